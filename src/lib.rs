@@ -12,6 +12,7 @@ mod controller;
 mod counters;
 mod disc;
 mod engine;
+mod format1;
 mod layout;
 mod library;
 mod model;

@@ -5,14 +5,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use tracing::{error, info};
 
 use super::label::SetEntry;
-use super::rack::{Halt, Rack};
+use super::rack::{Epoch, Halt, Rack};
 use super::set::{Gathered, OpenSet, Sighting, View, Visit};
 use crate::model::address::Slot;
 use crate::model::libraries::Libraries;
@@ -38,12 +39,34 @@ pub struct Cabinet {
     journal_blocks: AtomicU64,
     /// Sets that lack a disc which a library in service should have, and why.
     gaps: Mutex<BTreeMap<Slot, Gap>>,
+    /// When each piece of work that is under way began, and with which libraries.
+    under_way: Mutex<Vec<(Epoch, Libraries)>>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Gap {
     pub libraries: Libraries,
     pub why: String,
+}
+
+impl Gap {
+    /// `stuck` means that nothing will be rebuilt, so that every disc but the current is missing.
+    fn of(slot: Slot, gathered: &Gathered, stuck: bool) -> Self {
+        let mut gap = Self::default();
+        for (library, sighting) in &gathered.sightings {
+            if !gathered.current.contains(*library)
+                && (stuck || matches!(sighting, Sighting::OutOfReach(_)))
+            {
+                gap.libraries.insert(*library);
+                gap.add(format!("disc {library}.{slot}: {sighting}"));
+            }
+        }
+        gap
+    }
+
+    fn add(&mut self, reason: String) {
+        self.why = if self.why.is_empty() { reason } else { format!("{}; {reason}", self.why) };
+    }
 }
 
 #[derive(Default)]
@@ -55,6 +78,18 @@ struct Drawer {
     /// This set's part of the cabinet's count.
     journal_blocks: AtomicU64,
     written: AtomicBool,
+    /// Counts the beginnings and ends of changes to the set, so it is odd during one.
+    serial: AtomicU64,
+}
+
+impl Drawer {
+    /// The caller holds the writer.
+    fn change<R>(&self, work: impl FnOnce() -> R) -> R {
+        self.serial.fetch_add(1, SeqCst);
+        let result = work();
+        self.serial.fetch_add(1, SeqCst);
+        result
+    }
 }
 
 impl Cabinet {
@@ -67,6 +102,7 @@ impl Cabinet {
             openings: AtomicU64::default(),
             journal_blocks: AtomicU64::default(),
             gaps: Mutex::default(),
+            under_way: Mutex::default(),
         }
     }
 
@@ -86,7 +122,7 @@ impl Cabinet {
         wait: Wait,
         mut work: impl FnMut(&mut Visit<'_>) -> Result<R, Halt>,
     ) -> Result<R> {
-        let mut visit = Visit { rack: &self.rack, slot, wait, mount: None };
+        let mut visit = Visit::new(&self.rack, slot, wait);
         let mut was_full = false;
         for _ in 0..MAX_DROPS {
             self.rack.require_quorum()?;
@@ -109,8 +145,57 @@ impl Cabinet {
         slot: Slot,
         mut work: impl FnMut(&mut OpenSet, &mut Visit<'_>) -> Result<R, Halt>,
     ) -> Result<R> {
-        self.drawers[slot.index()].written.store(true, Relaxed);
-        self.visit(slot, Wait::Yes, |visit| self.locked(visit, &mut work))
+        let drawer = &self.drawers[slot.index()];
+        drawer.written.store(true, Relaxed);
+        self.visit(slot, Wait::Yes, |visit| {
+            self.locked(visit, |set, visit| drawer.change(|| work(set, visit)))
+        })
+    }
+
+    /// Runs `read`, and also says whether the set was as `view` shows it all the while.
+    pub fn undisturbed<R>(&self, view: &Arc<View>, read: impl FnOnce() -> R) -> (R, bool) {
+        let drawer = &self.drawers[view.slot.index()];
+        let before = drawer.serial.load(SeqCst);
+        let result = read();
+        let is_latest = drawer.view.read().as_ref().is_some_and(|latest| Arc::ptr_eq(latest, view));
+        (result, is_latest && before.is_multiple_of(2) && drawer.serial.load(SeqCst) == before)
+    }
+
+    /// Runs work that may leave a disc stale, and put that in the catalog only at its end.
+    pub fn tracked<R>(&self, work: impl FnOnce() -> R) -> R {
+        let began = (self.rack.epoch(), self.rack.online());
+        self.under_way.lock().push(began);
+        let result = work();
+        let mut under_way = self.under_way.lock();
+        under_way.iter().position(|other| *other == began).map(|at| under_way.swap_remove(at));
+        result
+    }
+
+    /// Whether work is under way that a library may be missing, though it is back in service.
+    pub fn may_leave_stale(&self) -> bool {
+        let whole = (self.rack.epoch(), self.rack.geometry.libraries());
+        self.under_way.lock().iter().any(|began| *began != whole)
+    }
+
+    /// Runs `work` while nothing changes a set's files.
+    pub fn holding_writer<R>(&self, slot: Slot, work: impl FnOnce() -> R) -> R {
+        let writer = self.drawers[slot.index()].writer.lock();
+        let result = work();
+        parking_lot::MutexGuard::unlock_fair(writer);
+        result
+    }
+
+    /// Runs `work` while no set is open.
+    pub fn quiesce<R>(&self, work: impl FnOnce() -> R) -> R {
+        let shut = |slot: Slot| {
+            let mut writer = self.drawers[slot.index()].writer.lock();
+            // If this fails, opening the set replays the journal instead.
+            let _ = writer.take().map(|mut set| set.settle());
+            self.publish(slot, &writer);
+            writer
+        };
+        let _writers: Vec<_> = self.rack.geometry.all_slots().map(shut).collect();
+        work()
     }
 
     /// The discs of a set that has been written.
@@ -129,6 +214,14 @@ impl Cabinet {
         if visit.wait == Wait::No {
             return Err(Error::WouldWait.into());
         }
+        self.tracked(|| self.with_writer(visit, work))
+    }
+
+    fn with_writer<R>(
+        &self,
+        visit: &mut Visit<'_>,
+        work: impl FnOnce(&mut OpenSet, &mut Visit<'_>) -> Result<R, Halt>,
+    ) -> Result<R, Halt> {
         let slot = visit.slot;
         let drawer = &self.drawers[slot.index()];
         drawer.last_use.store(self.openings.load(Relaxed), Relaxed);
@@ -137,7 +230,8 @@ impl Cabinet {
             // If this fails, opening the set replays the journal instead.
             let _ = old.settle();
         }
-        let result = writer.take().map_or_else(|| self.open_set(slot), Ok).and_then(|set| {
+        let set = writer.take().map_or_else(|| drawer.change(|| self.open_set(visit)), Ok);
+        let result = set.and_then(|set| {
             let set = writer.insert(set);
             let result = work(set, visit)?;
             if self.journal_blocks.load(Relaxed) > MAX_JOURNAL_BLOCKS
@@ -166,7 +260,8 @@ impl Cabinet {
         }
     }
 
-    fn open_set(&self, slot: Slot) -> Result<Box<OpenSet>, Halt> {
+    fn open_set(&self, visit: &mut Visit<'_>) -> Result<Box<OpenSet>, Halt> {
+        let slot = visit.slot;
         *self.drawers[slot.index()].view.write() = None;
         self.make_room(slot);
         let Some(entry) = self.rack.entry(slot) else {
@@ -177,31 +272,25 @@ impl Cabinet {
             return Err(Halt::Dropped);
         }
         let offline = gathered.current.len() < self.rack.code.data.len();
-        self.note_gap(slot, &gathered, offline);
-        gathered.open().map(Box::new)
+        let mut gap = Gap::of(slot, &gathered, offline);
+        let opened = gathered.open(visit);
+        if let (Err(Halt::Error(error)), false) = (&opened, offline) {
+            gap.add(format!("disc set {slot} cannot be recovered: {error}"));
+        }
+        self.note_gap(slot, gap);
+        opened.map(Box::new)
     }
 
     /// Reads a set's headers to see how it is, and changes nothing.
     pub fn inspect(&self, slot: Slot, entry: SetEntry) {
         if let Ok(gathered) = Gathered::read(&self.rack, slot, entry) {
-            self.note_gap(slot, &gathered, true);
+            self.note_gap(slot, Gap::of(slot, &gathered, true));
         }
     }
 
-    /// `stuck` means that nothing will be rebuilt, so that every disc but the current is a gap.
-    fn note_gap(&self, slot: Slot, gathered: &Gathered, stuck: bool) {
-        let (mut libraries, mut reasons) = (Libraries::NONE, Vec::new());
-        for (library, sighting) in &gathered.sightings {
-            if !gathered.current.contains(*library)
-                && (stuck || matches!(sighting, Sighting::OutOfReach(_)))
-            {
-                libraries.insert(*library);
-                reasons.push(format!("disc {library}.{slot}: {sighting}"));
-            }
-        }
-        let gap = Gap { libraries, why: reasons.join("; ") };
+    fn note_gap(&self, slot: Slot, gap: Gap) {
         let mut gaps = self.gaps.lock();
-        if libraries.is_empty() {
+        if gap.why.is_empty() {
             gaps.remove(&slot).inspect(|_| info!("disc set {slot} has its discs again"));
         } else if gaps.insert(slot, gap.clone()).as_ref() != Some(&gap) {
             error!("{}", gap.why);

@@ -9,11 +9,12 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+use super::history::History;
 use crate::disc::Generation;
-use crate::model::address::{ArrayId, BLOCK_BYTES, LibraryId, Slot};
+use crate::model::address::{BLOCK_BYTES, LibraryId, Slot};
 use crate::model::geometry::Geometry;
 use crate::model::libraries::Libraries;
-use crate::store::{self, Kind, SealError, Sealed, Store, TwinError};
+use crate::store::{self, Format1, Kind, SealError, Sealed, Stamp, Store, TwinError};
 
 /// Room for all but the catalog, and for one set's entry in it.
 const FIXED_BYTES: u64 = 4096;
@@ -32,10 +33,12 @@ pub struct Label {
     pub settings: String,
     pub revision: Revision,
     pub catalog: Catalog,
+    pub history: History,
 }
 
 impl Kind for Label {
     const MAGIC: [u8; 8] = *b"RYLABEL\0";
+    type InFormat1 = Format1;
 }
 
 /// The sets that have been written. It is what tells a lost disc from an unwritten one.
@@ -49,6 +52,8 @@ pub struct SetEntry {
     pub stale: Libraries,
     /// Whether the set's journal may hold anything.
     pub open: bool,
+    /// Whether any of the set's tags may still be in format 1.
+    pub unconverted: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -67,18 +72,24 @@ pub enum LabelError {
     Foreign(PathBuf),
     #[error("{0} does not hold this library")]
     Misplaced(PathBuf),
-    #[error("{0} has been written apart from the other libraries")]
+    #[error("{0} comes from a copy of the array that was written too, so it is not believed")]
     Diverged(PathBuf),
 }
 
 impl LabelError {
     /// Whether a later Railyard wrote the label.
     pub fn is_newer_format(&self) -> bool {
-        matches!(self, Self::Seal(_, SealError::Version(_) | SealError::Feature(_)))
+        matches!(self, Self::Seal(_, error) if error.is_newer_format())
     }
 }
 
 impl Label {
+    /// The witness of a new array.
+    pub fn new(geometry: Geometry, settings: String) -> Self {
+        let (revision, catalog, history) = Default::default();
+        Self { library: None, geometry, settings, revision, catalog, history }
+    }
+
     pub fn read(store: &dyn Store, directory: &Path) -> Result<Sealed<Self>, LabelError> {
         let path = directory.join("label");
         match store::load::<Self>(store, &path) {
@@ -99,17 +110,17 @@ impl Label {
     }
 
     /// Returns the bytes written, once they are synced.
-    pub fn write(&self, store: &dyn Store, directory: &Path, array: ArrayId) -> io::Result<usize> {
+    pub fn write(&self, store: &dyn Store, directory: &Path, stamp: Stamp) -> io::Result<usize> {
         let half = FIXED_BYTES + ENTRY_BYTES * u64::from(self.geometry.slots);
         let file_bytes = 2 * half.next_multiple_of(BLOCK_BYTES as u64);
-        store::replace(store, &directory.join("label"), file_bytes, array, self)
+        store::replace(store, &directory.join("label"), file_bytes, stamp, self)
     }
 
     /// Labels a directory, which is made if need be.
-    pub fn install(&self, store: &dyn Store, directory: &Path, array: ArrayId) -> io::Result<()> {
+    pub fn install(&self, store: &dyn Store, directory: &Path, stamp: Stamp) -> io::Result<()> {
         store.create_directory(directory)?;
         // Both copies, so that the next one has its space even on a full disk.
-        (0..2).try_for_each(|_| self.write(store, directory, array).map(drop))
+        (0..2).try_for_each(|_| self.write(store, directory, stamp).map(drop))
     }
 
     fn is_sound(&self) -> bool {
@@ -118,8 +129,19 @@ impl Label {
             slot.0 < geometry.slots && (entry.stale - geometry.libraries()).is_empty()
         };
         geometry.is_sound()
+            && self.history.is_sound()
             && self.revision.0 < 1 << 63
             && self.library.is_none_or(|library| geometry.libraries().contains(library))
             && self.catalog.iter().all(fits)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stored_fields_keep_their_order() {
+        store::expect_schema::<Label>("label");
     }
 }

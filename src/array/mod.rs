@@ -6,15 +6,19 @@
 
 mod budget;
 mod cabinet;
+mod claim;
+mod history;
 mod label;
 mod open;
 mod parity;
 mod rack;
 mod read;
+mod replace;
 mod report;
 mod scrub;
 mod set;
 mod stream;
+mod upgrade;
 mod upkeep;
 mod write;
 
@@ -26,10 +30,14 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use cabinet::Cabinet;
-pub use label::Label;
+pub use claim::Claimant;
+pub use history::History;
+pub use label::{Label, Revision, SetEntry};
 pub use open::{Found, Surroundings, check_cpu};
 use rack::Rack;
 pub use report::{ArrayReport, ArrayState, LibraryReport, LibraryState, PartState};
+
+pub use set::Evidence;
 
 use crate::library::Site;
 use crate::model::address::{ArrayBlock, Row, Slot};
@@ -89,7 +97,7 @@ impl Array {
         first.flat_map(|library| self.rack.station(library).loaded()).flatten().collect()
     }
 
-    /// Whether a set has all its discs, so that a block which cannot be read now never will be.
+    /// Whether a set has all its discs.
     pub fn is_whole(&self, slot: Slot) -> bool {
         self.current(slot) == self.geometry().libraries()
     }

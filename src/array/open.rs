@@ -1,6 +1,5 @@
 //! Making an array, and finding one again from its labels.
 
-use std::cmp::Reverse;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -8,7 +7,8 @@ use std::sync::Arc;
 use super::Array;
 use super::budget::Budget;
 use super::cabinet::Cabinet;
-use super::label::{Label, LabelError, Revision};
+use super::history::elect;
+use super::label::{Label, LabelError};
 use super::parity::{Code, UnsupportedCpu};
 use super::rack::{Crew, Rack, Whereabouts};
 use crate::clock::Clock;
@@ -16,7 +16,7 @@ use crate::library::{Faults, FaultsError, Site};
 use crate::model::address::ArrayId;
 use crate::model::drive::Mechanism;
 use crate::model::geometry::Geometry;
-use crate::store::{Sealed, Store};
+use crate::store::{Format, Sealed, Stamp, Store};
 
 /// Puts a recovered catalog ahead of any that a library which was left out may bring back.
 const RECOVERY_REVISIONS: u64 = 1 << 32;
@@ -47,14 +47,17 @@ pub struct Surroundings {
     pub threads: bool,
     /// How many disc files may be open at once.
     pub open_files: usize,
+    /// Drawn at random for each run.
+    pub nonce: u64,
 }
 
 /// An array's labels, read but not yet acted on.
 pub struct Found {
     pub id: ArrayId,
-    /// The newest.
+    pub format: Format,
+    /// The one to go by.
     pub label: Label,
-    witnessed: bool,
+    witness: Option<Sealed<Label>>,
 }
 
 /// Fails if this machine cannot compute the parity of such an array.
@@ -66,10 +69,10 @@ fn install(
     label: &Label,
     store: &dyn Store,
     directory: &Path,
-    id: ArrayId,
+    stamp: Stamp,
 ) -> Result<(), OpenError> {
     label
-        .install(store, directory, id)
+        .install(store, directory, stamp)
         .map_err(|error| OpenError::Write(directory.to_owned(), error))
 }
 
@@ -77,17 +80,16 @@ impl Found {
     /// Labels the directories of a new array.
     pub fn create(
         store: &dyn Store,
-        id: ArrayId,
+        stamp: Stamp,
         (geometry, settings): (Geometry, String),
         controller: &Path,
         directories: &[PathBuf],
     ) -> Result<(), OpenError> {
-        let revision = Revision::default();
-        let label = Label { library: None, geometry, settings, revision, catalog: [].into() };
+        let label = Label::new(geometry, settings);
         for (library, directory) in geometry.libraries().iter().zip(directories) {
-            install(&Label { library: Some(library), ..label.clone() }, store, directory, id)?;
+            install(&Label { library: Some(library), ..label.clone() }, store, directory, stamp)?;
         }
-        install(&label, store, controller, id)
+        install(&label, store, controller, stamp)
     }
 
     /// Reads the labels. The witness names the array, and without one most libraries do.
@@ -108,16 +110,15 @@ impl Found {
             let same = labels.iter().filter(|label| label.array == id);
             (same.clone().any(|label| label.body.library.is_none()), same.count())
         };
-        let best =
-            labels.iter().min_by_key(|label| Reverse((votes(label.array), label.body.revision)));
-        match (best, problem) {
-            (Some(Sealed { array, body }), _) => {
-                Ok(Self { id: *array, label: body.clone(), witnessed: votes(*array).0 })
-            }
-            (None, problem) => Err(OpenError::NoLabels(
+        let id = labels.iter().rev().map(|label| label.array).max_by_key(|id| votes(*id));
+        labels.retain(|label| Some(label.array) == id);
+        let Some(Sealed { array, format, body }) = elect(&labels).cloned() else {
+            return Err(OpenError::NoLabels(
                 problem.unwrap_or(LabelError::Unlabelled(controller.into())),
-            )),
-        }
+            ));
+        };
+        let witness = labels.into_iter().find(|label| label.body.library.is_none());
+        Ok(Self { id: array, format, label: body, witness })
     }
 
     /// Makes these labels the array's truth, by writing a new witness from them.
@@ -125,7 +126,8 @@ impl Found {
         if self.label.geometry.data_libraries <= self.label.geometry.parity_libraries {
             self.label.revision.0 += RECOVERY_REVISIONS;
         }
-        install(&Label { library: None, ..self.label }, store, controller, self.id)
+        let stamp = Stamp { array: self.id, format: self.format };
+        install(&Label { library: None, ..self.label }, store, controller, stamp)
     }
 }
 
@@ -138,12 +140,14 @@ impl Array {
         controller: &Path,
         directories: Vec<PathBuf>,
     ) -> Result<Self, OpenError> {
-        let (Found { id, label, witnessed }, store) = (found, surroundings.store.clone());
+        let (Found { id, format, label, witness }, store) = (found, surroundings.store.clone());
         let geometry = label.geometry;
         let site = Arc::new(Site {
             faults: Faults::load(store.clone(), &controller.join("faults"), id)?,
             store,
             array: id,
+            format: format.into(),
+            nonce: surroundings.nonce,
             geometry,
             mechanism: mechanism.into(),
             clock: surroundings.clock.clone(),
@@ -153,7 +157,7 @@ impl Array {
         let crew = surroundings.threads.then(|| Crew::hire(geometry.libraries()));
         let crew = crew.transpose().map_err(OpenError::Threads)?;
         let whereabouts =
-            Whereabouts { witness: controller.to_owned(), directories, label, witnessed };
+            Whereabouts { controller: controller.to_owned(), directories, label, witness };
         let rack = Arc::new(Rack::new(site, code, crew, whereabouts));
         rack.poll_libraries();
         Ok(Self {

@@ -70,17 +70,30 @@ impl Array {
             let count = left_in_set.min(PIECE_BLOCKS).min(out.len() as u64);
             let (piece, rest) = out.split_at_mut(count as usize);
             let slot = geometry.slot_of(first);
-            let tags = self.cabinet.visit(slot, wait, |visit| {
+            let (tags, unavailable) = self.cabinet.visit(slot, wait, |visit| {
                 if self.rack.entry(slot).is_none() {
                     piece.fill(ZERO_BLOCK);
-                    return Ok(vec![Tag::BLANK; piece.len()]);
+                    return Ok((vec![Tag::BLANK; piece.len()], None));
                 }
                 let places: Vec<_> = geometry.places(first).take(piece.len()).collect();
                 let view = self.cabinet.view(visit)?;
-                let tags = self.read_unlocked(visit, &view, &places, piece, blank)?;
+                let read = || self.read_unlocked(visit, &view, &places, piece, blank);
+                let (tags, undisturbed) = self.cabinet.undisturbed(&view, read);
+                let mut tags = tags?;
+                if view.unconverted && !undisturbed {
+                    // A digest in format 1 may pass a row that changed during the read, and an upgrade
+                    // may have taken the old tags away.
+                    for (place, tag) in places.iter().zip(&mut tags) {
+                        if !tag.is_written() || !view.current.contains(place.library) {
+                            *tag = Tag::UNKNOWN;
+                        }
+                    }
+                }
                 drop(view);
-                self.read_doubtful(visit, &places, tags, piece, damage)
+                let unavailable = self.read_doubtful(visit, &places, &mut tags, piece, damage)?;
+                Ok((tags, unavailable))
             })?;
+            unavailable.map_or(Ok(()), Err)?;
             let lost =
                 |tag: &Tag| tag.state == State::Lost || (tag.is_blank() && blank == Blank::Lost);
             if let Some(at) = tags.iter().position(lost) {
@@ -180,11 +193,13 @@ impl Array {
         view.read_blocks(visit, &mut wants)?;
 
         let mut blocks: Vec<_> = out.iter_mut().chain(&mut extra).map(Some).collect();
-        for indexes in indexes.chunks(all.len()) {
+        for (indexes, format) in
+            indexes.chunks(all.len()).zip(rows.iter().map(|row| view.tag_format(*row)))
+        {
             let mut row: Vec<_> = indexes.iter().filter_map(|at| blocks[*at].take()).collect();
             let mut row_tags: Vec<_> = indexes.iter().map(|at| tags[*at]).collect();
             let sound = believed.iter().all(|at| row_tags[at.index()].is_known())
-                && code.reconstruct(&mut row_tags, &mut row, believed);
+                && code.reconstruct(format, &mut row_tags, &mut row, believed);
             for (at, tag) in indexes.iter().zip(row_tags) {
                 tags[*at] = if sound { tag } else { Tag::UNKNOWN };
             }
@@ -198,16 +213,18 @@ impl Array {
         Ok(tags)
     }
 
-    /// Reads again, under the set's lock, the blocks whose tags are unknown.
+    /// Reads again, under the set's lock, the blocks whose tags are unknown. Returns the error for
+    /// the first that cannot be read for now.
     fn read_doubtful(
         &self,
         visit: &mut Visit<'_>,
         places: &[Place],
-        mut tags: Vec<Tag>,
+        tags: &mut [Tag],
         out: &mut [Block],
         damage: Damage,
-    ) -> Result<Vec<Tag>, Halt> {
-        let doubtful = places.iter().zip(&tags).filter(|(_, tag)| !tag.is_known());
+    ) -> Result<Option<Error>, Halt> {
+        let mut unavailable = None;
+        let doubtful = places.iter().zip(&*tags).filter(|(_, tag)| !tag.is_known());
         for rows in runs::of(doubtful.map(|(place, _)| place.row)) {
             for rows in cut(rows.start.0..rows.end.0, super::set::sheet_rows(self.geometry())) {
                 let rows = Row(rows.start)..Row(rows.end);
@@ -217,7 +234,13 @@ impl Array {
                     for (at, place) in
                         places.iter().enumerate().filter(|(_, at)| rows.contains(&at.row))
                     {
-                        let (row_tags, blocks, _) = sheet.row(place.row);
+                        let (row_tags, blocks, verdict) = sheet.row(place.row);
+                        if let Some(obstacle) =
+                            verdict.obstacle.filter(|_| verdict.lost.contains(place.library))
+                        {
+                            let (slot, block) = (place.slot, self.geometry().block(*place));
+                            unavailable.get_or_insert(Error::Unavailable { slot, block, obstacle });
+                        }
                         (tags[at], out[at]) =
                             (row_tags[place.library.index()], blocks[place.library.index()]);
                     }
@@ -235,17 +258,34 @@ impl Array {
                 }
             }
         }
-        Ok(tags)
+        Ok(unavailable)
     }
 
     /// Describes a prefix of `blocks`, which is not empty. It mounts nothing.
     pub fn extents(&self, blocks: Range<ArrayBlock>) -> Result<Vec<Extent>> {
         let mut extents = Vec::new();
         for piece in self.geometry().by_set(blocks) {
-            let found =
-                self.cabinet.visit(self.geometry().slot_of(piece.start), Wait::Yes, |visit| {
-                    self.extents_in_set(visit, &piece)
-                })?;
+            let slot = self.geometry().slot_of(piece.start);
+            let found = self.cabinet.visit(slot, Wait::Yes, |visit| {
+                if self.rack.entry(slot).is_none() {
+                    return Ok(vec![Extent {
+                        bytes: bytes_in(piece.end - piece.start),
+                        stored: false,
+                    }]);
+                }
+                let view = self.cabinet.view(visit)?;
+                match self.cabinet.undisturbed(&view, || self.extents_in_set(visit, &view, &piece))
+                {
+                    // An upgrade may have taken the old tags away.
+                    (_, false) if view.unconverted => {
+                        drop(view);
+                        self.cabinet.locked(visit, |set, visit| {
+                            self.extents_in_set(visit, &set.view, &piece)
+                        })
+                    }
+                    (found, _) => found,
+                }
+            })?;
             found.iter().for_each(|extent| extent.push_onto(&mut extents));
             if found != [Extent { bytes: bytes_in(piece.end - piece.start), stored: false }] {
                 break;
@@ -256,16 +296,14 @@ impl Array {
 
     fn extents_in_set(
         &self,
-        visit: &mut Visit<'_>,
+        visit: &Visit<'_>,
+        view: &View,
         blocks: &Range<ArrayBlock>,
     ) -> Result<Vec<Extent>, Halt> {
         let (geometry, slot) = (self.geometry(), visit.slot);
         let hole_until =
             |end: ArrayBlock| vec![Extent { bytes: bytes_in(end - blocks.start), stored: false }];
-        if self.rack.entry(slot).is_none() {
-            return Ok(hole_until(blocks.end));
-        }
-        let (view, rows) = (self.cabinet.view(visit)?, geometry.rows_of(blocks));
+        let rows = geometry.rows_of(blocks);
         let stripe_at = |row: Row| {
             geometry.block(Place {
                 slot,

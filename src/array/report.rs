@@ -82,6 +82,8 @@ impl Array {
     pub fn report(&self) -> ArrayReport {
         let (geometry, written) = (self.geometry(), self.written());
         let all = geometry.libraries();
+        // Before and after the rest, since work may end or begin meanwhile.
+        let mut unsettled = self.cabinet.may_leave_stale();
         let rebuildable: Vec<_> = written.iter().map(|slot| self.rebuildable(*slot)).collect();
         let libraries: Vec<_> =
             all.iter().map(|library| self.report_on(library, &rebuildable)).collect();
@@ -94,6 +96,7 @@ impl Array {
         offline_sets.sort_unstable();
         offline_sets.dedup();
 
+        unsettled |= self.cabinet.may_leave_stale();
         let whole = |library: &LibraryReport| {
             library.state == LibraryState::Online
                 && library.failed_discs.is_empty()
@@ -104,7 +107,7 @@ impl Array {
         } else if libraries.iter().any(|library| library.state == LibraryState::Rebuilding) {
             ArrayState::Rebuilding
         } else if libraries.iter().all(whole) && gaps.is_empty() {
-            ArrayState::Healthy
+            if unsettled { ArrayState::Rebuilding } else { ArrayState::Healthy }
         } else {
             ArrayState::Degraded
         };

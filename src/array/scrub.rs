@@ -73,6 +73,7 @@ impl Array {
             if rows.is_empty() {
                 return Ok((rows.end, Findings::default()));
             }
+            visit.from_device = true;
             let sheet = set.solve(visit, rows.clone())?;
             Ok((rows.end, set.mend(visit, &sheet, true)?))
         })

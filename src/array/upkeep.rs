@@ -1,8 +1,7 @@
-//! The work that no client asks for: watching the hardware, recovering, rebuilding, replacing.
+//! The work that no client asks for: watching the hardware, recovering and rebuilding.
 
 use std::collections::BTreeMap;
 use std::io;
-use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 use tracing::{info, warn};
@@ -12,7 +11,7 @@ use super::rack::{Epoch, Halt};
 use crate::model::address::{LibraryId, Row, Slot};
 use crate::model::geometry::Place;
 use crate::model::libraries::Libraries;
-use crate::store;
+
 use crate::volume::{Error, Result, Wait};
 
 #[derive(Default)]
@@ -38,25 +37,9 @@ pub struct Progress {
     pub share_of_next: f64,
 }
 
-#[derive(Debug, thiserror::Error)]
-pub enum ReplaceError {
-    #[error("{0} is not empty. Empty it, or name an empty directory with --path")]
-    Occupied(PathBuf),
-    #[error("{0} is the directory of library {1}")]
-    Taken(PathBuf, LibraryId),
-    #[error("cannot use {0}: {1}")]
-    Io(PathBuf, io::Error),
-    #[error(
-        "the other libraries are not enough to rebuild library {0} from. Bring the missing ones back first"
-    )]
-    Needed(LibraryId),
-    #[error(transparent)]
-    Array(#[from] Error),
-}
-
 impl Array {
     /// The sets that have ever been written.
-    pub(super) fn written(&self) -> Vec<Slot> {
+    pub fn written(&self) -> Vec<Slot> {
         self.rack.catalog.read().keys().copied().collect()
     }
 
@@ -113,7 +96,7 @@ impl Array {
             self.cabinet.rest_idle();
         }
         self.upkeep.rebuilds.lock().paused.clear();
-        if let Err(error) = self.site().faults.save() {
+        if let Err(error) = self.site().faults.save(self.site().stamp()) {
             tracing::debug!("cannot save the list of faults: {error}");
         }
     }
@@ -190,51 +173,6 @@ impl Array {
             info!("library {library} is rebuilt");
         }
         true
-    }
-
-    /// Checks that `library` can be rebuilt in `directory`.
-    pub fn check_replacement(
-        &self,
-        library: LibraryId,
-        directory: &Path,
-    ) -> Result<(), ReplaceError> {
-        let io = |error| ReplaceError::Io(directory.to_owned(), error);
-        let others = self.geometry().libraries() - Libraries::only(library);
-        if let Some(owner) =
-            others.iter().find(|at| self.rack.station(*at).library.directory() == directory)
-        {
-            return Err(ReplaceError::Taken(directory.to_owned(), owner));
-        }
-        if !store::is_vacant(&*self.site().store, directory).map_err(io)? {
-            return Err(ReplaceError::Occupied(directory.to_owned()));
-        }
-        self.poll_now();
-        while self.survey() {}
-        let enough = |libraries: Libraries| (libraries & others).len() >= self.rack.code.data.len();
-        // A set that is offline already does not keep the others from their parity.
-        let depends_on_it =
-            |slot| self.current(slot).contains(library) && !enough(self.current(slot));
-        if !enough(self.rack.online()) || self.written().into_iter().any(depends_on_it) {
-            return Err(ReplaceError::Needed(library));
-        }
-        Ok(())
-    }
-
-    /// Makes a checked directory a new, blank `library`. The rebuild follows through `tend`.
-    pub fn replace(&self, library: LibraryId, directory: &Path) -> Result<(), ReplaceError> {
-        self.rack
-            .install(library, directory)
-            .map_err(|error| ReplaceError::Io(directory.to_owned(), error))?;
-        let mut rebuildable = self.written();
-        rebuildable.retain(|slot| self.current(*slot).len() >= self.rack.code.data.len());
-        let stale = self.rack.amend(|catalog| {
-            rebuildable
-                .iter()
-                .for_each(|slot| catalog.entry(*slot).or_default().stale.insert(library));
-        });
-        self.site().faults.renew(library);
-        self.poll_now();
-        Ok(stale?)
     }
 
     /// Spoils a stored block on its disc, or restores one that was. Says whether it did.

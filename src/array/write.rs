@@ -1,9 +1,10 @@
 //! Changing blocks.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering;
 
 use super::Array;
-use super::set::Change;
+use super::set::{Change, Evidence};
 use crate::disc::Areas;
 use crate::model::address::{ArrayBlock, BLOCK_BYTES, Block, Row, Slot};
 use crate::model::geometry::Medium;
@@ -43,14 +44,41 @@ impl Array {
         let Some((first, _)) = blocks.first() else { return Ok(()) };
         let slot = self.geometry().slot_of(*first);
         let changes = self.in_row_order(blocks.iter().map(|(at, block)| (*at, Some(*block))));
+        // Until the log has recovered from a failure here, its rows must not pass for damaged ones.
+        let shingled = matches!(self.geometry().medium, Medium::Shingled(_));
+        let was_in_doubt = self.rack.tail_in_doubt.fetch_or(shingled, Ordering::AcqRel);
         for changes in self.transactions(&changes) {
-            let missed = self.cabinet.write(slot, |set, visit| set.append(visit, changes))?;
-            if !missed.is_empty() {
+            self.cabinet.tracked(|| {
+                let missed = self.cabinet.write(slot, |set, visit| set.append(visit, changes))?;
+                if missed.is_empty() {
+                    return Ok(());
+                }
                 let rows = changes[0].row..changes[changes.len() - 1].row + 1;
-                self.cabinet.write(slot, |set, _| set.missed(missed, &rows))?;
-            }
+                self.cabinet.write(slot, |set, _| set.missed(missed, &rows))
+            })?;
         }
+        self.rack.tail_in_doubt.store(was_in_doubt, Ordering::Release);
         Ok(())
+    }
+
+    /// What the discs show of an append that should have written `blocks`, which lie in one set.
+    pub fn examine_append(&self, blocks: &[ArrayBlock]) -> Result<Evidence> {
+        let places: Vec<_> = blocks.iter().map(|block| self.geometry().place(*block)).collect();
+        let Some(slot) = places.first().map(|place| place.slot) else { return Ok(Evidence::Whole) };
+        self.cabinet.write(slot, |set, visit| set.examine_append(visit, &places))
+    }
+
+    /// Keeps an append that is whole on the current discs. The others may have missed it.
+    pub fn keep_append(&self, slot: Slot, rows: &[Range<Row>]) -> Result<()> {
+        let all = self.geometry().libraries();
+        rows.iter().try_for_each(|rows| {
+            self.cabinet.write(slot, |set, _| set.missed(all - set.view.current, rows))
+        })
+    }
+
+    /// Says that no append is left half written, so that what is beyond repair may be given up.
+    pub fn settle_appends(&self) {
+        self.rack.tail_in_doubt.store(false, Ordering::Release);
     }
 
     /// Makes blocks read as zeros, and gives their space back.

@@ -11,6 +11,7 @@ use crate::control::{Reply, Request};
 use crate::engine::{self, ByteRange, Losses};
 use crate::model::address::LibraryId;
 use crate::model::size::Size;
+use crate::store::Format;
 use crate::volume::SnapshotName;
 
 /// The last second that RFC 3339 can show.
@@ -88,8 +89,22 @@ pub fn replace(directory: &Path, library: u8, path: Option<PathBuf>) -> anyhow::
             other => return Err(unexpected(other)),
         };
     say(format!("Library {library} is rebuilt"));
-    say_lost(&lost);
-    Ok(if lost.ranges() == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(end_with_losses(&lost))
+}
+
+pub fn upgrade(directory: &Path) -> anyhow::Result<ExitCode> {
+    let lost = match call_with_progress(directory, Request::Upgrade, "Upgrading")? {
+        Reply::Upgraded(lost) => lost,
+        other => return Err(unexpected(other)),
+    };
+    let when = if lost.is_some() { "now" } else { "already" };
+    say(format!("{} is {when} in format {}", directory.display(), Format::NEWEST.number()));
+    Ok(end_with_losses(&lost.unwrap_or_default()))
+}
+
+fn end_with_losses(lost: &Losses) -> ExitCode {
+    say_lost(lost);
+    if lost.ranges() == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 pub fn recover(directory: &Path, libraries: &[PathBuf]) -> anyhow::Result<ExitCode> {

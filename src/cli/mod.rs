@@ -81,7 +81,7 @@ Examples:
         #[arg(long, help = "Print JSON")]
         json: bool,
     },
-    /// Rebuild a library onto an empty directory
+    /// Rebuild a failed library in an empty directory, or move one that works
     #[command(after_help = "\
 Exits with 1 if anything turns out to be lost.
 
@@ -129,6 +129,18 @@ Example:
         /// Instead give up the writes in a staging that is lost, and go on from the discs alone
         #[arg(long)]
         abandon_staging: bool,
+    },
+    /// Convert an array to the newest on-disk format, also while it is being served
+    #[command(after_help = "\
+No data moves. If it is interrupted, running it again goes on from where it was.
+Once it has begun, a Railyard that knows only the old format refuses the array.
+Exits with 1 if anything turns out to be lost.
+
+Example:
+  railyard upgrade ./array")]
+    Upgrade {
+        #[command(flatten)]
+        array: Directory,
     },
     /// Answer sizing questions from the papers' formulas
     #[command(subcommand)]
@@ -204,6 +216,7 @@ fn run(command: Railyard) -> anyhow::Result<ExitCode> {
         Railyard::Migrate { array, abandon_staging } => {
             commands::migrate(&array.directory, abandon_staging)
         }
+        Railyard::Upgrade { array } => commands::upgrade(&array.directory),
         Railyard::Plan(plan) => plan::run(plan).map(|()| ExitCode::SUCCESS),
     }
 }

@@ -87,7 +87,12 @@ fn render(directory: &Path, status: &Status) -> Vec<String> {
     ];
     lines.extend(advice(directory, status).into_iter().map(|advice| field("action", advice)));
     lines.extend(status.scrubbed.map(|done| field("scrub", format!("{:.0}% done", done * 100.0))));
+    lines
+        .extend(status.upgraded.map(|done| field("upgrade", format!("{:.0}% done", done * 100.0))));
+    let lacks = |what| format!(": {what}. `railyard upgrade {}` converts it", directory.display());
+    let lacks = status.format_lacks.as_ref().map(lacks).unwrap_or_default();
     lines.extend([
+        field("format", format!("{}{lacks}", status.format)),
         field("size", summary(status)),
         field(
             "discs",

@@ -44,7 +44,9 @@ pub fn call(directory: &Path, request: Request, progress: Progress<'_>) -> anyho
             }
             Err(_) => {}
         }
-        match Engine::open(directory, &[], Purpose::Command) {
+        let sets = matches!(request, Request::Set { .. });
+        match Engine::open(directory, &[], if sets { Purpose::Settings } else { Purpose::Command })
+        {
             Ok(_) if matches!(request, Request::PowerCut { .. }) => {
                 bail!("no server is running on {}", directory.display())
             }

@@ -23,6 +23,7 @@ pub enum Request {
     },
     Scrub,
     Migrate,
+    Upgrade,
     AbandonStaging,
     Replace {
         library: LibraryId,
@@ -50,6 +51,8 @@ pub enum Reply {
     Status(Box<Status>),
     Scrubbed(Scrubbed),
     Rebuilt(Losses),
+    /// With none if there was nothing to do.
+    Upgraded(Option<Losses>),
     Ranges(Vec<ByteRange>),
     Snapshots(Vec<Snapshot>),
     Faults(Vec<Fault>),
@@ -82,6 +85,7 @@ impl Request {
             }
             Self::Scrub => engine.scrub(progress).map(Reply::Scrubbed),
             Self::Migrate => engine.migrate(progress).map(Reply::Count),
+            Self::Upgrade => engine.upgrade(progress).map(Reply::Upgraded),
             Self::AbandonStaging => engine.abandon_staging().map(done),
             Self::Replace { library, path } => {
                 engine.replace(library, path, progress).map(Reply::Rebuilt)

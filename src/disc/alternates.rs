@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::address::Row;
 use crate::model::runs;
-use crate::store::Kind;
+use crate::store::{Kind, Plain};
 
 /// So many fit in their place on the disc.
 const MAX_MOVES: usize = 1000;
@@ -31,6 +31,7 @@ pub struct Alternates {
 
 impl Kind for Alternates {
     const MAGIC: [u8; 8] = *b"RYALTERN";
+    type InFormat1 = Plain;
 }
 
 impl Move {

@@ -3,9 +3,10 @@
 use std::ops::Range;
 
 use super::alternates::Spot;
-use super::tag::TAG_BYTES;
+use super::{TagFormat, hashed};
 use crate::model::address::bytes_in;
 use crate::model::geometry::Geometry;
+use crate::store::Format1;
 
 pub const HEADER: Range<u64> = 0..8 << 10;
 pub const ALTERNATES: Range<u64> = 8 << 10..40 << 10;
@@ -16,42 +17,73 @@ pub struct Areas {
     pub journal_blocks: u64,
     /// Blocks on the medium: the rows, and then the alternates.
     pub spots: u64,
-    pub tags_start: u64,
+    pub tags: TagArea,
+    /// Those of the rows that an upgrade has not reached yet.
+    pub inherited_tags: Option<TagArea>,
     pub blocks_start: u64,
 }
 
-impl Areas {
-    pub fn of(geometry: &Geometry) -> Self {
-        let journal_blocks = (geometry.rows / 4).clamp(256, 32768);
-        let spots = geometry.rows + (geometry.rows / 4).clamp(256, 16384);
-        let tags_start = JOURNAL_START + bytes_in(journal_blocks);
-        // Aligned, so that the host can cache a stripe unit in one piece.
-        let blocks_start = (tags_start + spots * TAG_BYTES).next_multiple_of(1 << 18);
-        Self { journal_blocks, spots, tags_start, blocks_start }
+/// One tag for each spot.
+#[derive(Clone, Copy, Debug)]
+pub struct TagArea {
+    pub start: u64,
+    pub tag_bytes: u64,
+}
+
+impl TagArea {
+    pub fn bytes(&self, spots: &Range<Spot>) -> Range<u64> {
+        self.start + spots.start.0 * self.tag_bytes..self.start + spots.end.0 * self.tag_bytes
     }
 
-    pub fn file_bytes(&self) -> u64 {
+    /// The spot whose tag lies at `offset`, which is not before the area.
+    pub fn spot_at(&self, offset: u64) -> Spot {
+        Spot((offset - self.start) / self.tag_bytes)
+    }
+}
+
+impl Areas {
+    /// Those of a disc that was made in format 2.
+    pub fn of(geometry: &Geometry) -> Self {
+        Self::with_tags_of(geometry, hashed::tag_bytes(geometry.medium))
+    }
+
+    /// Those of a disc that was made in format 1. Its new tags follow the blocks, so nothing moves.
+    pub fn inherited(geometry: &Geometry) -> Self {
+        let old = Self::with_tags_of(geometry, Format1.tag_bytes());
+        let tags = TagArea { start: old.blocks_end(), ..Self::of(geometry).tags };
+        Self { tags, inherited_tags: Some(old.tags), ..old }
+    }
+
+    fn with_tags_of(geometry: &Geometry, tag_bytes: usize) -> Self {
+        let journal_blocks = (geometry.rows / 4).clamp(256, 32768);
+        let spots = geometry.rows + (geometry.rows / 4).clamp(256, 16384);
+        let tags = TagArea {
+            start: JOURNAL_START + bytes_in(journal_blocks),
+            tag_bytes: tag_bytes as u64,
+        };
+        // Aligned, so that the host can cache a stripe unit in one piece.
+        let blocks_start = (tags.start + spots * tags.tag_bytes).next_multiple_of(1 << 18);
+        Self { journal_blocks, spots, tags, inherited_tags: None, blocks_start }
+    }
+
+    pub fn all_spots(&self) -> Range<Spot> {
+        Spot(0)..Spot(self.spots)
+    }
+
+    /// Where the file of a disc in format 1 ends.
+    pub fn blocks_end(&self) -> u64 {
         self.block(Spot(self.spots))
     }
 
-    pub fn tag(&self, spot: Spot) -> u64 {
-        self.tags_start + spot.0 * TAG_BYTES
+    pub fn file_bytes(&self) -> u64 {
+        self.blocks_end().max(self.tags.bytes(&self.all_spots()).end.next_multiple_of(bytes_in(1)))
     }
 
     pub fn block(&self, spot: Spot) -> u64 {
         self.blocks_start + bytes_in(spot.0)
     }
 
-    pub fn tags(&self, spots: &Range<Spot>) -> Range<u64> {
-        self.tag(spots.start)..self.tag(spots.end)
-    }
-
     pub fn blocks(&self, spots: &Range<Spot>) -> Range<u64> {
         self.block(spots.start)..self.block(spots.end)
-    }
-
-    /// The spot whose tag lies at `offset`, which is not before the tags.
-    pub fn spot_of_tag(&self, offset: u64) -> Spot {
-        Spot((offset - self.tags_start) / TAG_BYTES)
     }
 }

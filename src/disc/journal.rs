@@ -2,7 +2,7 @@
 //!
 //! Records follow one another from the start of the journal, each a descriptor padded to whole
 //! blocks and then the content of its `Redo` entries. The first that is damaged, belongs to another
-//! generation or is out of sequence ends the journal.
+//! generation or is out of sequence ends the journal. One that is whole but cannot be used does not.
 
 use std::io::{self, IoSlice};
 use std::ops::Range;
@@ -11,13 +11,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde::{Deserialize, Serialize};
 
 use super::areas::JOURNAL_START;
-use super::{Disc, Generation, Tag};
+use super::{Disc, DiscError, Generation, Tag};
 use crate::model::address::{BLOCK_BYTES, Block, Row, ZERO_BLOCK, bytes_in};
 use crate::model::libraries::Libraries;
-use crate::store::{self, Kind, SEAL_BYTES};
+use crate::store::{self, Format1, Kind, SEAL_BYTES, SealError};
 
 /// The most that postcard makes of an [`Entry`] or a wipe, and of the rest of a [`Record`].
-const MAX_ENTRY_BYTES: usize = 48;
+const MAX_ENTRY_BYTES: usize = 112;
 const MAX_FIXED_BYTES: usize = SEAL_BYTES + 64;
 const SHORT_RECORD_BLOCKS: u64 = 16;
 const MAX_AHEAD_BLOCKS: u64 = 256;
@@ -45,6 +45,7 @@ pub struct Record {
 
 impl Kind for Record {
     const MAGIC: [u8; 8] = *b"RYRECORD";
+    type InFormat1 = Format1;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -72,18 +73,13 @@ impl Entry {
 #[derive(Clone, Debug)]
 pub struct Logged {
     pub record: Record,
-    pub start: JournalBlock,
+
     content: Range<JournalBlock>,
 }
 
 /// The most journal blocks that a record takes, with the mark after it.
 pub fn blocks_needed(entries: usize, with_content: usize) -> u64 {
     ((MAX_FIXED_BYTES + entries * MAX_ENTRY_BYTES).div_ceil(BLOCK_BYTES) + with_content + 1) as u64
-}
-
-/// For writes that can be done without.
-pub(super) fn unless_full(result: io::Result<()>) -> io::Result<()> {
-    result.or_else(|error| if store::is_full(&error) { Ok(()) } else { Err(error) })
 }
 
 fn offset(block: JournalBlock) -> u64 {
@@ -98,7 +94,7 @@ impl Disc {
         record: &Record,
         content: &[&Block],
     ) -> io::Result<JournalBlock> {
-        let mut descriptor = store::seal(self.array, record);
+        let mut descriptor = store::seal(self.stamp, record);
         descriptor.resize(descriptor.len().next_multiple_of(BLOCK_BYTES), 0);
         let blocks = (descriptor.len() / BLOCK_BYTES + content.len()) as u64;
         let content = content.iter().map(|block| IoSlice::new(*block));
@@ -121,20 +117,28 @@ impl Disc {
         }
         let ahead = end.0.min(MAX_AHEAD_BLOCKS).min(self.areas.journal_blocks - end.0);
         self.journal_allocated.store(end.0 + ahead, Relaxed);
+        // The zeros can be done without. The write's own failure cannot be passed over, since it may
+        // be reporting that an earlier one was not written back.
+        match self.file.reserve(offset(end)..offset(end) + bytes_in(ahead)) {
+            Err(error) if store::is_full(&error) => return Ok(()),
+            other => other?,
+        }
         self.counters.disc_bytes_written.add(bytes_in(ahead));
-        unless_full(
-            self.file.write_synced(offset(end), &vec![IoSlice::new(&ZERO_BLOCK); ahead as usize]),
-        )
+        self.file.write_synced(offset(end), &vec![IoSlice::new(&ZERO_BLOCK); ahead as usize])
     }
 
     /// Writes a mark, unsynced, where the next record will overwrite it.
     pub fn mark(&self, at: JournalBlock, generation: Generation, next: Sequence) -> io::Result<()> {
         let mark = Record { generation, sequence: next, ..Record::default() };
-        let mut bytes = store::seal(self.array, &mark);
+        let mut bytes = store::seal(self.stamp, &mark);
         self.counters.disc_bytes_written.add(bytes.len() as u64);
         // A whole block, so that the host need not read the rest of it first.
         bytes.resize(BLOCK_BYTES, 0);
-        unless_full(self.file.write_at(offset(at), &bytes))
+        match self.file.write_at(offset(at), &bytes) {
+            // A mark can be done without, and an unsynced write reports only on itself.
+            Err(error) if store::is_full(&error) => Ok(()),
+            other => other,
+        }
     }
 
     /// Frees the journal's space, but for one block so that a trim can start on a full disk.
@@ -144,12 +148,18 @@ impl Disc {
     }
 
     /// The records of `generation`, in order.
-    pub fn read_journal(&self, generation: Generation) -> io::Result<Vec<Logged>> {
+    pub fn read_journal(&self, generation: Generation) -> Result<Vec<Logged>, DiscError> {
         let mut journal: Vec<Logged> = Vec::new();
         loop {
             let last = journal.last();
             let start = last.map_or(JournalBlock(0), |last| last.content.end);
-            let next = self.read_record(start)?.filter(|Logged { record, .. }| {
+            let next = self.read_record(start)?;
+            if last.is_none()
+                && next.as_ref().is_some_and(|next| next.record.generation > generation)
+            {
+                return Err(DiscError::HeaderBehind);
+            }
+            let next = next.filter(|Logged { record, .. }| {
                 record.generation == generation
                     && last.is_none_or(|last| last.record.sequence < record.sequence)
             });
@@ -160,7 +170,7 @@ impl Disc {
         }
     }
 
-    fn read_record(&self, start: JournalBlock) -> io::Result<Option<Logged>> {
+    fn read_record(&self, start: JournalBlock) -> Result<Option<Logged>, DiscError> {
         let room = self.areas.journal_blocks - start.0;
         let mut bytes = vec![0; BLOCK_BYTES];
         self.read_counted(offset(start), &mut bytes)?;
@@ -168,22 +178,21 @@ impl Disc {
         let Some(blocks) = blocks.filter(|blocks| *blocks as u64 <= room) else { return Ok(None) };
         bytes.resize(blocks * BLOCK_BYTES, 0);
         self.read_counted(offset(start) + bytes_in(1), &mut bytes[BLOCK_BYTES..])?;
-        let Ok(sealed) = store::unseal::<Record>(&bytes) else { return Ok(None) };
+        let record =
+            store::unseal_next::<Record>(self.stamp.array, &bytes).map_err(DiscError::Journal)?;
+        let Some(record) = record else { return Ok(None) };
 
-        let record = sealed.body;
         let first = start.0 + blocks as u64;
         let end = first + record.entries.iter().filter(|entry| entry.has_content()).count() as u64;
         let rows = Row(self.geometry.rows);
-        let sound = sealed.array == self.array
-            && end <= self.areas.journal_blocks
+        let sound = end <= self.areas.journal_blocks
             && record.wipes.iter().all(|wipe| !wipe.is_empty() && wipe.end <= rows)
             && record.entries.is_sorted_by(|a, b| a.row < b.row)
             && record.entries.last().is_none_or(|last| last.row < rows);
-        Ok(sound.then_some(Logged {
-            record,
-            start,
-            content: JournalBlock(first)..JournalBlock(end),
-        }))
+        let content = JournalBlock(first)..JournalBlock(end);
+        sound
+            .then_some(Some(Logged { record, content }))
+            .ok_or(DiscError::Journal(SealError::Malformed))
     }
 
     /// The blocks that follow a record, unchecked.

@@ -1,117 +1,66 @@
-//! Blocks and their tags, under the rules of the medium.
+//! Blocks, under the rules of the medium.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
 
-use zerocopy::{FromZeros, IntoBytes};
-
 use super::alternates::Spot;
-use super::tag::{StoredTag, TAG_BYTES};
 use super::{Disc, DiscError, Tag};
 use crate::model::address::{BLOCK_BYTES, Block, Row, ZERO_BLOCK, bytes_in};
-use crate::model::geometry::{Medium, Place};
-use crate::store::Advice;
-use crate::volume::Wait;
+use crate::model::geometry::Medium;
+use crate::store::{Advice, Source};
 
 /// What is left of a track that a later write has shingled over.
 const RUIN: Block = [0xdb; BLOCK_BYTES];
 
-const TAG_FETCH_BYTES: u64 = 128 << 10;
-
-/// Rows that are contiguous on the medium.
-struct Stretch {
+/// Rows that are contiguous on the medium, and whose tags have one format.
+pub(super) struct Stretch {
+    pub first: Row,
     /// Their positions among the rows that were asked for.
-    indexes: Range<usize>,
-    spots: Range<Spot>,
+    pub indexes: Range<usize>,
+    pub spots: Range<Spot>,
 }
 
 impl Disc {
-    fn stretches(&self, first: Row, count: u64) -> impl Iterator<Item = Stretch> {
-        let mut done = 0;
+    pub(super) fn stretches(&self, rows: &Range<Row>) -> impl Iterator<Item = Stretch> {
+        let (Range { start, end }, mut done) = (rows.clone(), 0);
         std::iter::from_fn(move || {
-            let rows = Some(first + done..first + count).filter(|rows| !rows.is_empty())?;
-            let spots = self.alternates.read().first_stretch(&rows);
-            let start = done;
+            let first = Some(start + done).filter(|first| *first < end)?;
+            let end = Some(self.converted()).filter(|at| first < *at).map_or(end, |at| at.min(end));
+            let spots = self.alternates.read().first_stretch(&(first..end));
             done += spots.end.0 - spots.start.0;
-            Some(Stretch { indexes: start as usize..done as usize, spots })
+            Some(Stretch { first, indexes: (first - start) as usize..done as usize, spots })
         })
     }
 
-    fn spots(&self, rows: &Range<Row>) -> impl Iterator<Item = Range<Spot>> {
-        self.stretches(rows.start, rows.end - rows.start).map(|stretch| stretch.spots)
-    }
-
-    fn is_alternate(&self, spots: &Range<Spot>) -> bool {
+    pub(super) fn is_alternate(&self, spots: &Range<Spot>) -> bool {
         spots.start.0 >= self.geometry.rows
     }
 
-    fn place(&self, row: Row) -> Place {
-        Place { slot: self.slot, library: self.library, row }
-    }
-
-    fn stored_tags(&self, spots: &Range<Spot>, wait: Wait) -> io::Result<Vec<StoredTag>> {
-        let mut stored = vec![StoredTag::new_zeroed(); (spots.end.0 - spots.start.0) as usize];
-        let buffer = IoSliceMut::new(stored.as_mut_bytes());
-        let offset = self.areas.tag(spots.start);
-        self.file.read(offset, &mut [buffer], wait).inspect_err(|_| {
-            // Tags are small, so one cold read may as well bring in those of 16 MiB of blocks.
-            let start = offset - offset % TAG_FETCH_BYTES;
-            self.file.advise(Advice::Fetch(start..start + TAG_FETCH_BYTES));
-        })?;
-        Ok(stored)
-    }
-
-    /// Hands `found` each tag of `rows` with its index. One that fails its check is unknown.
-    pub fn read_tags(
-        &self,
-        rows: &Range<Row>,
-        wait: Wait,
-        mut found: impl FnMut(usize, Tag),
-    ) -> io::Result<()> {
-        for Stretch { indexes, spots } in self.stretches(rows.start, rows.end - rows.start) {
-            for (index, stored) in indexes.zip(self.stored_tags(&spots, wait)?) {
-                // An alternate that holds no tag yet stands for a row whose content is elsewhere.
-                let vacant = self.is_alternate(&spots) && stored.is_blank();
-                let place = self.place(rows.start + index as u64);
-                found(index, if vacant { Tag::UNKNOWN } else { stored.decode(self.array, place) });
-            }
-        }
-        self.counters.disc_bytes_read.add((rows.end - rows.start) * TAG_BYTES);
-        Ok(())
-    }
-
     /// Reads one block into each buffer, unchecked.
-    pub fn read_blocks(&self, first: Row, out: &mut [&mut Block], wait: Wait) -> io::Result<()> {
-        for Stretch { indexes, spots } in self.stretches(first, out.len() as u64) {
+    pub fn read_blocks(
+        &self,
+        first: Row,
+        out: &mut [&mut Block],
+        source: Source,
+    ) -> io::Result<()> {
+        for Stretch { indexes, spots, .. } in self.stretches(&(first..first + out.len() as u64)) {
             let buffers = out[indexes].iter_mut().map(|block| IoSliceMut::new(*block));
             self.file.read(
                 self.areas.block(spots.start),
                 &mut buffers.collect::<Vec<_>>(),
-                wait,
+                source,
             )?;
         }
         self.counters.disc_bytes_read.add(bytes_in(out.len() as u64));
         Ok(())
     }
 
-    pub fn write_tags(&self, first: Row, tags: &[Tag]) -> Result<(), DiscError> {
-        for Stretch { indexes, spots } in self.stretches(first, tags.len() as u64) {
-            if self.geometry.medium == Medium::WriteOnce && self.has_tags(&spots)? {
-                return Err(self.refuse(first));
-            }
-            let encode = |at: usize| tags[at].encode(self.array, self.place(first + at as u64));
-            let stored: Vec<_> = indexes.map(encode).collect();
-            self.file.write_at(self.areas.tag(spots.start), stored.as_bytes())?;
-        }
-        self.counters.disc_bytes_written.add(tags.len() as u64 * TAG_BYTES);
-        Ok(())
-    }
-
     pub fn write_blocks(&self, first: Row, blocks: &[&Block]) -> Result<(), DiscError> {
-        for Stretch { indexes, spots } in self.stretches(first, blocks.len() as u64) {
-            if self.geometry.medium == Medium::WriteOnce && self.is_recorded(&spots)? {
+        for stretch in self.stretches(&(first..first + blocks.len() as u64)) {
+            if self.geometry.medium == Medium::WriteOnce && self.is_recorded(&stretch)? {
                 return Err(self.refuse(first));
             }
+            let Stretch { indexes, spots, .. } = stretch;
             let buffers: Vec<_> =
                 blocks[indexes].iter().map(|block| IoSlice::new(*block)).collect();
             self.file.write(self.areas.block(spots.start), &buffers)?;
@@ -126,14 +75,12 @@ impl Disc {
         if self.geometry.medium == Medium::WriteOnce {
             return Err(self.refuse(rows.start));
         }
-        for Stretch { indexes, spots } in self.stretches(rows.start, rows.end - rows.start) {
+        self.unsynced_tags.forget(rows);
+        for Stretch { first, indexes, spots } in self.stretches(rows) {
             if self.is_alternate(&spots) {
-                self.write_tags(
-                    rows.start + indexes.start as u64,
-                    &vec![Tag::BLANK; indexes.len()],
-                )?;
+                self.write_tags(first, &vec![Tag::BLANK; indexes.len()])?;
             } else {
-                self.file.punch(self.areas.tags(&spots))?;
+                self.file.punch(self.tag_area(first).bytes(&spots))?;
             }
             self.file.punch(self.areas.blocks(&spots))?;
         }
@@ -142,21 +89,22 @@ impl Disc {
 
     /// Makes sure that writing `rows` cannot run out of space.
     pub fn reserve(&self, rows: &Range<Row>) -> io::Result<()> {
-        self.spots(rows).try_for_each(|spots| {
-            self.file.reserve(self.areas.tags(&spots))?;
+        self.stretches(rows).try_for_each(|Stretch { first, spots, .. }| {
+            self.file.reserve(self.tag_area(first).bytes(&spots))?;
             self.file.reserve(self.areas.blocks(&spots))
         })
     }
 
     /// Has the host begin writing `rows` out, so that the next sync finds less to do.
     pub fn start_write_back(&self, rows: &Range<Row>) {
-        self.spots(rows)
-            .for_each(|spots| self.file.advise(Advice::WriteBack(self.areas.blocks(&spots))));
+        for Stretch { spots, .. } in self.stretches(rows) {
+            self.file.advise(Advice::WriteBack(self.areas.blocks(&spots)));
+        }
     }
 
     /// Whether the medium holds nothing but zeros at `rows`, whatever their tags say.
     pub fn is_blank(&self, rows: &Range<Row>) -> io::Result<bool> {
-        for spots in self.spots(rows) {
+        for Stretch { spots, .. } in self.stretches(rows) {
             if self.has_blocks(&spots)? {
                 return Ok(false);
             }
@@ -166,47 +114,37 @@ impl Disc {
 
     /// Whether a write-once disc would take a write to `rows`.
     pub fn is_unrecorded(&self, rows: &Range<Row>) -> io::Result<bool> {
-        for spots in self.spots(rows) {
-            if self.is_recorded(&spots)? {
+        for stretch in self.stretches(rows) {
+            if self.is_recorded(&stretch)? {
                 return Ok(false);
             }
         }
         Ok(true)
     }
 
-    /// The first row from here on whose tag may be other than blank.
-    pub fn next_used(&self, from: Row) -> io::Result<Option<Row>> {
-        let found = self.file.next_data(self.areas.tag(Spot(from.0)))?;
-        let tagged = found.map(|offset| Row(self.areas.spot_of_tag(offset).0));
-        let tagged = tagged.filter(|row| row.0 < self.geometry.rows);
-        Ok(tagged.into_iter().chain(self.alternates.read().next_moved(from)).min())
-    }
-
     /// Spoils a good block, or with `undo` restores one that this spoilt. Says whether it did.
     pub fn scramble(&self, row: Row, undo: bool) -> io::Result<bool> {
         let spots = self.alternates.read().first_stretch(&(row..row + 1));
-        let tag = self.stored_tags(&spots, Wait::Yes)?[0].decode(self.array, self.place(row));
+        let mut tag = Tag::UNKNOWN;
+        self.read_tags(&(row..row + 1), Source::Any, |_, found| tag = found)?;
         let mut block = ZERO_BLOCK;
         self.file.read_at(self.areas.block(spots.start), &mut block)?;
         let scrambled = scrambled(&block);
-        let applies = tag.is_written() && tag.covers(if undo { &scrambled } else { &block });
+        let applies = tag.is_written()
+            && self.tag_format(row).covers(&tag, if undo { &scrambled } else { &block });
         if applies {
             self.file.write_synced(self.areas.block(spots.start), &[IoSlice::new(&scrambled)])?;
         }
         Ok(applies)
     }
 
-    fn refuse(&self, row: Row) -> DiscError {
+    pub(super) fn refuse(&self, row: Row) -> DiscError {
         self.counters.rewrites_refused.add(1);
         DiscError::Recorded(row)
     }
 
-    fn is_recorded(&self, spots: &Range<Spot>) -> io::Result<bool> {
-        Ok(self.has_tags(spots)? || self.has_blocks(spots)?)
-    }
-
-    fn has_tags(&self, spots: &Range<Spot>) -> io::Result<bool> {
-        Ok(!self.stored_tags(spots, Wait::Yes)?.iter().all(StoredTag::is_blank))
+    fn is_recorded(&self, stretch: &Stretch) -> io::Result<bool> {
+        Ok(self.has_tags(stretch)? || self.has_blocks(&stretch.spots)?)
     }
 
     fn has_blocks(&self, spots: &Range<Spot>) -> io::Result<bool> {
@@ -230,15 +168,9 @@ impl Disc {
             return Ok(());
         }
         let ruined = shingles.ruined_by(&(Row(written.start.0)..Row(written.end.0)));
-        let ruined = Spot(ruined.start.0)..Spot(ruined.end.0.min(self.geometry.rows));
-        if ruined.is_empty() {
-            return Ok(());
-        }
-        for (spot, tag) in (ruined.start.0..).zip(self.stored_tags(&ruined, Wait::Yes)?) {
-            if !tag.is_blank() {
-                self.file.write_at(self.areas.block(Spot(spot)), &RUIN)?;
-                self.counters.blocks_overlapped.add(1);
-            }
+        for spot in self.tagged_spots(&(ruined.start..ruined.end.min(Row(self.geometry.rows))))? {
+            self.file.write_at(self.areas.block(spot), &RUIN)?;
+            self.counters.blocks_overlapped.add(1);
         }
         Ok(())
     }

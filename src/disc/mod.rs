@@ -5,15 +5,18 @@
 
 mod alternates;
 mod areas;
+mod hashed;
 mod header;
 mod journal;
 mod medium;
 mod signature;
 mod tag;
+mod tags;
 #[cfg(test)]
 mod tests;
 mod zones;
 
+use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
@@ -24,19 +27,21 @@ use parking_lot::{Mutex, RwLock};
 
 use alternates::Alternates;
 pub use areas::Areas;
-pub use header::{Debt, Generation, Header};
+pub use hashed::HashedTags;
+pub use header::{Debt, Generation, Header, Run};
 pub use journal::{Entry, JournalBlock, Logged, Method, Record, Sequence, blocks_needed};
 pub use medium::scrambled;
 use signature::Signature;
-#[cfg(test)]
-pub use tag::TAG_BYTES;
-pub use tag::{State, Tag};
+pub use tag::{SECTORS, State, Tag, TagFormat};
+use tags::UnsyncedTags;
 pub use zones::{Zones, Zoning};
 
 use crate::counters::Counters;
-use crate::model::address::{ArrayId, LibraryId, Row, Slot, bytes_in};
+use crate::model::address::{LibraryId, Row, Slot, bytes_in};
 use crate::model::geometry::Geometry;
-use crate::store::{self, Advice, File, SealError, Sealed, Stat, Store, Twin, TwinError};
+use crate::store::{
+    self, Advice, File, Format, SealError, Sealed, Stamp, Stat, Store, Twin, TwinError,
+};
 use crate::volume::Wait;
 
 #[derive(Debug, thiserror::Error)]
@@ -45,6 +50,12 @@ pub enum DiscError {
     Io(#[from] io::Error),
     #[error("its header cannot be used: {0}")]
     Header(#[from] SealError),
+    #[error("a record of its journal cannot be used: {0}")]
+    Journal(SealError),
+    #[error(
+        "the newer copy of its header is damaged, and the older one does not match its journal"
+    )]
+    HeaderBehind,
     #[error("its file has {found} bytes and should have {expected}")]
     Length { found: u64, expected: u64 },
     #[error("it has no alternate sectors left")]
@@ -64,11 +75,14 @@ impl From<TwinError> for DiscError {
 
 pub struct Disc {
     file: Box<dyn File>,
-    array: ArrayId,
+    stamp: Stamp,
     library: LibraryId,
     slot: Slot,
     geometry: Geometry,
     areas: Areas,
+    hashed: HashedTags,
+    converted: AtomicU64,
+    unsynced_tags: UnsyncedTags,
     alternates: RwLock<Alternates>,
     twins: Mutex<(Twin<Header>, Twin<Alternates>)>,
     signature: Signature,
@@ -79,42 +93,40 @@ pub struct Disc {
 }
 
 impl Disc {
-    /// Makes a blank disc. The caller syncs its name.
+    /// Makes a blank disc of an empty file of the header's `file_bytes`. The caller syncs its name.
     pub fn create(
-        store: &dyn Store,
-        path: &Path,
-        header: &Sealed<Header>,
+        file: Box<dyn File>,
+        stamp: Stamp,
+        header: &Header,
         counters: Arc<Counters>,
     ) -> Result<Self, DiscError> {
-        let areas = Areas::of(&header.body.geometry);
-        let file = store.create(path, areas.file_bytes())?;
         // Checkpoints and trims must work on a full disk.
         file.reserve(areas::HEADER)?;
         file.reserve(areas::JOURNAL_START..areas::JOURNAL_START + bytes_in(1))?;
-        let alternates = Alternates::new(header.body.geometry.rows, areas.spots);
+        let alternates = Alternates::new(header.geometry.rows, header.areas().spots);
         let mut twins = (Twin::blank(areas::HEADER), Twin::blank(areas::ALTERNATES));
         // Both copies of the alternates, since they may never be written again.
-        let written = twins.1.write(&*file, header.array, &alternates)?
-            + twins.1.write(&*file, header.array, &alternates)?
-            + twins.0.write(&*file, header.array, &header.body)?;
+        let written = twins.1.write(&*file, stamp, &alternates)?
+            + twins.1.write(&*file, stamp, &alternates)?
+            + twins.0.write(&*file, stamp, header)?;
         counters.disc_bytes_written.add(written as u64);
-        Ok(Self::new(file, header, alternates, twins, counters)?)
+        Ok(Self::new(file, stamp, header, alternates, twins, counters)?)
     }
 
-    /// Opens whichever disc the file holds. The caller checks that it is the right one.
+    /// Opens whichever disc the file holds. The caller checks that it is the right one. What is
+    /// written to it from then on is sealed in `format`.
     pub fn open(
-        store: &dyn Store,
-        path: &Path,
+        file: Box<dyn File>,
+        format: Format,
         counters: Arc<Counters>,
     ) -> Result<(Self, Sealed<Header>), DiscError> {
-        let file = store.open(path)?;
         let (header_twin, header) = Twin::<Header>::read(&*file, areas::HEADER)?;
         let geometry = header.body.geometry;
-        if !geometry.is_sound() {
+        if !geometry.is_sound() || header.body.converted.0 > geometry.rows {
             return Err(SealError::Damaged.into());
         }
-        let areas = Areas::of(&geometry);
-        let (found, expected) = (file.stat().bytes, areas.file_bytes());
+        let areas = header.body.areas();
+        let (found, expected) = (file.stat().bytes, header.body.file_bytes());
         if found < expected {
             return Err(DiscError::Length { found, expected });
         }
@@ -123,26 +135,31 @@ impl Disc {
             return Err(SealError::Damaged.into());
         }
         counters.disc_bytes_read.add(bytes_in(4));
-        let twins = (header_twin, alternates_twin);
-        Ok((Self::new(file, &header, alternates.body, twins, counters)?, header))
+        let (twins, stamp) =
+            ((header_twin, alternates_twin), Stamp { array: header.array, format });
+        Ok((Self::new(file, stamp, &header.body, alternates.body, twins, counters)?, header))
     }
 
     fn new(
         file: Box<dyn File>,
-        header: &Sealed<Header>,
+        stamp: Stamp,
+        header: &Header,
         alternates: Alternates,
         twins: (Twin<Header>, Twin<Alternates>),
         counters: Arc<Counters>,
     ) -> io::Result<Self> {
-        let Header { library, slot, geometry, .. } = header.body;
+        let Header { library, slot, geometry, converted, .. } = *header;
         Ok(Self {
             signature: Signature::new(&*file, twins.0.newest())?,
             file,
-            array: header.array,
+            stamp,
             library,
             slot,
             geometry,
-            areas: Areas::of(&geometry),
+            areas: header.areas(),
+            hashed: HashedTags::new(stamp.array, geometry.medium),
+            converted: converted.0.into(),
+            unsynced_tags: UnsyncedTags::default(),
             alternates: alternates.into(),
             twins: twins.into(),
             journal_allocated: 0.into(),
@@ -161,6 +178,10 @@ impl Disc {
         self.slot
     }
 
+    pub fn areas(&self) -> &Areas {
+        &self.areas
+    }
+
     pub fn stat(&self) -> Stat {
         self.file.stat()
     }
@@ -175,9 +196,19 @@ impl Disc {
     }
 
     /// Replaces the header, and returns once that is synced.
-    pub fn write_header(&self, header: &Header) -> io::Result<()> {
+    pub fn write_header(
+        &self,
+        generation: Generation,
+        debts: BTreeMap<LibraryId, Debt>,
+        run: Run,
+        converted: Row,
+    ) -> io::Result<()> {
+        let Self { library, slot, geometry, .. } = *self;
+        let inherited = self.areas.inherited_tags.is_some();
+        let header =
+            Header { library, slot, geometry, generation, debts, run, inherited, converted };
         let twin = &mut self.twins.lock().0;
-        self.counters.disc_bytes_written.add(twin.write(&*self.file, self.array, header)? as u64);
+        self.counters.disc_bytes_written.add(twin.write(&*self.file, self.stamp, &header)? as u64);
         self.signature.renew(&*self.file, twin.newest())
     }
 
@@ -186,21 +217,21 @@ impl Disc {
         let mut twins = self.twins.lock();
         let moved = self.alternates.read().with_moved(rows).ok_or(DiscError::WornOut)?;
         let spots = moved.first_stretch(rows);
-        self.file.reserve(self.areas.tags(&spots))?;
+        for row in [rows.start, Row(rows.end.0 - 1)] {
+            self.file.reserve(self.tag_area(row).bytes(&spots))?;
+        }
         self.file.reserve(self.areas.blocks(&spots))?;
         // Both copies, or damage to the newer would bring the old sectors back.
-        let first = twins.1.write(&*self.file, self.array, &moved)?;
+        let first = twins.1.write(&*self.file, self.stamp, &moved)?;
         *self.alternates.write() = moved.clone();
-        let second = twins.1.write(&*self.file, self.array, &moved)?;
+        let second = twins.1.write(&*self.file, self.stamp, &moved)?;
         self.counters.disc_bytes_written.add((first + second) as u64);
         self.counters.sectors_reallocated.add(rows.end - rows.start);
         Ok(())
     }
 
-    /// What a failed sync covered may stay in the host's cache and never reach the disk. A catch-up
-    /// on a write-once disc skips what it finds there already, so it must not find that.
     pub fn sync(&self) -> io::Result<()> {
-        self.file.sync().inspect_err(|_| self.file.advise(Advice::Forget))
+        self.file.sync().inspect(|()| self.unsynced_tags.clear())
     }
 
     pub fn set_read_ahead(&self, ahead: bool) {

@@ -14,14 +14,14 @@ use crate::volume::Wait;
 /// No program copies a disc in less, and a check this often costs reads next to nothing.
 const TRUSTED_FOR: Duration = Duration::from_millis(1);
 
-/// The magic, checksum and length that a sealed structure begins with.
-type Start = [u8; 16];
+/// A sealed structure's envelope and hash, and the serial numbers that its body begins with.
+type Start = [u8; 64];
 
 pub struct Signature(Mutex<(u64, Start, Instant)>);
 
 fn read(file: &dyn File, offset: u64, wait: Wait) -> io::Result<Start> {
-    let mut start = Start::default();
-    file.read(offset, &mut [IoSliceMut::new(&mut start)], wait).map(|()| start)
+    let mut start = [0; _];
+    file.read(offset, &mut [IoSliceMut::new(&mut start)], wait.into()).map(|()| start)
 }
 
 impl Signature {

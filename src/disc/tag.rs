@@ -1,17 +1,11 @@
-//! The 32 bytes that go with every block, as a real sector has its header and check bytes.
+//! What goes with every block, as a real sector has its header and check bytes.
 
-use crc_fast::crc32_iscsi as crc32c;
 use serde::{Deserialize, Serialize};
-use zerocopy::little_endian::{U16, U32};
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use crate::model::address::{ArrayId, BLOCK_BYTES, Block, SECTOR_BYTES, ZERO_BLOCK};
+use crate::model::address::{ArrayId, BLOCK_BYTES, Block, LibraryId, SECTOR_BYTES, ZERO_BLOCK};
 use crate::model::geometry::Place;
-use crate::store::VERSION;
 
-pub const TAG_BYTES: u64 = size_of::<StoredTag>() as u64;
-const SECTORS: usize = BLOCK_BYTES / SECTOR_BYTES;
-const MAGIC: [u8; 2] = *b"RT";
+pub const SECTORS: usize = BLOCK_BYTES / SECTOR_BYTES;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum State {
@@ -19,87 +13,56 @@ pub enum State {
     #[default]
     Blank,
     Written,
-    /// The content is gone for good. It counts as zeros in parity, and reads as an error.
+    /// The content is gone. It counts as zeros in parity, and reads as an error.
     Lost,
     /// The tag or its block is damaged or out of reach, so only parity can tell the content.
     Unknown,
+    /// The host failed to read the tag or its block, which may yet be intact. It is never stored.
+    Unread,
 }
 
+/// A block's state, and the sums that a [`TagFormat`] has made of it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tag {
     pub state: State,
-    /// CRC-32C of the block.
-    pub checksum: u32,
-    /// Half a CRC-32C of each sector, which tells a torn block from a damaged one.
-    pub sectors: [u16; SECTORS],
+    #[serde(with = "postcard::fixint::le")]
+    pub checksum: u64,
+    /// A sum of each sector, which tells a torn block from a damaged one.
+    pub sectors: [u64; SECTORS],
     /// In a parity block, a summary of the tags of its row's data blocks.
-    pub digest: u32,
+    #[serde(with = "postcard::fixint::le")]
+    pub digest: u64,
 }
 
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout)]
-#[repr(C)]
-pub struct StoredTag {
-    magic: [u8; 2],
-    version: u8,
-    state: u8,
-    checksum: U32,
-    sectors: [U16; SECTORS],
-    digest: U32,
-    /// CRC-32C of the fields above, the array's id and the block's address. It ties the block's
-    /// checksum to its place.
-    check: U32,
-}
+/// How tags are made and stored. While a disc is being upgraded, that depends on the row.
+pub trait TagFormat: Sync {
+    fn tag_bytes(&self) -> usize;
 
-fn sector_sums(block: &Block) -> [u16; SECTORS] {
-    #[cfg(target_arch = "x86_64")]
-    if is_x86_feature_detected!("sse4.2") {
-        #[expect(unsafe_code, reason = "the instructions are chosen at run time")]
-        // SAFETY: the processor has just been found to have SSE 4.2.
-        return unsafe { sector_sums_side_by_side(block) };
-    }
-    sector_sums_in_turn(block)
-}
+    /// Whether two versions of a block are sure to have different checksums.
+    fn tells_versions_apart(&self) -> bool;
 
-fn sector_sums_in_turn(block: &Block) -> [u16; SECTORS] {
-    let sectors = block.as_chunks::<SECTOR_BYTES>().0;
-    std::array::from_fn(|index| crc32c(&sectors[index]) as u16)
-}
+    fn checksum(&self, block: &Block) -> u64;
 
-/// A sector is too short for crc-fast to get up to speed, but eight at once fill the pipeline.
-#[cfg(target_arch = "x86_64")]
-#[target_feature(enable = "sse4.2")]
-fn sector_sums_side_by_side(block: &Block) -> [u16; SECTORS] {
-    const WORDS: usize = SECTOR_BYTES / 8;
-    let (words, mut sums) = (block.as_chunks::<8>().0, [u64::from(u32::MAX); SECTORS]);
-    for word in 0..WORDS {
-        for (sector, sum) in sums.iter_mut().enumerate() {
-            *sum = std::arch::x86_64::_mm_crc32_u64(
-                *sum,
-                u64::from_le_bytes(words[sector * WORDS + word]),
-            );
-        }
-    }
-    sums.map(|sum| !sum as u16)
+    fn sector_sums(&self, block: &Block) -> [u64; SECTORS];
+
+    /// What a data block adds to its row's digest. It is 0 for a blank one.
+    fn share(&self, library: LibraryId, tag: &Tag) -> u64;
+
+    /// `out` is zeros.
+    fn encode(&self, tag: &Tag, array: ArrayId, place: Place, out: &mut [u8]);
+
+    /// Fails unless the tag is intact and belongs at this place.
+    fn decode(&self, stored: &[u8], array: ArrayId, place: Place) -> Option<Tag>;
 }
 
 impl Tag {
     pub const BLANK: Self = Self::bare(State::Blank);
     pub const LOST: Self = Self::bare(State::Lost);
     pub const UNKNOWN: Self = Self::bare(State::Unknown);
+    pub const UNREAD: Self = Self::bare(State::Unread);
 
     const fn bare(state: State) -> Self {
         Self { state, checksum: 0, sectors: [0; SECTORS], digest: 0 }
-    }
-
-    pub fn of(block: &Block) -> Self {
-        // The checksum first, since its straight pass brings the block into the cache fastest.
-        let tag = Self::checksum_of(block);
-        Self { sectors: sector_sums(block), ..tag }
-    }
-
-    /// A tag that is good for checks but not for storing, since it has no sector sums.
-    pub fn checksum_of(block: &Block) -> Self {
-        Self { checksum: crc32c(block), ..Self::bare(State::Written) }
     }
 
     pub fn is_blank(&self) -> bool {
@@ -111,109 +74,64 @@ impl Tag {
     }
 
     pub fn is_known(&self) -> bool {
-        self.state != State::Unknown
+        !matches!(self.state, State::Unknown | State::Unread)
+    }
+}
+
+impl State {
+    /// The state that a stored tag gives by its number.
+    pub fn stored_as(number: u8) -> Option<Self> {
+        [Self::Blank, Self::Written, Self::Lost].into_iter().find(|state| *state as u8 == number)
+    }
+}
+
+impl dyn TagFormat + '_ {
+    pub fn tag(&self, block: &Block) -> Tag {
+        // The checksum first, since its straight pass brings the block into the cache fastest.
+        let tag = self.brief_tag(block);
+        Tag { sectors: self.sector_sums(block), ..tag }
     }
 
-    /// Whether `block` is the content that this tag describes.
-    pub fn covers(&self, block: &Block) -> bool {
-        match self.state {
-            State::Written => self.checksum == crc32c(block),
+    /// A tag that is good for checks but not for storing, since it has no sector sums.
+    pub fn brief_tag(&self, block: &Block) -> Tag {
+        Tag { checksum: self.checksum(block), ..Tag::bare(State::Written) }
+    }
+
+    /// Whether `block` is the content that `tag` describes.
+    pub fn covers(&self, tag: &Tag, block: &Block) -> bool {
+        match tag.state {
+            State::Written => tag.checksum == self.checksum(block),
             State::Blank | State::Lost => *block == ZERO_BLOCK,
-            State::Unknown => false,
+            State::Unknown | State::Unread => false,
         }
     }
 
-    /// Whether every sector of `block` is that of one of two versions.
-    pub fn covers_a_mix(versions: [Self; 2], block: &Block) -> bool {
+    /// The tag for a block that was being overwritten, if each of its sectors is that of one of
+    /// two versions. Only a rewritable disc has the sector sums for this.
+    pub fn tag_of_mix(&self, versions: [Tag; 2], block: &Block) -> Option<Tag> {
+        if let Some(whole) = versions.into_iter().find(|version| self.covers(version, block)) {
+            // Its sector sums are made anew, in case the checksum cannot tell the versions apart.
+            return Some(if whole.is_written() {
+                Tag { digest: whole.digest, ..self.tag(block) }
+            } else {
+                whole
+            });
+        }
         let sums = versions.map(|version| match version.state {
             State::Written => Some(version.sectors),
-            State::Blank => Some(sector_sums(&ZERO_BLOCK)),
-            State::Lost | State::Unknown => None,
+            State::Blank => Some(self.sector_sums(&ZERO_BLOCK)),
+            State::Lost | State::Unknown | State::Unread => None,
         });
-        let mut found = sector_sums(block).into_iter().enumerate();
-        found.all(|(sector, sum)| sums.iter().flatten().any(|version| version[sector] == sum))
+        let tag = self.tag(block);
+        let is_legal =
+            |at: usize| sums.iter().flatten().any(|version| version[at] == tag.sectors[at]);
+        (0..SECTORS).all(is_legal).then_some(tag)
     }
 
-    pub(super) fn encode(&self, array: ArrayId, place: Place) -> StoredTag {
-        let mut stored = StoredTag {
-            magic: MAGIC,
-            version: VERSION as u8,
-            state: self.state as u8,
-            checksum: self.checksum.into(),
-            sectors: self.sectors.map(U16::new),
-            digest: self.digest.into(),
-            check: 0.into(),
-        };
-        stored.check = stored.check(array, place).into();
-        stored
-    }
-}
-
-impl StoredTag {
-    pub(super) fn is_blank(&self) -> bool {
-        self.as_bytes() == [0; TAG_BYTES as usize]
-    }
-
-    pub(super) fn decode(&self, array: ArrayId, place: Place) -> Tag {
-        let state = match self.state {
-            _ if self.is_blank() => return Tag::BLANK,
-            _ if self.check.get() != self.check(array, place) => return Tag::UNKNOWN,
-            0 => State::Blank,
-            1 => State::Written,
-            2 => State::Lost,
-            _ => return Tag::UNKNOWN,
-        };
-        let sectors = self.sectors.map(U16::get);
-        Tag { state, checksum: self.checksum.get(), sectors, digest: self.digest.get() }
-    }
-
-    fn check(&self, array: ArrayId, place: Place) -> u32 {
-        let mut bytes = [0; 56];
-        bytes[..28].copy_from_slice(&self.as_bytes()[..28]);
-        bytes[28..44].copy_from_slice(&array.0.to_le_bytes());
-        bytes[44..52].copy_from_slice(&place.row.0.to_le_bytes());
-        bytes[52..54].copy_from_slice(&place.slot.0.to_le_bytes());
-        bytes[54] = place.library.0;
-        crc32c(&bytes)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::model::address::{LibraryId, Row, Slot};
-
-    const PLACE: Place = Place { slot: Slot(3), library: LibraryId(1), row: Row(70) };
-
-    #[test]
-    fn a_tag_holds_only_at_its_own_address() {
-        let tag = Tag { digest: 9, ..Tag::of(&[5; BLOCK_BYTES]) };
-        let stored = tag.encode(ArrayId(1), PLACE);
-        assert_eq!(stored.decode(ArrayId(1), PLACE), tag);
-        assert_eq!(stored.decode(ArrayId(2), PLACE), Tag::UNKNOWN);
-        for elsewhere in [
-            Place { slot: Slot(4), ..PLACE },
-            Place { library: LibraryId(0), ..PLACE },
-            Place { row: Row(71), ..PLACE },
-        ] {
-            assert_eq!(stored.decode(ArrayId(1), elsewhere), Tag::UNKNOWN);
-        }
-    }
-
-    #[test]
-    fn sector_sums_do_not_depend_on_the_processor() {
-        let mut block = ZERO_BLOCK;
-        fastrand::Rng::with_seed(1).fill(&mut block);
-        assert_eq!(sector_sums(&block), sector_sums_in_turn(&block));
-    }
-
-    #[test]
-    fn a_torn_block_is_told_from_a_damaged_one() {
-        let versions = [Tag::of(&[1; BLOCK_BYTES]), Tag::of(&[2; BLOCK_BYTES])];
-        let mut block = [1; BLOCK_BYTES];
-        block[1024..2048].fill(2);
-        assert!(Tag::covers_a_mix(versions, &block));
-        block[3000] = 0;
-        assert!(!Tag::covers_a_mix(versions, &block));
+    /// Whether a sector of `block` is zeros that `tag` says is not, as an unfinished write to blank
+    /// space leaves it.
+    pub fn lacks_a_sector(&self, tag: &Tag, block: &Block) -> bool {
+        let (zeros, sectors) = (self.sector_sums(&ZERO_BLOCK), block.as_chunks::<SECTOR_BYTES>().0);
+        (0..SECTORS).any(|at| sectors[at] == [0; SECTOR_BYTES] && tag.sectors[at] != zeros[at])
     }
 }

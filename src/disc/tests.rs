@@ -1,8 +1,7 @@
 use super::*;
-use crate::model::address::{BLOCK_BYTES, Block};
+use crate::model::address::{ArrayId, BLOCK_BYTES, Block};
 use crate::model::geometry::{Medium, Shingles};
-use crate::store::MemoryStore;
-use crate::volume::Wait;
+use crate::store::{MemoryStore, Source, expect_schema};
 
 const PATH: &str = "/disc";
 
@@ -16,27 +15,30 @@ fn blank_disc(medium: Medium) -> (MemoryStore, Disc) {
         rows: 96,
         medium,
     };
-    let (library, slot) = (LibraryId(0), Slot(0));
-    let body = Header { library, slot, geometry, generation: Generation(1), debts: [].into() };
+    let header = Header::blank(LibraryId(0), Slot(0), geometry, Generation(1), None);
     let store = MemoryStore::default();
     store.create_directory(Path::new("/")).unwrap();
-    let header = Sealed { array: ArrayId(1), body };
-    let disc = Disc::create(&store, Path::new(PATH), &header, Arc::default()).unwrap();
-    (store, disc)
+    let file = store.create(Path::new(PATH), header.file_bytes()).unwrap();
+    let stamp = Stamp { array: ArrayId(1), format: Format::V2 };
+    (store, Disc::create(file, stamp, &header, Arc::default()).unwrap())
+}
+
+fn open(store: &MemoryStore) -> Result<Disc, DiscError> {
+    Disc::open(store.open(Path::new(PATH))?, Format::V2, Arc::default()).map(|(disc, _)| disc)
 }
 
 fn write(disc: &Disc, row: u64, fill: u8) -> Result<(), DiscError> {
     let block = [fill; BLOCK_BYTES];
     disc.write_blocks(Row(row), &[&block])?;
-    disc.write_tags(Row(row), &[Tag::of(&block)])
+    disc.write_tags(Row(row), &[disc.tag_format(Row(row)).tag(&block)])
 }
 
 /// The block's first byte, if the block passes its checksum.
 fn read(disc: &Disc, row: u64) -> Option<u8> {
     let (mut block, mut tag): (Block, _) = ([0; BLOCK_BYTES], Tag::UNKNOWN);
-    disc.read_blocks(Row(row), &mut [&mut block], Wait::Yes).unwrap();
-    disc.read_tags(&(Row(row)..Row(row + 1)), Wait::Yes, |_, found| tag = found).unwrap();
-    tag.covers(&block).then_some(block[0])
+    disc.read_blocks(Row(row), &mut [&mut block], Source::Any).unwrap();
+    disc.read_tags(&(Row(row)..Row(row + 1)), Source::Any, |_, found| tag = found).unwrap();
+    disc.tag_format(Row(row)).covers(&tag, &block).then_some(block[0])
 }
 
 #[test]
@@ -70,7 +72,7 @@ fn a_reassigned_row_stays_on_its_alternate() {
     (6..9).for_each(|row| write(&disc, row, 1).unwrap());
     disc.reassign(&(Row(7)..Row(8))).unwrap();
     write(&disc, 7, 2).unwrap();
-    let (disc, _) = Disc::open(&store, Path::new(PATH), Arc::default()).unwrap();
+    let disc = open(&store).unwrap();
     assert_eq!([6, 7, 8].map(|row| read(&disc, row)), [Some(1), Some(2), Some(1)]);
 }
 
@@ -79,7 +81,26 @@ fn a_truncated_disc_does_not_open() {
     let (store, disc) = blank_disc(Medium::Rewritable);
     for bytes in [disc.stat().bytes - 1, 9000, 100, 0] {
         store.truncate(Path::new(PATH), bytes);
-        let error = Disc::open(&store, Path::new(PATH), Arc::default()).err();
+        let error = open(&store).err();
         assert!(matches!(error, Some(DiscError::Length { .. } | DiscError::Header(_))), "{bytes}");
     }
+}
+
+#[test]
+fn a_record_of_a_newer_version_is_not_taken_for_the_journal_s_end() {
+    let (store, disc) = blank_disc(Medium::Rewritable);
+    let mut record =
+        store::seal(disc.stamp, &Record { generation: Generation(1), ..Record::default() });
+    record[16] = 3;
+    store::reseal(&mut record);
+    store.open(Path::new(PATH)).unwrap().write_at(areas::JOURNAL_START, &record).unwrap();
+    let error = disc.read_journal(Generation(1)).unwrap_err();
+    assert!(matches!(error, DiscError::Journal(SealError::Version(3))), "{error}");
+}
+
+#[test]
+fn the_stored_fields_keep_their_order() {
+    expect_schema::<Header>("disc-header");
+    expect_schema::<Alternates>("disc-alternates");
+    expect_schema::<Record>("disc-record");
 }

@@ -2,16 +2,16 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use toml_edit::Value;
 
 use super::stack::{Stack, controller_directory};
-use crate::array::{self, Found, Label};
+use crate::array::{self, Claimant, Found, Label};
 use crate::config::{self, Config, ConfigError, Setting};
 use crate::model::address::ArrayId;
-use crate::store::{self, HostStore, Store};
+use crate::store::{self, Format, HostStore, Stamp, Store};
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0} is in use by another railyard process")]
@@ -65,15 +65,8 @@ fn stored(label: &Label) -> anyhow::Result<Config> {
         .map_err(|error| anyhow::anyhow!("{error}. A later Railyard may have made this array"))
 }
 
-/// Where a path leads, through links and `..`. It need not exist yet.
 fn resolved(path: &Path) -> PathBuf {
-    path.components().fold(PathBuf::new(), |mut so_far, part| {
-        match part {
-            Component::ParentDir => _ = so_far.pop(),
-            _ => so_far.push(part),
-        }
-        so_far.canonicalize().unwrap_or(so_far)
-    })
+    HostStore.resolve(path)
 }
 
 /// Checks the settings, and that no two libraries or halves of staging are one directory under
@@ -120,8 +113,9 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<()> {
     let _lock = lock(directory)?;
     ensure!(is_vacant(directory)?, "{} is not empty", directory.display());
 
-    let result = new_id().and_then(|id| {
-        Stack::create(&HostStore, id, &config, directory)?;
+    let result = random().map(ArrayId).and_then(|array| {
+        Stack::create(&HostStore, Stamp { array, format: Format::NEWEST }, &config, directory)?;
+        claim(directory, array, &config.library_directories(directory));
         save(directory, config.notable(), &config.paths)
     });
     if result.is_err() {
@@ -133,10 +127,30 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<()> {
     result
 }
 
-fn new_id() -> anyhow::Result<ArrayId> {
+pub fn random() -> anyhow::Result<u128> {
     let mut bytes = [0; 16];
     rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty())?;
-    Ok(ArrayId(u128::from_le_bytes(bytes)))
+    Ok(u128::from_le_bytes(bytes))
+}
+
+/// Fails if the settings name a directory that a copy of the array, or its original, is using.
+pub fn check_claims(directory: &Path, array: ArrayId, config: &Config) -> anyhow::Result<()> {
+    let claimant =
+        Claimant { store: &HostStore, array, controller: &controller_directory(directory) };
+    let staging = config.staging_shape(directory).into_iter().flat_map(|shape| shape.paths);
+    let mut all = config.library_directories(directory).into_iter().chain(staging);
+    Ok(all.try_for_each(|path| claimant.check(&path))?)
+}
+
+/// Marks directories as this array's. One that cannot be marked is only less well guarded.
+pub fn claim(directory: &Path, array: ArrayId, paths: &[PathBuf]) {
+    let claimant =
+        Claimant { store: &HostStore, array, controller: &controller_directory(directory) };
+    for path in paths {
+        if let Err(error) = claimant.claim(path) {
+            tracing::warn!("cannot mark {} as this array's: {error}", path.display());
+        }
+    }
 }
 
 /// Makes an array's directory again from its libraries, and returns how many of them were found.
@@ -150,6 +164,12 @@ pub fn recover(directory: &Path, given: &[PathBuf]) -> anyhow::Result<(usize, Co
         match Label::read(&HostStore, path) {
             Ok(label) if label.array != found.id => {
                 bail!("{} belongs to another array than the rest", path.display())
+            }
+            Ok(label) if found.label.disowns(&label.body) => {
+                tracing::warn!(
+                    "leaving out {}: it comes from a copy that was written too",
+                    path.display()
+                );
             }
             Ok(label) => {
                 let Some(library) = label.body.library.filter(|at| at.index() < paths.len()) else {
@@ -197,6 +217,8 @@ pub fn recover(directory: &Path, given: &[PathBuf]) -> anyhow::Result<(usize, Co
     {
         fs::rename(&settings, settings.with_extension("toml.old"))?;
     }
+    let present = paths.iter().zip(&revisions).filter(|(_, revision)| revision.is_some());
+    claim(directory, found.id, &present.map(|(path, _)| path.clone()).collect::<Vec<_>>());
     found.adopt(&HostStore, &controller)?;
     config.paths = paths;
     save(directory, config.notable(), &config.paths)?;

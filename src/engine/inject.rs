@@ -150,7 +150,7 @@ impl Engine {
         let array = &self.stack.array;
         let saved = HostStore
             .create_directory(&controller_directory(&self.directory))
-            .and_then(|()| array.site().faults.save());
+            .and_then(|()| array.site().faults.save(array.site().stamp()));
         if self.is_started() {
             array.poll_now();
             self.chores.lock().wake();

@@ -33,7 +33,9 @@ impl Stack {
         let in_bytes = |owners: Vec<_>| owners.iter().map(ByteRange::of).collect::<Vec<_>>();
         // Even with no blocks to ask about, a map may have losses of its own on record.
         let owners = match self.layout.owners(blocks) {
-            Err(Error::SetOffline { .. }) if blocks.is_empty() => Vec::new(),
+            Err(Error::SetOffline { .. } | Error::Unavailable { .. }) if blocks.is_empty() => {
+                Vec::new()
+            }
             owners => owners?,
         };
         let mut losses = Losses { lost: in_bytes(owners), ..Losses::default() };
@@ -44,7 +46,7 @@ impl Stack {
             let Some(view) = snapshots.open(&name) else { continue };
             let lost = match view.owners(blocks) {
                 // Without its map, none of it can be read.
-                Err(Error::Lost { .. }) => {
+                Err(error) if error.is_beyond_parity() => {
                     vec![ByteRange::of(&(VolumeBlock(0)..VolumeBlock(view.blocks())))]
                 }
                 // Sets that are offline are reported as such.

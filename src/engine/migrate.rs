@@ -45,7 +45,7 @@ impl Engine {
 
 /// Writes the staging that the array last had into its settings, if a file of it can be found.
 fn adopt_staging(directory: &Path) -> anyhow::Result<()> {
-    let engine = Engine::open(directory, &[], Purpose::Command)?;
+    let engine = Engine::open(directory, &[], Purpose::Settings)?;
     let Ok(staging) = engine.staging() else { return Ok(()) };
     let Some(last) = staging.last_shape() else { return Ok(()) };
     let (mut config, libraries) = (engine.config(), engine.stack.array.directories());
@@ -62,6 +62,8 @@ fn adopt_staging(directory: &Path) -> anyhow::Result<()> {
     if !paths.iter().any(|path| staging.has_file_in(path)) {
         return Ok(());
     }
+    let held: Vec<_> = paths.iter().filter(|path| staging.has_file_in(path)).cloned().collect();
+    super::directory::claim(directory, engine.stack.array.site().array, &held);
     // Settings that have survived stand.
     config.staging.size.get_or_insert(Size(bytes_in(last.blocks)));
     if config.staging.paths.is_empty() || paths != last.paths {

@@ -7,9 +7,11 @@ mod losses;
 mod migrate;
 mod operate;
 mod process;
+mod replace;
 mod schedule;
 mod stack;
 mod status;
+mod upgrade;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -43,6 +45,9 @@ pub enum Purpose {
     },
     /// One command, with no server running. It takes no modelled time.
     Command,
+    /// The same, for one that changes only the settings. A copy of an array needs that to part from
+    /// the original's directories.
+    Settings,
 }
 
 pub struct Engine {
@@ -57,6 +62,7 @@ pub struct Engine {
     chores: Mutex<Chores>,
     stopping: AtomicBool,
     scrubbed: Mutex<Option<f64>>,
+    upgraded: Mutex<Option<f64>>,
     _lock: File,
     /// These keep out a second controller that was recovered from the same libraries.
     library_locks: Mutex<Vec<Option<File>>>,
@@ -74,8 +80,11 @@ impl Engine {
         let (found, config) = directory::find(directory, given)?;
         let lock = lock.map_or_else(|| directory::lock(directory), Ok)?;
         let open_files = process::disc_file_allowance(config.geometry().libraries().len())?;
+        if purpose != Purpose::Settings {
+            directory::check_claims(directory, found.id, &config)?;
+        }
         let library_lock = |path: &PathBuf| match directory::lock(path) {
-            Err(error) if error.is::<InUse>() => Err(error),
+            Err(error) if error.is::<InUse>() && purpose != Purpose::Settings => Err(error),
             other => Ok(other.ok()),
         };
         let library_locks: Vec<_> = config
@@ -84,7 +93,7 @@ impl Engine {
             .map(library_lock)
             .collect::<Result<_, _>>()?;
 
-        let serving = purpose != Purpose::Command;
+        let serving = matches!(purpose, Purpose::Serve { .. });
         let volatile =
             (config.power_cut && serving).then(|| VolatileStore::new(Arc::new(HostStore)));
         let surroundings = Surroundings {
@@ -94,6 +103,7 @@ impl Engine {
             clock: Arc::default(),
             threads: true,
             open_files,
+            nonce: directory::random()? as u64 | 1,
         };
         let writer = Parker::new();
         let usage = Usage {
@@ -110,6 +120,7 @@ impl Engine {
             chores: Mutex::default(),
             stopping: false.into(),
             scrubbed: Mutex::default(),
+            upgraded: Mutex::default(),
             _lock: lock,
             library_locks: library_locks.into(),
         }))
@@ -121,11 +132,24 @@ impl Engine {
         let timing = if self.serving { config.timing } else { TimingMode::Off };
         HostStore.create_directory(&controller_directory(&self.directory))?;
         self.stack.start(&Config { timing, ..config })?;
+        self.claim_directories();
         let writer = self.writer.lock().take();
         if let Some(writer) = writer {
             *self.chores.lock() = Chores::start(self, writer)?;
         }
         Ok(())
+    }
+
+    fn claim_directories(&self) {
+        let Stack { array, staging, .. } = &self.stack;
+        let libraries = array.report().libraries.into_iter();
+        let in_service = libraries.filter(|library| library.state != LibraryState::Failed);
+        let mut paths: Vec<_> = in_service.map(|library| library.path).collect();
+        if let Some(staging) = staging {
+            let halves = staging.last_shape().into_iter().flat_map(|shape| shape.paths);
+            paths.extend(halves.filter(|path| staging.has_file_in(path)));
+        }
+        directory::claim(&self.directory, array.site().array, &paths);
     }
 
     fn is_started(&self) -> bool {

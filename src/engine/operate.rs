@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
@@ -12,12 +12,12 @@ use super::chores::Pacer;
 use super::losses::Losses;
 use super::status::ByteRange;
 use super::{Engine, directory};
-use crate::array::{Label, LibraryState};
+use crate::array::Label;
 use crate::config::{Config, ConfigError, Life, Setting};
-use crate::library::Part;
-use crate::model::address::{LibraryId, Slot, bytes_in};
+
+use crate::model::address::{Slot, bytes_in};
 use crate::store::HostStore;
-use crate::volume::{Error, Snapshot, SnapshotName, Snapshots, Volume};
+use crate::volume::{Snapshot, SnapshotName, Snapshots, Volume};
 
 /// Is told how far a long command has come, from 0 to 1, and says whether anyone is still waiting.
 pub type Progress<'a> = &'a mut dyn FnMut(f64) -> bool;
@@ -106,73 +106,6 @@ impl Engine {
             degraded_sets: report.degraded_sets,
             offline_sets: report.offline_sets,
         })
-    }
-
-    /// Rebuilds a library in an empty directory, and returns the ranges that turned out lost. If
-    /// that rebuild has already begun, this only waits for it.
-    pub fn replace(
-        &self,
-        library: LibraryId,
-        path: Option<PathBuf>,
-        progress: Progress<'_>,
-    ) -> anyhow::Result<Losses> {
-        self.check_part(Part::Library(library))?;
-        let array = &self.stack.array;
-        let before = self.fresh_status().array.libraries.swap_remove(library.index());
-        let path = path.unwrap_or(before.path.clone());
-        if before.state != LibraryState::Rebuilding || before.path != path {
-            self.install(library, path)?;
-        }
-        loop {
-            ensure!(
-                !self.stopping.load(Ordering::Acquire),
-                "the server stopped. The rebuild goes on at its next start"
-            );
-            let mut status = array.report();
-            let report = status.libraries.swap_remove(library.index());
-            match (report.state, status.rebuild_paused) {
-                (LibraryState::Failed, _) => {
-                    bail!("library {library} failed: {}", report.reason.unwrap_or_default())
-                }
-                (LibraryState::Online, _) if !status.offline_sets.is_empty() => bail!(
-                    "library {library} is rebuilt, except in the disc sets that are offline. `railyard status` shows which"
-                ),
-                (LibraryState::Online, _) if report.stale_discs == 0 => {
-                    return Ok(self.stack.losses(&array.lost())?);
-                }
-                (LibraryState::Online, _) => bail!(
-                    "the rebuild waits for other discs to return. `railyard status` shows which"
-                ),
-                (_, Some(why)) => {
-                    bail!("the rebuild is paused: {why}. It goes on by itself when it can")
-                }
-                _ if !progress(report.rebuilt.unwrap_or(0.0)) => bail!(Error::Stopping),
-                _ => std::thread::sleep(Duration::from_millis(10)),
-            }
-        }
-    }
-
-    fn install(&self, library: LibraryId, path: PathBuf) -> anyhow::Result<()> {
-        let array = &self.stack.array;
-        array.check_replacement(library, &path)?;
-        let mut config = self.config.lock();
-        let mut changed = config.clone();
-        changed.paths = array.directories();
-        let moved = std::mem::replace(&mut changed.paths[library.index()], path.clone()) != path;
-        directory::check_apart(&changed)?;
-        array.replace(library, &path)?;
-        if moved {
-            directory::save(
-                &self.directory,
-                changed.values(|key| key.name == "array.paths"),
-                &changed.paths,
-            )?;
-            *config = changed;
-        }
-        drop(config);
-        info!("library {library} is replaced, in {}", path.display());
-        self.library_locks.lock()[library.index()] = directory::lock(&path).ok();
-        self.faults_changed()
     }
 
     pub fn snapshots(&self) -> anyhow::Result<&dyn Snapshots> {

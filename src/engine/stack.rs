@@ -11,9 +11,9 @@ use crate::controller::{Controller, Setup};
 use crate::layout::Direct;
 use crate::layout::shingled::{Shape, Shingled};
 use crate::layout::worm::Worm;
-use crate::model::address::ArrayId;
+
 use crate::staging::{Places, Staging};
-use crate::store::Store;
+use crate::store::{Stamp, Store};
 use crate::volume::{self, Error, Layout, Volume};
 
 pub struct Stack {
@@ -41,14 +41,14 @@ pub fn controller_directory(directory: &Path) -> PathBuf {
 impl Stack {
     pub fn create(
         store: &dyn Store,
-        id: ArrayId,
+        stamp: Stamp,
         config: &Config,
         directory: &Path,
     ) -> anyhow::Result<()> {
         let fixed = config::edit(None, config.values(|key| key.life == Life::Fixed))?;
         let (controller, libraries) =
             (controller_directory(directory), config.library_directories(directory));
-        Ok(Found::create(store, id, (config.geometry(), fixed), &controller, &libraries)?)
+        Ok(Found::create(store, stamp, (config.geometry(), fixed), &controller, &libraries)?)
     }
 
     /// Writes nothing.
@@ -76,7 +76,7 @@ impl Stack {
         let layout: Arc<dyn Layout> = match config.layout {
             LayoutKind::Direct => Arc::new(Direct(array.clone())),
             LayoutKind::Shingled => {
-                Shingled::new(array.clone(), Shape::new(geometry, &config.shingled)?)
+                Shingled::new(array.clone(), Shape::new(geometry, &config.shingled)?, &controller)
             }
             LayoutKind::Worm => Arc::new(Worm::new(array.clone(), config.worm_settings())),
         };
@@ -104,7 +104,8 @@ impl Stack {
         self.array.set_modes(config.modes());
         self.array.recover();
         match self.staging.as_ref().map_or_else(|| self.layout.start(), |staging| staging.start()) {
-            Ok(()) | Err(Error::Offline { .. } | Error::SetOffline { .. }) => {
+            Ok(())
+            | Err(Error::Offline { .. } | Error::SetOffline { .. } | Error::Unavailable { .. }) => {
                 Ok(self.configure(config)?)
             }
             Err(error) => Err(error.into()),

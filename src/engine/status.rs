@@ -10,7 +10,16 @@ use crate::array::ArrayReport;
 use crate::config::LayoutKind;
 use crate::counters::Counters;
 use crate::model::address::{ArrayBlock, VolumeBlock, bytes_in};
+use crate::store::Format;
 use crate::volume::{Figure, Result, Section, Volume};
+
+const FORMAT_1_LACKS: &str = "its CRC-32C checksums cannot tell apart the versions of a block that \
+holds its own CRC, as ext4's superblock does, and a disc file from a copy of the array may pass for its own";
+
+/// A server of that format does not say which it has.
+fn first_format() -> u32 {
+    Format::V1.number()
+}
 
 /// The names here are those of `status --json`, so they never change.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -18,6 +27,13 @@ pub struct Status {
     #[serde(flatten)]
     pub array: ArrayReport,
     pub serving: bool,
+    /// The oldest on-disk format that the array still has anything in.
+    #[serde(default = "first_format")]
+    pub format: u32,
+    /// How far the upgrade that is running has come, from 0 to 1.
+    pub upgraded: Option<f64>,
+    /// What the array lacks until it is upgraded.
+    pub format_lacks: Option<String>,
     pub size: u64,
     pub layout: String,
     pub stripe_unit: u64,
@@ -82,9 +98,13 @@ impl Engine {
             }
         }
         array.problems.extend(stack.staging.as_ref().and_then(|staging| staging.problem()));
+        let format = stack.format();
         Status {
             array,
             serving: self.serving,
+            format: format.number(),
+            upgraded: *self.upgraded.lock(),
+            format_lacks: (format == Format::V1).then(|| FORMAT_1_LACKS.to_owned()),
             size: stack.controller.size(),
             layout: config.shown("array.layout"),
             stripe_unit: config.stripe_unit.0,

@@ -7,10 +7,10 @@ use super::{Fault, FlawKind, Library, Part, Sense};
 use crate::disc::{self, Disc};
 use crate::model::address::{Block, DriveId, Row, Slot, ZERO_BLOCK};
 use crate::model::runs;
-use crate::volume::Wait;
+use crate::store::Source;
 
 /// Blocks that the verify pass reads back at a time.
-const VERIFY_BLOCKS: usize = 64;
+const VERIFY_BLOCKS: usize = 256;
 
 /// A disc in a drive.
 #[derive(Clone, Copy)]
@@ -56,17 +56,17 @@ impl Loaded<'_> {
         first: Row,
         out: &mut [&mut Block],
         ahead: bool,
-        wait: Wait,
+        source: Source,
     ) -> Result<(), Sense> {
         let (rows, delay) = (first..first + out.len() as u64, self.delay());
-        if wait == Wait::No && !delay.is_zero() {
+        if source == Source::CacheOnly && !delay.is_zero() {
             return Err(Sense::Busy);
         }
         if self.flawed(FlawKind::Unreadable, &rows).is_some() {
             return Err(Sense::Unreadable);
         }
         self.disc.set_read_ahead(ahead);
-        self.disc.read_blocks(first, out, wait).map_err(Sense::of_read)?;
+        self.disc.read_blocks(first, out, source).map_err(Sense::of_read)?;
         self.library.timing.read(self.drive, &rows, ahead, delay);
         Ok(())
     }
@@ -84,7 +84,7 @@ impl Loaded<'_> {
         let mut row = first;
         for sent in blocks.chunks(VERIFY_BLOCKS) {
             let mut out: Vec<_> = read.iter_mut().take(sent.len()).collect();
-            self.disc.read_blocks(row, &mut out, Wait::Yes)?;
+            self.disc.read_blocks(row, &mut out, Source::Device)?;
             for (sent, found) in sent.iter().zip(&read) {
                 if *sent != found {
                     wrong = Some(wrong.map_or(row, |wrong| wrong.start)..row + 1);

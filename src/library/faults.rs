@@ -13,7 +13,7 @@ use super::{Fault, Flaw, FlawKind, Part};
 use crate::model::address::{ArrayId, LibraryId, Row, Slot, VolumeBlock};
 use crate::model::geometry::Place;
 use crate::model::runs;
-use crate::store::{self, Kind, Store, TwinError};
+use crate::store::{self, Kind, Plain, Stamp, Store, TwinError};
 
 /// The most faults that can be injected. The file has room for repairs to split them further.
 pub const MAX_FAULTS: usize = 10_000;
@@ -21,6 +21,7 @@ const FILE_BYTES: u64 = 2 << 20;
 
 impl Kind for Vec<Fault> {
     const MAGIC: [u8; 8] = *b"RYFAULTS";
+    type InFormat1 = Plain;
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -33,7 +34,6 @@ pub struct FaultsError {
 pub struct Faults {
     store: Arc<dyn Store>,
     path: PathBuf,
-    array: ArrayId,
     list: RwLock<Vec<Fault>>,
     /// Lets a healthy array skip the lock.
     any: AtomicBool,
@@ -51,15 +51,15 @@ impl Faults {
         };
         list.retain(Fault::is_sound);
         let (any, saved) = ((!list.is_empty()).into(), list.clone().into());
-        Ok(Self { store, path: path.to_owned(), array, list: list.into(), any, saved })
+        Ok(Self { store, path: path.to_owned(), list: list.into(), any, saved })
     }
 
     /// Writes the list to its file, if it has changed.
-    pub fn save(&self) -> io::Result<()> {
+    pub fn save(&self, stamp: Stamp) -> io::Result<()> {
         let mut saved = self.saved.lock();
         let list = self.list();
         if *saved != list {
-            store::replace(&*self.store, &self.path, FILE_BYTES, self.array, &list)?;
+            store::replace(&*self.store, &self.path, FILE_BYTES, stamp, &list)?;
             *saved = list;
         }
         Ok(())

@@ -7,12 +7,14 @@ mod changer;
 mod drive;
 mod fault;
 mod faults;
+mod relocation;
 mod sense;
 mod shelf;
 #[cfg(test)]
 mod tests;
 mod timing;
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -22,6 +24,7 @@ pub use changer::{Element, ElementStatus};
 pub use drive::Loaded;
 pub use fault::{Fault, Flaw, FlawKind, Part};
 pub use faults::{Faults, FaultsError, MAX_FAULTS};
+pub use relocation::Relocation;
 pub use sense::Sense;
 use timing::Timing;
 
@@ -30,17 +33,27 @@ use crate::counters::Counters;
 use crate::model::address::{ArrayId, LibraryId, Slot};
 use crate::model::drive::Mechanism;
 use crate::model::geometry::Geometry;
-use crate::store::Store;
+use crate::store::{Format, Stamp, Store};
 
 /// What all the libraries of an array share.
 pub struct Site {
     pub store: Arc<dyn Store>,
     pub array: ArrayId,
+    /// What structures are written in. An upgrade raises it as its first step.
+    pub format: RwLock<Format>,
+    /// Tells this run from those of any copy of the array.
+    pub nonce: u64,
     pub geometry: Geometry,
     pub mechanism: RwLock<Mechanism>,
     pub faults: Faults,
     pub clock: Arc<Clock>,
     pub counters: Arc<Counters>,
+}
+
+impl Site {
+    pub fn stamp(&self) -> Stamp {
+        Stamp { array: self.array, format: *self.format.read() }
+    }
 }
 
 pub struct Library {
@@ -49,6 +62,9 @@ pub struct Library {
     directory: RwLock<PathBuf>,
     positions: Mutex<changer::Positions>,
     timing: Timing,
+    /// The discs of which the host's cache is known to hold nothing that the disk has refused.
+    reconciled: Mutex<BTreeSet<Slot>>,
+    relocation: relocation::Underway,
 }
 
 impl Library {
@@ -56,7 +72,15 @@ impl Library {
     pub fn new(id: LibraryId, site: Arc<Site>, directory: PathBuf) -> Self {
         let drives = vec![None; site.geometry.drives.into()];
         let positions = changer::Positions { drives, picker: None }.into();
-        Self { id, timing: Timing::new(site.clone()), site, directory: directory.into(), positions }
+        Self {
+            id,
+            timing: Timing::new(site.clone()),
+            site,
+            directory: directory.into(),
+            positions,
+            reconciled: Mutex::default(),
+            relocation: Default::default(),
+        }
     }
 
     pub fn directory(&self) -> PathBuf {
@@ -65,6 +89,7 @@ impl Library {
 
     pub fn set_directory(&self, directory: PathBuf) {
         *self.directory.write() = directory;
+        self.reconciled.lock().clear();
     }
 
     /// TEST UNIT READY.

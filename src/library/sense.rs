@@ -31,6 +31,9 @@ pub enum Sense {
     DiscGone,
     #[error("a sector is unreadable")]
     Unreadable,
+    /// Unlike a bad sector of the medium, this may pass.
+    #[error("the host cannot read the disc's file: {0}")]
+    ReadFailed(io::Error),
     #[error("rows {} to {} could not be recorded", .0.start, .0.end.0 - 1)]
     WriteFailed(Range<Row>),
     #[error("rows {} to {} read back differently", .0.start, .0.end.0 - 1)]
@@ -72,7 +75,7 @@ impl Sense {
             Self::DestinationFull => Codes("ILLEGAL REQUEST", 0x3b, 0x0d),
             Self::DiscFailed => Codes("MEDIUM ERROR", 0x30, 0x00),
             Self::DiscGone => Codes("UNIT ATTENTION", 0x28, 0x00),
-            Self::Unreadable => Codes("MEDIUM ERROR", 0x11, 0x00),
+            Self::Unreadable | Self::ReadFailed(_) => Codes("MEDIUM ERROR", 0x11, 0x00),
             Self::WriteFailed(_) => Codes("MEDIUM ERROR", 0x0c, 0x00),
             Self::Miscompare(_) => Codes("MISCOMPARE", 0x1d, 0x00),
             Self::Disc(_) if self.is_full() => Codes("DATA PROTECT", 0x27, 0x07),
@@ -95,9 +98,8 @@ impl Sense {
         self.host_error().is_some_and(store::is_full)
     }
 
-    /// Turns the host's failure to read a range into a bad sector, which is what it usually is.
+    /// Blames the host's failure to read a range on that range, which is usually right.
     pub fn of_read(error: io::Error) -> Self {
-        let bad_sector = rustix::io::Errno::from_io_error(&error) == Some(rustix::io::Errno::IO);
-        if bad_sector { Self::Unreadable } else { error.into() }
+        if store::is_io_error(&error) { Self::ReadFailed(error) } else { error.into() }
     }
 }

@@ -1,22 +1,42 @@
 //! The disc files in a library's directory.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::{FlawKind, Library, Sense};
-use crate::disc::{Disc, Generation, Header};
+use crate::disc::{Disc, Header};
 use crate::model::address::{Row, Slot};
 use crate::store::{self, Sealed};
 
+pub(super) fn disc_path(directory: &Path, slot: Slot) -> PathBuf {
+    directory.join(format!("disc-{:04}", slot.0))
+}
+
 impl Library {
     pub fn disc_path(&self, slot: Slot) -> PathBuf {
-        self.directory().join(format!("disc-{:04}", slot.0))
+        disc_path(&self.directory(), slot)
     }
 
     /// Opens whichever disc is in `slot`. The caller checks that it belongs there.
-    pub fn open_disc(&self, slot: Slot) -> Result<(Disc, Sealed<Header>), Sense> {
+    ///
+    /// A disc is `unsettled` if an earlier run may have been killed while writing it. The host may
+    /// then still cache writes that are unsynced, or that it has failed to write back.
+    pub fn open_disc(&self, slot: Slot, unsettled: bool) -> Result<(Disc, Sealed<Header>), Sense> {
         self.reaches(slot)?;
-        Ok(Disc::open(&*self.site.store, &self.disc_path(slot), self.site.counters.clone())?)
+        let file = self.site.store.open(&self.disc_path(slot))?;
+        // After any failure in this run, the file reconciles itself.
+        if unsettled && self.reconciled.lock().insert(slot) {
+            file.reconcile();
+        }
+        let file = self.relocation.follow(slot, file);
+        Ok(Disc::open(file, self.site.stamp().format, self.site.counters.clone())?)
+    }
+
+    /// Adds room for the tags of format 2 to a disc's file, which must then be opened again.
+    pub fn extend_disc(&self, disc: &Disc) -> Result<(), Sense> {
+        self.holds(disc)?;
+        self.relocation.forget(disc.slot());
+        Ok(self.site.store.extend(&self.disc_path(disc.slot()), disc.areas().file_bytes())?)
     }
 
     /// Checks that `disc` is still the file in its slot. An open file takes writes even after it
@@ -27,23 +47,19 @@ impl Library {
         if found == Some(disc.stat()) && disc.is_own()? { Ok(()) } else { Err(Sense::DiscGone) }
     }
 
-    /// Puts a blank disc in `slot`. A file that was there and holds anything is kept, under the
+    /// Puts a blank disc in the slot that `header` names. A file that was there and holds anything is kept, under the
     /// name that is returned.
-    pub fn create_disc(
-        &self,
-        slot: Slot,
-        generation: Generation,
-    ) -> Result<(Disc, Option<PathBuf>), Sense> {
+    pub fn create_disc(&self, header: &Header) -> Result<(Disc, Option<PathBuf>), Sense> {
+        let Header { slot, geometry, .. } = *header;
         self.reaches(slot)?;
+        self.relocation.forget(slot);
         let (store, path) = (&*self.site.store, self.disc_path(slot));
         let set_aside =
             Disc::holds_anything(store, &path)?.then(|| self.set_aside(slot)).transpose()?;
         store::if_present(store.remove(&path))?;
 
-        let geometry = self.site.geometry;
-        let body = Header { library: self.id, slot, geometry, generation, debts: [].into() };
-        let header = Sealed { array: self.site.array, body };
-        let disc = Disc::create(store, &path, &header, self.site.counters.clone())?;
+        let file = self.relocation.follow(slot, store.create(&path, header.file_bytes())?);
+        let disc = Disc::create(file, self.site.stamp(), header, self.site.counters.clone())?;
         store::sync_name(store, &path)?;
         for kind in [FlawKind::Corrupt, FlawKind::Unreadable] {
             self.faults().mend(kind, (self.id, slot), &(Row(0)..Row(geometry.rows)));

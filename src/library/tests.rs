@@ -1,12 +1,11 @@
 use std::path::Path;
 
 use super::*;
-use crate::disc::{Disc, Generation};
+use crate::disc::{Disc, Generation, Header};
 use crate::model::address::{BLOCK_BYTES, DriveId, Row, VolumeBlock, ZERO_BLOCK, bytes_in};
 use crate::model::geometry::{Medium, Place};
 use crate::model::physics::Physics;
-use crate::store::MemoryStore;
-use crate::volume::Wait;
+use crate::store::{MemoryStore, Source};
 
 const ID: LibraryId = LibraryId(0);
 const SLOTS: u16 = 4;
@@ -30,6 +29,8 @@ fn library() -> Library {
         faults: Faults::load(store.clone(), Path::new("/faults"), ArrayId(1)).unwrap(),
         store,
         array: ArrayId(1),
+        format: Format::V2.into(),
+        nonce: 1,
         geometry,
         mechanism: mechanism.into(),
         clock: Arc::default(),
@@ -38,10 +39,14 @@ fn library() -> Library {
     Library::new(ID, Arc::new(site), "/library".into())
 }
 
+fn header(library: &Library) -> Header {
+    Header::blank(ID, SLOT, library.site.geometry, Generation(1), None)
+}
+
 /// A library with the disc of `SLOT` in `DRIVE`.
 fn loaded() -> (Library, Disc) {
     let library = library();
-    let (disc, _) = library.create_disc(SLOT, Generation(1)).unwrap();
+    let (disc, _) = library.create_disc(&header(&library)).unwrap();
     library.move_medium(Element::Slot(SLOT), Element::Drive(DRIVE)).unwrap();
     (library, disc)
 }
@@ -57,7 +62,7 @@ fn flaw(kind: FlawKind) -> Fault {
 /// The first byte of the disc.
 fn read(library: &Library, drive: DriveId, disc: &Disc) -> Result<u8, Sense> {
     let mut block = ZERO_BLOCK;
-    library.drive(drive, disc)?.read(Row(0), &mut [&mut block], true, Wait::Yes)?;
+    library.drive(drive, disc)?.read(Row(0), &mut [&mut block], true, Source::Any)?;
     Ok(block[0])
 }
 
@@ -146,4 +151,9 @@ fn a_bad_sector_works_again_once_it_is_reassigned() {
     library.drive(DRIVE, &disc).unwrap().reassign_blocks(&(Row(0)..Row(1))).unwrap();
     write(&library, &disc).unwrap();
     assert_eq!(read(&library, DRIVE, &disc).unwrap(), 7);
+}
+
+#[test]
+fn the_stored_fields_keep_their_order() {
+    crate::store::expect_schema::<Vec<Fault>>("faults");
 }

@@ -73,7 +73,7 @@ fn a_zeroed_stretch_of_a_disc_is_not_taken_for_a_hole() {
             let slot = rig.place(HIT).slot;
             rig.stop();
             let file = rig.disk.open(&rig.disc(library, slot)).unwrap();
-            file.punch(Areas::of(&rig.config.geometry()).tags_start..file.stat().bytes).unwrap();
+            file.punch(Areas::of(&rig.config.geometry()).tags.start..file.stat().bytes).unwrap();
             rig.start();
             assert!(rig.volume().extents(DATA).unwrap().iter().all(|extent| extent.stored));
             rig.put(HIT..HIT + 4096, 1);
@@ -94,10 +94,10 @@ fn zeroed_tags_without_parity_read_as_an_error() {
     rig.disk
         .open(&rig.disc(place.library, place.slot))
         .unwrap()
-        .punch(areas.tags_start..areas.blocks_start)
+        .punch(areas.tags.start..areas.blocks_start)
         .unwrap();
     rig.start();
-    assert!(matches!(rig.read(0..4096), Err(Error::Lost { .. })));
+    assert!(matches!(rig.read(0..4096), Err(Error::Unavailable { .. })));
 }
 
 #[test]
@@ -138,7 +138,7 @@ fn a_catch_up_uses_what_the_returning_disc_still_has_right() {
     rig.kill(away);
     rig.put(HIT + 4096..HIT + 65536, 1);
     rig.spoil(FlawKind::Corrupt, place);
-    assert!(matches!(rig.read(DATA), Err(Error::Lost { .. })));
+    assert!(matches!(rig.read(DATA), Err(Error::Unavailable { .. })));
     rig.repair(away);
     rig.expect_sound();
     rig.expect(DATA, 1);
@@ -153,7 +153,7 @@ fn overwriting_a_bad_block_while_degraded_spares_the_absent_library_s() {
     rig.kill(away);
     rig.spoil(FlawKind::Corrupt, place);
     rig.put(HIT..HIT + 4096, 1);
-    assert!(matches!(rig.read(DATA), Err(Error::Lost { .. })));
+    assert!(matches!(rig.read(DATA), Err(Error::Unavailable { .. })));
     rig.repair(away);
     rig.expect_sound();
     rig.expect(DATA, 1);

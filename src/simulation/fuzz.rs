@@ -11,9 +11,10 @@ use super::rig::pattern;
 use super::{LAYOUTS, Rig, cases};
 use crate::library::Part;
 use crate::model::address::{DriveId, LibraryId};
-use crate::store::{SEAL_BYTES, Store};
+use crate::store::{Format, Store};
 use crate::volume::Wait;
 
+const ENVELOPE_BYTES: usize = 40;
 const DATA: std::ops::Range<u64> = 0..200 << 10;
 
 /// Every stored structure under `directory`: its file, its offset and its bytes.
@@ -23,9 +24,10 @@ fn structures(rig: &Rig, directory: PathBuf) -> Vec<(PathBuf, u64, Vec<u8>)> {
         let Ok(file) = rig.disk.open(&path) else { continue };
         let (mut from, mut block) = (0, [0; 4096]);
         while let Some(at) = file.next_data(from).unwrap() {
-            file.read_at(at, &mut block).unwrap();
+            let room = (file.stat().bytes - at).min(4096) as usize;
+            file.read_at(at, &mut block[..room]).unwrap();
             let length =
-                SEAL_BYTES + u32::from_le_bytes(block[12..16].try_into().unwrap()) as usize;
+                ENVELOPE_BYTES + u32::from_le_bytes(block[12..16].try_into().unwrap()) as usize;
             if block.starts_with(b"RY") && length <= block.len() {
                 found.push((path.clone(), at, block[..length].to_vec()));
             }
@@ -37,7 +39,7 @@ fn structures(rig: &Rig, directory: PathBuf) -> Vec<(PathBuf, u64, Vec<u8>)> {
 
 fn mutate(bytes: &mut Vec<u8>, random: &mut Rng, reseal: bool) {
     for _ in 0..random.u8(1..4) {
-        let at = random.usize(if reseal { SEAL_BYTES } else { 0 }..bytes.len());
+        let at = random.usize(if reseal { ENVELOPE_BYTES } else { 0 }..bytes.len());
         match random.u8(..5) {
             0 => bytes[at] ^= 1 << random.u8(..8),
             1 => bytes[at] = [0, 1, 2, 0x7f][random.usize(..4)],
@@ -50,16 +52,16 @@ fn mutate(bytes: &mut Vec<u8>, random: &mut Rng, reseal: bool) {
         }
     }
     if reseal {
-        let length = (bytes.len() - SEAL_BYTES) as u32;
-        bytes[12..16].copy_from_slice(&length.to_le_bytes());
-        let checksum = crc_fast::crc32_iscsi(&bytes[12..]);
-        bytes[8..12].copy_from_slice(&checksum.to_le_bytes());
+        crate::store::reseal(bytes);
     }
 }
 
 fn case(seed: u64) {
     let mut random = Rng::with_seed(seed);
-    let mut rig = Rig::new(LAYOUTS[random.usize(..LAYOUTS.len())]);
+    let mut rig = Rig::in_format(
+        LAYOUTS[random.usize(..LAYOUTS.len())],
+        [Format::V1, Format::V2, Format::V2][random.usize(..3)],
+    );
     rig.put(DATA, 1);
     rig.kill(Part::Drive(LibraryId(0), DriveId(1)));
     let degraded = random.bool();
@@ -71,7 +73,7 @@ fn case(seed: u64) {
     // This one stays in staging, if there is any.
     rig.volume().write(8192, &pattern(8192..16_384, 1), Wait::Yes).unwrap();
     rig.volume().flush().unwrap();
-    rig.array().site().faults.save().unwrap();
+    rig.array().site().faults.save(rig.array().site().stamp()).unwrap();
     if random.bool() {
         rig.stop()
     } else {
@@ -94,6 +96,7 @@ fn case(seed: u64) {
         let _ = rig.try_put(8192..100_000, 2);
         rig.repair(Part::Picker(LibraryId(2)));
         rig.settle();
+        let _ = rig.stack().upgrade(&mut |_| true);
         let _ =
             (rig.array().scrub(&mut |_| true), rig.stack().layout.report(), rig.stack().close());
     }

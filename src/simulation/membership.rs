@@ -6,7 +6,7 @@ use super::{Rig, on_each_layout};
 use crate::array::{ArrayState, Found};
 use crate::library::Part;
 use crate::model::address::{LibraryId, Slot, bytes_in};
-use crate::store::Store;
+use crate::store::{Format, Stamp, Store};
 use crate::volume::{Error, Wait};
 
 const DATA: std::ops::Range<u64> = 0..1 << 20;
@@ -212,7 +212,7 @@ fn a_library_of_another_array_is_left_alone() {
     let shape = (rig.config.geometry(), String::new());
     Found::create(
         &rig.disk,
-        crate::model::address::ArrayId(2),
+        Stamp { array: crate::model::address::ArrayId(2), format: Format::NEWEST },
         shape,
         Path::new("/other"),
         &foreign.collect::<Vec<_>>(),

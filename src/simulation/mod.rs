@@ -1,5 +1,6 @@
 //! The whole stack on a simulated disk, on one thread, so that a seed replays a run.
 
+mod content;
 mod damage;
 mod fuzz;
 mod hardware;
@@ -17,7 +18,6 @@ mod timing;
 mod worm;
 mod worm_limits;
 
-use oracle::Oracle;
 use rig::Rig;
 
 /// The layouts that the shared tests run on, each with settings that suit tiny discs.

@@ -12,7 +12,7 @@ use crate::engine::{Stack, Usage, controller_directory};
 use crate::library::{Fault, Flaw, FlawKind, Part};
 use crate::model::address::{ArrayId, LibraryId, Slot, VolumeBlock};
 use crate::model::geometry::Place;
-use crate::store::{MemoryStore, Store, VolatileStore};
+use crate::store::{Format, MemoryStore, Stamp, Store, VolatileStore};
 use crate::volume::{Error, Figure, Result, SnapshotError, SnapshotName, Volume, Wait};
 
 const DIRECTORY: &str = "/array";
@@ -25,6 +25,7 @@ pub struct Rig {
     pub config: Config,
     pub open_files: usize,
     cuts: bool,
+    runs: u64,
     stack: Option<Stack>,
 }
 
@@ -65,12 +66,28 @@ impl Rig {
     }
 
     pub fn with_id(words: &str, id: u128) -> Self {
+        Self::stamped(words, Stamp { array: ArrayId(id), format: Format::NEWEST })
+    }
+
+    pub fn in_format(words: &str, format: Format) -> Self {
+        Self::stamped(words, Stamp { array: ArrayId(1), format })
+    }
+
+    fn stamped(words: &str, stamp: Stamp) -> Self {
         let (disk, config) = (MemoryStore::default(), settings(&format!("{SMALL} {words}")));
-        Stack::create(&disk, ArrayId(id), &config, Path::new(DIRECTORY)).unwrap();
+        Stack::create(&disk, stamp, &config, Path::new(DIRECTORY)).unwrap();
         let power = VolatileStore::new(Arc::new(disk.clone()));
-        let mut rig = Self { disk, power, config, open_files: 1000, cuts: true, stack: None };
+        let mut rig =
+            Self { disk, power, config, open_files: 1000, cuts: true, runs: 0, stack: None };
         rig.start();
         rig
+    }
+
+    /// A copy of the array as its files are now, not yet started.
+    pub fn fork(&self) -> Self {
+        let (disk, config) = (self.disk.fork(), self.config.clone());
+        let power = VolatileStore::new(Arc::new(disk.clone()));
+        Self { disk, power, config, runs: self.runs << 20, stack: None, ..*self }
     }
 
     pub fn try_start(&mut self) -> anyhow::Result<()> {
@@ -79,7 +96,9 @@ impl Rig {
         let directory = Path::new(DIRECTORY);
         let libraries = self.config.library_directories(directory);
         let found = Found::read(&*store, &self.controller(), &libraries)?;
+        self.runs += 1;
         let surroundings = Surroundings {
+            nonce: self.runs,
             store,
             clock: Arc::default(),
             threads: false,

@@ -23,7 +23,8 @@ fn small_writes_gather_into_full_stripes_that_read_nothing_and_are_written_once(
         rig.volume().flush().unwrap();
         let amplification =
             (rig.counters().disc_bytes_written.get() - written) as f64 / (64 * STRIPE) as f64;
-        assert!((1.2..1.24).contains(&amplification), "{amplification}");
+        // Parity is a fifth. Each block also has a tag of 128 bytes, and about 100 in the journal.
+        assert!((1.2..1.28).contains(&amplification), "{amplification}");
         assert_eq!(rig.counters().disc_bytes_read.get(), 0);
     }
 }

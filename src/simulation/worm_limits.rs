@@ -2,7 +2,7 @@
 
 use super::Rig;
 use super::worm::{DATA, WORM, take, write};
-use crate::disc::{Areas, TAG_BYTES};
+use crate::disc::Areas;
 use crate::engine::ByteRange;
 use crate::library::{FlawKind, Part};
 use crate::model::address::{LibraryId, Slot};
@@ -19,8 +19,8 @@ fn a_zeroed_block_without_parity_reads_as_an_error() {
     rig.stop();
     rig.disk.erase(&rig.library(3));
     let file = rig.disk.open(&rig.disc(place.library, place.slot)).unwrap();
-    let (tag, block) = (areas.tags_start + place.row.0 * TAG_BYTES, place.row.0 * 4096);
-    file.punch(tag..tag + TAG_BYTES).unwrap();
+    let (tag, block) = (areas.tags.start + place.row.0 * areas.tags.tag_bytes, place.row.0 * 4096);
+    file.punch(tag..tag + areas.tags.tag_bytes).unwrap();
     file.punch(areas.blocks_start + block..areas.blocks_start + block + 4096).unwrap();
     rig.start();
     assert!(matches!(rig.read(0..4096), Err(Error::Lost { .. })));
@@ -35,7 +35,7 @@ fn a_damaged_tag_far_ahead_is_not_the_end_of_the_log() {
     rig.stop();
     let file = rig.disk.open(&rig.disc(LibraryId(1), Slot(0))).unwrap();
     for row in [500, 900, 901] {
-        file.write_at(areas.tags_start + row * TAG_BYTES + 1, &[0x10]).unwrap();
+        file.write_at(areas.tags.start + row * areas.tags.tag_bytes + 1, &[0x10]).unwrap();
     }
     rig.start();
     assert_eq!(rig.number("blank_bytes"), blank);

@@ -11,6 +11,7 @@ use super::error::StagingError;
 use super::file::StagingFile;
 use super::journal::Journal;
 use super::table::Table;
+use super::witness::Witness;
 use crate::model::index::Index;
 use crate::volume::Result;
 
@@ -25,7 +26,7 @@ impl Staging {
     pub(super) fn gather(
         &self,
         journal: &mut Journal,
-        mut behind: Vec<StagingFile>,
+
         worth_trying: impl Fn(&Path) -> bool,
     ) -> Result<bool> {
         let (site, before) = (self.array.site(), self.mirror.files());
@@ -33,11 +34,16 @@ impl Staging {
         let (mut files, mut failure) = (Vec::<Arc<StagingFile>>::new(), None);
         for path in &paths {
             let current = before.iter().find(|file| file.path == *path);
-            let in_place = current.filter(|file| file.is_in_place(site));
+            // A file that cannot be looked at is given up only for one that can.
+            let is_there = |file: &&Arc<StagingFile>| file.is_in_place().unwrap_or(false);
+            let none_is_there = || !before.iter().any(|file| is_there(&file));
+            let in_place =
+                current.filter(|file| file.is_in_place().unwrap_or_else(|_| none_is_there()));
             // Filling a second name for a file would remove the file.
             let id = site.store.stat(path).ok().map(|stat| stat.id);
             let mut others = files.iter().chain(before.iter().filter(|_| in_place.is_none()));
-            let same = others.find(|file| Some(file.id()) == id && file.is_in_place(site));
+            let same =
+                others.find(|file| Some(file.id()) == id && file.path != *path && is_there(file));
             let file = match (same, in_place) {
                 (Some(other), _) => Err(StagingError::Same(path.clone(), other.path.clone())),
                 (None, Some(file)) => Ok(file.clone()),
@@ -49,8 +55,7 @@ impl Staging {
                     if !worth_trying(path) {
                         continue;
                     }
-                    let healed =
-                        self.heal(path, behind.extract_if(.., |at| at.path == *path).next());
+                    let healed = self.heal(path, &journal.witness);
                     healed.map(Arc::new).map_err(|error| StagingError::Io(path.clone(), error))
                 }
             };
@@ -75,7 +80,8 @@ impl Staging {
             // An old path and a new one may lead to the same place.
             let kept = self.mirror.files();
             let left = moved.iter().filter(|file| {
-                file.is_in_place(site) && kept.iter().all(|other| other.id() != file.id())
+                file.is_in_place().unwrap_or(false)
+                    && kept.iter().all(|other| other.id() != file.id())
             });
             left.for_each(|file| _ = site.store.remove(&file.path));
         }
@@ -84,14 +90,20 @@ impl Staging {
     }
 
     /// Gives a file every staged block. It says nothing of them until the next epoch begins.
-    fn heal(&self, path: &Path, behind: Option<StagingFile>) -> io::Result<StagingFile> {
-        let areas = self.table.lock().areas;
-        let file =
-            behind.map_or_else(|| StagingFile::create(self.array.site(), path, areas), Ok)?;
+    fn heal(&self, path: &Path, witness: &Witness) -> io::Result<StagingFile> {
+        let (site, areas) = (self.array.site(), self.table.lock().areas);
+        // A file that is there is kept, since it may have a block that the others have lost.
+        let file = match StagingFile::open(site, path, areas) {
+            Ok((file, held)) if !witness.disowns(held.sequence, held.checkpoint.nonce) => file,
+            Err(StagingError::Io(_, error)) if error.kind() != io::ErrorKind::NotFound => {
+                return Err(error);
+            }
+            _ => StagingFile::create(site, path, areas)?,
+        };
         let needs = self.table.lock().needs(0);
         file.reserve(needs)?;
-        let staged: Vec<_> = self.table.lock().within(Index::ALL).map(|(at, _)| at).collect();
-        let copied = self.mirror.mend(&file, &staged)?;
+        let staged: Vec<_> = self.table.lock().within(Index::ALL).collect();
+        let copied = self.mirror.fill(&file, &staged)?;
         if copied > 0 {
             info!("copied {copied} staged blocks to {}", path.display());
         }
@@ -108,7 +120,7 @@ impl Staging {
         let store = &self.array.site().store;
         let listable = |path: &Path| path.parent().is_some_and(|at| store.list(at).is_ok());
         let mut journal = self.journal.lock();
-        let gathered = self.gather(&mut journal, Vec::new(), listable);
+        let gathered = self.gather(&mut journal, listable);
         *ticks = if matches!(gathered, Ok(true)) { WATCH_TICKS } else { RETRY_TICKS };
         gathered?;
         journal.prepare(&self.table)

@@ -22,7 +22,7 @@ pub enum StagingError {
     )]
     Stranded(Error, String),
     #[error(
-        "the staged block at offset {0} is damaged in every copy. Writing or trimming it again \
+        "the staged block at offset {0} is damaged or unreadable in every copy. Writing or trimming it again \
          makes it readable"
     )]
     Damaged(u64),
@@ -52,7 +52,7 @@ impl StagingError {
 
     /// Whether a later Railyard wrote the file.
     pub fn is_newer_format(&self) -> bool {
-        matches!(self, Self::Seal(_, SealError::Version(_) | SealError::Feature(_)))
+        matches!(self, Self::Seal(_, error) if error.is_newer_format())
     }
 }
 

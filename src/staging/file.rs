@@ -3,6 +3,7 @@
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 
@@ -11,11 +12,14 @@ use super::record::{Cell, Change, Checkpoint, Record, Sequence, Staged};
 use crate::library::Site;
 use crate::model::address::{ArrayId, BLOCK_BYTES, Block, SECTOR_BYTES, bytes_in};
 use crate::model::runs;
-use crate::store::{self, File, FileId, SealError, Twin, TwinError, seal, sealed_bytes, unseal};
-use crate::volume::Wait;
+use crate::store::{
+    self, File, FileId, SealError, Source, Twin, TwinError, seal, sealed_bytes, unseal_next,
+};
 
 /// The most that a block takes in a checkpoint.
-const ENTRY_BYTES: u64 = 20;
+const ENTRY_BYTES: u64 = 22;
+/// What a checkpoint has for each block: for its entry, and for the index.
+const CHECKPOINT_BYTES_PER_BLOCK: u64 = 36;
 /// Keeps a checkpoint's cost under a third of the journalling that it ends.
 const JOURNAL_BYTES_PER_BLOCK: u64 = 64;
 /// The most blocks that one record stages.
@@ -52,7 +56,7 @@ impl Reserve {
 pub struct StagingFile {
     pub path: PathBuf,
     file: Box<dyn File>,
-    array: ArrayId,
+    site: Arc<Site>,
     areas: Areas,
     checkpoints: Mutex<Twin<Checkpoint>>,
     reserved: Mutex<Reserve>,
@@ -71,7 +75,12 @@ impl Areas {
     }
 
     pub fn index_bytes(&self) -> u64 {
-        (16 * self.blocks).max(1 << 20)
+        self.checkpoint_bytes() - ENTRY_BYTES * self.blocks
+    }
+
+    /// A small staging has a mebibyte more than its entries took in format 1.
+    fn checkpoint_bytes(&self) -> u64 {
+        (CHECKPOINT_BYTES_PER_BLOCK * self.blocks).max(20 * self.blocks + (1 << 20))
     }
 
     pub fn journal_bytes(&self) -> u64 {
@@ -79,7 +88,7 @@ impl Areas {
     }
 
     fn checkpoints(&self) -> Range<u64> {
-        let each = (ENTRY_BYTES * self.blocks + self.index_bytes()).next_multiple_of(bytes_in(1));
+        let each = self.checkpoint_bytes().next_multiple_of(bytes_in(1));
         bytes_in(1)..bytes_in(1) + 2 * (each + bytes_in(1))
     }
 
@@ -102,12 +111,12 @@ fn adjacent(a: &Staged, b: &Staged) -> bool {
 }
 
 impl StagingFile {
-    fn new(site: &Site, path: &Path, areas: Areas, file: Box<dyn File>) -> Self {
+    fn new(site: &Arc<Site>, path: &Path, areas: Areas, file: Box<dyn File>) -> Self {
         let checkpoints = Twin::blank(areas.checkpoints()).into();
         Self {
             path: path.to_owned(),
             file,
-            array: site.array,
+            site: site.clone(),
             areas,
             checkpoints,
             reserved: Mutex::default(),
@@ -115,7 +124,7 @@ impl StagingFile {
     }
 
     /// Makes an empty file in place of any other.
-    pub fn create(site: &Site, path: &Path, areas: Areas) -> io::Result<Self> {
+    pub fn create(site: &Arc<Site>, path: &Path, areas: Areas) -> io::Result<Self> {
         let store = &*site.store;
         path.parent().map(|directory| store.create_directory(directory)).transpose()?;
         store::if_present(store.remove(path))?;
@@ -124,8 +133,14 @@ impl StagingFile {
         Ok(Self::new(site, path, areas, file))
     }
 
-    pub fn open(site: &Site, path: &Path, areas: Areas) -> Result<(Self, Contents), StagingError> {
+    pub fn open(
+        site: &Arc<Site>,
+        path: &Path,
+        areas: Areas,
+    ) -> Result<(Self, Contents), StagingError> {
         let opened = site.store.open(path).map_err(TwinError::Io).and_then(|file| {
+            // A run that was killed may have left the host caching what the disk does not hold.
+            file.reconcile();
             let file = Self::new(site, path, areas, file);
             file.load().map(|contents| (file, contents))
         });
@@ -137,7 +152,8 @@ impl StagingFile {
 
     fn load(&self) -> Result<Contents, TwinError> {
         let (twin, sealed) = Twin::<Checkpoint>::read(&*self.file, self.areas.checkpoints())?;
-        if sealed.array != self.array || self.file.stat().bytes != self.areas.cell(self.areas.cells)
+        if sealed.array != self.site.array
+            || self.file.stat().bytes != self.areas.cell(self.areas.cells)
         {
             return Err(SealError::Damaged.into());
         }
@@ -153,13 +169,13 @@ impl StagingFile {
         // The mark follows a record's sync, so a journal that ends before it is not merely torn.
         let mut mark = [0; SECTOR_BYTES];
         self.file.read_at(0, &mut mark)?;
-        if unseal::<Sequence>(&mark).is_ok_and(|mark| mark.body > sequence) {
+        if unseal_next::<Sequence>(self.site.array, &mark)?.is_some_and(|mark| mark > sequence) {
             return Err(SealError::Damaged.into());
         }
         Ok(Contents { sequence, checkpoint: sealed.body, changes })
     }
 
-    fn read_record(&self, offset: &mut u64) -> io::Result<Option<Record>> {
+    fn read_record(&self, offset: &mut u64) -> Result<Option<Record>, TwinError> {
         let mut bytes = vec![0; SECTOR_BYTES];
         self.file.read_at(self.areas.journal(*offset), &mut bytes)?;
         let room = (self.areas.journal_bytes() - *offset) as usize;
@@ -171,7 +187,7 @@ impl StagingFile {
             self.file.read_at(self.areas.journal(*offset), &mut bytes)?;
         }
         *offset += bytes.len() as u64;
-        Ok(unseal(&bytes).ok().map(|sealed| sealed.body))
+        Ok(unseal_next(self.site.array, &bytes)?)
     }
 
     /// Has the host set space aside, so that writing there cannot run out.
@@ -196,25 +212,29 @@ impl StagingFile {
         self.file.stat().id
     }
 
-    /// Whether the path still leads to this file.
-    pub fn is_in_place(&self, site: &Site) -> bool {
-        match site.store.stat(&self.path) {
-            Ok(stat) => stat == self.file.stat(),
-            Err(error) => store::is_exhausted(&error),
+    /// Whether the path still leads to this file, unless that cannot be found out.
+    pub fn is_in_place(&self) -> io::Result<bool> {
+        match store::if_present(self.site.store.stat(&self.path)) {
+            Err(error) if store::is_exhausted(&error) => Ok(true),
+            other => other.map(|stat| stat == Some(self.file.stat())),
         }
+    }
+
+    pub fn covers(&self, staged: &Staged, data: &Block) -> bool {
+        staged.covers(self.site.array, data)
     }
 
     /// Returns once the record is synced.
     pub fn write_record(&self, offset: u64, sealed: &[u8], sequence: Sequence) -> io::Result<()> {
         self.file.write_synced(self.areas.journal(offset), &[IoSlice::new(sealed)])?;
-        self.file.write_at(0, &seal(self.array, &sequence))
+        self.file.write_at(0, &seal(self.site.stamp(), &sequence))
     }
 
     /// Returns once the checkpoint, and all that it may refer to, is synced.
     pub fn write_checkpoint(&self, checkpoint: &Checkpoint) -> io::Result<()> {
         self.file.sync()?;
-        self.checkpoints.lock().write(&*self.file, self.array, checkpoint)?;
-        self.file.write_at(0, &seal(self.array, &checkpoint.sequence))
+        self.checkpoints.lock().write(&*self.file, self.site.stamp(), checkpoint)?;
+        self.file.write_at(0, &seal(self.site.stamp(), &checkpoint.sequence))
     }
 
     pub fn sync(&self) -> io::Result<()> {
@@ -222,12 +242,12 @@ impl StagingFile {
     }
 
     /// Reads cells, unchecked.
-    pub fn read(&self, all: &[Staged], mut out: &mut [Block], wait: Wait) -> io::Result<()> {
+    pub fn read(&self, all: &[Staged], mut out: &mut [Block], source: Source) -> io::Result<()> {
         for run in all.chunk_by(adjacent) {
             let blocks;
             (blocks, out) = out.split_at_mut(run.len());
             let buffer = IoSliceMut::new(blocks.as_flattened_mut());
-            self.file.read(self.areas.cell(run[0].cell.0.into()), &mut [buffer], wait)?;
+            self.file.read(self.areas.cell(run[0].cell.0.into()), &mut [buffer], source)?;
         }
         Ok(())
     }

@@ -13,12 +13,13 @@ use super::mirror::Mirror;
 use super::record::{Change, Record, Sequence, Staged};
 use super::table::Table;
 use super::witness::Witness;
-use crate::model::address::{ArrayId, Block, SECTOR_BYTES};
+use crate::library::Site;
+use crate::model::address::{Block, SECTOR_BYTES};
 use crate::store::{is_full, seal};
 use crate::volume::Result;
 
 pub struct Journal {
-    array: ArrayId,
+    site: Arc<Site>,
     mirror: Arc<Mirror>,
     pub witness: Witness,
     /// The staging that the next epoch is for.
@@ -30,9 +31,9 @@ pub struct Journal {
 }
 
 impl Journal {
-    pub fn new(array: ArrayId, mirror: Arc<Mirror>, witness: Witness) -> Self {
+    pub fn new(site: Arc<Site>, mirror: Arc<Mirror>, witness: Witness) -> Self {
         let (shape, sequence) = (witness.shape(), Sequence::default());
-        Self { array, mirror, witness, shape, sequence, used_bytes: 0, in_step: false }
+        Self { site, mirror, witness, shape, sequence, used_bytes: 0, in_step: false }
     }
 
     /// Begins a new epoch, if one is needed.
@@ -71,7 +72,8 @@ impl Journal {
     fn testify(&mut self, dirty: bool) -> Result<()> {
         self.in_step = false;
         let mut testimony = self.witness.with_shape(self.shape.as_ref());
-        (testimony.floor, testimony.dirty) = (self.sequence, dirty);
+        (testimony.floor, testimony.nonce, testimony.dirty) =
+            (self.sequence, self.site.nonce, dirty);
         self.witness.write(testimony)?;
         self.in_step = true;
         Ok(())
@@ -79,7 +81,7 @@ impl Journal {
 
     /// Says whether every file took it.
     fn checkpoint(&mut self, table: &Mutex<Table>, with_clean: bool) -> Result<bool> {
-        let checkpoint = table.lock().checkpoint(self.sequence, with_clean);
+        let checkpoint = table.lock().checkpoint(self.sequence, self.site.nonce, with_clean);
         self.used_bytes = 0;
         self.mirror.each(|file| file.write_checkpoint(&checkpoint))
     }
@@ -102,7 +104,7 @@ impl Journal {
                 self.testify(true)?;
             }
             record.sequence = self.sequence.next();
-            let mut bytes = seal(self.array, &record);
+            let mut bytes = seal(self.site.stamp(), &record);
             bytes.resize(bytes.len().next_multiple_of(SECTOR_BYTES), 0);
             self.in_step = false;
             if (self.has_room(table, self.used_bytes + bytes.len() as u64)

@@ -15,7 +15,7 @@ use super::record::Sequence;
 use super::table::Table;
 use super::witness::{Places, Witness};
 use super::{Policy, Shape, Staging};
-use crate::array::Array;
+use crate::array::{Array, Claimant};
 use crate::model::address::bytes_in;
 use crate::model::size::Size;
 use crate::volume::{Error, Layout, Result};
@@ -24,8 +24,7 @@ use crate::volume::{Error, Layout, Result};
 const ABANDON_LEAP: u32 = 1 << 10;
 
 pub enum Life {
-    /// Opened, with the files that can be read but have missed writes.
-    Found(Vec<StagingFile>),
+    Found,
     Lost {
         array: PathBuf,
         why: String,
@@ -50,7 +49,7 @@ impl Staging {
             return Ok(None);
         }
         let staging = Self {
-            journal: Journal::new(array.site().array, mirror.clone(), witness).into(),
+            journal: Journal::new(array.site().clone(), mirror.clone(), witness).into(),
             table: Table::new(Areas::new(0), policy, Homes::default()).into(),
             inner,
             array,
@@ -58,7 +57,7 @@ impl Staging {
             wanted,
             mirror,
             migrating: Mutex::default(),
-            life: Life::Found(Vec::new()).into(),
+            life: Life::Found.into(),
             ticks_to_watch: WATCH_TICKS.into(),
             recalled_blocks: Default::default(),
             migrated_blocks: Default::default(),
@@ -71,17 +70,27 @@ impl Staging {
     fn find(&self) -> Result<Life> {
         let journal = self.journal.lock();
         let (witness, site) = (&journal.witness, self.array.site());
-        let Some(former) = &journal.shape else { return Ok(Life::Found(Vec::new())) };
+        let Some(former) = &journal.shape else { return Ok(Life::Found) };
         let mut paths = self.paths_of(former);
         paths.extend(self.wanted.iter().flat_map(|wanted| self.paths_of(wanted)));
         paths.sort();
         paths.dedup();
+        // A copy of an array that has been given paths of its own must not take the original's file.
+        let claimant = Claimant {
+            store: &*site.store,
+            array: site.array,
+            controller: &witness.places.controller,
+        };
+        paths
+            .retain(|path| path.parent().is_none_or(|directory| claimant.check(directory).is_ok()));
 
         let bounds = (Areas::new(former.blocks), self.policy, self.inner.blocks());
         let mut found: Vec<(Sequence, StagingFile, Table)> = Vec::new();
         for path in paths {
             match StagingFile::open(site, &path, bounds.0) {
-                Ok((_, contents)) if contents.sequence.epoch > witness.says.epoch => {
+                Ok((_, contents))
+                    if witness.disowns(contents.sequence, contents.checkpoint.nonce) =>
+                {
                     return Err(StagingError::Ahead(path).into());
                 }
                 Ok((file, contents)) => {
@@ -94,7 +103,7 @@ impl Staging {
         }
         let newest = found.iter().map(|(sequence, ..)| *sequence).max();
         let newest = newest.filter(|newest| *newest >= witness.says.floor);
-        let (mut current, mut behind) = (Vec::new(), Vec::new());
+        let mut current = Vec::new();
         for (sequence, file, table) in found {
             if Some(sequence) == newest {
                 *self.table.lock() = table;
@@ -102,7 +111,6 @@ impl Staging {
             } else {
                 self.mirror
                     .note_problem(file.path.clone(), &StagingError::Behind(file.path.clone()));
-                behind.push(file);
             }
         }
         self.mirror.set_files(current);
@@ -110,7 +118,7 @@ impl Staging {
             let why = self.mirror.problem().unwrap_or_else(|| "its files are damaged".to_owned());
             Life::Lost { array: witness.places.array.clone(), why }
         } else {
-            Life::Found(behind)
+            Life::Found
         })
     }
 
@@ -155,7 +163,7 @@ impl Staging {
             return Err(StagingError::NotLost.into());
         }
         self.retire(ABANDON_LEAP)?;
-        *life = Life::Found(Vec::new());
+        *life = Life::Found;
         Ok(())
     }
 
@@ -175,13 +183,13 @@ impl Staging {
 
     pub(super) fn begin(&self) -> Result<()> {
         let mut life = self.life.lock();
-        let mut behind = match &mut *life {
-            Life::Found(behind) => std::mem::take(behind),
+        match &*life {
+            Life::Found => {}
             Life::Lost { array, why } => {
                 return Err(StagingError::Lost { array: array.clone(), why: why.clone() }.into());
             }
             Life::Running | Life::Off => return Ok(()),
-        };
+        }
         let former = self.journal.lock().shape.as_ref().map(|shape| shape.blocks);
         let resized = former != self.wanted.as_ref().map(|shape| shape.blocks);
         if let Some(blocks) = former.filter(|_| resized || self.mirror.files().is_empty()) {
@@ -200,12 +208,12 @@ impl Staging {
             *self.table.lock() = Table::new(Areas::new(wanted.blocks), self.policy, homes);
         }
         let known: Vec<_> = journal.shape.iter().flat_map(|shape| self.paths_of(shape)).collect();
-        behind.retain(|file| known.contains(&file.path));
+
         for path in self.paths_of(wanted).into_iter().filter(|path| !known.contains(path)) {
             self.set_aside(&path).map_err(|error| StagingError::Io(path, error))?;
         }
         journal.shape = Some(wanted.clone());
-        self.gather(&mut journal, behind, |_| true)?;
+        self.gather(&mut journal, |_| true)?;
         match journal.prepare(&self.table) {
             // What is staged can be read, and the first write tries again.
             Ok(()) | Err(Error::NoSpace(_)) => *life = Life::Running,

@@ -11,9 +11,8 @@ use super::record::{Change, Staged};
 use crate::model::address::{VolumeBlock, ZERO_BLOCK};
 use crate::model::index::Index;
 use crate::model::runs;
-use crate::volume::{
-    Error, Layout, Result, Snapshot, SnapshotError, SnapshotName, Snapshots, Wait,
-};
+use crate::store::Source;
+use crate::volume::{Error, Layout, Result, Snapshot, SnapshotError, SnapshotName, Snapshots};
 
 /// One step takes so many blocks, and then the rest of their stripe or bucket.
 const STEP_BLOCKS: usize = 2048;
@@ -97,7 +96,7 @@ impl Staging {
         rest.start = end;
 
         let mut data = vec![ZERO_BLOCK; staged.len()];
-        let found = self.mirror.read(&staged, &mut data, Wait::Yes)?;
+        let found = self.mirror.read(&staged, &mut data, Source::Any)?;
         // A block that was written again meanwhile stays dirty, and its old cell may hold anything.
         let is_current = |at: &usize| self.table.lock().holds(&staged[*at]).is_some();
         let (intact, damaged): (Vec<_>, Vec<_>) =
@@ -111,12 +110,10 @@ impl Staging {
             self.migrated_blocks.add(blocks.len() as u64);
             self.mark_migrated(intact.iter().map(|at| staged[*at]).collect())?;
         }
-        for at in damaged {
-            if self.is_damaged(staged[at])? {
-                return Err(StagingError::Damaged(staged[at].block.offset()).into());
-            }
+        match damaged.first() {
+            Some(at) => Err(StagingError::Damaged(staged[*at].block.offset()).into()),
+            None => Ok(intact.len() as u64),
         }
-        Ok(intact.len() as u64)
     }
 
     fn mark_migrated(&self, mut staged: Vec<Staged>) -> Result<()> {

@@ -12,7 +12,8 @@ use super::error::StagingError;
 use super::file::StagingFile;
 use super::record::Staged;
 use crate::model::address::{Block, ZERO_BLOCK};
-use crate::volume::{Error, Result, Wait};
+use crate::store::Source;
+use crate::volume::{Error, Result};
 
 #[derive(Default)]
 pub struct Mirror {
@@ -77,36 +78,76 @@ impl Mirror {
     }
 
     /// Reads blocks from whichever copy has them intact.
-    pub fn read(&self, all: &[Staged], out: &mut [Block], wait: Wait) -> Result<Vec<Found>> {
+    pub fn read(&self, all: &[Staged], out: &mut [Block], source: Source) -> Result<Vec<Found>> {
         let files = self.files();
-        let first = files.first().map(|file| file.read(all, out, wait));
+        let first = files.first().map(|file| file.read(all, out, source).map(|()| file));
         if matches!(&first, Some(Err(error)) if error.kind() == ErrorKind::WouldBlock) {
             return Err(Error::WouldWait);
         }
-        let check = |(staged, data): (&Staged, &mut Block)| match wait {
-            _ if matches!(first, Some(Ok(()))) && staged.covers(data) => Ok(Found::Intact),
-            Wait::No => Err(Error::WouldWait),
-            Wait::Yes if files.iter().any(|file| has(file, staged, data)) => Ok(Found::Flawed),
-            Wait::Yes => Ok(Found::Nowhere),
+        let check = |(staged, data): (&Staged, &mut Block)| match source {
+            _ if matches!(first, Some(Ok(file)) if file.covers(staged, data)) => Ok(Found::Intact),
+            Source::CacheOnly => Err(Error::WouldWait),
+            _ => Ok(match find(&files, staged, data, source) {
+                Ok(true) => Found::Flawed,
+                Ok(false) | Err(_) => Found::Nowhere,
+            }),
         };
         all.iter().zip(out).map(check).collect()
     }
 
-    /// Gives `target` the blocks that it lacks and another copy has, and counts them. The caller
-    /// keeps their cells from being used again meanwhile, and syncs.
+    /// Gives a current file the blocks that its device lacks and some copy has, and counts them.
+    /// The caller keeps their cells from being used again meanwhile, and syncs.
     pub fn mend(&self, target: &StagingFile, all: &[Staged]) -> io::Result<u64> {
-        let (files, mut data, mut mended) = (self.files(), ZERO_BLOCK, 0);
-        for staged in all {
-            if !has(target, staged, &mut data) && files.iter().any(|at| has(at, staged, &mut data))
-            {
-                target.write(&[(*staged, &data)])?;
+        let (files, mut blocks, mut mended) = (self.files(), vec![ZERO_BLOCK; all.len()], 0);
+        let read = target.read(all, &mut blocks, Source::Device).is_ok();
+        for (staged, data) in all.iter().zip(&mut blocks) {
+            let intact = match read {
+                true => target.covers(staged, data),
+                false => has(target, staged, data, Source::Device).unwrap_or(false),
+            };
+            if !intact && find(&files, staged, data, Source::Any).unwrap_or(false) {
+                target.write(&[(*staged, data)])?;
                 mended += 1;
             }
         }
         Ok(mended)
     }
+
+    /// The same for a file that has missed writes, whose cells may hold older versions. It fails if
+    /// a dirty block cannot be read, since the file would then be no second copy of it.
+    pub fn fill(&self, target: &StagingFile, all: &[(Staged, bool)]) -> io::Result<u64> {
+        let (files, mut data, mut held, mut copied) = (self.files(), ZERO_BLOCK, [ZERO_BLOCK], 0);
+        for (staged, dirty) in all {
+            let found = find(&files, staged, &mut data, Source::Any);
+            if found.or_else(|error| if *dirty { Err(error) } else { Ok(false) })?
+                && (target.read(&[*staged], &mut held, Source::Any).is_err() || held[0] != data)
+            {
+                target.write(&[(*staged, &data)])?;
+                copied += 1;
+            }
+        }
+        Ok(copied)
+    }
 }
 
-fn has(file: &StagingFile, staged: &Staged, data: &mut Block) -> bool {
-    file.read(&[*staged], std::slice::from_mut(data), Wait::Yes).is_ok() && staged.covers(data)
+/// Reads a block from the first file that has it intact. It fails if none does, but one might.
+fn find(
+    files: &[Arc<StagingFile>],
+    staged: &Staged,
+    data: &mut Block,
+    source: Source,
+) -> io::Result<bool> {
+    let mut outcome = Ok(false);
+    for file in files {
+        match has(file, staged, data, source) {
+            Ok(true) => return Ok(true),
+            Ok(false) => {}
+            Err(error) => outcome = Err(error),
+        }
+    }
+    outcome
+}
+
+fn has(file: &StagingFile, staged: &Staged, data: &mut Block, source: Source) -> io::Result<bool> {
+    file.read(&[*staged], std::slice::from_mut(data), source).map(|()| file.covers(staged, data))
 }

@@ -21,6 +21,7 @@ mod read;
 mod record;
 mod repair;
 mod table;
+mod upgrade;
 mod witness;
 mod write;
 
@@ -31,10 +32,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+pub use homes::{Home, Homes};
 use journal::Journal;
 use mirror::Mirror;
+pub use record::{Cell, Change, Checkpoint, Checksum, Record, Sequence, Staged};
 use table::Table;
-pub use witness::Places;
+pub use witness::{Places, Testimony};
 
 use crate::array::Array;
 use crate::counters::Counter;

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::error::StagingError;
 use super::mirror::Found;
-use super::record::{Staged, checksum};
+use super::record::Staged;
 use super::{Evict, Staging};
 use crate::model::address::{BLOCK_BYTES, Block, VolumeBlock, ZERO_BLOCK, bytes_in};
 use crate::model::runs;
@@ -58,14 +58,16 @@ impl Staging {
     }
 
     fn read_staged(&self, all: &[Staged], out: &mut [Block], wait: Wait) -> Result<()> {
-        let found = self.mirror.read(all, out, wait)?;
-        let (mut again, mut flawed, mut missing) = (Vec::new(), Vec::new(), Vec::new());
+        let found = self.mirror.read(all, out, wait.into())?;
+        let (mut again, mut flawed) = (Vec::new(), Vec::new());
         let mut table = self.table.lock();
         for (at, (staged, found)) in all.iter().zip(found).enumerate() {
             match (table.holds(staged), found) {
                 // Its cell may have gone to another block meanwhile.
                 (None, _) => again.push(at),
-                (Some(true), Found::Nowhere) => missing.push(at),
+                (Some(true), Found::Nowhere) => {
+                    return Err(StagingError::Damaged(staged.block.offset()).into());
+                }
                 (Some(false), Found::Nowhere) => {
                     table.remove(staged.block);
                     again.push(at);
@@ -77,12 +79,7 @@ impl Staging {
             }
         }
         drop(table);
-        for at in missing {
-            if self.is_damaged(all[at])? {
-                return Err(StagingError::Damaged(all[at].block.offset()).into());
-            }
-            again.push(at);
-        }
+
         if !flawed.is_empty() {
             let _journal = self.journal.lock();
             flawed.retain(|staged| self.table.lock().holds(staged).is_some());
@@ -126,7 +123,10 @@ impl Staging {
             if !table.make_room(kept.len() as u64, false) {
                 break;
             }
-            kept.push((Staged { block, cell: table.allocate(), checksum: checksum(data) }, data));
+            kept.push((
+                Staged::new(block, table.allocate(), self.array.site().stamp(), data),
+                data,
+            ));
         }
         drop(table);
         let filled = journal.fill(&kept, false);

@@ -5,8 +5,9 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::homes::{Home, Homes};
-use crate::model::address::{Block, VolumeBlock};
-use crate::store::Kind;
+use crate::disc::TagFormat;
+use crate::model::address::{ArrayId, Block, VolumeBlock};
+use crate::store::{Format, Format1, Kind, Plain, Stamp, hash};
 
 /// A place for one block in a staging file. The halves of a mirror use the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -17,7 +18,18 @@ pub struct Cell(pub u32);
 pub struct Staged {
     pub block: VolumeBlock,
     pub cell: Cell,
-    pub checksum: u32,
+    pub checksum: Checksum,
+    /// Tells this staging of the block from any other, even of the same bytes in the same cell.
+    /// The table gives it, and it means nothing in a file.
+    #[serde(skip)]
+    pub serial: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Checksum {
+    /// That of a block which was staged before the upgrade.
+    Format1(u32),
+    Hash(#[serde(with = "postcard::fixint::le")] u64),
 }
 
 /// Orders the states of a file. An epoch is handed out once, and ends when the halves change.
@@ -44,6 +56,8 @@ pub struct Record {
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Checkpoint {
     pub sequence: Sequence,
+    /// That of the run that began the epoch, or 0 in format 1. Copies of an array count alike.
+    pub nonce: u64,
     /// Least recently used first, each with whether it is dirty.
     pub blocks: Vec<(Staged, bool)>,
     pub homes: Homes,
@@ -51,14 +65,17 @@ pub struct Checkpoint {
 
 impl Kind for Sequence {
     const MAGIC: [u8; 8] = *b"RYSTGMRK";
+    type InFormat1 = Plain;
 }
 
 impl Kind for Record {
     const MAGIC: [u8; 8] = *b"RYSTGREC";
+    type InFormat1 = Format1;
 }
 
 impl Kind for Checkpoint {
     const MAGIC: [u8; 8] = *b"RYSTGCKP";
+    type InFormat1 = Format1;
 }
 
 impl Sequence {
@@ -68,11 +85,38 @@ impl Sequence {
 }
 
 impl Staged {
-    pub fn covers(&self, data: &Block) -> bool {
-        checksum(data) == self.checksum
+    pub fn new(block: VolumeBlock, cell: Cell, stamp: Stamp, data: &Block) -> Self {
+        Self { block, cell, checksum: Checksum::of(stamp, data), serial: 0 }
+    }
+
+    pub fn covers(&self, array: ArrayId, data: &Block) -> bool {
+        Checksum::of(Stamp { array, format: self.checksum.format() }, data) == self.checksum
     }
 }
 
-pub fn checksum(data: &Block) -> u32 {
-    crc_fast::crc32_iscsi(data)
+impl Checksum {
+    fn of(stamp: Stamp, data: &Block) -> Self {
+        match stamp.format {
+            Format::V1 => Self::Format1(Format1.checksum(data) as u32),
+            Format::V2 => Self::Hash(hash(stamp.array, data)),
+        }
+    }
+
+    pub fn format(self) -> Format {
+        if matches!(self, Self::Format1(_)) { Format::V1 } else { Format::V2 }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::staging::Testimony;
+    use crate::store::expect_schema;
+
+    #[test]
+    fn the_stored_fields_keep_their_order() {
+        expect_schema::<Checkpoint>("staging-checkpoint");
+        expect_schema::<Record>("staging-record");
+        expect_schema::<Testimony>("staging-witness");
+    }
 }

@@ -10,7 +10,8 @@ use super::record::Staged;
 use crate::model::address::{VolumeBlock, ZERO_BLOCK};
 use crate::model::index::Index;
 use crate::model::runs;
-use crate::volume::{Result, Wait};
+use crate::store::Source;
+use crate::volume::Result;
 
 /// The blocks that a scrub checks while it holds writes up.
 const SCRUB_BLOCKS: usize = 256;
@@ -28,7 +29,7 @@ impl Staging {
             rest.start = last.block + 1;
             repaired += self.repair(&staged);
             let found =
-                self.mirror.read(&staged, &mut vec![ZERO_BLOCK; staged.len()], Wait::Yes)?;
+                self.mirror.read(&staged, &mut vec![ZERO_BLOCK; staged.len()], Source::Device)?;
             let gone = (0..staged.len()).filter(|at| dirty[*at] && found[*at] == Found::Nowhere);
             lost.extend(gone.map(|at| staged[at].block));
         }
@@ -50,13 +51,5 @@ impl Staging {
         }
         self.array.site().counters.blocks_repaired.add(repaired);
         repaired
-    }
-
-    /// Whether a dirty block that a read found nowhere is really damaged. It may instead have left
-    /// its cell and come back to it, which cannot happen while the journal is held.
-    pub(super) fn is_damaged(&self, staged: Staged) -> Result<bool> {
-        let _journal = self.journal.lock();
-        let dirty = self.table.lock().holds(&staged) == Some(true);
-        Ok(dirty && self.mirror.read(&[staged], &mut [ZERO_BLOCK], Wait::Yes)? == [Found::Nowhere])
     }
 }

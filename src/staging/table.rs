@@ -7,16 +7,18 @@ use std::ops::Range;
 use super::file::{Areas, Reserve};
 use super::homes::Homes;
 use super::order::{Order, Rank, Tally};
-use super::record::{Cell, Change, Checkpoint, Sequence, Staged};
+use super::record::{Cell, Change, Checkpoint, Checksum, Sequence, Staged};
 use super::{Evict, Policy};
 use crate::model::address::VolumeBlock;
 use crate::model::index::Index;
 use crate::model::runs;
+use crate::store::Format;
 
 #[derive(Clone, Copy)]
 struct Entry {
     cell: Cell,
-    checksum: u32,
+    checksum: Checksum,
+    serial: u64,
     rank: Rank,
     dirty: bool,
 }
@@ -27,6 +29,9 @@ pub struct Table {
     entries: BTreeMap<VolumeBlock, Entry>,
     order: Order,
     tally: Tally,
+    last_serial: u64,
+    /// How many entries have a checksum of format 1.
+    unconverted: u64,
     /// Cells from here on are free, and so are those in `freed`.
     unused: Cell,
     freed: BinaryHeap<Reverse<Cell>>,
@@ -40,7 +45,7 @@ pub struct Table {
 
 impl Entry {
     fn staged(&self, block: VolumeBlock) -> Staged {
-        Staged { block, cell: self.cell, checksum: self.checksum }
+        Staged { block, cell: self.cell, checksum: self.checksum, serial: self.serial }
     }
 }
 
@@ -52,6 +57,8 @@ impl Table {
             entries: BTreeMap::new(),
             order: Order::default(),
             tally: Tally::default(),
+            last_serial: 0,
+            unconverted: 0,
             unused: Cell(0),
             freed: BinaryHeap::new(),
             homes,
@@ -90,17 +97,21 @@ impl Table {
         (cells.is_sorted_by(|a, b| a < b) && table.blocks() <= areas.blocks).then_some(table)
     }
 
-    pub fn checkpoint(&mut self, sequence: Sequence, with_clean: bool) -> Checkpoint {
+    pub fn checkpoint(&mut self, sequence: Sequence, nonce: u64, with_clean: bool) -> Checkpoint {
         self.homes.shrink_to(self.areas.index_bytes());
         let mut kept: Vec<_> =
             self.entries.iter().filter(|(_, entry)| entry.dirty || with_clean).collect();
         kept.sort_unstable_by_key(|(_, entry)| entry.rank);
         let blocks = kept.iter().map(|(at, entry)| (entry.staged(**at), entry.dirty)).collect();
-        Checkpoint { sequence, blocks, homes: self.homes.clone() }
+        Checkpoint { sequence, nonce, blocks, homes: self.homes.clone() }
     }
 
     pub fn blocks(&self) -> u64 {
         self.entries.len() as u64
+    }
+
+    pub fn unconverted_blocks(&self) -> u64 {
+        self.unconverted
     }
 
     pub fn dirty_blocks(&self) -> u64 {
@@ -129,10 +140,10 @@ impl Table {
         Reserve::to_empty(dirty_blocks, self.homes.index().bytes())
     }
 
-    /// Whether a block is dirty, if it is still staged as it was.
+    /// Whether a block is dirty, if it has not been staged again since the table gave `staged`.
     pub fn holds(&self, staged: &Staged) -> Option<bool> {
         let entry = self.entries.get(&staged.block)?;
-        (entry.staged(staged.block) == *staged).then_some(entry.dirty)
+        (entry.serial == staged.serial).then_some(entry.dirty)
     }
 
     /// Does what the journal has recorded.
@@ -164,9 +175,22 @@ impl Table {
     }
 
     /// Stages a block in a cell that was allocated for it.
-    pub fn put(&mut self, Staged { block, cell, checksum }: Staged, dirty: bool, protected: bool) {
+    pub fn put(
+        &mut self,
+        Staged { block, cell, checksum, .. }: Staged,
+        dirty: bool,
+        protected: bool,
+    ) {
         self.remove(block);
-        let entry = Entry { cell, checksum, rank: self.order.next_rank(protected), dirty };
+        self.last_serial += 1;
+        self.unconverted += u64::from(checksum.format() == Format::V1);
+        let entry = Entry {
+            cell,
+            checksum,
+            serial: self.last_serial,
+            rank: self.order.next_rank(protected),
+            dirty,
+        };
         self.entries.insert(block, entry);
         self.order.note_use(block);
         self.order.insert(entry.rank, block, dirty);
@@ -183,6 +207,7 @@ impl Table {
         if entry.dirty {
             self.tally.add(block.0 / self.policy.batch_blocks, -1);
         }
+        self.unconverted -= u64::from(entry.checksum.format() == Format::V1);
         self.release(entry.cell);
         true
     }

@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use super::Staging;
 use super::file::MAX_RECORD_BLOCKS;
-use super::record::{Change, Staged, checksum};
+use super::journal::Journal;
+use super::record::{Change, Staged};
 use crate::model::address::{Block, VolumeBlock};
 use crate::volume::{Error, Result};
 
@@ -16,7 +17,7 @@ impl Staging {
         let mut failures = 0;
         while !blocks.is_empty() {
             // If the blocks that are due cannot go, clean ones go out of turn.
-            let count = self.stage_some(blocks, failures == 0)?;
+            let count = self.stage_some(&mut self.journal.lock(), blocks, failures == 0)?;
             blocks = &blocks[count..];
             if count == 0 {
                 match self.migrate_next() {
@@ -34,8 +35,12 @@ impl Staging {
     }
 
     /// Stages as many of the first blocks as there is room for, and counts them.
-    fn stage_some(&self, blocks: &[(VolumeBlock, &Block)], in_turn: bool) -> Result<usize> {
-        let mut journal = self.journal.lock();
+    pub(super) fn stage_some(
+        &self,
+        journal: &mut Journal,
+        blocks: &[(VolumeBlock, &Block)],
+        in_turn: bool,
+    ) -> Result<usize> {
         // The most that one record stages. What it does not use lets trims grow the index.
         journal.prepare_to_empty(&self.table, MAX_RECORD_BLOCKS)?;
         let mut table = self.table.lock();
@@ -54,8 +59,9 @@ impl Staging {
         if places.is_empty() {
             return Ok(0);
         }
+        let stamp = self.array.site().stamp();
         let filled: Vec<_> = (blocks.iter().zip(&places))
-            .map(|(&(block, data), &cell)| (Staged { block, cell, checksum: checksum(data) }, data))
+            .map(|(&(block, data), &cell)| (Staged::new(block, cell, stamp, data), data))
             .collect();
         let change = Change::Staged(filled.iter().map(|(staged, _)| *staged).collect());
         let kept = journal.fill(&filled, true).and_then(|()| journal.record(&self.table, change));

@@ -8,15 +8,14 @@ use std::sync::Arc;
 
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 
-use super::{File, FileId, Stat, Store};
-use crate::volume::Wait;
+use super::{File, FileId, Source, Stat, Store};
 
 const PAGE: u64 = 4096;
 
 #[derive(Clone, Default)]
 pub struct MemoryStore(Arc<Mutex<Disk>>);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Disk {
     directories: BTreeSet<PathBuf>,
     names: BTreeMap<PathBuf, usize>,
@@ -67,18 +66,28 @@ impl MemoryStore {
 
     /// Copies a file, or the files of a directory, in place of whatever was at `to`.
     pub fn copy(&self, from: &Path, to: &Path) {
+        self.copy_from(&self.fork(), from, to);
+    }
+
+    /// The same, from another disk.
+    pub fn copy_from(&self, other: &Self, from: &Path, to: &Path) {
         self.erase(to);
-        let mut disk = self.0.lock();
-        if disk.directories.contains(from) {
+        let (other, mut disk) = (other.0.lock(), self.0.lock());
+        if other.directories.contains(from) {
             disk.directories.insert(to.to_owned());
         }
-        for (name, file) in disk.names.clone() {
+        for (name, file) in &other.names {
             if let Ok(rest) = name.strip_prefix(from) {
-                let (copy, index) = (disk.files[file].clone(), disk.files.len());
-                disk.files.push(copy);
+                let index = disk.files.len();
+                disk.files.push(other.files[*file].clone());
                 disk.names.insert(to.components().chain(rest.components()).collect(), index);
             }
         }
+    }
+
+    /// Another disk that holds the same.
+    pub fn fork(&self) -> Self {
+        Self(Arc::new(self.0.lock().clone().into()))
     }
 
     /// Removes a file, or a directory with all in it.
@@ -123,6 +132,13 @@ impl Store for MemoryStore {
         disk.names.insert(path.to_owned(), index);
         drop(disk);
         self.open(path)
+    }
+
+    fn extend(&self, path: &Path, bytes: u64) -> io::Result<()> {
+        let mut disk = self.disk(path)?;
+        let file = *disk.names.get(path).ok_or(ErrorKind::NotFound)?;
+        disk.files[file].bytes = disk.files[file].bytes.max(bytes);
+        Ok(())
     }
 
     fn stat(&self, path: &Path) -> io::Result<Stat> {
@@ -183,7 +199,12 @@ impl File for MemoryFile {
         self.stat
     }
 
-    fn read(&self, mut offset: u64, buffers: &mut [IoSliceMut<'_>], _: Wait) -> io::Result<()> {
+    fn read_once(
+        &self,
+        mut offset: u64,
+        buffers: &mut [IoSliceMut<'_>],
+        _: Source,
+    ) -> io::Result<()> {
         let content = self.content()?;
         for buffer in buffers {
             let end = offset + buffer.len() as u64;
@@ -219,11 +240,11 @@ impl File for MemoryFile {
         Ok(())
     }
 
-    fn write_synced(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
+    fn write_synced_once(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
         self.write(offset, buffers)
     }
 
-    fn sync(&self) -> io::Result<()> {
+    fn sync_once(&self) -> io::Result<()> {
         self.content().map(drop)
     }
 

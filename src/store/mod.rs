@@ -5,31 +5,68 @@
 //! - A 512-byte sector is written whole or not at all.
 //! - Until a sync returns, any write, hole or length may be lost, in any order.
 //! - Until its directory is synced, a new name may be lost.
-//! - After a failed sync, what it covered may be readable and yet never reach the disk.
+//! - A read may fail and then work.
+//! - Writing back may fail at any time. The file's next sync, of whatever bytes, reports that once.
+//!   The pages stay readable until they are evicted, and writing them again need not reach the disk.
 
+mod hash;
 mod host;
 #[cfg(test)]
 mod memory;
+#[cfg(test)]
+mod schema;
 mod seal;
 mod twin;
 mod volatile;
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
+pub use hash::hash;
 pub use host::HostStore;
 #[cfg(test)]
 pub use memory::MemoryStore;
+#[cfg(test)]
+pub use schema::expect_schema;
+#[cfg(test)]
+pub use seal::reseal;
 pub use seal::{
-    Kind, SEAL_BYTES, SealError, Sealed, VERSION, seal, seal_block, sealed_bytes, unseal,
+    Encoding, Format, Format1, Kind, Plain, SEAL_BYTES, SealError, Sealed, Stamp, seal, seal_block,
+    sealed_bytes, unseal, unseal_next,
 };
 pub use twin::{Twin, TwinError, load, replace};
-#[cfg(test)]
-pub use volatile::SyncKind;
 pub use volatile::VolatileStore;
+#[cfg(test)]
+pub use volatile::{DiskFault, SyncKind};
 
 use crate::volume::Wait;
+
+/// How often a read or a sync is tried before its failure is believed.
+const ATTEMPTS: usize = 3;
+
+/// Where a read may take its bytes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    /// Fail with `WouldBlock` unless the host has them cached.
+    CacheOnly,
+    /// The host's cache, or else the device.
+    Any,
+    /// The device, to check what it holds. The cache is left as it is.
+    Device,
+}
+
+impl From<Wait> for Source {
+    fn from(wait: Wait) -> Self {
+        if wait == Wait::No { Self::CacheOnly } else { Self::Any }
+    }
+}
+
+impl Source {
+    pub fn wait(self) -> Wait {
+        if self == Self::CacheOnly { Wait::No } else { Wait::Yes }
+    }
+}
 
 /// Tells a file from one that later took its name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -47,6 +84,9 @@ pub trait Store: Send + Sync {
     /// Makes a sparse file that only its owner can use. Fails if the name is taken.
     fn create(&self, path: &Path, bytes: u64) -> io::Result<Box<dyn File>>;
 
+    /// Makes a file longer, and returns once that is synced. It must then be opened again.
+    fn extend(&self, path: &Path, bytes: u64) -> io::Result<()>;
+
     fn stat(&self, path: &Path) -> io::Result<Stat>;
 
     /// Fails if the new name is taken.
@@ -60,22 +100,35 @@ pub trait Store: Send + Sync {
     fn list(&self, directory: &Path) -> io::Result<Vec<String>>;
 
     fn sync_directory(&self, path: &Path) -> io::Result<()>;
+
+    /// Where an absolute path leads, through links and `..`. It need not exist yet.
+    fn resolve(&self, path: &Path) -> PathBuf {
+        path.to_owned()
+    }
 }
 
-/// A sparse file whose length is fixed when it is made.
+/// A sparse file of a fixed length.
+///
+/// The methods that end in `_once` are for stores to implement. Callers use `read`, `write_synced`
+/// and `sync`, which deal with their failures.
 pub trait File: Send + Sync {
     /// What the file was when it was opened.
     fn stat(&self) -> Stat;
 
-    /// Fills every buffer. With [`Wait::No`], fails with `WouldBlock` unless the bytes are cached.
-    fn read(&self, offset: u64, buffers: &mut [IoSliceMut<'_>], wait: Wait) -> io::Result<()>;
+    /// Fills every buffer.
+    fn read_once(
+        &self,
+        offset: u64,
+        buffers: &mut [IoSliceMut<'_>],
+        source: Source,
+    ) -> io::Result<()>;
 
     fn write(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()>;
 
     /// Writes and syncs these bytes alone, without paying for the file's other unsynced writes.
-    fn write_synced(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()>;
+    fn write_synced_once(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()>;
 
-    fn sync(&self) -> io::Result<()>;
+    fn sync_once(&self) -> io::Result<()>;
 
     /// Sets disk space aside, where the filesystem can, so that writing there cannot run out.
     fn reserve(&self, bytes: Range<u64>) -> io::Result<()>;
@@ -87,12 +140,48 @@ pub trait File: Send + Sync {
     fn next_data(&self, offset: u64) -> io::Result<Option<u64>>;
 
     fn advise(&self, _advice: Advice) {}
+}
 
-    fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
-        self.read(offset, &mut [IoSliceMut::new(out)], Wait::Yes)
+impl dyn File + '_ {
+    /// Fills every buffer. An I/O error is tried again, since cables and networks have hiccups.
+    pub fn read(
+        &self,
+        offset: u64,
+        buffers: &mut [IoSliceMut<'_>],
+        source: Source,
+    ) -> io::Result<()> {
+        let mut attempts = 1;
+        loop {
+            match self.read_once(offset, buffers, source) {
+                Err(error) if is_io_error(&error) && attempts < ATTEMPTS => attempts += 1,
+                other => return other,
+            }
+        }
     }
 
-    fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+    /// After a failure, any write to the file since its last good `sync` may be gone.
+    pub fn write_synced(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
+        self.write_synced_once(offset, buffers).inspect_err(|_| self.reconcile())
+    }
+
+    /// After a failure, any write to the file since its last good `sync` may be gone.
+    pub fn sync(&self) -> io::Result<()> {
+        self.sync_once().inspect_err(|_| self.reconcile())
+    }
+
+    /// Makes the host's cache agree with the disk, as a power cut would: each unsynced write is
+    /// either synced or forgotten. Reads then show the truth, and later writes reach the disk.
+    pub fn reconcile(&self) {
+        // Only clean pages can be dropped. A sync leaves them clean whether or not it fails.
+        let _ = (0..ATTEMPTS).any(|_| self.sync_once().is_ok());
+        self.advise(Advice::Forget);
+    }
+
+    pub fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        self.read(offset, &mut [IoSliceMut::new(out)], Source::Any)
+    }
+
+    pub fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         self.write(offset, &[IoSlice::new(data)])
     }
 }
@@ -113,6 +202,14 @@ pub enum Advice {
 pub fn is_full(error: &io::Error) -> bool {
     use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
     matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
+}
+
+/// Whether the device failed to do a transfer.
+pub fn is_io_error(error: &io::Error) -> bool {
+    use rustix::io::Errno;
+    // Filesystems with checksums of their own, and network ones, use the others.
+    let errors = [Errno::IO, Errno::BADMSG, Errno::NODATA, Errno::ILSEQ, Errno::TIMEDOUT];
+    Errno::from_io_error(error).is_some_and(|errno| errors.contains(&errno))
 }
 
 /// Whether this process is short of descriptors or memory, which says nothing about the disk.

@@ -7,9 +7,9 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::{File, Kind, SEAL_BYTES, SealError, Sealed, Store};
+use super::{Encoding, File, Kind, Plain, SEAL_BYTES, SealError, Sealed, Stamp, Store};
 use super::{if_present, seal, sealed_bytes, sync_name, unseal};
-use crate::model::address::{ArrayId, BLOCK_BYTES};
+use crate::model::address::BLOCK_BYTES;
 
 #[derive(Debug, thiserror::Error)]
 pub enum TwinError {
@@ -28,6 +28,18 @@ struct Copy<T> {
 
 impl<T: Kind> Kind for Copy<T> {
     const MAGIC: [u8; 8] = T::MAGIC;
+    type InFormat1 = Self;
+}
+
+impl<T: Kind> Encoding<Self> for Copy<T> {
+    fn encode(copy: &Self, out: Vec<u8>) -> Vec<u8> {
+        T::InFormat1::encode(&copy.body, Plain::encode(&copy.turn, out))
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let (turn, rest) = postcard::take_from_bytes(bytes).ok()?;
+        Some(Self { turn, body: T::InFormat1::decode(rest)? })
+    }
 }
 
 pub struct Twin<T> {
@@ -59,12 +71,12 @@ impl<T: Kind + Clone> Twin<T> {
             [Err(error), _] => return Err(error),
         };
         twin.next_turn = newest.body.turn.wrapping_add(1);
-        Ok((twin, Sealed { array: newest.array, body: newest.body.body }))
+        Ok((twin, Sealed { array: newest.array, format: newest.format, body: newest.body.body }))
     }
 
     /// Replaces the structure, and returns once that is synced.
-    pub fn write(&mut self, file: &dyn File, array: ArrayId, body: &T) -> io::Result<usize> {
-        let bytes = seal(array, &Copy { turn: self.next_turn, body: body.clone() });
+    pub fn write(&mut self, file: &dyn File, stamp: Stamp, body: &T) -> io::Result<usize> {
+        let bytes = seal(stamp, &Copy { turn: self.next_turn, body: body.clone() });
         if bytes.len() as u64 > self.half_bytes() {
             return Err(io::Error::other("a stored structure outgrew its place"));
         }
@@ -114,20 +126,22 @@ pub fn replace<T: Kind + Clone>(
     store: &dyn Store,
     path: &Path,
     file_bytes: u64,
-    array: ArrayId,
+    stamp: Stamp,
     body: &T,
 ) -> io::Result<usize> {
     if let Some(file) = if_present(store.open(path))? {
+        // The copy that is not overwritten must really be on the disk.
+        file.reconcile();
         match Twin::<T>::read(&*file, 0..file_bytes) {
-            Ok((mut twin, old)) if old.array == array && file.stat().bytes == file_bytes => {
-                return twin.write(&*file, array, body);
+            Ok((mut twin, old)) if old.array == stamp.array && file.stat().bytes == file_bytes => {
+                return twin.write(&*file, stamp, body);
             }
             Err(TwinError::Io(error)) => return Err(error),
             Ok(_) | Err(TwinError::Seal(_)) => store.remove(path)?,
         }
     }
     let written =
-        Twin::blank(0..file_bytes).write(&*store.create(path, file_bytes)?, array, body)?;
+        Twin::blank(0..file_bytes).write(&*store.create(path, file_bytes)?, stamp, body)?;
     sync_name(store, path)?;
     Ok(written)
 }

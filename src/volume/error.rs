@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::model::address::{ArrayBlock, Slot};
+use crate::model::address::{ArrayBlock, LibraryId, Slot};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -42,12 +42,39 @@ pub enum Error {
     )]
     Lost { slot: Slot, block: ArrayBlock },
 
+    /// Nothing has been given up, so the block may be readable later.
+    #[error("array block {block} in disc set {slot} cannot be read for now: {obstacle}")]
+    Unavailable { slot: Slot, block: ArrayBlock, obstacle: Obstacle },
+
     /// Any other failure to read or keep data.
     #[error("{0}")]
     Failed(Cause),
 }
 
+/// What keeps a damaged row from being either repaired or given up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Obstacle {
+    #[error(
+        "its row is damaged, and a disc that may restore it is away. `railyard status` shows which \
+         to bring back"
+    )]
+    DiscAway,
+    #[error("the host keeps failing to read its row on library {0}. Check that library's disk")]
+    ReadError(LibraryId),
+    #[error("its row may be part of a write that the shingled log has yet to recover")]
+    LogNotRecovered,
+}
+
 impl Error {
+    /// Whether a block is beyond what parity covers, for now or for good.
+    pub fn is_beyond_parity(&self) -> bool {
+        matches!(self, Self::Lost { .. } | Self::Unavailable { .. })
+    }
+
+    pub fn is_read_error(&self) -> bool {
+        matches!(self, Self::Unavailable { obstacle: Obstacle::ReadError(_), .. })
+    }
+
     pub fn failed(cause: impl std::error::Error + Send + Sync + 'static) -> Self {
         Self::Failed(Arc::new(cause))
     }

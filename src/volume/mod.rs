@@ -10,7 +10,7 @@ mod snapshots;
 use std::ops::Range;
 use std::sync::Arc;
 
-pub use error::{Error, Result};
+pub use error::{Error, Obstacle, Result};
 pub use figures::{Figure, Section};
 pub use snapshots::{MAX_SNAPSHOTS, Snapshot, SnapshotError, SnapshotName, Snapshots};
 

@@ -1,8 +1,8 @@
 //! The arithmetic of one row: its parity, and the digest that proves a reconstruction right.
 //!
-//! A checksum cannot prove that, because CRCs are linear: any mix of stale and current blocks
-//! reconstructs to a block whose CRC is the same mix of theirs. So every parity block's tag also
-//! holds a sum of non-linear hashes of the row's data tags.
+//! A block that is reconstructed has no tag to check it against, and any mix of stale and current
+//! blocks reconstructs to something. So every parity block's tag also holds the digest: a sum of
+//! hashes of the row's data tags.
 
 mod solve;
 #[cfg(test)]
@@ -10,7 +10,7 @@ mod tests;
 
 use reed_solomon_erasure::galois_8::{self, ReedSolomon};
 
-use crate::disc::{State, Tag};
+use crate::disc::{Tag, TagFormat};
 use crate::model::address::{Block, LibraryId, ZERO_BLOCK};
 use crate::model::geometry::Geometry;
 use crate::model::libraries::Libraries;
@@ -63,23 +63,13 @@ fn xor(sum: &mut Block, block: &Block) {
     sum.iter_mut().zip(block).for_each(|(sum, byte)| *sum ^= byte);
 }
 
-/// What a data block adds to its row's digest.
-pub fn share(library: LibraryId, tag: &Tag) -> u32 {
-    let content = match tag.state {
-        State::Blank => return 0,
-        State::Written => u64::from(tag.checksum),
-        State::Lost | State::Unknown => 1 << 32,
-    };
-    // SplitMix64's finaliser. It is part of the format.
-    let mut hash = content | (u64::from(library.0) + 1) << 40;
-    hash = (hash ^ hash >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-    hash = (hash ^ hash >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
-    (hash ^ hash >> 31) as u32
-}
-
 /// The tag of a parity block. The parity of a blank row is blank.
-pub fn parity_tag(block: &Block, digest: u32) -> Tag {
-    if digest == 0 && *block == ZERO_BLOCK { Tag::BLANK } else { Tag { digest, ..Tag::of(block) } }
+pub fn parity_tag(format: &dyn TagFormat, block: &Block, digest: u64) -> Tag {
+    if digest == 0 && *block == ZERO_BLOCK {
+        Tag::BLANK
+    } else {
+        Tag { digest, ..format.tag(block) }
+    }
 }
 
 impl Code {
@@ -106,15 +96,17 @@ impl Code {
     }
 
     /// The digest of some of a row's data tags.
-    pub fn digest(&self, tags: &[Tag], of: Libraries) -> u32 {
-        let shares = (of & self.data).iter().map(|library| share(library, &tags[library.index()]));
-        shares.fold(0, u32::wrapping_add)
+    pub fn digest(&self, format: &dyn TagFormat, tags: &[Tag], of: Libraries) -> u64 {
+        let shares =
+            (of & self.data).iter().map(|library| format.share(library, &tags[library.index()]));
+        shares.fold(0, u64::wrapping_add)
     }
 
     /// Fills in the data blocks that are not `believed`, and says whether every believed parity
     /// tag vouches for the result. If so it sets their tags, without sector sums.
     pub fn reconstruct(
         &self,
+        format: &dyn TagFormat,
         tags: &mut [Tag],
         row: &mut [&mut Block],
         believed: Libraries,
@@ -126,8 +118,8 @@ impl Code {
         self.decode(row, believed);
         let mut digests = witnesses.iter().map(|library| tags[library.index()].digest);
         let Some(digest) = digests.next() else { return true };
-        let rest = digest.wrapping_sub(self.digest(tags, believed));
-        digests.all(|other| other == digest) && identify(tags, row, missing, rest)
+        let rest = digest.wrapping_sub(self.digest(format, tags, believed));
+        digests.all(|other| other == digest) && identify(format, tags, row, missing, rest)
     }
 
     fn decode(&self, row: &mut [&mut Block], believed: Libraries) {
@@ -148,14 +140,20 @@ impl Code {
 
 /// Finds the tags of reconstructed blocks whose shares add up to `digest`. A block of zeros may
 /// have been blank, written or lost.
-fn identify(tags: &mut [Tag], row: &[&mut Block], missing: Libraries, digest: u32) -> bool {
+fn identify(
+    format: &dyn TagFormat,
+    tags: &mut [Tag],
+    row: &[&mut Block],
+    missing: Libraries,
+    digest: u64,
+) -> bool {
     let Some(library) = missing.iter().next() else { return digest == 0 };
     let block = &*row[library.index()];
-    let candidates = [Tag::checksum_of(block), Tag::BLANK, Tag::LOST];
+    let candidates = [format.brief_tag(block), Tag::BLANK, Tag::LOST];
     let candidates = &candidates[..if *block == ZERO_BLOCK { 3 } else { 1 }];
     let others = missing - Libraries::only(library);
-    let found = candidates
-        .iter()
-        .find(|tag| identify(tags, row, others, digest.wrapping_sub(share(library, tag))));
+    let found = candidates.iter().find(|tag| {
+        identify(format, tags, row, others, digest.wrapping_sub(format.share(library, tag)))
+    });
     found.map(|tag| tags[library.index()] = *tag).is_some()
 }

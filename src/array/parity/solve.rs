@@ -5,7 +5,7 @@
 //! own tag covers it, or taken from parity because the digest vouches for it.
 
 use super::{Code, parity_tag};
-use crate::disc::Tag;
+use crate::disc::{Tag, TagFormat};
 use crate::model::address::{Block, LibraryId, ZERO_BLOCK};
 use crate::model::libraries::Libraries;
 
@@ -22,20 +22,42 @@ impl Code {
     ///
     /// A block that fails its checksum comes with an unknown tag. The discs outside `trusted` may
     /// be stale, so their blocks count only if the digest vouches for them.
-    pub fn solve(&self, tags: &mut [Tag], row: &mut [Block], trusted: Libraries) -> Libraries {
+    pub fn solve(
+        &self,
+        format: &dyn TagFormat,
+        tags: &mut [Tag],
+        row: &mut [Block],
+        trusted: Libraries,
+    ) -> Libraries {
         let readable = (self.data | self.parity).filter(|at| tags[at.index()].is_known());
         let known = readable & trusted;
         let blanks = (known & self.data).filter(|at| tags[at.index()].is_blank());
         let candidates = (readable - trusted) & self.data;
-        let stale: Vec<_> = candidates.iter().map(|at| (at, row[at.index()])).collect();
+        let kept: Vec<_> = candidates.iter().map(|at| (at, row[at.index()])).collect();
+        let restore_stale =
+            |row: &mut [Block]| kept.iter().for_each(|(at, block)| row[at.index()] = *block);
 
         for theory in self.theories(tags, known, blanks, candidates) {
-            if self.holds(theory, tags, row) {
-                self.complete(tags, row, known);
+            if self.holds(format, theory, tags, row) {
+                self.complete(format, tags, row, known);
                 return Libraries::NONE;
             }
             blanks.iter().for_each(|at| row[at.index()] = ZERO_BLOCK);
-            stale.iter().for_each(|(at, block)| row[at.index()] = *block);
+            restore_stale(row);
+        }
+
+        let stale = readable - trusted;
+        let choices = stale
+            .iter()
+            .map(Libraries::only)
+            .chain([stale])
+            .filter(|some| !some.is_empty() && !(self.data - known).is_empty());
+        for some in choices {
+            if self.restores(format, tags, row, trusted, some) {
+                self.complete(format, tags, row, known);
+                return Libraries::NONE;
+            }
+            restore_stale(row);
         }
 
         // If parity should have sufficed, some tag is lying, and a blank one is the likeliest:
@@ -44,8 +66,47 @@ impl Code {
         let contradicted = missing.len() <= (known & self.parity).len();
         let lost = if contradicted { missing | blanks } else { missing };
         lost.iter().for_each(|at| (tags[at.index()], row[at.index()]) = (Tag::LOST, ZERO_BLOCK));
-        self.complete(tags, row, known - lost);
+        self.complete(format, tags, row, known - lost);
         lost
+    }
+
+    /// Whether the row can be made whole with the blocks of `stale` discs, and shown to be current.
+    /// Those may agree on an older version, so the proof must come from the `trusted` discs. A block
+    /// of theirs that is damaged still has its sums on record.
+    fn restores(
+        &self,
+        format: &dyn TagFormat,
+        tags: &mut [Tag],
+        row: &mut [Block],
+        trusted: Libraries,
+        stale: Libraries,
+    ) -> bool {
+        let known = trusted.filter(|at| tags[at.index()].is_known());
+        let mut found = tags.to_vec();
+        if !self.holds(format, Theory { believed: known | stale, blank: None }, &mut found, row) {
+            return false;
+        }
+        let (on_record, unproven) = (|at: LibraryId| tags[at.index()], self.data - known);
+        let has_its_checksum = |at: LibraryId| {
+            let found = found[at.index()];
+            trusted.contains(at) && found.is_written() && found.checksum == on_record(at).checksum
+        };
+        let mut parity = vec![ZERO_BLOCK; self.parity.len()];
+        self.data.iter().for_each(|at| self.add(at, &row[at.index()], &mut parity));
+        let digest = self.digest(format, &found, self.data);
+        let vouches = |(at, block): (LibraryId, &Block)| {
+            let Tag { checksum, digest: its_digest, .. } = on_record(at);
+            // A parity block's checksum pins down one unknown block, and a digest any number.
+            let by_checksum =
+                its_digest == 0 && unproven.len() == 1 && checksum == format.checksum(block);
+            trusted.contains(at) && ((its_digest == digest && digest != 0) || by_checksum)
+        };
+        let proven =
+            unproven.iter().all(has_its_checksum) || self.parity.iter().zip(&parity).any(vouches);
+        if proven {
+            tags.copy_from_slice(&found);
+        }
+        proven
     }
 
     /// The explanations worth trying, likeliest first.
@@ -83,13 +144,19 @@ impl Code {
             .chain(never_written)
     }
 
-    fn holds(&self, theory: Theory, tags: &mut [Tag], row: &mut [Block]) -> bool {
+    fn holds(
+        &self,
+        format: &dyn TagFormat,
+        theory: Theory,
+        tags: &mut [Tag],
+        row: &mut [Block],
+    ) -> bool {
         let mut supposed = tags.to_vec();
         if let Some(at) = theory.blank {
             (supposed[at.index()], row[at.index()]) = (Tag::BLANK, ZERO_BLOCK);
         }
         let mut blocks: Vec<_> = row.iter_mut().collect();
-        let holds = self.reconstruct(&mut supposed, &mut blocks, theory.believed);
+        let holds = self.reconstruct(format, &mut supposed, &mut blocks, theory.believed);
         if holds {
             tags.copy_from_slice(&supposed);
         }
@@ -98,47 +165,66 @@ impl Code {
 
     /// Makes whole a row that a crash caught being overwritten in place, and returns the blocks
     /// that are lost. `tags` are the stored ones, `new` those of the write, and `row` is unchecked.
+    ///
+    /// If a block is damaged while a disc is away, the row is not made whole, since the old parity
+    /// may yet restore it. Each block then gets the tag that fits it as it is, or an unknown one.
     pub fn untear(
         &self,
+        format: &dyn TagFormat,
         tags: &mut [Tag],
         new: &[Tag],
         row: &mut [Block],
         present: Libraries,
     ) -> Libraries {
         let (old, found) = (tags.to_vec(), row.to_vec());
-        for version in [new, &old] {
-            let believed = present.filter(|at| version[at.index()].covers(&found[at.index()]));
+        let all = self.data | self.parity;
+        let mix = |at: LibraryId| {
+            let (versions, block) = ([new[at.index()], old[at.index()]], &found[at.index()]);
+            format
+                .tag_of_mix(versions, block)
+                .filter(|_| present.contains(at))
+                .unwrap_or(Tag::UNKNOWN)
+        };
+        let mixes: Vec<_> = all.iter().map(mix).collect();
+        let lost = self.data.filter(|at| !mixes[at.index()].is_known());
+        let is_damaged = !(lost & present).is_empty();
+
+        // In format 1 a block may pass for another version, so parity is used only against damage.
+        let checksum =
+            |tag: &Tag| if tag.is_written() { tag.checksum } else { format.checksum(&ZERO_BLOCK) };
+        let is_ambiguous =
+            |at: usize| !format.tells_versions_apart() && checksum(&old[at]) == checksum(&new[at]);
+        for version in
+            [new, &old].into_iter().filter(|_| format.tells_versions_apart() || is_damaged)
+        {
+            let holds = |at: usize| format.covers(&version[at], &found[at]) && !is_ambiguous(at);
+            let believed = present.filter(|at| holds(at.index()));
             tags.copy_from_slice(version);
-            if self.holds(Theory { believed, blank: None }, tags, row) {
-                self.complete(tags, row, believed);
+            if self.holds(format, Theory { believed, blank: None }, tags, row) {
+                self.complete(format, tags, row, believed);
                 return Libraries::NONE;
             }
             row.copy_from_slice(&found);
         }
 
         // The write got part of the way. Any mix of its sectors and the old ones is legal.
-        let mut lost = Libraries::NONE;
-        for library in self.data.iter() {
-            let at = library.index();
-            let versions = [new[at], old[at]];
-            tags[at] = match versions.into_iter().find(|version| version.covers(&row[at])) {
-                Some(version) if present.contains(library) => version,
-                None if present.contains(library) && Tag::covers_a_mix(versions, &row[at]) => {
-                    Tag::of(&row[at])
-                }
-                _ => {
-                    lost.insert(library);
-                    row[at] = ZERO_BLOCK;
-                    Tag::LOST
-                }
-            };
+        tags.copy_from_slice(&mixes);
+        if is_damaged && present != all {
+            return Libraries::NONE;
         }
-        self.complete(tags, row, self.data);
+        lost.iter().for_each(|at| (tags[at.index()], row[at.index()]) = (Tag::LOST, ZERO_BLOCK));
+        self.complete(format, tags, row, self.data);
         lost
     }
 
     /// Recomputes the parity, and finishes the tags of the data blocks outside `intact`.
-    fn complete(&self, tags: &mut [Tag], row: &mut [Block], intact: Libraries) {
+    fn complete(
+        &self,
+        format: &dyn TagFormat,
+        tags: &mut [Tag],
+        row: &mut [Block],
+        intact: Libraries,
+    ) {
         let (data, parity) = row.split_at_mut(self.data.len());
         let mut sums = [ZERO_BLOCK; 3];
         let sums = &mut sums[..parity.len()];
@@ -147,15 +233,15 @@ impl Code {
             if tag.is_written() {
                 self.add(library, block, sums);
                 if !intact.contains(library) || tag.sectors == Tag::BLANK.sectors {
-                    *tag = Tag::of(block);
+                    *tag = format.tag(block);
                 }
             }
         }
-        let digest = self.digest(tags, self.data);
+        let digest = self.digest(format, tags, self.data);
         for ((library, block), sum) in self.parity.iter().zip(parity).zip(sums) {
             let tag = &mut tags[library.index()];
             if !(intact.contains(library) && tag.digest == digest && block == sum) {
-                (*tag, *block) = (parity_tag(sum, digest), *sum);
+                (*tag, *block) = (parity_tag(format, sum, digest), *sum);
             }
         }
     }

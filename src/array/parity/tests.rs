@@ -1,6 +1,9 @@
 use super::*;
-use crate::model::address::BLOCK_BYTES;
+use crate::disc::HashedTags;
+use crate::model::address::{ArrayId, BLOCK_BYTES};
 use crate::model::geometry::Medium;
+
+const FORMAT: &dyn TagFormat = &HashedTags::new(ArrayId(1), Medium::Rewritable);
 
 #[derive(Clone, Debug, PartialEq)]
 struct Whole {
@@ -18,12 +21,12 @@ fn code(data_libraries: u8, parity_libraries: u8) -> Code {
 /// A row whose data blocks are filled with these bytes, or blank.
 fn whole(code: &Code, fills: &[Option<u8>]) -> Whole {
     let mut row: Vec<_> = fills.iter().map(|fill| [fill.unwrap_or(0); BLOCK_BYTES]).collect();
-    let tag = |(fill, block): (&Option<u8>, _)| fill.map_or(Tag::BLANK, |_| Tag::of(block));
+    let tag = |(fill, block): (&Option<u8>, _)| fill.map_or(Tag::BLANK, |_| FORMAT.tag(block));
     let mut tags: Vec<_> = fills.iter().zip(&row).map(tag).collect();
     let mut parity = vec![ZERO_BLOCK; code.parity.len()];
     code.data.iter().for_each(|at| code.add(at, &row[at.index()], &mut parity));
-    let digest = code.digest(&tags, code.data);
-    tags.extend(parity.iter().map(|block| parity_tag(block, digest)));
+    let digest = code.digest(FORMAT, &tags, code.data);
+    tags.extend(parity.iter().map(|block| parity_tag(FORMAT, block, digest)));
     row.extend(parity);
     Whole { tags, row }
 }
@@ -48,7 +51,7 @@ impl Whole {
 
     fn solved(mut self, code: &Code, stale: &[u8]) -> (Self, Libraries) {
         let trusted = (code.data | code.parity) - set(stale);
-        let lost = code.solve(&mut self.tags, &mut self.row, trusted);
+        let lost = code.solve(FORMAT, &mut self.tags, &mut self.row, trusted);
         (self, lost)
     }
 }
@@ -104,6 +107,17 @@ fn a_stale_disc_helps_only_where_it_is_current() {
 }
 
 #[test]
+fn stale_parity_restores_only_the_version_that_is_on_record() {
+    let code = code(3, 1);
+    let good = whole(&code, &[Some(1), Some(2), Some(3)]);
+    let old = whole(&code, &[Some(1), Some(8), Some(3)]);
+    let rotten = Tag { state: crate::disc::State::Unknown, ..good.tags[1] };
+    let damaged = good.clone().with(1, rotten, [0xee; BLOCK_BYTES]);
+    assert!(damaged.clone().solved(&code, &[3]) == (good, set(&[])));
+    assert_eq!(damaged.taking(3, &old).solved(&code, &[3]).1, set(&[1]));
+}
+
+#[test]
 fn a_bad_sector_beside_an_unwritten_absentee_is_repaired() {
     let code = code(3, 1);
     let good = whole(&code, &[None, Some(2), Some(3)]);
@@ -121,7 +135,7 @@ fn a_torn_row_keeps_its_sectors_but_not_its_damage() {
     torn.row[2][7] = 99;
     let mixed = torn.row[1];
     assert_eq!(
-        code.untear(&mut torn.tags, &new.tags, &mut torn.row, set(&[0, 1, 2, 3])),
+        code.untear(FORMAT, &mut torn.tags, &new.tags, &mut torn.row, set(&[0, 1, 2, 3])),
         set(&[2])
     );
     assert!(torn.row[..2] == [new.row[0], mixed]);

@@ -8,7 +8,7 @@ mod station;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 use tracing::warn;
@@ -20,14 +20,15 @@ use roster::Roster;
 pub use station::Station;
 
 use super::Modes;
+use super::history::History;
 use super::label::{Catalog, Label};
 use super::parity::Code;
 use crate::disc::{DiscError, Zoning};
 use crate::library::{Library, Sense, Site};
 use crate::model::address::{LibraryId, Slot};
-use crate::model::geometry::Geometry;
+use crate::model::geometry::{Geometry, Medium};
 use crate::model::libraries::Libraries;
-use crate::store;
+use crate::store::{self, Sealed};
 use crate::volume::{Error, Wait};
 
 /// Why work on a disc set stopped.
@@ -64,12 +65,17 @@ pub struct Rack {
     pub code: Code,
     pub modes: RwLock<Modes>,
     pub catalog: RwLock<Catalog>,
+    pub history: RwLock<History>,
+    /// Whether the end of a shingled log may be torn. The log tells that from damage by what the
+    /// rows hold, so none is given up until it has looked.
+    pub tail_in_doubt: AtomicBool,
     stations: Vec<Arc<Station>>,
     /// Absent in simulations, where everything runs on one thread.
     crew: Option<Crew>,
     robot: Robot,
     roster: Mutex<Roster>,
-    quorum: usize,
+    /// Whether the witness has been read or written in this run.
+    witnessed: AtomicBool,
     /// Libraries whose directories have failed since the last poll.
     struck: Mutex<Libraries>,
     epoch: AtomicU64,
@@ -77,10 +83,10 @@ pub struct Rack {
 
 /// Where an array's labels are, and the best of them.
 pub struct Whereabouts {
-    pub witness: PathBuf,
+    pub controller: PathBuf,
     pub directories: Vec<PathBuf>,
     pub label: Label,
-    pub witnessed: bool,
+    pub witness: Option<Sealed<Label>>,
 }
 
 impl Rack {
@@ -90,19 +96,20 @@ impl Rack {
             let library = Library::new(id, site.clone(), directory);
             Arc::new(Station::new(library, geometry.drives, site.clock.clone()))
         };
-        // Any quorum must include a library that took part in the last one.
-        let overlapping = if found.witnessed { 0 } else { code.parity.len() + 1 };
+
         Self {
             geometry,
             zoning: Zoning::of(&geometry),
-            quorum: code.data.len().max(overlapping),
+            witnessed: found.witness.is_some().into(),
             code,
             modes: RwLock::default(),
+            roster: Roster::new(&found, site.stamp().format).into(),
             stations: geometry.libraries().iter().zip(found.directories).map(station).collect(),
             crew,
             robot: Robot::default(),
-            roster: Roster::new(found.witness, &found.label).into(),
             catalog: found.label.catalog.into(),
+            history: found.label.history.into(),
+            tail_in_doubt: matches!(geometry.medium, Medium::Shingled(_)).into(),
             struck: Mutex::default(),
             epoch: 1.into(),
             site,

@@ -4,15 +4,17 @@
 //! It goes to the witness first, so the witness is never behind a library.
 
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
 
 use tracing::{info, warn};
 
-use super::{Rack, Station};
+use super::{Rack, Station, Whereabouts};
+use crate::array::history::elect;
 use crate::array::label::{Catalog, Label, LabelError, Revision, SetEntry};
 use crate::library::Sense;
 use crate::model::address::{LibraryId, Slot};
 use crate::model::libraries::Libraries;
-use crate::store;
+use crate::store::{self, Format, Sealed, Stamp};
 use crate::volume::{Error, Result};
 
 /// The most polls that a library sits out after its directory has failed again and again.
@@ -20,7 +22,10 @@ const MAX_PENALTY_POLLS: u32 = 32;
 
 /// The part of the catalog's state that only its writer uses.
 pub struct Roster {
-    witness: PathBuf,
+    controller: PathBuf,
+    /// As it was before this run wrote it.
+    witness: Option<Sealed<Label>>,
+    format: Format,
     settings: String,
     revision: Revision,
     /// Whether this run has written the catalog. From then on it takes no other.
@@ -33,9 +38,12 @@ pub struct Roster {
 }
 
 impl Roster {
-    pub fn new(witness: PathBuf, label: &Label) -> Self {
+    pub fn new(found: &Whereabouts, format: Format) -> Self {
+        let label = &found.label;
         Self {
-            witness,
+            controller: found.controller.clone(),
+            witness: found.witness.clone(),
+            format,
             settings: label.settings.clone(),
             revision: label.revision,
             published: false,
@@ -71,7 +79,10 @@ impl Rack {
 
     /// Fails unless enough libraries are in service to serve, and to be sure of the catalog.
     pub fn require_quorum(&self) -> Result<()> {
-        let (online, needed) = (self.online().len(), self.quorum);
+        // Without the witness, any quorum must include a library that took part in the last one.
+        let overlapping =
+            if self.witnessed.load(Ordering::Acquire) { 0 } else { self.code.parity.len() + 1 };
+        let (online, needed) = (self.online().len(), self.code.data.len().max(overlapping));
         if online < needed { Err(Error::Offline { online, needed }) } else { Ok(()) }
     }
 
@@ -89,10 +100,16 @@ impl Rack {
         if amended == current && !roster.unsettled {
             return Ok(());
         }
+        self.require_quorum()?;
         if !roster.published {
+            self.history.write().begin(Revision(roster.revision.0 + 1), self.site.nonce);
+            roster.published = true;
+        }
+        if self.history.read().confirmed != self.history.read().last() {
             // A crash may have left the next revision on a library that is away. Stepping over it
             // keeps two catalogs from sharing a number.
             self.publish(&mut roster, &current)?;
+            self.history.write().confirm();
         }
         roster.unsettled = true;
         self.publish(&mut roster, &amended)?;
@@ -101,24 +118,52 @@ impl Rack {
         Ok(())
     }
 
+    /// Writes the labels again in `format`, which everything else is written in from then on.
+    pub fn republish(&self, format: Format) -> Result<()> {
+        // Twice, for both copies of each label.
+        for _ in 0..2 {
+            let mut roster = self.roster.lock();
+            (roster.format, roster.unsettled) = (format.max(roster.format), true);
+            drop(roster);
+            self.amend(|_| ())?;
+        }
+        *self.site.format.write() = self.roster.lock().format;
+        Ok(())
+    }
+
+    fn stamp(&self, roster: &Roster) -> Stamp {
+        Stamp { array: self.site.array, format: roster.format }
+    }
+
     fn label(&self, roster: &Roster, library: Option<LibraryId>, catalog: &Catalog) -> Label {
         let Roster { settings, revision, .. } = roster;
         let (settings, catalog) = (settings.clone(), catalog.clone());
-        Label { library, geometry: self.geometry, settings, revision: *revision, catalog }
+        Label {
+            library,
+            geometry: self.geometry,
+            settings,
+            revision: *revision,
+            catalog,
+            history: self.history.read().clone(),
+        }
     }
 
     fn publish(&self, roster: &mut Roster, catalog: &Catalog) -> Result<()> {
         self.require_quorum()?;
-        let (store, array) = (&*self.site.store, self.site.array);
-        (roster.revision, roster.published) = (Revision(roster.revision.0 + 1), true);
-        match self.label(roster, None, catalog).write(store, &roster.witness, array) {
-            Ok(_) => roster.witness_failing = false,
+        let (store, stamp) = (&*self.site.store, self.stamp(roster));
+        let last = self.label(roster, None, &Catalog::new());
+        roster.revision.0 += 1;
+        match self.label(roster, None, catalog).write(store, &roster.controller, stamp) {
+            Ok(_) => {
+                roster.witness_failing = false;
+                self.witnessed.store(true, Ordering::Release);
+            }
             // Without a witness, a stale minority could later pass for the whole array.
             Err(error) if self.code.data.len() <= self.code.parity.len() => {
-                return Err(Error::failed(LabelError::Io(roster.witness.clone(), error)));
+                return Err(Error::failed(LabelError::Io(roster.controller.clone(), error)));
             }
             Err(error) if !std::mem::replace(&mut roster.witness_failing, true) => {
-                warn!("cannot keep the label in {}: {error}", roster.witness.display());
+                warn!("cannot keep the label in {}: {error}", roster.controller.display());
             }
             Err(_) => {}
         }
@@ -127,10 +172,10 @@ impl Rack {
         let written = self.each(self.online(), |library| {
             let station = self.station(library);
             station.library.answers()?;
-            self.check_label(station)?;
+            self.check_descent(&last, station)?;
             let label = self.label(roster, Some(library), catalog);
             let bytes =
-                label.write(store, &station.library.directory(), array).map_err(Sense::from)?;
+                label.write(store, &station.library.directory(), stamp).map_err(Sense::from)?;
             self.site.counters.disc_bytes_written.add(bytes as u64);
             Ok(())
         });
@@ -147,17 +192,23 @@ impl Rack {
         self.require_quorum()
     }
 
-    fn read_label(&self, directory: &Path) -> Result<Label, LabelError> {
+    fn read_label(&self, directory: &Path) -> Result<Sealed<Label>, LabelError> {
         let sealed = Label::read(&*self.site.store, directory)?;
         let ours = sealed.array == self.site.array && sealed.body.geometry == self.geometry;
-        if ours { Ok(sealed.body) } else { Err(LabelError::Foreign(directory.to_owned())) }
+        if ours { Ok(sealed) } else { Err(LabelError::Foreign(directory.to_owned())) }
     }
 
     fn check_label(&self, station: &Station) -> Result<Label, LabelError> {
         let directory = station.library.directory();
-        let label = self.read_label(&directory)?;
+        let label = self.read_label(&directory)?.body;
         let right = label.library == Some(station.library.id);
         if right { Ok(label) } else { Err(LabelError::Misplaced(directory)) }
+    }
+
+    /// Also checks that the library has not been written apart from `ours`.
+    fn check_descent(&self, ours: &Label, station: &Station) -> Result<(), LabelError> {
+        let diverged = ours.disowns(&self.check_label(station)?);
+        if diverged { Err(LabelError::Diverged(station.library.directory())) } else { Ok(()) }
     }
 
     /// Checks that a library's directory is still the library, before a file's absence is believed
@@ -196,6 +247,10 @@ impl Rack {
             (*now, *next) = (*next, (*next * 2).clamp(1, MAX_PENALTY_POLLS));
         }
         self.sort_directories();
+        if !roster.published {
+            self.elect_label(&mut roster);
+        }
+        let ours = self.label(&roster, None, &Catalog::new());
         for library in self.geometry.libraries().iter() {
             let station = self.station(library);
             let penalty = &mut roster.penalties[library.index()].0;
@@ -203,7 +258,7 @@ impl Rack {
                 *penalty -= 1;
                 continue;
             }
-            match self.examine(&mut roster, station) {
+            match self.examine(&ours, station) {
                 Err(trouble) if trouble.is_passing() => {}
                 Err(trouble) => self.disable(library, &trouble),
                 Ok(()) => {
@@ -227,19 +282,35 @@ impl Rack {
             .for_each(|station| station.note(|condition| condition.worn_discs.clear()));
     }
 
-    fn examine(&self, roster: &mut Roster, station: &Station) -> Result<(), Trouble> {
+    fn examine(&self, ours: &Label, station: &Station) -> Result<(), Trouble> {
         if station.inquire()? {
             self.note_change();
         }
-        let label = self.check_label(station)?;
-        if label.revision > roster.revision {
-            if roster.published {
-                return Err(LabelError::Diverged(station.library.directory()).into());
-            }
-            (roster.revision, *self.catalog.write()) = (label.revision, label.catalog);
+        Ok(self.check_descent(ours, station)?)
+    }
+
+    /// Takes the catalog from the best label. Until this run has written any, a library that comes
+    /// late may bring a better one.
+    fn elect_label(&self, roster: &mut Roster) {
+        if roster.witness.is_none() {
+            roster.witness = self
+                .read_label(&roster.controller)
+                .ok()
+                .filter(|label| label.body.library.is_none());
+        }
+        let labels = self
+            .stations
+            .iter()
+            .filter_map(|station| self.read_label(&station.library.directory()).ok());
+        let labels: Vec<_> = labels.chain(roster.witness.clone()).collect();
+        let Some(Sealed { format, body, .. }) = elect(&labels).cloned() else { return };
+        if (body.revision, &body.history) != (roster.revision, &*self.history.read()) {
+            (roster.revision, roster.format, *self.site.format.write()) =
+                (body.revision, format, format);
+            (*self.catalog.write(), *self.history.write()) = (body.catalog, body.history);
             self.note_change();
         }
-        Ok(())
+        self.witnessed.store(roster.witness.is_some(), Ordering::Release);
     }
 
     /// Gives each library that is out of service the directory that bears its newest label.
@@ -249,7 +320,7 @@ impl Rack {
             .iter()
             .map(|library| self.station(library).library.directory())
             .filter_map(|directory| {
-                let label = self.read_label(&directory).ok()?;
+                let label = self.read_label(&directory).ok()?.body;
                 Some((
                     label.revision,
                     label.library.filter(|owner| out.contains(*owner))?,
@@ -270,12 +341,17 @@ impl Rack {
         }
     }
 
-    /// Labels `directory` as `library`, which is out of service until the next poll.
-    pub fn install(&self, library: LibraryId, directory: &Path) -> std::io::Result<()> {
+    /// Gives `directory` the label of `library`.
+    pub fn label_as(&self, library: LibraryId, directory: &Path) -> std::io::Result<()> {
         let roster = self.roster.lock();
         let label = self.label(&roster, Some(library), &self.catalog.read());
-        label.install(&*self.site.store, directory, self.site.array)?;
-        let station = self.station(library);
+        label.install(&*self.site.store, directory, self.stamp(&roster))
+    }
+
+    /// Makes `directory` a blank `library`, which is out of service until the next poll.
+    pub fn install(&self, library: LibraryId, directory: &Path) -> std::io::Result<()> {
+        self.label_as(library, directory)?;
+        let (_roster, station) = (self.roster.lock(), self.station(library));
         station.set_trouble(Some("it is being replaced".to_owned()));
         self.note_change();
         station.library.set_directory(directory.to_owned());

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Lap, OpenSet, View};
 use crate::array::label::SetEntry;
 use crate::array::rack::Halt;
-use crate::disc::{Debt, Generation, Header, JournalBlock, Sequence};
+use crate::disc::{Debt, Generation, JournalBlock, Sequence};
 use crate::model::libraries::Libraries;
 use crate::volume::Error;
 
@@ -34,8 +34,10 @@ impl OpenSet {
         Ok(self.rack.amend(|catalog| {
             let entry = catalog.entry(self.view.slot).or_default();
             if !entry.open || entry.stale != stale {
-                *entry = SetEntry { generation: oldest.unwrap_or_default(), stale, open: true };
+                (entry.generation, entry.stale, entry.open) =
+                    (oldest.unwrap_or_default(), stale, true);
             }
+            entry.unconverted = self.view.unconverted;
         })?)
     }
 
@@ -59,6 +61,7 @@ impl OpenSet {
         self.write_headers(stale, self.generation)?;
 
         self.lap = Lap::default();
+        view.members.iter().flatten().for_each(|member| member.disc.set_converted(self.converted));
         let mark = |library| {
             let disc = view.member(library).reach()?;
             Ok(disc.mark(JournalBlock(0), self.generation, Sequence(0))?)
@@ -71,10 +74,9 @@ impl OpenSet {
     }
 
     fn write_headers(&mut self, libraries: Libraries, generation: Generation) -> Result<(), Halt> {
-        let (slot, geometry) = (self.view.slot, self.rack.geometry);
-        self.view.each(&self.rack, libraries, |library, member| {
-            let header = Header { library, slot, geometry, generation, debts: self.debts.clone() };
-            Ok(member.reach()?.write_header(&header)?)
+        let run = self.rack.history.read().last();
+        self.view.each(&self.rack, libraries, |_, member| {
+            Ok(member.reach()?.write_header(generation, self.debts.clone(), run, self.converted)?)
         })?;
         self.headers.extend(libraries.iter().map(|library| (library, generation)));
         Ok(())
@@ -131,6 +133,7 @@ impl OpenSet {
             generation: self.generation,
             stale: all - self.view.current,
             open: false,
+            unconverted: self.view.unconverted,
         }))
     }
 

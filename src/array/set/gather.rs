@@ -7,16 +7,13 @@ use std::sync::Arc;
 
 use tracing::warn;
 
-use super::member::Member;
-use super::{Lap, OpenSet, View};
 use crate::array::label::SetEntry;
 use crate::array::rack::{Epoch, Halt, Rack};
-use crate::disc::{Debt, Disc, DiscError, Generation, Header, Logged};
+use crate::disc::{Disc, DiscError, Generation, Header, Logged, Run};
 use crate::library::Sense;
-use crate::model::address::{LibraryId, Slot};
+use crate::model::address::{LibraryId, Row, Slot};
 use crate::model::libraries::Libraries;
 use crate::store::{self, SealError};
-use crate::volume::Error;
 
 /// What a library has in a set's slot.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,17 +29,17 @@ pub enum Sighting {
 
 /// A set as it was found, before anything is changed.
 pub struct Gathered {
-    rack: Arc<Rack>,
-    slot: Slot,
-    epoch: Epoch,
-    entry: SetEntry,
+    pub(super) rack: Arc<Rack>,
+    pub(super) slot: Slot,
+    pub(super) epoch: Epoch,
+    pub(super) entry: SetEntry,
     pub sightings: BTreeMap<LibraryId, Sighting>,
-    discs: BTreeMap<LibraryId, (Disc, Header)>,
-    generation: Generation,
+    pub(super) discs: BTreeMap<LibraryId, (Disc, Header)>,
+    pub(super) generation: Generation,
     /// The oldest generation that a disc can have without having missed anything.
-    oldest_current: Generation,
+    pub(super) oldest_current: Generation,
     pub current: Libraries,
-    journals: BTreeMap<LibraryId, Vec<Logged>>,
+    pub(super) journals: BTreeMap<LibraryId, Vec<Logged>>,
 }
 
 impl fmt::Display for Sighting {
@@ -63,7 +60,9 @@ impl Sighting {
         slot: Slot,
     ) -> Result<(Self, Option<(Disc, Header)>), Sense> {
         let station = rack.station(library);
-        let sighting = match station.library.open_disc(slot) {
+        let unsettled =
+            rack.entry(slot).is_some_and(|entry| entry.open || entry.stale.contains(library));
+        let sighting = match station.library.open_disc(slot, unsettled) {
             _ if station.note(|condition| condition.worn_discs.contains(&slot)) => {
                 Self::Lost(DiscError::WornOut.to_string())
             }
@@ -71,6 +70,9 @@ impl Sighting {
                 if (header.array, header.body.geometry) != (rack.site.array, rack.geometry) =>
             {
                 Self::Lost("it belongs to another array".to_owned())
+            }
+            Ok((_, header)) if rack.history.read().excludes(header.body.run) => {
+                Self::Lost("it comes from a copy of the array that was written too".to_owned())
             }
             Ok((disc, header)) => match header.body {
                 header if (header.library, header.slot) == (library, slot) => {
@@ -106,34 +108,86 @@ impl Gathered {
             sightings.insert(library, sighting);
             discs.extend(disc.map(|disc| (library, disc)));
         }
-        let generation_of = |library: LibraryId| discs[&library].1.generation;
-        let candidates = discs.keys().copied().collect::<Libraries>() - entry.stale;
-        let generation = candidates.iter().map(generation_of).fold(entry.generation, Ord::max);
-
-        let newest = candidates.filter(|at| entry.open && generation_of(at) == generation);
-        let journals = rack.each(newest, |at| Ok(discs[&at].0.read_journal(generation)?));
-        let journals: BTreeMap<_, _> = rack.judge(slot, journals)?.into_iter().collect();
-        // A checkpoint may have been cut short, unless the next generation has begun anywhere.
-        let unfinished = entry.open && journals.values().all(Vec::is_empty);
-        let oldest_current = if unfinished { generation.previous() } else { generation };
-        let oldest_current = oldest_current.max(entry.generation);
-        let current = candidates.filter(|at| generation_of(at) >= oldest_current);
-
-        let rack = rack.clone();
         let mut gathered = Self {
-            rack,
+            rack: rack.clone(),
             slot,
             epoch,
             entry,
             sightings,
             discs,
-            generation,
-            oldest_current,
-            current,
-            journals,
+            generation: entry.generation,
+            oldest_current: entry.generation,
+            current: Libraries::NONE,
+            journals: BTreeMap::new(),
         };
-        gathered.current = current - gathered.short_journals();
+        while let Some((library, sighting)) = gathered.find_current()? {
+            gathered.discs.remove(&library);
+            gathered.sightings.insert(library, sighting);
+        }
         Ok(gathered)
+    }
+
+    /// Decides which discs are current, unless one turns out to be of no use. That is returned.
+    fn find_current(&mut self) -> Result<Option<(LibraryId, Sighting)>, Halt> {
+        let (rack, entry) = (&self.rack, self.entry);
+        let candidates = self.discs.keys().copied().collect::<Libraries>() - entry.stale;
+        let (run, newest) = self.leader(candidates);
+        let generation = newest.max(entry.generation);
+
+        let leaders = candidates.filter(|at| entry.open && self.age(at) == (run, generation));
+        let mut journals = Vec::new();
+        for (library, journal) in
+            rack.each(leaders, |at| self.discs[&at].0.read_journal(generation))
+        {
+            match journal {
+                Err(error @ DiscError::HeaderBehind) => {
+                    return Ok(Some((library, Sighting::Lost(error.to_string()))));
+                }
+                Err(error @ DiscError::Journal(_)) => {
+                    return Ok(Some((library, Sighting::OutOfReach(error.to_string()))));
+                }
+                other => journals.push((library, other.map_err(Sense::from))),
+            }
+        }
+        self.journals = rack.judge(self.slot, journals)?.into_iter().collect();
+        // A checkpoint may have been cut short, unless the next generation has begun anywhere.
+        let unfinished = entry.open && self.journals.values().all(Vec::is_empty);
+        let oldest = if unfinished { generation.previous() } else { generation };
+        (self.generation, self.oldest_current) = (generation, oldest.max(entry.generation));
+        let is_current = |library| {
+            let (its_run, its_generation) = self.age(library);
+            (self.oldest_current..=generation).contains(&its_generation)
+                && (unfinished || its_run == run)
+        };
+        self.current = candidates.filter(is_current) - self.short_journals();
+
+        let converted = self.converted().unwrap_or(Row(rack.geometry.rows));
+        let unsuited = self.discs.iter().find(|(_, (disc, _))| !disc.suits(converted));
+        Ok(unsuited.map(|(library, _)| {
+            (*library, Sighting::Lost("it is from before the upgrade".to_owned()))
+        }))
+    }
+
+    fn age(&self, library: LibraryId) -> (Run, Generation) {
+        let header = &self.discs[&library].1;
+        (header.run, header.generation)
+    }
+
+    /// The run and the generation that current discs have reached.
+    fn leader(&self, candidates: Libraries) -> (Run, Generation) {
+        let ages = || candidates.iter().map(|library| self.age(library));
+        // The catalog knows a closed set's generation, so a disc that is further on comes from a copy.
+        let closed = ages()
+            .filter(|(_, generation)| !self.entry.open && *generation == self.entry.generation);
+        let commonest =
+            closed.max_by_key(|age| (ages().filter(|other| other == age).count(), *age));
+        commonest.or(ages().max()).unwrap_or_default()
+    }
+
+    /// How far the set's tags are converted, unless all are in format 2.
+    pub(super) fn converted(&self) -> Option<Row> {
+        let furthest = self.current.iter().map(|at| self.discs[&at].1.converted).max();
+        self.entry.unconverted.then(|| furthest.unwrap_or_default())
     }
 
     /// The discs that lack a record of a transaction that is known to have been committed.
@@ -169,144 +223,5 @@ impl Gathered {
             }
             moved
         })
-    }
-
-    /// Replaces the lost discs by blank ones, recovers from the journal, and opens the set.
-    pub fn open(mut self) -> Result<OpenSet, Halt> {
-        let (rack, slot) = (self.rack.clone(), self.slot);
-        let needed = rack.code.data.len();
-        if self.current.len() < needed {
-            return Err(Error::SetOffline { slot, current: self.current.len(), needed }.into());
-        }
-        let blanks = self.replace_lost()?;
-        let debts = self.debts();
-        let mut headers: BTreeMap<_, _> =
-            self.discs.iter().map(|(library, (_, header))| (*library, header.generation)).collect();
-        headers.extend(blanks.iter().map(|(library, _)| (*library, Generation::default())));
-        let discs =
-            self.discs.into_iter().map(|(library, (disc, _))| (library, disc)).chain(blanks);
-        let view = view_of(&rack, slot, self.epoch, discs, self.current);
-
-        let newly_stale = view.attached() - self.current - self.entry.stale;
-        let mut set = OpenSet::new(rack, view, self.generation, headers, debts);
-        self.journals.retain(|library, _| self.current.contains(*library));
-        if !set.recover(&self.journals)? && !newly_stale.is_empty() {
-            set.begin()?;
-        }
-        Ok(set)
-    }
-
-    fn replace_lost(&self) -> Result<Vec<(LibraryId, Disc)>, Halt> {
-        let (rack, slot) = (&self.rack, self.slot);
-        let mut blanks = Vec::new();
-        for (&library, sighting) in &self.sightings {
-            if matches!(sighting, Sighting::Disc(_) | Sighting::OutOfReach(_)) {
-                continue;
-            }
-            let expected = self.entry.stale.contains(library);
-            // First, so that a blank disc is never taken for a current one.
-            rack.amend(|catalog| catalog.entry(slot).or_default().stale.insert(library))?;
-            let station = rack.station(library);
-            match station.library.create_disc(slot, Generation::default()) {
-                Ok((disc, aside)) => {
-                    let kept =
-                        aside.map(|path| format!(" The old file is kept as {}", path.display()));
-                    if !expected || kept.is_some() {
-                        warn!(
-                            "disc {library}.{slot} is lost, and will be rebuilt: {sighting}.{}",
-                            kept.unwrap_or_default()
-                        );
-                    }
-                    station.note(|condition| condition.worn_discs.remove(&slot));
-                    blanks.push((library, disc));
-                }
-                // The set can do without it until there is room.
-                Err(sense) if sense.is_full() => {}
-                Err(sense) => return Err(rack.blame(library, slot, sense)),
-            }
-        }
-        Ok(blanks)
-    }
-
-    /// What each disc that is not current has missed.
-    fn debts(&self) -> BTreeMap<LibraryId, Debt> {
-        let leader =
-            self.current.iter().map(|at| &self.discs[&at].1).max_by_key(|header| header.generation);
-        let debt_of = |library: LibraryId| {
-            let recorded = leader.and_then(|header| header.debts.get(&library)).cloned();
-            let mut debt =
-                recorded.unwrap_or(Debt { since: self.oldest_current, ..Debt::default() });
-            let explained = match self.sightings.get(&library) {
-                None | Some(Sighting::OutOfReach(_)) => true,
-                Some(Sighting::Lost(_) | Sighting::Stray(..)) => false,
-                Some(Sighting::Disc(_)) if !self.entry.stale.contains(library) => {
-                    warn!("disc {library}.{} is an older copy, and will be rebuilt", self.slot);
-                    false
-                }
-                Some(Sighting::Disc(found)) => {
-                    (debt.since..=self.generation.next()).contains(found)
-                }
-            };
-            if !explained {
-                self.rack.zoning.owe_all(&mut debt);
-            }
-            (library, debt)
-        };
-        (self.rack.geometry.libraries() - self.current).iter().map(debt_of).collect()
-    }
-}
-
-fn view_of(
-    rack: &Rack,
-    slot: Slot,
-    epoch: Epoch,
-    discs: impl IntoIterator<Item = (LibraryId, Disc)>,
-    current: Libraries,
-) -> View {
-    let mut members = vec![None; rack.geometry.libraries().len()];
-    for (library, disc) in discs {
-        let (station, medium) = (rack.station(library).clone(), rack.geometry.medium);
-        members[library.index()] = Some(Arc::new(Member { station, disc, medium }));
-    }
-    View { slot, epoch, members, current }
-}
-
-impl OpenSet {
-    fn new(
-        rack: Arc<Rack>,
-        view: View,
-        generation: Generation,
-        headers: BTreeMap<LibraryId, Generation>,
-        debts: BTreeMap<LibraryId, Debt>,
-    ) -> Self {
-        let (view, lap) = (Arc::new(view), Lap::default());
-        Self { rack, view, generation, headers, debts, begun: false, lap, journal_extent: 0 }
-    }
-
-    /// Makes the discs of a set that has never been written. It enters the catalog when it is
-    /// begun, so files that a crash leaves before that are of no account.
-    pub fn create(rack: &Arc<Rack>, slot: Slot) -> Result<Self, Halt> {
-        let (epoch, generation) = (rack.epoch(), Generation(1));
-        let made = rack.each(rack.online(), |at| {
-            rack.confirm(at)?;
-            match rack.station(at).library.create_disc(slot, generation) {
-                Err(Sense::DiscFailed) => Ok(None),
-                other => other.map(|(disc, _)| Some((at, disc))),
-            }
-        });
-        let discs: Vec<_> =
-            rack.judge(slot, made)?.into_iter().filter_map(|(_, disc)| disc).collect();
-        let current: Libraries = discs.iter().map(|(library, _)| *library).collect();
-        let needed = rack.code.data.len();
-        if current.len() < needed {
-            return Err(Error::SetOffline { slot, current: current.len(), needed }.into());
-        }
-        let headers = current.iter().map(|library| (library, generation)).collect();
-        let absent = (rack.geometry.libraries() - current).iter();
-        let debts = absent.map(|library| (library, Debt { since: generation, ..Debt::default() }));
-        let view = view_of(rack, slot, epoch, discs, current);
-        let mut set = Self::new(rack.clone(), view, generation, headers, debts.collect());
-        set.begin()?;
-        Ok(set)
     }
 }

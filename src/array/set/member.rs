@@ -7,16 +7,19 @@ use tracing::info;
 
 use crate::array::Modes;
 use crate::array::rack::Station;
-use crate::disc::{Disc, Method, Tag};
+use crate::disc::{Disc, Method, State, Tag};
 use crate::library::Sense;
 use crate::model::address::{Block, Row, ZERO_BLOCK};
 use crate::model::geometry::Medium;
 use crate::model::runs;
+use crate::store::Source;
 use crate::volume::Wait;
 
 /// Runs this long go to the disk at once. Shorter ones wait, in case their neighbours follow.
 const LONG_RUN_BLOCKS: usize = 64;
 const WRITE_BACK_BLOCKS: usize = 512;
+/// A page of the host holds at least so many tags.
+const PAGE_TAGS: u64 = 32;
 
 pub struct Member {
     pub station: Arc<Station>,
@@ -68,34 +71,16 @@ impl Member {
         self.station.library.reaches(self.disc.slot()).map(|()| &self.disc)
     }
 
-    /// Reads the tags of ascending rows. Those that cannot be read are unknown.
-    pub fn read_tags<B>(&self, wants: &mut [Want<'_, B>], wait: Wait) -> Result<(), Sense> {
-        let disc = self.reach()?;
-        if !disc.was_own_lately(wait)? {
+    /// Reads the tags of ascending rows.
+    pub fn read_tags<B>(&self, wants: &mut [Want<'_, B>], source: Source) -> Result<(), Sense> {
+        if !self.reach()?.was_own_lately(source.wait())? {
             return Err(Sense::DiscGone);
         }
         for run in wants.chunk_by_mut(|a, b| a.row + 1 == b.row) {
-            let rows = run[0].row..run[0].row + run.len() as u64;
-            match disc.read_tags(&rows, wait, |at, tag| *run[at].tag = tag).map_err(Sense::of_read)
-            {
-                Err(Sense::Unreadable) => run.iter_mut().for_each(|want| *want.tag = Tag::UNKNOWN),
-                other => other?,
-            }
-        }
-        Ok(())
-    }
-
-    /// Makes unknown the blank tags that have something recorded under them.
-    pub fn doubt_blanks<B>(&self, wants: &mut [Want<'_, B>]) -> Result<(), Sense> {
-        let is_blank = |rows: Range<Row>| match self.disc.is_blank(&rows).map_err(Sense::of_read) {
-            Err(Sense::Unreadable) => Ok(false),
-            other => other,
-        };
-        for run in wants.chunk_by_mut(|a, b| a.row + 1 == b.row && a.tag.state == b.tag.state) {
-            if run[0].tag.is_blank() && !is_blank(run[0].row..run[0].row + run.len() as u64)? {
-                for want in run {
-                    if !is_blank(want.row..want.row + 1)? {
-                        *want.tag = Tag::UNKNOWN;
+            if !self.read_tag_run(run, source)? {
+                for page in run.chunk_by_mut(|a, b| a.row.0 / PAGE_TAGS == b.row.0 / PAGE_TAGS) {
+                    if !self.read_tag_run(page, source)? {
+                        page.iter_mut().for_each(|want| *want.tag = Tag::UNREAD);
                     }
                 }
             }
@@ -103,13 +88,44 @@ impl Member {
         Ok(())
     }
 
+    /// Says whether the host could read them.
+    fn read_tag_run<B>(&self, run: &mut [Want<'_, B>], source: Source) -> Result<bool, Sense> {
+        let rows = run[0].row..run[0].row + run.len() as u64;
+        match self
+            .disc
+            .read_tags(&rows, source, |at, tag| *run[at].tag = tag)
+            .map_err(Sense::of_read)
+        {
+            Err(Sense::ReadFailed(_)) => Ok(false),
+            other => other.map(|()| true),
+        }
+    }
+
+    /// Makes unknown the blank tags that have something recorded under them.
+    pub fn doubt_blanks<B>(&self, wants: &mut [Want<'_, B>]) -> Result<(), Sense> {
+        let tag_of = |rows: Range<Row>| match self.disc.is_blank(&rows).map_err(Sense::of_read) {
+            Err(Sense::ReadFailed(_)) => Ok(Tag::UNREAD),
+            other => other.map(|blank| if blank { Tag::BLANK } else { Tag::UNKNOWN }),
+        };
+        for run in wants.chunk_by_mut(|a, b| a.row + 1 == b.row && a.tag.state == b.tag.state) {
+            if run[0].tag.is_blank()
+                && !tag_of(run[0].row..run[0].row + run.len() as u64)?.is_blank()
+            {
+                for want in run {
+                    *want.tag = tag_of(want.row..want.row + 1)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Reads the blocks whose tags say that they are written, and zeroes the rest. A block that is
-    /// unreadable or fails its checksum is left with an unknown tag.
+    /// unreadable or fails its checksum is left with a tag that is not known, but keeps its sums.
     pub fn read_blocks(
         &self,
         wants: &mut [Want<'_, &mut Block>],
         modes: Modes,
-        wait: Wait,
+        source: Source,
     ) -> Result<(), Sense> {
         let alike = |a: &Want<_>, b: &Want<_>| {
             a.row + 1 == b.row && a.tag.is_written() == b.tag.is_written()
@@ -119,30 +135,49 @@ impl Member {
                 run.iter_mut().for_each(|want| want.block.fill(0));
                 continue;
             }
-            self.read_raw(run, modes, wait)?;
-            for want in run.iter_mut().filter(|want| !want.tag.covers(want.block)) {
-                *want.tag = Tag::UNKNOWN;
+            self.read_raw(run, modes, source)?;
+            for want in run.iter_mut().filter(|want| want.tag.is_written()) {
+                if !self.disc.tag_format(want.row).covers(want.tag, want.block) {
+                    want.tag.state = State::Unknown;
+                }
             }
         }
         Ok(())
     }
 
-    /// Reads consecutive rows unchecked. One that is unreadable is left with an unknown tag.
+    /// Gives each tag that is damaged the checksum of whatever its block holds, unless that is zeros.
+    pub fn sum_untagged(
+        &self,
+        wants: &mut [Want<'_, &mut Block>],
+        modes: Modes,
+        source: Source,
+    ) -> Result<(), Sense> {
+        for want in wants.iter_mut().filter(|want| *want.tag == Tag::UNKNOWN) {
+            self.read_raw(std::slice::from_mut(want), modes, source)?;
+            if *want.block != ZERO_BLOCK {
+                want.tag.checksum = self.disc.tag_format(want.row).checksum(want.block);
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads consecutive rows unchecked. An unreadable one is left with a tag that is not known.
     pub fn read_raw(
         &self,
         run: &mut [Want<'_, &mut Block>],
         modes: Modes,
-        wait: Wait,
+        source: Source,
     ) -> Result<(), Sense> {
         let first = run[0].row;
         let mut blocks: Vec<_> = run.iter_mut().map(|want| &mut *want.block).collect();
-        let read = self.station.command(&self.disc, wait, |drive| {
-            drive.read(first, &mut blocks, modes.read_ahead, wait)
+        let read = self.station.command(&self.disc, source.wait(), |drive| {
+            drive.read(first, &mut blocks, modes.read_ahead, source)
         });
         match (read, run) {
-            (Err(Sense::Unreadable), [want]) => *want.tag = Tag::UNKNOWN,
-            (Err(Sense::Unreadable), run) => {
-                run.chunks_mut(1).try_for_each(|one| self.read_raw(one, modes, wait))?;
+            (Err(Sense::Unreadable), [want]) => want.tag.state = State::Unknown,
+            (Err(Sense::ReadFailed(_)), [want]) => want.tag.state = State::Unread,
+            (Err(Sense::Unreadable | Sense::ReadFailed(_)), run) => {
+                run.chunks_mut(1).try_for_each(|one| self.read_raw(one, modes, source))?;
             }
             (other, _) => other?,
         }
@@ -253,7 +288,7 @@ impl Member {
             for cell in run {
                 if self.medium.rewrites(cell.row) || (!once && cell.tag.is_blank()) {
                     needed.push(*cell);
-                } else if self.stored_tag(cell.row, modes)? != cell.tag {
+                } else if !self.holds(cell, modes)? {
                     needed.push(*cell);
                     if !(once && self.disc.is_unrecorded(&(cell.row..cell.row + 1))?) {
                         in_the_way.push(cell.row);
@@ -265,13 +300,13 @@ impl Member {
         Ok(needed)
     }
 
-    /// A row's tag, or an unknown one if the row is damaged.
-    fn stored_tag(&self, row: Row, modes: Modes) -> Result<Tag, Sense> {
+    /// Whether the device has a cell already. The host's cache may hide that it is damaged.
+    fn holds(&self, cell: &Cell<'_>, modes: Modes) -> Result<bool, Sense> {
         let (mut tag, mut block) = (Tag::UNKNOWN, ZERO_BLOCK);
-        let wants = &mut [Want { row, tag: &mut tag, block: &mut block }];
-        self.read_tags(wants, Wait::Yes)?;
+        let wants = &mut [Want { row: cell.row, tag: &mut tag, block: &mut block }];
+        self.read_tags(wants, Source::Device)?;
         self.doubt_blanks(wants)?;
-        self.read_blocks(wants, modes, Wait::Yes)?;
-        Ok(tag)
+        self.read_blocks(wants, modes, Source::Device)?;
+        Ok(tag == cell.tag && block == *cell.block)
     }
 }

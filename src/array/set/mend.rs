@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::atomic::Ordering;
 
 use tracing::{error, warn};
 
@@ -12,9 +13,10 @@ use crate::array::rack::Halt;
 use crate::disc::{State, Tag};
 use crate::library::Sense;
 use crate::model::address::{Block, LibraryId, Row, ZERO_BLOCK};
-use crate::model::geometry::Geometry;
+use crate::model::geometry::{Geometry, Place};
 use crate::model::libraries::Libraries;
 use crate::model::runs;
+use crate::volume::{Error, Obstacle};
 
 /// Rows of all libraries, made whole.
 pub struct Sheet {
@@ -33,6 +35,10 @@ pub struct Verdict {
     pub inconsistent: Libraries,
     /// The data blocks that have only now turned out to be beyond repair.
     pub lost: Libraries,
+    /// Why those may yet come back, and so must not be given up.
+    pub obstacle: Option<Obstacle>,
+    /// The stale discs that hold what they should all the same.
+    pub unchanged: Libraries,
 }
 
 /// What was found and done in some rows.
@@ -71,10 +77,10 @@ impl Sheet {
     }
 
     /// The cells of the libraries that `choose` picks from each row's verdict.
-    fn cells(&self, choose: impl Fn(Verdict) -> Libraries) -> Cells<'_> {
+    fn cells(&self, choose: impl Fn(Row, Verdict) -> Libraries) -> Cells<'_> {
         let mut cells = vec![Vec::new(); self.tags.len() / self.verdicts.len()];
         for (row, verdict) in runs::each(&self.rows).zip(&self.verdicts) {
-            choose(*verdict).iter().for_each(|at| cells[at.index()].push(self.cell(at, row)));
+            choose(row, *verdict).iter().for_each(|at| cells[at.index()].push(self.cell(at, row)));
         }
         cells
     }
@@ -87,7 +93,7 @@ pub fn sheet_rows(geometry: &Geometry) -> u64 {
 
 impl OpenSet {
     /// Reads `rows` from every disc in reach, and works out what each should hold.
-    pub fn solve(&self, visit: &mut Visit<'_>, rows: Range<Row>) -> Result<Sheet, Halt> {
+    pub fn solve(&mut self, visit: &mut Visit<'_>, rows: Range<Row>) -> Result<Sheet, Halt> {
         let all = self.rack.geometry.libraries();
         let count = (rows.end - rows.start) as usize * all.len();
         let (mut tags, mut blocks) = (vec![Tag::UNKNOWN; count], vec![ZERO_BLOCK; count]);
@@ -97,26 +103,75 @@ impl OpenSet {
         self.view.read_tags(visit, &mut wants)?;
         self.view.doubt_blanks(visit, &mut wants)?;
         self.view.read_blocks(visit, &mut wants)?;
+        if self.view.attached() != self.view.current {
+            // A stale disc counts only where the others show what it should hold.
+
+            let modes = *self.rack.modes.read();
+            wants.retain(|(library, _)| self.view.current.contains(*library));
+            self.view.spread(visit, &mut wants, |member, wants, from| {
+                member.sum_untagged(wants, modes, from)
+            })?;
+        }
 
         let cells = tags.chunks_mut(all.len()).zip(blocks.chunks_mut(all.len()));
-        let verdicts = runs::each(&rows).zip(cells).map(|(row, (tags, blocks))| {
-            let (usable, found) = (all.filter(|library| self.usable(library, row)), tags.to_vec());
-            let lost = self.rack.code.solve(tags, blocks, usable);
-            let damaged = usable.filter(|at| tags[at.index()] != found[at.index()]);
-            Verdict {
-                damaged,
-                inconsistent: damaged.filter(|at| found[at.index()].is_known()),
-                lost,
-            }
-        });
-        let verdicts = verdicts.collect();
+        let solve = |(row, (tags, blocks))| self.solve_row(row, tags, blocks);
+        let verdicts: Vec<_> = runs::each(&rows).zip(cells).map(solve).collect();
+        if verdicts.iter().any(|verdict| !verdict.lost.is_empty()) {
+            // The cause may be a failed write-back. A sync reports it, and the journal then mends it.
+            self.settle()?;
+        }
         Ok(Sheet { rows, tags, blocks, verdicts })
+    }
+
+    fn solve_row(&self, row: Row, tags: &mut [Tag], blocks: &mut [Block]) -> Verdict {
+        let (code, format) = (&self.rack.code, self.view.tag_format(row));
+        let all = code.data | code.parity;
+        let (usable, found) = (all.filter(|library| self.usable(library, row)), tags.to_vec());
+        // Solving may replace these, and in format 1 leave their tags the same.
+        let replaceable =
+            all.filter(|at| !format.tells_versions_apart() && found[at.index()].is_written());
+        let before: Vec<_> = (replaceable - (usable & code.data))
+            .iter()
+            .map(|at| (at, blocks[at.index()]))
+            .collect();
+        let lost = code.solve(format, tags, blocks, usable);
+
+        let replaced = before.iter().filter(|(at, block)| blocks[at.index()] != *block);
+        let differing = all.filter(|at| tags[at.index()] != found[at.index()])
+            | replaced.map(|(at, _)| *at).collect();
+        let unread = all.iter().find(|at| found[at.index()].state == State::Unread);
+        let away = (self.view.attached() != all).then_some(Obstacle::DiscAway);
+        Verdict {
+            damaged: differing & usable,
+            inconsistent: (differing & usable).filter(|at| found[at.index()].is_known()),
+            lost,
+            obstacle: unread.map(Obstacle::ReadError).or(away).filter(|_| !lost.is_empty()),
+            unchanged: self.view.attached() - usable - differing,
+        }
+    }
+
+    /// Fails if a row has blocks beyond repair that must not be given up yet.
+    pub(super) fn may_give_up(&self, row: Row, verdict: Verdict) -> Result<(), Error> {
+        let Some(library) = verdict.lost.iter().next() else { return Ok(()) };
+        let medium = self.rack.geometry.medium;
+        let in_doubt = self.rack.tail_in_doubt.load(Ordering::Acquire) && !medium.rewrites(row);
+        let obstacle = verdict.obstacle.or(in_doubt.then_some(Obstacle::LogNotRecovered));
+        obstacle.map_or(Ok(()), |obstacle| Err(self.unavailable(library, row, obstacle)))
+    }
+
+    pub(super) fn unavailable(&self, library: LibraryId, row: Row, obstacle: Obstacle) -> Error {
+        let slot = self.view.slot;
+        Error::Unavailable {
+            slot,
+            block: self.rack.geometry.block(Place { slot, library, row }),
+            obstacle,
+        }
     }
 
     /// Rewrites the damaged blocks of a sheet.
     ///
     /// With `give_up`, blocks beyond repair are recorded as lost, which protects the rest of their
-    /// rows again. That is never done while a disc is away, since it may still hold them.
+    /// rows again. That is never done to blocks that may yet come back.
     pub fn mend(
         &mut self,
         visit: &mut Visit<'_>,
@@ -124,11 +179,11 @@ impl OpenSet {
         give_up: bool,
     ) -> Result<Findings, Halt> {
         let (rack, view) = (self.rack.clone(), self.view.clone());
-        let give_up = give_up && view.attached() == rack.geometry.libraries();
+
         let mut findings = Findings::default();
         for row in runs::each(&sheet.rows) {
             let (tags, _, verdict) = sheet.row(row);
-            if verdict.lost.is_empty() || give_up {
+            if verdict.lost.is_empty() || (give_up && self.may_give_up(row, verdict).is_ok()) {
                 let repaired =
                     if verdict.lost.is_empty() { verdict.damaged } else { Libraries::NONE };
                 findings.note(row, repaired, verdict.lost);
@@ -144,7 +199,7 @@ impl OpenSet {
         if !findings.repaired.is_empty() {
             // The content stays what it was, so a cut can leave it no worse: no journal is needed.
             visit.mount()?;
-            let cells = sheet.cells(|verdict| {
+            let cells = sheet.cells(|_, verdict| {
                 if verdict.lost.is_empty() { verdict.damaged } else { Libraries::NONE }
             });
             let modes = *rack.modes.read();
@@ -156,8 +211,9 @@ impl OpenSet {
         if !findings.newly_lost.is_empty() {
             visit.mount()?;
             let parity = rack.code.parity;
-            let cells = sheet.cells(|verdict| {
-                if verdict.lost.is_empty() { Libraries::NONE } else { verdict.lost | parity }
+            let cells = sheet.cells(|row, verdict| {
+                let given_up = findings.newly_lost.iter().any(|(_, lost)| *lost == row);
+                if given_up { verdict.lost | parity } else { Libraries::NONE }
             });
             self.transact(&[], cells)?;
         }

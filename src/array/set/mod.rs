@@ -8,13 +8,18 @@
 //!   discs are ever stale than there are parity libraries.
 //! - Whatever a stale disc has missed is in its debt, or in the journal of this generation.
 //! - A generation ends only when all its writes are synced in place.
+//! - A block is given up only when every disc has been heard, and none has failed to be read.
 //! - After any failure the open set is dropped, and opening it again is crash recovery.
 
 mod checkpoint;
 mod commit;
+mod convert;
+mod evidence;
 mod gather;
+mod late;
 mod member;
 mod mend;
+mod open;
 mod plan;
 mod rebuild;
 mod recover;
@@ -24,6 +29,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub use evidence::Evidence;
 pub use gather::{Gathered, Sighting};
 pub use mend::{Findings, sheet_rows};
 pub use plan::Change;
@@ -45,6 +51,8 @@ pub struct OpenSet {
     debts: BTreeMap<LibraryId, Debt>,
     /// Whether the catalog and the headers know that this set is being written, and without whom.
     begun: bool,
+    /// The rows before this one have tags in format 2, from the next checkpoint on.
+    converted: Row,
     lap: Lap,
     /// How much of the journal takes up space on the host, in blocks of the fullest disc.
     journal_extent: u64,

@@ -8,14 +8,15 @@ use std::ops::Range;
 
 use super::commit::Cells;
 use super::member::Cell;
-use super::mend::Findings;
+use super::mend::{Findings, Verdict};
 use super::{OpenSet, Visit, columns};
-use crate::array::parity::{parity_tag, share};
+use crate::array::parity::parity_tag;
 use crate::array::rack::Halt;
 use crate::disc::{Method, Tag};
 use crate::model::address::{Block, LibraryId, Row, ZERO_BLOCK};
 use crate::model::geometry::Medium;
 use crate::model::libraries::Libraries;
+use crate::volume::Obstacle;
 
 /// Old blocks that are held at a time.
 const READ_BLOCKS: usize = 256;
@@ -32,7 +33,7 @@ pub struct Change<'a> {
 struct Draft<'a, 'c> {
     changes: &'c [Change<'a>],
     parity: &'c mut [Block],
-    digest: u32,
+    digest: u64,
     /// The discs that are known to have space for this row.
     allocated: Libraries,
     method: Method,
@@ -212,12 +213,16 @@ impl OpenSet {
         let code = &rack.code;
         let sheet = self.solve(visit, row..row + 1)?;
         let (tags, blocks, verdict) = sheet.row(row);
-        let away = verdict.lost - self.view.attached() - draft.changed();
-        if !away.is_empty() && self.subtract_tags(visit, draft)? {
+        let lost_beside = verdict.lost - draft.changed();
+        let only_away = verdict.obstacle == Some(Obstacle::DiscAway)
+            && (lost_beside & self.view.attached()).is_empty();
+        if !lost_beside.is_empty() && only_away && self.subtract_tags(visit, draft)? {
             // Their catch-up then comes by this row, and puts its parity right.
-            away.iter().for_each(|library| _ = self.owe(library, &(row..row + 1)));
+            lost_beside.iter().for_each(|library| _ = self.owe(library, &(row..row + 1)));
             return Ok(());
         }
+        // New parity would be the end of those blocks.
+        self.may_give_up(row, Verdict { lost: lost_beside, ..verdict })?;
         let old = |at: LibraryId| (at, (&tags[at.index()], &blocks[at.index()]));
         self.subtract(draft, (draft.changed() | code.parity).iter().map(old));
 
@@ -245,9 +250,8 @@ impl OpenSet {
         let parity = code.parity.iter().map(|at| tags[at.index()]).find(Tag::is_written);
         let parity =
             parity.filter(|_| draft.changed().iter().all(|at| tags[at.index()].is_known()));
-        Ok(parity
-            .map(|tag| draft.digest = tag.digest.wrapping_sub(code.digest(&tags, draft.changed())))
-            .is_some())
+        let replaced = code.digest(self.view.tag_format(draft.row()), &tags, draft.changed());
+        Ok(parity.map(|tag| draft.digest = tag.digest.wrapping_sub(replaced)).is_some())
     }
 
     fn subtract<'b>(
@@ -261,7 +265,8 @@ impl OpenSet {
         }
         for (library, (tag, block)) in old.filter(|(at, _)| code.data.contains(*at)) {
             code.add(library, block, draft.parity);
-            draft.digest = draft.digest.wrapping_sub(share(library, tag));
+            draft.digest =
+                draft.digest.wrapping_sub(self.view.tag_format(draft.row()).share(library, tag));
         }
     }
 
@@ -271,19 +276,19 @@ impl OpenSet {
         let code = &self.rack.code;
         let mut cells = vec![Vec::new(); self.view.members.len()];
         for Draft { changes, parity, mut digest, allocated, method } in drafts {
-            let row = changes[0].row;
+            let (row, format) = (changes[0].row, self.view.tag_format(changes[0].row));
             let mut push = |library: LibraryId, tag, block| {
                 let fresh = !allocated.contains(library);
                 cells[library.index()].push(Cell { method, fresh, ..Cell::new(row, tag, block) });
             };
             for Change { library, block, .. } in changes {
-                let tag = block.map_or(Tag::BLANK, Tag::of);
+                let tag = block.map_or(Tag::BLANK, |block| format.tag(block));
                 block.inspect(|block| code.add(*library, block, parity));
-                digest = digest.wrapping_add(share(*library, &tag));
+                digest = digest.wrapping_add(format.share(*library, &tag));
                 push(*library, tag, block.unwrap_or(&ZERO_BLOCK));
             }
             for (library, block) in code.parity.iter().zip(&*parity) {
-                push(library, parity_tag(block, digest), block);
+                push(library, parity_tag(format, block, digest), block);
             }
         }
         cells

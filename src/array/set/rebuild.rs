@@ -3,11 +3,11 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::member::{Cell, Placement};
+use super::member::Placement;
 use super::{Findings, OpenSet, View, Visit};
 use crate::array::rack::Halt;
-use crate::disc::Tag;
-use crate::model::address::{LibraryId, Row, ZERO_BLOCK};
+
+use crate::model::address::{LibraryId, Row};
 use crate::model::geometry::Medium;
 use crate::model::libraries::Libraries;
 use crate::model::runs;
@@ -80,14 +80,20 @@ impl OpenSet {
     ) -> Result<Findings, Halt> {
         let sheet = self.solve(visit, rows.clone())?;
         visit.mount()?;
+        runs::each(&rows).try_for_each(|row| self.may_give_up(row, sheet.row(row).2))?;
         let findings = self.mend(visit, &sheet, true)?;
-        let recorded = |row| findings.newly_lost.iter().any(|(_, lost)| *lost == row);
-        let cell = |row| match sheet.row(row).2.lost {
-            // Another disc is away. When it returns, this block is repaired like any damaged one.
-            lost if !lost.is_empty() && !recorded(row) => Cell::new(row, Tag::UNKNOWN, &ZERO_BLOCK),
-            _ => sheet.cell(library, row),
+        // A shingled write ruins the rest of its band, which may hold the only good copy of a block
+        // further on. So nothing is written there before the first row that differs.
+        let mut ruined_until = Row(0);
+        let is_needed = |row: &Row| {
+            let differs = !sheet.row(*row).2.unchanged.contains(library);
+            if let (true, Medium::Shingled(shingles)) = (differs, self.rack.geometry.medium) {
+                ruined_until = Row((row.0 + 1).next_multiple_of(shingles.band_rows));
+            }
+            differs || *row < ruined_until
         };
-        let cells: Vec<_> = runs::each(&rows).map(cell).collect();
+        let cells: Vec<_> =
+            runs::each(&rows).filter(is_needed).map(|row| sheet.cell(library, row)).collect();
         let modes = *self.rack.modes.read();
         self.view.each(&self.rack, Libraries::only(library), |_, member| {
             member.put(&cells, Placement::Appending, modes)

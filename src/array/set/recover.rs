@@ -13,12 +13,12 @@ use super::member::{Cell, Member, Placement};
 use super::{Findings, OpenSet, Visit, columns};
 use crate::array::Modes;
 use crate::array::rack::Halt;
-use crate::disc::{Entry, Logged, Method, Sequence, Tag};
+use crate::disc::{Entry, Logged, Method, Sequence, State, Tag};
 use crate::library::Sense;
 use crate::model::address::{LibraryId, Row, ZERO_BLOCK};
 use crate::model::geometry::cut;
 use crate::model::runs;
-use crate::volume::Wait;
+use crate::volume::{Obstacle, Wait};
 
 type Journals = BTreeMap<LibraryId, Vec<Logged>>;
 
@@ -41,7 +41,8 @@ impl OpenSet {
         let (rack, view) = (self.rack.clone(), self.view.clone());
         self.enter_catalog()?;
         let marked = records().any(|record| record.sequence > last.sequence);
-        let committed = marked || self.secure(journals, last.sequence, last.participants.iter())?;
+        let committed =
+            marked || self.is_whole(journals, last.sequence, last.participants.iter())?;
         let end = Sequence(last.sequence.0.saturating_add(committed.into()));
 
         // Stale discs keep no journal, so they may have missed any of this.
@@ -77,9 +78,8 @@ impl OpenSet {
         Ok(true)
     }
 
-    /// Whether the last transaction is whole on all its current participants. If so it is written
-    /// again, because a record whose sync failed can be read and yet not be on the disk.
-    fn secure(
+    /// Whether the last transaction is whole on all its current participants.
+    fn is_whole(
         &self,
         journals: &Journals,
         sequence: Sequence,
@@ -90,11 +90,10 @@ impl OpenSet {
             let Some(logged) = find(journals, library, sequence) else { return Ok(false) };
             let content = member.reach()?.read_content(logged)?;
             let entries = logged.record.entries.iter().filter(|entry| entry.has_content());
-            if !entries.zip(&content).all(|(entry, block)| entry.tag.covers(block)) {
-                return Ok(false);
-            }
-            member.disc.log(logged.start, &logged.record, &content.iter().collect::<Vec<_>>())?;
-            Ok(true)
+            let covers = |(entry, block): (&Entry, _)| {
+                self.view.tag_format(entry.row).covers(&entry.tag, block)
+            };
+            Ok(entries.zip(&content).all(covers))
         })?;
         Ok(whole.iter().all(|(_, whole)| *whole))
     }
@@ -113,9 +112,9 @@ impl OpenSet {
         let places =
             runs::each(&rows).flat_map(|row| all.iter().map(move |library| (library, row)));
         let mut wants = columns(view.current, places, &mut tags, &mut blocks);
-        let visit = Visit { rack, slot: view.slot, wait: Wait::Yes, mount: None };
+        let visit = Visit::new(rack, view.slot, Wait::Yes);
         view.read_tags(&visit, &mut wants)?;
-        view.spread(&visit, &mut wants, |member, wants, wait| member.read_raw(wants, modes, wait))?;
+        view.spread(&visit, &mut wants, |member, wants, from| member.read_raw(wants, modes, from))?;
 
         let intended = |library, row| {
             let entries = &find(journals, library, sequence)?.record.entries;
@@ -126,18 +125,24 @@ impl OpenSet {
         for (row, (tags, blocks)) in runs::each(&rows).zip(cells) {
             let new: Vec<_> =
                 all.iter().map(|at| intended(at, row).unwrap_or(Tag::UNKNOWN)).collect();
-            findings.note(
-                row,
-                Default::default(),
-                rack.code.untear(tags, &new, blocks, view.current),
-            );
+            let unread = all.filter(|at| tags[at.index()].state == State::Unread);
+            let lost = rack.code.untear(view.tag_format(row), tags, &new, blocks, view.current);
+            let is_settled = lost.is_empty() && tags.iter().all(Tag::is_known);
+            if let Some(library) = unread.iter().next().filter(|_| !is_settled) {
+                return Err(self
+                    .unavailable(LibraryId(0), row, Obstacle::ReadError(library))
+                    .into());
+            }
+            // A disc that is only late still has its block, which `readmit` takes back.
+            findings.note(row, Default::default(), lost & view.current);
         }
         view.each(rack, view.current, |library, member| {
             let cell = |(index, row)| {
                 let at = index * all.len() + library.index();
-                Cell { method: Method::Intent, ..Cell::new(row, tags[at], &blocks[at]) }
+                let cell = Cell { method: Method::Intent, ..Cell::new(row, tags[at], &blocks[at]) };
+                cell.tag.is_known().then_some(cell)
             };
-            let cells: Vec<_> = runs::each(&rows).enumerate().map(cell).collect();
+            let cells: Vec<_> = runs::each(&rows).enumerate().filter_map(cell).collect();
             member.put(&cells, Placement::InPlace, modes)
         })?;
         self.report(&findings);

@@ -8,10 +8,11 @@ use std::sync::Arc;
 
 use super::member::{Member, Want};
 use crate::array::rack::{Epoch, Halt, Mount, Rack};
-use crate::disc::Tag;
+use crate::disc::{Tag, TagFormat};
 use crate::library::Sense;
 use crate::model::address::{Block, LibraryId, Row, Slot};
 use crate::model::libraries::Libraries;
+use crate::store::Source;
 use crate::volume::{Error, Wait};
 
 #[derive(Clone)]
@@ -22,6 +23,8 @@ pub struct View {
     pub members: Vec<Option<Arc<Member>>>,
     /// The members that have missed no write.
     pub current: Libraries,
+    /// Whether any of the set's tags may be in format 1.
+    pub unconverted: bool,
 }
 
 /// One request's stay with a set. The set is mounted only if the request turns out to need it.
@@ -30,9 +33,15 @@ pub struct Visit<'a> {
     pub slot: Slot,
     pub wait: Wait,
     pub mount: Option<Mount<'a>>,
+    /// Whether reads go past the host's cache.
+    pub from_device: bool,
 }
 
-impl Visit<'_> {
+impl<'a> Visit<'a> {
+    pub fn new(rack: &'a Rack, slot: Slot, wait: Wait) -> Self {
+        Self { rack, slot, wait, mount: None, from_device: false }
+    }
+
     pub fn mount(&mut self) -> Result<(), Halt> {
         if self.mount.is_none() {
             if self.wait == Wait::No && self.rack.site.clock.is_on() {
@@ -80,6 +89,19 @@ impl View {
         self.members[library.index()].as_ref().expect("only attached libraries are asked for")
     }
 
+    fn any_member(&self) -> &Member {
+        self.members.iter().flatten().next().expect("an open set has discs")
+    }
+
+    /// The rows before this one have tags in format 2.
+    pub fn converted(&self) -> Row {
+        self.any_member().disc.converted()
+    }
+
+    pub fn tag_format(&self, row: Row) -> &dyn TagFormat {
+        self.any_member().disc.tag_format(row)
+    }
+
     /// Checks that every member is still where a later start would look for it.
     pub fn check(&self, rack: &Rack) -> Result<(), Halt> {
         let check = |library| {
@@ -111,16 +133,16 @@ impl View {
         &self,
         visit: &Visit<'_>,
         columns: &mut Columns<'_, B>,
-        read: impl Fn(&Member, &mut [Want<'_, B>], Wait) -> Result<(), Sense> + Sync,
+        read: impl Fn(&Member, &mut [Want<'_, B>], Source) -> Result<(), Sense> + Sync,
     ) -> Result<(), Halt> {
         let (rack, mut cold) = (visit.rack, Vec::new());
         // A read that is tried twice would also take its modelled time twice.
         let timed = visit.wait == Wait::Yes && rack.site.clock.is_on();
         for (library, wants) in columns {
-            match if timed {
+            match if timed || visit.from_device {
                 Err(Sense::Busy)
             } else {
-                read(self.member(*library), wants, Wait::No)
+                read(self.member(*library), wants, Source::CacheOnly)
             } {
                 Ok(()) => {}
                 Err(Sense::Busy) if visit.wait == Wait::Yes => cold.push((*library, wants)),
@@ -130,7 +152,8 @@ impl View {
             }
         }
         if !cold.is_empty() {
-            let work = |library, wants: &mut Vec<_>| read(self.member(library), wants, Wait::Yes);
+            let source = if visit.from_device { Source::Device } else { Source::Any };
+            let work = |library, wants: &mut Vec<_>| read(self.member(library), wants, source);
             rack.judge(self.slot, rack.each_with(cold, work))?;
         }
         Ok(())
@@ -165,7 +188,7 @@ impl View {
             visit.mount()?;
         }
         let modes = *visit.rack.modes.read();
-        self.spread(visit, columns, |member, wants, wait| member.read_blocks(wants, modes, wait))
+        self.spread(visit, columns, |member, wants, from| member.read_blocks(wants, modes, from))
     }
 
     /// The tags of `rows`, row by row, and for each row whether its blank tags can be believed.
@@ -186,17 +209,17 @@ impl View {
         if witnesses.is_empty() {
             self.doubt_blanks(visit, &mut wants)?;
         }
-        let believable = |row: &[Tag]| {
+        let believable = |(row, at): (&[Tag], &Row)| {
             let mut parity = witnesses.iter().map(|at| row[at.index()]);
             if row[..code.data.len()].iter().all(Tag::is_known) {
-                let digest = code.digest(row, code.data);
+                let digest = code.digest(self.tag_format(*at), row, code.data);
                 parity.all(|tag| tag.is_known() && tag.digest == digest)
             } else {
                 let blank = |at: LibraryId| row[at.index()].is_blank();
                 !witnesses.is_empty() && self.current.iter().all(blank)
             }
         };
-        let believable = tags.chunks(all.len()).map(believable).collect();
+        let believable = tags.chunks(all.len()).zip(rows).map(believable).collect();
         Ok((tags, believable))
     }
 

@@ -39,11 +39,13 @@ impl Log {
     pub fn clean(&mut self) -> Result<bool> {
         let Some(mut round) = self.round.take() else { return Ok(false) };
         match self.examine(&mut round) {
-            // A bad sector beside a missing disc. The disc may yet bring the block back.
-            Err(Error::Lost { block, .. }) => {
+            // A bad sector beside a missing disc. The block may yet come back.
+            Err(Error::Lost { block, .. } | Error::Unavailable { block, .. }) => {
                 let band =
                     self.parts.shape.band_of(block).filter(|band| round.victims.contains(band));
-                self.parts.stuck.lock().extend(band.map_or(round.victims, |band| vec![band]));
+                let whole = self.parts.array.is_all_whole();
+                let stuck = band.map_or(round.victims, |band| vec![band]);
+                self.stuck.extend(stuck.into_iter().map(|band| (band, whole)));
                 return Ok(true);
             }
             other => other?,
@@ -88,7 +90,7 @@ impl Log {
                         .unread
                         .extend(Some(record.next).filter(|next| next.band == position.band));
                 }
-                Header::Unreadable => round.written.extend(self.search_map(position.band)?),
+                Header::Unreadable(_) => round.written.extend(self.search_map(position.band)?),
             }
         }
         round
@@ -191,7 +193,7 @@ impl Log {
             }
             for (index, block) in (0..).zip(out.chunks_mut(1)) {
                 match array.probe_written(first + index, block) {
-                    Err(Error::Lost { slot, .. }) if array.is_whole(slot) => lost.push(at + index),
+                    Err(Error::Lost { .. }) => lost.push(at + index),
                     other => other?,
                 }
             }

@@ -1,6 +1,6 @@
 //! The log's one writer: appending records, and what each does to the map and the bands.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -56,6 +56,9 @@ pub struct Log {
     pub replayed: bool,
     /// The layer that merge steps have taken from since the checkpoint.
     pub unlogged: Option<LayerId>,
+    /// Bands that could not be cleaned, each with whether the array was whole at the time. They are
+    /// tried again when it has become so, or else after the next checkpoint.
+    pub stuck: BTreeMap<BandId, bool>,
 }
 
 /// Records that are laid out, but not yet written.
@@ -89,6 +92,7 @@ impl Log {
             changed: now.age,
             replayed: false,
             unlogged: None,
+            stuck: BTreeMap::new(),
         }
     }
 
@@ -197,7 +201,7 @@ impl Log {
         let headers: Vec<_> = batch
             .records
             .iter()
-            .map(|(_, record)| store::seal_block(array.site().array, record))
+            .map(|(_, record)| store::seal_block(array.site().stamp(), record))
             .collect();
         let (mut blocks, mut places, mut content) = (Vec::new(), Vec::new(), content.iter());
         for ((position, record), header) in batch.records.iter().zip(&headers) {
@@ -214,6 +218,7 @@ impl Log {
         }
         array.append(&blocks)?;
         batch.records.iter().for_each(|(position, record)| self.apply(*position, record));
+        self.parts.receipt.note(self.parts.array.site().stamp(), self.now.sequence);
         Ok(places)
     }
 
@@ -292,7 +297,7 @@ impl Log {
             };
             let spans = match tree.spans(&parts.nodes, &blocks, budget, Wait::Yes) {
                 // The counts are only a guide, so a leaf that is out of reach stops nothing.
-                Err(Error::Lost { .. }) => Vec::new(),
+                Err(error) if error.is_beyond_parity() => Vec::new(),
                 other => other?,
             };
             spans.iter().for_each(|span| self.bands.count(span, false));

@@ -17,6 +17,7 @@ mod map;
 mod parts;
 mod raz;
 mod read;
+mod receipt;
 mod record;
 mod recover;
 mod shape;
@@ -24,6 +25,7 @@ mod snapshots;
 mod space;
 
 use std::ops::Range;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
@@ -33,6 +35,7 @@ use bands::Stream;
 use log::Log;
 use map::Map;
 use parts::Parts;
+use receipt::Receipt;
 use record::Body;
 use recover::Replay;
 pub use shape::{Shape, Tuning};
@@ -59,9 +62,11 @@ enum Wreck {
     #[error("both copies of the shingled map's manifest are damaged beyond what parity covers")]
     Manifest,
     #[error(
-        "record {0} of the shingled log is damaged beyond what parity covers, and later writes depend on it"
+        "record {0} of the shingled log is damaged beyond what parity covers, and without it the drive would show old data"
     )]
     Chain(u64),
+    #[error("a record of the shingled log cannot be used: {0}")]
+    Record(crate::store::SealError),
     #[error(
         "volume block {0} is lost. `railyard scrub` lists the lost ranges, and writing them again makes them readable"
     )]
@@ -91,10 +96,11 @@ struct Usage {
 
 impl Shingled {
     /// Reads nothing yet, since the array may be offline.
-    pub fn new(array: Arc<Array>, shape: Shape) -> Arc<Self> {
+    pub fn new(array: Arc<Array>, shape: Shape, controller: &Path) -> Arc<Self> {
+        let receipt = Arc::new(Receipt::new(array.site().store.clone(), controller));
         Arc::new_cyclic(|this| Self {
             this: this.clone(),
-            parts: Arc::new(Parts::new(array, shape, Map::default())),
+            parts: Arc::new(Parts::new(array, shape, receipt, Map::default())),
             log: Mutex::default(),
             usage: Mutex::default(),
             idle_tends: 0.into(),
@@ -131,7 +137,9 @@ impl Shingled {
         let replay = Replay::read(&self.parts)?;
         let log = replay.apply(&self.parts);
         self.publish(&log);
-        replay.heal(&log).map(|()| log)
+        replay.heal(&log)?;
+        self.parts.array.settle_appends();
+        Ok(log)
     }
 
     fn publish(&self, log: &Log) {

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 
 use super::map::{Layer, LayerId, Map, Nodes, Span, Target};
-use super::shape::{BandId, Shape};
+use super::receipt::Receipt;
+use super::shape::Shape;
 use crate::array::Array;
 use crate::counters::Counter;
 use crate::model::address::VolumeBlock;
@@ -20,8 +21,7 @@ pub struct Parts {
     pub nodes: Nodes,
     /// It has no layers until the log has been read.
     pub map: RwLock<Map>,
-    /// Bands that cannot be cleaned until a missing disc returns.
-    pub stuck: Mutex<Vec<BandId>>,
+    pub receipt: Arc<Receipt>,
     pub totals: Totals,
 }
 
@@ -34,13 +34,13 @@ pub struct Totals {
 }
 
 impl Parts {
-    pub fn new(array: Arc<Array>, shape: Shape, map: Map) -> Self {
+    pub fn new(array: Arc<Array>, shape: Shape, receipt: Arc<Receipt>, map: Map) -> Self {
         Self {
             nodes: Nodes::new(array.clone()),
             array,
             shape,
             map: map.into(),
-            stuck: Mutex::default(),
+            receipt,
             totals: Totals::default(),
         }
     }

@@ -10,7 +10,7 @@ use super::record::Position;
 use super::shape::{BandId, RazBlock, Shape};
 use super::{Parts, Wreck};
 use crate::model::address::{BLOCK_BYTES, Block, ZERO_BLOCK};
-use crate::store::{self, Kind};
+use crate::store::{self, Kind, Plain};
 use crate::volume::{Error, Result, Snapshot, Wait};
 
 /// All that the log had come to at a checkpoint.
@@ -29,6 +29,7 @@ pub struct Manifest {
 
 impl Kind for Manifest {
     const MAGIC: [u8; 8] = *b"RYSHMAN\0";
+    type InFormat1 = Plain;
 }
 
 /// Which places for inner nodes are taken.
@@ -94,7 +95,7 @@ impl Manifest {
     }
 
     pub fn write_copy(&self, parts: &Parts, copy: u64) -> Result<()> {
-        let mut bytes = store::seal(parts.array.site().array, self);
+        let mut bytes = store::seal(parts.array.site().stamp(), self);
         // Whole rows need nothing read.
         bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES * parts.shape.width() as usize), 0);
         if (bytes.len() / BLOCK_BYTES) as u64 > parts.shape.manifest_blocks {
@@ -111,10 +112,19 @@ impl Manifest {
     /// The newest manifest, and the copy that differs from it, if one does.
     pub fn read(parts: &Parts) -> Result<(Self, Option<u64>)> {
         // The first copy is written first, so it is never the older.
-        match [Self::read_copy(parts, 0)?, Self::read_copy(parts, 1)?] {
-            [Some(first), second] => Ok((first.clone(), (second != Some(first)).then_some(1))),
-            [None, Some(second)] => Ok((second, Some(0))),
-            [None, None] => Err(Error::failed(Wreck::Manifest)),
+        let copies = [0, 1].map(|copy| Self::read_copy(parts, copy));
+        let is_fatal = |error: &&Error| !error.is_beyond_parity();
+        if let Some(error) = copies.iter().filter_map(|copy| copy.as_ref().err()).find(is_fatal) {
+            return Err(error.clone());
+        }
+        match copies {
+            [Ok(Some(first)), second] => {
+                Ok((first.clone(), (second.ok() != Some(Some(first))).then_some(1)))
+            }
+            [_, Ok(Some(second))] => Ok((second, Some(0))),
+            [Err(error @ Error::Unavailable { .. }), _]
+            | [_, Err(error @ Error::Unavailable { .. })] => Err(error),
+            _ => Err(Error::failed(Wreck::Manifest)),
         }
     }
 
@@ -123,14 +133,8 @@ impl Manifest {
         let (mut blocks, mut wanted) = (Vec::new(), 1);
         while blocks.len() < wanted {
             let mut block = [ZERO_BLOCK];
-            match array.read(
-                shape.raz_address(RazBlock(copy * shape.manifest_blocks + blocks.len() as u64)),
-                &mut block,
-                Wait::Yes,
-            ) {
-                Err(Error::Lost { .. }) => return Ok(None),
-                other => other?,
-            }
+            let at = RazBlock(copy * shape.manifest_blocks + blocks.len() as u64);
+            array.read(shape.raz_address(at), &mut block, Wait::Yes)?;
             blocks.extend(block);
             let claimed = store::sealed_bytes::<Self>(&blocks[0]).unwrap_or(0);
             wanted = claimed.div_ceil(BLOCK_BYTES).min(shape.manifest_blocks as usize);
@@ -163,5 +167,15 @@ impl Manifest {
                 .last()
                 .is_some_and(|(top, _, snapshot)| top.0 < LIMIT && snapshot.is_none())
             && self.bands.iter().all(band)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stored_fields_keep_their_order() {
+        store::expect_schema::<Manifest>("shingled-manifest");
     }
 }

@@ -4,13 +4,14 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::Wreck;
 use super::bands::Stream;
 use super::map::{LayerId, Span, Target};
 use super::shape::{BandId, Shape};
 use crate::array::Array;
 use crate::layout::log;
 use crate::model::address::{ArrayBlock, Row, VolumeBlock, ZERO_BLOCK};
-use crate::store::{self, Kind};
+use crate::store::{self, Kind, Plain};
 use crate::volume::{Error, Result, Snapshot};
 
 /// So many runs fit in a header, however large their numbers.
@@ -43,6 +44,7 @@ pub struct Record {
 
 impl Kind for Record {
     const MAGIC: [u8; 8] = *b"RYSHLOG\0";
+    type InFormat1 = Plain;
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,8 +65,8 @@ pub enum Body {
 /// What lies where a record may begin.
 pub enum Header {
     Blank,
-    /// Torn, or damaged beyond repair.
-    Unreadable,
+    /// Torn, or damaged beyond repair. The error is absent if it was read, and is no header.
+    Unreadable(Option<Error>),
     Record(Record),
 }
 
@@ -87,18 +89,21 @@ impl Position {
         log::runs_from(&shape.geometry, shape.slot_of(self.band), self.row, blocks)
     }
 
+    pub fn header_block(&self, shape: &Shape) -> ArrayBlock {
+        self.runs(shape, 1)[0].start
+    }
+
     pub fn read(&self, array: &Array, shape: &Shape) -> Result<Header> {
         let mut block = [ZERO_BLOCK];
-        match array.probe(self.runs(shape, 1)[0].start, &mut block) {
-            Err(Error::Lost { .. }) => return Ok(Header::Unreadable),
+        match array.probe(self.header_block(shape), &mut block) {
+            Err(error) if error.is_beyond_parity() => return Ok(Header::Unreadable(Some(error))),
             other => other?,
         }
-        Ok(match store::unseal::<Record>(&block[0]) {
-            Ok(sealed) if sealed.array == array.site().array && sealed.body.fits(shape, self) => {
-                Header::Record(sealed.body)
-            }
+        let record = store::unseal_next::<Record>(array.site().array, &block[0]);
+        Ok(match record.map_err(|error| Error::failed(Wreck::Record(error)))? {
+            Some(record) if record.fits(shape, self) => Header::Record(record),
             _ if block[0] == ZERO_BLOCK => Header::Blank,
-            _ => Header::Unreadable,
+            _ => Header::Unreadable(None),
         })
     }
 }
@@ -151,5 +156,15 @@ impl Record {
             && rows <= rest.end - rest.start
             && self.next.is_sound(shape)
             && (self.next.band != position.band || self.next.row == position.row + rows)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stored_fields_keep_their_order() {
+        store::expect_schema::<Record>("shingled-record");
     }
 }

@@ -1,8 +1,11 @@
 //! Replaying the log from the last checkpoint, and making its end fit to append to.
 //!
-//! A batch is synced before the next begins, so only the last can be torn. Its records count as far
-//! as they can be read whole. They may still lack parity, and on a shingled band they cannot simply
-//! be written again, so the array's journal does that atomically.
+//! A batch is synced before the next begins, so only the last can be torn. If it is, its records
+//! count as far as they can be read whole. They may still lack parity, and on a shingled band they
+//! cannot simply be written again, so the array's journal does that atomically.
+//!
+//! A last batch that cannot be read and is not torn may have been flushed. It counts in full, and
+//! its damaged blocks read as errors.
 
 use std::sync::Arc;
 
@@ -14,6 +17,7 @@ use super::map::Map;
 use super::raz::{Manifest, NodeSlots};
 use super::record::{Header, Position, Record, Sequence};
 use super::{Parts, Wreck};
+use crate::array::Evidence;
 use crate::model::address::{ArrayBlock, Block, ZERO_BLOCK};
 use crate::model::runs;
 use crate::volume::{Error, Result};
@@ -26,31 +30,33 @@ pub struct Replay {
     manifest: Manifest,
     outdated_copy: Option<u64>,
     records: Vec<(Position, Record)>,
-    /// The blocks of the last batch's records.
-    tail: Vec<(ArrayBlock, Block)>,
+    /// The blocks of the last batch's records, unless it is damaged.
+    tail: Option<Vec<(ArrayBlock, Block)>>,
 }
 
 impl Replay {
     pub fn read(parts: &Parts) -> Result<Self> {
         let (manifest, outdated_copy) = Manifest::read(parts)?;
-        let mut records = read_chain(parts, &manifest)?;
+        let synced = parts.receipt.read(parts.array.site().array);
+        let mut records = read_chain(parts, &manifest, synced)?;
         let last_batch = records.last().map(|(_, record)| record.batch);
-        let (mut tail, mut kept) =
-            (Vec::new(), records.partition_point(|(_, record)| Some(record.batch) < last_batch));
-        let first = kept;
-        while let Some((position, record)) = records.get(kept) {
-            let rows: u64 =
-                records[first..=kept].iter().map(|(_, record)| record.rows(&parts.shape)).sum();
-            let same_set =
-                parts.shape.slot_of(position.band) == parts.shape.slot_of(records[first].0.band);
-            let sound = same_set && rows <= parts.array.transaction_rows();
-            match read_whole(parts, *position, record)?.filter(|_| sound) {
-                Some(blocks) => tail.extend(blocks),
-                None => break,
+        let first = records.partition_point(|(_, record)| Some(record.batch) < last_batch);
+        records.truncate(first + plausible_records(parts, &records[first..]));
+        let mut tail = Some(Vec::new());
+        for (index, (position, record)) in records.iter().enumerate().skip(first) {
+            match read_whole(parts, *position, record) {
+                Ok(blocks) => tail.get_or_insert_default().extend(blocks),
+                Err(error) if error.is_beyond_parity() => {
+                    if record.sequence >= synced && is_torn(parts, &records[first..], error)? {
+                        records.truncate(index);
+                    } else {
+                        tail = None;
+                    }
+                    break;
+                }
+                Err(error) => return Err(error),
             }
-            kept += 1;
         }
-        records.truncate(kept);
         Ok(Self { manifest, outdated_copy, records, tail })
     }
 
@@ -60,6 +66,7 @@ impl Replay {
         let apart = Arc::new(Parts::new(
             parts.array.clone(),
             parts.shape,
+            parts.receipt.clone(),
             Map { layers: parts.layers(self.manifest.layers.clone()), ..Map::default() },
         ));
         let Manifest { point, heads, leaves, .. } = self.manifest;
@@ -79,11 +86,20 @@ impl Replay {
         let Parts { array, shape, .. } = &*log.parts;
         log.await_readers();
         self.outdated_copy.map(|copy| self.manifest.write_copy(&log.parts, copy)).transpose()?;
-        if let (Some((last, record)), [_, ..]) = (self.records.last(), &self.tail[..]) {
+        if let Some((last, record)) = self.records.last() {
             let batch = self.records.iter().filter(|(_, earlier)| earlier.batch == record.batch);
-            let rows = runs::merged(batch.map(|(position, _)| position.rest(shape)));
-            let blocks: Vec<_> = self.tail.iter().map(|(at, block)| (*at, block)).collect();
-            array.renew(shape.slot_of(last.band), &rows, &blocks)?;
+            let (slot, rows) = (
+                shape.slot_of(last.band),
+                runs::merged(batch.map(|(position, _)| position.rest(shape))),
+            );
+            match self.tail.as_deref() {
+                None => array.keep_append(slot, &rows)?,
+                Some([]) => {}
+                Some(tail) => {
+                    let blocks: Vec<_> = tail.iter().map(|(at, block)| (*at, block)).collect();
+                    array.renew(slot, &rows, &blocks)?;
+                }
+            }
         }
         let reach = log.batch_rows().div_ceil(shape.shingles.band_rows.saturating_sub(1).max(1))
             as usize
@@ -113,8 +129,45 @@ impl Replay {
     }
 }
 
-/// The records since the manifest. Each lies at the head of its stream.
-fn read_chain(parts: &Parts, manifest: &Manifest) -> Result<Vec<(Position, Record)>> {
+/// How many records make a batch that the log can have written: in one set, and one transaction.
+fn plausible_records(parts: &Parts, batch: &[(Position, Record)]) -> usize {
+    let (shape, mut rows) = (&parts.shape, 0);
+    let fits = |(position, record): &&(Position, Record)| {
+        rows += record.rows(shape);
+        shape.slot_of(position.band) == shape.slot_of(batch[0].0.band)
+            && rows <= parts.array.transaction_rows()
+    };
+    batch.iter().take_while(fits).count()
+}
+
+/// Whether a crash cut a batch short, of which some block has failed to be read with `error`.
+fn is_torn(parts: &Parts, batch: &[(Position, Record)], error: Error) -> Result<bool> {
+    let runs =
+        batch.iter().flat_map(|(position, record)| position.runs(&parts.shape, record.blocks()));
+    match parts.array.examine_append(&runs.flat_map(|run| runs::each(&run)).collect::<Vec<_>>())? {
+        Evidence::Torn => Ok(true),
+        Evidence::Whole | Evidence::Damaged => Ok(false),
+        Evidence::Unread => Err(error),
+    }
+}
+
+/// The same for a header that cannot be read. Which other blocks of its row should have been
+/// written is not known, so it is also torn if nothing else is wrong.
+fn is_header_torn(parts: &Parts, head: Position, error: &Error) -> Result<bool> {
+    Ok(match parts.array.examine_append(&[head.header_block(&parts.shape)])? {
+        Evidence::Torn => true,
+        Evidence::Whole => !error.is_read_error(),
+        Evidence::Damaged | Evidence::Unread => false,
+    })
+}
+
+/// The records since the manifest. Each lies at the head of its stream. Those before `synced` are
+/// known to have been written whole.
+fn read_chain(
+    parts: &Parts,
+    manifest: &Manifest,
+    synced: Sequence,
+) -> Result<Vec<(Position, Record)>> {
     let Parts { array, shape, .. } = parts;
     let (mut heads, mut sequence) = (manifest.heads, manifest.point.sequence);
     let mut headers =
@@ -134,21 +187,28 @@ fn read_chain(parts: &Parts, manifest: &Manifest) -> Result<Vec<(Position, Recor
         records.push((std::mem::replace(&mut heads[at], record.next), record));
     }
 
-    // A later batch shows that the chain is broken rather than at its end. Going on without what
-    // it held would serve old data.
+    // The chain may be broken rather than at its end. Going on without the rest would serve old data.
+    let mut wreck = None;
     for (head, header) in heads.into_iter().zip(headers) {
-        let starts = match header {
-            Header::Blank => Vec::new(),
-            Header::Record(_) => vec![head],
-            Header::Unreadable => places_after(parts, manifest, head)?,
+        let (starts, error) = match header {
+            Header::Blank => continue,
+            Header::Record(_) => (vec![head], None),
+            Header::Unreadable(error) => (places_after(parts, manifest, head)?, error),
+        };
+        let mut broken = match &error {
+            Some(error) => sequence < synced || !is_header_torn(parts, head, error)?,
+            None => false,
         };
         for start in starts {
-            if leads_to_later_batch(parts, start, sequence)? {
-                return Err(Error::failed(Wreck::Chain(sequence.0)));
-            }
+            broken = broken || leads_to_later_batch(parts, start, sequence)?;
+        }
+        match error {
+            Some(error @ Error::Unavailable { .. }) if broken => return Err(error),
+            _ if broken => wreck = Some(Wreck::Chain(sequence.0)),
+            _ => {}
         }
     }
-    Ok(records)
+    wreck.map_or(Ok(records), |wreck| Err(Error::failed(wreck)))
 }
 
 /// Where the record after an unreadable one can be: further on in its band, or at the start of a
@@ -183,15 +243,12 @@ fn read_whole(
     parts: &Parts,
     position: Position,
     record: &Record,
-) -> Result<Option<Vec<(ArrayBlock, Block)>>> {
+) -> Result<Vec<(ArrayBlock, Block)>> {
     let mut blocks = Vec::new();
     for run in position.runs(&parts.shape, record.blocks()) {
         let mut content = vec![ZERO_BLOCK; (run.end - run.start) as usize];
-        match parts.array.probe_written(run.start, &mut content) {
-            Err(Error::Lost { .. }) => return Ok(None),
-            other => other?,
-        }
+        parts.array.probe_written(run.start, &mut content)?;
         blocks.extend(runs::each(&run).zip(content));
     }
-    Ok(Some(blocks))
+    Ok(blocks)
 }

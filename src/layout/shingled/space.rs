@@ -144,8 +144,8 @@ impl Log {
         old.sort_by_key(|(_, band)| band.live_blocks);
         let mut blank = Vec::new();
         for (id, _) in old.into_iter().take(RECLAIM_BANDS) {
-            let header = Position::start_of(shape, id).runs(shape, 1).swap_remove(0);
-            if array.extents(header)?.iter().all(|extent| !extent.stored) {
+            let header = Position::start_of(shape, id).header_block(shape);
+            if array.extents(header..header + 1)?.iter().all(|extent| !extent.stored) {
                 blank.push(id);
             }
         }
@@ -222,17 +222,16 @@ impl Log {
             Need::RoomSoon => shape.worth_cleaning_blocks().min(shape.band_blocks() * 7 / 8),
             Need::RoomNow => shape.worth_cleaning_blocks(),
         };
-        let mut stuck = self.parts.stuck.lock();
-        if !stuck.is_empty() && array.is_all_whole() {
-            stuck.clear();
-        }
+        let whole = !self.stuck.is_empty() && array.is_all_whole();
+        let is_stuck =
+            |id: &BandId| self.stuck.get(id).is_some_and(|was_whole| *was_whole || !whole);
         let eligible = |(id, band): &(BandId, Band)| {
             // Short rows can leave the cleaner's own bands as empty as its victims were, so by
             // itself it never goes over them again.
             let own = band.stream != Some(Stream::Hot)
                 && band.written > self.changed
                 && band.live_blocks > 0;
-            band.live_blocks <= most_live && (need == Need::RoomNow || !own) && !stuck.contains(id)
+            band.live_blocks <= most_live && (need == Need::RoomNow || !own) && !is_stuck(id)
         };
         let mounted = array.mounted();
         let mount_cost = MOUNT_COSTS[usize::from(!array.site().clock.is_on())];

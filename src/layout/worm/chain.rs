@@ -15,7 +15,7 @@ use super::WormError;
 use super::log::{Log, LogBlock, LogRow};
 use super::record::{Anchor, Change, Record, Root, Span, State};
 use crate::model::address::{BLOCK_BYTES, Block, ZERO_BLOCK, bytes_in};
-use crate::store::{Kind, Sealed, seal, unseal};
+use crate::store::{Kind, seal, unseal_next};
 use crate::volume::{Error, Result};
 
 /// A checkpoint waits until the records since the last take as many blocks as it will, or these.
@@ -59,7 +59,7 @@ fn anchor_rows(log: &Log) -> u64 {
 }
 
 fn sealed_blocks(log: &Log, body: &impl Kind) -> Vec<u8> {
-    let mut bytes = seal(log.array.site().array, body);
+    let mut bytes = seal(log.array.site().stamp(), body);
     bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES), 0);
     bytes
 }
@@ -79,14 +79,28 @@ pub fn has_room_for(log: &Log, blocks: u64) -> bool {
 
 /// The newest anchor before `end`.
 fn last_anchor(log: &Log, mut end: LogRow) -> Result<Option<Anchor>> {
+    let mut read_errors = 0;
     while let Some(row) = end.0.checked_sub(1).map(LogRow) {
         for library in (0..log.width()).rev() {
-            let data = log.probe(log.start_of(row) + library)?;
-            if let Some(Ok(Sealed { array, body: anchor })) = data.map(|at| unseal::<Anchor>(&at))
-                && array == log.array.site().array
-                && (anchor.at..anchor.at + anchor_rows(log)).contains(&row)
+            let data = match log.probe(log.start_of(row) + library) {
+                // So many may hide every copy of an anchor, and an older one would bring old data back.
+                Err(error)
+                    if error.is_read_error()
+                        && read_errors + 1 >= MIN_ANCHOR_COPIES.max(log.width()) =>
+                {
+                    return Err(error);
+                }
+                Err(error) if error.is_beyond_parity() => {
+                    read_errors += u64::from(error.is_read_error());
+                    continue;
+                }
+                other => other?,
+            };
+            let anchor = unseal_next::<Anchor>(log.array.site().array, &data);
+            let anchor = anchor.map_err(|error| Error::failed(WormError::Record(error)))?;
+            if anchor.is_some_and(|anchor| (anchor.at..anchor.at + anchor_rows(log)).contains(&row))
             {
-                return Ok(Some(anchor));
+                return Ok(anchor);
             }
         }
         end = log.end_before(row)?;

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::log::{Log, LogRow};
 use crate::model::address::{ArrayBlock, BLOCK_BYTES, ZERO_BLOCK};
 use crate::model::geometry::cut;
-use crate::volume::{Error, Result};
+use crate::volume::Result;
 
 impl Log {
     /// The row after the last that an append may have reached on a disc in reach.
@@ -30,7 +30,7 @@ impl Log {
         for library in 0..self.width() {
             let block = self.on_array(self.start_of(row) + library)?;
             match self.array.probe_written(block, &mut [ZERO_BLOCK]) {
-                Err(Error::Lost { .. }) => {}
+                Err(error) if error.is_beyond_parity() && !error.is_read_error() => {}
                 other => return other.map(|()| true),
             }
         }

@@ -82,8 +82,8 @@ impl Worm {
         let mut blocks: Vec<_> = wanted.iter().map(|(block, _)| (*block, ZERO_BLOCK)).collect();
         let places = wanted.iter().zip(&mut blocks).map(|((_, at), (_, out))| (*at, out));
         match self.log.read(places, Wait::Yes) {
-            Err(Error::Lost { .. }) if wanted.len() == 1 => Ok(Vec::new()),
-            Err(Error::Lost { .. }) => {
+            Err(error) if error.is_beyond_parity() && wanted.len() == 1 => Ok(Vec::new()),
+            Err(error) if error.is_beyond_parity() => {
                 let (first, second) = wanted.split_at(wanted.len() / 2);
                 Ok([self.read_surviving(first)?, self.read_surviving(second)?].concat())
             }

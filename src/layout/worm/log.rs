@@ -126,13 +126,10 @@ impl Log {
         Ok(())
     }
 
-    /// Reads a block that a crash may have torn. It is none if it cannot be read.
-    pub fn probe(&self, block: LogBlock) -> Result<Option<Block>> {
+    /// Reads a block that a crash may have torn.
+    pub fn probe(&self, block: LogBlock) -> Result<Block> {
         let mut out = [ZERO_BLOCK];
-        match self.array.probe(self.on_array(block)?, &mut out) {
-            Err(Error::Lost { .. }) => Ok(None),
-            other => other.map(|()| Some(out[0])),
-        }
+        self.array.probe(self.on_array(block)?, &mut out).map(|()| out[0])
     }
 
     /// Appends blocks, and zeros to the end of their last row, and returns once that is synced.

@@ -8,7 +8,7 @@ use super::WormError;
 use super::log::{Log, LogBlock, LogRow};
 use super::map::{Flush, Map};
 use crate::model::address::{VolumeBlock, ZERO_BLOCK};
-use crate::store::{Kind, SealError, unseal};
+use crate::store::{Kind, Plain, SealError, unseal};
 use crate::volume::{Error, Result, Snapshot, Wait};
 
 /// Where a record is. A second copy follows in other rows, so that no bad row costs the drive.
@@ -60,10 +60,12 @@ pub struct Anchor {
 
 impl Kind for Record {
     const MAGIC: [u8; 8] = *b"RYWRMREC";
+    type InFormat1 = Plain;
 }
 
 impl Kind for Anchor {
     const MAGIC: [u8; 8] = *b"RYWRMANC";
+    type InFormat1 = Plain;
 }
 
 impl Span {
@@ -119,5 +121,17 @@ impl State {
             Change::Snapshot(snapshot, root) => self.snapshots.push((snapshot, root)),
             Change::Void(rows) => self.voids.push(rows),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::expect_schema;
+
+    #[test]
+    fn the_stored_fields_keep_their_order() {
+        expect_schema::<Anchor>("worm-anchor");
+        expect_schema::<Record>("worm-record");
     }
 }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::{LayerId, Span, Target};
 use crate::array::Array;
 use crate::model::address::{ArrayBlock, BLOCK_BYTES, Block, VolumeBlock, ZERO_BLOCK};
-use crate::store::{self, Kind, SEAL_BYTES};
+use crate::store::{self, Kind, Plain, SEAL_BYTES};
 use crate::volume::{Error, Result, Wait};
 
 /// What is left of a block for a node's spans.
@@ -42,6 +42,7 @@ struct StoredNode {
 
 impl Kind for StoredNode {
     const MAGIC: [u8; 8] = *b"RYNODE\0\0";
+    type InFormat1 = Plain;
 }
 
 /// What a span takes in a node, after one that ends at `previous`.
@@ -66,14 +67,11 @@ impl Node {
         let Self { layer, height, .. } = *self;
         let stored =
             StoredNode { layer, height, fences: self.fences.clone(), spans: spans.collect() };
-        store::seal_block(array.site().array, &stored)
+        store::seal_block(array.site().stamp(), &stored)
     }
 
-    fn decode(array: &Array, block: &Block) -> Option<Self> {
-        let sealed = store::unseal::<StoredNode>(block)
-            .ok()
-            .filter(|sealed| sealed.array == array.site().array)?;
-        let StoredNode { layer, height, fences, spans: stored } = sealed.body;
+    fn decode(array: &Array, node: StoredNode) -> Option<Self> {
+        let StoredNode { layer, height, fences, spans: stored } = node;
         let (mut spans, mut end) = (Vec::with_capacity(stored.len()), fences.start.0);
         for (gap, length, target) in stored {
             let start = end.checked_add(gap)?;
@@ -143,9 +141,21 @@ impl Nodes {
     fn read(&self, address: ArrayBlock, wait: Wait) -> Result<Option<Arc<Node>>> {
         let mut block = [ZERO_BLOCK];
         match self.array.read_written(address, &mut block, wait) {
-            Ok(()) => Ok(Node::decode(&self.array, &block[0]).map(Arc::new)),
-            Err(Error::Lost { slot, .. }) if self.array.is_whole(slot) => Ok(None),
+            Ok(()) => {
+                let stored = store::unseal_next(self.array.site().array, &block[0])
+                    .map_err(Error::failed)?;
+                Ok(stored.and_then(|stored| Node::decode(&self.array, stored)).map(Arc::new))
+            }
+            Err(Error::Lost { .. }) => Ok(None),
             Err(error) => Err(error),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_stored_fields_keep_their_order() {
+        crate::store::expect_schema::<super::StoredNode>("shingled-node");
     }
 }

@@ -3,18 +3,19 @@
 //! ext4 ends files at 16 TiB and a disc may be larger, so a file goes on in `NAME.1`, `NAME.2` and
 //! so on after every [`PART_BYTES`].
 
+mod calls;
+
 use std::fs::{self, DirBuilder, OpenOptions};
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 
 use rustix::fs::{FallocateFlags, SeekFrom};
-use rustix::io::{Errno, ReadWriteFlags};
+use rustix::io::Errno;
 
-use super::{Advice, File, FileId, Stat, Store, if_present, sync_name};
-use crate::volume::Wait;
+use super::{Advice, File, FileId, Source, Stat, Store, if_present, sync_name};
 
 const PART_BYTES: u64 = 1 << 43;
 /// Linux takes no more buffers in one call.
@@ -50,7 +51,7 @@ fn stat_of(parts: &[fs::Metadata]) -> Stat {
 impl Store for HostStore {
     fn open(&self, path: &Path) -> io::Result<Box<dyn File>> {
         let open = |part| OpenOptions::new().read(true).write(true).open(part_path(path, part));
-        HostFile::of((0..parts(path)?.len()).map(open).collect::<io::Result<_>>()?)
+        HostFile::of(path, (0..parts(path)?.len()).map(open).collect::<io::Result<_>>()?)
     }
 
     fn create(&self, path: &Path, bytes: u64) -> io::Result<Box<dyn File>> {
@@ -62,7 +63,18 @@ impl Store for HostStore {
             file.set_len((bytes - part * PART_BYTES).min(PART_BYTES))?;
             Ok(file)
         };
-        HostFile::of((0..=bytes / PART_BYTES).map(create).collect::<io::Result<_>>()?)
+        HostFile::of(path, (0..=bytes / PART_BYTES).map(create).collect::<io::Result<_>>()?)
+    }
+
+    fn extend(&self, path: &Path, bytes: u64) -> io::Result<()> {
+        for part in parts(path)?.len() as u64 - 1..=bytes / PART_BYTES {
+            let mut options = OpenOptions::new();
+            options.write(true).create(true).mode(0o600);
+            let file = options.open(part_path(path, part as usize))?;
+            file.set_len((bytes - part * PART_BYTES).min(PART_BYTES).max(file.metadata()?.len()))?;
+            file.sync_all()?;
+        }
+        sync_name(self, path)
     }
 
     fn stat(&self, path: &Path) -> io::Result<Stat> {
@@ -97,17 +109,30 @@ impl Store for HostStore {
     fn sync_directory(&self, path: &Path) -> io::Result<()> {
         fs::File::open(path)?.sync_all()
     }
+
+    fn resolve(&self, path: &Path) -> PathBuf {
+        path.components().fold(PathBuf::new(), |mut so_far, part| {
+            match part {
+                Component::ParentDir => _ = so_far.pop(),
+                _ => so_far.push(part),
+            }
+            so_far.canonicalize().unwrap_or(so_far)
+        })
+    }
 }
 
 struct HostFile {
+    path: PathBuf,
     parts: Vec<fs::File>,
     stat: Stat,
+    honours_dsync: bool,
 }
 
 impl HostFile {
-    fn of(parts: Vec<fs::File>) -> io::Result<Box<dyn File>> {
+    fn of(path: &Path, parts: Vec<fs::File>) -> io::Result<Box<dyn File>> {
         let metadata = parts.iter().map(fs::File::metadata).collect::<io::Result<Vec<_>>>()?;
-        Ok(Box::new(Self { parts, stat: stat_of(&metadata) }))
+        let honours_dsync = calls::honours_dsync(&parts[0]);
+        Ok(Box::new(Self { path: path.to_owned(), parts, stat: stat_of(&metadata), honours_dsync }))
     }
 
     /// The part that holds `offset`, and the offset within it.
@@ -127,29 +152,40 @@ impl HostFile {
         Ok(())
     }
 
-    fn write_with(
-        &self,
-        mut offset: u64,
-        buffers: &[IoSlice<'_>],
-        flags: ReadWriteFlags,
-    ) -> io::Result<()> {
+    fn write_with(&self, mut offset: u64, buffers: &[IoSlice<'_>], dsync: bool) -> io::Result<()> {
         let mut buffers = buffers.to_vec();
         let mut rest = &mut buffers[..];
         IoSlice::advance_slices(&mut rest, 0);
         while !rest.is_empty() {
             let (part, within) = self.part(offset)?;
-            let most = if flags.is_empty() { WRITE_BYTES - within % WRITE_BYTES } else { u64::MAX };
+            let most = if dsync { u64::MAX } else { WRITE_BYTES - within % WRITE_BYTES };
             let room = (PART_BYTES - within).min(most) as usize;
             let whole = fitting(rest.iter().map(|buffer| buffer.len()), room);
+            let write = |buffers: &[IoSlice<'_>]| match dsync {
+                true => calls::write_dsync(part, buffers, within),
+                false => rustix::io::pwritev(part, buffers, within),
+            };
             let written = rustix::io::retry_on_intr(|| match whole {
-                0 => rustix::io::pwritev2(part, &[IoSlice::new(&rest[0][..room])], within, flags),
-                _ => rustix::io::pwritev2(part, &rest[..whole], within, flags),
+                0 => write(&[IoSlice::new(&rest[0][..room])]),
+                _ => write(&rest[..whole]),
             })?;
             if written == 0 {
                 return Err(io::ErrorKind::WriteZero.into());
             }
             offset += written as u64;
             IoSlice::advance_slices(&mut rest, written);
+        }
+        Ok(())
+    }
+
+    fn read_device(&self, mut offset: u64, mut out: &mut [u8]) -> io::Result<()> {
+        while !out.is_empty() {
+            let (part, within) = self.part(offset)?;
+            let path = part_path(&self.path, (offset / PART_BYTES) as usize);
+            let piece;
+            (piece, out) = out.split_at_mut(out.len().min((PART_BYTES - within) as usize));
+            calls::read_device(part, &path, within, piece)?;
+            offset += piece.len() as u64;
         }
         Ok(())
     }
@@ -191,17 +227,27 @@ impl File for HostFile {
         self.stat
     }
 
-    fn read(&self, mut offset: u64, mut rest: &mut [IoSliceMut<'_>], wait: Wait) -> io::Result<()> {
-        let flags = if wait == Wait::No { ReadWriteFlags::NOWAIT } else { ReadWriteFlags::empty() };
+    fn read_once(
+        &self,
+        mut offset: u64,
+        buffers: &mut [IoSliceMut<'_>],
+        source: Source,
+    ) -> io::Result<()> {
+        if source == Source::Device {
+            let mut bytes = vec![0; buffers.iter().map(|buffer| buffer.len()).sum()];
+            self.read_device(offset, &mut bytes)?;
+            return io::Read::read_vectored(&mut &bytes[..], buffers).map(drop);
+        }
+        // The caller's list stays whole, in case it tries again.
+        let mut buffers: Vec<_> =
+            buffers.iter_mut().map(|buffer| IoSliceMut::new(buffer)).collect();
+        let mut rest = &mut buffers[..];
         IoSliceMut::advance_slices(&mut rest, 0);
         while !rest.is_empty() {
             // A read stops by itself at the end of a part.
             let (part, within) = self.part(offset)?;
             let count = rest.len().min(MAX_BUFFERS);
-            match rustix::io::preadv2(part, &mut rest[..count], within, flags) {
-                Ok(0) | Err(Errno::OPNOTSUPP) if wait == Wait::No => {
-                    return Err(io::ErrorKind::WouldBlock.into());
-                }
+            match calls::read(part, &mut rest[..count], within, source == Source::CacheOnly) {
                 Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
                 Ok(read) => {
                     offset += read as u64;
@@ -215,15 +261,17 @@ impl File for HostFile {
     }
 
     fn write(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
-        self.write_with(offset, buffers, ReadWriteFlags::empty())
+        self.write_with(offset, buffers, false)
     }
 
-    fn write_synced(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
-        self.write_with(offset, buffers, ReadWriteFlags::DSYNC)
+    fn write_synced_once(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
+        self.write_with(offset, buffers, self.honours_dsync)?;
+        if self.honours_dsync { Ok(()) } else { self.sync_once() }
     }
 
-    fn sync(&self) -> io::Result<()> {
-        self.parts.iter().try_for_each(fs::File::sync_data)
+    fn sync_once(&self) -> io::Result<()> {
+        // Every part, even after one has failed.
+        self.parts.iter().map(fs::File::sync_data).reduce(Result::and).unwrap_or(Ok(()))
     }
 
     fn reserve(&self, bytes: Range<u64>) -> io::Result<()> {
@@ -311,6 +359,13 @@ mod tests {
         file.read_at(start, &mut read).unwrap();
         assert_eq!(read, data);
 
+        let mut uncached = vec![0; data.len() - 200];
+        file.read(start + 100, &mut [IoSliceMut::new(&mut uncached)], Source::Device).unwrap();
+        assert_eq!(uncached, data[100..data.len() - 100]);
+
+        HostStore.extend(&renamed, 4 * PART_BYTES + 4096).unwrap();
+        assert_eq!(HostStore.open(&renamed).unwrap().stat().bytes, 4 * PART_BYTES + 4096);
+
         file.punch(start..start + 8192).unwrap();
         assert_eq!(file.next_data(0).unwrap(), Some(start + 8192));
         HostStore.remove(&renamed).unwrap();
@@ -321,10 +376,12 @@ mod tests {
     fn zeros_stand_in_for_a_hole() {
         let inner = tempfile::tempfile().unwrap();
         inner.write_all_at(&[7; 200_000], 0).unwrap();
-        let file = HostFile { stat: stat_of(&[inner.metadata().unwrap()]), parts: vec![inner] };
+        let stat = stat_of(&[inner.metadata().unwrap()]);
+        let file =
+            HostFile { path: PathBuf::new(), parts: vec![inner], stat, honours_dsync: false };
         file.write_zeros(10..199_990).unwrap();
         let mut read = vec![0; 200_000];
-        file.read_at(0, &mut read).unwrap();
+        (&file as &dyn File).read_at(0, &mut read).unwrap();
         assert_eq!(read, [vec![7; 10], vec![0; 199_980], vec![7; 10]].concat());
     }
 }

@@ -5,6 +5,9 @@
 //! own, which drops, tears and reorders writes. It also undoes some of the unsynced names and
 //! lengths. The same code serves the simulations and `railyard-fault power-cut`.
 
+#[cfg(test)]
+mod faults;
+
 use std::collections::BTreeMap;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
@@ -14,9 +17,11 @@ use std::sync::Arc;
 use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
-use super::{Advice, File, FileId, Stat, Store, if_present};
+#[cfg(test)]
+pub use faults::DiskFault;
+
+use super::{Advice, File, FileId, Source, Stat, Store, if_present};
 use crate::model::address::SECTOR_BYTES;
-use crate::volume::Wait;
 
 const SECTOR: u64 = SECTOR_BYTES as u64;
 /// A file with more unsynced sectors than this is synced, as a host's own write-back would do.
@@ -39,16 +44,15 @@ struct State {
     /// How many more changes succeed before the power fails, if it is going to.
     fuse: Option<u64>,
     #[cfg(test)]
-    faults: SyncFaults,
+    faults: faults::Faults,
 }
 
-#[cfg(test)]
-#[derive(Default)]
-struct SyncFaults {
-    /// Syncs under this directory fail.
-    failing: Option<PathBuf>,
-    /// Syncs of this kind succeed and do nothing.
-    omitted: Option<SyncKind>,
+/// What a call does, for the faults to choose by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Call {
+    Read,
+    Sync(SyncKind),
+    Other,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,7 +74,10 @@ struct Unsynced {
 struct Versions {
     /// Oldest first. `None` is all zeros.
     earlier: Vec<Option<Box<[u8]>>>,
-    /// A failed sync covered this sector, so later syncs pass it by until it is written again.
+    /// Whether the latest version is waiting in the cache to be written back. A hole is not.
+    dirty: bool,
+    /// Writing it back has failed. As on ext4, the disk keeps the oldest version however often the
+    /// sector is written and synced again, until the cache is dropped.
     abandoned: bool,
 }
 
@@ -88,6 +95,8 @@ impl VolatileStore {
     pub fn cut(&self, seed: u64) -> io::Result<u64> {
         let (inner, mut state) = (&self.0.inner, self.0.state.lock());
         state.fuse = Some(0);
+        #[cfg(test)]
+        state.faults.reboot();
         let mut random = Rng::with_seed(seed);
         let mut undone = 0;
         let mut files: Vec<_> = std::mem::take(&mut state.files).into_iter().collect();
@@ -112,14 +121,21 @@ impl VolatileStore {
         Ok(undone)
     }
 
-    fn powered(&self) -> io::Result<MutexGuard<'_, State>> {
-        let state = self.0.state.lock();
-        if state.fuse == Some(0) { Err(io::Error::other("the power is cut")) } else { Ok(state) }
+    /// Begins a call on `path`.
+    fn powered(&self, path: &Path, call: Call) -> io::Result<MutexGuard<'_, State>> {
+        let mut state = self.0.state.lock();
+        if state.fuse == Some(0) {
+            return Err(io::Error::other("the power is cut"));
+        }
+        if !matches!(call, Call::Sync(_)) {
+            state.meet_faults(&*self.0.inner, path, call)?;
+        }
+        Ok(state)
     }
 
     /// Counts one change. The lock is held throughout it, so that no cut falls inside.
-    fn change(&self) -> io::Result<MutexGuard<'_, State>> {
-        let mut state = self.powered()?;
+    fn change(&self, path: &Path, call: Call) -> io::Result<MutexGuard<'_, State>> {
+        let mut state = self.powered(path, call)?;
         state.fuse = state.fuse.map(|fuse| fuse - 1);
         Ok(state)
     }
@@ -129,43 +145,28 @@ impl VolatileStore {
     }
 }
 
-#[cfg(test)]
-impl VolatileStore {
-    /// Lets so many more changes succeed and fails all calls after that, or restores the power.
-    pub fn set_fuse(&self, changes: Option<u64>) {
-        self.0.state.lock().fuse = changes;
-    }
-
-    pub fn has_power(&self) -> bool {
-        self.powered().is_ok()
-    }
-
-    pub fn fail_syncs_under(&self, directory: Option<PathBuf>) {
-        self.0.state.lock().faults.failing = directory;
-    }
-
-    pub fn omit_syncs(&self, kind: Option<SyncKind>) {
-        self.0.state.lock().faults.omitted = kind;
-    }
-}
-
+#[cfg(not(test))]
 impl State {
-    /// Whether a sync takes effect.
-    #[cfg(test)]
-    fn syncs(&self, path: &Path, kind: SyncKind) -> io::Result<bool> {
-        if self.faults.failing.as_ref().is_some_and(|directory| path.starts_with(directory)) {
-            return Err(rustix::io::Errno::IO.into());
-        }
-        Ok(self.faults.omitted != Some(kind))
-    }
-
-    #[cfg(not(test))]
-    fn syncs(&self, _: &Path, _: SyncKind) -> io::Result<bool> {
+    /// Says whether the call takes effect. Only tests have faults.
+    fn meet_faults(&mut self, _: &dyn Store, _: &Path, _: Call) -> io::Result<bool> {
         Ok(true)
     }
 }
 
+impl Versions {
+    fn on_disk(&self) -> &[u8] {
+        self.earlier[0].as_deref().unwrap_or(&[0; SECTOR_BYTES])
+    }
+}
+
 impl Unsynced {
+    /// Drops from the cache the sectors that could not be written back.
+    fn evict(&mut self, file: &dyn File) {
+        for (sector, kept) in self.sectors.extract_if(.., |_, kept| kept.abandoned && !kept.dirty) {
+            let _ = file.write_at(sector * SECTOR, kept.on_disk());
+        }
+    }
+
     fn undo(&self, file: &dyn File, random: &mut Rng) -> io::Result<u64> {
         // Faults hide at the extremes, so whole files often keep everything or nothing.
         let lost_in_256 = [0, 8, 128, 248, 256][random.usize(..5)];
@@ -184,12 +185,12 @@ impl Unsynced {
 
 impl Store for VolatileStore {
     fn open(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        let _state = self.powered()?;
+        let _state = self.powered(path, Call::Other)?;
         Ok(self.wrap(path, self.0.inner.open(path)?))
     }
 
     fn create(&self, path: &Path, bytes: u64) -> io::Result<Box<dyn File>> {
-        let mut state = self.change()?;
+        let mut state = self.change(path, Call::Other)?;
         let file = self.0.inner.create(path, bytes)?;
         state.names.push(NameChange { from: None, to: path.to_owned() });
         let unsynced = Unsynced { path: path.to_owned(), new: true, ..Unsynced::default() };
@@ -197,12 +198,16 @@ impl Store for VolatileStore {
         Ok(self.wrap(path, file))
     }
 
+    fn extend(&self, path: &Path, bytes: u64) -> io::Result<()> {
+        self.change(path, Call::Other).and_then(|_state| self.0.inner.extend(path, bytes))
+    }
+
     fn stat(&self, path: &Path) -> io::Result<Stat> {
-        self.powered().and_then(|_state| self.0.inner.stat(path))
+        self.powered(path, Call::Other).and_then(|_state| self.0.inner.stat(path))
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        let mut state = self.change()?;
+        let mut state = self.change(from, Call::Other)?;
         self.0.inner.rename(from, to)?;
         state.names.push(NameChange { from: Some(from.to_owned()), to: to.to_owned() });
         for file in state.files.values_mut().filter(|file| file.path == from) {
@@ -212,24 +217,29 @@ impl Store for VolatileStore {
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
-        let mut state = self.change()?;
+        let mut state = self.change(path, Call::Other)?;
         state.names.retain(|change| change.to != path);
         state.files.retain(|_, file| file.path != path);
         self.0.inner.remove(path)
     }
 
     fn create_directory(&self, path: &Path) -> io::Result<()> {
-        self.change().and_then(|_state| self.0.inner.create_directory(path))
+        self.change(path, Call::Other).and_then(|_state| self.0.inner.create_directory(path))
     }
 
     fn list(&self, directory: &Path) -> io::Result<Vec<String>> {
-        self.powered().and_then(|_state| self.0.inner.list(directory))
+        self.powered(directory, Call::Other).and_then(|_state| self.0.inner.list(directory))
+    }
+
+    fn resolve(&self, path: &Path) -> PathBuf {
+        self.0.inner.resolve(path)
     }
 
     fn sync_directory(&self, path: &Path) -> io::Result<()> {
-        let mut state = self.change()?;
+        let call = Call::Sync(SyncKind::Directory);
+        let mut state = self.change(path, call)?;
         self.0.inner.sync_directory(path)?;
-        if state.syncs(path, SyncKind::Directory)? {
+        if state.meet_faults(&*self.0.inner, path, call)? {
             state.names.retain(|change| change.to.parent() != Some(path));
         }
         Ok(())
@@ -251,7 +261,7 @@ impl VolatileFile {
     /// Keeps what the sectors that overlap `bytes` hold now.
     fn remember(&self, state: &mut State, bytes: Range<u64>) -> io::Result<()> {
         if self.unsynced(state).sectors.len() > MAX_UNSYNCED_SECTORS {
-            self.settle(state, 0..u64::MAX, SyncKind::File)?;
+            self.write_back(state, 0..u64::MAX, true);
         }
         let first = bytes.start / SECTOR;
         let mut old = vec![0; ((bytes.end.div_ceil(SECTOR) - first) * SECTOR) as usize];
@@ -260,27 +270,37 @@ impl VolatileFile {
         for (sector, content) in (first..).zip(old.chunks(SECTOR_BYTES)) {
             let versions = sectors.entry(sector).or_default();
             versions.earlier.push((content != [0; SECTOR_BYTES]).then(|| content.into()));
-            versions.abandoned = false;
+            versions.dirty = true;
         }
         Ok(())
     }
 
-    /// Forgets the earlier versions of `bytes`, as a sync does.
-    fn settle(&self, state: &mut State, bytes: Range<u64>, kind: SyncKind) -> io::Result<()> {
-        let outcome = state.syncs(&self.path, kind);
-        let unsynced = self.unsynced(state);
-        let sectors = bytes.start / SECTOR..bytes.end.div_ceil(SECTOR);
-        match outcome {
-            Ok(true) => {
-                unsynced.new = false;
-                unsynced.sectors.extract_if(sectors, |_, kept| !kept.abandoned).for_each(drop);
-            }
-            Ok(false) => {}
-            Err(_) => {
-                unsynced.sectors.range_mut(sectors).for_each(|(_, kept)| kept.abandoned = true)
-            }
+    /// Does to `bytes` what a sync does.
+    fn settle(&self, bytes: Range<u64>, kind: SyncKind) -> io::Result<()> {
+        let mut state = self.store.change(&self.path, Call::Sync(kind))?;
+        if kind == SyncKind::File {
+            self.inner.sync_once()?;
         }
+        let outcome = state.meet_faults(&*self.store.0.inner, &self.path, Call::Sync(kind));
+        if !matches!(outcome, Ok(false)) {
+            self.write_back(&mut state, bytes, outcome.is_ok());
+        }
+        #[cfg(test)]
+        state.faults.report_write_back(&self.path)?;
         outcome.map(drop)
+    }
+
+    /// Leaves the sectors of `bytes` clean, and if it `works` forgets their earlier versions.
+    fn write_back(&self, state: &mut State, bytes: Range<u64>, works: bool) {
+        let unsynced = self.unsynced(state);
+        unsynced.new &= !works;
+        let kept = |_: &u64, versions: &mut Versions| {
+            versions.abandoned |= !works && versions.dirty;
+            versions.dirty = false;
+            works && !versions.abandoned
+        };
+        let sectors = bytes.start / SECTOR..bytes.end.div_ceil(SECTOR);
+        unsynced.sectors.extract_if(sectors, kept).for_each(drop);
     }
 }
 
@@ -293,38 +313,41 @@ impl File for VolatileFile {
         self.inner.stat()
     }
 
-    fn read(&self, offset: u64, buffers: &mut [IoSliceMut<'_>], wait: Wait) -> io::Result<()> {
-        drop(self.store.powered()?);
-        self.inner.read(offset, buffers, wait)
+    fn read_once(
+        &self,
+        offset: u64,
+        buffers: &mut [IoSliceMut<'_>],
+        source: Source,
+    ) -> io::Result<()> {
+        drop(self.store.powered(&self.path, Call::Read)?);
+        self.inner.read_once(offset, buffers, source)
     }
 
     fn write(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
-        let mut state = self.store.change()?;
+        let mut state = self.store.change(&self.path, Call::Other)?;
         self.remember(&mut state, span(offset, buffers))?;
         self.inner.write(offset, buffers)
     }
 
-    fn write_synced(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
+    fn write_synced_once(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
         // Two changes, so that the power can fail between the write and its sync.
-        let mut state = self.store.change()?;
+        let mut state = self.store.change(&self.path, Call::Other)?;
         self.remember(&mut state, span(offset, buffers))?;
-        self.inner.write_synced(offset, buffers)?;
+        self.inner.write_synced_once(offset, buffers)?;
         drop(state);
-        self.settle(&mut *self.store.change()?, span(offset, buffers), SyncKind::Range)
+        self.settle(span(offset, buffers), SyncKind::Range)
     }
 
-    fn sync(&self) -> io::Result<()> {
-        let mut state = self.store.change()?;
-        self.inner.sync()?;
-        self.settle(&mut state, 0..u64::MAX, SyncKind::File)
+    fn sync_once(&self) -> io::Result<()> {
+        self.settle(0..u64::MAX, SyncKind::File)
     }
 
     fn reserve(&self, bytes: Range<u64>) -> io::Result<()> {
-        self.store.powered().and_then(|_state| self.inner.reserve(bytes))
+        self.store.powered(&self.path, Call::Other).and_then(|_state| self.inner.reserve(bytes))
     }
 
     fn punch(&self, bytes: Range<u64>) -> io::Result<()> {
-        let mut state = self.store.change()?;
+        let mut state = self.store.change(&self.path, Call::Other)?;
         let mut from = bytes.start;
         while let Some(start) = self.inner.next_data(from)?.filter(|start| *start < bytes.end) {
             from = (start + 1).next_multiple_of(CHUNK_BYTES).min(bytes.end);
@@ -333,25 +356,20 @@ impl File for VolatileFile {
         // Punching a sector again is a new change to it, though the hole was skipped above.
         let sectors = bytes.start / SECTOR..bytes.end.div_ceil(SECTOR);
         let punched = self.unsynced(&mut state).sectors.range_mut(sectors);
-        punched.for_each(|(_, kept)| kept.abandoned = false);
+        punched.for_each(|(_, kept)| (kept.dirty, kept.abandoned) = (false, false));
         self.inner.punch(bytes)
     }
 
     fn next_data(&self, offset: u64) -> io::Result<Option<u64>> {
-        self.store.powered().and_then(|_state| self.inner.next_data(offset))
+        self.store.powered(&self.path, Call::Other).and_then(|_state| self.inner.next_data(offset))
     }
 
     fn advise(&self, advice: Advice) {
-        if let (Advice::Forget, Ok(mut state)) = (&advice, self.store.powered()) {
-            for (sector, kept) in
-                self.unsynced(&mut state).sectors.extract_if(.., |_, kept| kept.abandoned)
-            {
-                let _ = self.inner.write_at(
-                    sector * SECTOR,
-                    kept.earlier[0].as_deref().unwrap_or(&[0; SECTOR_BYTES]),
-                );
-            }
+        let mut state = self.store.0.state.lock();
+        if matches!(advice, Advice::Forget) && state.fuse != Some(0) {
+            self.unsynced(&mut state).evict(&*self.inner);
         }
+        drop(state);
         self.inner.advise(advice);
     }
 }
@@ -403,10 +421,29 @@ mod tests {
             store.sync_directory(Path::new("/d")).unwrap();
             file.write_at(0, &[1; 512]).unwrap();
             store.fail_syncs_under(Some("/d".into()));
-            file.sync().unwrap_err();
+            file.sync_once().unwrap_err();
             store.fail_syncs_under(None);
-            file.sync().unwrap();
+            file.write_at(0, &[1; 512]).unwrap();
+            file.sync_once().unwrap();
         });
         assert_eq!(found, [Some(vec![0, 0]), Some(vec![1, 0])].into());
+    }
+
+    #[test]
+    fn a_failed_write_back_is_reported_once_and_writing_again_then_works() {
+        let found = outcomes(|store, file| {
+            store.sync_directory(Path::new("/d")).unwrap();
+            file.write_at(0, &[1; 512]).unwrap();
+            store.schedule(
+                "/d".into(),
+                0,
+                DiskFault::WriteBack { full: true, evict: false, seed: 0 },
+            );
+            let error = file.write_synced(512, &[IoSlice::new(&[2; 512])]).unwrap_err();
+            assert!(crate::store::is_full(&error));
+            file.write_at(0, &[1; 512]).unwrap();
+            file.sync().unwrap();
+        });
+        assert_eq!(found, [Some(vec![1, 2])].into());
     }
 }

@@ -1,0 +1,152 @@
+//! Telling the array's own labels and discs from those of a copy that has been written too.
+//!
+//! Both copies count revisions and generations alike, so those cannot tell. Instead each run that
+//! writes draws a nonce. The labels list the latest runs, and each disc's header names its last.
+
+use std::cmp::Reverse;
+
+use serde::{Deserialize, Serialize};
+
+use super::label::{Label, Revision};
+use crate::disc::Run;
+use crate::store::Sealed;
+
+/// So many fit in a label. Whatever is older is taken to be the array's own.
+const MAX_RUNS: usize = 100;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct History {
+    /// Oldest first. A run's number is the first revision that it published.
+    pub runs: Vec<Run>,
+    /// The last run that is known to be on a quorum of labels. A later one has written nothing
+    /// else, so it does no harm if it is forgotten.
+    pub confirmed: Run,
+}
+
+impl History {
+    pub fn last(&self) -> Run {
+        self.runs.last().copied().unwrap_or_default()
+    }
+
+    pub fn begin(&mut self, revision: Revision, nonce: u64) {
+        self.runs.drain(..self.runs.len().saturating_sub(MAX_RUNS - 1));
+        self.runs.push(Run { number: revision.0, nonce });
+    }
+
+    pub fn confirm(&mut self) {
+        self.confirmed = self.last();
+    }
+
+    /// Whether `run` is known to be no part of this history.
+    pub fn excludes(&self, run: Run) -> bool {
+        let forgotten = self.runs.len() >= MAX_RUNS && run.number < self.runs[0].number;
+        run != Run::default() && !forgotten && !self.runs.contains(&run)
+    }
+
+    pub(super) fn is_sound(&self) -> bool {
+        self.runs.len() <= MAX_RUNS
+    }
+}
+
+impl Label {
+    /// Whether `other` has been written since it was last in step with this label. It may be ahead
+    /// by one revision, which a crash kept from the rest.
+    pub fn disowns(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.history, &other.history);
+        let unknown_to_them =
+            |run: &&Run| run.number > theirs.confirmed.number && !theirs.runs.contains(run);
+        let parted_at = ours.runs.iter().find(unknown_to_them).map(|run| run.number);
+        ours.excludes(theirs.confirmed)
+            || other.revision.0 > parted_at.unwrap_or(self.revision.0 + 1)
+    }
+}
+
+/// The label to go by, among those of one array.
+///
+/// The witness decides, unless most of the libraries have gone on without it. Otherwise it is the
+/// newest label that no more libraries contradict than a change of the catalog can have missed.
+pub fn elect(labels: &[Sealed<Label>]) -> Option<&Sealed<Label>> {
+    let libraries = || labels.iter().filter(|label| label.body.library.is_some());
+    let is_outvoted = |witness: &Label| {
+        let against = libraries().filter(|label| witness.disowns(&label.body)).count();
+        2 * against > witness.geometry.libraries().len()
+    };
+    let witness =
+        labels.iter().find(|label| label.body.library.is_none() && !is_outvoted(&label.body));
+    let mut elected = witness.or_else(|| {
+        libraries().min_by_key(|Sealed { body, .. }| {
+            let against = libraries().filter(|other| other.body.disowns(body)).count();
+            let beyond_parity = against.saturating_sub(body.geometry.parity().len());
+            (beyond_parity, Reverse((body.history.confirmed.number, body.revision)))
+        })
+    })?;
+    let follows = |last: &Label, next: &Label| next.revision > last.revision && !last.disowns(next);
+    while let Some(next) = libraries().find(|next| follows(&elected.body, &next.body)) {
+        elected = next;
+    }
+    Some(elected)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::address::{ArrayId, LibraryId};
+    use crate::model::geometry::{Geometry, Medium};
+    use crate::store::Format;
+
+    /// A label of two data libraries and a parity one, after runs of ten revisions each.
+    fn after(nonces: &[u64]) -> Label {
+        let (slots, drives, unit_rows, rows, medium) = (1, 1, 1, 1, Medium::Rewritable);
+        let geometry = Geometry {
+            data_libraries: 2,
+            parity_libraries: 1,
+            slots,
+            drives,
+            unit_rows,
+            rows,
+            medium,
+        };
+        let mut label = Label::new(geometry, String::new());
+        for nonce in nonces {
+            label.history.begin(Revision(label.revision.0 + 1), *nonce);
+            label.history.confirm();
+            label.revision.0 += 10;
+        }
+        label
+    }
+
+    /// The nonces of the label that is elected.
+    fn elected(witness: Option<&[u64]>, libraries: &[&[u64]]) -> Vec<u64> {
+        let library =
+            |(at, nonces): (u8, &&[u64])| Label { library: Some(LibraryId(at)), ..after(nonces) };
+        let labels = (0..).zip(libraries).map(library).chain(witness.map(after));
+        let labels: Vec<_> =
+            labels.map(|body| Sealed { array: ArrayId(1), format: Format::V2, body }).collect();
+        elect(&labels).unwrap().body.history.runs.iter().map(|run| run.nonce).collect()
+    }
+
+    #[test]
+    fn one_library_of_a_copy_outvotes_nobody() {
+        for copy in [&[1, 9][..], &[1, 9, 8], &[1, 2, 9]] {
+            for witness in [Some(&[1, 2][..]), None] {
+                assert_eq!(elected(witness, &[copy, &[1, 2], &[1, 2]]), [1, 2]);
+            }
+            assert!(after(&[1, 2]).disowns(&after(copy)));
+        }
+    }
+
+    #[test]
+    fn a_library_or_a_witness_that_was_left_behind_is_no_copy() {
+        assert!(!after(&[1, 2, 3]).disowns(&after(&[1])));
+        assert_eq!(elected(None, &[&[1], &[1, 2]]), [1, 2]);
+        assert_eq!(elected(Some(&[1]), &[&[1], &[1, 2], &[1, 2]]), [1, 2]);
+        let long: Vec<_> = (1..300).collect();
+        assert!(!after(&long).disowns(&after(&[1])));
+    }
+
+    #[test]
+    fn a_run_that_went_on_after_the_copy_was_made_is_disowned() {
+        let original = Label { revision: Revision(15), ..after(&[1]) };
+        assert!(after(&[1, 2]).disowns(&original));
+    }
+}

@@ -1,0 +1,189 @@
+//! Putting a library in another directory: by rebuilding it there, or by copying one that works.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::Array;
+use crate::library::Relocation;
+use crate::model::address::LibraryId;
+use crate::model::libraries::Libraries;
+use crate::store;
+use crate::volume::Error;
+
+/// Discs that are replaced during a copy are copied again, but not for ever.
+const MAX_PASSES: usize = 16;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ReplaceError {
+    #[error("{0} is not empty. Name an empty directory with --path")]
+    Occupied(PathBuf),
+    #[error("{0} is the directory of library {1}")]
+    Taken(PathBuf, LibraryId),
+    #[error("cannot use {0}: {1}")]
+    Io(PathBuf, io::Error),
+    #[error(
+        "the other libraries are not enough to rebuild library {0} from. Bring the missing ones back first"
+    )]
+    Needed(LibraryId),
+    #[error("library {0} is being moved already")]
+    Busy(LibraryId),
+    #[error("cannot copy library {0} to {1}: {2}. It stays where it was")]
+    Copy(LibraryId, PathBuf, io::Error),
+    #[error("library {0} failed while it was being copied. Run the command again to rebuild it")]
+    Failed(LibraryId),
+    #[error(transparent)]
+    Array(#[from] Error),
+}
+
+impl Array {
+    /// Checks that `library` can be rebuilt in `directory`.
+    pub fn check_replacement(
+        &self,
+        library: LibraryId,
+        directory: &Path,
+    ) -> Result<(), ReplaceError> {
+        let others = self.geometry().libraries() - Libraries::only(library);
+        self.poll_now();
+        while self.survey() {}
+        let enough = |libraries: Libraries| (libraries & others).len() >= self.rack.code.data.len();
+        // A set that is offline already does not keep the others from their parity.
+        let depends_on_it =
+            |slot| self.current(slot).contains(library) && !enough(self.current(slot));
+        if !enough(self.rack.online()) || self.written().into_iter().any(depends_on_it) {
+            return Err(ReplaceError::Needed(library));
+        }
+        self.claim_directory(library, directory)
+    }
+
+    /// Makes a checked directory a new, blank `library`. The rebuild follows through `tend`.
+    pub fn replace(&self, library: LibraryId, directory: &Path) -> Result<(), ReplaceError> {
+        self.rack
+            .install(library, directory)
+            .map_err(|error| ReplaceError::Io(directory.to_owned(), error))?;
+        let mut rebuildable = self.written();
+        rebuildable.retain(|slot| self.current(*slot).len() >= self.rack.code.data.len());
+        let stale = self.rack.amend(|catalog| {
+            rebuildable
+                .iter()
+                .for_each(|slot| catalog.entry(*slot).or_default().stale.insert(library));
+        });
+        self.site().faults.renew(library);
+        self.poll_now();
+        Ok(stale?)
+    }
+
+    /// Copies a library that is in service to `directory`, and then serves from there. Until then
+    /// the old one takes every write, so the array is as well protected as before.
+    ///
+    /// `commit` records the new directory. It is called once the copy is whole and synced.
+    pub fn relocate(
+        &self,
+        library: LibraryId,
+        directory: &Path,
+        progress: &mut dyn FnMut(f64) -> bool,
+        commit: impl FnOnce() -> io::Result<()>,
+    ) -> Result<(), ReplaceError> {
+        let (store, station) = (&*self.site().store, self.rack.station(library));
+        let io = |error| ReplaceError::Io(directory.to_owned(), error);
+        let relocation = station.library.relocate(directory).ok_or(ReplaceError::Busy(library))?;
+        self.claim_directory(library, directory)?;
+        let marker = directory.join(self.marker_name());
+        store.create_directory(directory).map_err(io)?;
+        store.create(&marker, 0).and_then(|_| store.sync_directory(directory)).map_err(io)?;
+
+        let mut commit = Some(commit);
+        let mut switch = || {
+            let pending = |slot| relocation.remaining(slot).map(|rest| rest.is_some());
+            let pending =
+                self.geometry().all_slots().map(pending).collect::<io::Result<Vec<_>>>()?;
+            if pending.contains(&true) || !station.is_online() {
+                return Ok(false);
+            }
+            relocation.sync()?;
+            self.rack.label_as(library, directory)?;
+            commit.take().map_or(Ok(()), |commit| commit())?;
+            station.library.set_directory(directory.to_owned());
+            Ok(true)
+        };
+        let mut passes = || {
+            for _ in 0..MAX_PASSES {
+                self.copy_discs(library, &relocation, directory, progress)?;
+                if self.cabinet.quiesce(&mut switch).map_err(io)? {
+                    return Ok(());
+                }
+            }
+            Err(ReplaceError::Failed(library))
+        };
+        let outcome = passes();
+        drop(relocation);
+        // Once `commit` has been tried, the settings may name the new directory.
+        if outcome.is_err() && commit.is_some() {
+            let _ = self.clear_unfinished_copy(directory);
+        }
+        outcome?;
+        store.remove(&marker).map_err(io)?;
+        self.site().faults.renew(library);
+        // The old directory's label must be the older one.
+        Ok(self.rack.republish(self.site().stamp().format)?)
+    }
+
+    fn copy_discs(
+        &self,
+        library: LibraryId,
+        relocation: &Relocation<'_>,
+        directory: &Path,
+        progress: &mut dyn FnMut(f64) -> bool,
+    ) -> Result<(), ReplaceError> {
+        let io = |error| ReplaceError::Copy(library, directory.to_owned(), error);
+        let written = self.written();
+        for slot in self.geometry().all_slots() {
+            while let Some(rest) = relocation.remaining(slot).map_err(io)? {
+                let sets_done = written.partition_point(|earlier| *earlier < slot) as f64;
+                let done =
+                    (sets_done + rest.start as f64 / rest.end as f64) / written.len().max(1) as f64;
+                if !progress(done.min(1.0)) {
+                    return Err(Error::Stopping.into());
+                }
+                if !self.rack.station(library).is_online() {
+                    return Err(ReplaceError::Failed(library));
+                }
+                self.cabinet.holding_writer(slot, || relocation.step(slot)).map_err(io)?;
+            }
+        }
+        relocation.sync().map_err(io)
+    }
+
+    /// Checks that `directory` is free for `library`, and clears what an unfinished copy left there.
+    fn claim_directory(&self, library: LibraryId, directory: &Path) -> Result<(), ReplaceError> {
+        let io = |error| ReplaceError::Io(directory.to_owned(), error);
+        let holds = |at: &LibraryId| self.rack.station(*at).library.directory() == directory;
+        match self.geometry().libraries().iter().find(holds) {
+            Some(owner) if owner != library => {
+                return Err(ReplaceError::Taken(directory.to_owned(), owner));
+            }
+            Some(_) => {}
+            None => self.clear_unfinished_copy(directory).map_err(io)?,
+        }
+        if store::is_vacant(&*self.site().store, directory).map_err(io)? {
+            Ok(())
+        } else {
+            Err(ReplaceError::Occupied(directory.to_owned()))
+        }
+    }
+
+    /// The file that marks a directory as holding a copy that is not whole.
+    fn marker_name(&self) -> String {
+        format!("unfinished-copy-{:032x}", self.site().array.0)
+    }
+
+    fn clear_unfinished_copy(&self, directory: &Path) -> io::Result<()> {
+        let (store, marker) = (&*self.site().store, self.marker_name());
+        let names = store::if_present(store.list(directory))?.unwrap_or_default();
+        if !names.contains(&marker) {
+            return Ok(());
+        }
+        let ours = names.iter().filter(|name| name.starts_with("disc-") || *name == "label");
+        ours.chain([&marker])
+            .try_for_each(|name| store::if_present(store.remove(&directory.join(name))).map(drop))
+    }
+}

@@ -1,0 +1,127 @@
+//! `railyard replace`.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use anyhow::{bail, ensure};
+use tracing::info;
+
+use super::chores::Pacer;
+use super::{Engine, Losses, Progress, directory};
+use crate::array::LibraryState;
+use crate::config::Config;
+use crate::library::Part;
+use crate::model::address::LibraryId;
+use crate::volume::Error;
+
+impl Engine {
+    /// Puts a library in an empty directory, and returns the ranges that turned out lost. One that
+    /// is in service is copied, and any other rebuilt. A rebuild that has begun is only waited for.
+    pub fn replace(
+        &self,
+        library: LibraryId,
+        path: Option<PathBuf>,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<Losses> {
+        self.check_part(Part::Library(library))?;
+        let array = &self.stack.array;
+        let before = self.fresh_status().array.libraries.swap_remove(library.index());
+        let path = path.unwrap_or(before.path.clone());
+        match (before.state, before.path == path) {
+            (LibraryState::Failed, _) => self.install(library, &path)?,
+            (_, false) => self.relocate(library, &path, progress)?,
+            (LibraryState::Rebuilding, true) => {}
+            (LibraryState::Online, true) => bail!(
+                "{} is not empty: library {library} is in service there. To move it to another \
+                 disk, name an empty directory with --path",
+                path.display()
+            ),
+        }
+        loop {
+            ensure!(
+                !self.stopping.load(Ordering::Acquire),
+                "the server stopped. The rebuild goes on at its next start"
+            );
+            let mut status = array.report();
+            let report = status.libraries.swap_remove(library.index());
+            match (report.state, status.rebuild_paused) {
+                (LibraryState::Failed, _) => {
+                    bail!("library {library} failed: {}", report.reason.unwrap_or_default())
+                }
+                (LibraryState::Online, _) if !status.offline_sets.is_empty() => bail!(
+                    "library {library} is rebuilt, except in the disc sets that are offline. `railyard status` shows which"
+                ),
+                (LibraryState::Online, _) if report.stale_discs == 0 => {
+                    return Ok(self.stack.losses(&array.lost())?);
+                }
+                (LibraryState::Online, _) => bail!(
+                    "the rebuild waits for other discs to return. `railyard status` shows which"
+                ),
+                (_, Some(why)) => {
+                    bail!("the rebuild is paused: {why}. It goes on by itself when it can")
+                }
+                _ if !progress(report.rebuilt.unwrap_or(0.0)) => bail!(Error::Stopping),
+                _ => std::thread::sleep(Duration::from_millis(10)),
+            }
+        }
+    }
+
+    fn install(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
+        let array = &self.stack.array;
+        directory::check_apart(&self.config_with(library, path))?;
+        array.check_replacement(library, path)?;
+        let moved = array.directories()[library.index()] != path;
+        array.replace(library, path)?;
+        if moved {
+            self.save_path(library, path)?;
+        }
+        self.take_up(library, path)
+    }
+
+    fn relocate(
+        &self,
+        library: LibraryId,
+        path: &Path,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<()> {
+        directory::check_apart(&self.config_with(library, path))?;
+        let mut pacer = Pacer::new(self);
+        let mut go_on = |done: f64| {
+            pacer.give_way(self);
+            progress(done / 2.0) && !self.stopping.load(Ordering::Acquire)
+        };
+        let commit = || {
+            self.save_path(library, path).map_err(|error| io::Error::other(format!("{error:#}")))
+        };
+        self.stack.array.relocate(library, path, &mut go_on, commit)?;
+        self.take_up(library, path)?;
+        // The copy has whatever damage the old disk had, and is itself unproven.
+        self.stack.array.scrub(&mut |done| go_on(1.0 + done))?;
+        Ok(())
+    }
+
+    /// The settings with a library in another directory.
+    fn config_with(&self, library: LibraryId, path: &Path) -> Config {
+        let mut paths = self.stack.array.directories();
+        paths[library.index()] = path.to_owned();
+        Config { paths, ..self.config() }
+    }
+
+    fn save_path(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
+        let changed = self.config_with(library, path);
+        let mut config = self.config.lock();
+        let values = changed.values(|key| key.name == "array.paths");
+        directory::save(&self.directory, values, &changed.paths)?;
+        config.paths = changed.paths;
+        Ok(())
+    }
+
+    fn take_up(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
+        info!("library {library} is replaced, in {}", path.display());
+        self.library_locks.lock()[library.index()] = directory::lock(path).ok();
+        directory::claim(&self.directory, self.stack.array.site().array, &[path.to_owned()]);
+        self.faults_changed()
+    }
+}

@@ -1,0 +1,246 @@
+//! One seeded life of an array: rounds of work that each end in a crash, and a check after each.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
+
+use fastrand::Rng;
+
+use crate::array::ArrayState;
+use crate::model::address::bytes_in;
+use crate::model::geometry::Place;
+use crate::model::libraries::Libraries;
+use crate::model::runs;
+use crate::simulation::oracle::{MayFail, Oracle};
+use crate::simulation::rig::pattern;
+use crate::simulation::{LAYOUTS, Rig};
+use crate::store::Format;
+use crate::volume::{SnapshotName, Wait};
+
+pub const CUTS_PER_HISTORY: u64 = 10;
+/// The version of the data around the window.
+const BACKGROUND: u64 = u64::MAX;
+pub const WINDOW_BYTES: u64 = 384 << 10;
+
+const SHAPES: [&str; 6] = [
+    "",
+    "array.data_libraries=5 array.stripe_unit=8K",
+    "array.data_libraries=2 array.stripe_unit=12K controller.buffer=64K",
+    "array.parity_libraries=2",
+    "array.data_libraries=1 library.drives=1",
+    "array.data_libraries=2 array.parity_libraries=3 array.stripe_unit=4K",
+];
+const MODES: [&str; 4] = ["buffered", "buffered", "verified", "bufferless"];
+
+/// What a history may meet besides cuts, lost libraries and bad sectors. Each has a random few.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hazard {
+    /// Data that holds its own CRC.
+    Sums,
+    /// I/O errors that pass.
+    Hiccups,
+    /// Write-back that fails.
+    WriteBack,
+    /// Libraries that come late after a crash, also beside a bad sector.
+    Late,
+    /// A library or a disc from a copy of the array that was written too.
+    Copies,
+    /// The array begins in format 1.
+    Upgrade,
+    /// Libraries that work move to other directories.
+    Moves,
+}
+
+/// How often each thing of note has happened.
+pub type Tally = BTreeMap<&'static str, u64>;
+
+pub struct History {
+    pub setup: String,
+    pub rig: Rig,
+    pub oracle: Oracle,
+    pub random: Rng,
+    hazards: Vec<Hazard>,
+    pub window: Range<u64>,
+    pub last_version: u64,
+    /// Libraries whose directories fail, or hold a library of a copy.
+    pub away: Libraries,
+    pub foreign: Libraries,
+    /// Those that may still have something to catch up on.
+    pub behind: Libraries,
+    /// A sector that the test has damaged, and whose repair has not been seen through.
+    pub spoiled: Option<Place>,
+    /// The disk's faults that the array has had time to get over.
+    pub faults_passed: u64,
+    /// Snapshots that must exist, each with the window's content.
+    pub snapshots: VecDeque<(SnapshotName, Vec<u8>)>,
+    background: Vec<Range<u64>>,
+    pub tally: Tally,
+}
+
+fn choose_hazards(random: &mut Rng) -> Vec<Hazard> {
+    use Hazard::{Copies, Hiccups, Late, Moves, Sums, Upgrade, WriteBack};
+
+    let all = [Sums, Hiccups, WriteBack, Late, Copies, Upgrade, Moves].into_iter();
+    match std::env::var("RAILYARD_HAZARDS") {
+        Ok(wanted) => {
+            all.filter(|hazard| wanted.contains(&format!("{hazard:?}").to_lowercase())).collect()
+        }
+        Err(_) => {
+            all.filter(|hazard| random.u8(..6) < if *hazard == Upgrade { 2 } else { 4 }).collect()
+        }
+    }
+}
+
+impl History {
+    pub fn new(seed: u64) -> Self {
+        let mut random = Rng::with_seed(seed);
+        let word = std::env::var("RAILYARD_LAYOUT").unwrap_or_default();
+        let layouts: Vec<_> = LAYOUTS.iter().copied().filter(|at| at.contains(&word)).collect();
+        let mut pick = |options: &[&'static str]| options[random.usize(..options.len())];
+        let (layout, shape, mode) = (pick(&layouts), pick(&SHAPES), pick(&MODES));
+        let crowded = layout.contains("shingled") && random.bool();
+        let slots = if crowded { "library.slots=1 shingled.spare=0.45" } else { "" };
+        let (settings, hazards) = (
+            format!("{layout} {shape} {slots} controller.write_mode={mode}"),
+            choose_hazards(&mut random),
+        );
+        let format = if hazards.contains(&Hazard::Upgrade) { Format::V1 } else { Format::NEWEST };
+        let mut rig = Rig::in_format(&settings, format);
+        // Sometimes so few that sets are closed and opened all the time.
+        rig.open_files = [1, 1000, 1000][random.usize(..3)];
+        let boundary =
+            bytes_in(rig.array().geometry().set_blocks()).min(rig.volume().size() - WINDOW_BYTES);
+        let start = boundary - WINDOW_BYTES / 3;
+        let window = start..start + WINDOW_BYTES;
+        let mut history = Self {
+            setup: format!("{settings} {hazards:?}"),
+            rig,
+            oracle: Oracle::new(window.clone()),
+            random,
+            hazards,
+            window,
+            last_version: 0,
+            away: Libraries::NONE,
+            foreign: Libraries::NONE,
+            behind: Libraries::NONE,
+            spoiled: None,
+            faults_passed: 0,
+            snapshots: VecDeque::new(),
+            background: Vec::new(),
+            tally: Tally::new(),
+        };
+        if crowded {
+            history.crowd();
+        }
+        history
+    }
+
+    pub fn has(&self, hazard: Hazard) -> bool {
+        self.hazards.contains(&hazard)
+    }
+
+    pub fn count(&mut self, what: &'static str) {
+        tracing::info!("one more of the {what}");
+        *self.tally.entry(what).or_default() += 1;
+    }
+
+    /// Fills the drive around the window until the log is short of room, so that every write makes
+    /// the cleaner work.
+    fn crowd(&mut self) {
+        let size = self.rig.volume().size();
+        self.rig.put(0..size, BACKGROUND);
+        for _ in 0..size / 4096 / 3 {
+            let start = self.random.u64(..size / 4096) * 4096;
+            self.rig
+                .volume()
+                .write(start, &pattern(start..start + 4096, BACKGROUND), Wait::Yes)
+                .unwrap();
+        }
+        self.rig.volume().trim(self.window.clone()).unwrap();
+        self.rig.volume().flush().unwrap();
+        self.background = runs::around(&(0..size), &self.window).collect();
+    }
+
+    /// Checks the snapshots and the window, and returns the window's blocks that fail.
+    pub fn verify(&mut self, may_fail: MayFail) -> Result<Vec<Range<usize>>, String> {
+        for (name, content) in &self.snapshots {
+            match self.rig.read_snapshot(name, self.window.clone()) {
+                Ok(found) if found == *content => {}
+                Ok(_) => return Err(format!("snapshot {name} has changed")),
+                Err(_) if may_fail == MayFail::Any => {}
+                Err(error) => return Err(format!("snapshot {name}: {error}")),
+            }
+        }
+        self.oracle.verify(&self.rig, may_fail)
+    }
+
+    pub fn end_process(&mut self) {
+        if self.random.u8(..8) == 0 {
+            self.rig.crash();
+            self.count("kills");
+        } else {
+            self.rig.cut(self.random.u64(..));
+            self.count("cuts");
+        }
+    }
+
+    fn round(&mut self) -> Result<(), String> {
+        let longest = [20, 100, 600][self.random.usize(..3)];
+        self.rig.power.set_fuse(Some(self.random.u64(1..longest)));
+        while self.rig.power.has_power() {
+            match self.step() {
+                Err(error) if self.rig.power.has_power() => {
+                    return Err(format!("before the cut: {error}"));
+                }
+                _ => {}
+            }
+        }
+        self.end_process();
+        self.recover()?;
+        match self.random.u8(..6) {
+            0 if self.has(Hazard::Late) => self.crash_with_a_bad_sector_and_a_late_library(),
+            1 if self.has(Hazard::Copies) => self.take_part_of_a_copy(),
+            _ => Ok(()),
+        }
+    }
+
+    /// Brings everything back, and lets the array repair all that it can.
+    pub fn heal(&mut self) -> Result<(), String> {
+        self.rig.power.cancel_scheduled();
+        // A sync that reports an earlier failure takes its library out once more.
+        for _ in 0..3 {
+            self.return_libraries();
+            self.rig.settle();
+            self.rig.array().poll();
+            self.rig.array().poll();
+        }
+        if self.rig.settle() != ArrayState::Healthy {
+            return Err(format!("it does not become healthy: {:#?}", self.rig.array().report()));
+        }
+        self.repair_spoiled().map_err(|error| error.to_string())?;
+        self.behind = Libraries::NONE;
+        Ok(())
+    }
+
+    pub fn run(&mut self) -> Result<(), String> {
+        while self.tally.get("cuts").is_none_or(|cuts| *cuts < CUTS_PER_HISTORY) {
+            self.round()?;
+        }
+        self.heal()?;
+        if self.has(Hazard::Upgrade) {
+            self.persist(|history| history.rig.stack().upgrade(&mut |_| true))
+                .map_err(|error| error.to_string())?;
+            assert_eq!(self.rig.stack().format(), Format::NEWEST);
+        }
+        // What a cut cost the discs may lie under a staged block.
+        self.persist(|history| history.rig.migrate()).map_err(|error| error.to_string())?;
+        self.heal()?;
+        let scrub = self.rig.array().scrub(&mut |_| true).map_err(|error| error.to_string())?;
+        let refused = self.rig.counters().rewrites_refused.get();
+        if scrub.repaired_blocks > 0 || !scrub.lost.is_empty() || refused > 0 {
+            return Err(format!("{refused} second writes, and at the end {scrub:?}"));
+        }
+        self.background.iter().for_each(|bytes| self.rig.expect(bytes.clone(), BACKGROUND));
+        self.tally.insert("faults of the disk", self.rig.power.faults_met());
+        self.verify(MayFail::None).map(drop)
+    }
+}

@@ -1,0 +1,101 @@
+//! Power cuts at random moments, among all the other things that go wrong with disks.
+//!
+//! `RAILYARD_CUTS` sets how many there are, and `RAILYARD_SEED` replays one history, with a log.
+//! `RAILYARD_LAYOUT` keeps to the layouts whose settings contain that word, and `RAILYARD_HAZARDS`
+//! to the hazards that it lists.
+
+mod aftermath;
+mod history;
+mod steps;
+
+use history::{CUTS_PER_HISTORY, History, Tally};
+
+use super::{Rig, cases};
+use crate::store::SyncKind;
+
+#[test]
+fn every_sector_survives_power_cuts() {
+    let replayed = cases("RAILYARD_SEED", 0);
+    let wanted = if replayed > 0 { 1 } else { cases("RAILYARD_CUTS", 2000) };
+    let first = if replayed > 0 { replayed } else { cases("RAILYARD_FIRST_SEED", 1) };
+    if replayed > 0 {
+        tracing_subscriber::fmt()
+            .without_time()
+            .with_target(false)
+            .with_ansi(false)
+            .with_test_writer()
+            .init();
+    }
+    let (mut total, mut failures) = (Tally::default(), Vec::new());
+    for seed in (first..).take(wanted.div_ceil(CUTS_PER_HISTORY) as usize) {
+        let mut history = History::new(seed);
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| history.run()));
+        if let Err(failure) = outcome.unwrap_or(Err("a panic".to_owned())) {
+            failures.push(format!("RAILYARD_SEED={seed} ({}): {failure}", history.setup));
+            if failures.len() == 20 {
+                break;
+            }
+        }
+        history
+            .tally
+            .into_iter()
+            .for_each(|(what, count)| *total.entry(what).or_default() += count);
+    }
+    assert!(failures.is_empty(), "\n{}", failures.join("\n"));
+    println!("No sector held anything but a legal version, in {total:#?}");
+}
+
+#[test]
+fn a_catalog_that_a_killed_process_left_unsynced_is_not_relied_on() {
+    for (fuse, seed) in (1..80).flat_map(|fuse| (0..4).map(move |seed| (fuse, seed))) {
+        println!("fuse {fuse}, seed {seed}");
+        let mut rig = Rig::new("");
+        rig.power.set_fuse(Some(fuse));
+        let _ = rig.try_put(0..4096, 1);
+        rig.crash();
+        rig.start();
+        rig.put(0..4096, 2);
+        rig.cut(seed);
+        rig.start();
+        rig.expect(0..4096, 2);
+    }
+}
+
+#[test]
+fn headers_that_a_killed_process_left_unsynced_are_not_relied_on() {
+    for (killed_at, cut_at) in (1..40).flat_map(|first| (1..30).map(move |second| (first, second)))
+    {
+        println!("killed at {killed_at}, cut at {cut_at}");
+        let mut rig = Rig::new("");
+        rig.put(0..4096, 1);
+        rig.crash();
+        for (fuse, killed) in [(killed_at, true), (cut_at, false)] {
+            rig.power.set_fuse(Some(fuse));
+            if rig.try_start().is_ok() {
+                let _ = rig.try_put(4096..8192, 2);
+            }
+            if killed {
+                rig.crash()
+            } else {
+                rig.cut(killed_at * cut_at)
+            }
+            // Its loss is what makes the catalog change.
+            rig.disk.set_broken(&rig.library(3), true);
+        }
+        rig.start();
+        rig.expect(0..4096, 1);
+    }
+}
+
+#[test]
+fn the_test_fails_when_a_kind_of_sync_is_left_out() {
+    for kind in [SyncKind::File, SyncKind::Range, SyncKind::Directory] {
+        let fails = |seed| {
+            let mut history = History::new(seed);
+            history.rig.power.omit_syncs(Some(kind));
+            std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| history.run()))
+                .map_or(true, |outcome| outcome.is_err())
+        };
+        assert!((1..50).any(fails), "{kind:?}");
+    }
+}

@@ -1,0 +1,299 @@
+//! What clients, operators and disks do between two crashes.
+
+use std::ops::Range;
+use std::path::PathBuf;
+
+use super::history::{Hazard, History, WINDOW_BYTES};
+use crate::array::{ArrayState, Label};
+use crate::library::FlawKind;
+use crate::model::address::{LibraryId, VolumeBlock};
+use crate::model::libraries::Libraries;
+use crate::simulation::content::Content;
+use crate::store::{DiskFault, Format};
+use crate::volume::{Error, Result, Snapshot};
+
+impl History {
+    pub fn step(&mut self) -> Result<()> {
+        let (sectors, written) = (self.sectors(), self.rig.counters().disc_bytes_written.get());
+        let choice = self.random.u8(..52);
+        tracing::info!(choice, ?sectors, away = %self.away, behind = %self.behind, "step");
+        let outcome = match choice {
+            0..20 => self.write(sectors),
+            20..27 => self.flush(),
+            27..30 => self.persist(|it| it.oracle.trim(&it.rig, sectors.clone())),
+            30..34 => (0..self.random.u8(1..12)).try_for_each(|_| self.tend()),
+            34 if sectors.start.is_multiple_of(3) => self.persist(|it| it.rig.migrate()),
+            34 => Ok(self.rig.array().poll()),
+            35 => Ok(_ = self.lose_library(sectors.start.is_multiple_of(3))),
+            36 | 37 => Ok(self.return_libraries()),
+            38 => self.repair_a_bad_sector(sectors.start),
+            39 => self.settle(),
+            40 => self.toggle_snapshot(),
+            41..45 => self.persist(|it| it.oracle.read(&it.rig, sectors.clone())),
+            45 => self.take_healthy_at_its_word(),
+            46..49 => Ok(self.schedule_disk_fault()),
+            49 | 50 => self.upgrade_a_little(),
+            _ => self.move_library(),
+        };
+        let began = self.rig.counters().disc_bytes_written.get() > written;
+        if outcome.is_err() && began && self.rig.stack().staging.is_some() {
+            self.count("crashes while staging wrote to the discs");
+        }
+        outcome
+    }
+
+    /// Does `work` again if it fails after a fault of the disk, since that has passed. Any other
+    /// failure is an error that a client should not have seen.
+    pub fn persist<R>(&mut self, mut work: impl FnMut(&mut Self) -> Result<R>) -> Result<R> {
+        // Each file reports a failed write-back by itself.
+        for _ in 0..8 {
+            match work(self) {
+                Err(_) if self.rig.power.has_power() && self.is_disturbed() => {
+                    self.rig.array().poll_now()
+                }
+                other => return other,
+            }
+        }
+        self.rig.power.cancel_scheduled();
+        self.rig.array().poll_now();
+        work(self)
+    }
+
+    fn is_disturbed(&self) -> bool {
+        self.rig.power.faults_met() > self.faults_passed
+    }
+
+    pub fn sectors(&mut self) -> Range<usize> {
+        let (grain, longest) = [(1, 20), (8, 8), (8, 64), (8, 500)][self.random.usize(..4)];
+        let start = self.random.usize(..self.oracle.sectors()) / grain * grain;
+        start
+            ..(start + self.random.usize(1..=longest).next_multiple_of(grain))
+                .min(self.oracle.sectors())
+    }
+
+    pub fn content(&mut self) -> Content {
+        // Format 1 cannot tell such data from an older version that a disk has kept in its place.
+        let lacks_hashes = self.has(Hazard::WriteBack) && self.rig.stack().format() == Format::V1;
+        let self_summed = self.has(Hazard::Sums) && !lacks_hashes;
+        self.last_version += 1;
+        Content::choose(&mut self.random, self.last_version, self_summed)
+    }
+
+    pub fn write(&mut self, sectors: Range<usize>) -> Result<()> {
+        let content = self.content();
+        self.persist(|it| it.oracle.write(&it.rig, sectors.clone(), content))
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        self.persist(|it| it.oracle.flush(&it.rig))
+    }
+
+    fn tend(&mut self) -> Result<()> {
+        self.rig.array().tend();
+        self.persist(|it| it.rig.stack().layout.tend()).map(drop)
+    }
+
+    pub fn any_library(&mut self) -> LibraryId {
+        LibraryId(self.random.u8(..self.rig.config.geometry().libraries().len() as u8))
+    }
+
+    fn covers(&self, library: LibraryId) -> bool {
+        let impaired = self.away | self.behind | Libraries::only(library);
+        impaired.len() <= self.rig.config.geometry().parity().len()
+    }
+
+    /// Takes a library away, if the parity covers one more. Says whether it did.
+    pub fn lose_library(&mut self, forever: bool) -> bool {
+        let library = self.any_library();
+        let covered = self.covers(library);
+        if covered {
+            tracing::info!(forever, "library {library} goes away");
+            self.away.insert(library);
+            self.rig.disk.set_broken(&self.rig.library(library.0), true);
+            if forever {
+                self.rig.disk.erase(&self.rig.library(library.0));
+            }
+        }
+        covered
+    }
+
+    pub fn return_libraries(&mut self) {
+        let Self { rig, away, foreign, behind, .. } = self;
+        for library in away.iter() {
+            let directory = rig.library(library.0);
+            rig.disk.set_broken(&directory, false);
+            behind.insert(library);
+            let labelled = || Label::read(&rig.disk, &directory).is_ok();
+            if !labelled() || foreign.contains(library) {
+                rig.disk.erase(&directory);
+                foreign.remove(library);
+                let array = rig.array();
+                let _ = array
+                    .check_replacement(library, &directory)
+                    .and_then(|()| array.replace(library, &directory));
+            }
+            if labelled() && rig.power.has_power() {
+                away.remove(library);
+            }
+        }
+        rig.array().poll_now();
+    }
+
+    /// Has one disk fail for a moment, whether or not parity covers it. That may fail requests, but
+    /// must cost no data.
+    pub fn schedule_disk_fault(&mut self) {
+        let fault = match self.random.u8(..4) {
+            0 if self.has(Hazard::Hiccups) => {
+                DiskFault::Reads([1, 3, 7, 60][self.random.usize(..4)])
+            }
+            1 if self.has(Hazard::Hiccups) => DiskFault::Calls(self.random.u64(1..4)),
+            2 | 3 if self.has(Hazard::WriteBack) => DiskFault::WriteBack {
+                full: self.random.bool(),
+                evict: self.random.bool(),
+                seed: self.random.u64(..),
+            },
+            _ => return,
+        };
+        let (library, staging) =
+            (self.any_library(), self.rig.config.staging_shape("/array".as_ref()));
+        let mut others: Vec<PathBuf> = staging.into_iter().flat_map(|shape| shape.paths).collect();
+        others.push(self.rig.controller());
+        let directory = if self.random.u8(..4) == 0 {
+            others.swap_remove(self.random.usize(..others.len()))
+        } else if self.spoiled.is_none() {
+            self.behind.insert(library);
+            self.rig.library(library.0)
+        } else {
+            return;
+        };
+        tracing::info!("{fault:?} is due in {}", directory.display());
+        let longest = [3, 20, 200][self.random.usize(..3)];
+        self.rig.power.schedule(directory, self.random.u64(..longest), fault);
+    }
+
+    fn settle(&mut self) -> Result<()> {
+        self.rig.power.cancel_scheduled();
+        if self.away.is_empty() && self.rig.settle() == ArrayState::Healthy && self.is_calm() {
+            self.persist(Self::repair_spoiled)?;
+            if self.rig.state() == ArrayState::Healthy && self.is_calm() {
+                (self.behind, self.faults_passed) = (Libraries::NONE, self.rig.power.faults_met());
+            }
+        }
+        Ok(())
+    }
+
+    fn is_calm(&self) -> bool {
+        self.rig.power.has_power() && !self.rig.power.has_fault_due()
+    }
+
+    /// `healthy` means that any one library may be lost now, however little has been done about it.
+    fn take_healthy_at_its_word(&mut self) -> Result<()> {
+        let healthy = self.away.is_empty() && self.rig.state() == ArrayState::Healthy;
+        if healthy && self.spoiled.is_none() && self.is_calm() {
+            self.behind = Libraries::NONE;
+            assert!(self.lose_library(true));
+            self.count("libraries erased as soon as the array was healthy");
+            self.oracle.read(&self.rig, 0..self.oracle.sectors())?;
+        }
+        Ok(())
+    }
+
+    /// Makes a snapshot or deletes one. One that a cut interrupts may or may not be there.
+    fn toggle_snapshot(&mut self) -> Result<()> {
+        let layout = self.rig.stack().layout.clone();
+        let Some(snapshots) = layout.snapshots() else { return Ok(()) };
+        if let Some((name, _)) = self.snapshots.pop_front_if(|_| self.random.bool()) {
+            let _ = snapshots.delete(&name);
+        } else if self.persist(|_| snapshots.list())?.len() < 2
+            && self.rig.volume().size() > 8 * WINDOW_BYTES
+        {
+            self.flush()?;
+            let name = self.random.u64(..).to_string().try_into().unwrap();
+            let content = self.persist(|it| it.rig.read(it.window.clone()))?;
+            let snapshot = Snapshot { name, created: 0 };
+            if snapshots.create(snapshot.clone()).is_ok() {
+                self.snapshots.push_back((snapshot.name, content));
+            }
+        }
+        Ok(())
+    }
+
+    /// Has a write go to an alternate sector, or a read repair a block.
+    fn repair_a_bad_sector(&mut self, sector: usize) -> Result<()> {
+        let block = VolumeBlock::containing(self.window.start + sector as u64 * 512);
+        let stored = self.persist(|it| it.rig.stack().layout.locate(block))?;
+        if let Some(at) = stored.filter(|_| (self.away | self.behind).is_empty()) {
+            // A cut may leave the block damaged, which uses up one library's worth of parity.
+            let place = self.rig.array().geometry().place(at);
+            self.behind.insert(place.library);
+            self.spoiled = Some(place);
+            self.rig.spoil(FlawKind::Unreadable, place);
+            self.persist(Self::repair_spoiled)?;
+            self.behind.remove(place.library);
+        }
+        Ok(())
+    }
+
+    pub fn repair_spoiled(&mut self) -> Result<()> {
+        if let Some(place) = self.spoiled {
+            self.rig.array().scrub_rows(place.slot, place.row..place.row + 1)?;
+            self.rig.array().site().faults.change(Vec::clear);
+            self.spoiled = None;
+        }
+        Ok(())
+    }
+
+    fn upgrade_a_little(&mut self) -> Result<()> {
+        if self.rig.stack().format() == Format::NEWEST {
+            return Ok(());
+        }
+        let mut steps = self.random.u8(..3);
+        let outcome = self
+            .rig
+            .stack()
+            .upgrade(&mut |_| steps.checked_sub(1).map(|left| steps = left).is_some());
+        match outcome {
+            Err(error) if !self.rig.power.has_power() => {
+                self.count("crashes in an upgrade");
+                Err(error)
+            }
+            // It needs every disc.
+            Err(_) if !(self.away | self.behind).is_empty() || self.is_disturbed() => Ok(()),
+            Err(Error::Stopping) => Ok(()),
+            other => other,
+        }
+    }
+
+    /// Moves a library to another directory, while a client goes on writing.
+    fn move_library(&mut self) -> Result<()> {
+        let library = self.any_library();
+        if !self.has(Hazard::Moves) || self.away.contains(library) || self.random.u8(..3) > 0 {
+            return Ok(());
+        }
+        self.last_version += 1;
+        let (array, old) = (self.rig.stack().array.clone(), self.rig.library(library.0));
+        let new = PathBuf::from(format!("/disk-{}", self.last_version));
+        let (mut written, mut committed) = (Ok(()), false);
+        let mut write = |_| {
+            let sectors = self.sectors();
+            written = self.write(sectors).and_then(|()| self.flush());
+            written.is_ok()
+        };
+        let moved = array.relocate(library, &new, &mut write, || Ok(committed = true));
+        if committed {
+            self.rig.config.paths = array.directories();
+            self.rig.disk.erase(&old);
+            self.count("libraries moved");
+            array.poll_now();
+            // As `replace` does, since what could not be read has been left out.
+            if self.is_disturbed() && self.behind.contains(library) {
+                self.persist(|_| array.scrub(&mut |_| true))?;
+            }
+        }
+        written?;
+        match moved {
+            Err(error) if !self.is_disturbed() => Err(Error::failed(error)),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,151 @@
+//! What a test can make the disk do, short of losing power.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use fastrand::Rng;
+use rustix::io::Errno;
+
+use super::{Call, State, SyncKind, VolatileStore};
+use crate::store::Store;
+
+const PAGE_SECTORS: u64 = 8;
+
+#[derive(Clone, Copy, Debug)]
+pub enum DiskFault {
+    /// So many reads in a row fail with an I/O error.
+    Reads(u64),
+    /// So many calls of any kind do.
+    Calls(u64),
+    /// The host tries to write back the dirty pages, and fails for some of each file's. With an
+    /// even seed that is all of them. With `evict` they leave the cache at once.
+    WriteBack { full: bool, evict: bool, seed: u64 },
+}
+
+#[derive(Default)]
+pub struct Faults {
+    /// Syncs under this directory fail.
+    failing: Option<PathBuf>,
+    /// Syncs of this kind succeed and do nothing.
+    omitted: Option<SyncKind>,
+    /// A fault under a directory, and how many calls there come before it.
+    scheduled: Option<(PathBuf, u64, DiskFault)>,
+    /// The failed write-backs that no sync has reported yet.
+    unreported: BTreeMap<PathBuf, Errno>,
+    met: u64,
+}
+
+impl Faults {
+    pub fn reboot(&mut self) {
+        self.unreported.clear();
+    }
+
+    pub fn report_write_back(&mut self, path: &Path) -> io::Result<()> {
+        self.unreported.remove(path).map_or(Ok(()), |errno| Err(errno.into()))
+    }
+}
+
+impl VolatileStore {
+    /// Lets so many more changes succeed and fails all calls after that, or restores the power.
+    pub fn set_fuse(&self, changes: Option<u64>) {
+        self.0.state.lock().fuse = changes;
+    }
+
+    pub fn has_power(&self) -> bool {
+        self.0.state.lock().fuse != Some(0)
+    }
+
+    pub fn fail_syncs_under(&self, directory: Option<PathBuf>) {
+        self.0.state.lock().faults.failing = directory;
+    }
+
+    pub fn omit_syncs(&self, kind: Option<SyncKind>) {
+        self.0.state.lock().faults.omitted = kind;
+    }
+
+    /// Has a fault come under `directory` after so many calls there, in place of any that is due.
+    pub fn schedule(&self, directory: PathBuf, after_calls: u64, fault: DiskFault) {
+        self.0.state.lock().faults.scheduled = Some((directory, after_calls, fault));
+    }
+
+    pub fn cancel_scheduled(&self) {
+        self.0.state.lock().faults.scheduled = None;
+    }
+
+    /// How many calls and write-backs have failed on schedule.
+    pub fn faults_met(&self) -> u64 {
+        self.0.state.lock().faults.met
+    }
+
+    /// Whether a fault is still to come, or to be reported.
+    pub fn has_fault_due(&self) -> bool {
+        let faults = &self.0.state.lock().faults;
+        faults.scheduled.is_some() || !faults.unreported.is_empty()
+    }
+}
+
+impl State {
+    /// Says whether the call takes effect.
+    pub(super) fn meet_faults(
+        &mut self,
+        disk: &dyn Store,
+        path: &Path,
+        call: Call,
+    ) -> io::Result<bool> {
+        let faults = &mut self.faults;
+        let fails = faults.failing.as_ref().is_some_and(|directory| path.starts_with(directory));
+        if fails && matches!(call, Call::Sync(_)) {
+            return Err(Errno::IO.into());
+        }
+        let effective = faults.omitted.is_none_or(|kind| call != Call::Sync(kind));
+        match faults.scheduled.as_mut().filter(|(directory, ..)| path.starts_with(directory)) {
+            None => {}
+            Some((_, _, DiskFault::Reads(_))) if call != Call::Read => {}
+            Some((_, before @ 1.., _)) => *before -= 1,
+            Some((_, _, DiskFault::Reads(left) | DiskFault::Calls(left))) => {
+                *left -= 1;
+                if *left == 0 {
+                    faults.scheduled = None;
+                }
+                faults.met += 1;
+                return Err(Errno::IO.into());
+            }
+            Some(&mut (ref directory, _, DiskFault::WriteBack { full, evict, seed })) => {
+                let (directory, errno) =
+                    (directory.clone(), if full { Errno::NOSPC } else { Errno::IO });
+                self.fail_write_back(disk, &directory, errno, evict, seed);
+            }
+        }
+        Ok(effective)
+    }
+
+    /// The fault stays due until there is a dirty page for it to hit.
+    fn fail_write_back(
+        &mut self,
+        disk: &dyn Store,
+        directory: &Path,
+        errno: Errno,
+        evict: bool,
+        seed: u64,
+    ) {
+        for unsynced in self.files.values_mut().filter(|file| file.path.starts_with(directory)) {
+            let fails = |sector: u64| {
+                seed.is_multiple_of(2) || Rng::with_seed(seed ^ (sector / PAGE_SECTORS)).bool()
+            };
+            let mut hit = false;
+            for (_, kept) in
+                unsynced.sectors.iter_mut().filter(|(at, kept)| kept.dirty && fails(**at))
+            {
+                (kept.dirty, kept.abandoned, hit) = (false, true, true);
+            }
+            if hit {
+                self.faults.unreported.insert(unsynced.path.clone(), errno);
+                (self.faults.scheduled, self.faults.met) = (None, self.faults.met + 1);
+                if evict && let Ok(file) = disk.open(&unsynced.path) {
+                    unsynced.evict(&*file);
+                }
+            }
+        }
+    }
+}
