@@ -140,11 +140,15 @@ impl Yard {
         ready(self.railyard(&format!("serve array --unix nbd.sock {options}")))
     }
 
-    pub fn connect(&self) -> Drive<UnixStream> {
+    pub fn connect(&self) -> Drive {
+        self.connect_to("")
+    }
+
+    pub fn connect_to(&self, export: &str) -> Drive {
         let stream = UnixStream::connect(self.path("nbd.sock")).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream.set_write_timeout(Some(PATIENCE)).unwrap();
-        Drive::new(stream)
+        Drive::named(stream, export)
     }
 
     pub fn status(&self) -> Value {
@@ -189,8 +193,12 @@ pub struct Drive<S: Read + Write = UnixStream> {
 }
 
 impl<S: Read + Write> Drive<S> {
-    pub fn new(mut stream: S) -> Self {
-        let export = nbd::client::handshake(&mut stream, b"").unwrap();
+    pub fn new(stream: S) -> Self {
+        Self::named(stream, "")
+    }
+
+    fn named(mut stream: S, export: &str) -> Self {
+        let export = nbd::client::handshake(&mut stream, export.as_bytes()).unwrap();
         let client = NbdClient::new(stream, &export);
         Self { client, size: export.size, read_only: export.readonly }
     }

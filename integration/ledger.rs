@@ -7,12 +7,13 @@ use fastrand::Rng;
 
 use crate::harness::{Drive, KIB, MIB};
 
-const SECTOR_BYTES: u64 = 512;
+pub const SECTOR_BYTES: u64 = 512;
 const BLOCK_SECTORS: u64 = 8;
 /// The version of a sector that is unwritten or trimmed.
-const ZEROS: u64 = 0;
+pub const ZEROS: u64 = 0;
 
 /// Sectors that each begin with their address and version, and go on with noise made from both.
+/// Each ends with its own CRC-32C, as ext4's superblock does, so that all have the same CRC.
 pub fn stamped(offset: u64, length: u64, version: u64) -> Vec<u8> {
     let mut bytes = vec![0; length as usize];
     if version != ZEROS {
@@ -21,6 +22,8 @@ pub fn stamped(offset: u64, length: u64, version: u64) -> Vec<u8> {
             Rng::with_seed(address ^ version << 44).fill(sector);
             sector[..8].copy_from_slice(&address.to_le_bytes());
             sector[8..16].copy_from_slice(&version.to_le_bytes());
+            let (body, sum) = sector.split_at_mut(SECTOR_BYTES as usize - 4);
+            sum.copy_from_slice(&crc_fast::crc32_iscsi(body).to_le_bytes());
         }
     }
     bytes
@@ -32,6 +35,19 @@ impl<S: Read + Write> Drive<S> {
     pub fn put(&mut self, offset: u64, length: u64, version: u64) {
         self.write(offset, &stamped(offset, length, version)).unwrap();
         self.flush().unwrap();
+    }
+
+    /// The version of each sector, which must be whole and in its own place.
+    pub fn versions(&mut self, offset: u64, length: u64) -> io::Result<Vec<u64>> {
+        let version = |(sector, address): (&[u8], u64)| {
+            let version = u64::from_le_bytes(sector[8..16].try_into().unwrap());
+            let whole = sector == stamped(address, SECTOR_BYTES, version);
+            assert!(whole, "the sector at {address} is torn or misplaced");
+            version
+        };
+        let addresses = (offset..).step_by(SECTOR_BYTES as usize);
+        let bytes = self.read(offset, length)?;
+        Ok(bytes.chunks(SECTOR_BYTES as usize).zip(addresses).map(version).collect())
     }
 
     #[track_caller]
@@ -126,18 +142,9 @@ impl Ledger {
         Ok(())
     }
 
-    /// The version of each sector, which must be whole and in its own place.
     fn read(&self, drive: &mut Drive, sectors: Range<u64>) -> io::Result<Vec<u64>> {
         let (offset, length) = self.bytes(sectors);
-        let version = |(sector, address): (&[u8], u64)| {
-            let version = u64::from_le_bytes(sector[8..16].try_into().unwrap());
-            let whole = sector == stamped(address, SECTOR_BYTES, version);
-            assert!(whole, "seed {}: the sector at {address} is torn or misplaced", self.seed);
-            version
-        };
-        let addresses = (offset..).step_by(SECTOR_BYTES as usize);
-        let bytes = drive.read(offset, length)?;
-        Ok(bytes.chunks(SECTOR_BYTES as usize).zip(addresses).map(version).collect())
+        drive.versions(offset, length)
     }
 
     fn bytes(&self, sectors: Range<u64>) -> (u64, u64) {

@@ -1,6 +1,8 @@
 //! Tests from outside: the real binaries, over real sockets, with the `nbd` crate's client.
 
 mod commands;
+mod concurrency;
+mod copies;
 mod crashes;
 mod discs;
 mod faults;
@@ -9,6 +11,7 @@ mod ledger;
 mod monitoring;
 mod recovery;
 mod staging;
+mod upgrade;
 
 /// The layouts that the SIGKILL, power-cut and chaos tests run on, each with the options that make
 /// a small array of it.

@@ -3,7 +3,7 @@
 #
 #   integration/real-clients.sh [CASE]... [--set KEY=VALUE]...
 #
-# Runs the named cases, or all, with the settings added to every array. Needs root on Debian and
+# Runs the named cases, or all, with the settings added to every array. Needs root on Debian, Cargo and
 # npm, and installs the packages that are missing. RAILYARD_BIN names the directory of the binaries.
 # Without it, they are built in target/release.
 set -euo pipefail
@@ -21,12 +21,14 @@ repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
     source "$repository/integration/clients/system.sh"
     source "$repository/integration/clients/archive.sh"
     source "$repository/integration/clients/shingled.sh"
+    source "$repository/integration/clients/trust.sh"
 }
 
 # Each is a function, case_NAME, that takes options for `railyard serve`.
 readonly CASES=(nbdinfo nbdcopy qemu_img fio tls tls_verify_peer ext4 xfs btrfs faults kernel
     kernel_exchange worm_snapshot bench promtool page activation package readme
-    shingled_tools shingled_ext4 shingled_xfs shingled_btrfs shingled_faults shingled_snapshot)
+    shingled_tools shingled_ext4 shingled_xfs shingled_btrfs shingled_faults shingled_snapshot
+    fsx upgrade scrub_reads_device)
 readonly CASE_SECONDS=300
 # qemu-utils comes last, because installing the emulator can remove it.
 readonly PACKAGES=(btrfs-progs busybox-static chromium cpio curl dpkg-dev e2fsprogs fio

@@ -32,7 +32,7 @@ case_worm_snapshot() {
     detach
     uri="nbd+unix:///good?socket=$socket" attach
     check_filesystem ext4
-    mount -o loop,ro fuse/nbd mnt
+    mount_drive ro
     diff -r tree mnt/kept
     umount mnt
     detach

@@ -14,8 +14,6 @@ workload() {
     until [[ -e stop ]]; do
         pass=$((pass + 1))
         verifying_pass "$pass" >workload.log 2>&1
-        # So that the next reads come from the array, and not from nbdfuse's cache.
-        dd if=fuse/nbd iflag=nocache count=0 status=none
         echo "$pass" >>passes
     done
 }
@@ -66,7 +64,7 @@ case_faults() {
     railyard-fault array kill library 0
     attach
     check_filesystem ext4
-    mount -o loop fuse/nbd mnt
+    mount_drive rw
     diff -r tree mnt/kept
     verifying_pass "$(tail -n 1 passes)" --verify_only
     umount mnt

@@ -15,10 +15,19 @@ detach() {
     wait "$nbdfuse"
 }
 
+# mount_drive OPTIONS: mounts the drive on ./mnt. Without direct I/O in the loop device, FUSE's cache
+# would answer nearly every read, and the server would see none.
+mount_drive() {
+    local loop
+    loop=$(losetup --find --show --direct-io=on fuse/nbd)
+    mount -o "$1" "$loop" mnt || { losetup --detach "$loop" && false; }
+    losetup --detach "$loop" # takes effect at the unmount
+}
+
 # Small journals and lazy tables, since a drive of terabytes would get gigabytes of them. A crowded
 # drive is not trimmed, so that it stays crowded.
 format_and_mount() {
-    local options=loop
+    local options=rw
     case $1 in
         ext4)
             mkfs.ext4 -q -F -J size=32 -T largefile -N 16384 ${crowded:+-E nodiscard} fuse/nbd
@@ -27,7 +36,7 @@ format_and_mount() {
         xfs) mkfs.xfs -q -l size=64m ${crowded:+-K} fuse/nbd ;;
         btrfs) mkfs.btrfs -q ${crowded:+-K} fuse/nbd ;;
     esac
-    mount -t "$1" -o "$options" fuse/nbd mnt
+    mount_drive "$options"
 }
 
 check_filesystem() {
@@ -77,7 +86,7 @@ keeps_files() {
     restart_server
     attach
     check_filesystem "$type"
-    mount -o loop,ro fuse/nbd mnt
+    mount_drive ro
     diff -r tree mnt/kept
     umount mnt
     detach

@@ -54,7 +54,7 @@ case_snapshot() {
     nbdinfo --is read-only "$uri"
     attach
     check_filesystem ext4
-    mount -o loop,ro fuse/nbd mnt
+    mount_drive ro
     diff -r tree mnt/kept
     [[ ! -e mnt/later ]] || fail "the snapshot shows a later file"
     umount mnt

@@ -100,7 +100,7 @@ impl Disc {
         let content = content.iter().map(|block| IoSlice::new(*block));
         let buffers: Vec<_> = [IoSlice::new(&descriptor)].into_iter().chain(content).collect();
         self.allocate_journal(JournalBlock(start.0 + blocks), blocks)?;
-        self.file.write_synced(offset(start), &buffers)?;
+        self.synced(self.file.write_synced(offset(start), &buffers))?;
         self.signature.renew(&*self.file, offset(start))?;
         self.counters.disc_bytes_written.add(bytes_in(blocks));
         Ok(JournalBlock(start.0 + blocks))
@@ -124,7 +124,8 @@ impl Disc {
             other => other?,
         }
         self.counters.disc_bytes_written.add(bytes_in(ahead));
-        self.file.write_synced(offset(end), &vec![IoSlice::new(&ZERO_BLOCK); ahead as usize])
+        let zeros = vec![IoSlice::new(&ZERO_BLOCK); ahead as usize];
+        self.synced(self.file.write_synced(offset(end), &zeros))
     }
 
     /// Writes a mark, unsynced, where the next record will overwrite it.

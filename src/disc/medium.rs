@@ -133,7 +133,8 @@ impl Disc {
         let applies = tag.is_written()
             && self.tag_format(row).covers(&tag, if undo { &scrambled } else { &block });
         if applies {
-            self.file.write_synced(self.areas.block(spots.start), &[IoSlice::new(&scrambled)])?;
+            let offset = self.areas.block(spots.start);
+            self.synced(self.file.write_synced(offset, &[IoSlice::new(&scrambled)]))?;
         }
         Ok(applies)
     }

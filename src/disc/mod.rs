@@ -89,11 +89,13 @@ pub struct Disc {
     /// How many of the journal's blocks the host has allocated.
     journal_allocated: AtomicU64,
     read_ahead: AtomicBool,
+    /// Whether a sync has failed. Earlier writes may then be gone, and only the journal has them.
+    in_doubt: AtomicBool,
     counters: Arc<Counters>,
 }
 
 impl Disc {
-    /// Makes a blank disc of an empty file of the header's `file_bytes`. The caller syncs its name.
+    /// Makes a blank disc of an empty file of the header's `file_bytes`.
     pub fn create(
         file: Box<dyn File>,
         stamp: Stamp,
@@ -164,6 +166,7 @@ impl Disc {
             twins: twins.into(),
             journal_allocated: 0.into(),
             read_ahead: true.into(),
+            in_doubt: false.into(),
             counters,
         })
     }
@@ -186,9 +189,16 @@ impl Disc {
         self.file.stat()
     }
 
-    /// Whether nobody else has overwritten the file since it was opened.
+    /// Whether the file holds all that was written through this handle, and nobody else's writes.
+    /// If not, it must be opened again and recovered.
     pub fn is_own(&self) -> io::Result<bool> {
-        self.signature.holds(&*self.file, Wait::Yes)
+        Ok(!self.in_doubt.load(Ordering::Acquire)
+            && self.signature.holds(&*self.file, Wait::Yes)?)
+    }
+
+    /// Takes the outcome of every call that syncs. A later good sync makes up for no failed one.
+    fn synced<R>(&self, outcome: io::Result<R>) -> io::Result<R> {
+        outcome.inspect_err(|_| self.in_doubt.store(true, Ordering::Release))
     }
 
     pub fn was_own_lately(&self, wait: Wait) -> io::Result<bool> {
@@ -208,7 +218,11 @@ impl Disc {
         let header =
             Header { library, slot, geometry, generation, debts, run, inherited, converted };
         let twin = &mut self.twins.lock().0;
-        self.counters.disc_bytes_written.add(twin.write(&*self.file, self.stamp, &header)? as u64);
+        self.counters.disc_bytes_written.add(self.synced(twin.write(
+            &*self.file,
+            self.stamp,
+            &header,
+        ))? as u64);
         self.signature.renew(&*self.file, twin.newest())
     }
 
@@ -222,16 +236,16 @@ impl Disc {
         }
         self.file.reserve(self.areas.blocks(&spots))?;
         // Both copies, or damage to the newer would bring the old sectors back.
-        let first = twins.1.write(&*self.file, self.stamp, &moved)?;
+        let first = self.synced(twins.1.write(&*self.file, self.stamp, &moved))?;
         *self.alternates.write() = moved.clone();
-        let second = twins.1.write(&*self.file, self.stamp, &moved)?;
+        let second = self.synced(twins.1.write(&*self.file, self.stamp, &moved))?;
         self.counters.disc_bytes_written.add((first + second) as u64);
         self.counters.sectors_reallocated.add(rows.end - rows.start);
         Ok(())
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        self.file.sync().inspect(|()| self.unsynced_tags.clear())
+        self.synced(self.file.sync()).inspect(|()| self.unsynced_tags.clear())
     }
 
     pub fn set_read_ahead(&self, ahead: bool) {

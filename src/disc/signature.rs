@@ -11,8 +11,9 @@ use parking_lot::Mutex;
 use crate::store::File;
 use crate::volume::Wait;
 
-/// No program copies a disc in less, and a check this often costs reads next to nothing.
-const TRUSTED_FOR: Duration = Duration::from_millis(1);
+/// No program copies a disc in less, and a check this often costs reads next to nothing. The
+/// simulations check every time, so that a seed replays the same reads.
+const TRUSTED_FOR: Duration = Duration::from_millis(if cfg!(test) { 0 } else { 1 });
 
 /// A sealed structure's envelope and hash, and the serial numbers that its body begins with.
 type Start = [u8; 64];

@@ -27,7 +27,7 @@ pub enum Sense {
     DestinationFull,
     #[error("the disc has failed")]
     DiscFailed,
-    #[error("the disc's file has been removed, overwritten or cut short")]
+    #[error("the disc's file has been removed, overwritten, cut short or not written back")]
     DiscGone,
     #[error("a sector is unreadable")]
     Unreadable,

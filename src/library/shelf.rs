@@ -59,8 +59,9 @@ impl Library {
         store::if_present(store.remove(&path))?;
 
         let file = self.relocation.follow(slot, store.create(&path, header.file_bytes())?);
-        let disc = Disc::create(file, self.site.stamp(), header, self.site.counters.clone())?;
+        // First, since whoever finds a header in the file takes it for a disc that is there to stay.
         store::sync_name(store, &path)?;
+        let disc = Disc::create(file, self.site.stamp(), header, self.site.counters.clone())?;
         for kind in [FlawKind::Corrupt, FlawKind::Unreadable] {
             self.faults().mend(kind, (self.id, slot), &(Row(0)..Row(geometry.rows)));
         }

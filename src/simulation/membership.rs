@@ -96,7 +96,7 @@ fn an_older_copy_written_over_an_open_disc_is_never_read() {
             }
             rig.put(8192..40_960, 2);
             file.write_at(0, &old).unwrap();
-            std::thread::sleep(std::time::Duration::from_millis(2));
+
             rig.expect(8192..40_960, 2);
             rig.settle();
             rig.array().scrub(&mut |_| true).unwrap();

@@ -8,6 +8,7 @@ mod membership;
 mod model;
 mod oracle;
 mod paper;
+mod patience;
 mod power;
 mod rig;
 mod shingled;

@@ -140,8 +140,8 @@ pub fn replace<T: Kind + Clone>(
             Ok(_) | Err(TwinError::Seal(_)) => store.remove(path)?,
         }
     }
-    let written =
-        Twin::blank(0..file_bytes).write(&*store.create(path, file_bytes)?, stamp, body)?;
+    let file = store.create(path, file_bytes)?;
+    // First, since a file that can be read is written in place from then on.
     sync_name(store, path)?;
-    Ok(written)
+    Twin::blank(0..file_bytes).write(&*file, stamp, body)
 }

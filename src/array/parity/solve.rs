@@ -168,6 +168,7 @@ impl Code {
     ///
     /// If a block is damaged while a disc is away, the row is not made whole, since the old parity
     /// may yet restore it. Each block then gets the tag that fits it as it is, or an unknown one.
+    /// `committed` says that every disc is known to have the write in its journal.
     pub fn untear(
         &self,
         format: &dyn TagFormat,
@@ -175,6 +176,7 @@ impl Code {
         new: &[Tag],
         row: &mut [Block],
         present: Libraries,
+        committed: bool,
     ) -> Libraries {
         let (old, found) = (tags.to_vec(), row.to_vec());
         let all = self.data | self.parity;
@@ -189,14 +191,19 @@ impl Code {
         let lost = self.data.filter(|at| !mixes[at.index()].is_known());
         let is_damaged = !(lost & present).is_empty();
 
-        // In format 1 a block may pass for another version, so parity is used only against damage.
+        // In format 1 a block may pass for another version, so parity is used only where it must be:
+        // against damage, and for a missing disc that may have no record to settle its block by.
         let checksum =
             |tag: &Tag| if tag.is_written() { tag.checksum } else { format.checksum(&ZERO_BLOCK) };
-        let is_ambiguous =
-            |at: usize| !format.tells_versions_apart() && checksum(&old[at]) == checksum(&new[at]);
-        for version in
-            [new, &old].into_iter().filter(|_| format.tells_versions_apart() || is_damaged)
-        {
+        let is_ambiguous = |at: usize| {
+            !format.tells_versions_apart() && committed && checksum(&old[at]) == checksum(&new[at])
+        };
+        let versions: &[&[Tag]] = match format.tells_versions_apart() || is_damaged {
+            true => &[new, &old],
+            false if !committed && !lost.is_empty() => &[&old],
+            false => &[],
+        };
+        for version in versions {
             let holds = |at: usize| format.covers(&version[at], &found[at]) && !is_ambiguous(at);
             let believed = present.filter(|at| holds(at.index()));
             tags.copy_from_slice(version);

@@ -135,7 +135,7 @@ fn a_torn_row_keeps_its_sectors_but_not_its_damage() {
     torn.row[2][7] = 99;
     let mixed = torn.row[1];
     assert_eq!(
-        code.untear(FORMAT, &mut torn.tags, &new.tags, &mut torn.row, set(&[0, 1, 2, 3])),
+        code.untear(FORMAT, &mut torn.tags, &new.tags, &mut torn.row, set(&[0, 1, 2, 3]), true),
         set(&[2])
     );
     assert!(torn.row[..2] == [new.row[0], mixed]);

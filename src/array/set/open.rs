@@ -40,7 +40,9 @@ impl Gathered {
             .collect();
         let mut set = OpenSet::new(rack, view, self.generation, headers, debts);
         self.journals.retain(|library, _| self.current.contains(*library));
-        if !set.recover(&self.journals)? && !newly_stale.is_empty() {
+        // A checkpoint that was cut short is finished, or losing a disc could bring its journal back.
+        let unfinished = self.current.iter().any(|library| set.headers[&library] < self.generation);
+        if !set.recover(&self.journals)? && (unfinished || !newly_stale.is_empty()) {
             set.begin()?;
         }
         late.into_iter().try_for_each(|(member, record)| set.readmit(visit, member, &record))?;

@@ -66,7 +66,7 @@ impl OpenSet {
             let intents = last.entries.iter().filter(|entry| entry.method == Method::Intent);
             for rows in runs::of(intents.map(|entry| entry.row)) {
                 for rows in cut(rows.start.0..rows.end.0, super::sheet_rows(&self.rack.geometry)) {
-                    self.untear(journals, last.sequence, Row(rows.start)..Row(rows.end))?;
+                    self.untear(journals, last.sequence, Row(rows.start)..Row(rows.end), marked)?;
                 }
             }
         }
@@ -104,6 +104,7 @@ impl OpenSet {
         journals: &Journals,
         sequence: Sequence,
         rows: Range<Row>,
+        marked: bool,
     ) -> Result<(), Halt> {
         let (rack, view) = (&*self.rack, &self.view);
         let (all, modes) = (rack.geometry.libraries(), *rack.modes.read());
@@ -126,7 +127,8 @@ impl OpenSet {
             let new: Vec<_> =
                 all.iter().map(|at| intended(at, row).unwrap_or(Tag::UNKNOWN)).collect();
             let unread = all.filter(|at| tags[at.index()].state == State::Unread);
-            let lost = rack.code.untear(view.tag_format(row), tags, &new, blocks, view.current);
+            let lost =
+                rack.code.untear(view.tag_format(row), tags, &new, blocks, view.current, marked);
             let is_settled = lost.is_empty() && tags.iter().all(Tag::is_known);
             if let Some(library) = unread.iter().next().filter(|_| !is_settled) {
                 return Err(self

@@ -79,6 +79,9 @@ pub struct Shingled {
     this: Weak<Self>,
     parts: Arc<Parts>,
     log: Mutex<Option<Log>>,
+    /// A replay that readers have been shown, and that is still to be made good on the discs. Reading
+    /// the log again could end it elsewhere.
+    unhealed: Mutex<Option<Replay>>,
     usage: Mutex<Option<Usage>>,
     idle_tends: AtomicU32,
     /// Whether the last write failed because of snapshots.
@@ -102,6 +105,7 @@ impl Shingled {
             this: this.clone(),
             parts: Arc::new(Parts::new(array, shape, receipt, Map::default())),
             log: Mutex::default(),
+            unhealed: Mutex::default(),
             usage: Mutex::default(),
             idle_tends: 0.into(),
             pinned: false.into(),
@@ -134,10 +138,14 @@ impl Shingled {
     }
 
     fn recover(&self) -> Result<Log> {
-        let replay = Replay::read(&self.parts)?;
+        let mut unhealed = self.unhealed.lock();
+        let replay = unhealed.take().map_or_else(|| Replay::read(&self.parts), Ok)?;
         let log = replay.apply(&self.parts);
         self.publish(&log);
-        replay.heal(&log)?;
+        if let Err(error) = replay.heal(&log) {
+            *unhealed = Some(replay);
+            return Err(error);
+        }
         self.parts.array.settle_appends();
         Ok(log)
     }

@@ -32,7 +32,10 @@ impl History {
         }
         self.rig.power.cancel_scheduled();
         self.rig.array().poll_now();
-        self.persist(|it| it.rig.stack().layout.start()).map_err(text)?;
+        self.persist(|it| {
+            it.rig.stack().layout.start().and_then(|()| it.rig.stack().layout.tend())
+        })
+        .map_err(text)?;
         if !self.behind.is_empty() && self.away.is_empty() {
             self.persist(|it| it.rig.array().scrub(&mut |_| true)).map_err(text)?;
         }

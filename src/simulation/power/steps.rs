@@ -72,9 +72,8 @@ impl History {
     }
 
     pub fn content(&mut self) -> Content {
-        // Format 1 cannot tell such data from an older version that a disk has kept in its place.
-        let lacks_hashes = self.has(Hazard::WriteBack) && self.rig.stack().format() == Format::V1;
-        let self_summed = self.has(Hazard::Sums) && !lacks_hashes;
+        // That is what format 1 lacks: it cannot tell such data from a torn or older version.
+        let self_summed = self.has(Hazard::Sums) && self.rig.stack().format() > Format::V1;
         self.last_version += 1;
         Content::choose(&mut self.random, self.last_version, self_summed)
     }

@@ -2,12 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use fastrand::Rng;
 use rustix::io::Errno;
 
 use super::{Call, State, SyncKind, VolatileStore};
+use crate::model::runs;
 use crate::store::Store;
 
 const PAGE_SECTORS: u64 = 8;
@@ -34,11 +37,46 @@ pub struct Faults {
     /// The failed write-backs that no sync has reported yet.
     unreported: BTreeMap<PathBuf, Errno>,
     met: u64,
+    /// Bytes of a file that cannot be read.
+    bad_sector: Option<(PathBuf, Range<u64>)>,
+    /// Calls under this path wait. With whether one has come.
+    stalled: Option<(PathBuf, bool)>,
+}
+
+/// Dropping it lets the calls go on.
+pub struct Stall<'a>(&'a VolatileStore);
+
+impl Stall<'_> {
+    pub fn await_call(&self) {
+        let is_waiting = || matches!(self.0.0.state.lock().faults.stalled, Some((_, true)));
+        let came = (0..60_000).any(|_| {
+            is_waiting() || {
+                std::thread::sleep(Duration::from_millis(1));
+                false
+            }
+        });
+        assert!(came, "no call has come");
+    }
+}
+
+impl Drop for Stall<'_> {
+    fn drop(&mut self) {
+        self.0.0.state.lock().faults.stalled = None;
+    }
 }
 
 impl Faults {
     pub fn reboot(&mut self) {
         self.unreported.clear();
+    }
+
+    pub fn check_readable(&self, path: &Path, bytes: Range<u64>) -> io::Result<()> {
+        match &self.bad_sector {
+            Some((file, bad)) if file == path && runs::overlap(bad, &bytes).is_some() => {
+                Err(Errno::IO.into())
+            }
+            _ => Ok(()),
+        }
     }
 
     pub fn report_write_back(&mut self, path: &Path) -> io::Result<()> {
@@ -60,6 +98,10 @@ impl VolatileStore {
         self.0.state.lock().faults.failing = directory;
     }
 
+    pub fn fail_reads_of(&self, bytes: Option<(PathBuf, Range<u64>)>) {
+        self.0.state.lock().faults.bad_sector = bytes;
+    }
+
     pub fn omit_syncs(&self, kind: Option<SyncKind>) {
         self.0.state.lock().faults.omitted = kind;
     }
@@ -67,6 +109,22 @@ impl VolatileStore {
     /// Has a fault come under `directory` after so many calls there, in place of any that is due.
     pub fn schedule(&self, directory: PathBuf, after_calls: u64, fault: DiskFault) {
         self.0.state.lock().faults.scheduled = Some((directory, after_calls, fault));
+    }
+
+    /// Makes every call under `path` hang.
+    pub fn stall(&self, path: PathBuf) -> Stall<'_> {
+        self.0.state.lock().faults.stalled = Some((path, false));
+        Stall(self)
+    }
+
+    pub(super) fn wait_while_stalled(&self, path: &Path) {
+        loop {
+            match &mut self.0.state.lock().faults.stalled {
+                Some((under, came)) if path.starts_with(&under) => *came = true,
+                _ => return,
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
     }
 
     pub fn cancel_scheduled(&self) {

@@ -123,6 +123,8 @@ impl VolatileStore {
 
     /// Begins a call on `path`.
     fn powered(&self, path: &Path, call: Call) -> io::Result<MutexGuard<'_, State>> {
+        #[cfg(test)]
+        self.wait_while_stalled(path);
         let mut state = self.0.state.lock();
         if state.fuse == Some(0) {
             return Err(io::Error::other("the power is cut"));
@@ -319,7 +321,13 @@ impl File for VolatileFile {
         buffers: &mut [IoSliceMut<'_>],
         source: Source,
     ) -> io::Result<()> {
-        drop(self.store.powered(&self.path, Call::Read)?);
+        let state = self.store.powered(&self.path, Call::Read)?;
+        #[cfg(test)]
+        state.faults.check_readable(
+            &self.path,
+            offset..offset + buffers.iter().map(|it| it.len() as u64).sum::<u64>(),
+        )?;
+        drop(state);
         self.inner.read_once(offset, buffers, source)
     }
 

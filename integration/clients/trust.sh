@@ -1,0 +1,118 @@
+# shellcheck shell=bash disable=SC2154 # common.sh sets the variables
+# What only real filesystems and real devices can show.
+
+readonly FSX_VERSION=0.3.2
+
+# Sets $fsx to the File System eXerciser, which is built once.
+find_fsx() {
+    local root=${CARGO_TARGET_DIR:-$repository/target}/fsx-$FSX_VERSION
+    fsx=$root/bin/fsx
+    [[ -x $fsx ]] || cargo install --quiet --locked --debug --root "$root" "fsx@$FSX_VERSION"
+}
+
+# fsx_under_chaos [OPTION]...
+fsx_under_chaos() {
+    local seed=0 chaos forgetter
+    start_server "${SMALL_ARRAY[@]}" --set controller.buffer=1MiB "$@"
+    attach
+    format_and_mount ext4
+    railyard-fault array chaos --for 8s --seed 11 >chaos.log &
+    chaos=$!
+    # Otherwise fsx would read nothing but the filesystem's cache.
+    touch mnt/exercised
+    while kill -0 "$chaos" 2>/dev/null; do
+        dd of=mnt/exercised oflag=nocache conv=notrunc,fdatasync count=0 status=none
+    done &
+    forgetter=$!
+    while kill -0 "$chaos" 2>/dev/null; do
+        "$fsx" -f fsx.toml -N 2000 -S $((seed += 1)) -P . mnt/exercised >fsx.log
+    done
+    wait "$chaos"
+    wait "$forgetter"
+    umount mnt
+    status_is '.counters.host_bytes_read > 1e7'
+    check_filesystem ext4
+    detach
+    railyard scrub array
+    stop_server
+    rm -r array
+}
+
+case_fsx() {
+    find_fsx
+    cat >fsx.toml <<-END
+		flen = 4194304
+		[weights]
+		fsync = 5
+		punch_hole = 2
+	END
+    fsx_under_chaos "$@"
+    fsx_under_chaos --set array.layout=shingled "$@"
+    fsx_under_chaos --set staging.size=1MiB "$@"
+    fsx_under_chaos --set array.layout=worm --set disc.size=2GB --set staging.size=4MiB \
+        --set worm.bucket=1MiB "$@"
+}
+
+# ext4 is made on an array in format 1, which is upgraded while files are being copied to it.
+case_upgrade() {
+    local layout copier
+    make_tree
+    for layout in direct direct-staged shingled worm; do
+        tar -xf "$repository/integration/golden/format-1/$layout-killed.tar.gz"
+        start_server
+        attach
+        format_and_mount ext4
+        cp -r tree mnt/before
+        sync --file-system mnt
+        status_is '.format == 1'
+        { cp -r tree mnt/during && sync --file-system mnt; } &
+        copier=$!
+        railyard upgrade array
+        wait "$copier"
+        umount mnt
+        detach
+
+        restart_server
+        status_is '.format == 2'
+        railyard scrub array
+        railyard-fault array kill library 0
+        attach
+        check_filesystem ext4
+        mount_drive ro
+        diff -r tree mnt/before
+        diff -r tree mnt/during
+        umount mnt
+        detach
+        stop_server
+        rm -r array
+    done
+}
+
+# The array lies on a filesystem of its own, whose device rots under the host's cache.
+case_scrub_reads_device() {
+    local layout offset
+    mkdir mnt
+    for layout in direct shingled worm; do
+        truncate -s 200M image
+        mkfs.ext4 -q -F image
+        mount -o loop image mnt
+        ln -s mnt/array array
+        railyard init mnt/array "${SMALL_ARRAY[@]}" --set "array.layout=$layout" "$@"
+        start_server
+        { head -c 1M /dev/urandom && echo "the $layout needle" && head -c 1M /dev/urandom; } >data
+        nbdcopy --flush data "$uri"
+        railyard migrate array
+        restart_server
+        qemu-io -f raw -c 'read 0 2M' "$uri"
+        sync --file-system mnt
+        grep -abo "the $layout needle" image | cut -d: -f1 >offsets
+        while read -r offset; do
+            printf rot | dd of=image bs=1 seek="$offset" conv=notrunc status=none
+        done <offsets
+        railyard scrub array --json | jq -e '.blocks_repaired >= 1'
+        railyard scrub array --json | jq -e '.blocks_repaired == 0'
+        stop_server
+        umount mnt
+        rm array image
+    done
+}
