@@ -6,6 +6,8 @@
 //!   first, one at a time.
 //! - A block stays here, and is read from here, until its commit has succeeded. So a failed sync
 //!   loses nothing, and no flush succeeds until the blocks have been written again.
+//! - Blocks that fail for a reason of their own, such as an offline set, are stranded: they stay,
+//!   but their generation leaves, so that other writes go on.
 //! - While a block is being discarded, or its old content fetched for a partial write, no other
 //!   change touches it.
 
@@ -16,6 +18,7 @@ use std::sync::Arc;
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 
 use super::generation::Generation;
+use super::stranded::{Stranded, commit_most};
 use crate::model::address::{Block, SECTOR_BYTES, VolumeBlock, ZERO_BLOCK};
 use crate::model::runs;
 use crate::volume::{Error, Layout, Result, Wait};
@@ -24,6 +27,8 @@ use crate::volume::{Error, Layout, Result, Wait};
 const GENERATIONS: usize = 4;
 /// Larger batches gain nothing, and make a flush wait longer.
 const MAX_GENERATION_BLOCKS: usize = 16 << 10;
+
+const ALL: Range<VolumeBlock> = VolumeBlock(0)..VolumeBlock(u64::MAX);
 
 pub struct Buffer {
     layout: Arc<dyn Layout>,
@@ -41,6 +46,7 @@ struct State {
     active: Generation,
     sealed: VecDeque<Arc<RwLock<Generation>>>,
     spare: Vec<Generation>,
+    stranded: Stranded,
     /// How many generations have left the buffer.
     committed: u64,
     fetching: Vec<VolumeBlock>,
@@ -56,11 +62,13 @@ impl State {
         let mut copy = |generation: &Generation| {
             generation.get(at).map(|block| out.copy_from_slice(block)).is_some()
         };
-        copy(&self.active) || self.sealed.iter().rev().any(|generation| copy(&generation.read()))
+        copy(&self.active)
+            || self.sealed.iter().rev().any(|generation| copy(&generation.read()))
+            || self.stranded.get(at).map(|block| out.copy_from_slice(block)).is_some()
     }
 
     fn is_empty(&self) -> bool {
-        self.active.is_empty() && self.sealed.is_empty()
+        self.active.is_empty() && self.sealed.is_empty() && self.stranded.is_empty()
     }
 }
 
@@ -73,6 +81,7 @@ impl Buffer {
             active: Generation::new(generation_blocks),
             sealed: VecDeque::new(),
             spare: Vec::new(),
+            stranded: Stranded::default(),
             committed: 0,
             fetching: Vec::new(),
             discarding: None,
@@ -94,11 +103,12 @@ impl Buffer {
     pub fn load(&self) -> (u64, u64) {
         let state = self.state.lock();
         let sealed = state.sealed.iter().map(|generation| generation.read().len());
-        ((state.active.len() + sealed.sum::<usize>()) as u64, state.writes)
+        ((state.active.len() + state.stranded.len() + sealed.sum::<usize>()) as u64, state.writes)
     }
 
     pub fn failure(&self) -> Option<Error> {
-        self.state.lock().failure.clone()
+        let state = self.state.lock();
+        state.failure.clone().or_else(|| state.stranded.failure(&ALL))
     }
 
     pub fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
@@ -221,11 +231,26 @@ impl Buffer {
     /// Commits everything that has been written so far. Flushes that come while another is under
     /// way share the next commit.
     pub fn flush(&self) -> Result<()> {
+        self.flush_range(&ALL)
+    }
+
+    /// The same, but it fails for stranded blocks only if they are among `blocks`.
+    pub fn flush_range(&self, blocks: &Range<VolumeBlock>) -> Result<()> {
         let state = self.state.lock();
         let target =
             state.committed + state.sealed.len() as u64 + u64::from(!state.active.is_empty());
         drop(state);
-        self.commit_until(target)
+        self.commit_until(target)?;
+        if self.state.lock().stranded.failure(blocks).is_none() {
+            return Ok(());
+        }
+        let _turn = self.turn.lock();
+        let copies = self.state.lock().stranded.copies();
+        let copies: Vec<_> = copies.iter().map(|(at, block)| (*at, &**block)).collect();
+        let left = commit_most(&*self.layout, &copies)?;
+        let stranded = &mut self.state.lock().stranded;
+        stranded.update(&copies, left);
+        stranded.failure(blocks).map_or(Ok(()), Err)
     }
 
     /// Commits the generations that have filled up, and says whether there were any.
@@ -253,14 +278,7 @@ impl Buffer {
                 self.seal(&mut state);
             }
             let oldest = state.sealed[0].clone();
-            let result = MutexGuard::unlocked(&mut state, || {
-                let generation = oldest.read();
-                if generation.is_empty() {
-                    Ok(())
-                } else {
-                    self.layout.commit(&generation.in_order())
-                }
-            });
+            let result = MutexGuard::unlocked(&mut state, || self.commit(&oldest.read()));
             state.failure = result.clone().err();
             result?;
             state.sealed.pop_front();
@@ -278,6 +296,24 @@ impl Buffer {
         Ok(())
     }
 
+    /// The caller holds the turn.
+    fn commit(&self, generation: &Generation) -> Result<()> {
+        let blocks = generation.in_order();
+        let (left, cause) = commit_most(&*self.layout, &blocks)?;
+        let stranded = &mut self.state.lock().stranded;
+        match cause {
+            Some(cause)
+                if stranded.len() + left.len() > self.generations * self.generation_blocks =>
+            {
+                Err(cause)
+            }
+            cause => {
+                stranded.update(&blocks, (left, cause));
+                Ok(())
+            }
+        }
+    }
+
     /// Turns blocks into a hole, here and on the discs.
     pub fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
         // Fetches end first, or one could bring back bytes from before the hole.
@@ -293,6 +329,7 @@ impl Buffer {
         let mut state = self.state.lock();
         if result.is_ok() {
             state.active.discard(&blocks);
+            state.stranded.discard(&blocks);
             state.sealed.iter().for_each(|generation| generation.write().discard(&blocks));
         }
         state.discarding = None;
@@ -311,11 +348,11 @@ impl Buffer {
     pub fn within(&self, blocks: &Range<VolumeBlock>) -> Vec<Range<VolumeBlock>> {
         let state = self.state.lock();
         let sealed = state.sealed.iter().flat_map(|generation| generation.read().within(blocks));
-        runs::of(sealed.chain(state.active.within(blocks)))
+        runs::of(sealed.chain(state.active.within(blocks)).chain(state.stranded.within(blocks)))
     }
 
     /// After a failed flush, as the server stops: commits whatever can be, past what cannot.
-    pub fn salvage(&self) {
+    pub fn commit_what_can_be(&self) {
         let _turn = self.turn.lock();
         let state = self.state.lock();
         for generation in &state.sealed {

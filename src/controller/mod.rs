@@ -3,6 +3,7 @@
 mod buffer;
 mod bus;
 mod generation;
+mod stranded;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -193,7 +194,11 @@ impl Volume for Controller {
     }
 
     fn flush(&self) -> Result<()> {
-        self.buffer.flush()?;
+        self.flush_range(0..self.size())
+    }
+
+    fn flush_range(&self, bytes: Range<u64>) -> Result<()> {
+        self.buffer.flush_range(&blocks_of(&bytes))?;
         if self.setup.clock.is_on() {
             self.layout.await_recording();
             self.bus.drain();

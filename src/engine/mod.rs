@@ -201,9 +201,13 @@ impl Exports for Engine {
         [String::new()].into_iter().chain(names).collect()
     }
 
-    fn open(&self, name: &str) -> Option<Arc<dyn Volume>> {
+    fn canonical_name<'a>(&self, name: &'a str) -> &'a str {
         // /etc/nbdtab cannot hold an empty name, and nbd-client sends the quotes as they stand.
-        if matches!(name, "" | r#""""#) {
+        if name == r#""""# { "" } else { name }
+    }
+
+    fn open(&self, name: &str) -> Option<Arc<dyn Volume>> {
+        if self.canonical_name(name).is_empty() {
             return Some(self.stack.controller.clone());
         }
         let layout = self.stack.layout.snapshots()?.open(&name.to_owned().try_into().ok()?)?;

@@ -124,7 +124,8 @@ impl Stack {
     /// Puts everything on the discs. It fails only if answered writes could not be kept: whatever
     /// else is left undone, the next start recovers.
     pub fn close(&self) -> volume::Result<()> {
-        let flushed = self.controller.flush().inspect_err(|_| self.controller.buffer.salvage());
+        let flushed =
+            self.controller.flush().inspect_err(|_| self.controller.buffer.commit_what_can_be());
         if let Err(error) = self.layout.close().and(self.array.close()) {
             tracing::warn!("the next start will recover the array, which was not closed: {error}");
         }

@@ -6,9 +6,11 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::JoinSet;
+use tokio::time::timeout;
 
 use super::deferred::{Client, Unwritten};
 use super::failure::Failure;
@@ -18,7 +20,7 @@ use super::memory::{Account, bytes_of, first_piece};
 use super::outbox::{BATCH_BYTES, Batch, Outbox};
 use super::reply::{DATA_HEADER_BYTES, Framing, STATUS_BYTES};
 use super::request::{Command, HEADER_BYTES, Request};
-use super::server::Shared;
+use super::server::{Phase, Shared};
 use crate::volume::{self, Error, Wait};
 
 /// The most deferred requests of one connection. Past it, the socket is left unread.
@@ -26,8 +28,11 @@ pub const MAX_DEFERRED: usize = 128;
 /// How many of them need no share of the server's allowance, which other clients may have used up.
 pub const OWN_DEFERRED: usize = 4;
 
-/// Serves a client until it leaves or `stopping` changes, and finishes what is then under way.
-pub async fn transmit(admitted: Admitted, shared: Arc<Shared>, stopping: watch::Receiver<()>) {
+/// How long a stop waits for a client that was busy to take its last replies and hang up.
+const LINGER_TIME: Duration = Duration::from_secs(3);
+
+/// Serves a client until it leaves or the server closes, and finishes what is then under way.
+pub async fn transmit(admitted: Admitted, shared: Arc<Shared>, busy: mpsc::Sender<()>) {
     let Admitted { socket, export, place } = admitted;
     let client = Arc::new(Client {
         peer: socket.peer,
@@ -40,17 +45,25 @@ pub async fn transmit(admitted: Admitted, shared: Arc<Shared>, stopping: watch::
         inbox: Inbox::new(socket.reader),
         batch: Batch::new(&client.shared.pool),
         deferred: JoinSet::new(),
-        stopping,
+        phase: client.shared.phase.subscribe(),
+        busy: Some(busy),
+        busy_at_stop: false,
         client: client.clone(),
     };
+    client.shared.exports.note_client(&client.peer, true);
     let ended = connection.serve().await;
     if let Err(cause) = ended.and(connection.send_batch().await) {
         client.shared.observer.dropped(&client.peer, &cause);
     }
     while connection.deferred.join_next().await.is_some() {}
     // A client that sees the close may reconnect at once.
-    drop(place);
+    drop((place, connection.busy.take()));
+    client.shared.exports.note_client(&client.peer, false);
     client.outbox.turn().await.close().await;
+    if connection.busy_at_stop {
+        // TCP answers a request to a closed socket with a reset, which drops the replies on their way.
+        let _ = timeout(LINGER_TIME, connection.inbox.discard(usize::MAX)).await;
+    }
 }
 
 struct Connection {
@@ -58,13 +71,20 @@ struct Connection {
     inbox: Inbox,
     batch: Batch,
     deferred: JoinSet<()>,
-    stopping: watch::Receiver<()>,
+    phase: watch::Receiver<Phase>,
+    /// Dropped once the server is stopping and nothing is under way here.
+    busy: Option<mpsc::Sender<()>>,
+    busy_at_stop: bool,
 }
 
 impl Connection {
     async fn serve(&mut self) -> io::Result<()> {
         while let Some(request) = self.next_request().await? {
-            match (request.command, request.check(&self.client.export)) {
+            let checked = match self.client.shared.is_stopping() {
+                true => Err(Error::Stopping.into()),
+                false => request.check(&self.client.export),
+            };
+            match (request.command, checked) {
                 (Command::Disconnect, _) => {
                     self.client.record(&request, &Ok(()));
                     break;
@@ -89,9 +109,21 @@ impl Connection {
     async fn next_request(&mut self) -> io::Result<Option<Request>> {
         if !self.inbox.holds(HEADER_BYTES) {
             self.send_batch().await?;
+            self.busy_at_stop |= self.client.shared.is_stopping();
+        }
+        while !self.inbox.holds(HEADER_BYTES) {
+            let phase = *self.phase.borrow_and_update();
+            let finishing = phase > Phase::Serving && !self.deferred.is_empty();
+            self.busy_at_stop |= finishing;
+            match phase {
+                Phase::Closing => return Ok(None),
+                Phase::Stopping if !finishing => self.busy = None,
+                Phase::Serving | Phase::Stopping => {}
+            }
             tokio::select! {
                 biased;
-                _ = self.stopping.changed() => return Ok(None),
+                _ = self.phase.changed() => {}
+                _ = self.deferred.join_next(), if finishing => {}
                 () = self.client.outbox.closed() => return Ok(None),
                 filled = self.inbox.fill(HEADER_BYTES) => filled?,
             }

@@ -94,7 +94,7 @@ impl Client {
         mut outcome: volume::Result<()>,
     ) -> io::Result<()> {
         if outcome.is_ok() && self.must_flush(&request) {
-            outcome = self.call(|volume| volume.flush()).await;
+            outcome = self.call(move |volume| volume.flush_range(request.range())).await;
         }
         self.answer(request, outcome).await
     }
@@ -130,22 +130,40 @@ impl Client {
         self.outbox.check()?;
         if fits {
             turn.send(replies.bytes()).await?;
-        } else {
-            rest = request.range();
+            self.record(&request, &Ok(()));
+            return Ok(());
         }
+        let (mut rest, mut outcome) = (request.range(), Ok(()));
         while !rest.is_empty() {
-            replies = match self.read_piece(replies, request, &mut rest).await {
-                Ok(replies) => replies,
-                Err(error) => {
-                    self.record(&request, &Err(error.into()));
-                    turn.close().await;
-                    return Err(violation("a read failed after its reply had begun"));
+            replies.clear();
+            if outcome.is_ok() {
+                let piece = first_piece(&rest, replies.room() - DATA_HEADER_BYTES);
+                (replies, outcome) = self.fill(replies, request, piece.clone()).await?;
+                match outcome {
+                    Ok(()) => rest.start = piece.end,
+                    // Nothing has been promised yet.
+                    Err(_) if rest == request.range() => break,
+                    Err(_) if self.export.structured => {}
+                    Err(error) => {
+                        self.record(&request, &Err(error.into()));
+                        turn.close().await;
+                        return Err(violation("a read failed after its reply had begun"));
+                    }
                 }
-            };
+            } else {
+                rest.start += replies.pad(bytes_of(&rest)) as u64;
+            }
             turn.send(replies.bytes()).await?;
         }
-        self.record(&request, &Ok(()));
-        Ok(())
+        let outcome = outcome.map_err(Failure::from);
+        self.record(&request, &outcome);
+        replies.clear();
+        match outcome {
+            Ok(()) if self.export.structured => replies.end(&request),
+            Ok(()) => {}
+            Err(_) => replies.status(&request, self.export.structured, &outcome),
+        }
+        turn.send(replies.bytes()).await
     }
 
     /// Refills `replies` from the start of `rest`, and moves that on.
@@ -158,11 +176,23 @@ impl Client {
         replies.clear();
         let piece = first_piece(rest, replies.room() - DATA_HEADER_BYTES);
         rest.start = piece.end;
+        let (replies, outcome) = self.fill(replies, request, piece).await.map_err(Error::failed)?;
+        outcome.map(|()| replies)
+    }
+
+    /// Adds a piece of a read to `replies`, which come back even if that fails.
+    async fn fill(
+        &self,
+        mut replies: Replies,
+        request: Request,
+        piece: Range<u64>,
+    ) -> io::Result<(Replies, volume::Result<()>)> {
         let framing = Framing::of(&request, self.export.structured);
-        self.call(move |volume| {
-            replies.read(volume, &request, framing, piece, Wait::Yes).map(|()| replies)
-        })
-        .await
+        let read = self.call(move |volume| {
+            let outcome = replies.read(volume, &request, framing, piece, Wait::Yes);
+            Ok((replies, outcome))
+        });
+        read.await.map_err(io::Error::other)
     }
 
     async fn block_status(&self, request: Request) -> io::Result<()> {

@@ -150,6 +150,9 @@ impl Haggling<'_> {
                 return Err(Refusal(ERR_INVALID, "TLS is already on"));
             }
             option::STARTTLS => next = fields?.end().map(|()| Next::StartTls)?,
+            _ if self.shared.is_stopping() => {
+                return Err(Refusal(reply::ERR_SHUTDOWN, "the server is stopping"));
+            }
             _ if self.shared.tls.is_some() && !self.encrypted => {
                 return Err(Refusal(reply::ERR_TLS_REQD, "this server requires TLS"));
             }
@@ -201,7 +204,9 @@ impl Haggling<'_> {
         let sizes = [1, BLOCK_BYTES as u32, MAX_PAYLOAD_BYTES].map(u32::to_be_bytes);
         self.reply(reply::INFO, &[&info::BLOCK_SIZE.to_be_bytes(), sizes.as_flattened()]);
         if wants_name {
-            self.reply(reply::INFO, &[&info::NAME.to_be_bytes(), name]);
+            let name = String::from_utf8_lossy(name);
+            let name = self.shared.exports.canonical_name(&name);
+            self.reply(reply::INFO, &[&info::NAME.to_be_bytes(), name.as_bytes()]);
         }
         Ok(place.map_or(Next::Haggle, |place| Next::Transmit(export, place)))
     }

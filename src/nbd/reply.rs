@@ -76,6 +76,19 @@ impl Replies {
         }
     }
 
+    /// Ends a structured reply whose chunks have all been sent.
+    pub fn end(&mut self, request: &Request) {
+        self.chunk_header(request, chunk::NONE, true, 0);
+    }
+
+    /// Stands in for data that has been promised and cannot be read. Returns how many bytes it adds.
+    pub fn pad(&mut self, bytes: usize) -> usize {
+        let bytes = bytes.min(self.room());
+        self.buffer[self.filled..][..bytes].fill(0);
+        self.filled += bytes;
+        bytes
+    }
+
     /// Answers with as many of the extents as fit.
     pub fn extents(&mut self, request: &Request, extents: &[Extent]) {
         let extents = &extents[..extents.len().min((self.room() - DATA_HEADER_BYTES) / 8)];
@@ -113,7 +126,10 @@ impl Replies {
                 return Ok(());
             }
             _ if header_bytes == 0 => {}
-            Framing::OneChunk => self.data_header(request, request.range()),
+            // A chunk that is sent in pieces may yet have to be followed by an error.
+            Framing::OneChunk => {
+                self.data_header(request, request.range(), piece == request.range())
+            }
             Framing::Simple => self.simple_header(request, 0),
         }
         self.filled = data.end;
@@ -127,7 +143,11 @@ impl Replies {
             let Extent { bytes, stored } = first_run(offset, &self.buffer[data.clone()]);
             let run = data.start..data.start + bytes as usize;
             if stored {
-                self.data_header(request, offset..offset + bytes);
+                self.data_header(
+                    request,
+                    offset..offset + bytes,
+                    offset + bytes == request.range().end,
+                );
                 if self.filled != run.start {
                     self.buffer.copy_within(run.clone(), self.filled);
                 }
@@ -149,8 +169,7 @@ impl Replies {
         self.put(&request.cookie.to_be_bytes());
     }
 
-    fn data_header(&mut self, request: &Request, run: Range<u64>) {
-        let done = run.end == request.range().end;
+    fn data_header(&mut self, request: &Request, run: Range<u64>, done: bool) {
         self.chunk_header(request, chunk::OFFSET_DATA, done, 8 + bytes_of(&run));
         self.put(&run.start.to_be_bytes());
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until, timeout};
 
@@ -29,6 +29,8 @@ const SLOW_HANDSHAKE_TIME: Duration = Duration::from_secs(1);
 const ACCEPT_RETRY_TIME: Duration = Duration::from_millis(100);
 /// How long a stop waits for requests that are under way.
 const STOP_TIME: Duration = Duration::from_secs(10);
+/// How long a stop tells clients of itself, at least, before it closes their connections.
+const NOTICE_TIME: Duration = Duration::from_millis(500);
 const IDLE_TIME: Duration = Duration::from_secs(1);
 /// The deferred requests that connections share, beyond a few of their own. Each may take a thread.
 const SHARED_DEFERRED: usize = 384;
@@ -44,6 +46,21 @@ pub(super) struct Shared {
     pub deferrals: Arc<Semaphore>,
     pub pool: Arc<Pool>,
     pub observer: Observer,
+    pub phase: watch::Sender<Phase>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Phase {
+    Serving,
+    /// Requests under way are finished, and later ones refused.
+    Stopping,
+    Closing,
+}
+
+impl Shared {
+    pub fn is_stopping(&self) -> bool {
+        *self.phase.borrow() > Phase::Serving
+    }
 }
 
 /// Serves until `stop` is ready, then gives the requests under way a bounded time to finish.
@@ -62,12 +79,14 @@ pub async fn serve(
         deferrals: Arc::new(Semaphore::new(SHARED_DEFERRED)),
         pool: Arc::default(),
         observer: Observer::register(),
+        phase: watch::Sender::new(Phase::Serving),
     });
     let mut listeners = VecDeque::from(listeners);
     let mut accept_after = None;
     let mut lobby = Lobby::default();
     let mut connections = JoinSet::new();
-    let (stopping, _) = watch::channel(());
+    // Each connection holds a sender for as long as it may have requests under way.
+    let (busy, mut all_done) = mpsc::channel::<()>(1);
     let mut idle_check = interval(IDLE_TIME);
     idle_check.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut stop = pin!(stop);
@@ -78,8 +97,7 @@ pub async fn serve(
             Some(_) = connections.join_next() => {}
             Some(ended) = lobby.handshakes.join_next() => {
                 if let Ok(Some(admitted)) = ended {
-                    let stopping = stopping.subscribe();
-                    connections.spawn(connection::transmit(admitted, shared.clone(), stopping));
+                    connections.spawn(connection::transmit(admitted, shared.clone(), busy.clone()));
                 }
             }
             _ = idle_check.tick() => shared.pool.shrink_if_idle(),
@@ -98,9 +116,20 @@ pub async fn serve(
         shared.observer.connections.set(connections.len() as f64);
     }
 
-    drop((listeners, lobby, stopping));
-    if timeout(STOP_TIME, async { while connections.join_next().await.is_some() {} }).await.is_err()
-    {
+    drop((listeners, busy));
+    shared.phase.send_replace(Phase::Stopping);
+    let wind_down = async {
+        all_done.recv().await;
+        let all_left = async {
+            while connections.join_next().await.is_some() {}
+            while lobby.handshakes.join_next().await.is_some() {}
+        };
+        let _ = timeout(NOTICE_TIME, all_left).await;
+        drop(lobby);
+        shared.phase.send_replace(Phase::Closing);
+        while connections.join_next().await.is_some() {}
+    };
+    if timeout(STOP_TIME, wind_down).await.is_err() {
         tracing::warn!("closing {} connections with requests unanswered", connections.len());
         connections.shutdown().await;
     }

@@ -6,8 +6,10 @@ use std::sync::Arc;
 
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
-use tokio_rustls::rustls::pki_types::PrivateKeyDer;
 use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
+use tokio_rustls::rustls::pki_types::{
+    CertificateDer, CertificateRevocationListDer, PrivateKeyDer,
+};
 use tokio_rustls::rustls::server::danger::ClientCertVerifier;
 use tokio_rustls::rustls::server::{VerifierBuilderError, WebPkiClientVerifier};
 use tokio_rustls::rustls::{self, RootCertStore, ServerConfig};
@@ -20,6 +22,16 @@ const AUTHORITY: &str = "ca-cert.pem";
 const REVOCATIONS: &str = "ca-crl.pem";
 /// One record. The default of four would count for much over all connections.
 const SEND_BUFFER_BYTES: usize = 16 << 10;
+
+/// The DER tags of the version fields, and the name of the curve P-521.
+const CERTIFICATE_VERSION: u8 = 0xa0;
+const LIST_VERSION: u8 = 0x02;
+const P521_OID: [u8; 7] = [0x06, 0x05, 0x2b, 0x81, 0x04, 0x00, 0x23];
+
+const OLD_CERTIFICATE: &str = "it is an X.509 version 1 certificate. Issue it again as version 3, by giving it an extension such as subjectAltName";
+const OLD_LIST: &str = "it has a version 1 revocation list. Issue it again as version 2: with OpenSSL, set `crlnumber` in the authority's configuration";
+const P521: &str =
+    "its key is on the curve P-521, which is not supported. Use P-256, P-384, Ed25519 or RSA";
 
 #[derive(Debug, thiserror::Error)]
 pub enum TlsError {
@@ -35,6 +47,9 @@ pub enum TlsError {
     )]
     Identity { directory: PathBuf, cause: rustls::Error },
 
+    #[error("cannot use {path}: {what}")]
+    Unsupported { path: PathBuf, what: &'static str },
+
     #[error(
         "cannot check clients with {AUTHORITY} and {REVOCATIONS} in {directory}: {cause}. \
          Replace the file, or turn tls.verify_peer off"
@@ -47,7 +62,14 @@ pub struct Tls(TlsAcceptor);
 
 impl Tls {
     pub fn load(certificates: &Path, verify_peer: bool) -> Result<Tls, TlsError> {
-        let chain = read_pem(certificates.join(CERTIFICATE))?;
+        let chain: Vec<CertificateDer> = read_pem(certificates.join(CERTIFICATE))?;
+        let own = &chain[0];
+        refuse(
+            certificates.join(CERTIFICATE),
+            (!has_version(own, CERTIFICATE_VERSION))
+                .then_some(OLD_CERTIFICATE)
+                .or(uses_p521(own).then_some(P521)),
+        )?;
         let key = read_pem::<PrivateKeyDer>(certificates.join(KEY))?.swap_remove(0);
         let provider = cryptography();
         let verifier = match verify_peer {
@@ -67,7 +89,7 @@ impl Tls {
 
     pub(super) async fn accept(&self, socket: Socket) -> io::Result<Socket> {
         let plain = tokio::io::join(socket.reader, socket.writer);
-        let mut stream = self.0.accept(plain).await?;
+        let mut stream = self.0.accept(plain).await.map_err(explain)?;
         stream.get_mut().1.set_buffer_limit(Some(SEND_BUFFER_BYTES));
         let (reader, writer) = tokio::io::split(stream);
         Ok(Socket { reader: Box::new(reader), writer: Box::new(writer), peer: socket.peer })
@@ -84,8 +106,11 @@ fn client_verifier(
     provider: Arc<CryptoProvider>,
 ) -> Result<Arc<dyn ClientCertVerifier>, TlsError> {
     let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(read_pem(directory.join(AUTHORITY))?);
-    let revocations = match read_pem(directory.join(REVOCATIONS)) {
+    let authorities: Vec<CertificateDer> = read_pem(directory.join(AUTHORITY))?;
+    refuse(directory.join(AUTHORITY), authorities.iter().all(|it| uses_p521(it)).then_some(P521))?;
+    roots.add_parsable_certificates(authorities);
+    let revocations: Vec<CertificateRevocationListDer> = match read_pem(directory.join(REVOCATIONS))
+    {
         Err(TlsError::File { cause: pem::Error::Io(cause), .. })
             if cause.kind() == io::ErrorKind::NotFound =>
         {
@@ -93,10 +118,49 @@ fn client_verifier(
         }
         other => other?,
     };
+    let is_old = revocations.iter().any(|list| !has_version(list, LIST_VERSION));
+    refuse(directory.join(REVOCATIONS), is_old.then_some(OLD_LIST))?;
     WebPkiClientVerifier::builder_with_provider(roots.into(), provider)
         .with_crls(revocations)
+        // As in nbdkit and qemu, an authority with no list has revoked nothing.
+        .allow_unknown_revocation_status()
         .build()
         .map_err(|cause| TlsError::Authority { directory: directory.into(), cause })
+}
+
+fn refuse(path: PathBuf, what: Option<&'static str>) -> Result<(), TlsError> {
+    what.map_or(Ok(()), |what| Err(TlsError::Unsupported { path, what }))
+}
+
+/// Whether the signed part of a certificate or a list begins with a version, as all but the first do.
+fn has_version(mut der: &[u8], tag: u8) -> bool {
+    // It is a sequence within a sequence.
+    for _ in 0..2 {
+        let length_bytes =
+            der.get(1).map_or(0, |first| if first & 0x80 == 0 { 0 } else { first & 0x7f });
+        der = der.get(2 + usize::from(length_bytes)..).unwrap_or_default();
+    }
+    // What is no DER at all is left for rustls to refuse.
+    der.first().is_none_or(|first| *first == tag || ![0x02, 0x30].contains(first))
+}
+
+fn uses_p521(der: &[u8]) -> bool {
+    der.windows(P521_OID.len()).any(|window| window == P521_OID)
+}
+
+/// Adds what a client's certificate most likely has wrong, where rustls gives only a code.
+fn explain(error: io::Error) -> io::Error {
+    let text = error.to_string();
+    let hint = match () {
+        () if text.contains("UnsupportedCertVersion") => OLD_CERTIFICATE,
+        () if text.contains("UnsupportedSignatureAlgorithm")
+            || text.contains("no certificates") =>
+        {
+            "a certificate is required, and neither its key nor its authority's may be on the curve P-521"
+        }
+        () => return error,
+    };
+    io::Error::new(error.kind(), format!("the client's certificate is refused ({text}): {hint}"))
 }
 
 /// Every item of one kind in a PEM file, and at least one.

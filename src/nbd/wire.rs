@@ -64,6 +64,7 @@ pub mod option_reply {
     pub const ERR_INVALID: u32 = ERROR + 3;
     pub const ERR_TLS_REQD: u32 = ERROR + 5;
     pub const ERR_UNKNOWN: u32 = ERROR + 6;
+    pub const ERR_SHUTDOWN: u32 = ERROR + 7;
     pub const ERR_TOO_BIG: u32 = ERROR + 9;
 }
 
@@ -82,6 +83,7 @@ pub mod command_flag {
 }
 
 pub mod chunk {
+    pub const NONE: u16 = 0;
     pub const FLAG_DONE: u16 = 1 << 0;
 
     pub const OFFSET_DATA: u16 = 1;

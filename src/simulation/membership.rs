@@ -337,6 +337,30 @@ fn a_dead_set_keeps_no_other_from_being_written_or_rebuilt() {
 }
 
 #[test]
+fn a_buffered_block_for_a_dead_set_holds_up_no_other_write() {
+    let rig = Rig::new("");
+    let (volume, second) = (rig.volume(), bytes_in(rig.array().geometry().set_blocks()));
+    let write = |bytes: std::ops::Range<u64>, version| {
+        volume.write(bytes.start, &super::rig::pattern(bytes, version), Wait::Yes)
+    };
+    rig.put(DATA, 1);
+    write(0..4096, 2).unwrap();
+    let discs = [0, 1].map(|library| Part::Disc(LibraryId(library), Slot(0)));
+    discs.iter().for_each(|disc| rig.kill(*disc));
+    assert!(volume.flush().is_err());
+
+    let elsewhere = second..second + (2 << 20);
+    write(elsewhere.clone(), 3).and_then(|()| volume.flush_range(elsewhere.clone())).unwrap();
+    assert!(volume.flush().is_err() && volume.flush_range(0..512).is_err());
+    rig.expect(0..4096, 2);
+    discs.iter().for_each(|disc| rig.repair(*disc));
+    volume.flush().unwrap();
+    assert_eq!(rig.stack().controller.buffer.load().0, 0);
+    rig.expect(0..4096, 2);
+    rig.expect(elsewhere, 3);
+}
+
+#[test]
 fn a_rebuild_resumes_where_it_was() {
     let mut rig = Rig::new("");
     rig.put(0..12 << 20, 1);

@@ -63,6 +63,11 @@ pub trait Volume: Send + Sync {
     /// Keeps every change that returned before this call, whichever client made it.
     fn flush(&self) -> Result<()>;
 
+    /// The same for the changes to `bytes` alone, as FUA asks. Other changes may fail to be kept.
+    fn flush_range(&self, _bytes: Range<u64>) -> Result<()> {
+        self.flush()
+    }
+
     /// Whether changes must be flushed before they are answered, as if each carried FUA.
     fn writes_through(&self) -> bool;
 
@@ -75,6 +80,14 @@ pub trait Exports: Send + Sync {
     fn names(&self) -> Vec<String>;
 
     fn open(&self, name: &str) -> Option<Arc<dyn Volume>>;
+
+    /// The name that `names` gives for a drive that may have others too.
+    fn canonical_name<'a>(&self, name: &'a str) -> &'a str {
+        name
+    }
+
+    /// Is told when a client begins to send requests, and with `false` when it has gone.
+    fn note_client(&self, _peer: &str, _connected: bool) {}
 }
 
 /// A placement of the drive's blocks. The caller keeps every block below `blocks`.

@@ -155,6 +155,10 @@ impl<S: Read + Write> Client<S> {
             let (length, next) = (self.number(4), reply.cookie + reply.data.len() as u64);
             reply.chunks += 1;
             match word as u16 {
+                0 => {
+                    assert_eq!(length, 0);
+                    reply.chunks -= 1;
+                }
                 1 => {
                     assert_eq!(self.number(8), next);
                     reply.data.extend(self.bytes(length - 8));

@@ -93,11 +93,14 @@ fn a_stop_finishes_the_requests_under_way() {
     busy.send_write(0, 0, b"kept");
     server.volume.await_waiting(1);
     server.begin_stop();
-    assert!(idle.is_closed() && silent.is_closed());
+    while idle.call(READ, 512, 1).error == 0 {}
+    assert_eq!(idle.write(0, 512, b"late"), ESHUTDOWN);
+    assert_eq!(silent.haggle(GO, &export("")).0, 1 << 31 | 7);
     assert!(UnixStream::connect(&server.path).is_err());
     server.volume.release();
     assert_eq!(busy.reply(0).error, 0);
-    assert!(busy.is_closed());
+    assert!(busy.is_closed() && idle.is_closed() && silent.is_closed());
+    drop((busy, idle));
     server.await_stop();
     assert_eq!(server.state().bytes[..4], *b"kept");
 }

@@ -216,6 +216,19 @@ fn a_simple_reply_that_fails_part_way_closes_the_connection() {
 }
 
 #[test]
+fn a_single_chunk_that_fails_part_way_is_padded_and_ends_with_an_error() {
+    let server = Server::start(32 * MIB);
+    let mut client = server.client(true);
+    client.send(&request(READ | DF, 0, 32 * MIB));
+    assert_eq!(client.bytes(28)[4..8], [0, 0, 0, 1], "a data chunk that is not the last");
+    server.state().failing = Some((u64::from(32 * MIB - 1), Error::Stopping));
+    client.bytes((32 * MIB).into());
+    assert_eq!(client.reply(0).error, ESHUTDOWN);
+    server.state().failing = None;
+    client.assert_works();
+}
+
+#[test]
 fn requests_that_wait_are_overtaken_and_finished_before_a_disconnect() {
     let server = Server::start(MIB);
     server.state().stuck = 8192..16384;

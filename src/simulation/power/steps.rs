@@ -23,15 +23,24 @@ impl History {
             27..30 => self.persist(|it| it.oracle.trim(&it.rig, sectors.clone())),
             30..34 => (0..self.random.u8(1..12)).try_for_each(|_| self.tend()),
             34 if sectors.start.is_multiple_of(3) => self.persist(|it| it.rig.migrate()),
-            34 => Ok(self.rig.array().poll()),
+            34 => {
+                self.rig.array().poll();
+                Ok(())
+            }
             35 => Ok(_ = self.lose_library(sectors.start.is_multiple_of(3))),
-            36 | 37 => Ok(self.return_libraries()),
+            36 | 37 => {
+                self.return_libraries();
+                Ok(())
+            }
             38 => self.repair_a_bad_sector(sectors.start),
             39 => self.settle(),
             40 => self.toggle_snapshot(),
             41..45 => self.persist(|it| it.oracle.read(&it.rig, sectors.clone())),
             45 => self.take_healthy_at_its_word(),
-            46..49 => Ok(self.schedule_disk_fault()),
+            46..49 => {
+                self.schedule_disk_fault();
+                Ok(())
+            }
             49 | 50 => self.upgrade_a_little(),
             _ => self.move_library(),
         };
@@ -278,7 +287,10 @@ impl History {
             written = self.write(sectors).and_then(|()| self.flush());
             written.is_ok()
         };
-        let moved = array.relocate(library, &new, &mut write, || Ok(committed = true));
+        let moved = array.relocate(library, &new, &mut write, || {
+            committed = true;
+            Ok(())
+        });
         if committed {
             self.rig.config.paths = array.directories();
             self.rig.disk.erase(&old);
