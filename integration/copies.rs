@@ -68,7 +68,7 @@ fn a_library_of_a_copy_that_was_written_is_refused_by_name() {
 fn a_working_library_moves_even_while_another_is_out() {
     let (yard, _server, mut drive) = filled("");
     yard.fault("kill library 0");
-    yard.railyard("replace array 2").fails(1, "is in service there");
+    yard.railyard("replace array 2").fails(1, "is in service in");
     yard.railyard("replace array 2 --path spare").exits(0);
     fs::remove_dir_all(yard.path("array/library-2")).unwrap();
     drive.assert_holds(0, MIB, 1);

@@ -63,9 +63,13 @@ impl Process {
         assert!(output.contains(message), "expected {message:?} in {output:?}");
     }
 
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
     #[track_caller]
     pub fn stop_with(self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        self.signal(signal);
         self.exits(0);
     }
 

@@ -9,6 +9,7 @@ mod faults;
 mod harness;
 mod ledger;
 mod monitoring;
+mod operator;
 mod recovery;
 mod staging;
 mod upgrade;

@@ -28,7 +28,7 @@ repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 readonly CASES=(nbdinfo nbdcopy qemu_img fio tls tls_verify_peer ext4 xfs btrfs faults kernel
     kernel_exchange worm_snapshot bench promtool page activation package readme
     shingled_tools shingled_ext4 shingled_xfs shingled_btrfs shingled_faults shingled_snapshot
-    fsx upgrade scrub_reads_device)
+    fsx upgrade scrub_reads_device read_only_disk)
 readonly CASE_SECONDS=300
 # qemu-utils comes last, because installing the emulator can remove it.
 readonly PACKAGES=(btrfs-progs busybox-static chromium cpio curl dpkg-dev e2fsprogs fio

@@ -19,7 +19,7 @@ fn assert_redundant(yard: &Yard, version: u64) {
 #[test]
 fn an_empty_mount_point_is_left_alone_until_replace() {
     let (yard, _server, mut drive) = filled("");
-    yard.railyard("replace array 2").fails(1, "not empty");
+    yard.railyard("replace array 2").fails(1, "data depends on it");
     let library = yard.path("array/library-2");
     fs::remove_dir_all(&library).unwrap();
     fs::create_dir(&library).unwrap();

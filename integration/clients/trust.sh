@@ -116,3 +116,33 @@ case_scrub_reads_device() {
         rm array image
     done
 }
+
+# A server is killed and a library lost, and then the disk turns read-only.
+case_read_only_disk() {
+    local layout
+    mkdir mnt
+    head -c 3M /dev/urandom >data
+    for layout in direct shingled worm; do
+        truncate -s 200M image
+        mkfs.ext4 -q -F image
+        mount -o loop image mnt
+        ln -s mnt/array array
+        railyard init mnt/array "${SMALL_ARRAY[@]}" --set "array.layout=$layout" \
+            --set faults.power_cut=true "$@"
+        start_server
+        nbdcopy --flush data "$uri"
+        railyard-fault array power-cut --seed 1
+        wait "$server" || true
+        rm -r array/library-1
+        mount -o remount,ro mnt
+
+        railyard scrub array --json | jq -e '.read_only and .lost == []'
+        start_server --read-only
+        status_is '.state == "degraded" and .serving'
+        qemu-img dd -f raw -O raw bs=1M count=3 "if=$uri" of=found
+        cmp data found
+        stop_server
+        umount mnt
+        rm array image found
+    done
+}

@@ -9,6 +9,7 @@ mod cabinet;
 mod claim;
 mod history;
 mod label;
+mod logbook;
 mod open;
 mod parity;
 mod rack;
@@ -33,6 +34,7 @@ use cabinet::Cabinet;
 pub use claim::Claimant;
 pub use history::History;
 pub use label::{Label, Revision, SetEntry};
+pub use logbook::{Logbook, ScrubRecord};
 pub use open::{Found, Surroundings, check_cpu};
 use rack::Rack;
 pub use report::{ArrayReport, ArrayState, LibraryReport, LibraryState, PartState};
@@ -40,7 +42,7 @@ pub use report::{ArrayReport, ArrayState, LibraryReport, LibraryState, PartState
 pub use set::Evidence;
 
 use crate::library::Site;
-use crate::model::address::{ArrayBlock, Row, Slot};
+use crate::model::address::{Row, Slot};
 use crate::model::geometry::Geometry;
 
 /// How the drives read and write.
@@ -68,8 +70,6 @@ pub struct Array {
     stream: Mutex<stream::Stream>,
     /// Rows that a layout has given up on, and that cannot be made blank again.
     voids: Mutex<BTreeMap<Slot, Vec<Range<Row>>>>,
-    /// The blocks that have been found beyond repair since the start.
-    lost: Mutex<Vec<Range<ArrayBlock>>>,
 }
 
 impl Array {
@@ -79,6 +79,10 @@ impl Array {
 
     pub fn site(&self) -> &Arc<Site> {
         &self.rack.site
+    }
+
+    pub fn logbook(&self) -> &Logbook {
+        &self.rack.logbook
     }
 
     pub fn set_modes(&self, modes: Modes) {

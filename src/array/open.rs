@@ -167,7 +167,6 @@ impl Array {
             upkeep: Default::default(),
             stream: Default::default(),
             voids: Default::default(),
-            lost: Default::default(),
         })
     }
 }

@@ -97,8 +97,13 @@ impl Array {
             let lost =
                 |tag: &Tag| tag.state == State::Lost || (tag.is_blank() && blank == Blank::Lost);
             if let Some(at) = tags.iter().position(lost) {
+                let blocks = runs::each(&(first..first + count)).zip(&tags);
+                let known =
+                    blocks.filter(|(_, tag)| tag.state == State::Lost && damage == Damage::Repair);
+                self.logbook().add_losses(runs::of(known.map(|(block, _)| block)));
                 return Err(Error::Lost { slot, block: first + at as u64 });
             }
+            self.logbook().forget_losses([first..first + count]);
             (first, out) = (first + count, rest);
         }
         Ok(())

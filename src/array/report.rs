@@ -5,6 +5,8 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::Array;
+use super::logbook::ErrorCounts;
+use crate::library::{Fault, Part};
 use crate::model::address::{DriveId, LibraryId, Slot};
 use crate::model::libraries::Libraries;
 
@@ -65,6 +67,11 @@ pub struct LibraryReport {
     pub stale_discs: usize,
     /// From 0 to 1, while rebuilding.
     pub rebuilt: Option<f64>,
+    /// Whether `railyard-fault` has killed it.
+    #[serde(default)]
+    pub killed: bool,
+    #[serde(default)]
+    pub errors: ErrorCounts,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -166,6 +173,8 @@ impl Array {
                 (progress.done as f64 + progress.share_of_next) / (progress.done + waiting) as f64
             }),
             reason: condition.trouble,
+            killed: self.site().faults.list().contains(&Fault::Dead(Part::Library(library))),
+            errors: self.logbook().read(|it| it.errors.get(&library).copied().unwrap_or_default()),
         }
     }
 }

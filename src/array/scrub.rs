@@ -3,14 +3,12 @@
 use std::ops::Range;
 
 use super::Array;
+use super::logbook::MAX_LOST_RANGES;
 use super::set::Findings;
-use crate::model::address::{ArrayBlock, Row, Slot};
+use crate::model::address::{ArrayBlock, LibraryId, Row, Slot};
 use crate::model::geometry::Place;
 use crate::model::runs;
 use crate::volume::{Error, Result};
-
-/// The most lost ranges that are remembered.
-const MAX_LOST_RANGES: usize = 100_000;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ScrubReport {
@@ -37,7 +35,8 @@ impl Array {
                 if !progress((index as f64 + row.0 as f64 / end.0 as f64) / written.len() as f64) {
                     return Err(Error::Stopping);
                 }
-                let findings;
+                let (first, findings);
+                first = row;
                 (row, findings) = match self.scrub_next(slot, row..end) {
                     Err(Error::SetOffline { .. }) => {
                         report.offline_sets.push(slot);
@@ -48,13 +47,18 @@ impl Array {
                 report.checked_blocks += findings.checked_blocks;
                 report.repaired_blocks += findings.repaired_blocks();
                 report.parity_mismatches += findings.inconsistent_rows;
-                self.add_losses(&mut report.lost, slot, &findings);
+                let lost = self.losses_in(slot, &findings);
+                self.logbook().forget_losses(self.blocks_in(slot, &(first..row)));
+                self.logbook().add_losses(lost.clone());
+                if !lost.is_empty() && report.lost.len() < MAX_LOST_RANGES {
+                    report.lost = runs::merged(report.lost.drain(..).chain(lost));
+                }
             }
             if !self.is_whole(slot) {
                 report.degraded_sets.push(slot);
             }
         }
-        self.lost.lock().clone_from(&report.lost);
+
         Ok(report)
     }
 
@@ -83,20 +87,29 @@ impl Array {
         self.voids.lock().get(&slot).cloned().unwrap_or_default()
     }
 
-    pub(super) fn add_losses(
-        &self,
-        lost: &mut Vec<Range<ArrayBlock>>,
-        slot: Slot,
-        findings: &Findings,
-    ) {
-        if !findings.lost.is_empty() && lost.len() < MAX_LOST_RANGES {
-            let place = |&(library, row): &_| self.geometry().block(Place { slot, library, row });
-            *lost = runs::merged(lost.drain(..).chain(runs::of(findings.lost.iter().map(place))));
-        }
+    pub(super) fn losses_in(&self, slot: Slot, findings: &Findings) -> Vec<Range<ArrayBlock>> {
+        let place = |&(library, row): &_| self.geometry().block(Place { slot, library, row });
+        runs::of(findings.lost.iter().map(place))
     }
 
-    /// The blocks that the last scrub, or a rebuild since, found beyond repair.
-    pub fn lost(&self) -> Vec<Range<ArrayBlock>> {
-        self.lost.lock().clone()
+    /// The data blocks in some rows of a set.
+    pub(super) fn blocks_in(
+        &self,
+        slot: Slot,
+        rows: &Range<Row>,
+    ) -> impl Iterator<Item = Range<ArrayBlock>> {
+        let geometry = *self.geometry();
+        let block = move |library, row| geometry.block(Place { slot, library, row: Row(row) });
+        let stripe = move |row: u64| row.next_multiple_of(geometry.unit_rows);
+        let whole =
+            stripe(rows.start.0).min(rows.end.0)..rows.end.0 - rows.end.0 % geometry.unit_rows;
+        let edges = [rows.start.0..whole.start, whole.end.max(whole.start)..rows.end.0];
+        let units = edges.into_iter().filter(|edge| !edge.is_empty()).flat_map(move |edge| {
+            geometry.data().iter().map(move |at| block(at, edge.start)..block(at, edge.end - 1) + 1)
+        });
+        let (first, width) = (LibraryId(0), u64::from(geometry.data_libraries));
+        units.chain((!whole.is_empty()).then(|| {
+            block(first, whole.start)..block(first, whole.start) + (whole.end - whole.start) * width
+        }))
     }
 }

@@ -99,6 +99,13 @@ impl Array {
         if let Err(error) = self.site().faults.save(self.site().stamp()) {
             tracing::debug!("cannot save the list of faults: {error}");
         }
+        self.save_logbook();
+    }
+
+    pub fn save_logbook(&self) {
+        if let Err(error) = self.logbook().save(self.site()) {
+            tracing::debug!("cannot save the logbook: {error}");
+        }
     }
 
     /// Polls at once after someone has worked on the hardware.
@@ -143,7 +150,7 @@ impl Array {
                 )))));
             }
             let findings = set.repay(visit, library, &self.voids_of(slot))?;
-            self.add_losses(&mut self.lost.lock(), slot, &findings);
+            self.logbook().add_losses(self.losses_in(slot, &findings));
             Ok(set.share_owed(library))
         });
         let set_done = step.is_ok() && !self.rebuildable(slot).contains(library);

@@ -33,7 +33,7 @@ impl Array {
             }
         }
         offline?;
-        self.forget_losses(blocks.iter().map(|(at, _)| *at..*at + 1));
+        self.logbook().forget_losses(blocks.iter().map(|(at, _)| *at..*at + 1));
         Ok(())
     }
 
@@ -105,7 +105,7 @@ impl Array {
             }
             self.change(slot, stored.into_iter())?;
         }
-        self.forget_losses([blocks].into_iter());
+        self.logbook().forget_losses([blocks]);
         Ok(())
     }
 
@@ -127,7 +127,9 @@ impl Array {
         blocks: &[(ArrayBlock, &Block)],
     ) -> Result<()> {
         let changes = self.in_row_order(blocks.iter().map(|(at, block)| (*at, Some(*block))));
-        self.cabinet.write(slot, |set, visit| set.renew(visit, rows, &changes))
+        self.cabinet.write(slot, |set, visit| set.renew(visit, rows, &changes))?;
+        self.logbook().forget_losses(rows.iter().flat_map(|rows| self.blocks_in(slot, rows)));
+        Ok(())
     }
 
     /// The most rows that one transaction writes, to fit in memory and in the journal.
@@ -214,14 +216,5 @@ impl Array {
             }
             changes.split_off(..count).filter(|piece| !piece.is_empty())
         })
-    }
-
-    fn forget_losses(&self, rewritten: impl Iterator<Item = Range<ArrayBlock>>) {
-        let mut lost = self.lost.lock();
-        if !lost.is_empty() {
-            for rewritten in runs::merged(rewritten) {
-                *lost = lost.iter().flat_map(|range| runs::around(range, &rewritten)).collect();
-            }
-        }
     }
 }

@@ -1,10 +1,10 @@
 //! The short commands: each makes one request and prints the reply.
 
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::{Duration, SystemTime};
 
-use super::terminal::{bad_usage, call, call_with_progress, counted, say, unexpected};
+use super::terminal::{bad_usage, call, call_with_progress, counted, date, say, unexpected};
 use super::{SnapshotAction, status};
 use crate::config::Setting;
 use crate::control::{Reply, Request};
@@ -14,14 +14,13 @@ use crate::model::size::Size;
 use crate::store::Format;
 use crate::volume::SnapshotName;
 
-/// The last second that RFC 3339 can show.
-const MAX_TIMESTAMP: u64 = 253_402_300_799;
-
 const ABANDONED: &str = "Staging is lost, and the writes that only it held are given up. The drive \
                          now has what is on the discs, so check any filesystem on it";
 
 pub fn init(directory: &Path, settings: &[Setting]) -> anyhow::Result<ExitCode> {
-    engine::create(directory, settings)?;
+    for caution in engine::create(directory, settings)? {
+        let _ = writeln!(std::io::stderr(), "railyard: warning: {caution}");
+    }
     let status = status::fetch(directory)?;
     say(format!("Made {}: {}", directory.display(), status::summary(&status)));
     Ok(ExitCode::SUCCESS)
@@ -62,12 +61,15 @@ pub fn scrub(directory: &Path, json: bool) -> anyhow::Result<ExitCode> {
             counted(report.losses.ranges() as u64, "range")
         ));
         for (sets, what) in [
-            (&report.degraded_sets, "lack a disc"),
+            (&report.degraded_sets, "lack a disc, so their parity could not be checked"),
             (&report.offline_sets, "are offline, and were not checked"),
         ] {
             if !sets.is_empty() {
-                say(format!("These disc sets {what}: {}", status::slots(sets)));
+                say(format!("The disc sets in {} {what}", status::named_slots(sets)));
             }
+        }
+        if report.read_only && report.blocks_repaired > 0 {
+            say("The array is on a read-only filesystem, so the repairs were not stored");
         }
         say_lost(&report.losses);
     }
@@ -148,13 +150,7 @@ pub fn snapshot(directory: &Path, action: SnapshotAction) -> anyhow::Result<Exit
         SnapshotAction::List { json } => match call(directory, Request::ListSnapshots)? {
             Reply::Snapshots(list) if json => say(serde_json::to_string_pretty(&list)?),
             Reply::Snapshots(list) => list.iter().for_each(|snapshot| {
-                let created = SystemTime::UNIX_EPOCH
-                    + Duration::from_secs(snapshot.created.min(MAX_TIMESTAMP));
-                say(format!(
-                    "{:<24} {}",
-                    snapshot.name,
-                    humantime::format_rfc3339_seconds(created)
-                ));
+                say(format!("{:<24} {}", snapshot.name, date(snapshot.created)));
             }),
             other => return Err(unexpected(other)),
         },

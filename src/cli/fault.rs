@@ -48,10 +48,8 @@ enum Action {
     #[command(subcommand)]
     Repair(Target),
     /// Make a picker fail in its next move, with the disc in its hand
-    Jam {
-        #[command(subcommand)]
-        picker: Target,
-    },
+    #[command(subcommand)]
+    Jam(Picker),
     /// Change stored blocks on their discs, without their checksums. More than one stripe unit may
     /// exceed what the parity covers
     Corrupt(Bytes),
@@ -62,7 +60,7 @@ enum Action {
     /// Delay every read and write of a drive
     Slow {
         #[command(subcommand)]
-        drive: Target,
+        drive: Drive,
         /// The delay, such as 200ms, up to 60s
         #[arg(long, global = true, value_name = "TIME", value_parser = humantime::parse_duration)]
         by: Option<Duration>,
@@ -85,17 +83,29 @@ enum Action {
 }
 
 #[derive(Subcommand)]
-enum Target {
+enum Drive {
     /// Drive D of library L
     Drive {
         #[arg(value_name = "L.D", value_parser = pair::<u8>)]
         drive: (u8, u8),
     },
+}
+
+#[derive(Subcommand)]
+enum Picker {
     /// The picker of library L
     Picker {
         #[arg(value_name = "L")]
         library: u8,
     },
+}
+
+#[derive(Subcommand)]
+enum Target {
+    #[command(flatten)]
+    Drive(Drive),
+    #[command(flatten)]
+    Picker(Picker),
     /// All of library L
     Library {
         #[arg(value_name = "L")]
@@ -142,10 +152,10 @@ fn pair<T: FromStr>(text: &str) -> Result<(u8, T), &'static str> {
 impl From<Target> for Part {
     fn from(target: Target) -> Self {
         match target {
-            Target::Drive { drive: (library, drive) } => {
+            Target::Drive(Drive::Drive { drive: (library, drive) }) => {
                 Self::Drive(LibraryId(library), DriveId(drive))
             }
-            Target::Picker { library } => Self::Picker(LibraryId(library)),
+            Target::Picker(Picker::Picker { library }) => Self::Picker(LibraryId(library)),
             Target::Library { library } => Self::Library(LibraryId(library)),
             Target::Disc { disc: (library, slot) } => Self::Disc(LibraryId(library), Slot(slot)),
         }
@@ -166,20 +176,13 @@ fn run(directory: &Path, action: Action) -> anyhow::Result<()> {
     let request = match action {
         Action::Kill(target) => Request::Inject(Fault::Dead(target.into())),
         Action::Repair(target) => Request::Repair(target.into()),
-        Action::Jam { picker } => match picker.into() {
-            Part::Picker(library) => Request::Inject(Fault::Jam(library)),
-            _ => return Err(bad_usage("only a picker can jam")),
-        },
-        Action::Slow { drive, by } => match (drive.into(), by.filter(|by| *by <= MAX_DELAY)) {
-            (Part::Drive(library, drive), Some(by)) => {
-                Request::Inject(Fault::Slow(library, drive, by))
-            }
-            _ => {
-                return Err(bad_usage(
-                    "expected `slow drive L.D --by TIME`, with a time of up to 60s",
-                ));
-            }
-        },
+        Action::Jam(Picker::Picker { library }) => Request::Inject(Fault::Jam(LibraryId(library))),
+        Action::Slow { drive: Drive::Drive { drive: (library, drive) }, by } => {
+            let by = by.filter(|by| *by <= MAX_DELAY).ok_or_else(|| {
+                bad_usage("expected `slow drive L.D --by TIME`, with a time of up to 60s")
+            })?;
+            Request::Inject(Fault::Slow(LibraryId(library), DriveId(drive), by))
+        }
         Action::Corrupt(bytes) => spoil(FlawKind::Corrupt, bytes),
         Action::Unreadable(bytes) => spoil(FlawKind::Unreadable, bytes),
         Action::Miswrite(bytes) => spoil(FlawKind::Miswrite, bytes),

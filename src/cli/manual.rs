@@ -20,6 +20,8 @@ struct Manual {
 /// Parses this process's arguments, unless they ask for the manual, which ends the process.
 pub fn parse<T: Parser>() -> T {
     let program = T::command();
+    let name = program.get_name().to_owned();
+    let program = with_whole_usage(program, &name);
     // Read apart, since the program itself insists on a subcommand.
     let options = Manual::augment_args(Command::new(env!("CARGO_PKG_NAME")))
         .bin_name(program.get_name())
@@ -28,11 +30,22 @@ pub fn parse<T: Parser>() -> T {
     let first = std::env::args_os().nth(1).unwrap_or_default();
     let is_first = |long| first.to_string_lossy().split('=').next() == Some(&format!("--{long}"));
     if options.get_arguments().filter_map(|option| option.get_long()).any(is_first) {
-        let name = program.get_name().to_owned();
         let written = read::<Manual>(&options.get_matches()).write(program);
         std::process::exit(written.map_or_else(|error| complain(&name, &error), |()| 0));
     }
     read(&program.get_matches_mut())
+}
+
+/// clap leaves an outer command's arguments out of the usage line of one that is two levels down.
+fn with_whole_usage(command: Command, words: &str) -> Command {
+    let names = command.get_positionals().filter_map(|it| it.get_value_names()?.first());
+    let words = names.fold(words.to_owned(), |words, name| format!("{words} <{name}>"));
+    command.mut_subcommands(|inner| {
+        let words = format!("{words} {}", inner.get_name());
+        let usage = inner.clone().bin_name(&words).render_usage().to_string();
+        with_whole_usage(inner, &words)
+            .override_usage(usage.trim_start_matches("Usage: ").to_owned())
+    })
 }
 
 fn read<T: FromArgMatches>(matches: &ArgMatches) -> T {

@@ -1,5 +1,6 @@
 //! The commands of `railyard` and `railyard-fault`.
 
+mod advice;
 mod chaos;
 mod commands;
 mod fault;

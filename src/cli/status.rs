@@ -2,10 +2,12 @@
 
 use std::path::Path;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use serde::Serialize;
 
-use super::terminal::{call, counted, say, unexpected};
+use super::advice::advice;
+use super::terminal::{call, counted, date, quoted, say, unexpected};
 use crate::array::{ArrayState, LibraryReport, LibraryState, PartState};
 use crate::control::{Reply, Request};
 use crate::engine::Status;
@@ -46,8 +48,10 @@ pub fn summary(status: &Status) -> String {
     )
 }
 
-pub fn slots(slots: &[Slot]) -> String {
-    ranges(slots.chunk_by(|a, b| a.0 + 1 == b.0).map(|run| [run[0], run[run.len() - 1]]))
+/// `slot 50` or `slots 1-3, 7`.
+pub fn named_slots(slots: &[Slot]) -> String {
+    let runs = slots.chunk_by(|a, b| a.0 + 1 == b.0).map(|run| [run[0], run[run.len() - 1]]);
+    format!("{} {}", if slots.len() == 1 { "slot" } else { "slots" }, ranges(runs))
 }
 
 fn ranges(ranges: impl Iterator<Item = [Slot; 2]>) -> String {
@@ -86,10 +90,15 @@ fn render(directory: &Path, status: &Status) -> Vec<String> {
         field("state", word(array.state)),
     ];
     lines.extend(advice(directory, status).into_iter().map(|advice| field("action", advice)));
-    lines.extend(status.scrubbed.map(|done| field("scrub", format!("{:.0}% done", done * 100.0))));
+    lines.extend(status.warnings.iter().map(|warning| field("warning", warning.clone())));
+    let left = |seconds| humantime::format_duration(Duration::from_secs(seconds));
+    lines.extend(
+        status.rebuild_seconds_left.map(|it| field("rebuild", format!("about {} left", left(it)))),
+    );
+    lines.push(field("scrub", scrub(status)));
     lines
         .extend(status.upgraded.map(|done| field("upgrade", format!("{:.0}% done", done * 100.0))));
-    let lacks = |what| format!(": {what}. `railyard upgrade {}` converts it", directory.display());
+    let lacks = |what| format!(": {what}. `railyard upgrade {}` converts it", quoted(directory));
     let lacks = status.format_lacks.as_ref().map(lacks).unwrap_or_default();
     lines.extend([
         field("format", format!("{}{lacks}", status.format)),
@@ -104,8 +113,21 @@ fn render(directory: &Path, status: &Status) -> Vec<String> {
             ),
         ),
         field("modes", format!("write {}, read {}, {timing}", status.write_mode, status.read_mode)),
-        String::new(),
     ]);
+    lines.extend(status.disks.iter().map(|disk| {
+        let (used, free) = (size(disk.used_bytes), size(disk.free_bytes));
+        field("disk", format!("{used} used and {free} free at {}", disk.mount_point))
+    }));
+    if status.serving {
+        let mut peers = status.clients.clone();
+        peers.sort();
+        peers.dedup();
+        let connections = counted(status.clients.len() as u64, "connection");
+        let from = if peers.is_empty() { "" } else { ", from " };
+        lines.push(field("address", status.addresses.join(", ")));
+        lines.push(field("clients", format!("{connections}{from}{}", peers.join(", "))));
+    }
+    lines.push(String::new());
     lines.extend(table(status));
     if status.serving {
         lines.extend([
@@ -150,13 +172,35 @@ fn render(directory: &Path, status: &Status) -> Vec<String> {
     lines
 }
 
+fn scrub(status: &Status) -> String {
+    match (status.scrubbed, status.last_scrub) {
+        (Some(done), _) => format!("{:.0}% done", done * 100.0),
+        (None, None) => "none on record".to_owned(),
+        (None, Some(last)) => format!(
+            "{}: {} repaired, {} lost{}",
+            date(last.ended),
+            counted(last.blocks_repaired, "block"),
+            counted(last.lost_ranges, "range"),
+            if last.parity_checked {
+                ""
+            } else {
+                ". Discs were missing, so parity was not all checked"
+            }
+        ),
+    }
+}
+
 fn table(status: &Status) -> Vec<String> {
     let libraries = &status.array.libraries;
     let drives = (0..libraries.first().map_or(0, |library| library.drives.len()))
         .map(|drive| format!("DRIVE {drive}"));
     let heading =
         ["LIBRARY", "ROLE", "STATE", "PICKER"].map(str::to_owned).into_iter().chain(drives);
-    let mut rows = vec![heading.chain(["SLOTS".to_owned(), "PATH".to_owned()]).collect::<Vec<_>>()];
+    let mut rows = vec![
+        heading
+            .chain(["SLOTS", "ERRORS", "DAMAGED", "PATH"].map(str::to_owned))
+            .collect::<Vec<_>>(),
+    ];
     rows.extend(
         libraries
             .iter()
@@ -197,58 +241,9 @@ fn row(number: usize, library: &LibraryReport, slots: u16) -> Vec<String> {
     row.extend(library.drives.iter().map(|drive| part(drive.state, drive.slot, "empty")));
     row.extend([
         format!("{}/{slots} shelved", usize::from(slots).saturating_sub(out)),
+        library.errors.failed_commands.to_string(),
+        library.errors.damaged_blocks.to_string(),
         library.path.display().to_string(),
     ]);
     row
-}
-
-/// Everything that needs the operator, each with what to do.
-fn advice(directory: &Path, status: &Status) -> Vec<String> {
-    let (array, name) = (&status.array, directory.display());
-    let mut advice = Vec::new();
-    for (number, library) in array.libraries.iter().enumerate() {
-        if let Some(reason) = &library.reason {
-            advice.push(format!("library {number} is out of service: {reason}"));
-            // An offline array has too few libraries to rebuild from.
-            if array.state != ArrayState::Offline {
-                advice.push(format!(
-                    "bring it back, or rebuild it with `railyard replace {name} {number}`"
-                ));
-            }
-        }
-        if library.picker == PartState::Failed {
-            advice.push(format!(
-                "picker {number} has failed: `railyard-fault {name} repair picker {number}`"
-            ));
-        }
-        for (drive, _) in
-            library.drives.iter().enumerate().filter(|(_, drive)| drive.state == PartState::Failed)
-        {
-            advice.push(format!("drive {number}.{drive} has failed: `railyard-fault {name} repair drive {number}.{drive}`"));
-        }
-        if let Some(first) = library.failed_discs.first() {
-            advice.push(format!(
-                "library {number} has failed discs ({}): `railyard-fault {name} repair disc {number}.{first}`",
-                slots(&library.failed_discs)
-            ));
-        }
-    }
-    if array.state == ArrayState::Offline && array.offline_sets.is_empty() {
-        advice.push("bring the libraries back, and the drive returns by itself".to_owned());
-    }
-    if !array.offline_sets.is_empty() {
-        advice.push(format!(
-            "these disc sets are offline until more of their discs return: {}",
-            slots(&array.offline_sets)
-        ));
-    }
-    advice.extend(array.rebuild_paused.iter().map(|why| format!("the rebuild is paused: {why}")));
-    advice.extend(array.problems.iter().cloned());
-    if !status.lost.is_empty() {
-        advice.push(format!(
-            "data is lost in {}: `railyard scrub {name}` shows where",
-            counted(status.lost.len() as u64, "range")
-        ));
-    }
-    advice
 }

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use indicatif::{ProgressBar, ProgressStyle};
 use tracing::level_filters::LevelFilter;
@@ -24,6 +24,21 @@ pub fn counted(count: u64, noun: &str) -> String {
         _ => "s",
     };
     format!("{count} {noun}{ending}")
+}
+
+/// A time in seconds since 1970.
+pub fn date(seconds: u64) -> impl Display {
+    // The last second that RFC 3339 can show.
+    const LAST: u64 = 253_402_300_799;
+    humantime::format_rfc3339_seconds(
+        SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(LAST)),
+    )
+}
+
+/// A path as one word of a command that can be pasted.
+pub fn quoted(path: &Path) -> String {
+    let text = path.to_string_lossy();
+    shlex::try_quote(&text).unwrap_or(text.clone()).into_owned()
 }
 
 /// A server logs what happens. Any other command says that itself.

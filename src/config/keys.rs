@@ -111,6 +111,7 @@ pub const KEYS: &[Key] = keys! {
     "shingled.track", Fixed, shingled.track, OrAuto(Bytes(4 * KIB..=16 * MIB, 4 * KIB));
     "shingled.overlap", Fixed, shingled.overlap, Number(1..=16);
     "faults.power_cut", Restart, power_cut, Switch;
+    "scrub.every", Live, scrub_every, OrOff(YEAR);
     "staging.size", Restart, staging.size, OrOff(Bytes(MIN_STAGING_BYTES..=MAX_STAGING_BYTES, 1));
     "staging.paths", Restart, staging.paths, Directories;
     "staging.evict", Restart, staging.evict, EVICTIONS;

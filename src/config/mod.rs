@@ -71,6 +71,8 @@ pub struct Config {
     pub physics: Physics,
     pub shingled: shingled::Tuning,
     pub power_cut: bool,
+    /// In seconds.
+    pub scrub_every: Option<f64>,
     pub staging: staging::StagingConfig,
     pub worm: worm::WormConfig,
     pub certificates: Option<PathBuf>,
@@ -96,6 +98,7 @@ impl Default for Config {
             physics: Physics::default(),
             shingled: shingled::Tuning::default(),
             power_cut: false,
+            scrub_every: None,
             staging: Default::default(),
             worm: Default::default(),
             certificates: None,

@@ -8,10 +8,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail};
 use serde::{Deserialize, Serialize};
 
-use super::server::{Message, socket_path};
-use super::{Reply, Request, socket};
+use super::address::{connect, socket_path};
+use super::server::Message;
+use super::{Reply, Request};
 use crate::config::ConfigError;
-use crate::engine::{Engine, InUse, OutOfRange, Progress, Purpose};
+use crate::engine::{Engine, InUse, OutOfRange, Progress};
 
 /// How long a command waits for a server that is starting or stopping, or for another command.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -37,16 +38,14 @@ impl From<anyhow::Error> for Failure {
 pub fn call(directory: &Path, request: Request, progress: Progress<'_>) -> anyhow::Result<Reply> {
     let began = Instant::now();
     loop {
-        match socket::connect(&socket_path(directory)) {
+        match connect(directory) {
             Ok(stream) => return ask(&stream, &request, progress),
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                 bail!("only its owner can use the array in {}", directory.display())
             }
             Err(_) => {}
         }
-        let sets = matches!(request, Request::Set { .. });
-        match Engine::open(directory, &[], if sets { Purpose::Settings } else { Purpose::Command })
-        {
+        match Engine::open(directory, &[], request.purpose()) {
             Ok(_) if matches!(request, Request::PowerCut { .. }) => {
                 bail!("no server is running on {}", directory.display())
             }
@@ -95,5 +94,5 @@ fn ask(
 
 /// Whether a server answers for the array in `directory`.
 pub fn is_served(directory: &Path) -> bool {
-    socket::connect(&socket_path(directory)).is_ok()
+    connect(directory).is_ok()
 }

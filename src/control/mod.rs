@@ -5,6 +5,7 @@
 //!
 //! `log`, `metrics` and `web` are for watching a server, and change nothing.
 
+mod address;
 mod client;
 mod log;
 mod metrics;

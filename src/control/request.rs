@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Setting;
-use crate::engine::{ByteRange, Engine, Losses, Progress, Scrubbed, Status};
+use crate::engine::{ByteRange, Engine, Losses, Progress, Purpose, Scrubbed, Status};
 use crate::library::{Fault, FlawKind, Part};
 use crate::model::address::LibraryId;
 use crate::volume::{Snapshot, SnapshotName, Volume};
@@ -60,6 +60,16 @@ pub enum Reply {
 }
 
 impl Request {
+    /// What a stopped array is opened for.
+    pub(super) fn purpose(&self) -> Purpose {
+        match self {
+            Self::Status | Self::ListFaults => Purpose::Look,
+            Self::Scrub | Self::ListSnapshots => Purpose::Check,
+            Self::Set { .. } => Purpose::Settings,
+            _ => Purpose::Command,
+        }
+    }
+
     /// Whether a stopped array must be recovered first. A library can be killed before that.
     pub(super) fn needs_recovery(&self) -> bool {
         !matches!(
@@ -75,6 +85,10 @@ impl Request {
     }
 
     pub(super) fn execute(self, engine: &Engine, progress: Progress<'_>) -> anyhow::Result<Reply> {
+        anyhow::ensure!(
+            !engine.frozen || matches!(self.purpose(), Purpose::Look | Purpose::Check),
+            "the array is on a read-only filesystem. Make that writable, and start the server again"
+        );
         let done = |()| Reply::Done;
         match self {
             Self::Status => Ok(Reply::Status(engine.fresh_status().into())),

@@ -2,7 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
+
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -10,8 +10,8 @@ use std::time::{Duration, Instant};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
-use super::{Failure, PrivateSocket, Reply, Request};
-use crate::engine::{Engine, controller_directory};
+use super::{Failure, PrivateSocket, Reply, Request, address};
+use crate::engine::Engine;
 
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
 const MAX_COMMANDS: usize = 64;
@@ -25,7 +25,7 @@ pub enum Message {
 }
 
 pub struct ControlServer {
-    socket: PrivateSocket,
+    socket: Option<PrivateSocket>,
     shared: Arc<Shared>,
 }
 
@@ -36,23 +36,23 @@ struct Shared {
     on_power_cut: Box<dyn Fn() + Send + Sync>,
 }
 
-pub fn socket_path(directory: &Path) -> PathBuf {
-    controller_directory(directory).join("control.sock")
-}
-
 impl ControlServer {
     /// `on_power_cut` is called after such a command has been answered, and ends the process.
     pub fn start(
         engine: Arc<Engine>,
         on_power_cut: impl Fn() + Send + Sync + 'static,
     ) -> io::Result<Self> {
-        let (socket, listener) = PrivateSocket::bind(&socket_path(&engine.directory))?;
+        let (socket, listener) = address::listen(&engine.directory)?;
         let shared =
             Arc::new(Shared { engine, open: true.into(), on_power_cut: Box::new(on_power_cut) });
+        let is_private = socket.is_some();
         let server = Self { socket, shared: shared.clone() };
         thread::Builder::new().name("control".to_owned()).spawn(move || {
             for stream in listener.incoming() {
                 match stream {
+                    Ok(stream)
+                        if !is_private
+                            && !address::is_trusted(&stream, &shared.engine.directory) => {}
                     Ok(stream) if Arc::strong_count(&shared) < MAX_COMMANDS => {
                         let shared = shared.clone();
                         // A client that goes away, or a thread that cannot start, fails one command.

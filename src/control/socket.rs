@@ -52,6 +52,7 @@ impl PrivateSocket {
         let young = nursery.path().join("s");
         let listener = shortened(&young, |path| UnixListener::bind(path))?;
         fs::set_permissions(&young, Permissions::from_mode(0o600))?;
+        crate::store::keep_owner(&young)?;
         fs::rename(&young, path)?;
         Ok((Self(path.to_owned()), listener))
     }

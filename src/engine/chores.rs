@@ -25,14 +25,16 @@ pub struct Chores(Vec<(Unparker, JoinHandle<()>)>);
 
 impl Chores {
     pub fn start(engine: &Arc<Engine>, writer: Parker) -> io::Result<Self> {
-        let chores: [(_, _, Chore); _] = [
+        let changing: [(_, _, Chore); _] = [
             ("writer", writer, write_back()),
-            ("watcher", Parker::new(), Box::new(watch)),
             ("rebuilder", Parker::new(), Box::new(rebuild)),
             ("tender", Parker::new(), tend_layout()),
             ("migrator", Parker::new(), super::migrate::migrate_when_idle()),
             ("scheduler", Parker::new(), super::schedule::take_snapshots()),
+            ("scrubber", Parker::new(), super::schedule::run_scrubs()),
         ];
+        let watcher: (_, _, Chore) = ("watcher", Parker::new(), Box::new(watch));
+        let chores = changing.into_iter().filter(|_| !engine.frozen).chain([watcher]);
         let spawn = |(name, parker, mut chore): (&str, Parker, Chore)| {
             let (engine, unparker) = (engine.clone(), parker.unparker().clone());
             let thread = thread::Builder::new().name(name.to_owned()).spawn(move || {
@@ -42,7 +44,7 @@ impl Chores {
             })?;
             Ok((unparker, thread))
         };
-        chores.into_iter().map(spawn).collect::<io::Result<_>>().map(Self)
+        chores.map(spawn).collect::<io::Result<_>>().map(Self)
     }
 
     pub fn wake(&self) {
@@ -88,6 +90,7 @@ fn write_back() -> Chore {
 fn watch(engine: &Engine) -> Duration {
     engine.stack.array.poll();
     engine.relock_libraries();
+    engine.time_rebuild();
     POLL_INTERVAL
 }
 

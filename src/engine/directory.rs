@@ -1,34 +1,21 @@
-//! An array's directory: its lock, its settings file, and making it.
+//! An array's directory: its settings file, and making it.
 
-use std::fs::{self, File, TryLockError};
+use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 use toml_edit::Value;
 
+use super::disks;
+use super::fence::lock;
 use super::stack::{Stack, controller_directory};
 use crate::array::{self, Claimant, Found, Label};
 use crate::config::{self, Config, ConfigError, Setting};
 use crate::model::address::ArrayId;
 use crate::store::{self, Format, HostStore, Stamp, Store};
 
-#[derive(Debug, thiserror::Error)]
-#[error("{0} is in use by another railyard process")]
-pub struct InUse(pub PathBuf);
-
-/// Keeps other Railyards out of a directory for as long as it is held.
-pub fn lock(directory: &Path) -> anyhow::Result<File> {
-    let file =
-        File::open(directory).with_context(|| format!("cannot open {}", directory.display()))?;
-    match file.try_lock() {
-        Err(TryLockError::WouldBlock) => Err(InUse(directory.to_owned()).into()),
-        // Some network filesystems lock no directories. The control socket still shows a server.
-        Ok(()) | Err(TryLockError::Error(_)) => Ok(file),
-    }
-}
-
-fn settings_path(directory: &Path) -> PathBuf {
+pub fn settings_path(directory: &Path) -> PathBuf {
     directory.join("railyard.toml")
 }
 
@@ -38,7 +25,23 @@ pub fn is_vacant(directory: &Path) -> anyhow::Result<bool> {
 }
 
 /// Finds an array's labels, and its settings with `given` laid over them.
-pub fn find(directory: &Path, given: &[Setting]) -> anyhow::Result<(Found, Config)> {
+pub fn find(
+    store: &dyn Store,
+    directory: &Path,
+    given: &[Setting],
+) -> anyhow::Result<(Found, Config)> {
+    let (settings, unchecked) = read_settings(directory, given)?;
+    let libraries = unchecked.library_directories(directory);
+    let found = Found::read(store, &controller_directory(directory), &libraries)?;
+    let config = stored(&found.label)?.changed_by(&settings)?;
+    Ok((found, config))
+}
+
+/// The settings file with `given` laid over it, not yet checked against the labels.
+pub fn read_settings(
+    directory: &Path,
+    given: &[Setting],
+) -> anyhow::Result<(Vec<Setting>, Config)> {
     let path = settings_path(directory);
     if !path.exists() {
         let name = directory.display();
@@ -52,10 +55,8 @@ pub fn find(directory: &Path, given: &[Setting]) -> anyhow::Result<(Found, Confi
         );
     }
     let settings = [&config::read_file(&path)?, given].concat();
-    let libraries = Config::default().with(&settings)?.library_directories(directory);
-    let found = Found::read(&HostStore, &controller_directory(directory), &libraries)?;
-    let config = stored(&found.label)?.changed_by(&settings)?;
-    Ok((found, config))
+    let config = Config::default().with(&settings)?;
+    Ok((settings, config))
 }
 
 fn stored(label: &Label) -> anyhow::Result<Config> {
@@ -77,8 +78,8 @@ pub fn check_apart(config: &Config) -> Result<(), ConfigError> {
     config.check()
 }
 
-/// Makes a new array. If that fails, nothing is left of it.
-pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<()> {
+/// Makes a new array, and returns what its owner should know. If it fails, nothing is left of it.
+pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<Vec<String>> {
     let config = Config::default().with(given)?;
     config.check()?;
     array::check_cpu(&config.geometry())?;
@@ -94,6 +95,12 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<()> {
         )
     );
     check_apart(&config)?;
+    let is_labelled = |path: &Path| Label::read(&HostStore, path).is_ok();
+    if let Some(outer) =
+        own.ancestors().skip(1).find(|at| is_labelled(at) || is_labelled(&controller_directory(at)))
+    {
+        bail!("{} belongs to an array, so no other is made inside it", outer.display());
+    }
     all.push(directory.to_owned());
 
     // What is removed on failure: the topmost directories that are made here.
@@ -124,7 +131,7 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<()> {
             .chain([&controller_directory(directory)])
             .for_each(|path| _ = fs::remove_dir_all(path));
     }
-    result
+    result.map(|()| disks::cautions(directory, &config))
 }
 
 pub fn random() -> anyhow::Result<u128> {
@@ -134,9 +141,13 @@ pub fn random() -> anyhow::Result<u128> {
 }
 
 /// Fails if the settings name a directory that a copy of the array, or its original, is using.
-pub fn check_claims(directory: &Path, array: ArrayId, config: &Config) -> anyhow::Result<()> {
-    let claimant =
-        Claimant { store: &HostStore, array, controller: &controller_directory(directory) };
+pub fn check_claims(
+    store: &dyn Store,
+    directory: &Path,
+    array: ArrayId,
+    config: &Config,
+) -> anyhow::Result<()> {
+    let claimant = Claimant { store, array, controller: &controller_directory(directory) };
     let staging = config.staging_shape(directory).into_iter().flat_map(|shape| shape.paths);
     let mut all = config.library_directories(directory).into_iter().chain(staging);
     Ok(all.try_for_each(|path| claimant.check(&path))?)
@@ -157,6 +168,11 @@ pub fn claim(directory: &Path, array: ArrayId, paths: &[PathBuf]) {
 pub fn recover(directory: &Path, given: &[PathBuf]) -> anyhow::Result<(usize, Config)> {
     // A path that is no directory stands for the controller, which is not to be believed.
     let found = Found::read(&HostStore, Path::new("/dev/null"), given)?;
+    given
+        .iter()
+        .map(|library| library.join("label"))
+        .find(|label| label.exists())
+        .inspect(|label| store::act_for_owner_of(label));
     let mut config = stored(&found.label)?;
     let mut paths = config.library_directories(directory);
     let mut revisions = vec![None; paths.len()];
@@ -253,6 +269,7 @@ pub fn save(
     let write = || -> io::Result<()> {
         let mut file = tempfile::NamedTempFile::new_in(directory)?;
         file.write_all(text.as_bytes())?;
+        store::keep_owner(file.path())?;
         file.as_file().sync_all()?;
         file.persist(&path)?;
         HostStore.sync_directory(directory)

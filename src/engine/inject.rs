@@ -1,5 +1,6 @@
 //! Doing harm to the hardware, on request.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use anyhow::{Context, bail, ensure};
@@ -7,7 +8,7 @@ use anyhow::{Context, bail, ensure};
 use super::status::ByteRange;
 use super::{Engine, controller_directory};
 use crate::library::{Fault, Flaw, FlawKind, MAX_FAULTS, Part};
-use crate::model::address::{BLOCK_BYTES, VolumeBlock};
+use crate::model::address::{BLOCK_BYTES, VolumeBlock, bytes_in};
 use crate::model::geometry::Place;
 use crate::model::runs;
 use crate::model::size::Size;
@@ -50,10 +51,19 @@ impl Engine {
         let (array, layout) = (&self.stack.array, &self.stack.layout);
         self.stack.controller.flush()?;
         let (mut flaws, mut count) = (Vec::new(), 0);
+        // A log may put neighbours in one row, and so short a range is promised to be safe.
+        let mut hits = (bytes.length <= bytes_in(array.geometry().unit_rows)).then(BTreeMap::new);
         for block in runs::each(&blocks) {
             let Some(place) = layout.locate(block)?.map(|at| array.geometry().place(at)) else {
                 continue;
             };
+            if let Some(hits) = &mut hits {
+                let in_row = hits.entry((place.slot, place.row)).or_insert(0);
+                *in_row += 1;
+                if *in_row > array.geometry().parity_libraries {
+                    continue;
+                }
+            }
             if kind == FlawKind::Unreadable || array.scramble(place, false)? {
                 Flaw::at(kind, place, block).push_onto(&mut flaws);
                 count += 1;

@@ -2,6 +2,8 @@
 
 mod chores;
 mod directory;
+mod disks;
+mod fence;
 mod inject;
 mod losses;
 mod migrate;
@@ -17,16 +19,20 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
 
 use crossbeam::sync::Parker;
 use parking_lot::Mutex;
+use tempfile::TempPath;
 
 use chores::Chores;
-pub use directory::{InUse, create, is_vacant, lock, recover};
+pub use directory::{create, is_vacant, recover};
+pub use fence::{InUse, lock};
 pub use inject::OutOfRange;
 pub use losses::Losses;
 pub use migrate::recover_staging;
 pub use operate::{Progress, Scrubbed};
+pub use process::set_io_flusher;
 pub use stack::{Stack, Usage, controller_directory};
 pub use status::{ByteRange, Status};
 
@@ -34,7 +40,7 @@ use crate::array::{LibraryState, Surroundings};
 use crate::clock::TimingMode;
 use crate::config::{Config, Setting};
 use crate::controller::{Controller, Setup};
-use crate::store::{HostStore, Store, VolatileStore};
+use crate::store::{HostStore, OverlayStore, Store, VolatileStore, act_for_owner_of};
 use crate::volume::{self, Exports, Volume};
 
 /// What an array is opened for.
@@ -48,6 +54,10 @@ pub enum Purpose {
     /// The same, for one that changes only the settings. A copy of an array needs that to part from
     /// the original's directories.
     Settings,
+    /// One that can do without writing, if the disks are read-only.
+    Check,
+    /// One that must write nothing.
+    Look,
 }
 
 pub struct Engine {
@@ -55,6 +65,13 @@ pub struct Engine {
     pub stack: Stack,
     config: Mutex<Config>,
     serving: bool,
+    /// Whether changes go only to memory.
+    pub frozen: bool,
+    /// What the server listens on, as URIs.
+    pub addresses: Mutex<Vec<String>>,
+    clients: Mutex<Vec<String>>,
+    /// When the rebuild that is running was first seen, and how far it had come.
+    rebuild_began: Mutex<Option<(Instant, f64)>>,
     /// Present with `faults.power_cut`.
     volatile: Option<VolatileStore>,
     /// Taken by the writer thread when the engine starts.
@@ -63,28 +80,60 @@ pub struct Engine {
     stopping: AtomicBool,
     scrubbed: Mutex<Option<f64>>,
     upgraded: Mutex<Option<f64>>,
+    /// Dropped before the lock.
+    _note: Option<TempPath>,
     _lock: File,
     /// These keep out a second controller that was recovered from the same libraries.
     library_locks: Mutex<Vec<Option<File>>>,
 }
 
 impl Engine {
-    /// Locks and opens an array, and writes nothing. `directory` is absolute.
+    /// Locks and opens an array, and changes nothing in it. `directory` is absolute.
     pub fn open(
         directory: &Path,
         given: &[Setting],
         purpose: Purpose,
     ) -> anyhow::Result<Arc<Self>> {
         process::bound_allocator();
-        let lock = directory.is_dir().then(|| directory::lock(directory)).transpose()?;
-        let (found, config) = directory::find(directory, given)?;
-        let lock = lock.map_or_else(|| directory::lock(directory), Ok)?;
+        let lock = directory.is_dir().then(|| fence::lock(directory)).transpose()?;
+        let note = match purpose {
+            Purpose::Look => None,
+            _ => {
+                act_for_owner_of(&directory::settings_path(directory));
+                fence::leave_note(directory)?
+            }
+        };
+        let frozen = match purpose {
+            Purpose::Look => true,
+            Purpose::Check | Purpose::Serve { read_only: true } => {
+                disks::is_frozen(directory, &directory::read_settings(directory, given)?.1)
+            }
+            Purpose::Serve { read_only: false } | Purpose::Command | Purpose::Settings => {
+                anyhow::ensure!(
+                    !disks::is_read_only(&controller_directory(directory)),
+                    "{} is on a read-only filesystem. `railyard serve --read-only`, `status` and `scrub` work without writing",
+                    directory.display()
+                );
+                false
+            }
+        };
+        let store: Arc<dyn Store> = match frozen {
+            true => Arc::new(OverlayStore::new(Arc::new(HostStore))),
+            false => Arc::new(HostStore),
+        };
+        let (found, config) = directory::find(&*store, directory, given)?;
+        let lock = lock.map_or_else(|| fence::lock(directory), Ok)?;
         let open_files = process::disc_file_allowance(config.geometry().libraries().len())?;
         if purpose != Purpose::Settings {
-            directory::check_claims(directory, found.id, &config)?;
+            directory::check_claims(&*store, directory, found.id, &config)?;
         }
-        let library_lock = |path: &PathBuf| match directory::lock(path) {
-            Err(error) if error.is::<InUse>() && purpose != Purpose::Settings => Err(error),
+        let library_lock = |path: &PathBuf| match fence::lock(path) {
+            Err(error)
+                if (error.is::<InUse>() || error.is::<fence::Unlockable>())
+                    && purpose != Purpose::Settings =>
+            {
+                Err(error)
+            }
             other => Ok(other.ok()),
         };
         let library_locks: Vec<_> = config
@@ -94,12 +143,9 @@ impl Engine {
             .collect::<Result<_, _>>()?;
 
         let serving = matches!(purpose, Purpose::Serve { .. });
-        let volatile =
-            (config.power_cut && serving).then(|| VolatileStore::new(Arc::new(HostStore)));
+        let volatile = (config.power_cut && serving).then(|| VolatileStore::new(store.clone()));
         let surroundings = Surroundings {
-            store: volatile
-                .clone()
-                .map_or(Arc::new(HostStore) as Arc<dyn Store>, |store| Arc::new(store)),
+            store: volatile.clone().map_or(store, |store| Arc::new(store)),
             clock: Arc::default(),
             threads: true,
             open_files,
@@ -115,12 +161,17 @@ impl Engine {
             stack: Stack::open(&surroundings, found, &config, directory, usage)?,
             config: config.into(),
             serving,
+            frozen,
+            addresses: Mutex::default(),
+            clients: Mutex::default(),
+            rebuild_began: Mutex::default(),
             volatile,
             writer: Some(writer).into(),
             chores: Mutex::default(),
             stopping: false.into(),
             scrubbed: Mutex::default(),
             upgraded: Mutex::default(),
+            _note: note,
             _lock: lock,
             library_locks: library_locks.into(),
         }))
@@ -130,9 +181,12 @@ impl Engine {
     pub fn start(self: &Arc<Self>) -> anyhow::Result<()> {
         let config = self.config();
         let timing = if self.serving { config.timing } else { TimingMode::Off };
-        HostStore.create_directory(&controller_directory(&self.directory))?;
+
+        self.stack.array.site().store.create_directory(&controller_directory(&self.directory))?;
         self.stack.start(&Config { timing, ..config })?;
-        self.claim_directories();
+        if !self.frozen {
+            self.claim_directories();
+        }
         let writer = self.writer.lock().take();
         if let Some(writer) = writer {
             *self.chores.lock() = Chores::start(self, writer)?;
@@ -142,9 +196,13 @@ impl Engine {
 
     fn claim_directories(&self) {
         let Stack { array, staging, .. } = &self.stack;
-        let libraries = array.report().libraries.into_iter();
-        let in_service = libraries.filter(|library| library.state != LibraryState::Failed);
-        let mut paths: Vec<_> = in_service.map(|library| library.path).collect();
+        let mut paths = Vec::new();
+        for (id, library) in array.geometry().libraries().iter().zip(array.report().libraries) {
+            if library.state != LibraryState::Failed {
+                self.note_mount_point(id, &library.path);
+                paths.push(library.path);
+            }
+        }
         if let Some(staging) = staging {
             let halves = staging.last_shape().into_iter().flat_map(|shape| shape.paths);
             paths.extend(halves.filter(|path| staging.has_file_in(path)));
@@ -188,7 +246,7 @@ impl Engine {
             if library.state == LibraryState::Failed {
                 *lock = None;
             } else if lock.is_none() {
-                *lock = directory::lock(&library.path).ok();
+                *lock = fence::lock(&library.path).ok();
             }
         }
     }
@@ -199,6 +257,14 @@ impl Exports for Engine {
         let snapshots = self.stack.layout.snapshots().and_then(|snapshots| snapshots.list().ok());
         let names = snapshots.into_iter().flatten().map(|snapshot| snapshot.name.to_string());
         [String::new()].into_iter().chain(names).collect()
+    }
+
+    fn note_client(&self, peer: &str, connected: bool) {
+        let mut clients = self.clients.lock();
+        match clients.iter().position(|other| other == peer) {
+            Some(at) if !connected => _ = clients.remove(at),
+            _ => clients.push(peer.to_owned()),
+        }
     }
 
     fn canonical_name<'a>(&self, name: &'a str) -> &'a str {

@@ -2,7 +2,6 @@
 
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
-use std::time::SystemTime;
 
 use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
@@ -11,8 +10,8 @@ use tracing::info;
 use super::chores::Pacer;
 use super::losses::Losses;
 use super::status::ByteRange;
-use super::{Engine, directory};
-use crate::array::Label;
+use super::{Engine, directory, schedule};
+use crate::array::{Label, ScrubRecord};
 use crate::config::{Config, ConfigError, Life, Setting};
 
 use crate::model::address::{Slot, bytes_in};
@@ -32,6 +31,9 @@ pub struct Scrubbed {
     pub losses: Losses,
     pub degraded_sets: Vec<Slot>,
     pub offline_sets: Vec<Slot>,
+    /// Whether the disks are read-only, so that the repairs were not stored.
+    #[serde(default)]
+    pub read_only: bool,
 }
 
 impl Engine {
@@ -92,6 +94,14 @@ impl Engine {
             report.repaired_blocks += repaired;
             losses.lost.extend(damaged.iter().map(ByteRange::of));
         }
+        let record = ScrubRecord {
+            ended: schedule::now(),
+            blocks_repaired: report.repaired_blocks,
+            lost_ranges: losses.ranges() as u64,
+            parity_checked: report.degraded_sets.is_empty(),
+        };
+        self.stack.array.logbook().change(|it| it.last_scrub = Some(record));
+        self.stack.array.save_logbook();
         info!(
             checked_blocks = report.checked_blocks,
             repaired_blocks = report.repaired_blocks,
@@ -105,6 +115,7 @@ impl Engine {
             losses,
             degraded_sets: report.degraded_sets,
             offline_sets: report.offline_sets,
+            read_only: self.frozen,
         })
     }
 
@@ -117,7 +128,7 @@ impl Engine {
     /// The snapshot holds every write that was answered before the call.
     pub fn create_snapshot(&self, name: SnapshotName) -> anyhow::Result<()> {
         let snapshots = self.snapshots()?;
-        let created = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let created = schedule::now();
         self.stack.controller.flush()?;
         self.stack
             .controller

@@ -46,3 +46,11 @@ pub fn release_memory() {
         libc::malloc_trim(0);
     }
 }
+
+/// Keeps the kernel from making the server wait for dirty pages that only the server can clean, as
+/// those of a filesystem on its own drive. Threads and processes that start later inherit this.
+pub fn set_io_flusher(on: bool) {
+    if let Err(error) = rustix::process::configure_io_flusher_behavior(on) {
+        tracing::debug!("PR_SET_IO_FLUSHER is refused, for want of CAP_SYS_RESOURCE: {error}");
+    }
+}

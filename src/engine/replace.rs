@@ -1,6 +1,8 @@
 //! `railyard replace`.
 
+use std::ffi::OsString;
 use std::io;
+use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -9,7 +11,7 @@ use anyhow::{bail, ensure};
 use tracing::info;
 
 use super::chores::Pacer;
-use super::{Engine, Losses, Progress, directory};
+use super::{Engine, Losses, Progress, directory, disks, fence};
 use crate::array::LibraryState;
 use crate::config::Config;
 use crate::library::Part;
@@ -28,14 +30,17 @@ impl Engine {
         self.check_part(Part::Library(library))?;
         let array = &self.stack.array;
         let before = self.fresh_status().array.libraries.swap_remove(library.index());
+        if path.is_none() && before.state == LibraryState::Failed {
+            self.check_mounted(library, &before.path)?;
+        }
         let path = path.unwrap_or(before.path.clone());
         match (before.state, before.path == path) {
             (LibraryState::Failed, _) => self.install(library, &path)?,
             (_, false) => self.relocate(library, &path, progress)?,
             (LibraryState::Rebuilding, true) => {}
             (LibraryState::Online, true) => bail!(
-                "{} is not empty: library {library} is in service there. To move it to another \
-                 disk, name an empty directory with --path",
+                "library {library} is in service in {}, and the drive's data depends on it. To move \
+                 it to another disk, name an empty directory with --path",
                 path.display()
             ),
         }
@@ -54,7 +59,7 @@ impl Engine {
                     "library {library} is rebuilt, except in the disc sets that are offline. `railyard status` shows which"
                 ),
                 (LibraryState::Online, _) if report.stale_discs == 0 => {
-                    return Ok(self.stack.losses(&array.lost())?);
+                    return Ok(self.stack.losses(&array.logbook().lost())?);
                 }
                 (LibraryState::Online, _) => bail!(
                     "the rebuild waits for other discs to return. `railyard status` shows which"
@@ -65,6 +70,30 @@ impl Engine {
                 _ if !progress(report.rebuilt.unwrap_or(0.0)) => bail!(Error::Stopping),
                 _ => std::thread::sleep(Duration::from_millis(10)),
             }
+        }
+    }
+
+    /// Fails if a library's filesystem has been unmounted, so that a rebuild would fill the one beneath.
+    fn check_mounted(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
+        let before = self.stack.array.logbook().read(|it| it.mount_points.get(&library).cloned());
+        let Some(before) = before.map(|bytes| PathBuf::from(OsString::from_vec(bytes))) else {
+            return Ok(());
+        };
+        let now = disks::mount_point(path);
+        ensure!(
+            now == before || !before.starts_with(&now),
+            "library {library} was on a disk of its own, and nothing is mounted at {} now. Mount a disk there, or say where to rebuild it with --path",
+            before.display()
+        );
+        Ok(())
+    }
+
+    /// Remembers the disk that a library in service is on.
+    pub(super) fn note_mount_point(&self, library: LibraryId, path: &Path) {
+        let (logbook, point) =
+            (self.stack.array.logbook(), disks::mount_point(path).into_os_string().into_vec());
+        if logbook.read(|it| it.mount_points.get(&library) != Some(&point)) {
+            logbook.change(|it| it.mount_points.insert(library, point));
         }
     }
 
@@ -120,8 +149,10 @@ impl Engine {
 
     fn take_up(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
         info!("library {library} is replaced, in {}", path.display());
-        self.library_locks.lock()[library.index()] = directory::lock(path).ok();
+        self.library_locks.lock()[library.index()] = fence::lock(path).ok();
         directory::claim(&self.directory, self.stack.array.site().array, &[path.to_owned()]);
+        self.stack.array.logbook().change(|it| it.errors.remove(&library));
+        self.note_mount_point(library, path);
         self.faults_changed()
     }
 }

@@ -1,12 +1,14 @@
 //! What `status` reports.
 
 use std::ops::Range;
+use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::Engine;
-use crate::array::ArrayReport;
+use super::disks::HostDisk;
+use crate::array::{ArrayReport, ScrubRecord};
 use crate::config::LayoutKind;
 use crate::counters::Counters;
 use crate::model::address::{ArrayBlock, VolumeBlock, bytes_in};
@@ -47,7 +49,21 @@ pub struct Status {
     pub buffered_bytes: u64,
     /// How far the scrub that is running has come, from 0 to 1.
     pub scrubbed: Option<f64>,
-    /// What the last scrub, or a rebuild since, found beyond repair.
+    pub last_scrub: Option<ScrubRecord>,
+    /// A guess from the pace of the rebuild so far.
+    pub rebuild_seconds_left: Option<u64>,
+    /// What the server listens on, as URIs.
+    #[serde(default)]
+    pub addresses: Vec<String>,
+    /// The peer of each connection.
+    #[serde(default)]
+    pub clients: Vec<String>,
+    #[serde(default)]
+    pub disks: Vec<HostDisk>,
+    /// What may come to need the operator.
+    #[serde(default)]
+    pub warnings: Vec<String>,
+    /// What a scrub, a rebuild or a read has found beyond repair.
     pub lost: Vec<ByteRange>,
     pub counters: Counters,
     /// Each becomes an object of its own in the JSON.
@@ -82,6 +98,12 @@ impl Status {
     }
 }
 
+/// How far the rebuilds that are going on have come, from 0 to 1.
+fn share_rebuilt(array: &ArrayReport) -> Option<f64> {
+    let shares = array.libraries.iter().filter_map(|library| library.rebuilt);
+    shares.reduce(f64::min).filter(|_| array.rebuild_paused.is_none())
+}
+
 impl Engine {
     /// What is known now. It waits for no disc and no robot.
     pub fn status(&self) -> Status {
@@ -99,7 +121,14 @@ impl Engine {
         }
         array.problems.extend(stack.staging.as_ref().and_then(|staging| staging.problem()));
         let format = stack.format();
+        let frozen = "the array is on a read-only filesystem, so nothing is repaired or rebuilt";
         Status {
+            last_scrub: stack.array.logbook().read(|it| it.last_scrub),
+            rebuild_seconds_left: self.rebuild_seconds_left(&array),
+            addresses: self.addresses.lock().clone(),
+            clients: self.clients.lock().clone(),
+            disks: Vec::new(),
+            warnings: Vec::from_iter((self.frozen && self.serving).then(|| frozen.to_owned())),
             array,
             serving: self.serving,
             format: format.number(),
@@ -135,7 +164,39 @@ impl Engine {
                 let _ = self.stack.layout.owners(&[]);
             }
         }
-        Status { lost: self.volume_ranges(&array.lost()).unwrap_or_default(), ..self.status() }
+        let lost = self.volume_ranges(&array.logbook().lost());
+        let mut status = self.status();
+        match lost {
+            Ok(lost) => status.lost = lost,
+            Err(error) => status.array.problems.push(format!(
+                "blocks are lost, and what they held cannot be told for now: {error}"
+            )),
+        }
+        let mut paths = array.directories();
+        paths.extend(
+            self.config().staging_shape(&self.directory).into_iter().flat_map(|it| it.paths),
+        );
+        paths.push(self.directory.clone());
+        status.disks = HostDisk::under(&paths);
+        status.warnings.extend(status.disks.iter().filter_map(HostDisk::warning));
+        status
+    }
+
+    pub(super) fn is_rebuilding(&self) -> bool {
+        self.rebuild_began.lock().is_some()
+    }
+
+    /// Call it regularly, to notice when a rebuild begins and ends.
+    pub(super) fn time_rebuild(&self) {
+        let done = share_rebuilt(&self.stack.array.report());
+        let mut began = self.rebuild_began.lock();
+        *began = done
+            .map(|done| began.filter(|(_, then)| *then <= done).unwrap_or((Instant::now(), done)));
+    }
+
+    fn rebuild_seconds_left(&self, array: &ArrayReport) -> Option<u64> {
+        let ((began, then), done) = ((*self.rebuild_began.lock())?, share_rebuilt(array)?);
+        (done > then).then(|| (began.elapsed().as_secs_f64() * (1.0 - done) / (done - then)) as u64)
     }
 
     pub(super) fn volume_ranges(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<ByteRange>> {

@@ -59,7 +59,7 @@ impl Engine {
         *self.upgraded.lock() = None;
         outcome?;
         info!("the array is in format {}", Format::NEWEST.number());
-        Ok(Some(self.stack.losses(&self.stack.array.lost())?))
+        Ok(Some(self.stack.losses(&self.stack.array.logbook().lost())?))
     }
 
     fn upgrade_while_whole(&self, progress: Progress<'_>) -> anyhow::Result<()> {

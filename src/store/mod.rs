@@ -13,6 +13,7 @@ mod hash;
 mod host;
 #[cfg(test)]
 mod memory;
+mod overlay;
 #[cfg(test)]
 mod schema;
 mod seal;
@@ -24,9 +25,10 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 pub use hash::hash;
-pub use host::HostStore;
+pub use host::{HostStore, act_for_owner_of, keep_owner};
 #[cfg(test)]
 pub use memory::MemoryStore;
+pub use overlay::OverlayStore;
 #[cfg(test)]
 pub use schema::expect_schema;
 #[cfg(test)]
@@ -80,6 +82,11 @@ pub struct Stat {
 
 pub trait Store: Send + Sync {
     fn open(&self, path: &Path) -> io::Result<Box<dyn File>>;
+
+    /// The caller will not write, so this works on a read-only disk too.
+    fn open_read_only(&self, path: &Path) -> io::Result<Box<dyn File>> {
+        self.open(path)
+    }
 
     /// Makes a sparse file that only its owner can use. Fails if the name is taken.
     fn create(&self, path: &Path, bytes: u64) -> io::Result<Box<dyn File>>;

@@ -22,6 +22,7 @@ pub use station::Station;
 use super::Modes;
 use super::history::History;
 use super::label::{Catalog, Label};
+use super::logbook::Logbook;
 use super::parity::Code;
 use crate::disc::{DiscError, Zoning};
 use crate::library::{Library, Sense, Site};
@@ -66,6 +67,7 @@ pub struct Rack {
     pub modes: RwLock<Modes>,
     pub catalog: RwLock<Catalog>,
     pub history: RwLock<History>,
+    pub logbook: Logbook,
     /// Whether the end of a shingled log may be torn. The log tells that from damage by what the
     /// rows hold, so none is given up until it has looked.
     pub tail_in_doubt: AtomicBool,
@@ -100,6 +102,7 @@ impl Rack {
         Self {
             geometry,
             zoning: Zoning::of(&geometry),
+            logbook: Logbook::load(&site, found.controller.join("logbook")),
             witnessed: found.witness.is_some().into(),
             code,
             modes: RwLock::default(),
@@ -198,6 +201,9 @@ impl Rack {
             _ if host.is_some_and(|error| error.kind() == io::ErrorKind::UnexpectedEof) => {}
             _ => self.disable(library, &sense.into()),
         }
+        self.logbook.count(library, |errors| {
+            errors.failed_commands = errors.failed_commands.saturating_add(1)
+        });
         self.note_change();
         Halt::Dropped
     }

@@ -14,7 +14,7 @@ use crate::array::rack::{Halt, Rack};
 use crate::disc::{Debt, DiscError, Entry, Method, Record, State, Tag};
 use crate::library::Sense;
 use crate::model::address::{Block, LibraryId, Row, ZERO_BLOCK};
-use crate::model::geometry::Medium;
+use crate::model::geometry::{Medium, Place};
 use crate::model::runs;
 use crate::store::Source;
 
@@ -80,6 +80,10 @@ impl OpenSet {
             if !changes.is_empty() {
                 self.write(visit, &changes)?;
                 rack.site.counters.blocks_repaired.add(changes.len() as u64);
+                let block = |change: &Change<'_>| {
+                    rack.geometry.block(Place { slot: visit.slot, library, row: change.row })
+                };
+                rack.logbook.forget_losses(runs::of(changes.iter().map(block)));
             }
         }
         let mut view = View::clone(&self.view);

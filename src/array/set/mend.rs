@@ -226,6 +226,9 @@ impl OpenSet {
         self.rack.site.counters.blocks_repaired.add(findings.repaired_blocks());
         for (library, rows) in &findings.repaired {
             let (count, first) = (rows.len(), rows[0]);
+            self.rack.logbook.count(*library, |errors| {
+                errors.damaged_blocks = errors.damaged_blocks.saturating_add(count as u64)
+            });
             let sense = Sense::Unreadable.codes();
             warn!(%sense, "disc {library}.{slot}: repaired {count} damaged blocks from row {first} on");
         }

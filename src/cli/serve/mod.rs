@@ -1,6 +1,7 @@
 //! `railyard serve`.
 
 mod address;
+mod supervisor;
 
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
@@ -10,9 +11,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use parking_lot::Mutex;
-use sd_notify::NotifyState;
+
 use tokio::net::TcpSocket;
-use tokio::signal::unix::{Signal, SignalKind, signal};
+
 use tracing::{info, warn};
 
 use super::terminal::say;
@@ -22,6 +23,7 @@ use crate::control::{self, ControlServer, PrivateSocket, WebServer};
 use crate::engine::{self, Engine, InUse, Purpose};
 use crate::nbd::{self, Tls};
 use address::{Address, DEFAULT_ADDRESS, Door};
+use supervisor::{StopSignals, notify};
 
 pub const EXAMPLES: &str = "\
 Examples:
@@ -51,7 +53,7 @@ pub struct Serve {
     /// Serve the status page and /metrics on this address
     #[arg(long, value_name = "HOST:PORT")]
     http: Option<String>,
-    /// Refuse writes from clients
+    /// Refuse writes from clients. The array must exist, and may be on a read-only filesystem
     #[arg(long)]
     read_only: bool,
     /// Serve on a private socket, run COMMAND in a shell with $uri set, and exit with its status
@@ -67,32 +69,14 @@ struct Addresses {
     activated: bool,
 }
 
-/// Tells systemd, if that started the server.
-fn notify(state: NotifyState<'_>) {
-    if let Err(error) = sd_notify::notify(&[state]) {
-        warn!("cannot reach the service manager at NOTIFY_SOCKET: {error}");
-    }
-}
-
 fn load_tls(config: &Config) -> anyhow::Result<Option<Tls>> {
     Ok(config.certificates.as_ref().map(|path| Tls::load(path, config.verify_peer)).transpose()?)
-}
-
-struct StopSignals([Signal; 2]);
-
-impl StopSignals {
-    async fn next(&mut self) {
-        let [interrupt, terminate] = &mut self.0;
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    }
 }
 
 impl Serve {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let inherited = address::inherited()?;
+        engine::set_io_flusher(true);
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .max_blocking_threads(nbd::MAX_WAITING_CALLS)
             .enable_all()
@@ -103,8 +87,7 @@ impl Serve {
     }
 
     async fn serve(self, inherited: Vec<Address>) -> anyhow::Result<ExitCode> {
-        let mut signals =
-            StopSignals([signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?]);
+        let mut signals = StopSignals::catch()?;
         let directory = &self.array.directory;
         let settings = self.settings.read()?;
         let given = Config::default().with(&settings)?;
@@ -120,9 +103,9 @@ impl Serve {
             .transpose()?;
         let addresses =
             self.addresses(private.as_ref().map(|private| private.path()), inherited)?;
-        if engine::is_vacant(directory)? {
+        if !self.read_only && engine::is_vacant(directory)? {
             load_tls(&given)?;
-            engine::create(directory, &settings)?;
+            engine::create(directory, &settings)?.iter().for_each(|caution| warn!("{caution}"));
         }
         let engine = self.open(&settings)?;
         let tls = load_tls(&engine.config())?;
@@ -212,6 +195,7 @@ impl Serve {
         let _web = http.map(|listener| WebServer::start(listener, engine.clone())).transpose()?;
         let doors = addresses.nbd.into_iter().map(|address| address.open(tls.is_some(), names));
         let doors = doors.collect::<anyhow::Result<Vec<_>>>()?;
+        *engine.addresses.lock() = doors.iter().map(|door| door.uri.clone()).collect();
         let uri = doors[0].uri.clone();
         // Otherwise standard output belongs to the command, or to whoever started the server.
         if self.run.is_none() && !addresses.activated {
@@ -219,7 +203,7 @@ impl Serve {
         } else if let Some(page) = page {
             info!("the status page is at {page}");
         }
-        notify(NotifyState::Ready);
+        notify("READY=1\n");
 
         let mut outcome = Ok(ExitCode::SUCCESS);
         let stop = async {
@@ -230,7 +214,7 @@ impl Serve {
                     info!("stopping");
                 }
             }
-            notify(NotifyState::Stopping);
+            notify("STOPPING=1\n");
             engine.begin_stopping();
         };
         nbd::serve(
@@ -261,12 +245,14 @@ async fn run_captive(
     uri: &str,
     signals: &mut StopSignals,
 ) -> anyhow::Result<ExitCode> {
-    let mut child = tokio::process::Command::new("/bin/sh")
+    engine::set_io_flusher(false);
+    let child = tokio::process::Command::new("/bin/sh")
         .args(["-c", command])
         .env("uri", uri)
         .env_remove("NOTIFY_SOCKET")
-        .spawn()
-        .context("cannot run /bin/sh")?;
+        .spawn();
+    engine::set_io_flusher(true);
+    let mut child = child.context("cannot run /bin/sh")?;
     let pid = child.id().and_then(|id| rustix::process::Pid::from_raw(id as i32));
     let status = loop {
         tokio::select! {

@@ -122,3 +122,41 @@ fn unusable_files_are_named() {
     let loaded = Tls::load(directory(&mismatched, &mismatched).path(), false);
     assert!(matches!(loaded, Err(TlsError::Identity { .. })));
 }
+
+#[test]
+fn an_authority_with_no_revocation_list_has_revoked_nothing() {
+    let (own, friend, key) = (identity("server"), identity("friend"), KeyPair::generate().unwrap());
+    let mut other = rcgen::CertificateParams::default();
+    other.distinguished_name.push(rcgen::DnType::CommonName, "another authority");
+    let list = rcgen::CertificateRevocationListParams {
+        this_update: rcgen::date_time_ymd(2020, 1, 1),
+        next_update: rcgen::date_time_ymd(2999, 1, 1),
+        crl_number: 1.into(),
+        issuing_distribution_point: None,
+        revoked_certs: Vec::new(),
+        key_identifier_method: rcgen::KeyIdMethod::Sha256,
+    };
+    let list = list.signed_by(&rcgen::Issuer::new(other, key)).unwrap();
+    let directory = directory(&own, &friend);
+    fs::write(directory.path().join("ca-crl.pem"), list.pem().unwrap()).unwrap();
+    let server = Server::with_tls(4 * MIB, Some(Tls::load(directory.path(), true).unwrap()));
+    let mut client = encrypt(server.greeted(), &own, Some(&friend));
+    client.go(true);
+    client.assert_works();
+}
+
+#[test]
+fn what_rustls_cannot_use_is_named() {
+    // Only the first bytes of each, which show the version or the curve.
+    for (name, label, start, cause) in [
+        ("server-cert.pem", "CERTIFICATE", "MAUwAwIBAQ==", "version 1"),
+        ("ca-crl.pem", "X509 CRL", "MAQwAjAA", "version 1"),
+        ("ca-cert.pem", "CERTIFICATE", "BgUrgQQAIw==", "P-521"),
+    ] {
+        let directory = directory(&identity("server"), &identity("friend"));
+        let text = format!("-----BEGIN {label}-----\n{start}\n-----END {label}-----\n");
+        fs::write(directory.path().join(name), text).unwrap();
+        let error = Tls::load(directory.path(), true).err().unwrap().to_string();
+        assert!(error.contains(name) && error.contains(cause), "{error}");
+    }
+}

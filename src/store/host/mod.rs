@@ -4,6 +4,7 @@
 //! so on after every [`PART_BYTES`].
 
 mod calls;
+mod owner;
 
 use std::fs::{self, DirBuilder, OpenOptions};
 use std::io::{self, IoSlice, IoSliceMut};
@@ -14,6 +15,8 @@ use std::path::{Component, Path, PathBuf};
 
 use rustix::fs::{FallocateFlags, SeekFrom};
 use rustix::io::Errno;
+
+pub use owner::{act_for_owner_of, keep_owner};
 
 use super::{Advice, File, FileId, Source, Stat, Store, if_present, sync_name};
 
@@ -54,12 +57,18 @@ impl Store for HostStore {
         HostFile::of(path, (0..parts(path)?.len()).map(open).collect::<io::Result<_>>()?)
     }
 
+    fn open_read_only(&self, path: &Path) -> io::Result<Box<dyn File>> {
+        let open = |part| fs::File::open(part_path(path, part));
+        HostFile::of(path, (0..parts(path)?.len()).map(open).collect::<io::Result<_>>()?)
+    }
+
     fn create(&self, path: &Path, bytes: u64) -> io::Result<Box<dyn File>> {
         let create = |part: u64| {
             let mut options = OpenOptions::new();
             options.read(true).write(true).mode(0o600);
             options.create_new(part == 0).create(true).truncate(true);
             let file = options.open(part_path(path, part as usize))?;
+            keep_owner(&part_path(path, part as usize))?;
             file.set_len((bytes - part * PART_BYTES).min(PART_BYTES))?;
             Ok(file)
         };
@@ -71,6 +80,7 @@ impl Store for HostStore {
             let mut options = OpenOptions::new();
             options.write(true).create(true).mode(0o600);
             let file = options.open(part_path(path, part as usize))?;
+            keep_owner(&part_path(path, part as usize))?;
             file.set_len((bytes - part * PART_BYTES).min(PART_BYTES).max(file.metadata()?.len()))?;
             file.sync_all()?;
         }
@@ -98,7 +108,9 @@ impl Store for HostStore {
         let missing: Vec<_> =
             path.ancestors().take_while(|at| !at.as_os_str().is_empty() && !at.exists()).collect();
         DirBuilder::new().recursive(true).mode(0o700).create(path)?;
-        missing.into_iter().try_for_each(|made| sync_name(self, made))
+        missing
+            .into_iter()
+            .try_for_each(|made| keep_owner(made).and_then(|()| sync_name(self, made)))
     }
 
     fn list(&self, directory: &Path) -> io::Result<Vec<String>> {

@@ -35,13 +35,13 @@ function summary(status) {
 /** @param {Picture} picture */
 function* troubles({ status, lost_ranges: lost }) {
   if (lost > 0) yield "Data is lost. `railyard scrub` shows where.";
-  if (status.offline_sets.length > 0) yield `Disc sets are offline: ${few(status.offline_sets)}`;
+  if (status.offline_sets.length > 0) yield `Discs are offline in ${few(status.offline_sets)}`;
   for (const [number, { reason, drives, failed_discs: discs }] of status.libraries.entries()) {
     if (reason !== null) yield `Library ${number} is out of service: ${reason}`;
     for (const [index, drive] of drives.entries()) {
       if (drive.state === "failed") yield `Drive ${number}.${index} has failed`;
     }
-    if (discs.length > 0) yield `Library ${number} has failed discs: ${few(discs)}`;
+    if (discs.length > 0) yield `Library ${number} has failed discs in ${few(discs)}`;
   }
   if (status.rebuild_paused !== null) yield `The rebuild is paused: ${status.rebuild_paused}`;
   yield* status.problems;

@@ -56,5 +56,6 @@ export function percent(share) {
 
 /** @param {number[]} slots */
 export function few(slots) {
-  return slots.slice(0, 8).join(", ") + (slots.length > 8 ? ` and ${slots.length - 8} more` : "");
+  const rest = slots.length > 8 ? ` and ${slots.length - 8} more` : "";
+  return `${slots.length === 1 ? "slot" : "slots"} ${slots.slice(0, 8).join(", ")}${rest}`;
 }

@@ -1,0 +1,72 @@
+//! What `status` tells the operator to do: one action for each fault, and the mildest that mends it.
+
+use std::path::Path;
+
+use super::status::named_slots;
+use super::terminal::{counted, quoted};
+use crate::array::{ArrayState, LibraryReport, PartState};
+use crate::engine::Status;
+
+pub fn advice(directory: &Path, status: &Status) -> Vec<String> {
+    let (array, name) = (&status.array, quoted(directory));
+    let mut advice = Vec::new();
+    for (number, library) in array.libraries.iter().enumerate() {
+        advice.extend(repairs(&name, number, library));
+    }
+    for (number, library) in array.libraries.iter().enumerate() {
+        let Some(reason) = library.reason.as_ref().filter(|_| !is_stopped_by_fault(library)) else {
+            continue;
+        };
+        // An offline array has too few libraries to rebuild from.
+        let otherwise = match array.state {
+            ArrayState::Offline => String::new(),
+            _ => format!(", or else rebuild it with `railyard replace {name} {number}`"),
+        };
+        advice.push(format!(
+            "library {number} is out of service: {reason}. Bring it back{otherwise}"
+        ));
+    }
+    if array.state == ArrayState::Offline && array.offline_sets.is_empty() {
+        advice.push("bring the libraries back, and the drive returns by itself".to_owned());
+    }
+    if !array.offline_sets.is_empty() {
+        advice.push(format!(
+            "the disc sets in {} are offline until more of their discs return",
+            named_slots(&array.offline_sets)
+        ));
+    }
+    advice.extend(array.rebuild_paused.iter().map(|why| format!("the rebuild is paused: {why}")));
+    advice.extend(array.problems.iter().cloned());
+    if !status.lost.is_empty() {
+        advice.push(format!(
+            "data is lost in {}: `railyard scrub {name}` shows where",
+            counted(status.lost.len() as u64, "range")
+        ));
+    }
+    advice
+}
+
+/// Whether repairing a part is all that a library needs to serve again.
+fn is_stopped_by_fault(library: &LibraryReport) -> bool {
+    library.killed
+        || library.picker == PartState::Failed
+        || library.drives.iter().all(|drive| drive.state == PartState::Failed)
+}
+
+fn repairs(name: &str, number: usize, library: &LibraryReport) -> Vec<String> {
+    let repair = |part: String| format!("{part} has failed: `railyard-fault {name} repair {part}`");
+    if library.killed {
+        return vec![repair(format!("library {number}"))];
+    }
+    let picker = (library.picker == PartState::Failed).then(|| format!("picker {number}"));
+    let drives = library.drives.iter().enumerate().filter(|(_, it)| it.state == PartState::Failed);
+    let parts =
+        picker.into_iter().chain(drives.map(|(drive, _)| format!("drive {number}.{drive}")));
+    let discs = library.failed_discs.first().map(|first| {
+        format!(
+            "library {number} has failed discs in {}: `railyard-fault {name} repair disc {number}.{first}`",
+            named_slots(&library.failed_discs)
+        )
+    });
+    parts.map(repair).chain(discs).collect()
+}

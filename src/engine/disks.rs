@@ -1,0 +1,111 @@
+//! The host's disks under an array: which they are, how full, and whether they can be written.
+
+use std::collections::BTreeMap;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::Access;
+use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
+
+use super::controller_directory;
+use crate::config::Config;
+use crate::model::size::Size;
+use crate::store::{HostStore, Store};
+
+/// A disk with less than this share free is nearly full.
+const LOW_SHARE: u64 = 20;
+
+/// A filesystem. The names here are those of `status --json`, so they never change.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HostDisk {
+    pub mount_point: String,
+    pub used_bytes: u64,
+    pub free_bytes: u64,
+}
+
+impl HostDisk {
+    /// The disks that hold those of `paths` that exist.
+    pub fn under(paths: &[PathBuf]) -> Vec<Self> {
+        let mut points: Vec<_> =
+            paths.iter().filter(|at| at.exists()).map(|at| mount_point(at)).collect();
+        points.sort();
+        points.dedup();
+        let measure = |point: PathBuf| {
+            let found = rustix::fs::statvfs(&point).ok()?;
+            Some(Self {
+                mount_point: point.display().to_string(),
+                used_bytes: found
+                    .f_blocks
+                    .saturating_sub(found.f_bfree)
+                    .saturating_mul(found.f_frsize),
+                free_bytes: found.f_bavail.saturating_mul(found.f_frsize),
+            })
+        };
+        points.into_iter().filter_map(measure).collect()
+    }
+
+    pub fn warning(&self) -> Option<String> {
+        (self.free_bytes < self.used_bytes.saturating_add(self.free_bytes) / LOW_SHARE).then(|| {
+            format!(
+                "the disk at {} has only {} free. Make room there, or trim the drive",
+                self.mount_point,
+                Size(self.free_bytes).rounded()
+            )
+        })
+    }
+}
+
+/// The top of the filesystem that holds `path`, or that would hold it.
+pub fn mount_point(path: &Path) -> PathBuf {
+    let path = HostStore.resolve(path);
+    let existing: Vec<_> =
+        path.ancestors().filter_map(|at| Some((at, at.metadata().ok()?.dev()))).collect();
+    let top = existing.iter().take_while(|(_, device)| *device == existing[0].1).last();
+    top.map_or(Path::new("/"), |(at, _)| at).to_owned()
+}
+
+pub fn is_read_only(path: &Path) -> bool {
+    rustix::fs::access(path, Access::WRITE_OK) == Err(Errno::ROFS)
+}
+
+/// Whether read-only filesystems leave too little of an array to run on.
+pub fn is_frozen(directory: &Path, config: &Config) -> bool {
+    let mut libraries = config.library_directories(directory);
+    libraries.retain(|library| library.join("label").exists());
+    let writable = libraries.iter().filter(|library| !is_read_only(library)).count();
+    let staging = config.staging_shape(directory).map(|shape| shape.paths).unwrap_or_default();
+    is_read_only(&controller_directory(directory))
+        || (writable < libraries.len() && writable < config.data_libraries.into())
+        || (!staging.is_empty() && staging.iter().all(|half| is_read_only(half)))
+}
+
+/// What the owner of a new array should know about its disks.
+pub fn cautions(directory: &Path, config: &Config) -> Vec<String> {
+    let mut disks = BTreeMap::<_, Vec<_>>::new();
+    for library in config.library_directories(directory) {
+        disks.entry(mount_point(&library)).or_default().push(library);
+    }
+    let mut cautions = Vec::new();
+    for (point, libraries) in disks {
+        let (point, count) = (point.display(), libraries.len());
+        if count > 1 && !config.paths.is_empty() {
+            cautions.push(format!(
+                "{count} of array.paths are on the disk at {point}, and would fail together. Check that their own disks are mounted"
+            ));
+        }
+        if has_sparse_files(&libraries[0]).is_ok_and(|sparse| !sparse) {
+            cautions.push(format!(
+                "the filesystem at {point} has no sparse files, so each disc will take its full size from its first write"
+            ));
+        }
+    }
+    cautions
+}
+
+fn has_sparse_files(directory: &Path) -> std::io::Result<bool> {
+    const BYTES: u64 = 4 << 20;
+    let file = tempfile::tempfile_in(directory)?;
+    file.set_len(BYTES)?;
+    Ok(file.metadata()?.blocks() * 512 < BYTES)
+}
