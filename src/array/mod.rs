@@ -16,6 +16,7 @@ mod rack;
 mod read;
 mod replace;
 mod report;
+mod reserve;
 mod scrub;
 mod set;
 mod stream;
@@ -67,6 +68,7 @@ pub struct Array {
     /// In blocks, for what reconstructions read beyond their requests.
     scratch: budget::Budget,
     upkeep: upkeep::Upkeep,
+    reserve: reserve::Reserve,
     stream: Mutex<stream::Stream>,
     /// Rows that a layout has given up on, and that cannot be made blank again.
     voids: Mutex<BTreeMap<Slot, Vec<Range<Row>>>>,
@@ -104,6 +106,13 @@ impl Array {
     /// Whether a set has all its discs.
     pub fn is_whole(&self, slot: Slot) -> bool {
         self.current(slot) == self.geometry().libraries()
+    }
+
+    /// The written sets with more discs missing than parity covers.
+    pub fn offline_sets(&self) -> Vec<Slot> {
+        let mut written = self.written();
+        written.retain(|slot| self.current(*slot).len() < self.rack.code.data.len());
+        written
     }
 
     pub fn is_all_whole(&self) -> bool {

@@ -165,6 +165,7 @@ impl Array {
             rack,
             scratch: Budget::new(SCRATCH_BLOCKS),
             upkeep: Default::default(),
+            reserve: Default::default(),
             stream: Default::default(),
             voids: Default::default(),
         })

@@ -143,13 +143,20 @@ impl Array {
             first.insert(Progress::default());
         }
 
+        let mut full: Option<Error> = None;
         let step = self.cabinet.write(slot, |set, visit| {
+            // Opening the set again takes the rebuild back to rows that have room, and hides the cause.
+            full.clone().map_or(Ok(()), Err)?;
             if !set.view.attached().contains(library) {
                 return Err(Halt::Error(Error::failed(io::Error::other(format!(
                     "disc {library}.{slot} cannot be opened or made"
                 )))));
             }
-            let findings = set.repay(visit, library, &self.voids_of(slot))?;
+            let findings = set.repay(visit, library, &self.voids_of(slot)).inspect_err(|halt| {
+                if let Halt::Error(error @ Error::NoSpace(_)) = halt {
+                    full = Some(error.clone());
+                }
+            })?;
             self.logbook().add_losses(self.losses_in(slot, &findings));
             Ok(set.share_owed(library))
         });
@@ -158,11 +165,14 @@ impl Array {
             && !self.written().into_iter().any(|slot| self.rebuildable(slot).contains(library));
 
         let mut rebuilds = self.upkeep.rebuilds.lock();
+        let was_paused = rebuilds.obstacle.is_some();
         let progress = rebuilds.progress.entry(library).or_default();
         match step {
             Ok(_) if set_done => {
                 *progress = Progress { done: progress.done + 1, share_of_next: 0.0 }
             }
+            // It is not yet past where it stopped.
+            Ok(owed) if was_paused && 1.0 - owed <= progress.share_of_next => return true,
             Ok(owed) => progress.share_of_next = 1.0 - owed,
             Err(error) => {
                 rebuilds.paused.push(slot);

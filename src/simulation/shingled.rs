@@ -8,7 +8,7 @@ use super::Rig;
 use super::rig::pattern;
 use crate::engine::ByteRange;
 use crate::library::{FlawKind, Part};
-use crate::model::address::{ArrayBlock, LibraryId, VolumeBlock};
+use crate::model::address::{ArrayBlock, LibraryId, Slot, VolumeBlock, bytes_in};
 use crate::model::geometry::Place;
 use crate::volume::{Error, Figure, Snapshot, SnapshotError, SnapshotName, Wait};
 
@@ -343,4 +343,16 @@ fn a_small_snapshot_leaves_a_full_volume_writable() {
     snapshot(&rig, "small").unwrap();
     (2..4).for_each(|version| rig.put(0..rig.volume().size(), version));
     rig.expect(0..rig.volume().size(), 3);
+}
+
+#[test]
+fn the_cleaner_passes_over_a_dead_set() {
+    let mut rig = Rig::new("array.layout=shingled library.slots=6");
+    let set = bytes_in(rig.array().geometry().set_blocks());
+    rig.put(0..set * 5 / 2, 1);
+    rig.restart();
+    [0, 1].into_iter().for_each(|library| rig.kill(Part::Disc(LibraryId(library), Slot(1))));
+    rig.volume().trim(0..rig.volume().size()).unwrap();
+    (2..12).for_each(|version| rig.put(0..set, version));
+    rig.expect(0..set, 11);
 }

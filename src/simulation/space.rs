@@ -3,7 +3,7 @@
 use super::rig::pattern;
 use super::{Rig, on_each_layout};
 use crate::array::ArrayState;
-use crate::model::address::bytes_in;
+use crate::model::address::{LibraryId, bytes_in};
 use crate::volume::{Error, Extent, Wait};
 
 const PAPER: &str =
@@ -131,11 +131,38 @@ fn a_full_disk_fails_no_library_and_loses_nothing() {
 
 #[test]
 fn a_trim_makes_room_on_a_full_disk() {
-    let rig = Rig::new("");
-    rig.put(0..3 << 20, 1);
-    rig.disk.limit_free_bytes(Some(0));
-    assert!(matches!(rig.try_put(4 << 20..5 << 20, 2), Err(Error::NoSpace(_))));
-    rig.volume().trim(0..3 << 20).unwrap();
-    rig.put(4 << 20..5 << 20, 2);
-    rig.expect(4 << 20..5 << 20, 2);
+    for (layout, restart) in [("direct", false), ("shingled", false), ("shingled", true)] {
+        let mut rig = Rig::new(&format!("array.layout={layout}"));
+        rig.put(0..3 << 20, 1);
+        rig.disk.limit_free_bytes(Some(0));
+        assert!(matches!(rig.try_put(4 << 20..5 << 20, 2), Err(Error::NoSpace(_))));
+        if restart {
+            rig.crash();
+            rig.start();
+        }
+        rig.disk.limit_free_bytes(Some(0));
+        rig.volume().trim(0..3 << 20).unwrap();
+        while rig.stack().layout.tend().unwrap() {}
+        rig.put(4 << 20..5 << 20, 2);
+        rig.expect(4 << 20..5 << 20, 2);
+    }
+}
+
+#[test]
+fn a_rebuild_onto_too_small_a_disk_pauses_and_says_why() {
+    on_each_layout("", |mut rig| {
+        rig.put(0..6 << 20, 1);
+        rig.migrate().unwrap();
+        let directory = rig.array().directories().remove(1);
+        rig.disk.erase(&directory);
+        rig.array().poll();
+        rig.array().replace(LibraryId(1), &directory).unwrap();
+        rig.disk.limit_free_bytes(Some(900 << 10));
+        assert!((0..1000).any(|_| !rig.array().tend()), "the rebuild goes round and round");
+        assert!(rig.array().report().rebuild_paused.unwrap().contains("space"));
+        rig.disk.limit_free_bytes(None);
+        assert_eq!(rig.settle(), ArrayState::Healthy);
+        rig.restart();
+        rig.expect_sound();
+    });
 }

@@ -26,7 +26,6 @@ impl Staging {
     pub(super) fn gather(
         &self,
         journal: &mut Journal,
-
         worth_trying: impl Fn(&Path) -> bool,
     ) -> Result<bool> {
         let (site, before) = (self.array.site(), self.mirror.files());

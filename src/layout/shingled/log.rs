@@ -297,7 +297,9 @@ impl Log {
             };
             let spans = match tree.spans(&parts.nodes, &blocks, budget, Wait::Yes) {
                 // The counts are only a guide, so a leaf that is out of reach stops nothing.
-                Err(error) if error.is_beyond_parity() => Vec::new(),
+                Err(Error::Lost { .. } | Error::Unavailable { .. } | Error::SetOffline { .. }) => {
+                    Vec::new()
+                }
                 other => other?,
             };
             spans.iter().for_each(|span| self.bands.count(span, false));

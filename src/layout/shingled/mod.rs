@@ -137,6 +137,11 @@ impl Shingled {
         result
     }
 
+    /// The same for work that leads to free space, and so must go on when the host's disk is full.
+    fn write_to_free<R>(&self, work: impl Fn(&mut Log) -> Result<R>) -> Result<R> {
+        self.parts.array.with_reserve(|| self.write(&work))
+    }
+
     fn recover(&self) -> Result<Log> {
         let mut unhealed = self.unhealed.lock();
         let replay = unhealed.take().map_or_else(|| Replay::read(&self.parts), Ok)?;
@@ -176,6 +181,7 @@ impl Layout for Shingled {
 
     fn commit(&self, mut blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
         while !blocks.is_empty() {
+            self.parts.array.hold_reserve()?;
             self.idle_tends.store(0, Relaxed);
             let fits = self.write(|log| {
                 let helping = &blocks[..log.helping(blocks.len() as u64)? as usize];
@@ -198,7 +204,11 @@ impl Layout for Shingled {
 
     fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
         self.idle_tends.store(0, Relaxed);
-        self.write(|log| {
+        if self.parts.array.is_on_reserve() {
+            // If there is room again, the cleaner need not hold back.
+            let _ = self.parts.array.hold_reserve();
+        }
+        self.write_to_free(|log| {
             if self.extents(blocks.clone())?
                 == [Extent { bytes: bytes_in(blocks.end - blocks.start), stored: false }]
             {
@@ -206,7 +216,7 @@ impl Layout for Shingled {
             }
             log.make_room(1)?;
             let top = self.parts.map.read().top();
-            log.note(Stream::Hot, top, Body::Zero(blocks), false)
+            log.note(Stream::Hot, top, Body::Zero(blocks.clone()), false)
         })
     }
 
@@ -235,7 +245,7 @@ impl Layout for Shingled {
 
     fn tend(&self) -> Result<bool> {
         let idle = self.idle_tends.load(Relaxed) >= IDLE_TENDS;
-        let worked = self.write(|log| log.tend(idle))?;
+        let worked = self.write_to_free(|log| log.tend(idle))?;
         self.idle_tends.fetch_add((!worked && !idle).into(), Relaxed);
         Ok(worked)
     }

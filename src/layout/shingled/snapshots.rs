@@ -46,7 +46,7 @@ impl Snapshots for Shingled {
     }
 
     fn delete(&self, name: &SnapshotName) -> Result<(), SnapshotError> {
-        self.write(|log| {
+        self.write_to_free(|log| {
             let Some(layer) = find(&self.parts.map.read(), name) else {
                 return Ok(Err(SnapshotError::Unknown(name.clone())));
             };

@@ -105,7 +105,10 @@ impl Log {
         // Started early, the cleaner keeps ahead of writers that are not at full speed.
         let need = if self.bands.free < self.floor() + (shape.bands / 200).max(2) {
             Need::RoomSoon
-        } else if idle || used > 2 * self.bands.live_blocks + SLACK_BLOCKS {
+        } else if idle
+            || self.parts.array.is_on_reserve()
+            || used > 2 * self.bands.live_blocks + SLACK_BLOCKS
+        {
             Need::Tidiness
         } else {
             Need::None
@@ -140,7 +143,9 @@ impl Log {
     fn reclaim(&mut self) -> Result<()> {
         self.account_all()?;
         let (array, shape) = (&self.parts.array, &self.parts.shape);
+        let offline = array.offline_sets();
         let mut old: Vec<_> = self.closed().filter(|(_, band)| !self.is_young(band)).collect();
+        old.retain(|(id, _)| !offline.contains(&shape.slot_of(*id)));
         old.sort_by_key(|(_, band)| band.live_blocks);
         let mut blank = Vec::new();
         for (id, _) in old.into_iter().take(RECLAIM_BANDS) {
@@ -196,7 +201,9 @@ impl Log {
         let kind = |band: &Band| (band.stream.map(Stream::for_survivors), band.live_blocks == 0);
         let best = kind(&ranked.first()?.1);
         let bands = self.bands.free.saturating_sub(self.reserve() + 1).max(1);
-        let room = ROUND_BLOCKS.min(bands * self.parts.shape.worth_cleaning_blocks());
+        let room = ROUND_BLOCKS
+            .min(bands * self.parts.shape.worth_cleaning_blocks())
+            .min(self.movable_blocks());
         let (mut victims, mut blocks) = (Vec::new(), 0);
         for (id, band) in ranked.iter().filter(|(_, band)| kind(band) == best) {
             blocks += band.live_blocks;
@@ -206,6 +213,12 @@ impl Log {
             victims.push(*id);
         }
         Some((best.0?, victims))
+    }
+
+    /// A round frees nothing until it ends, so on a full disk it must fit well within the reserve.
+    fn movable_blocks(&self) -> u64 {
+        let (array, shape) = (&self.parts.array, &self.parts.shape);
+        if array.is_on_reserve() { array.reserve_blocks() * shape.width() / 4 } else { u64::MAX }
     }
 
     fn closed(&self) -> impl Iterator<Item = (BandId, Band)> {
@@ -222,9 +235,12 @@ impl Log {
             Need::RoomSoon => shape.worth_cleaning_blocks().min(shape.band_blocks() * 7 / 8),
             Need::RoomNow => shape.worth_cleaning_blocks(),
         };
+        let (most_live, offline) = (most_live.min(self.movable_blocks()), array.offline_sets());
         let whole = !self.stuck.is_empty() && array.is_all_whole();
-        let is_stuck =
-            |id: &BandId| self.stuck.get(id).is_some_and(|was_whole| *was_whole || !whole);
+        let is_stuck = |id: &BandId| {
+            offline.contains(&shape.slot_of(*id))
+                || self.stuck.get(id).is_some_and(|was_whole| *was_whole || !whole)
+        };
         let eligible = |(id, band): &(BandId, Band)| {
             // Short rows can leave the cleaner's own bands as empty as its victims were, so by
             // itself it never goes over them again.
