@@ -3,7 +3,7 @@
 use std::fs;
 
 use crate::faults::filled;
-use crate::harness::{MIB, SET_BYTES, Yard, ready};
+use crate::harness::{MIB, SET_BYTES, Yard, ready, wait_until};
 
 fn copy(yard: &Yard, from: &str, to: &str) {
     yard.spawn("cp", ["-a", from, to]).exits(0);
@@ -73,4 +73,36 @@ fn a_working_library_moves_even_while_another_is_out() {
     fs::remove_dir_all(yard.path("array/library-2")).unwrap();
     drive.assert_holds(0, MIB, 1);
     drive.assert_holds(SET_BYTES, MIB, 1);
+}
+
+#[test]
+fn two_libraries_never_move_into_one_directory() {
+    let (yard, _server, mut drive) = filled("");
+    yard.railyard("replace array 1 --path array/library-1/inner").fails(1, "lies in");
+    let mut moves = [0, 1].map(|at| yard.railyard(&format!("replace array {at} --path spare")));
+    wait_until("both end", || moves.iter_mut().all(|it| it.has_ended()));
+    assert_eq!(moves.iter().filter(|it| it.output().contains("It has moved")).count(), 1);
+    drive.assert_holds(0, MIB, 1);
+    yard.assert_sound();
+}
+
+#[test]
+fn a_moved_library_still_bears_witness_to_staging() {
+    let (yard, _server, _) = filled("--set staging.size=4MiB");
+    yard.railyard("replace array 1 --path spare").exits(0);
+    assert!(yard.path("spare/staging-witness").exists());
+}
+
+#[test]
+fn a_copy_that_finds_no_claims_is_noticed_by_its_times() {
+    let (yard, server, _) = filled("--set array.data_libraries=2 --set array.paths=a,b,c");
+    server.stop();
+    // As format 1 left them.
+    yard.spawn("sh", ["-c", "rm [abc]/claim-* && sleep 0.05"]).exits(0);
+    copy(&yard, "array", "copy");
+    // Some filesystems keep no time of birth.
+    if yard.path("copy").metadata().unwrap().created().is_ok() {
+        yard.railyard("upgrade copy").fails(1, "has been copied or moved");
+    }
+    assert!(!yard.railyard("scrub array").exits(0).contains("copied"));
 }

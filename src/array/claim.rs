@@ -67,6 +67,10 @@ impl Claimant<'_> {
         self.store.resolve(directory).starts_with(home)
     }
 
+    pub fn lacks_claim(&self, directory: &Path) -> bool {
+        !self.is_inside(directory) && self.read(directory).is_none()
+    }
+
     /// Fails if another directory of the same array has claimed `directory`, and still exists.
     pub fn check(&self, directory: &Path) -> Result<(), Claimed> {
         let Some(claim) = self.read(directory) else { return Ok(()) };

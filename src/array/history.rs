@@ -57,7 +57,14 @@ impl Label {
             |run: &&Run| run.number > theirs.confirmed.number && !theirs.runs.contains(run);
         let parted_at = ours.runs.iter().find(unknown_to_them).map(|run| run.number);
         ours.excludes(theirs.confirmed)
-            || other.revision.0 > parted_at.unwrap_or(self.revision.0 + 1)
+            || other.confirmed_revision() > parted_at.unwrap_or(self.revision.0 + 1)
+    }
+
+    /// The last revision of the confirmed run. Those after it changed nothing.
+    fn confirmed_revision(&self) -> u64 {
+        let History { runs, confirmed } = &self.history;
+        let next = runs.iter().find(|run| run.number > confirmed.number);
+        next.map_or(self.revision.0, |run| run.number - 1)
     }
 }
 
@@ -80,7 +87,9 @@ pub fn elect(labels: &[Sealed<Label>]) -> Option<&Sealed<Label>> {
             (beyond_parity, Reverse((body.history.confirmed.number, body.revision)))
         })
     })?;
-    let follows = |last: &Label, next: &Label| next.revision > last.revision && !last.disowns(next);
+    let follows = |last: &Label, next: &Label| {
+        next.revision > last.revision && !last.disowns(next) && !next.disowns(last)
+    };
     while let Some(next) = libraries().find(|next| follows(&elected.body, &next.body)) {
         elected = next;
     }
@@ -142,6 +151,22 @@ mod tests {
         assert_eq!(elected(Some(&[1]), &[&[1], &[1, 2], &[1, 2]]), [1, 2]);
         let long: Vec<_> = (1..300).collect();
         assert!(!after(&long).disowns(&after(&[1])));
+    }
+
+    #[test]
+    fn starts_that_were_cut_short_make_no_copy_and_outvote_nobody() {
+        let mut cut_short = Label { library: Some(LibraryId(0)), ..after(&[1]) };
+        for nonce in 100..130 {
+            cut_short.revision.0 += 1;
+            cut_short.history.begin(cut_short.revision, nonce);
+        }
+        assert!(!after(&[1]).disowns(&cut_short));
+        let labels = [cut_short, after(&[1, 2])].map(|body| Sealed {
+            array: ArrayId(1),
+            format: Format::V2,
+            body,
+        });
+        assert_eq!(elect(&labels).unwrap().body.history, after(&[1, 2]).history);
     }
 
     #[test]

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::Array;
 use crate::library::Relocation;
-use crate::model::address::LibraryId;
+use crate::model::address::{LibraryId, Row, Slot};
 use crate::model::libraries::Libraries;
 use crate::store;
 use crate::volume::Error;
@@ -31,6 +31,10 @@ pub enum ReplaceError {
     Copy(LibraryId, PathBuf, io::Error),
     #[error("library {0} failed while it was being copied. Run the command again to rebuild it")]
     Failed(LibraryId),
+    #[error(
+        "part of disc {0}.{1} cannot be read, and parity cannot stand in for it now. Library {0} stays where it was. Bring back what `railyard status` shows as missing, and try again"
+    )]
+    Unreadable(LibraryId, Slot),
     #[error(transparent)]
     Array(#[from] Error),
 }
@@ -93,7 +97,9 @@ impl Array {
 
         let mut commit = Some(commit);
         let mut switch = || {
-            let pending = |slot| relocation.remaining(slot).map(|rest| rest.is_some());
+            let exposed = |slot| relocation.has_gaps(slot) && !self.can_spare(library, slot);
+            let pending =
+                |slot| relocation.remaining(slot).map(|rest| rest.is_some() || exposed(slot));
             let pending =
                 self.geometry().all_slots().map(pending).collect::<io::Result<Vec<_>>>()?;
             if pending.contains(&true) || !station.is_online() {
@@ -137,20 +143,53 @@ impl Array {
         let io = |error| ReplaceError::Copy(library, directory.to_owned(), error);
         let written = self.written();
         for slot in self.geometry().all_slots() {
-            while let Some(rest) = relocation.remaining(slot).map_err(io)? {
-                let sets_done = written.partition_point(|earlier| *earlier < slot) as f64;
-                let done =
-                    (sets_done + rest.start as f64 / rest.end as f64) / written.len().max(1) as f64;
-                if !progress(done.min(1.0)) {
-                    return Err(Error::Stopping.into());
+            let sets_done = written.partition_point(|earlier| *earlier < slot) as f64;
+            let mut go_on = |share: f64| match progress(
+                ((sets_done + share) / written.len().max(1) as f64).min(1.0),
+            ) {
+                false => Err(Error::Stopping.into()),
+                true if self.rack.station(library).is_online() => Ok(()),
+                true => Err(ReplaceError::Failed(library)),
+            };
+            // The scrub repairs what it can, and a passing error is gone by the second attempt.
+            for last_attempt in [false, true] {
+                while let Some(rest) = relocation.remaining(slot).map_err(io)? {
+                    go_on(rest.start as f64 / rest.end as f64)?;
+                    self.cabinet.holding_writer(slot, || relocation.step(slot)).map_err(io)?;
                 }
-                if !self.rack.station(library).is_online() {
-                    return Err(ReplaceError::Failed(library));
+                if !relocation.has_gaps(slot) || self.rack.entry(slot).is_none() {
+                    break;
                 }
-                self.cabinet.holding_writer(slot, || relocation.step(slot)).map_err(io)?;
+                let covered = self.scrub_set(slot, || go_on(1.0))? && self.can_spare(library, slot);
+                match (last_attempt, covered) {
+                    (false, _) => relocation.start_over(slot),
+                    (true, true) => {}
+                    (true, false) => return Err(ReplaceError::Unreadable(library, slot)),
+                }
             }
         }
         relocation.sync().map_err(io)
+    }
+
+    /// Says whether every row is now either sound or given up.
+    fn scrub_set(
+        &self,
+        slot: Slot,
+        mut go_on: impl FnMut() -> Result<(), ReplaceError>,
+    ) -> Result<bool, ReplaceError> {
+        let (mut rows, mut settled) = (Row(0)..Row(self.geometry().rows), true);
+        while !rows.is_empty() {
+            go_on()?;
+            let findings;
+            (rows.start, findings) = self.scrub_next(slot, rows.clone())?;
+            settled &= findings.withheld.is_empty();
+        }
+        Ok(settled)
+    }
+
+    /// Whether the other discs of a set can stand in for that of `library`.
+    fn can_spare(&self, library: LibraryId, slot: Slot) -> bool {
+        (self.current(slot) - Libraries::only(library)).len() >= self.rack.code.data.len()
     }
 
     /// Checks that `directory` is free for `library`, and clears what an unfinished copy left there.

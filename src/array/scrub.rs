@@ -47,9 +47,9 @@ impl Array {
                 report.checked_blocks += findings.checked_blocks;
                 report.repaired_blocks += findings.repaired_blocks();
                 report.parity_mismatches += findings.inconsistent_rows;
-                let lost = self.losses_in(slot, &findings);
+                let lost = self.blocks_at(slot, findings.lost.iter());
                 self.logbook().forget_losses(self.blocks_in(slot, &(first..row)));
-                self.logbook().add_losses(lost.clone());
+                self.log_losses(slot, &findings);
                 if !lost.is_empty() && report.lost.len() < MAX_LOST_RANGES {
                     report.lost = runs::merged(report.lost.drain(..).chain(lost));
                 }
@@ -71,7 +71,7 @@ impl Array {
         Ok(())
     }
 
-    fn scrub_next(&self, slot: Slot, rows: Range<Row>) -> Result<(Row, Findings)> {
+    pub(super) fn scrub_next(&self, slot: Slot, rows: Range<Row>) -> Result<(Row, Findings)> {
         self.cabinet.write(slot, |set, visit| {
             let (_, rows) = set.next_sheet(rows.clone(), &self.voids_of(slot))?;
             if rows.is_empty() {
@@ -87,9 +87,18 @@ impl Array {
         self.voids.lock().get(&slot).cloned().unwrap_or_default()
     }
 
-    pub(super) fn losses_in(&self, slot: Slot, findings: &Findings) -> Vec<Range<ArrayBlock>> {
-        let place = |&(library, row): &_| self.geometry().block(Place { slot, library, row });
-        runs::of(findings.lost.iter().map(place))
+    /// Puts on record the blocks that are lost for good.
+    pub(super) fn log_losses(&self, slot: Slot, findings: &Findings) {
+        let lost = findings.lost.iter().filter(|cell| !findings.withheld.contains(cell));
+        self.logbook().add_losses(self.blocks_at(slot, lost));
+    }
+
+    fn blocks_at<'a>(
+        &self,
+        slot: Slot,
+        cells: impl Iterator<Item = &'a (LibraryId, Row)>,
+    ) -> Vec<Range<ArrayBlock>> {
+        runs::of(cells.map(|&(library, row)| self.geometry().block(Place { slot, library, row })))
     }
 
     /// The data blocks in some rows of a set.

@@ -22,7 +22,7 @@ impl Array {
     pub fn convert(&self, slot: Slot) -> Result<f64> {
         self.cabinet.write(slot, |set, visit| {
             for findings in set.convert(visit, &self.voids_of(slot))? {
-                self.logbook().add_losses(self.losses_in(slot, &findings));
+                self.log_losses(slot, &findings);
             }
             Ok(set.view.converted().0 as f64 / self.geometry().rows as f64)
         })

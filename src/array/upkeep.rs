@@ -157,7 +157,7 @@ impl Array {
                     full = Some(error.clone());
                 }
             })?;
-            self.logbook().add_losses(self.losses_in(slot, &findings));
+            self.log_losses(slot, &findings);
             Ok(set.share_owed(library))
         });
         let set_done = step.is_ok() && !self.rebuildable(slot).contains(library);

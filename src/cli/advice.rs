@@ -20,6 +20,9 @@ pub fn advice(directory: &Path, status: &Status) -> Vec<String> {
         // An offline array has too few libraries to rebuild from.
         let otherwise = match array.state {
             ArrayState::Offline => String::new(),
+            _ if !status.lost.is_empty() => format!(
+                ", since it may hold data that is lost without it. `railyard replace {name} {number}` would give that up"
+            ),
             _ => format!(", or else rebuild it with `railyard replace {name} {number}`"),
         };
         advice.push(format!(

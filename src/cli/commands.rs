@@ -6,6 +6,7 @@ use std::process::ExitCode;
 
 use super::terminal::{bad_usage, call, call_with_progress, counted, date, say, unexpected};
 use super::{SnapshotAction, status};
+use crate::array::{LibraryReport, LibraryState};
 use crate::config::Setting;
 use crate::control::{Reply, Request};
 use crate::engine::{self, ByteRange, Losses};
@@ -31,13 +32,18 @@ pub fn set(directory: &Path, arguments: Vec<String>) -> anyhow::Result<ExitCode>
     Ok(ExitCode::SUCCESS)
 }
 
-fn say_lost(losses: &Losses) {
+fn say_lost(losses: &Losses, discs_missing: bool) {
     let list = |heading: String, lost: &[ByteRange]| {
         say(heading);
         lost.iter().for_each(|at| say(format!("  offset {} length {}", at.offset, at.length)));
     };
     if !losses.lost.is_empty() {
-        let heading = "These ranges are lost. They read as errors until they are written again:";
+        let heading = match discs_missing {
+            true => {
+                "These ranges read as errors. Bring the missing discs back, which may restore them:"
+            }
+            false => "These ranges are lost. They read as errors until they are written again:",
+        };
         list(heading.to_owned(), &losses.lost);
     }
     for loss in &losses.lost_in_snapshots {
@@ -71,7 +77,7 @@ pub fn scrub(directory: &Path, json: bool) -> anyhow::Result<ExitCode> {
         if report.read_only && report.blocks_repaired > 0 {
             say("The array is on a read-only filesystem, so the repairs were not stored");
         }
-        say_lost(&report.losses);
+        say_lost(&report.losses, !report.degraded_sets.is_empty());
     }
     Ok(if report.losses.ranges() == 0 && report.offline_sets.is_empty() {
         ExitCode::SUCCESS
@@ -81,20 +87,32 @@ pub fn scrub(directory: &Path, json: bool) -> anyhow::Result<ExitCode> {
 }
 
 pub fn replace(directory: &Path, library: u8, path: Option<PathBuf>) -> anyhow::Result<ExitCode> {
-    let request = Request::Replace {
-        library: LibraryId(library),
-        path: path.map(std::path::absolute).transpose()?,
+    let path = path.map(std::path::absolute).transpose()?;
+    let before = status::fetch(directory)?.array.libraries.into_iter().nth(library.into());
+    let moves = |old: &LibraryReport| {
+        old.state != LibraryState::Failed && path.as_ref().is_some_and(|new| *new != old.path)
     };
+    let moved_from = before.filter(moves).map(|old| old.path);
+    let request = Request::Replace { library: LibraryId(library), path };
     let lost =
         match call_with_progress(directory, request, &format!("Rebuilding library {library}"))? {
             Reply::Rebuilt(lost) => lost,
             other => return Err(unexpected(other)),
         };
     say(format!("Library {library} is rebuilt"));
+    if let Some(old) = moved_from {
+        say(format!("It has moved, and {} is no longer used", old.display()));
+    }
     Ok(end_with_losses(&lost))
 }
 
 pub fn upgrade(directory: &Path) -> anyhow::Result<ExitCode> {
+    let before = status::fetch(directory)?;
+    // Only a server of the first release leaves that out.
+    anyhow::ensure!(
+        before.format > Format::V1.number() || before.format_lacks.is_some(),
+        "the server is of an older version. Restart it with this one, and upgrade then"
+    );
     let lost = match call_with_progress(directory, Request::Upgrade, "Upgrading")? {
         Reply::Upgraded(lost) => lost,
         other => return Err(unexpected(other)),
@@ -105,7 +123,7 @@ pub fn upgrade(directory: &Path) -> anyhow::Result<ExitCode> {
 }
 
 fn end_with_losses(lost: &Losses) -> ExitCode {
-    say_lost(lost);
+    say_lost(lost, false);
     if lost.ranges() == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 

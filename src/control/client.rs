@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::address::{connect, socket_path};
@@ -51,6 +51,13 @@ pub fn call(directory: &Path, request: Request, progress: Progress<'_>) -> anyho
             }
             Ok(engine) => {
                 if request.needs_recovery() {
+                    if let Some(doubt) = &engine.doubt {
+                        ensure!(
+                            !matches!(request, Request::Upgrade),
+                            "{doubt}. If it does not, run `railyard scrub` first, which takes the directories over"
+                        );
+                        let _ = writeln!(std::io::stderr(), "warning: {doubt}");
+                    }
                     engine.start()?;
                 }
                 let reply = request.execute(&engine, progress);

@@ -153,6 +153,27 @@ pub fn check_claims(
     Ok(all.try_for_each(|path| claimant.check(&path))?)
 }
 
+/// Format 1 made no claims, so there only the files' times can show a copy: `cp -a` makes a file that
+/// was last changed before it was born. So does a move to another disk, which is why this is no proof.
+pub fn suspect_copy(directory: &Path, array: ArrayId, config: &Config) -> Option<String> {
+    let is_copy = |directory: &Path| {
+        let label = directory.join("label").metadata().ok()?;
+        Some(label.created().ok()? > label.modified().ok()?)
+    };
+    let controller = &controller_directory(directory);
+    let claimant = Claimant { store: &HostStore, array, controller };
+    let staging = config.staging_shape(directory).into_iter().flat_map(|shape| shape.paths);
+    let mut all = config.library_directories(directory).into_iter().chain(staging);
+    let shared =
+        |path: &PathBuf| path.exists() && claimant.lacks_claim(path) && is_copy(path) != Some(true);
+    let shared = is_copy(controller)?.then(|| all.find(shared))??;
+    Some(format!(
+        "{} has been copied or moved, and {} has not. If the original still exists, both use the same data",
+        directory.display(),
+        shared.display()
+    ))
+}
+
 /// Marks directories as this array's. One that cannot be marked is only less well guarded.
 pub fn claim(directory: &Path, array: ArrayId, paths: &[PathBuf]) {
     let claimant =

@@ -78,6 +78,10 @@ pub struct Engine {
     writer: Mutex<Option<Parker>>,
     chores: Mutex<Chores>,
     stopping: AtomicBool,
+    /// Held while a library is given a directory, so that no two are given the same.
+    placing: Mutex<()>,
+    /// Why this may be a copy of an array, about to write to the original's directories.
+    pub doubt: Option<String>,
     scrubbed: Mutex<Option<f64>>,
     upgraded: Mutex<Option<f64>>,
     /// Dropped before the lock.
@@ -127,6 +131,7 @@ impl Engine {
         if purpose != Purpose::Settings {
             directory::check_claims(&*store, directory, found.id, &config)?;
         }
+        let doubt = directory::suspect_copy(directory, found.id, &config);
         let library_lock = |path: &PathBuf| match fence::lock(path) {
             Err(error)
                 if (error.is::<InUse>() || error.is::<fence::Unlockable>())
@@ -169,6 +174,8 @@ impl Engine {
             writer: Some(writer).into(),
             chores: Mutex::default(),
             stopping: false.into(),
+            placing: Mutex::default(),
+            doubt,
             scrubbed: Mutex::default(),
             upgraded: Mutex::default(),
             _note: note,

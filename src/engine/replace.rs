@@ -11,11 +11,12 @@ use anyhow::{bail, ensure};
 use tracing::info;
 
 use super::chores::Pacer;
-use super::{Engine, Losses, Progress, directory, disks, fence};
+use super::{Engine, Losses, Progress, controller_directory, directory, disks, fence};
 use crate::array::LibraryState;
 use crate::config::Config;
 use crate::library::Part;
 use crate::model::address::LibraryId;
+use crate::store::{HostStore, Store};
 use crate::volume::Error;
 
 impl Engine {
@@ -29,11 +30,21 @@ impl Engine {
     ) -> anyhow::Result<Losses> {
         self.check_part(Part::Library(library))?;
         let array = &self.stack.array;
+        let placing = self.placing.lock();
         let before = self.fresh_status().array.libraries.swap_remove(library.index());
         if path.is_none() && before.state == LibraryState::Failed {
             self.check_mounted(library, &before.path)?;
         }
         let path = path.unwrap_or(before.path.clone());
+        let new = HostStore.resolve(&path);
+        for taken in [&before.path, &controller_directory(&self.directory)] {
+            ensure!(
+                path == before.path || !new.starts_with(HostStore.resolve(taken)),
+                "{} lies in {}. Name a directory elsewhere",
+                path.display(),
+                taken.display()
+            );
+        }
         match (before.state, before.path == path) {
             (LibraryState::Failed, _) => self.install(library, &path)?,
             (_, false) => self.relocate(library, &path, progress)?,
@@ -44,6 +55,7 @@ impl Engine {
                 path.display()
             ),
         }
+        drop(placing);
         loop {
             ensure!(
                 !self.stopping.load(Ordering::Acquire),
@@ -153,6 +165,7 @@ impl Engine {
         directory::claim(&self.directory, self.stack.array.site().array, &[path.to_owned()]);
         self.stack.array.logbook().change(|it| it.errors.remove(&library));
         self.note_mount_point(library, path);
-        self.faults_changed()
+        self.faults_changed()?;
+        Ok(self.stack.staging.as_ref().map_or(Ok(()), |staging| staging.spread_witness())?)
     }
 }

@@ -4,7 +4,7 @@
 //!   on its copy. The caller keeps the disc's writer out during a step.
 //! - Nothing reads the copies, and a failure of theirs fails the relocation and no write.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
@@ -29,6 +29,8 @@ struct Copies {
     directory: PathBuf,
     /// What each copy is of, and how far it has come.
     progress: Mutex<BTreeMap<Slot, (Stat, u64)>>,
+    /// The discs whose copies have zeros where the original could not be read.
+    gapped: Mutex<BTreeSet<Slot>>,
     failure: Mutex<Option<io::Error>>,
 }
 
@@ -46,6 +48,7 @@ impl Library {
             site: self.site.clone(),
             directory: directory.to_owned(),
             progress: Mutex::default(),
+            gapped: Mutex::default(),
             failure: Mutex::default(),
         });
         underway
@@ -92,12 +95,14 @@ impl Relocation<'_> {
         if rest.start == 0 {
             store::if_present(site.store.remove(&path))?;
             site.store.create(&path, rest.end)?;
+            self.copies.gapped.lock().remove(&slot);
         }
         let copy = site.store.open(&path)?;
         let start = original.next_data(rest.start)?.unwrap_or(rest.end);
         let start = (start - start % bytes_in(1)).max(rest.start);
         let end = rest.end.min(start + STEP_BYTES);
-        let data = read_what_is_readable(&*original, start..end)?;
+        let (data, whole) = read_what_is_readable(&*original, start..end)?;
+        self.copies.gapped.lock().extend((!whole).then_some(slot));
 
         // Zeros are copied where they take up space, since a client may have asked for that.
         let (mut at, mut copied) = (start, 0);
@@ -121,6 +126,15 @@ impl Relocation<'_> {
         Ok(())
     }
 
+    /// Whether a disc's copy lacks something that could not be read.
+    pub fn has_gaps(&self, slot: Slot) -> bool {
+        self.copies.gapped.lock().contains(&slot)
+    }
+
+    pub fn start_over(&self, slot: Slot) {
+        self.library.relocation.forget(slot);
+    }
+
     pub fn sync(&self) -> io::Result<()> {
         let (store, directory) = (&self.copies.site.store, &self.copies.directory);
         let slots: Vec<_> = self.copies.progress.lock().keys().copied().collect();
@@ -129,18 +143,21 @@ impl Relocation<'_> {
     }
 }
 
-/// A block that cannot be read comes as zeros. It then fails its checksum, and parity repairs it.
-fn read_what_is_readable(file: &dyn File, bytes: Range<u64>) -> io::Result<Vec<u8>> {
-    let mut data = vec![0; (bytes.end - bytes.start) as usize];
+/// Also says whether that was all of it. A block that cannot be read comes as zeros.
+fn read_what_is_readable(file: &dyn File, bytes: Range<u64>) -> io::Result<(Vec<u8>, bool)> {
+    let (mut data, mut whole) = (vec![0; (bytes.end - bytes.start) as usize], true);
     if file.read_at(bytes.start, &mut data).is_err() {
         for (at, block) in bytes.step_by(BLOCK_BYTES).zip(data.chunks_mut(BLOCK_BYTES)) {
             match file.read_at(at, block) {
-                Err(error) if store::is_io_error(&error) => block.fill(0),
+                Err(error) if store::is_io_error(&error) => {
+                    block.fill(0);
+                    whole = false;
+                }
                 other => other?,
             }
         }
     }
-    Ok(data)
+    Ok((data, whole))
 }
 
 /// A disc file whose changes are repeated on its copy.

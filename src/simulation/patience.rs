@@ -181,3 +181,25 @@ fn an_array_is_not_healthy_while_a_set_is_being_made_without_a_library() {
     });
     rig.expect_sound();
 }
+
+#[test]
+fn a_move_leaves_out_only_what_parity_can_restore() {
+    on_each_layout("", |rig| {
+        rig.put(DATA, 1);
+        let (place, areas) = (rig.place(409_600), Areas::of(&rig.config.geometry()));
+        let bad = areas.blocks_start + bytes_in(place.row.0);
+        let (old, other) = (rig.library(place.library.0), Part::Library(LibraryId(3)));
+        let relocate =
+            || rig.array().relocate(place.library, "/new".as_ref(), &mut |_| true, || Ok(()));
+        rig.power.fail_reads_of(Some((rig.disc(place.library, place.slot), bad..bad + 512)));
+        rig.kill(other);
+        assert!(relocate().unwrap_err().to_string().contains("stays where it was"));
+
+        rig.repair(other);
+        rig.settle();
+        relocate().unwrap();
+        rig.disk.erase(&old);
+        assert_eq!(rig.array().scrub(&mut |_| true).unwrap().lost, []);
+        rig.expect(DATA, 1);
+    });
+}

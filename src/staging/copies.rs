@@ -88,6 +88,12 @@ impl Staging {
         Ok(failure.is_none())
     }
 
+    /// Writes the witness again, for a library that has a new directory.
+    pub fn spread_witness(&self) -> Result<()> {
+        let witness = &mut self.journal.lock().witness;
+        Ok(witness.write(witness.says.clone())?)
+    }
+
     /// Gives a file every staged block. It says nothing of them until the next epoch begins.
     fn heal(&self, path: &Path, witness: &Witness) -> io::Result<StagingFile> {
         let (site, areas) = (self.array.site(), self.table.lock().areas);

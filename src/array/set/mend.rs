@@ -48,6 +48,8 @@ pub struct Findings {
     pub newly_lost: Vec<(LibraryId, Row)>,
     /// Every data block that reads as an error, whether lost now or earlier.
     pub lost: Vec<(LibraryId, Row)>,
+    /// Those among them that may yet come back.
+    pub withheld: Vec<(LibraryId, Row)>,
     pub checked_blocks: u64,
     pub inconsistent_rows: u64,
 }
@@ -187,6 +189,8 @@ impl OpenSet {
                 let repaired =
                     if verdict.lost.is_empty() { verdict.damaged } else { Libraries::NONE };
                 findings.note(row, repaired, verdict.lost);
+            } else {
+                findings.withheld.extend(verdict.lost.iter().map(|library| (library, row)));
             }
             let lost = rack.code.data.filter(|at| tags[at.index()].state == State::Lost);
             findings.lost.extend(lost.iter().map(|library| (library, row)));

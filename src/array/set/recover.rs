@@ -16,7 +16,7 @@ use crate::array::rack::Halt;
 use crate::disc::{Entry, Logged, Method, Sequence, State, Tag};
 use crate::library::Sense;
 use crate::model::address::{LibraryId, Row, ZERO_BLOCK};
-use crate::model::geometry::cut;
+use crate::model::geometry::{Place, cut};
 use crate::model::runs;
 use crate::volume::{Obstacle, Wait};
 
@@ -121,7 +121,7 @@ impl OpenSet {
             let entries = &find(journals, library, sequence)?.record.entries;
             Some(entries[entries.binary_search_by_key(&row, |entry| entry.row).ok()?].tag)
         };
-        let mut findings = Findings::default();
+        let (mut findings, mut marked_lost) = (Findings::default(), Vec::new());
         let cells = tags.chunks_mut(all.len()).zip(blocks.chunks_mut(all.len()));
         for (row, (tags, blocks)) in runs::each(&rows).zip(cells) {
             let new: Vec<_> =
@@ -137,6 +137,8 @@ impl OpenSet {
             }
             // A disc that is only late still has its block, which `readmit` takes back.
             findings.note(row, Default::default(), lost & view.current);
+            let block = |library| rack.geometry.block(Place { slot: view.slot, library, row });
+            marked_lost.extend(lost.iter().map(block));
         }
         view.each(rack, view.current, |library, member| {
             let cell = |(index, row)| {
@@ -147,6 +149,7 @@ impl OpenSet {
             let cells: Vec<_> = runs::each(&rows).enumerate().filter_map(cell).collect();
             member.put(&cells, Placement::InPlace, modes)
         })?;
+        rack.logbook.add_losses(runs::of(marked_lost));
         self.report(&findings);
         Ok(())
     }

@@ -109,6 +109,7 @@ impl Serve {
         }
         let engine = self.open(&settings)?;
         let tls = load_tls(&engine.config())?;
+        engine.doubt.iter().for_each(|doubt| warn!("{doubt}"));
         engine.start()?;
 
         let names = Arc::new(Mutex::new(Vec::new()));
