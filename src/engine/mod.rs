@@ -84,8 +84,8 @@ pub struct Engine {
     pub doubt: Option<String>,
     scrubbed: Mutex<Option<f64>>,
     upgraded: Mutex<Option<f64>>,
-    /// Dropped before the lock.
-    _note: Option<TempPath>,
+    /// See `fence`.
+    note: Mutex<Option<TempPath>>,
     _lock: File,
     /// These keep out a second controller that was recovered from the same libraries.
     library_locks: Mutex<Vec<Option<File>>>,
@@ -178,7 +178,7 @@ impl Engine {
             doubt,
             scrubbed: Mutex::default(),
             upgraded: Mutex::default(),
-            _note: note,
+            note: note.into(),
             _lock: lock,
             library_locks: library_locks.into(),
         }))
@@ -236,7 +236,9 @@ impl Engine {
         self.begin_stopping();
         let chores = std::mem::take(&mut *self.chores.lock());
         chores.join();
-        if self.is_started() { self.stack.close() } else { Ok(()) }
+        let closed = if self.is_started() { self.stack.close() } else { Ok(()) };
+        *self.note.lock() = None;
+        closed
     }
 
     /// The bytes that clients have moved.
