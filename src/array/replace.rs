@@ -129,6 +129,7 @@ impl Array {
         outcome?;
         store.remove(&marker).map_err(io)?;
         self.site().faults.renew(library);
+        self.rack.note_change();
         // The old directory's label must be the older one.
         Ok(self.rack.republish(self.site().stamp().format)?)
     }

@@ -78,8 +78,8 @@ pub struct Engine {
     writer: Mutex<Option<Parker>>,
     chores: Mutex<Chores>,
     stopping: AtomicBool,
-    /// Held while a library is given a directory, so that no two are given the same.
-    placing: Mutex<()>,
+    /// Where libraries are moving to. Locked while one is given a directory, so that no two get the same.
+    destinations: Mutex<Vec<PathBuf>>,
     /// Why this may be a copy of an array, about to write to the original's directories.
     pub doubt: Option<String>,
     scrubbed: Mutex<Option<f64>>,
@@ -174,7 +174,7 @@ impl Engine {
             writer: Some(writer).into(),
             chores: Mutex::default(),
             stopping: false.into(),
-            placing: Mutex::default(),
+            destinations: Mutex::default(),
             doubt,
             scrubbed: Mutex::default(),
             upgraded: Mutex::default(),

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{bail, ensure};
+use parking_lot::MutexGuard;
 use tracing::info;
 
 use super::chores::Pacer;
@@ -30,7 +31,7 @@ impl Engine {
     ) -> anyhow::Result<Losses> {
         self.check_part(Part::Library(library))?;
         let array = &self.stack.array;
-        let placing = self.placing.lock();
+        let mut destinations = self.destinations.lock();
         let before = self.fresh_status().array.libraries.swap_remove(library.index());
         if path.is_none() && before.state == LibraryState::Failed {
             self.check_mounted(library, &before.path)?;
@@ -45,9 +46,21 @@ impl Engine {
                 taken.display()
             );
         }
+        if let Some(taken) =
+            destinations.iter().find(|at| at.starts_with(&new) || new.starts_with(at))
+        {
+            bail!("a library is moving to {}. Name a directory elsewhere", taken.display());
+        }
         match (before.state, before.path == path) {
             (LibraryState::Failed, _) => self.install(library, &path)?,
-            (_, false) => self.relocate(library, &path, progress)?,
+            (_, false) => {
+                destinations.push(new.clone());
+                let moved = MutexGuard::unlocked(&mut destinations, || {
+                    self.relocate(library, &path, progress)
+                });
+                destinations.retain(|other| *other != new);
+                moved?;
+            }
             (LibraryState::Rebuilding, true) => {}
             (LibraryState::Online, true) => bail!(
                 "library {library} is in service in {}, and the drive's data depends on it. To move \
@@ -55,7 +68,7 @@ impl Engine {
                 path.display()
             ),
         }
-        drop(placing);
+        drop(destinations);
         loop {
             ensure!(
                 !self.stopping.load(Ordering::Acquire),
@@ -113,10 +126,10 @@ impl Engine {
         let array = &self.stack.array;
         directory::check_apart(&self.config_with(library, path))?;
         array.check_replacement(library, path)?;
-        let moved = array.directories()[library.index()] != path;
+        let old = array.directories().swap_remove(library.index());
         array.replace(library, path)?;
-        if moved {
-            self.save_path(library, path)?;
+        if old != path {
+            self.save_path(&old, path)?;
         }
         self.take_up(library, path)
     }
@@ -133,9 +146,9 @@ impl Engine {
             pacer.give_way(self);
             progress(done / 2.0) && !self.stopping.load(Ordering::Acquire)
         };
-        let commit = || {
-            self.save_path(library, path).map_err(|error| io::Error::other(format!("{error:#}")))
-        };
+        let old = self.stack.array.directories().swap_remove(library.index());
+        let commit =
+            || self.save_path(&old, path).map_err(|error| io::Error::other(format!("{error:#}")));
         self.stack.array.relocate(library, path, &mut go_on, commit)?;
         self.take_up(library, path)?;
         // The copy has whatever damage the old disk had, and is itself unproven.
@@ -150,9 +163,16 @@ impl Engine {
         Config { paths, ..self.config() }
     }
 
-    fn save_path(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
-        let changed = self.config_with(library, path);
+    fn save_path(&self, old: &Path, new: &Path) -> anyhow::Result<()> {
         let mut config = self.config.lock();
+        let mut paths = config.library_directories(&self.directory);
+        paths.iter_mut().filter(|path| *path == old).for_each(|path| *path = new.to_owned());
+        ensure!(
+            paths.iter().any(|path| path == new),
+            "array.paths does not name {}",
+            old.display()
+        );
+        let changed = Config { paths, ..config.clone() };
         let values = changed.values(|key| key.name == "array.paths");
         directory::save(&self.directory, values, &changed.paths)?;
         config.paths = changed.paths;

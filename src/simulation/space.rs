@@ -132,7 +132,7 @@ fn a_full_disk_fails_no_library_and_loses_nothing() {
 #[test]
 fn a_trim_makes_room_on_a_full_disk() {
     for (layout, restart) in [("direct", false), ("shingled", false), ("shingled", true)] {
-        let mut rig = Rig::new(&format!("array.layout={layout}"));
+        let mut rig = Rig::new(&format!("array.layout={layout} controller.buffer=16M"));
         rig.put(0..3 << 20, 1);
         rig.disk.limit_free_bytes(Some(0));
         assert!(matches!(rig.try_put(4 << 20..5 << 20, 2), Err(Error::NoSpace(_))));

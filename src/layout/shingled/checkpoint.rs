@@ -120,6 +120,7 @@ impl Log {
         parts.map.write().layers = parts.layers(manifest.layers);
         (self.checkpoint, self.unsealed, self.unlogged) = (point, false, None);
         parts.totals.checkpoints.add(1);
+        self.recycled.clear();
         self.stuck.retain(|_, was_whole| !*was_whole);
         let emptied = std::mem::take(&mut self.emptied);
         self.free(emptied)

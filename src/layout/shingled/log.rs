@@ -1,6 +1,6 @@
 //! The log's one writer: appending records, and what each does to the map and the bands.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -59,6 +59,9 @@ pub struct Log {
     /// Bands that could not be cleaned, each with whether the array was whole at the time. They are
     /// tried again when it has become so, or else after the next checkpoint.
     pub stuck: BTreeMap<BandId, bool>,
+    /// Bands that have been freed since the checkpoint. A replay takes them for used and would not wipe a
+    /// torn batch there, so a batch may begin in one but never runs on into one.
+    pub recycled: BTreeSet<BandId>,
 }
 
 /// Records that are laid out, but not yet written.
@@ -93,6 +96,7 @@ impl Log {
             replayed: false,
             unlogged: None,
             stuck: BTreeMap::new(),
+            recycled: BTreeSet::new(),
         }
     }
 
@@ -161,6 +165,7 @@ impl Log {
         while batch.blocks < blocks.len()
             && rows_left * shape.width() > 1
             && shape.slot_of(position.band) == shape.slot_of(first.band)
+            && (position.band == first.band || !self.recycled.contains(&position.band))
         {
             let (rest, waiting) = (position.rest(shape), &blocks[batch.blocks..]);
             let room =
@@ -343,6 +348,7 @@ impl Log {
                 &bands.iter().map(|band| shape.rows_of(*band)).collect::<Vec<_>>(),
             )?;
             bands.iter().for_each(|band| self.bands.set(*band, Band::default()));
+            self.recycled.extend(bands);
             self.parts.totals.cleaned_bands.add(bands.len() as u64);
         }
         Ok(())

@@ -30,7 +30,7 @@ pub struct Replay {
     manifest: Manifest,
     outdated_copy: Option<u64>,
     records: Vec<(Position, Record)>,
-    /// The blocks of the last batch's records, unless it is damaged.
+    /// The blocks of the last batch's records, unless it is damaged or known to be synced.
     tail: Option<Vec<(ArrayBlock, Block)>>,
 }
 
@@ -42,6 +42,10 @@ impl Replay {
         let last_batch = records.last().map(|(_, record)| record.batch);
         let first = records.partition_point(|(_, record)| Some(record.batch) < last_batch);
         records.truncate(first + plausible_records(parts, &records[first..]));
+        if records.last().is_some_and(|(_, record)| record.sequence < synced) {
+            // Writing it again would take room that a full disk does not have.
+            return Ok(Self { manifest, outdated_copy, records, tail: None });
+        }
         let mut tail = Some(Vec::new());
         for (index, (position, record)) in records.iter().enumerate().skip(first) {
             match read_whole(parts, *position, record) {

@@ -145,9 +145,12 @@ impl Chain {
         Ok((chain, state))
     }
 
-    /// After a crash, anchors the newest record again.
+    /// After a crash, anchors the newest record again. After a failed append, gives up its rows.
     pub fn recover(&mut self, state: &RwLock<State>) -> Result<()> {
-        if self.phase == Phase::Crashed {
+        if self.is_torn() {
+            self.find_blank_rows()?;
+        }
+        if self.phase == Phase::Crashed || self.doubtful.is_some() {
             let skipped = bytes_in((self.log.head().0 - self.void_from.0) * self.log.width());
             self.append_leaving(0, state, &[], |_| Vec::new())?;
             info!("the log was not closed: {skipped} bytes of the discs are passed over");

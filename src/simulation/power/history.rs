@@ -162,6 +162,11 @@ impl History {
 
     /// Checks the snapshots and the window, and returns the window's blocks that fail.
     pub fn verify(&mut self, may_fail: MayFail) -> Result<Vec<Range<usize>>, String> {
+        // A read that opens a set may hear of a failed write-back, which takes a library out until
+        // the next poll.
+        if self.rig.power.has_fault_due() {
+            let _ = self.persist(|it| it.rig.read(it.window.clone()));
+        }
         for (name, content) in &self.snapshots {
             match self.rig.read_snapshot(name, self.window.clone()) {
                 Ok(found) if found == *content => {}
@@ -217,7 +222,10 @@ impl History {
             return Err(format!("it does not become healthy: {:#?}", self.rig.array().report()));
         }
         self.repair_spoiled().map_err(|error| error.to_string())?;
-        self.behind = Libraries::NONE;
+        // A failed write-back that is still to be reported will take its library out.
+        if !self.rig.power.has_fault_due() {
+            self.behind = Libraries::NONE;
+        }
         Ok(())
     }
 

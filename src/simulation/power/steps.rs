@@ -134,13 +134,14 @@ impl History {
             let labelled = || Label::read(&rig.disk, &directory).is_ok();
             if !labelled() || foreign.contains(library) {
                 rig.disk.erase(&directory);
-                foreign.remove(library);
                 let array = rig.array();
-                let _ = array
+                let replaced = array
                     .check_replacement(library, &directory)
                     .and_then(|()| array.replace(library, &directory));
+                // A `replace` that has failed is run again.
+                if replaced.is_ok() { foreign.remove(library) } else { foreign.insert(library) }
             }
-            if labelled() && rig.power.has_power() {
+            if !foreign.contains(library) && rig.power.has_power() {
                 away.remove(library);
             }
         }
