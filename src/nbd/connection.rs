@@ -157,7 +157,10 @@ impl Connection {
             match outcome {
                 Ok(()) => rest.start = piece.end,
                 Err(Error::WouldWait) if sparse => {
-                    // This overtakes no earlier piece: each filled the batch, and left with it.
+                    // The last chunk ends the reply, so it must not overtake an earlier one.
+                    if rest.start > request.offset {
+                        self.send_batch().await?;
+                    }
                     let work = move |client: Arc<Client>| async move {
                         client.read_sparse(request, rest).await
                     };
