@@ -138,10 +138,13 @@ impl History {
                 let replaced = array
                     .check_replacement(library, &directory)
                     .and_then(|()| array.replace(library, &directory));
-                // A `replace` that has failed is run again.
-                if replaced.is_ok() { foreign.remove(library) } else { foreign.insert(library) }
+                foreign.remove(library);
+                if replaced.is_err() {
+                    // Its label may not be synced, so the operator starts again.
+                    rig.disk.erase(&directory);
+                }
             }
-            if !foreign.contains(library) && rig.power.has_power() {
+            if labelled() && rig.power.has_power() {
                 away.remove(library);
             }
         }
