@@ -24,7 +24,7 @@ mod upgrade;
 mod upkeep;
 mod write;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -43,8 +43,9 @@ pub use report::{ArrayReport, ArrayState, LibraryReport, LibraryState, PartState
 pub use set::Evidence;
 
 use crate::library::Site;
-use crate::model::address::{Row, Slot};
+use crate::model::address::{LibraryId, Row, Slot};
 use crate::model::geometry::Geometry;
+use crate::model::libraries::Libraries;
 
 /// How the drives read and write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,11 +109,27 @@ impl Array {
         self.current(slot) == self.geometry().libraries()
     }
 
-    /// The written sets with more discs missing than parity covers.
+    /// The sets with more discs missing than parity covers.
     pub fn offline_sets(&self) -> Vec<Slot> {
-        let mut written = self.written();
-        written.retain(|slot| self.current(*slot).len() < self.rack.code.data.len());
-        written
+        let libraries = self.geometry().libraries().iter();
+        let failed = libraries.flat_map(|at| self.rack.station(at).condition().failed_discs);
+        let suspects: BTreeSet<_> = self.written().into_iter().chain(failed).collect();
+        suspects.into_iter().filter(|slot| self.is_offline(*slot)).collect()
+    }
+
+    pub fn is_offline(&self, slot: Slot) -> bool {
+        self.current(slot).len() < self.rack.code.data.len()
+    }
+
+    /// Whether all that can be served now could be without `library`, given that those in `gone`
+    /// are about to drop out too.
+    pub fn can_do_without(&self, library: LibraryId, gone: Libraries) -> bool {
+        let needed = self.rack.code.data.len();
+        let depends_on_it = |serving: Libraries, needed: usize| {
+            (serving - gone).len() == needed && serving.contains(library)
+        };
+        !depends_on_it(self.rack.online(), self.rack.quorum())
+            && !self.written().into_iter().any(|slot| depends_on_it(self.current(slot), needed))
     }
 
     pub fn is_all_whole(&self) -> bool {

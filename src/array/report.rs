@@ -97,11 +97,7 @@ impl Array {
 
         let gaps = self.cabinet.gaps();
         let in_service = self.rack.require_quorum().is_ok();
-        let failed = libraries.iter().flat_map(|library| library.failed_discs.iter().copied());
-        let mut offline_sets: Vec<_> = written.iter().copied().chain(failed).collect();
-        offline_sets.retain(|slot| in_service && self.current(*slot).len() < geometry.data().len());
-        offline_sets.sort_unstable();
-        offline_sets.dedup();
+        let offline_sets = if in_service { self.offline_sets() } else { Vec::new() };
 
         unsettled |= self.cabinet.may_leave_stale();
         let whole = |library: &LibraryReport| {

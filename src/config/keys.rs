@@ -70,8 +70,8 @@ const EVICTIONS: Choice<Option<Evict>> =
     Choice(&[("auto", None), ("lru", Some(Evict::Lru)), ("largest", Some(Evict::Largest))]);
 const MERGES: Choice<Merge> = Choice(&[("full", Merge::Full), ("partial", Merge::Partial)]);
 const RATE: Bytes = Bytes(KIB..=TB, 1);
-const TIME: Time = Time(600.0);
-const YEAR: Time = Time(365.0 * 86_400.0);
+const TIME: Time = Time(0.0..=600.0);
+const YEAR: Time = Time(0.0..=365.0 * 86_400.0);
 
 pub const KEYS: &[Key] = keys! {
     "array.data_libraries", Fixed, data_libraries, Number(1..=MAX_DATA_LIBRARIES);
@@ -79,6 +79,7 @@ pub const KEYS: &[Key] = keys! {
     "array.stripe_unit", Fixed, stripe_unit, Bytes(4 * KIB..=256 * KIB, 4 * KIB);
     "array.layout", Fixed, layout, LAYOUTS;
     "array.paths", Restart, paths, Directories;
+    "array.timeout", Live, timeout, Time(0.1..=86_400.0);
     "library.slots", Fixed, slots, Number(1..=MAX_SLOTS);
     "library.drives", Fixed, drives, Number(1..=MAX_DRIVES);
     "disc.size", Fixed, disc_size, Bytes(4 * MIB..=32 * TB, 1);

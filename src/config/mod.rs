@@ -60,6 +60,8 @@ pub struct Config {
     pub layout: LayoutKind,
     /// Empty when the libraries lie in the array's directory.
     pub paths: Vec<PathBuf>,
+    /// How long a disk may take over one call, in seconds.
+    pub timeout: f64,
     pub slots: u16,
     pub drives: u8,
     pub disc_size: Size,
@@ -87,6 +89,7 @@ impl Default for Config {
             stripe_unit: Size(64 << 10),
             layout: LayoutKind::Direct,
             paths: Vec::new(),
+            timeout: 25.0,
             slots: 150,
             drives: 2,
             disc_size: Size(2_600_000_000),
@@ -153,6 +156,12 @@ impl Config {
         } else {
             self.paths.clone()
         }
+    }
+
+    /// Those, and staging's.
+    pub fn data_directories(&self, directory: &Path) -> Vec<PathBuf> {
+        let staging = self.staging_shape(directory).into_iter().flat_map(|shape| shape.paths);
+        self.library_directories(directory).into_iter().chain(staging).collect()
     }
 
     /// Checks the settings against one another.

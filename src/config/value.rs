@@ -64,19 +64,19 @@ impl Kind for Bytes {
 }
 
 /// A duration of up to so many seconds. A bare number is seconds.
-pub struct Time(pub Seconds);
+pub struct Time(pub RangeInclusive<Seconds>);
 
 impl Kind for Time {
     type Value = Seconds;
 
     fn allowed(&self) -> String {
-        format!("a time from 0 to {}s, such as 120ms or 2.5s", self.0)
+        format!("a time from {} to {}s, such as 120ms or 2.5s", self.0.start(), self.0.end())
     }
 
     fn parse(&self, setting: &Setting) -> Option<Seconds> {
         let word = setting.word()?;
         let with_unit = || Some(humantime::parse_duration(&word).ok()?.as_secs_f64());
-        word.parse().ok().or_else(with_unit).filter(|seconds| (0.0..=self.0).contains(seconds))
+        word.parse().ok().or_else(with_unit).filter(|seconds| self.0.contains(seconds))
     }
 
     fn show(&self, seconds: &Seconds) -> Value {

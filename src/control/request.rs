@@ -1,6 +1,7 @@
 //! What can be asked of an array, and doing it.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -84,7 +85,11 @@ impl Request {
         )
     }
 
-    pub(super) fn execute(self, engine: &Engine, progress: Progress<'_>) -> anyhow::Result<Reply> {
+    pub(super) fn execute(
+        self,
+        engine: &Arc<Engine>,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<Reply> {
         anyhow::ensure!(
             !engine.frozen || matches!(self.purpose(), Purpose::Look | Purpose::Check),
             "the array is on a read-only filesystem. Make that writable, and start the server again"

@@ -13,7 +13,7 @@ use super::stack::{Stack, controller_directory};
 use crate::array::{self, Claimant, Found, Label};
 use crate::config::{self, Config, ConfigError, Setting};
 use crate::model::address::ArrayId;
-use crate::store::{self, Format, HostStore, Stamp, Store};
+use crate::store::{self, Format, HostStore, Stamp, Store, Watchdog};
 
 pub fn settings_path(directory: &Path) -> PathBuf {
     directory.join("railyard.toml")
@@ -66,15 +66,11 @@ fn stored(label: &Label) -> anyhow::Result<Config> {
         .map_err(|error| anyhow::anyhow!("{error}. A later Railyard may have made this array"))
 }
 
-fn resolved(path: &Path) -> PathBuf {
-    HostStore.resolve(path)
-}
-
 /// Checks the settings, and that no two libraries or halves of staging are one directory under
 /// different names.
-pub fn check_apart(config: &Config) -> Result<(), ConfigError> {
+pub fn check_apart(store: &dyn Store, config: &Config) -> Result<(), ConfigError> {
     let mut config = config.clone();
-    config.paths.iter_mut().chain(&mut config.staging.paths).for_each(|at| *at = resolved(at));
+    config.paths.iter_mut().chain(&mut config.staging.paths).for_each(|at| *at = store.resolve(at));
     config.check()
 }
 
@@ -84,17 +80,17 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<Vec<String>
     config.check()?;
     array::check_cpu(&config.geometry())?;
     ensure!(!settings_path(directory).exists(), "{} already holds an array", directory.display());
-    let (mut all, own) = (config.library_directories(directory), resolved(directory));
+    let (mut all, own) = (config.library_directories(directory), HostStore.resolve(directory));
     ensure!(
         !all.iter()
-            .map(|library| resolved(library))
+            .map(|library| HostStore.resolve(library))
             .any(|library| own.starts_with(&library)
                 || library.starts_with(controller_directory(&own))),
         ConfigError::Conflict(
             "array.paths must not take in the array's own directory or its controller".into()
         )
     );
-    check_apart(&config)?;
+    check_apart(&HostStore, &config)?;
     let is_labelled = |path: &Path| Label::read(&HostStore, path).is_ok();
     if let Some(outer) =
         own.ancestors().skip(1).find(|at| is_labelled(at) || is_labelled(&controller_directory(at)))
@@ -122,7 +118,7 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<Vec<String>
 
     let result = random().map(ArrayId).and_then(|array| {
         Stack::create(&HostStore, Stamp { array, format: Format::NEWEST }, &config, directory)?;
-        claim(directory, array, &config.library_directories(directory));
+        claim(&HostStore, directory, array, &config.library_directories(directory));
         save(directory, config.notable(), &config.paths)
     });
     if result.is_err() {
@@ -148,25 +144,30 @@ pub fn check_claims(
     config: &Config,
 ) -> anyhow::Result<()> {
     let claimant = Claimant { store, array, controller: &controller_directory(directory) };
-    let staging = config.staging_shape(directory).into_iter().flat_map(|shape| shape.paths);
-    let mut all = config.library_directories(directory).into_iter().chain(staging);
-    Ok(all.try_for_each(|path| claimant.check(&path))?)
+    Ok(config.data_directories(directory).iter().try_for_each(|path| claimant.check(path))?)
 }
 
 /// Format 1 made no claims, so there only the files' times can show a copy: `cp -a` makes a file that
 /// was last changed before it was born. So does a move to another disk, which is why this is no proof.
-pub fn suspect_copy(directory: &Path, array: ArrayId, config: &Config) -> Option<String> {
+pub fn suspect_copy(
+    store: &dyn Store,
+    watchdog: &Watchdog,
+    directory: &Path,
+    array: ArrayId,
+    config: &Config,
+) -> Option<String> {
     let is_copy = |directory: &Path| {
-        let label = directory.join("label").metadata().ok()?;
+        let label = directory.join("label");
+        let label = watchdog.run(directory, move || label.metadata()).ok()?.ok()?;
         Some(label.created().ok()? > label.modified().ok()?)
     };
     let controller = &controller_directory(directory);
-    let claimant = Claimant { store: &HostStore, array, controller };
-    let staging = config.staging_shape(directory).into_iter().flat_map(|shape| shape.paths);
-    let mut all = config.library_directories(directory).into_iter().chain(staging);
-    let shared =
-        |path: &PathBuf| path.exists() && claimant.lacks_claim(path) && is_copy(path) != Some(true);
-    let shared = is_copy(controller)?.then(|| all.find(shared))??;
+    let claimant = Claimant { store, array, controller };
+    let shared = |path: &PathBuf| {
+        store.list(path).is_ok() && claimant.lacks_claim(path) && is_copy(path) != Some(true)
+    };
+    let all = config.data_directories(directory);
+    let shared = is_copy(controller)?.then(|| all.into_iter().find(shared))??;
     Some(format!(
         "{} has been copied or moved, and {} has not. If the original still exists, both use the same data",
         directory.display(),
@@ -175,9 +176,8 @@ pub fn suspect_copy(directory: &Path, array: ArrayId, config: &Config) -> Option
 }
 
 /// Marks directories as this array's. One that cannot be marked is only less well guarded.
-pub fn claim(directory: &Path, array: ArrayId, paths: &[PathBuf]) {
-    let claimant =
-        Claimant { store: &HostStore, array, controller: &controller_directory(directory) };
+pub fn claim(store: &dyn Store, directory: &Path, array: ArrayId, paths: &[PathBuf]) {
+    let claimant = Claimant { store, array, controller: &controller_directory(directory) };
     for path in paths {
         if let Err(error) = claimant.claim(path) {
             tracing::warn!("cannot mark {} as this array's: {error}", path.display());
@@ -255,7 +255,12 @@ pub fn recover(directory: &Path, given: &[PathBuf]) -> anyhow::Result<(usize, Co
         fs::rename(&settings, settings.with_extension("toml.old"))?;
     }
     let present = paths.iter().zip(&revisions).filter(|(_, revision)| revision.is_some());
-    claim(directory, found.id, &present.map(|(path, _)| path.clone()).collect::<Vec<_>>());
+    claim(
+        &HostStore,
+        directory,
+        found.id,
+        &present.map(|(path, _)| path.clone()).collect::<Vec<_>>(),
+    );
     found.adopt(&HostStore, &controller)?;
     config.paths = paths;
     save(directory, config.notable(), &config.paths)?;

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::controller_directory;
 use crate::config::Config;
 use crate::model::size::Size;
-use crate::store::{HostStore, Store};
+use crate::store::{HostStore, Store, Watchdog};
 
 /// A disk with less than this share free is nearly full.
 const LOW_SHARE: u64 = 20;
@@ -25,24 +25,22 @@ pub struct HostDisk {
 }
 
 impl HostDisk {
-    /// The disks that hold those of `paths` that exist.
-    pub fn under(paths: &[PathBuf]) -> Vec<Self> {
-        let mut points: Vec<_> =
-            paths.iter().filter(|at| at.exists()).map(|at| mount_point(at)).collect();
-        points.sort();
-        points.dedup();
-        let measure = |point: PathBuf| {
-            let found = rustix::fs::statvfs(&point).ok()?;
-            Some(Self {
-                mount_point: point.display().to_string(),
-                used_bytes: found
-                    .f_blocks
-                    .saturating_sub(found.f_bfree)
-                    .saturating_mul(found.f_frsize),
-                free_bytes: found.f_bavail.saturating_mul(found.f_frsize),
-            })
-        };
-        points.into_iter().filter_map(measure).collect()
+    /// The disks that hold those of `directories` that exist.
+    pub fn under(watchdog: &Watchdog, directories: Vec<PathBuf>) -> Vec<Self> {
+        let measure = |path: PathBuf| watchdog.run(&path.clone(), move || Self::of(&path)).ok()?;
+        let mut disks: Vec<_> = directories.into_iter().filter_map(measure).collect();
+        disks.sort_by(|a, b| a.mount_point.cmp(&b.mount_point));
+        disks.dedup_by(|a, b| a.mount_point == b.mount_point);
+        disks
+    }
+
+    fn of(path: &Path) -> Option<Self> {
+        let found = rustix::fs::statvfs(path).ok()?;
+        Some(Self {
+            mount_point: mount_point(path).display().to_string(),
+            used_bytes: found.f_blocks.saturating_sub(found.f_bfree).saturating_mul(found.f_frsize),
+            free_bytes: found.f_bavail.saturating_mul(found.f_frsize),
+        })
     }
 
     pub fn warning(&self) -> Option<String> {
@@ -70,9 +68,14 @@ pub fn is_read_only(path: &Path) -> bool {
 }
 
 /// Whether read-only filesystems leave too little of an array to run on.
-pub fn is_frozen(directory: &Path, config: &Config) -> bool {
+pub fn is_frozen(watchdog: &Watchdog, directory: &Path, config: &Config) -> bool {
+    let ask = |directory: &Path, question: fn(&Path) -> bool| {
+        let path = directory.to_owned();
+        watchdog.run(directory, move || question(&path)).unwrap_or(false)
+    };
+    let is_read_only = |directory: &Path| ask(directory, is_read_only);
     let mut libraries = config.library_directories(directory);
-    libraries.retain(|library| library.join("label").exists());
+    libraries.retain(|library| ask(library, |library| library.join("label").exists()));
     let writable = libraries.iter().filter(|library| !is_read_only(library)).count();
     let staging = config.staging_shape(directory).map(|shape| shape.paths).unwrap_or_default();
     is_read_only(&controller_directory(directory))

@@ -12,7 +12,7 @@ use crate::model::address::{BLOCK_BYTES, VolumeBlock, bytes_in};
 use crate::model::geometry::Place;
 use crate::model::runs;
 use crate::model::size::Size;
-use crate::store::{HostStore, Store};
+
 use crate::volume::Volume;
 
 /// The most that one command spoils.
@@ -158,7 +158,8 @@ impl Engine {
 
     pub(super) fn faults_changed(&self) -> anyhow::Result<()> {
         let array = &self.stack.array;
-        let saved = HostStore
+        let saved = self
+            .store()
             .create_directory(&controller_directory(&self.directory))
             .and_then(|()| array.site().faults.save(array.site().stamp()));
         if self.is_started() {

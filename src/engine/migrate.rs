@@ -63,7 +63,7 @@ fn adopt_staging(directory: &Path) -> anyhow::Result<()> {
         return Ok(());
     }
     let held: Vec<_> = paths.iter().filter(|path| staging.has_file_in(path)).cloned().collect();
-    super::directory::claim(directory, engine.stack.array.site().array, &held);
+    super::directory::claim(&HostStore, directory, engine.stack.array.site().array, &held);
     // Settings that have survived stand.
     config.staging.size.get_or_insert(Size(bytes_in(last.blocks)));
     if config.staging.paths.is_empty() || paths != last.paths {

@@ -5,6 +5,7 @@ mod directory;
 mod disks;
 mod fence;
 mod inject;
+mod locks;
 mod losses;
 mod migrate;
 mod operate;
@@ -13,13 +14,14 @@ mod replace;
 mod schedule;
 mod stack;
 mod status;
+mod timeout;
 mod upgrade;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crossbeam::sync::Parker;
 use parking_lot::Mutex;
@@ -29,6 +31,7 @@ use chores::Chores;
 pub use directory::{create, is_vacant, recover};
 pub use fence::{InUse, lock};
 pub use inject::OutOfRange;
+use locks::LibraryLocks;
 pub use losses::Losses;
 pub use migrate::recover_staging;
 pub use operate::{Progress, Scrubbed};
@@ -40,7 +43,9 @@ use crate::array::{LibraryState, Surroundings};
 use crate::clock::TimingMode;
 use crate::config::{Config, Setting};
 use crate::controller::{Controller, Setup};
-use crate::store::{HostStore, OverlayStore, Store, VolatileStore, act_for_owner_of};
+use crate::store::{
+    HostStore, OverlayStore, Store, VolatileStore, Watchdog, WatchedStore, act_for_owner_of,
+};
 use crate::volume::{self, Exports, Volume};
 
 /// What an array is opened for.
@@ -84,11 +89,10 @@ pub struct Engine {
     pub doubt: Option<String>,
     scrubbed: Mutex<Option<f64>>,
     upgraded: Mutex<Option<f64>>,
-    /// See `fence`.
-    note: Mutex<Option<TempPath>>,
-    _lock: File,
-    /// These keep out a second controller that was recovered from the same libraries.
-    library_locks: Mutex<Vec<Option<File>>>,
+    watchdog: Arc<Watchdog>,
+    /// The note and the lock that `fence` makes.
+    fence: Mutex<Option<(Option<TempPath>, File)>>,
+    library_locks: LibraryLocks,
 }
 
 impl Engine {
@@ -107,10 +111,12 @@ impl Engine {
                 fence::leave_note(directory)?
             }
         };
+        let unchecked = directory::read_settings(directory, given)?.1;
+        let watchdog = Arc::new(Watchdog::new(Duration::from_secs_f64(unchecked.timeout)));
         let frozen = match purpose {
             Purpose::Look => true,
             Purpose::Check | Purpose::Serve { read_only: true } => {
-                disks::is_frozen(directory, &directory::read_settings(directory, given)?.1)
+                disks::is_frozen(&watchdog, directory, &unchecked)
             }
             Purpose::Serve { read_only: false } | Purpose::Command | Purpose::Settings => {
                 anyhow::ensure!(
@@ -121,31 +127,19 @@ impl Engine {
                 false
             }
         };
-        let store: Arc<dyn Store> = match frozen {
-            true => Arc::new(OverlayStore::new(Arc::new(HostStore))),
-            false => Arc::new(HostStore),
-        };
+        let host = Arc::new(WatchedStore::new(Arc::new(HostStore), watchdog.clone()));
+        let store: Arc<dyn Store> = if frozen { Arc::new(OverlayStore::new(host)) } else { host };
         let (found, config) = directory::find(&*store, directory, given)?;
         let lock = lock.map_or_else(|| fence::lock(directory), Ok)?;
         let open_files = process::disc_file_allowance(config.geometry().libraries().len())?;
         if purpose != Purpose::Settings {
             directory::check_claims(&*store, directory, found.id, &config)?;
         }
-        let doubt = directory::suspect_copy(directory, found.id, &config);
-        let library_lock = |path: &PathBuf| match fence::lock(path) {
-            Err(error)
-                if (error.is::<InUse>() || error.is::<fence::Unlockable>())
-                    && purpose != Purpose::Settings =>
-            {
-                Err(error)
-            }
-            other => Ok(other.ok()),
-        };
-        let library_locks: Vec<_> = config
-            .library_directories(directory)
-            .iter()
-            .map(library_lock)
-            .collect::<Result<_, _>>()?;
+        let doubt = directory::suspect_copy(&*store, &watchdog, directory, found.id, &config);
+        let library_locks = LibraryLocks::none(watchdog.clone());
+        if purpose != Purpose::Settings {
+            library_locks.acquire(&config.library_directories(directory), &config.geometry())?;
+        }
 
         let serving = matches!(purpose, Purpose::Serve { .. });
         let volatile = (config.power_cut && serving).then(|| VolatileStore::new(store.clone()));
@@ -161,7 +155,7 @@ impl Engine {
             read_only: purpose == Purpose::Serve { read_only: true },
             writer: Some(writer.unparker().clone()),
         };
-        Ok(Arc::new(Self {
+        let engine = Arc::new(Self {
             directory: directory.to_owned(),
             stack: Stack::open(&surroundings, found, &config, directory, usage)?,
             config: config.into(),
@@ -178,10 +172,12 @@ impl Engine {
             doubt,
             scrubbed: Mutex::default(),
             upgraded: Mutex::default(),
-            note: note.into(),
-            _lock: lock,
-            library_locks: library_locks.into(),
-        }))
+            watchdog,
+            fence: Some((note, lock)).into(),
+            library_locks,
+        });
+        engine.set_timeout_policy();
+        Ok(engine)
     }
 
     /// Recovers from the last stop, and starts the background work.
@@ -189,7 +185,7 @@ impl Engine {
         let config = self.config();
         let timing = if self.serving { config.timing } else { TimingMode::Off };
 
-        self.stack.array.site().store.create_directory(&controller_directory(&self.directory))?;
+        self.store().create_directory(&controller_directory(&self.directory))?;
         self.stack.start(&Config { timing, ..config })?;
         if !self.frozen {
             self.claim_directories();
@@ -214,11 +210,15 @@ impl Engine {
             let halves = staging.last_shape().into_iter().flat_map(|shape| shape.paths);
             paths.extend(halves.filter(|path| staging.has_file_in(path)));
         }
-        directory::claim(&self.directory, array.site().array, &paths);
+        directory::claim(&*array.site().store, &self.directory, array.site().array, &paths);
     }
 
     fn is_started(&self) -> bool {
         self.writer.lock().is_none()
+    }
+
+    fn store(&self) -> &dyn Store {
+        &*self.stack.array.site().store
     }
 
     pub fn config(&self) -> Config {
@@ -237,7 +237,9 @@ impl Engine {
         let chores = std::mem::take(&mut *self.chores.lock());
         chores.join();
         let closed = if self.is_started() { self.stack.close() } else { Ok(()) };
-        *self.note.lock() = None;
+        // A thread that hangs keeps the process's files open, and with them its locks.
+        self.library_locks.release();
+        *self.fence.lock() = None;
         closed
     }
 
@@ -247,17 +249,8 @@ impl Engine {
         counters.host_bytes_read.get() + counters.host_bytes_written.get()
     }
 
-    /// Holds locks only on the libraries in service, so that a failed disk can be unmounted.
     fn relock_libraries(&self) {
-        let libraries = self.stack.array.report().libraries;
-        let mut locks = self.library_locks.lock();
-        for (library, lock) in libraries.iter().zip(locks.iter_mut()) {
-            if library.state == LibraryState::Failed {
-                *lock = None;
-            } else if lock.is_none() {
-                *lock = fence::lock(&library.path).ok();
-            }
-        }
+        self.library_locks.follow(&self.stack.array.report().libraries);
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
@@ -15,7 +16,6 @@ use crate::array::{Label, ScrubRecord};
 use crate::config::{Config, ConfigError, Life, Setting};
 
 use crate::model::address::{Slot, bytes_in};
-use crate::store::HostStore;
 use crate::volume::{Snapshot, SnapshotName, Snapshots, Volume};
 
 /// Is told how far a long command has come, from 0 to 1, and says whether anyone is still waiting.
@@ -51,11 +51,12 @@ impl Engine {
         if changed.paths != config.paths {
             self.check_moved(&changed)?;
         } else if changed.staging.paths != config.staging.paths {
-            directory::check_apart(&changed)?;
+            directory::check_apart(self.store(), &changed)?;
         }
         let values = changed.values(|key| keys.iter().any(|named| named.name == key.name));
         directory::save(&self.directory, values, &changed.paths)?;
         self.stack.configure(&changed)?;
+        self.watchdog.set_timeout(Duration::from_secs_f64(changed.timeout));
         keys.iter().for_each(|key| info!("{} is now {}", key.name, changed.shown(key.name)));
         *config = changed;
         Ok(())
@@ -63,9 +64,9 @@ impl Engine {
 
     /// Checks that the libraries are where new settings say, as a slip would take the drive offline.
     fn check_moved(&self, changed: &Config) -> anyhow::Result<()> {
-        directory::check_apart(changed)?;
+        directory::check_apart(self.store(), changed)?;
         let id = self.stack.array.site().array;
-        let ours = |path: &&PathBuf| Label::read(&HostStore, path).is_ok_and(|at| at.array == id);
+        let ours = |path: &&PathBuf| Label::read(self.store(), path).is_ok_and(|at| at.array == id);
         let found = changed.library_directories(&self.directory).iter().filter(ours).count();
         ensure!(
             found >= changed.data_libraries.into(),

@@ -12,12 +12,11 @@ use parking_lot::MutexGuard;
 use tracing::info;
 
 use super::chores::Pacer;
-use super::{Engine, Losses, Progress, controller_directory, directory, disks, fence};
+use super::{Engine, Losses, Progress, controller_directory, directory, disks};
 use crate::array::LibraryState;
 use crate::config::Config;
 use crate::library::Part;
 use crate::model::address::LibraryId;
-use crate::store::{HostStore, Store};
 use crate::volume::Error;
 
 impl Engine {
@@ -32,15 +31,15 @@ impl Engine {
         self.check_part(Part::Library(library))?;
         let array = &self.stack.array;
         let mut destinations = self.destinations.lock();
-        let before = self.fresh_status().array.libraries.swap_remove(library.index());
+        let before = self.refreshed_report().libraries.swap_remove(library.index());
         if path.is_none() && before.state == LibraryState::Failed {
             self.check_mounted(library, &before.path)?;
         }
         let path = path.unwrap_or(before.path.clone());
-        let new = HostStore.resolve(&path);
+        let new = self.store().resolve(&path);
         for taken in [&before.path, &controller_directory(&self.directory)] {
             ensure!(
-                path == before.path || !new.starts_with(HostStore.resolve(taken)),
+                path == before.path || !new.starts_with(self.store().resolve(taken)),
                 "{} lies in {}. Name a directory elsewhere",
                 path.display(),
                 taken.display()
@@ -104,7 +103,7 @@ impl Engine {
         let Some(before) = before.map(|bytes| PathBuf::from(OsString::from_vec(bytes))) else {
             return Ok(());
         };
-        let now = disks::mount_point(path);
+        let now = self.mount_point(path)?;
         ensure!(
             now == before || !before.starts_with(&now),
             "library {library} was on a disk of its own, and nothing is mounted at {} now. Mount a disk there, or say where to rebuild it with --path",
@@ -113,10 +112,15 @@ impl Engine {
         Ok(())
     }
 
+    fn mount_point(&self, directory: &Path) -> io::Result<PathBuf> {
+        let path = directory.to_owned();
+        self.watchdog.run(directory, move || disks::mount_point(&path))
+    }
+
     /// Remembers the disk that a library in service is on.
     pub(super) fn note_mount_point(&self, library: LibraryId, path: &Path) {
-        let (logbook, point) =
-            (self.stack.array.logbook(), disks::mount_point(path).into_os_string().into_vec());
+        let Ok(point) = self.mount_point(path) else { return };
+        let (logbook, point) = (self.stack.array.logbook(), point.into_os_string().into_vec());
         if logbook.read(|it| it.mount_points.get(&library) != Some(&point)) {
             logbook.change(|it| it.mount_points.insert(library, point));
         }
@@ -124,7 +128,7 @@ impl Engine {
 
     fn install(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
         let array = &self.stack.array;
-        directory::check_apart(&self.config_with(library, path))?;
+        directory::check_apart(self.store(), &self.config_with(library, path))?;
         array.check_replacement(library, path)?;
         let old = array.directories().swap_remove(library.index());
         array.replace(library, path)?;
@@ -140,7 +144,7 @@ impl Engine {
         path: &Path,
         progress: Progress<'_>,
     ) -> anyhow::Result<()> {
-        directory::check_apart(&self.config_with(library, path))?;
+        directory::check_apart(self.store(), &self.config_with(library, path))?;
         let mut pacer = Pacer::new(self);
         let mut go_on = |done: f64| {
             pacer.give_way(self);
@@ -181,8 +185,13 @@ impl Engine {
 
     fn take_up(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
         info!("library {library} is replaced, in {}", path.display());
-        self.library_locks.lock()[library.index()] = fence::lock(path).ok();
-        directory::claim(&self.directory, self.stack.array.site().array, &[path.to_owned()]);
+        self.relock_libraries();
+        directory::claim(
+            self.store(),
+            &self.directory,
+            self.stack.array.site().array,
+            &[path.to_owned()],
+        );
         self.stack.array.logbook().change(|it| it.errors.remove(&library));
         self.note_mount_point(library, path);
         self.faults_changed()?;

@@ -1,14 +1,15 @@
 //! What `status` reports.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::Engine;
 use super::disks::HostDisk;
-use crate::array::{ArrayReport, ScrubRecord};
+use super::{Engine, controller_directory};
+use crate::array::{ArrayReport, ArrayState, ScrubRecord};
 use crate::config::LayoutKind;
 use crate::counters::Counters;
 use crate::model::address::{ArrayBlock, VolumeBlock, bytes_in};
@@ -122,13 +123,22 @@ impl Engine {
         array.problems.extend(stack.staging.as_ref().and_then(|staging| staging.problem()));
         let format = stack.format();
         let frozen = "the array is on a read-only filesystem, so nothing is repaired or rebuilt";
+        let mut warnings = Vec::from_iter((self.frozen && self.serving).then(|| frozen.to_owned()));
+        for (sentence, overdue) in self.slow_disks() {
+            if overdue {
+                array.state = ArrayState::Offline;
+                array.problems.push(sentence);
+            } else {
+                warnings.push(sentence);
+            }
+        }
         Status {
             last_scrub: stack.array.logbook().read(|it| it.last_scrub),
             rebuild_seconds_left: self.rebuild_seconds_left(&array),
             addresses: self.addresses.lock().clone(),
             clients: self.clients.lock().clone(),
             disks: Vec::new(),
-            warnings: Vec::from_iter((self.frozen && self.serving).then(|| frozen.to_owned())),
+            warnings,
             array,
             serving: self.serving,
             format: format.number(),
@@ -151,18 +161,32 @@ impl Engine {
         }
     }
 
-    /// The status after asking the hardware, and looking at every set that may have changed.
-    pub fn fresh_status(&self) -> Status {
+    /// The array's report after asking the hardware, and looking at every set that may have changed.
+    pub(super) fn refreshed_report(&self) -> ArrayReport {
         let array = &self.stack.array;
         if self.is_started() {
             array.check();
             while array.survey() {}
         } else {
             array.inspect();
-            if self.config().layout == LayoutKind::Worm {
-                // Has it read its log, for the figures. That recovers nothing.
-                let _ = self.stack.layout.owners(&[]);
-            }
+        }
+        array.report()
+    }
+
+    /// The status after that, or else what is known, since a server must answer while a disk hangs.
+    pub fn fresh_status(self: &Arc<Self>) -> Status {
+        match self.serving {
+            true => self.unless_slow(Self::full_status).unwrap_or_else(|| self.status()),
+            false => self.full_status(),
+        }
+    }
+
+    fn full_status(&self) -> Status {
+        let array = &self.stack.array;
+        self.refreshed_report();
+        if !self.is_started() && self.config().layout == LayoutKind::Worm {
+            // Has it read its log, for the figures. That recovers nothing.
+            let _ = self.stack.layout.owners(&[]);
         }
         let lost = self.volume_ranges(&array.logbook().lost());
         let mut status = self.status();
@@ -172,12 +196,9 @@ impl Engine {
                 "blocks are lost, and what they held cannot be told for now: {error}"
             )),
         }
-        let mut paths = array.directories();
-        paths.extend(
-            self.config().staging_shape(&self.directory).into_iter().flat_map(|it| it.paths),
-        );
-        paths.push(self.directory.clone());
-        status.disks = HostDisk::under(&paths);
+        let mut paths = self.config().data_directories(&self.directory);
+        paths.push(controller_directory(&self.directory));
+        status.disks = HostDisk::under(&self.watchdog, paths);
         status.warnings.extend(status.disks.iter().filter_map(HostDisk::warning));
         status
     }

@@ -64,11 +64,11 @@ impl Engine {
 
     fn upgrade_while_whole(&self, progress: Progress<'_>) -> anyhow::Result<()> {
         loop {
-            let array = self.fresh_status().array;
+            let array = self.refreshed_report();
             match array.state {
                 ArrayState::Healthy => match self.stack.upgrade(progress) {
                     // A library has dropped out, and may be back already.
-                    Err(_) if self.fresh_status().array.state != ArrayState::Healthy => {}
+                    Err(_) if self.refreshed_report().state != ArrayState::Healthy => {}
                     other => return Ok(other?),
                 },
                 ArrayState::Rebuilding if array.rebuild_paused.is_none() => {

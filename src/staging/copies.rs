@@ -1,7 +1,7 @@
 //! Keeping a current file in each of staging's directories.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tracing::{info, warn};
@@ -86,6 +86,11 @@ impl Staging {
         }
         self.mirror.keep_problems_of(&paths);
         Ok(failure.is_none())
+    }
+
+    /// The directories that hold a current file.
+    pub fn directories_in_use(&self) -> Vec<PathBuf> {
+        self.mirror.files().iter().filter_map(|file| Some(file.path.parent()?.to_owned())).collect()
     }
 
     /// Writes the witness again, for a library that has a new directory.

@@ -5,7 +5,7 @@
 //! - A 512-byte sector is written whole or not at all.
 //! - Until a sync returns, any write, hole or length may be lost, in any order.
 //! - Until its directory is synced, a new name may be lost.
-//! - A read may fail and then work.
+//! - A read may fail and then work. Any call may hang, and take effect much later.
 //! - Writing back may fail at any time. The file's next sync, of whatever bytes, reports that once.
 //!   The pages stay readable until they are evicted, and writing them again need not reach the disk.
 
@@ -19,6 +19,8 @@ mod schema;
 mod seal;
 mod twin;
 mod volatile;
+mod watchdog;
+mod watched;
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
@@ -41,6 +43,8 @@ pub use twin::{Twin, TwinError, load, replace};
 pub use volatile::VolatileStore;
 #[cfg(test)]
 pub use volatile::{DiskFault, SyncKind};
+pub use watchdog::{Stall, Watchdog};
+pub use watched::WatchedStore;
 
 use crate::volume::Wait;
 
@@ -95,6 +99,11 @@ pub trait Store: Send + Sync {
     fn extend(&self, path: &Path, bytes: u64) -> io::Result<()>;
 
     fn stat(&self, path: &Path) -> io::Result<Stat>;
+
+    /// The same, if that can be told without waiting for a disk.
+    fn cached_stat(&self, _path: &Path) -> Option<Stat> {
+        None
+    }
 
     /// Fails if the new name is taken.
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;

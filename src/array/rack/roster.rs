@@ -77,12 +77,16 @@ impl Rack {
         self.geometry.libraries().filter(|library| self.station(library).is_online())
     }
 
-    /// Fails unless enough libraries are in service to serve, and to be sure of the catalog.
-    pub fn require_quorum(&self) -> Result<()> {
+    /// How many libraries must be in service to serve, and to be sure of the catalog.
+    pub fn quorum(&self) -> usize {
         // Without the witness, any quorum must include a library that took part in the last one.
         let overlapping =
             if self.witnessed.load(Ordering::Acquire) { 0 } else { self.code.parity.len() + 1 };
-        let (online, needed) = (self.online().len(), self.code.data.len().max(overlapping));
+        self.code.data.len().max(overlapping)
+    }
+
+    pub fn require_quorum(&self) -> Result<()> {
+        let (online, needed) = (self.online().len(), self.quorum());
         if online < needed { Err(Error::Offline { online, needed }) } else { Ok(()) }
     }
 

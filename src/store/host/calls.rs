@@ -5,11 +5,11 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
-use rustix::fs::{Advice, OFlags};
+use rustix::fs::{Advice, AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
 use crate::model::address::BLOCK_BYTES;
-use crate::store::is_io_error;
+use crate::store::{FileId, Stat, is_io_error};
 
 /// ext2 to ext4, XFS, Btrfs and tmpfs, as `statfs` names them.
 const HONOUR_DSYNC: [u32; 4] = [0xef53, 0x5846_5342, 0x9123_683e, 0x0102_1994];
@@ -18,6 +18,17 @@ const HONOUR_DSYNC: [u32; 4] = [0xef53, 0x5846_5342, 0x9123_683e, 0x0102_1994];
 /// flag and does nothing, so a filesystem that is not known to honour it gets a real sync.
 pub fn honours_dsync(file: &fs::File) -> bool {
     rustix::fs::fstatfs(file).is_ok_and(|found| HONOUR_DSYNC.contains(&(found.f_type as u32)))
+}
+
+/// What the kernel has cached of a file, if it needs to ask no disk and no server.
+pub fn cached_stat(path: &Path) -> Option<Stat> {
+    let flags = OFlags::PATH | OFlags::CLOEXEC;
+    let file = rustix::fs::openat2(CWD, path, flags, Mode::empty(), ResolveFlags::CACHED).ok()?;
+    let (flags, wanted) =
+        (AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::INO | StatxFlags::SIZE);
+    let found = rustix::fs::statx(file, "", flags, wanted).ok()?;
+    let device = rustix::fs::makedev(found.stx_dev_major, found.stx_dev_minor);
+    Some(Stat { id: FileId(device, found.stx_ino), bytes: found.stx_size })
 }
 
 /// Old kernels and sandboxes refuse `preadv2` and `pwritev2`, or their flags.

@@ -91,6 +91,10 @@ impl Store for HostStore {
         Ok(stat_of(&parts(path)?))
     }
 
+    fn cached_stat(&self, path: &Path) -> Option<Stat> {
+        calls::cached_stat(path).filter(|first| first.bytes < PART_BYTES)
+    }
+
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
         // Network filesystems lack RENAME_NOREPLACE, and the array's lock keeps other writers out.
         if fs::exists(to)? {

@@ -1,0 +1,276 @@
+//! Calls to disks that may hang.
+//!
+//! A thread cannot be taken out of a system call. So each call runs on a worker of its directory,
+//! with memory of its own, and the caller may stop waiting for it.
+//!
+//! - Once a caller has given up, the directory is *hung*, and refuses every call until all that are
+//!   under way have returned. So a late write never overtakes a later one.
+//! - A directory has at most [`MAX_WORKERS`] threads, however long it hangs.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
+use parking_lot::{Mutex, RwLock};
+
+const MAX_WORKERS: usize = 16;
+/// A worker ends when it has had nothing to do for so long.
+const WORKER_IDLE_TIME: Duration = Duration::from_secs(10);
+/// How often a caller that waits asks whether it should go on.
+const CHECK_INTERVAL: Duration = Duration::from_millis(100);
+
+#[derive(Debug, thiserror::Error)]
+#[error("the disk under {0} hangs")]
+struct Hung(PathBuf);
+
+/// A directory with calls under way.
+#[derive(Clone, Debug)]
+pub struct Stall {
+    pub directory: PathBuf,
+    /// The age of the oldest call.
+    pub age: Duration,
+    /// Whether it has been given up.
+    pub hung: bool,
+}
+
+/// Says whether to give a directory up. It is also told which others are hung. The thread that
+/// asks may hold any lock under which I/O is done.
+pub type Policy = Box<dyn Fn(&Stall, &[PathBuf]) -> bool + Send + Sync>;
+
+pub struct Watchdog {
+    disks: RwLock<BTreeMap<PathBuf, Arc<Disk>>>,
+    timeout: RwLock<Duration>,
+    /// Locked for a decision, so that two directories are not each given up for the other's sake.
+    policy: Mutex<Option<Policy>>,
+}
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// One directory's workers.
+pub(super) struct Disk {
+    directory: PathBuf,
+    queue: (Sender<(u64, Job)>, Receiver<(u64, Job)>),
+    /// It changes only under the lock.
+    hung: AtomicBool,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// When each call began that is queued or running, by its number.
+    calls: BTreeMap<u64, Instant>,
+    last_call: u64,
+    workers: usize,
+/// Whether the log has been told of this stall.
+overdue: bool,
+    /// Files that are closed when the disk wakes, since closing may hang too.
+    orphans: Vec<Arc<dyn Any + Send + Sync>>,
+}
+
+impl Watchdog {
+    /// Until it has a policy, it gives up any directory at the timeout.
+    pub fn new(timeout: Duration) -> Self {
+        Self { disks: RwLock::default(), timeout: timeout.into(), policy: Mutex::default() }
+    }
+
+    pub fn timeout(&self) -> Duration {
+        *self.timeout.read()
+    }
+
+    pub fn set_timeout(&self, timeout: Duration) {
+        *self.timeout.write() = timeout;
+    }
+
+    pub fn set_policy(&self, policy: Policy) {
+        *self.policy.lock() = Some(policy);
+    }
+
+    /// The directories with calls under way, after giving up those that are due.
+    pub fn review_all(&self) -> Vec<Stall> {
+        let disks: Vec<_> = self.disks.read().values().cloned().collect();
+        let is_slow = |disk: &&Arc<Disk>| disk.stall().is_some_and(|it| it.age >= CHECK_INTERVAL);
+        disks.iter().filter(is_slow).for_each(|disk| self.review(disk));
+        self.stalls()
+    }
+
+    fn stalls(&self) -> Vec<Stall> {
+        self.disks.read().values().filter_map(|disk| disk.stall()).collect()
+    }
+
+    pub fn is_hung(&self, directory: &Path) -> bool {
+        self.disks.read().get(directory).is_some_and(|disk| disk.check().is_err())
+    }
+
+    /// Treats a directory as hung until `wait` returns, because of another process's calls.
+    pub fn quarantine(&self, directory: &Path, wait: impl FnOnce() + Send + 'static) {
+        let (disk, (started, running)) = (self.disk(directory), channel::bounded(1));
+        let job = Box::new(move || {
+            let _ = started.send(());
+            wait();
+        });
+        if disk.submit(job).is_ok() && running.recv().is_ok() {
+            disk.give_up();
+        }
+    }
+
+    /// Runs a call that touches `directory`. It fails if the directory is hung, or comes to be.
+    pub fn run<R: Send + 'static>(
+        &self,
+        directory: &Path,
+        call: impl FnOnce() -> R + Send + 'static,
+    ) -> io::Result<R> {
+        self.run_on(&self.disk(directory), call)
+    }
+
+    pub(super) fn run_on<R: Send + 'static>(
+        &self,
+        disk: &Arc<Disk>,
+        call: impl FnOnce() -> R + Send + 'static,
+    ) -> io::Result<R> {
+        let (reply, outcome) = channel::bounded(1);
+        disk.submit(Box::new(move || _ = reply.send(call())))?;
+        loop {
+            match outcome.recv_timeout(CHECK_INTERVAL) {
+                Ok(result) => return Ok(result),
+                Err(RecvTimeoutError::Disconnected) => return Err(disk.error()),
+                Err(RecvTimeoutError::Timeout) => {
+                    self.review(disk);
+                    disk.check()?;
+                }
+            }
+        }
+    }
+
+    pub(super) fn disk(&self, directory: &Path) -> Arc<Disk> {
+        let known = self.disks.read().get(directory).cloned();
+        known.unwrap_or_else(|| {
+            let disk = Disk {
+                directory: directory.to_owned(),
+                queue: channel::unbounded(),
+                hung: false.into(),
+                state: Mutex::default(),
+            };
+            self.disks.write().entry(directory.to_owned()).or_insert(disk.into()).clone()
+        })
+    }
+
+    fn review(&self, disk: &Disk) {
+        let policy = self.policy.lock();
+        let Some(stall) = disk.stall().filter(|stall| !stall.hung) else { return };
+        let hung = self.stalls().into_iter().filter(|other| other.hung);
+        let hung: Vec<_> = hung.map(|other| other.directory).collect();
+        if policy.as_ref().map_or(stall.age >= self.timeout(), |policy| policy(&stall, &hung)) {
+            disk.give_up();
+        } else if stall.age >= self.timeout() && !std::mem::replace(&mut disk.state.lock().overdue, true) {
+            tracing::warn!("{}, and is needed, so requests wait for it", disk.error());
+        }
+    }
+}
+
+impl Disk {
+    fn error(&self) -> io::Error {
+        io::Error::new(io::ErrorKind::TimedOut, Hung(self.directory.clone()))
+    }
+
+    /// Fails if the directory is hung.
+    pub fn check(&self) -> io::Result<()> {
+        if self.hung.load(Ordering::Acquire) { Err(self.error()) } else { Ok(()) }
+    }
+
+    fn stall(&self) -> Option<Stall> {
+        let age = self.state.lock().calls.values().next()?.elapsed();
+        Some(Stall { directory: self.directory.clone(), age, hung: self.check().is_err() })
+    }
+
+    fn give_up(&self) {
+        let state = self.state.lock();
+        self.hung.store(!state.calls.is_empty(), Ordering::Release);
+    }
+
+    /// Starts a call that nobody waits for, if a worker is to spare for it.
+    pub fn try_detach(self: &Arc<Self>, call: impl FnOnce() + Send + 'static) {
+        if self.state.lock().calls.len() < MAX_WORKERS / 2 {
+            let _ = self.submit(Box::new(call));
+        }
+    }
+
+    /// Keeps a file open for as long as the directory is hung.
+    pub fn keep_while_hung(&self, file: Arc<dyn Any + Send + Sync>) {
+        let mut state = self.state.lock();
+        if self.check().is_err() {
+            state.orphans.push(file);
+        }
+    }
+
+    fn submit(self: &Arc<Self>, job: Job) -> io::Result<()> {
+        let mut state = self.state.lock();
+        self.check()?;
+        if state.workers <= state.calls.len() && state.workers < MAX_WORKERS {
+            let disk = self.clone();
+            match std::thread::Builder::new().name("disk-io".to_owned()).spawn(move || disk.work())
+            {
+                Ok(_) => state.workers += 1,
+                Err(_) if state.workers > 0 => {}
+                Err(_) => return Err(rustix::io::Errno::NOMEM.into()),
+            }
+        }
+        state.last_call += 1;
+        let number = state.last_call;
+        state.calls.insert(number, Instant::now());
+        drop(state);
+        self.queue.0.send((number, job)).map_err(|_| self.error())
+    }
+
+    fn work(&self) {
+        loop {
+            let Ok((number, job)) = self.queue.1.recv_timeout(WORKER_IDLE_TIME) else {
+                let mut state = self.state.lock();
+                if state.workers > state.calls.len() {
+                    state.workers -= 1;
+                    return;
+                }
+                continue;
+            };
+            if self.check().is_ok() {
+                job();
+            }
+            let mut state = self.state.lock();
+            state.calls.remove(&number);
+            if state.calls.is_empty() {
+                self.hung.store(false, Ordering::Release);
+state.overdue = false;
+                let orphans = std::mem::take(&mut state.orphans);
+                drop(state);
+                drop(orphans);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hung_directory_takes_no_call_until_the_late_one_has_returned() {
+        let (watchdog, directory) = (Watchdog::new(Duration::ZERO), Path::new("/disk"));
+        let (wake, asleep) = channel::bounded::<()>(0);
+        let error = watchdog.run(directory, move || _ = asleep.recv()).unwrap_err();
+        assert_eq!(error.to_string(), "the disk under /disk hangs");
+        assert!((0..100).all(|_| watchdog.run(directory, || ()).is_err()));
+        assert_eq!(watchdog.disk(directory).state.lock().workers, 1);
+
+        watchdog.set_timeout(Duration::MAX);
+        assert_eq!(watchdog.run(Path::new("/other"), || 1).unwrap(), 1);
+        drop(wake);
+        while watchdog.is_hung(directory) {
+            std::thread::yield_now();
+        }
+        assert_eq!(watchdog.run(directory, || 2).unwrap(), 2);
+    }
+}
