@@ -12,7 +12,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 use tracing::{error, info};
 
-use super::label::SetEntry;
+use super::label::{Catalog, SetEntry};
 use super::rack::{Epoch, Halt, Rack};
 use super::set::{Gathered, OpenSet, Sighting, View, Visit};
 use crate::model::address::Slot;
@@ -90,6 +90,12 @@ impl Drawer {
         self.serial.fetch_add(1, SeqCst);
         result
     }
+}
+
+/// The root may have moved since the set was closed.
+fn enter_closed(catalog: &mut Catalog, slot: Slot, closed: SetEntry) {
+    let entry = catalog.entry(slot).or_default();
+    *entry = SetEntry { holds_root: entry.holds_root, ..closed };
 }
 
 impl Cabinet {
@@ -271,7 +277,7 @@ impl Cabinet {
         if gathered.reshelve() {
             return Err(Halt::Dropped);
         }
-        let offline = gathered.current.len() < self.rack.code.data.len();
+        let offline = gathered.is_offline();
         let mut gap = Gap::of(slot, &gathered, offline);
         let opened = gathered.open(visit);
         if let (Err(Halt::Error(error)), false) = (&opened, offline) {
@@ -324,7 +330,7 @@ impl Cabinet {
         };
         // A set that cannot be closed stays open in the catalog, and is recovered when next used.
         if let Ok(Some(entry)) = set.close() {
-            let _ = self.rack.amend(|catalog| _ = catalog.insert(slot, entry));
+            let _ = self.rack.amend(|catalog| enter_closed(catalog, slot, entry));
         }
         self.publish(slot, &writer);
         true
@@ -383,6 +389,9 @@ impl Cabinet {
         if entries.is_empty() {
             return failure;
         }
-        self.rack.amend(|catalog| catalog.extend(entries)).and(failure)
+        let enter = |catalog: &mut Catalog| {
+            entries.into_iter().for_each(|(slot, entry)| enter_closed(catalog, slot, entry));
+        };
+        self.rack.amend(enter).and(failure)
     }
 }

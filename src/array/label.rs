@@ -54,6 +54,8 @@ pub struct SetEntry {
     pub open: bool,
     /// Whether any of the set's tags may still be in format 1.
     pub unconverted: bool,
+    /// Whether the layout's metadata begins here. If no set says so, it begins on the first.
+    pub holds_root: bool,
 }
 
 #[derive(Debug, thiserror::Error)]

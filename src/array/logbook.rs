@@ -33,6 +33,8 @@ pub struct Entries {
     pub errors: BTreeMap<LibraryId, ErrorCounts>,
     /// Where each library's filesystem was mounted when it was last in service.
     pub mount_points: BTreeMap<LibraryId, Vec<u8>>,
+    /// Whether the layout's map may give ranges as lost, which no block of the array then shows.
+    pub lost_in_map: bool,
 }
 
 impl Kind for Entries {
@@ -116,6 +118,10 @@ impl Logbook {
     /// The blocks that a scrub, a rebuild or a read has found beyond repair.
     pub fn lost(&self) -> Vec<Range<ArrayBlock>> {
         self.read(|entries| entries.lost.clone())
+    }
+
+    pub fn note_loss_in_map(&self) {
+        self.change(|entries| entries.lost_in_map = true);
     }
 
     pub(super) fn add_losses(&self, lost: Vec<Range<ArrayBlock>>) {

@@ -54,6 +54,22 @@ impl Array {
 
     fn read_with(
         &self,
+        first: ArrayBlock,
+        out: &mut [Block],
+        wait: Wait,
+        damage: Damage,
+        blank: Blank,
+    ) -> Result<()> {
+        match self.read_discs(first, out, wait, damage, blank) {
+            Err(error) if !error.is_out_of_reach() || !self.has_replica() => Err(error),
+            Err(_) if wait == Wait::No => Err(Error::WouldWait),
+            Err(_) if self.read_replica(first, out) => Ok(()),
+            other => other,
+        }
+    }
+
+    fn read_discs(
+        &self,
         mut first: ArrayBlock,
         mut out: &mut [Block],
         wait: Wait,

@@ -161,7 +161,8 @@ impl Array {
                 if !relocation.has_gaps(slot) || self.rack.entry(slot).is_none() {
                     break;
                 }
-                let covered = self.scrub_set(slot, || go_on(1.0))? && self.can_spare(library, slot);
+                let covered =
+                    self.scrub_until_settled(slot, || go_on(1.0))? && self.can_spare(library, slot);
                 match (last_attempt, covered) {
                     (false, _) => relocation.start_over(slot),
                     (true, true) => {}
@@ -173,7 +174,7 @@ impl Array {
     }
 
     /// Says whether every row is now either sound or given up.
-    fn scrub_set(
+    fn scrub_until_settled(
         &self,
         slot: Slot,
         mut go_on: impl FnMut() -> Result<(), ReplaceError>,
@@ -194,7 +195,11 @@ impl Array {
     }
 
     /// Checks that `directory` is free for `library`, and clears what an unfinished copy left there.
-    fn claim_directory(&self, library: LibraryId, directory: &Path) -> Result<(), ReplaceError> {
+    pub fn claim_directory(
+        &self,
+        library: LibraryId,
+        directory: &Path,
+    ) -> Result<(), ReplaceError> {
         let io = |error| ReplaceError::Io(directory.to_owned(), error);
         let holds = |at: &LibraryId| self.rack.station(*at).library.directory() == directory;
         match self.geometry().libraries().iter().find(holds) {

@@ -80,6 +80,15 @@ pub struct DriveReport {
     pub slot: Option<Slot>,
 }
 
+impl LibraryReport {
+    /// Whether repairing a part is all that it needs to serve again.
+    pub fn is_stopped_by_fault(&self) -> bool {
+        self.killed
+            || self.picker == PartState::Failed
+            || self.drives.iter().all(|drive| drive.state == PartState::Failed)
+    }
+}
+
 fn part_state(failed: bool) -> PartState {
     if failed { PartState::Failed } else { PartState::Ok }
 }

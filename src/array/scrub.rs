@@ -27,39 +27,57 @@ impl Array {
     /// Repairs what it can. `progress` is told the share that is done, and says whether to go on.
     pub fn scrub(&self, progress: &mut dyn FnMut(f64) -> bool) -> Result<ScrubReport> {
         self.rack.require_quorum()?;
-        let (written, end) = (self.written(), Row(self.geometry().rows));
-        let mut report = ScrubReport::default();
+        let (written, mut report) = (self.written(), ScrubReport::default());
         for (index, slot) in written.iter().copied().enumerate() {
-            let mut row = Row(0);
-            while row < end {
-                if !progress((index as f64 + row.0 as f64 / end.0 as f64) / written.len() as f64) {
-                    return Err(Error::Stopping);
-                }
-                let (first, findings);
-                first = row;
-                (row, findings) = match self.scrub_next(slot, row..end) {
-                    Err(Error::SetOffline { .. }) => {
-                        report.offline_sets.push(slot);
-                        break;
-                    }
-                    other => other?,
-                };
-                report.checked_blocks += findings.checked_blocks;
-                report.repaired_blocks += findings.repaired_blocks();
-                report.parity_mismatches += findings.inconsistent_rows;
-                let lost = self.blocks_at(slot, findings.lost.iter());
-                self.logbook().forget_losses(self.blocks_in(slot, &(first..row)));
-                self.log_losses(slot, &findings);
-                if !lost.is_empty() && report.lost.len() < MAX_LOST_RANGES {
-                    report.lost = runs::merged(report.lost.drain(..).chain(lost));
-                }
+            let mut progress = self.row_progress(index, written.len(), progress);
+            match self.scrub_set(slot, &mut report, &mut progress) {
+                Err(Error::SetOffline { .. }) => report.offline_sets.push(slot),
+                other => other?,
             }
             if !self.is_whole(slot) {
                 report.degraded_sets.push(slot);
             }
         }
-
+        report.lost = runs::coarsened(report.lost, MAX_LOST_RANGES);
         Ok(report)
+    }
+
+    /// Turns the row that work on one of `count` sets has come to into a share of the whole.
+    pub(super) fn row_progress<'a>(
+        &self,
+        index: usize,
+        count: usize,
+        progress: &'a mut dyn FnMut(f64) -> bool,
+    ) -> impl FnMut(Row) -> Result<()> + use<'a> {
+        let rows = self.geometry().rows as f64;
+        move |row| {
+            let go_on = progress((index as f64 + row.0 as f64 / rows) / count as f64);
+            if go_on { Ok(()) } else { Err(Error::Stopping) }
+        }
+    }
+
+    pub(super) fn scrub_set(
+        &self,
+        slot: Slot,
+        report: &mut ScrubReport,
+        progress: &mut dyn FnMut(Row) -> Result<()>,
+    ) -> Result<()> {
+        let mut rest = Row(0)..Row(self.geometry().rows);
+        while !rest.is_empty() {
+            progress(rest.start)?;
+            let (end, findings) = self.scrub_next(slot, rest.clone())?;
+            report.checked_blocks += findings.checked_blocks;
+            report.repaired_blocks += findings.repaired_blocks();
+            report.parity_mismatches += findings.inconsistent_rows;
+            self.logbook().forget_losses(self.blocks_in(slot, &(rest.start..end)));
+            self.log_losses(slot, &findings);
+            report.lost.extend(self.blocks_at(slot, findings.lost.iter()));
+            if report.lost.len() > 2 * MAX_LOST_RANGES {
+                report.lost = runs::coarsened(report.lost.drain(..), MAX_LOST_RANGES);
+            }
+            rest.start = end;
+        }
+        Ok(())
     }
 
     /// Scrubs some rows of one set.

@@ -78,7 +78,7 @@ impl Array {
     }
 
     /// Opening a set finds its lost and outdated discs. What goes wrong is kept as its gap.
-    fn look_at(&self, slot: Slot) {
+    pub(super) fn look_at(&self, slot: Slot) {
         let _ = self.cabinet.visit(slot, Wait::Yes, |visit| self.cabinet.view(visit));
     }
 
@@ -96,6 +96,7 @@ impl Array {
             self.cabinet.rest_idle();
         }
         self.upkeep.rebuilds.lock().paused.clear();
+        self.rack.replica.poll(false);
         if let Err(error) = self.site().faults.save(self.site().stamp()) {
             tracing::debug!("cannot save the list of faults: {error}");
         }
@@ -111,6 +112,7 @@ impl Array {
     /// Polls at once after someone has worked on the hardware.
     pub fn poll_now(&self) {
         self.rack.forgive();
+        self.rack.replica.poll(true);
         self.check();
         let mut rebuilds = self.upkeep.rebuilds.lock();
         (rebuilds.paused, rebuilds.obstacle) = (Vec::new(), None);

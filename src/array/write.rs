@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::atomic::Ordering;
 
 use super::Array;
-use super::set::{Change, Evidence};
-use crate::disc::Areas;
+use super::set::{Change, Content, Evidence};
+use crate::disc::{Areas, KEPT_JOURNAL_BLOCKS};
 use crate::model::address::{ArrayBlock, BLOCK_BYTES, Block, Row, Slot};
 use crate::model::geometry::Medium;
 use crate::model::runs;
@@ -26,7 +26,7 @@ impl Array {
         // A set that is offline does not keep the others' blocks from their discs.
         let mut offline = Ok(());
         for blocks in sets {
-            let changes = blocks.iter().map(|(at, block)| (*at, Some(*block)));
+            let changes = blocks.iter().map(|(at, block)| (*at, Content::Data(block)));
             match self.change(geometry.slot_of(blocks[0].0), changes) {
                 Err(error @ Error::SetOffline { .. }) => offline = Err(error),
                 other => other?,
@@ -43,7 +43,8 @@ impl Array {
     pub fn append(&self, blocks: &[(ArrayBlock, &Block)]) -> Result<()> {
         let Some((first, _)) = blocks.first() else { return Ok(()) };
         let slot = self.geometry().slot_of(*first);
-        let changes = self.in_row_order(blocks.iter().map(|(at, block)| (*at, Some(*block))));
+        let changes =
+            self.in_row_order(blocks.iter().map(|(at, block)| (*at, Content::Data(block))));
         // Until the log has recovered from a failure here, its rows must not pass for damaged ones.
         let shingled = matches!(self.geometry().medium, Medium::Shingled(_));
         let was_in_doubt = self.rack.tail_in_doubt.fetch_or(shingled, Ordering::AcqRel);
@@ -100,12 +101,22 @@ impl Array {
             let mut stored = Vec::new();
             for edge in edges {
                 if self.stores_any(edge.clone())? {
-                    stored.extend(runs::each(&edge).map(|at| (at, None)));
+                    stored.extend(runs::each(&edge).map(|at| (at, Content::Blank)));
                 }
             }
             self.change(slot, stored.into_iter())?;
         }
         self.logbook().forget_losses([blocks]);
+        Ok(())
+    }
+
+    /// Makes blocks read as errors until they are written again.
+    pub fn mark_lost(&self, blocks: Range<ArrayBlock>) -> Result<()> {
+        for piece in self.geometry().by_set(blocks.clone()) {
+            let marks = runs::each(&piece).map(|at| (at, Content::Lost));
+            self.change(self.geometry().slot_of(piece.start), marks)?;
+        }
+        self.logbook().add_losses(vec![blocks]);
         Ok(())
     }
 
@@ -126,7 +137,9 @@ impl Array {
         rows: &[Range<Row>],
         blocks: &[(ArrayBlock, &Block)],
     ) -> Result<()> {
-        let changes = self.in_row_order(blocks.iter().map(|(at, block)| (*at, Some(*block))));
+        let changes =
+            self.in_row_order(blocks.iter().map(|(at, block)| (*at, Content::Data(block))));
+        self.erase_replica(slot, rows)?;
         self.cabinet.write(slot, |set, visit| set.renew(visit, rows, &changes))?;
         self.logbook().forget_losses(rows.iter().flat_map(|rows| self.blocks_in(slot, rows)));
         Ok(())
@@ -176,21 +189,34 @@ impl Array {
     fn change<'a>(
         &self,
         slot: Slot,
-        blocks: impl Iterator<Item = (ArrayBlock, Option<&'a Block>)>,
+        blocks: impl Iterator<Item = (ArrayBlock, Content<'a>)>,
     ) -> Result<()> {
         let changes = self.in_row_order(blocks);
         self.transactions(&changes).try_for_each(|changes| {
-            self.cabinet.write(slot, |set, visit| set.write(visit, changes))
+            match self.cabinet.write(slot, |set, visit| set.write(visit, changes)) {
+                Err(Error::NoSpace(_)) => self.change_in_kept_journal(slot, changes),
+                other => other,
+            }
+        })
+    }
+
+    /// On a full disk, changes a few rows at a time, in the part of the journal that is never freed.
+    fn change_in_kept_journal(&self, slot: Slot, changes: &[Change<'_>]) -> Result<()> {
+        // A record also has a descriptor, and a mark after it.
+        let piece = |change: &Change<'_>| change.row.0 / (KEPT_JOURNAL_BLOCKS - 2);
+        changes.chunk_by(|a, b| piece(a) == piece(b)).try_for_each(|changes| {
+            self.cabinet
+                .write(slot, |set, visit| set.settle().and_then(|()| set.write(visit, changes)))
         })
     }
 
     fn in_row_order<'a>(
         &self,
-        blocks: impl Iterator<Item = (ArrayBlock, Option<&'a Block>)>,
+        blocks: impl Iterator<Item = (ArrayBlock, Content<'a>)>,
     ) -> Vec<Change<'a>> {
-        let change = |(at, block)| {
+        let change = |(at, content)| {
             let place = self.geometry().place(at);
-            Change { row: place.row, library: place.library, block }
+            Change { row: place.row, library: place.library, content }
         };
         let mut changes: Vec<_> = blocks.map(change).collect();
         changes.sort_by_key(|change| (change.row, change.library));

@@ -8,13 +8,34 @@ use crate::array::{ArrayState, LibraryReport, PartState};
 use crate::engine::Status;
 
 pub fn advice(directory: &Path, status: &Status) -> Vec<String> {
+    let (mut advice, array) = (remedies(directory, status), &status.array);
+    let name = quoted(directory);
+    let waits_for_disk =
+        array.libraries.iter().all(|it| it.reason.is_none()) && array.offline_sets.is_empty();
+    if (array.state == ArrayState::Offline && !waits_for_disk) || array.rebuild_paused.is_some() {
+        advice.push(format!(
+            "if nothing brings the discs back, `railyard salvage {name}` lists what is beyond repair"
+        ));
+    }
+    if !status.lost.is_empty() {
+        advice.push(format!(
+            "data is lost in {}: `railyard scrub {name}` shows where",
+            counted(status.lost.len() as u64, "range")
+        ));
+    }
+    advice
+}
+
+/// What may bring libraries and discs back.
+pub fn remedies(directory: &Path, status: &Status) -> Vec<String> {
     let (array, name) = (&status.array, quoted(directory));
     let mut advice = Vec::new();
     for (number, library) in array.libraries.iter().enumerate() {
         advice.extend(repairs(&name, number, library));
     }
     for (number, library) in array.libraries.iter().enumerate() {
-        let Some(reason) = library.reason.as_ref().filter(|_| !is_stopped_by_fault(library)) else {
+        let Some(reason) = library.reason.as_ref().filter(|_| !library.is_stopped_by_fault())
+        else {
             continue;
         };
         // An offline array has too few libraries to rebuild from.
@@ -29,7 +50,8 @@ pub fn advice(directory: &Path, status: &Status) -> Vec<String> {
             "library {number} is out of service: {reason}. Bring it back{otherwise}"
         ));
     }
-    if array.state == ArrayState::Offline && array.offline_sets.is_empty() {
+    let any_out = array.libraries.iter().any(|library| library.reason.is_some());
+    if array.state == ArrayState::Offline && array.offline_sets.is_empty() && any_out {
         advice.push("bring the libraries back, and the drive returns by itself".to_owned());
     }
     if !array.offline_sets.is_empty() {
@@ -40,20 +62,7 @@ pub fn advice(directory: &Path, status: &Status) -> Vec<String> {
     }
     advice.extend(array.rebuild_paused.iter().map(|why| format!("the rebuild is paused: {why}")));
     advice.extend(array.problems.iter().cloned());
-    if !status.lost.is_empty() {
-        advice.push(format!(
-            "data is lost in {}: `railyard scrub {name}` shows where",
-            counted(status.lost.len() as u64, "range")
-        ));
-    }
     advice
-}
-
-/// Whether repairing a part is all that a library needs to serve again.
-fn is_stopped_by_fault(library: &LibraryReport) -> bool {
-    library.killed
-        || library.picker == PartState::Failed
-        || library.drives.iter().all(|drive| drive.state == PartState::Failed)
 }
 
 fn repairs(name: &str, number: usize, library: &LibraryReport) -> Vec<String> {

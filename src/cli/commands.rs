@@ -18,6 +18,10 @@ use crate::volume::SnapshotName;
 const ABANDONED: &str = "Staging is lost, and the writes that only it held are given up. The drive \
                          now has what is on the discs, so check any filesystem on it";
 
+pub const LOST: &str = "These ranges are lost. They read as errors until they are written again:";
+const UNREADABLE: &str =
+    "These ranges read as errors. Bring the missing discs back, which may restore them:";
+
 pub fn init(directory: &Path, settings: &[Setting]) -> anyhow::Result<ExitCode> {
     for caution in engine::create(directory, settings)? {
         let _ = writeln!(std::io::stderr(), "railyard: warning: {caution}");
@@ -32,18 +36,12 @@ pub fn set(directory: &Path, arguments: Vec<String>) -> anyhow::Result<ExitCode>
     Ok(ExitCode::SUCCESS)
 }
 
-fn say_lost(losses: &Losses, discs_missing: bool) {
+pub fn say_losses(losses: &Losses, heading: &str) {
     let list = |heading: String, lost: &[ByteRange]| {
         say(heading);
         lost.iter().for_each(|at| say(format!("  offset {} length {}", at.offset, at.length)));
     };
     if !losses.lost.is_empty() {
-        let heading = match discs_missing {
-            true => {
-                "These ranges read as errors. Bring the missing discs back, which may restore them:"
-            }
-            false => "These ranges are lost. They read as errors until they are written again:",
-        };
         list(heading.to_owned(), &losses.lost);
     }
     for loss in &losses.lost_in_snapshots {
@@ -77,7 +75,7 @@ pub fn scrub(directory: &Path, json: bool) -> anyhow::Result<ExitCode> {
         if report.read_only && report.blocks_repaired > 0 {
             say("The array is on a read-only filesystem, so the repairs were not stored");
         }
-        say_lost(&report.losses, !report.degraded_sets.is_empty());
+        say_losses(&report.losses, if report.degraded_sets.is_empty() { LOST } else { UNREADABLE });
     }
     Ok(if report.losses.ranges() == 0 && report.offline_sets.is_empty() {
         ExitCode::SUCCESS
@@ -123,7 +121,7 @@ pub fn upgrade(directory: &Path) -> anyhow::Result<ExitCode> {
 }
 
 fn end_with_losses(lost: &Losses) -> ExitCode {
-    say_lost(lost, false);
+    say_losses(lost, LOST);
     if lost.ranges() == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 

@@ -6,6 +6,7 @@ mod commands;
 mod fault;
 mod manual;
 mod plan;
+mod salvage;
 mod serve;
 mod status;
 mod terminal;
@@ -98,6 +99,14 @@ Examples:
         #[arg(long)]
         path: Option<PathBuf>,
     },
+    /// List what is beyond repair, or give it up so that the array is healthy again
+    #[command(after_help = "\
+Without --yes nothing is given up, and it exits with 1 if anything would be.
+
+Examples:
+  railyard salvage ./array
+  railyard salvage ./array --yes --path 1=/mnt/new/library --path 2=/mnt/other/library")]
+    Salvage(salvage::Salvage),
     /// Make DIR again from the libraries alone
     #[command(after_help = "Example:\n  railyard recover ./array /mnt/disk*/library")]
     Recover {
@@ -212,6 +221,7 @@ fn run(command: Railyard) -> anyhow::Result<ExitCode> {
         Railyard::Replace { array, library, path } => {
             commands::replace(&array.directory, library, path)
         }
+        Railyard::Salvage(salvage) => salvage.run(),
         Railyard::Recover { array, libraries } => commands::recover(&array.directory, &libraries),
         Railyard::Snapshot { array, action } => commands::snapshot(&array.directory, action),
         Railyard::Migrate { array, abandon_staging } => {

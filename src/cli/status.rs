@@ -114,6 +114,16 @@ fn render(directory: &Path, status: &Status) -> Vec<String> {
         ),
         field("modes", format!("write {}, read {}, {timing}", status.write_mode, status.read_mode)),
     ]);
+    lines.extend(status.space.map(|space| {
+        field(
+            "space",
+            format!(
+                "{} used and {} free in the drive",
+                size(space.used_bytes),
+                size(space.free_bytes)
+            ),
+        )
+    }));
     lines.extend(status.disks.iter().map(|disk| {
         let (used, free) = (size(disk.used_bytes), size(disk.free_bytes));
         field("disk", format!("{used} used and {free} free at {}", disk.mount_point))

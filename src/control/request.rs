@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Setting;
-use crate::engine::{ByteRange, Engine, Losses, Progress, Purpose, Scrubbed, Status};
+use crate::engine::{ByteRange, Engine, Losses, Progress, Purpose, Salvage, Scrubbed, Status};
 use crate::library::{Fault, FlawKind, Part};
 use crate::model::address::LibraryId;
 use crate::volume::{Snapshot, SnapshotName, Volume};
@@ -26,6 +26,10 @@ pub enum Request {
     Migrate,
     Upgrade,
     AbandonStaging,
+    /// What a salvage may cost.
+    Assess,
+    /// With new directories for libraries that are out of service.
+    Salvage(Vec<(LibraryId, PathBuf)>),
     Replace {
         library: LibraryId,
         path: Option<PathBuf>,
@@ -52,6 +56,7 @@ pub enum Reply {
     Status(Box<Status>),
     Scrubbed(Scrubbed),
     Rebuilt(Losses),
+    Salvaged(Salvage),
     /// With none if there was nothing to do.
     Upgraded(Option<Losses>),
     Ranges(Vec<ByteRange>),
@@ -65,7 +70,7 @@ impl Request {
     pub(super) fn purpose(&self) -> Purpose {
         match self {
             Self::Status | Self::ListFaults => Purpose::Look,
-            Self::Scrub | Self::ListSnapshots => Purpose::Check,
+            Self::Scrub | Self::Assess | Self::ListSnapshots => Purpose::Check,
             Self::Set { .. } => Purpose::Settings,
             _ => Purpose::Command,
         }
@@ -78,6 +83,8 @@ impl Request {
             Self::Status
                 | Self::Set { .. }
                 | Self::AbandonStaging
+                | Self::Assess
+                | Self::Salvage(_)
                 | Self::Inject(_)
                 | Self::Repair(_)
                 | Self::ListFaults
@@ -109,6 +116,8 @@ impl Request {
             Self::Replace { library, path } => {
                 engine.replace(library, path, progress).map(Reply::Rebuilt)
             }
+            Self::Assess => engine.assess(progress).map(Reply::Salvaged),
+            Self::Salvage(paths) => engine.salvage(&paths, progress).map(Reply::Salvaged),
             Self::CreateSnapshot(name) => engine.create_snapshot(name).map(done),
             Self::DeleteSnapshot(name) => Ok(engine.snapshots()?.delete(&name).map(done)?),
             Self::ListSnapshots => Ok(Reply::Snapshots(engine.snapshots()?.list()?)),

@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use crate::model::address::{Block, VolumeBlock};
+use crate::model::address::{BLOCK_BYTES, Block, VolumeBlock};
+use crate::model::runs;
 use crate::volume::{Error, Layout, Result};
 
 /// Bounds the search for the blocks that a commit fails on.
@@ -20,19 +21,27 @@ pub struct Stranded {
 pub type Left<'a> = (Vec<(VolumeBlock, &'a Block)>, Option<Error>);
 
 /// Commits all the blocks that the layout can take. It fails if the cause of a failure is not
-/// theirs, as with a full disk.
+/// theirs, as when the array is offline.
 pub fn commit_most<'a>(
     layout: &dyn Layout,
     blocks: &[(VolumeBlock, &'a Block)],
 ) -> Result<Left<'a>> {
-    let is_local =
-        |error: &Error| matches!(error, Error::SetOffline { .. } | Error::Unavailable { .. });
+    let is_local = |error: &Error| match error {
+        Error::SetOffline { .. } | Error::Unavailable { .. } => true,
+        Error::NoSpace(_) => layout.overwrites_in_place(),
+        _ => false,
+    };
     let cause = match if blocks.is_empty() { Ok(()) } else { layout.commit(blocks) } {
         Err(error) if is_local(&error) => error,
         other => return other.map(|()| Left::default()),
     };
-    let (admitted, mut left): (Vec<_>, Vec<_>) =
-        blocks.iter().partition(|(at, _)| layout.admit(*at..*at + 1).is_ok());
+    let holes =
+        if matches!(cause, Error::NoSpace(_)) { holes_under(layout, blocks) } else { Vec::new() };
+    let may_work = |at: VolumeBlock| {
+        let hole = holes.get(holes.partition_point(|hole| hole.end <= at));
+        hole.is_none_or(|hole| !hole.contains(&at)) && layout.admit(at..at + 1).is_ok()
+    };
+    let (admitted, mut left): (Vec<_>, Vec<_>) = blocks.iter().partition(|(at, _)| may_work(*at));
     let (mut waiting, mut commits) = (vec![&admitted[..]], 0);
     while let Some(blocks) = waiting.pop() {
         commits += 1;
@@ -48,6 +57,21 @@ pub fn commit_most<'a>(
         }
     }
     Ok((left, Some(cause)))
+}
+
+/// The runs of `blocks` that the layout does not store yet.
+fn holes_under(layout: &dyn Layout, blocks: &[(VolumeBlock, &Block)]) -> Vec<Range<VolumeBlock>> {
+    let mut holes = Vec::new();
+    for mut rest in runs::of(blocks.iter().map(|(at, _)| *at)) {
+        while let Some(Ok(extents)) = (!rest.is_empty()).then(|| layout.extents(rest.clone())) {
+            for extent in extents {
+                let end = rest.start + extent.bytes / BLOCK_BYTES as u64;
+                holes.extend((!extent.stored).then_some(rest.start..end));
+                rest.start = end;
+            }
+        }
+    }
+    holes
 }
 
 impl Stranded {

@@ -19,6 +19,8 @@ use crate::store::{self, Format1, Kind, SEAL_BYTES, SealError};
 /// The most that postcard makes of an [`Entry`] or a wipe, and of the rest of a [`Record`].
 const MAX_ENTRY_BYTES: usize = 112;
 const MAX_FIXED_BYTES: usize = SEAL_BYTES + 64;
+/// The start of the journal keeps its space, so that trims and overwrites work on a full disk.
+pub const KEPT_JOURNAL_BLOCKS: u64 = 8;
 const SHORT_RECORD_BLOCKS: u64 = 16;
 const MAX_AHEAD_BLOCKS: u64 = 256;
 
@@ -142,10 +144,15 @@ impl Disc {
         }
     }
 
-    /// Frees the journal's space, but for one block so that a trim can start on a full disk.
+    /// Frees the journal's space, but for its kept blocks.
     pub fn release_journal(&self) -> io::Result<()> {
         self.journal_allocated.store(0, Relaxed);
-        self.file.punch(offset(JournalBlock(1))..offset(JournalBlock(self.areas.journal_blocks)))
+        let kept_end = offset(JournalBlock(KEPT_JOURNAL_BLOCKS));
+        self.file.punch(kept_end..offset(JournalBlock(self.areas.journal_blocks)))?;
+        match self.file.reserve(JOURNAL_START..kept_end) {
+            Err(error) if store::is_full(&error) => Ok(()),
+            other => other,
+        }
     }
 
     /// The records of `generation`, in order.

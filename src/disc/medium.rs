@@ -7,7 +7,7 @@ use super::alternates::Spot;
 use super::{Disc, DiscError, Tag};
 use crate::model::address::{BLOCK_BYTES, Block, Row, ZERO_BLOCK, bytes_in};
 use crate::model::geometry::Medium;
-use crate::store::{Advice, Source};
+use crate::store::{self, Advice, Source};
 
 /// What is left of a track that a later write has shingled over.
 const RUIN: Block = [0xdb; BLOCK_BYTES];
@@ -89,10 +89,16 @@ impl Disc {
 
     /// Makes sure that writing `rows` cannot run out of space.
     pub fn reserve(&self, rows: &Range<Row>) -> io::Result<()> {
-        self.stretches(rows).try_for_each(|Stretch { first, spots, .. }| {
+        let reserved = self.stretches(rows).try_for_each(|Stretch { first, spots, .. }| {
             self.file.reserve(self.tag_area(first).bytes(&spots))?;
             self.file.reserve(self.areas.blocks(&spots))
-        })
+        });
+        // A full XFS refuses even to reserve what is allocated already.
+        let mut all_written = reserved.as_ref().is_err_and(store::is_full);
+        if all_written {
+            self.read_tags(rows, Source::Any, |_, tag| all_written &= tag.is_written())?;
+        }
+        if all_written { Ok(()) } else { reserved }
     }
 
     /// Has the host begin writing `rows` out, so that the next sync finds less to do.

@@ -29,7 +29,9 @@ use alternates::Alternates;
 pub use areas::Areas;
 pub use hashed::HashedTags;
 pub use header::{Debt, Generation, Header, Run};
-pub use journal::{Entry, JournalBlock, Logged, Method, Record, Sequence, blocks_needed};
+pub use journal::{
+    Entry, JournalBlock, KEPT_JOURNAL_BLOCKS, Logged, Method, Record, Sequence, blocks_needed,
+};
 pub use medium::scrambled;
 use signature::Signature;
 pub use tag::{SECTORS, State, Tag, TagFormat};
@@ -174,7 +176,7 @@ impl Disc {
     /// Whether the file at `path` holds anything that a disc cut short in the making would not.
     pub fn holds_anything(store: &dyn Store, path: &Path) -> io::Result<bool> {
         let Some(file) = store::if_present(store.open(path))? else { return Ok(false) };
-        Ok(file.next_data(areas::JOURNAL_START + bytes_in(1))?.is_some())
+        Ok(file.next_data(areas::JOURNAL_START + bytes_in(KEPT_JOURNAL_BLOCKS))?.is_some())
     }
 
     pub fn slot(&self) -> Slot {

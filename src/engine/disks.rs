@@ -14,7 +14,7 @@ use crate::model::size::Size;
 use crate::store::{HostStore, Store, Watchdog};
 
 /// A disk with less than this share free is nearly full.
-const LOW_SHARE: u64 = 20;
+pub const LOW_SHARE: u64 = 20;
 
 /// A filesystem. The names here are those of `status --json`, so they never change.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -61,6 +61,19 @@ pub fn mount_point(path: &Path) -> PathBuf {
         path.ancestors().filter_map(|at| Some((at, at.metadata().ok()?.dev()))).collect();
     let top = existing.iter().take_while(|(_, device)| *device == existing[0].1).last();
     top.map_or(Path::new("/"), |(at, _)| at).to_owned()
+}
+
+/// About how much data the disc files of a library hold, if the directory has a library.
+pub fn disc_bytes(directory: &Path) -> Option<u64> {
+    /// A disc's header and the start of its journal.
+    const FIXED_BYTES: u64 = 48 << 10;
+    directory.join("label").metadata().ok()?;
+    let is_disc = |name: &str| name.starts_with("disc-") && !name.contains("rejected");
+    let files = std::fs::read_dir(directory).ok()?.flatten();
+    let discs = files.filter(|file| file.file_name().to_str().is_some_and(is_disc));
+    let allocated = discs.filter_map(|file| Some(file.metadata().ok()?.blocks() * 512));
+    // Each block of 4,096 bytes has a tag of 128.
+    Some(allocated.map(|bytes| bytes.saturating_sub(FIXED_BYTES) / 33 * 32).sum())
 }
 
 pub fn is_read_only(path: &Path) -> bool {

@@ -39,7 +39,8 @@ impl Stack {
             owners => owners?,
         };
         let mut losses = Losses { lost: in_bytes(owners), ..Losses::default() };
-        let Some(snapshots) = self.layout.snapshots().filter(|_| !blocks.is_empty()) else {
+        let has_losses = !blocks.is_empty() || self.array.logbook().read(|it| it.lost_in_map);
+        let Some(snapshots) = self.layout.snapshots().filter(|_| has_losses) else {
             return Ok(losses);
         };
         for Snapshot { name, .. } in snapshots.list()? {

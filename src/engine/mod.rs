@@ -11,6 +11,7 @@ mod migrate;
 mod operate;
 mod process;
 mod replace;
+mod salvage;
 mod schedule;
 mod stack;
 mod status;
@@ -36,6 +37,7 @@ pub use losses::Losses;
 pub use migrate::recover_staging;
 pub use operate::{Progress, Scrubbed};
 pub use process::set_io_flusher;
+pub use salvage::Salvage;
 pub use stack::{Stack, Usage, controller_directory};
 pub use status::{ByteRange, Status};
 

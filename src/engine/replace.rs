@@ -37,14 +37,7 @@ impl Engine {
         }
         let path = path.unwrap_or(before.path.clone());
         let new = self.store().resolve(&path);
-        for taken in [&before.path, &controller_directory(&self.directory)] {
-            ensure!(
-                path == before.path || !new.starts_with(self.store().resolve(taken)),
-                "{} lies in {}. Name a directory elsewhere",
-                path.display(),
-                taken.display()
-            );
-        }
+        self.check_destination(&before.path, &path)?;
         if let Some(taken) =
             destinations.iter().find(|at| at.starts_with(&new) || new.starts_with(at))
         {
@@ -97,8 +90,21 @@ impl Engine {
         }
     }
 
+    /// Fails if a library's new directory lies in its old one, or in the controller's.
+    pub(super) fn check_destination(&self, old: &Path, new: &Path) -> anyhow::Result<()> {
+        for taken in [old, &controller_directory(&self.directory)] {
+            ensure!(
+                new == old || !self.store().resolve(new).starts_with(self.store().resolve(taken)),
+                "{} lies in {}. Name a directory elsewhere",
+                new.display(),
+                taken.display()
+            );
+        }
+        Ok(())
+    }
+
     /// Fails if a library's filesystem has been unmounted, so that a rebuild would fill the one beneath.
-    fn check_mounted(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
+    pub(super) fn check_mounted(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
         let before = self.stack.array.logbook().read(|it| it.mount_points.get(&library).cloned());
         let Some(before) = before.map(|bytes| PathBuf::from(OsString::from_vec(bytes))) else {
             return Ok(());
@@ -135,7 +141,7 @@ impl Engine {
         if old != path {
             self.save_path(&old, path)?;
         }
-        self.take_up(library, path)
+        self.note_replacement(library, path)
     }
 
     fn relocate(
@@ -154,7 +160,7 @@ impl Engine {
         let commit =
             || self.save_path(&old, path).map_err(|error| io::Error::other(format!("{error:#}")));
         self.stack.array.relocate(library, path, &mut go_on, commit)?;
-        self.take_up(library, path)?;
+        self.note_replacement(library, path)?;
         // The copy has whatever damage the old disk had, and is itself unproven.
         self.stack.array.scrub(&mut |done| go_on(1.0 + done))?;
         Ok(())
@@ -167,7 +173,7 @@ impl Engine {
         Config { paths, ..self.config() }
     }
 
-    fn save_path(&self, old: &Path, new: &Path) -> anyhow::Result<()> {
+    pub(super) fn save_path(&self, old: &Path, new: &Path) -> anyhow::Result<()> {
         let mut config = self.config.lock();
         let mut paths = config.library_directories(&self.directory);
         paths.iter_mut().filter(|path| *path == old).for_each(|path| *path = new.to_owned());
@@ -183,7 +189,7 @@ impl Engine {
         Ok(())
     }
 
-    fn take_up(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
+    pub(super) fn note_replacement(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
         info!("library {library} is replaced, in {}", path.display());
         self.relock_libraries();
         directory::claim(

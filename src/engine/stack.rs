@@ -108,6 +108,8 @@ impl Stack {
             | Err(Error::Offline { .. } | Error::SetOffline { .. } | Error::Unavailable { .. }) => {
                 Ok(self.configure(config)?)
             }
+            Err(error @ Error::Lost { .. }) => Err(anyhow::Error::new(error)
+                .context("the map is damaged. `railyard salvage` shows what can be done")),
             Err(error) => Err(error.into()),
         }
     }

@@ -1,20 +1,22 @@
 //! What `status` reports.
 
 use std::ops::Range;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::disks::HostDisk;
+use super::disks::{self, HostDisk, LOW_SHARE};
 use super::{Engine, controller_directory};
 use crate::array::{ArrayReport, ArrayState, ScrubRecord};
 use crate::config::LayoutKind;
 use crate::counters::Counters;
 use crate::model::address::{ArrayBlock, VolumeBlock, bytes_in};
+use crate::model::size::Size;
 use crate::store::Format;
-use crate::volume::{Figure, Result, Section, Volume};
+use crate::volume::{Figure, Result, Section, Space, Volume};
 
 const FORMAT_1_LACKS: &str = "its CRC-32C checksums cannot tell apart the versions of a block that \
 holds its own CRC, as ext4's superblock does, and a disc file from a copy of the array may pass for its own";
@@ -59,6 +61,8 @@ pub struct Status {
     /// The peer of each connection.
     #[serde(default)]
     pub clients: Vec<String>,
+    /// How full the drive is.
+    pub space: Option<Space>,
     #[serde(default)]
     pub disks: Vec<HostDisk>,
     /// What may come to need the operator.
@@ -138,6 +142,7 @@ impl Engine {
             addresses: self.addresses.lock().clone(),
             clients: self.clients.lock().clone(),
             disks: Vec::new(),
+            space: None,
             warnings,
             array,
             serving: self.serving,
@@ -184,9 +189,10 @@ impl Engine {
     fn full_status(&self) -> Status {
         let array = &self.stack.array;
         self.refreshed_report();
-        if !self.is_started() && self.config().layout == LayoutKind::Worm {
-            // Has it read its log, for the figures. That recovers nothing.
-            let _ = self.stack.layout.owners(&[]);
+        if !self.is_started() && self.config().layout != LayoutKind::Direct {
+            // Has it read its log, for the figures. Nothing reaches the disks.
+
+            let _ = self.stack.layout.snapshots().map(|snapshots| snapshots.list());
         }
         let lost = self.volume_ranges(&array.logbook().lost());
         let mut status = self.status();
@@ -199,8 +205,33 @@ impl Engine {
         let mut paths = self.config().data_directories(&self.directory);
         paths.push(controller_directory(&self.directory));
         status.disks = HostDisk::under(&self.watchdog, paths);
+        status.space = self.space();
+        let is_scarce = |space: &Space| {
+            space.free_bytes < status.size / LOW_SHARE
+                && space.used_bytes + space.free_bytes != status.size
+        };
+        status.warnings.extend(status.space.filter(is_scarce).map(|space| {
+            format!("the discs have room for only {} more", Size(space.free_bytes).rounded())
+        }));
         status.warnings.extend(status.disks.iter().filter_map(HostDisk::warning));
         status
+    }
+
+    /// The direct layout keeps no count, so its files' sizes stand in for one.
+    fn space(&self) -> Option<Space> {
+        if self.config().layout != LayoutKind::Direct {
+            return self.stack.layout.space();
+        }
+        let (array, size) = (&self.stack.array, self.stack.controller.size());
+        let data_libraries = array.geometry().data().len();
+        let measure = |path: PathBuf| {
+            self.watchdog.run(&path.clone(), move || disks::disc_bytes(&path)).ok()?
+        };
+        let measured: Vec<_> =
+            array.directories().into_iter().take(data_libraries).filter_map(measure).collect();
+        let mean = measured.iter().sum::<u64>().checked_div(measured.len() as u64)?;
+        let used_bytes = (mean * data_libraries as u64).min(size);
+        Some(Space { used_bytes, free_bytes: size - used_bytes })
     }
 
     pub(super) fn is_rebuilding(&self) -> bool {
@@ -221,7 +252,8 @@ impl Engine {
     }
 
     pub(super) fn volume_ranges(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<ByteRange>> {
-        if blocks.is_empty() {
+        let logbook = self.stack.array.logbook();
+        if blocks.is_empty() && !logbook.read(|it| it.lost_in_map) {
             return Ok(Vec::new());
         }
         let owners = self.stack.layout.owners(blocks)?;

@@ -69,7 +69,10 @@ impl From<Label> for array::Label {
         let (settings, comment) = settings.split_once(COMMENT).unwrap_or((&settings, ""));
         let (settings, history) = (settings.to_owned(), parse_history(comment).unwrap_or_default());
         let entry = |(slot, SetEntry { generation, stale, open })| {
-            (slot, array::SetEntry { generation, stale, open, unconverted: true })
+            (
+                slot,
+                array::SetEntry { generation, stale, open, unconverted: true, holds_root: false },
+            )
         };
         let catalog = catalog.into_iter().map(entry).collect();
         Self { library, geometry, settings, revision, catalog, history }

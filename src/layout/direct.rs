@@ -42,6 +42,14 @@ impl Layout for Direct {
         self.0.admit(on_array(blocks))
     }
 
+    fn overwrites_in_place(&self) -> bool {
+        true
+    }
+
+    fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()> {
+        self.0.mark_lost(on_array(blocks))
+    }
+
     fn await_recording(&self) {
         self.0.synchronize_caches();
     }

@@ -81,6 +81,12 @@ impl Library {
         [here, there].iter().try_for_each(|path| store::sync_name(store, path))
     }
 
+    /// Empties a slot. Its file is kept under another name.
+    pub fn discard_disc(&self, slot: Slot) -> io::Result<()> {
+        let aside = store::if_present(self.set_aside(slot))?;
+        aside.map_or(Ok(()), |aside| store::sync_name(&*self.site.store, &aside))
+    }
+
     fn set_aside(&self, slot: Slot) -> io::Result<PathBuf> {
         let path = self.disc_path(slot);
         for number in 1..1000 {

@@ -45,3 +45,42 @@ pub fn each<T: Ord + Copy + Add<u64, Output = T>>(
     let end = range.end;
     std::iter::successors(Some(range.start), |at| Some(*at + 1)).take_while(move |at| *at < end)
 }
+
+/// What is left of `range` without `holes`, which may come in any order.
+pub fn without<T: Ord + Copy>(range: &Range<T>, holes: &[Range<T>]) -> Vec<Range<T>> {
+    let holes = merged(holes.iter().filter_map(|hole| overlap(hole, range)));
+    let starts = [range.start].into_iter().chain(holes.iter().map(|hole| hole.end));
+    let ends = holes.iter().map(|hole| hole.start).chain([range.end]);
+    starts.zip(ends).map(|(start, end)| start..end).filter(|rest| !rest.is_empty()).collect()
+}
+
+/// At most `most` ranges that cover all of these, by closing the narrowest gaps between them.
+pub fn coarsened<T: Ord + Copy + Add<u64, Output = T>>(
+    ranges: impl IntoIterator<Item = Range<T>>,
+    most: usize,
+) -> Vec<Range<T>> {
+    let (mut runs, mut gap) = (merged(ranges), 1);
+    while runs.len() > most.max(1) {
+        runs.dedup_by(|next, last| {
+            let is_close = next.start <= last.end + gap;
+            if is_close {
+                last.end = next.end;
+            }
+            is_close
+        });
+        gap *= 2;
+    }
+    runs
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn holes_are_cut_out_and_narrow_gaps_closed_first() {
+        assert_eq!(without(&(2..20), &[15..30, 0..3, 5..7, 6..8]), [3..5, 8..15]);
+        assert_eq!(coarsened([0u64..1, 2..3, 50..51, 54..55], 3), [0..3, 50..51, 54..55]);
+        assert_eq!(coarsened([0u64..1, 2..3, 50..51, 54..55], 2), [0..3, 50..55]);
+    }
+}

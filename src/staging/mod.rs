@@ -20,6 +20,7 @@ mod order;
 mod read;
 mod record;
 mod repair;
+mod salvage;
 mod table;
 mod upgrade;
 mod witness;
@@ -36,13 +37,15 @@ pub use homes::{Home, Homes};
 use journal::Journal;
 use mirror::Mirror;
 pub use record::{Cell, Change, Checkpoint, Checksum, Record, Sequence, Staged};
+pub use salvage::LOST_NOTE;
 use table::Table;
 pub use witness::{Places, Testimony};
 
 use crate::array::Array;
 use crate::counters::Counter;
-use crate::model::address::{ArrayBlock, Block, VolumeBlock, bytes_in};
-use crate::volume::{Extent, Figure, Layout, Result, Section, Snapshots, Wait};
+use crate::model::address::{ArrayBlock, Block, Row, Slot, VolumeBlock, bytes_in};
+use crate::model::runs;
+use crate::volume::{Extent, Figure, Layout, Result, Section, Snapshots, Space, Wait};
 
 pub const MIN_STAGING_BYTES: u64 = 64 << 10;
 pub const MAX_STAGING_BYTES: u64 = 512 << 30;
@@ -131,10 +134,15 @@ impl Layout for Staging {
         self.inner.locate(block)
     }
 
-    /// Damage under a dirty block costs nothing.
+    /// Damage under a dirty block costs nothing, and nor does any where the index has a hole.
     fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
-        let (below, mut owners) = (self.inner.owners(blocks)?, Vec::new());
+        let (mut below, mut owners) = (self.inner.owners(blocks)?, Vec::new());
         let table = self.table.lock();
+        if table.areas.blocks > 0 {
+            below = runs::merged(
+                below.into_iter().flat_map(|it| table.homes.within(it)).map(|it| it.0),
+            );
+        }
         for Range { mut start, end } in below {
             for hidden in table.dirty_within(start..end).map(|staged| staged.block).chain([end]) {
                 owners.extend((start < hidden).then_some(start..hidden));
@@ -142,6 +150,18 @@ impl Layout for Staging {
             }
         }
         Ok(owners)
+    }
+
+    fn unused_rows(&self, slot: Slot) -> Vec<Range<Row>> {
+        self.inner.unused_rows(slot)
+    }
+
+    fn salvage(&self) -> Result<Vec<String>> {
+        Ok([self.inner.salvage()?, self.give_up_damage()?].concat())
+    }
+
+    fn space(&self) -> Option<Space> {
+        self.inner.space()
     }
 
     fn tend(&self) -> Result<bool> {

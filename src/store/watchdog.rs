@@ -66,8 +66,8 @@ struct State {
     calls: BTreeMap<u64, Instant>,
     last_call: u64,
     workers: usize,
-/// Whether the log has been told of this stall.
-overdue: bool,
+    /// Whether the log has been told of this stall.
+    overdue: bool,
     /// Files that are closed when the disk wakes, since closing may hang too.
     orphans: Vec<Arc<dyn Any + Send + Sync>>,
 }
@@ -166,7 +166,9 @@ impl Watchdog {
         let hung: Vec<_> = hung.map(|other| other.directory).collect();
         if policy.as_ref().map_or(stall.age >= self.timeout(), |policy| policy(&stall, &hung)) {
             disk.give_up();
-        } else if stall.age >= self.timeout() && !std::mem::replace(&mut disk.state.lock().overdue, true) {
+        } else if stall.age >= self.timeout()
+            && !std::mem::replace(&mut disk.state.lock().overdue, true)
+        {
             tracing::warn!("{}, and is needed, so requests wait for it", disk.error());
         }
     }
@@ -243,7 +245,7 @@ impl Disk {
             state.calls.remove(&number);
             if state.calls.is_empty() {
                 self.hung.store(false, Ordering::Release);
-state.overdue = false;
+                state.overdue = false;
                 let orphans = std::mem::take(&mut state.orphans);
                 drop(state);
                 drop(orphans);

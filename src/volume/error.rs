@@ -71,6 +71,19 @@ impl Error {
         matches!(self, Self::Lost { .. } | Self::Unavailable { .. })
     }
 
+    /// Whether the discs cannot deliver a block, for that reason or because too few are there.
+    pub fn is_out_of_reach(&self) -> bool {
+        self.is_beyond_parity() || matches!(self, Self::Offline { .. } | Self::SetOffline { .. })
+    }
+
+    /// Whether the cause is a lower layer's error of this type, and `matches`.
+    pub fn is_caused_by<E: std::error::Error + 'static>(
+        &self,
+        matches: impl Fn(&E) -> bool,
+    ) -> bool {
+        matches!(self, Self::Failed(cause) if cause.downcast_ref().is_some_and(matches))
+    }
+
     pub fn is_read_error(&self) -> bool {
         matches!(self, Self::Unavailable { obstacle: Obstacle::ReadError(_), .. })
     }

@@ -22,6 +22,14 @@ pub struct Section {
     pub figures: Vec<(String, Figure)>,
 }
 
+/// How full a drive is. The names here are those of `status --json`, so they never change.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Space {
+    pub used_bytes: u64,
+    /// How much more can be stored.
+    pub free_bytes: u64,
+}
+
 impl Section {
     pub fn new<'a>(name: &str, figures: impl IntoIterator<Item = (&'a str, Figure)>) -> Self {
         let figures = figures.into_iter().map(|(name, figure)| (name.to_owned(), figure));

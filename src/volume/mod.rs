@@ -11,10 +11,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub use error::{Error, Obstacle, Result};
-pub use figures::{Figure, Section};
+pub use figures::{Figure, Section, Space};
 pub use snapshots::{MAX_SNAPSHOTS, Snapshot, SnapshotError, SnapshotName, Snapshots};
 
-use crate::model::address::{ArrayBlock, Block, VolumeBlock};
+use crate::model::address::{ArrayBlock, Block, Row, Slot, VolumeBlock};
 
 /// Whether a call may wait for a disk, a robot or another request.
 ///
@@ -133,6 +133,32 @@ pub trait Layout: Send + Sync {
     }
 
     fn snapshots(&self) -> Option<&dyn Snapshots> {
+        None
+    }
+
+    /// Whether a block that is stored can be written again without taking more of the host's disk.
+    fn overwrites_in_place(&self) -> bool {
+        false
+    }
+
+    /// The rows of a set that hold nothing which it refers to, as far as it can tell.
+    fn unused_rows(&self, _slot: Slot) -> Vec<Range<Row>> {
+        Vec::new()
+    }
+
+    /// Makes blocks read as errors until they are written again.
+    fn mark_lost(&self, _blocks: Range<VolumeBlock>) -> Result<()> {
+        Err(Error::ReadOnly)
+    }
+
+    /// Gives up whatever of its own is beyond repair, once every set is on line again. Returns what
+    /// the operator should be told, beyond the ranges that are lost.
+    fn salvage(&self) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+
+    /// How full the drive is, if the layout keeps count. It waits for no disc.
+    fn space(&self) -> Option<Space> {
         None
     }
 

@@ -65,6 +65,25 @@ impl TryFrom<String> for SnapshotName {
     }
 }
 
+impl Snapshot {
+    /// The one in which a salvage keeps the last state of the drive that it could read.
+    pub fn salvaged(earlier: &[Self]) -> Self {
+        let names = (1..).map(|number| SnapshotName(format!("salvaged-{number}")));
+        let mut unused = names.filter(|name| earlier.iter().all(|other| other.name != *name));
+        let created = earlier.last().map_or(0, |last| last.created);
+        Self { name: unused.next().expect("there are more numbers than snapshots"), created }
+    }
+
+    /// What the operator is told of it.
+    pub fn salvage_note(&self) -> String {
+        format!(
+            "Part of the map is lost, so nobody can tell which blocks it changed. The snapshot {} \
+             holds the drive as it was before that",
+            self.name
+        )
+    }
+}
+
 impl fmt::Display for SnapshotName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.0)

@@ -13,8 +13,8 @@ use crate::model::libraries::Libraries;
 #[derive(Clone, Copy)]
 struct Theory {
     believed: Libraries,
-    /// A block that is out of reach, supposed never to have been written.
-    blank: Option<LibraryId>,
+    /// Blocks that are out of reach, supposed never to have been written.
+    blank: Libraries,
 }
 
 impl Code {
@@ -83,7 +83,12 @@ impl Code {
     ) -> bool {
         let known = trusted.filter(|at| tags[at.index()].is_known());
         let mut found = tags.to_vec();
-        if !self.holds(format, Theory { believed: known | stale, blank: None }, &mut found, row) {
+        if !self.holds(
+            format,
+            Theory { believed: known | stale, blank: Libraries::NONE },
+            &mut found,
+            row,
+        ) {
             return false;
         }
         let (on_record, unproven) = (|at: LibraryId| tags[at.index()], self.data - known);
@@ -132,15 +137,14 @@ impl Code {
                     || (*some - blank_parity).is_empty()
             })
             .map(move |some| known - some);
-        let never_written = missing
-            .iter()
-            .map(move |at| Theory { believed: known | Libraries::only(at), blank: Some(at) })
+        let never_written = each_and_all(missing)
+            .map(move |some| Theory { believed: known | some, blank: some })
             .filter(move |theory| witnessed(&theory.believed));
 
         let plain = [known].into_iter().chain(stale_is_current).chain(blank_is_damage);
         plain
             .chain(parity_is_wrong)
-            .map(|believed| Theory { believed, blank: None })
+            .map(|believed| Theory { believed, blank: Libraries::NONE })
             .chain(never_written)
     }
 
@@ -152,7 +156,7 @@ impl Code {
         row: &mut [Block],
     ) -> bool {
         let mut supposed = tags.to_vec();
-        if let Some(at) = theory.blank {
+        for at in theory.blank.iter() {
             (supposed[at.index()], row[at.index()]) = (Tag::BLANK, ZERO_BLOCK);
         }
         let mut blocks: Vec<_> = row.iter_mut().collect();
@@ -207,7 +211,7 @@ impl Code {
             let holds = |at: usize| format.covers(&version[at], &found[at]) && !is_ambiguous(at);
             let believed = present.filter(|at| holds(at.index()));
             tags.copy_from_slice(version);
-            if self.holds(format, Theory { believed, blank: None }, tags, row) {
+            if self.holds(format, Theory { believed, blank: Libraries::NONE }, tags, row) {
                 self.complete(format, tags, row, believed);
                 return Libraries::NONE;
             }

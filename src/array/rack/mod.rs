@@ -24,6 +24,7 @@ use super::history::History;
 use super::label::{Catalog, Label};
 use super::logbook::Logbook;
 use super::parity::Code;
+use super::replica::{LabelVersion, Replica};
 use crate::disc::{DiscError, Zoning};
 use crate::library::{Library, Sense, Site};
 use crate::model::address::{LibraryId, Slot};
@@ -68,6 +69,9 @@ pub struct Rack {
     pub catalog: RwLock<Catalog>,
     pub history: RwLock<History>,
     pub logbook: Logbook,
+    pub replica: Replica,
+    /// Whether the operator has given up whatever cannot be read now.
+    pub salvaging: AtomicBool,
     /// Whether the end of a shingled log may be torn. The log tells that from damage by what the
     /// rows hold, so none is given up until it has looked.
     pub tail_in_doubt: AtomicBool,
@@ -103,6 +107,12 @@ impl Rack {
             geometry,
             zoning: Zoning::of(&geometry),
             logbook: Logbook::load(&site, found.controller.join("logbook")),
+            replica: Replica::open(
+                site.clone(),
+                found.controller.clone(),
+                LabelVersion(found.label.revision, found.label.history.last()),
+            ),
+            salvaging: false.into(),
             witnessed: found.witness.is_some().into(),
             code,
             modes: RwLock::default(),
@@ -125,6 +135,10 @@ impl Rack {
 
     pub fn epoch(&self) -> Epoch {
         Epoch(self.epoch.load(Ordering::Acquire))
+    }
+
+    pub fn is_salvaging(&self) -> bool {
+        self.salvaging.load(Ordering::Acquire)
     }
 
     pub fn note_change(&self) {

@@ -11,6 +11,7 @@ use tracing::{info, warn};
 use super::{Rack, Station, Whereabouts};
 use crate::array::history::elect;
 use crate::array::label::{Catalog, Label, LabelError, Revision, SetEntry};
+use crate::array::replica::LabelVersion;
 use crate::library::Sense;
 use crate::model::address::{LibraryId, Slot};
 use crate::model::libraries::Libraries;
@@ -157,6 +158,7 @@ impl Rack {
         let (store, stamp) = (&*self.site.store, self.stamp(roster));
         let last = self.label(roster, None, &Catalog::new());
         roster.revision.0 += 1;
+        self.replica.follow_labels(LabelVersion(roster.revision, last.history.last()));
         match self.label(roster, None, catalog).write(store, &roster.controller, stamp) {
             Ok(_) => {
                 roster.witness_failing = false;
@@ -311,6 +313,7 @@ impl Rack {
         if (body.revision, &body.history) != (roster.revision, &*self.history.read()) {
             (roster.revision, roster.format, *self.site.format.write()) =
                 (body.revision, format, format);
+            self.replica.note_labels(LabelVersion(body.revision, body.history.last()));
             (*self.catalog.write(), *self.history.write()) = (body.catalog, body.history);
             self.note_change();
         }

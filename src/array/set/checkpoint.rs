@@ -1,11 +1,14 @@
 //! Beginning and ending a generation.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::{Lap, OpenSet, View};
 use crate::array::label::SetEntry;
 use crate::array::rack::Halt;
-use crate::disc::{Debt, Generation, JournalBlock, Sequence};
+use crate::disc::{Debt, Generation, JournalBlock, KEPT_JOURNAL_BLOCKS, Sequence};
+use crate::model::address::LibraryId;
+use crate::model::geometry::MAX_PARITY_LIBRARIES;
 use crate::model::libraries::Libraries;
 use crate::volume::Error;
 
@@ -35,7 +38,7 @@ impl OpenSet {
             let entry = catalog.entry(self.view.slot).or_default();
             if !entry.open || entry.stale != stale {
                 (entry.generation, entry.stale, entry.open) =
-                    (oldest.unwrap_or_default(), stale, true);
+                    (oldest.unwrap_or(self.generation), stale, true);
             }
             entry.unconverted = self.view.unconverted;
         })?)
@@ -74,12 +77,23 @@ impl OpenSet {
     }
 
     fn write_headers(&mut self, libraries: Libraries, generation: Generation) -> Result<(), Halt> {
-        let run = self.rack.history.read().last();
+        let (run, debts) = (self.rack.history.read().last(), self.debts_to_record());
         self.view.each(&self.rack, libraries, |_, member| {
-            Ok(member.reach()?.write_header(generation, self.debts.clone(), run, self.converted)?)
+            Ok(member.reach()?.write_header(generation, debts.clone(), run, self.converted)?)
         })?;
         self.headers.extend(libraries.iter().map(|library| (library, generation)));
         Ok(())
+    }
+
+    /// A header has room for as many debts as there can be parity libraries. Only a set that is
+    /// being salvaged has more, and its largest are then recorded as being of every row.
+    fn debts_to_record(&self) -> BTreeMap<LibraryId, Debt> {
+        let mut debts = Vec::from_iter(self.debts.clone());
+        debts.sort_by(|a, b| self.share_owed(a.0).total_cmp(&self.share_owed(b.0)));
+        for (_, debt) in debts.iter_mut().skip(MAX_PARITY_LIBRARIES.into()) {
+            *debt = Debt { since: Generation(u64::MAX), ..Debt::default() };
+        }
+        debts.into_iter().collect()
     }
 
     fn release_journal(&mut self) -> Result<(), Halt> {
@@ -102,7 +116,7 @@ impl OpenSet {
     /// Also gives the journal's space back to the host.
     pub fn empty_journal(&mut self) -> Result<(), Halt> {
         self.settle()?;
-        if self.journal_extent > 1 { self.release_journal() } else { Ok(()) }
+        if self.journal_extent > KEPT_JOURNAL_BLOCKS { self.release_journal() } else { Ok(()) }
     }
 
     /// Also puts the generation in both copies of each header, or damage to one would make the
@@ -121,8 +135,8 @@ impl OpenSet {
     pub fn close(mut self) -> Result<Option<SetEntry>, Halt> {
         let all = self.rack.geometry.libraries();
         // A disc that is away may hold the only trace of an unfinished checkpoint.
-        let was_open = self.rack.entry(self.view.slot).is_some_and(|entry| entry.open);
-        if was_open && self.view.attached() == all {
+        let entry = self.rack.entry(self.view.slot).unwrap_or_default();
+        if entry.open && self.view.attached() == all {
             self.begin()?;
         }
         if !self.begun {
@@ -134,6 +148,7 @@ impl OpenSet {
             stale: all - self.view.current,
             open: false,
             unconverted: self.view.unconverted,
+            ..entry
         }))
     }
 

@@ -17,6 +17,8 @@ pub enum Evidence {
     Whole,
     /// Something is wrong that no unfinished write explains.
     Damaged,
+    /// Part of it has been marked as lost.
+    GivenUp,
     /// The host has failed to read part of it, which may be torn.
     Unread,
     /// Some of it was never written.
@@ -60,7 +62,8 @@ impl OpenSet {
                         Ok(false) => Evidence::Damaged,
                         Err(_) => Evidence::Unread,
                     },
-                    State::Written | State::Lost => Evidence::Damaged,
+                    State::Written => Evidence::Damaged,
+                    State::Lost => Evidence::GivenUp,
                     State::Unread => Evidence::Unread,
                 });
             }

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::member::{Member, Want};
-use super::{Change, Gathered, OpenSet, View, Visit};
+use super::{Change, Content, Gathered, OpenSet, View, Visit};
 use crate::array::rack::{Halt, Rack};
 use crate::disc::{Debt, DiscError, Entry, Method, Record, State, Tag};
 use crate::library::Sense;
@@ -74,7 +74,7 @@ impl OpenSet {
                 .map(|(row, (tag, block))| Change {
                     row,
                     library,
-                    block: tag.is_written().then_some(block),
+                    content: if tag.is_written() { Content::Data(block) } else { Content::Blank },
                 })
                 .collect();
             if !changes.is_empty() {

@@ -10,6 +10,7 @@ use super::commit::Cells;
 use super::member::{Cell, Placement};
 use super::{OpenSet, Visit, columns};
 use crate::array::rack::Halt;
+use crate::array::replica::Lookup;
 use crate::disc::{State, Tag};
 use crate::library::Sense;
 use crate::model::address::{Block, LibraryId, Row, ZERO_BLOCK};
@@ -79,7 +80,7 @@ impl Sheet {
     }
 
     /// The cells of the libraries that `choose` picks from each row's verdict.
-    fn cells(&self, choose: impl Fn(Row, Verdict) -> Libraries) -> Cells<'_> {
+    pub(super) fn cells(&self, choose: impl Fn(Row, Verdict) -> Libraries) -> Cells<'_> {
         let mut cells = vec![Vec::new(); self.tags.len() / self.verdicts.len()];
         for (row, verdict) in runs::each(&self.rows).zip(&self.verdicts) {
             choose(row, *verdict).iter().for_each(|at| cells[at.index()].push(self.cell(at, row)));
@@ -136,20 +137,43 @@ impl OpenSet {
             .iter()
             .map(|at| (at, blocks[at.index()]))
             .collect();
-        let lost = code.solve(format, tags, blocks, usable);
+        let restored = self.restore_metadata(row, tags, blocks, usable);
+        let lost = code.solve(format, tags, blocks, usable | restored);
 
         let replaced = before.iter().filter(|(at, block)| blocks[at.index()] != *block);
         let differing = all.filter(|at| tags[at.index()] != found[at.index()])
             | replaced.map(|(at, _)| *at).collect();
         let unread = all.iter().find(|at| found[at.index()].state == State::Unread);
         let away = (self.view.attached() != all).then_some(Obstacle::DiscAway);
+        let obstacle = unread.map(Obstacle::ReadError).or(away);
         Verdict {
             damaged: differing & usable,
             inconsistent: (differing & usable).filter(|at| found[at.index()].is_known()),
             lost,
-            obstacle: unread.map(Obstacle::ReadError).or(away).filter(|_| !lost.is_empty()),
+            obstacle: obstacle.filter(|_| !lost.is_empty() && !self.rack.is_salvaging()),
             unchanged: self.view.attached() - usable - differing,
         }
+    }
+
+    /// In a row that lacks more than parity covers, fills in the blocks that the replica has.
+    fn restore_metadata(
+        &self,
+        row: Row,
+        tags: &mut [Tag],
+        blocks: &mut [Block],
+        usable: Libraries,
+    ) -> Libraries {
+        let (code, known) = (&self.rack.code, usable.filter(|at| tags[at.index()].is_known()));
+        if known.len() >= code.data.len() {
+            return Libraries::NONE;
+        }
+        (code.data - known).filter(|library| {
+            let place = Place { slot: self.view.slot, library, row };
+            let Lookup::Found(block) = self.rack.replica.get(place) else { return false };
+            tags[library.index()] = self.view.tag_format(row).tag(&block);
+            blocks[library.index()] = *block;
+            true
+        })
     }
 
     /// Fails if a row has blocks beyond repair that must not be given up yet.

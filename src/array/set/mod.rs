@@ -5,7 +5,7 @@
 //! - Nothing is overwritten until its transaction is synced in the journal of every current disc
 //!   that it touches.
 //! - A disc is listed as stale in the catalog before any write goes on without it, and no more
-//!   discs are ever stale than there are parity libraries.
+//!   discs are ever stale than there are parity libraries, except while the set is being salvaged.
 //! - Whatever a stale disc has missed is in its debt, or in the journal of this generation.
 //! - A generation ends only when all its writes are synced in place.
 //! - A block is given up only when every disc has been heard, and none has failed to be read.
@@ -23,6 +23,7 @@ mod open;
 mod plan;
 mod rebuild;
 mod recover;
+mod salvage;
 mod view;
 
 use std::collections::BTreeMap;
@@ -32,7 +33,7 @@ use std::sync::Arc;
 pub use evidence::Evidence;
 pub use gather::{Gathered, Sighting};
 pub use mend::{Findings, sheet_rows};
-pub use plan::Change;
+pub use plan::{Change, Content};
 pub use view::{View, Visit, columns};
 
 use super::rack::Rack;

@@ -17,15 +17,31 @@ use crate::volume::Error;
 
 impl Gathered {
     /// Replaces the lost discs by blank ones, recovers from the journal, and opens the set.
-    pub fn open(mut self, visit: &mut Visit<'_>) -> Result<OpenSet, Halt> {
-        let (rack, slot) = (self.rack.clone(), self.slot);
-        let needed = rack.code.data.len();
-        if self.current.len() < needed {
-            return Err(Error::SetOffline { slot, current: self.current.len(), needed }.into());
+    pub fn open(self, visit: &mut Visit<'_>) -> Result<OpenSet, Halt> {
+        let (slot, current, needed) = (self.slot, self.current.len(), self.rack.code.data.len());
+        if self.is_offline() {
+            return Err(Error::SetOffline { slot, current, needed }.into());
         }
+        self.open_regardless(visit)
+    }
+
+    pub fn is_offline(&self) -> bool {
+        self.current.len() < self.rack.code.data.len()
+    }
+
+    /// The set as it is on the discs, with nothing replaced or recovered. It must only be read.
+    pub(super) fn into_unrecovered(self) -> OpenSet {
+        let (debts, converted) = (self.debts(), self.converted());
+        let discs = self.discs.into_iter().map(|(library, (disc, _))| (library, disc));
+        let view = view_of(&self.rack, self.slot, self.epoch, discs, self.current, converted);
+        OpenSet::new(self.rack, view, self.generation, BTreeMap::new(), debts)
+    }
+
+    pub(super) fn open_regardless(mut self, visit: &mut Visit<'_>) -> Result<OpenSet, Halt> {
+        let (rack, slot) = (self.rack.clone(), self.slot);
         let blanks = self.replace_lost()?;
         let (debts, converted) = (self.debts(), self.converted());
-        let late = self.late_records(&debts)?;
+        let late = if self.is_offline() { Vec::new() } else { self.late_records(&debts)? };
         let mut headers: BTreeMap<_, _> =
             self.discs.iter().map(|(library, (_, header))| (*library, header.generation)).collect();
         headers.extend(blanks.iter().map(|(library, _)| (*library, Generation::default())));
@@ -107,7 +123,7 @@ impl Gathered {
                     (debt.since..=self.generation.next()).contains(found)
                 }
             };
-            if !explained {
+            if !explained || leader.is_none() {
                 self.rack.zoning.owe_all(&mut debt);
             }
             (library, debt)

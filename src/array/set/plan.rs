@@ -21,12 +21,20 @@ use crate::volume::Obstacle;
 /// Old blocks that are held at a time.
 const READ_BLOCKS: usize = 256;
 
-/// New content for a data block, or `None` to make it blank. Slices of these are in row order.
+/// What a data block becomes.
+#[derive(Clone, Copy)]
+pub enum Content<'a> {
+    Data(&'a Block),
+    Blank,
+    Lost,
+}
+
+/// New content for a data block. Slices of these are in row order.
 #[derive(Clone, Copy)]
 pub struct Change<'a> {
     pub row: Row,
     pub library: LibraryId,
-    pub block: Option<&'a Block>,
+    pub content: Content<'a>,
 }
 
 /// A row's changes, and what is left of its parity without the blocks that they replace.
@@ -140,7 +148,7 @@ impl OpenSet {
             let written = drafts
                 .iter()
                 .flat_map(|draft| draft.changes)
-                .filter(|change| change.block.is_some());
+                .filter(|change| matches!(change.content, Content::Data(_)));
             if written.count() as u64 == geometry.stripe_blocks()
                 && self.view.current == geometry.libraries()
                 && geometry.medium == Medium::Rewritable
@@ -281,11 +289,17 @@ impl OpenSet {
                 let fresh = !allocated.contains(library);
                 cells[library.index()].push(Cell { method, fresh, ..Cell::new(row, tag, block) });
             };
-            for Change { library, block, .. } in changes {
-                let tag = block.map_or(Tag::BLANK, |block| format.tag(block));
-                block.inspect(|block| code.add(*library, block, parity));
+            for Change { library, content, .. } in changes {
+                let (tag, block) = match *content {
+                    Content::Data(block) => (format.tag(block), block),
+                    Content::Blank => (Tag::BLANK, &ZERO_BLOCK),
+                    Content::Lost => (Tag::LOST, &ZERO_BLOCK),
+                };
+                if tag.is_written() {
+                    code.add(*library, block, parity);
+                }
                 digest = digest.wrapping_add(format.share(*library, &tag));
-                push(*library, tag, block.unwrap_or(&ZERO_BLOCK));
+                push(*library, tag, block);
             }
             for (library, block) in code.parity.iter().zip(&*parity) {
                 push(library, parity_tag(format, block, digest), block);

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::member::Placement;
+use super::mend::Sheet;
 use super::{Findings, OpenSet, View, Visit};
 use crate::array::rack::Halt;
 
@@ -82,6 +83,11 @@ impl OpenSet {
         visit.mount()?;
         runs::each(&rows).try_for_each(|row| self.may_give_up(row, sheet.row(row).2))?;
         let findings = self.mend(visit, &sheet, true)?;
+        self.write_owed(library, &sheet).map(|()| findings)
+    }
+
+    /// Gives a stale disc the rows of a sheet that it is owed.
+    pub(super) fn write_owed(&self, library: LibraryId, sheet: &Sheet) -> Result<(), Halt> {
         // A shingled write ruins the rest of its band, which may hold the only good copy of a block
         // further on. So nothing is written there before the first row that differs.
         let mut ruined_until = Row(0);
@@ -92,15 +98,15 @@ impl OpenSet {
             }
             differs || *row < ruined_until
         };
-        let cells: Vec<_> =
-            runs::each(&rows).filter(is_needed).map(|row| sheet.cell(library, row)).collect();
+        let owed = runs::each(&sheet.rows).filter(|row| !self.usable(library, *row));
+        let cells: Vec<_> = owed.filter(is_needed).map(|row| sheet.cell(library, row)).collect();
         let modes = *self.rack.modes.read();
         self.view.each(&self.rack, Libraries::only(library), |_, member| {
             member.put(&cells, Placement::Appending, modes)
         })?;
         let written = cells.iter().filter(|cell| !cell.tag.is_blank()).count();
         self.rack.site.counters.blocks_rebuilt.add(written as u64);
-        Ok(findings)
+        Ok(())
     }
 
     fn promote(&mut self, library: LibraryId) -> Result<(), Halt> {

@@ -130,7 +130,9 @@ impl OpenSet {
             let lost =
                 rack.code.untear(view.tag_format(row), tags, &new, blocks, view.current, marked);
             let is_settled = lost.is_empty() && tags.iter().all(Tag::is_known);
-            if let Some(library) = unread.iter().next().filter(|_| !is_settled) {
+            if let Some(library) =
+                unread.iter().next().filter(|_| !is_settled && !rack.is_salvaging())
+            {
                 return Err(self
                     .unavailable(LibraryId(0), row, Obstacle::ReadError(library))
                     .into());

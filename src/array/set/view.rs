@@ -225,6 +225,10 @@ impl View {
 
     /// The first row from here on that any current disc may have used.
     pub fn next_used(&self, rack: &Rack, from: Row) -> Result<Option<Row>, Halt> {
+        if (self.current & rack.code.parity).is_empty() && self.current != rack.code.data {
+            // Nothing is left to show which rows the missing discs had used.
+            return Ok(Some(from));
+        }
         let next = |library| {
             (library, self.member(library).reach().and_then(|disc| Ok(disc.next_used(from)?)))
         };

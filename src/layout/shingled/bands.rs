@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::map::Span;
 use super::shape::{BandId, Shape};
-use crate::model::address::ArrayBlock;
+use crate::model::address::{ArrayBlock, Slot};
 
 /// Counts the rows appended to the log, as a measure of age.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -49,6 +49,8 @@ pub struct Band {
 pub struct Bands {
     shape: Shape,
     table: Vec<Band>,
+    /// The sets whose bands are not taken, and do not count as free.
+    offline: Vec<Slot>,
     pub free: u64,
     pub live_blocks: u64,
 }
@@ -76,6 +78,7 @@ impl Bands {
         let mut bands = Self {
             shape,
             table: vec![Band::default(); shape.bands as usize],
+            offline: Vec::new(),
             free: shape.bands,
             live_blocks: 0,
         };
@@ -89,7 +92,10 @@ impl Bands {
 
     pub fn set(&mut self, id: BandId, band: Band) {
         let old = std::mem::replace(&mut self.table[id.0 as usize], band);
-        self.free = self.free + u64::from(band.stream.is_none()) - u64::from(old.stream.is_none());
+        if !self.is_offline(id) {
+            self.free =
+                self.free + u64::from(band.stream.is_none()) - u64::from(old.stream.is_none());
+        }
         self.live_blocks = self.live_blocks + band.live_blocks - old.live_blocks;
     }
 
@@ -97,10 +103,39 @@ impl Bands {
         (0..).map(BandId).zip(self.table.iter().copied()).filter(|(_, band)| band.stream.is_some())
     }
 
+    pub fn is_offline(&self, id: BandId) -> bool {
+        self.offline.contains(&self.shape.slot_of(id))
+    }
+
+    pub fn has_offline_sets(&self) -> bool {
+        !self.offline.is_empty()
+    }
+
+    pub fn set_offline(&mut self, sets: Vec<Slot>) {
+        if self.offline != sets {
+            self.offline = sets;
+            self.free = self.unused().filter(|id| !self.is_offline(*id)).count() as u64;
+        }
+    }
+
+    /// The free bands, offline or not.
+    pub fn unused(&self) -> impl Iterator<Item = BandId> {
+        (0..self.shape.bands as u32).map(BandId).filter(|id| self.get(*id).stream.is_none())
+    }
+
     /// The free bands in the order that a stream takes them, which keeps it on one set for as long
-    /// as possible. Recovery relies on this order to know where a torn append can lie.
+    /// as possible.
     pub fn free_after(&self, band: BandId) -> impl Iterator<Item = BandId> {
-        self.shape.bands_after(band).filter(|id| self.get(*id).stream.is_none())
+        let is_free = |id: &BandId| self.get(*id).stream.is_none() && !self.is_offline(*id);
+        self.shape.bands_after(band).filter(is_free)
+    }
+
+    /// The free bands that a batch of `rows` can have run on into from `band`. It stays on one set.
+    pub fn reach_of_batch(&self, band: BandId, rows: u64) -> Vec<BandId> {
+        let count = rows.div_ceil(self.shape.shingles.band_rows.saturating_sub(1).max(1)) + 1;
+        let on_its_set = |id: &BandId| self.shape.slot_of(*id) == self.shape.slot_of(band);
+        let free = self.shape.bands_after(band).filter(|id| self.get(*id).stream.is_none());
+        free.filter(on_its_set).take(count as usize).collect()
     }
 
     /// Counts the blocks that a span refers to as live, or as live no more.

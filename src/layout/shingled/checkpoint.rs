@@ -38,8 +38,7 @@ impl NodeStore for Writer<'_> {
             log.leaves += addresses.len() as u64;
             addresses
         } else {
-            let slots: Option<Vec<_>> =
-                nodes.iter().map(|_| log.slots.take(&parts.shape)).collect();
+            let slots: Option<Vec<_>> = nodes.iter().map(|_| log.slots.take(&parts)).collect();
             let slots = slots.ok_or(Error::no_space(Shortage::Raz))?;
             raz::write(&parts, slots.iter().copied().zip(blocks))?;
             slots.into_iter().map(|slot| parts.shape.raz_address(slot)).collect()
@@ -81,6 +80,7 @@ impl Log {
     /// Writes the trees anew beside the old ones, and then a manifest that names them.
     pub fn checkpoint(&mut self) -> Result<()> {
         if self.now == self.checkpoint
+            && self.heads == self.manifest.heads
             && self.parts.map.read().changes() == 0
             && !self.has_merged_layer()
         {
@@ -117,7 +117,8 @@ impl Log {
         };
         manifest.write(&parts)?;
 
-        parts.map.write().layers = parts.layers(manifest.layers);
+        parts.map.write().layers = parts.layers(manifest.layers.clone());
+        self.manifest = manifest;
         (self.checkpoint, self.unsealed, self.unlogged) = (point, false, None);
         parts.totals.checkpoints.add(1);
         self.recycled.clear();

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::bands::{Age, Band, Bands, Stream};
 use super::clean::Round;
 use super::map::{Layer, LayerId, Span, Target, gaps};
-use super::raz::NodeSlots;
+use super::raz::{Manifest, NodeSlots};
 use super::record::{Body, MAX_RECORD_BLOCKS, MAX_RUNS, Position, Record, Sequence};
 use super::shape::BandId;
 use super::{Parts, Shortage};
@@ -40,6 +40,10 @@ pub struct Log {
     pub now: Point,
     /// Recovery starts here, so no band written since may be freed.
     pub checkpoint: Point,
+    /// The last that was written.
+    pub manifest: Manifest,
+    /// How far the trees have been copied to a replica that is being filled.
+    pub replicated: Option<(LayerId, VolumeBlock)>,
     /// Blocks that have been changed, and whose places in the trees still count as live. Writes
     /// leave the counting for later, so that they need not read the map.
     uncounted: VecDeque<(LayerId, Range<VolumeBlock>)>,
@@ -71,22 +75,19 @@ struct Batch {
 }
 
 impl Log {
-    pub fn new(
-        parts: Arc<Parts>,
-        bands: Bands,
-        slots: NodeSlots,
-        leaves: u64,
-        heads: [Position; 4],
-        now: Point,
-    ) -> Self {
+    /// The log as it was at a checkpoint.
+    pub fn new(parts: Arc<Parts>, manifest: Manifest) -> Self {
+        let Manifest { point: now, heads, leaves, .. } = manifest;
         Self {
+            bands: Bands::new(parts.shape, &manifest.bands),
+            slots: NodeSlots::from_bytes(manifest.slots.clone()),
             parts,
-            bands,
-            slots,
             leaves,
             heads,
             now,
             checkpoint: now,
+            manifest,
+            replicated: None,
             uncounted: VecDeque::new(),
             round: None,
             emptied: Vec::new(),
@@ -208,10 +209,12 @@ impl Log {
             .iter()
             .map(|(_, record)| store::seal_block(array.site().stamp(), record))
             .collect();
+        let mut metadata = Vec::new();
         let (mut blocks, mut places, mut content) = (Vec::new(), Vec::new(), content.iter());
         for ((position, record), header) in batch.records.iter().zip(&headers) {
             let runs = position.runs(shape, record.blocks());
             let mut cells = runs.iter().flat_map(runs::each);
+            let first = blocks.len();
             blocks.extend(cells.next().map(|place| (place, header)));
             for (place, (at, block)) in cells.zip(&mut content) {
                 if record.stream == Stream::Hot {
@@ -220,8 +223,11 @@ impl Log {
                 blocks.push((place, *block));
                 places.push(place);
             }
+            let end = if record.stream == Stream::Leaves { blocks.len() } else { first + 1 };
+            metadata.extend_from_slice(&blocks[first..end]);
         }
         array.append(&blocks)?;
+        array.replicate(&metadata)?;
         batch.records.iter().for_each(|(position, record)| self.apply(*position, record));
         self.parts.receipt.note(self.parts.array.site().stamp(), self.now.sequence);
         Ok(places)
@@ -261,7 +267,10 @@ impl Log {
                 index,
                 hole(blocks, if index == 0 { Target::ABSENT } else { Target::ZERO }),
             ),
-            Body::Lost(blocks) => self.change(index, hole(blocks, Target::LOST)),
+            Body::Lost(blocks) => {
+                self.parts.array.logbook().note_loss_in_map();
+                self.change(index, hole(blocks, Target::LOST));
+            }
             Body::Freeze(snapshot) => {
                 let map = &mut *self.parts.map.write();
                 let top =

@@ -12,6 +12,7 @@
 mod bands;
 mod checkpoint;
 mod clean;
+mod damage;
 mod log;
 mod map;
 mod parts;
@@ -20,6 +21,7 @@ mod read;
 mod receipt;
 mod record;
 mod recover;
+mod replicate;
 mod shape;
 mod snapshots;
 mod space;
@@ -41,8 +43,10 @@ use recover::Replay;
 pub use shape::{Shape, Tuning};
 
 use crate::array::Array;
-use crate::model::address::{ArrayBlock, Block, VolumeBlock, bytes_in};
-use crate::volume::{Error, Extent, Figure, Layout, Result, Section, Snapshots, Wait};
+use crate::model::address::{ArrayBlock, Block, Row, Slot, VolumeBlock, bytes_in};
+use crate::volume::{
+    Error, Extent, Figure, Layout, Result, Section, Snapshot, Snapshots, Space, Wait,
+};
 
 /// The volume is idle once `tend` has found nothing to do so many times since the last change.
 const IDLE_TENDS: u32 = 10;
@@ -59,10 +63,12 @@ enum Shortage {
 
 #[derive(Debug, thiserror::Error)]
 enum Wreck {
-    #[error("both copies of the shingled map's manifest are damaged beyond what parity covers")]
+    #[error(
+        "both copies of the shingled map's manifest are damaged beyond what parity covers. `railyard salvage` shows what can be done"
+    )]
     Manifest,
     #[error(
-        "record {0} of the shingled log is damaged beyond what parity covers, and without it the drive would show old data"
+        "record {0} of the shingled log is damaged beyond what parity covers, and without it the drive would show old data. `railyard salvage` shows what can be done"
     )]
     Chain(u64),
     #[error("a record of the shingled log cannot be used: {0}")]
@@ -73,6 +79,11 @@ enum Wreck {
     Block(VolumeBlock),
     #[error("the snapshot has been deleted")]
     Snapshot,
+}
+
+/// Whether the log cannot be replayed, for good.
+fn is_wreck(error: &Error) -> bool {
+    error.is_caused_by(|wreck| matches!(wreck, Wreck::Manifest | Wreck::Chain(_)))
 }
 
 pub struct Shingled {
@@ -101,6 +112,10 @@ impl Shingled {
     /// Reads nothing yet, since the array may be offline.
     pub fn new(array: Arc<Array>, shape: Shape, controller: &Path) -> Arc<Self> {
         let receipt = Arc::new(Receipt::new(array.site().store.clone(), controller));
+        Self::with_receipt(array, shape, receipt)
+    }
+
+    fn with_receipt(array: Arc<Array>, shape: Shape, receipt: Arc<Receipt>) -> Arc<Self> {
         Arc::new_cyclic(|this| Self {
             this: this.clone(),
             parts: Arc::new(Parts::new(array, shape, receipt, Map::default())),
@@ -128,7 +143,8 @@ impl Shingled {
     /// Runs `work` as the log's writer.
     fn write<R>(&self, work: impl FnOnce(&mut Log) -> Result<R>) -> Result<R> {
         let mut guard = self.log.lock();
-        let mut log = guard.take().map_or_else(|| self.recover(), Ok)?;
+        let in_place = guard.take().filter(|log| !log.needs_to_move());
+        let mut log = in_place.map_or_else(|| self.recover(), Ok)?;
         let result = work(&mut log);
         self.publish(&log);
         *guard = result.is_ok().then_some(log);
@@ -143,16 +159,26 @@ impl Shingled {
     }
 
     fn recover(&self) -> Result<Log> {
+        // With too few libraries, the labels cannot say whether the replica is current.
+        self.parts.array.admit(Range::default())?;
         let mut unhealed = self.unhealed.lock();
         let replay = unhealed.take().map_or_else(|| Replay::read(&self.parts), Ok)?;
-        let log = replay.apply(&self.parts);
+        let mut log = replay.apply(&self.parts);
         self.publish(&log);
-        if let Err(error) = replay.heal(&log) {
+        if let Err(error) = replay.heal(&mut log) {
             *unhealed = Some(replay);
             return Err(error);
         }
         self.parts.array.settle_appends();
-        Ok(log)
+        log.leave_offline_sets().map(|()| log)
+    }
+
+    /// The log as it can be read now, apart from the one that serves. It must not be written.
+    fn preview(&self) -> Result<(Arc<Self>, Log)> {
+        let Parts { array, shape, receipt, .. } = &*self.parts;
+        let apart = Self::with_receipt(array.clone(), *shape, receipt.clone());
+        let log = Replay::read(&apart.parts)?.apply(&apart.parts);
+        Ok((apart, log))
     }
 
     fn publish(&self, log: &Log) {
@@ -172,7 +198,12 @@ impl Layout for Shingled {
     }
 
     fn start(&self) -> Result<()> {
-        self.load(Wait::Yes)
+        self.load(Wait::Yes)?;
+        if !self.parts.array.has_replica() {
+            // `tend` goes on with it, and reports a failure.
+            let _ = self.write(Log::fill_replica);
+        }
+        Ok(())
     }
 
     fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
@@ -225,8 +256,12 @@ impl Layout for Shingled {
     }
 
     fn admit(&self, _: Range<VolumeBlock>) -> Result<()> {
-        // The manifest is on the first set.
-        self.parts.array.admit(ArrayBlock(0)..ArrayBlock(1))
+        let Parts { array, shape, .. } = &*self.parts;
+        if array.has_replica() && array.can_move_root() && shape.geometry.slots > 1 {
+            return array.admit(Range::default());
+        }
+        let manifest = shape.raz_address(shape.manifest_area(array.root_set()).start);
+        array.admit(manifest..manifest + 1)
     }
 
     fn await_recording(&self) {
@@ -240,7 +275,57 @@ impl Layout for Shingled {
     }
 
     fn owners(&self, lost: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
-        self.owners_in(None, lost)
+        match self.owners_in(None, lost) {
+            Err(Error::Offline { .. }) => self.preview()?.0.owners_in(None, lost),
+            other => other,
+        }
+    }
+
+    fn unused_rows(&self, slot: Slot) -> Vec<Range<Row>> {
+        if let Some(log) = &*self.log.lock() {
+            return log.unused_rows(slot);
+        }
+        self.preview().map(|(_, log)| log.unused_rows(slot)).unwrap_or_default()
+    }
+
+    fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()> {
+        self.write(|log| {
+            log.make_room(1)?;
+            let top = self.parts.map.read().top();
+            log.note(Stream::Hot, top, Body::Lost(blocks), false)
+        })
+    }
+
+    fn salvage(&self) -> Result<Vec<String>> {
+        // What is listed as lost must not depend on the cache.
+        self.parts.nodes.forget_all();
+        let kept = match self.write(|_| Ok(())) {
+            Err(error) if is_wreck(&error) => {
+                let _turn = self.log.lock();
+                let kept = damage::restart(&self.parts)?;
+                self.parts.nodes.forget_all();
+                kept
+            }
+            other => other.map(|()| None)?,
+        };
+        self.write(|log| {
+            log.notice_returned_sets();
+            log.wipe_unused_rows()?;
+            log.checkpoint()?;
+            log.manifest.write(&self.parts)
+        })?;
+        Ok(kept.iter().map(Snapshot::salvage_note).collect())
+    }
+
+    fn space(&self) -> Option<Space> {
+        let (usage, shape) = ((*self.usage.lock())?, &self.parts.shape);
+        let used = usage.live_blocks.saturating_sub(usage.leaves);
+        let most = match self.parts.map.read().layers.len() {
+            1 => shape.exported_blocks,
+            _ => shape.capacity_blocks.saturating_sub(usage.leaves),
+        };
+        let free = most.saturating_sub(used).min(shape.exported_blocks);
+        Some(Space { used_bytes: bytes_in(used), free_bytes: bytes_in(free) })
     }
 
     fn tend(&self) -> Result<bool> {

@@ -1,4 +1,8 @@
 //! The Random Access Zone: two copies of the manifest, and then the trees' inner nodes.
+//!
+//! If the manifest's set goes offline, it moves among the nodes, to the start of another set.
+
+use std::ops::Range;
 
 use bitvec::prelude::{BitVec, Lsb0};
 use serde::{Deserialize, Serialize};
@@ -9,7 +13,8 @@ use super::map::{LayerId, Target};
 use super::record::Position;
 use super::shape::{BandId, RazBlock, Shape};
 use super::{Parts, Wreck};
-use crate::model::address::{BLOCK_BYTES, Block, ZERO_BLOCK};
+use crate::model::address::{BLOCK_BYTES, Block, Slot, ZERO_BLOCK};
+use crate::model::runs;
 use crate::store::{self, Kind, Plain};
 use crate::volume::{Error, Result, Snapshot, Wait};
 
@@ -49,13 +54,27 @@ impl NodeSlots {
         self.0.count_ones() as u64
     }
 
-    /// The lowest place, so that the nodes gather on the first set.
-    pub fn take(&mut self, shape: &Shape) -> Option<RazBlock> {
-        let slot = Some(self.0.first_zero().unwrap_or(self.0.len()))
-            .filter(|slot| (*slot as u64) < shape.nodes)?;
+    /// The lowest place that can be written, so that the nodes gather on the first set.
+    pub fn take(&mut self, parts: &Parts) -> Option<RazBlock> {
+        let Parts { array, shape, .. } = parts;
+        let (first, manifest) = (2 * shape.manifest_blocks, shape.manifest_area(array.root_set()));
+        let offline = array.offline_sets();
+        let is_usable = |slot: &usize| {
+            let block = RazBlock(first + *slot as u64);
+            !manifest.contains(&block)
+                && !offline.contains(&shape.geometry.slot_of(shape.raz_address(block)))
+        };
+        let free = self.0.iter_zeros().chain(self.0.len()..(shape.raz_blocks() - first) as usize);
+        let mut free = free.take_while(|slot| first + (*slot as u64) < shape.raz_blocks());
+        let slot = free.find(is_usable).filter(|_| self.taken() < shape.nodes)?;
         self.0.resize(self.0.len().max((slot + 1).next_multiple_of(8)), false);
         self.0.set(slot, true);
         Some(RazBlock(2 * shape.manifest_blocks + slot as u64))
+    }
+
+    fn has_any_in(&self, shape: &Shape, blocks: &Range<RazBlock>) -> bool {
+        let block = |slot: usize| RazBlock(2 * shape.manifest_blocks + slot as u64);
+        self.0.iter_ones().any(|slot| blocks.contains(&block(slot)))
     }
 
     pub fn give_back(&mut self, shape: &Shape, block: RazBlock) {
@@ -70,12 +89,13 @@ pub fn write(parts: &Parts, blocks: impl Iterator<Item = (RazBlock, Block)>) -> 
     let blocks: Vec<_> = blocks.map(|(at, block)| (parts.shape.raz_address(at), block)).collect();
     let mut blocks: Vec<_> = blocks.iter().map(|(at, block)| (*at, block)).collect();
     blocks.sort_unstable_by_key(|(at, _)| *at);
-    parts.array.write(&blocks)
+    parts.array.write(&blocks)?;
+    parts.array.replicate(&blocks)
 }
 
 impl Manifest {
     /// That of a log to which nothing has been written.
-    fn first(shape: &Shape) -> Self {
+    pub fn first(shape: &Shape) -> Self {
         let band = |stream: Stream| BandId(stream as u32);
         Self {
             point: Point::default(),
@@ -91,26 +111,44 @@ impl Manifest {
 
     /// Writes one copy and then the other, so that either is enough at any time.
     pub fn write(&self, parts: &Parts) -> Result<()> {
-        (0..2).try_for_each(|copy| self.write_copy(parts, copy))
+        (0..2).try_for_each(|copy| self.write_copy(parts, parts.array.root_set(), copy))
     }
 
-    pub fn write_copy(&self, parts: &Parts, copy: u64) -> Result<()> {
+    /// Writes again a manifest that was read from `source`, which may have come from the replica. If
+    /// its set is offline, it moves to another.
+    pub fn restore(&self, parts: &Parts, source: u64) -> Result<()> {
+        let (home, nodes) = (parts.array.root_set(), NodeSlots::from_bytes(self.slots.clone()));
+        let Parts { array, shape, .. } = parts;
+        let is_online =
+            |slot| !shape.sets_of(&shape.manifest_area(slot)).any(|at| array.is_offline(at));
+        let has_room = |slot: &Slot| {
+            let area = shape.manifest_area(*slot);
+            area.end.0 <= shape.raz_blocks()
+                && runs::overlap(&area, &shape.manifest_area(home)).is_none()
+                && is_online(*slot)
+                && !nodes.has_any_in(shape, &area)
+        };
+        let must_move = !is_online(home) && array.can_move_root();
+        let other = must_move.then(|| shape.geometry.all_slots().find(has_room)).flatten();
+        for copy in [1 - source, source] {
+            self.write_copy(parts, other.unwrap_or(home), copy)?;
+        }
+        other.map_or(Ok(()), |slot| array.move_root(slot))
+    }
+
+    fn write_copy(&self, parts: &Parts, slot: Slot, copy: u64) -> Result<()> {
+        let start = parts.shape.manifest_area(slot).start.0 + copy * parts.shape.manifest_blocks;
         let mut bytes = store::seal(parts.array.site().stamp(), self);
         // Whole rows need nothing read.
         bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES * parts.shape.width() as usize), 0);
         if (bytes.len() / BLOCK_BYTES) as u64 > parts.shape.manifest_blocks {
             return Err(Error::no_space(super::Shortage::Raz));
         }
-        write(
-            parts,
-            (copy * parts.shape.manifest_blocks..)
-                .map(RazBlock)
-                .zip(bytes.as_chunks().0.iter().copied()),
-        )
+        write(parts, (start..).map(RazBlock).zip(bytes.as_chunks().0.iter().copied()))
     }
 
-    /// The newest manifest, and the copy that differs from it, if one does.
-    pub fn read(parts: &Parts) -> Result<(Self, Option<u64>)> {
+    /// The newest manifest, and the copy that it comes from.
+    pub fn read(parts: &Parts) -> Result<(Self, u64)> {
         // The first copy is written first, so it is never the older.
         let copies = [0, 1].map(|copy| Self::read_copy(parts, copy));
         let is_fatal = |error: &&Error| !error.is_beyond_parity();
@@ -118,10 +156,8 @@ impl Manifest {
             return Err(error.clone());
         }
         match copies {
-            [Ok(Some(first)), second] => {
-                Ok((first.clone(), (second.ok() != Some(Some(first))).then_some(1)))
-            }
-            [_, Ok(Some(second))] => Ok((second, Some(0))),
+            [Ok(Some(first)), _] => Ok((first, 0)),
+            [_, Ok(Some(second))] => Ok((second, 1)),
             [Err(error @ Error::Unavailable { .. }), _]
             | [_, Err(error @ Error::Unavailable { .. })] => Err(error),
             _ => Err(Error::failed(Wreck::Manifest)),
@@ -130,11 +166,17 @@ impl Manifest {
 
     fn read_copy(parts: &Parts, copy: u64) -> Result<Option<Self>> {
         let Parts { array, shape, .. } = parts;
+        let start = shape.manifest_area(array.root_set()).start.0 + copy * shape.manifest_blocks;
         let (mut blocks, mut wanted) = (Vec::new(), 1);
         while blocks.len() < wanted {
             let mut block = [ZERO_BLOCK];
-            let at = RazBlock(copy * shape.manifest_blocks + blocks.len() as u64);
-            array.read(shape.raz_address(at), &mut block, Wait::Yes)?;
+            let at = shape.raz_address(RazBlock(start + blocks.len() as u64));
+            match array.read(at, &mut block, Wait::Yes) {
+                Err(error) if error.is_out_of_reach() && array.never_held_metadata(at) => {
+                    block[0].fill(0)
+                }
+                other => other?,
+            }
             blocks.extend(block);
             let claimed = store::sealed_bytes::<Self>(&blocks[0]).unwrap_or(0);
             wanted = claimed.div_ceil(BLOCK_BYTES).min(shape.manifest_blocks as usize);
@@ -147,6 +189,11 @@ impl Manifest {
             }
             Err(newer) => Err(Error::failed(newer)),
         }
+    }
+
+    /// Whether it has a layer to write to. Only one that a salvage left half way has none.
+    pub fn is_open(&self) -> bool {
+        self.layers.last().is_some_and(|(.., snapshot)| snapshot.is_none())
     }
 
     fn fits(&self, shape: &Shape) -> bool {
@@ -162,10 +209,7 @@ impl Manifest {
         self.point.sequence.0.max(self.point.age.0).max(self.leaves) < LIMIT
             && self.heads.iter().all(|head| head.is_sound(shape) && is_used(head))
             && self.layers.is_sorted_by(|a, b| a.0 < b.0)
-            && self
-                .layers
-                .last()
-                .is_some_and(|(top, _, snapshot)| top.0 < LIMIT && snapshot.is_none())
+            && self.layers.last().is_none_or(|(top, ..)| top.0 < LIMIT)
             && self.bands.iter().all(band)
     }
 }

@@ -93,6 +93,19 @@ impl Position {
         self.runs(shape, 1)[0].start
     }
 
+    /// Reads at the head of a stream, where the replica can show that no record was answered.
+    pub fn read_at_head(&self, array: &Array, shape: &Shape) -> Result<Header> {
+        match self.read(array, shape) {
+            Ok(Header::Unreadable(Some(error))) | Err(error)
+                if error.is_out_of_reach()
+                    && array.never_held_metadata(self.header_block(shape)) =>
+            {
+                Ok(Header::Blank)
+            }
+            other => other,
+        }
+    }
+
     pub fn read(&self, array: &Array, shape: &Shape) -> Result<Header> {
         let mut block = [ZERO_BLOCK];
         match array.probe(self.header_block(shape), &mut block) {

@@ -11,15 +11,16 @@ use std::sync::Arc;
 
 use tracing::info;
 
-use super::bands::{Bands, Stream};
+use super::bands::Stream;
 use super::log::Log;
 use super::map::Map;
-use super::raz::{Manifest, NodeSlots};
+use super::raz::Manifest;
 use super::record::{Header, Position, Record, Sequence};
 use super::{Parts, Wreck};
 use crate::array::Evidence;
 use crate::model::address::{ArrayBlock, Block, ZERO_BLOCK};
 use crate::model::runs;
+use crate::store;
 use crate::volume::{Error, Result};
 
 /// Bounds the search for a record that shows an unreadable one not to be the last.
@@ -28,7 +29,8 @@ const SEARCHED_BANDS: usize = 4096;
 /// The log as it is on the discs, read but not yet acted on.
 pub struct Replay {
     manifest: Manifest,
-    outdated_copy: Option<u64>,
+    /// The copy that the manifest was read from.
+    source: u64,
     records: Vec<(Position, Record)>,
     /// The blocks of the last batch's records, unless it is damaged or known to be synced.
     tail: Option<Vec<(ArrayBlock, Block)>>,
@@ -36,15 +38,22 @@ pub struct Replay {
 
 impl Replay {
     pub fn read(parts: &Parts) -> Result<Self> {
-        let (manifest, outdated_copy) = Manifest::read(parts)?;
+        let (manifest, source) = Manifest::read(parts)?;
+        if !manifest.is_open() {
+            return Err(Error::failed(Wreck::Manifest));
+        }
         let synced = parts.receipt.read(parts.array.site().array);
         let mut records = read_chain(parts, &manifest, synced)?;
         let last_batch = records.last().map(|(_, record)| record.batch);
         let first = records.partition_point(|(_, record)| Some(record.batch) < last_batch);
         records.truncate(first + plausible_records(parts, &records[first..]));
-        if records.last().is_some_and(|(_, record)| record.sequence < synced) {
+        let is_synced = |(position, record): &(Position, Record)| {
+            record.sequence < synced
+                || parts.array.is_replicated(position.header_block(&parts.shape))
+        };
+        if records.last().is_some_and(is_synced) {
             // Writing it again would take room that a full disk does not have.
-            return Ok(Self { manifest, outdated_copy, records, tail: None });
+            return Ok(Self { manifest, source, records, tail: None });
         }
         let mut tail = Some(Vec::new());
         for (index, (position, record)) in records.iter().enumerate().skip(first) {
@@ -61,7 +70,7 @@ impl Replay {
                 Err(error) => return Err(error),
             }
         }
-        Ok(Self { manifest, outdated_copy, records, tail })
+        Ok(Self { manifest, source, records, tail })
     }
 
     /// Builds the map and the log. Readers have the new map from here on.
@@ -73,12 +82,7 @@ impl Replay {
             parts.receipt.clone(),
             Map { layers: parts.layers(self.manifest.layers.clone()), ..Map::default() },
         ));
-        let Manifest { point, heads, leaves, .. } = self.manifest;
-        let (bands, slots) = (
-            Bands::new(parts.shape, &self.manifest.bands),
-            NodeSlots::from_bytes(self.manifest.slots.clone()),
-        );
-        let mut log = Log::new(apart.clone(), bands, slots, leaves, heads, point);
+        let mut log = Log::new(apart.clone(), self.manifest.clone());
         self.records.iter().for_each(|(position, record)| log.apply(*position, record));
         parts.map.write().layers = std::mem::take(&mut apart.map.write().layers);
         (log.parts, log.replayed) = (parts.clone(), true);
@@ -86,41 +90,21 @@ impl Replay {
     }
 
     /// Protects the last batch, and wipes whatever a torn one may have left.
-    pub fn heal(&self, log: &Log) -> Result<()> {
-        let Parts { array, shape, .. } = &*log.parts;
+    pub fn heal(&self, log: &mut Log) -> Result<()> {
+        let parts = log.parts.clone();
+        let Parts { array, shape, .. } = &*parts;
         log.await_readers();
-        self.outdated_copy.map(|copy| self.manifest.write_copy(&log.parts, copy)).transpose()?;
-        if let Some((last, record)) = self.records.last() {
-            let batch = self.records.iter().filter(|(_, earlier)| earlier.batch == record.batch);
-            let (slot, rows) = (
-                shape.slot_of(last.band),
-                runs::merged(batch.map(|(position, _)| position.rest(shape))),
-            );
-            match self.tail.as_deref() {
-                None => array.keep_append(slot, &rows)?,
-                Some([]) => {}
-                Some(tail) => {
-                    let blocks: Vec<_> = tail.iter().map(|(at, block)| (*at, block)).collect();
-                    array.renew(slot, &rows, &blocks)?;
-                }
-            }
+        log.bands.set_offline(array.offline_sets());
+        if !array.written().is_empty() {
+            self.manifest.restore(&parts, self.source)?;
         }
-        let reach = log.batch_rows().div_ceil(shape.shingles.band_rows.saturating_sub(1).max(1))
-            as usize
-            + 1;
+        self.protect_last_batch(log)?;
+
         let mut torn = Vec::new();
-        for head in log.heads {
-            let slot = shape.slot_of(head.band);
-            let next = log
-                .bands
-                .free_after(head.band)
-                .take(reach)
-                .filter(|band| shape.slot_of(*band) == slot);
-            torn.extend(
-                next.map(|band| shape.rows_of(band))
-                    .chain([head.rest(shape)])
-                    .map(|rows| (slot, rows)),
-            );
+        for head in log.heads.into_iter().filter(|head| !log.bands.is_offline(head.band)) {
+            let next = log.bands.reach_of_batch(head.band, log.batch_rows());
+            let rows = next.into_iter().map(|band| shape.rows_of(band)).chain([head.rest(shape)]);
+            torn.extend(rows.map(|rows| (shape.slot_of(head.band), rows)));
         }
         torn.sort_by_key(|(slot, _)| *slot);
         for set in torn.chunk_by(|a, b| a.0 == b.0) {
@@ -130,6 +114,32 @@ impl Replay {
             info!("replayed {} records of the log", self.records.len());
         }
         Ok(())
+    }
+
+    fn protect_last_batch(&self, log: &Log) -> Result<()> {
+        let Parts { array, shape, .. } = &*log.parts;
+        let Some((last, record)) = self.records.last() else { return Ok(()) };
+        let batch = self.records.iter().filter(|(_, earlier)| earlier.batch == record.batch);
+        let rows = runs::merged(batch.clone().map(|(position, _)| position.rest(shape)));
+        let slot = shape.slot_of(last.band);
+        match self.tail.as_deref() {
+            // The replica has it only if its append returned, and so left nothing to do.
+            None if log.bands.is_offline(last.band)
+                && array.is_replicated(last.header_block(shape)) => {}
+            None => array.keep_append(slot, &rows)?,
+            Some([]) => {}
+            Some(tail) => {
+                let blocks: Vec<_> = tail.iter().map(|(at, block)| (*at, block)).collect();
+                array.renew(slot, &rows, &blocks)?;
+            }
+        }
+        // A crash may have come before the replica had it. Its leaves, if any, are in no tree.
+        let stamp = array.site().stamp();
+        let header = |(position, record): &(Position, Record)| {
+            (position.header_block(shape), store::seal_block(stamp, record))
+        };
+        let headers: Vec<_> = batch.map(header).collect();
+        array.replicate(&headers.iter().map(|(at, block)| (*at, block)).collect::<Vec<_>>())
     }
 }
 
@@ -150,7 +160,7 @@ fn is_torn(parts: &Parts, batch: &[(Position, Record)], error: Error) -> Result<
         batch.iter().flat_map(|(position, record)| position.runs(&parts.shape, record.blocks()));
     match parts.array.examine_append(&runs.flat_map(|run| runs::each(&run)).collect::<Vec<_>>())? {
         Evidence::Torn => Ok(true),
-        Evidence::Whole | Evidence::Damaged => Ok(false),
+        Evidence::Whole | Evidence::Damaged | Evidence::GivenUp => Ok(false),
         Evidence::Unread => Err(error),
     }
 }
@@ -161,7 +171,7 @@ fn is_header_torn(parts: &Parts, head: Position, error: &Error) -> Result<bool> 
     Ok(match parts.array.examine_append(&[head.header_block(&parts.shape)])? {
         Evidence::Torn => true,
         Evidence::Whole => !error.is_read_error(),
-        Evidence::Damaged | Evidence::Unread => false,
+        Evidence::Damaged | Evidence::GivenUp | Evidence::Unread => false,
     })
 }
 
@@ -175,7 +185,7 @@ fn read_chain(
     let Parts { array, shape, .. } = parts;
     let (mut heads, mut sequence) = (manifest.heads, manifest.point.sequence);
     let mut headers =
-        heads.iter().map(|head| head.read(array, shape)).collect::<Result<Vec<_>>>()?;
+        heads.iter().map(|head| head.read_at_head(array, shape)).collect::<Result<Vec<_>>>()?;
     let mut records = Vec::new();
     let is_next = |header: &Header, stream, sequence| matches!(header, Header::Record(record) if (record.stream, record.sequence) == (stream, sequence));
     while let Some(stream) = Stream::ALL
@@ -186,7 +196,7 @@ fn read_chain(
         let Header::Record(record) = std::mem::replace(&mut headers[at], Header::Blank) else {
             break;
         };
-        headers[at] = record.next.read(array, shape)?;
+        headers[at] = record.next.read_at_head(array, shape)?;
         sequence.0 += 1;
         records.push((std::mem::replace(&mut heads[at], record.next), record));
     }
@@ -195,6 +205,11 @@ fn read_chain(
     let mut wreck = None;
     for (head, header) in heads.into_iter().zip(headers) {
         let (starts, error) = match header {
+            // Only the replica says that it is blank, and the receipt knows better.
+            Header::Blank if sequence < synced => match head.read(array, shape)? {
+                Header::Unreadable(error @ Some(_)) => (Vec::new(), error),
+                _ => continue,
+            },
             Header::Blank => continue,
             Header::Record(_) => (vec![head], None),
             Header::Unreadable(error) => (places_after(parts, manifest, head)?, error),

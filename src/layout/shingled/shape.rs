@@ -177,6 +177,18 @@ impl Shape {
         self.shingles.guarded_rows * self.width() * u64::from(self.geometry.slots)
     }
 
+    /// Where the two copies of the manifest lie, if they begin on this set.
+    pub fn manifest_area(&self, slot: Slot) -> Range<RazBlock> {
+        let start = u64::from(slot.0) * self.shingles.guarded_rows * self.width();
+        RazBlock(start)..RazBlock(start + 2 * self.manifest_blocks)
+    }
+
+    /// The sets that some blocks of the Random Access Zone lie on.
+    pub fn sets_of(&self, blocks: &Range<RazBlock>) -> impl Iterator<Item = Slot> + use<> {
+        let set_blocks = self.shingles.guarded_rows * self.width();
+        (blocks.start.0 / set_blocks..blocks.end.0.div_ceil(set_blocks)).map(|set| Slot(set as u16))
+    }
+
     pub fn raz_address(&self, block: RazBlock) -> ArrayBlock {
         let (row, library) = (block.0 / self.width(), LibraryId((block.0 % self.width()) as u8));
         let (slot, row) = (row / self.shingles.guarded_rows, Row(row % self.shingles.guarded_rows));

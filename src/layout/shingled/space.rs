@@ -39,7 +39,7 @@ impl Log {
     }
 
     /// The free bands that a checkpoint needs.
-    fn reserve(&self) -> u64 {
+    pub fn reserve(&self) -> u64 {
         self.bands_for(self.checkpoint_blocks()).max(1)
     }
 
@@ -71,6 +71,7 @@ impl Log {
 
     /// Cleans until `blocks` can be appended.
     pub fn make_room(&mut self, blocks: u64) -> Result<()> {
+        self.notice_returned_sets();
         self.checkpoint_if_due()?;
         // Cleaning every band twice over without making room would mean that it never will.
         let mut rounds_left = 2 * self.parts.shape.bands;
@@ -85,6 +86,12 @@ impl Log {
         Ok(())
     }
 
+    pub fn notice_returned_sets(&mut self) {
+        if self.bands.has_offline_sets() {
+            self.bands.set_offline(self.parts.array.offline_sets());
+        }
+    }
+
     /// One that a crash interrupts uses up bands, so the cleaner first makes up for those.
     fn checkpoint_if_due(&mut self) -> Result<bool> {
         let due = self.checkpoint_is_due() && self.bands.free > self.reserve();
@@ -94,7 +101,8 @@ impl Log {
     /// Does a step of whatever is worth doing in the background, and says whether there was any.
     pub fn tend(&mut self, idle: bool) -> Result<bool> {
         let shape = self.parts.shape;
-        if self.account()? {
+        self.notice_returned_sets();
+        if self.account()? || self.fill_replica()? {
             return Ok(true);
         }
         if self.parts.map.read().merging().is_some() {

@@ -15,7 +15,7 @@ use super::WormError;
 use super::log::{Log, LogBlock, LogRow};
 use super::record::{Anchor, Change, Record, Root, Span, State};
 use crate::model::address::{BLOCK_BYTES, Block, ZERO_BLOCK, bytes_in};
-use crate::store::{Kind, seal, unseal_next};
+use crate::store::{Kind, seal};
 use crate::volume::{Error, Result};
 
 /// A checkpoint waits until the records since the last take as many blocks as it will, or these.
@@ -24,8 +24,6 @@ const MIN_CHECKPOINT_DISTANCE_BLOCKS: u64 = 64;
 const RESERVED_RECOVERIES: u64 = 4;
 /// The fewest runs of a group that one block of a record can name.
 const RUNS_PER_RECORD_BLOCK: u64 = 256;
-/// An anchor outlasts a lost library and a bad sector.
-const MIN_ANCHOR_COPIES: u64 = 3;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
@@ -33,6 +31,8 @@ enum Phase {
     Closed,
     /// It was found ending otherwise, and its newest anchor may lack parity.
     Crashed,
+    /// Its end is on a set that is offline, and only the replica has told of its newest anchor.
+    OutOfReach,
     /// It ends with an anchor that was written in this session.
     Anchored,
     /// An append has failed.
@@ -42,7 +42,10 @@ enum Phase {
 pub struct Chain {
     log: Log,
     phase: Phase,
-    root: Root,
+    /// The newest that leads to a record.
+    anchor: Option<Anchor>,
+    /// Whether the replica may lack that anchor or its record.
+    replica_behind: bool,
     /// Where the rows begin that the next record must declare void.
     void_from: LogRow,
     /// Where those begin that the array has not been told of.
@@ -52,10 +55,8 @@ pub struct Chain {
     blocks_since_checkpoint: u64,
     /// What that must reach before a checkpoint is weighed.
     checkpoint_due_blocks: u64,
-}
-
-fn anchor_rows(log: &Log) -> u64 {
-    MIN_ANCHOR_COPIES.div_ceil(log.width())
+    /// Whether the next record must be a checkpoint, since an earlier one may be lost.
+    needs_checkpoint: bool,
 }
 
 fn sealed_blocks(log: &Log, body: &impl Kind) -> Vec<u8> {
@@ -66,7 +67,7 @@ fn sealed_blocks(log: &Log, body: &impl Kind) -> Vec<u8> {
 
 /// Whether an append fits, with its anchors and room for so many recoveries after it.
 fn fits(log: &Log, data_blocks: u64, record_blocks: u64, recoveries: u64) -> bool {
-    let rows = |blocks: u64| 1 + blocks.div_ceil(log.width()) + 2 * anchor_rows(log);
+    let rows = |blocks: u64| 1 + blocks.div_ceil(log.width()) + 2 * log.anchor_rows();
     let copies = |blocks: u64| 2 * blocks.next_multiple_of(log.width());
     let recovery_rows = log.window_rows() + rows(copies(1));
     rows(data_blocks + copies(record_blocks)) + recoveries * recovery_rows <= log.blank_rows()
@@ -77,52 +78,61 @@ pub fn has_room_for(log: &Log, blocks: u64) -> bool {
     fits(log, blocks, 1 + blocks.div_ceil(RUNS_PER_RECORD_BLOCK), RESERVED_RECOVERIES)
 }
 
-/// The newest anchor before `end`.
-fn last_anchor(log: &Log, mut end: LogRow) -> Result<Option<Anchor>> {
-    let mut read_errors = 0;
-    while let Some(row) = end.0.checked_sub(1).map(LogRow) {
-        for library in (0..log.width()).rev() {
-            let data = match log.probe(log.start_of(row) + library) {
-                // So many may hide every copy of an anchor, and an older one would bring old data back.
-                Err(error)
-                    if error.is_read_error()
-                        && read_errors + 1 >= MIN_ANCHOR_COPIES.max(log.width()) =>
-                {
-                    return Err(error);
-                }
-                Err(error) if error.is_beyond_parity() => {
-                    read_errors += u64::from(error.is_read_error());
-                    continue;
-                }
-                other => other?,
-            };
-            let anchor = unseal_next::<Anchor>(log.array.site().array, &data);
-            let anchor = anchor.map_err(|error| Error::failed(WormError::Record(error)))?;
-            if anchor.is_some_and(|anchor| (anchor.at..anchor.at + anchor_rows(log)).contains(&row))
-            {
-                return Ok(anchor);
-            }
+/// Where the log ends, and its newest anchor. There is no end if only the replica could be asked.
+fn find_tail(log: &Log) -> Result<(Option<LogRow>, Option<Anchor>)> {
+    let replicated = log.replicated_anchor();
+    let floor = replicated.flatten().map_or(LogRow(0), |anchor| anchor.at);
+    let on_discs = log.find_end().and_then(|end| {
+        Ok((Some(end), log.last_anchor(floor..end, replicated.is_none())?.or(replicated.flatten())))
+    });
+    match (on_discs, replicated) {
+        (Err(Error::SetOffline { .. } | Error::Unavailable { .. }), Some(anchor)) => {
+            Ok((None, anchor))
         }
-        end = log.end_before(row)?;
+        (on_discs, _) => on_discs,
     }
-    Ok(None)
 }
 
 impl Chain {
     /// Reads the newest state. It writes nothing.
     pub fn find(log: Log) -> Result<(Self, State)> {
-        let end = log.find_end()?;
-        let anchor = last_anchor(&log, end)?;
-        let root = anchor.and_then(|anchor| anchor.root);
-        let (state, blocks_since_checkpoint) = State::at(&log, root)?;
-        let rows = anchor.map(|anchor| anchor.at..anchor.at + anchor_rows(&log));
+        let (end, anchor) = find_tail(&log)?;
+        let (state, blocks_since_checkpoint) = State::at(&log, anchor.and_then(|it| it.root))?;
+        let chain = Self { blocks_since_checkpoint, ..Self::resume(log, end, anchor, &state)? };
+        Ok((chain, state))
+    }
+
+    /// A chain whose `state` no record leads to, so that its next must be a checkpoint.
+    pub fn resume_after_loss(
+        log: Log,
+        end: LogRow,
+        anchor: Option<Anchor>,
+        state: &State,
+    ) -> Result<Self> {
+        let mut chain = Self::resume(log.clone(), None, anchor, state)?;
+        // The rows before the end may hold what is still wanted, so they are not void.
+        log.skip_to(end);
+        (chain.void_from, chain.abandoned_until) = (log.head(), log.head());
+        chain.needs_checkpoint = true;
+        chain.pass(end).map(|()| chain)
+    }
+
+    fn resume(
+        log: Log,
+        end: Option<LogRow>,
+        anchor: Option<Anchor>,
+        state: &State,
+    ) -> Result<Self> {
+        let rows = anchor.map(|anchor| log.rows_of(&anchor));
         let Range { start, end: after } = rows.clone().unwrap_or_default();
-        let closed = end <= after && anchor.is_none_or(|anchor| anchor.closing);
-        let (phase, void_from, head) = if closed {
-            (Phase::Closed, start, after)
-        } else {
-            (Phase::Crashed, after, end.max(after) + log.window_rows())
+        let (phase, void_from, head) = match end {
+            None => (Phase::OutOfReach, after, after),
+            Some(end) if end <= after && anchor.is_none_or(|anchor| anchor.closing) => {
+                (Phase::Closed, start, after)
+            }
+            Some(end) => (Phase::Crashed, after, end.max(after) + log.window_rows()),
         };
+        let closed = phase == Phase::Closed;
         log.skip_to(head);
         // The row after a closed log is the next session's first, and one may have torn it.
         let abandoned_until = log.head() + closed.into();
@@ -132,21 +142,32 @@ impl Chain {
             .chain([&(void_from..abandoned_until)])
             .try_for_each(|rows| log.abandon(rows))?;
         let doubtful = rows.filter(|_| !closed);
-        let chain = Self {
+        Ok(Self {
             log,
             phase,
-            root,
+            anchor,
+            replica_behind: !closed,
             void_from,
             abandoned_until,
             doubtful,
-            blocks_since_checkpoint,
+            blocks_since_checkpoint: 0,
             checkpoint_due_blocks: MIN_CHECKPOINT_DISTANCE_BLOCKS,
-        };
-        Ok((chain, state))
+            needs_checkpoint: false,
+        })
     }
 
     /// After a crash, anchors the newest record again. After a failed append, gives up its rows.
     pub fn recover(&mut self, state: &RwLock<State>) -> Result<()> {
+        // Only a write is worth giving up the rest of a set that may return.
+        if self.log.next_online(self.log.head()).ok() != Some(self.log.head()) {
+            return Ok(());
+        }
+        if self.phase == Phase::OutOfReach {
+            match self.log.find_end() {
+                Ok(end) => self.pass(end)?,
+                Err(_) => return Ok(()),
+            }
+        }
         if self.is_torn() {
             self.find_blank_rows()?;
         }
@@ -158,12 +179,35 @@ impl Chain {
         Ok(())
     }
 
+    /// Goes on beyond all that can have been in flight, if the log ends at `end`.
+    fn pass(&mut self, end: LogRow) -> Result<()> {
+        self.phase = Phase::Crashed;
+        self.skip_to(end.max(self.log.head()) + self.log.window_rows())
+    }
+
+    fn skip_to(&mut self, row: LogRow) -> Result<()> {
+        self.log.skip_to(row);
+        let passed = self.abandoned_until..self.log.head();
+        self.abandoned_until = passed.end.max(passed.start);
+        self.log.abandon(&passed)
+    }
+
+    /// Appends a record that needs no earlier one.
+    pub fn checkpoint(&mut self, state: &RwLock<State>) -> Result<()> {
+        self.needs_checkpoint = true;
+        self.append_leaving(0, state, &[], |_| Vec::new())
+    }
+
+    pub fn anchor(&self) -> Option<Anchor> {
+        self.anchor
+    }
+
     pub fn root(&self) -> Root {
-        self.root
+        self.anchor?.root
     }
 
     pub fn is_torn(&self) -> bool {
-        self.phase == Phase::Torn
+        matches!(self.phase, Phase::Torn | Phase::OutOfReach)
     }
 
     /// Appends data, and the record of the changes that it makes once it is known where it goes.
@@ -190,16 +234,20 @@ impl Chain {
         if !fits(1) {
             return Err(Error::no_space(WormError::Full));
         }
-        log.admit()?;
+        self.catch_up_replica()?;
+        self.leave_offline_sets()?;
         self.find_blank_rows()?;
 
         let start = log.start_of(log.head());
         let voids = self.doubtful.iter().cloned().chain([self.void_from..log.head()]);
         let mut changes = changes(start);
         changes.extend(voids.filter(|rows| !rows.is_empty()).map(Change::Void));
-        let mut record = Record { previous: self.root, changes };
+        let mut record = Record { previous: self.root(), changes };
         let checkpoint = self.checkpoint_if_due(state, &record, fits);
         let checkpoints = checkpoint.is_some();
+        if self.needs_checkpoint && !checkpoints {
+            return Err(Error::no_space(WormError::Full));
+        }
         record = checkpoint.unwrap_or(record);
         let bytes = sealed_blocks(&log, &record);
         let copy = bytes.as_chunks().0;
@@ -210,19 +258,54 @@ impl Chain {
         let padded = copy.iter().chain(std::iter::repeat(&ZERO_BLOCK));
         let copies = padded.take(span.stride(&log) as usize).chain(copy);
         let written = log.append(&data.iter().copied().chain(copies).collect::<Vec<_>>());
-        if let Err(error) = written.and_then(|()| self.anchor(Some(span), false)) {
-            // Now if possible, so that no scrub or rebuild takes the torn rows for damage.
-            let _ = self.find_blank_rows();
-            return Err(error);
-        }
+        let anchored = written.and_then(|()| {
+            let anchor = self.write_anchor(Some(span), false)?;
+            span.replicate_blocks(&log, copy)?;
+            log.replicate_anchor(&anchor).map(|()| anchor)
+        });
+        // Now if possible, so that no scrub or rebuild takes the torn rows for damage.
+        let anchor = anchored.inspect_err(|_| _ = self.find_blank_rows())?;
 
-        (self.phase, self.root) = (Phase::Anchored, Some(span));
+        (self.phase, self.anchor, self.needs_checkpoint) = (Phase::Anchored, Some(anchor), false);
         (self.void_from, self.abandoned_until) = (log.head(), log.head());
         self.blocks_since_checkpoint =
             if checkpoints { 0 } else { self.blocks_since_checkpoint + u64::from(span.blocks) };
         let mut state = state.write();
         record.changes.into_iter().skip(checkpoints.into()).for_each(|change| state.apply(change));
         self.doubtful.take().map_or(Ok(()), |rows| log.abandon(&rows))
+    }
+
+    /// A crash may have come between the newest anchor and its copy.
+    fn catch_up_replica(&mut self) -> Result<()> {
+        if let Some(anchor) = self.anchor.filter(|_| self.replica_behind && !self.needs_checkpoint)
+        {
+            anchor.root.map(|root| root.replicate(&self.log)).transpose()?;
+            self.log.replicate_anchor(&anchor)?;
+        }
+        self.replica_behind = false;
+        Ok(())
+    }
+
+    /// Gives up the blank rows of sets that are offline, and goes on in the next.
+    fn leave_offline_sets(&mut self) -> Result<()> {
+        let log = self.log.clone();
+        log.array.admit(Range::default())?;
+        if self.phase == Phase::OutOfReach {
+            let last = log.array.written().last().copied().unwrap_or_default();
+            let end = match log.find_end() {
+                Err(Error::SetOffline { .. }) if log.array.is_offline(last) => {
+                    log.first_row_of(last)
+                }
+                Err(Error::SetOffline { .. }) => {
+                    log.end_within(log.first_row_of(last)..LogRow(log.rows()))?
+                }
+                other => other?,
+            };
+            log.next_online(end.max(log.head()))?;
+            self.pass(end)?;
+        }
+        let row = log.next_online(log.head())?;
+        if row > log.head() { self.skip_to(row) } else { Ok(()) }
     }
 
     /// The same record as a checkpoint, if the records since the last have paid for one.
@@ -232,7 +315,7 @@ impl Chain {
         record: &Record,
         fits: impl Fn(u64) -> bool,
     ) -> Option<Record> {
-        if self.blocks_since_checkpoint < self.checkpoint_due_blocks {
+        if self.blocks_since_checkpoint < self.checkpoint_due_blocks && !self.needs_checkpoint {
             return None;
         }
         let whole = Change::Checkpoint(Box::new(state.read().clone()));
@@ -240,7 +323,8 @@ impl Chain {
         let checkpoint = Record { previous: None, changes };
         let blocks = (sealed_blocks(&self.log, &checkpoint).len() / BLOCK_BYTES) as u64;
         self.checkpoint_due_blocks = blocks.max(MIN_CHECKPOINT_DISTANCE_BLOCKS);
-        (blocks <= self.blocks_since_checkpoint && fits(blocks)).then_some(checkpoint)
+        let is_paid_for = blocks <= self.blocks_since_checkpoint || self.needs_checkpoint;
+        (is_paid_for && fits(blocks)).then_some(checkpoint)
     }
 
     /// Moves the head to where a record can go. The chain is torn from then until it is anchored.
@@ -254,26 +338,24 @@ impl Chain {
             }
             Phase::Torn => {
                 let reach = self.log.head() + self.log.window_rows();
-                self.log.skip_to(self.log.end_before(reach)?);
-                let torn = self.abandoned_until..self.log.head();
-                self.abandoned_until = torn.end;
-                self.log.abandon(&torn)
+                self.skip_to(self.log.end_within(self.log.head()..reach)?)
             }
-            Phase::Crashed | Phase::Anchored => Ok(()),
+            Phase::Crashed | Phase::OutOfReach | Phase::Anchored => Ok(()),
         }
     }
 
-    fn anchor(&self, root: Root, closing: bool) -> Result<()> {
-        let bytes = sealed_blocks(&self.log, &Anchor { at: self.log.head(), root, closing });
-        let copies = anchor_rows(&self.log) * self.log.width();
-        self.log.append(&vec![&bytes.as_chunks().0[0]; copies as usize])
+    fn write_anchor(&self, root: Root, closing: bool) -> Result<Anchor> {
+        let anchor = Anchor { at: self.log.head(), root, closing };
+        let bytes = sealed_blocks(&self.log, &anchor);
+        let copies = self.log.anchor_rows() * self.log.width();
+        self.log.append(&vec![&bytes.as_chunks().0[0]; copies as usize]).map(|()| anchor)
     }
 
     /// Spares the next start its recovery. It writes nothing in a session that wrote nothing.
     pub fn close(&mut self) -> Result<()> {
         if self.phase == Phase::Anchored {
             self.phase = Phase::Torn;
-            self.anchor(self.root, true)?;
+            self.write_anchor(self.root(), true)?;
             (self.phase, self.abandoned_until) = (Phase::Closed, self.log.head());
         }
         Ok(())

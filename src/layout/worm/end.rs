@@ -39,6 +39,12 @@ impl Log {
 
     /// The row after the last before `limit` that holds anything. It mounts nothing.
     pub fn end_before(&self, limit: LogRow) -> Result<LogRow> {
+        self.end_within(LogRow(0)..limit)
+    }
+
+    /// The same, but it looks at no set before `rows`.
+    pub fn end_within(&self, rows: Range<LogRow>) -> Result<LogRow> {
+        let (floor, limit) = (self.first_row_of(self.slot_of(rows.start)), rows.end);
         // Without enough libraries, a set that was written may pass for one that was not.
         self.array.admit(Range::default())?;
         let geometry = self.array.geometry();
@@ -57,7 +63,11 @@ impl Log {
         if let Some(end) = end_in(last_stripe)? {
             return Ok(end);
         }
-        let sets: Vec<_> = cut(0..last_stripe, geometry.rows / geometry.unit_rows).collect();
+        let sets: Vec<_> = cut(
+            (floor.0 / geometry.unit_rows).min(last_stripe)..last_stripe,
+            geometry.rows / geometry.unit_rows,
+        )
+        .collect();
         for set in sets.into_iter().rev() {
             if self.stored(blocks(set.clone()), 1)?.is_empty() {
                 continue;
@@ -74,7 +84,7 @@ impl Log {
             }
             return Ok(end_in(used)?.unwrap_or(LogRow(blank * geometry.unit_rows)));
         }
-        Ok(LogRow(0))
+        Ok(floor)
     }
 
     /// The first runs of `blocks` that hold anything: `enough` of them or more, if there are any.

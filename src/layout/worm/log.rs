@@ -102,10 +102,28 @@ impl Log {
         }))
     }
 
-    /// Fails if the next append is known to.
-    pub fn admit(&self) -> Result<()> {
-        let at = self.on_array(self.start_of(self.head().min(LogRow(self.rows() - 1))))?;
-        self.array.admit(at..at + 1)
+    pub fn slot_of(&self, row: LogRow) -> Slot {
+        self.place(self.start_of(row)).slot
+    }
+
+    pub fn first_row_of(&self, slot: Slot) -> LogRow {
+        LogRow(u64::from(slot.0) * self.array.geometry().rows)
+    }
+
+    /// The first row from `row` on where an append and its recovery touch no set that is offline.
+    pub fn next_online(&self, mut row: LogRow) -> Result<LogRow> {
+        let (mut first_error, end) = (None, LogRow(self.rows()));
+        while row < end {
+            let slots =
+                [row, (row + self.window_rows()).min(LogRow(end.0 - 1))].map(|at| self.slot_of(at));
+            let Some(offline) = slots.into_iter().rfind(|slot| self.array.is_offline(*slot)) else {
+                return Ok(row);
+            };
+            let block = self.on_array(self.start_of(self.first_row_of(offline)))?;
+            first_error = first_error.or(self.array.admit(block..block + 1).err());
+            row = self.first_row_of(offline) + self.array.geometry().rows;
+        }
+        first_error.map_or(Ok(row), Err)
     }
 
     /// Reads each appended block into its buffer, in the array's order and its longest runs.

@@ -5,14 +5,17 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::WormError;
 use super::log::{Log, LogBlock};
 use crate::model::address::{Block, VolumeBlock, ZERO_BLOCK, bytes_in};
 use crate::model::index::Index;
 use crate::model::runs;
-use crate::volume::{Extent, Result, Wait};
+use crate::volume::{Error, Extent, Result, Wait};
 
 /// The most extents that one description looks at.
 const DESCRIBED: usize = 1 << 14;
+/// A block that is lost lies so far from its own number, which is beyond any log.
+const LOST_DISTANCE: u64 = 1 << 62;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Bucket(pub u64);
@@ -90,6 +93,15 @@ impl Map {
         self.index.assign(blocks, None);
     }
 
+    pub fn mark_lost(&mut self, blocks: Range<VolumeBlock>) {
+        self.index.assign(blocks, Some(LOST_DISTANCE));
+    }
+
+    /// How many blocks it has a place for. It looks at every extent.
+    pub fn blocks(&self) -> u64 {
+        self.within(Index::ALL).map(|(blocks, _)| blocks.end - blocks.start).sum()
+    }
+
     /// Describes a prefix of `blocks`.
     pub fn extents(&self, blocks: Range<VolumeBlock>) -> Vec<Extent> {
         let (mut extents, mut at, mut count) = (Vec::new(), blocks.start, 0);
@@ -104,15 +116,20 @@ impl Map {
         extents
     }
 
-    /// The blocks that are now at `places`, which are ascending.
+    /// The blocks that are now at `places`, which are ascending, or that it gives as lost.
     pub fn owners(&self, places: &[Range<LogBlock>]) -> Vec<Range<VolumeBlock>> {
-        runs::merged(self.within(Index::ALL).flat_map(|(blocks, at)| {
+        let lost = self.within(Index::ALL).filter(|(_, at)| is_lost(*at)).map(|(blocks, _)| blocks);
+        runs::merged(lost.chain(self.within(Index::ALL).flat_map(|(blocks, at)| {
             let (here, first) = (at..at + (blocks.end - blocks.start), blocks.start);
             let later = &places[places.partition_point(|place| place.end <= at)..];
             let shared = later.iter().map_while(move |place| runs::overlap(place, &here));
             shared.map(move |run| first + (run.start.0 - at.0)..first + (run.end.0 - at.0))
-        }))
+        })))
     }
+}
+
+pub fn is_lost(place: LogBlock) -> bool {
+    place.0 >= LOST_DISTANCE
 }
 
 /// Every block of `placed`, with its place.
@@ -128,6 +145,9 @@ pub fn read(
     out: &mut [Block],
     wait: Wait,
 ) -> Result<()> {
+    if let Some((blocks, _)) = placed.iter().find(|(_, at)| is_lost(*at)) {
+        return Err(Error::failed(WormError::Lost(blocks.start)));
+    }
     let mut places = each(placed).peekable();
     let wanted = (first.0..).zip(out).filter_map(|(block, out)| {
         let place = places.next_if(|(next, _)| next.0 == block);

@@ -3,6 +3,7 @@
 //! Everything is appended to one log that runs through the disc sets, and nothing is ever moved or
 //! freed. So a read needs no lock beyond its lookup, and a snapshot is a place in the log.
 
+mod anchor;
 mod chain;
 mod end;
 mod flush;
@@ -10,6 +11,8 @@ mod lazy;
 mod log;
 mod map;
 mod record;
+mod replicate;
+mod salvage;
 mod snapshots;
 
 use std::ops::Range;
@@ -20,13 +23,15 @@ use parking_lot::{Mutex, RwLock};
 
 use chain::Chain;
 use lazy::Lazy;
-use log::Log;
+use log::{Log, LogRow};
 use record::{Change, State};
 
 use crate::array::Array;
-use crate::model::address::{ArrayBlock, Block, VolumeBlock, bytes_in};
+use crate::model::address::{ArrayBlock, Block, Row, Slot, VolumeBlock, bytes_in};
 use crate::model::worm::MergePolicy;
-use crate::volume::{Error, Extent, Figure, Layout, Result, Section, Snapshots, Wait};
+use crate::volume::{
+    Error, Extent, Figure, Layout, Result, Section, Snapshot, Snapshots, Space, Wait,
+};
 
 /// However large a bucket is, writes are taken while this part of the discs is blank.
 const MAX_HEADROOM_DIVISOR: u64 = 16;
@@ -40,6 +45,12 @@ enum WormError {
     Full,
     #[error("a record of the worm layout cannot be used: {0}")]
     Record(crate::store::SealError),
+    #[error("the end of the worm layout's log is lost. `railyard salvage` shows what can be done")]
+    End,
+    #[error(
+        "volume block {0} is lost. `railyard scrub` lists the lost ranges, and writing them again makes them readable"
+    )]
+    Lost(VolumeBlock),
     #[error("snapshots on write-once discs are permanent, and cannot be deleted")]
     Permanent,
 }
@@ -60,6 +71,7 @@ pub struct Worm {
     /// Whether a flush has failed for want of blank rows.
     full: AtomicBool,
     views: snapshots::Views,
+    uncopied: Mutex<replicate::Uncopied>,
 }
 
 struct Loaded {
@@ -77,6 +89,7 @@ impl Worm {
             loaded: Lazy::default(),
             full: false.into(),
             views: Default::default(),
+            uncopied: Mutex::default(),
         }
     }
 
@@ -94,6 +107,15 @@ impl Worm {
             || !chain::has_room_for(&self.log, self.settings.bucket_blocks.min(most))
     }
 
+    fn recover(&self) -> Result<&Loaded> {
+        let loaded @ Loaded { chain, state } = self.loaded(Wait::Yes)?;
+        // A writer that holds the chain does the same, and may be waiting for a robot.
+        match chain.try_lock().map_or(Ok(()), |mut chain| chain.recover(state)) {
+            Ok(()) | Err(Error::NoSpace(_)) => Ok(loaded),
+            Err(error) => Err(error),
+        }
+    }
+
     fn state(&self, wait: Wait) -> Result<&RwLock<State>> {
         Ok(&self.loaded(wait)?.state)
     }
@@ -105,12 +127,10 @@ impl Layout for Worm {
     }
 
     fn start(&self) -> Result<()> {
-        let Loaded { chain, state } = self.loaded(Wait::Yes)?;
-        // A writer that holds the chain does the same, and may be waiting for a robot.
-        match chain.try_lock().map_or(Ok(()), |mut chain| chain.recover(state)) {
-            Err(Error::NoSpace(_)) => Ok(()),
-            other => other,
-        }
+        let loaded = self.recover()?;
+        // `tend` goes on with it, and reports a failure.
+        let _ = self.fill_replica(loaded);
+        Ok(())
     }
 
     fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
@@ -140,7 +160,8 @@ impl Layout for Worm {
         if self.is_full() {
             return Err(Error::no_space(WormError::Full));
         }
-        self.log.admit()
+        self.log.array.admit(Range::default())?;
+        self.log.next_online(self.log.head()).map(drop)
     }
 
     fn await_recording(&self) {
@@ -149,15 +170,71 @@ impl Layout for Worm {
 
     fn locate(&self, block: VolumeBlock) -> Result<Option<ArrayBlock>> {
         let placed = self.state(Wait::Yes)?.read().map.placed(block..block + 1);
-        placed.first().map(|(_, at)| self.log.on_array(*at)).transpose()
+        let place = placed.first().map(|(_, at)| *at).filter(|at| !map::is_lost(*at));
+        place.map(|at| self.log.on_array(at)).transpose()
     }
 
     fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
-        Ok(self.state(Wait::Yes)?.read().map.owners(&self.log.in_log(blocks)))
+        let places = self.log.in_log(blocks);
+        match (self.state(Wait::Yes), self.log.replicated_anchor()) {
+            (Err(Error::Offline { .. }), Some(anchor)) => {
+                Ok(State::at(&self.log, anchor.and_then(|it| it.root))?.0.map.owners(&places))
+            }
+            (state, _) => Ok(state?.read().map.owners(&places)),
+        }
+    }
+
+    fn unused_rows(&self, slot: Slot) -> Vec<Range<Row>> {
+        let end = match (self.loaded(Wait::Yes), self.log.replicated_anchor()) {
+            (Ok(_), _) => self.log.head(),
+            (Err(_), Some(anchor)) => anchor.map_or(LogRow(0), |it| self.log.rows_of(&it).end),
+            (Err(_), None) => return Vec::new(),
+        };
+        let (first, rows) = (self.log.first_row_of(slot), self.log.array.geometry().rows);
+        Vec::from_iter(
+            Some(Row(end.0.saturating_sub(first.0))..Row(rows)).filter(|it| !it.is_empty()),
+        )
+    }
+
+    fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()> {
+        let Loaded { chain, state } = self.loaded(Wait::Yes)?;
+        chain.lock().append(state, &[], |_| vec![Change::Lost(blocks)])?;
+        self.log.array.logbook().note_loss_in_map();
+        Ok(())
+    }
+
+    fn salvage(&self) -> Result<Vec<String>> {
+        let mut kept = None;
+        let Loaded { chain, state } = self.loaded.get(Wait::Yes, || {
+            let (chain, state) = match Chain::find(self.log.clone()) {
+                Err(error) if salvage::is_broken(&error) => {
+                    let (chain, state);
+                    (chain, state, kept) = salvage::find(&self.log, self.settings.blocks)?;
+                    (chain, state)
+                }
+                other => other?,
+            };
+            Ok(Loaded { chain: chain.into(), state: state.into() })
+        })?;
+        let mut chain = chain.lock();
+        if kept.is_some()
+            || State::at(&self.log, chain.root()).is_err()
+            || !self.log.array.has_replica()
+        {
+            chain.checkpoint(state)?;
+        }
+        chain.recover(state)?;
+        Ok(kept.iter().map(Snapshot::salvage_note).collect())
+    }
+
+    fn space(&self) -> Option<Space> {
+        let used_bytes = bytes_in(self.state(Wait::No).ok()?.read().map.blocks());
+        let free = if self.is_full() { 0 } else { self.log.blank_rows() * self.log.width() };
+        Some(Space { used_bytes, free_bytes: bytes_in(free) })
     }
 
     fn tend(&self) -> Result<bool> {
-        self.start().map(|()| false)
+        self.fill_replica(self.recover()?)
     }
 
     fn snapshots(&self) -> Option<&dyn Snapshots> {

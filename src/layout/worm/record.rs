@@ -7,12 +7,12 @@ use serde::{Deserialize, Serialize};
 use super::WormError;
 use super::log::{Log, LogBlock, LogRow};
 use super::map::{Flush, Map};
-use crate::model::address::{VolumeBlock, ZERO_BLOCK};
+use crate::model::address::{Block, VolumeBlock, ZERO_BLOCK};
 use crate::store::{Kind, Plain, SealError, unseal};
 use crate::volume::{Error, Result, Snapshot, Wait};
 
 /// Where a record is. A second copy follows in other rows, so that no bad row costs the drive.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Span {
     pub first: LogBlock,
     pub blocks: u32,
@@ -40,6 +40,8 @@ pub enum Change {
     Trim(Range<VolumeBlock>),
     Snapshot(Snapshot, Root),
     Void(Range<LogRow>),
+    /// These blocks read as errors.
+    Lost(Range<VolumeBlock>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -74,7 +76,23 @@ impl Span {
         u64::from(self.blocks).next_multiple_of(log.width())
     }
 
-    fn read(&self, log: &Log) -> Result<Record> {
+    /// Copies the record to the replica, and returns the one before it.
+    pub fn replicate(&self, log: &Log) -> Result<Root> {
+        let blocks = self.read_blocks(log)?;
+        let record = self.decode(&blocks)?;
+        self.replicate_blocks(log, &blocks).map(|()| record.previous)
+    }
+
+    pub fn replicate_blocks(&self, log: &Log, blocks: &[Block]) -> Result<()> {
+        let place = |(index, block)| Ok((log.on_array(self.first + index)?, block));
+        log.array.replicate(&(0..).zip(blocks).map(place).collect::<Result<Vec<_>>>()?)
+    }
+
+    pub fn read(&self, log: &Log) -> Result<Record> {
+        self.decode(&self.read_blocks(log)?)
+    }
+
+    fn read_blocks(&self, log: &Log) -> Result<Vec<Block>> {
         log.on_array(self.first + self.blocks.into())?;
         let mut blocks = vec![ZERO_BLOCK; self.blocks as usize];
         let places = || (0..).map(|index| self.first + index);
@@ -84,6 +102,10 @@ impl Span {
                 read(at).or_else(|_| read(at + self.stride(log)))?;
             }
         }
+        Ok(blocks)
+    }
+
+    fn decode(&self, blocks: &[Block]) -> Result<Record> {
         let record = unseal::<Record>(blocks.as_flattened()).and_then(|record| {
             let earlier = record.body.previous.is_none_or(|previous| previous.first < self.first);
             earlier.then_some(record.body).ok_or(SealError::Damaged)
@@ -120,6 +142,7 @@ impl State {
             Change::Trim(blocks) => self.map.trim(blocks),
             Change::Snapshot(snapshot, root) => self.snapshots.push((snapshot, root)),
             Change::Void(rows) => self.voids.push(rows),
+            Change::Lost(blocks) => self.map.mark_lost(blocks),
         }
     }
 }

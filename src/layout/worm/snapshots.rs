@@ -111,7 +111,8 @@ impl Layout for View {
         let places = self.log.in_log(blocks);
         // What was appended after the snapshot is no reason to load its map.
         let end = self.root.map(|root| root.first + root.stride(&self.log));
-        if places.first().is_none_or(|first| Some(first.start) >= end) {
+        let has_losses = self.log.array.logbook().read(|it| it.lost_in_map);
+        if !has_losses && places.first().is_none_or(|first| Some(first.start) >= end) {
             return Ok(Vec::new());
         }
         Ok(self.map(Wait::Yes)?.owners(&places))

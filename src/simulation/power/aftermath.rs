@@ -8,7 +8,7 @@ use crate::simulation::oracle::MayFail;
 use crate::store::Format;
 use crate::volume::{Error, Wait};
 
-fn text(error: Error) -> String {
+pub fn text(error: Error) -> String {
     error.to_string()
 }
 
@@ -121,7 +121,7 @@ impl History {
         self.verify(MayFail::None).map(drop)
     }
 
-    fn is_whole_and_calm(&self) -> bool {
+    pub fn is_whole_and_calm(&self) -> bool {
         self.rig.state() == crate::array::ArrayState::Healthy && !self.rig.power.has_fault_due()
     }
 }

@@ -18,7 +18,7 @@ use crate::volume::{SnapshotName, Wait};
 
 pub const CUTS_PER_HISTORY: u64 = 10;
 /// The version of the data around the window.
-const BACKGROUND: u64 = u64::MAX;
+pub const BACKGROUND: u64 = u64::MAX;
 pub const WINDOW_BYTES: u64 = 384 << 10;
 
 const SHAPES: [&str; 6] = [
@@ -48,6 +48,10 @@ pub enum Hazard {
     Upgrade,
     /// Libraries that work move to other directories.
     Moves,
+    /// Calls that time out, and writes that land all the same.
+    Hangs,
+    /// Damage beyond parity, and a salvage.
+    Ruin,
 }
 
 /// How often each thing of note has happened.
@@ -72,14 +76,14 @@ pub struct History {
     pub faults_passed: u64,
     /// Snapshots that must exist, each with the window's content.
     pub snapshots: VecDeque<(SnapshotName, Vec<u8>)>,
-    background: Vec<Range<u64>>,
+    pub background: Vec<Range<u64>>,
     pub tally: Tally,
 }
 
 fn choose_hazards(random: &mut Rng) -> Vec<Hazard> {
-    use Hazard::{Copies, Hiccups, Late, Moves, Sums, Upgrade, WriteBack};
+    use Hazard::{Copies, Hangs, Hiccups, Late, Moves, Ruin, Sums, Upgrade, WriteBack};
 
-    let all = [Sums, Hiccups, WriteBack, Late, Copies, Upgrade, Moves].into_iter();
+    let all = [Sums, Hiccups, WriteBack, Late, Copies, Upgrade, Moves, Hangs, Ruin].into_iter();
     match std::env::var("RAILYARD_HAZARDS") {
         Ok(wanted) => {
             all.filter(|hazard| wanted.contains(&format!("{hazard:?}").to_lowercase())).collect()
@@ -204,6 +208,7 @@ impl History {
         match self.random.u8(..6) {
             0 if self.has(Hazard::Late) => self.crash_with_a_bad_sector_and_a_late_library(),
             1 if self.has(Hazard::Copies) => self.take_part_of_a_copy(),
+            2 if self.has(Hazard::Ruin) => self.ruin_and_salvage(),
             _ => Ok(()),
         }
     }
@@ -244,7 +249,14 @@ impl History {
         self.heal()?;
         let scrub = self.rig.array().scrub(&mut |_| true).map_err(|error| error.to_string())?;
         let refused = self.rig.counters().rewrites_refused.get();
-        if scrub.repaired_blocks > 0 || !scrub.lost.is_empty() || refused > 0 {
+        // A salvage leaves marks in rows that nothing refers to any more.
+        let lost = match self.tally.contains_key("salvages") {
+            true => {
+                self.rig.stack().losses(&scrub.lost).map_err(|error| error.to_string())?.lost.len()
+            }
+            false => scrub.lost.len(),
+        };
+        if scrub.repaired_blocks > 0 || lost > 0 || refused > 0 {
             return Err(format!("{refused} second writes, and at the end {scrub:?}"));
         }
         self.background.iter().for_each(|bytes| self.rig.expect(bytes.clone(), BACKGROUND));

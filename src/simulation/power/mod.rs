@@ -6,6 +6,7 @@
 
 mod aftermath;
 mod history;
+mod ruin;
 mod steps;
 
 use history::{CUTS_PER_HISTORY, History, Tally};

@@ -158,6 +158,9 @@ impl History {
             0 if self.has(Hazard::Hiccups) => {
                 DiskFault::Reads([1, 3, 7, 60][self.random.usize(..4)])
             }
+            1 if self.has(Hazard::Hangs) && self.random.bool() => {
+                DiskFault::Hang(self.random.u64(1..8))
+            }
             1 if self.has(Hazard::Hiccups) => DiskFault::Calls(self.random.u64(1..4)),
             2 | 3 if self.has(Hazard::WriteBack) => DiskFault::WriteBack {
                 full: self.random.bool(),

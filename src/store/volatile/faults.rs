@@ -21,6 +21,8 @@ pub enum DiskFault {
     Reads(u64),
     /// So many calls of any kind do.
     Calls(u64),
+    /// A call times out, and so many in all are refused. If the first is a write, it lands.
+    Hang(u64),
     /// The host tries to write back the dirty pages, and fails for some of each file's. With an
     /// even seed that is all of them. With `evict` they leave the cache at once.
     WriteBack { full: bool, evict: bool, seed: u64 },
@@ -37,6 +39,9 @@ pub struct Faults {
     /// The failed write-backs that no sync has reported yet.
     unreported: BTreeMap<PathBuf, Errno>,
     met: u64,
+    is_hung: bool,
+    /// Whether the call that has just timed out is the one that hangs.
+    write_lands: bool,
     /// Bytes of a file that cannot be read.
     bad_sector: Option<(PathBuf, Range<u64>)>,
     /// Calls under this path wait. With whether one has come.
@@ -68,6 +73,10 @@ impl Drop for Stall<'_> {
 impl Faults {
     pub fn reboot(&mut self) {
         self.unreported.clear();
+    }
+
+    pub fn lands_late(&self, error: &io::Error) -> bool {
+        error.kind() == io::ErrorKind::TimedOut && self.write_lands
     }
 
     pub fn check_readable(&self, path: &Path, bytes: Range<u64>) -> io::Result<()> {
@@ -108,7 +117,8 @@ impl VolatileStore {
 
     /// Has a fault come under `directory` after so many calls there, in place of any that is due.
     pub fn schedule(&self, directory: PathBuf, after_calls: u64, fault: DiskFault) {
-        self.0.state.lock().faults.scheduled = Some((directory, after_calls, fault));
+        let faults = &mut self.0.state.lock().faults;
+        (faults.scheduled, faults.is_hung) = (Some((directory, after_calls, fault)), false);
     }
 
     /// Makes every call under `path` hang.
@@ -168,6 +178,15 @@ impl State {
                 }
                 faults.met += 1;
                 return Err(Errno::IO.into());
+            }
+            Some((_, _, DiskFault::Hang(left))) => {
+                *left -= 1;
+                faults.write_lands = !std::mem::replace(&mut faults.is_hung, *left > 0);
+                if *left == 0 {
+                    faults.scheduled = None;
+                }
+                faults.met += 1;
+                return Err(io::ErrorKind::TimedOut.into());
             }
             Some(&mut (ref directory, _, DiskFault::WriteBack { full, evict, seed })) => {
                 let (directory, errno) =

@@ -332,9 +332,18 @@ impl File for VolatileFile {
     }
 
     fn write(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
-        let mut state = self.store.change(&self.path, Call::Other)?;
-        self.remember(&mut state, span(offset, buffers))?;
-        self.inner.write(offset, buffers)
+        let write = |state: &mut State| {
+            self.remember(state, span(offset, buffers))?;
+            self.inner.write(offset, buffers)
+        };
+        match self.store.change(&self.path, Call::Other) {
+            Ok(mut state) => write(&mut state),
+            #[cfg(test)]
+            Err(error) if self.store.0.state.lock().faults.lands_late(&error) => {
+                write(&mut self.store.0.state.lock()).and(Err(error))
+            }
+            Err(error) => Err(error),
+        }
     }
 
     fn write_synced_once(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {

@@ -120,6 +120,10 @@ impl Nodes {
         }
     }
 
+    pub fn forget_all(&self) {
+        *self.cache.lock() = (LruCache::new_unbounded(), 0);
+    }
+
     /// The node that `child` points to, below a node of height `above`.
     ///
     /// One that is gone for good becomes a leaf that says so, and then costs only its own range.

@@ -1,0 +1,79 @@
+//! `railyard salvage`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use super::advice::remedies;
+use super::commands::{LOST, say_losses};
+use super::terminal::{call_with_progress, quoted, say, unexpected};
+use super::{Directory, status};
+use crate::control::{Reply, Request};
+use crate::model::address::LibraryId;
+
+#[derive(clap::Args)]
+pub struct Salvage {
+    #[command(flatten)]
+    array: Directory,
+    /// Give up for good whatever cannot be read now
+    #[arg(long)]
+    yes: bool,
+    /// Put a blank library N in this empty directory [default: its present one]
+    #[arg(long, value_name = "N=PATH", requires = "yes", value_parser = library_and_path)]
+    path: Vec<(LibraryId, PathBuf)>,
+    #[arg(long, help = "Print JSON")]
+    json: bool,
+}
+
+fn library_and_path(text: &str) -> Result<(LibraryId, PathBuf), &'static str> {
+    let parse = |(number, path): (&str, &str)| {
+        Some((LibraryId(number.parse().ok()?), std::path::absolute(path).ok()?))
+    };
+    text.split_once('=')
+        .and_then(parse)
+        .ok_or("it takes a library's number and a path, as in 2=/mnt/new")
+}
+
+impl Salvage {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        let directory = &self.array.directory;
+        let (request, doing) = match self.yes {
+            true => (Request::Salvage(self.path), "Salvaging"),
+            false => (Request::Assess, "Checking"),
+        };
+        let found = match call_with_progress(directory, request, doing)? {
+            Reply::Salvaged(found) => found,
+            other => return Err(unexpected(other)),
+        };
+        let is_whole = found.losses.ranges() == 0 && found.notes.is_empty();
+        let exit_code = if self.yes || is_whole { ExitCode::SUCCESS } else { ExitCode::FAILURE };
+        if self.json {
+            say(serde_json::to_string_pretty(&found)?);
+            return Ok(exit_code);
+        }
+        say_losses(
+            &found.losses,
+            if self.yes { LOST } else { "These ranges are beyond repair for now:" },
+        );
+        found.notes.iter().for_each(say);
+        if is_whole {
+            say("No data is beyond repair");
+        }
+        if self.yes {
+            say("The array is healthy");
+            return Ok(exit_code);
+        }
+        let remedies = remedies(directory, &status::fetch(directory)?);
+        if !remedies.is_empty() {
+            say(if is_whole {
+                "To make the array healthy:"
+            } else {
+                "Try this first, since it may bring them back:"
+            });
+            remedies.iter().for_each(|remedy| say(format!("  {remedy}")));
+        }
+        if !is_whole {
+            say(format!("`railyard salvage {} --yes` gives them up for good", quoted(directory)));
+        }
+        Ok(exit_code)
+    }
+}
