@@ -4,7 +4,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use rustix::process::Signal;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::LAYOUTS;
 use crate::harness::{KIB, MIB, RAILYARD, Yard, ready, wait_until};
@@ -129,4 +129,54 @@ fn usage_lines_are_whole_and_offer_only_what_works() {
     assert!(help.contains("railyard-fault <DIR> kill drive <L.D>"), "{help}");
     assert!(!yard.start_fault("jam --help").exits(0).contains("  drive"));
     assert!(!yard.start_fault("slow --help").exits(0).contains("  picker"));
+}
+
+#[test]
+fn a_salvage_lists_first_and_then_leads_back_to_healthy() {
+    for layout in LAYOUTS {
+        let yard = Yard::new(layout);
+        let server = yard.serve("");
+        let mut drive = yard.connect();
+        drive.write(0, &[1; MIB as usize]).and_then(|()| drive.flush()).unwrap();
+        yard.railyard("migrate array").exits(0);
+        yard.railyard("salvage array").fails(0, "No data is beyond repair");
+        server.stop();
+        yard.rename("array/library-0", "away");
+        std::fs::remove_dir_all(yard.path("array/library-1")).unwrap();
+        yard.railyard("status array").fails(0, "railyard salvage");
+        yard.railyard("salvage array").fails(1, "library 0 is out of service");
+        let listed: Value =
+            serde_json::from_str(&yard.railyard("salvage array --json").exits(1)).unwrap();
+
+        yard.railyard("salvage array --yes --path 0=away").fails(1, "is not empty");
+        yard.railyard("salvage array --yes --path 0=new").fails(0, "The array is healthy");
+        let status = yard.status();
+        assert_eq!(
+            (&status["state"], &status["lost"]),
+            (&json!("healthy"), &listed["lost"]),
+            "{layout}"
+        );
+        let _server = yard.serve("");
+        let mut drive = yard.connect();
+        let lost = listed["lost"][0]["offset"].as_u64().unwrap();
+        assert!(drive.read(lost, 4 * KIB).is_err());
+        let mut drive = yard.connect();
+        drive.write(0, &[2; MIB as usize]).and_then(|()| drive.flush()).unwrap();
+        yard.railyard("migrate array").exits(0);
+        yard.railyard("status array --check").exits(0);
+    }
+}
+
+#[test]
+fn the_status_says_how_full_the_drive_is() {
+    for layout in LAYOUTS {
+        let yard = Yard::new(layout);
+        let server = yard.serve("");
+        let mut drive = yard.connect();
+        drive.write(0, &vec![1; 10 * MIB as usize]).and_then(|()| drive.flush()).unwrap();
+        yard.railyard("migrate array").exits(0);
+        server.stop();
+        let used = yard.status()["space"]["used_bytes"].as_u64().unwrap();
+        assert!(used.abs_diff(10 * MIB) < MIB / 2, "{layout}: {used}");
+    }
 }

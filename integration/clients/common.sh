@@ -29,6 +29,7 @@ clean_up() {
     set +e
     ((status == 0)) || tail -v -n 15 "$scratch"/*.log
     jobs -p | xargs -r kill -KILL
+    if mountpoint -q "$scratch/mnt"; then fsfreeze --unfreeze "$scratch/mnt"; fi
     wait
     for mount in "$scratch/mnt" "$scratch/fuse"; do
         if grep -qF " $mount " /proc/mounts; then umount --lazy "$mount"; fi

@@ -202,12 +202,20 @@ impl Array {
 
     /// On a full disk, changes a few rows at a time, in the part of the journal that is never freed.
     fn change_in_kept_journal(&self, slot: Slot, changes: &[Change<'_>]) -> Result<()> {
-        // A record also has a descriptor, and a mark after it.
-        let piece = |change: &Change<'_>| change.row.0 / (KEPT_JOURNAL_BLOCKS - 2);
-        changes.chunk_by(|a, b| piece(a) == piece(b)).try_for_each(|changes| {
+        let write = |changes: &[Change<'_>]| {
             self.cabinet
                 .write(slot, |set, visit| set.settle().and_then(|()| set.write(visit, changes)))
-        })
+        };
+        let together =
+            |rows: u64| move |a: &Change<'_>, b: &Change<'_>| a.row.0 / rows == b.row.0 / rows;
+        for stripe in changes.chunk_by(together(self.geometry().unit_rows)) {
+            // The record of a whole stripe holds only tags, unless a disc is missing.
+            if stripe.len() as u64 != self.geometry().stripe_blocks() || write(stripe).is_err() {
+                // A record also has a descriptor, and a mark after it.
+                stripe.chunk_by(together(KEPT_JOURNAL_BLOCKS - 2)).try_for_each(write)?;
+            }
+        }
+        Ok(())
     }
 
     fn in_row_order<'a>(

@@ -20,7 +20,7 @@ use crate::store::{self, Format1, Kind, SEAL_BYTES, SealError};
 const MAX_ENTRY_BYTES: usize = 112;
 const MAX_FIXED_BYTES: usize = SEAL_BYTES + 64;
 /// The start of the journal keeps its space, so that trims and overwrites work on a full disk.
-pub const KEPT_JOURNAL_BLOCKS: u64 = 8;
+pub const KEPT_JOURNAL_BLOCKS: u64 = 4;
 const SHORT_RECORD_BLOCKS: u64 = 16;
 const MAX_AHEAD_BLOCKS: u64 = 256;
 

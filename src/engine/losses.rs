@@ -28,6 +28,15 @@ impl Losses {
 }
 
 impl Stack {
+    /// The losses that a whole scrub has found in `blocks`. `status` then goes by them.
+    pub fn record_losses(&self, blocks: &[Range<ArrayBlock>]) -> Result<Losses> {
+        let losses = self.losses(blocks)?;
+        if self.array.offline_sets().is_empty() {
+            self.array.logbook().change(|it| it.lost_in_map = losses.ranges() > 0);
+        }
+        self.array.save_logbook();
+        Ok(losses)
+    }
     /// What was stored in `blocks`. It may mount discs, to read the snapshots' maps.
     pub fn losses(&self, blocks: &[Range<ArrayBlock>]) -> Result<Losses> {
         let in_bytes = |owners: Vec<_>| owners.iter().map(ByteRange::of).collect::<Vec<_>>();

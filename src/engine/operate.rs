@@ -89,7 +89,7 @@ impl Engine {
         });
         *self.scrubbed.lock() = None;
         let mut report = report?;
-        let mut losses = self.stack.losses(&report.lost)?;
+        let mut losses = self.stack.record_losses(&report.lost)?;
         if let Some(staging) = &self.stack.staging {
             let (repaired, damaged) = staging.scrub()?;
             report.repaired_blocks += repaired;

@@ -75,14 +75,13 @@ impl Stack {
                 return Err(Error::Stopping);
             }
         }
+        // Writes that were waiting for their set.
+        self.controller.flush()?;
         let lost = array.scrub(&mut |done| progress(0.5 + done / 2.0))?.lost;
         if let Some(staging) = self.staging.as_ref().filter(|staging| staging.is_on()) {
             staging.rescue(&self.layout.owners(&lost)?)?;
         }
-        // Writes that were waiting for their set.
-        self.controller.flush()?;
-        array.save_logbook();
-        Ok(Salvage { losses: self.losses(&array.logbook().lost())?, notes })
+        Ok(Salvage { losses: self.record_losses(&lost)?, notes })
     }
 }
 

@@ -11,6 +11,7 @@ mod paper;
 mod patience;
 mod power;
 mod rig;
+mod salvage;
 mod shingled;
 mod space;
 mod staging;

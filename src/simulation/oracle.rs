@@ -48,7 +48,7 @@ impl Oracle {
         self.allow(&sectors, content);
         let bytes = self.bytes(&sectors);
         rig.volume().write(bytes.start, &content.bytes(bytes), Wait::Yes)?;
-        if rig.volume().writes_through() { self.flush(rig) } else { Ok(()) }
+        if rig.volume().writes_through() { self.flush_sectors(rig, sectors) } else { Ok(()) }
     }
 
     pub fn trim(&mut self, rig: &Rig, sectors: Range<usize>) -> Result<()> {
@@ -58,8 +58,13 @@ impl Oracle {
 
     /// Every change so far must have succeeded.
     pub fn flush(&mut self, rig: &Rig) -> Result<()> {
+        self.flush_sectors(rig, 0..self.sectors())
+    }
+
+    /// The same where only these are known to hold their last change.
+    pub fn flush_sectors(&mut self, rig: &Rig, sectors: Range<usize>) -> Result<()> {
         rig.volume().flush()?;
-        self.legal.iter_mut().for_each(|legal| drop(legal.drain(..legal.len() - 1)));
+        self.legal[sectors].iter_mut().for_each(|legal| drop(legal.drain(..legal.len() - 1)));
         Ok(())
     }
 
@@ -105,10 +110,13 @@ impl Oracle {
     fn settle(&mut self, sector: usize, found: &[u8]) -> Result<(), String> {
         let (offset, legal) = (self.start + sector as u64 * SECTOR, &mut self.legal[sector]);
         let content = legal.iter().copied().find(|content| found == content.sector(offset));
-        *legal = vec![
-            content
-                .ok_or_else(|| format!("sector {sector} holds none of the versions {legal:?}"))?,
-        ];
+        *legal = vec![content.ok_or_else(|| {
+            let stamped = (0..1000)
+                .flat_map(|version| [Content::Stamped(version), Content::SelfSummed(version)]);
+            let held =
+                stamped.chain([Content::Zeros]).find(|content| found == content.sector(offset));
+            format!("sector {sector} holds {held:?}, and none of the versions {legal:?}")
+        })?];
         Ok(())
     }
 }

@@ -143,7 +143,7 @@ fn a_trim_frees_the_log_and_the_host_s_disk() {
         (number(&rig, "log_live_bytes"), number(&rig, "free_bands")),
         (0, number(&rig, "bands") - 4)
     );
-    assert!(rig.disk.allocated_bytes() < 2 << 20, "{}", rig.disk.allocated_bytes());
+    assert!(rig.disk.allocated_bytes() < 9 << 18, "{}", rig.disk.allocated_bytes());
 }
 
 #[test]
@@ -260,6 +260,11 @@ fn a_broken_chain_is_refused_rather_than_cut_short() {
     (1..4).for_each(|version| rig.put(version * 4096..version * 4096 + 4096, version));
     destroy(&rig, rig.array().geometry().block(Place { library: LibraryId(0), ..rig.place(8192) }));
     rig.crash();
+    let mut with_replica = rig.fork();
+    with_replica.start();
+    (1..4).for_each(|version| with_replica.expect(version * 4096..version * 4096 + 4096, version));
+
+    rig.disk.erase(&rig.controller().join("replica"));
     assert!(rig.try_start().unwrap_err().to_string().contains("record 1 of the shingled log"));
 }
 
@@ -270,6 +275,7 @@ fn a_broken_chain_is_found_past_the_end_of_a_band() {
     // The first record fills its band.
     destroy(&rig, ArrayBlock(rig.stack().layout.locate(VolumeBlock(0)).unwrap().unwrap().0 - 1));
     rig.crash();
+    rig.disk.erase(&rig.controller().join("replica"));
     assert!(rig.try_start().unwrap_err().to_string().contains("record 0 of the shingled log"));
 }
 

@@ -149,6 +149,24 @@ fn a_trim_makes_room_on_a_full_disk() {
 }
 
 #[test]
+fn zeros_that_take_up_space_can_be_overwritten_on_a_full_disk() {
+    let (rig, provisioned) = (Rig::new(""), 0..2 << 20);
+    rig.volume().zero(provisioned.clone()).unwrap();
+    rig.volume().flush().unwrap();
+    // An idle set gives its journal's space back.
+    (0..2).for_each(|_| rig.array().poll());
+    rig.disk.limit_free_bytes(Some(0));
+    rig.put(4096..provisioned.end, 1);
+
+    rig.disk.limit_free_bytes(Some(0));
+    assert!(matches!(rig.try_put(4 << 20..(4 << 20) + 8192, 2), Err(Error::NoSpace(_))));
+    rig.volume().write(0, &pattern(provisioned.clone(), 3), Wait::Yes).unwrap();
+    rig.volume().flush_range(provisioned.clone()).unwrap();
+    rig.expect(provisioned, 3);
+    assert!(matches!(rig.volume().flush(), Err(Error::NoSpace(_))));
+}
+
+#[test]
 fn a_rebuild_onto_too_small_a_disk_pauses_and_says_why() {
     on_each_layout("", |mut rig| {
         rig.put(0..6 << 20, 1);

@@ -17,8 +17,6 @@ pub enum Evidence {
     Whole,
     /// Something is wrong that no unfinished write explains.
     Damaged,
-    /// Part of it has been marked as lost.
-    GivenUp,
     /// The host has failed to read part of it, which may be torn.
     Unread,
     /// Some of it was never written.
@@ -62,8 +60,7 @@ impl OpenSet {
                         Ok(false) => Evidence::Damaged,
                         Err(_) => Evidence::Unread,
                     },
-                    State::Written => Evidence::Damaged,
-                    State::Lost => Evidence::GivenUp,
+                    State::Written | State::Lost => Evidence::Damaged,
                     State::Unread => Evidence::Unread,
                 });
             }

@@ -40,6 +40,9 @@ impl Gathered {
     pub(super) fn open_regardless(mut self, visit: &mut Visit<'_>) -> Result<OpenSet, Halt> {
         let (rack, slot) = (self.rack.clone(), self.slot);
         let blanks = self.replace_lost()?;
+        if blanks.is_empty() && self.discs.is_empty() {
+            return Err(Error::SetOffline { slot, current: 0, needed: rack.code.data.len() }.into());
+        }
         let (debts, converted) = (self.debts(), self.converted());
         let late = if self.is_offline() { Vec::new() } else { self.late_records(&debts)? };
         let mut headers: BTreeMap<_, _> =

@@ -127,6 +127,7 @@ pub fn restart(parts: &Arc<Parts>) -> Result<Option<Snapshot>> {
     }
     log.change(top, vec![apart.root(Target::LOST)]);
     parts.array.logbook().note_loss_in_map();
+    parts.array.save_logbook();
     log.wipe_unused_rows()?;
     log.checkpoint().map(|()| kept)
 }

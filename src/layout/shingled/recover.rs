@@ -160,7 +160,7 @@ fn is_torn(parts: &Parts, batch: &[(Position, Record)], error: Error) -> Result<
         batch.iter().flat_map(|(position, record)| position.runs(&parts.shape, record.blocks()));
     match parts.array.examine_append(&runs.flat_map(|run| runs::each(&run)).collect::<Vec<_>>())? {
         Evidence::Torn => Ok(true),
-        Evidence::Whole | Evidence::Damaged | Evidence::GivenUp => Ok(false),
+        Evidence::Whole | Evidence::Damaged => Ok(false),
         Evidence::Unread => Err(error),
     }
 }
@@ -171,7 +171,7 @@ fn is_header_torn(parts: &Parts, head: Position, error: &Error) -> Result<bool> 
     Ok(match parts.array.examine_append(&[head.header_block(&parts.shape)])? {
         Evidence::Torn => true,
         Evidence::Whole => !error.is_read_error(),
-        Evidence::Damaged | Evidence::GivenUp | Evidence::Unread => false,
+        Evidence::Damaged | Evidence::Unread => false,
     })
 }
 

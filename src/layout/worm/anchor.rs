@@ -34,12 +34,12 @@ impl Log {
         self.array.set_replica_root(seal(self.array.site().stamp(), anchor))
     }
 
-    /// The newest anchor in `rows`. If it `must_be_newest`, a row that may have held one and is
-    /// beyond repair is an error, since an older anchor would bring old data back.
+    /// The newest anchor in `rows`. If it `must_be_newest`, rows that may have held one and are
+    /// beyond repair are an error, since an older anchor would bring old data back.
     pub fn last_anchor(&self, rows: Range<LogRow>, must_be_newest: bool) -> Result<Option<Anchor>> {
-        let (mut end, mut read_errors) = (rows.end, 0);
+        let (mut end, mut read_errors, mut damaged_rows) = (rows.end, 0, 0);
         while let Some(row) = end.0.checked_sub(1).map(LogRow).filter(|row| *row >= rows.start) {
-            let mut unreadable = Vec::new();
+            let (mut unreadable, mut cause) = (Vec::new(), None);
             for block in (0..self.width()).rev().map(|library| self.start_of(row) + library) {
                 let data = match self.probe(block) {
                     Err(error) if error.is_beyond_parity() => {
@@ -49,6 +49,7 @@ impl Log {
                             return Err(error);
                         }
                         unreadable.push(self.on_array(block)?);
+                        cause = Some(error);
                         continue;
                     }
                     other => other?,
@@ -59,11 +60,13 @@ impl Log {
                     return Ok(anchor);
                 }
             }
-            if must_be_newest
+            let is_damaged = must_be_newest
                 && unreadable.len() as u64 == self.width()
-                && self.array.examine_append(&unreadable)? == Evidence::GivenUp
-            {
-                return Err(Error::failed(WormError::End));
+                && self.array.examine_append(&unreadable)? == Evidence::Damaged;
+            damaged_rows = if is_damaged { damaged_rows + 1 } else { 0 };
+            if damaged_rows >= self.anchor_rows() {
+                let may_return = cause.filter(|it| matches!(it, Error::Unavailable { .. }));
+                return Err(may_return.unwrap_or(Error::failed(WormError::End)));
             }
             end = self.end_within(rows.start..row)?;
         }

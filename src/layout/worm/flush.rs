@@ -74,16 +74,18 @@ impl Worm {
         Ok(Pending { bucket, decision, new, merged: self.read_surviving(&wanted)? })
     }
 
-    /// A block that is beyond repair is left where it is, so that it goes on reading as an error.
+    /// A block that cannot be read is left where it is. It reads as an error until it can be.
     fn read_surviving(
         &self,
         wanted: &[(VolumeBlock, LogBlock)],
     ) -> Result<Vec<(VolumeBlock, Block)>> {
         let mut blocks: Vec<_> = wanted.iter().map(|(block, _)| (*block, ZERO_BLOCK)).collect();
         let places = wanted.iter().zip(&mut blocks).map(|((_, at), (_, out))| (*at, out));
+        let is_local =
+            |error: &Error| error.is_beyond_parity() || matches!(error, Error::SetOffline { .. });
         match self.log.read(places, Wait::Yes) {
-            Err(error) if error.is_beyond_parity() && wanted.len() == 1 => Ok(Vec::new()),
-            Err(error) if error.is_beyond_parity() => {
+            Err(error) if is_local(&error) && wanted.len() == 1 => Ok(Vec::new()),
+            Err(error) if is_local(&error) => {
                 let (first, second) = wanted.split_at(wanted.len() / 2);
                 Ok([self.read_surviving(first)?, self.read_surviving(second)?].concat())
             }

@@ -68,5 +68,6 @@ pub fn find(log: &Log, blocks: u64) -> Result<(Chain, State, Option<Snapshot>)> 
         .for_each(|change| state.apply(change));
     let chain = Chain::resume_after_loss(log.clone(), end, anchor, &state)?;
     log.array.logbook().note_loss_in_map();
+    log.array.save_logbook();
     Ok((chain, state, kept))
 }

@@ -82,7 +82,7 @@ impl History {
             return Err(format!("not healthy after a salvage: {:#?}", self.rig.array().report()));
         }
         if self.random.bool() {
-            // The libraries are enough again.
+            tracing::info!("the libraries must be enough again");
             self.rig.stop();
             self.rig.disk.erase(&self.rig.controller().join("replica"));
             self.rig.try_start().map_err(|error| format!("after a salvage: {error:#}"))?;
@@ -163,8 +163,10 @@ impl History {
             self.count("writes beside a dead set");
             let sectors = self.sectors();
             let whole_blocks = sectors.start / 8 * 8..sectors.end.next_multiple_of(8);
-            self.write(whole_blocks.clone())
-                .and_then(|()| self.flush())
+            let content = self.content();
+            self.oracle
+                .write(&self.rig, whole_blocks.clone(), content)
+                .and_then(|()| self.oracle.flush_sectors(&self.rig, whole_blocks.clone()))
                 .and_then(|()| self.oracle.read(&self.rig, whole_blocks))
                 .map_err(|error| format!("writing beside a dead set: {error}"))?;
         }
@@ -175,8 +177,8 @@ impl History {
     fn salvage(&mut self) -> Result<(Salvage, bool), String> {
         let mut was_cut = false;
         loop {
-            let fuse = (self.random.u8(..3) == 0)
-                .then(|| self.random.u64(1..[50, 400, 3000][self.random.usize(..3)]));
+            let longest = [50, 400, 3000][self.random.usize(..3)];
+            let fuse = (self.random.u8(..3) == 0).then(|| self.random.u64(1..longest));
             self.install_blank_libraries();
             self.rig.power.set_fuse(fuse);
             let outcome = self.rig.stack().salvage(&mut |_| true);

@@ -1,0 +1,177 @@
+//! Damage beyond parity that the random histories do not reach.
+
+use super::{Rig, on_each_layout};
+use crate::array::ArrayState;
+use crate::disc::Areas;
+use crate::engine::{ByteRange, Salvage};
+use crate::library::{FlawKind, Part};
+use crate::model::address::{LibraryId, Slot, bytes_in};
+use crate::model::geometry::Place;
+use crate::store::Store;
+use crate::volume::{Snapshot, SnapshotName, Wait};
+
+const DATA: std::ops::Range<u64> = 0..1 << 20;
+const HIT: u64 = 409_600;
+
+fn salvage(rig: &Rig) -> Salvage {
+    let salvage = rig.stack().salvage(&mut |_| true).unwrap();
+    rig.stack().start(&rig.config).unwrap();
+    assert_eq!(rig.state(), ArrayState::Healthy);
+    salvage
+}
+
+/// Checks that exactly the listed blocks of `DATA` fail, and counts them.
+fn count_lost(rig: &Rig, lost: &[ByteRange], version: u64) -> usize {
+    let is_lost = |offset: &u64| {
+        let listed = lost.iter().any(|it| (it.offset..it.offset + it.length).contains(offset));
+        if listed {
+            assert!(rig.read(*offset..offset + 4096).is_err())
+        } else {
+            rig.expect(*offset..offset + 4096, version)
+        }
+        listed
+    };
+    DATA.step_by(4096).filter(is_lost).count()
+}
+
+#[test]
+fn a_dead_set_keeps_what_its_other_discs_hold() {
+    on_each_layout("", |rig| {
+        rig.put(DATA, 1);
+        let slot = rig.place(0).slot;
+        [0, 1].into_iter().for_each(|library| rig.kill(Part::Disc(LibraryId(library), slot)));
+        assert_eq!(rig.state(), ArrayState::Offline);
+        let foreseen = rig.stack().assess(&mut |_| true).unwrap().losses.lost;
+        assert_eq!(rig.state(), ArrayState::Offline);
+
+        let lost = salvage(&rig).losses.lost;
+        assert_eq!(lost, foreseen);
+        // Two of the three data discs.
+        assert!((160..=180).contains(&count_lost(&rig, &lost, 1)));
+        rig.put(DATA, 2);
+        rig.kill(Part::Library(LibraryId(2)));
+        rig.expect(DATA, 2);
+    });
+}
+
+#[test]
+fn a_disc_that_returns_after_the_listing_has_lost_nothing() {
+    on_each_layout("", |rig| {
+        rig.put(DATA, 1);
+        let discs = [0, 1].map(|library| Part::Disc(LibraryId(library), rig.place(0).slot));
+        discs.into_iter().for_each(|disc| rig.kill(disc));
+        rig.settle();
+        assert_ne!(rig.stack().assess(&mut |_| true).unwrap().losses.lost, []);
+        discs.into_iter().for_each(|disc| rig.repair(disc));
+        rig.expect_sound();
+        rig.expect(DATA, 1);
+    });
+}
+
+#[test]
+fn a_rebuild_that_a_bad_sector_of_the_host_has_paused_can_be_finished() {
+    on_each_layout("", |rig| {
+        rig.put(DATA, 1);
+        let place = rig.place(HIT);
+        let bad = Areas::of(&rig.config.geometry()).blocks_start + bytes_in(place.row.0);
+        let gone = LibraryId((place.library.0 + 1) % 3);
+        rig.power.fail_reads_of(Some((rig.disc(place.library, place.slot), bad..bad + 512)));
+        rig.disk.erase(&rig.disc(gone, place.slot));
+        assert_eq!(rig.settle(), ArrayState::Rebuilding);
+        assert_eq!(count_lost(&rig, &salvage(&rig).losses.lost, 1), 2);
+    });
+}
+
+#[test]
+fn a_staged_block_that_is_damaged_is_given_up_and_never_reads_as_an_older_one() {
+    for layout in ["direct", "shingled", "worm"] {
+        let mut rig = Rig::new(&format!("array.layout={layout} staging.size=2M worm.bucket=64K"));
+        rig.put(DATA, 1);
+        rig.volume().write(HIT, &[7; 4096], Wait::Yes).unwrap();
+        rig.volume().flush().unwrap();
+        let directory = rig.config.staging_shape("/array".as_ref()).unwrap().paths.remove(0);
+        let file = rig.disk.open(&directory.join(&rig.disk.list(&directory).unwrap()[0])).unwrap();
+        let mut block = [0; 4096];
+        let holds_it = |at: &u64| file.read_at(*at, &mut block).is_ok() && block == [7; 4096];
+        let cell = (0..file.stat().bytes).step_by(4096).find(holds_it).unwrap();
+        file.write_at(cell, b"rot").unwrap();
+        assert!(rig.migrate().is_err());
+
+        let lost = salvage(&rig).losses.lost;
+        rig.migrate().unwrap();
+        rig.restart();
+        assert_eq!(count_lost(&rig, &lost, 1), 1, "{layout}");
+    }
+}
+
+#[test]
+fn a_log_that_has_lost_a_record_and_its_replica_keeps_the_earlier_drive_as_a_snapshot() {
+    const WORM: &str = "array.layout=worm staging.size=2M worm.bucket=64K";
+    for (layout, later_writes) in [("array.layout=shingled", 0..1), (WORM, 0..1), (WORM, 0..0)] {
+        let mut rig = Rig::new(layout);
+        rig.put(DATA, 1);
+        rig.restart();
+        rig.put(8192..12_288, 2);
+        later_writes.for_each(|_| rig.put(HIT..HIT + 4096, 3));
+        // The rows of that write, and of the record and the anchor that tell of it.
+        let first = rig.place(8192);
+        let rows = if layout.contains("worm") { 3 } else { 1 };
+        for (row, library) in (0..rows).flat_map(|row| (0..3).map(move |at| (row, LibraryId(at)))) {
+            rig.array().scramble(Place { library, row: first.row + row, ..first }, false).unwrap();
+        }
+        rig.crash();
+        rig.disk.erase(&rig.controller().join("replica"));
+        assert!(format!("{:#}", rig.try_start().unwrap_err()).contains("railyard salvage"));
+
+        let found = salvage(&rig);
+        rig.restart();
+        assert!(found.notes[0].contains("salvaged-1"), "{layout}");
+        assert!(rig.read(8192..12_288).is_err() && rig.read(0..4096).is_err());
+        let name = SnapshotName::try_from("salvaged-1".to_owned()).unwrap();
+        assert!(rig.read_snapshot(&name, DATA).unwrap() == super::rig::pattern(DATA, 1));
+        rig.put(DATA, 4);
+        rig.expect(DATA, 4);
+    }
+}
+
+#[test]
+fn a_replica_that_has_missed_writes_is_not_believed() {
+    for layout in ["array.layout=shingled", "array.layout=worm staging.size=2M worm.bucket=64K"] {
+        let mut rig = Rig::new(layout);
+        rig.put(DATA, 1);
+        rig.restart();
+        assert!(rig.array().has_replica());
+        let earlier = rig.disk.fork();
+        rig.power.fail_syncs_under(Some(rig.controller().join("replica-0000")));
+        rig.put(DATA, 2);
+        assert!(!rig.array().has_replica());
+        rig.power.fail_syncs_under(None);
+        rig.crash();
+        for name in ["replica", "replica-0000"].map(|name| rig.controller().join(name)) {
+            rig.disk.copy_from(&earlier, &name, &name);
+        }
+        let mut dead = rig.fork();
+        (0..2).for_each(|library| dead.disk.erase(&dead.disc(LibraryId(library), Slot(0))));
+        dead.start();
+        assert!(!dead.array().has_replica());
+
+        rig.start();
+        assert!(rig.array().has_replica(), "it is made again");
+    }
+}
+
+#[test]
+fn a_map_outlasts_a_lost_library_and_a_bad_sector() {
+    let mut rig = Rig::new("array.layout=shingled");
+    rig.put(DATA, 1);
+    let early = Snapshot { name: "early".to_owned().try_into().unwrap(), created: 0 };
+    rig.stack().layout.snapshots().unwrap().create(early).unwrap();
+    (0..8).for_each(|block| rig.put(block * 4096..(block + 1) * 4096, 2));
+    // Its record's header is beside it, on library 0.
+    rig.spoil(FlawKind::Corrupt, rig.place(5 * 4096));
+    rig.cut(1);
+    rig.disk.erase(&rig.library(0));
+    rig.start();
+    rig.expect(0..8 * 4096, 2);
+    rig.expect(8 * 4096..DATA.end, 1);
+}
