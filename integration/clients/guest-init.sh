@@ -2,7 +2,7 @@
 # shellcheck shell=dash
 # The guest's only process. The kernel's command line sets $step: `fill` puts three filesystems on
 # /dev/nbd0, `check` finds their files again, and `exchange` copies a block on a set that is not
-# mounted. A failure ends init, and with it the guest.
+# mounted. `same_host` runs the server here too. A failure ends init, and with it the guest.
 set -eu
 
 /bin/busybox --install -s /bin
@@ -12,24 +12,37 @@ mount -t proc proc /proc
 mount -t sysfs sys /sys
 while read -r module; do insmod "/modules/$module"; done </modules/order
 
+pass() {
+    /tools/nbd-client -d /dev/nbd0
+    echo "guest: passed"
+    poweroff -f
+}
+
+if [ "${step:?}" = same_host ]; then
+    mkdir /host
+    mount -t ext4 /dev/vda /host
+    /tools/railyard serve /host/array --unix /socket --set library.slots=1 &
+    until [ -S /socket ]; do sleep 0.1; done
+    /tools/nbd-client -unix /socket /dev/nbd0
+    /tools/mkfs.ext4 -q -J size=16 -T largefile /dev/nbd0
+    mount -t ext4 /dev/nbd0 /mnt
+    dd if=/dev/zero of=/mnt/large bs=1M count=700 conv=fsync
+    umount /mnt
+    pass
+fi
+
 # The port reads as ended until the host joins it to the server.
 until ls /dev/vport*p1 >/dev/null 2>&1; do sleep 0.1; done
 /tools/socat -b 131072 UNIX-LISTEN:/socket "OPEN:$(echo /dev/vport*p1),ignoreeof" &
 until [ -S /socket ]; do sleep 0.1; done
 echo "guest: ready"
-if [ "${step:?}" = check ]; then
+if [ "$step" = check ]; then
     sed -i 's|/run/railyard.sock|/socket|' /etc/nbdtab
     /tools/nbd-client nbd0
 else
     /tools/nbd-client -unix /socket /dev/nbd0
 fi
 echo "guest: attached $(blockdev --getsize64 /dev/nbd0) bytes"
-
-pass() {
-    /tools/nbd-client -d /dev/nbd0
-    echo "guest: passed"
-    poweroff -f
-}
 
 if [ "$step" = exchange ]; then
     dd if=/dev/nbd0 of=/dev/nbd0 bs=64k skip=1024 seek=1025 count=1 conv=notrunc,fsync

@@ -3,8 +3,8 @@
 #
 # The guest has no network. The server's socket is joined to one of its serial ports.
 
-readonly GUEST_MODULES=(virtio_pci virtio_console crc32c_generic nbd ext4 xfs btrfs)
-readonly GUEST_PROGRAMS=(nbd-client socat mkfs.ext4 mkfs.xfs mkfs.btrfs)
+readonly GUEST_MODULES=(virtio_pci virtio_console virtio_blk crc32c_generic nbd ext4 xfs btrfs)
+readonly GUEST_PROGRAMS=(nbd-client socat railyard mkfs.ext4 mkfs.xfs mkfs.btrfs)
 
 # Puts Debian's kernel in DIRECTORY, with the modules that the guest needs and the order to load them.
 fetch_kernel() {
@@ -95,4 +95,18 @@ case_kernel_exchange() {
     status_is '.counters.mounts >= 2 * (.libraries | length) and .modelled_seconds > 9'
     qemu-io -f raw -c 'read -P 7 64M 128K' "$uri"
     stop_server
+}
+
+# The server runs in the guest, under a filesystem that gets more data than the guest has memory.
+case_kernel_same_host() {
+    local kernel=$repository/target/guest-kernel
+    [[ -d $kernel ]] || fetch_kernel "$kernel"
+    make_initramfs "$kernel"
+    truncate -s 2G image
+    mkfs.ext4 -q -F image
+    qemu-system-x86_64 -accel tcg -m 420 -nodefaults -nic none -display none -no-reboot \
+        -kernel "$kernel/vmlinuz" -initrd initramfs -append "console=ttyS0 quiet panic=-1 step=same_host" \
+        -serial file:console.log -drive file=image,format=raw,if=virtio,cache=unsafe 2>qemu.log &
+    wait $!
+    grep 'guest: passed' console.log
 }
