@@ -1,7 +1,7 @@
 //! Railyard: an NBD server that runs RAID-4 over emulated robotic disc libraries.
 //!
 //! The interface is the commands and the NBD protocol. This crate only exposes their entry points.
-//! `docs/architecture.md` describes the layers, and no module imports one above it.
+//! `docs/internals/architecture.md` describes the layers, and no module imports one above it.
 
 mod array;
 mod cli;
@@ -11,12 +11,15 @@ mod control;
 mod controller;
 mod counters;
 mod disc;
+mod driver;
 mod engine;
 mod format1;
+mod geometry;
 mod layout;
 mod library;
-mod model;
 mod nbd;
+mod physics;
+mod planning;
 #[cfg(test)]
 mod simulation;
 mod staging;

@@ -51,7 +51,7 @@ impl History {
 impl Label {
     /// Whether `other` has been written since it was last in step with this label. It may be ahead
     /// by one revision, which a crash kept from the rest.
-    pub fn disowns(&self, other: &Self) -> bool {
+    pub fn has_diverged_from(&self, other: &Self) -> bool {
         let (ours, theirs) = (&self.history, &other.history);
         let unknown_to_them =
             |run: &&Run| run.number > theirs.confirmed.number && !theirs.runs.contains(run);
@@ -75,20 +75,22 @@ impl Label {
 pub fn elect(labels: &[Sealed<Label>]) -> Option<&Sealed<Label>> {
     let libraries = || labels.iter().filter(|label| label.body.library.is_some());
     let is_outvoted = |witness: &Label| {
-        let against = libraries().filter(|label| witness.disowns(&label.body)).count();
+        let against = libraries().filter(|label| witness.has_diverged_from(&label.body)).count();
         2 * against > witness.geometry.libraries().len()
     };
     let witness =
         labels.iter().find(|label| label.body.library.is_none() && !is_outvoted(&label.body));
     let mut elected = witness.or_else(|| {
         libraries().min_by_key(|Sealed { body, .. }| {
-            let against = libraries().filter(|other| other.body.disowns(body)).count();
+            let against = libraries().filter(|other| other.body.has_diverged_from(body)).count();
             let beyond_parity = against.saturating_sub(body.geometry.parity().len());
             (beyond_parity, Reverse((body.history.confirmed.number, body.revision)))
         })
     })?;
     let follows = |last: &Label, next: &Label| {
-        next.revision > last.revision && !last.disowns(next) && !next.disowns(last)
+        next.revision > last.revision
+            && !last.has_diverged_from(next)
+            && !next.has_diverged_from(last)
     };
     while let Some(next) = libraries().find(|next| follows(&elected.body, &next.body)) {
         elected = next;
@@ -99,8 +101,8 @@ pub fn elect(labels: &[Sealed<Label>]) -> Option<&Sealed<Label>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::address::{ArrayId, LibraryId};
-    use crate::model::geometry::{Geometry, Medium};
+    use crate::geometry::address::{ArrayId, LibraryId};
+    use crate::geometry::{Geometry, Medium};
     use crate::store::Format;
 
     /// A label of two data libraries and a parity one, after runs of ten revisions each.
@@ -140,17 +142,17 @@ mod tests {
             for witness in [Some(&[1, 2][..]), None] {
                 assert_eq!(elected(witness, &[copy, &[1, 2], &[1, 2]]), [1, 2]);
             }
-            assert!(after(&[1, 2]).disowns(&after(copy)));
+            assert!(after(&[1, 2]).has_diverged_from(&after(copy)));
         }
     }
 
     #[test]
     fn a_library_or_a_witness_that_was_left_behind_is_no_copy() {
-        assert!(!after(&[1, 2, 3]).disowns(&after(&[1])));
+        assert!(!after(&[1, 2, 3]).has_diverged_from(&after(&[1])));
         assert_eq!(elected(None, &[&[1], &[1, 2]]), [1, 2]);
         assert_eq!(elected(Some(&[1]), &[&[1], &[1, 2], &[1, 2]]), [1, 2]);
         let long: Vec<_> = (1..300).collect();
-        assert!(!after(&long).disowns(&after(&[1])));
+        assert!(!after(&long).has_diverged_from(&after(&[1])));
     }
 
     #[test]
@@ -160,7 +162,7 @@ mod tests {
             cut_short.revision.0 += 1;
             cut_short.history.begin(cut_short.revision, nonce);
         }
-        assert!(!after(&[1]).disowns(&cut_short));
+        assert!(!after(&[1]).has_diverged_from(&cut_short));
         let labels = [cut_short, after(&[1, 2])].map(|body| Sealed {
             array: ArrayId(1),
             format: Format::V2,
@@ -172,6 +174,6 @@ mod tests {
     #[test]
     fn a_run_that_went_on_after_the_copy_was_made_is_disowned() {
         let original = Label { revision: Revision(15), ..after(&[1]) };
-        assert!(after(&[1, 2]).disowns(&original));
+        assert!(after(&[1, 2]).has_diverged_from(&original));
     }
 }

@@ -11,10 +11,10 @@ use serde::{Deserialize, Serialize};
 
 use super::history::History;
 use crate::disc::Generation;
-use crate::model::address::{BLOCK_BYTES, LibraryId, Slot};
-use crate::model::geometry::Geometry;
-use crate::model::libraries::Libraries;
-use crate::store::{self, Format1, Kind, SealError, Sealed, Stamp, Store, TwinError};
+use crate::geometry::Geometry;
+use crate::geometry::address::{BLOCK_BYTES, LibraryId, Slot};
+use crate::geometry::libraries::Libraries;
+use crate::store::{self, DualCopyError, Format1, Kind, SealError, Sealed, Stamp, Store};
 
 /// Room for all but the catalog, and for one set's entry in it.
 const FIXED_BYTES: u64 = 4096;
@@ -97,17 +97,17 @@ impl Label {
         match store::load::<Self>(store, &path) {
             Ok(sealed) if sealed.body.is_sound() => Ok(sealed),
             Ok(_) => Err(LabelError::Seal(path, SealError::Damaged)),
-            Err(TwinError::Seal(error)) => Err(LabelError::Seal(path, error)),
-            Err(TwinError::Io(error)) if error.kind() != io::ErrorKind::NotFound => {
+            Err(DualCopyError::Seal(error)) => Err(LabelError::Seal(path, error)),
+            Err(DualCopyError::Io(error)) if error.kind() != io::ErrorKind::NotFound => {
                 Err(LabelError::Io(path, error))
             }
-            Err(TwinError::Io(_)) if store.list(directory).is_err() => {
+            Err(DualCopyError::Io(_)) if store.list(directory).is_err() => {
                 Err(LabelError::NoDirectory(directory.to_owned()))
             }
-            Err(TwinError::Io(_)) if store::is_vacant(store, directory).unwrap_or(false) => {
+            Err(DualCopyError::Io(_)) if store::is_vacant(store, directory).unwrap_or(false) => {
                 Err(LabelError::Empty(directory.to_owned()))
             }
-            Err(TwinError::Io(_)) => Err(LabelError::Unlabelled(directory.to_owned())),
+            Err(DualCopyError::Io(_)) => Err(LabelError::Unlabelled(directory.to_owned())),
         }
     }
 

@@ -13,9 +13,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::library::Site;
-use crate::model::address::{ArrayBlock, LibraryId};
-use crate::model::runs;
+use crate::geometry::address::{ArrayBlock, LibraryId};
+use crate::geometry::runs;
+use crate::library::Environment;
 use crate::store::{self, Format, Kind, Plain, Stamp};
 
 /// The most lost ranges that are remembered.
@@ -70,11 +70,11 @@ pub struct Logbook {
 }
 
 impl Logbook {
-    pub(super) fn load(site: &Site, path: PathBuf) -> Self {
-        let found = store::load::<Entries>(&*site.store, &path).ok();
+    pub(super) fn load(env: &Environment, path: PathBuf) -> Self {
+        let found = store::load::<Entries>(&*env.store, &path).ok();
         let mut entries =
-            found.filter(|found| found.array == site.array).map(|it| it.body).unwrap_or_default();
-        let all = ArrayBlock(0)..ArrayBlock(site.geometry.blocks());
+            found.filter(|found| found.array == env.array).map(|it| it.body).unwrap_or_default();
+        let all = ArrayBlock(0)..ArrayBlock(env.geometry.blocks());
         entries.lost = runs::merged(entries.lost.iter().filter_map(|it| runs::overlap(it, &all)));
         Self {
             path,
@@ -86,15 +86,15 @@ impl Logbook {
     }
 
     /// Writes it if it has changed.
-    pub(super) fn save(&self, site: &Site) -> io::Result<()> {
+    pub(super) fn save(&self, env: &Environment) -> io::Result<()> {
         let _turn = self.saving.lock();
         if !self.unsaved.swap(false, Relaxed) {
             return Ok(());
         }
         // No release of format 1 reads this file.
-        let stamp = Stamp { array: site.array, format: Format::V2 };
+        let stamp = Stamp { array: env.array, format: Format::V2 };
         let entries = self.entries.lock().clone();
-        let saved = store::replace(&*site.store, &self.path, FILE_BYTES, stamp, &entries);
+        let saved = store::replace(&*env.store, &self.path, FILE_BYTES, stamp, &entries);
         saved.map(drop).inspect_err(|_| self.unsaved.store(true, Relaxed))
     }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::Array;
 use super::replica::Lookup;
-use crate::model::address::{ArrayBlock, Block, Row, Slot};
+use crate::geometry::address::{ArrayBlock, Block, Row, Slot};
 use crate::store::Format;
 use crate::volume::Result;
 
@@ -12,31 +12,31 @@ impl Array {
     /// Copies blocks of metadata to the replica, after they have been written to the discs.
     pub fn replicate(&self, blocks: &[(ArrayBlock, &Block)]) -> Result<()> {
         let places = blocks.iter().map(|(at, block)| (self.geometry().place(*at), *block));
-        self.rack.replica.put(&places.collect::<Vec<_>>());
+        self.raid.replica.put(&places.collect::<Vec<_>>());
         self.void_failed_replica()
     }
 
     pub fn set_replica_root(&self, root: Vec<u8>) -> Result<()> {
-        self.rack.replica.set_root(root);
+        self.raid.replica.set_root(root);
         self.void_failed_replica()
     }
 
     /// None unless the replica is current.
     pub fn replica_root(&self) -> Option<Vec<u8>> {
-        self.rack.replica.root()
+        self.raid.replica.root()
     }
 
     pub fn has_replica(&self) -> bool {
-        self.rack.replica.is_current()
+        self.raid.replica.is_current()
     }
 
     pub fn is_replicated(&self, block: ArrayBlock) -> bool {
-        matches!(self.rack.replica.get(self.geometry().place(block)), Lookup::Found(_))
+        matches!(self.raid.replica.get(self.geometry().place(block)), Lookup::Found(_))
     }
 
     /// Whether the replica shows that no answered write has put metadata in `block`.
     pub fn never_held_metadata(&self, block: ArrayBlock) -> bool {
-        self.rack.replica.get(self.geometry().place(block)) == Lookup::Absent
+        self.raid.replica.get(self.geometry().place(block)) == Lookup::Absent
     }
 
     /// Starts an empty replica if one is due, and says whether it did. The layout then copies all
@@ -46,49 +46,49 @@ impl Array {
             return Ok(false);
         }
         self.void_failed_replica()?;
-        Ok(self.rack.replica.begin_filling())
+        Ok(self.raid.replica.begin_filling())
     }
 
     pub fn finish_replica(&self) {
-        self.rack.replica.finish_filling();
+        self.raid.replica.finish_filling();
     }
 
     pub(super) fn erase_replica(&self, slot: Slot, rows: &[Range<Row>]) -> Result<()> {
-        self.rack.replica.erase(slot, rows);
+        self.raid.replica.erase(slot, rows);
         self.void_failed_replica()
     }
 
     /// Fills `out` if the replica has all of it, and says whether it did.
     pub(super) fn read_replica(&self, first: ArrayBlock, out: &mut [Block]) -> bool {
         self.geometry().places(first).zip(out).all(|(place, out)| {
-            let Lookup::Found(block) = self.rack.replica.get(place) else { return false };
+            let Lookup::Found(block) = self.raid.replica.get(place) else { return false };
             *out = *block;
             true
         })
     }
 
     fn void_failed_replica(&self) -> Result<()> {
-        if self.rack.replica.needs_voiding() {
-            self.rack.republish(self.site().stamp().format)?;
-            self.rack.replica.note_voided();
+        if self.raid.replica.needs_voiding() {
+            self.raid.republish(self.env().stamp().format)?;
+            self.raid.replica.note_voided();
         }
         Ok(())
     }
 
     /// The set on which the layout's metadata begins. It is the first, until that has been offline.
     pub fn root_set(&self) -> Slot {
-        let catalog = self.rack.catalog.read();
+        let catalog = self.raid.catalog.read();
         catalog.iter().find(|(_, entry)| entry.holds_root).map_or(Slot(0), |(slot, _)| *slot)
     }
 
     /// The labels of format 1 cannot name another set.
     pub fn can_move_root(&self) -> bool {
-        self.site().stamp().format > Format::V1
+        self.env().stamp().format > Format::V1
     }
 
     /// `slot` has been written.
     pub fn move_root(&self, slot: Slot) -> Result<()> {
-        self.rack.amend(|catalog| {
+        self.raid.amend(|catalog| {
             catalog.iter_mut().for_each(|(other, entry)| entry.holds_root = *other == slot);
         })
     }

@@ -1,19 +1,19 @@
 //! RAID-4 over the libraries: stripes, parity, membership, degraded service, rebuild and scrub.
 //!
-//! The array is a row of [`ArrayBlock`](crate::model::address::ArrayBlock)s. Every change is kept
+//! The array is a row of [`ArrayBlock`](crate::geometry::address::ArrayBlock)s. Every change is kept
 //! by the time that it returns, so there is nothing to flush. It starts no work by itself: its
-//! owner calls `poll` about once a second, and `tend` for as long as that finds work.
+//! owner calls `poll` about once a second, and `maintain` for as long as that finds work.
 
 mod budget;
-mod cabinet;
 mod claim;
 mod history;
 mod label;
 mod logbook;
+mod maintenance;
 mod metadata;
 mod open;
 mod parity;
-mod rack;
+mod raid;
 mod read;
 mod replace;
 mod replica;
@@ -22,9 +22,9 @@ mod reserve;
 mod salvage;
 mod scrub;
 mod set;
+mod set_cache;
 mod stream;
 mod upgrade;
-mod upkeep;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -34,21 +34,21 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use cabinet::Cabinet;
 pub use claim::Claimant;
 pub use history::History;
 pub use label::{Label, Revision, SetEntry};
 pub use logbook::{Logbook, ScrubRecord};
-pub use open::{Found, Surroundings, check_cpu};
-use rack::Rack;
+pub use open::{ArrayOptions, Found, check_cpu};
+use raid::Raid;
 pub use report::{ArrayReport, ArrayState, LibraryReport, LibraryState, PartState};
+use set_cache::SetCache;
 
-pub use set::Evidence;
+pub use set::AppendState;
 
-use crate::library::Site;
-use crate::model::address::{LibraryId, Row, Slot};
-use crate::model::geometry::Geometry;
-use crate::model::libraries::Libraries;
+use crate::geometry::Geometry;
+use crate::geometry::address::{LibraryId, Row, Slot};
+use crate::geometry::libraries::Libraries;
+use crate::library::Environment;
 
 /// How the drives read and write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,11 +67,11 @@ impl Default for Modes {
 }
 
 pub struct Array {
-    rack: Arc<Rack>,
-    cabinet: Cabinet,
+    raid: Arc<Raid>,
+    sets: SetCache,
     /// In blocks, for what reconstructions read beyond their requests.
     scratch: budget::Budget,
-    upkeep: upkeep::Upkeep,
+    maintenance: maintenance::Maintenance,
     reserve: reserve::Reserve,
     stream: Mutex<stream::Stream>,
     /// Rows that a layout has given up on, and that cannot be made blank again.
@@ -80,31 +80,31 @@ pub struct Array {
 
 impl Array {
     pub fn geometry(&self) -> &Geometry {
-        &self.rack.geometry
+        &self.raid.geometry
     }
 
-    pub fn site(&self) -> &Arc<Site> {
-        &self.rack.site
+    pub fn env(&self) -> &Arc<Environment> {
+        &self.raid.env
     }
 
     pub fn logbook(&self) -> &Logbook {
-        &self.rack.logbook
+        &self.raid.logbook
     }
 
     pub fn set_modes(&self, modes: Modes) {
-        *self.rack.modes.write() = modes;
+        *self.raid.modes.write() = modes;
     }
 
     /// Each library's directory. Labels decide, so the order may differ from the one given.
     pub fn directories(&self) -> Vec<PathBuf> {
         let libraries = self.geometry().libraries().iter();
-        libraries.map(|library| self.rack.station(library).library.directory()).collect()
+        libraries.map(|library| self.raid.driver(library).library.directory()).collect()
     }
 
     /// The sets whose discs are in drives now.
     pub fn mounted(&self) -> Vec<Slot> {
-        let first = self.rack.online().iter().take(1);
-        first.flat_map(|library| self.rack.station(library).loaded()).flatten().collect()
+        let first = self.raid.online().iter().take(1);
+        first.flat_map(|library| self.raid.driver(library).loaded()).flatten().collect()
     }
 
     /// Whether a set has all its discs.
@@ -115,23 +115,23 @@ impl Array {
     /// The sets with more discs missing than parity covers.
     pub fn offline_sets(&self) -> Vec<Slot> {
         let libraries = self.geometry().libraries().iter();
-        let failed = libraries.flat_map(|at| self.rack.station(at).condition().failed_discs);
+        let failed = libraries.flat_map(|at| self.raid.driver(at).health().failed_discs);
         let suspects: BTreeSet<_> = self.written().into_iter().chain(failed).collect();
         suspects.into_iter().filter(|slot| self.is_offline(*slot)).collect()
     }
 
     pub fn is_offline(&self, slot: Slot) -> bool {
-        self.current(slot).len() < self.rack.code.data.len()
+        self.current(slot).len() < self.raid.code.data.len()
     }
 
     /// Whether all that can be served now could be without `library`, given that those in `gone`
     /// are about to drop out too.
     pub fn can_do_without(&self, library: LibraryId, gone: Libraries) -> bool {
-        let needed = self.rack.code.data.len();
+        let needed = self.raid.code.data.len();
         let depends_on_it = |serving: Libraries, needed: usize| {
             (serving - gone).len() == needed && serving.contains(library)
         };
-        !depends_on_it(self.rack.online(), self.rack.quorum())
+        !depends_on_it(self.raid.online(), self.raid.quorum())
             && !self.written().into_iter().any(|slot| depends_on_it(self.current(slot), needed))
     }
 
@@ -141,9 +141,10 @@ impl Array {
 
     /// Waits, in modelled time, until the drives have recorded all that their buffers have taken.
     pub fn synchronize_caches(&self) {
-        if self.site().clock.is_on() {
-            self.rack
-                .each(self.rack.online(), |at| self.rack.station(at).library.synchronize_cache());
+        if self.env().clock.is_on() {
+            self.raid
+                .drivers
+                .each(self.raid.online(), |at| self.raid.driver(at).library.synchronize_cache());
         }
     }
 }

@@ -6,16 +6,17 @@ use std::sync::Arc;
 
 use super::Array;
 use super::budget::Budget;
-use super::cabinet::Cabinet;
 use super::history::elect;
 use super::label::{Label, LabelError};
 use super::parity::{Code, UnsupportedCpu};
-use super::rack::{Crew, Rack, Whereabouts};
+use super::raid::{FoundLabels, Raid};
+use super::set_cache::SetCache;
 use crate::clock::Clock;
-use crate::library::{Faults, FaultsError, Site};
-use crate::model::address::ArrayId;
-use crate::model::drive::Mechanism;
-use crate::model::geometry::Geometry;
+use crate::driver::Drivers;
+use crate::geometry::Geometry;
+use crate::geometry::address::ArrayId;
+use crate::library::{Environment, Faults, FaultsError};
+use crate::physics::drive::Mechanism;
 use crate::store::{Format, Sealed, Stamp, Store};
 
 /// Puts a recovered catalog ahead of any that a library which was left out may bring back.
@@ -40,7 +41,7 @@ pub enum OpenError {
 
 /// What an array runs on.
 #[derive(Clone)]
-pub struct Surroundings {
+pub struct ArrayOptions {
     pub store: Arc<dyn Store>,
     pub clock: Arc<Clock>,
     /// Whether libraries get threads. Without them a seed replays a run.
@@ -134,37 +135,36 @@ impl Found {
 impl Array {
     /// Opens an array without writing anything. It is offline until enough libraries are there.
     pub fn open(
-        surroundings: &Surroundings,
+        options: &ArrayOptions,
         found: Found,
         mechanism: Mechanism,
         controller: &Path,
         directories: Vec<PathBuf>,
     ) -> Result<Self, OpenError> {
-        let (Found { id, format, label, witness }, store) = (found, surroundings.store.clone());
+        let (Found { id, format, label, witness }, store) = (found, options.store.clone());
         let geometry = label.geometry;
-        let site = Arc::new(Site {
+        let env = Arc::new(Environment {
             faults: Faults::load(store.clone(), &controller.join("faults"), id)?,
             store,
             array: id,
             format: format.into(),
-            nonce: surroundings.nonce,
+            nonce: options.nonce,
             geometry,
             mechanism: mechanism.into(),
-            clock: surroundings.clock.clone(),
+            clock: options.clock.clone(),
             counters: Arc::default(),
         });
         let code = Code::new(&geometry)?;
-        let crew = surroundings.threads.then(|| Crew::hire(geometry.libraries()));
-        let crew = crew.transpose().map_err(OpenError::Threads)?;
-        let whereabouts =
-            Whereabouts { controller: controller.to_owned(), directories, label, witness };
-        let rack = Arc::new(Rack::new(site, code, crew, whereabouts));
-        rack.poll_libraries();
+        let drivers =
+            Drivers::new(env.clone(), directories, options.threads).map_err(OpenError::Threads)?;
+        let whereabouts = FoundLabels { controller: controller.to_owned(), label, witness };
+        let raid = Arc::new(Raid::new(env, code, drivers, whereabouts));
+        raid.poll_libraries();
         Ok(Self {
-            cabinet: Cabinet::new(rack.clone(), surroundings.open_files),
-            rack,
+            sets: SetCache::new(raid.clone(), options.open_files),
+            raid,
             scratch: Budget::new(SCRATCH_BLOCKS),
-            upkeep: Default::default(),
+            maintenance: Default::default(),
             reserve: Default::default(),
             stream: Default::default(),
             voids: Default::default(),

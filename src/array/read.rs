@@ -3,13 +3,13 @@
 use std::ops::Range;
 
 use super::Array;
-use super::rack::Halt;
-use super::set::{View, Visit, columns};
+use super::raid::SetError;
+use super::set::{SetAccess, View, columns};
 use crate::disc::{State, Tag};
-use crate::model::address::{ArrayBlock, Block, LibraryId, Row, ZERO_BLOCK, bytes_in};
-use crate::model::geometry::{Place, cut};
-use crate::model::libraries::Libraries;
-use crate::model::runs;
+use crate::geometry::address::{ArrayBlock, Block, LibraryId, Row, ZERO_BLOCK, bytes_in};
+use crate::geometry::libraries::Libraries;
+use crate::geometry::runs;
+use crate::geometry::{Place, cut};
 use crate::volume::{Error, Extent, Result, Wait};
 
 /// The most blocks that are read in one piece, which bounds the buffers for reconstruction.
@@ -86,15 +86,15 @@ impl Array {
             let count = left_in_set.min(PIECE_BLOCKS).min(out.len() as u64);
             let (piece, rest) = out.split_at_mut(count as usize);
             let slot = geometry.slot_of(first);
-            let (tags, unavailable) = self.cabinet.visit(slot, wait, |visit| {
-                if self.rack.entry(slot).is_none() {
+            let (tags, unavailable) = self.sets.with_retries(slot, wait, |access| {
+                if self.raid.entry(slot).is_none() {
                     piece.fill(ZERO_BLOCK);
                     return Ok((vec![Tag::BLANK; piece.len()], None));
                 }
                 let places: Vec<_> = geometry.places(first).take(piece.len()).collect();
-                let view = self.cabinet.view(visit)?;
-                let read = || self.read_unlocked(visit, &view, &places, piece, blank);
-                let (tags, undisturbed) = self.cabinet.undisturbed(&view, read);
+                let view = self.sets.view(access)?;
+                let read = || self.read_unlocked(access, &view, &places, piece, blank);
+                let (tags, undisturbed) = self.sets.undisturbed(&view, read);
                 let mut tags = tags?;
                 if view.unconverted && !undisturbed {
                     // A digest in format 1 may pass a row that changed during the read, and an upgrade
@@ -106,7 +106,8 @@ impl Array {
                     }
                 }
                 drop(view);
-                let unavailable = self.read_doubtful(visit, &places, &mut tags, piece, damage)?;
+                let unavailable =
+                    self.read_under_lock(access, &places, &mut tags, piece, damage)?;
                 Ok((tags, unavailable))
             })?;
             unavailable.map_or(Ok(()), Err)?;
@@ -128,12 +129,12 @@ impl Array {
     /// Reads what needs no lock, and returns each block's tag: unknown if there is any doubt.
     fn read_unlocked(
         &self,
-        visit: &mut Visit<'_>,
+        access: &mut SetAccess<'_>,
         view: &View,
         places: &[Place],
         out: &mut [Block],
         blank: Blank,
-    ) -> Result<Vec<Tag>, Halt> {
+    ) -> Result<Vec<Tag>, SetError> {
         let away = places.iter().filter(|place| !view.current.contains(place.library));
         let mut rebuilt: Vec<_> = away.map(|place| place.row).collect();
         rebuilt.sort_unstable();
@@ -141,12 +142,12 @@ impl Array {
         let mut tags = if rebuilt.is_empty() {
             let mut tags = vec![Tag::UNKNOWN; places.len()];
             let cells = places.iter().map(|place| (place.library, place.row));
-            let mut wants = columns(view.current, cells, &mut tags, out);
-            view.read_tags(visit, &mut wants)?;
-            view.read_blocks(visit, &mut wants)?;
+            let mut reads = columns(view.current, cells, &mut tags, out);
+            view.read_tags(access, &mut reads)?;
+            view.read_blocks(access, &mut reads)?;
             tags
         } else {
-            self.read_degraded(visit, view, places, &rebuilt, out)?
+            self.read_degraded(access, view, places, &rebuilt, out)?
         };
 
         if blank == Blank::Lost {
@@ -166,11 +167,11 @@ impl Array {
         if !rows.is_empty() {
             rows.sort_unstable();
             rows.dedup();
-            let (again, believable) = view.survey_tags(visit, &rows)?;
+            let (again, confirmed) = view.read_row_tags(access, &rows)?;
             let width = view.members.len();
             for (place, tag) in places.iter().zip(&mut tags).filter(|(at, tag)| unproven(at, tag)) {
                 let row = rows.partition_point(|row| *row < place.row);
-                if !believable[row] || !again[row * width + place.library.index()].is_blank() {
+                if !confirmed[row] || !again[row * width + place.library.index()].is_blank() {
                     *tag = Tag::UNKNOWN;
                 }
             }
@@ -181,13 +182,13 @@ impl Array {
     /// Reads `places`, and with them the rest of `rows`, whose missing blocks are reconstructed.
     fn read_degraded(
         &self,
-        visit: &mut Visit<'_>,
+        access: &mut SetAccess<'_>,
         view: &View,
         places: &[Place],
         rows: &[Row],
         out: &mut [Block],
-    ) -> Result<Vec<Tag>, Halt> {
-        let (geometry, code) = (self.geometry(), &self.rack.code);
+    ) -> Result<Vec<Tag>, SetError> {
+        let (geometry, code) = (self.geometry(), &self.raid.code);
         let (all, first) = (geometry.libraries(), geometry.block(places[0]));
         let missing = code.data - view.current;
         let parity: Libraries = (view.current & code.parity).iter().take(missing.len()).collect();
@@ -206,12 +207,12 @@ impl Array {
             indexes.push(wanted.map_or(cells.len(), |at| at as usize));
             cells.extend(wanted.is_none().then_some((library, row)));
         }
-        let _share = self.scratch.take(cells.len() - places.len(), visit.wait)?;
+        let _share = self.scratch.take(cells.len() - places.len(), access.wait)?;
         let mut extra = vec![ZERO_BLOCK; cells.len() - places.len()];
         let mut tags = vec![Tag::UNKNOWN; cells.len()];
-        let mut wants = columns(believed, cells, &mut tags, out.iter_mut().chain(&mut extra));
-        view.read_tags(visit, &mut wants)?;
-        view.read_blocks(visit, &mut wants)?;
+        let mut reads = columns(believed, cells, &mut tags, out.iter_mut().chain(&mut extra));
+        view.read_tags(access, &mut reads)?;
+        view.read_blocks(access, &mut reads)?;
 
         let mut blocks: Vec<_> = out.iter_mut().chain(&mut extra).map(Some).collect();
         for (indexes, format) in
@@ -230,34 +231,34 @@ impl Array {
             .iter()
             .zip(&tags)
             .filter(|(at, tag)| missing.contains(at.library) && tag.is_written());
-        self.site().counters.blocks_reconstructed.add(rebuilt.count() as u64);
+        self.env().counters.blocks_reconstructed.add(rebuilt.count() as u64);
         Ok(tags)
     }
 
     /// Reads again, under the set's lock, the blocks whose tags are unknown. Returns the error for
     /// the first that cannot be read for now.
-    fn read_doubtful(
+    fn read_under_lock(
         &self,
-        visit: &mut Visit<'_>,
+        access: &mut SetAccess<'_>,
         places: &[Place],
         tags: &mut [Tag],
         out: &mut [Block],
         damage: Damage,
-    ) -> Result<Option<Error>, Halt> {
+    ) -> Result<Option<Error>, SetError> {
         let mut unavailable = None;
         let doubtful = places.iter().zip(&*tags).filter(|(_, tag)| !tag.is_known());
         for rows in runs::of(doubtful.map(|(place, _)| place.row)) {
-            for rows in cut(rows.start.0..rows.end.0, super::set::sheet_rows(self.geometry())) {
+            for rows in cut(rows.start.0..rows.end.0, super::set::batch_rows(self.geometry())) {
                 let rows = Row(rows.start)..Row(rows.end);
                 let mut solved = false;
-                let mended = self.cabinet.locked(visit, |set, visit| {
-                    let sheet = set.solve(visit, rows.clone())?;
+                let repaired = self.sets.locked(access, |set, access| {
+                    let batch = set.solve(access, rows.clone())?;
                     for (at, place) in
                         places.iter().enumerate().filter(|(_, at)| rows.contains(&at.row))
                     {
-                        let (row_tags, blocks, verdict) = sheet.row(place.row);
+                        let (row_tags, blocks, check) = batch.row(place.row);
                         if let Some(obstacle) =
-                            verdict.obstacle.filter(|_| verdict.lost.contains(place.library))
+                            check.obstacle.filter(|_| check.lost.contains(place.library))
                         {
                             let (slot, block) = (place.slot, self.geometry().block(*place));
                             unavailable.get_or_insert(Error::Unavailable { slot, block, obstacle });
@@ -267,14 +268,14 @@ impl Array {
                     }
                     solved = true;
                     if damage == Damage::Repair {
-                        set.mend(visit, &sheet, false).map(drop)
+                        set.repair(access, &batch, false).map(drop)
                     } else {
                         Ok(())
                     }
                 });
-                match mended {
+                match repaired {
                     // The reader has its blocks, and the repair can wait for room.
-                    Err(Halt::Error(_)) if solved => {}
+                    Err(SetError::Error(_)) if solved => {}
                     other => other?,
                 }
             }
@@ -287,21 +288,20 @@ impl Array {
         let mut extents = Vec::new();
         for piece in self.geometry().by_set(blocks) {
             let slot = self.geometry().slot_of(piece.start);
-            let found = self.cabinet.visit(slot, Wait::Yes, |visit| {
-                if self.rack.entry(slot).is_none() {
+            let found = self.sets.with_retries(slot, Wait::Yes, |access| {
+                if self.raid.entry(slot).is_none() {
                     return Ok(vec![Extent {
                         bytes: bytes_in(piece.end - piece.start),
                         stored: false,
                     }]);
                 }
-                let view = self.cabinet.view(visit)?;
-                match self.cabinet.undisturbed(&view, || self.extents_in_set(visit, &view, &piece))
-                {
+                let view = self.sets.view(access)?;
+                match self.sets.undisturbed(&view, || self.extents_in_set(access, &view, &piece)) {
                     // An upgrade may have taken the old tags away.
                     (_, false) if view.unconverted => {
                         drop(view);
-                        self.cabinet.locked(visit, |set, visit| {
-                            self.extents_in_set(visit, &set.view, &piece)
+                        self.sets.locked(access, |set, access| {
+                            self.extents_in_set(access, &set.view, &piece)
                         })
                     }
                     (found, _) => found,
@@ -317,11 +317,11 @@ impl Array {
 
     fn extents_in_set(
         &self,
-        visit: &Visit<'_>,
+        access: &SetAccess<'_>,
         view: &View,
         blocks: &Range<ArrayBlock>,
-    ) -> Result<Vec<Extent>, Halt> {
-        let (geometry, slot) = (self.geometry(), visit.slot);
+    ) -> Result<Vec<Extent>, SetError> {
+        let (geometry, slot) = (self.geometry(), access.slot);
         let hole_until =
             |end: ArrayBlock| vec![Extent { bytes: bytes_in(end - blocks.start), stored: false }];
         let rows = geometry.rows_of(blocks);
@@ -332,7 +332,7 @@ impl Array {
                 row: Row(row.0 - row.0 % geometry.unit_rows),
             })
         };
-        let used = view.next_used(&self.rack, rows.start)?.map_or(blocks.end, stripe_at);
+        let used = view.next_used(&self.raid, rows.start)?.map_or(blocks.end, stripe_at);
         if used > blocks.start {
             return Ok(hole_until(used.min(blocks.end)));
         }
@@ -341,8 +341,8 @@ impl Array {
         let end = rows
             .end
             .min(rows.start + (EXTENT_TAGS / width as u64).next_multiple_of(geometry.unit_rows));
-        let (tags, believable) =
-            view.survey_tags(visit, &runs::each(&(rows.start..end)).collect::<Vec<_>>())?;
+        let (tags, confirmed) =
+            view.read_row_tags(access, &runs::each(&(rows.start..end)).collect::<Vec<_>>())?;
         let mut extents = Vec::new();
         for place in geometry
             .places(blocks.start)
@@ -351,7 +351,7 @@ impl Array {
             let row = (place.row - rows.start) as usize;
             // A believable row with a tag out of reach is one that is all blank.
             let state = tags[row * width + place.library.index()].state;
-            let stored = !believable[row] || matches!(state, State::Written | State::Lost);
+            let stored = !confirmed[row] || matches!(state, State::Written | State::Lost);
             Extent { bytes: bytes_in(1), stored }.push_onto(&mut extents);
         }
         Ok(extents)

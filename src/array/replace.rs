@@ -4,9 +4,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::Array;
+use crate::geometry::address::{LibraryId, Row, Slot};
+use crate::geometry::libraries::Libraries;
 use crate::library::Relocation;
-use crate::model::address::{LibraryId, Row, Slot};
-use crate::model::libraries::Libraries;
 use crate::store;
 use crate::volume::Error;
 
@@ -49,29 +49,29 @@ impl Array {
         let others = self.geometry().libraries() - Libraries::only(library);
         self.poll_now();
         while self.survey() {}
-        let enough = |libraries: Libraries| (libraries & others).len() >= self.rack.code.data.len();
+        let enough = |libraries: Libraries| (libraries & others).len() >= self.raid.code.data.len();
         // A set that is offline already does not keep the others from their parity.
         let depends_on_it =
             |slot| self.current(slot).contains(library) && !enough(self.current(slot));
-        if !enough(self.rack.online()) || self.written().into_iter().any(depends_on_it) {
+        if !enough(self.raid.online()) || self.written().into_iter().any(depends_on_it) {
             return Err(ReplaceError::Needed(library));
         }
         self.claim_directory(library, directory)
     }
 
-    /// Makes a checked directory a new, blank `library`. The rebuild follows through `tend`.
+    /// Makes a checked directory a new, blank `library`. The rebuild follows through `maintain`.
     pub fn replace(&self, library: LibraryId, directory: &Path) -> Result<(), ReplaceError> {
-        self.rack
+        self.raid
             .install(library, directory)
             .map_err(|error| ReplaceError::Io(directory.to_owned(), error))?;
         let mut rebuildable = self.written();
-        rebuildable.retain(|slot| self.current(*slot).len() >= self.rack.code.data.len());
-        let stale = self.rack.amend(|catalog| {
+        rebuildable.retain(|slot| self.current(*slot).len() >= self.raid.code.data.len());
+        let stale = self.raid.amend(|catalog| {
             rebuildable
                 .iter()
                 .for_each(|slot| catalog.entry(*slot).or_default().stale.insert(library));
         });
-        self.site().faults.renew(library);
+        self.env().faults.renew(library);
         self.poll_now();
         Ok(stale?)
     }
@@ -87,9 +87,9 @@ impl Array {
         progress: &mut dyn FnMut(f64) -> bool,
         commit: impl FnOnce() -> io::Result<()>,
     ) -> Result<(), ReplaceError> {
-        let (store, station) = (&*self.site().store, self.rack.station(library));
+        let (store, driver) = (&*self.env().store, self.raid.driver(library));
         let io = |error| ReplaceError::Io(directory.to_owned(), error);
-        let relocation = station.library.relocate(directory).ok_or(ReplaceError::Busy(library))?;
+        let relocation = driver.library.relocate(directory).ok_or(ReplaceError::Busy(library))?;
         self.claim_directory(library, directory)?;
         let marker = directory.join(self.marker_name());
         store.create_directory(directory).map_err(io)?;
@@ -102,19 +102,19 @@ impl Array {
                 |slot| relocation.remaining(slot).map(|rest| rest.is_some() || exposed(slot));
             let pending =
                 self.geometry().all_slots().map(pending).collect::<io::Result<Vec<_>>>()?;
-            if pending.contains(&true) || !station.is_online() {
+            if pending.contains(&true) || !driver.is_online() {
                 return Ok(false);
             }
             relocation.sync()?;
-            self.rack.label_as(library, directory)?;
+            self.raid.label_as(library, directory)?;
             commit.take().map_or(Ok(()), |commit| commit())?;
-            station.library.set_directory(directory.to_owned());
+            driver.library.set_directory(directory.to_owned());
             Ok(true)
         };
         let mut passes = || {
             for _ in 0..MAX_PASSES {
                 self.copy_discs(library, &relocation, directory, progress)?;
-                if self.cabinet.quiesce(&mut switch).map_err(io)? {
+                if self.sets.quiesce(&mut switch).map_err(io)? {
                     return Ok(());
                 }
             }
@@ -128,10 +128,10 @@ impl Array {
         }
         outcome?;
         store.remove(&marker).map_err(io)?;
-        self.site().faults.renew(library);
-        self.rack.note_change();
+        self.env().faults.renew(library);
+        self.raid.note_change();
         // The old directory's label must be the older one.
-        Ok(self.rack.republish(self.site().stamp().format)?)
+        Ok(self.raid.republish(self.env().stamp().format)?)
     }
 
     fn copy_discs(
@@ -149,16 +149,16 @@ impl Array {
                 ((sets_done + share) / written.len().max(1) as f64).min(1.0),
             ) {
                 false => Err(Error::Stopping.into()),
-                true if self.rack.station(library).is_online() => Ok(()),
+                true if self.raid.driver(library).is_online() => Ok(()),
                 true => Err(ReplaceError::Failed(library)),
             };
             // The scrub repairs what it can, and a passing error is gone by the second attempt.
             for last_attempt in [false, true] {
                 while let Some(rest) = relocation.remaining(slot).map_err(io)? {
                     go_on(rest.start as f64 / rest.end as f64)?;
-                    self.cabinet.holding_writer(slot, || relocation.step(slot)).map_err(io)?;
+                    self.sets.holding_writer(slot, || relocation.step(slot)).map_err(io)?;
                 }
-                if !relocation.has_gaps(slot) || self.rack.entry(slot).is_none() {
+                if !relocation.has_gaps(slot) || self.raid.entry(slot).is_none() {
                     break;
                 }
                 let covered =
@@ -191,7 +191,7 @@ impl Array {
 
     /// Whether the other discs of a set can stand in for that of `library`.
     fn can_spare(&self, library: LibraryId, slot: Slot) -> bool {
-        (self.current(slot) - Libraries::only(library)).len() >= self.rack.code.data.len()
+        (self.current(slot) - Libraries::only(library)).len() >= self.raid.code.data.len()
     }
 
     /// Checks that `directory` is free for `library`, and clears what an unfinished copy left there.
@@ -201,7 +201,7 @@ impl Array {
         directory: &Path,
     ) -> Result<(), ReplaceError> {
         let io = |error| ReplaceError::Io(directory.to_owned(), error);
-        let holds = |at: &LibraryId| self.rack.station(*at).library.directory() == directory;
+        let holds = |at: &LibraryId| self.raid.driver(*at).library.directory() == directory;
         match self.geometry().libraries().iter().find(holds) {
             Some(owner) if owner != library => {
                 return Err(ReplaceError::Taken(directory.to_owned(), owner));
@@ -209,7 +209,7 @@ impl Array {
             Some(_) => {}
             None => self.clear_unfinished_copy(directory).map_err(io)?,
         }
-        if store::is_vacant(&*self.site().store, directory).map_err(io)? {
+        if store::is_vacant(&*self.env().store, directory).map_err(io)? {
             Ok(())
         } else {
             Err(ReplaceError::Occupied(directory.to_owned()))
@@ -218,11 +218,11 @@ impl Array {
 
     /// The file that marks a directory as holding a copy that is not whole.
     fn marker_name(&self) -> String {
-        format!("unfinished-copy-{:032x}", self.site().array.0)
+        format!("unfinished-copy-{:032x}", self.env().array.0)
     }
 
     fn clear_unfinished_copy(&self, directory: &Path) -> io::Result<()> {
-        let (store, marker) = (&*self.site().store, self.marker_name());
+        let (store, marker) = (&*self.env().store, self.marker_name());
         let names = store::if_present(store.list(directory))?.unwrap_or_default();
         if !names.contains(&marker) {
             return Ok(());

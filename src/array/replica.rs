@@ -21,10 +21,10 @@ use serde::{Deserialize, Serialize};
 
 use super::label::Revision;
 use crate::disc::Run;
-use crate::library::Site;
-use crate::model::address::{BLOCK_BYTES, Block, LibraryId, Row, Slot, ZERO_BLOCK, bytes_in};
-use crate::model::geometry::Place;
-use crate::store::{self, File, Format, Kind, Plain, Stamp, Twin};
+use crate::geometry::Place;
+use crate::geometry::address::{BLOCK_BYTES, Block, LibraryId, Row, Slot, ZERO_BLOCK, bytes_in};
+use crate::library::Environment;
+use crate::store::{self, DualCopy, File, Format, Kind, Plain, Stamp};
 
 const NAME: &str = "replica";
 /// Two copies, each with room to list every set.
@@ -62,7 +62,7 @@ pub enum Lookup {
 }
 
 pub struct Replica {
-    site: Arc<Site>,
+    env: Arc<Environment>,
     directory: PathBuf,
     /// For those who must not wait for the lock, under which the files are written.
     current: AtomicBool,
@@ -80,7 +80,7 @@ struct State {
 
 struct Files {
     file: Box<dyn File>,
-    twin: Twin<Header>,
+    copies: DualCopy<Header>,
     header: Header,
     /// While it is being filled, its header is not written.
     filling: bool,
@@ -100,15 +100,15 @@ impl State {
 
 impl Replica {
     /// Writes nothing. One that cannot be read is void.
-    pub fn open(site: Arc<Site>, directory: PathBuf, labels: LabelVersion) -> Self {
-        let files = site.store.open(&directory.join(NAME)).ok().and_then(|file| {
+    pub fn open(env: Arc<Environment>, directory: PathBuf, labels: LabelVersion) -> Self {
+        let files = env.store.open(&directory.join(NAME)).ok().and_then(|file| {
             file.reconcile();
-            let (twin, found) = Twin::<Header>::read(&*file, 0..HEADER_FILE_BYTES).ok()?;
-            let files = Files { file, twin, header: found.body, filling: false, last_used: None };
-            (found.array == site.array).then_some(files)
+            let (copies, found) = DualCopy::<Header>::read(&*file, 0..HEADER_FILE_BYTES).ok()?;
+            let files = Files { file, copies, header: found.body, filling: false, last_used: None };
+            (found.array == env.array).then_some(files)
         });
         let state = State { labels, files, ..State::default() };
-        Self { site, directory, current: state.is_current().into(), state: state.into() }
+        Self { env, directory, current: state.is_current().into(), state: state.into() }
     }
 
     pub fn is_current(&self) -> bool {
@@ -152,7 +152,7 @@ impl Replica {
             state.polls_to_retry =
                 if retry_now { 0 } else { state.polls_to_retry.saturating_sub(1) };
             self.try_change(state, |files| {
-                let found = self.site.store.stat(&self.directory.join(NAME))?;
+                let found = self.env.store.stat(&self.directory.join(NAME))?;
                 if found == files.file.stat() {
                     Ok(())
                 } else {
@@ -170,14 +170,15 @@ impl Replica {
             }
             state.files = None;
             let created = self.remove_files().and_then(|()| {
-                let file = self.site.store.create(&self.directory.join(NAME), HEADER_FILE_BYTES)?;
-                self.site.store.sync_directory(&self.directory).map(|()| file)
+                let file = self.env.store.create(&self.directory.join(NAME), HEADER_FILE_BYTES)?;
+                self.env.store.sync_directory(&self.directory).map(|()| file)
             });
             match created {
                 Ok(file) => {
-                    let (twin, header) = (Twin::blank(0..HEADER_FILE_BYTES), Header::default());
+                    let (copies, header) =
+                        (DualCopy::blank(0..HEADER_FILE_BYTES), Header::default());
                     state.files =
-                        Some(Files { file, twin, header, filling: true, last_used: None });
+                        Some(Files { file, copies, header, filling: true, last_used: None });
                 }
                 Err(error) => self.fail(state, &error),
             }
@@ -268,21 +269,21 @@ impl Replica {
 
     /// A set's file has a sum for each data block, row by row, and then the blocks.
     fn index(&self, library: LibraryId, row: Row) -> u64 {
-        row.0 * u64::from(self.site.geometry.data_libraries) + u64::from(library.0)
+        row.0 * u64::from(self.env.geometry.data_libraries) + u64::from(library.0)
     }
 
     fn block_offset(&self, index: u64) -> u64 {
-        let sums = self.site.geometry.set_blocks() * SUM_BYTES;
+        let sums = self.env.geometry.set_blocks() * SUM_BYTES;
         sums.next_multiple_of(BLOCK_BYTES as u64) + bytes_in(index)
     }
 
     fn sum(&self, place: &Place, block: &Block) -> u64 {
-        (store::hash(self.site.array, block) ^ self.site.geometry.block(*place).0).max(1)
+        (store::hash(self.env.array, block) ^ self.env.geometry.block(*place).0).max(1)
     }
 
     fn file_of<'a>(&self, files: &'a mut Files, slot: Slot) -> io::Result<&'a dyn File> {
         let (store, path) =
-            (&*self.site.store, self.directory.join(format!("{NAME}-{:04}", slot.0)));
+            (&*self.env.store, self.directory.join(format!("{NAME}-{:04}", slot.0)));
         let file = match files.last_used.take() {
             Some((used, file)) if used == slot => file,
             _ if files.header.sets.contains(&slot) => {
@@ -291,7 +292,7 @@ impl Replica {
             _ => {
                 store::if_present(store.remove(&path))?;
                 let file =
-                    store.create(&path, self.block_offset(self.site.geometry.set_blocks()))?;
+                    store.create(&path, self.block_offset(self.env.geometry.set_blocks()))?;
                 file.sync().and_then(|()| store.sync_directory(&self.directory))?;
                 files.header.sets.insert(slot);
                 self.write_header(files).map(|()| file)?
@@ -303,17 +304,17 @@ impl Replica {
     fn write_header(&self, files: &mut Files) -> io::Result<()> {
         if !files.filling {
             // No release of format 1 reads this file.
-            let stamp = Stamp { array: self.site.array, format: Format::V2 };
+            let stamp = Stamp { array: self.env.array, format: Format::V2 };
             // Both copies, or damage to the newer would pass an older root off as the latest.
             for _ in 0..2 {
-                files.twin.write(&*files.file, stamp, &files.header)?;
+                files.copies.write(&*files.file, stamp, &files.header)?;
             }
         }
         Ok(())
     }
 
     fn remove_files(&self) -> io::Result<()> {
-        let (store, mut names) = (&*self.site.store, self.site.store.list(&self.directory)?);
+        let (store, mut names) = (&*self.env.store, self.env.store.list(&self.directory)?);
         names.retain(|name| name.starts_with(NAME));
         // The header first.
         names.sort();

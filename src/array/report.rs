@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Array;
 use super::logbook::ErrorCounts;
+use crate::geometry::address::{DriveId, LibraryId, Slot};
+use crate::geometry::libraries::Libraries;
 use crate::library::{Fault, Part};
-use crate::model::address::{DriveId, LibraryId, Slot};
-use crate::model::libraries::Libraries;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -99,16 +99,16 @@ impl Array {
         let (geometry, written) = (self.geometry(), self.written());
         let all = geometry.libraries();
         // Before and after the rest, since work may end or begin meanwhile.
-        let mut unsettled = self.cabinet.may_leave_stale();
+        let mut unsettled = self.sets.may_leave_stale();
         let rebuildable: Vec<_> = written.iter().map(|slot| self.rebuildable(*slot)).collect();
         let libraries: Vec<_> =
             all.iter().map(|library| self.report_on(library, &rebuildable)).collect();
 
-        let gaps = self.cabinet.gaps();
-        let in_service = self.rack.require_quorum().is_ok();
+        let incomplete_sets = self.sets.incomplete_sets();
+        let in_service = self.raid.require_quorum().is_ok();
         let offline_sets = if in_service { self.offline_sets() } else { Vec::new() };
 
-        unsettled |= self.cabinet.may_leave_stale();
+        unsettled |= self.sets.may_leave_stale();
         let whole = |library: &LibraryReport| {
             library.state == LibraryState::Online
                 && library.failed_discs.is_empty()
@@ -118,14 +118,14 @@ impl Array {
             ArrayState::Offline
         } else if libraries.iter().any(|library| library.state == LibraryState::Rebuilding) {
             ArrayState::Rebuilding
-        } else if libraries.iter().all(whole) && gaps.is_empty() {
+        } else if libraries.iter().all(whole) && incomplete_sets.is_empty() {
             if unsettled { ArrayState::Rebuilding } else { ArrayState::Healthy }
         } else {
             ArrayState::Degraded
         };
 
         let obstacle = self
-            .upkeep
+            .maintenance
             .rebuilds
             .lock()
             .obstacle
@@ -139,36 +139,40 @@ impl Array {
             slots: geometry.slots,
             written_slots: runs.map(|run| [run[0], run[run.len() - 1]]).collect(),
             offline_sets,
-            problems: gaps.into_values().map(|gap| gap.why).take(20).collect(),
+            problems: incomplete_sets
+                .into_values()
+                .map(|missing_discs| missing_discs.why)
+                .take(20)
+                .collect(),
             rebuild_paused: obstacle,
             libraries,
         }
     }
 
     fn report_on(&self, library: LibraryId, rebuildable: &[Libraries]) -> LibraryReport {
-        let station = self.rack.station(library);
-        let condition = station.condition();
+        let driver = self.raid.driver(library);
+        let health = driver.health();
         let waiting = rebuildable.iter().filter(|set| set.contains(library)).count();
         let progress =
-            self.upkeep.rebuilds.lock().progress.get(&library).copied().unwrap_or_default();
+            self.maintenance.rebuilds.lock().progress.get(&library).copied().unwrap_or_default();
         let drive = |(id, slot)| DriveReport {
-            state: part_state(condition.failed_drives.contains(&DriveId(id))),
+            state: part_state(health.failed_drives.contains(&DriveId(id))),
             slot,
         };
         LibraryReport {
-            state: match (station.is_online(), waiting) {
+            state: match (driver.is_online(), waiting) {
                 (false, _) => LibraryState::Failed,
                 (true, 0) => LibraryState::Online,
                 (true, _) => LibraryState::Rebuilding,
             },
-            parity: self.rack.code.parity.contains(library),
-            path: station.library.directory(),
-            picker: part_state(condition.picker_failed),
-            picker_holds: condition.in_picker,
-            drives: (0..).zip(station.loaded()).map(drive).collect(),
-            failed_discs: condition.failed_discs.iter().copied().collect(),
+            parity: self.raid.code.parity.contains(library),
+            path: driver.library.directory(),
+            picker: part_state(health.picker_failed),
+            picker_holds: health.in_picker,
+            drives: (0..).zip(driver.loaded()).map(drive).collect(),
+            failed_discs: health.failed_discs.iter().copied().collect(),
             stale_discs: self
-                .rack
+                .raid
                 .catalog
                 .read()
                 .values()
@@ -177,8 +181,8 @@ impl Array {
             rebuilt: (waiting > 0).then(|| {
                 (progress.done as f64 + progress.share_of_next) / (progress.done + waiting) as f64
             }),
-            reason: condition.trouble,
-            killed: self.site().faults.list().contains(&Fault::Dead(Part::Library(library))),
+            reason: health.failure,
+            killed: self.env().faults.list().contains(&Fault::Dead(Part::Library(library))),
             errors: self.logbook().read(|it| it.errors.get(&library).copied().unwrap_or_default()),
         }
     }

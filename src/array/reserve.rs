@@ -5,8 +5,8 @@ use std::io;
 use parking_lot::Mutex;
 
 use super::Array;
-use super::rack::Epoch;
-use crate::model::address::{LibraryId, bytes_in};
+use super::raid::Epoch;
+use crate::geometry::address::{LibraryId, bytes_in};
 use crate::store::{self, File};
 use crate::volume::{Error, Result};
 
@@ -45,7 +45,7 @@ impl Array {
 
     /// Sets the reserve aside. Clients' data is written only once that has succeeded.
     pub fn hold_reserve(&self) -> Result<()> {
-        let held = State::Held(self.rack.epoch());
+        let held = State::Held(self.raid.epoch());
         if *self.reserve.state.lock() == held {
             return Ok(());
         }
@@ -56,7 +56,7 @@ impl Array {
             file.and_then(|file| file.reserve(0..file.stat().bytes))
                 .is_err_and(|error| store::is_full(&error))
         };
-        if let Some(library) = self.rack.online().iter().find(is_full) {
+        if let Some(library) = self.raid.online().iter().find(is_full) {
             self.release_reserve();
             return Err(Error::no_space(Full(library)));
         }
@@ -78,7 +78,7 @@ impl Array {
 
     fn release_reserve(&self) {
         *self.reserve.state.lock() = State::Released;
-        for library in self.rack.online().iter() {
+        for library in self.raid.online().iter() {
             // Some filesystems free nothing until the next sync. A failure only leaves less room.
             let _ = self
                 .reserve_file(library)
@@ -87,9 +87,9 @@ impl Array {
     }
 
     fn reserve_file(&self, library: LibraryId) -> io::Result<Box<dyn File>> {
-        self.rack.confirm(library).map_err(io::Error::other)?;
-        let (store, bytes) = (&self.site().store, bytes_in(self.reserve_blocks()));
-        let path = self.rack.station(library).library.directory().join("reserve");
+        self.raid.confirm(library).map_err(io::Error::other)?;
+        let (store, bytes) = (&self.env().store, bytes_in(self.reserve_blocks()));
+        let path = self.raid.driver(library).library.directory().join("reserve");
         match store::if_present(store.open(&path))? {
             Some(file) if file.stat().bytes == bytes => Ok(file),
             _ => store::if_present(store.remove(&path)).and_then(|_| store.create(&path, bytes)),

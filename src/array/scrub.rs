@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use super::Array;
 use super::logbook::MAX_LOST_RANGES;
-use super::set::Findings;
-use crate::model::address::{ArrayBlock, LibraryId, Row, Slot};
-use crate::model::geometry::Place;
-use crate::model::runs;
+use super::set::RepairReport;
+use crate::geometry::Place;
+use crate::geometry::address::{ArrayBlock, LibraryId, Row, Slot};
+use crate::geometry::runs;
 use crate::volume::{Error, Result};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -26,7 +26,7 @@ pub struct ScrubReport {
 impl Array {
     /// Repairs what it can. `progress` is told the share that is done, and says whether to go on.
     pub fn scrub(&self, progress: &mut dyn FnMut(f64) -> bool) -> Result<ScrubReport> {
-        self.rack.require_quorum()?;
+        self.raid.require_quorum()?;
         let (written, mut report) = (self.written(), ScrubReport::default());
         for (index, slot) in written.iter().copied().enumerate() {
             let mut progress = self.row_progress(index, written.len(), progress);
@@ -83,21 +83,21 @@ impl Array {
     /// Scrubs some rows of one set.
     pub fn scrub_rows(&self, slot: Slot, mut rows: Range<Row>) -> Result<()> {
         rows.end = rows.end.min(Row(self.geometry().rows));
-        while !rows.is_empty() && self.rack.entry(slot).is_some() {
+        while !rows.is_empty() && self.raid.entry(slot).is_some() {
             rows.start = self.scrub_next(slot, rows.clone())?.0;
         }
         Ok(())
     }
 
-    pub(super) fn scrub_next(&self, slot: Slot, rows: Range<Row>) -> Result<(Row, Findings)> {
-        self.cabinet.write(slot, |set, visit| {
-            let (_, rows) = set.next_sheet(rows.clone(), &self.voids_of(slot))?;
+    pub(super) fn scrub_next(&self, slot: Slot, rows: Range<Row>) -> Result<(Row, RepairReport)> {
+        self.sets.write(slot, |set, access| {
+            let (_, rows) = set.next_batch(rows.clone(), &self.voids_of(slot))?;
             if rows.is_empty() {
-                return Ok((rows.end, Findings::default()));
+                return Ok((rows.end, RepairReport::default()));
             }
-            visit.from_device = true;
-            let sheet = set.solve(visit, rows.clone())?;
-            Ok((rows.end, set.mend(visit, &sheet, true)?))
+            access.from_device = true;
+            let batch = set.solve(access, rows.clone())?;
+            Ok((rows.end, set.repair(access, &batch, true)?))
         })
     }
 
@@ -106,7 +106,7 @@ impl Array {
     }
 
     /// Puts on record the blocks that are lost for good.
-    pub(super) fn log_losses(&self, slot: Slot, findings: &Findings) {
+    pub(super) fn log_losses(&self, slot: Slot, findings: &RepairReport) {
         let lost = findings.lost.iter().filter(|cell| !findings.withheld.contains(cell));
         self.logbook().add_losses(self.blocks_at(slot, lost));
     }

@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use super::Array;
-use crate::model::address::ArrayBlock;
+use crate::geometry::address::ArrayBlock;
 
 /// The latest run of consecutive reads.
 #[derive(Default)]
@@ -30,8 +30,8 @@ impl Array {
     /// This matters to modelled time alone.
     pub(super) fn follow_stream(&self, first: ArrayBlock, count: usize) {
         let (geometry, read) = (self.geometry(), first.0..first.0 + count as u64);
-        if !self.site().clock.is_on()
-            || !self.rack.modes.read().read_ahead
+        if !self.env().clock.is_on()
+            || !self.raid.modes.read().read_ahead
             || !self.stream.lock().notice(read, geometry.unit_rows)
         {
             return;
@@ -40,9 +40,9 @@ impl Array {
         let starts = units.map(|unit| unit * geometry.unit_rows);
         for start in starts.filter(|start| *start < geometry.blocks()) {
             let place = geometry.place(ArrayBlock(start));
-            let station = self.rack.station(place.library);
-            if station.is_online() {
-                station.library.prefetch(place.slot, place.row);
+            let driver = self.raid.driver(place.library);
+            if driver.is_online() {
+                driver.library.prefetch(place.slot, place.row);
             }
         }
     }

@@ -1,7 +1,7 @@
 //! Bringing an array that was made in format 1 to format 2, a set at a time.
 
 use super::Array;
-use crate::model::address::Slot;
+use crate::geometry::address::Slot;
 use crate::store::Format;
 use crate::volume::Result;
 
@@ -9,19 +9,19 @@ impl Array {
     /// Puts the labels in format 2. An older Railyard refuses the array from then on.
     pub fn begin_upgrade(&self) -> Result<()> {
         // Open discs would go on sealing in format 1.
-        self.cabinet.quiesce(|| self.rack.republish(Format::V2))
+        self.sets.quiesce(|| self.raid.republish(Format::V2))
     }
 
     /// The sets that have tags in format 1.
     pub fn unconverted(&self) -> Vec<Slot> {
-        let catalog = self.rack.catalog.read();
+        let catalog = self.raid.catalog.read();
         catalog.iter().filter(|(_, entry)| entry.unconverted).map(|(slot, _)| *slot).collect()
     }
 
     /// Converts the next rows of a set, and returns the share of it that is done.
     pub fn convert(&self, slot: Slot) -> Result<f64> {
-        self.cabinet.write(slot, |set, visit| {
-            for findings in set.convert(visit, &self.voids_of(slot))? {
+        self.sets.write(slot, |set, access| {
+            for findings in set.convert(access, &self.voids_of(slot))? {
                 self.log_losses(slot, &findings);
             }
             Ok(set.view.converted().0 as f64 / self.geometry().rows as f64)

@@ -4,11 +4,11 @@ use std::ops::Range;
 use std::sync::atomic::Ordering;
 
 use super::Array;
-use super::set::{Change, Content, Evidence};
+use super::set::{AppendState, Change, Content};
 use crate::disc::{Areas, KEPT_JOURNAL_BLOCKS};
-use crate::model::address::{ArrayBlock, BLOCK_BYTES, Block, Row, Slot};
-use crate::model::geometry::Medium;
-use crate::model::runs;
+use crate::geometry::Medium;
+use crate::geometry::address::{ArrayBlock, BLOCK_BYTES, Block, Row, Slot};
+use crate::geometry::runs;
 use crate::volume::{Error, Result};
 
 /// Bounds the parity that one transaction holds in memory.
@@ -47,39 +47,41 @@ impl Array {
             self.in_row_order(blocks.iter().map(|(at, block)| (*at, Content::Data(block))));
         // Until the log has recovered from a failure here, its rows must not pass for damaged ones.
         let shingled = matches!(self.geometry().medium, Medium::Shingled(_));
-        let was_in_doubt = self.rack.tail_in_doubt.fetch_or(shingled, Ordering::AcqRel);
+        let was_in_doubt = self.raid.tail_in_doubt.fetch_or(shingled, Ordering::AcqRel);
         for changes in self.transactions(&changes) {
-            self.cabinet.tracked(|| {
-                let missed = self.cabinet.write(slot, |set, visit| set.append(visit, changes))?;
+            self.sets.tracked(|| {
+                let missed = self.sets.write(slot, |set, access| set.append(access, changes))?;
                 if missed.is_empty() {
                     return Ok(());
                 }
                 let rows = changes[0].row..changes[changes.len() - 1].row + 1;
-                self.cabinet.write(slot, |set, _| set.missed(missed, &rows))
+                self.sets.write(slot, |set, _| set.missed(missed, &rows))
             })?;
         }
-        self.rack.tail_in_doubt.store(was_in_doubt, Ordering::Release);
+        self.raid.tail_in_doubt.store(was_in_doubt, Ordering::Release);
         Ok(())
     }
 
     /// What the discs show of an append that should have written `blocks`, which lie in one set.
-    pub fn examine_append(&self, blocks: &[ArrayBlock]) -> Result<Evidence> {
+    pub fn examine_append(&self, blocks: &[ArrayBlock]) -> Result<AppendState> {
         let places: Vec<_> = blocks.iter().map(|block| self.geometry().place(*block)).collect();
-        let Some(slot) = places.first().map(|place| place.slot) else { return Ok(Evidence::Whole) };
-        self.cabinet.write(slot, |set, visit| set.examine_append(visit, &places))
+        let Some(slot) = places.first().map(|place| place.slot) else {
+            return Ok(AppendState::Whole);
+        };
+        self.sets.write(slot, |set, access| set.examine_append(access, &places))
     }
 
     /// Keeps an append that is whole on the current discs. The others may have missed it.
     pub fn keep_append(&self, slot: Slot, rows: &[Range<Row>]) -> Result<()> {
         let all = self.geometry().libraries();
         rows.iter().try_for_each(|rows| {
-            self.cabinet.write(slot, |set, _| set.missed(all - set.view.current, rows))
+            self.sets.write(slot, |set, _| set.missed(all - set.view.current, rows))
         })
     }
 
     /// Says that no append is left half written, so that what is beyond repair may be given up.
     pub fn settle_appends(&self) {
-        self.rack.tail_in_doubt.store(false, Ordering::Release);
+        self.raid.tail_in_doubt.store(false, Ordering::Release);
     }
 
     /// Makes blocks read as zeros, and gives their space back.
@@ -122,7 +124,7 @@ impl Array {
 
     /// Makes whole rows blank on every disc, whatever they hold.
     pub fn wipe(&self, slot: Slot, rows: &[Range<Row>]) -> Result<()> {
-        if self.rack.entry(slot).is_none() {
+        if self.raid.entry(slot).is_none() {
             return Ok(());
         }
         let rows = runs::merged(rows.iter().cloned());
@@ -140,7 +142,7 @@ impl Array {
         let changes =
             self.in_row_order(blocks.iter().map(|(at, block)| (*at, Content::Data(block))));
         self.erase_replica(slot, rows)?;
-        self.cabinet.write(slot, |set, visit| set.renew(visit, rows, &changes))?;
+        self.sets.write(slot, |set, access| set.renew(access, rows, &changes))?;
         self.logbook().forget_losses(rows.iter().flat_map(|rows| self.blocks_in(slot, rows)));
         Ok(())
     }
@@ -163,8 +165,8 @@ impl Array {
 
     /// Fails if a write to `blocks` is known to fail.
     pub fn admit(&self, blocks: Range<ArrayBlock>) -> Result<()> {
-        self.rack.require_quorum()?;
-        let needed = self.rack.code.data.len();
+        self.raid.require_quorum()?;
+        let needed = self.raid.code.data.len();
         for slot in self.geometry().by_set(blocks).map(|piece| self.geometry().slot_of(piece.start))
         {
             let current = self.current(slot).len();
@@ -193,7 +195,7 @@ impl Array {
     ) -> Result<()> {
         let changes = self.in_row_order(blocks);
         self.transactions(&changes).try_for_each(|changes| {
-            match self.cabinet.write(slot, |set, visit| set.write(visit, changes)) {
+            match self.sets.write(slot, |set, access| set.write(access, changes)) {
                 Err(Error::NoSpace(_)) => self.change_in_kept_journal(slot, changes),
                 other => other,
             }
@@ -203,8 +205,9 @@ impl Array {
     /// On a full disk, changes a few rows at a time, in the part of the journal that is never freed.
     fn change_in_kept_journal(&self, slot: Slot, changes: &[Change<'_>]) -> Result<()> {
         let write = |changes: &[Change<'_>]| {
-            self.cabinet
-                .write(slot, |set, visit| set.settle().and_then(|()| set.write(visit, changes)))
+            self.sets.write(slot, |set, access| {
+                set.checkpoint_if_dirty().and_then(|()| set.write(access, changes))
+            })
         };
         let together =
             |rows: u64| move |a: &Change<'_>, b: &Change<'_>| a.row.0 / rows == b.row.0 / rows;

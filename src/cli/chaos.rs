@@ -15,8 +15,8 @@ use super::terminal::{call, say, unexpected};
 use crate::array::{ArrayReport, ArrayState};
 use crate::control::{Reply, Request};
 use crate::engine::ByteRange;
+use crate::geometry::address::{BLOCK_BYTES, DriveId, LibraryId, Slot};
 use crate::library::{Fault, FlawKind, Part};
-use crate::model::address::{BLOCK_BYTES, DriveId, LibraryId, Slot};
 
 #[derive(Debug, PartialEq)]
 enum Harm {

@@ -10,8 +10,8 @@ use crate::array::{LibraryReport, LibraryState};
 use crate::config::Setting;
 use crate::control::{Reply, Request};
 use crate::engine::{self, ByteRange, Losses};
-use crate::model::address::LibraryId;
-use crate::model::size::Size;
+use crate::geometry::address::LibraryId;
+use crate::geometry::size::Size;
 use crate::store::Format;
 use crate::volume::SnapshotName;
 

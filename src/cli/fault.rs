@@ -11,9 +11,9 @@ use super::terminal::{self, bad_usage, call, counted, say, unexpected};
 use super::{Directory, chaos, manual};
 use crate::control::{Reply, Request};
 use crate::engine::{self, ByteRange};
+use crate::geometry::address::{DriveId, LibraryId, Slot};
+use crate::geometry::size::Size;
 use crate::library::{Fault, FlawKind, Part};
-use crate::model::address::{DriveId, LibraryId, Slot};
-use crate::model::size::Size;
 
 const MAX_DELAY: Duration = Duration::from_secs(60);
 

@@ -8,7 +8,7 @@ use super::commands::{LOST, say_losses};
 use super::terminal::{call_with_progress, quoted, say, unexpected};
 use super::{Directory, status};
 use crate::control::{Reply, Request};
-use crate::model::address::LibraryId;
+use crate::geometry::address::LibraryId;
 
 #[derive(clap::Args)]
 pub struct Salvage {

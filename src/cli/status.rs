@@ -11,8 +11,8 @@ use super::terminal::{call, counted, date, quoted, say, unexpected};
 use crate::array::{ArrayState, LibraryReport, LibraryState, PartState};
 use crate::control::{Reply, Request};
 use crate::engine::Status;
-use crate::model::address::Slot;
-use crate::model::size::Size;
+use crate::geometry::address::Slot;
+use crate::geometry::size::Size;
 
 pub fn fetch(directory: &Path) -> anyhow::Result<Status> {
     match call(directory, Request::Status)? {

@@ -8,14 +8,14 @@ use super::value::{
 use super::{Config, ConfigError, LayoutKind, Setting};
 use crate::clock::TimingMode;
 use crate::controller::{ReadMode, WriteMode};
-use crate::model::geometry::{MAX_DATA_LIBRARIES, MAX_DRIVES, MAX_PARITY_LIBRARIES, MAX_SLOTS};
-use crate::model::physics::Order;
-use crate::model::worm::Merge;
+use crate::geometry::{MAX_DATA_LIBRARIES, MAX_DRIVES, MAX_PARITY_LIBRARIES, MAX_SLOTS};
+use crate::physics::Order;
+use crate::planning::worm::Merge;
 use crate::staging::{Evict, MAX_STAGING_BYTES, MIN_STAGING_BYTES};
 
 /// When a setting can change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Life {
+pub enum Mutability {
     /// Never: it is in the labels.
     Fixed,
     Restart,
@@ -24,17 +24,17 @@ pub enum Life {
 
 pub struct Key {
     pub name: &'static str,
-    pub life: Life,
+    pub mutability: Mutability,
     allowed: fn() -> String,
     get: fn(&Config) -> Value,
     set: fn(&mut Config, &Setting) -> Option<()>,
 }
 
 macro_rules! keys {
-    ($($name:literal, $life:ident, $($field:ident).+, $kind:expr;)*) => {
+    ($($name:literal, $mutability:ident, $($field:ident).+, $kind:expr;)*) => {
         &[$(Key {
             name: $name,
-            life: Life::$life,
+            mutability: Mutability::$mutability,
             allowed: || $kind.allowed(),
             get: |config| $kind.show(&config.$($field).+),
             set: |config, setting| $kind.parse(setting).map(|value| config.$($field).+ = value),
@@ -170,7 +170,7 @@ impl Config {
     /// The same for an array that exists, whose fixed settings must stay as they are.
     pub fn changed_by(&self, settings: &[Setting]) -> Result<Self, ConfigError> {
         let changed = self.clone().with(settings)?;
-        for key in KEYS.iter().filter(|key| key.life == Life::Fixed) {
+        for key in KEYS.iter().filter(|key| key.mutability == Mutability::Fixed) {
             let [stored, given] = [self, &changed].map(|config| plain(&(key.get)(config)));
             if stored != given {
                 return Err(ConfigError::Fixed { key: key.name, stored, given });
@@ -193,7 +193,7 @@ impl Config {
     pub fn notable(&self) -> Vec<(&'static str, Value)> {
         let default = Self::default();
         self.values(|key| {
-            key.life == Life::Fixed || self.shown(key.name) != default.shown(key.name)
+            key.mutability == Mutability::Fixed || self.shown(key.name) != default.shown(key.name)
         })
     }
 }

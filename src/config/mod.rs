@@ -10,18 +10,18 @@ mod worm;
 
 use std::path::{Path, PathBuf};
 
-pub use keys::Life;
+pub use keys::Mutability;
 pub use source::{Setting, edit, read_file, read_text};
 
 use crate::array::Modes;
 use crate::clock::TimingMode;
 use crate::controller::{ReadMode, WriteMode};
+use crate::geometry::address::{BLOCK_BYTES, bytes_in};
+use crate::geometry::size::Size;
+use crate::geometry::{Geometry, Medium};
 use crate::layout::shingled;
-use crate::model::address::{BLOCK_BYTES, bytes_in};
-use crate::model::drive::Mechanism;
-use crate::model::geometry::{Geometry, Medium};
-use crate::model::physics::Physics;
-use crate::model::size::Size;
+use crate::physics::Physics;
+use crate::physics::drive::Mechanism;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ConfigError {

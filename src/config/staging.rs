@@ -3,9 +3,9 @@
 use std::path::{Path, PathBuf};
 
 use super::{Config, ConfigError, LayoutKind};
-use crate::model::address::BLOCK_BYTES;
-use crate::model::physics::Seconds;
-use crate::model::size::Size;
+use crate::geometry::address::BLOCK_BYTES;
+use crate::geometry::size::Size;
+use crate::physics::Seconds;
 use crate::staging::{Evict, Policy, Shape};
 
 #[derive(Clone, Debug, PartialEq)]

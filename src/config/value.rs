@@ -8,8 +8,8 @@ use std::str::FromStr;
 use toml_edit::Value;
 
 use super::Setting;
-use crate::model::physics::Seconds;
-use crate::model::size::Size;
+use crate::geometry::size::Size;
+use crate::physics::Seconds;
 
 pub trait Kind {
     type Value;

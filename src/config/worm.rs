@@ -3,11 +3,11 @@
 use std::num::NonZeroU8;
 
 use super::{Config, ConfigError, LayoutKind};
+use crate::geometry::address::{BLOCK_BYTES, bytes_in};
+use crate::geometry::size::Size;
 use crate::layout::worm::Settings;
-use crate::model::address::{BLOCK_BYTES, bytes_in};
-use crate::model::physics::Seconds;
-use crate::model::size::Size;
-use crate::model::worm::{Merge, MergePolicy};
+use crate::physics::Seconds;
+use crate::planning::worm::{Merge, MergePolicy};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct WormConfig {

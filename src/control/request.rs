@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::Setting;
 use crate::engine::{ByteRange, Engine, Losses, Progress, Purpose, Salvage, Scrubbed, Status};
+use crate::geometry::address::LibraryId;
 use crate::library::{Fault, FlawKind, Part};
-use crate::model::address::LibraryId;
 use crate::volume::{Snapshot, SnapshotName, Volume};
 
 /// The most runs of stored data that `Request::Stored` lists, and the most steps it takes.
@@ -124,10 +124,10 @@ impl Request {
             Self::Inject(fault) => engine.inject(fault).map(done),
             Self::Repair(part) => engine.repair(part).map(done),
             Self::Spoil(kind, bytes) => engine.spoil(kind, bytes).map(Reply::Count),
-            Self::ListFaults => Ok(Reply::Faults(engine.stack.array.site().faults.list())),
+            Self::ListFaults => Ok(Reply::Faults(engine.faults())),
             Self::ClearFaults => engine.clear_faults().map(done),
             Self::VisitFlaws => engine.visit_flaws().map(done),
-            Self::Stored => stored_runs(&*engine.stack.controller).map(Reply::Ranges),
+            Self::Stored => stored_runs(engine.drive()).map(Reply::Ranges),
             Self::PowerCut { seed } => engine.cut_power(seed).map(done),
         }
     }

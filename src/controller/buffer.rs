@@ -19,8 +19,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 
 use super::generation::Generation;
 use super::stranded::{Stranded, commit_most};
-use crate::model::address::{Block, SECTOR_BYTES, VolumeBlock, ZERO_BLOCK};
-use crate::model::runs;
+use crate::geometry::address::{Block, SECTOR_BYTES, VolumeBlock, ZERO_BLOCK};
+use crate::geometry::runs;
 use crate::volume::{Error, Layout, Result, Wait};
 
 /// One is filled while the others are written.

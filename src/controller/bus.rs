@@ -8,7 +8,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::clock::Clock;
-use crate::model::physics::{Moment, Physics, Seconds, transfer};
+use crate::physics::{Moment, Physics, Seconds, transfer};
 
 pub struct HostBus {
     clock: Arc<Clock>,

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
-use crate::model::address::{Block, VolumeBlock};
-use crate::model::runs;
+use crate::geometry::address::{Block, VolumeBlock};
+use crate::geometry::runs;
 
 /// Blocks in one allocation, so that a write costs one copy and no allocation. Memory that has not
 /// been written yet costs nothing.

@@ -4,6 +4,7 @@ mod buffer;
 mod bus;
 mod generation;
 mod stranded;
+mod write_back;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,12 +14,13 @@ use crossbeam::sync::Unparker;
 
 use buffer::Buffer;
 use bus::HostBus;
+pub use write_back::WriteBack;
 
 use crate::clock::Clock;
 use crate::counters::Counters;
-use crate::model::address::{BLOCK_BYTES, VolumeBlock, ZERO_BLOCK, bytes_in};
-use crate::model::geometry::cut;
-use crate::model::physics::Physics;
+use crate::geometry::address::{BLOCK_BYTES, VolumeBlock, ZERO_BLOCK, bytes_in};
+use crate::geometry::cut;
+use crate::physics::Physics;
 use crate::volume::{Error, Extent, Layout, Result, Volume, Wait};
 
 /// Zeros that take up space are written this many bytes at a time.
@@ -39,22 +41,22 @@ pub enum ReadMode {
 
 /// What a controller is made with, besides its layout.
 #[derive(Clone)]
-pub struct Setup {
+pub struct ControllerOptions {
     pub buffer_bytes: u64,
     pub stripe_blocks: u64,
     pub read_only: bool,
     pub clock: Arc<Clock>,
     pub counters: Arc<Counters>,
-    /// The thread that calls `commit_sealed`. Without one, writers commit when the buffer is full.
+    /// The thread that runs [`WriteBack`]. Without one, writers commit when the buffer is full.
     pub writer: Option<Unparker>,
 }
 
 pub struct Controller {
     layout: Arc<dyn Layout>,
-    pub buffer: Buffer,
+    buffer: Buffer,
     bus: HostBus,
     bufferless: AtomicBool,
-    setup: Setup,
+    options: ControllerOptions,
 }
 
 /// A byte range as a partial block, whole blocks, and another partial block. Any may be empty.
@@ -80,14 +82,14 @@ fn parts(offset: u64, length: usize) -> impl Iterator<Item = (VolumeBlock, usize
 }
 
 impl Controller {
-    pub fn new(layout: Arc<dyn Layout>, setup: Setup) -> Self {
-        let blocks = setup.buffer_bytes as usize / BLOCK_BYTES;
+    pub fn new(layout: Arc<dyn Layout>, options: ControllerOptions) -> Self {
+        let blocks = options.buffer_bytes as usize / BLOCK_BYTES;
         Self {
-            buffer: Buffer::new(layout.clone(), blocks, setup.stripe_blocks),
+            buffer: Buffer::new(layout.clone(), blocks, options.stripe_blocks),
             layout,
-            bus: HostBus::new(setup.clock.clone()),
+            bus: HostBus::new(options.clock.clone()),
             bufferless: false.into(),
-            setup,
+            options,
         }
     }
 
@@ -96,9 +98,34 @@ impl Controller {
         self.bus.set_physics(physics);
     }
 
+    /// The blocks that have been answered, and are not yet on the discs.
+    pub fn buffered_blocks(&self) -> u64 {
+        self.buffer.load().0
+    }
+
+    /// Why some of those cannot be put there, if so.
+    pub fn failure(&self) -> Option<Error> {
+        self.buffer.failure()
+    }
+
+    /// Runs `work` while no change is being made to the layout.
+    pub fn between_commits<R>(&self, work: impl FnOnce() -> R) -> R {
+        self.buffer.between_commits(work)
+    }
+
+    /// Flushes for the last time. If that fails, it still commits all that it can.
+    pub fn close(&self) -> Result<()> {
+        self.flush().inspect_err(|_| self.buffer.commit_what_can_be())
+    }
+
+    /// Keeps a random part of the buffer, as in a power cut. No flush ever returns afterwards.
+    pub fn spill(&self, random: &mut fastrand::Rng) -> Result<()> {
+        self.buffer.spill(random)
+    }
+
     /// Whether a request takes modelled time, which only one that may wait can do.
     fn timed(&self, wait: Wait) -> Result<bool> {
-        match (self.setup.clock.is_on(), wait) {
+        match (self.options.clock.is_on(), wait) {
             (true, Wait::No) => Err(Error::WouldWait),
             (timed, _) => Ok(timed),
         }
@@ -118,7 +145,7 @@ impl Controller {
     }
 
     fn admit(&self, bytes: &Range<u64>) -> Result<()> {
-        if self.setup.read_only {
+        if self.options.read_only {
             Err(Error::ReadOnly)
         } else {
             self.layout.admit(blocks_of(bytes))
@@ -132,7 +159,7 @@ impl Controller {
                 (blocks, _) => self.buffer.write(first, blocks, wait),
             }
         });
-        if let Some(writer) = self.setup.writer.as_ref().filter(|_| self.buffer.has_sealed()) {
+        if let Some(writer) = self.options.writer.as_ref().filter(|_| self.buffer.has_sealed()) {
             writer.unpark();
         }
         written
@@ -145,7 +172,7 @@ impl Volume for Controller {
     }
 
     fn read_only(&self) -> bool {
-        self.setup.read_only
+        self.options.read_only
     }
 
     fn read(&self, offset: u64, out: &mut [u8], wait: Wait) -> Result<()> {
@@ -154,18 +181,20 @@ impl Volume for Controller {
         } else {
             self.read_bytes(offset, out, wait)?;
         }
-        self.setup.counters.host_bytes_read.add(out.len() as u64);
+        self.options.counters.host_bytes_read.add(out.len() as u64);
         Ok(())
     }
 
     fn write(&self, offset: u64, data: &[u8], wait: Wait) -> Result<()> {
         self.admit(&(offset..offset + data.len() as u64))?;
         if self.timed(wait)? {
-            self.bus
-                .write(data.len(), if self.writes_through() { 0 } else { self.setup.buffer_bytes });
+            self.bus.write(
+                data.len(),
+                if self.writes_through() { 0 } else { self.options.buffer_bytes },
+            );
         }
         self.write_bytes(offset, data, wait)?;
-        self.setup.counters.host_bytes_written.add(data.len() as u64);
+        self.options.counters.host_bytes_written.add(data.len() as u64);
         Ok(())
     }
 
@@ -178,7 +207,7 @@ impl Volume for Controller {
     }
 
     fn trim(&self, bytes: Range<u64>) -> Result<()> {
-        if self.setup.read_only {
+        if self.options.read_only {
             return Err(Error::ReadOnly);
         }
         let [head, whole, tail] = split(&bytes);
@@ -199,7 +228,7 @@ impl Volume for Controller {
 
     fn flush_range(&self, bytes: Range<u64>) -> Result<()> {
         self.buffer.flush_range(&blocks_of(&bytes))?;
-        if self.setup.clock.is_on() {
+        if self.options.clock.is_on() {
             self.layout.await_recording();
             self.bus.drain();
         }

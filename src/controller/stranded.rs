@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use crate::model::address::{BLOCK_BYTES, Block, VolumeBlock};
-use crate::model::runs;
+use crate::geometry::address::{BLOCK_BYTES, Block, VolumeBlock};
+use crate::geometry::runs;
 use crate::volume::{Error, Layout, Result};
 
 /// Bounds the search for the blocks that a commit fails on.

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::address::Row;
-use crate::model::runs;
+use crate::geometry::address::Row;
+use crate::geometry::runs;
 use crate::store::{Kind, Plain};
 
 /// So many fit in their place on the disc.
@@ -13,12 +13,12 @@ const MAX_MOVES: usize = 1000;
 
 /// A physical block of the medium. A row lies at the spot of its own number until it is moved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Spot(pub u64);
+pub struct PhysicalBlock(pub u64);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Move {
     rows: Range<Row>,
-    to: Spot,
+    to: PhysicalBlock,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,7 +26,7 @@ pub struct Alternates {
     /// In order, and without overlaps.
     moves: Vec<Move>,
     /// No alternate is used twice.
-    unused: Range<Spot>,
+    unused: Range<PhysicalBlock>,
 }
 
 impl Kind for Alternates {
@@ -35,39 +35,41 @@ impl Kind for Alternates {
 }
 
 impl Move {
-    fn spots(&self, rows: &Range<Row>) -> Range<Spot> {
-        let spot = |row: Row| Spot(self.to.0 + (row - self.rows.start));
-        spot(rows.start)..spot(rows.end)
+    fn physical_blocks(&self, rows: &Range<Row>) -> Range<PhysicalBlock> {
+        let physical = |row: Row| PhysicalBlock(self.to.0 + (row - self.rows.start));
+        physical(rows.start)..physical(rows.end)
     }
 }
 
 impl Alternates {
-    pub fn new(rows: u64, spots: u64) -> Self {
-        Self { moves: Vec::new(), unused: Spot(rows)..Spot(spots) }
+    pub fn new(rows: u64, physical_blocks: u64) -> Self {
+        Self { moves: Vec::new(), unused: PhysicalBlock(rows)..PhysicalBlock(physical_blocks) }
     }
 
     /// Whether this list, read from a file, stays within a disc of this size.
-    pub fn fits(&self, rows: u64, spots: u64) -> bool {
+    pub fn fits(&self, rows: u64, physical_blocks: u64) -> bool {
         let fits = |moved: &Move| {
             !moved.rows.is_empty()
                 && moved.rows.end.0 <= rows
-                && (rows..spots).contains(&moved.to.0)
-                && moved.spots(&moved.rows).end <= self.unused.start
+                && (rows..physical_blocks).contains(&moved.to.0)
+                && moved.physical_blocks(&moved.rows).end <= self.unused.start
         };
-        self.unused.end.0 == spots
-            && (rows..=spots).contains(&self.unused.start.0)
+        self.unused.end.0 == physical_blocks
+            && (rows..=physical_blocks).contains(&self.unused.start.0)
             && self.moves.iter().all(fits)
             && self.moves.is_sorted_by(|a, b| a.rows.end <= b.rows.start)
     }
 
     /// The first stretch of `rows` that is contiguous on the medium.
-    pub fn first_stretch(&self, rows: &Range<Row>) -> Range<Spot> {
+    pub fn first_segment(&self, rows: &Range<Row>) -> Range<PhysicalBlock> {
         match self.next_move(rows.start) {
             Some(moved) if moved.rows.start <= rows.start => {
-                moved.spots(&(rows.start..rows.end.min(moved.rows.end)))
+                moved.physical_blocks(&(rows.start..rows.end.min(moved.rows.end)))
             }
-            Some(moved) => Spot(rows.start.0)..Spot(rows.end.min(moved.rows.start).0),
-            None => Spot(rows.start.0)..Spot(rows.end.0),
+            Some(moved) => {
+                PhysicalBlock(rows.start.0)..PhysicalBlock(rows.end.min(moved.rows.start).0)
+            }
+            None => PhysicalBlock(rows.start.0)..PhysicalBlock(rows.end.0),
         }
     }
 
@@ -83,15 +85,16 @@ impl Alternates {
     /// This list with `rows` on fresh alternates, unless the disc has run out.
     pub fn with_moved(&self, rows: &Range<Row>) -> Option<Self> {
         let added = Move { rows: rows.clone(), to: self.unused.start };
-        let unused = added.spots(rows).end..self.unused.end;
+        let unused = added.physical_blocks(rows).end..self.unused.end;
         let remains = |moved: &Move| {
-            let part = |rows| Move { to: moved.spots(&rows).start, rows };
+            let part = |rows| Move { to: moved.physical_blocks(&rows).start, rows };
             runs::around(&moved.rows, rows).map(part).collect::<Vec<_>>()
         };
         let mut moves: Vec<_> = self.moves.iter().flat_map(remains).chain([added]).collect();
         moves.sort_by_key(|moved| moved.rows.start);
         moves.dedup_by(|next, last| {
-            let joins = last.rows.end == next.rows.start && last.spots(&last.rows).end == next.to;
+            let joins =
+                last.rows.end == next.rows.start && last.physical_blocks(&last.rows).end == next.to;
             if joins {
                 last.rows.end = next.rows.end;
             }
@@ -112,9 +115,9 @@ mod tests {
             list = list.with_moved(&(Row(rows.start)..Row(rows.end))).unwrap();
         }
         assert!(list.fits(100, 105));
-        let spot = |row| list.first_stretch(&(Row(row)..Row(20))).start.0;
-        assert_eq!([9, 10, 11, 12, 13].map(spot), [9, 100, 103, 102, 13]);
-        assert_eq!(list.first_stretch(&(Row(5)..Row(20))), Spot(5)..Spot(10));
+        let physical = |row| list.first_segment(&(Row(row)..Row(20))).start.0;
+        assert_eq!([9, 10, 11, 12, 13].map(physical), [9, 100, 103, 102, 13]);
+        assert_eq!(list.first_segment(&(Row(5)..Row(20))), PhysicalBlock(5)..PhysicalBlock(10));
         assert_eq!(list.with_moved(&(Row(0)..Row(2))), None);
     }
 }

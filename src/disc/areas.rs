@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use super::alternates::Spot;
+use super::alternates::PhysicalBlock;
 use super::{TagFormat, hashed};
-use crate::model::address::bytes_in;
-use crate::model::geometry::Geometry;
+use crate::geometry::Geometry;
+use crate::geometry::address::bytes_in;
 use crate::store::Format1;
 
 pub const HEADER: Range<u64> = 0..8 << 10;
@@ -16,7 +16,7 @@ pub const JOURNAL_START: u64 = 40 << 10;
 pub struct Areas {
     pub journal_blocks: u64,
     /// Blocks on the medium: the rows, and then the alternates.
-    pub spots: u64,
+    pub physical_blocks: u64,
     pub tags: TagArea,
     /// Those of the rows that an upgrade has not reached yet.
     pub inherited_tags: Option<TagArea>,
@@ -31,13 +31,14 @@ pub struct TagArea {
 }
 
 impl TagArea {
-    pub fn bytes(&self, spots: &Range<Spot>) -> Range<u64> {
-        self.start + spots.start.0 * self.tag_bytes..self.start + spots.end.0 * self.tag_bytes
+    pub fn bytes(&self, physical_blocks: &Range<PhysicalBlock>) -> Range<u64> {
+        self.start + physical_blocks.start.0 * self.tag_bytes
+            ..self.start + physical_blocks.end.0 * self.tag_bytes
     }
 
     /// The spot whose tag lies at `offset`, which is not before the area.
-    pub fn spot_at(&self, offset: u64) -> Spot {
-        Spot((offset - self.start) / self.tag_bytes)
+    pub fn physical_at(&self, offset: u64) -> PhysicalBlock {
+        PhysicalBlock((offset - self.start) / self.tag_bytes)
     }
 }
 
@@ -56,34 +57,36 @@ impl Areas {
 
     fn with_tags_of(geometry: &Geometry, tag_bytes: usize) -> Self {
         let journal_blocks = (geometry.rows / 4).clamp(256, 32768);
-        let spots = geometry.rows + (geometry.rows / 4).clamp(256, 16384);
+        let physical_blocks = geometry.rows + (geometry.rows / 4).clamp(256, 16384);
         let tags = TagArea {
             start: JOURNAL_START + bytes_in(journal_blocks),
             tag_bytes: tag_bytes as u64,
         };
         // Aligned, so that the host can cache a stripe unit in one piece.
-        let blocks_start = (tags.start + spots * tags.tag_bytes).next_multiple_of(1 << 18);
-        Self { journal_blocks, spots, tags, inherited_tags: None, blocks_start }
+        let blocks_start =
+            (tags.start + physical_blocks * tags.tag_bytes).next_multiple_of(1 << 18);
+        Self { journal_blocks, physical_blocks, tags, inherited_tags: None, blocks_start }
     }
 
-    pub fn all_spots(&self) -> Range<Spot> {
-        Spot(0)..Spot(self.spots)
+    pub fn all_physical(&self) -> Range<PhysicalBlock> {
+        PhysicalBlock(0)..PhysicalBlock(self.physical_blocks)
     }
 
     /// Where the file of a disc in format 1 ends.
     pub fn blocks_end(&self) -> u64 {
-        self.block(Spot(self.spots))
+        self.block(PhysicalBlock(self.physical_blocks))
     }
 
     pub fn file_bytes(&self) -> u64 {
-        self.blocks_end().max(self.tags.bytes(&self.all_spots()).end.next_multiple_of(bytes_in(1)))
+        self.blocks_end()
+            .max(self.tags.bytes(&self.all_physical()).end.next_multiple_of(bytes_in(1)))
     }
 
-    pub fn block(&self, spot: Spot) -> u64 {
-        self.blocks_start + bytes_in(spot.0)
+    pub fn block(&self, physical: PhysicalBlock) -> u64 {
+        self.blocks_start + bytes_in(physical.0)
     }
 
-    pub fn blocks(&self, spots: &Range<Spot>) -> Range<u64> {
-        self.block(spots.start)..self.block(spots.end)
+    pub fn blocks(&self, physical_blocks: &Range<PhysicalBlock>) -> Range<u64> {
+        self.block(physical_blocks.start)..self.block(physical_blocks.end)
     }
 }

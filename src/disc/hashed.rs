@@ -4,8 +4,8 @@ use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::tag::{SECTORS, State, Tag, TagFormat};
-use crate::model::address::{ArrayId, Block, LibraryId, SECTOR_BYTES};
-use crate::model::geometry::{Medium, Place};
+use crate::geometry::address::{ArrayId, Block, LibraryId, SECTOR_BYTES};
+use crate::geometry::{Medium, Place};
 use crate::store::{Format, hash};
 
 const MAGIC: [u8; 2] = *b"RT";
@@ -114,7 +114,7 @@ impl TagFormat for HashedTags {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::address::{BLOCK_BYTES, Row, Slot};
+    use crate::geometry::address::{BLOCK_BYTES, Row, Slot};
 
     const ARRAY: ArrayId = ArrayId(1);
     const PLACE: Place = Place { slot: Slot(3), library: LibraryId(1), row: Row(70) };

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::{Areas, Zones};
-use crate::model::address::{LibraryId, Row, Slot};
-use crate::model::geometry::Geometry;
+use crate::geometry::Geometry;
+use crate::geometry::address::{LibraryId, Row, Slot};
 use crate::store::{Format1, Kind};
 
 /// Counts a disc set's checkpoints. A blank disc is at 0.
@@ -39,7 +39,7 @@ pub struct Header {
     pub geometry: Geometry,
     pub generation: Generation,
     /// The discs of the set that have missed writes.
-    pub debts: BTreeMap<LibraryId, Debt>,
+    pub dirty_logs: BTreeMap<LibraryId, DirtyLog>,
     /// The run that wrote this header.
     pub run: Run,
     /// Whether the disc has the areas of one that was made in format 1.
@@ -58,8 +58,8 @@ impl Header {
         converted: Option<Row>,
     ) -> Self {
         let (inherited, converted) = (converted.is_some(), converted.unwrap_or(Row(geometry.rows)));
-        let (debts, run) = Default::default();
-        Self { library, slot, geometry, generation, debts, run, inherited, converted }
+        let (dirty_logs, run) = Default::default();
+        Self { library, slot, geometry, generation, dirty_logs, run, inherited, converted }
     }
 
     pub fn areas(&self) -> Areas {
@@ -79,10 +79,10 @@ impl Kind for Header {
 
 /// The rows that a stale disc must be given before it is current again.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Debt {
+pub struct DirtyLog {
     /// The debt describes a disc of this generation or later. An older one owes every row.
     pub since: Generation,
     pub zones: Zones,
     /// No row before this one is owed.
-    pub repaid: Row,
+    pub resynced: Row,
 }

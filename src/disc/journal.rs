@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use super::areas::JOURNAL_START;
 use super::{Disc, DiscError, Generation, Tag};
-use crate::model::address::{BLOCK_BYTES, Block, Row, ZERO_BLOCK, bytes_in};
-use crate::model::libraries::Libraries;
+use crate::geometry::address::{BLOCK_BYTES, Block, Row, ZERO_BLOCK, bytes_in};
+use crate::geometry::libraries::Libraries;
 use crate::store::{self, Format1, Kind, SEAL_BYTES, SealError};
 
 /// The most that postcard makes of an [`Entry`] or a wipe, and of the rest of a [`Record`].

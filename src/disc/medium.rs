@@ -3,37 +3,41 @@
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
 
-use super::alternates::Spot;
+use super::alternates::PhysicalBlock;
 use super::{Disc, DiscError, Tag};
-use crate::model::address::{BLOCK_BYTES, Block, Row, ZERO_BLOCK, bytes_in};
-use crate::model::geometry::Medium;
+use crate::geometry::Medium;
+use crate::geometry::address::{BLOCK_BYTES, Block, Row, ZERO_BLOCK, bytes_in};
 use crate::store::{self, Advice, Source};
 
 /// What is left of a track that a later write has shingled over.
 const RUIN: Block = [0xdb; BLOCK_BYTES];
 
 /// Rows that are contiguous on the medium, and whose tags have one format.
-pub(super) struct Stretch {
+pub(super) struct Segment {
     pub first: Row,
     /// Their positions among the rows that were asked for.
     pub indexes: Range<usize>,
-    pub spots: Range<Spot>,
+    pub physical_blocks: Range<PhysicalBlock>,
 }
 
 impl Disc {
-    pub(super) fn stretches(&self, rows: &Range<Row>) -> impl Iterator<Item = Stretch> {
+    pub(super) fn segments(&self, rows: &Range<Row>) -> impl Iterator<Item = Segment> {
         let (Range { start, end }, mut done) = (rows.clone(), 0);
         std::iter::from_fn(move || {
             let first = Some(start + done).filter(|first| *first < end)?;
             let end = Some(self.converted()).filter(|at| first < *at).map_or(end, |at| at.min(end));
-            let spots = self.alternates.read().first_stretch(&(first..end));
-            done += spots.end.0 - spots.start.0;
-            Some(Stretch { first, indexes: (first - start) as usize..done as usize, spots })
+            let physical_blocks = self.alternates.read().first_segment(&(first..end));
+            done += physical_blocks.end.0 - physical_blocks.start.0;
+            Some(Segment {
+                first,
+                indexes: (first - start) as usize..done as usize,
+                physical_blocks,
+            })
         })
     }
 
-    pub(super) fn is_alternate(&self, spots: &Range<Spot>) -> bool {
-        spots.start.0 >= self.geometry.rows
+    pub(super) fn is_alternate(&self, physical_blocks: &Range<PhysicalBlock>) -> bool {
+        physical_blocks.start.0 >= self.geometry.rows
     }
 
     /// Reads one block into each buffer, unchecked.
@@ -43,10 +47,12 @@ impl Disc {
         out: &mut [&mut Block],
         source: Source,
     ) -> io::Result<()> {
-        for Stretch { indexes, spots, .. } in self.stretches(&(first..first + out.len() as u64)) {
+        for Segment { indexes, physical_blocks, .. } in
+            self.segments(&(first..first + out.len() as u64))
+        {
             let buffers = out[indexes].iter_mut().map(|block| IoSliceMut::new(*block));
             self.file.read(
-                self.areas.block(spots.start),
+                self.areas.block(physical_blocks.start),
                 &mut buffers.collect::<Vec<_>>(),
                 source,
             )?;
@@ -56,15 +62,15 @@ impl Disc {
     }
 
     pub fn write_blocks(&self, first: Row, blocks: &[&Block]) -> Result<(), DiscError> {
-        for stretch in self.stretches(&(first..first + blocks.len() as u64)) {
-            if self.geometry.medium == Medium::WriteOnce && self.is_recorded(&stretch)? {
+        for segment in self.segments(&(first..first + blocks.len() as u64)) {
+            if self.geometry.medium == Medium::WriteOnce && self.is_recorded(&segment)? {
                 return Err(self.refuse(first));
             }
-            let Stretch { indexes, spots, .. } = stretch;
+            let Segment { indexes, physical_blocks, .. } = segment;
             let buffers: Vec<_> =
                 blocks[indexes].iter().map(|block| IoSlice::new(*block)).collect();
-            self.file.write(self.areas.block(spots.start), &buffers)?;
-            self.ruin_neighbours(&spots)?;
+            self.file.write(self.areas.block(physical_blocks.start), &buffers)?;
+            self.ruin_neighbours(&physical_blocks)?;
         }
         self.counters.disc_bytes_written.add(bytes_in(blocks.len() as u64));
         Ok(())
@@ -76,23 +82,24 @@ impl Disc {
             return Err(self.refuse(rows.start));
         }
         self.unsynced_tags.forget(rows);
-        for Stretch { first, indexes, spots } in self.stretches(rows) {
-            if self.is_alternate(&spots) {
+        for Segment { first, indexes, physical_blocks } in self.segments(rows) {
+            if self.is_alternate(&physical_blocks) {
                 self.write_tags(first, &vec![Tag::BLANK; indexes.len()])?;
             } else {
-                self.file.punch(self.tag_area(first).bytes(&spots))?;
+                self.file.punch(self.tag_area(first).bytes(&physical_blocks))?;
             }
-            self.file.punch(self.areas.blocks(&spots))?;
+            self.file.punch(self.areas.blocks(&physical_blocks))?;
         }
         Ok(())
     }
 
     /// Makes sure that writing `rows` cannot run out of space.
     pub fn reserve(&self, rows: &Range<Row>) -> io::Result<()> {
-        let reserved = self.stretches(rows).try_for_each(|Stretch { first, spots, .. }| {
-            self.file.reserve(self.tag_area(first).bytes(&spots))?;
-            self.file.reserve(self.areas.blocks(&spots))
-        });
+        let reserved =
+            self.segments(rows).try_for_each(|Segment { first, physical_blocks, .. }| {
+                self.file.reserve(self.tag_area(first).bytes(&physical_blocks))?;
+                self.file.reserve(self.areas.blocks(&physical_blocks))
+            });
         // A full XFS refuses even to reserve what is allocated already.
         let mut all_written = reserved.as_ref().is_err_and(store::is_full);
         if all_written {
@@ -103,15 +110,15 @@ impl Disc {
 
     /// Has the host begin writing `rows` out, so that the next sync finds less to do.
     pub fn start_write_back(&self, rows: &Range<Row>) {
-        for Stretch { spots, .. } in self.stretches(rows) {
-            self.file.advise(Advice::WriteBack(self.areas.blocks(&spots)));
+        for Segment { physical_blocks, .. } in self.segments(rows) {
+            self.file.advise(Advice::WriteBack(self.areas.blocks(&physical_blocks)));
         }
     }
 
     /// Whether the medium holds nothing but zeros at `rows`, whatever their tags say.
     pub fn is_blank(&self, rows: &Range<Row>) -> io::Result<bool> {
-        for Stretch { spots, .. } in self.stretches(rows) {
-            if self.has_blocks(&spots)? {
+        for Segment { physical_blocks, .. } in self.segments(rows) {
+            if self.has_blocks(&physical_blocks)? {
                 return Ok(false);
             }
         }
@@ -120,8 +127,8 @@ impl Disc {
 
     /// Whether a write-once disc would take a write to `rows`.
     pub fn is_unrecorded(&self, rows: &Range<Row>) -> io::Result<bool> {
-        for stretch in self.stretches(rows) {
-            if self.is_recorded(&stretch)? {
+        for segment in self.segments(rows) {
+            if self.is_recorded(&segment)? {
                 return Ok(false);
             }
         }
@@ -130,16 +137,16 @@ impl Disc {
 
     /// Spoils a good block, or with `undo` restores one that this spoilt. Says whether it did.
     pub fn scramble(&self, row: Row, undo: bool) -> io::Result<bool> {
-        let spots = self.alternates.read().first_stretch(&(row..row + 1));
+        let physical_blocks = self.alternates.read().first_segment(&(row..row + 1));
         let mut tag = Tag::UNKNOWN;
         self.read_tags(&(row..row + 1), Source::Any, |_, found| tag = found)?;
         let mut block = ZERO_BLOCK;
-        self.file.read_at(self.areas.block(spots.start), &mut block)?;
+        self.file.read_at(self.areas.block(physical_blocks.start), &mut block)?;
         let scrambled = scrambled(&block);
         let applies = tag.is_written()
             && self.tag_format(row).covers(&tag, if undo { &scrambled } else { &block });
         if applies {
-            let offset = self.areas.block(spots.start);
+            let offset = self.areas.block(physical_blocks.start);
             self.synced(self.file.write_synced(offset, &[IoSlice::new(&scrambled)]))?;
         }
         Ok(applies)
@@ -150,12 +157,12 @@ impl Disc {
         DiscError::Recorded(row)
     }
 
-    fn is_recorded(&self, stretch: &Stretch) -> io::Result<bool> {
-        Ok(self.has_tags(stretch)? || self.has_blocks(&stretch.spots)?)
+    fn is_recorded(&self, segment: &Segment) -> io::Result<bool> {
+        Ok(self.has_tags(segment)? || self.has_blocks(&segment.physical_blocks)?)
     }
 
-    fn has_blocks(&self, spots: &Range<Spot>) -> io::Result<bool> {
-        let Range { start: mut from, end } = self.areas.blocks(spots);
+    fn has_blocks(&self, physical_blocks: &Range<PhysicalBlock>) -> io::Result<bool> {
+        let Range { start: mut from, end } = self.areas.blocks(physical_blocks);
         let mut block = ZERO_BLOCK;
         while let Some(found) = self.file.next_data(from)?.filter(|found| *found < end) {
             from = found - found % bytes_in(1);
@@ -169,14 +176,16 @@ impl Disc {
     }
 
     /// Does to the next tracks what a shingled write does. Alternates lie on guarded tracks.
-    fn ruin_neighbours(&self, written: &Range<Spot>) -> io::Result<()> {
+    fn ruin_neighbours(&self, written: &Range<PhysicalBlock>) -> io::Result<()> {
         let Medium::Shingled(shingles) = self.geometry.medium else { return Ok(()) };
         if self.is_alternate(written) {
             return Ok(());
         }
         let ruined = shingles.ruined_by(&(Row(written.start.0)..Row(written.end.0)));
-        for spot in self.tagged_spots(&(ruined.start..ruined.end.min(Row(self.geometry.rows))))? {
-            self.file.write_at(self.areas.block(spot), &RUIN)?;
+        for physical in
+            self.tagged_blocks(&(ruined.start..ruined.end.min(Row(self.geometry.rows))))?
+        {
+            self.file.write_at(self.areas.block(physical), &RUIN)?;
             self.counters.blocks_overlapped.add(1);
         }
         Ok(())

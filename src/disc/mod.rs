@@ -5,6 +5,7 @@
 
 mod alternates;
 mod areas;
+mod dirty_log;
 mod hashed;
 mod header;
 mod journal;
@@ -14,7 +15,6 @@ mod tag;
 mod tags;
 #[cfg(test)]
 mod tests;
-mod zones;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -27,8 +27,9 @@ use parking_lot::{Mutex, RwLock};
 
 use alternates::Alternates;
 pub use areas::Areas;
+pub use dirty_log::{Zones, Zoning};
 pub use hashed::HashedTags;
-pub use header::{Debt, Generation, Header, Run};
+pub use header::{DirtyLog, Generation, Header, Run};
 pub use journal::{
     Entry, JournalBlock, KEPT_JOURNAL_BLOCKS, Logged, Method, Record, Sequence, blocks_needed,
 };
@@ -36,13 +37,12 @@ pub use medium::scrambled;
 use signature::Signature;
 pub use tag::{SECTORS, State, Tag, TagFormat};
 use tags::UnsyncedTags;
-pub use zones::{Zones, Zoning};
 
 use crate::counters::Counters;
-use crate::model::address::{LibraryId, Row, Slot, bytes_in};
-use crate::model::geometry::Geometry;
+use crate::geometry::Geometry;
+use crate::geometry::address::{LibraryId, Row, Slot, bytes_in};
 use crate::store::{
-    self, Advice, File, Format, SealError, Sealed, Stamp, Stat, Store, Twin, TwinError,
+    self, Advice, DualCopy, DualCopyError, File, Format, SealError, Sealed, Stamp, Stat, Store,
 };
 use crate::volume::Wait;
 
@@ -66,11 +66,11 @@ pub enum DiscError {
     Recorded(Row),
 }
 
-impl From<TwinError> for DiscError {
-    fn from(error: TwinError) -> Self {
+impl From<DualCopyError> for DiscError {
+    fn from(error: DualCopyError) -> Self {
         match error {
-            TwinError::Io(error) => error.into(),
-            TwinError::Seal(error) => error.into(),
+            DualCopyError::Io(error) => error.into(),
+            DualCopyError::Seal(error) => error.into(),
         }
     }
 }
@@ -86,7 +86,7 @@ pub struct Disc {
     converted: AtomicU64,
     unsynced_tags: UnsyncedTags,
     alternates: RwLock<Alternates>,
-    twins: Mutex<(Twin<Header>, Twin<Alternates>)>,
+    dual_copies: Mutex<(DualCopy<Header>, DualCopy<Alternates>)>,
     signature: Signature,
     /// How many of the journal's blocks the host has allocated.
     journal_allocated: AtomicU64,
@@ -107,14 +107,14 @@ impl Disc {
         // Checkpoints and trims must work on a full disk.
         file.reserve(areas::HEADER)?;
         file.reserve(areas::JOURNAL_START..areas::JOURNAL_START + bytes_in(1))?;
-        let alternates = Alternates::new(header.geometry.rows, header.areas().spots);
-        let mut twins = (Twin::blank(areas::HEADER), Twin::blank(areas::ALTERNATES));
+        let alternates = Alternates::new(header.geometry.rows, header.areas().physical_blocks);
+        let mut dual_copies = (DualCopy::blank(areas::HEADER), DualCopy::blank(areas::ALTERNATES));
         // Both copies of the alternates, since they may never be written again.
-        let written = twins.1.write(&*file, stamp, &alternates)?
-            + twins.1.write(&*file, stamp, &alternates)?
-            + twins.0.write(&*file, stamp, header)?;
+        let written = dual_copies.1.write(&*file, stamp, &alternates)?
+            + dual_copies.1.write(&*file, stamp, &alternates)?
+            + dual_copies.0.write(&*file, stamp, header)?;
         counters.disc_bytes_written.add(written as u64);
-        Ok(Self::new(file, stamp, header, alternates, twins, counters)?)
+        Ok(Self::new(file, stamp, header, alternates, dual_copies, counters)?)
     }
 
     /// Opens whichever disc the file holds. The caller checks that it is the right one. What is
@@ -124,7 +124,7 @@ impl Disc {
         format: Format,
         counters: Arc<Counters>,
     ) -> Result<(Self, Sealed<Header>), DiscError> {
-        let (header_twin, header) = Twin::<Header>::read(&*file, areas::HEADER)?;
+        let (header_copies, header) = DualCopy::<Header>::read(&*file, areas::HEADER)?;
         let geometry = header.body.geometry;
         if !geometry.is_sound() || header.body.converted.0 > geometry.rows {
             return Err(SealError::Damaged.into());
@@ -134,14 +134,17 @@ impl Disc {
         if found < expected {
             return Err(DiscError::Length { found, expected });
         }
-        let (alternates_twin, alternates) = Twin::<Alternates>::read(&*file, areas::ALTERNATES)?;
-        if alternates.array != header.array || !alternates.body.fits(geometry.rows, areas.spots) {
+        let (alternates_copies, alternates) =
+            DualCopy::<Alternates>::read(&*file, areas::ALTERNATES)?;
+        if alternates.array != header.array
+            || !alternates.body.fits(geometry.rows, areas.physical_blocks)
+        {
             return Err(SealError::Damaged.into());
         }
         counters.disc_bytes_read.add(bytes_in(4));
-        let (twins, stamp) =
-            ((header_twin, alternates_twin), Stamp { array: header.array, format });
-        Ok((Self::new(file, stamp, &header.body, alternates.body, twins, counters)?, header))
+        let (dual_copies, stamp) =
+            ((header_copies, alternates_copies), Stamp { array: header.array, format });
+        Ok((Self::new(file, stamp, &header.body, alternates.body, dual_copies, counters)?, header))
     }
 
     fn new(
@@ -149,12 +152,12 @@ impl Disc {
         stamp: Stamp,
         header: &Header,
         alternates: Alternates,
-        twins: (Twin<Header>, Twin<Alternates>),
+        dual_copies: (DualCopy<Header>, DualCopy<Alternates>),
         counters: Arc<Counters>,
     ) -> io::Result<Self> {
         let Header { library, slot, geometry, converted, .. } = *header;
         Ok(Self {
-            signature: Signature::new(&*file, twins.0.newest())?,
+            signature: Signature::new(&*file, dual_copies.0.newest())?,
             file,
             stamp,
             library,
@@ -165,7 +168,7 @@ impl Disc {
             converted: converted.0.into(),
             unsynced_tags: UnsyncedTags::default(),
             alternates: alternates.into(),
-            twins: twins.into(),
+            dual_copies: dual_copies.into(),
             journal_allocated: 0.into(),
             read_ahead: true.into(),
             in_doubt: false.into(),
@@ -211,36 +214,36 @@ impl Disc {
     pub fn write_header(
         &self,
         generation: Generation,
-        debts: BTreeMap<LibraryId, Debt>,
+        dirty_logs: BTreeMap<LibraryId, DirtyLog>,
         run: Run,
         converted: Row,
     ) -> io::Result<()> {
         let Self { library, slot, geometry, .. } = *self;
         let inherited = self.areas.inherited_tags.is_some();
         let header =
-            Header { library, slot, geometry, generation, debts, run, inherited, converted };
-        let twin = &mut self.twins.lock().0;
-        self.counters.disc_bytes_written.add(self.synced(twin.write(
+            Header { library, slot, geometry, generation, dirty_logs, run, inherited, converted };
+        let copies = &mut self.dual_copies.lock().0;
+        self.counters.disc_bytes_written.add(self.synced(copies.write(
             &*self.file,
             self.stamp,
             &header,
         ))? as u64);
-        self.signature.renew(&*self.file, twin.newest())
+        self.signature.renew(&*self.file, copies.newest())
     }
 
     /// Moves `rows` to blank alternate sectors, and returns once that is synced.
     pub fn reassign(&self, rows: &Range<Row>) -> Result<(), DiscError> {
-        let mut twins = self.twins.lock();
+        let mut dual_copies = self.dual_copies.lock();
         let moved = self.alternates.read().with_moved(rows).ok_or(DiscError::WornOut)?;
-        let spots = moved.first_stretch(rows);
+        let physical_blocks = moved.first_segment(rows);
         for row in [rows.start, Row(rows.end.0 - 1)] {
-            self.file.reserve(self.tag_area(row).bytes(&spots))?;
+            self.file.reserve(self.tag_area(row).bytes(&physical_blocks))?;
         }
-        self.file.reserve(self.areas.blocks(&spots))?;
+        self.file.reserve(self.areas.blocks(&physical_blocks))?;
         // Both copies, or damage to the newer would bring the old sectors back.
-        let first = self.synced(twins.1.write(&*self.file, self.stamp, &moved))?;
+        let first = self.synced(dual_copies.1.write(&*self.file, self.stamp, &moved))?;
         *self.alternates.write() = moved.clone();
-        let second = self.synced(twins.1.write(&*self.file, self.stamp, &moved))?;
+        let second = self.synced(dual_copies.1.write(&*self.file, self.stamp, &moved))?;
         self.counters.disc_bytes_written.add((first + second) as u64);
         self.counters.sectors_reallocated.add(rows.end - rows.start);
         Ok(())

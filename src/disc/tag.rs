@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::address::{ArrayId, BLOCK_BYTES, Block, LibraryId, SECTOR_BYTES, ZERO_BLOCK};
-use crate::model::geometry::Place;
+use crate::geometry::Place;
+use crate::geometry::address::{ArrayId, BLOCK_BYTES, Block, LibraryId, SECTOR_BYTES, ZERO_BLOCK};
 
 pub const SECTORS: usize = BLOCK_BYTES / SECTOR_BYTES;
 

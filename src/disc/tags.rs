@@ -7,13 +7,13 @@ use std::sync::atomic::Ordering;
 
 use parking_lot::RwLock;
 
-use super::alternates::Spot;
+use super::alternates::PhysicalBlock;
 use super::areas::TagArea;
-use super::medium::Stretch;
+use super::medium::Segment;
 use super::{Disc, DiscError, State, Tag, TagFormat};
-use crate::model::address::Row;
-use crate::model::geometry::{Medium, Place};
-use crate::model::runs;
+use crate::geometry::address::Row;
+use crate::geometry::runs;
+use crate::geometry::{Medium, Place};
 use crate::store::{Advice, Format1, Source};
 
 const FETCH_TAGS: u64 = 4096;
@@ -86,16 +86,17 @@ impl Disc {
     fn stored_tags(
         &self,
         area: TagArea,
-        spots: &Range<Spot>,
+        physical_blocks: &Range<PhysicalBlock>,
         source: Source,
     ) -> io::Result<Vec<u8>> {
-        let bytes = area.bytes(spots);
+        let bytes = area.bytes(physical_blocks);
         let mut stored = vec![0; (bytes.end - bytes.start) as usize];
         let read = self.file.read(bytes.start, &mut [IoSliceMut::new(&mut stored)], source);
         if read.is_err() && source == Source::CacheOnly {
             // Tags are small, so one cold read may as well bring in those of 16 MiB of blocks.
-            let first = spots.start.0 - spots.start.0 % FETCH_TAGS;
-            let around = Spot(first)..Spot(self.areas.spots.min(first + FETCH_TAGS));
+            let first = physical_blocks.start.0 - physical_blocks.start.0 % FETCH_TAGS;
+            let around = PhysicalBlock(first)
+                ..PhysicalBlock(self.areas.physical_blocks.min(first + FETCH_TAGS));
             self.file.advise(Advice::Fetch(area.bytes(&around)));
         }
         read.map(|()| stored)
@@ -108,16 +109,16 @@ impl Disc {
         source: Source,
         mut found: impl FnMut(usize, Tag),
     ) -> io::Result<()> {
-        for Stretch { first, indexes, spots } in self.stretches(rows) {
+        for Segment { first, indexes, physical_blocks } in self.segments(rows) {
             let (format, area) = self.tagging(first);
-            let stored = self.stored_tags(area, &spots, source)?;
+            let stored = self.stored_tags(area, &physical_blocks, source)?;
             self.counters.disc_bytes_read.add(stored.len() as u64);
             let unsynced = self.unsynced_tags.0.read();
             for (index, stored) in indexes.zip(stored.chunks(format.tag_bytes())) {
                 let row = rows.start + index as u64;
                 let tag = match is_zeros(stored) {
                     // An alternate that holds no tag yet stands for a row whose content is elsewhere.
-                    true => Some(Tag::BLANK).filter(|_| !self.is_alternate(&spots)),
+                    true => Some(Tag::BLANK).filter(|_| !self.is_alternate(&physical_blocks)),
                     false => format.decode(stored, self.stamp.array, self.place(row)),
                 };
                 let is_latest =
@@ -129,13 +130,13 @@ impl Disc {
     }
 
     pub fn write_tags(&self, first: Row, tags: &[Tag]) -> Result<(), DiscError> {
-        for stretch in self.stretches(&(first..first + tags.len() as u64)) {
-            if self.geometry.medium == Medium::WriteOnce && self.has_tags(&stretch)? {
+        for segment in self.segments(&(first..first + tags.len() as u64)) {
+            if self.geometry.medium == Medium::WriteOnce && self.has_tags(&segment)? {
                 return Err(self.refuse(first));
             }
-            let tags = &tags[stretch.indexes.clone()];
-            self.unsynced_tags.note(stretch.first, tags);
-            self.store_tags(self.tagging(stretch.first), &stretch, tags)?;
+            let tags = &tags[segment.indexes.clone()];
+            self.unsynced_tags.note(segment.first, tags);
+            self.store_tags(self.tagging(segment.first), &segment, tags)?;
         }
         Ok(())
     }
@@ -143,40 +144,45 @@ impl Disc {
     fn store_tags(
         &self,
         (format, area): (&dyn TagFormat, TagArea),
-        stretch: &Stretch,
+        segment: &Segment,
         tags: &[Tag],
     ) -> io::Result<()> {
         let mut stored = vec![0; tags.len() * format.tag_bytes()];
-        let rows = (stretch.first.0..).map(Row);
+        let rows = (segment.first.0..).map(Row);
         for ((tag, out), row) in tags.iter().zip(stored.chunks_mut(format.tag_bytes())).zip(rows) {
             format.encode(tag, self.stamp.array, self.place(row), out);
         }
         self.counters.disc_bytes_written.add(stored.len() as u64);
-        self.file.write_at(area.bytes(&stretch.spots).start, &stored)
+        self.file.write_at(area.bytes(&segment.physical_blocks).start, &stored)
     }
 
-    pub(super) fn has_tags(&self, stretch: &Stretch) -> io::Result<bool> {
-        let stored = self.stored_tags(self.tag_area(stretch.first), &stretch.spots, Source::Any)?;
+    pub(super) fn has_tags(&self, segment: &Segment) -> io::Result<bool> {
+        let stored =
+            self.stored_tags(self.tag_area(segment.first), &segment.physical_blocks, Source::Any)?;
         Ok(!is_zeros(&stored))
     }
 
     /// The spots of `rows` that have a tag, whether or not their rows have moved away.
-    pub(super) fn tagged_spots(&self, rows: &Range<Row>) -> io::Result<Vec<Spot>> {
+    pub(super) fn tagged_blocks(&self, rows: &Range<Row>) -> io::Result<Vec<PhysicalBlock>> {
         let mut tagged = Vec::new();
         for rows in runs::around(rows, &(self.converted()..self.converted())) {
-            let (area, spots) = (self.tag_area(rows.start), Spot(rows.start.0)..Spot(rows.end.0));
-            let stored = self.stored_tags(area, &spots, Source::Any)?;
-            let tags = (spots.start.0..).map(Spot).zip(stored.chunks(area.tag_bytes as usize));
-            tagged.extend(tags.filter(|(_, tag)| !is_zeros(tag)).map(|(spot, _)| spot));
+            let (area, physical_blocks) =
+                (self.tag_area(rows.start), PhysicalBlock(rows.start.0)..PhysicalBlock(rows.end.0));
+            let stored = self.stored_tags(area, &physical_blocks, Source::Any)?;
+            let tags = (physical_blocks.start.0..)
+                .map(PhysicalBlock)
+                .zip(stored.chunks(area.tag_bytes as usize));
+            tagged.extend(tags.filter(|(_, tag)| !is_zeros(tag)).map(|(physical, _)| physical));
         }
         Ok(tagged)
     }
 
     /// Whether a row has moved to an alternate that has not been given its tag.
     pub fn awaits_tag(&self, row: Row) -> io::Result<bool> {
-        let moved =
-            self.stretches(&(row..row + 1)).find(|stretch| self.is_alternate(&stretch.spots));
-        moved.map_or(Ok(false), |stretch| self.has_tags(&stretch).map(|has| !has))
+        let moved = self
+            .segments(&(row..row + 1))
+            .find(|segment| self.is_alternate(&segment.physical_blocks));
+        moved.map_or(Ok(false), |segment| self.has_tags(&segment).map(|has| !has))
     }
 
     /// The first row from here on whose tag may be other than blank.
@@ -186,9 +192,9 @@ impl Disc {
             runs::around(&(from..Row(self.geometry.rows)), &(self.converted()..self.converted()))
         {
             let area = self.tag_area(rows.start);
-            let bytes = area.bytes(&(Spot(rows.start.0)..Spot(rows.end.0)));
+            let bytes = area.bytes(&(PhysicalBlock(rows.start.0)..PhysicalBlock(rows.end.0)));
             if let Some(found) = self.file.next_data(bytes.start)?.filter(|at| *at < bytes.end) {
-                tagged = Some(Row(area.spot_at(found).0));
+                tagged = Some(Row(area.physical_at(found).0));
                 break;
             }
         }
@@ -204,13 +210,15 @@ impl Disc {
     /// get `tags` and the others are blank. Nothing reads them until `set_converted`.
     pub fn prepare_new_tags(&self, rows: &Range<Row>, tags: &[Tag]) -> io::Result<()> {
         // An attempt that was cut short may have left tags that are out of date.
-        self.file.punch(self.areas.tags.bytes(&(Spot(rows.start.0)..Spot(rows.end.0))))?;
+        self.file.punch(
+            self.areas.tags.bytes(&(PhysicalBlock(rows.start.0)..PhysicalBlock(rows.end.0))),
+        )?;
         let mut first = Row(rows.end.0 - tags.len() as u64);
         for run in tags.chunk_by(|a, b| a.is_blank() == b.is_blank()) {
-            for stretch in self.stretches(&(first..first + run.len() as u64)) {
-                if !run[0].is_blank() || self.is_alternate(&stretch.spots) {
-                    let tags = &run[stretch.indexes.clone()];
-                    self.store_tags((&self.hashed, self.areas.tags), &stretch, tags)?;
+            for segment in self.segments(&(first..first + run.len() as u64)) {
+                if !run[0].is_blank() || self.is_alternate(&segment.physical_blocks) {
+                    let tags = &run[segment.indexes.clone()];
+                    self.store_tags((&self.hashed, self.areas.tags), &segment, tags)?;
                 }
             }
             first += run.len() as u64;

@@ -1,6 +1,6 @@
 use super::*;
-use crate::model::address::{ArrayId, BLOCK_BYTES, Block};
-use crate::model::geometry::{Medium, Shingles};
+use crate::geometry::address::{ArrayId, BLOCK_BYTES, Block};
+use crate::geometry::{Medium, Shingles};
 use crate::store::{MemoryStore, Source, expect_schema};
 
 const PATH: &str = "/disc";

@@ -12,7 +12,7 @@ use super::fence::lock;
 use super::stack::{Stack, controller_directory};
 use crate::array::{self, Claimant, Found, Label};
 use crate::config::{self, Config, ConfigError, Setting};
-use crate::model::address::ArrayId;
+use crate::geometry::address::ArrayId;
 use crate::store::{self, Format, HostStore, Stamp, Store, Watchdog};
 
 pub fn settings_path(directory: &Path) -> PathBuf {
@@ -202,7 +202,7 @@ pub fn recover(directory: &Path, given: &[PathBuf]) -> anyhow::Result<(usize, Co
             Ok(label) if label.array != found.id => {
                 bail!("{} belongs to another array than the rest", path.display())
             }
-            Ok(label) if found.label.disowns(&label.body) => {
+            Ok(label) if found.label.has_diverged_from(&label.body) => {
                 tracing::warn!(
                     "leaving out {}: it comes from a copy that was written too",
                     path.display()

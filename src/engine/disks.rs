@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::controller_directory;
 use crate::config::Config;
-use crate::model::size::Size;
+use crate::geometry::size::Size;
 use crate::store::{HostStore, Store, Watchdog};
 
 /// A disk with less than this share free is nearly full.

@@ -7,11 +7,11 @@ use anyhow::{Context, bail, ensure};
 
 use super::status::ByteRange;
 use super::{Engine, controller_directory};
+use crate::geometry::Place;
+use crate::geometry::address::{BLOCK_BYTES, VolumeBlock, bytes_in};
+use crate::geometry::runs;
+use crate::geometry::size::Size;
 use crate::library::{Fault, Flaw, FlawKind, MAX_FAULTS, Part};
-use crate::model::address::{BLOCK_BYTES, VolumeBlock, bytes_in};
-use crate::model::geometry::Place;
-use crate::model::runs;
-use crate::model::size::Size;
 
 use crate::volume::Volume;
 
@@ -24,6 +24,11 @@ const MAX_FLAW_BYTES: u64 = 64 << 20;
 pub struct OutOfRange(String);
 
 impl Engine {
+    /// The faults in force.
+    pub fn faults(&self) -> Vec<Fault> {
+        self.stack.array.env().faults.list()
+    }
+
     /// Adds a fault of a part, in place of any other of its kind.
     pub fn inject(&self, fault: Fault) -> anyhow::Result<()> {
         let part = fault.part().context("that fault belongs to no part")?;
@@ -37,7 +42,7 @@ impl Engine {
 
     pub fn repair(&self, part: Part) -> anyhow::Result<()> {
         self.check_part(part)?;
-        self.stack.array.site().faults.repair(part);
+        self.stack.array.env().faults.repair(part);
         self.faults_changed()
     }
 
@@ -79,7 +84,7 @@ impl Engine {
 
     /// Ends every fault, and restores the corrupted blocks that are still so.
     pub fn clear_faults(&self) -> anyhow::Result<()> {
-        let cleared = self.stack.array.site().faults.change(std::mem::take);
+        let cleared = self.stack.array.env().faults.change(std::mem::take);
         self.faults_changed()?;
         for Flaw { library, slot, rows, .. } in
             flaws(cleared).filter(|flaw| flaw.kind == FlawKind::Corrupt)
@@ -94,7 +99,7 @@ impl Engine {
     /// Has the controller read the rows that have flaws, so that it finds and repairs them.
     pub fn visit_flaws(&self) -> anyhow::Result<()> {
         let array = &self.stack.array;
-        Ok(flaws(array.site().faults.list())
+        Ok(flaws(array.env().faults.list())
             .try_for_each(|flaw| array.scrub_rows(flaw.slot, flaw.rows))?)
     }
 
@@ -106,10 +111,10 @@ impl Engine {
                 "this server keeps nothing to undo writes with. Start it with --set faults.power_cut=true"
             );
         };
-        self.stack.setup.clock.stop();
+        self.stack.clock().stop();
         let mut random = fastrand::Rng::with_seed(seed);
         // Losing every unflushed write is a possible outcome too.
-        let _ = self.stack.controller.buffer.spill(&mut random);
+        let _ = self.stack.controller.spill(&mut random);
         store.cut(random.u64(..)).map(drop).context("the cut was not completed")
     }
 
@@ -147,7 +152,7 @@ impl Engine {
     }
 
     fn change_faults(&self, change: impl FnOnce(&mut Vec<Fault>)) -> anyhow::Result<()> {
-        let faults = &self.stack.array.site().faults;
+        let faults = &self.stack.array.env().faults;
         ensure!(
             faults.list().len() < MAX_FAULTS,
             "there are {MAX_FAULTS} faults already. `clear` ends them"
@@ -161,10 +166,10 @@ impl Engine {
         let saved = self
             .store()
             .create_directory(&controller_directory(&self.directory))
-            .and_then(|()| array.site().faults.save(array.site().stamp()));
+            .and_then(|()| array.env().faults.save(array.env().stamp()));
         if self.is_started() {
             array.poll_now();
-            self.chores.lock().wake();
+            self.threads.lock().wake();
         }
         saved.context("the change holds only until the server stops, because it could not be saved")
     }

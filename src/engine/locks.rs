@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 
 use super::fence::{self, InUse, Unlockable};
 use crate::array::{LibraryReport, LibraryState};
-use crate::model::geometry::Geometry;
+use crate::geometry::Geometry;
 use crate::store::Watchdog;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(250);

@@ -5,7 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::{ByteRange, Stack};
-use crate::model::address::{ArrayBlock, VolumeBlock};
+use crate::geometry::address::{ArrayBlock, VolumeBlock};
 use crate::volume::{Error, Result, Snapshot, SnapshotName};
 
 /// The names here are those of `scrub --json`, so they never change.

@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use tracing::{info, warn};
 
-use super::chores::Chore;
+use super::task::Task;
 use super::{Engine, Progress, Purpose};
-use crate::model::address::bytes_in;
-use crate::model::size::Size;
+use crate::geometry::address::bytes_in;
+use crate::geometry::size::Size;
 use crate::staging::{Evict, Staging};
 use crate::store::{HostStore, Store};
 use crate::volume::Volume;
@@ -63,7 +63,7 @@ fn adopt_staging(directory: &Path) -> anyhow::Result<()> {
         return Ok(());
     }
     let held: Vec<_> = paths.iter().filter(|path| staging.has_file_in(path)).cloned().collect();
-    super::directory::claim(&HostStore, directory, engine.stack.array.site().array, &held);
+    super::directory::claim(&HostStore, directory, engine.stack.array.env().array, &held);
     // Settings that have survived stand.
     config.staging.size.get_or_insert(Size(bytes_in(last.blocks)));
     if config.staging.paths.is_empty() || paths != last.paths {
@@ -85,7 +85,7 @@ pub fn recover_staging(directory: &Path) -> anyhow::Result<bool> {
 }
 
 /// Migrates while no client is active. Under `largest` nothing leaves before it must.
-pub(super) fn migrate_when_idle() -> Chore {
+pub(super) fn migrate_when_idle() -> Task {
     let (mut traffic, mut quiet_since, mut migrating) = (0, Instant::now(), false);
     Box::new(move |engine| {
         if std::mem::replace(&mut traffic, engine.traffic()) != traffic {
@@ -95,7 +95,7 @@ pub(super) fn migrate_when_idle() -> Chore {
         let idle =
             config.staging.idle.is_some_and(|idle| quiet_since.elapsed().as_secs_f64() >= idle)
                 && config.staging_policy().evict == Evict::Lru
-                && !engine.stack.setup.read_only;
+                && !engine.stack.is_read_only();
         match engine.staging().ok().filter(|_| idle).map(Staging::migrate_next) {
             Some(Ok(true)) => {
                 migrating = true;

@@ -1,6 +1,6 @@
 //! A whole array in one process: the stack of layers, its locks and its background threads.
 
-mod chores;
+mod background;
 mod directory;
 mod disks;
 mod fence;
@@ -15,6 +15,7 @@ mod salvage;
 mod schedule;
 mod stack;
 mod status;
+mod task;
 mod timeout;
 mod upgrade;
 
@@ -28,7 +29,7 @@ use crossbeam::sync::Parker;
 use parking_lot::Mutex;
 use tempfile::TempPath;
 
-use chores::Chores;
+use background::BackgroundThreads;
 pub use directory::{create, is_vacant, recover};
 pub use fence::{InUse, lock};
 pub use inject::OutOfRange;
@@ -38,13 +39,13 @@ pub use migrate::recover_staging;
 pub use operate::{Progress, Scrubbed};
 pub use process::set_io_flusher;
 pub use salvage::Salvage;
-pub use stack::{Stack, Usage, controller_directory};
+pub use stack::{Stack, StackOptions, controller_directory};
 pub use status::{ByteRange, Status};
 
-use crate::array::{LibraryState, Surroundings};
+use crate::array::{ArrayOptions, LibraryState};
 use crate::clock::TimingMode;
 use crate::config::{Config, Setting};
-use crate::controller::{Controller, Setup};
+
 use crate::store::{
     HostStore, OverlayStore, Store, VolatileStore, Watchdog, WatchedStore, act_for_owner_of,
 };
@@ -69,7 +70,7 @@ pub enum Purpose {
 
 pub struct Engine {
     pub directory: PathBuf,
-    pub stack: Stack,
+    stack: Stack,
     config: Mutex<Config>,
     serving: bool,
     /// Whether changes go only to memory.
@@ -83,7 +84,7 @@ pub struct Engine {
     volatile: Option<VolatileStore>,
     /// Taken by the writer thread when the engine starts.
     writer: Mutex<Option<Parker>>,
-    chores: Mutex<Chores>,
+    threads: Mutex<BackgroundThreads>,
     stopping: AtomicBool,
     /// Where libraries are moving to. Locked while one is given a directory, so that no two get the same.
     destinations: Mutex<Vec<PathBuf>>,
@@ -145,7 +146,7 @@ impl Engine {
 
         let serving = matches!(purpose, Purpose::Serve { .. });
         let volatile = (config.power_cut && serving).then(|| VolatileStore::new(store.clone()));
-        let surroundings = Surroundings {
+        let options = ArrayOptions {
             store: volatile.clone().map_or(store, |store| Arc::new(store)),
             clock: Arc::default(),
             threads: true,
@@ -153,13 +154,13 @@ impl Engine {
             nonce: directory::random()? as u64 | 1,
         };
         let writer = Parker::new();
-        let usage = Usage {
+        let usage = StackOptions {
             read_only: purpose == Purpose::Serve { read_only: true },
             writer: Some(writer.unparker().clone()),
         };
         let engine = Arc::new(Self {
             directory: directory.to_owned(),
-            stack: Stack::open(&surroundings, found, &config, directory, usage)?,
+            stack: Stack::open(&options, found, &config, directory, usage)?,
             config: config.into(),
             serving,
             frozen,
@@ -168,7 +169,7 @@ impl Engine {
             rebuild_began: Mutex::default(),
             volatile,
             writer: Some(writer).into(),
-            chores: Mutex::default(),
+            threads: Mutex::default(),
             stopping: false.into(),
             destinations: Mutex::default(),
             doubt,
@@ -194,7 +195,7 @@ impl Engine {
         }
         let writer = self.writer.lock().take();
         if let Some(writer) = writer {
-            *self.chores.lock() = Chores::start(self, writer)?;
+            *self.threads.lock() = BackgroundThreads::start(self, writer)?;
         }
         Ok(())
     }
@@ -212,15 +213,20 @@ impl Engine {
             let halves = staging.last_shape().into_iter().flat_map(|shape| shape.paths);
             paths.extend(halves.filter(|path| staging.has_file_in(path)));
         }
-        directory::claim(&*array.site().store, &self.directory, array.site().array, &paths);
+        directory::claim(&*array.env().store, &self.directory, array.env().array, &paths);
     }
 
     fn is_started(&self) -> bool {
         self.writer.lock().is_none()
     }
 
+    /// The drive that clients see.
+    pub fn drive(&self) -> &dyn Volume {
+        &*self.stack.controller
+    }
+
     fn store(&self) -> &dyn Store {
-        &*self.stack.array.site().store
+        &*self.stack.array.env().store
     }
 
     pub fn config(&self) -> Config {
@@ -230,14 +236,14 @@ impl Engine {
     /// Ends long commands, and all waiting for modelled hardware.
     pub fn begin_stopping(&self) {
         self.stopping.store(true, Ordering::Release);
-        self.stack.setup.clock.stop();
+        self.stack.clock().stop();
     }
 
     /// Flushes and closes. It fails if answered writes could not be kept.
     pub fn stop(&self) -> volume::Result<()> {
         self.begin_stopping();
-        let chores = std::mem::take(&mut *self.chores.lock());
-        chores.join();
+        let threads = std::mem::take(&mut *self.threads.lock());
+        threads.join();
         let closed = if self.is_started() { self.stack.close() } else { Ok(()) };
         // A thread that hangs keeps the process's files open, and with them its locks.
         self.library_locks.release();
@@ -247,7 +253,7 @@ impl Engine {
 
     /// The bytes that clients have moved.
     fn traffic(&self) -> u64 {
-        let counters = &self.stack.setup.counters;
+        let counters = self.stack.counters();
         counters.host_bytes_read.get() + counters.host_bytes_written.get()
     }
 
@@ -280,11 +286,7 @@ impl Exports for Engine {
         if self.canonical_name(name).is_empty() {
             return Some(self.stack.controller.clone());
         }
-        let layout = self.stack.layout.snapshots()?.open(&name.to_owned().try_into().ok()?)?;
-        let controller =
-            Controller::new(layout, Setup { read_only: true, ..self.stack.setup.clone() });
-        let config = self.config();
-        controller.configure(config.write_mode, config.physics);
-        Some(Arc::new(controller))
+        let name = name.to_owned().try_into().ok()?;
+        Some(Arc::new(self.stack.open_snapshot(&name, &self.config())?))
     }
 }

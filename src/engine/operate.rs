@@ -8,14 +8,14 @@ use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
 use tracing::info;
 
-use super::chores::Pacer;
 use super::losses::Losses;
 use super::status::ByteRange;
+use super::task::Pacer;
 use super::{Engine, directory, schedule};
 use crate::array::{Label, ScrubRecord};
-use crate::config::{Config, ConfigError, Life, Setting};
+use crate::config::{Config, ConfigError, Mutability, Setting};
 
-use crate::model::address::{Slot, bytes_in};
+use crate::geometry::address::{Slot, bytes_in};
 use crate::volume::{Snapshot, SnapshotName, Snapshots, Volume};
 
 /// Is told how far a long command has come, from 0 to 1, and says whether anyone is still waiting.
@@ -42,9 +42,11 @@ impl Engine {
         let mut config = self.config.lock();
         let changed = config.changed_by(settings)?;
         let keys = settings.iter().map(Setting::key).collect::<Result<Vec<_>, _>>()?;
-        let needs_restart =
-            |name, life| life == Life::Restart && changed.shown(name) != config.shown(name);
-        if let Some(key) = keys.iter().find(|key| self.serving && needs_restart(key.name, key.life))
+        let needs_restart = |name, mutability| {
+            mutability == Mutability::Restart && changed.shown(name) != config.shown(name)
+        };
+        if let Some(key) =
+            keys.iter().find(|key| self.serving && needs_restart(key.name, key.mutability))
         {
             bail!(ConfigError::NotLive(key.name));
         }
@@ -65,7 +67,7 @@ impl Engine {
     /// Checks that the libraries are where new settings say, as a slip would take the drive offline.
     fn check_moved(&self, changed: &Config) -> anyhow::Result<()> {
         directory::check_apart(self.store(), changed)?;
-        let id = self.stack.array.site().array;
+        let id = self.stack.array.env().array;
         let ours = |path: &&PathBuf| Label::read(self.store(), path).is_ok_and(|at| at.array == id);
         let found = changed.library_directories(&self.directory).iter().filter(ours).count();
         ensure!(
@@ -133,7 +135,6 @@ impl Engine {
         self.stack.controller.flush()?;
         self.stack
             .controller
-            .buffer
             .between_commits(|| snapshots.create(Snapshot { name: name.clone(), created }))?;
         info!("snapshot {name} is made");
         Ok(())

@@ -11,12 +11,12 @@ use anyhow::{bail, ensure};
 use parking_lot::MutexGuard;
 use tracing::info;
 
-use super::chores::Pacer;
+use super::task::Pacer;
 use super::{Engine, Losses, Progress, controller_directory, directory, disks};
 use crate::array::LibraryState;
 use crate::config::Config;
+use crate::geometry::address::LibraryId;
 use crate::library::Part;
-use crate::model::address::LibraryId;
 use crate::volume::Error;
 
 impl Engine {
@@ -195,7 +195,7 @@ impl Engine {
         directory::claim(
             self.store(),
             &self.directory,
-            self.stack.array.site().array,
+            self.stack.array.env().array,
             &[path.to_owned()],
         );
         self.stack.array.logbook().change(|it| it.errors.remove(&library));

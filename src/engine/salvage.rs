@@ -11,10 +11,10 @@ use tracing::warn;
 
 use super::{ByteRange, Engine, Losses, Progress, Stack};
 use crate::array::{ArrayState, LibraryReport, LibraryState};
+use crate::geometry::address::{LibraryId, VolumeBlock};
 use crate::library::Part;
-use crate::model::address::{LibraryId, VolumeBlock};
 use crate::staging::LOST_NOTE;
-use crate::volume::{Error, Layout, Result, Volume};
+use crate::volume::{Error, LayoutAdmin, Result, Volume};
 
 /// The names here are those of `salvage --json`, so they never change.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -31,7 +31,7 @@ struct Busy;
 
 impl Stack {
     /// The top of the layers that store anything, which staging is even while it is being emptied.
-    fn storage(&self) -> &dyn Layout {
+    fn storage(&self) -> &dyn LayoutAdmin {
         self.staging.as_ref().map_or(&*self.layout, |staging| &**staging)
     }
 
@@ -70,7 +70,7 @@ impl Stack {
         let notes = self.storage().salvage()?;
 
         array.poll_now();
-        while array.tend() {
+        while array.maintain() {
             if !progress(0.5) {
                 return Err(Error::Stopping);
             }
@@ -100,7 +100,7 @@ impl Engine {
         paths: &[(LibraryId, PathBuf)],
         progress: Progress<'_>,
     ) -> anyhow::Result<Salvage> {
-        ensure!(!self.stack.setup.read_only, "the server is read-only. Stop it, and salvage then");
+        ensure!(!self.stack.is_read_only(), "the server is read-only. Stop it, and salvage then");
         self.start_if_possible();
         self.replace_failed_libraries(paths)?;
         let mut go_on = |done| progress(done) && !self.stopping.load(Ordering::Acquire);

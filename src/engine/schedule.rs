@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 use tracing::warn;
 
 use super::Engine;
-use super::chores::Chore;
+use super::task::Task;
 
 const PREFIX: &str = "auto-";
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
@@ -42,11 +42,11 @@ impl Age {
     }
 }
 
-pub(super) fn take_snapshots() -> Chore {
+pub(super) fn take_snapshots() -> Task {
     let mut age = None;
     Box::new(move |engine| {
         let every = engine.config().worm.snapshot_every;
-        let Some(every) = every.filter(|_| engine.serving && !engine.stack.setup.read_only) else {
+        let Some(every) = every.filter(|_| engine.serving && !engine.stack.is_read_only()) else {
             return CHECK_INTERVAL;
         };
         let age = age.get_or_insert_with(|| last_taken(engine).map_or_else(Age::zero, Age::since));
@@ -71,7 +71,7 @@ fn take(engine: &Engine) -> anyhow::Result<()> {
 }
 
 /// Any scrub that ends counts, whoever asked for it.
-pub(super) fn run_scrubs() -> Chore {
+pub(super) fn run_scrubs() -> Task {
     let (mut seen, mut age) = (None, Age::zero());
     Box::new(move |engine| {
         let Some(every) = engine.config().scrub_every.filter(|_| engine.serving) else {

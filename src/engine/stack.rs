@@ -5,30 +5,32 @@ use std::sync::Arc;
 
 use crossbeam::sync::Unparker;
 
-use crate::array::{Array, Found, Surroundings};
-use crate::config::{self, Config, ConfigError, LayoutKind, Life};
-use crate::controller::{Controller, Setup};
+use crate::array::{Array, ArrayOptions, Found};
+use crate::clock::Clock;
+use crate::config::{self, Config, ConfigError, LayoutKind, Mutability};
+use crate::controller::{Controller, ControllerOptions};
+use crate::counters::Counters;
 use crate::layout::Direct;
 use crate::layout::shingled::{Shape, Shingled};
 use crate::layout::worm::Worm;
 
-use crate::staging::{Places, Staging};
+use crate::staging::{Directories, Staging};
 use crate::store::{Stamp, Store};
-use crate::volume::{self, Error, Layout, Volume};
+use crate::volume::{self, Error, LayoutAdmin, ReadOnly, SnapshotName};
 
 pub struct Stack {
     pub array: Arc<Array>,
     /// With staging in front, if that is on.
-    pub layout: Arc<dyn Layout>,
+    pub layout: Arc<dyn LayoutAdmin>,
     /// Also when it has been turned off, for the start to empty it.
     pub staging: Option<Arc<Staging>>,
     pub controller: Arc<Controller>,
-    pub setup: Setup,
+    controller_options: ControllerOptions,
 }
 
 /// How a stack is to be used.
 #[derive(Default)]
-pub struct Usage {
+pub struct StackOptions {
     pub read_only: bool,
     pub writer: Option<Unparker>,
 }
@@ -45,7 +47,7 @@ impl Stack {
         config: &Config,
         directory: &Path,
     ) -> anyhow::Result<()> {
-        let fixed = config::edit(None, config.values(|key| key.life == Life::Fixed))?;
+        let fixed = config::edit(None, config.values(|key| key.mutability == Mutability::Fixed))?;
         let (controller, libraries) =
             (controller_directory(directory), config.library_directories(directory));
         Ok(Found::create(store, stamp, (config.geometry(), fixed), &controller, &libraries)?)
@@ -53,11 +55,11 @@ impl Stack {
 
     /// Writes nothing.
     pub fn open(
-        surroundings: &Surroundings,
+        options: &ArrayOptions,
         found: Found,
         config: &Config,
         directory: &Path,
-        usage: Usage,
+        usage: StackOptions,
     ) -> anyhow::Result<Self> {
         let geometry = config.geometry();
         anyhow::ensure!(
@@ -66,36 +68,33 @@ impl Stack {
         );
         let (controller, libraries) =
             (controller_directory(directory), config.library_directories(directory));
-        let array = Arc::new(Array::open(
-            surroundings,
-            found,
-            config.mechanism()?,
-            &controller,
-            libraries,
-        )?);
-        let layout: Arc<dyn Layout> = match config.layout {
+        let array =
+            Arc::new(Array::open(options, found, config.mechanism()?, &controller, libraries)?);
+        let layout: Arc<dyn LayoutAdmin> = match config.layout {
             LayoutKind::Direct => Arc::new(Direct(array.clone())),
             LayoutKind::Shingled => {
                 Shingled::new(array.clone(), Shape::new(geometry, &config.shingled)?, &controller)
             }
             LayoutKind::Worm => Arc::new(Worm::new(array.clone(), config.worm_settings())),
         };
-        let (places, shape) =
-            (Places { array: directory.to_owned(), controller }, config.staging_shape(directory));
+        let (places, shape) = (
+            Directories { array: directory.to_owned(), controller },
+            config.staging_shape(directory),
+        );
         let policy = config.staging_policy();
         let staging = Staging::open(layout.clone(), array.clone(), places, shape.clone(), policy)?;
         let staging = staging.map(Arc::new);
         let layout = staging.clone().filter(|_| shape.is_some()).map_or(layout, |staging| staging);
-        let setup = Setup {
+        let controller_options = ControllerOptions {
             buffer_bytes: config.buffer.0,
             stripe_blocks: geometry.stripe_blocks(),
             read_only: usage.read_only,
-            clock: surroundings.clock.clone(),
-            counters: array.site().counters.clone(),
+            clock: options.clock.clone(),
+            counters: array.env().counters.clone(),
             writer: usage.writer,
         };
-        let controller = Arc::new(Controller::new(layout.clone(), setup.clone()));
-        Ok(Self { array, layout, staging, controller, setup })
+        let controller = Arc::new(Controller::new(layout.clone(), controller_options.clone()));
+        Ok(Self { array, layout, staging, controller, controller_options })
     }
 
     /// Recovers from the last stop, in no modelled time. An array that is offline starts anyway,
@@ -114,20 +113,42 @@ impl Stack {
         }
     }
 
+    pub fn clock(&self) -> &Clock {
+        &self.controller_options.clock
+    }
+
+    pub fn counters(&self) -> &Counters {
+        &self.controller_options.counters
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.controller_options.read_only
+    }
+
+    /// A snapshot as a drive of its own, which refuses writes.
+    pub fn open_snapshot(&self, name: &SnapshotName, config: &Config) -> Option<Controller> {
+        let snapshot = ReadOnly(self.layout.snapshots()?.open(name)?);
+        let controller = Controller::new(
+            Arc::new(snapshot),
+            ControllerOptions { read_only: true, ..self.controller_options.clone() },
+        );
+        controller.configure(config.write_mode, config.physics);
+        Some(controller)
+    }
+
     /// Applies the settings that can change while serving.
     pub fn configure(&self, config: &Config) -> Result<(), ConfigError> {
-        *self.array.site().mechanism.write() = config.mechanism()?;
+        *self.array.env().mechanism.write() = config.mechanism()?;
         self.array.set_modes(config.modes());
         self.controller.configure(config.write_mode, config.physics);
-        self.setup.clock.set(config.timing, config.speedup);
+        self.controller_options.clock.set(config.timing, config.speedup);
         Ok(())
     }
 
     /// Puts everything on the discs. It fails only if answered writes could not be kept: whatever
     /// else is left undone, the next start recovers.
     pub fn close(&self) -> volume::Result<()> {
-        let flushed =
-            self.controller.flush().inspect_err(|_| self.controller.buffer.commit_what_can_be());
+        let flushed = self.controller.close();
         if let Err(error) = self.layout.close().and(self.array.close()) {
             tracing::warn!("the next start will recover the array, which was not closed: {error}");
         }

@@ -13,8 +13,8 @@ use super::{Engine, controller_directory};
 use crate::array::{ArrayReport, ArrayState, ScrubRecord};
 use crate::config::LayoutKind;
 use crate::counters::Counters;
-use crate::model::address::{ArrayBlock, VolumeBlock, bytes_in};
-use crate::model::size::Size;
+use crate::geometry::address::{ArrayBlock, VolumeBlock, bytes_in};
+use crate::geometry::size::Size;
 use crate::store::Format;
 use crate::volume::{Figure, Result, Section, Space, Volume};
 
@@ -114,7 +114,7 @@ impl Engine {
     pub fn status(&self) -> Status {
         let (stack, config) = (&self.stack, self.config.lock().clone());
         let mut array = stack.array.report();
-        let stuck = stack.controller.buffer.failure();
+        let stuck = stack.controller.failure();
         array.problems.extend(
             stuck.map(|error| format!("buffered writes cannot be put on the discs: {error}")),
         );
@@ -156,12 +156,12 @@ impl Engine {
             write_mode: config.shown("controller.write_mode"),
             read_mode: config.shown("controller.read_mode"),
             timing_mode: config.shown("timing.mode"),
-            modelled_seconds: stack.setup.clock.modelled_seconds(),
+            modelled_seconds: stack.clock().modelled_seconds(),
             buffer_bytes: config.buffer.0,
-            buffered_bytes: bytes_in(stack.controller.buffer.load().0),
+            buffered_bytes: bytes_in(stack.controller.buffered_blocks()),
             scrubbed: *self.scrubbed.lock(),
             lost: Vec::new(),
-            counters: Counters::clone(&stack.setup.counters),
+            counters: Counters::clone(stack.counters()),
             sections,
         }
     }
@@ -232,6 +232,11 @@ impl Engine {
         let mean = measured.iter().sum::<u64>().checked_div(measured.len() as u64)?;
         let used_bytes = (mean * data_libraries as u64).min(size);
         Some(Space { used_bytes, free_bytes: size - used_bytes })
+    }
+
+    /// How many ranges of the array are on record as lost. It waits for no disc.
+    pub fn lost_ranges(&self) -> usize {
+        self.stack.array.logbook().lost().len()
     }
 
     pub(super) fn is_rebuilding(&self) -> bool {

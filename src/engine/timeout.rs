@@ -8,9 +8,9 @@ use std::time::Duration;
 use crossbeam::channel::{self, RecvTimeoutError};
 
 use super::{Engine, controller_directory};
+use crate::geometry::address::LibraryId;
+use crate::geometry::libraries::Libraries;
 use crate::library::{Fault, Part};
-use crate::model::address::LibraryId;
-use crate::model::libraries::Libraries;
 use crate::store::Stall;
 
 /// A command that only looks does not wait for a call of this age.
@@ -25,7 +25,7 @@ impl Engine {
     }
 
     fn gives_up(&self, stall: &Stall, hung: &[PathBuf]) -> bool {
-        let faults = self.stack.array.site().faults.list();
+        let faults = self.stack.array.env().faults.list();
         let is_killed = |library| faults.contains(&Fault::Dead(Part::Library(library)));
         if self.library_in(&stall.directory).is_some_and(is_killed) {
             return true;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{bail, ensure};
 use tracing::info;
 
-use super::chores::Pacer;
+use super::task::Pacer;
 use super::{Engine, Losses, Progress, Stack};
 use crate::array::ArrayState;
 use crate::store::Format;
@@ -17,7 +17,7 @@ impl Stack {
     pub fn format(&self) -> Format {
         let staged = self.staging.as_ref().map_or(0, |staging| staging.unconverted_blocks());
         let converted = staged == 0 && self.array.unconverted().is_empty();
-        if converted { self.array.site().stamp().format } else { Format::V1 }
+        if converted { self.array.env().stamp().format } else { Format::V1 }
     }
 
     /// Converts whatever is left in format 1. Each step is kept, so it goes on from where it was.
@@ -48,7 +48,7 @@ impl Engine {
         if self.stack.format() == Format::NEWEST {
             return Ok(None);
         }
-        ensure!(!self.stack.setup.read_only, "the server is read-only. Stop it, and upgrade then");
+        ensure!(!self.stack.is_read_only(), "the server is read-only. Stop it, and upgrade then");
         ensure!(self.upgraded.lock().replace(0.0).is_none(), "an upgrade is already running");
         let mut pacer = Pacer::new(self);
         let outcome = self.upgrade_while_whole(&mut |done| {

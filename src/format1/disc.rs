@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::stored_as;
 use super::tags::DIGEST_SHIFT;
-use crate::disc::{self, Debt, Generation, Method, SECTORS, Sequence, State};
-use crate::model::address::{LibraryId, Row, Slot};
-use crate::model::geometry::Geometry;
-use crate::model::libraries::Libraries;
+use crate::disc::{self, DirtyLog, Generation, Method, SECTORS, Sequence, State};
+use crate::geometry::Geometry;
+use crate::geometry::address::{LibraryId, Row, Slot};
+use crate::geometry::libraries::Libraries;
 
 #[derive(Serialize, Deserialize)]
 pub struct Header {
@@ -18,7 +18,7 @@ pub struct Header {
     slot: Slot,
     geometry: Geometry,
     generation: Generation,
-    debts: BTreeMap<LibraryId, Debt>,
+    dirty_logs: BTreeMap<LibraryId, DirtyLog>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -45,14 +45,14 @@ stored_as!(disc::Record, Record);
 
 impl From<&disc::Header> for Header {
     fn from(header: &disc::Header) -> Self {
-        let disc::Header { library, slot, geometry, generation, ref debts, .. } = *header;
-        Self { library, slot, geometry, generation, debts: debts.clone() }
+        let disc::Header { library, slot, geometry, generation, ref dirty_logs, .. } = *header;
+        Self { library, slot, geometry, generation, dirty_logs: dirty_logs.clone() }
     }
 }
 
 impl From<Header> for disc::Header {
-    fn from(Header { library, slot, geometry, generation, debts }: Header) -> Self {
-        Self { debts, ..Self::blank(library, slot, geometry, generation, Some(Row(0))) }
+    fn from(Header { library, slot, geometry, generation, dirty_logs }: Header) -> Self {
+        Self { dirty_logs, ..Self::blank(library, slot, geometry, generation, Some(Row(0))) }
     }
 }
 

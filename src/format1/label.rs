@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 use super::stored_as;
 use crate::array::{self, History, Revision};
 use crate::disc::{Generation, Run};
-use crate::model::address::{LibraryId, Slot};
-use crate::model::geometry::Geometry;
-use crate::model::libraries::Libraries;
+use crate::geometry::Geometry;
+use crate::geometry::address::{LibraryId, Slot};
+use crate::geometry::libraries::Libraries;
 
 /// The confirmed run follows it, and then all the runs, each as `NUMBER:NONCE` in hexadecimal.
 const COMMENT: &str = "\n# runs ";

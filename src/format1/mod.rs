@@ -38,6 +38,6 @@ mod tests {
         expect_schema::<super::disc::Record>("format-1-disc-record");
         expect_schema::<super::staging::Record>("format-1-staging-record");
         expect_schema::<super::staging::Checkpoint>("format-1-staging-checkpoint");
-        expect_schema::<super::staging::Testimony>("format-1-staging-witness");
+        expect_schema::<super::staging::WitnessRecord>("format-1-staging-witness");
     }
 }

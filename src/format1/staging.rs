@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::stored_as;
-use crate::model::address::VolumeBlock;
-use crate::staging::{self, Cell, Checksum, Home, Homes, Sequence};
+use crate::geometry::address::VolumeBlock;
+use crate::staging::{self, Cell, Checksum, DiscIndex, Location, Sequence};
 
 #[derive(Serialize, Deserialize)]
 pub struct Staged {
@@ -19,7 +19,7 @@ pub struct Staged {
 #[derive(Serialize, Deserialize)]
 pub enum Change {
     Staged(Vec<Staged>),
-    Migrated(Vec<(Range<VolumeBlock>, Home)>),
+    Migrated(Vec<(Range<VolumeBlock>, Location)>),
     Trimmed(Range<VolumeBlock>),
 }
 
@@ -33,11 +33,11 @@ pub struct Record {
 pub struct Checkpoint {
     sequence: Sequence,
     blocks: Vec<(Staged, bool)>,
-    homes: Homes,
+    disc_index: DiscIndex,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Testimony {
+pub struct WitnessRecord {
     turn: u64,
     epoch: u32,
     floor: Sequence,
@@ -48,7 +48,7 @@ pub struct Testimony {
 
 stored_as!(staging::Record, Record);
 stored_as!(staging::Checkpoint, Checkpoint);
-stored_as!(staging::Testimony, Testimony);
+stored_as!(staging::WitnessRecord, WitnessRecord);
 
 impl From<&staging::Staged> for Staged {
     fn from(&staging::Staged { block, cell, checksum, .. }: &staging::Staged) -> Self {
@@ -95,26 +95,26 @@ impl From<&staging::Checkpoint> for Checkpoint {
     fn from(checkpoint: &staging::Checkpoint) -> Self {
         let blocks =
             checkpoint.blocks.iter().map(|(staged, dirty)| (staged.into(), *dirty)).collect();
-        Self { sequence: checkpoint.sequence, blocks, homes: checkpoint.homes.clone() }
+        Self { sequence: checkpoint.sequence, blocks, disc_index: checkpoint.disc_index.clone() }
     }
 }
 
 impl From<Checkpoint> for staging::Checkpoint {
-    fn from(Checkpoint { sequence, blocks, homes }: Checkpoint) -> Self {
+    fn from(Checkpoint { sequence, blocks, disc_index }: Checkpoint) -> Self {
         let blocks = blocks.into_iter().map(|(staged, dirty)| (staged.into(), dirty)).collect();
-        Self { sequence, nonce: 0, blocks, homes }
+        Self { sequence, nonce: 0, blocks, disc_index }
     }
 }
 
-impl From<&staging::Testimony> for Testimony {
-    fn from(testimony: &staging::Testimony) -> Self {
-        let staging::Testimony { turn, epoch, floor, dirty, blocks, ref paths, .. } = *testimony;
+impl From<&staging::WitnessRecord> for WitnessRecord {
+    fn from(record: &staging::WitnessRecord) -> Self {
+        let staging::WitnessRecord { turn, epoch, floor, dirty, blocks, ref paths, .. } = *record;
         Self { turn, epoch, floor, dirty, blocks, paths: paths.clone() }
     }
 }
 
-impl From<Testimony> for staging::Testimony {
-    fn from(Testimony { turn, epoch, floor, dirty, blocks, paths }: Testimony) -> Self {
+impl From<WitnessRecord> for staging::WitnessRecord {
+    fn from(WitnessRecord { turn, epoch, floor, dirty, blocks, paths }: WitnessRecord) -> Self {
         Self { turn, epoch, floor, nonce: 0, dirty, blocks, paths }
     }
 }

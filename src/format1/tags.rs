@@ -5,8 +5,8 @@ use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::disc::{SECTORS, State, Tag, TagFormat};
-use crate::model::address::{ArrayId, Block, LibraryId, SECTOR_BYTES};
-use crate::model::geometry::Place;
+use crate::geometry::Place;
+use crate::geometry::address::{ArrayId, Block, LibraryId, SECTOR_BYTES};
 use crate::store::{Format, Format1};
 
 /// A digest has 32 bits. Kept in the high half of a word, it wraps as it should.

@@ -4,8 +4,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::array::Array;
-use crate::model::address::{ArrayBlock, Block, VolumeBlock};
-use crate::volume::{Extent, Layout, Result, Wait};
+use crate::geometry::address::{ArrayBlock, Block, VolumeBlock};
+use crate::volume::{BlockReader, Extent, Layout, LayoutAdmin, Result, Wait};
 
 pub struct Direct(pub Arc<Array>);
 
@@ -13,7 +13,7 @@ fn on_array(blocks: Range<VolumeBlock>) -> Range<ArrayBlock> {
     ArrayBlock(blocks.start.0)..ArrayBlock(blocks.end.0)
 }
 
-impl Layout for Direct {
+impl BlockReader for Direct {
     fn blocks(&self) -> u64 {
         self.0.geometry().blocks()
     }
@@ -22,9 +22,22 @@ impl Layout for Direct {
         self.0.read(ArrayBlock(first.0), out, wait)
     }
 
+    fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
+        self.0.extents(on_array(blocks))
+    }
+
+    fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
+        Ok(blocks
+            .iter()
+            .map(|range| VolumeBlock(range.start.0)..VolumeBlock(range.end.0))
+            .collect())
+    }
+}
+
+impl Layout for Direct {
     fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
         let place = |&(at, block): &(VolumeBlock, _)| {
-            self.0.site().faults.aim(at, || self.0.geometry().place(ArrayBlock(at.0)));
+            self.0.env().faults.aim(at, || self.0.geometry().place(ArrayBlock(at.0)));
             (ArrayBlock(at.0), block)
         };
         self.0.write(&blocks.iter().map(place).collect::<Vec<_>>())
@@ -32,10 +45,6 @@ impl Layout for Direct {
 
     fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
         self.0.blank(on_array(blocks))
-    }
-
-    fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
-        self.0.extents(on_array(blocks))
     }
 
     fn admit(&self, blocks: Range<VolumeBlock>) -> Result<()> {
@@ -46,22 +55,17 @@ impl Layout for Direct {
         true
     }
 
+    fn await_recording(&self) {
+        self.0.synchronize_caches();
+    }
+}
+
+impl LayoutAdmin for Direct {
     fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()> {
         self.0.mark_lost(on_array(blocks))
     }
 
-    fn await_recording(&self) {
-        self.0.synchronize_caches();
-    }
-
     fn locate(&self, block: VolumeBlock) -> Result<Option<ArrayBlock>> {
         Ok(Some(ArrayBlock(block.0)))
-    }
-
-    fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
-        Ok(blocks
-            .iter()
-            .map(|range| VolumeBlock(range.start.0)..VolumeBlock(range.end.0))
-            .collect())
     }
 }

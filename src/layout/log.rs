@@ -5,9 +5,9 @@
 
 use std::ops::Range;
 
-use crate::model::address::{ArrayBlock, Row, Slot};
-use crate::model::geometry::{Geometry, Place, cut};
-use crate::model::runs;
+use crate::geometry::address::{ArrayBlock, Row, Slot};
+use crate::geometry::runs;
+use crate::geometry::{Geometry, Place, cut};
 
 /// The first `blocks` data blocks of the rows that they need from `first` on, as ascending runs.
 pub fn runs_from(

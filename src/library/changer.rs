@@ -4,7 +4,7 @@
 //! that no state can show a disc in two places or in none.
 
 use super::{Fault, Library, Part, Sense};
-use crate::model::address::{DriveId, Slot};
+use crate::geometry::address::{DriveId, Slot};
 
 /// A place for one disc. A disc only ever returns to its own slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,7 +80,7 @@ impl Library {
         positions.set(to, Some(disc));
         drop(positions);
         if let Element::Drive(_) = to {
-            self.site.counters.mounts.add(1);
+            self.env.counters.mounts.add(1);
         }
         self.timing.carry(from, to);
         Ok(())

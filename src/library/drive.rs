@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::{Fault, FlawKind, Library, Part, Sense};
 use crate::disc::{self, Disc};
-use crate::model::address::{Block, DriveId, Row, Slot, ZERO_BLOCK};
-use crate::model::runs;
+use crate::geometry::address::{Block, DriveId, Row, Slot, ZERO_BLOCK};
+use crate::geometry::runs;
 use crate::store::Source;
 
 /// Blocks that the verify pass reads back at a time.
@@ -98,7 +98,7 @@ impl Loaded<'_> {
     /// REASSIGN BLOCKS: moves rows to blank alternate sectors.
     pub fn reassign_blocks(self, rows: &Range<Row>) -> Result<(), Sense> {
         self.disc.reassign(rows)?;
-        self.mend(FlawKind::Unreadable, rows);
+        self.clear_flaws(FlawKind::Unreadable, rows);
         Ok(())
     }
 
@@ -107,8 +107,8 @@ impl Loaded<'_> {
         if let Some(bad) = self.flawed(FlawKind::Unreadable, &rows) {
             return Err(Sense::WriteFailed(bad));
         }
-        self.mend(FlawKind::Corrupt, &rows);
-        let miswritten = self.mend(FlawKind::Miswrite, &rows);
+        self.clear_flaws(FlawKind::Corrupt, &rows);
+        let miswritten = self.clear_flaws(FlawKind::Miswrite, &rows);
         let indexes = miswritten.iter().flat_map(runs::each).map(|row| (row - first) as usize);
         let spoilt: Vec<_> = indexes.map(|at| (at, disc::scrambled(blocks[at]))).collect();
         let mut recorded = blocks.to_vec();
@@ -135,7 +135,7 @@ impl Loaded<'_> {
         self.library.faults().flawed(kind, (self.library.id, self.disc.slot()), rows)
     }
 
-    fn mend(self, kind: FlawKind, rows: &Range<Row>) -> Vec<Range<Row>> {
-        self.library.faults().mend(kind, (self.library.id, self.disc.slot()), rows)
+    fn clear_flaws(self, kind: FlawKind, rows: &Range<Row>) -> Vec<Range<Row>> {
+        self.library.faults().clear_flaws(kind, (self.library.id, self.disc.slot()), rows)
     }
 }

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::address::{DriveId, LibraryId, Row, Slot, VolumeBlock, bytes_in};
-use crate::model::geometry::Place;
+use crate::geometry::Place;
+use crate::geometry::address::{DriveId, LibraryId, Row, Slot, VolumeBlock, bytes_in};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Part {

@@ -10,10 +10,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::{Mutex, RwLock};
 
 use super::{Fault, Flaw, FlawKind, Part};
-use crate::model::address::{ArrayId, LibraryId, Row, Slot, VolumeBlock};
-use crate::model::geometry::Place;
-use crate::model::runs;
-use crate::store::{self, Kind, Plain, Stamp, Store, TwinError};
+use crate::geometry::Place;
+use crate::geometry::address::{ArrayId, LibraryId, Row, Slot, VolumeBlock};
+use crate::geometry::runs;
+use crate::store::{self, DualCopyError, Kind, Plain, Stamp, Store};
 
 /// The most faults that can be injected. The file has room for repairs to split them further.
 pub const MAX_FAULTS: usize = 10_000;
@@ -28,7 +28,7 @@ impl Kind for Vec<Fault> {
 #[error("cannot use {path}: {cause}. Delete it to forget the injected faults")]
 pub struct FaultsError {
     path: PathBuf,
-    cause: TwinError,
+    cause: DualCopyError,
 }
 
 pub struct Faults {
@@ -44,9 +44,9 @@ impl Faults {
     pub fn load(store: Arc<dyn Store>, path: &Path, array: ArrayId) -> Result<Self, FaultsError> {
         let mut list = match store::load::<Vec<Fault>>(&*store, path) {
             Ok(sealed) if sealed.array == array => sealed.body,
-            Err(TwinError::Io(error)) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+            Err(DualCopyError::Io(error)) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
             // Faults are no part of the data, so damage to their list only ends them.
-            Ok(_) | Err(TwinError::Seal(store::SealError::Damaged)) => Vec::new(),
+            Ok(_) | Err(DualCopyError::Seal(store::SealError::Damaged)) => Vec::new(),
             Err(cause) => return Err(FaultsError { path: path.to_owned(), cause }),
         };
         list.retain(Fault::is_sound);
@@ -131,7 +131,7 @@ impl Faults {
     }
 
     /// Ends the flaws of this kind in `rows`, and returns the rows that had them.
-    pub(super) fn mend(
+    pub(super) fn clear_flaws(
         &self,
         kind: FlawKind,
         disc: (LibraryId, Slot),
@@ -140,12 +140,12 @@ impl Faults {
         if self.flawed(kind, disc, rows).is_none() {
             return Vec::new();
         }
-        let mut mended = Vec::new();
+        let mut cleared = Vec::new();
         self.change(|list| {
             for fault in std::mem::take(list) {
                 match fault {
                     Fault::Flaw(flaw) if flaw.kind == kind && (flaw.library, flaw.slot) == disc => {
-                        mended.extend(runs::overlap(&flaw.rows, rows));
+                        cleared.extend(runs::overlap(&flaw.rows, rows));
                         list.extend(runs::around(&flaw.rows, rows).map(|rows| {
                             let aimed_at = flaw.aimed_at + (rows.start - flaw.rows.start);
                             Fault::Flaw(Flaw { rows, aimed_at, ..flaw })
@@ -155,6 +155,6 @@ impl Faults {
                 }
             }
         });
-        runs::merged(mended)
+        runs::merged(cleared)
     }
 }

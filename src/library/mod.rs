@@ -30,13 +30,13 @@ use timing::Timing;
 
 use crate::clock::Clock;
 use crate::counters::Counters;
-use crate::model::address::{ArrayId, LibraryId, Slot};
-use crate::model::drive::Mechanism;
-use crate::model::geometry::Geometry;
+use crate::geometry::Geometry;
+use crate::geometry::address::{ArrayId, LibraryId, Slot};
+use crate::physics::drive::Mechanism;
 use crate::store::{Format, Stamp, Store};
 
 /// What all the libraries of an array share.
-pub struct Site {
+pub struct Environment {
     pub store: Arc<dyn Store>,
     pub array: ArrayId,
     /// What structures are written in. An upgrade raises it as its first step.
@@ -50,7 +50,7 @@ pub struct Site {
     pub counters: Arc<Counters>,
 }
 
-impl Site {
+impl Environment {
     pub fn stamp(&self) -> Stamp {
         Stamp { array: self.array, format: *self.format.read() }
     }
@@ -58,24 +58,24 @@ impl Site {
 
 pub struct Library {
     pub id: LibraryId,
-    site: Arc<Site>,
+    env: Arc<Environment>,
     directory: RwLock<PathBuf>,
     positions: Mutex<changer::Positions>,
     timing: Timing,
     /// The discs of which the host's cache is known to hold nothing that the disk has refused.
     reconciled: Mutex<BTreeSet<Slot>>,
-    relocation: relocation::Underway,
+    relocation: relocation::ActiveRelocation,
 }
 
 impl Library {
     /// A library starts with every disc in its slot.
-    pub fn new(id: LibraryId, site: Arc<Site>, directory: PathBuf) -> Self {
-        let drives = vec![None; site.geometry.drives.into()];
+    pub fn new(id: LibraryId, env: Arc<Environment>, directory: PathBuf) -> Self {
+        let drives = vec![None; env.geometry.drives.into()];
         let positions = changer::Positions { drives, picker: None }.into();
         Self {
             id,
-            timing: Timing::new(site.clone()),
-            site,
+            timing: Timing::new(env.clone()),
+            env,
             directory: directory.into(),
             positions,
             reconciled: Mutex::default(),
@@ -110,6 +110,6 @@ impl Library {
     }
 
     fn faults(&self) -> &Faults {
-        &self.site.faults
+        &self.env.faults
     }
 }

@@ -13,8 +13,8 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 use super::shelf::disc_path;
-use super::{Library, Site};
-use crate::model::address::{BLOCK_BYTES, Slot, ZERO_BLOCK, bytes_in};
+use super::{Environment, Library};
+use crate::geometry::address::{BLOCK_BYTES, Slot, ZERO_BLOCK, bytes_in};
 use crate::store::{self, Advice, File, Source, Stat};
 
 /// The most that one step copies.
@@ -22,10 +22,10 @@ const STEP_BYTES: u64 = 1 << 20;
 
 /// A library's relocation, if it has one.
 #[derive(Clone, Default)]
-pub(super) struct Underway(Arc<RwLock<Option<Arc<Copies>>>>);
+pub(super) struct ActiveRelocation(Arc<RwLock<Option<Arc<Copies>>>>);
 
 struct Copies {
-    site: Arc<Site>,
+    env: Arc<Environment>,
     directory: PathBuf,
     /// What each copy is of, and how far it has come.
     progress: Mutex<BTreeMap<Slot, (Stat, u64)>>,
@@ -43,24 +43,24 @@ pub struct Relocation<'a> {
 impl Library {
     /// Fails if the library is being relocated already.
     pub fn relocate(&self, directory: &Path) -> Option<Relocation<'_>> {
-        let mut underway = self.relocation.0.write();
+        let mut active = self.relocation.0.write();
         let copies = Arc::new(Copies {
-            site: self.site.clone(),
+            env: self.env.clone(),
             directory: directory.to_owned(),
             progress: Mutex::default(),
             gapped: Mutex::default(),
             failure: Mutex::default(),
         });
-        underway
+        active
             .is_none()
-            .then(|| Relocation { library: self, copies: underway.insert(copies).clone() })
+            .then(|| Relocation { library: self, copies: active.insert(copies).clone() })
     }
 }
 
-impl Underway {
+impl ActiveRelocation {
     /// Has a disc file's writes reach its copy, whenever there is one.
     pub fn follow(&self, slot: Slot, inner: Box<dyn File>) -> Box<dyn File> {
-        Box::new(Followed { inner, slot, underway: self.clone() })
+        Box::new(MirroredFile { inner, slot, active: self.clone() })
     }
 
     /// Has a disc be copied again, because its file is about to be replaced.
@@ -79,7 +79,7 @@ impl Relocation<'_> {
     /// Where the copying of a disc has come to and where it ends, unless nothing is left to do.
     pub fn remaining(&self, slot: Slot) -> io::Result<Option<Range<u64>>> {
         self.copies.failure.lock().take().map_or(Ok(()), Err)?;
-        let stat = store::if_present(self.copies.site.store.stat(&self.library.disc_path(slot)))?;
+        let stat = store::if_present(self.copies.env.store.stat(&self.library.disc_path(slot)))?;
         let copied = |stat: Stat| match self.copies.progress.lock().get(&slot) {
             Some((original, copied)) if *original == stat => *copied,
             _ => 0,
@@ -90,14 +90,14 @@ impl Relocation<'_> {
     /// Copies the next part of a disc.
     pub fn step(&self, slot: Slot) -> io::Result<()> {
         let Some(rest) = self.remaining(slot)? else { return Ok(()) };
-        let (site, path) = (&self.copies.site, disc_path(&self.copies.directory, slot));
-        let original = site.store.open(&self.library.disc_path(slot))?;
+        let (env, path) = (&self.copies.env, disc_path(&self.copies.directory, slot));
+        let original = env.store.open(&self.library.disc_path(slot))?;
         if rest.start == 0 {
-            store::if_present(site.store.remove(&path))?;
-            site.store.create(&path, rest.end)?;
+            store::if_present(env.store.remove(&path))?;
+            env.store.create(&path, rest.end)?;
             self.copies.gapped.lock().remove(&slot);
         }
-        let copy = site.store.open(&path)?;
+        let copy = env.store.open(&path)?;
         let start = original.next_data(rest.start)?.unwrap_or(rest.end);
         let start = (start - start % bytes_in(1)).max(rest.start);
         let end = rest.end.min(start + STEP_BYTES);
@@ -121,7 +121,7 @@ impl Relocation<'_> {
             at = run_end;
         }
         copy.advise(Advice::WriteBack(start..end));
-        site.counters.blocks_rebuilt.add(copied);
+        env.counters.blocks_rebuilt.add(copied);
         self.copies.progress.lock().insert(slot, (original.stat(), end));
         Ok(())
     }
@@ -136,7 +136,7 @@ impl Relocation<'_> {
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        let (store, directory) = (&self.copies.site.store, &self.copies.directory);
+        let (store, directory) = (&self.copies.env.store, &self.copies.directory);
         let slots: Vec<_> = self.copies.progress.lock().keys().copied().collect();
         slots.into_iter().try_for_each(|slot| store.open(&disc_path(directory, slot))?.sync())?;
         store.sync_directory(directory)
@@ -161,17 +161,17 @@ fn read_what_is_readable(file: &dyn File, bytes: Range<u64>) -> io::Result<(Vec<
 }
 
 /// A disc file whose changes are repeated on its copy.
-struct Followed {
+struct MirroredFile {
     inner: Box<dyn File>,
     slot: Slot,
-    underway: Underway,
+    active: ActiveRelocation,
 }
 
-impl Followed {
+impl MirroredFile {
     fn repeat(&self, change: impl FnOnce(&dyn File) -> io::Result<()>) {
-        let Some(copies) = self.underway.0.read().clone() else { return };
+        let Some(copies) = self.active.0.read().clone() else { return };
         if copies.progress.lock().contains_key(&self.slot) {
-            let copy = copies.site.store.open(&disc_path(&copies.directory, self.slot));
+            let copy = copies.env.store.open(&disc_path(&copies.directory, self.slot));
             if let Err(error) = copy.and_then(|copy| change(&*copy)) {
                 *copies.failure.lock() = Some(error);
             }
@@ -180,11 +180,11 @@ impl Followed {
 
     /// After a failure nobody knows what the original holds, so it is copied again.
     fn checked(&self, result: io::Result<()>) -> io::Result<()> {
-        result.inspect_err(|_| self.underway.forget(self.slot))
+        result.inspect_err(|_| self.active.forget(self.slot))
     }
 }
 
-impl File for Followed {
+impl File for MirroredFile {
     fn stat(&self) -> Stat {
         self.inner.stat()
     }

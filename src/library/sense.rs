@@ -5,7 +5,7 @@ use std::io;
 use std::ops::Range;
 
 use crate::disc::DiscError;
-use crate::model::address::Row;
+use crate::geometry::address::Row;
 use crate::store;
 
 /// A failure's cause, which [`Sense::codes`] gives in SCSI's terms.

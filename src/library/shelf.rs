@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::{FlawKind, Library, Sense};
 use crate::disc::{Disc, Header};
-use crate::model::address::{Row, Slot};
+use crate::geometry::address::{Row, Slot};
 use crate::store::{self, Sealed};
 
 pub(super) fn disc_path(directory: &Path, slot: Slot) -> PathBuf {
@@ -23,27 +23,27 @@ impl Library {
     /// then still cache writes that are unsynced, or that it has failed to write back.
     pub fn open_disc(&self, slot: Slot, unsettled: bool) -> Result<(Disc, Sealed<Header>), Sense> {
         self.reaches(slot)?;
-        let file = self.site.store.open(&self.disc_path(slot))?;
+        let file = self.env.store.open(&self.disc_path(slot))?;
         // After any failure in this run, the file reconciles itself.
         if unsettled && self.reconciled.lock().insert(slot) {
             file.reconcile();
         }
         let file = self.relocation.follow(slot, file);
-        Ok(Disc::open(file, self.site.stamp().format, self.site.counters.clone())?)
+        Ok(Disc::open(file, self.env.stamp().format, self.env.counters.clone())?)
     }
 
     /// Adds room for the tags of format 2 to a disc's file, which must then be opened again.
     pub fn extend_disc(&self, disc: &Disc) -> Result<(), Sense> {
         self.holds(disc)?;
         self.relocation.forget(disc.slot());
-        Ok(self.site.store.extend(&self.disc_path(disc.slot()), disc.areas().file_bytes())?)
+        Ok(self.env.store.extend(&self.disc_path(disc.slot()), disc.areas().file_bytes())?)
     }
 
     /// Checks that `disc` is still the file in its slot. An open file takes writes even after it
     /// has been deleted.
     pub fn holds(&self, disc: &Disc) -> Result<(), Sense> {
         self.reaches(disc.slot())?;
-        let found = store::if_present(self.site.store.stat(&self.disc_path(disc.slot())))?;
+        let found = store::if_present(self.env.store.stat(&self.disc_path(disc.slot())))?;
         if found == Some(disc.stat()) && disc.is_own()? { Ok(()) } else { Err(Sense::DiscGone) }
     }
 
@@ -53,7 +53,7 @@ impl Library {
         let Header { slot, geometry, .. } = *header;
         self.reaches(slot)?;
         self.relocation.forget(slot);
-        let (store, path) = (&*self.site.store, self.disc_path(slot));
+        let (store, path) = (&*self.env.store, self.disc_path(slot));
         let set_aside =
             Disc::holds_anything(store, &path)?.then(|| self.set_aside(slot)).transpose()?;
         store::if_present(store.remove(&path))?;
@@ -61,16 +61,16 @@ impl Library {
         let file = self.relocation.follow(slot, store.create(&path, header.file_bytes())?);
         // First, since whoever finds a header in the file takes it for a disc that is there to stay.
         store::sync_name(store, &path)?;
-        let disc = Disc::create(file, self.site.stamp(), header, self.site.counters.clone())?;
+        let disc = Disc::create(file, self.env.stamp(), header, self.env.counters.clone())?;
         for kind in [FlawKind::Corrupt, FlawKind::Unreadable] {
-            self.faults().mend(kind, (self.id, slot), &(Row(0)..Row(geometry.rows)));
+            self.faults().clear_flaws(kind, (self.id, slot), &(Row(0)..Row(geometry.rows)));
         }
         Ok((disc, set_aside))
     }
 
     /// Swaps the file in `slot` with the one, if any, in a slot of `other`.
     pub fn exchange(&self, slot: Slot, other: &Self, other_slot: Slot) -> io::Result<()> {
-        let store = &*self.site.store;
+        let store = &*self.env.store;
         let (here, there) = (self.disc_path(slot), other.disc_path(other_slot));
         let parked = store::if_present(other.set_aside(other_slot))?;
         let moved = store.rename(&here, &there);
@@ -84,14 +84,14 @@ impl Library {
     /// Empties a slot. Its file is kept under another name.
     pub fn discard_disc(&self, slot: Slot) -> io::Result<()> {
         let aside = store::if_present(self.set_aside(slot))?;
-        aside.map_or(Ok(()), |aside| store::sync_name(&*self.site.store, &aside))
+        aside.map_or(Ok(()), |aside| store::sync_name(&*self.env.store, &aside))
     }
 
     fn set_aside(&self, slot: Slot) -> io::Result<PathBuf> {
         let path = self.disc_path(slot);
         for number in 1..1000 {
             let aside = path.with_extension(format!("rejected-{number}"));
-            match self.site.store.rename(&path, &aside) {
+            match self.env.store.rename(&path, &aside) {
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
                 other => return other.map(|()| aside),
             }

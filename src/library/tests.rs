@@ -2,9 +2,9 @@ use std::path::Path;
 
 use super::*;
 use crate::disc::{Disc, Generation, Header};
-use crate::model::address::{BLOCK_BYTES, DriveId, Row, VolumeBlock, ZERO_BLOCK, bytes_in};
-use crate::model::geometry::{Medium, Place};
-use crate::model::physics::Physics;
+use crate::geometry::address::{BLOCK_BYTES, DriveId, Row, VolumeBlock, ZERO_BLOCK, bytes_in};
+use crate::geometry::{Medium, Place};
+use crate::physics::Physics;
 use crate::store::{MemoryStore, Source};
 
 const ID: LibraryId = LibraryId(0);
@@ -25,7 +25,7 @@ fn library() -> Library {
     let store: Arc<dyn Store> = Arc::new(MemoryStore::default());
     store.create_directory(Path::new("/library")).unwrap();
     let mechanism = Mechanism::new(Physics::default(), bytes_in(1024), bytes_in(16)).unwrap();
-    let site = Site {
+    let env = Environment {
         faults: Faults::load(store.clone(), Path::new("/faults"), ArrayId(1)).unwrap(),
         store,
         array: ArrayId(1),
@@ -36,11 +36,11 @@ fn library() -> Library {
         clock: Arc::default(),
         counters: Arc::default(),
     };
-    Library::new(ID, Arc::new(site), "/library".into())
+    Library::new(ID, Arc::new(env), "/library".into())
 }
 
 fn header(library: &Library) -> Header {
-    Header::blank(ID, SLOT, library.site.geometry, Generation(1), None)
+    Header::blank(ID, SLOT, library.env.geometry, Generation(1), None)
 }
 
 /// A library with the disc of `SLOT` in `DRIVE`.

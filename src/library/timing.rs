@@ -6,16 +6,16 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::{Element, Site};
+use super::{Element, Environment};
 use crate::clock::Clock;
-use crate::model::address::{DriveId, Row, bytes_in};
-use crate::model::drive::{DriveQueue, Mechanism, Ticket};
-use crate::model::physics::Moment;
-use crate::model::picker::{self, PickerModel};
+use crate::geometry::address::{DriveId, Row, bytes_in};
+use crate::physics::Moment;
+use crate::physics::drive::{DriveQueue, Mechanism, Ticket};
+use crate::physics::picker::{self, PickerModel};
 
 #[derive(Clone)]
 pub struct Timing {
-    site: Arc<Site>,
+    env: Arc<Environment>,
     state: Arc<Mutex<State>>,
 }
 
@@ -29,15 +29,15 @@ fn bytes(rows: &Range<Row>) -> Range<u64> {
 }
 
 impl Timing {
-    pub fn new(site: Arc<Site>) -> Self {
-        let drives = (0..site.geometry.drives).map(|_| DriveQueue::default()).collect();
-        Self { site, state: Arc::new(State { picker: PickerModel::default(), drives }.into()) }
+    pub fn new(env: Arc<Environment>) -> Self {
+        let drives = (0..env.geometry.drives).map(|_| DriveQueue::default()).collect();
+        Self { env, state: Arc::new(State { picker: PickerModel::default(), drives }.into()) }
     }
 
     pub fn carry(&self, from: Element, to: Element) {
         self.book(Duration::ZERO, |state, mechanism, now| {
             let place = |element| match element {
-                Element::Slot(slot) => picker::position_of(slot, self.site.geometry.slots),
+                Element::Slot(slot) => picker::position_of(slot, self.env.geometry.slots),
                 Element::Drive(_) | Element::Picker => picker::DRIVES,
             };
             let mut ready = now;
@@ -75,9 +75,9 @@ impl Timing {
     }
 
     pub fn read(&self, drive: DriveId, rows: &Range<Row>, ahead: bool, delay: Duration) {
-        let clock = &self.site.clock;
+        let clock = &self.env.clock;
         if !clock.is_on() {
-            return self.site.clock.pause(delay);
+            return self.env.clock.pause(delay);
         }
         let ticket = {
             let queue = &mut self.state.lock().drives[drive.index()];
@@ -106,17 +106,17 @@ impl Timing {
 
     /// With timing off, only a slow drive's `delay` is waited for.
     fn book(&self, delay: Duration, work: impl FnOnce(&mut State, &Mechanism, Moment) -> Moment) {
-        if !self.site.clock.is_on() {
-            return self.site.clock.pause(delay);
+        if !self.env.clock.is_on() {
+            return self.env.clock.pause(delay);
         }
         let done = self.model(work);
-        self.site.clock.wait(move |clock| clock.wait_until(done));
+        self.env.clock.wait(move |clock| clock.wait_until(done));
     }
 
     fn model<R>(&self, work: impl FnOnce(&mut State, &Mechanism, Moment) -> R) -> R {
         let mut state = self.state.lock();
-        let result = work(&mut state, &self.site.mechanism.read(), self.site.clock.now());
-        self.site.counters.seeks.add(state.drives.iter_mut().map(DriveQueue::take_seeks).sum());
+        let result = work(&mut state, &self.env.mechanism.read(), self.env.clock.now());
+        self.env.counters.seeks.add(state.drives.iter_mut().map(DriveQueue::take_seeks).sum());
         result
     }
 }

@@ -20,7 +20,7 @@ use super::memory::{Account, bytes_of, first_piece};
 use super::outbox::{BATCH_BYTES, Batch, Outbox};
 use super::reply::{DATA_HEADER_BYTES, Framing, STATUS_BYTES};
 use super::request::{Command, HEADER_BYTES, Request};
-use super::server::{Phase, Shared};
+use super::shared::{Phase, Shared};
 use crate::volume::{self, Error, Wait};
 
 /// The most deferred requests of one connection. Past it, the socket is left unread.

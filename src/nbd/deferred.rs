@@ -9,13 +9,13 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
+use super::export::Export;
 use super::failure::Failure;
-use super::handshake::Export;
 use super::memory::{Account, Lease, bytes_of, first_piece};
 use super::outbox::Outbox;
 use super::reply::{DATA_HEADER_BYTES, Framing, Replies, STATUS_BYTES};
 use super::request::{Command, Request};
-use super::server::Shared;
+use super::shared::Shared;
 use super::wire::command_flag::{FUA, NO_HOLE, REQ_ONE};
 use super::wire::violation;
 use crate::volume::{self, Error, Volume, Wait};

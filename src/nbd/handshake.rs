@@ -3,41 +3,20 @@
 //! Nothing is read ahead, so no byte that was sent before STARTTLS can pass for an encrypted one.
 
 use std::io;
-use std::sync::Arc;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::server::{MAX_CONNECTIONS, Shared};
+use super::export::Export;
+use super::shared::{MAX_CONNECTIONS, Shared};
 use super::socket::{self, Socket};
 use super::wire::handshake_flag::{FIXED_NEWSTYLE, NO_ZEROES};
 use super::wire::option_reply::{self as reply, ERR_INVALID};
 use super::wire::{ALLOCATION_CONTEXT, MAX_PAYLOAD_BYTES, info, magic, option, violation};
-use crate::model::address::BLOCK_BYTES;
-use crate::volume::Volume;
+use crate::geometry::address::BLOCK_BYTES;
 
 pub const MAX_OPTION_BYTES: u32 = 16 << 10;
 const ALLOCATION: &[u8] = b"base:allocation";
-
-/// What a client and the server agreed on.
-pub struct Export {
-    pub volume: Arc<dyn Volume>,
-    pub size: u64,
-    pub read_only: bool,
-    pub structured: bool,
-    pub reports_allocation: bool,
-}
-
-impl Export {
-    fn size_and_flags(&self) -> Vec<u8> {
-        use super::wire::export_flag::*;
-        let changes = SEND_FUA | SEND_TRIM | SEND_WRITE_ZEROES | SEND_FAST_ZERO;
-        let mut flags = HAS_FLAGS | SEND_FLUSH | SEND_CACHE | CAN_MULTI_CONN;
-        flags |= if self.read_only { READ_ONLY } else { changes };
-        flags |= if self.structured { SEND_DF } else { 0 };
-        [&self.size.to_be_bytes()[..], &flags.to_be_bytes()].concat()
-    }
-}
 
 /// A client that may start sending requests.
 pub struct Admitted {
@@ -55,7 +34,7 @@ pub async fn negotiate(mut socket: Socket, shared: &Shared) -> io::Result<Option
     if flags & !u32::from(offered) != 0 {
         return Err(violation("it is not an NBD client, or it set an unknown handshake flag"));
     }
-    let mut haggling = Haggling {
+    let mut negotiation = Negotiation {
         shared,
         pads_export: flags & u32::from(NO_ZEROES) == 0,
         encrypted: false,
@@ -66,19 +45,19 @@ pub async fn negotiate(mut socket: Socket, shared: &Shared) -> io::Result<Option
     };
     loop {
         let data;
-        (haggling.option, data) = read_option(&mut socket).await?;
-        let next = match haggling.answer(data.as_deref()) {
+        (negotiation.option, data) = read_option(&mut socket).await?;
+        let next = match negotiation.answer(data.as_deref()) {
             Ok(next) => next,
             // This option has no way to say no.
-            Err(Refusal(_, why)) if haggling.option == option::EXPORT_NAME => {
+            Err(Refusal(_, why)) if negotiation.option == option::EXPORT_NAME => {
                 return Err(violation(why));
             }
             Err(Refusal(code, why)) => {
-                haggling.reply(code, &[why.as_bytes()]);
+                negotiation.reply(code, &[why.as_bytes()]);
                 Next::Haggle
             }
         };
-        socket::send(&mut socket.writer, &std::mem::take(&mut haggling.output)).await?;
+        socket::send(&mut socket.writer, &std::mem::take(&mut negotiation.output)).await?;
         match (next, &shared.tls) {
             (Next::Transmit(export, place), _) => {
                 return Ok(Some(Admitted { socket, export, place }));
@@ -87,7 +66,7 @@ pub async fn negotiate(mut socket: Socket, shared: &Shared) -> io::Result<Option
             (Next::StartTls, Some(tls)) => {
                 socket = tls.accept(socket).await?;
                 // Nothing else has been agreed yet, so there is nothing to forget.
-                haggling.encrypted = true;
+                negotiation.encrypted = true;
             }
             _ => {}
         }
@@ -125,7 +104,7 @@ struct Refusal(u32, &'static str);
 
 const MALFORMED: Refusal = Refusal(ERR_INVALID, "the option's data is malformed");
 
-struct Haggling<'a> {
+struct Negotiation<'a> {
     shared: &'a Shared,
     pads_export: bool,
     encrypted: bool,
@@ -137,7 +116,7 @@ struct Haggling<'a> {
     output: Vec<u8>,
 }
 
-impl Haggling<'_> {
+impl Negotiation<'_> {
     fn answer(&mut self, data: Option<&[u8]>) -> Result<Next, Refusal> {
         let fields = data.map(Fields).ok_or(Refusal(reply::ERR_TOO_BIG, "the option is too long"));
         let mut next = Next::Haggle;

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::model::address::BLOCK_BYTES;
+use crate::geometry::address::BLOCK_BYTES;
 
 const POOL_BYTES: usize = 14 << 20;
 /// The most that one account takes from the pool.
@@ -47,10 +47,10 @@ pub fn bytes_of(range: &Range<u64>) -> usize {
 }
 
 #[derive(Default)]
-pub struct Pool(Mutex<Stock>);
+pub struct Pool(Mutex<FreeList>);
 
 #[derive(Default)]
-struct Stock {
+struct FreeList {
     /// By the logarithm of their capacity.
     spares: [Vec<Box<[u8]>>; LARGEST_LEASE_BYTES.ilog2() as usize + 1],
     spare_bytes: usize,
@@ -68,7 +68,7 @@ impl Pool {
     }
 }
 
-impl Stock {
+impl FreeList {
     /// Books a buffer out, and returns it if a spare one fits.
     fn lend(&mut self, capacity: usize) -> Option<Box<[u8]>> {
         self.recently_used = true;

@@ -5,6 +5,7 @@
 
 mod connection;
 mod deferred;
+mod export;
 mod failure;
 mod handshake;
 mod inbox;
@@ -14,12 +15,14 @@ mod outbox;
 mod reply;
 mod request;
 mod server;
+mod shared;
 mod socket;
 #[cfg(test)]
 mod tests;
 mod tls;
 mod wire;
 
-pub use server::{MAX_CONNECTIONS, MAX_WAITING_CALLS, serve};
+pub use server::{MAX_WAITING_CALLS, serve};
+pub use shared::MAX_CONNECTIONS;
 pub use socket::Listener;
 pub use tls::Tls;

@@ -7,7 +7,7 @@ use super::memory::{Lease, bytes_of};
 use super::request::Request;
 use super::wire::command_flag::DF;
 use super::wire::{ALLOCATION_CONTEXT, allocation, chunk, magic};
-use crate::model::address::{BLOCK_BYTES, ZERO_BLOCK};
+use crate::geometry::address::{BLOCK_BYTES, ZERO_BLOCK};
 use crate::volume::{self, Extent, Volume, Wait};
 
 /// Room for any reply that carries no data.

@@ -7,8 +7,8 @@ use std::time::Instant;
 use zerocopy::network_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, transmute};
 
+use super::export::Export;
 use super::failure::Failure;
-use super::handshake::Export;
 use super::wire::command_flag::{DF, FAST_ZERO, FUA, NO_HOLE, REQ_ONE};
 use super::wire::{MAX_PAYLOAD_BYTES, magic, violation};
 use crate::volume;

@@ -13,14 +13,13 @@ use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until, timeout};
 
 use super::handshake::{self, Admitted};
-use super::memory::Pool;
+
 use super::observer::Observer;
+use super::shared::{MAX_CONNECTIONS, Phase, Shared};
 use super::socket::{Listener, Socket};
 use super::{Tls, connection};
 use crate::volume::Exports;
 
-/// The most clients that are past the handshake.
-pub const MAX_CONNECTIONS: usize = 128;
 /// The most clients that are still in it. One more displaces the oldest.
 pub(super) const MAX_HANDSHAKES: usize = 128;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(30);
@@ -37,31 +36,6 @@ const SHARED_DEFERRED: usize = 384;
 /// The most calls that wait in the volume at once. The runtime needs a blocking thread for each.
 pub const MAX_WAITING_CALLS: usize =
     SHARED_DEFERRED + MAX_CONNECTIONS * super::connection::OWN_DEFERRED;
-
-/// What all connections have in common.
-pub(super) struct Shared {
-    pub exports: Arc<dyn Exports>,
-    pub tls: Option<Tls>,
-    pub places: Arc<Semaphore>,
-    pub deferrals: Arc<Semaphore>,
-    pub pool: Arc<Pool>,
-    pub observer: Observer,
-    pub phase: watch::Sender<Phase>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Phase {
-    Serving,
-    /// Requests under way are finished, and later ones refused.
-    Stopping,
-    Closing,
-}
-
-impl Shared {
-    pub fn is_stopping(&self) -> bool {
-        *self.phase.borrow() > Phase::Serving
-    }
-}
 
 /// Serves until `stop` is ready, then gives the requests under way a bounded time to finish.
 ///
@@ -83,7 +57,7 @@ pub async fn serve(
     });
     let mut listeners = VecDeque::from(listeners);
     let mut accept_after = None;
-    let mut lobby = Lobby::default();
+    let mut pending = Handshakes::default();
     let mut connections = JoinSet::new();
     // Each connection holds a sender for as long as it may have requests under way.
     let (busy, mut all_done) = mpsc::channel::<()>(1);
@@ -95,7 +69,7 @@ pub async fn serve(
             biased;
             () = &mut stop => break,
             Some(_) = connections.join_next() => {}
-            Some(ended) = lobby.handshakes.join_next() => {
+            Some(ended) = pending.handshakes.join_next() => {
                 if let Ok(Some(admitted)) = ended {
                     connections.spawn(connection::transmit(admitted, shared.clone(), busy.clone()));
                 }
@@ -104,10 +78,10 @@ pub async fn serve(
             accepted = accept(&mut listeners, accept_after) => {
                 accept_after = None;
                 match accepted {
-                    Ok(socket) => lobby.enter(socket, shared.clone()),
+                    Ok(socket) => pending.enter(socket, shared.clone()),
                     Err(cause) => {
                         shared.observer.warn(format_args!("cannot accept clients: {cause}"));
-                        lobby.expel_slow();
+                        pending.expel_slow();
                         accept_after = Some(Instant::now() + ACCEPT_RETRY_TIME);
                     }
                 }
@@ -122,10 +96,10 @@ pub async fn serve(
         all_done.recv().await;
         let all_left = async {
             while connections.join_next().await.is_some() {}
-            while lobby.handshakes.join_next().await.is_some() {}
+            while pending.handshakes.join_next().await.is_some() {}
         };
         let _ = timeout(NOTICE_TIME, all_left).await;
-        drop(lobby);
+        drop(pending);
         shared.phase.send_replace(Phase::Closing);
         while connections.join_next().await.is_some() {}
     };
@@ -155,13 +129,13 @@ async fn accept(listeners: &mut VecDeque<Listener>, after: Option<Instant>) -> i
 
 /// Clients that are in the handshake.
 #[derive(Default)]
-struct Lobby {
+struct Handshakes {
     handshakes: JoinSet<Option<Admitted>>,
     /// Oldest first.
     arrivals: VecDeque<(Instant, AbortHandle)>,
 }
 
-impl Lobby {
+impl Handshakes {
     fn enter(&mut self, socket: Socket, shared: Arc<Shared>) {
         self.arrivals.retain(|(_, handshake)| !handshake.is_finished());
         if self.arrivals.len() == MAX_HANDSHAKES

@@ -4,7 +4,7 @@
 use fastrand::Rng;
 
 use super::rig::pattern;
-use crate::model::address::{BLOCK_BYTES, SECTOR_BYTES};
+use crate::geometry::address::{BLOCK_BYTES, SECTOR_BYTES};
 
 /// One version of any sector.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

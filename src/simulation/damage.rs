@@ -3,9 +3,9 @@
 use super::{Rig, on_each_layout};
 use crate::array::ArrayState;
 use crate::disc::Areas;
+use crate::geometry::Place;
+use crate::geometry::address::{LibraryId, VolumeBlock, bytes_in};
 use crate::library::{Fault, FlawKind, Part};
-use crate::model::address::{LibraryId, VolumeBlock, bytes_in};
-use crate::model::geometry::Place;
 use crate::store::Store;
 use crate::volume::Error;
 
@@ -28,7 +28,7 @@ fn a_bad_sector_is_reconstructed_and_rewritten_once() {
                 kind == FlawKind::Corrupt && rig.config.shown("array.layout") == "direct";
             assert_eq!(rig.counters().blocks_repaired.get(), 1);
             assert_eq!(rig.counters().sectors_reallocated.get(), u64::from(!in_place));
-            assert_eq!(rig.array().site().faults.list(), []);
+            assert_eq!(rig.array().env().faults.list(), []);
             rig.restart();
             rig.expect_sound();
         });
@@ -181,7 +181,7 @@ fn worn_discs_serve_again_once_their_faults_are_cleared() {
         rig.spoil(FlawKind::Unreadable, rig.place(offset));
     }
     assert!(rig.try_put(0..4 << 20, 1).is_err());
-    rig.array().site().faults.change(Vec::clear);
+    rig.array().env().faults.change(Vec::clear);
     rig.settle();
     rig.put(0..4 << 20, 1);
     rig.expect(0..8 << 20, 1);

@@ -9,8 +9,8 @@ use fastrand::Rng;
 
 use super::rig::pattern;
 use super::{LAYOUTS, Rig, cases};
+use crate::geometry::address::{DriveId, LibraryId};
 use crate::library::Part;
-use crate::model::address::{DriveId, LibraryId};
 use crate::store::{Format, Store};
 use crate::volume::Wait;
 
@@ -73,7 +73,7 @@ fn case(seed: u64) {
     // This one stays in staging, if there is any.
     rig.volume().write(8192, &pattern(8192..16_384, 1), Wait::Yes).unwrap();
     rig.volume().flush().unwrap();
-    rig.array().site().faults.save(rig.array().site().stamp()).unwrap();
+    rig.array().env().faults.save(rig.array().env().stamp()).unwrap();
     if random.bool() {
         rig.stop()
     } else {

@@ -2,8 +2,8 @@
 
 use super::{Rig, on_each_layout};
 use crate::array::{ArrayState, LibraryState, PartState};
+use crate::geometry::address::{DriveId, LibraryId, Slot, bytes_in};
 use crate::library::{Fault, Part};
-use crate::model::address::{DriveId, LibraryId, Slot, bytes_in};
 use crate::volume::{Error, Wait};
 
 const DATA: std::ops::Range<u64> = 0..1 << 20;

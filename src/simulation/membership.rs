@@ -4,8 +4,8 @@ use std::path::Path;
 
 use super::{Rig, on_each_layout};
 use crate::array::{ArrayState, Found};
+use crate::geometry::address::{LibraryId, Slot, bytes_in};
 use crate::library::Part;
-use crate::model::address::{LibraryId, Slot, bytes_in};
 use crate::store::{Format, Stamp, Store};
 use crate::volume::{Error, Wait};
 
@@ -216,7 +216,7 @@ fn a_library_of_another_array_is_left_alone() {
     let shape = (rig.config.geometry(), String::new());
     Found::create(
         &rig.disk,
-        Stamp { array: crate::model::address::ArrayId(2), format: Format::NEWEST },
+        Stamp { array: crate::geometry::address::ArrayId(2), format: Format::NEWEST },
         shape,
         Path::new("/other"),
         &foreign.collect::<Vec<_>>(),
@@ -359,7 +359,7 @@ fn a_buffered_block_for_a_dead_set_holds_up_no_other_write() {
     rig.expect(0..4096, 2);
     discs.iter().for_each(|disc| rig.repair(*disc));
     volume.flush().unwrap();
-    assert_eq!(rig.stack().controller.buffer.load().0, 0);
+    assert_eq!(rig.stack().controller.buffered_blocks(), 0);
     rig.expect(0..4096, 2);
     rig.expect(elsewhere, 3);
 }
@@ -371,7 +371,7 @@ fn a_rebuild_resumes_where_it_was() {
     rig.disk.erase(&rig.library(1));
     rig.array().replace(LibraryId(1), &rig.library(1)).unwrap();
     while rig.counters().blocks_rebuilt.get() < 768 {
-        assert!(rig.array().tend());
+        assert!(rig.array().maintain());
     }
     rig.cut(1);
     rig.start();

@@ -8,7 +8,6 @@ mod membership;
 mod model;
 mod oracle;
 mod paper;
-mod patience;
 mod power;
 mod rig;
 mod salvage;
@@ -17,6 +16,7 @@ mod space;
 mod staging;
 mod staging_limits;
 mod timing;
+mod transient;
 mod worm;
 mod worm_limits;
 

@@ -8,9 +8,9 @@ use proptest::test_runner::{Config, RngSeed};
 use super::rig::pattern;
 use super::{LAYOUTS, Rig};
 use crate::disc::Areas;
+use crate::geometry::Medium;
+use crate::geometry::address::{LibraryId, Slot, bytes_in};
 use crate::library::Part;
-use crate::model::address::{LibraryId, Slot, bytes_in};
-use crate::model::geometry::Medium;
 use crate::store::{Store, if_present};
 use crate::volume::Wait;
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::Rig;
 use super::content::Content;
-use crate::model::address::{BLOCK_BYTES, SECTOR_BYTES};
+use crate::geometry::address::{BLOCK_BYTES, SECTOR_BYTES};
 use crate::volume::{Error, Result, Wait};
 
 const SECTOR: u64 = SECTOR_BYTES as u64;

@@ -1,8 +1,8 @@
 //! The results of the RAIL paper, in virtual time. `railyard-bench paper` measures the same.
 
 use super::rig::{Rig, pattern};
+use crate::geometry::address::LibraryId;
 use crate::library::Part;
-use crate::model::address::LibraryId;
 use crate::volume::Wait;
 
 pub const KIB: u64 = 1 << 10;

@@ -4,14 +4,14 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::array::{Array, ArrayState, Found, Surroundings};
+use crate::array::{Array, ArrayOptions, ArrayState, Found};
 use crate::config::{Config, Setting};
-use crate::controller::Controller;
+
 use crate::counters::Counters;
-use crate::engine::{Stack, Usage, controller_directory};
+use crate::engine::{Stack, StackOptions, controller_directory};
+use crate::geometry::Place;
+use crate::geometry::address::{ArrayId, LibraryId, Slot, VolumeBlock};
 use crate::library::{Fault, Flaw, FlawKind, Part};
-use crate::model::address::{ArrayId, LibraryId, Slot, VolumeBlock};
-use crate::model::geometry::Place;
 use crate::store::{Format, MemoryStore, Stamp, Store, VolatileStore};
 use crate::volume::{Error, Figure, Result, SnapshotError, SnapshotName, Volume, Wait};
 
@@ -97,14 +97,14 @@ impl Rig {
         let libraries = self.config.library_directories(directory);
         let found = Found::read(&*store, &self.controller(), &libraries)?;
         self.runs += 1;
-        let surroundings = Surroundings {
+        let options = ArrayOptions {
             nonce: self.runs,
             store,
             clock: Arc::default(),
             threads: false,
             open_files: self.open_files,
         };
-        let stack = Stack::open(&surroundings, found, &self.config, directory, Usage::default())?;
+        let stack = Stack::open(&options, found, &self.config, directory, StackOptions::default())?;
         self.stack.insert(stack).start(&self.config)
     }
 
@@ -141,7 +141,7 @@ impl Rig {
 
     /// The modelled seconds that `work` takes.
     pub fn timed(&self, work: impl FnOnce()) -> f64 {
-        let clock = &self.stack().setup.clock;
+        let clock = self.stack().clock();
         let before = clock.modelled_seconds();
         work();
         clock.modelled_seconds() - before
@@ -160,7 +160,7 @@ impl Rig {
     }
 
     pub fn counters(&self) -> &Counters {
-        &self.array().site().counters
+        &self.array().env().counters
     }
 
     pub fn is_direct(&self) -> bool {
@@ -211,12 +211,10 @@ impl Rig {
     }
 
     pub fn read_snapshot(&self, name: &SnapshotName, bytes: Range<u64>) -> Result<Vec<u8>> {
-        let layout = self.stack().layout.snapshots().unwrap().open(name);
-        let layout = layout.ok_or_else(|| Error::failed(SnapshotError::Unknown(name.clone())))?;
+        let drive = self.stack().open_snapshot(name, &self.config);
+        let drive = drive.ok_or_else(|| Error::failed(SnapshotError::Unknown(name.clone())))?;
         let mut out = vec![0xaa; (bytes.end - bytes.start) as usize];
-        Controller::new(layout, self.stack().setup.clone())
-            .read(bytes.start, &mut out, Wait::Yes)
-            .map(|()| out)
+        drive.read(bytes.start, &mut out, Wait::Yes).map(|()| out)
     }
 
     /// A figure that the layout reports.
@@ -242,7 +240,7 @@ impl Rig {
 
     /// Injects a fault without telling the controller.
     pub fn inject(&self, fault: Fault) {
-        self.array().site().faults.change(|list| list.push(fault));
+        self.array().env().faults.change(|list| list.push(fault));
     }
 
     pub fn kill(&self, part: Part) {
@@ -250,7 +248,7 @@ impl Rig {
     }
 
     pub fn repair(&self, part: Part) {
-        self.array().site().faults.repair(part);
+        self.array().env().faults.repair(part);
         self.array().poll_now();
     }
 
@@ -271,7 +269,7 @@ impl Rig {
         self.array().poll_now();
         let _ = self.stack().layout.start();
         for _ in 0..100_000 {
-            if !self.array().tend() && !self.stack().layout.tend().unwrap_or(false) {
+            if !self.array().maintain() && !self.stack().layout.maintain().unwrap_or(false) {
                 return self.array().report().state;
             }
         }

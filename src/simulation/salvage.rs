@@ -4,9 +4,9 @@ use super::{Rig, on_each_layout};
 use crate::array::ArrayState;
 use crate::disc::Areas;
 use crate::engine::{ByteRange, Salvage};
+use crate::geometry::Place;
+use crate::geometry::address::{LibraryId, Slot, bytes_in};
 use crate::library::{FlawKind, Part};
-use crate::model::address::{LibraryId, Slot, bytes_in};
-use crate::model::geometry::Place;
 use crate::store::Store;
 use crate::volume::{Snapshot, SnapshotName, Wait};
 

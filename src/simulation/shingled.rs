@@ -7,9 +7,9 @@ use fastrand::Rng;
 use super::Rig;
 use super::rig::pattern;
 use crate::engine::ByteRange;
+use crate::geometry::Place;
+use crate::geometry::address::{ArrayBlock, LibraryId, Slot, VolumeBlock, bytes_in};
 use crate::library::{FlawKind, Part};
-use crate::model::address::{ArrayBlock, LibraryId, Slot, VolumeBlock, bytes_in};
-use crate::model::geometry::Place;
 use crate::volume::{Error, Figure, Snapshot, SnapshotError, SnapshotName, Wait};
 
 const SMALL: &str = "array.layout=shingled";
@@ -184,7 +184,7 @@ fn snapshots_keep_their_content_through_cleaning_merging_and_restarts() {
                 rig.start();
             }
             2 => idle(&rig),
-            _ => (0..random.u8(..6)).for_each(|_| _ = rig.stack().layout.tend().unwrap()),
+            _ => (0..random.u8(..6)).for_each(|_| _ = rig.stack().layout.maintain().unwrap()),
         }
         assert!(rig.read(BYTES).unwrap() == current);
         for (text, content) in &kept {
@@ -306,9 +306,9 @@ fn deleting_two_snapshots_never_brings_the_older_s_blocks_back() {
         snapshot(&rig, "b").unwrap();
         rig.restart();
         delete(&rig, "b").unwrap();
-        rig.stack().layout.tend().unwrap();
+        rig.stack().layout.maintain().unwrap();
         delete(&rig, "a").unwrap();
-        (0..steps).for_each(|_| _ = rig.stack().layout.tend().unwrap());
+        (0..steps).for_each(|_| _ = rig.stack().layout.maintain().unwrap());
         scatter(&rig, 600, 1, || random.u64(BYTES.end / 4096..size / 4096));
         rig.cut(steps);
         rig.start();

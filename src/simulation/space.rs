@@ -3,7 +3,7 @@
 use super::rig::pattern;
 use super::{Rig, on_each_layout};
 use crate::array::ArrayState;
-use crate::model::address::{LibraryId, bytes_in};
+use crate::geometry::address::{LibraryId, bytes_in};
 use crate::volume::{Error, Extent, Wait};
 
 const PAPER: &str =
@@ -45,7 +45,7 @@ fn a_write_that_would_have_to_wait_leaves_nothing_behind() {
     while rig.volume().write(offset, &data, Wait::No).is_ok() {
         offset += data.len() as u64;
     }
-    assert_eq!(bytes_in(rig.stack().controller.buffer.load().0), offset);
+    assert_eq!(bytes_in(rig.stack().controller.buffered_blocks()), offset);
 }
 
 #[test]
@@ -142,7 +142,7 @@ fn a_trim_makes_room_on_a_full_disk() {
         }
         rig.disk.limit_free_bytes(Some(0));
         rig.volume().trim(0..3 << 20).unwrap();
-        while rig.stack().layout.tend().unwrap() {}
+        while rig.stack().layout.maintain().unwrap() {}
         rig.put(4 << 20..5 << 20, 2);
         rig.expect(4 << 20..5 << 20, 2);
     }
@@ -176,7 +176,7 @@ fn a_rebuild_onto_too_small_a_disk_pauses_and_says_why() {
         rig.array().poll();
         rig.array().replace(LibraryId(1), &directory).unwrap();
         rig.disk.limit_free_bytes(Some(900 << 10));
-        assert!((0..1000).any(|_| !rig.array().tend()), "the rebuild goes round and round");
+        assert!((0..1000).any(|_| !rig.array().maintain()), "the rebuild goes round and round");
         assert!(rig.array().report().rebuild_paused.unwrap().contains("space"));
         rig.disk.limit_free_bytes(None);
         assert_eq!(rig.settle(), ArrayState::Healthy);

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 
 use super::Rig;
 use super::rig::pattern;
-use crate::model::address::bytes_in;
-use crate::model::size::Size;
+use crate::geometry::address::bytes_in;
+use crate::geometry::size::Size;
 use crate::staging::Staging;
 use crate::store::Store;
 use crate::volume::Wait;

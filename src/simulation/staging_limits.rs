@@ -3,8 +3,8 @@
 use super::Rig;
 use super::rig::pattern;
 use super::staging::{DATA, SINGLE, block, stage, staging};
+use crate::geometry::address::{LibraryId, Slot, VolumeBlock, bytes_in};
 use crate::library::Part;
-use crate::model::address::{LibraryId, Slot, VolumeBlock, bytes_in};
 use crate::store::Store;
 use crate::volume::{Volume, Wait};
 

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use super::paper::{KIB, MIB, assert_near, rail, read_rate, write_rate};
 use super::rig::{Rig, pattern};
+use crate::geometry::address::{DriveId, LibraryId, bytes_in};
 use crate::library::Fault;
-use crate::model::address::{DriveId, LibraryId, bytes_in};
-use crate::model::spans::{File, Medium, Packing};
-use crate::model::spiral::{DiscSector, Spiral};
+use crate::physics::spiral::{DiscSector, Spiral};
+use crate::planning::spans::{File, Medium, Packing};
 use crate::volume::{Error, Volume, Wait};
 
 const SLOW_MINUTE: Fault = Fault::Slow(LibraryId(0), DriveId(0), Duration::from_secs(60));
@@ -29,7 +29,7 @@ fn with_every_set(words: &str) -> Rig {
 fn off_counts_nothing() {
     let rig = with_every_set("");
     rig.expect(0..4 * KIB, 1);
-    assert_eq!((rig.stack().setup.clock.modelled_seconds(), rig.counters().seeks.get()), (0.0, 0));
+    assert_eq!((rig.stack().clock().modelled_seconds(), rig.counters().seeks.get()), (0.0, 0));
 }
 
 #[test]
@@ -97,7 +97,7 @@ fn a_slow_drive_stalls_no_other_library_and_no_stop() {
                 thread::sleep(Duration::from_millis(2));
             }
             assert!(!slow.is_finished(), "{words}");
-            rig.stack().setup.clock.stop();
+            rig.stack().clock().stop();
         });
     }
 }
@@ -119,7 +119,7 @@ fn a_read_does_not_wait_for_a_commit_that_visits_every_set() {
             }
             rig.expect(0..4 * KIB, 1);
             let overtook = !commit.is_finished();
-            rig.stack().setup.clock.stop();
+            rig.stack().clock().stop();
             assert!(overtook, "with {drives} drives");
         });
     }

@@ -5,10 +5,10 @@ use std::ops::Range;
 use super::Rig;
 use super::rig::pattern;
 use crate::array::Found;
+use crate::geometry::Place;
+use crate::geometry::address::{LibraryId, Slot, bytes_in};
 use crate::library::FlawKind;
-use crate::model::address::{LibraryId, Slot, bytes_in};
-use crate::model::geometry::Place;
-use crate::model::worm::Workload;
+use crate::planning::worm::Workload;
 use crate::volume::{Error, Snapshot, SnapshotError, Snapshots, Wait};
 
 pub const WORM: &str = "array.layout=worm worm.bucket=256K";

@@ -4,9 +4,9 @@ use super::Rig;
 use super::worm::{DATA, WORM, take, write};
 use crate::disc::Areas;
 use crate::engine::ByteRange;
+use crate::geometry::Place;
+use crate::geometry::address::{LibraryId, Slot};
 use crate::library::{FlawKind, Part};
-use crate::model::address::{LibraryId, Slot};
-use crate::model::geometry::Place;
 use crate::store::Store;
 use crate::volume::Error;
 

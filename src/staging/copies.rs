@@ -12,10 +12,10 @@ use super::file::StagingFile;
 use super::journal::Journal;
 use super::table::Table;
 use super::witness::Witness;
-use crate::model::index::Index;
+use crate::geometry::index::Index;
 use crate::volume::Result;
 
-/// The files are looked at in every so many calls to `tend`.
+/// The files are looked at in every so many calls to `maintain`.
 pub const WATCH_TICKS: u64 = 16;
 /// A directory that is there but has failed is tried less often, since that holds writes up.
 const RETRY_TICKS: u64 = 512;
@@ -23,12 +23,12 @@ const RETRY_TICKS: u64 = 512;
 impl Staging {
     /// Puts a current file in each wanted directory that is `worth_trying`, and lets any others go.
     /// Says whether all that it tried worked.
-    pub(super) fn gather(
+    pub(super) fn refresh_copies(
         &self,
         journal: &mut Journal,
         worth_trying: impl Fn(&Path) -> bool,
     ) -> Result<bool> {
-        let (site, before) = (self.array.site(), self.mirror.files());
+        let (env, before) = (self.array.env(), self.mirror.files());
         let paths = self.wanted.iter().flat_map(|wanted| self.paths_of(wanted)).collect::<Vec<_>>();
         let (mut files, mut failure) = (Vec::<Arc<StagingFile>>::new(), None);
         for path in &paths {
@@ -39,7 +39,7 @@ impl Staging {
             let in_place =
                 current.filter(|file| file.is_in_place().unwrap_or_else(|_| none_is_there()));
             // Filling a second name for a file would remove the file.
-            let id = site.store.stat(path).ok().map(|stat| stat.id);
+            let id = env.store.stat(path).ok().map(|stat| stat.id);
             let mut others = files.iter().chain(before.iter().filter(|_| in_place.is_none()));
             let same =
                 others.find(|file| Some(file.id()) == id && file.path != *path && is_there(file));
@@ -54,8 +54,8 @@ impl Staging {
                     if !worth_trying(path) {
                         continue;
                     }
-                    let healed = self.heal(path, &journal.witness);
-                    healed.map(Arc::new).map_err(|error| StagingError::Io(path.clone(), error))
+                    let resynced = self.resync_copy(path, &journal.witness);
+                    resynced.map(Arc::new).map_err(|error| StagingError::Io(path.clone(), error))
                 }
             };
             match file {
@@ -82,7 +82,7 @@ impl Staging {
                 file.is_in_place().unwrap_or(false)
                     && kept.iter().all(|other| other.id() != file.id())
             });
-            left.for_each(|file| _ = site.store.remove(&file.path));
+            left.for_each(|file| _ = env.store.remove(&file.path));
         }
         self.mirror.keep_problems_of(&paths);
         Ok(failure.is_none())
@@ -96,19 +96,23 @@ impl Staging {
     /// Writes the witness again, for a library that has a new directory.
     pub fn spread_witness(&self) -> Result<()> {
         let witness = &mut self.journal.lock().witness;
-        Ok(witness.write(witness.says.clone())?)
+        Ok(witness.write(witness.record.clone())?)
     }
 
     /// Gives a file every staged block. It says nothing of them until the next epoch begins.
-    fn heal(&self, path: &Path, witness: &Witness) -> io::Result<StagingFile> {
-        let (site, areas) = (self.array.site(), self.table.lock().areas);
+    fn resync_copy(&self, path: &Path, witness: &Witness) -> io::Result<StagingFile> {
+        let (env, areas) = (self.array.env(), self.table.lock().areas);
         // A file that is there is kept, since it may have a block that the others have lost.
-        let file = match StagingFile::open(site, path, areas) {
-            Ok((file, held)) if !witness.disowns(held.sequence, held.checkpoint.nonce) => file,
+        let file = match StagingFile::open(env, path, areas) {
+            Ok((file, held))
+                if !witness.has_diverged_from(held.sequence, held.checkpoint.nonce) =>
+            {
+                file
+            }
             Err(StagingError::Io(_, error)) if error.kind() != io::ErrorKind::NotFound => {
                 return Err(error);
             }
-            _ => StagingFile::create(site, path, areas)?,
+            _ => StagingFile::create(env, path, areas)?,
         };
         let needs = self.table.lock().needs(0);
         file.reserve(needs)?;
@@ -127,10 +131,10 @@ impl Staging {
             *ticks = left;
             return Ok(());
         }
-        let store = &self.array.site().store;
+        let store = &self.array.env().store;
         let listable = |path: &Path| path.parent().is_some_and(|at| store.list(at).is_ok());
         let mut journal = self.journal.lock();
-        let gathered = self.gather(&mut journal, listable);
+        let gathered = self.refresh_copies(&mut journal, listable);
         *ticks = if matches!(gathered, Ok(true)) { WATCH_TICKS } else { RETRY_TICKS };
         gathered?;
         journal.prepare(&self.table)
@@ -138,10 +142,10 @@ impl Staging {
 
     /// Renames a file that is left from another staging, unless it is known to hold nothing dirty.
     pub(super) fn set_aside(&self, path: &Path) -> io::Result<()> {
-        let (site, areas) = (self.array.site(), self.table.lock().areas);
-        let Ok(stat) = site.store.stat(path) else { return Ok(()) };
+        let (env, areas) = (self.array.env(), self.table.lock().areas);
+        let Ok(stat) = env.store.stat(path) else { return Ok(()) };
         let table = || {
-            let (_, contents) = StagingFile::open(site, path, areas).ok()?;
+            let (_, contents) = StagingFile::open(env, path, areas).ok()?;
             let bounds = (areas, self.policy, self.inner.blocks());
             Table::replay(bounds, contents.checkpoint, &contents.changes)
         };
@@ -151,9 +155,9 @@ impl Staging {
             return Ok(());
         }
         let mut names = (1..u32::MAX).map(|n| path.with_added_extension(format!("abandoned-{n}")));
-        let aside = names.find(|name| site.store.stat(name).is_err());
+        let aside = names.find(|name| env.store.stat(name).is_err());
         let aside = aside.ok_or(io::ErrorKind::AlreadyExists)?;
-        site.store.rename(path, &aside)?;
+        env.store.rename(path, &aside)?;
         warn!(
             "{} is from a staging that was given up, and may hold writes that the drive lacks. It \
              is kept as {}, which can be deleted",

@@ -9,11 +9,11 @@ use parking_lot::Mutex;
 
 use super::error::StagingError;
 use super::record::{Cell, Change, Checkpoint, Record, Sequence, Staged};
-use crate::library::Site;
-use crate::model::address::{ArrayId, BLOCK_BYTES, Block, SECTOR_BYTES, bytes_in};
-use crate::model::runs;
+use crate::geometry::address::{ArrayId, BLOCK_BYTES, Block, SECTOR_BYTES, bytes_in};
+use crate::geometry::runs;
+use crate::library::Environment;
 use crate::store::{
-    self, File, FileId, SealError, Source, Twin, TwinError, seal, sealed_bytes, unseal_next,
+    self, DualCopy, DualCopyError, File, FileId, SealError, Source, seal, sealed_bytes, unseal_next,
 };
 
 /// The most that a block takes in a checkpoint.
@@ -56,9 +56,9 @@ impl Reserve {
 pub struct StagingFile {
     pub path: PathBuf,
     file: Box<dyn File>,
-    site: Arc<Site>,
+    env: Arc<Environment>,
     areas: Areas,
-    checkpoints: Mutex<Twin<Checkpoint>>,
+    checkpoints: Mutex<DualCopy<Checkpoint>>,
     reserved: Mutex<Reserve>,
 }
 
@@ -111,12 +111,12 @@ fn adjacent(a: &Staged, b: &Staged) -> bool {
 }
 
 impl StagingFile {
-    fn new(site: &Arc<Site>, path: &Path, areas: Areas, file: Box<dyn File>) -> Self {
-        let checkpoints = Twin::blank(areas.checkpoints()).into();
+    fn new(env: &Arc<Environment>, path: &Path, areas: Areas, file: Box<dyn File>) -> Self {
+        let checkpoints = DualCopy::blank(areas.checkpoints()).into();
         Self {
             path: path.to_owned(),
             file,
-            site: site.clone(),
+            env: env.clone(),
             areas,
             checkpoints,
             reserved: Mutex::default(),
@@ -124,40 +124,40 @@ impl StagingFile {
     }
 
     /// Makes an empty file in place of any other.
-    pub fn create(site: &Arc<Site>, path: &Path, areas: Areas) -> io::Result<Self> {
-        let store = &*site.store;
+    pub fn create(env: &Arc<Environment>, path: &Path, areas: Areas) -> io::Result<Self> {
+        let store = &*env.store;
         path.parent().map(|directory| store.create_directory(directory)).transpose()?;
         store::if_present(store.remove(path))?;
         let file = store.create(path, areas.cell(areas.cells))?;
         store::sync_name(store, path)?;
-        Ok(Self::new(site, path, areas, file))
+        Ok(Self::new(env, path, areas, file))
     }
 
     pub fn open(
-        site: &Arc<Site>,
+        env: &Arc<Environment>,
         path: &Path,
         areas: Areas,
     ) -> Result<(Self, Contents), StagingError> {
-        let opened = site.store.open(path).map_err(TwinError::Io).and_then(|file| {
+        let opened = env.store.open(path).map_err(DualCopyError::Io).and_then(|file| {
             // A run that was killed may have left the host caching what the disk does not hold.
             file.reconcile();
-            let file = Self::new(site, path, areas, file);
+            let file = Self::new(env, path, areas, file);
             file.load().map(|contents| (file, contents))
         });
         opened.map_err(|error| match error {
-            TwinError::Io(error) => StagingError::Io(path.to_owned(), error),
-            TwinError::Seal(error) => StagingError::Seal(path.to_owned(), error),
+            DualCopyError::Io(error) => StagingError::Io(path.to_owned(), error),
+            DualCopyError::Seal(error) => StagingError::Seal(path.to_owned(), error),
         })
     }
 
-    fn load(&self) -> Result<Contents, TwinError> {
-        let (twin, sealed) = Twin::<Checkpoint>::read(&*self.file, self.areas.checkpoints())?;
-        if sealed.array != self.site.array
+    fn load(&self) -> Result<Contents, DualCopyError> {
+        let (copies, sealed) = DualCopy::<Checkpoint>::read(&*self.file, self.areas.checkpoints())?;
+        if sealed.array != self.env.array
             || self.file.stat().bytes != self.areas.cell(self.areas.cells)
         {
             return Err(SealError::Damaged.into());
         }
-        *self.checkpoints.lock() = twin;
+        *self.checkpoints.lock() = copies;
         let (mut sequence, mut changes, mut offset) = (sealed.body.sequence, Vec::new(), 0);
         while let Some(record) = self.read_record(&mut offset)? {
             if record.sequence != sequence.next() {
@@ -169,13 +169,13 @@ impl StagingFile {
         // The mark follows a record's sync, so a journal that ends before it is not merely torn.
         let mut mark = [0; SECTOR_BYTES];
         self.file.read_at(0, &mut mark)?;
-        if unseal_next::<Sequence>(self.site.array, &mark)?.is_some_and(|mark| mark > sequence) {
+        if unseal_next::<Sequence>(self.env.array, &mark)?.is_some_and(|mark| mark > sequence) {
             return Err(SealError::Damaged.into());
         }
         Ok(Contents { sequence, checkpoint: sealed.body, changes })
     }
 
-    fn read_record(&self, offset: &mut u64) -> Result<Option<Record>, TwinError> {
+    fn read_record(&self, offset: &mut u64) -> Result<Option<Record>, DualCopyError> {
         let mut bytes = vec![0; SECTOR_BYTES];
         self.file.read_at(self.areas.journal(*offset), &mut bytes)?;
         let room = (self.areas.journal_bytes() - *offset) as usize;
@@ -187,7 +187,7 @@ impl StagingFile {
             self.file.read_at(self.areas.journal(*offset), &mut bytes)?;
         }
         *offset += bytes.len() as u64;
-        Ok(unseal_next(self.site.array, &bytes)?)
+        Ok(unseal_next(self.env.array, &bytes)?)
     }
 
     /// Has the host set space aside, so that writing there cannot run out.
@@ -214,27 +214,27 @@ impl StagingFile {
 
     /// Whether the path still leads to this file, unless that cannot be found out.
     pub fn is_in_place(&self) -> io::Result<bool> {
-        match store::if_present(self.site.store.stat(&self.path)) {
+        match store::if_present(self.env.store.stat(&self.path)) {
             Err(error) if store::is_exhausted(&error) => Ok(true),
             other => other.map(|stat| stat == Some(self.file.stat())),
         }
     }
 
     pub fn covers(&self, staged: &Staged, data: &Block) -> bool {
-        staged.covers(self.site.array, data)
+        staged.covers(self.env.array, data)
     }
 
     /// Returns once the record is synced.
     pub fn write_record(&self, offset: u64, sealed: &[u8], sequence: Sequence) -> io::Result<()> {
         self.file.write_synced(self.areas.journal(offset), &[IoSlice::new(sealed)])?;
-        self.file.write_at(0, &seal(self.site.stamp(), &sequence))
+        self.file.write_at(0, &seal(self.env.stamp(), &sequence))
     }
 
     /// Returns once the checkpoint, and all that it may refer to, is synced.
     pub fn write_checkpoint(&self, checkpoint: &Checkpoint) -> io::Result<()> {
         self.file.sync()?;
-        self.checkpoints.lock().write(&*self.file, self.site.stamp(), checkpoint)?;
-        self.file.write_at(0, &seal(self.site.stamp(), &checkpoint.sequence))
+        self.checkpoints.lock().write(&*self.file, self.env.stamp(), checkpoint)?;
+        self.file.write_at(0, &seal(self.env.stamp(), &checkpoint.sequence))
     }
 
     pub fn sync(&self) -> io::Result<()> {

@@ -13,13 +13,13 @@ use super::mirror::Mirror;
 use super::record::{Change, Record, Sequence, Staged};
 use super::table::Table;
 use super::witness::Witness;
-use crate::library::Site;
-use crate::model::address::{Block, SECTOR_BYTES};
+use crate::geometry::address::{Block, SECTOR_BYTES};
+use crate::library::Environment;
 use crate::store::{is_full, seal};
 use crate::volume::Result;
 
 pub struct Journal {
-    site: Arc<Site>,
+    env: Arc<Environment>,
     mirror: Arc<Mirror>,
     pub witness: Witness,
     /// The staging that the next epoch is for.
@@ -31,9 +31,9 @@ pub struct Journal {
 }
 
 impl Journal {
-    pub fn new(site: Arc<Site>, mirror: Arc<Mirror>, witness: Witness) -> Self {
+    pub fn new(env: Arc<Environment>, mirror: Arc<Mirror>, witness: Witness) -> Self {
         let (shape, sequence) = (witness.shape(), Sequence::default());
-        Self { site, mirror, witness, shape, sequence, used_bytes: 0, in_step: false }
+        Self { env, mirror, witness, shape, sequence, used_bytes: 0, in_step: false }
     }
 
     /// Begins a new epoch, if one is needed.
@@ -42,13 +42,13 @@ impl Journal {
             return Ok(());
         }
         // The witness first, or two halves that each ran alone could share an epoch.
-        let mut testimony = self.witness.says.clone();
-        testimony.epoch = testimony.epoch.saturating_add(1);
-        self.witness.write(testimony)?;
-        self.sequence = Sequence { epoch: self.witness.says.epoch, records: 0 };
+        let mut record = self.witness.record.clone();
+        record.epoch = record.epoch.saturating_add(1);
+        self.witness.write(record)?;
+        self.sequence = Sequence { epoch: self.witness.record.epoch, records: 0 };
         self.checkpoint(table, false)?;
         let dirty = table.lock().dirty_blocks() > 0;
-        self.testify(dirty)
+        self.raise_floor(dirty)
     }
 
     /// Prepares, and makes sure that staging could be emptied on a full disk, even with `more`
@@ -69,19 +69,18 @@ impl Journal {
     }
 
     /// Raises the floor to where the files are, which leaves behind any that was dropped.
-    fn testify(&mut self, dirty: bool) -> Result<()> {
+    fn raise_floor(&mut self, dirty: bool) -> Result<()> {
         self.in_step = false;
-        let mut testimony = self.witness.with_shape(self.shape.as_ref());
-        (testimony.floor, testimony.nonce, testimony.dirty) =
-            (self.sequence, self.site.nonce, dirty);
-        self.witness.write(testimony)?;
+        let mut record = self.witness.with_shape(self.shape.as_ref());
+        (record.floor, record.nonce, record.dirty) = (self.sequence, self.env.nonce, dirty);
+        self.witness.write(record)?;
         self.in_step = true;
         Ok(())
     }
 
     /// Says whether every file took it.
     fn checkpoint(&mut self, table: &Mutex<Table>, with_clean: bool) -> Result<bool> {
-        let checkpoint = table.lock().checkpoint(self.sequence, self.site.nonce, with_clean);
+        let checkpoint = table.lock().checkpoint(self.sequence, self.env.nonce, with_clean);
         self.used_bytes = 0;
         self.mirror.each(|file| file.write_checkpoint(&checkpoint))
     }
@@ -100,11 +99,11 @@ impl Journal {
         let mut record = Record { sequence: self.sequence, change };
         loop {
             self.prepare(table)?;
-            if matches!(record.change, Change::Staged(_)) && !self.witness.says.dirty {
-                self.testify(true)?;
+            if matches!(record.change, Change::Staged(_)) && !self.witness.record.dirty {
+                self.raise_floor(true)?;
             }
             record.sequence = self.sequence.next();
-            let mut bytes = seal(self.site.stamp(), &record);
+            let mut bytes = seal(self.env.stamp(), &record);
             bytes.resize(bytes.len().next_multiple_of(SECTOR_BYTES), 0);
             self.in_step = false;
             if (self.has_room(table, self.used_bytes + bytes.len() as u64)
@@ -124,8 +123,8 @@ impl Journal {
     /// Tells the witness if staging could now be lost without harm.
     pub fn note_if_clean(&mut self, table: &Mutex<Table>) -> Result<()> {
         self.prepare(table)?;
-        if self.witness.says.dirty && table.lock().dirty_blocks() == 0 {
-            self.testify(false)?;
+        if self.witness.record.dirty && table.lock().dirty_blocks() == 0 {
+            self.raise_floor(false)?;
         }
         Ok(())
     }
@@ -136,7 +135,7 @@ impl Journal {
         (self.sequence, self.in_step) = (self.sequence.next(), false);
         self.checkpoint(table, true)?;
         let dirty = table.lock().dirty_blocks() > 0;
-        let closed = self.testify(dirty);
+        let closed = self.raise_floor(dirty);
         self.in_step = false;
         closed
     }

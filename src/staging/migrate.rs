@@ -4,15 +4,15 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Staging;
+use super::disc_index::Location;
 use super::error::StagingError;
-use super::homes::Home;
 use super::mirror::Found;
 use super::record::{Change, Staged};
-use crate::model::address::{VolumeBlock, ZERO_BLOCK};
-use crate::model::index::Index;
-use crate::model::runs;
+use crate::geometry::address::{VolumeBlock, ZERO_BLOCK};
+use crate::geometry::index::Index;
+use crate::geometry::runs;
 use crate::store::Source;
-use crate::volume::{Error, Layout, Result, Snapshot, SnapshotError, SnapshotName, Snapshots};
+use crate::volume::{BlockReader, Error, Result, Snapshot, SnapshotError, SnapshotName, Snapshots};
 
 /// One step takes so many blocks, and then the rest of their stripe or bucket.
 const STEP_BLOCKS: usize = 2048;
@@ -117,9 +117,9 @@ impl Staging {
     }
 
     fn mark_migrated(&self, mut staged: Vec<Staged>) -> Result<()> {
-        let mut homes = Vec::new();
+        let mut disc_index = Vec::new();
         runs::of(staged.iter().map(|at| at.block)).into_iter().for_each(|run| {
-            self.find_homes(run, &mut homes);
+            self.find_locations(run, &mut disc_index);
         });
         let mut journal = self.journal.lock();
         let table = self.table.lock();
@@ -128,23 +128,29 @@ impl Staging {
         let mut migrated = Vec::new();
         for same in staged.chunk_by(|a, b| a.block + 1 == b.block) {
             let run = same[0].block..same[0].block + same.len() as u64;
-            let first = homes.partition_point(|(blocks, _)| blocks.end <= run.start);
-            let parts = homes[first..].iter();
-            migrated.extend(parts.map_while(|(at, home)| Some((runs::overlap(at, &run)?, *home))));
+            let first = disc_index.partition_point(|(blocks, _)| blocks.end <= run.start);
+            let parts = disc_index[first..].iter();
+            migrated.extend(
+                parts.map_while(|(at, location)| Some((runs::overlap(at, &run)?, *location))),
+            );
         }
         journal.record(&self.table, Change::Migrated(migrated))?;
         journal.note_if_clean(&self.table)
     }
 
     /// Cuts blocks that were committed together where they pass from one set to the next.
-    fn find_homes(&self, blocks: Range<VolumeBlock>, homes: &mut Vec<(Range<VolumeBlock>, Home)>) {
-        let home = |block| Some(self.array.geometry().slot_of(self.inner.locate(block).ok()??));
-        let (first, length) = (home(blocks.start), blocks.end - blocks.start);
-        if length == 1 || first == home(blocks.start + (length - 1)) {
-            homes.push((blocks, first));
+    fn find_locations(
+        &self,
+        blocks: Range<VolumeBlock>,
+        disc_index: &mut Vec<(Range<VolumeBlock>, Location)>,
+    ) {
+        let location = |block| Some(self.array.geometry().slot_of(self.inner.locate(block).ok()??));
+        let (first, length) = (location(blocks.start), blocks.end - blocks.start);
+        if length == 1 || first == location(blocks.start + (length - 1)) {
+            disc_index.push((blocks, first));
         } else {
-            self.find_homes(blocks.start..blocks.start + length / 2, homes);
-            self.find_homes(blocks.start + length / 2..blocks.end, homes);
+            self.find_locations(blocks.start..blocks.start + length / 2, disc_index);
+            self.find_locations(blocks.start + length / 2..blocks.end, disc_index);
         }
     }
 }
@@ -170,7 +176,7 @@ impl Snapshots for Staging {
         self.inner.snapshots().ok_or(Error::ReadOnly)?.delete(name)
     }
 
-    fn open(&self, name: &SnapshotName) -> Option<Arc<dyn Layout>> {
+    fn open(&self, name: &SnapshotName) -> Option<Arc<dyn BlockReader>> {
         self.inner.snapshots()?.open(name)
     }
 }

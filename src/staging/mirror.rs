@@ -11,7 +11,7 @@ use tracing::warn;
 use super::error::StagingError;
 use super::file::StagingFile;
 use super::record::Staged;
-use crate::model::address::{Block, ZERO_BLOCK};
+use crate::geometry::address::{Block, ZERO_BLOCK};
 use crate::store::Source;
 use crate::volume::{Error, Result};
 
@@ -97,8 +97,8 @@ impl Mirror {
 
     /// Gives a current file the blocks that its device lacks and some copy has, and counts them.
     /// The caller keeps their cells from being used again meanwhile, and syncs.
-    pub fn mend(&self, target: &StagingFile, all: &[Staged]) -> io::Result<u64> {
-        let (files, mut blocks, mut mended) = (self.files(), vec![ZERO_BLOCK; all.len()], 0);
+    pub fn repair_copy(&self, target: &StagingFile, all: &[Staged]) -> io::Result<u64> {
+        let (files, mut blocks, mut repaired) = (self.files(), vec![ZERO_BLOCK; all.len()], 0);
         let read = target.read(all, &mut blocks, Source::Device).is_ok();
         for (staged, data) in all.iter().zip(&mut blocks) {
             let intact = match read {
@@ -107,10 +107,10 @@ impl Mirror {
             };
             if !intact && find(&files, staged, data, Source::Any).unwrap_or(false) {
                 target.write(&[(*staged, data)])?;
-                mended += 1;
+                repaired += 1;
             }
         }
-        Ok(mended)
+        Ok(repaired)
     }
 
     /// The same for a file that has missed writes, whose cells may hold older versions. It fails if

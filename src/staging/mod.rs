@@ -9,11 +9,11 @@
 //!   the last two.
 
 mod copies;
+mod disc_index;
 mod error;
 mod file;
-mod homes;
 mod journal;
-mod life;
+mod lifecycle;
 mod migrate;
 mod mirror;
 mod order;
@@ -33,19 +33,21 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-pub use homes::{Home, Homes};
+pub use disc_index::{DiscIndex, Location};
 use journal::Journal;
 use mirror::Mirror;
 pub use record::{Cell, Change, Checkpoint, Checksum, Record, Sequence, Staged};
 pub use salvage::LOST_NOTE;
 use table::Table;
-pub use witness::{Places, Testimony};
+pub use witness::{Directories, WitnessRecord};
 
 use crate::array::Array;
 use crate::counters::Counter;
-use crate::model::address::{ArrayBlock, Block, Row, Slot, VolumeBlock, bytes_in};
-use crate::model::runs;
-use crate::volume::{Extent, Figure, Layout, Result, Section, Snapshots, Space, Wait};
+use crate::geometry::address::{ArrayBlock, Block, Row, Slot, VolumeBlock, bytes_in};
+use crate::geometry::runs;
+use crate::volume::{
+    BlockReader, Extent, Figure, Layout, LayoutAdmin, Result, Section, Snapshots, Space, Wait,
+};
 
 pub const MIN_STAGING_BYTES: u64 = 64 << 10;
 pub const MAX_STAGING_BYTES: u64 = 512 << 30;
@@ -78,7 +80,7 @@ pub struct Policy {
 }
 
 pub struct Staging {
-    inner: Arc<dyn Layout>,
+    inner: Arc<dyn LayoutAdmin>,
     array: Arc<Array>,
     policy: Policy,
     /// What the settings ask for. The start gets there from whatever was in use before.
@@ -88,50 +90,24 @@ pub struct Staging {
     migrating: Mutex<Range<VolumeBlock>>,
     journal: Mutex<Journal>,
     table: Mutex<Table>,
-    life: Mutex<life::Life>,
-    /// The calls to `tend` that are left until the files are looked at again.
+    lifecycle: Mutex<lifecycle::Lifecycle>,
+    /// The calls to `maintain` that are left until the files are looked at again.
     ticks_to_watch: Mutex<u64>,
     recalled_blocks: Counter,
     migrated_blocks: Counter,
 }
 
-impl Layout for Staging {
+impl BlockReader for Staging {
     fn blocks(&self) -> u64 {
         self.inner.blocks()
-    }
-
-    fn start(&self) -> Result<()> {
-        let below = self.inner.start();
-        self.begin().and(below)
     }
 
     fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
         self.read_blocks(first, out, wait)
     }
 
-    fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
-        self.stage(blocks)
-    }
-
-    fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.trim(blocks)
-    }
-
     fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
         self.describe(blocks)
-    }
-
-    fn admit(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.inner.admit(blocks)
-    }
-
-    /// A commit never enters a drive. Migration does its own waiting.
-    fn await_recording(&self) {}
-
-    /// Moves the block to the discs first, so that a fault there is met by the next read.
-    fn locate(&self, block: VolumeBlock) -> Result<Option<ArrayBlock>> {
-        self.move_out(block)?;
-        self.inner.locate(block)
     }
 
     /// Damage under a dirty block costs nothing, and nor does any where the index has a hole.
@@ -140,7 +116,7 @@ impl Layout for Staging {
         let table = self.table.lock();
         if table.areas.blocks > 0 {
             below = runs::merged(
-                below.into_iter().flat_map(|it| table.homes.within(it)).map(|it| it.0),
+                below.into_iter().flat_map(|it| table.disc_index.within(it)).map(|it| it.0),
             );
         }
         for Range { mut start, end } in below {
@@ -151,9 +127,43 @@ impl Layout for Staging {
         }
         Ok(owners)
     }
+}
+
+impl Layout for Staging {
+    fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
+        self.stage(blocks)
+    }
+
+    fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
+        self.trim(blocks)
+    }
+
+    fn admit(&self, blocks: Range<VolumeBlock>) -> Result<()> {
+        self.inner.admit(blocks)
+    }
+
+    /// A commit never enters a drive. Migration does its own waiting.
+    fn await_recording(&self) {}
+}
+
+impl LayoutAdmin for Staging {
+    fn start(&self) -> Result<()> {
+        let below = self.inner.start();
+        self.begin().and(below)
+    }
+
+    /// Moves the block to the discs first, so that a fault there is met by the next read.
+    fn locate(&self, block: VolumeBlock) -> Result<Option<ArrayBlock>> {
+        self.move_out(block)?;
+        self.inner.locate(block)
+    }
 
     fn unused_rows(&self, slot: Slot) -> Vec<Range<Row>> {
         self.inner.unused_rows(slot)
+    }
+
+    fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()> {
+        self.give_up(blocks)
     }
 
     fn salvage(&self) -> Result<Vec<String>> {
@@ -164,11 +174,11 @@ impl Layout for Staging {
         self.inner.space()
     }
 
-    fn tend(&self) -> Result<bool> {
+    fn maintain(&self) -> Result<bool> {
         self.watch_files()?;
         let crowded = std::mem::take(&mut self.table.lock().crowded);
         let migrated = crowded && self.migrate_next()?;
-        Ok(self.inner.tend()? || migrated)
+        Ok(self.inner.maintain()? || migrated)
     }
 
     fn snapshots(&self) -> Option<&dyn Snapshots> {
@@ -188,8 +198,8 @@ impl Layout for Staging {
             ("unprotected_bytes", Figure::Bytes(if copies < 2 { dirty } else { 0 })),
             ("migrated_bytes", Figure::Bytes(bytes_in(self.migrated_blocks.get()))),
             ("recalled_bytes", Figure::Bytes(bytes_in(self.recalled_blocks.get()))),
-            ("index_extents", Figure::Count(table.homes.index().extents())),
-            ("index_bytes", Figure::Bytes(table.homes.index().bytes())),
+            ("index_extents", Figure::Count(table.disc_index.index().extents())),
+            ("index_bytes", Figure::Bytes(table.disc_index.index().bytes())),
         ];
         drop(table);
         let mut sections = self.inner.report();

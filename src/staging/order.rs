@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use crate::model::address::VolumeBlock;
+use crate::geometry::address::VolumeBlock;
 
 const PROTECTED: u64 = 1 << 63;
 /// A use counts again once so many other blocks have been used.
@@ -29,7 +29,7 @@ pub struct Order {
 
 /// How many dirty blocks each batch has.
 #[derive(Default)]
-pub struct Tally {
+pub struct BatchCounts {
     counts: BTreeMap<u64, u64>,
     by_count: BTreeSet<(u64, u64)>,
     failed: BTreeSet<u64>,
@@ -95,7 +95,7 @@ impl Order {
     }
 }
 
-impl Tally {
+impl BatchCounts {
     pub fn add(&mut self, batch: u64, change: i64) {
         let before = self.counts.remove(&batch).unwrap_or(0);
         self.by_count.remove(&(before, batch));

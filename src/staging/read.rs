@@ -7,8 +7,8 @@ use super::error::StagingError;
 use super::mirror::Found;
 use super::record::Staged;
 use super::{Evict, Staging};
-use crate::model::address::{BLOCK_BYTES, Block, VolumeBlock, ZERO_BLOCK, bytes_in};
-use crate::model::runs;
+use crate::geometry::address::{BLOCK_BYTES, Block, VolumeBlock, ZERO_BLOCK, bytes_in};
+use crate::geometry::runs;
 use crate::volume::{Error, Extent, Result, Wait};
 
 /// The most staged blocks, and the most extents of the index, that one description looks at.
@@ -35,7 +35,7 @@ impl Staging {
         for next in staged.iter().map(|staged| staged.block).chain([blocks.end]) {
             if at < next {
                 holes.push(at..next);
-                off_line.extend(table.homes.within(at..next));
+                off_line.extend(table.disc_index.within(at..next));
             }
             at = next + 1;
         }
@@ -51,8 +51,9 @@ impl Staging {
         // The sets that are in drives first, before another takes their place.
         if off_line.len() > 1 {
             let mounted = self.array.mounted();
-            off_line
-                .sort_by_key(|(_, home)| (!home.is_some_and(|at| mounted.contains(&at)), *home));
+            off_line.sort_by_key(|(_, location)| {
+                (!location.is_some_and(|at| mounted.contains(&at)), *location)
+            });
         }
         off_line.iter().try_for_each(|(blocks, _)| self.recall(blocks, part(out, first, blocks)))
     }
@@ -123,10 +124,7 @@ impl Staging {
             if !table.make_room(kept.len() as u64, false) {
                 break;
             }
-            kept.push((
-                Staged::new(block, table.allocate(), self.array.site().stamp(), data),
-                data,
-            ));
+            kept.push((Staged::new(block, table.allocate(), self.array.env().stamp(), data), data));
         }
         drop(table);
         let filled = journal.fill(&kept, false);
@@ -142,19 +140,19 @@ impl Staging {
     pub(super) fn describe(&self, mut blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
         let table = self.table.lock();
         let staged: Vec<_> = table.within(blocks.clone()).take(DESCRIBED).collect();
-        let homes: Vec<_> = table.homes.within(blocks.clone()).take(DESCRIBED).collect();
+        let disc_index: Vec<_> = table.disc_index.within(blocks.clone()).take(DESCRIBED).collect();
         drop(table);
         let ends = [
             staged.get(DESCRIBED - 1).map(|(last, _)| last.block + 1),
-            homes.get(DESCRIBED - 1).map(|(last, _)| last.end),
+            disc_index.get(DESCRIBED - 1).map(|(last, _)| last.end),
         ];
         blocks.end = ends.into_iter().flatten().fold(blocks.end, Ord::min);
 
         // A clean block may be a hole that was recalled.
         let dirty = staged.iter().filter(|(_, dirty)| *dirty);
         let mut stored = runs::of(dirty.map(|(staged, _)| staged.block));
-        for (extent, home) in homes {
-            if home.is_some() {
+        for (extent, location) in disc_index {
+            if location.is_some() {
                 stored.push(extent);
                 continue;
             }

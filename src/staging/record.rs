@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::homes::{Home, Homes};
+use super::disc_index::{DiscIndex, Location};
 use crate::disc::TagFormat;
-use crate::model::address::{ArrayId, Block, VolumeBlock};
+use crate::geometry::address::{ArrayId, Block, VolumeBlock};
 use crate::store::{Format, Format1, Kind, Plain, Stamp, hash};
 
 /// A place for one block in a staging file. The halves of a mirror use the same.
@@ -43,7 +43,7 @@ pub struct Sequence {
 pub enum Change {
     Staged(Vec<Staged>),
     /// The discs have what was dirty in these blocks.
-    Migrated(Vec<(Range<VolumeBlock>, Home)>),
+    Migrated(Vec<(Range<VolumeBlock>, Location)>),
     Trimmed(Range<VolumeBlock>),
 }
 
@@ -60,7 +60,7 @@ pub struct Checkpoint {
     pub nonce: u64,
     /// Least recently used first, each with whether it is dirty.
     pub blocks: Vec<(Staged, bool)>,
-    pub homes: Homes,
+    pub disc_index: DiscIndex,
 }
 
 impl Kind for Sequence {
@@ -110,13 +110,13 @@ impl Checksum {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::staging::Testimony;
+    use crate::staging::WitnessRecord;
     use crate::store::expect_schema;
 
     #[test]
     fn the_stored_fields_keep_their_order() {
         expect_schema::<Checkpoint>("staging-checkpoint");
         expect_schema::<Record>("staging-record");
-        expect_schema::<Testimony>("staging-witness");
+        expect_schema::<WitnessRecord>("staging-witness");
     }
 }

@@ -7,9 +7,9 @@ use tracing::warn;
 use super::Staging;
 use super::mirror::Found;
 use super::record::Staged;
-use crate::model::address::{VolumeBlock, ZERO_BLOCK};
-use crate::model::index::Index;
-use crate::model::runs;
+use crate::geometry::address::{VolumeBlock, ZERO_BLOCK};
+use crate::geometry::index::Index;
+use crate::geometry::runs;
 use crate::store::Source;
 use crate::volume::Result;
 
@@ -40,7 +40,7 @@ impl Staging {
         let mut repaired = 0;
         for file in self.mirror.files().iter() {
             let synced = |count| if count > 0 { file.sync().map(|()| count) } else { Ok(0) };
-            match self.mirror.mend(file, all).and_then(synced) {
+            match self.mirror.repair_copy(file, all).and_then(synced) {
                 Ok(0) => {}
                 Ok(count) => {
                     warn!("{}: repaired {count} damaged blocks", file.path.display());
@@ -49,7 +49,7 @@ impl Staging {
                 Err(error) => warn!("cannot repair {}: {error}", file.path.display()),
             }
         }
-        self.array.site().counters.blocks_repaired.add(repaired);
+        self.array.env().counters.blocks_repaired.add(repaired);
         repaired
     }
 }

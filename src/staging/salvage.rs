@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::Staging;
 use super::mirror::Found;
 use super::record::Change;
-use crate::model::address::{VolumeBlock, ZERO_BLOCK};
+use crate::geometry::address::{VolumeBlock, ZERO_BLOCK};
 use crate::store::Source;
 use crate::volume::Result;
 
@@ -27,9 +27,9 @@ impl Staging {
         Ok(Vec::from_iter(was_lost.then(|| LOST_NOTE.to_owned())))
     }
 
-    fn give_up(&self, blocks: Range<VolumeBlock>) -> Result<()> {
+    /// Marks blocks as lost below, and drops those that no copy here has intact.
+    pub(super) fn give_up(&self, blocks: Range<VolumeBlock>) -> Result<()> {
         let _migrating = self.migrating.lock();
-        // Whatever is below, it is hidden for as long as the blocks are dirty.
         self.inner.mark_lost(blocks.clone())?;
         let mut journal = self.journal.lock();
         let dirty: Vec<_> = self.table.lock().dirty_within(blocks).collect();

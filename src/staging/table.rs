@@ -4,14 +4,14 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
 use std::ops::Range;
 
+use super::disc_index::DiscIndex;
 use super::file::{Areas, Reserve};
-use super::homes::Homes;
-use super::order::{Order, Rank, Tally};
+use super::order::{BatchCounts, Order, Rank};
 use super::record::{Cell, Change, Checkpoint, Checksum, Sequence, Staged};
 use super::{Evict, Policy};
-use crate::model::address::VolumeBlock;
-use crate::model::index::Index;
-use crate::model::runs;
+use crate::geometry::address::VolumeBlock;
+use crate::geometry::index::Index;
+use crate::geometry::runs;
 use crate::store::Format;
 
 #[derive(Clone, Copy)]
@@ -28,14 +28,14 @@ pub struct Table {
     policy: Policy,
     entries: BTreeMap<VolumeBlock, Entry>,
     order: Order,
-    tally: Tally,
+    batch_counts: BatchCounts,
     last_serial: u64,
     /// How many entries have a checksum of format 1.
     unconverted: u64,
     /// Cells from here on are free, and so are those in `freed`.
     unused: Cell,
     freed: BinaryHeap<Reverse<Cell>>,
-    pub homes: Homes,
+    pub disc_index: DiscIndex,
     /// The reads of the discs that are under way, and that no change has overtaken.
     pub recalls: Vec<(u64, Range<VolumeBlock>)>,
     pub trimming: Range<VolumeBlock>,
@@ -50,18 +50,18 @@ impl Entry {
 }
 
 impl Table {
-    pub fn new(areas: Areas, policy: Policy, homes: Homes) -> Self {
+    pub fn new(areas: Areas, policy: Policy, disc_index: DiscIndex) -> Self {
         Self {
             areas,
             policy,
             entries: BTreeMap::new(),
             order: Order::default(),
-            tally: Tally::default(),
+            batch_counts: BatchCounts::default(),
             last_serial: 0,
             unconverted: 0,
             unused: Cell(0),
             freed: BinaryHeap::new(),
-            homes,
+            disc_index,
             recalls: Vec::new(),
             trimming: Range::default(),
             crowded: false,
@@ -76,7 +76,7 @@ impl Table {
     ) -> Option<Self> {
         let fits =
             |staged: &Staged| staged.block.0 < blocks && u64::from(staged.cell.0) < areas.cells;
-        let mut table = Self::new(areas, policy, checkpoint.homes);
+        let mut table = Self::new(areas, policy, checkpoint.disc_index);
         for (staged, dirty) in checkpoint.blocks {
             fits(&staged).then(|| table.put(staged, dirty, false))?;
         }
@@ -98,12 +98,12 @@ impl Table {
     }
 
     pub fn checkpoint(&mut self, sequence: Sequence, nonce: u64, with_clean: bool) -> Checkpoint {
-        self.homes.shrink_to(self.areas.index_bytes());
+        self.disc_index.shrink_to(self.areas.index_bytes());
         let mut kept: Vec<_> =
             self.entries.iter().filter(|(_, entry)| entry.dirty || with_clean).collect();
         kept.sort_unstable_by_key(|(_, entry)| entry.rank);
         let blocks = kept.iter().map(|(at, entry)| (entry.staged(**at), entry.dirty)).collect();
-        Checkpoint { sequence, nonce, blocks, homes: self.homes.clone() }
+        Checkpoint { sequence, nonce, blocks, disc_index: self.disc_index.clone() }
     }
 
     pub fn blocks(&self) -> u64 {
@@ -130,14 +130,14 @@ impl Table {
 
     /// Whether any of `blocks` is dirty, or may be on the discs.
     pub fn may_exist(&self, blocks: Range<VolumeBlock>) -> bool {
-        self.homes.within(blocks.clone()).next().is_some()
+        self.disc_index.within(blocks.clone()).next().is_some()
             || self.dirty_within(blocks).next().is_some()
     }
 
     /// The disk space that emptying staging takes, after `more` blocks have become dirty.
     pub fn needs(&self, more: u64) -> Reserve {
         let dirty_blocks = (self.dirty_blocks() + more).min(self.areas.cells);
-        Reserve::to_empty(dirty_blocks, self.homes.index().bytes())
+        Reserve::to_empty(dirty_blocks, self.disc_index.index().bytes())
     }
 
     /// Whether a block is dirty, if it has not been staged again since the table gave `staged`.
@@ -159,17 +159,17 @@ impl Table {
                 }
             }
             Change::Migrated(all) => {
-                for (blocks, home) in all {
+                for (blocks, location) in all {
                     for staged in self.dirty_within(blocks.clone()).collect::<Vec<_>>() {
                         self.update(staged.block, |entry, _| entry.dirty = false);
                     }
-                    self.homes.note(blocks.clone(), *home);
+                    self.disc_index.note(blocks.clone(), *location);
                 }
             }
             Change::Trimmed(blocks) => {
                 let trimmed: Vec<_> = self.within(blocks.clone()).collect();
                 trimmed.iter().for_each(|(staged, _)| _ = self.remove(staged.block));
-                self.homes.remove(blocks.clone());
+                self.disc_index.remove(blocks.clone());
             }
         }
     }
@@ -195,7 +195,7 @@ impl Table {
         self.order.note_use(block);
         self.order.insert(entry.rank, block, dirty);
         if dirty {
-            self.tally.add(block.0 / self.policy.batch_blocks, 1);
+            self.batch_counts.add(block.0 / self.policy.batch_blocks, 1);
         }
         self.limit_protection();
     }
@@ -205,7 +205,7 @@ impl Table {
         let Some(entry) = self.entries.remove(&block) else { return false };
         self.order.remove(entry.rank, entry.dirty);
         if entry.dirty {
-            self.tally.add(block.0 / self.policy.batch_blocks, -1);
+            self.batch_counts.add(block.0 / self.policy.batch_blocks, -1);
         }
         self.unconverted -= u64::from(entry.checksum.format() == Format::V1);
         self.release(entry.cell);
@@ -246,7 +246,7 @@ impl Table {
         change(entry, &mut self.order);
         self.order.insert(entry.rank, block, entry.dirty);
         if was_dirty && !entry.dirty {
-            self.tally.add(block.0 / self.policy.batch_blocks, -1);
+            self.batch_counts.add(block.0 / self.policy.batch_blocks, -1);
         }
     }
 
@@ -285,19 +285,19 @@ impl Table {
         let size = self.policy.batch_blocks;
         let batch = match self.policy.evict {
             Evict::Lru => self.order.first_dirty()?.1.0 / size,
-            Evict::Largest => self.tally.largest()?,
+            Evict::Largest => self.batch_counts.largest()?,
         };
         Some(VolumeBlock(batch * size)..VolumeBlock((batch + 1) * size))
     }
 
     /// How many batches have dirty blocks.
     pub fn batches(&self) -> usize {
-        self.tally.batches()
+        self.batch_counts.batches()
     }
 
     /// Notes whether the batch of `block` could migrate.
     pub fn note_migration(&mut self, block: VolumeBlock, worked: bool) {
-        self.tally.note_migration(block.0 / self.policy.batch_blocks, worked);
+        self.batch_counts.note_migration(block.0 / self.policy.batch_blocks, worked);
     }
 
     /// Keeps the recalls of `blocks` that are under way from staging what they read.

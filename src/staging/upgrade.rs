@@ -3,8 +3,8 @@
 use super::Staging;
 use super::error::StagingError;
 use super::mirror::Found;
-use crate::model::address::ZERO_BLOCK;
-use crate::model::index::Index;
+use crate::geometry::address::ZERO_BLOCK;
+use crate::geometry::index::Index;
 use crate::store::{Format, Source};
 use crate::volume::{Error, Result};
 

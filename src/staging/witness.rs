@@ -13,21 +13,21 @@ use super::error::StagingError;
 use super::record::Sequence;
 use super::{MAX_STAGING_BYTES, MIN_STAGING_BYTES, Shape};
 use crate::array::{Array, Label, LibraryState};
-use crate::model::address::BLOCK_BYTES;
-use crate::store::{self, Format1, Kind, TwinError};
+use crate::geometry::address::BLOCK_BYTES;
+use crate::store::{self, DualCopyError, Format1, Kind};
 
 const FILE: &str = "staging-witness";
 /// Two copies, each with room for two of the longest paths.
 const FILE_BYTES: u64 = 24 << 10;
 
 /// Where an array keeps what belongs to no library.
-pub struct Places {
+pub struct Directories {
     pub array: PathBuf,
     pub controller: PathBuf,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Testimony {
+pub struct WitnessRecord {
     pub turn: u64,
     /// The last epoch that was handed out.
     pub epoch: u32,
@@ -43,27 +43,27 @@ pub struct Testimony {
     pub paths: Vec<PathBuf>,
 }
 
-impl Kind for Testimony {
+impl Kind for WitnessRecord {
     const MAGIC: [u8; 8] = *b"RYSTGWIT";
     type InFormat1 = Format1;
 }
 
 pub struct Witness {
     array: Arc<Array>,
-    pub places: Places,
-    pub says: Testimony,
+    pub places: Directories,
+    pub record: WitnessRecord,
 }
 
 impl Witness {
-    pub fn read(array: Arc<Array>, places: Places) -> Result<Self, StagingError> {
-        let site = array.site();
+    pub fn read(array: Arc<Array>, places: Directories) -> Result<Self, StagingError> {
+        let env = array.env();
         let read = |directory: &Path| {
             let path = directory.join(FILE);
-            match store::load::<Testimony>(&*site.store, &path) {
-                Ok(found) => Ok((found.array == site.array).then_some(found.body)),
-                Err(TwinError::Seal(store::SealError::Damaged)) => Ok(None),
-                Err(TwinError::Seal(error)) => Err(StagingError::Seal(path, error)),
-                Err(TwinError::Io(error)) => store::if_present(Err::<Testimony, _>(error))
+            match store::load::<WitnessRecord>(&*env.store, &path) {
+                Ok(found) => Ok((found.array == env.array).then_some(found.body)),
+                Err(DualCopyError::Seal(store::SealError::Damaged)) => Ok(None),
+                Err(DualCopyError::Seal(error)) => Err(StagingError::Seal(path, error)),
+                Err(DualCopyError::Io(error)) => store::if_present(Err::<WitnessRecord, _>(error))
                     .map_err(|error| StagingError::Io(path, error)),
             }
         };
@@ -76,65 +76,65 @@ impl Witness {
             }
         }
         let is_most = |count: usize, of: usize| 2 * count > of;
-        let holders = |copy: &Testimony| copies.iter().filter(|other| *other == copy).count();
+        let holders = |copy: &WitnessRecord| copies.iter().filter(|other| *other == copy).count();
         let best =
             copies.iter().max_by_key(|copy| (is_most(holders(copy), copies.len()), copy.turn));
-        let stands = |own: &Testimony| {
+        let stands = |own: &WitnessRecord| {
             let ahead = copies.iter().filter(|copy| copy.turn > own.turn).count();
             !is_most(ahead, array.geometry().libraries().len())
         };
-        let mut says = own.filter(stands).or(best.cloned()).unwrap_or_default();
-        if says.blocks > 0 {
+        let mut record = own.filter(stands).or(best.cloned()).unwrap_or_default();
+        if record.blocks > 0 {
             let block = BLOCK_BYTES as u64;
-            says.blocks = says.blocks.clamp(MIN_STAGING_BYTES / block, MAX_STAGING_BYTES / block);
+            record.blocks =
+                record.blocks.clamp(MIN_STAGING_BYTES / block, MAX_STAGING_BYTES / block);
         }
-        Ok(Self { array, places, says })
+        Ok(Self { array, places, record })
     }
 
     /// Whether a file whose checkpoint has `sequence` and `nonce` was written by a copy of the array.
-    pub fn disowns(&self, sequence: Sequence, nonce: u64) -> bool {
-        let differs = nonce != self.says.nonce && nonce != 0 && self.says.nonce != 0;
-        sequence.epoch > self.says.epoch || (sequence.epoch == self.says.floor.epoch && differs)
+    pub fn has_diverged_from(&self, sequence: Sequence, nonce: u64) -> bool {
+        let differs = nonce != self.record.nonce && nonce != 0 && self.record.nonce != 0;
+        sequence.epoch > self.record.epoch || (sequence.epoch == self.record.floor.epoch && differs)
     }
 
     /// The staging that was last in use.
     pub fn shape(&self) -> Option<Shape> {
-        let paths = self.says.paths.iter().map(|path| self.places.array.join(path)).collect();
-        Some(Shape { blocks: self.says.blocks, paths }).filter(|shape| shape.blocks > 0)
+        let paths = self.record.paths.iter().map(|path| self.places.array.join(path)).collect();
+        Some(Shape { blocks: self.record.blocks, paths }).filter(|shape| shape.blocks > 0)
     }
 
     /// What it would say with another staging, or none.
-    pub fn with_shape(&self, shape: Option<&Shape>) -> Testimony {
+    pub fn with_shape(&self, shape: Option<&Shape>) -> WitnessRecord {
         let relative =
             |path: &PathBuf| path.strip_prefix(&self.places.array).unwrap_or(path).to_owned();
-        Testimony {
+        WitnessRecord {
             blocks: shape.map_or(0, |shape| shape.blocks),
             paths: shape.iter().flat_map(|shape| &shape.paths).map(relative).collect(),
-            ..self.says.clone()
+            ..self.record.clone()
         }
     }
 
     /// Returns once the controller has it synced.
-    pub fn write(&mut self, mut testimony: Testimony) -> Result<(), StagingError> {
+    pub fn write(&mut self, mut record: WitnessRecord) -> Result<(), StagingError> {
         // A turn is used up even by a write that fails, since that may have reached the disk.
-        testimony.turn = testimony.turn.max(self.says.turn).saturating_add(1);
-        self.says.turn = testimony.turn;
-        let site = self.array.site();
-        let write = |path: &PathBuf| {
-            store::replace(&*site.store, path, FILE_BYTES, site.stamp(), &testimony)
-        };
+        record.turn = record.turn.max(self.record.turn).saturating_add(1);
+        self.record.turn = record.turn;
+        let env = self.array.env();
+        let write =
+            |path: &PathBuf| store::replace(&*env.store, path, FILE_BYTES, env.stamp(), &record);
         let path = self.places.controller.join(FILE);
         write(&path).map_err(|error| StagingError::Io(path, error))?;
         for library in self.array.report().libraries {
-            let ours = |label: store::Sealed<Label>| label.array == site.array;
+            let ours = |label: store::Sealed<Label>| label.array == env.array;
             if library.state != LibraryState::Failed
-                && Label::read(&*site.store, &library.path).is_ok_and(ours)
+                && Label::read(&*env.store, &library.path).is_ok_and(ours)
             {
                 // A library that fails is the array's to find.
                 let _ = write(&library.path.join(FILE));
             }
         }
-        self.says = testimony;
+        self.record = record;
         Ok(())
     }
 }

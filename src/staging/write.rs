@@ -6,7 +6,7 @@ use super::Staging;
 use super::file::MAX_RECORD_BLOCKS;
 use super::journal::Journal;
 use super::record::{Change, Staged};
-use crate::model::address::{Block, VolumeBlock};
+use crate::geometry::address::{Block, VolumeBlock};
 use crate::volume::{Error, Result};
 
 /// A write fails once so many batches in a row have failed to make room for it.
@@ -59,7 +59,7 @@ impl Staging {
         if places.is_empty() {
             return Ok(0);
         }
-        let stamp = self.array.site().stamp();
+        let stamp = self.array.env().stamp();
         let filled: Vec<_> = (blocks.iter().zip(&places))
             .map(|(&(block, data), &cell)| (Staged::new(block, cell, stamp, data), data))
             .collect();

@@ -9,6 +9,7 @@
 //! - Writing back may fail at any time. The file's next sync, of whatever bytes, reports that once.
 //!   The pages stay readable until they are evicted, and writing them again need not reach the disk.
 
+mod dual_copy;
 mod hash;
 mod host;
 #[cfg(test)]
@@ -17,7 +18,6 @@ mod overlay;
 #[cfg(test)]
 mod schema;
 mod seal;
-mod twin;
 mod volatile;
 mod watchdog;
 mod watched;
@@ -26,6 +26,7 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+pub use dual_copy::{DualCopy, DualCopyError, load, replace};
 pub use hash::hash;
 pub use host::{HostStore, act_for_owner_of, keep_owner};
 #[cfg(test)]
@@ -39,7 +40,6 @@ pub use seal::{
     Encoding, Format, Format1, Kind, Plain, SEAL_BYTES, SealError, Sealed, Stamp, seal, seal_block,
     sealed_bytes, unseal, unseal_next,
 };
-pub use twin::{Twin, TwinError, load, replace};
 pub use volatile::VolatileStore;
 #[cfg(test)]
 pub use volatile::{DiskFault, SyncKind};

@@ -18,7 +18,7 @@ use zerocopy::little_endian::{U32, U128};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::hash;
-use crate::model::address::{ArrayId, Block, ZERO_BLOCK};
+use crate::geometry::address::{ArrayId, Block, ZERO_BLOCK};
 
 const ENVELOPE_BYTES: usize = size_of::<Envelope>();
 const HASH_BYTES: usize = size_of::<u64>();

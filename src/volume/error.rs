@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::model::address::{ArrayBlock, LibraryId, Slot};
+use crate::geometry::address::{ArrayBlock, LibraryId, Slot};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 

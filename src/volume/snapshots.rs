@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Error, Layout};
+use super::{BlockReader, Error};
 
 pub const MAX_SNAPSHOTS: usize = 256;
 const MAX_NAME_BYTES: usize = 64;
@@ -48,8 +48,7 @@ pub trait Snapshots {
 
     fn delete(&self, name: &SnapshotName) -> Result<(), SnapshotError>;
 
-    /// The snapshot as a layout that refuses changes.
-    fn open(&self, name: &SnapshotName) -> Option<Arc<dyn Layout>>;
+    fn open(&self, name: &SnapshotName) -> Option<Arc<dyn BlockReader>>;
 }
 
 impl TryFrom<String> for SnapshotName {

@@ -14,7 +14,7 @@ mod report;
 mod scale;
 mod server;
 mod shingled;
-#[path = "../../src/model/size.rs"]
+#[path = "../../src/geometry/size.rs"]
 mod size;
 mod speed;
 mod staging;

@@ -11,9 +11,9 @@ mod tests;
 use reed_solomon_erasure::galois_8::{self, ReedSolomon};
 
 use crate::disc::{Tag, TagFormat};
-use crate::model::address::{Block, LibraryId, ZERO_BLOCK};
-use crate::model::geometry::Geometry;
-use crate::model::libraries::Libraries;
+use crate::geometry::Geometry;
+use crate::geometry::address::{Block, LibraryId, ZERO_BLOCK};
+use crate::geometry::libraries::Libraries;
 
 #[derive(Debug, thiserror::Error)]
 #[error(

@@ -6,12 +6,12 @@
 
 use super::{Code, parity_tag};
 use crate::disc::{Tag, TagFormat};
-use crate::model::address::{Block, LibraryId, ZERO_BLOCK};
-use crate::model::libraries::Libraries;
+use crate::geometry::address::{Block, LibraryId, ZERO_BLOCK};
+use crate::geometry::libraries::Libraries;
 
 /// One explanation of a row.
 #[derive(Clone, Copy)]
-struct Theory {
+struct Hypothesis {
     believed: Libraries,
     /// Blocks that are out of reach, supposed never to have been written.
     blank: Libraries,
@@ -37,8 +37,8 @@ impl Code {
         let restore_stale =
             |row: &mut [Block]| kept.iter().for_each(|(at, block)| row[at.index()] = *block);
 
-        for theory in self.theories(tags, known, blanks, candidates) {
-            if self.holds(format, theory, tags, row) {
+        for hypothesis in self.hypotheses(tags, known, blanks, candidates) {
+            if self.holds(format, hypothesis, tags, row) {
                 self.complete(format, tags, row, known);
                 return Libraries::NONE;
             }
@@ -85,7 +85,7 @@ impl Code {
         let mut found = tags.to_vec();
         if !self.holds(
             format,
-            Theory { believed: known | stale, blank: Libraries::NONE },
+            Hypothesis { believed: known | stale, blank: Libraries::NONE },
             &mut found,
             row,
         ) {
@@ -115,13 +115,13 @@ impl Code {
     }
 
     /// The explanations worth trying, likeliest first.
-    fn theories(
+    fn hypotheses(
         &self,
         tags: &[Tag],
         known: Libraries,
         blanks: Libraries,
         stale: Libraries,
-    ) -> impl Iterator<Item = Theory> + use<> {
+    ) -> impl Iterator<Item = Hypothesis> + use<> {
         let each_and_all = |set: Libraries| set.iter().map(Libraries::only).chain([set]);
         let (parity, missing) = (self.parity, self.data - known);
         let blank_parity = (known & parity).filter(|at| tags[at.index()].is_blank());
@@ -138,29 +138,29 @@ impl Code {
             })
             .map(move |some| known - some);
         let never_written = each_and_all(missing)
-            .map(move |some| Theory { believed: known | some, blank: some })
-            .filter(move |theory| witnessed(&theory.believed));
+            .map(move |some| Hypothesis { believed: known | some, blank: some })
+            .filter(move |hypothesis| witnessed(&hypothesis.believed));
 
         let plain = [known].into_iter().chain(stale_is_current).chain(blank_is_damage);
         plain
             .chain(parity_is_wrong)
-            .map(|believed| Theory { believed, blank: Libraries::NONE })
+            .map(|believed| Hypothesis { believed, blank: Libraries::NONE })
             .chain(never_written)
     }
 
     fn holds(
         &self,
         format: &dyn TagFormat,
-        theory: Theory,
+        hypothesis: Hypothesis,
         tags: &mut [Tag],
         row: &mut [Block],
     ) -> bool {
         let mut supposed = tags.to_vec();
-        for at in theory.blank.iter() {
+        for at in hypothesis.blank.iter() {
             (supposed[at.index()], row[at.index()]) = (Tag::BLANK, ZERO_BLOCK);
         }
         let mut blocks: Vec<_> = row.iter_mut().collect();
-        let holds = self.reconstruct(format, &mut supposed, &mut blocks, theory.believed);
+        let holds = self.reconstruct(format, &mut supposed, &mut blocks, hypothesis.believed);
         if holds {
             tags.copy_from_slice(&supposed);
         }
@@ -173,7 +173,7 @@ impl Code {
     /// If a block is damaged while a disc is away, the row is not made whole, since the old parity
     /// may yet restore it. Each block then gets the tag that fits it as it is, or an unknown one.
     /// `committed` says that every disc is known to have the write in its journal.
-    pub fn untear(
+    pub fn repair_torn(
         &self,
         format: &dyn TagFormat,
         tags: &mut [Tag],
@@ -211,7 +211,7 @@ impl Code {
             let holds = |at: usize| format.covers(&version[at], &found[at]) && !is_ambiguous(at);
             let believed = present.filter(|at| holds(at.index()));
             tags.copy_from_slice(version);
-            if self.holds(format, Theory { believed, blank: Libraries::NONE }, tags, row) {
+            if self.holds(format, Hypothesis { believed, blank: Libraries::NONE }, tags, row) {
                 self.complete(format, tags, row, believed);
                 return Libraries::NONE;
             }

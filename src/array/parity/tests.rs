@@ -1,7 +1,7 @@
 use super::*;
 use crate::disc::HashedTags;
-use crate::model::address::{ArrayId, BLOCK_BYTES};
-use crate::model::geometry::Medium;
+use crate::geometry::Medium;
+use crate::geometry::address::{ArrayId, BLOCK_BYTES};
 
 const FORMAT: &dyn TagFormat = &HashedTags::new(ArrayId(1), Medium::Rewritable);
 
@@ -135,7 +135,14 @@ fn a_torn_row_keeps_its_sectors_but_not_its_damage() {
     torn.row[2][7] = 99;
     let mixed = torn.row[1];
     assert_eq!(
-        code.untear(FORMAT, &mut torn.tags, &new.tags, &mut torn.row, set(&[0, 1, 2, 3]), true),
+        code.repair_torn(
+            FORMAT,
+            &mut torn.tags,
+            &new.tags,
+            &mut torn.row,
+            set(&[0, 1, 2, 3]),
+            true
+        ),
         set(&[2])
     );
     assert!(torn.row[..2] == [new.row[0], mixed]);

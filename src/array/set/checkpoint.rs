@@ -3,22 +3,22 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Lap, OpenSet, View};
+use super::{JournalState, OpenSet, View};
 use crate::array::label::SetEntry;
-use crate::array::rack::Halt;
-use crate::disc::{Debt, Generation, JournalBlock, KEPT_JOURNAL_BLOCKS, Sequence};
-use crate::model::address::LibraryId;
-use crate::model::geometry::MAX_PARITY_LIBRARIES;
-use crate::model::libraries::Libraries;
+use crate::array::raid::SetError;
+use crate::disc::{DirtyLog, Generation, JournalBlock, KEPT_JOURNAL_BLOCKS, Sequence};
+use crate::geometry::MAX_PARITY_LIBRARIES;
+use crate::geometry::address::LibraryId;
+use crate::geometry::libraries::Libraries;
 use crate::volume::Error;
 
 impl OpenSet {
     /// Does what must come before a write, most of it only before the first.
-    pub(super) fn begin(&mut self) -> Result<(), Halt> {
-        self.view.check(&self.rack)?;
+    pub(super) fn begin(&mut self) -> Result<(), SetError> {
+        self.view.check(&self.raid)?;
         if !self.begun {
             self.enter_catalog()?;
-            self.lap.unsynced = self.view.attached() - self.view.current;
+            self.journal.unsynced = self.view.attached() - self.view.current;
             // A new generation, so that a copy of a disc from before this write shows its age.
             self.checkpoint()?;
             self.release_journal()?;
@@ -30,11 +30,11 @@ impl OpenSet {
     /// Syncs the current discs first: a run that was killed may have left their headers and
     /// journals only in the host's cache, and the catalog must not name a generation that a cut
     /// can take back.
-    pub(super) fn enter_catalog(&self) -> Result<(), Halt> {
-        self.view.each(&self.rack, self.view.current, |_, member| Ok(member.reach()?.sync()?))?;
-        let stale = self.rack.geometry.libraries() - self.view.current;
+    pub(super) fn enter_catalog(&self) -> Result<(), SetError> {
+        self.view.each(&self.raid, self.view.current, |_, member| Ok(member.reach()?.sync()?))?;
+        let stale = self.raid.geometry.libraries() - self.view.current;
         let oldest = self.view.current.iter().map(|library| self.headers[&library]).min();
-        Ok(self.rack.amend(|catalog| {
+        Ok(self.raid.amend(|catalog| {
             let entry = catalog.entry(self.view.slot).or_default();
             if !entry.open || entry.stale != stale {
                 (entry.generation, entry.stale, entry.open) =
@@ -45,14 +45,14 @@ impl OpenSet {
     }
 
     /// Syncs everything in place, and starts the next generation with an empty journal.
-    pub(super) fn checkpoint(&mut self) -> Result<(), Halt> {
-        let (rack, view) = (self.rack.clone(), self.view.clone());
-        view.check(&rack)?;
-        view.each(&rack, self.lap.unsynced, |_, member| Ok(member.reach()?.sync()?))?;
+    pub(super) fn checkpoint(&mut self) -> Result<(), SetError> {
+        let (raid, view) = (self.raid.clone(), self.view.clone());
+        view.check(&raid)?;
+        view.each(&raid, self.journal.unsynced, |_, member| Ok(member.reach()?.sync()?))?;
         let stale = view.attached() - view.current;
         for library in stale.iter() {
             let since = self.headers[&library].min(self.generation);
-            self.debts.entry(library).and_modify(|debt| debt.since = since);
+            self.dirty_logs.entry(library).and_modify(|dirty_log| dirty_log.since = since);
         }
 
         // Current discs are never more than one generation apart, however often this is cut short.
@@ -63,23 +63,27 @@ impl OpenSet {
         // Last, because a stale disc that looks recent must already have its debt on record.
         self.write_headers(stale, self.generation)?;
 
-        self.lap = Lap::default();
+        self.journal = JournalState::default();
         view.members.iter().flatten().for_each(|member| member.disc.set_converted(self.converted));
         let mark = |library| {
             let disc = view.member(library).reach()?;
             Ok(disc.mark(JournalBlock(0), self.generation, Sequence(0))?)
         };
-        rack.judge(
+        raid.handle_results(
             view.slot,
             view.current.iter().map(|library| (library, mark(library))).collect(),
         )?;
         Ok(())
     }
 
-    fn write_headers(&mut self, libraries: Libraries, generation: Generation) -> Result<(), Halt> {
-        let (run, debts) = (self.rack.history.read().last(), self.debts_to_record());
-        self.view.each(&self.rack, libraries, |_, member| {
-            Ok(member.reach()?.write_header(generation, debts.clone(), run, self.converted)?)
+    fn write_headers(
+        &mut self,
+        libraries: Libraries,
+        generation: Generation,
+    ) -> Result<(), SetError> {
+        let (run, dirty_logs) = (self.raid.history.read().last(), self.dirty_logs_to_record());
+        self.view.each(&self.raid, libraries, |_, member| {
+            Ok(member.reach()?.write_header(generation, dirty_logs.clone(), run, self.converted)?)
         })?;
         self.headers.extend(libraries.iter().map(|library| (library, generation)));
         Ok(())
@@ -87,17 +91,17 @@ impl OpenSet {
 
     /// A header has room for as many debts as there can be parity libraries. Only a set that is
     /// being salvaged has more, and its largest are then recorded as being of every row.
-    fn debts_to_record(&self) -> BTreeMap<LibraryId, Debt> {
-        let mut debts = Vec::from_iter(self.debts.clone());
-        debts.sort_by(|a, b| self.share_owed(a.0).total_cmp(&self.share_owed(b.0)));
-        for (_, debt) in debts.iter_mut().skip(MAX_PARITY_LIBRARIES.into()) {
-            *debt = Debt { since: Generation(u64::MAX), ..Debt::default() };
+    fn dirty_logs_to_record(&self) -> BTreeMap<LibraryId, DirtyLog> {
+        let mut dirty_logs = Vec::from_iter(self.dirty_logs.clone());
+        dirty_logs.sort_by(|a, b| self.dirty_share(a.0).total_cmp(&self.dirty_share(b.0)));
+        for (_, dirty_log) in dirty_logs.iter_mut().skip(MAX_PARITY_LIBRARIES.into()) {
+            *dirty_log = DirtyLog { since: Generation(u64::MAX), ..DirtyLog::default() };
         }
-        debts.into_iter().collect()
+        dirty_logs.into_iter().collect()
     }
 
-    fn release_journal(&mut self) -> Result<(), Halt> {
-        self.view.each(&self.rack, self.view.attached(), |_, member| {
+    fn release_journal(&mut self) -> Result<(), SetError> {
+        self.view.each(&self.raid, self.view.attached(), |_, member| {
             Ok(member.reach()?.release_journal()?)
         })?;
         self.journal_extent = 0;
@@ -105,8 +109,8 @@ impl OpenSet {
     }
 
     /// Empties the journal, if it holds anything.
-    pub fn settle(&mut self) -> Result<(), Halt> {
-        if self.lap.unsynced.is_empty() && self.lap.ends.is_empty() {
+    pub fn checkpoint_if_dirty(&mut self) -> Result<(), SetError> {
+        if self.journal.unsynced.is_empty() && self.journal.ends.is_empty() {
             Ok(())
         } else {
             self.checkpoint()
@@ -114,35 +118,35 @@ impl OpenSet {
     }
 
     /// Also gives the journal's space back to the host.
-    pub fn empty_journal(&mut self) -> Result<(), Halt> {
-        self.settle()?;
+    pub fn checkpoint_and_free_journal(&mut self) -> Result<(), SetError> {
+        self.checkpoint_if_dirty()?;
         if self.journal_extent > KEPT_JOURNAL_BLOCKS { self.release_journal() } else { Ok(()) }
     }
 
     /// Also puts the generation in both copies of each header, or damage to one would make the
     /// disc pass for an older copy of itself.
-    pub fn rest(&mut self) -> Result<(), Halt> {
-        self.empty_journal()?;
-        if self.begun && !self.lap.rested {
-            self.view.check(&self.rack)?;
+    pub fn checkpoint_for_idle(&mut self) -> Result<(), SetError> {
+        self.checkpoint_and_free_journal()?;
+        if self.begun && !self.journal.is_idle {
+            self.view.check(&self.raid)?;
             self.write_headers(self.view.current, self.generation)?;
-            self.lap.rested = true;
+            self.journal.is_idle = true;
         }
         Ok(())
     }
 
     /// Ends the set's use, and returns the entry that the catalog should then have, if another.
-    pub fn close(mut self) -> Result<Option<SetEntry>, Halt> {
-        let all = self.rack.geometry.libraries();
+    pub fn close(mut self) -> Result<Option<SetEntry>, SetError> {
+        let all = self.raid.geometry.libraries();
         // A disc that is away may hold the only trace of an unfinished checkpoint.
-        let entry = self.rack.entry(self.view.slot).unwrap_or_default();
+        let entry = self.raid.entry(self.view.slot).unwrap_or_default();
         if entry.open && self.view.attached() == all {
             self.begin()?;
         }
         if !self.begun {
             return Ok(None);
         }
-        self.rest()?;
+        self.checkpoint_for_idle()?;
         Ok(Some(SetEntry {
             generation: self.generation,
             stale: all - self.view.current,
@@ -153,15 +157,16 @@ impl OpenSet {
     }
 
     /// Makes discs stale that were current, because a write that was not journalled missed them.
-    pub(super) fn demote(&mut self, libraries: Libraries) -> Result<(), Halt> {
-        let (current, needed) = (self.view.current - libraries, self.rack.code.data.len());
+    pub(super) fn demote(&mut self, libraries: Libraries) -> Result<(), SetError> {
+        let (current, needed) = (self.view.current - libraries, self.raid.code.data.len());
         if current.len() < needed {
             return Err(
                 Error::SetOffline { slot: self.view.slot, current: current.len(), needed }.into()
             );
         }
         for library in (self.view.current & libraries).iter() {
-            self.debts.insert(library, Debt { since: self.headers[&library], ..Debt::default() });
+            self.dirty_logs
+                .insert(library, DirtyLog { since: self.headers[&library], ..DirtyLog::default() });
         }
         self.view = Arc::new(View { current, ..View::clone(&self.view) });
         self.begun = false;

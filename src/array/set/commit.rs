@@ -4,15 +4,15 @@ use std::ops::Range;
 
 use super::OpenSet;
 use super::member::{Cell, Placement};
-use crate::array::rack::Halt;
+use crate::array::raid::SetError;
 use crate::disc::{self, Areas, Entry, Method, Record, Sequence};
-use crate::model::address::{LibraryId, Row};
-use crate::model::libraries::Libraries;
-use crate::model::runs;
+use crate::geometry::address::{LibraryId, Row};
+use crate::geometry::libraries::Libraries;
+use crate::geometry::runs;
 
 /// After so many transactions the journal starts again, in blocks that the host has already
 /// allocated and can therefore sync fastest.
-const MAX_LAP_TRANSACTIONS: u64 = 1024;
+const MAX_JOURNAL_TRANSACTIONS: u64 = 1024;
 /// A trim gives the journal's space back too, once it is this many blocks.
 const TRIM_JOURNAL_BLOCKS: u64 = 64;
 
@@ -33,8 +33,12 @@ fn with_cells(cells: &Cells<'_>) -> Libraries {
 
 impl OpenSet {
     /// Gives the journal's space back too after a wipe, unless that is little.
-    pub(super) fn tidy_journal(&mut self) -> Result<(), Halt> {
-        if self.journal_extent > TRIM_JOURNAL_BLOCKS { self.empty_journal() } else { Ok(()) }
+    pub(super) fn free_large_journal(&mut self) -> Result<(), SetError> {
+        if self.journal_extent > TRIM_JOURNAL_BLOCKS {
+            self.checkpoint_and_free_journal()
+        } else {
+            Ok(())
+        }
     }
 
     /// Makes one atomic change, and returns once it is kept.
@@ -42,9 +46,9 @@ impl OpenSet {
         &mut self,
         wipes: &[Range<Row>],
         mut cells: Cells<'_>,
-    ) -> Result<(), Halt> {
+    ) -> Result<(), SetError> {
         self.begin()?;
-        let (rack, view) = (self.rack.clone(), self.view.clone());
+        let (raid, view) = (self.raid.clone(), self.view.clone());
         let intents = cells[0].iter().filter(|cell| cell.method == Method::Intent);
         let intents = runs::of(intents.map(|cell| cell.row));
         if !self.journal_takes(&cells, wipes.len()) || self.would_replay(&intents) {
@@ -56,8 +60,8 @@ impl OpenSet {
         let writers = if wipes.is_empty() { with_cells(&cells) } else { view.attached() };
 
         let participants = writers & view.current;
-        let (generation, sequence) = (self.generation, self.lap.sequence);
-        let ends = view.each(&rack, writers, |library, member| {
+        let (generation, sequence) = (self.generation, self.journal.sequence);
+        let ends = view.each(&raid, writers, |library, member| {
             let cells = &cells[library.index()];
             member.reserve(cells)?;
             if !participants.contains(library) {
@@ -67,7 +71,7 @@ impl OpenSet {
             let record =
                 Record { generation, sequence, participants, wipes: wipes.to_vec(), entries };
             let content = cells.iter().filter(|cell| entry(cell).has_content());
-            let start = self.lap.ends.get(&library).copied().unwrap_or_default();
+            let start = self.journal.ends.get(&library).copied().unwrap_or_default();
             Ok(Some(member.disc.log(
                 start,
                 &record,
@@ -76,21 +80,23 @@ impl OpenSet {
         })?;
 
         // Committed.
-        self.lap.sequence = Sequence(sequence.0 + 1);
-        self.lap.unsynced = self.lap.unsynced | writers;
-        self.lap.ends.extend(ends.into_iter().filter_map(|(library, end)| Some((library, end?))));
+        self.journal.sequence = Sequence(sequence.0 + 1);
+        self.journal.unsynced = self.journal.unsynced | writers;
+        self.journal
+            .ends
+            .extend(ends.into_iter().filter_map(|(library, end)| Some((library, end?))));
         self.journal_extent =
-            self.lap.ends.values().map(|end| end.0 + 1).fold(self.journal_extent, u64::max);
-        touched.iter().for_each(|rows| rack.zoning.insert(&mut self.lap.zones, rows));
+            self.journal.ends.values().map(|end| end.0 + 1).fold(self.journal_extent, u64::max);
+        touched.iter().for_each(|rows| raid.zoning.insert(&mut self.journal.zones, rows));
         for rows in wipes {
-            (rack.geometry.libraries() - view.attached())
+            (raid.geometry.libraries() - view.attached())
                 .iter()
-                .for_each(|at| _ = self.owe(at, rows));
+                .for_each(|at| _ = self.mark_dirty(at, rows));
         }
         self.apply(writers, wipes, &cells)?;
 
         // Only its tags say what an intent wrote, so it is not kept until they are synced.
-        if !intents.is_empty() || rack.modes.read().sync_in_place {
+        if !intents.is_empty() || raid.modes.read().sync_in_place {
             self.checkpoint()
         } else {
             Ok(())
@@ -102,59 +108,59 @@ impl OpenSet {
         writers: Libraries,
         wipes: &[Range<Row>],
         cells: &Cells<'_>,
-    ) -> Result<(), Halt> {
-        let modes = *self.rack.modes.read();
+    ) -> Result<(), SetError> {
+        let modes = *self.raid.modes.read();
         let apply = |library: LibraryId| {
             let member = self.view.member(library);
             let disc = member.reach()?;
-            if let Some(end) = self.lap.ends.get(&library) {
-                disc.mark(*end, self.generation, self.lap.sequence)?;
+            if let Some(end) = self.journal.ends.get(&library) {
+                disc.mark(*end, self.generation, self.journal.sequence)?;
             }
             member.apply(wipes, &cells[library.index()], modes)
         };
         // A few writes to the host's cache cost less than waking a worker.
         let brief = wipes.is_empty()
             && cells.iter().map(Vec::len).sum::<usize>() <= 16
-            && !self.rack.site.clock.is_on();
+            && !self.raid.env.clock.is_on();
         let results = if brief {
             writers.iter().map(|library| (library, apply(library))).collect()
         } else {
-            self.rack.each(writers, apply)
+            self.raid.drivers.each(writers, apply)
         };
-        self.rack.judge(self.view.slot, results).map(drop)
+        self.raid.handle_results(self.view.slot, results).map(drop)
     }
 
     fn journal_takes(&self, cells: &Cells<'_>, wipes: usize) -> bool {
-        let room = Areas::of(&self.rack.geometry).journal_blocks;
+        let room = Areas::of(&self.raid.geometry).journal_blocks;
         let fits = |library: LibraryId| {
             let cells = &cells[library.index()];
             let content = cells.iter().filter(|cell| entry(cell).has_content()).count();
-            let used = self.lap.ends.get(&library).map_or(0, |end| end.0);
+            let used = self.journal.ends.get(&library).map_or(0, |end| end.0);
             used + disc::blocks_needed(cells.len() + wipes, content) <= room
         };
-        self.lap.sequence.0 < MAX_LAP_TRANSACTIONS && self.view.current.iter().all(fits)
+        self.journal.sequence.0 < MAX_JOURNAL_TRANSACTIONS && self.view.current.iter().all(fits)
     }
 
     /// Whether replaying the journal might overwrite any of `rows` with something older.
     pub(super) fn would_replay(&self, rows: &[Range<Row>]) -> bool {
-        rows.iter().any(|rows| self.rack.zoning.overlaps(&self.lap.zones, rows))
+        rows.iter().any(|rows| self.raid.zoning.overlaps(&self.journal.zones, rows))
     }
 
     /// Drops the cells that stale discs cannot take, and adds them to their debts. Says whether a
     /// debt grew.
     fn leave_out_stale(&mut self, cells: &mut Cells<'_>) -> bool {
         let mut grew = false;
-        for library in (self.rack.geometry.libraries() - self.view.current).iter() {
+        for library in (self.raid.geometry.libraries() - self.view.current).iter() {
             let cells = &mut cells[library.index()];
             let missed: Vec<_> =
                 cells.extract_if(.., |cell| !self.usable(library, cell.row)).collect();
-            rows_of(&missed).iter().for_each(|rows| grew |= self.owe(library, rows));
+            rows_of(&missed).iter().for_each(|rows| grew |= self.mark_dirty(library, rows));
         }
         grew
     }
 
     /// Gets ready to append to rows that nothing refers to yet, and that are blank on every disc.
-    pub(super) fn prepare_append(&mut self, cells: &mut Cells<'_>) -> Result<(), Halt> {
+    pub(super) fn prepare_append(&mut self, cells: &mut Cells<'_>) -> Result<(), SetError> {
         self.begin()?;
         let rows = runs::merged(cells.iter().flat_map(|cells| rows_of(cells)));
         // No record will name these rows, so a debt must be on the discs before it is run up.
@@ -162,29 +168,31 @@ impl OpenSet {
             self.checkpoint()?;
         }
         let reserve = |at: LibraryId| (at, self.view.member(at).reserve(&cells[at.index()]));
-        self.rack.judge(self.view.slot, with_cells(cells).iter().map(reserve).collect()).map(drop)
+        self.raid
+            .handle_results(self.view.slot, with_cells(cells).iter().map(reserve).collect())
+            .map(drop)
     }
 
     /// Writes and syncs prepared cells. Returns the discs that dropped out: all others have them.
-    pub(super) fn append_cells(&mut self, cells: &Cells<'_>) -> Result<Libraries, Halt> {
-        let modes = *self.rack.modes.read();
-        let results = self.rack.each(with_cells(cells), |library| {
+    pub(super) fn append_cells(&mut self, cells: &Cells<'_>) -> Result<Libraries, SetError> {
+        let modes = *self.raid.modes.read();
+        let results = self.raid.drivers.each(with_cells(cells), |library| {
             let member = self.view.member(library);
             member.put(&cells[library.index()], Placement::Appending, modes)?;
             Ok(member.disc.sync()?)
         });
         let failed =
             results.iter().filter(|(_, result)| result.is_err()).map(|(at, _)| *at).collect();
-        match self.rack.judge(self.view.slot, results) {
-            Err(Halt::Dropped) => Ok(failed),
+        match self.raid.handle_results(self.view.slot, results) {
+            Err(SetError::DiscDropped) => Ok(failed),
             other => other.map(|_| Libraries::NONE),
         }
     }
 
     /// Records that an append to `rows` missed some discs.
-    pub fn missed(&mut self, libraries: Libraries, rows: &Range<Row>) -> Result<(), Halt> {
+    pub fn missed(&mut self, libraries: Libraries, rows: &Range<Row>) -> Result<(), SetError> {
         self.demote(libraries)?;
-        libraries.iter().for_each(|library| _ = self.owe(library, rows));
+        libraries.iter().for_each(|library| _ = self.mark_dirty(library, rows));
         self.begin()
     }
 }

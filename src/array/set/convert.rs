@@ -7,17 +7,17 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::mend::Sheet;
-use super::{Findings, OpenSet, View, Visit};
+use super::repair::RowBatch;
+use super::{OpenSet, RepairReport, SetAccess, View};
 use crate::array::parity::parity_tag;
-use crate::array::rack::Halt;
+use crate::array::raid::SetError;
 use crate::disc::Tag;
-use crate::model::address::{Row, Slot};
-use crate::model::runs;
+use crate::geometry::address::{Row, Slot};
+use crate::geometry::runs;
 use crate::volume::Error;
 
 /// One step holds the set's writers up for so many sheets.
-const STEP_SHEETS: usize = 16;
+const STEP_BATCHES: usize = 16;
 
 #[derive(Debug, thiserror::Error)]
 #[error(
@@ -29,35 +29,35 @@ impl OpenSet {
     /// Converts the next rows, and repairs them first. Rows in `voids` may be torn, and stay so.
     pub fn convert(
         &mut self,
-        visit: &mut Visit<'_>,
+        access: &mut SetAccess<'_>,
         voids: &[Range<Row>],
-    ) -> Result<Vec<Findings>, Halt> {
-        let (rack, view) = (self.rack.clone(), self.view.clone());
-        let (all, end) = (rack.geometry.libraries(), Row(rack.geometry.rows));
+    ) -> Result<Vec<RepairReport>, SetError> {
+        let (raid, view) = (self.raid.clone(), self.view.clone());
+        let (all, end) = (raid.geometry.libraries(), Row(raid.geometry.rows));
         if view.current != all {
             return Err(Error::failed(Incomplete(view.slot)).into());
         }
         let short = all.filter(|at| !view.member(at).disc.suits(Row(1)));
         if view.unconverted && !short.is_empty() {
-            self.settle()?;
-            view.each(&rack, short, |_, member| member.station.library.extend_disc(&member.disc))?;
-            return Err(Halt::Dropped);
+            self.checkpoint_if_dirty()?;
+            view.each(&raid, short, |_, member| member.driver.library.extend_disc(&member.disc))?;
+            return Err(SetError::DiscDropped);
         }
         self.begin()?;
         let (mut done, mut findings) = (self.converted, Vec::new());
-        while done < end && findings.len() < STEP_SHEETS {
-            let (_, mut rows) = self.next_sheet(done..end, &[])?;
+        while done < end && findings.len() < STEP_BATCHES {
+            let (_, mut rows) = self.next_batch(done..end, &[])?;
             let bounds = voids.iter().flat_map(|void| [void.start, void.end]);
             rows.end = bounds.filter(|bound| *bound > rows.start).fold(rows.end, Ord::min);
             let is_void = voids.iter().any(|void| void.contains(&rows.start));
             let mut tags = vec![Vec::new(); all.len()];
             if !rows.is_empty() {
-                let sheet = self.solve(visit, rows.clone())?;
-                findings.push(self.repair_before_converting(visit, &sheet, is_void)?);
-                tags = self.new_tags(&sheet, is_void);
+                let batch = self.solve(access, rows.clone())?;
+                findings.push(self.repair_before_converting(access, &batch, is_void)?);
+                tags = self.new_tags(&batch, is_void);
             }
-            self.lap.unsynced = all;
-            view.each(&rack, all, |library, member| {
+            self.journal.unsynced = all;
+            view.each(&raid, all, |library, member| {
                 Ok(member.reach()?.prepare_new_tags(&(done..rows.end), &tags[library.index()])?)
             })?;
             done = rows.end;
@@ -72,26 +72,26 @@ impl OpenSet {
 
     fn repair_before_converting(
         &mut self,
-        visit: &mut Visit<'_>,
-        sheet: &Sheet,
+        access: &mut SetAccess<'_>,
+        batch: &RowBatch,
         is_void: bool,
-    ) -> Result<Findings, Halt> {
-        for row in runs::each(&sheet.rows) {
-            let verdict = sheet.row(row).2;
-            if !is_void || verdict.obstacle.is_some() {
-                self.may_give_up(row, verdict)?;
+    ) -> Result<RepairReport, SetError> {
+        for row in runs::each(&batch.rows) {
+            let check = batch.row(row).2;
+            if !is_void || check.obstacle.is_some() {
+                self.may_give_up(row, check)?;
             }
         }
-        if is_void { Ok(Findings::default()) } else { self.mend(visit, sheet, true) }
+        if is_void { Ok(RepairReport::default()) } else { self.repair(access, batch, true) }
     }
 
     /// For each library, its tags in format 2.
-    fn new_tags(&self, sheet: &Sheet, is_void: bool) -> Vec<Vec<Tag>> {
-        let code = &self.rack.code;
+    fn new_tags(&self, batch: &RowBatch, is_void: bool) -> Vec<Vec<Tag>> {
+        let code = &self.raid.code;
         let format = self.view.member(Default::default()).disc.new_tag_format();
         let mut columns = vec![Vec::new(); self.view.members.len()];
-        for row in runs::each(&sheet.rows) {
-            let (old, blocks, verdict) = sheet.row(row);
+        for row in runs::each(&batch.rows) {
+            let (old, blocks, check) = batch.row(row);
             let data = old.iter().zip(blocks).take(code.data.len());
             let mut tags: Vec<_> = data
                 .map(|(old, block)| if old.is_written() { format.tag(block) } else { *old })
@@ -101,17 +101,17 @@ impl OpenSet {
                 code.parity.iter().map(|at| parity_tag(format, &blocks[at.index()], digest)),
             );
             if is_void {
-                verdict.damaged.iter().for_each(|at| tags[at.index()] = Tag::UNKNOWN);
+                check.damaged.iter().for_each(|at| tags[at.index()] = Tag::UNKNOWN);
             }
             columns.iter_mut().zip(tags).for_each(|(column, tag)| column.push(tag));
         }
         columns
     }
 
-    fn finish_converting(&mut self) -> Result<(), Halt> {
+    fn finish_converting(&mut self) -> Result<(), SetError> {
         // Neither copy of a header may lead to the old tags once they are gone.
-        self.rest()?;
-        self.view.each(&self.rack, self.view.current, |_, member| {
+        self.checkpoint_for_idle()?;
+        self.view.each(&self.raid, self.view.current, |_, member| {
             Ok(member.reach()?.release_inherited_tags()?)
         })?;
         self.view = Arc::new(View { unconverted: false, ..View::clone(&self.view) });

@@ -6,12 +6,12 @@ use std::sync::Arc;
 use tracing::info;
 
 use crate::array::Modes;
-use crate::array::rack::Station;
 use crate::disc::{Disc, Method, State, Tag};
+use crate::driver::LibraryDriver;
+use crate::geometry::Medium;
+use crate::geometry::address::{Block, Row, ZERO_BLOCK};
+use crate::geometry::runs;
 use crate::library::Sense;
-use crate::model::address::{Block, Row, ZERO_BLOCK};
-use crate::model::geometry::Medium;
-use crate::model::runs;
 use crate::store::Source;
 use crate::volume::Wait;
 
@@ -22,13 +22,13 @@ const WRITE_BACK_BLOCKS: usize = 512;
 const PAGE_TAGS: u64 = 32;
 
 pub struct Member {
-    pub station: Arc<Station>,
+    pub driver: Arc<LibraryDriver>,
     pub disc: Disc,
     pub medium: Medium,
 }
 
 /// A row to read, and where its tag and block go. `B` is `()` when only the tag is wanted.
-pub struct Want<'a, B> {
+pub struct RowRead<'a, B> {
     pub row: Row,
     pub tag: &'a mut Tag,
     pub block: B,
@@ -68,19 +68,19 @@ fn cell_runs<'c, 'a>(cells: &'c [Cell<'a>]) -> impl Iterator<Item = (Range<Row>,
 impl Member {
     /// The disc, for what lies in its cartridge memory.
     pub fn reach(&self) -> Result<&Disc, Sense> {
-        self.station.library.reaches(self.disc.slot()).map(|()| &self.disc)
+        self.driver.library.reaches(self.disc.slot()).map(|()| &self.disc)
     }
 
     /// Reads the tags of ascending rows.
-    pub fn read_tags<B>(&self, wants: &mut [Want<'_, B>], source: Source) -> Result<(), Sense> {
+    pub fn read_tags<B>(&self, reads: &mut [RowRead<'_, B>], source: Source) -> Result<(), Sense> {
         if !self.reach()?.was_own_lately(source.wait())? {
             return Err(Sense::DiscGone);
         }
-        for run in wants.chunk_by_mut(|a, b| a.row + 1 == b.row) {
+        for run in reads.chunk_by_mut(|a, b| a.row + 1 == b.row) {
             if !self.read_tag_run(run, source)? {
                 for page in run.chunk_by_mut(|a, b| a.row.0 / PAGE_TAGS == b.row.0 / PAGE_TAGS) {
                     if !self.read_tag_run(page, source)? {
-                        page.iter_mut().for_each(|want| *want.tag = Tag::UNREAD);
+                        page.iter_mut().for_each(|cell| *cell.tag = Tag::UNREAD);
                     }
                 }
             }
@@ -89,7 +89,7 @@ impl Member {
     }
 
     /// Says whether the host could read them.
-    fn read_tag_run<B>(&self, run: &mut [Want<'_, B>], source: Source) -> Result<bool, Sense> {
+    fn read_tag_run<B>(&self, run: &mut [RowRead<'_, B>], source: Source) -> Result<bool, Sense> {
         let rows = run[0].row..run[0].row + run.len() as u64;
         match self
             .disc
@@ -102,17 +102,17 @@ impl Member {
     }
 
     /// Makes unknown the blank tags that have something recorded under them.
-    pub fn doubt_blanks<B>(&self, wants: &mut [Want<'_, B>]) -> Result<(), Sense> {
+    pub fn verify_blanks<B>(&self, reads: &mut [RowRead<'_, B>]) -> Result<(), Sense> {
         let tag_of = |rows: Range<Row>| match self.disc.is_blank(&rows).map_err(Sense::of_read) {
             Err(Sense::ReadFailed(_)) => Ok(Tag::UNREAD),
             other => other.map(|blank| if blank { Tag::BLANK } else { Tag::UNKNOWN }),
         };
-        for run in wants.chunk_by_mut(|a, b| a.row + 1 == b.row && a.tag.state == b.tag.state) {
+        for run in reads.chunk_by_mut(|a, b| a.row + 1 == b.row && a.tag.state == b.tag.state) {
             if run[0].tag.is_blank()
                 && !tag_of(run[0].row..run[0].row + run.len() as u64)?.is_blank()
             {
-                for want in run {
-                    *want.tag = tag_of(want.row..want.row + 1)?;
+                for cell in run {
+                    *cell.tag = tag_of(cell.row..cell.row + 1)?;
                 }
             }
         }
@@ -123,22 +123,22 @@ impl Member {
     /// unreadable or fails its checksum is left with a tag that is not known, but keeps its sums.
     pub fn read_blocks(
         &self,
-        wants: &mut [Want<'_, &mut Block>],
+        reads: &mut [RowRead<'_, &mut Block>],
         modes: Modes,
         source: Source,
     ) -> Result<(), Sense> {
-        let alike = |a: &Want<_>, b: &Want<_>| {
+        let alike = |a: &RowRead<_>, b: &RowRead<_>| {
             a.row + 1 == b.row && a.tag.is_written() == b.tag.is_written()
         };
-        for run in wants.chunk_by_mut(alike) {
+        for run in reads.chunk_by_mut(alike) {
             if !run[0].tag.is_written() {
-                run.iter_mut().for_each(|want| want.block.fill(0));
+                run.iter_mut().for_each(|cell| cell.block.fill(0));
                 continue;
             }
             self.read_raw(run, modes, source)?;
-            for want in run.iter_mut().filter(|want| want.tag.is_written()) {
-                if !self.disc.tag_format(want.row).covers(want.tag, want.block) {
-                    want.tag.state = State::Unknown;
+            for cell in run.iter_mut().filter(|cell| cell.tag.is_written()) {
+                if !self.disc.tag_format(cell.row).covers(cell.tag, cell.block) {
+                    cell.tag.state = State::Unknown;
                 }
             }
         }
@@ -148,14 +148,14 @@ impl Member {
     /// Gives each tag that is damaged the checksum of whatever its block holds, unless that is zeros.
     pub fn sum_untagged(
         &self,
-        wants: &mut [Want<'_, &mut Block>],
+        reads: &mut [RowRead<'_, &mut Block>],
         modes: Modes,
         source: Source,
     ) -> Result<(), Sense> {
-        for want in wants.iter_mut().filter(|want| *want.tag == Tag::UNKNOWN) {
-            self.read_raw(std::slice::from_mut(want), modes, source)?;
-            if *want.block != ZERO_BLOCK {
-                want.tag.checksum = self.disc.tag_format(want.row).checksum(want.block);
+        for cell in reads.iter_mut().filter(|cell| *cell.tag == Tag::UNKNOWN) {
+            self.read_raw(std::slice::from_mut(cell), modes, source)?;
+            if *cell.block != ZERO_BLOCK {
+                cell.tag.checksum = self.disc.tag_format(cell.row).checksum(cell.block);
             }
         }
         Ok(())
@@ -164,18 +164,18 @@ impl Member {
     /// Reads consecutive rows unchecked. An unreadable one is left with a tag that is not known.
     pub fn read_raw(
         &self,
-        run: &mut [Want<'_, &mut Block>],
+        run: &mut [RowRead<'_, &mut Block>],
         modes: Modes,
         source: Source,
     ) -> Result<(), Sense> {
         let first = run[0].row;
-        let mut blocks: Vec<_> = run.iter_mut().map(|want| &mut *want.block).collect();
-        let read = self.station.command(&self.disc, source.wait(), |drive| {
+        let mut blocks: Vec<_> = run.iter_mut().map(|cell| &mut *cell.block).collect();
+        let read = self.driver.command(&self.disc, source.wait(), |drive| {
             drive.read(first, &mut blocks, modes.read_ahead, source)
         });
         match (read, run) {
-            (Err(Sense::Unreadable), [want]) => want.tag.state = State::Unknown,
-            (Err(Sense::ReadFailed(_)), [want]) => want.tag.state = State::Unread,
+            (Err(Sense::Unreadable), [cell]) => cell.tag.state = State::Unknown,
+            (Err(Sense::ReadFailed(_)), [cell]) => cell.tag.state = State::Unread,
             (Err(Sense::Unreadable | Sense::ReadFailed(_)), run) => {
                 run.chunks_mut(1).try_for_each(|one| self.read_raw(one, modes, source))?;
             }
@@ -214,7 +214,7 @@ impl Member {
         let cells = match (self.medium, placement) {
             (Medium::Rewritable, _) | (Medium::Shingled(_), Placement::Appending) => cells,
             _ => {
-                cleared = self.make_way(cells, modes)?;
+                cleared = self.remap_for_rewrite(cells, modes)?;
                 &cleared
             }
         };
@@ -248,7 +248,7 @@ impl Member {
         let mut rows = first..first + blocks.len() as u64;
         loop {
             let blocks = &blocks[(rows.start - first) as usize..(rows.end - first) as usize];
-            let sense = match self.station.command(&self.disc, Wait::Yes, |drive| {
+            let sense = match self.driver.command(&self.disc, Wait::Yes, |drive| {
                 if modes.verify {
                     drive.write_and_verify(rows.start, blocks)
                 } else {
@@ -261,7 +261,7 @@ impl Member {
             let (Sense::WriteFailed(bad) | Sense::Miscompare(bad)) = &sense else {
                 return Err(sense);
             };
-            let (library, slot) = (self.station.library.id, self.disc.slot());
+            let (library, slot) = (self.driver.library.id, self.disc.slot());
             info!(sense = %sense.codes(), "disc {library}.{slot}: {sense}, and move to alternate sectors");
             self.reassign(bad)?;
             // A miscompare comes after recording, and a write-once disc takes the rest only once.
@@ -272,12 +272,16 @@ impl Member {
     }
 
     fn reassign(&self, rows: &Range<Row>) -> Result<(), Sense> {
-        self.station.command(&self.disc, Wait::Yes, |drive| drive.reassign_blocks(rows))
+        self.driver.command(&self.disc, Wait::Yes, |drive| drive.reassign_blocks(rows))
     }
 
     /// On a medium that cannot be written in place: leaves out the cells that are there already,
     /// and moves the rows of the others to alternate sectors.
-    fn make_way<'a>(&self, cells: &[Cell<'a>], modes: Modes) -> Result<Vec<Cell<'a>>, Sense> {
+    fn remap_for_rewrite<'a>(
+        &self,
+        cells: &[Cell<'a>],
+        modes: Modes,
+    ) -> Result<Vec<Cell<'a>>, Sense> {
         let once = self.medium == Medium::WriteOnce;
         let (mut needed, mut in_the_way) = (Vec::new(), Vec::new());
         for (rows, run) in cell_runs(cells) {
@@ -303,10 +307,10 @@ impl Member {
     /// Whether the device has a cell already. The host's cache may hide that it is damaged.
     fn holds(&self, cell: &Cell<'_>, modes: Modes) -> Result<bool, Sense> {
         let (mut tag, mut block) = (Tag::UNKNOWN, ZERO_BLOCK);
-        let wants = &mut [Want { row: cell.row, tag: &mut tag, block: &mut block }];
-        self.read_tags(wants, Source::Device)?;
-        self.doubt_blanks(wants)?;
-        self.read_blocks(wants, modes, Source::Device)?;
+        let reads = &mut [RowRead { row: cell.row, tag: &mut tag, block: &mut block }];
+        self.read_tags(reads, Source::Device)?;
+        self.verify_blanks(reads)?;
+        self.read_blocks(reads, modes, Source::Device)?;
         Ok(tag == cell.tag && block == *cell.block)
     }
 }

@@ -11,57 +11,57 @@
 //! - A block is given up only when every disc has been heard, and none has failed to be read.
 //! - After any failure the open set is dropped, and opening it again is crash recovery.
 
+mod assemble;
 mod checkpoint;
 mod commit;
 mod convert;
-mod evidence;
-mod gather;
-mod late;
+mod late_disc;
 mod member;
-mod mend;
 mod open;
 mod plan;
 mod rebuild;
 mod recover;
+mod repair;
 mod salvage;
+mod torn_append;
 mod view;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-pub use evidence::Evidence;
-pub use gather::{Gathered, Sighting};
-pub use mend::{Findings, sheet_rows};
+pub use assemble::{Assembly, DiscStatus};
 pub use plan::{Change, Content};
-pub use view::{View, Visit, columns};
+pub use repair::{RepairReport, batch_rows};
+pub use torn_append::AppendState;
+pub use view::{SetAccess, View, columns};
 
-use super::rack::Rack;
-use crate::disc::{Debt, Generation, JournalBlock, Sequence, Zones};
-use crate::model::address::{LibraryId, Row};
-use crate::model::libraries::Libraries;
+use super::raid::Raid;
+use crate::disc::{DirtyLog, Generation, JournalBlock, Sequence, Zones};
+use crate::geometry::address::{LibraryId, Row};
+use crate::geometry::libraries::Libraries;
 
 /// A set in the hands of its one writer.
 pub struct OpenSet {
-    rack: Arc<Rack>,
+    raid: Arc<Raid>,
     pub view: Arc<View>,
     generation: Generation,
     /// The generation in each attached disc's header. Lower for one that has yet to be told.
     headers: BTreeMap<LibraryId, Generation>,
     /// One for each disc that is not current.
-    debts: BTreeMap<LibraryId, Debt>,
+    dirty_logs: BTreeMap<LibraryId, DirtyLog>,
     /// Whether the catalog and the headers know that this set is being written, and without whom.
     begun: bool,
     /// The rows before this one have tags in format 2, from the next checkpoint on.
     converted: Row,
-    lap: Lap,
+    journal: JournalState,
     /// How much of the journal takes up space on the host, in blocks of the fullest disc.
     journal_extent: u64,
 }
 
 /// What has been done in this generation.
 #[derive(Default)]
-struct Lap {
+struct JournalState {
     sequence: Sequence,
     /// Where each disc's next record goes.
     ends: BTreeMap<LibraryId, JournalBlock>,
@@ -70,28 +70,35 @@ struct Lap {
     unsynced: Libraries,
     /// Rows rebuilt since the debts were last recorded.
     rebuilt_rows: u64,
-    rested: bool,
+    is_idle: bool,
 }
 
 impl OpenSet {
     /// Whether a disc is in reach and holds the current content of `row`.
     fn usable(&self, library: LibraryId, row: Row) -> bool {
         self.view.members[library.index()].is_some()
-            && self.debts.get(&library).is_none_or(|debt| !self.rack.zoning.owes(debt, row))
+            && self
+                .dirty_logs
+                .get(&library)
+                .is_none_or(|dirty_log| !self.raid.zoning.is_dirty(dirty_log, row))
     }
 
     /// Notes that a stale disc has missed `rows`, and says whether that is news.
-    fn owe(&mut self, library: LibraryId, rows: &Range<Row>) -> bool {
-        self.debts.get_mut(&library).is_some_and(|debt| self.rack.zoning.owe(debt, rows))
+    fn mark_dirty(&mut self, library: LibraryId, rows: &Range<Row>) -> bool {
+        self.dirty_logs
+            .get_mut(&library)
+            .is_some_and(|dirty_log| self.raid.zoning.mark_dirty(dirty_log, rows))
     }
 
     /// The journal blocks in use, over all discs.
     pub fn journal_blocks(&self) -> u64 {
-        self.lap.ends.values().map(|end| end.0).sum()
+        self.journal.ends.values().map(|end| end.0).sum()
     }
 
     /// The share of its rows that a disc is owed.
-    pub fn share_owed(&self, library: LibraryId) -> f64 {
-        self.debts.get(&library).map_or(0.0, |debt| self.rack.zoning.share_owed(debt))
+    pub fn dirty_share(&self, library: LibraryId) -> f64 {
+        self.dirty_logs
+            .get(&library)
+            .map_or(0.0, |dirty_log| self.raid.zoning.dirty_share(dirty_log))
     }
 }

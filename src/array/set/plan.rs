@@ -8,14 +8,14 @@ use std::ops::Range;
 
 use super::commit::Cells;
 use super::member::Cell;
-use super::mend::{Findings, Verdict};
-use super::{OpenSet, Visit, columns};
+use super::repair::{RepairReport, RowCheck};
+use super::{OpenSet, SetAccess, columns};
 use crate::array::parity::parity_tag;
-use crate::array::rack::Halt;
+use crate::array::raid::SetError;
 use crate::disc::{Method, Tag};
-use crate::model::address::{Block, LibraryId, Row, ZERO_BLOCK};
-use crate::model::geometry::Medium;
-use crate::model::libraries::Libraries;
+use crate::geometry::Medium;
+use crate::geometry::address::{Block, LibraryId, Row, ZERO_BLOCK};
+use crate::geometry::libraries::Libraries;
 use crate::volume::Obstacle;
 
 /// Old blocks that are held at a time.
@@ -38,7 +38,7 @@ pub struct Change<'a> {
 }
 
 /// A row's changes, and what is left of its parity without the blocks that they replace.
-struct Draft<'a, 'c> {
+struct RowUpdate<'a, 'c> {
     changes: &'c [Change<'a>],
     parity: &'c mut [Block],
     digest: u64,
@@ -55,7 +55,7 @@ struct Repair {
     block: Block,
 }
 
-impl Draft<'_, '_> {
+impl RowUpdate<'_, '_> {
     fn row(&self) -> Row {
         self.changes[0].row
     }
@@ -67,24 +67,28 @@ impl Draft<'_, '_> {
 
 impl OpenSet {
     /// Changes blocks atomically, and returns once that is kept.
-    pub fn write(&mut self, visit: &mut Visit<'_>, changes: &[Change<'_>]) -> Result<(), Halt> {
-        visit.mount()?;
+    pub fn write(
+        &mut self,
+        access: &mut SetAccess<'_>,
+        changes: &[Change<'_>],
+    ) -> Result<(), SetError> {
+        access.mount()?;
         let mut parity = Vec::new();
-        let mut drafts = self.drafts(changes, &mut parity);
-        self.choose_intents(&mut drafts);
+        let mut updates = self.updates(changes, &mut parity);
+        self.choose_intents(&mut updates);
 
-        let (mut repairs, mut findings) = (Vec::new(), Findings::default());
-        let data = self.rack.code.data.len();
+        let (mut repairs, mut findings) = (Vec::new(), RepairReport::default());
+        let data = self.raid.code.data.len();
         let mut partial: Vec<_> =
-            drafts.iter_mut().filter(|draft| draft.changes.len() < data).collect();
-        let widest = partial.iter().map(|draft| draft.changes.len()).max().unwrap_or(0);
-        for drafts in partial.chunks_mut(READ_BLOCKS / (widest + 1)) {
-            for draft in self.subtract_old(visit, drafts)? {
-                self.subtract_solved(visit, draft, &mut repairs, &mut findings)?;
+            updates.iter_mut().filter(|update| update.changes.len() < data).collect();
+        let widest = partial.iter().map(|update| update.changes.len()).max().unwrap_or(0);
+        for updates in partial.chunks_mut(READ_BLOCKS / (widest + 1)) {
+            for update in self.subtract_old(access, updates)? {
+                self.subtract_solved(access, update, &mut repairs, &mut findings)?;
             }
         }
 
-        let mut cells = self.cells(drafts);
+        let mut cells = self.cells(updates);
         for Repair { row, library, tag, block } in &repairs {
             cells[library.index()].push(Cell::new(*row, *tag, block));
         }
@@ -97,63 +101,63 @@ impl OpenSet {
     /// Makes whole rows blank and then writes some of their blocks, atomically.
     pub fn renew(
         &mut self,
-        visit: &mut Visit<'_>,
+        access: &mut SetAccess<'_>,
         wipes: &[Range<Row>],
         changes: &[Change<'_>],
-    ) -> Result<(), Halt> {
-        visit.mount()?;
+    ) -> Result<(), SetError> {
+        access.mount()?;
         let mut parity = Vec::new();
-        self.transact(wipes, self.cells(self.drafts(changes, &mut parity)))?;
-        self.tidy_journal()
+        self.transact(wipes, self.cells(self.updates(changes, &mut parity)))?;
+        self.free_large_journal()
     }
 
     /// Writes rows that are blank on every disc, without reading and without the journal. Returns
     /// the discs that dropped out meanwhile, which the caller must report as having `missed` it.
     pub fn append(
         &mut self,
-        visit: &mut Visit<'_>,
+        access: &mut SetAccess<'_>,
         changes: &[Change<'_>],
-    ) -> Result<Libraries, Halt> {
-        visit.mount()?;
+    ) -> Result<Libraries, SetError> {
+        access.mount()?;
         let mut parity = Vec::new();
-        let mut cells = self.cells(self.drafts(changes, &mut parity));
+        let mut cells = self.cells(self.updates(changes, &mut parity));
         self.prepare_append(&mut cells)?;
         self.append_cells(&cells)
     }
 
-    fn drafts<'a, 'c>(
+    fn updates<'a, 'c>(
         &self,
         changes: &'c [Change<'a>],
         parity: &'c mut Vec<Block>,
-    ) -> Vec<Draft<'a, 'c>> {
+    ) -> Vec<RowUpdate<'a, 'c>> {
         let rows = || changes.chunk_by(|a, b| a.row == b.row);
-        let width = self.rack.code.parity.len();
+        let width = self.raid.code.parity.len();
         parity.resize(rows().count() * width, ZERO_BLOCK);
-        let draft = |(changes, parity)| Draft {
+        let update = |(changes, parity)| RowUpdate {
             changes,
             parity,
             digest: 0,
             allocated: Libraries::NONE,
             method: Method::Redo,
         };
-        rows().zip(parity.chunks_mut(width)).map(draft).collect()
+        rows().zip(parity.chunks_mut(width)).map(update).collect()
     }
 
     /// A whole stripe has no old block to keep, so with every disc there to hold its share it need
     /// not pass through the journal.
-    fn choose_intents(&self, drafts: &mut [Draft<'_, '_>]) {
-        let geometry = &self.rack.geometry;
-        let stripe = |draft: &Draft| draft.row().0 / geometry.unit_rows;
-        for drafts in drafts.chunk_by_mut(|a, b| stripe(a) == stripe(b)) {
-            let written = drafts
+    fn choose_intents(&self, updates: &mut [RowUpdate<'_, '_>]) {
+        let geometry = &self.raid.geometry;
+        let stripe = |update: &RowUpdate| update.row().0 / geometry.unit_rows;
+        for updates in updates.chunk_by_mut(|a, b| stripe(a) == stripe(b)) {
+            let written = updates
                 .iter()
-                .flat_map(|draft| draft.changes)
+                .flat_map(|update| update.changes)
                 .filter(|change| matches!(change.content, Content::Data(_)));
             if written.count() as u64 == geometry.stripe_blocks()
                 && self.view.current == geometry.libraries()
                 && geometry.medium == Medium::Rewritable
             {
-                drafts.iter_mut().for_each(|draft| draft.method = Method::Intent);
+                updates.iter_mut().for_each(|update| update.method = Method::Intent);
             }
         }
     }
@@ -162,48 +166,49 @@ impl OpenSet {
     /// these was damaged, doubtful or out of reach.
     fn subtract_old<'d, 'a, 'c>(
         &self,
-        visit: &mut Visit<'_>,
-        drafts: &'d mut [&mut Draft<'a, 'c>],
-    ) -> Result<Vec<&'d mut Draft<'a, 'c>>, Halt> {
-        let code = &self.rack.code;
+        access: &mut SetAccess<'_>,
+        updates: &'d mut [&mut RowUpdate<'a, 'c>],
+    ) -> Result<Vec<&'d mut RowUpdate<'a, 'c>>, SetError> {
+        let code = &self.raid.code;
         // The discs to read. With no parity in reach there is none to keep up.
-        let sources = |draft: &Draft| match code.parity.filter(|at| self.usable(at, draft.row())) {
-            Libraries::NONE => Libraries::NONE,
-            parity => parity | draft.changed(),
-        };
-        let places: Vec<_> = drafts
+        let sources =
+            |update: &RowUpdate| match code.parity.filter(|at| self.usable(at, update.row())) {
+                Libraries::NONE => Libraries::NONE,
+                parity => parity | update.changed(),
+            };
+        let places: Vec<_> = updates
             .iter()
-            .flat_map(|draft| sources(draft).iter().map(|at| (at, draft.row())))
+            .flat_map(|update| sources(update).iter().map(|at| (at, update.row())))
             .collect();
         let (mut tags, mut blocks) =
             (vec![Tag::UNKNOWN; places.len()], vec![ZERO_BLOCK; places.len()]);
-        let mut wants =
+        let mut reads =
             columns(self.view.attached(), places.iter().copied(), &mut tags, &mut blocks);
-        wants.iter_mut().for_each(|(at, wants)| wants.retain(|want| self.usable(*at, want.row)));
-        self.view.read_tags(visit, &mut wants)?;
-        self.view.read_blocks(visit, &mut wants)?;
+        reads.iter_mut().for_each(|(at, reads)| reads.retain(|cell| self.usable(*at, cell.row)));
+        self.view.read_tags(access, &mut reads)?;
+        self.view.read_blocks(access, &mut reads)?;
 
         let blank = places.iter().zip(&tags).filter(|(_, tag)| tag.is_blank());
         let mut blank: Vec<_> = blank.map(|((_, row), _)| *row).collect();
         blank.dedup();
-        let believable =
-            if blank.is_empty() { Vec::new() } else { self.view.survey_tags(visit, &blank)?.1 };
+        let confirmed =
+            if blank.is_empty() { Vec::new() } else { self.view.read_row_tags(access, &blank)?.1 };
 
         let (mut at, mut hard) = (0, Vec::new());
-        for draft in drafts {
-            let sources = sources(draft);
+        for update in updates {
+            let sources = sources(update);
             let (tags, blocks) = (&tags[at..at + sources.len()], &blocks[at..at + sources.len()]);
             at += sources.len();
-            let digests = tags.get(draft.changes.len()..).unwrap_or_default();
+            let digests = tags.get(update.changes.len()..).unwrap_or_default();
             if tags.iter().all(Tag::is_known)
                 && digests.windows(2).all(|pair| pair[0].digest == pair[1].digest)
-                && blank.binary_search(&draft.row()).ok().is_none_or(|index| believable[index])
+                && blank.binary_search(&update.row()).ok().is_none_or(|index| confirmed[index])
             {
-                self.subtract(draft, sources.iter().zip(tags.iter().zip(blocks)));
+                self.subtract(update, sources.iter().zip(tags.iter().zip(blocks)));
                 let written = sources.iter().zip(tags).filter(|(_, tag)| tag.is_written());
-                draft.allocated = written.map(|(library, _)| library).collect();
+                update.allocated = written.map(|(library, _)| library).collect();
             } else {
-                hard.push(&mut **draft);
+                hard.push(&mut **update);
             }
         }
         Ok(hard)
@@ -212,30 +217,30 @@ impl OpenSet {
     /// Does the same from the whole row, made whole.
     fn subtract_solved(
         &mut self,
-        visit: &mut Visit<'_>,
-        draft: &mut Draft<'_, '_>,
+        access: &mut SetAccess<'_>,
+        update: &mut RowUpdate<'_, '_>,
         repairs: &mut Vec<Repair>,
-        findings: &mut Findings,
-    ) -> Result<(), Halt> {
-        let (row, rack) = (draft.row(), self.rack.clone());
-        let code = &rack.code;
-        let sheet = self.solve(visit, row..row + 1)?;
-        let (tags, blocks, verdict) = sheet.row(row);
-        let lost_beside = verdict.lost - draft.changed();
-        let only_away = verdict.obstacle == Some(Obstacle::DiscAway)
+        findings: &mut RepairReport,
+    ) -> Result<(), SetError> {
+        let (row, raid) = (update.row(), self.raid.clone());
+        let code = &raid.code;
+        let batch = self.solve(access, row..row + 1)?;
+        let (tags, blocks, check) = batch.row(row);
+        let lost_beside = check.lost - update.changed();
+        let only_away = check.obstacle == Some(Obstacle::DiscAway)
             && (lost_beside & self.view.attached()).is_empty();
-        if !lost_beside.is_empty() && only_away && self.subtract_tags(visit, draft)? {
+        if !lost_beside.is_empty() && only_away && self.subtract_tags(access, update)? {
             // Their catch-up then comes by this row, and puts its parity right.
-            lost_beside.iter().for_each(|library| _ = self.owe(library, &(row..row + 1)));
+            lost_beside.iter().for_each(|library| _ = self.mark_dirty(library, &(row..row + 1)));
             return Ok(());
         }
         // New parity would be the end of those blocks.
-        self.may_give_up(row, Verdict { lost: lost_beside, ..verdict })?;
+        self.may_give_up(row, RowCheck { lost: lost_beside, ..check })?;
         let old = |at: LibraryId| (at, (&tags[at.index()], &blocks[at.index()]));
-        self.subtract(draft, (draft.changed() | code.parity).iter().map(old));
+        self.subtract(update, (update.changed() | code.parity).iter().map(old));
 
-        let beside = code.data - draft.changed();
-        for library in ((verdict.damaged | verdict.lost) & beside).iter() {
+        let beside = code.data - update.changed();
+        for library in ((check.damaged | check.lost) & beside).iter() {
             repairs.push(Repair {
                 row,
                 library,
@@ -243,47 +248,49 @@ impl OpenSet {
                 block: blocks[library.index()],
             });
         }
-        findings.note(
-            row,
-            (verdict.damaged - verdict.lost) - draft.changed(),
-            verdict.lost & beside,
-        );
+        findings.note(row, (check.damaged - check.lost) - update.changed(), check.lost & beside);
         Ok(())
     }
 
     /// For a row whose parity cannot be worked out while a disc is away: keeps only its digest
     /// right, if the tags allow. That later vouches for the returning disc's block.
-    fn subtract_tags(&self, visit: &Visit<'_>, draft: &mut Draft<'_, '_>) -> Result<bool, Halt> {
-        let (code, (tags, _)) = (&self.rack.code, self.view.survey_tags(visit, &[draft.row()])?);
+    fn subtract_tags(
+        &self,
+        access: &SetAccess<'_>,
+        update: &mut RowUpdate<'_, '_>,
+    ) -> Result<bool, SetError> {
+        let (code, (tags, _)) =
+            (&self.raid.code, self.view.read_row_tags(access, &[update.row()])?);
         let parity = code.parity.iter().map(|at| tags[at.index()]).find(Tag::is_written);
         let parity =
-            parity.filter(|_| draft.changed().iter().all(|at| tags[at.index()].is_known()));
-        let replaced = code.digest(self.view.tag_format(draft.row()), &tags, draft.changed());
-        Ok(parity.map(|tag| draft.digest = tag.digest.wrapping_sub(replaced)).is_some())
+            parity.filter(|_| update.changed().iter().all(|at| tags[at.index()].is_known()));
+        let replaced = code.digest(self.view.tag_format(update.row()), &tags, update.changed());
+        Ok(parity.map(|tag| update.digest = tag.digest.wrapping_sub(replaced)).is_some())
     }
 
     fn subtract<'b>(
         &self,
-        draft: &mut Draft<'_, '_>,
+        update: &mut RowUpdate<'_, '_>,
         old: impl Iterator<Item = (LibraryId, (&'b Tag, &'b Block))> + Clone,
     ) {
-        let code = &self.rack.code;
+        let code = &self.raid.code;
         for (library, (tag, block)) in old.clone().filter(|(at, _)| code.parity.contains(*at)) {
-            (draft.digest, draft.parity[library.index() - code.data.len()]) = (tag.digest, *block);
+            (update.digest, update.parity[library.index() - code.data.len()]) =
+                (tag.digest, *block);
         }
         for (library, (tag, block)) in old.filter(|(at, _)| code.data.contains(*at)) {
-            code.add(library, block, draft.parity);
-            draft.digest =
-                draft.digest.wrapping_sub(self.view.tag_format(draft.row()).share(library, tag));
+            code.add(library, block, update.parity);
+            update.digest =
+                update.digest.wrapping_sub(self.view.tag_format(update.row()).share(library, tag));
         }
     }
 
     /// Adds the new blocks to each draft. Checksums and parity are made in one pass, while a block
     /// is in the processor's cache.
-    fn cells<'c>(&self, drafts: Vec<Draft<'c, 'c>>) -> Cells<'c> {
-        let code = &self.rack.code;
+    fn cells<'c>(&self, updates: Vec<RowUpdate<'c, 'c>>) -> Cells<'c> {
+        let code = &self.raid.code;
         let mut cells = vec![Vec::new(); self.view.members.len()];
-        for Draft { changes, parity, mut digest, allocated, method } in drafts {
+        for RowUpdate { changes, parity, mut digest, allocated, method } in updates {
             let (row, format) = (changes[0].row, self.view.tag_format(changes[0].row));
             let mut push = |library: LibraryId, tag, block| {
                 let fresh = !allocated.contains(library);

@@ -10,14 +10,14 @@ use std::ops::Range;
 use tracing::info;
 
 use super::member::{Cell, Member, Placement};
-use super::{Findings, OpenSet, Visit, columns};
+use super::{OpenSet, RepairReport, SetAccess, columns};
 use crate::array::Modes;
-use crate::array::rack::Halt;
+use crate::array::raid::SetError;
 use crate::disc::{Entry, Logged, Method, Sequence, State, Tag};
+use crate::geometry::address::{LibraryId, Row, ZERO_BLOCK};
+use crate::geometry::runs;
+use crate::geometry::{Place, cut};
 use crate::library::Sense;
-use crate::model::address::{LibraryId, Row, ZERO_BLOCK};
-use crate::model::geometry::{Place, cut};
-use crate::model::runs;
 use crate::volume::{Obstacle, Wait};
 
 type Journals = BTreeMap<LibraryId, Vec<Logged>>;
@@ -30,7 +30,7 @@ fn find(journals: &Journals, library: LibraryId, sequence: Sequence) -> Option<&
 
 impl OpenSet {
     /// Replays the journals of the current discs, and says whether they held anything.
-    pub(super) fn recover(&mut self, journals: &Journals) -> Result<bool, Halt> {
+    pub(super) fn recover(&mut self, journals: &Journals) -> Result<bool, SetError> {
         let records = || journals.values().flatten().map(|logged| &logged.record);
         let Some(last) = records()
             .filter(|record| !record.participants.is_empty())
@@ -38,7 +38,7 @@ impl OpenSet {
         else {
             return Ok(false);
         };
-        let (rack, view) = (self.rack.clone(), self.view.clone());
+        let (raid, view) = (self.raid.clone(), self.view.clone());
         self.enter_catalog()?;
         let marked = records().any(|record| record.sequence > last.sequence);
         let committed =
@@ -49,14 +49,14 @@ impl OpenSet {
         for record in records() {
             let rows = runs::of(record.entries.iter().map(|entry| entry.row));
             for rows in rows.iter().chain(&record.wipes) {
-                (rack.geometry.libraries() - view.current)
+                (raid.geometry.libraries() - view.current)
                     .iter()
-                    .for_each(|at| _ = self.owe(at, rows));
+                    .for_each(|at| _ = self.mark_dirty(at, rows));
             }
         }
-        let modes = *rack.modes.read();
-        self.lap.unsynced = view.current;
-        view.each(&rack, view.current, |library, member| {
+        let modes = *raid.modes.read();
+        self.journal.unsynced = view.current;
+        view.each(&raid, view.current, |library, member| {
             let journal = journals.get(&library).into_iter().flatten();
             journal
                 .filter(|logged| logged.record.sequence < end)
@@ -65,8 +65,13 @@ impl OpenSet {
         if committed {
             let intents = last.entries.iter().filter(|entry| entry.method == Method::Intent);
             for rows in runs::of(intents.map(|entry| entry.row)) {
-                for rows in cut(rows.start.0..rows.end.0, super::sheet_rows(&self.rack.geometry)) {
-                    self.untear(journals, last.sequence, Row(rows.start)..Row(rows.end), marked)?;
+                for rows in cut(rows.start.0..rows.end.0, super::batch_rows(&self.raid.geometry)) {
+                    self.repair_torn(
+                        journals,
+                        last.sequence,
+                        Row(rows.start)..Row(rows.end),
+                        marked,
+                    )?;
                 }
             }
         }
@@ -84,9 +89,9 @@ impl OpenSet {
         journals: &Journals,
         sequence: Sequence,
         participants: impl Iterator<Item = LibraryId>,
-    ) -> Result<bool, Halt> {
+    ) -> Result<bool, SetError> {
         let holders = self.view.current & participants.collect();
-        let whole = self.view.each(&self.rack, holders, |library, member| {
+        let whole = self.view.each(&self.raid, holders, |library, member| {
             let Some(logged) = find(journals, library, sequence) else { return Ok(false) };
             let content = member.reach()?.read_content(logged)?;
             let entries = logged.record.entries.iter().filter(|entry| entry.has_content());
@@ -99,39 +104,47 @@ impl OpenSet {
     }
 
     /// Makes whole the rows that were being overwritten under an intent.
-    fn untear(
+    fn repair_torn(
         &mut self,
         journals: &Journals,
         sequence: Sequence,
         rows: Range<Row>,
         marked: bool,
-    ) -> Result<(), Halt> {
-        let (rack, view) = (&*self.rack, &self.view);
-        let (all, modes) = (rack.geometry.libraries(), *rack.modes.read());
+    ) -> Result<(), SetError> {
+        let (raid, view) = (&*self.raid, &self.view);
+        let (all, modes) = (raid.geometry.libraries(), *raid.modes.read());
         let count = (rows.end - rows.start) as usize * all.len();
         let (mut tags, mut blocks) = (vec![Tag::UNKNOWN; count], vec![ZERO_BLOCK; count]);
         let places =
             runs::each(&rows).flat_map(|row| all.iter().map(move |library| (library, row)));
-        let mut wants = columns(view.current, places, &mut tags, &mut blocks);
-        let visit = Visit::new(rack, view.slot, Wait::Yes);
-        view.read_tags(&visit, &mut wants)?;
-        view.spread(&visit, &mut wants, |member, wants, from| member.read_raw(wants, modes, from))?;
+        let mut reads = columns(view.current, places, &mut tags, &mut blocks);
+        let access = SetAccess::new(raid, view.slot, Wait::Yes);
+        view.read_tags(&access, &mut reads)?;
+        view.spread(&access, &mut reads, |member, reads, from| {
+            member.read_raw(reads, modes, from)
+        })?;
 
         let intended = |library, row| {
             let entries = &find(journals, library, sequence)?.record.entries;
             Some(entries[entries.binary_search_by_key(&row, |entry| entry.row).ok()?].tag)
         };
-        let (mut findings, mut marked_lost) = (Findings::default(), Vec::new());
+        let (mut findings, mut marked_lost) = (RepairReport::default(), Vec::new());
         let cells = tags.chunks_mut(all.len()).zip(blocks.chunks_mut(all.len()));
         for (row, (tags, blocks)) in runs::each(&rows).zip(cells) {
             let new: Vec<_> =
                 all.iter().map(|at| intended(at, row).unwrap_or(Tag::UNKNOWN)).collect();
             let unread = all.filter(|at| tags[at.index()].state == State::Unread);
-            let lost =
-                rack.code.untear(view.tag_format(row), tags, &new, blocks, view.current, marked);
+            let lost = raid.code.repair_torn(
+                view.tag_format(row),
+                tags,
+                &new,
+                blocks,
+                view.current,
+                marked,
+            );
             let is_settled = lost.is_empty() && tags.iter().all(Tag::is_known);
             if let Some(library) =
-                unread.iter().next().filter(|_| !is_settled && !rack.is_salvaging())
+                unread.iter().next().filter(|_| !is_settled && !raid.is_salvaging())
             {
                 return Err(self
                     .unavailable(LibraryId(0), row, Obstacle::ReadError(library))
@@ -139,10 +152,10 @@ impl OpenSet {
             }
             // A disc that is only late still has its block, which `readmit` takes back.
             findings.note(row, Default::default(), lost & view.current);
-            let block = |library| rack.geometry.block(Place { slot: view.slot, library, row });
+            let block = |library| raid.geometry.block(Place { slot: view.slot, library, row });
             marked_lost.extend(lost.iter().map(block));
         }
-        view.each(rack, view.current, |library, member| {
+        view.each(raid, view.current, |library, member| {
             let cell = |(index, row)| {
                 let at = index * all.len() + library.index();
                 let cell = Cell { method: Method::Intent, ..Cell::new(row, tags[at], &blocks[at]) };
@@ -151,7 +164,7 @@ impl OpenSet {
             let cells: Vec<_> = runs::each(&rows).enumerate().filter_map(cell).collect();
             member.put(&cells, Placement::InPlace, modes)
         })?;
-        rack.logbook.add_losses(runs::of(marked_lost));
+        raid.logbook.add_losses(runs::of(marked_lost));
         self.report(&findings);
         Ok(())
     }

@@ -6,12 +6,13 @@
 
 use std::sync::Arc;
 
-use super::member::{Member, Want};
-use crate::array::rack::{Epoch, Halt, Mount, Rack};
+use super::member::{Member, RowRead};
+use crate::array::raid::{Epoch, Raid, SetError};
 use crate::disc::{Tag, TagFormat};
+use crate::driver::Mount;
+use crate::geometry::address::{Block, LibraryId, Row, Slot};
+use crate::geometry::libraries::Libraries;
 use crate::library::Sense;
-use crate::model::address::{Block, LibraryId, Row, Slot};
-use crate::model::libraries::Libraries;
 use crate::store::Source;
 use crate::volume::{Error, Wait};
 
@@ -28,8 +29,8 @@ pub struct View {
 }
 
 /// One request's stay with a set. The set is mounted only if the request turns out to need it.
-pub struct Visit<'a> {
-    pub rack: &'a Rack,
+pub struct SetAccess<'a> {
+    pub raid: &'a Raid,
     pub slot: Slot,
     pub wait: Wait,
     pub mount: Option<Mount<'a>>,
@@ -37,24 +38,24 @@ pub struct Visit<'a> {
     pub from_device: bool,
 }
 
-impl<'a> Visit<'a> {
-    pub fn new(rack: &'a Rack, slot: Slot, wait: Wait) -> Self {
-        Self { rack, slot, wait, mount: None, from_device: false }
+impl<'a> SetAccess<'a> {
+    pub fn new(raid: &'a Raid, slot: Slot, wait: Wait) -> Self {
+        Self { raid, slot, wait, mount: None, from_device: false }
     }
 
-    pub fn mount(&mut self) -> Result<(), Halt> {
+    pub fn mount(&mut self) -> Result<(), SetError> {
         if self.mount.is_none() {
-            if self.wait == Wait::No && self.rack.site.clock.is_on() {
+            if self.wait == Wait::No && self.raid.env.clock.is_on() {
                 return Err(Error::WouldWait.into());
             }
-            self.mount = Some(self.rack.mount(self.slot, Wait::No).ok_or(Halt::Unmounted)?);
+            self.mount = Some(self.raid.mount(self.slot, Wait::No).ok_or(SetError::NotMounted)?);
         }
         Ok(())
     }
 }
 
 /// The wants of each library that has any, in row order.
-pub type Columns<'a, B> = Vec<(LibraryId, Vec<Want<'a, B>>)>;
+pub type Columns<'a, B> = Vec<(LibraryId, Vec<RowRead<'a, B>>)>;
 
 /// Sorts places into columns. Those of libraries outside `from` keep the tags that they have.
 pub fn columns<'a, B>(
@@ -73,9 +74,9 @@ pub fn columns<'a, B>(
             last = columns.iter().position(|(id, _)| *id == library).unwrap_or(columns.len());
             columns.extend((last == columns.len()).then(|| (library, Vec::new())));
         }
-        columns[last].1.push(Want { row, tag, block });
+        columns[last].1.push(RowRead { row, tag, block });
     }
-    columns.iter_mut().for_each(|(_, wants)| wants.sort_by_key(|want| want.row));
+    columns.iter_mut().for_each(|(_, reads)| reads.sort_by_key(|cell| cell.row));
     columns
 }
 
@@ -103,113 +104,114 @@ impl View {
     }
 
     /// Checks that every member is still where a later start would look for it.
-    pub fn check(&self, rack: &Rack) -> Result<(), Halt> {
+    pub fn check(&self, raid: &Raid) -> Result<(), SetError> {
         let check = |library| {
-            let Member { station, disc, .. } = self.member(library);
+            let Member { driver, disc, .. } = self.member(library);
             (
                 library,
-                if station.is_online() {
-                    station.library.holds(disc)
-                } else {
-                    Err(Sense::NoAnswer)
-                },
+                if driver.is_online() { driver.library.holds(disc) } else { Err(Sense::NoAnswer) },
             )
         };
-        rack.judge(self.slot, self.attached().iter().map(check).collect()).map(drop)
+        raid.handle_results(self.slot, self.attached().iter().map(check).collect()).map(drop)
     }
 
     /// Runs `work` on several members at once.
     pub fn each<R: Send>(
         &self,
-        rack: &Rack,
+        raid: &Raid,
         libraries: Libraries,
         work: impl Fn(LibraryId, &Member) -> Result<R, Sense> + Sync,
-    ) -> Result<Vec<(LibraryId, R)>, Halt> {
-        rack.judge(self.slot, rack.each(libraries, |library| work(library, self.member(library))))
+    ) -> Result<Vec<(LibraryId, R)>, SetError> {
+        raid.handle_results(
+            self.slot,
+            raid.drivers.each(libraries, |library| work(library, self.member(library))),
+        )
     }
 
     /// Reads each column: here if the host has it cached, and otherwise all of them in parallel.
     pub fn spread<B: Send>(
         &self,
-        visit: &Visit<'_>,
+        access: &SetAccess<'_>,
         columns: &mut Columns<'_, B>,
-        read: impl Fn(&Member, &mut [Want<'_, B>], Source) -> Result<(), Sense> + Sync,
-    ) -> Result<(), Halt> {
-        let (rack, mut cold) = (visit.rack, Vec::new());
+        read: impl Fn(&Member, &mut [RowRead<'_, B>], Source) -> Result<(), Sense> + Sync,
+    ) -> Result<(), SetError> {
+        let (raid, mut cold) = (access.raid, Vec::new());
         // A read that is tried twice would also take its modelled time twice.
-        let timed = visit.wait == Wait::Yes && rack.site.clock.is_on();
-        for (library, wants) in columns {
-            match if timed || visit.from_device {
+        let timed = access.wait == Wait::Yes && raid.env.clock.is_on();
+        for (library, reads) in columns {
+            match if timed || access.from_device {
                 Err(Sense::Busy)
             } else {
-                read(self.member(*library), wants, Source::CacheOnly)
+                read(self.member(*library), reads, Source::CacheOnly)
             } {
                 Ok(()) => {}
-                Err(Sense::Busy) if visit.wait == Wait::Yes => cold.push((*library, wants)),
+                Err(Sense::Busy) if access.wait == Wait::Yes => cold.push((*library, reads)),
                 // The set has been opened again and written since this view was taken.
-                Err(Sense::DiscGone) if self.epoch != rack.epoch() => return Err(Halt::Dropped),
-                Err(sense) => return Err(rack.blame(*library, self.slot, sense)),
+                Err(Sense::DiscGone) if self.epoch != raid.epoch() => {
+                    return Err(SetError::DiscDropped);
+                }
+                Err(sense) => return Err(raid.handle_failure(*library, self.slot, sense)),
             }
         }
         if !cold.is_empty() {
-            let source = if visit.from_device { Source::Device } else { Source::Any };
-            let work = |library, wants: &mut Vec<_>| read(self.member(library), wants, source);
-            rack.judge(self.slot, rack.each_with(cold, work))?;
+            let source = if access.from_device { Source::Device } else { Source::Any };
+            let work = |library, reads: &mut Vec<_>| read(self.member(library), reads, source);
+            raid.handle_results(self.slot, raid.drivers.each_with(cold, work))?;
         }
         Ok(())
     }
 
     pub fn read_tags<B: Send>(
         &self,
-        visit: &Visit<'_>,
+        access: &SetAccess<'_>,
         columns: &mut Columns<'_, B>,
-    ) -> Result<(), Halt> {
-        self.spread(visit, columns, Member::read_tags)
+    ) -> Result<(), SetError> {
+        self.spread(access, columns, Member::read_tags)
     }
 
-    pub fn doubt_blanks<B: Send>(
+    pub fn verify_blanks<B: Send>(
         &self,
-        visit: &Visit<'_>,
+        access: &SetAccess<'_>,
         columns: &mut Columns<'_, B>,
-    ) -> Result<(), Halt> {
-        if visit.wait == Wait::No {
+    ) -> Result<(), SetError> {
+        if access.wait == Wait::No {
             return Err(Error::WouldWait.into());
         }
-        self.spread(visit, columns, |member, wants, _| member.doubt_blanks(wants))
+        self.spread(access, columns, |member, reads, _| member.verify_blanks(reads))
     }
 
     /// Reads and checks the blocks of tags that have been read.
     pub fn read_blocks(
         &self,
-        visit: &mut Visit<'_>,
+        access: &mut SetAccess<'_>,
         columns: &mut Columns<'_, &mut Block>,
-    ) -> Result<(), Halt> {
-        if columns.iter().flat_map(|(_, wants)| wants).any(|want| want.tag.is_written()) {
-            visit.mount()?;
+    ) -> Result<(), SetError> {
+        if columns.iter().flat_map(|(_, reads)| reads).any(|cell| cell.tag.is_written()) {
+            access.mount()?;
         }
-        let modes = *visit.rack.modes.read();
-        self.spread(visit, columns, |member, wants, from| member.read_blocks(wants, modes, from))
+        let modes = *access.raid.modes.read();
+        self.spread(access, columns, |member, reads, from| member.read_blocks(reads, modes, from))
     }
 
     /// The tags of `rows`, row by row, and for each row whether its blank tags can be believed.
     ///
     /// Damage that zeroes part of a file looks just like unwritten space, so a blank needs a
     /// second opinion: the digest, or without parity the medium itself.
-    pub fn survey_tags(
+    pub fn read_row_tags(
         &self,
-        visit: &Visit<'_>,
+        access: &SetAccess<'_>,
         rows: &[Row],
-    ) -> Result<(Vec<Tag>, Vec<bool>), Halt> {
-        let (code, all) = (&visit.rack.code, visit.rack.geometry.libraries());
+    ) -> Result<(Vec<Tag>, Vec<bool>), SetError> {
+        let (code, all) = (&access.raid.code, access.raid.geometry.libraries());
         let mut tags = vec![Tag::UNKNOWN; rows.len() * all.len()];
         let places = rows.iter().flat_map(|row| all.iter().map(|library| (library, *row)));
-        let mut wants = columns(self.current, places, &mut tags, std::iter::repeat(()));
-        self.read_tags(visit, &mut wants)?;
+        let mut reads = columns(self.current, places, &mut tags, std::iter::repeat(()));
+        self.read_tags(access, &mut reads)?;
         let witnesses = self.current & code.parity;
         if witnesses.is_empty() {
-            self.doubt_blanks(visit, &mut wants)?;
+            self.verify_blanks(access, &mut reads)?;
         }
-        let believable = |(row, at): (&[Tag], &Row)| {
+        let confirmed = |(row, at): (&[Tag], &Row)| {
             let mut parity = witnesses.iter().map(|at| row[at.index()]);
             if row[..code.data.len()].iter().all(Tag::is_known) {
                 let digest = code.digest(self.tag_format(*at), row, code.data);
@@ -219,20 +221,20 @@ impl View {
                 !witnesses.is_empty() && self.current.iter().all(blank)
             }
         };
-        let believable = tags.chunks(all.len()).zip(rows).map(believable).collect();
-        Ok((tags, believable))
+        let confirmed = tags.chunks(all.len()).zip(rows).map(confirmed).collect();
+        Ok((tags, confirmed))
     }
 
     /// The first row from here on that any current disc may have used.
-    pub fn next_used(&self, rack: &Rack, from: Row) -> Result<Option<Row>, Halt> {
-        if (self.current & rack.code.parity).is_empty() && self.current != rack.code.data {
+    pub fn next_used(&self, raid: &Raid, from: Row) -> Result<Option<Row>, SetError> {
+        if (self.current & raid.code.parity).is_empty() && self.current != raid.code.data {
             // Nothing is left to show which rows the missing discs had used.
             return Ok(Some(from));
         }
         let next = |library| {
             (library, self.member(library).reach().and_then(|disc| Ok(disc.next_used(from)?)))
         };
-        let found = rack.judge(self.slot, self.current.iter().map(next).collect())?;
+        let found = raid.handle_results(self.slot, self.current.iter().map(next).collect())?;
         Ok(found.into_iter().filter_map(|(_, row)| row).min())
     }
 }

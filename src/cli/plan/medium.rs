@@ -3,9 +3,9 @@
 use std::num::{NonZeroU16, NonZeroU32};
 
 use super::values::{self, usage};
-use crate::model::size::Size;
-use crate::model::spans::Medium;
-use crate::model::spiral::Spiral;
+use crate::geometry::size::Size;
+use crate::physics::spiral::Spiral;
+use crate::planning::spans::Medium;
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Disc (a DVD-RAM by default)")]

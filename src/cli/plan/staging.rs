@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use super::report::{Format, figure, table};
 use super::values::{self, usage};
-use crate::model::recalls::Zipf;
-use crate::model::size::Size;
+use crate::geometry::size::Size;
+use crate::planning::recalls::Zipf;
 
 pub const EXAMPLES: &str = "\
 Examples:

@@ -5,8 +5,8 @@ use std::num::NonZeroU64;
 
 use clap::error::ErrorKind;
 
-use crate::model::address::BLOCK_BYTES;
-use crate::model::size::Size;
+use crate::geometry::address::BLOCK_BYTES;
+use crate::geometry::size::Size;
 
 /// For what no single flag's parser can see.
 pub fn usage(problem: impl Display) -> clap::Error {

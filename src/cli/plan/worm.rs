@@ -7,9 +7,9 @@ use serde::Serialize;
 
 use super::report::{Format, figure, table};
 use super::values::{self, usage};
-use crate::model::address::{BLOCK_BYTES, bytes_in};
-use crate::model::size::Size;
-use crate::model::worm::{Merge, MergePolicy, Workload};
+use crate::geometry::address::{BLOCK_BYTES, bytes_in};
+use crate::geometry::size::Size;
+use crate::planning::worm::{Merge, MergePolicy, Workload};
 
 pub const EXAMPLES: &str = "\
 Examples:

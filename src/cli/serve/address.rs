@@ -25,7 +25,7 @@ pub enum Address {
 }
 
 /// A listener, with the two ways to name it.
-pub struct Door {
+pub struct Endpoint {
     pub listener: Listener,
     pub uri: String,
     /// The arguments for nbd-client.
@@ -72,28 +72,28 @@ pub fn listen(socket: TcpSocket) -> anyhow::Result<TcpListener> {
 }
 
 impl Address {
-    pub fn open(self, tls: bool, names: &Mutex<Vec<PrivateSocket>>) -> anyhow::Result<Door> {
+    pub fn open(self, tls: bool, names: &Mutex<Vec<PrivateSocket>>) -> anyhow::Result<Endpoint> {
         match self {
-            Self::Tcp(socket) => Door::tcp(listen(socket)?, tls),
+            Self::Tcp(socket) => Endpoint::tcp(listen(socket)?, tls),
             Self::InheritedTcp(listener) => {
                 listener.set_nonblocking(true)?;
-                Door::tcp(TcpListener::from_std(listener)?, tls)
+                Endpoint::tcp(TcpListener::from_std(listener)?, tls)
             }
             Self::Unix(path) => {
                 let (name, listener) = PrivateSocket::bind(&path)
                     .with_context(|| format!("cannot listen on {}", path.display()))?;
                 names.lock().push(name);
-                Door::unix(listener, &path, tls)
+                Endpoint::unix(listener, &path, tls)
             }
             Self::InheritedUnix(listener) => {
                 let address = listener.local_addr()?;
-                Door::unix(listener, address.as_pathname().unwrap_or(Path::new("")), tls)
+                Endpoint::unix(listener, address.as_pathname().unwrap_or(Path::new("")), tls)
             }
         }
     }
 }
 
-impl Door {
+impl Endpoint {
     fn tcp(listener: TcpListener, tls: bool) -> anyhow::Result<Self> {
         let address = listener.local_addr()?;
         if !tls && !address.ip().is_loopback() {

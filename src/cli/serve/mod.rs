@@ -22,7 +22,7 @@ use crate::config::{Config, Setting};
 use crate::control::{self, ControlServer, PrivateSocket, WebServer};
 use crate::engine::{self, Engine, InUse, Purpose};
 use crate::nbd::{self, Tls};
-use address::{Address, DEFAULT_ADDRESS, Door};
+use address::{Address, DEFAULT_ADDRESS, Endpoint};
 use supervisor::{StopSignals, notify};
 
 pub const EXAMPLES: &str = "\
@@ -194,13 +194,13 @@ impl Serve {
         }
         let page = page.map(|address| format!("http://{address}/"));
         let _web = http.map(|listener| WebServer::start(listener, engine.clone())).transpose()?;
-        let doors = addresses.nbd.into_iter().map(|address| address.open(tls.is_some(), names));
-        let doors = doors.collect::<anyhow::Result<Vec<_>>>()?;
-        *engine.addresses.lock() = doors.iter().map(|door| door.uri.clone()).collect();
-        let uri = doors[0].uri.clone();
+        let endpoints = addresses.nbd.into_iter().map(|address| address.open(tls.is_some(), names));
+        let endpoints = endpoints.collect::<anyhow::Result<Vec<_>>>()?;
+        *engine.addresses.lock() = endpoints.iter().map(|endpoint| endpoint.uri.clone()).collect();
+        let uri = endpoints[0].uri.clone();
         // Otherwise standard output belongs to the command, or to whoever started the server.
         if self.run.is_none() && !addresses.activated {
-            greet(engine, &doors[0], page.as_deref(), tls.is_some());
+            greet(engine, &endpoints[0], page.as_deref(), tls.is_some());
         } else if let Some(page) = page {
             info!("the status page is at {page}");
         }
@@ -219,7 +219,7 @@ impl Serve {
             engine.begin_stopping();
         };
         nbd::serve(
-            doors.into_iter().map(|door| door.listener).collect(),
+            endpoints.into_iter().map(|endpoint| endpoint.listener).collect(),
             engine.clone(),
             tls,
             stop,
@@ -230,14 +230,14 @@ impl Serve {
 }
 
 /// Tells a person how to go on.
-fn greet(engine: &Engine, door: &Door, page: Option<&str>, tls: bool) {
+fn greet(engine: &Engine, endpoint: &Endpoint, page: Option<&str>, tls: bool) {
     say(format!("Serving {}: {}", engine.directory.display(), status::summary(&engine.status())));
-    say(format!("Listening on {}", door.uri));
+    say(format!("Listening on {}", endpoint.uri));
     if let Some(page) = page {
         say(format!("Watch it at {page}"));
     }
     let tls = if tls { " -enable-tls -cacertfile ca-cert.pem" } else { "" };
-    say(format!("Attach it with: sudo nbd-client {} /dev/nbd0{tls}", door.client));
+    say(format!("Attach it with: sudo nbd-client {} /dev/nbd0{tls}", endpoint.client));
 }
 
 /// Runs the `--run` command, and passes a request to stop on to it.

@@ -28,7 +28,7 @@ impl Metrics {
         // A new registry, so that a figure that has gone does not linger.
         let (status, now) = (engine.status(), Registry::default());
         metrics::with_local_recorder(&now, || {
-            record_array(&status, engine.stack.array.logbook().lost().len());
+            record_array(&status, engine.lost_ranges());
             record_counters(&status.counters);
             status.array.libraries.iter().enumerate().for_each(record_library);
             status.sections.iter().for_each(record_section);

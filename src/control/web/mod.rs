@@ -118,7 +118,7 @@ async fn picture(State(site): State<Arc<Site>>) -> impl IntoResponse {
         Json(Picture {
             directory: site.engine.directory.display().to_string(),
             status: site.engine.status(),
-            lost_ranges: site.engine.stack.array.logbook().lost().len(),
+            lost_ranges: site.engine.lost_ranges(),
             events: recent_events(),
         })
     })

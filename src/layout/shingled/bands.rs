@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::map::Span;
 use super::shape::{BandId, Shape};
-use crate::model::address::{ArrayBlock, Slot};
+use crate::geometry::address::{ArrayBlock, Slot};
 
 /// Counts the rows appended to the log, as a measure of age.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

@@ -1,173 +1,166 @@
-//! Folding the changes into the trees, and merging the layers of deleted snapshots.
+//! Checkpoints: folding the changes into the trees, and writing the manifest that names them.
 
 use std::sync::Arc;
 
-use super::Shortage;
-use super::bands::Stream;
+use super::bands::{Band, Stream};
+use super::error::NoRoom;
 use super::log::Log;
-use super::map::{Layer, Node, NodeStore, Span, Target, gaps, overlapping};
-use super::raz::{self, Manifest};
-use super::shape::RazBlock;
-use crate::model::address::{ArrayBlock, VolumeBlock};
-use crate::volume::{Error, Result, Wait};
+use super::manifest::{self, Manifest, NodeSlots};
+use super::map::{Layer, Node, NodeStore, Target};
+use super::record::Point;
+use super::shape::{BandId, RazBlock};
+use super::shared::Shared;
+use crate::geometry::address::ArrayBlock;
+use crate::volume::{Error, Result};
 
 /// These bound the memory that changes take, and the time that a replay takes.
 const MAX_CHANGES: usize = 128 << 10;
 const MAX_RECORDS: u64 = 2048;
-/// Spans that a merge moves in one step.
-const MERGE_SPANS: usize = 4096;
 /// The fewest spans that a full leaf holds.
 const LEAF_SPANS: u64 = 160;
 
+pub struct Checkpointer {
+    /// The last that was written. Recovery starts there.
+    manifest: Manifest,
+    slots: NodeSlots,
+    leaves: u64,
+}
+
 /// Puts leaves in the log and inner nodes in the Random Access Zone.
-struct Writer<'a> {
+struct NodeWriter<'a> {
     log: &'a mut Log,
+    checkpointer: &'a mut Checkpointer,
     /// The last manifest still needs these.
     released: Vec<RazBlock>,
 }
 
-impl NodeStore for Writer<'_> {
+impl NodeStore for NodeWriter<'_> {
     fn store(&mut self, nodes: Vec<Node>) -> Result<Vec<ArrayBlock>> {
-        let (log, Some(first)) = (&mut *self.log, nodes.first()) else { return Ok(Vec::new()) };
-        let parts = log.parts.clone();
-        let blocks: Vec<_> = nodes.iter().map(|node| node.encode(&parts.array)).collect();
+        let Some(first) = nodes.first() else { return Ok(Vec::new()) };
+        let shared = self.log.shared().clone();
+        let blocks: Vec<_> = nodes.iter().map(|node| node.encode(&shared.array)).collect();
         let addresses = if first.height == 0 {
             let leaves: Vec<_> = nodes.iter().map(|node| node.fences.start).zip(&blocks).collect();
-            let addresses = log.append(Stream::Leaves, first.layer, &leaves)?;
-            addresses.iter().for_each(|address| log.bands.count_blocks(*address, 1, true));
-            log.leaves += addresses.len() as u64;
+            let addresses = self.log.append(Stream::Leaves, first.layer, &leaves)?;
+            addresses.iter().for_each(|address| self.log.count_leaf(*address, true));
+            self.checkpointer.leaves += addresses.len() as u64;
             addresses
         } else {
-            let slots: Option<Vec<_>> = nodes.iter().map(|_| log.slots.take(&parts)).collect();
-            let slots = slots.ok_or(Error::no_space(Shortage::Raz))?;
-            raz::write(&parts, slots.iter().copied().zip(blocks))?;
-            slots.into_iter().map(|slot| parts.shape.raz_address(slot)).collect()
+            let slots: Option<Vec<_>> =
+                nodes.iter().map(|_| self.checkpointer.slots.take(&shared)).collect();
+            let slots = slots.ok_or(Error::no_space(NoRoom::Raz))?;
+            manifest::write(&shared, slots.iter().copied().zip(blocks))?;
+            slots.into_iter().map(|slot| shared.shape.raz_address(slot)).collect()
         };
-        addresses
-            .iter()
-            .zip(nodes)
-            .for_each(|(address, node)| parts.nodes.keep(*address, Arc::new(node)));
+        for (address, node) in addresses.iter().zip(nodes) {
+            shared.nodes.keep(*address, Arc::new(node));
+        }
         Ok(addresses)
     }
 
     fn release(&mut self, address: ArrayBlock) {
-        let shape = &self.log.parts.shape;
+        let shape = &self.log.shared().shape;
         if shape.band_of(address).is_none() {
             return self.released.push(shape.raz_block(address));
         }
-        self.log.bands.count_blocks(address, 1, false);
-        self.log.leaves = self.log.leaves.saturating_sub(1);
+        self.log.count_leaf(address, false);
+        self.checkpointer.leaves = self.checkpointer.leaves.saturating_sub(1);
     }
 }
 
-impl Log {
-    pub fn checkpoint_is_due(&self) -> bool {
-        self.parts.map.read().changes() >= MAX_CHANGES
-            || self.now.sequence.0 - self.checkpoint.sequence.0 >= MAX_RECORDS
+impl Checkpointer {
+    pub fn new(manifest: Manifest) -> Self {
+        Self {
+            slots: NodeSlots::from_bytes(manifest.slots.clone()),
+            leaves: manifest.leaves,
+            manifest,
+        }
+    }
+
+    /// Where the last checkpoint was taken. No band that has been written since may be freed.
+    pub fn point(&self) -> Point {
+        self.manifest.point
+    }
+
+    pub fn leaves(&self) -> u64 {
+        self.leaves
+    }
+
+    pub fn inner_nodes(&self) -> u64 {
+        self.slots.taken()
+    }
+
+    /// Whether the last manifest says all that a new one would.
+    pub fn is_current(&self, log: &Log) -> bool {
+        log.now() == self.manifest.point
+            && log.heads() == self.manifest.heads
+            && log.shared().map.read().changes() == 0
+    }
+
+    pub fn is_due(&self, log: &Log) -> bool {
+        log.shared().map.read().changes() >= MAX_CHANGES
+            || log.now().sequence.0 - self.point().sequence.0 >= MAX_RECORDS
     }
 
     /// The most log blocks that a checkpoint would take now.
-    pub fn checkpoint_blocks(&self) -> u64 {
-        let map = self.parts.map.read();
-        let (changes, changed) =
-            (map.changes() as u64, map.layers.iter().filter(|layer| layer.changes.len() > 0));
+    pub fn blocks_needed(&self, shared: &Shared) -> u64 {
+        let map = shared.map.read();
+        let changes = map.changes() as u64;
+        let changed_layers =
+            map.layers.iter().filter(|layer| layer.changes.len() > 0).count() as u64;
         let leaves = self.leaves.min(2 * changes);
-        let short_rows = (changed.count() as u64 + self.slots.taken().min(changes))
-            * (self.parts.shape.width() + 1);
+        let short_rows =
+            (changed_layers + self.slots.taken().min(changes)) * (shared.shape.width() + 1);
         leaves + leaves / 2 + changes / LEAF_SPANS + short_rows
     }
 
     /// Writes the trees anew beside the old ones, and then a manifest that names them.
-    pub fn checkpoint(&mut self) -> Result<()> {
-        if self.now == self.checkpoint
-            && self.heads == self.manifest.heads
-            && self.parts.map.read().changes() == 0
-            && !self.has_merged_layer()
-        {
-            return Ok(());
-        }
-        self.account_all()?;
-        let parts = self.parts.clone();
-        let mut writer = Writer { log: self, released: Vec::new() };
+    pub fn write(&mut self, log: &mut Log) -> Result<()> {
+        log.account_all()?;
+        let shared = log.shared().clone();
+        let mut writer = NodeWriter { log, checkpointer: self, released: Vec::new() };
         let mut layers = Vec::new();
-        let count = parts.map.read().layers.len();
+        let count = shared.map.read().layers.len();
         for index in 0..count {
             // Only this thread changes the map, so readers share the lock meanwhile.
-            let map = parts.map.read();
+            let map = shared.map.read();
             let Layer { tree, changes, snapshot } = &map.layers[index];
             let root = if changes.len() == 0 {
                 tree.root.clone()
             } else {
-                tree.rewrite(&parts.nodes, changes, &mut writer)?
+                tree.rewrite(&shared.nodes, changes, &mut writer)?
             };
             if root.target != Target::ABSENT || snapshot.is_some() || index + 1 == count {
                 layers.push((tree.layer, root.target, snapshot.clone()));
             }
         }
-        // Nothing takes a place between here and the wait for readers.
-        writer.released.into_iter().for_each(|block| self.slots.give_back(&parts.shape, block));
-        let Self { now: point, heads, leaves, .. } = *self;
-        let manifest = Manifest {
-            point,
-            heads,
-            layers,
-            leaves,
-            slots: self.slots.to_bytes(),
-            bands: self.bands.used().collect(),
-        };
-        manifest.write(&parts)?;
-
-        parts.map.write().layers = parts.layers(manifest.layers.clone());
-        self.manifest = manifest;
-        (self.checkpoint, self.unsealed, self.unlogged) = (point, false, None);
-        parts.totals.checkpoints.add(1);
-        self.recycled.clear();
-        self.stuck.retain(|_, was_whole| !*was_whole);
-        let emptied = std::mem::take(&mut self.emptied);
-        self.free(emptied)
-    }
-
-    /// Whether a layer has been merged away, and waits only for a checkpoint to drop it.
-    pub fn has_merged_layer(&self) -> bool {
-        let map = self.parts.map.read();
-        map.merging().is_some_and(|index| {
-            self.merged == (map.layers[index].id(), VolumeBlock(self.parts.shape.exported_blocks))
-        })
-    }
-
-    /// Does a step of merging a layer without a snapshot into the next, and says whether there was
-    /// one. No reader can tell the difference, so it is not logged: a crash only repeats it.
-    pub fn merge(&mut self) -> Result<bool> {
-        let parts = self.parts.clone();
-        let Some(index) = parts.map.read().merging() else { return Ok(false) };
-        let id = parts.map.read().layers[index].id();
-        // A gap that an unlogged step has left in one layer must not be filled from another, since a
-        // replay of the cleaner's records would not find it a gap.
-        let other = self.unlogged.is_some_and(|layer| layer != id);
-        if other || self.has_merged_layer() || self.checkpoint_is_due() {
-            return self.checkpoint().map(|()| true);
+        // The caller waits for the readers of the old trees before these places are taken again.
+        for block in writer.released {
+            self.slots.give_back(&shared.shape, block);
         }
-        let from = if self.merged.0 == id { self.merged.1 } else { VolumeBlock(0) };
-        let mut both = parts.map.read().view(
-            index..index + 2,
-            from..VolumeBlock(parts.shape.exported_blocks),
-            MERGE_SPANS,
-        );
-        both.limit(&parts.nodes, MERGE_SPANS)?;
-        let spans = |index: usize| {
-            let view = parts.map.read().view(index..index + 1, both.blocks.clone(), usize::MAX);
-            view.spans(&parts.nodes, Wait::Yes)
+        let manifest = Manifest {
+            point: log.now(),
+            heads: log.heads(),
+            layers,
+            leaves: self.leaves,
+            slots: self.slots.to_bytes(),
+            bands: log.bands().used().collect(),
         };
-        let (lower, upper) = (spans(index)?, spans(index + 1)?);
-        let showing = |gap| {
-            overlapping(&lower, &gap)
-                .iter()
-                .filter_map(move |span| span.within(&gap))
-                .collect::<Vec<_>>()
-        };
-        self.change(index + 1, gaps(&both.blocks, &upper).into_iter().flat_map(showing).collect());
-        self.change(index, vec![Span { blocks: both.blocks.clone(), target: Target::ABSENT }]);
-        (self.merged, self.unlogged) = ((id, both.blocks.end), Some(id));
-        Ok(true)
+        manifest.write(&shared)?;
+        shared.map.write().layers = shared.layers(manifest.layers.clone());
+        self.manifest = manifest;
+        log.note_checkpoint();
+        shared.totals.checkpoints.add(1);
+        Ok(())
+    }
+
+    /// Writes the last manifest again, with `bands` in use if it had them as free.
+    pub fn rewrite_manifest(&mut self, shared: &Shared, bands: &[BandId]) -> Result<()> {
+        let garbage = Band { stream: Some(Stream::Leaves), ..Band::default() };
+        let used = &mut self.manifest.bands;
+        used.extend(bands.iter().map(|band| (*band, garbage)));
+        used.sort_by_key(|(band, _)| *band);
+        used.dedup_by_key(|(band, _)| *band);
+        self.manifest.write(shared)
     }
 }

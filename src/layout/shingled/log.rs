@@ -1,19 +1,20 @@
 //! The log's one writer: appending records, and what each does to the map and the bands.
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::bands::{Age, Band, Bands, Stream};
-use super::clean::Round;
+
+use super::error::NoRoom;
+use super::manifest::Manifest;
 use super::map::{Layer, LayerId, Span, Target, gaps};
-use super::raz::{Manifest, NodeSlots};
-use super::record::{Body, MAX_RECORD_BLOCKS, MAX_RUNS, Position, Record, Sequence};
+use super::record::{Body, MAX_RECORD_BLOCKS, MAX_RUNS, Point, Position, Record, Sequence};
 use super::shape::BandId;
-use super::{Parts, Shortage};
-use crate::model::address::{ArrayBlock, Block, VolumeBlock};
-use crate::model::runs;
+use super::shared::Shared;
+use crate::geometry::address::{ArrayBlock, Block, Row, Slot, VolumeBlock};
+use crate::geometry::runs;
 use crate::store;
 use crate::volume::{Error, Result, Wait};
 
@@ -22,50 +23,21 @@ const MAX_BATCH_BLOCKS: u64 = 8192;
 /// Spans that are counted out in one step.
 const ACCOUNT_SPANS: usize = 4096;
 
-/// A point of the log.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
-pub struct Point {
-    /// That of the next record.
-    pub sequence: Sequence,
-    pub age: Age,
-}
-
 pub struct Log {
-    pub parts: Arc<Parts>,
-    pub bands: Bands,
-    pub slots: NodeSlots,
-    pub leaves: u64,
-    /// By stream. The rest of each one's band is blank.
-    pub heads: [Position; 4],
-    pub now: Point,
-    /// Recovery starts here, so no band written since may be freed.
-    pub checkpoint: Point,
-    /// The last that was written.
-    pub manifest: Manifest,
-    /// How far the trees have been copied to a replica that is being filled.
-    pub replicated: Option<(LayerId, VolumeBlock)>,
+    shared: Arc<Shared>,
+    bands: Bands,
+    /// Where each stream's next record goes. The rest of that band is blank.
+    heads: [Position; 4],
+    now: Point,
     /// Blocks that have been changed, and whose places in the trees still count as live. Writes
     /// leave the counting for later, so that they need not read the map.
     uncounted: VecDeque<(LayerId, Range<VolumeBlock>)>,
-    pub round: Option<Round>,
-    /// Bands of leaves that the next checkpoint leaves empty.
-    pub emptied: Vec<BandId>,
-    /// How far the lowest layer without a snapshot has been merged into the next.
-    pub merged: (LayerId, VolumeBlock),
-    /// Whether the last batch has nothing after it to show that it was complete.
-    pub unsealed: bool,
-    /// When a client last changed anything.
-    pub changed: Age,
-    /// Whether the bands are as a replay left them.
-    pub replayed: bool,
-    /// The layer that merge steps have taken from since the checkpoint.
-    pub unlogged: Option<LayerId>,
-    /// Bands that could not be cleaned, each with whether the array was whole at the time. They are
-    /// tried again when it has become so, or else after the next checkpoint.
-    pub stuck: BTreeMap<BandId, bool>,
-    /// Bands that have been freed since the checkpoint. A replay takes them for used and would not wipe a
-    /// torn batch there, so a batch may begin in one but never runs on into one.
-    pub recycled: BTreeSet<BandId>,
+    /// Whether a later record or a checkpoint shows that the last batch was complete.
+    sealed: bool,
+    last_client_change: Age,
+    /// Bands that have been freed since the checkpoint. A replay takes them for used and would not
+    /// wipe a torn batch there, so a batch may begin in one but never runs on into one.
+    recycled: BTreeSet<BandId>,
 }
 
 /// Records that are laid out, but not yet written.
@@ -76,29 +48,90 @@ struct Batch {
 
 impl Log {
     /// The log as it was at a checkpoint.
-    pub fn new(parts: Arc<Parts>, manifest: Manifest) -> Self {
-        let Manifest { point: now, heads, leaves, .. } = manifest;
+    pub fn new(shared: Arc<Shared>, manifest: &Manifest) -> Self {
         Self {
-            bands: Bands::new(parts.shape, &manifest.bands),
-            slots: NodeSlots::from_bytes(manifest.slots.clone()),
-            parts,
-            leaves,
-            heads,
-            now,
-            checkpoint: now,
-            manifest,
-            replicated: None,
+            bands: Bands::new(shared.shape, &manifest.bands),
+            shared,
+            heads: manifest.heads,
+            now: manifest.point,
             uncounted: VecDeque::new(),
-            round: None,
-            emptied: Vec::new(),
-            merged: Default::default(),
-            unsealed: false,
-            changed: now.age,
-            replayed: false,
-            unlogged: None,
-            stuck: BTreeMap::new(),
+            sealed: true,
+            last_client_change: manifest.point.age,
             recycled: BTreeSet::new(),
         }
+    }
+
+    /// Shows the readers of `shared` the map that this log has built in private.
+    pub fn publish_to(&mut self, shared: &Arc<Shared>) {
+        shared.map.write().layers = std::mem::take(&mut self.shared.map.write().layers);
+        self.shared = shared.clone();
+    }
+
+    pub fn shared(&self) -> &Arc<Shared> {
+        &self.shared
+    }
+
+    pub fn bands(&self) -> &Bands {
+        &self.bands
+    }
+
+    pub fn heads(&self) -> [Position; 4] {
+        self.heads
+    }
+
+    pub fn now(&self) -> Point {
+        self.now
+    }
+
+    pub fn is_sealed(&self) -> bool {
+        self.sealed
+    }
+
+    pub fn last_client_change(&self) -> Age {
+        self.last_client_change
+    }
+
+    /// A manifest now holds all that has been appended.
+    pub fn note_checkpoint(&mut self) {
+        self.sealed = true;
+        self.recycled.clear();
+    }
+
+    /// Counts a leaf of the map as live, or as live no more.
+    pub fn count_leaf(&mut self, address: ArrayBlock, live: bool) {
+        self.bands.count_blocks(address, 1, live);
+    }
+
+    /// Takes no bands on the sets that are offline now.
+    pub fn note_offline_sets(&mut self) {
+        self.bands.set_offline(self.shared.array.offline_sets());
+    }
+
+    /// Moves a stream from a set that is offline to a free band, and returns that. No record says
+    /// so, so a checkpoint must follow.
+    pub fn move_head(&mut self, stream: Stream) -> Result<BandId> {
+        let old = self.head(stream);
+        let Some(new) = self.bands.free_after(old.band).next() else {
+            let block = old.header_block(&self.shared.shape);
+            self.shared.array.admit(block..block + 1)?;
+            return Err(Error::no_space(NoRoom::Log));
+        };
+        // A torn batch on that set cannot be wiped now, so that is left to the cleaner.
+        let used = Band { stream: Some(stream), live_blocks: 0, written: self.now.age };
+        for band in self.bands.reach_of_batch(old.band, self.batch_rows()).into_iter().chain([new])
+        {
+            self.bands.set(band, used);
+        }
+        self.heads[stream as usize] = Position::start_of(&self.shared.shape, new);
+        Ok(new)
+    }
+
+    /// The rows of a set that no record lies in.
+    pub fn unused_rows(&self, slot: Slot) -> Vec<Range<Row>> {
+        let shape = &self.shared.shape;
+        let free = self.bands.unused().map(|band| Position::start_of(shape, band));
+        let on_set = free.chain(self.heads).filter(|at| shape.slot_of(at.band) == slot);
+        runs::merged(on_set.map(|at| at.remaining_rows(shape)))
     }
 
     pub fn head(&self, stream: Stream) -> Position {
@@ -107,7 +140,7 @@ impl Log {
 
     /// The most rows that are written between two syncs.
     pub fn batch_rows(&self) -> u64 {
-        self.parts.array.transaction_rows().min(MAX_BATCH_BLOCKS / self.parts.shape.width())
+        self.shared.array.transaction_rows().min(MAX_BATCH_BLOCKS / self.shared.shape.width())
     }
 
     /// Appends ascending blocks, and returns where they went once that is synced.
@@ -144,12 +177,12 @@ impl Log {
         rows: u64,
         free: &mut impl Iterator<Item = BandId>,
     ) -> Result<Position> {
-        let (shape, rest) = (&self.parts.shape, position.rest(&self.parts.shape));
+        let (shape, rest) = (&self.shared.shape, position.remaining_rows(&self.shared.shape));
         // A row that has room for a header alone is left out.
         if (rest.end - rest.start).saturating_sub(rows) * shape.width() > 1 {
             return Ok(Position { row: position.row + rows, ..position });
         }
-        Ok(Position::start_of(shape, free.next().ok_or(Error::no_space(Shortage::Log))?))
+        Ok(Position::start_of(shape, free.next().ok_or(Error::no_space(NoRoom::Log))?))
     }
 
     /// Lays out as many of `blocks` as make one batch, all in one disc set.
@@ -159,7 +192,7 @@ impl Log {
         layer: LayerId,
         blocks: &[(VolumeBlock, &Block)],
     ) -> Result<Batch> {
-        let (shape, first) = (&self.parts.shape, self.head(stream));
+        let (shape, first) = (&self.shared.shape, self.head(stream));
         let (mut position, mut rows_left) = (first, self.batch_rows());
         let (mut batch, mut free) =
             (Batch { records: Vec::new(), blocks: 0 }, self.bands.free_after(first.band));
@@ -168,7 +201,7 @@ impl Log {
             && shape.slot_of(position.band) == shape.slot_of(first.band)
             && (position.band == first.band || !self.recycled.contains(&position.band))
         {
-            let (rest, waiting) = (position.rest(shape), &blocks[batch.blocks..]);
+            let (rest, waiting) = (position.remaining_rows(shape), &blocks[batch.blocks..]);
             let room =
                 (rows_left.min(rest.end - rest.start) * shape.width()).min(MAX_RECORD_BLOCKS) - 1;
             // Each leaf is a run of its own, since its number is a key.
@@ -203,11 +236,11 @@ impl Log {
         batch: Batch,
         content: &[(VolumeBlock, &Block)],
     ) -> Result<Vec<ArrayBlock>> {
-        let Parts { array, shape, .. } = &*self.parts;
+        let Shared { array, shape, .. } = &*self.shared;
         let headers: Vec<_> = batch
             .records
             .iter()
-            .map(|(_, record)| store::seal_block(array.site().stamp(), record))
+            .map(|(_, record)| store::seal_block(array.env().stamp(), record))
             .collect();
         let mut metadata = Vec::new();
         let (mut blocks, mut places, mut content) = (Vec::new(), Vec::new(), content.iter());
@@ -218,7 +251,7 @@ impl Log {
             blocks.extend(cells.next().map(|place| (place, header)));
             for (place, (at, block)) in cells.zip(&mut content) {
                 if record.stream == Stream::Hot {
-                    array.site().faults.aim(*at, || shape.geometry.place(place));
+                    array.env().faults.aim(*at, || shape.geometry.place(place));
                 }
                 blocks.push((place, *block));
                 places.push(place);
@@ -229,21 +262,21 @@ impl Log {
         array.append(&blocks)?;
         array.replicate(&metadata)?;
         batch.records.iter().for_each(|(position, record)| self.apply(*position, record));
-        self.parts.receipt.note(self.parts.array.site().stamp(), self.now.sequence);
+        self.shared.receipt.note(self.shared.array.env().stamp(), self.now.sequence);
         Ok(places)
     }
 
     /// Does what a record says. Recovery comes here too.
     pub fn apply(&mut self, position: Position, record: &Record) {
-        let shape = self.parts.shape;
+        let shape = self.shared.shape;
         self.now = Point {
             sequence: Sequence(record.sequence.0 + 1),
             age: Age(self.now.age.0 + record.rows(&shape)),
         };
         self.heads[record.stream as usize] = record.next;
-        self.unsealed = record.body != Body::Nothing;
-        if self.unsealed && record.stream == Stream::Hot {
-            self.changed = self.now.age;
+        self.sealed = record.body == Body::Nothing;
+        if !self.sealed && record.stream == Stream::Hot {
+            self.last_client_change = self.now.age;
         }
         for id in [position.band, record.next.band] {
             // In a replay the band may still count blocks of an earlier use, until they are counted out.
@@ -259,7 +292,7 @@ impl Log {
         if record.stream == Stream::Leaves {
             return;
         }
-        let index = self.parts.map.read().heir(record.layer);
+        let index = self.shared.map.read().layer_holding(record.layer);
         match &record.body {
             Body::Blocks(_) => self.change(index, record.spans(&shape, position)),
             // The lowest layer has nothing to hide.
@@ -268,24 +301,24 @@ impl Log {
                 hole(blocks, if index == 0 { Target::ABSENT } else { Target::ZERO }),
             ),
             Body::Lost(blocks) => {
-                self.parts.array.logbook().note_loss_in_map();
+                self.shared.array.logbook().note_loss_in_map();
                 self.change(index, hole(blocks, Target::LOST));
             }
             Body::Freeze(snapshot) => {
-                let map = &mut *self.parts.map.write();
+                let map = &mut *self.shared.map.write();
                 let top =
-                    Layer::new(LayerId(map.top().0 + 1), self.parts.root(Target::ABSENT), None);
+                    Layer::new(LayerId(map.top().0 + 1), self.shared.root(Target::ABSENT), None);
                 map.layers[index].snapshot = Some(snapshot.clone());
                 map.layers.push(top);
             }
-            Body::Thaw => self.parts.map.write().layers[index].snapshot = None,
+            Body::Thaw => self.shared.map.write().layers[index].snapshot = None,
             Body::Nothing => {}
         }
     }
 
     /// Changes the layer at a place in the stack.
     pub fn change(&mut self, index: usize, spans: Vec<Span>) {
-        let layer = &mut self.parts.map.write().layers[index];
+        let layer = &mut self.shared.map.write().layers[index];
         let in_tree = layer.tree.root.target != Target::ABSENT;
         for span in spans {
             self.bands.count(&span, true);
@@ -302,14 +335,14 @@ impl Log {
 
     /// Counts out some of the blocks that changes have replaced, and says whether there were any.
     pub fn account(&mut self) -> Result<bool> {
-        let (parts, any, mut budget) =
-            (self.parts.clone(), !self.uncounted.is_empty(), ACCOUNT_SPANS);
+        let (shared, any, mut budget) =
+            (self.shared.clone(), !self.uncounted.is_empty(), ACCOUNT_SPANS);
         while let Some((id, blocks)) = self.uncounted.pop_front_if(|_| budget > 0) {
             let tree = {
-                let map = parts.map.read();
-                map.layers[map.heir(id)].tree.clone()
+                let map = shared.map.read();
+                map.layers[map.layer_holding(id)].tree.clone()
             };
-            let spans = match tree.spans(&parts.nodes, &blocks, budget, Wait::Yes) {
+            let spans = match tree.spans(&shared.nodes, &blocks, budget, Wait::Yes) {
                 // The counts are only a guide, so a leaf that is out of reach stops nothing.
                 Err(Error::Lost { .. } | Error::Unavailable { .. } | Error::SetOffline { .. }) => {
                     Vec::new()
@@ -338,7 +371,7 @@ impl Log {
 
     /// Waits until no reader can still hold a place that the map has given up.
     pub fn await_readers(&self) {
-        let earlier = std::mem::take(&mut self.parts.map.write().readers);
+        let earlier = std::mem::take(&mut self.shared.map.write().readers);
         while Arc::strong_count(&earlier) > 1 {
             std::thread::sleep(Duration::from_micros(200));
         }
@@ -349,7 +382,7 @@ impl Log {
         // Or their old blocks would later be counted out of their next use.
         self.account_all()?;
         self.await_readers();
-        let Parts { array, shape, .. } = &*self.parts;
+        let Shared { array, shape, .. } = &*self.shared;
         bands.sort_unstable();
         for bands in bands.chunk_by(|a, b| shape.slot_of(*a) == shape.slot_of(*b)) {
             array.wipe(
@@ -358,7 +391,7 @@ impl Log {
             )?;
             bands.iter().for_each(|band| self.bands.set(*band, Band::default()));
             self.recycled.extend(bands);
-            self.parts.totals.cleaned_bands.add(bands.len() as u64);
+            self.shared.totals.cleaned_bands.add(bands.len() as u64);
         }
         Ok(())
     }

@@ -12,19 +12,21 @@
 mod bands;
 mod checkpoint;
 mod clean;
-mod damage;
+mod error;
 mod log;
+mod manifest;
 mod map;
-mod parts;
-mod raz;
+mod merge;
 mod read;
 mod receipt;
 mod record;
 mod recover;
 mod replicate;
+mod salvage;
 mod shape;
+mod shared;
 mod snapshots;
-mod space;
+mod writer;
 
 use std::ops::Range;
 use std::path::Path;
@@ -33,103 +35,62 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, MutexGuard};
 
-use bands::Stream;
+use error::{NoRoom, is_beyond_replay};
 use log::Log;
 use map::Map;
-use parts::Parts;
 use receipt::Receipt;
 use record::Body;
 use recover::Replay;
 pub use shape::{Shape, Tuning};
+use shared::Shared;
+use writer::{Usage, Writer};
 
 use crate::array::Array;
-use crate::model::address::{ArrayBlock, Block, Row, Slot, VolumeBlock, bytes_in};
+use crate::geometry::address::{ArrayBlock, Block, Row, Slot, VolumeBlock, bytes_in};
 use crate::volume::{
-    Error, Extent, Figure, Layout, Result, Section, Snapshot, Snapshots, Space, Wait,
+    BlockReader, Error, Extent, Figure, Layout, LayoutAdmin, Result, Section, Snapshot, Snapshots,
+    Space, Wait,
 };
 
-/// The volume is idle once `tend` has found nothing to do so many times since the last change.
-const IDLE_TENDS: u32 = 10;
-
-#[derive(Debug, thiserror::Error)]
-enum Shortage {
-    #[error("snapshots hold all the log's spare room. Delete one with `railyard snapshot`")]
-    Snapshots,
-    #[error("the log has no band left that is worth cleaning. Trim, or delete a snapshot")]
-    Log,
-    #[error("the Random Access Zone is full. Delete a snapshot")]
-    Raz,
-}
-
-#[derive(Debug, thiserror::Error)]
-enum Wreck {
-    #[error(
-        "both copies of the shingled map's manifest are damaged beyond what parity covers. `railyard salvage` shows what can be done"
-    )]
-    Manifest,
-    #[error(
-        "record {0} of the shingled log is damaged beyond what parity covers, and without it the drive would show old data. `railyard salvage` shows what can be done"
-    )]
-    Chain(u64),
-    #[error("a record of the shingled log cannot be used: {0}")]
-    Record(crate::store::SealError),
-    #[error(
-        "volume block {0} is lost. `railyard scrub` lists the lost ranges, and writing them again makes them readable"
-    )]
-    Block(VolumeBlock),
-    #[error("the snapshot has been deleted")]
-    Snapshot,
-}
-
-/// Whether the log cannot be replayed, for good.
-fn is_wreck(error: &Error) -> bool {
-    error.is_caused_by(|wreck| matches!(wreck, Wreck::Manifest | Wreck::Chain(_)))
-}
+/// The volume is idle once `maintain` has found nothing to do so many times since the last change.
+const IDLE_STEPS: u32 = 10;
 
 pub struct Shingled {
     this: Weak<Self>,
-    parts: Arc<Parts>,
-    log: Mutex<Option<Log>>,
+    shared: Arc<Shared>,
+    writer: Mutex<Option<Writer>>,
     /// A replay that readers have been shown, and that is still to be made good on the discs. Reading
     /// the log again could end it elsewhere.
-    unhealed: Mutex<Option<Replay>>,
+    unrepaired: Mutex<Option<Replay>>,
+    /// As the writer last left it.
     usage: Mutex<Option<Usage>>,
-    idle_tends: AtomicU32,
+    idle_steps: AtomicU32,
     /// Whether the last write failed because of snapshots.
     pinned: AtomicBool,
-}
-
-/// What `status` shows, as the writer last left it.
-#[derive(Clone, Copy)]
-struct Usage {
-    free_bands: u64,
-    live_blocks: u64,
-    leaves: u64,
-    inner_nodes: u64,
 }
 
 impl Shingled {
     /// Reads nothing yet, since the array may be offline.
     pub fn new(array: Arc<Array>, shape: Shape, controller: &Path) -> Arc<Self> {
-        let receipt = Arc::new(Receipt::new(array.site().store.clone(), controller));
+        let receipt = Arc::new(Receipt::new(array.env().store.clone(), controller));
         Self::with_receipt(array, shape, receipt)
     }
 
     fn with_receipt(array: Arc<Array>, shape: Shape, receipt: Arc<Receipt>) -> Arc<Self> {
         Arc::new_cyclic(|this| Self {
             this: this.clone(),
-            parts: Arc::new(Parts::new(array, shape, receipt, Map::default())),
-            log: Mutex::default(),
-            unhealed: Mutex::default(),
+            shared: Arc::new(Shared::new(array, shape, receipt, Map::default())),
+            writer: Mutex::default(),
+            unrepaired: Mutex::default(),
             usage: Mutex::default(),
-            idle_tends: 0.into(),
+            idle_steps: 0.into(),
             pinned: false.into(),
         })
     }
 
     /// Makes sure that there is a map to read from.
     fn load(&self, wait: Wait) -> Result<()> {
-        let loaded = || !self.parts.map.read().layers.is_empty();
+        let loaded = || !self.shared.map.read().layers.is_empty();
         match wait {
             _ if loaded() => Ok(()),
             Wait::No => Err(Error::WouldWait),
@@ -141,137 +102,64 @@ impl Shingled {
     }
 
     /// Runs `work` as the log's writer.
-    fn write<R>(&self, work: impl FnOnce(&mut Log) -> Result<R>) -> Result<R> {
-        let mut guard = self.log.lock();
-        let in_place = guard.take().filter(|log| !log.needs_to_move());
-        let mut log = in_place.map_or_else(|| self.recover(), Ok)?;
-        let result = work(&mut log);
-        self.publish(&log);
-        *guard = result.is_ok().then_some(log);
+    fn write<R>(&self, work: impl FnOnce(&mut Writer) -> Result<R>) -> Result<R> {
+        let mut guard = self.writer.lock();
+        let in_place = guard.take().filter(|writer| !writer.needs_to_move());
+        let mut writer = in_place.map_or_else(|| self.recover(), Ok)?;
+        let result = work(&mut writer);
+        self.publish(&writer);
+        *guard = result.is_ok().then_some(writer);
         // The cleaner asks again at once, and must not keep a writer out.
         MutexGuard::unlock_fair(guard);
         result
     }
 
     /// The same for work that leads to free space, and so must go on when the host's disk is full.
-    fn write_to_free<R>(&self, work: impl Fn(&mut Log) -> Result<R>) -> Result<R> {
-        self.parts.array.with_reserve(|| self.write(&work))
+    fn write_to_free<R>(&self, work: impl Fn(&mut Writer) -> Result<R>) -> Result<R> {
+        self.shared.array.with_reserve(|| self.write(&work))
     }
 
-    fn recover(&self) -> Result<Log> {
+    fn recover(&self) -> Result<Writer> {
         // With too few libraries, the labels cannot say whether the replica is current.
-        self.parts.array.admit(Range::default())?;
-        let mut unhealed = self.unhealed.lock();
-        let replay = unhealed.take().map_or_else(|| Replay::read(&self.parts), Ok)?;
-        let mut log = replay.apply(&self.parts);
-        self.publish(&log);
-        if let Err(error) = replay.heal(&mut log) {
-            *unhealed = Some(replay);
+        self.shared.array.admit(Range::default())?;
+        let mut unrepaired = self.unrepaired.lock();
+        let replay = unrepaired.take().map_or_else(|| Replay::read(&self.shared), Ok)?;
+        let mut log = replay.apply(&self.shared);
+        let repaired = replay.repair(&mut log);
+        let mut writer = Writer::new(log, replay.manifest());
+        self.publish(&writer);
+        if let Err(error) = repaired {
+            *unrepaired = Some(replay);
             return Err(error);
         }
-        self.parts.array.settle_appends();
-        log.leave_offline_sets().map(|()| log)
+        self.shared.array.settle_appends();
+        writer.leave_offline_sets().map(|()| writer)
     }
 
     /// The log as it can be read now, apart from the one that serves. It must not be written.
     fn preview(&self) -> Result<(Arc<Self>, Log)> {
-        let Parts { array, shape, receipt, .. } = &*self.parts;
+        let Shared { array, shape, receipt, .. } = &*self.shared;
         let apart = Self::with_receipt(array.clone(), *shape, receipt.clone());
-        let log = Replay::read(&apart.parts)?.apply(&apart.parts);
+        let log = Replay::read(&apart.shared)?.apply(&apart.shared);
         Ok((apart, log))
     }
 
-    fn publish(&self, log: &Log) {
-        let (free_bands, live_blocks) = (log.bands.free, log.bands.live_blocks);
-        *self.usage.lock() = Some(Usage {
-            free_bands,
-            live_blocks,
-            leaves: log.leaves,
-            inner_nodes: log.slots.taken(),
-        });
+    fn publish(&self, writer: &Writer) {
+        *self.usage.lock() = Some(writer.usage());
     }
 }
 
-impl Layout for Shingled {
+impl BlockReader for Shingled {
     fn blocks(&self) -> u64 {
-        self.parts.shape.exported_blocks
-    }
-
-    fn start(&self) -> Result<()> {
-        self.load(Wait::Yes)?;
-        if !self.parts.array.has_replica() {
-            // `tend` goes on with it, and reports a failure.
-            let _ = self.write(Log::fill_replica);
-        }
-        Ok(())
+        self.shared.shape.exported_blocks
     }
 
     fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
         self.read_from(None, first, out, wait)
     }
 
-    fn commit(&self, mut blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
-        while !blocks.is_empty() {
-            self.parts.array.hold_reserve()?;
-            self.idle_tends.store(0, Relaxed);
-            let fits = self.write(|log| {
-                let helping = &blocks[..log.helping(blocks.len() as u64)? as usize];
-                if helping.is_empty() {
-                    return Ok(false);
-                }
-                log.make_room(helping.len() as u64)?;
-                let top = self.parts.map.read().top();
-                log.append(Stream::Hot, top, helping)?;
-                blocks = &blocks[helping.len()..];
-                Ok(true)
-            })?;
-            self.pinned.store(!fits, Relaxed);
-            if !fits {
-                return Err(Error::no_space(Shortage::Snapshots));
-            }
-        }
-        Ok(())
-    }
-
-    fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.idle_tends.store(0, Relaxed);
-        if self.parts.array.is_on_reserve() {
-            // If there is room again, the cleaner need not hold back.
-            let _ = self.parts.array.hold_reserve();
-        }
-        self.write_to_free(|log| {
-            if self.extents(blocks.clone())?
-                == [Extent { bytes: bytes_in(blocks.end - blocks.start), stored: false }]
-            {
-                return Ok(());
-            }
-            log.make_room(1)?;
-            let top = self.parts.map.read().top();
-            log.note(Stream::Hot, top, Body::Zero(blocks.clone()), false)
-        })
-    }
-
     fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
         self.extents_of(None, blocks)
-    }
-
-    fn admit(&self, _: Range<VolumeBlock>) -> Result<()> {
-        let Parts { array, shape, .. } = &*self.parts;
-        if array.has_replica() && array.can_move_root() && shape.geometry.slots > 1 {
-            return array.admit(Range::default());
-        }
-        let manifest = shape.raz_address(shape.manifest_area(array.root_set()).start);
-        array.admit(manifest..manifest + 1)
-    }
-
-    fn await_recording(&self) {
-        self.parts.array.synchronize_caches();
-    }
-
-    fn locate(&self, block: VolumeBlock) -> Result<Option<ArrayBlock>> {
-        let spans =
-            self.view(None, block..block + 1, 1, Wait::Yes)?.spans(&self.parts.nodes, Wait::Yes)?;
-        Ok(spans.first().and_then(|span| span.target.stored()))
     }
 
     fn owners(&self, lost: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
@@ -280,47 +168,108 @@ impl Layout for Shingled {
             other => other,
         }
     }
+}
+
+impl Layout for Shingled {
+    fn commit(&self, mut blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
+        while !blocks.is_empty() {
+            self.shared.array.hold_reserve()?;
+            self.idle_steps.store(0, Relaxed);
+            let fits = self.write(|writer| {
+                let next_batch = &blocks[..writer.next_batch(blocks.len() as u64)? as usize];
+                if next_batch.is_empty() {
+                    return Ok(false);
+                }
+                writer.append(next_batch)?;
+                blocks = &blocks[next_batch.len()..];
+                Ok(true)
+            })?;
+            self.pinned.store(!fits, Relaxed);
+            if !fits {
+                return Err(Error::no_space(NoRoom::Snapshots));
+            }
+        }
+        Ok(())
+    }
+
+    fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
+        self.idle_steps.store(0, Relaxed);
+        if self.shared.array.is_on_reserve() {
+            // If there is room again, the cleaner need not hold back.
+            let _ = self.shared.array.hold_reserve();
+        }
+        self.write_to_free(|writer| {
+            if self.extents(blocks.clone())?
+                == [Extent { bytes: bytes_in(blocks.end - blocks.start), stored: false }]
+            {
+                return Ok(());
+            }
+            writer.record(Body::Zero(blocks.clone()))
+        })
+    }
+
+    fn admit(&self, _: Range<VolumeBlock>) -> Result<()> {
+        let Shared { array, shape, .. } = &*self.shared;
+        if array.has_replica() && array.can_move_root() && shape.geometry.slots > 1 {
+            return array.admit(Range::default());
+        }
+        let manifest = shape.raz_address(shape.manifest_area(array.root_set()).start);
+        array.admit(manifest..manifest + 1)
+    }
+
+    fn await_recording(&self) {
+        self.shared.array.synchronize_caches();
+    }
+}
+
+impl LayoutAdmin for Shingled {
+    fn start(&self) -> Result<()> {
+        self.load(Wait::Yes)?;
+        if !self.shared.array.has_replica() {
+            // `maintain` goes on with it, and reports a failure.
+            let _ = self.write(Writer::fill_replica);
+        }
+        Ok(())
+    }
+
+    fn locate(&self, block: VolumeBlock) -> Result<Option<ArrayBlock>> {
+        let spans = self
+            .view(None, block..block + 1, 1, Wait::Yes)?
+            .spans(&self.shared.nodes, Wait::Yes)?;
+        Ok(spans.first().and_then(|span| span.target.stored()))
+    }
 
     fn unused_rows(&self, slot: Slot) -> Vec<Range<Row>> {
-        if let Some(log) = &*self.log.lock() {
-            return log.unused_rows(slot);
+        if let Some(writer) = &*self.writer.lock() {
+            return writer.log().unused_rows(slot);
         }
         self.preview().map(|(_, log)| log.unused_rows(slot)).unwrap_or_default()
     }
 
     fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.write(|log| {
-            log.make_room(1)?;
-            let top = self.parts.map.read().top();
-            log.note(Stream::Hot, top, Body::Lost(blocks), false)
-        })
+        self.write(|writer| writer.record(Body::Lost(blocks)))
     }
 
     fn salvage(&self) -> Result<Vec<String>> {
         // What is listed as lost must not depend on the cache.
-        self.parts.nodes.forget_all();
+        self.shared.nodes.forget_all();
         let kept = match self.write(|_| Ok(())) {
-            Err(error) if is_wreck(&error) => {
-                let _turn = self.log.lock();
-                let kept = damage::restart(&self.parts)?;
-                self.parts.nodes.forget_all();
+            Err(error) if is_beyond_replay(&error) => {
+                let _turn = self.writer.lock();
+                let kept = salvage::restart(&self.shared)?;
+                self.shared.nodes.forget_all();
                 kept
             }
             other => other.map(|()| None)?,
         };
-        self.write(|log| {
-            log.notice_returned_sets();
-            log.wipe_unused_rows()?;
-            log.checkpoint()?;
-            log.manifest.write(&self.parts)
-        })?;
+        self.write(Writer::finish_salvage)?;
         Ok(kept.iter().map(Snapshot::salvage_note).collect())
     }
 
     fn space(&self) -> Option<Space> {
-        let (usage, shape) = ((*self.usage.lock())?, &self.parts.shape);
+        let (usage, shape) = ((*self.usage.lock())?, &self.shared.shape);
         let used = usage.live_blocks.saturating_sub(usage.leaves);
-        let most = match self.parts.map.read().layers.len() {
+        let most = match self.shared.map.read().layers.len() {
             1 => shape.exported_blocks,
             _ => shape.capacity_blocks.saturating_sub(usage.leaves),
         };
@@ -328,10 +277,10 @@ impl Layout for Shingled {
         Some(Space { used_bytes: bytes_in(used), free_bytes: bytes_in(free) })
     }
 
-    fn tend(&self) -> Result<bool> {
-        let idle = self.idle_tends.load(Relaxed) >= IDLE_TENDS;
-        let worked = self.write_to_free(|log| log.tend(idle))?;
-        self.idle_tends.fetch_add((!worked && !idle).into(), Relaxed);
+    fn maintain(&self) -> Result<bool> {
+        let idle = self.idle_steps.load(Relaxed) >= IDLE_STEPS;
+        let worked = self.write_to_free(|writer| writer.maintain(idle))?;
+        self.idle_steps.fetch_add((!worked && !idle).into(), Relaxed);
         Ok(worked)
     }
 
@@ -340,8 +289,8 @@ impl Layout for Shingled {
     }
 
     fn report(&self) -> Vec<Section> {
-        let Parts { array, shape, totals, map, .. } = &*self.parts;
-        let (blocks, counters) = (|count| Figure::Bytes(bytes_in(count)), &array.site().counters);
+        let Shared { array, shape, totals, map, .. } = &*self.shared;
+        let (blocks, counters) = (|count| Figure::Bytes(bytes_in(count)), &array.env().counters);
         let mut figures = vec![
             ("raz_bytes", blocks(shape.raz_blocks())),
             ("log_bytes", blocks(shape.log_blocks())),
@@ -375,12 +324,12 @@ impl Layout for Shingled {
         figures.extend(
             self.pinned
                 .load(Relaxed)
-                .then(|| ("full", Figure::Note(Shortage::Snapshots.to_string()))),
+                .then(|| ("full", Figure::Note(NoRoom::Snapshots.to_string()))),
         );
         vec![Section::new("shingled", figures)]
     }
 
     fn close(&self) -> Result<()> {
-        self.write(Log::checkpoint)
+        self.write(Writer::checkpoint)
     }
 }

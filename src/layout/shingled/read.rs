@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
+use super::Shingled;
+use super::error::LogError;
 use super::map::{LayerId, Span, Target, View, gaps};
-use super::{Shingled, Wreck};
-use crate::model::address::{ArrayBlock, Block, VolumeBlock, ZERO_BLOCK, bytes_in};
-use crate::model::runs;
+use crate::geometry::address::{ArrayBlock, Block, VolumeBlock, ZERO_BLOCK, bytes_in};
+use crate::geometry::runs;
 use crate::volume::{Error, Extent, Result, Wait};
 
 /// The most spans of each layer that are looked at in one piece.
@@ -21,14 +22,14 @@ impl Shingled {
         wait: Wait,
     ) -> Result<View> {
         self.load(wait)?;
-        let map = self.parts.map.read();
+        let map = self.shared.map.read();
         let last = match layer {
             None => Some(map.layers.len() - 1),
             Some(id) => {
                 map.layers.iter().position(|layer| layer.id() == id && layer.snapshot.is_some())
             }
         };
-        Ok(map.view(0..last.ok_or_else(|| Error::failed(Wreck::Snapshot))? + 1, blocks, limit))
+        Ok(map.view(0..last.ok_or_else(|| Error::failed(LogError::Snapshot))? + 1, blocks, limit))
     }
 
     pub(super) fn read_from(
@@ -39,16 +40,16 @@ impl Shingled {
         wait: Wait,
     ) -> Result<()> {
         let view = self.view(layer, first..first + out.len() as u64, usize::MAX, wait)?;
-        let spans = view.spans(&self.parts.nodes, wait)?;
+        let spans = view.spans(&self.shared.nodes, wait)?;
         let holes = gaps(&view.blocks, &spans)
             .into_iter()
             .map(|blocks| Span { blocks, target: Target::ZERO });
         for Span { blocks, target } in holes.chain(spans) {
             let out = &mut out[(blocks.start - first) as usize..(blocks.end - first) as usize];
             match target.stored() {
-                Some(place) => self.parts.array.read_written(place, out, wait)?,
+                Some(place) => self.shared.array.read_written(place, out, wait)?,
                 None if target == Target::LOST => {
-                    return Err(Error::failed(Wreck::Block(blocks.start)));
+                    return Err(Error::failed(LogError::Block(blocks.start)));
                 }
                 None => out.fill(ZERO_BLOCK),
             }
@@ -62,9 +63,9 @@ impl Shingled {
         blocks: Range<VolumeBlock>,
     ) -> Result<Vec<Extent>> {
         let mut view = self.view(layer, blocks, EXTENT_SPANS, Wait::Yes)?;
-        view.limit(&self.parts.nodes, EXTENT_SPANS)?;
+        view.limit(&self.shared.nodes, EXTENT_SPANS)?;
         let (mut extents, mut at) = (Vec::new(), view.blocks.start);
-        for span in view.spans(&self.parts.nodes, Wait::Yes)? {
+        for span in view.spans(&self.shared.nodes, Wait::Yes)? {
             Extent { bytes: bytes_in(span.blocks.start - at), stored: false }
                 .push_onto(&mut extents);
             Extent { bytes: bytes_in(span.len()), stored: span.target != Target::ZERO }
@@ -81,11 +82,11 @@ impl Shingled {
         layer: Option<LayerId>,
         lost: &[Range<ArrayBlock>],
     ) -> Result<Vec<Range<VolumeBlock>>> {
-        let (mut owners, mut rest) = (Vec::new(), self.parts.root(Target::ABSENT).blocks);
+        let (mut owners, mut rest) = (Vec::new(), self.shared.root(Target::ABSENT).blocks);
         while !rest.is_empty() {
             let mut view = self.view(layer, rest.clone(), EXTENT_SPANS, Wait::Yes)?;
-            view.limit(&self.parts.nodes, EXTENT_SPANS)?;
-            for span in view.spans(&self.parts.nodes, Wait::Yes)? {
+            view.limit(&self.shared.nodes, EXTENT_SPANS)?;
+            for span in view.spans(&self.shared.nodes, Wait::Yes)? {
                 let Some(first) = span.target.stored() else {
                     owners.extend((span.target == Target::LOST).then_some(span.blocks));
                     continue;

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::record::Sequence;
-use crate::model::address::{ArrayId, SECTOR_BYTES};
+use crate::geometry::address::{ArrayId, SECTOR_BYTES};
 use crate::store::{self, File, Kind, Plain, Stamp, Store};
 
 impl Kind for Sequence {

@@ -4,13 +4,13 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::Wreck;
-use super::bands::Stream;
+use super::bands::{Age, Stream};
+use super::error::LogError;
 use super::map::{LayerId, Span, Target};
 use super::shape::{BandId, Shape};
 use crate::array::Array;
+use crate::geometry::address::{ArrayBlock, Row, VolumeBlock, ZERO_BLOCK};
 use crate::layout::log;
-use crate::model::address::{ArrayBlock, Row, VolumeBlock, ZERO_BLOCK};
 use crate::store::{self, Kind, Plain};
 use crate::volume::{Error, Result, Snapshot};
 
@@ -22,6 +22,14 @@ pub const MAX_RECORD_BLOCKS: u64 = 1 << 20;
 /// Numbers the records of all streams in one order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Sequence(pub u64);
+
+/// A point of the log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Point {
+    /// That of the next record.
+    pub sequence: Sequence,
+    pub age: Age,
+}
 
 /// Where a record begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -80,7 +88,7 @@ impl Position {
     }
 
     /// The rows from here to the end of the band.
-    pub fn rest(&self, shape: &Shape) -> Range<Row> {
+    pub fn remaining_rows(&self, shape: &Shape) -> Range<Row> {
         self.row..shape.rows_of(self.band).end
     }
 
@@ -112,8 +120,8 @@ impl Position {
             Err(error) if error.is_beyond_parity() => return Ok(Header::Unreadable(Some(error))),
             other => other?,
         }
-        let record = store::unseal_next::<Record>(array.site().array, &block[0]);
-        Ok(match record.map_err(|error| Error::failed(Wreck::Record(error)))? {
+        let record = store::unseal_next::<Record>(array.env().array, &block[0]);
+        Ok(match record.map_err(|error| Error::failed(LogError::Record(error)))? {
             Some(record) if record.fits(shape, self) => Header::Record(record),
             _ if block[0] == ZERO_BLOCK => Header::Blank,
             _ => Header::Unreadable(None),
@@ -163,7 +171,7 @@ impl Record {
             }
             Body::Freeze(_) | Body::Thaw | Body::Nothing => true,
         };
-        let (rows, rest) = (self.rows(shape), position.rest(shape));
+        let (rows, rest) = (self.rows(shape), position.remaining_rows(shape));
         body && self.blocks() <= MAX_RECORD_BLOCKS
             && self.sequence.0.max(self.layer.0) < 1 << 63
             && rows <= rest.end - rest.start

@@ -12,14 +12,15 @@ use std::sync::Arc;
 use tracing::info;
 
 use super::bands::Stream;
+use super::error::LogError;
 use super::log::Log;
+use super::manifest::Manifest;
 use super::map::Map;
-use super::raz::Manifest;
 use super::record::{Header, Position, Record, Sequence};
-use super::{Parts, Wreck};
-use crate::array::Evidence;
-use crate::model::address::{ArrayBlock, Block, ZERO_BLOCK};
-use crate::model::runs;
+use super::shared::Shared;
+use crate::array::AppendState;
+use crate::geometry::address::{ArrayBlock, Block, ZERO_BLOCK};
+use crate::geometry::runs;
 use crate::store;
 use crate::volume::{Error, Result};
 
@@ -37,19 +38,19 @@ pub struct Replay {
 }
 
 impl Replay {
-    pub fn read(parts: &Parts) -> Result<Self> {
-        let (manifest, source) = Manifest::read(parts)?;
+    pub fn read(shared: &Shared) -> Result<Self> {
+        let (manifest, source) = Manifest::read(shared)?;
         if !manifest.is_open() {
-            return Err(Error::failed(Wreck::Manifest));
+            return Err(Error::failed(LogError::Manifest));
         }
-        let synced = parts.receipt.read(parts.array.site().array);
-        let mut records = read_chain(parts, &manifest, synced)?;
+        let synced = shared.receipt.read(shared.array.env().array);
+        let mut records = read_chain(shared, &manifest, synced)?;
         let last_batch = records.last().map(|(_, record)| record.batch);
         let first = records.partition_point(|(_, record)| Some(record.batch) < last_batch);
-        records.truncate(first + plausible_records(parts, &records[first..]));
+        records.truncate(first + plausible_records(shared, &records[first..]));
         let is_synced = |(position, record): &(Position, Record)| {
             record.sequence < synced
-                || parts.array.is_replicated(position.header_block(&parts.shape))
+                || shared.array.is_replicated(position.header_block(&shared.shape))
         };
         if records.last().is_some_and(is_synced) {
             // Writing it again would take room that a full disk does not have.
@@ -57,10 +58,10 @@ impl Replay {
         }
         let mut tail = Some(Vec::new());
         for (index, (position, record)) in records.iter().enumerate().skip(first) {
-            match read_whole(parts, *position, record) {
+            match read_whole(shared, *position, record) {
                 Ok(blocks) => tail.get_or_insert_default().extend(blocks),
                 Err(error) if error.is_beyond_parity() => {
-                    if record.sequence >= synced && is_torn(parts, &records[first..], error)? {
+                    if record.sequence >= synced && is_torn(shared, &records[first..], error)? {
                         records.truncate(index);
                     } else {
                         tail = None;
@@ -74,36 +75,42 @@ impl Replay {
     }
 
     /// Builds the map and the log. Readers have the new map from here on.
-    pub fn apply(&self, parts: &Arc<Parts>) -> Log {
+    pub fn apply(&self, shared: &Arc<Shared>) -> Log {
         // Replayed apart, so that no reader sees the map as it was at the checkpoint.
-        let apart = Arc::new(Parts::new(
-            parts.array.clone(),
-            parts.shape,
-            parts.receipt.clone(),
-            Map { layers: parts.layers(self.manifest.layers.clone()), ..Map::default() },
+        let apart = Arc::new(Shared::new(
+            shared.array.clone(),
+            shared.shape,
+            shared.receipt.clone(),
+            Map { layers: shared.layers(self.manifest.layers.clone()), ..Map::default() },
         ));
-        let mut log = Log::new(apart.clone(), self.manifest.clone());
+        let mut log = Log::new(apart, &self.manifest);
         self.records.iter().for_each(|(position, record)| log.apply(*position, record));
-        parts.map.write().layers = std::mem::take(&mut apart.map.write().layers);
-        (log.parts, log.replayed) = (parts.clone(), true);
+        log.publish_to(shared);
         log
     }
 
+    pub fn manifest(&self) -> Manifest {
+        self.manifest.clone()
+    }
+
     /// Protects the last batch, and wipes whatever a torn one may have left.
-    pub fn heal(&self, log: &mut Log) -> Result<()> {
-        let parts = log.parts.clone();
-        let Parts { array, shape, .. } = &*parts;
+    pub fn repair(&self, log: &mut Log) -> Result<()> {
+        let shared = log.shared().clone();
+        let Shared { array, shape, .. } = &*shared;
         log.await_readers();
-        log.bands.set_offline(array.offline_sets());
+        log.note_offline_sets();
         if !array.written().is_empty() {
-            self.manifest.restore(&parts, self.source)?;
+            self.manifest.restore(&shared, self.source)?;
         }
         self.protect_last_batch(log)?;
 
         let mut torn = Vec::new();
-        for head in log.heads.into_iter().filter(|head| !log.bands.is_offline(head.band)) {
-            let next = log.bands.reach_of_batch(head.band, log.batch_rows());
-            let rows = next.into_iter().map(|band| shape.rows_of(band)).chain([head.rest(shape)]);
+        for head in log.heads().into_iter().filter(|head| !log.bands().is_offline(head.band)) {
+            let next = log.bands().reach_of_batch(head.band, log.batch_rows());
+            let rows = next
+                .into_iter()
+                .map(|band| shape.rows_of(band))
+                .chain([head.remaining_rows(shape)]);
             torn.extend(rows.map(|rows| (shape.slot_of(head.band), rows)));
         }
         torn.sort_by_key(|(slot, _)| *slot);
@@ -117,14 +124,14 @@ impl Replay {
     }
 
     fn protect_last_batch(&self, log: &Log) -> Result<()> {
-        let Parts { array, shape, .. } = &*log.parts;
+        let Shared { array, shape, .. } = &**log.shared();
         let Some((last, record)) = self.records.last() else { return Ok(()) };
         let batch = self.records.iter().filter(|(_, earlier)| earlier.batch == record.batch);
-        let rows = runs::merged(batch.clone().map(|(position, _)| position.rest(shape)));
+        let rows = runs::merged(batch.clone().map(|(position, _)| position.remaining_rows(shape)));
         let slot = shape.slot_of(last.band);
         match self.tail.as_deref() {
             // The replica has it only if its append returned, and so left nothing to do.
-            None if log.bands.is_offline(last.band)
+            None if log.bands().is_offline(last.band)
                 && array.is_replicated(last.header_block(shape)) => {}
             None => array.keep_append(slot, &rows)?,
             Some([]) => {}
@@ -134,7 +141,7 @@ impl Replay {
             }
         }
         // A crash may have come before the replica had it. Its leaves, if any, are in no tree.
-        let stamp = array.site().stamp();
+        let stamp = array.env().stamp();
         let header = |(position, record): &(Position, Record)| {
             (position.header_block(shape), store::seal_block(stamp, record))
         };
@@ -144,45 +151,45 @@ impl Replay {
 }
 
 /// How many records make a batch that the log can have written: in one set, and one transaction.
-fn plausible_records(parts: &Parts, batch: &[(Position, Record)]) -> usize {
-    let (shape, mut rows) = (&parts.shape, 0);
+fn plausible_records(shared: &Shared, batch: &[(Position, Record)]) -> usize {
+    let (shape, mut rows) = (&shared.shape, 0);
     let fits = |(position, record): &&(Position, Record)| {
         rows += record.rows(shape);
         shape.slot_of(position.band) == shape.slot_of(batch[0].0.band)
-            && rows <= parts.array.transaction_rows()
+            && rows <= shared.array.transaction_rows()
     };
     batch.iter().take_while(fits).count()
 }
 
 /// Whether a crash cut a batch short, of which some block has failed to be read with `error`.
-fn is_torn(parts: &Parts, batch: &[(Position, Record)], error: Error) -> Result<bool> {
+fn is_torn(shared: &Shared, batch: &[(Position, Record)], error: Error) -> Result<bool> {
     let runs =
-        batch.iter().flat_map(|(position, record)| position.runs(&parts.shape, record.blocks()));
-    match parts.array.examine_append(&runs.flat_map(|run| runs::each(&run)).collect::<Vec<_>>())? {
-        Evidence::Torn => Ok(true),
-        Evidence::Whole | Evidence::Damaged => Ok(false),
-        Evidence::Unread => Err(error),
+        batch.iter().flat_map(|(position, record)| position.runs(&shared.shape, record.blocks()));
+    match shared.array.examine_append(&runs.flat_map(|run| runs::each(&run)).collect::<Vec<_>>())? {
+        AppendState::Torn => Ok(true),
+        AppendState::Whole | AppendState::Damaged => Ok(false),
+        AppendState::Unread => Err(error),
     }
 }
 
 /// The same for a header that cannot be read. Which other blocks of its row should have been
 /// written is not known, so it is also torn if nothing else is wrong.
-fn is_header_torn(parts: &Parts, head: Position, error: &Error) -> Result<bool> {
-    Ok(match parts.array.examine_append(&[head.header_block(&parts.shape)])? {
-        Evidence::Torn => true,
-        Evidence::Whole => !error.is_read_error(),
-        Evidence::Damaged | Evidence::Unread => false,
+fn is_header_torn(shared: &Shared, head: Position, error: &Error) -> Result<bool> {
+    Ok(match shared.array.examine_append(&[head.header_block(&shared.shape)])? {
+        AppendState::Torn => true,
+        AppendState::Whole => !error.is_read_error(),
+        AppendState::Damaged | AppendState::Unread => false,
     })
 }
 
 /// The records since the manifest. Each lies at the head of its stream. Those before `synced` are
 /// known to have been written whole.
 fn read_chain(
-    parts: &Parts,
+    shared: &Shared,
     manifest: &Manifest,
     synced: Sequence,
 ) -> Result<Vec<(Position, Record)>> {
-    let Parts { array, shape, .. } = parts;
+    let Shared { array, shape, .. } = shared;
     let (mut heads, mut sequence) = (manifest.heads, manifest.point.sequence);
     let mut headers =
         heads.iter().map(|head| head.read_at_head(array, shape)).collect::<Result<Vec<_>>>()?;
@@ -202,7 +209,7 @@ fn read_chain(
     }
 
     // The chain may be broken rather than at its end. Going on without the rest would serve old data.
-    let mut wreck = None;
+    let mut broken_chain = None;
     for (head, header) in heads.into_iter().zip(headers) {
         let (starts, error) = match header {
             // Only the replica says that it is blank, and the receipt knows better.
@@ -212,29 +219,29 @@ fn read_chain(
             },
             Header::Blank => continue,
             Header::Record(_) => (vec![head], None),
-            Header::Unreadable(error) => (places_after(parts, manifest, head)?, error),
+            Header::Unreadable(error) => (places_after(shared, manifest, head)?, error),
         };
         let mut broken = match &error {
-            Some(error) => sequence < synced || !is_header_torn(parts, head, error)?,
+            Some(error) => sequence < synced || !is_header_torn(shared, head, error)?,
             None => false,
         };
         for start in starts {
-            broken = broken || leads_to_later_batch(parts, start, sequence)?;
+            broken = broken || leads_to_later_batch(shared, start, sequence)?;
         }
         match error {
             Some(error @ Error::Unavailable { .. }) if broken => return Err(error),
-            _ if broken => wreck = Some(Wreck::Chain(sequence.0)),
+            _ if broken => broken_chain = Some(LogError::Chain(sequence.0)),
             _ => {}
         }
     }
-    wreck.map_or(Ok(records), |wreck| Err(Error::failed(wreck)))
+    broken_chain.map_or(Ok(records), |broken_chain| Err(Error::failed(broken_chain)))
 }
 
 /// Where the record after an unreadable one can be: further on in its band, or at the start of a
 /// band up to the first that has been free all along.
-fn places_after(parts: &Parts, manifest: &Manifest, head: Position) -> Result<Vec<Position>> {
-    let Parts { array, shape, .. } = parts;
-    let rows = runs::each(&head.rest(shape)).take(2 * array.transaction_rows() as usize);
+fn places_after(shared: &Shared, manifest: &Manifest, head: Position) -> Result<Vec<Position>> {
+    let Shared { array, shape, .. } = shared;
+    let rows = runs::each(&head.remaining_rows(shape)).take(2 * array.transaction_rows() as usize);
     let mut places: Vec<_> = rows.map(|row| Position { row, ..head }).collect();
     for band in shape.bands_after(head.band).take(SEARCHED_BANDS) {
         let start = Position::start_of(shape, band);
@@ -247,9 +254,13 @@ fn places_after(parts: &Parts, manifest: &Manifest, head: Position) -> Result<Ve
     Ok(places)
 }
 
-fn leads_to_later_batch(parts: &Parts, mut position: Position, sequence: Sequence) -> Result<bool> {
+fn leads_to_later_batch(
+    shared: &Shared,
+    mut position: Position,
+    sequence: Sequence,
+) -> Result<bool> {
     let mut last = sequence;
-    while let Header::Record(record) = position.read(&parts.array, &parts.shape)? {
+    while let Header::Record(record) = position.read(&shared.array, &shared.shape)? {
         if record.batch > sequence || record.sequence <= last {
             return Ok(record.batch > sequence);
         }
@@ -259,14 +270,14 @@ fn leads_to_later_batch(parts: &Parts, mut position: Position, sequence: Sequenc
 }
 
 fn read_whole(
-    parts: &Parts,
+    shared: &Shared,
     position: Position,
     record: &Record,
 ) -> Result<Vec<(ArrayBlock, Block)>> {
     let mut blocks = Vec::new();
-    for run in position.runs(&parts.shape, record.blocks()) {
+    for run in position.runs(&shared.shape, record.blocks()) {
         let mut content = vec![ZERO_BLOCK; (run.end - run.start) as usize];
-        parts.array.probe_written(run.start, &mut content)?;
+        shared.array.probe_written(run.start, &mut content)?;
         blocks.extend(runs::each(&run).zip(content));
     }
     Ok(blocks)

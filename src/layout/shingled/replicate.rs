@@ -1,71 +1,66 @@
-//! Filling a new replica with the map. From then on each write of metadata keeps it current.
+//! Filling a new replica with the trees. From then on each write of metadata keeps it current.
 
-use super::log::Log;
-use super::map::LayerId;
-use crate::model::address::{VolumeBlock, ZERO_BLOCK};
+use super::map::{LayerId, Tree};
+use super::shared::Shared;
+use crate::geometry::address::{ArrayBlock, VolumeBlock, ZERO_BLOCK};
 use crate::volume::{Error, Result, Wait};
 
 /// The leaves that one step copies.
 const STEP_LEAVES: usize = 1024;
 
-impl Log {
-    /// Does a step of that if a replica is due, and says whether there was one.
-    pub fn fill_replica(&mut self) -> Result<bool> {
-        let parts = self.parts.clone();
-        let array = &parts.array;
-        if self.replicated.is_none() {
-            let can_checkpoint = self.bands.free > self.reserve() && !self.bands.has_offline_sets();
-            if !can_checkpoint || !array.begin_replica()? {
-                return Ok(false);
-            }
-            // After a checkpoint no earlier record is needed.
-            self.checkpoint()?;
-            if !array.written().is_empty() {
-                self.manifest.write(&parts)?;
-            }
-        }
-        let (mut layer, mut from) = self.replicated.unwrap_or_default();
+/// How far the trees have been copied. Nodes that are written meanwhile are copied as ever.
+#[derive(Default)]
+pub struct ReplicaFill {
+    layer: LayerId,
+    from: VolumeBlock,
+}
+
+impl ReplicaFill {
+    /// Copies some more nodes, and returns what is left to do.
+    pub fn step(mut self, shared: &Shared) -> Result<Option<Self>> {
         let mut nodes = Vec::new();
         let mut leaves = 0;
-        self.replicated = loop {
-            let next = parts
-                .map
-                .read()
-                .layers
-                .iter()
-                .find(|it| it.id() >= layer)
-                .map(|it| it.tree.clone());
-            let Some(tree) = next else { break None };
-            if tree.layer != layer {
-                (layer, from) = (tree.layer, VolumeBlock(0));
-            }
+        while let Some(tree) = self.next_tree(shared).filter(|_| leaves < STEP_LEAVES) {
             let end = tree.root.blocks.end;
-            tree.walk(&parts.nodes, &(from..end), Wait::Yes, &mut |pointer, node| {
+            tree.walk(&shared.nodes, &(self.from..end), Wait::Yes, &mut |pointer, node| {
                 nodes.extend(pointer.target.stored());
                 if node.height == 0 {
-                    (leaves, from) = (leaves + 1, pointer.blocks.end);
+                    leaves += 1;
+                    self.from = pointer.blocks.end;
                 }
                 leaves < STEP_LEAVES
             })?;
-            if leaves >= STEP_LEAVES && from < end {
-                break Some((layer, from));
-            }
-            (layer, from) = (LayerId(layer.0 + 1), VolumeBlock(0));
-        };
-
-        nodes.sort_unstable();
-        let mut copies = Vec::new();
-        for at in nodes {
-            let mut block = [ZERO_BLOCK];
-            match array.read_written(at, &mut block, Wait::Yes) {
-                Err(Error::Lost { .. }) => {}
-                other => other.map(|()| copies.push((at, block[0])))?,
+            if leaves < STEP_LEAVES || self.from == end {
+                self = Self { layer: LayerId(self.layer.0 + 1), from: VolumeBlock(0) };
             }
         }
-        array.replicate(&copies.iter().map(|(at, block)| (*at, block)).collect::<Vec<_>>())?;
-        if self.replicated.is_none() {
-            array.finish_replica();
+        copy(shared, nodes)?;
+        if self.next_tree(shared).is_some() {
+            return Ok(Some(self));
         }
-        Ok(true)
+        shared.array.finish_replica();
+        Ok(None)
     }
+
+    fn next_tree(&mut self, shared: &Shared) -> Option<Tree> {
+        let tree = shared.map.read().layers.iter().find(|it| it.id() >= self.layer)?.tree.clone();
+        if tree.layer != self.layer {
+            *self = Self { layer: tree.layer, from: VolumeBlock(0) };
+        }
+        Some(tree)
+    }
+}
+
+fn copy(shared: &Shared, mut nodes: Vec<ArrayBlock>) -> Result<()> {
+    nodes.sort_unstable();
+    let mut copies = Vec::new();
+    for at in nodes {
+        let mut block = [ZERO_BLOCK];
+        match shared.array.read_written(at, &mut block, Wait::Yes) {
+            Ok(()) => copies.push((at, block[0])),
+            Err(Error::Lost { .. }) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    shared.array.replicate(&copies.iter().map(|(at, block)| (*at, block)).collect::<Vec<_>>())
 }

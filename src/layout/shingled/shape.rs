@@ -6,9 +6,9 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::address::{ArrayBlock, BLOCK_BYTES, LibraryId, Row, Slot};
-use crate::model::geometry::{Geometry, Medium, Place, Shingles};
-use crate::model::size::Size;
+use crate::geometry::address::{ArrayBlock, BLOCK_BYTES, LibraryId, Row, Slot};
+use crate::geometry::size::Size;
+use crate::geometry::{Geometry, Medium, Place, Shingles};
 use crate::volume::MAX_SNAPSHOTS;
 
 /// Bounds the table of bands, in memory and in the manifest.

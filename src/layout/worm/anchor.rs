@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::WormError;
 use super::log::{Log, LogRow};
 use super::record::Anchor;
-use crate::array::Evidence;
+use crate::array::AppendState;
 use crate::store::{seal, unseal_next};
 use crate::volume::{Error, Result};
 
@@ -27,11 +27,11 @@ impl Log {
         if bytes.is_empty() {
             return Some(None);
         }
-        unseal_next(self.array.site().array, &bytes).ok()?.map(Some)
+        unseal_next(self.array.env().array, &bytes).ok()?.map(Some)
     }
 
     pub fn replicate_anchor(&self, anchor: &Anchor) -> Result<()> {
-        self.array.set_replica_root(seal(self.array.site().stamp(), anchor))
+        self.array.set_replica_root(seal(self.array.env().stamp(), anchor))
     }
 
     /// The newest anchor in `rows`. If it `must_be_newest`, rows that may have held one and are
@@ -54,7 +54,7 @@ impl Log {
                     }
                     other => other?,
                 };
-                let anchor = unseal_next::<Anchor>(self.array.site().array, &data);
+                let anchor = unseal_next::<Anchor>(self.array.env().array, &data);
                 let anchor = anchor.map_err(|error| Error::failed(WormError::Record(error)))?;
                 if anchor.is_some_and(|anchor| self.rows_of(&anchor).contains(&row)) {
                     return Ok(anchor);
@@ -62,7 +62,7 @@ impl Log {
             }
             let is_damaged = must_be_newest
                 && unreadable.len() as u64 == self.width()
-                && self.array.examine_append(&unreadable)? == Evidence::Damaged;
+                && self.array.examine_append(&unreadable)? == AppendState::Damaged;
             damaged_rows = if is_damaged { damaged_rows + 1 } else { 0 };
             if damaged_rows >= self.anchor_rows() {
                 let may_return = cause.filter(|it| matches!(it, Error::Unavailable { .. }));

@@ -14,7 +14,7 @@ use tracing::info;
 use super::WormError;
 use super::log::{Log, LogBlock, LogRow};
 use super::record::{Anchor, Change, Record, Root, Span, State};
-use crate::model::address::{BLOCK_BYTES, Block, ZERO_BLOCK, bytes_in};
+use crate::geometry::address::{BLOCK_BYTES, Block, ZERO_BLOCK, bytes_in};
 use crate::store::{Kind, seal};
 use crate::volume::{Error, Result};
 
@@ -60,7 +60,7 @@ pub struct Chain {
 }
 
 fn sealed_blocks(log: &Log, body: &impl Kind) -> Vec<u8> {
-    let mut bytes = seal(log.array.site().stamp(), body);
+    let mut bytes = seal(log.array.env().stamp(), body);
     bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES), 0);
     bytes
 }

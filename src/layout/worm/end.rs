@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::log::{Log, LogRow};
-use crate::model::address::{ArrayBlock, BLOCK_BYTES, ZERO_BLOCK};
-use crate::model::geometry::cut;
+use crate::geometry::address::{ArrayBlock, BLOCK_BYTES, ZERO_BLOCK};
+use crate::geometry::cut;
 use crate::volume::Result;
 
 impl Log {

@@ -7,9 +7,9 @@ use super::log::LogBlock;
 use super::map::{self, Bucket, Flush, Group};
 use super::record::Change;
 use super::{Loaded, Worm, WormError};
-use crate::model::address::{Block, VolumeBlock, ZERO_BLOCK};
-use crate::model::runs;
-use crate::model::worm::NewGroup;
+use crate::geometry::address::{Block, VolumeBlock, ZERO_BLOCK};
+use crate::geometry::runs;
+use crate::planning::worm::NewGroup;
 use crate::volume::{Error, Result, Wait};
 
 /// Groups share a record until they have so many blocks. That bounds the memory for merges, and
@@ -100,7 +100,7 @@ impl Worm {
             let change = |(pending, content): (&Pending<'_>, &Vec<(VolumeBlock, &Block)>)| {
                 let start = end;
                 for (block, _) in content {
-                    self.log.array.site().faults.aim(*block, || self.log.place(end));
+                    self.log.array.env().faults.aim(*block, || self.log.place(end));
                     end = end + 1;
                 }
                 Change::Flush(Flush {

@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::WormError;
 use crate::array::Array;
-use crate::model::address::{ArrayBlock, Block, LibraryId, Row, Slot, ZERO_BLOCK};
-use crate::model::geometry::{Place, cut};
-use crate::model::runs;
+use crate::geometry::address::{ArrayBlock, Block, LibraryId, Row, Slot, ZERO_BLOCK};
+use crate::geometry::runs;
+use crate::geometry::{Place, cut};
 use crate::store::SealError;
 use crate::volume::{Error, Result, Wait};
 

@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::WormError;
 use super::log::{Log, LogBlock};
-use crate::model::address::{Block, VolumeBlock, ZERO_BLOCK, bytes_in};
-use crate::model::index::Index;
-use crate::model::runs;
+use crate::geometry::address::{Block, VolumeBlock, ZERO_BLOCK, bytes_in};
+use crate::geometry::index::Index;
+use crate::geometry::runs;
 use crate::volume::{Error, Extent, Result, Wait};
 
 /// The most extents that one description looks at.

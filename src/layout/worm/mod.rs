@@ -27,10 +27,11 @@ use log::{Log, LogRow};
 use record::{Change, State};
 
 use crate::array::Array;
-use crate::model::address::{ArrayBlock, Block, Row, Slot, VolumeBlock, bytes_in};
-use crate::model::worm::MergePolicy;
+use crate::geometry::address::{ArrayBlock, Block, Row, Slot, VolumeBlock, bytes_in};
+use crate::planning::worm::MergePolicy;
 use crate::volume::{
-    Error, Extent, Figure, Layout, Result, Section, Snapshot, Snapshots, Space, Wait,
+    BlockReader, Error, Extent, Figure, Layout, LayoutAdmin, Result, Section, Snapshot, Snapshots,
+    Space, Wait,
 };
 
 /// However large a bucket is, writes are taken while this part of the discs is blank.
@@ -121,16 +122,9 @@ impl Worm {
     }
 }
 
-impl Layout for Worm {
+impl BlockReader for Worm {
     fn blocks(&self) -> u64 {
         self.settings.blocks
-    }
-
-    fn start(&self) -> Result<()> {
-        let loaded = self.recover()?;
-        // `tend` goes on with it, and reports a failure.
-        let _ = self.fill_replica(loaded);
-        Ok(())
     }
 
     fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
@@ -138,6 +132,22 @@ impl Layout for Worm {
         map::read(&self.log, &placed, first, out, wait)
     }
 
+    fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
+        Ok(self.state(Wait::Yes)?.read().map.extents(blocks))
+    }
+
+    fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
+        let places = self.log.in_log(blocks);
+        match (self.state(Wait::Yes), self.log.replicated_anchor()) {
+            (Err(Error::Offline { .. }), Some(anchor)) => {
+                Ok(State::at(&self.log, anchor.and_then(|it| it.root))?.0.map.owners(&places))
+            }
+            (state, _) => Ok(state?.read().map.owners(&places)),
+        }
+    }
+}
+
+impl Layout for Worm {
     fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
         self.flush(blocks)
     }
@@ -152,10 +162,6 @@ impl Layout for Worm {
         Ok(())
     }
 
-    fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
-        Ok(self.state(Wait::Yes)?.read().map.extents(blocks))
-    }
-
     fn admit(&self, _: Range<VolumeBlock>) -> Result<()> {
         if self.is_full() {
             return Err(Error::no_space(WormError::Full));
@@ -167,21 +173,20 @@ impl Layout for Worm {
     fn await_recording(&self) {
         self.log.array.synchronize_caches();
     }
+}
+
+impl LayoutAdmin for Worm {
+    fn start(&self) -> Result<()> {
+        let loaded = self.recover()?;
+        // `maintain` goes on with it, and reports a failure.
+        let _ = self.fill_replica(loaded);
+        Ok(())
+    }
 
     fn locate(&self, block: VolumeBlock) -> Result<Option<ArrayBlock>> {
         let placed = self.state(Wait::Yes)?.read().map.placed(block..block + 1);
         let place = placed.first().map(|(_, at)| *at).filter(|at| !map::is_lost(*at));
         place.map(|at| self.log.on_array(at)).transpose()
-    }
-
-    fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
-        let places = self.log.in_log(blocks);
-        match (self.state(Wait::Yes), self.log.replicated_anchor()) {
-            (Err(Error::Offline { .. }), Some(anchor)) => {
-                Ok(State::at(&self.log, anchor.and_then(|it| it.root))?.0.map.owners(&places))
-            }
-            (state, _) => Ok(state?.read().map.owners(&places)),
-        }
     }
 
     fn unused_rows(&self, slot: Slot) -> Vec<Range<Row>> {
@@ -233,7 +238,7 @@ impl Layout for Worm {
         Some(Space { used_bytes, free_bytes: bytes_in(free) })
     }
 
-    fn tend(&self) -> Result<bool> {
+    fn maintain(&self) -> Result<bool> {
         self.fill_replica(self.recover()?)
     }
 

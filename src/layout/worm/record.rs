@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::WormError;
 use super::log::{Log, LogBlock, LogRow};
 use super::map::{Flush, Map};
-use crate::model::address::{Block, VolumeBlock, ZERO_BLOCK};
+use crate::geometry::address::{Block, VolumeBlock, ZERO_BLOCK};
 use crate::store::{Kind, Plain, SealError, unseal};
 use crate::volume::{Error, Result, Snapshot, Wait};
 

@@ -7,7 +7,7 @@ use super::WormError;
 use super::chain::Chain;
 use super::log::{Log, LogRow};
 use super::record::{Record, Root, Span, State};
-use crate::model::address::VolumeBlock;
+use crate::geometry::address::VolumeBlock;
 use crate::store::SealError;
 use crate::volume::{Error, Result, Snapshot};
 

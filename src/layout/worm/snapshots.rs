@@ -11,9 +11,9 @@ use super::log::Log;
 use super::map::{self, Map};
 use super::record::{Change, Root, State};
 use super::{Loaded, Worm, WormError};
-use crate::model::address::{ArrayBlock, Block, VolumeBlock};
+use crate::geometry::address::{ArrayBlock, Block, VolumeBlock};
 use crate::volume::{
-    Error, Extent, Layout, Result, Snapshot, SnapshotError, SnapshotName, Snapshots, Wait,
+    BlockReader, Error, Extent, Result, Snapshot, SnapshotError, SnapshotName, Snapshots, Wait,
 };
 
 /// Hourly for ten years. Each costs only its name, in memory and in every checkpoint.
@@ -54,7 +54,7 @@ impl Snapshots for Worm {
         Err(Error::failed(WormError::Permanent).into())
     }
 
-    fn open(&self, name: &SnapshotName) -> Option<Arc<dyn Layout>> {
+    fn open(&self, name: &SnapshotName) -> Option<Arc<dyn BlockReader>> {
         let state = self.state(Wait::Yes).ok()?.read();
         let (_, root) = *state.snapshots.iter().find(|(snapshot, _)| snapshot.name == *name)?;
         let mut views = self.views.lock();
@@ -74,7 +74,7 @@ impl View {
     }
 }
 
-impl Layout for View {
+impl BlockReader for View {
     fn blocks(&self) -> u64 {
         self.blocks
     }
@@ -84,27 +84,8 @@ impl Layout for View {
         map::read(&self.log, &placed, first, out, wait)
     }
 
-    fn commit(&self, _: &[(VolumeBlock, &Block)]) -> Result<()> {
-        Err(Error::ReadOnly)
-    }
-
-    fn discard(&self, _: Range<VolumeBlock>) -> Result<()> {
-        Err(Error::ReadOnly)
-    }
-
     fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
         Ok(self.map(Wait::Yes)?.extents(blocks))
-    }
-
-    fn admit(&self, _: Range<VolumeBlock>) -> Result<()> {
-        Err(Error::ReadOnly)
-    }
-
-    fn await_recording(&self) {}
-
-    fn locate(&self, block: VolumeBlock) -> Result<Option<ArrayBlock>> {
-        let placed = self.map(Wait::Yes)?.placed(block..block + 1);
-        placed.first().map(|(_, at)| self.log.on_array(*at)).transpose()
     }
 
     fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {

@@ -11,7 +11,7 @@ use tokio::runtime::Runtime;
 use tokio::sync::oneshot;
 
 use super::client::Client;
-use crate::model::address::{BLOCK_BYTES, ZERO_BLOCK};
+use crate::geometry::address::{BLOCK_BYTES, ZERO_BLOCK};
 use crate::nbd::{Listener, Tls, serve};
 use crate::volume::{Error, Exports, Extent, Result, Volume, Wait};
 

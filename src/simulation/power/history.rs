@@ -6,10 +6,10 @@ use std::ops::Range;
 use fastrand::Rng;
 
 use crate::array::ArrayState;
-use crate::model::address::bytes_in;
-use crate::model::geometry::Place;
-use crate::model::libraries::Libraries;
-use crate::model::runs;
+use crate::geometry::Place;
+use crate::geometry::address::bytes_in;
+use crate::geometry::libraries::Libraries;
+use crate::geometry::runs;
 use crate::simulation::oracle::{MayFail, Oracle};
 use crate::simulation::rig::pattern;
 use crate::simulation::{LAYOUTS, Rig};

@@ -4,8 +4,8 @@
 //! `RAILYARD_LAYOUT` keeps to the layouts whose settings contain that word, and `RAILYARD_HAZARDS`
 //! to the hazards that it lists.
 
-mod aftermath;
 mod history;
+mod recovery;
 mod ruin;
 mod steps;
 

@@ -3,14 +3,14 @@
 
 use std::ops::Range;
 
-use super::aftermath::text;
 use super::history::{BACKGROUND, History};
+use super::recovery::text;
 use crate::array::{ArrayState, Label};
 use crate::disc::Areas;
 use crate::engine::{ByteRange, Salvage};
-use crate::model::address::{ArrayBlock, Row, Slot, VolumeBlock, bytes_in};
-use crate::model::libraries::Libraries;
-use crate::model::runs;
+use crate::geometry::address::{ArrayBlock, Row, Slot, VolumeBlock, bytes_in};
+use crate::geometry::libraries::Libraries;
+use crate::geometry::runs;
 use crate::simulation::oracle::MayFail;
 use crate::simulation::rig::pattern;
 use crate::store::{Format, Store};

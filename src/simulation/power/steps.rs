@@ -5,9 +5,9 @@ use std::path::PathBuf;
 
 use super::history::{Hazard, History, WINDOW_BYTES};
 use crate::array::{ArrayState, Label};
+use crate::geometry::address::{LibraryId, VolumeBlock};
+use crate::geometry::libraries::Libraries;
 use crate::library::FlawKind;
-use crate::model::address::{LibraryId, VolumeBlock};
-use crate::model::libraries::Libraries;
 use crate::simulation::content::Content;
 use crate::store::{DiskFault, Format};
 use crate::volume::{Error, Result, Snapshot};
@@ -21,7 +21,7 @@ impl History {
             0..20 => self.write(sectors),
             20..27 => self.flush(),
             27..30 => self.persist(|it| it.oracle.trim(&it.rig, sectors.clone())),
-            30..34 => (0..self.random.u8(1..12)).try_for_each(|_| self.tend()),
+            30..34 => (0..self.random.u8(1..12)).try_for_each(|_| self.maintain()),
             34 if sectors.start.is_multiple_of(3) => self.persist(|it| it.rig.migrate()),
             34 => {
                 self.rig.array().poll();
@@ -96,9 +96,9 @@ impl History {
         self.persist(|it| it.oracle.flush(&it.rig))
     }
 
-    fn tend(&mut self) -> Result<()> {
-        self.rig.array().tend();
-        self.persist(|it| it.rig.stack().layout.tend()).map(drop)
+    fn maintain(&mut self) -> Result<()> {
+        self.rig.array().maintain();
+        self.persist(|it| it.rig.stack().layout.maintain()).map(drop)
     }
 
     pub fn any_library(&mut self) -> LibraryId {
@@ -252,7 +252,7 @@ impl History {
     pub fn repair_spoiled(&mut self) -> Result<()> {
         if let Some(place) = self.spoiled {
             self.rig.array().scrub_rows(place.slot, place.row..place.row + 1)?;
-            self.rig.array().site().faults.change(Vec::clear);
+            self.rig.array().env().faults.change(Vec::clear);
             self.spoiled = None;
         }
         Ok(())

@@ -8,7 +8,7 @@ use std::path::Path;
 use rustix::fs::{Advice, AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
-use crate::model::address::BLOCK_BYTES;
+use crate::geometry::address::BLOCK_BYTES;
 use crate::store::{FileId, Stat, is_io_error};
 
 /// ext2 to ext4, XFS, Btrfs and tmpfs, as `statfs` names them.

@@ -21,7 +21,7 @@ use parking_lot::{Mutex, MutexGuard};
 pub use faults::DiskFault;
 
 use super::{Advice, File, FileId, Source, Stat, Store, if_present};
-use crate::model::address::SECTOR_BYTES;
+use crate::geometry::address::SECTOR_BYTES;
 
 const SECTOR: u64 = SECTOR_BYTES as u64;
 /// A file with more unsynced sectors than this is synced, as a host's own write-back would do.
@@ -278,7 +278,7 @@ impl VolatileFile {
     }
 
     /// Does to `bytes` what a sync does.
-    fn settle(&self, bytes: Range<u64>, kind: SyncKind) -> io::Result<()> {
+    fn sync_bytes(&self, bytes: Range<u64>, kind: SyncKind) -> io::Result<()> {
         let mut state = self.store.change(&self.path, Call::Sync(kind))?;
         if kind == SyncKind::File {
             self.inner.sync_once()?;
@@ -352,11 +352,11 @@ impl File for VolatileFile {
         self.remember(&mut state, span(offset, buffers))?;
         self.inner.write_synced_once(offset, buffers)?;
         drop(state);
-        self.settle(span(offset, buffers), SyncKind::Range)
+        self.sync_bytes(span(offset, buffers), SyncKind::Range)
     }
 
     fn sync_once(&self) -> io::Result<()> {
-        self.settle(0..u64::MAX, SyncKind::File)
+        self.sync_bytes(0..u64::MAX, SyncKind::File)
     }
 
     fn reserve(&self, bytes: Range<u64>) -> io::Result<()> {

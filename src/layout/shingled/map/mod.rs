@@ -17,7 +17,7 @@ pub use node::{Node, Nodes};
 pub use span::{Changes, Span, Target, gaps, overlapping};
 pub use tree::{NodeStore, Tree};
 
-use crate::model::address::VolumeBlock;
+use crate::geometry::address::VolumeBlock;
 use crate::volume::{Result, Snapshot, Wait};
 
 /// Later layers have higher ids, and none is used twice.
@@ -64,7 +64,7 @@ impl Map {
     }
 
     /// The place in the stack of the layer that holds what was written to layer `id`.
-    pub fn heir(&self, id: LayerId) -> usize {
+    pub fn layer_holding(&self, id: LayerId) -> usize {
         self.layers
             .partition_point(|layer| layer.id() < id)
             .min(self.layers.len().saturating_sub(1))

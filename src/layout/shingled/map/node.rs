@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{LayerId, Span, Target};
 use crate::array::Array;
-use crate::model::address::{ArrayBlock, BLOCK_BYTES, Block, VolumeBlock, ZERO_BLOCK};
+use crate::geometry::address::{ArrayBlock, BLOCK_BYTES, Block, VolumeBlock, ZERO_BLOCK};
 use crate::store::{self, Kind, Plain, SEAL_BYTES};
 use crate::volume::{Error, Result, Wait};
 
@@ -67,7 +67,7 @@ impl Node {
         let Self { layer, height, .. } = *self;
         let stored =
             StoredNode { layer, height, fences: self.fences.clone(), spans: spans.collect() };
-        store::seal_block(array.site().stamp(), &stored)
+        store::seal_block(array.env().stamp(), &stored)
     }
 
     fn decode(array: &Array, node: StoredNode) -> Option<Self> {
@@ -146,8 +146,8 @@ impl Nodes {
         let mut block = [ZERO_BLOCK];
         match self.array.read_written(address, &mut block, wait) {
             Ok(()) => {
-                let stored = store::unseal_next(self.array.site().array, &block[0])
-                    .map_err(Error::failed)?;
+                let stored =
+                    store::unseal_next(self.array.env().array, &block[0]).map_err(Error::failed)?;
                 Ok(stored.and_then(|stored| Node::decode(&self.array, stored)).map(Arc::new))
             }
             Err(Error::Lost { .. }) => Ok(None),

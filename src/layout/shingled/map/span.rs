@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::address::{ArrayBlock, VolumeBlock};
-use crate::model::runs;
+use crate::geometry::address::{ArrayBlock, VolumeBlock};
+use crate::geometry::runs;
 
 /// What a run's first block maps to, in one word because there are so many.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

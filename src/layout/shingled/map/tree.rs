@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::node::{Node, Nodes, SPAN_ROOM_BYTES, span_bytes};
 use super::span::{Changes, overlapping, overlay};
 use super::{LayerId, Span, Target};
-use crate::model::address::{ArrayBlock, VolumeBlock};
+use crate::geometry::address::{ArrayBlock, VolumeBlock};
 use crate::volume::{Result, Wait};
 
 /// New nodes are handed over so many at a time.

@@ -1,0 +1,201 @@
+//! Keeping the catalog in the labels of all libraries.
+//!
+//! A change to the catalog is acted on only once it is synced on as many libraries as hold data.
+//! It goes to the witness first, so the witness is never behind a library.
+
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
+
+use tracing::warn;
+
+use super::membership::LibraryFailure;
+use super::{FoundLabels, Raid};
+use crate::array::history::elect;
+use crate::array::label::{Catalog, Label, LabelError, Revision, SetEntry};
+use crate::array::replica::LabelVersion;
+use crate::geometry::address::{LibraryId, Slot};
+use crate::library::Sense;
+use crate::store::{Format, Sealed, Stamp};
+use crate::volume::{Error, Result};
+
+/// The part of the catalog's state that only its writer uses.
+pub struct LabelState {
+    controller: PathBuf,
+    /// As it was before this run wrote it.
+    witness: Option<Sealed<Label>>,
+    format: Format,
+    settings: String,
+    revision: Revision,
+    /// Whether this run has written the catalog. From then on it takes no other.
+    published: bool,
+    /// Whether some labels may hold a change that failed, and so say something else than memory.
+    unsettled: bool,
+    witness_failing: bool,
+}
+
+impl LabelState {
+    pub fn new(found: &FoundLabels, format: Format) -> Self {
+        let label = &found.label;
+        Self {
+            controller: found.controller.clone(),
+            witness: found.witness.clone(),
+            format,
+            settings: label.settings.clone(),
+            revision: label.revision,
+            published: false,
+            // A run that was killed may have left this label unsynced, and nowhere else.
+            unsettled: true,
+            witness_failing: false,
+        }
+    }
+}
+
+impl Raid {
+    /// A set's entry, unless it has never been written.
+    pub fn entry(&self, slot: Slot) -> Option<SetEntry> {
+        self.catalog.read().get(&slot).copied()
+    }
+
+    /// Changes the catalog, and returns once that is synced.
+    pub fn amend(&self, change: impl FnOnce(&mut Catalog)) -> Result<()> {
+        let mut state = self.state.lock();
+        let current = self.catalog.read().clone();
+        let mut amended = current.clone();
+        change(&mut amended);
+        if amended == current && !state.unsettled {
+            return Ok(());
+        }
+        self.require_quorum()?;
+        if !state.published {
+            self.history.write().begin(Revision(state.revision.0 + 1), self.env.nonce);
+            state.published = true;
+        }
+        if self.history.read().confirmed != self.history.read().last() {
+            // A crash may have left the next revision on a library that is away. Stepping over it
+            // keeps two catalogs from sharing a number.
+            self.publish(&mut state, &current)?;
+            self.history.write().confirm();
+        }
+        state.unsettled = true;
+        self.publish(&mut state, &amended)?;
+        state.unsettled = false;
+        *self.catalog.write() = amended;
+        Ok(())
+    }
+
+    /// Writes the labels again in `format`, which everything else is written in from then on.
+    pub fn republish(&self, format: Format) -> Result<()> {
+        // Twice, for both copies of each label.
+        for _ in 0..2 {
+            let mut state = self.state.lock();
+            (state.format, state.unsettled) = (format.max(state.format), true);
+            drop(state);
+            self.amend(|_| ())?;
+        }
+        *self.env.format.write() = self.state.lock().format;
+        Ok(())
+    }
+
+    fn stamp(&self, state: &LabelState) -> Stamp {
+        Stamp { array: self.env.array, format: state.format }
+    }
+
+    fn label(&self, state: &LabelState, library: Option<LibraryId>, catalog: &Catalog) -> Label {
+        let LabelState { settings, revision, .. } = state;
+        let (settings, catalog) = (settings.clone(), catalog.clone());
+        Label {
+            library,
+            geometry: self.geometry,
+            settings,
+            revision: *revision,
+            catalog,
+            history: self.history.read().clone(),
+        }
+    }
+
+    fn publish(&self, state: &mut LabelState, catalog: &Catalog) -> Result<()> {
+        self.require_quorum()?;
+        let (store, stamp) = (&*self.env.store, self.stamp(state));
+        let last = self.label(state, None, &Catalog::new());
+        state.revision.0 += 1;
+        self.replica.follow_labels(LabelVersion(state.revision, last.history.last()));
+        match self.label(state, None, catalog).write(store, &state.controller, stamp) {
+            Ok(_) => {
+                state.witness_failing = false;
+                self.witnessed.store(true, Ordering::Release);
+            }
+            // Without a witness, a stale minority could later pass for the whole array.
+            Err(error) if self.code.data.len() <= self.code.parity.len() => {
+                return Err(Error::failed(LabelError::Io(state.controller.clone(), error)));
+            }
+            Err(error) if !std::mem::replace(&mut state.witness_failing, true) => {
+                warn!("cannot keep the label in {}: {error}", state.controller.display());
+            }
+            Err(_) => {}
+        }
+
+        let state = &*state;
+        let written = self.drivers.each(self.online(), |library| {
+            let driver = self.driver(library);
+            driver.library.answers()?;
+            self.check_descent(&last, driver)?;
+            let label = self.label(state, Some(library), catalog);
+            let bytes =
+                label.write(store, &driver.library.directory(), stamp).map_err(Sense::from)?;
+            self.env.counters.disc_bytes_written.add(bytes as u64);
+            Ok(())
+        });
+        for (library, result) in written {
+            match result {
+                Ok(()) => {}
+                Err(LibraryFailure::Hardware(sense)) if sense.is_full() => {
+                    return Err(Error::no_space(sense));
+                }
+                Err(failure) if failure.is_passing() => return Err(Error::failed(failure)),
+                Err(failure) => self.disable(library, &failure),
+            }
+        }
+        self.require_quorum()
+    }
+
+    /// Takes the catalog from the best label. Until this run has written any, a library that comes
+    /// late may bring a better one.
+    fn elect_label(&self, state: &mut LabelState) {
+        if state.witness.is_none() {
+            state.witness = self
+                .read_label(&state.controller)
+                .ok()
+                .filter(|label| label.body.library.is_none());
+        }
+        let labels = self
+            .drivers
+            .iter()
+            .filter_map(|driver| self.read_label(&driver.library.directory()).ok());
+        let labels: Vec<_> = labels.chain(state.witness.clone()).collect();
+        let Some(Sealed { format, body, .. }) = elect(&labels).cloned() else { return };
+        if (body.revision, &body.history) != (state.revision, &*self.history.read()) {
+            (state.revision, state.format, *self.env.format.write()) =
+                (body.revision, format, format);
+            self.replica.note_labels(LabelVersion(body.revision, body.history.last()));
+            (*self.catalog.write(), *self.history.write()) = (body.catalog, body.history);
+            self.note_change();
+        }
+        self.witnessed.store(state.witness.is_some(), Ordering::Release);
+    }
+
+    /// Gives `directory` the label of `library`.
+    pub fn label_as(&self, library: LibraryId, directory: &Path) -> std::io::Result<()> {
+        let state = self.state.lock();
+        let label = self.label(&state, Some(library), &self.catalog.read());
+        label.install(&*self.env.store, directory, self.stamp(&state))
+    }
+
+    /// The label that those of the libraries must descend from. Until this run has written any, it
+    /// is elected again first.
+    pub(super) fn reference_label(&self, state: &mut LabelState) -> Label {
+        if !state.published {
+            self.elect_label(state);
+        }
+        self.label(state, None, &Catalog::new())
+    }
+}

@@ -1,0 +1,229 @@
+//! Finding a set's discs, and deciding which of them are current.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::io;
+use std::sync::Arc;
+
+use tracing::warn;
+
+use crate::array::label::SetEntry;
+use crate::array::raid::{Epoch, Raid, SetError};
+use crate::disc::{Disc, DiscError, Generation, Header, Logged, Run};
+use crate::geometry::address::{LibraryId, Row, Slot};
+use crate::geometry::libraries::Libraries;
+use crate::library::Sense;
+use crate::store::{self, SealError};
+
+/// What a library has in a set's slot.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum DiscStatus {
+    Disc(Generation),
+    /// A disc of this array whose home is elsewhere.
+    Misplaced(LibraryId, Slot),
+    /// Nothing, or nothing of use. A blank disc may take its place.
+    Lost(String),
+    /// The disc may be fine, but cannot be used now.
+    Unreachable(String),
+}
+
+/// A set as it was found, before anything is changed.
+pub struct Assembly {
+    pub(super) raid: Arc<Raid>,
+    pub(super) slot: Slot,
+    pub(super) epoch: Epoch,
+    pub(super) entry: SetEntry,
+    pub statuses: BTreeMap<LibraryId, DiscStatus>,
+    pub(super) discs: BTreeMap<LibraryId, (Disc, Header)>,
+    pub(super) generation: Generation,
+    /// The oldest generation that a disc can have without having missed anything.
+    pub(super) oldest_current: Generation,
+    pub current: Libraries,
+    pub(super) journals: BTreeMap<LibraryId, Vec<Logged>>,
+}
+
+impl fmt::Display for DiscStatus {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Disc(_) => f.write_str("it has missed writes"),
+            Self::Misplaced(library, slot) => write!(f, "its place holds disc {library}.{slot}"),
+            Self::Lost(why) | Self::Unreachable(why) => f.write_str(why),
+        }
+    }
+}
+
+impl DiscStatus {
+    /// Looks in one slot. Fails if it is the library that is at fault, or this process.
+    pub fn take(
+        raid: &Raid,
+        library: LibraryId,
+        slot: Slot,
+    ) -> Result<(Self, Option<(Disc, Header)>), Sense> {
+        let driver = raid.driver(library);
+        let unsettled =
+            raid.entry(slot).is_some_and(|entry| entry.open || entry.stale.contains(library));
+        let status = match driver.library.open_disc(slot, unsettled) {
+            _ if driver.note(|health| health.worn_discs.contains(&slot)) => {
+                Self::Lost(DiscError::WornOut.to_string())
+            }
+            Ok((_, header))
+                if (header.array, header.body.geometry) != (raid.env.array, raid.geometry) =>
+            {
+                Self::Lost("it belongs to another array".to_owned())
+            }
+            Ok((_, header)) if raid.history.read().excludes(header.body.run) => {
+                Self::Lost("it comes from a copy of the array that was written too".to_owned())
+            }
+            Ok((disc, header)) => match header.body {
+                header if (header.library, header.slot) == (library, slot) => {
+                    return Ok((Self::Disc(header.generation), Some((disc, header))));
+                }
+                header => Self::Misplaced(header.library, header.slot),
+            },
+            Err(Sense::Disc(DiscError::Io(error))) if error.kind() == io::ErrorKind::NotFound => {
+                Self::Lost("its file is missing".to_owned())
+            }
+            Err(Sense::Disc(
+                error @ (DiscError::Length { .. } | DiscError::Header(SealError::Damaged)),
+            )) => Self::Lost(error.to_string()),
+            Err(sense) if sense.host_error().is_some_and(store::is_exhausted) => return Err(sense),
+            Err(sense @ (Sense::Disc(_) | Sense::DiscFailed)) => {
+                Self::Unreachable(sense.to_string())
+            }
+            Err(sense) => return Err(sense),
+        };
+        raid.confirm(library)?;
+        Ok((status, None))
+    }
+}
+
+impl Assembly {
+    /// Reads the headers and journals of a set that has been written.
+    pub fn read(raid: &Arc<Raid>, slot: Slot, entry: SetEntry) -> Result<Self, SetError> {
+        let epoch = raid.epoch();
+        let seen = raid.handle_results(
+            slot,
+            raid.drivers.each(raid.online(), |at| DiscStatus::take(raid, at, slot)),
+        )?;
+        let (mut statuses, mut discs) = (BTreeMap::new(), BTreeMap::new());
+        for (library, (status, disc)) in seen {
+            statuses.insert(library, status);
+            discs.extend(disc.map(|disc| (library, disc)));
+        }
+        let mut assembly = Self {
+            raid: raid.clone(),
+            slot,
+            epoch,
+            entry,
+            statuses,
+            discs,
+            generation: entry.generation,
+            oldest_current: entry.generation,
+            current: Libraries::NONE,
+            journals: BTreeMap::new(),
+        };
+        while let Some((library, status)) = assembly.find_current()? {
+            assembly.discs.remove(&library);
+            assembly.statuses.insert(library, status);
+        }
+        Ok(assembly)
+    }
+
+    /// Decides which discs are current, unless one turns out to be of no use. That is returned.
+    fn find_current(&mut self) -> Result<Option<(LibraryId, DiscStatus)>, SetError> {
+        let (raid, entry) = (&self.raid, self.entry);
+        let candidates = self.discs.keys().copied().collect::<Libraries>() - entry.stale;
+        let (run, newest) = self.leader(candidates);
+        let generation = newest.max(entry.generation);
+
+        let leaders = candidates.filter(|at| entry.open && self.age(at) == (run, generation));
+        let mut journals = Vec::new();
+        for (library, journal) in
+            raid.drivers.each(leaders, |at| self.discs[&at].0.read_journal(generation))
+        {
+            match journal {
+                Err(error @ DiscError::HeaderBehind) => {
+                    return Ok(Some((library, DiscStatus::Lost(error.to_string()))));
+                }
+                Err(error @ DiscError::Journal(_)) => {
+                    return Ok(Some((library, DiscStatus::Unreachable(error.to_string()))));
+                }
+                other => journals.push((library, other.map_err(Sense::from))),
+            }
+        }
+        self.journals = raid.handle_results(self.slot, journals)?.into_iter().collect();
+        // A checkpoint may have been cut short, unless the next generation has begun anywhere.
+        let unfinished = entry.open && self.journals.values().all(Vec::is_empty);
+        let oldest = if unfinished { generation.previous() } else { generation };
+        (self.generation, self.oldest_current) = (generation, oldest.max(entry.generation));
+        let is_current = |library| {
+            let (its_run, its_generation) = self.age(library);
+            (self.oldest_current..=generation).contains(&its_generation)
+                && (unfinished || its_run == run)
+        };
+        self.current = candidates.filter(is_current) - self.short_journals();
+
+        let converted = self.converted().unwrap_or(Row(raid.geometry.rows));
+        let unsuited = self.discs.iter().find(|(_, (disc, _))| !disc.suits(converted));
+        Ok(unsuited.map(|(library, _)| {
+            (*library, DiscStatus::Lost("it is from before the upgrade".to_owned()))
+        }))
+    }
+
+    fn age(&self, library: LibraryId) -> (Run, Generation) {
+        let header = &self.discs[&library].1;
+        (header.run, header.generation)
+    }
+
+    /// The run and the generation that current discs have reached.
+    fn leader(&self, candidates: Libraries) -> (Run, Generation) {
+        let ages = || candidates.iter().map(|library| self.age(library));
+        // The catalog knows a closed set's generation, so a disc that is further on comes from a copy.
+        let closed = ages()
+            .filter(|(_, generation)| !self.entry.open && *generation == self.entry.generation);
+        let commonest =
+            closed.max_by_key(|age| (ages().filter(|other| other == age).count(), *age));
+        commonest.or(ages().max()).unwrap_or_default()
+    }
+
+    /// How far the set's tags are converted, unless all are in format 2.
+    pub(super) fn converted(&self) -> Option<Row> {
+        let furthest = self.current.iter().map(|at| self.discs[&at].1.converted).max();
+        self.entry.unconverted.then(|| furthest.unwrap_or_default())
+    }
+
+    /// The discs that lack a record of a transaction that is known to have been committed.
+    fn short_journals(&self) -> Libraries {
+        let records = || self.journals.values().flatten().map(|logged| &logged.record);
+        let Some(latest) = records().map(|record| record.sequence).max() else {
+            return Libraries::NONE;
+        };
+        let last = |at| {
+            self.journals.get(&at)?.iter().rfind(|logged| !logged.record.participants.is_empty())
+        };
+        let lacking = records().filter(|record| record.sequence < latest).flat_map(|record| {
+            let has = |at| last(at).is_some_and(|logged| logged.record.sequence >= record.sequence);
+            record.participants.filter(|at| !has(at)).iter()
+        });
+        lacking.collect()
+    }
+
+    /// Sends stray discs to their own slots, and says whether any moved.
+    pub fn reshelve(&self) -> bool {
+        let raid = &self.raid;
+        self.statuses.iter().any(|(library, status)| {
+            let DiscStatus::Misplaced(home, slot) = *status else { return false };
+            let reachable = raid.online().contains(home) && slot.0 < raid.geometry.slots;
+            let vacant = || matches!(DiscStatus::take(raid, home, slot), Ok((DiscStatus::Misplaced(..) | DiscStatus::Lost(_), _)));
+            let (from, to) = (&raid.driver(*library).library, home);
+            let moved = reachable
+                && vacant()
+                && from.exchange(self.slot, &raid.driver(to).library, slot).is_ok();
+            if moved {
+                warn!("disc {home}.{slot} was in the place of disc {library}.{}, and is back in its own", self.slot);
+                raid.note_change();
+            }
+            moved
+        })
+    }
+}

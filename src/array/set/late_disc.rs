@@ -1,0 +1,126 @@
+//! Taking back a disc that was away while the set recovered from a crash.
+//!
+//! Where a whole-stripe write was torn, parity could not stand in for that disc, so recovery marked
+//! its blocks as lost. But the disc still has them, and its own journal says what was being written.
+//! This must be done before its header is written again, since that voids its journal.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::member::{Member, RowRead};
+use super::{Assembly, Change, Content, OpenSet, SetAccess, View};
+use crate::array::raid::{Raid, SetError};
+use crate::disc::{DirtyLog, DiscError, Entry, Method, Record, State, Tag};
+use crate::geometry::address::{Block, LibraryId, Row, ZERO_BLOCK};
+use crate::geometry::runs;
+use crate::geometry::{Medium, Place};
+use crate::library::Sense;
+use crate::store::Source;
+
+impl Assembly {
+    /// The whole-stripe write that each stale disc was last part of, if any.
+    pub(super) fn late_records(
+        &self,
+        dirty_logs: &BTreeMap<LibraryId, DirtyLog>,
+    ) -> Result<Vec<(LibraryId, Record)>, SetError> {
+        let mut late = Vec::new();
+        for (&library, (disc, header)) in &self.discs {
+            // An older copy may have a record of a block that has been written and lost since.
+            let is_late = self.raid.geometry.medium == Medium::Rewritable
+                && self.entry.stale.contains(library)
+                && dirty_logs
+                    .get(&library)
+                    .is_some_and(|dirty_log| header.generation >= dirty_log.since);
+            let journal = match is_late.then(|| disc.read_journal(header.generation)) {
+                Some(Ok(journal)) => journal,
+                Some(Err(DiscError::Io(error))) => {
+                    return Err(self.raid.handle_failure(library, self.slot, error.into()));
+                }
+                Some(Err(_)) | None => continue,
+            };
+            let has_intents =
+                |record: &Record| record.entries.iter().any(|entry| entry.method == Method::Intent);
+            let last = journal.into_iter().map(|logged| logged.record).rfind(has_intents);
+            late.extend(last.map(|record| (library, record)));
+        }
+        Ok(late)
+    }
+}
+
+impl OpenSet {
+    /// Restores the blocks that were marked as lost for want of `member`, and then attaches it.
+    pub(super) fn readmit(
+        &mut self,
+        access: &mut SetAccess<'_>,
+        member: Arc<Member>,
+        record: &Record,
+    ) -> Result<(), SetError> {
+        let (raid, library) = (self.raid.clone(), member.driver.library.id);
+        let intents: Vec<_> =
+            record.entries.iter().filter(|entry| entry.method == Method::Intent).collect();
+        let most = super::batch_rows(&raid.geometry) as usize;
+        for entries in intents.chunk_by(|a, b| a.row + 1 == b.row).flat_map(|run| run.chunks(most))
+        {
+            let rows = entries[0].row..entries[0].row + entries.len() as u64;
+            let own = retag_own_blocks(&raid, &member, &rows, entries);
+            let own = own.map_err(|sense| raid.handle_failure(library, access.slot, sense))?;
+            let batch = self.solve(access, rows.clone())?;
+            let was_marked = |row: Row| {
+                let (tags, _, check) = batch.row(row);
+                tags[library.index()].state == State::Lost && !check.lost.contains(library)
+            };
+            let changes: Vec<_> = runs::each(&rows)
+                .zip(&own)
+                .filter(|(row, (tag, _))| was_marked(*row) && (tag.is_written() || tag.is_blank()))
+                .map(|(row, (tag, block))| Change {
+                    row,
+                    library,
+                    content: if tag.is_written() { Content::Data(block) } else { Content::Blank },
+                })
+                .collect();
+            if !changes.is_empty() {
+                self.write(access, &changes)?;
+                raid.env.counters.blocks_repaired.add(changes.len() as u64);
+                let block = |change: &Change<'_>| {
+                    raid.geometry.block(Place { slot: access.slot, library, row: change.row })
+                };
+                raid.logbook.forget_losses(runs::of(changes.iter().map(block)));
+            }
+        }
+        let mut view = View::clone(&self.view);
+        view.members[library.index()] = Some(member);
+        (self.view, self.begun) = (Arc::new(view), false);
+        self.begin()
+    }
+}
+
+/// Gives each block the tag that fits what reached the disc, and returns them. One that is damaged
+/// comes with an unknown tag.
+fn retag_own_blocks(
+    raid: &Raid,
+    member: &Member,
+    rows: &Range<Row>,
+    entries: &[&Entry],
+) -> Result<Vec<(Tag, Block)>, Sense> {
+    let mut cells = vec![(Tag::UNKNOWN, ZERO_BLOCK); entries.len()];
+    let mut reads: Vec<_> = runs::each(rows)
+        .zip(&mut cells)
+        .map(|(row, (tag, block))| RowRead { row, tag, block })
+        .collect();
+    member.reach()?.sync()?;
+    member.read_tags(&mut reads, Source::Any)?;
+    member.read_raw(&mut reads, *raid.modes.read(), Source::Any)?;
+    for (entry, (tag, block)) in entries.iter().zip(&mut cells) {
+        if tag.state == State::Unread {
+            return Err(std::io::Error::from(rustix::io::Errno::IO).into());
+        }
+        let fitting = member.disc.tag_format(entry.row).tag_of_mix([entry.tag, *tag], block);
+        if let Some(fitting) = fitting.filter(|fitting| fitting != tag) {
+            member.disc.write_tags(entry.row, &[fitting])?;
+        }
+        *tag = fitting.unwrap_or(Tag::UNKNOWN);
+    }
+    member.disc.sync()?;
+    Ok(cells)
+}

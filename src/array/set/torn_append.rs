@@ -1,0 +1,70 @@
+//! Telling an append that a crash cut short from one that was whole and has been damaged since.
+//!
+//! An append goes to blank rows. So whatever it did not get to write is still zeros: a blank tag,
+//! or a sector of zeros that its tag says should hold something.
+
+use super::{OpenSet, SetAccess, columns};
+use crate::array::raid::SetError;
+use crate::disc::{State, Tag};
+use crate::geometry::Place;
+use crate::geometry::address::{Row, ZERO_BLOCK};
+use crate::geometry::runs;
+
+/// What the current discs show of an append.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum AppendState {
+    #[default]
+    Whole,
+    /// Something is wrong that no unfinished write explains.
+    Damaged,
+    /// The host has failed to read part of it, which may be torn.
+    Unread,
+    /// Some of it was never written.
+    Torn,
+}
+
+impl OpenSet {
+    /// Looks at the rows of `places`, which an append should have written, as it should their parity.
+    pub fn examine_append(
+        &self,
+        access: &mut SetAccess<'_>,
+        places: &[Place],
+    ) -> Result<AppendState, SetError> {
+        access.mount()?;
+        let (view, modes) = (&self.view, *self.raid.modes.read());
+        let mut state = AppendState::Whole;
+        for row in runs::of(places.iter().map(|place| place.row)).iter().flat_map(runs::each::<Row>)
+        {
+            let written = places.iter().filter(|place| place.row == row).map(|place| place.library);
+            let expected = self.raid.code.parity | written.collect();
+            let count = view.current.len();
+            let (mut tags, mut blocks) = (vec![Tag::UNKNOWN; count], vec![ZERO_BLOCK; count]);
+            let cells = view.current.iter().map(|library| (library, row));
+            let mut reads = columns(view.current, cells, &mut tags, &mut blocks);
+            view.read_tags(access, &mut reads)?;
+            reads.retain(|(_, reads)| reads[0].tag.is_written());
+            view.spread(access, &mut reads, |member, reads, from| {
+                member.read_raw(reads, modes, from)
+            })?;
+
+            let format = view.tag_format(row);
+            for (library, (tag, block)) in view.current.iter().zip(tags.iter().zip(&blocks)) {
+                let awaits_tag = || view.member(library).disc.awaits_tag(row);
+                state = state.max(match tag.state {
+                    State::Blank if expected.contains(library) => AppendState::Torn,
+                    State::Blank => AppendState::Whole,
+                    State::Written if format.covers(tag, block) => AppendState::Whole,
+                    State::Written if format.lacks_a_sector(tag, block) => AppendState::Torn,
+                    State::Unknown => match awaits_tag() {
+                        Ok(true) => AppendState::Torn,
+                        Ok(false) => AppendState::Damaged,
+                        Err(_) => AppendState::Unread,
+                    },
+                    State::Written | State::Lost => AppendState::Damaged,
+                    State::Unread => AppendState::Unread,
+                });
+            }
+        }
+        Ok(state)
+    }
+}

@@ -1,0 +1,404 @@
+//! The open disc sets: a bounded number of them, each with one writer and any number of readers.
+//!
+//! Locks are taken in this order: a turn at the robot, a set's writer, the roster. Nobody waits
+//! for the robot while holding a writer or a view.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+use tracing::{error, info};
+
+use super::label::{Catalog, SetEntry};
+use super::raid::{Epoch, Raid, SetError};
+use super::set::{Assembly, DiscStatus, OpenSet, SetAccess, View};
+use crate::geometry::address::Slot;
+use crate::geometry::libraries::Libraries;
+use crate::volume::{Error, Result, Wait};
+
+/// This also bounds the sets that recovery has to look at.
+const MAX_OPEN_SETS: usize = 512;
+/// Bounds what recovery has to replay, over all sets.
+const MAX_JOURNAL_BLOCKS: u64 = 96 << 10;
+/// More discs than an array has, so it is only reached by one that fails and returns at once.
+const MAX_DROPS: usize = 64;
+
+#[derive(Debug, thiserror::Error)]
+#[error("the discs of set {0} keep dropping out: see the log for why")]
+struct Flapping(Slot);
+
+pub struct SetCache {
+    raid: Arc<Raid>,
+    entries: Vec<CachedSet>,
+    open: Mutex<BTreeSet<Slot>>,
+    capacity: usize,
+    openings: AtomicU64,
+    journal_blocks: AtomicU64,
+    /// Sets that lack a disc which a library in service should have, and why.
+    incomplete_sets: Mutex<BTreeMap<Slot, MissingDiscs>>,
+    /// When each piece of work that is under way began, and with which libraries.
+    under_way: Mutex<Vec<(Epoch, Libraries)>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct MissingDiscs {
+    pub libraries: Libraries,
+    pub why: String,
+}
+
+impl MissingDiscs {
+    /// `stuck` means that nothing will be rebuilt, so that every disc but the current is missing.
+    fn of(slot: Slot, assembly: &Assembly, stuck: bool) -> Self {
+        let mut missing_discs = Self::default();
+        for (library, status) in &assembly.statuses {
+            if !assembly.current.contains(*library)
+                && (stuck || matches!(status, DiscStatus::Unreachable(_)))
+            {
+                missing_discs.libraries.insert(*library);
+                missing_discs.add(format!("disc {library}.{slot}: {status}"));
+            }
+        }
+        missing_discs
+    }
+
+    fn add(&mut self, reason: String) {
+        self.why = if self.why.is_empty() { reason } else { format!("{}; {reason}", self.why) };
+    }
+}
+
+#[derive(Default)]
+struct CachedSet {
+    writer: Mutex<Option<Box<OpenSet>>>,
+    view: RwLock<Option<Arc<View>>>,
+    /// The count of openings when the set was last used.
+    last_use: AtomicU64,
+    /// This set's part of the cabinet's count.
+    journal_blocks: AtomicU64,
+    written: AtomicBool,
+    /// Counts the beginnings and ends of changes to the set, so it is odd during one.
+    serial: AtomicU64,
+}
+
+impl CachedSet {
+    /// The caller holds the writer.
+    fn change<R>(&self, work: impl FnOnce() -> R) -> R {
+        self.serial.fetch_add(1, SeqCst);
+        let result = work();
+        self.serial.fetch_add(1, SeqCst);
+        result
+    }
+}
+
+/// The root may have moved since the set was closed.
+fn enter_closed(catalog: &mut Catalog, slot: Slot, closed: SetEntry) {
+    let entry = catalog.entry(slot).or_default();
+    *entry = SetEntry { holds_root: entry.holds_root, ..closed };
+}
+
+impl SetCache {
+    pub fn new(raid: Arc<Raid>, open_files: usize) -> Self {
+        Self {
+            entries: raid.geometry.all_slots().map(|_| CachedSet::default()).collect(),
+            capacity: (open_files / raid.geometry.libraries().len()).clamp(1, MAX_OPEN_SETS),
+            raid,
+            open: Mutex::default(),
+            openings: AtomicU64::default(),
+            journal_blocks: AtomicU64::default(),
+            incomplete_sets: Mutex::default(),
+            under_way: Mutex::default(),
+        }
+    }
+
+    pub fn incomplete_sets(&self) -> BTreeMap<Slot, MissingDiscs> {
+        self.incomplete_sets.lock().clone()
+    }
+
+    /// The discs of a set that were missing when it was last looked at.
+    pub fn missing_discs(&self, slot: Slot) -> Libraries {
+        self.incomplete_sets
+            .lock()
+            .get(&slot)
+            .map(|missing_discs| missing_discs.libraries)
+            .unwrap_or_default()
+    }
+
+    /// Runs `work` until it gets through, mounting the set or going on without a disc as need be.
+    pub fn with_retries<R>(
+        &self,
+        slot: Slot,
+        wait: Wait,
+        mut work: impl FnMut(&mut SetAccess<'_>) -> Result<R, SetError>,
+    ) -> Result<R> {
+        let mut access = SetAccess::new(&self.raid, slot, wait);
+        let mut was_full = false;
+        for _ in 0..MAX_DROPS {
+            self.raid.require_quorum()?;
+            match work(&mut access) {
+                Ok(result) => return Ok(result),
+                // Opening the set again gives its journal's space back, which may be enough.
+                Err(SetError::Error(Error::NoSpace(_))) if !was_full => was_full = true,
+                Err(SetError::Error(error)) => return Err(error),
+                Err(_) if wait == Wait::No => return Err(Error::WouldWait),
+                Err(SetError::NotMounted) => access.mount = self.raid.mount(slot, Wait::Yes),
+                Err(SetError::DiscDropped) => {}
+            }
+        }
+        Err(Error::failed(Flapping(slot)))
+    }
+
+    /// Runs `work` as the set's writer. The set is made if it has never been written.
+    pub fn write<R>(
+        &self,
+        slot: Slot,
+        mut work: impl FnMut(&mut OpenSet, &mut SetAccess<'_>) -> Result<R, SetError>,
+    ) -> Result<R> {
+        let cached = &self.entries[slot.index()];
+        cached.written.store(true, Relaxed);
+        self.with_retries(slot, Wait::Yes, |access| {
+            self.locked(access, |set, access| cached.change(|| work(set, access)))
+        })
+    }
+
+    /// Runs `read`, and also says whether the set was as `view` shows it all the while.
+    pub fn undisturbed<R>(&self, view: &Arc<View>, read: impl FnOnce() -> R) -> (R, bool) {
+        let cached = &self.entries[view.slot.index()];
+        let before = cached.serial.load(SeqCst);
+        let result = read();
+        let is_latest = cached.view.read().as_ref().is_some_and(|latest| Arc::ptr_eq(latest, view));
+        (result, is_latest && before.is_multiple_of(2) && cached.serial.load(SeqCst) == before)
+    }
+
+    /// Runs work that may leave a disc stale, and put that in the catalog only at its end.
+    pub fn tracked<R>(&self, work: impl FnOnce() -> R) -> R {
+        let began = (self.raid.epoch(), self.raid.online());
+        self.under_way.lock().push(began);
+        let result = work();
+        let mut under_way = self.under_way.lock();
+        under_way.iter().position(|other| *other == began).map(|at| under_way.swap_remove(at));
+        result
+    }
+
+    /// Whether work is under way that a library may be missing, though it is back in service.
+    pub fn may_leave_stale(&self) -> bool {
+        let whole = (self.raid.epoch(), self.raid.geometry.libraries());
+        self.under_way.lock().iter().any(|began| *began != whole)
+    }
+
+    /// Runs `work` while nothing changes a set's files.
+    pub fn holding_writer<R>(&self, slot: Slot, work: impl FnOnce() -> R) -> R {
+        let writer = self.entries[slot.index()].writer.lock();
+        let result = work();
+        parking_lot::MutexGuard::unlock_fair(writer);
+        result
+    }
+
+    /// Runs `work` while no set is open.
+    pub fn quiesce<R>(&self, work: impl FnOnce() -> R) -> R {
+        let shut = |slot: Slot| {
+            let mut writer = self.entries[slot.index()].writer.lock();
+            // If this fails, opening the set replays the journal instead.
+            let _ = writer.take().map(|mut set| set.checkpoint_if_dirty());
+            self.publish(slot, &writer);
+            writer
+        };
+        let _writers: Vec<_> = self.raid.geometry.all_slots().map(shut).collect();
+        work()
+    }
+
+    /// The discs of a set that has been written.
+    pub fn view(&self, access: &mut SetAccess<'_>) -> Result<Arc<View>, SetError> {
+        let cached = &self.entries[access.slot.index()];
+        cached.last_use.store(self.openings.load(Relaxed), Relaxed);
+        let view = cached.view.read().clone().filter(|view| view.epoch == self.raid.epoch());
+        view.map_or_else(|| self.locked(access, |set, _| Ok(set.view.clone())), Ok)
+    }
+
+    pub fn locked<R>(
+        &self,
+        access: &mut SetAccess<'_>,
+        work: impl FnOnce(&mut OpenSet, &mut SetAccess<'_>) -> Result<R, SetError>,
+    ) -> Result<R, SetError> {
+        if access.wait == Wait::No {
+            return Err(Error::WouldWait.into());
+        }
+        self.tracked(|| self.with_writer(access, work))
+    }
+
+    fn with_writer<R>(
+        &self,
+        access: &mut SetAccess<'_>,
+        work: impl FnOnce(&mut OpenSet, &mut SetAccess<'_>) -> Result<R, SetError>,
+    ) -> Result<R, SetError> {
+        let slot = access.slot;
+        let cached = &self.entries[slot.index()];
+        cached.last_use.store(self.openings.load(Relaxed), Relaxed);
+        let mut writer = cached.writer.lock();
+        if let Some(mut old) = writer.take_if(|set| set.view.epoch != self.raid.epoch()) {
+            // If this fails, opening the set replays the journal instead.
+            let _ = old.checkpoint_if_dirty();
+        }
+        let set = writer.take().map_or_else(|| cached.change(|| self.open_set(access)), Ok);
+        let result = set.and_then(|set| {
+            let set = writer.insert(set);
+            let result = work(set, access)?;
+            if self.journal_blocks.load(Relaxed) > MAX_JOURNAL_BLOCKS
+                && set.checkpoint_and_free_journal().is_err()
+            {
+                *writer = None;
+            }
+            Ok(result)
+        });
+        if matches!(result, Err(SetError::DiscDropped | SetError::Error(_))) {
+            *writer = None;
+        }
+        self.publish(slot, &writer);
+        result
+    }
+
+    /// Shows readers and the counts what the writer has left.
+    fn publish(&self, slot: Slot, set: &Option<Box<OpenSet>>) {
+        let cached = &self.entries[slot.index()];
+        *cached.view.write() = set.as_ref().map(|set| set.view.clone());
+        let blocks = set.as_ref().map_or(0, |set| set.journal_blocks());
+        self.journal_blocks
+            .fetch_add(blocks.wrapping_sub(cached.journal_blocks.swap(blocks, Relaxed)), Relaxed);
+        if set.is_none() {
+            self.open.lock().remove(&slot);
+        }
+    }
+
+    fn open_set(&self, access: &mut SetAccess<'_>) -> Result<Box<OpenSet>, SetError> {
+        let slot = access.slot;
+        *self.entries[slot.index()].view.write() = None;
+        self.make_room(slot);
+        let Some(entry) = self.raid.entry(slot) else {
+            return OpenSet::create(&self.raid, slot).map(Box::new);
+        };
+        let assembly = Assembly::read(&self.raid, slot, entry)?;
+        if assembly.reshelve() {
+            return Err(SetError::DiscDropped);
+        }
+        let offline = assembly.is_offline();
+        let mut missing_discs = MissingDiscs::of(slot, &assembly, offline);
+        let opened = assembly.open(access);
+        if let (Err(SetError::Error(error)), false) = (&opened, offline) {
+            missing_discs.add(format!("disc set {slot} cannot be recovered: {error}"));
+        }
+        self.note_missing_discs(slot, missing_discs);
+        opened.map(Box::new)
+    }
+
+    /// Reads a set's headers to see how it is, and changes nothing.
+    pub fn inspect(&self, slot: Slot, entry: SetEntry) {
+        if let Ok(assembly) = Assembly::read(&self.raid, slot, entry) {
+            self.note_missing_discs(slot, MissingDiscs::of(slot, &assembly, true));
+        }
+    }
+
+    fn note_missing_discs(&self, slot: Slot, missing_discs: MissingDiscs) {
+        let mut incomplete_sets = self.incomplete_sets.lock();
+        if missing_discs.why.is_empty() {
+            incomplete_sets.remove(&slot).inspect(|_| info!("disc set {slot} has its discs again"));
+        } else if incomplete_sets.insert(slot, missing_discs.clone()).as_ref()
+            != Some(&missing_discs)
+        {
+            error!("{}", missing_discs.why);
+        }
+    }
+
+    fn make_room(&self, slot: Slot) {
+        loop {
+            let mut open = self.open.lock();
+            if open.len() < self.capacity || open.contains(&slot) {
+                open.insert(slot);
+                self.openings.fetch_add(1, Relaxed);
+                return;
+            }
+            let mut oldest_first = Vec::from_iter(open.iter().copied());
+            drop(open);
+            oldest_first
+                .sort_by_cached_key(|slot| self.entries[slot.index()].last_use.load(Relaxed));
+            if !oldest_first.into_iter().any(|victim| self.evict(victim)) {
+                // Every open set is in use, by work that needs no other.
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        }
+    }
+
+    fn evict(&self, slot: Slot) -> bool {
+        let Some(mut writer) = self.entries[slot.index()].writer.try_lock() else { return false };
+        // One reference is the set's own and one the drawer's. A reader keeps the files open.
+        let Some(set) = writer.take_if(|set| Arc::strong_count(&set.view) <= 2) else {
+            return false;
+        };
+        // A set that cannot be closed stays open in the catalog, and is recovered when next used.
+        if let Ok(Some(entry)) = set.close() {
+            let _ = self.raid.amend(|catalog| enter_closed(catalog, slot, entry));
+        }
+        self.publish(slot, &writer);
+        true
+    }
+
+    /// Drops each open set that is not in use and that `keep` finds fault with.
+    fn retain(&self, keep: impl Fn(Slot, &mut OpenSet) -> bool) {
+        let open = self.open.lock().clone();
+        for slot in open {
+            if let Some(mut writer) = self.entries[slot.index()].writer.try_lock() {
+                writer.take_if(|set| !keep(slot, set));
+                self.publish(slot, &writer);
+            }
+        }
+    }
+
+    /// Has the sets opened again whose files have gone, or whose missing discs may be back.
+    pub fn check(&self) {
+        self.retain(|slot, set| {
+            let killed = |library| self.raid.driver(library).library.reaches(slot).is_err();
+            set.view.check(&self.raid).is_ok() && self.missing_discs(slot).iter().all(killed)
+        });
+    }
+
+    /// Empties the journals of the sets that have not been written since the last call.
+    pub fn checkpoint_idle_sets(&self) {
+        self.retain(|slot, set| {
+            self.entries[slot.index()].written.swap(false, Relaxed)
+                || set.checkpoint_for_idle().is_ok()
+        });
+    }
+
+    /// Closes every open set, so that the next start has nothing to recover.
+    pub fn close(&self) -> Result<()> {
+        let (mut entries, mut failure) = (Vec::new(), Ok(()));
+        let open = self
+            .raid
+            .catalog
+            .read()
+            .iter()
+            .filter(|(_, entry)| entry.open)
+            .map(|(slot, _)| *slot)
+            .collect::<Vec<_>>();
+        for slot in open {
+            let closed = self.with_retries(slot, Wait::Yes, |access| {
+                self.locked(access, |_, _| Ok(()))?;
+                let mut writer = self.entries[slot.index()].writer.lock();
+                let entry = writer.take().map(|set| set.close()).transpose();
+                self.publish(slot, &writer);
+                entry
+            });
+            match closed {
+                Ok(entry) => entries.extend(entry.flatten().map(|entry| (slot, entry))),
+                Err(error) => failure = Err(error),
+            }
+        }
+        if entries.is_empty() {
+            return failure;
+        }
+        let enter = |catalog: &mut Catalog| {
+            entries.into_iter().for_each(|(slot, entry)| enter_closed(catalog, slot, entry));
+        };
+        self.raid.amend(enter).and(failure)
+    }
+}

@@ -1,0 +1,113 @@
+//! Driving the libraries: which sets are mounted, which drive takes a disc, and the threads that
+//! let libraries work in parallel. It knows nothing of parity.
+
+mod failover;
+mod mount_queue;
+mod workers;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+pub use failover::LibraryDriver;
+pub use mount_queue::Mount;
+use mount_queue::{MountConditions, MountQueue, Moves};
+use workers::WorkerPool;
+
+use crate::geometry::address::{LibraryId, Slot};
+use crate::geometry::libraries::Libraries;
+use crate::library::{Environment, Library, Sense};
+use crate::volume::Wait;
+
+/// The drivers of all the libraries of an array.
+pub struct Drivers {
+    env: Arc<Environment>,
+    libraries: Vec<Arc<LibraryDriver>>,
+    /// Absent in simulations, where everything runs on one thread.
+    workers: Option<WorkerPool>,
+    mounts: MountQueue,
+}
+
+impl Drivers {
+    /// With a library in each of `directories`. All begin out of service.
+    pub fn new(
+        env: Arc<Environment>,
+        directories: Vec<PathBuf>,
+        threads: bool,
+    ) -> io::Result<Self> {
+        let libraries = env.geometry.libraries();
+        let driver = |(id, directory)| {
+            let library = Library::new(id, env.clone(), directory);
+            Arc::new(LibraryDriver::new(library, env.geometry.drives, env.clock.clone()))
+        };
+        Ok(Self {
+            libraries: libraries.iter().zip(directories).map(driver).collect(),
+            workers: threads.then(|| WorkerPool::spawn(libraries)).transpose()?,
+            mounts: MountQueue::default(),
+            env,
+        })
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &LibraryDriver> {
+        self.libraries.iter().map(|driver| &**driver)
+    }
+
+    pub fn get(&self, library: LibraryId) -> &Arc<LibraryDriver> {
+        &self.libraries[library.index()]
+    }
+
+    /// Runs `work` for each library at once.
+    pub fn each<R: Send>(
+        &self,
+        libraries: Libraries,
+        work: impl Fn(LibraryId) -> R + Sync,
+    ) -> Vec<(LibraryId, R)> {
+        let inputs = libraries.iter().map(|library| (library, ())).collect();
+        self.each_with(inputs, |library, ()| work(library))
+    }
+
+    pub fn each_with<T: Send, R: Send>(
+        &self,
+        inputs: Vec<(LibraryId, T)>,
+        work: impl Fn(LibraryId, T) -> R + Sync,
+    ) -> Vec<(LibraryId, R)> {
+        match &self.workers {
+            Some(workers) if inputs.len() > 1 && !self.env.clock.is_on() => {
+                workers.each(inputs, &work)
+            }
+            // In modelled time the libraries overlap without threads.
+            _ => self.env.clock.overlap(|| {
+                inputs.into_iter().map(|(library, input)| (library, work(library, input))).collect()
+            }),
+        }
+    }
+
+    /// Has the pickers of all libraries bring a set into drives together, if its turn has come or
+    /// `turn` allows waiting for it. `on_failure` is told of each library that fails to.
+    pub fn mount(
+        &self,
+        slot: Slot,
+        turn: Wait,
+        on_failure: impl Fn(LibraryId, Sense),
+    ) -> Option<Mount<'_>> {
+        let serving = || self.libraries.iter().filter(|driver| driver.is_online());
+        let clock = &self.env.clock;
+        let (mount, moves) = self.mounts.mount(slot, turn, || MountConditions {
+            drives: serving().map(|driver| driver.working_drives()).min().unwrap_or(1).max(1),
+            order: self.env.mechanism.read().physics.mount_order,
+            now: if clock.is_on() { clock.now() } else { Default::default() },
+        })?;
+        if let Moves::Load { evict } = moves {
+            clock.overlap(|| {
+                for driver in serving() {
+                    match driver.load(slot, evict, Wait::No) {
+                        // A library that is still busy loads the disc when a command needs it.
+                        Ok(()) | Err(Sense::Busy) => {}
+                        Err(sense) => on_failure(driver.library.id, sense),
+                    }
+                }
+            });
+        }
+        Some(mount)
+    }
+}

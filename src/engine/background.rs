@@ -1,0 +1,92 @@
+//! The threads that drive the stack when no client does.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use crossbeam::sync::{Parker, Unparker};
+use tracing::warn;
+
+use super::Engine;
+use super::task::{Pacer, Task};
+use crate::controller::WriteBack;
+
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
+const LAYOUT_INTERVAL: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub struct BackgroundThreads(Vec<(Unparker, JoinHandle<()>)>);
+
+impl BackgroundThreads {
+    pub fn start(engine: &Arc<Engine>, writer: Parker) -> io::Result<Self> {
+        let changing: [(_, _, Task); _] = [
+            ("write-back", writer, write_back()),
+            ("rebuild", Parker::new(), Box::new(rebuild)),
+            ("layout", Parker::new(), maintain_layout()),
+            ("migration", Parker::new(), super::migrate::migrate_when_idle()),
+            ("snapshots", Parker::new(), super::schedule::take_snapshots()),
+            ("scrub", Parker::new(), super::schedule::run_scrubs()),
+        ];
+        let watcher: (_, _, Task) = ("monitor", Parker::new(), Box::new(monitor));
+        let threads = changing.into_iter().filter(|_| !engine.frozen).chain([watcher]);
+        let spawn = |(name, parker, mut task): (&str, Parker, Task)| {
+            let (engine, unparker) = (engine.clone(), parker.unparker().clone());
+            let thread = thread::Builder::new().name(name.to_owned()).spawn(move || {
+                while !engine.stopping.load(Ordering::Acquire) {
+                    parker.park_timeout(task(&engine));
+                }
+            })?;
+            Ok((unparker, thread))
+        };
+        threads.map(spawn).collect::<io::Result<_>>().map(Self)
+    }
+
+    pub fn wake(&self) {
+        self.0.iter().for_each(|(unparker, _)| unparker.unpark());
+    }
+
+    pub fn join(self) {
+        self.wake();
+        self.0.into_iter().for_each(|(_, thread)| _ = thread.join());
+    }
+}
+
+fn write_back() -> Task {
+    let mut write_back = WriteBack::new();
+    Box::new(move |engine| {
+        let more = write_back.step(&engine.stack.controller, super::process::release_memory);
+        if more { Duration::ZERO } else { POLL_INTERVAL }
+    })
+}
+
+fn monitor(engine: &Engine) -> Duration {
+    engine.stack.array.poll();
+    engine.relock_libraries();
+    engine.time_rebuild();
+    POLL_INTERVAL
+}
+
+fn rebuild(engine: &Engine) -> Duration {
+    let mut pacer = Pacer::new(engine);
+    while !engine.stopping.load(Ordering::Acquire) && engine.stack.array.maintain() {
+        pacer.give_way(engine);
+    }
+    POLL_INTERVAL / 4
+}
+
+fn maintain_layout() -> Task {
+    let mut failing = false;
+    Box::new(move |engine| {
+        let result = engine.stack.layout.maintain();
+        if let (Err(error), false) = (&result, std::mem::replace(&mut failing, result.is_err())) {
+            warn!("the layout's background work is paused: {error}");
+        }
+        match result {
+            Ok(true) => Duration::ZERO,
+            Ok(false) => LAYOUT_INTERVAL,
+            Err(_) => POLL_INTERVAL,
+        }
+    })
+}

@@ -1,0 +1,80 @@
+//! Starting again when the map is beyond repair.
+
+use std::sync::Arc;
+
+use super::error::is_beyond_replay;
+use super::log::Log;
+use super::manifest::Manifest;
+use super::map::{LayerId, Map, Span, Target};
+use super::record::{Header, Position, Sequence};
+use super::shape::BandId;
+use super::shared::Shared;
+use super::writer::Writer;
+use crate::geometry::runs;
+use crate::volume::{Result, Snapshot};
+
+/// Puts the records of a log that starts again beyond any that are left of the old one.
+const SEQUENCE_LEAP: u64 = 1 << 32;
+
+/// Starts a log that cannot be replayed again, with every block lost. Returns the snapshot that
+/// keeps the drive as it was at the last checkpoint, if that can be read.
+pub fn restart(shared: &Arc<Shared>) -> Result<Option<Snapshot>> {
+    let mut manifest = match Manifest::read(shared) {
+        Ok((manifest, _)) => manifest,
+        Err(error) if is_beyond_replay(&error) => {
+            Manifest { layers: Vec::new(), ..Manifest::first(&shared.shape) }
+        }
+        Err(error) => return Err(error),
+    };
+    let earlier: Vec<_> = manifest.layers.iter().filter_map(|layer| layer.2.clone()).collect();
+    let last = manifest.layers.last_mut();
+    let kept =
+        last.map(|(.., name)| name.get_or_insert_with(|| Snapshot::salvaged(&earlier)).clone());
+    // With no layer open, no recovery takes what is left of the log for all of it.
+    manifest.write(shared)?;
+
+    let (reused_from, top) = (manifest.point.sequence, manifest.layers.len());
+    let id = manifest.layers.last().map_or(0, |(id, ..)| id.0 + 1);
+    manifest.layers.push((LayerId(id), Target::ABSENT, None));
+    let map = Map { layers: shared.layers(manifest.layers.clone()), ..Map::default() };
+    let apart =
+        Arc::new(Shared::new(shared.array.clone(), shared.shape, shared.receipt.clone(), map));
+    manifest.point.sequence.0 += SEQUENCE_LEAP;
+    let mut log = Log::new(apart.clone(), &manifest);
+
+    // The cleaner may have emptied bands since the checkpoint, and the log filled them again.
+    let reused = cleaned_since(&log, reused_from)?;
+    let mut gone = Vec::new();
+    apart.scan(|layer, span, is_node| {
+        let blocks = runs::each(&span.blocks).filter(|at| {
+            let place = span.part(*at..*at + 1).target.stored();
+            place
+                .and_then(|at| shared.shape.band_of(at))
+                .is_some_and(|at| reused.binary_search(&at).is_ok())
+        });
+        if !is_node && span.target.stored().is_some() {
+            gone.extend(runs::of(blocks).into_iter().map(|blocks| (layer, blocks)));
+        }
+    })?;
+    for (layer, blocks) in gone {
+        let index = apart.map.read().layer_holding(layer);
+        log.change(index, vec![Span { blocks, target: Target::LOST }]);
+    }
+    log.change(top, vec![apart.root(Target::LOST)]);
+    shared.array.logbook().note_loss_in_map();
+    shared.array.save_logbook();
+    Writer::new(log, manifest).finish_salvage().map(|()| kept)
+}
+
+/// The bands in use that do not begin with a record from before `sequence`, in order.
+fn cleaned_since(log: &Log, sequence: Sequence) -> Result<Vec<BandId>> {
+    let Shared { array, shape, .. } = &**log.shared();
+    let mut cleaned = Vec::new();
+    for (band, _) in log.bands().used() {
+        match Position::start_of(shape, band).read(array, shape)? {
+            Header::Record(record) if record.sequence < sequence => {}
+            _ => cleaned.push(band),
+        }
+    }
+    Ok(cleaned)
+}

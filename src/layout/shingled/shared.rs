@@ -1,0 +1,81 @@
+//! What the log's writer shares with the readers.
+
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use super::map::{Layer, LayerId, Map, Nodes, Span, Target};
+use super::receipt::Receipt;
+use super::shape::Shape;
+use crate::array::Array;
+use crate::counters::Counter;
+use crate::geometry::address::VolumeBlock;
+use crate::volume::{Result, Snapshot, Wait};
+
+/// Spans that a scan holds at a time.
+const SCAN_SPANS: usize = 4096;
+
+pub struct Shared {
+    pub array: Arc<Array>,
+    pub shape: Shape,
+    pub nodes: Nodes,
+    /// It has no layers until the log has been read.
+    pub map: RwLock<Map>,
+    pub receipt: Arc<Receipt>,
+    pub totals: Totals,
+}
+
+/// Since the server started.
+#[derive(Default)]
+pub struct Totals {
+    pub cleaned_bands: Counter,
+    pub moved_blocks: Counter,
+    pub checkpoints: Counter,
+}
+
+impl Shared {
+    pub fn new(array: Arc<Array>, shape: Shape, receipt: Arc<Receipt>, map: Map) -> Self {
+        Self {
+            nodes: Nodes::new(array.clone()),
+            array,
+            shape,
+            map: map.into(),
+            receipt,
+            totals: Totals::default(),
+        }
+    }
+
+    pub fn root(&self, target: Target) -> Span {
+        Span { blocks: VolumeBlock(0)..VolumeBlock(self.shape.exported_blocks), target }
+    }
+
+    pub fn layers(&self, roots: Vec<(LayerId, Target, Option<Snapshot>)>) -> Vec<Layer> {
+        roots
+            .into_iter()
+            .map(|(id, root, snapshot)| Layer::new(id, self.root(root), snapshot))
+            .collect()
+    }
+
+    /// Visits every extent of every layer, and then with `true` the pointer to every node. The
+    /// caller keeps the log from changing meanwhile.
+    pub fn scan(&self, mut visit: impl FnMut(LayerId, &Span, bool)) -> Result<()> {
+        let all = self.root(Target::ABSENT).blocks;
+        let trees: Vec<_> = self.map.read().layers.iter().map(|layer| layer.tree.clone()).collect();
+        for (index, tree) in trees.into_iter().enumerate() {
+            let mut from = all.start;
+            while from < all.end {
+                let mut view = self.map.read().view(index..index + 1, from..all.end, SCAN_SPANS);
+                view.limit(&self.nodes, SCAN_SPANS)?;
+                view.spans(&self.nodes, Wait::Yes)?
+                    .iter()
+                    .for_each(|span| visit(tree.layer, span, false));
+                from = view.blocks.end;
+            }
+            tree.walk(&self.nodes, &all, Wait::Yes, &mut |pointer, _| {
+                visit(tree.layer, pointer, true);
+                true
+            })?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,149 @@
+//! A structure that is replaced atomically, by keeping two copies and overwriting the older.
+
+use std::io::{self, IoSlice};
+use std::marker::PhantomData;
+use std::ops::Range;
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Encoding, File, Kind, Plain, SEAL_BYTES, SealError, Sealed, Stamp, Store};
+use super::{if_present, seal, sealed_bytes, sync_name, unseal};
+use crate::geometry::address::BLOCK_BYTES;
+
+#[derive(Debug, thiserror::Error)]
+pub enum DualCopyError {
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error(transparent)]
+    Seal(#[from] SealError),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Copy<T> {
+    /// Counts the writes. An even turn lies in the first half, an odd one in the second.
+    turn: u64,
+    body: T,
+}
+
+impl<T: Kind> Kind for Copy<T> {
+    const MAGIC: [u8; 8] = T::MAGIC;
+    type InFormat1 = Self;
+}
+
+impl<T: Kind> Encoding<Self> for Copy<T> {
+    fn encode(copy: &Self, out: Vec<u8>) -> Vec<u8> {
+        T::InFormat1::encode(&copy.body, Plain::encode(&copy.turn, out))
+    }
+
+    fn decode(bytes: &[u8]) -> Option<Self> {
+        let (turn, rest) = postcard::take_from_bytes(bytes).ok()?;
+        Some(Self { turn, body: T::InFormat1::decode(rest)? })
+    }
+}
+
+pub struct DualCopy<T> {
+    bytes: Range<u64>,
+    next_turn: u64,
+    body: PhantomData<fn(T)>,
+}
+
+impl<T: Kind + Clone> DualCopy<T> {
+    /// A twin in bytes that hold nothing yet.
+    pub fn blank(bytes: Range<u64>) -> Self {
+        Self { bytes, next_turn: 0, body: PhantomData }
+    }
+
+    /// Reads the newer of the copies that are intact.
+    pub fn read(file: &dyn File, bytes: Range<u64>) -> Result<(Self, Sealed<T>), DualCopyError> {
+        let mut copies = Self::blank(bytes);
+        let newest = match [copies.read_copy(file, 0), copies.read_copy(file, 1)] {
+            [Err(DualCopyError::Seal(newer)), _] | [_, Err(DualCopyError::Seal(newer))]
+                if newer != SealError::Damaged =>
+            {
+                return Err(newer.into());
+            }
+            [Ok(even), Ok(odd)] => std::cmp::max_by_key(even, odd, |copy| copy.body.turn),
+            [Ok(only), _] | [_, Ok(only)] => only,
+            [Err(DualCopyError::Io(error)), _] | [_, Err(DualCopyError::Io(error))] => {
+                return Err(error.into());
+            }
+            [Err(error), _] => return Err(error),
+        };
+        copies.next_turn = newest.body.turn.wrapping_add(1);
+        Ok((copies, Sealed { array: newest.array, format: newest.format, body: newest.body.body }))
+    }
+
+    /// Replaces the structure, and returns once that is synced.
+    pub fn write(&mut self, file: &dyn File, stamp: Stamp, body: &T) -> io::Result<usize> {
+        let bytes = seal(stamp, &Copy { turn: self.next_turn, body: body.clone() });
+        if bytes.len() as u64 > self.half_bytes() {
+            return Err(io::Error::other("a stored structure outgrew its place"));
+        }
+        file.write_synced(self.start_of(self.next_turn), &[IoSlice::new(&bytes)])?;
+        self.next_turn = self.next_turn.wrapping_add(1);
+        Ok(bytes.len())
+    }
+
+    /// Where the newer copy begins.
+    pub fn newest(&self) -> u64 {
+        self.start_of(self.next_turn.wrapping_sub(1))
+    }
+
+    fn half_bytes(&self) -> u64 {
+        (self.bytes.end - self.bytes.start) / 2
+    }
+
+    fn start_of(&self, turn: u64) -> u64 {
+        self.bytes.start + turn % 2 * self.half_bytes()
+    }
+
+    fn read_copy(&self, file: &dyn File, turn: u64) -> Result<Sealed<Copy<T>>, DualCopyError> {
+        let room = self.half_bytes() as usize;
+        if room < SEAL_BYTES || self.bytes.end > file.stat().bytes {
+            return Err(SealError::Damaged.into());
+        }
+        let mut bytes = vec![0; room.min(BLOCK_BYTES)];
+        file.read_at(self.start_of(turn), &mut bytes)?;
+        let length = sealed_bytes::<T>(&bytes).filter(|length| *length <= room);
+        if let Some(length) = length.filter(|length| *length > bytes.len()) {
+            bytes.resize(length, 0);
+            file.read_at(self.start_of(turn), &mut bytes)?;
+        }
+        Ok(unseal(&bytes)?)
+    }
+}
+
+/// Reads a file that holds one twin and nothing else.
+pub fn load<T: Kind + Clone>(store: &dyn Store, path: &Path) -> Result<Sealed<T>, DualCopyError> {
+    let file = store.open(path)?;
+    Ok(DualCopy::read(&*file, 0..file.stat().bytes)?.1)
+}
+
+/// Replaces the structure in such a file, which is made anew if it is absent, damaged or another
+/// array's. Returns the bytes written, once they are synced.
+pub fn replace<T: Kind + Clone>(
+    store: &dyn Store,
+    path: &Path,
+    file_bytes: u64,
+    stamp: Stamp,
+    body: &T,
+) -> io::Result<usize> {
+    if let Some(file) = if_present(store.open(path))? {
+        // The copy that is not overwritten must really be on the disk.
+        file.reconcile();
+        match DualCopy::<T>::read(&*file, 0..file_bytes) {
+            Ok((mut copies, old))
+                if old.array == stamp.array && file.stat().bytes == file_bytes =>
+            {
+                return copies.write(&*file, stamp, body);
+            }
+            Err(DualCopyError::Io(error)) => return Err(error),
+            Ok(_) | Err(DualCopyError::Seal(_)) => store.remove(path)?,
+        }
+    }
+    let file = store.create(path, file_bytes)?;
+    // First, since a file that can be read is written in place from then on.
+    sync_name(store, path)?;
+    DualCopy::blank(0..file_bytes).write(&*file, stamp, body)
+}

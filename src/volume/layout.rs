@@ -1,0 +1,131 @@
+//! What a layout implements: reading, writing, and administration.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{Error, Extent, Result, Section, Snapshots, Space, Wait};
+use crate::geometry::address::{ArrayBlock, Block, Row, Slot, VolumeBlock};
+
+/// Blocks that can be read, from many threads at any time. This is all that a snapshot is.
+///
+/// The caller keeps every block below `blocks`.
+pub trait BlockReader: Send + Sync {
+    fn blocks(&self) -> u64;
+
+    fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()>;
+
+    /// Describes a prefix of `blocks`, which is not empty, in bounded time.
+    fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>>;
+
+    /// The volume blocks that are stored in the given array blocks, to report what damage cost.
+    fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>>;
+}
+
+/// The data path of a layout, which places the drive's blocks on the array.
+///
+/// The caller makes one change at a time, and does not rely on reads of the blocks that it is
+/// changing. A change that fails, or is cut short by a crash, leaves each of its sectors old or new,
+/// and may be made again.
+pub trait Layout: BlockReader {
+    /// Stores blocks, given in ascending order without repeats, and returns once they are synced.
+    fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()>;
+
+    /// Turns blocks into a hole, and returns once that is synced.
+    fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()>;
+
+    /// Refuses at once a write that `commit` is known to fail, before the buffer accepts it.
+    fn admit(&self, blocks: Range<VolumeBlock>) -> Result<()>;
+
+    /// Waits, in modelled time, until what has been committed has left the drives' buffers.
+    fn await_recording(&self) {}
+
+    /// Whether a block that is stored can be written again without taking more of the host's disk.
+    fn overwrites_in_place(&self) -> bool {
+        false
+    }
+}
+
+/// What the engine and the operator ask of a layout. No client's request comes here.
+pub trait LayoutAdmin: Layout {
+    /// Where on the discs a block is now, if anywhere.
+    fn locate(&self, block: VolumeBlock) -> Result<Option<ArrayBlock>>;
+
+    /// Makes blocks read as errors until they are written again.
+    fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()>;
+
+    /// Recovers from the last stop. Nothing is written before this or the first request.
+    fn start(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Does one bounded step of background work, and says whether more is waiting. It runs beside
+    /// reads and changes. Layouts start no threads, so that a seed replays a run.
+    fn maintain(&self) -> Result<bool> {
+        Ok(false)
+    }
+
+    fn snapshots(&self) -> Option<&dyn Snapshots> {
+        None
+    }
+
+    /// What `status` shows of this layout. It waits for no disc.
+    fn report(&self) -> Vec<Section> {
+        Vec::new()
+    }
+
+    /// How full the drive is, if the layout keeps count. It waits for no disc.
+    fn space(&self) -> Option<Space> {
+        None
+    }
+
+    /// The rows of a set that hold nothing which it refers to, as far as it can tell.
+    fn unused_rows(&self, _slot: Slot) -> Vec<Range<Row>> {
+        Vec::new()
+    }
+
+    /// Gives up whatever of its own is beyond repair, once every set is on line again. Returns what
+    /// the operator should be told, beyond the ranges that are lost.
+    fn salvage(&self) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+
+    /// Prepares for a clean stop.
+    fn close(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// A reader as a layout that refuses every change.
+pub struct ReadOnly(pub Arc<dyn BlockReader>);
+
+impl BlockReader for ReadOnly {
+    fn blocks(&self) -> u64 {
+        self.0.blocks()
+    }
+
+    fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
+        self.0.read(first, out, wait)
+    }
+
+    fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
+        self.0.extents(blocks)
+    }
+
+    fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
+        self.0.owners(blocks)
+    }
+}
+
+impl Layout for ReadOnly {
+    fn commit(&self, _: &[(VolumeBlock, &Block)]) -> Result<()> {
+        Err(Error::ReadOnly)
+    }
+
+    fn discard(&self, _: Range<VolumeBlock>) -> Result<()> {
+        Err(Error::ReadOnly)
+    }
+
+    fn admit(&self, _: Range<VolumeBlock>) -> Result<()> {
+        Err(Error::ReadOnly)
+    }
+}
