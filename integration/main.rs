@@ -7,6 +7,7 @@ mod crashes;
 mod discs;
 mod faults;
 mod harness;
+mod layers;
 mod ledger;
 mod monitoring;
 mod operator;

@@ -64,7 +64,8 @@ impl State {
 
     /// Comes before any change to what `now` depends on.
     fn rebase(&mut self) {
-        (self.base, self.since) = (self.now(), Instant::now());
+        self.base = self.now();
+        self.since = Instant::now();
     }
 }
 
@@ -88,7 +89,8 @@ impl Clock {
     pub fn set(&self, mode: TimingMode, speedup: f64) {
         let mut state = self.state.lock();
         state.rebase();
-        (state.mode, state.speedup) = (if state.stopped { TimingMode::Off } else { mode }, speedup);
+        state.mode = if state.stopped { TimingMode::Off } else { mode };
+        state.speedup = speedup;
         self.on.store(state.mode != TimingMode::Off, Ordering::Relaxed);
         self.changed.notify_all();
     }

@@ -2,7 +2,8 @@
 # shellcheck shell=dash
 # The guest's only process. The kernel's command line sets $step: `fill` puts three filesystems on
 # /dev/nbd0, `check` finds their files again, and `exchange` copies a block on a set that is not
-# mounted. `same_host` runs the server here too. A failure ends init, and with it the guest.
+# mounted. `encrypt` puts LUKS on the drive, and `same_host` runs the server here too.
+# A failure ends init, and with it the guest.
 set -eu
 
 /bin/busybox --install -s /bin
@@ -46,6 +47,22 @@ echo "guest: attached $(blockdev --getsize64 /dev/nbd0) bytes"
 
 if [ "$step" = exchange ]; then
     dd if=/dev/nbd0 of=/dev/nbd0 bs=64k skip=1024 seek=1025 count=1 conv=notrunc,fsync
+    pass
+fi
+
+if [ "$step" = encrypt ]; then
+    mkdir -p /run/cryptsetup
+    echo secret >/key
+    export DM_DISABLE_UDEV=1
+    # The default way to derive a key is meant to be slow.
+    /tools/cryptsetup luksFormat -q -d /key --pbkdf pbkdf2 --pbkdf-force-iterations 1000 /dev/nbd0p1
+    /tools/cryptsetup open --allow-discards -d /key /dev/nbd0p1 railyard
+    /tools/mkfs.ext4 -q -J size=16 -T largefile -N 16384 /dev/mapper/railyard 1G
+    mount -t ext4 /dev/mapper/railyard /mnt
+    cp -r /tree /mnt
+    diff -r /tree /mnt/tree
+    umount /mnt
+    /tools/cryptsetup close railyard
     pass
 fi
 

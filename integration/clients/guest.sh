@@ -3,8 +3,9 @@
 #
 # The guest has no network. The server's socket is joined to one of its serial ports.
 
-readonly GUEST_MODULES=(virtio_pci virtio_console virtio_blk crc32c_generic nbd ext4 xfs btrfs)
-readonly GUEST_PROGRAMS=(nbd-client socat railyard mkfs.ext4 mkfs.xfs mkfs.btrfs)
+readonly GUEST_MODULES=(virtio_pci virtio_console virtio_blk crc32c_generic nbd ext4 xfs btrfs dm-crypt
+    xts ecb)
+readonly GUEST_PROGRAMS=(nbd-client socat railyard cryptsetup mkfs.ext4 mkfs.xfs mkfs.btrfs)
 
 # Puts Debian's kernel in DIRECTORY, with the modules that the guest needs and the order to load them.
 fetch_kernel() {
@@ -79,6 +80,7 @@ case_kernel() {
     grep "guest: attached $(nbdinfo --size "$uri") bytes" console.log
     restart_server
     boot "$kernel" check
+    boot "$kernel" encrypt
     stop_server
 }
 

@@ -30,6 +30,7 @@ case_activation() {
 case_package() {
     local package name dpkg=(dpkg "--root=$scratch/root" --log=dpkg.log --force-script-chrootless)
     package=$(RAILYARD_BIN=$(dirname "$(command -v railyard)") "$repository/packaging/deb/build.sh" .)
+    lintian --fail-on error "$package"
     mkdir -p root/{etc,var/lib/dpkg}
     "${dpkg[@]}" --force-depends --force-not-root --path-include='*' --install "$package"
     grep ^railyard: root/etc/passwd
@@ -61,18 +62,18 @@ completes() {
         printf "%s\n" "${COMPREPLY[@]}"' bash "${@:1:$#-2}" | grep -x -- "${@: -1}"
 }
 
-# Runs each line of the README's sh blocks that needs no root and builds nothing.
+# Runs each line of the README's sh blocks that needs no root, with the binaries that are built.
 case_readme() {
     local line count=0
     while IFS= read -r -u 3 line; do
         echo "$ $line"
         case $line in
-            '' | '#'* | sudo\ * | cargo\ *) continue ;;
-            *'&')
-                eval "exec ${line%&} >server.log 2>&1 &"
+            'cargo run --release -- '*)
+                eval "exec railyard ${line#*-- } >server.log 2>&1 &"
                 server=$!
                 await "$server" grep -qs 'Attach it' server.log
                 ;;
+            '' | '#'* | sudo\ * | cargo\ *) continue ;;
             *) eval "$line" ;;
         esac
         count=$((count + 1))
@@ -80,4 +81,20 @@ case_readme() {
     ((count >= 5)) || fail "found only $count commands in the README"
     await "$server" status_is '.state == "healthy"'
     stop_server
+}
+
+# Runs each line of the recipes that needs no root. case_kernel tries LUKS and nbdtab in its guest.
+case_recipes() {
+    local line count=0
+    make_image disk.img
+    while IFS= read -r -u 3 line; do
+        echo "$ $line"
+        [[ $line == sudo\ * ]] || eval "$line"
+        count=$((count + 1))
+    done 3< <(awk '/^```/ { inside = /sh$/; next } inside' "$repository/docs/recipes.md")
+    ((count >= 10)) || fail "found only $count commands in the recipes"
+    truncate --reference disk.img copy.img
+    cmp disk.img copy.img
+    railyard serve new --run "qemu-img dd -f raw -O raw bs=1M count=96 \"if=\$uri\" of=moved.img"
+    cmp disk.img moved.img
 }

@@ -46,7 +46,8 @@ try {
   await see("#state.degraded");
   await see(".library:nth-child(2).online .drive.failed:has-text('Drive 0')");
   await see(".library:nth-child(3).failed .picker.failed");
-  await see("#troubles :text('Library 2 is out of service')");
+  await see("#troubles code:has-text('repair picker 2')");
+  await see(".library:nth-child(3) .slot.stale");
   await see("#events .WARN:has-text('drive 1.0 has failed')");
   const colour = await page
     .locator(".picker.failed")
@@ -59,6 +60,14 @@ try {
   assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth));
   const cell = await page.locator(".shelf .slot").first().boundingBox();
   assert.ok(cell && cell.width >= 6, "the slots are too small to see");
+
+  await page.setViewportSize({ width: 390, height: 800 });
+  const top = async (/** @type {number} */ library) => {
+    const box = await page.locator(".library").nth(library).boundingBox();
+    return box?.y ?? Infinity;
+  };
+  assert.ok((await top(2)) < (await top(0)), "on a phone the failed library does not come first");
+  assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth));
 
   fault("clear");
   await see("#events :text('library 2 is back in service')");

@@ -19,7 +19,8 @@ impl Budget {
 
     /// A request for more than the whole budget gets it all.
     pub fn take(&self, amount: usize, wait: Wait) -> Result<Share<'_>> {
-        let (amount, mut free) = (amount.min(self.total), self.free.lock());
+        let amount = amount.min(self.total);
+        let mut free = self.free.lock();
         while *free < amount {
             if wait == Wait::No {
                 return Err(Error::WouldWait);

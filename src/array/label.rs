@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::history::History;
+use super::history::{History, Revision};
 use crate::disc::Generation;
 use crate::geometry::Geometry;
 use crate::geometry::address::{BLOCK_BYTES, LibraryId, Slot};
@@ -19,10 +19,6 @@ use crate::store::{self, DualCopyError, Format1, Kind, SealError, Sealed, Stamp,
 /// Room for all but the catalog, and for one set's entry in it.
 const FIXED_BYTES: u64 = 4096;
 const ENTRY_BYTES: u64 = 20;
-
-/// Counts the changes to the catalog. The highest wins.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Revision(pub u64);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {

@@ -76,7 +76,7 @@ impl Array {
         catalog.into_iter().for_each(|(slot, entry)| self.sets.inspect(slot, entry));
     }
 
-    /// Opening a set finds its lost and outdated discs. What goes wrong is kept as its gap.
+    /// Opening a set finds its lost and outdated discs. What goes wrong is kept for `status`.
     pub(super) fn probe_set(&self, slot: Slot) {
         let _ = self.sets.with_retries(slot, Wait::Yes, |access| self.sets.view(access));
     }
@@ -88,7 +88,7 @@ impl Array {
         self.sets.incomplete_sets().into_keys().for_each(|slot| self.probe_set(slot));
     }
 
-    /// Checks, lets idle sets rest, and takes up paused rebuilds again.
+    /// Checks, checkpoints the idle sets, and takes up paused rebuilds again.
     pub fn poll(&self) {
         self.check();
         if self.raid.require_quorum().is_ok() {
@@ -114,7 +114,8 @@ impl Array {
         self.raid.replica.poll(true);
         self.check();
         let mut rebuilds = self.maintenance.rebuilds.lock();
-        (rebuilds.paused, rebuilds.obstacle) = (Vec::new(), None);
+        rebuilds.paused = Vec::new();
+        rebuilds.obstacle = None;
     }
 
     /// Looks at one more set since discs last came or went, and says whether there was one.

@@ -1,11 +1,12 @@
 //! RAID-4 over the libraries: stripes, parity, membership, degraded service, rebuild and scrub.
 //!
-//! The array is a row of [`ArrayBlock`](crate::geometry::address::ArrayBlock)s. Every change is kept
+//! The array is a row of [`ArrayBlock`](crate::geometry::address::ArrayBlock)s. Every change is durable
 //! by the time that it returns, so there is nothing to flush. It starts no work by itself: its
 //! owner calls `poll` about once a second, and `maintain` for as long as that finds work.
 
 mod budget;
 mod claim;
+mod election;
 mod history;
 mod label;
 mod logbook;
@@ -35,8 +36,8 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 pub use claim::Claimant;
-pub use history::History;
-pub use label::{Label, Revision, SetEntry};
+pub use history::{History, Revision};
+pub use label::{Label, SetEntry};
 pub use logbook::{Logbook, ScrubRecord};
 pub use open::{ArrayOptions, Found, check_cpu};
 use raid::Raid;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::Array;
 use super::budget::Budget;
-use super::history::elect;
+use super::election::elect;
 use super::label::{Label, LabelError};
 use super::parity::{Code, UnsupportedCpu};
 use super::raid::{FoundLabels, Raid};
@@ -99,7 +99,8 @@ impl Found {
         controller: &Path,
         directories: &[PathBuf],
     ) -> Result<Self, OpenError> {
-        let (mut labels, mut problem) = (Vec::new(), None);
+        let mut labels = Vec::new();
+        let mut problem = None;
         for directory in directories.iter().map(PathBuf::as_path).chain([controller]) {
             match Label::read(store, directory) {
                 Ok(label) => labels.push(label),

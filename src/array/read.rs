@@ -121,7 +121,8 @@ impl Array {
                 return Err(Error::Lost { slot, block: first + at as u64 });
             }
             self.logbook().forget_losses([first..first + count]);
-            (first, out) = (first + count, rest);
+            first = first + count;
+            out = rest;
         }
         Ok(())
     }
@@ -188,8 +189,10 @@ impl Array {
         rows: &[Row],
         out: &mut [Block],
     ) -> Result<Vec<Tag>, SetError> {
-        let (geometry, code) = (self.geometry(), &self.raid.code);
-        let (all, first) = (geometry.libraries(), geometry.block(places[0]));
+        let geometry = self.geometry();
+        let code = &self.raid.code;
+        let all = geometry.libraries();
+        let first = geometry.block(places[0]);
         let missing = code.data - view.current;
         let parity: Libraries = (view.current & code.parity).iter().take(missing.len()).collect();
         let believed = (view.current & code.data) | parity;
@@ -260,7 +263,8 @@ impl Array {
                         if let Some(obstacle) =
                             check.obstacle.filter(|_| check.lost.contains(place.library))
                         {
-                            let (slot, block) = (place.slot, self.geometry().block(*place));
+                            let slot = place.slot;
+                            let block = self.geometry().block(*place);
                             unavailable.get_or_insert(Error::Unavailable { slot, block, obstacle });
                         }
                         (tags[at], out[at]) =
@@ -321,7 +325,8 @@ impl Array {
         view: &View,
         blocks: &Range<ArrayBlock>,
     ) -> Result<Vec<Extent>, SetError> {
-        let (geometry, slot) = (self.geometry(), access.slot);
+        let geometry = self.geometry();
+        let slot = access.slot;
         let hole_until =
             |end: ArrayBlock| vec![Extent { bytes: bytes_in(end - blocks.start), stored: false }];
         let rows = geometry.rows_of(blocks);

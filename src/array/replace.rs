@@ -87,7 +87,8 @@ impl Array {
         progress: &mut dyn FnMut(f64) -> bool,
         commit: impl FnOnce() -> io::Result<()>,
     ) -> Result<(), ReplaceError> {
-        let (store, driver) = (&*self.env().store, self.raid.driver(library));
+        let store = &*self.env().store;
+        let driver = self.raid.driver(library);
         let io = |error| ReplaceError::Io(directory.to_owned(), error);
         let relocation = driver.library.relocate(directory).ok_or(ReplaceError::Busy(library))?;
         self.claim_directory(library, directory)?;
@@ -179,7 +180,8 @@ impl Array {
         slot: Slot,
         mut go_on: impl FnMut() -> Result<(), ReplaceError>,
     ) -> Result<bool, ReplaceError> {
-        let (mut rows, mut settled) = (Row(0)..Row(self.geometry().rows), true);
+        let mut rows = Row(0)..Row(self.geometry().rows);
+        let mut settled = true;
         while !rows.is_empty() {
             go_on()?;
             let findings;
@@ -222,7 +224,8 @@ impl Array {
     }
 
     fn clear_unfinished_copy(&self, directory: &Path) -> io::Result<()> {
-        let (store, marker) = (&*self.env().store, self.marker_name());
+        let store = &*self.env().store;
+        let marker = self.marker_name();
         let names = store::if_present(store.list(directory))?.unwrap_or_default();
         if !names.contains(&marker) {
             return Ok(());

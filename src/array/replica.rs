@@ -19,7 +19,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::label::Revision;
+use super::history::Revision;
 use crate::disc::Run;
 use crate::geometry::Place;
 use crate::geometry::address::{BLOCK_BYTES, Block, LibraryId, Row, Slot, ZERO_BLOCK, bytes_in};
@@ -175,8 +175,8 @@ impl Replica {
             });
             match created {
                 Ok(file) => {
-                    let (copies, header) =
-                        (DualCopy::blank(0..HEADER_FILE_BYTES), Header::default());
+                    let copies = DualCopy::blank(0..HEADER_FILE_BYTES);
+                    let header = Header::default();
                     state.files =
                         Some(Files { file, copies, header, filling: true, last_used: None });
                 }
@@ -191,7 +191,8 @@ impl Replica {
         self.with_state(|state| {
             let versions = [state.labels; 2];
             self.try_change(state, |files| {
-                (files.header.versions, files.filling) = (versions, false);
+                files.header.versions = versions;
+                files.filling = false;
                 self.write_header(files)
             });
         });
@@ -255,9 +256,10 @@ impl Replica {
         if !files.header.sets.contains(&place.slot) {
             return Ok(Lookup::Absent);
         }
-        let (file, index) =
-            (self.file_of(files, place.slot)?, self.index(place.library, place.row));
-        let (mut sum, mut block) = ([0; SUM_BYTES as usize], ZERO_BLOCK);
+        let file = self.file_of(files, place.slot)?;
+        let index = self.index(place.library, place.row);
+        let mut sum = [0; SUM_BYTES as usize];
+        let mut block = ZERO_BLOCK;
         file.read_at(index * SUM_BYTES, &mut sum)?;
         if sum == [0; _] {
             return Ok(Lookup::Absent);
@@ -282,8 +284,8 @@ impl Replica {
     }
 
     fn file_of<'a>(&self, files: &'a mut Files, slot: Slot) -> io::Result<&'a dyn File> {
-        let (store, path) =
-            (&*self.env.store, self.directory.join(format!("{NAME}-{:04}", slot.0)));
+        let store = &*self.env.store;
+        let path = self.directory.join(format!("{NAME}-{:04}", slot.0));
         let file = match files.last_used.take() {
             Some((used, file)) if used == slot => file,
             _ if files.header.sets.contains(&slot) => {
@@ -314,7 +316,8 @@ impl Replica {
     }
 
     fn remove_files(&self) -> io::Result<()> {
-        let (store, mut names) = (&*self.env.store, self.env.store.list(&self.directory)?);
+        let store = &*self.env.store;
+        let mut names = self.env.store.list(&self.directory)?;
         names.retain(|name| name.starts_with(NAME));
         // The header first.
         names.sort();

@@ -89,6 +89,10 @@ impl LibraryReport {
     }
 }
 
+fn inclusive_ranges(slots: &[Slot]) -> Vec<[Slot; 2]> {
+    slots.chunk_by(|a, b| a.0 + 1 == b.0).map(|run| [run[0], run[run.len() - 1]]).collect()
+}
+
 fn part_state(failed: bool) -> PartState {
     if failed { PartState::Failed } else { PartState::Ok }
 }
@@ -96,7 +100,8 @@ fn part_state(failed: bool) -> PartState {
 impl Array {
     /// What is known now. It waits for nothing.
     pub fn report(&self) -> ArrayReport {
-        let (geometry, written) = (self.geometry(), self.written());
+        let geometry = self.geometry();
+        let written = self.written();
         let all = geometry.libraries();
         // Before and after the rest, since work may end or begin meanwhile.
         let mut unsettled = self.sets.may_leave_stale();
@@ -131,13 +136,13 @@ impl Array {
             .obstacle
             .clone()
             .filter(|_| state == ArrayState::Rebuilding);
-        let runs = written.chunk_by(|a, b| a.0 + 1 == b.0);
+
         ArrayReport {
             state,
             data_libraries: geometry.data_libraries,
             parity_libraries: geometry.parity_libraries,
             slots: geometry.slots,
-            written_slots: runs.map(|run| [run[0], run[run.len() - 1]]).collect(),
+            written_slots: inclusive_ranges(&written),
             offline_sets,
             problems: incomplete_sets
                 .into_values()
@@ -147,6 +152,16 @@ impl Array {
             rebuild_paused: obstacle,
             libraries,
         }
+    }
+
+    /// For each library, the slots whose discs have missed writes, as inclusive ranges.
+    pub fn stale_slots(&self) -> Vec<Vec<[Slot; 2]>> {
+        let catalog = self.raid.catalog.read();
+        let of = |library| {
+            let stale = catalog.iter().filter(|(_, entry)| entry.stale.contains(library));
+            inclusive_ranges(&stale.map(|(slot, _)| *slot).collect::<Vec<_>>())
+        };
+        self.geometry().libraries().iter().map(of).collect()
     }
 
     fn report_on(&self, library: LibraryId, rebuildable: &[Libraries]) -> LibraryReport {

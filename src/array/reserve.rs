@@ -88,7 +88,8 @@ impl Array {
 
     fn reserve_file(&self, library: LibraryId) -> io::Result<Box<dyn File>> {
         self.raid.confirm(library).map_err(io::Error::other)?;
-        let (store, bytes) = (&self.env().store, bytes_in(self.reserve_blocks()));
+        let store = &self.env().store;
+        let bytes = bytes_in(self.reserve_blocks());
         let path = self.raid.driver(library).library.directory().join("reserve");
         match store::if_present(store.open(&path))? {
             Some(file) if file.stat().bytes == bytes => Ok(file),

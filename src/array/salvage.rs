@@ -46,7 +46,8 @@ impl Array {
         unused: UnusedRows<'_>,
         progress: &mut dyn FnMut(f64) -> bool,
     ) -> Result<Vec<Range<ArrayBlock>>> {
-        let (written, mut report) = (self.written(), ScrubReport::default());
+        let written = self.written();
+        let mut report = ScrubReport::default();
         for (index, slot) in written.iter().copied().enumerate() {
             let mut progress = self.row_progress(index, written.len(), progress);
             match self.scrub_set(slot, &mut report, &mut progress) {
@@ -56,7 +57,8 @@ impl Array {
                     continue;
                 }
             }
-            let (voids, mut access) = (self.voids_with(slot, unused), self.mounted_access(slot));
+            let voids = self.voids_with(slot, unused);
+            let mut access = self.mounted_access(slot);
             let mut lost = |library, rows| self.add_column(&mut report.lost, slot, library, rows);
             self.assemble(slot)
                 .and_then(|set| set.assess(&mut access, &voids, &mut progress, &mut lost))
@@ -139,7 +141,8 @@ impl Array {
         let offline = self.offline_sets();
         for (index, slot) in offline.iter().copied().enumerate() {
             let mut progress = self.row_progress(index, offline.len(), progress);
-            let (voids, mut access) = (self.voids_with(slot, unused), self.mounted_access(slot));
+            let voids = self.voids_with(slot, unused);
+            let mut access = self.mounted_access(slot);
             // The set is this thread's alone, since to all others it stays offline.
             let set = self.sets.holding_writer(slot, || {
                 let set = Some(self.assemble(slot)?).filter(Assembly::is_offline);

@@ -27,7 +27,8 @@ impl Array {
     /// Repairs what it can. `progress` is told the share that is done, and says whether to go on.
     pub fn scrub(&self, progress: &mut dyn FnMut(f64) -> bool) -> Result<ScrubReport> {
         self.raid.require_quorum()?;
-        let (written, mut report) = (self.written(), ScrubReport::default());
+        let written = self.written();
+        let mut report = ScrubReport::default();
         for (index, slot) in written.iter().copied().enumerate() {
             let mut progress = self.row_progress(index, written.len(), progress);
             match self.scrub_set(slot, &mut report, &mut progress) {
@@ -134,7 +135,8 @@ impl Array {
         let units = edges.into_iter().filter(|edge| !edge.is_empty()).flat_map(move |edge| {
             geometry.data().iter().map(move |at| block(at, edge.start)..block(at, edge.end - 1) + 1)
         });
-        let (first, width) = (LibraryId(0), u64::from(geometry.data_libraries));
+        let first = LibraryId(0);
+        let width = u64::from(geometry.data_libraries);
         units.chain((!whole.is_empty()).then(|| {
             block(first, whole.start)..block(first, whole.start) + (whole.end - whole.start) * width
         }))

@@ -1,7 +1,7 @@
-//! The open disc sets: a bounded number of them, each with one writer and any number of readers.
+//! The cache of open disc sets. Each has one writer and any number of readers.
 //!
-//! Locks are taken in this order: a turn at the robot, a set's writer, the roster. Nobody waits
-//! for the robot while holding a writer or a view.
+//! Locks are taken in this order: a mount, a set's writer, the labels. Nobody waits for a
+//! mount while holding a writer or a view.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -75,7 +75,7 @@ struct CachedSet {
     view: RwLock<Option<Arc<View>>>,
     /// The count of openings when the set was last used.
     last_use: AtomicU64,
-    /// This set's part of the cabinet's count.
+    /// This set's part of the cache's count.
     journal_blocks: AtomicU64,
     written: AtomicBool,
     /// Counts the beginnings and ends of changes to the set, so it is odd during one.
@@ -330,7 +330,7 @@ impl SetCache {
 
     fn evict(&self, slot: Slot) -> bool {
         let Some(mut writer) = self.entries[slot.index()].writer.try_lock() else { return false };
-        // One reference is the set's own and one the drawer's. A reader keeps the files open.
+        // One reference is the set's own and one the cache's. A reader keeps the files open.
         let Some(set) = writer.take_if(|set| Arc::strong_count(&set.view) <= 2) else {
             return false;
         };
@@ -371,7 +371,8 @@ impl SetCache {
 
     /// Closes every open set, so that the next start has nothing to recover.
     pub fn close(&self) -> Result<()> {
-        let (mut entries, mut failure) = (Vec::new(), Ok(()));
+        let mut entries = Vec::new();
+        let mut failure = Ok(());
         let open = self
             .raid
             .catalog

@@ -29,7 +29,8 @@ impl Stream {
 impl Array {
     /// This matters to modelled time alone.
     pub(super) fn follow_stream(&self, first: ArrayBlock, count: usize) {
-        let (geometry, read) = (self.geometry(), first.0..first.0 + count as u64);
+        let geometry = self.geometry();
+        let read = first.0..first.0 + count as u64;
         if !self.env().clock.is_on()
             || !self.raid.modes.read().read_ahead
             || !self.stream.lock().notice(read, geometry.unit_rows)

@@ -88,7 +88,8 @@ impl Array {
     pub fn blank(&self, blocks: Range<ArrayBlock>) -> Result<()> {
         let geometry = self.geometry();
         for piece in geometry.by_set(blocks.clone()) {
-            let (slot, stripe) = (geometry.slot_of(piece.start), geometry.stripe_blocks());
+            let slot = geometry.slot_of(piece.start);
+            let stripe = geometry.stripe_blocks();
             let whole = ArrayBlock(piece.start.0.next_multiple_of(stripe))
                 ..ArrayBlock(piece.end.0 / stripe * stripe);
             // Whole stripes first, since on a full disk they make the room that the edges need.
@@ -239,7 +240,8 @@ impl Array {
         &self,
         mut changes: &'c [Change<'a>],
     ) -> impl Iterator<Item = &'c [Change<'a>]> {
-        let (geometry, most_rows) = (*self.geometry(), self.transaction_rows() as usize);
+        let geometry = *self.geometry();
+        let most_rows = self.transaction_rows() as usize;
         std::iter::from_fn(move || {
             let (mut rows, mut count) = (0, 0);
             for stripe in changes

@@ -71,7 +71,9 @@ pub fn run(directory: &Path, duration: Duration, seed: u64) -> anyhow::Result<()
     ));
 
     // The schedule's own time, so that a seed gives the same episodes on any machine.
-    let (mut random, mut scheduled, began) = (Rng::with_seed(seed), Duration::ZERO, Instant::now());
+    let mut random = Rng::with_seed(seed);
+    let mut scheduled = Duration::ZERO;
+    let began = Instant::now();
     while scheduled < duration {
         await_health(directory)?;
         let (harm, lasts) = episode(&mut random, &status.array);

@@ -4,10 +4,11 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use super::terminal::{bad_usage, call, call_with_progress, counted, date, say, unexpected};
+use super::terminal::{bad_usage, call, call_with_progress, date, say, unexpected};
 use super::{SnapshotAction, status};
 use crate::array::{LibraryReport, LibraryState};
 use crate::config::Setting;
+use crate::control::text::{counted, named_slots};
 use crate::control::{Reply, Request};
 use crate::engine::{self, ByteRange, Losses};
 use crate::geometry::address::LibraryId;
@@ -69,7 +70,7 @@ pub fn scrub(directory: &Path, json: bool) -> anyhow::Result<ExitCode> {
             (&report.offline_sets, "are offline, and were not checked"),
         ] {
             if !sets.is_empty() {
-                say(format!("The disc sets in {} {what}", status::named_slots(sets)));
+                say(format!("The disc sets in {} {what}", named_slots(sets)));
             }
         }
         if report.read_only && report.blocks_repaired > 0 {
@@ -128,7 +129,8 @@ fn end_with_losses(lost: &Losses) -> ExitCode {
 pub fn recover(directory: &Path, libraries: &[PathBuf]) -> anyhow::Result<ExitCode> {
     let libraries: Vec<_> = libraries.iter().map(std::path::absolute).collect::<Result<_, _>>()?;
     let (found, config) = engine::recover(directory, &libraries)?;
-    let (name, all) = (directory.display(), config.paths.len());
+    let name = directory.display();
+    let all = config.paths.len();
     say(format!("Recovered {name} from {found} of its {all} libraries"));
     if engine::recover_staging(directory)? {
         say(ABANDONED);

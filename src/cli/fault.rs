@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
-use super::terminal::{self, bad_usage, call, counted, say, unexpected};
+use super::terminal::{self, bad_usage, call, say, unexpected};
 use super::{Directory, chaos, manual};
+use crate::control::text::counted;
 use crate::control::{Reply, Request};
 use crate::engine::{self, ByteRange};
 use crate::geometry::address::{DriveId, LibraryId, Slot};

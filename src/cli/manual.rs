@@ -61,7 +61,8 @@ impl Manual {
     fn write(self, mut program: Command) -> io::Result<()> {
         if let Some(shell) = self.completions {
             // The generator panics if its output fails, so it writes to memory.
-            let (name, mut script) = (program.get_name().to_owned(), Vec::new());
+            let name = program.get_name().to_owned();
+            let mut script = Vec::new();
             clap_complete::generate(shell, &mut program, &name, &mut script);
             // For bash it spells a hyphen in the name in two ways, and then no subcommand matches.
             let script = String::from_utf8_lossy(&script)

@@ -1,6 +1,5 @@
 //! The commands of `railyard` and `railyard-fault`.
 
-mod advice;
 mod chaos;
 mod commands;
 mod fault;

@@ -3,10 +3,11 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::advice::remedies;
 use super::commands::{LOST, say_losses};
-use super::terminal::{call_with_progress, quoted, say, unexpected};
+use super::terminal::{call_with_progress, say, unexpected};
 use super::{Directory, status};
+use crate::control::advice::remedies;
+use crate::control::text::quoted;
 use crate::control::{Reply, Request};
 use crate::geometry::address::LibraryId;
 

@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::advice::advice;
-use super::terminal::{call, counted, date, quoted, say, unexpected};
+use super::terminal::{call, date, say, unexpected};
 use crate::array::{ArrayState, LibraryReport, LibraryState, PartState};
+use crate::control::advice::advice;
+use crate::control::text::{counted, quoted, ranges};
 use crate::control::{Reply, Request};
 use crate::engine::Status;
 use crate::geometry::address::Slot;
@@ -48,30 +49,14 @@ pub fn summary(status: &Status) -> String {
     )
 }
 
-/// `slot 50` or `slots 1-3, 7`.
-pub fn named_slots(slots: &[Slot]) -> String {
-    let runs = slots.chunk_by(|a, b| a.0 + 1 == b.0).map(|run| [run[0], run[run.len() - 1]]);
-    format!("{} {}", if slots.len() == 1 { "slot" } else { "slots" }, ranges(runs))
-}
-
-fn ranges(ranges: impl Iterator<Item = [Slot; 2]>) -> String {
-    let show = |[first, last]: [Slot; 2]| {
-        if first == last { first.to_string() } else { format!("{first}-{last}") }
-    };
-    let mut shown: Vec<_> = ranges.map(show).take(13).collect();
-    if let Some(last) = shown.get_mut(12) {
-        "...".clone_into(last);
-    }
-    if shown.is_empty() { "none".to_owned() } else { shown.join(", ") }
-}
-
 /// A state as the JSON spells it.
 fn word(state: impl Serialize) -> String {
     serde_json::json!(state).as_str().unwrap_or_default().to_owned()
 }
 
 fn render(directory: &Path, status: &Status) -> Vec<String> {
-    let (array, counters) = (&status.array, &status.counters);
+    let array = &status.array;
+    let counters = &status.counters;
     let size = |bytes: u64| Size(bytes).rounded();
     let field = |name: &str, value: String| format!("{name:>8}: {value}");
     let timing = match status.timing_mode.as_str() {
@@ -125,7 +110,8 @@ fn render(directory: &Path, status: &Status) -> Vec<String> {
         )
     }));
     lines.extend(status.disks.iter().map(|disk| {
-        let (used, free) = (size(disk.used_bytes), size(disk.free_bytes));
+        let used = size(disk.used_bytes);
+        let free = size(disk.free_bytes);
         field("disk", format!("{used} used and {free} free at {}", disk.mount_point))
     }));
     if status.serving {

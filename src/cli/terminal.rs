@@ -16,16 +16,6 @@ pub fn say(text: impl Display) {
     let _ = writeln!(io::stdout(), "{text}");
 }
 
-/// A number with its noun: `1 block`, `2 blocks`, `2 mismatches`.
-pub fn counted(count: u64, noun: &str) -> String {
-    let ending = match count {
-        1 => "",
-        _ if noun.ends_with("ch") => "es",
-        _ => "s",
-    };
-    format!("{count} {noun}{ending}")
-}
-
 /// A time in seconds since 1970.
 pub fn date(seconds: u64) -> impl Display {
     // The last second that RFC 3339 can show.
@@ -33,12 +23,6 @@ pub fn date(seconds: u64) -> impl Display {
     humantime::format_rfc3339_seconds(
         SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(LAST)),
     )
-}
-
-/// A path as one word of a command that can be pasted.
-pub fn quoted(path: &Path) -> String {
-    let text = path.to_string_lossy();
-    shlex::try_quote(&text).unwrap_or(text.clone()).into_owned()
 }
 
 /// A server logs what happens. Any other command says that itself.

@@ -31,7 +31,8 @@ impl Setting {
         let quoted =
             text.trim().parse().ok().filter(|value: &Value| value.is_str() || value.is_array());
         let value = quoted.unwrap_or_else(|| text.trim().into());
-        let (origin, base) = ("the command line".to_owned(), base.to_owned());
+        let origin = "the command line".to_owned();
+        let base = base.to_owned();
         Ok(Self { key: key.trim().to_lowercase(), value, origin, base })
     }
 

@@ -63,7 +63,7 @@ impl Kind for Bytes {
     }
 }
 
-/// A duration of up to so many seconds. A bare number is seconds.
+/// A duration within these limits. A bare number is seconds.
 pub struct Time(pub RangeInclusive<Seconds>);
 
 impl Kind for Time {

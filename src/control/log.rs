@@ -48,7 +48,8 @@ struct Log {
 
 impl<S: Subscriber> Layer<S> for Log {
     fn on_event(&self, event: &tracing::Event<'_>, _: Context<'_, S>) {
-        let (level, place) = (event.metadata().level(), event.metadata().callsite());
+        let level = event.metadata().level();
+        let place = event.metadata().callsite();
         // Whoever asks for debugging lines wants all of them.
         let matters = *level <= Level::INFO;
         let mut remark = String::new();
@@ -75,7 +76,8 @@ impl<S: Subscriber> Layer<S> for Log {
 
 /// The message, and then the other fields.
 fn words(event: &tracing::Event<'_>) -> String {
-    let (mut message, mut fields) = (String::new(), String::new());
+    let mut message = String::new();
+    let mut fields = String::new();
     event.record(&mut |field: &Field, value: &dyn fmt::Debug| {
         let _ = match field.name() {
             "message" => write!(message, "{value:?}"),

@@ -6,12 +6,14 @@
 //! `log`, `metrics` and `web` are for watching a server, and change nothing.
 
 mod address;
+pub mod advice;
 mod client;
 mod log;
 mod metrics;
 mod request;
 mod server;
 mod socket;
+pub mod text;
 mod web;
 
 pub use client::{Failure, call, is_served};

@@ -38,8 +38,8 @@ pub struct Buffer {
     state: Mutex<State>,
     /// A fetch or a discard has ended.
     changed: Condvar,
-    /// Held by whoever is changing the layout.
-    turn: Mutex<()>,
+    /// Held by whoever is changing the layout, so that there is one change at a time.
+    layout_lock: Mutex<()>,
 }
 
 struct State {
@@ -95,7 +95,7 @@ impl Buffer {
             generations: (blocks / generation_blocks).max(1),
             state: state.into(),
             changed: Condvar::new(),
-            turn: Mutex::new(()),
+            layout_lock: Mutex::new(()),
         }
     }
 
@@ -244,7 +244,7 @@ impl Buffer {
         if self.state.lock().stranded.failure(blocks).is_none() {
             return Ok(());
         }
-        let _turn = self.turn.lock();
+        let _layout_lock = self.layout_lock.lock();
         let copies = self.state.lock().stranded.copies();
         let copies: Vec<_> = copies.iter().map(|(at, block)| (*at, &**block)).collect();
         let left = commit_most(&*self.layout, &copies)?;
@@ -256,7 +256,8 @@ impl Buffer {
     /// Commits the generations that have filled up, and says whether there were any.
     pub fn commit_sealed(&self) -> Result<bool> {
         let state = self.state.lock();
-        let (oldest, any) = (state.committed + 1, !state.sealed.is_empty());
+        let oldest = state.committed + 1;
+        let any = !state.sealed.is_empty();
         drop(state);
         if any { self.commit_until(oldest).map(|()| true) } else { Ok(false) }
     }
@@ -269,7 +270,7 @@ impl Buffer {
 
     fn commit_until(&self, target: u64) -> Result<()> {
         while self.state.lock().committed < target {
-            let _turn = self.turn.lock();
+            let _layout_lock = self.layout_lock.lock();
             let mut state = self.state.lock();
             if state.committed >= target {
                 break;
@@ -296,7 +297,7 @@ impl Buffer {
         Ok(())
     }
 
-    /// The caller holds the turn.
+    /// The caller holds the layout lock.
     fn commit(&self, generation: &Generation) -> Result<()> {
         let blocks = generation.in_order();
         let (left, cause) = commit_most(&*self.layout, &blocks)?;
@@ -324,7 +325,7 @@ impl Buffer {
         state.discarding = Some(blocks.clone());
         drop(state);
 
-        let turn = self.turn.lock();
+        let layout_lock = self.layout_lock.lock();
         let result = self.layout.discard(blocks.clone());
         let mut state = self.state.lock();
         if result.is_ok() {
@@ -333,14 +334,14 @@ impl Buffer {
             state.sealed.iter().for_each(|generation| generation.write().discard(&blocks));
         }
         state.discarding = None;
-        drop(turn);
+        drop(layout_lock);
         self.changed.notify_all();
         result
     }
 
     /// Runs `work` while no change is being made to the layout.
     pub fn between_commits<R>(&self, work: impl FnOnce() -> R) -> R {
-        let _turn = self.turn.lock();
+        let _layout_lock = self.layout_lock.lock();
         work()
     }
 
@@ -353,7 +354,7 @@ impl Buffer {
 
     /// After a failed flush, as the server stops: commits whatever can be, past what cannot.
     pub fn commit_what_can_be(&self) {
-        let _turn = self.turn.lock();
+        let _layout_lock = self.layout_lock.lock();
         let state = self.state.lock();
         for generation in &state.sealed {
             let _ = self.layout.commit(&generation.read().in_order());
@@ -364,12 +365,13 @@ impl Buffer {
     /// Does what a disk's cache does as the power fails: keeps some of its sectors and loses the
     /// rest. No flush ever returns afterwards.
     pub fn spill(&self, random: &mut fastrand::Rng) -> Result<()> {
-        std::mem::forget(self.turn.lock());
+        std::mem::forget(self.layout_lock.lock());
         let mut state = self.state.lock();
         self.seal(&mut state);
         for generation in &state.sealed {
             let generation = generation.read();
-            let (mut kept, mut torn) = (generation.in_order(), Vec::new());
+            let mut kept = generation.in_order();
+            let mut torn = Vec::new();
             kept.retain(|_| random.bool());
             let tearing: Vec<_> = kept.extract_if(.., |_| random.u8(..16) == 0).collect();
             for (at, new) in tearing {
@@ -390,7 +392,8 @@ impl Buffer {
     pub fn shrink(&self) {
         let mut state = self.state.lock();
         if state.is_empty() {
-            (state.active, state.spare) = (Generation::new(self.generation_blocks), Vec::new());
+            state.active = Generation::new(self.generation_blocks);
+            state.spare = Vec::new();
         }
     }
 }

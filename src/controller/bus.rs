@@ -44,9 +44,11 @@ impl HostBus {
 
     /// Bytes go on to the host as they come from the drives, so the two transfers overlap.
     pub fn read<R>(&self, bytes: usize, read: impl FnOnce() -> R) -> R {
-        let (now, mut state) = (self.clock.now(), self.state.lock());
+        let now = self.clock.now();
+        let mut state = self.state.lock();
         let start = now.max(state.reads_over);
-        let (heard, over) = (start + state.physics.command_time, start + state.book(now, bytes));
+        let heard = start + state.physics.command_time;
+        let over = start + state.book(now, bytes);
         state.reads_over = over;
         drop(state);
         self.clock.wait_until(heard);
@@ -57,7 +59,8 @@ impl HostBus {
 
     /// Returns once no more than `lead_bytes`, in requests like this one, are still on their way.
     pub fn write(&self, bytes: usize, lead_bytes: u64) {
-        let (now, mut state) = (self.clock.now(), self.state.lock());
+        let now = self.clock.now();
+        let mut state = self.state.lock();
         let lead = state.book(now, bytes) * lead_bytes as f64 / bytes.max(1) as f64;
         let answered = state.free_at + -lead;
         drop(state);

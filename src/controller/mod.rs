@@ -245,7 +245,9 @@ impl Volume for Controller {
         let buffered = self.buffer.within(&blocks);
         let mut buffered =
             buffered.iter().map(|run| run.start.offset()..run.end.offset()).peekable();
-        let (mut extents, mut at, mut end) = (Vec::new(), bytes.start, blocks.start.offset());
+        let mut extents = Vec::new();
+        let mut at = bytes.start;
+        let mut end = blocks.start.offset();
         for Extent { bytes: length, stored } in self.layout.extents(blocks)? {
             end = (end + length).min(bytes.end);
             while at < end {

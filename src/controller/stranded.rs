@@ -42,7 +42,8 @@ pub fn commit_most<'a>(
         hole.is_none_or(|hole| !hole.contains(&at)) && layout.admit(at..at + 1).is_ok()
     };
     let (admitted, mut left): (Vec<_>, Vec<_>) = blocks.iter().partition(|(at, _)| may_work(*at));
-    let (mut waiting, mut commits) = (vec![&admitted[..]], 0);
+    let mut waiting = vec![&admitted[..]];
+    let mut commits = 0;
     while let Some(blocks) = waiting.pop() {
         commits += 1;
         match blocks {

@@ -11,7 +11,7 @@ use crate::store::{Kind, Plain};
 /// So many fit in their place on the disc.
 const MAX_MOVES: usize = 1000;
 
-/// A physical block of the medium. A row lies at the spot of its own number until it is moved.
+/// A place on the medium. A row lies at the physical block of its own number until it is moved.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct PhysicalBlock(pub u64);
 
@@ -60,7 +60,7 @@ impl Alternates {
             && self.moves.is_sorted_by(|a, b| a.rows.end <= b.rows.start)
     }
 
-    /// The first stretch of `rows` that is contiguous on the medium.
+    /// The first part of `rows` that is contiguous on the medium.
     pub fn first_segment(&self, rows: &Range<Row>) -> Range<PhysicalBlock> {
         match self.next_move(rows.start) {
             Some(moved) if moved.rows.start <= rows.start => {

@@ -23,7 +23,7 @@ pub struct Areas {
     pub blocks_start: u64,
 }
 
-/// One tag for each spot.
+/// One tag for each physical block.
 #[derive(Clone, Copy, Debug)]
 pub struct TagArea {
     pub start: u64,
@@ -36,7 +36,7 @@ impl TagArea {
             ..self.start + physical_blocks.end.0 * self.tag_bytes
     }
 
-    /// The spot whose tag lies at `offset`, which is not before the area.
+    /// The physical block whose tag lies at `offset`, which is not before the area.
     pub fn physical_at(&self, offset: u64) -> PhysicalBlock {
         PhysicalBlock((offset - self.start) / self.tag_bytes)
     }

@@ -1,4 +1,5 @@
-//! Coarse sets of rows, small enough for a disc's header whatever the size of the disc.
+//! Which rows a stale disc has missed. They are kept as a bitmap of zones, which fits in a disc's
+//! header whatever the size of the disc.
 
 use std::ops::Range;
 
@@ -70,7 +71,7 @@ impl Zoning {
         row >= dirty_log.resynced && dirty_log.zones.contains((row.0 / self.zone_rows) as usize)
     }
 
-    /// Adds `rows` to a debt, and says whether any of them is new to it.
+    /// Adds `rows` to a dirty log, and says whether any of them is new to it.
     pub fn mark_dirty(self, dirty_log: &mut DirtyLog, rows: &Range<Row>) -> bool {
         let zones = self.zones_of(rows);
         if rows.start >= dirty_log.resynced
@@ -89,14 +90,14 @@ impl Zoning {
         self.mark_dirty(dirty_log, &(Row(0)..Row(self.rows)));
     }
 
-    /// Notes that no row before `row` is owed any more.
+    /// Notes that no row before `row` is dirty any more.
     pub fn mark_clean_before(self, dirty_log: &mut DirtyLog, row: Row) {
         let cleared = if row.0 >= self.rows { MAX_ZONES } else { row.0 / self.zone_rows };
         dirty_log.zones.set(0..cleared as usize, false);
         dirty_log.resynced = row;
     }
 
-    /// The first run of rows that is owed.
+    /// The first run of rows that is dirty.
     pub fn first_dirty(self, dirty_log: &DirtyLog) -> Option<Range<Row>> {
         let from = (dirty_log.resynced.0 / self.zone_rows) as usize;
         let first = from + dirty_log.zones.bits().get(from..)?.first_one()?;
@@ -105,7 +106,7 @@ impl Zoning {
             .filter(|run| !run.is_empty())
     }
 
-    /// The share of the disc that is owed, from 0 to 1.
+    /// The share of the disc that is dirty, from 0 to 1.
     pub fn dirty_share(self, dirty_log: &DirtyLog) -> f64 {
         let rows = dirty_log.zones.bits().count_ones() as u64 * self.zone_rows;
         (rows as f64 / self.rows as f64).min(1.0)
@@ -117,7 +118,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_debt_is_repaid_in_order_and_grows_again_behind() {
+    fn dirty_rows_are_cleaned_in_order_and_can_become_dirty_again() {
         let zoning = Zoning { zone_rows: 10, rows: 95 };
         let mut dirty_log = DirtyLog::default();
         assert!(zoning.mark_dirty(&mut dirty_log, &(Row(25)..Row(31))));

@@ -86,9 +86,11 @@ impl TagFormat for HashedTags {
     fn encode(&self, tag: &Tag, array: ArrayId, place: Place, out: &mut [u8]) {
         let (stored, rest) =
             StoredTag::mut_from_prefix(out).expect("a tag has room for its fields");
-        (stored.magic, stored.version) = (MAGIC, Format::V2 as u8);
+        stored.magic = MAGIC;
+        stored.version = Format::V2 as u8;
         stored.state = tag.state as u8;
-        (stored.checksum, stored.digest) = (tag.checksum.into(), tag.digest.into());
+        stored.checksum = tag.checksum.into();
+        stored.digest = tag.digest.into();
         if self.long {
             tag.sectors.map(U64::new).write_to_prefix(rest).expect("a long tag has room");
         } else {

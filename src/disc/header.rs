@@ -57,7 +57,8 @@ impl Header {
         generation: Generation,
         converted: Option<Row>,
     ) -> Self {
-        let (inherited, converted) = (converted.is_some(), converted.unwrap_or(Row(geometry.rows)));
+        let inherited = converted.is_some();
+        let converted = converted.unwrap_or(Row(geometry.rows));
         let (dirty_logs, run) = Default::default();
         Self { library, slot, geometry, generation, dirty_logs, run, inherited, converted }
     }
@@ -80,9 +81,9 @@ impl Kind for Header {
 /// The rows that a stale disc must be given before it is current again.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DirtyLog {
-    /// The debt describes a disc of this generation or later. An older one owes every row.
+    /// The log describes a disc of this generation or later. On an older one every row is dirty.
     pub since: Generation,
     pub zones: Zones,
-    /// No row before this one is owed.
+    /// No row before this one is dirty.
     pub resynced: Row,
 }

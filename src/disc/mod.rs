@@ -130,7 +130,8 @@ impl Disc {
             return Err(SealError::Damaged.into());
         }
         let areas = header.body.areas();
-        let (found, expected) = (file.stat().bytes, header.body.file_bytes());
+        let found = file.stat().bytes;
+        let expected = header.body.file_bytes();
         if found < expected {
             return Err(DiscError::Length { found, expected });
         }
@@ -142,8 +143,8 @@ impl Disc {
             return Err(SealError::Damaged.into());
         }
         counters.disc_bytes_read.add(bytes_in(4));
-        let (dual_copies, stamp) =
-            ((header_copies, alternates_copies), Stamp { array: header.array, format });
+        let dual_copies = (header_copies, alternates_copies);
+        let stamp = Stamp { array: header.array, format };
         Ok((Self::new(file, stamp, &header.body, alternates.body, dual_copies, counters)?, header))
     }
 

@@ -131,7 +131,8 @@ impl dyn TagFormat + '_ {
     /// Whether a sector of `block` is zeros that `tag` says is not, as an unfinished write to blank
     /// space leaves it.
     pub fn lacks_a_sector(&self, tag: &Tag, block: &Block) -> bool {
-        let (zeros, sectors) = (self.sector_sums(&ZERO_BLOCK), block.as_chunks::<SECTOR_BYTES>().0);
+        let zeros = self.sector_sums(&ZERO_BLOCK);
+        let sectors = block.as_chunks::<SECTOR_BYTES>().0;
         (0..SECTORS).any(|at| sectors[at] == [0; SECTOR_BYTES] && tag.sectors[at] != zeros[at])
     }
 }

@@ -162,12 +162,12 @@ impl Disc {
         Ok(!is_zeros(&stored))
     }
 
-    /// The spots of `rows` that have a tag, whether or not their rows have moved away.
+    /// The physical blocks of `rows` that have a tag, whether or not their rows have moved away.
     pub(super) fn tagged_blocks(&self, rows: &Range<Row>) -> io::Result<Vec<PhysicalBlock>> {
         let mut tagged = Vec::new();
         for rows in runs::around(rows, &(self.converted()..self.converted())) {
-            let (area, physical_blocks) =
-                (self.tag_area(rows.start), PhysicalBlock(rows.start.0)..PhysicalBlock(rows.end.0));
+            let area = self.tag_area(rows.start);
+            let physical_blocks = PhysicalBlock(rows.start.0)..PhysicalBlock(rows.end.0);
             let stored = self.stored_tags(area, &physical_blocks, Source::Any)?;
             let tags = (physical_blocks.start.0..)
                 .map(PhysicalBlock)

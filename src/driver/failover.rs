@@ -1,7 +1,7 @@
 //! The controller's side of one library: which drive to use, and what to do when one fails.
 //!
 //! A drive is claimed for the length of one command, and a claimed drive is never unloaded. Moves
-//! are made under the station's lock, so a disc that is asked for while it is being unloaded is
+//! are made under the driver's lock, so a disc that is asked for while it is being unloaded is
 //! simply loaded again afterwards.
 
 use std::collections::BTreeSet;
@@ -64,9 +64,10 @@ impl State {
 }
 
 impl LibraryDriver {
-    /// A station starts out of service, until its label has been read.
+    /// A library starts out of service, until its label has been read.
     pub fn new(library: Library, drives: u8, clock: Arc<Clock>) -> Self {
-        let (drives, health) = (vec![Drive::default(); drives.into()], Health::default());
+        let drives = vec![Drive::default(); drives.into()];
+        let health = Health::default();
         Self {
             library,
             clock,
@@ -122,7 +123,8 @@ impl LibraryDriver {
             }
         }
         self.working_drives.store(state.working().count(), Ordering::Relaxed);
-        (state.health.picker_failed, state.health.in_picker) = (picker_failed, positions.picker);
+        state.health.picker_failed = picker_failed;
+        state.health.in_picker = positions.picker;
         if picker_failed {
             return Err(Sense::PickerFailed);
         }

@@ -28,7 +28,7 @@ impl Drop for Join {
 }
 
 impl WorkerPool {
-    /// The workers end when the crew is dropped.
+    /// The workers end when the pool is dropped.
     pub fn spawn(libraries: Libraries) -> io::Result<Self> {
         let mut queues = Vec::new();
         for library in libraries.iter() {
@@ -71,7 +71,7 @@ impl WorkerPool {
                 // SAFETY: only the lifetime changes. A job is run or dropped before its `done` is,
                 // and `_join` waits for every `done` before anything that the job borrows ends.
                 let job = unsafe { std::mem::transmute::<Job<'_>, Job<'static>>(job) };
-                self.queues[library.index()].send((job, done)).expect("workers outlive the crew");
+                self.queues[library.index()].send((job, done)).expect("workers outlive the pool");
             }
             if let (Some((library, input)), Some(result)) = (own, places.next()) {
                 *result = Some((library, work(library, input)));

@@ -32,7 +32,8 @@ impl BackgroundThreads {
         let watcher: (_, _, Task) = ("monitor", Parker::new(), Box::new(monitor));
         let threads = changing.into_iter().filter(|_| !engine.frozen).chain([watcher]);
         let spawn = |(name, parker, mut task): (&str, Parker, Task)| {
-            let (engine, unparker) = (engine.clone(), parker.unparker().clone());
+            let engine = engine.clone();
+            let unparker = parker.unparker().clone();
             let thread = thread::Builder::new().name(name.to_owned()).spawn(move || {
                 while !engine.stopping.load(Ordering::Acquire) {
                     parker.park_timeout(task(&engine));

@@ -80,7 +80,8 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<Vec<String>
     config.check()?;
     array::check_cpu(&config.geometry())?;
     ensure!(!settings_path(directory).exists(), "{} already holds an array", directory.display());
-    let (mut all, own) = (config.library_directories(directory), HostStore.resolve(directory));
+    let mut all = config.library_directories(directory);
+    let own = HostStore.resolve(directory);
     ensure!(
         !all.iter()
             .map(|library| HostStore.resolve(library))
@@ -220,7 +221,8 @@ pub fn recover(directory: &Path, given: &[PathBuf]) -> anyhow::Result<(usize, Co
             Err(error) => tracing::warn!("leaving out {}: {error}", path.display()),
         }
     }
-    let (count, needed) = (revisions.iter().flatten().count(), usize::from(config.data_libraries));
+    let count = revisions.iter().flatten().count();
+    let needed = usize::from(config.data_libraries);
     ensure!(
         count >= needed,
         "only {count} libraries were found, and the array needs {needed} of its {}",

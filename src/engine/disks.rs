@@ -104,7 +104,8 @@ pub fn cautions(directory: &Path, config: &Config) -> Vec<String> {
     }
     let mut cautions = Vec::new();
     for (point, libraries) in disks {
-        let (point, count) = (point.display(), libraries.len());
+        let point = point.display();
+        let count = libraries.len();
         if count > 1 && !config.paths.is_empty() {
             cautions.push(format!(
                 "{count} of array.paths are on the disk at {point}, and would fail together. Check that their own disks are mounted"

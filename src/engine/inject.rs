@@ -53,7 +53,8 @@ impl Engine {
             self.change_faults(|list| list.push(Fault::Miswrite(blocks.clone())))?;
             return Ok(blocks.end - blocks.start);
         }
-        let (array, layout) = (&self.stack.array, &self.stack.layout);
+        let array = &self.stack.array;
+        let layout = &self.stack.layout;
         self.stack.controller.flush()?;
         let (mut flaws, mut count) = (Vec::new(), 0);
         // A log may put neighbours in one row, and so short a range is promised to be safe.

@@ -48,7 +48,8 @@ fn adopt_staging(directory: &Path) -> anyhow::Result<()> {
     let engine = Engine::open(directory, &[], Purpose::Settings)?;
     let Ok(staging) = engine.staging() else { return Ok(()) };
     let Some(last) = staging.last_shape() else { return Ok(()) };
-    let (mut config, libraries) = (engine.config(), engine.stack.array.directories());
+    let mut config = engine.config();
+    let libraries = engine.stack.array.directories();
     // What lay in the array's former directory may still be there, beside the libraries.
     let beside_libraries = |path: &PathBuf| {
         let inside = path.strip_prefix(directory).ok()?;
@@ -86,7 +87,9 @@ pub fn recover_staging(directory: &Path) -> anyhow::Result<bool> {
 
 /// Migrates while no client is active. Under `largest` nothing leaves before it must.
 pub(super) fn migrate_when_idle() -> Task {
-    let (mut traffic, mut quiet_since, mut migrating) = (0, Instant::now(), false);
+    let mut traffic = 0;
+    let mut quiet_since = Instant::now();
+    let mut migrating = false;
     Box::new(move |engine| {
         if std::mem::replace(&mut traffic, engine.traffic()) != traffic {
             quiet_since = Instant::now();

@@ -126,7 +126,8 @@ impl Engine {
     /// Remembers the disk that a library in service is on.
     pub(super) fn note_mount_point(&self, library: LibraryId, path: &Path) {
         let Ok(point) = self.mount_point(path) else { return };
-        let (logbook, point) = (self.stack.array.logbook(), point.into_os_string().into_vec());
+        let logbook = self.stack.array.logbook();
+        let point = point.into_os_string().into_vec();
         if logbook.read(|it| it.mount_points.get(&library) != Some(&point)) {
             logbook.change(|it| it.mount_points.insert(library, point));
         }

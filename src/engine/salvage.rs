@@ -130,7 +130,8 @@ impl Engine {
 
     /// Puts a blank library in the place of each that is out of service, or else changes nothing.
     fn replace_failed_libraries(&self, paths: &[(LibraryId, PathBuf)]) -> anyhow::Result<()> {
-        let (array, _destinations) = (&self.stack.array, self.destinations.lock());
+        let array = &self.stack.array;
+        let _destinations = self.destinations.lock();
         let libraries = self.refreshed_report().libraries;
         for (library, _) in paths {
             self.check_part(Part::Library(*library))?;
@@ -156,7 +157,8 @@ impl Engine {
                 Some(path) => array.install_blank(*library, path)?,
                 None => array.renew_library(*library)?,
             }
-            let (old, new) = (&libraries[library.index()].path, &config.paths[library.index()]);
+            let old = &libraries[library.index()].path;
+            let new = &config.paths[library.index()];
             if old != new {
                 self.save_path(old, new)?;
             }

@@ -72,7 +72,8 @@ fn take(engine: &Engine) -> anyhow::Result<()> {
 
 /// Any scrub that ends counts, whoever asked for it.
 pub(super) fn run_scrubs() -> Task {
-    let (mut seen, mut age) = (None, Age::zero());
+    let mut seen = None;
+    let mut age = Age::zero();
     Box::new(move |engine| {
         let Some(every) = engine.config().scrub_every.filter(|_| engine.serving) else {
             return CHECK_INTERVAL;

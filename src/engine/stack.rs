@@ -48,8 +48,8 @@ impl Stack {
         directory: &Path,
     ) -> anyhow::Result<()> {
         let fixed = config::edit(None, config.values(|key| key.mutability == Mutability::Fixed))?;
-        let (controller, libraries) =
-            (controller_directory(directory), config.library_directories(directory));
+        let controller = controller_directory(directory);
+        let libraries = config.library_directories(directory);
         Ok(Found::create(store, stamp, (config.geometry(), fixed), &controller, &libraries)?)
     }
 
@@ -66,8 +66,8 @@ impl Stack {
             found.label.geometry == geometry,
             "the label's settings do not match its geometry"
         );
-        let (controller, libraries) =
-            (controller_directory(directory), config.library_directories(directory));
+        let controller = controller_directory(directory);
+        let libraries = config.library_directories(directory);
         let array =
             Arc::new(Array::open(options, found, config.mechanism()?, &controller, libraries)?);
         let layout: Arc<dyn LayoutAdmin> = match config.layout {
@@ -77,10 +77,8 @@ impl Stack {
             }
             LayoutKind::Worm => Arc::new(Worm::new(array.clone(), config.worm_settings())),
         };
-        let (places, shape) = (
-            Directories { array: directory.to_owned(), controller },
-            config.staging_shape(directory),
-        );
+        let places = Directories { array: directory.to_owned(), controller };
+        let shape = config.staging_shape(directory);
         let policy = config.staging_policy();
         let staging = Staging::open(layout.clone(), array.clone(), places, shape.clone(), policy)?;
         let staging = staging.map(Arc::new);

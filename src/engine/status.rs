@@ -13,7 +13,7 @@ use super::{Engine, controller_directory};
 use crate::array::{ArrayReport, ArrayState, ScrubRecord};
 use crate::config::LayoutKind;
 use crate::counters::Counters;
-use crate::geometry::address::{ArrayBlock, VolumeBlock, bytes_in};
+use crate::geometry::address::{ArrayBlock, Slot, VolumeBlock, bytes_in};
 use crate::geometry::size::Size;
 use crate::store::Format;
 use crate::volume::{Figure, Result, Section, Space, Volume};
@@ -112,7 +112,8 @@ fn share_rebuilt(array: &ArrayReport) -> Option<f64> {
 impl Engine {
     /// What is known now. It waits for no disc and no robot.
     pub fn status(&self) -> Status {
-        let (stack, config) = (&self.stack, self.config.lock().clone());
+        let stack = &self.stack;
+        let config = self.config.lock().clone();
         let mut array = stack.array.report();
         let stuck = stack.controller.failure();
         array.problems.extend(
@@ -222,7 +223,8 @@ impl Engine {
         if self.config().layout != LayoutKind::Direct {
             return self.stack.layout.space();
         }
-        let (array, size) = (&self.stack.array, self.stack.controller.size());
+        let array = &self.stack.array;
+        let size = self.stack.controller.size();
         let data_libraries = array.geometry().data().len();
         let measure = |path: PathBuf| {
             self.watchdog.run(&path.clone(), move || disks::disc_bytes(&path)).ok()?
@@ -232,6 +234,11 @@ impl Engine {
         let mean = measured.iter().sum::<u64>().checked_div(measured.len() as u64)?;
         let used_bytes = (mean * data_libraries as u64).min(size);
         Some(Space { used_bytes, free_bytes: size - used_bytes })
+    }
+
+    /// For each library, the slots whose discs have missed writes, as inclusive ranges.
+    pub fn stale_slots(&self) -> Vec<Vec<[Slot; 2]>> {
+        self.stack.array.stale_slots()
     }
 
     /// How many ranges of the array are on record as lost. It waits for no disc.

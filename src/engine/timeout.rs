@@ -42,7 +42,8 @@ impl Engine {
     }
 
     fn can_do_without(&self, directory: &Path, hung: &[PathBuf]) -> bool {
-        let (array, staging) = (&self.stack.array, self.stack.staging.as_ref());
+        let array = &self.stack.array;
+        let staging = self.stack.staging.as_ref();
         let gone: Libraries = hung.iter().filter_map(|other| self.library_in(other)).collect();
         let is_needed_library =
             self.library_in(directory).is_some_and(|library| !array.can_do_without(library, gone));

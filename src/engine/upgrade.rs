@@ -26,8 +26,8 @@ impl Stack {
         self.layout.start()?;
         self.array.begin_upgrade()?;
         let sets = self.array.unconverted();
-        let (earlier, parts) =
-            (self.array.written().len() - sets.len(), self.array.written().len() + 1);
+        let earlier = self.array.written().len() - sets.len();
+        let parts = self.array.written().len() + 1;
         for (index, slot) in (earlier..).zip(sets) {
             let mut done = 0.0;
             while done < 1.0 {

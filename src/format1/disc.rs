@@ -67,7 +67,8 @@ impl From<&disc::Record> for Record {
             method,
         };
         let disc::Record { generation, sequence, participants, ref wipes, ref entries } = *record;
-        let (wipes, entries) = (wipes.clone(), entries.iter().map(entry).collect());
+        let wipes = wipes.clone();
+        let entries = entries.iter().map(entry).collect();
         Self { generation, sequence, participants, wipes, entries }
     }
 }
@@ -75,7 +76,8 @@ impl From<&disc::Record> for Record {
 impl From<Record> for disc::Record {
     fn from(Record { generation, sequence, participants, wipes, entries }: Record) -> Self {
         let entry = |Entry { row, state, checksum, sectors, digest, method }| {
-            let (checksum, sectors) = (checksum.into(), sectors.map(u64::from));
+            let checksum = checksum.into();
+            let sectors = sectors.map(u64::from);
             let digest = u64::from(digest) << DIGEST_SHIFT;
             disc::Entry { row, tag: disc::Tag { state, checksum, sectors, digest }, method }
         };

@@ -67,7 +67,8 @@ impl From<&array::Label> for Label {
 impl From<Label> for array::Label {
     fn from(Label { library, geometry, settings, revision, catalog }: Label) -> Self {
         let (settings, comment) = settings.split_once(COMMENT).unwrap_or((&settings, ""));
-        let (settings, history) = (settings.to_owned(), parse_history(comment).unwrap_or_default());
+        let settings = settings.to_owned();
+        let history = parse_history(comment).unwrap_or_default();
         let entry = |(slot, SetEntry { generation, stale, open })| {
             (
                 slot,

@@ -148,8 +148,8 @@ impl Geometry {
 
     pub fn place(&self, block: ArrayBlock) -> Place {
         let within_set = block.0 % self.set_blocks();
-        let (stripe, within) =
-            (within_set / self.stripe_blocks(), within_set % self.stripe_blocks());
+        let stripe = within_set / self.stripe_blocks();
+        let within = within_set % self.stripe_blocks();
         Place {
             slot: self.slot_of(block),
             library: LibraryId((within / self.unit_rows) as u8),
@@ -174,10 +174,13 @@ impl Geometry {
         let mut left_in_unit = self.unit_rows - next.row.0 % self.unit_rows;
         std::iter::from_fn(move || {
             if left_in_unit == 0 {
-                (next, left_in_unit) = (self.place(block), self.unit_rows);
+                next = self.place(block);
+                left_in_unit = self.unit_rows;
             }
             let place = next;
-            (block, next.row, left_in_unit) = (block + 1, next.row + 1, left_in_unit - 1);
+            block = block + 1;
+            next.row = next.row + 1;
+            left_in_unit = left_in_unit - 1;
             Some(place)
         })
     }
@@ -185,7 +188,8 @@ impl Geometry {
     /// The rows of the stripes that `blocks` touch. They must lie in one set and not be empty.
     pub fn rows_of(&self, blocks: &Range<ArrayBlock>) -> Range<Row> {
         let stripe = |block: u64| block % self.set_blocks() / self.stripe_blocks();
-        let (first, last) = (stripe(blocks.start.0), stripe(blocks.end.0 - 1));
+        let first = stripe(blocks.start.0);
+        let last = stripe(blocks.end.0 - 1);
         Row(first * self.unit_rows)..Row((last + 1) * self.unit_rows)
     }
 

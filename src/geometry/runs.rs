@@ -59,7 +59,8 @@ pub fn coarsened<T: Ord + Copy + Add<u64, Output = T>>(
     ranges: impl IntoIterator<Item = Range<T>>,
     most: usize,
 ) -> Vec<Range<T>> {
-    let (mut runs, mut gap) = (merged(ranges), 1);
+    let mut runs = merged(ranges);
+    let mut gap = 1;
     while runs.len() > most.max(1) {
         runs.dedup_by(|next, last| {
             let is_close = next.start <= last.end + gap;

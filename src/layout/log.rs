@@ -16,7 +16,8 @@ pub fn runs_from(
     first: Row,
     blocks: u64,
 ) -> Vec<Range<ArrayBlock>> {
-    let (mut runs, mut left) = (Vec::new(), blocks);
+    let mut runs = Vec::new();
+    let mut left = blocks;
     for rows in cut(first.0..first.0 + rows_for(geometry, blocks), geometry.unit_rows) {
         for library in geometry.data().iter() {
             let start = geometry.block(Place { slot, library, row: Row(rows.start) });

@@ -58,7 +58,8 @@ impl Loaded<'_> {
         ahead: bool,
         source: Source,
     ) -> Result<(), Sense> {
-        let (rows, delay) = (first..first + out.len() as u64, self.delay());
+        let rows = first..first + out.len() as u64;
+        let delay = self.delay();
         if source == Source::CacheOnly && !delay.is_zero() {
             return Err(Sense::Busy);
         }

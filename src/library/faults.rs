@@ -50,7 +50,8 @@ impl Faults {
             Err(cause) => return Err(FaultsError { path: path.to_owned(), cause }),
         };
         list.retain(Fault::is_sound);
-        let (any, saved) = ((!list.is_empty()).into(), list.clone().into());
+        let any = (!list.is_empty()).into();
+        let saved = list.clone().into();
         Ok(Self { store, path: path.to_owned(), list: list.into(), any, saved })
     }
 

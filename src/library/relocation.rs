@@ -90,7 +90,8 @@ impl Relocation<'_> {
     /// Copies the next part of a disc.
     pub fn step(&self, slot: Slot) -> io::Result<()> {
         let Some(rest) = self.remaining(slot)? else { return Ok(()) };
-        let (env, path) = (&self.copies.env, disc_path(&self.copies.directory, slot));
+        let env = &self.copies.env;
+        let path = disc_path(&self.copies.directory, slot);
         let original = env.store.open(&self.library.disc_path(slot))?;
         if rest.start == 0 {
             store::if_present(env.store.remove(&path))?;
@@ -136,7 +137,8 @@ impl Relocation<'_> {
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        let (store, directory) = (&self.copies.env.store, &self.copies.directory);
+        let store = &self.copies.env.store;
+        let directory = &self.copies.directory;
         let slots: Vec<_> = self.copies.progress.lock().keys().copied().collect();
         slots.into_iter().try_for_each(|slot| store.open(&disc_path(directory, slot))?.sync())?;
         store.sync_directory(directory)
@@ -145,7 +147,8 @@ impl Relocation<'_> {
 
 /// Also says whether that was all of it. A block that cannot be read comes as zeros.
 fn read_what_is_readable(file: &dyn File, bytes: Range<u64>) -> io::Result<(Vec<u8>, bool)> {
-    let (mut data, mut whole) = (vec![0; (bytes.end - bytes.start) as usize], true);
+    let mut data = vec![0; (bytes.end - bytes.start) as usize];
+    let mut whole = true;
     if file.read_at(bytes.start, &mut data).is_err() {
         for (at, block) in bytes.step_by(BLOCK_BYTES).zip(data.chunks_mut(BLOCK_BYTES)) {
             match file.read_at(at, block) {

@@ -53,7 +53,8 @@ impl Library {
         let Header { slot, geometry, .. } = *header;
         self.reaches(slot)?;
         self.relocation.forget(slot);
-        let (store, path) = (&*self.env.store, self.disc_path(slot));
+        let store = &*self.env.store;
+        let path = self.disc_path(slot);
         let set_aside =
             Disc::holds_anything(store, &path)?.then(|| self.set_aside(slot)).transpose()?;
         store::if_present(store.remove(&path))?;
@@ -71,7 +72,8 @@ impl Library {
     /// Swaps the file in `slot` with the one, if any, in a slot of `other`.
     pub fn exchange(&self, slot: Slot, other: &Self, other_slot: Slot) -> io::Result<()> {
         let store = &*self.env.store;
-        let (here, there) = (self.disc_path(slot), other.disc_path(other_slot));
+        let here = self.disc_path(slot);
+        let there = other.disc_path(other_slot);
         let parked = store::if_present(other.set_aside(other_slot))?;
         let moved = store.rename(&here, &there);
         if let Some(parked) = parked {

@@ -133,7 +133,8 @@ impl Client {
             self.record(&request, &Ok(()));
             return Ok(());
         }
-        let (mut rest, mut outcome) = (request.range(), Ok(()));
+        let mut rest = request.range();
+        let mut outcome = Ok(());
         while !rest.is_empty() {
             replies.clear();
             if outcome.is_ok() {

@@ -79,7 +79,8 @@ async fn read_option(socket: &mut Socket) -> io::Result<(u32, Option<Vec<u8>>)> 
     if reader.read_u64().await? != magic::OPTION {
         return Err(violation("an option has the wrong magic number"));
     }
-    let (option, length) = (reader.read_u32().await?, reader.read_u32().await?);
+    let option = reader.read_u32().await?;
+    let length = reader.read_u32().await?;
     if length > MAX_PAYLOAD_BYTES {
         return Err(violation(format!("an option claims to be {length} bytes long")));
     }

@@ -93,8 +93,9 @@ impl Request {
                 "a write of {length} bytes is over the limit of {MAX_PAYLOAD_BYTES}"
             )));
         }
-        let (flags, cookie, offset) =
-            (header.flags.get(), header.cookie.get(), header.offset.get());
+        let flags = header.flags.get();
+        let cookie = header.cookie.get();
+        let offset = header.offset.get();
         Ok(Self { command, flags, cookie, offset, length, arrived })
     }
 

@@ -28,9 +28,11 @@ impl Staging {
         journal: &mut Journal,
         worth_trying: impl Fn(&Path) -> bool,
     ) -> Result<bool> {
-        let (env, before) = (self.array.env(), self.mirror.files());
+        let env = self.array.env();
+        let before = self.mirror.files();
         let paths = self.wanted.iter().flat_map(|wanted| self.paths_of(wanted)).collect::<Vec<_>>();
-        let (mut files, mut failure) = (Vec::<Arc<StagingFile>>::new(), None);
+        let mut files = Vec::<Arc<StagingFile>>::new();
+        let mut failure = None;
         for path in &paths {
             let current = before.iter().find(|file| file.path == *path);
             // A file that cannot be looked at is given up only for one that can.
@@ -101,7 +103,8 @@ impl Staging {
 
     /// Gives a file every staged block. It says nothing of them until the next epoch begins.
     fn resync_copy(&self, path: &Path, witness: &Witness) -> io::Result<StagingFile> {
-        let (env, areas) = (self.array.env(), self.table.lock().areas);
+        let env = self.array.env();
+        let areas = self.table.lock().areas;
         // A file that is there is kept, since it may have a block that the others have lost.
         let file = match StagingFile::open(env, path, areas) {
             Ok((file, held))
@@ -142,7 +145,8 @@ impl Staging {
 
     /// Renames a file that is left from another staging, unless it is known to hold nothing dirty.
     pub(super) fn set_aside(&self, path: &Path) -> io::Result<()> {
-        let (env, areas) = (self.array.env(), self.table.lock().areas);
+        let env = self.array.env();
+        let areas = self.table.lock().areas;
         let Ok(stat) = env.store.stat(path) else { return Ok(()) };
         let table = || {
             let (_, contents) = StagingFile::open(env, path, areas).ok()?;

@@ -1,4 +1,4 @@
-//! The on-line index: which blocks exist on the discs, and on which set.
+//! The index of the discs: which blocks exist on the discs, and on which set.
 //!
 //! It may name blocks that the discs lack, but never leaves out one that they have, unless a dirty
 //! block hides it.
@@ -26,8 +26,9 @@ impl DiscIndex {
     /// Learns the holes of a layout that may have been used without staging. It mounts nothing
     /// that the layout's `extents` would not.
     pub fn survey(layout: &dyn Layout) -> Self {
-        let (mut disc_index, mut at, end) =
-            (Self::default(), VolumeBlock(0), VolumeBlock(layout.blocks()));
+        let mut disc_index = Self::default();
+        let mut at = VolumeBlock(0);
+        let end = VolumeBlock(layout.blocks());
         disc_index.note(at..end, None);
         for _ in 0..SURVEY_STEPS {
             let Some(Ok(extents)) = (at < end).then(|| layout.extents(at..end)) else { break };

@@ -158,7 +158,9 @@ impl StagingFile {
             return Err(SealError::Damaged.into());
         }
         *self.checkpoints.lock() = copies;
-        let (mut sequence, mut changes, mut offset) = (sealed.body.sequence, Vec::new(), 0);
+        let mut sequence = sealed.body.sequence;
+        let mut changes = Vec::new();
+        let mut offset = 0;
         while let Some(record) = self.read_record(&mut offset)? {
             if record.sequence != sequence.next() {
                 break;
@@ -200,7 +202,8 @@ impl StagingFile {
             }
             Ok(())
         };
-        let (mut have, areas) = (self.reserved.lock(), self.areas);
+        let mut have = self.reserved.lock();
+        let areas = self.areas;
         let Range { start, end } = areas.checkpoints();
         let half = (end - start) / 2;
         grow(&mut have.checkpoint_bytes, wanted.checkpoint_bytes, &[start, start + half], half)?;

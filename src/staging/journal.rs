@@ -32,7 +32,8 @@ pub struct Journal {
 
 impl Journal {
     pub fn new(env: Arc<Environment>, mirror: Arc<Mirror>, witness: Witness) -> Self {
-        let (shape, sequence) = (witness.shape(), Sequence::default());
+        let shape = witness.shape();
+        let sequence = Sequence::default();
         Self { env, mirror, witness, shape, sequence, used_bytes: 0, in_step: false }
     }
 
@@ -61,18 +62,22 @@ impl Journal {
 
     /// Whether the journal can grow to `journal_bytes`. If not, a checkpoint starts it again.
     fn has_room(&self, table: &Mutex<Table>, journal_bytes: u64) -> bool {
-        let (wanted, files) = (Reserve { journal_bytes, checkpoint_bytes: 0 }, self.mirror.files());
+        let wanted = Reserve { journal_bytes, checkpoint_bytes: 0 };
+        let files = self.mirror.files();
         let most = table.lock().areas.journal_bytes();
         // Any other failure is met again by the write, which drops the file.
         journal_bytes <= most
             && !files.iter().any(|file| file.reserve(wanted).is_err_and(|error| is_full(&error)))
     }
 
-    /// Raises the floor to where the files are, which leaves behind any that was dropped.
+    /// Records in the witness how far the files have come. A file that was dropped is then known to
+    /// be out of date.
     fn raise_floor(&mut self, dirty: bool) -> Result<()> {
         self.in_step = false;
         let mut record = self.witness.with_shape(self.shape.as_ref());
-        (record.floor, record.nonce, record.dirty) = (self.sequence, self.env.nonce, dirty);
+        record.floor = self.sequence;
+        record.nonce = self.env.nonce;
+        record.dirty = dirty;
         self.witness.write(record)?;
         self.in_step = true;
         Ok(())
@@ -113,7 +118,8 @@ impl Journal {
                     .each(|file| file.write_record(self.used_bytes, &bytes, record.sequence))?
             {
                 self.used_bytes += bytes.len() as u64;
-                (self.sequence, self.in_step) = (record.sequence, true);
+                self.sequence = record.sequence;
+                self.in_step = true;
                 table.lock().apply(&record.change);
                 return Ok(());
             }
@@ -132,7 +138,8 @@ impl Journal {
     /// Keeps the clean blocks too, for the next start.
     pub fn close(&mut self, table: &Mutex<Table>) -> Result<()> {
         self.prepare(table)?;
-        (self.sequence, self.in_step) = (self.sequence.next(), false);
+        self.sequence = self.sequence.next();
+        self.in_step = false;
         self.checkpoint(table, true)?;
         let dirty = table.lock().dirty_blocks() > 0;
         let closed = self.raise_floor(dirty);

@@ -43,8 +43,8 @@ impl Staging {
         wanted: Option<Shape>,
         policy: Policy,
     ) -> Result<Option<Self>> {
-        let (witness, mirror) =
-            (Witness::read(array.clone(), places)?, Arc::new(Mirror::default()));
+        let witness = Witness::read(array.clone(), places)?;
+        let mirror = Arc::new(Mirror::default());
         if wanted.is_none() && witness.shape().is_none() {
             return Ok(None);
         }
@@ -69,7 +69,8 @@ impl Staging {
     /// Loads the newest file, from where staging was or from where it is now said to be.
     fn find(&self) -> Result<Lifecycle> {
         let journal = self.journal.lock();
-        let (witness, env) = (&journal.witness, self.array.env());
+        let witness = &journal.witness;
+        let env = self.array.env();
         let Some(former) = &journal.shape else { return Ok(Lifecycle::Found) };
         let mut paths = self.paths_of(former);
         paths.extend(self.wanted.iter().flat_map(|wanted| self.paths_of(wanted)));
@@ -175,7 +176,8 @@ impl Staging {
         record.epoch = record.epoch.saturating_add(leap);
         record.dirty = false;
         journal.witness.write(record)?;
-        (journal.shape, journal.in_step) = (None, false);
+        journal.shape = None;
+        journal.in_step = false;
         self.mirror.files().iter().for_each(|file| _ = self.array.env().store.remove(&file.path));
         self.mirror.set_files(Vec::new());
         Ok(())

@@ -52,7 +52,9 @@ impl Staging {
     /// Migrates all that was dirty at the call, in the drive's order, and counts it.
     pub(super) fn drain(&self, progress: &mut dyn FnMut(f64) -> bool) -> Result<u64> {
         let total = self.table.lock().dirty_blocks();
-        let (mut rest, mut moved, mut outcome) = (Index::ALL, 0, Ok(()));
+        let mut rest = Index::ALL;
+        let mut moved = 0;
+        let mut outcome = Ok(());
         loop {
             let Some(first) = self.table.lock().dirty_within(rest.clone()).next() else {
                 return outcome.map(|()| moved);
@@ -145,7 +147,8 @@ impl Staging {
         disc_index: &mut Vec<(Range<VolumeBlock>, Location)>,
     ) {
         let location = |block| Some(self.array.geometry().slot_of(self.inner.locate(block).ok()??));
-        let (first, length) = (location(blocks.start), blocks.end - blocks.start);
+        let first = location(blocks.start);
+        let length = blocks.end - blocks.start;
         if length == 1 || first == location(blocks.start + (length - 1)) {
             disc_index.push((blocks, first));
         } else {

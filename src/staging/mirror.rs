@@ -59,7 +59,8 @@ impl Mirror {
     /// Does something to each file, and says whether all are still current. One that fails is
     /// dropped, unless all do or its disk is merely full: that is an error.
     pub fn each(&self, work: impl Fn(&StagingFile) -> io::Result<()>) -> Result<bool> {
-        let (mut kept, mut failures) = (Vec::new(), Vec::new());
+        let mut kept = Vec::new();
+        let mut failures = Vec::new();
         for file in self.files().iter() {
             match work(file).map_err(|error| StagingError::Io(file.path.clone(), error)) {
                 Ok(()) => kept.push(file.clone()),
@@ -98,7 +99,9 @@ impl Mirror {
     /// Gives a current file the blocks that its device lacks and some copy has, and counts them.
     /// The caller keeps their cells from being used again meanwhile, and syncs.
     pub fn repair_copy(&self, target: &StagingFile, all: &[Staged]) -> io::Result<u64> {
-        let (files, mut blocks, mut repaired) = (self.files(), vec![ZERO_BLOCK; all.len()], 0);
+        let files = self.files();
+        let mut blocks = vec![ZERO_BLOCK; all.len()];
+        let mut repaired = 0;
         let read = target.read(all, &mut blocks, Source::Device).is_ok();
         for (staged, data) in all.iter().zip(&mut blocks) {
             let intact = match read {
@@ -116,7 +119,10 @@ impl Mirror {
     /// The same for a file that has missed writes, whose cells may hold older versions. It fails if
     /// a dirty block cannot be read, since the file would then be no second copy of it.
     pub fn fill(&self, target: &StagingFile, all: &[(Staged, bool)]) -> io::Result<u64> {
-        let (files, mut data, mut held, mut copied) = (self.files(), ZERO_BLOCK, [ZERO_BLOCK], 0);
+        let files = self.files();
+        let mut data = ZERO_BLOCK;
+        let mut held = [ZERO_BLOCK];
+        let mut copied = 0;
         for (staged, dirty) in all {
             let found = find(&files, staged, &mut data, Source::Any);
             if found.or_else(|error| if *dirty { Err(error) } else { Ok(false) })?

@@ -1,4 +1,4 @@
-//! A tier on magnetic disk in front of a layout. `docs/staging.md` has the crash argument.
+//! A tier on magnetic disk in front of a layout. `docs/internals/staging.md` says why it is safe.
 //!
 //! - A staged block is *dirty* until the discs have it, and then a *clean* copy.
 //! - Only dirty blocks are journalled. Clean ones outlast a clean stop and nothing else, so they
@@ -112,7 +112,8 @@ impl BlockReader for Staging {
 
     /// Damage under a dirty block costs nothing, and nor does any where the index has a hole.
     fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
-        let (mut below, mut owners) = (self.inner.owners(blocks)?, Vec::new());
+        let mut below = self.inner.owners(blocks)?;
+        let mut owners = Vec::new();
         let table = self.table.lock();
         if table.areas.blocks > 0 {
             below = runs::merged(

@@ -31,7 +31,9 @@ impl Staging {
         let blocks = first..first + out.len() as u64;
         let table = self.table.lock();
         let staged: Vec<_> = table.within(blocks.clone()).map(|(staged, _)| staged).collect();
-        let (mut holes, mut off_line, mut at) = (Vec::new(), Vec::new(), first);
+        let mut holes = Vec::new();
+        let mut off_line = Vec::new();
+        let mut at = first;
         for next in staged.iter().map(|staged| staged.block).chain([blocks.end]) {
             if at < next {
                 holes.push(at..next);
@@ -60,7 +62,8 @@ impl Staging {
 
     fn read_staged(&self, all: &[Staged], out: &mut [Block], wait: Wait) -> Result<()> {
         let found = self.mirror.read(all, out, wait.into())?;
-        let (mut again, mut flawed) = (Vec::new(), Vec::new());
+        let mut again = Vec::new();
+        let mut flawed = Vec::new();
         let mut table = self.table.lock();
         for (at, (staged, found)) in all.iter().zip(found).enumerate() {
             match (table.holds(staged), found) {
@@ -114,7 +117,8 @@ impl Staging {
     fn keep(&self, ticket: &(u64, Range<VolumeBlock>), data: &[Block]) -> Result<()> {
         let mut journal = self.journal.lock();
         journal.prepare(&self.table)?;
-        let (mut table, mut kept) = (self.table.lock(), Vec::new());
+        let mut table = self.table.lock();
+        let mut kept = Vec::new();
         for (block, data) in runs::each(&ticket.1).zip(data) {
             if table.within(block..block + 1).next().is_some() {
                 continue;
@@ -165,7 +169,8 @@ impl Staging {
             blocks.end = blocks.end.min(at);
             break;
         }
-        let (mut extents, mut at) = (Vec::new(), blocks.start);
+        let mut extents = Vec::new();
+        let mut at = blocks.start;
         for run in runs::merged(stored).iter().filter_map(|run| runs::overlap(run, &blocks)) {
             Extent { bytes: bytes_in(run.start - at), stored: false }.push_onto(&mut extents);
             Extent { bytes: bytes_in(run.end - run.start), stored: true }.push_onto(&mut extents);

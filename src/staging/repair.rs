@@ -1,4 +1,4 @@
-//! Finding damaged blocks in staging, and mending each copy from the other.
+//! Finding damaged blocks in staging, and repairing each copy from the other.
 
 use std::ops::Range;
 
@@ -20,7 +20,9 @@ impl Staging {
     /// Checks every copy of every staged block. Returns how many were repaired, and the dirty
     /// blocks that no copy has intact.
     pub fn scrub(&self) -> Result<(u64, Vec<Range<VolumeBlock>>)> {
-        let (mut rest, mut repaired, mut lost) = (Index::ALL, 0, Vec::new());
+        let mut rest = Index::ALL;
+        let mut repaired = 0;
+        let mut lost = Vec::new();
         loop {
             let _journal = self.journal.lock();
             let (staged, dirty): (Vec<_>, Vec<_>) =
@@ -35,7 +37,7 @@ impl Staging {
         }
     }
 
-    /// Mends each copy from the other, and counts the blocks. The caller holds the journal.
+    /// Repairs each copy from the other, and counts the blocks. The caller holds the journal.
     pub(super) fn repair(&self, all: &[Staged]) -> u64 {
         let mut repaired = 0;
         for file in self.mirror.files().iter() {

@@ -48,7 +48,8 @@ impl Staging {
             let clean: Vec<_> =
                 self.table.lock().within(blocks.clone()).filter(|it| !it.1).collect();
             for (staged, _) in clean {
-                let (mut journal, mut data) = (self.journal.lock(), [ZERO_BLOCK]);
+                let mut journal = self.journal.lock();
+                let mut data = [ZERO_BLOCK];
                 let found = self.mirror.read(&[staged], &mut data, Source::Any)?;
                 if found[0] != Found::Nowhere && self.table.lock().holds(&staged) == Some(false) {
                     self.stage_some(&mut journal, &[(staged.block, &data[0])], false)?;

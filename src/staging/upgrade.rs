@@ -23,12 +23,15 @@ impl Staging {
             return Ok(());
         }
         self.drop_clean(Index::ALL)?;
-        let (total, mut rest, mut outcome) = (self.unconverted_blocks(), Index::ALL, Ok(()));
+        let total = self.unconverted_blocks();
+        let mut rest = Index::ALL;
+        let mut outcome = Ok(());
         loop {
             if !progress(1.0 - self.unconverted_blocks() as f64 / total.max(1) as f64) {
                 return Err(Error::Stopping);
             }
-            let (_migrating, mut journal) = (self.migrating.lock(), self.journal.lock());
+            let _migrating = self.migrating.lock();
+            let mut journal = self.journal.lock();
             let mut table = self.table.lock();
             let mut old: Vec<_> = table.within(rest.clone()).take(STEP_BLOCKS).collect();
             let Some((last, _)) = old.last() else { return outcome };

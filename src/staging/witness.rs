@@ -1,4 +1,5 @@
-//! What is known of staging from outside it, so that its loss is noticed and an old copy refused.
+//! The witness: a record of staging that is kept outside it, so that its loss is noticed and an old
+//! copy refused.
 //!
 //! The controller keeps the witness, and every library in service a copy. The highest turn wins.
 //! The copies outlast the controller, and tell it if another was recovered from the same libraries.
@@ -68,7 +69,8 @@ impl Witness {
             }
         };
         // The copies may all be behind it, so nothing is decided without reading the controller's.
-        let (own, mut copies) = (read(&places.controller)?, Vec::new());
+        let own = read(&places.controller)?;
+        let mut copies = Vec::new();
         for directory in array.directories() {
             match read(&directory) {
                 Err(error) if error.is_newer_format() => return Err(error),
@@ -104,7 +106,7 @@ impl Witness {
         Some(Shape { blocks: self.record.blocks, paths }).filter(|shape| shape.blocks > 0)
     }
 
-    /// What it would say with another staging, or none.
+    /// The record as it would be with another staging, or none.
     pub fn with_shape(&self, shape: Option<&Shape>) -> WitnessRecord {
         let relative =
             |path: &PathBuf| path.strip_prefix(&self.places.array).unwrap_or(path).to_owned();

@@ -71,7 +71,8 @@ impl Staging {
         kept.map(|()| places.len())
     }
 
-    /// The discs first: were a dirty block dropped before them, a crash would bare an older one.
+    /// A trim is written to the discs first. If a dirty block were dropped before that, a crash could
+    /// bring back the older version that it was hiding.
     pub(super) fn trim(&self, blocks: Range<VolumeBlock>) -> Result<()> {
         // Before `migrating`, whose holder may be waiting for a robot.
         self.journal.lock().prepare(&self.table)?;

@@ -49,7 +49,7 @@ pub struct DualCopy<T> {
 }
 
 impl<T: Kind + Clone> DualCopy<T> {
-    /// A twin in bytes that hold nothing yet.
+    /// Two copies in bytes that hold nothing yet.
     pub fn blank(bytes: Range<u64>) -> Self {
         Self { bytes, next_turn: 0, body: PhantomData }
     }
@@ -114,7 +114,7 @@ impl<T: Kind + Clone> DualCopy<T> {
     }
 }
 
-/// Reads a file that holds one twin and nothing else.
+/// Reads a file that holds the two copies of one structure, and nothing else.
 pub fn load<T: Kind + Clone>(store: &dyn Store, path: &Path) -> Result<Sealed<T>, DualCopyError> {
     let file = store.open(path)?;
     Ok(DualCopy::read(&*file, 0..file.stat().bytes)?.1)

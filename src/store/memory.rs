@@ -72,7 +72,8 @@ impl MemoryStore {
     /// The same, from another disk.
     pub fn copy_from(&self, other: &Self, from: &Path, to: &Path) {
         self.erase(to);
-        let (other, mut disk) = (other.0.lock(), self.0.lock());
+        let other = other.0.lock();
+        let mut disk = self.0.lock();
         if other.directories.contains(from) {
             disk.directories.insert(to.to_owned());
         }

@@ -210,7 +210,8 @@ impl File for OverlayFile {
         let mut changes = self.patch.changes.write();
         for buffer in buffers {
             for part in cut(offset..offset + buffer.len() as u64, PAGE_BYTES) {
-                let (start, mut page) = (page_of(part.start), Box::new(ZERO_BLOCK));
+                let start = page_of(part.start);
+                let mut page = Box::new(ZERO_BLOCK);
                 if !changes.pages.contains_key(&start)
                     && self.made_pages.fetch_add(1, Relaxed) >= MAX_PAGES
                 {

@@ -142,7 +142,8 @@ pub fn seal<T: Kind>(Stamp { array, format }: Stamp, body: &T) -> Vec<u8> {
 
 /// Seals a structure that is known to fit in one block.
 pub fn seal_block<T: Kind>(stamp: Stamp, body: &T) -> Block {
-    let (bytes, mut block) = (seal(stamp, body), ZERO_BLOCK);
+    let bytes = seal(stamp, body);
+    let mut block = ZERO_BLOCK;
     block[..bytes.len()].copy_from_slice(&bytes);
     block
 }
@@ -173,7 +174,8 @@ pub fn unseal<T: Kind>(bytes: &[u8]) -> Result<Sealed<T>, SealError> {
     if envelope.checksum.get() != crc_fast::crc32_iscsi(&bytes[COVERED..]) {
         return Err(SealError::Damaged);
     }
-    let (array, version) = (ArrayId(envelope.array.get()), envelope.version.get());
+    let array = ArrayId(envelope.array.get());
+    let version = envelope.version.get();
     let format = [Format::V1, Format::V2].into_iter().find(|format| format.number() == version);
     let format = format.ok_or(SealError::Version(version))?;
     if envelope.features.get() != 0 {

@@ -31,7 +31,8 @@ impl WatchedStore {
         path: &Path,
         call: impl FnOnce(&dyn Store, &Path) -> io::Result<R> + Send + 'static,
     ) -> io::Result<R> {
-        let (inner, path) = (self.inner.clone(), path.to_owned());
+        let inner = self.inner.clone();
+        let path = path.to_owned();
         self.watchdog.run(directory, move || call(&*inner, &path))?
     }
 
@@ -41,7 +42,8 @@ impl WatchedStore {
         open: impl FnOnce(&dyn Store, &Path) -> io::Result<Box<dyn File>> + Send + 'static,
     ) -> io::Result<Box<dyn File>> {
         let inner = Some(Arc::new(self.run(parent(path), path, open)?));
-        let (watchdog, disk) = (self.watchdog.clone(), self.watchdog.disk(parent(path)));
+        let watchdog = self.watchdog.clone();
+        let disk = self.watchdog.disk(parent(path));
         Ok(Box::new(WatchedFile { inner, watchdog, disk }))
     }
 }

@@ -74,7 +74,8 @@ pub fn parity_tag(format: &dyn TagFormat, block: &Block, digest: u64) -> Tag {
 
 impl Code {
     pub fn new(geometry: &Geometry) -> Result<Self, UnsupportedCpu> {
-        let (data, parity) = (geometry.data(), geometry.parity());
+        let data = geometry.data();
+        let parity = geometry.parity();
         let reed_solomon = match parity.len() {
             1 => None,
             _ if cpu_runs_reed_solomon() => Some(Matrix::new(data.len(), parity.len())),
@@ -111,7 +112,8 @@ impl Code {
         row: &mut [&mut Block],
         believed: Libraries,
     ) -> bool {
-        let (missing, witnesses) = (self.data - believed, self.parity & believed);
+        let missing = self.data - believed;
+        let witnesses = self.parity & believed;
         if missing.len() > witnesses.len() {
             return false;
         }

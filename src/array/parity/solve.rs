@@ -91,7 +91,8 @@ impl Code {
         ) {
             return false;
         }
-        let (on_record, unproven) = (|at: LibraryId| tags[at.index()], self.data - known);
+        let on_record = |at: LibraryId| tags[at.index()];
+        let unproven = self.data - known;
         let has_its_checksum = |at: LibraryId| {
             let found = found[at.index()];
             trusted.contains(at) && found.is_written() && found.checksum == on_record(at).checksum
@@ -123,7 +124,8 @@ impl Code {
         stale: Libraries,
     ) -> impl Iterator<Item = Hypothesis> + use<> {
         let each_and_all = |set: Libraries| set.iter().map(Libraries::only).chain([set]);
-        let (parity, missing) = (self.parity, self.data - known);
+        let parity = self.parity;
+        let missing = self.data - known;
         let blank_parity = (known & parity).filter(|at| tags[at.index()].is_blank());
         let witnessed = move |believed: &Libraries| !(*believed & parity).is_empty();
 
@@ -182,10 +184,12 @@ impl Code {
         present: Libraries,
         committed: bool,
     ) -> Libraries {
-        let (old, found) = (tags.to_vec(), row.to_vec());
+        let old = tags.to_vec();
+        let found = row.to_vec();
         let all = self.data | self.parity;
         let mix = |at: LibraryId| {
-            let (versions, block) = ([new[at.index()], old[at.index()]], &found[at.index()]);
+            let versions = [new[at.index()], old[at.index()]];
+            let block = &found[at.index()];
             format
                 .tag_of_mix(versions, block)
                 .filter(|_| present.contains(at))
@@ -252,7 +256,8 @@ impl Code {
         for ((library, block), sum) in self.parity.iter().zip(parity).zip(sums) {
             let tag = &mut tags[library.index()];
             if !(intact.contains(library) && tag.digest == digest && block == sum) {
-                (*tag, *block) = (parity_tag(format, sum, digest), *sum);
+                *tag = parity_tag(format, sum, digest);
+                *block = *sum;
             }
         }
     }

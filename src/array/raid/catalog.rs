@@ -10,8 +10,9 @@ use tracing::warn;
 
 use super::membership::LibraryFailure;
 use super::{FoundLabels, Raid};
-use crate::array::history::elect;
-use crate::array::label::{Catalog, Label, LabelError, Revision, SetEntry};
+use crate::array::election::elect;
+use crate::array::history::Revision;
+use crate::array::label::{Catalog, Label, LabelError, SetEntry};
 use crate::array::replica::LabelVersion;
 use crate::geometry::address::{LibraryId, Slot};
 use crate::library::Sense;
@@ -88,7 +89,8 @@ impl Raid {
         // Twice, for both copies of each label.
         for _ in 0..2 {
             let mut state = self.state.lock();
-            (state.format, state.unsettled) = (format.max(state.format), true);
+            state.format = format.max(state.format);
+            state.unsettled = true;
             drop(state);
             self.amend(|_| ())?;
         }
@@ -102,7 +104,8 @@ impl Raid {
 
     fn label(&self, state: &LabelState, library: Option<LibraryId>, catalog: &Catalog) -> Label {
         let LabelState { settings, revision, .. } = state;
-        let (settings, catalog) = (settings.clone(), catalog.clone());
+        let settings = settings.clone();
+        let catalog = catalog.clone();
         Label {
             library,
             geometry: self.geometry,
@@ -115,7 +118,8 @@ impl Raid {
 
     fn publish(&self, state: &mut LabelState, catalog: &Catalog) -> Result<()> {
         self.require_quorum()?;
-        let (store, stamp) = (&*self.env.store, self.stamp(state));
+        let store = &*self.env.store;
+        let stamp = self.stamp(state);
         let last = self.label(state, None, &Catalog::new());
         state.revision.0 += 1;
         self.replica.follow_labels(LabelVersion(state.revision, last.history.last()));

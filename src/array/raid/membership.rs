@@ -69,7 +69,8 @@ impl Raid {
     }
 
     pub fn require_quorum(&self) -> Result<()> {
-        let (online, needed) = (self.online().len(), self.quorum());
+        let online = self.online().len();
+        let needed = self.quorum();
         if online < needed { Err(Error::Offline { online, needed }) } else { Ok(()) }
     }
 
@@ -197,7 +198,8 @@ impl Raid {
     /// Makes `directory` a blank `library`, which is out of service until the next poll.
     pub fn install(&self, library: LibraryId, directory: &Path) -> std::io::Result<()> {
         self.label_as(library, directory)?;
-        let (_roster, driver) = (self.state.lock(), self.driver(library));
+        let _roster = self.state.lock();
+        let driver = self.driver(library);
         driver.set_failure(Some("it is being replaced".to_owned()));
         self.note_change();
         driver.library.set_directory(directory.to_owned());

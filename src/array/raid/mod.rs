@@ -45,7 +45,8 @@ impl From<Error> for SetError {
     }
 }
 
-/// Counts the changes in which discs are in reach. What was found in an earlier one is void.
+/// Counts the times that a disc or a library has come or gone. A set that was opened in an earlier
+/// epoch must be opened again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Epoch(u64);
 
@@ -80,7 +81,7 @@ pub struct Raid {
     epoch: AtomicU64,
 }
 
-/// Where an array's labels are, and the best of them.
+/// The label that was elected, and the controller's own.
 pub struct FoundLabels {
     pub controller: PathBuf,
 
@@ -137,7 +138,7 @@ impl Raid {
         self.epoch.fetch_add(1, Ordering::AcqRel);
     }
 
-    /// Decides what a failed command means, and takes out of service whatever is to blame.
+    /// Decides what a failed command means, and takes out of service whatever caused it.
     pub fn handle_failure(&self, library: LibraryId, slot: Slot, sense: Sense) -> SetError {
         let driver = self.driver(library);
         let failure = |sense| DiscFailure { path: driver.library.disc_path(slot), sense };
@@ -166,14 +167,15 @@ impl Raid {
         SetError::DiscDropped
     }
 
-    /// Blames every failure among `results`. A lost disc outranks any other failure, since the
+    /// Handles every failure among `results`. A lost disc outranks any other failure, since the
     /// others may not happen again without it.
     pub fn handle_results<R>(
         &self,
         slot: Slot,
         results: Vec<(LibraryId, Result<R, Sense>)>,
     ) -> Result<Vec<(LibraryId, R)>, SetError> {
-        let (mut good, mut worst) = (Vec::new(), None);
+        let mut good = Vec::new();
+        let mut worst = None;
         for (library, result) in results {
             match result.map_err(|sense| self.handle_failure(library, slot, sense)) {
                 Ok(value) => good.push((library, value)),

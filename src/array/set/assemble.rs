@@ -19,7 +19,7 @@ use crate::store::{self, SealError};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum DiscStatus {
     Disc(Generation),
-    /// A disc of this array whose home is elsewhere.
+    /// A disc of this array that belongs in another slot.
     Misplaced(LibraryId, Slot),
     /// Nothing, or nothing of use. A blank disc may take its place.
     Lost(String),
@@ -105,7 +105,8 @@ impl Assembly {
             slot,
             raid.drivers.each(raid.online(), |at| DiscStatus::take(raid, at, slot)),
         )?;
-        let (mut statuses, mut discs) = (BTreeMap::new(), BTreeMap::new());
+        let mut statuses = BTreeMap::new();
+        let mut discs = BTreeMap::new();
         for (library, (status, disc)) in seen {
             statuses.insert(library, status);
             discs.extend(disc.map(|disc| (library, disc)));
@@ -131,7 +132,8 @@ impl Assembly {
 
     /// Decides which discs are current, unless one turns out to be of no use. That is returned.
     fn find_current(&mut self) -> Result<Option<(LibraryId, DiscStatus)>, SetError> {
-        let (raid, entry) = (&self.raid, self.entry);
+        let raid = &self.raid;
+        let entry = self.entry;
         let candidates = self.discs.keys().copied().collect::<Libraries>() - entry.stale;
         let (run, newest) = self.leader(candidates);
         let generation = newest.max(entry.generation);
@@ -155,7 +157,8 @@ impl Assembly {
         // A checkpoint may have been cut short, unless the next generation has begun anywhere.
         let unfinished = entry.open && self.journals.values().all(Vec::is_empty);
         let oldest = if unfinished { generation.previous() } else { generation };
-        (self.generation, self.oldest_current) = (generation, oldest.max(entry.generation));
+        self.generation = generation;
+        self.oldest_current = oldest.max(entry.generation);
         let is_current = |library| {
             let (its_run, its_generation) = self.age(library);
             (self.oldest_current..=generation).contains(&its_generation)
@@ -215,7 +218,8 @@ impl Assembly {
             let DiscStatus::Misplaced(home, slot) = *status else { return false };
             let reachable = raid.online().contains(home) && slot.0 < raid.geometry.slots;
             let vacant = || matches!(DiscStatus::take(raid, home, slot), Ok((DiscStatus::Misplaced(..) | DiscStatus::Lost(_), _)));
-            let (from, to) = (&raid.driver(*library).library, home);
+            let from = &raid.driver(*library).library;
+            let to = home;
             let moved = reachable
                 && vacant()
                 && from.exchange(self.slot, &raid.driver(to).library, slot).is_ok();

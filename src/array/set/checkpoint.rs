@@ -13,7 +13,8 @@ use crate::geometry::libraries::Libraries;
 use crate::volume::Error;
 
 impl OpenSet {
-    /// Does what must come before a write, most of it only before the first.
+    /// Checks the discs before a write. Before the first, it also enters the set in the catalog as
+    /// open, and starts a new generation.
     pub(super) fn begin(&mut self) -> Result<(), SetError> {
         self.view.check(&self.raid)?;
         if !self.begun {
@@ -37,8 +38,9 @@ impl OpenSet {
         Ok(self.raid.amend(|catalog| {
             let entry = catalog.entry(self.view.slot).or_default();
             if !entry.open || entry.stale != stale {
-                (entry.generation, entry.stale, entry.open) =
-                    (oldest.unwrap_or(self.generation), stale, true);
+                entry.generation = oldest.unwrap_or(self.generation);
+                entry.stale = stale;
+                entry.open = true;
             }
             entry.unconverted = self.view.unconverted;
         })?)
@@ -46,7 +48,8 @@ impl OpenSet {
 
     /// Syncs everything in place, and starts the next generation with an empty journal.
     pub(super) fn checkpoint(&mut self) -> Result<(), SetError> {
-        let (raid, view) = (self.raid.clone(), self.view.clone());
+        let raid = self.raid.clone();
+        let view = self.view.clone();
         view.check(&raid)?;
         view.each(&raid, self.journal.unsynced, |_, member| Ok(member.reach()?.sync()?))?;
         let stale = view.attached() - view.current;
@@ -60,7 +63,7 @@ impl OpenSet {
         self.write_headers(behind, self.generation)?;
         self.generation = self.generation.next();
         self.write_headers(view.current, self.generation)?;
-        // Last, because a stale disc that looks recent must already have its debt on record.
+        // Last, because a stale disc that looks recent must already have its dirty log on record.
         self.write_headers(stale, self.generation)?;
 
         self.journal = JournalState::default();
@@ -81,7 +84,8 @@ impl OpenSet {
         libraries: Libraries,
         generation: Generation,
     ) -> Result<(), SetError> {
-        let (run, dirty_logs) = (self.raid.history.read().last(), self.dirty_logs_to_record());
+        let run = self.raid.history.read().last();
+        let dirty_logs = self.dirty_logs_to_record();
         self.view.each(&self.raid, libraries, |_, member| {
             Ok(member.reach()?.write_header(generation, dirty_logs.clone(), run, self.converted)?)
         })?;
@@ -89,7 +93,7 @@ impl OpenSet {
         Ok(())
     }
 
-    /// A header has room for as many debts as there can be parity libraries. Only a set that is
+    /// A header has room for as many dirty logs as there can be parity libraries. Only a set that is
     /// being salvaged has more, and its largest are then recorded as being of every row.
     fn dirty_logs_to_record(&self) -> BTreeMap<LibraryId, DirtyLog> {
         let mut dirty_logs = Vec::from_iter(self.dirty_logs.clone());
@@ -117,14 +121,14 @@ impl OpenSet {
         }
     }
 
-    /// Also gives the journal's space back to the host.
+    /// Does that, and gives the journal's space back to the host.
     pub fn checkpoint_and_free_journal(&mut self) -> Result<(), SetError> {
         self.checkpoint_if_dirty()?;
         if self.journal_extent > KEPT_JOURNAL_BLOCKS { self.release_journal() } else { Ok(()) }
     }
 
-    /// Also puts the generation in both copies of each header, or damage to one would make the
-    /// disc pass for an older copy of itself.
+    /// Does that, and writes the generation to both copies of each header. Otherwise damage to one
+    /// copy would make the disc look like an older copy of itself.
     pub fn checkpoint_for_idle(&mut self) -> Result<(), SetError> {
         self.checkpoint_and_free_journal()?;
         if self.begun && !self.journal.is_idle {
@@ -158,7 +162,8 @@ impl OpenSet {
 
     /// Makes discs stale that were current, because a write that was not journalled missed them.
     pub(super) fn demote(&mut self, libraries: Libraries) -> Result<(), SetError> {
-        let (current, needed) = (self.view.current - libraries, self.raid.code.data.len());
+        let current = self.view.current - libraries;
+        let needed = self.raid.code.data.len();
         if current.len() < needed {
             return Err(
                 Error::SetOffline { slot: self.view.slot, current: current.len(), needed }.into()

@@ -41,14 +41,15 @@ impl OpenSet {
         }
     }
 
-    /// Makes one atomic change, and returns once it is kept.
+    /// Makes one atomic change, and returns once it is durable.
     pub(super) fn transact(
         &mut self,
         wipes: &[Range<Row>],
         mut cells: Cells<'_>,
     ) -> Result<(), SetError> {
         self.begin()?;
-        let (raid, view) = (self.raid.clone(), self.view.clone());
+        let raid = self.raid.clone();
+        let view = self.view.clone();
         let intents = cells[0].iter().filter(|cell| cell.method == Method::Intent);
         let intents = runs::of(intents.map(|cell| cell.row));
         if !self.journal_takes(&cells, wipes.len()) || self.would_replay(&intents) {
@@ -60,7 +61,8 @@ impl OpenSet {
         let writers = if wipes.is_empty() { with_cells(&cells) } else { view.attached() };
 
         let participants = writers & view.current;
-        let (generation, sequence) = (self.generation, self.journal.sequence);
+        let generation = self.generation;
+        let sequence = self.journal.sequence;
         let ends = view.each(&raid, writers, |library, member| {
             let cells = &cells[library.index()];
             member.reserve(cells)?;
@@ -95,7 +97,7 @@ impl OpenSet {
         }
         self.apply(writers, wipes, &cells)?;
 
-        // Only its tags say what an intent wrote, so it is not kept until they are synced.
+        // Only its tags say what an intent wrote, so it is not durable until they are synced.
         if !intents.is_empty() || raid.modes.read().sync_in_place {
             self.checkpoint()
         } else {
@@ -146,8 +148,8 @@ impl OpenSet {
         rows.iter().any(|rows| self.raid.zoning.overlaps(&self.journal.zones, rows))
     }
 
-    /// Drops the cells that stale discs cannot take, and adds them to their debts. Says whether a
-    /// debt grew.
+    /// Drops the cells that stale discs cannot take, and marks their rows as dirty. Says whether
+    /// any was not dirty before.
     fn leave_out_stale(&mut self, cells: &mut Cells<'_>) -> bool {
         let mut grew = false;
         for library in (self.raid.geometry.libraries() - self.view.current).iter() {
@@ -163,7 +165,7 @@ impl OpenSet {
     pub(super) fn prepare_append(&mut self, cells: &mut Cells<'_>) -> Result<(), SetError> {
         self.begin()?;
         let rows = runs::merged(cells.iter().flat_map(|cells| rows_of(cells)));
-        // No record will name these rows, so a debt must be on the discs before it is run up.
+        // No record will name these rows, so the headers must list them as dirty first.
         if self.leave_out_stale(cells) || self.would_replay(&rows) {
             self.checkpoint()?;
         }

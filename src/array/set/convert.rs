@@ -16,7 +16,7 @@ use crate::geometry::address::{Row, Slot};
 use crate::geometry::runs;
 use crate::volume::Error;
 
-/// One step holds the set's writers up for so many sheets.
+/// One step holds the set's writers up for so many batches of rows.
 const STEP_BATCHES: usize = 16;
 
 #[derive(Debug, thiserror::Error)]
@@ -32,8 +32,10 @@ impl OpenSet {
         access: &mut SetAccess<'_>,
         voids: &[Range<Row>],
     ) -> Result<Vec<RepairReport>, SetError> {
-        let (raid, view) = (self.raid.clone(), self.view.clone());
-        let (all, end) = (raid.geometry.libraries(), Row(raid.geometry.rows));
+        let raid = self.raid.clone();
+        let view = self.view.clone();
+        let all = raid.geometry.libraries();
+        let end = Row(raid.geometry.rows);
         if view.current != all {
             return Err(Error::failed(Incomplete(view.slot)).into());
         }
@@ -44,7 +46,8 @@ impl OpenSet {
             return Err(SetError::DiscDropped);
         }
         self.begin()?;
-        let (mut done, mut findings) = (self.converted, Vec::new());
+        let mut done = self.converted;
+        let mut findings = Vec::new();
         while done < end && findings.len() < STEP_BATCHES {
             let (_, mut rows) = self.next_batch(done..end, &[])?;
             let bounds = voids.iter().flat_map(|void| [void.start, void.end]);

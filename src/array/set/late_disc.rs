@@ -56,7 +56,8 @@ impl OpenSet {
         member: Arc<Member>,
         record: &Record,
     ) -> Result<(), SetError> {
-        let (raid, library) = (self.raid.clone(), member.driver.library.id);
+        let raid = self.raid.clone();
+        let library = member.driver.library.id;
         let intents: Vec<_> =
             record.entries.iter().filter(|entry| entry.method == Method::Intent).collect();
         let most = super::batch_rows(&raid.geometry) as usize;
@@ -90,7 +91,8 @@ impl OpenSet {
         }
         let mut view = View::clone(&self.view);
         view.members[library.index()] = Some(member);
-        (self.view, self.begun) = (Arc::new(view), false);
+        self.view = Arc::new(view);
+        self.begun = false;
         self.begin()
     }
 }

@@ -261,7 +261,8 @@ impl Member {
             let (Sense::WriteFailed(bad) | Sense::Miscompare(bad)) = &sense else {
                 return Err(sense);
             };
-            let (library, slot) = (self.driver.library.id, self.disc.slot());
+            let library = self.driver.library.id;
+            let slot = self.disc.slot();
             info!(sense = %sense.codes(), "disc {library}.{slot}: {sense}, and move to alternate sectors");
             self.reassign(bad)?;
             // A miscompare comes after recording, and a write-once disc takes the rest only once.
@@ -283,7 +284,8 @@ impl Member {
         modes: Modes,
     ) -> Result<Vec<Cell<'a>>, Sense> {
         let once = self.medium == Medium::WriteOnce;
-        let (mut needed, mut in_the_way) = (Vec::new(), Vec::new());
+        let mut needed = Vec::new();
+        let mut in_the_way = Vec::new();
         for (rows, run) in cell_runs(cells) {
             if once && !run[0].tag.is_blank() && self.disc.is_unrecorded(&rows)? {
                 needed.extend(run);
@@ -306,7 +308,8 @@ impl Member {
 
     /// Whether the device has a cell already. The host's cache may hide that it is damaged.
     fn holds(&self, cell: &Cell<'_>, modes: Modes) -> Result<bool, Sense> {
-        let (mut tag, mut block) = (Tag::UNKNOWN, ZERO_BLOCK);
+        let mut tag = Tag::UNKNOWN;
+        let mut block = ZERO_BLOCK;
         let reads = &mut [RowRead { row: cell.row, tag: &mut tag, block: &mut block }];
         self.read_tags(reads, Source::Device)?;
         self.verify_blanks(reads)?;

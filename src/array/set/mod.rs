@@ -1,12 +1,12 @@
 //! One disc set: a RAID-4 of its own, with its own journal and its own record of who is stale.
 //!
-//! Invariants, on which `docs/format.md` builds its argument:
+//! Invariants, on which `docs/internals/format.md` builds its argument:
 //!
 //! - Nothing is overwritten until its transaction is synced in the journal of every current disc
 //!   that it touches.
 //! - A disc is listed as stale in the catalog before any write goes on without it, and no more
 //!   discs are ever stale than there are parity libraries, except while the set is being salvaged.
-//! - Whatever a stale disc has missed is in its debt, or in the journal of this generation.
+//! - Whatever a stale disc has missed is in its dirty log, or in the journal of this generation.
 //! - A generation ends only when all its writes are synced in place.
 //! - A block is given up only when every disc has been heard, and none has failed to be read.
 //! - After any failure the open set is dropped, and opening it again is crash recovery.
@@ -50,7 +50,8 @@ pub struct OpenSet {
     headers: BTreeMap<LibraryId, Generation>,
     /// One for each disc that is not current.
     dirty_logs: BTreeMap<LibraryId, DirtyLog>,
-    /// Whether the catalog and the headers know that this set is being written, and without whom.
+    /// Whether the catalog and the headers say that this set is being written, and which discs
+    /// are stale.
     begun: bool,
     /// The rows before this one have tags in format 2, from the next checkpoint on.
     converted: Row,
@@ -59,7 +60,7 @@ pub struct OpenSet {
     journal_extent: u64,
 }
 
-/// What has been done in this generation.
+/// What the journal holds in this generation.
 #[derive(Default)]
 struct JournalState {
     sequence: Sequence,
@@ -68,7 +69,7 @@ struct JournalState {
     /// The rows that a replay would write.
     zones: Zones,
     unsynced: Libraries,
-    /// Rows rebuilt since the debts were last recorded.
+    /// Rows rebuilt since the dirty logs were last recorded.
     rebuilt_rows: u64,
     is_idle: bool,
 }
@@ -95,7 +96,7 @@ impl OpenSet {
         self.journal.ends.values().map(|end| end.0).sum()
     }
 
-    /// The share of its rows that a disc is owed.
+    /// The share of its rows that are dirty on a disc.
     pub fn dirty_share(&self, library: LibraryId) -> f64 {
         self.dirty_logs
             .get(&library)

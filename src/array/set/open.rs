@@ -18,7 +18,9 @@ use crate::volume::Error;
 impl Assembly {
     /// Replaces the lost discs by blank ones, recovers from the journal, and opens the set.
     pub fn open(self, access: &mut SetAccess<'_>) -> Result<OpenSet, SetError> {
-        let (slot, current, needed) = (self.slot, self.current.len(), self.raid.code.data.len());
+        let slot = self.slot;
+        let current = self.current.len();
+        let needed = self.raid.code.data.len();
         if self.is_offline() {
             return Err(Error::SetOffline { slot, current, needed }.into());
         }
@@ -31,7 +33,8 @@ impl Assembly {
 
     /// The set as it is on the discs, with nothing replaced or recovered. It must only be read.
     pub(super) fn into_unrecovered(self) -> OpenSet {
-        let (dirty_logs, converted) = (self.dirty_logs(), self.converted());
+        let dirty_logs = self.dirty_logs();
+        let converted = self.converted();
         let discs = self.discs.into_iter().map(|(library, (disc, _))| (library, disc));
         let view = view_of(&self.raid, self.slot, self.epoch, discs, self.current, converted);
         OpenSet::new(self.raid, view, self.generation, BTreeMap::new(), dirty_logs)
@@ -41,12 +44,14 @@ impl Assembly {
         mut self,
         access: &mut SetAccess<'_>,
     ) -> Result<OpenSet, SetError> {
-        let (raid, slot) = (self.raid.clone(), self.slot);
+        let raid = self.raid.clone();
+        let slot = self.slot;
         let blanks = self.replace_lost()?;
         if blanks.is_empty() && self.discs.is_empty() {
             return Err(Error::SetOffline { slot, current: 0, needed: raid.code.data.len() }.into());
         }
-        let (dirty_logs, converted) = (self.dirty_logs(), self.converted());
+        let dirty_logs = self.dirty_logs();
+        let converted = self.converted();
         let late = if self.is_offline() { Vec::new() } else { self.late_records(&dirty_logs)? };
         let mut headers: BTreeMap<_, _> =
             self.discs.iter().map(|(library, (_, header))| (*library, header.generation)).collect();
@@ -72,7 +77,8 @@ impl Assembly {
     }
 
     fn replace_lost(&self) -> Result<Vec<(LibraryId, Disc)>, SetError> {
-        let (raid, slot) = (&self.raid, self.slot);
+        let raid = &self.raid;
+        let slot = self.slot;
         let mut blanks = Vec::new();
         for (&library, status) in &self.statuses {
             if matches!(status, DiscStatus::Disc(_) | DiscStatus::Unreachable(_)) {
@@ -149,7 +155,8 @@ fn view_of(
     let mut members = vec![None; raid.geometry.libraries().len()];
     for (library, disc) in discs {
         disc.set_converted(converted.unwrap_or(Row(raid.geometry.rows)));
-        let (driver, medium) = (raid.driver(library).clone(), raid.geometry.medium);
+        let driver = raid.driver(library).clone();
+        let medium = raid.geometry.medium;
         members[library.index()] = Some(Arc::new(Member { driver, disc, medium }));
     }
     View { slot, epoch, members, current, unconverted: converted.is_some() }
@@ -163,8 +170,9 @@ impl OpenSet {
         headers: BTreeMap<LibraryId, Generation>,
         dirty_logs: BTreeMap<LibraryId, DirtyLog>,
     ) -> Self {
-        let (converted, view, journal) =
-            (view.converted(), Arc::new(view), JournalState::default());
+        let converted = view.converted();
+        let view = Arc::new(view);
+        let journal = JournalState::default();
         Self {
             raid,
             view,
@@ -183,7 +191,8 @@ impl OpenSet {
     pub fn create(raid: &Arc<Raid>, slot: Slot) -> Result<Self, SetError> {
         // An attempt that failed may have left the set in some labels, and its files are replaced here.
         raid.amend(|_| ())?;
-        let (epoch, generation) = (raid.epoch(), Generation(1));
+        let epoch = raid.epoch();
+        let generation = Generation(1);
         let converted = (raid.env.stamp().format == Format::V1).then_some(Row(0));
         let made = raid.drivers.each(raid.online(), |at| {
             raid.confirm(at)?;

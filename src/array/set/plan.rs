@@ -66,7 +66,7 @@ impl RowUpdate<'_, '_> {
 }
 
 impl OpenSet {
-    /// Changes blocks atomically, and returns once that is kept.
+    /// Changes blocks atomically, and returns once that is durable.
     pub fn write(
         &mut self,
         access: &mut SetAccess<'_>,
@@ -77,7 +77,8 @@ impl OpenSet {
         let mut updates = self.updates(changes, &mut parity);
         self.choose_intents(&mut updates);
 
-        let (mut repairs, mut findings) = (Vec::new(), RepairReport::default());
+        let mut repairs = Vec::new();
+        let mut findings = RepairReport::default();
         let data = self.raid.code.data.len();
         let mut partial: Vec<_> =
             updates.iter_mut().filter(|update| update.changes.len() < data).collect();
@@ -162,7 +163,7 @@ impl OpenSet {
         }
     }
 
-    /// Starts each draft from the old parity less the old blocks. Returns those for which one of
+    /// Starts each update from the old parity less the old blocks. Returns those for which one of
     /// these was damaged, doubtful or out of reach.
     fn subtract_old<'d, 'a, 'c>(
         &self,
@@ -180,8 +181,8 @@ impl OpenSet {
             .iter()
             .flat_map(|update| sources(update).iter().map(|at| (at, update.row())))
             .collect();
-        let (mut tags, mut blocks) =
-            (vec![Tag::UNKNOWN; places.len()], vec![ZERO_BLOCK; places.len()]);
+        let mut tags = vec![Tag::UNKNOWN; places.len()];
+        let mut blocks = vec![ZERO_BLOCK; places.len()];
         let mut reads =
             columns(self.view.attached(), places.iter().copied(), &mut tags, &mut blocks);
         reads.iter_mut().for_each(|(at, reads)| reads.retain(|cell| self.usable(*at, cell.row)));
@@ -197,7 +198,8 @@ impl OpenSet {
         let (mut at, mut hard) = (0, Vec::new());
         for update in updates {
             let sources = sources(update);
-            let (tags, blocks) = (&tags[at..at + sources.len()], &blocks[at..at + sources.len()]);
+            let tags = &tags[at..at + sources.len()];
+            let blocks = &blocks[at..at + sources.len()];
             at += sources.len();
             let digests = tags.get(update.changes.len()..).unwrap_or_default();
             if tags.iter().all(Tag::is_known)
@@ -222,7 +224,8 @@ impl OpenSet {
         repairs: &mut Vec<Repair>,
         findings: &mut RepairReport,
     ) -> Result<(), SetError> {
-        let (row, raid) = (update.row(), self.raid.clone());
+        let row = update.row();
+        let raid = self.raid.clone();
         let code = &raid.code;
         let batch = self.solve(access, row..row + 1)?;
         let (tags, blocks, check) = batch.row(row);
@@ -285,13 +288,14 @@ impl OpenSet {
         }
     }
 
-    /// Adds the new blocks to each draft. Checksums and parity are made in one pass, while a block
+    /// Adds the new blocks to each update. Checksums and parity are made in one pass, while a block
     /// is in the processor's cache.
     fn cells<'c>(&self, updates: Vec<RowUpdate<'c, 'c>>) -> Cells<'c> {
         let code = &self.raid.code;
         let mut cells = vec![Vec::new(); self.view.members.len()];
         for RowUpdate { changes, parity, mut digest, allocated, method } in updates {
-            let (row, format) = (changes[0].row, self.view.tag_format(changes[0].row));
+            let row = changes[0].row;
+            let format = self.view.tag_format(changes[0].row);
             let mut push = |library: LibraryId, tag, block| {
                 let fresh = !allocated.contains(library);
                 cells[library.index()].push(Cell { method, fresh, ..Cell::new(row, tag, block) });

@@ -1,4 +1,4 @@
-//! Giving a stale disc what it has missed. A catch-up and a rebuild differ only in the debt.
+//! Giving a stale disc what it has missed. A catch-up and a rebuild differ only in the dirty log.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -17,7 +17,7 @@ use crate::geometry::runs;
 const RECORDED_ROWS: u64 = 8192;
 
 impl OpenSet {
-    /// Repays the next part of an attached disc's debt, and makes the disc current if none is
+    /// Rewrites the next dirty rows of an attached disc, and makes the disc current if none is
     /// left. Rows in `voids` hold nothing that anyone refers to.
     pub fn resync_next(
         &mut self,
@@ -89,7 +89,7 @@ impl OpenSet {
         self.write_dirty_rows(library, &batch).map(|()| findings)
     }
 
-    /// Gives a stale disc the rows of a sheet that it is owed.
+    /// Gives a stale disc the rows of a batch that are dirty on it.
     pub(super) fn write_dirty_rows(
         &self,
         library: LibraryId,
@@ -117,7 +117,7 @@ impl OpenSet {
     }
 
     fn promote(&mut self, library: LibraryId) -> Result<(), SetError> {
-        // The first checkpoint syncs the disc. The second drops its debt, while it is still stale
+        // The first checkpoint syncs the disc. The second drops its dirty log, while it is still stale
         // in the catalog and already as recent as the others.
         self.checkpoint()?;
         self.dirty_logs.remove(&library);

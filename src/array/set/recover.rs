@@ -38,7 +38,8 @@ impl OpenSet {
         else {
             return Ok(false);
         };
-        let (raid, view) = (self.raid.clone(), self.view.clone());
+        let raid = self.raid.clone();
+        let view = self.view.clone();
         self.enter_catalog()?;
         let marked = records().any(|record| record.sequence > last.sequence);
         let committed =
@@ -111,10 +112,13 @@ impl OpenSet {
         rows: Range<Row>,
         marked: bool,
     ) -> Result<(), SetError> {
-        let (raid, view) = (&*self.raid, &self.view);
-        let (all, modes) = (raid.geometry.libraries(), *raid.modes.read());
+        let raid = &*self.raid;
+        let view = &self.view;
+        let all = raid.geometry.libraries();
+        let modes = *raid.modes.read();
         let count = (rows.end - rows.start) as usize * all.len();
-        let (mut tags, mut blocks) = (vec![Tag::UNKNOWN; count], vec![ZERO_BLOCK; count]);
+        let mut tags = vec![Tag::UNKNOWN; count];
+        let mut blocks = vec![ZERO_BLOCK; count];
         let places =
             runs::each(&rows).flat_map(|row| all.iter().map(move |library| (library, row)));
         let mut reads = columns(view.current, places, &mut tags, &mut blocks);
@@ -128,7 +132,8 @@ impl OpenSet {
             let entries = &find(journals, library, sequence)?.record.entries;
             Some(entries[entries.binary_search_by_key(&row, |entry| entry.row).ok()?].tag)
         };
-        let (mut findings, mut marked_lost) = (RepairReport::default(), Vec::new());
+        let mut findings = RepairReport::default();
+        let mut marked_lost = Vec::new();
         let cells = tags.chunks_mut(all.len()).zip(blocks.chunks_mut(all.len()));
         for (row, (tags, blocks)) in runs::each(&rows).zip(cells) {
             let new: Vec<_> =

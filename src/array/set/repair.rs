@@ -68,8 +68,8 @@ impl RepairReport {
 
 impl RowBatch {
     pub fn row(&self, row: Row) -> (&[Tag], &[Block], RowCheck) {
-        let (index, width) =
-            ((row - self.rows.start) as usize, self.tags.len() / self.checks.len());
+        let index = (row - self.rows.start) as usize;
+        let width = self.tags.len() / self.checks.len();
         let cells = index * width..(index + 1) * width;
         (&self.tags[cells.clone()], &self.blocks[cells], self.checks[index])
     }
@@ -103,7 +103,8 @@ impl OpenSet {
     ) -> Result<RowBatch, SetError> {
         let all = self.raid.geometry.libraries();
         let count = (rows.end - rows.start) as usize * all.len();
-        let (mut tags, mut blocks) = (vec![Tag::UNKNOWN; count], vec![ZERO_BLOCK; count]);
+        let mut tags = vec![Tag::UNKNOWN; count];
+        let mut blocks = vec![ZERO_BLOCK; count];
         let places =
             runs::each(&rows).flat_map(|row| all.iter().map(move |library| (library, row)));
         let mut reads = columns(self.view.attached(), places, &mut tags, &mut blocks);
@@ -124,16 +125,18 @@ impl OpenSet {
         let solve = |(row, (tags, blocks))| self.solve_row(row, tags, blocks);
         let checks: Vec<_> = runs::each(&rows).zip(cells).map(solve).collect();
         if checks.iter().any(|check| !check.lost.is_empty()) {
-            // The cause may be a failed write-back. A sync reports it, and the journal then mends it.
+            // The cause may be a failed write-back. A sync reports it, and the journal then repairs it.
             self.checkpoint_if_dirty()?;
         }
         Ok(RowBatch { rows, tags, blocks, checks })
     }
 
     fn solve_row(&self, row: Row, tags: &mut [Tag], blocks: &mut [Block]) -> RowCheck {
-        let (code, format) = (&self.raid.code, self.view.tag_format(row));
+        let code = &self.raid.code;
+        let format = self.view.tag_format(row);
         let all = code.data | code.parity;
-        let (usable, found) = (all.filter(|library| self.usable(library, row)), tags.to_vec());
+        let usable = all.filter(|library| self.usable(library, row));
+        let found = tags.to_vec();
         // Solving may replace these, and in format 1 leave their tags the same.
         let replaceable =
             all.filter(|at| !format.tells_versions_apart() && found[at.index()].is_written());
@@ -167,7 +170,8 @@ impl OpenSet {
         blocks: &mut [Block],
         usable: Libraries,
     ) -> Libraries {
-        let (code, known) = (&self.raid.code, usable.filter(|at| tags[at.index()].is_known()));
+        let code = &self.raid.code;
+        let known = usable.filter(|at| tags[at.index()].is_known());
         if known.len() >= code.data.len() {
             return Libraries::NONE;
         }
@@ -198,7 +202,7 @@ impl OpenSet {
         }
     }
 
-    /// Rewrites the damaged blocks of a sheet.
+    /// Rewrites the damaged blocks of a batch.
     ///
     /// With `give_up`, blocks beyond repair are recorded as lost, which protects the rest of their
     /// rows again. That is never done to blocks that may yet come back.
@@ -208,7 +212,8 @@ impl OpenSet {
         batch: &RowBatch,
         give_up: bool,
     ) -> Result<RepairReport, SetError> {
-        let (raid, view) = (self.raid.clone(), self.view.clone());
+        let raid = self.raid.clone();
+        let view = self.view.clone();
 
         let mut findings = RepairReport::default();
         for row in runs::each(&batch.rows) {
@@ -259,7 +264,8 @@ impl OpenSet {
         let slot = self.view.slot;
         self.raid.env.counters.blocks_repaired.add(findings.repaired_blocks());
         for (library, rows) in &findings.repaired {
-            let (count, first) = (rows.len(), rows[0]);
+            let count = rows.len();
+            let first = rows[0];
             self.raid.logbook.count(*library, |errors| {
                 errors.damaged_blocks = errors.damaged_blocks.saturating_add(count as u64)
             });

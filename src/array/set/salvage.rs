@@ -36,7 +36,8 @@ impl Assembly {
         progress: RowProgress<'_>,
         lost: &mut dyn FnMut(LibraryId, Range<Row>),
     ) -> Result<(), SetError> {
-        let (data, all_rows) = (self.raid.code.data, Row(0)..Row(self.raid.geometry.rows));
+        let data = self.raid.code.data;
+        let all_rows = Row(0)..Row(self.raid.geometry.rows);
         // What the journals hold for these rows has not been replayed.
         let entries = self.journals.values().flatten().flat_map(|logged| &logged.record.entries);
         for rows in runs::of(entries.map(|entry| entry.row)) {
@@ -48,7 +49,8 @@ impl Assembly {
             }
             return Ok(());
         }
-        let (mut set, mut rest) = (self.into_unrecovered(), all_rows);
+        let mut set = self.into_unrecovered();
+        let mut rest = all_rows;
         while !rest.is_empty() {
             progress(rest.start)?;
             let (_, rows) = set.next_batch(rest.clone(), voids)?;
@@ -84,7 +86,8 @@ impl OpenSet {
         voids: &[Range<Row>],
         progress: RowProgress<'_>,
     ) -> Result<(), SetError> {
-        let (raid, view) = (self.raid.clone(), self.view.clone());
+        let raid = self.raid.clone();
+        let view = self.view.clone();
         let missing = raid.code.data - view.current;
         let mut rest = Row(0)..Row(raid.geometry.rows);
         while !rest.is_empty() {
@@ -106,7 +109,8 @@ impl OpenSet {
         access: &mut SetAccess<'_>,
         rows: Range<Row>,
     ) -> Result<(), SetError> {
-        let (raid, view) = (self.raid.clone(), self.view.clone());
+        let raid = self.raid.clone();
+        let view = self.view.clone();
         let batch = self.solve(access, rows)?;
         // The parity is about to go, so what it can repair is repaired now.
         self.repair(access, &batch, false)?;
@@ -114,8 +118,8 @@ impl OpenSet {
             self.write_dirty_rows(library, &batch)?;
         }
         let marks = batch.cells(|row, check| check.lost.filter(|at| self.usable(at, row)));
-        let (marked, modes) =
-            (raid.code.data.filter(|at| !marks[at.index()].is_empty()), *raid.modes.read());
+        let marked = raid.code.data.filter(|at| !marks[at.index()].is_empty());
+        let modes = *raid.modes.read();
         view.each(&raid, marked, |library, member| {
             member.put(&marks[library.index()], Placement::InPlace, modes)
         })

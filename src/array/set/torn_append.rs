@@ -31,14 +31,16 @@ impl OpenSet {
         places: &[Place],
     ) -> Result<AppendState, SetError> {
         access.mount()?;
-        let (view, modes) = (&self.view, *self.raid.modes.read());
+        let view = &self.view;
+        let modes = *self.raid.modes.read();
         let mut state = AppendState::Whole;
         for row in runs::of(places.iter().map(|place| place.row)).iter().flat_map(runs::each::<Row>)
         {
             let written = places.iter().filter(|place| place.row == row).map(|place| place.library);
             let expected = self.raid.code.parity | written.collect();
             let count = view.current.len();
-            let (mut tags, mut blocks) = (vec![Tag::UNKNOWN; count], vec![ZERO_BLOCK; count]);
+            let mut tags = vec![Tag::UNKNOWN; count];
+            let mut blocks = vec![ZERO_BLOCK; count];
             let cells = view.current.iter().map(|library| (library, row));
             let mut reads = columns(view.current, cells, &mut tags, &mut blocks);
             view.read_tags(access, &mut reads)?;

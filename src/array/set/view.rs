@@ -28,7 +28,7 @@ pub struct View {
     pub unconverted: bool,
 }
 
-/// One request's stay with a set. The set is mounted only if the request turns out to need it.
+/// One request's use of a set. The set is mounted only if the request turns out to need it.
 pub struct SetAccess<'a> {
     pub raid: &'a Raid,
     pub slot: Slot,
@@ -54,7 +54,7 @@ impl<'a> SetAccess<'a> {
     }
 }
 
-/// The wants of each library that has any, in row order.
+/// The reads of each library that has any, in row order.
 pub type Columns<'a, B> = Vec<(LibraryId, Vec<RowRead<'a, B>>)>;
 
 /// Sorts places into columns. Those of libraries outside `from` keep the tags that they have.
@@ -135,7 +135,8 @@ impl View {
         columns: &mut Columns<'_, B>,
         read: impl Fn(&Member, &mut [RowRead<'_, B>], Source) -> Result<(), Sense> + Sync,
     ) -> Result<(), SetError> {
-        let (raid, mut cold) = (access.raid, Vec::new());
+        let raid = access.raid;
+        let mut cold = Vec::new();
         // A read that is tried twice would also take its modelled time twice.
         let timed = access.wait == Wait::Yes && raid.env.clock.is_on();
         for (library, reads) in columns {
@@ -202,7 +203,8 @@ impl View {
         access: &SetAccess<'_>,
         rows: &[Row],
     ) -> Result<(Vec<Tag>, Vec<bool>), SetError> {
-        let (code, all) = (&access.raid.code, access.raid.geometry.libraries());
+        let code = &access.raid.code;
+        let all = access.raid.geometry.libraries();
         let mut tags = vec![Tag::UNKNOWN; rows.len() * all.len()];
         let places = rows.iter().flat_map(|row| all.iter().map(|library| (library, *row)));
         let mut reads = columns(self.current, places, &mut tags, std::iter::repeat(()));

@@ -150,7 +150,8 @@ impl fmt::Display for Answer {
             [name.clone(), offset.to_string(), bytes.to_string(), sets, figure(*seek_rate)]
         });
         table(f, ["extent", "offset", "bytes", "disc set", "seeks"], rows)?;
-        let (best, given) = (figure(self.seek_rate), figure(self.given_seek_rate));
+        let best = figure(self.seek_rate);
+        let given = figure(self.given_seek_rate);
         writeln!(f, "\n{best} seeks a unit of time, against {given} as given from offset 0.")?;
         writeln!(f, "The saving is {:.1}%.", 100.0 * self.saving)?;
         if !self.optimal {

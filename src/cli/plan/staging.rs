@@ -75,7 +75,8 @@ impl Question {
 
     fn records_in(&self, bytes: NonZeroU64) -> Result<NonZeroU64, clap::Error> {
         NonZeroU64::new(bytes.get() / self.record).ok_or_else(|| {
-            let (size, record) = (Size(bytes.get()), Size(self.record.get()));
+            let size = Size(bytes.get());
+            let record = Size(self.record.get());
             usage(format!("{size} holds no record of {record}: raise it or lower --record"))
         })
     }

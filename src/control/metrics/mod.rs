@@ -26,7 +26,8 @@ impl Metrics {
 
     pub fn scrape(&self, engine: &Engine) -> String {
         // A new registry, so that a figure that has gone does not linger.
-        let (status, now) = (engine.status(), Registry::default());
+        let status = engine.status();
+        let now = Registry::default();
         metrics::with_local_recorder(&now, || {
             record_array(&status, engine.lost_ranges());
             record_counters(&status.counters);

@@ -19,9 +19,11 @@ use tokio::net::TcpListener;
 use tokio::task::{AbortHandle, JoinHandle, spawn_blocking};
 use tokio::time::{sleep, timeout};
 
+use super::advice::advice;
 use super::log::{Event, recent_events};
 use super::metrics::Metrics;
 use crate::engine::{Engine, Status};
+use crate::geometry::address::Slot;
 
 /// One more displaces the oldest, so that stalled clients cannot keep a scrape out.
 const MAX_CONNECTIONS: usize = 16;
@@ -44,25 +46,27 @@ const GUARDS: [(HeaderName, &str); 3] = [
 /// It accepts clients until it is dropped.
 pub struct WebServer(JoinHandle<()>);
 
-struct Site {
+struct Context {
     engine: Arc<Engine>,
     metrics: Metrics,
 }
 
 /// What the page draws. `page/types.d.ts` describes it to the script.
 #[derive(Serialize)]
-struct Picture {
+struct PageData {
     directory: String,
     status: Status,
     lost_ranges: usize,
+    advice: Vec<String>,
+    stale_slots: Vec<Vec<[Slot; 2]>>,
     events: Vec<Event>,
 }
 
 impl WebServer {
     /// Call this before serving NBD, whose requests are otherwise not recorded.
     pub fn start(listener: TcpListener, engine: Arc<Engine>) -> anyhow::Result<Self> {
-        let site = Arc::new(Site { engine, metrics: Metrics::install()? });
-        Ok(Self(tokio::spawn(accept(listener, routes(site)))))
+        let context = Arc::new(Context { engine, metrics: Metrics::install()? });
+        Ok(Self(tokio::spawn(accept(listener, routes(context)))))
     }
 }
 
@@ -93,7 +97,7 @@ async fn accept(listener: TcpListener, routes: Router) {
     }
 }
 
-fn routes(site: Arc<Site>) -> Router {
+fn routes(context: Arc<Context>) -> Router {
     const SCRIPT: &str = "text/javascript";
     Router::new()
         .route("/", file("text/html", include_str!("page/index.html")))
@@ -106,32 +110,38 @@ fn routes(site: Arc<Site>) -> Router {
         .route("/picture.json", get(picture))
         .route("/metrics", get(metrics))
         .layer(middleware::map_response(async |response: Response| (GUARDS, response)))
-        .with_state(site)
+        .with_state(context)
 }
 
-fn file(kind: &'static str, text: &'static str) -> MethodRouter<Arc<Site>> {
+fn file(kind: &'static str, text: &'static str) -> MethodRouter<Arc<Context>> {
     get(move || async move { ([(header::CONTENT_TYPE, kind)], text) })
 }
 
-async fn picture(State(site): State<Arc<Site>>) -> impl IntoResponse {
-    apart(move || {
-        Json(Picture {
-            directory: site.engine.directory.display().to_string(),
-            status: site.engine.status(),
-            lost_ranges: site.engine.lost_ranges(),
+async fn picture(State(context): State<Arc<Context>>) -> impl IntoResponse {
+    off_socket_threads(move || {
+        let status = context.engine.status();
+        Json(PageData {
+            directory: context.engine.directory.display().to_string(),
+            advice: advice(&context.engine.directory, &status),
+            status,
+            stale_slots: context.engine.stale_slots(),
+            lost_ranges: context.engine.lost_ranges(),
             events: recent_events(),
         })
     })
     .await
 }
 
-async fn metrics(State(site): State<Arc<Site>>) -> impl IntoResponse {
+async fn metrics(State(context): State<Arc<Context>>) -> impl IntoResponse {
     let kind = "text/plain; version=0.0.4; charset=utf-8";
-    apart(move || ([(header::CONTENT_TYPE, kind)], site.metrics.scrape(&site.engine))).await
+    off_socket_threads(move || {
+        ([(header::CONTENT_TYPE, kind)], context.metrics.scrape(&context.engine))
+    })
+    .await
 }
 
 /// A status walks every written disc, so it is kept off the threads that answer NBD requests.
-async fn apart<T: Send + 'static>(
+async fn off_socket_threads<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, StatusCode> {
     spawn_blocking(work).await.map_err(|_| StatusCode::SERVICE_UNAVAILABLE)

@@ -64,7 +64,8 @@ impl Index {
             self.pages.range(..blocks.start).next_back().map_or(blocks.start, |(key, _)| *key);
         // The next page too, if nothing comes before it, or descending keys would each make a page.
         let last = self.pages.range(first..).next().map_or(blocks.end, |(key, _)| *key);
-        let (mut before, mut after) = (Vec::new(), Vec::new());
+        let mut before = Vec::new();
+        let mut after = Vec::new();
         for (_, page) in self.pages.extract_if(first..=last.max(blocks.end), |_, _| true) {
             self.bytes -= page.len() + PAGE_OVERHEAD_BYTES;
             for (extent, number) in page::decode(&page) {
@@ -107,7 +108,8 @@ impl TryFrom<Vec<Box<[u8]>>> for Index {
     type Error = Disordered;
 
     fn try_from(pages: Vec<Box<[u8]>>) -> Result<Self, Disordered> {
-        let (mut index, mut end) = (Self::default(), VolumeBlock(0));
+        let mut index = Self::default();
+        let mut end = VolumeBlock(0);
         for page in pages {
             let extents: Vec<_> = page::decode(&page).collect();
             let mut follows = |(extent, _): &Mapped| {

@@ -22,12 +22,14 @@ struct Previous {
 }
 
 pub fn encode(extents: &[Mapped]) -> Box<[u8]> {
-    let (mut bytes, mut previous) = (Vec::new(), Previous::default());
+    let mut bytes = Vec::new();
+    let mut previous = Previous::default();
     for (blocks, number) in extents {
         let [_, key @ ..] = blocks.start.0.to_be_bytes();
         let front = key.iter().zip(previous.key).take_while(|(new, old)| **new == *old).count();
         let rear = key[front..].iter().rev().take_while(|byte| **byte == 0).count();
-        let (header, middle) = (bytes.len(), &key[front..KEY_BYTES - rear]);
+        let header = bytes.len();
+        let middle = &key[front..KEY_BYTES - rear];
         bytes.push((front | middle.len() << 3) as u8);
         bytes.extend(middle);
         let length = blocks.end - blocks.start;
@@ -50,7 +52,8 @@ pub fn decode(mut bytes: &[u8]) -> impl Iterator<Item = Mapped> {
     let mut previous = Previous::default();
     std::iter::from_fn(move || {
         let header = *bytes.split_off_first()?;
-        let (front, kept) = (usize::from(header & 7), usize::from(header >> 3 & 7));
+        let front = usize::from(header & 7);
+        let kept = usize::from(header >> 3 & 7);
         previous.key[front..].fill(0);
         previous.key.get_mut(front..front + kept)?.copy_from_slice(bytes.split_off(..kept)?);
         if header & NEW_LENGTH != 0 {

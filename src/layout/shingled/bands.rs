@@ -141,7 +141,8 @@ impl Bands {
     /// Counts the blocks that a span refers to as live, or as live no more.
     pub fn count(&mut self, span: &Span, live: bool) {
         let Some(mut at) = span.target.stored() else { return };
-        let (end, unit) = (at + span.len(), self.shape.geometry.unit_rows);
+        let end = at + span.len();
+        let unit = self.shape.geometry.unit_rows;
         while at < end {
             // Within a stripe unit, up to the end of the band.
             let row = self.shape.geometry.place(at).row;

@@ -108,7 +108,8 @@ fn examine(log: &mut Log, round: &mut Round) -> Result<()> {
 }
 
 fn read_records(log: &Log, round: &mut Round) -> Result<()> {
-    let (array, shape) = (&log.shared().array, &log.shared().shape);
+    let array = &log.shared().array;
+    let shape = &log.shared().shape;
     while let Some(position) = round.unread.pop_if(|_| round.written.len() < SORTED_SPANS) {
         match position.read(array, shape)? {
             Header::Blank => {}
@@ -133,7 +134,8 @@ fn read_records(log: &Log, round: &mut Round) -> Result<()> {
 
 /// What the map has in a band whose records cannot tell.
 fn search_map(log: &Log, band: BandId) -> Result<Vec<(LayerId, Span)>> {
-    let (mut found, shape) = (Vec::new(), &log.shared().shape);
+    let mut found = Vec::new();
+    let shape = &log.shared().shape;
     log.shared().scan(|layer, span, is_leaf| {
         let length = if is_leaf { 1 } else { span.len() };
         for at in runs::each(&(span.blocks.start..span.blocks.start + length)) {
@@ -148,7 +150,8 @@ fn search_map(log: &Log, band: BandId) -> Result<Vec<(LayerId, Span)>> {
 
 /// The parts of `written` that the map still refers to, each with its layer's place in the stack.
 fn survivors(log: &Log, layer: LayerId, written: &Span) -> Result<Vec<(usize, Span)>> {
-    let (mut index, mut found) = (log.shared().map.read().layer_holding(layer), Vec::new());
+    let mut index = log.shared().map.read().layer_holding(layer);
+    let mut found = Vec::new();
     loop {
         let (view, last) = {
             let map = log.shared().map.read();
@@ -211,7 +214,9 @@ fn fetch<'a>(
 ) -> Result<(Vec<Block>, Vec<Range<VolumeBlock>>)> {
     let array = &log.shared().array;
     let mut content = vec![ZERO_BLOCK; spans.clone().map(Span::len).sum::<u64>() as usize];
-    let (mut rest, mut lost, mut reads) = (&mut content[..], Vec::new(), Vec::new());
+    let mut rest = &mut content[..];
+    let mut lost = Vec::new();
+    let mut reads = Vec::new();
     for span in spans {
         let out = rest.split_off_mut(..span.len() as usize).unwrap_or_default();
         reads.extend(span.target.stored().map(|first| (first, span.blocks.start, out)));
@@ -236,7 +241,8 @@ fn fetch<'a>(
 fn touch_leaves(log: &mut Log, round: &mut Round) -> Result<()> {
     let shared = log.shared().clone();
     for (layer, leaf) in round.written.drain(..round.written.len().min(STEP_SPANS)) {
-        let (index, blocks) = (shared.map.read().layer_holding(layer), leaf.blocks);
+        let index = shared.map.read().layer_holding(layer);
+        let blocks = leaf.blocks;
         let tree = shared.map.read().layers[index].tree.clone();
         let mut live = tree.root.target == leaf.target;
         tree.walk(&shared.nodes, &blocks, Wait::Yes, &mut |_, node| {

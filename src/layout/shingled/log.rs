@@ -161,7 +161,8 @@ impl Log {
 
     /// Appends a record without content. With `close` the stream then leaves its band.
     pub fn note(&mut self, stream: Stream, layer: LayerId, body: Body, close: bool) -> Result<()> {
-        let (position, sequence) = (self.head(stream), self.now.sequence);
+        let position = self.head(stream);
+        let sequence = self.now.sequence;
         let next = self.position_after(
             position,
             if close { u64::MAX } else { 1 },
@@ -177,7 +178,8 @@ impl Log {
         rows: u64,
         free: &mut impl Iterator<Item = BandId>,
     ) -> Result<Position> {
-        let (shape, rest) = (&self.shared.shape, position.remaining_rows(&self.shared.shape));
+        let shape = &self.shared.shape;
+        let rest = position.remaining_rows(&self.shared.shape);
         // A row that has room for a header alone is left out.
         if (rest.end - rest.start).saturating_sub(rows) * shape.width() > 1 {
             return Ok(Position { row: position.row + rows, ..position });
@@ -192,16 +194,19 @@ impl Log {
         layer: LayerId,
         blocks: &[(VolumeBlock, &Block)],
     ) -> Result<Batch> {
-        let (shape, first) = (&self.shared.shape, self.head(stream));
-        let (mut position, mut rows_left) = (first, self.batch_rows());
-        let (mut batch, mut free) =
-            (Batch { records: Vec::new(), blocks: 0 }, self.bands.free_after(first.band));
+        let shape = &self.shared.shape;
+        let first = self.head(stream);
+        let mut position = first;
+        let mut rows_left = self.batch_rows();
+        let mut batch = Batch { records: Vec::new(), blocks: 0 };
+        let mut free = self.bands.free_after(first.band);
         while batch.blocks < blocks.len()
             && rows_left * shape.width() > 1
             && shape.slot_of(position.band) == shape.slot_of(first.band)
             && (position.band == first.band || !self.recycled.contains(&position.band))
         {
-            let (rest, waiting) = (position.remaining_rows(shape), &blocks[batch.blocks..]);
+            let rest = position.remaining_rows(shape);
+            let waiting = &blocks[batch.blocks..];
             let room =
                 (rows_left.min(rest.end - rest.start) * shape.width()).min(MAX_RECORD_BLOCKS) - 1;
             // Each leaf is a run of its own, since its number is a key.
@@ -225,7 +230,8 @@ impl Log {
             let mut record =
                 Record { sequence, batch: self.now.sequence, stream, layer, body, next: position };
             record.next = self.position_after(position, record.rows(shape), &mut free)?;
-            (batch.blocks, rows_left) = (batch.blocks + count, rows_left - record.rows(shape));
+            batch.blocks = batch.blocks + count;
+            rows_left = rows_left - record.rows(shape);
             batch.records.push((std::mem::replace(&mut position, record.next), record));
         }
         Ok(batch)
@@ -243,7 +249,9 @@ impl Log {
             .map(|(_, record)| store::seal_block(array.env().stamp(), record))
             .collect();
         let mut metadata = Vec::new();
-        let (mut blocks, mut places, mut content) = (Vec::new(), Vec::new(), content.iter());
+        let mut blocks = Vec::new();
+        let mut places = Vec::new();
+        let mut content = content.iter();
         for ((position, record), header) in batch.records.iter().zip(&headers) {
             let runs = position.runs(shape, record.blocks());
             let mut cells = runs.iter().flat_map(runs::each);
@@ -335,8 +343,9 @@ impl Log {
 
     /// Counts out some of the blocks that changes have replaced, and says whether there were any.
     pub fn account(&mut self) -> Result<bool> {
-        let (shared, any, mut budget) =
-            (self.shared.clone(), !self.uncounted.is_empty(), ACCOUNT_SPANS);
+        let shared = self.shared.clone();
+        let any = !self.uncounted.is_empty();
+        let mut budget = ACCOUNT_SPANS;
         while let Some((id, blocks)) = self.uncounted.pop_front_if(|_| budget > 0) {
             let tree = {
                 let map = shared.map.read();

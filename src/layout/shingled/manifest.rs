@@ -58,7 +58,8 @@ impl NodeSlots {
     /// The lowest place that can be written, so that the nodes gather on the first set.
     pub fn take(&mut self, shared: &Shared) -> Option<RazBlock> {
         let Shared { array, shape, .. } = shared;
-        let (first, manifest) = (2 * shape.manifest_blocks, shape.manifest_area(array.root_set()));
+        let first = 2 * shape.manifest_blocks;
+        let manifest = shape.manifest_area(array.root_set());
         let offline = array.offline_sets();
         let is_usable = |slot: &usize| {
             let block = RazBlock(first + *slot as u64);
@@ -118,7 +119,8 @@ impl Manifest {
     /// Writes again a manifest that was read from `source`, which may have come from the replica. If
     /// its set is offline, it moves to another.
     pub fn restore(&self, shared: &Shared, source: u64) -> Result<()> {
-        let (home, nodes) = (shared.array.root_set(), NodeSlots::from_bytes(self.slots.clone()));
+        let home = shared.array.root_set();
+        let nodes = NodeSlots::from_bytes(self.slots.clone());
         let Shared { array, shape, .. } = shared;
         let is_online =
             |slot| !shape.sets_of(&shape.manifest_area(slot)).any(|at| array.is_offline(at));

@@ -1,6 +1,6 @@
 //! The shingled translation layer: every write is appended to a log, and a map says where it went.
 //!
-//! Invariants, on which `docs/shingled.md` builds its argument:
+//! Invariants, on which `docs/internals/shingled.md` builds its argument:
 //!
 //! - A band is written only at its end, and only after it has been wiped.
 //! - The last manifest and the records since then give the whole map.
@@ -267,7 +267,8 @@ impl LayoutAdmin for Shingled {
     }
 
     fn space(&self) -> Option<Space> {
-        let (usage, shape) = ((*self.usage.lock())?, &self.shared.shape);
+        let usage = (*self.usage.lock())?;
+        let shape = &self.shared.shape;
         let used = usage.live_blocks.saturating_sub(usage.leaves);
         let most = match self.shared.map.read().layers.len() {
             1 => shape.exported_blocks,
@@ -290,7 +291,8 @@ impl LayoutAdmin for Shingled {
 
     fn report(&self) -> Vec<Section> {
         let Shared { array, shape, totals, map, .. } = &*self.shared;
-        let (blocks, counters) = (|count| Figure::Bytes(bytes_in(count)), &array.env().counters);
+        let blocks = |count| Figure::Bytes(bytes_in(count));
+        let counters = &array.env().counters;
         let mut figures = vec![
             ("raz_bytes", blocks(shape.raz_blocks())),
             ("log_bytes", blocks(shape.log_blocks())),

@@ -64,7 +64,8 @@ impl Shingled {
     ) -> Result<Vec<Extent>> {
         let mut view = self.view(layer, blocks, EXTENT_SPANS, Wait::Yes)?;
         view.limit(&self.shared.nodes, EXTENT_SPANS)?;
-        let (mut extents, mut at) = (Vec::new(), view.blocks.start);
+        let mut extents = Vec::new();
+        let mut at = view.blocks.start;
         for span in view.spans(&self.shared.nodes, Wait::Yes)? {
             Extent { bytes: bytes_in(span.blocks.start - at), stored: false }
                 .push_onto(&mut extents);
@@ -82,7 +83,8 @@ impl Shingled {
         layer: Option<LayerId>,
         lost: &[Range<ArrayBlock>],
     ) -> Result<Vec<Range<VolumeBlock>>> {
-        let (mut owners, mut rest) = (Vec::new(), self.shared.root(Target::ABSENT).blocks);
+        let mut owners = Vec::new();
+        let mut rest = self.shared.root(Target::ABSENT).blocks;
         while !rest.is_empty() {
             let mut view = self.view(layer, rest.clone(), EXTENT_SPANS, Wait::Yes)?;
             view.limit(&self.shared.nodes, EXTENT_SPANS)?;
@@ -91,8 +93,8 @@ impl Shingled {
                     owners.extend((span.target == Target::LOST).then_some(span.blocks));
                     continue;
                 };
-                let (stored, at) =
-                    (first..first + span.len(), |place| span.blocks.start + (place - first));
+                let stored = first..first + span.len();
+                let at = |place| span.blocks.start + (place - first);
                 let from = lost[lost.partition_point(|lost| lost.end <= first)..].iter();
                 owners.extend(
                     from.map_while(|lost| runs::overlap(lost, &stored))

@@ -152,7 +152,8 @@ impl Record {
             while let Some(place) = places.peek_mut().filter(|_| at < end) {
                 let count = (end - at).min(place.end - place.start);
                 spans.push(Span { blocks: at..at + count, target: Target::at(place.start) });
-                (at, place.start) = (at + count, place.start + count);
+                at = at + count;
+                place.start = place.start + count;
                 places.next_if(Range::is_empty);
             }
         }
@@ -171,7 +172,8 @@ impl Record {
             }
             Body::Freeze(_) | Body::Thaw | Body::Nothing => true,
         };
-        let (rows, rest) = (self.rows(shape), position.remaining_rows(shape));
+        let rows = self.rows(shape);
+        let rest = position.remaining_rows(shape);
         body && self.blocks() <= MAX_RECORD_BLOCKS
             && self.sequence.0.max(self.layer.0) < 1 << 63
             && rows <= rest.end - rest.start

@@ -152,7 +152,8 @@ impl Replay {
 
 /// How many records make a batch that the log can have written: in one set, and one transaction.
 fn plausible_records(shared: &Shared, batch: &[(Position, Record)]) -> usize {
-    let (shape, mut rows) = (&shared.shape, 0);
+    let shape = &shared.shape;
+    let mut rows = 0;
     let fits = |(position, record): &&(Position, Record)| {
         rows += record.rows(shape);
         shape.slot_of(position.band) == shape.slot_of(batch[0].0.band)
@@ -190,7 +191,8 @@ fn read_chain(
     synced: Sequence,
 ) -> Result<Vec<(Position, Record)>> {
     let Shared { array, shape, .. } = shared;
-    let (mut heads, mut sequence) = (manifest.heads, manifest.point.sequence);
+    let mut heads = manifest.heads;
+    let mut sequence = manifest.point.sequence;
     let mut headers =
         heads.iter().map(|head| head.read_at_head(array, shape)).collect::<Result<Vec<_>>>()?;
     let mut records = Vec::new();
@@ -264,7 +266,8 @@ fn leads_to_later_batch(
         if record.batch > sequence || record.sequence <= last {
             return Ok(record.batch > sequence);
         }
-        (position, last) = (record.next, record.sequence);
+        position = record.next;
+        last = record.sequence;
     }
     Ok(false)
 }

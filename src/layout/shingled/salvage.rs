@@ -33,7 +33,8 @@ pub fn restart(shared: &Arc<Shared>) -> Result<Option<Snapshot>> {
     // With no layer open, no recovery takes what is left of the log for all of it.
     manifest.write(shared)?;
 
-    let (reused_from, top) = (manifest.point.sequence, manifest.layers.len());
+    let reused_from = manifest.point.sequence;
+    let top = manifest.layers.len();
     let id = manifest.layers.last().map_or(0, |(id, ..)| id.0 + 1);
     manifest.layers.push((LayerId(id), Target::ABSENT, None));
     let map = Map { layers: shared.layers(manifest.layers.clone()), ..Map::default() };

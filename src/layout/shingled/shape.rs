@@ -82,7 +82,8 @@ fn raz_needs(geometry: &Geometry, band_rows: u64) -> (u64, u64) {
 impl Tuning {
     pub fn shingles(&self, geometry: &Geometry) -> Shingles {
         let rows_of = |size: Size| size.0 / BLOCK_BYTES as u64;
-        let (slots, width) = (u64::from(geometry.slots), u64::from(geometry.data_libraries));
+        let slots = u64::from(geometry.slots);
+        let width = u64::from(geometry.data_libraries);
         let all_rows = geometry.rows * slots;
         let band_rows = self.band.map(rows_of).unwrap_or_else(|| {
             // Each band spends a block on a header, so small arrays have fewer and fuller ones.
@@ -190,8 +191,10 @@ impl Shape {
     }
 
     pub fn raz_address(&self, block: RazBlock) -> ArrayBlock {
-        let (row, library) = (block.0 / self.width(), LibraryId((block.0 % self.width()) as u8));
-        let (slot, row) = (row / self.shingles.guarded_rows, Row(row % self.shingles.guarded_rows));
+        let row = block.0 / self.width();
+        let library = LibraryId((block.0 % self.width()) as u8);
+        let slot = row / self.shingles.guarded_rows;
+        let row = Row(row % self.shingles.guarded_rows);
         self.geometry.block(Place { slot: Slot(slot as u16), library, row })
     }
 

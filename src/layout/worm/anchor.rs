@@ -39,7 +39,8 @@ impl Log {
     pub fn last_anchor(&self, rows: Range<LogRow>, must_be_newest: bool) -> Result<Option<Anchor>> {
         let (mut end, mut read_errors, mut damaged_rows) = (rows.end, 0, 0);
         while let Some(row) = end.0.checked_sub(1).map(LogRow).filter(|row| *row >= rows.start) {
-            let (mut unreadable, mut cause) = (Vec::new(), None);
+            let mut unreadable = Vec::new();
+            let mut cause = None;
             for block in (0..self.width()).rev().map(|library| self.start_of(row) + library) {
                 let data = match self.probe(block) {
                     Err(error) if error.is_beyond_parity() => {

@@ -112,7 +112,8 @@ impl Chain {
         let mut chain = Self::resume(log.clone(), None, anchor, state)?;
         // The rows before the end may hold what is still wanted, so they are not void.
         log.skip_to(end);
-        (chain.void_from, chain.abandoned_until) = (log.head(), log.head());
+        chain.void_from = log.head();
+        chain.abandoned_until = log.head();
         chain.needs_checkpoint = true;
         chain.pass(end).map(|()| chain)
     }
@@ -266,8 +267,11 @@ impl Chain {
         // Now if possible, so that no scrub or rebuild takes the torn rows for damage.
         let anchor = anchored.inspect_err(|_| _ = self.find_blank_rows())?;
 
-        (self.phase, self.anchor, self.needs_checkpoint) = (Phase::Anchored, Some(anchor), false);
-        (self.void_from, self.abandoned_until) = (log.head(), log.head());
+        self.phase = Phase::Anchored;
+        self.anchor = Some(anchor);
+        self.needs_checkpoint = false;
+        self.void_from = log.head();
+        self.abandoned_until = log.head();
         self.blocks_since_checkpoint =
             if checkpoints { 0 } else { self.blocks_since_checkpoint + u64::from(span.blocks) };
         let mut state = state.write();
@@ -356,7 +360,8 @@ impl Chain {
         if self.phase == Phase::Anchored {
             self.phase = Phase::Torn;
             self.write_anchor(self.root(), true)?;
-            (self.phase, self.abandoned_until) = (Phase::Closed, self.log.head());
+            self.phase = Phase::Closed;
+            self.abandoned_until = self.log.head();
         }
         Ok(())
     }

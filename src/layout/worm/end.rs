@@ -44,7 +44,8 @@ impl Log {
 
     /// The same, but it looks at no set before `rows`.
     pub fn end_within(&self, rows: Range<LogRow>) -> Result<LogRow> {
-        let (floor, limit) = (self.first_row_of(self.slot_of(rows.start)), rows.end);
+        let floor = self.first_row_of(self.slot_of(rows.start));
+        let limit = rows.end;
         // Without enough libraries, a set that was written may pass for one that was not.
         self.array.admit(Range::default())?;
         let geometry = self.array.geometry();
@@ -73,7 +74,8 @@ impl Log {
                 continue;
             }
             // Torn appends leave holes, but "anything from here on" falls only once.
-            let (mut used, mut blank) = (set.start, set.end);
+            let mut used = set.start;
+            let mut blank = set.end;
             while used + 1 < blank {
                 let middle = used.midpoint(blank);
                 if self.stored(blocks(middle..blank), 1)?.is_empty() {

@@ -60,7 +60,8 @@ impl Worm {
         new: &'a [(VolumeBlock, &'a Block)],
     ) -> Result<Pending<'a>> {
         let state = loaded.state.read();
-        let (groups, size) = (state.map.groups(bucket), self.settings.bucket_blocks);
+        let groups = state.map.groups(bucket);
+        let size = self.settings.bucket_blocks;
         let sizes: Vec<_> = groups.iter().map(|group| group.flushes).collect();
         let decision = self.settings.policy.decide(&sizes, 1);
         let placed =

@@ -80,7 +80,8 @@ impl Log {
     }
 
     pub fn place(&self, block: LogBlock) -> Place {
-        let (row, rows) = (block.0 / self.width(), self.array.geometry().rows);
+        let row = block.0 / self.width();
+        let rows = self.array.geometry().rows;
         let library = LibraryId((block.0 % self.width()) as u8);
         Place { slot: Slot((row / rows) as u16), library, row: Row(row % rows) }
     }
@@ -112,7 +113,8 @@ impl Log {
 
     /// The first row from `row` on where an append and its recovery touch no set that is offline.
     pub fn next_online(&self, mut row: LogRow) -> Result<LogRow> {
-        let (mut first_error, end) = (None, LogRow(self.rows()));
+        let mut first_error = None;
+        let end = LogRow(self.rows());
         while row < end {
             let slots =
                 [row, (row + self.window_rows()).min(LogRow(end.0 - 1))].map(|at| self.slot_of(at));
@@ -155,7 +157,8 @@ impl Log {
     /// Rows are always full, so that whatever an absent disc kept of a torn append is replaced,
     /// through an alternate sector, and never mixed with the row's new parity.
     pub fn append(&self, blocks: &[&Block]) -> Result<()> {
-        let (first, rows) = (self.head(), (blocks.len() as u64).div_ceil(self.width()));
+        let first = self.head();
+        let rows = (blocks.len() as u64).div_ceil(self.width());
         if rows > self.blank_rows() {
             return Err(Error::no_space(WormError::Full));
         }

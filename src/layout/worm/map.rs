@@ -104,11 +104,14 @@ impl Map {
 
     /// Describes a prefix of `blocks`.
     pub fn extents(&self, blocks: Range<VolumeBlock>) -> Vec<Extent> {
-        let (mut extents, mut at, mut count) = (Vec::new(), blocks.start, 0);
+        let mut extents = Vec::new();
+        let mut at = blocks.start;
+        let mut count = 0;
         for (run, _) in self.within(blocks.clone()).take(DESCRIBED) {
             Extent { bytes: bytes_in(run.start - at), stored: false }.push_onto(&mut extents);
             Extent { bytes: bytes_in(run.end - run.start), stored: true }.push_onto(&mut extents);
-            (at, count) = (run.end, count + 1);
+            at = run.end;
+            count = count + 1;
         }
         if count < DESCRIBED {
             Extent { bytes: bytes_in(blocks.end - at), stored: false }.push_onto(&mut extents);
@@ -120,7 +123,8 @@ impl Map {
     pub fn owners(&self, places: &[Range<LogBlock>]) -> Vec<Range<VolumeBlock>> {
         let lost = self.within(Index::ALL).filter(|(_, at)| is_lost(*at)).map(|(blocks, _)| blocks);
         runs::merged(lost.chain(self.within(Index::ALL).flat_map(|(blocks, at)| {
-            let (here, first) = (at..at + (blocks.end - blocks.start), blocks.start);
+            let here = at..at + (blocks.end - blocks.start);
+            let first = blocks.start;
             let later = &places[places.partition_point(|place| place.end <= at)..];
             let shared = later.iter().map_while(move |place| runs::overlap(place, &here));
             shared.map(move |run| first + (run.start.0 - at.0)..first + (run.end.0 - at.0))

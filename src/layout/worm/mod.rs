@@ -1,4 +1,5 @@
-//! The volume on write-once discs, as buckets of groups. `docs/worm.md` has the crash argument.
+//! The volume on write-once discs, as buckets of groups. `docs/internals/worm.md` says why it
+//! is safe.
 //!
 //! Everything is appended to one log that runs through the disc sets, and nothing is ever moved or
 //! freed. So a read needs no lock beyond its lookup, and a snapshot is a place in the log.
@@ -195,7 +196,8 @@ impl LayoutAdmin for Worm {
             (Err(_), Some(anchor)) => anchor.map_or(LogRow(0), |it| self.log.rows_of(&it).end),
             (Err(_), None) => return Vec::new(),
         };
-        let (first, rows) = (self.log.first_row_of(slot), self.log.array.geometry().rows);
+        let first = self.log.first_row_of(slot);
+        let rows = self.log.array.geometry().rows;
         Vec::from_iter(
             Some(Row(end.0.saturating_sub(first.0))..Row(rows)).filter(|it| !it.is_empty()),
         )
@@ -248,7 +250,8 @@ impl LayoutAdmin for Worm {
 
     fn report(&self) -> Vec<Section> {
         let Ok(state) = self.state(Wait::No) else { return Vec::new() };
-        let (state, used) = (state.read(), self.log.head().0 * self.log.width());
+        let state = state.read();
+        let used = self.log.head().0 * self.log.width();
         let full = self.is_full().then(|| WormError::Full.to_string());
         let figures = [
             ("blank_bytes", Figure::Bytes(bytes_in(self.log.blank_rows() * self.log.width()))),

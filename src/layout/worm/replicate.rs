@@ -16,7 +16,8 @@ pub type Uncopied = Option<BTreeSet<Span>>;
 impl Worm {
     /// Does a step of that if a replica is due, and says whether there was one.
     pub(super) fn fill_replica(&self, loaded: &Loaded) -> Result<bool> {
-        let (array, mut uncopied) = (&self.log.array, self.uncopied.lock());
+        let array = &self.log.array;
+        let mut uncopied = self.uncopied.lock();
         let mut records = match uncopied.take() {
             Some(records) => records,
             None if array.has_replica() || !array.offline_sets().is_empty() => return Ok(false),

@@ -60,7 +60,8 @@ impl Snapshots for Worm {
         let mut views = self.views.lock();
         views.retain(|_, view| view.strong_count() > 0);
         let view = views.get(name).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let (log, blocks) = (self.log.clone(), self.settings.blocks);
+            let log = self.log.clone();
+            let blocks = self.settings.blocks;
             Arc::new(View { log, blocks, root, map: Lazy::default() })
         });
         views.insert(name.clone(), Arc::downgrade(&view));

@@ -137,15 +137,16 @@ impl DriveModel {
         let edges = [bytes.start, bytes.end].into_iter().filter(|edge| edge % ecc_block.0 != 0);
         let mut partial: Vec<_> = edges.filter(|edge| !self.buffered().contains(edge)).collect();
         partial.dedup_by_key(|edge| *edge / ecc_block.0);
-        (self.buffered_from, self.ahead_to) = (None, 0);
+        self.buffered_from = None;
+        self.ahead_to = 0;
         for edge in partial {
             self.position(drive, now, edge);
             now = self.pass(drive, self.head + ecc_block.0, edge);
         }
 
         // The verify pass compares with the buffer, so it comes after each bufferful.
-        let (blocks, step) =
-            (drive.ecc_blocks(bytes), drive_buffer.0.next_multiple_of(ecc_block.0));
+        let blocks = drive.ecc_blocks(bytes);
+        let step = drive_buffer.0.next_multiple_of(ecc_block.0);
         for start in blocks.clone().step_by(step as usize) {
             let end = blocks.end.min(start + step);
             let sent = bytes.start.max(start)..bytes.end.min(end);
@@ -158,7 +159,8 @@ impl DriveModel {
             now = now + resting.max(0.0);
             self.head_at = now;
         }
-        (self.free_at, self.recorded_at) = (now, now);
+        self.free_at = now;
+        self.recorded_at = now;
         (now + -drive.medium_time(drive_buffer.0)).max(at + drive.bus_time(bytes))
     }
 
@@ -174,7 +176,8 @@ impl DriveModel {
     /// Sees to it that the start of `bytes` is in the buffer, or is the next to pass the head.
     fn begin_reading(&mut self, drive: &Mechanism, now: Moment, bytes: &Range<u64>, ahead: bool) {
         self.read_ahead_until(drive, now);
-        let (blocks, reading) = (drive.ecc_blocks(bytes), self.head < self.ahead_to);
+        let blocks = drive.ecc_blocks(bytes);
+        let reading = self.head < self.ahead_to;
         let until = blocks.end + if ahead { drive.physics.drive_buffer.0 / 2 } else { 0 };
         let hit = self.buffered().contains(&blocks.start) || (reading && blocks.start == self.head);
         if ahead && hit {
@@ -185,7 +188,8 @@ impl DriveModel {
             self.ahead_to = self.ahead_to.max(until);
         } else {
             self.position(drive, now, bytes.start);
-            (self.buffered_from, self.ahead_to) = (Some(blocks.start), until);
+            self.buffered_from = Some(blocks.start);
+            self.ahead_to = until;
         }
     }
 
@@ -202,11 +206,14 @@ impl DriveModel {
     /// Brings the ECC block that holds `wanted` under the head, and returns when it is there.
     fn position(&mut self, drive: &Mechanism, now: Moment, wanted: u64) -> Moment {
         let Physics { ecc_block, span_tracks, span_time, .. } = drive.physics;
-        let (now, target) = (now.max(self.head_at), wanted - wanted % ecc_block.0);
-        let (from, to) = (drive.track(self.head), drive.track(wanted));
+        let now = now.max(self.head_at);
+        let target = wanted - wanted % ecc_block.0;
+        let from = drive.track(self.head);
+        let to = drive.track(wanted);
         let turn = drive.turn_time(to);
         let wait = if !(self.anchor.0..self.anchor.0 + span_tracks).contains(&to.0) {
-            (self.anchor, self.seeks) = (to, self.seeks + 1);
+            self.anchor = to;
+            self.seeks = self.seeks + 1;
             drive.seek_time(from, to) + turn / 2.0
         } else if target == self.head {
             // The block has gone by since the head stopped, and must come round again.
@@ -216,7 +223,8 @@ impl DriveModel {
         } else {
             span_time + turn / 2.0
         };
-        (self.head, self.head_at) = (target, now + wait);
+        self.head = target;
+        self.head_at = now + wait;
         self.head_at
     }
 

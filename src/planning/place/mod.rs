@@ -142,10 +142,11 @@ impl Discs {
 
     /// The seeks of one query on whole stripes of the volume.
     fn seeks(&self, query: Query, offset: u64, bytes: u64) -> f64 {
-        let (start, bytes) = (offset % self.set_bytes() / self.libraries, bytes / self.libraries);
+        let start = offset % self.set_bytes() / self.libraries;
+        let bytes = bytes / self.libraries;
         let head = bytes.min(self.disc_bytes - start);
-        let (whole_discs, tail) =
-            ((bytes - head) / self.disc_bytes, (bytes - head) % self.disc_bytes);
+        let whole_discs = (bytes - head) / self.disc_bytes;
+        let tail = (bytes - head) % self.disc_bytes;
         let pieces = [(1, start, head), (whole_discs, 0, self.disc_bytes), (1, 0, tail)];
         let seeks = pieces.into_iter().filter(|&(count, _, bytes)| count > 0 && bytes > 0).map(
             |(count, start, bytes)| count as f64 * self.seeks_on_one_disc(query, start, bytes),
@@ -159,7 +160,8 @@ impl Discs {
         let object_bytes = object_bytes.get();
         let share = object_bytes.min(self.unit_bytes).max(object_bytes / self.libraries).min(bytes);
         let sector_bytes = u64::from(self.medium.sector_bytes.get());
-        let (start, sectors) = (DiscSector(start / sector_bytes), bytes / sector_bytes);
+        let start = DiscSector(start / sector_bytes);
+        let sectors = bytes / sector_bytes;
         let share = NonZeroU64::new(share).expect("a piece holds a stripe unit");
         let file = File::new(self.medium, start, sectors, share, Packing::EndToEnd)
             .expect("a piece lies on its disc and holds an object");

@@ -25,7 +25,8 @@ pub fn cheapest(sizes: &[u64], cost: impl Fn(usize, u64) -> f64) -> Vec<usize> {
         let ending_with = |last: usize| best[set ^ (1 << last)].0 + cost(last, end - sizes[last]);
         best[set] = least(members.map(|last| (ending_with(last), last)));
     }
-    let (mut order, mut set) = (Vec::new(), best.len() - 1);
+    let mut order = Vec::new();
+    let mut set = best.len() - 1;
     while set != 0 {
         order.push(best[set].1);
         set ^= 1 << best[set].1;

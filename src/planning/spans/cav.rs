@@ -33,7 +33,8 @@ impl File {
         if fetched < 1.0 {
             return fetched * self.sum_over_segments(1.0, segments);
         }
-        let (objects, parts) = (self.objects as f64, segments as f64);
+        let objects = self.objects as f64;
+        let parts = segments as f64;
         // Objects start on a grid, and one that ends on a boundary does not cross it.
         let grid = greatest_common_divisor(self.object_length, self.sector_length);
         let straddle = 1.0 - grid as f64 / self.object_length as f64;
@@ -98,7 +99,8 @@ impl Cav {
     fn large(&self) -> f64 {
         let runs = self.fetched * (self.objects - self.fetched + 1.0) / self.objects;
         let (mut spans, mut lasting) = (0.0, 1.0);
-        let (mut longer_runs, mut their_objects) = (runs, self.fetched);
+        let mut longer_runs = runs;
+        let mut their_objects = self.fetched;
         for length in (1..=EXACT_RUNS).map(f64::from).take_while(|&length| length <= self.fetched) {
             lasting *= (self.fetched - length) / (self.objects - length).max(1.0);
             let ending = longer_runs - runs * lasting;

@@ -50,15 +50,17 @@ impl File {
         chances[columns - 1] = 1.0;
         let mut expected = 0.0;
         for object in 0..self.objects {
-            let (from, to) = (object * self.object_length, (object + 1) * self.object_length);
+            let from = object * self.object_length;
+            let to = (object + 1) * self.object_length;
             let first = self.track_at(from).0;
-            let (tracks, advance) =
-                (self.track_at(to - 1).0 - first + 1, self.track_at(to).0 - first);
+            let tracks = self.track_at(to - 1).0 - first + 1;
+            let advance = self.track_at(to).0 - first;
             let row_after = |covered: u64| covered.saturating_sub(advance) as usize * columns;
             let undecided = (self.objects - object) as f64;
             for (covered, row) in (0..).zip(chances.chunks(columns)) {
                 let spans = tracks.saturating_sub(covered).div_ceil(span);
-                let (if_passed, if_drawn) = (row_after(covered), row_after(covered + spans * span));
+                let if_passed = row_after(covered);
+                let if_drawn = row_after(covered + spans * span);
                 // Chances this small add nothing, and would become slow subnormal numbers.
                 for (left, chance) in row.iter().enumerate().skip(1).filter(|(_, c)| **c > 1e-30) {
                     let drawn = chance * (left as f64 / undecided).min(1.0);
@@ -74,7 +76,8 @@ impl File {
     }
 
     fn exact_hit_chance(&self, fetched: u64, given: u64) -> f64 {
-        let (factors, larger) = (fetched.min(given), fetched.max(given) as f64);
+        let factors = fetched.min(given);
+        let larger = fetched.max(given) as f64;
         if factors > MAX_FACTORS {
             return hit_chance(self.objects as f64, fetched as f64, given as f64);
         }

@@ -77,7 +77,8 @@ impl File {
         if start.0.saturating_add(sectors) > disc {
             return Err(BadFile::OffTheDisc { start: start.0, sectors, disc });
         }
-        let (object_bytes, sector_bytes) = (object_bytes.get(), medium.sector_bytes.get().into());
+        let object_bytes = object_bytes.get();
+        let sector_bytes = medium.sector_bytes.get().into();
         let (object_length, sector_length) = match packing {
             Packing::EndToEnd => (object_bytes, sector_bytes),
             Packing::WithinSectors if object_bytes <= sector_bytes => {
@@ -140,7 +141,8 @@ impl File {
 ///
 /// The chance of none is a product of slowly changing factors. The middle one stands for all.
 fn hit_chance(objects: f64, fetched: f64, given: f64) -> f64 {
-    let (factors, larger) = (fetched.min(given), fetched.max(given));
+    let factors = fetched.min(given);
+    let larger = fetched.max(given);
     if factors <= 0.0 {
         0.0
     } else if fetched + given > objects {

@@ -30,7 +30,8 @@ pub struct Workload {
 impl Workload {
     /// The blocks that a flush is expected to take from staging, once it has settled.
     pub fn flush_blocks(&self, staging_blocks: u64) -> f64 {
-        let (staged, buckets) = (staging_blocks as f64, self.buckets.get() as f64);
+        let staged = staging_blocks as f64;
+        let buckets = self.buckets.get() as f64;
         let unbounded = if buckets < 2.0 * staged {
             (2.0 * staged + buckets + 1.0) / (buckets + 2.0 - 1.0 / buckets)
         } else {
@@ -50,7 +51,8 @@ impl Workload {
 
     /// The flushes that one bucket is expected to take.
     pub fn flushes_per_bucket(&self, staging_blocks: u64) -> f64 {
-        let (staged, buckets) = (staging_blocks as f64, self.buckets.get() as f64);
+        let staged = staging_blocks as f64;
+        let buckets = self.buckets.get() as f64;
         let written = self.written_blocks as f64;
         let overflow = match self.bucket().map(|bucket| bucket * buckets) {
             None => written - staged,

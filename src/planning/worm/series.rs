@@ -28,7 +28,8 @@ impl GroupSizes {
     /// of the new size.
     fn partial_merges(&self, flushes: f64, max_groups: f64) -> f64 {
         let mut consumed = max_groups * self.flush;
-        let (mut left, mut size) = (flushes - max_groups, 1.0);
+        let mut left = flushes - max_groups;
+        let mut size = 1.0;
         while left > 0.0 {
             let doubled = 2.0 * size + 1.0;
             let pair = self.sum(doubled, 1.0, 1.0);

@@ -24,8 +24,8 @@ pub fn honours_dsync(file: &fs::File) -> bool {
 pub fn cached_stat(path: &Path) -> Option<Stat> {
     let flags = OFlags::PATH | OFlags::CLOEXEC;
     let file = rustix::fs::openat2(CWD, path, flags, Mode::empty(), ResolveFlags::CACHED).ok()?;
-    let (flags, wanted) =
-        (AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC, StatxFlags::INO | StatxFlags::SIZE);
+    let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+    let wanted = StatxFlags::INO | StatxFlags::SIZE;
     let found = rustix::fs::statx(file, "", flags, wanted).ok()?;
     let device = rustix::fs::makedev(found.stx_dev_major, found.stx_dev_minor);
     Some(Stat { id: FileId(device, found.stx_ino), bytes: found.stx_size })

@@ -339,7 +339,8 @@ impl File for HostFile {
             }
             Advice::WriteBack(bytes) => {
                 let Ok((part, within)) = self.part(bytes.start) else { return };
-                let (start, length) = (within as _, (bytes.end - bytes.start) as _);
+                let start = within as _;
+                let length = (bytes.end - bytes.start) as _;
                 #[expect(unsafe_code, reason = "rustix has no sync_file_range")]
                 // SAFETY: the call takes only integers, and `part` keeps its descriptor open.
                 unsafe {

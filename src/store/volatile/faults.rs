@@ -118,7 +118,8 @@ impl VolatileStore {
     /// Has a fault come under `directory` after so many calls there, in place of any that is due.
     pub fn schedule(&self, directory: PathBuf, after_calls: u64, fault: DiskFault) {
         let faults = &mut self.0.state.lock().faults;
-        (faults.scheduled, faults.is_hung) = (Some((directory, after_calls, fault)), false);
+        faults.scheduled = Some((directory, after_calls, fault));
+        faults.is_hung = false;
     }
 
     /// Makes every call under `path` hang.
@@ -189,8 +190,8 @@ impl State {
                 return Err(io::ErrorKind::TimedOut.into());
             }
             Some(&mut (ref directory, _, DiskFault::WriteBack { full, evict, seed })) => {
-                let (directory, errno) =
-                    (directory.clone(), if full { Errno::NOSPC } else { Errno::IO });
+                let directory = directory.clone();
+                let errno = if full { Errno::NOSPC } else { Errno::IO };
                 self.fail_write_back(disk, &directory, errno, evict, seed);
             }
         }
@@ -214,11 +215,14 @@ impl State {
             for (_, kept) in
                 unsynced.sectors.iter_mut().filter(|(at, kept)| kept.dirty && fails(**at))
             {
-                (kept.dirty, kept.abandoned, hit) = (false, true, true);
+                kept.dirty = false;
+                kept.abandoned = true;
+                hit = true;
             }
             if hit {
                 self.faults.unreported.insert(unsynced.path.clone(), errno);
-                (self.faults.scheduled, self.faults.met) = (None, self.faults.met + 1);
+                self.faults.scheduled = None;
+                self.faults.met = self.faults.met + 1;
                 if evict && let Ok(file) = disk.open(&unsynced.path) {
                     unsynced.evict(&*file);
                 }

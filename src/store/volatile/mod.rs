@@ -93,7 +93,8 @@ impl VolatileStore {
 
     /// Cuts the power, and returns how many sectors lost their latest write. All later calls fail.
     pub fn cut(&self, seed: u64) -> io::Result<u64> {
-        let (inner, mut state) = (&self.0.inner, self.0.state.lock());
+        let inner = &self.0.inner;
+        let mut state = self.0.state.lock();
         state.fuse = Some(0);
         #[cfg(test)]
         state.faults.reboot();

@@ -40,6 +40,8 @@ export class LibraryView {
     this.shelving = shelving;
     /** The disc in each drive, as of the picker's last trip. */
     this.loaded = library.drives.map((drive) => drive.slot);
+    /** The discs that the picker's present trip leaves in their drives. */
+    this.resting = this.loaded;
     this.moving = false;
 
     this.state = element("span", "state");
@@ -76,25 +78,29 @@ export class LibraryView {
   /**
    * @param {Library} library
    * @param {string[]} shelf The class of each cell, apart from this library's own discs.
+   * @param {[number, number][]} stale The slots whose discs are still to be rebuilt.
    */
-  show(library, shelf) {
+  show(library, shelf, stale) {
     const { state, rebuilt, picker, picker_holds: held } = library;
-    this.card.className = `library ${state}`;
+    const drivesWork = library.drives.every((drive) => drive.state === "ok");
+    const troubled = state !== "online" || !drivesWork || library.failed_discs.length > 0;
+    this.card.className = `library ${state} ${troubled ? "troubled" : ""}`;
     const done = state === "rebuilding" ? rebuilt : null;
     setText(this.state, done === null ? state : `${state} ${percent(done)}`);
     if (done === null) this.progress.removeAttribute("value");
     else this.progress.setAttribute("value", String(done));
     setText(this.path, library.path);
-    this.showShelf(library, [...shelf]);
-
-    for (const [index, { box, note }] of this.drives.entries()) {
-      const drive = library.drives[index];
-      box.className = `drive ${drive.state} ${drive.slot === null ? "" : "loaded"}`;
-      const content = drive.slot === null ? "empty" : `disc ${drive.slot}`;
-      setText(note, drive.state === "failed" ? "failed" : content);
-    }
+    this.showShelf(library, [...shelf], stale);
 
     if (!this.moving) void this.movePicker(library.drives.map((drive) => drive.slot));
+    for (const [index, { box, note }] of this.drives.entries()) {
+      const drive = library.drives[index];
+      const inPicker = drive.slot === held || (this.moving && drive.slot !== this.resting[index]);
+      const disc = inPicker ? null : drive.slot;
+      box.className = `drive ${drive.state} ${disc === null ? "" : "loaded"}`;
+      const content = disc === null ? "empty" : `disc ${disc}`;
+      setText(note, drive.state === "failed" ? "failed" : content);
+    }
     const busy = this.moving && picker === "ok";
     this.picker.className = `picker ${picker} ${busy || held !== null ? "loaded" : ""}`;
     const failure = held === null ? "failed" : `jam: ${held}`;
@@ -104,10 +110,14 @@ export class LibraryView {
   /**
    * @param {Library} library
    * @param {string[]} classes
+   * @param {[number, number][]} stale
    */
-  showShelf(library, classes) {
+  showShelf(library, classes, stale) {
     for (const slot of [library.picker_holds, ...library.drives.map((drive) => drive.slot)]) {
       if (slot !== null) classes[this.shelving.cellOf(slot)] = "slot out";
+    }
+    for (const [first, last] of stale) {
+      classes.fill("slot stale", this.shelving.cellOf(first), this.shelving.cellOf(last) + 1);
     }
     for (const slot of library.failed_discs) classes[this.shelving.cellOf(slot)] = "slot failed";
     for (const [index, cell] of this.cells.entries()) {
@@ -127,6 +137,7 @@ export class LibraryView {
       const away = before === null ? [] : [tray, cell(before)];
       return after === null ? away : [...away, cell(after), tray];
     });
+    this.resting = loaded.map((slot, index) => (slot === this.loaded[index] ? slot : null));
     this.loaded = loaded;
     if (stops.length === 0 || matchMedia("(prefers-reduced-motion)").matches) return;
 

@@ -2,7 +2,7 @@
 
 /** @import { Figure, Picture, Status } from "./types.d.ts" */
 import { LibraryView, Shelving } from "./library.js";
-import { element, few, find, percent, setChildren, setText, size } from "./text.js";
+import { element, find, percent, setChildren, setText, size } from "./text.js";
 import { Throughput } from "./throughput.js";
 
 const POLL_MILLISECONDS = 250;
@@ -32,23 +32,29 @@ function summary(status) {
   ].join(" · ");
 }
 
+/** @param {string} sentence */
+function adviceItem(sentence) {
+  const pieces = (sentence[0].toUpperCase() + sentence.slice(1)).split("`");
+  return element("li", "", ...pieces.map((text, index) => (index % 2 ? element("code", "", text) : text)));
+}
+
 /** @param {Picture} picture */
-function* troubles({ status, lost_ranges: lost }) {
-  if (lost > 0) yield "Data is lost. `railyard scrub` shows where.";
-  if (status.offline_sets.length > 0) yield `Discs are offline in ${few(status.offline_sets)}`;
-  for (const [number, { reason, drives, failed_discs: discs }] of status.libraries.entries()) {
-    if (reason !== null) yield `Library ${number} is out of service: ${reason}`;
-    for (const [index, drive] of drives.entries()) {
-      if (drive.state === "failed") yield `Drive ${number}.${index} has failed`;
-    }
-    if (discs.length > 0) yield `Library ${number} has failed discs in ${few(discs)}`;
-  }
-  if (status.rebuild_paused !== null) yield `The rebuild is paused: ${status.rebuild_paused}`;
-  yield* status.problems;
+function showAdvice({ status, advice, lost_ranges: lost }) {
+  const loss = lost > 0 ? ["data may be lost. `railyard scrub` shows where"] : [];
+  const severe = status.state === "offline" || lost > 0;
+  find("#troubles").className = severe ? "severe" : "";
+  setChildren(find("#troubles"), [...advice, ...loss].map(adviceItem));
 }
 
 /** @param {Status} status */
-function showLibraries(status) {
+function overview({ libraries }) {
+  const count = (/** @type {string} */ state) => libraries.filter((it) => it.state === state).length;
+  const others = ["failed", "rebuilding"].filter(count).map((state) => `${count(state)} ${state}`);
+  return [`${count("online")} of ${libraries.length} libraries online`, ...others].join(", ");
+}
+
+/** @param {Picture} picture */
+function showLibraries({ status, stale_slots: stale }) {
   const { slots, libraries } = status;
   // The address may come to serve another array.
   const shape = [slots, libraries.length, status.data_libraries, libraries[0].drives.length].join();
@@ -65,7 +71,7 @@ function showLibraries(status) {
   for (const [first, last] of status.written_slots) {
     shelf.fill("slot written", yard.shelving.cellOf(first), yard.shelving.cellOf(last) + 1);
   }
-  for (const [number, view] of yard.views.entries()) view.show(libraries[number], shelf);
+  for (const [number, view] of yard.views.entries()) view.show(libraries[number], shelf, stale[number]);
 }
 
 /** @param {Figure} figure */
@@ -106,14 +112,12 @@ function show(picture) {
   showState(status.state);
   setText(find("#directory"), picture.directory);
   setText(find("#summary"), summary(status));
-  setChildren(
-    find("#troubles"),
-    Array.from(troubles(picture), (trouble) => element("li", "", trouble)),
-  );
+  setText(find("#overview"), overview(status));
+  showAdvice(picture);
   find("#scrub").toggleAttribute("hidden", status.scrubbed === null);
   setText(find("#scrub span"), `Scrubbing: ${percent(status.scrubbed ?? 0)}`);
   find("#scrub progress").setAttribute("value", String(status.scrubbed ?? 0));
-  showLibraries(status);
+  showLibraries(picture);
   throughput.show(status.counters);
   showFigures(status);
   setChildren(

@@ -53,9 +53,3 @@ export function size(bytes) {
 export function percent(share) {
   return `${Math.floor(share * 100)}%`;
 }
-
-/** @param {number[]} slots */
-export function few(slots) {
-  const rest = slots.length > 8 ? ` and ${slots.length - 8} more` : "";
-  return `${slots.length === 1 ? "slot" : "slots"} ${slots.slice(0, 8).join(", ")}${rest}`;
-}

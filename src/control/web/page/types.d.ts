@@ -4,6 +4,10 @@ export interface Picture {
   directory: string;
   status: Status;
   lost_ranges: number;
+  /** What needs attention, each with its remedy. Commands are between backticks. */
+  advice: string[];
+  /** For each library, the discs that have missed writes, as inclusive ranges. */
+  stale_slots: [number, number][][];
   events: { time: string; level: string; text: string }[];
 }
 
@@ -16,9 +20,6 @@ export interface Status {
   slots: number;
   /** Inclusive ranges. */
   written_slots: [number, number][];
-  offline_sets: number[];
-  problems: string[];
-  rebuild_paused: string | null;
   libraries: Library[];
   write_mode: string;
   timing_mode: string;
@@ -32,7 +33,6 @@ export interface Library {
   state: "online" | "failed" | "rebuilding";
   parity: boolean;
   path: string;
-  reason: string | null;
   picker: "ok" | "failed";
   picker_holds: number | null;
   drives: { state: "ok" | "failed"; slot: number | null }[];

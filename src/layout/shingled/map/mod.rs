@@ -110,7 +110,8 @@ impl View {
 
     /// What the newest layer that has anything says of each block, in order.
     pub fn spans(&self, nodes: &Nodes, wait: Wait) -> Result<Vec<Span>> {
-        let (mut found, mut open) = (Vec::new(), vec![self.blocks.clone()]);
+        let mut found = Vec::new();
+        let mut open = vec![self.blocks.clone()];
         for (tree, changes) in &self.layers {
             for blocks in std::mem::take(&mut open) {
                 let changes: Vec<_> = overlapping(changes, &blocks)

@@ -72,7 +72,8 @@ impl Node {
 
     fn decode(array: &Array, node: StoredNode) -> Option<Self> {
         let StoredNode { layer, height, fences, spans: stored } = node;
-        let (mut spans, mut end) = (Vec::with_capacity(stored.len()), fences.start.0);
+        let mut spans = Vec::with_capacity(stored.len());
+        let mut end = fences.start.0;
         for (gap, length, target) in stored {
             let start = end.checked_add(gap)?;
             end =

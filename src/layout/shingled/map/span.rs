@@ -87,7 +87,8 @@ pub fn overlapping<'a>(spans: &'a [Span], blocks: &Range<VolumeBlock>) -> &'a [S
 /// Lays `upper` over `lower`, both ascending. An absent span takes away what is under it.
 pub fn overlay(lower: &[Span], upper: &[Span]) -> Vec<Span> {
     let mut spans = Vec::with_capacity(lower.len() + upper.len());
-    let (mut lower, mut from) = (lower, VolumeBlock(0));
+    let mut lower = lower;
+    let mut from = VolumeBlock(0);
     for top in upper.iter().map(Some).chain([None]) {
         let gap = from..top.map_or(VolumeBlock(u64::MAX), |top| top.blocks.start);
         while let Some(span) = lower.first().filter(|span| span.blocks.start < gap.end) {
@@ -118,7 +119,8 @@ impl Changes {
 
     /// The changes to `blocks`, cut to fit.
     pub fn within(&self, blocks: &Range<VolumeBlock>) -> impl Iterator<Item = Span> {
-        let (blocks, before) = (blocks.clone(), self.0.range(..blocks.start).next_back());
+        let blocks = blocks.clone();
+        let before = self.0.range(..blocks.start).next_back();
         let all = before.into_iter().chain(self.0.range(blocks.clone()));
         all.filter_map(move |(start, (end, target))| {
             Span { blocks: *start..*end, target: *target }.within(&blocks)

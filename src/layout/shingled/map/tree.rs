@@ -122,8 +122,8 @@ impl Rewrite<'_> {
     /// together, and one that would be left nearly empty takes in the next.
     fn level(&mut self, siblings: &[Span], height: u8) -> Result<Vec<Span>> {
         let changed = |child: &Span| self.changes.within(&child.blocks).next().is_some();
-        let (mut packer, mut end) =
-            (Packer::new(self.layer, height, siblings[0].blocks.start), VolumeBlock(0));
+        let mut packer = Packer::new(self.layer, height, siblings[0].blocks.start);
+        let mut end = VolumeBlock(0);
         for child in siblings {
             end = child.blocks.end;
             if !changed(child) && !packer.is_underfull() {
@@ -212,7 +212,8 @@ impl Packer {
         let count = totals(self.low, &rest).take_while(|total| *total <= bytes).count();
         let spans = rest.drain(..count).collect();
         let fences = self.low..rest.first().map_or(end, |next| next.blocks.start);
-        (self.low, self.pending) = (fences.end, Some(rest).filter(|rest| !rest.is_empty()));
+        self.low = fences.end;
+        self.pending = Some(rest).filter(|rest| !rest.is_empty());
         self.unstored.push((
             self.level.len(),
             Node { layer: self.layer, height: self.height, fences: fences.clone(), spans },

@@ -51,7 +51,8 @@ impl Writer {
     /// How many of `wanted` blocks to write next, so that cleaning for them takes only a moment.
     /// It is none if snapshots leave no room.
     pub fn next_batch(&mut self, wanted: u64) -> Result<u64> {
-        let (shared, shape) = (self.log.shared().clone(), self.log.shared().shape);
+        let shared = self.log.shared().clone();
+        let shape = self.log.shared().shape;
         let plenty = self.log.bands().free.saturating_sub(self.floor()) / 2;
         let bands = plenty.max(shape.bands / 256).max(1);
         let wanted = wanted.min(bands * shape.worth_cleaning_blocks()).min(16 << 10);
@@ -120,7 +121,8 @@ impl Writer {
 
     /// Seals the last batch, and closes the open bands that are mostly garbage.
     fn seal_and_close_bands(&mut self) -> Result<bool> {
-        let (shape, top) = (self.log.shared().shape, self.log.shared().map.read().top());
+        let shape = self.log.shared().shape;
+        let top = self.log.shared().map.read().top();
         let wasted = |stream: &Stream| {
             let head = self.log.head(*stream);
             let used = (head.row - shape.rows_of(head.band).start) * shape.width();
@@ -138,8 +140,8 @@ impl Writer {
 
     /// Does a step toward freeing bands, and says whether there was one.
     fn clean_for(&mut self, urgency: Urgency) -> Result<bool> {
-        let (shape, short) =
-            (self.log.shared().shape, matches!(urgency, Urgency::RoomSoon | Urgency::RoomNow));
+        let shape = self.log.shared().shape;
+        let short = matches!(urgency, Urgency::RoomSoon | Urgency::RoomNow);
         if short && !self.cleaner.is_in_round() && std::mem::take(&mut self.replayed) {
             return self.reclaim().map(|()| true);
         }
@@ -186,7 +188,8 @@ impl Writer {
     /// count as used. They are blank, and can be had back without writing anything to the log.
     fn reclaim(&mut self) -> Result<()> {
         self.log.account_all()?;
-        let (array, shape) = (&self.log.shared().array, &self.log.shared().shape);
+        let array = &self.log.shared().array;
+        let shape = &self.log.shared().shape;
         let offline = array.offline_sets();
         let mut old: Vec<_> = self.closed().filter(|(_, band)| !self.is_young(band)).collect();
         old.retain(|(id, _)| !offline.contains(&shape.slot_of(*id)));
@@ -222,7 +225,8 @@ impl Writer {
 
     /// A round frees nothing until it ends, so on a full disk it must fit well within the reserve.
     fn movable_blocks(&self) -> u64 {
-        let (array, shape) = (&self.log.shared().array, &self.log.shared().shape);
+        let array = &self.log.shared().array;
+        let shape = &self.log.shared().shape;
         if array.is_on_reserve() { array.reserve_blocks() * shape.width() / 4 } else { u64::MAX }
     }
 
@@ -236,14 +240,16 @@ impl Writer {
 
     /// The bands that are worth cleaning for this need, the best first.
     fn candidates(&self, urgency: Urgency) -> Vec<(BandId, Band)> {
-        let (array, shape) = (&self.log.shared().array, &self.log.shared().shape);
+        let array = &self.log.shared().array;
+        let shape = &self.log.shared().shape;
         let most_live = match urgency {
             Urgency::None => 0,
             Urgency::Tidiness => shape.band_blocks() / 3,
             Urgency::RoomSoon => shape.worth_cleaning_blocks().min(shape.band_blocks() * 7 / 8),
             Urgency::RoomNow => shape.worth_cleaning_blocks(),
         };
-        let (most_live, offline) = (most_live.min(self.movable_blocks()), array.offline_sets());
+        let most_live = most_live.min(self.movable_blocks());
+        let offline = array.offline_sets();
         let stuck = self.cleaner.stuck(&self.log);
         let is_stuck =
             |id: &BandId| offline.contains(&shape.slot_of(*id)) || stuck.binary_search(id).is_ok();

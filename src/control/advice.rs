@@ -2,13 +2,13 @@
 
 use std::path::Path;
 
-use super::status::named_slots;
-use super::terminal::{counted, quoted};
+use super::text::{counted, named_slots, quoted};
 use crate::array::{ArrayState, LibraryReport, PartState};
 use crate::engine::Status;
 
 pub fn advice(directory: &Path, status: &Status) -> Vec<String> {
-    let (mut advice, array) = (remedies(directory, status), &status.array);
+    let mut advice = remedies(directory, status);
+    let array = &status.array;
     let name = quoted(directory);
     let waits_for_disk =
         array.libraries.iter().all(|it| it.reason.is_none()) && array.offline_sets.is_empty();
@@ -28,7 +28,8 @@ pub fn advice(directory: &Path, status: &Status) -> Vec<String> {
 
 /// What may bring libraries and discs back.
 pub fn remedies(directory: &Path, status: &Status) -> Vec<String> {
-    let (array, name) = (&status.array, quoted(directory));
+    let array = &status.array;
+    let name = quoted(directory);
     let mut advice = Vec::new();
     for (number, library) in array.libraries.iter().enumerate() {
         advice.extend(repairs(&name, number, library));
