@@ -74,6 +74,25 @@ case_hung_beyond_parity() {
     stop_server
 }
 
+case_hung_controller() {
+    mount_freezable
+    ln -s mnt/array array
+    railyard init mnt/array "${SMALL_ARRAY[@]}" --set array.timeout=1s --set array.layout=shingled \
+        --set "array.paths=l0,l1,l2,l3,l4,l5" "$@"
+    start_server
+    write 1
+    fsfreeze --freeze mnt
+    write 2
+    status_is '.problems | any(test("hangs"))'
+    kill -TERM "$server"
+    await "$server" has_unlocked
+    fsfreeze --unfreeze mnt
+    wait "$server"
+    start_server
+    expect 2
+    stop_server
+}
+
 case_hung_staging() {
     mount_freezable
     start_server "${SMALL_ARRAY[@]}" --set array.timeout=1s --set staging.size=8MiB \

@@ -33,8 +33,12 @@ done
 gzip -9n "$share"/man/man1/*
 install -D -m 644 -t "$root/lib/systemd/system" packaging/systemd/railyard.{service,socket}
 install -D -m 644 packaging/systemd/sysusers.conf "$root/usr/lib/sysusers.d/railyard.conf"
-install -D -m 644 -t "$share/doc/railyard" README.md LICENSE-*
-cat LICENSE-MIT LICENSE-APACHE >"$share/doc/railyard/copyright"
+install -D -m 644 -t "$share/doc/railyard" README.md
+cat - LICENSE-MIT >"$share/doc/railyard/copyright" <<END
+Railyard is under the Apache License, Version 2.0, which is in /usr/share/common-licenses/Apache-2.0,
+or at your option under the MIT License, which follows.
+
+END
 cp -r --no-preserve=mode --parents docs configs packaging/examples "$share/doc/railyard"
 install -D -t "$root/DEBIAN" packaging/deb/{postinst,prerm}
 
@@ -45,11 +49,19 @@ touch debian/control
 libraries=$(dpkg-shlibdeps -O "$root"/usr/bin/*)
 version=$("$binaries/railyard" --version | cut -d ' ' -f 2)
 architecture=$(dpkg --print-architecture)
+maintainer="${DEBFULLNAME:-Local build} <${DEBEMAIL:-local-build@example.org}>"
+gzip -9n >"$share/doc/railyard/changelog.gz" <<END
+railyard ($version) unstable; urgency=medium
+
+  * Built from the source of version $version.
+
+ -- $maintainer  $(date --rfc-email ${SOURCE_DATE_EPOCH:+"--date=@$SOURCE_DATE_EPOCH"})
+END
 cat >"$root/DEBIAN/control" <<END
 Package: railyard
 Version: $version
 Architecture: $architecture
-Maintainer: ${DEBFULLNAME:-Local build} <${DEBEMAIL:-root@localhost}>
+Maintainer: $maintainer
 Installed-Size: $(du -sk "$root" | cut -f 1)
 Depends: ${libraries#shlibs:Depends=}, systemd | systemd-sysusers
 Recommends: nbd-client

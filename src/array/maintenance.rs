@@ -96,6 +96,7 @@ impl Array {
         }
         self.maintenance.rebuilds.lock().paused.clear();
         self.raid.replica.poll(false);
+        self.receipts.end_turn();
         if let Err(error) = self.env().faults.save(self.env().stamp()) {
             tracing::debug!("cannot save the list of faults: {error}");
         }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::Array;
+use super::receipts;
 use super::replica::Lookup;
 use crate::geometry::address::{ArrayBlock, Block, Row, Slot};
 use crate::store::Format;
@@ -13,6 +14,14 @@ impl Array {
     pub fn replicate(&self, blocks: &[(ArrayBlock, &Block)]) -> Result<()> {
         let places = blocks.iter().map(|(at, block)| (self.geometry().place(*at), *block));
         self.raid.replica.put(&places.collect::<Vec<_>>());
+        if let Some(receipt) = self.raid.replica.receipt() {
+            self.receipts.write(self.env(), receipt, |turn| {
+                let online = self.raid.online();
+                let library = online.iter().nth(turn.checked_rem(online.len())?)?;
+                self.raid.confirm(library).ok()?;
+                receipts::open(self.env(), &self.raid.driver(library).library.directory()).ok()
+            });
+        }
         self.void_failed_replica()
     }
 

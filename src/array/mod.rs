@@ -16,6 +16,7 @@ mod open;
 mod parity;
 mod raid;
 mod read;
+mod receipts;
 mod replace;
 mod replica;
 mod report;
@@ -74,6 +75,7 @@ pub struct Array {
     scratch: budget::Budget,
     maintenance: maintenance::Maintenance,
     reserve: reserve::Reserve,
+    receipts: receipts::Receipts,
     stream: Mutex<stream::Stream>,
     /// Rows that a layout has given up on, and that cannot be made blank again.
     voids: Mutex<BTreeMap<Slot, Vec<Range<Row>>>>,

@@ -167,6 +167,7 @@ impl Array {
             scratch: Budget::new(SCRATCH_BLOCKS),
             maintenance: Default::default(),
             reserve: Default::default(),
+            receipts: Default::default(),
             stream: Default::default(),
             voids: Default::default(),
         })

@@ -8,6 +8,8 @@
 //! - It is current only if its header names the version that the labels have. So whoever changes
 //!   the array without it, be that another controller or an older release, makes it void.
 //! - If it fails, the labels move on without it before the write is answered.
+//! - The labels do not change with every write. So the replica also counts its writes, and the
+//!   libraries get a [`Receipt`] with that count. One that is put back from a backup falls short.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -39,6 +41,8 @@ pub struct LabelVersion(pub Revision, pub Run);
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Header {
+    /// Tells this replica from those that were filled before or after it.
+    id: u64,
     /// Before and after the last change of the labels, which a crash may have cut short.
     versions: [LabelVersion; 2],
     /// The sets that have a file.
@@ -49,6 +53,18 @@ struct Header {
 
 impl Kind for Header {
     const MAGIC: [u8; 8] = *b"RYREPLIC";
+    type InFormat1 = Plain;
+}
+
+/// How far a replica has come. It is never synced, and is true whenever it can be read.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Receipt {
+    id: u64,
+    writes: u64,
+}
+
+impl Kind for Receipt {
+    const MAGIC: [u8; 8] = *b"RYREPRCT";
     type InFormat1 = Plain;
 }
 
@@ -85,6 +101,7 @@ struct Files {
     /// While it is being filled, its header is not written.
     filling: bool,
     last_used: Option<(Slot, Box<dyn File>)>,
+    writes: u64,
 }
 
 impl State {
@@ -99,16 +116,85 @@ impl State {
 }
 
 impl Replica {
-    /// Writes nothing. One that cannot be read is void.
-    pub fn open(env: Arc<Environment>, directory: PathBuf, labels: LabelVersion) -> Self {
-        let files = env.store.open(&directory.join(NAME)).ok().and_then(|file| {
-            file.reconcile();
-            let (copies, found) = DualCopy::<Header>::read(&*file, 0..HEADER_FILE_BYTES).ok()?;
-            let files = Files { file, copies, header: found.body, filling: false, last_used: None };
-            (found.array == env.array).then_some(files)
-        });
-        let state = State { labels, files, ..State::default() };
-        Self { env, directory, current: state.is_current().into(), state: state.into() }
+    /// Writes nothing. One that cannot be read is void, and so is one that is behind a receipt.
+    pub fn open(
+        env: Arc<Environment>,
+        directory: PathBuf,
+        labels: LabelVersion,
+        receipts: &[Receipt],
+    ) -> Self {
+        let replica = Self { env, directory, current: false.into(), state: Mutex::default() };
+        let is_behind = |files: &Files| {
+            receipts.iter().any(|it| it.id == files.header.id && it.writes > files.writes)
+        };
+        let files = replica.open_files().filter(|files| !is_behind(files));
+        replica.with_state(|state| *state = State { labels, files, ..State::default() });
+        replica
+    }
+
+    fn open_files(&self) -> Option<Files> {
+        let file = self.env.store.open(&self.directory.join(NAME)).ok()?;
+        file.reconcile();
+        let (copies, found) = DualCopy::<Header>::read(&*file, 0..HEADER_FILE_BYTES).ok()?;
+        let mut writes = 0;
+        for slot in &found.body.sets {
+            let mut count = [0; SUM_BYTES as usize];
+            self.env
+                .store
+                .open(&self.path_of(*slot))
+                .ok()?
+                .read_at(self.count_offset(), &mut count)
+                .ok()?;
+            writes = writes.max(u64::from_le_bytes(count));
+        }
+        let files =
+            Files { file, copies, header: found.body, filling: false, last_used: None, writes };
+        (found.array == self.env.array).then_some(files)
+    }
+
+    /// None unless the replica is current.
+    pub fn receipt(&self) -> Option<Receipt> {
+        let state = self.state.lock();
+        let files = state.files.as_ref().filter(|_| state.is_current())?;
+        Some(Receipt { id: files.header.id, writes: files.writes })
+    }
+
+    /// Checks each block of a set's file against its sum. The replica fails if one does not match.
+    pub fn verify(&self, slot: Slot) {
+        let mut next = Some(0);
+        while let Some(offset) = next.take() {
+            self.change(|files| {
+                next = self.verify_sums_from(files, slot, offset)?;
+                Ok(())
+            });
+        }
+    }
+
+    /// Checks the blocks of the next page of sums, and returns where to go on.
+    fn verify_sums_from(
+        &self,
+        files: &mut Files,
+        slot: Slot,
+        offset: u64,
+    ) -> io::Result<Option<u64>> {
+        if !files.header.sets.contains(&slot) {
+            return Ok(None);
+        }
+        let file = self.env.store.open(&self.path_of(slot))?;
+        let found = file.next_data(offset)?.filter(|found| *found < self.count_offset());
+        let Some(start) = found.map(|found| found - found % bytes_in(1)) else { return Ok(None) };
+        let mut sums = ZERO_BLOCK;
+        file.read_at(start, &mut sums)?;
+        let width = u64::from(self.env.geometry.data_libraries);
+        let indexes = start / SUM_BYTES..self.env.geometry.set_blocks();
+        for (index, sum) in indexes.zip(sums.chunks(SUM_BYTES as usize)) {
+            let place =
+                Place { slot, library: LibraryId((index % width) as u8), row: Row(index / width) };
+            if sum != [0; SUM_BYTES as usize] && self.read(files, place)? == Lookup::Unknown {
+                return Err(io::Error::other("one of its blocks is damaged"));
+            }
+        }
+        Ok(Some(start + bytes_in(1)))
     }
 
     pub fn is_current(&self) -> bool {
@@ -176,9 +262,16 @@ impl Replica {
             match created {
                 Ok(file) => {
                     let copies = DualCopy::blank(0..HEADER_FILE_BYTES);
-                    let header = Header::default();
-                    state.files =
-                        Some(Files { file, copies, header, filling: true, last_used: None });
+                    let header =
+                        Header { id: self.env.nonce ^ state.labels.0.0, ..Header::default() };
+                    state.files = Some(Files {
+                        file,
+                        copies,
+                        header,
+                        filling: true,
+                        last_used: None,
+                        writes: 0,
+                    });
                 }
                 Err(error) => self.fail(state, &error),
             }
@@ -202,7 +295,10 @@ impl Replica {
     pub fn put(&self, blocks: &[(Place, &Block)]) {
         self.change(|files| {
             for blocks in blocks.chunk_by(|a, b| a.0.slot == b.0.slot) {
+                files.writes = files.writes.saturating_add(1);
+                let count = files.writes.to_le_bytes();
                 let file = self.file_of(files, blocks[0].0.slot)?;
+                file.write_at(self.count_offset(), &count)?;
                 for (place, block) in blocks {
                     let index = self.index(place.library, place.row);
                     file.write_at(self.block_offset(index), *block)?;
@@ -269,13 +365,22 @@ impl Replica {
         Ok(if is_intact { Lookup::Found(block.into()) } else { Lookup::Unknown })
     }
 
-    /// A set's file has a sum for each data block, row by row, and then the blocks.
+    /// A set's file has a sum for each data block, row by row, then the count of writes, and then the
+    /// blocks.
     fn index(&self, library: LibraryId, row: Row) -> u64 {
         row.0 * u64::from(self.env.geometry.data_libraries) + u64::from(library.0)
     }
 
+    fn count_offset(&self) -> u64 {
+        self.env.geometry.set_blocks() * SUM_BYTES
+    }
+
+    fn path_of(&self, slot: Slot) -> PathBuf {
+        self.directory.join(format!("{NAME}-{:04}", slot.0))
+    }
+
     fn block_offset(&self, index: u64) -> u64 {
-        let sums = self.env.geometry.set_blocks() * SUM_BYTES;
+        let sums = self.count_offset() + SUM_BYTES;
         sums.next_multiple_of(BLOCK_BYTES as u64) + bytes_in(index)
     }
 
@@ -285,7 +390,7 @@ impl Replica {
 
     fn file_of<'a>(&self, files: &'a mut Files, slot: Slot) -> io::Result<&'a dyn File> {
         let store = &*self.env.store;
-        let path = self.directory.join(format!("{NAME}-{:04}", slot.0));
+        let path = self.path_of(slot);
         let file = match files.last_used.take() {
             Some((used, file)) if used == slot => file,
             _ if files.header.sets.contains(&slot) => {

@@ -7,11 +7,14 @@ use parking_lot::Mutex;
 use super::Array;
 use super::raid::Epoch;
 use crate::geometry::address::{LibraryId, bytes_in};
+use crate::geometry::cut;
 use crate::store::{self, File};
 use crate::volume::{Error, Result};
 
 /// The most that each library sets aside.
 const MAX_RESERVE_BLOCKS: u64 = 256;
+/// Some filesystems allocate all of a range or none of it.
+const PIECE_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, Copy, Default, PartialEq)]
 enum State {
@@ -19,6 +22,7 @@ enum State {
     Unknown,
     /// By the libraries that were in service then.
     Held(Epoch),
+    /// Wholly or in part.
     Released,
 }
 
@@ -50,18 +54,21 @@ impl Array {
             return Ok(());
         }
         let _turn = self.reserve.turn.lock();
-        // Any other failure shows again when the library is written.
-        let is_full = |library: &LibraryId| {
-            let file = self.reserve_file(*library);
-            file.and_then(|file| file.reserve(0..file.stat().bytes))
-                .is_err_and(|error| store::is_full(&error))
+        self.take_reserve()
+    }
+
+    /// Takes as much as there is room for, so that no other writer on the disk does.
+    fn take_reserve(&self) -> Result<()> {
+        let held = State::Held(self.raid.epoch());
+        let take = |library| {
+            let file = self.reserve_file(library)?;
+            cut(0..file.stat().bytes, PIECE_BYTES).try_for_each(|piece| file.reserve(piece))
         };
-        if let Some(library) = self.raid.online().iter().find(is_full) {
-            self.release_reserve();
-            return Err(Error::no_space(Full(library)));
-        }
-        *self.reserve.state.lock() = held;
-        Ok(())
+        // Any other failure shows again when the library is written.
+        let full =
+            self.raid.online().filter(|library| take(library).is_err_and(|it| store::is_full(&it)));
+        *self.reserve.state.lock() = if full.is_empty() { held } else { State::Released };
+        full.iter().next().map_or(Ok(()), |library| Err(Error::no_space(Full(library))))
     }
 
     /// Runs work that leads to free space. If a disk is full, it runs again with the reserve.
@@ -70,7 +77,9 @@ impl Array {
             Err(Error::NoSpace(_)) => {
                 let _turn = self.reserve.turn.lock();
                 self.release_reserve();
-                work()
+                let result = work();
+                let _ = self.take_reserve();
+                result
             }
             other => other,
         }
@@ -91,9 +100,6 @@ impl Array {
         let store = &self.env().store;
         let bytes = bytes_in(self.reserve_blocks());
         let path = self.raid.driver(library).library.directory().join("reserve");
-        match store::if_present(store.open(&path))? {
-            Some(file) if file.stat().bytes == bytes => Ok(file),
-            _ => store::if_present(store.remove(&path)).and_then(|_| store.create(&path, bytes)),
-        }
+        store::open_sized(&**store, &path, bytes)
     }
 }

@@ -121,6 +121,8 @@ impl Array {
             let failed = self.raid.driver(library).health().failed_discs;
             failed.into_iter().for_each(|slot| self.env().faults.repair(Part::Disc(library, slot)));
         }
+        // Otherwise a crash would bring the faults back, upon the new discs.
+        self.env().faults.save(self.env().stamp()).map_err(Error::failed)?;
         self.raid.note_change();
         self.poll_now();
         while self.survey() {}

@@ -35,6 +35,7 @@ impl Array {
                 Err(Error::SetOffline { .. }) => report.offline_sets.push(slot),
                 other => other?,
             }
+            self.raid.replica.verify(slot);
             if !self.is_whole(slot) {
                 report.degraded_sets.push(slot);
             }

@@ -53,7 +53,7 @@ impl Salvage {
         }
         say_losses(
             &found.losses,
-            if self.yes { LOST } else { "These ranges are beyond repair for now:" },
+            if self.yes { LOST } else { "These ranges cannot be read or repaired:" },
         );
         found.notes.iter().for_each(say);
         if is_whole {
@@ -73,7 +73,10 @@ impl Salvage {
             remedies.iter().for_each(|remedy| say(format!("  {remedy}")));
         }
         if !is_whole {
-            say(format!("`railyard salvage {} --yes` gives them up for good", quoted(directory)));
+            say(format!(
+                "`railyard salvage {} --yes` gives up for good all that is listed",
+                quoted(directory)
+            ));
         }
         Ok(exit_code)
     }

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Failure, PrivateSocket, Reply, Request, address};
 use crate::engine::Engine;
+use crate::store::drop_or_abandon;
 
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
 const MAX_COMMANDS: usize = 64;
@@ -68,7 +69,7 @@ impl ControlServer {
 
     /// Takes no more commands, and waits for those under way.
     pub fn stop(self) {
-        drop(self.socket);
+        drop_or_abandon(self.socket);
         *self.shared.open.write() = false;
     }
 }

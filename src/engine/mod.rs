@@ -48,6 +48,7 @@ use crate::config::{Config, Setting};
 
 use crate::store::{
     HostStore, OverlayStore, Store, VolatileStore, Watchdog, WatchedStore, act_for_owner_of,
+    drop_or_abandon,
 };
 use crate::volume::{self, Exports, Volume};
 
@@ -247,7 +248,10 @@ impl Engine {
         let closed = if self.is_started() { self.stack.close() } else { Ok(()) };
         // A thread that hangs keeps the process's files open, and with them its locks.
         self.library_locks.release();
-        *self.fence.lock() = None;
+        let fence = self.fence.lock().take();
+        if let Some((note, _lock)) = fence {
+            drop_or_abandon(note);
+        }
         closed
     }
 

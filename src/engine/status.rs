@@ -126,6 +126,10 @@ impl Engine {
             }
         }
         array.problems.extend(stack.staging.as_ref().and_then(|staging| staging.problem()));
+        if self.watchdog.is_hung(&controller_directory(&self.directory)) {
+            let directory = self.directory.display();
+            array.problems.push(format!("the disk under {directory} hangs. Check that disk"));
+        }
         let format = stack.format();
         let frozen = "the array is on a read-only filesystem, so nothing is repaired or rebuilt";
         let mut warnings = Vec::from_iter((self.frozen && self.serving).then(|| frozen.to_owned()));

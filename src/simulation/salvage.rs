@@ -175,3 +175,50 @@ fn a_map_outlasts_a_lost_library_and_a_bad_sector() {
     rig.expect(0..8 * 4096, 2);
     rig.expect(8 * 4096..DATA.end, 1);
 }
+
+#[test]
+fn a_replica_that_is_from_a_backup_or_damaged_is_made_again() {
+    for layout in ["array.layout=shingled", "array.layout=worm staging.size=2M worm.bucket=64K"] {
+        let mut rig = Rig::new(layout);
+        rig.put(DATA, 1);
+        let backup = rig.disk.fork();
+        rig.put(0..4096, 2);
+        rig.crash();
+        rig.disk.copy_from(
+            &backup,
+            &rig.controller().join("replica"),
+            &rig.controller().join("replica"),
+        );
+        let first_set = rig.controller().join("replica-0000");
+        rig.disk.copy_from(&backup, &first_set, &first_set);
+        let mut dead = rig.fork();
+        (0..2).for_each(|library| dead.disk.erase(&dead.disc(LibraryId(library), Slot(0))));
+        dead.start();
+        assert!(!dead.array().has_replica(), "{layout}");
+
+        rig.start();
+        rig.disk.erase(&first_set);
+        rig.restart();
+        let file = rig.disk.open(&first_set).unwrap();
+        // The first block follows the sums.
+        let block = file.next_data(bytes_in(7)).unwrap().unwrap();
+        file.write_at(block, b"rot").unwrap();
+        rig.array().scrub(&mut |_| true).unwrap();
+        assert!(!rig.array().has_replica(), "{layout}");
+        rig.settle();
+        assert!(rig.array().has_replica(), "{layout}");
+    }
+}
+
+#[test]
+fn a_write_once_disc_is_repaired_past_alternates_that_are_damaged() {
+    let rig = Rig::new("array.layout=worm staging.size=2M worm.bucket=64K");
+    rig.put(DATA, 1);
+    let (place, geometry) = (rig.place(HIT), rig.config.geometry());
+    let file = rig.disk.open(&rig.disc(place.library, place.slot)).unwrap();
+    file.write_at(Areas::of(&geometry).blocks_start + bytes_in(geometry.rows), &[9; 20_000])
+        .unwrap();
+    rig.spoil(FlawKind::Corrupt, place);
+    assert_eq!(rig.array().scrub(&mut |_| true).unwrap().repaired_blocks, 1);
+    rig.expect_sound();
+}

@@ -150,9 +150,14 @@ fn a_trim_makes_room_on_a_full_disk() {
 
 #[test]
 fn zeros_that_take_up_space_can_be_overwritten_on_a_full_disk() {
-    let (rig, provisioned) = (Rig::new(""), 0..2 << 20);
+    ["", "staging.size=1M"].map(Rig::new).iter().for_each(overwrite_on_a_full_disk);
+}
+
+fn overwrite_on_a_full_disk(rig: &Rig) {
+    let provisioned = 0..2 << 20;
     rig.volume().zero(provisioned.clone()).unwrap();
     rig.volume().flush().unwrap();
+    rig.migrate().unwrap();
     // An idle set gives its journal's space back.
     (0..2).for_each(|_| rig.array().poll());
     rig.disk.limit_free_bytes(Some(0));
@@ -164,6 +169,19 @@ fn zeros_that_take_up_space_can_be_overwritten_on_a_full_disk() {
     rig.volume().flush_range(provisioned.clone()).unwrap();
     rig.expect(provisioned, 3);
     assert!(matches!(rig.volume().flush(), Err(Error::NoSpace(_))));
+}
+
+#[test]
+fn the_reserve_is_taken_for_a_new_library_and_again_after_each_use() {
+    let rig = Rig::new("array.layout=shingled");
+    rig.put(0..3 << 20, 1);
+    rig.array().relocate(LibraryId(0), "/new".as_ref(), &mut |_| true, || Ok(())).unwrap();
+    rig.settle();
+    for third in 0..3 {
+        // Another writer takes whatever is free.
+        rig.disk.limit_free_bytes(Some(0));
+        rig.volume().trim(third << 20..(third << 20) + 4096).unwrap();
+    }
 }
 
 #[test]

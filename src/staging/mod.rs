@@ -4,7 +4,8 @@
 //! - Only dirty blocks are journalled. Clean ones outlast a clean stop and nothing else, so they
 //!   come and go without a sync.
 //! - No cell that the journal refers to is overwritten.
-//! - The layout below is changed only where a dirty block hides the change, or by a trim.
+//! - The layout below is changed only where a dirty block hides the change, by a trim, or by a
+//!   write that a full disk keeps from being staged.
 //! - Locks are taken in this order: `migrating`, `journal`, `table`. No robot is waited for under
 //!   the last two.
 
@@ -145,6 +146,10 @@ impl Layout for Staging {
 
     /// A commit never enters a drive. Migration does its own waiting.
     fn await_recording(&self) {}
+
+    fn overwrites_in_place(&self) -> bool {
+        self.inner.overwrites_in_place()
+    }
 }
 
 impl LayoutAdmin for Staging {

@@ -98,7 +98,7 @@ impl Staging {
     fn recall(&self, blocks: &Range<VolumeBlock>, out: &mut [Block]) -> Result<()> {
         let ticket = (TICKETS.fetch_add(1, Ordering::Relaxed), blocks.clone());
         let mut table = self.table.lock();
-        if runs::overlap(&table.trimming, blocks).is_none()
+        if runs::overlap(&table.changing_below, blocks).is_none()
             && table.dirty_within(blocks.clone()).next().is_none()
         {
             table.recalls.push(ticket.clone());

@@ -38,7 +38,7 @@ pub struct Table {
     pub disc_index: DiscIndex,
     /// The reads of the discs that are under way, and that no change has overtaken.
     pub recalls: Vec<(u64, Range<VolumeBlock>)>,
-    pub trimming: Range<VolumeBlock>,
+    pub changing_below: Range<VolumeBlock>,
     /// Whether a recall has had to pass over a dirty block that should have gone first.
     pub crowded: bool,
 }
@@ -63,7 +63,7 @@ impl Table {
             freed: BinaryHeap::new(),
             disc_index,
             recalls: Vec::new(),
-            trimming: Range::default(),
+            changing_below: Range::default(),
             crowded: false,
         }
     }

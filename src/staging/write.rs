@@ -7,6 +7,7 @@ use super::file::MAX_RECORD_BLOCKS;
 use super::journal::Journal;
 use super::record::{Change, Staged};
 use crate::geometry::address::{Block, VolumeBlock};
+use crate::geometry::runs;
 use crate::volume::{Error, Result};
 
 /// A write fails once so many batches in a row have failed to make room for it.
@@ -17,7 +18,13 @@ impl Staging {
         let mut failures = 0;
         while !blocks.is_empty() {
             // If the blocks that are due cannot go, clean ones go out of turn.
-            let count = self.stage_some(&mut self.journal.lock(), blocks, failures == 0)?;
+            let staged = self.stage_some(&mut self.journal.lock(), blocks, failures == 0);
+            let count = match staged {
+                Err(Error::NoSpace(_)) if self.inner.overwrites_in_place() => {
+                    return self.write_through(blocks);
+                }
+                other => other?,
+            };
             blocks = &blocks[count..];
             if count == 0 {
                 match self.migrate_next() {
@@ -32,6 +39,42 @@ impl Staging {
             }
         }
         Ok(())
+    }
+
+    /// On a full disk, writes to the layout below, which may have the space already.
+    fn write_through(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
+        let written = runs::of(blocks.iter().map(|(block, _)| *block));
+        let span = written[0].start..written[written.len() - 1].end;
+        // A dirty block would hide the write. None is staged meanwhile, since this is the one change.
+        for (block, _) in blocks {
+            if self.table.lock().dirty_within(*block..*block + 1).next().is_some() {
+                self.move_out(*block)?;
+            }
+        }
+        self.change_below(span, || {
+            // First, since the index must never leave out a block that the discs have.
+            let may_exist = written.iter().map(|blocks| (blocks.clone(), None)).collect();
+            self.journal.lock().record(&self.table, Change::Migrated(may_exist))?;
+            self.inner.commit(blocks)
+        })
+    }
+
+    /// Runs a change to `blocks` in the layout below, while staging keeps no clean copy of them.
+    fn change_below(
+        &self,
+        blocks: Range<VolumeBlock>,
+        change: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let _migrating = self.migrating.lock();
+        // No checkpoint may vouch for a clean copy of what the discs are about to lose.
+        self.journal.lock().prepare(&self.table)?;
+        let mut table = self.table.lock();
+        table.overtake_recalls(&blocks);
+        table.changing_below = blocks.clone();
+        drop(table);
+        let changed = self.drop_clean(blocks).and_then(|()| change());
+        self.table.lock().changing_below = Range::default();
+        changed
     }
 
     /// Stages as many of the first blocks as there is room for, and counts them.
@@ -79,24 +122,15 @@ impl Staging {
         if !self.table.lock().may_exist(blocks.clone()) {
             return Ok(());
         }
-        let _migrating = self.migrating.lock();
-        // No checkpoint may vouch for a clean copy of what the discs are about to lose.
-        self.journal.lock().prepare(&self.table)?;
-        let mut table = self.table.lock();
-        let dirty: Vec<_> = table.dirty_within(blocks.clone()).map(|staged| staged.cell).collect();
-        table.overtake_recalls(&blocks);
-        table.trimming = blocks.clone();
-        drop(table);
-
-        let trimmed = self.drop_clean(blocks.clone()).and_then(|()| {
+        self.change_below(blocks.clone(), || {
             self.inner.discard(blocks.clone())?;
             let mut journal = self.journal.lock();
+            let dirty: Vec<_> =
+                self.table.lock().dirty_within(blocks.clone()).map(|it| it.cell).collect();
             journal.record(&self.table, Change::Trimmed(blocks))?;
             journal.in_step &= self.mirror.each(|file| file.punch(&dirty))?;
             Ok(())
-        });
-        self.table.lock().trimming = Range::default();
-        trimmed
+        })
     }
 
     /// Drops the clean copies of blocks, and gives their space back.

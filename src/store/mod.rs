@@ -43,7 +43,7 @@ pub use seal::{
 pub use volatile::VolatileStore;
 #[cfg(test)]
 pub use volatile::{DiskFault, SyncKind};
-pub use watchdog::{Stall, Watchdog};
+pub use watchdog::{Stall, Watchdog, drop_or_abandon};
 pub use watched::WatchedStore;
 
 use crate::volume::Wait;
@@ -254,5 +254,13 @@ pub fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         other => other.map(Some),
+    }
+}
+
+/// Opens a file whose content does not matter, and makes it anew unless it has this length.
+pub fn open_sized(store: &dyn Store, path: &Path, bytes: u64) -> io::Result<Box<dyn File>> {
+    match if_present(store.open(path))? {
+        Some(file) if file.stat().bytes == bytes => Ok(file),
+        _ => if_present(store.remove(path)).and_then(|_| store.create(path, bytes)),
     }
 }

@@ -21,6 +21,7 @@ use parking_lot::{Mutex, RwLock};
 const MAX_WORKERS: usize = 16;
 /// A worker ends when it has had nothing to do for so long.
 const WORKER_IDLE_TIME: Duration = Duration::from_secs(10);
+const REMOVAL_TIME: Duration = Duration::from_secs(2);
 /// How often a caller that waits asks whether it should go on.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -171,6 +172,14 @@ impl Watchdog {
         {
             tracing::warn!("{}, and is needed, so requests wait for it", disk.error());
         }
+    }
+}
+
+/// Drops something that removes a file as it goes. If that hangs, it is left to finish by itself.
+pub fn drop_or_abandon(value: impl Send + 'static) {
+    let (done, dropped) = channel::bounded::<()>(0);
+    if std::thread::Builder::new().spawn(move || drop((value, done))).is_ok() {
+        let _ = dropped.recv_timeout(REMOVAL_TIME);
     }
 }
 

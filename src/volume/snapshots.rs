@@ -73,13 +73,15 @@ impl Snapshot {
         Self { name: unused.next().expect("there are more numbers than snapshots"), created }
     }
 
-    /// What the operator is told of it.
-    pub fn salvage_note(&self) -> String {
-        format!(
-            "Part of the map is lost, so nobody can tell which blocks it changed. The snapshot {} \
-             holds the drive as it was before that",
-            self.name
-        )
+    /// What the operator is told when part of a map was lost, and that snapshot could or could not be made.
+    pub fn salvage_note(kept: Option<&Self>) -> String {
+        match kept {
+            Some(Self { name, .. }) => format!(
+                "Part of the map is lost, so nobody can tell which blocks it changed. The snapshot \
+                 {name} holds the drive as it was before that. Snapshots that were taken later may be gone"
+            ),
+            None => "The map is lost, and with it any snapshots".to_owned(),
+        }
     }
 }
 

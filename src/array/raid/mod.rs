@@ -19,6 +19,7 @@ use super::history::History;
 use super::label::{Catalog, Label};
 use super::logbook::Logbook;
 use super::parity::Code;
+use super::receipts;
 use super::replica::{LabelVersion, Replica};
 use crate::disc::{DiscError, Zoning};
 use crate::driver::{Drivers, LibraryDriver, Mount};
@@ -92,6 +93,9 @@ pub struct FoundLabels {
 impl Raid {
     pub fn new(env: Arc<Environment>, code: Code, drivers: Drivers, found: FoundLabels) -> Self {
         let geometry = env.geometry;
+        let read_receipt =
+            |driver: &LibraryDriver| receipts::read(&env, &driver.library.directory());
+        let receipts: Vec<_> = drivers.iter().filter_map(read_receipt).collect();
 
         Self {
             geometry,
@@ -101,6 +105,7 @@ impl Raid {
                 env.clone(),
                 found.controller.clone(),
                 LabelVersion(found.label.revision, found.label.history.last()),
+                &receipts,
             ),
             salvaging: false.into(),
             witnessed: found.witness.is_some().into(),

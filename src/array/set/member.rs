@@ -273,7 +273,13 @@ impl Member {
     }
 
     fn reassign(&self, rows: &Range<Row>) -> Result<(), Sense> {
-        self.driver.command(&self.disc, Wait::Yes, |drive| drive.reassign_blocks(rows))
+        loop {
+            self.driver.command(&self.disc, Wait::Yes, |drive| drive.reassign_blocks(rows))?;
+            // Damage may have reached the alternates too. This ends when they run out.
+            if self.medium != Medium::WriteOnce || self.disc.is_unrecorded(rows)? {
+                return Ok(());
+            }
+        }
     }
 
     /// On a medium that cannot be written in place: leaves out the cells that are there already,

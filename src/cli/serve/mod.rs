@@ -22,6 +22,7 @@ use crate::config::{Config, Setting};
 use crate::control::{self, ControlServer, PrivateSocket, WebServer};
 use crate::engine::{self, Engine, InUse, Purpose};
 use crate::nbd::{self, Tls};
+use crate::store::drop_or_abandon;
 use address::{Address, DEFAULT_ADDRESS, Endpoint};
 use supervisor::{StopSignals, notify};
 
@@ -128,7 +129,7 @@ impl Serve {
                 directory.display()
             )),
         };
-        names.lock().clear();
+        drop_or_abandon(std::mem::take(&mut *names.lock()));
         engine.begin_stopping();
         control.into_iter().for_each(ControlServer::stop);
         engine.stop().context("answered writes could not be put on the discs, and are lost")?;

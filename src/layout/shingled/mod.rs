@@ -253,17 +253,17 @@ impl LayoutAdmin for Shingled {
     fn salvage(&self) -> Result<Vec<String>> {
         // What is listed as lost must not depend on the cache.
         self.shared.nodes.forget_all();
-        let kept = match self.write(|_| Ok(())) {
+        let note = match self.write(|_| Ok(())) {
             Err(error) if is_beyond_replay(&error) => {
-                let _turn = self.writer.lock();
+                let _writer = self.writer.lock();
                 let kept = salvage::restart(&self.shared)?;
                 self.shared.nodes.forget_all();
-                kept
+                Some(Snapshot::salvage_note(kept.as_ref()))
             }
             other => other.map(|()| None)?,
         };
         self.write(Writer::finish_salvage)?;
-        Ok(kept.iter().map(Snapshot::salvage_note).collect())
+        Ok(Vec::from_iter(note))
     }
 
     fn space(&self) -> Option<Space> {
@@ -279,6 +279,11 @@ impl LayoutAdmin for Shingled {
     }
 
     fn maintain(&self) -> Result<bool> {
+        let array = &self.shared.array;
+        if !array.is_on_reserve() && !array.written().is_empty() {
+            // A library that is new has none yet.
+            let _ = array.hold_reserve();
+        }
         let idle = self.idle_steps.load(Relaxed) >= IDLE_STEPS;
         let worked = self.write_to_free(|writer| writer.maintain(idle))?;
         self.idle_steps.fetch_add((!worked && !idle).into(), Relaxed);

@@ -46,12 +46,6 @@ impl Receipt {
     }
 
     fn open(&self) -> io::Result<Box<dyn File>> {
-        match store::if_present(self.store.open(&self.path))? {
-            Some(file) if file.stat().bytes == SECTOR_BYTES as u64 => Ok(file),
-            _ => {
-                store::if_present(self.store.remove(&self.path))?;
-                self.store.create(&self.path, SECTOR_BYTES as u64)
-            }
-        }
+        store::open_sized(&*self.store, &self.path, SECTOR_BYTES as u64)
     }
 }

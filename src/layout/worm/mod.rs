@@ -211,12 +211,12 @@ impl LayoutAdmin for Worm {
     }
 
     fn salvage(&self) -> Result<Vec<String>> {
-        let mut kept = None;
+        let mut note = None;
         let Loaded { chain, state } = self.loaded.get(Wait::Yes, || {
             let (chain, state) = match Chain::find(self.log.clone()) {
                 Err(error) if salvage::is_broken(&error) => {
-                    let (chain, state);
-                    (chain, state, kept) = salvage::find(&self.log, self.settings.blocks)?;
+                    let (chain, state, kept) = salvage::find(&self.log, self.settings.blocks)?;
+                    note = Some(Snapshot::salvage_note(kept.as_ref()));
                     (chain, state)
                 }
                 other => other?,
@@ -224,14 +224,14 @@ impl LayoutAdmin for Worm {
             Ok(Loaded { chain: chain.into(), state: state.into() })
         })?;
         let mut chain = chain.lock();
-        if kept.is_some()
+        if note.is_some()
             || State::at(&self.log, chain.root()).is_err()
             || !self.log.array.has_replica()
         {
             chain.checkpoint(state)?;
         }
         chain.recover(state)?;
-        Ok(kept.iter().map(Snapshot::salvage_note).collect())
+        Ok(Vec::from_iter(note))
     }
 
     fn space(&self) -> Option<Space> {

@@ -1,0 +1,54 @@
+//! Leaving the replica's receipts in the libraries.
+//!
+//! Each write of the replica leaves one, unsynced, in one library. The libraries take turns from one
+//! poll to the next, so that losing some of them loses at most the last seconds.
+
+use std::io;
+use std::path::Path;
+
+use parking_lot::Mutex;
+
+use super::replica::Receipt;
+use crate::geometry::address::SECTOR_BYTES;
+use crate::library::Environment;
+use crate::store::{self, File, Format, Stamp};
+
+const NAME: &str = "replica-receipt";
+
+#[derive(Default)]
+pub struct Receipts {
+    /// How many turns there have been, and the file whose turn it is.
+    state: Mutex<(usize, Option<Box<dyn File>>)>,
+}
+
+pub fn read(env: &Environment, directory: &Path) -> Option<Receipt> {
+    let mut bytes = [0; SECTOR_BYTES];
+    env.store.open(&directory.join(NAME)).ok()?.read_at(0, &mut bytes).ok()?;
+    store::unseal_next(env.array, &bytes).ok()?
+}
+
+pub fn open(env: &Environment, directory: &Path) -> io::Result<Box<dyn File>> {
+    store::open_sized(&*env.store, &directory.join(NAME), SECTOR_BYTES as u64)
+}
+
+impl Receipts {
+    /// `open` is given the number of the turn. A failure leaves an earlier receipt or none.
+    pub fn write(
+        &self,
+        env: &Environment,
+        receipt: Receipt,
+        open: impl FnOnce(usize) -> Option<Box<dyn File>>,
+    ) {
+        let (turn, file) = &mut *self.state.lock();
+        // No release of format 1 reads this file.
+        let bytes = store::seal(Stamp { array: env.array, format: Format::V2 }, &receipt);
+        *file = file.take().or_else(|| open(*turn)).filter(|file| file.write_at(0, &bytes).is_ok());
+    }
+
+    /// It also closes the file, so that a disk that has failed can be unmounted.
+    pub fn end_turn(&self) {
+        let (turn, file) = &mut *self.state.lock();
+        *turn = turn.wrapping_add(1);
+        *file = None;
+    }
+}
