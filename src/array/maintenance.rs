@@ -148,7 +148,8 @@ impl Array {
 
         let mut full: Option<Error> = None;
         let step = self.sets.write(slot, |set, access| {
-            // Opening the set again takes the rebuild back to rows that have room, and hides the cause.
+            // Opening the set again takes the rebuild back to rows that have room, and hides the
+            // cause.
             full.clone().map_or(Ok(()), Err)?;
             if !set.view.attached().contains(library) {
                 return Err(SetError::Error(Error::failed(io::Error::other(format!(

@@ -1,8 +1,8 @@
 //! RAID-4 over the libraries: stripes, parity, membership, degraded service, rebuild and scrub.
 //!
-//! The array is a row of [`ArrayBlock`](crate::geometry::address::ArrayBlock)s. Every change is durable
-//! by the time that it returns, so there is nothing to flush. It starts no work by itself: its
-//! owner calls `poll` about once a second, and `maintain` for as long as that finds work.
+//! The array is a row of [`ArrayBlock`](crate::geometry::address::ArrayBlock)s. Every change is
+//! durable by the time that it returns, so there is nothing to flush. It starts no work by itself:
+//! its owner calls `poll` about once a second, and `maintain` for as long as that finds work.
 
 mod budget;
 mod claim;

@@ -97,8 +97,8 @@ impl Array {
                 let (tags, undisturbed) = self.sets.undisturbed(&view, read);
                 let mut tags = tags?;
                 if view.unconverted && !undisturbed {
-                    // A digest in format 1 may pass a row that changed during the read, and an upgrade
-                    // may have taken the old tags away.
+                    // A digest in format 1 may pass a row that changed during the read, and an
+                    // upgrade may have taken the old tags away.
                     for (place, tag) in places.iter().zip(&mut tags) {
                         if !tag.is_written() || !view.current.contains(place.library) {
                             *tag = Tag::UNKNOWN;

@@ -1,7 +1,7 @@
 //! Leaving the replica's receipts in the libraries.
 //!
-//! Each write of the replica leaves one, unsynced, in one library. The libraries take turns from one
-//! poll to the next, so that losing some of them loses at most the last seconds.
+//! Each write of the replica leaves one, unsynced, in one library. The libraries take turns from
+//! one poll to the next, so that losing some of them loses at most the last seconds.
 
 use std::io;
 use std::path::Path;

@@ -196,7 +196,8 @@ impl Array {
         (self.current(slot) - Libraries::only(library)).len() >= self.raid.code.data.len()
     }
 
-    /// Checks that `directory` is free for `library`, and clears what an unfinished copy left there.
+    /// Checks that `directory` is free for `library`, and clears what an unfinished copy left
+    /// there.
     pub fn claim_directory(
         &self,
         library: LibraryId,

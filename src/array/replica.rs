@@ -365,8 +365,8 @@ impl Replica {
         Ok(if is_intact { Lookup::Found(block.into()) } else { Lookup::Unknown })
     }
 
-    /// A set's file has a sum for each data block, row by row, then the count of writes, and then the
-    /// blocks.
+    /// A set's file has a sum for each data block, row by row, then the count of writes, and then
+    /// the blocks.
     fn index(&self, library: LibraryId, row: Row) -> u64 {
         row.0 * u64::from(self.env.geometry.data_libraries) + u64::from(library.0)
     }

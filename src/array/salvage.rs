@@ -101,7 +101,8 @@ impl Array {
         self.raid.confirm(library).is_ok()
     }
 
-    /// Exchanges a library that an injected fault has stopped for a blank one in the same directory.
+    /// Exchanges a library that an injected fault has stopped for a blank one in the same
+    /// directory.
     pub fn renew_library(&self, library: LibraryId) -> Result<()> {
         self.written().into_iter().try_for_each(|slot| self.set_disc_aside(library, slot))?;
         self.env().faults.renew(library);

@@ -203,7 +203,8 @@ impl Array {
         })
     }
 
-    /// On a full disk, changes a few rows at a time, in the part of the journal that is never freed.
+    /// On a full disk, changes a few rows at a time, in the part of the journal that is never
+    /// freed.
     fn change_in_kept_journal(&self, slot: Slot, changes: &[Change<'_>]) -> Result<()> {
         let write = |changes: &[Change<'_>]| {
             self.sets.write(slot, |set, access| {

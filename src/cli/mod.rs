@@ -56,7 +56,8 @@ Examples:
         array: Directory,
         #[arg(long, help = "Print JSON")]
         json: bool,
-        /// Exit with 1 unless the array is being served and healthy, with every drive working and nothing lost
+        /// Exit with 1 unless the array is being served and healthy, with every drive working and
+        /// nothing lost
         #[arg(long)]
         check: bool,
     },

@@ -1,8 +1,8 @@
 //! Where an array's server takes commands.
 //!
-//! That is a socket in the array's directory. A disk that is full or read-only, or whose filesystem has
-//! no sockets, cannot hold one, so there it is an abstract socket. Anyone may use such a name, so each
-//! end checks who the other is.
+//! That is a socket in the array's directory. A disk that is full or read-only, or whose filesystem
+//! has no sockets, cannot hold one, so there it is an abstract socket. Anyone may use such a name,
+//! so each end checks who the other is.
 
 use std::io;
 use std::os::linux::net::SocketAddrExt;

@@ -1,4 +1,5 @@
-//! What `status` tells the operator to do: one action for each fault, and the mildest that mends it.
+//! What `status` tells the operator to do: one action for each fault, and the mildest that mends
+//! it.
 
 use std::path::Path;
 

@@ -56,7 +56,8 @@ impl ControlServer {
                             && !address::is_trusted(&stream, &shared.engine.directory) => {}
                     Ok(stream) if Arc::strong_count(&shared) < MAX_COMMANDS => {
                         let shared = shared.clone();
-                        // A client that goes away, or a thread that cannot start, fails one command.
+                        // A client that goes away, or a thread that cannot start, fails one
+                        // command.
                         let _ = thread::Builder::new().spawn(move || shared.answer(&stream));
                     }
                     Ok(_) => {}

@@ -189,7 +189,8 @@ impl Buffer {
         Ok(())
     }
 
-    /// Waits until the active generation takes `count` more blocks, and nobody has claimed `blocks`.
+    /// Waits until the active generation takes `count` more blocks, and nobody has claimed
+    /// `blocks`.
     fn make_room(
         &self,
         state: &mut MutexGuard<'_, State>,

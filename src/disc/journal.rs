@@ -2,7 +2,8 @@
 //!
 //! Records follow one another from the start of the journal, each a descriptor padded to whole
 //! blocks and then the content of its `Redo` entries. The first that is damaged, belongs to another
-//! generation or is out of sequence ends the journal. One that is whole but cannot be used does not.
+//! generation or is out of sequence ends the journal. One that is whole but cannot be used does
+//! not.
 
 use std::io::{self, IoSlice};
 use std::ops::Range;
@@ -119,8 +120,8 @@ impl Disc {
         }
         let ahead = end.0.min(MAX_AHEAD_BLOCKS).min(self.areas.journal_blocks - end.0);
         self.journal_allocated.store(end.0 + ahead, Relaxed);
-        // The zeros can be done without. The write's own failure cannot be passed over, since it may
-        // be reporting that an earlier one was not written back.
+        // The zeros can be done without. The write's own failure cannot be passed over, since it
+        // may be reporting that an earlier one was not written back.
         match self.file.reserve(offset(end)..offset(end) + bytes_in(ahead)) {
             Err(error) if store::is_full(&error) => return Ok(()),
             other => other?,

@@ -117,7 +117,8 @@ impl Disc {
             for (index, stored) in indexes.zip(stored.chunks(format.tag_bytes())) {
                 let row = rows.start + index as u64;
                 let tag = match is_zeros(stored) {
-                    // An alternate that holds no tag yet stands for a row whose content is elsewhere.
+                    // An alternate that holds no tag yet stands for a row whose content is
+                    // elsewhere.
                     true => Some(Tag::BLANK).filter(|_| !self.is_alternate(&physical_blocks)),
                     false => format.decode(stored, self.stamp.array, self.place(row)),
                 };

@@ -148,8 +148,9 @@ pub fn check_claims(
     Ok(config.data_directories(directory).iter().try_for_each(|path| claimant.check(path))?)
 }
 
-/// Format 1 made no claims, so there only the files' times can show a copy: `cp -a` makes a file that
-/// was last changed before it was born. So does a move to another disk, which is why this is no proof.
+/// Format 1 made no claims, so there only the files' times can show a copy: `cp -a` makes a file
+/// that was last changed before it was born. So does a move to another disk, which is why this is
+/// no proof.
 pub fn suspect_copy(
     store: &dyn Store,
     watchdog: &Watchdog,

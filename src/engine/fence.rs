@@ -1,7 +1,7 @@
 //! Keeping a second Railyard out of an array.
 //!
-//! A lock on each directory does that, unless a view such as FUSE shows the same files with locks of
-//! its own. So whoever writes also leaves a note of the path by which it holds the array.
+//! A lock on each directory does that, unless a view such as FUSE shows the same files with locks
+//! of its own. So whoever writes also leaves a note of the path by which it holds the array.
 
 use std::ffi::OsStr;
 use std::fs::{self, File, TryLockError};

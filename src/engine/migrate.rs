@@ -74,7 +74,8 @@ fn adopt_staging(directory: &Path) -> anyhow::Result<()> {
     super::directory::save(directory, values, &config.paths)
 }
 
-/// Gives an array that was just recovered its staging, or has it go on without. Says if it was lost.
+/// Gives an array that was just recovered its staging, or has it go on without. Says if it was
+/// lost.
 pub fn recover_staging(directory: &Path) -> anyhow::Result<bool> {
     adopt_staging(directory)?;
     let engine = Engine::open(directory, &[], Purpose::Command)?;

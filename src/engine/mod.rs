@@ -87,7 +87,8 @@ pub struct Engine {
     writer: Mutex<Option<Parker>>,
     threads: Mutex<BackgroundThreads>,
     stopping: AtomicBool,
-    /// Where libraries are moving to. Locked while one is given a directory, so that no two get the same.
+    /// Where libraries are moving to. Locked while one is given a directory, so that no two get the
+    /// same.
     destinations: Mutex<Vec<PathBuf>>,
     /// Why this may be a copy of an array, about to write to the original's directories.
     pub doubt: Option<String>,

@@ -64,7 +64,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Checks that the libraries are where new settings say, as a slip would take the drive offline.
+    /// Checks that the libraries are where new settings say, as a slip would take the drive
+    /// offline.
     fn check_moved(&self, changed: &Config) -> anyhow::Result<()> {
         directory::check_apart(self.store(), changed)?;
         let id = self.stack.array.env().array;

@@ -103,7 +103,8 @@ impl Engine {
         Ok(())
     }
 
-    /// Fails if a library's filesystem has been unmounted, so that a rebuild would fill the one beneath.
+    /// Fails if a library's filesystem has been unmounted, so that a rebuild would fill the one
+    /// beneath.
     pub(super) fn check_mounted(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
         let before = self.stack.array.logbook().read(|it| it.mount_points.get(&library).cloned());
         let Some(before) = before.map(|bytes| PathBuf::from(OsString::from_vec(bytes))) else {

@@ -1,7 +1,7 @@
 //! Snapshots that take themselves, and scrubs that run themselves.
 //!
-//! A schedule runs on from the last time that is on record, so restarts do not put it off. After that
-//! it counts elapsed time, so correcting the clock changes nothing.
+//! A schedule runs on from the last time that is on record, so restarts do not put it off. After
+//! that it counts elapsed time, so correcting the clock changes nothing.
 
 use std::time::{Duration, Instant, SystemTime};
 

@@ -171,7 +171,8 @@ impl Engine {
         }
     }
 
-    /// The array's report after asking the hardware, and looking at every set that may have changed.
+    /// The array's report after asking the hardware, and looking at every set that may have
+    /// changed.
     pub(super) fn refreshed_report(&self) -> ArrayReport {
         let array = &self.stack.array;
         if self.is_started() {

@@ -47,8 +47,8 @@ impl Library {
         if found == Some(disc.stat()) && disc.is_own()? { Ok(()) } else { Err(Sense::DiscGone) }
     }
 
-    /// Puts a blank disc in the slot that `header` names. A file that was there and holds anything is kept, under the
-    /// name that is returned.
+    /// Puts a blank disc in the slot that `header` names. A file that was there and holds anything
+    /// is kept, under the name that is returned.
     pub fn create_disc(&self, header: &Header) -> Result<(Disc, Option<PathBuf>), Sense> {
         let Header { slot, geometry, .. } = *header;
         self.reaches(slot)?;
@@ -60,7 +60,8 @@ impl Library {
         store::if_present(store.remove(&path))?;
 
         let file = self.relocation.follow(slot, store.create(&path, header.file_bytes())?);
-        // First, since whoever finds a header in the file takes it for a disc that is there to stay.
+        // First, since whoever finds a header in the file takes it for a disc that is there to
+        // stay.
         store::sync_name(store, &path)?;
         let disc = Disc::create(file, self.env.stamp(), header, self.env.counters.clone())?;
         for kind in [FlawKind::Corrupt, FlawKind::Unreadable] {

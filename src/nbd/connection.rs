@@ -61,7 +61,8 @@ pub async fn transmit(admitted: Admitted, shared: Arc<Shared>, busy: mpsc::Sende
     client.shared.exports.note_client(&client.peer, false);
     client.outbox.turn().await.close().await;
     if connection.busy_at_stop {
-        // TCP answers a request to a closed socket with a reset, which drops the replies on their way.
+        // TCP answers a request to a closed socket with a reset, which drops the replies on their
+        // way.
         let _ = timeout(LINGER_TIME, connection.inbox.discard(usize::MAX)).await;
     }
 }

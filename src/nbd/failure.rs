@@ -43,7 +43,8 @@ impl Failure {
         }
     }
 
-    /// What the client is told. The volume's causes name the host's files, so only the log has them.
+    /// What the client is told. The volume's causes name the host's files, so only the log has
+    /// them.
     pub fn message(&self) -> String {
         match (self, self.code()) {
             (Self::Volume(_), errno::EIO | errno::ENOSPC) => {

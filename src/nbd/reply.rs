@@ -81,7 +81,8 @@ impl Replies {
         self.chunk_header(request, chunk::NONE, true, 0);
     }
 
-    /// Stands in for data that has been promised and cannot be read. Returns how many bytes it adds.
+    /// Stands in for data that has been promised and cannot be read. Returns how many bytes it
+    /// adds.
     pub fn pad(&mut self, bytes: usize) -> usize {
         let bytes = bytes.min(self.room());
         self.buffer[self.filled..][..bytes].fill(0);

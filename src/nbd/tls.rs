@@ -132,7 +132,8 @@ fn refuse(path: PathBuf, what: Option<&'static str>) -> Result<(), TlsError> {
     what.map_or(Ok(()), |what| Err(TlsError::Unsupported { path, what }))
 }
 
-/// Whether the signed part of a certificate or a list begins with a version, as all but the first do.
+/// Whether the signed part of a certificate or a list begins with a version, as all but the first
+/// do.
 fn has_version(mut der: &[u8], tag: u8) -> bool {
     // It is a sequence within a sequence.
     for _ in 0..2 {

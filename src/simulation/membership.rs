@@ -39,7 +39,8 @@ fn a_stale_library_alone_serves_nothing() {
             rig.start();
             assert_eq!(rig.settle(), ArrayState::Offline);
             assert!(rig.read(DATA).is_err());
-            // A log goes on in a set that has never been written, if the witness shows it to be one.
+            // A log goes on in a set that has never been written, if the witness shows it to be
+            // one.
             let goes_on = keep_controller && rig.config.shown("array.layout") != "direct";
             let beyond = DATA.end..DATA.end + 4096;
             assert_eq!(rig.try_put(beyond, 3).is_ok(), goes_on);

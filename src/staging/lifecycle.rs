@@ -76,7 +76,8 @@ impl Staging {
         paths.extend(self.wanted.iter().flat_map(|wanted| self.paths_of(wanted)));
         paths.sort();
         paths.dedup();
-        // A copy of an array that has been given paths of its own must not take the original's file.
+        // A copy of an array that has been given paths of its own must not take the original's
+        // file.
         let claimant = Claimant {
             store: &*env.store,
             array: env.array,

@@ -94,7 +94,8 @@ impl Witness {
         Ok(Self { array, places, record })
     }
 
-    /// Whether a file whose checkpoint has `sequence` and `nonce` was written by a copy of the array.
+    /// Whether a file whose checkpoint has `sequence` and `nonce` was written by a copy of the
+    /// array.
     pub fn has_diverged_from(&self, sequence: Sequence, nonce: u64) -> bool {
         let differs = nonce != self.record.nonce && nonce != 0 && self.record.nonce != 0;
         sequence.epoch > self.record.epoch || (sequence.epoch == self.record.floor.epoch && differs)

@@ -45,7 +45,8 @@ impl Staging {
     fn write_through(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
         let written = runs::of(blocks.iter().map(|(block, _)| *block));
         let span = written[0].start..written[written.len() - 1].end;
-        // A dirty block would hide the write. None is staged meanwhile, since this is the one change.
+        // A dirty block would hide the write. None is staged meanwhile, since this is the one
+        // change.
         for (block, _) in blocks {
             if self.table.lock().dirty_within(*block..*block + 1).next().is_some() {
                 self.move_out(*block)?;
@@ -114,8 +115,8 @@ impl Staging {
         kept.map(|()| places.len())
     }
 
-    /// A trim is written to the discs first. If a dirty block were dropped before that, a crash could
-    /// bring back the older version that it was hiding.
+    /// A trim is written to the discs first. If a dirty block were dropped before that, a crash
+    /// could bring back the older version that it was hiding.
     pub(super) fn trim(&self, blocks: Range<VolumeBlock>) -> Result<()> {
         // Before `migrating`, whose holder may be waiting for a robot.
         self.journal.lock().prepare(&self.table)?;

@@ -7,7 +7,8 @@
 //! - Until its directory is synced, a new name may be lost.
 //! - A read may fail and then work. Any call may hang, and take effect much later.
 //! - Writing back may fail at any time. The file's next sync, of whatever bytes, reports that once.
-//!   The pages stay readable until they are evicted, and writing them again need not reach the disk.
+//!   The pages stay readable until they are evicted, and writing them again need not reach the
+//!   disk.
 
 mod dual_copy;
 mod hash;

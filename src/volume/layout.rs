@@ -24,8 +24,8 @@ pub trait BlockReader: Send + Sync {
 /// The data path of a layout, which places the drive's blocks on the array.
 ///
 /// The caller makes one change at a time, and does not rely on reads of the blocks that it is
-/// changing. A change that fails, or is cut short by a crash, leaves each of its sectors old or new,
-/// and may be made again.
+/// changing. A change that fails, or is cut short by a crash, leaves each of its sectors old or
+/// new, and may be made again.
 pub trait Layout: BlockReader {
     /// Stores blocks, given in ascending order without repeats, and returns once they are synced.
     fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()>;

@@ -73,7 +73,8 @@ impl Snapshot {
         Self { name: unused.next().expect("there are more numbers than snapshots"), created }
     }
 
-    /// What the operator is told when part of a map was lost, and that snapshot could or could not be made.
+    /// What the operator is told when part of a map was lost, and that snapshot could or could not
+    /// be made.
     pub fn salvage_note(kept: Option<&Self>) -> String {
         match kept {
             Some(Self { name, .. }) => format!(

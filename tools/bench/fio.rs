@@ -83,8 +83,8 @@ impl Job {
         self.with(&format!("time_based runtime={}ms", time.as_millis()))
     }
 
-    /// Confines the job to the first `used_bytes` of every `stride_bytes`, and has it move on to the
-    /// next stride after each `visit_bytes`.
+    /// Confines the job to the first `used_bytes` of every `stride_bytes`, and has it move on to
+    /// the next stride after each `visit_bytes`.
     pub fn strided(self, stride_bytes: u64, used_bytes: u64, visit_bytes: u64) -> Self {
         let skipped_bytes = stride_bytes - used_bytes;
         self.with(&format!(

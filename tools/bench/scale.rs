@@ -74,7 +74,8 @@ fn measure(bench: &Bench, arguments: &Arguments, slots: u16) -> Result<[f64; 6]>
     ])
 }
 
-/// Writes to every disc set, then overfills the buffer, then sends the largest and the most requests.
+/// Writes to every disc set, then overfills the buffer, then sends the largest and the most
+/// requests.
 fn load(bench: &Bench, array: &Array, sets: u64) -> Result<()> {
     let size = array.status()?.size;
     let visit_bytes = MIB / 2;

@@ -24,8 +24,8 @@ pub struct Server {
 }
 
 impl Server {
-    /// Runs the command that `build` makes from a new directory and a socket's path, and waits until
-    /// it listens.
+    /// Runs the command that `build` makes from a new directory and a socket's path, and waits
+    /// until it listens.
     pub fn start(
         bench: &Bench,
         name: &str,

@@ -71,8 +71,8 @@ impl Code {
     }
 
     /// Whether the row can be made whole with the blocks of `stale` discs, and shown to be current.
-    /// Those may agree on an older version, so the proof must come from the `trusted` discs. A block
-    /// of theirs that is damaged still has its sums on record.
+    /// Those may agree on an older version, so the proof must come from the `trusted` discs. A
+    /// block of theirs that is damaged still has its sums on record.
     fn restores(
         &self,
         format: &dyn TagFormat,
@@ -199,8 +199,9 @@ impl Code {
         let lost = self.data.filter(|at| !mixes[at.index()].is_known());
         let is_damaged = !(lost & present).is_empty();
 
-        // In format 1 a block may pass for another version, so parity is used only where it must be:
-        // against damage, and for a missing disc that may have no record to settle its block by.
+        // In format 1 a block may pass for another version, so parity is used only where it must
+        // be: against damage, and for a missing disc that may have no record to settle its block
+        // by.
         let checksum =
             |tag: &Tag| if tag.is_written() { tag.checksum } else { format.checksum(&ZERO_BLOCK) };
         let is_ambiguous = |at: usize| {

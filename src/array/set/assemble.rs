@@ -181,7 +181,8 @@ impl Assembly {
     /// The run and the generation that current discs have reached.
     fn leader(&self, candidates: Libraries) -> (Run, Generation) {
         let ages = || candidates.iter().map(|library| self.age(library));
-        // The catalog knows a closed set's generation, so a disc that is further on comes from a copy.
+        // The catalog knows a closed set's generation, so a disc that is further on comes from a
+        // copy.
         let closed = ages()
             .filter(|(_, generation)| !self.entry.open && *generation == self.entry.generation);
         let commonest =

@@ -93,8 +93,8 @@ impl OpenSet {
         Ok(())
     }
 
-    /// A header has room for as many dirty logs as there can be parity libraries. Only a set that is
-    /// being salvaged has more, and its largest are then recorded as being of every row.
+    /// A header has room for as many dirty logs as there can be parity libraries. Only a set that
+    /// is being salvaged has more, and its largest are then recorded as being of every row.
     fn dirty_logs_to_record(&self) -> BTreeMap<LibraryId, DirtyLog> {
         let mut dirty_logs = Vec::from_iter(self.dirty_logs.clone());
         dirty_logs.sort_by(|a, b| self.dirty_share(a.0).total_cmp(&self.dirty_share(b.0)));

@@ -1,8 +1,8 @@
 //! Taking back a disc that was away while the set recovered from a crash.
 //!
 //! Where a whole-stripe write was torn, parity could not stand in for that disc, so recovery marked
-//! its blocks as lost. But the disc still has them, and its own journal says what was being written.
-//! This must be done before its header is written again, since that voids its journal.
+//! its blocks as lost. But the disc still has them, and its own journal says what was being
+//! written. This must be done before its header is written again, since that voids its journal.
 
 use std::collections::BTreeMap;
 use std::ops::Range;

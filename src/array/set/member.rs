@@ -145,7 +145,8 @@ impl Member {
         Ok(())
     }
 
-    /// Gives each tag that is damaged the checksum of whatever its block holds, unless that is zeros.
+    /// Gives each tag that is damaged the checksum of whatever its block holds, unless that is
+    /// zeros.
     pub fn sum_untagged(
         &self,
         reads: &mut [RowRead<'_, &mut Block>],

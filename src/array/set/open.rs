@@ -67,7 +67,8 @@ impl Assembly {
             .collect();
         let mut set = OpenSet::new(raid, view, self.generation, headers, dirty_logs);
         self.journals.retain(|library, _| self.current.contains(*library));
-        // A checkpoint that was cut short is finished, or losing a disc could bring its journal back.
+        // A checkpoint that was cut short is finished, or losing a disc could bring its journal
+        // back.
         let unfinished = self.current.iter().any(|library| set.headers[&library] < self.generation);
         if !set.recover(&self.journals)? && (unfinished || !newly_stale.is_empty()) {
             set.begin()?;
@@ -189,7 +190,8 @@ impl OpenSet {
     /// Makes the discs of a set that has never been written. It enters the catalog when it is
     /// begun, so files that a crash leaves before that are of no account.
     pub fn create(raid: &Arc<Raid>, slot: Slot) -> Result<Self, SetError> {
-        // An attempt that failed may have left the set in some labels, and its files are replaced here.
+        // An attempt that failed may have left the set in some labels, and its files are replaced
+        // here.
         raid.amend(|_| ())?;
         let epoch = raid.epoch();
         let generation = Generation(1);

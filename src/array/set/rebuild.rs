@@ -117,8 +117,8 @@ impl OpenSet {
     }
 
     fn promote(&mut self, library: LibraryId) -> Result<(), SetError> {
-        // The first checkpoint syncs the disc. The second drops its dirty log, while it is still stale
-        // in the catalog and already as recent as the others.
+        // The first checkpoint syncs the disc. The second drops its dirty log, while it is still
+        // stale in the catalog and already as recent as the others.
         self.checkpoint()?;
         self.dirty_logs.remove(&library);
         let mut view = View::clone(&self.view);

@@ -125,7 +125,8 @@ impl OpenSet {
         let solve = |(row, (tags, blocks))| self.solve_row(row, tags, blocks);
         let checks: Vec<_> = runs::each(&rows).zip(cells).map(solve).collect();
         if checks.iter().any(|check| !check.lost.is_empty()) {
-            // The cause may be a failed write-back. A sync reports it, and the journal then repairs it.
+            // The cause may be a failed write-back. A sync reports it, and the journal then repairs
+            // it.
             self.checkpoint_if_dirty()?;
         }
         Ok(RowBatch { rows, tags, blocks, checks })

@@ -2,7 +2,8 @@
 //!
 //! The missing data discs are given what can still be worked out, and marks for the rest. They then
 //! become current in one change of the catalog, which makes the parity discs stale. An ordinary
-//! rebuild does the rest. Until that change the set stays offline, so a crash only means starting again.
+//! rebuild does the rest. Until that change the set stays offline, so a crash only means starting
+//! again.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -27,8 +28,8 @@ struct NoBlankDisc(LibraryId);
 pub type RowProgress<'a> = &'a mut dyn FnMut(Row) -> Result<()>;
 
 impl Assembly {
-    /// Tells `lost` of every data block that reviving the set may cost, and changes nothing. Rows in
-    /// `voids` hold nothing that anyone refers to.
+    /// Tells `lost` of every data block that reviving the set may cost, and changes nothing. Rows
+    /// in `voids` hold nothing that anyone refers to.
     pub fn assess(
         self,
         access: &mut SetAccess<'_>,

@@ -24,7 +24,8 @@ pub enum AppendState {
 }
 
 impl OpenSet {
-    /// Looks at the rows of `places`, which an append should have written, as it should their parity.
+    /// Looks at the rows of `places`, which an append should have written, as it should their
+    /// parity.
     pub fn examine_append(
         &self,
         access: &mut SetAccess<'_>,

@@ -287,7 +287,8 @@ impl Log {
             self.last_client_change = self.now.age;
         }
         for id in [position.band, record.next.band] {
-            // In a replay the band may still count blocks of an earlier use, until they are counted out.
+            // In a replay the band may still count blocks of an earlier use, until they are counted
+            // out.
             self.bands.set(
                 id,
                 Band { stream: Some(record.stream), written: self.now.age, ..self.bands.get(id) },

@@ -116,8 +116,8 @@ impl Manifest {
         (0..2).try_for_each(|copy| self.write_copy(shared, shared.array.root_set(), copy))
     }
 
-    /// Writes again a manifest that was read from `source`, which may have come from the replica. If
-    /// its set is offline, it moves to another.
+    /// Writes again a manifest that was read from `source`, which may have come from the replica.
+    /// If its set is offline, it moves to another.
     pub fn restore(&self, shared: &Shared, source: u64) -> Result<()> {
         let home = shared.array.root_set();
         let nodes = NodeSlots::from_bytes(self.slots.clone());

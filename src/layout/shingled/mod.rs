@@ -59,8 +59,8 @@ pub struct Shingled {
     this: Weak<Self>,
     shared: Arc<Shared>,
     writer: Mutex<Option<Writer>>,
-    /// A replay that readers have been shown, and that is still to be made good on the discs. Reading
-    /// the log again could end it elsewhere.
+    /// A replay that readers have been shown, and that is still to be made good on the discs.
+    /// Reading the log again could end it elsewhere.
     unrepaired: Mutex<Option<Replay>>,
     /// As the writer last left it.
     usage: Mutex<Option<Usage>>,

@@ -210,7 +210,8 @@ fn read_chain(
         records.push((std::mem::replace(&mut heads[at], record.next), record));
     }
 
-    // The chain may be broken rather than at its end. Going on without the rest would serve old data.
+    // The chain may be broken rather than at its end. Going on without the rest would serve old
+    // data.
     let mut broken_chain = None;
     for (head, header) in heads.into_iter().zip(headers) {
         let (starts, error) = match header {

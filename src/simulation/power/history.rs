@@ -249,8 +249,8 @@ impl History {
         self.heal()?;
         let scrub = self.rig.array().scrub(&mut |_| true).map_err(|error| error.to_string())?;
         let refused = self.rig.counters().rewrites_refused.get();
-        // A salvage leaves marks in rows that nothing refers to, and so may a log that had to leave a
-        // set with a torn batch on it.
+        // A salvage leaves marks in rows that nothing refers to, and so may a log that had to leave
+        // a set with a torn batch on it.
         let lost = match self.tally.contains_key("salvages") || !self.rig.is_direct() {
             true => {
                 self.rig.stack().losses(&scrub.lost).map_err(|error| error.to_string())?.lost.len()

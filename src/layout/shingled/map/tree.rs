@@ -78,7 +78,8 @@ impl Tree {
         Ok(spans)
     }
 
-    /// Writes anew the nodes that `changes` touch, and returns the new root. The old tree stays whole.
+    /// Writes anew the nodes that `changes` touch, and returns the new root. The old tree stays
+    /// whole.
     pub fn rewrite(
         &self,
         nodes: &Nodes,
