@@ -53,10 +53,26 @@ fn stem(path: &Path) -> &str {
     path.file_stem().unwrap().to_str().unwrap()
 }
 
-/// The word after each `prefix` in `text`.
-fn named_after<'a>(text: &'a str, prefix: &'a str) -> impl Iterator<Item = &'a str> {
-    let word = |rest: &'a str| rest.split(|c: char| !c.is_alphanumeric() && c != '_').next();
-    text.split(prefix).skip(1).filter_map(word)
+fn first_word(text: &str) -> &str {
+    text.trim_start().split(|c: char| !c.is_alphanumeric() && c != '_').next().unwrap()
+}
+
+/// The first word of each path that follows `prefix`, alone or in braces.
+fn imported<'a>(text: &'a str, prefix: &'a str) -> impl Iterator<Item = &'a str> {
+    text.split(prefix).skip(1).flat_map(|rest| {
+        let list = rest.strip_prefix('{').and_then(|list| list.split(';').next());
+        let paths = list.map_or(vec![rest], |list| list.split(',').collect());
+        paths.into_iter().map(first_word)
+    })
+}
+
+/// The file beside `path` that has this name, or from which the folder's `mod.rs` exports it.
+fn sibling(path: &Path, name: &str) -> Option<PathBuf> {
+    let folder = fs::read_to_string(path.with_file_name("mod.rs")).unwrap_or_default();
+    let statements = folder.split("use ").filter_map(|rest| rest.split(';').next());
+    let mut exports = statements.filter(|it| imported(it, "::").any(|item| item == name));
+    let module = exports.next().map_or(name, first_word);
+    Some(path.with_file_name(format!("{module}.rs"))).filter(|it| it.exists() && it != path)
 }
 
 #[test]
@@ -69,8 +85,8 @@ fn no_layer_imports_one_above_it() {
             continue;
         }
         let own = depth(layer).unwrap_or_else(|| panic!("{layer} is not among the layers"));
-        for imported in named_after(&text, "use crate::") {
-            assert!(depth(imported) >= Some(own), "{} imports {imported}", path.display());
+        for other in imported(&text, "use crate::") {
+            assert!(depth(other) >= Some(own), "{} imports {other}", path.display());
         }
     }
 }
@@ -79,9 +95,9 @@ fn no_layer_imports_one_above_it() {
 fn the_files_of_a_folder_import_each_other_in_no_circle() {
     let mut imports = BTreeMap::<PathBuf, BTreeSet<PathBuf>>::new();
     for (path, text) in sources(&source_root()) {
-        let siblings =
-            named_after(&text, "super::").map(|name| path.with_file_name(format!("{name}.rs")));
-        imports.insert(path.clone(), siblings.filter(|sibling| sibling.exists()).collect());
+        // In a `mod.rs`, `super` is the folder above.
+        let names = imported(&text, "super::").filter(|_| stem(&path) != "mod");
+        imports.insert(path.clone(), names.filter_map(|name| sibling(&path, name)).collect());
     }
     // Takes away the files that import none of the others, until only circles can be left.
     loop {

@@ -88,6 +88,20 @@ fn advice_is_the_mildest_action_and_can_be_pasted() {
 }
 
 #[test]
+fn a_dead_disc_gets_one_action() {
+    let yard = Yard::new("");
+    let server = ready(yard.spawn("env", SERVE));
+    yard.fault("kill disc 0.0");
+    let mut client = yard.connect();
+    client.write(0, &[1; 4096]).unwrap();
+    client.flush().unwrap();
+    let status = yard.railyard("status array").exits(0);
+    assert_eq!(status.matches("action:").count(), 1, "{status}");
+    assert!(status.contains("written in slot 0"), "{status}");
+    server.stop_with(Signal::TERM);
+}
+
+#[test]
 fn a_slip_of_the_path_makes_no_array() {
     let yard = Yard::new("");
     yard.railyard("serve typo --read-only --run true").fails(1, "there is no array in");

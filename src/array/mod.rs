@@ -47,10 +47,16 @@ use set_cache::SetCache;
 
 pub use set::AppendState;
 
+use crate::clock::Clock;
+use crate::counters::Counters;
 use crate::geometry::Geometry;
+use crate::geometry::address::ArrayId;
 use crate::geometry::address::{LibraryId, Row, Slot};
 use crate::geometry::libraries::Libraries;
 use crate::library::Environment;
+use crate::library::Faults;
+use crate::physics::drive::Mechanism;
+use crate::store::{Stamp, Store};
 
 /// How the drives read and write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -88,6 +94,35 @@ impl Array {
 
     pub fn env(&self) -> &Arc<Environment> {
         &self.raid.env
+    }
+
+    pub fn id(&self) -> ArrayId {
+        self.env().array
+    }
+
+    /// What structures are sealed with now.
+    pub fn stamp(&self) -> Stamp {
+        self.env().stamp()
+    }
+
+    pub fn store(&self) -> &Arc<dyn Store> {
+        &self.env().store
+    }
+
+    pub fn faults(&self) -> &Faults {
+        &self.env().faults
+    }
+
+    pub fn counters(&self) -> &Arc<Counters> {
+        &self.env().counters
+    }
+
+    pub fn clock(&self) -> &Clock {
+        &self.env().clock
+    }
+
+    pub fn set_mechanism(&self, mechanism: Mechanism) {
+        *self.env().mechanism.write() = mechanism;
     }
 
     pub fn logbook(&self) -> &Logbook {

@@ -158,8 +158,8 @@ impl Array {
         let code = Code::new(&geometry)?;
         let drivers =
             Drivers::new(env.clone(), directories, options.threads).map_err(OpenError::Threads)?;
-        let whereabouts = FoundLabels { controller: controller.to_owned(), label, witness };
-        let raid = Arc::new(Raid::new(env, code, drivers, whereabouts));
+        let labels_found = FoundLabels { controller: controller.to_owned(), label, witness };
+        let raid = Arc::new(Raid::new(env, code, drivers, labels_found));
         raid.poll_libraries();
         Ok(Self {
             sets: SetCache::new(raid.clone(), options.open_files),

@@ -71,7 +71,7 @@ impl Array {
                 .iter()
                 .for_each(|slot| catalog.entry(*slot).or_default().stale.insert(library));
         });
-        self.env().faults.renew(library);
+        self.env().faults.clear_library(library);
         self.poll_now();
         Ok(stale?)
     }
@@ -129,7 +129,7 @@ impl Array {
         }
         outcome?;
         store.remove(&marker).map_err(io)?;
-        self.env().faults.renew(library);
+        self.env().faults.clear_library(library);
         self.raid.note_change();
         // The old directory's label must be the older one.
         Ok(self.raid.republish(self.env().stamp().format)?)

@@ -92,7 +92,7 @@ impl Array {
     pub fn install_blank(&self, library: LibraryId, directory: &Path) -> Result<(), ReplaceError> {
         let installed = self.raid.install(library, directory);
         installed.map_err(|error| ReplaceError::Io(directory.to_owned(), error))?;
-        self.env().faults.renew(library);
+        self.env().faults.clear_library(library);
         Ok(())
     }
 
@@ -105,7 +105,7 @@ impl Array {
     /// directory.
     pub fn renew_library(&self, library: LibraryId) -> Result<()> {
         self.written().into_iter().try_for_each(|slot| self.set_disc_aside(library, slot))?;
-        self.env().faults.renew(library);
+        self.env().faults.clear_library(library);
         Ok(())
     }
 

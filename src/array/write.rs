@@ -80,7 +80,7 @@ impl Array {
     }
 
     /// Says that no append is left half written, so that what is beyond repair may be given up.
-    pub fn settle_appends(&self) {
+    pub fn end_recovery(&self) {
         self.raid.tail_in_doubt.store(false, Ordering::Release);
     }
 
@@ -129,12 +129,12 @@ impl Array {
             return Ok(());
         }
         let rows = runs::merged(rows.iter().cloned());
-        rows.chunks(TRANSACTION_WIPES).try_for_each(|rows| self.renew(slot, rows, &[]))
+        rows.chunks(TRANSACTION_WIPES).try_for_each(|rows| self.wipe_and_append(slot, rows, &[]))
     }
 
     /// Wipes rows and appends `blocks` to them, atomically. The blocks take no more than
     /// `transaction_rows`. This is the only safe way to write the end of a shingled band again.
-    pub fn renew(
+    pub fn wipe_and_append(
         &self,
         slot: Slot,
         rows: &[Range<Row>],
@@ -143,7 +143,7 @@ impl Array {
         let changes =
             self.in_row_order(blocks.iter().map(|(at, block)| (*at, Content::Data(block))));
         self.erase_replica(slot, rows)?;
-        self.sets.write(slot, |set, access| set.renew(access, rows, &changes))?;
+        self.sets.write(slot, |set, access| set.wipe_and_append(access, rows, &changes))?;
         self.logbook().forget_losses(rows.iter().flat_map(|rows| self.blocks_in(slot, rows)));
         Ok(())
     }

@@ -75,7 +75,7 @@ Examples:
     },
     /// Check every checksum and all parity, and repair what is damaged
     #[command(
-        after_help = "Exits with 1 if anything is lost or could not be checked.\n\nExample:\n  railyard scrub ./array"
+        after_help = "Exits with 1 if anything is lost, or if a disc set is offline.\n\nExample:\n  railyard scrub ./array"
     )]
     Scrub {
         #[command(flatten)]

@@ -63,6 +63,11 @@ fn render(directory: &Path, status: &Status) -> Vec<String> {
         "off" => "timing off".to_owned(),
         mode => format!("timing {mode} ({:.1} s modelled)", status.modelled_seconds),
     };
+    let written = match array.written_slots[..] {
+        [] => "none is written".to_owned(),
+        [[first, last]] if first == last => format!("written in slot {first}"),
+        _ => format!("written in slots {}", ranges(array.written_slots.iter().copied())),
+    };
     let mut lines = vec![
         field(
             "array",
@@ -91,10 +96,9 @@ fn render(directory: &Path, status: &Status) -> Vec<String> {
         field(
             "discs",
             format!(
-                "{} each in {} units; slots written: {}",
+                "{} each in {} units; {written}",
                 size(status.disc_size),
-                Size(status.stripe_unit),
-                ranges(array.written_slots.iter().copied())
+                Size(status.stripe_unit)
             ),
         ),
         field("modes", format!("write {}, read {}, {timing}", status.write_mode, status.read_mode)),
@@ -103,7 +107,7 @@ fn render(directory: &Path, status: &Status) -> Vec<String> {
         field(
             "space",
             format!(
-                "{} used and {} free in the drive",
+                "{} used in the drive, and room to write {} more",
                 size(space.used_bytes),
                 size(space.free_bytes)
             ),

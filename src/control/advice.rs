@@ -6,6 +6,7 @@ use std::path::Path;
 use super::text::{counted, named_slots, quoted};
 use crate::array::{ArrayState, LibraryReport, PartState};
 use crate::engine::Status;
+use crate::library::Sense;
 
 pub fn advice(directory: &Path, status: &Status) -> Vec<String> {
     let mut advice = remedies(directory, status);
@@ -63,7 +64,14 @@ pub fn remedies(directory: &Path, status: &Status) -> Vec<String> {
         ));
     }
     advice.extend(array.rebuild_paused.iter().map(|why| format!("the rebuild is paused: {why}")));
-    advice.extend(array.problems.iter().cloned());
+    let failed_discs = array.libraries.iter().enumerate().flat_map(|(number, library)| {
+        library
+            .failed_discs
+            .iter()
+            .map(move |slot| format!("disc {number}.{slot}: {}", Sense::DiscFailed))
+    });
+    let advised: Vec<_> = failed_discs.collect();
+    advice.extend(array.problems.iter().filter(|problem| !advised.contains(problem)).cloned());
     advice
 }
 

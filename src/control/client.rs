@@ -6,33 +6,15 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
-use serde::{Deserialize, Serialize};
 
 use super::address::{connect, socket_path};
-use super::server::Message;
+use super::message::Message;
 use super::{Reply, Request};
-use crate::config::ConfigError;
-use crate::engine::{Engine, InUse, OutOfRange, Progress};
+use crate::engine::{Engine, InUse, Progress};
 
 /// How long a command waits for a server that is starting or stopping, or for another command.
 const PATIENCE: Duration = Duration::from_secs(30);
 const STATUS_PATIENCE: Duration = Duration::from_secs(60);
-
-/// An error that has crossed the socket.
-#[derive(Debug, Serialize, Deserialize, thiserror::Error)]
-#[error("{message}")]
-pub struct Failure {
-    message: String,
-    /// Whether the fault lies in what the user typed.
-    pub usage: bool,
-}
-
-impl From<anyhow::Error> for Failure {
-    fn from(error: anyhow::Error) -> Self {
-        let usage = error.is::<ConfigError>() || error.is::<OutOfRange>();
-        Self { message: format!("{error:#}"), usage }
-    }
-}
 
 /// Has the array in `directory`, which is absolute, carry out a request.
 pub fn call(directory: &Path, request: Request, progress: Progress<'_>) -> anyhow::Result<Reply> {

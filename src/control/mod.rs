@@ -9,6 +9,7 @@ mod address;
 pub mod advice;
 mod client;
 mod log;
+mod message;
 mod metrics;
 mod request;
 mod server;
@@ -16,8 +17,9 @@ mod socket;
 pub mod text;
 mod web;
 
-pub use client::{Failure, call, is_served};
+pub use client::{call, is_served};
 pub use log::start_log;
+pub use message::Failure;
 pub use request::{Reply, Request};
 pub use server::ControlServer;
 pub use socket::PrivateSocket;

@@ -2,15 +2,14 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
-
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use parking_lot::RwLock;
-use serde::{Deserialize, Serialize};
 
-use super::{Failure, PrivateSocket, Reply, Request, address};
+use super::message::{Failure, Message};
+use super::{PrivateSocket, Request, address};
 use crate::engine::Engine;
 use crate::store::drop_or_abandon;
 
@@ -18,12 +17,6 @@ const MAX_REQUEST_BYTES: u64 = 1 << 20;
 const MAX_COMMANDS: usize = 64;
 const SOCKET_TIMEOUT: Duration = Duration::from_secs(10);
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
-
-#[derive(Serialize, Deserialize)]
-pub enum Message {
-    Progress(f64),
-    Outcome(Result<Reply, Failure>),
-}
 
 pub struct ControlServer {
     socket: Option<PrivateSocket>,

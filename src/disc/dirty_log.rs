@@ -7,12 +7,22 @@ use bitvec::prelude::{BitSlice, Lsb0};
 use bitvec::view::BitView;
 use serde::{Deserialize, Serialize};
 
-use super::DirtyLog;
+use super::Generation;
 use crate::geometry::address::Row;
 use crate::geometry::{Geometry, Medium};
 
 /// Three such bitmaps fit in one block.
 const MAX_ZONES: u64 = 8192;
+
+/// The rows that a stale disc must be given before it is current again.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct DirtyLog {
+    /// The log describes a disc of this generation or later. On an older one every row is dirty.
+    pub since: Generation,
+    pub zones: Zones,
+    /// No row before this one is dirty.
+    pub resynced: Row,
+}
 
 /// One bit for each zone, the lowest first. Trailing zeros may be left out.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -4,24 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Areas, Zones};
+use super::{Areas, DirtyLog, Generation};
 use crate::geometry::Geometry;
 use crate::geometry::address::{LibraryId, Row, Slot};
 use crate::store::{Format1, Kind};
-
-/// Counts a disc set's checkpoints. A blank disc is at 0.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Generation(pub u64);
-
-impl Generation {
-    pub fn next(self) -> Self {
-        Self(self.0.saturating_add(1))
-    }
-
-    pub fn previous(self) -> Self {
-        Self(self.0.saturating_sub(1))
-    }
-}
 
 /// The time from a start of the server to its end, if it wrote. Copies of an array count their runs
 /// and generations alike, but draw different nonces. The default comes before every other.
@@ -76,14 +62,4 @@ impl Header {
 impl Kind for Header {
     const MAGIC: [u8; 8] = *b"RYDISC\0\0";
     type InFormat1 = Format1;
-}
-
-/// The rows that a stale disc must be given before it is current again.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct DirtyLog {
-    /// The log describes a disc of this generation or later. On an older one every row is dirty.
-    pub since: Generation,
-    pub zones: Zones,
-    /// No row before this one is dirty.
-    pub resynced: Row,
 }

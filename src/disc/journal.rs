@@ -104,7 +104,7 @@ impl Disc {
         let buffers: Vec<_> = [IoSlice::new(&descriptor)].into_iter().chain(content).collect();
         self.allocate_journal(JournalBlock(start.0 + blocks), blocks)?;
         self.synced(self.file.write_synced(offset(start), &buffers))?;
-        self.signature.renew(&*self.file, offset(start))?;
+        self.signature.advance(&*self.file, offset(start))?;
         self.counters.disc_bytes_written.add(bytes_in(blocks));
         Ok(JournalBlock(start.0 + blocks))
     }

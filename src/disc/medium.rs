@@ -5,8 +5,9 @@ use std::ops::Range;
 
 use super::alternates::PhysicalBlock;
 use super::{Disc, DiscError, Tag};
-use crate::geometry::Medium;
 use crate::geometry::address::{BLOCK_BYTES, Block, Row, ZERO_BLOCK, bytes_in};
+use crate::geometry::runs;
+use crate::geometry::{Medium, Shingles};
 use crate::store::{self, Advice, Source};
 
 /// What is left of a track that a later write has shingled over.
@@ -21,7 +22,20 @@ pub(super) struct Segment {
 }
 
 impl Disc {
-    pub(super) fn segments(&self, rows: &Range<Row>) -> impl Iterator<Item = Segment> {
+    /// Sorts something for each of some ascending rows into segments.
+    pub(super) fn scattered_segments<'a, T>(
+        &self,
+        items: &'a [(Row, T)],
+    ) -> impl Iterator<Item = (Segment, &'a [(Row, T)])> {
+        items.chunk_by(|a, b| a.0 + 1 == b.0).flat_map(move |run| {
+            self.segments(&(run[0].0..run[0].0 + run.len() as u64)).map(move |segment| {
+                let items = &run[segment.indexes.clone()];
+                (segment, items)
+            })
+        })
+    }
+
+    pub(super) fn segments(&self, rows: &Range<Row>) -> impl Iterator<Item = Segment> + use<'_> {
         let (Range { start, end }, mut done) = (rows.clone(), 0);
         std::iter::from_fn(move || {
             let first = Some(start + done).filter(|first| *first < end)?;
@@ -61,17 +75,22 @@ impl Disc {
         Ok(())
     }
 
-    pub fn write_blocks(&self, first: Row, blocks: &[&Block]) -> Result<(), DiscError> {
-        for segment in self.segments(&(first..first + blocks.len() as u64)) {
+    /// Writes blocks to ascending rows.
+    pub fn write_blocks(&self, blocks: &[(Row, &Block)]) -> Result<(), DiscError> {
+        let mut pieces: Vec<(u64, &[u8])> = Vec::with_capacity(blocks.len());
+        for (segment, blocks) in self.scattered_segments(blocks) {
             if self.geometry.medium == Medium::WriteOnce && self.is_recorded(&segment)? {
-                return Err(self.refuse(first));
+                return Err(self.refuse(segment.first));
             }
-            let Segment { indexes, physical_blocks, .. } = segment;
-            let buffers: Vec<_> =
-                blocks[indexes].iter().map(|block| IoSlice::new(*block)).collect();
-            self.file.write(self.areas.block(physical_blocks.start), &buffers)?;
-            self.ruin_neighbours(&physical_blocks)?;
+            let offsets = (self.areas.block(segment.physical_blocks.start)..).step_by(BLOCK_BYTES);
+            pieces.extend(offsets.zip(blocks.iter().map(|(_, block)| &block[..])));
+            // What a segment ruins may be written again by the next.
+            if let Medium::Shingled(shingles) = self.geometry.medium {
+                self.file.write_scattered(&std::mem::take(&mut pieces))?;
+                self.ruin_neighbours(shingles, &segment.physical_blocks)?;
+            }
         }
+        self.file.write_scattered(&pieces)?;
         self.counters.disc_bytes_written.add(bytes_in(blocks.len() as u64));
         Ok(())
     }
@@ -84,7 +103,8 @@ impl Disc {
         self.unsynced_tags.forget(rows);
         for Segment { first, indexes, physical_blocks } in self.segments(rows) {
             if self.is_alternate(&physical_blocks) {
-                self.write_tags(first, &vec![Tag::BLANK; indexes.len()])?;
+                let rows = runs::each(&(first..first + indexes.len() as u64));
+                self.write_tags(&rows.map(|row| (row, Tag::BLANK)).collect::<Vec<_>>())?;
             } else {
                 self.file.punch(self.tag_area(first).bytes(&physical_blocks))?;
             }
@@ -94,18 +114,26 @@ impl Disc {
     }
 
     /// Makes sure that writing `rows` cannot run out of space.
-    pub fn reserve(&self, rows: &Range<Row>) -> io::Result<()> {
-        let reserved =
-            self.segments(rows).try_for_each(|Segment { first, physical_blocks, .. }| {
-                self.file.reserve(self.tag_area(first).bytes(&physical_blocks))?;
-                self.file.reserve(self.areas.blocks(&physical_blocks))
-            });
-        // A full XFS refuses even to reserve what is allocated already.
-        let mut all_written = reserved.as_ref().is_err_and(store::is_full);
-        if all_written {
-            self.read_tags(rows, Source::Any, |_, tag| all_written &= tag.is_written())?;
+    pub fn reserve(&self, rows: &[Range<Row>]) -> io::Result<()> {
+        if rows.is_empty() {
+            return Ok(());
         }
-        if all_written { Ok(()) } else { reserved }
+        let segments = rows.iter().flat_map(|rows| self.segments(rows));
+        let areas = segments.flat_map(|Segment { first, physical_blocks, .. }| {
+            [self.tag_area(first).bytes(&physical_blocks), self.areas.blocks(&physical_blocks)]
+        });
+        match (self.file.reserve_scattered(areas.collect()), rows) {
+            // A full XFS refuses even to reserve what is allocated already.
+            (Err(error), [rows]) if store::is_full(&error) => {
+                let mut all_written = true;
+                self.read_tags(rows, Source::Any, |_, tag| all_written &= tag.is_written())?;
+                if all_written { Ok(()) } else { Err(error) }
+            }
+            (Err(error), _) if store::is_full(&error) => {
+                rows.chunks(1).try_for_each(|one| self.reserve(one))
+            }
+            (other, _) => other,
+        }
     }
 
     /// Has the host begin writing `rows` out, so that the next sync finds less to do.
@@ -176,8 +204,11 @@ impl Disc {
     }
 
     /// Does to the next tracks what a shingled write does. Alternates lie on guarded tracks.
-    fn ruin_neighbours(&self, written: &Range<PhysicalBlock>) -> io::Result<()> {
-        let Medium::Shingled(shingles) = self.geometry.medium else { return Ok(()) };
+    fn ruin_neighbours(
+        &self,
+        shingles: Shingles,
+        written: &Range<PhysicalBlock>,
+    ) -> io::Result<()> {
         if self.is_alternate(written) {
             return Ok(());
         }

@@ -6,6 +6,7 @@
 mod alternates;
 mod areas;
 mod dirty_log;
+mod generation;
 mod hashed;
 mod header;
 mod journal;
@@ -27,9 +28,10 @@ use parking_lot::{Mutex, RwLock};
 
 use alternates::Alternates;
 pub use areas::Areas;
-pub use dirty_log::{Zones, Zoning};
+pub use dirty_log::{DirtyLog, Zones, Zoning};
+pub use generation::Generation;
 pub use hashed::HashedTags;
-pub use header::{DirtyLog, Generation, Header, Run};
+pub use header::{Header, Run};
 pub use journal::{
     Entry, JournalBlock, KEPT_JOURNAL_BLOCKS, Logged, Method, Record, Sequence, blocks_needed,
 };
@@ -229,7 +231,7 @@ impl Disc {
             self.stamp,
             &header,
         ))? as u64);
-        self.signature.renew(&*self.file, copies.newest())
+        self.signature.advance(&*self.file, copies.newest())
     }
 
     /// Moves `rows` to blank alternate sectors, and returns once that is synced.

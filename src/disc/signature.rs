@@ -32,7 +32,7 @@ impl Signature {
     }
 
     /// Moves on to the structure that has just been written at `offset`.
-    pub fn renew(&self, file: &dyn File, offset: u64) -> io::Result<()> {
+    pub fn advance(&self, file: &dyn File, offset: u64) -> io::Result<()> {
         let mut signature = self.0.lock();
         (signature.0, signature.1) = (offset, read(file, offset, Wait::Yes)?);
         Ok(())

@@ -130,31 +130,35 @@ impl Disc {
         Ok(())
     }
 
-    pub fn write_tags(&self, first: Row, tags: &[Tag]) -> Result<(), DiscError> {
-        for segment in self.segments(&(first..first + tags.len() as u64)) {
+    /// Writes the tags of ascending rows.
+    pub fn write_tags(&self, tags: &[(Row, Tag)]) -> Result<(), DiscError> {
+        let mut encoded = Vec::new();
+        for (segment, tags) in self.scattered_segments(tags) {
             if self.geometry.medium == Medium::WriteOnce && self.has_tags(&segment)? {
-                return Err(self.refuse(first));
+                return Err(self.refuse(segment.first));
             }
-            let tags = &tags[segment.indexes.clone()];
-            self.unsynced_tags.note(segment.first, tags);
-            self.store_tags(self.tagging(segment.first), &segment, tags)?;
+            let tags: Vec<_> = tags.iter().map(|(_, tag)| *tag).collect();
+            self.unsynced_tags.note(segment.first, &tags);
+            encoded.push(self.encode_tags(self.tagging(segment.first), &segment, &tags));
         }
-        Ok(())
+        let pieces: Vec<_> = encoded.iter().map(|(offset, bytes)| (*offset, &bytes[..])).collect();
+        Ok(self.file.write_scattered(&pieces)?)
     }
 
-    fn store_tags(
+    /// Returns where in the file the tags go, and their bytes, which count as written.
+    fn encode_tags(
         &self,
         (format, area): (&dyn TagFormat, TagArea),
         segment: &Segment,
         tags: &[Tag],
-    ) -> io::Result<()> {
+    ) -> (u64, Vec<u8>) {
         let mut stored = vec![0; tags.len() * format.tag_bytes()];
         let rows = (segment.first.0..).map(Row);
         for ((tag, out), row) in tags.iter().zip(stored.chunks_mut(format.tag_bytes())).zip(rows) {
             format.encode(tag, self.stamp.array, self.place(row), out);
         }
         self.counters.disc_bytes_written.add(stored.len() as u64);
-        self.file.write_at(area.bytes(&segment.physical_blocks).start, &stored)
+        (area.bytes(&segment.physical_blocks).start, stored)
     }
 
     pub(super) fn has_tags(&self, segment: &Segment) -> io::Result<bool> {
@@ -219,7 +223,9 @@ impl Disc {
             for segment in self.segments(&(first..first + run.len() as u64)) {
                 if !run[0].is_blank() || self.is_alternate(&segment.physical_blocks) {
                     let tags = &run[segment.indexes.clone()];
-                    self.store_tags((&self.hashed, self.areas.tags), &segment, tags)?;
+                    let (offset, bytes) =
+                        self.encode_tags((&self.hashed, self.areas.tags), &segment, tags);
+                    self.file.write_at(offset, &bytes)?;
                 }
             }
             first += run.len() as u64;

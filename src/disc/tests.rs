@@ -29,8 +29,8 @@ fn open(store: &MemoryStore) -> Result<Disc, DiscError> {
 
 fn write(disc: &Disc, row: u64, fill: u8) -> Result<(), DiscError> {
     let block = [fill; BLOCK_BYTES];
-    disc.write_blocks(Row(row), &[&block])?;
-    disc.write_tags(Row(row), &[disc.tag_format(Row(row)).tag(&block)])
+    disc.write_blocks(&[(Row(row), &block)])?;
+    disc.write_tags(&[(Row(row), disc.tag_format(Row(row)).tag(&block))])
 }
 
 /// The block's first byte, if the block passes its checksum.
@@ -58,7 +58,7 @@ fn a_write_once_disc_refuses_a_second_write() {
     let (_, disc) = blank_disc(Medium::WriteOnce);
     write(&disc, 7, 1).unwrap();
     write(&disc, 8, 0).unwrap();
-    disc.write_blocks(Row(9), &[&[1; BLOCK_BYTES]]).unwrap();
+    disc.write_blocks(&[(Row(9), &[1; BLOCK_BYTES])]).unwrap();
     for row in 7..10 {
         assert!(matches!(write(&disc, row, 2), Err(DiscError::Recorded(_))), "row {row}");
     }

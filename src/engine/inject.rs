@@ -26,7 +26,7 @@ pub struct OutOfRange(String);
 impl Engine {
     /// The faults in force.
     pub fn faults(&self) -> Vec<Fault> {
-        self.stack.array.env().faults.list()
+        self.stack.array.faults().list()
     }
 
     /// Adds a fault of a part, in place of any other of its kind.
@@ -42,7 +42,7 @@ impl Engine {
 
     pub fn repair(&self, part: Part) -> anyhow::Result<()> {
         self.check_part(part)?;
-        self.stack.array.env().faults.repair(part);
+        self.stack.array.faults().repair(part);
         self.faults_changed()
     }
 
@@ -85,7 +85,7 @@ impl Engine {
 
     /// Ends every fault, and restores the corrupted blocks that are still so.
     pub fn clear_faults(&self) -> anyhow::Result<()> {
-        let cleared = self.stack.array.env().faults.change(std::mem::take);
+        let cleared = self.stack.array.faults().change(std::mem::take);
         self.faults_changed()?;
         for Flaw { library, slot, rows, .. } in
             flaws(cleared).filter(|flaw| flaw.kind == FlawKind::Corrupt)
@@ -100,7 +100,7 @@ impl Engine {
     /// Has the controller read the rows that have flaws, so that it finds and repairs them.
     pub fn visit_flaws(&self) -> anyhow::Result<()> {
         let array = &self.stack.array;
-        Ok(flaws(array.env().faults.list())
+        Ok(flaws(array.faults().list())
             .try_for_each(|flaw| array.scrub_rows(flaw.slot, flaw.rows))?)
     }
 
@@ -153,7 +153,7 @@ impl Engine {
     }
 
     fn change_faults(&self, change: impl FnOnce(&mut Vec<Fault>)) -> anyhow::Result<()> {
-        let faults = &self.stack.array.env().faults;
+        let faults = self.stack.array.faults();
         ensure!(
             faults.list().len() < MAX_FAULTS,
             "there are {MAX_FAULTS} faults already. `clear` ends them"
@@ -167,7 +167,7 @@ impl Engine {
         let saved = self
             .store()
             .create_directory(&controller_directory(&self.directory))
-            .and_then(|()| array.env().faults.save(array.env().stamp()));
+            .and_then(|()| array.faults().save(array.stamp()));
         if self.is_started() {
             array.poll_now();
             self.threads.lock().wake();

@@ -53,10 +53,10 @@ fn adopt_staging(directory: &Path) -> anyhow::Result<()> {
     // What lay in the array's former directory may still be there, beside the libraries.
     let beside_libraries = |path: &PathBuf| {
         let inside = path.strip_prefix(directory).ok()?;
-        let homes = libraries.iter().flat_map(|library| library.ancestors().skip(1));
-        let holds = |home: &Path| libraries.iter().filter(|at| at.starts_with(home)).count();
-        let found = homes.filter(|home| staging.has_file_in(&home.join(inside)));
-        Some(found.max_by_key(|home| (holds(home), home.components().count()))?.join(inside))
+        let parents = libraries.iter().flat_map(|library| library.ancestors().skip(1));
+        let holds = |parent: &Path| libraries.iter().filter(|at| at.starts_with(parent)).count();
+        let found = parents.filter(|parent| staging.has_file_in(&parent.join(inside)));
+        Some(found.max_by_key(|parent| (holds(parent), parent.components().count()))?.join(inside))
     };
     let paths: Vec<_> =
         last.paths.iter().map(|path| beside_libraries(path).unwrap_or(path.clone())).collect();
@@ -64,7 +64,7 @@ fn adopt_staging(directory: &Path) -> anyhow::Result<()> {
         return Ok(());
     }
     let held: Vec<_> = paths.iter().filter(|path| staging.has_file_in(path)).cloned().collect();
-    super::directory::claim(&HostStore, directory, engine.stack.array.env().array, &held);
+    super::directory::claim(&HostStore, directory, engine.stack.array.id(), &held);
     // Settings that have survived stand.
     config.staging.size.get_or_insert(Size(bytes_in(last.blocks)));
     if config.staging.paths.is_empty() || paths != last.paths {

@@ -215,7 +215,7 @@ impl Engine {
             let halves = staging.last_shape().into_iter().flat_map(|shape| shape.paths);
             paths.extend(halves.filter(|path| staging.has_file_in(path)));
         }
-        directory::claim(&*array.env().store, &self.directory, array.env().array, &paths);
+        directory::claim(&**array.store(), &self.directory, array.id(), &paths);
     }
 
     fn is_started(&self) -> bool {
@@ -228,7 +228,7 @@ impl Engine {
     }
 
     fn store(&self) -> &dyn Store {
-        &*self.stack.array.env().store
+        &**self.stack.array.store()
     }
 
     pub fn config(&self) -> Config {

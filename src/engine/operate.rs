@@ -68,7 +68,7 @@ impl Engine {
     /// offline.
     fn check_moved(&self, changed: &Config) -> anyhow::Result<()> {
         directory::check_apart(self.store(), changed)?;
-        let id = self.stack.array.env().array;
+        let id = self.stack.array.id();
         let ours = |path: &&PathBuf| Label::read(self.store(), path).is_ok_and(|at| at.array == id);
         let found = changed.library_directories(&self.directory).iter().filter(ours).count();
         ensure!(

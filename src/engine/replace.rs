@@ -194,12 +194,7 @@ impl Engine {
     pub(super) fn note_replacement(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
         info!("library {library} is replaced, in {}", path.display());
         self.relock_libraries();
-        directory::claim(
-            self.store(),
-            &self.directory,
-            self.stack.array.env().array,
-            &[path.to_owned()],
-        );
+        directory::claim(self.store(), &self.directory, self.stack.array.id(), &[path.to_owned()]);
         self.stack.array.logbook().change(|it| it.errors.remove(&library));
         self.note_mount_point(library, path);
         self.faults_changed()?;

@@ -88,7 +88,7 @@ impl Stack {
             stripe_blocks: geometry.stripe_blocks(),
             read_only: usage.read_only,
             clock: options.clock.clone(),
-            counters: array.env().counters.clone(),
+            counters: array.counters().clone(),
             writer: usage.writer,
         };
         let controller = Arc::new(Controller::new(layout.clone(), controller_options.clone()));
@@ -136,7 +136,7 @@ impl Stack {
 
     /// Applies the settings that can change while serving.
     pub fn configure(&self, config: &Config) -> Result<(), ConfigError> {
-        *self.array.env().mechanism.write() = config.mechanism()?;
+        self.array.set_mechanism(config.mechanism()?);
         self.array.set_modes(config.modes());
         self.controller.configure(config.write_mode, config.physics);
         self.controller_options.clock.set(config.timing, config.speedup);

@@ -25,7 +25,7 @@ impl Engine {
     }
 
     fn gives_up(&self, stall: &Stall, hung: &[PathBuf]) -> bool {
-        let faults = self.stack.array.env().faults.list();
+        let faults = self.stack.array.faults().list();
         let is_killed = |library| faults.contains(&Fault::Dead(Part::Library(library)));
         if self.library_in(&stall.directory).is_some_and(is_killed) {
             return true;

@@ -17,7 +17,7 @@ impl Stack {
     pub fn format(&self) -> Format {
         let staged = self.staging.as_ref().map_or(0, |staging| staging.unconverted_blocks());
         let converted = staged == 0 && self.array.unconverted().is_empty();
-        if converted { self.array.env().stamp().format } else { Format::V1 }
+        if converted { self.array.stamp().format } else { Format::V1 }
     }
 
     /// Converts whatever is left in format 1. Each step is kept, so it goes on from where it was.

@@ -37,7 +37,7 @@ impl BlockReader for Direct {
 impl Layout for Direct {
     fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
         let place = |&(at, block): &(VolumeBlock, _)| {
-            self.0.env().faults.aim(at, || self.0.geometry().place(ArrayBlock(at.0)));
+            self.0.faults().note_placement(at, || self.0.geometry().place(ArrayBlock(at.0)));
             (ArrayBlock(at.0), block)
         };
         self.0.write(&blocks.iter().map(place).collect::<Vec<_>>())

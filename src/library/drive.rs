@@ -72,25 +72,23 @@ impl Loaded<'_> {
         Ok(())
     }
 
-    /// WRITE.
-    pub fn write(self, first: Row, blocks: &[&Block]) -> Result<(), Sense> {
-        self.record(first, blocks, false)
+    /// WRITE SCATTERED, to ascending rows. If a sector is bad, nothing is written.
+    pub fn write(self, blocks: &[(Row, &Block)]) -> Result<(), Sense> {
+        self.record(blocks, false)
     }
 
-    /// WRITE AND VERIFY: also reads back from the disc what was recorded, and compares.
-    pub fn write_and_verify(self, first: Row, blocks: &[&Block]) -> Result<(), Sense> {
-        self.record(first, blocks, true)?;
+    /// WRITE AND VERIFY, to consecutive rows: also reads back what was recorded, and compares.
+    pub fn write_and_verify(self, blocks: &[(Row, &Block)]) -> Result<(), Sense> {
+        self.record(blocks, true)?;
         let mut read = vec![ZERO_BLOCK; blocks.len().min(VERIFY_BLOCKS)];
         let mut wrong: Option<Range<Row>> = None;
-        let mut row = first;
         for sent in blocks.chunks(VERIFY_BLOCKS) {
             let mut out: Vec<_> = read.iter_mut().take(sent.len()).collect();
-            self.disc.read_blocks(row, &mut out, Source::Device)?;
-            for (sent, found) in sent.iter().zip(&read) {
-                if *sent != found {
+            self.disc.read_blocks(sent[0].0, &mut out, Source::Device)?;
+            for (&(row, sent), found) in sent.iter().zip(&read) {
+                if sent != found {
                     wrong = Some(wrong.map_or(row, |wrong| wrong.start)..row + 1);
                 }
-                row += 1;
             }
         }
         wrong.map_or(Ok(()), |rows| Err(Sense::Miscompare(rows)))
@@ -103,20 +101,26 @@ impl Loaded<'_> {
         Ok(())
     }
 
-    fn record(self, first: Row, blocks: &[&Block], verify: bool) -> Result<(), Sense> {
-        let rows = first..first + blocks.len() as u64;
-        if let Some(bad) = self.flawed(FlawKind::Unreadable, &rows) {
+    fn record(self, blocks: &[(Row, &Block)], verify: bool) -> Result<(), Sense> {
+        let extents = runs::of(blocks.iter().map(|(row, _)| *row));
+        if let Some(bad) = extents.iter().find_map(|rows| self.flawed(FlawKind::Unreadable, rows)) {
             return Err(Sense::WriteFailed(bad));
         }
-        self.clear_flaws(FlawKind::Corrupt, &rows);
-        let miswritten = self.clear_flaws(FlawKind::Miswrite, &rows);
-        let indexes = miswritten.iter().flat_map(runs::each).map(|row| (row - first) as usize);
-        let spoilt: Vec<_> = indexes.map(|at| (at, disc::scrambled(blocks[at]))).collect();
+        let mut spoilt = Vec::new();
+        for rows in &extents {
+            self.clear_flaws(FlawKind::Corrupt, rows);
+            for row in self.clear_flaws(FlawKind::Miswrite, rows).iter().flat_map(runs::each) {
+                let index = blocks.partition_point(|(other, _)| *other < row);
+                spoilt.push((index, disc::scrambled(blocks[index].1)));
+            }
+        }
         let mut recorded = blocks.to_vec();
-        spoilt.iter().for_each(|(at, block)| recorded[*at] = block);
+        spoilt.iter().for_each(|(index, block)| recorded[*index].1 = block);
 
-        self.disc.write_blocks(first, &recorded)?;
-        self.library.timing.write(self.drive, &rows, verify, self.delay());
+        self.disc.write_blocks(&recorded)?;
+        for rows in &extents {
+            self.library.timing.write(self.drive, rows, verify, self.delay());
+        }
         Ok(())
     }
 

@@ -84,7 +84,7 @@ impl Faults {
     }
 
     /// Ends every fault of a library, because another takes its place.
-    pub fn renew(&self, library: LibraryId) {
+    pub fn clear_library(&self, library: LibraryId) {
         self.repair(Part::Library(library));
         let on_its_discs =
             |fault: &Fault| matches!(fault, Fault::Flaw(flaw) if flaw.library == library);
@@ -92,7 +92,7 @@ impl Faults {
     }
 
     /// Tells the hardware that `block` is about to be recorded at `place`.
-    pub fn aim(&self, block: VolumeBlock, place: impl FnOnce() -> Place) {
+    pub fn note_placement(&self, block: VolumeBlock, place: impl FnOnce() -> Place) {
         let waiting = |fault: &Fault| match fault {
             Fault::Miswrite(blocks) if blocks.contains(&block) => Some(blocks.clone()),
             _ => None,

@@ -206,6 +206,11 @@ impl File for MirroredFile {
         self.checked(self.inner.write(offset, buffers))
     }
 
+    fn write_scattered(&self, pieces: &[(u64, &[u8])]) -> io::Result<()> {
+        self.repeat(|copy| copy.write_scattered(pieces));
+        self.checked(self.inner.write_scattered(pieces))
+    }
+
     fn write_synced_once(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
         self.repeat(|copy| copy.write(offset, buffers));
         self.checked(self.inner.write_synced_once(offset, buffers))
@@ -218,6 +223,11 @@ impl File for MirroredFile {
     fn reserve(&self, bytes: Range<u64>) -> io::Result<()> {
         self.repeat(|copy| copy.reserve(bytes.clone()));
         self.inner.reserve(bytes)
+    }
+
+    fn reserve_scattered(&self, ranges: Vec<Range<u64>>) -> io::Result<()> {
+        self.repeat(|copy| copy.reserve_scattered(ranges.clone()));
+        self.inner.reserve_scattered(ranges)
     }
 
     fn punch(&self, bytes: Range<u64>) -> io::Result<()> {

@@ -28,7 +28,7 @@ fn a_bad_sector_is_reconstructed_and_rewritten_once() {
                 kind == FlawKind::Corrupt && rig.config.shown("array.layout") == "direct";
             assert_eq!(rig.counters().blocks_repaired.get(), 1);
             assert_eq!(rig.counters().sectors_reallocated.get(), u64::from(!in_place));
-            assert_eq!(rig.array().env().faults.list(), []);
+            assert_eq!(rig.array().faults().list(), []);
             rig.restart();
             rig.expect_sound();
         });
@@ -110,7 +110,7 @@ fn a_bad_sector_on_a_survivor_costs_only_its_row_s_missing_blocks() {
         rig.disk.erase(&rig.library(gone.0));
         rig.array().check_replacement(gone, &rig.library(gone.0)).unwrap();
         rig.array().replace(gone, &rig.library(gone.0)).unwrap();
-        assert_eq!(rig.settle(), ArrayState::Healthy);
+        assert_eq!(rig.run_until_idle(), ArrayState::Healthy);
 
         let lost = rig.stack().layout.owners(&rig.array().logbook().lost()).unwrap();
         let is_lost = |block| lost.iter().any(|range| range.contains(&block));
@@ -181,8 +181,8 @@ fn worn_discs_serve_again_once_their_faults_are_cleared() {
         rig.spoil(FlawKind::Unreadable, rig.place(offset));
     }
     assert!(rig.try_put(0..4 << 20, 1).is_err());
-    rig.array().env().faults.change(Vec::clear);
-    rig.settle();
+    rig.array().faults().change(Vec::clear);
+    rig.run_until_idle();
     rig.put(0..4 << 20, 1);
     rig.expect(0..8 << 20, 1);
 }

@@ -73,7 +73,7 @@ fn case(seed: u64) {
     // This one stays in staging, if there is any.
     rig.volume().write(8192, &pattern(8192..16_384, 1), Wait::Yes).unwrap();
     rig.volume().flush().unwrap();
-    rig.array().env().faults.save(rig.array().env().stamp()).unwrap();
+    rig.array().faults().save(rig.array().stamp()).unwrap();
     if random.bool() {
         rig.stop()
     } else {
@@ -95,7 +95,7 @@ fn case(seed: u64) {
         assert!(reseal || read.ok().is_none_or(|read| read == pattern(DATA, 1)));
         let _ = rig.try_put(8192..100_000, 2);
         rig.repair(Part::Picker(LibraryId(2)));
-        rig.settle();
+        rig.run_until_idle();
         let _ = rig.stack().upgrade(&mut |_| true);
         let _ =
             (rig.array().scrub(&mut |_| true), rig.stack().layout.report(), rig.stack().close());

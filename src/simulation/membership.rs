@@ -37,7 +37,7 @@ fn a_stale_library_alone_serves_nothing() {
                 rig.disk.create_directory(&rig.controller()).unwrap();
             }
             rig.start();
-            assert_eq!(rig.settle(), ArrayState::Offline);
+            assert_eq!(rig.run_until_idle(), ArrayState::Offline);
             assert!(rig.read(DATA).is_err());
             // A log goes on in a set that has never been written, if the witness shows it to be
             // one.
@@ -76,7 +76,7 @@ fn an_older_copy_of_a_library_or_a_disc_never_wins() {
                 rig.disk.copy(Path::new(ASIDE), &path);
                 rig.start();
                 rig.expect(0..20_480, 2);
-                rig.settle();
+                rig.run_until_idle();
                 rig.array().scrub(&mut |_| true).unwrap();
                 rig.kill(Part::Library(LibraryId(1)));
                 rig.expect(0..20_480, 2);
@@ -103,7 +103,7 @@ fn an_older_copy_written_over_an_open_disc_is_never_read() {
             file.write_at(0, &old).unwrap();
 
             rig.expect(8192..40_960, 2);
-            rig.settle();
+            rig.run_until_idle();
             rig.array().scrub(&mut |_| true).unwrap();
             rig.kill(Part::Library(LibraryId(0)));
             rig.expect(8192..40_960, 2);
@@ -126,7 +126,7 @@ fn nothing_is_written_to_an_empty_mount_point_until_replace() {
             let last = rig.volume().size() - 4096..rig.volume().size();
             rig.put(last.clone(), 2);
             rig.put(0..4096, 1);
-            assert_eq!(rig.settle(), ArrayState::Degraded);
+            assert_eq!(rig.run_until_idle(), ArrayState::Degraded);
             assert_eq!(rig.disk.list(&path).unwrap(), [""; 0]);
 
             rig.array().check_replacement(library, &path).unwrap();
@@ -199,7 +199,7 @@ fn a_deleted_truncated_or_foreign_disc_is_rebuilt_and_never_read() {
             [0, 1].into_iter().for_each(|library| harm(&rig, &rig.disc(LibraryId(library), slot)));
             rig.start();
             assert!(matches!(rig.read(DATA), Err(Error::SetOffline { .. })));
-            assert_eq!(rig.settle(), ArrayState::Offline);
+            assert_eq!(rig.run_until_idle(), ArrayState::Offline);
         });
     }
 }
@@ -225,7 +225,7 @@ fn a_library_of_another_array_is_left_alone() {
     .unwrap();
     rig.start();
     rig.put(DATA, 2);
-    assert_eq!(rig.settle(), ArrayState::Degraded);
+    assert_eq!(rig.run_until_idle(), ArrayState::Degraded);
     assert!(rig.array().report().libraries[1].reason.as_ref().unwrap().contains("another array"));
     assert_eq!(rig.disk.list(&rig.library(1)).unwrap(), ["label"]);
     assert!(rig.array().check_replacement(LibraryId(1), &rig.library(1)).is_err());
@@ -244,7 +244,7 @@ fn losing_more_than_parity_covers_harms_nothing() {
             set_away(&rig, 1, true);
             assert!(rig.volume().flush().and_then(|()| rig.migrate()).is_err());
             assert!(rig.read(DATA).is_err());
-            assert_eq!(rig.settle(), ArrayState::Offline);
+            assert_eq!(rig.run_until_idle(), ArrayState::Offline);
             if restart {
                 rig.cut(1);
                 rig.start();
@@ -252,7 +252,7 @@ fn losing_more_than_parity_covers_harms_nothing() {
             set_away(&rig, first_back, false);
             // Library 0 missed writes, so it does not make up for library 1.
             assert_eq!(
-                rig.settle(),
+                rig.run_until_idle(),
                 if first_back == 0 { ArrayState::Offline } else { ArrayState::Degraded }
             );
             set_away(&rig, 1 - first_back, false);
@@ -280,7 +280,7 @@ fn a_failed_sync_is_never_followed_by_a_flush_that_relies_on_it() {
             let kept = rig.try_put(0..DATA.end / 2 + 4096, 2);
             assert_eq!(kept.is_ok(), directory != "/array");
             rig.power.fail_syncs_under(None);
-            rig.settle();
+            rig.run_until_idle();
             rig.volume()
                 .write(0, &super::rig::pattern(0..DATA.end / 2 + 4096, 2), Wait::Yes)
                 .unwrap();
@@ -335,7 +335,7 @@ fn a_dead_set_keeps_no_other_from_being_written_or_rebuilt() {
 
     rig.array().check_replacement(LibraryId(0), &rig.library(0)).unwrap();
     rig.array().replace(LibraryId(0), &rig.library(0)).unwrap();
-    rig.settle();
+    rig.run_until_idle();
     assert_eq!(rig.array().report().offline_sets, [Slot(0)]);
     set_away(&rig, 2, true);
     rig.expect(second..both.end, 2);

@@ -40,7 +40,7 @@ enum Step {
     Extents(Range<u64>),
     Flush,
     Restart,
-    Tend,
+    Maintain,
     /// Kills a library, or repairs the one that is dead.
     Toggle(u8),
 }
@@ -61,7 +61,7 @@ fn step() -> impl Strategy<Value = Step> {
         2 => bytes().prop_map(Step::Extents),
         3 => Just(Step::Flush),
         1 => Just(Step::Restart),
-        1 => Just(Step::Tend),
+        1 => Just(Step::Maintain),
         1 => any::<u8>().prop_map(Step::Toggle),
     ]
 }
@@ -136,11 +136,11 @@ fn run(mut rig: Rig, steps: &[Step]) {
             }
             Step::Flush => volume.flush().unwrap(),
             Step::Restart => rig.restart(),
-            Step::Tend => _ = rig.settle(),
+            Step::Maintain => _ = rig.run_until_idle(),
             Step::Toggle(number) => match dead.take() {
                 Some(part) => rig.repair(part),
                 None => {
-                    rig.settle();
+                    rig.run_until_idle();
                     let library =
                         LibraryId(number % rig.array().geometry().libraries().len() as u8);
                     rig.kill(*dead.insert(Part::Picker(library)));

@@ -96,7 +96,7 @@ impl Oracle {
             match found {
                 Ok(found) => block
                     .zip(found.chunks(SECTOR_BYTES))
-                    .try_for_each(|(at, found)| self.settle(at, found))?,
+                    .try_for_each(|(at, found)| self.observe(at, found))?,
                 Err(Error::Lost { .. }) if may_fail == MayFail::Unflushed && unflushed => {
                     failed.push(block)
                 }
@@ -107,7 +107,7 @@ impl Oracle {
         Ok(failed)
     }
 
-    fn settle(&mut self, sector: usize, found: &[u8]) -> Result<(), String> {
+    fn observe(&mut self, sector: usize, found: &[u8]) -> Result<(), String> {
         let (offset, legal) = (self.start + sector as u64 * SECTOR, &mut self.legal[sector]);
         let content = legal.iter().copied().find(|content| found == content.sector(offset));
         *legal = vec![content.ok_or_else(|| {

@@ -160,7 +160,7 @@ impl Rig {
     }
 
     pub fn counters(&self) -> &Counters {
-        &self.array().env().counters
+        &self.array().counters()
     }
 
     pub fn is_direct(&self) -> bool {
@@ -240,7 +240,7 @@ impl Rig {
 
     /// Injects a fault without telling the controller.
     pub fn inject(&self, fault: Fault) {
-        self.array().env().faults.change(|list| list.push(fault));
+        self.array().faults().change(|list| list.push(fault));
     }
 
     pub fn kill(&self, part: Part) {
@@ -248,7 +248,7 @@ impl Rig {
     }
 
     pub fn repair(&self, part: Part) {
-        self.array().env().faults.repair(part);
+        self.array().faults().repair(part);
         self.array().poll_now();
     }
 
@@ -265,7 +265,7 @@ impl Rig {
     }
 
     /// Does all the background work, and returns the state.
-    pub fn settle(&self) -> ArrayState {
+    pub fn run_until_idle(&self) -> ArrayState {
         self.array().poll_now();
         let _ = self.stack().layout.start();
         for _ in 0..100_000 {
@@ -279,7 +279,7 @@ impl Rig {
     /// Checks that every block and all parity are right, with nothing to repair.
     #[track_caller]
     pub fn expect_sound(&self) {
-        assert_eq!(self.settle(), ArrayState::Healthy, "{:#?}", self.array().report());
+        assert_eq!(self.run_until_idle(), ArrayState::Healthy, "{:#?}", self.array().report());
         let report = self.array().scrub(&mut |_| true).unwrap();
         assert_eq!(
             (report.repaired_blocks, report.lost, report.degraded_sets),

@@ -60,7 +60,7 @@ fn a_disc_that_returns_after_the_listing_has_lost_nothing() {
         rig.put(DATA, 1);
         let discs = [0, 1].map(|library| Part::Disc(LibraryId(library), rig.place(0).slot));
         discs.into_iter().for_each(|disc| rig.kill(disc));
-        rig.settle();
+        rig.run_until_idle();
         assert_ne!(rig.stack().assess(&mut |_| true).unwrap().losses.lost, []);
         discs.into_iter().for_each(|disc| rig.repair(disc));
         rig.expect_sound();
@@ -77,7 +77,7 @@ fn a_rebuild_that_a_bad_sector_of_the_host_has_paused_can_be_finished() {
         let gone = LibraryId((place.library.0 + 1) % 3);
         rig.power.fail_reads_of(Some((rig.disc(place.library, place.slot), bad..bad + 512)));
         rig.disk.erase(&rig.disc(gone, place.slot));
-        assert_eq!(rig.settle(), ArrayState::Rebuilding);
+        assert_eq!(rig.run_until_idle(), ArrayState::Rebuilding);
         assert_eq!(count_lost(&rig, &salvage(&rig).losses.lost, 1), 2);
     });
 }
@@ -205,7 +205,7 @@ fn a_replica_that_is_from_a_backup_or_damaged_is_made_again() {
         file.write_at(block, b"rot").unwrap();
         rig.array().scrub(&mut |_| true).unwrap();
         assert!(!rig.array().has_replica(), "{layout}");
-        rig.settle();
+        rig.run_until_idle();
         assert!(rig.array().has_replica(), "{layout}");
     }
 }

@@ -38,7 +38,7 @@ fn delete(rig: &Rig, text: &str) -> Result<(), SnapshotError> {
 
 /// Does what an idle server would.
 fn idle(rig: &Rig) {
-    (0..12).for_each(|_| _ = rig.settle());
+    (0..12).for_each(|_| _ = rig.run_until_idle());
 }
 
 /// Overwrites chosen blocks with `version`.
@@ -325,7 +325,7 @@ fn a_bad_sector_on_a_degraded_array_stops_no_write_and_is_not_given_up() {
     rig.kill(Part::Library(LibraryId(3)));
     scatter(&rig, 4000, 1, || random.u64(1..size / 4096));
     rig.repair(Part::Library(LibraryId(3)));
-    rig.settle();
+    rig.run_until_idle();
     rig.expect(0..size, 1);
 }
 

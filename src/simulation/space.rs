@@ -114,7 +114,7 @@ fn a_full_disk_fails_no_library_and_loses_nothing() {
             rig.disk.limit_free_bytes(Some(free_bytes));
             assert!(matches!(rig.try_put(new.clone(), 2), Err(Error::NoSpace(_))), "{free_bytes}");
             assert!(matches!(rig.volume().flush(), Err(Error::NoSpace(_))));
-            assert_eq!(rig.settle(), ArrayState::Healthy, "{free_bytes}");
+            assert_eq!(rig.run_until_idle(), ArrayState::Healthy, "{free_bytes}");
             rig.expect(old.clone(), 1);
             if free_bytes % 3 == 0 {
                 rig.crash();
@@ -176,7 +176,7 @@ fn the_reserve_is_taken_for_a_new_library_and_again_after_each_use() {
     let rig = Rig::new("array.layout=shingled");
     rig.put(0..3 << 20, 1);
     rig.array().relocate(LibraryId(0), "/new".as_ref(), &mut |_| true, || Ok(())).unwrap();
-    rig.settle();
+    rig.run_until_idle();
     for third in 0..3 {
         // Another writer takes whatever is free.
         rig.disk.limit_free_bytes(Some(0));
@@ -197,7 +197,7 @@ fn a_rebuild_onto_too_small_a_disk_pauses_and_says_why() {
         assert!((0..1000).any(|_| !rig.array().maintain()), "the rebuild goes round and round");
         assert!(rig.array().report().rebuild_paused.unwrap().contains("space"));
         rig.disk.limit_free_bytes(None);
-        assert_eq!(rig.settle(), ArrayState::Healthy);
+        assert_eq!(rig.run_until_idle(), ArrayState::Healthy);
         rig.restart();
         rig.expect_sound();
     });

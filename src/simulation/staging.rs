@@ -158,7 +158,7 @@ fn a_file_that_is_removed_while_serving_is_made_again() {
     let mut rig = Rig::new(MIRROR);
     stage(&rig, DATA, 1);
     rig.disk.erase(&file_in(&rig, "/a"));
-    (0..20).for_each(|_| _ = rig.settle());
+    (0..20).for_each(|_| _ = rig.run_until_idle());
     rig.cut(1);
     rig.disk.erase("/b".as_ref());
     rig.start();

@@ -23,7 +23,7 @@ fn a_rebuild_pauses_at_a_read_error_and_then_loses_nothing() {
         rig.power.fail_reads_of(Some((rig.disc(place.library, place.slot), bad..bad + 512)));
         rig.disk.erase(&rig.library(gone.0));
         rig.array().replace(gone, &rig.library(gone.0)).unwrap();
-        assert_eq!(rig.settle(), ArrayState::Rebuilding);
+        assert_eq!(rig.run_until_idle(), ArrayState::Rebuilding);
         let why = rig.array().report().rebuild_paused.unwrap();
         assert!(why.contains(&format!("read its row on library {}", place.library)), "{why}");
         rig.array().scrub(&mut |_| true).unwrap();
@@ -101,7 +101,7 @@ fn damage_to_the_last_shingled_batch_is_not_taken_for_tearing() {
                 );
             }
             rig.disk.set_broken(&rig.library(late), false);
-            assert_eq!(rig.settle(), ArrayState::Healthy);
+            assert_eq!(rig.run_until_idle(), ArrayState::Healthy);
             rig.expect(bytes, 2);
         }
     }
@@ -196,7 +196,7 @@ fn a_move_leaves_out_only_what_parity_can_restore() {
         assert!(relocate().unwrap_err().to_string().contains("stays where it was"));
 
         rig.repair(other);
-        rig.settle();
+        rig.run_until_idle();
         relocate().unwrap();
         rig.disk.erase(&old);
         assert_eq!(rig.array().scrub(&mut |_| true).unwrap().lost, []);

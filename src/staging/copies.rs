@@ -134,7 +134,7 @@ impl Staging {
             *ticks = left;
             return Ok(());
         }
-        let store = &self.array.env().store;
+        let store = self.array.store();
         let listable = |path: &Path| path.parent().is_some_and(|at| store.list(at).is_ok());
         let mut journal = self.journal.lock();
         let gathered = self.refresh_copies(&mut journal, listable);

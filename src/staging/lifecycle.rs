@@ -125,7 +125,7 @@ impl Staging {
     }
 
     pub(super) fn paths_of(&self, shape: &Shape) -> Vec<PathBuf> {
-        shape.paths.iter().map(|directory| path_in(directory, self.array.env().array)).collect()
+        shape.paths.iter().map(|directory| path_in(directory, self.array.id())).collect()
     }
 
     /// The staging that the witness names, whatever the settings ask for.
@@ -179,7 +179,7 @@ impl Staging {
         journal.witness.write(record)?;
         journal.shape = None;
         journal.in_step = false;
-        self.mirror.files().iter().for_each(|file| _ = self.array.env().store.remove(&file.path));
+        self.mirror.files().iter().for_each(|file| _ = self.array.store().remove(&file.path));
         self.mirror.set_files(Vec::new());
         Ok(())
     }

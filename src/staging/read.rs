@@ -128,7 +128,7 @@ impl Staging {
             if !table.make_room(kept.len() as u64, false) {
                 break;
             }
-            kept.push((Staged::new(block, table.allocate(), self.array.env().stamp(), data), data));
+            kept.push((Staged::new(block, table.allocate(), self.array.stamp(), data), data));
         }
         drop(table);
         let filled = journal.fill(&kept, false);

@@ -51,7 +51,7 @@ impl Staging {
                 Err(error) => warn!("cannot repair {}: {error}", file.path.display()),
             }
         }
-        self.array.env().counters.blocks_repaired.add(repaired);
+        self.array.counters().blocks_repaired.add(repaired);
         repaired
     }
 }

@@ -103,7 +103,7 @@ impl Staging {
         if places.is_empty() {
             return Ok(0);
         }
-        let stamp = self.array.env().stamp();
+        let stamp = self.array.stamp();
         let filled: Vec<_> = (blocks.iter().zip(&places))
             .map(|(&(block, data), &cell)| (Staged::new(block, cell, stamp, data), data))
             .collect();

@@ -142,6 +142,14 @@ pub trait File: Send + Sync {
 
     fn write(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()>;
 
+    /// Writes each piece at its offset, in order. A store with a cost for each call pays it once.
+    fn write_scattered(&self, pieces: &[(u64, &[u8])]) -> io::Result<()> {
+        pieces.chunk_by(|a, b| a.0 + a.1.len() as u64 == b.0).try_for_each(|run| {
+            let buffers: Vec<_> = run.iter().map(|(_, bytes)| IoSlice::new(bytes)).collect();
+            self.write(run[0].0, &buffers)
+        })
+    }
+
     /// Writes and syncs these bytes alone, without paying for the file's other unsynced writes.
     fn write_synced_once(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()>;
 
@@ -149,6 +157,10 @@ pub trait File: Send + Sync {
 
     /// Sets disk space aside, where the filesystem can, so that writing there cannot run out.
     fn reserve(&self, bytes: Range<u64>) -> io::Result<()>;
+
+    fn reserve_scattered(&self, ranges: Vec<Range<u64>>) -> io::Result<()> {
+        ranges.into_iter().try_for_each(|bytes| self.reserve(bytes))
+    }
 
     /// Makes the bytes read as zeros, and frees their space where the filesystem can.
     fn punch(&self, bytes: Range<u64>) -> io::Result<()>;

@@ -6,17 +6,20 @@
 //! - Once a caller has given up, the directory is *hung*, and refuses every call until all that are
 //!   under way have returned. So a late write never overtakes a later one.
 //! - A directory has at most [`MAX_WORKERS`] threads, however long it hangs.
+//!
+//! Callers and workers sleep as soon as they have to wait. Crossbeam's channels first yield the
+//! processor, which on a busy host costs a time slice for every call.
 
 use std::any::Any;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use crossbeam::channel::{self, Receiver, RecvTimeoutError, Sender};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Condvar, Mutex, RwLock};
 
 const MAX_WORKERS: usize = 16;
 /// A worker ends when it has had nothing to do for so long.
@@ -55,7 +58,7 @@ type Job = Box<dyn FnOnce() + Send>;
 /// One directory's workers.
 pub(super) struct Disk {
     directory: PathBuf,
-    queue: (Sender<(u64, Job)>, Receiver<(u64, Job)>),
+    job_queued: Condvar,
     /// It changes only under the lock.
     hung: AtomicBool,
     state: Mutex<State>,
@@ -65,6 +68,7 @@ pub(super) struct Disk {
 struct State {
     /// When each call began that is queued or running, by its number.
     calls: BTreeMap<u64, Instant>,
+    queue: VecDeque<(u64, Job)>,
     last_call: u64,
     workers: usize,
     /// Whether the log has been told of this stall.
@@ -109,7 +113,7 @@ impl Watchdog {
 
     /// Treats a directory as hung until `wait` returns, because of another process's calls.
     pub fn quarantine(&self, directory: &Path, wait: impl FnOnce() + Send + 'static) {
-        let (disk, (started, running)) = (self.disk(directory), channel::bounded(1));
+        let (disk, (started, running)) = (self.disk(directory), mpsc::sync_channel(1));
         let job = Box::new(move || {
             let _ = started.send(());
             wait();
@@ -133,7 +137,7 @@ impl Watchdog {
         disk: &Arc<Disk>,
         call: impl FnOnce() -> R + Send + 'static,
     ) -> io::Result<R> {
-        let (reply, outcome) = channel::bounded(1);
+        let (reply, outcome) = mpsc::sync_channel(1);
         disk.submit(Box::new(move || _ = reply.send(call())))?;
         loop {
             match outcome.recv_timeout(CHECK_INTERVAL) {
@@ -152,7 +156,7 @@ impl Watchdog {
         known.unwrap_or_else(|| {
             let disk = Disk {
                 directory: directory.to_owned(),
-                queue: channel::unbounded(),
+                job_queued: Condvar::new(),
                 hung: false.into(),
                 state: Mutex::default(),
             };
@@ -177,7 +181,7 @@ impl Watchdog {
 
 /// Drops something that removes a file as it goes. If that hangs, it is left to finish by itself.
 pub fn drop_or_abandon(value: impl Send + 'static) {
-    let (done, dropped) = channel::bounded::<()>(0);
+    let (done, dropped) = mpsc::sync_channel::<()>(0);
     if std::thread::Builder::new().spawn(move || drop((value, done))).is_ok() {
         let _ = dropped.recv_timeout(REMOVAL_TIME);
     }
@@ -233,20 +237,27 @@ impl Disk {
         state.last_call += 1;
         let number = state.last_call;
         state.calls.insert(number, Instant::now());
+        state.queue.push_back((number, job));
         drop(state);
-        self.queue.0.send((number, job)).map_err(|_| self.error())
+        self.job_queued.notify_one();
+        Ok(())
+    }
+
+    /// Gives None when the worker should end.
+    fn next_job(&self) -> Option<(u64, Job)> {
+        let mut state = self.state.lock();
+        while state.queue.is_empty() {
+            let is_idle = self.job_queued.wait_for(&mut state, WORKER_IDLE_TIME).timed_out();
+            if is_idle && state.workers > state.calls.len() && state.queue.is_empty() {
+                state.workers -= 1;
+                return None;
+            }
+        }
+        state.queue.pop_front()
     }
 
     fn work(&self) {
-        loop {
-            let Ok((number, job)) = self.queue.1.recv_timeout(WORKER_IDLE_TIME) else {
-                let mut state = self.state.lock();
-                if state.workers > state.calls.len() {
-                    state.workers -= 1;
-                    return;
-                }
-                continue;
-            };
+        while let Some((number, job)) = self.next_job() {
             if self.check().is_ok() {
                 job();
             }
@@ -270,7 +281,7 @@ mod tests {
     #[test]
     fn a_hung_directory_takes_no_call_until_the_late_one_has_returned() {
         let (watchdog, directory) = (Watchdog::new(Duration::ZERO), Path::new("/disk"));
-        let (wake, asleep) = channel::bounded::<()>(0);
+        let (wake, asleep) = mpsc::sync_channel::<()>(0);
         let error = watchdog.run(directory, move || _ = asleep.recv()).unwrap_err();
         assert_eq!(error.to_string(), "the disk under /disk hangs");
         assert!((0..100).all(|_| watchdog.run(directory, || ()).is_err()));

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use super::watchdog::{Disk, Watchdog};
 use super::{Advice, File, Source, Stat, Store};
 
-/// A write is copied for its worker in pieces of about this size.
-const PIECE_BYTES: usize = 1 << 20;
+/// A write is copied for its worker in batches of about this size.
+const BATCH_BYTES: usize = 1 << 20;
 
 pub struct WatchedStore {
     inner: Arc<dyn Store>,
@@ -106,17 +106,18 @@ struct WatchedFile {
     disk: Arc<Disk>,
 }
 
-/// Cuts buffers into runs of about [`PIECE_BYTES`], and copies each.
-fn pieces<'a>(mut buffers: &'a [IoSlice<'_>]) -> impl Iterator<Item = Vec<u8>> + 'a {
-    std::iter::from_fn(move || {
-        let (mut count, mut bytes) = (0, 0);
-        while count < buffers.len() && bytes < PIECE_BYTES {
-            (count, bytes) = (count + 1, bytes + buffers[count].len());
-        }
-        let mut piece = Vec::with_capacity(bytes);
-        buffers.split_off(..count)?.iter().for_each(|buffer| piece.extend_from_slice(buffer));
-        (count > 0).then_some(piece)
-    })
+/// Copies pieces off the front, up to about [`BATCH_BYTES`], and joins those that are adjacent.
+fn take_batch(pieces: &mut &[(u64, &[u8])]) -> Vec<(u64, Vec<u8>)> {
+    let (mut count, mut bytes) = (0, 0);
+    while count < pieces.len() && bytes < BATCH_BYTES {
+        bytes += pieces[count].1.len();
+        count += 1;
+    }
+    let (batch, rest) = pieces.split_at(count);
+    *pieces = rest;
+    let runs = batch.chunk_by(|a, b| a.0 + a.1.len() as u64 == b.0);
+    runs.map(|run| (run[0].0, run.iter().map(|piece| piece.1).collect::<Vec<_>>().concat()))
+        .collect()
 }
 
 impl WatchedFile {
@@ -171,19 +172,29 @@ impl File for WatchedFile {
     }
 
     fn write(&self, mut offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
-        for piece in pieces(buffers) {
-            let length = piece.len() as u64;
-            self.run(move |file| file.write_at(offset, &piece))?;
-            offset += length;
+        let mut pieces = Vec::with_capacity(buffers.len());
+        for buffer in buffers {
+            pieces.push((offset, &**buffer));
+            offset += buffer.len() as u64;
+        }
+        self.write_scattered(&pieces)
+    }
+
+    fn write_scattered(&self, mut pieces: &[(u64, &[u8])]) -> io::Result<()> {
+        while !pieces.is_empty() {
+            let batch = take_batch(&mut pieces);
+            self.run(move |file| {
+                batch.iter().try_for_each(|(at, bytes)| file.write_at(*at, bytes))
+            })?;
         }
         Ok(())
     }
 
     fn write_synced_once(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
-        if buffers.iter().map(|buffer| buffer.len()).sum::<usize>() > PIECE_BYTES {
+        if buffers.iter().map(|buffer| buffer.len()).sum::<usize>() > BATCH_BYTES {
             return self.write(offset, buffers).and_then(|()| self.sync_once());
         }
-        let bytes = pieces(buffers).next().unwrap_or_default();
+        let bytes = buffers.iter().map(|buffer| &**buffer).collect::<Vec<_>>().concat();
         self.run(move |file| file.write_synced(offset, &[IoSlice::new(&bytes)]))
     }
 
@@ -193,6 +204,10 @@ impl File for WatchedFile {
 
     fn reserve(&self, bytes: Range<u64>) -> io::Result<()> {
         self.run(|file| file.reserve(bytes))
+    }
+
+    fn reserve_scattered(&self, ranges: Vec<Range<u64>>) -> io::Result<()> {
+        self.run(|file| file.reserve_scattered(ranges))
     }
 
     fn punch(&self, bytes: Range<u64>) -> io::Result<()> {

@@ -1,25 +1,10 @@
-//! What a layout implements: reading, writing, and administration.
+//! What a layout implements beside reading: writing, and administration.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Error, Extent, Result, Section, Snapshots, Space, Wait};
+use super::{BlockReader, Error, Extent, Result, Section, Snapshots, Space, Wait};
 use crate::geometry::address::{ArrayBlock, Block, Row, Slot, VolumeBlock};
-
-/// Blocks that can be read, from many threads at any time. This is all that a snapshot is.
-///
-/// The caller keeps every block below `blocks`.
-pub trait BlockReader: Send + Sync {
-    fn blocks(&self) -> u64;
-
-    fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()>;
-
-    /// Describes a prefix of `blocks`, which is not empty, in bounded time.
-    fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>>;
-
-    /// The volume blocks that are stored in the given array blocks, to report what damage cost.
-    fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>>;
-}
 
 /// The data path of a layout, which places the drive's blocks on the array.
 ///

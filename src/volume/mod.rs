@@ -6,6 +6,7 @@
 mod error;
 mod figures;
 mod layout;
+mod reader;
 mod snapshots;
 
 use std::ops::Range;
@@ -13,7 +14,8 @@ use std::sync::Arc;
 
 pub use error::{Error, Obstacle, Result};
 pub use figures::{Figure, Section, Space};
-pub use layout::{BlockReader, Layout, LayoutAdmin, ReadOnly};
+pub use layout::{Layout, LayoutAdmin, ReadOnly};
+pub use reader::BlockReader;
 pub use snapshots::{MAX_SNAPSHOTS, Snapshot, SnapshotError, SnapshotName, Snapshots};
 
 /// Whether a call may wait for a disk, a robot or another request.

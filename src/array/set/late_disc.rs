@@ -119,7 +119,7 @@ fn retag_own_blocks(
         }
         let fitting = member.disc.tag_format(entry.row).tag_of_mix([entry.tag, *tag], block);
         if let Some(fitting) = fitting.filter(|fitting| fitting != tag) {
-            member.disc.write_tags(entry.row, &[fitting])?;
+            member.disc.write_tags(&[(entry.row, fitting)])?;
         }
         *tag = fitting.unwrap_or(Tag::UNKNOWN);
     }

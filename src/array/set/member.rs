@@ -16,7 +16,7 @@ use crate::store::Source;
 use crate::volume::Wait;
 
 /// Runs this long go to the disk at once. Shorter ones wait, in case their neighbours follow.
-const LONG_RUN_BLOCKS: usize = 64;
+const LONG_RUN_BLOCKS: u64 = 64;
 const WRITE_BACK_BLOCKS: usize = 512;
 /// A page of the host holds at least so many tags.
 const PAGE_TAGS: u64 = 32;
@@ -188,7 +188,7 @@ impl Member {
     pub fn reserve(&self, cells: &[Cell<'_>]) -> Result<(), Sense> {
         let disc = self.reach()?;
         let fresh = cells.iter().filter(|cell| cell.fresh && !cell.tag.is_blank());
-        Ok(runs::of(fresh.map(|cell| cell.row)).iter().try_for_each(|rows| disc.reserve(rows))?)
+        Ok(disc.reserve(&runs::of(fresh.map(|cell| cell.row)))?)
     }
 
     /// Does what a journal record says. Cells that come with wipes lie in the wiped rows.
@@ -219,42 +219,31 @@ impl Member {
                 &cleared
             }
         };
-        let wipes = |cell: &Cell| cell.tag.is_blank() && self.medium != Medium::WriteOnce;
-        for (rows, run) in cell_runs(cells) {
-            if wipes(&run[0]) {
-                disc.wipe(&rows)?;
-                continue;
-            }
-            // The disk works on each piece while the next is being copied.
-            for piece in run.chunks(WRITE_BACK_BLOCKS) {
-                let (first, blocks): (_, Vec<_>) =
-                    (piece[0].row, piece.iter().map(|cell| cell.block).collect());
-                self.record(first, &blocks, modes)?;
-                if piece.len() >= LONG_RUN_BLOCKS {
-                    disc.start_write_back(&(first..first + piece.len() as u64));
-                }
+        let (wiped, written): (Vec<&Cell>, Vec<&Cell>) =
+            cells.iter().partition(|cell| cell.tag.is_blank() && self.medium != Medium::WriteOnce);
+        runs::of(wiped.iter().map(|cell| cell.row)).iter().try_for_each(|rows| disc.wipe(rows))?;
+
+        let blocks: Vec<_> = written.iter().map(|cell| (cell.row, cell.block)).collect();
+        let share_a_command = |a: &(Row, _), b: &(Row, _)| !modes.verify || a.0 + 1 == b.0;
+        // The disk works on each piece while the next is being copied.
+        for piece in blocks.chunk_by(share_a_command).flat_map(|it| it.chunks(WRITE_BACK_BLOCKS)) {
+            self.record(piece, modes)?;
+            let runs = runs::of(piece.iter().map(|(row, _)| *row));
+            for rows in runs.iter().filter(|rows| rows.end - rows.start >= LONG_RUN_BLOCKS) {
+                disc.start_write_back(rows);
             }
         }
         if cells.iter().any(|cell| cell.method == Method::Intent) {
             disc.sync()?;
         }
-        for (rows, run) in cell_runs(cells).filter(|(_, run)| !wipes(&run[0])) {
-            disc.write_tags(rows.start, &run.iter().map(|cell| cell.tag).collect::<Vec<_>>())?;
-        }
-        Ok(())
+        Ok(disc.write_tags(&written.iter().map(|cell| (cell.row, cell.tag)).collect::<Vec<_>>())?)
     }
 
-    /// Records consecutive blocks. Those that fail or read back wrong go to alternate sectors.
-    fn record(&self, first: Row, blocks: &[&Block], modes: Modes) -> Result<(), Sense> {
-        let mut rows = first..first + blocks.len() as u64;
+    /// Records blocks. Those that fail or read back wrong go to alternate sectors.
+    fn record(&self, mut blocks: &[(Row, &Block)], modes: Modes) -> Result<(), Sense> {
         loop {
-            let blocks = &blocks[(rows.start - first) as usize..(rows.end - first) as usize];
             let sense = match self.driver.command(&self.disc, Wait::Yes, |drive| {
-                if modes.verify {
-                    drive.write_and_verify(rows.start, blocks)
-                } else {
-                    drive.write(rows.start, blocks)
-                }
+                if modes.verify { drive.write_and_verify(blocks) } else { drive.write(blocks) }
             }) {
                 Ok(()) => return Ok(()),
                 Err(sense) => sense,
@@ -268,7 +257,8 @@ impl Member {
             self.reassign(bad)?;
             // A miscompare comes after recording, and a write-once disc takes the rest only once.
             if let Sense::Miscompare(bad) = sense {
-                rows = bad;
+                let index = |row| blocks.partition_point(|(other, _)| *other < row);
+                blocks = &blocks[index(bad.start)..index(bad.end)];
             }
         }
     }

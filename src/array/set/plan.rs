@@ -100,7 +100,7 @@ impl OpenSet {
     }
 
     /// Makes whole rows blank and then writes some of their blocks, atomically.
-    pub fn renew(
+    pub fn wipe_and_append(
         &mut self,
         access: &mut SetAccess<'_>,
         wipes: &[Range<Row>],

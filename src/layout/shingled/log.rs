@@ -246,7 +246,7 @@ impl Log {
         let headers: Vec<_> = batch
             .records
             .iter()
-            .map(|(_, record)| store::seal_block(array.env().stamp(), record))
+            .map(|(_, record)| store::seal_block(array.stamp(), record))
             .collect();
         let mut metadata = Vec::new();
         let mut blocks = Vec::new();
@@ -259,7 +259,7 @@ impl Log {
             blocks.extend(cells.next().map(|place| (place, header)));
             for (place, (at, block)) in cells.zip(&mut content) {
                 if record.stream == Stream::Hot {
-                    array.env().faults.aim(*at, || shape.geometry.place(place));
+                    array.faults().note_placement(*at, || shape.geometry.place(place));
                 }
                 blocks.push((place, *block));
                 places.push(place);
@@ -270,7 +270,7 @@ impl Log {
         array.append(&blocks)?;
         array.replicate(&metadata)?;
         batch.records.iter().for_each(|(position, record)| self.apply(*position, record));
-        self.shared.receipt.note(self.shared.array.env().stamp(), self.now.sequence);
+        self.shared.receipt.note(self.shared.array.stamp(), self.now.sequence);
         Ok(places)
     }
 

@@ -141,7 +141,7 @@ impl Manifest {
 
     fn write_copy(&self, shared: &Shared, slot: Slot, copy: u64) -> Result<()> {
         let start = shared.shape.manifest_area(slot).start.0 + copy * shared.shape.manifest_blocks;
-        let mut bytes = store::seal(shared.array.env().stamp(), self);
+        let mut bytes = store::seal(shared.array.stamp(), self);
         // Whole rows need nothing read.
         bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES * shared.shape.width() as usize), 0);
         if (bytes.len() / BLOCK_BYTES) as u64 > shared.shape.manifest_blocks {
@@ -186,7 +186,7 @@ impl Manifest {
         }
         match store::unseal::<Self>(blocks.as_flattened()) {
             Ok(sealed) => Ok(Some(sealed.body)
-                .filter(|manifest| sealed.array == array.env().array && manifest.fits(shape))),
+                .filter(|manifest| sealed.array == array.id() && manifest.fits(shape))),
             Err(store::SealError::Damaged) => {
                 Ok((blocks[0] == ZERO_BLOCK).then(|| Self::first(shape)))
             }

@@ -72,7 +72,7 @@ pub struct Shingled {
 impl Shingled {
     /// Reads nothing yet, since the array may be offline.
     pub fn new(array: Arc<Array>, shape: Shape, controller: &Path) -> Arc<Self> {
-        let receipt = Arc::new(Receipt::new(array.env().store.clone(), controller));
+        let receipt = Arc::new(Receipt::new(array.store().clone(), controller));
         Self::with_receipt(array, shape, receipt)
     }
 
@@ -132,7 +132,7 @@ impl Shingled {
             *unrepaired = Some(replay);
             return Err(error);
         }
-        self.shared.array.settle_appends();
+        self.shared.array.end_recovery();
         writer.leave_offline_sets().map(|()| writer)
     }
 
@@ -297,7 +297,7 @@ impl LayoutAdmin for Shingled {
     fn report(&self) -> Vec<Section> {
         let Shared { array, shape, totals, map, .. } = &*self.shared;
         let blocks = |count| Figure::Bytes(bytes_in(count));
-        let counters = &array.env().counters;
+        let counters = array.counters();
         let mut figures = vec![
             ("raz_bytes", blocks(shape.raz_blocks())),
             ("log_bytes", blocks(shape.log_blocks())),

@@ -120,7 +120,7 @@ impl Position {
             Err(error) if error.is_beyond_parity() => return Ok(Header::Unreadable(Some(error))),
             other => other?,
         }
-        let record = store::unseal_next::<Record>(array.env().array, &block[0]);
+        let record = store::unseal_next::<Record>(array.id(), &block[0]);
         Ok(match record.map_err(|error| Error::failed(LogError::Record(error)))? {
             Some(record) if record.fits(shape, self) => Header::Record(record),
             _ if block[0] == ZERO_BLOCK => Header::Blank,

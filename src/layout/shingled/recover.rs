@@ -43,7 +43,7 @@ impl Replay {
         if !manifest.is_open() {
             return Err(Error::failed(LogError::Manifest));
         }
-        let synced = shared.receipt.read(shared.array.env().array);
+        let synced = shared.receipt.read(shared.array.id());
         let mut records = read_chain(shared, &manifest, synced)?;
         let last_batch = records.last().map(|(_, record)| record.batch);
         let first = records.partition_point(|(_, record)| Some(record.batch) < last_batch);
@@ -137,11 +137,11 @@ impl Replay {
             Some([]) => {}
             Some(tail) => {
                 let blocks: Vec<_> = tail.iter().map(|(at, block)| (*at, block)).collect();
-                array.renew(slot, &rows, &blocks)?;
+                array.wipe_and_append(slot, &rows, &blocks)?;
             }
         }
         // A crash may have come before the replica had it. Its leaves, if any, are in no tree.
-        let stamp = array.env().stamp();
+        let stamp = array.stamp();
         let header = |(position, record): &(Position, Record)| {
             (position.header_block(shape), store::seal_block(stamp, record))
         };

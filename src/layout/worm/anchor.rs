@@ -27,11 +27,11 @@ impl Log {
         if bytes.is_empty() {
             return Some(None);
         }
-        unseal_next(self.array.env().array, &bytes).ok()?.map(Some)
+        unseal_next(self.array.id(), &bytes).ok()?.map(Some)
     }
 
     pub fn replicate_anchor(&self, anchor: &Anchor) -> Result<()> {
-        self.array.set_replica_root(seal(self.array.env().stamp(), anchor))
+        self.array.set_replica_root(seal(self.array.stamp(), anchor))
     }
 
     /// The newest anchor in `rows`. If it `must_be_newest`, rows that may have held one and are
@@ -55,7 +55,7 @@ impl Log {
                     }
                     other => other?,
                 };
-                let anchor = unseal_next::<Anchor>(self.array.env().array, &data);
+                let anchor = unseal_next::<Anchor>(self.array.id(), &data);
                 let anchor = anchor.map_err(|error| Error::failed(WormError::Record(error)))?;
                 if anchor.is_some_and(|anchor| self.rows_of(&anchor).contains(&row)) {
                     return Ok(anchor);

@@ -60,7 +60,7 @@ pub struct Chain {
 }
 
 fn sealed_blocks(log: &Log, body: &impl Kind) -> Vec<u8> {
-    let mut bytes = seal(log.array.env().stamp(), body);
+    let mut bytes = seal(log.array.stamp(), body);
     bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES), 0);
     bytes
 }

@@ -101,7 +101,7 @@ impl Worm {
             let change = |(pending, content): (&Pending<'_>, &Vec<(VolumeBlock, &Block)>)| {
                 let start = end;
                 for (block, _) in content {
-                    self.log.array.env().faults.aim(*block, || self.log.place(end));
+                    self.log.array.faults().note_placement(*block, || self.log.place(end));
                     end = end + 1;
                 }
                 Change::Flush(Flush {

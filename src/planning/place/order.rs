@@ -40,7 +40,7 @@ pub fn cheapest(sizes: &[u64], cost: impl Fn(usize, u64) -> f64) -> Vec<usize> {
 pub fn improved(sizes: &[u64], cost: impl Fn(usize, u64) -> f64) -> Vec<usize> {
     let count = sizes.len();
     let search_from = |first| {
-        let order = settle((first..count).chain(0..first).collect(), sizes, &cost);
+        let order = improve_by_insertion((first..count).chain(0..first).collect(), sizes, &cost);
         (offsets(&order, sizes).map(|(item, offset)| cost(item, offset)).sum(), order)
     };
     let starts = (0..count).take(MAX_PAIRS.div_ceil((count * count).max(1)));
@@ -49,7 +49,11 @@ pub fn improved(sizes: &[u64], cost: impl Fn(usize, u64) -> f64) -> Vec<usize> {
 
 /// Moves each item in turn to its best place. The paper only exchanges neighbours, which sticks
 /// where one disc set's rim meets the next one's hub.
-fn settle(mut order: Vec<usize>, sizes: &[u64], cost: impl Fn(usize, u64) -> f64) -> Vec<usize> {
+fn improve_by_insertion(
+    mut order: Vec<usize>,
+    sizes: &[u64],
+    cost: impl Fn(usize, u64) -> f64,
+) -> Vec<usize> {
     for _ in 0..MAX_PASSES {
         let before = order.clone();
         for &item in &before {

@@ -219,11 +219,11 @@ impl History {
         // A sync that reports an earlier failure takes its library out once more.
         for _ in 0..3 {
             self.return_libraries();
-            self.rig.settle();
+            self.rig.run_until_idle();
             self.rig.array().poll();
             self.rig.array().poll();
         }
-        if self.rig.settle() != ArrayState::Healthy {
+        if self.rig.run_until_idle() != ArrayState::Healthy {
             return Err(format!("it does not become healthy: {:#?}", self.rig.array().report()));
         }
         self.repair_spoiled().map_err(|error| error.to_string())?;

@@ -33,7 +33,7 @@ impl History {
                 Ok(())
             }
             38 => self.repair_a_bad_sector(sectors.start),
-            39 => self.settle(),
+            39 => self.run_until_idle(),
             40 => self.toggle_snapshot(),
             41..45 => self.persist(|it| it.oracle.read(&it.rig, sectors.clone())),
             45 => self.take_healthy_at_its_word(),
@@ -186,9 +186,12 @@ impl History {
         self.rig.power.schedule(directory, self.random.u64(..longest), fault);
     }
 
-    fn settle(&mut self) -> Result<()> {
+    fn run_until_idle(&mut self) -> Result<()> {
         self.rig.power.cancel_scheduled();
-        if self.away.is_empty() && self.rig.settle() == ArrayState::Healthy && self.is_calm() {
+        if self.away.is_empty()
+            && self.rig.run_until_idle() == ArrayState::Healthy
+            && self.is_calm()
+        {
             self.persist(Self::repair_spoiled)?;
             if self.rig.state() == ArrayState::Healthy && self.is_calm() {
                 (self.behind, self.faults_passed) = (Libraries::NONE, self.rig.power.faults_met());
@@ -252,7 +255,7 @@ impl History {
     pub fn repair_spoiled(&mut self) -> Result<()> {
         if let Some(place) = self.spoiled {
             self.rig.array().scrub_rows(place.slot, place.row..place.row + 1)?;
-            self.rig.array().env().faults.change(Vec::clear);
+            self.rig.array().faults().change(Vec::clear);
             self.spoiled = None;
         }
         Ok(())

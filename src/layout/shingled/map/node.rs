@@ -67,7 +67,7 @@ impl Node {
         let Self { layer, height, .. } = *self;
         let stored =
             StoredNode { layer, height, fences: self.fences.clone(), spans: spans.collect() };
-        store::seal_block(array.env().stamp(), &stored)
+        store::seal_block(array.stamp(), &stored)
     }
 
     fn decode(array: &Array, node: StoredNode) -> Option<Self> {
@@ -148,7 +148,7 @@ impl Nodes {
         match self.array.read_written(address, &mut block, wait) {
             Ok(()) => {
                 let stored =
-                    store::unseal_next(self.array.env().array, &block[0]).map_err(Error::failed)?;
+                    store::unseal_next(self.array.id(), &block[0]).map_err(Error::failed)?;
                 Ok(stored.and_then(|stored| Node::decode(&self.array, stored)).map(Arc::new))
             }
             Err(Error::Lost { .. }) => Ok(None),

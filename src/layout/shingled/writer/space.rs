@@ -262,7 +262,7 @@ impl Writer {
             band.live_blocks <= most_live && (urgency == Urgency::RoomNow || !own) && !is_stuck(id)
         };
         let mounted = array.mounted();
-        let mount_cost = MOUNT_COSTS[usize::from(!array.env().clock.is_on())];
+        let mount_cost = MOUNT_COSTS[usize::from(!array.clock().is_on())];
         let rank = |(id, band): (BandId, Band)| {
             let candidate = Candidate {
                 live: band.live_blocks as f64 / shape.band_blocks() as f64,
