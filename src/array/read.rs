@@ -121,7 +121,7 @@ impl Array {
                 return Err(Error::Lost { slot, block: first + at as u64 });
             }
             self.logbook().forget_losses([first..first + count]);
-            first = first + count;
+            first += count;
             out = rest;
         }
         Ok(())

@@ -135,7 +135,7 @@ impl State {
             self.mounted.push(Mounted { slot: me.slot, users: 0, last_use: batch, batch });
         }
         for set in self.mounted.iter_mut().filter(|set| set.slot == me.slot) {
-            set.users = set.users + 1;
+            set.users += 1;
             set.last_use = self.last_ticket;
         }
     }

@@ -178,9 +178,9 @@ impl Geometry {
                 left_in_unit = self.unit_rows;
             }
             let place = next;
-            block = block + 1;
-            next.row = next.row + 1;
-            left_in_unit = left_in_unit - 1;
+            block += 1;
+            next.row += 1;
+            left_in_unit -= 1;
             Some(place)
         })
     }

@@ -160,7 +160,7 @@ impl Rig {
     }
 
     pub fn counters(&self) -> &Counters {
-        &self.array().counters()
+        self.array().counters()
     }
 
     pub fn is_direct(&self) -> bool {

@@ -230,8 +230,8 @@ impl Log {
             let mut record =
                 Record { sequence, batch: self.now.sequence, stream, layer, body, next: position };
             record.next = self.position_after(position, record.rows(shape), &mut free)?;
-            batch.blocks = batch.blocks + count;
-            rows_left = rows_left - record.rows(shape);
+            batch.blocks += count;
+            rows_left -= record.rows(shape);
             batch.records.push((std::mem::replace(&mut position, record.next), record));
         }
         Ok(batch)

@@ -152,8 +152,8 @@ impl Record {
             while let Some(place) = places.peek_mut().filter(|_| at < end) {
                 let count = (end - at).min(place.end - place.start);
                 spans.push(Span { blocks: at..at + count, target: Target::at(place.start) });
-                at = at + count;
-                place.start = place.start + count;
+                at += count;
+                place.start += count;
                 places.next_if(Range::is_empty);
             }
         }

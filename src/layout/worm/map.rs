@@ -111,7 +111,7 @@ impl Map {
             Extent { bytes: bytes_in(run.start - at), stored: false }.push_onto(&mut extents);
             Extent { bytes: bytes_in(run.end - run.start), stored: true }.push_onto(&mut extents);
             at = run.end;
-            count = count + 1;
+            count += 1;
         }
         if count < DESCRIBED {
             Extent { bytes: bytes_in(blocks.end - at), stored: false }.push_onto(&mut extents);

@@ -213,7 +213,7 @@ impl DriveModel {
         let turn = drive.turn_time(to);
         let wait = if !(self.anchor.0..self.anchor.0 + span_tracks).contains(&to.0) {
             self.anchor = to;
-            self.seeks = self.seeks + 1;
+            self.seeks += 1;
             drive.seek_time(from, to) + turn / 2.0
         } else if target == self.head {
             // The block has gone by since the head stopped, and must come round again.

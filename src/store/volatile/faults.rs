@@ -222,7 +222,7 @@ impl State {
             if hit {
                 self.faults.unreported.insert(unsynced.path.clone(), errno);
                 self.faults.scheduled = None;
-                self.faults.met = self.faults.met + 1;
+                self.faults.met += 1;
                 if evict && let Ok(file) = disk.open(&unsynced.path) {
                     unsynced.evict(&*file);
                 }
