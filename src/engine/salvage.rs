@@ -1,5 +1,6 @@
 //! `railyard salvage`.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -65,9 +66,25 @@ impl Stack {
         let array = &self.array;
         let _salvaging = array.begin_salvage().ok_or(Error::failed(Busy))?;
         array.discard_unusable_discs()?;
+        let mut notes = Vec::new();
+        let mut revived = BTreeSet::new();
+        loop {
+            let losses = self.revive_and_scrub(&mut notes, progress);
+            // Repairs can use up the alternate sectors of more discs than parity covers. Their set
+            // then goes offline, and takes another pass.
+            let before = revived.len();
+            revived.extend(array.offline_sets());
+            if revived.len() == before || matches!(losses, Err(Error::Stopping)) {
+                return Ok(Salvage { losses: losses?, notes });
+            }
+        }
+    }
+
+    fn revive_and_scrub(&self, notes: &mut Vec<String>, progress: Progress<'_>) -> Result<Losses> {
+        let array = &self.array;
         array
             .revive_sets(&|slot| self.layout.unused_rows(slot), &mut |done| progress(done / 2.0))?;
-        let notes = self.storage().salvage()?;
+        notes.extend(self.storage().salvage()?);
 
         array.poll_now();
         while array.maintain() {
@@ -81,7 +98,7 @@ impl Stack {
         if let Some(staging) = self.staging.as_ref().filter(|staging| staging.is_on()) {
             staging.rescue(&self.layout.owners(&lost)?)?;
         }
-        Ok(Salvage { losses: self.record_losses(&lost)?, notes })
+        self.record_losses(&lost)
     }
 }
 

@@ -222,3 +222,31 @@ fn a_write_once_disc_is_repaired_past_alternates_that_are_damaged() {
     assert_eq!(rig.array().scrub(&mut |_| true).unwrap().repaired_blocks, 1);
     rig.expect_sound();
 }
+
+#[test]
+fn a_set_with_more_worn_out_discs_than_parity_is_salvaged() {
+    let mut rig = Rig::new("array.layout=worm staging.size=2M worm.bucket=64K");
+    rig.put(DATA, 1);
+    let (slot, geometry) = (rig.place(HIT).slot, rig.config.geometry());
+    // Repairs find every alternate sector recorded already.
+    let areas = Areas::of(&geometry);
+    let garbage = vec![9; bytes_in(areas.physical_blocks - geometry.rows) as usize];
+    for (library, damaged_row) in [(0, 20), (1, 30)] {
+        let file = rig.disk.open(&rig.disc(LibraryId(library), slot)).unwrap();
+        file.write_at(areas.blocks_start + bytes_in(damaged_row), &[9; 20_000]).unwrap();
+        file.write_at(areas.blocks_start + bytes_in(geometry.rows), &garbage).unwrap();
+        file.sync().unwrap();
+    }
+    rig.restart();
+    let foreseen = rig.stack().assess(&mut |_| true).unwrap().losses.lost;
+    assert_eq!(rig.array().offline_sets(), [slot]);
+
+    let lost = salvage(&rig).losses.lost;
+    assert!(count_lost(&rig, &lost, 1) > 0);
+    let covers = |outer: &ByteRange, inner: &ByteRange| {
+        outer.offset <= inner.offset && inner.offset + inner.length <= outer.offset + outer.length
+    };
+    assert!(lost.iter().all(|lost| foreseen.iter().any(|it| covers(it, lost))), "{lost:?}");
+    rig.put(DATA, 2);
+    rig.expect(DATA, 2);
+}
