@@ -47,18 +47,18 @@ install_missing_packages() {
     done
 }
 
+# run_in_turn CASE...
 # Each case gets a process of its own, so that one that fails or hangs leaves the rest alone.
-run_cases() {
-    local name started log passed=0 failed=0
+run_in_turn() {
+    local name started log failed=0
     log=$(mktemp)
-    trap 'jobs -p | xargs -r kill; wait; rm -f "$log"; exit 130' INT TERM
-    for name in "${cases[@]}"; do
+    trap 'jobs -p | xargs -r kill; wait; rm -f "$log"; exit 130' TERM
+    for name; do
         started=$SECONDS
         timeout --verbose --kill-after=30 "$CASE_SECONDS" \
             bash "${BASH_SOURCE[0]}" --in-scratch "case_$name" "${settings[@]}" >"$log" 2>&1 &
         if wait $!; then
             echo "ok     $name ($((SECONDS - started)) s)"
-            passed=$((passed + 1))
         else
             echo "FAILED $name ($((SECONDS - started)) s)"
             tail -n 80 "$log" | sed 's/^/    /'
@@ -66,7 +66,24 @@ run_cases() {
         fi
     done
     rm -f "$log"
-    echo "$passed passed, $failed failed"
+    return "$failed"
+}
+
+# A guest keeps only one core busy, so the cases with one run beside the others.
+run_cases() {
+    local name job jobs=() guests=() others=() failed=0
+    for name in "${cases[@]}"; do
+        if [[ $name == kernel* ]]; then guests+=("$name"); else others+=("$name"); fi
+    done
+    trap 'jobs -p | xargs -r kill; wait; exit 130' INT TERM
+    run_in_turn "${guests[@]}" &
+    jobs+=($!)
+    run_in_turn "${others[@]}" &
+    jobs+=($!)
+    for job in "${jobs[@]}"; do
+        wait "$job" || failed=$((failed + $?))
+    done
+    echo "$((${#cases[@]} - failed)) passed, $failed failed"
     ((failed == 0))
 }
 

@@ -100,3 +100,8 @@ make_image() {
             dd of="$1" bs=1M seek="${place%:*}" oflag=seek_bytes conv=notrunc status=none
     done
 }
+
+# Two cases run at a time, and apt fails rather than wait for another of itself.
+update_package_lists() {
+    flock "${BASH_SOURCE[0]}" apt-get -qq update
+}

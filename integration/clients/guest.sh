@@ -10,7 +10,7 @@ readonly GUEST_PROGRAMS=(nbd-client socat railyard cryptsetup mkfs.ext4 mkfs.xfs
 # Puts Debian's kernel in DIRECTORY, with the modules that the guest needs and the order to load them.
 fetch_kernel() {
     local package release module
-    apt-get -qq update
+    update_package_lists
     package=$(apt-cache depends linux-image-amd64 | awk '/Depends: linux-image/ { print $2; exit }')
     apt-get -qq -o APT::Sandbox::User=root download "$package"
     dpkg-deb -x "$package"_*.deb package

@@ -13,7 +13,7 @@ start_watched_server() {
 find_promtool() {
     PATH=$PATH:$repository/target/prometheus/usr/bin
     command -v promtool && return
-    apt-get -qq download prometheus || { apt-get -qq update && apt-get -qq download prometheus; }
+    apt-get -qq download prometheus || { update_package_lists && apt-get -qq download prometheus; }
     mkdir -p "$repository/target"
     dpkg-deb --extract prometheus_*.deb "$repository/target/prometheus"
 }
