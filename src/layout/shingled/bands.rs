@@ -1,7 +1,8 @@
 //! What is known of each band, and which to clean.
 //!
 //! The counts of live blocks only guide that choice. The cleaner asks the map about every block of
-//! a band before it frees it, so a wrong count costs time and never data.
+//! a band before it frees it, so a wrong count never costs data. The blocks are counted anew
+//! before a write is refused for want of room.
 
 use serde::{Deserialize, Serialize};
 

@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::bands::Stream;
 use super::log::Log;
 use super::map::{LayerId, Span, Target};
-use super::record::{Body, Header, Position};
+use super::record::{Header, Position};
 use super::shape::BandId;
 use crate::geometry::address::{Block, VolumeBlock, ZERO_BLOCK};
 use crate::geometry::runs;
@@ -26,13 +26,18 @@ struct Round {
     unread: Vec<Position>,
     /// What was written to the victims, in logical order.
     written: VecDeque<(LayerId, Span)>,
+    /// Whether the map has been told of lost blocks. A record for each run of them could take more
+    /// room than the victims give back, so only a checkpoint stores that.
+    found_losses: bool,
 }
 
 #[derive(Default)]
 pub struct Cleaner {
     round: Option<Round>,
-    /// Bands of leaves that the next checkpoint leaves empty.
+    /// Bands that the next checkpoint leaves empty.
     emptied: Vec<BandId>,
+    /// Whether room has been spent on the survivors of some of those.
+    needs_checkpoint: bool,
     /// Bands that could not be cleaned, each with whether the array was whole at the time. They are
     /// tried again when it has become so, or else after the next checkpoint.
     stuck: BTreeMap<BandId, bool>,
@@ -48,6 +53,11 @@ impl Cleaner {
         &self.emptied
     }
 
+    /// Whether a checkpoint must come before the next round.
+    pub fn needs_checkpoint(&self) -> bool {
+        self.needs_checkpoint
+    }
+
     /// The bands that are not worth trying now.
     pub fn stuck(&self, log: &Log) -> Vec<BandId> {
         let whole = !self.stuck.is_empty() && log.shared().array.is_all_whole();
@@ -61,13 +71,15 @@ impl Cleaner {
     /// Frees the bands that were waiting for it.
     pub fn note_checkpoint(&mut self, log: &mut Log) -> Result<()> {
         self.stuck.retain(|_, was_whole| !*was_whole);
+        self.needs_checkpoint = false;
         log.free(std::mem::take(&mut self.emptied))
     }
 
     pub fn begin_round(&mut self, log: &Log, stream: Stream, victims: Vec<BandId>) {
         let unread =
             victims.iter().map(|band| Position::start_of(&log.shared().shape, *band)).collect();
-        self.round = Some(Round { stream, victims, unread, written: VecDeque::new() });
+        self.round =
+            Some(Round { stream, victims, unread, written: VecDeque::new(), found_losses: false });
     }
 
     /// Does a step of the round that is under way, and says whether there was one.
@@ -87,7 +99,10 @@ impl Cleaner {
         }
         if !round.written.is_empty() || !round.unread.is_empty() {
             self.round = Some(round);
-        } else if round.stream == Stream::Leaves && log.shared().map.read().changes() > 0 {
+        } else if (round.stream == Stream::Leaves || round.found_losses)
+            && log.shared().map.read().changes() > 0
+        {
+            self.needs_checkpoint |= round.found_losses;
             self.emptied.append(&mut round.victims);
         } else {
             log.free(round.victims)?;
@@ -201,8 +216,12 @@ fn move_survivors(log: &mut Log, round: &mut Round) -> Result<()> {
             .collect();
         log.append(round.stream, layer, &kept)?;
         log.shared().totals.moved_blocks.add(kept.len() as u64);
-        lost.into_iter()
-            .try_for_each(|blocks| log.note(round.stream, layer, Body::Lost(blocks), false))?;
+        if !lost.is_empty() {
+            round.found_losses = true;
+            log.shared().array.logbook().note_loss_in_map();
+            let gone = lost.into_iter().map(|blocks| Span { blocks, target: Target::LOST });
+            log.change(spans[0].0, gone.collect());
+        }
     }
     Ok(())
 }

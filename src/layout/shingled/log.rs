@@ -379,6 +379,20 @@ impl Log {
         Ok(())
     }
 
+    /// Counts the live blocks of every band anew from the map. Those that a leaf described are
+    /// never counted out if it is lost, or out of reach when they are replaced.
+    pub fn recount(&mut self) -> Result<()> {
+        let emptied = self.bands.used().map(|(id, band)| (id, Band { live_blocks: 0, ..band }));
+        let mut bands = Bands::new(self.shared.shape, &emptied.collect::<Vec<_>>());
+        self.shared.scan(|_, span, is_node| match span.target.stored() {
+            Some(node) if is_node => bands.count_blocks(node, 1, true),
+            _ => bands.count(span, true),
+        })?;
+        bands.used().for_each(|(id, band)| self.bands.set(id, band));
+        self.uncounted.clear();
+        Ok(())
+    }
+
     /// Waits until no reader can still hold a place that the map has given up.
     pub fn await_readers(&self) {
         let earlier = std::mem::take(&mut self.shared.map.write().readers);

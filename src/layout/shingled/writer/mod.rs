@@ -23,6 +23,8 @@ pub struct Writer {
     replica_fill: Option<ReplicaFill>,
     /// Whether the bands are still as a replay left them.
     replayed: bool,
+    /// Whether the live blocks have been counted anew since the checkpoint.
+    recounted: bool,
 }
 
 /// What `status` shows.
@@ -44,6 +46,7 @@ impl Writer {
             merger: Merger::default(),
             replica_fill: None,
             replayed: true,
+            recounted: false,
         }
     }
 
@@ -88,7 +91,12 @@ impl Writer {
         {
             return Ok(());
         }
+        self.write_checkpoint()
+    }
+
+    fn write_checkpoint(&mut self) -> Result<()> {
         self.checkpointer.write(&mut self.log)?;
+        self.recounted = false;
         self.merger.note_checkpoint();
         self.cleaner.note_checkpoint(&mut self.log)
     }
@@ -169,7 +177,7 @@ impl Writer {
         for slot in shared.array.written() {
             shared.array.wipe(slot, &self.log.unused_rows(slot))?;
         }
-        self.checkpoint()?;
-        self.checkpointer.rewrite_manifest(&shared, &[])
+        self.log.recount()?;
+        self.write_checkpoint()
     }
 }

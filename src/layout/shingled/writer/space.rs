@@ -63,7 +63,7 @@ impl Writer {
         while room(self) < wanted {
             self.log.account_all()?;
             self.make_room(0)?;
-            if room(self) > 0 || !self.merge()? {
+            if room(self) > 0 || !(self.merge()? || self.recount()?) {
                 break;
             }
         }
@@ -80,11 +80,22 @@ impl Writer {
             if !self.cleaner.is_in_round() {
                 rounds_left = rounds_left.checked_sub(1).ok_or(Error::no_space(NoRoom::Log))?;
             }
-            if !self.clean_for(Urgency::RoomNow)? && !self.merge()? {
+            if !self.clean_for(Urgency::RoomNow)? && !self.merge()? && !self.recount()? {
                 return Err(Error::no_space(NoRoom::Log));
             }
         }
         Ok(())
+    }
+
+    /// Makes sure of the counts before they refuse a write, and says whether they were in doubt.
+    fn recount(&mut self) -> Result<bool> {
+        if std::mem::replace(&mut self.recounted, true) {
+            return Ok(false);
+        }
+        match self.log.recount() {
+            Err(error) if error.is_out_of_reach() => Ok(false),
+            other => other.map(|()| true),
+        }
     }
 
     /// One that a crash interrupts uses up bands, so the cleaner first makes up for those.
@@ -144,6 +155,9 @@ impl Writer {
         let short = matches!(urgency, Urgency::RoomSoon | Urgency::RoomNow);
         if short && !self.cleaner.is_in_round() && std::mem::take(&mut self.replayed) {
             return self.reclaim().map(|()| true);
+        }
+        if self.cleaner.needs_checkpoint() {
+            return self.write_checkpoint().map(|()| true);
         }
         if self.checkpoint_if_due()? || self.cleaner.step(&mut self.log)? {
             return Ok(true);
