@@ -71,7 +71,10 @@ pub fn remedies(directory: &Path, status: &Status) -> Vec<String> {
             .map(move |slot| format!("disc {number}.{slot}: {}", Sense::DiscFailed))
     });
     let advised: Vec<_> = failed_discs.collect();
-    advice.extend(array.problems.iter().filter(|problem| !advised.contains(problem)).cloned());
+    // A set's problem has a clause for each of its discs.
+    let is_news =
+        |problem: &&String| problem.split("; ").any(|it| !advised.iter().any(|known| known == it));
+    advice.extend(array.problems.iter().filter(is_news).cloned());
     advice
 }
 

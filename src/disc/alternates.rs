@@ -82,6 +82,11 @@ impl Alternates {
         self.moves.get(self.moves.partition_point(|moved| moved.rows.end <= row))
     }
 
+    /// This list with every row at home, and the same alternates used up.
+    pub fn without_moves(self) -> Self {
+        Self { moves: Vec::new(), ..self }
+    }
+
     /// This list with `rows` on fresh alternates, unless the disc has run out.
     pub fn with_moved(&self, rows: &Range<Row>) -> Option<Self> {
         let added = Move { rows: rows.clone(), to: self.unused.start };

@@ -11,6 +11,7 @@ mod hashed;
 mod header;
 mod journal;
 mod medium;
+mod renew;
 mod signature;
 mod tag;
 mod tags;
@@ -236,19 +237,24 @@ impl Disc {
 
     /// Moves `rows` to blank alternate sectors, and returns once that is synced.
     pub fn reassign(&self, rows: &Range<Row>) -> Result<(), DiscError> {
-        let mut dual_copies = self.dual_copies.lock();
         let moved = self.alternates.read().with_moved(rows).ok_or(DiscError::WornOut)?;
         let physical_blocks = moved.first_segment(rows);
         for row in [rows.start, Row(rows.end.0 - 1)] {
             self.file.reserve(self.tag_area(row).bytes(&physical_blocks))?;
         }
         self.file.reserve(self.areas.blocks(&physical_blocks))?;
-        // Both copies, or damage to the newer would bring the old sectors back.
-        let first = self.synced(dual_copies.1.write(&*self.file, self.stamp, &moved))?;
-        *self.alternates.write() = moved.clone();
-        let second = self.synced(dual_copies.1.write(&*self.file, self.stamp, &moved))?;
-        self.counters.disc_bytes_written.add((first + second) as u64);
+        self.save_alternates(moved)?;
         self.counters.sectors_reallocated.add(rows.end - rows.start);
+        Ok(())
+    }
+
+    /// Writes both copies, or damage to the newer would bring the old sectors back.
+    fn save_alternates(&self, alternates: Alternates) -> io::Result<()> {
+        let copies = &mut self.dual_copies.lock().1;
+        let first = self.synced(copies.write(&*self.file, self.stamp, &alternates))?;
+        *self.alternates.write() = alternates.clone();
+        let second = self.synced(copies.write(&*self.file, self.stamp, &alternates))?;
+        self.counters.disc_bytes_written.add((first + second) as u64);
         Ok(())
     }
 

@@ -1,7 +1,7 @@
 use super::*;
 use crate::geometry::address::{ArrayId, BLOCK_BYTES, Block};
 use crate::geometry::{Medium, Shingles};
-use crate::store::{MemoryStore, Source, expect_schema};
+use crate::store::{MemoryStore, Source, VolatileStore, expect_schema};
 
 const PATH: &str = "/disc";
 
@@ -23,7 +23,7 @@ fn blank_disc(medium: Medium) -> (MemoryStore, Disc) {
     (store, Disc::create(file, stamp, &header, Arc::default()).unwrap())
 }
 
-fn open(store: &MemoryStore) -> Result<Disc, DiscError> {
+fn open(store: &dyn Store) -> Result<Disc, DiscError> {
     Disc::open(store.open(Path::new(PATH))?, Format::V2, Arc::default()).map(|(disc, _)| disc)
 }
 
@@ -103,4 +103,27 @@ fn the_stored_fields_keep_their_order() {
     expect_schema::<Header>("disc-header");
     expect_schema::<Alternates>("disc-alternates");
     expect_schema::<Record>("disc-record");
+}
+
+#[test]
+fn a_renewal_keeps_every_row_wherever_it_is_cut() {
+    for (fuse, seed) in (1..20).flat_map(|fuse| (0..8).map(move |seed| (fuse, seed))) {
+        let (store, disc) = blank_disc(Medium::WriteOnce);
+        (6..10).for_each(|row| write(&disc, row, 1).unwrap());
+        disc.reassign(&(Row(7)..Row(9))).unwrap();
+        write(&disc, 7, 2).unwrap();
+        let power = VolatileStore::new(Arc::new(store.clone()));
+        let disc = open(&power).unwrap();
+        power.set_fuse(Some(fuse));
+        let renewed = disc.renew().is_ok();
+        drop(disc);
+        power.cut(seed).unwrap();
+
+        let disc = open(&store).unwrap();
+        assert_eq!([6, 7, 8, 9].map(|row| read(&disc, row)), [Some(1), Some(2), None, Some(1)]);
+        disc.reassign(&(Row(7)..Row(8))).unwrap();
+        assert_eq!(read(&disc, 7), None, "an alternate has kept its old content");
+        let room = (0..300).take_while(|_| disc.reassign(&(Row(6)..Row(7))).is_ok()).count();
+        assert!(room == 255 || !renewed);
+    }
 }

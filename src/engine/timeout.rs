@@ -60,7 +60,7 @@ impl Engine {
         !(is_needed_library || is_last_half || is_needed_witness)
     }
 
-    /// The directories that are waited for, each with a sentence and whether it is overdue.
+    /// A sentence for each directory that is waited for, and whether it is overdue.
     pub(super) fn slow_disks(&self) -> Vec<(String, bool)> {
         let describe = |Stall { directory, age, hung }: Stall| {
             let fact = format!(

@@ -1,5 +1,6 @@
 //! Damage beyond parity that the random histories do not reach.
 
+use super::rig::pattern;
 use super::{Rig, on_each_layout};
 use crate::array::ArrayState;
 use crate::disc::Areas;
@@ -238,15 +239,42 @@ fn a_set_with_more_worn_out_discs_than_parity_is_salvaged() {
         file.sync().unwrap();
     }
     rig.restart();
-    let foreseen = rig.stack().assess(&mut |_| true).unwrap().losses.lost;
+    rig.stack().assess(&mut |_| true).unwrap();
     assert_eq!(rig.array().offline_sets(), [slot]);
 
     let lost = salvage(&rig).losses.lost;
-    assert!(count_lost(&rig, &lost, 1) > 0);
-    let covers = |outer: &ByteRange, inner: &ByteRange| {
-        outer.offset <= inner.offset && inner.offset + inner.length <= outer.offset + outer.length
-    };
-    assert!(lost.iter().all(|lost| foreseen.iter().any(|it| covers(it, lost))), "{lost:?}");
+    assert_eq!(lost, []);
+    rig.expect(DATA, 1);
     rig.put(DATA, 2);
     rig.expect(DATA, 2);
+}
+
+#[test]
+fn a_full_log_with_scattered_losses_can_be_written_again() {
+    for has_replica in [true, false] {
+        let mut rig = Rig::new(
+            "array.layout=shingled array.data_libraries=5 array.stripe_unit=4K library.slots=1",
+        );
+        let size = rig.volume().size();
+        let write_scattered = |rig: &Rig, version| {
+            let mut offsets: Vec<_> = (0..size).step_by(4096).collect();
+            fastrand::Rng::with_seed(version).shuffle(&mut offsets);
+            for offset in offsets {
+                let block = pattern(offset..offset + 4096, version);
+                rig.volume().write(offset, &block, Wait::Yes).unwrap();
+            }
+            rig.volume().flush().unwrap();
+        };
+        write_scattered(&rig, 1);
+        rig.stop();
+        if !has_replica {
+            rig.disk.erase(&rig.controller().join("replica"));
+        }
+        // The first two discs keep the manifest and the records' headers.
+        (2..4).for_each(|library| rig.disk.erase(&rig.disc(LibraryId(library), Slot(0))));
+        let _ = rig.try_start();
+        assert_ne!(salvage(&rig).losses.lost, []);
+        write_scattered(&rig, 2);
+        rig.expect(0..size, 2);
+    }
 }

@@ -14,6 +14,7 @@ use crate::array::raid::SetError;
 use crate::disc::{DirtyLog, Generation, State};
 use crate::geometry::Medium;
 use crate::geometry::address::{LibraryId, Row};
+use crate::geometry::libraries::Libraries;
 use crate::geometry::runs;
 use crate::volume::{Error, Result};
 
@@ -66,6 +67,13 @@ impl Assembly {
             }
         }
         Ok(())
+    }
+
+    /// Gives those of `worn` that are current all their alternate sectors back.
+    pub fn renew(self, worn: Libraries) -> Result<(), SetError> {
+        let set = self.into_unrecovered();
+        let worn = worn & set.view.current;
+        set.view.each(&set.raid, worn, |_, member| Ok(member.reach()?.renew()?)).map(drop)
     }
 
     /// Opens an offline set for `revive`. No disc that returns can bring it on line from then on.
