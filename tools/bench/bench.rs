@@ -12,15 +12,15 @@ pub const MIB: u64 = 1 << 20;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// How many turns each contender gets
-    #[arg(long, global = true, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..))]
-    pub rounds: u16,
-    /// The length of a turn
-    #[arg(long, global = true, default_value = "1", value_parser = parse_seconds)]
-    pub seconds: Duration,
-    /// How much data is written beforehand, and worked on
-    #[arg(long, global = true, default_value = "2GiB", value_parser = parse_data_size)]
-    pub size: Size,
+    /// How many turns each contender gets [default: 7, and 3 for `disks`]
+    #[arg(long, global = true, value_parser = clap::value_parser!(u16).range(1..))]
+    rounds: Option<u16>,
+    /// The length of a turn [default: 1, and 10 for `disks`]
+    #[arg(long, global = true, value_parser = parse_seconds)]
+    seconds: Option<Duration>,
+    /// How much data is written beforehand, and worked on [default: 2GiB, and 1000MiB for `disks`]
+    #[arg(long, global = true, value_parser = parse_data_size)]
+    size: Option<Size>,
     /// Where every server keeps its files, in a directory that is removed afterwards
     #[arg(long, global = true, default_value = ".")]
     pub dir: PathBuf,
@@ -44,23 +44,44 @@ fn parse_data_size(text: &str) -> Result<Size> {
     Ok(Size(bytes / MIB * MIB))
 }
 
+/// How long a measurement goes on.
+#[derive(Clone, Copy)]
+pub struct Effort {
+    pub rounds: u16,
+    pub seconds: Duration,
+    pub size: Size,
+}
+
+impl Effort {
+    pub const FAST_DISK: Self =
+        Self { rounds: 7, seconds: Duration::from_secs(1), size: Size(2048 * MIB) };
+    pub const HARD_DISKS: Self =
+        Self { rounds: 3, seconds: Duration::from_secs(10), size: Size(1000 * MIB) };
+}
+
 pub struct Bench {
     pub options: Options,
+    pub effort: Effort,
     scratch: TempDir,
 }
 
 impl Bench {
-    pub fn new(options: Options) -> Result<Self> {
+    pub fn new(options: Options, usual: Effort) -> Result<Self> {
         if cfg!(debug_assertions) {
             eprintln!("warning: this is a debug build. Build with --release for real figures");
         }
         let scratch = TempDir::with_prefix_in("railyard-bench-", &options.dir)
             .with_context(|| format!("cannot work in {}", options.dir.display()))?;
-        Ok(Self { options, scratch })
+        let effort = Effort {
+            rounds: options.rounds.unwrap_or(usual.rounds),
+            seconds: options.seconds.unwrap_or(usual.seconds),
+            size: options.size.unwrap_or(usual.size),
+        };
+        Ok(Self { options, effort, scratch })
     }
 
     pub fn data_bytes(&self) -> u64 {
-        self.options.size.0
+        self.effort.size.0
     }
 
     /// A new directory on the disk under test.
@@ -78,7 +99,7 @@ impl Bench {
         mut turn: impl FnMut(&C) -> Result<T>,
     ) -> Result<Vec<Vec<T>>> {
         let mut samples: Vec<Vec<T>> = contenders.iter().map(|_| Vec::new()).collect();
-        for round in 0..usize::from(self.options.rounds) {
+        for round in 0..usize::from(self.effort.rounds) {
             let count = contenders.len();
             let place = |turn| if round % 2 == 0 { round + turn } else { round + count - turn };
             for index in (0..count).map(|turn| place(turn) % count) {

@@ -12,7 +12,7 @@ use crate::bench::{Bench, MIB, chosen_or_all};
 use crate::fio::{self, Job, Workload};
 use crate::process::{output, seconds_taken};
 use crate::report::{Row, Series, Target};
-use crate::server::{Server, disk_bytes};
+use crate::server::{Server, disk_bytes, evict};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -151,7 +151,7 @@ fn scattered(bench: &Bench) -> Result<Row> {
     }
     let across = Workload::RandomRead.over(size).strided(size / SETS, share, 4096);
     let jobs = [
-        ("all sets", &wide, across.lasting(bench.options.seconds)),
+        ("all sets", &wide, across.lasting(bench.effort.seconds)),
         ("one set", &narrow, Workload::RandomRead.turn(bench)),
     ];
     duel(bench, &format!("Random read over {SETS} disc sets"), jobs, 0.5)
@@ -162,7 +162,7 @@ fn connections(bench: &Bench) -> Result<Vec<Row>> {
     let array = filled(bench, &[])?;
     let quarter = bench.data_bytes() / 4;
     let row = |workload: &Workload| {
-        let four = workload.over(quarter).lasting(bench.options.seconds);
+        let four = workload.over(quarter).lasting(bench.effort.seconds);
         let four = four.with(&format!("numjobs=4 offset_increment={quarter}"));
         let jobs = [("four", &array, four), ("one", &array, workload.turn(bench))];
         duel(bench, &format!("Four connections: {}", workload.title()), jobs, 1.0)
@@ -182,8 +182,9 @@ fn cold(bench: &Bench) -> Result<Vec<Row>> {
     let amounts = [(Workload::SequentialRead, bytes), (Workload::RandomRead, bytes / 32)];
     let row = |(workload, amount): (Workload, u64)| {
         let job = workload.over(bytes).with(&format!("io_size={amount}"));
-        let samples =
-            bench.alternate(&servers, |server| server.evict().and_then(|()| job.run(server)))?;
+        let samples = bench.alternate(&servers, |server| {
+            evict(server.files.path()).and_then(|()| job.run(server))
+        })?;
         let series = |index: usize| Series::rates(&servers[index].name, &samples[index]);
         let name = format!("Cold cache: {}", workload.title());
         Ok(Row::ratio(name, series(0), [series(1), series(2)], Target::AtLeast(0.9)))

@@ -45,7 +45,7 @@ impl Workload {
 
     /// One turn over the benchmark's data.
     pub fn turn(self, bench: &Bench) -> Job {
-        self.over(bench.data_bytes()).lasting(bench.options.seconds)
+        self.over(bench.data_bytes()).lasting(bench.effort.seconds)
     }
 }
 

@@ -2,6 +2,8 @@
 
 mod array;
 mod bench;
+mod disk;
+mod disks;
 mod extras;
 mod fio;
 #[path = "../../src/cli/manual.rs"]
@@ -17,6 +19,7 @@ mod shingled;
 #[path = "../../src/geometry/size.rs"]
 mod size;
 mod speed;
+mod spindle;
 mod staging;
 mod worm;
 
@@ -24,7 +27,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use bench::{Bench, Options};
+use bench::{Bench, Effort, Options};
 
 /// Measures Railyard beside nbdkit and qemu-nbd.
 ///
@@ -41,6 +44,7 @@ struct Cli {
 
 const EXAMPLES: &str = "\
 Examples:
+  railyard-bench disks
   railyard-bench speed --layout direct --layout shingled
   railyard-bench speed --workload random-write --rounds 3 --size 256MiB
   railyard-bench extras --item scrub --dir /mnt/disk --json
@@ -48,7 +52,9 @@ Examples:
 
 #[derive(Subcommand)]
 enum Command {
-    /// Five workloads, as ratios to the faster of nbdkit and qemu-nbd on a raw file
+    /// Each library on a disk of its own, as ratios to nbdkit on one of them
+    Disks(disks::Arguments),
+    /// Five workloads on one disk, as ratios to the faster of nbdkit and qemu-nbd on a raw file
     Speed(speed::Arguments),
     /// Degraded, verified, scattered, parallel and cold I/O, rebuild, scrub and growth
     Extras(extras::Arguments),
@@ -68,8 +74,10 @@ enum Command {
 
 fn run(Cli { command, options }: Cli) -> anyhow::Result<()> {
     process::catch_interrupts()?;
-    let bench = Bench::new(options)?;
+    let on_disks = matches!(command, Command::Disks(_));
+    let bench = Bench::new(options, if on_disks { Effort::HARD_DISKS } else { Effort::FAST_DISK })?;
     let report = match command {
+        Command::Disks(arguments) => disks::run(&bench, &arguments),
         Command::Speed(arguments) => speed::run(&bench, &arguments),
         Command::Extras(arguments) => extras::run(&bench, &arguments),
         Command::Scale(arguments) => scale::run(&bench, &arguments),
@@ -79,7 +87,7 @@ fn run(Cli { command, options }: Cli) -> anyhow::Result<()> {
         Command::Staging(arguments) => return staging::run(&bench, &arguments),
         Command::Worm(arguments) => return worm::run(&bench, &arguments),
     }?;
-    report::print(&bench.options, &report)
+    report::print(&bench, &report)
 }
 
 fn main() -> ExitCode {

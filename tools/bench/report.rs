@@ -6,7 +6,7 @@ use std::io::Write;
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::bench::Options;
+use crate::bench::{Bench, Effort};
 use crate::fio::Sample;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
@@ -81,19 +81,25 @@ impl fmt::Display for Series {
 pub struct Row {
     name: String,
     result: Spread,
-    target: Target,
+    target: Option<Target>,
     met: bool,
     /// For a ratio: the subject, its baseline, and any slower baselines.
     contenders: Vec<Series>,
 }
 
 impl Row {
-    pub fn new(name: impl Into<String>, result: Spread, target: Target) -> Self {
-        let met = match target {
+    pub fn new(name: impl Into<String>, result: Spread, target: impl Into<Option<Target>>) -> Self {
+        let target = target.into();
+        let met = target.is_none_or(|target| match target {
             Target::AtLeast(bound) => result.median >= bound,
             Target::AtMost(bound) => result.median <= bound,
-        };
+        });
         Self { name: name.into(), result, target, met, contenders: Vec::new() }
+    }
+
+    /// One contender's figure, which has no target.
+    pub fn figure(name: String, series: Series) -> Self {
+        Self::new(format!("{name}, {}", series.name), series.spread(), None)
     }
 
     /// Divides `subject`, round by round, by the one of `baselines` that has the highest median.
@@ -101,7 +107,7 @@ impl Row {
         name: impl Into<String>,
         subject: Series,
         baselines: impl IntoIterator<Item = Series>,
-        target: Target,
+        target: impl Into<Option<Target>>,
     ) -> Self {
         let mut contenders: Vec<_> = [subject].into_iter().chain(baselines).collect();
         contenders[1..].sort_by(|a, b| b.spread().median.total_cmp(&a.spread().median));
@@ -116,19 +122,22 @@ impl Row {
             self.name.clone(),
             digits(median),
             format!("{} to {}", digits(least), digits(most)),
-            format!("{}{}", self.target, if self.met { "" } else { " MISSED" }),
+            self.target.map_or(String::new(), |target| {
+                format!("{target}{}", if self.met { "" } else { " MISSED" })
+            }),
         ];
         cells.extend(self.contenders.iter().take(2).map(Series::to_string));
         cells
     }
 }
 
-pub fn print(options: &Options, rows: &[Row]) -> Result<()> {
+pub fn print(bench: &Bench, rows: &[Row]) -> Result<()> {
+    let (options, Effort { rounds, seconds, size }) = (&bench.options, bench.effort);
     let text = if options.json {
         let report = serde_json::json!({
-            "rounds": options.rounds,
-            "seconds": options.seconds.as_secs_f64(),
-            "size": options.size.0,
+            "rounds": rounds,
+            "seconds": seconds.as_secs_f64(),
+            "size": size.0,
             "settings": options.settings,
             "rows": rows,
         });
@@ -136,7 +145,7 @@ pub fn print(options: &Options, rows: &[Row]) -> Result<()> {
     } else {
         let header = ["", "Median", "Spread", "Target", "Measured", "Against"];
         let table = table(&header, &rows.iter().map(Row::cells).collect::<Vec<_>>());
-        let Options { rounds, seconds, size, .. } = options;
+
         format!("{table}\nRounds: {rounds}. Turns: {seconds:?}. Data: {}.\n", size.rounded())
     };
     Ok(std::io::stdout().write_all(text.as_bytes())?)

@@ -35,7 +35,7 @@ pub fn run(bench: &Bench, arguments: &Arguments) -> Result<Vec<Row>> {
             ("time to restart with every set written, s", 0.5),
             ("idle memory after that, MB", 32.0),
         ];
-        let rounds = (0..bench.options.rounds).map(|_| measure(bench, arguments, *slots));
+        let rounds = (0..bench.effort.rounds).map(|_| measure(bench, arguments, *slots));
         let rounds = rounds.collect::<Result<Vec<_>>>()?;
         rows.extend(figures.iter().enumerate().map(|(index, (name, most))| {
             let result = Spread::of(rounds.iter().map(|round| round[index]));

@@ -39,20 +39,23 @@ impl Server {
 
     /// nbdkit and qemu-nbd, each on a raw file, with no redundancy.
     pub fn baselines(bench: &Bench) -> Result<[Self; 2]> {
-        let on_raw_file = |name: &str, arguments: &[&str], plugin: Option<&str>| {
-            Self::start(bench, name, |files, socket| {
-                let image = files.join("raw");
-                File::create(&image)?.set_len(bench.data_bytes())?;
-                let mut command = Command::new(name);
-                command.args(arguments).arg(socket).args(plugin).arg(image);
-                Ok(command)
-            })
-        };
         let qemu = ["--format=raw", "--cache=writeback", "--persistent", "--shared=8", "--socket"];
-        Ok([
-            on_raw_file("nbdkit", &["--foreground", "--unix"], Some("file"))?,
-            on_raw_file("qemu-nbd", &qemu, None)?,
-        ])
+        let qemu = Self::start(bench, "qemu-nbd", |files, socket| {
+            let mut command = Command::new("qemu-nbd");
+            command.args(qemu).arg(socket).arg(raw_file(bench, files)?);
+            Ok(command)
+        });
+        Ok([Self::nbdkit(bench, None)?, qemu?])
+    }
+
+    /// Its raw file lies in `directory`, if that is given.
+    pub fn nbdkit(bench: &Bench, directory: Option<&Path>) -> Result<Self> {
+        Self::start(bench, "nbdkit", |files, socket| {
+            let mut command = Command::new("nbdkit");
+            command.args(["--foreground", "--unix"]).arg(socket).arg("file");
+            command.arg(raw_file(bench, directory.unwrap_or(files))?);
+            Ok(command)
+        })
     }
 
     pub fn restart(&mut self, command: &mut Command) -> Result<()> {
@@ -64,16 +67,22 @@ impl Server {
         self.process = listening(command, &self.socket)?;
         Ok(())
     }
+}
 
-    /// Takes its files out of the page cache, and nobody else's.
-    pub fn evict(&self) -> Result<()> {
-        for (path, _) in tree(self.files.path())?.iter().filter(|(_, entry)| entry.is_file()) {
-            let file = File::open(path)?;
-            file.sync_data()?;
-            fadvise(&file, 0, None, Advice::DontNeed)?;
-        }
-        Ok(())
+fn raw_file(bench: &Bench, directory: &Path) -> Result<PathBuf> {
+    let image = directory.join("raw");
+    File::create(&image)?.set_len(bench.data_bytes())?;
+    Ok(image)
+}
+
+/// Takes the files under a directory out of the page cache, and nobody else's.
+pub fn evict(directory: &Path) -> Result<()> {
+    for (path, _) in tree(directory)?.iter().filter(|(_, entry)| entry.is_file()) {
+        let file = File::open(path)?;
+        file.sync_data()?;
+        fadvise(&file, 0, None, Advice::DontNeed)?;
     }
+    Ok(())
 }
 
 fn listening(command: &mut Command, socket: &Path) -> Result<Process> {

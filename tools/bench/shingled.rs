@@ -7,6 +7,7 @@ use crate::bench::{Bench, MIB};
 use crate::fio::{Job, Workload};
 use crate::process::seconds_taken;
 use crate::report::{Row, Spread, Target};
+use crate::server::evict;
 
 /// So small that it absorbs few overwrites, which would flatter the log.
 const BUFFER: &str = "controller.buffer=8MiB";
@@ -86,7 +87,7 @@ fn memory_and_start(bench: &Bench, bytes: u64) -> Result<[Row; 2]> {
     let peak_bytes = array.server.process.peak_resident_bytes()?;
 
     array.server.process.kill();
-    array.server.evict()?;
+    evict(array.directory())?;
     let seconds = seconds_taken(|| array.start())?;
     Ok([
         row(

@@ -19,13 +19,13 @@ pub struct Arguments {
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Layout {
+pub enum Layout {
     Direct,
     Shingled,
 }
 
 impl Layout {
-    fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Direct => "direct",
             Self::Shingled => "shingled",
@@ -34,11 +34,11 @@ impl Layout {
 
     fn target(self, workload: Workload) -> Target {
         let [direct, shingled] = match workload {
-            Workload::SequentialRead => [1.0, 1.0],
-            Workload::SequentialWrite => [0.85, 0.85],
-            Workload::RandomRead => [1.1, 1.0],
-            Workload::RandomWrite => [0.6, 2.0],
-            Workload::FlushedWrite => [0.4, 0.5],
+            Workload::SequentialRead => [1.1, 1.1],
+            Workload::SequentialWrite => [0.8, 0.8],
+            Workload::RandomRead => [1.2, 1.1],
+            Workload::RandomWrite => [1.2, 3.5],
+            Workload::FlushedWrite => [0.6, 0.6],
         };
         Target::AtLeast(match self {
             Self::Direct => direct,
@@ -54,7 +54,7 @@ pub fn run(bench: &Bench, arguments: &Arguments) -> Result<Vec<Row>> {
     }
     servers.extend(Server::baselines(bench)?);
     for server in &servers {
-        eprintln!("Writing {} to {}", bench.options.size, server.name);
+        eprintln!("Writing {} to {}", bench.effort.size, server.name);
         fio::prepare(bench, server)?;
     }
 

@@ -1,0 +1,98 @@
+//! An emulated hard disk, served over NBD: 200 MB/s and an 8 ms seek, with no write cache.
+//!
+//! It is slowed five times, so that the processor is never the limit. It serves one request at a
+//! time, in the order that they come.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::unix::fs::FileExt;
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use zerocopy::big_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
+
+const BYTES_PER_SECOND: f64 = 40e6;
+const SEEK: Duration = Duration::from_millis(40);
+/// A gap ahead of up to this length passes under the head. Any other costs a seek.
+const NEAR_BYTES: u64 = 1 << 20;
+/// FUSE shuffles the pieces of a long transfer, and a disk's queue would sort them. So a piece of
+/// this length costs no seek within that distance.
+const LARGE_BYTES: u64 = 128 << 10;
+const QUEUE_BYTES: u64 = 32 << 20;
+/// So much idle time counts as work, so that FUSE's own delay between requests does not.
+const GRACE: Duration = Duration::from_millis(5);
+
+const GREETING: &[u8] = b"NBDMAGIC\x00\x00\x42\x02\x81\x86\x12\x53";
+const HAS_FLAGS_AND_FLUSH: u32 = 0b101;
+const REPLY_MAGIC: u32 = 0x6744_6698;
+const READ: u16 = 0;
+const WRITE: u16 = 1;
+const FLUSH: u16 = 3;
+
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+struct Request {
+    magic_and_flags: [u8; 6],
+    command: U16,
+    cookie: [u8; 8],
+    offset: U64,
+    length: U32,
+}
+
+fn time_taken(head: u64, offset: u64, length: u64) -> Duration {
+    let transfer = |bytes: u64| Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND);
+    let travel = match offset.checked_sub(head) {
+        _ if length >= LARGE_BYTES && offset.abs_diff(head) <= QUEUE_BYTES => Duration::ZERO,
+        Some(gap) if gap <= NEAR_BYTES => transfer(gap),
+        _ => SEEK,
+    };
+    travel + transfer(length)
+}
+
+/// Serves `image` to one client, with the old style of handshake, until that leaves.
+pub fn serve(image: &File, mut client: UnixStream) -> io::Result<()> {
+    let size = image.metadata()?.len().to_be_bytes();
+    client.write_all(&[GREETING, &size, &HAS_FLAGS_AND_FLUSH.to_be_bytes(), &[0; 124]].concat())?;
+    let (mut head, mut free_at) = (0, Instant::now());
+    let mut data = Vec::new();
+    loop {
+        let mut request = Request::new_zeroed();
+        client.read_exact(request.as_mut_bytes())?;
+        let (command, offset) = (request.command.get(), request.offset.get());
+        data.resize(request.length.get() as usize, 0);
+        match command {
+            READ => image.read_exact_at(&mut data, offset)?,
+            WRITE => {
+                client.read_exact(&mut data)?;
+                image.write_all_at(&data, offset)?;
+            }
+            FLUSH => {}
+            _ => return Ok(()),
+        }
+        if command != FLUSH {
+            let length = data.len() as u64;
+            free_at = free_at.max(Instant::now() - GRACE) + time_taken(head, offset, length);
+            head = offset + length;
+            std::thread::sleep(free_at.saturating_duration_since(Instant::now()));
+        }
+        client.write_all(&[&REPLY_MAGIC.to_be_bytes()[..], &[0; 4], &request.cookie].concat())?;
+        client.write_all(if command == READ { &data } else { &[] })?;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_short_gap_ahead_or_a_long_transfer_saves_the_seek() {
+        let millis = |offset, length| time_taken(100_000_000, offset, length).as_millis();
+        assert_eq!(millis(100_000_000, 40_000), 1);
+        assert_eq!(millis(100_400_000, 40_000), 11);
+        assert_eq!(millis(99_960_000, 40_000), 41);
+        assert_eq!(millis(102_000_000, 40_000), 41);
+        assert_eq!(millis(90_000_000, 400_000), 10);
+        assert_eq!(millis(0, 400_000), 50);
+    }
+}
