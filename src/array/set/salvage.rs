@@ -71,9 +71,13 @@ impl Assembly {
 
     /// Gives those of `worn` that are current all their alternate sectors back.
     pub fn renew(self, worn: Libraries) -> Result<(), SetError> {
-        let set = self.into_unrecovered();
-        let worn = worn & set.view.current;
-        set.view.each(&set.raid, worn, |_, member| Ok(member.reach()?.renew()?)).map(drop)
+        let converted = self.converted().unwrap_or(Row(self.raid.geometry.rows));
+        let renewed = self.raid.drivers.each(worn & self.current, |library| {
+            let disc = &self.discs[&library].0;
+            disc.set_converted(converted);
+            Ok(disc.renew()?)
+        });
+        self.raid.handle_results(self.slot, renewed).map(drop)
     }
 
     /// Opens an offline set for `revive`. No disc that returns can bring it on line from then on.

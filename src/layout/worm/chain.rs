@@ -11,9 +11,9 @@ use std::ops::Range;
 use parking_lot::RwLock;
 use tracing::info;
 
-use super::WormError;
 use super::log::{Log, LogBlock, LogRow};
 use super::record::{Anchor, Change, Record, Root, Span, State};
+use super::{WormError, is_broken};
 use crate::geometry::address::{BLOCK_BYTES, Block, ZERO_BLOCK, bytes_in};
 use crate::store::{Kind, seal};
 use crate::volume::{Error, Result};
@@ -96,8 +96,15 @@ fn find_tail(log: &Log) -> Result<(Option<LogRow>, Option<Anchor>)> {
 impl Chain {
     /// Reads the newest state. It writes nothing.
     pub fn find(log: Log) -> Result<(Self, State)> {
-        let (end, anchor) = find_tail(&log)?;
-        let (state, blocks_since_checkpoint) = State::at(&log, anchor.and_then(|it| it.root))?;
+        let (end, newest) = find_tail(&log)?;
+        let read =
+            |anchor: Option<Anchor>| Ok((anchor, State::at(&log, anchor.and_then(|it| it.root))?));
+        let (anchor, (state, blocks_since_checkpoint)) =
+            match (read(newest), log.replicated_anchor()) {
+                // A record that the replica lacks was never answered for, so it can be done without.
+                (Err(error), Some(answered)) if is_broken(&error) => read(answered)?,
+                (other, _) => other?,
+            };
         let chain = Self { blocks_since_checkpoint, ..Self::resume(log, end, anchor, &state)? };
         Ok((chain, state))
     }

@@ -30,6 +30,7 @@ use record::{Change, State};
 use crate::array::Array;
 use crate::geometry::address::{ArrayBlock, Block, Row, Slot, VolumeBlock, bytes_in};
 use crate::planning::worm::MergePolicy;
+use crate::store::SealError;
 use crate::volume::{
     BlockReader, Error, Extent, Figure, Layout, LayoutAdmin, Result, Section, Snapshot, Snapshots,
     Space, Wait,
@@ -46,7 +47,7 @@ enum WormError {
     )]
     Full,
     #[error("a record of the worm layout cannot be used: {0}")]
-    Record(crate::store::SealError),
+    Record(SealError),
     #[error("the end of the worm layout's log is lost. `railyard salvage` shows what can be done")]
     End,
     #[error(
@@ -55,6 +56,13 @@ enum WormError {
     Lost(VolumeBlock),
     #[error("snapshots on write-once discs are permanent, and cannot be deleted")]
     Permanent,
+}
+
+/// Whether a part of the chain is gone for good.
+fn is_broken(error: &Error) -> bool {
+    matches!(error, Error::Lost { .. })
+        || error
+            .is_caused_by(|it| matches!(it, WormError::End | WormError::Record(SealError::Damaged)))
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -214,7 +222,7 @@ impl LayoutAdmin for Worm {
         let mut note = None;
         let Loaded { chain, state } = self.loaded.get(Wait::Yes, || {
             let (chain, state) = match Chain::find(self.log.clone()) {
-                Err(error) if salvage::is_broken(&error) => {
+                Err(error) if is_broken(&error) => {
                     let (chain, state, kept) = salvage::find(&self.log, self.settings.blocks)?;
                     note = Some(Snapshot::salvage_note(kept.as_ref()));
                     (chain, state)

@@ -3,8 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::record::Span;
-use super::salvage::is_broken;
-use super::{Loaded, Worm};
+use super::{Loaded, Worm, is_broken};
 use crate::volume::Result;
 
 /// The records that one step copies.

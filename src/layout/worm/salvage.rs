@@ -3,20 +3,12 @@
 //! Nobody can tell which blocks the lost part changed. So every block is lost that no later record
 //! has written, and the last state that can be read becomes a snapshot.
 
-use super::WormError;
 use super::chain::Chain;
+use super::is_broken;
 use super::log::{Log, LogRow};
 use super::record::{Record, Root, Span, State};
 use crate::geometry::address::VolumeBlock;
-use crate::store::SealError;
-use crate::volume::{Error, Result, Snapshot};
-
-/// Whether a part of the chain is gone for good.
-pub fn is_broken(error: &Error) -> bool {
-    matches!(error, Error::Lost { .. })
-        || error
-            .is_caused_by(|it| matches!(it, WormError::End | WormError::Record(SealError::Damaged)))
-}
+use crate::volume::{Result, Snapshot};
 
 /// The records from `root` back, and the one that is lost, if they end at such a one.
 fn follow(log: &Log, mut root: Root) -> Result<(Vec<Record>, Option<Span>)> {
