@@ -2,8 +2,9 @@
 //!
 //! Invariants:
 //!
-//! - Writes go to the active generation. Sealed ones never gain a block, and are committed oldest
-//!   first, one at a time.
+//! - Writes go to the active generation. Sealed ones never gain a newer block, and are committed
+//!   oldest first, one commit at a time. A commit takes up to half of them.
+//! - A block may pass on to the next generation, but never beyond one that a flush waits for.
 //! - A block stays here, and is read from here, until its commit has succeeded. So a failed sync
 //!   loses nothing, and no flush succeeds until the blocks have been written again.
 //! - Blocks that fail for a reason of their own, such as an offline set, are stranded: they stay,
@@ -11,13 +12,14 @@
 //! - While a block is being discarded, or its old content fetched for a partial write, no other
 //!   change touches it.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
+use rustc_hash::FxHashSet;
 
-use super::generation::Generation;
+use super::generation::{Generation, in_order};
 use super::stranded::{Stranded, commit_most};
 use crate::geometry::address::{Block, SECTOR_BYTES, VolumeBlock, ZERO_BLOCK};
 use crate::geometry::runs;
@@ -25,8 +27,12 @@ use crate::volume::{Error, Layout, Result, Wait};
 
 /// One is filled while the others are written.
 const GENERATIONS: usize = 4;
-/// Larger batches gain nothing, and make a flush wait longer.
 const MAX_GENERATION_BLOCKS: usize = 16 << 10;
+/// Larger commits gain little, and make a flush wait longer.
+const MAX_COMMIT_BLOCKS: usize = 2 * MAX_GENERATION_BLOCKS;
+
+/// The most of the buffer's memory that is left for a commit to work in.
+const MAX_WORKING_BLOCKS: usize = 14 << 10;
 
 const ALL: Range<VolumeBlock> = VolumeBlock(0)..VolumeBlock(u64::MAX);
 
@@ -49,6 +55,8 @@ struct State {
     stranded: Stranded,
     /// How many generations have left the buffer.
     committed: u64,
+    /// What that has yet to reach, for each flush.
+    flush_targets: BTreeSet<u64>,
     fetching: Vec<VolumeBlock>,
     discarding: Option<Range<VolumeBlock>>,
     /// Why the oldest generation could not be committed.
@@ -74,6 +82,9 @@ impl State {
 
 impl Buffer {
     pub fn new(layout: Arc<dyn Layout>, blocks: usize, stripe_blocks: u64) -> Self {
+        // An overwrite holds the parity and the tags of a whole commit, and a large one pays for it.
+        let working = (blocks.saturating_sub(MAX_GENERATION_BLOCKS) / 3).min(MAX_WORKING_BLOCKS);
+        let blocks = if layout.overwrites_in_place() { blocks - working } else { blocks };
         // A generation should hold a whole stripe, even if that means having fewer.
         let wanted = (blocks / GENERATIONS).min(MAX_GENERATION_BLOCKS).max(stripe_blocks as usize);
         let generation_blocks = wanted.min(blocks).max(1);
@@ -83,6 +94,7 @@ impl Buffer {
             spare: Vec::new(),
             stranded: Stranded::default(),
             committed: 0,
+            flush_targets: BTreeSet::new(),
             fetching: Vec::new(),
             discarding: None,
             failure: None,
@@ -237,9 +249,12 @@ impl Buffer {
 
     /// The same, but it fails for stranded blocks only if they are among `blocks`.
     pub fn flush_range(&self, blocks: &Range<VolumeBlock>) -> Result<()> {
-        let state = self.state.lock();
+        let mut state = self.state.lock();
         let target =
             state.committed + state.sealed.len() as u64 + u64::from(!state.active.is_empty());
+        if target > state.committed {
+            state.flush_targets.insert(target);
+        }
         drop(state);
         self.commit_until(target)?;
         if self.state.lock().stranded.failure(blocks).is_none() {
@@ -271,36 +286,71 @@ impl Buffer {
 
     fn commit_until(&self, target: u64) -> Result<()> {
         while self.state.lock().committed < target {
-            let _layout_lock = self.layout_lock.lock();
-            let mut state = self.state.lock();
-            if state.committed >= target {
-                break;
-            }
-            if state.sealed.is_empty() {
-                self.seal(&mut state);
-            }
-            let oldest = state.sealed[0].clone();
-            let result = MutexGuard::unlocked(&mut state, || self.commit(&oldest.read()));
-            state.failure = result.clone().err();
+            let layout_lock = self.layout_lock.lock();
+            let result = self.commit_toward(target);
+            // Writers that wait for room must not have to sit the next commit out too.
+            MutexGuard::unlock_fair(layout_lock);
             result?;
-            state.sealed.pop_front();
-            state.committed += 1;
-            if let Some(mut emptied) = Arc::into_inner(oldest).map(RwLock::into_inner) {
-                emptied.clear();
-                // An untouched active generation would otherwise come to use memory of its own.
-                if !state.active.has_memory() {
-                    state.active = emptied;
-                } else {
-                    state.spare.push(emptied);
-                }
+        }
+        Ok(())
+    }
+
+    /// Commits the oldest generations together, since each commit costs the disks some seeks. The
+    /// caller holds the layout lock.
+    fn commit_toward(&self, target: u64) -> Result<()> {
+        let mut state = self.state.lock();
+        if state.committed >= target {
+            return Ok(());
+        }
+        if state.committed + (state.sealed.len() as u64) < target {
+            self.seal(&mut state);
+        }
+        let most =
+            (MAX_COMMIT_BLOCKS / self.generation_blocks).clamp(1, self.generations.div_ceil(2));
+        let count = state.sealed.len().min(most);
+        let oldest: Vec<_> = state.sealed.iter().take(count).cloned().collect();
+        let end = state.committed + count as u64;
+        if state.flush_targets.first().is_none_or(|first| *first > end)
+            && self.layout.overwrites_in_place()
+        {
+            self.hold_back_partial_stripes(&state, &oldest);
+        }
+        let result = MutexGuard::unlocked(&mut state, || {
+            let generations: Vec<_> = oldest.iter().map(|generation| generation.read()).collect();
+            self.commit(in_order(generations.iter().map(|generation| &**generation)))
+        });
+        state.failure = result.clone().err();
+        result?;
+        state.sealed.drain(..count);
+        state.committed = end;
+        state.flush_targets.retain(|target| *target > end);
+        for mut emptied in oldest.into_iter().filter_map(Arc::into_inner).map(RwLock::into_inner) {
+            emptied.clear();
+            // An untouched active generation would otherwise come to use memory of its own.
+            if !state.active.has_memory() {
+                state.active = emptied;
+            } else {
+                state.spare.push(emptied);
             }
         }
         Ok(())
     }
 
-    /// The caller holds the layout lock.
-    fn commit(&self, generation: &Generation) -> Result<()> {
-        let blocks = generation.in_order();
+    /// Requests that are in flight together arrive in any order, so a stream's last few stripes lie
+    /// partly in the next generation. Committing them apart would read the discs twice.
+    fn hold_back_partial_stripes(&self, state: &State, oldest: &[Arc<RwLock<Generation>>]) {
+        let Some(next) = state.sealed.get(oldest.len()) else { return };
+        let (mut last, mut next) = (oldest[oldest.len() - 1].write(), next.write());
+        let stripe_of = |at: &VolumeBlock| at.0 / self.stripe_blocks;
+        let continued: FxHashSet<_> = next.within(&ALL).iter().map(stripe_of).collect();
+        let mut parts = last.within(&ALL);
+        parts.retain(|at| continued.contains(&stripe_of(at)));
+        if parts.len() <= next.overflow_room() {
+            parts.into_iter().for_each(|at| last.pass_on(at, &mut next));
+        }
+    }
+
+    fn commit(&self, blocks: Vec<(VolumeBlock, &Block)>) -> Result<()> {
         let (left, cause) = commit_most(&*self.layout, &blocks)?;
         let stranded = &mut self.state.lock().stranded;
         match cause {
@@ -358,9 +408,9 @@ impl Buffer {
         let _layout_lock = self.layout_lock.lock();
         let state = self.state.lock();
         for generation in &state.sealed {
-            let _ = self.layout.commit(&generation.read().in_order());
+            let _ = self.layout.commit(&in_order([&*generation.read()]));
         }
-        let _ = self.layout.commit(&state.active.in_order());
+        let _ = self.layout.commit(&in_order([&state.active]));
     }
 
     /// Does what a disk's cache does as the power fails: keeps some of its sectors and loses the
@@ -371,7 +421,7 @@ impl Buffer {
         self.seal(&mut state);
         for generation in &state.sealed {
             let generation = generation.read();
-            let mut kept = generation.in_order();
+            let mut kept = in_order([&*generation]);
             let mut torn = Vec::new();
             kept.retain(|_| random.bool());
             let tearing: Vec<_> = kept.extract_if(.., |_| random.u8(..16) == 0).collect();

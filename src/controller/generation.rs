@@ -7,6 +7,9 @@ use rustc_hash::FxHashMap;
 use crate::geometry::address::{Block, VolumeBlock};
 use crate::geometry::runs;
 
+/// A full generation still takes so many blocks from the one before it, at most its own size.
+const OVERFLOW_BLOCKS: usize = 512;
+
 /// Blocks in one allocation, so that a write costs one copy and no allocation. Memory that has not
 /// been written yet costs nothing.
 pub struct Generation {
@@ -14,6 +17,19 @@ pub struct Generation {
     /// Where in the slab each block is. A discarded block leaves its place unused.
     places: FxHashMap<VolumeBlock, u32>,
     capacity: usize,
+}
+
+/// The newest version of each block of some generations, which are given oldest first.
+pub fn in_order<'a>(
+    generations: impl IntoIterator<Item = &'a Generation, IntoIter: DoubleEndedIterator>,
+) -> Vec<(VolumeBlock, &'a Block)> {
+    let mut blocks = Vec::new();
+    for Generation { places, slab, .. } in generations.into_iter().rev() {
+        blocks.extend(places.iter().map(|(at, place)| (*at, &slab[*place as usize])));
+    }
+    blocks.sort_by_key(|(at, _)| *at);
+    blocks.dedup_by_key(|(at, _)| *at);
+    blocks
 }
 
 impl Generation {
@@ -34,7 +50,7 @@ impl Generation {
     }
 
     pub fn room(&self) -> usize {
-        self.capacity - self.slab.len()
+        self.capacity.saturating_sub(self.slab.len())
     }
 
     pub fn get(&self, at: VolumeBlock) -> Option<&Block> {
@@ -48,7 +64,7 @@ impl Generation {
         if place < next {
             self.slab[place].copy_from_slice(block);
         } else {
-            self.slab.reserve_exact(self.room());
+            self.slab.reserve_exact(self.overflow_room());
             self.slab.extend_from_slice(std::slice::from_ref(block));
         }
     }
@@ -66,11 +82,16 @@ impl Generation {
         self.within(blocks).iter().for_each(|at| _ = self.places.remove(at));
     }
 
-    pub fn in_order(&self) -> Vec<(VolumeBlock, &Block)> {
-        let mut blocks: Vec<_> =
-            self.places.iter().map(|(at, place)| (*at, &self.slab[*place as usize])).collect();
-        blocks.sort_unstable_by_key(|(at, _)| *at);
-        blocks
+    /// How many more blocks it takes from the generation before it, even when it is full.
+    pub fn overflow_room(&self) -> usize {
+        self.capacity + self.capacity.min(OVERFLOW_BLOCKS) - self.slab.len()
+    }
+
+    /// Moves a block to the next generation, unless that has a newer version.
+    pub fn pass_on(&mut self, at: VolumeBlock, next: &mut Self) {
+        if let Some(place) = self.places.remove(&at).filter(|_| next.get(at).is_none()) {
+            next.put(at, &self.slab[place as usize]);
+        }
     }
 
     /// Empties the generation, and keeps its memory.

@@ -77,6 +77,22 @@ fn unwritten_and_trimmed_space_takes_no_disk_and_mounts_nothing() {
 }
 
 #[test]
+fn a_stream_that_arrives_out_of_order_is_committed_in_whole_stripes() {
+    const REQUEST: u64 = 128 << 10;
+    let rig = Rig::new(PAPER);
+    let bytes = 0..128 * STRIPE;
+    rig.put(bytes.clone(), 1);
+    let mut offsets: Vec<_> = bytes.clone().step_by(REQUEST as usize).collect();
+    offsets.chunks_mut(4).for_each(<[_]>::reverse);
+    for offset in offsets {
+        rig.volume().write(offset, &pattern(offset..offset + REQUEST, 2), Wait::Yes).unwrap();
+    }
+    rig.volume().flush().unwrap();
+    assert_eq!(rig.counters().disc_bytes_read.get(), 0);
+    rig.expect(bytes, 2);
+}
+
+#[test]
 fn two_sets_stay_mounted_and_their_pickers_move_together() {
     let rig = Rig::new("");
     let set = |number: u64| number * bytes_in(rig.array().geometry().set_blocks());
