@@ -30,6 +30,9 @@ pub struct Counters {
     pub host_bytes_read: Counter,
     pub disc_bytes_written: Counter,
     pub disc_bytes_read: Counter,
+    /// The part of `disc_bytes_written` that went to the journals.
+    #[serde(default)]
+    pub journal_bytes_written: Counter,
     /// Discs put into drives, so mounting a set of six adds six.
     pub mounts: Counter,
     pub seeks: Counter,

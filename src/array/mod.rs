@@ -16,6 +16,7 @@ mod open;
 mod parity;
 mod raid;
 mod read;
+mod read_ahead;
 mod receipts;
 mod replace;
 mod replica;
@@ -83,6 +84,7 @@ pub struct Array {
     reserve: reserve::Reserve,
     receipts: receipts::Receipts,
     stream: Mutex<stream::Stream>,
+    readers: Mutex<read_ahead::Readers>,
     /// Rows that a layout has given up on, and that cannot be made blank again.
     voids: Mutex<BTreeMap<Slot, Vec<Range<Row>>>>,
 }

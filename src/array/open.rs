@@ -169,6 +169,7 @@ impl Array {
             reserve: Default::default(),
             receipts: Default::default(),
             stream: Default::default(),
+            readers: Default::default(),
             voids: Default::default(),
         })
     }

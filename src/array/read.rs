@@ -34,12 +34,14 @@ enum Blank {
 impl Array {
     pub fn read(&self, first: ArrayBlock, out: &mut [Block], wait: Wait) -> Result<()> {
         self.follow_stream(first, out.len());
+        self.read_ahead(first, out.len(), wait);
         self.read_with(first, out, wait, Damage::Repair, Blank::Zeros)
     }
 
     /// Reads blocks that must have been written, so that a blank one is an error.
     pub fn read_written(&self, first: ArrayBlock, out: &mut [Block], wait: Wait) -> Result<()> {
         self.follow_stream(first, out.len());
+        self.read_ahead(first, out.len(), wait);
         self.read_with(first, out, wait, Damage::Repair, Blank::Lost)
     }
 

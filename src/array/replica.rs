@@ -298,12 +298,17 @@ impl Replica {
                 files.writes = files.writes.saturating_add(1);
                 let count = files.writes.to_le_bytes();
                 let file = self.file_of(files, blocks[0].0.slot)?;
-                file.write_at(self.count_offset(), &count)?;
-                for (place, block) in blocks {
+                let sums: Vec<_> = blocks
+                    .iter()
+                    .map(|(place, block)| self.sum(place, block).to_le_bytes())
+                    .collect();
+                let mut pieces = vec![(self.count_offset(), &count[..])];
+                for ((place, block), sum) in blocks.iter().zip(&sums) {
                     let index = self.index(place.library, place.row);
-                    file.write_at(self.block_offset(index), *block)?;
-                    file.write_at(index * SUM_BYTES, &self.sum(place, block).to_le_bytes())?;
+                    pieces
+                        .extend([(self.block_offset(index), &block[..]), (index * SUM_BYTES, sum)]);
                 }
+                file.write_scattered(&pieces)?;
                 file.sync()?;
             }
             Ok(())

@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::Array;
 use super::logbook::MAX_LOST_RANGES;
 use super::set::RepairReport;
+use crate::disc::{Disc, Fetch};
 use crate::geometry::Place;
 use crate::geometry::address::{ArrayBlock, LibraryId, Row, Slot};
 use crate::geometry::runs;
@@ -64,6 +65,7 @@ impl Array {
         report: &mut ScrubReport,
         progress: &mut dyn FnMut(Row) -> Result<()>,
     ) -> Result<()> {
+        self.forget_cached_tags(slot)?;
         let mut rest = Row(0)..Row(self.geometry().rows);
         while !rest.is_empty() {
             progress(rest.start)?;
@@ -85,15 +87,29 @@ impl Array {
     /// Scrubs some rows of one set.
     pub fn scrub_rows(&self, slot: Slot, mut rows: Range<Row>) -> Result<()> {
         rows.end = rows.end.min(Row(self.geometry().rows));
-        while !rows.is_empty() && self.raid.entry(slot).is_some() {
+        if self.raid.entry(slot).is_none() {
+            return Ok(());
+        }
+        self.forget_cached_tags(slot)?;
+        while !rows.is_empty() {
             rows.start = self.scrub_next(slot, rows.clone())?.0;
         }
         Ok(())
     }
 
+    /// Blocks are scrubbed past the host's cache, and tags through it once it has been emptied.
+    fn forget_cached_tags(&self, slot: Slot) -> Result<()> {
+        self.sets.write(slot, |set, _| {
+            set.checkpoint_if_dirty()?;
+            set.view.reachable(set.view.attached()).for_each(Disc::forget_cached_tags);
+            Ok(())
+        })
+    }
+
     pub(super) fn scrub_next(&self, slot: Slot, rows: Range<Row>) -> Result<(Row, RepairReport)> {
         self.sets.write(slot, |set, access| {
-            let (_, rows) = set.next_batch(rows.clone(), &self.voids_of(slot))?;
+            let (end, (_, rows)) = (rows.end, set.next_batch(rows.clone(), &self.voids_of(slot))?);
+            set.view.fetch_for_pass(&rows, end, Fetch::Tags);
             if rows.is_empty() {
                 return Ok((rows.end, RepairReport::default()));
             }

@@ -9,10 +9,13 @@ use crate::disc::{Areas, KEPT_JOURNAL_BLOCKS};
 use crate::geometry::Medium;
 use crate::geometry::address::{ArrayBlock, BLOCK_BYTES, Block, Row, Slot};
 use crate::geometry::runs;
+use crate::store::Format;
 use crate::volume::{Error, Result};
 
-/// Bounds the parity that one transaction holds in memory.
-const TRANSACTION_PARITY_BLOCKS: u64 = 2048;
+/// Bound the parity that one transaction holds in memory. Only a long run of whole stripes gets the
+/// larger, and only in format 2, since the release of format 1 expects no more of a crash.
+const LARGE_PARITY_BLOCKS: u64 = 8192;
+const SMALL_PARITY_BLOCKS: u64 = 2048;
 const TRANSACTION_WIPES: usize = 1024;
 
 impl Array {
@@ -48,7 +51,7 @@ impl Array {
         // Until the log has recovered from a failure here, its rows must not pass for damaged ones.
         let shingled = matches!(self.geometry().medium, Medium::Shingled(_));
         let was_in_doubt = self.raid.tail_in_doubt.fetch_or(shingled, Ordering::AcqRel);
-        for changes in self.transactions(&changes) {
+        for changes in self.transactions(&changes, self.transaction_rows()) {
             self.sets.tracked(|| {
                 let missed = self.sets.write(slot, |set, access| set.append(access, changes))?;
                 if missed.is_empty() {
@@ -150,7 +153,9 @@ impl Array {
 
     /// The most rows that one transaction writes, to fit in memory and in the journal.
     pub fn transaction_rows(&self) -> u64 {
-        let in_memory = TRANSACTION_PARITY_BLOCKS / u64::from(self.geometry().parity_libraries);
+        let is_old = self.stamp().format == Format::V1;
+        let parity_blocks = if is_old { SMALL_PARITY_BLOCKS } else { LARGE_PARITY_BLOCKS };
+        let in_memory = parity_blocks / u64::from(self.geometry().parity_libraries);
         in_memory.min(Areas::of(self.geometry()).journal_blocks * 3 / 4)
     }
 
@@ -195,12 +200,18 @@ impl Array {
         blocks: impl Iterator<Item = (ArrayBlock, Content<'a>)>,
     ) -> Result<()> {
         let changes = self.in_row_order(blocks);
-        self.transactions(&changes).try_for_each(|changes| {
-            match self.sets.write(slot, |set, access| set.write(access, changes)) {
+        let rows = changes.chunk_by(|a, b| a.row == b.row).count() as u64;
+        // The buffer leaves room for parity of about a third of a commit.
+        let is_dense = changes.len() as u64 >= 2 * rows;
+        let parity_blocks = if is_dense { changes.len() as u64 * 3 / 8 } else { 0 };
+        let most_rows =
+            parity_blocks.max(SMALL_PARITY_BLOCKS) / u64::from(self.geometry().parity_libraries);
+        self.transactions(&changes, most_rows.min(self.transaction_rows())).try_for_each(
+            |changes| match self.sets.write(slot, |set, access| set.write(access, changes)) {
                 Err(Error::NoSpace(_)) => self.change_in_kept_journal(slot, changes),
                 other => other,
-            }
-        })
+            },
+        )
     }
 
     /// On a full disk, changes a few rows at a time, in the part of the journal that is never
@@ -240,16 +251,16 @@ impl Array {
     fn transactions<'c, 'a>(
         &self,
         mut changes: &'c [Change<'a>],
+        most_rows: u64,
     ) -> impl Iterator<Item = &'c [Change<'a>]> {
         let geometry = *self.geometry();
-        let most_rows = self.transaction_rows() as usize;
         std::iter::from_fn(move || {
             let (mut rows, mut count) = (0, 0);
             for stripe in changes
                 .chunk_by(|a, b| a.row.0 / geometry.unit_rows == b.row.0 / geometry.unit_rows)
             {
                 rows += stripe.chunk_by(|a, b| a.row == b.row).count();
-                if rows > most_rows {
+                if rows as u64 > most_rows {
                     break;
                 }
                 count += stripe.len();

@@ -28,12 +28,21 @@ pub struct Areas {
 pub struct TagArea {
     pub start: u64,
     pub tag_bytes: u64,
+    pub tags: u64,
 }
 
 impl TagArea {
     pub fn bytes(&self, physical_blocks: &Range<PhysicalBlock>) -> Range<u64> {
         self.start + physical_blocks.start.0 * self.tag_bytes
             ..self.start + physical_blocks.end.0 * self.tag_bytes
+    }
+
+    /// The whole pieces of this size that hold some tags.
+    pub fn pieces(&self, physical_blocks: &Range<PhysicalBlock>, piece_bytes: u64) -> Range<u64> {
+        let piece = piece_bytes / self.tag_bytes;
+        let start = physical_blocks.start.0 / piece * piece;
+        let end = physical_blocks.end.0.next_multiple_of(piece).min(self.tags);
+        self.bytes(&(PhysicalBlock(start)..PhysicalBlock(end)))
     }
 
     /// The physical block whose tag lies at `offset`, which is not before the area.
@@ -61,6 +70,7 @@ impl Areas {
         let tags = TagArea {
             start: JOURNAL_START + bytes_in(journal_blocks),
             tag_bytes: tag_bytes as u64,
+            tags: physical_blocks,
         };
         // Aligned, so that the host can cache a stripe unit in one piece.
         let blocks_start =

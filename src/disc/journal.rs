@@ -7,7 +7,6 @@
 
 use std::io::{self, IoSlice};
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
@@ -15,19 +14,30 @@ use super::areas::JOURNAL_START;
 use super::{Disc, DiscError, Generation, Tag};
 use crate::geometry::address::{BLOCK_BYTES, Block, Row, ZERO_BLOCK, bytes_in};
 use crate::geometry::libraries::Libraries;
-use crate::store::{self, Format1, Kind, SEAL_BYTES, SealError};
+use crate::store::{self, Advice, Format1, Kind, SEAL_BYTES, SealError};
 
 /// The most that postcard makes of an [`Entry`] or a wipe, and of the rest of a [`Record`].
 const MAX_ENTRY_BYTES: usize = 112;
 const MAX_FIXED_BYTES: usize = SEAL_BYTES + 64;
 /// The start of the journal keeps its space, so that trims and overwrites work on a full disk.
 pub const KEPT_JOURNAL_BLOCKS: u64 = 4;
+/// A record is short if it holds some content, and no more than this.
 const SHORT_RECORD_BLOCKS: u64 = 16;
+const MIN_SHORT_RECORDS: u64 = 3;
+const AHEAD_BLOCKS_PER_RECORD: u64 = 12;
 const MAX_AHEAD_BLOCKS: u64 = 256;
 
 /// A block of the journal.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct JournalBlock(pub u64);
+
+/// What has been written since the journal last gave its space back.
+#[derive(Default)]
+pub struct JournalSpace {
+    allocated: JournalBlock,
+    /// How many of the latest records were short.
+    short_records: u64,
+}
 
 /// Numbers the transactions of one generation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -102,40 +112,55 @@ impl Disc {
         let blocks = (descriptor.len() / BLOCK_BYTES + content.len()) as u64;
         let content = content.iter().map(|block| IoSlice::new(*block));
         let buffers: Vec<_> = [IoSlice::new(&descriptor)].into_iter().chain(content).collect();
-        self.allocate_journal(JournalBlock(start.0 + blocks), blocks)?;
+        let is_short = (1..=SHORT_RECORD_BLOCKS).contains(&(buffers.len() as u64 - 1));
+        self.allocate_journal(JournalBlock(start.0 + blocks), is_short)?;
         self.synced(self.file.write_synced(offset(start), &buffers))?;
         self.signature.advance(&*self.file, offset(start))?;
-        self.counters.disc_bytes_written.add(bytes_in(blocks));
+        self.count_journal_bytes(bytes_in(blocks));
         Ok(JournalBlock(start.0 + blocks))
     }
 
     /// A sync costs the host twice as much where it must also allocate. So once short records
     /// follow one another, the journal ahead of them is filled with zeros, further each time.
-    fn allocate_journal(&self, end: JournalBlock, record_blocks: u64) -> io::Result<()> {
-        if self.journal_allocated.fetch_max(end.0, Relaxed) > end.0
-            || record_blocks > SHORT_RECORD_BLOCKS
-            || end.0 <= SHORT_RECORD_BLOCKS
-        {
+    fn allocate_journal(&self, end: JournalBlock, is_short: bool) -> io::Result<()> {
+        let mut space = self.journal_space.lock();
+        space.short_records = if is_short { space.short_records + 1 } else { 0 };
+        let has_space = end < space.allocated;
+        space.allocated = space.allocated.max(end);
+        if has_space || space.short_records < MIN_SHORT_RECORDS {
             return Ok(());
         }
-        let ahead = end.0.min(MAX_AHEAD_BLOCKS).min(self.areas.journal_blocks - end.0);
-        self.journal_allocated.store(end.0 + ahead, Relaxed);
+        let ahead = (AHEAD_BLOCKS_PER_RECORD * space.short_records)
+            .min(MAX_AHEAD_BLOCKS)
+            .min(self.areas.journal_blocks - end.0);
+        space.allocated.0 += ahead;
+        drop(space);
         // The zeros can be done without. The write's own failure cannot be passed over, since it
         // may be reporting that an earlier one was not written back.
         match self.file.reserve(offset(end)..offset(end) + bytes_in(ahead)) {
             Err(error) if store::is_full(&error) => return Ok(()),
             other => other?,
         }
-        self.counters.disc_bytes_written.add(bytes_in(ahead));
+        self.count_journal_bytes(bytes_in(ahead));
         let zeros = vec![IoSlice::new(&ZERO_BLOCK); ahead as usize];
         self.synced(self.file.write_synced(offset(end), &zeros))
+    }
+
+    fn count_journal_bytes(&self, bytes: u64) {
+        self.counters.disc_bytes_written.add(bytes);
+        self.counters.journal_bytes_written.add(bytes);
+    }
+
+    /// Whether short records follow one another, so that more can be expected.
+    pub(super) fn has_short_records(&self) -> bool {
+        self.journal_space.lock().short_records >= MIN_SHORT_RECORDS
     }
 
     /// Writes a mark, unsynced, where the next record will overwrite it.
     pub fn mark(&self, at: JournalBlock, generation: Generation, next: Sequence) -> io::Result<()> {
         let mark = Record { generation, sequence: next, ..Record::default() };
         let mut bytes = store::seal(self.stamp, &mark);
-        self.counters.disc_bytes_written.add(bytes.len() as u64);
+        self.count_journal_bytes(bytes.len() as u64);
         // A whole block, so that the host need not read the rest of it first.
         bytes.resize(BLOCK_BYTES, 0);
         match self.file.write_at(offset(at), &bytes) {
@@ -145,9 +170,14 @@ impl Disc {
         }
     }
 
+    /// Has the host write a mark out now, while the disk's head is at the journal.
+    pub fn start_mark_write_back(&self, at: JournalBlock) {
+        self.file.advise(Advice::WriteBack(offset(at)..offset(at) + bytes_in(1)));
+    }
+
     /// Frees the journal's space, but for its kept blocks.
     pub fn release_journal(&self) -> io::Result<()> {
-        self.journal_allocated.store(0, Relaxed);
+        *self.journal_space.lock() = JournalSpace::default();
         let kept_end = offset(JournalBlock(KEPT_JOURNAL_BLOCKS));
         self.file.punch(kept_end..offset(JournalBlock(self.areas.journal_blocks)))?;
         match self.file.reserve(JOURNAL_START..kept_end) {

@@ -8,7 +8,7 @@ use super::{Disc, DiscError, Tag};
 use crate::geometry::address::{BLOCK_BYTES, Block, Row, ZERO_BLOCK, bytes_in};
 use crate::geometry::runs;
 use crate::geometry::{Medium, Shingles};
-use crate::store::{self, Advice, Source};
+use crate::store::Source;
 
 /// What is left of a track that a later write has shingled over.
 const RUIN: Block = [0xdb; BLOCK_BYTES];
@@ -101,6 +101,7 @@ impl Disc {
             return Err(self.refuse(rows.start));
         }
         self.unsynced_tags.forget(rows);
+        *self.reserved_ahead.lock() = Range::default();
         for Segment { first, indexes, physical_blocks } in self.segments(rows) {
             if self.is_alternate(&physical_blocks) {
                 let rows = runs::each(&(first..first + indexes.len() as u64));
@@ -111,36 +112,6 @@ impl Disc {
             self.file.punch(self.areas.blocks(&physical_blocks))?;
         }
         Ok(())
-    }
-
-    /// Makes sure that writing `rows` cannot run out of space.
-    pub fn reserve(&self, rows: &[Range<Row>]) -> io::Result<()> {
-        if rows.is_empty() {
-            return Ok(());
-        }
-        let segments = rows.iter().flat_map(|rows| self.segments(rows));
-        let areas = segments.flat_map(|Segment { first, physical_blocks, .. }| {
-            [self.tag_area(first).bytes(&physical_blocks), self.areas.blocks(&physical_blocks)]
-        });
-        match (self.file.reserve_scattered(areas.collect()), rows) {
-            // A full XFS refuses even to reserve what is allocated already.
-            (Err(error), [rows]) if store::is_full(&error) => {
-                let mut all_written = true;
-                self.read_tags(rows, Source::Any, |_, tag| all_written &= tag.is_written())?;
-                if all_written { Ok(()) } else { Err(error) }
-            }
-            (Err(error), _) if store::is_full(&error) => {
-                rows.chunks(1).try_for_each(|one| self.reserve(one))
-            }
-            (other, _) => other,
-        }
-    }
-
-    /// Has the host begin writing `rows` out, so that the next sync finds less to do.
-    pub fn start_write_back(&self, rows: &Range<Row>) {
-        for Segment { physical_blocks, .. } in self.segments(rows) {
-            self.file.advise(Advice::WriteBack(self.areas.blocks(&physical_blocks)));
-        }
     }
 
     /// Whether the medium holds nothing but zeros at `rows`, whatever their tags say.

@@ -5,6 +5,7 @@
 
 mod alternates;
 mod areas;
+mod cache;
 mod dirty_log;
 mod generation;
 mod hashed;
@@ -13,6 +14,7 @@ mod journal;
 mod medium;
 mod renew;
 mod signature;
+mod space;
 mod tag;
 mod tags;
 #[cfg(test)]
@@ -29,6 +31,7 @@ use parking_lot::{Mutex, RwLock};
 
 use alternates::Alternates;
 pub use areas::Areas;
+pub use cache::Fetch;
 pub use dirty_log::{DirtyLog, Zones, Zoning};
 pub use generation::Generation;
 pub use hashed::HashedTags;
@@ -45,7 +48,7 @@ use crate::counters::Counters;
 use crate::geometry::Geometry;
 use crate::geometry::address::{LibraryId, Row, Slot, bytes_in};
 use crate::store::{
-    self, Advice, DualCopy, DualCopyError, File, Format, SealError, Sealed, Stamp, Stat, Store,
+    self, DualCopy, DualCopyError, File, Format, SealError, Sealed, Stamp, Stat, Store,
 };
 use crate::volume::Wait;
 
@@ -91,8 +94,9 @@ pub struct Disc {
     alternates: RwLock<Alternates>,
     dual_copies: Mutex<(DualCopy<Header>, DualCopy<Alternates>)>,
     signature: Signature,
-    /// How many of the journal's blocks the host has allocated.
-    journal_allocated: AtomicU64,
+    journal_space: Mutex<journal::JournalSpace>,
+    /// Rows that are known to have their space.
+    reserved_ahead: Mutex<Range<Row>>,
     read_ahead: AtomicBool,
     /// Whether a sync has failed. Earlier writes may then be gone, and only the journal has them.
     in_doubt: AtomicBool,
@@ -173,7 +177,8 @@ impl Disc {
             unsynced_tags: UnsyncedTags::default(),
             alternates: alternates.into(),
             dual_copies: dual_copies.into(),
-            journal_allocated: 0.into(),
+            journal_space: Mutex::default(),
+            reserved_ahead: Mutex::default(),
             read_ahead: true.into(),
             in_doubt: false.into(),
             counters,
@@ -260,13 +265,6 @@ impl Disc {
 
     pub fn sync(&self) -> io::Result<()> {
         self.synced(self.file.sync()).inspect(|()| self.unsynced_tags.clear())
-    }
-
-    pub fn set_read_ahead(&self, ahead: bool) {
-        if self.read_ahead.load(Ordering::Relaxed) != ahead {
-            self.read_ahead.store(ahead, Ordering::Relaxed);
-            self.file.advise(Advice::ReadAhead(ahead));
-        }
     }
 
     fn read_counted(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {

@@ -9,14 +9,13 @@ use parking_lot::RwLock;
 
 use super::alternates::PhysicalBlock;
 use super::areas::TagArea;
+use super::cache::NEIGHBOUR_TAG_BYTES;
 use super::medium::Segment;
 use super::{Disc, DiscError, State, Tag, TagFormat};
 use crate::geometry::address::Row;
 use crate::geometry::runs;
 use crate::geometry::{Medium, Place};
 use crate::store::{Advice, Format1, Source};
-
-const FETCH_TAGS: u64 = 4096;
 
 /// The tags that were written since the last sync.
 ///
@@ -93,11 +92,8 @@ impl Disc {
         let mut stored = vec![0; (bytes.end - bytes.start) as usize];
         let read = self.file.read(bytes.start, &mut [IoSliceMut::new(&mut stored)], source);
         if read.is_err() && source == Source::CacheOnly {
-            // Tags are small, so one cold read may as well bring in those of 16 MiB of blocks.
-            let first = physical_blocks.start.0 - physical_blocks.start.0 % FETCH_TAGS;
-            let around = PhysicalBlock(first)
-                ..PhysicalBlock(self.areas.physical_blocks.min(first + FETCH_TAGS));
-            self.file.advise(Advice::Fetch(area.bytes(&around)));
+            self.file
+                .advise(Advice::Fetch(vec![area.pieces(physical_blocks, NEIGHBOUR_TAG_BYTES)]));
         }
         read.map(|()| stored)
     }

@@ -39,6 +39,8 @@ fn count_lost(rig: &Rig, lost: &[ByteRange], version: u64) -> usize {
 fn a_dead_set_keeps_what_its_other_discs_hold() {
     on_each_layout("", |rig| {
         rig.put(DATA, 1);
+        // The rows that are still in the journal would be foreseen as lost, to be safe.
+        (0..2).for_each(|_| rig.array().poll());
         let slot = rig.place(0).slot;
         [0, 1].into_iter().for_each(|library| rig.kill(Part::Disc(LibraryId(library), slot)));
         assert_eq!(rig.state(), ArrayState::Offline);

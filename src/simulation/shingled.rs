@@ -39,6 +39,7 @@ fn delete(rig: &Rig, text: &str) -> Result<(), SnapshotError> {
 /// Does what an idle server would.
 fn idle(rig: &Rig) {
     (0..12).for_each(|_| _ = rig.run_until_idle());
+    (0..2).for_each(|_| rig.array().poll());
 }
 
 /// Overwrites chosen blocks with `version`.
@@ -47,6 +48,12 @@ fn scatter(rig: &Rig, count: u64, version: u64, mut choose: impl FnMut() -> u64)
         rig.volume().write(start, &pattern(start..start + 4096, version), Wait::Yes).unwrap();
     }
     rig.volume().flush().unwrap();
+}
+
+/// The bytes that have been written to the discs: outside their journals, and within.
+fn written(rig: &Rig) -> [u64; 2] {
+    let journal = rig.counters().journal_bytes_written.get();
+    [rig.counters().disc_bytes_written.get() - journal, journal]
 }
 
 /// Disc bytes over host bytes, without the parity's share.
@@ -95,14 +102,26 @@ fn a_small_flushed_write_reads_nothing_and_writes_little() {
     rig.put(0..4096, 1);
     let read = rig.counters().disc_bytes_read.get();
     for count in [1000, 4000] {
-        let each = amplification(&rig, || {
-            (0..count).for_each(|_| scatter(&rig, 1, 1, || random.u64(..20_000)))
-        }) * 1.2
-            * 4096.0;
-        assert!(each < 16_384.0, "{each}");
+        let before = written(&rig);
+        (0..count).for_each(|_| scatter(&rig, 1, 1, || random.u64(..20_000)));
+        let [in_place, journal] = [0, 1].map(|at| (written(&rig)[at] - before[at]) / count);
+        assert!(in_place < 16 << 10, "{in_place}");
+        // Three records of two blocks, and at first the zeros that are written ahead of them.
+        assert!(journal < if count == 1000 { 52 << 10 } else { 26 << 10 }, "{journal}");
         // Only a checkpoint reads, to update the Random Access Zone.
         assert_eq!(rig.counters().disc_bytes_read.get() == read, number(&rig, "checkpoints") == 0);
     }
+}
+
+#[test]
+fn replaying_small_appends_ruins_nothing() {
+    let mut rig = Rig::new(LARGE);
+    (0..100).for_each(|block| scatter(&rig, 1, 1, || block));
+    rig.crash();
+    rig.start();
+    rig.expect(0..100 * 4096, 1);
+    assert_eq!(rig.counters().blocks_overlapped.get(), 0);
+    rig.expect_sound();
 }
 
 #[test]
@@ -147,6 +166,18 @@ fn a_trim_frees_the_log_and_the_host_s_disk() {
 }
 
 #[test]
+fn dead_bands_are_freed_without_reading_them() {
+    let rig = Rig::new(LARGE);
+    (1..3).for_each(|version| rig.put(0..64 << 20, version));
+    let read = rig.counters().disc_bytes_read.get();
+    idle(&rig);
+    let bands = number(&rig, "cleaned_bands");
+    let read = rig.counters().disc_bytes_read.get() - read;
+    assert!(bands > 10 && read < bands * 4096, "{bands} bands, {read} bytes");
+    rig.expect(0..64 << 20, 2);
+}
+
+#[test]
 fn recovery_replays_the_log_and_reads_no_more() {
     let mut rig = Rig::new(LARGE);
     rig.put(0..64 << 20, 1);
@@ -173,9 +204,9 @@ fn snapshots_keep_their_content_through_cleaning_merging_and_restarts() {
         if kept.len() == 4 {
             delete(&rig, &kept.remove(random.usize(..4)).0).unwrap();
         }
-        let written = rig.counters().disc_bytes_written.get();
+        let [before, _] = written(&rig);
         snapshot(&rig, &round.to_string()).unwrap();
-        assert!(round > 0 || rig.counters().disc_bytes_written.get() - written < 10_000);
+        assert!(round > 0 || written(&rig)[0] - before < 10_000);
         kept.push((round.to_string(), current.clone()));
         match round % 5 {
             0 => rig.restart(),

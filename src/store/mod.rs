@@ -203,7 +203,7 @@ impl dyn File + '_ {
     pub fn reconcile(&self) {
         // Only clean pages can be dropped. A sync leaves them clean whether or not it fails.
         let _ = (0..ATTEMPTS).any(|_| self.sync_once().is_ok());
-        self.advise(Advice::Forget);
+        self.advise(Advice::Forget(0..self.stat().bytes));
     }
 
     pub fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
@@ -220,11 +220,12 @@ impl dyn File + '_ {
 pub enum Advice {
     ReadAhead(bool),
     /// Begin reading these bytes into the cache, without waiting.
-    Fetch(Range<u64>),
+    Fetch(Vec<Range<u64>>),
     /// Begin writing these bytes to the disk, without waiting.
     WriteBack(Range<u64>),
-    /// Drop what is cached and not waiting to be written, so that reads show what the disk holds.
-    Forget,
+    /// Drop what is cached of these bytes and not waiting to be written, so that reads show what
+    /// the disk holds.
+    Forget(Range<u64>),
 }
 
 /// Whether the host's disk, or the owner's share of it, is full.

@@ -225,7 +225,7 @@ impl File for WatchedFile {
             Advice::Fetch(_) | Advice::WriteBack(_) => {
                 self.disk.try_detach(move || file.advise(advice));
             }
-            Advice::Forget => _ = self.watchdog.run_on(&self.disk, move || file.advise(advice)),
+            Advice::Forget(_) => _ = self.watchdog.run_on(&self.disk, move || file.advise(advice)),
         }
     }
 }

@@ -45,6 +45,8 @@ enum Step {
     LargeFlush,
 }
 
+type Count = fn(&Counts) -> f64;
+
 /// What one contender made of one step.
 struct Sample {
     megabytes_per_second: f64,
@@ -87,7 +89,7 @@ impl Step {
     }
 
     /// The counts that show where its time goes.
-    fn counted(self) -> &'static [(&'static str, fn(&Counts) -> f64)] {
+    fn counted(self) -> &'static [(&'static str, Count)] {
         match self {
             Self::Write => &[("cache flushes per GiB", |it| it.flushes)],
             Self::RandomRead => &[("device reads", |it| it.reads)],
@@ -185,7 +187,7 @@ impl<'a> Trial<'a> {
         let (bytes, seconds) = self.perform(step)?;
         let seconds = seconds + self.settle()?.as_secs_f64();
         let after = self.counts()?;
-        let each = |count: fn(&Counts) -> f64| {
+        let each = |count: Count| {
             let total = |counts: &[Counts]| counts.iter().map(count).sum::<f64>();
             (total(&after) - total(&before)) * step.unit_bytes() / bytes
         };

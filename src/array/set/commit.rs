@@ -1,4 +1,4 @@
-//! Putting planned cells on the discs: through the journal, or by appending.
+//! Putting planned cells on the discs through the journal.
 
 use std::ops::Range;
 
@@ -19,6 +19,26 @@ const TRIM_JOURNAL_BLOCKS: u64 = 64;
 /// For each library, its cells in row order.
 pub type Cells<'a> = Vec<Vec<Cell<'a>>>;
 
+/// What the cells of a transaction are written onto.
+#[derive(Clone, Copy)]
+pub enum Ground<'a> {
+    /// Whatever their rows hold.
+    Kept,
+    /// These rows, which are first made blank on every disc.
+    Wiped(&'a [Range<Row>]),
+    /// These rows, which are blank already. Only a replay has to wipe them.
+    Blank(&'a [Range<Row>]),
+}
+
+impl<'a> Ground<'a> {
+    fn wipes(self) -> &'a [Range<Row>] {
+        match self {
+            Self::Kept => &[],
+            Self::Wiped(rows) | Self::Blank(rows) => rows,
+        }
+    }
+}
+
 fn rows_of(cells: &[Cell<'_>]) -> Vec<Range<Row>> {
     runs::of(cells.iter().map(|cell| cell.row))
 }
@@ -27,7 +47,7 @@ fn entry(cell: &Cell<'_>) -> Entry {
     Entry { row: cell.row, tag: cell.tag, method: cell.method }
 }
 
-fn with_cells(cells: &Cells<'_>) -> Libraries {
+pub fn with_cells(cells: &Cells<'_>) -> Libraries {
     Libraries::first(cells.len() as u8).filter(|library| !cells[library.index()].is_empty())
 }
 
@@ -44,9 +64,10 @@ impl OpenSet {
     /// Makes one atomic change, and returns once it is durable.
     pub(super) fn transact(
         &mut self,
-        wipes: &[Range<Row>],
+        ground: Ground<'_>,
         mut cells: Cells<'_>,
     ) -> Result<(), SetError> {
+        let wipes = ground.wipes();
         self.begin()?;
         let raid = self.raid.clone();
         let view = self.view.clone();
@@ -58,14 +79,22 @@ impl OpenSet {
         let mut touched = runs::merged(cells.iter().flat_map(|cells| rows_of(cells)));
         touched.extend_from_slice(wipes);
         self.leave_out_stale(&mut cells);
-        let writers = if wipes.is_empty() { with_cells(&cells) } else { view.attached() };
+        let writers = match ground {
+            Ground::Wiped([_, ..]) => view.attached(),
+            _ => with_cells(&cells),
+        };
 
         let participants = writers & view.current;
         let generation = self.generation;
         let sequence = self.journal.sequence;
         let ends = view.each(&raid, writers, |library, member| {
             let cells = &cells[library.index()];
-            member.reserve(cells)?;
+            match (ground, cells.first().zip(cells.last())) {
+                (Ground::Blank([_]), Some((first, last))) => {
+                    member.reach()?.reserve_ahead(&(first.row..last.row + 1))?
+                }
+                _ => member.reserve(cells, Method::Redo)?,
+            }
             if !participants.contains(library) {
                 return Ok(None);
             }
@@ -74,11 +103,10 @@ impl OpenSet {
                 Record { generation, sequence, participants, wipes: wipes.to_vec(), entries };
             let content = cells.iter().filter(|cell| entry(cell).has_content());
             let start = self.journal.ends.get(&library).copied().unwrap_or_default();
-            Ok(Some(member.disc.log(
-                start,
-                &record,
-                &content.map(|cell| cell.block).collect::<Vec<_>>(),
-            )?))
+            let content: Vec<_> = content.map(|cell| cell.block).collect();
+            let end = member.disc.log(start, &record, &content)?;
+            // A replay needs no space for these. The host now records it with their own sync.
+            member.reserve(cells, Method::Intent).map(|()| Some(end))
         })?;
 
         // Committed.
@@ -95,7 +123,7 @@ impl OpenSet {
                 .iter()
                 .for_each(|at| _ = self.mark_dirty(at, rows));
         }
-        self.apply(writers, wipes, &cells)?;
+        self.apply(writers, ground, &cells)?;
 
         // Only its tags say what an intent wrote, so it is not durable until they are synced.
         if !intents.is_empty() || raid.modes.read().sync_in_place {
@@ -108,20 +136,26 @@ impl OpenSet {
     fn apply(
         &self,
         writers: Libraries,
-        wipes: &[Range<Row>],
+        ground: Ground<'_>,
         cells: &Cells<'_>,
     ) -> Result<(), SetError> {
         let modes = *self.raid.modes.read();
         let apply = |library: LibraryId| {
-            let member = self.view.member(library);
+            let (member, cells) = (self.view.member(library), &cells[library.index()]);
             let disc = member.reach()?;
             if let Some(end) = self.journal.ends.get(&library) {
                 disc.mark(*end, self.generation, self.journal.sequence)?;
+                if cells.iter().any(|cell| cell.method == Method::Intent) {
+                    disc.start_mark_write_back(*end);
+                }
             }
-            member.apply(wipes, &cells[library.index()], modes)
+            match ground {
+                Ground::Blank(_) => member.put(cells, Placement::Appending, modes),
+                _ => member.apply(ground.wipes(), cells, modes),
+            }
         };
         // A few writes to the host's cache cost less than waking a worker.
-        let brief = wipes.is_empty()
+        let brief = !matches!(ground, Ground::Wiped(_))
             && cells.iter().map(Vec::len).sum::<usize>() <= 16
             && !self.raid.env.clock.is_on();
         let results = if brief {
@@ -148,53 +182,13 @@ impl OpenSet {
         rows.iter().any(|rows| self.raid.zoning.overlaps(&self.journal.zones, rows))
     }
 
-    /// Drops the cells that stale discs cannot take, and marks their rows as dirty. Says whether
-    /// any was not dirty before.
-    fn leave_out_stale(&mut self, cells: &mut Cells<'_>) -> bool {
-        let mut grew = false;
+    /// Drops the cells that stale discs cannot take, and marks their rows as dirty.
+    pub(super) fn leave_out_stale(&mut self, cells: &mut Cells<'_>) {
         for library in (self.raid.geometry.libraries() - self.view.current).iter() {
             let cells = &mut cells[library.index()];
             let missed: Vec<_> =
                 cells.extract_if(.., |cell| !self.usable(library, cell.row)).collect();
-            rows_of(&missed).iter().for_each(|rows| grew |= self.mark_dirty(library, rows));
+            rows_of(&missed).iter().for_each(|rows| _ = self.mark_dirty(library, rows));
         }
-        grew
-    }
-
-    /// Gets ready to append to rows that nothing refers to yet, and that are blank on every disc.
-    pub(super) fn prepare_append(&mut self, cells: &mut Cells<'_>) -> Result<(), SetError> {
-        self.begin()?;
-        let rows = runs::merged(cells.iter().flat_map(|cells| rows_of(cells)));
-        // No record will name these rows, so the headers must list them as dirty first.
-        if self.leave_out_stale(cells) || self.would_replay(&rows) {
-            self.checkpoint()?;
-        }
-        let reserve = |at: LibraryId| (at, self.view.member(at).reserve(&cells[at.index()]));
-        self.raid
-            .handle_results(self.view.slot, with_cells(cells).iter().map(reserve).collect())
-            .map(drop)
-    }
-
-    /// Writes and syncs prepared cells. Returns the discs that dropped out: all others have them.
-    pub(super) fn append_cells(&mut self, cells: &Cells<'_>) -> Result<Libraries, SetError> {
-        let modes = *self.raid.modes.read();
-        let results = self.raid.drivers.each(with_cells(cells), |library| {
-            let member = self.view.member(library);
-            member.put(&cells[library.index()], Placement::Appending, modes)?;
-            Ok(member.disc.sync()?)
-        });
-        let failed =
-            results.iter().filter(|(_, result)| result.is_err()).map(|(at, _)| *at).collect();
-        match self.raid.handle_results(self.view.slot, results) {
-            Err(SetError::DiscDropped) => Ok(failed),
-            other => other.map(|_| Libraries::NONE),
-        }
-    }
-
-    /// Records that an append to `rows` missed some discs.
-    pub fn missed(&mut self, libraries: Libraries, rows: &Range<Row>) -> Result<(), SetError> {
-        self.demote(libraries)?;
-        libraries.iter().for_each(|library| _ = self.mark_dirty(library, rows));
-        self.begin()
     }
 }

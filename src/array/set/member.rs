@@ -185,9 +185,10 @@ impl Member {
         Ok(())
     }
 
-    pub fn reserve(&self, cells: &[Cell<'_>]) -> Result<(), Sense> {
+    /// Reserves space for those of the cells that are written by `method`.
+    pub fn reserve(&self, cells: &[Cell<'_>], method: Method) -> Result<(), Sense> {
         let disc = self.reach()?;
-        let fresh = cells.iter().filter(|cell| cell.fresh && !cell.tag.is_blank());
+        let fresh = cells.iter().filter(|it| it.method == method && it.fresh && !it.tag.is_blank());
         Ok(disc.reserve(&runs::of(fresh.map(|cell| cell.row)))?)
     }
 

@@ -11,6 +11,7 @@
 //! - A block is given up only when every disc has been heard, and none has failed to be read.
 //! - After any failure the open set is dropped, and opening it again is crash recovery.
 
+mod append;
 mod assemble;
 mod checkpoint;
 mod commit;

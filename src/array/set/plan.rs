@@ -6,13 +6,14 @@
 
 use std::ops::Range;
 
-use super::commit::Cells;
+use super::commit::{Cells, Ground};
 use super::member::Cell;
 use super::repair::{RepairReport, RowCheck};
+use super::view::Temperature;
 use super::{OpenSet, SetAccess, columns};
 use crate::array::parity::parity_tag;
 use crate::array::raid::SetError;
-use crate::disc::{Method, Tag};
+use crate::disc::{Fetch, Method, Tag};
 use crate::geometry::Medium;
 use crate::geometry::address::{Block, LibraryId, Row, ZERO_BLOCK};
 use crate::geometry::libraries::Libraries;
@@ -20,6 +21,9 @@ use crate::volume::Obstacle;
 
 /// Old blocks that are held at a time.
 const READ_BLOCKS: usize = 256;
+
+/// Fewer rows than this are not worth waking other threads to sum.
+const SHARED_SUM_ROWS: usize = 512;
 
 /// What a data block becomes.
 #[derive(Clone, Copy)]
@@ -94,7 +98,7 @@ impl OpenSet {
             cells[library.index()].push(Cell::new(*row, *tag, block));
         }
         cells.iter_mut().for_each(|cells| cells.sort_by_key(|cell| cell.row));
-        self.transact(&[], cells)?;
+        self.transact(Ground::Kept, cells)?;
         self.report(&findings);
         Ok(())
     }
@@ -107,23 +111,17 @@ impl OpenSet {
         changes: &[Change<'_>],
     ) -> Result<(), SetError> {
         access.mount()?;
-        let mut parity = Vec::new();
-        self.transact(wipes, self.cells(self.updates(changes, &mut parity)))?;
+        self.transact(Ground::Wiped(wipes), self.fresh_cells(changes, &mut Vec::new()))?;
         self.free_large_journal()
     }
 
-    /// Writes rows that are blank on every disc, without reading and without the journal. Returns
-    /// the discs that dropped out meanwhile, which the caller must report as having `missed` it.
-    pub fn append(
-        &mut self,
-        access: &mut SetAccess<'_>,
-        changes: &[Change<'_>],
-    ) -> Result<Libraries, SetError> {
-        access.mount()?;
-        let mut parity = Vec::new();
-        let mut cells = self.cells(self.updates(changes, &mut parity));
-        self.prepare_append(&mut cells)?;
-        self.append_cells(&cells)
+    /// The cells of rows that hold nothing but these changes. Their parity goes in `parity`.
+    pub(super) fn fresh_cells<'c>(
+        &self,
+        changes: &'c [Change<'c>],
+        parity: &'c mut Vec<Block>,
+    ) -> Cells<'c> {
+        self.cells(self.updates(changes, parity))
     }
 
     fn updates<'a, 'c>(
@@ -133,6 +131,7 @@ impl OpenSet {
     ) -> Vec<RowUpdate<'a, 'c>> {
         let rows = || changes.chunk_by(|a, b| a.row == b.row);
         let width = self.raid.code.parity.len();
+        parity.clear();
         parity.resize(rows().count() * width, ZERO_BLOCK);
         let update = |(changes, parity)| RowUpdate {
             changes,
@@ -186,7 +185,13 @@ impl OpenSet {
         let mut reads =
             columns(self.view.attached(), places.iter().copied(), &mut tags, &mut blocks);
         reads.iter_mut().for_each(|(at, reads)| reads.retain(|cell| self.usable(*at, cell.row)));
-        self.view.read_tags(access, &mut reads)?;
+        if let (Temperature::Cold, Some((_, row))) =
+            (self.view.read_tags(access, &mut reads)?, places.first())
+        {
+            // The other disks are idle meanwhile, and the next write nearby may go to any of them.
+            let idle = self.view.current - places.iter().map(|(at, _)| *at).collect();
+            self.view.fetch(idle, &(*row..*row + 1), Fetch::NeighbourTags);
+        }
         self.view.read_blocks(access, &mut reads)?;
 
         let blank = places.iter().zip(&tags).filter(|(_, tag)| tag.is_blank());
@@ -288,9 +293,23 @@ impl OpenSet {
         }
     }
 
-    /// Adds the new blocks to each update. Checksums and parity are made in one pass, while a block
-    /// is in the processor's cache.
-    fn cells<'c>(&self, updates: Vec<RowUpdate<'c, 'c>>) -> Cells<'c> {
+    /// Adds the new blocks to each update. The disks wait for this, so their threads share it.
+    fn cells<'c>(&self, mut updates: Vec<RowUpdate<'c, 'c>>) -> Cells<'c> {
+        if updates.len() < SHARED_SUM_ROWS {
+            return self.sum(updates);
+        }
+        let share = updates.len().div_ceil(self.view.current.len());
+        let take = |library| (library, updates.drain(..share.min(updates.len())).collect());
+        let shares = self.view.current.iter().map(take).collect();
+        let mut cells = vec![Vec::new(); self.view.members.len()];
+        for (_, share) in self.raid.drivers.each_with(shares, |_, updates| self.sum(updates)) {
+            cells.iter_mut().zip(share).for_each(|(cells, share)| cells.extend(share));
+        }
+        cells
+    }
+
+    /// Checksums and parity are made in one pass, while a block is in the processor's cache.
+    fn sum<'c>(&self, updates: Vec<RowUpdate<'c, 'c>>) -> Cells<'c> {
         let code = &self.raid.code;
         let mut cells = vec![Vec::new(); self.view.members.len()];
         for RowUpdate { changes, parity, mut digest, allocated, method } in updates {

@@ -7,14 +7,14 @@ use super::member::Placement;
 use super::repair::RowBatch;
 use super::{OpenSet, RepairReport, SetAccess, View};
 use crate::array::raid::SetError;
-
+use crate::disc::Fetch;
 use crate::geometry::Medium;
 use crate::geometry::address::{LibraryId, Row};
 use crate::geometry::libraries::Libraries;
 use crate::geometry::runs;
 
 /// Progress is put on record after so many rows, so a crash repeats no more than that.
-const RECORDED_ROWS: u64 = 8192;
+const RECORDED_ROWS: u64 = 32768;
 
 impl OpenSet {
     /// Rewrites the next dirty rows of an attached disc, and makes the disc current if none is
@@ -32,7 +32,8 @@ impl OpenSet {
             self.promote(library)?;
             return Ok(RepairReport::default());
         };
-        let (unused, rows) = self.next_batch(dirty, voids)?;
+        let (unused, rows) = self.next_batch(dirty.clone(), voids)?;
+        self.view.fetch_for_pass(&rows, dirty.end, Fetch::TagsAndBlocks);
         self.journal.unsynced.insert(library);
         if !unused.is_empty() && self.raid.geometry.medium != Medium::WriteOnce {
             let only = Libraries::only(library);

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 
 use tracing::{error, warn};
 
-use super::commit::Cells;
+use super::commit::{Cells, Ground};
 use super::member::{Cell, Placement};
 use super::{OpenSet, SetAccess, columns};
 use crate::array::raid::SetError;
@@ -255,7 +255,7 @@ impl OpenSet {
                 let given_up = findings.newly_lost.iter().any(|(_, lost)| *lost == row);
                 if given_up { check.lost | parity } else { Libraries::NONE }
             });
-            self.transact(&[], cells)?;
+            self.transact(Ground::Kept, cells)?;
         }
         self.report(&findings);
         Ok(findings)

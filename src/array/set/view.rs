@@ -4,17 +4,21 @@
 //! against its digest, so a read that races with a write can only fail its check. It is then made
 //! again under the set's lock.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::member::{Member, RowRead};
 use crate::array::raid::{Epoch, Raid, SetError};
-use crate::disc::{Tag, TagFormat};
+use crate::disc::{Disc, Fetch, Tag, TagFormat};
 use crate::driver::Mount;
 use crate::geometry::address::{Block, LibraryId, Row, Slot};
 use crate::geometry::libraries::Libraries;
 use crate::library::Sense;
 use crate::store::Source;
 use crate::volume::{Error, Wait};
+
+/// A rebuild or a scrub has at least so many rows fetched ahead of it.
+const PASS_FETCH_ROWS: u64 = 2048;
 
 #[derive(Clone)]
 pub struct View {
@@ -34,7 +38,7 @@ pub struct SetAccess<'a> {
     pub slot: Slot,
     pub wait: Wait,
     pub mount: Option<Mount<'a>>,
-    /// Whether reads go past the host's cache.
+    /// Whether reads of blocks go past the host's cache.
     pub from_device: bool,
 }
 
@@ -56,6 +60,12 @@ impl<'a> SetAccess<'a> {
 
 /// The reads of each library that has any, in row order.
 pub type Columns<'a, B> = Vec<(LibraryId, Vec<RowRead<'a, B>>)>;
+
+/// Whether the host had all of a read in its cache.
+pub enum Temperature {
+    Warm,
+    Cold,
+}
 
 /// Sorts places into columns. Those of libraries outside `from` keep the tags that they have.
 pub fn columns<'a, B>(
@@ -115,6 +125,27 @@ impl View {
         raid.handle_results(self.slot, self.attached().iter().map(check).collect()).map(drop)
     }
 
+    /// The discs of some members, without those that are out of reach.
+    pub fn reachable(&self, libraries: Libraries) -> impl Iterator<Item = &Disc> {
+        libraries.iter().filter_map(|library| self.member(library).reach().ok())
+    }
+
+    /// Has the host begin to read `rows` of some members.
+    pub fn fetch(&self, libraries: Libraries, rows: &Range<Row>, what: Fetch) {
+        self.reachable(libraries).for_each(|disc| disc.fetch(rows, what));
+    }
+
+    /// The same for a pass over every row up to `end`, which is about to read `batch`.
+    pub fn fetch_for_pass(&self, batch: &Range<Row>, end: Row, what: Fetch) {
+        if !batch.is_empty() && batch.start.0.next_multiple_of(PASS_FETCH_ROWS) < batch.end.0 {
+            self.fetch(
+                self.current,
+                &(batch.start..end.min(batch.end + 2 * PASS_FETCH_ROWS)),
+                what,
+            );
+        }
+    }
+
     /// Runs `work` on several members at once.
     pub fn each<R: Send>(
         &self,
@@ -134,7 +165,7 @@ impl View {
         access: &SetAccess<'_>,
         columns: &mut Columns<'_, B>,
         read: impl Fn(&Member, &mut [RowRead<'_, B>], Source) -> Result<(), Sense> + Sync,
-    ) -> Result<(), SetError> {
+    ) -> Result<Temperature, SetError> {
         let raid = access.raid;
         let mut cold = Vec::new();
         // A read that is tried twice would also take its modelled time twice.
@@ -154,20 +185,25 @@ impl View {
                 Err(sense) => return Err(raid.handle_failure(*library, self.slot, sense)),
             }
         }
-        if !cold.is_empty() {
-            let source = if access.from_device { Source::Device } else { Source::Any };
-            let work = |library, reads: &mut Vec<_>| read(self.member(library), reads, source);
-            raid.handle_results(self.slot, raid.drivers.each_with(cold, work))?;
+        if cold.is_empty() {
+            return Ok(Temperature::Warm);
         }
-        Ok(())
+        let source = if access.from_device { Source::Device } else { Source::Any };
+        let work = |library, reads: &mut Vec<_>| read(self.member(library), reads, source);
+        raid.handle_results(self.slot, raid.drivers.each_with(cold, work))?;
+        Ok(Temperature::Cold)
     }
 
     pub fn read_tags<B: Send>(
         &self,
         access: &SetAccess<'_>,
         columns: &mut Columns<'_, B>,
-    ) -> Result<(), SetError> {
-        self.spread(access, columns, Member::read_tags)
+    ) -> Result<Temperature, SetError> {
+        // A trip to the device for each few tags would be a seek. See `forget_cached_tags`.
+        let cached = |source| if source == Source::Device { Source::Any } else { source };
+        self.spread(access, columns, |member, reads, source| {
+            member.read_tags(reads, cached(source))
+        })
     }
 
     pub fn verify_blanks<B: Send>(
@@ -178,7 +214,7 @@ impl View {
         if access.wait == Wait::No {
             return Err(Error::WouldWait.into());
         }
-        self.spread(access, columns, |member, reads, _| member.verify_blanks(reads))
+        self.spread(access, columns, |member, reads, _| member.verify_blanks(reads)).map(drop)
     }
 
     /// Reads and checks the blocks of tags that have been read.
@@ -192,6 +228,7 @@ impl View {
         }
         let modes = *access.raid.modes.read();
         self.spread(access, columns, |member, reads, from| member.read_blocks(reads, modes, from))
+            .map(drop)
     }
 
     /// The tags of `rows`, row by row, and for each row whether its blank tags can be believed.

@@ -81,6 +81,11 @@ fn record_counters(counters: &Counters) {
         ("host_read_bytes", &counters.host_bytes_read, "Bytes that clients read."),
         ("disc_written_bytes", &counters.disc_bytes_written, "Bytes written to all discs."),
         ("disc_read_bytes", &counters.disc_bytes_read, "Bytes read from all discs."),
+        (
+            "journal_written_bytes",
+            &counters.journal_bytes_written,
+            "The journals' part of all writes.",
+        ),
         ("mounts", &counters.mounts, "Discs put into drives."),
         ("seeks", &counters.seeks, "Seeks of the modelled drives."),
         ("blocks_repaired", &counters.blocks_repaired, "Damaged blocks that were rewritten."),

@@ -4,6 +4,8 @@
 //! a band before it frees it, so a wrong count never costs data. The blocks are counted anew
 //! before a write is refused for want of room.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::map::Span;
@@ -52,6 +54,8 @@ pub struct Bands {
     table: Vec<Band>,
     /// The sets whose bands are not taken, and do not count as free.
     offline: Vec<Slot>,
+    /// Those whose last live block has gone since `take_dead`.
+    dead: BTreeSet<BandId>,
     pub free: u64,
     pub live_blocks: u64,
 }
@@ -80,6 +84,7 @@ impl Bands {
             shape,
             table: vec![Band::default(); shape.bands as usize],
             offline: Vec::new(),
+            dead: BTreeSet::new(),
             free: shape.bands,
             live_blocks: 0,
         };
@@ -102,6 +107,10 @@ impl Bands {
 
     pub fn used(&self) -> impl Iterator<Item = (BandId, Band)> {
         (0..).map(BandId).zip(self.table.iter().copied()).filter(|(_, band)| band.stream.is_some())
+    }
+
+    pub fn take_dead(&mut self) -> BTreeSet<BandId> {
+        std::mem::take(&mut self.dead)
     }
 
     pub fn is_offline(&self, id: BandId) -> bool {
@@ -141,32 +150,26 @@ impl Bands {
 
     /// Counts the blocks that a span refers to as live, or as live no more.
     pub fn count(&mut self, span: &Span, live: bool) {
-        let Some(mut at) = span.target.stored() else { return };
-        let end = at + span.len();
-        let unit = self.shape.geometry.unit_rows;
-        while at < end {
-            // Within a stripe unit, up to the end of the band.
-            let row = self.shape.geometry.place(at).row;
-            let band_rows = self.shape.shingles.band_rows;
-            let blocks = (end - at).min(unit - row.0 % unit).min(band_rows - row.0 % band_rows);
-            self.count_blocks(at, blocks, live);
-            at += blocks;
+        let (Some(first), shape) = (span.target.stored(), self.shape) else { return };
+        for (id, blocks) in shape.bands_of(first..first + span.len()) {
+            self.count_in(id, blocks, live);
         }
     }
 
-    pub fn count_blocks(&mut self, at: ArrayBlock, blocks: u64, live: bool) {
-        if let Some((id, band)) = self
-            .shape
-            .band_of(at)
-            .map(|id| (id, self.get(id)))
-            .filter(|(_, band)| band.stream.is_some())
-        {
+    pub fn count_node(&mut self, at: ArrayBlock, live: bool) {
+        self.shape.band_of(at).into_iter().for_each(|id| self.count_in(id, 1, live));
+    }
+
+    fn count_in(&mut self, id: BandId, blocks: u64, live: bool) {
+        let band = self.get(id);
+        if band.stream.is_some() {
             let live_blocks = if live {
                 band.live_blocks + blocks
             } else {
                 band.live_blocks.saturating_sub(blocks)
             };
             self.set(id, Band { live_blocks, ..band });
+            self.dead.extend((live_blocks == 0).then_some(id));
         }
     }
 }

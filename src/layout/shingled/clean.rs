@@ -17,6 +17,8 @@ pub const STEP_BLOCKS: u64 = 1024;
 /// Spans that are put in order together, and that one step examines.
 const SORTED_SPANS: usize = 64 << 10;
 const STEP_SPANS: usize = 8192;
+/// Going through so many changes in memory takes no longer than a seek.
+const CHANGES_PER_SEEK: u64 = 256;
 
 /// The cleaning of some bands, whose survivors go to one stream.
 struct Round {
@@ -75,9 +77,13 @@ impl Cleaner {
         log.free(std::mem::take(&mut self.emptied))
     }
 
-    pub fn begin_round(&mut self, log: &Log, stream: Stream, victims: Vec<BandId>) {
-        let unread =
-            victims.iter().map(|band| Position::start_of(&log.shared().shape, *band)).collect();
+    /// The map has about so many `leaves`.
+    pub fn begin_round(&mut self, log: &Log, stream: Stream, victims: Vec<BandId>, leaves: u64) {
+        let shape = &log.shared().shape;
+        let unread = match are_proven_empty(log, &victims, leaves) {
+            true => Vec::new(),
+            false => victims.iter().map(|band| Position::start_of(shape, *band)).collect(),
+        };
         self.round =
             Some(Round { stream, victims, unread, written: VecDeque::new(), found_losses: false });
     }
@@ -109,6 +115,26 @@ impl Cleaner {
         }
         Ok(true)
     }
+}
+
+/// Whether the map refers to nothing in `bands`. It is asked only where that is likely, and takes
+/// fewer seeks than reading their records.
+fn are_proven_empty(log: &Log, bands: &[BandId], leaves: u64) -> bool {
+    let shared = log.shared();
+    // Each has a header to read at least, and that has a tag.
+    let seeks = 2 * bands.len() as u64;
+    let size = leaves + shared.map.read().changes() as u64 / CHANGES_PER_SEEK;
+    if size > seeks || bands.iter().any(|band| log.bands().get(*band).live_blocks > 0) {
+        return false;
+    }
+    let mut is_empty = true;
+    let scanned = shared.scan(|_, span, is_node| {
+        let Some(first) = span.target.stored() else { return };
+        let blocks = if is_node { 1 } else { span.len() };
+        is_empty &=
+            !shared.shape.bands_of(first..first + blocks).any(|(it, _)| bands.contains(&it));
+    });
+    scanned.is_ok() && is_empty
 }
 
 fn examine(log: &mut Log, round: &mut Round) -> Result<()> {

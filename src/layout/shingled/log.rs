@@ -19,7 +19,9 @@ use crate::store;
 use crate::volume::{Error, Result, Wait};
 
 /// Bounds what recovery has to read and write again.
-const MAX_BATCH_BLOCKS: u64 = 8192;
+const MAX_BATCH_BLOCKS: u64 = 33 << 10;
+/// The release of format 1 wipes no more after a crash.
+const FORMAT_1_BATCH_BLOCKS: u64 = 8192;
 /// Spans that are counted out in one step.
 const ACCOUNT_SPANS: usize = 4096;
 
@@ -99,7 +101,7 @@ impl Log {
 
     /// Counts a leaf of the map as live, or as live no more.
     pub fn count_leaf(&mut self, address: ArrayBlock, live: bool) {
-        self.bands.count_blocks(address, 1, live);
+        self.bands.count_node(address, live);
     }
 
     /// Takes no bands on the sets that are offline now.
@@ -140,7 +142,9 @@ impl Log {
 
     /// The most rows that are written between two syncs.
     pub fn batch_rows(&self) -> u64 {
-        self.shared.array.transaction_rows().min(MAX_BATCH_BLOCKS / self.shared.shape.width())
+        let is_old = self.shared.array.stamp().format == store::Format::V1;
+        let blocks = if is_old { FORMAT_1_BATCH_BLOCKS } else { MAX_BATCH_BLOCKS };
+        self.shared.array.transaction_rows().min(blocks / self.shared.shape.width())
     }
 
     /// Appends ascending blocks, and returns where they went once that is synced.
@@ -385,12 +389,22 @@ impl Log {
         let emptied = self.bands.used().map(|(id, band)| (id, Band { live_blocks: 0, ..band }));
         let mut bands = Bands::new(self.shared.shape, &emptied.collect::<Vec<_>>());
         self.shared.scan(|_, span, is_node| match span.target.stored() {
-            Some(node) if is_node => bands.count_blocks(node, 1, true),
+            Some(node) if is_node => bands.count_node(node, true),
             _ => bands.count(span, true),
         })?;
         bands.used().for_each(|(id, band)| self.bands.set(id, band));
         self.uncounted.clear();
         Ok(())
+    }
+
+    /// Lets the host use the memory of dead bands for new ones, long before they are freed.
+    pub fn forget_dead_bands(&mut self) {
+        let Shared { array, shape, .. } = &*self.shared;
+        for band in self.bands.take_dead() {
+            if self.bands.get(band).live_blocks == 0 {
+                array.forget_cached(shape.slot_of(band), &shape.rows_of(band));
+            }
+        }
     }
 
     /// Waits until no reader can still hold a place that the map has given up.

@@ -174,6 +174,21 @@ impl Shape {
             .then_some(BandId(band as u32))
     }
 
+    /// Cuts `blocks` into pieces that lie in one band, and gives each one's band and length.
+    pub fn bands_of(&self, mut blocks: Range<ArrayBlock>) -> impl Iterator<Item = (BandId, u64)> {
+        let (unit, band_rows) = (self.geometry.unit_rows, self.shingles.band_rows);
+        let pieces = std::iter::from_fn(move || {
+            let first = Some(blocks.start).filter(|first| *first < blocks.end)?;
+            // Within a stripe unit, up to the end of the band.
+            let row = self.geometry.place(first).row.0;
+            let count =
+                (blocks.end - first).min(unit - row % unit).min(band_rows - row % band_rows);
+            blocks.start += count;
+            Some((first, count))
+        });
+        pieces.filter_map(|(first, count)| Some((self.band_of(first)?, count)))
+    }
+
     pub fn raz_blocks(&self) -> u64 {
         self.shingles.guarded_rows * self.width() * u64::from(self.geometry.slots)
     }

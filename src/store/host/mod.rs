@@ -13,12 +13,14 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Component, Path, PathBuf};
 
+use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, SeekFrom};
 use rustix::io::Errno;
 
 pub use owner::{act_for_owner_of, keep_owner};
 
 use super::{Advice, File, FileId, Source, Stat, Store, if_present, sync_name};
+use crate::geometry::cut;
 
 const PART_BYTES: u64 = 1 << 43;
 /// Linux takes no more buffers in one call.
@@ -27,6 +29,10 @@ const MAX_BUFFERS: usize = 1024;
 /// Linux caches a write in pages as large as the write. Larger ones than this are slow to come by,
 /// and make every later small write to them slow.
 const WRITE_BYTES: u64 = 128 << 10;
+
+/// Linux fetches no more in one call than the disk takes in one request, which may be this little.
+const MIN_FETCH_BYTES: u64 = 128 << 10;
+const MAX_FETCH_BYTES: u64 = 1 << 20;
 
 pub struct HostStore;
 
@@ -142,13 +148,20 @@ struct HostFile {
     parts: Vec<fs::File>,
     stat: Stat,
     honours_dsync: bool,
+    fetching: Mutex<()>,
 }
 
 impl HostFile {
     fn of(path: &Path, parts: Vec<fs::File>) -> io::Result<Box<dyn File>> {
         let metadata = parts.iter().map(fs::File::metadata).collect::<io::Result<Vec<_>>>()?;
         let honours_dsync = calls::honours_dsync(&parts[0]);
-        Ok(Box::new(Self { path: path.to_owned(), parts, stat: stat_of(&metadata), honours_dsync }))
+        Ok(Box::new(Self {
+            path: path.to_owned(),
+            parts,
+            stat: stat_of(&metadata),
+            honours_dsync,
+            fetching: Mutex::new(()),
+        }))
     }
 
     /// The part that holds `offset`, and the offset within it.
@@ -166,6 +179,37 @@ impl HostFile {
             offset += length;
         }
         Ok(())
+    }
+
+    fn advise_on(&self, bytes: Range<u64>, advice: rustix::fs::Advice) {
+        for piece in cut(bytes, PART_BYTES) {
+            let Ok((part, within)) = self.part(piece.start) else { return };
+            let _ = rustix::fs::fadvise(
+                part,
+                within,
+                (piece.end - piece.start).try_into().ok(),
+                advice,
+            );
+        }
+    }
+
+    fn fetch(&self, ranges: Vec<Range<u64>>) {
+        // Two at once would have the disk seek to and fro.
+        let _turn = self.fetching.lock();
+        for piece in ranges.into_iter().flat_map(|bytes| cut(bytes, MAX_FETCH_BYTES)) {
+            for from in piece.clone().step_by(MIN_FETCH_BYTES as usize) {
+                self.advise_on(from..piece.end, rustix::fs::Advice::WillNeed);
+            }
+        }
+    }
+
+    /// Whether the filesystem shows that `bytes` have their space.
+    fn is_allocated(&self, bytes: &Range<u64>) -> bool {
+        let Ok((part, within)) = self.part(bytes.start) else { return false };
+        // One that cannot tell gives the end of the file as the first hole.
+        let end = self.stat.bytes - (bytes.start - within);
+        let wanted = within + (bytes.end - bytes.start)..end.min(PART_BYTES);
+        rustix::fs::seek(part, SeekFrom::Hole(within)).is_ok_and(|hole| wanted.contains(&hole))
     }
 
     fn write_with(&self, mut offset: u64, buffers: &[IoSlice<'_>], dsync: bool) -> io::Result<()> {
@@ -249,6 +293,9 @@ impl File for HostFile {
         buffers: &mut [IoSliceMut<'_>],
         source: Source,
     ) -> io::Result<()> {
+        if let ([buffer], Source::Device) = (&mut *buffers, source) {
+            return self.read_device(offset, buffer);
+        }
         if source == Source::Device {
             let mut bytes = vec![0; buffers.iter().map(|buffer| buffer.len()).sum()];
             self.read_device(offset, &mut bytes)?;
@@ -291,6 +338,10 @@ impl File for HostFile {
     }
 
     fn reserve(&self, bytes: Range<u64>) -> io::Result<()> {
+        // Even a needless allocation makes the next sync commit the host's own journal.
+        if bytes.end - bytes.start >= WRITE_BYTES && self.is_allocated(&bytes) {
+            return Ok(());
+        }
         match self.allocate(bytes, FallocateFlags::KEEP_SIZE) {
             Err(error) if unsupported(&error) => Ok(()),
             other => other,
@@ -319,24 +370,14 @@ impl File for HostFile {
     }
 
     fn advise(&self, advice: Advice) {
-        use rustix::fs::Advice::{DontNeed, Normal, Random, WillNeed};
+        use rustix::fs::Advice::{DontNeed, Normal, Random};
 
         match advice {
             Advice::ReadAhead(ahead) => self.parts.iter().for_each(|part| {
                 let _ = rustix::fs::fadvise(part, 0, None, if ahead { Normal } else { Random });
             }),
-            Advice::Forget => self.parts.iter().for_each(|part| {
-                let _ = rustix::fs::fadvise(part, 0, None, DontNeed);
-            }),
-            Advice::Fetch(bytes) => {
-                let Ok((part, within)) = self.part(bytes.start) else { return };
-                let _ = rustix::fs::fadvise(
-                    part,
-                    within,
-                    (bytes.end - bytes.start).try_into().ok(),
-                    WillNeed,
-                );
-            }
+            Advice::Forget(bytes) => self.advise_on(bytes, DontNeed),
+            Advice::Fetch(ranges) => self.fetch(ranges),
             Advice::WriteBack(bytes) => {
                 let Ok((part, within)) = self.part(bytes.start) else { return };
                 let start = within as _;
@@ -394,8 +435,13 @@ mod tests {
         let inner = tempfile::tempfile().unwrap();
         inner.write_all_at(&[7; 200_000], 0).unwrap();
         let stat = stat_of(&[inner.metadata().unwrap()]);
-        let file =
-            HostFile { path: PathBuf::new(), parts: vec![inner], stat, honours_dsync: false };
+        let file = HostFile {
+            path: PathBuf::new(),
+            parts: vec![inner],
+            stat,
+            honours_dsync: false,
+            fetching: Mutex::new(()),
+        };
         file.write_zeros(10..199_990).unwrap();
         let mut read = vec![0; 200_000];
         (&file as &dyn File).read_at(0, &mut read).unwrap();

@@ -12,7 +12,8 @@ use crate::layout::shingled::record::{Body, Position};
 use crate::layout::shingled::shape::BandId;
 use crate::volume::{Error, Result};
 
-/// Garbage that may stay on the host's disk under load, beyond as much as is live.
+/// Garbage that may stay on the host's disk under load. Blocks are moved to free more only when
+/// there is as much again as is live.
 const SLACK_BLOCKS: u64 = 256 << 10;
 /// A round takes bands until it has this many blocks to move, or this many bands.
 const ROUND_BLOCKS: u64 = 2 * STEP_BLOCKS;
@@ -25,8 +26,8 @@ const RECLAIM_BANDS: usize = 4096;
 /// Why the cleaner runs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Urgency {
-    /// Only to give back what costs nothing.
-    None,
+    /// Only to give back the bands that have nothing to move.
+    Thrift,
     /// The host's disk holds garbage that nobody is in a hurry to replace.
     Tidiness,
     RoomSoon,
@@ -55,7 +56,7 @@ impl Writer {
         let shape = self.log.shared().shape;
         let plenty = self.log.bands().free.saturating_sub(self.floor()) / 2;
         let bands = plenty.max(shape.bands / 256).max(1);
-        let wanted = wanted.min(bands * shape.worth_cleaning_blocks()).min(16 << 10);
+        let wanted = wanted.min(bands * shape.worth_cleaning_blocks()).min(32 << 10);
         let room = |writer: &Self| match shared.map.read().layers.len() {
             1 => wanted,
             _ => wanted.min(shape.capacity_blocks.saturating_sub(writer.log.bands().live_blocks)),
@@ -108,6 +109,7 @@ impl Writer {
     pub fn maintain(&mut self, idle: bool) -> Result<bool> {
         let shape = self.log.shared().shape;
         self.note_returned_sets();
+        self.log.forget_dead_bands();
         if self.log.account()? || self.fill_replica()? {
             return Ok(true);
         }
@@ -124,8 +126,11 @@ impl Writer {
             || used > 2 * self.log.bands().live_blocks + SLACK_BLOCKS
         {
             Urgency::Tidiness
+        } else if used > self.log.bands().live_blocks + SLACK_BLOCKS {
+            Urgency::Thrift
         } else {
-            Urgency::None
+            // Even a band that is all garbage costs seeks to free, which clients would wait for.
+            return self.checkpoint_if_due();
         };
         Ok(self.clean_for(urgency)? || (idle && self.seal_and_close_bands()?))
     }
@@ -194,7 +199,7 @@ impl Writer {
             ROUND_BANDS
         });
         let Some((stream, victims)) = self.choose_round(&ranked) else { return Ok(false) };
-        self.cleaner.begin_round(&self.log, stream, victims);
+        self.cleaner.begin_round(&self.log, stream, victims, self.checkpointer.leaves());
         self.cleaner.step(&mut self.log)
     }
 
@@ -257,7 +262,7 @@ impl Writer {
         let array = &self.log.shared().array;
         let shape = &self.log.shared().shape;
         let most_live = match urgency {
-            Urgency::None => 0,
+            Urgency::Thrift => 0,
             Urgency::Tidiness => shape.band_blocks() / 3,
             Urgency::RoomSoon => shape.worth_cleaning_blocks().min(shape.band_blocks() * 7 / 8),
             Urgency::RoomNow => shape.worth_cleaning_blocks(),

@@ -1,0 +1,130 @@
+//! Having the host read ahead of sequential readers, on all the disks of a set at once.
+//!
+//! The host's own read-ahead sees only one disc's pieces, in the order that threads happen to ask
+//! for them, and so keeps neither all disks busy nor any from seeking.
+
+use std::ops::Range;
+
+use super::Array;
+use super::set::SetAccess;
+use crate::disc::Fetch;
+use crate::geometry::address::{ArrayBlock, Row, Slot};
+use crate::volume::Wait;
+
+const MAX_READERS: usize = 8;
+/// A reader may skip so many blocks, as over a log's headers, and goes back so many to try again.
+const MAX_SKIP_BLOCKS: u64 = 512;
+const MAX_RETRY_BLOCKS: u64 = 8192;
+/// Nothing is fetched for a reader until it has read so many blocks.
+const MIN_RUN_BLOCKS: u64 = 256;
+/// 16 MiB of each disc.
+const MAX_AHEAD_ROWS: u64 = 4096;
+
+/// The latest first.
+#[derive(Default)]
+pub struct Readers(Vec<Reader>);
+
+struct Reader {
+    covered: Range<ArrayBlock>,
+    blocks_read: u64,
+    fetched_until: ArrayBlock,
+    /// Whether it has had to wait. Until then the host has all that it reads.
+    is_cold: bool,
+}
+
+impl Reader {
+    fn may_have_read(&self, first: ArrayBlock) -> bool {
+        let Range { start, end } = self.covered;
+        start <= first && first + MAX_RETRY_BLOCKS >= end && first <= end + MAX_SKIP_BLOCKS
+    }
+}
+
+impl Readers {
+    /// Notes a read, and returns the blocks that are now worth fetching.
+    fn note(
+        &mut self,
+        read: Range<ArrayBlock>,
+        wait: Wait,
+        most: u64,
+    ) -> Option<Range<ArrayBlock>> {
+        let known = self.0.iter().position(|reader| reader.may_have_read(read.start));
+        let mut reader = known.map(|at| self.0.remove(at)).unwrap_or(Reader {
+            covered: read.start..read.start,
+            blocks_read: 0,
+            fetched_until: read.start,
+            is_cold: false,
+        });
+        reader.is_cold |= wait == Wait::Yes;
+        if read.end > reader.covered.end {
+            reader.blocks_read += read.end - read.start;
+            reader.covered.end = read.end;
+        }
+        let ahead = (4 * reader.blocks_read).min(most);
+        let wanted = reader.fetched_until.max(reader.covered.end)..reader.covered.end + ahead;
+        // In long pieces, since each may cost a seek.
+        let is_due = reader.is_cold
+            && reader.blocks_read >= MIN_RUN_BLOCKS
+            && wanted.start + ahead / 2 <= wanted.end;
+        if is_due {
+            reader.fetched_until = wanted.end;
+        }
+        self.0.truncate(MAX_READERS - 1);
+        self.0.insert(0, reader);
+        is_due.then_some(wanted)
+    }
+}
+
+impl Array {
+    /// Says that nobody will read `rows` again.
+    pub fn forget_cached(&self, slot: Slot, rows: &Range<Row>) {
+        if let Ok(view) = self.sets.view(&mut SetAccess::new(&self.raid, slot, Wait::No)) {
+            view.reachable(view.attached()).for_each(|disc| disc.forget_cached_blocks(rows));
+        }
+    }
+
+    pub(super) fn read_ahead(&self, first: ArrayBlock, count: usize, wait: Wait) {
+        let geometry = self.geometry();
+        let most = MAX_AHEAD_ROWS * u64::from(geometry.data_libraries);
+        let read = first..ArrayBlock(first.0.saturating_add(count as u64).min(geometry.blocks()));
+        let wanted =
+            (!read.is_empty()).then(|| self.readers.lock().note(read, wait, most)).flatten();
+        let Some(wanted) = wanted.filter(|_| self.raid.modes.read().read_ahead) else { return };
+        for blocks in geometry.by_set(wanted.start..wanted.end.min(ArrayBlock(geometry.blocks()))) {
+            let access = &mut SetAccess::new(&self.raid, geometry.slot_of(blocks.start), Wait::No);
+            if let Ok(view) = self.sets.view(access) {
+                let is_whole = (geometry.data() - view.current).is_empty();
+                let sources = if is_whole { geometry.data() } else { view.current };
+                view.fetch(sources, &geometry.rows_of(&blocks), Fetch::TagsAndBlocks);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn fetched(reads: impl Iterator<Item = (u64, u64)>, wait: Wait) -> Vec<Range<u64>> {
+        let mut readers = Readers::default();
+        let note =
+            |(first, count)| readers.note(ArrayBlock(first)..ArrayBlock(first + count), wait, 4096);
+        reads.filter_map(note).map(|blocks| blocks.start.0..blocks.end.0).collect()
+    }
+
+    #[test]
+    fn each_of_two_streams_has_every_block_fetched_once_and_in_time() {
+        let reads = (0..100).flat_map(|n| [(n * 256, 256), (1_000_000 + n * 256, 256)]);
+        let mut pieces = fetched(reads, Wait::Yes);
+        pieces.retain(|piece| piece.start < 1_000_000);
+        assert_eq!(pieces[0], 256..1280);
+        assert!(pieces.windows(2).all(|pair| pair[0].end == pair[1].start));
+        assert!(pieces.len() < 20 && pieces[pieces.len() - 1].end >= 25_600 + 2048);
+    }
+
+    #[test]
+    fn nothing_is_fetched_for_scattered_reads_or_for_those_that_never_wait() {
+        let mut random = fastrand::Rng::with_seed(1);
+        assert_eq!(fetched((0..10_000).map(|_| (random.u64(..250_000), 1)), Wait::Yes), []);
+        assert_eq!(fetched((0..100).map(|n| (n * 256, 256)), Wait::No), []);
+    }
+}

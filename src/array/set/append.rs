@@ -1,0 +1,107 @@
+//! Writing rows that are blank on every disc, and that nothing refers to yet.
+//!
+//! Nothing there can be harmed, so a long append is not journalled. Whoever appends must wipe its
+//! rows after a crash or an error.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::commit::{Ground, with_cells};
+use super::member::Placement;
+use super::{Change, OpenSet, SetAccess};
+use crate::array::raid::SetError;
+use crate::geometry::Medium;
+use crate::geometry::address::{LibraryId, Row};
+use crate::geometry::libraries::Libraries;
+use crate::geometry::runs;
+
+/// An append of up to so many blocks goes through the journal, where it takes one write to space
+/// that the host has allocated. In place it takes three: its blocks, its tags and the host's own.
+const JOURNALLED_BLOCKS: usize = 20;
+/// A longer one is summed and written so many rows at a time, so that the disks can start early.
+const PIECE_ROWS: u64 = 256;
+
+impl OpenSet {
+    /// Returns once the changes are durable, with the discs that dropped out meanwhile. The caller
+    /// must report those as having `missed` it.
+    pub fn append(
+        &mut self,
+        access: &mut SetAccess<'_>,
+        changes: &[Change<'_>],
+    ) -> Result<Libraries, SetError> {
+        access.mount()?;
+        let rows = runs::of(changes.chunk_by(|a, b| a.row == b.row).map(|row| row[0].row));
+        if let (..=JOURNALLED_BLOCKS, Medium::Shingled(shingles)) =
+            (changes.len(), self.raid.geometry.medium)
+        {
+            // A replay would ruin whatever has followed in the band, so it wipes that first.
+            let band_end = |row: Row| {
+                Row(row.0.next_multiple_of(shingles.band_rows).min(self.raid.geometry.rows))
+            };
+            let blank = runs::merged(rows.iter().map(|rows| rows.start..band_end(rows.end)));
+            self.transact(Ground::Blank(&blank), self.fresh_cells(changes, &mut Vec::new()))?;
+            return Ok(Libraries::NONE);
+        }
+        self.prepare_append(changes, &rows)?;
+        self.append_in_pieces(changes)
+    }
+
+    fn prepare_append(
+        &mut self,
+        changes: &[Change<'_>],
+        rows: &[Range<Row>],
+    ) -> Result<(), SetError> {
+        self.begin()?;
+        let mut has_news = false;
+        let mut reserved = Vec::new();
+        for library in self.raid.geometry.libraries().iter() {
+            let is_parity = self.raid.code.parity.contains(library);
+            let own = changes.iter().filter(|change| is_parity || change.library == library);
+            let (taken, missed): (Vec<_>, Vec<_>) =
+                own.map(|change| change.row).partition(|row| self.usable(library, *row));
+            runs::of(missed).iter().for_each(|rows| has_news |= self.mark_dirty(library, rows));
+            reserved.extend((!taken.is_empty()).then(|| (library, runs::of(taken))));
+        }
+        // No record will name these rows, so the headers must list them as dirty first.
+        if has_news || self.would_replay(rows) {
+            self.checkpoint()?;
+        }
+        let reserve =
+            |library, rows: Vec<_>| Ok(self.view.member(library).reach()?.reserve(&rows)?);
+        let results = self.raid.drivers.each_with(reserved, reserve);
+        self.raid.handle_results(self.view.slot, results).map(drop)
+    }
+
+    /// A disc that fails is left out from then on, so that all the others get every piece.
+    fn append_in_pieces(&mut self, changes: &[Change<'_>]) -> Result<Libraries, SetError> {
+        let modes = *self.raid.modes.read();
+        let mut outcomes = BTreeMap::new();
+        let having = |outcomes: &BTreeMap<LibraryId, Result<_, _>>, failed| -> Libraries {
+            outcomes.iter().filter(|(_, it)| it.is_err() == failed).map(|(at, _)| *at).collect()
+        };
+        let mut parity = Vec::new();
+        for piece in changes.chunk_by(|a, b| a.row.0 / PIECE_ROWS == b.row.0 / PIECE_ROWS) {
+            let mut cells = self.fresh_cells(piece, &mut parity);
+            self.leave_out_stale(&mut cells);
+            let writers = with_cells(&cells) - having(&outcomes, true);
+            outcomes.extend(self.raid.drivers.each(writers, |library| {
+                self.view.member(library).put(&cells[library.index()], Placement::Appending, modes)
+            }));
+        }
+        let sync = |library| Ok(self.view.member(library).disc.sync()?);
+        outcomes.extend(self.raid.drivers.each(having(&outcomes, false), sync));
+
+        let failed = having(&outcomes, true);
+        match self.raid.handle_results(self.view.slot, Vec::from_iter(outcomes)) {
+            Err(SetError::DiscDropped) => Ok(failed),
+            other => other.map(|_| Libraries::NONE),
+        }
+    }
+
+    /// Records that an append to `rows` missed some discs.
+    pub fn missed(&mut self, libraries: Libraries, rows: &Range<Row>) -> Result<(), SetError> {
+        self.demote(libraries)?;
+        libraries.iter().for_each(|library| _ = self.mark_dirty(library, rows));
+        self.begin()
+    }
+}
