@@ -178,6 +178,15 @@ fn dead_bands_are_freed_without_reading_them() {
 }
 
 #[test]
+fn overwrites_go_on_when_the_host_has_room_only_for_what_is_live() {
+    let rig = Rig::new(LARGE);
+    rig.put(0..16 << 20, 1);
+    rig.disk.limit_free_bytes(Some(16 << 20));
+    (2..8).for_each(|version| rig.put(0..16 << 20, version));
+    rig.expect(0..16 << 20, 7);
+}
+
+#[test]
 fn recovery_replays_the_log_and_reads_no_more() {
     let mut rig = Rig::new(LARGE);
     rig.put(0..64 << 20, 1);

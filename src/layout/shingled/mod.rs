@@ -119,6 +119,16 @@ impl Shingled {
         self.shared.array.with_reserve(|| self.write(&work))
     }
 
+    /// Commits the first of `blocks`, and says how many. It is none if snapshots leave no room.
+    fn commit_batch(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<usize> {
+        self.shared.array.hold_reserve()?;
+        self.idle_steps.store(0, Relaxed);
+        self.write(|writer| match writer.next_batch(blocks.len() as u64)? as usize {
+            0 => Ok(0),
+            count => writer.append(&blocks[..count]).map(|()| count),
+        })
+    }
+
     fn recover(&self) -> Result<Writer> {
         // With too few libraries, the labels cannot say whether the replica is current.
         self.shared.array.admit(Range::default())?;
@@ -173,21 +183,20 @@ impl BlockReader for Shingled {
 impl Layout for Shingled {
     fn commit(&self, mut blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
         while !blocks.is_empty() {
-            self.shared.array.hold_reserve()?;
-            self.idle_steps.store(0, Relaxed);
-            let fits = self.write(|writer| {
-                let next_batch = &blocks[..writer.next_batch(blocks.len() as u64)? as usize];
-                if next_batch.is_empty() {
-                    return Ok(false);
+            let count = match self.commit_batch(blocks) {
+                // The cleaner lets dead bands lie while clients write.
+                Err(Error::NoSpace(_))
+                    if self.write_to_free(Writer::free_dead_bands).unwrap_or(false) =>
+                {
+                    self.commit_batch(blocks)?
                 }
-                writer.append(next_batch)?;
-                blocks = &blocks[next_batch.len()..];
-                Ok(true)
-            })?;
-            self.pinned.store(!fits, Relaxed);
-            if !fits {
+                other => other?,
+            };
+            self.pinned.store(count == 0, Relaxed);
+            if count == 0 {
                 return Err(Error::no_space(NoRoom::Snapshots));
             }
+            blocks = &blocks[count..];
         }
         Ok(())
     }

@@ -135,6 +135,19 @@ impl Writer {
         Ok(self.clean_for(urgency)? || (idle && self.seal_and_close_bands()?))
     }
 
+    /// Gives the host back the bands that have nothing to move, and says whether there were any.
+    pub fn free_dead_bands(&mut self) -> Result<bool> {
+        self.log.account_all()?;
+        let dead = self.candidates(Urgency::Thrift);
+        if dead.iter().any(|(_, band)| self.is_young(band))
+            && self.log.bands().free > self.reserve()
+        {
+            self.checkpoint()?;
+        }
+        while !dead.is_empty() && self.clean_for(Urgency::Thrift)? {}
+        Ok(!dead.is_empty())
+    }
+
     /// Seals the last batch, and closes the open bands that are mostly garbage.
     fn seal_and_close_bands(&mut self) -> Result<bool> {
         let shape = self.log.shared().shape;
