@@ -27,10 +27,10 @@ repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
 # Each is a function, case_NAME, that takes options for `railyard serve`.
 readonly CASES=(nbdinfo nbdcopy qemu_img fio tls tls_verify_peer ext4 xfs btrfs faults kernel
-    kernel_exchange kernel_same_host worm_snapshot bench promtool page activation package readme recipes
-    shingled_tools shingled_ext4 shingled_xfs shingled_btrfs shingled_faults shingled_snapshot
-    fsx upgrade scrub_reads_device read_only_disk hung_library hung_beyond_parity hung_controller
-    hung_staging)
+    kernel_exchange kernel_same_host worm_snapshot bench bench_disks promtool page activation package
+    readme recipes shingled_tools shingled_ext4 shingled_xfs shingled_btrfs shingled_faults
+    shingled_snapshot fsx upgrade scrub_reads_device read_only_disk hung_library hung_beyond_parity
+    hung_controller hung_staging)
 readonly CASE_SECONDS=300
 # qemu-utils comes last, because installing the emulator can remove it.
 readonly PACKAGES=(btrfs-progs busybox-static chromium cpio cryptsetup-bin curl dpkg-dev e2fsprogs fio

@@ -66,3 +66,8 @@ case_bench() {
     railyard-bench speed --rounds 1 --seconds 0.1 --size 64MiB --json "$@" |
         jq -e '[.rows[].result.median | select(. > 0)] | length == 5'
 }
+
+case_bench_disks() {
+    railyard-bench disks --rounds 1 --seconds 0.1 --size 8MiB --layout direct --step read --json |
+        jq -e '[.rows[].result.median | select(. > 0)] | length == 8'
+}

@@ -5,6 +5,9 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result, ensure};
 use tempfile::TempDir;
@@ -16,7 +19,7 @@ pub struct Disk {
     pub directory: PathBuf,
     /// Its file in /sys.
     statistics: PathBuf,
-    _emulation: Option<Emulation>,
+    emulation: Option<Emulation>,
 }
 
 /// Since the disk was attached.
@@ -26,6 +29,8 @@ pub struct Counts {
     pub writes: f64,
     pub flushes: f64,
     pub in_flight: f64,
+    /// Only an emulated disk counts them.
+    pub seeks: f64,
 }
 
 /// ext4, on a loop device, on a file of nbdfuse, on a spindle. The fields are dropped in order.
@@ -34,6 +39,7 @@ struct Emulation {
     _fuse: Mounted,
     _nbdfuse: Process,
     _home: TempDir,
+    seeks: Arc<AtomicU64>,
 }
 
 struct Mounted(PathBuf);
@@ -64,7 +70,7 @@ impl Disk {
             block.push("..");
         }
         let directory = std::path::absolute(directory)?;
-        Ok(Self { directory, statistics: block.join("stat"), _emulation: None })
+        Ok(Self { directory, statistics: block.join("stat"), emulation: None })
     }
 
     /// An empty ext4 on an emulated hard disk, whose content is held in memory.
@@ -81,7 +87,9 @@ impl Disk {
         output(Command::new("mkfs.ext4").args(["-q", "-m0", "-E", eager]).arg(&image))?;
 
         let listener = UnixListener::bind(&socket)?;
-        std::thread::spawn(move || spindle::serve(&file, listener.accept()?.0));
+        let seeks = Arc::new(AtomicU64::new(0));
+        let counter = seeks.clone();
+        std::thread::spawn(move || spindle::serve(&file, listener.accept()?.0, &counter));
         let device = fuse.join("disk");
         let mut nbdfuse =
             Process::spawn(Command::new("nbdfuse").arg(&device).arg("--unix").arg(&socket))?;
@@ -96,9 +104,14 @@ impl Disk {
         let filesystem = mounted.map(|_| Mounted(directory.clone()));
         // This takes effect at the unmount.
         Command::new("losetup").args(["--detach", loop_device]).output()?;
-        let emulation =
-            Emulation { _filesystem: filesystem?, _fuse: fuse, _nbdfuse: nbdfuse, _home: home };
-        Ok(Self { _emulation: Some(emulation), ..Self::under(&directory)? })
+        let emulation = Emulation {
+            _filesystem: filesystem?,
+            _fuse: fuse,
+            _nbdfuse: nbdfuse,
+            _home: home,
+            seeks,
+        };
+        Ok(Self { emulation: Some(emulation), ..Self::under(&directory)? })
     }
 
     pub fn counts(&self) -> Result<Counts> {
@@ -110,6 +123,7 @@ impl Disk {
             writes: fields[4],
             in_flight: fields[8],
             flushes: fields[15],
+            seeks: self.emulation.as_ref().map_or(0.0, |it| it.seeks.load(Relaxed) as f64),
         })
     }
 

@@ -130,8 +130,14 @@ pub fn run(bench: &Bench, arguments: &Arguments) -> Result<Vec<Row>> {
             let (subject, baseline) = (rates(contender, index), rates(layouts.len(), base));
             ratios.push(Row::ratio(step.title(), subject, [baseline], step.target(*layout)));
         }
-        for (name, count) in step.counted() {
-            counts.extend((0..contenders.len()).map(|contender| {
+        let seeks: (_, Count) = match step {
+            Step::RandomRead | Step::Flush | Step::LargeFlush => ("seeks", |it| it.seeks),
+            _ => ("seeks per GiB", |it| it.seeks),
+        };
+        for (name, count) in
+            step.counted().iter().chain(arguments.disks.is_empty().then_some(&seeks))
+        {
+            counts.extend((0..layouts.len() + usize::from(base == index)).map(|contender| {
                 let counted = series(contender, index, "", &|it| count(&it.counts));
                 Row::figure(format!("{}: {name}", step.title()), counted)
             }));
@@ -196,6 +202,7 @@ impl<'a> Trial<'a> {
             writes: each(|it| it.writes),
             flushes: each(|it| it.flushes),
             in_flight: 0.0,
+            seeks: each(|it| it.seeks),
         };
         Ok(Sample { megabytes_per_second: bytes / seconds / 1e6, counts })
     }

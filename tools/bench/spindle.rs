@@ -7,6 +7,8 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use zerocopy::big_endian::{U16, U32, U64};
@@ -40,18 +42,20 @@ struct Request {
     length: U32,
 }
 
-fn time_taken(head: u64, offset: u64, length: u64) -> Duration {
-    let transfer = |bytes: u64| Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND);
-    let travel = match offset.checked_sub(head) {
+fn transfer_time(bytes: u64) -> Duration {
+    Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND)
+}
+
+fn travel_time(head: u64, offset: u64, length: u64) -> Duration {
+    match offset.checked_sub(head) {
         _ if length >= LARGE_BYTES && offset.abs_diff(head) <= QUEUE_BYTES => Duration::ZERO,
-        Some(gap) if gap <= NEAR_BYTES => transfer(gap),
+        Some(gap) if gap <= NEAR_BYTES => transfer_time(gap),
         _ => SEEK,
-    };
-    travel + transfer(length)
+    }
 }
 
 /// Serves `image` to one client, with the old style of handshake, until that leaves.
-pub fn serve(image: &File, mut client: UnixStream) -> io::Result<()> {
+pub fn serve(image: &File, mut client: UnixStream, seeks: &AtomicU64) -> io::Result<()> {
     let size = image.metadata()?.len().to_be_bytes();
     client.write_all(&[GREETING, &size, &HAS_FLAGS_AND_FLUSH.to_be_bytes(), &[0; 124]].concat())?;
     let (mut head, mut free_at) = (0, Instant::now());
@@ -72,7 +76,9 @@ pub fn serve(image: &File, mut client: UnixStream) -> io::Result<()> {
         }
         if command != FLUSH {
             let length = data.len() as u64;
-            free_at = free_at.max(Instant::now() - GRACE) + time_taken(head, offset, length);
+            let travel = travel_time(head, offset, length);
+            seeks.fetch_add((travel == SEEK).into(), Relaxed);
+            free_at = free_at.max(Instant::now() - GRACE) + travel + transfer_time(length);
             head = offset + length;
             std::thread::sleep(free_at.saturating_duration_since(Instant::now()));
         }
@@ -87,7 +93,9 @@ mod tests {
 
     #[test]
     fn only_a_short_gap_ahead_or_a_long_transfer_saves_the_seek() {
-        let millis = |offset, length| time_taken(100_000_000, offset, length).as_millis();
+        let millis = |offset, length| {
+            (travel_time(100_000_000, offset, length) + transfer_time(length)).as_millis()
+        };
         assert_eq!(millis(100_000_000, 40_000), 1);
         assert_eq!(millis(100_400_000, 40_000), 11);
         assert_eq!(millis(99_960_000, 40_000), 41);
