@@ -68,6 +68,6 @@ case_bench() {
 }
 
 case_bench_disks() {
-    railyard-bench disks --rounds 1 --seconds 0.1 --size 8MiB --layout direct --step read --json |
+    railyard-bench disks --rounds 1 --seconds 0.1 --size 16MiB --layout direct --step read --json |
         jq -e '[.rows[].result.median | select(. > 0)] | length == 8'
 }
