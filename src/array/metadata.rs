@@ -17,9 +17,13 @@ impl Array {
         if let Some(receipt) = self.raid.replica.receipt() {
             self.receipts.write(self.env(), receipt, |turn| {
                 let online = self.raid.online();
-                let library = online.iter().nth(turn.checked_rem(online.len())?)?;
-                self.raid.confirm(library).ok()?;
-                receipts::open(self.env(), &self.raid.driver(library).library.directory()).ok()
+                let open = |library| {
+                    self.raid.confirm(library).ok()?;
+                    receipts::open(self.env(), &self.raid.driver(library).library.directory()).ok()
+                };
+                let first = turn.checked_rem(online.len()).unwrap_or(0);
+                let in_turn = online.iter().skip(first).chain(online.iter().take(first));
+                in_turn.filter_map(open).take(self.raid.code.parity.len() + 1).collect()
             });
         }
         self.void_failed_replica()

@@ -1,7 +1,8 @@
 //! Leaving the replica's receipts in the libraries.
 //!
-//! Each write of the replica leaves one, unsynced, in one library. The libraries take turns from
-//! one poll to the next, so that losing some of them loses at most the last seconds.
+//! Each write of the replica leaves one, unsynced, in one more library than parity covers. The
+//! libraries take turns from one poll to the next, so that losing even more of them leaves a recent
+//! one.
 
 use std::io;
 use std::path::Path;
@@ -17,8 +18,8 @@ const NAME: &str = "replica-receipt";
 
 #[derive(Default)]
 pub struct Receipts {
-    /// How many turns there have been, and the file whose turn it is.
-    state: Mutex<(usize, Option<Box<dyn File>>)>,
+    /// How many turns there have been, and the files whose turn it is.
+    state: Mutex<(usize, Vec<Box<dyn File>>)>,
 }
 
 pub fn read(env: &Environment, directory: &Path) -> Option<Receipt> {
@@ -37,18 +38,21 @@ impl Receipts {
         &self,
         env: &Environment,
         receipt: Receipt,
-        open: impl FnOnce(usize) -> Option<Box<dyn File>>,
+        open: impl FnOnce(usize) -> Vec<Box<dyn File>>,
     ) {
-        let (turn, file) = &mut *self.state.lock();
+        let (turn, files) = &mut *self.state.lock();
         // No release of format 1 reads this file.
         let bytes = store::seal(Stamp { array: env.array, format: Format::V2 }, &receipt);
-        *file = file.take().or_else(|| open(*turn)).filter(|file| file.write_at(0, &bytes).is_ok());
+        if files.is_empty() {
+            *files = open(*turn);
+        }
+        files.retain(|file| file.write_at(0, &bytes).is_ok());
     }
 
-    /// It also closes the file, so that a disk that has failed can be unmounted.
+    /// It also closes the files, so that a disk that has failed can be unmounted.
     pub fn end_turn(&self) {
-        let (turn, file) = &mut *self.state.lock();
+        let (turn, files) = &mut *self.state.lock();
         *turn = turn.wrapping_add(1);
-        *file = None;
+        files.clear();
     }
 }

@@ -9,7 +9,7 @@
 use std::ops::Range;
 
 use parking_lot::RwLock;
-use tracing::info;
+use tracing::{info, warn};
 
 use super::log::{Log, LogBlock, LogRow};
 use super::record::{Anchor, Change, Record, Root, Span, State};
@@ -102,7 +102,10 @@ impl Chain {
         let (anchor, (state, blocks_since_checkpoint)) =
             match (read(newest), log.replicated_anchor()) {
                 // A record that the replica lacks was never answered for, so it can be done without.
-                (Err(error), Some(answered)) if is_broken(&error) => read(answered)?,
+                (Err(error), Some(answered)) if is_broken(&error) => {
+                    warn!("the log's last record was never answered for, and is dropped: {error}");
+                    read(answered)?
+                }
                 (other, _) => other?,
             };
         let chain = Self { blocks_since_checkpoint, ..Self::resume(log, end, anchor, &state)? };
