@@ -30,7 +30,8 @@ mod writer;
 
 use std::ops::Range;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, MutexGuard};
@@ -54,10 +55,14 @@ use crate::volume::{
 
 /// The volume is idle once `maintain` has found nothing to do so many times since the last change.
 const IDLE_STEPS: u32 = 10;
+/// If there is no room for a batch of this size, no smaller one is tried.
+const SMALL_BATCH_BLOCKS: usize = 1024;
 
 pub struct Shingled {
     this: Weak<Self>,
     shared: Arc<Shared>,
+    /// Whether readers may use the map.
+    loaded: AtomicBool,
     writer: Mutex<Option<Writer>>,
     /// A replay that readers have been shown, and that is still to be made good on the discs.
     /// Reading the log again could end it elsewhere.
@@ -80,6 +85,7 @@ impl Shingled {
         Arc::new_cyclic(|this| Self {
             this: this.clone(),
             shared: Arc::new(Shared::new(array, shape, receipt, Map::default())),
+            loaded: false.into(),
             writer: Mutex::default(),
             unrepaired: Mutex::default(),
             usage: Mutex::default(),
@@ -90,7 +96,7 @@ impl Shingled {
 
     /// Makes sure that there is a map to read from.
     fn load(&self, wait: Wait) -> Result<()> {
-        let loaded = || !self.shared.map.read().layers.is_empty();
+        let loaded = || self.loaded.load(Acquire);
         match wait {
             _ if loaded() => Ok(()),
             Wait::No => Err(Error::WouldWait),
@@ -129,13 +135,34 @@ impl Shingled {
         })
     }
 
+    /// The same, with the space of the dead bands that the cleaner lets lie while clients write.
+    fn commit_batch_or_free(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<usize> {
+        match self.commit_batch(blocks) {
+            Err(Error::NoSpace(_))
+                if self.write_to_free(Writer::free_dead_bands).unwrap_or(false) =>
+            {
+                self.commit_batch(blocks)
+            }
+            other => other,
+        }
+    }
+
     fn recover(&self) -> Result<Writer> {
         // With too few libraries, the labels cannot say whether the replica is current.
         self.shared.array.admit(Range::default())?;
         let mut unrepaired = self.unrepaired.lock();
-        let replay = unrepaired.take().map_or_else(|| Replay::read(&self.shared), Ok)?;
+        let was_shown = unrepaired.is_some();
+        let mut replay = unrepaired.take().map_or_else(|| Replay::read(&self.shared), Ok)?;
         let mut log = replay.apply(&self.shared);
-        let repaired = replay.repair(&mut log);
+        let mut repaired = replay.repair(&mut log);
+        if matches!(repaired, Err(Error::NoSpace(_)))
+            && !was_shown
+            && replay.drop_torn_records(&self.shared).unwrap_or(false)
+        {
+            log = replay.apply(&self.shared);
+            repaired = replay.repair(&mut log);
+        }
+        self.loaded.store(true, Release);
         let mut writer = Writer::new(log, replay.manifest());
         self.publish(&writer);
         if let Err(error) = repaired {
@@ -151,6 +178,7 @@ impl Shingled {
         let Shared { array, shape, receipt, .. } = &*self.shared;
         let apart = Self::with_receipt(array.clone(), *shape, receipt.clone());
         let log = Replay::read(&apart.shared)?.apply(&apart.shared);
+        apart.loaded.store(true, Release);
         Ok((apart, log))
     }
 
@@ -182,13 +210,14 @@ impl BlockReader for Shingled {
 
 impl Layout for Shingled {
     fn commit(&self, mut blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
+        let mut most = blocks.len();
         while !blocks.is_empty() {
-            let count = match self.commit_batch(blocks) {
-                // The cleaner lets dead bands lie while clients write.
-                Err(Error::NoSpace(_))
-                    if self.write_to_free(Writer::free_dead_bands).unwrap_or(false) =>
-                {
-                    self.commit_batch(blocks)?
+            let batch = &blocks[..most.min(blocks.len())];
+            let count = match self.commit_batch_or_free(batch) {
+                // A batch frees nothing until it is written, so smaller ones may fit in turn.
+                Err(Error::NoSpace(_)) if batch.len() > SMALL_BATCH_BLOCKS => {
+                    most = batch.len() / 4;
+                    continue;
                 }
                 other => other?,
             };

@@ -45,8 +45,7 @@ impl Replay {
         }
         let synced = shared.receipt.read(shared.array.id());
         let mut records = read_chain(shared, &manifest, synced)?;
-        let last_batch = records.last().map(|(_, record)| record.batch);
-        let first = records.partition_point(|(_, record)| Some(record.batch) < last_batch);
+        let first = start_of_last_batch(&records);
         records.truncate(first + plausible_records(shared, &records[first..]));
         let is_synced = |(position, record): &(Position, Record)| {
             record.sequence < synced
@@ -72,6 +71,25 @@ impl Replay {
             }
         }
         Ok(Self { manifest, source, records, tail })
+    }
+
+    /// For a host with no room to write the last batch again: keeps only those of its records that
+    /// need no writing. Says whether there was such a batch.
+    pub fn drop_torn_records(&mut self, shared: &Shared) -> Result<bool> {
+        if self.tail.as_ref().is_none_or(Vec::is_empty) {
+            return Ok(false);
+        }
+        let mut kept = start_of_last_batch(&self.records);
+        while let Some(record) = self.records.get(kept) {
+            match examine(shared, std::slice::from_ref(record))? {
+                AppendState::Whole | AppendState::Damaged => kept += 1,
+                AppendState::Torn => break,
+                AppendState::Unread => return Ok(false),
+            }
+        }
+        self.records.truncate(kept);
+        self.tail = None;
+        Ok(true)
     }
 
     /// Builds the map and the log. Readers have the new map from here on.
@@ -150,6 +168,11 @@ impl Replay {
     }
 }
 
+fn start_of_last_batch(records: &[(Position, Record)]) -> usize {
+    let last_batch = records.last().map(|(_, record)| record.batch);
+    records.partition_point(|(_, record)| Some(record.batch) < last_batch)
+}
+
 /// How many records make a batch that the log can have written: in one set, and one transaction.
 fn plausible_records(shared: &Shared, batch: &[(Position, Record)]) -> usize {
     let shape = &shared.shape;
@@ -162,11 +185,15 @@ fn plausible_records(shared: &Shared, batch: &[(Position, Record)]) -> usize {
     batch.iter().take_while(fits).count()
 }
 
+fn examine(shared: &Shared, records: &[(Position, Record)]) -> Result<AppendState> {
+    let runs =
+        records.iter().flat_map(|(position, record)| position.runs(&shared.shape, record.blocks()));
+    shared.array.examine_append(&runs.flat_map(|run| runs::each(&run)).collect::<Vec<_>>())
+}
+
 /// Whether a crash cut a batch short, of which some block has failed to be read with `error`.
 fn is_torn(shared: &Shared, batch: &[(Position, Record)], error: Error) -> Result<bool> {
-    let runs =
-        batch.iter().flat_map(|(position, record)| position.runs(&shared.shape, record.blocks()));
-    match shared.array.examine_append(&runs.flat_map(|run| runs::each(&run)).collect::<Vec<_>>())? {
+    match examine(shared, batch)? {
         AppendState::Torn => Ok(true),
         AppendState::Whole | AppendState::Damaged => Ok(false),
         AppendState::Unread => Err(error),
