@@ -11,7 +11,6 @@ use super::replace::ReplaceError;
 use super::scrub::ScrubReport;
 use super::set::{Assembly, DiscStatus, SetAccess};
 use crate::geometry::address::{ArrayBlock, LibraryId, Row, Slot};
-use crate::geometry::libraries::Libraries;
 use crate::geometry::runs;
 use crate::geometry::{Place, cut};
 use crate::library::Part;
@@ -136,34 +135,9 @@ impl Array {
         self.sets.holding_writer(slot, || library.discard_disc(slot)).map_err(Error::failed)
     }
 
-    /// The discs of a set that have no alternate sectors left, and have missed no write.
-    pub fn worn_discs(&self, slot: Slot) -> Libraries {
-        let current = self.geometry().libraries() - self.raid.entry(slot).unwrap_or_default().stale;
-        current.filter(|at| self.raid.driver(at).note(|health| health.worn_discs.contains(&slot)))
-    }
-
-    /// Copies to blank discs the worn ones that offline sets cannot do without, and says whether
-    /// there were any.
-    pub fn renew_worn_discs(&self) -> Result<bool> {
-        let mut any = false;
-        for slot in self.offline_sets() {
-            let worn = self.worn_discs(slot);
-            if worn.is_empty() {
-                continue;
-            }
-            any = true;
-            let renewed = self.sets.holding_writer(slot, || {
-                worn.iter()
-                    .for_each(|at| _ = self.raid.driver(at).note(|it| it.worn_discs.remove(&slot)));
-                self.assemble(slot)?.renew(worn)
-            });
-            renewed.map_err(error_of(slot))?;
-        }
-        if any {
-            self.raid.note_change();
-            while self.survey() {}
-        }
-        Ok(any)
+    /// The row after the last that any disc of a set still shows to have been written.
+    pub fn end_on_remaining_discs(&self, slot: Slot) -> Result<Row> {
+        self.assemble(slot).and_then(Assembly::end_of_written_rows).map_err(error_of(slot))
     }
 
     /// Brings every offline set back, with marks for the blocks that are lost.

@@ -151,6 +151,11 @@ impl Disc {
         self.counters.journal_bytes_written.add(bytes);
     }
 
+    /// The blocks that the journal takes on the host, with the mark after its last record.
+    pub fn journal_extent(&self) -> u64 {
+        self.journal_space.lock().allocated.0 + 1
+    }
+
     /// Whether short records follow one another, so that more can be expected.
     pub(super) fn has_short_records(&self) -> bool {
         self.journal_space.lock().short_records >= MIN_SHORT_RECORDS

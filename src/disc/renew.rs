@@ -8,6 +8,7 @@ use std::ops::Range;
 use super::Disc;
 use super::alternates::{Alternates, PhysicalBlock};
 use crate::geometry::address::{Row, ZERO_BLOCK};
+use crate::store::Source;
 
 impl Disc {
     /// Copies every row that has moved back to its own place. A crash leaves each row as it was.
@@ -33,6 +34,12 @@ impl Disc {
     fn copy_home(&self, row: Row, alternate: &Range<PhysicalBlock>) -> io::Result<()> {
         let home = PhysicalBlock(row.0)..PhysicalBlock(row.0 + 1);
         let area = self.tag_area(row);
+        let mut is_blank = false;
+        let _ = self.read_tags(&(row..row + 1), Source::Any, |_, tag| is_blank = tag.is_blank());
+        if is_blank {
+            self.file.punch(area.bytes(&home))?;
+            return self.file.punch(self.areas.blocks(&home));
+        }
         let mut tag = vec![0; area.tag_bytes as usize];
         let mut block = ZERO_BLOCK;
         let read = self

@@ -1,14 +1,17 @@
-//! Having the host set space aside for rows.
+//! Having the host set space aside for rows, and giving back what was set aside in vain.
 
 use std::io;
 use std::ops::Range;
 
 use super::Disc;
+use super::alternates::PhysicalBlock;
 use super::medium::Segment;
+use super::tags::is_zeros;
 use crate::geometry::Medium;
-use crate::geometry::address::Row;
+use crate::geometry::address::{Row, bytes_in};
 use crate::store::{self, Source};
 
+const PAGE_BYTES: u64 = bytes_in(1);
 const MAX_AHEAD_ROWS: u64 = 256;
 /// A long run takes the space of its tags in pieces of this size. The host would otherwise scatter
 /// them between the blocks, a seek apart.
@@ -60,5 +63,33 @@ impl Disc {
             Err(error) if store::is_full(&error) => self.reserve(std::slice::from_ref(rows)),
             other => other.map(|()| *reserved = ahead),
         }
+    }
+
+    /// Frees the pieces of tags at either end of `rows`, if wiping those has left them all blank.
+    /// No row may be waiting for its tag.
+    pub fn release_tags_around(&self, rows: &Range<Row>) -> io::Result<()> {
+        let is_blank = |bytes: &Range<u64>| {
+            let mut found = vec![0; (bytes.end - bytes.start) as usize];
+            self.file.read_at(bytes.start, &mut found).is_ok() && is_zeros(&found)
+        };
+        for Segment { first, physical_blocks, .. } in self.segments(rows) {
+            let area = self.tag_area(first);
+            let wiped = area.bytes(&physical_blocks);
+            if wiped.end - wiped.start < PAGE_BYTES {
+                continue;
+            }
+            let Range { start, end } = physical_blocks;
+            for edge in [start..PhysicalBlock(start.0 + 1), PhysicalBlock(end.0 - 1)..end] {
+                // The nearest page mostly settles the matter.
+                let [page, piece] = [PAGE_BYTES, TAG_PIECE_BYTES].map(|it| area.pieces(&edge, it));
+                let near = piece.start.max(page.start.saturating_sub(PAGE_BYTES))
+                    ..piece.end.min(page.end + PAGE_BYTES);
+                let is_freed = wiped.start <= piece.start && piece.end <= wiped.end;
+                if !is_freed && is_blank(&near) && is_blank(&piece) {
+                    self.file.punch(piece)?;
+                }
+            }
+        }
+        Ok(())
     }
 }

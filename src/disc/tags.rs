@@ -42,7 +42,7 @@ impl UnsyncedTags {
     }
 }
 
-fn is_zeros(bytes: &[u8]) -> bool {
+pub(super) fn is_zeros(bytes: &[u8]) -> bool {
     bytes.iter().fold(0, |any, byte| any | byte) == 0
 }
 
@@ -139,6 +139,15 @@ impl Disc {
         }
         let pieces: Vec<_> = encoded.iter().map(|(offset, bytes)| (*offset, &bytes[..])).collect();
         Ok(self.file.write_scattered(&pieces)?)
+    }
+
+    /// Takes the tags off rows that are about to be written, and keeps their space.
+    pub fn clear_tags(&self, rows: &Range<Row>) -> io::Result<()> {
+        self.unsynced_tags.forget(rows);
+        self.segments(rows).try_for_each(|Segment { first, physical_blocks, .. }| {
+            let bytes = self.tag_area(first).bytes(&physical_blocks);
+            self.file.write_at(bytes.start, &vec![0; (bytes.end - bytes.start) as usize])
+        })
     }
 
     /// Returns where in the file the tags go, and their bytes, which count as written.

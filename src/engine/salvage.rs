@@ -12,13 +12,10 @@ use tracing::warn;
 
 use super::{ByteRange, Engine, Losses, Progress, Stack};
 use crate::array::{ArrayState, LibraryReport, LibraryState};
-use crate::geometry::address::{LibraryId, Slot, VolumeBlock};
+use crate::geometry::address::{LibraryId, VolumeBlock};
 use crate::library::Part;
 use crate::staging::LOST_NOTE;
 use crate::volume::{Error, LayoutAdmin, Result, Volume};
-
-/// Repairs that never hold would wear discs out for ever, so after this many they are given up.
-const MAX_RENEWALS: usize = 256;
 
 /// The names here are those of `salvage --json`, so they never change.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -71,19 +68,12 @@ impl Stack {
         array.discard_unusable_discs()?;
         let mut notes = Vec::new();
         let mut revived = BTreeSet::new();
-        let mut renewals = 0;
         loop {
-            renewals += usize::from(renewals < MAX_RENEWALS && array.renew_worn_discs()?);
             revived.extend(array.offline_sets());
             let losses = self.revive_and_scrub(&mut notes, progress);
-            // Repairs can use up the alternate sectors of more discs than parity covers. Their set
-            // then goes offline, and takes another pass.
-            let can_go_on = |slot: &Slot| {
-                !revived.contains(slot)
-                    || (renewals < MAX_RENEWALS && !array.worn_discs(*slot).is_empty())
-            };
-            if !array.offline_sets().iter().any(can_go_on) || matches!(losses, Err(Error::Stopping))
-            {
+            // A set that the repairs themselves have taken offline takes another pass.
+            let is_done = array.offline_sets().iter().all(|slot| revived.contains(slot));
+            if is_done || matches!(losses, Err(Error::Stopping)) {
                 return Ok(Salvage { losses: losses?, notes });
             }
         }

@@ -4,7 +4,7 @@ use super::{Rig, on_each_layout};
 use crate::array::ArrayState;
 use crate::disc::Areas;
 use crate::geometry::Place;
-use crate::geometry::address::{LibraryId, VolumeBlock, bytes_in};
+use crate::geometry::address::{LibraryId, Slot, VolumeBlock, bytes_in};
 use crate::library::{Fault, FlawKind, Part};
 use crate::store::Store;
 use crate::volume::Error;
@@ -174,17 +174,15 @@ fn one_bad_copy_of_a_survivor_s_header_or_alternates_costs_nothing() {
 }
 
 #[test]
-fn worn_discs_serve_again_once_their_faults_are_cleared() {
-    let rig = Rig::new("");
+fn a_write_goes_on_through_more_bad_sectors_than_the_discs_have_alternates() {
+    let rig = Rig::new("controller.buffer=16M");
     rig.put(0..8 << 20, 1);
-    for offset in (0..4 << 20).step_by(4096) {
+    for offset in (0..8 << 20).step_by(4096) {
         rig.spoil(FlawKind::Unreadable, rig.place(offset));
     }
-    assert!(rig.try_put(0..4 << 20, 1).is_err());
-    rig.array().faults().change(Vec::clear);
-    rig.run_until_idle();
-    rig.put(0..4 << 20, 1);
-    rig.expect(0..8 << 20, 1);
+    rig.put(0..8 << 20, 2);
+    rig.expect(0..8 << 20, 2);
+    rig.expect_sound();
 }
 
 #[test]
@@ -204,13 +202,22 @@ fn scrub_repairs_data_and_parity_and_reports_the_rest() {
 }
 
 #[test]
-fn a_disc_that_runs_out_of_alternates_is_replaced() {
-    let rig = Rig::new("");
-    rig.put(0..6 << 20, 1);
-    let place = rig.place(0);
-    (0..400)
-        .for_each(|row| rig.spoil(FlawKind::Unreadable, Place { row: place.row + row, ..place }));
-    rig.expect(0..6 << 20, 1);
-    rig.expect_sound();
-    assert!(rig.counters().blocks_rebuilt.get() >= 512);
+fn a_disc_that_runs_out_of_alternates_keeps_the_blocks_that_others_need() {
+    on_each_layout("", |mut rig| {
+        let data = 0..6 << 20;
+        rig.put(data.clone(), 1);
+        rig.restart();
+        let first_disc = data.clone().step_by(4096).map(|offset| rig.place(offset));
+        let mut places: Vec<_> =
+            first_disc.filter(|at| (at.library, at.slot) == (LibraryId(0), Slot(0))).collect();
+        places.sort_by_key(|place| place.row);
+        // A disc has 256 alternates. The scrub comes to the other disc's damage after they are gone.
+        places[..300].iter().for_each(|place| rig.spoil(FlawKind::Unreadable, *place));
+        rig.spoil(FlawKind::Corrupt, Place { library: LibraryId(3), ..places[330] });
+        rig.spoil(FlawKind::Corrupt, neighbour(places[340]));
+        let report = rig.array().scrub(&mut |_| true).unwrap();
+        assert_eq!((report.repaired_blocks, report.lost), (302, vec![]));
+        rig.expect_sound();
+        rig.expect(data, 1);
+    });
 }

@@ -227,7 +227,7 @@ fn a_write_once_disc_is_repaired_past_alternates_that_are_damaged() {
 }
 
 #[test]
-fn a_set_with_more_worn_out_discs_than_parity_is_salvaged() {
+fn more_discs_than_parity_can_wear_out_at_once() {
     let mut rig = Rig::new("array.layout=worm staging.size=2M worm.bucket=64K");
     rig.put(DATA, 1);
     let (slot, geometry) = (rig.place(HIT).slot, rig.config.geometry());
@@ -241,14 +241,51 @@ fn a_set_with_more_worn_out_discs_than_parity_is_salvaged() {
         file.sync().unwrap();
     }
     rig.restart();
-    rig.stack().assess(&mut |_| true).unwrap();
-    assert_eq!(rig.array().offline_sets(), [slot]);
-
-    let lost = salvage(&rig).losses.lost;
-    assert_eq!(lost, []);
+    assert_eq!(rig.array().scrub(&mut |_| true).unwrap().lost, []);
+    rig.expect_sound();
     rig.expect(DATA, 1);
     rig.put(DATA, 2);
     rig.expect(DATA, 2);
+}
+
+#[test]
+fn a_write_once_log_without_its_replica_keeps_the_blank_rows_of_a_dead_set() {
+    for gone in [&[0, 3][..], &[1, 2], &[0, 1, 2, 3]] {
+        let mut rig = Rig::new("array.layout=worm staging.size=2M worm.bucket=64K library.slots=1");
+        rig.put(DATA, 1);
+        let blank_bytes = rig.number("blank_bytes");
+        rig.stop();
+        rig.disk.erase(&rig.controller().join("replica"));
+        gone.iter().for_each(|library| rig.disk.erase(&rig.disc(LibraryId(*library), Slot(0))));
+        let _ = rig.try_start();
+        assert_ne!(count_lost(&rig, &salvage(&rig).losses.lost, 1), 0);
+        assert!(rig.number("blank_bytes") > blank_bytes * 9 / 10, "{gone:?}");
+        rig.put(DATA, 2);
+        rig.restart();
+        assert_eq!(rig.state(), ArrayState::Healthy);
+        rig.kill(Part::Library(LibraryId(1)));
+        rig.expect(DATA, 2);
+    }
+}
+
+#[test]
+fn a_replica_from_a_backup_is_noticed_whichever_library_is_lost() {
+    let mut rig = Rig::new("array.layout=worm staging.size=2M worm.bucket=64K");
+    rig.put(DATA, 1);
+    let backup = rig.disk.fork();
+    rig.put(0..4096, 2);
+    rig.crash();
+    for name in ["replica", "replica-0000"].map(|name| rig.controller().join(name)) {
+        rig.disk.copy_from(&backup, &name, &name);
+    }
+    for library in 0..4 {
+        let mut rig = rig.fork();
+        rig.disk.erase(&rig.library(library).join("replica-receipt"));
+        // A set that is offline keeps the replica from being made again.
+        (0..2).for_each(|library| rig.disk.erase(&rig.disc(LibraryId(library), Slot(0))));
+        rig.start();
+        assert!(!rig.array().has_replica(), "{library}");
+    }
 }
 
 #[test]

@@ -146,6 +146,92 @@ fn a_full_disk_fails_no_library_and_loses_nothing() {
 }
 
 #[test]
+fn a_refused_write_of_zeros_leaves_the_rest_readable() {
+    let rig = Rig::new(PAPER);
+    rig.put(0..8 * STRIPE, 1);
+    rig.disk.limit_free_bytes(Some(64 << 10));
+    rig.volume().write(64 * STRIPE, &vec![0; 8 * STRIPE as usize], Wait::Yes).unwrap();
+    assert!(matches!(rig.volume().flush(), Err(Error::NoSpace(_))));
+    rig.expect(0..8 * STRIPE, 1);
+    rig.volume().trim(0..8 * STRIPE).unwrap();
+}
+
+#[test]
+fn a_replay_takes_no_space_and_relies_on_none_that_it_frees() {
+    for layout in ["direct", "shingled"] {
+        let mut rig = Rig::new(&format!("array.layout={layout}"));
+        let block = |number: u64| bytes_in(number)..bytes_in(number + 1);
+        (0..24).for_each(|number| rig.put(block(number), 1));
+        rig.volume().trim(block(12).start..block(24).start).unwrap();
+        rig.put(block(12), 1);
+        rig.crash();
+        rig.disk.fill_up();
+        rig.start();
+        rig.expect(0..block(12).end, 1);
+        assert_eq!(rig.state(), ArrayState::Healthy, "{layout}");
+    }
+}
+
+#[test]
+fn a_log_that_has_no_room_for_a_large_batch_takes_it_in_small_ones() {
+    let rig = Rig::without_cuts(&format!("{PAPER} array.layout=shingled controller.buffer=128M"));
+    let data = 0..48 << 20;
+    rig.put(data.clone(), 1);
+    rig.disk.limit_free_bytes(Some(44 << 20));
+    rig.put(data.clone(), 2);
+    rig.expect(data, 2);
+}
+
+#[test]
+fn a_trim_makes_room_after_a_crash_in_a_batch_that_cannot_be_written_again() {
+    let (old, new) = (0..1 << 20, 1 << 20..5 << 20);
+    let mut before = Rig::new("array.layout=shingled controller.buffer=16M");
+    before.put(old.clone(), 1);
+    before.stop();
+    for changes in (0..).step_by(3) {
+        let mut rig = before.fork();
+        rig.start();
+        rig.volume().write(new.start, &pattern(new.clone(), 2), Wait::Yes).unwrap();
+        rig.power.set_fuse(Some(changes));
+        if rig.volume().flush().is_ok() {
+            assert!(changes > 20);
+            break;
+        }
+        if changes % 2 == 0 {
+            rig.crash()
+        } else {
+            rig.cut(changes)
+        };
+        rig.disk.limit_free_bytes(Some(0));
+        rig.start();
+        let found = rig.read(new.clone()).unwrap();
+        rig.volume().trim(4096..old.end).unwrap();
+        rig.disk.limit_free_bytes(None);
+        rig.restart();
+        rig.expect_sound();
+        rig.expect(0..4096, 1);
+        assert!(rig.read(new.clone()).unwrap() == found, "{changes}");
+    }
+}
+
+#[test]
+fn space_that_was_taken_ahead_is_given_back() {
+    let mut rig = Rig::without_cuts(&format!("{PAPER} controller.buffer=128M"));
+    // Short records, slowly, make the journal take space ahead. A long run does so for its tags.
+    for _ in 0..3 {
+        rig.put(0..4096, 1);
+        (0..2).for_each(|_| rig.array().poll());
+    }
+    assert!(rig.disk.allocated_bytes() < 500 << 10, "{}", rig.disk.allocated_bytes());
+    let run = 16 * STRIPE..96 * STRIPE;
+    rig.volume().trim(0..STRIPE).unwrap();
+    rig.put(run.clone(), 1);
+    rig.volume().trim(run).unwrap();
+    rig.stop();
+    assert!(rig.disk.allocated_bytes() < 500 << 10, "{}", rig.disk.allocated_bytes());
+}
+
+#[test]
 fn a_trim_makes_room_on_a_full_disk() {
     for (layout, restart) in [("direct", false), ("shingled", false), ("shingled", true)] {
         let mut rig = Rig::new(&format!("array.layout={layout} controller.buffer=16M"));

@@ -21,6 +21,7 @@ struct Disk {
     names: BTreeMap<PathBuf, usize>,
     files: Vec<Content>,
     free_pages: Option<u64>,
+    stays_full: bool,
     broken: BTreeSet<PathBuf>,
 }
 
@@ -41,7 +42,14 @@ fn pieces(bytes: Range<u64>) -> impl Iterator<Item = (u64, Range<usize>)> {
 impl MemoryStore {
     /// Lets only so many more bytes be allocated, or any number.
     pub fn limit_free_bytes(&self, bytes: Option<u64>) {
-        self.0.lock().free_pages = bytes.map(|bytes| bytes / PAGE);
+        let mut disk = self.0.lock();
+        (disk.free_pages, disk.stays_full) = (bytes.map(|bytes| bytes / PAGE), false);
+    }
+
+    /// Leaves no bytes free, and has another writer take whatever is freed.
+    pub fn fill_up(&self) {
+        let mut disk = self.0.lock();
+        (disk.free_pages, disk.stays_full) = (Some(0), true);
     }
 
     /// Makes everything under `directory` fail with an I/O error, or work again.
@@ -274,7 +282,9 @@ impl File for MemoryFile {
             whole
         });
         let freed = freed.count() as u64;
-        disk.free_pages = disk.free_pages.map(|free| free + freed);
+        if !disk.stays_full {
+            disk.free_pages = disk.free_pages.map(|free| free + freed);
+        }
         Ok(())
     }
 

@@ -108,8 +108,13 @@ impl OpenSet {
         self.view.each(&self.raid, self.view.attached(), |_, member| {
             Ok(member.reach()?.release_journal()?)
         })?;
-        self.journal_extent = 0;
         Ok(())
+    }
+
+    /// The most blocks that the journal of any disc takes on the host.
+    pub(super) fn journal_extent(&self) -> u64 {
+        let members = self.view.members.iter().flatten();
+        members.map(|member| member.disc.journal_extent()).max().unwrap_or(0)
     }
 
     /// Empties the journal, if it holds anything.
@@ -124,7 +129,7 @@ impl OpenSet {
     /// Does that, and gives the journal's space back to the host.
     pub fn checkpoint_and_free_journal(&mut self) -> Result<(), SetError> {
         self.checkpoint_if_dirty()?;
-        if self.journal_extent > KEPT_JOURNAL_BLOCKS { self.release_journal() } else { Ok(()) }
+        if self.journal_extent() > KEPT_JOURNAL_BLOCKS { self.release_journal() } else { Ok(()) }
     }
 
     /// Does that, and writes the generation to both copies of each header. Otherwise damage to one

@@ -54,7 +54,7 @@ pub fn with_cells(cells: &Cells<'_>) -> Libraries {
 impl OpenSet {
     /// Gives the journal's space back too after a wipe, unless that is little.
     pub(super) fn free_large_journal(&mut self) -> Result<(), SetError> {
-        if self.journal_extent > TRIM_JOURNAL_BLOCKS {
+        if self.journal_extent() > TRIM_JOURNAL_BLOCKS {
             self.checkpoint_and_free_journal()
         } else {
             Ok(())
@@ -89,11 +89,12 @@ impl OpenSet {
         let sequence = self.journal.sequence;
         let ends = view.each(&raid, writers, |library, member| {
             let cells = &cells[library.index()];
+            // Before the record, since a replay must find all the space that it needs.
             match (ground, cells.first().zip(cells.last())) {
                 (Ground::Blank([_]), Some((first, last))) => {
                     member.reach()?.reserve_ahead(&(first.row..last.row + 1))?
                 }
-                _ => member.reserve(cells, Method::Redo)?,
+                _ => member.reserve(cells)?,
             }
             if !participants.contains(library) {
                 return Ok(None);
@@ -104,9 +105,7 @@ impl OpenSet {
             let content = cells.iter().filter(|cell| entry(cell).has_content());
             let start = self.journal.ends.get(&library).copied().unwrap_or_default();
             let content: Vec<_> = content.map(|cell| cell.block).collect();
-            let end = member.disc.log(start, &record, &content)?;
-            // A replay needs no space for these. The host now records it with their own sync.
-            member.reserve(cells, Method::Intent).map(|()| Some(end))
+            Ok(Some(member.disc.log(start, &record, &content)?))
         })?;
 
         // Committed.
@@ -115,8 +114,6 @@ impl OpenSet {
         self.journal
             .ends
             .extend(ends.into_iter().filter_map(|(library, end)| Some((library, end?))));
-        self.journal_extent =
-            self.journal.ends.values().map(|end| end.0 + 1).fold(self.journal_extent, u64::max);
         touched.iter().for_each(|rows| raid.zoning.insert(&mut self.journal.zones, rows));
         for rows in wipes {
             (raid.geometry.libraries() - view.attached())
@@ -150,8 +147,16 @@ impl OpenSet {
                 }
             }
             match ground {
+                Ground::Kept => member.put(cells, Placement::InPlace, modes),
                 Ground::Blank(_) => member.put(cells, Placement::Appending, modes),
-                _ => member.apply(ground.wipes(), cells, modes),
+                Ground::Wiped(wipes) if cells.is_empty() => {
+                    member.wipe(wipes, &[])?;
+                    Ok(wipes.iter().try_for_each(|rows| disc.release_tags_around(rows))?)
+                }
+                Ground::Wiped(wipes) => {
+                    member.wipe(wipes, &rows_of(cells))?;
+                    member.put(cells, Placement::Appending, modes)
+                }
             }
         };
         // A few writes to the host's cache cost less than waking a worker.

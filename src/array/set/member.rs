@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use tracing::info;
+use tracing::{info, warn};
 
 use crate::array::Modes;
-use crate::disc::{Disc, Method, State, Tag};
+use crate::disc::{Disc, DiscError, Method, State, Tag};
 use crate::driver::LibraryDriver;
 use crate::geometry::Medium;
 use crate::geometry::address::{Block, Row, ZERO_BLOCK};
@@ -20,6 +20,8 @@ const LONG_RUN_BLOCKS: u64 = 64;
 const WRITE_BACK_BLOCKS: usize = 512;
 /// A page of the host holds at least so many tags.
 const PAGE_TAGS: u64 = 32;
+/// A quarter of the smallest disc's alternate sectors.
+const CELLS_PER_RENEWAL: usize = 64;
 
 pub struct Member {
     pub driver: Arc<LibraryDriver>,
@@ -185,32 +187,49 @@ impl Member {
         Ok(())
     }
 
-    /// Reserves space for those of the cells that are written by `method`.
-    pub fn reserve(&self, cells: &[Cell<'_>], method: Method) -> Result<(), Sense> {
-        let disc = self.reach()?;
-        let fresh = cells.iter().filter(|it| it.method == method && it.fresh && !it.tag.is_blank());
-        Ok(disc.reserve(&runs::of(fresh.map(|cell| cell.row)))?)
+    pub fn reserve(&self, cells: &[Cell<'_>]) -> Result<(), Sense> {
+        let fresh = cells.iter().filter(|cell| cell.fresh && !cell.tag.is_blank());
+        Ok(self.reach()?.reserve(&runs::of(fresh.map(|cell| cell.row)))?)
     }
 
-    /// Does what a journal record says. Cells that come with wipes lie in the wiped rows.
-    pub fn apply(
-        &self,
-        wipes: &[Range<Row>],
-        cells: &[Cell<'_>],
-        modes: Modes,
-    ) -> Result<(), Sense> {
+    /// Makes rows blank. Those that are about to be `rewritten` lose only their tags, since a full
+    /// host might not give their space a second time.
+    pub fn wipe(&self, wipes: &[Range<Row>], rewritten: &[Range<Row>]) -> Result<(), Sense> {
         let disc = self.reach()?;
-        wipes.iter().try_for_each(|rows| disc.wipe(rows))?;
-        self.put(
-            cells,
-            if wipes.is_empty() { Placement::InPlace } else { Placement::Appending },
-            modes,
-        )
+        for rows in wipes {
+            runs::without(rows, rewritten).iter().try_for_each(|rows| disc.wipe(rows))?;
+            for rows in rewritten.iter().filter_map(|kept| runs::overlap(kept, rows)) {
+                disc.clear_tags(&rows)?;
+            }
+        }
+        Ok(())
     }
 
     /// Writes cells in ascending order, unsynced. If any has only an intent in the journal, the
     /// blocks are synced before the tags are written: recovery needs the old tags until then.
+    ///
+    /// A disc that runs out of alternate sectors is renewed, since it may hold the only good copy
+    /// of some block. It is worn out only if it cannot take a few cells even then.
     pub fn put(&self, cells: &[Cell<'_>], placement: Placement, modes: Modes) -> Result<(), Sense> {
+        let fits = |cells| match self.try_put(cells, placement, modes) {
+            Err(Sense::Disc(DiscError::WornOut)) => Ok(false),
+            other => other.map(|()| true),
+        };
+        if fits(cells)? {
+            return Ok(());
+        }
+        for few in cells.chunks(CELLS_PER_RENEWAL) {
+            if !fits(few)? {
+                let (library, slot) = (self.driver.library.id, self.disc.slot());
+                warn!("disc {library}.{slot} has no alternate sectors left, and is renewed");
+                self.disc.renew()?;
+                self.try_put(few, placement, modes)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn try_put(&self, cells: &[Cell<'_>], placement: Placement, modes: Modes) -> Result<(), Sense> {
         let disc = self.reach()?;
         let cleared;
         let cells = match (self.medium, placement) {

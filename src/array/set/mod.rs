@@ -57,8 +57,6 @@ pub struct OpenSet {
     /// The rows before this one have tags in format 2, from the next checkpoint on.
     converted: Row,
     journal: JournalState,
-    /// How much of the journal takes up space on the host, in blocks of the fullest disc.
-    journal_extent: u64,
 }
 
 /// What the journal holds in this generation.

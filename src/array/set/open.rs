@@ -174,17 +174,7 @@ impl OpenSet {
         let converted = view.converted();
         let view = Arc::new(view);
         let journal = JournalState::default();
-        Self {
-            raid,
-            view,
-            generation,
-            headers,
-            dirty_logs,
-            begun: false,
-            converted,
-            journal,
-            journal_extent: 0,
-        }
+        Self { raid, view, generation, headers, dirty_logs, begun: false, converted, journal }
     }
 
     /// Makes the discs of a set that has never been written. It enters the catalog when it is

@@ -58,10 +58,8 @@ impl OpenSet {
         let modes = *raid.modes.read();
         self.journal.unsynced = view.current;
         view.each(&raid, view.current, |library, member| {
-            let journal = journals.get(&library).into_iter().flatten();
-            journal
-                .filter(|logged| logged.record.sequence < end)
-                .try_for_each(|logged| redo(member, logged, modes))
+            let journal = journals.get(&library).map_or(&[][..], Vec::as_slice);
+            redo(member, &journal[..journal.partition_point(|it| it.record.sequence < end)], modes)
         })?;
         if committed {
             let intents = last.entries.iter().filter(|entry| entry.method == Method::Intent);
@@ -175,15 +173,36 @@ impl OpenSet {
     }
 }
 
-/// Writes again what a record holds. Content that has rotted in the journal is written all the
-/// same: it then fails its checksum, and is repaired from parity.
-fn redo(member: &Member, logged: &Logged, modes: Modes) -> Result<(), Sense> {
-    let content = member.reach()?.read_content(logged)?;
-    let mut content = content.iter();
-    let cell = |entry: &Entry| {
-        let block = entry.has_content().then(|| content.next()).flatten();
-        Cell::new(entry.row, entry.tag, block.unwrap_or(&ZERO_BLOCK))
-    };
-    let entries = logged.record.entries.iter().filter(|entry| entry.method == Method::Redo);
-    member.apply(&logged.record.wipes, &entries.map(cell).collect::<Vec<_>>(), modes)
+/// Gives each row the last state that the records have for it. That takes no new space on the host,
+/// where going through the earlier states would.
+///
+/// Content that has rotted in the journal is written all the same: it then fails its checksum, and
+/// is repaired from parity.
+fn redo(member: &Member, journal: &[Logged], modes: Modes) -> Result<(), Sense> {
+    let is_redo = |entry: &&Entry| entry.method == Method::Redo;
+    let mut last_writes = BTreeMap::new();
+    for Logged { record, .. } in journal {
+        for rows in &record.wipes {
+            last_writes.extract_if(rows.clone(), |_, _| true).for_each(drop);
+        }
+        let rows = record.entries.iter().filter(is_redo).map(|entry| entry.row);
+        last_writes.extend(rows.map(|row| (row, record.sequence)));
+    }
+    let wipes = runs::merged(journal.iter().flat_map(|logged| logged.record.wipes.clone()));
+    member.wipe(&wipes, &runs::of(last_writes.keys().copied()))?;
+
+    for logged @ Logged { record, .. } in journal {
+        let content = member.reach()?.read_content(logged)?;
+        let mut content = content.iter();
+        let cell = |entry: &Entry| {
+            let block = entry.has_content().then(|| content.next()).flatten();
+            Cell::new(entry.row, entry.tag, block.unwrap_or(&ZERO_BLOCK))
+        };
+        let mut cells: Vec<_> = record.entries.iter().filter(is_redo).map(cell).collect();
+        cells.retain(|cell| last_writes.get(&cell.row) == Some(&record.sequence));
+        let placement =
+            if record.wipes.is_empty() { Placement::InPlace } else { Placement::Appending };
+        member.put(&cells, placement, modes)?;
+    }
+    Ok(())
 }

@@ -14,12 +14,14 @@ use crate::array::raid::SetError;
 use crate::disc::{DirtyLog, Generation, State};
 use crate::geometry::Medium;
 use crate::geometry::address::{LibraryId, Row};
-use crate::geometry::libraries::Libraries;
 use crate::geometry::runs;
+use crate::store::Source;
 use crate::volume::{Error, Result};
 
 /// With no current disc left, nobody knows how far the old ones had come. This is beyond them.
 const GENERATION_LEAP: u64 = 1 << 32;
+/// The tags that are read at a time.
+const SCANNED_ROWS: u64 = 4096;
 
 #[derive(Debug, thiserror::Error)]
 #[error("no blank disc could be made in library {0}. Is its disk full?")]
@@ -69,15 +71,26 @@ impl Assembly {
         Ok(())
     }
 
-    /// Gives those of `worn` that are current all their alternate sectors back.
-    pub fn renew(self, worn: Libraries) -> Result<(), SetError> {
-        let converted = self.converted().unwrap_or(Row(self.raid.geometry.rows));
-        let renewed = self.raid.drivers.each(worn & self.current, |library| {
-            let disc = &self.discs[&library].0;
-            disc.set_converted(converted);
-            Ok(disc.renew()?)
-        });
-        self.raid.handle_results(self.slot, renewed).map(drop)
+    pub fn end_of_written_rows(self) -> Result<Row, SetError> {
+        if self.discs.is_empty() {
+            return Ok(Row(0));
+        }
+        let set = self.into_unrecovered();
+        let rows = Row(set.raid.geometry.rows);
+        let ends = set.view.each(&set.raid, set.view.attached(), |_, member| {
+            let disc = member.reach()?;
+            let (mut from, mut end) = (Row(0), Row(0));
+            while let Some(first) = disc.next_used(from)? {
+                from = rows.min(first.max(from) + SCANNED_ROWS);
+                disc.read_tags(&(first..from), Source::Any, |index, tag| {
+                    if tag.is_written() {
+                        end = first + (index as u64 + 1);
+                    }
+                })?;
+            }
+            Ok(end)
+        })?;
+        Ok(ends.into_iter().map(|(_, end)| end).max().unwrap_or_default())
     }
 
     /// Opens an offline set for `revive`. No disc that returns can bring it on line from then on.

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::log::{Log, LogRow};
-use crate::geometry::address::{ArrayBlock, BLOCK_BYTES, ZERO_BLOCK};
+use crate::geometry::address::{ArrayBlock, BLOCK_BYTES, Slot, ZERO_BLOCK};
 use crate::geometry::cut;
 use crate::volume::Result;
 
@@ -24,6 +24,16 @@ impl Log {
             }
         }
         Ok(end)
+    }
+
+    /// Where the log can be taken to end, if that is in this set, which has lost too many discs.
+    ///
+    /// Every anchor is on every disc, so no record that can be found lies beyond what the remaining
+    /// discs hold. A window more is kept, for a torn append and to show that something is lost.
+    pub fn end_of_damaged_set(&self, slot: Slot) -> Option<LogRow> {
+        self.array.written().last().filter(|last| **last == slot)?;
+        let end = self.array.end_on_remaining_discs(slot).ok()?;
+        Some(self.first_row_of(slot) + end.0 + self.window_rows())
     }
 
     fn has_sound_block(&self, row: LogRow) -> Result<bool> {

@@ -202,7 +202,10 @@ impl LayoutAdmin for Worm {
         let end = match (self.loaded(Wait::Yes), self.log.replicated_anchor()) {
             (Ok(_), _) => self.log.head(),
             (Err(_), Some(anchor)) => anchor.map_or(LogRow(0), |it| self.log.rows_of(&it).end),
-            (Err(_), None) => return Vec::new(),
+            (Err(_), None) => match self.log.end_of_damaged_set(slot) {
+                Some(end) => end,
+                None => return Vec::new(),
+            },
         };
         let first = self.log.first_row_of(slot);
         let rows = self.log.array.geometry().rows;
