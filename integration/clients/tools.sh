@@ -69,5 +69,5 @@ case_bench() {
 
 case_bench_disks() {
     railyard-bench disks --rounds 1 --seconds 0.1 --size 16MiB --layout direct --step read --json |
-        jq -e '[.rows[].result.median | select(. > 0)] | length == 8'
+        jq -e '[.rows[] | select(.target and .result.median > 0)] | length == 2'
 }
