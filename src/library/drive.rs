@@ -141,6 +141,6 @@ impl Loaded<'_> {
     }
 
     fn clear_flaws(self, kind: FlawKind, rows: &Range<Row>) -> Vec<Range<Row>> {
-        self.library.faults().clear_flaws(kind, (self.library.id, self.disc.slot()), rows)
+        self.library.clear_flaws(kind, self.disc.slot(), rows)
     }
 }

@@ -15,6 +15,7 @@ mod tests;
 mod timing;
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -31,7 +32,7 @@ use timing::Timing;
 use crate::clock::Clock;
 use crate::counters::Counters;
 use crate::geometry::Geometry;
-use crate::geometry::address::{ArrayId, LibraryId, Slot};
+use crate::geometry::address::{ArrayId, LibraryId, Row, Slot};
 use crate::physics::drive::Mechanism;
 use crate::store::{Format, Stamp, Store};
 
@@ -107,6 +108,16 @@ impl Library {
         self.answers()?;
         let dead = self.faults().has(&Fault::Dead(Part::Disc(self.id, slot)));
         if dead { Err(Sense::DiscFailed) } else { Ok(()) }
+    }
+
+    /// Ends the flaws of this kind in `rows`, and returns the rows that had them.
+    fn clear_flaws(&self, kind: FlawKind, slot: Slot, rows: &Range<Row>) -> Vec<Range<Row>> {
+        let cleared = self.faults().clear_flaws(kind, (self.id, slot), rows);
+        if !cleared.is_empty() {
+            // Or a crash would bring them back, under new data. If this fails, a poll tries again.
+            let _ = self.faults().save(self.env.stamp());
+        }
+        cleared
     }
 
     fn faults(&self) -> &Faults {

@@ -65,7 +65,7 @@ impl Library {
         store::sync_name(store, &path)?;
         let disc = Disc::create(file, self.env.stamp(), header, self.env.counters.clone())?;
         for kind in [FlawKind::Corrupt, FlawKind::Unreadable] {
-            self.faults().clear_flaws(kind, (self.id, slot), &(Row(0)..Row(geometry.rows)));
+            self.clear_flaws(kind, slot, &(Row(0)..Row(geometry.rows)));
         }
         Ok((disc, set_aside))
     }

@@ -221,3 +221,15 @@ fn a_disc_that_runs_out_of_alternates_keeps_the_blocks_that_others_need() {
         rig.expect(data, 1);
     });
 }
+
+#[test]
+fn a_bad_sector_that_a_write_has_left_does_not_return_with_a_crash() {
+    let mut rig = Rig::new("");
+    rig.put(DATA, 1);
+    rig.spoil(FlawKind::Unreadable, rig.place(HIT));
+    rig.array().poll();
+    rig.put(DATA, 2);
+    rig.crash();
+    rig.start();
+    assert_eq!(rig.array().faults().list(), []);
+}
