@@ -1,9 +1,12 @@
 //! What is read, written and mounted, and what happens when the host's disk is full.
 
+use std::ops::Range;
+
 use super::rig::pattern;
 use super::{Rig, on_each_layout};
 use crate::array::ArrayState;
 use crate::geometry::address::{LibraryId, bytes_in};
+use crate::geometry::cut;
 use crate::volume::{Error, Extent, Wait};
 
 const PAPER: &str =
@@ -180,6 +183,43 @@ fn a_log_that_has_no_room_for_a_large_batch_takes_it_in_small_ones() {
     rig.disk.limit_free_bytes(Some(44 << 20));
     rig.put(data.clone(), 2);
     rig.expect(data, 2);
+}
+
+/// A shingled log on a full disk, in which every band is half live.
+fn half_live_log() -> (Rig, Vec<Range<u64>>) {
+    let rig = Rig::new(&format!("{PAPER} array.layout=shingled shingled.band=1M"));
+    let pieces = cut(0..20 << 20, 64 << 10).collect::<Vec<_>>();
+    rig.put(0..20 << 20, 1);
+    pieces.iter().step_by(2).for_each(|piece| rig.volume().trim(piece.clone()).unwrap());
+    rig.volume().flush().unwrap();
+    rig.disk.limit_free_bytes(Some(0));
+    (rig, pieces.into_iter().skip(1).step_by(2).collect())
+}
+
+#[test]
+fn garbage_between_live_blocks_makes_room_on_a_full_disk_whenever_the_power_fails() {
+    let new = 30 << 20..32 << 20;
+    let (mut before, live) = half_live_log();
+    before.stop();
+    for changes in (0..).step_by(37) {
+        let mut rig = before.fork();
+        rig.start();
+        rig.power.set_fuse(Some(changes));
+        let is_done = rig.try_put(new.clone(), 2).is_ok();
+        rig.cut(changes);
+        rig.disk.limit_free_bytes(Some(0));
+        rig.start();
+        live.iter().for_each(|piece| rig.expect(piece.clone(), 1));
+        // Whatever was free at the time has gone to another writer.
+        rig.volume().trim(0..live[0].end).unwrap();
+        rig.disk.limit_free_bytes(None);
+        rig.expect_sound();
+        if is_done {
+            rig.expect(new, 2);
+            break;
+        }
+        assert!(changes < 20_000, "the write never finds room");
+    }
 }
 
 #[test]

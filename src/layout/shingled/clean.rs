@@ -24,6 +24,8 @@ const CHANGES_PER_SEEK: u64 = 256;
 struct Round {
     stream: Stream,
     victims: Vec<BandId>,
+    /// If the host has room for only so many of the one victim's survivors at a time.
+    piece_blocks: Option<u64>,
     /// Where the records that have not been read yet begin.
     unread: Vec<Position>,
     /// What was written to the victims, in logical order.
@@ -77,15 +79,27 @@ impl Cleaner {
         log.free(std::mem::take(&mut self.emptied))
     }
 
-    /// The map has about so many `leaves`.
-    pub fn begin_round(&mut self, log: &Log, stream: Stream, victims: Vec<BandId>, leaves: u64) {
+    /// The map has about so many `leaves`, and the host has room to move `most_moved` blocks.
+    pub fn begin_round(
+        &mut self,
+        log: &Log,
+        stream: Stream,
+        victims: Vec<BandId>,
+        leaves: u64,
+        most_moved: u64,
+    ) {
         let shape = &log.shared().shape;
         let unread = match are_proven_empty(log, &victims, leaves) {
             true => Vec::new(),
             false => victims.iter().map(|band| Position::start_of(shape, *band)).collect(),
         };
+        let piece_blocks = match victims[..] {
+            [band] if log.bands().get(band).live_blocks > most_moved => Some(most_moved),
+            _ => None,
+        };
+        let written = VecDeque::new();
         self.round =
-            Some(Round { stream, victims, unread, written: VecDeque::new(), found_losses: false });
+            Some(Round { stream, victims, piece_blocks, unread, written, found_losses: false });
     }
 
     /// Does a step of the round that is under way, and says whether there was one.
@@ -141,10 +155,10 @@ fn examine(log: &mut Log, round: &mut Round) -> Result<()> {
     if round.written.is_empty() {
         read_records(log, round)?;
     }
-    if round.stream == Stream::Leaves {
-        touch_leaves(log, round)
-    } else {
-        move_survivors(log, round)
+    match (round.stream, round.piece_blocks) {
+        (Stream::Leaves, _) => touch_leaves(log, round),
+        (_, Some(piece_blocks)) => move_in_pieces(log, round, piece_blocks),
+        (_, None) => move_survivors(log, round),
     }
 }
 
@@ -247,6 +261,37 @@ fn move_survivors(log: &mut Log, round: &mut Round) -> Result<()> {
             log.shared().array.logbook().note_loss_in_map();
             let gone = lost.into_iter().map(|blocks| Span { blocks, target: Target::LOST });
             log.change(spans[0].0, gone.collect());
+        }
+    }
+    Ok(())
+}
+
+/// Empties a band from its end, and wipes as it goes, so that each piece makes room for the next.
+fn move_in_pieces(log: &mut Log, round: &mut Round, piece_blocks: u64) -> Result<()> {
+    let shape = log.shared().shape;
+    let mut live = Vec::new();
+    while !round.written.is_empty() {
+        for (layer, written) in std::mem::take(&mut round.written) {
+            for (_, span) in survivors(log, layer, &written)? {
+                let blocks = runs::each(&span.blocks).map(|at| span.part(at..at + 1));
+                live.extend(blocks.filter_map(|block| {
+                    Some((shape.geometry.place(block.target.stored()?).row, layer, block))
+                }));
+            }
+        }
+        read_records(log, round)?;
+    }
+    live.sort_unstable_by_key(|(row, ..)| *row);
+    for piece in live.rchunks(piece_blocks.max(1) as usize) {
+        log.wipe_from(round.victims[0], piece[piece.len() - 1].0 + 1)?;
+        round.written.extend(piece.iter().map(|(_, layer, block)| (*layer, block.clone())));
+        while !round.written.is_empty() {
+            move_survivors(log, round)?;
+        }
+        // Nothing more may be wiped until a checkpoint has stored those.
+        if round.found_losses {
+            round.victims.clear();
+            break;
         }
     }
     Ok(())

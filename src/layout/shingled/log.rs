@@ -415,6 +415,13 @@ impl Log {
         }
     }
 
+    /// Gives the host back the end of a band, to which nothing refers any more.
+    pub fn wipe_from(&self, band: BandId, row: Row) -> Result<()> {
+        let Shared { array, shape, .. } = &*self.shared;
+        self.await_readers();
+        array.wipe(shape.slot_of(band), &[row..shape.rows_of(band).end])
+    }
+
     /// Makes bands blank and free. Nothing refers to them any more, on the discs or in memory.
     pub fn free(&mut self, mut bands: Vec<BandId>) -> Result<()> {
         // Or their old blocks would later be counted out of their next use.

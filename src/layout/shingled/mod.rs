@@ -135,14 +135,13 @@ impl Shingled {
         })
     }
 
-    /// The same, with the space of the dead bands that the cleaner lets lie while clients write.
+    /// The same, with the space of the garbage that the cleaner lets lie while clients write.
     fn commit_batch_or_free(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<usize> {
+        // Moving blocks costs more than making the batch smaller.
+        let wanted = if blocks.len() > SMALL_BATCH_BLOCKS { 0 } else { blocks.len() as u64 };
+        let free = || self.write_to_free(|writer| writer.free_on_host(wanted)).unwrap_or(false);
         match self.commit_batch(blocks) {
-            Err(Error::NoSpace(_))
-                if self.write_to_free(Writer::free_dead_bands).unwrap_or(false) =>
-            {
-                self.commit_batch(blocks)
-            }
+            Err(Error::NoSpace(_)) if free() => self.commit_batch(blocks),
             other => other,
         }
     }

@@ -10,6 +10,7 @@ use crate::layout::shingled::clean::STEP_BLOCKS;
 use crate::layout::shingled::error::NoRoom;
 use crate::layout::shingled::record::{Body, Position};
 use crate::layout::shingled::shape::BandId;
+use crate::layout::shingled::shared::Shared;
 use crate::volume::{Error, Result};
 
 /// Garbage that may stay on the host's disk under load. Blocks are moved to free more only when
@@ -30,8 +31,17 @@ enum Urgency {
     Thrift,
     /// The host's disk holds garbage that nobody is in a hurry to replace.
     Tidiness,
+    /// A write has found the host's disk full.
+    HostFull,
     RoomSoon,
     RoomNow,
+}
+
+/// How the survivors of a band may be moved.
+struct Pieces {
+    /// So many can be written before their old place is freed.
+    blocks: u64,
+    most: u64,
 }
 
 impl Writer {
@@ -135,8 +145,9 @@ impl Writer {
         Ok(self.clean_for(urgency)? || (idle && self.seal_and_close_bands()?))
     }
 
-    /// Gives the host back the bands that have nothing to move, and says whether there were any.
-    pub fn free_dead_bands(&mut self) -> Result<bool> {
+    /// Gives the host back the bands that have nothing to move, and then cleans until that makes
+    /// room for `blocks`. Says whether there was anything to do.
+    pub fn free_on_host(&mut self, blocks: u64) -> Result<bool> {
         self.log.account_all()?;
         let dead = self.candidates(Urgency::Thrift);
         if dead.iter().any(|(_, band)| self.is_young(band))
@@ -144,8 +155,14 @@ impl Writer {
         {
             self.checkpoint()?;
         }
-        while !dead.is_empty() && self.clean_for(Urgency::Thrift)? {}
-        Ok(!dead.is_empty())
+        let mut worked = !dead.is_empty();
+        while worked && self.clean_for(Urgency::Thrift)? {}
+        // Those do not count, since after a replay they include the ones that were free already.
+        let enough = self.log.bands().free + self.bands_for(blocks);
+        while blocks > 0 && self.log.bands().free <= enough && self.clean_for(Urgency::HostFull)? {
+            worked = true;
+        }
+        Ok(worked)
     }
 
     /// Seals the last batch, and closes the open bands that are mostly garbage.
@@ -200,7 +217,7 @@ impl Writer {
         if (best_waits && cheap)
             || (some_wait
                 && ranked.is_empty()
-                && matches!(urgency, Urgency::Tidiness | Urgency::RoomNow))
+                && matches!(urgency, Urgency::Tidiness | Urgency::HostFull | Urgency::RoomNow))
         {
             return self.checkpoint().map(|()| true);
         }
@@ -211,8 +228,12 @@ impl Writer {
         } else {
             ROUND_BANDS
         });
-        let Some((stream, victims)) = self.choose_round(&ranked) else { return Ok(false) };
-        self.cleaner.begin_round(&self.log, stream, victims, self.checkpointer.leaves());
+        let most_moved = self.pieces(urgency).blocks;
+        let Some((stream, victims)) = self.choose_round(&ranked, most_moved) else {
+            return Ok(false);
+        };
+        let leaves = self.checkpointer.leaves();
+        self.cleaner.begin_round(&self.log, stream, victims, leaves, most_moved);
         self.cleaner.step(&mut self.log)
     }
 
@@ -237,13 +258,17 @@ impl Writer {
     }
 
     /// The best band, with as many of its kind as there is room for the survivors of.
-    fn choose_round(&self, ranked: &[(BandId, Band)]) -> Option<(Stream, Vec<BandId>)> {
+    fn choose_round(
+        &self,
+        ranked: &[(BandId, Band)],
+        most_moved: u64,
+    ) -> Option<(Stream, Vec<BandId>)> {
         let kind = |band: &Band| (band.stream.map(Stream::for_survivors), band.live_blocks == 0);
         let best = kind(&ranked.first()?.1);
         let bands = self.log.bands().free.saturating_sub(self.reserve() + 1).max(1);
         let room = ROUND_BLOCKS
             .min(bands * self.log.shared().shape.worth_cleaning_blocks())
-            .min(self.movable_blocks());
+            .min(most_moved);
         let (mut victims, mut blocks) = (Vec::new(), 0);
         for (id, band) in ranked.iter().filter(|(_, band)| kind(band) == best) {
             blocks += band.live_blocks;
@@ -255,11 +280,16 @@ impl Writer {
         Some((best.0?, victims))
     }
 
-    /// A round frees nothing until it ends, so on a full disk it must fit well within the reserve.
-    fn movable_blocks(&self) -> u64 {
-        let array = &self.log.shared().array;
-        let shape = &self.log.shared().shape;
-        if array.is_on_reserve() { array.reserve_blocks() * shape.width() / 4 } else { u64::MAX }
+    /// On a full disk, one piece and the headers of all must fit well within the reserve.
+    fn pieces(&self, urgency: Urgency) -> Pieces {
+        let Shared { array, shape, .. } = &**self.log.shared();
+        let spare = match array.spare_blocks() {
+            None => return Pieces { blocks: u64::MAX, most: 1 },
+            // A trim is waiting for it.
+            Some(_) if urgency == Urgency::RoomNow => array.most_spare_blocks(),
+            Some(spare) => spare,
+        };
+        Pieces { blocks: spare / 4 * shape.width(), most: spare / 4 }
     }
 
     fn closed(&self) -> impl Iterator<Item = (BandId, Band)> {
@@ -277,10 +307,11 @@ impl Writer {
         let most_live = match urgency {
             Urgency::Thrift => 0,
             Urgency::Tidiness => shape.band_blocks() / 3,
+            Urgency::HostFull => shape.worth_cleaning_blocks().min(shape.band_blocks() * 3 / 4),
             Urgency::RoomSoon => shape.worth_cleaning_blocks().min(shape.band_blocks() * 7 / 8),
             Urgency::RoomNow => shape.worth_cleaning_blocks(),
         };
-        let most_live = most_live.min(self.movable_blocks());
+        let pieces = self.pieces(urgency);
         let offline = array.offline_sets();
         let stuck = self.cleaner.stuck(&self.log);
         let is_stuck =
@@ -291,7 +322,11 @@ impl Writer {
             let own = band.stream != Some(Stream::Hot)
                 && band.written > self.log.last_client_change()
                 && band.live_blocks > 0;
-            band.live_blocks <= most_live && (urgency == Urgency::RoomNow || !own) && !is_stuck(id)
+            // A checkpoint moves leaves, all at once.
+            let count = if band.stream == Some(Stream::Leaves) { 1 } else { pieces.most };
+            band.live_blocks <= most_live.min(count * pieces.blocks)
+                && (urgency == Urgency::RoomNow || !own)
+                && !is_stuck(id)
         };
         let mounted = array.mounted();
         let mount_cost = MOUNT_COSTS[usize::from(!array.clock().is_on())];
