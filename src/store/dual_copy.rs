@@ -57,7 +57,7 @@ impl<T: Kind + Clone> DualCopy<T> {
     /// Reads the newer of the copies that are intact.
     pub fn read(file: &dyn File, bytes: Range<u64>) -> Result<(Self, Sealed<T>), DualCopyError> {
         let mut copies = Self::blank(bytes);
-        let newest = match [copies.read_copy(file, 0), copies.read_copy(file, 1)] {
+        let newest = match copies.read_both(file) {
             [Err(DualCopyError::Seal(newer)), _] | [_, Err(DualCopyError::Seal(newer))]
                 if newer != SealError::Damaged =>
             {
@@ -96,6 +96,20 @@ impl<T: Kind + Clone> DualCopy<T> {
 
     fn start_of(&self, turn: u64) -> u64 {
         self.bytes.start + turn % 2 * self.half_bytes()
+    }
+
+    /// A hiccup that ends or begins between the two reads must not pass for one bad copy, since the
+    /// other may be the older. So a copy is bad only if it fails on both sides of a read that works.
+    fn read_both(&self, file: &dyn File) -> [Result<Sealed<Copy<T>>, DualCopyError>; 2] {
+        let read = |turn| self.read_copy(file, turn);
+        match [read(0), read(1)] {
+            [Err(DualCopyError::Io(_)), odd @ Ok(_)] => [read(0), odd],
+            [even @ Ok(_), Err(DualCopyError::Io(_))] => match [read(0), read(1)] {
+                both @ [Err(_), Err(_)] => both,
+                [_, odd] => [even, odd],
+            },
+            both => both,
+        }
     }
 
     fn read_copy(&self, file: &dyn File, turn: u64) -> Result<Sealed<Copy<T>>, DualCopyError> {
@@ -146,4 +160,40 @@ pub fn replace<T: Kind + Clone>(
     // First, since a file that can be read is written in place from then on.
     sync_name(store, path)?;
     DualCopy::blank(0..file_bytes).write(&*file, stamp, body)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::geometry::address::ArrayId;
+    use crate::store::{DiskFault, Format, MemoryStore, VolatileStore};
+
+    #[derive(Clone, Serialize, Deserialize)]
+    struct Version(u8);
+
+    impl Kind for Version {
+        const MAGIC: [u8; 8] = *b"VERSION\0";
+        type InFormat1 = Plain;
+    }
+
+    #[test]
+    fn no_hiccup_brings_the_older_copy_back() {
+        let disk = MemoryStore::default();
+        let (directory, path) = (Path::new("/d"), Path::new("/d/f"));
+        let stamp = Stamp { array: ArrayId(1), format: Format::NEWEST };
+        disk.create_directory(directory).unwrap();
+        for version in 0..3 {
+            replace(&disk, path, 8192, stamp, &Version(version)).unwrap();
+            for (before, length) in (0..4).flat_map(|at| (1..16).map(move |length| (at, length))) {
+                let store = VolatileStore::new(Arc::new(disk.clone()));
+                store.schedule(directory.to_owned(), before, DiskFault::Reads(length));
+                match load::<Version>(&store, path) {
+                    Ok(found) => assert_eq!(found.body.0, version, "{before} {length}"),
+                    Err(_) => assert!(length > 3 || version == 0, "{before} {length}"),
+                }
+            }
+        }
+    }
 }
