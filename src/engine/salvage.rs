@@ -95,6 +95,7 @@ impl Stack {
         self.controller.flush()?;
         let lost = array.scrub(&mut |done| progress(0.5 + done / 2.0))?.lost;
         if let Some(staging) = self.staging.as_ref().filter(|staging| staging.is_on()) {
+            staging.clear_unwritten(&lost)?;
             staging.rescue(&self.layout.owners(&lost)?)?;
         }
         self.record_losses(&lost)

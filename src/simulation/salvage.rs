@@ -138,6 +138,30 @@ fn a_log_that_has_lost_a_record_and_its_replica_keeps_the_earlier_drive_as_a_sna
 }
 
 #[test]
+fn what_only_staging_knew_to_be_unwritten_stays_readable_without_it() {
+    for layout in ["direct", "shingled", "worm worm.bucket=64K"] {
+        let mut rig = Rig::new(&format!("array.layout={layout} staging.size=2M"));
+        rig.put(DATA, 1);
+        rig.migrate().unwrap();
+        let slot = rig.place(HIT).slot;
+        rig.stop();
+        rig.disk.erase(&rig.controller().join("replica"));
+        (0..4).for_each(|library| rig.disk.erase(&rig.disc(LibraryId(library), slot)));
+        let _ = rig.try_start();
+        let listed = salvage(&rig).losses.lost;
+        assert_eq!(listed.iter().map(|it| it.length).sum::<u64>(), DATA.end, "{layout}");
+
+        rig.stop();
+        rig.config.staging.size = None;
+        rig.start();
+        assert!(
+            rig.read(DATA.end..2 * DATA.end).unwrap() == vec![0; DATA.end as usize],
+            "{layout}"
+        );
+    }
+}
+
+#[test]
 fn a_replica_that_has_missed_writes_is_not_believed() {
     for layout in ["array.layout=shingled", "array.layout=worm staging.size=2M worm.bucket=64K"] {
         let mut rig = Rig::new(layout);

@@ -5,7 +5,8 @@ use std::ops::Range;
 use super::Staging;
 use super::mirror::Found;
 use super::record::Change;
-use crate::geometry::address::{VolumeBlock, ZERO_BLOCK};
+use crate::geometry::address::{ArrayBlock, VolumeBlock, ZERO_BLOCK};
+use crate::geometry::runs;
 use crate::store::Source;
 use crate::volume::Result;
 
@@ -40,6 +41,22 @@ impl Staging {
         journal.record(&self.table, Change::Migrated(gone.clone()))?;
         gone.into_iter().for_each(|(blocks, _)| _ = self.table.lock().drop_clean(blocks));
         journal.note_if_clean(&self.table)
+    }
+
+    /// Trims below what was never written, where a layout could not tell and counts it as `lost`.
+    /// The index hides that, but only for as long as this staging lasts.
+    pub fn clear_unwritten(&self, lost: &[Range<ArrayBlock>]) -> Result<()> {
+        let _migrating = self.migrating.lock();
+        let lost = self.inner.owners(lost)?;
+        let all = VolumeBlock(0)..VolumeBlock(self.inner.blocks());
+        let written: Vec<_> =
+            self.table.lock().disc_index.within(all.clone()).map(|it| it.0).collect();
+        let mut unwritten = runs::without(&all, &written);
+        unwritten.retain(|blocks| {
+            let next = lost.partition_point(|it| it.end <= blocks.start);
+            lost.get(next).is_some_and(|it| it.start < blocks.end)
+        });
+        self.inner.discard_all(&unwritten)
     }
 
     /// Has the clean copies of blocks that the discs have lost migrate again.

@@ -38,6 +38,11 @@ pub trait LayoutAdmin: Layout {
     /// Makes blocks read as errors until they are written again.
     fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()>;
 
+    /// Discards many ranges, which a layout may do with less writing than one by one.
+    fn discard_all(&self, ranges: &[Range<VolumeBlock>]) -> Result<()> {
+        ranges.iter().try_for_each(|blocks| self.discard(blocks.clone()))
+    }
+
     /// Recovers from the last stop. Nothing is written before this or the first request.
     fn start(&self) -> Result<()> {
         Ok(())

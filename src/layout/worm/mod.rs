@@ -36,6 +36,9 @@ use crate::volume::{
     Space, Wait,
 };
 
+/// So many make a record of about one block.
+const TRIMS_PER_RECORD: usize = 256;
+
 /// However large a bucket is, writes are taken while this part of the discs is blank.
 const MAX_HEADROOM_DIVISOR: u64 = 16;
 
@@ -162,13 +165,7 @@ impl Layout for Worm {
     }
 
     fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        let Loaded { chain, state } = self.loaded(Wait::Yes)?;
-        let mut chain = chain.lock();
-        // A commit that failed may still be found after a crash, until another record follows it.
-        if state.read().map.holds_any(blocks.clone()) || chain.is_torn() {
-            chain.append(state, &[], |_| vec![Change::Trim(blocks)])?;
-        }
-        Ok(())
+        self.discard_all(&[blocks])
     }
 
     fn admit(&self, _: Range<VolumeBlock>) -> Result<()> {
@@ -218,6 +215,18 @@ impl LayoutAdmin for Worm {
         let Loaded { chain, state } = self.loaded(Wait::Yes)?;
         chain.lock().append(state, &[], |_| vec![Change::Lost(blocks)])?;
         self.log.array.logbook().note_loss_in_map();
+        Ok(())
+    }
+
+    fn discard_all(&self, ranges: &[Range<VolumeBlock>]) -> Result<()> {
+        let Loaded { chain, state } = self.loaded(Wait::Yes)?;
+        let mut chain = chain.lock();
+        for ranges in ranges.chunks(TRIMS_PER_RECORD) {
+            // A commit that failed may still be found after a crash, until another record follows it.
+            if ranges.iter().any(|it| state.read().map.holds_any(it.clone())) || chain.is_torn() {
+                chain.append(state, &[], |_| ranges.iter().cloned().map(Change::Trim).collect())?;
+            }
+        }
         Ok(())
     }
 

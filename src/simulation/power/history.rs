@@ -258,7 +258,9 @@ impl History {
             false => scrub.lost.len(),
         };
         if scrub.repaired_blocks > 0 || lost > 0 || refused > 0 {
-            return Err(format!("{refused} second writes, and at the end {scrub:?}"));
+            return Err(format!(
+                "{refused} second writes, {lost} losses, and at the end {scrub:?}"
+            ));
         }
         self.background.iter().for_each(|bytes| self.rig.expect(bytes.clone(), BACKGROUND));
         self.tally.insert("faults of the disk", self.rig.power.faults_met());

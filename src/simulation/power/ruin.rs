@@ -71,6 +71,7 @@ impl History {
         let foreseen = self.rig.stack().assess(&mut |_| true).map_err(text)?;
         let (salvage, was_cut) = self.salvage()?;
         self.count("salvages");
+        tracing::info!("{salvage:?}");
         let unforeseen = salvage.losses.lost.iter().find(|range| {
             blocks(&(range.offset..range.offset + range.length))
                 .any(|block| !is_listed(&foreseen.losses.lost, block.start))
@@ -87,6 +88,11 @@ impl History {
             self.rig.disk.erase(&self.rig.controller().join("replica"));
             self.rig.try_start().map_err(|error| format!("after a salvage: {error:#}"))?;
         }
+        let mut notes = foreseen.notes.iter().chain(&salvage.notes);
+        let is_map_lost = notes
+            .any(|note| note.contains("map is lost") || note.contains("map cannot"))
+            || self.rig.array().logbook().read(|it| it.lost_in_map);
+        self.check_snapshots(&salvage, is_map_lost)?;
         self.check_and_write_again(&salvage)
     }
 
@@ -207,7 +213,6 @@ impl History {
 
     fn check_and_write_again(&mut self, salvage: &Salvage) -> Result<(), String> {
         let lost = &salvage.losses.lost;
-        self.check_snapshots(salvage)?;
         for sectors in self.verify(MayFail::Any)? {
             if !is_listed(lost, self.window.start + sectors.start as u64 * 512) {
                 return Err(format!("sector {} is lost, and was not listed", sectors.start));
@@ -245,7 +250,7 @@ impl History {
     }
 
     /// Checks the snapshots, and forgets them.
-    fn check_snapshots(&mut self, salvage: &Salvage) -> Result<(), String> {
+    fn check_snapshots(&mut self, salvage: &Salvage, is_map_lost: bool) -> Result<(), String> {
         for (name, content) in std::mem::take(&mut self.snapshots) {
             let losses = &salvage.losses.lost_in_snapshots;
             let lost = losses.iter().find(|it| it.snapshot == name).map_or(&[][..], |it| &it.lost);
@@ -257,7 +262,7 @@ impl History {
                     Ok(_) => return Err(format!("snapshot {name} has changed")),
                     Err(_) if is_listed(lost, bytes.start) => {}
                     // With the map, the snapshots' names may be lost.
-                    Err(_) if !exists && self.rig.array().logbook().read(|it| it.lost_in_map) => {}
+                    Err(_) if !exists && is_map_lost => {}
                     Err(error) => return Err(format!("snapshot {name} was not listed: {error}")),
                 }
             }
