@@ -32,7 +32,7 @@ impl OpenSet {
     /// journals only in the host's cache, and the catalog must not name a generation that a cut
     /// can take back.
     pub(super) fn enter_catalog(&self) -> Result<(), SetError> {
-        self.view.each(&self.raid, self.view.current, |_, member| Ok(member.reach()?.sync()?))?;
+        self.sync(self.view.current)?;
         let stale = self.raid.geometry.libraries() - self.view.current;
         let oldest = self.view.current.iter().map(|library| self.headers[&library]).min();
         Ok(self.raid.amend(|catalog| {
@@ -51,7 +51,7 @@ impl OpenSet {
         let raid = self.raid.clone();
         let view = self.view.clone();
         view.check(&raid)?;
-        view.each(&raid, self.journal.unsynced, |_, member| Ok(member.reach()?.sync()?))?;
+        self.sync(self.journal.unsynced)?;
         let stale = view.attached() - view.current;
         for library in stale.iter() {
             let since = self.headers[&library].min(self.generation);
@@ -77,6 +77,10 @@ impl OpenSet {
             view.current.iter().map(|library| (library, mark(library))).collect(),
         )?;
         Ok(())
+    }
+
+    fn sync(&self, libraries: Libraries) -> Result<(), SetError> {
+        self.view.each(&self.raid, libraries, |_, member| Ok(member.reach()?.sync()?)).map(drop)
     }
 
     fn write_headers(
@@ -156,6 +160,8 @@ impl OpenSet {
             return Ok(None);
         }
         self.checkpoint_for_idle()?;
+        // The next run trusts the host's cache of a closed set, so no page may be left dirty.
+        self.sync(self.view.current)?;
         Ok(Some(SetEntry {
             generation: self.generation,
             stale: all - self.view.current,

@@ -12,7 +12,8 @@ mod steps;
 use history::{CUTS_PER_HISTORY, History, Tally};
 
 use super::{Rig, cases};
-use crate::store::SyncKind;
+use crate::geometry::address::{LibraryId, Slot};
+use crate::store::{DiskFault, SyncKind};
 
 #[test]
 fn every_sector_survives_power_cuts() {
@@ -85,6 +86,31 @@ fn headers_that_a_killed_process_left_unsynced_are_not_relied_on() {
         }
         rig.start();
         rig.expect(0..4096, 1);
+    }
+}
+
+#[test]
+fn a_write_back_that_fails_after_a_clean_stop_does_not_swallow_the_journal() {
+    for (killed_at, seed) in (1..30).flat_map(|fuse| (0..4).map(move |seed| (fuse, seed))) {
+        println!("killed at {killed_at}, seed {seed}");
+        let mut rig = Rig::new("");
+        rig.put(0..4096, 1);
+        rig.disk.set_broken(&rig.library(3), true);
+        rig.restart();
+        rig.put(0..4096, 1);
+        rig.restart();
+        let fault = DiskFault::WriteBack { full: false, evict: false, seed: 0 };
+        rig.power.schedule(rig.disc(LibraryId(0), Slot(0)), 0, fault);
+        rig.expect(0..4096, 1);
+        rig.power.cancel_scheduled();
+        rig.power.set_fuse(Some(killed_at));
+        let _ = rig.try_put(0..4096, 2);
+        rig.crash();
+        rig.start();
+        rig.put(0..4096, 3);
+        rig.cut(seed);
+        rig.start();
+        rig.expect(0..4096, 3);
     }
 }
 
