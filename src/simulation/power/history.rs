@@ -72,6 +72,8 @@ pub struct History {
     pub behind: Libraries,
     /// A sector that the test has damaged, and whose repair has not been seen through.
     pub spoiled: Option<Place>,
+    /// Whether staging's disk may have been full, which sends writes straight to the discs.
+    pub staging_was_full: bool,
     /// The disk's faults that the array has had time to get over.
     pub faults_passed: u64,
     /// Snapshots that must exist, each with the window's content.
@@ -127,6 +129,7 @@ impl History {
             foreign: Libraries::NONE,
             behind: Libraries::NONE,
             spoiled: None,
+            staging_was_full: false,
             faults_passed: 0,
             snapshots: VecDeque::new(),
             background: Vec::new(),

@@ -40,8 +40,13 @@ impl History {
             self.persist(|it| it.rig.array().scrub(&mut |_| true)).map_err(text)?;
         }
         self.rig.array().poll_now();
-        let may_fail =
-            if lost && self.rig.is_direct() { MayFail::Unflushed } else { MayFail::None };
+        let past_staging =
+            self.staging_was_full && self.rig.config.shown("array.layout") == "direct";
+        let may_fail = if lost && (self.rig.is_direct() || past_staging) {
+            MayFail::Unflushed
+        } else {
+            MayFail::None
+        };
         let failed = self.verify(may_fail)?;
         if !failed.is_empty() && self.has(Hazard::Late) && self.random.bool() {
             // Only a library that is lost for good may cost those blocks.

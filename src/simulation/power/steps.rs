@@ -174,6 +174,7 @@ impl History {
         let mut others: Vec<PathBuf> = staging.into_iter().flat_map(|shape| shape.paths).collect();
         others.push(self.rig.controller());
         let directory = if self.random.u8(..4) == 0 {
+            self.staging_was_full |= matches!(fault, DiskFault::WriteBack { full: true, .. });
             others.swap_remove(self.random.usize(..others.len()))
         } else if self.spoiled.is_none() {
             self.behind.insert(library);
