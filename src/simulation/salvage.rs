@@ -5,8 +5,8 @@ use super::{Rig, on_each_layout};
 use crate::array::ArrayState;
 use crate::disc::Areas;
 use crate::engine::{ByteRange, Salvage};
-use crate::geometry::Place;
-use crate::geometry::address::{LibraryId, Slot, bytes_in};
+use crate::geometry::address::{LibraryId, Row, Slot, bytes_in};
+use crate::geometry::{Medium, Place};
 use crate::library::{FlawKind, Part};
 use crate::store::Store;
 use crate::volume::{Snapshot, SnapshotName, Wait};
@@ -135,6 +135,56 @@ fn a_log_that_has_lost_a_record_and_its_replica_keeps_the_earlier_drive_as_a_sna
         rig.put(DATA, 4);
         rig.expect(DATA, 4);
     }
+}
+
+#[test]
+fn a_snapshot_of_a_lost_log_lists_what_the_cleaner_has_wiped_since() {
+    let mut rig = Rig::new("array.layout=shingled");
+    rig.put(DATA, 1);
+    rig.restart();
+    [2, 3].into_iter().for_each(|version| rig.put(8192..12_288, version));
+    let last = rig.place(8192);
+    rig.put(0..4096, 4);
+    for library in (0..3).map(LibraryId) {
+        rig.array().scramble(Place { library, ..last }, false).unwrap();
+    }
+    let Medium::Shingled(shingles) = rig.config.geometry().medium else { unreachable!() };
+    let Place { slot, row, .. } = rig.place(HIT);
+    rig.array().wipe(slot, &[row..Row(row.0.next_multiple_of(shingles.band_rows))]).unwrap();
+    rig.crash();
+    rig.disk.erase(&rig.controller().join("replica"));
+    rig.try_start().unwrap_err();
+
+    let losses = salvage(&rig).losses.lost_in_snapshots.remove(0);
+    for at in DATA.step_by(4096) {
+        let listed = losses.lost.iter().any(|it| (it.offset..it.offset + it.length).contains(&at));
+        let found = rig.read_snapshot(&losses.snapshot, at..at + 4096).ok();
+        assert!(found == (!listed).then(|| pattern(at..at + 4096, 1)), "{at}");
+    }
+    assert!(rig.read_snapshot(&losses.snapshot, 0..4096).is_ok());
+    assert!(rig.read_snapshot(&losses.snapshot, HIT..HIT + 4096).is_err());
+}
+
+#[test]
+fn an_index_from_a_backup_has_nothing_trimmed_that_can_be_read() {
+    let mut rig = Rig::new("staging.size=2M");
+    rig.put(DATA.end..DATA.end + 4096, 1);
+    let backup = rig.fork();
+    rig.put(DATA, 1);
+    rig.migrate().unwrap();
+    let place = rig.place(HIT);
+    for library in (0..3).map(LibraryId) {
+        rig.array().scramble(Place { library, ..place }, false).unwrap();
+    }
+    rig.crash();
+    let directory = rig.config.staging_shape("/array".as_ref()).unwrap().paths.remove(0);
+    rig.disk.copy_from(&backup.disk, &directory, &directory);
+    rig.start();
+    salvage(&rig);
+    rig.stop();
+    rig.config.staging.size = None;
+    rig.start();
+    rig.expect(0..HIT / 2, 1);
 }
 
 #[test]

@@ -44,18 +44,17 @@ impl Staging {
     }
 
     /// Trims below what was never written, where a layout could not tell and counts it as `lost`.
-    /// The index hides that, but only for as long as this staging lasts.
+    /// The index hides that, but only for as long as this staging lasts. What can be read is left
+    /// alone, since an index from a backup does not know of it.
     pub fn clear_unwritten(&self, lost: &[Range<ArrayBlock>]) -> Result<()> {
         let _migrating = self.migrating.lock();
         let lost = self.inner.owners(lost)?;
-        let all = VolumeBlock(0)..VolumeBlock(self.inner.blocks());
-        let written: Vec<_> =
-            self.table.lock().disc_index.within(all.clone()).map(|it| it.0).collect();
-        let mut unwritten = runs::without(&all, &written);
-        unwritten.retain(|blocks| {
-            let next = lost.partition_point(|it| it.end <= blocks.start);
-            lost.get(next).is_some_and(|it| it.start < blocks.end)
-        });
+        let unwritten = |blocks: &Range<VolumeBlock>| {
+            let table = self.table.lock();
+            let written: Vec<_> = table.disc_index.within(blocks.clone()).map(|it| it.0).collect();
+            runs::without(blocks, &written)
+        };
+        let unwritten: Vec<_> = lost.iter().flat_map(unwritten).collect();
         self.inner.discard_all(&unwritten)
     }
 
