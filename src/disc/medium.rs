@@ -101,7 +101,6 @@ impl Disc {
             return Err(self.refuse(rows.start));
         }
         self.unsynced_tags.forget(rows);
-        *self.reserved_ahead.lock() = Range::default();
         for Segment { first, indexes, physical_blocks } in self.segments(rows) {
             if self.is_alternate(&physical_blocks) {
                 let rows = runs::each(&(first..first + indexes.len() as u64));
@@ -109,9 +108,15 @@ impl Disc {
             } else {
                 self.file.punch(self.tag_area(first).bytes(&physical_blocks))?;
             }
-            self.file.punch(self.areas.blocks(&physical_blocks))?;
         }
-        Ok(())
+        Ok(self.release_blocks(rows)?)
+    }
+
+    /// Gives back the space of the blocks of `rows`, and leaves their tags.
+    pub fn release_blocks(&self, rows: &Range<Row>) -> io::Result<()> {
+        *self.reserved_ahead.lock() = Range::default();
+        self.segments(rows)
+            .try_for_each(|it| self.file.punch(self.areas.blocks(&it.physical_blocks)))
     }
 
     /// Whether the medium holds nothing but zeros at `rows`, whatever their tags say.

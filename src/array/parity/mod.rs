@@ -103,6 +103,17 @@ impl Code {
         shares.fold(0, u64::wrapping_add)
     }
 
+    /// The tag of a parity block, where all of its row's data tags are at hand. The parity of
+    /// nothing but lost and blank blocks counts as lost too, so that it takes no space.
+    pub fn parity_tag_of_row(&self, format: &dyn TagFormat, tags: &[Tag], block: &Block) -> Tag {
+        let digest = self.digest(format, tags, self.data);
+        if digest == 0 || self.data.iter().any(|library| tags[library.index()].is_written()) {
+            parity_tag(format, block, digest)
+        } else {
+            Tag { digest, ..Tag::LOST }
+        }
+    }
+
     /// Fills in the data blocks that are not `believed`, and says whether every believed parity
     /// tag vouches for the result. If so it sets their tags, without sector sums.
     pub fn reconstruct(

@@ -4,7 +4,7 @@
 //! zeros tagged as lost, and parity to match. Nothing is ever guessed. A block is kept because its
 //! own tag covers it, or taken from parity because the digest vouches for it.
 
-use super::{Code, parity_tag};
+use super::Code;
 use crate::disc::{Tag, TagFormat};
 use crate::geometry::address::{Block, LibraryId, ZERO_BLOCK};
 use crate::geometry::libraries::Libraries;
@@ -255,9 +255,9 @@ impl Code {
         }
         let digest = self.digest(format, tags, self.data);
         for ((library, block), sum) in self.parity.iter().zip(parity).zip(sums) {
-            let tag = &mut tags[library.index()];
-            if !(intact.contains(library) && tag.digest == digest && block == sum) {
-                *tag = parity_tag(format, sum, digest);
+            if !(intact.contains(library) && tags[library.index()].digest == digest && block == sum)
+            {
+                tags[library.index()] = self.parity_tag_of_row(format, tags, sum);
                 *block = *sum;
             }
         }

@@ -9,7 +9,6 @@ use std::sync::Arc;
 
 use super::repair::RowBatch;
 use super::{OpenSet, RepairReport, SetAccess, View};
-use crate::array::parity::parity_tag;
 use crate::array::raid::SetError;
 use crate::disc::Tag;
 use crate::geometry::address::{Row, Slot};
@@ -99,10 +98,9 @@ impl OpenSet {
             let mut tags: Vec<_> = data
                 .map(|(old, block)| if old.is_written() { format.tag(block) } else { *old })
                 .collect();
-            let digest = code.digest(format, &tags, code.data);
-            tags.extend(
-                code.parity.iter().map(|at| parity_tag(format, &blocks[at.index()], digest)),
-            );
+            for at in code.parity.iter() {
+                tags.push(code.parity_tag_of_row(format, &tags, &blocks[at.index()]));
+            }
             if is_void {
                 check.damaged.iter().for_each(|at| tags[at.index()] = Tag::UNKNOWN);
             }

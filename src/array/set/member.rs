@@ -243,7 +243,15 @@ impl Member {
             cells.iter().partition(|cell| cell.tag.is_blank() && self.medium != Medium::WriteOnce);
         runs::of(wiped.iter().map(|cell| cell.row)).iter().try_for_each(|rows| disc.wipe(rows))?;
 
-        let blocks: Vec<_> = written.iter().map(|cell| (cell.row, cell.block)).collect();
+        // A salvage may mark a whole disc as lost, however little it held.
+        let (lost, recorded): (Vec<&Cell>, Vec<&Cell>) = written
+            .iter()
+            .partition(|cell| cell.tag.state == State::Lost && self.medium != Medium::WriteOnce);
+        for rows in runs::of(lost.iter().map(|cell| cell.row)) {
+            disc.release_blocks(&rows)?;
+        }
+
+        let blocks: Vec<_> = recorded.iter().map(|cell| (cell.row, cell.block)).collect();
         let share_a_command = |a: &(Row, _), b: &(Row, _)| !modes.verify || a.0 + 1 == b.0;
         // The disk works on each piece while the next is being copied.
         for piece in blocks.chunk_by(share_a_command).flat_map(|it| it.chunks(WRITE_BACK_BLOCKS)) {
