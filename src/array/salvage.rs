@@ -115,6 +115,7 @@ impl Array {
             for (library, status) in self.assemble(slot).map_err(error_of(slot))?.statuses {
                 if matches!(status, DiscStatus::Unreachable(_)) {
                     self.set_disc_aside(library, slot)?;
+                    self.env().faults.repair(Part::Disc(library, slot));
                 }
             }
         }
@@ -138,6 +139,29 @@ impl Array {
     /// The row after the last that any disc of a set still shows to have been written.
     pub fn end_on_remaining_discs(&self, slot: Slot) -> Result<Row> {
         self.assemble(slot).and_then(Assembly::end_of_written_rows).map_err(error_of(slot))
+    }
+
+    /// Tells `visit` of each block in some rows, parity included, that is neither blank nor lost.
+    pub fn visit_written(
+        &self,
+        slot: Slot,
+        mut rows: Range<Row>,
+        visit: &mut dyn FnMut(Place),
+    ) -> Result<()> {
+        let all = self.geometry().libraries();
+        while !rows.is_empty() && self.raid.entry(slot).is_some() {
+            let (batch, tags) = self.sets.write(slot, |set, access| {
+                let (_, batch) = set.next_batch(rows.clone(), &[])?;
+                let tags = set.view.read_row_tags(access, &Vec::from_iter(runs::each(&batch)))?.0;
+                Ok((batch, tags))
+            })?;
+            for (row, tags) in runs::each(&batch).zip(tags.chunks(all.len())) {
+                let written = all.filter(|library| tags[library.index()].is_written());
+                written.iter().for_each(|library| visit(Place { slot, library, row }));
+            }
+            rows.start = batch.end;
+        }
+        Ok(())
     }
 
     /// Brings every offline set back, with marks for the blocks that are lost.

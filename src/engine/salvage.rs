@@ -95,7 +95,7 @@ impl Stack {
         self.controller.flush()?;
         let lost = array.scrub(&mut |done| progress(0.5 + done / 2.0))?.lost;
         if let Some(staging) = self.staging.as_ref().filter(|staging| staging.is_on()) {
-            staging.clear_unwritten(&lost)?;
+            staging.clear_unwritten(&lost, &mut || progress(1.0))?;
             staging.rescue(&self.layout.owners(&lost)?)?;
         }
         self.record_losses(&lost)

@@ -65,6 +65,19 @@ impl LayoutAdmin for Direct {
         self.0.mark_lost(on_array(blocks))
     }
 
+    fn has_written(&self, ranges: &[Range<VolumeBlock>]) -> Result<bool> {
+        let geometry = self.0.geometry();
+        let mut found = false;
+        for blocks in ranges.iter().flat_map(|it| geometry.by_set(on_array(it.clone()))) {
+            let (slot, rows) = (geometry.slot_of(blocks.start), geometry.rows_of(&blocks));
+            self.0.visit_written(slot, rows, &mut |at| {
+                found |=
+                    geometry.data().contains(at.library) && blocks.contains(&geometry.block(at));
+            })?;
+        }
+        Ok(found)
+    }
+
     fn locate(&self, block: VolumeBlock) -> Result<Option<ArrayBlock>> {
         Ok(Some(ArrayBlock(block.0)))
     }

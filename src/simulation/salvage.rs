@@ -58,6 +58,25 @@ fn a_dead_set_keeps_what_its_other_discs_hold() {
 }
 
 #[test]
+fn what_a_salvage_marks_as_lost_takes_no_space_but_for_its_tags() {
+    let rig = Rig::new("");
+    rig.put(0..4096, 1);
+    [1, 3].into_iter().for_each(|library| rig.kill(Part::Disc(LibraryId(library), Slot(0))));
+    let disc_bytes = bytes_in(rig.config.geometry().rows);
+    rig.disk.limit_free_bytes(Some(disc_bytes / 4));
+    let lost = salvage(&rig).losses.lost;
+    assert_eq!(lost.iter().map(|it| it.length).sum::<u64>(), disc_bytes);
+    rig.expect(0..4096, 1);
+
+    rig.disk.limit_free_bytes(None);
+    let rewritten = lost[1].offset..lost[1].offset + 4096;
+    rig.put(rewritten.clone(), 2);
+    rig.kill(Part::Library(LibraryId(1)));
+    rig.expect(rewritten.clone(), 2);
+    assert!(rig.read(rewritten.end..rewritten.end + 4096).is_err());
+}
+
+#[test]
 fn a_disc_that_returns_after_the_listing_has_lost_nothing() {
     on_each_layout("", |rig| {
         rig.put(DATA, 1);
@@ -180,11 +199,9 @@ fn an_index_from_a_backup_has_nothing_trimmed_that_can_be_read() {
     let directory = rig.config.staging_shape("/array".as_ref()).unwrap().paths.remove(0);
     rig.disk.copy_from(&backup.disk, &directory, &directory);
     rig.start();
-    salvage(&rig);
-    rig.stop();
-    rig.config.staging.size = None;
-    rig.start();
-    rig.expect(0..HIT / 2, 1);
+    let lost = salvage(&rig).losses.lost;
+    rig.restart();
+    assert_eq!(count_lost(&rig, &lost, 1), 3);
 }
 
 #[test]

@@ -8,7 +8,10 @@ use super::record::Change;
 use crate::geometry::address::{ArrayBlock, VolumeBlock, ZERO_BLOCK};
 use crate::geometry::runs;
 use crate::store::Source;
-use crate::volume::Result;
+use crate::volume::{Error, Result};
+
+/// So many are trimmed between two looks at whether the server is stopping.
+const GAPS_AT_A_TIME: usize = 256;
 
 pub const LOST_NOTE: &str = "Staging is lost, and nobody can tell which writes only it held. Without \
     them the drive has what is on the discs, so check any filesystem on it";
@@ -44,18 +47,35 @@ impl Staging {
     }
 
     /// Trims below what was never written, where a layout could not tell and counts it as `lost`.
-    /// The index hides that, but only for as long as this staging lasts. What can be read is left
-    /// alone, since an index from a backup does not know of it.
-    pub fn clear_unwritten(&self, lost: &[Range<ArrayBlock>]) -> Result<()> {
+    /// The index hides that, but only for as long as this staging lasts.
+    pub fn clear_unwritten(
+        &self,
+        lost: &[Range<ArrayBlock>],
+        go_on: &mut dyn FnMut() -> bool,
+    ) -> Result<()> {
         let _migrating = self.migrating.lock();
         let lost = self.inner.owners(lost)?;
-        let unwritten = |blocks: &Range<VolumeBlock>| {
-            let table = self.table.lock();
-            let written: Vec<_> = table.disc_index.within(blocks.clone()).map(|it| it.0).collect();
-            runs::without(blocks, &written)
-        };
-        let unwritten: Vec<_> = lost.iter().flat_map(unwritten).collect();
-        self.inner.discard_all(&unwritten)
+        let all = VolumeBlock(0)..VolumeBlock(self.inner.blocks());
+        let table = self.table.lock();
+        let mut written = runs::of(table.dirty_within(all.clone()).map(|staged| staged.block));
+        written.extend(table.disc_index.within(all.clone()).map(|it| it.0));
+        drop(table);
+        let mut gaps = runs::without(&all, &written);
+        gaps.retain(|blocks| {
+            let next = lost.partition_point(|it| it.end <= blocks.start);
+            lost.get(next).is_some_and(|it| it.start < blocks.end)
+        });
+
+        if self.inner.has_written(&gaps)? {
+            // The index is out of date, as one from a backup is.
+            let mut journal = self.journal.lock();
+            self.table.lock().disc_index.note(all, None);
+            journal.in_step = false;
+            return journal.prepare(&self.table);
+        }
+        gaps.chunks(GAPS_AT_A_TIME).try_for_each(|gaps| {
+            if go_on() { self.inner.discard_all(gaps) } else { Err(Error::Stopping) }
+        })
     }
 
     /// Has the clean copies of blocks that the discs have lost migrate again.

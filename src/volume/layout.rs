@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{BlockReader, Error, Extent, Result, Section, Snapshots, Space, Wait};
-use crate::geometry::address::{ArrayBlock, Block, Row, Slot, VolumeBlock};
+use crate::geometry::address::{ArrayBlock, BLOCK_BYTES, Block, Row, Slot, VolumeBlock};
 
 /// The data path of a layout, which places the drive's blocks on the array.
 ///
@@ -37,6 +37,24 @@ pub trait LayoutAdmin: Layout {
 
     /// Makes blocks read as errors until they are written again.
     fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()>;
+
+    /// Whether any of these blocks has been written, and is not marked as lost.
+    fn has_written(&self, ranges: &[Range<VolumeBlock>]) -> Result<bool> {
+        let marked = self.owners(&[])?;
+        for mut rest in ranges.iter().cloned() {
+            while !rest.is_empty() {
+                for extent in self.extents(rest.clone())? {
+                    let blocks = rest.start..rest.start + extent.bytes / BLOCK_BYTES as u64;
+                    let mark = marked.get(marked.partition_point(|it| it.end < blocks.end));
+                    if extent.stored && mark.is_none_or(|it| it.start > blocks.start) {
+                        return Ok(true);
+                    }
+                    rest.start = blocks.end;
+                }
+            }
+        }
+        Ok(false)
+    }
 
     /// Discards many ranges, which a layout may do with less writing than one by one.
     fn discard_all(&self, ranges: &[Range<VolumeBlock>]) -> Result<()> {

@@ -1,6 +1,7 @@
 //! Starting again when the map is beyond repair.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::error::is_beyond_replay;
@@ -11,8 +12,8 @@ use super::record::{Header, Position, Sequence};
 use super::shape::BandId;
 use super::shared::Shared;
 use super::writer::Writer;
-use crate::geometry::address::{LibraryId, Row};
-use crate::geometry::{Place, runs};
+use crate::geometry::address::Row;
+use crate::geometry::runs;
 use crate::volume::{Result, Snapshot};
 
 /// Puts the records of a log that starts again beyond any that are left of the old one.
@@ -45,15 +46,16 @@ pub fn restart(shared: &Arc<Shared>) -> Result<Option<Snapshot>> {
     manifest.point.sequence.0 += SEQUENCE_LEAP;
     let mut log = Log::new(apart.clone(), &manifest);
 
-    let geometry = shared.shape.geometry;
-    let cleaned = cleaned_since(&log, reused_from)?;
+    let intact = intact_rows(&log, reused_from)?;
+    let is_gone = |block| {
+        let row = shared.shape.geometry.place(block).row;
+        let rows = shared.shape.band_of(block).and_then(|band| intact.get(&band));
+        rows.is_some_and(|rows| !rows.contains(&row))
+    };
     let mut gone = Vec::new();
     apart.scan(|layer, span, is_node| {
-        let blocks = runs::each(&span.blocks).filter(|at| {
-            let place = span.part(*at..*at + 1).target.stored();
-            let wiped_from = place.and_then(|at| cleaned.get(&shared.shape.band_of(at)?));
-            place.zip(wiped_from).is_some_and(|(at, row)| geometry.place(at).row >= *row)
-        });
+        let blocks = runs::each(&span.blocks)
+            .filter(|at| span.part(*at..*at + 1).target.stored().is_some_and(is_gone));
         if !is_node && span.target.stored().is_some() {
             gone.extend(runs::of(blocks).into_iter().map(|blocks| (layer, blocks)));
         }
@@ -68,31 +70,19 @@ pub fn restart(shared: &Arc<Shared>) -> Result<Option<Snapshot>> {
     Writer::new(log, manifest).finish_salvage().map(|()| kept)
 }
 
-/// For each band in use, the row from which it no longer holds what it did before `sequence`. The
-/// cleaner may have wiped its end since then, or all of it, and the log may have filled it again.
-fn cleaned_since(log: &Log, sequence: Sequence) -> Result<BTreeMap<BandId, Row>> {
+/// For each band in use, the rows that still hold what they did before `sequence`. The cleaner may
+/// have wiped its end since then, or all of it, and the log may have filled it again.
+fn intact_rows(log: &Log, sequence: Sequence) -> Result<BTreeMap<BandId, Range<Row>>> {
     let Shared { array, shape, .. } = &**log.shared();
-    let mut cleaned = BTreeMap::new();
+    let mut intact = BTreeMap::new();
     for (band, _) in log.bands().used() {
-        let row = match Position::start_of(shape, band).read(array, shape)? {
-            Header::Record(record) if record.sequence < sequence => blank_from(log.shared(), band)?,
-            _ => shape.rows_of(band).start,
-        };
-        cleaned.insert(band, row);
-    }
-    Ok(cleaned)
-}
-
-/// The row from which a band is blank to its end.
-fn blank_from(Shared { array, shape, .. }: &Shared, band: BandId) -> Result<Row> {
-    let (slot, rows) = (shape.slot_of(band), shape.rows_of(band));
-    for row in (rows.start.0..rows.end.0).rev().map(Row) {
-        for library in (0..shape.geometry.data_libraries).map(LibraryId) {
-            let block = shape.geometry.block(Place { slot, library, row });
-            if array.extents(block..block + 1)?.iter().any(|extent| extent.stored) {
-                return Ok(row + 1);
-            }
+        let rows = shape.rows_of(band);
+        let mut end = rows.start;
+        let first = Position::start_of(shape, band).read(array, shape)?;
+        if matches!(first, Header::Record(record) if record.sequence < sequence) {
+            array.visit_written(shape.slot_of(band), rows.clone(), &mut |at| end = at.row + 1)?;
         }
+        intact.insert(band, rows.start..end);
     }
-    Ok(rows.start)
+    Ok(intact)
 }
