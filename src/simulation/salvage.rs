@@ -69,6 +69,12 @@ fn what_a_salvage_marks_as_lost_takes_no_space_but_for_its_tags() {
     rig.expect(0..4096, 1);
 
     rig.disk.limit_free_bytes(None);
+    let beside = lost[2].offset - lost[2].length..lost[2].offset;
+    rig.put(beside.start..beside.start + 4096, 2);
+    rig.disk.fill_up();
+    rig.volume().trim(beside).unwrap();
+
+    rig.disk.limit_free_bytes(None);
     let rewritten = lost[1].offset..lost[1].offset + 4096;
     rig.put(rewritten.clone(), 2);
     rig.kill(Part::Library(LibraryId(1)));

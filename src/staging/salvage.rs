@@ -61,18 +61,17 @@ impl Staging {
         written.extend(table.disc_index.within(all.clone()).map(|it| it.0));
         drop(table);
         let mut gaps = runs::without(&all, &written);
-        gaps.retain(|blocks| {
-            let next = lost.partition_point(|it| it.end <= blocks.start);
-            lost.get(next).is_some_and(|it| it.start < blocks.end)
-        });
-
-        if self.inner.has_written(&gaps)? {
+        if !lost.is_empty() && self.inner.has_written(&gaps)? {
             // The index is out of date, as one from a backup is.
             let mut journal = self.journal.lock();
             self.table.lock().disc_index.note(all, None);
             journal.in_step = false;
             return journal.prepare(&self.table);
         }
+        gaps.retain(|blocks| {
+            let next = lost.partition_point(|it| it.end <= blocks.start);
+            lost.get(next).is_some_and(|it| it.start < blocks.end)
+        });
         gaps.chunks(GAPS_AT_A_TIME).try_for_each(|gaps| {
             if go_on() { self.inner.discard_all(gaps) } else { Err(Error::Stopping) }
         })

@@ -63,12 +63,13 @@ fn xor(sum: &mut Block, block: &Block) {
     sum.iter_mut().zip(block).for_each(|(sum, byte)| *sum ^= byte);
 }
 
-/// The tag of a parity block. The parity of a blank row is blank.
-pub fn parity_tag(format: &dyn TagFormat, block: &Block, digest: u64) -> Tag {
-    if digest == 0 && *block == ZERO_BLOCK {
-        Tag::BLANK
-    } else {
-        Tag { digest, ..format.tag(block) }
+/// The tag of a parity block. The parity of a blank row is blank. That of nothing but lost and
+/// blank blocks counts as lost, so that it takes no space.
+pub fn parity_tag(format: &dyn TagFormat, block: &Block, digest: u64, has_data: bool) -> Tag {
+    match digest {
+        0 if *block == ZERO_BLOCK => Tag::BLANK,
+        _ if !has_data && *block == ZERO_BLOCK => Tag { digest, ..Tag::LOST },
+        _ => Tag { digest, ..format.tag(block) },
     }
 }
 
@@ -103,15 +104,10 @@ impl Code {
         shares.fold(0, u64::wrapping_add)
     }
 
-    /// The tag of a parity block, where all of its row's data tags are at hand. The parity of
-    /// nothing but lost and blank blocks counts as lost too, so that it takes no space.
+    /// The tag of a parity block, where all of its row's data tags are at hand.
     pub fn parity_tag_of_row(&self, format: &dyn TagFormat, tags: &[Tag], block: &Block) -> Tag {
-        let digest = self.digest(format, tags, self.data);
-        if digest == 0 || self.data.iter().any(|library| tags[library.index()].is_written()) {
-            parity_tag(format, block, digest)
-        } else {
-            Tag { digest, ..Tag::LOST }
-        }
+        let has_data = self.data.iter().any(|library| tags[library.index()].is_written());
+        parity_tag(format, block, self.digest(format, tags, self.data), has_data)
     }
 
     /// Fills in the data blocks that are not `believed`, and says whether every believed parity

@@ -26,7 +26,7 @@ fn whole(code: &Code, fills: &[Option<u8>]) -> Whole {
     let mut parity = vec![ZERO_BLOCK; code.parity.len()];
     code.data.iter().for_each(|at| code.add(at, &row[at.index()], &mut parity));
     let digest = code.digest(FORMAT, &tags, code.data);
-    tags.extend(parity.iter().map(|block| parity_tag(FORMAT, block, digest)));
+    tags.extend(parity.iter().map(|block| parity_tag(FORMAT, block, digest, true)));
     row.extend(parity);
     Whole { tags, row }
 }

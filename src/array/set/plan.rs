@@ -13,7 +13,7 @@ use super::view::Temperature;
 use super::{OpenSet, SetAccess, columns};
 use crate::array::parity::parity_tag;
 use crate::array::raid::SetError;
-use crate::disc::{Fetch, Method, Tag};
+use crate::disc::{Fetch, Method, State, Tag};
 use crate::geometry::Medium;
 use crate::geometry::address::{Block, LibraryId, Row, ZERO_BLOCK};
 use crate::geometry::libraries::Libraries;
@@ -46,6 +46,8 @@ struct RowUpdate<'a, 'c> {
     changes: &'c [Change<'a>],
     parity: &'c mut [Block],
     digest: u64,
+    /// Unless this is `Written`, no data block of the row was.
+    old_parity: State,
     /// The discs that are known to have space for this row.
     allocated: Libraries,
     method: Method,
@@ -137,6 +139,7 @@ impl OpenSet {
             changes,
             parity,
             digest: 0,
+            old_parity: State::Blank,
             allocated: Libraries::NONE,
             method: Method::Redo,
         };
@@ -273,6 +276,7 @@ impl OpenSet {
         let parity =
             parity.filter(|_| update.changed().iter().all(|at| tags[at.index()].is_known()));
         let replaced = code.digest(self.view.tag_format(update.row()), &tags, update.changed());
+        update.old_parity = State::Written;
         Ok(parity.map(|tag| update.digest = tag.digest.wrapping_sub(replaced)).is_some())
     }
 
@@ -285,6 +289,9 @@ impl OpenSet {
         for (library, (tag, block)) in old.clone().filter(|(at, _)| code.parity.contains(*at)) {
             (update.digest, update.parity[library.index() - code.data.len()]) =
                 (tag.digest, *block);
+            if update.old_parity != State::Lost {
+                update.old_parity = tag.state;
+            }
         }
         for (library, (tag, block)) in old.filter(|(at, _)| code.data.contains(*at)) {
             code.add(library, block, update.parity);
@@ -312,11 +319,14 @@ impl OpenSet {
     fn sum<'c>(&self, updates: Vec<RowUpdate<'c, 'c>>) -> Cells<'c> {
         let code = &self.raid.code;
         let mut cells = vec![Vec::new(); self.view.members.len()];
-        for RowUpdate { changes, parity, mut digest, allocated, method } in updates {
+        for RowUpdate { changes, parity, mut digest, old_parity, allocated, method } in updates {
             let row = changes[0].row;
             let format = self.view.tag_format(changes[0].row);
-            let mut push = |library: LibraryId, tag, block| {
-                let fresh = !allocated.contains(library);
+            let mut has_data = old_parity == State::Written;
+            let mut push = |library: LibraryId, tag: Tag, block| {
+                let stays_lost = code.parity.contains(library)
+                    && (old_parity, tag.state) == (State::Lost, State::Lost);
+                let fresh = !allocated.contains(library) && !stays_lost;
                 cells[library.index()].push(Cell { method, fresh, ..Cell::new(row, tag, block) });
             };
             for Change { library, content, .. } in changes {
@@ -327,12 +337,13 @@ impl OpenSet {
                 };
                 if tag.is_written() {
                     code.add(*library, block, parity);
+                    has_data = true;
                 }
                 digest = digest.wrapping_add(format.share(*library, &tag));
                 push(*library, tag, block);
             }
             for (library, block) in code.parity.iter().zip(&*parity) {
-                push(library, parity_tag(format, block, digest), block);
+                push(library, parity_tag(format, block, digest, has_data), block);
             }
         }
         cells
