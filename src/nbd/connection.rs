@@ -1,5 +1,5 @@
 //! One client's requests. Those that the volume can serve at once are answered here, in batches,
-//! and the others are deferred.
+//! and the others are deferred. So are a few long reads, to spread the copying over processors.
 //!
 //! The batch is sent before every wait for the client, for memory or for a deferred request, so no
 //! answer is held back by a later request.
@@ -27,6 +27,9 @@ use crate::volume::{self, Error, Wait};
 pub const MAX_DEFERRED: usize = 128;
 /// How many of them need no share of the server's allowance, which other clients may have used up.
 pub const OWN_DEFERRED: usize = 4;
+/// Up to so many long reads are deferred though they need not wait, so that one connection can use
+/// more than one processor.
+const SHARED_READS: usize = 2;
 
 /// How long a stop waits for a client that was busy to take its last replies and hang up.
 const LINGER_TIME: Duration = Duration::from_secs(3);
@@ -138,6 +141,12 @@ impl Connection {
     async fn read(&mut self, request: Request) -> io::Result<()> {
         let framing = Framing::of(&request, self.client.export.structured);
         let sparse = framing == Framing::Sparse;
+        self.join_finished();
+        if sparse && request.length as usize > BATCH_BYTES && self.deferred.len() < SHARED_READS {
+            return self
+                .defer(move |client| async move { client.read_cached(request).await })
+                .await;
+        }
         let mut rest = request.range();
         while !rest.is_empty() {
             let wanted = if sparse { bytes_of(&rest).min(BATCH_BYTES) } else { bytes_of(&rest) };
@@ -272,7 +281,7 @@ impl Connection {
         F: Future<Output = io::Result<()>> + Send + 'static,
     {
         let share = loop {
-            while self.deferred.try_join_next().is_some() {}
+            self.join_finished();
             if self.deferred.len() < OWN_DEFERRED {
                 break None;
             }
@@ -294,6 +303,10 @@ impl Connection {
             drop(share);
         });
         Ok(())
+    }
+
+    fn join_finished(&mut self) {
+        while self.deferred.try_join_next().is_some() {}
     }
 
     async fn send_batch(&mut self) -> io::Result<()> {

@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 use super::export::Export;
 use super::failure::Failure;
 use super::memory::{Account, Lease, bytes_of, first_piece};
-use super::outbox::Outbox;
+use super::outbox::{BATCH_BYTES, Outbox};
 use super::reply::{DATA_HEADER_BYTES, Framing, Replies, STATUS_BYTES};
 use super::request::{Command, Request};
 use super::shared::Shared;
@@ -97,6 +97,30 @@ impl Client {
             outcome = self.call(move |volume| volume.flush_range(request.range())).await;
         }
         self.answer(request, outcome).await
+    }
+
+    /// Sends a read chunk by chunk, with no blocking thread for as long as it need not wait.
+    pub async fn read_cached(&self, request: Request) -> io::Result<()> {
+        let mut rest = request.range();
+        while !rest.is_empty() {
+            let lease = self.account.lease(bytes_of(&rest).min(BATCH_BYTES)).await;
+            let mut replies = Replies::new(lease);
+            let piece = first_piece(&rest, replies.room() - DATA_HEADER_BYTES);
+            let volume = &*self.export.volume;
+            if let Err(error) =
+                replies.read(volume, &request, Framing::Sparse, piece.clone(), Wait::No)
+            {
+                drop(replies);
+                return match error {
+                    Error::WouldWait => self.read_sparse(request, rest).await,
+                    error => self.answer(request, Err(error)).await,
+                };
+            }
+            rest.start = piece.end;
+            self.outbox.send(replies.bytes()).await?;
+        }
+        self.record(&request, &Ok(()));
+        Ok(())
     }
 
     /// Sends the `rest` of a read, chunk by chunk.

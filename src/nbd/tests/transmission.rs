@@ -250,10 +250,17 @@ fn requests_that_wait_are_overtaken_and_finished_before_a_disconnect() {
 
 #[test]
 fn the_last_chunk_of_a_read_does_not_overtake_the_first() {
-    let server = Server::start(MIB);
-    server.state().cold = u64::from(MIB - 1)..MIB.into();
-    let mut client = server.client(true);
-    for _ in 0..200 {
-        assert_eq!(client.call(READ, 0, MIB).data.len(), MIB as usize);
+    // Behind two requests that wait, the connection's own task starts a long read.
+    for waiting in [0, 2] {
+        let server = Server::start(2 * MIB);
+        server.state().cold = u64::from(MIB - 1)..MIB.into();
+        server.state().stuck = MIB.into()..u64::MAX;
+        let mut client = server.client(true);
+        (0..waiting).for_each(|_| client.send(&request(READ, MIB.into(), 1)));
+        server.volume.await_waiting(waiting);
+        for _ in 0..200 {
+            assert_eq!(client.call(READ, 0, MIB).data.len(), MIB as usize);
+        }
+        server.volume.release();
     }
 }
