@@ -104,7 +104,8 @@ pub async fn serve(
         while connections.join_next().await.is_some() {}
     };
     if timeout(STOP_TIME, wind_down).await.is_err() {
-        tracing::warn!("closing {} connections with requests unanswered", connections.len());
+        let open = connections.len();
+        tracing::warn!("some requests are still unanswered: closing all {open} connections");
         connections.shutdown().await;
     }
     shared.observer.connections.set(0.0);
