@@ -25,9 +25,8 @@ impl WriteBack {
         Self { writes: 0, last_write: now, last_empty: now, failing: false, shrunk: true }
     }
 
-    /// Commits what is due, and says whether more may be. It calls `on_shrink` when an idle buffer
-    /// has freed its memory.
-    pub fn step(&mut self, controller: &Controller, on_shrink: impl FnOnce()) -> bool {
+    /// Commits what is due, and says whether more may be.
+    pub fn step(&mut self, controller: &Controller) -> bool {
         let buffer = &controller.buffer;
         let (blocks, writes) = buffer.load();
         if writes != self.writes {
@@ -44,7 +43,6 @@ impl WriteBack {
         if idle && blocks == 0 && !self.shrunk {
             self.shrunk = true;
             buffer.shrink();
-            on_shrink();
         }
         match (&result, self.failing) {
             (Err(error), false) => {

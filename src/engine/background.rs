@@ -57,7 +57,7 @@ impl BackgroundThreads {
 fn write_back() -> Task {
     let mut write_back = WriteBack::new();
     Box::new(move |engine| {
-        let more = write_back.step(&engine.stack.controller, super::process::release_memory);
+        let more = write_back.step(&engine.stack.controller);
         if more { Duration::ZERO } else { POLL_INTERVAL }
     })
 }
@@ -66,6 +66,7 @@ fn monitor(engine: &Engine) -> Duration {
     engine.stack.array.poll();
     engine.relock_libraries();
     engine.time_rebuild();
+    super::process::release_memory();
     POLL_INTERVAL
 }
 

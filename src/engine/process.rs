@@ -37,7 +37,8 @@ pub fn bound_allocator() {
     }
 }
 
-/// Returns freed memory to the kernel.
+/// Returns freed memory to the kernel, also what lies between allocations that last. The shingled
+/// map's cache leaves twice its own size of that.
 pub fn release_memory() {
     #[cfg(target_env = "gnu")]
     #[expect(unsafe_code, reason = "the allocator has no safe interface")]
