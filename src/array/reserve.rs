@@ -62,6 +62,10 @@ impl Array {
         self.spare_blocks().is_some()
     }
 
+    pub(super) fn holds_reserve(&self) -> bool {
+        matches!(*self.reserve.state.lock(), State::Held(_))
+    }
+
     /// Sets the reserve aside. Clients' data is written only once that has succeeded.
     pub fn hold_reserve(&self) -> Result<()> {
         let held = State::Held(self.raid.epoch());

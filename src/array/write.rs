@@ -146,7 +146,12 @@ impl Array {
         let changes =
             self.in_row_order(blocks.iter().map(|(at, block)| (*at, Content::Data(block))));
         self.erase_replica(slot, rows)?;
-        self.sets.write(slot, |set, access| set.wipe_and_append(access, rows, &changes))?;
+        // A log that has room goes on, and its short appends would only allocate the journal again.
+        let keeps_journal = self.holds_reserve();
+        self.sets.write(slot, |set, access| {
+            set.wipe_and_append(access, rows, &changes)?;
+            if keeps_journal { Ok(()) } else { set.free_large_journal() }
+        })?;
         self.logbook().forget_losses(rows.iter().flat_map(|rows| self.blocks_in(slot, rows)));
         Ok(())
     }

@@ -114,6 +114,21 @@ fn a_small_flushed_write_reads_nothing_and_writes_little() {
 }
 
 #[test]
+fn cleaning_does_not_make_small_flushes_allocate_the_journal_again() {
+    let (rig, mut random) = (Rig::without_cuts(LARGE), Rng::with_seed(1));
+    let blocks = rig.volume().size() / 4096;
+    rig.put(0..blocks * 4096, 1);
+    scatter(&rig, blocks / 2, 1, || random.u64(..blocks));
+    let mut flush = |count| (0..count).for_each(|_| scatter(&rig, 1, 1, || random.u64(..blocks)));
+    flush(2000);
+    let (before, cleaned) = (written(&rig)[1], number(&rig, "cleaned_bands"));
+    flush(2000);
+    assert!(number(&rig, "cleaned_bands") > cleaned + 10);
+    let journal = (written(&rig)[1] - before) / 2000;
+    assert!(journal < 36 << 10, "{journal}");
+}
+
+#[test]
 fn replaying_small_appends_ruins_nothing() {
     let mut rig = Rig::new(LARGE);
     (0..100).for_each(|block| scatter(&rig, 1, 1, || block));

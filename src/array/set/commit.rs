@@ -53,7 +53,7 @@ pub fn with_cells(cells: &Cells<'_>) -> Libraries {
 
 impl OpenSet {
     /// Gives the journal's space back too after a wipe, unless that is little.
-    pub(super) fn free_large_journal(&mut self) -> Result<(), SetError> {
+    pub fn free_large_journal(&mut self) -> Result<(), SetError> {
         if self.journal_extent() > TRIM_JOURNAL_BLOCKS {
             self.checkpoint_and_free_journal()
         } else {

@@ -113,8 +113,7 @@ impl OpenSet {
         changes: &[Change<'_>],
     ) -> Result<(), SetError> {
         access.mount()?;
-        self.transact(Ground::Wiped(wipes), self.fresh_cells(changes, &mut Vec::new()))?;
-        self.free_large_journal()
+        self.transact(Ground::Wiped(wipes), self.fresh_cells(changes, &mut Vec::new()))
     }
 
     /// The cells of rows that hold nothing but these changes. Their parity goes in `parity`.
