@@ -206,6 +206,7 @@ impl Settings {
 
 /// Runs `railyard` on this process's arguments.
 pub fn main() -> ExitCode {
+    crate::engine::bound_allocator();
     let command: Railyard = manual::parse();
     terminal::start_log(matches!(command, Railyard::Serve(_)));
     terminal::exit_code("railyard", run(command))

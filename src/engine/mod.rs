@@ -37,7 +37,7 @@ use locks::LibraryLocks;
 pub use losses::Losses;
 pub use migrate::recover_staging;
 pub use operate::{Progress, Scrubbed};
-pub use process::set_io_flusher;
+pub use process::{bound_allocator, set_io_flusher};
 pub use salvage::Salvage;
 pub use stack::{Stack, StackOptions, controller_directory};
 pub use status::{ByteRange, Status};
@@ -107,7 +107,6 @@ impl Engine {
         given: &[Setting],
         purpose: Purpose,
     ) -> anyhow::Result<Arc<Self>> {
-        process::bound_allocator();
         let lock = directory.is_dir().then(|| fence::lock(directory)).transpose()?;
         let note = match purpose {
             Purpose::Look => None,

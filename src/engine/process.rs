@@ -25,7 +25,8 @@ pub fn disc_file_allowance(libraries: usize) -> anyhow::Result<usize> {
 }
 
 /// Keeps the allocator from holding a batch's worth of freed memory for each thread, and from
-/// returning to the kernel what the next batch will need again.
+/// returning to the kernel what the next batch will need again. A thread that has started by now
+/// keeps an arena of its own, so this must come first.
 pub fn bound_allocator() {
     #[cfg(target_env = "gnu")]
     #[expect(unsafe_code, reason = "the allocator has no safe interface")]
@@ -37,8 +38,8 @@ pub fn bound_allocator() {
     }
 }
 
-/// Returns freed memory to the kernel, also what lies between allocations that last. The shingled
-/// map's cache leaves twice its own size of that.
+/// Returns freed memory to the kernel, also what lies between allocations that last, such as the
+/// nodes of the shingled map's cache.
 pub fn release_memory() {
     #[cfg(target_env = "gnu")]
     #[expect(unsafe_code, reason = "the allocator has no safe interface")]
