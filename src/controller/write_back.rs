@@ -15,14 +15,12 @@ pub struct WriteBack {
     last_write: Instant,
     last_empty: Instant,
     failing: bool,
-    /// Whether the buffer has given its memory back since the last write.
-    shrunk: bool,
 }
 
 impl WriteBack {
     pub fn new() -> Self {
         let now = Instant::now();
-        Self { writes: 0, last_write: now, last_empty: now, failing: false, shrunk: true }
+        Self { writes: 0, last_write: now, last_empty: now, failing: false }
     }
 
     /// Commits what is due, and says whether more may be.
@@ -32,7 +30,6 @@ impl WriteBack {
         if writes != self.writes {
             self.writes = writes;
             self.last_write = Instant::now();
-            self.shrunk = false;
         }
         let idle = self.last_write.elapsed() >= IDLE;
         let due = blocks > 0 && (idle || self.last_empty.elapsed() >= MAX_AGE);
@@ -40,8 +37,7 @@ impl WriteBack {
         if due || blocks == 0 {
             self.last_empty = Instant::now();
         }
-        if idle && blocks == 0 && !self.shrunk {
-            self.shrunk = true;
+        if idle && blocks == 0 {
             buffer.shrink();
         }
         match (&result, self.failing) {

@@ -141,8 +141,7 @@ impl Connection {
     async fn read(&mut self, request: Request) -> io::Result<()> {
         let framing = Framing::of(&request, self.client.export.structured);
         let sparse = framing == Framing::Sparse;
-        self.join_finished();
-        if sparse && request.length as usize > BATCH_BYTES && self.deferred.len() < SHARED_READS {
+        if sparse && request.length as usize > BATCH_BYTES && self.count_deferred() < SHARED_READS {
             return self
                 .defer(move |client| async move { client.read_cached(request).await })
                 .await;
@@ -281,8 +280,7 @@ impl Connection {
         F: Future<Output = io::Result<()>> + Send + 'static,
     {
         let share = loop {
-            self.join_finished();
-            if self.deferred.len() < OWN_DEFERRED {
+            if self.count_deferred() < OWN_DEFERRED {
                 break None;
             }
             if self.deferred.len() < MAX_DEFERRED
@@ -305,8 +303,10 @@ impl Connection {
         Ok(())
     }
 
-    fn join_finished(&mut self) {
+    /// Joins the deferred requests that have finished, and counts the rest.
+    fn count_deferred(&mut self) -> usize {
         while self.deferred.try_join_next().is_some() {}
+        self.deferred.len()
     }
 
     async fn send_batch(&mut self) -> io::Result<()> {
