@@ -11,7 +11,7 @@ use parking_lot::RwLock;
 use super::message::{Failure, Message};
 use super::{PrivateSocket, Request, address};
 use crate::engine::Engine;
-use crate::store::drop_or_abandon;
+use crate::store::{drop_or_abandon, spawn_detached};
 
 const MAX_REQUEST_BYTES: u64 = 1 << 20;
 const MAX_COMMANDS: usize = 64;
@@ -51,7 +51,7 @@ impl ControlServer {
                         let shared = shared.clone();
                         // A client that goes away, or a thread that cannot start, fails one
                         // command.
-                        let _ = thread::Builder::new().spawn(move || shared.answer(&stream));
+                        let _ = spawn_detached("command", move || _ = shared.answer(&stream));
                     }
                     Ok(_) => {}
                     Err(_) => thread::sleep(PROGRESS_INTERVAL),

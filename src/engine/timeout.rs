@@ -11,7 +11,7 @@ use super::{Engine, controller_directory};
 use crate::geometry::address::LibraryId;
 use crate::geometry::libraries::Libraries;
 use crate::library::{Fault, Part};
-use crate::store::Stall;
+use crate::store::{Stall, spawn_detached};
 
 /// A command that only looks does not wait for a call of this age.
 const SLOW_CALL: Duration = Duration::from_secs(1);
@@ -96,7 +96,7 @@ impl Engine {
             drop(engine);
             let _ = reply.send(result);
         };
-        std::thread::Builder::new().spawn(run).ok()?;
+        spawn_detached("impatient", run).ok()?;
         loop {
             match outcome.recv_timeout(SLOW_CALL / 10) {
                 Err(RecvTimeoutError::Timeout) if self.slow_disks().is_empty() => {}

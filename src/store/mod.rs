@@ -44,7 +44,7 @@ pub use seal::{
 pub use volatile::VolatileStore;
 #[cfg(test)]
 pub use volatile::{DiskFault, SyncKind};
-pub use watchdog::{Stall, Watchdog, drop_or_abandon};
+pub use watchdog::{Stall, Watchdog, drop_or_abandon, spawn_detached};
 pub use watched::WatchedStore;
 
 use crate::volume::Wait;

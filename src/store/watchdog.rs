@@ -179,10 +179,23 @@ impl Watchdog {
     }
 }
 
+/// Starts a thread that nobody joins. It waits until it is detached, since glibc's `pthread_detach`
+/// can read the freed stack of a thread that ends meanwhile.
+pub fn spawn_detached(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    let (detached, gate) = mpsc::sync_channel::<()>(0);
+    let thread = std::thread::Builder::new().name(name.to_owned()).spawn(move || {
+        let _ = gate.recv();
+        work();
+    })?;
+    drop(thread);
+    drop(detached);
+    Ok(())
+}
+
 /// Drops something that removes a file as it goes. If that hangs, it is left to finish by itself.
 pub fn drop_or_abandon(value: impl Send + 'static) {
     let (done, dropped) = mpsc::sync_channel::<()>(0);
-    if std::thread::Builder::new().spawn(move || drop((value, done))).is_ok() {
+    if spawn_detached("removal", move || drop((value, done))).is_ok() {
         let _ = dropped.recv_timeout(REMOVAL_TIME);
     }
 }
@@ -227,9 +240,8 @@ impl Disk {
         self.check()?;
         if state.workers <= state.calls.len() && state.workers < MAX_WORKERS {
             let disk = self.clone();
-            match std::thread::Builder::new().name("disk-io".to_owned()).spawn(move || disk.work())
-            {
-                Ok(_) => state.workers += 1,
+            match spawn_detached("disk-io", move || disk.work()) {
+                Ok(()) => state.workers += 1,
                 Err(_) if state.workers > 0 => {}
                 Err(_) => return Err(rustix::io::Errno::NOMEM.into()),
             }
