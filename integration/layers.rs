@@ -5,13 +5,14 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the top. `docs/internals/architecture.md` says what each does.
-const LAYERS: [&str; 20] = [
+const LAYERS: [&str; 21] = [
     "cli",
     "control",
     "format1",
     "engine",
     "config",
     "nbd",
+    "backup",
     "controller",
     "staging",
     "layout",

@@ -12,6 +12,8 @@ mod ledger;
 mod monitoring;
 mod operator;
 mod recovery;
+mod reload;
+mod snapshots;
 mod staging;
 mod upgrade;
 

@@ -4,6 +4,7 @@
 //! `docs/internals/architecture.md` describes the layers, and no module imports one above it.
 
 mod array;
+mod backup;
 mod cli;
 mod clock;
 mod config;

@@ -2,7 +2,8 @@
 # shellcheck shell=dash
 # The guest's only process. The kernel's command line sets $step: `fill` puts three filesystems on
 # /dev/nbd0, `check` finds their files again, and `exchange` copies a block on a set that is not
-# mounted. `encrypt` puts LUKS on the drive, and `same_host` runs the server here too.
+# mounted. `encrypt` puts LUKS on the drive, and `same_host` runs the server here too. So does
+# `years`, which reloads, grows and backs up the drive under a busy filesystem.
 # A failure ends init, and with it the guest.
 set -eu
 
@@ -19,12 +20,93 @@ pass() {
     poweroff -f
 }
 
-if [ "${step:?}" = same_host ]; then
-    mkdir /host
-    mount -t ext4 /dev/vda /host
-    /tools/railyard serve /host/array --unix /socket --set library.slots=1 &
-    until [ -S /socket ]; do sleep 0.1; done
-    /tools/nbd-client -unix /socket /dev/nbd0
+# attach ARRAY DEVICE [OPTION]...: serves an array on the guest's own disk.
+attach() {
+    local array=$1 device=$2
+    shift 2
+    [ -d /host ] || { mkdir /host && mount -t ext4 /dev/vda /host; }
+    /tools/railyard serve "/host/$array" --unix "/$array.sock" "$@" &
+    until [ -S "/$array.sock" ]; do sleep 0.1; done
+    /tools/nbd-client -unix "/$array.sock" "$device"
+}
+
+# Replaces files, and reads each back from the drive, until /finish exists.
+work() {
+    local round=0
+    until [ -e /finish ]; do
+        round=$((round + 1))
+        head -c $((round % 7 * 50000 + 1)) /dev/urandom >/expected
+        dd if=/expected of=/mnt/work-$((round % 5)) conv=fsync bs=1M status=none
+        dd if=/mnt/work-$((round % 5)) iflag=direct bs=1M status=none | cmp /expected
+        echo $round >/round
+    done
+}
+
+# Lets the work go on for two rounds.
+await_work() {
+    for _ in 1 2; do
+        rm -f /round
+        until [ -e /round ]; do
+            kill -0 "$worker"
+            sleep 0.1
+        done
+    done
+}
+
+# back_up SNAPSHOT [--since OLD]
+back_up() {
+    /tools/fsfreeze --freeze /mnt
+    /tools/railyard snapshot /host/array create "$1"
+    /tools/fsfreeze --unfreeze /mnt
+    /tools/railyard snapshot /host/array send "$@" | /tools/railyard snapshot /host/backup receive
+}
+
+if [ "${step:?}" = years ]; then
+    attach array /dev/nbd0 --set array.layout=shingled --set disc.size=16MiB --set library.slots=2
+    /tools/railyard init /host/backup --set array.layout=worm --set disc.size=64MiB --size 600MB
+    /tools/mkfs.ext4 -q -b 4096 /dev/nbd0
+    mount -t ext4 /dev/nbd0 /mnt
+    work &
+    worker=$!
+    await_work
+    back_up 0
+
+    cp /tools/railyard /tools/new && mv /tools/new /tools/railyard
+    /tools/railyard reload /host/array
+    [ "$(readlink "/proc/$(pidof railyard)/exe")" = /tools/railyard ]
+    await_work
+    back_up 1 --since 0
+
+    small=$(stat -f -c %b /mnt)
+    /tools/railyard grow /host/array --slots 6 --device /dev/nbd0
+    /tools/resize2fs /dev/nbd0
+    [ "$(stat -f -c %b /mnt)" -gt $((3 * small)) ]
+    cp -r /tree /mnt
+    # ext4 puts data where its directory is, and spreads new directories over the whole drive.
+    for number in 1 2 3 4 5 6 7 8; do cp -r /tree/9 /mnt/spread-$number; done
+    await_work
+    back_up 2 --since 1
+
+    rm -r /mnt/tree/1?
+    await_work
+    touch /finish
+    wait "$worker"
+    fstrim /mnt
+    back_up 3 --since 2
+
+    attach backup /dev/nbd1
+    /tools/e2fsck -fn /dev/nbd1
+    mkdir /copy
+    mount -t ext4 -o ro /dev/nbd1 /copy
+    diff -r /mnt /copy
+    diff -r /tree/9 /copy/spread-8
+    umount /copy /mnt
+    /tools/e2fsck -fn /dev/nbd0
+    pass
+fi
+
+if [ "$step" = same_host ]; then
+    attach array /dev/nbd0 --set library.slots=1
     /tools/mkfs.ext4 -q -J size=16 -T largefile /dev/nbd0
     mount -t ext4 /dev/nbd0 /mnt
     dd if=/dev/zero of=/mnt/large bs=1M count=700 conv=fsync

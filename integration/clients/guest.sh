@@ -5,7 +5,8 @@
 
 readonly GUEST_MODULES=(virtio_pci virtio_console virtio_blk crc32c_generic nbd ext4 xfs btrfs dm-crypt
     xts ecb)
-readonly GUEST_PROGRAMS=(nbd-client socat railyard cryptsetup mkfs.ext4 mkfs.xfs mkfs.btrfs)
+readonly GUEST_PROGRAMS=(nbd-client socat railyard cryptsetup mkfs.ext4 mkfs.xfs mkfs.btrfs
+    resize2fs e2fsck fsfreeze)
 
 # Puts Debian's kernel in DIRECTORY, with the modules that the guest needs and the order to load them.
 fetch_kernel() {
@@ -64,6 +65,10 @@ boot() {
     await "$guest" grep -q 'guest: ready' console.log
     ln -s "$socket" port
     wait "$guest"
+    expect_guest_passed
+}
+
+expect_guest_passed() {
     grep -q 'guest: passed' console.log
     if grep -E 'I/O error|EXT4-fs error|BTRFS error|Corruption' console.log; then
         fail "the guest's kernel reported errors"
@@ -99,16 +104,25 @@ case_kernel_exchange() {
     stop_server
 }
 
-# The server runs in the guest, under a filesystem that gets more data than the guest has memory.
-case_kernel_same_host() {
+# boot_with_disk STEP MEBIBYTES: runs a step in which the server is in the guest too.
+boot_with_disk() {
     local kernel=$repository/target/guest-kernel
     [[ -d $kernel ]] || fetch_kernel "$kernel"
     make_initramfs "$kernel"
     truncate -s 2G image
     mkfs.ext4 -q -F image
-    qemu-system-x86_64 -accel tcg -m 420 -nodefaults -nic none -display none -no-reboot \
-        -kernel "$kernel/vmlinuz" -initrd initramfs -append "console=ttyS0 quiet panic=-1 step=same_host" \
+    qemu-system-x86_64 -accel tcg -m "$2" -nodefaults -nic none -display none -no-reboot \
+        -kernel "$kernel/vmlinuz" -initrd initramfs -append "console=ttyS0 quiet panic=-1 step=$1" \
         -serial file:console.log -drive file=image,format=raw,if=virtio,cache=unsafe 2>qemu.log &
     wait $!
-    grep 'guest: passed' console.log
+    expect_guest_passed
+}
+
+# The filesystem gets more data than the guest has memory.
+case_kernel_same_host() {
+    boot_with_disk same_host 420
+}
+
+case_kernel_years() {
+    boot_with_disk years 1024
 }

@@ -63,3 +63,32 @@ case_snapshot() {
     refused 'export|No such file' nbdinfo "$uri"
     stop_server
 }
+
+# dirty EXPORT SINCE: the ranges that nbdinfo finds changed.
+dirty() {
+    nbdinfo --json --map="qemu:dirty-bitmap:$2" "nbd+unix:///$1?socket=$socket" |
+        jq -c '[.[] | select(.type == 1) | [.offset, .length]]'
+}
+
+case_dirty_bitmap() {
+    local layout
+    for layout in shingled worm; do
+        start_server "${SMALL_ARRAY[@]}" --set array.layout=$layout "$@"
+        qemu-io -f raw -c 'write 0 8M' "$uri"
+        railyard snapshot array create a
+        qemu-io -f raw -c 'write 5000 1' -c 'discard 1M 8K' "$uri"
+        railyard snapshot array create b
+        qemu-io -f raw -c 'write 100M 4K' "$uri"
+        [[ $(dirty b a) == '[[4096,4096],[1048576,8192]]' ]]
+        [[ $(dirty '' a) == '[[4096,4096],[1048576,8192],[104857600,4096]]' ]]
+        [[ $(dirty '' b) == '[[104857600,4096]]' ]]
+        refused 'context' dirty a b
+        nbdinfo --json --list "$uri" | jq -e '[.exports[].contexts | length] == [3, 1, 2]'
+        # qemu-img shows a dirty range as one without data.
+        qemu-img map --output=json --image-opts \
+            "driver=nbd,path=$socket,export=b,x-dirty-bitmap=qemu:dirty-bitmap:a" |
+            jq -e '[.[] | select(.data | not) | .start] == [4096, 1048576]'
+        stop_server
+        rm -r array
+    done
+}

@@ -69,3 +69,24 @@ case_tls_verify_peer() {
     qemu_compare ours
     stop_server
 }
+
+case_tls_reload() {
+    local client
+    make_certificates
+    start_tcp_server "${SMALL_ARRAY[@]}" --set "tls.certificates=$scratch/ours" "$@"
+    qemu-io --object tls-creds-x509,id=tls,endpoint=client,dir=anonymous -t writeback --image-opts \
+        "driver=nbd,host=127.0.0.1,port=$port,tls-creds=tls" -c 'write -P 7 0 1M' -c 'sleep 200000' &
+    client=$!
+    await "$client" status_is '.counters.host_bytes_written == 1048576'
+    refused 'uses TLS' railyard reload array
+    status_is '.clients | length == 1'
+
+    # The certificates are read again too.
+    cp theirs/server-*.pem ours
+    railyard reload array --force
+    status_is '.clients | length == 0'
+    kill "$client"
+    head -c 1M /dev/zero | tr '\0' '\7' >image
+    qemu_compare theirs
+    stop_server
+}

@@ -74,7 +74,7 @@ impl Logbook {
         let found = store::load::<Entries>(&*env.store, &path).ok();
         let mut entries =
             found.filter(|found| found.array == env.array).map(|it| it.body).unwrap_or_default();
-        let all = ArrayBlock(0)..ArrayBlock(env.geometry.blocks());
+        let all = ArrayBlock(0)..ArrayBlock(env.geometry().blocks());
         entries.lost = runs::merged(entries.lost.iter().filter_map(|it| runs::overlap(it, &all)));
         Self {
             path,

@@ -66,6 +66,7 @@ impl Array {
 
     /// Recovers the sets that were being written when the array last stopped.
     pub fn recover(&self) {
+        self.raid.announce_growth();
         let open = |slot: &Slot| self.raid.entry(*slot).is_some_and(|entry| entry.open);
         self.written().into_iter().filter(open).for_each(|slot| self.probe_set(slot));
     }
@@ -84,6 +85,7 @@ impl Array {
     /// Asks the hardware how it is, and finds libraries and discs that have gone or come back.
     pub fn check(&self) {
         self.raid.poll_libraries();
+        self.raid.announce_growth();
         self.sets.check();
         self.sets.incomplete_sets().into_keys().for_each(|slot| self.probe_set(slot));
     }

@@ -58,6 +58,7 @@ use crate::library::Environment;
 use crate::library::Faults;
 use crate::physics::drive::Mechanism;
 use crate::store::{Stamp, Store};
+use crate::volume::Result;
 
 /// How the drives read and write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,8 +91,13 @@ pub struct Array {
 }
 
 impl Array {
-    pub fn geometry(&self) -> &Geometry {
-        &self.raid.geometry
+    pub fn geometry(&self) -> Geometry {
+        self.raid.geometry()
+    }
+
+    /// Adds slots to every library, and returns once that is synced.
+    pub fn grow(&self, slots: u16) -> Result<()> {
+        self.raid.grow(slots)
     }
 
     pub fn env(&self) -> &Arc<Environment> {

@@ -150,7 +150,7 @@ impl Array {
             array: id,
             format: format.into(),
             nonce: options.nonce,
-            geometry,
+            geometry: geometry.into(),
             mechanism: mechanism.into(),
             clock: options.clock.clone(),
             counters: Arc::default(),

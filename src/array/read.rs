@@ -253,7 +253,7 @@ impl Array {
         let mut unavailable = None;
         let doubtful = places.iter().zip(&*tags).filter(|(_, tag)| !tag.is_known());
         for rows in runs::of(doubtful.map(|(place, _)| place.row)) {
-            for rows in cut(rows.start.0..rows.end.0, super::set::batch_rows(self.geometry())) {
+            for rows in cut(rows.start.0..rows.end.0, super::set::batch_rows(&self.geometry())) {
                 let rows = Row(rows.start)..Row(rows.end);
                 let mut solved = false;
                 let repaired = self.sets.locked(access, |set, access| {

@@ -185,8 +185,8 @@ impl Replica {
         let Some(start) = found.map(|found| found - found % bytes_in(1)) else { return Ok(None) };
         let mut sums = ZERO_BLOCK;
         file.read_at(start, &mut sums)?;
-        let width = u64::from(self.env.geometry.data_libraries);
-        let indexes = start / SUM_BYTES..self.env.geometry.set_blocks();
+        let width = u64::from(self.env.geometry().data_libraries);
+        let indexes = start / SUM_BYTES..self.env.geometry().set_blocks();
         for (index, sum) in indexes.zip(sums.chunks(SUM_BYTES as usize)) {
             let place =
                 Place { slot, library: LibraryId((index % width) as u8), row: Row(index / width) };
@@ -373,11 +373,11 @@ impl Replica {
     /// A set's file has a sum for each data block, row by row, then the count of writes, and then
     /// the blocks.
     fn index(&self, library: LibraryId, row: Row) -> u64 {
-        row.0 * u64::from(self.env.geometry.data_libraries) + u64::from(library.0)
+        row.0 * u64::from(self.env.geometry().data_libraries) + u64::from(library.0)
     }
 
     fn count_offset(&self) -> u64 {
-        self.env.geometry.set_blocks() * SUM_BYTES
+        self.env.geometry().set_blocks() * SUM_BYTES
     }
 
     fn path_of(&self, slot: Slot) -> PathBuf {
@@ -390,7 +390,7 @@ impl Replica {
     }
 
     fn sum(&self, place: &Place, block: &Block) -> u64 {
-        (store::hash(self.env.array, block) ^ self.env.geometry.block(*place).0).max(1)
+        (store::hash(self.env.array, block) ^ self.env.geometry().block(*place).0).max(1)
     }
 
     fn file_of<'a>(&self, files: &'a mut Files, slot: Slot) -> io::Result<&'a dyn File> {
@@ -404,7 +404,7 @@ impl Replica {
             _ => {
                 store::if_present(store.remove(&path))?;
                 let file =
-                    store.create(&path, self.block_offset(self.env.geometry.set_blocks()))?;
+                    store.create(&path, self.block_offset(self.env.geometry().set_blocks()))?;
                 file.sync().and_then(|()| store.sync_directory(&self.directory))?;
                 files.header.sets.insert(slot);
                 self.write_header(files).map(|()| file)?

@@ -143,7 +143,7 @@ impl Array {
         slot: Slot,
         rows: &Range<Row>,
     ) -> impl Iterator<Item = Range<ArrayBlock>> {
-        let geometry = *self.geometry();
+        let geometry = self.geometry();
         let block = move |library, row| geometry.block(Place { slot, library, row: Row(row) });
         let stripe = move |row: u64| row.next_multiple_of(geometry.unit_rows);
         let whole =

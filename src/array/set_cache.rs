@@ -4,9 +4,10 @@
 //! mount while holding a writer or a view.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::ops::Index;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -15,6 +16,7 @@ use tracing::{error, info};
 use super::label::{Catalog, SetEntry};
 use super::raid::{Epoch, Raid, SetError};
 use super::set::{Assembly, DiscStatus, OpenSet, SetAccess, View};
+use crate::geometry::MAX_SLOTS;
 use crate::geometry::address::Slot;
 use crate::geometry::libraries::Libraries;
 use crate::volume::{Error, Result, Wait};
@@ -32,7 +34,7 @@ struct Flapping(Slot);
 
 pub struct SetCache {
     raid: Arc<Raid>,
-    entries: Vec<CachedSet>,
+    entries: Entries,
     open: Mutex<BTreeSet<Slot>>,
     capacity: usize,
     openings: AtomicU64,
@@ -82,6 +84,27 @@ struct CachedSet {
     serial: AtomicU64,
 }
 
+/// One for every slot that an array can grow to. They take memory only once they are used.
+struct Entries(Vec<OnceLock<Box<[CachedSet]>>>);
+
+impl Entries {
+    const PAGE_SLOTS: usize = 64;
+
+    fn new() -> Self {
+        let pages = usize::from(MAX_SLOTS).div_ceil(Self::PAGE_SLOTS);
+        Self((0..pages).map(|_| OnceLock::new()).collect())
+    }
+}
+
+impl Index<Slot> for Entries {
+    type Output = CachedSet;
+
+    fn index(&self, slot: Slot) -> &CachedSet {
+        let blank = || (0..Self::PAGE_SLOTS).map(|_| CachedSet::default()).collect();
+        &self.0[slot.index() / Self::PAGE_SLOTS].get_or_init(blank)[slot.index() % Self::PAGE_SLOTS]
+    }
+}
+
 impl CachedSet {
     /// The caller holds the writer.
     fn change<R>(&self, work: impl FnOnce() -> R) -> R {
@@ -101,8 +124,8 @@ fn enter_closed(catalog: &mut Catalog, slot: Slot, closed: SetEntry) {
 impl SetCache {
     pub fn new(raid: Arc<Raid>, open_files: usize) -> Self {
         Self {
-            entries: raid.geometry.all_slots().map(|_| CachedSet::default()).collect(),
-            capacity: (open_files / raid.geometry.libraries().len()).clamp(1, MAX_OPEN_SETS),
+            entries: Entries::new(),
+            capacity: (open_files / raid.geometry().libraries().len()).clamp(1, MAX_OPEN_SETS),
             raid,
             open: Mutex::default(),
             openings: AtomicU64::default(),
@@ -155,7 +178,7 @@ impl SetCache {
         slot: Slot,
         mut work: impl FnMut(&mut OpenSet, &mut SetAccess<'_>) -> Result<R, SetError>,
     ) -> Result<R> {
-        let cached = &self.entries[slot.index()];
+        let cached = &self.entries[slot];
         cached.written.store(true, Relaxed);
         self.with_retries(slot, Wait::Yes, |access| {
             self.locked(access, |set, access| cached.change(|| work(set, access)))
@@ -164,7 +187,7 @@ impl SetCache {
 
     /// Runs `read`, and also says whether the set was as `view` shows it all the while.
     pub fn undisturbed<R>(&self, view: &Arc<View>, read: impl FnOnce() -> R) -> (R, bool) {
-        let cached = &self.entries[view.slot.index()];
+        let cached = &self.entries[view.slot];
         let before = cached.serial.load(SeqCst);
         let result = read();
         let is_latest = cached.view.read().as_ref().is_some_and(|latest| Arc::ptr_eq(latest, view));
@@ -183,13 +206,13 @@ impl SetCache {
 
     /// Whether work is under way that a library may be missing, though it is back in service.
     pub fn may_leave_stale(&self) -> bool {
-        let whole = (self.raid.epoch(), self.raid.geometry.libraries());
+        let whole = (self.raid.epoch(), self.raid.geometry().libraries());
         self.under_way.lock().iter().any(|began| *began != whole)
     }
 
     /// Runs `work` while nothing changes a set's files.
     pub fn holding_writer<R>(&self, slot: Slot, work: impl FnOnce() -> R) -> R {
-        let writer = self.entries[slot.index()].writer.lock();
+        let writer = self.entries[slot].writer.lock();
         let result = work();
         parking_lot::MutexGuard::unlock_fair(writer);
         result
@@ -198,19 +221,19 @@ impl SetCache {
     /// Runs `work` while no set is open.
     pub fn quiesce<R>(&self, work: impl FnOnce() -> R) -> R {
         let shut = |slot: Slot| {
-            let mut writer = self.entries[slot.index()].writer.lock();
+            let mut writer = self.entries[slot].writer.lock();
             // If this fails, opening the set replays the journal instead.
             let _ = writer.take().map(|mut set| set.checkpoint_if_dirty());
             self.publish(slot, &writer);
             writer
         };
-        let _writers: Vec<_> = self.raid.geometry.all_slots().map(shut).collect();
+        let _writers: Vec<_> = self.raid.geometry().all_slots().map(shut).collect();
         work()
     }
 
     /// The discs of a set that has been written.
     pub fn view(&self, access: &mut SetAccess<'_>) -> Result<Arc<View>, SetError> {
-        let cached = &self.entries[access.slot.index()];
+        let cached = &self.entries[access.slot];
         cached.last_use.store(self.openings.load(Relaxed), Relaxed);
         let view = cached.view.read().clone().filter(|view| view.epoch == self.raid.epoch());
         view.map_or_else(|| self.locked(access, |set, _| Ok(set.view.clone())), Ok)
@@ -233,7 +256,7 @@ impl SetCache {
         work: impl FnOnce(&mut OpenSet, &mut SetAccess<'_>) -> Result<R, SetError>,
     ) -> Result<R, SetError> {
         let slot = access.slot;
-        let cached = &self.entries[slot.index()];
+        let cached = &self.entries[slot];
         cached.last_use.store(self.openings.load(Relaxed), Relaxed);
         let mut writer = cached.writer.lock();
         if let Some(mut old) = writer.take_if(|set| set.view.epoch != self.raid.epoch()) {
@@ -260,7 +283,7 @@ impl SetCache {
 
     /// Shows readers and the counts what the writer has left.
     fn publish(&self, slot: Slot, set: &Option<Box<OpenSet>>) {
-        let cached = &self.entries[slot.index()];
+        let cached = &self.entries[slot];
         *cached.view.write() = set.as_ref().map(|set| set.view.clone());
         let blocks = set.as_ref().map_or(0, |set| set.journal_blocks());
         self.journal_blocks
@@ -272,7 +295,7 @@ impl SetCache {
 
     fn open_set(&self, access: &mut SetAccess<'_>) -> Result<Box<OpenSet>, SetError> {
         let slot = access.slot;
-        *self.entries[slot.index()].view.write() = None;
+        *self.entries[slot].view.write() = None;
         self.make_room(slot);
         let Some(entry) = self.raid.entry(slot) else {
             return OpenSet::create(&self.raid, slot).map(Box::new);
@@ -319,8 +342,7 @@ impl SetCache {
             }
             let mut oldest_first = Vec::from_iter(open.iter().copied());
             drop(open);
-            oldest_first
-                .sort_by_cached_key(|slot| self.entries[slot.index()].last_use.load(Relaxed));
+            oldest_first.sort_by_cached_key(|slot| self.entries[*slot].last_use.load(Relaxed));
             if !oldest_first.into_iter().any(|victim| self.evict(victim)) {
                 // Every open set is in use, by work that needs no other.
                 std::thread::sleep(Duration::from_millis(1));
@@ -329,7 +351,7 @@ impl SetCache {
     }
 
     fn evict(&self, slot: Slot) -> bool {
-        let Some(mut writer) = self.entries[slot.index()].writer.try_lock() else { return false };
+        let Some(mut writer) = self.entries[slot].writer.try_lock() else { return false };
         // One reference is the set's own and one the cache's. A reader keeps the files open.
         let Some(set) = writer.take_if(|set| Arc::strong_count(&set.view) <= 2) else {
             return false;
@@ -346,7 +368,7 @@ impl SetCache {
     fn retain(&self, keep: impl Fn(Slot, &mut OpenSet) -> bool) {
         let open = self.open.lock().clone();
         for slot in open {
-            if let Some(mut writer) = self.entries[slot.index()].writer.try_lock() {
+            if let Some(mut writer) = self.entries[slot].writer.try_lock() {
                 writer.take_if(|set| !keep(slot, set));
                 self.publish(slot, &writer);
             }
@@ -364,8 +386,7 @@ impl SetCache {
     /// Empties the journals of the sets that have not been written since the last call.
     pub fn checkpoint_idle_sets(&self) {
         self.retain(|slot, set| {
-            self.entries[slot.index()].written.swap(false, Relaxed)
-                || set.checkpoint_for_idle().is_ok()
+            self.entries[slot].written.swap(false, Relaxed) || set.checkpoint_for_idle().is_ok()
         });
     }
 
@@ -384,7 +405,7 @@ impl SetCache {
         for slot in open {
             let closed = self.with_retries(slot, Wait::Yes, |access| {
                 self.locked(access, |_, _| Ok(()))?;
-                let mut writer = self.entries[slot.index()].writer.lock();
+                let mut writer = self.entries[slot].writer.lock();
                 let entry = writer.take().map(|set| set.close()).transpose();
                 self.publish(slot, &writer);
                 entry

@@ -161,7 +161,7 @@ impl Array {
         let is_old = self.stamp().format == Format::V1;
         let parity_blocks = if is_old { SMALL_PARITY_BLOCKS } else { LARGE_PARITY_BLOCKS };
         let in_memory = parity_blocks / u64::from(self.geometry().parity_libraries);
-        in_memory.min(Areas::of(self.geometry()).journal_blocks * 3 / 4)
+        in_memory.min(Areas::of(&self.geometry()).journal_blocks * 3 / 4)
     }
 
     /// Gives up rows that an append may have left half written, so that no scrub or rebuild takes
@@ -258,7 +258,7 @@ impl Array {
         mut changes: &'c [Change<'a>],
         most_rows: u64,
     ) -> impl Iterator<Item = &'c [Change<'a>]> {
-        let geometry = *self.geometry();
+        let geometry = self.geometry();
         std::iter::from_fn(move || {
             let (mut rows, mut count) = (0, 0);
             for stripe in changes

@@ -4,17 +4,17 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use super::terminal::{bad_usage, call, call_with_progress, date, say, unexpected};
-use super::{SnapshotAction, status};
+use super::device::Device;
+use super::status;
+use super::terminal::{bad_usage, call, call_with_progress, say, unexpected};
 use crate::array::{LibraryReport, LibraryState};
-use crate::config::Setting;
+use crate::config::{Config, Setting};
 use crate::control::text::{counted, named_slots};
-use crate::control::{Reply, Request};
+use crate::control::{self, Reply, Request};
 use crate::engine::{self, ByteRange, Losses};
 use crate::geometry::address::LibraryId;
 use crate::geometry::size::Size;
 use crate::store::Format;
-use crate::volume::SnapshotName;
 
 const ABANDONED: &str = "Staging is lost, and the writes that only it held are given up. The drive \
                          now has what is on the discs, so check any filesystem on it";
@@ -23,8 +23,19 @@ pub const LOST: &str = "These ranges are lost. They read as errors until they ar
 const UNREADABLE: &str =
     "These ranges read as errors. Bring the missing discs back, which may restore them:";
 
-pub fn init(directory: &Path, settings: &[Setting]) -> anyhow::Result<ExitCode> {
-    for caution in engine::create(directory, settings)? {
+pub fn init(
+    directory: &Path,
+    mut settings: Vec<Setting>,
+    size: Option<Size>,
+) -> anyhow::Result<ExitCode> {
+    if let Some(size) = size {
+        let slots = Config::default().with(&settings)?.slots_for(size)?;
+        if settings.iter().any(|it| it.key == "library.slots" && it.is_argument()) {
+            return Err(bad_usage("--size chooses library.slots, so give only one of the two"));
+        }
+        settings.push(Setting::from_argument(&format!("library.slots={slots}"), directory)?);
+    }
+    for caution in engine::create(directory, &settings)? {
         let _ = writeln!(std::io::stderr(), "railyard: warning: {caution}");
     }
     let status = status::fetch(directory)?;
@@ -156,22 +167,26 @@ pub fn migrate(directory: &Path, abandon_staging: bool) -> anyhow::Result<ExitCo
     Ok(ExitCode::SUCCESS)
 }
 
-pub fn snapshot(directory: &Path, action: SnapshotAction) -> anyhow::Result<ExitCode> {
-    let name = |name: String| SnapshotName::try_from(name).map_err(bad_usage);
-    match action {
-        SnapshotAction::Create { name: given } => {
-            _ = call(directory, Request::CreateSnapshot(name(given)?))?
-        }
-        SnapshotAction::Delete { name: given } => {
-            _ = call(directory, Request::DeleteSnapshot(name(given)?))?
-        }
-        SnapshotAction::List { json } => match call(directory, Request::ListSnapshots)? {
-            Reply::Snapshots(list) if json => say(serde_json::to_string_pretty(&list)?),
-            Reply::Snapshots(list) => list.iter().for_each(|snapshot| {
-                say(format!("{:<24} {}", snapshot.name, date(snapshot.created)));
-            }),
-            other => return Err(unexpected(other)),
-        },
-    }
+pub fn grow(directory: &Path, slots: u16, device: Option<PathBuf>) -> anyhow::Result<ExitCode> {
+    let device = device.as_deref().map(Device::find).transpose()?;
+    let device_bytes = device.as_ref().map(|device| device.bytes);
+    anyhow::ensure!(
+        device.is_none() || control::is_served(directory),
+        "no server is running on {}, so the device is attached to another drive",
+        directory.display()
+    );
+    let size = match call(directory, Request::Grow { slots, device_bytes })? {
+        Reply::Count(size) => size,
+        other => return Err(unexpected(other)),
+    };
+    device.map(|device| device.resize(size)).transpose()?;
+    let slots = counted(slots.into(), "slot");
+    say(format!("Each library has {slots}, and the drive has {}", Size(size).rounded()));
+    Ok(ExitCode::SUCCESS)
+}
+
+pub fn reload(directory: &Path, force: bool) -> anyhow::Result<ExitCode> {
+    call(directory, Request::Reload { force })?;
+    say("The server has reloaded");
     Ok(ExitCode::SUCCESS)
 }

@@ -2,22 +2,25 @@
 
 mod chaos;
 mod commands;
+mod device;
 mod fault;
 mod manual;
 mod plan;
 mod salvage;
 mod serve;
+mod snapshot;
 mod status;
 mod terminal;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, Parser};
 
 pub use fault::main as fault_main;
 
 use crate::config::{self, ConfigError, Setting};
+use crate::geometry::size::Size;
 
 /// An NBD server that runs checksummed RAID-4 over emulated robotic disc libraries
 #[derive(Parser)]
@@ -38,12 +41,16 @@ enum Railyard {
     #[command(after_help = "\
 Examples:
   railyard init ./array --set array.parity_libraries=2
+  railyard init ./array --size 10TB
   railyard init ./array --config configs/rail.toml")]
     Init {
         #[command(flatten)]
         array: Directory,
         #[command(flatten)]
         settings: Settings,
+        /// Choose library.slots so that the drive has at least this size
+        #[arg(long)]
+        size: Option<Size>,
     },
     /// Show the libraries, their pickers, drives and slots, and the counters
     #[command(after_help = "\
@@ -116,16 +123,42 @@ Examples:
         #[arg(value_name = "LIBRARY_PATH", required = true)]
         libraries: Vec<PathBuf>,
     },
-    /// Create, list and delete snapshots. Each is a read-only export under its name
-    #[command(after_help = "\
-Examples:
-  railyard snapshot ./array create before-upgrade
-  nbd-client localhost -N before-upgrade /dev/nbd1")]
+    /// Create, list, delete, roll back, send and receive snapshots. Each is a read-only export
+    #[command(after_help = snapshot::EXAMPLES)]
     Snapshot {
         #[command(flatten)]
         array: Directory,
         #[command(subcommand)]
-        action: SnapshotAction,
+        action: snapshot::Action,
+    },
+    /// Add slots to every library, and so make the drive larger, also while it is being served
+    #[command(after_help = "\
+Examples:
+  railyard grow ./array --slots 300
+  sudo railyard grow ./array --slots 300 --device /dev/nbd0 && sudo resize2fs /dev/nbd0")]
+    Grow {
+        #[command(flatten)]
+        array: Directory,
+        /// How many slots each library is to have in all
+        #[arg(long, value_name = "N")]
+        slots: u16,
+        /// Also resize this device, which is attached to the drive
+        #[arg(long, value_name = "/dev/nbdX")]
+        device: Option<PathBuf>,
+    },
+    /// Have the server become the program that is now at its path, and read its settings again
+    #[command(after_help = "\
+Clients stay connected. If the new program cannot start, the old one goes on.
+
+Example:
+  railyard reload ./array")]
+    Reload {
+        #[command(flatten)]
+        array: Directory,
+        /// Drop the clients that cannot be handed over, such as those with TLS, and end the
+        /// commands that are running
+        #[arg(long)]
+        force: bool,
     },
     /// Move everything staged to the discs
     #[command(after_help = "\
@@ -155,19 +188,6 @@ Example:
     /// Answer sizing questions from the papers' formulas
     #[command(subcommand)]
     Plan(plan::Plan),
-}
-
-#[derive(Subcommand)]
-enum SnapshotAction {
-    /// Keep the drive as it is now
-    Create { name: String },
-    /// Show the snapshots, oldest first
-    List {
-        #[arg(long, help = "Print JSON")]
-        json: bool,
-    },
-    /// Remove a snapshot and free its space
-    Delete { name: String },
 }
 
 #[derive(Args)]
@@ -215,7 +235,9 @@ pub fn main() -> ExitCode {
 fn run(command: Railyard) -> anyhow::Result<ExitCode> {
     match command {
         Railyard::Serve(serve) => serve.run(),
-        Railyard::Init { array, settings } => commands::init(&array.directory, &settings.read()?),
+        Railyard::Init { array, settings, size } => {
+            commands::init(&array.directory, settings.read()?, size)
+        }
         Railyard::Status { array, json, check } => status::run(&array.directory, json, check),
         Railyard::Set { array, settings } => commands::set(&array.directory, settings),
         Railyard::Scrub { array, json } => commands::scrub(&array.directory, json),
@@ -224,7 +246,9 @@ fn run(command: Railyard) -> anyhow::Result<ExitCode> {
         }
         Railyard::Salvage(salvage) => salvage.run(),
         Railyard::Recover { array, libraries } => commands::recover(&array.directory, &libraries),
-        Railyard::Snapshot { array, action } => commands::snapshot(&array.directory, action),
+        Railyard::Snapshot { array, action } => snapshot::run(&array.directory, action),
+        Railyard::Grow { array, slots, device } => commands::grow(&array.directory, slots, device),
+        Railyard::Reload { array, force } => commands::reload(&array.directory, force),
         Railyard::Migrate { array, abandon_staging } => {
             commands::migrate(&array.directory, abandon_staging)
         }

@@ -113,6 +113,8 @@ pub const KEYS: &[Key] = keys! {
     "shingled.overlap", Fixed, shingled.overlap, Number(1..=16);
     "faults.power_cut", Restart, power_cut, Switch;
     "scrub.every", Live, scrub_every, OrOff(YEAR);
+    "snapshot.every", Live, snapshot.every, OrOff(YEAR);
+    "snapshot.keep", Live, snapshot.keep, OrOff(Number(1..=250));
     "staging.size", Restart, staging.size, OrOff(Bytes(MIN_STAGING_BYTES..=MAX_STAGING_BYTES, 1));
     "staging.paths", Restart, staging.paths, Directories;
     "staging.evict", Restart, staging.evict, EVICTIONS;
@@ -169,7 +171,11 @@ impl Config {
 
     /// The same for an array that exists, whose fixed settings must stay as they are.
     pub fn changed_by(&self, settings: &[Setting]) -> Result<Self, ConfigError> {
-        let changed = self.clone().with(settings)?;
+        let mut changed = self.clone().with(settings)?;
+        // Files and commands from before the array grew keep working.
+        if (self.first_slots()..self.slots).contains(&changed.slots) {
+            changed.slots = self.slots;
+        }
         for key in KEYS.iter().filter(|key| key.mutability == Mutability::Fixed) {
             let [stored, given] = [self, &changed].map(|config| plain(&(key.get)(config)));
             if stored != given {

@@ -1,6 +1,7 @@
 //! Settings: what they are, what they may be, and where they come from.
 
 mod keys;
+mod snapshot;
 mod source;
 mod staging;
 #[cfg(test)]
@@ -18,7 +19,7 @@ use crate::clock::TimingMode;
 use crate::controller::{ReadMode, WriteMode};
 use crate::geometry::address::{BLOCK_BYTES, bytes_in};
 use crate::geometry::size::Size;
-use crate::geometry::{Geometry, Medium};
+use crate::geometry::{Geometry, MAX_SLOTS, Medium};
 use crate::layout::shingled;
 use crate::physics::Physics;
 use crate::physics::drive::Mechanism;
@@ -34,10 +35,13 @@ pub enum ConfigError {
     #[error("{origin}: {key} cannot be {given}. It takes {allowed}")]
     BadValue { origin: String, key: &'static str, given: String, allowed: String },
     #[error(
-        "{key} is {stored} in this array, and cannot become {given}. It is fixed when an array is made"
+        "{key} is {stored} in this array, and cannot become {given}. It is fixed when an array is made{}",
+        if *key == "library.slots" { ", and only `railyard grow` adds to it" } else { "" }
     )]
     Fixed { key: &'static str, stored: String, given: String },
-    #[error("{0} cannot change while serving. Stop the server first")]
+    #[error(
+        "{0} cannot change while serving. Stop the server first, or edit railyard.toml and run `railyard reload`"
+    )]
     NotLive(&'static str),
     /// Settings that are each allowed, but not together.
     #[error("{0}")]
@@ -63,6 +67,8 @@ pub struct Config {
     /// How long a disk may take over one call, in seconds.
     pub timeout: f64,
     pub slots: u16,
+    /// The slots that the array was made with, if it has grown since. It is no setting.
+    pub first_slots: Option<u16>,
     pub drives: u8,
     pub disc_size: Size,
     pub write_mode: WriteMode,
@@ -75,6 +81,7 @@ pub struct Config {
     pub power_cut: bool,
     /// In seconds.
     pub scrub_every: Option<f64>,
+    pub snapshot: snapshot::SnapshotConfig,
     pub staging: staging::StagingConfig,
     pub worm: worm::WormConfig,
     pub certificates: Option<PathBuf>,
@@ -91,6 +98,7 @@ impl Default for Config {
             paths: Vec::new(),
             timeout: 25.0,
             slots: 150,
+            first_slots: None,
             drives: 2,
             disc_size: Size(2_600_000_000),
             write_mode: WriteMode::Buffered,
@@ -102,6 +110,7 @@ impl Default for Config {
             shingled: shingled::Tuning::default(),
             power_cut: false,
             scrub_every: None,
+            snapshot: Default::default(),
             staging: Default::default(),
             worm: Default::default(),
             certificates: None,
@@ -116,7 +125,7 @@ impl Config {
         let plain = Geometry {
             data_libraries: self.data_libraries,
             parity_libraries: self.parity_libraries,
-            slots: self.slots,
+            slots: self.first_slots(),
             drives: self.drives,
             unit_rows,
             rows: self.disc_size.0 / self.stripe_unit.0 * unit_rows,
@@ -127,7 +136,47 @@ impl Config {
             LayoutKind::Shingled => Medium::Shingled(self.shingled.shingles(&plain)),
             LayoutKind::Worm => Medium::WriteOnce,
         };
-        Geometry { medium, ..plain }
+        Geometry { medium, slots: self.slots, ..plain }
+    }
+
+    pub fn first_slots(&self) -> u16 {
+        self.first_slots.unwrap_or(self.slots)
+    }
+
+    /// These settings once the array has `slots`. They are not yet checked.
+    pub fn grown_to(&self, slots: u16) -> Self {
+        let first_slots = Some(self.first_slots()).filter(|first| *first != slots);
+        Self { slots, first_slots, ..self.clone() }
+    }
+
+    pub fn shingled_shape(&self) -> Result<shingled::Shape, ConfigError> {
+        shingled::Shape::new(self.geometry().with_slots(self.first_slots()), &self.shingled)
+            .and_then(|first| first.check_growth(self.slots).map(|()| first))
+            .map_err(|error| ConfigError::Conflict(error.to_string()))
+    }
+
+    /// The size of the drive in bytes, unless the settings allow none.
+    pub fn drive_bytes(&self) -> Result<u64, ConfigError> {
+        self.check()?;
+        Ok(bytes_in(match self.layout {
+            LayoutKind::Direct => self.geometry().blocks(),
+            LayoutKind::Shingled => self.shingled_shape()?.with_slots(self.slots).exported_blocks,
+            LayoutKind::Worm => self.worm_settings().blocks(&self.geometry()),
+        }))
+    }
+
+    /// The fewest slots that make a drive of `size`.
+    pub fn slots_for(&self, size: Size) -> Result<u16, ConfigError> {
+        let bytes_with = |slots| Self { slots, ..self.clone() }.drive_bytes();
+        let is_enough = |slots: &u16| bytes_with(*slots).is_ok_and(|bytes| bytes >= size.0);
+        if let Some(slots) = (1..=MAX_SLOTS).find(is_enough) {
+            return Ok(slots);
+        }
+        let most = (2..=MAX_SLOTS).rev().find_map(|slots| bytes_with(slots).ok());
+        Err(ConfigError::Conflict(format!(
+            "these discs and libraries make a drive of at most {}. Raise disc.size",
+            Size(most.map_or_else(|| bytes_with(1), Ok)?).rounded()
+        )))
     }
 
     pub fn mechanism(&self) -> Result<Mechanism, ConfigError> {
@@ -190,14 +239,13 @@ impl Config {
             return conflict("disc.size, library.slots and array.data_libraries make a drive over 8 EiB, which no client takes".into());
         }
         if self.layout == LayoutKind::Shingled {
-            shingled::Shape::new(self.geometry(), &self.shingled)
-                .map_err(|error| ConfigError::Conflict(error.to_string()))?;
+            self.shingled_shape()?;
         }
         if self.verify_peer && self.certificates.is_none() {
             return conflict("tls.verify_peer needs tls.certificates".into());
         }
         self.check_staging()?;
-        self.check_worm()?;
+        self.check_snapshot()?;
         self.mechanism().map(drop)
     }
 }

@@ -9,6 +9,7 @@ use toml_edit::{DocumentMut, Item, TableLike, Value};
 use super::ConfigError;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
+const COMMAND_LINE: &str = "the command line";
 
 /// One key with its value, neither checked yet.
 #[derive(Clone, Debug)]
@@ -31,9 +32,13 @@ impl Setting {
         let quoted =
             text.trim().parse().ok().filter(|value: &Value| value.is_str() || value.is_array());
         let value = quoted.unwrap_or_else(|| text.trim().into());
-        let origin = "the command line".to_owned();
+        let origin = COMMAND_LINE.to_owned();
         let base = base.to_owned();
         Ok(Self { key: key.trim().to_lowercase(), value, origin, base })
+    }
+
+    pub fn is_argument(&self) -> bool {
+        self.origin == COMMAND_LINE
     }
 
     /// A single value in lower case, whichever TOML type it was written as.

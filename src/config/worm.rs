@@ -2,7 +2,7 @@
 
 use std::num::NonZeroU8;
 
-use super::{Config, ConfigError, LayoutKind};
+use super::{Config, LayoutKind};
 use crate::geometry::address::{BLOCK_BYTES, bytes_in};
 use crate::geometry::size::Size;
 use crate::layout::worm::Settings;
@@ -16,6 +16,7 @@ pub struct WormConfig {
     pub merge: Merge,
     /// The share of the discs that is not exported.
     pub spare: f64,
+    /// Counts while `snapshot.every` is off.
     pub snapshot_every: Option<Seconds>,
 }
 
@@ -33,10 +34,10 @@ impl Default for WormConfig {
 
 impl Config {
     pub fn worm_settings(&self) -> Settings {
-        let exported = self.geometry().blocks() as f64 * (1.0 - self.worm.spare);
         let max_groups = NonZeroU8::new(self.worm.max_groups).unwrap_or(NonZeroU8::MIN);
         Settings {
-            blocks: exported as u64,
+            spare: self.worm.spare,
+            first_slots: self.first_slots(),
             bucket_blocks: self.worm.bucket.0 / BLOCK_BYTES as u64,
             policy: MergePolicy { merge: self.worm.merge, max_groups },
         }
@@ -44,18 +45,8 @@ impl Config {
 
     /// The staging that the worm layout has when none is asked for, since it cannot do without.
     pub(super) fn worm_staging_size(&self) -> Option<Size> {
-        let eighth = bytes_in(self.worm_settings().blocks / 8);
+        // Growing must not change it, since a staging is emptied before it is resized.
+        let eighth = bytes_in(self.worm_settings().first_blocks(&self.geometry()) / 8);
         (self.layout == LayoutKind::Worm).then(|| Size(eighth.clamp(1 << 20, 1 << 30)))
-    }
-
-    pub(super) fn check_worm(&self) -> Result<(), ConfigError> {
-        let problem = match self.worm.snapshot_every {
-            Some(_) if self.layout != LayoutKind::Worm => {
-                "worm.snapshot_every needs array.layout = worm"
-            }
-            Some(..1.0) => "worm.snapshot_every must be at least 1s",
-            _ => return Ok(()),
-        };
-        Err(ConfigError::Conflict(problem.into()))
     }
 }

@@ -47,6 +47,12 @@ pub fn listen(directory: &Path) -> io::Result<(Option<PrivateSocket>, UnixListen
     }
 }
 
+/// The name of a listener that this process has inherited, unless it is abstract.
+pub fn adopt(directory: &Path, listener: &UnixListener) -> io::Result<Option<PrivateSocket>> {
+    let is_named = listener.local_addr()?.as_abstract_name().is_none();
+    Ok(is_named.then(|| PrivateSocket::adopt(socket_path(directory))))
+}
+
 pub fn connect(directory: &Path) -> io::Result<UnixStream> {
     socket::connect(&socket_path(directory)).or_else(|error| {
         let stream = abstract_name(directory).and_then(|name| UnixStream::connect_addr(&name));

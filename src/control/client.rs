@@ -1,6 +1,7 @@
 //! Getting a command to an array.
 
-use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -10,7 +11,9 @@ use anyhow::{Context, bail, ensure};
 use super::address::{connect, socket_path};
 use super::message::Message;
 use super::{Reply, Request};
+use crate::backup::StreamError;
 use crate::engine::{Engine, InUse, Progress};
+use crate::store::spawn_detached;
 
 /// How long a command waits for a server that is starting or stopping, or for another command.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -28,7 +31,7 @@ pub fn call(directory: &Path, request: Request, progress: Progress<'_>) -> anyho
             Err(_) => {}
         }
         match Engine::open(directory, &[], request.purpose()) {
-            Ok(_) if matches!(request, Request::PowerCut { .. }) => {
+            Ok(_) if matches!(request, Request::PowerCut { .. } | Request::Reload { .. }) => {
                 bail!("no server is running on {}", directory.display())
             }
             Ok(engine) => {
@@ -38,11 +41,11 @@ pub fn call(directory: &Path, request: Request, progress: Progress<'_>) -> anyho
                             !matches!(request, Request::Upgrade),
                             "{doubt}. If it does not, run `railyard scrub` first, which takes the directories over"
                         );
-                        let _ = writeln!(std::io::stderr(), "warning: {doubt}");
+                        let _ = writeln!(io::stderr(), "warning: {doubt}");
                     }
                     engine.start()?;
                 }
-                let reply = request.execute(&engine, progress);
+                let reply = request.execute(&engine, (&mut io::stdin(), &mut Output), progress);
                 return engine.stop().map_err(Into::into).and(reply);
             }
             Err(error) if error.is::<InUse>() && began.elapsed() < PATIENCE => {
@@ -67,7 +70,16 @@ fn ask(
         // A health check must end even if the server is frozen.
         stream.set_read_timeout(Some(STATUS_PATIENCE))?;
     }
-    for line in BufReader::new(stream).lines() {
+    if matches!(request, Request::Receive(_)) {
+        let mut stream = stream.try_clone()?;
+        // The server finds a stream cut short that ends early, whatever the reason.
+        spawn_detached("input", move || {
+            let _ = io::copy(&mut io::stdin(), &mut stream);
+            let _ = stream.shutdown(Shutdown::Write);
+        })?;
+    }
+    let mut replies = BufReader::new(stream);
+    while let Some(line) = replies.by_ref().lines().next() {
         if line.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
             bail!("the server has not answered in {STATUS_PATIENCE:?}");
         }
@@ -75,10 +87,28 @@ fn ask(
             .context("the server is of another version")?
         {
             Message::Progress(done) => _ = progress(done),
+            Message::Output(bytes) => {
+                let mut data = Vec::new();
+                replies.by_ref().take(bytes).read_to_end(&mut data).context(GONE)?;
+                Output.write_all(&data).map_err(StreamError::Write)?;
+            }
             Message::Outcome(outcome) => return Ok(outcome?),
         }
     }
     bail!(GONE)
+}
+
+/// Standard output without its buffer, which looks for the ends of lines.
+struct Output;
+
+impl Write for Output {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        Ok(rustix::io::write(io::stdout(), bytes)?)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 /// Whether a server answers for the array in `directory`.

@@ -9,6 +9,8 @@ use crate::engine::OutOfRange;
 #[derive(Serialize, Deserialize)]
 pub enum Message {
     Progress(f64),
+    /// So many bytes of a stream follow the line.
+    Output(u64),
     Outcome(Result<Reply, Failure>),
 }
 

@@ -1,7 +1,8 @@
 //! Commands to an array: through the control socket if a server runs, and otherwise on its files.
 //!
 //! The socket carries one request as a line of JSON, and answers with lines of progress and then
-//! the outcome. That is private to one version of Railyard.
+//! the outcome. A stream of snapshots follows the request, or comes in pieces among the answers.
+//! That is private to one version of Railyard.
 //!
 //! `log`, `metrics` and `web` are for watching a server, and change nothing.
 
@@ -21,6 +22,6 @@ pub use client::{call, is_served};
 pub use log::start_log;
 pub use message::Failure;
 pub use request::{Reply, Request};
-pub use server::ControlServer;
+pub use server::{ControlServer, Order, Requester};
 pub use socket::PrivateSocket;
 pub use web::WebServer;

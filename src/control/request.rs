@@ -1,15 +1,18 @@
 //! What can be asked of an array, and doing it.
 
+use std::io::{Read, Write};
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use crate::config::Setting;
-use crate::engine::{ByteRange, Engine, Losses, Progress, Purpose, Salvage, Scrubbed, Status};
+use crate::engine::{
+    self, ByteRange, Engine, Losses, Progress, Purpose, Salvage, Scrubbed, Status,
+};
 use crate::geometry::address::LibraryId;
 use crate::library::{Fault, FlawKind, Part};
-use crate::volume::{Snapshot, SnapshotName, Volume};
+use crate::volume::{SnapshotName, SnapshotReport, Volume};
 
 /// The most runs of stored data that `Request::Stored` lists, and the most steps it takes.
 const MAX_STORED_RUNS: usize = 256;
@@ -37,6 +40,25 @@ pub enum Request {
     CreateSnapshot(SnapshotName),
     DeleteSnapshot(SnapshotName),
     ListSnapshots,
+    RollBack {
+        name: SnapshotName,
+        delete_later: bool,
+    },
+    Send {
+        name: SnapshotName,
+        since: Option<SnapshotName>,
+    },
+    /// With a name in place of the stream's.
+    Receive(Option<SnapshotName>),
+    /// With the size of a kernel device that is to follow the drive's.
+    Grow {
+        slots: u16,
+        device_bytes: Option<u64>,
+    },
+    /// This and its outcome pass between versions, so their form never changes.
+    Reload {
+        force: bool,
+    },
     Inject(Fault),
     Repair(Part),
     Spoil(FlawKind, ByteRange),
@@ -60,7 +82,8 @@ pub enum Reply {
     /// With none if there was nothing to do.
     Upgraded(Option<Losses>),
     Ranges(Vec<ByteRange>),
-    Snapshots(Vec<Snapshot>),
+    Snapshots(Vec<SnapshotReport>),
+    Received(SnapshotName),
     Faults(Vec<Fault>),
     Count(u64),
 }
@@ -69,8 +92,8 @@ impl Request {
     /// What a stopped array is opened for.
     pub(super) fn purpose(&self) -> Purpose {
         match self {
-            Self::Status | Self::ListFaults => Purpose::Look,
-            Self::Scrub | Self::Assess | Self::ListSnapshots => Purpose::Check,
+            Self::Status | Self::ListFaults | Self::Reload { .. } => Purpose::Look,
+            Self::Scrub | Self::Assess | Self::ListSnapshots | Self::Send { .. } => Purpose::Check,
             Self::Set { .. } => Purpose::Settings,
             _ => Purpose::Command,
         }
@@ -92,9 +115,11 @@ impl Request {
         )
     }
 
+    /// `input` and `output` are those of the command, for a stream of snapshots.
     pub(super) fn execute(
         self,
         engine: &Arc<Engine>,
+        (input, output): (&mut dyn Read, &mut dyn Write),
         progress: Progress<'_>,
     ) -> anyhow::Result<Reply> {
         anyhow::ensure!(
@@ -118,9 +143,20 @@ impl Request {
             }
             Self::Assess => engine.assess(progress).map(Reply::Salvaged),
             Self::Salvage(paths) => engine.salvage(&paths, progress).map(Reply::Salvaged),
-            Self::CreateSnapshot(name) => engine.create_snapshot(name).map(done),
-            Self::DeleteSnapshot(name) => Ok(engine.snapshots()?.delete(&name).map(done)?),
-            Self::ListSnapshots => Ok(Reply::Snapshots(engine.snapshots()?.list()?)),
+            Self::CreateSnapshot(name) => engine.create_snapshot(engine::by_hand(name)).map(done),
+            Self::DeleteSnapshot(name) => engine.delete_snapshot(&name).map(done),
+            Self::ListSnapshots => Ok(Reply::Snapshots(engine.snapshots()?.survey()?)),
+            Self::RollBack { name, delete_later } => {
+                engine.roll_back(&name, delete_later).map(done)
+            }
+            Self::Send { name, since } => {
+                engine.send(&name, since.as_ref(), output, progress).map(done)
+            }
+            Self::Receive(name) => engine.receive(name, input).map(Reply::Received),
+            Self::Grow { slots, device_bytes } => {
+                engine.grow(slots, device_bytes).map(Reply::Count)
+            }
+            Self::Reload { .. } => anyhow::bail!("only a server can reload"),
             Self::Inject(fault) => engine.inject(fault).map(done),
             Self::Repair(part) => engine.repair(part).map(done),
             Self::Spoil(kind, bytes) => engine.spoil(kind, bytes).map(Reply::Count),

@@ -56,6 +56,11 @@ impl PrivateSocket {
         fs::rename(&young, path)?;
         Ok((Self(path.to_owned()), listener))
     }
+
+    /// The name of a socket that this process has inherited.
+    pub fn adopt(path: PathBuf) -> Self {
+        Self(path)
+    }
 }
 
 impl Drop for PrivateSocket {

@@ -368,6 +368,21 @@ impl Buffer {
 
     /// Turns blocks into a hole, here and on the discs.
     pub fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
+        self.drop_after(blocks.clone(), || self.layout.discard(blocks))
+    }
+
+    pub fn forget_all(&self) {
+        let _ = self.drop_after(ALL, || Ok(()));
+        // With nothing left to commit, this clears the failure that held them up.
+        let _ = self.flush();
+    }
+
+    /// Drops `blocks` from the buffer, once a change to the layout has worked.
+    fn drop_after(
+        &self,
+        blocks: Range<VolumeBlock>,
+        change: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
         // Fetches end first, or one could bring back bytes from before the hole.
         let mut state = self.state.lock();
         while state.discarding.is_some() || state.fetching.iter().any(|at| blocks.contains(at)) {
@@ -377,7 +392,7 @@ impl Buffer {
         drop(state);
 
         let layout_lock = self.layout_lock.lock();
-        let result = self.layout.discard(blocks.clone());
+        let result = change();
         let mut state = self.state.lock();
         if result.is_ok() {
             state.active.discard(&blocks);

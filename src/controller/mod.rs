@@ -21,7 +21,7 @@ use crate::counters::Counters;
 use crate::geometry::address::{BLOCK_BYTES, VolumeBlock, ZERO_BLOCK, bytes_in};
 use crate::geometry::cut;
 use crate::physics::Physics;
-use crate::volume::{Error, Extent, Layout, Result, Volume, Wait};
+use crate::volume::{Difference, Error, Extent, Layout, Result, SnapshotName, Volume, Wait};
 
 /// Zeros that take up space are written this many bytes at a time.
 const ZERO_BYTES: u64 = 1 << 18;
@@ -111,6 +111,11 @@ impl Controller {
     /// Runs `work` while no change is being made to the layout.
     pub fn between_commits<R>(&self, work: impl FnOnce() -> R) -> R {
         self.buffer.between_commits(work)
+    }
+
+    /// Drops the writes that are not on the discs.
+    pub fn forget_buffered(&self) {
+        self.buffer.forget_all();
     }
 
     /// Flushes for the last time. If that fails, it still commits all that it can.
@@ -262,5 +267,11 @@ impl Volume for Controller {
             }
         }
         Ok(extents)
+    }
+
+    fn changes(&self, since: &SnapshotName, bytes: Range<u64>) -> Result<Difference> {
+        let blocks = blocks_of(&bytes);
+        let buffered = self.buffer.within(&blocks);
+        Ok(self.layout.changes(Some(since), blocks)?.with(buffered))
     }
 }

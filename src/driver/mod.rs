@@ -35,10 +35,10 @@ impl Drivers {
         directories: Vec<PathBuf>,
         threads: bool,
     ) -> io::Result<Self> {
-        let libraries = env.geometry.libraries();
+        let libraries = env.geometry().libraries();
         let driver = |(id, directory)| {
             let library = Library::new(id, env.clone(), directory);
-            Arc::new(LibraryDriver::new(library, env.geometry.drives, env.clock.clone()))
+            Arc::new(LibraryDriver::new(library, env.geometry().drives, env.clock.clone()))
         };
         Ok(Self {
             libraries: libraries.iter().zip(directories).map(driver).collect(),

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -35,7 +34,7 @@ impl BackgroundThreads {
             let engine = engine.clone();
             let unparker = parker.unparker().clone();
             let thread = thread::Builder::new().name(name.to_owned()).spawn(move || {
-                while !engine.stopping.load(Ordering::Acquire) {
+                while !engine.is_stopping() {
                     parker.park_timeout(task(&engine));
                 }
             })?;
@@ -72,7 +71,7 @@ fn monitor(engine: &Engine) -> Duration {
 
 fn rebuild(engine: &Engine) -> Duration {
     let mut pacer = Pacer::new(engine);
-    while !engine.stopping.load(Ordering::Acquire) && engine.stack.array.maintain() {
+    while !engine.is_stopping() && engine.stack.array.maintain() {
         pacer.give_way(engine);
     }
     POLL_INTERVAL / 4

@@ -37,6 +37,12 @@ pub fn find(
     Ok((found, config))
 }
 
+/// The settings that an array would be opened with. It takes no lock, so a server may have it open.
+pub fn check(directory: &Path, given: &[Setting]) -> anyhow::Result<Config> {
+    let (found, config) = find(&HostStore, directory, given)?;
+    check_claims(&HostStore, directory, found.id, &config).map(|()| config)
+}
+
 /// The settings file with `given` laid over it, not yet checked against the labels.
 pub fn read_settings(
     directory: &Path,
@@ -63,6 +69,7 @@ fn stored(label: &Label) -> anyhow::Result<Config> {
     let settings = config::read_text(&label.settings, "the label", Path::new("/"))?;
     Config::default()
         .with(&settings)
+        .map(|first| first.grown_to(label.geometry.slots))
         .map_err(|error| anyhow::anyhow!("{error}. A later Railyard may have made this array"))
 }
 

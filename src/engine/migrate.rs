@@ -1,7 +1,6 @@
 //! What is asked of staging, by an operator or by the passing of time.
 
 use std::path::{Path, PathBuf};
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
@@ -31,8 +30,7 @@ impl Engine {
         let Some(staging) = self.stack.staging.as_ref().filter(|staging| staging.is_on()) else {
             return Ok(flushed.map(|()| 0)?);
         };
-        let blocks = staging
-            .migrate_all(&mut |done| progress(done) && !self.stopping.load(Ordering::Acquire))?;
+        let blocks = staging.migrate_all(&mut |done| progress(done) && !self.is_stopping())?;
         flushed?;
         Ok(bytes_in(blocks))
     }

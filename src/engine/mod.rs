@@ -1,9 +1,11 @@
 //! A whole array in one process: the stack of layers, its locks and its background threads.
 
 mod background;
+mod clients;
 mod directory;
 mod disks;
 mod fence;
+mod grow;
 mod inject;
 mod locks;
 mod losses;
@@ -13,6 +15,7 @@ mod process;
 mod replace;
 mod salvage;
 mod schedule;
+mod snapshots;
 mod stack;
 mod status;
 mod task;
@@ -30,7 +33,8 @@ use parking_lot::Mutex;
 use tempfile::TempPath;
 
 use background::BackgroundThreads;
-pub use directory::{create, is_vacant, recover};
+use clients::Clients;
+pub use directory::{check, create, is_vacant, recover};
 pub use fence::{InUse, lock};
 pub use inject::OutOfRange;
 use locks::LibraryLocks;
@@ -39,6 +43,7 @@ pub use migrate::recover_staging;
 pub use operate::{Progress, Scrubbed};
 pub use process::{bound_allocator, set_io_flusher};
 pub use salvage::Salvage;
+pub use schedule::by_hand;
 pub use stack::{Stack, StackOptions, controller_directory};
 pub use status::{ByteRange, Status};
 
@@ -50,7 +55,7 @@ use crate::store::{
     HostStore, OverlayStore, Store, VolatileStore, Watchdog, WatchedStore, act_for_owner_of,
     drop_or_abandon,
 };
-use crate::volume::{self, Exports, Volume};
+use crate::volume::{self, Attachment, Exports, SnapshotName, Volume};
 
 /// What an array is opened for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -78,7 +83,7 @@ pub struct Engine {
     pub frozen: bool,
     /// What the server listens on, as URIs.
     pub addresses: Mutex<Vec<String>>,
-    clients: Mutex<Vec<String>>,
+    clients: Arc<Clients>,
     /// When the rebuild that is running was first seen, and how far it had come.
     rebuild_began: Mutex<Option<(Instant, f64)>>,
     /// Present with `faults.power_cut`.
@@ -166,7 +171,7 @@ impl Engine {
             serving,
             frozen,
             addresses: Mutex::default(),
-            clients: Mutex::default(),
+            clients: Arc::default(),
             rebuild_began: Mutex::default(),
             volatile,
             writer: Some(writer).into(),
@@ -240,18 +245,30 @@ impl Engine {
         self.stack.clock().stop();
     }
 
-    /// Flushes and closes. It fails if answered writes could not be kept.
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.load(Ordering::Acquire)
+    }
+
+    /// Whether too few libraries are in service to serve anything.
+    pub fn is_offline(&self) -> bool {
+        self.stack.array.admit(Default::default()).is_err()
+    }
+
+    /// A directory in which a call has been given up and is still under way, if there is one.
+    pub fn hung_directory(&self) -> Option<PathBuf> {
+        self.watchdog.first_hung()
+    }
+
+    /// Flushes and closes, unless that has been done. It fails if answered writes could not be kept.
     pub fn stop(&self) -> volume::Result<()> {
+        let Some((note, _lock)) = self.fence.lock().take() else { return Ok(()) };
         self.begin_stopping();
         let threads = std::mem::take(&mut *self.threads.lock());
         threads.join();
         let closed = if self.is_started() { self.stack.close() } else { Ok(()) };
         // A thread that hangs keeps the process's files open, and with them its locks.
         self.library_locks.release();
-        let fence = self.fence.lock().take();
-        if let Some((note, _lock)) = fence {
-            drop_or_abandon(note);
-        }
+        drop_or_abandon(note);
         closed
     }
 
@@ -268,17 +285,20 @@ impl Engine {
 
 impl Exports for Engine {
     fn names(&self) -> Vec<String> {
-        let snapshots = self.stack.layout.snapshots().and_then(|snapshots| snapshots.list().ok());
-        let names = snapshots.into_iter().flatten().map(|snapshot| snapshot.name.to_string());
-        [String::new()].into_iter().chain(names).collect()
+        [String::new()]
+            .into_iter()
+            .chain(self.earlier("").iter().map(ToString::to_string))
+            .collect()
     }
 
-    fn note_client(&self, peer: &str, connected: bool) {
-        let mut clients = self.clients.lock();
-        match clients.iter().position(|other| other == peer) {
-            Some(at) if !connected => _ = clients.remove(at),
-            _ => clients.push(peer.to_owned()),
-        }
+    fn earlier(&self, name: &str) -> Vec<SnapshotName> {
+        let all = self.stack.layout.snapshots().and_then(|snapshots| snapshots.list().ok());
+        let all = all.into_iter().flatten().map(|snapshot| snapshot.name);
+        all.take_while(|other| other.to_string() != name).collect()
+    }
+
+    fn attach(&self, name: &str, peer: &str) -> Result<Attachment, &'static str> {
+        self.clients.attach(self.canonical_name(name), peer)
     }
 
     fn canonical_name<'a>(&self, name: &'a str) -> &'a str {

@@ -1,10 +1,9 @@
 //! What an operator asks of an array.
 
 use std::path::PathBuf;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{bail, ensure};
 use serde::{Deserialize, Serialize};
 use tracing::info;
 
@@ -16,7 +15,7 @@ use crate::array::{Label, ScrubRecord};
 use crate::config::{Config, ConfigError, Mutability, Setting};
 
 use crate::geometry::address::{Slot, bytes_in};
-use crate::volume::{Snapshot, SnapshotName, Snapshots, Volume};
+use crate::volume::Volume;
 
 /// Is told how far a long command has come, from 0 to 1, and says whether anyone is still waiting.
 pub type Progress<'a> = &'a mut dyn FnMut(f64) -> bool;
@@ -88,7 +87,7 @@ impl Engine {
         let report = self.stack.array.scrub(&mut |done| {
             *self.scrubbed.lock() = Some(done);
             pacer.give_way(self);
-            progress(done) && !self.stopping.load(Ordering::Acquire)
+            progress(done) && !self.is_stopping()
         });
         *self.scrubbed.lock() = None;
         let mut report = report?;
@@ -121,23 +120,5 @@ impl Engine {
             offline_sets: report.offline_sets,
             read_only: self.frozen,
         })
-    }
-
-    pub fn snapshots(&self) -> anyhow::Result<&dyn Snapshots> {
-        self.stack.layout.snapshots().context(
-            "the direct layout has no snapshots. They need array.layout = shingled or worm",
-        )
-    }
-
-    /// The snapshot holds every write that was answered before the call.
-    pub fn create_snapshot(&self, name: SnapshotName) -> anyhow::Result<()> {
-        let snapshots = self.snapshots()?;
-        let created = schedule::now();
-        self.stack.controller.flush()?;
-        self.stack
-            .controller
-            .between_commits(|| snapshots.create(Snapshot { name: name.clone(), created }))?;
-        info!("snapshot {name} is made");
-        Ok(())
     }
 }

@@ -4,7 +4,6 @@ use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{bail, ensure};
@@ -63,7 +62,7 @@ impl Engine {
         drop(destinations);
         loop {
             ensure!(
-                !self.stopping.load(Ordering::Acquire),
+                !self.is_stopping(),
                 "the server stopped. The rebuild goes on at its next start"
             );
             let mut status = array.report();
@@ -156,7 +155,7 @@ impl Engine {
         let mut pacer = Pacer::new(self);
         let mut go_on = |done: f64| {
             pacer.give_way(self);
-            progress(done / 2.0) && !self.stopping.load(Ordering::Acquire)
+            progress(done / 2.0) && !self.is_stopping()
         };
         let old = self.stack.array.directories().swap_remove(library.index());
         let commit =

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
@@ -106,9 +105,7 @@ impl Engine {
     pub fn assess(self: &Arc<Self>, progress: Progress<'_>) -> anyhow::Result<Salvage> {
         self.start_if_possible();
         self.refreshed_report();
-        Ok(self
-            .stack
-            .assess(&mut |done| progress(done) && !self.stopping.load(Ordering::Acquire))?)
+        Ok(self.stack.assess(&mut |done| progress(done) && !self.is_stopping())?)
     }
 
     /// `paths` gives new directories to libraries that are out of service.
@@ -120,7 +117,7 @@ impl Engine {
         ensure!(!self.stack.is_read_only(), "the server is read-only. Stop it, and salvage then");
         self.start_if_possible();
         self.replace_failed_libraries(paths)?;
-        let mut go_on = |done| progress(done) && !self.stopping.load(Ordering::Acquire);
+        let mut go_on = |done| progress(done) && !self.is_stopping();
         let salvage = self.stack.salvage(&mut go_on)?;
         warn!(lost_ranges = salvage.losses.ranges(), "the array is salvaged");
         if !self.is_started() {

@@ -1,4 +1,4 @@
-//! Snapshots that take themselves, and scrubs that run themselves.
+//! Snapshots that take and prune themselves, and scrubs that run themselves.
 //!
 //! A schedule runs on from the last time that is on record, so restarts do not put it off. After
 //! that it counts elapsed time, so correcting the clock changes nothing.
@@ -9,6 +9,7 @@ use tracing::warn;
 
 use super::Engine;
 use super::task::Task;
+use crate::volume::{Snapshot, SnapshotName};
 
 const PREFIX: &str = "auto-";
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
@@ -45,15 +46,15 @@ impl Age {
 pub(super) fn take_snapshots() -> Task {
     let mut age = None;
     Box::new(move |engine| {
-        let every = engine.config().worm.snapshot_every;
+        let every = engine.config().snapshot_interval();
         let Some(every) = every.filter(|_| engine.serving && !engine.stack.is_read_only()) else {
             return CHECK_INTERVAL;
         };
         let age = age.get_or_insert_with(|| last_taken(engine).map_or_else(Age::zero, Age::since));
-        if age.seconds() >= every {
+        if age.seconds() >= every && !engine.clients.is_replacing() {
             *age = Age::zero();
             if let Err(error) = take(engine) {
-                warn!("the scheduled snapshot was not made: {error}");
+                warn!("the schedule of snapshots was not kept: {error}");
             }
         }
         CHECK_INTERVAL
@@ -65,9 +66,39 @@ fn last_taken(engine: &Engine) -> Option<u64> {
     Some(all.iter().rfind(|snapshot| snapshot.name.to_string().starts_with(PREFIX))?.created)
 }
 
+fn scheduled_at(created: u64) -> Option<Snapshot> {
+    // The last second that RFC 3339 can show.
+    let time = SystemTime::UNIX_EPOCH + Duration::from_secs(created.min(253_402_300_799));
+    let name = format!("{PREFIX}{}", humantime::format_rfc3339_seconds(time)).try_into().ok()?;
+    Some(Snapshot { name, created })
+}
+
+/// The schedule's own are named for the very second that they record.
+fn is_scheduled(snapshot: &Snapshot) -> bool {
+    scheduled_at(snapshot.created).as_ref() == Some(snapshot)
+}
+
+/// A snapshot of this moment, which no name can make pass for a scheduled one.
+pub fn by_hand(name: SnapshotName) -> Snapshot {
+    let snapshot = Snapshot { name, created: now() };
+    Snapshot { created: snapshot.created + u64::from(is_scheduled(&snapshot)), ..snapshot }
+}
+
 fn take(engine: &Engine) -> anyhow::Result<()> {
-    let time = humantime::format_rfc3339_seconds(SystemTime::now().max(SystemTime::UNIX_EPOCH));
-    engine.create_snapshot(format!("{PREFIX}{time}").try_into()?)
+    let taken = scheduled_at(now()).map_or(Ok(()), |snapshot| engine.create_snapshot(snapshot));
+    // Also after a failure, since too many snapshots may be its cause.
+    prune(engine).and(taken)
+}
+
+/// Deletes the scheduled snapshots before the newest `snapshot.keep`, unless they are being read.
+fn prune(engine: &Engine) -> anyhow::Result<()> {
+    let snapshots = engine.snapshots()?;
+    let keep = engine.config().snapshot.keep.filter(|_| !snapshots.are_permanent());
+    let Some(keep) = keep else { return Ok(()) };
+    let all = snapshots.list()?;
+    let old = all.iter().rev().filter(|it| is_scheduled(it)).skip(keep.into());
+    old.filter(|it| !engine.clients.is_in_use(&it.name.to_string()))
+        .try_for_each(|it| engine.delete_snapshot(&it.name))
 }
 
 /// Any scrub that ends counts, whoever asked for it.
@@ -98,6 +129,14 @@ pub(super) fn run_scrubs() -> Task {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_the_schedules_own_snapshots_count_as_scheduled() {
+        let own = scheduled_at(now()).unwrap();
+        assert!(is_scheduled(&own));
+        assert!(!is_scheduled(&by_hand(own.name)));
+        assert!(!is_scheduled(&by_hand("auto-mine".to_owned().try_into().unwrap())));
+    }
 
     #[test]
     fn a_record_from_the_future_puts_nothing_off() {

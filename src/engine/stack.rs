@@ -11,11 +11,11 @@ use crate::config::{self, Config, ConfigError, LayoutKind, Mutability};
 use crate::controller::{Controller, ControllerOptions};
 use crate::counters::Counters;
 use crate::layout::Direct;
-use crate::layout::shingled::{Shape, Shingled};
+use crate::layout::shingled::Shingled;
 use crate::layout::worm::Worm;
 
 use crate::staging::{Directories, Staging};
-use crate::store::{Stamp, Store};
+use crate::store::{Format, Stamp, Store};
 use crate::volume::{self, Error, LayoutAdmin, ReadOnly, SnapshotName};
 
 pub struct Stack {
@@ -63,7 +63,8 @@ impl Stack {
     ) -> anyhow::Result<Self> {
         let geometry = config.geometry();
         anyhow::ensure!(
-            found.label.geometry == geometry,
+            found.label.geometry.differs_only_in_slots(&geometry)
+                && found.label.geometry.slots >= config.first_slots(),
             "the label's settings do not match its geometry"
         );
         let controller = controller_directory(directory);
@@ -73,9 +74,9 @@ impl Stack {
         let layout: Arc<dyn LayoutAdmin> = match config.layout {
             LayoutKind::Direct => Arc::new(Direct(array.clone())),
             LayoutKind::Shingled => {
-                Shingled::new(array.clone(), Shape::new(geometry, &config.shingled)?, &controller)
+                Shingled::new(array.clone(), config.shingled_shape()?, &controller)
             }
-            LayoutKind::Worm => Arc::new(Worm::new(array.clone(), config.worm_settings())),
+            LayoutKind::Worm => Worm::new(array.clone(), config.worm_settings()),
         };
         let places = Directories { array: directory.to_owned(), controller };
         let shape = config.staging_shape(directory);
@@ -121,6 +122,16 @@ impl Stack {
 
     pub fn is_read_only(&self) -> bool {
         self.controller_options.read_only
+    }
+
+    /// Fails if the array cannot take a change that came after format 1.
+    pub(super) fn check_can_change(&self, what: &str) -> anyhow::Result<()> {
+        anyhow::ensure!(!self.is_read_only(), "the server is read-only, and allows no {what}");
+        anyhow::ensure!(
+            self.array.stamp().format > Format::V1,
+            "format 1 allows no {what}. Run `railyard upgrade` first"
+        );
+        Ok(())
     }
 
     /// A snapshot as a drive of its own, which refuses writes.

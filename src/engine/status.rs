@@ -145,7 +145,7 @@ impl Engine {
             last_scrub: stack.array.logbook().read(|it| it.last_scrub),
             rebuild_seconds_left: self.rebuild_seconds_left(&array),
             addresses: self.addresses.lock().clone(),
-            clients: self.clients.lock().clone(),
+            clients: self.clients.peers(),
             disks: Vec::new(),
             space: None,
             warnings,

@@ -2,7 +2,6 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use crossbeam::channel::{self, RecvTimeoutError};
@@ -31,8 +30,7 @@ impl Engine {
             return true;
         }
         stall.age >= self.watchdog.timeout()
-            && (self.stopping.load(Ordering::Acquire)
-                || self.can_do_without(&stall.directory, hung))
+            && (self.is_stopping() || self.can_do_without(&stall.directory, hung))
     }
 
     fn library_in(&self, directory: &Path) -> Option<LibraryId> {

@@ -1,6 +1,5 @@
 //! `railyard upgrade`.
 
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use anyhow::{bail, ensure};
@@ -54,7 +53,7 @@ impl Engine {
         let outcome = self.upgrade_while_whole(&mut |done| {
             *self.upgraded.lock() = Some(done);
             pacer.give_way(self);
-            progress(done) && !self.stopping.load(Ordering::Acquire)
+            progress(done) && !self.is_stopping()
         });
         *self.upgraded.lock() = None;
         outcome?;

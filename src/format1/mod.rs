@@ -7,6 +7,7 @@
 
 mod disc;
 mod label;
+mod shingled;
 mod staging;
 mod tags;
 

@@ -73,6 +73,8 @@ impl From<&staging::Record> for Record {
             staging::Change::Staged(all) => Change::Staged(all.iter().map(Into::into).collect()),
             staging::Change::Migrated(all) => Change::Migrated(all.clone()),
             staging::Change::Trimmed(blocks) => Change::Trimmed(blocks.clone()),
+            // Nothing that leads to these is allowed in this format.
+            staging::Change::Doubt(_) | staging::Change::Superseded => Change::Staged(Vec::new()),
         };
         Self { sequence: record.sequence, change }
     }
@@ -102,7 +104,7 @@ impl From<&staging::Checkpoint> for Checkpoint {
 impl From<Checkpoint> for staging::Checkpoint {
     fn from(Checkpoint { sequence, blocks, disc_index }: Checkpoint) -> Self {
         let blocks = blocks.into_iter().map(|(staged, dirty)| (staged.into(), dirty)).collect();
-        Self { sequence, nonce: 0, blocks, disc_index }
+        Self { sequence, nonce: 0, blocks, disc_index, doubt: None }
     }
 }
 

@@ -7,6 +7,7 @@ pub mod runs;
 pub mod size;
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicU16, Ordering};
 
 use serde::{Deserialize, Serialize};
 
@@ -51,6 +52,29 @@ pub struct Geometry {
     /// Rows on a disc: a whole number of stripe units.
     pub rows: u64,
     pub medium: Medium,
+}
+
+/// The geometry of an array that is open. Slots may be added to it at any time, and nothing else
+/// changes, so what was worked out from an earlier one stays true.
+pub struct GrowingGeometry {
+    opened: Geometry,
+    slots: AtomicU16,
+}
+
+impl From<Geometry> for GrowingGeometry {
+    fn from(opened: Geometry) -> Self {
+        Self { opened, slots: opened.slots.into() }
+    }
+}
+
+impl GrowingGeometry {
+    pub fn now(&self) -> Geometry {
+        self.opened.with_slots(self.slots.load(Ordering::Acquire))
+    }
+
+    pub fn grow_to(&self, slots: u16) {
+        self.slots.fetch_max(slots, Ordering::AcqRel);
+    }
 }
 
 /// One block of one disc.
@@ -112,6 +136,15 @@ impl Geometry {
             && self.rows.is_multiple_of(self.unit_rows)
     }
 
+    pub fn with_slots(self, slots: u16) -> Self {
+        Self { slots, ..self }
+    }
+
+    /// Whether both can be one array's, before and after it grew.
+    pub fn differs_only_in_slots(&self, other: &Self) -> bool {
+        self.with_slots(other.slots) == *other
+    }
+
     pub fn libraries(&self) -> Libraries {
         Libraries::first(self.data_libraries + self.parity_libraries)
     }
@@ -168,7 +201,7 @@ impl Geometry {
     }
 
     /// The places of consecutive blocks, without dividing for each.
-    pub fn places(&self, first: ArrayBlock) -> impl Iterator<Item = Place> + '_ {
+    pub fn places(self, first: ArrayBlock) -> impl Iterator<Item = Place> {
         let mut block = first;
         let mut next = self.place(first);
         let mut left_in_unit = self.unit_rows - next.row.0 % self.unit_rows;
@@ -194,7 +227,7 @@ impl Geometry {
     }
 
     /// Cuts `blocks` where one disc set ends and the next begins.
-    pub fn by_set(&self, blocks: Range<ArrayBlock>) -> impl Iterator<Item = Range<ArrayBlock>> {
+    pub fn by_set(self, blocks: Range<ArrayBlock>) -> impl Iterator<Item = Range<ArrayBlock>> {
         cut(blocks.start.0..blocks.end.0, self.set_blocks())
             .map(|piece| ArrayBlock(piece.start)..ArrayBlock(piece.end))
     }

@@ -5,7 +5,10 @@ use std::sync::Arc;
 
 use crate::array::Array;
 use crate::geometry::address::{ArrayBlock, Block, VolumeBlock};
-use crate::volume::{BlockReader, Extent, Layout, LayoutAdmin, Result, Wait};
+use crate::volume::{
+    BlockReader, Difference, Error, Extent, Layout, LayoutAdmin, Result, SnapshotError,
+    SnapshotName, Wait,
+};
 
 pub struct Direct(pub Arc<Array>);
 
@@ -24,6 +27,10 @@ impl BlockReader for Direct {
 
     fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
         self.0.extents(on_array(blocks))
+    }
+
+    fn changes(&self, _: Option<&SnapshotName>, _: Range<VolumeBlock>) -> Result<Difference> {
+        Err(Error::failed(SnapshotError::Unsupported))
     }
 
     fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {

@@ -31,8 +31,8 @@ use timing::Timing;
 
 use crate::clock::Clock;
 use crate::counters::Counters;
-use crate::geometry::Geometry;
 use crate::geometry::address::{ArrayId, LibraryId, Row, Slot};
+use crate::geometry::{Geometry, GrowingGeometry};
 use crate::physics::drive::Mechanism;
 use crate::store::{Format, Stamp, Store};
 
@@ -44,7 +44,7 @@ pub struct Environment {
     pub format: RwLock<Format>,
     /// Tells this run from those of any copy of the array.
     pub nonce: u64,
-    pub geometry: Geometry,
+    pub geometry: GrowingGeometry,
     pub mechanism: RwLock<Mechanism>,
     pub faults: Faults,
     pub clock: Arc<Clock>,
@@ -52,6 +52,10 @@ pub struct Environment {
 }
 
 impl Environment {
+    pub fn geometry(&self) -> Geometry {
+        self.geometry.now()
+    }
+
     pub fn stamp(&self) -> Stamp {
         Stamp { array: self.array, format: *self.format.read() }
     }
@@ -71,7 +75,7 @@ pub struct Library {
 impl Library {
     /// A library starts with every disc in its slot.
     pub fn new(id: LibraryId, env: Arc<Environment>, directory: PathBuf) -> Self {
-        let drives = vec![None; env.geometry.drives.into()];
+        let drives = vec![None; env.geometry().drives.into()];
         let positions = changer::Positions { drives, picker: None }.into();
         Self {
             id,

@@ -31,7 +31,7 @@ fn library() -> Library {
         array: ArrayId(1),
         format: Format::V2.into(),
         nonce: 1,
-        geometry,
+        geometry: geometry.into(),
         mechanism: mechanism.into(),
         clock: Arc::default(),
         counters: Arc::default(),
@@ -40,7 +40,7 @@ fn library() -> Library {
 }
 
 fn header(library: &Library) -> Header {
-    Header::blank(ID, SLOT, library.env.geometry, Generation(1), None)
+    Header::blank(ID, SLOT, library.env.geometry(), Generation(1), None)
 }
 
 /// A library with the disc of `SLOT` in `DRIVE`.

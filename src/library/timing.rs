@@ -30,14 +30,14 @@ fn bytes(rows: &Range<Row>) -> Range<u64> {
 
 impl Timing {
     pub fn new(env: Arc<Environment>) -> Self {
-        let drives = (0..env.geometry.drives).map(|_| DriveQueue::default()).collect();
+        let drives = (0..env.geometry().drives).map(|_| DriveQueue::default()).collect();
         Self { env, state: Arc::new(State { picker: PickerModel::default(), drives }.into()) }
     }
 
     pub fn carry(&self, from: Element, to: Element) {
         self.book(Duration::ZERO, |state, mechanism, now| {
             let place = |element| match element {
-                Element::Slot(slot) => picker::position_of(slot, self.env.geometry.slots),
+                Element::Slot(slot) => picker::position_of(slot, self.env.geometry().slots),
                 Element::Drive(_) | Element::Picker => picker::DRIVES,
             };
             let mut ready = now;

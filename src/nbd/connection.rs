@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio::task::JoinSet;
+use tokio::task::{Id, JoinSet};
 use tokio::time::timeout;
 
 use super::deferred::{Client, Unwritten};
@@ -20,7 +20,7 @@ use super::memory::{Account, bytes_of, first_piece};
 use super::outbox::{BATCH_BYTES, Batch, Outbox};
 use super::reply::{DATA_HEADER_BYTES, Framing, STATUS_BYTES};
 use super::request::{Command, HEADER_BYTES, Request};
-use super::shared::{Phase, Shared};
+use super::shared::{Parked, Phase, Shared};
 use crate::volume::{self, Error, Wait};
 
 /// The most deferred requests of one connection. Past it, the socket is left unread.
@@ -36,7 +36,7 @@ const LINGER_TIME: Duration = Duration::from_secs(3);
 
 /// Serves a client until it leaves or the server closes, and finishes what is then under way.
 pub async fn transmit(admitted: Admitted, shared: Arc<Shared>, busy: mpsc::Sender<()>) {
-    let Admitted { socket, export, place } = admitted;
+    let Admitted { socket, export, place, unread } = admitted;
     let client = Arc::new(Client {
         peer: socket.peer,
         export,
@@ -45,7 +45,7 @@ pub async fn transmit(admitted: Admitted, shared: Arc<Shared>, busy: mpsc::Sende
         shared,
     });
     let mut connection = Connection {
-        inbox: Inbox::new(socket.reader),
+        inbox: Inbox::new(socket.reader, unread),
         batch: Batch::new(&client.shared.pool),
         deferred: JoinSet::new(),
         phase: client.shared.phase.subscribe(),
@@ -53,7 +53,6 @@ pub async fn transmit(admitted: Admitted, shared: Arc<Shared>, busy: mpsc::Sende
         busy_at_stop: false,
         client: client.clone(),
     };
-    client.shared.exports.note_client(&client.peer, true);
     let ended = connection.serve().await;
     if let Err(cause) = ended.and(connection.send_batch().await) {
         client.shared.observer.dropped(&client.peer, &cause);
@@ -61,7 +60,6 @@ pub async fn transmit(admitted: Admitted, shared: Arc<Shared>, busy: mpsc::Sende
     while connection.deferred.join_next().await.is_some() {}
     // A client that sees the close may reconnect at once.
     drop((place, connection.busy.take()));
-    client.shared.exports.note_client(&client.peer, false);
     client.outbox.turn().await.close().await;
     if connection.busy_at_stop {
         // TCP answers a request to a closed socket with a reset, which drops the replies on their
@@ -115,14 +113,21 @@ impl Connection {
             self.send_batch().await?;
             self.busy_at_stop |= self.client.shared.is_stopping();
         }
-        while !self.inbox.holds(HEADER_BYTES) {
-            let phase = *self.phase.borrow_and_update();
-            let finishing = phase > Phase::Serving && !self.deferred.is_empty();
+        loop {
+            let phase = self.phase.borrow_and_update().clone();
+            if let Phase::Paused(reports) = phase {
+                self.park(reports).await?;
+                continue;
+            }
+            if self.inbox.holds(HEADER_BYTES) {
+                break;
+            }
+            let finishing = !matches!(phase, Phase::Serving) && !self.deferred.is_empty();
             self.busy_at_stop |= finishing;
             match phase {
                 Phase::Closing => return Ok(None),
                 Phase::Stopping if !finishing => self.busy = None,
-                Phase::Serving | Phase::Stopping => {}
+                _ => {}
             }
             tokio::select! {
                 biased;
@@ -138,8 +143,29 @@ impl Connection {
         Request::parse(header, self.inbox.filled_at).map(Some)
     }
 
+    /// Answers what is under way and reports that. It returns when the pause ends.
+    async fn park(
+        &mut self,
+        reports: mpsc::UnboundedSender<(Id, Result<Parked, String>)>,
+    ) -> io::Result<()> {
+        self.send_batch().await?;
+        while !self.deferred.is_empty() {
+            tokio::select! {
+                _ = self.phase.changed() => return Ok(()),
+                _ = self.deferred.join_next() => {}
+            }
+        }
+        self.client.outbox.check()?;
+        let terms = self.client.export.terms.clone();
+        let parked =
+            self.inbox.duplicate().map(|(socket, unread)| Parked { socket, terms, unread });
+        // Nobody listens if the pause has been given up.
+        let _ = reports.send((tokio::task::id(), parked));
+        self.phase.changed().await.map_err(io::Error::other)
+    }
+
     async fn read(&mut self, request: Request) -> io::Result<()> {
-        let framing = Framing::of(&request, self.client.export.structured);
+        let framing = Framing::of(&request, self.client.export.terms.structured);
         let sparse = framing == Framing::Sparse;
         if sparse && request.length as usize > BATCH_BYTES && self.count_deferred() < SHARED_READS {
             return self
@@ -270,7 +296,7 @@ impl Connection {
     async fn answer(&mut self, request: Request, outcome: Result<(), Failure>) -> io::Result<()> {
         self.client.record(&request, &outcome);
         let replies = self.batch.reserve(STATUS_BYTES, &self.client.outbox).await?;
-        replies.status(&request, self.client.export.structured, &outcome);
+        replies.status(&request, self.client.export.terms.structured, &outcome);
         Ok(())
     }
 

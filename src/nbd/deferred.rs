@@ -168,7 +168,7 @@ impl Client {
                     Ok(()) => rest.start = piece.end,
                     // Nothing has been promised yet.
                     Err(_) if rest == request.range() => break,
-                    Err(_) if self.export.structured => {}
+                    Err(_) if self.export.terms.structured => {}
                     Err(error) => {
                         self.record(&request, &Err(error.into()));
                         turn.close().await;
@@ -184,9 +184,9 @@ impl Client {
         self.record(&request, &outcome);
         replies.clear();
         match outcome {
-            Ok(()) if self.export.structured => replies.end(&request),
+            Ok(()) if self.export.terms.structured => replies.end(&request),
             Ok(()) => {}
-            Err(_) => replies.status(&request, self.export.structured, &outcome),
+            Err(_) => replies.status(&request, self.export.terms.structured, &outcome),
         }
         turn.send(replies.bytes()).await
     }
@@ -212,7 +212,7 @@ impl Client {
         request: Request,
         piece: Range<u64>,
     ) -> io::Result<(Replies, volume::Result<()>)> {
-        let framing = Framing::of(&request, self.export.structured);
+        let framing = Framing::of(&request, self.export.terms.structured);
         let read = self.call(move |volume| {
             let outcome = replies.read(volume, &request, framing, piece, Wait::Yes);
             Ok((replies, outcome))
@@ -221,29 +221,32 @@ impl Client {
     }
 
     async fn block_status(&self, request: Request) -> io::Result<()> {
-        let mut replies = Replies::new(self.account.lease(EXTENTS_BYTES).await);
-        let described = self.call(move |volume| {
-            let mut extents = volume.extents(request.range())?;
-            if request.has(REQ_ONE) {
-                extents.truncate(1);
+        let contexts = &self.export.terms.contexts;
+        for (id, context) in (1..).zip(contexts.iter().cloned()) {
+            let mut replies = Replies::new(self.account.lease(EXTENTS_BYTES).await);
+            let done = id as usize == contexts.len();
+            let described = self.call(move |volume| {
+                let mut runs = context.describe(volume, request.range())?;
+                if request.has(REQ_ONE) {
+                    runs.truncate(1);
+                }
+                replies.runs(&request, id, &runs, done);
+                Ok(replies)
+            });
+            match described.await {
+                Ok(replies) => self.outbox.send(replies.bytes()).await?,
+                Err(error) => return self.answer(request, Err(error)).await,
             }
-            replies.extents(&request, &extents);
-            Ok(replies)
-        });
-        match described.await {
-            Ok(replies) => {
-                self.record(&request, &Ok(()));
-                self.outbox.send(replies.bytes()).await
-            }
-            Err(error) => self.answer(request, Err(error)).await,
         }
+        self.record(&request, &Ok(()));
+        Ok(())
     }
 
     async fn answer(&self, request: Request, outcome: volume::Result<()>) -> io::Result<()> {
         let outcome = outcome.map_err(Failure::from);
         self.record(&request, &outcome);
         let mut replies = Replies::new(self.account.lease(STATUS_BYTES).await);
-        replies.status(&request, self.export.structured, &outcome);
+        replies.status(&request, self.export.terms.structured, &outcome);
         self.outbox.send(replies.bytes()).await
     }
 

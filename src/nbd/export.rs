@@ -2,24 +2,40 @@
 
 use std::sync::Arc;
 
-use crate::volume::Volume;
+use serde::{Deserialize, Serialize};
 
-/// What a client and the server agreed on.
+use super::context::Context;
+use crate::volume::{Exports, Volume};
+
+/// What a client and the server agreed on. A reload hands it over as it is.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Terms {
+    pub name: String,
+    pub structured: bool,
+    /// Their ids count from 1.
+    pub contexts: Vec<Context>,
+}
+
 pub struct Export {
     pub volume: Arc<dyn Volume>,
+    /// As the client was told it. The drive may have grown since.
     pub size: u64,
     pub read_only: bool,
-    pub structured: bool,
-    pub reports_allocation: bool,
+    pub terms: Terms,
 }
 
 impl Export {
+    pub fn open(exports: &dyn Exports, terms: Terms) -> Option<Self> {
+        let volume = exports.open(&terms.name)?;
+        Some(Self { size: volume.size(), read_only: volume.read_only(), terms, volume })
+    }
+
     pub fn size_and_flags(&self) -> Vec<u8> {
         use super::wire::export_flag::*;
         let changes = SEND_FUA | SEND_TRIM | SEND_WRITE_ZEROES | SEND_FAST_ZERO;
         let mut flags = HAS_FLAGS | SEND_FLUSH | SEND_CACHE | CAN_MULTI_CONN;
         flags |= if self.read_only { READ_ONLY } else { changes };
-        flags |= if self.structured { SEND_DF } else { 0 };
+        flags |= if self.terms.structured { SEND_DF } else { 0 };
         [&self.size.to_be_bytes()[..], &flags.to_be_bytes()].concat()
     }
 }

@@ -17,7 +17,7 @@ pub enum Failure {
     PastEnd,
     #[error("it writes past the end of the drive")]
     WritePastEnd,
-    #[error("the client has not selected the base:allocation context")]
+    #[error("the client has selected no metadata context, such as base:allocation")]
     NoContext,
     #[error("zeros that take up space are no faster than a write")]
     SlowZero,

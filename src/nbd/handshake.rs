@@ -7,22 +7,28 @@ use std::io;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::export::Export;
+use super::context::Context;
+use super::export::{Export, Terms};
 use super::shared::{MAX_CONNECTIONS, Shared};
 use super::socket::{self, Socket};
 use super::wire::handshake_flag::{FIXED_NEWSTYLE, NO_ZEROES};
 use super::wire::option_reply::{self as reply, ERR_INVALID};
-use super::wire::{ALLOCATION_CONTEXT, MAX_PAYLOAD_BYTES, info, magic, option, violation};
+use super::wire::{MAX_PAYLOAD_BYTES, info, magic, option, violation};
 use crate::geometry::address::BLOCK_BYTES;
+use crate::volume::Attachment;
 
 pub const MAX_OPTION_BYTES: u32 = 16 << 10;
-const ALLOCATION: &[u8] = b"base:allocation";
+
+/// A client's place among the connections, and among the users of its export.
+pub type Place = (OwnedSemaphorePermit, Attachment);
 
 /// A client that may start sending requests.
 pub struct Admitted {
     pub socket: Socket,
     pub export: Export,
-    pub place: OwnedSemaphorePermit,
+    pub place: Place,
+    /// What has been read from the socket already.
+    pub unread: Vec<u8>,
 }
 
 /// Haggles until the client picks an export, or gives up politely.
@@ -36,10 +42,11 @@ pub async fn negotiate(mut socket: Socket, shared: &Shared) -> io::Result<Option
     }
     let mut negotiation = Negotiation {
         shared,
+        peer: socket.peer.clone(),
         pads_export: flags & u32::from(NO_ZEROES) == 0,
         encrypted: false,
         structured: false,
-        allocation_of: None,
+        selected: None,
         option: 0,
         output: Vec::new(),
     };
@@ -60,7 +67,7 @@ pub async fn negotiate(mut socket: Socket, shared: &Shared) -> io::Result<Option
         socket::send(&mut socket.writer, &std::mem::take(&mut negotiation.output)).await?;
         match (next, &shared.tls) {
             (Next::Transmit(export, place), _) => {
-                return Ok(Some(Admitted { socket, export, place }));
+                return Ok(Some(Admitted { socket, export, place, unread: Vec::new() }));
             }
             (Next::Close, _) => return socket.writer.shutdown().await.map(|()| None),
             (Next::StartTls, Some(tls)) => {
@@ -96,7 +103,7 @@ async fn read_option(socket: &mut Socket) -> io::Result<(u32, Option<Vec<u8>>)> 
 enum Next {
     Haggle,
     StartTls,
-    Transmit(Export, OwnedSemaphorePermit),
+    Transmit(Export, Place),
     Close,
 }
 
@@ -107,11 +114,12 @@ const MALFORMED: Refusal = Refusal(ERR_INVALID, "the option's data is malformed"
 
 struct Negotiation<'a> {
     shared: &'a Shared,
+    peer: String,
     pads_export: bool,
     encrypted: bool,
     structured: bool,
-    /// The export for which `base:allocation` is selected.
-    allocation_of: Option<Vec<u8>>,
+    /// The contexts that are selected, and for which export.
+    selected: Option<(String, Vec<Context>)>,
     /// The option being answered, and the replies to it so far.
     option: u32,
     output: Vec<u8>,
@@ -151,7 +159,7 @@ impl Negotiation<'_> {
             option::LIST_META_CONTEXT => self.contexts(fields?)?,
             option::SET_META_CONTEXT => {
                 // Even a failed selection replaces the last one.
-                self.allocation_of = None;
+                self.selected = None;
                 self.contexts(fields?)?;
             }
             _ => return Err(Refusal(reply::ERR_UNSUP, "this server does not know the option")),
@@ -162,7 +170,7 @@ impl Negotiation<'_> {
 
     fn export_name(&mut self, name: &[u8]) -> Result<Next, Refusal> {
         let export = self.open(name)?;
-        let place = self.take_place()?;
+        let place = self.take_place(&export)?;
         self.output = export.size_and_flags();
         if self.pads_export {
             self.output.extend([0; 124]);
@@ -178,7 +186,7 @@ impl Negotiation<'_> {
         }
         fields.end()?;
         let export = self.open(name)?;
-        let place = (self.option == option::GO).then(|| self.take_place()).transpose()?;
+        let place = (self.option == option::GO).then(|| self.take_place(&export)).transpose()?;
 
         self.reply(reply::INFO, &[&info::EXPORT.to_be_bytes(), &export.size_and_flags()]);
         let sizes = [1, BLOCK_BYTES as u32, MAX_PAYLOAD_BYTES].map(u32::to_be_bytes);
@@ -197,44 +205,42 @@ impl Negotiation<'_> {
             return Err(Refusal(ERR_INVALID, "metadata contexts need structured replies"));
         }
         let name = fields.string()?;
-        let queries = u32::from_be_bytes(fields.array()?);
-        let mut matched = listing && queries == 0;
-        for _ in 0..queries {
-            let query = fields.string()?;
-            matched |= query == ALLOCATION || listing && query == b"base:";
-        }
+        let count = u32::from_be_bytes(fields.array()?);
+        let queries = (0..count).map(|_| fields.string()).collect::<Result<Vec<_>, _>>()?;
         fields.end()?;
-        self.open(name)?;
-        if matched && listing {
-            self.reply(reply::META_CONTEXT, &[&[0; 4], ALLOCATION]);
-        } else if matched {
-            self.reply(reply::META_CONTEXT, &[&ALLOCATION_CONTEXT.to_be_bytes(), ALLOCATION]);
-            self.allocation_of = Some(name.into());
+        let name = self.open(name)?.terms.name;
+        let contexts = Context::matching(&queries, listing, || self.shared.exports.earlier(&name));
+        for (id, context) in (1u32..).zip(&contexts) {
+            let id = if listing { 0 } else { id };
+            self.reply(reply::META_CONTEXT, &[&id.to_be_bytes(), context.name().as_bytes()]);
+        }
+        if !listing {
+            self.selected = Some((name, contexts));
         }
         Ok(())
     }
 
     fn open(&self, name: &[u8]) -> Result<Export, Refusal> {
-        let volume = str::from_utf8(name).ok().and_then(|name| self.shared.exports.open(name));
-        let volume = volume.ok_or(Refusal(
+        let open = |name: &str| {
+            let selected = self.selected.clone().filter(|(selected, _)| selected == name);
+            let contexts = selected.map_or(Vec::new(), |(_, contexts)| contexts);
+            let terms = Terms { name: name.to_owned(), structured: self.structured, contexts };
+            Export::open(&*self.shared.exports, terms)
+        };
+        str::from_utf8(name).ok().and_then(open).ok_or(Refusal(
             reply::ERR_UNKNOWN,
             "no export has that name. The drive's name is the empty one",
-        ))?;
-        Ok(Export {
-            size: volume.size(),
-            read_only: volume.read_only(),
-            structured: self.structured,
-            reports_allocation: self.allocation_of.as_deref() == Some(name),
-            volume,
-        })
+        ))
     }
 
-    fn take_place(&self) -> Result<OwnedSemaphorePermit, Refusal> {
-        self.shared.places.clone().try_acquire_owned().map_err(|_| {
-            let observer = &self.shared.observer;
+    fn take_place(&self, export: &Export) -> Result<Place, Refusal> {
+        let Shared { places, observer, exports, .. } = self.shared;
+        let place = places.clone().try_acquire_owned().map_err(|_| {
             observer.warn(format_args!("refused a client: {MAX_CONNECTIONS} are connected"));
             Refusal(reply::ERR_POLICY, "the server has as many connections as it allows")
-        })
+        })?;
+        let attachment = exports.attach(&export.terms.name, &self.peer);
+        Ok((place, attachment.map_err(|why| Refusal(reply::ERR_POLICY, why))?))
     }
 
     fn reply(&mut self, kind: u32, parts: &[&[u8]]) {

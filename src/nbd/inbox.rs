@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::os::fd::OwnedFd;
 use std::time::Instant;
 
 use tokio::io::AsyncReadExt;
@@ -25,15 +26,23 @@ pub struct Inbox {
 }
 
 impl Inbox {
-    pub fn new(reader: Reader) -> Self {
-        let buffer = vec![0; BUFFER_BYTES].into();
+    pub fn new(reader: Reader, mut unread: Vec<u8>) -> Self {
+        let held = unread.len();
+        unread.resize(held.max(BUFFER_BYTES), 0);
         Self {
             reader,
-            buffer,
-            unread: 0..0,
+            buffer: unread.into(),
+            unread: 0..held,
             expects_long_payload: false,
             filled_at: Instant::now(),
         }
+    }
+
+    /// The socket and what is held, with which another server could read on.
+    pub fn duplicate(&self) -> Result<(OwnedFd, Vec<u8>), String> {
+        let socket = self.reader.descriptor().ok_or("it uses TLS")?;
+        let socket = socket.try_clone_to_owned().map_err(|error| error.to_string())?;
+        Ok((socket, self.buffer[self.unread.clone()].to_vec()))
     }
 
     pub fn holds(&self, bytes: usize) -> bool {

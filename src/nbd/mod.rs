@@ -4,6 +4,7 @@
 //! requests. Those that need not wait are answered there, in batches. The rest go to `deferred`.
 
 mod connection;
+mod context;
 mod deferred;
 mod export;
 mod failure;
@@ -22,7 +23,8 @@ mod tests;
 mod tls;
 mod wire;
 
-pub use server::{MAX_WAITING_CALLS, serve};
-pub use shared::MAX_CONNECTIONS;
+pub use export::Terms;
+pub use server::{MAX_WAITING_CALLS, Server};
+pub use shared::{MAX_CONNECTIONS, Parked};
 pub use socket::Listener;
 pub use tls::Tls;

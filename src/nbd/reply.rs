@@ -6,7 +6,7 @@ use super::failure::Failure;
 use super::memory::{Lease, bytes_of};
 use super::request::Request;
 use super::wire::command_flag::DF;
-use super::wire::{ALLOCATION_CONTEXT, allocation, chunk, magic};
+use super::wire::{chunk, magic};
 use crate::geometry::address::{BLOCK_BYTES, ZERO_BLOCK};
 use crate::volume::{self, Extent, Volume, Wait};
 
@@ -90,16 +90,12 @@ impl Replies {
         bytes
     }
 
-    /// Answers with as many of the extents as fit.
-    pub fn extents(&mut self, request: &Request, extents: &[Extent]) {
-        let extents = &extents[..extents.len().min((self.room() - DATA_HEADER_BYTES) / 8)];
-        self.chunk_header(request, chunk::BLOCK_STATUS, true, 4 + 8 * extents.len());
-        self.put(&ALLOCATION_CONTEXT.to_be_bytes());
-        for extent in extents {
-            let state = if extent.stored { 0 } else { allocation::HOLE | allocation::ZERO };
-            self.put(&(extent.bytes as u32).to_be_bytes());
-            self.put(&state.to_be_bytes());
-        }
+    /// Answers for one context with as many of its runs as fit.
+    pub fn runs(&mut self, request: &Request, context: u32, runs: &[[u32; 2]], done: bool) {
+        let runs = &runs[..runs.len().min((self.room() - DATA_HEADER_BYTES) / 8)];
+        self.chunk_header(request, chunk::BLOCK_STATUS, done, 4 + 8 * runs.len());
+        self.put(&context.to_be_bytes());
+        runs.as_flattened().iter().for_each(|word| self.put(&word.to_be_bytes()));
     }
 
     /// Reads a piece of a request, and adds it with the headers that it needs. A failure adds

@@ -112,13 +112,13 @@ impl Request {
         use Command::*;
         let allowed_flags = match self.command {
             Unknown => return Err(Failure::UnknownCommand),
-            Read if export.structured => FUA | DF,
+            Read if export.terms.structured => FUA | DF,
             WriteZeroes => FUA | NO_HOLE | FAST_ZERO,
             BlockStatus => FUA | REQ_ONE,
             _ => FUA,
         };
         let end = self.offset.checked_add(self.length.into());
-        let past_end = end.is_none_or(|end| end > export.size);
+        let past_end = end.is_none_or(|end| end > export.size && end > export.volume.size());
         Err(match self.command {
             _ if self.has(!allowed_flags) => Failure::BadFlags,
             Flush => return Ok(()),
@@ -127,7 +127,7 @@ impl Request {
             _ if past_end => Failure::PastEnd,
             _ if self.length == 0 => Failure::Empty,
             Read if self.length > MAX_PAYLOAD_BYTES => Failure::TooLong,
-            BlockStatus if !export.reports_allocation => Failure::NoContext,
+            BlockStatus if export.terms.contexts.is_empty() => Failure::NoContext,
             WriteZeroes if self.has(NO_HOLE) && self.has(FAST_ZERO) => Failure::SlowZero,
             _ => return Ok(()),
         })

@@ -1,6 +1,6 @@
-//! Accepts clients, keeps their number within bounds, and stops them all.
+//! Accepts clients, keeps their number within bounds, and pauses or stops them all.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
@@ -9,13 +9,13 @@ use std::task::Poll;
 use std::time::Duration;
 
 use tokio::sync::{Semaphore, mpsc, watch};
-use tokio::task::{AbortHandle, JoinSet};
+use tokio::task::{AbortHandle, Id, JoinSet};
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until, timeout};
 
+use super::export::Export;
 use super::handshake::{self, Admitted};
-
 use super::observer::Observer;
-use super::shared::{MAX_CONNECTIONS, Phase, Shared};
+use super::shared::{MAX_CONNECTIONS, Parked, Phase, Shared};
 use super::socket::{Listener, Socket};
 use super::{Tls, connection};
 use crate::volume::Exports;
@@ -28,7 +28,8 @@ const SLOW_HANDSHAKE_TIME: Duration = Duration::from_secs(1);
 const ACCEPT_RETRY_TIME: Duration = Duration::from_millis(100);
 /// How long a stop waits for requests that are under way.
 const STOP_TIME: Duration = Duration::from_secs(10);
-/// How long a stop tells clients of itself, at least, before it closes their connections.
+/// How long a stop tells clients of itself, at least, before it closes their connections. A pause
+/// gives handshakes as long to end.
 const NOTICE_TIME: Duration = Duration::from_millis(500);
 const IDLE_TIME: Duration = Duration::from_secs(1);
 /// The deferred requests that connections share, beyond a few of their own. Each may take a thread.
@@ -37,89 +38,197 @@ const SHARED_DEFERRED: usize = 384;
 pub const MAX_WAITING_CALLS: usize =
     SHARED_DEFERRED + MAX_CONNECTIONS * super::connection::OWN_DEFERRED;
 
-/// Serves until `stop` is ready, then gives the requests under way a bounded time to finish.
-///
-/// It does not flush. A call to the volume that outlasts that time goes on, and is never answered.
-pub async fn serve(
+pub struct Server {
+    shared: Arc<Shared>,
     listeners: Vec<Listener>,
-    exports: Arc<dyn Exports>,
-    tls: Option<Tls>,
-    stop: impl Future<Output = ()>,
-) {
-    let shared = Arc::new(Shared {
-        exports,
-        tls,
-        places: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
-        deferrals: Arc::new(Semaphore::new(SHARED_DEFERRED)),
-        pool: Arc::default(),
-        observer: Observer::register(),
-        phase: watch::Sender::new(Phase::Serving),
-    });
-    let mut listeners = VecDeque::from(listeners);
-    let mut accept_after = None;
-    let mut pending = Handshakes::default();
-    let mut connections = JoinSet::new();
-    // Each connection holds a sender for as long as it may have requests under way.
-    let (busy, mut all_done) = mpsc::channel::<()>(1);
-    let mut idle_check = interval(IDLE_TIME);
-    idle_check.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let mut stop = pin!(stop);
-    loop {
+    pending: Handshakes,
+    connections: JoinSet<()>,
+    /// Each connection's client, and the way to end it.
+    peers: HashMap<Id, (String, AbortHandle)>,
+    /// Each connection holds a sender for as long as it may have requests under way.
+    busy: (mpsc::Sender<()>, mpsc::Receiver<()>),
+}
+
+/// How a pause has found the clients.
+#[derive(Default)]
+pub struct Paused {
+    pub parked: Vec<Parked>,
+    /// The other clients, each with why it cannot be handed over.
+    pub obstacles: Vec<(String, String)>,
+    others: Vec<AbortHandle>,
+}
+
+impl Paused {
+    /// Ends the connections that are not parked, so that they are answered no more.
+    pub async fn drop_others(&self) {
+        self.others.iter().for_each(AbortHandle::abort);
+        while !self.others.iter().all(AbortHandle::is_finished) {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+    }
+}
+
+impl Server {
+    pub fn new(listeners: Vec<Listener>, exports: Arc<dyn Exports>, tls: Option<Tls>) -> Self {
+        let shared = Arc::new(Shared {
+            exports,
+            tls,
+            places: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            deferrals: Arc::new(Semaphore::new(SHARED_DEFERRED)),
+            pool: Arc::default(),
+            observer: Observer::register(),
+            phase: watch::Sender::new(Phase::Serving),
+        });
+        Self {
+            shared,
+            listeners,
+            pending: Handshakes::default(),
+            connections: JoinSet::new(),
+            peers: HashMap::new(),
+            busy: mpsc::channel(1),
+        }
+    }
+
+    pub fn listeners(&self) -> &[Listener] {
+        &self.listeners
+    }
+
+    /// Goes on with a connection that another server has parked.
+    pub fn adopt(&mut self, Parked { socket, terms, unread }: Parked) -> io::Result<()> {
+        let socket = Socket::inherit(socket)?;
+        let exports = &*self.shared.exports;
+        let attachment = exports.attach(&terms.name, &socket.peer).map_err(io::Error::other)?;
+        let export = Export::open(exports, terms).ok_or(io::Error::other("its export is gone"))?;
+        let place = self.shared.places.clone().try_acquire_owned().map_err(io::Error::other)?;
+        self.admit(Admitted { socket, export, place: (place, attachment), unread });
+        Ok(())
+    }
+
+    fn admit(&mut self, admitted: Admitted) {
+        let peer = admitted.socket.peer.clone();
+        let transmit = connection::transmit(admitted, self.shared.clone(), self.busy.0.clone());
+        let task = self.connections.spawn(transmit);
+        self.peers.insert(task.id(), (peer, task));
+    }
+
+    /// Sees one handshake or connection end. It is pending while there is none.
+    async fn follow_clients(&mut self) {
         tokio::select! {
             biased;
-            () = &mut stop => break,
-            Some(_) = connections.join_next() => {}
-            Some(ended) = pending.handshakes.join_next() => {
-                if let Ok(Some(admitted)) = ended {
-                    connections.spawn(connection::transmit(admitted, shared.clone(), busy.clone()));
-                }
+            Some(ended) = self.connections.join_next_with_id() => {
+                self.peers.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
             }
-            _ = idle_check.tick() => shared.pool.shrink_if_idle(),
-            accepted = accept(&mut listeners, accept_after) => {
-                accept_after = None;
-                match accepted {
-                    Ok(socket) => pending.enter(socket, shared.clone()),
-                    Err(cause) => {
-                        shared.observer.warn(format_args!("cannot accept clients: {cause}"));
-                        pending.expel_slow();
-                        accept_after = Some(Instant::now() + ACCEPT_RETRY_TIME);
+            Some(ended) = self.pending.handshakes.join_next() => {
+                ended.ok().flatten().into_iter().for_each(|admitted| self.admit(admitted));
+            }
+            else => std::future::pending().await,
+        }
+        self.shared.observer.connections.set(self.connections.len() as f64);
+    }
+
+    /// Serves, also after a pause, and takes new clients until `event` comes.
+    pub async fn serve_until<T>(&mut self, event: impl Future<Output = T>) -> T {
+        self.shared.phase.send_replace(Phase::Serving);
+        self.shared.observer.connections.set(self.connections.len() as f64);
+        let listeners = std::mem::take(&mut self.listeners);
+        let (mut turn, mut accept_after) = (0, None);
+        let mut idle_check = interval(IDLE_TIME);
+        idle_check.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut event = pin!(event);
+        let outcome = loop {
+            tokio::select! {
+                biased;
+                outcome = &mut event => break outcome,
+                () = self.follow_clients() => {}
+                _ = idle_check.tick() => self.shared.pool.shrink_if_idle(),
+                accepted = accept(&listeners, &mut turn, accept_after) => {
+                    accept_after = None;
+                    match accepted {
+                        Ok(socket) => self.pending.enter(socket, self.shared.clone()),
+                        Err(cause) => {
+                            self.shared.observer.warn(format_args!("cannot accept clients: {cause}"));
+                            self.pending.expel_slow();
+                            accept_after = Some(Instant::now() + ACCEPT_RETRY_TIME);
+                        }
                     }
                 }
             }
-        }
-        shared.observer.connections.set(connections.len() as f64);
+        };
+        self.listeners = listeners;
+        outcome
     }
 
-    drop((listeners, busy));
-    shared.phase.send_replace(Phase::Stopping);
-    let wind_down = async {
-        all_done.recv().await;
-        let all_left = async {
-            while connections.join_next().await.is_some() {}
-            while pending.handshakes.join_next().await.is_some() {}
-        };
-        let _ = timeout(NOTICE_TIME, all_left).await;
-        drop(pending);
-        shared.phase.send_replace(Phase::Closing);
-        while connections.join_next().await.is_some() {}
-    };
-    if timeout(STOP_TIME, wind_down).await.is_err() {
-        let open = connections.len();
-        tracing::warn!("some requests are still unanswered: closing all {open} connections");
-        connections.shutdown().await;
+    /// Has every connection answer the requests that it has begun, and begin no more. New clients
+    /// wait at the listeners. Those that linger in their handshake are dropped.
+    pub async fn pause(&mut self, patience: Duration) -> Paused {
+        let (sender, mut reports) = mpsc::unbounded_channel();
+        self.shared.phase.send_replace(Phase::Paused(sender));
+        let began = Instant::now();
+        let mut reported = HashMap::new();
+        while reported.len() < self.peers.len() || !self.pending.handshakes.is_empty() {
+            let is_greeting = !self.pending.handshakes.is_empty();
+            tokio::select! {
+                () = self.follow_clients() => {}
+                Some((id, report)) = reports.recv() => drop(reported.insert(id, report)),
+                () = sleep_until(began + NOTICE_TIME), if is_greeting => self.pending = Handshakes::default(),
+                () = sleep_until(began + patience) => break,
+            }
+        }
+        let mut paused = Paused::default();
+        for (id, (peer, task)) in &self.peers {
+            let late = || Err(format!("its requests have not ended in {patience:?}"));
+            match reported.remove(id).unwrap_or_else(late) {
+                Ok(parked) => paused.parked.push(parked),
+                Err(why) => {
+                    paused.obstacles.push((peer.clone(), why));
+                    paused.others.push(task.clone());
+                }
+            }
+        }
+        paused
     }
-    shared.observer.connections.set(0.0);
+
+    /// Gives the requests under way a bounded time to finish, and closes every connection.
+    ///
+    /// It does not flush. A call to the volume that outlasts that time goes on, and is never answered.
+    pub async fn stop(self) {
+        let Self { shared, listeners, mut pending, mut connections, busy, .. } = self;
+        let (busy, mut all_done) = busy;
+        drop((listeners, busy));
+        shared.phase.send_replace(Phase::Stopping);
+        let wind_down = async {
+            all_done.recv().await;
+            let all_left = async {
+                while connections.join_next().await.is_some() {}
+                while pending.handshakes.join_next().await.is_some() {}
+            };
+            let _ = timeout(NOTICE_TIME, all_left).await;
+            drop(pending);
+            shared.phase.send_replace(Phase::Closing);
+            while connections.join_next().await.is_some() {}
+        };
+        if timeout(STOP_TIME, wind_down).await.is_err() {
+            let open = connections.len();
+            tracing::warn!("some requests are still unanswered: closing all {open} connections");
+            connections.shutdown().await;
+        }
+        shared.observer.connections.set(0.0);
+    }
 }
 
 /// The next client of any listener. They take turns at being asked first.
-async fn accept(listeners: &mut VecDeque<Listener>, after: Option<Instant>) -> io::Result<Socket> {
+async fn accept(
+    listeners: &[Listener],
+    turn: &mut usize,
+    after: Option<Instant>,
+) -> io::Result<Socket> {
     if let Some(after) = after {
         sleep_until(after).await;
     }
     poll_fn(|context| {
-        for _ in 0..listeners.len() {
-            listeners.rotate_left(1);
-            if let ready @ Poll::Ready(_) = listeners[0].poll_accept(context) {
+        for _ in listeners {
+            *turn = (*turn + 1) % listeners.len();
+            if let ready @ Poll::Ready(_) = listeners[*turn].poll_accept(context) {
                 return ready;
             }
         }

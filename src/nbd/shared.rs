@@ -1,9 +1,12 @@
 //! The state that the server and its connections share.
 
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::task::Id;
 
+use super::export::Terms;
 use super::memory::Pool;
 use super::observer::Observer;
 use super::tls::Tls;
@@ -23,9 +26,19 @@ pub(super) struct Shared {
     pub phase: watch::Sender<Phase>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+/// A connection between two requests, as another server needs it to go on.
+pub struct Parked {
+    pub socket: OwnedFd,
+    pub terms: Terms,
+    pub unread: Vec<u8>,
+}
+
+#[derive(Clone)]
 pub(super) enum Phase {
     Serving,
+    /// Requests under way are finished, and later ones wait. Each connection's task then reports
+    /// here, if only why it cannot be handed over.
+    Paused(mpsc::UnboundedSender<(Id, Result<Parked, String>)>),
     /// Requests under way are finished, and later ones refused.
     Stopping,
     Closing,
@@ -33,6 +46,6 @@ pub(super) enum Phase {
 
 impl Shared {
     pub fn is_stopping(&self) -> bool {
-        *self.phase.borrow() > Phase::Serving
+        matches!(*self.phase.borrow(), Phase::Stopping | Phase::Closing)
     }
 }

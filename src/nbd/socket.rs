@@ -1,21 +1,55 @@
 //! TCP and Unix sockets behind one pair of types.
 
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::task::{Context, Poll, ready};
 
-use rustix::net::sockopt;
+use rustix::net::{AddressFamily, sockopt};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream};
+use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream, tcp, unix};
 
 /// Lets a large reply leave in one call. The kernel caps it at `net.core.wmem_max`.
 const UNIX_SEND_BUFFER_BYTES: usize = 2 << 20;
 
-pub type Reader = Box<dyn AsyncRead + Send + Sync + Unpin>;
+pub type Reader = Box<dyn Source>;
 pub type Writer = Box<dyn AsyncWrite + Send + Sync + Unpin>;
+
+pub trait Source: AsyncRead + Send + Sync + Unpin {
+    /// The socket, if that is all there is to the connection.
+    fn descriptor(&self) -> Option<BorrowedFd<'_>>;
+}
+
+impl Source for tcp::OwnedReadHalf {
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.as_ref().as_fd())
+    }
+}
+
+impl Source for unix::OwnedReadHalf {
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.as_ref().as_fd())
+    }
+}
+
+/// That of an encrypted stream, whose keys no other program has.
+impl<T: AsyncRead + Send + Sync> Source for tokio::io::ReadHalf<T> {
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+}
 
 pub enum Listener {
     Tcp(TcpListener),
     Unix(UnixListener),
+}
+
+impl AsFd for Listener {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        match self {
+            Self::Tcp(listener) => listener.as_fd(),
+            Self::Unix(listener) => listener.as_fd(),
+        }
+    }
 }
 
 impl Listener {
@@ -39,6 +73,16 @@ pub struct Socket {
 }
 
 impl Socket {
+    /// One that another server has accepted, and so does not block.
+    pub(super) fn inherit(socket: OwnedFd) -> io::Result<Self> {
+        if sockopt::socket_domain(&socket)? == AddressFamily::UNIX {
+            return Ok(Self::unix(UnixStream::from_std(socket.into())?));
+        }
+        let stream = TcpStream::from_std(socket.into())?;
+        let peer = stream.peer_addr()?.to_string();
+        Ok(Self::tcp(stream, peer))
+    }
+
     /// Leaves the buffers alone, since a set size would turn off TCP's own, larger, tuning.
     fn tcp(stream: TcpStream, peer: String) -> Self {
         let _ = stream.set_nodelay(true);

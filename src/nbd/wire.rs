@@ -5,8 +5,8 @@ use std::io;
 /// The most that one READ or WRITE may carry.
 pub const MAX_PAYLOAD_BYTES: u32 = 32 << 20;
 
-/// The id that this server gives to `base:allocation`, its one metadata context.
-pub const ALLOCATION_CONTEXT: u32 = 1;
+/// The flag of a `qemu:dirty-bitmap:` context.
+pub const DIRTY: u32 = 1 << 0;
 
 /// A breach of the protocol that no reply can express, and so ends the connection.
 pub fn violation(what: impl Into<String>) -> io::Error {

@@ -1,8 +1,10 @@
 //! The whole stack on a simulated disk, on one thread, so that a seed replays a run.
 
+mod backup;
 mod content;
 mod damage;
 mod fuzz;
+mod growth;
 mod hardware;
 mod membership;
 mod model;

@@ -35,7 +35,22 @@ impl Oracle {
         self.legal.len()
     }
 
-    fn bytes(&self, sectors: &Range<usize>) -> Range<u64> {
+    /// Each sector's last version.
+    pub fn latest(&self) -> Vec<Content> {
+        self.legal.iter().map(|legal| *legal.last().unwrap()).collect()
+    }
+
+    pub fn reset(&mut self, sectors: &[Content]) {
+        self.legal = sectors.iter().map(|content| vec![*content]).collect();
+    }
+
+    /// What the stretch holds if its sectors are these.
+    pub fn content(&self, sectors: &[Content]) -> Vec<u8> {
+        let offsets = (self.start..).step_by(SECTOR_BYTES);
+        sectors.iter().zip(offsets).map(|(it, at)| it.sector(at)).collect::<Vec<_>>().concat()
+    }
+
+    pub fn bytes(&self, sectors: &Range<usize>) -> Range<u64> {
         self.start + sectors.start as u64 * SECTOR..self.start + sectors.end as u64 * SECTOR
     }
 

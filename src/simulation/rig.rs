@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::array::{Array, ArrayOptions, ArrayState, Found};
+use crate::backup::Reader;
 use crate::config::{Config, Setting};
 
 use crate::counters::Counters;
@@ -13,7 +14,7 @@ use crate::geometry::Place;
 use crate::geometry::address::{ArrayId, LibraryId, Slot, VolumeBlock};
 use crate::library::{Fault, Flaw, FlawKind, Part};
 use crate::store::{Format, MemoryStore, Stamp, Store, VolatileStore};
-use crate::volume::{Error, Figure, Result, SnapshotError, SnapshotName, Volume, Wait};
+use crate::volume::{Error, Figure, Result, Snapshot, SnapshotError, SnapshotName, Volume, Wait};
 
 const DIRECTORY: &str = "/array";
 const SMALL: &str = "array.data_libraries=3 array.stripe_unit=16K library.slots=3 disc.size=4M \
@@ -65,6 +66,11 @@ impl Rig {
         rig
     }
 
+    /// From the next start on.
+    pub fn allow_cuts(&mut self) {
+        self.cuts = true;
+    }
+
     pub fn with_id(words: &str, id: u128) -> Self {
         Self::stamped(words, Stamp { array: ArrayId(id), format: Format::NEWEST })
     }
@@ -96,6 +102,7 @@ impl Rig {
         let directory = Path::new(DIRECTORY);
         let libraries = self.config.library_directories(directory);
         let found = Found::read(&*store, &self.controller(), &libraries)?;
+        self.config = self.config.grown_to(found.label.geometry.slots);
         self.runs += 1;
         let options = ArrayOptions {
             nonce: self.runs,
@@ -139,6 +146,15 @@ impl Rig {
         self.stack().configure(&self.config).unwrap();
     }
 
+    pub fn grow(&mut self, slots: u16) -> anyhow::Result<()> {
+        self.stack().grow(&self.config, slots).map(|grown| self.config = grown)
+    }
+
+    pub fn receive(&self, stream: &[u8], name: &SnapshotName) -> anyhow::Result<()> {
+        let (mut reader, preamble) = Reader::open(stream)?;
+        self.stack().receive(&mut reader, &preamble, Snapshot { name: name.clone(), created: 0 })
+    }
+
     /// The modelled seconds that `work` takes.
     pub fn timed(&self, work: impl FnOnce()) -> f64 {
         let clock = self.stack().clock();
@@ -166,6 +182,10 @@ impl Rig {
     pub fn is_direct(&self) -> bool {
         self.config.shown("array.layout") == "direct"
             && self.stack.as_ref().is_none_or(|stack| stack.layout.report().is_empty())
+    }
+
+    pub fn is_worm(&self) -> bool {
+        self.config.shown("array.layout") == "worm"
     }
 
     pub fn controller(&self) -> PathBuf {

@@ -1,7 +1,6 @@
 //! Moving dirty blocks to the discs.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use super::Staging;
 use super::disc_index::Location;
@@ -12,7 +11,7 @@ use crate::geometry::address::{VolumeBlock, ZERO_BLOCK};
 use crate::geometry::index::Index;
 use crate::geometry::runs;
 use crate::store::Source;
-use crate::volume::{BlockReader, Error, Result, Snapshot, SnapshotError, SnapshotName, Snapshots};
+use crate::volume::{Error, Result};
 
 /// One step takes so many blocks, and then the rest of their stripe or bucket.
 const STEP_BLOCKS: usize = 2048;
@@ -89,6 +88,7 @@ impl Staging {
     /// Migrates the first dirty blocks of `rest` and counts them. It moves `rest` past them even if
     /// that fails. The caller holds `migrating`.
     fn step(&self, rest: &mut Range<VolumeBlock>) -> Result<u64> {
+        self.resolve_while_migrating().inspect_err(|_| rest.start = rest.end)?;
         let table = self.table.lock();
         let last = table.dirty_within(rest.clone()).take(STEP_BLOCKS).last();
         let whole = |last: Staged| (last.block.0 + 1).next_multiple_of(self.policy.whole_blocks);
@@ -155,31 +155,5 @@ impl Staging {
             self.find_locations(blocks.start..blocks.start + length / 2, disc_index);
             self.find_locations(blocks.start + length / 2..blocks.end, disc_index);
         }
-    }
-}
-
-/// Offered only over a layout that has snapshots.
-impl Snapshots for Staging {
-    fn list(&self) -> Result<Vec<Snapshot>> {
-        self.inner.snapshots().map_or(Ok(Vec::new()), Snapshots::list)
-    }
-
-    fn create(&self, snapshot: Snapshot) -> Result<(), SnapshotError> {
-        let below = self.inner.snapshots().ok_or(Error::ReadOnly)?;
-        if below.list()?.iter().any(|other| other.name == snapshot.name) {
-            return Err(SnapshotError::Exists(snapshot.name));
-        }
-        self.drain(&mut |_| true)?;
-        let _migrating = self.migrating.lock();
-        below.create(snapshot)
-    }
-
-    fn delete(&self, name: &SnapshotName) -> Result<(), SnapshotError> {
-        let _migrating = self.migrating.lock();
-        self.inner.snapshots().ok_or(Error::ReadOnly)?.delete(name)
-    }
-
-    fn open(&self, name: &SnapshotName) -> Option<Arc<dyn BlockReader>> {
-        self.inner.snapshots()?.open(name)
     }
 }

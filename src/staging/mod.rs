@@ -22,6 +22,7 @@ mod read;
 mod record;
 mod repair;
 mod salvage;
+mod snapshots;
 mod table;
 mod upgrade;
 mod witness;
@@ -47,7 +48,8 @@ use crate::counters::Counter;
 use crate::geometry::address::{ArrayBlock, Block, Row, Slot, VolumeBlock, bytes_in};
 use crate::geometry::runs;
 use crate::volume::{
-    BlockReader, Extent, Figure, Layout, LayoutAdmin, Result, Section, Snapshots, Space, Wait,
+    BlockReader, Difference, Extent, Figure, Layout, LayoutAdmin, Result, Section, SnapshotName,
+    Snapshots, Space, Wait,
 };
 
 pub const MIN_STAGING_BYTES: u64 = 64 << 10;
@@ -104,16 +106,37 @@ impl BlockReader for Staging {
     }
 
     fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
+        if self.is_superseded(wait)? {
+            return self.inner.read(first, out, wait);
+        }
         self.read_blocks(first, out, wait)
     }
 
     fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
-        self.describe(blocks)
+        if self.is_superseded(Wait::Yes)? {
+            self.inner.extents(blocks)
+        } else {
+            self.describe(blocks)
+        }
+    }
+
+    fn changes(
+        &self,
+        since: Option<&SnapshotName>,
+        blocks: Range<VolumeBlock>,
+    ) -> Result<Difference> {
+        if self.is_superseded(Wait::Yes)? {
+            return self.inner.changes(since, blocks);
+        }
+        self.describe_changes(since, blocks)
     }
 
     /// Damage under a dirty block costs nothing, and nor does any where the index has a hole.
     fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
         let mut below = self.inner.owners(blocks)?;
+        if self.is_superseded(Wait::Yes).unwrap_or(true) {
+            return Ok(below);
+        }
         let mut owners = Vec::new();
         let table = self.table.lock();
         if table.areas.blocks > 0 {
@@ -182,9 +205,13 @@ impl LayoutAdmin for Staging {
 
     fn maintain(&self) -> Result<bool> {
         self.watch_files()?;
+        // Whoever holds the lock for long has raised the doubt, and will resolve it.
+        let resolved =
+            self.migrating.try_lock().map_or(Ok(()), |_held| self.resolve_while_migrating());
         let crowded = std::mem::take(&mut self.table.lock().crowded);
         let migrated = crowded && self.migrate_next()?;
-        Ok(self.inner.maintain()? || migrated)
+        let worked = self.inner.maintain()?;
+        resolved.map(|()| worked || migrated)
     }
 
     fn snapshots(&self) -> Option<&dyn Snapshots> {

@@ -9,7 +9,7 @@ use super::record::Staged;
 use super::{Evict, Staging};
 use crate::geometry::address::{BLOCK_BYTES, Block, VolumeBlock, ZERO_BLOCK, bytes_in};
 use crate::geometry::runs;
-use crate::volume::{Error, Extent, Result, Wait};
+use crate::volume::{Difference, Error, Extent, Result, SnapshotName, Wait};
 
 /// The most staged blocks, and the most extents of the index, that one description looks at.
 const DESCRIBED: usize = 1 << 14;
@@ -138,6 +138,19 @@ impl Staging {
             if current { table.put(staged, false, false) } else { table.release(staged.cell) }
         }
         filled
+    }
+
+    pub(super) fn describe_changes(
+        &self,
+        since: Option<&SnapshotName>,
+        mut blocks: Range<VolumeBlock>,
+    ) -> Result<Difference> {
+        // The dirty blocks first: one that migrates meanwhile is then found below.
+        let table = self.table.lock();
+        let dirty: Vec<_> = table.dirty_within(blocks.clone()).take(DESCRIBED).collect();
+        drop(table);
+        blocks.end = dirty.get(DESCRIBED - 1).map_or(blocks.end, |last| last.block + 1);
+        Ok(self.inner.changes(since, blocks)?.with(runs::of(dirty.iter().map(|it| it.block))))
     }
 
     /// Describes a prefix of `blocks`. The layout below is asked only where the index is unsure.

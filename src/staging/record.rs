@@ -8,6 +8,7 @@ use super::disc_index::{DiscIndex, Location};
 use crate::disc::TagFormat;
 use crate::geometry::address::{ArrayId, Block, VolumeBlock};
 use crate::store::{Format, Format1, Kind, Plain, Stamp, hash};
+use crate::volume::Era;
 
 /// A place for one block in a staging file. The halves of a mirror use the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -45,6 +46,10 @@ pub enum Change {
     /// The discs have what was dirty in these blocks.
     Migrated(Vec<(Range<VolumeBlock>, Location)>),
     Trimmed(Range<VolumeBlock>),
+    /// The layout below may be about to leave this era, or with none it has not.
+    Doubt(Option<Era>),
+    /// It has, so nothing that is staged or in the index counts any more.
+    Superseded,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -61,6 +66,7 @@ pub struct Checkpoint {
     /// Least recently used first, each with whether it is dirty.
     pub blocks: Vec<(Staged, bool)>,
     pub disc_index: DiscIndex,
+    pub doubt: Option<Era>,
 }
 
 impl Kind for Sequence {

@@ -54,6 +54,7 @@ impl Staging {
         go_on: &mut dyn FnMut() -> bool,
     ) -> Result<()> {
         let _migrating = self.migrating.lock();
+        self.resolve_while_migrating()?;
         let lost = self.inner.owners(lost)?;
         let all = VolumeBlock(0)..VolumeBlock(self.inner.blocks());
         let table = self.table.lock();

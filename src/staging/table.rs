@@ -13,6 +13,7 @@ use crate::geometry::address::VolumeBlock;
 use crate::geometry::index::Index;
 use crate::geometry::runs;
 use crate::store::Format;
+use crate::volume::Era;
 
 #[derive(Clone, Copy)]
 struct Entry {
@@ -36,6 +37,8 @@ pub struct Table {
     unused: Cell,
     freed: BinaryHeap<Reverse<Cell>>,
     pub disc_index: DiscIndex,
+    /// The era that all this belongs to, while the layout below may have left it.
+    pub doubt: Option<Era>,
     /// The reads of the discs that are under way, and that no change has overtaken.
     pub recalls: Vec<(u64, Range<VolumeBlock>)>,
     pub changing_below: Range<VolumeBlock>,
@@ -62,6 +65,7 @@ impl Table {
             unused: Cell(0),
             freed: BinaryHeap::new(),
             disc_index,
+            doubt: None,
             recalls: Vec::new(),
             changing_below: Range::default(),
             crowded: false,
@@ -77,6 +81,7 @@ impl Table {
         let fits =
             |staged: &Staged| staged.block.0 < blocks && u64::from(staged.cell.0) < areas.cells;
         let mut table = Self::new(areas, policy, checkpoint.disc_index);
+        table.doubt = checkpoint.doubt;
         for (staged, dirty) in checkpoint.blocks {
             fits(&staged).then(|| table.put(staged, dirty, false))?;
         }
@@ -103,7 +108,13 @@ impl Table {
             self.entries.iter().filter(|(_, entry)| entry.dirty || with_clean).collect();
         kept.sort_unstable_by_key(|(_, entry)| entry.rank);
         let blocks = kept.iter().map(|(at, entry)| (entry.staged(**at), entry.dirty)).collect();
-        Checkpoint { sequence, nonce, blocks, disc_index: self.disc_index.clone() }
+        Checkpoint {
+            sequence,
+            nonce,
+            blocks,
+            disc_index: self.disc_index.clone(),
+            doubt: self.doubt,
+        }
     }
 
     pub fn blocks(&self) -> u64 {
@@ -170,6 +181,13 @@ impl Table {
                 let trimmed: Vec<_> = self.within(blocks.clone()).collect();
                 trimmed.iter().for_each(|(staged, _)| _ = self.remove(staged.block));
                 self.disc_index.remove(blocks.clone());
+            }
+            Change::Doubt(era) => self.doubt = *era,
+            Change::Superseded => {
+                self.apply(&Change::Trimmed(Index::ALL));
+                self.disc_index.note(Index::ALL, None);
+                self.recalls.clear();
+                self.doubt = None;
             }
         }
     }

@@ -15,6 +15,7 @@ const MAX_FAILED_BATCHES: usize = 3;
 
 impl Staging {
     pub(super) fn stage(&self, mut blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
+        self.resolve_doubt()?;
         let mut failures = 0;
         while !blocks.is_empty() {
             // If the blocks that are due cannot go, clean ones go out of turn.
@@ -118,6 +119,7 @@ impl Staging {
     /// A trim is written to the discs first. If a dirty block were dropped before that, a crash
     /// could bring back the older version that it was hiding.
     pub(super) fn trim(&self, blocks: Range<VolumeBlock>) -> Result<()> {
+        self.resolve_doubt()?;
         // Before `migrating`, whose holder may be waiting for a robot.
         self.journal.lock().prepare(&self.table)?;
         if !self.table.lock().may_exist(blocks.clone()) {

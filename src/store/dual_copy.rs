@@ -135,7 +135,7 @@ pub fn load<T: Kind + Clone>(store: &dyn Store, path: &Path) -> Result<Sealed<T>
 }
 
 /// Replaces the structure in such a file, which is made anew if it is absent, damaged or another
-/// array's. Returns the bytes written, once they are synced.
+/// array's, and longer if it lacks `file_bytes`. Returns the bytes written, once they are synced.
 pub fn replace<T: Kind + Clone>(
     store: &dyn Store,
     path: &Path,
@@ -146,10 +146,21 @@ pub fn replace<T: Kind + Clone>(
     if let Some(file) = if_present(store.open(path))? {
         // The copy that is not overwritten must really be on the disk.
         file.reconcile();
-        match DualCopy::<T>::read(&*file, 0..file_bytes) {
-            Ok((mut copies, old))
-                if old.array == stamp.array && file.stat().bytes == file_bytes =>
-            {
+        let had_bytes = file.stat().bytes;
+        match DualCopy::<T>::read(&*file, 0..had_bytes) {
+            Ok((mut copies, old)) if old.array == stamp.array && had_bytes >= file_bytes => {
+                return copies.write(&*file, stamp, body);
+            }
+            Ok((mut copies, old)) if old.array == stamp.array => {
+                // Only the first copy keeps its place in a longer file.
+                if copies.newest() > 0 {
+                    copies.write(&*file, Stamp { format: old.format, ..stamp }, &old.body)?;
+                }
+                store.extend(path, file_bytes)?;
+                let file = store.open(path)?;
+                // The second takes its space along, since the disk may be full.
+                file.punch(copies.half_bytes()..file_bytes / 2)?;
+                copies.bytes.end = file_bytes;
                 return copies.write(&*file, stamp, body);
             }
             Err(DualCopyError::Io(error)) => return Err(error),

@@ -107,6 +107,11 @@ impl Watchdog {
         self.disks.read().values().filter_map(|disk| disk.stall()).collect()
     }
 
+    pub fn first_hung(&self) -> Option<PathBuf> {
+        let disks = self.disks.read();
+        disks.iter().find(|(_, disk)| disk.check().is_err()).map(|(path, _)| path.clone())
+    }
+
     pub fn is_hung(&self, directory: &Path) -> bool {
         self.disks.read().get(directory).is_some_and(|disk| disk.check().is_err())
     }

@@ -3,7 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{BlockReader, Error, Extent, Result, Section, Snapshots, Space, Wait};
+use super::{
+    BlockReader, Difference, Error, Extent, Result, Section, SnapshotName, Snapshots, Space, Wait,
+};
 use crate::geometry::address::{ArrayBlock, BLOCK_BYTES, Block, Row, Slot, VolumeBlock};
 
 /// The data path of a layout, which places the drive's blocks on the array.
@@ -117,6 +119,14 @@ impl BlockReader for ReadOnly {
 
     fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
         self.0.extents(blocks)
+    }
+
+    fn changes(
+        &self,
+        since: Option<&SnapshotName>,
+        blocks: Range<VolumeBlock>,
+    ) -> Result<Difference> {
+        self.0.changes(since, blocks)
     }
 
     fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {

@@ -3,20 +3,26 @@
 //! [`Volume`] is what clients see: bytes, with a write cache. [`Layout`] is what lies under the
 //! controller's buffer: whole blocks, durable by the time that a call returns.
 
+mod difference;
 mod error;
 mod figures;
 mod layout;
 mod reader;
+mod snapshot_name;
 mod snapshots;
 
 use std::ops::Range;
 use std::sync::Arc;
 
+pub use difference::{Content, Difference};
 pub use error::{Error, Obstacle, Result};
 pub use figures::{Figure, Section, Space};
 pub use layout::{Layout, LayoutAdmin, ReadOnly};
 pub use reader::BlockReader;
-pub use snapshots::{MAX_SNAPSHOTS, Snapshot, SnapshotError, SnapshotName, Snapshots};
+pub use snapshot_name::SnapshotName;
+pub use snapshots::{
+    Era, Fill, Incoming, MAX_SNAPSHOTS, Snapshot, SnapshotError, SnapshotReport, Snapshots,
+};
 
 /// Whether a call may wait for a disk, a robot or another request.
 ///
@@ -75,7 +81,13 @@ pub trait Volume: Send + Sync {
 
     /// Describes a prefix of `bytes`, which is not empty: at least one byte and at most all.
     fn extents(&self, bytes: Range<u64>) -> Result<Vec<Extent>>;
+
+    /// What has changed since a snapshot, in a prefix of the blocks that `bytes` touch.
+    fn changes(&self, since: &SnapshotName, bytes: Range<u64>) -> Result<Difference>;
 }
+
+/// Counts a client as using a drive, until it is dropped.
+pub type Attachment = Box<dyn Send + Sync>;
 
 /// The drives that a server offers. The main one has the empty name.
 pub trait Exports: Send + Sync {
@@ -88,6 +100,9 @@ pub trait Exports: Send + Sync {
         name
     }
 
-    /// Is told when a client begins to send requests, and with `false` when it has gone.
-    fn note_client(&self, _peer: &str, _connected: bool) {}
+    /// The snapshots that a drive can be compared with.
+    fn earlier(&self, name: &str) -> Vec<SnapshotName>;
+
+    /// Is asked before a client may send requests. A refusal gives its reason.
+    fn attach(&self, name: &str, peer: &str) -> Result<Attachment, &'static str>;
 }

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Extent, Result, Wait};
+use super::{Difference, Extent, Result, SnapshotName, Wait};
 use crate::geometry::address::{ArrayBlock, Block, VolumeBlock};
 
 /// Blocks that can be read, from many threads at any time. This is all that a snapshot is.
@@ -15,6 +15,14 @@ pub trait BlockReader: Send + Sync {
 
     /// Describes a prefix of `blocks`, which is not empty, in bounded time.
     fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>>;
+
+    /// How a prefix of `blocks` differs from an earlier snapshot, or else from an empty drive. A
+    /// block that was only moved has not changed.
+    fn changes(
+        &self,
+        since: Option<&SnapshotName>,
+        blocks: Range<VolumeBlock>,
+    ) -> Result<Difference>;
 
     /// The volume blocks that are stored in the given array blocks, to report what damage cost.
     fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>>;

@@ -1,19 +1,14 @@
-//! Read-only pictures of a layout's past.
+//! Read-only pictures of a layout's past, and making one of them its present.
 
-use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BlockReader, Error};
+use super::{BlockReader, Error, SnapshotName};
+use crate::geometry::address::{Block, VolumeBlock};
 
 pub const MAX_SNAPSHOTS: usize = 256;
-const MAX_NAME_BYTES: usize = 64;
-
-/// A name that is safe as an export's name, in a URI and on a terminal.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(try_from = "String")]
-pub struct SnapshotName(String);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Snapshot {
@@ -22,12 +17,39 @@ pub struct Snapshot {
     pub created: u64,
 }
 
+/// The names here are those of `snapshot list --json`, so they never change. A figure is absent if
+/// it cannot be told.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SnapshotReport {
+    #[serde(flatten)]
+    pub snapshot: Snapshot,
+    pub size: Option<u64>,
+    /// The data that was written since the snapshot before.
+    pub changed_bytes: Option<u64>,
+    /// What deleting it would free.
+    pub freed_bytes: Option<u64>,
+}
+
+/// Counts the times that a rollback or a receive has replaced the drive's content as a whole.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Era(u64);
+
+impl Era {
+    pub fn next(self) -> Self {
+        Self(self.0.wrapping_add(1))
+    }
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum SnapshotError {
     #[error(
-        "a snapshot's name is 1 to {MAX_NAME_BYTES} letters, digits and . _ - : @ +, not {0:?}"
+        "the direct layout has no snapshots. They need array.layout = shingled or worm, which is \
+         fixed when an array is made. To move, stop the server, make an array that is at least as \
+         large, and copy the drive to it:\n  \
+         railyard init NEW --set array.layout=shingled --size SIZE\n  \
+         railyard serve NEW --run 'nbdcopy --flush -- [ railyard serve DIR --read-only ] \"$uri\"'"
     )]
-    BadName(String),
+    Unsupported,
     #[error("there is already a snapshot named {0}")]
     Exists(SnapshotName),
     #[error("there is no snapshot named {0}")]
@@ -38,10 +60,31 @@ pub enum SnapshotError {
     Volume(#[from] Error),
 }
 
-/// The caller makes no change to the layout while it creates one.
+/// The drive as a receive is making it, which nobody else can see yet. It begins as a copy.
+pub trait Incoming {
+    fn read(&mut self, at: VolumeBlock, out: &mut Block) -> Result<(), Error>;
+
+    /// Stores blocks, given in ascending order without repeats.
+    fn commit(&mut self, blocks: &[(VolumeBlock, &Block)]) -> Result<(), Error>;
+
+    fn discard(&mut self, blocks: Range<VolumeBlock>) -> Result<(), Error>;
+}
+
+pub type Fill<'a> = &'a mut dyn FnMut(&mut dyn Incoming) -> Result<(), Error>;
+
+/// The caller makes no change to the layout during `create`, `roll_back` or `receive`.
+///
+/// The last two happen whole or not at all, also across a crash, and begin a new [`Era`]. One that
+/// fails may yet take effect, until the next change or `settle`.
 pub trait Snapshots {
     /// Oldest first.
     fn list(&self) -> Result<Vec<Snapshot>, Error>;
+
+    /// The same with their figures, for which it may read the discs.
+    fn survey(&self) -> Result<Vec<SnapshotReport>, Error>;
+
+    /// Whether none can be deleted. Otherwise a rollback deletes the later ones.
+    fn are_permanent(&self) -> bool;
 
     /// Keeps all that has been committed, and returns once that is synced.
     fn create(&self, snapshot: Snapshot) -> Result<(), SnapshotError>;
@@ -49,26 +92,26 @@ pub trait Snapshots {
     fn delete(&self, name: &SnapshotName) -> Result<(), SnapshotError>;
 
     fn open(&self, name: &SnapshotName) -> Option<Arc<dyn BlockReader>>;
-}
 
-impl TryFrom<String> for SnapshotName {
-    type Error = SnapshotError;
+    /// Gives the drive a snapshot's content, and copies no data for it.
+    fn roll_back(&self, name: &SnapshotName) -> Result<(), SnapshotError>;
 
-    fn try_from(name: String) -> Result<Self, SnapshotError> {
-        let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-:@+".contains(c));
-        if plain && (1..=MAX_NAME_BYTES).contains(&name.len()) {
-            Ok(Self(name))
-        } else {
-            Err(SnapshotError::BadName(name))
-        }
-    }
+    /// Gives the drive the content that `fill` makes, and keeps that as a snapshot.
+    fn receive(&self, snapshot: Snapshot, fill: Fill<'_>) -> Result<(), SnapshotError>;
+
+    /// That of the content which is read now.
+    fn era(&self) -> Result<Era, Error>;
+
+    /// The same, once no crash or recovery can change it.
+    fn settle(&self) -> Result<Era, Error>;
 }
 
 impl Snapshot {
     /// The one in which a salvage keeps the last state of the drive that it could read.
     pub fn salvaged(earlier: &[Self]) -> Self {
-        let names = (1..).map(|number| SnapshotName(format!("salvaged-{number}")));
-        let mut unused = names.filter(|name| earlier.iter().all(|other| other.name != *name));
+        let names = (1..).flat_map(|number| format!("salvaged-{number}").try_into());
+        let mut unused =
+            names.filter(|name: &SnapshotName| earlier.iter().all(|other| other.name != *name));
         let created = earlier.last().map_or(0, |last| last.created);
         Self { name: unused.next().expect("there are more numbers than snapshots"), created }
     }
@@ -83,11 +126,5 @@ impl Snapshot {
             ),
             None => "The map is lost, and with it any snapshots".to_owned(),
         }
-    }
-}
-
-impl fmt::Display for SnapshotName {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(&self.0)
     }
 }

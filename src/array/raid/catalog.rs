@@ -14,6 +14,7 @@ use crate::array::election::elect;
 use crate::array::history::Revision;
 use crate::array::label::{Catalog, Label, LabelError, SetEntry};
 use crate::array::replica::LabelVersion;
+use crate::geometry::Geometry;
 use crate::geometry::address::{LibraryId, Slot};
 use crate::library::Sense;
 use crate::store::{Format, Sealed, Stamp};
@@ -32,6 +33,8 @@ pub struct LabelState {
     /// Whether some labels may hold a change that failed, and so say something else than memory.
     unsettled: bool,
     witness_failing: bool,
+    /// Whether a library in service has a label from before the array last grew.
+    pub(super) growth_unannounced: bool,
 }
 
 impl LabelState {
@@ -47,6 +50,7 @@ impl LabelState {
             // A run that was killed may have left this label unsynced, and nowhere else.
             unsettled: true,
             witness_failing: false,
+            growth_unannounced: false,
         }
     }
 }
@@ -66,6 +70,30 @@ impl Raid {
         if amended == current && !state.unsettled {
             return Ok(());
         }
+        self.commit(&mut state, &current, amended, self.geometry().slots)
+    }
+
+    pub fn grow(&self, slots: u16) -> Result<()> {
+        let mut state = self.state.lock();
+        let catalog = self.catalog.read().clone();
+        self.commit(&mut state, &catalog, catalog.clone(), slots.max(self.geometry().slots))
+    }
+
+    /// Tells the libraries of the slots that were added while they were away, or that a crash kept
+    /// from them. If that fails, the next poll finds them behind again.
+    pub fn announce_growth(&self) {
+        if std::mem::take(&mut self.state.lock().growth_unannounced) {
+            let _ = self.grow(self.geometry().slots);
+        }
+    }
+
+    fn commit(
+        &self,
+        state: &mut LabelState,
+        current: &Catalog,
+        amended: Catalog,
+        slots: u16,
+    ) -> Result<()> {
         self.require_quorum()?;
         if !state.published {
             self.history.write().begin(Revision(state.revision.0 + 1), self.env.nonce);
@@ -74,13 +102,14 @@ impl Raid {
         if self.history.read().confirmed != self.history.read().last() {
             // A crash may have left the next revision on a library that is away. Stepping over it
             // keeps two catalogs from sharing a number.
-            self.publish(&mut state, &current)?;
+            self.publish(state, current, self.geometry())?;
             self.history.write().confirm();
         }
         state.unsettled = true;
-        self.publish(&mut state, &amended)?;
+        self.publish(state, &amended, self.geometry().with_slots(slots))?;
         state.unsettled = false;
         *self.catalog.write() = amended;
+        self.env.geometry.grow_to(slots);
         Ok(())
     }
 
@@ -108,7 +137,7 @@ impl Raid {
         let catalog = catalog.clone();
         Label {
             library,
-            geometry: self.geometry,
+            geometry: self.geometry(),
             settings,
             revision: *revision,
             catalog,
@@ -116,14 +145,15 @@ impl Raid {
         }
     }
 
-    fn publish(&self, state: &mut LabelState, catalog: &Catalog) -> Result<()> {
+    fn publish(&self, state: &mut LabelState, catalog: &Catalog, geometry: Geometry) -> Result<()> {
         self.require_quorum()?;
         let store = &*self.env.store;
         let stamp = self.stamp(state);
         let last = self.label(state, None, &Catalog::new());
         state.revision.0 += 1;
         self.replica.follow_labels(LabelVersion(state.revision, last.history.last()));
-        match self.label(state, None, catalog).write(store, &state.controller, stamp) {
+        let witness = Label { geometry, ..self.label(state, None, catalog) };
+        match witness.write(store, &state.controller, stamp) {
             Ok(_) => {
                 state.witness_failing = false;
                 self.witnessed.store(true, Ordering::Release);
@@ -138,12 +168,11 @@ impl Raid {
             Err(_) => {}
         }
 
-        let state = &*state;
         let written = self.drivers.each(self.online(), |library| {
             let driver = self.driver(library);
             driver.library.answers()?;
             self.check_descent(&last, driver)?;
-            let label = self.label(state, Some(library), catalog);
+            let label = Label { library: Some(library), ..witness.clone() };
             let bytes =
                 label.write(store, &driver.library.directory(), stamp).map_err(Sense::from)?;
             self.env.counters.disc_bytes_written.add(bytes as u64);
@@ -181,6 +210,7 @@ impl Raid {
             (state.revision, state.format, *self.env.format.write()) =
                 (body.revision, format, format);
             self.replica.note_labels(LabelVersion(body.revision, body.history.last()));
+            self.env.geometry.grow_to(body.geometry.slots);
             (*self.catalog.write(), *self.history.write()) = (body.catalog, body.history);
             self.note_change();
         }

@@ -57,7 +57,7 @@ impl From<Sense> for LibraryFailure {
 
 impl Raid {
     pub fn online(&self) -> Libraries {
-        self.geometry.libraries().filter(|library| self.driver(library).is_online())
+        self.geometry().libraries().filter(|library| self.driver(library).is_online())
     }
 
     /// How many libraries must be in service to serve, and to be sure of the catalog.
@@ -76,7 +76,8 @@ impl Raid {
 
     pub(super) fn read_label(&self, directory: &Path) -> Result<Sealed<Label>, LabelError> {
         let sealed = Label::read(&*self.env.store, directory)?;
-        let ours = sealed.array == self.env.array && sealed.body.geometry == self.geometry;
+        let ours = sealed.array == self.env.array
+            && sealed.body.geometry.differs_only_in_slots(&self.geometry());
         if ours { Ok(sealed) } else { Err(LabelError::Foreign(directory.to_owned())) }
     }
 
@@ -92,9 +93,10 @@ impl Raid {
         &self,
         ours: &Label,
         driver: &LibraryDriver,
-    ) -> Result<(), LabelError> {
-        let diverged = ours.has_diverged_from(&self.check_label(driver)?);
-        if diverged { Err(LabelError::Diverged(driver.library.directory())) } else { Ok(()) }
+    ) -> Result<Label, LabelError> {
+        let theirs = self.check_label(driver)?;
+        let diverged = ours.has_diverged_from(&theirs);
+        if diverged { Err(LabelError::Diverged(driver.library.directory())) } else { Ok(theirs) }
     }
 
     /// Checks that a library's directory is still the library, before a file's absence is believed
@@ -130,7 +132,7 @@ impl Raid {
         let mut state = self.state.lock();
         self.sort_directories();
         let ours = self.reference_label(&mut state);
-        for library in self.geometry.libraries().iter() {
+        for library in self.geometry().libraries().iter() {
             let driver = self.driver(library);
             if self.backoff.lock()[library.index()].skips_poll() {
                 continue;
@@ -138,7 +140,8 @@ impl Raid {
             match self.examine(&ours, driver) {
                 Err(failure) if failure.is_passing() => {}
                 Err(failure) => self.disable(library, &failure),
-                Ok(()) => {
+                Ok(theirs) => {
+                    state.growth_unannounced |= theirs.geometry.slots < ours.geometry.slots;
                     let was_out = driver.health().failure.is_some();
                     if driver.set_failure(None) {
                         self.note_change();
@@ -160,7 +163,7 @@ impl Raid {
         self.drivers.iter().for_each(|driver| driver.note(|health| health.worn_discs.clear()));
     }
 
-    fn examine(&self, ours: &Label, driver: &LibraryDriver) -> Result<(), LibraryFailure> {
+    fn examine(&self, ours: &Label, driver: &LibraryDriver) -> Result<Label, LibraryFailure> {
         if driver.inquire()? {
             self.note_change();
         }
@@ -169,7 +172,7 @@ impl Raid {
 
     /// Gives each library that is out of service the directory that bears its newest label.
     fn sort_directories(&self) {
-        let out = self.geometry.libraries() - self.online();
+        let out = self.geometry().libraries() - self.online();
         let mut claims: Vec<_> = out
             .iter()
             .map(|library| self.driver(library).library.directory())

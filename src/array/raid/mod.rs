@@ -60,7 +60,6 @@ struct DiscFailure {
 
 pub struct Raid {
     pub env: Arc<Environment>,
-    pub geometry: Geometry,
     pub zoning: Zoning,
     pub code: Code,
     pub modes: RwLock<Modes>,
@@ -92,13 +91,12 @@ pub struct FoundLabels {
 
 impl Raid {
     pub fn new(env: Arc<Environment>, code: Code, drivers: Drivers, found: FoundLabels) -> Self {
-        let geometry = env.geometry;
+        let geometry = env.geometry();
         let read_receipt =
             |driver: &LibraryDriver| receipts::read(&env, &driver.library.directory());
         let receipts: Vec<_> = drivers.iter().filter_map(read_receipt).collect();
 
         Self {
-            geometry,
             zoning: Zoning::of(&geometry),
             logbook: Logbook::load(&env, found.controller.join("logbook")),
             replica: Replica::open(
@@ -120,6 +118,10 @@ impl Raid {
             epoch: 1.into(),
             env,
         }
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.env.geometry()
     }
 
     pub fn driver(&self, library: LibraryId) -> &Arc<LibraryDriver> {

@@ -32,11 +32,11 @@ impl OpenSet {
         access.mount()?;
         let rows = runs::of(changes.chunk_by(|a, b| a.row == b.row).map(|row| row[0].row));
         if let (..=JOURNALLED_BLOCKS, Medium::Shingled(shingles)) =
-            (changes.len(), self.raid.geometry.medium)
+            (changes.len(), self.raid.geometry().medium)
         {
             // A replay would ruin whatever has followed in the band, so it wipes that first.
             let band_end = |row: Row| {
-                Row(row.0.next_multiple_of(shingles.band_rows).min(self.raid.geometry.rows))
+                Row(row.0.next_multiple_of(shingles.band_rows).min(self.raid.geometry().rows))
             };
             let blank = runs::merged(rows.iter().map(|rows| rows.start..band_end(rows.end)));
             self.transact(Ground::Blank(&blank), self.fresh_cells(changes, &mut Vec::new()))?;
@@ -54,7 +54,7 @@ impl OpenSet {
         self.begin()?;
         let mut has_news = false;
         let mut reserved = Vec::new();
-        for library in self.raid.geometry.libraries().iter() {
+        for library in self.raid.geometry().libraries().iter() {
             let is_parity = self.raid.code.parity.contains(library);
             let own = changes.iter().filter(|change| is_parity || change.library == library);
             let (taken, missed): (Vec<_>, Vec<_>) =

@@ -67,7 +67,8 @@ impl DiscStatus {
                 Self::Lost(DiscError::WornOut.to_string())
             }
             Ok((_, header))
-                if (header.array, header.body.geometry) != (raid.env.array, raid.geometry) =>
+                if header.array != raid.env.array
+                    || !header.body.geometry.differs_only_in_slots(&raid.geometry()) =>
             {
                 Self::Lost("it belongs to another array".to_owned())
             }
@@ -166,7 +167,7 @@ impl Assembly {
         };
         self.current = candidates.filter(is_current) - self.short_journals();
 
-        let converted = self.converted().unwrap_or(Row(raid.geometry.rows));
+        let converted = self.converted().unwrap_or(Row(raid.geometry().rows));
         let unsuited = self.discs.iter().find(|(_, (disc, _))| !disc.suits(converted));
         Ok(unsuited.map(|(library, _)| {
             (*library, DiscStatus::Lost("it is from before the upgrade".to_owned()))
@@ -217,7 +218,7 @@ impl Assembly {
         let raid = &self.raid;
         self.statuses.iter().any(|(library, status)| {
             let DiscStatus::Misplaced(home, slot) = *status else { return false };
-            let reachable = raid.online().contains(home) && slot.0 < raid.geometry.slots;
+            let reachable = raid.online().contains(home) && slot.0 < raid.geometry().slots;
             let vacant = || matches!(DiscStatus::take(raid, home, slot), Ok((DiscStatus::Misplaced(..) | DiscStatus::Lost(_), _)));
             let from = &raid.driver(*library).library;
             let to = home;

@@ -33,7 +33,7 @@ impl OpenSet {
     /// can take back.
     pub(super) fn enter_catalog(&self) -> Result<(), SetError> {
         self.sync(self.view.current)?;
-        let stale = self.raid.geometry.libraries() - self.view.current;
+        let stale = self.raid.geometry().libraries() - self.view.current;
         let oldest = self.view.current.iter().map(|library| self.headers[&library]).min();
         Ok(self.raid.amend(|catalog| {
             let entry = catalog.entry(self.view.slot).or_default();
@@ -150,7 +150,7 @@ impl OpenSet {
 
     /// Ends the set's use, and returns the entry that the catalog should then have, if another.
     pub fn close(mut self) -> Result<Option<SetEntry>, SetError> {
-        let all = self.raid.geometry.libraries();
+        let all = self.raid.geometry().libraries();
         // A disc that is away may hold the only trace of an unfinished checkpoint.
         let entry = self.raid.entry(self.view.slot).unwrap_or_default();
         if entry.open && self.view.attached() == all {

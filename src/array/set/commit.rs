@@ -116,7 +116,7 @@ impl OpenSet {
             .extend(ends.into_iter().filter_map(|(library, end)| Some((library, end?))));
         touched.iter().for_each(|rows| raid.zoning.insert(&mut self.journal.zones, rows));
         for rows in wipes {
-            (raid.geometry.libraries() - view.attached())
+            (raid.geometry().libraries() - view.attached())
                 .iter()
                 .for_each(|at| _ = self.mark_dirty(at, rows));
         }
@@ -172,7 +172,7 @@ impl OpenSet {
     }
 
     fn journal_takes(&self, cells: &Cells<'_>, wipes: usize) -> bool {
-        let room = Areas::of(&self.raid.geometry).journal_blocks;
+        let room = Areas::of(&self.raid.geometry()).journal_blocks;
         let fits = |library: LibraryId| {
             let cells = &cells[library.index()];
             let content = cells.iter().filter(|cell| entry(cell).has_content()).count();
@@ -189,7 +189,7 @@ impl OpenSet {
 
     /// Drops the cells that stale discs cannot take, and marks their rows as dirty.
     pub(super) fn leave_out_stale(&mut self, cells: &mut Cells<'_>) {
-        for library in (self.raid.geometry.libraries() - self.view.current).iter() {
+        for library in (self.raid.geometry().libraries() - self.view.current).iter() {
             let cells = &mut cells[library.index()];
             let missed: Vec<_> =
                 cells.extract_if(.., |cell| !self.usable(library, cell.row)).collect();

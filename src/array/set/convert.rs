@@ -33,8 +33,8 @@ impl OpenSet {
     ) -> Result<Vec<RepairReport>, SetError> {
         let raid = self.raid.clone();
         let view = self.view.clone();
-        let all = raid.geometry.libraries();
-        let end = Row(raid.geometry.rows);
+        let all = raid.geometry().libraries();
+        let end = Row(raid.geometry().rows);
         if view.current != all {
             return Err(Error::failed(Incomplete(view.slot)).into());
         }

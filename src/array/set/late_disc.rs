@@ -27,7 +27,7 @@ impl Assembly {
         let mut late = Vec::new();
         for (&library, (disc, header)) in &self.discs {
             // An older copy may have a record of a block that has been written and lost since.
-            let is_late = self.raid.geometry.medium == Medium::Rewritable
+            let is_late = self.raid.geometry().medium == Medium::Rewritable
                 && self.entry.stale.contains(library)
                 && dirty_logs
                     .get(&library)
@@ -60,7 +60,7 @@ impl OpenSet {
         let library = member.driver.library.id;
         let intents: Vec<_> =
             record.entries.iter().filter(|entry| entry.method == Method::Intent).collect();
-        let most = super::batch_rows(&raid.geometry) as usize;
+        let most = super::batch_rows(&raid.geometry()) as usize;
         for entries in intents.chunk_by(|a, b| a.row + 1 == b.row).flat_map(|run| run.chunks(most))
         {
             let rows = entries[0].row..entries[0].row + entries.len() as u64;
@@ -84,7 +84,7 @@ impl OpenSet {
                 self.write(access, &changes)?;
                 raid.env.counters.blocks_repaired.add(changes.len() as u64);
                 let block = |change: &Change<'_>| {
-                    raid.geometry.block(Place { slot: access.slot, library, row: change.row })
+                    raid.geometry().block(Place { slot: access.slot, library, row: change.row })
                 };
                 raid.logbook.forget_losses(runs::of(changes.iter().map(block)));
             }

@@ -92,7 +92,7 @@ impl Assembly {
             let header = Header::blank(
                 library,
                 slot,
-                raid.geometry,
+                raid.geometry(),
                 Generation::default(),
                 self.converted(),
             );
@@ -141,7 +141,7 @@ impl Assembly {
             }
             (library, dirty_log)
         };
-        (self.raid.geometry.libraries() - self.current).iter().map(dirty_log_of).collect()
+        (self.raid.geometry().libraries() - self.current).iter().map(dirty_log_of).collect()
     }
 }
 
@@ -153,11 +153,11 @@ fn view_of(
     current: Libraries,
     converted: Option<Row>,
 ) -> View {
-    let mut members = vec![None; raid.geometry.libraries().len()];
+    let mut members = vec![None; raid.geometry().libraries().len()];
     for (library, disc) in discs {
-        disc.set_converted(converted.unwrap_or(Row(raid.geometry.rows)));
+        disc.set_converted(converted.unwrap_or(Row(raid.geometry().rows)));
         let driver = raid.driver(library).clone();
-        let medium = raid.geometry.medium;
+        let medium = raid.geometry().medium;
         members[library.index()] = Some(Arc::new(Member { driver, disc, medium }));
     }
     View { slot, epoch, members, current, unconverted: converted.is_some() }
@@ -188,7 +188,7 @@ impl OpenSet {
         let converted = (raid.env.stamp().format == Format::V1).then_some(Row(0));
         let made = raid.drivers.each(raid.online(), |at| {
             raid.confirm(at)?;
-            let header = Header::blank(at, slot, raid.geometry, generation, converted);
+            let header = Header::blank(at, slot, raid.geometry(), generation, converted);
             match raid.driver(at).library.create_disc(&header) {
                 Err(Sense::DiscFailed) => Ok(None),
                 other => other.map(|(disc, _)| Some((at, disc))),
@@ -202,7 +202,7 @@ impl OpenSet {
             return Err(Error::SetOffline { slot, current: current.len(), needed }.into());
         }
         let headers = current.iter().map(|library| (library, generation)).collect();
-        let absent = (raid.geometry.libraries() - current).iter();
+        let absent = (raid.geometry().libraries() - current).iter();
         let dirty_logs =
             absent.map(|library| (library, DirtyLog { since: generation, ..DirtyLog::default() }));
         let view = view_of(raid, slot, epoch, discs, current, converted);

@@ -148,7 +148,7 @@ impl OpenSet {
     /// A whole stripe has no old block to keep, so with every disc there to hold its share it need
     /// not pass through the journal.
     fn choose_intents(&self, updates: &mut [RowUpdate<'_, '_>]) {
-        let geometry = &self.raid.geometry;
+        let geometry = &self.raid.geometry();
         let stripe = |update: &RowUpdate| update.row().0 / geometry.unit_rows;
         for updates in updates.chunk_by_mut(|a, b| stripe(a) == stripe(b)) {
             let written = updates

@@ -35,7 +35,7 @@ impl OpenSet {
         let (unused, rows) = self.next_batch(dirty.clone(), voids)?;
         self.view.fetch_for_pass(&rows, dirty.end, Fetch::TagsAndBlocks);
         self.journal.unsynced.insert(library);
-        if !unused.is_empty() && self.raid.geometry.medium != Medium::WriteOnce {
+        if !unused.is_empty() && self.raid.geometry().medium != Medium::WriteOnce {
             let only = Libraries::only(library);
             self.view.each(&self.raid, only, |_, member| Ok(member.reach()?.wipe(&unused)?))?;
         }
@@ -50,7 +50,7 @@ impl OpenSet {
             .entry(library)
             .and_modify(|dirty_log| self.raid.zoning.mark_clean_before(dirty_log, rows.end));
         self.journal.rebuilt_rows += rows.end - rows.start;
-        if self.journal.rebuilt_rows >= RECORDED_ROWS.min(self.raid.geometry.rows / 8) {
+        if self.journal.rebuilt_rows >= RECORDED_ROWS.min(self.raid.geometry().rows / 8) {
             self.checkpoint()?;
         }
         Ok(findings)
@@ -64,7 +64,7 @@ impl OpenSet {
     ) -> Result<(Range<Row>, Range<Row>), SetError> {
         let used = self.view.next_used(&self.raid, within.start)?;
         let start = used.unwrap_or(within.end).clamp(within.start, within.end);
-        let rows = start..within.end.min(start + super::batch_rows(&self.raid.geometry));
+        let rows = start..within.end.min(start + super::batch_rows(&self.raid.geometry()));
         let rows = match voids
             .iter()
             .filter(|void| runs::overlap(void, &rows).is_some())
@@ -101,7 +101,7 @@ impl OpenSet {
         let mut ruined_until = Row(0);
         let is_needed = |row: &Row| {
             let differs = !batch.row(*row).2.unchanged.contains(library);
-            if let (true, Medium::Shingled(shingles)) = (differs, self.raid.geometry.medium) {
+            if let (true, Medium::Shingled(shingles)) = (differs, self.raid.geometry().medium) {
                 ruined_until = Row((row.0 + 1).next_multiple_of(shingles.band_rows));
             }
             differs || *row < ruined_until

@@ -50,7 +50,7 @@ impl OpenSet {
         for record in records() {
             let rows = runs::of(record.entries.iter().map(|entry| entry.row));
             for rows in rows.iter().chain(&record.wipes) {
-                (raid.geometry.libraries() - view.current)
+                (raid.geometry().libraries() - view.current)
                     .iter()
                     .for_each(|at| _ = self.mark_dirty(at, rows));
             }
@@ -64,7 +64,8 @@ impl OpenSet {
         if committed {
             let intents = last.entries.iter().filter(|entry| entry.method == Method::Intent);
             for rows in runs::of(intents.map(|entry| entry.row)) {
-                for rows in cut(rows.start.0..rows.end.0, super::batch_rows(&self.raid.geometry)) {
+                for rows in cut(rows.start.0..rows.end.0, super::batch_rows(&self.raid.geometry()))
+                {
                     self.repair_torn(
                         journals,
                         last.sequence,
@@ -112,7 +113,7 @@ impl OpenSet {
     ) -> Result<(), SetError> {
         let raid = &*self.raid;
         let view = &self.view;
-        let all = raid.geometry.libraries();
+        let all = raid.geometry().libraries();
         let modes = *raid.modes.read();
         let count = (rows.end - rows.start) as usize * all.len();
         let mut tags = vec![Tag::UNKNOWN; count];
@@ -155,7 +156,7 @@ impl OpenSet {
             }
             // A disc that is only late still has its block, which `readmit` takes back.
             findings.note(row, Default::default(), lost & view.current);
-            let block = |library| raid.geometry.block(Place { slot: view.slot, library, row });
+            let block = |library| raid.geometry().block(Place { slot: view.slot, library, row });
             marked_lost.extend(lost.iter().map(block));
         }
         view.each(raid, view.current, |library, member| {

@@ -101,7 +101,7 @@ impl OpenSet {
         access: &mut SetAccess<'_>,
         rows: Range<Row>,
     ) -> Result<RowBatch, SetError> {
-        let all = self.raid.geometry.libraries();
+        let all = self.raid.geometry().libraries();
         let count = (rows.end - rows.start) as usize * all.len();
         let mut tags = vec![Tag::UNKNOWN; count];
         let mut blocks = vec![ZERO_BLOCK; count];
@@ -188,7 +188,7 @@ impl OpenSet {
     /// Fails if a row has blocks beyond repair that must not be given up yet.
     pub(super) fn may_give_up(&self, row: Row, check: RowCheck) -> Result<(), Error> {
         let Some(library) = check.lost.iter().next() else { return Ok(()) };
-        let medium = self.raid.geometry.medium;
+        let medium = self.raid.geometry().medium;
         let in_doubt = self.raid.tail_in_doubt.load(Ordering::Acquire) && !medium.rewrites(row);
         let obstacle = check.obstacle.or(in_doubt.then_some(Obstacle::LogNotRecovered));
         obstacle.map_or(Ok(()), |obstacle| Err(self.unavailable(library, row, obstacle)))
@@ -198,7 +198,7 @@ impl OpenSet {
         let slot = self.view.slot;
         Error::Unavailable {
             slot,
-            block: self.raid.geometry.block(Place { slot, library, row }),
+            block: self.raid.geometry().block(Place { slot, library, row }),
             obstacle,
         }
     }

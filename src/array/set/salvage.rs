@@ -41,7 +41,7 @@ impl Assembly {
         lost: &mut dyn FnMut(LibraryId, Range<Row>),
     ) -> Result<(), SetError> {
         let data = self.raid.code.data;
-        let all_rows = Row(0)..Row(self.raid.geometry.rows);
+        let all_rows = Row(0)..Row(self.raid.geometry().rows);
         // What the journals hold for these rows has not been replayed.
         let entries = self.journals.values().flatten().flat_map(|logged| &logged.record.entries);
         for rows in runs::of(entries.map(|entry| entry.row)) {
@@ -76,7 +76,7 @@ impl Assembly {
             return Ok(Row(0));
         }
         let set = self.into_unrecovered();
-        let rows = Row(set.raid.geometry.rows);
+        let rows = Row(set.raid.geometry().rows);
         let ends = set.view.each(&set.raid, set.view.attached(), |_, member| {
             let disc = member.reach()?;
             let (mut from, mut end) = (Row(0), Row(0));
@@ -115,12 +115,12 @@ impl OpenSet {
         let raid = self.raid.clone();
         let view = self.view.clone();
         let missing = raid.code.data - view.current;
-        let mut rest = Row(0)..Row(raid.geometry.rows);
+        let mut rest = Row(0)..Row(raid.geometry().rows);
         while !rest.is_empty() {
             progress(rest.start)?;
             let (unused, rows) = self.next_batch(rest.clone(), voids)?;
             rest.start = rows.end;
-            if !unused.is_empty() && raid.geometry.medium != Medium::WriteOnce {
+            if !unused.is_empty() && raid.geometry().medium != Medium::WriteOnce {
                 view.each(&raid, missing, |_, member| Ok(member.reach()?.wipe(&unused)?))?;
             }
             if !rows.is_empty() {
@@ -162,7 +162,7 @@ impl OpenSet {
             raid.code.parity.iter().map(|library| (library, every_row.clone())).collect();
         self.view = Arc::new(View { current: raid.code.data, ..View::clone(&self.view) });
         self.checkpoint()?;
-        if raid.geometry.medium == Medium::WriteOnce {
+        if raid.geometry().medium == Medium::WriteOnce {
             // New parity in so many rows would use up the alternate sectors.
             for library in raid.code.parity.iter() {
                 raid.driver(library).note(|health| health.worn_discs.insert(self.view.slot));

@@ -241,7 +241,7 @@ impl View {
         rows: &[Row],
     ) -> Result<(Vec<Tag>, Vec<bool>), SetError> {
         let code = &access.raid.code;
-        let all = access.raid.geometry.libraries();
+        let all = access.raid.geometry().libraries();
         let mut tags = vec![Tag::UNKNOWN; rows.len() * all.len()];
         let places = rows.iter().flat_map(|row| all.iter().map(|library| (library, *row)));
         let mut reads = columns(self.current, places, &mut tags, std::iter::repeat(()));

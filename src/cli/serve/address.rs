@@ -1,12 +1,14 @@
 //! Where the server listens.
 
+use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use listenfd::ListenFd;
-use parking_lot::Mutex;
-use rustix::net::sockopt::socket_acceptconn;
+use rustix::net::AddressFamily;
+use rustix::net::sockopt::{socket_acceptconn, socket_domain};
 use tokio::net::{TcpListener, TcpSocket, UnixListener};
 use tracing::warn;
 
@@ -21,7 +23,8 @@ pub enum Address {
     Tcp(TcpSocket),
     Unix(PathBuf),
     InheritedTcp(std::net::TcpListener),
-    InheritedUnix(std::os::unix::net::UnixListener),
+    /// With its name, if the program before a reload made that.
+    InheritedUnix(std::os::unix::net::UnixListener, Option<PathBuf>),
 }
 
 /// A listener, with the two ways to name it.
@@ -39,11 +42,15 @@ pub fn inherited() -> anyhow::Result<Vec<Address>> {
     let take = |index| {
         let address = match sockets.take_tcp_listener(index) {
             Ok(listener) => listener.map(Address::InheritedTcp),
-            Err(_) => sockets.take_unix_listener(index).ok().flatten().map(Address::InheritedUnix),
+            Err(_) => sockets
+                .take_unix_listener(index)
+                .ok()
+                .flatten()
+                .map(|it| Address::InheritedUnix(it, None)),
         };
         let listens = match &address {
             Some(Address::InheritedTcp(socket)) => socket_acceptconn(socket),
-            Some(Address::InheritedUnix(socket)) => socket_acceptconn(socket),
+            Some(Address::InheritedUnix(socket, _)) => socket_acceptconn(socket),
             _ => Ok(false),
         };
         address.filter(|_| listens == Ok(true)).context(
@@ -53,7 +60,7 @@ pub fn inherited() -> anyhow::Result<Vec<Address>> {
     (0..count).map(take).collect()
 }
 
-pub fn bind(address: &str) -> anyhow::Result<TcpSocket> {
+pub fn bind(address: &str) -> anyhow::Result<Address> {
     let resolved = address.to_socket_addrs().map(|all| all.min_by_key(SocketAddr::is_ipv6));
     let Ok(Some(resolved)) = resolved else {
         return Err(bad_usage(format!(
@@ -63,29 +70,53 @@ pub fn bind(address: &str) -> anyhow::Result<TcpSocket> {
     let socket = if resolved.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
     socket.set_reuseaddr(true)?;
     socket.bind(resolved).with_context(|| format!("cannot listen on {address}"))?;
-    Ok(socket)
-}
-
-pub fn listen(socket: TcpSocket) -> anyhow::Result<TcpListener> {
-    let address = socket.local_addr()?;
-    socket.listen(1024).with_context(|| format!("cannot listen on {address}"))
+    Ok(Address::Tcp(socket))
 }
 
 impl Address {
-    pub fn open(self, tls: bool, names: &Mutex<Vec<PrivateSocket>>) -> anyhow::Result<Endpoint> {
+    pub fn handed_over(socket: OwnedFd, own_path: Option<PathBuf>) -> io::Result<Self> {
+        Ok(match socket_domain(&socket)? {
+            AddressFamily::UNIX => Self::InheritedUnix(socket.into(), own_path),
+            _ => Self::InheritedTcp(socket.into()),
+        })
+    }
+
+    /// The name of a Unix socket that is the server's to remove.
+    pub fn own_path(&self) -> Option<PathBuf> {
         match self {
-            Self::Tcp(socket) => Endpoint::tcp(listen(socket)?, tls),
+            Self::Unix(path) | Self::InheritedUnix(_, Some(path)) => Some(path.clone()),
+            _ => None,
+        }
+    }
+
+    pub fn listen_on_tcp(self) -> anyhow::Result<TcpListener> {
+        match self {
+            Self::Tcp(socket) => {
+                let address = socket.local_addr()?;
+                socket.listen(1024).with_context(|| format!("cannot listen on {address}"))
+            }
             Self::InheritedTcp(listener) => {
                 listener.set_nonblocking(true)?;
-                Endpoint::tcp(TcpListener::from_std(listener)?, tls)
+                Ok(TcpListener::from_std(listener)?)
             }
+            Self::Unix(_) | Self::InheritedUnix(..) => anyhow::bail!("the socket is not for TCP"),
+        }
+    }
+
+    pub fn open(self, tls: bool, names: &mut Vec<PrivateSocket>) -> anyhow::Result<Endpoint> {
+        match self {
+            Self::Tcp(_) | Self::InheritedTcp(_) => Endpoint::tcp(self.listen_on_tcp()?, tls),
             Self::Unix(path) => {
                 let (name, listener) = PrivateSocket::bind(&path)
                     .with_context(|| format!("cannot listen on {}", path.display()))?;
-                names.lock().push(name);
+                names.push(name);
                 Endpoint::unix(listener, &path, tls)
             }
-            Self::InheritedUnix(listener) => {
+            Self::InheritedUnix(listener, Some(path)) => {
+                names.push(PrivateSocket::adopt(path.clone()));
+                Endpoint::unix(listener, &path, tls)
+            }
+            Self::InheritedUnix(listener, None) => {
                 let address = listener.local_addr()?;
                 Endpoint::unix(listener, address.as_pathname().unwrap_or(Path::new("")), tls)
             }

@@ -1,29 +1,30 @@
 //! `railyard serve`.
 
 mod address;
+mod captive;
+mod handover;
+mod reload;
+mod running;
 mod supervisor;
 
-use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
-use parking_lot::Mutex;
-
-use tokio::net::TcpSocket;
-
+use anyhow::{Context, anyhow, ensure};
 use tracing::{info, warn};
 
 use super::terminal::say;
 use super::{Directory, Settings, status};
-use crate::config::{Config, Setting};
-use crate::control::{self, ControlServer, PrivateSocket, WebServer};
+use crate::config::{self, Config, Setting};
+use crate::control::{self, PrivateSocket, Requester};
 use crate::engine::{self, Engine, InUse, Purpose};
-use crate::nbd::{self, Tls};
-use crate::store::drop_or_abandon;
-use address::{Address, DEFAULT_ADDRESS, Endpoint};
+use crate::nbd::{self, Parked, Tls};
+use address::{Address, DEFAULT_ADDRESS};
+use captive::Captive;
+use handover::{Client, Fallback, Handover};
+use running::{Addresses, Event, PrivateDirectory, Running, Whereabouts};
 use supervisor::{StopSignals, notify};
 
 pub const EXAMPLES: &str = "\
@@ -60,14 +61,9 @@ pub struct Serve {
     /// Serve on a private socket, run COMMAND in a shell with $uri set, and exit with its status
     #[arg(long, value_name = "COMMAND")]
     run: Option<String>,
-}
-
-/// All that the server is to listen on.
-struct Addresses {
-    nbd: Vec<Address>,
-    http: Option<TcpSocket>,
-    /// Whether another program started the server, and passed it sockets.
-    activated: bool,
+    /// Only say whether this program could take over from a server in a reload
+    #[arg(long, value_name = "VERSION", hide = true)]
+    check_handover: Option<u32>,
 }
 
 fn load_tls(config: &Config) -> anyhow::Result<Option<Tls>> {
@@ -76,74 +72,146 @@ fn load_tls(config: &Config) -> anyhow::Result<Option<Tls>> {
 
 impl Serve {
     pub fn run(self) -> anyhow::Result<ExitCode> {
+        if let Some(version) = self.check_handover {
+            let consent = handover::consent(version)?;
+            load_tls(&engine::check(&self.array.directory, &self.settings.read()?)?)?;
+            say(consent);
+            return Ok(ExitCode::SUCCESS);
+        }
+        let handover = Handover::receive()?;
         let inherited = address::inherited()?;
         engine::set_io_flusher(true);
         let runtime = tokio::runtime::Builder::new_multi_thread()
             .max_blocking_threads(nbd::MAX_WAITING_CALLS)
             .enable_all()
             .build()?;
-        let result = runtime.block_on(self.serve(inherited));
+        let result = runtime.block_on(async {
+            let signals = StopSignals::catch()?;
+            match handover {
+                Some(handover) => self.take_over(handover, signals).await,
+                None => self.begin(inherited, signals).await,
+            }
+        });
         runtime.shutdown_background();
         result
     }
 
-    async fn serve(self, inherited: Vec<Address>) -> anyhow::Result<ExitCode> {
-        let mut signals = StopSignals::catch()?;
+    async fn begin(
+        self,
+        inherited: Vec<Address>,
+        signals: StopSignals,
+    ) -> anyhow::Result<ExitCode> {
         let directory = &self.array.directory;
         let settings = self.settings.read()?;
         let given = Config::default().with(&settings)?;
-        anyhow::ensure!(
+        ensure!(
             !control::is_served(directory),
             "another server is already running on {}",
             directory.display()
         );
-        let private = self
-            .run
-            .as_ref()
-            .map(|_| tempfile::Builder::new().prefix("railyard-").tempdir())
-            .transpose()?;
-        let addresses =
-            self.addresses(private.as_ref().map(|private| private.path()), inherited)?;
+        let is_activated = !inherited.is_empty();
+        let addresses = self.addresses(inherited)?;
         if !self.read_only && engine::is_vacant(directory)? {
             load_tls(&given)?;
             engine::create(directory, &settings)?.iter().for_each(|caution| warn!("{caution}"));
         }
         let engine = self.open(&settings)?;
-        let tls = load_tls(&engine.config())?;
-        engine.doubt.iter().for_each(|doubt| warn!("{doubt}"));
-        engine.start()?;
-
-        let names = Arc::new(Mutex::new(Vec::new()));
-        let control = ControlServer::start(engine.clone(), {
-            let names = names.clone();
-            move || {
-                warn!("the power is cut");
-                names.lock().clear();
-                std::process::exit(1);
+        let tls = start(&engine)?;
+        let listen = || {
+            let has_tls = tls.is_some();
+            let program = reload::program_path();
+            let (mut running, whereabouts) =
+                Running::listen(engine.clone(), addresses, tls, signals, program)?;
+            // Otherwise standard output belongs to the command, or to whoever started the server.
+            if self.run.is_none() && !is_activated {
+                greet(&engine, &whereabouts, has_tls);
+            } else if let Some(page) = &whereabouts.page {
+                info!("the status page is at {page}");
             }
-        });
-        let served = match &control {
-            Ok(_) => self.answer(&engine, addresses, tls, &names, &mut signals).await,
-            Err(error) => Err(anyhow::anyhow!(
-                "cannot make the control socket in {}: {error}",
-                directory.display()
-            )),
+            notify("READY=1\n");
+            running.captive =
+                self.run.as_ref().map(|it| Captive::start(it, &whereabouts.uri)).transpose()?;
+            Ok(running)
         };
-        drop_or_abandon(std::mem::take(&mut *names.lock()));
-        engine.begin_stopping();
-        control.into_iter().for_each(ControlServer::stop);
-        engine.stop().context("answered writes could not be put on the discs, and are lost")?;
-        served
+        serve(&engine, listen()).await
     }
 
-    fn addresses(
-        &self,
-        private: Option<&Path>,
-        inherited: Vec<Address>,
-    ) -> anyhow::Result<Addresses> {
-        let activated = !inherited.is_empty();
-        let mut addresses =
-            Vec::from_iter(private.map(|private| Address::Unix(private.join("nbd.sock"))));
+    /// The new program's part in a reload, and the old one's if that has failed.
+    async fn take_over(
+        self,
+        mut handover: Handover,
+        mut signals: StopSignals,
+    ) -> anyhow::Result<ExitCode> {
+        let (engine, tls) = match self.start_again(&handover.fallback) {
+            Ok(started) => started,
+            Err(error) if handover.fallback.reason.is_none() => {
+                handover.signalled |= signals.has_come().await;
+                return Err(handover.fall_back(&error));
+            }
+            Err(error) => return Err(error),
+        };
+        signals.inherited = handover.signalled;
+        let outcome = match handover.fallback.reason {
+            None => Ok(()),
+            Some(reason) => {
+                // It has been run by the number of a descriptor, which `ps` would show.
+                let name = Path::new(&handover.program).file_name().unwrap_or_default();
+                let _ = std::fs::write("/proc/self/comm", name.as_encoded_bytes());
+                Err(anyhow!("the new program could not start, so the old one goes on: {reason}"))
+            }
+        };
+        drop(handover.fallback.program);
+        let listen = || {
+            let address = |it: handover::Listener| {
+                Address::handed_over(it.socket.0, it.own_path.map(PathBuf::from))
+            };
+            let addresses = Addresses {
+                nbd: handover.listeners.into_iter().map(address).collect::<Result<_, _>>()?,
+                http: handover.http.map(|it| Address::InheritedTcp(it.0.into())),
+                control: Some(handover.control.0.into()),
+                private: handover.private.map(|path| PrivateDirectory(path.into())),
+            };
+            let program = handover.program.into();
+            let (mut running, _) =
+                Running::listen(engine.clone(), addresses, tls, signals, program)?;
+            running.captive = handover.captive;
+            for Client { socket, terms, unread } in handover.clients {
+                if let Err(error) = running.nbd.adopt(Parked { socket: socket.0, terms, unread }) {
+                    warn!("a connection is lost in the reload: {error}");
+                }
+            }
+            match &outcome {
+                Ok(()) => info!("reloaded"),
+                Err(error) => warn!("{error}"),
+            }
+            Requester(handover.requester.0.into()).answer(outcome);
+            Ok(running)
+        };
+        serve(&engine, listen()).await
+    }
+
+    fn start_again(&self, fallback: &Fallback) -> anyhow::Result<(Arc<Engine>, Option<Tls>)> {
+        let settings = match fallback.reason {
+            None => self.settings.read()?,
+            Some(_) => config::read_text(&fallback.settings, "the handover", Path::new("/"))?,
+        };
+        let engine = self.open(&settings)?;
+        // A slip in array.paths must not fail the clients' requests.
+        let started = if engine.is_offline() && !fallback.was_offline && fallback.reason.is_none() {
+            Err(anyhow!("it finds too few of the array's libraries"))
+        } else {
+            start(&engine)
+        };
+        started.inspect_err(|_| _ = engine.stop()).map(|tls| (engine, tls))
+    }
+
+    fn addresses(&self, inherited: Vec<Address>) -> anyhow::Result<Addresses> {
+        let private =
+            self.run.as_ref().map(|_| tempfile::Builder::new().prefix("railyard-").tempdir());
+        let private = private.transpose()?.map(|made| PrivateDirectory(made.keep()));
+        let mut addresses = Vec::from_iter(
+            private.as_ref().map(|private| Address::Unix(private.0.join("nbd.sock"))),
+        );
         addresses.extend(inherited);
         if let Some(path) = &self.unix {
             let path = std::path::absolute(path)?;
@@ -154,11 +222,10 @@ impl Serve {
             }
             addresses.push(Address::Unix(path));
         } else if self.listen.is_some() || addresses.is_empty() {
-            let listen = self.listen.as_deref().unwrap_or(DEFAULT_ADDRESS);
-            addresses.push(Address::Tcp(address::bind(listen)?));
+            addresses.push(address::bind(self.listen.as_deref().unwrap_or(DEFAULT_ADDRESS))?);
         }
         let http = self.http.as_deref().map(address::bind).transpose()?;
-        Ok(Addresses { nbd: addresses, http, activated })
+        Ok(Addresses { nbd: addresses, http, control: None, private })
     }
 
     fn open(&self, settings: &[Setting]) -> anyhow::Result<Arc<Engine>> {
@@ -176,93 +243,40 @@ impl Serve {
             }
         }
     }
+}
 
-    /// Serves clients until a signal comes, or the `--run` command ends.
-    async fn answer(
-        &self,
-        engine: &Arc<Engine>,
-        addresses: Addresses,
-        tls: Option<Tls>,
-        names: &Mutex<Vec<PrivateSocket>>,
-        signals: &mut StopSignals,
-    ) -> anyhow::Result<ExitCode> {
-        let http = addresses.http.map(address::listen).transpose()?;
-        let page = http.as_ref().map(|listener| listener.local_addr()).transpose()?;
-        if let Some(address) = page.filter(|address| !address.ip().is_loopback()) {
-            warn!(
-                "the status page on {address} has no TLS and no login: anyone who can reach it sees the array's paths and log"
-            );
-        }
-        let page = page.map(|address| format!("http://{address}/"));
-        let _web = http.map(|listener| WebServer::start(listener, engine.clone())).transpose()?;
-        let endpoints = addresses.nbd.into_iter().map(|address| address.open(tls.is_some(), names));
-        let endpoints = endpoints.collect::<anyhow::Result<Vec<_>>>()?;
-        *engine.addresses.lock() = endpoints.iter().map(|endpoint| endpoint.uri.clone()).collect();
-        let uri = endpoints[0].uri.clone();
-        // Otherwise standard output belongs to the command, or to whoever started the server.
-        if self.run.is_none() && !addresses.activated {
-            greet(engine, &endpoints[0], page.as_deref(), tls.is_some());
-        } else if let Some(page) = page {
-            info!("the status page is at {page}");
-        }
-        notify("READY=1\n");
+fn start(engine: &Arc<Engine>) -> anyhow::Result<Option<Tls>> {
+    let tls = load_tls(&engine.config())?;
+    engine.doubt.iter().for_each(|doubt| warn!("{doubt}"));
+    engine.start().map(|()| tls)
+}
 
-        let mut outcome = Ok(ExitCode::SUCCESS);
-        let stop = async {
-            match &self.run {
-                Some(command) => outcome = run_captive(command, &uri, signals).await,
-                None => {
-                    signals.next().await;
-                    info!("stopping");
+/// Serves until it is time to stop. It closes the array then, or at once if it could not listen.
+async fn serve(engine: &Engine, running: anyhow::Result<Running>) -> anyhow::Result<ExitCode> {
+    let served = async {
+        let mut running = running?;
+        loop {
+            match running.next_event().await {
+                Event::Reload { force, requester } => running.reload(force, requester).await?,
+                Event::Stop(outcome) => {
+                    running.stop().await;
+                    return outcome;
                 }
             }
-            notify("STOPPING=1\n");
-            engine.begin_stopping();
-        };
-        nbd::serve(
-            endpoints.into_iter().map(|endpoint| endpoint.listener).collect(),
-            engine.clone(),
-            tls,
-            stop,
-        )
-        .await;
-        outcome
-    }
+        }
+    };
+    let served = served.await;
+    engine.stop().context("answered writes could not be put on the discs, and are lost")?;
+    served
 }
 
 /// Tells a person how to go on.
-fn greet(engine: &Engine, endpoint: &Endpoint, page: Option<&str>, tls: bool) {
+fn greet(engine: &Engine, Whereabouts { uri, client, page }: &Whereabouts, tls: bool) {
     say(format!("Serving {}: {}", engine.directory.display(), status::summary(&engine.status())));
-    say(format!("Listening on {}", endpoint.uri));
+    say(format!("Listening on {uri}"));
     if let Some(page) = page {
         say(format!("Watch it at {page}"));
     }
     let tls = if tls { " -enable-tls -cacertfile ca-cert.pem" } else { "" };
-    say(format!("Attach it with: sudo nbd-client {} /dev/nbd0{tls}", endpoint.client));
-}
-
-/// Runs the `--run` command, and passes a request to stop on to it.
-async fn run_captive(
-    command: &str,
-    uri: &str,
-    signals: &mut StopSignals,
-) -> anyhow::Result<ExitCode> {
-    engine::set_io_flusher(false);
-    let child = tokio::process::Command::new("/bin/sh")
-        .args(["-c", command])
-        .env("uri", uri)
-        .env_remove("NOTIFY_SOCKET")
-        .spawn();
-    engine::set_io_flusher(true);
-    let mut child = child.context("cannot run /bin/sh")?;
-    let pid = child.id().and_then(|id| rustix::process::Pid::from_raw(id as i32));
-    let status = loop {
-        tokio::select! {
-            status = child.wait() => break status?,
-            () = signals.next() => drop(pid.map(|pid| rustix::process::kill_process(pid, rustix::process::Signal::TERM))),
-        }
-    };
-    Ok(ExitCode::from(
-        status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1) as u8
-    ))
+    say(format!("Attach it with: sudo nbd-client {client} /dev/nbd0{tls}"));
 }

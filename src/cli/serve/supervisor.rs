@@ -4,6 +4,7 @@ use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::time::Duration;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -25,6 +26,8 @@ pub struct StopSignals {
     terminate: Signal,
     /// None under `nohup`.
     hangup: Option<Signal>,
+    /// Whether one came to the program before a reload.
+    pub inherited: bool,
 }
 
 impl StopSignals {
@@ -34,10 +37,18 @@ impl StopSignals {
             interrupt: signal(SignalKind::interrupt())?,
             terminate: signal(SignalKind::terminate())?,
             hangup: hangup.map(signal).transpose()?,
+            inherited: false,
         })
     }
 
+    pub async fn has_come(&mut self) -> bool {
+        tokio::time::timeout(Duration::from_millis(1), self.next()).await.is_ok()
+    }
+
     pub async fn next(&mut self) {
+        if std::mem::take(&mut self.inherited) {
+            return;
+        }
         tokio::select! {
             _ = self.interrupt.recv() => {}
             _ = self.terminate.recv() => {}

@@ -2,6 +2,7 @@
 //! array, or waits for its hardware.
 
 use std::collections::VecDeque;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -44,7 +45,7 @@ const GUARDS: [(HeaderName, &str); 3] = [
 ];
 
 /// It accepts clients until it is dropped.
-pub struct WebServer(JoinHandle<()>);
+pub struct WebServer(JoinHandle<()>, Arc<TcpListener>);
 
 struct Context {
     engine: Arc<Engine>,
@@ -66,7 +67,14 @@ impl WebServer {
     /// Call this before serving NBD, whose requests are otherwise not recorded.
     pub fn start(listener: TcpListener, engine: Arc<Engine>) -> anyhow::Result<Self> {
         let context = Arc::new(Context { engine, metrics: Metrics::install()? });
-        Ok(Self(tokio::spawn(accept(listener, routes(context)))))
+        let listener = Arc::new(listener);
+        Ok(Self(tokio::spawn(accept(listener.clone(), routes(context))), listener))
+    }
+}
+
+impl AsFd for WebServer {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.1.as_fd()
     }
 }
 
@@ -76,7 +84,7 @@ impl Drop for WebServer {
     }
 }
 
-async fn accept(listener: TcpListener, routes: Router) {
+async fn accept(listener: Arc<TcpListener>, routes: Router) {
     let mut connections = VecDeque::<AbortHandle>::new();
     loop {
         let Ok((stream, _)) = listener.accept().await else {

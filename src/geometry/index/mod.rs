@@ -34,6 +34,23 @@ pub struct Index {
 #[error("the index's extents are out of order")]
 pub struct Disordered;
 
+/// Makes one extent of those that touch and map to the same.
+pub fn join_neighbours<T: PartialEq>(extents: &mut Vec<(Range<VolumeBlock>, T)>) {
+    extents.dedup_by(|(next, next_value), (extent, value)| {
+        let joins = extent.end == next.start && value == next_value;
+        if joins {
+            extent.end = next.end;
+        }
+        joins
+    });
+}
+
+impl Extend<Mapped> for Index {
+    fn extend<I: IntoIterator<Item = Mapped>>(&mut self, extents: I) {
+        extents.into_iter().for_each(|(blocks, number)| self.assign(blocks, Some(number)));
+    }
+}
+
 impl Index {
     /// Every block that an index can hold.
     pub const ALL: Range<VolumeBlock> = VolumeBlock(0)..VolumeBlock(1 << (8 * page::KEY_BYTES));
@@ -79,13 +96,7 @@ impl Index {
         let mut all = before;
         all.extend(number.map(|number| (blocks, number)));
         all.append(&mut after);
-        all.dedup_by(|(next, next_number), (extent, number)| {
-            let joins = extent.end == next.start && number == next_number;
-            if joins {
-                extent.end = next.end;
-            }
-            joins
-        });
+        join_neighbours(&mut all);
         let pages = all.len().div_ceil(PAGE_EXTENTS).max(1);
         all.chunks(all.len().div_ceil(pages).max(1)).for_each(|extents| self.add_page(extents));
     }

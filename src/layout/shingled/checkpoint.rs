@@ -5,8 +5,9 @@ use std::sync::Arc;
 use super::bands::{Band, Stream};
 use super::error::NoRoom;
 use super::log::Log;
-use super::manifest::{self, Manifest, NodeSlots};
-use super::map::{Layer, Node, NodeStore, Target};
+use super::manifest::Manifest;
+use super::map::{Layer, LayerId, Marks, Node, NodeStore, Target};
+use super::raz::{self, NodeSlots};
 use super::record::Point;
 use super::shape::{BandId, RazBlock};
 use super::shared::Shared;
@@ -24,6 +25,12 @@ pub struct Checkpointer {
     manifest: Manifest,
     slots: NodeSlots,
     leaves: u64,
+}
+
+/// What a checkpoint may do besides: keep only the lowest layers, and begin a new one over them.
+pub struct Branch {
+    pub height: usize,
+    pub marks: Marks,
 }
 
 /// Puts leaves in the log and inner nodes in the Random Access Zone.
@@ -46,10 +53,11 @@ impl NodeStore for NodeWriter<'_> {
             self.checkpointer.leaves += addresses.len() as u64;
             addresses
         } else {
+            let Checkpointer { slots, manifest, .. } = self.checkpointer;
             let slots: Option<Vec<_>> =
-                nodes.iter().map(|_| self.checkpointer.slots.take(&shared)).collect();
+                nodes.iter().map(|_| slots.take(&shared, &manifest.annexes)).collect();
             let slots = slots.ok_or(Error::no_space(NoRoom::Raz))?;
-            manifest::write(&shared, slots.iter().copied().zip(blocks))?;
+            raz::write(&shared, slots.iter().copied().zip(blocks))?;
             slots.into_iter().map(|slot| shared.shape.raz_address(slot)).collect()
         };
         for (address, node) in addresses.iter().zip(nodes) {
@@ -65,6 +73,19 @@ impl NodeStore for NodeWriter<'_> {
         }
         self.log.count_leaf(address, false);
         self.checkpointer.leaves = self.checkpointer.leaves.saturating_sub(1);
+    }
+}
+
+impl NodeWriter<'_> {
+    /// Gives up all that the layers from a place in the stack on refer to.
+    fn release_layers(&mut self, first: usize) -> Result<()> {
+        let shared = self.log.shared().clone();
+        let scanned = shared.scan_from(first, |_, span, is_node| match span.target.stored() {
+            Some(node) if is_node => self.release(node),
+            _ => self.log.count_out(span),
+        });
+        // What is out of reach only goes on counting as live.
+        scanned.or_else(|error| if error.is_out_of_reach() { Ok(()) } else { Err(error) })
     }
 }
 
@@ -115,13 +136,18 @@ impl Checkpointer {
     }
 
     /// Writes the trees anew beside the old ones, and then a manifest that names them.
-    pub fn write(&mut self, log: &mut Log) -> Result<()> {
+    pub fn write(&mut self, log: &mut Log, branch: Option<Branch>) -> Result<()> {
         log.account_all()?;
         let shared = log.shared().clone();
         let mut writer = NodeWriter { log, checkpointer: self, released: Vec::new() };
         let mut layers = Vec::new();
         let count = shared.map.read().layers.len();
-        for index in 0..count {
+        let (height, mut marks) = match &branch {
+            Some(Branch { height, marks }) => (*height, marks.clone()),
+            None => (count, shared.map.read().marks.clone()),
+        };
+        writer.release_layers(height)?;
+        for index in 0..height {
             // Only this thread changes the map, so readers share the lock meanwhile.
             let map = shared.map.read();
             let Layer { tree, changes, snapshot } = &map.layers[index];
@@ -130,24 +156,30 @@ impl Checkpointer {
             } else {
                 tree.rewrite(&shared.nodes, changes, &mut writer)?
             };
-            if root.target != Target::ABSENT || snapshot.is_some() || index + 1 == count {
+            let is_top = index + 1 == count && branch.is_none();
+            if root.target != Target::ABSENT || snapshot.is_some() || is_top {
                 layers.push((tree.layer, root.target, snapshot.clone()));
             }
         }
+        let next = LayerId(shared.map.read().top().0 + 1);
+        layers.extend(branch.map(|_| (next, Target::ABSENT, None)));
+        marks.sizes.retain(|sized, _| layers.iter().any(|(id, ..)| id == sized));
         // The caller waits for the readers of the old trees before these places are taken again.
         for block in writer.released {
             self.slots.give_back(&shared.shape, block);
         }
-        let manifest = Manifest {
+        let mut manifest = Manifest {
             point: log.now(),
             heads: log.heads(),
             layers,
             leaves: self.leaves,
             slots: self.slots.to_bytes(),
             bands: log.bands().used().collect(),
+            marks,
+            annexes: self.manifest.annexes.clone(),
         };
-        manifest.write(&shared)?;
-        shared.map.write().layers = shared.layers(manifest.layers.clone());
+        manifest.write(&shared, &NodeSlots::from_bytes(self.manifest.slots.clone()))?;
+        shared.map.write().replace(shared.layers(manifest.layers.clone()), manifest.marks.clone());
         self.manifest = manifest;
         log.note_checkpoint();
         shared.totals.checkpoints.add(1);
@@ -161,6 +193,6 @@ impl Checkpointer {
         used.extend(bands.iter().map(|band| (*band, garbage)));
         used.sort_by_key(|(band, _)| *band);
         used.dedup_by_key(|(band, _)| *band);
-        self.manifest.write(shared)
+        self.manifest.write(shared, &self.slots)
     }
 }

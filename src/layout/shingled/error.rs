@@ -31,6 +31,8 @@ pub enum LogError {
     Block(VolumeBlock),
     #[error("the snapshot has been deleted")]
     Snapshot,
+    #[error("another change of the drive has come between")]
+    Interrupted,
 }
 
 /// Whether the log cannot be replayed, for good.

@@ -65,7 +65,8 @@ impl Log {
 
     /// Shows the readers of `shared` the map that this log has built in private.
     pub fn publish_to(&mut self, shared: &Arc<Shared>) {
-        shared.map.write().layers = std::mem::take(&mut self.shared.map.write().layers);
+        let built = std::mem::take(&mut *self.shared.map.write());
+        shared.map.write().replace(built.layers, built.marks);
         self.shared = shared.clone();
     }
 
@@ -102,6 +103,11 @@ impl Log {
     /// Counts a leaf of the map as live, or as live no more.
     pub fn count_leaf(&mut self, address: ArrayBlock, live: bool) {
         self.bands.count_node(address, live);
+    }
+
+    /// Counts the blocks of a layer that is being dropped as live no more.
+    pub fn count_out(&mut self, span: &Span) {
+        self.bands.count(span, false);
     }
 
     /// Takes no bands on the sets that are offline now.
@@ -323,6 +329,12 @@ impl Log {
                     Layer::new(LayerId(map.top().0 + 1), self.shared.root(Target::ABSENT), None);
                 map.layers[index].snapshot = Some(snapshot.clone());
                 map.layers.push(top);
+                if std::mem::take(&mut map.marks.receiving) {
+                    map.marks.era = map.marks.era.next();
+                }
+            }
+            Body::Size(blocks) => {
+                _ = self.shared.map.write().marks.sizes.insert(record.layer, *blocks)
             }
             Body::Thaw => self.shared.map.write().layers[index].snapshot = None,
             Body::Nothing => {}

@@ -1,98 +1,75 @@
-//! The Random Access Zone: two copies of the manifest, and then the trees' inner nodes.
+//! The manifest, which names all that a checkpoint has written.
 //!
-//! If the manifest's set goes offline, it moves among the nodes, to the start of another set.
+//! Its two copies have the room that the array needed when it was made. One that has outgrown that
+//! lies in free places of inner nodes, its *annex*, and its own room holds only the list of those.
 
-use std::ops::Range;
-
-use bitvec::prelude::{BitVec, Lsb0};
 use serde::{Deserialize, Serialize};
 
 use super::bands::{Band, Stream};
-
 use super::error::{LogError, NoRoom};
-use super::map::{LayerId, Target};
+use super::map::{LayerId, Marks, Target};
+use super::raz::{self, NodeSlots};
 use super::record::{Point, Position};
 use super::shape::{BandId, RazBlock, Shape};
-use super::shared::Shared;
+use super::shared::{Roots, Shared};
 use crate::geometry::address::{BLOCK_BYTES, Block, Slot, ZERO_BLOCK};
 use crate::geometry::runs;
-use crate::store::{self, Kind, Plain};
-use crate::volume::{Error, Result, Snapshot, Wait};
+use crate::store::{self, Format1, Kind, Plain, SealError};
+use crate::volume::{Error, Result, Wait};
 
 /// All that the log had come to at a checkpoint.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Manifest {
     pub point: Point,
     pub heads: [Position; 4],
-    /// Oldest first, each with its root.
-    pub layers: Vec<(LayerId, Target, Option<Snapshot>)>,
+    pub layers: Roots,
     pub leaves: u64,
     /// One bit for each inner node's place that is taken.
     pub slots: Vec<u8>,
     /// The bands that are not free.
     pub bands: Vec<(BandId, Band)>,
+    pub marks: Marks,
+    /// The ascending places that the copies on the discs have for their annexes.
+    #[serde(skip)]
+    pub annexes: Vec<RazBlock>,
 }
 
 impl Kind for Manifest {
     const MAGIC: [u8; 8] = *b"RYSHMAN\0";
+    type InFormat1 = Format1;
+}
+
+#[derive(Serialize, Deserialize)]
+struct Annex(Vec<RazBlock>);
+
+impl Kind for Annex {
+    const MAGIC: [u8; 8] = *b"RYSHANX\0";
     type InFormat1 = Plain;
 }
 
-/// Which places for inner nodes are taken.
-#[derive(Default)]
-pub struct NodeSlots(BitVec<u8, Lsb0>);
+/// Whole rows, since those need nothing read.
+fn sealed_rows(shared: &Shared, body: &impl Kind) -> Vec<Block> {
+    let mut bytes = store::seal(shared.array.stamp(), body);
+    bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES * shared.shape.width() as usize), 0);
+    bytes.as_chunks().0.to_vec()
+}
 
-impl NodeSlots {
-    pub fn from_bytes(bytes: Vec<u8>) -> Self {
-        Self(BitVec::from_vec(bytes))
-    }
-
-    pub fn to_bytes(&self) -> Vec<u8> {
-        self.0.as_raw_slice().to_vec()
-    }
-
-    pub fn taken(&self) -> u64 {
-        self.0.count_ones() as u64
-    }
-
-    /// The lowest place that can be written, so that the nodes gather on the first set.
-    pub fn take(&mut self, shared: &Shared) -> Option<RazBlock> {
-        let Shared { array, shape, .. } = shared;
-        let first = 2 * shape.manifest_blocks;
-        let manifest = shape.manifest_area(array.root_set());
-        let offline = array.offline_sets();
-        let is_usable = |slot: &usize| {
-            let block = RazBlock(first + *slot as u64);
-            !manifest.contains(&block)
-                && !offline.contains(&shape.geometry.slot_of(shape.raz_address(block)))
-        };
-        let free = self.0.iter_zeros().chain(self.0.len()..(shape.raz_blocks() - first) as usize);
-        let mut free = free.take_while(|slot| first + (*slot as u64) < shape.raz_blocks());
-        let slot = free.find(is_usable).filter(|_| self.taken() < shape.nodes)?;
-        self.0.resize(self.0.len().max((slot + 1).next_multiple_of(8)), false);
-        self.0.set(slot, true);
-        Some(RazBlock(2 * shape.manifest_blocks + slot as u64))
-    }
-
-    fn has_any_in(&self, shape: &Shape, blocks: &Range<RazBlock>) -> bool {
-        let block = |slot: usize| RazBlock(2 * shape.manifest_blocks + slot as u64);
-        self.0.iter_ones().any(|slot| blocks.contains(&block(slot)))
-    }
-
-    pub fn give_back(&mut self, shape: &Shape, block: RazBlock) {
-        let slot = block.0.checked_sub(2 * shape.manifest_blocks);
-        if let Some(mut taken) = slot.and_then(|slot| self.0.get_mut(slot as usize)) {
-            *taken = false;
-        }
+fn read_block(Shared { array, shape, .. }: &Shared, place: RazBlock) -> Result<Block> {
+    let mut block = [ZERO_BLOCK];
+    let at = shape.raz_address(place);
+    match array.read(at, &mut block, Wait::Yes) {
+        Err(error) if error.is_out_of_reach() && array.never_held_metadata(at) => Ok(ZERO_BLOCK),
+        other => other.map(|()| block[0]),
     }
 }
 
-pub fn write(shared: &Shared, blocks: impl Iterator<Item = (RazBlock, Block)>) -> Result<()> {
-    let blocks: Vec<_> = blocks.map(|(at, block)| (shared.shape.raz_address(at), block)).collect();
-    let mut blocks: Vec<_> = blocks.iter().map(|(at, block)| (*at, block)).collect();
-    blocks.sort_unstable_by_key(|(at, _)| *at);
-    shared.array.write(&blocks)?;
-    shared.array.replicate(&blocks)
+/// None if it is torn, or another array's.
+fn unseal<T: Kind>(shared: &Shared, blocks: &[Block]) -> Result<Option<T>> {
+    match store::unseal::<T>(blocks.as_flattened()) {
+        Ok(sealed) => Ok((sealed.array == shared.array.id()).then_some(sealed.body)),
+        Err(SealError::Damaged) => Ok(None),
+        Err(newer) => Err(Error::failed(newer)),
+    }
 }
 
 impl Manifest {
@@ -108,17 +85,20 @@ impl Manifest {
             bands: Stream::ALL
                 .map(|stream| (band(stream), Band { stream: Some(stream), ..Band::default() }))
                 .into(),
+            marks: Marks::default(),
+            annexes: Vec::new(),
         }
     }
 
-    /// Writes one copy and then the other, so that either is enough at any time.
-    pub fn write(&self, shared: &Shared) -> Result<()> {
-        (0..2).try_for_each(|copy| self.write_copy(shared, shared.array.root_set(), copy))
+    /// Writes one copy and then the other, so that either is enough at any time. Until then, the
+    /// manifest that it replaces needs the places that are `taken`.
+    pub fn write(&mut self, shared: &Shared, taken: &NodeSlots) -> Result<()> {
+        self.write_copies(shared, shared.array.root_set(), [0, 1], taken)
     }
 
     /// Writes again a manifest that was read from `source`, which may have come from the replica.
     /// If its set is offline, it moves to another.
-    pub fn restore(&self, shared: &Shared, source: u64) -> Result<()> {
+    pub fn restore(&mut self, shared: &Shared, source: u64) -> Result<()> {
         let home = shared.array.root_set();
         let nodes = NodeSlots::from_bytes(self.slots.clone());
         let Shared { array, shape, .. } = shared;
@@ -130,24 +110,52 @@ impl Manifest {
                 && runs::overlap(&area, &shape.manifest_area(home)).is_none()
                 && is_online(*slot)
                 && !nodes.has_any_in(shape, &area)
+                && !self.annexes.iter().any(|place| area.contains(place))
         };
         let must_move = !is_online(home) && array.can_move_root();
         let other = must_move.then(|| shape.geometry.all_slots().find(has_room)).flatten();
-        for copy in [1 - source, source] {
-            self.write_copy(shared, other.unwrap_or(home), copy)?;
-        }
-        other.map_or(Ok(()), |slot| array.move_root(slot))
+        // The manifest at home counts until the move, so it keeps its annex if that fails.
+        let mut written = self.clone();
+        written.write_copies(shared, other.unwrap_or(home), [1 - source, source], &nodes)?;
+        other.map_or(Ok(()), |slot| array.move_root(slot))?;
+        self.annexes = written.annexes;
+        Ok(())
     }
 
-    fn write_copy(&self, shared: &Shared, slot: Slot, copy: u64) -> Result<()> {
-        let start = shared.shape.manifest_area(slot).start.0 + copy * shared.shape.manifest_blocks;
-        let mut bytes = store::seal(shared.array.stamp(), self);
-        // Whole rows need nothing read.
-        bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES * shared.shape.width() as usize), 0);
-        if (bytes.len() / BLOCK_BYTES) as u64 > shared.shape.manifest_blocks {
-            return Err(Error::no_space(NoRoom::Raz));
+    fn write_copies(
+        &mut self,
+        shared: &Shared,
+        slot: Slot,
+        order: [u64; 2],
+        taken: &NodeSlots,
+    ) -> Result<()> {
+        let shape = &shared.shape;
+        let area = shape.manifest_area(slot);
+        let body = sealed_rows(shared, self);
+        let nodes = NodeSlots::from_bytes(self.slots.clone());
+        let mut free = nodes.free(shared).filter(|place| {
+            !area.contains(place)
+                && !taken.has(shape, *place)
+                && self.annexes.binary_search(place).is_err()
+        });
+        let mut annexes = Vec::new();
+        for copy in order {
+            let mut head = body.clone();
+            if body.len() as u64 > shape.manifest_blocks {
+                let annex = Annex(free.by_ref().take(body.len()).collect());
+                head = sealed_rows(shared, &annex);
+                if annex.0.len() < body.len() || head.len() as u64 > shape.manifest_blocks {
+                    return Err(Error::no_space(NoRoom::Raz));
+                }
+                raz::write(shared, annex.0.iter().copied().zip(body.iter().copied()))?;
+                annexes.extend(annex.0);
+            }
+            let start = area.start.0 + copy * shape.manifest_blocks;
+            raz::write(shared, (start..).map(RazBlock).zip(head))?;
         }
-        write(shared, (start..).map(RazBlock).zip(bytes.as_chunks().0.iter().copied()))
+        drop(free);
+        self.annexes = annexes;
+        Ok(())
     }
 
     /// The newest manifest, and the copy that it comes from.
@@ -170,28 +178,25 @@ impl Manifest {
     fn read_copy(shared: &Shared, copy: u64) -> Result<Option<Self>> {
         let Shared { array, shape, .. } = shared;
         let start = shape.manifest_area(array.root_set()).start.0 + copy * shape.manifest_blocks;
-        let (mut blocks, mut wanted) = (Vec::new(), 1);
-        while blocks.len() < wanted {
-            let mut block = [ZERO_BLOCK];
-            let at = shape.raz_address(RazBlock(start + blocks.len() as u64));
-            match array.read(at, &mut block, Wait::Yes) {
-                Err(error) if error.is_out_of_reach() && array.never_held_metadata(at) => {
-                    block[0].fill(0)
-                }
-                other => other?,
-            }
-            blocks.extend(block);
-            let claimed = store::sealed_bytes::<Self>(&blocks[0]).unwrap_or(0);
-            wanted = claimed.div_ceil(BLOCK_BYTES).min(shape.manifest_blocks as usize);
+        let mut blocks = vec![read_block(shared, RazBlock(start))?];
+        if blocks[0] == ZERO_BLOCK {
+            return Ok(Some(Self::first(shape)));
         }
-        match store::unseal::<Self>(blocks.as_flattened()) {
-            Ok(sealed) => Ok(Some(sealed.body)
-                .filter(|manifest| sealed.array == array.id() && manifest.fits(shape))),
-            Err(store::SealError::Damaged) => {
-                Ok((blocks[0] == ZERO_BLOCK).then(|| Self::first(shape)))
-            }
-            Err(newer) => Err(Error::failed(newer)),
+        let claimed = store::sealed_bytes::<Self>(&blocks[0])
+            .or(store::sealed_bytes::<Annex>(&blocks[0]))
+            .map_or(0, |bytes| bytes.div_ceil(BLOCK_BYTES) as u64);
+        for index in 1..claimed.min(shape.manifest_blocks) {
+            blocks.push(read_block(shared, RazBlock(start + index))?);
         }
+        let annex = unseal::<Annex>(shared, &blocks)?.filter(|Annex(places)| {
+            places.is_sorted() && places.last().is_some_and(|last| last.0 < shape.raz_blocks())
+        });
+        let annexes = annex.map_or(Vec::new(), |Annex(places)| places);
+        if !annexes.is_empty() {
+            blocks = annexes.iter().map(|at| read_block(shared, *at)).collect::<Result<_>>()?;
+        }
+        let manifest = unseal::<Self>(shared, &blocks)?.filter(|manifest| manifest.fits(shape));
+        Ok(manifest.map(|manifest| Self { annexes, ..manifest }))
     }
 
     /// Whether it has a layer to write to. Only one that a salvage left half way has none.
@@ -224,5 +229,6 @@ mod tests {
     #[test]
     fn the_stored_fields_keep_their_order() {
         store::expect_schema::<Manifest>("shingled-manifest");
+        store::expect_schema::<Annex>("shingled-annex");
     }
 }

@@ -17,6 +17,7 @@ mod log;
 mod manifest;
 mod map;
 mod merge;
+mod raz;
 mod read;
 mod receipt;
 mod record;
@@ -26,6 +27,7 @@ mod salvage;
 mod shape;
 mod shared;
 mod snapshots;
+mod write;
 mod writer;
 
 use std::ops::Range;
@@ -34,33 +36,39 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::{Arc, Weak};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use error::{NoRoom, is_beyond_replay};
 use log::Log;
-use map::Map;
+pub use manifest::Manifest;
+pub use map::Marks;
+use map::{Map, Nodes, Top};
 use receipt::Receipt;
 use record::Body;
 use recover::Replay;
 pub use shape::{Shape, Tuning};
-use shared::Shared;
+use shared::{Shared, Totals};
 use writer::{Usage, Writer};
 
 use crate::array::Array;
 use crate::geometry::address::{ArrayBlock, Block, Row, Slot, VolumeBlock, bytes_in};
 use crate::volume::{
-    BlockReader, Error, Extent, Figure, Layout, LayoutAdmin, Result, Section, Snapshot, Snapshots,
-    Space, Wait,
+    BlockReader, Difference, Error, Extent, Figure, Layout, LayoutAdmin, Result, Section, Snapshot,
+    SnapshotName, Snapshots, Space, Wait,
 };
 
 /// The volume is idle once `maintain` has found nothing to do so many times since the last change.
 const IDLE_STEPS: u32 = 10;
-/// If there is no room for a batch of this size, no smaller one is tried.
-const SMALL_BATCH_BLOCKS: usize = 1024;
 
 pub struct Shingled {
     this: Weak<Self>,
-    shared: Arc<Shared>,
+    array: Arc<Array>,
+    /// That with which the array was made.
+    first_shape: Shape,
+    nodes: Arc<Nodes>,
+    map: Arc<RwLock<Map>>,
+    receipt: Arc<Receipt>,
+    totals: Arc<Totals>,
     /// Whether readers may use the map.
     loaded: AtomicBool,
     writer: Mutex<Option<Writer>>,
@@ -72,6 +80,8 @@ pub struct Shingled {
     idle_steps: AtomicU32,
     /// Whether the last write failed because of snapshots.
     pinned: AtomicBool,
+    /// Whether a receive is under way. Otherwise a crash has left its layer, if there is one.
+    receiving: AtomicBool,
 }
 
 impl Shingled {
@@ -84,13 +94,35 @@ impl Shingled {
     fn with_receipt(array: Arc<Array>, shape: Shape, receipt: Arc<Receipt>) -> Arc<Self> {
         Arc::new_cyclic(|this| Self {
             this: this.clone(),
-            shared: Arc::new(Shared::new(array, shape, receipt, Map::default())),
+            nodes: Nodes::new(array.clone(), VolumeBlock(shape.first_blocks)).into(),
+            array,
+            first_shape: shape,
+            map: Arc::default(),
+            receipt,
+            totals: Arc::default(),
             loaded: false.into(),
             writer: Mutex::default(),
             unrepaired: Mutex::default(),
             usage: Mutex::default(),
             idle_steps: 0.into(),
             pinned: false.into(),
+            receiving: false.into(),
+        })
+    }
+
+    fn shape(&self) -> Shape {
+        self.first_shape.with_slots(self.array.geometry().slots)
+    }
+
+    /// What a new writer works on.
+    fn share(&self) -> Arc<Shared> {
+        Arc::new(Shared {
+            array: self.array.clone(),
+            shape: self.shape(),
+            nodes: self.nodes.clone(),
+            map: self.map.clone(),
+            receipt: self.receipt.clone(),
+            totals: self.totals.clone(),
         })
     }
 
@@ -110,7 +142,7 @@ impl Shingled {
     /// Runs `work` as the log's writer.
     fn write<R>(&self, work: impl FnOnce(&mut Writer) -> Result<R>) -> Result<R> {
         let mut guard = self.writer.lock();
-        let in_place = guard.take().filter(|writer| !writer.needs_to_move());
+        let in_place = guard.take().filter(|writer| !writer.is_outdated());
         let mut writer = in_place.map_or_else(|| self.recover(), Ok)?;
         let result = work(&mut writer);
         self.publish(&writer);
@@ -122,43 +154,23 @@ impl Shingled {
 
     /// The same for work that leads to free space, and so must go on when the host's disk is full.
     fn write_to_free<R>(&self, work: impl Fn(&mut Writer) -> Result<R>) -> Result<R> {
-        self.shared.array.with_reserve(|| self.write(&work))
-    }
-
-    /// Commits the first of `blocks`, and says how many. It is none if snapshots leave no room.
-    fn commit_batch(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<usize> {
-        self.shared.array.hold_reserve()?;
-        self.idle_steps.store(0, Relaxed);
-        self.write(|writer| match writer.next_batch(blocks.len() as u64)? as usize {
-            0 => Ok(0),
-            count => writer.append(&blocks[..count]).map(|()| count),
-        })
-    }
-
-    /// The same, with the space of the garbage that the cleaner lets lie while clients write.
-    fn commit_batch_or_free(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<usize> {
-        // Moving blocks costs more than making the batch smaller.
-        let wanted = if blocks.len() > SMALL_BATCH_BLOCKS { 0 } else { blocks.len() as u64 };
-        let free = || self.write_to_free(|writer| writer.free_on_host(wanted)).unwrap_or(false);
-        match self.commit_batch(blocks) {
-            Err(Error::NoSpace(_)) if free() => self.commit_batch(blocks),
-            other => other,
-        }
+        self.array.with_reserve(|| self.write(&work))
     }
 
     fn recover(&self) -> Result<Writer> {
         // With too few libraries, the labels cannot say whether the replica is current.
-        self.shared.array.admit(Range::default())?;
+        self.array.admit(Range::default())?;
         let mut unrepaired = self.unrepaired.lock();
         let was_shown = unrepaired.is_some();
-        let mut replay = unrepaired.take().map_or_else(|| Replay::read(&self.shared), Ok)?;
-        let mut log = replay.apply(&self.shared);
+        let shared = self.share();
+        let mut replay = unrepaired.take().map_or_else(|| Replay::read(&shared), Ok)?;
+        let mut log = replay.apply(&shared);
         let mut repaired = replay.repair(&mut log);
         if matches!(repaired, Err(Error::NoSpace(_)))
             && !was_shown
-            && replay.drop_torn_records(&self.shared).unwrap_or(false)
+            && replay.drop_torn_records(&shared).unwrap_or(false)
         {
-            log = replay.apply(&self.shared);
+            log = replay.apply(&shared);
             repaired = replay.repair(&mut log);
         }
         self.loaded.store(true, Release);
@@ -168,15 +180,15 @@ impl Shingled {
             *unrepaired = Some(replay);
             return Err(error);
         }
-        self.shared.array.end_recovery();
+        self.array.end_recovery();
         writer.leave_offline_sets().map(|()| writer)
     }
 
     /// The log as it can be read now, apart from the one that serves. It must not be written.
     fn preview(&self) -> Result<(Arc<Self>, Log)> {
-        let Shared { array, shape, receipt, .. } = &*self.shared;
-        let apart = Self::with_receipt(array.clone(), *shape, receipt.clone());
-        let log = Replay::read(&apart.shared)?.apply(&apart.shared);
+        let apart = Self::with_receipt(self.array.clone(), self.first_shape, self.receipt.clone());
+        let shared = apart.share();
+        let log = Replay::read(&shared)?.apply(&shared);
         apart.loaded.store(true, Release);
         Ok((apart, log))
     }
@@ -188,66 +200,45 @@ impl Shingled {
 
 impl BlockReader for Shingled {
     fn blocks(&self) -> u64 {
-        self.shared.shape.exported_blocks
+        self.shape().exported_blocks
     }
 
     fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
-        self.read_from(None, first, out, wait)
+        self.read_from(Top::Drive, first, out, wait)
     }
 
     fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
-        self.extents_of(None, blocks)
+        self.extents_of(Top::Drive, blocks)
+    }
+
+    fn changes(
+        &self,
+        since: Option<&SnapshotName>,
+        blocks: Range<VolumeBlock>,
+    ) -> Result<Difference> {
+        self.changes_in(Top::Drive, since, blocks)
     }
 
     fn owners(&self, lost: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
-        match self.owners_in(None, lost) {
-            Err(Error::Offline { .. }) => self.preview()?.0.owners_in(None, lost),
+        match self.owners_in(Top::Drive, lost) {
+            Err(Error::Offline { .. }) => self.preview()?.0.owners_in(Top::Drive, lost),
             other => other,
         }
     }
 }
 
 impl Layout for Shingled {
-    fn commit(&self, mut blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
-        let mut most = blocks.len();
-        while !blocks.is_empty() {
-            let batch = &blocks[..most.min(blocks.len())];
-            let count = match self.commit_batch_or_free(batch) {
-                // A batch frees nothing until it is written, so smaller ones may fit in turn.
-                Err(Error::NoSpace(_)) if batch.len() > SMALL_BATCH_BLOCKS => {
-                    most = batch.len() / 4;
-                    continue;
-                }
-                other => other?,
-            };
-            self.pinned.store(count == 0, Relaxed);
-            if count == 0 {
-                return Err(Error::no_space(NoRoom::Snapshots));
-            }
-            blocks = &blocks[count..];
-        }
-        Ok(())
+    fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
+        self.commit_to(Top::Drive, blocks)
     }
 
     fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.idle_steps.store(0, Relaxed);
-        if self.shared.array.is_on_reserve() {
-            // If there is room again, the cleaner need not hold back.
-            let _ = self.shared.array.hold_reserve();
-        }
-        self.write_to_free(|writer| {
-            if self.extents(blocks.clone())?
-                == [Extent { bytes: bytes_in(blocks.end - blocks.start), stored: false }]
-            {
-                return Ok(());
-            }
-            writer.record(Body::Zero(blocks.clone()))
-        })
+        self.discard_in(Top::Drive, blocks)
     }
 
     fn admit(&self, _: Range<VolumeBlock>) -> Result<()> {
-        let Shared { array, shape, .. } = &*self.shared;
-        if array.has_replica() && array.can_move_root() && shape.geometry.slots > 1 {
+        let Self { array, first_shape: shape, .. } = self;
+        if array.has_replica() && array.can_move_root() && array.geometry().slots > 1 {
             return array.admit(Range::default());
         }
         let manifest = shape.raz_address(shape.manifest_area(array.root_set()).start);
@@ -255,14 +246,14 @@ impl Layout for Shingled {
     }
 
     fn await_recording(&self) {
-        self.shared.array.synchronize_caches();
+        self.array.synchronize_caches();
     }
 }
 
 impl LayoutAdmin for Shingled {
     fn start(&self) -> Result<()> {
         self.load(Wait::Yes)?;
-        if !self.shared.array.has_replica() {
+        if !self.array.has_replica() {
             // `maintain` goes on with it, and reports a failure.
             let _ = self.write(Writer::fill_replica);
         }
@@ -270,9 +261,8 @@ impl LayoutAdmin for Shingled {
     }
 
     fn locate(&self, block: VolumeBlock) -> Result<Option<ArrayBlock>> {
-        let spans = self
-            .view(None, block..block + 1, 1, Wait::Yes)?
-            .spans(&self.shared.nodes, Wait::Yes)?;
+        let spans =
+            self.view(Top::Drive, block..block + 1, 1, Wait::Yes)?.spans(&self.nodes, Wait::Yes)?;
         Ok(spans.first().and_then(|span| span.target.stored()))
     }
 
@@ -284,17 +274,20 @@ impl LayoutAdmin for Shingled {
     }
 
     fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.write(|writer| writer.record(Body::Lost(blocks)))
+        self.write(|writer| {
+            writer.enter(Top::Drive)?;
+            writer.record(Body::Lost(blocks))
+        })
     }
 
     fn salvage(&self) -> Result<Vec<String>> {
         // What is listed as lost must not depend on the cache.
-        self.shared.nodes.forget_all();
+        self.nodes.forget_all();
         let note = match self.write(|_| Ok(())) {
             Err(error) if is_beyond_replay(&error) => {
                 let _writer = self.writer.lock();
-                let kept = salvage::restart(&self.shared)?;
-                self.shared.nodes.forget_all();
+                let kept = salvage::restart(&self.share())?;
+                self.nodes.forget_all();
                 Some(Snapshot::salvage_note(kept.as_ref()))
             }
             other => other.map(|()| None)?,
@@ -305,9 +298,9 @@ impl LayoutAdmin for Shingled {
 
     fn space(&self) -> Option<Space> {
         let usage = (*self.usage.lock())?;
-        let shape = &self.shared.shape;
+        let shape = self.shape();
         let used = usage.live_blocks.saturating_sub(usage.leaves);
-        let most = match self.shared.map.read().layers.len() {
+        let most = match self.map.read().layers.len() {
             1 => shape.exported_blocks,
             _ => shape.capacity_blocks.saturating_sub(usage.leaves),
         };
@@ -316,13 +309,18 @@ impl LayoutAdmin for Shingled {
     }
 
     fn maintain(&self) -> Result<bool> {
-        let array = &self.shared.array;
+        let array = &self.array;
         if !array.is_on_reserve() && !array.written().is_empty() {
             // A library that is new has none yet.
             let _ = array.hold_reserve();
         }
         let idle = self.idle_steps.load(Relaxed) >= IDLE_STEPS;
-        let worked = self.write_to_free(|writer| writer.maintain(idle))?;
+        let worked = self.write_to_free(|writer| {
+            if !self.receiving.load(Acquire) {
+                writer.enter(Top::Drive)?;
+            }
+            writer.maintain(idle)
+        })?;
         self.idle_steps.fetch_add((!worked && !idle).into(), Relaxed);
         Ok(worked)
     }
@@ -332,7 +330,8 @@ impl LayoutAdmin for Shingled {
     }
 
     fn report(&self) -> Vec<Section> {
-        let Shared { array, shape, totals, map, .. } = &*self.shared;
+        let Self { array, totals, map, .. } = self;
+        let shape = self.shape();
         let blocks = |count| Figure::Bytes(bytes_in(count));
         let counters = array.counters();
         let mut figures = vec![

@@ -68,6 +68,8 @@ pub enum Body {
     Thaw,
     /// Shows that the batch before was complete.
     Nothing,
+    /// The snapshot that the layer is about to become has so many blocks.
+    Size(u64),
 }
 
 /// What lies where a record may begin.
@@ -170,6 +172,7 @@ impl Record {
             Body::Zero(blocks) | Body::Lost(blocks) => {
                 within(blocks.start, blocks.end.0.saturating_sub(blocks.start.0))
             }
+            Body::Size(blocks) => *blocks <= shape.exported_blocks,
             Body::Freeze(_) | Body::Thaw | Body::Nothing => true,
         };
         let rows = self.rows(shape);

@@ -15,7 +15,6 @@ use super::bands::Stream;
 use super::error::LogError;
 use super::log::Log;
 use super::manifest::Manifest;
-use super::map::Map;
 use super::record::{Header, Position, Record, Sequence};
 use super::shared::Shared;
 use crate::array::AppendState;
@@ -95,12 +94,7 @@ impl Replay {
     /// Builds the map and the log. Readers have the new map from here on.
     pub fn apply(&self, shared: &Arc<Shared>) -> Log {
         // Replayed apart, so that no reader sees the map as it was at the checkpoint.
-        let apart = Arc::new(Shared::new(
-            shared.array.clone(),
-            shared.shape,
-            shared.receipt.clone(),
-            Map { layers: shared.layers(self.manifest.layers.clone()), ..Map::default() },
-        ));
+        let apart = shared.apart(self.manifest.layers.clone(), self.manifest.marks.clone());
         let mut log = Log::new(apart, &self.manifest);
         self.records.iter().for_each(|(position, record)| log.apply(*position, record));
         log.publish_to(shared);
@@ -112,7 +106,7 @@ impl Replay {
     }
 
     /// Protects the last batch, and wipes whatever a torn one may have left.
-    pub fn repair(&self, log: &mut Log) -> Result<()> {
+    pub fn repair(&mut self, log: &mut Log) -> Result<()> {
         let shared = log.shared().clone();
         let Shared { array, shape, .. } = &*shared;
         log.await_readers();

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use super::error::is_beyond_replay;
 use super::log::Log;
 use super::manifest::Manifest;
-use super::map::{LayerId, Map, Span, Target};
+use super::map::{LayerId, Span, Target};
+use super::raz::NodeSlots;
 use super::record::{Header, Position, Sequence};
 use super::shape::BandId;
 use super::shared::Shared;
@@ -29,20 +30,26 @@ pub fn restart(shared: &Arc<Shared>) -> Result<Option<Snapshot>> {
         }
         Err(error) => return Err(error),
     };
+    if std::mem::take(&mut manifest.marks.receiving) {
+        manifest.layers.pop();
+    }
+    if let Some((id, _, None)) = manifest.layers.last()
+        && shared.shape.exported_blocks > shared.shape.first_blocks
+    {
+        manifest.marks.sizes.insert(*id, shared.shape.exported_blocks);
+    }
     let earlier: Vec<_> = manifest.layers.iter().filter_map(|layer| layer.2.clone()).collect();
     let last = manifest.layers.last_mut();
     let kept =
         last.map(|(.., name)| name.get_or_insert_with(|| Snapshot::salvaged(&earlier)).clone());
     // With no layer open, no recovery takes what is left of the log for all of it.
-    manifest.write(shared)?;
+    manifest.write(shared, &NodeSlots::default())?;
 
     let reused_from = manifest.point.sequence;
     let top = manifest.layers.len();
     let id = manifest.layers.last().map_or(0, |(id, ..)| id.0 + 1);
     manifest.layers.push((LayerId(id), Target::ABSENT, None));
-    let map = Map { layers: shared.layers(manifest.layers.clone()), ..Map::default() };
-    let apart =
-        Arc::new(Shared::new(shared.array.clone(), shared.shape, shared.receipt.clone(), map));
+    let apart = shared.apart(manifest.layers.clone(), manifest.marks.clone());
     manifest.point.sequence.0 += SEQUENCE_LEAP;
     let mut log = Log::new(apart.clone(), &manifest);
 

@@ -1,6 +1,7 @@
 //! How an array is divided into zones and bands, and how much of it is exported.
 //!
-//! All of this follows from the settings, so the arithmetic here is part of the format.
+//! All of this follows from the settings, so the arithmetic here is part of the format. An array
+//! that grows keeps its zones, its size of band and the place of its manifest.
 
 use std::ops::Range;
 
@@ -11,8 +12,9 @@ use crate::geometry::size::Size;
 use crate::geometry::{Geometry, Medium, Place, Shingles};
 use crate::volume::MAX_SNAPSHOTS;
 
-/// Bounds the table of bands, in memory and in the manifest.
+/// These bound the table of bands, in memory and in the manifest: at first, and after growing.
 const MAX_BANDS: u64 = 1 << 18;
+const MAX_GROWN_BANDS: u64 = 1 << 20;
 const MIN_BANDS: u64 = 32;
 /// With this many, the few bands that are open or held back cost the cleaner little.
 const WANTED_BANDS: u64 = 1024;
@@ -29,7 +31,7 @@ const DENSITY: f64 = 2.3;
 pub struct BandId(pub u32);
 
 /// A block of the Random Access Zone. They count set by set, and row by row within a set.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct RazBlock(pub u64);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -48,11 +50,18 @@ impl Default for Tuning {
 }
 
 #[derive(Debug, thiserror::Error)]
-#[error(
-    "shingled.band gives this array {0} bands, and it needs {MIN_BANDS} to {MAX_BANDS}. \
-     Change it, or leave it at auto"
-)]
-pub struct BadShape(u64);
+pub enum BadShape {
+    #[error(
+        "shingled.band gives this array {0} bands, and it needs {MIN_BANDS} to {MAX_BANDS}. \
+         Change it, or leave it at auto"
+    )]
+    Bands(u64),
+    #[error(
+        "this array can grow to {0} slots at most, since its log can have {MAX_GROWN_BANDS} bands. \
+         For more, send a snapshot to a larger array"
+    )]
+    Growth(u64),
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Shape {
@@ -67,6 +76,9 @@ pub struct Shape {
     /// The most live blocks with which cleaning is sure to make progress.
     pub capacity_blocks: u64,
     pub exported_blocks: u64,
+    /// What was exported before the array first grew.
+    pub first_blocks: u64,
+    spare: f64,
 }
 
 /// The room for one manifest, and the number of inner nodes, with bands of `band_rows`.
@@ -107,29 +119,45 @@ impl Tuning {
 
 impl Shape {
     pub fn new(geometry: Geometry, tuning: &Tuning) -> Result<Self, BadShape> {
-        let Medium::Shingled(shingles) = geometry.medium else { return Err(BadShape(0)) };
+        let Medium::Shingled(shingles) = geometry.medium else { return Err(BadShape::Bands(0)) };
         let bands_per_set = (geometry.rows - shingles.guarded_rows) / shingles.band_rows;
         let bands = bands_per_set * u64::from(geometry.slots);
         let band_blocks = shingles.band_rows * u64::from(geometry.data_libraries);
         if !(MIN_BANDS..=MAX_BANDS).contains(&bands) || band_blocks < 8 {
-            return Err(BadShape(bands));
+            return Err(BadShape::Bands(bands));
         }
-        let (manifest_blocks, nodes) = raz_needs(&geometry, shingles.band_rows);
-        let mut shape = Self {
+        let shape = Self {
             geometry,
             shingles,
             bands_per_set,
             bands,
-            manifest_blocks,
-            nodes,
+            manifest_blocks: raz_needs(&geometry, shingles.band_rows).0,
+            nodes: 0,
             capacity_blocks: 0,
             exported_blocks: 0,
+            first_blocks: 0,
+            spare: tuning.spare,
         };
-        shape.capacity_blocks = (bands - HELD_BANDS - bands / 64) * shape.worth_cleaning_blocks();
-        let wanted = (shape.log_blocks() as f64 * (1.0 - tuning.spare)) as u64;
+        let shape = shape.with_slots(geometry.slots);
+        Ok(Self { first_blocks: shape.exported_blocks, ..shape })
+    }
+
+    pub fn check_growth(&self, slots: u16) -> Result<(), BadShape> {
+        let most = MAX_GROWN_BANDS / self.bands_per_set;
+        if u64::from(slots) <= most { Ok(()) } else { Err(BadShape::Growth(most)) }
+    }
+
+    /// The shape once the array has `slots`, which are no fewer than it was made with.
+    pub fn with_slots(mut self, slots: u16) -> Self {
+        self.geometry.slots = slots;
+        self.bands = self.bands_per_set * u64::from(slots);
+        self.nodes = raz_needs(&self.geometry, self.shingles.band_rows).1;
+        self.capacity_blocks =
+            (self.bands - HELD_BANDS - self.bands / 64) * self.worth_cleaning_blocks();
+        let wanted = (self.log_blocks() as f64 * (1.0 - self.spare)) as u64;
         // The rest of the capacity is for the leaves.
-        shape.exported_blocks = wanted.min(shape.capacity_blocks - shape.capacity_blocks / 64 - 2);
-        Ok(shape)
+        self.exported_blocks = wanted.min(self.capacity_blocks - self.capacity_blocks / 64 - 2);
+        self
     }
 
     pub fn width(&self) -> u64 {
@@ -197,6 +225,15 @@ impl Shape {
     pub fn manifest_area(&self, slot: Slot) -> Range<RazBlock> {
         let start = u64::from(slot.0) * self.shingles.guarded_rows * self.width();
         RazBlock(start)..RazBlock(start + 2 * self.manifest_blocks)
+    }
+
+    /// One of the places for inner nodes, which count from the end of the first manifests.
+    pub fn node_place(&self, slot: usize) -> RazBlock {
+        RazBlock(2 * self.manifest_blocks + slot as u64)
+    }
+
+    pub fn node_slot(&self, place: RazBlock) -> Option<usize> {
+        Some(place.0.checked_sub(2 * self.manifest_blocks)? as usize)
     }
 
     /// The sets that some blocks of the Random Access Zone lie on.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use super::map::{Layer, LayerId, Map, Nodes, Span, Target};
+use super::map::{Layer, LayerId, Map, Marks, Nodes, Span, Target};
 use super::receipt::Receipt;
 use super::shape::Shape;
 use crate::array::Array;
@@ -15,14 +15,18 @@ use crate::volume::{Result, Snapshot, Wait};
 /// Spans that a scan holds at a time.
 const SCAN_SPANS: usize = 4096;
 
+/// The layers as a manifest has them, oldest first.
+pub type Roots = Vec<(LayerId, Target, Option<Snapshot>)>;
+
 pub struct Shared {
     pub array: Arc<Array>,
+    /// A writer keeps its shape. Once the array has grown, another takes its place.
     pub shape: Shape,
-    pub nodes: Nodes,
+    pub nodes: Arc<Nodes>,
     /// It has no layers until the log has been read.
-    pub map: RwLock<Map>,
+    pub map: Arc<RwLock<Map>>,
     pub receipt: Arc<Receipt>,
-    pub totals: Totals,
+    pub totals: Arc<Totals>,
 }
 
 /// Since the server started.
@@ -34,22 +38,24 @@ pub struct Totals {
 }
 
 impl Shared {
-    pub fn new(array: Arc<Array>, shape: Shape, receipt: Arc<Receipt>, map: Map) -> Self {
-        Self {
-            nodes: Nodes::new(array.clone()),
-            array,
-            shape,
-            map: map.into(),
-            receipt,
-            totals: Totals::default(),
-        }
+    /// The same with a map of its own, which no reader sees.
+    pub fn apart(&self, roots: Roots, marks: Marks) -> Arc<Self> {
+        let map = Map { layers: self.layers(roots), marks, ..Map::default() };
+        Arc::new(Self {
+            array: self.array.clone(),
+            shape: self.shape,
+            nodes: Nodes::new(self.array.clone(), VolumeBlock(self.shape.first_blocks)).into(),
+            map: Arc::new(map.into()),
+            receipt: self.receipt.clone(),
+            totals: Arc::default(),
+        })
     }
 
     pub fn root(&self, target: Target) -> Span {
         Span { blocks: VolumeBlock(0)..VolumeBlock(self.shape.exported_blocks), target }
     }
 
-    pub fn layers(&self, roots: Vec<(LayerId, Target, Option<Snapshot>)>) -> Vec<Layer> {
+    pub fn layers(&self, roots: Roots) -> Vec<Layer> {
         roots
             .into_iter()
             .map(|(id, root, snapshot)| Layer::new(id, self.root(root), snapshot))
@@ -58,10 +64,19 @@ impl Shared {
 
     /// Visits every extent of every layer, and then with `true` the pointer to every node. The
     /// caller keeps the log from changing meanwhile.
-    pub fn scan(&self, mut visit: impl FnMut(LayerId, &Span, bool)) -> Result<()> {
+    pub fn scan(&self, visit: impl FnMut(LayerId, &Span, bool)) -> Result<()> {
+        self.scan_from(0, visit)
+    }
+
+    /// The same for the layers from a place in the stack on.
+    pub fn scan_from(
+        &self,
+        first: usize,
+        mut visit: impl FnMut(LayerId, &Span, bool),
+    ) -> Result<()> {
         let all = self.root(Target::ABSENT).blocks;
         let trees: Vec<_> = self.map.read().layers.iter().map(|layer| layer.tree.clone()).collect();
-        for (index, tree) in trees.into_iter().enumerate() {
+        for (index, tree) in trees.into_iter().enumerate().skip(first) {
             let mut from = all.start;
             while from < all.end {
                 let mut view = self.map.read().view(index..index + 1, from..all.end, SCAN_SPANS);

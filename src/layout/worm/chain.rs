@@ -15,7 +15,7 @@ use super::log::{Log, LogBlock, LogRow};
 use super::record::{Anchor, Change, Record, Root, Span, State};
 use super::{WormError, is_broken};
 use crate::geometry::address::{BLOCK_BYTES, Block, ZERO_BLOCK, bytes_in};
-use crate::store::{Kind, seal};
+use crate::store::{Format, Kind, seal};
 use crate::volume::{Error, Result};
 
 /// A checkpoint waits until the records since the last take as many blocks as it will, or these.
@@ -63,6 +63,13 @@ fn sealed_blocks(log: &Log, body: &impl Kind) -> Vec<u8> {
     let mut bytes = seal(log.array.stamp(), body);
     bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES), 0);
     bytes
+}
+
+fn storable(log: &Log, mut changes: Vec<Change>) -> Vec<Change> {
+    if log.array.stamp().format == Format::V1 {
+        changes.retain(Change::is_in_format_1);
+    }
+    changes
 }
 
 /// Whether an append fits, with its anchors and room for so many recoveries after it.
@@ -233,8 +240,47 @@ impl Chain {
         self.append_leaving(recoveries, state, data, changes)
     }
 
+    /// Appends a record that goes on from an earlier `root`, with the changes that are wanted of the
+    /// state there. It may take the last rows, since it is a way out of a full log.
+    pub fn fork(
+        &mut self,
+        state: &RwLock<State>,
+        root: Root,
+        changes: impl FnOnce(&State) -> Vec<Change>,
+    ) -> Result<()> {
+        let (then, distance) = State::at(&self.log, root)?;
+        let changes = changes(&then);
+        let (then, before) = (RwLock::new(then), self.root());
+        self.blocks_since_checkpoint = self.blocks_since_checkpoint.max(distance);
+        let appended = self.append_after(root, 0, &then, &[], |_| changes);
+        if self.root() != before {
+            *state.write() = then.into_inner();
+        }
+        appended
+    }
+
+    /// Makes sure that no crash can bring an append to light that failed, or undo the newest.
+    pub fn settle(&mut self, state: &RwLock<State>) -> Result<()> {
+        if matches!(self.phase, Phase::Closed | Phase::Anchored) {
+            return Ok(());
+        }
+        self.append_leaving(0, state, &[], |_| Vec::new())
+    }
+
     fn append_leaving(
         &mut self,
+        recoveries: u64,
+        state: &RwLock<State>,
+        data: &[&Block],
+        changes: impl FnOnce(LogBlock) -> Vec<Change>,
+    ) -> Result<()> {
+        self.append_after(self.root(), recoveries, state, data, changes)
+    }
+
+    /// `state` is that of `previous`.
+    fn append_after(
+        &mut self,
+        previous: Root,
         recoveries: u64,
         state: &RwLock<State>,
         data: &[&Block],
@@ -253,14 +299,13 @@ impl Chain {
         let voids = self.doubtful.iter().cloned().chain([self.void_from..log.head()]);
         let mut changes = changes(start);
         changes.extend(voids.filter(|rows| !rows.is_empty()).map(Change::Void));
-        let mut record = Record { previous: self.root(), changes };
+        let record = Record { previous, changes: storable(&log, changes) };
         let checkpoint = self.checkpoint_if_due(state, &record, fits);
         let checkpoints = checkpoint.is_some();
         if self.needs_checkpoint && !checkpoints {
             return Err(Error::no_space(WormError::Full));
         }
-        record = checkpoint.unwrap_or(record);
-        let bytes = sealed_blocks(&log, &record);
+        let bytes = sealed_blocks(&log, checkpoint.as_ref().unwrap_or(&record));
         let copy = bytes.as_chunks().0;
         let span = Span { first: start + data.len() as u64, blocks: copy.len() as u32 };
         if !fits(span.blocks.into()) {
@@ -285,7 +330,7 @@ impl Chain {
         self.blocks_since_checkpoint =
             if checkpoints { 0 } else { self.blocks_since_checkpoint + u64::from(span.blocks) };
         let mut state = state.write();
-        record.changes.into_iter().skip(checkpoints.into()).for_each(|change| state.apply(change));
+        record.placed_at(span).changes.into_iter().for_each(|change| state.apply(change));
         self.doubtful.take().map_or(Ok(()), |rows| log.abandon(&rows))
     }
 
@@ -332,8 +377,8 @@ impl Chain {
         if self.blocks_since_checkpoint < self.checkpoint_due_blocks && !self.needs_checkpoint {
             return None;
         }
-        let whole = Change::Checkpoint(Box::new(state.read().clone()));
-        let changes = [whole].into_iter().chain(record.changes.iter().cloned()).collect();
+        let mut changes = storable(&self.log, state.read().as_changes());
+        changes.extend(record.changes.iter().cloned());
         let checkpoint = Record { previous: None, changes };
         let blocks = (sealed_blocks(&self.log, &checkpoint).len() / BLOCK_BYTES) as u64;
         self.checkpoint_due_blocks = blocks.max(MIN_CHECKPOINT_DISTANCE_BLOCKS);

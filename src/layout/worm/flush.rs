@@ -2,12 +2,13 @@
 
 use std::sync::atomic::Ordering;
 
-use super::chain::Chain;
 use super::log::LogBlock;
 use super::map::{self, Bucket, Flush, Group};
+use super::pen::Pen;
 use super::record::Change;
-use super::{Loaded, Worm, WormError};
+use super::{Worm, WormError};
 use crate::geometry::address::{Block, VolumeBlock, ZERO_BLOCK};
+use crate::geometry::index::{Index, Mapped};
 use crate::geometry::runs;
 use crate::planning::worm::NewGroup;
 use crate::volume::{Error, Result, Wait};
@@ -22,6 +23,7 @@ struct Pending<'a> {
     decision: NewGroup,
     new: &'a [(VolumeBlock, &'a Block)],
     merged: Vec<(VolumeBlock, Block)>,
+    origins: Vec<Mapped>,
 }
 
 impl Pending<'_> {
@@ -34,18 +36,16 @@ impl Pending<'_> {
 }
 
 impl Worm {
-    pub(super) fn flush(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
-        let loaded = self.loaded(Wait::Yes)?;
-        let mut chain = loaded.chain.lock();
+    pub(super) fn flush(&self, pen: &mut Pen<'_>, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
         let bucket_of = |block: VolumeBlock| Bucket(block.0 / self.settings.bucket_blocks);
         let mut buckets = blocks.chunk_by(|a, b| bucket_of(a.0) == bucket_of(b.0)).peekable();
         let (mut groups, mut count) = (Vec::new(), 0);
         while let Some(new) = buckets.next() {
-            let group = self.prepare(loaded, bucket_of(new[0].0), new)?;
+            let group = self.prepare(pen, bucket_of(new[0].0), new)?;
             count += new.len() + group.merged.len();
             groups.push(group);
             if count >= RECORD_DATA_BLOCKS || buckets.peek().is_none() {
-                self.write(loaded, &mut chain, &std::mem::take(&mut groups))?;
+                self.write(pen, &std::mem::take(&mut groups))?;
                 count = 0;
             }
         }
@@ -55,11 +55,11 @@ impl Worm {
     /// Decides a flush, and reads the blocks that are still current in the groups that it absorbs.
     fn prepare<'a>(
         &self,
-        loaded: &Loaded,
+        pen: &Pen<'_>,
         bucket: Bucket,
         new: &'a [(VolumeBlock, &'a Block)],
     ) -> Result<Pending<'a>> {
-        let state = loaded.state.read();
+        let state = pen.state().read();
         let groups = state.map.groups(bucket);
         let size = self.settings.bucket_blocks;
         let sizes: Vec<_> = groups.iter().map(|group| group.flushes).collect();
@@ -71,8 +71,9 @@ impl Worm {
                 && new.binary_search_by_key(block, |(block, _)| *block).is_err()
         };
         let wanted: Vec<_> = map::each(&placed).filter(is_wanted).collect();
+        let origins = state.map.origins_of(&wanted, state.snapshots_end());
         drop(state);
-        Ok(Pending { bucket, decision, new, merged: self.read_surviving(&wanted)? })
+        Ok(Pending { bucket, decision, new, origins, merged: self.read_surviving(&wanted)? })
     }
 
     /// A block that cannot be read is left where it is. It reads as an error until it can be.
@@ -94,7 +95,7 @@ impl Worm {
         }
     }
 
-    fn write(&self, loaded: &Loaded, chain: &mut Chain, groups: &[Pending<'_>]) -> Result<()> {
+    fn write(&self, pen: &mut Pen<'_>, groups: &[Pending<'_>]) -> Result<()> {
         let contents: Vec<_> = groups.iter().map(Pending::in_order).collect();
         let data: Vec<_> = contents.iter().flatten().map(|(_, data)| *data).collect();
         let changes = |mut end: LogBlock| {
@@ -111,15 +112,19 @@ impl Worm {
                     absorbs: pending.decision.absorbs.clone(),
                 })
             };
-            groups.iter().zip(&contents).map(change).collect()
+            let mut changes: Vec<_> = groups.iter().zip(&contents).map(change).collect();
+            let mut origins = Index::default();
+            origins.extend(groups.iter().flat_map(|group| group.origins.iter().cloned()));
+            changes.extend((origins.extents() > 0).then_some(Change::Origins(origins)));
+            changes
         };
-        let written = chain.append(&loaded.state, &data, changes);
+        let written = pen.append(&data, changes);
         // A full host disk is another matter, and may pass.
         if matches!(&written, Err(Error::NoSpace(cause)) if cause.is::<WormError>()) {
             if groups.len() > 1 {
-                return groups.chunks(1).try_for_each(|group| self.write(loaded, chain, group));
+                return groups.chunks(1).try_for_each(|group| self.write(pen, group));
             }
-            self.full.store(true, Ordering::Relaxed);
+            self.full_at_rows.store(self.log.rows(), Ordering::Relaxed);
         }
         written
     }

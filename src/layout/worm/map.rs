@@ -1,6 +1,6 @@
 //! Where each block of the drive is, and which groups each bucket has.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use super::WormError;
 use super::log::{Log, LogBlock};
 use crate::geometry::address::{Block, VolumeBlock, ZERO_BLOCK, bytes_in};
-use crate::geometry::index::Index;
-use crate::geometry::runs;
-use crate::volume::{Error, Extent, Result, Wait};
+use crate::geometry::index::{self, Index, Mapped};
+use crate::geometry::{cut, runs};
+use crate::volume::{Content, Difference, Error, Extent, Result, Wait};
 
 /// The most extents that one description looks at.
 const DESCRIBED: usize = 1 << 14;
@@ -47,6 +47,10 @@ pub struct Map {
     index: Index,
     /// Oldest first.
     buckets: BTreeMap<Bucket, Vec<Group>>,
+    /// The same distances for the blocks that a merge has moved, to where they were first written.
+    /// That place stands for their content. A change of its own stores this.
+    #[serde(skip)]
+    pub origins: Index,
 }
 
 impl Map {
@@ -83,6 +87,7 @@ impl Map {
         for blocks in flush.blocks.into_iter().filter(|blocks| !blocks.is_empty()) {
             self.index.assign(blocks.clone(), Some(at.0.wrapping_sub(blocks.start.0)));
             at = at + (blocks.end - blocks.start);
+            self.forget_origins(blocks);
         }
         let groups = self.buckets.entry(flush.bucket).or_default();
         let kept = groups.drain(..).enumerate().filter(|(at, _)| !flush.absorbs.contains(at));
@@ -90,11 +95,72 @@ impl Map {
     }
 
     pub fn trim(&mut self, blocks: Range<VolumeBlock>) {
-        self.index.assign(blocks, None);
+        self.index.assign(blocks.clone(), None);
+        self.forget_origins(blocks);
     }
 
     pub fn mark_lost(&mut self, blocks: Range<VolumeBlock>) {
-        self.index.assign(blocks, Some(LOST_DISTANCE));
+        self.index.assign(blocks.clone(), Some(LOST_DISTANCE));
+        self.forget_origins(blocks);
+    }
+
+    fn forget_origins(&mut self, blocks: Range<VolumeBlock>) {
+        if self.origins.within(blocks.clone()).next().is_some() {
+            self.origins.assign(blocks, None);
+        }
+    }
+
+    /// The origins that these ascending blocks keep when they are moved from their places. No
+    /// snapshot has a block that was written after `floor`, so that one needs none.
+    pub fn origins_of(&self, moved: &[(VolumeBlock, LogBlock)], floor: LogBlock) -> Vec<Mapped> {
+        let (Some(first), Some(last)) = (moved.first(), moved.last()) else { return Vec::new() };
+        let known: Vec<_> = self.origins.within(first.0..last.0 + 1).collect();
+        let origin = |(block, at): &(VolumeBlock, LogBlock)| {
+            let own = (*at < floor).then(|| at.0.wrapping_sub(block.0));
+            Some((*block..*block + 1, number_at(&known, *block).or(own)?))
+        };
+        let mut origins = moved.iter().filter_map(origin).collect();
+        index::join_neighbours(&mut origins);
+        origins
+    }
+
+    /// How many of its blocks were first written from `floor` on. It looks at every extent.
+    pub fn written_from(&self, floor: LogBlock) -> u64 {
+        let length = |blocks: &Range<VolumeBlock>| blocks.end - blocks.start;
+        let later = self.within(Index::ALL).filter(|(_, at)| *at >= floor && !is_lost(*at));
+        let later = runs::merged(later.map(|(blocks, _)| blocks));
+        let moved = |blocks: &Range<VolumeBlock>| -> u64 {
+            self.origins.within(blocks.clone()).map(|(moved, _)| length(&moved)).sum()
+        };
+        later.iter().map(|blocks| length(blocks) - moved(blocks)).sum()
+    }
+
+    /// How a prefix of `blocks` differs from `old`.
+    pub fn changes(&self, old: &Self, blocks: Range<VolumeBlock>, log: &Log) -> Difference {
+        let lists = [&self.index, &self.origins, &old.index, &old.origins]
+            .map(|index| index.within(blocks.clone()).take(DESCRIBED).collect::<Vec<_>>());
+        let ends = lists.iter().filter_map(|list| list.get(DESCRIBED - 1)).map(|last| last.0.end);
+        let end = ends.fold(blocks.end, Ord::min);
+        let edges = lists.iter().flatten().flat_map(|(extent, _)| [extent.start, extent.end]);
+        let edges =
+            Vec::from_iter(edges.filter(|edge| *edge < end).chain([end]).collect::<BTreeSet<_>>());
+        let set_blocks = log.array.geometry().set_blocks();
+        let mut changed = Vec::new();
+        for (start, end) in edges.iter().copied().zip(edges[1..].iter().copied()) {
+            let [place, origin, old_place, old_origin] =
+                lists.each_ref().map(|list| number_at(list, start));
+            match place.map(|distance| LogBlock(start.0.wrapping_add(distance))) {
+                _ if origin.or(place) == old_origin.or(old_place) => {}
+                None => changed.push((start..end, Content::Hole)),
+                Some(at) if is_lost(at) => changed.push((start..end, Content::Elsewhere)),
+                Some(at) => changed.extend(cut(at.0..at.0 + (end - start), set_blocks).map(|it| {
+                    let set = Content::OnSet(log.place(LogBlock(it.start)).slot);
+                    (start + (it.start - at.0)..start + (it.end - at.0), set)
+                })),
+            }
+        }
+        index::join_neighbours(&mut changed);
+        Difference { changed, end }
     }
 
     /// How many blocks it has a place for. It looks at every extent.
@@ -130,6 +196,12 @@ impl Map {
             shared.map(move |run| first + (run.start.0 - at.0)..first + (run.end.0 - at.0))
         })))
     }
+}
+
+/// What ascending extents map a block to.
+fn number_at(extents: &[Mapped], block: VolumeBlock) -> Option<u64> {
+    let (extent, number) = extents.get(extents.partition_point(|it| it.0.end <= block))?;
+    extent.contains(&block).then_some(*number)
 }
 
 pub fn is_lost(place: LogBlock) -> bool {

@@ -11,29 +11,32 @@ mod flush;
 mod lazy;
 mod log;
 mod map;
+mod pen;
 mod record;
 mod replicate;
 mod salvage;
 mod snapshots;
 
 use std::ops::Range;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
 
 use chain::Chain;
 use lazy::Lazy;
 use log::{Log, LogRow};
+use pen::Pen;
 use record::{Change, State};
 
 use crate::array::Array;
+use crate::geometry::Geometry;
 use crate::geometry::address::{ArrayBlock, Block, Row, Slot, VolumeBlock, bytes_in};
 use crate::planning::worm::MergePolicy;
 use crate::store::SealError;
 use crate::volume::{
-    BlockReader, Error, Extent, Figure, Layout, LayoutAdmin, Result, Section, Snapshot, Snapshots,
-    Space, Wait,
+    BlockReader, Difference, Error, Extent, Figure, Layout, LayoutAdmin, Result, Section, Snapshot,
+    SnapshotName, Snapshots, Space, Wait,
 };
 
 /// So many make a record of about one block.
@@ -45,8 +48,8 @@ const MAX_HEADROOM_DIVISOR: u64 = 16;
 #[derive(Debug, thiserror::Error)]
 enum WormError {
     #[error(
-        "the write-once discs are used up. All that was written stays readable: copy it to a \
-         larger array"
+        "the write-once discs are used up. All that was written stays readable: `railyard grow` adds \
+         blank discs"
     )]
     Full,
     #[error("a record of the worm layout cannot be used: {0}")]
@@ -70,20 +73,35 @@ fn is_broken(error: &Error) -> bool {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
-    /// The drive's size.
-    pub blocks: u64,
+    /// The share of the discs that is not exported.
+    pub spare: f64,
+    /// Those that the array was made with.
+    pub first_slots: u16,
     pub bucket_blocks: u64,
     pub policy: MergePolicy,
 }
 
+impl Settings {
+    /// The drive's size.
+    pub fn blocks(&self, geometry: &Geometry) -> u64 {
+        (geometry.blocks() as f64 * (1.0 - self.spare)) as u64
+    }
+
+    /// The same before the array first grew.
+    pub fn first_blocks(&self, geometry: &Geometry) -> u64 {
+        self.blocks(&geometry.with_slots(self.first_slots))
+    }
+}
+
 pub struct Worm {
+    this: Weak<Self>,
     log: Log,
     settings: Settings,
     /// Set once the discs could be read, which an array that starts offline has to wait for.
     loaded: Lazy<Loaded>,
-    /// Whether a flush has failed for want of blank rows.
-    full: AtomicBool,
-    views: snapshots::Views,
+    /// How many rows the log had when a flush last failed for want of blank ones.
+    full_at_rows: AtomicU64,
+    maps: Mutex<snapshots::Maps>,
     uncopied: Mutex<replicate::Uncopied>,
 }
 
@@ -93,17 +111,24 @@ struct Loaded {
     state: RwLock<State>,
 }
 
+impl Loaded {
+    fn pen(&self) -> Pen<'_> {
+        Pen::new(self.chain.lock(), &self.state)
+    }
+}
+
 impl Worm {
     /// Reads and writes nothing.
-    pub fn new(array: Arc<Array>, settings: Settings) -> Self {
-        Self {
+    pub fn new(array: Arc<Array>, settings: Settings) -> Arc<Self> {
+        Arc::new_cyclic(|this| Self {
+            this: this.clone(),
             log: Log::new(array),
             settings,
             loaded: Lazy::default(),
-            full: false.into(),
-            views: Default::default(),
+            full_at_rows: 0.into(),
+            maps: Mutex::default(),
             uncopied: Mutex::default(),
-        }
+        })
     }
 
     fn loaded(&self, wait: Wait) -> Result<&Loaded> {
@@ -116,7 +141,7 @@ impl Worm {
     /// Whether a flush has not fitted, or a whole bucket's would not.
     fn is_full(&self) -> bool {
         let most = self.log.array.geometry().blocks() / MAX_HEADROOM_DIVISOR;
-        self.full.load(Ordering::Relaxed)
+        self.full_at_rows.load(Ordering::Relaxed) == self.log.rows()
             || !chain::has_room_for(&self.log, self.settings.bucket_blocks.min(most))
     }
 
@@ -136,7 +161,7 @@ impl Worm {
 
 impl BlockReader for Worm {
     fn blocks(&self) -> u64 {
-        self.settings.blocks
+        self.settings.blocks(&self.log.array.geometry())
     }
 
     fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
@@ -146,6 +171,15 @@ impl BlockReader for Worm {
 
     fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
         Ok(self.state(Wait::Yes)?.read().map.extents(blocks))
+    }
+
+    fn changes(
+        &self,
+        since: Option<&SnapshotName>,
+        blocks: Range<VolumeBlock>,
+    ) -> Result<Difference> {
+        let state = self.state(Wait::Yes)?;
+        self.compare_with(since, |old| Ok(state.read().map.changes(old, blocks, &self.log)))
     }
 
     fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
@@ -161,7 +195,7 @@ impl BlockReader for Worm {
 
 impl Layout for Worm {
     fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
-        self.flush(blocks)
+        self.flush(&mut self.loaded(Wait::Yes)?.pen(), blocks)
     }
 
     fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
@@ -235,7 +269,7 @@ impl LayoutAdmin for Worm {
         let Loaded { chain, state } = self.loaded.get(Wait::Yes, || {
             let (chain, state) = match Chain::find(self.log.clone()) {
                 Err(error) if is_broken(&error) => {
-                    let (chain, state, kept) = salvage::find(&self.log, self.settings.blocks)?;
+                    let (chain, state, kept) = salvage::find(&self.log, self.blocks())?;
                     note = Some(Snapshot::salvage_note(kept.as_ref()));
                     (chain, state)
                 }
@@ -261,6 +295,7 @@ impl LayoutAdmin for Worm {
     }
 
     fn maintain(&self) -> Result<bool> {
+        self.maps.lock().age();
         self.fill_replica(self.recover()?)
     }
 

@@ -8,8 +8,9 @@ use super::WormError;
 use super::log::{Log, LogBlock, LogRow};
 use super::map::{Flush, Map};
 use crate::geometry::address::{Block, VolumeBlock, ZERO_BLOCK};
+use crate::geometry::index::Index;
 use crate::store::{Kind, Plain, SealError, unseal};
-use crate::volume::{Error, Result, Snapshot, Wait};
+use crate::volume::{Era, Error, Result, Snapshot, Wait};
 
 /// Where a record is. A second copy follows in other rows, so that no bad row costs the drive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -21,15 +22,44 @@ pub struct Span {
 /// The newest record of some moment. There is none while the drive has never been written.
 pub type Root = Option<Span>;
 
+/// A checkpoint stores the fields that format 1 had. Changes of their own follow it with the rest.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct State {
     pub map: Map,
-    pub snapshots: Vec<(Snapshot, Root)>,
+    pub snapshots: Vec<Kept>,
     /// Rows that may be torn, and that nothing refers to.
     pub voids: Vec<Range<LogRow>>,
     pub data_blocks: u64,
     pub flushes: u64,
     pub merges: u64,
+    #[serde(skip)]
+    pub era: Era,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Kept {
+    pub snapshot: Snapshot,
+    pub root: Root,
+    /// Format 1 took none.
+    #[serde(skip)]
+    pub measures: Option<Measures>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Measures {
+    /// The drive's size.
+    pub blocks: u64,
+    /// Since the snapshot before.
+    pub written_blocks: u64,
+}
+
+/// What a rollback does not take back.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Totals {
+    pub data_blocks: u64,
+    pub flushes: u64,
+    pub merges: u64,
+    pub era: Era,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -42,12 +72,38 @@ pub enum Change {
     Void(Range<LogRow>),
     /// These blocks read as errors.
     Lost(Range<VolumeBlock>),
+    /// More of the map's origins.
+    Origins(Index),
+    /// Those of the last so many snapshots.
+    Measures(Vec<Option<Measures>>),
+    Totals(Totals),
+    /// A snapshot of the very record that holds this.
+    Received(Snapshot),
+}
+
+impl Change {
+    /// An array in format 1 goes without the others, and allows nothing that depends on them.
+    pub fn is_in_format_1(&self) -> bool {
+        !matches!(self, Self::Origins(_) | Self::Measures(_) | Self::Totals(_) | Self::Received(_))
+    }
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct Record {
     pub previous: Root,
     pub changes: Vec<Change>,
+}
+
+impl Record {
+    /// Fills in what it could not say before its own place was known.
+    pub fn placed_at(mut self, span: Span) -> Self {
+        for change in &mut self.changes {
+            if let Change::Received(snapshot) = change {
+                *change = Change::Snapshot(snapshot.clone(), Some(span));
+            }
+        }
+        self
+    }
 }
 
 /// Says that a record, and all before it, is whole and has its parity. It fills rows of its own.
@@ -108,7 +164,7 @@ impl Span {
     fn decode(&self, blocks: &[Block]) -> Result<Record> {
         let record = unseal::<Record>(blocks.as_flattened()).and_then(|record| {
             let earlier = record.body.previous.is_none_or(|previous| previous.first < self.first);
-            earlier.then_some(record.body).ok_or(SealError::Damaged)
+            earlier.then(|| record.body.placed_at(*self)).ok_or(SealError::Damaged)
         });
         record.map_err(|error| Error::failed(WormError::Record(error)))
     }
@@ -129,6 +185,39 @@ impl State {
         Ok((state, blocks))
     }
 
+    pub fn totals(&self) -> Totals {
+        let Self { data_blocks, flushes, merges, era, .. } = *self;
+        Totals { data_blocks, flushes, merges, era }
+    }
+
+    /// The changes that make this state from any other.
+    pub fn as_changes(&self) -> Vec<Change> {
+        vec![
+            Change::Checkpoint(Box::new(self.clone())),
+            Change::Origins(self.map.origins.clone()),
+            Change::Measures(self.snapshots.iter().map(|kept| kept.measures).collect()),
+            Change::Totals(self.totals()),
+        ]
+    }
+
+    /// The changes that give an earlier state the snapshots and voids of this one.
+    pub fn all_but_the_map_since(&self, then: &Self) -> Vec<Change> {
+        let snapshots = self.snapshots.strip_prefix(&then.snapshots[..]);
+        let Some((snapshots, voids)) = snapshots.zip(self.voids.strip_prefix(&then.voids[..]))
+        else {
+            // A salvage has come between.
+            return Self { map: then.map.clone(), ..self.clone() }.as_changes();
+        };
+        let measures = Change::Measures(snapshots.iter().map(|kept| kept.measures).collect());
+        let snapshots = snapshots.iter().map(|it| Change::Snapshot(it.snapshot.clone(), it.root));
+        snapshots.chain([measures]).chain(voids.iter().cloned().map(Change::Void)).collect()
+    }
+
+    /// No snapshot has a block that lies beyond this.
+    pub fn snapshots_end(&self) -> LogBlock {
+        self.snapshots.last().and_then(|kept| kept.root).map_or(LogBlock(0), |root| root.first)
+    }
+
     pub fn apply(&mut self, change: Change) {
         match change {
             Change::Checkpoint(state) => *self = *state,
@@ -140,9 +229,22 @@ impl State {
                 self.map.add(flush);
             }
             Change::Trim(blocks) => self.map.trim(blocks),
-            Change::Snapshot(snapshot, root) => self.snapshots.push((snapshot, root)),
+            Change::Snapshot(snapshot, root) => {
+                self.snapshots.push(Kept { snapshot, root, measures: None })
+            }
             Change::Void(rows) => self.voids.push(rows),
             Change::Lost(blocks) => self.map.mark_lost(blocks),
+            Change::Origins(all) if self.map.origins.extents() == 0 => self.map.origins = all,
+            Change::Origins(more) => self.map.origins.extend(more.within(Index::ALL)),
+            Change::Measures(all) => {
+                let last = self.snapshots.iter_mut().rev().zip(all.into_iter().rev());
+                last.for_each(|(kept, measures)| kept.measures = measures);
+            }
+            Change::Totals(Totals { data_blocks, flushes, merges, era }) => {
+                *self = Self { data_blocks, flushes, merges, era, ..std::mem::take(self) }
+            }
+            // It has become a `Snapshot` by now.
+            Change::Received(_) => {}
         }
     }
 }

@@ -30,7 +30,7 @@ impl Worm {
                 state
                     .snapshots
                     .iter()
-                    .map(|(_, root)| *root)
+                    .map(|kept| kept.root)
                     .chain([chain.root()])
                     .flatten()
                     .collect()

@@ -6,7 +6,7 @@
 use super::chain::Chain;
 use super::is_broken;
 use super::log::{Log, LogRow};
-use super::record::{Record, Root, Span, State};
+use super::record::{Kept, Measures, Record, Root, Span, State};
 use crate::geometry::address::VolumeBlock;
 use crate::volume::{Result, Snapshot};
 
@@ -49,9 +49,11 @@ pub fn find(log: &Log, blocks: u64) -> Result<(Chain, State, Option<Snapshot>)> 
     };
     let whole = last_whole_root(log, end)?;
     let mut state = State::at(log, whole)?.0;
-    let earlier: Vec<_> = state.snapshots.iter().map(|(snapshot, _)| snapshot.clone()).collect();
+    let earlier: Vec<_> = state.snapshots.iter().map(|kept| kept.snapshot.clone()).collect();
     let kept = whole.map(|_| Snapshot::salvaged(&earlier));
-    state.snapshots.extend(kept.clone().map(|snapshot| (snapshot, whole)));
+    let written_blocks = state.map.written_from(state.snapshots_end());
+    let measures = Some(Measures { blocks, written_blocks });
+    state.snapshots.extend(kept.clone().map(|snapshot| Kept { snapshot, root: whole, measures }));
     state.map.mark_lost(VolumeBlock(0)..VolumeBlock(blocks));
     later
         .into_iter()

@@ -1,53 +1,85 @@
 //! Snapshots: each is the name of a record, and reads as the drive did when that was the newest.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 
-use parking_lot::Mutex;
-
 use super::lazy::Lazy;
-use super::log::Log;
 use super::map::{self, Map};
-use super::record::{Change, Root, State};
+use super::pen::Pen;
+use super::record::{Change, Kept, Measures, Root, State, Totals};
 use super::{Loaded, Worm, WormError};
-use crate::geometry::address::{ArrayBlock, Block, VolumeBlock};
+use crate::geometry::address::{ArrayBlock, Block, VolumeBlock, bytes_in};
 use crate::volume::{
-    BlockReader, Error, Extent, Result, Snapshot, SnapshotError, SnapshotName, Snapshots, Wait,
+    BlockReader, Difference, Era, Error, Extent, Fill, Incoming, Result, Snapshot, SnapshotError,
+    SnapshotName, SnapshotReport, Snapshots, Wait,
 };
 
 /// Hourly for ten years. Each costs only its name, in memory and in every checkpoint.
 const MAX_WORM_SNAPSHOTS: usize = 100_000;
+/// So many maps are kept for the next comparison, for so many calls of `maintain`.
+const COMPARED_MAPS: usize = 4;
+const COMPARED_STEPS: u32 = 600;
 
-/// The snapshots that are open, so that their clients share one map.
-pub type Views = Mutex<BTreeMap<SnapshotName, Weak<View>>>;
+/// The maps of the snapshots that are in use, so that their clients share them.
+#[derive(Default)]
+pub struct Maps {
+    open: BTreeMap<Root, Weak<Lazy<Map>>>,
+    compared: VecDeque<Arc<Lazy<Map>>>,
+    steps_left: u32,
+}
 
-pub struct View {
-    log: Log,
-    blocks: u64,
-    root: Root,
-    /// Read by the first request, since opening an export must not wait for a robot.
-    map: Lazy<Map>,
+impl Maps {
+    fn open(&mut self, root: Root) -> Arc<Lazy<Map>> {
+        self.open.retain(|_, map| map.strong_count() > 0);
+        let map = self.open.get(&root).and_then(Weak::upgrade).unwrap_or_default();
+        self.open.insert(root, Arc::downgrade(&map));
+        map
+    }
+
+    fn open_to_compare(&mut self, root: Root) -> Arc<Lazy<Map>> {
+        let map = self.open(root);
+        self.compared.retain(|other| !Arc::ptr_eq(other, &map));
+        self.compared.truncate(COMPARED_MAPS - 1);
+        self.compared.push_front(map.clone());
+        self.steps_left = COMPARED_STEPS;
+        map
+    }
+
+    pub fn age(&mut self) {
+        self.steps_left = self.steps_left.saturating_sub(1);
+        if self.steps_left == 0 {
+            self.compared.clear();
+        }
+    }
 }
 
 impl Snapshots for Worm {
     fn list(&self) -> Result<Vec<Snapshot>> {
         let state = self.state(Wait::Yes)?.read();
-        Ok(state.snapshots.iter().map(|(snapshot, _)| snapshot.clone()).collect())
+        Ok(state.snapshots.iter().map(|kept| kept.snapshot.clone()).collect())
+    }
+
+    fn survey(&self) -> Result<Vec<SnapshotReport>> {
+        let report = |kept: &Kept| SnapshotReport {
+            snapshot: kept.snapshot.clone(),
+            size: Some(bytes_in(self.blocks_of(kept))),
+            changed_bytes: kept.measures.map(|it| bytes_in(it.written_blocks.min(self.blocks()))),
+            freed_bytes: Some(0),
+        };
+        Ok(self.state(Wait::Yes)?.read().snapshots.iter().map(report).collect())
+    }
+
+    fn are_permanent(&self) -> bool {
+        true
     }
 
     fn create(&self, snapshot: Snapshot) -> Result<(), SnapshotError> {
         let Loaded { chain, state } = self.loaded(Wait::Yes)?;
         let mut chain = chain.lock();
-        let existing = self.list()?;
-        if existing.iter().any(|other| other.name == snapshot.name) {
-            return Err(SnapshotError::Exists(snapshot.name));
-        }
-        if existing.len() >= MAX_WORM_SNAPSHOTS {
-            return Err(SnapshotError::TooMany(existing.len()));
-        }
-        let root = chain.root();
-        Ok(chain.append(state, &[], |_| vec![Change::Snapshot(snapshot, root)])?)
+        check_room_for(&state.read(), &snapshot.name)?;
+        let changes = vec![Change::Snapshot(snapshot, chain.root()), self.measure(&state.read())];
+        Ok(chain.append(state, &[], |_| changes)?)
     }
 
     fn delete(&self, _: &SnapshotName) -> Result<(), SnapshotError> {
@@ -55,23 +87,106 @@ impl Snapshots for Worm {
     }
 
     fn open(&self, name: &SnapshotName) -> Option<Arc<dyn BlockReader>> {
-        let state = self.state(Wait::Yes).ok()?.read();
-        let (_, root) = *state.snapshots.iter().find(|(snapshot, _)| snapshot.name == *name)?;
-        let mut views = self.views.lock();
-        views.retain(|_, view| view.strong_count() > 0);
-        let view = views.get(name).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let log = self.log.clone();
-            let blocks = self.settings.blocks;
-            Arc::new(View { log, blocks, root, map: Lazy::default() })
-        });
-        views.insert(name.clone(), Arc::downgrade(&view));
-        Some(view)
+        let kept = self.find(name).ok()?;
+        Some(Arc::new(View {
+            worm: self.this.upgrade()?,
+            blocks: self.blocks_of(&kept),
+            root: kept.root,
+            map: self.maps.lock().open(kept.root),
+        }))
     }
+
+    fn roll_back(&self, name: &SnapshotName) -> Result<(), SnapshotError> {
+        let Loaded { chain, state } = self.loaded(Wait::Yes)?;
+        let root = self.find(name)?.root;
+        Ok(chain.lock().fork(state, root, |then| {
+            let now = state.read();
+            let mut changes = now.all_but_the_map_since(then);
+            changes.push(Change::Totals(Totals { era: now.era.next(), ..now.totals() }));
+            changes
+        })?)
+    }
+
+    fn receive(&self, snapshot: Snapshot, fill: Fill<'_>) -> Result<(), SnapshotError> {
+        let mut pen = self.loaded(Wait::Yes)?.pen();
+        check_room_for(&pen.state().read(), &snapshot.name)?;
+        pen.begin_draft();
+        fill(&mut Draft { worm: self, pen: &mut pen })?;
+        let draft = pen.state().read();
+        let totals = Totals { era: draft.era.next(), ..draft.totals() };
+        let last = [Change::Received(snapshot), self.measure(&draft), Change::Totals(totals)];
+        drop(draft);
+        Ok(pen.publish_draft(last)?)
+    }
+
+    fn era(&self) -> Result<Era> {
+        Ok(self.state(Wait::Yes)?.read().era)
+    }
+
+    fn settle(&self) -> Result<Era> {
+        let Loaded { chain, state } = self.loaded(Wait::Yes)?;
+        chain.lock().settle(state)?;
+        self.era()
+    }
+}
+
+fn check_room_for(state: &State, name: &SnapshotName) -> Result<(), SnapshotError> {
+    if state.snapshots.iter().any(|kept| kept.snapshot.name == *name) {
+        return Err(SnapshotError::Exists(name.clone()));
+    }
+    if state.snapshots.len() >= MAX_WORM_SNAPSHOTS {
+        return Err(SnapshotError::TooMany(state.snapshots.len()));
+    }
+    Ok(())
+}
+
+impl Worm {
+    fn find(&self, name: &SnapshotName) -> Result<Kept, SnapshotError> {
+        let state = self.state(Wait::Yes)?.read();
+        let kept = state.snapshots.iter().find(|kept| kept.snapshot.name == *name);
+        kept.cloned().ok_or_else(|| SnapshotError::Unknown(name.clone()))
+    }
+
+    /// One without measures is from format 1, in which no array grew.
+    fn blocks_of(&self, kept: &Kept) -> u64 {
+        let first_blocks = self.settings.first_blocks(&self.log.array.geometry());
+        kept.measures.map_or(first_blocks, |it| it.blocks.min(self.blocks()))
+    }
+
+    /// The measures of a snapshot that is taken of `state`.
+    fn measure(&self, state: &State) -> Change {
+        let written_blocks = state.map.written_from(state.snapshots_end());
+        Change::Measures(vec![Some(Measures { blocks: self.blocks(), written_blocks })])
+    }
+
+    fn load<'a>(&self, map: &'a Lazy<Map>, root: Root, wait: Wait) -> Result<&'a Map> {
+        map.get(wait, || Ok(State::at(&self.log, root)?.0.map))
+    }
+
+    /// Gives `compare` the map of a snapshot, or else that of an empty drive.
+    pub(super) fn compare_with(
+        &self,
+        since: Option<&SnapshotName>,
+        compare: impl FnOnce(&Map) -> Result<Difference>,
+    ) -> Result<Difference> {
+        let root = since.map(|name| self.find(name)).transpose().map_err(Error::failed)?;
+        let root = root.and_then(|kept| kept.root);
+        let map = self.maps.lock().open_to_compare(root);
+        compare(self.load(&map, root, Wait::Yes)?)
+    }
+}
+
+struct View {
+    worm: Arc<Worm>,
+    blocks: u64,
+    root: Root,
+    /// Read by the first request, since opening an export must not wait for a robot.
+    map: Arc<Lazy<Map>>,
 }
 
 impl View {
     fn map(&self, wait: Wait) -> Result<&Map> {
-        self.map.get(wait, || Ok(State::at(&self.log, self.root)?.0.map))
+        self.worm.load(&self.map, self.root, wait)
     }
 }
 
@@ -82,21 +197,54 @@ impl BlockReader for View {
 
     fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
         let placed = self.map(wait)?.placed(first..first + out.len() as u64);
-        map::read(&self.log, &placed, first, out, wait)
+        map::read(&self.worm.log, &placed, first, out, wait)
     }
 
     fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
         Ok(self.map(Wait::Yes)?.extents(blocks))
     }
 
+    fn changes(
+        &self,
+        since: Option<&SnapshotName>,
+        blocks: Range<VolumeBlock>,
+    ) -> Result<Difference> {
+        let Self { worm, .. } = self;
+        worm.compare_with(since, |old| Ok(self.map(Wait::Yes)?.changes(old, blocks, &worm.log)))
+    }
+
     fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
-        let places = self.log.in_log(blocks);
+        let log = &self.worm.log;
+        let places = log.in_log(blocks);
         // What was appended after the snapshot is no reason to load its map.
-        let end = self.root.map(|root| root.first + root.stride(&self.log));
-        let has_losses = self.log.array.logbook().read(|it| it.lost_in_map);
+        let end = self.root.map(|root| root.first + root.stride(log));
+        let has_losses = log.array.logbook().read(|it| it.lost_in_map);
         if !has_losses && places.first().is_none_or(|first| Some(first.start) >= end) {
             return Ok(Vec::new());
         }
         Ok(self.map(Wait::Yes)?.owners(&places))
+    }
+}
+
+struct Draft<'a, 'b> {
+    worm: &'a Worm,
+    pen: &'a mut Pen<'b>,
+}
+
+impl Incoming for Draft<'_, '_> {
+    fn read(&mut self, at: VolumeBlock, out: &mut Block) -> Result<()> {
+        let placed = self.pen.state().read().map.placed(at..at + 1);
+        map::read(&self.worm.log, &placed, at, std::slice::from_mut(out), Wait::Yes)
+    }
+
+    fn commit(&mut self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
+        self.worm.flush(self.pen, blocks)
+    }
+
+    fn discard(&mut self, blocks: Range<VolumeBlock>) -> Result<()> {
+        if !self.pen.state().read().map.holds_any(blocks.clone()) {
+            return Ok(());
+        }
+        self.pen.append(&[], |_| vec![Change::Trim(blocks)])
     }
 }

@@ -11,9 +11,11 @@ use tokio::runtime::Runtime;
 use tokio::sync::oneshot;
 
 use super::client::Client;
-use crate::geometry::address::{BLOCK_BYTES, ZERO_BLOCK};
-use crate::nbd::{Listener, Tls, serve};
-use crate::volume::{Error, Exports, Extent, Result, Volume, Wait};
+use crate::geometry::address::{BLOCK_BYTES, VolumeBlock, ZERO_BLOCK};
+use crate::nbd::{self, Listener, Tls};
+use crate::volume::{
+    Attachment, Difference, Error, Exports, Extent, Result, SnapshotName, Volume, Wait,
+};
 
 /// Turns a hang into a failure.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -147,6 +149,17 @@ impl Volume for Memory {
         Extent { bytes: bytes.end - end as u64, stored: false }.push_onto(&mut extents);
         Ok(extents)
     }
+
+    /// As if the snapshot were from before the first write.
+    fn changes(&self, _: &SnapshotName, bytes: Range<u64>) -> Result<Difference> {
+        let end_of = |bytes: &Range<u64>| VolumeBlock(bytes.end.div_ceil(BLOCK_BYTES as u64));
+        let state = self.state.lock();
+        let written = state.calls.iter().filter_map(|call| match call {
+            Call::Write(bytes) => Some(VolumeBlock::containing(bytes.start)..end_of(bytes)),
+            _ => None,
+        });
+        Ok(Difference { changed: Vec::new(), end: end_of(&bytes) }.with(written.collect()))
+    }
 }
 
 /// Offers one volume under two names.
@@ -159,6 +172,14 @@ impl Exports for Offer {
 
     fn open(&self, name: &str) -> Option<Arc<dyn Volume>> {
         self.names().iter().any(|known| known == name).then(|| self.0.clone() as _)
+    }
+
+    fn earlier(&self, name: &str) -> Vec<SnapshotName> {
+        Vec::from_iter((name == "other").then(|| "old".to_owned().try_into().unwrap()))
+    }
+
+    fn attach(&self, _: &str, _: &str) -> Result<Attachment, &'static str> {
+        Ok(Box::new(()))
     }
 }
 
@@ -190,7 +211,11 @@ impl Server {
         let (stop, stopped) = oneshot::channel();
         let stopped = async { stopped.await.unwrap_or(()) };
         let exports = Arc::new(Offer(volume.clone()));
-        let serving = runtime.spawn(serve(vec![Listener::Unix(listener)], exports, tls, stopped));
+        let serving = runtime.spawn(async {
+            let mut server = nbd::Server::new(vec![Listener::Unix(listener)], exports, tls);
+            server.serve_until(stopped).await;
+            server.stop().await;
+        });
         Self { volume, path, stop: Some(stop), serving, runtime, _directory: directory }
     }
 

@@ -96,6 +96,32 @@ fn contexts_are_listed_by_name_or_namespace() {
 }
 
 #[test]
+fn dirty_bitmaps_are_listed_by_prefix_and_answered_beside_allocation() {
+    const BITMAP: &str = "qemu:dirty-bitmap:old";
+    let server = Server::start(MIB);
+    server.client(false).write(0, 5000, &[1]);
+    let mut client = server.greeted();
+    client.structured = client.haggle(STRUCTURED_REPLY, &[]).0 == ACK;
+    for (asked, listed) in [("qemu:", 1), ("qemu:dirty-bitmap:", 1), (BITMAP, 1), ("qemu:d", 0)] {
+        assert_eq!(client.haggle(LIST_CONTEXTS, &queries("other", &[asked])).1.len(), listed);
+    }
+    let both = queries("other", &[BITMAP, "base:allocation", "qemu:dirty-bitmap:none"]);
+    assert_eq!(
+        client.haggle(SET_CONTEXTS, &both).1[1],
+        [b"\0\0\0\x02", BITMAP.as_bytes()].concat()
+    );
+    assert_eq!(client.haggle(GO, &export("other")).0, ACK);
+    client.send(&request(STATUS, 100, 10_000));
+    let mut chunk = || {
+        let flags = client.bytes(16)[5];
+        let words = client.number(4) / 4;
+        (flags, (0..words).map(|_| client.number(4)).collect::<Vec<_>>())
+    };
+    assert!(matches!(chunk(), (0, words) if words[0] == 1));
+    assert_eq!(chunk(), (1, vec![2, 3996, 0, 4096, 1, 1908, 0]));
+}
+
+#[test]
 fn only_the_last_selection_for_the_same_export_counts() {
     let server = Server::start(MIB);
     let allocation = |name| queries(name, &["base:allocation"]);

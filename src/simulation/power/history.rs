@@ -10,11 +10,12 @@ use crate::geometry::Place;
 use crate::geometry::address::bytes_in;
 use crate::geometry::libraries::Libraries;
 use crate::geometry::runs;
+use crate::simulation::content::Content;
 use crate::simulation::oracle::{MayFail, Oracle};
 use crate::simulation::rig::pattern;
 use crate::simulation::{LAYOUTS, Rig};
 use crate::store::Format;
-use crate::volume::{SnapshotName, Wait};
+use crate::volume::{Era, SnapshotName, Volume, Wait};
 
 pub const CUTS_PER_HISTORY: u64 = 10;
 /// The version of the data around the window.
@@ -52,6 +53,24 @@ pub enum Hazard {
     Hangs,
     /// Damage beyond parity, and a salvage.
     Ruin,
+    /// Rollbacks, receives and growth.
+    Years,
+}
+
+/// A snapshot that must exist.
+#[derive(Clone)]
+pub struct Kept {
+    pub name: SnapshotName,
+    /// Those of the window.
+    pub sectors: Vec<Content>,
+    pub size: u64,
+}
+
+/// What a rollback or a receive leaves, if it takes the drive out of `era`.
+pub struct Replacement {
+    pub era: Era,
+    pub sectors: Vec<Content>,
+    pub snapshots: Vec<Kept>,
 }
 
 /// How often each thing of note has happened.
@@ -76,16 +95,20 @@ pub struct History {
     pub staging_was_full: bool,
     /// The disk's faults that the array has had time to get over.
     pub faults_passed: u64,
-    /// Snapshots that must exist, each with the window's content.
-    pub snapshots: VecDeque<(SnapshotName, Vec<u8>)>,
+    pub snapshots: VecDeque<Kept>,
+    pub replacement: Option<Replacement>,
+    /// What the drive has grown to, and a stretch at that end that holds the background.
+    pub least_size: u64,
+    pub added: Option<Range<u64>>,
     pub background: Vec<Range<u64>>,
     pub tally: Tally,
 }
 
 fn choose_hazards(random: &mut Rng) -> Vec<Hazard> {
-    use Hazard::{Copies, Hangs, Hiccups, Late, Moves, Ruin, Sums, Upgrade, WriteBack};
+    use Hazard::{Copies, Hangs, Hiccups, Late, Moves, Ruin, Sums, Upgrade, WriteBack, Years};
 
-    let all = [Sums, Hiccups, WriteBack, Late, Copies, Upgrade, Moves, Hangs, Ruin].into_iter();
+    let all =
+        [Sums, Hiccups, WriteBack, Late, Copies, Upgrade, Moves, Hangs, Ruin, Years].into_iter();
     match std::env::var("RAILYARD_HAZARDS") {
         Ok(wanted) => {
             all.filter(|hazard| wanted.contains(&format!("{hazard:?}").to_lowercase())).collect()
@@ -132,6 +155,9 @@ impl History {
             staging_was_full: false,
             faults_passed: 0,
             snapshots: VecDeque::new(),
+            replacement: None,
+            least_size: 0,
+            added: None,
             background: Vec::new(),
             tally: Tally::new(),
         };
@@ -174,9 +200,23 @@ impl History {
         if self.rig.power.has_fault_due() {
             let _ = self.persist(|it| it.rig.read(it.window.clone()));
         }
-        for (name, content) in &self.snapshots {
+        if self.rig.volume().size() < self.least_size {
+            return Err("the drive has shrunk".to_owned());
+        }
+        match self.added.clone().map(|added| (self.rig.read(added.clone()), added)) {
+            Some((Ok(found), added)) if found != pattern(added.clone(), BACKGROUND) => {
+                return Err("what was written to the added room has changed".to_owned());
+            }
+            Some((Err(error), _)) if may_fail != MayFail::Any => return Err(error.to_string()),
+            _ => {}
+        }
+        for Kept { name, sectors, size } in &self.snapshots {
+            let drive = self.rig.stack().open_snapshot(name, &self.rig.config);
+            if drive.is_some_and(|drive| drive.size() != *size) {
+                return Err(format!("snapshot {name} has another size"));
+            }
             match self.rig.read_snapshot(name, self.window.clone()) {
-                Ok(found) if found == *content => {}
+                Ok(found) if found == self.oracle.content(sectors) => {}
                 Ok(_) => return Err(format!("snapshot {name} has changed")),
                 Err(_) if may_fail == MayFail::Any => {}
                 Err(error) => return Err(format!("snapshot {name}: {error}")),

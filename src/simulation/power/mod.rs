@@ -8,6 +8,7 @@ mod history;
 mod recovery;
 mod ruin;
 mod steps;
+mod years;
 
 use history::{CUTS_PER_HISTORY, History, Tally};
 

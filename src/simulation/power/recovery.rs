@@ -36,6 +36,7 @@ impl History {
             it.rig.stack().layout.start().and_then(|()| it.rig.stack().layout.maintain())
         })
         .map_err(text)?;
+        self.conclude_replacement().map_err(text)?;
         if !self.behind.is_empty() && self.away.is_empty() {
             self.persist(|it| it.rig.array().scrub(&mut |_| true)).map_err(text)?;
         }

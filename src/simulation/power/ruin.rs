@@ -3,7 +3,7 @@
 
 use std::ops::Range;
 
-use super::history::{BACKGROUND, History};
+use super::history::{BACKGROUND, History, Kept};
 use super::recovery::text;
 use crate::array::{ArrayState, Label};
 use crate::disc::Areas;
@@ -165,7 +165,8 @@ impl History {
     /// A log goes on in the other sets.
     fn write_beside_dead_set(&mut self, can_move: bool) -> Result<(), String> {
         let is_log = self.rig.config.shown("array.layout") != "direct";
-        if is_log && can_move && self.rig.config.slots > 1 && self.random.bool() {
+        // A crowded one has no room there.
+        if is_log && can_move && self.background.is_empty() && self.random.bool() {
             self.count("writes beside a dead set");
             let sectors = self.sectors();
             let whole_blocks = sectors.start / 8 * 8..sectors.end.next_multiple_of(8);
@@ -213,7 +214,9 @@ impl History {
 
     fn check_and_write_again(&mut self, salvage: &Salvage) -> Result<(), String> {
         let lost = &salvage.losses.lost;
-        for sectors in self.verify(MayFail::Any)? {
+        let failed = self.verify(MayFail::Any)?;
+        self.added = None;
+        for sectors in failed {
             if !is_listed(lost, self.window.start + sectors.start as u64 * 512) {
                 return Err(format!("sector {} is lost, and was not listed", sectors.start));
             }
@@ -251,7 +254,8 @@ impl History {
 
     /// Checks the snapshots, and forgets them.
     fn check_snapshots(&mut self, salvage: &Salvage, is_map_lost: bool) -> Result<(), String> {
-        for (name, content) in std::mem::take(&mut self.snapshots) {
+        for Kept { name, sectors, .. } in std::mem::take(&mut self.snapshots) {
+            let content = self.oracle.content(&sectors);
             let losses = &salvage.losses.lost_in_snapshots;
             let lost = losses.iter().find(|it| it.snapshot == name).map_or(&[][..], |it| &it.lost);
             let exists =

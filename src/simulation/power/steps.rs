@@ -3,19 +3,19 @@
 use std::ops::Range;
 use std::path::PathBuf;
 
-use super::history::{Hazard, History, WINDOW_BYTES};
+use super::history::{Hazard, History};
 use crate::array::{ArrayState, Label};
 use crate::geometry::address::{LibraryId, VolumeBlock};
 use crate::geometry::libraries::Libraries;
 use crate::library::FlawKind;
 use crate::simulation::content::Content;
 use crate::store::{DiskFault, Format};
-use crate::volume::{Error, Result, Snapshot};
+use crate::volume::{Error, Result};
 
 impl History {
     pub fn step(&mut self) -> Result<()> {
         let (sectors, written) = (self.sectors(), self.rig.counters().disc_bytes_written.get());
-        let choice = self.random.u8(..52);
+        let choice = self.random.u8(..55);
         tracing::info!(choice, ?sectors, away = %self.away, behind = %self.behind, "step");
         let outcome = match choice {
             0..20 => self.write(sectors),
@@ -42,7 +42,8 @@ impl History {
                 Ok(())
             }
             49 | 50 => self.upgrade_a_little(),
-            _ => self.move_library(),
+            51 => self.move_library(),
+            _ => self.live_on(),
         };
         let began = self.rig.counters().disc_bytes_written.get() > written;
         if outcome.is_err() && began && self.rig.stack().staging.is_some() {
@@ -68,7 +69,7 @@ impl History {
         work(self)
     }
 
-    fn is_disturbed(&self) -> bool {
+    pub fn is_disturbed(&self) -> bool {
         self.rig.power.faults_met() > self.faults_passed
     }
 
@@ -213,26 +214,6 @@ impl History {
             assert!(self.lose_library(true));
             self.count("libraries erased as soon as the array was healthy");
             self.oracle.read(&self.rig, 0..self.oracle.sectors())?;
-        }
-        Ok(())
-    }
-
-    /// Makes a snapshot or deletes one. One that a cut interrupts may or may not be there.
-    fn toggle_snapshot(&mut self) -> Result<()> {
-        let layout = self.rig.stack().layout.clone();
-        let Some(snapshots) = layout.snapshots() else { return Ok(()) };
-        if let Some((name, _)) = self.snapshots.pop_front_if(|_| self.random.bool()) {
-            let _ = snapshots.delete(&name);
-        } else if self.persist(|_| snapshots.list())?.len() < 2
-            && self.rig.volume().size() > 8 * WINDOW_BYTES
-        {
-            self.flush()?;
-            let name = self.random.u64(..).to_string().try_into().unwrap();
-            let content = self.persist(|it| it.rig.read(it.window.clone()))?;
-            let snapshot = Snapshot { name, created: 0 };
-            if snapshots.create(snapshot.clone()).is_ok() {
-                self.snapshots.push_back((snapshot.name, content));
-            }
         }
         Ok(())
     }

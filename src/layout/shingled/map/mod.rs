@@ -8,6 +8,7 @@ mod node;
 mod span;
 mod tree;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -18,7 +19,7 @@ pub use span::{Changes, Span, Target, gaps, overlapping};
 pub use tree::{NodeStore, Tree};
 
 use crate::geometry::address::VolumeBlock;
-use crate::volume::{Result, Snapshot, Wait};
+use crate::volume::{Era, Result, Snapshot, SnapshotName, Wait};
 
 /// Later layers have higher ids, and none is used twice.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -32,10 +33,29 @@ pub struct Layer {
     pub snapshot: Option<Snapshot>,
 }
 
+/// What the map says besides its layers.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Marks {
+    pub era: Era,
+    /// Whether the top layer is a receive's, and so no part of the drive until it is frozen.
+    pub receiving: bool,
+    /// The blocks of each snapshot that was taken after the array had grown.
+    pub sizes: BTreeMap<LayerId, u64>,
+}
+
+/// The layer with which some state of the drive ends.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Top {
+    Snapshot(LayerId),
+    Drive,
+    Incoming,
+}
+
 #[derive(Default)]
 pub struct Map {
     /// Oldest first.
     pub layers: Vec<Layer>,
+    pub marks: Marks,
     /// Each view holds a reference, so that space is reused only when no reader can still know it.
     pub readers: Arc<()>,
 }
@@ -63,6 +83,33 @@ impl Map {
         self.layers.last().map(Layer::id).unwrap_or_default()
     }
 
+    /// Readers of the old layers still count as readers.
+    pub fn replace(&mut self, layers: Vec<Layer>, marks: Marks) {
+        self.layers = layers;
+        self.marks = marks;
+    }
+
+    pub fn snapshots(&self) -> impl Iterator<Item = (LayerId, Snapshot)> {
+        self.layers.iter().filter_map(|layer| Some((layer.id(), layer.snapshot.clone()?)))
+    }
+
+    pub fn find(&self, name: &SnapshotName) -> Option<LayerId> {
+        let is_named = |layer: &&Layer| layer.snapshot.as_ref().is_some_and(|it| it.name == *name);
+        self.layers.iter().find(is_named).map(Layer::id)
+    }
+
+    /// How many layers a state has, unless it is gone.
+    pub fn height(&self, top: Top) -> Option<usize> {
+        match top {
+            Top::Snapshot(id) => {
+                let at = self.layers.iter().position(|it| it.id() == id && it.snapshot.is_some());
+                Some(at? + 1)
+            }
+            Top::Drive => self.layers.len().checked_sub(self.marks.receiving.into()),
+            Top::Incoming => self.marks.receiving.then_some(self.layers.len()),
+        }
+    }
+
     /// The place in the stack of the layer that holds what was written to layer `id`.
     pub fn layer_holding(&self, id: LayerId) -> usize {
         self.layers
@@ -75,7 +122,7 @@ impl Map {
         self.layers
             .iter()
             .position(|layer| layer.snapshot.is_none())
-            .filter(|at| at + 1 < self.layers.len())
+            .filter(|at| Some(at + 1) < self.height(Top::Drive))
     }
 
     pub fn changes(&self) -> usize {

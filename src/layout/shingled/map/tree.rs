@@ -138,7 +138,10 @@ impl Rewrite<'_> {
                     overlay(&node.spans, &self.changes.within(&child.blocks).collect::<Vec<_>>());
                 self.raise(spans, &child.blocks, height)?
             } else {
-                self.level(&node.spans, height - 1)?
+                // The volume may have grown since the node was written.
+                let mut children = node.spans.clone();
+                children.last_mut().into_iter().for_each(|last| last.blocks.end = end);
+                self.level(&children, height - 1)?
             };
             packer.extend(spans, self.store)?;
         }

@@ -4,16 +4,17 @@
 mod space;
 
 use super::bands::Stream;
-use super::checkpoint::Checkpointer;
+use super::checkpoint::{Branch, Checkpointer};
 use super::clean::Cleaner;
+use super::error::LogError;
 use super::log::Log;
 use super::manifest::Manifest;
-use super::map::LayerId;
+use super::map::{LayerId, Marks, Top};
 use super::merge::Merger;
 use super::record::Body;
 use super::replicate::ReplicaFill;
 use crate::geometry::address::{Block, VolumeBlock};
-use crate::volume::Result;
+use crate::volume::{Error, Result, Snapshot};
 
 pub struct Writer {
     log: Log,
@@ -79,6 +80,56 @@ impl Writer {
         self.log.note(Stream::Hot, self.top_layer(), body, false)
     }
 
+    /// Makes sure that the top layer is the one that is meant. That of a receive is given up for
+    /// the drive's.
+    pub fn enter(&mut self, top: Top) -> Result<()> {
+        let Marks { receiving, .. } = self.marks();
+        match (top, receiving) {
+            (Top::Drive, true) => {
+                self.branch(Top::Drive, Marks { receiving: false, ..self.marks() })
+            }
+            (Top::Drive, false) | (Top::Incoming, true) => Ok(()),
+            _ => Err(Error::failed(LogError::Interrupted)),
+        }
+    }
+
+    pub fn begin_receive(&mut self) -> Result<()> {
+        self.make_room(1)?;
+        self.branch(Top::Drive, Marks { receiving: true, ..self.marks() })
+    }
+
+    pub fn roll_back(&mut self, layer: LayerId) -> Result<()> {
+        let marks = self.marks();
+        self.branch(
+            Top::Snapshot(layer),
+            Marks { era: marks.era.next(), receiving: false, ..marks },
+        )
+    }
+
+    fn marks(&self) -> Marks {
+        self.log.shared().map.read().marks.clone()
+    }
+
+    /// Drops the layers over `top`, and begins a new one. It asks only for a checkpoint's room,
+    /// which clients never take.
+    fn branch(&mut self, top: Top, marks: Marks) -> Result<()> {
+        if self.log.bands().free <= self.reserve() {
+            self.make_room(0)?;
+        }
+        let height = self.log.shared().map.read().height(top);
+        let height = height.ok_or(Error::failed(LogError::Snapshot))?;
+        self.write_checkpoint(Some(Branch { height, marks }))
+    }
+
+    /// Keeps the top layer as a snapshot.
+    pub fn freeze(&mut self, snapshot: Snapshot) -> Result<()> {
+        let shape = self.log.shared().shape;
+        if shape.exported_blocks > shape.first_blocks {
+            self.record(Body::Size(shape.exported_blocks))?;
+        }
+        self.record(Body::Freeze(snapshot))
+    }
+
     /// It asks for no room, since it may be what makes some.
     pub fn delete_snapshot(&mut self, layer: LayerId) -> Result<()> {
         self.log.note(Stream::Hot, layer, Body::Thaw, false)
@@ -91,11 +142,11 @@ impl Writer {
         {
             return Ok(());
         }
-        self.write_checkpoint()
+        self.write_checkpoint(None)
     }
 
-    fn write_checkpoint(&mut self) -> Result<()> {
-        self.checkpointer.write(&mut self.log)?;
+    fn write_checkpoint(&mut self, branch: Option<Branch>) -> Result<()> {
+        self.checkpointer.write(&mut self.log, branch)?;
         self.recounted = false;
         self.merger.note_checkpoint();
         self.cleaner.note_checkpoint(&mut self.log)
@@ -143,12 +194,14 @@ impl Writer {
         }
     }
 
-    /// Whether a stream or the manifest is on a set that has gone offline since the recovery.
-    pub fn needs_to_move(&self) -> bool {
+    /// Whether the array has grown since the recovery, or a stream or the manifest is on a set that
+    /// has gone offline.
+    pub fn is_outdated(&self) -> bool {
         let shared = self.log.shared();
         let heads = self.log.heads().map(|head| shared.shape.slot_of(head.band));
         let mut sets = heads.into_iter().chain([shared.array.root_set()]);
-        shared.array.has_replica() && sets.any(|slot| shared.array.is_offline(slot))
+        shared.array.geometry() != shared.shape.geometry
+            || shared.array.has_replica() && sets.any(|slot| shared.array.is_offline(slot))
     }
 
     /// Gives the streams that are on offline sets new bands, by a checkpoint.
@@ -178,6 +231,6 @@ impl Writer {
             shared.array.wipe(slot, &self.log.unused_rows(slot))?;
         }
         self.log.recount()?;
-        self.write_checkpoint()
+        self.write_checkpoint(None)
     }
 }

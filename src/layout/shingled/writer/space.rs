@@ -192,7 +192,7 @@ impl Writer {
             return self.reclaim().map(|()| true);
         }
         if self.cleaner.needs_checkpoint() {
-            return self.write_checkpoint().map(|()| true);
+            return self.write_checkpoint(None).map(|()| true);
         }
         if self.checkpoint_if_due()? || self.cleaner.step(&mut self.log)? {
             return Ok(true);

@@ -1,0 +1,194 @@
+//! What a server passes to the program that it becomes in a reload.
+//!
+//! The process stays the same, so its descriptors simply stay open. The rest is JSON in a file in
+//! memory, which an environment variable names. The two programs may be of different releases:
+//! a change that an earlier one could not read needs a new [`VERSION`], and each release goes on
+//! taking the earlier versions.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, Read, Seek, Write};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, ensure};
+use rustix::fs::{MemfdFlags, memfd_create};
+use rustix::io::{FdFlags, fcntl_setfd};
+use serde::{Deserialize, Serialize};
+
+use super::captive::Captive;
+use crate::nbd::Terms;
+
+pub const VERSION: u32 = 1;
+/// It holds `PID:DESCRIPTOR`. A process with another id has only inherited it.
+const VARIABLE: &str = "RAILYARD_HANDOVER";
+
+/// A descriptor that is passed by its number.
+#[derive(Deserialize)]
+#[serde(try_from = "RawFd")]
+pub struct Passed(pub OwnedFd);
+
+impl Passed {
+    pub fn copy_of(open: impl AsFd) -> io::Result<Self> {
+        open.as_fd().try_clone_to_owned().map(Self)
+    }
+
+    fn path(&self) -> PathBuf {
+        path_of(self.0.as_raw_fd())
+    }
+}
+
+fn path_of(descriptor: RawFd) -> PathBuf {
+    format!("/proc/self/fd/{descriptor}").into()
+}
+
+impl Serialize for Passed {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.0.as_raw_fd().serialize(serializer)
+    }
+}
+
+impl TryFrom<RawFd> for Passed {
+    type Error = io::Error;
+
+    fn try_from(descriptor: RawFd) -> io::Result<Self> {
+        path_of(descriptor).symlink_metadata()?;
+        #[expect(unsafe_code, reason = "an inherited descriptor is known only by its number")]
+        // SAFETY: it is open. The program before this one left it open for no other purpose and
+        // names it once, and this one reads the handover before it opens anything.
+        Ok(Self(unsafe { OwnedFd::from_raw_fd(descriptor) }))
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Listener {
+    pub socket: Passed,
+    /// The name of a Unix socket that the server made, and must remove.
+    pub own_path: Option<OsString>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Client {
+    pub socket: Passed,
+    pub terms: Terms,
+    pub unread: Vec<u8>,
+}
+
+/// The way back, for a program that cannot start.
+#[derive(Serialize, Deserialize)]
+pub struct Fallback {
+    pub program: Passed,
+    /// All that it ran with, as TOML.
+    pub settings: String,
+    pub was_offline: bool,
+    /// Why the way has been taken, once it has.
+    pub reason: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Handover {
+    pub version: u32,
+    /// Where every reload looks for the program.
+    pub program: OsString,
+    pub fallback: Fallback,
+    pub listeners: Vec<Listener>,
+    pub http: Option<Passed>,
+    pub control: Passed,
+    pub clients: Vec<Client>,
+    pub requester: Passed,
+    pub captive: Option<Captive>,
+    /// The directory of `--run`'s socket.
+    pub private: Option<OsString>,
+    /// Whether a signal to stop has come meanwhile.
+    pub signalled: bool,
+}
+
+/// What a program prints when it is asked whether it could take over.
+pub fn consent(version: u32) -> anyhow::Result<String> {
+    ensure!(version == VERSION, "it takes version {VERSION} of the handover, and not {version}");
+    Ok(format!("Ready for version {version} of the handover"))
+}
+
+impl Handover {
+    /// The one that this process was started with, if any. Call it once, before opening anything.
+    pub fn receive() -> anyhow::Result<Option<Self>> {
+        let named = std::env::var(VARIABLE).unwrap_or_default();
+        let Some(number) = named.strip_prefix(&format!("{}:", std::process::id())) else {
+            return Ok(None);
+        };
+        let read = || {
+            let mut text = String::new();
+            File::from(Passed::try_from(number.parse::<RawFd>()?)?.0).read_to_string(&mut text)?;
+            let handover: Self = serde_json::from_str(&text)?;
+            consent(handover.version)?;
+            handover.set_flags(FdFlags::CLOEXEC)?;
+            anyhow::Ok(handover)
+        };
+        read().map(Some).context("cannot take over from the program before")
+    }
+
+    fn set_flags(&self, flags: FdFlags) -> io::Result<()> {
+        let listeners = self.listeners.iter().map(|it| &it.socket);
+        let sockets = listeners.chain(self.clients.iter().map(|it| &it.socket)).chain(&self.http);
+        let mut all = sockets.chain([&self.fallback.program, &self.control, &self.requester]);
+        Ok(all.try_for_each(|passed| fcntl_setfd(&passed.0, flags))?)
+    }
+
+    /// Becomes the program at its path, or failing that the earlier one again. It returns only if
+    /// neither can be run.
+    pub fn pass_on(&mut self) -> anyhow::Error {
+        let error = self.become_program(Path::new(&self.program));
+        self.fall_back(&anyhow::Error::new(error).context("cannot run it"))
+    }
+
+    /// Becomes the earlier program again. It returns only if that cannot be run.
+    pub fn fall_back(&mut self, reason: &anyhow::Error) -> anyhow::Error {
+        self.fallback.reason = Some(format!("{reason:#}"));
+        let error = self.become_program(&self.fallback.program.path());
+        anyhow::anyhow!(
+            "the reload failed: {reason:#}. Nor can the earlier program be run: {error}"
+        )
+    }
+
+    fn become_program(&self, program: &Path) -> io::Error {
+        let prepare = || {
+            let mut file = File::from(memfd_create("handover", MemfdFlags::empty())?);
+            file.write_all(&serde_json::to_vec(self)?).and_then(|()| file.rewind())?;
+            self.set_flags(FdFlags::empty()).map(|()| file)
+        };
+        let file = match prepare() {
+            Ok(file) => file,
+            Err(error) => return error,
+        };
+        let mut arguments = std::env::args_os();
+        Command::new(program)
+            .arg0(arguments.next().unwrap_or_default())
+            .args(arguments)
+            .env(VARIABLE, format!("{}:{}", std::process::id(), file.as_raw_fd()))
+            .exec()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::os::fd::IntoRawFd;
+
+    #[test]
+    fn version_1_keeps_its_form() {
+        let text = r#"{"version":1,"program":{"Unix":[47]},"fallback":{"program":#,"settings":"a",
+            "was_offline":false,"reason":"b"},"listeners":[{"socket":#,"own_path":{"Unix":[99]}}],
+            "http":#,"control":#,"clients":[{"socket":#,"terms":{"name":"d","structured":true,
+            "contexts":["Allocation",{"DirtyBitmap":"e"}]},"unread":[1]}],"requester":#,
+            "captive":{"pid":2},"private":{"Unix":[102]},"signalled":false}"#;
+        let fill = |c: char| match c {
+            '#' => File::open("/dev/null").unwrap().into_raw_fd().to_string(),
+            c => c.to_string().trim().to_owned(),
+        };
+        let text: String = text.chars().map(fill).collect();
+        let handover: Handover = serde_json::from_str(&text).unwrap();
+        assert_eq!(serde_json::to_string(&handover).unwrap(), text);
+    }
+}

@@ -1,0 +1,139 @@
+//! The old program's part in a reload.
+//!
+//! All that can refuse comes before the array is closed, so that a refusal only has to let the
+//! clients go on. After that the way back is to run the old program anew.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Context, bail, ensure};
+use tracing::{info, warn};
+
+use super::handover::{self, Client, Fallback, Handover, Listener, Passed};
+use super::running::Running;
+use crate::config;
+use crate::control::{Order, Requester};
+use crate::nbd::Parked;
+
+const OWN_PROGRAM: &str = "/proc/self/exe";
+/// How long the new program may take to say whether it could take over.
+const CHECK_TIME: Duration = Duration::from_secs(30);
+/// How long the commands and the requests that are under way may take to end.
+const COMMAND_TIME: Duration = Duration::from_secs(2);
+const REQUEST_TIME: Duration = Duration::from_secs(5);
+
+/// The path by which this program was started. Links stay in it, since an upgrade may change them.
+pub fn program_path() -> PathBuf {
+    let given = OsStr::from_bytes(rustix::param::linux_execfn().to_bytes());
+    let identity = |path: &Path| path.metadata().ok().map(|it| (it.dev(), it.ino()));
+    let is_ours = |path: &PathBuf| {
+        !path.starts_with("/proc") && identity(path) == identity(Path::new(OWN_PROGRAM))
+    };
+    let given = std::path::absolute(given).ok().filter(is_ours);
+    given.or_else(|| std::env::current_exe().ok()).unwrap_or_default()
+}
+
+/// Runs the new program as far as it can go beside this one.
+async fn check_program(program: PathBuf) -> anyhow::Result<()> {
+    let mut command = tokio::process::Command::new(&program);
+    command
+        .args(std::env::args_os().skip(1))
+        .arg(format!("--check-handover={}", handover::VERSION));
+    let run = command.stdin(Stdio::null()).kill_on_drop(true).output();
+    let output = tokio::time::timeout(CHECK_TIME, run).await.context("it has not answered")??;
+    if output.status.success()
+        && output.stdout.trim_ascii() == handover::consent(handover::VERSION)?.as_bytes()
+    {
+        return Ok(());
+    }
+    match String::from_utf8_lossy(&output.stderr).trim().lines().next() {
+        Some(line) => bail!("{}", line.trim_start_matches("railyard: ")),
+        None => bail!("it does not answer as a Railyard that can reload ({})", output.status),
+    }
+}
+
+impl Running {
+    /// It returns only if this program goes on, or if no program can.
+    pub(super) async fn reload(&mut self, force: bool, requester: Requester) -> anyhow::Result<()> {
+        let mut handover = match self.prepare(force, &requester).await {
+            Ok(handover) => handover,
+            Err(error) => {
+                self.control.resume();
+                let error = error.context("the server has not reloaded, and goes on");
+                warn!("{error:#}");
+                requester.answer(Err(error));
+                return Ok(());
+            }
+        };
+        info!("reloading, with {} connections", handover.clients.len());
+        self.engine.begin_stopping();
+        self.control.close();
+        self.engine.stop()?;
+        handover.signalled = self.signals.has_come().await;
+        Err(handover.pass_on())
+    }
+
+    async fn prepare(&mut self, force: bool, requester: &Requester) -> anyhow::Result<Handover> {
+        let checked = self.nbd.serve_until(check_program(self.program.clone())).await;
+        checked.with_context(|| format!("{} cannot take over", self.program.display()))?;
+
+        // Clients need wait only for what they write after this flush.
+        let (engine, control) = (self.engine.clone(), self.control.clone());
+        let quiet = tokio::task::spawn_blocking(move || {
+            engine.drive().flush().map(|()| control.pause(COMMAND_TIME))
+        });
+        let is_quiet = self.nbd.serve_until(quiet).await?.context("it cannot flush")?;
+        ensure!(
+            is_quiet || force,
+            "another command is running. Wait for it, or end it with --force"
+        );
+        while let Ok(Order::Reload { requester, .. }) = self.orders.try_recv() {
+            requester.answer(Err(anyhow::anyhow!("another reload is under way")));
+        }
+
+        let mut paused = self.nbd.pause(REQUEST_TIME).await;
+        if let Some((peer, why)) = paused.obstacles.first().filter(|_| !force) {
+            bail!("the connection from {peer} cannot be handed over: {why}. --force drops it");
+        }
+        let handover = self.describe(std::mem::take(&mut paused.parked), requester)?;
+        paused.drop_others().await;
+        self.engine.drive().flush().context("it cannot flush")?;
+        if let Some(directory) = self.engine.hung_directory() {
+            bail!("a call in {} hangs, and would hold a new program up", directory.display());
+        }
+        Ok(handover)
+    }
+
+    fn describe(&self, parked: Vec<Parked>, requester: &Requester) -> anyhow::Result<Handover> {
+        let listener = |(socket, own_path): (_, &Option<PathBuf>)| {
+            let own_path = own_path.clone().map(PathBuf::into_os_string);
+            anyhow::Ok(Listener { socket: Passed::copy_of(socket)?, own_path })
+        };
+        let listeners = self.nbd.listeners().iter().zip(&self.own_paths).map(listener);
+        let client =
+            |Parked { socket, terms, unread }| Client { socket: Passed(socket), terms, unread };
+        Ok(Handover {
+            version: handover::VERSION,
+            program: self.program.clone().into(),
+            fallback: Fallback {
+                program: Passed(File::open(OWN_PROGRAM)?.into()),
+                settings: config::edit(None, self.engine.config().values(|_| true))?,
+                was_offline: self.engine.is_offline(),
+                reason: None,
+            },
+            listeners: listeners.collect::<anyhow::Result<_>>()?,
+            http: self.web.as_ref().map(Passed::copy_of).transpose()?,
+            control: Passed::copy_of(self.control.listener())?,
+            clients: parked.into_iter().map(client).collect(),
+            requester: Passed::copy_of(&requester.0)?,
+            captive: self.captive,
+            private: self.private.as_ref().map(|private| private.0.clone().into()),
+            signalled: false,
+        })
+    }
+}

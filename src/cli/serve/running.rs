@@ -1,0 +1,164 @@
+//! A server from when it listens until it has stopped.
+
+use std::os::unix::net::UnixListener;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use anyhow::Context;
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tracing::{info, warn};
+
+use super::address::{Address, Endpoint};
+use super::captive::Captive;
+use super::supervisor::{StopSignals, notify};
+use crate::control::{ControlServer, Order, PrivateSocket, Requester, WebServer};
+use crate::engine::Engine;
+use crate::nbd::{self, Tls};
+use crate::store::drop_or_abandon;
+
+/// The directory of `--run`'s socket, which is removed when this is dropped.
+pub struct PrivateDirectory(pub PathBuf);
+
+impl Drop for PrivateDirectory {
+    fn drop(&mut self) {
+        let _ = std::fs::remove_dir_all(&self.0);
+    }
+}
+
+/// All that the server is to listen on.
+pub struct Addresses {
+    pub nbd: Vec<Address>,
+    pub http: Option<Address>,
+    /// Unless it is still to be made.
+    pub control: Option<UnixListener>,
+    pub private: Option<PrivateDirectory>,
+}
+
+pub struct Running {
+    pub engine: Arc<Engine>,
+    pub nbd: nbd::Server,
+    /// For each listener, the name that the server has made for it.
+    pub own_paths: Vec<Option<PathBuf>>,
+    names: Arc<Mutex<Vec<PrivateSocket>>>,
+    pub web: Option<WebServer>,
+    pub control: Arc<ControlServer>,
+    pub orders: mpsc::UnboundedReceiver<Order>,
+    pub signals: StopSignals,
+    /// Where a reload looks for the program.
+    pub program: PathBuf,
+    pub captive: Option<Captive>,
+    pub private: Option<PrivateDirectory>,
+}
+
+/// Where a person can find the server.
+pub struct Whereabouts {
+    pub uri: String,
+    /// The arguments for nbd-client.
+    pub client: String,
+    pub page: Option<String>,
+}
+
+impl Running {
+    pub fn listen(
+        engine: Arc<Engine>,
+        addresses: Addresses,
+        tls: Option<Tls>,
+        signals: StopSignals,
+        program: PathBuf,
+    ) -> anyhow::Result<(Self, Whereabouts)> {
+        let names = Arc::new(Mutex::new(Vec::new()));
+        let (sender, orders) = mpsc::unbounded_channel();
+        let obey = {
+            let names = names.clone();
+            move |order| match order {
+                Order::CutPower => {
+                    warn!("the power is cut");
+                    names.lock().clear();
+                    std::process::exit(1);
+                }
+                // If the server has stopped, the requester learns it from the closed socket.
+                Order::Reload { .. } => _ = sender.send(order),
+            }
+        };
+        let control =
+            ControlServer::start(engine.clone(), addresses.control, obey).with_context(|| {
+                format!("cannot make the control socket in {}", engine.directory.display())
+            })?;
+
+        let http = addresses.http.map(Address::listen_on_tcp).transpose()?;
+        let page = http.as_ref().map(|listener| listener.local_addr()).transpose()?;
+        if let Some(address) = page.filter(|address| !address.ip().is_loopback()) {
+            warn!(
+                "the status page on {address} has no TLS and no login: anyone who can reach it sees the array's paths and log"
+            );
+        }
+        let web = http.map(|listener| WebServer::start(listener, engine.clone())).transpose()?;
+
+        let own_paths = addresses.nbd.iter().map(Address::own_path).collect();
+        let mut made = Vec::new();
+        let endpoints =
+            addresses.nbd.into_iter().map(|address| address.open(tls.is_some(), &mut made));
+        let endpoints = endpoints.collect::<anyhow::Result<Vec<_>>>()?;
+        *names.lock() = made;
+        *engine.addresses.lock() = endpoints.iter().map(|endpoint| endpoint.uri.clone()).collect();
+        let Endpoint { uri, client, .. } = endpoints.first().context("there is no listener")?;
+        let page = page.map(|address| format!("http://{address}/"));
+        let whereabouts = Whereabouts { uri: uri.clone(), client: client.clone(), page };
+        let listeners = endpoints.into_iter().map(|endpoint| endpoint.listener).collect();
+        let running = Self {
+            nbd: nbd::Server::new(listeners, engine.clone(), tls),
+            engine,
+            own_paths,
+            names,
+            web,
+            control: control.into(),
+            orders,
+            signals,
+            program,
+            captive: None,
+            private: addresses.private,
+        };
+        Ok((running, whereabouts))
+    }
+
+    /// Serves clients until a signal comes, the `--run` command ends, or a reload is asked for.
+    pub async fn next_event(&mut self) -> Event {
+        let Self { nbd, signals, orders, captive, .. } = self;
+        let event = async {
+            loop {
+                let ended = async { captive.as_ref()?.end().await.into() };
+                tokio::select! {
+                    Some(outcome) = ended => return Event::Stop(outcome),
+                    () = signals.next() => match captive {
+                        Some(captive) => captive.terminate(),
+                        None => {
+                            info!("stopping");
+                            return Event::Stop(Ok(ExitCode::SUCCESS));
+                        }
+                    },
+                    Some(Order::Reload { force, requester }) = orders.recv() => {
+                        return Event::Reload { force, requester };
+                    }
+                }
+            }
+        };
+        nbd.serve_until(event).await
+    }
+
+    /// Ends every connection and command. The engine is left to be stopped.
+    pub async fn stop(self) {
+        notify("STOPPING=1\n");
+        self.engine.begin_stopping();
+        drop(self.orders);
+        self.nbd.stop().await;
+        drop_or_abandon(std::mem::take(&mut *self.names.lock()));
+        self.control.stop();
+    }
+}
+
+pub enum Event {
+    Stop(anyhow::Result<ExitCode>),
+    Reload { force: bool, requester: Requester },
+}

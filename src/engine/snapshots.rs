@@ -1,0 +1,209 @@
+//! The snapshot commands.
+
+use std::io::{Read, Write};
+
+use anyhow::{Context, bail, ensure};
+use tracing::info;
+
+use super::clients::REPLACING;
+use super::{Engine, Progress, Stack, schedule};
+use crate::backup::{self, Preamble, Reader};
+use crate::geometry::address::{VolumeBlock, bytes_in};
+use crate::geometry::size::Size;
+use crate::volume::{Snapshot, SnapshotError, SnapshotName, Snapshots, Volume};
+
+impl Stack {
+    pub fn snapshots(&self) -> Result<&dyn Snapshots, SnapshotError> {
+        self.layout.snapshots().ok_or(SnapshotError::Unsupported)
+    }
+
+    /// The snapshots before and after one.
+    pub fn snapshots_around(
+        &self,
+        name: &SnapshotName,
+    ) -> Result<[Vec<SnapshotName>; 2], SnapshotError> {
+        let mut all: Vec<_> = self.snapshots()?.list()?.into_iter().map(|it| it.name).collect();
+        let at = all.iter().position(|other| other == name);
+        let later = all.split_off(at.ok_or_else(|| SnapshotError::Unknown(name.clone()))? + 1);
+        all.pop();
+        Ok([all, later])
+    }
+
+    /// No client may have the drive open.
+    pub fn roll_back(&self, name: &SnapshotName, delete_later: bool) -> anyhow::Result<()> {
+        let snapshots = self.snapshots()?;
+        self.check_can_change("rollback")?;
+        let [_, later] = self.snapshots_around(name)?;
+        let later: Vec<_> = later.iter().map(ToString::to_string).collect();
+        ensure!(
+            later.is_empty() || delete_later || snapshots.are_permanent(),
+            "a rollback on the shingled layout deletes the later snapshots: {}. To allow that, add \
+             --delete-later",
+            later.join(", ")
+        );
+        // A rollback that fails should cost nothing, but a full log must not stop one.
+        let _ = self.controller.flush();
+        self.controller.forget_buffered();
+        Ok(self.replace_content(|| snapshots.roll_back(name))?)
+    }
+
+    pub fn send(
+        &self,
+        name: &SnapshotName,
+        since: Option<&SnapshotName>,
+        output: &mut dyn Write,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<()> {
+        let [earlier, _] = self.snapshots_around(name)?;
+        if let Some(since) = since.filter(|since| !earlier.contains(since)) {
+            self.snapshots_around(since)?;
+            bail!("--since takes a snapshot that is older than {name}, and {since} is not");
+        }
+        let snapshot = self.snapshots()?.open(name).ok_or(SnapshotError::Unknown(name.clone()))?;
+        Ok(backup::send((name, &*snapshot), since, &|| self.array.mounted(), output, progress)?)
+    }
+
+    /// Applies the rest of a stream, and makes `snapshot`. No client may have the drive open.
+    pub fn receive(
+        &self,
+        reader: &mut Reader<impl Read>,
+        preamble: &Preamble,
+        snapshot: Snapshot,
+    ) -> anyhow::Result<()> {
+        let snapshots = self.snapshots()?;
+        self.check_can_change("receive")?;
+        let blocks = self.layout.blocks();
+        let size = preamble.size.unwrap_or(bytes_in(blocks));
+        ensure!(
+            size <= bytes_in(blocks),
+            "the stream is of a drive of {} ({size} bytes), and this one has {} ({} bytes). \
+             `railyard grow` adds to it",
+            Size(size).rounded(),
+            Size(bytes_in(blocks)).rounded(),
+            bytes_in(blocks)
+        );
+        let all = snapshots.list()?;
+        ensure!(
+            all.iter().all(|it| it.name != snapshot.name),
+            SnapshotError::Exists(snapshot.name)
+        );
+        self.controller.flush()?;
+        self.check_base(preamble.from.as_deref(), &all)?;
+        Ok(self.replace_content(|| {
+            snapshots.receive(snapshot, &mut |drive| backup::apply(reader, size, drive, blocks))
+        })?)
+    }
+
+    /// Fails unless the drive is as the snapshot `from` has it, or else empty.
+    fn check_base(&self, from: Option<&str>, all: &[Snapshot]) -> anyhow::Result<()> {
+        let find = |from| {
+            let base = all.iter().map(|it| &it.name).find(|name| name.to_string() == from);
+            let newest = all.last().map_or("none".into(), |it| it.name.to_string());
+            base.with_context(|| format!(
+                "the stream goes on from the snapshot {from:?}, which this array does not have. Its \
+                 newest is {newest}"
+            ))
+        };
+        let base = from.map(find).transpose()?;
+        let mut rest = VolumeBlock(0)..VolumeBlock(self.layout.blocks());
+        while !rest.is_empty() {
+            let difference = self.layout.changes(base, rest.clone())?;
+            match base {
+                _ if difference.changed.is_empty() => rest.start = difference.end,
+                Some(base) => bail!(
+                    "the stream goes on from the snapshot {base}, and the drive has changed since \
+                     then. `railyard snapshot DIR rollback {base}` gives those changes up"
+                ),
+                None => bail!(
+                    "the stream holds a whole drive, and this one is not empty. Send with --since, \
+                     or receive into a new array"
+                ),
+            }
+        }
+        Ok(())
+    }
+
+    /// Runs a rollback or a receive. One that has taken effect has worked, whatever failed after.
+    fn replace_content(
+        &self,
+        replace: impl FnOnce() -> Result<(), SnapshotError>,
+    ) -> Result<(), SnapshotError> {
+        let snapshots = self.snapshots()?;
+        self.controller.between_commits(|| {
+            let before = snapshots.era()?;
+            match replace() {
+                Err(_) if snapshots.settle().is_ok_and(|era| era != before) => Ok(()),
+                other => other,
+            }
+        })
+    }
+}
+
+impl Engine {
+    /// The snapshots, for a change that a rollback or a receive would hold up.
+    fn snapshots_to_change(&self) -> anyhow::Result<&dyn Snapshots> {
+        ensure!(!self.clients.is_replacing(), REPLACING);
+        Ok(self.stack.snapshots()?)
+    }
+
+    pub fn snapshots(&self) -> Result<&dyn Snapshots, SnapshotError> {
+        self.stack.snapshots()
+    }
+
+    /// The snapshot holds every write that was answered before the call.
+    pub fn create_snapshot(&self, snapshot: Snapshot) -> anyhow::Result<()> {
+        let snapshots = self.snapshots_to_change()?;
+        let name = snapshot.name.clone();
+        self.stack.controller.flush()?;
+        self.stack.controller.between_commits(|| snapshots.create(snapshot))?;
+        info!("snapshot {name} is made");
+        Ok(())
+    }
+
+    pub fn delete_snapshot(&self, name: &SnapshotName) -> anyhow::Result<()> {
+        self.snapshots_to_change()?.delete(name)?;
+        info!("snapshot {name} is deleted");
+        Ok(())
+    }
+
+    pub fn roll_back(&self, name: &SnapshotName, delete_later: bool) -> anyhow::Result<()> {
+        self.stack.snapshots_around(name)?;
+        let _alone = self.clients.keep_out()?;
+        self.stack.roll_back(name, delete_later)?;
+        info!("the drive is rolled back to snapshot {name}");
+        Ok(())
+    }
+
+    pub fn send(
+        &self,
+        name: &SnapshotName,
+        since: Option<&SnapshotName>,
+        output: &mut dyn Write,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<()> {
+        let attach = |name: &SnapshotName| self.clients.attach(&name.to_string(), "snapshot send");
+        let _kept_from_pruning = (attach(name), since.map(attach));
+        self.stack.send(name, since, output, &mut |done| progress(done) && !self.is_stopping())
+    }
+
+    /// Returns the name of the snapshot that it has made, which is the stream's unless one is given.
+    pub fn receive(
+        &self,
+        name: Option<SnapshotName>,
+        input: &mut dyn Read,
+    ) -> anyhow::Result<SnapshotName> {
+        self.snapshots()?;
+        let (mut reader, preamble) = Reader::open(input)?;
+        let named = || {
+            let name = preamble.to.clone().context("the stream names no snapshot")?;
+            anyhow::Ok(SnapshotName::try_from(name)?)
+        };
+        let name = name.map_or_else(named, Ok).map_err(|error| {
+            anyhow::anyhow!("{error}. Give it a name: `railyard snapshot DIR receive NAME`")
+        })?;
+        let _alone = self.clients.keep_out()?;
+        self.stack.receive(&mut reader, &preamble, schedule::by_hand(name.clone()))?;
+        info!("snapshot {name} is received");
+        Ok(name)
+    }
+}

@@ -1,0 +1,35 @@
+//! What a snapshot may be called.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+const MAX_NAME_BYTES: usize = 64;
+
+/// A name that is safe as an export's name, in a URI and on a terminal.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct SnapshotName(String);
+
+#[derive(Debug, thiserror::Error)]
+#[error("a snapshot's name is 1 to {MAX_NAME_BYTES} letters, digits and . _ - : @ +, not {0:?}")]
+pub struct BadName(String);
+
+impl TryFrom<String> for SnapshotName {
+    type Error = BadName;
+
+    fn try_from(name: String) -> Result<Self, BadName> {
+        let plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "._-:@+".contains(c));
+        if plain && (1..=MAX_NAME_BYTES).contains(&name.len()) {
+            Ok(Self(name))
+        } else {
+            Err(BadName(name))
+        }
+    }
+}
+
+impl fmt::Display for SnapshotName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
