@@ -7,7 +7,7 @@ use super::rig::pattern;
 use crate::array::Found;
 use crate::geometry::Place;
 use crate::geometry::address::{LibraryId, Slot, bytes_in};
-use crate::library::FlawKind;
+use crate::library::{FlawKind, Part};
 use crate::planning::worm::Workload;
 use crate::volume::{Error, Snapshot, SnapshotError, Snapshots, Wait};
 
@@ -199,4 +199,21 @@ fn no_single_lost_row_of_records_or_anchors_costs_anything() {
         rig.restart();
         rig.expect(0..3 * 4096, 1);
     }
+}
+
+#[test]
+fn the_loss_of_a_set_that_the_log_had_leapt_to_brings_no_old_data_back() {
+    let mut rig = Rig::new("array.layout=worm");
+    let discs = |slot| (0..4).map(move |library| (LibraryId(library), Slot(slot)));
+    rig.put(0..4096, 1);
+    discs(0).for_each(|(library, slot)| rig.kill(Part::Disc(library, slot)));
+    rig.state();
+    rig.put(0..4096, 2);
+    discs(0).for_each(|(library, slot)| rig.repair(Part::Disc(library, slot)));
+    rig.stop();
+    discs(1).for_each(|(library, slot)| rig.disk.erase(&rig.disc(library, slot)));
+    rig.disk.erase(&rig.controller().join("replica"));
+    let _ = rig.try_start();
+    assert!(!rig.stack().salvage(&mut |_| true).unwrap().losses.lost.is_empty());
+    assert!(rig.read(0..4096).is_err());
 }

@@ -12,6 +12,7 @@ impl Log {
     ///
     /// A damaged tag makes a blank row look used. Such rows are passed over if none of them has a
     /// sound block, and they lie further out than a recovery's skip and an append together reach.
+    /// That is counted from the start of their set at most, since the log may have leapt there.
     pub fn find_end(&self) -> Result<LogRow> {
         let mut end = self.end_before(LogRow(self.rows()))?;
         let mut after = end;
@@ -19,7 +20,7 @@ impl Log {
             && !self.has_sound_block(row)?
         {
             after = self.end_before(row)?;
-            if row > after + 2 * self.window_rows() {
+            if row > after.max(self.first_row_of(self.slot_of(row))) + 2 * self.window_rows() {
                 end = after;
             }
         }
