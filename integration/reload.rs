@@ -84,6 +84,27 @@ fn the_program_at_its_path_takes_over_and_reads_the_settings_again() {
     drive.assert_holds(0, MIB, 2);
     snapshot.assert_holds(0, MIB, 1);
     assert!(snapshot.write(0, &[1; 512]).is_err());
+
+    yard.railyard("snapshot array delete early").exits(0);
+    yard.railyard("snapshot array create early").exits(0);
+    yard.railyard("reload array").exits(0);
+    assert!(snapshot.read(0, 512).is_err(), "it has been given another snapshot");
+
+    drive.put(0, 4096, 3);
+    yard.rename("array/staging", "elsewhere");
+    yard.railyard("reload array").fails(1, "no longer at its path");
+    drive.assert_holds(0, 4096, 3);
+}
+
+#[test]
+fn the_arguments_do_not_undo_a_replacement() {
+    let yard = Yard::new("--set array.paths=l0,l1,l2,l3,l4,l5");
+    let _server = yard.serve("--set array.paths=l0,l1,l2,l3,l4,l5");
+    yard.railyard("replace array 2 --path new").exits(0);
+    for _ in 0..2 {
+        yard.railyard("reload array").exits(0);
+        assert_eq!(yard.status()["libraries"][2]["path"], yard.path("new").to_str().unwrap());
+    }
 }
 
 #[test]
@@ -108,7 +129,7 @@ fn the_old_program_goes_on_if_the_new_one_cannot_start() {
     });
     expect_refusal("the old one goes on");
     yard.edit_settings(|_| settings.replace("[array]", "[array]\npaths = \"a,b,c,d,e,f\""));
-    expect_refusal("too few of the array's libraries");
+    expect_refusal("only 0 of the 6 libraries");
 
     yard.edit_settings(|_| settings.clone());
     yard.install("exit 0");

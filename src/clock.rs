@@ -101,6 +101,10 @@ impl Clock {
         self.set(TimingMode::Off, 1.0);
     }
 
+    pub fn is_stopped(&self) -> bool {
+        self.state.lock().stopped
+    }
+
     /// Sleeps outside modelled time.
     pub fn pause(&self, time: Duration) {
         if !time.is_zero() {

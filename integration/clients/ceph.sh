@@ -78,3 +78,177 @@ case_rbd() {
     done
     stop_server
 }
+
+# libraries NAME: the URLs of six libraries, a line each.
+libraries() {
+    printf 'rados://railyard/%s\n' "$1"{0..5}
+}
+
+# in_ceph NAME: the setting that puts an array's libraries there.
+in_ceph() {
+    echo "array.paths=$(libraries "$1" | paste -sd ,)"
+}
+
+count_objects() {
+    rados -p railyard --all ls | wc -l
+}
+
+drive_is() {
+    qemu-img compare -f raw -F raw "$1" "$uri"
+}
+
+# Everything that a user does with an array, with its libraries in the cluster.
+use_in_ceph() {
+    local layout=$1 before urls
+    shift
+    start_server "${SMALL_ARRAY[@]}" --set "array.layout=$layout" --set "$(in_ceph "$layout")" "$@"
+    nbdcopy --flush image "$uri"
+    railyard-fault array kill library 1
+    write 5
+    railyard-fault array repair library 1
+    await "$server" status_is '.state == "healthy"'
+    railyard replace array 2 --path outside
+    await "$server" status_is '.state == "healthy"'
+    railyard replace array 2 --path "rados://railyard/$layout-inside"
+    await "$server" status_is '.state == "healthy"'
+    railyard grow array --slots 20
+    railyard reload array
+    railyard scrub array
+    kill -KILL "$server"
+    wait "$server" || true
+    rm "$socket"
+    start_server
+    drive_is written
+    stop_server
+
+    rm -r array outside
+    mapfile -t urls < <(libraries "$layout" | sed "/2$/s/2$/-inside/")
+    railyard recover array "${urls[@]}"
+    start_server
+    railyard-fault array kill library 0
+    drive_is written
+    railyard-fault array repair library 0
+    if [[ $layout == direct ]]; then
+        before=$(count_objects)
+        qemu-io -f raw -c 'discard 0 640M' -c flush "$uri"
+        (($(count_objects) < before - 12)) || fail "a trim gave no objects back"
+        nbdinfo --map --totals --json "$uri" | jq -e 'length == 1'
+    fi
+    stop_server
+    rm -r array
+}
+
+upgrade_in_ceph() {
+    local library=0 url
+    tar -xf "$repository/integration/golden/format-1/shingled-killed.tar.gz"
+    start_server
+    nbdcopy "$uri" old
+    for url in $(libraries upgraded | head -n 2); do
+        railyard replace array $((library++)) --path "$url"
+        await "$server" status_is '.state == "healthy"'
+    done
+    railyard upgrade array
+    restart_server
+    railyard-fault array kill library 2
+    status_is '.format == 2'
+    drive_is old
+    stop_server
+    rm -r array
+}
+
+is_pool_full() {
+    ceph osd dump --format json | jq -e '.pools[0].flags_names | test("\\bfull\\b")' >/dev/null
+}
+
+fill_the_pool() {
+    start_server "${SMALL_ARRAY[@]}" --set "$(in_ceph full)" "$@"
+    write 1
+    ceph osd set-full-ratio 0.001
+    await "$server" is_pool_full
+    refused 'no space' qemu-io -f raw -c 'write -P 2 400M 2M' -c flush "$uri"
+    expect 1
+    ceph osd set-full-ratio 0.95
+    await "$server" qemu-io -f raw -c 'write -P 3 400M 2M' -c flush "$uri"
+    restart_server
+    qemu-io -f raw -c 'read -P 1 0 2M' -c 'read -P 3 400M 2M' "$uri"
+    status_is '.state == "healthy"'
+    stop_server
+    rm -r array
+}
+
+case_ceph() {
+    local layout
+    start_ceph
+    (cd "$repository" && RAILYARD_POOL=railyard cargo test --locked --lib -- --ignored ceph_keeps) |
+        grep -F '1 passed'
+    make_image image
+    cp image written
+    qemu-io -f raw -c 'write -P 5 0 2M' written
+    for layout in direct shingled worm; do use_in_ceph "$layout" "$@"; done
+    upgrade_in_ceph
+    railyard-bench ceph railyard --rounds 1 --seconds 0.1 --size 16MiB --json "$@" |
+        jq -e '[.rows[].result.median | select(. > 0)] | length == 5'
+    if rados -p railyard --all ls | grep bench; then fail "the benchmark left objects behind"; fi
+    fill_the_pool "$@"
+}
+
+# ext4 rides out a frozen OSD. Then its controller freezes, is replaced, and wakes.
+case_ceph_takeover() {
+    local urls frozen pass
+    start_ceph
+    mapfile -t urls < <(libraries moved)
+    make_tree
+    start_server "${SMALL_ARRAY[@]}" --set controller.buffer=8MiB --set array.timeout=2s \
+        --set "$(in_ceph moved)" "$@"
+    attach
+    format_and_mount ext4
+    cp -r tree mnt/kept
+    touch passes
+    workload &
+    worker=$!
+    ride_out '.state == "healthy"'
+    kill -STOP "$osd"
+    await "$worker" status_is '.state == "offline"'
+    kill -CONT "$osd"
+    ride_out '.state == "healthy"'
+    touch stop
+    wait "$worker"
+    pass=$(tail -n 1 passes)
+    sync --file-system mnt
+
+    refused "held by the array in $scratch/array on $(uname -n), in process $server" \
+        railyard recover new "${urls[@]}"
+    # These writes are under way when the controller freezes, and go on when it wakes.
+    fio --name=doomed --directory=mnt --thread --size=32m --time_based --runtime=60 --rw=randwrite \
+        --bs=32k --direct=1 --fsync=8 >doomed.log 2>&1 &
+    worker=$!
+    await "$worker" test -s mnt/doomed.0.0
+    frozen=$server
+    kill -STOP "$frozen"
+    railyard recover new "${urls[@]}" --take-over
+    # shellcheck disable=SC2016 # the server sets it
+    railyard serve new --run 'nbdcopy "$uri" taken-over'
+    kill -CONT "$frozen"
+    if wait "$worker"; then fail "the old controller's client saw no error"; fi
+    refused 'input/output' qemu-io -f raw -c 'read 0 4k' "$uri"
+    status_is '.problems | any(test("another controller"))'
+    umount mnt
+    detach || true
+    kill -TERM "$frozen"
+    wait "$frozen" || true
+    refused "held by the array in $scratch/new" railyard serve array --run true
+
+    rm -r array
+    mv new array
+    start_server
+    drive_is taken-over
+    railyard scrub array
+    attach
+    mount_drive rw
+    diff -r tree mnt/kept
+    verifying_pass "$pass" --verify_only
+    umount mnt
+    check_filesystem ext4
+    detach
+    stop_server
+}

@@ -65,7 +65,7 @@ Maintainer: $maintainer
 Installed-Size: $(du -sk "$root" | cut -f 1)
 Depends: ${libraries#shlibs:Depends=}, systemd | systemd-sysusers
 Recommends: nbd-client
-Suggests: fio, libnbd-bin, nbdkit, qemu-utils
+Suggests: fio, libnbd-bin, librados2, nbdkit, qemu-utils
 Section: admin
 Priority: optional
 Description: NBD server with RAID-4 over emulated robotic disc libraries

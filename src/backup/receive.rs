@@ -7,10 +7,10 @@ use std::ops::Range;
 
 use super::stream::{Reader, Record};
 use crate::geometry::address::{BLOCK_BYTES, Block, VolumeBlock, ZERO_BLOCK, bytes_in};
-use crate::geometry::cut;
+use crate::geometry::{cut, runs};
 use crate::volume::{Incoming, Result};
 
-/// 32 MiB are committed together.
+/// So many blocks and holes are committed together.
 const BATCH_BLOCKS: usize = 8192;
 
 /// Applies the rest of a stream for a drive of `size` bytes to one that has `blocks`. What lies
@@ -21,7 +21,7 @@ pub fn apply(
     drive: &mut dyn Incoming,
     blocks: u64,
 ) -> Result<()> {
-    let mut batch = Batch { drive, blocks: BTreeMap::new() };
+    let mut batch = Batch { drive, blocks: BTreeMap::new(), holes: Vec::new() };
     while let Some(record) = reader.next(size)? {
         match record {
             Record::Write(bytes) => pieces(bytes)
@@ -44,6 +44,8 @@ fn pieces(bytes: Range<u64>) -> impl Iterator<Item = (VolumeBlock, Range<usize>)
 struct Batch<'a> {
     drive: &'a mut dyn Incoming,
     blocks: BTreeMap<VolumeBlock, Box<Block>>,
+    /// They are older than the blocks.
+    holes: Vec<Range<VolumeBlock>>,
 }
 
 impl Batch<'_> {
@@ -53,14 +55,12 @@ impl Batch<'_> {
         part: Range<usize>,
         fill: impl FnOnce(&mut [u8]) -> Result<()>,
     ) -> Result<()> {
-        if self.blocks.len() >= BATCH_BLOCKS {
-            self.commit()?;
-        }
+        self.commit_if_full()?;
         let block = match self.blocks.entry(at) {
             Entry::Occupied(block) => block.into_mut(),
             Entry::Vacant(place) => {
                 let mut block = Box::new(ZERO_BLOCK);
-                if part.len() < BLOCK_BYTES {
+                if part.len() < BLOCK_BYTES && !self.holes.iter().any(|hole| hole.contains(&at)) {
                     self.drive.read(at, &mut block)?;
                 }
                 place.insert(block)
@@ -89,10 +89,16 @@ impl Batch<'_> {
             return Ok(());
         }
         self.blocks.extract_if(blocks.clone(), |_, _| true).for_each(drop);
-        self.drive.discard(blocks)
+        self.holes.push(blocks);
+        self.commit_if_full()
+    }
+
+    fn commit_if_full(&mut self) -> Result<()> {
+        if self.blocks.len() + self.holes.len() < BATCH_BLOCKS { Ok(()) } else { self.commit() }
     }
 
     fn commit(&mut self) -> Result<()> {
+        self.drive.discard(&runs::merged(std::mem::take(&mut self.holes)))?;
         let blocks = std::mem::take(&mut self.blocks);
         self.drive.commit(&blocks.iter().map(|(at, block)| (*at, &**block)).collect::<Vec<_>>())
     }

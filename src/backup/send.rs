@@ -7,7 +7,7 @@ use super::stream::{Preamble, Writer};
 use crate::geometry::address::{Slot, VolumeBlock, ZERO_BLOCK, bytes_in};
 use crate::geometry::cut;
 use crate::geometry::index::join_neighbours;
-use crate::volume::{BlockReader, Content, Error, Result, SnapshotName, Wait};
+use crate::volume::{BlockReader, Content, Error, Result, SnapshotId, SnapshotName, Wait};
 
 /// So many runs are put in order together, and each set is mounted once for them.
 const SORTED_RUNS: usize = 1 << 20;
@@ -19,13 +19,13 @@ const ZERO_BLOCKS: u64 = 1 << 18;
 /// says whether to go on.
 pub fn send(
     (name, snapshot): (&SnapshotName, &dyn BlockReader),
-    since: Option<&SnapshotName>,
+    since: Option<&SnapshotId>,
     mounted: &dyn Fn() -> Vec<Slot>,
     output: &mut dyn Write,
     progress: &mut dyn FnMut(f64) -> bool,
 ) -> Result<()> {
     let preamble = Preamble {
-        from: since.map(ToString::to_string),
+        from: since.map(|base| base.name.to_string()),
         to: Some(name.to_string()),
         size: Some(bytes_in(snapshot.blocks())),
     };

@@ -6,12 +6,12 @@ use std::process::ExitCode;
 
 use super::device::Device;
 use super::status;
-use super::terminal::{bad_usage, call, call_with_progress, say, unexpected};
+use super::terminal::{bad_usage, call, call_with_progress, library_path, say, unexpected};
 use crate::array::{LibraryReport, LibraryState};
 use crate::config::{Config, Setting};
 use crate::control::text::{counted, named_slots};
 use crate::control::{self, Reply, Request};
-use crate::engine::{self, ByteRange, Losses};
+use crate::engine::{self, ByteRange, Losses, Takeover};
 use crate::geometry::address::LibraryId;
 use crate::geometry::size::Size;
 use crate::store::Format;
@@ -97,7 +97,7 @@ pub fn scrub(directory: &Path, json: bool) -> anyhow::Result<ExitCode> {
 }
 
 pub fn replace(directory: &Path, library: u8, path: Option<PathBuf>) -> anyhow::Result<ExitCode> {
-    let path = path.map(std::path::absolute).transpose()?;
+    let path = path.as_deref().map(library_path).transpose()?;
     let before = status::fetch(directory)?.array.libraries.into_iter().nth(library.into());
     let moves = |old: &LibraryReport| {
         old.state != LibraryState::Failed && path.as_ref().is_some_and(|new| *new != old.path)
@@ -137,9 +137,14 @@ fn end_with_losses(lost: &Losses) -> ExitCode {
     if lost.ranges() == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-pub fn recover(directory: &Path, libraries: &[PathBuf]) -> anyhow::Result<ExitCode> {
-    let libraries: Vec<_> = libraries.iter().map(std::path::absolute).collect::<Result<_, _>>()?;
-    let (found, config) = engine::recover(directory, &libraries)?;
+pub fn recover(
+    directory: &Path,
+    libraries: &[PathBuf],
+    takeover: Option<Takeover>,
+) -> anyhow::Result<ExitCode> {
+    let libraries: Vec<_> =
+        libraries.iter().map(|it| library_path(it)).collect::<Result<_, _>>()?;
+    let (found, config) = engine::recover(directory, &libraries, takeover)?;
     let name = directory.display();
     let all = config.paths.len();
     say(format!("Recovered {name} from {found} of its {all} libraries"));

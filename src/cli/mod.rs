@@ -20,6 +20,7 @@ use clap::{Args, Parser};
 pub use fault::main as fault_main;
 
 use crate::config::{self, ConfigError, Setting};
+use crate::engine::Takeover;
 use crate::geometry::size::Size;
 
 /// An NBD server that runs checksummed RAID-4 over emulated robotic disc libraries
@@ -102,7 +103,7 @@ Examples:
         array: Directory,
         /// The library's number, from 0
         library: u8,
-        /// The new directory [default: the library's present one]
+        /// The new directory, or a rados:// URL [default: the library's present one]
         #[arg(long)]
         path: Option<PathBuf>,
     },
@@ -115,13 +116,22 @@ Examples:
   railyard salvage ./array --yes --path 1=/mnt/new/library --path 2=/mnt/other/library")]
     Salvage(salvage::Salvage),
     /// Make DIR again from the libraries alone
-    #[command(after_help = "Example:\n  railyard recover ./array /mnt/disk*/library")]
+    #[command(after_help = "\
+Examples:
+  railyard recover ./array /mnt/disk*/library
+  railyard recover ./array rados://pool/library-{0..5} --take-over")]
     Recover {
         #[command(flatten)]
         array: Directory,
-        /// The libraries' directories, in any order
+        /// The libraries' directories or rados:// URLs, in any order
         #[arg(value_name = "LIBRARY_PATH", required = true)]
         libraries: Vec<PathBuf>,
+        /// Take libraries in Ceph from a controller that has not stopped, and shut that one out
+        #[arg(long)]
+        take_over: bool,
+        /// Take over although staging is left behind, and give up the writes that only it holds
+        #[arg(long, requires = "take_over")]
+        abandon_staging: bool,
     },
     /// Create, list, delete, roll back, send and receive snapshots. Each is a read-only export
     #[command(after_help = snapshot::EXAMPLES)]
@@ -245,7 +255,10 @@ fn run(command: Railyard) -> anyhow::Result<ExitCode> {
             commands::replace(&array.directory, library, path)
         }
         Railyard::Salvage(salvage) => salvage.run(),
-        Railyard::Recover { array, libraries } => commands::recover(&array.directory, &libraries),
+        Railyard::Recover { array, libraries, take_over, abandon_staging } => {
+            let takeover = take_over.then_some(Takeover { abandon_staging });
+            commands::recover(&array.directory, &libraries, takeover)
+        }
         Railyard::Snapshot { array, action } => snapshot::run(&array.directory, action),
         Railyard::Grow { array, slots, device } => commands::grow(&array.directory, slots, device),
         Railyard::Reload { array, force } => commands::reload(&array.directory, force),

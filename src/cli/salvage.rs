@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::commands::{LOST, say_losses};
-use super::terminal::{call_with_progress, say, unexpected};
+use super::terminal::{call_with_progress, library_path, say, unexpected};
 use super::{Directory, status};
 use crate::control::advice::remedies;
 use crate::control::text::quoted;
@@ -27,7 +27,10 @@ pub struct Salvage {
 
 fn library_and_path(text: &str) -> Result<(LibraryId, PathBuf), &'static str> {
     let parse = |(number, path): (&str, &str)| {
-        Some((LibraryId(number.parse().ok()?), std::path::absolute(path).ok()?))
+        Some((
+            LibraryId(number.parse().ok()?),
+            PathBuf::from(Some(path).filter(|it| !it.is_empty())?),
+        ))
     };
     text.split_once('=')
         .and_then(parse)
@@ -37,8 +40,9 @@ fn library_and_path(text: &str) -> Result<(LibraryId, PathBuf), &'static str> {
 impl Salvage {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let directory = &self.array.directory;
+        let paths = self.path.iter().map(|(library, path)| Ok((*library, library_path(path)?)));
         let (request, doing) = match self.yes {
-            true => (Request::Salvage(self.path), "Salvaging"),
+            true => (Request::Salvage(paths.collect::<anyhow::Result<_>>()?), "Salvaging"),
             false => (Request::Assess, "Checking"),
         };
         let found = match call_with_progress(directory, request, doing)? {

@@ -90,5 +90,5 @@ fn line(SnapshotReport { snapshot, changed_bytes, freed_bytes, .. }: &SnapshotRe
     let [changed, freed] = [changed_bytes, freed_bytes]
         .map(|bytes| bytes.map_or("unknown".to_owned(), |bytes| Size(bytes).rounded()));
     let created = date(snapshot.created);
-    format!("{:<24} {created}  changed {changed:<9}  deleting frees {freed}", snapshot.name)
+    format!("{:<25} {created}  changed {changed:<9}  deleting frees {freed}", snapshot.name)
 }

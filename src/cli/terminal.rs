@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::{Duration, SystemTime};
 
@@ -10,6 +10,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use tracing::level_filters::LevelFilter;
 
 use crate::control::{self, Failure, Reply, Request};
+use crate::store::parse_url;
 
 /// Prints a line. A reader that has gone away is no failure.
 pub fn say(text: impl Display) {
@@ -50,6 +51,13 @@ pub fn exit_code(program: &str, result: anyhow::Result<ExitCode>) -> ExitCode {
 
 pub fn bad_usage(message: impl Display) -> anyhow::Error {
     clap::Error::raw(clap::error::ErrorKind::InvalidValue, message).into()
+}
+
+/// A library's directory or URL, as it was typed.
+pub fn library_path(path: &Path) -> anyhow::Result<PathBuf> {
+    let here = std::env::current_dir().unwrap_or_default();
+    let url = parse_url(&path.to_string_lossy(), &here).map_err(bad_usage)?;
+    Ok(url.map_or_else(|| std::path::absolute(path), Ok)?)
 }
 
 pub fn call(directory: &Path, request: Request) -> anyhow::Result<Reply> {

@@ -159,6 +159,7 @@ impl Config {
     pub fn with(mut self, settings: &[Setting]) -> Result<Self, ConfigError> {
         for setting in settings {
             let key = setting.key()?;
+            setting.check_urls()?;
             (key.set)(&mut self, setting).ok_or_else(|| ConfigError::BadValue {
                 origin: setting.origin.clone(),
                 key: key.name,

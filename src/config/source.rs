@@ -7,6 +7,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use toml_edit::{DocumentMut, Item, TableLike, Value};
 
 use super::ConfigError;
+use crate::store::parse_url;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 const COMMAND_LINE: &str = "the command line";
@@ -52,7 +53,26 @@ impl Setting {
         }
     }
 
+    /// Fails if the value has a URL that is not for a library, or is malformed.
+    pub(super) fn check_urls(&self) -> Result<(), ConfigError> {
+        let list = self.value.as_array().into_iter().flatten().filter_map(Value::as_str);
+        let listed = self.value.as_str().into_iter().flat_map(|text| text.split([',', '[', ']']));
+        for text in list.chain(listed) {
+            let problem = match parse_url(text.trim(), &self.base) {
+                Ok(None) => continue,
+                _ if self.key != "array.paths" => "it takes no URL".to_owned(),
+                Ok(Some(_)) => continue,
+                Err(error) => error.to_string(),
+            };
+            return Err(ConfigError::Syntax(format!("{}: {}", self.origin, self.key), problem));
+        }
+        Ok(())
+    }
+
     pub(super) fn path(&self, text: &str) -> Option<PathBuf> {
+        if let Some(url) = parse_url(text, &self.base).ok()? {
+            return Some(url);
+        }
         // No shell expands the ~ in a file, or in the middle of an argument.
         let path = match text.strip_prefix("~/") {
             Some(rest) => std::env::home_dir()?.join(rest),

@@ -87,6 +87,8 @@ fn a_mistake_is_named_with_what_is_allowed() {
         ("controller.write_mode=fast", "one of: buffered, verified, bufferless"),
         ("array.paths=a,b", "the array has 6 libraries"),
         ("array.data_libraries=1;array.paths=a,a/b", "a directory of its own"),
+        ("array.paths=a,s3://b/c", "s3:// is not supported"),
+        ("staging.paths=rados://a/b", "takes no URL"),
         ("tls.verify_peer=true", "needs tls.certificates"),
     ] {
         let error = from_arguments(line).unwrap_err().to_string();

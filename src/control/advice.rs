@@ -9,6 +9,9 @@ use crate::engine::Status;
 use crate::library::Sense;
 
 pub fn advice(directory: &Path, status: &Status) -> Vec<String> {
+    if let Some(deposed) = &status.deposed {
+        return vec![deposed.clone()];
+    }
     let mut advice = remedies(directory, status);
     let array = &status.array;
     let name = quoted(directory);

@@ -92,6 +92,11 @@ fn ask(
                 replies.by_ref().take(bytes).read_to_end(&mut data).context(GONE)?;
                 Output.write_all(&data).map_err(StreamError::Write)?;
             }
+            Message::Outcome(Err(failure)) if failure.to_string().contains("unknown variant") => {
+                bail!(
+                    "the server is of an older version, which lacks this command. Restart it with this one"
+                )
+            }
             Message::Outcome(outcome) => return Ok(outcome?),
         }
     }

@@ -371,18 +371,17 @@ impl Buffer {
         self.drop_after(blocks.clone(), || self.layout.discard(blocks))
     }
 
-    pub fn forget_all(&self) {
-        let _ = self.drop_after(ALL, || Ok(()));
-        // With nothing left to commit, this clears the failure that held them up.
-        let _ = self.flush();
+    pub fn replace<E>(&self, change: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
+        // With nothing left to commit, a flush clears the failure that held them up.
+        self.drop_after(ALL, change).inspect(|()| _ = self.flush())
     }
 
     /// Drops `blocks` from the buffer, once a change to the layout has worked.
-    fn drop_after(
+    fn drop_after<E>(
         &self,
         blocks: Range<VolumeBlock>,
-        change: impl FnOnce() -> Result<()>,
-    ) -> Result<()> {
+        change: impl FnOnce() -> Result<(), E>,
+    ) -> Result<(), E> {
         // Fetches end first, or one could bring back bytes from before the hole.
         let mut state = self.state.lock();
         while state.discarding.is_some() || state.fetching.iter().any(|at| blocks.contains(at)) {

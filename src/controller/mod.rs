@@ -21,7 +21,7 @@ use crate::counters::Counters;
 use crate::geometry::address::{BLOCK_BYTES, VolumeBlock, ZERO_BLOCK, bytes_in};
 use crate::geometry::cut;
 use crate::physics::Physics;
-use crate::volume::{Difference, Error, Extent, Layout, Result, SnapshotName, Volume, Wait};
+use crate::volume::{Difference, Error, Extent, Layout, Result, SnapshotId, Volume, Wait};
 
 /// Zeros that take up space are written this many bytes at a time.
 const ZERO_BYTES: u64 = 1 << 18;
@@ -113,9 +113,9 @@ impl Controller {
         self.buffer.between_commits(work)
     }
 
-    /// Drops the writes that are not on the discs.
-    pub fn forget_buffered(&self) {
-        self.buffer.forget_all();
+    /// Runs a change of the layout's whole content. If it works, the buffered writes go with the rest.
+    pub fn replace<E>(&self, change: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
+        self.buffer.replace(change)
     }
 
     /// Flushes for the last time. If that fails, it still commits all that it can.
@@ -269,7 +269,7 @@ impl Volume for Controller {
         Ok(extents)
     }
 
-    fn changes(&self, since: &SnapshotName, bytes: Range<u64>) -> Result<Difference> {
+    fn changes(&self, since: &SnapshotId, bytes: Range<u64>) -> Result<Difference> {
         let blocks = blocks_of(&bytes);
         let buffered = self.buffer.within(&blocks);
         Ok(self.layout.changes(Some(since), blocks)?.with(buffered))

@@ -3,17 +3,19 @@
 use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use toml_edit::Value;
 
 use super::disks;
 use super::fence::lock;
+use super::remote::RemoteLibraries;
 use super::stack::{Stack, controller_directory};
 use crate::array::{self, Claimant, Found, Label};
 use crate::config::{self, Config, ConfigError, Setting};
 use crate::geometry::address::ArrayId;
-use crate::store::{self, Format, HostStore, Stamp, Store, Watchdog};
+use crate::store::{self, Claim, Format, HostStore, Stamp, Store, Watchdog, is_remote};
 
 pub fn settings_path(directory: &Path) -> PathBuf {
     directory.join("railyard.toml")
@@ -39,8 +41,17 @@ pub fn find(
 
 /// The settings that an array would be opened with. It takes no lock, so a server may have it open.
 pub fn check(directory: &Path, given: &[Setting]) -> anyhow::Result<Config> {
-    let (found, config) = find(&HostStore, directory, given)?;
-    check_claims(&HostStore, directory, found.id, &config).map(|()| config)
+    let paths = read_settings(directory, given)?.1.paths;
+    let libraries = reach(directory, Claim::Look);
+    libraries.take(&paths)?;
+    let (found, config) = find(&*libraries.store, directory, given)?;
+    check_claims(&*libraries.store, directory, found.id, &config).map(|()| config)
+}
+
+/// The way to the libraries for a command that opens no engine.
+pub(super) fn reach(directory: &Path, claim: Claim) -> RemoteLibraries {
+    let timeout = Duration::from_secs_f64(Config::default().timeout);
+    RemoteLibraries::new(directory, claim, Watchdog::new(timeout).into())
 }
 
 /// The settings file with `given` laid over it, not yet checked against the labels.
@@ -65,7 +76,7 @@ pub fn read_settings(
     Ok((settings, config))
 }
 
-fn stored(label: &Label) -> anyhow::Result<Config> {
+pub(super) fn stored(label: &Label) -> anyhow::Result<Config> {
     let settings = config::read_text(&label.settings, "the label", Path::new("/"))?;
     Config::default()
         .with(&settings)
@@ -98,7 +109,8 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<Vec<String>
             "array.paths must not take in the array's own directory or its controller".into()
         )
     );
-    check_apart(&HostStore, &config)?;
+    let inspected = reach(directory, Claim::Inspect);
+    check_apart(&*inspected.store, &config)?;
     let is_labelled = |path: &Path| Label::read(&HostStore, path).is_ok();
     if let Some(outer) =
         own.ancestors().skip(1).find(|at| is_labelled(at) || is_labelled(&controller_directory(at)))
@@ -110,10 +122,11 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<Vec<String>
     // What is removed on failure: the topmost directories that are made here.
     let topmost =
         |path: &PathBuf| path.ancestors().take_while(|at| !at.exists()).last().map(Path::to_owned);
-    let made: Vec<_> = all.iter().filter_map(topmost).collect();
+    let made: Vec<_> = all.iter().filter(|path| !is_remote(path)).filter_map(topmost).collect();
     for path in all.iter().rev() {
         ensure!(
-            is_vacant(path)?,
+            store::is_vacant(&*inspected.store, path)
+                .with_context(|| format!("cannot read {}", path.display()))?,
             "{} is not empty, so no array is made there. `railyard recover` takes libraries that hold one",
             path.display()
         );
@@ -124,13 +137,15 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<Vec<String>
     let _lock = lock(directory)?;
     ensure!(is_vacant(directory)?, "{} is not empty", directory.display());
 
+    let libraries = reach(directory, Claim::Recover);
+    let store = &*libraries.store;
     let result = random().map(ArrayId).and_then(|array| {
-        Stack::create(&HostStore, Stamp { array, format: Format::NEWEST }, &config, directory)?;
-        claim(&HostStore, directory, array, &config.library_directories(directory));
+        Stack::create(store, Stamp { array, format: Format::NEWEST }, &config, directory)?;
+        claim(store, directory, array, &config.library_directories(directory));
         save(directory, config.notable(), &config.paths)
     });
     if result.is_err() {
-        all.iter().for_each(|path| _ = fs::remove_file(path.join("label")));
+        all.iter().for_each(|path| _ = store.remove(&path.join("label")));
         made.iter()
             .chain([&controller_directory(directory)])
             .for_each(|path| _ = fs::remove_dir_all(path));
@@ -192,89 +207,6 @@ pub fn claim(store: &dyn Store, directory: &Path, array: ArrayId, paths: &[PathB
             tracing::warn!("cannot mark {} as this array's: {error}", path.display());
         }
     }
-}
-
-/// Makes an array's directory again from its libraries, and returns how many of them were found.
-pub fn recover(directory: &Path, given: &[PathBuf]) -> anyhow::Result<(usize, Config)> {
-    // A path that is no directory stands for the controller, which is not to be believed.
-    let found = Found::read(&HostStore, Path::new("/dev/null"), given)?;
-    given
-        .iter()
-        .map(|library| library.join("label"))
-        .find(|label| label.exists())
-        .inspect(|label| store::act_for_owner_of(label));
-    let mut config = stored(&found.label)?;
-    let mut paths = config.library_directories(directory);
-    let mut revisions = vec![None; paths.len()];
-    for path in given {
-        match Label::read(&HostStore, path) {
-            Ok(label) if label.array != found.id => {
-                bail!("{} belongs to another array than the rest", path.display())
-            }
-            Ok(label) if found.label.has_diverged_from(&label.body) => {
-                tracing::warn!(
-                    "leaving out {}: it comes from a copy that was written too",
-                    path.display()
-                );
-            }
-            Ok(label) => {
-                let Some(library) = label.body.library.filter(|at| at.index() < paths.len()) else {
-                    continue;
-                };
-                if revisions[library.index()] < Some(label.body.revision) {
-                    (paths[library.index()], revisions[library.index()]) =
-                        (path.clone(), Some(label.body.revision));
-                }
-            }
-            Err(error) => tracing::warn!("leaving out {}: {error}", path.display()),
-        }
-    }
-    let count = revisions.iter().flatten().count();
-    let needed = usize::from(config.data_libraries);
-    ensure!(
-        count >= needed,
-        "only {count} libraries were found, and the array needs {needed} of its {}",
-        paths.len()
-    );
-    // A missing library's usual place may hold one of the others.
-    for missing in (0..paths.len()).filter(|at| revisions[*at].is_none()) {
-        if given.contains(&paths[missing])
-            && paths.iter().filter(|path| **path == paths[missing]).count() > 1
-        {
-            paths[missing].set_extension("new");
-        }
-    }
-    let _libraries = paths
-        .iter()
-        .filter(|path| path.exists())
-        .map(|path| lock(path))
-        .collect::<Result<Vec<_>, _>>()?;
-
-    let controller = controller_directory(directory);
-    if Label::read(&HostStore, &controller).is_ok_and(|witness| witness.array != found.id) {
-        bail!("{} holds another array. Recover into an empty directory", directory.display());
-    }
-    HostStore
-        .create_directory(directory)
-        .with_context(|| format!("cannot make {}", directory.display()))?;
-    let _lock = lock(directory)?;
-    let settings = settings_path(directory);
-    if settings.exists()
-        && config::read_file(&settings).and_then(|old| config.changed_by(&old)).is_err()
-    {
-        fs::rename(&settings, settings.with_extension("toml.old"))?;
-    }
-    let present = paths.iter().zip(&revisions).filter(|(_, revision)| revision.is_some());
-    claim(
-        &HostStore,
-        directory,
-        found.id,
-        &present.map(|(path, _)| path.clone()).collect::<Vec<_>>(),
-    );
-    found.adopt(&HostStore, &controller)?;
-    config.paths = paths;
-    save(directory, config.notable(), &config.paths)?;
-    Ok((count, config))
 }
 
 /// Changes values in an array's settings file, atomically. Libraries inside the array's directory

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::controller_directory;
 use crate::config::Config;
 use crate::geometry::size::Size;
-use crate::store::{HostStore, Store, Watchdog};
+use crate::store::{HostStore, Store, Watchdog, is_remote};
 
 /// A disk with less than this share free is nearly full.
 pub const LOW_SHARE: u64 = 20;
@@ -26,7 +26,8 @@ pub struct HostDisk {
 
 impl HostDisk {
     /// The disks that hold those of `directories` that exist.
-    pub fn under(watchdog: &Watchdog, directories: Vec<PathBuf>) -> Vec<Self> {
+    pub fn under(watchdog: &Watchdog, mut directories: Vec<PathBuf>) -> Vec<Self> {
+        directories.retain(|path| !is_remote(path));
         let measure = |path: PathBuf| watchdog.run(&path.clone(), move || Self::of(&path)).ok()?;
         let mut disks: Vec<_> = directories.into_iter().filter_map(measure).collect();
         disks.sort_by(|a, b| a.mount_point.cmp(&b.mount_point));
@@ -88,7 +89,9 @@ pub fn is_frozen(watchdog: &Watchdog, directory: &Path, config: &Config) -> bool
     };
     let is_read_only = |directory: &Path| ask(directory, is_read_only);
     let mut libraries = config.library_directories(directory);
-    libraries.retain(|library| ask(library, |library| library.join("label").exists()));
+    libraries.retain(|library| {
+        ask(library, |library| is_remote(library) || library.join("label").exists())
+    });
     let writable = libraries.iter().filter(|library| !is_read_only(library)).count();
     let staging = config.staging_shape(directory).map(|shape| shape.paths).unwrap_or_default();
     is_read_only(&controller_directory(directory))
@@ -99,7 +102,7 @@ pub fn is_frozen(watchdog: &Watchdog, directory: &Path, config: &Config) -> bool
 /// What the owner of a new array should know about its disks.
 pub fn cautions(directory: &Path, config: &Config) -> Vec<String> {
     let mut disks = BTreeMap::<_, Vec<_>>::new();
-    for library in config.library_directories(directory) {
+    for library in config.library_directories(directory).into_iter().filter(|it| !is_remote(it)) {
         disks.entry(mount_point(&library)).or_default().push(library);
     }
     let mut cautions = Vec::new();

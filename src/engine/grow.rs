@@ -42,7 +42,7 @@ impl Engine {
         );
         *config = self.stack.grow(&config, slots)?;
         let values = config.values(|key| key.name == "library.slots");
-        // The labels decide, and the old number is still accepted.
+        // The array has grown all the same, and settings with its earlier number of slots still fit it.
         if let Err(error) = directory::save(&self.directory, values, &config.paths) {
             warn!("the settings do not show the new slots: {error:#}");
         }

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use super::fence::{self, InUse, Unlockable};
 use crate::array::{LibraryReport, LibraryState};
 use crate::geometry::Geometry;
-use crate::store::Watchdog;
+use crate::store::{Watchdog, is_remote};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 
@@ -35,7 +35,7 @@ impl LibraryLocks {
     /// Fails if another process holds enough of the libraries to be serving from them.
     pub fn acquire(&self, directories: &[PathBuf], geometry: &Geometry) -> anyhow::Result<()> {
         let mut taken = Vec::new();
-        for directory in directories {
+        for directory in directories.iter().filter(|path| !is_remote(path)) {
             match lock(&self.watchdog, directory) {
                 Ok(file) => self.held.lock().push((directory.clone(), file)),
                 Err(error) if error.is::<Unlockable>() => return Err(error),
@@ -60,7 +60,8 @@ impl LibraryLocks {
     /// Holds locks only on the libraries in service, so that a failed disk can be unmounted.
     pub fn follow(&self, libraries: &[LibraryReport]) {
         let serving = libraries.iter().filter(|library| library.state != LibraryState::Failed);
-        let serving: Vec<_> = serving.map(|library| &library.path).collect();
+        let serving: Vec<_> =
+            serving.map(|library| &library.path).filter(|it| !is_remote(it)).collect();
         self.held.lock().retain(|(path, _)| serving.contains(&path) || self.watchdog.is_hung(path));
         for directory in serving {
             let is_held = self.held.lock().iter().any(|(path, _)| path == directory);

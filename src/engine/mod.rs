@@ -12,6 +12,8 @@ mod losses;
 mod migrate;
 mod operate;
 mod process;
+mod recover;
+mod remote;
 mod replace;
 mod salvage;
 mod schedule;
@@ -34,7 +36,7 @@ use tempfile::TempPath;
 
 use background::BackgroundThreads;
 use clients::Clients;
-pub use directory::{check, create, is_vacant, recover};
+pub use directory::{check, create, is_vacant};
 pub use fence::{InUse, lock};
 pub use inject::OutOfRange;
 use locks::LibraryLocks;
@@ -42,6 +44,8 @@ pub use losses::Losses;
 pub use migrate::recover_staging;
 pub use operate::{Progress, Scrubbed};
 pub use process::{bound_allocator, set_io_flusher};
+pub use recover::{Takeover, recover};
+use remote::RemoteLibraries;
 pub use salvage::Salvage;
 pub use schedule::by_hand;
 pub use stack::{Stack, StackOptions, controller_directory};
@@ -52,10 +56,9 @@ use crate::clock::TimingMode;
 use crate::config::{Config, Setting};
 
 use crate::store::{
-    HostStore, OverlayStore, Store, VolatileStore, Watchdog, WatchedStore, act_for_owner_of,
-    drop_or_abandon,
+    Claim, OverlayStore, Store, VolatileStore, Watchdog, act_for_owner_of, drop_or_abandon,
 };
-use crate::volume::{self, Attachment, Exports, SnapshotName, Volume};
+use crate::volume::{self, Attachment, Exports, SnapshotId, Volume};
 
 /// What an array is opened for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -103,6 +106,7 @@ pub struct Engine {
     /// The note and the lock that `fence` makes.
     fence: Mutex<Option<(Option<TempPath>, File)>>,
     library_locks: LibraryLocks,
+    remote: RemoteLibraries,
 }
 
 impl Engine {
@@ -136,7 +140,14 @@ impl Engine {
                 false
             }
         };
-        let host = Arc::new(WatchedStore::new(Arc::new(HostStore), watchdog.clone()));
+        let claim = match purpose {
+            Purpose::Settings => Claim::Inspect,
+            _ if frozen => Claim::Look,
+            _ => Claim::Own,
+        };
+        let remote = RemoteLibraries::new(directory, claim, watchdog.clone());
+        remote.take(&unchecked.paths)?;
+        let host = remote.store.clone();
         let store: Arc<dyn Store> = if frozen { Arc::new(OverlayStore::new(host)) } else { host };
         let (found, config) = directory::find(&*store, directory, given)?;
         let lock = lock.map_or_else(|| fence::lock(directory), Ok)?;
@@ -184,6 +195,7 @@ impl Engine {
             watchdog,
             fence: Some((note, lock)).into(),
             library_locks,
+            remote,
         });
         engine.set_timeout_policy();
         Ok(engine)
@@ -249,14 +261,21 @@ impl Engine {
         self.stopping.load(Ordering::Acquire)
     }
 
-    /// Whether too few libraries are in service to serve anything.
-    pub fn is_offline(&self) -> bool {
-        self.stack.array.admit(Default::default()).is_err()
+    pub fn libraries_in_service(&self) -> usize {
+        let libraries = self.stack.array.report().libraries;
+        libraries.iter().filter(|library| library.state != LibraryState::Failed).count()
     }
 
-    /// A directory in which a call has been given up and is still under way, if there is one.
-    pub fn hung_directory(&self) -> Option<PathBuf> {
-        self.watchdog.first_hung()
+    /// Fails if closing the array and opening it again would not work, or would not end.
+    pub fn check_can_reopen(&self) -> anyhow::Result<()> {
+        if let Some(directory) = self.watchdog.first_hung() {
+            anyhow::bail!("a call in {} hangs", directory.display());
+        }
+        anyhow::ensure!(
+            self.stack.staging.as_ref().is_none_or(|staging| staging.can_be_found_again()),
+            "staging's file is no longer at its path. Put it back, or run `railyard migrate`"
+        );
+        self.remote.deposed().map_or(Ok(()), |why| Err(anyhow::anyhow!(why)))
     }
 
     /// Flushes and closes, unless that has been done. It fails if answered writes could not be kept.
@@ -268,6 +287,7 @@ impl Engine {
         let closed = if self.is_started() { self.stack.close() } else { Ok(()) };
         // A thread that hangs keeps the process's files open, and with them its locks.
         self.library_locks.release();
+        self.remote.keep_only(&[]);
         drop_or_abandon(note);
         closed
     }
@@ -280,21 +300,20 @@ impl Engine {
 
     fn relock_libraries(&self) {
         self.library_locks.follow(&self.stack.array.report().libraries);
+        if let Some(_no_moves) = self.destinations.try_lock().filter(|moving| moving.is_empty()) {
+            self.remote.keep_only(&self.stack.array.directories());
+        }
     }
 }
 
 impl Exports for Engine {
     fn names(&self) -> Vec<String> {
-        [String::new()]
-            .into_iter()
-            .chain(self.earlier("").iter().map(ToString::to_string))
-            .collect()
+        let snapshots = Exports::snapshots(self).into_iter().map(|id| id.name.to_string());
+        [String::new()].into_iter().chain(snapshots).collect()
     }
 
-    fn earlier(&self, name: &str) -> Vec<SnapshotName> {
-        let all = self.stack.layout.snapshots().and_then(|snapshots| snapshots.list().ok());
-        let all = all.into_iter().flatten().map(|snapshot| snapshot.name);
-        all.take_while(|other| other.to_string() != name).collect()
+    fn snapshots(&self) -> Vec<SnapshotId> {
+        self.stack.layout.snapshots().and_then(|snapshots| snapshots.ids().ok()).unwrap_or_default()
     }
 
     fn attach(&self, name: &str, peer: &str) -> Result<Attachment, &'static str> {
@@ -307,10 +326,11 @@ impl Exports for Engine {
     }
 
     fn open(&self, name: &str) -> Option<Arc<dyn Volume>> {
-        if self.canonical_name(name).is_empty() {
-            return Some(self.stack.controller.clone());
-        }
-        let name = name.to_owned().try_into().ok()?;
-        Some(Arc::new(self.stack.open_snapshot(&name, &self.config())?))
+        let drive = if self.canonical_name(name).is_empty() {
+            self.stack.controller.clone()
+        } else {
+            Arc::new(self.stack.open_snapshot(&name.to_owned().try_into().ok()?, &self.config())?)
+        };
+        Some(self.remote.guard(drive, self.stack.array.clone()))
     }
 }

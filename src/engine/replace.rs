@@ -16,6 +16,7 @@ use crate::array::LibraryState;
 use crate::config::Config;
 use crate::geometry::address::LibraryId;
 use crate::library::Part;
+use crate::store::is_remote;
 use crate::volume::Error;
 
 impl Engine {
@@ -125,8 +126,14 @@ impl Engine {
 
     /// Remembers the disk that a library in service is on.
     pub(super) fn note_mount_point(&self, library: LibraryId, path: &Path) {
-        let Ok(point) = self.mount_point(path) else { return };
         let logbook = self.stack.array.logbook();
+        if is_remote(path) {
+            if logbook.read(|it| it.mount_points.contains_key(&library)) {
+                logbook.change(|it| it.mount_points.remove(&library));
+            }
+            return;
+        }
+        let Ok(point) = self.mount_point(path) else { return };
         let point = point.into_os_string().into_vec();
         if logbook.read(|it| it.mount_points.get(&library) != Some(&point)) {
             logbook.change(|it| it.mount_points.insert(library, point));

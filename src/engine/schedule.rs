@@ -78,7 +78,8 @@ fn is_scheduled(snapshot: &Snapshot) -> bool {
     scheduled_at(snapshot.created).as_ref() == Some(snapshot)
 }
 
-/// A snapshot of this moment, which no name can make pass for a scheduled one.
+/// A snapshot of this moment. One that has the name which the schedule would give it now is dated a
+/// second later, so that it is never pruned.
 pub fn by_hand(name: SnapshotName) -> Snapshot {
     let snapshot = Snapshot { name, created: now() };
     Snapshot { created: snapshot.created + u64::from(is_scheduled(&snapshot)), ..snapshot }

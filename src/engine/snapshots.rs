@@ -10,7 +10,7 @@ use super::{Engine, Progress, Stack, schedule};
 use crate::backup::{self, Preamble, Reader};
 use crate::geometry::address::{VolumeBlock, bytes_in};
 use crate::geometry::size::Size;
-use crate::volume::{Snapshot, SnapshotError, SnapshotName, Snapshots, Volume};
+use crate::volume::{Snapshot, SnapshotError, SnapshotId, SnapshotName, Snapshots, Volume};
 
 impl Stack {
     pub fn snapshots(&self) -> Result<&dyn Snapshots, SnapshotError> {
@@ -21,9 +21,9 @@ impl Stack {
     pub fn snapshots_around(
         &self,
         name: &SnapshotName,
-    ) -> Result<[Vec<SnapshotName>; 2], SnapshotError> {
-        let mut all: Vec<_> = self.snapshots()?.list()?.into_iter().map(|it| it.name).collect();
-        let at = all.iter().position(|other| other == name);
+    ) -> Result<[Vec<SnapshotId>; 2], SnapshotError> {
+        let mut all = self.snapshots()?.ids()?;
+        let at = all.iter().position(|other| other.name == *name);
         let later = all.split_off(at.ok_or_else(|| SnapshotError::Unknown(name.clone()))? + 1);
         all.pop();
         Ok([all, later])
@@ -34,16 +34,13 @@ impl Stack {
         let snapshots = self.snapshots()?;
         self.check_can_change("rollback")?;
         let [_, later] = self.snapshots_around(name)?;
-        let later: Vec<_> = later.iter().map(ToString::to_string).collect();
+        let later: Vec<_> = later.iter().map(|id| id.name.to_string()).collect();
         ensure!(
             later.is_empty() || delete_later || snapshots.are_permanent(),
             "a rollback on the shingled layout deletes the later snapshots: {}. To allow that, add \
              --delete-later",
             later.join(", ")
         );
-        // A rollback that fails should cost nothing, but a full log must not stop one.
-        let _ = self.controller.flush();
-        self.controller.forget_buffered();
         Ok(self.replace_content(|| snapshots.roll_back(name))?)
     }
 
@@ -55,12 +52,22 @@ impl Stack {
         progress: Progress<'_>,
     ) -> anyhow::Result<()> {
         let [earlier, _] = self.snapshots_around(name)?;
-        if let Some(since) = since.filter(|since| !earlier.contains(since)) {
+        let base = |since: &SnapshotName| {
             self.snapshots_around(since)?;
-            bail!("--since takes a snapshot that is older than {name}, and {since} is not");
-        }
+            let base = earlier.into_iter().find(|id| id.name == *since);
+            base.with_context(|| {
+                format!("--since takes a snapshot that is older than {name}, and {since} is not")
+            })
+        };
+        let since = since.map(base).transpose()?;
         let snapshot = self.snapshots()?.open(name).ok_or(SnapshotError::Unknown(name.clone()))?;
-        Ok(backup::send((name, &*snapshot), since, &|| self.array.mounted(), output, progress)?)
+        Ok(backup::send(
+            (name, &*snapshot),
+            since.as_ref(),
+            &|| self.array.mounted(),
+            output,
+            progress,
+        )?)
     }
 
     /// Applies the rest of a stream, and makes `snapshot`. No client may have the drive open.
@@ -82,7 +89,7 @@ impl Stack {
             Size(bytes_in(blocks)).rounded(),
             bytes_in(blocks)
         );
-        let all = snapshots.list()?;
+        let all = snapshots.ids()?;
         ensure!(
             all.iter().all(|it| it.name != snapshot.name),
             SnapshotError::Exists(snapshot.name)
@@ -90,14 +97,16 @@ impl Stack {
         self.controller.flush()?;
         self.check_base(preamble.from.as_deref(), &all)?;
         Ok(self.replace_content(|| {
-            snapshots.receive(snapshot, &mut |drive| backup::apply(reader, size, drive, blocks))
+            snapshots.receive(snapshot, size.div_ceil(bytes_in(1)), &mut |drive| {
+                backup::apply(reader, size, drive, blocks)
+            })
         })?)
     }
 
     /// Fails unless the drive is as the snapshot `from` has it, or else empty.
-    fn check_base(&self, from: Option<&str>, all: &[Snapshot]) -> anyhow::Result<()> {
+    fn check_base(&self, from: Option<&str>, all: &[SnapshotId]) -> anyhow::Result<()> {
         let find = |from| {
-            let base = all.iter().map(|it| &it.name).find(|name| name.to_string() == from);
+            let base = all.iter().find(|id| id.name.to_string() == from);
             let newest = all.last().map_or("none".into(), |it| it.name.to_string());
             base.with_context(|| format!(
                 "the stream goes on from the snapshot {from:?}, which this array does not have. Its \
@@ -110,7 +119,7 @@ impl Stack {
             let difference = self.layout.changes(base, rest.clone())?;
             match base {
                 _ if difference.changed.is_empty() => rest.start = difference.end,
-                Some(base) => bail!(
+                Some(SnapshotId { name: base, .. }) => bail!(
                     "the stream goes on from the snapshot {base}, and the drive has changed since \
                      then. `railyard snapshot DIR rollback {base}` gives those changes up"
                 ),
@@ -129,7 +138,7 @@ impl Stack {
         replace: impl FnOnce() -> Result<(), SnapshotError>,
     ) -> Result<(), SnapshotError> {
         let snapshots = self.snapshots()?;
-        self.controller.between_commits(|| {
+        self.controller.replace(|| {
             let before = snapshots.era()?;
             match replace() {
                 Err(_) if snapshots.settle().is_ok_and(|era| era != before) => Ok(()),

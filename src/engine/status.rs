@@ -65,6 +65,8 @@ pub struct Status {
     pub space: Option<Space>,
     #[serde(default)]
     pub disks: Vec<HostDisk>,
+    /// Why this controller is finished, once another has taken its libraries over.
+    pub deposed: Option<String>,
     /// What may come to need the operator.
     #[serde(default)]
     pub warnings: Vec<String>,
@@ -141,7 +143,12 @@ impl Engine {
                 warnings.push(sentence);
             }
         }
+        let deposed = self.remote.deposed();
+        if let Some(why) = &deposed {
+            (array.state, array.problems) = (ArrayState::Offline, vec![why.clone()]);
+        }
         Status {
+            deposed,
             last_scrub: stack.array.logbook().read(|it| it.last_scrub),
             rebuild_seconds_left: self.rebuild_seconds_left(&array),
             addresses: self.addresses.lock().clone(),

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use crate::array::Array;
 use crate::geometry::address::{ArrayBlock, Block, VolumeBlock};
 use crate::volume::{
-    BlockReader, Difference, Error, Extent, Layout, LayoutAdmin, Result, SnapshotError,
-    SnapshotName, Wait,
+    BlockReader, Difference, Error, Extent, Layout, LayoutAdmin, Result, SnapshotError, SnapshotId,
+    Wait,
 };
 
 pub struct Direct(pub Arc<Array>);
@@ -29,7 +29,7 @@ impl BlockReader for Direct {
         self.0.extents(on_array(blocks))
     }
 
-    fn changes(&self, _: Option<&SnapshotName>, _: Range<VolumeBlock>) -> Result<Difference> {
+    fn changes(&self, _: Option<&SnapshotId>, _: Range<VolumeBlock>) -> Result<Difference> {
         Err(Error::failed(SnapshotError::Unsupported))
     }
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::wire::{DIRTY, allocation};
-use crate::volume::{self, SnapshotName, Volume};
+use crate::volume::{self, SnapshotId, Volume};
 
 const ALLOCATION: &str = "base:allocation";
 const DIRTY_BITMAP: &str = "qemu:dirty-bitmap:";
@@ -14,7 +14,7 @@ const DIRTY_BITMAP: &str = "qemu:dirty-bitmap:";
 pub enum Context {
     Allocation,
     /// What has changed since a snapshot.
-    DirtyBitmap(SnapshotName),
+    DirtyBitmap(SnapshotId),
 }
 
 impl Context {
@@ -23,7 +23,7 @@ impl Context {
     pub fn matching(
         queries: &[&[u8]],
         listing: bool,
-        earlier: impl FnOnce() -> Vec<SnapshotName>,
+        earlier: impl FnOnce() -> Vec<SnapshotId>,
     ) -> Vec<Self> {
         let wants_all = listing && queries.is_empty();
         let mut offered = vec![Self::Allocation];
@@ -41,7 +41,7 @@ impl Context {
     pub fn name(&self) -> String {
         match self {
             Self::Allocation => ALLOCATION.to_owned(),
-            Self::DirtyBitmap(since) => format!("{DIRTY_BITMAP}{since}"),
+            Self::DirtyBitmap(since) => format!("{DIRTY_BITMAP}{}", since.name),
         }
     }
 

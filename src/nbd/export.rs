@@ -11,6 +11,8 @@ use crate::volume::{Exports, Volume};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Terms {
     pub name: String,
+    /// That of the snapshot, if it is one.
+    pub serial: Option<u64>,
     pub structured: bool,
     /// Their ids count from 1.
     pub contexts: Vec<Context>,
@@ -24,9 +26,19 @@ pub struct Export {
     pub terms: Terms,
 }
 
+pub fn serial_of(exports: &dyn Exports, name: &str) -> Option<u64> {
+    // The drive must open without its map.
+    let all =
+        if exports.canonical_name(name).is_empty() { Vec::new() } else { exports.snapshots() };
+    all.into_iter().find(|id| id.name.to_string() == name).map(|id| id.serial)
+}
+
 impl Export {
+    /// None if there is no such export, or its name has passed to another snapshot.
     pub fn open(exports: &dyn Exports, terms: Terms) -> Option<Self> {
-        let volume = exports.open(&terms.name)?;
+        let volume = exports
+            .open(&terms.name)
+            .filter(|_| serial_of(exports, &terms.name) == terms.serial)?;
         Some(Self { size: volume.size(), read_only: volume.read_only(), terms, volume })
     }
 

@@ -8,7 +8,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::context::Context;
-use super::export::{Export, Terms};
+use super::export::{Export, Terms, serial_of};
 use super::shared::{MAX_CONNECTIONS, Shared};
 use super::socket::{self, Socket};
 use super::wire::handshake_flag::{FIXED_NEWSTYLE, NO_ZEROES};
@@ -209,7 +209,11 @@ impl Negotiation<'_> {
         let queries = (0..count).map(|_| fields.string()).collect::<Result<Vec<_>, _>>()?;
         fields.end()?;
         let name = self.open(name)?.terms.name;
-        let contexts = Context::matching(&queries, listing, || self.shared.exports.earlier(&name));
+        let earlier = || {
+            let all = self.shared.exports.snapshots().into_iter();
+            all.take_while(|id| id.name.to_string() != name).collect()
+        };
+        let contexts = Context::matching(&queries, listing, earlier);
         for (id, context) in (1u32..).zip(&contexts) {
             let id = if listing { 0 } else { id };
             self.reply(reply::META_CONTEXT, &[&id.to_be_bytes(), context.name().as_bytes()]);
@@ -224,7 +228,9 @@ impl Negotiation<'_> {
         let open = |name: &str| {
             let selected = self.selected.clone().filter(|(selected, _)| selected == name);
             let contexts = selected.map_or(Vec::new(), |(_, contexts)| contexts);
-            let terms = Terms { name: name.to_owned(), structured: self.structured, contexts };
+            let serial = serial_of(&*self.shared.exports, name);
+            let terms =
+                Terms { name: name.to_owned(), serial, structured: self.structured, contexts };
             Export::open(&*self.shared.exports, terms)
         };
         str::from_utf8(name).ok().and_then(open).ok_or(Refusal(

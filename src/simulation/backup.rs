@@ -8,10 +8,12 @@ use fastrand::Rng;
 use super::rig::pattern;
 use super::{Rig, cases};
 use crate::backup::{Preamble, Reader, Writer};
+use crate::geometry::address::LibraryId;
 use crate::geometry::address::{VolumeBlock, bytes_in};
 use crate::geometry::runs;
+use crate::library::Part;
 use crate::store::Format;
-use crate::volume::{Snapshot, SnapshotName, SnapshotReport, Volume, Wait};
+use crate::volume::{Snapshot, SnapshotId, SnapshotName, SnapshotReport, Volume, Wait};
 
 const BLOCKS: u64 = 256;
 const BLOCK: u64 = bytes_in(1);
@@ -48,7 +50,11 @@ fn content(versions: &Versions) -> Vec<u8> {
     (0..).zip(versions).map(block).collect::<Vec<_>>().concat()
 }
 
-fn dirty(drive: &dyn Volume, since: &SnapshotName) -> BTreeSet<u64> {
+fn id(rig: &Rig, name: &SnapshotName) -> SnapshotId {
+    rig.stack().snapshots().unwrap().ids().unwrap().into_iter().find(|id| id.name == *name).unwrap()
+}
+
+fn dirty(drive: &dyn Volume, since: &SnapshotId) -> BTreeSet<u64> {
     let (mut found, mut at) = (BTreeSet::new(), 0);
     while at < drive.size() {
         let difference = drive.changes(since, at..drive.size()).unwrap();
@@ -149,10 +155,10 @@ impl Model {
         let (old, old_versions) = &snapshots[chosen];
         assert!(source.read(0..BLOCKS * BLOCK).unwrap() == content(&self.drive));
         assert!(source.read_snapshot(old, 0..BLOCKS * BLOCK).unwrap() == content(old_versions));
-        expect_changes(dirty(source.volume(), old), old_versions, &self.drive);
+        expect_changes(dirty(source.volume(), &id(source, old)), old_versions, &self.drive);
         for (new, versions) in &snapshots[chosen + 1..] {
             let new = source.stack().open_snapshot(new, &source.config).unwrap();
-            expect_changes(dirty(&new, old), old_versions, versions);
+            expect_changes(dirty(&new, &id(source, old)), old_versions, versions);
         }
     }
 }
@@ -301,7 +307,10 @@ fn a_stream_that_is_refused_leaves_the_drive_as_it_was() {
             let error = rig.receive(stream, &name("new")).unwrap_err().to_string();
             assert!(error.contains(expected), "{error}");
             rig.expect(0..8 * BLOCK, 1);
-            assert_eq!((survey(&rig).len(), dirty(rig.volume(), &name("old")).len()), (2, 0));
+            assert_eq!(
+                (survey(&rig).len(), dirty(rig.volume(), &id(&rig, &name("old"))).len()),
+                (2, 0)
+            );
         }
         let unaligned = stream(Some("old"), 20_000, &[5..10, 4000..9000], &[7..8, 8192..12_300]);
         rig.receive(&unaligned, &name("new")).unwrap();
@@ -311,6 +320,7 @@ fn a_stream_that_is_refused_leaves_the_drive_as_it_was() {
         }
         [7..8, 8192..12_300, 20_000..32_768].into_iter().for_each(|it| expected[it].fill(0));
         assert!(rig.read(0..8 * BLOCK).unwrap() == expected);
+        assert_eq!(survey(&rig)[2].size, Some(5 * BLOCK));
         rig.expect_sound();
     }
 }
@@ -341,7 +351,14 @@ fn no_mutated_stream_panics_or_half_applies() {
         }
         rig.expect(0..8 * BLOCK, 1);
         let all = VolumeBlock(0)..VolumeBlock(rig.stack().layout.blocks());
-        assert!(rig.stack().layout.changes(Some(&name("old")), all).unwrap().changed.is_empty());
+        assert!(
+            rig.stack()
+                .layout
+                .changes(Some(&id(&rig, &name("old"))), all)
+                .unwrap()
+                .changed
+                .is_empty()
+        );
     }
     assert!(accepted > 10);
 }
@@ -366,4 +383,44 @@ fn format_1_sends_and_asks_for_an_upgrade_before_the_rest() {
         rig.expect(0..8 * BLOCK, 1);
         assert_eq!(survey(&rig)[0].size, Some(size));
     }
+}
+
+#[test]
+fn a_rollback_that_fails_keeps_the_buffered_writes() {
+    for layout in LAYOUTS {
+        let rig = Rig::new(layout);
+        let libraries = [0, 1].map(|library| Part::Library(LibraryId(library)));
+        rig.put(0..BLOCK, 1);
+        snap(&rig, "a");
+        rig.volume().write(0, &pattern(0..BLOCK, 2), Wait::Yes).unwrap();
+        libraries.into_iter().for_each(|part| rig.kill(part));
+        rig.state();
+        assert!(rig.stack().roll_back(&name("a"), false).is_err());
+        libraries.into_iter().for_each(|part| rig.repair(part));
+        rig.volume().flush().unwrap();
+        rig.expect(0..BLOCK, 2);
+    }
+}
+
+#[test]
+fn a_base_that_is_deleted_is_not_confused_with_a_new_one_of_its_name() {
+    let rig = Rig::new(LAYOUTS[0]);
+    snap(&rig, "a");
+    let first = id(&rig, &name("a"));
+    rig.put(0..BLOCK, 1);
+    rig.stack().snapshots().unwrap().delete(&first.name).unwrap();
+    snap(&rig, "a");
+    assert!(rig.volume().changes(&first, 0..BLOCK).is_err());
+}
+
+#[test]
+fn many_holes_are_received_in_few_records() {
+    let rig = Rig::without_cuts(LAYOUTS[0]);
+    rig.put(0..2000 * BLOCK, 1);
+    snap(&rig, "old");
+    let holes: Vec<_> = (0..1000).map(|at| 2 * at * BLOCK..(2 * at + 1) * BLOCK).collect();
+    let before = rig.counters().disc_bytes_written.get();
+    rig.receive(&stream(Some("old"), 2000 * BLOCK, &[], &holes), &name("new")).unwrap();
+    assert!(rig.counters().disc_bytes_written.get() - before < 1000 * BLOCK / 4);
+    assert_eq!(dirty(rig.volume(), &id(&rig, &name("old"))), (0..1000).map(|at| 2 * at).collect());
 }

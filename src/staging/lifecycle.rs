@@ -139,6 +139,12 @@ impl Staging {
         env.store.stat(&path_in(directory, env.array)).is_ok()
     }
 
+    /// Whether the next start would find every dirty block.
+    pub fn can_be_found_again(&self) -> bool {
+        let is_clean = self.table.lock().dirty_blocks() == 0;
+        is_clean || self.mirror.files().iter().any(|file| file.is_in_place().unwrap_or(false))
+    }
+
     pub fn is_on(&self) -> bool {
         self.wanted.is_some()
     }

@@ -41,14 +41,14 @@ use mirror::Mirror;
 pub use record::{Cell, Change, Checkpoint, Checksum, Record, Sequence, Staged};
 pub use salvage::LOST_NOTE;
 use table::Table;
-pub use witness::{Directories, WitnessRecord};
+pub use witness::{Directories, WitnessRecord, is_in_use};
 
 use crate::array::Array;
 use crate::counters::Counter;
 use crate::geometry::address::{ArrayBlock, Block, Row, Slot, VolumeBlock, bytes_in};
 use crate::geometry::runs;
 use crate::volume::{
-    BlockReader, Difference, Extent, Figure, Layout, LayoutAdmin, Result, Section, SnapshotName,
+    BlockReader, Difference, Extent, Figure, Layout, LayoutAdmin, Result, Section, SnapshotId,
     Snapshots, Space, Wait,
 };
 
@@ -122,7 +122,7 @@ impl BlockReader for Staging {
 
     fn changes(
         &self,
-        since: Option<&SnapshotName>,
+        since: Option<&SnapshotId>,
         blocks: Range<VolumeBlock>,
     ) -> Result<Difference> {
         if self.is_superseded(Wait::Yes)? {

@@ -9,7 +9,7 @@ use super::record::Staged;
 use super::{Evict, Staging};
 use crate::geometry::address::{BLOCK_BYTES, Block, VolumeBlock, ZERO_BLOCK, bytes_in};
 use crate::geometry::runs;
-use crate::volume::{Difference, Error, Extent, Result, SnapshotName, Wait};
+use crate::volume::{Difference, Error, Extent, Result, SnapshotId, Wait};
 
 /// The most staged blocks, and the most extents of the index, that one description looks at.
 const DESCRIBED: usize = 1 << 14;
@@ -142,7 +142,7 @@ impl Staging {
 
     pub(super) fn describe_changes(
         &self,
-        since: Option<&SnapshotName>,
+        since: Option<&SnapshotId>,
         mut blocks: Range<VolumeBlock>,
     ) -> Result<Difference> {
         // The dirty blocks first: one that migrates meanwhile is then found below.

@@ -12,8 +12,8 @@ use super::disc_index::DiscIndex;
 use super::record::Change;
 use crate::geometry::index::Index;
 use crate::volume::{
-    BlockReader, Era, Error, Fill, Result, Snapshot, SnapshotError, SnapshotName, SnapshotReport,
-    Snapshots, Wait,
+    BlockReader, Era, Error, Fill, Result, Snapshot, SnapshotError, SnapshotId, SnapshotName,
+    SnapshotReport, Snapshots, Wait,
 };
 
 impl Staging {
@@ -75,6 +75,10 @@ impl Snapshots for Staging {
         self.below()?.list()
     }
 
+    fn ids(&self) -> Result<Vec<SnapshotId>> {
+        self.below()?.ids()
+    }
+
     fn survey(&self) -> Result<Vec<SnapshotReport>> {
         self.below()?.survey()
     }
@@ -106,9 +110,14 @@ impl Snapshots for Staging {
         self.replace_below(|below| below.roll_back(name))
     }
 
-    fn receive(&self, snapshot: Snapshot, fill: Fill<'_>) -> Result<(), SnapshotError> {
+    fn receive(
+        &self,
+        snapshot: Snapshot,
+        blocks: u64,
+        fill: Fill<'_>,
+    ) -> Result<(), SnapshotError> {
         self.drain(&mut |_| true)?;
-        self.replace_below(|below| below.receive(snapshot, fill))
+        self.replace_below(|below| below.receive(snapshot, blocks, fill))
     }
 
     fn era(&self) -> Result<Era> {

@@ -14,8 +14,8 @@ use super::error::StagingError;
 use super::record::Sequence;
 use super::{MAX_STAGING_BYTES, MIN_STAGING_BYTES, Shape};
 use crate::array::{Array, Label, LibraryState};
-use crate::geometry::address::BLOCK_BYTES;
-use crate::store::{self, DualCopyError, Format1, Kind};
+use crate::geometry::address::{ArrayId, BLOCK_BYTES};
+use crate::store::{self, DualCopyError, Format1, Kind, Store};
 
 const FILE: &str = "staging-witness";
 /// Two copies, each with room for two of the longest paths.
@@ -47,6 +47,13 @@ pub struct WitnessRecord {
 impl Kind for WitnessRecord {
     const MAGIC: [u8; 8] = *b"RYSTGWIT";
     type InFormat1 = Format1;
+}
+
+/// Whether the copies of the witness in some libraries say that the array has staging.
+pub fn is_in_use(store: &dyn Store, array: ArrayId, libraries: &[PathBuf]) -> bool {
+    let read = |library: &PathBuf| store::load::<WitnessRecord>(store, &library.join(FILE)).ok();
+    let copies = libraries.iter().filter_map(read).filter(|copy| copy.array == array);
+    copies.max_by_key(|copy| copy.body.turn).is_some_and(|copy| copy.body.blocks > 0)
 }
 
 pub struct Witness {

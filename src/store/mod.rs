@@ -16,9 +16,13 @@ mod host;
 #[cfg(test)]
 mod memory;
 mod overlay;
+mod rados;
+mod routed;
 #[cfg(test)]
 mod schema;
 mod seal;
+#[cfg(test)]
+mod tests;
 mod volatile;
 mod watchdog;
 mod watched;
@@ -33,6 +37,8 @@ pub use host::{HostStore, act_for_owner_of, keep_owner};
 #[cfg(test)]
 pub use memory::MemoryStore;
 pub use overlay::OverlayStore;
+pub use rados::{Claim, Controller, Held, LEASE_TIME, RadosStore, is_remote, parse_url};
+pub use routed::RoutedStore;
 #[cfg(test)]
 pub use schema::expect_schema;
 #[cfg(test)]

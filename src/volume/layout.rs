@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{
-    BlockReader, Difference, Error, Extent, Result, Section, SnapshotName, Snapshots, Space, Wait,
+    BlockReader, Difference, Error, Extent, Result, Section, SnapshotId, Snapshots, Space, Wait,
 };
 use crate::geometry::address::{ArrayBlock, BLOCK_BYTES, Block, Row, Slot, VolumeBlock};
 
@@ -123,7 +123,7 @@ impl BlockReader for ReadOnly {
 
     fn changes(
         &self,
-        since: Option<&SnapshotName>,
+        since: Option<&SnapshotId>,
         blocks: Range<VolumeBlock>,
     ) -> Result<Difference> {
         self.0.changes(since, blocks)

@@ -19,7 +19,7 @@ pub use error::{Error, Obstacle, Result};
 pub use figures::{Figure, Section, Space};
 pub use layout::{Layout, LayoutAdmin, ReadOnly};
 pub use reader::BlockReader;
-pub use snapshot_name::SnapshotName;
+pub use snapshot_name::{SnapshotId, SnapshotName};
 pub use snapshots::{
     Era, Fill, Incoming, MAX_SNAPSHOTS, Snapshot, SnapshotError, SnapshotReport, Snapshots,
 };
@@ -83,7 +83,7 @@ pub trait Volume: Send + Sync {
     fn extents(&self, bytes: Range<u64>) -> Result<Vec<Extent>>;
 
     /// What has changed since a snapshot, in a prefix of the blocks that `bytes` touch.
-    fn changes(&self, since: &SnapshotName, bytes: Range<u64>) -> Result<Difference>;
+    fn changes(&self, since: &SnapshotId, bytes: Range<u64>) -> Result<Difference>;
 }
 
 /// Counts a client as using a drive, until it is dropped.
@@ -100,8 +100,8 @@ pub trait Exports: Send + Sync {
         name
     }
 
-    /// The snapshots that a drive can be compared with.
-    fn earlier(&self, name: &str) -> Vec<SnapshotName>;
+    /// The snapshots, oldest first. A drive can be compared with those before its own name.
+    fn snapshots(&self) -> Vec<SnapshotId>;
 
     /// Is asked before a client may send requests. A refusal gives its reason.
     fn attach(&self, name: &str, peer: &str) -> Result<Attachment, &'static str>;

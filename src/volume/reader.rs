@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Difference, Extent, Result, SnapshotName, Wait};
+use super::{Difference, Extent, Result, SnapshotId, Wait};
 use crate::geometry::address::{ArrayBlock, Block, VolumeBlock};
 
 /// Blocks that can be read, from many threads at any time. This is all that a snapshot is.
@@ -18,11 +18,8 @@ pub trait BlockReader: Send + Sync {
 
     /// How a prefix of `blocks` differs from an earlier snapshot, or else from an empty drive. A
     /// block that was only moved has not changed.
-    fn changes(
-        &self,
-        since: Option<&SnapshotName>,
-        blocks: Range<VolumeBlock>,
-    ) -> Result<Difference>;
+    fn changes(&self, since: Option<&SnapshotId>, blocks: Range<VolumeBlock>)
+    -> Result<Difference>;
 
     /// The volume blocks that are stored in the given array blocks, to report what damage cost.
     fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>>;

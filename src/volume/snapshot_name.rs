@@ -11,6 +11,13 @@ const MAX_NAME_BYTES: usize = 64;
 #[serde(try_from = "String")]
 pub struct SnapshotName(String);
 
+/// Tells a snapshot from any that has its name after it has been deleted.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SnapshotId {
+    pub name: SnapshotName,
+    pub serial: u64,
+}
+
 #[derive(Debug, thiserror::Error)]
 #[error("a snapshot's name is 1 to {MAX_NAME_BYTES} letters, digits and . _ - : @ +, not {0:?}")]
 pub struct BadName(String);

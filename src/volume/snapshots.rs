@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BlockReader, Error, SnapshotName};
+use super::{BlockReader, Error, SnapshotId, SnapshotName};
 use crate::geometry::address::{Block, VolumeBlock};
 
 pub const MAX_SNAPSHOTS: usize = 256;
@@ -67,7 +67,7 @@ pub trait Incoming {
     /// Stores blocks, given in ascending order without repeats.
     fn commit(&mut self, blocks: &[(VolumeBlock, &Block)]) -> Result<(), Error>;
 
-    fn discard(&mut self, blocks: Range<VolumeBlock>) -> Result<(), Error>;
+    fn discard(&mut self, ranges: &[Range<VolumeBlock>]) -> Result<(), Error>;
 }
 
 pub type Fill<'a> = &'a mut dyn FnMut(&mut dyn Incoming) -> Result<(), Error>;
@@ -79,6 +79,8 @@ pub type Fill<'a> = &'a mut dyn FnMut(&mut dyn Incoming) -> Result<(), Error>;
 pub trait Snapshots {
     /// Oldest first.
     fn list(&self) -> Result<Vec<Snapshot>, Error>;
+
+    fn ids(&self) -> Result<Vec<SnapshotId>, Error>;
 
     /// The same with their figures, for which it may read the discs.
     fn survey(&self) -> Result<Vec<SnapshotReport>, Error>;
@@ -96,8 +98,9 @@ pub trait Snapshots {
     /// Gives the drive a snapshot's content, and copies no data for it.
     fn roll_back(&self, name: &SnapshotName) -> Result<(), SnapshotError>;
 
-    /// Gives the drive the content that `fill` makes, and keeps that as a snapshot.
-    fn receive(&self, snapshot: Snapshot, fill: Fill<'_>) -> Result<(), SnapshotError>;
+    /// Gives the drive the content that `fill` makes, and keeps that as a snapshot of so many `blocks`.
+    fn receive(&self, snapshot: Snapshot, blocks: u64, fill: Fill<'_>)
+    -> Result<(), SnapshotError>;
 
     /// That of the content which is read now.
     fn era(&self) -> Result<Era, Error>;

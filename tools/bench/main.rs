@@ -2,6 +2,7 @@
 
 mod array;
 mod bench;
+mod ceph;
 mod disk;
 mod disks;
 mod extras;
@@ -56,6 +57,8 @@ enum Command {
     Disks(disks::Arguments),
     /// Five workloads on one disk, as ratios to the faster of nbdkit and qemu-nbd on a raw file
     Speed(speed::Arguments),
+    /// Libraries in a Ceph pool, as ratios to qemu-nbd on an RBD image in the same pool
+    Ceph(ceph::Arguments),
     /// Degraded, verified, scattered, parallel and cold I/O, rebuild, scrub and growth
     Extras(extras::Arguments),
     /// Disk, start-up time and memory, at 150 and 1,500 slots
@@ -79,6 +82,7 @@ fn run(Cli { command, options }: Cli) -> anyhow::Result<()> {
     let report = match command {
         Command::Disks(arguments) => disks::run(&bench, &arguments),
         Command::Speed(arguments) => speed::run(&bench, &arguments),
+        Command::Ceph(arguments) => ceph::run(&bench, &arguments),
         Command::Extras(arguments) => extras::run(&bench, &arguments),
         Command::Scale(arguments) => scale::run(&bench, &arguments),
         Command::Shingled => shingled::run(&bench),

@@ -39,13 +39,18 @@ impl Server {
 
     /// nbdkit and qemu-nbd, each on a raw file, with no redundancy.
     pub fn baselines(bench: &Bench) -> Result<[Self; 2]> {
-        let qemu = ["--format=raw", "--cache=writeback", "--persistent", "--shared=8", "--socket"];
-        let qemu = Self::start(bench, "qemu-nbd", |files, socket| {
+        Ok([Self::nbdkit(bench, None)?, Self::qemu_nbd(bench, |files| raw_file(bench, files))?])
+    }
+
+    /// Serves the raw image that `image` makes, given a new directory.
+    pub fn qemu_nbd(bench: &Bench, image: impl FnOnce(&Path) -> Result<PathBuf>) -> Result<Self> {
+        let options =
+            ["--format=raw", "--cache=writeback", "--persistent", "--shared=8", "--socket"];
+        Self::start(bench, "qemu-nbd", |files, socket| {
             let mut command = Command::new("qemu-nbd");
-            command.args(qemu).arg(socket).arg(raw_file(bench, files)?);
+            command.args(options).arg(socket).arg(image(files)?);
             Ok(command)
-        });
-        Ok([Self::nbdkit(bench, None)?, qemu?])
+        })
     }
 
     /// Its raw file lies in `directory`, if that is given.

@@ -48,11 +48,24 @@ impl Layout {
 }
 
 pub fn run(bench: &Bench, arguments: &Arguments) -> Result<Vec<Row>> {
+    let create = |name: &str| Array::create(bench, name, &[&format!("array.layout={name}")]);
+    let target = |layout: Layout, workload| Some(layout.target(workload));
+    compare(bench, arguments, create, Server::baselines(bench)?.into(), target)
+}
+
+/// Measures an array of each layout, which `create` makes from the layout's name.
+pub fn compare(
+    bench: &Bench,
+    arguments: &Arguments,
+    mut create: impl FnMut(&str) -> Result<Array>,
+    baselines: Vec<Server>,
+    target: impl Fn(Layout, Workload) -> Option<Target>,
+) -> Result<Vec<Row>> {
     let mut servers = Vec::new();
-    for name in arguments.layouts.iter().map(|layout| layout.name()) {
-        servers.push(Array::create(bench, name, &[&format!("array.layout={name}")])?.server);
+    for layout in &arguments.layouts {
+        servers.push(create(layout.name())?.server);
     }
-    servers.extend(Server::baselines(bench)?);
+    servers.extend(baselines);
     for server in &servers {
         eprintln!("Writing {} to {}", bench.effort.size, server.name);
         fio::prepare(bench, server)?;
@@ -69,7 +82,7 @@ pub fn run(bench: &Bench, arguments: &Arguments) -> Result<Vec<Row>> {
                 workload.title(),
                 series(index),
                 baselines,
-                layout.target(workload),
+                target(*layout, workload),
             ));
         }
     }

@@ -19,6 +19,8 @@ use rustix::io::{FdFlags, fcntl_setfd};
 use serde::{Deserialize, Serialize};
 
 use super::captive::Captive;
+use crate::config::Setting;
+use crate::control::Requester;
 use crate::nbd::Terms;
 
 pub const VERSION: u32 = 1;
@@ -76,13 +78,32 @@ pub struct Client {
     pub unread: Vec<u8>,
 }
 
+/// The keys and values that a server found in its arguments and its `--config` file.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Given(Vec<(String, String)>);
+
+impl Given {
+    pub fn of(settings: &[Setting]) -> Self {
+        Self(settings.iter().map(|it| (it.key.clone(), it.value.to_string())).collect())
+    }
+
+    /// A setting that is given as before yields to the one in use, or a reload would undo a `replace`.
+    pub fn update(&self, settings: Vec<Setting>, in_use: &[Setting]) -> Vec<Setting> {
+        let update = |setting: Setting| {
+            let is_old = self.0.contains(&(setting.key.clone(), setting.value.to_string()));
+            in_use.iter().find(|it| is_old && it.key == setting.key).cloned().unwrap_or(setting)
+        };
+        settings.into_iter().map(update).collect()
+    }
+}
+
 /// The way back, for a program that cannot start.
 #[derive(Serialize, Deserialize)]
 pub struct Fallback {
     pub program: Passed,
     /// All that it ran with, as TOML.
     pub settings: String,
-    pub was_offline: bool,
+    pub libraries_in_service: usize,
     /// Why the way has been taken, once it has.
     pub reason: Option<String>,
 }
@@ -98,6 +119,7 @@ pub struct Handover {
     pub control: Passed,
     pub clients: Vec<Client>,
     pub requester: Passed,
+    pub given: Given,
     pub captive: Option<Captive>,
     /// The directory of `--run`'s socket.
     pub private: Option<OsString>,
@@ -136,6 +158,13 @@ impl Handover {
         Ok(all.try_for_each(|passed| fcntl_setfd(&passed.0, flags))?)
     }
 
+    /// Tells the requester that no program goes on, and returns the same.
+    pub fn give_up(self, error: anyhow::Error) -> anyhow::Error {
+        let error = error.context("the reload has failed, and the server has stopped");
+        Requester(self.requester.0.into()).answer(Err(anyhow::anyhow!("{error:#}")));
+        error
+    }
+
     /// Becomes the program at its path, or failing that the earlier one again. It returns only if
     /// neither can be run.
     pub fn pass_on(&mut self) -> anyhow::Error {
@@ -147,9 +176,7 @@ impl Handover {
     pub fn fall_back(&mut self, reason: &anyhow::Error) -> anyhow::Error {
         self.fallback.reason = Some(format!("{reason:#}"));
         let error = self.become_program(&self.fallback.program.path());
-        anyhow::anyhow!(
-            "the reload failed: {reason:#}. Nor can the earlier program be run: {error}"
-        )
+        anyhow::anyhow!("{reason:#}. Nor can the earlier program be run: {error}")
     }
 
     fn become_program(&self, program: &Path) -> io::Error {
@@ -179,10 +206,10 @@ mod tests {
     #[test]
     fn version_1_keeps_its_form() {
         let text = r#"{"version":1,"program":{"Unix":[47]},"fallback":{"program":#,"settings":"a",
-            "was_offline":false,"reason":"b"},"listeners":[{"socket":#,"own_path":{"Unix":[99]}}],
-            "http":#,"control":#,"clients":[{"socket":#,"terms":{"name":"d","structured":true,
-            "contexts":["Allocation",{"DirtyBitmap":"e"}]},"unread":[1]}],"requester":#,
-            "captive":{"pid":2},"private":{"Unix":[102]},"signalled":false}"#;
+            "libraries_in_service":6,"reason":"b"},"listeners":[{"socket":#,"own_path":{"Unix":[99]}}],
+            "http":#,"control":#,"clients":[{"socket":#,"terms":{"name":"d","serial":3,"structured":true,
+            "contexts":["Allocation",{"DirtyBitmap":{"name":"e","serial":4}}]},"unread":[1]}],"requester":#,
+            "given":[["a","1"]],"captive":{"pid":2},"private":{"Unix":[102]},"signalled":false}"#;
         let fill = |c: char| match c {
             '#' => File::open("/dev/null").unwrap().into_raw_fd().to_string(),
             c => c.to_string().trim().to_owned(),

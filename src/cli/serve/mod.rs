@@ -23,7 +23,7 @@ use crate::engine::{self, Engine, InUse, Purpose};
 use crate::nbd::{self, Parked, Tls};
 use address::{Address, DEFAULT_ADDRESS};
 use captive::Captive;
-use handover::{Client, Fallback, Handover};
+use handover::{Client, Given, Handover};
 use running::{Addresses, Event, PrivateDirectory, Running, Whereabouts};
 use supervisor::{StopSignals, notify};
 
@@ -129,6 +129,7 @@ impl Serve {
                 info!("the status page is at {page}");
             }
             notify("READY=1\n");
+            running.given = Given::of(&settings);
             running.captive =
                 self.run.as_ref().map(|it| Captive::start(it, &whereabouts.uri)).transpose()?;
             Ok(running)
@@ -142,13 +143,14 @@ impl Serve {
         mut handover: Handover,
         mut signals: StopSignals,
     ) -> anyhow::Result<ExitCode> {
-        let (engine, tls) = match self.start_again(&handover.fallback) {
+        let (engine, tls, given) = match self.start_again(&handover) {
             Ok(started) => started,
             Err(error) if handover.fallback.reason.is_none() => {
                 handover.signalled |= signals.has_come().await;
-                return Err(handover.fall_back(&error));
+                let error = handover.fall_back(&error);
+                return Err(handover.give_up(error));
             }
-            Err(error) => return Err(error),
+            Err(error) => return Err(handover.give_up(error)),
         };
         signals.inherited = handover.signalled;
         let outcome = match handover.fallback.reason {
@@ -174,7 +176,7 @@ impl Serve {
             let program = handover.program.into();
             let (mut running, _) =
                 Running::listen(engine.clone(), addresses, tls, signals, program)?;
-            running.captive = handover.captive;
+            (running.given, running.captive) = (given, handover.captive);
             for Client { socket, terms, unread } in handover.clients {
                 if let Err(error) = running.nbd.adopt(Parked { socket: socket.0, terms, unread }) {
                     warn!("a connection is lost in the reload: {error}");
@@ -190,19 +192,28 @@ impl Serve {
         serve(&engine, listen()).await
     }
 
-    fn start_again(&self, fallback: &Fallback) -> anyhow::Result<(Arc<Engine>, Option<Tls>)> {
-        let settings = match fallback.reason {
-            None => self.settings.read()?,
-            Some(_) => config::read_text(&fallback.settings, "the handover", Path::new("/"))?,
+    fn start_again(
+        &self,
+        handover: &Handover,
+    ) -> anyhow::Result<(Arc<Engine>, Option<Tls>, Given)> {
+        let Handover { fallback, given, .. } = handover;
+        let in_use = config::read_text(&fallback.settings, "the handover", Path::new("/"))?;
+        let (given, settings) = match fallback.reason {
+            None => {
+                let settings = self.settings.read()?;
+                (Given::of(&settings), given.update(settings, &in_use))
+            }
+            Some(_) => (given.clone(), in_use),
         };
         let engine = self.open(&settings)?;
-        // A slip in array.paths must not fail the clients' requests.
-        let started = if engine.is_offline() && !fallback.was_offline && fallback.reason.is_none() {
-            Err(anyhow!("it finds too few of the array's libraries"))
+        // A slip in array.paths must not cost the array its libraries.
+        let (found, before) = (engine.libraries_in_service(), fallback.libraries_in_service);
+        let started = if found < before && fallback.reason.is_none() {
+            Err(anyhow!("it finds only {found} of the {before} libraries that were in service"))
         } else {
             start(&engine)
         };
-        started.inspect_err(|_| _ = engine.stop()).map(|tls| (engine, tls))
+        started.inspect_err(|_| _ = engine.stop()).map(|tls| (engine, tls, given))
     }
 
     fn addresses(&self, inherited: Vec<Address>) -> anyhow::Result<Addresses> {

@@ -73,9 +73,10 @@ impl Running {
         info!("reloading, with {} connections", handover.clients.len());
         self.engine.begin_stopping();
         self.control.close();
-        self.engine.stop()?;
+        let stopped = self.engine.stop();
         handover.signalled = self.signals.has_come().await;
-        Err(handover.pass_on())
+        let error = stopped.map_or_else(Into::into, |()| handover.pass_on());
+        Err(handover.give_up(error))
     }
 
     async fn prepare(&mut self, force: bool, requester: &Requester) -> anyhow::Result<Handover> {
@@ -103,10 +104,7 @@ impl Running {
         let handover = self.describe(std::mem::take(&mut paused.parked), requester)?;
         paused.drop_others().await;
         self.engine.drive().flush().context("it cannot flush")?;
-        if let Some(directory) = self.engine.hung_directory() {
-            bail!("a call in {} hangs, and would hold a new program up", directory.display());
-        }
-        Ok(handover)
+        self.engine.check_can_reopen().map(|()| handover)
     }
 
     fn describe(&self, parked: Vec<Parked>, requester: &Requester) -> anyhow::Result<Handover> {
@@ -123,7 +121,7 @@ impl Running {
             fallback: Fallback {
                 program: Passed(File::open(OWN_PROGRAM)?.into()),
                 settings: config::edit(None, self.engine.config().values(|_| true))?,
-                was_offline: self.engine.is_offline(),
+                libraries_in_service: self.engine.libraries_in_service(),
                 reason: None,
             },
             listeners: listeners.collect::<anyhow::Result<_>>()?,
@@ -131,6 +129,7 @@ impl Running {
             control: Passed::copy_of(self.control.listener())?,
             clients: parked.into_iter().map(client).collect(),
             requester: Passed::copy_of(&requester.0)?,
+            given: self.given.clone(),
             captive: self.captive,
             private: self.private.as_ref().map(|private| private.0.clone().into()),
             signalled: false,

@@ -12,6 +12,7 @@ use tracing::{info, warn};
 
 use super::address::{Address, Endpoint};
 use super::captive::Captive;
+use super::handover::Given;
 use super::supervisor::{StopSignals, notify};
 use crate::control::{ControlServer, Order, PrivateSocket, Requester, WebServer};
 use crate::engine::Engine;
@@ -48,6 +49,7 @@ pub struct Running {
     pub signals: StopSignals,
     /// Where a reload looks for the program.
     pub program: PathBuf,
+    pub given: Given,
     pub captive: Option<Captive>,
     pub private: Option<PrivateDirectory>,
 }
@@ -117,6 +119,7 @@ impl Running {
             orders,
             signals,
             program,
+            given: Given::default(),
             captive: None,
             private: addresses.private,
         };

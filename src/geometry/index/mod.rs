@@ -7,6 +7,7 @@ mod tests;
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use rangemap::RangeMap;
 use serde::{Deserialize, Serialize};
 
 use super::address::VolumeBlock;
@@ -14,11 +15,16 @@ use super::runs;
 
 /// A lookup decodes one page, and a change encodes one.
 const PAGE_EXTENTS: usize = 128;
+/// So many assignments are sorted at a time.
+const BATCH_ASSIGNMENTS: usize = 1 << 16;
 /// What a page costs in memory besides its bytes: its key, its pointer and the allocator's share.
 const PAGE_OVERHEAD_BYTES: usize = 56;
 
 /// Blocks, and the number that they all map to.
 pub type Mapped = (Range<VolumeBlock>, u64);
+
+/// Blocks, and the number that they are to map to, if any.
+pub type Assignment = (Range<VolumeBlock>, Option<u64>);
 
 /// Neighbours with the same number are one extent.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -76,26 +82,54 @@ impl Index {
 
     /// Maps `blocks` to a number, or to nothing.
     pub fn assign(&mut self, blocks: Range<VolumeBlock>, number: Option<u64>) {
-        let Some(blocks) = runs::overlap(&blocks, &Self::ALL) else { return };
+        self.splice(runs::overlap(&blocks, &Self::ALL).map(|blocks| (blocks, number)).as_slice());
+    }
+
+    /// Makes the assignments in turn, but encodes a page once for all those that fall in it.
+    pub fn assign_all(&mut self, assignments: &[Assignment]) {
+        let clip =
+            |(blocks, number): &Assignment| Some((runs::overlap(blocks, &Self::ALL)?, *number));
+        for batch in assignments.chunks(BATCH_ASSIGNMENTS) {
+            let latest: RangeMap<_, _> = batch.iter().filter_map(clip).collect();
+            let latest: Vec<_> = latest.into_iter().collect();
+            let mut rest = &latest[..];
+            while let Some((first, _)) = rest.first() {
+                let next_page = self.pages.range(first.end..).next().map(|(key, _)| *key);
+                let count =
+                    rest.partition_point(|(it, _)| next_page.is_none_or(|key| it.start < key));
+                self.splice(rest.split_off(..count).unwrap_or_default());
+            }
+        }
+    }
+
+    /// The assignments ascend, and do not overlap.
+    fn splice(&mut self, assignments: &[Assignment]) {
+        let (Some(first), Some(last)) = (assignments.first(), assignments.last()) else { return };
+        let blocks = first.0.start..last.0.end;
         let first =
             self.pages.range(..blocks.start).next_back().map_or(blocks.start, |(key, _)| *key);
         // The next page too, if nothing comes before it, or descending keys would each make a page.
         let last = self.pages.range(first..).next().map_or(blocks.end, |(key, _)| *key);
-        let mut before = Vec::new();
-        let mut after = Vec::new();
+        let mapped = |(blocks, number): &Assignment| Some((blocks.clone(), (*number)?));
+        let (mut all, mut rest, mut assigned_end) = (Vec::new(), assignments, VolumeBlock(0));
         for (_, page) in self.pages.extract_if(first..=last.max(blocks.end), |_, _| true) {
             self.bytes -= page.len() + PAGE_OVERHEAD_BYTES;
             for (extent, number) in page::decode(&page) {
                 self.extents -= 1;
-                for side in runs::around(&extent, &blocks) {
-                    if side.start < blocks.start { &mut before } else { &mut after }
-                        .push((side, number));
+                loop {
+                    let next = rest.first().filter(|(blocks, _)| blocks.start < extent.end);
+                    let kept_end = next.map_or(extent.end, |(blocks, _)| blocks.start);
+                    let kept = extent.start.max(assigned_end)..kept_end;
+                    if !kept.is_empty() {
+                        all.push((kept, number));
+                    }
+                    let Some(next) = next else { break };
+                    all.extend(mapped(next));
+                    (rest, assigned_end) = (&rest[1..], next.0.end);
                 }
             }
         }
-        let mut all = before;
-        all.extend(number.map(|number| (blocks, number)));
-        all.append(&mut after);
+        all.extend(rest.iter().filter_map(mapped));
         join_neighbours(&mut all);
         let pages = all.len().div_ceil(PAGE_EXTENTS).max(1);
         all.chunks(all.len().div_ceil(pages).max(1)).for_each(|extents| self.add_page(extents));

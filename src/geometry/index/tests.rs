@@ -15,13 +15,21 @@ fn it_behaves_like_a_vector_and_survives_being_stored() {
     for (seed, base) in [(1, 0), (2, 0xffff_f000), (3, Index::ALL.end.0 - 8192)] {
         let mut random = Rng::with_seed(seed);
         let (mut index, mut plain) = (Index::default(), vec![None; 8192]);
+        let mut waiting = Vec::new();
         for _ in 0..4000 {
             let longest = if random.u8(..50) == 0 { 900 } else { 4 };
             let (start, length) = (random.usize(..7000), random.usize(..longest));
             let number = [None, Some(0), Some(7), Some(random.u64(..))][random.usize(..4)];
-            index.assign(blocks(base + start as u64, length as u64), number);
+            let blocks = blocks(base + start as u64, length as u64);
+            if random.u8(..100) == 0 {
+                index.assign_all(&std::mem::take(&mut waiting));
+                index.assign(blocks, number);
+            } else {
+                waiting.push((blocks, number));
+            }
             plain[start..start + length].fill(number);
         }
+        index.assign_all(&waiting);
         let index: Index = postcard::from_bytes(&postcard::to_stdvec(&index).unwrap()).unwrap();
         for (at, number) in (base..).zip(&plain) {
             let found = index.within(blocks(at, 1)).next();

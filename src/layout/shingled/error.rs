@@ -5,7 +5,9 @@ use crate::volume::Error;
 
 #[derive(Debug, thiserror::Error)]
 pub enum NoRoom {
-    #[error("snapshots hold all the log's spare room. Delete one with `railyard snapshot`")]
+    #[error(
+        "snapshots hold all the log's spare room. Delete one with `railyard snapshot`, roll back, or grow the array"
+    )]
     Snapshots,
     #[error("the log has no band left that is worth cleaning. Trim, or delete a snapshot")]
     Log,

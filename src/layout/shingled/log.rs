@@ -312,13 +312,12 @@ impl Log {
             return;
         }
         let index = self.shared.map.read().layer_holding(record.layer);
+        // The lowest layer has nothing to hide.
+        let zero = if index == 0 { Target::ABSENT } else { Target::ZERO };
         match &record.body {
             Body::Blocks(_) => self.change(index, record.spans(&shape, position)),
-            // The lowest layer has nothing to hide.
-            Body::Zero(blocks) => self.change(
-                index,
-                hole(blocks, if index == 0 { Target::ABSENT } else { Target::ZERO }),
-            ),
+            Body::Zero(blocks) => self.change(index, hole(blocks, zero)),
+            Body::Zeros(ranges) => ranges.iter().for_each(|it| self.change(index, hole(it, zero))),
             Body::Lost(blocks) => {
                 self.shared.array.logbook().note_loss_in_map();
                 self.change(index, hole(blocks, Target::LOST));

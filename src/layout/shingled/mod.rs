@@ -54,7 +54,7 @@ use crate::array::Array;
 use crate::geometry::address::{ArrayBlock, Block, Row, Slot, VolumeBlock, bytes_in};
 use crate::volume::{
     BlockReader, Difference, Error, Extent, Figure, Layout, LayoutAdmin, Result, Section, Snapshot,
-    SnapshotName, Snapshots, Space, Wait,
+    SnapshotId, Snapshots, Space, Wait,
 };
 
 /// The volume is idle once `maintain` has found nothing to do so many times since the last change.
@@ -213,7 +213,7 @@ impl BlockReader for Shingled {
 
     fn changes(
         &self,
-        since: Option<&SnapshotName>,
+        since: Option<&SnapshotId>,
         blocks: Range<VolumeBlock>,
     ) -> Result<Difference> {
         self.changes_in(Top::Drive, since, blocks)
@@ -233,7 +233,7 @@ impl Layout for Shingled {
     }
 
     fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.discard_in(Top::Drive, blocks)
+        self.discard_in(Top::Drive, &[blocks])
     }
 
     fn admit(&self, _: Range<VolumeBlock>) -> Result<()> {

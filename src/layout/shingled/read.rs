@@ -4,10 +4,10 @@ use std::ops::Range;
 
 use super::Shingled;
 use super::error::LogError;
-use super::map::{Map, Span, Target, Top, View, gaps};
+use super::map::{LayerId, Map, Span, Target, Top, View, gaps};
 use crate::geometry::address::{ArrayBlock, Block, VolumeBlock, ZERO_BLOCK, bytes_in};
 use crate::geometry::runs;
-use crate::volume::{BlockReader, Content, Difference, Error, Extent, Result, SnapshotName, Wait};
+use crate::volume::{BlockReader, Content, Difference, Error, Extent, Result, SnapshotId, Wait};
 
 /// The most spans of each layer that are looked at in one piece.
 const EXTENT_SPANS: usize = 4096;
@@ -35,13 +35,13 @@ impl Shingled {
     pub(super) fn changes_in(
         &self,
         top: Top,
-        since: Option<&SnapshotName>,
+        since: Option<&SnapshotId>,
         blocks: Range<VolumeBlock>,
     ) -> Result<Difference> {
         self.load(Wait::Yes)?;
         let map = self.map.read();
         let end = height(&map, top)?;
-        let start = since.map_or(Some(0), |name| map.height(Top::Snapshot(map.find(name)?)));
+        let start = since.map_or(Some(0), |id| map.height(Top::Snapshot(LayerId(id.serial))));
         let start = start.filter(|start| *start <= end);
         let mut view = map.view(
             start.ok_or_else(|| Error::failed(LogError::Snapshot))?..end,

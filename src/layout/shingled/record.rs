@@ -14,8 +14,9 @@ use crate::layout::log;
 use crate::store::{self, Kind, Plain};
 use crate::volume::{Error, Result, Snapshot};
 
-/// So many runs fit in a header, however large their numbers.
+/// So many runs, or holes, fit in a header, however large their numbers.
 pub const MAX_RUNS: usize = 350;
+pub const MAX_HOLES: usize = 240;
 /// Keeps a run's length to three bytes.
 pub const MAX_RECORD_BLOCKS: u64 = 1 << 20;
 
@@ -70,6 +71,8 @@ pub enum Body {
     Nothing,
     /// The snapshot that the layer is about to become has so many blocks.
     Size(u64),
+    /// Many holes at once, which only a receive makes.
+    Zeros(Vec<Range<VolumeBlock>>),
 }
 
 /// What lies where a record may begin.
@@ -167,11 +170,13 @@ impl Record {
         let within = |start: VolumeBlock, length: u64| {
             length > 0 && start.0.saturating_add(length) <= shape.exported_blocks
         };
+        let holds = |blocks: &Range<VolumeBlock>| {
+            within(blocks.start, blocks.end.0.saturating_sub(blocks.start.0))
+        };
         let body = match &self.body {
             Body::Blocks(runs) => runs.iter().all(|(start, length)| within(*start, *length)),
-            Body::Zero(blocks) | Body::Lost(blocks) => {
-                within(blocks.start, blocks.end.0.saturating_sub(blocks.start.0))
-            }
+            Body::Zero(blocks) | Body::Lost(blocks) => holds(blocks),
+            Body::Zeros(ranges) => ranges.iter().all(holds),
             Body::Size(blocks) => *blocks <= shape.exported_blocks,
             Body::Freeze(_) | Body::Thaw | Body::Nothing => true,
         };

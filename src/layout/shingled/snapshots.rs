@@ -11,8 +11,12 @@ use crate::geometry::address::{ArrayBlock, Block, VolumeBlock, bytes_in};
 use crate::geometry::runs;
 use crate::volume::{
     BlockReader, Content, Difference, Era, Extent, Fill, Incoming, MAX_SNAPSHOTS, Result, Snapshot,
-    SnapshotError, SnapshotName, SnapshotReport, Snapshots, Wait,
+    SnapshotError, SnapshotId, SnapshotName, SnapshotReport, Snapshots, Wait,
 };
+
+fn id_of((layer, snapshot): &(LayerId, Snapshot)) -> SnapshotId {
+    SnapshotId { name: snapshot.name.clone(), serial: layer.0 }
+}
 
 impl Snapshots for Shingled {
     fn list(&self) -> Result<Vec<Snapshot>> {
@@ -20,13 +24,18 @@ impl Snapshots for Shingled {
         Ok(self.map.read().layers.iter().filter_map(|layer| layer.snapshot.clone()).collect())
     }
 
+    fn ids(&self) -> Result<Vec<SnapshotId>> {
+        self.load(Wait::Yes)?;
+        Ok(self.map.read().snapshots().map(|it| id_of(&it)).collect())
+    }
+
     fn survey(&self) -> Result<Vec<SnapshotReport>> {
         self.load(Wait::Yes)?;
         let all: Vec<_> = self.map.read().snapshots().collect();
-        let report = |(index, (layer, snapshot)): (usize, &(LayerId, Snapshot))| {
-            let before = index.checked_sub(1).map(|before| &all[before].1.name);
+        let report = |(index, own @ (layer, snapshot)): (usize, &(LayerId, Snapshot))| {
+            let before = index.checked_sub(1).map(|before| id_of(&all[before]));
             let after = all.get(index + 1).map_or(Top::Drive, |(next, _)| Top::Snapshot(*next));
-            let counts = self.weigh(before, (*layer, &snapshot.name), after).ok();
+            let counts = self.weigh(before.as_ref(), &id_of(own), after).ok();
             SnapshotReport {
                 snapshot: snapshot.clone(),
                 size: Some(bytes_in(self.blocks_of(*layer))),
@@ -44,8 +53,9 @@ impl Snapshots for Shingled {
     fn create(&self, snapshot: Snapshot) -> Result<(), SnapshotError> {
         self.write(|writer| {
             writer.enter(Top::Drive)?;
+            let blocks = writer.log().shared().shape.exported_blocks;
             match self.make_way_for(writer, &snapshot.name)? {
-                Ok(()) => writer.freeze(snapshot).map(Ok),
+                Ok(()) => writer.freeze(snapshot, blocks).map(Ok),
                 refusal => Ok(refusal),
             }
         })?
@@ -82,9 +92,14 @@ impl Snapshots for Shingled {
         outcome?
     }
 
-    fn receive(&self, snapshot: Snapshot, fill: Fill<'_>) -> Result<(), SnapshotError> {
+    fn receive(
+        &self,
+        snapshot: Snapshot,
+        blocks: u64,
+        fill: Fill<'_>,
+    ) -> Result<(), SnapshotError> {
         self.receiving.store(true, Release);
-        let outcome = self.receive_in_own_layer(snapshot, fill);
+        let outcome = self.receive_in_own_layer(snapshot, blocks, fill);
         self.receiving.store(false, Release);
         if outcome.is_err() {
             self.pinned.store(false, Relaxed);
@@ -136,6 +151,7 @@ impl Shingled {
     fn receive_in_own_layer(
         &self,
         snapshot: Snapshot,
+        blocks: u64,
         fill: Fill<'_>,
     ) -> Result<(), SnapshotError> {
         self.write(|writer| {
@@ -148,7 +164,7 @@ impl Shingled {
         fill(&mut IncomingLayer(self))?;
         Ok(self.write(|writer| {
             writer.enter(Top::Incoming)?;
-            writer.freeze(snapshot).inspect_err(|_| self.doubt_map())
+            writer.freeze(snapshot, blocks).inspect_err(|_| self.doubt_map())
         })?)
     }
 
@@ -156,15 +172,16 @@ impl Shingled {
     /// `after` it has no use for.
     fn weigh(
         &self,
-        before: Option<&SnapshotName>,
-        (layer, name): (LayerId, &SnapshotName),
+        before: Option<&SnapshotId>,
+        own: &SnapshotId,
         after: Top,
     ) -> Result<(u64, u64)> {
         let (mut written, mut hidden) = (0, 0);
         let mut rest = VolumeBlock(0)..VolumeBlock(self.blocks());
         while !rest.is_empty() {
-            let later = self.changes_in(after, Some(name), rest.clone())?;
-            let own = self.changes_in(Top::Snapshot(layer), before, rest.start..later.end)?;
+            let later = self.changes_in(after, Some(own), rest.clone())?;
+            let own =
+                self.changes_in(Top::Snapshot(LayerId(own.serial)), before, rest.start..later.end)?;
             let later = later.runs();
             for (blocks, _) in own.changed.iter().filter(|it| matches!(it.1, Content::OnSet(_))) {
                 written += blocks.end - blocks.start;
@@ -200,7 +217,7 @@ impl BlockReader for SnapshotReader {
 
     fn changes(
         &self,
-        since: Option<&SnapshotName>,
+        since: Option<&SnapshotId>,
         blocks: Range<VolumeBlock>,
     ) -> Result<Difference> {
         self.volume.changes_in(Top::Snapshot(self.layer), since, blocks)
@@ -222,7 +239,7 @@ impl Incoming for IncomingLayer<'_> {
         self.0.commit_to(Top::Incoming, blocks)
     }
 
-    fn discard(&mut self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.0.discard_in(Top::Incoming, blocks)
+    fn discard(&mut self, ranges: &[Range<VolumeBlock>]) -> Result<()> {
+        self.0.discard_in(Top::Incoming, ranges)
     }
 }

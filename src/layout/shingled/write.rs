@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::Shingled;
 use super::error::NoRoom;
 use super::map::Top;
-use super::record::Body;
+use super::record::{Body, MAX_HOLES};
 use crate::geometry::address::{Block, VolumeBlock, bytes_in};
 use crate::volume::{Error, Extent, Result};
 
@@ -35,20 +35,28 @@ impl Shingled {
         Ok(())
     }
 
-    pub(super) fn discard_in(&self, top: Top, blocks: Range<VolumeBlock>) -> Result<()> {
+    pub(super) fn discard_in(&self, top: Top, ranges: &[Range<VolumeBlock>]) -> Result<()> {
         self.idle_steps.store(0, Relaxed);
         if self.array.is_on_reserve() {
             // If there is room again, the cleaner need not hold back.
             let _ = self.array.hold_reserve();
         }
-        self.write_to_free(|writer| {
-            writer.enter(top)?;
-            if self.extents_of(top, blocks.clone())?
-                == [Extent { bytes: bytes_in(blocks.end - blocks.start), stored: false }]
-            {
-                return Ok(());
-            }
-            writer.record(Body::Zero(blocks.clone()))
+        ranges.chunks(MAX_HOLES).try_for_each(|ranges| {
+            self.write_to_free(|writer| {
+                writer.enter(top)?;
+                let mut stored = Vec::new();
+                for blocks in ranges {
+                    let hole = Extent { bytes: bytes_in(blocks.end - blocks.start), stored: false };
+                    stored.extend(
+                        (self.extents_of(top, blocks.clone())? != [hole]).then(|| blocks.clone()),
+                    );
+                }
+                match &stored[..] {
+                    [] => Ok(()),
+                    [one] => writer.record(Body::Zero(one.clone())),
+                    _ => writer.record(Body::Zeros(stored)),
+                }
+            })
         })
     }
 

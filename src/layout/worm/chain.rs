@@ -330,7 +330,7 @@ impl Chain {
         self.blocks_since_checkpoint =
             if checkpoints { 0 } else { self.blocks_since_checkpoint + u64::from(span.blocks) };
         let mut state = state.write();
-        record.placed_at(span).changes.into_iter().for_each(|change| state.apply(change));
+        state.apply(record.placed_at(span).changes);
         self.doubtful.take().map_or(Ok(()), |rows| log.abandon(&rows))
     }
 

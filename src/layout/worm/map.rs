@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::WormError;
 use super::log::{Log, LogBlock};
 use crate::geometry::address::{Block, VolumeBlock, ZERO_BLOCK, bytes_in};
-use crate::geometry::index::{self, Index, Mapped};
+use crate::geometry::index::{self, Assignment, Index, Mapped};
 use crate::geometry::{cut, runs};
 use crate::volume::{Content, Difference, Error, Extent, Result, Wait};
 
@@ -40,6 +40,10 @@ pub struct Flush {
 
 /// Consecutive blocks, and where the first is.
 pub type Placed = (Range<VolumeBlock>, LogBlock);
+
+/// Changes that wait to be made together, which is much the faster way to replay a log.
+#[derive(Default)]
+pub struct Moves(Vec<Assignment>);
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Map {
@@ -82,32 +86,35 @@ impl Map {
         self.within(blocks).collect()
     }
 
-    pub fn add(&mut self, flush: Flush) {
+    /// The blocks move once `moves` are given to [`Self::finish`], as with the next two.
+    pub fn add(&mut self, flush: Flush, moves: &mut Moves) {
         let mut at = flush.group.place.start;
         for blocks in flush.blocks.into_iter().filter(|blocks| !blocks.is_empty()) {
-            self.index.assign(blocks.clone(), Some(at.0.wrapping_sub(blocks.start.0)));
+            self.place(blocks.clone(), Some(at.0.wrapping_sub(blocks.start.0)), moves);
             at = at + (blocks.end - blocks.start);
-            self.forget_origins(blocks);
         }
         let groups = self.buckets.entry(flush.bucket).or_default();
         let kept = groups.drain(..).enumerate().filter(|(at, _)| !flush.absorbs.contains(at));
         *groups = kept.map(|(_, group)| group).chain([flush.group]).collect();
     }
 
-    pub fn trim(&mut self, blocks: Range<VolumeBlock>) {
-        self.index.assign(blocks.clone(), None);
-        self.forget_origins(blocks);
+    pub fn trim(&mut self, blocks: Range<VolumeBlock>, moves: &mut Moves) {
+        self.place(blocks, None, moves);
     }
 
-    pub fn mark_lost(&mut self, blocks: Range<VolumeBlock>) {
-        self.index.assign(blocks.clone(), Some(LOST_DISTANCE));
-        self.forget_origins(blocks);
+    pub fn mark_lost(&mut self, blocks: Range<VolumeBlock>, moves: &mut Moves) {
+        self.place(blocks, Some(LOST_DISTANCE), moves);
     }
 
-    fn forget_origins(&mut self, blocks: Range<VolumeBlock>) {
+    fn place(&mut self, blocks: Range<VolumeBlock>, distance: Option<u64>, moves: &mut Moves) {
         if self.origins.within(blocks.clone()).next().is_some() {
-            self.origins.assign(blocks, None);
+            self.origins.assign(blocks.clone(), None);
         }
+        moves.0.push((blocks, distance));
+    }
+
+    pub fn finish(&mut self, moves: Moves) {
+        self.index.assign_all(&moves.0);
     }
 
     /// The origins that these ascending blocks keep when they are moved from their places. No

@@ -36,7 +36,7 @@ use crate::planning::worm::MergePolicy;
 use crate::store::SealError;
 use crate::volume::{
     BlockReader, Difference, Error, Extent, Figure, Layout, LayoutAdmin, Result, Section, Snapshot,
-    SnapshotName, Snapshots, Space, Wait,
+    SnapshotId, Snapshots, Space, Wait,
 };
 
 /// So many make a record of about one block.
@@ -175,7 +175,7 @@ impl BlockReader for Worm {
 
     fn changes(
         &self,
-        since: Option<&SnapshotName>,
+        since: Option<&SnapshotId>,
         blocks: Range<VolumeBlock>,
     ) -> Result<Difference> {
         let state = self.state(Wait::Yes)?;

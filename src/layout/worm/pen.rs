@@ -48,10 +48,9 @@ impl<'a> Pen<'a> {
                 Vec::new()
             })?;
         }
-        for change in changes(start) {
-            draft.get_mut().apply(change.clone());
-            waiting.push(change);
-        }
+        let changes = changes(start);
+        draft.get_mut().apply(changes.iter().cloned());
+        waiting.extend(changes);
         Ok(())
     }
 

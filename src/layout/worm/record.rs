@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::WormError;
 use super::log::{Log, LogBlock, LogRow};
-use super::map::{Flush, Map};
+use super::map::{Flush, Map, Moves};
 use crate::geometry::address::{Block, VolumeBlock, ZERO_BLOCK};
 use crate::geometry::index::Index;
 use crate::store::{Kind, Plain, SealError, unseal};
@@ -181,7 +181,7 @@ impl State {
             records.push(record);
         }
         let mut state = Self::default();
-        records.into_iter().rev().flat_map(|record| record.changes).for_each(|c| state.apply(c));
+        state.apply(records.into_iter().rev().flat_map(|record| record.changes));
         Ok((state, blocks))
     }
 
@@ -218,22 +218,28 @@ impl State {
         self.snapshots.last().and_then(|kept| kept.root).map_or(LogBlock(0), |root| root.first)
     }
 
-    pub fn apply(&mut self, change: Change) {
+    pub fn apply(&mut self, changes: impl IntoIterator<Item = Change>) {
+        let mut moves = Moves::default();
+        changes.into_iter().for_each(|change| self.apply_one(change, &mut moves));
+        self.map.finish(moves);
+    }
+
+    fn apply_one(&mut self, change: Change, moves: &mut Moves) {
         match change {
-            Change::Checkpoint(state) => *self = *state,
+            Change::Checkpoint(state) => (*self, *moves) = (*state, Moves::default()),
             Change::Flush(flush) => {
                 let Range { start, end } = flush.group.place;
                 self.data_blocks = self.data_blocks.saturating_add(end.0.saturating_sub(start.0));
                 self.flushes = self.flushes.saturating_add(1);
                 self.merges = self.merges.saturating_add((!flush.absorbs.is_empty()).into());
-                self.map.add(flush);
+                self.map.add(flush, moves);
             }
-            Change::Trim(blocks) => self.map.trim(blocks),
+            Change::Trim(blocks) => self.map.trim(blocks, moves),
             Change::Snapshot(snapshot, root) => {
                 self.snapshots.push(Kept { snapshot, root, measures: None })
             }
             Change::Void(rows) => self.voids.push(rows),
-            Change::Lost(blocks) => self.map.mark_lost(blocks),
+            Change::Lost(blocks) => self.map.mark_lost(blocks, moves),
             Change::Origins(all) if self.map.origins.extents() == 0 => self.map.origins = all,
             Change::Origins(more) => self.map.origins.extend(more.within(Index::ALL)),
             Change::Measures(all) => {

@@ -6,7 +6,7 @@
 use super::chain::Chain;
 use super::is_broken;
 use super::log::{Log, LogRow};
-use super::record::{Kept, Measures, Record, Root, Span, State};
+use super::record::{Change, Kept, Measures, Record, Root, Span, State};
 use crate::geometry::address::VolumeBlock;
 use crate::volume::{Result, Snapshot};
 
@@ -54,12 +54,8 @@ pub fn find(log: &Log, blocks: u64) -> Result<(Chain, State, Option<Snapshot>)> 
     let written_blocks = state.map.written_from(state.snapshots_end());
     let measures = Some(Measures { blocks, written_blocks });
     state.snapshots.extend(kept.clone().map(|snapshot| Kept { snapshot, root: whole, measures }));
-    state.map.mark_lost(VolumeBlock(0)..VolumeBlock(blocks));
-    later
-        .into_iter()
-        .rev()
-        .flat_map(|record| record.changes)
-        .for_each(|change| state.apply(change));
+    state.apply([Change::Lost(VolumeBlock(0)..VolumeBlock(blocks))]);
+    state.apply(later.into_iter().rev().flat_map(|record| record.changes));
     let chain = Chain::resume_after_loss(log.clone(), end, anchor, &state)?;
     log.array.logbook().note_loss_in_map();
     log.array.save_logbook();

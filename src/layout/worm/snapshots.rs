@@ -12,7 +12,7 @@ use super::{Loaded, Worm, WormError};
 use crate::geometry::address::{ArrayBlock, Block, VolumeBlock, bytes_in};
 use crate::volume::{
     BlockReader, Difference, Era, Error, Extent, Fill, Incoming, Result, Snapshot, SnapshotError,
-    SnapshotName, SnapshotReport, Snapshots, Wait,
+    SnapshotId, SnapshotName, SnapshotReport, Snapshots, Wait,
 };
 
 /// Hourly for ten years. Each costs only its name, in memory and in every checkpoint.
@@ -60,6 +60,11 @@ impl Snapshots for Worm {
         Ok(state.snapshots.iter().map(|kept| kept.snapshot.clone()).collect())
     }
 
+    /// No name is ever used again, so that is enough.
+    fn ids(&self) -> Result<Vec<SnapshotId>> {
+        Ok(self.list()?.into_iter().map(|it| SnapshotId { name: it.name, serial: 0 }).collect())
+    }
+
     fn survey(&self) -> Result<Vec<SnapshotReport>> {
         let report = |kept: &Kept| SnapshotReport {
             snapshot: kept.snapshot.clone(),
@@ -78,7 +83,8 @@ impl Snapshots for Worm {
         let Loaded { chain, state } = self.loaded(Wait::Yes)?;
         let mut chain = chain.lock();
         check_room_for(&state.read(), &snapshot.name)?;
-        let changes = vec![Change::Snapshot(snapshot, chain.root()), self.measure(&state.read())];
+        let changes =
+            vec![Change::Snapshot(snapshot, chain.root()), measure(&state.read(), self.blocks())];
         Ok(chain.append(state, &[], |_| changes)?)
     }
 
@@ -107,14 +113,19 @@ impl Snapshots for Worm {
         })?)
     }
 
-    fn receive(&self, snapshot: Snapshot, fill: Fill<'_>) -> Result<(), SnapshotError> {
+    fn receive(
+        &self,
+        snapshot: Snapshot,
+        blocks: u64,
+        fill: Fill<'_>,
+    ) -> Result<(), SnapshotError> {
         let mut pen = self.loaded(Wait::Yes)?.pen();
         check_room_for(&pen.state().read(), &snapshot.name)?;
         pen.begin_draft();
         fill(&mut Draft { worm: self, pen: &mut pen })?;
         let draft = pen.state().read();
         let totals = Totals { era: draft.era.next(), ..draft.totals() };
-        let last = [Change::Received(snapshot), self.measure(&draft), Change::Totals(totals)];
+        let last = [Change::Received(snapshot), measure(&draft, blocks), Change::Totals(totals)];
         drop(draft);
         Ok(pen.publish_draft(last)?)
     }
@@ -128,6 +139,12 @@ impl Snapshots for Worm {
         chain.lock().settle(state)?;
         self.era()
     }
+}
+
+/// The measures of a snapshot of so many `blocks` that is taken of `state`.
+fn measure(state: &State, blocks: u64) -> Change {
+    let written_blocks = state.map.written_from(state.snapshots_end());
+    Change::Measures(vec![Some(Measures { blocks, written_blocks })])
 }
 
 fn check_room_for(state: &State, name: &SnapshotName) -> Result<(), SnapshotError> {
@@ -153,12 +170,6 @@ impl Worm {
         kept.measures.map_or(first_blocks, |it| it.blocks.min(self.blocks()))
     }
 
-    /// The measures of a snapshot that is taken of `state`.
-    fn measure(&self, state: &State) -> Change {
-        let written_blocks = state.map.written_from(state.snapshots_end());
-        Change::Measures(vec![Some(Measures { blocks: self.blocks(), written_blocks })])
-    }
-
     fn load<'a>(&self, map: &'a Lazy<Map>, root: Root, wait: Wait) -> Result<&'a Map> {
         map.get(wait, || Ok(State::at(&self.log, root)?.0.map))
     }
@@ -166,10 +177,10 @@ impl Worm {
     /// Gives `compare` the map of a snapshot, or else that of an empty drive.
     pub(super) fn compare_with(
         &self,
-        since: Option<&SnapshotName>,
+        since: Option<&SnapshotId>,
         compare: impl FnOnce(&Map) -> Result<Difference>,
     ) -> Result<Difference> {
-        let root = since.map(|name| self.find(name)).transpose().map_err(Error::failed)?;
+        let root = since.map(|id| self.find(&id.name)).transpose().map_err(Error::failed)?;
         let root = root.and_then(|kept| kept.root);
         let map = self.maps.lock().open_to_compare(root);
         compare(self.load(&map, root, Wait::Yes)?)
@@ -206,7 +217,7 @@ impl BlockReader for View {
 
     fn changes(
         &self,
-        since: Option<&SnapshotName>,
+        since: Option<&SnapshotId>,
         blocks: Range<VolumeBlock>,
     ) -> Result<Difference> {
         let Self { worm, .. } = self;
@@ -241,10 +252,11 @@ impl Incoming for Draft<'_, '_> {
         self.worm.flush(self.pen, blocks)
     }
 
-    fn discard(&mut self, blocks: Range<VolumeBlock>) -> Result<()> {
-        if !self.pen.state().read().map.holds_any(blocks.clone()) {
-            return Ok(());
-        }
-        self.pen.append(&[], |_| vec![Change::Trim(blocks)])
+    fn discard(&mut self, ranges: &[Range<VolumeBlock>]) -> Result<()> {
+        let state = self.pen.state().read();
+        let stored = ranges.iter().filter(|blocks| state.map.holds_any((*blocks).clone()));
+        let trims = stored.cloned().map(Change::Trim).collect();
+        drop(state);
+        self.pen.append(&[], |_| trims)
     }
 }

@@ -14,7 +14,7 @@ use super::client::Client;
 use crate::geometry::address::{BLOCK_BYTES, VolumeBlock, ZERO_BLOCK};
 use crate::nbd::{self, Listener, Tls};
 use crate::volume::{
-    Attachment, Difference, Error, Exports, Extent, Result, SnapshotName, Volume, Wait,
+    Attachment, Difference, Error, Exports, Extent, Result, SnapshotId, Volume, Wait,
 };
 
 /// Turns a hang into a failure.
@@ -151,7 +151,7 @@ impl Volume for Memory {
     }
 
     /// As if the snapshot were from before the first write.
-    fn changes(&self, _: &SnapshotName, bytes: Range<u64>) -> Result<Difference> {
+    fn changes(&self, _: &SnapshotId, bytes: Range<u64>) -> Result<Difference> {
         let end_of = |bytes: &Range<u64>| VolumeBlock(bytes.end.div_ceil(BLOCK_BYTES as u64));
         let state = self.state.lock();
         let written = state.calls.iter().filter_map(|call| match call {
@@ -174,8 +174,8 @@ impl Exports for Offer {
         self.names().iter().any(|known| known == name).then(|| self.0.clone() as _)
     }
 
-    fn earlier(&self, name: &str) -> Vec<SnapshotName> {
-        Vec::from_iter((name == "other").then(|| "old".to_owned().try_into().unwrap()))
+    fn snapshots(&self) -> Vec<SnapshotId> {
+        vec![SnapshotId { name: "old".to_owned().try_into().unwrap(), serial: 0 }]
     }
 
     fn attach(&self, _: &str, _: &str) -> Result<Attachment, &'static str> {

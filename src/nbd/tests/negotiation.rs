@@ -88,7 +88,7 @@ fn contexts_are_listed_by_name_or_namespace() {
     let server = Server::start(MIB);
     let mut client = server.greeted();
     for (asked, listed) in
-        [(&[][..], 1), (&["base:"], 1), (&["base:", "base:allocation"], 1), (&["qemu:"], 0)]
+        [(&["base:"][..], 1), (&["base:", "base:allocation"], 1), (&["other:"], 0)]
     {
         let contexts = vec![b"\0\0\0\0base:allocation".to_vec(); listed];
         assert_eq!(client.haggle(LIST_CONTEXTS, &queries("", asked)), (ACK, contexts));
@@ -105,6 +105,7 @@ fn dirty_bitmaps_are_listed_by_prefix_and_answered_beside_allocation() {
     for (asked, listed) in [("qemu:", 1), ("qemu:dirty-bitmap:", 1), (BITMAP, 1), ("qemu:d", 0)] {
         assert_eq!(client.haggle(LIST_CONTEXTS, &queries("other", &[asked])).1.len(), listed);
     }
+    assert_eq!(client.haggle(LIST_CONTEXTS, &queries("other", &[])).1.len(), 2);
     let both = queries("other", &[BITMAP, "base:allocation", "qemu:dirty-bitmap:none"]);
     assert_eq!(
         client.haggle(SET_CONTEXTS, &both).1[1],

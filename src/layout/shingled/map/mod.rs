@@ -39,7 +39,7 @@ pub struct Marks {
     pub era: Era,
     /// Whether the top layer is a receive's, and so no part of the drive until it is frozen.
     pub receiving: bool,
-    /// The blocks of each snapshot that was taken after the array had grown.
+    /// The blocks of each snapshot that has another size than the drive was made with.
     pub sizes: BTreeMap<LayerId, u64>,
 }
 

@@ -121,11 +121,10 @@ impl Writer {
         self.write_checkpoint(Some(Branch { height, marks }))
     }
 
-    /// Keeps the top layer as a snapshot.
-    pub fn freeze(&mut self, snapshot: Snapshot) -> Result<()> {
-        let shape = self.log.shared().shape;
-        if shape.exported_blocks > shape.first_blocks {
-            self.record(Body::Size(shape.exported_blocks))?;
+    /// Keeps the top layer as a snapshot of so many `blocks`.
+    pub fn freeze(&mut self, snapshot: Snapshot, blocks: u64) -> Result<()> {
+        if blocks != self.log.shared().shape.first_blocks {
+            self.record(Body::Size(blocks))?;
         }
         self.record(Body::Freeze(snapshot))
     }

@@ -1,0 +1,154 @@
+//! `railyard recover`: making an array's directory again from its libraries.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail, ensure};
+
+use super::directory::{claim, reach, save, settings_path, stored};
+use super::fence::lock;
+use super::stack::controller_directory;
+use crate::array::{Found, Label};
+use crate::config::{self, Config};
+use crate::staging;
+use crate::store::{self, Claim, HostStore, LEASE_TIME, Store, is_remote};
+
+/// Taking libraries in Ceph from a controller that has not let them go.
+#[derive(Clone, Copy)]
+pub struct Takeover {
+    pub abandon_staging: bool,
+}
+
+/// What the given libraries make.
+struct Survey {
+    found: Found,
+    /// With the paths of all the libraries.
+    config: Config,
+    present: Vec<PathBuf>,
+}
+
+fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Result<Survey> {
+    // A path that is no directory stands for the controller, which is not to be believed.
+    let found = Found::read(store, Path::new("/dev/null"), given)?;
+    given
+        .iter()
+        .map(|library| library.join("label"))
+        .find(|label| label.exists())
+        .inspect(|label| store::act_for_owner_of(label));
+    let config = stored(&found.label)?;
+    let mut paths = config.library_directories(directory);
+    let mut revisions = vec![None; paths.len()];
+    for path in given {
+        match Label::read(store, path) {
+            Ok(label) if label.array != found.id => {
+                bail!("{} belongs to another array than the rest", path.display())
+            }
+            Ok(label) if found.label.has_diverged_from(&label.body) => {
+                tracing::warn!(
+                    "leaving out {}: it comes from a copy that was written too",
+                    path.display()
+                );
+            }
+            Ok(label) => {
+                let Some(library) = label.body.library.filter(|at| at.index() < paths.len()) else {
+                    continue;
+                };
+                if revisions[library.index()] < Some(label.body.revision) {
+                    (paths[library.index()], revisions[library.index()]) =
+                        (path.clone(), Some(label.body.revision));
+                }
+            }
+            Err(error) => tracing::warn!("leaving out {}: {error}", path.display()),
+        }
+    }
+    let count = revisions.iter().flatten().count();
+    let needed = usize::from(config.data_libraries);
+    ensure!(
+        count >= needed,
+        "only {count} libraries were found, and the array needs {needed} of its {}",
+        paths.len()
+    );
+    // A missing library's usual place may hold one of the others.
+    for missing in (0..paths.len()).filter(|at| revisions[*at].is_none()) {
+        if given.contains(&paths[missing])
+            && paths.iter().filter(|path| **path == paths[missing]).count() > 1
+        {
+            paths[missing].set_extension("new");
+        }
+    }
+    let present = paths.iter().zip(&revisions).filter(|(_, revision)| revision.is_some());
+    let present = present.map(|(path, _)| path.clone()).collect();
+    Ok(Survey { found, config: Config { paths, ..config }, present })
+}
+
+impl Takeover {
+    /// Fails if the old controller would keep anything that counts.
+    fn check(
+        self,
+        store: &dyn Store,
+        Survey { found, config, present }: &Survey,
+    ) -> anyhow::Result<()> {
+        let left = config.paths.len() - present.len();
+        ensure!(
+            left < config.data_libraries.into(),
+            "the old controller would keep {left} of the libraries, and could go on with those. Give \
+             more of them, or stop it and recover without --take-over"
+        );
+        ensure!(
+            self.abandon_staging || !staging::is_in_use(store, found.id, present),
+            "the array has staging, which would be left behind with flushed writes in it. If the old \
+             controller works, run `railyard migrate` there, stop it, and recover without \
+             --take-over. Otherwise --abandon-staging gives those writes up"
+        );
+        Ok(())
+    }
+}
+
+/// Returns how many of the libraries were found, and the settings.
+pub fn recover(
+    directory: &Path,
+    given: &[PathBuf],
+    takeover: Option<Takeover>,
+) -> anyhow::Result<(usize, Config)> {
+    let inspected = reach(directory, Claim::Inspect);
+    // Together, and so without one timeout after another.
+    inspected.take(given)?;
+    let first_look = survey(&*inspected.store, directory, given)?;
+    let local = first_look.config.paths.iter().filter(|path| !is_remote(path) && path.exists());
+    let _libraries = local.map(|path| lock(path)).collect::<Result<Vec<_>, _>>()?;
+    takeover.map(|it| it.check(&*inspected.store, &first_look)).transpose()?;
+
+    let controller = controller_directory(directory);
+    if Label::read(&HostStore, &controller).is_ok_and(|it| it.array != first_look.found.id) {
+        bail!("{} holds another array. Recover into an empty directory", directory.display());
+    }
+    let is_new = !directory.exists();
+    HostStore
+        .create_directory(directory)
+        .with_context(|| format!("cannot make {}", directory.display()))?;
+    let _lock = lock(directory)?;
+
+    let libraries = reach(directory, takeover.map_or(Claim::Recover, |_| Claim::TakeOver));
+    let store = &*libraries.store;
+    for path in first_look.present.iter().filter(|path| is_remote(path)) {
+        store.list(path).inspect_err(|_| _ = is_new.then(|| fs::remove_dir(directory)))?;
+    }
+    if takeover.is_some() {
+        std::thread::sleep(LEASE_TIME);
+    }
+    // The labels may have changed until the old controller was fenced.
+    let is_taken = |path: &&PathBuf| !is_remote(path) || first_look.present.contains(path);
+    let given: Vec<_> = given.iter().filter(is_taken).cloned().collect();
+    let Survey { found, config, present } = survey(store, directory, &given)?;
+
+    let settings = settings_path(directory);
+    if settings.exists()
+        && config::read_file(&settings).and_then(|old| config.changed_by(&old)).is_err()
+    {
+        fs::rename(&settings, settings.with_extension("toml.old"))?;
+    }
+    claim(store, directory, found.id, &present);
+    found.adopt(&HostStore, &controller)?;
+    save(directory, config.notable(), &config.paths)?;
+    Ok((present.len(), config))
+}

@@ -1,0 +1,150 @@
+//! The libraries in Ceph that this controller holds.
+
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::array::Array;
+use crate::store::{
+    Claim, Controller, Held, RadosStore, RoutedStore, Store, Watchdog, WatchedStore,
+    drop_or_abandon, is_remote,
+};
+use crate::volume::{Difference, Error, Extent, Result, SnapshotId, Volume, Wait};
+
+const RETRY_INTERVAL: Duration = Duration::from_millis(20);
+
+/// It lets them go when it is dropped. With no such library it does nothing, and loads no librados.
+pub struct RemoteLibraries {
+    rados: Arc<RadosStore>,
+    watchdog: Arc<Watchdog>,
+    /// For every path, local or not.
+    pub store: Arc<dyn Store>,
+}
+
+/// Lets libraries go when it is dropped.
+struct Release(Arc<RadosStore>, Vec<PathBuf>);
+
+impl Drop for Release {
+    fn drop(&mut self) {
+        self.1.iter().for_each(|path| self.0.release(path));
+    }
+}
+
+impl RemoteLibraries {
+    /// For the array in `directory`, which must exist unless the claim is to inspect.
+    pub fn new(directory: &Path, claim: Claim, watchdog: Arc<Watchdog>) -> Self {
+        let rados = Arc::new(RadosStore::new(Controller::in_directory(directory), claim));
+        let store = WatchedStore::new(Arc::new(RoutedStore(rados.clone())), watchdog.clone());
+        Self { rados, watchdog, store: Arc::new(store) }
+    }
+
+    /// Takes the libraries among `paths`, and fails if another controller holds one. One that is
+    /// out of reach is taken when it returns.
+    pub fn take(&self, paths: &[PathBuf]) -> Result<(), Held> {
+        let take = |path: &PathBuf| self.store.list(path).err()?.downcast::<Held>().ok();
+        // Together, since in an outage each takes the whole timeout.
+        let held = std::thread::scope(|scope| {
+            let remote = paths.iter().filter(|path| is_remote(path));
+            let takers: Vec<_> = remote.map(|path| scope.spawn(|| take(path))).collect();
+            takers.into_iter().filter_map(|taker| taker.join().ok()?).next()
+        });
+        held.map_or(Ok(()), Err)
+    }
+
+    /// Lets all others go. One that hangs stays held, so that its next holder fences this process.
+    pub fn keep_only(&self, paths: &[PathBuf]) {
+        let mut others = self.rados.held();
+        others.retain(|path| !paths.contains(path) && !self.watchdog.is_hung(path));
+        if !others.is_empty() {
+            drop_or_abandon(Release(self.rados.clone(), others));
+        }
+    }
+
+    /// Why this controller is finished, if it is.
+    pub fn deposed(&self) -> Option<String> {
+        self.rados.count_unconfirmed().err().map(|deposed| deposed.to_string())
+    }
+
+    pub fn guard(&self, drive: Arc<dyn Volume>, array: Arc<Array>) -> Arc<dyn Volume> {
+        Arc::new(Leased { drive, array, rados: self.rados.clone() })
+    }
+}
+
+impl Drop for RemoteLibraries {
+    fn drop(&mut self) {
+        self.keep_only(&[]);
+    }
+}
+
+/// A drive that answers only while no other controller can have taken over. Its buffer and its maps
+/// would otherwise give clients old data.
+struct Leased {
+    drive: Arc<dyn Volume>,
+    array: Arc<Array>,
+    rados: Arc<RadosStore>,
+}
+
+impl Leased {
+    /// A takeover leaves fewer libraries behind than there are data libraries.
+    fn confirmed(&self, wait: Wait) -> Result<&dyn Volume> {
+        loop {
+            let unconfirmed = self.rados.count_unconfirmed().map_err(Error::failed)?;
+            if unconfirmed == 0 || unconfirmed <= self.array.geometry().parity().len() {
+                return Ok(&*self.drive);
+            }
+            self.array.admit(Range::default())?;
+            match wait {
+                Wait::No => return Err(Error::WouldWait),
+                Wait::Yes if self.array.clock().is_stopped() => return Err(Error::Stopping),
+                Wait::Yes => std::thread::sleep(RETRY_INTERVAL),
+            }
+        }
+    }
+}
+
+impl Volume for Leased {
+    fn size(&self) -> u64 {
+        self.drive.size()
+    }
+
+    fn read_only(&self) -> bool {
+        self.drive.read_only()
+    }
+
+    fn writes_through(&self) -> bool {
+        self.drive.writes_through()
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8], wait: Wait) -> Result<()> {
+        self.confirmed(wait)?.read(offset, out, wait)
+    }
+
+    fn write(&self, offset: u64, data: &[u8], wait: Wait) -> Result<()> {
+        self.confirmed(wait)?.write(offset, data, wait)
+    }
+
+    fn zero(&self, bytes: Range<u64>) -> Result<()> {
+        self.confirmed(Wait::Yes)?.zero(bytes)
+    }
+
+    fn trim(&self, bytes: Range<u64>) -> Result<()> {
+        self.confirmed(Wait::Yes)?.trim(bytes)
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.confirmed(Wait::Yes)?.flush()
+    }
+
+    fn flush_range(&self, bytes: Range<u64>) -> Result<()> {
+        self.confirmed(Wait::Yes)?.flush_range(bytes)
+    }
+
+    fn extents(&self, bytes: Range<u64>) -> Result<Vec<Extent>> {
+        self.confirmed(Wait::Yes)?.extents(bytes)
+    }
+
+    fn changes(&self, since: &SnapshotId, bytes: Range<u64>) -> Result<Difference> {
+        self.confirmed(Wait::Yes)?.changes(since, bytes)
+    }
+}

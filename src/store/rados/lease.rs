@@ -1,0 +1,289 @@
+//! Which controller holds a library, and making sure that no other can use it.
+//!
+//! - The library's directory object names its *holder*. Whoever replaces a holder that has not let
+//!   go first has Ceph blocklist its connection, so that none of its writes lands afterwards.
+//! - A controller that is frozen cannot know that, and has data in memory. So it may answer only
+//!   within [`LEASE_TIME`] of finding itself the holder, and a takeover waits that time out.
+
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rustix::io::Errno;
+use rustix::time::{ClockId, clock_gettime};
+use serde::{Deserialize, Serialize};
+
+use super::librados::{Cluster, Namespace, Step};
+use super::url::Url;
+use crate::store::{if_present, spawn_detached};
+
+pub const LEASE_TIME: Duration = Duration::from_secs(3);
+const RENEWAL_TIME: Duration = Duration::from_millis(500);
+/// The object that names the holder and the files.
+pub const DIRECTORY: &str = "directory";
+const HOLDER: &str = "holder";
+/// How long a connection stays blocklisted: that of a process that is known to be dead, and that of
+/// one that may wake.
+const DEAD_SECONDS: u32 = 3600;
+const FROZEN_SECONDS: u32 = 10 * 365 * 86_400;
+
+/// An array's directory on some machine.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Controller {
+    host: String,
+    machine: String,
+    directory: String,
+    /// It stays when the directory is moved, and a copy has another.
+    inode: u64,
+}
+
+impl Controller {
+    pub fn in_directory(directory: &Path) -> Self {
+        let machine = std::fs::read_to_string("/etc/machine-id").unwrap_or_default();
+        Self {
+            host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
+            machine: format!("{:x}", twox_hash::XxHash3_64::oneshot(machine.as_bytes())),
+            directory: directory.display().to_string(),
+            inode: directory.metadata().map_or(0, |found| found.ino()),
+        }
+    }
+
+    fn is(&self, other: &Self) -> bool {
+        (&self.host, &self.machine, self.inode) == (&other.host, &other.machine, other.inode)
+    }
+}
+
+/// Stored as JSON, so that `rados listomapvals` shows it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Holder {
+    #[serde(flatten)]
+    controller: Controller,
+    process: u32,
+    /// That of its connection, until it lets go.
+    address: Option<String>,
+}
+
+/// Which libraries a controller takes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Claim {
+    /// It reads anyone's, and takes none.
+    Inspect,
+    /// It reads its own, and takes none.
+    Look,
+    /// Its own. The caller has locked its directory, so an earlier process of it is dead.
+    Own,
+    /// Also those whose holder has let go.
+    Recover,
+    TakeOver,
+}
+
+impl Claim {
+    pub fn writes(self) -> bool {
+        !matches!(self, Self::Inspect | Self::Look)
+    }
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error(
+    "{url} is held by the array in {} on {}{}",
+    holder.controller.directory,
+    holder.controller.host,
+    match holder.address {
+        Some(_) => format!(
+            ", in process {}. To take it from there, run `railyard recover` with --take-over",
+            holder.process
+        ),
+        None => ", which is stopped. To use it here, run `railyard recover`".to_owned(),
+    }
+)]
+pub struct Held {
+    url: String,
+    holder: Box<Holder>,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error(
+    "another controller has taken {0} over, or Ceph has blocklisted this one. It can change nothing \
+     any more: stop it"
+)]
+pub struct Deposed(String);
+
+/// Why a lease has ended for good.
+#[derive(Clone)]
+pub enum End {
+    Deposed(Deposed),
+    /// The library has been deleted, or let go.
+    Gone,
+}
+
+pub struct Lease {
+    pub objects: Namespace,
+    url: String,
+    /// What the directory says while this holds it. A lease for looking has none.
+    holder: Option<(Holder, Vec<u8>)>,
+    /// When the last renewal that worked began.
+    renewed: Mutex<Duration>,
+    end: OnceLock<End>,
+}
+
+/// This clock goes on while the machine sleeps.
+fn now() -> Duration {
+    clock_gettime(ClockId::Boottime).try_into().unwrap_or_default()
+}
+
+fn read_holder(objects: &Namespace) -> io::Result<Vec<u8>> {
+    Ok(objects.keys(DIRECTORY, HOLDER)?.pop().map_or(Vec::new(), |(_, value)| value))
+}
+
+impl Lease {
+    /// Fails with `NotFound` if there is no such library, unless it is to `create` one.
+    pub fn take(
+        cluster: Cluster,
+        url: &Url,
+        (controller, claim): (&Controller, Claim),
+        create: bool,
+    ) -> io::Result<Arc<Self>> {
+        let objects =
+            cluster.namespace(&url.pool, &url.name).map_err(|error| match error.kind() {
+                ErrorKind::NotFound => io::Error::other(format!("Ceph has no pool {}", url.pool)),
+                _ => error,
+            })?;
+        let own = cluster.address()?;
+        let holder = Holder {
+            controller: controller.clone(),
+            process: std::process::id(),
+            address: Some(own.clone()),
+        };
+        let record = serde_json::to_vec(&holder)?;
+        let renewed = loop {
+            let before = if_present(read_holder(&objects))?;
+            let before = before.or(create.then(Vec::new)).ok_or(ErrorKind::NotFound)?;
+            let former = serde_json::from_slice::<Holder>(&before).ok();
+            let is_ours = former.as_ref().is_none_or(|it| it.controller.is(controller));
+            let running = former.as_ref().and_then(|it| it.address.clone()).filter(|it| *it != own);
+            let is_allowed = match claim {
+                Claim::Inspect | Claim::TakeOver => true,
+                Claim::Look | Claim::Own => is_ours,
+                Claim::Recover => running.is_none(),
+            };
+            if let Some(holder) = former.filter(|_| !is_allowed) {
+                return Err(io::Error::other(Held { url: url.to_string(), holder: holder.into() }));
+            }
+            if !claim.writes() {
+                break now();
+            }
+            let seconds = if claim == Claim::Own { DEAD_SECONDS } else { FROZEN_SECONDS };
+            running.map(|address| cluster.blocklist(&address, seconds)).transpose().map_err(|error| {
+                io::Error::other(format!("cannot blocklist the earlier holder, which takes Ceph's `profile rbd` on the monitors: {error}"))
+            })?;
+            let (began, steps) = (
+                now(),
+                [Step::Create, Step::ExpectKey(HOLDER, &before), Step::SetKey(HOLDER, &record)],
+            );
+            match objects.change(DIRECTORY, &steps)?.wait() {
+                Err(error) if Errno::from_io_error(&error) == Some(Errno::CANCELED) => {}
+                other => break other.map(|()| began)?,
+            }
+        };
+        let holder = claim.writes().then_some((holder, record));
+        let lease = Arc::new(Self {
+            objects,
+            url: url.to_string(),
+            holder,
+            renewed: renewed.into(),
+            end: OnceLock::new(),
+        });
+        let weak = Arc::downgrade(&lease);
+        spawn_detached("ceph-lease", move || {
+            while weak.upgrade().is_some_and(|lease| lease.renew().is_ok() || lease.end().is_none())
+            {
+                std::thread::sleep(RENEWAL_TIME);
+            }
+        })?;
+        Ok(lease)
+    }
+
+    fn renew(&self) -> io::Result<()> {
+        let began = now();
+        let found = self.explain(if_present(read_holder(&self.objects)))?;
+        match (found, &self.holder) {
+            (None, _) => _ = self.end.set(End::Gone),
+            (Some(found), Some((_, own))) if found != *own => self.depose(),
+            _ => {
+                let mut renewed = self.renewed.lock();
+                *renewed = began.max(*renewed);
+            }
+        }
+        self.check_end()
+    }
+
+    fn depose(&self) {
+        let deposed = Deposed(self.url.clone());
+        if self.end.set(End::Deposed(deposed.clone())).is_ok() {
+            tracing::error!("{deposed}");
+        }
+    }
+
+    pub fn end(&self) -> Option<&End> {
+        self.end.get()
+    }
+
+    fn check_end(&self) -> io::Result<()> {
+        match self.end() {
+            None => Ok(()),
+            Some(End::Deposed(deposed)) => Err(io::Error::other(deposed.clone())),
+            Some(End::Gone) => Err(io::Error::other(format!("{} is gone", self.url))),
+        }
+    }
+
+    pub fn is_fresh(&self) -> bool {
+        self.end().is_none() && now() < *self.renewed.lock() + LEASE_TIME
+    }
+
+    /// Returns once the lease is fresh. Every call on the library begins with this.
+    pub fn check(&self) -> io::Result<()> {
+        if self.is_fresh() { Ok(()) } else { self.check_end().and_then(|()| self.renew()) }
+    }
+
+    /// Takes the outcome of every call to Ceph, which may be the first to show the blocklisting.
+    pub fn explain<R>(&self, outcome: io::Result<R>) -> io::Result<R> {
+        if outcome.as_ref().is_err_and(|error| Errno::from_io_error(error) == Some(Errno::SHUTDOWN))
+        {
+            self.depose();
+            self.check_end()?;
+        }
+        outcome
+    }
+
+    /// Makes a change, and returns once it is durable.
+    pub fn change(&self, object: &str, steps: &[Step<'_>]) -> io::Result<()> {
+        self.check_writable()?;
+        self.explain(self.objects.change(object, steps).and_then(|change| change.wait()))
+    }
+
+    pub fn check_writable(&self) -> io::Result<()> {
+        self.holder.as_ref().ok_or(Errno::ROFS)?;
+        self.check()
+    }
+
+    /// No change may be under way, since the next holder will not fence this one.
+    pub fn let_go(&self) -> io::Result<()> {
+        let Some((holder, record)) =
+            self.holder.as_ref().filter(|_| self.end.set(End::Gone).is_ok())
+        else {
+            return Ok(());
+        };
+        let stopped = serde_json::to_vec(&Holder { address: None, ..holder.clone() })?;
+        self.objects
+            .change(DIRECTORY, &[Step::ExpectKey(HOLDER, record), Step::SetKey(HOLDER, &stopped)])?
+            .wait()
+    }
+
+    /// Ends the lease, but leaves the next holder to fence this one.
+    pub fn abandon(&self) {
+        let _ = self.end.set(End::Gone);
+    }
+}
