@@ -1,8 +1,9 @@
 //! A file in RADOS, behind a cache that works as the host's does for a local one.
 //!
-//! - A write only makes pages *dirty*. They are sent when there are many, or at a sync, in one
+//! - A short write only makes pages *dirty*. They are sent when there are many, or at a sync, in one
 //!   change for each object, and all those are in flight together.
-//! - A page is read from here for as long as it is dirty or in flight.
+//! - Such a page is read from here for as long as it is dirty or in flight.
+//! - A run is sent at once, and no copy is kept. A read of it waits until it has landed.
 //! - Changes begin under the state's lock, so RADOS makes them in the order that the state did.
 //!   Nothing is waited for under that lock.
 //! - When a change fails, its pages are forgotten, and the next sync says so.
@@ -14,15 +15,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::cache::{Cache, Opening, Page};
+use super::cache::{Cache, Opening, Page, RUN_PAGES, page_of};
 use super::lease::Lease;
 use super::librados::{Completion, Step};
 use super::objects::{
     Inode, OBJECT_PAGES, ObjectMap, PAGES_ATTRIBUTE, PageBits, locate, pages_of, pieces,
 };
 use crate::geometry::address::{BLOCK_BYTES, ZERO_BLOCK, bytes_in};
+use crate::geometry::runs::overlap;
 use crate::store::{Source, if_present};
 
 /// A file's dirty pages are sent when they come to 1 MiB.
@@ -72,8 +75,32 @@ struct State {
 
 struct Flight {
     completion: Completion,
-    /// Ascending, and all of one object.
+    cargo: Cargo,
+}
+
+/// Pages of one object.
+struct Cargo {
+    span: Range<u64>,
+    /// Ascending. A run has none here.
     pages: Vec<(u64, Page)>,
+}
+
+impl Cargo {
+    fn is_run(&self) -> bool {
+        self.pages.is_empty()
+    }
+
+    fn count(&self) -> usize {
+        if self.is_run() { (self.span.end - self.span.start) as usize } else { self.pages.len() }
+    }
+
+    fn touches(&self, pages: &Range<u64>) -> bool {
+        overlap(&self.span, pages).is_some()
+    }
+}
+
+fn pages_in(object: u64) -> Range<u64> {
+    object * OBJECT_PAGES..(object + 1) * OBJECT_PAGES
 }
 
 impl State {
@@ -88,20 +115,21 @@ impl State {
 
     fn unsynced(&self, number: u64) -> Option<Page> {
         let in_flight = |flight: &Arc<Flight>| {
-            let at = flight.pages.binary_search_by_key(&number, |(number, _)| *number).ok()?;
-            Some(flight.pages[at].1.clone())
+            let pages = &flight.cargo.pages;
+            Some(pages[pages.binary_search_by_key(&number, |(number, _)| *number).ok()?].1.clone())
         };
         self.dirty.get(&number).cloned().or_else(|| self.flights.iter().rev().find_map(in_flight))
     }
 
-    fn is_busy(&self, object: u64) -> bool {
-        self.dirty.range(object * OBJECT_PAGES..(object + 1) * OBJECT_PAGES).next().is_some()
-            || self.flights.iter().any(|flight| flight.pages[0].0 / OBJECT_PAGES == object)
+    fn is_unsynced(&self, pages: &Range<u64>) -> bool {
+        self.dirty.range(pages.clone()).next().is_some()
+            || self.flights.iter().any(|flight| flight.cargo.touches(pages))
     }
 
     fn know(&mut self, object: u64, bits: PageBits) {
         if self.objects.len() >= KNOWN_OBJECTS {
-            let idle = self.objects.keys().copied().find(|other| !self.is_busy(*other));
+            let idle =
+                self.objects.keys().copied().find(|other| !self.is_unsynced(&pages_in(*other)));
             idle.inspect(|idle| _ = self.objects.remove(idle));
         }
         self.objects.insert(object, bits);
@@ -215,6 +243,14 @@ impl OpenFile {
             Source::Any | Source::Device => self.state.lock(),
         };
         loop {
+            let has_run = |it: &Flight| it.cargo.is_run() && it.cargo.touches(&pages);
+            if state.flights.iter().any(|flight| has_run(flight)) {
+                if source == Source::CacheOnly {
+                    return Err(ErrorKind::WouldBlock.into());
+                }
+                self.await_flights(&mut state, has_run);
+                continue;
+            }
             let (mut found, mut missing) = (Vec::new(), Vec::new());
             for number in pages.clone() {
                 let page = match source {
@@ -239,24 +275,18 @@ impl OpenFile {
             let fetched = self.fetch(&mut state, read.clone(), source == Source::Any)?;
             for number in missing {
                 found[(number - pages.start) as usize] =
-                    Some(fetched[(number - read.start) as usize].clone());
+                    Some(page_of(&fetched, number - read.start));
             }
             return Ok(found);
         }
     }
 
-    fn fetch(
-        &self,
-        state: &mut Locked<'_>,
-        pages: Range<u64>,
-        keep: bool,
-    ) -> io::Result<Vec<Page>> {
+    fn fetch(&self, state: &mut Locked<'_>, pages: Range<u64>, keep: bool) -> io::Result<Bytes> {
         let Common { lease, cache, .. } = &*self.common;
         let (object, within) = locate(&pages);
         let (name, changes) = (state.inode.object(object), state.changes);
-        // RADOS may answer with what these held before.
-        let unsynced: Vec<_> =
-            pages.clone().map(|number| state.unsynced(number).is_some()).collect();
+        // RADOS may answer with what unsynced pages held before.
+        let keep = keep && !state.is_unsynced(&pages);
         state.reading.push(pages.clone());
         let fetched = MutexGuard::unlocked(state, || {
             let mut bytes = vec![0; within.len() * BLOCK_BYTES];
@@ -265,7 +295,7 @@ impl OpenFile {
                 bytes_in(within.start as u64),
                 &mut bytes,
             )))?;
-            Ok(bytes.as_chunks().0.iter().map(|page| Arc::new(*page)).collect::<Vec<_>>())
+            Ok(Bytes::from(bytes))
         });
         state
             .reading
@@ -275,9 +305,7 @@ impl OpenFile {
         self.read_ended.notify_all();
         fetched.inspect(|fetched| {
             if keep && state.changes == changes {
-                let current =
-                    pages.zip(fetched.iter().cloned()).zip(unsynced).filter(|(_, it)| !it);
-                cache.keep(self.opening, current.map(|(page, _)| page));
+                cache.keep(self.opening, pages, fetched);
             }
         })
     }
@@ -344,60 +372,75 @@ impl OpenFile {
                 break (state, edges);
             }
         };
+        let (pages, unsynced_pages) = (pages_of(&bytes), &self.common.unsynced_pages);
         let State { objects, dirty, removed: false, .. } = &mut *state else { return Ok(()) };
-        let (before, mut rest) = (dirty.len(), data);
-        for (number, part) in pieces(bytes.clone()) {
-            let new = rest.split_off(..part.len()).unwrap_or_default();
-            let page = new.try_into().unwrap_or_else(|_| {
-                let mut page = edges.pop_front().flatten().map_or(ZERO_BLOCK, |old| *old);
-                page[part].copy_from_slice(new);
-                page
-            });
-            dirty.insert(number, Arc::new(page));
-            objects
-                .entry(object)
-                .and_modify(|bits| bits.set((number % OBJECT_PAGES) as usize, true));
+        objects.entry(object).and_modify(|bits| bits[locate(&pages).1].fill(true));
+        let replaced = dirty.extract_if(pages.clone(), |_, _| true).count();
+        unsynced_pages.fetch_add((pages.end - pages.start) as usize - replaced, Relaxed);
+        if edges.is_empty() && pages.end - pages.start >= RUN_PAGES {
+            self.launch(
+                &mut state,
+                Cargo { span: pages.clone(), pages: Vec::new() },
+                &[(pages.start, data)],
+            );
+        } else {
+            let mut rest = data;
+            for (number, part) in pieces(bytes.clone()) {
+                let old = if part.len() < BLOCK_BYTES { edges.pop_front().flatten() } else { None };
+                let mut page = old.as_deref().unwrap_or(&ZERO_BLOCK).to_vec();
+                page[part.clone()]
+                    .copy_from_slice(rest.split_off(..part.len()).unwrap_or_default());
+                dirty.insert(number, page.into());
+            }
         }
-        self.common.unsynced_pages.fetch_add(dirty.len() - before, Relaxed);
         state.changes += 1;
         Ok(())
     }
 
     /// Begins to send the dirty ones of `pages`.
     fn send(&self, state: &mut State, pages: Range<u64>) {
-        self.land_flights(state);
         let dirty: Vec<_> = state.dirty.extract_if(pages, |_, _| true).collect();
         for pages in dirty.chunk_by(|a, b| a.0 / OBJECT_PAGES == b.0 / OBJECT_PAGES) {
-            let object = pages[0].0 / OBJECT_PAGES;
-            let run = |run: &[(u64, Page)]| {
-                let data: Vec<_> = run.iter().map(|(_, page)| &page[..]).collect();
-                (bytes_in(run[0].0 % OBJECT_PAGES), data.concat())
+            let join = |some: &[(u64, Page)]| {
+                (some[0].0, some.iter().map(|(_, page)| &page[..]).collect::<Vec<_>>().concat())
             };
-            let runs: Vec<_> = pages.chunk_by(|a, b| a.0 + 1 == b.0).map(run).collect();
-            let bits = state.objects.get(&object).copied().unwrap_or(!PageBits::ZERO);
-            let mut steps = vec![Step::SetAttribute(PAGES_ATTRIBUTE, bits.as_raw_slice())];
-            steps.extend(runs.iter().map(|(at, data)| Step::Write(*at, data)));
-            match self.common.lease.objects.change(&state.inode.object(object), &steps) {
-                Ok(completion) => {
-                    state.flights.push_back(Arc::new(Flight { completion, pages: pages.to_vec() }))
-                }
-                Err(error) => self.land(state, pages, Err(error)),
-            }
+            let joined: Vec<_> = pages.chunk_by(|a, b| a.0 + 1 == b.0).map(join).collect();
+            let writes: Vec<_> = joined.iter().map(|(first, data)| (*first, &data[..])).collect();
+            let span = pages[0].0..pages[pages.len() - 1].0 + 1;
+            self.launch(state, Cargo { span, pages: pages.to_vec() }, &writes);
+        }
+    }
+
+    /// `writes` are the cargo's data, each with its first page.
+    fn launch(&self, state: &mut State, cargo: Cargo, writes: &[(u64, &[u8])]) {
+        self.land_flights(state);
+        let (object, _) = locate(&cargo.span);
+        let bits = state.objects.get(&object).copied().unwrap_or(!PageBits::ZERO);
+        let mut steps = vec![Step::SetAttribute(PAGES_ATTRIBUTE, bits.as_raw_slice())];
+        steps
+            .extend(writes.iter().map(|(at, data)| Step::Write(bytes_in(at % OBJECT_PAGES), data)));
+        match self.common.lease.objects.change(&state.inode.object(object), &steps) {
+            Ok(completion) => state.flights.push_back(Arc::new(Flight { completion, cargo })),
+            Err(error) => self.land(state, &cargo, Err(error)),
         }
     }
 
     /// Takes the outcomes of the oldest flights that have ended.
     fn land_flights(&self, state: &mut State) {
         while let Some(flight) = state.flights.pop_front_if(|it| it.completion.has_ended()) {
-            self.land(state, &flight.pages, flight.completion.wait());
+            self.land(state, &flight.cargo, flight.completion.wait());
         }
     }
 
-    fn land(&self, state: &mut State, pages: &[(u64, Page)], outcome: io::Result<()>) {
+    fn land(&self, state: &mut State, cargo: &Cargo, outcome: io::Result<()>) {
         let Common { lease, cache, unsynced_pages } = &*self.common;
-        unsynced_pages.fetch_sub(pages.len(), Relaxed);
+        unsynced_pages.fetch_sub(cargo.count(), Relaxed);
         match lease.explain(outcome) {
-            Ok(()) => cache.keep(self.opening, pages.iter().cloned()),
+            Ok(()) if cargo.is_run() => cache.forget(self.opening, cargo.span.clone()),
+            Ok(()) => cargo
+                .pages
+                .iter()
+                .for_each(|(at, page)| cache.keep_page(self.opening, *at, page.clone())),
             Err(error) => {
                 cache.forget(self.opening, 0..u64::MAX);
                 state.changes += 1;
@@ -423,9 +466,7 @@ impl OpenFile {
     fn write_out(&self, pages: Range<u64>) -> Locked<'_> {
         let mut state = self.state.lock();
         self.send(&mut state, pages.clone());
-        self.await_flights(&mut state, |flight| {
-            flight.pages.iter().any(|it| pages.contains(&it.0))
-        });
+        self.await_flights(&mut state, |flight| flight.cargo.touches(&pages));
         state
     }
 
@@ -451,7 +492,7 @@ impl OpenFile {
         let dropped = state.dirty.extract_if(pages.clone(), |_, _| true).count();
         self.common.unsynced_pages.fetch_sub(dropped, Relaxed);
         // A flight that landed later would put its pages back in the cache.
-        self.await_flights(&mut state, |flight| flight.pages[0].0 / OBJECT_PAGES == object);
+        self.await_flights(&mut state, |flight| flight.cargo.touches(&pages_in(object)));
         bits = state.objects.get(&object).copied().unwrap_or(bits);
         bits[within.clone()].fill(false);
         let zero = [
