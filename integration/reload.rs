@@ -101,6 +101,7 @@ fn the_arguments_do_not_undo_a_replacement() {
     let yard = Yard::new("--set array.paths=l0,l1,l2,l3,l4,l5");
     let _server = yard.serve("--set array.paths=l0,l1,l2,l3,l4,l5");
     yard.railyard("replace array 2 --path new").exits(0);
+    assert!(!yard.path("l2/label").exists(), "the old directory would pass for the library");
     for _ in 0..2 {
         yard.railyard("reload array").exits(0);
         assert_eq!(yard.status()["libraries"][2]["path"], yard.path("new").to_str().unwrap());

@@ -1,7 +1,7 @@
 # shellcheck shell=bash disable=SC2154 # common.sh sets the variables
 # A Ceph cluster of one monitor and one OSD on loopback, and the cases that need one.
 
-# Sets $osd to the OSD's process. The pool is called railyard.
+# Sets $monitor and $osd to their processes. The pool is called railyard.
 start_ceph() {
     local home=$scratch/ceph base=$((20000 + RANDOM % 100 * 100)) cluster disk
     cluster=$(</proc/sys/kernel/random/uuid)
@@ -39,6 +39,7 @@ END
     monmaptool --create --fsid "$cluster" --addv a "[v2:127.0.0.1:$base]" "$home/monmap"
     ceph-mon -i a --mkfs --monmap "$home/monmap"
     ceph-mon -i a -f </dev/null >"$home/mon.out" 2>&1 &
+    monitor=$!
     ceph osd new "$disk"
     ceph-osd -i 0 --mkfs --osd-uuid "$disk" --no-mon-config
     ceph-osd -i 0 -f </dev/null >"$home/osd.out" 2>&1 &
@@ -119,6 +120,7 @@ use_in_ceph() {
     rm "$socket"
     start_server
     drive_is written
+    railyard migrate array
     stop_server
 
     rm -r array outside
@@ -156,18 +158,66 @@ upgrade_in_ceph() {
     rm -r array
 }
 
+staging_is_not_left_behind() {
+    local urls
+    mapfile -t urls < <(libraries staged)
+    start_server "${SMALL_ARRAY[@]}" --set staging.size=8MiB --set "$(in_ceph staged)" "$@"
+    write 1
+    refused 'staging, which would be left behind' railyard recover new "${urls[@]}" --take-over
+    stop_server
+    refused 'staging is not here' railyard recover new "${urls[@]}"
+    railyard recover array "${urls[@]}"
+    railyard migrate array
+    railyard recover new "${urls[@]}"
+    rm -r array
+    mv new array
+    start_server
+    expect 1
+    stop_server
+    rm -r array
+}
+
+# A takeover or a reload that would end badly is refused, and the server goes on.
+refusals_change_nothing() {
+    local url=rados://railyard/guarded
+    start_server "${SMALL_ARRAY[@]}" --set array.data_libraries=2 --set "array.paths=l0,${url}1,${url}2"
+    write 1
+    railyard-fault array kill library 1
+    write 2
+    refused 'missed writes' railyard recover new "${url}"{1,2} --take-over
+    railyard-fault array repair library 1
+    await "$server" status_is '.state == "healthy"'
+    railyard replace array 1 --path "${url}3"
+    railyard replace array 2 --path "${url}4"
+    write 3
+    refused 'label|found|no array' railyard recover new "${url}"{1,2} --take-over
+    kill -STOP "$monitor"
+    refused 'cannot reach' railyard reload array
+    write 4
+    kill -CONT "$monitor"
+    expect 4
+    stop_server
+    rm -r array l0
+}
+
 is_pool_full() {
     ceph osd dump --format json | jq -e '.pools[0].flags_names | test("\\bfull\\b")' >/dev/null
+}
+
+# An OSD goes by the largest of the three.
+set_full_ratios() {
+    local level
+    for level in nearfull backfillfull full; do ceph osd "set-$level-ratio" "$1"; done
 }
 
 fill_the_pool() {
     start_server "${SMALL_ARRAY[@]}" --set "$(in_ceph full)" "$@"
     write 1
-    ceph osd set-full-ratio 0.001
+    set_full_ratios 0.001
     await "$server" is_pool_full
     refused 'no space' qemu-io -f raw -c 'write -P 2 400M 2M' -c flush "$uri"
     expect 1
-    ceph osd set-full-ratio 0.95
+    set_full_ratios 0.95
     await "$server" qemu-io -f raw -c 'write -P 3 400M 2M' -c flush "$uri"
     restart_server
     qemu-io -f raw -c 'read -P 1 0 2M' -c 'read -P 3 400M 2M' "$uri"
@@ -176,16 +226,22 @@ fill_the_pool() {
     rm -r array
 }
 
+case_ceph_store() {
+    start_ceph
+    cd "$repository" || exit
+    RAILYARD_POOL=railyard cargo test --locked --lib -- --ignored ceph_keeps | grep -F '1 passed'
+}
+
 case_ceph() {
     local layout
     start_ceph
-    (cd "$repository" && RAILYARD_POOL=railyard cargo test --locked --lib -- --ignored ceph_keeps) |
-        grep -F '1 passed'
     make_image image
     cp image written
     qemu-io -f raw -c 'write -P 5 0 2M' written
     for layout in direct shingled worm; do use_in_ceph "$layout" "$@"; done
     upgrade_in_ceph
+    staging_is_not_left_behind "$@"
+    refusals_change_nothing
     railyard-bench ceph railyard --rounds 1 --seconds 0.1 --size 16MiB --json "$@" |
         jq -e '[.rows[].result.median | select(. > 0)] | length == 5'
     if rados -p railyard --all ls | grep bench; then fail "the benchmark left objects behind"; fi

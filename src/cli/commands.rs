@@ -15,6 +15,7 @@ use crate::engine::{self, ByteRange, Losses, Takeover};
 use crate::geometry::address::LibraryId;
 use crate::geometry::size::Size;
 use crate::store::Format;
+use crate::store::is_remote;
 
 const ABANDONED: &str = "Staging is lost, and the writes that only it held are given up. The drive \
                          now has what is on the discs, so check any filesystem on it";
@@ -148,7 +149,16 @@ pub fn recover(
     let name = directory.display();
     let all = config.paths.len();
     say(format!("Recovered {name} from {found} of its {all} libraries"));
-    if engine::recover_staging(directory)? {
+    // With libraries in Ceph, staging is more likely on another machine than lost.
+    let may_abandon =
+        takeover.is_some_and(|it| it.abandon_staging) || !libraries.iter().any(|it| is_remote(it));
+    if engine::recover_staging(directory, may_abandon)? {
+        anyhow::ensure!(
+            may_abandon,
+            "its staging is not here, and may hold flushed writes. To keep them, run `railyard \
+             recover` and `railyard migrate` on the old directory, and then recover here again. \
+             `railyard migrate {name} --abandon-staging` gives them up"
+        );
         say(ABANDONED);
     }
     if found < all {

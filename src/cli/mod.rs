@@ -22,6 +22,7 @@ pub use fault::main as fault_main;
 use crate::config::{self, ConfigError, Setting};
 use crate::engine::Takeover;
 use crate::geometry::size::Size;
+use crate::store::is_remote;
 
 /// An NBD server that runs checksummed RAID-4 over emulated robotic disc libraries
 #[derive(Parser)]
@@ -203,8 +204,14 @@ Example:
 #[derive(Args)]
 struct Directory {
     /// The array's directory
-    #[arg(value_name = "DIR", value_parser = |text: &str| std::path::absolute(text))]
+    #[arg(value_name = "DIR", value_parser = array_directory)]
     directory: PathBuf,
+}
+
+fn array_directory(text: &str) -> anyhow::Result<PathBuf> {
+    let path = terminal::library_path(text.as_ref())?;
+    anyhow::ensure!(!is_remote(&path), "it must be on this machine. URLs go in array.paths");
+    Ok(path)
 }
 
 #[derive(Args)]

@@ -48,6 +48,16 @@ pub fn check(directory: &Path, given: &[Setting]) -> anyhow::Result<Config> {
     check_claims(&*libraries.store, directory, found.id, &config).map(|()| config)
 }
 
+/// Fails unless a new process can reach these libraries. The server's own connection to Ceph may
+/// work when no new one can be made.
+pub fn check_in_reach(directory: &Path, libraries: &[PathBuf]) -> anyhow::Result<()> {
+    let reached = reach(directory, Claim::Look);
+    libraries.iter().try_for_each(|path| {
+        let listed = reached.store.list(path);
+        listed.map(drop).with_context(|| format!("cannot reach {}", path.display()))
+    })
+}
+
 /// The way to the libraries for a command that opens no engine.
 pub(super) fn reach(directory: &Path, claim: Claim) -> RemoteLibraries {
     let timeout = Duration::from_secs_f64(Config::default().timeout);

@@ -72,13 +72,13 @@ fn adopt_staging(directory: &Path) -> anyhow::Result<()> {
     super::directory::save(directory, values, &config.paths)
 }
 
-/// Gives an array that was just recovered its staging, or has it go on without. Says if it was
-/// lost.
-pub fn recover_staging(directory: &Path) -> anyhow::Result<bool> {
+/// Gives an array that was just recovered its staging, or has it go on without if it
+/// `may_abandon` it. Says if it was lost.
+pub fn recover_staging(directory: &Path, may_abandon: bool) -> anyhow::Result<bool> {
     adopt_staging(directory)?;
     let engine = Engine::open(directory, &[], Purpose::Command)?;
     let lost = engine.staging().is_ok_and(Staging::is_lost);
-    if lost {
+    if lost && may_abandon {
         engine.abandon_staging()?;
     }
     Ok(lost)

@@ -36,7 +36,7 @@ use tempfile::TempPath;
 
 use background::BackgroundThreads;
 use clients::Clients;
-pub use directory::{check, create, is_vacant};
+pub use directory::{check, check_in_reach, create, is_vacant};
 pub use fence::{InUse, lock};
 pub use inject::OutOfRange;
 use locks::LibraryLocks;
@@ -261,9 +261,13 @@ impl Engine {
         self.stopping.load(Ordering::Acquire)
     }
 
-    pub fn libraries_in_service(&self) -> usize {
+    pub fn libraries_in_service(&self) -> Vec<PathBuf> {
         let libraries = self.stack.array.report().libraries;
-        libraries.iter().filter(|library| library.state != LibraryState::Failed).count()
+        libraries
+            .into_iter()
+            .filter(|it| it.state != LibraryState::Failed)
+            .map(|it| it.path)
+            .collect()
     }
 
     /// Fails if closing the array and opening it again would not work, or would not end.

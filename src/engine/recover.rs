@@ -8,8 +8,10 @@ use anyhow::{Context, bail, ensure};
 use super::directory::{claim, reach, save, settings_path, stored};
 use super::fence::lock;
 use super::stack::controller_directory;
-use crate::array::{Found, Label};
+use crate::array::{Found, Label, SetEntry};
 use crate::config::{self, Config};
+use crate::geometry::address::LibraryId;
+use crate::geometry::libraries::Libraries;
 use crate::staging;
 use crate::store::{self, Claim, HostStore, LEASE_TIME, Store, is_remote};
 
@@ -25,6 +27,8 @@ struct Survey {
     /// With the paths of all the libraries.
     config: Config,
     present: Vec<PathBuf>,
+    /// Which libraries those are.
+    libraries: Libraries,
 }
 
 fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Result<Survey> {
@@ -44,6 +48,13 @@ fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Res
                 bail!("{} belongs to another array than the rest", path.display())
             }
             Ok(label) if found.label.has_diverged_from(&label.body) => {
+                // It may be the only one that is current, and its controller must not be passed by.
+                ensure!(
+                    !is_remote(path),
+                    "{} has been written apart from the rest. Give the libraries where they are \
+                     now, as the old controller's railyard.toml does",
+                    path.display()
+                );
                 tracing::warn!(
                     "leaving out {}: it comes from a copy that was written too",
                     path.display()
@@ -78,7 +89,9 @@ fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Res
     }
     let present = paths.iter().zip(&revisions).filter(|(_, revision)| revision.is_some());
     let present = present.map(|(path, _)| path.clone()).collect();
-    Ok(Survey { found, config: Config { paths, ..config }, present })
+    let numbers = (0..).map(LibraryId).zip(&revisions).filter(|(_, it)| it.is_some());
+    let libraries = numbers.map(|(library, _)| library).collect();
+    Ok(Survey { found, config: Config { paths, ..config }, present, libraries })
 }
 
 impl Takeover {
@@ -86,13 +99,21 @@ impl Takeover {
     fn check(
         self,
         store: &dyn Store,
-        Survey { found, config, present }: &Survey,
+        Survey { found, config, present, libraries }: &Survey,
     ) -> anyhow::Result<()> {
         let left = config.paths.len() - present.len();
         ensure!(
             left < config.data_libraries.into(),
             "the old controller would keep {left} of the libraries, and could go on with those. Give \
              more of them, or stop it and recover without --take-over"
+        );
+        let all = found.label.geometry.libraries();
+        let suffice = |some: Libraries| some.len() >= config.data_libraries.into();
+        let is_kept = |set: &SetEntry| suffice(*libraries - set.stale) || !suffice(all - set.stale);
+        ensure!(
+            found.label.catalog.values().all(is_kept),
+            "some of these libraries have missed writes, so parity cannot stand in for those that \
+             would be left behind"
         );
         ensure!(
             self.abandon_staging || !staging::is_in_use(store, found.id, present),
@@ -110,8 +131,8 @@ pub fn recover(
     given: &[PathBuf],
     takeover: Option<Takeover>,
 ) -> anyhow::Result<(usize, Config)> {
-    let inspected = reach(directory, Claim::Inspect);
-    // Together, and so without one timeout after another.
+    // Every refusal comes before any library is taken.
+    let inspected = reach(directory, takeover.map_or(Claim::InspectStopped, |_| Claim::Inspect));
     inspected.take(given)?;
     let first_look = survey(&*inspected.store, directory, given)?;
     let local = first_look.config.paths.iter().filter(|path| !is_remote(path) && path.exists());
@@ -131,7 +152,8 @@ pub fn recover(
     let libraries = reach(directory, takeover.map_or(Claim::Recover, |_| Claim::TakeOver));
     let store = &*libraries.store;
     for path in first_look.present.iter().filter(|path| is_remote(path)) {
-        store.list(path).inspect_err(|_| _ = is_new.then(|| fs::remove_dir(directory)))?;
+        let taken = store.list(path).inspect_err(|_| _ = is_new.then(|| fs::remove_dir(directory)));
+        taken.with_context(|| format!("cannot take {}", path.display()))?;
     }
     if takeover.is_some() {
         std::thread::sleep(LEASE_TIME);
@@ -139,7 +161,7 @@ pub fn recover(
     // The labels may have changed until the old controller was fenced.
     let is_taken = |path: &&PathBuf| !is_remote(path) || first_look.present.contains(path);
     let given: Vec<_> = given.iter().filter(is_taken).cloned().collect();
-    let Survey { found, config, present } = survey(store, directory, &given)?;
+    let Survey { found, config, present, .. } = survey(store, directory, &given)?;
 
     let settings = settings_path(directory);
     if settings.exists()

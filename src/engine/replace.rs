@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{bail, ensure};
 use parking_lot::MutexGuard;
-use tracing::info;
+use tracing::{info, warn};
 
 use super::task::Pacer;
 use super::{Engine, Losses, Progress, controller_directory, directory, disks};
@@ -168,6 +168,11 @@ impl Engine {
         let commit =
             || self.save_path(&old, path).map_err(|error| io::Error::other(format!("{error:#}")));
         self.stack.array.relocate(library, path, &mut go_on, commit)?;
+        // Enough directories that were left behind would pass for the array, with its old data.
+        let retired = self.store().rename(&old.join("label"), &old.join("label.moved"));
+        if let Err(error) = retired.and_then(|()| self.store().sync_directory(&old)) {
+            warn!("{} still has a label, and should be removed: {error}", old.display());
+        }
         self.note_replacement(library, path)?;
         // The copy has whatever damage the old disk had, and is itself unproven.
         self.stack.array.scrub(&mut |done| go_on(1.0 + done))?;

@@ -64,6 +64,9 @@ pub struct Serve {
     /// Only say whether this program could take over from a server in a reload
     #[arg(long, value_name = "VERSION", hide = true)]
     check_handover: Option<u32>,
+    /// A library in Ceph that it would have to reach
+    #[arg(long, value_name = "URL", hide = true, requires = "check_handover")]
+    check_library: Vec<PathBuf>,
 }
 
 fn load_tls(config: &Config) -> anyhow::Result<Option<Tls>> {
@@ -74,6 +77,7 @@ impl Serve {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         if let Some(version) = self.check_handover {
             let consent = handover::consent(version)?;
+            engine::check_in_reach(&self.array.directory, &self.check_library)?;
             load_tls(&engine::check(&self.array.directory, &self.settings.read()?)?)?;
             say(consent);
             return Ok(ExitCode::SUCCESS);
@@ -207,7 +211,7 @@ impl Serve {
         };
         let engine = self.open(&settings)?;
         // A slip in array.paths must not cost the array its libraries.
-        let (found, before) = (engine.libraries_in_service(), fallback.libraries_in_service);
+        let (found, before) = (engine.libraries_in_service().len(), fallback.libraries_in_service);
         let started = if found < before && fallback.reason.is_none() {
             Err(anyhow!("it finds only {found} of the {before} libraries that were in service"))
         } else {

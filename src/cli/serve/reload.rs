@@ -19,6 +19,7 @@ use super::running::Running;
 use crate::config;
 use crate::control::{Order, Requester};
 use crate::nbd::Parked;
+use crate::store::is_remote;
 
 const OWN_PROGRAM: &str = "/proc/self/exe";
 /// How long the new program may take to say whether it could take over.
@@ -39,11 +40,14 @@ pub fn program_path() -> PathBuf {
 }
 
 /// Runs the new program as far as it can go beside this one.
-async fn check_program(program: PathBuf) -> anyhow::Result<()> {
+async fn check_program(program: PathBuf, libraries: Vec<PathBuf>) -> anyhow::Result<()> {
     let mut command = tokio::process::Command::new(&program);
     command
         .args(std::env::args_os().skip(1))
         .arg(format!("--check-handover={}", handover::VERSION));
+    for library in libraries.iter().filter(|path| is_remote(path)) {
+        command.arg("--check-library").arg(library);
+    }
     let run = command.stdin(Stdio::null()).kill_on_drop(true).output();
     let output = tokio::time::timeout(CHECK_TIME, run).await.context("it has not answered")??;
     if output.status.success()
@@ -80,7 +84,8 @@ impl Running {
     }
 
     async fn prepare(&mut self, force: bool, requester: &Requester) -> anyhow::Result<Handover> {
-        let checked = self.nbd.serve_until(check_program(self.program.clone())).await;
+        let check = check_program(self.program.clone(), self.engine.libraries_in_service());
+        let checked = self.nbd.serve_until(check).await;
         checked.with_context(|| format!("{} cannot take over", self.program.display()))?;
 
         // Clients need wait only for what they write after this flush.
@@ -121,7 +126,7 @@ impl Running {
             fallback: Fallback {
                 program: Passed(File::open(OWN_PROGRAM)?.into()),
                 settings: config::edit(None, self.engine.config().values(|_| true))?,
-                libraries_in_service: self.engine.libraries_in_service(),
+                libraries_in_service: self.engine.libraries_in_service().len(),
                 reason: None,
             },
             listeners: listeners.collect::<anyhow::Result<_>>()?,

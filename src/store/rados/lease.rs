@@ -38,6 +38,8 @@ pub struct Controller {
     directory: String,
     /// It stays when the directory is moved, and a copy has another.
     inode: u64,
+    /// A clone of the machine has another, as the machine itself has after a restart.
+    boot: String,
 }
 
 impl Controller {
@@ -48,11 +50,16 @@ impl Controller {
             machine: format!("{:x}", twox_hash::XxHash3_64::oneshot(machine.as_bytes())),
             directory: directory.display().to_string(),
             inode: directory.metadata().map_or(0, |found| found.ino()),
+            boot: std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default(),
         }
     }
 
     fn is(&self, other: &Self) -> bool {
+        // A snapshot of the filesystem has the same inode, and device numbers do not last.
+        let place = |it: &Self| Path::new(&it.directory).metadata().map(|at| (at.dev(), at.ino()));
+        let is_snapshot = || matches!((place(self), place(other)), (Ok(own), Ok(its)) if own.1 == its.1 && own.0 != its.0);
         (&self.host, &self.machine, self.inode) == (&other.host, &other.machine, other.inode)
+            && !is_snapshot()
     }
 }
 
@@ -71,6 +78,8 @@ struct Holder {
 pub enum Claim {
     /// It reads anyone's, and takes none.
     Inspect,
+    /// The same, but only if their holder has let go.
+    InspectStopped,
     /// It reads its own, and takes none.
     Look,
     /// Its own. The caller has locked its directory, so an earlier process of it is dead.
@@ -82,7 +91,7 @@ pub enum Claim {
 
 impl Claim {
     pub fn writes(self) -> bool {
-        !matches!(self, Self::Inspect | Self::Look)
+        !matches!(self, Self::Inspect | Self::InspectStopped | Self::Look)
     }
 }
 
@@ -164,10 +173,12 @@ impl Lease {
             let former = serde_json::from_slice::<Holder>(&before).ok();
             let is_ours = former.as_ref().is_none_or(|it| it.controller.is(controller));
             let running = former.as_ref().and_then(|it| it.address.clone()).filter(|it| *it != own);
+            let is_same_boot =
+                former.as_ref().is_some_and(|it| it.controller.boot == controller.boot);
             let is_allowed = match claim {
                 Claim::Inspect | Claim::TakeOver => true,
                 Claim::Look | Claim::Own => is_ours,
-                Claim::Recover => running.is_none(),
+                Claim::InspectStopped | Claim::Recover => running.is_none(),
             };
             if let Some(holder) = former.filter(|_| !is_allowed) {
                 return Err(io::Error::other(Held { url: url.to_string(), holder: holder.into() }));
@@ -175,15 +186,24 @@ impl Lease {
             if !claim.writes() {
                 break now();
             }
-            let seconds = if claim == Claim::Own { DEAD_SECONDS } else { FROZEN_SECONDS };
-            running.map(|address| cluster.blocklist(&address, seconds)).transpose().map_err(|error| {
-                io::Error::other(format!("cannot blocklist the earlier holder, which takes Ceph's `profile rbd` on the monitors: {error}"))
-            })?;
+            if let Some(address) = running {
+                let is_dead = claim == Claim::Own && is_same_boot;
+                let seconds = if is_dead { DEAD_SECONDS } else { FROZEN_SECONDS };
+                cluster.blocklist(&address, seconds).map_err(|error| {
+                    io::Error::other(format!(
+                        "cannot blocklist the earlier holder, which takes Ceph's `profile rbd` on \
+                         the monitors: {error}"
+                    ))
+                })?;
+            }
             let (began, steps) = (
                 now(),
                 [Step::Create, Step::ExpectKey(HOLDER, &before), Step::SetKey(HOLDER, &record)],
             );
             match objects.change(DIRECTORY, &steps)?.wait() {
+                Err(error) if Errno::from_io_error(&error) == Some(Errno::SHUTDOWN) => {
+                    return Err(io::Error::other(Deposed(url.to_string())));
+                }
                 Err(error) if Errno::from_io_error(&error) == Some(Errno::CANCELED) => {}
                 other => break other.map(|()| began)?,
             }

@@ -48,7 +48,7 @@ pub fn parse_url(text: &str, base: &Path) -> Result<Option<PathBuf>, BadUrl> {
         |word: &str| word.chars().all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c));
     let Some((scheme, rest)) = text.split_once("://").filter(|(scheme, _)| is_scheme(scheme))
     else {
-        return Ok(None);
+        return if text.starts_with("rados:") { Err(BadUrl::Form) } else { Ok(None) };
     };
     if !scheme.eq_ignore_ascii_case("rados") {
         return Err(BadUrl::Scheme(scheme.to_owned()));
@@ -75,7 +75,7 @@ impl Url {
                 Some(("conf", path)) if Path::new(path).file_name().is_some() => {
                     access.conf.replace(path.into())
                 }
-                Some(("user", user)) if is_plain(user) => {
+                Some(("user", user)) if is_plain(user.trim_start_matches("client.")) => {
                     access.user.replace(user.trim_start_matches("client.").into())
                 }
                 _ => return Err(BadUrl::Option),
