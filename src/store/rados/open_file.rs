@@ -31,7 +31,7 @@ use crate::store::{Source, if_present};
 /// A file's dirty pages are sent when they come to 1 MiB.
 const SENT_PAGES: usize = 256;
 /// With more of a library's pages unsynced, a writer waits for its own.
-const UNSYNCED_PAGES: usize = 768;
+const UNSYNCED_PAGES: usize = 1536;
 /// A sequential reader is read ahead of by up to 1 MiB. It may skip so many pages.
 const AHEAD_PAGES: u64 = 256;
 const SKIPPED_PAGES: u64 = 64;
