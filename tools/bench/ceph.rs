@@ -16,6 +16,7 @@ use crate::speed::{self, Layout};
 const LIBRARIES: usize = 6;
 
 #[derive(clap::Args)]
+#[group(skip)]
 pub struct Arguments {
     /// The pool, in the cluster that Ceph's usual files or CEPH_CONF name
     pool: String,
