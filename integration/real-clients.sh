@@ -71,14 +71,14 @@ run_in_turn() {
     return "$failed"
 }
 
-# A guest keeps only one core busy, so the cases with one run beside the others.
+# A guest or a cluster keeps about one core busy, so the cases with one run beside the others.
 run_cases() {
-    local name job jobs=() guests=() others=() failed=0
+    local name job jobs=() slow=() others=() failed=0
     for name in "${cases[@]}"; do
-        if [[ $name == kernel* ]]; then guests+=("$name"); else others+=("$name"); fi
+        if [[ $name == kernel* || $name == ceph* ]]; then slow+=("$name"); else others+=("$name"); fi
     done
     trap 'jobs -p | xargs -r kill; wait; exit 130' INT TERM
-    run_in_turn "${guests[@]}" &
+    run_in_turn "${slow[@]}" &
     jobs+=($!)
     run_in_turn "${others[@]}" &
     jobs+=($!)
