@@ -253,16 +253,7 @@ case_ceph_takeover() {
     local urls frozen pass
     start_ceph
     mapfile -t urls < <(libraries moved)
-    make_tree
-    start_server "${SMALL_ARRAY[@]}" --set controller.buffer=8MiB --set array.timeout=2s \
-        --set "$(in_ceph moved)" "$@"
-    attach
-    format_and_mount ext4
-    cp -r tree mnt/kept
-    touch passes
-    workload &
-    worker=$!
-    ride_out '.state == "healthy"'
+    start_workload --set array.timeout=2s --set "$(in_ceph moved)" "$@"
     kill -STOP "$osd"
     await "$worker" status_is '.state == "offline"'
     kill -CONT "$osd"

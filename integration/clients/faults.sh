@@ -28,7 +28,8 @@ ride_out() {
     await "$worker" status_is "$1"
 }
 
-case_faults() {
+# start_workload [OPTION]...: serves ext4 with a copy of ./tree, and sets $worker to the workload on it.
+start_workload() {
     make_tree
     start_server "${SMALL_ARRAY[@]}" --set controller.buffer=8MiB "$@"
     attach
@@ -38,6 +39,10 @@ case_faults() {
     workload &
     worker=$!
     ride_out '.state == "healthy"'
+}
+
+case_faults() {
+    start_workload "$@"
 
     railyard-fault array kill drive 1.0
     ride_out '.state == "healthy" and .libraries[1].drives[0].state == "failed"'

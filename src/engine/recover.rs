@@ -26,9 +26,13 @@ struct Survey {
     found: Found,
     /// With the paths of all the libraries.
     config: Config,
-    present: Vec<PathBuf>,
-    /// Which libraries those are.
-    libraries: Libraries,
+    present: Libraries,
+}
+
+impl Survey {
+    fn present_paths(&self) -> Vec<PathBuf> {
+        self.present.iter().map(|library| self.config.paths[library.index()].clone()).collect()
+    }
 }
 
 fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Result<Survey> {
@@ -72,7 +76,9 @@ fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Res
             Err(error) => tracing::warn!("leaving out {}: {error}", path.display()),
         }
     }
-    let count = revisions.iter().flatten().count();
+    let numbered = (0..).map(LibraryId).zip(&revisions).filter(|(_, it)| it.is_some());
+    let present: Libraries = numbered.map(|(library, _)| library).collect();
+    let count = present.len();
     let needed = usize::from(config.data_libraries);
     ensure!(
         count >= needed,
@@ -87,20 +93,13 @@ fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Res
             paths[missing].set_extension("new");
         }
     }
-    let present = paths.iter().zip(&revisions).filter(|(_, revision)| revision.is_some());
-    let present = present.map(|(path, _)| path.clone()).collect();
-    let numbers = (0..).map(LibraryId).zip(&revisions).filter(|(_, it)| it.is_some());
-    let libraries = numbers.map(|(library, _)| library).collect();
-    Ok(Survey { found, config: Config { paths, ..config }, present, libraries })
+    Ok(Survey { found, config: Config { paths, ..config }, present })
 }
 
 impl Takeover {
     /// Fails if the old controller would keep anything that counts.
-    fn check(
-        self,
-        store: &dyn Store,
-        Survey { found, config, present, libraries }: &Survey,
-    ) -> anyhow::Result<()> {
+    fn check(self, store: &dyn Store, survey: &Survey) -> anyhow::Result<()> {
+        let Survey { found, config, present } = survey;
         let left = config.paths.len() - present.len();
         ensure!(
             left < config.data_libraries.into(),
@@ -109,14 +108,14 @@ impl Takeover {
         );
         let all = found.label.geometry.libraries();
         let suffice = |some: Libraries| some.len() >= config.data_libraries.into();
-        let is_kept = |set: &SetEntry| suffice(*libraries - set.stale) || !suffice(all - set.stale);
+        let is_kept = |set: &SetEntry| suffice(*present - set.stale) || !suffice(all - set.stale);
         ensure!(
             found.label.catalog.values().all(is_kept),
             "some of these libraries have missed writes, so parity cannot stand in for those that \
              would be left behind"
         );
         ensure!(
-            self.abandon_staging || !staging::is_in_use(store, found.id, present),
+            self.abandon_staging || !staging::is_in_use(store, found.id, &survey.present_paths()),
             "the array has staging, which would be left behind with flushed writes in it. If the old \
              controller works, run `railyard migrate` there, stop it, and recover without \
              --take-over. Otherwise --abandon-staging gives those writes up"
@@ -151,7 +150,8 @@ pub fn recover(
 
     let libraries = reach(directory, takeover.map_or(Claim::Recover, |_| Claim::TakeOver));
     let store = &*libraries.store;
-    for path in first_look.present.iter().filter(|path| is_remote(path)) {
+    let present = first_look.present_paths();
+    for path in present.iter().filter(|path| is_remote(path)) {
         let taken = store.list(path).inspect_err(|_| _ = is_new.then(|| fs::remove_dir(directory)));
         taken.with_context(|| format!("cannot take {}", path.display()))?;
     }
@@ -159,9 +159,11 @@ pub fn recover(
         std::thread::sleep(LEASE_TIME);
     }
     // The labels may have changed until the old controller was fenced.
-    let is_taken = |path: &&PathBuf| !is_remote(path) || first_look.present.contains(path);
+    let is_taken = |path: &&PathBuf| !is_remote(path) || present.contains(path);
     let given: Vec<_> = given.iter().filter(is_taken).cloned().collect();
-    let Survey { found, config, present, .. } = survey(store, directory, &given)?;
+    let second_look = survey(store, directory, &given)?;
+    let present = second_look.present_paths();
+    let Survey { found, config, .. } = second_look;
 
     let settings = settings_path(directory);
     if settings.exists()
