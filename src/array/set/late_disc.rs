@@ -58,8 +58,13 @@ impl OpenSet {
     ) -> Result<(), SetError> {
         let raid = self.raid.clone();
         let library = member.driver.library.id;
-        let intents: Vec<_> =
-            record.entries.iter().filter(|entry| entry.method == Method::Intent).collect();
+        // In any other row, the write was settled with this disc or never begun. The record's tag
+        // may fit the block there and be wrong all the same, since other data has the same parity.
+        let was_missed = |entry: &&Entry| {
+            let is_dirty = |dirty_log| raid.zoning.is_dirty(dirty_log, entry.row);
+            entry.method == Method::Intent && self.dirty_logs.get(&library).is_some_and(is_dirty)
+        };
+        let intents: Vec<_> = record.entries.iter().filter(was_missed).collect();
         let most = super::batch_rows(&raid.geometry()) as usize;
         for entries in intents.chunk_by(|a, b| a.row + 1 == b.row).flat_map(|run| run.chunks(most))
         {

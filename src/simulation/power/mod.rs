@@ -15,6 +15,7 @@ use history::{CUTS_PER_HISTORY, History, Tally};
 use super::{Rig, cases};
 use crate::geometry::address::{LibraryId, Slot};
 use crate::store::{DiskFault, SyncKind};
+use crate::volume::Wait;
 
 #[test]
 fn every_sector_survives_power_cuts() {
@@ -112,6 +113,31 @@ fn a_write_back_that_fails_after_a_clean_stop_does_not_swallow_the_journal() {
         rig.cut(seed);
         rig.start();
         rig.expect(0..4096, 3);
+    }
+}
+
+#[test]
+fn a_late_disc_takes_no_tag_from_a_write_that_was_dropped() {
+    // Both stripes have the same parity.
+    let stripes = [[1, 2], [2, 1]].map(|bytes| bytes.map(|byte| [byte; 16 << 10]).concat());
+    for (first, second) in (4..10).flat_map(|first| (35..55).map(move |second| (first, second))) {
+        println!("cuts at {first} and {second}");
+        let mut rig = Rig::new("array.data_libraries=2");
+        let put = |rig: &Rig, stripe| {
+            rig.volume().write(0, stripe, Wait::Yes).and_then(|()| rig.volume().flush())
+        };
+        put(&rig, &stripes[0]).unwrap();
+        rig.power.set_fuse(Some(first));
+        let _ = put(&rig, &stripes[1]);
+        rig.cut(second);
+        rig.power.set_fuse(Some(second));
+        let _ = rig.try_start().map(|()| rig.state());
+        rig.cut(first);
+        rig.disk.set_broken(&rig.library(2), true);
+        rig.start();
+        rig.put(1 << 20..2 << 20, 1);
+        rig.disk.set_broken(&rig.library(2), false);
+        rig.expect_sound();
     }
 }
 
