@@ -298,6 +298,31 @@ fn a_lost_header_or_block_costs_the_cleaner_only_that_block() {
 }
 
 #[test]
+fn a_lost_node_costs_nothing_of_the_room_that_is_added_later() {
+    let mut rig = Rig::new(SMALL);
+    rig.put(0..65536, 1);
+    rig.stop();
+    rig.disk.erase(&rig.controller().join("replica"));
+    let is_node = |rig: &Rig, block| {
+        let mut out = [[0; 4096]];
+        rig.array().read(block, &mut out, Wait::Yes).is_ok() && out[0].starts_with(b"RYNODE")
+    };
+    rig.start();
+    let mut blocks = (0..rig.array().geometry().blocks()).map(ArrayBlock);
+    destroy(&rig, blocks.find(|block| is_node(&rig, *block)).unwrap());
+    rig.stop();
+    rig.disk.erase(&rig.controller().join("replica"));
+    rig.start();
+    let length = rig.volume().size();
+    rig.grow(rig.config.slots + 1).unwrap();
+    for _ in 0..2 {
+        assert_eq!(rig.stack().losses(&[]).unwrap().lost, [ByteRange { offset: 0, length }]);
+        rig.put(length..length + 4096, 2);
+        rig.restart();
+    }
+}
+
+#[test]
 fn a_loss_is_put_down_to_the_snapshot_that_suffered_it() {
     let rig = Rig::new(SMALL);
     rig.put(0..65536, 1);

@@ -11,7 +11,7 @@ use super::raz::{self, NodeSlots};
 use super::record::Point;
 use super::shape::{BandId, RazBlock};
 use super::shared::Shared;
-use crate::geometry::address::ArrayBlock;
+use crate::geometry::address::{ArrayBlock, VolumeBlock};
 use crate::volume::{Error, Result};
 
 /// These bound the memory that changes take, and the time that a replay takes.
@@ -129,7 +129,8 @@ impl Checkpointer {
         let changes = map.changes() as u64;
         let changed_layers =
             map.layers.iter().filter(|layer| layer.changes.len() > 0).count() as u64;
-        let leaves = self.leaves.min(2 * changes);
+        // After a growth, the last leaf of a tree is written anew too.
+        let leaves = self.leaves.min(2 * changes + changed_layers);
         let short_rows =
             (changed_layers + self.slots.taken().min(changes)) * (shared.shape.width() + 1);
         leaves + leaves / 2 + changes / LEAF_SPANS + short_rows
@@ -147,6 +148,8 @@ impl Checkpointer {
             None => (count, shared.map.read().marks.clone()),
         };
         writer.release_layers(height)?;
+        let end = VolumeBlock(shared.shape.exported_blocks);
+        marks.tree_ends.clear();
         for index in 0..height {
             // Only this thread changes the map, so readers share the lock meanwhile.
             let map = shared.map.read();
@@ -154,8 +157,11 @@ impl Checkpointer {
             let root = if changes.len() == 0 {
                 tree.root.clone()
             } else {
-                tree.rewrite(&shared.nodes, changes, &mut writer)?
+                tree.rewrite(&shared.nodes, changes, end, &mut writer)?
             };
+            if root.target != Target::ABSENT && root.blocks.end.0 != shared.shape.first_blocks {
+                marks.tree_ends.insert(tree.layer, root.blocks.end);
+            }
             let is_top = index + 1 == count && branch.is_none();
             if root.target != Target::ABSENT || snapshot.is_some() || is_top {
                 layers.push((tree.layer, root.target, snapshot.clone()));
@@ -179,7 +185,8 @@ impl Checkpointer {
             annexes: self.manifest.annexes.clone(),
         };
         manifest.write(&shared, &NodeSlots::from_bytes(self.manifest.slots.clone()))?;
-        shared.map.write().replace(shared.layers(manifest.layers.clone()), manifest.marks.clone());
+        let layers = shared.layers(manifest.layers.clone(), &manifest.marks);
+        shared.map.write().replace(layers, manifest.marks.clone());
         self.manifest = manifest;
         log.note_checkpoint();
         shared.totals.checkpoints.add(1);

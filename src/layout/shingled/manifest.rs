@@ -218,6 +218,7 @@ impl Manifest {
             && self.heads.iter().all(|head| head.is_sound(shape) && is_used(head))
             && self.layers.is_sorted_by(|a, b| a.0 < b.0)
             && self.layers.last().is_none_or(|(top, ..)| top.0 < LIMIT)
+            && self.marks.tree_ends.values().all(|end| (1..=shape.exported_blocks).contains(&end.0))
             && self.bands.iter().all(band)
     }
 }

@@ -94,7 +94,7 @@ impl Shingled {
     fn with_receipt(array: Arc<Array>, shape: Shape, receipt: Arc<Receipt>) -> Arc<Self> {
         Arc::new_cyclic(|this| Self {
             this: this.clone(),
-            nodes: Nodes::new(array.clone(), VolumeBlock(shape.first_blocks)).into(),
+            nodes: Nodes::new(array.clone()).into(),
             array,
             first_shape: shape,
             map: Arc::default(),

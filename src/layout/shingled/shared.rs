@@ -40,11 +40,11 @@ pub struct Totals {
 impl Shared {
     /// The same with a map of its own, which no reader sees.
     pub fn apart(&self, roots: Roots, marks: Marks) -> Arc<Self> {
-        let map = Map { layers: self.layers(roots), marks, ..Map::default() };
+        let map = Map { layers: self.layers(roots, &marks), marks, ..Map::default() };
         Arc::new(Self {
             array: self.array.clone(),
             shape: self.shape,
-            nodes: Nodes::new(self.array.clone(), VolumeBlock(self.shape.first_blocks)).into(),
+            nodes: Nodes::new(self.array.clone()).into(),
             map: Arc::new(map.into()),
             receipt: self.receipt.clone(),
             totals: Arc::default(),
@@ -55,11 +55,13 @@ impl Shared {
         Span { blocks: VolumeBlock(0)..VolumeBlock(self.shape.exported_blocks), target }
     }
 
-    pub fn layers(&self, roots: Roots) -> Vec<Layer> {
-        roots
-            .into_iter()
-            .map(|(id, root, snapshot)| Layer::new(id, self.root(root), snapshot))
-            .collect()
+    pub fn layers(&self, roots: Roots, marks: &Marks) -> Vec<Layer> {
+        let layer = |(id, target, snapshot)| {
+            let end = marks.tree_ends.get(&id).copied();
+            let blocks = VolumeBlock(0)..end.unwrap_or(VolumeBlock(self.shape.first_blocks));
+            Layer::new(id, Span { blocks, target }, snapshot)
+        };
+        roots.into_iter().map(layer).collect()
     }
 
     /// Visits every extent of every layer, and then with `true` the pointer to every node. The

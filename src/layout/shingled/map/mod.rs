@@ -41,6 +41,8 @@ pub struct Marks {
     pub receiving: bool,
     /// The blocks of each snapshot that has another size than the drive was made with.
     pub sizes: BTreeMap<LayerId, u64>,
+    /// Where each tree ends that has been written since the drive grew.
+    pub tree_ends: BTreeMap<LayerId, VolumeBlock>,
 }
 
 /// The layer with which some state of the drive ends.

@@ -1,8 +1,7 @@
 //! The nodes of the B+-trees: their format, and a bounded cache of them.
 //!
 //! A node is never changed. It carries its fence keys, and no link to a sibling, so writing one
-//! anew changes only its ancestors. The last node of a level ends where the volume did when it was
-//! written, and says nothing of what has been added since.
+//! anew changes only its ancestors.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -103,15 +102,13 @@ impl Node {
 
 pub struct Nodes {
     array: Arc<Array>,
-    /// Where the volume ended before it first grew.
-    first_end: VolumeBlock,
     /// With the weight of its nodes.
     cache: Mutex<(LruCache<ArrayBlock, Arc<Node>>, usize)>,
 }
 
 impl Nodes {
-    pub fn new(array: Arc<Array>, first_end: VolumeBlock) -> Self {
-        Self { array, first_end, cache: (LruCache::new_unbounded(), 0).into() }
+    pub fn new(array: Arc<Array>) -> Self {
+        Self { array, cache: (LruCache::new_unbounded(), 0).into() }
     }
 
     /// Every node that is written comes here, so no address keeps an earlier node.
@@ -140,10 +137,7 @@ impl Nodes {
             None => self.read(address, wait)?.inspect(|node| self.keep(address, node.clone())),
         };
         let fits = |node: &Arc<Node>| {
-            let ends = self.first_end.min(child.blocks.end)..=child.blocks.end;
-            (node.layer, node.fences.start) == (layer, child.blocks.start)
-                && ends.contains(&node.fences.end)
-                && node.height < above
+            (node.layer, &node.fences) == (layer, &child.blocks) && node.height < above
         };
         let lost = Span { blocks: child.blocks.clone(), target: Target::LOST };
         Ok(node.filter(fits).unwrap_or_else(|| leaf(vec![lost])))

@@ -14,7 +14,8 @@ const STORE_NODES: usize = 128;
 #[derive(Clone)]
 pub struct Tree {
     pub layer: LayerId,
-    /// Its fences are the whole volume. It is absent while the tree is empty.
+    /// It is absent while the tree is empty. Its fences are the volume's when it was written, so
+    /// that losing a node costs nothing of what has been added since.
     pub root: Span,
 }
 
@@ -78,22 +79,23 @@ impl Tree {
         Ok(spans)
     }
 
-    /// Writes anew the nodes that `changes` touch, and returns the new root. The old tree stays
-    /// whole.
+    /// Writes anew the nodes that `changes` touch, and returns the root of a tree that reaches to
+    /// `end`. The old tree stays whole.
     pub fn rewrite(
         &self,
         nodes: &Nodes,
         changes: &Changes,
+        end: VolumeBlock,
         store: &mut dyn NodeStore,
     ) -> Result<Span> {
         let mut rewrite = Rewrite { layer: self.layer, nodes, changes, store };
         let mut height = nodes.get(self.layer, &self.root, u8::MAX, Wait::Yes)?.height;
-        let mut level = rewrite.level(std::slice::from_ref(&self.root), height)?;
+        let mut level = rewrite.level(std::slice::from_ref(&self.root), height, end)?;
         while level.len() > 1 {
             height += 1;
             let mut packer = Packer::new(self.layer, height, self.root.blocks.start);
             packer.extend(level, rewrite.store)?;
-            level = packer.finish(self.root.blocks.end, rewrite.store)?;
+            level = packer.finish(end, rewrite.store)?;
         }
         let mut root = level.swap_remove(0);
         loop {
@@ -120,28 +122,25 @@ struct Rewrite<'a> {
 
 impl Rewrite<'_> {
     /// The nodes that take the place of some siblings. Neighbours that both change are packed
-    /// together, and one that would be left nearly empty takes in the next.
-    fn level(&mut self, siblings: &[Span], height: u8) -> Result<Vec<Span>> {
-        let changed = |child: &Span| self.changes.within(&child.blocks).next().is_some();
+    /// together, and one that would be left nearly empty takes in the next. The last reaches to
+    /// `end`, which growth may have moved.
+    fn level(&mut self, siblings: &[Span], height: u8, end: VolumeBlock) -> Result<Vec<Span>> {
         let mut packer = Packer::new(self.layer, height, siblings[0].blocks.start);
-        let mut end = VolumeBlock(0);
-        for child in siblings {
-            end = child.blocks.end;
-            if !changed(child) && !packer.is_underfull() {
+        for (index, child) in siblings.iter().enumerate() {
+            let next = siblings.get(index + 1);
+            let fences = child.blocks.start..next.map_or(end, |next| next.blocks.start);
+            let changed = fences != child.blocks || self.changes.within(&fences).next().is_some();
+            if !changed && !packer.is_underfull() {
                 packer.keep(child.clone());
                 continue;
             }
             let node = self.nodes.get(self.layer, child, height + 1, Wait::Yes)?;
             child.target.stored().into_iter().for_each(|address| self.store.release(address));
             let spans = if node.height == 0 {
-                let spans =
-                    overlay(&node.spans, &self.changes.within(&child.blocks).collect::<Vec<_>>());
-                self.raise(spans, &child.blocks, height)?
+                let changes: Vec<_> = self.changes.within(&fences).collect();
+                self.raise(overlay(&node.spans, &changes), &fences, height)?
             } else {
-                // The volume may have grown since the node was written.
-                let mut children = node.spans.clone();
-                children.last_mut().into_iter().for_each(|last| last.blocks.end = end);
-                self.level(&children, height - 1)?
+                self.level(&node.spans, height - 1, fences.end)?
             };
             packer.extend(spans, self.store)?;
         }
