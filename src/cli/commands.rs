@@ -11,7 +11,7 @@ use crate::array::{LibraryReport, LibraryState};
 use crate::config::{Config, Setting};
 use crate::control::text::{counted, named_slots};
 use crate::control::{self, Reply, Request};
-use crate::engine::{self, ByteRange, Losses, Takeover};
+use crate::engine::{self, ByteRange, Losses, Recovered, Takeover};
 use crate::geometry::address::LibraryId;
 use crate::geometry::size::Size;
 use crate::store::Format;
@@ -145,9 +145,10 @@ pub fn recover(
 ) -> anyhow::Result<ExitCode> {
     let libraries: Vec<_> =
         libraries.iter().map(|it| library_path(it)).collect::<Result<_, _>>()?;
-    let (found, config) = engine::recover(directory, &libraries, takeover)?;
+    let Recovered { libraries: found, of: all, left_out } =
+        engine::recover(directory, &libraries, takeover)?;
     let name = directory.display();
-    let all = config.paths.len();
+    left_out.iter().for_each(|why| say(format!("Left out {why}")));
     say(format!("Recovered {name} from {found} of its {all} libraries"));
     // With libraries in Ceph, staging is more likely on another machine than lost.
     let may_abandon =

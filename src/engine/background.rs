@@ -65,6 +65,7 @@ fn monitor(engine: &Engine) -> Duration {
     engine.stack.array.poll();
     engine.relock_libraries();
     engine.time_rebuild();
+    engine.remote.age_cache();
     super::process::release_memory();
     POLL_INTERVAL
 }

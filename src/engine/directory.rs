@@ -40,22 +40,19 @@ pub fn find(
 }
 
 /// The settings that an array would be opened with. It takes no lock, so a server may have it open.
-pub fn check(directory: &Path, given: &[Setting]) -> anyhow::Result<Config> {
+///
+/// It fails unless the `needed` libraries are in reach, since that server's own connection to Ceph
+/// may work when no new one can be made.
+pub fn check(directory: &Path, given: &[Setting], needed: &[PathBuf]) -> anyhow::Result<Config> {
     let paths = read_settings(directory, given)?.1.paths;
     let libraries = reach(directory, Claim::Look);
     libraries.take(&paths)?;
-    let (found, config) = find(&*libraries.store, directory, given)?;
-    check_claims(&*libraries.store, directory, found.id, &config).map(|()| config)
-}
-
-/// Fails unless a new process can reach these libraries. The server's own connection to Ceph may
-/// work when no new one can be made.
-pub fn check_in_reach(directory: &Path, libraries: &[PathBuf]) -> anyhow::Result<()> {
-    let reached = reach(directory, Claim::Look);
-    libraries.iter().try_for_each(|path| {
-        let listed = reached.store.list(path);
-        listed.map(drop).with_context(|| format!("cannot reach {}", path.display()))
-    })
+    let store = &*libraries.store;
+    for path in needed {
+        store.list(path).with_context(|| format!("cannot reach {}", path.display()))?;
+    }
+    let (found, config) = find(store, directory, given)?;
+    check_claims(store, directory, found.id, &config).map(|()| config)
 }
 
 /// The way to the libraries for a command that opens no engine.
@@ -169,6 +166,11 @@ pub fn random() -> anyhow::Result<u128> {
     Ok(u128::from_le_bytes(bytes))
 }
 
+/// A library in Ceph needs no claim, since it names its holder.
+fn claimable(paths: &[PathBuf]) -> impl Iterator<Item = &PathBuf> {
+    paths.iter().filter(|path| !is_remote(path))
+}
+
 /// Fails if the settings name a directory that a copy of the array, or its original, is using.
 pub fn check_claims(
     store: &dyn Store,
@@ -177,7 +179,7 @@ pub fn check_claims(
     config: &Config,
 ) -> anyhow::Result<()> {
     let claimant = Claimant { store, array, controller: &controller_directory(directory) };
-    Ok(config.data_directories(directory).iter().try_for_each(|path| claimant.check(path))?)
+    Ok(claimable(&config.data_directories(directory)).try_for_each(|path| claimant.check(path))?)
 }
 
 /// Format 1 made no claims, so there only the files' times can show a copy: `cp -a` makes a file
@@ -197,11 +199,11 @@ pub fn suspect_copy(
     };
     let controller = &controller_directory(directory);
     let claimant = Claimant { store, array, controller };
-    let shared = |path: &PathBuf| {
+    let shared = |path: &&PathBuf| {
         store.list(path).is_ok() && claimant.lacks_claim(path) && is_copy(path) != Some(true)
     };
     let all = config.data_directories(directory);
-    let shared = is_copy(controller)?.then(|| all.into_iter().find(shared))??;
+    let shared = is_copy(controller)?.then(|| claimable(&all).find(shared))??;
     Some(format!(
         "{} has been copied or moved, and {} has not. If the original still exists, both use the same data",
         directory.display(),
@@ -212,7 +214,7 @@ pub fn suspect_copy(
 /// Marks directories as this array's. One that cannot be marked is only less well guarded.
 pub fn claim(store: &dyn Store, directory: &Path, array: ArrayId, paths: &[PathBuf]) {
     let claimant = Claimant { store, array, controller: &controller_directory(directory) };
-    for path in paths {
+    for path in claimable(paths) {
         if let Err(error) = claimant.claim(path) {
             tracing::warn!("cannot mark {} as this array's: {error}", path.display());
         }

@@ -36,7 +36,7 @@ use tempfile::TempPath;
 
 use background::BackgroundThreads;
 use clients::Clients;
-pub use directory::{check, check_in_reach, create, is_vacant};
+pub use directory::{check, create, is_vacant};
 pub use fence::{InUse, lock};
 pub use inject::OutOfRange;
 use locks::LibraryLocks;
@@ -44,7 +44,7 @@ pub use losses::Losses;
 pub use migrate::recover_staging;
 pub use operate::{Progress, Scrubbed};
 pub use process::{bound_allocator, set_io_flusher};
-pub use recover::{Takeover, recover};
+pub use recover::{Recovered, Takeover, recover};
 use remote::RemoteLibraries;
 pub use salvage::Salvage;
 pub use schedule::by_hand;

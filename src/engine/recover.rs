@@ -13,7 +13,7 @@ use crate::config::{self, Config};
 use crate::geometry::address::LibraryId;
 use crate::geometry::libraries::Libraries;
 use crate::staging;
-use crate::store::{self, Claim, HostStore, LEASE_TIME, Store, is_remote};
+use crate::store::{self, Claim, HostStore, Store, is_remote};
 
 /// Taking libraries in Ceph from a controller that has not let them go.
 #[derive(Clone, Copy)]
@@ -27,6 +27,14 @@ struct Survey {
     /// With the paths of all the libraries.
     config: Config,
     present: Libraries,
+    left_out: Vec<String>,
+}
+
+pub struct Recovered {
+    pub libraries: usize,
+    pub of: usize,
+    /// Why each of the other paths was of no use.
+    pub left_out: Vec<String>,
 }
 
 impl Survey {
@@ -46,6 +54,7 @@ fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Res
     let config = stored(&found.label)?;
     let mut paths = config.library_directories(directory);
     let mut revisions = vec![None; paths.len()];
+    let mut left_out = Vec::new();
     for path in given {
         match Label::read(store, path) {
             Ok(label) if label.array != found.id => {
@@ -59,10 +68,8 @@ fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Res
                      now, as the old controller's railyard.toml does",
                     path.display()
                 );
-                tracing::warn!(
-                    "leaving out {}: it comes from a copy that was written too",
-                    path.display()
-                );
+                left_out
+                    .push(format!("{}: it comes from a copy that was written too", path.display()));
             }
             Ok(label) => {
                 let Some(library) = label.body.library.filter(|at| at.index() < paths.len()) else {
@@ -73,7 +80,7 @@ fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Res
                         (path.clone(), Some(label.body.revision));
                 }
             }
-            Err(error) => tracing::warn!("leaving out {}: {error}", path.display()),
+            Err(error) => left_out.push(format!("{}: {error}", path.display())),
         }
     }
     let numbered = (0..).map(LibraryId).zip(&revisions).filter(|(_, it)| it.is_some());
@@ -82,8 +89,9 @@ fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Res
     let needed = usize::from(config.data_libraries);
     ensure!(
         count >= needed,
-        "only {count} libraries were found, and the array needs {needed} of its {}",
-        paths.len()
+        "only {count} libraries were found, and the array needs {needed} of its {}{}",
+        paths.len(),
+        left_out.iter().flat_map(|why| [". Left out ", why]).collect::<String>()
     );
     // A missing library's usual place may hold one of the others.
     for missing in (0..paths.len()).filter(|at| revisions[*at].is_none()) {
@@ -93,13 +101,13 @@ fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Res
             paths[missing].set_extension("new");
         }
     }
-    Ok(Survey { found, config: Config { paths, ..config }, present })
+    Ok(Survey { found, config: Config { paths, ..config }, present, left_out })
 }
 
 impl Takeover {
     /// Fails if the old controller would keep anything that counts.
     fn check(self, store: &dyn Store, survey: &Survey) -> anyhow::Result<()> {
-        let Survey { found, config, present } = survey;
+        let Survey { found, config, present, .. } = survey;
         let left = config.paths.len() - present.len();
         ensure!(
             left < config.data_libraries.into(),
@@ -124,12 +132,11 @@ impl Takeover {
     }
 }
 
-/// Returns how many of the libraries were found, and the settings.
 pub fn recover(
     directory: &Path,
     given: &[PathBuf],
     takeover: Option<Takeover>,
-) -> anyhow::Result<(usize, Config)> {
+) -> anyhow::Result<Recovered> {
     // Every refusal comes before any library is taken.
     let inspected = reach(directory, takeover.map_or(Claim::InspectStopped, |_| Claim::Inspect));
     inspected.take(given)?;
@@ -142,22 +149,22 @@ pub fn recover(
     if Label::read(&HostStore, &controller).is_ok_and(|it| it.array != first_look.found.id) {
         bail!("{} holds another array. Recover into an empty directory", directory.display());
     }
-    let is_new = !directory.exists();
+    let made: Vec<_> = [&*controller, directory].into_iter().filter(|at| !at.exists()).collect();
+    // Not left empty, since after an interruption `serve` would then make a new array here.
     HostStore
-        .create_directory(directory)
+        .create_directory(&controller)
         .with_context(|| format!("cannot make {}", directory.display()))?;
     let _lock = lock(directory)?;
 
     let libraries = reach(directory, takeover.map_or(Claim::Recover, |_| Claim::TakeOver));
     let store = &*libraries.store;
     let present = first_look.present_paths();
-    for path in present.iter().filter(|path| is_remote(path)) {
-        let taken = store.list(path).inspect_err(|_| _ = is_new.then(|| fs::remove_dir(directory)));
-        taken.with_context(|| format!("cannot take {}", path.display()))?;
-    }
-    if takeover.is_some() {
-        std::thread::sleep(LEASE_TIME);
-    }
+    let taken = libraries.take(&present).map_err(anyhow::Error::from).and_then(|()| {
+        present.iter().filter(|path| is_remote(path)).try_for_each(|path| {
+            store.list(path).map(drop).with_context(|| format!("cannot take {}", path.display()))
+        })
+    });
+    taken.inspect_err(|_| made.iter().for_each(|path| _ = fs::remove_dir(path)))?;
     // The labels may have changed until the old controller was fenced.
     let is_taken = |path: &&PathBuf| !is_remote(path) || present.contains(path);
     let given: Vec<_> = given.iter().filter(is_taken).cloned().collect();
@@ -174,5 +181,9 @@ pub fn recover(
     claim(store, directory, found.id, &present);
     found.adopt(&HostStore, &controller)?;
     save(directory, config.notable(), &config.paths)?;
-    Ok((present.len(), config))
+    Ok(Recovered {
+        libraries: present.len(),
+        of: config.paths.len(),
+        left_out: first_look.left_out,
+    })
 }

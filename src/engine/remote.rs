@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::array::Array;
 use crate::store::{
-    Claim, Controller, Held, RadosStore, RoutedStore, Store, Watchdog, WatchedStore,
+    Claim, Controller, Held, HostStore, RadosStore, RoutedStore, Store, Watchdog, WatchedStore,
     drop_or_abandon, is_remote,
 };
 use crate::volume::{Difference, Error, Extent, Result, SnapshotId, Volume, Wait};
@@ -35,7 +35,8 @@ impl RemoteLibraries {
     /// For the array in `directory`, which must exist unless the claim is to inspect.
     pub fn new(directory: &Path, claim: Claim, watchdog: Arc<Watchdog>) -> Self {
         let rados = Arc::new(RadosStore::new(Controller::in_directory(directory), claim));
-        let store = WatchedStore::new(Arc::new(RoutedStore(rados.clone())), watchdog.clone());
+        let routed = RoutedStore { remote: rados.clone(), local: Arc::new(HostStore) };
+        let store = WatchedStore::new(Arc::new(routed), watchdog.clone());
         Self { rados, watchdog, store: Arc::new(store) }
     }
 
@@ -59,6 +60,10 @@ impl RemoteLibraries {
         if !others.is_empty() {
             drop_or_abandon(Release(self.rados.clone(), others));
         }
+    }
+
+    pub fn age_cache(&self) {
+        self.rados.age_cache();
     }
 
     /// Why this controller is finished, if it is.

@@ -16,7 +16,7 @@ use crate::array::LibraryState;
 use crate::config::Config;
 use crate::geometry::address::LibraryId;
 use crate::library::Part;
-use crate::store::is_remote;
+use crate::store::{Held, is_remote};
 use crate::volume::Error;
 
 impl Engine {
@@ -90,8 +90,14 @@ impl Engine {
         }
     }
 
-    /// Fails if a library's new directory lies in its old one, or in the controller's.
+    /// Fails if a library's new directory is another array's, or lies in its old one or the controller's.
     pub(super) fn check_destination(&self, old: &Path, new: &Path) -> anyhow::Result<()> {
+        let listed = (is_remote(new) && new != old).then(|| self.store().list(new));
+        ensure!(
+            listed.and_then(Result::err).is_none_or(|error| error.downcast::<Held>().is_err()),
+            "{} belongs to another array. Name an empty directory",
+            new.display()
+        );
         for taken in [old, &controller_directory(&self.directory)] {
             ensure!(
                 new == old || !self.store().resolve(new).starts_with(self.store().resolve(taken)),

@@ -1,6 +1,7 @@
 //! The whole stack on a simulated disk, on one thread, so that a seed replays a run.
 
 mod backup;
+mod ceph;
 mod content;
 mod damage;
 mod fuzz;

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use crate::array::{Array, ArrayOptions, ArrayState, Found};
 use crate::backup::Reader;
@@ -13,7 +13,9 @@ use crate::engine::{Stack, StackOptions, controller_directory};
 use crate::geometry::Place;
 use crate::geometry::address::{ArrayId, LibraryId, Slot, VolumeBlock};
 use crate::library::{Fault, Flaw, FlawKind, Part};
-use crate::store::{Format, MemoryStore, Stamp, Store, VolatileStore};
+use crate::store::{
+    Claim, Controller, Format, MemoryCluster, MemoryStore, RoutedStore, Stamp, Store, VolatileStore,
+};
 use crate::volume::{Error, Figure, Result, Snapshot, SnapshotError, SnapshotName, Volume, Wait};
 
 const DIRECTORY: &str = "/array";
@@ -23,6 +25,8 @@ const SMALL: &str = "array.data_libraries=3 array.stripe_unit=16K library.slots=
 pub struct Rig {
     pub disk: MemoryStore,
     pub power: VolatileStore,
+    /// For the libraries whose paths are URLs.
+    pub cluster: MemoryCluster,
     pub config: Config,
     pub open_files: usize,
     cuts: bool,
@@ -81,10 +85,19 @@ impl Rig {
 
     fn stamped(words: &str, stamp: Stamp) -> Self {
         let (disk, config) = (MemoryStore::default(), settings(&format!("{SMALL} {words}")));
-        Stack::create(&disk, stamp, &config, Path::new(DIRECTORY)).unwrap();
         let power = VolatileStore::new(Arc::new(disk.clone()));
-        let mut rig =
-            Self { disk, power, config, open_files: 1000, cuts: true, runs: 0, stack: None };
+        let cluster = MemoryCluster::new(stamp.array.0 as u64);
+        let mut rig = Self {
+            disk,
+            power,
+            cluster,
+            config,
+            open_files: 1000,
+            cuts: true,
+            runs: 0,
+            stack: None,
+        };
+        Stack::create(&*rig.store(false), stamp, &rig.config, Path::new(DIRECTORY)).unwrap();
         rig.start();
         rig
     }
@@ -93,12 +106,29 @@ impl Rig {
     pub fn fork(&self) -> Self {
         let (disk, config) = (self.disk.fork(), self.config.clone());
         let power = VolatileStore::new(Arc::new(disk.clone()));
-        Self { disk, power, config, runs: self.runs << 20, stack: None, ..*self }
+        Self {
+            disk,
+            power,
+            cluster: MemoryCluster::new(0),
+            config,
+            runs: self.runs << 20,
+            stack: None,
+            ..*self
+        }
+    }
+
+    /// That of a new process.
+    fn store(&self, cuts: bool) -> Arc<dyn Store> {
+        static CONTROLLER: LazyLock<Controller> =
+            LazyLock::new(|| Controller::in_directory(Path::new("/")));
+        Arc::new(RoutedStore {
+            remote: self.cluster.store(&self.power, CONTROLLER.clone(), Claim::Own).into(),
+            local: if cuts { Arc::new(self.power.clone()) } else { Arc::new(self.disk.clone()) },
+        })
     }
 
     pub fn try_start(&mut self) -> anyhow::Result<()> {
-        let store: Arc<dyn Store> =
-            if self.cuts { Arc::new(self.power.clone()) } else { Arc::new(self.disk.clone()) };
+        let store = self.store(self.cuts);
         let directory = Path::new(DIRECTORY);
         let libraries = self.config.library_directories(directory);
         let found = Found::read(&*store, &self.controller(), &libraries)?;

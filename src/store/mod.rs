@@ -37,7 +37,9 @@ pub use host::{HostStore, act_for_owner_of, keep_owner};
 #[cfg(test)]
 pub use memory::MemoryStore;
 pub use overlay::OverlayStore;
-pub use rados::{Claim, Controller, Held, LEASE_TIME, RadosStore, is_remote, parse_url};
+#[cfg(test)]
+pub use rados::MemoryCluster;
+pub use rados::{Claim, Controller, Held, RadosStore, is_remote, parse_url};
 pub use routed::RoutedStore;
 #[cfg(test)]
 pub use schema::expect_schema;

@@ -4,15 +4,17 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::host::HostStore;
 use super::rados::{RadosStore, is_remote};
 use super::{File, Stat, Store};
 
-pub struct RoutedStore(pub Arc<RadosStore>);
+pub struct RoutedStore {
+    pub remote: Arc<RadosStore>,
+    pub local: Arc<dyn Store>,
+}
 
 impl RoutedStore {
     fn of(&self, path: &Path) -> &dyn Store {
-        if is_remote(path) { &*self.0 } else { &HostStore }
+        if is_remote(path) { &*self.remote } else { &*self.local }
     }
 }
 

@@ -167,12 +167,19 @@ fn every_local_store_keeps_the_contract() {
 }
 
 #[test]
+fn the_simulated_cluster_keeps_the_contract() {
+    let power = VolatileStore::new(Arc::new(MemoryStore::default()));
+    let controller = Controller::in_directory(Path::new("/"));
+    let store = MemoryCluster::new(0).store(&power, controller, Claim::Own);
+    keeps_the_contract(&store, Path::new("rados://pool/library"));
+}
+
+#[test]
 #[ignore = "it needs a Ceph cluster"]
 fn ceph_keeps_the_contract() {
     let pool = std::env::var("RAILYARD_POOL").unwrap();
-    let rados = Arc::new(RadosStore::new(Controller::in_directory(Path::new("/")), Claim::Own));
     keeps_the_contract(
-        &RoutedStore(rados),
+        &RadosStore::new(Controller::in_directory(Path::new("/")), Claim::Own),
         Path::new(&format!("rados://{pool}/contract-{}", fastrand::u64(..))),
     );
 }

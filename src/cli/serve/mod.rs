@@ -77,8 +77,8 @@ impl Serve {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         if let Some(version) = self.check_handover {
             let consent = handover::consent(version)?;
-            engine::check_in_reach(&self.array.directory, &self.check_library)?;
-            load_tls(&engine::check(&self.array.directory, &self.settings.read()?)?)?;
+            let settings = self.settings.read()?;
+            load_tls(&engine::check(&self.array.directory, &settings, &self.check_library)?)?;
             say(consent);
             return Ok(ExitCode::SUCCESS);
         }

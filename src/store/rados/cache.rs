@@ -13,6 +13,8 @@ use crate::geometry::runs::overlap;
 /// For all the libraries: 8 MiB of single pages, and 12 MiB of runs.
 const SINGLE_PAGES: usize = 2048;
 const RUN_BYTES: usize = 12 << 20;
+/// What has not been used for so many calls of `age` is dropped.
+const KEPT_TICKS: u64 = 30;
 /// So many pages or more are a *run*, which is moved and kept in one piece.
 pub const RUN_PAGES: u64 = 32;
 
@@ -25,15 +27,24 @@ pub struct Opening(pub u64);
 pub struct Cache(Mutex<Contents>);
 
 struct Contents {
-    pages: LruCache<(Opening, u64), Page, rustc_hash::FxBuildHasher>,
+    /// Each with the tick of its last use.
+    pages: LruCache<(Opening, u64), (Page, u64), rustc_hash::FxBuildHasher>,
     /// Newest first.
-    runs: VecDeque<(Opening, Range<u64>, Bytes)>,
+    runs: VecDeque<Run>,
+    tick: u64,
+}
+
+struct Run {
+    file: Opening,
+    numbers: Range<u64>,
+    data: Bytes,
+    tick: u64,
 }
 
 impl Default for Cache {
     fn default() -> Self {
         let pages = LruCache::with_hasher(SINGLE_PAGES, Default::default());
-        Self(Contents { pages, runs: VecDeque::new() }.into())
+        Self(Contents { pages, runs: VecDeque::new(), tick: 0 }.into())
     }
 }
 
@@ -44,40 +55,54 @@ pub fn page_of(data: &Bytes, index: u64) -> Page {
 
 impl Contents {
     fn forget_runs(&mut self, file: Opening, numbers: &Range<u64>) {
-        self.runs.retain(|(of, run, _)| *of != file || overlap(run, numbers).is_none());
+        self.runs.retain(|run| run.file != file || overlap(&run.numbers, numbers).is_none());
     }
 }
 
 impl Cache {
     pub fn get(&self, file: Opening, number: u64) -> Option<Page> {
-        let Contents { pages, runs } = &mut *self.0.lock();
-        let run = runs.iter().find(|(of, run, _)| *of == file && run.contains(&number));
-        let in_run = run.map(|(_, run, data)| page_of(data, number - run.start));
-        in_run.or_else(|| pages.get(&(file, number)).cloned())
+        let Contents { pages, runs, tick } = &mut *self.0.lock();
+        if let Some(run) = runs.iter().find(|run| run.file == file && run.numbers.contains(&number))
+        {
+            return Some(page_of(&run.data, number - run.numbers.start));
+        }
+        let (page, used) = pages.get_mut(&(file, number))?;
+        *used = *tick;
+        Some(page.clone())
     }
 
     /// The page must have its memory to itself.
     pub fn keep_page(&self, file: Opening, number: u64, page: Page) {
         let mut cache = self.0.lock();
         cache.forget_runs(file, &(number..number + 1));
-        cache.pages.insert((file, number), page);
+        let tick = cache.tick;
+        cache.pages.insert((file, number), (page, tick));
     }
 
     /// Keeps what has been read.
     pub fn keep(&self, file: Opening, numbers: Range<u64>, data: &Bytes) {
-        let Contents { pages, runs } = &mut *self.0.lock();
+        let Contents { pages, runs, tick } = &mut *self.0.lock();
         if numbers.end - numbers.start < RUN_PAGES {
             for (number, page) in numbers.zip(data.chunks(BLOCK_BYTES)) {
-                pages.insert((file, number), Bytes::copy_from_slice(page));
+                pages.insert((file, number), (Bytes::copy_from_slice(page), *tick));
             }
             return;
         }
-        runs.push_front((file, numbers, data.clone()));
+        runs.push_front(Run { file, numbers, data: data.clone(), tick: *tick });
         let mut bytes = 0;
-        runs.retain(|(_, _, data)| {
-            bytes += data.len();
+        runs.retain(|run| {
+            bytes += run.data.len();
             bytes <= RUN_BYTES
         });
+    }
+
+    pub fn age(&self) {
+        let Contents { pages, runs, tick } = &mut *self.0.lock();
+        *tick += 1;
+        runs.retain(|run| *tick - run.tick <= KEPT_TICKS);
+        while pages.iter().next().is_some_and(|(_, (_, used))| *tick - used > KEPT_TICKS) {
+            pages.remove_lru();
+        }
     }
 
     pub fn forget(&self, file: Opening, numbers: Range<u64>) {
@@ -89,5 +114,22 @@ impl Cache {
         let within = |(of, number): &(Opening, u64)| *of == file && numbers.contains(number);
         let keys: Vec<_> = cache.pages.iter().map(|(key, _)| *key).filter(within).collect();
         keys.iter().for_each(|key| _ = cache.pages.remove(key));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_is_in_use_stays() {
+        let (cache, file) = (Cache::default(), Opening(0));
+        cache.keep(file, 0..2, &vec![1; 2 * BLOCK_BYTES].into());
+        cache.keep(file, 100..164, &vec![2; 64 * BLOCK_BYTES].into());
+        for _ in 0..=KEPT_TICKS {
+            assert!(cache.get(file, 0).and(cache.get(file, 100)).is_some());
+            cache.age();
+        }
+        assert_eq!([0, 1, 100].map(|at| cache.get(file, at).is_some()), [true, false, false]);
     }
 }

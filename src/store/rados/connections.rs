@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::librados::Cluster;
+use super::cluster::Cluster;
+use super::librados;
 use super::url::Access;
 use crate::store::spawn_detached;
 
@@ -16,7 +17,7 @@ const RETRY_TIME: Duration = Duration::from_secs(1);
 
 enum Connection {
     Untried,
-    Made(Cluster),
+    Made(Arc<dyn Cluster>),
     /// With no time while an attempt is under way.
     Failed(String, Option<Instant>),
 }
@@ -27,20 +28,20 @@ fn attempt(Access { conf, user }: &Access) -> Connection {
     // An operation that timed out could still land, after a later one. The watchdog gives up on
     // calls instead, and allows no later one until they have ended.
     let options = [(c"client_mount_timeout", c"5"), (c"rados_osd_op_timeout", c"0")];
-    match Cluster::connect(conf.as_deref(), user.as_deref(), &options) {
-        Ok(cluster) => Connection::Made(cluster),
+    match librados::Connection::connect(conf.as_deref(), user.as_deref(), &options) {
+        Ok(cluster) => Connection::Made(Arc::new(cluster)),
         Err(error) => Connection::Failed(error.to_string(), Some(Instant::now())),
     }
 }
 
-pub fn connect(access: &Access) -> io::Result<Cluster> {
+pub fn connect(access: &Access) -> io::Result<Arc<dyn Cluster>> {
     let untried = || Arc::new(Mutex::new(Connection::Untried));
     let shared = CONNECTIONS.lock().entry(access.clone()).or_insert_with(untried).clone();
     let mut connection = shared.lock();
     loop {
         match &mut *connection {
             Connection::Untried => *connection = attempt(access),
-            Connection::Made(cluster) => return Ok(*cluster),
+            Connection::Made(cluster) => return Ok(cluster.clone()),
             Connection::Failed(why, at) => {
                 if at.is_some_and(|at| at.elapsed() >= RETRY_TIME) {
                     let (shared, access) = (shared.clone(), access.clone());

@@ -9,9 +9,9 @@ use std::sync::{Arc, Weak};
 use parking_lot::{Mutex, RwLock};
 
 use super::cache::Cache;
+use super::cluster::Step;
 use super::file::RadosFile;
 use super::lease::{DIRECTORY, Lease};
-use super::librados::Step;
 use super::objects::Inode;
 use super::open_file::{Common, OpenFile};
 
@@ -26,13 +26,16 @@ pub struct Directory {
     open: Mutex<HashMap<u64, Weak<OpenFile>>>,
 }
 
+/// One that is damaged counts as absent, so that its file is made again.
 fn entries(lease: &Lease, prefix: &str) -> io::Result<BTreeMap<String, Inode>> {
     let entry = |(key, value): (String, Vec<u8>)| {
-        let inode = Inode::decode(&value)
-            .ok_or_else(|| io::Error::other(format!("the entry {key} is damaged")))?;
-        Ok((key.trim_start_matches(prefix).to_owned(), inode))
+        Some((key.strip_prefix(prefix)?.to_owned(), Inode::decode(&value)?))
     };
-    lease.explain(lease.objects.keys(DIRECTORY, prefix))?.into_iter().map(entry).collect()
+    Ok(lease
+        .explain(lease.objects.keys(DIRECTORY, prefix))?
+        .into_iter()
+        .filter_map(entry)
+        .collect())
 }
 
 impl Directory {

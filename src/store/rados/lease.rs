@@ -3,7 +3,7 @@
 //! - The library's directory object names its *holder*. Whoever replaces a holder that has not let
 //!   go first has Ceph blocklist its connection, so that none of its writes lands afterwards.
 //! - A controller that is frozen cannot know that, and has data in memory. So it may answer only
-//!   within [`LEASE_TIME`] of finding itself the holder, and a takeover waits that time out.
+//!   within [`LEASE_TIME`] of finding itself the holder, and its successor waits that time out.
 
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
@@ -16,11 +16,11 @@ use rustix::io::Errno;
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
-use super::librados::{Cluster, Namespace, Step};
+use super::cluster::{Cluster, Namespace, Step};
 use super::url::Url;
 use crate::store::{if_present, spawn_detached};
 
-pub const LEASE_TIME: Duration = Duration::from_secs(3);
+const LEASE_TIME: Duration = Duration::from_secs(3);
 const RENEWAL_TIME: Duration = Duration::from_millis(500);
 /// The object that names the holder and the files.
 pub const DIRECTORY: &str = "directory";
@@ -52,6 +52,12 @@ impl Controller {
             inode: directory.metadata().map_or(0, |found| found.ino()),
             boot: std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default(),
         }
+    }
+
+    /// The same on a machine that has been restarted, or cloned.
+    #[cfg(test)]
+    pub fn after_boot(self) -> Self {
+        Self { boot: self.boot + "again", ..self }
     }
 
     fn is(&self, other: &Self) -> bool {
@@ -129,7 +135,7 @@ pub enum End {
 }
 
 pub struct Lease {
-    pub objects: Namespace,
+    pub objects: Box<dyn Namespace>,
     url: String,
     /// What the directory says while this holds it. A lease for looking has none.
     holder: Option<(Holder, Vec<u8>)>,
@@ -143,14 +149,14 @@ fn now() -> Duration {
     clock_gettime(ClockId::Boottime).try_into().unwrap_or_default()
 }
 
-fn read_holder(objects: &Namespace) -> io::Result<Vec<u8>> {
+fn read_holder(objects: &dyn Namespace) -> io::Result<Vec<u8>> {
     Ok(objects.keys(DIRECTORY, HOLDER)?.pop().map_or(Vec::new(), |(_, value)| value))
 }
 
 impl Lease {
     /// Fails with `NotFound` if there is no such library, unless it is to `create` one.
     pub fn take(
-        cluster: Cluster,
+        cluster: &dyn Cluster,
         url: &Url,
         (controller, claim): (&Controller, Claim),
         create: bool,
@@ -167,8 +173,9 @@ impl Lease {
             address: Some(own.clone()),
         };
         let record = serde_json::to_vec(&holder)?;
+        let mut may_wake = false;
         let renewed = loop {
-            let before = if_present(read_holder(&objects))?;
+            let before = if_present(read_holder(&*objects))?;
             let before = before.or(create.then(Vec::new)).ok_or(ErrorKind::NotFound)?;
             let former = serde_json::from_slice::<Holder>(&before).ok();
             let is_ours = former.as_ref().is_none_or(|it| it.controller.is(controller));
@@ -188,6 +195,7 @@ impl Lease {
             }
             if let Some(address) = running {
                 let is_dead = claim == Claim::Own && is_same_boot;
+                may_wake |= !is_dead;
                 let seconds = if is_dead { DEAD_SECONDS } else { FROZEN_SECONDS };
                 cluster.blocklist(&address, seconds).map_err(|error| {
                     io::Error::other(format!(
@@ -208,6 +216,9 @@ impl Lease {
                 other => break other.map(|()| began)?,
             }
         };
+        if may_wake {
+            std::thread::sleep(LEASE_TIME);
+        }
         let holder = claim.writes().then_some((holder, record));
         let lease = Arc::new(Self {
             objects,
@@ -228,7 +239,7 @@ impl Lease {
 
     fn renew(&self) -> io::Result<()> {
         let began = now();
-        let found = self.explain(if_present(read_holder(&self.objects)))?;
+        let found = self.explain(if_present(read_holder(&*self.objects)))?;
         match (found, &self.holder) {
             (None, _) => _ = self.end.set(End::Gone),
             (Some(found), Some((_, own))) if found != *own => self.depose(),

@@ -11,6 +11,8 @@ use std::ops::Range;
 use std::ptr::{null, null_mut};
 use std::sync::LazyLock;
 
+use super::cluster::{Cluster, Completion, Namespace, Step};
+
 #[derive(Clone, Copy)]
 #[repr(transparent)]
 struct Handle(*mut c_void);
@@ -93,10 +95,9 @@ fn c(text: &str) -> io::Result<CString> {
     Ok(CString::new(text)?)
 }
 
-#[derive(Clone, Copy)]
-pub struct Cluster(&'static Api, Handle);
+pub struct Connection(&'static Api, Handle);
 
-impl Cluster {
+impl Connection {
     /// `options` stand over those of Ceph's own files.
     pub fn connect(
         conf: Option<&str>,
@@ -129,9 +130,10 @@ impl Cluster {
             connected.inspect_err(|_| (api.shutdown)(handle)).map(|_| Self(api, handle))
         }
     }
+}
 
-    /// What tells the cluster from any other.
-    pub fn id(self) -> io::Result<String> {
+impl Cluster for Connection {
+    fn id(&self) -> io::Result<String> {
         let mut id = [0u8; 64];
         // SAFETY: it writes no more than it is given.
         let length =
@@ -139,8 +141,7 @@ impl Cluster {
         Ok(String::from_utf8_lossy(&id[..length.min(id.len())]).into_owned())
     }
 
-    /// What tells this connection from any other.
-    pub fn address(self) -> io::Result<String> {
+    fn address(&self) -> io::Result<String> {
         let mut text = null_mut();
         // SAFETY: on success it gives a string from `malloc`, which is the caller's.
         unsafe {
@@ -151,8 +152,7 @@ impl Cluster {
         }
     }
 
-    /// An OSD that has served a later call of this connection refuses that one's.
-    pub fn blocklist(self, address: &str, seconds: u32) -> io::Result<()> {
+    fn blocklist(&self, address: &str, seconds: u32) -> io::Result<()> {
         // SAFETY: the string outlasts the call, which only reads it.
         unsafe {
             checked((self.0.blocklist_add)(self.1, c(address)?.as_ptr(), seconds))?;
@@ -160,8 +160,7 @@ impl Cluster {
         }
     }
 
-    /// A write that needs room in a full pool fails, where it would otherwise wait.
-    pub fn namespace(self, pool: &str, name: &str) -> io::Result<Namespace> {
+    fn namespace(&self, pool: &str, name: &str) -> io::Result<Box<dyn Namespace>> {
         let (name, mut handle) = (c(name)?, NONE);
         // SAFETY: the strings outlast the calls, and nobody else has the handle yet.
         unsafe {
@@ -169,39 +168,21 @@ impl Cluster {
             (self.0.ioctx_set_namespace)(handle, name.as_ptr());
             (self.0.set_pool_full_try)(handle);
         }
-        Ok(Namespace(self.0, handle))
+        Ok(Box::new(IoContext(self.0, handle)))
     }
 }
 
-/// Some of a pool's objects.
-pub struct Namespace(&'static Api, Handle);
+struct IoContext(&'static Api, Handle);
 
-/// The steps of one change happen together or not at all.
-#[derive(Clone)]
-pub enum Step<'a> {
-    Create,
-    MustExist,
-    Write(u64, &'a [u8]),
-    Zero(Range<u64>),
-    Resize(u64),
-    Remove,
-    SetAttribute(&'a CStr, &'a [u8]),
-    /// Fails with ECANCELED unless the key has this value. One that is absent has none.
-    ExpectKey(&'a str, &'a [u8]),
-    SetKey(&'a str, &'a [u8]),
-    RemoveKey(&'a str),
-}
-
-impl Namespace {
-    /// Returns how many bytes the object has there.
-    pub fn read(&self, object: &str, offset: u64, out: &mut [u8]) -> io::Result<usize> {
+impl Namespace for IoContext {
+    fn read(&self, object: &str, offset: u64, out: &mut [u8]) -> io::Result<usize> {
         // SAFETY: it writes no more than it is given, and only until it returns.
         checked(unsafe {
             (self.0.read)(self.1, c(object)?.as_ptr(), out.as_mut_ptr(), out.len(), offset)
         })
     }
 
-    pub fn attribute(&self, object: &str, name: &CStr, out: &mut [u8]) -> io::Result<usize> {
+    fn attribute(&self, object: &str, name: &CStr, out: &mut [u8]) -> io::Result<usize> {
         let (object, length) = (c(object)?, out.len());
         // SAFETY: as for `read`.
         checked(unsafe {
@@ -209,8 +190,7 @@ impl Namespace {
         })
     }
 
-    /// An object's keys that begin with `prefix`, and their values.
-    pub fn keys(&self, object: &str, prefix: &str) -> io::Result<Vec<(String, Vec<u8>)>> {
+    fn keys(&self, object: &str, prefix: &str) -> io::Result<Vec<(String, Vec<u8>)>> {
         let (api, object, prefix) = (self.0, c(object)?, c(prefix)?);
         let mut found: Vec<(String, Vec<u8>)> = Vec::new();
         let (mut more, mut code) = (1, 0);
@@ -248,13 +228,12 @@ impl Namespace {
         Ok(found)
     }
 
-    /// Begins a change. Those of one object take effect in the order that they begin.
-    pub fn change(&self, object: &str, steps: &[Step<'_>]) -> io::Result<Completion> {
+    fn change(&self, object: &str, steps: &[Step<'_>]) -> io::Result<Box<dyn Completion>> {
         let (api, object, mut completion) = (self.0, c(object)?, NONE);
         // SAFETY: each pointer comes with its length, and is not kept beyond its call.
         unsafe {
             checked((api.aio_create_completion2)(null_mut(), null(), &mut completion))?;
-            let completion = Completion(api, completion);
+            let completion = Operation(api, completion);
             let op = (api.create_write_op)();
             let add = |step: &Step<'_>| {
                 match *step {
@@ -299,29 +278,27 @@ impl Namespace {
                 ))
             });
             (api.release_write_op)(op);
-            begun.map(|_| completion)
+            begun.map(|_| Box::new(completion) as _)
         }
     }
 }
 
-impl Drop for Namespace {
+impl Drop for IoContext {
     fn drop(&mut self) {
         // SAFETY: nothing uses the handle any more. A change under way holds it by a count.
         unsafe { (self.0.ioctx_destroy)(self.1) }
     }
 }
 
-/// A change that is under way. It goes on if this is dropped.
-pub struct Completion(&'static Api, Handle);
+struct Operation(&'static Api, Handle);
 
-impl Completion {
-    pub fn has_ended(&self) -> bool {
+impl Completion for Operation {
+    fn has_ended(&self) -> bool {
         // SAFETY: the handle is released only by the drop.
         unsafe { (self.0.aio_is_complete)(self.1) != 0 }
     }
 
-    /// Returns once the change is durable on every replica.
-    pub fn wait(&self) -> io::Result<()> {
+    fn wait(&self) -> io::Result<()> {
         // SAFETY: as above.
         unsafe {
             (self.0.aio_wait_for_complete)(self.1);
@@ -330,7 +307,7 @@ impl Completion {
     }
 }
 
-impl Drop for Completion {
+impl Drop for Operation {
     fn drop(&mut self) {
         // SAFETY: librados frees it only once the change has ended too.
         unsafe { (self.0.aio_release)(self.1) }

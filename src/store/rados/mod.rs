@@ -2,11 +2,14 @@
 //! format, and why a takeover is safe.
 
 mod cache;
+mod cluster;
 mod connections;
 mod directory;
 mod file;
 mod lease;
 mod librados;
+#[cfg(test)]
+mod memory;
 mod objects;
 mod open_file;
 mod url;
@@ -19,18 +22,24 @@ use std::sync::Arc;
 use parking_lot::{Mutex, RwLock};
 
 use cache::Cache;
+use cluster::Cluster;
 use directory::Directory;
-pub use lease::{Claim, Controller, Deposed, Held, LEASE_TIME};
+pub use lease::{Claim, Controller, Deposed, Held};
 use lease::{End, Lease};
-use url::Url;
+#[cfg(test)]
+pub use memory::MemoryCluster;
+use url::{Access, Url};
 pub use url::{is_remote, parse_url};
 
 use super::{File, Stat, Store};
+
+type Connect = Box<dyn Fn(&Access) -> io::Result<Arc<dyn Cluster>> + Send + Sync>;
 
 /// It takes each library at the first call on it, and holds it until it is released.
 pub struct RadosStore {
     controller: Controller,
     claim: Claim,
+    connect: Connect,
     cache: Arc<Cache>,
     held: RwLock<BTreeMap<PathBuf, Arc<Directory>>>,
     /// Each is locked while its library is being taken.
@@ -47,6 +56,7 @@ impl RadosStore {
         Self {
             controller,
             claim,
+            connect: Box::new(connections::connect),
             cache: Arc::default(),
             held: RwLock::default(),
             taking: Mutex::default(),
@@ -66,8 +76,8 @@ impl RadosStore {
                 return Ok(directory);
             }
             let url = Url::of(path).map_err(io::Error::other)?;
-            let cluster = connections::connect(&url.access)?;
-            let lease = Lease::take(cluster, &url, (&self.controller, self.claim), create)?;
+            let cluster = (self.connect)(&url.access)?;
+            let lease = Lease::take(&*cluster, &url, (&self.controller, self.claim), create)?;
             let directory = Arc::new(Directory::read(lease, self.cache.clone())?);
             self.held.write().insert(path.to_owned(), directory.clone());
             io::Result::Ok(directory)
@@ -83,6 +93,11 @@ impl RadosStore {
     ) -> io::Result<R> {
         let (directory, name) = split(path)?;
         work(&*self.directory(directory, false)?, name)
+    }
+
+    /// Gives back the memory of pages that have not been used for some of these calls.
+    pub fn age_cache(&self) {
+        self.cache.age();
     }
 
     /// The libraries that it has taken.
@@ -158,7 +173,7 @@ impl Store for RadosStore {
     /// The cluster's id takes the place of the way to reach it.
     fn resolve(&self, path: &Path) -> PathBuf {
         let resolved = Url::of(path).ok().map(|Url { pool, name, access }| {
-            let cluster = connections::connect(&access).and_then(|cluster| cluster.id());
+            let cluster = (self.connect)(&access).and_then(|cluster| cluster.id());
             format!("rados://{}/{pool}/{name}", cluster.unwrap_or("unreachable".into()))
         });
         resolved.map_or(path.to_owned(), PathBuf::from)

@@ -9,9 +9,10 @@ use std::io;
 use std::ops::Range;
 
 use bitvec::prelude::{BitArray, BitVec, Lsb0};
+use rustix::io::Errno;
 
+use super::cluster::Step;
 use super::lease::Lease;
-use super::librados::Step;
 use crate::geometry::address::{BLOCK_BYTES, bytes_in};
 use crate::geometry::cut;
 use crate::store::if_present;
@@ -71,12 +72,21 @@ impl Inode {
         Ok(BitVec::from_vec(bytes))
     }
 
-    /// None if the object does not exist.
+    /// None if the object does not exist. If the attribute is damaged, any page may hold data.
     pub fn read_pages(self, lease: &Lease, index: u64) -> io::Result<Option<PageBits>> {
         let mut bits = PageBits::ZERO;
         let read =
             lease.objects.attribute(&self.object(index), PAGES_ATTRIBUTE, bits.as_raw_mut_slice());
-        Ok(lease.explain(if_present(read))?.map(|_| bits))
+        match lease.explain(if_present(read)) {
+            Ok(None) => Ok(None),
+            Ok(Some(length)) if length == size_of_val(&bits) => Ok(Some(bits)),
+            Err(error)
+                if !matches!(Errno::from_io_error(&error), Some(Errno::NODATA | Errno::RANGE)) =>
+            {
+                Err(error)
+            }
+            _ => Ok(Some(!PageBits::ZERO)),
+        }
     }
 
     pub fn remove_objects(self, lease: &Lease) -> io::Result<()> {

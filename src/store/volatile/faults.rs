@@ -103,6 +103,12 @@ impl VolatileStore {
         self.0.state.lock().fuse != Some(0)
     }
 
+    /// Counts a change that is made elsewhere.
+    pub fn burn_fuse(&self) {
+        let fuse = &mut self.0.state.lock().fuse;
+        *fuse = fuse.map(|fuse| fuse.saturating_sub(1));
+    }
+
     pub fn fail_syncs_under(&self, directory: Option<PathBuf>) {
         self.0.state.lock().faults.failing = directory;
     }

@@ -1,0 +1,89 @@
+//! Libraries in a simulated cluster, whose controller dies while its writes are in flight.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::content::Content;
+use super::oracle::{MayFail, Oracle};
+use super::{LAYOUTS, Rig, cases};
+use crate::array::ArrayState;
+use crate::store::{Claim, Controller, MemoryCluster, MemoryStore, Store, VolatileStore};
+use crate::volume::Result;
+
+const IN_CEPH: &str = "array.paths=rados://p/0,rados://p/1,rados://p/2,rados://p/3";
+
+/// Works until the power is cut. No other failure may reach a client.
+fn work(rig: &Rig, oracle: &mut Oracle, random: &mut Rng, version: &mut u64) -> Result<()> {
+    while rig.power.has_power() {
+        let (start, longest) = (random.usize(..oracle.sectors()), [9, 64, 2000][random.usize(..3)]);
+        let sectors = start..oracle.sectors().min(start + random.usize(1..longest));
+        *version += 1;
+        match random.u8(..12) {
+            0..5 => oracle.write(rig, sectors, Content::choose(random, *version, true))?,
+            5..8 => oracle.flush(rig)?,
+            8 => oracle.trim(rig, sectors)?,
+            9 => oracle.read(rig, sectors)?,
+            10 => rig.migrate()?,
+            _ => _ = rig.array().maintain() || rig.stack().layout.maintain()?,
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn every_sector_survives_a_controller_that_dies() {
+    for seed in 0..cases("RAILYARD_CEPH_SEEDS", 40) {
+        let layout = LAYOUTS[seed as usize % LAYOUTS.len()];
+        println!("seed {seed}: {layout}");
+        let mut rig = Rig::with_id(&format!("{layout} {IN_CEPH}"), seed.into());
+        let (mut random, mut oracle, mut version) =
+            (Rng::with_seed(seed), Oracle::new(0..1 << 20), 0);
+        for _ in 0..8 {
+            let library = random.u8(..4).to_string();
+            rig.cluster.schedule_outage(
+                &library,
+                random.u32(..40),
+                [0, 1, 5, 1000][random.usize(..4)],
+            );
+            rig.power.set_fuse(Some(random.u64(1..300)));
+            let outcome = work(&rig, &mut oracle, &mut random, &mut version);
+            assert!(!rig.power.has_power(), "{outcome:?}");
+            rig.cut(random.u64(..));
+            rig.cluster.schedule_outage(&library, 0, 0);
+            rig.start();
+            assert_eq!(rig.run_until_idle(), ArrayState::Healthy);
+            oracle.verify(&rig, MayFail::None).unwrap();
+        }
+        rig.expect_sound();
+    }
+}
+
+#[test]
+fn a_damaged_name_or_attribute_costs_only_a_repair() {
+    for attribute in [None, Some(vec![0; 5]), Some(vec![0; 500])] {
+        let mut rig = Rig::new(IN_CEPH);
+        rig.put(0..1 << 20, 1);
+        rig.stop();
+        rig.cluster.damage("0", |object| object.attribute = attribute.clone());
+        rig.cluster.damage("1", |object| {
+            object.keys.entry("file/disc-0000".into()).and_modify(|value| value.truncate(3));
+            object.keys.extend(["file/junk", "trash/junk"].map(|key| (key.into(), vec![0xff])));
+        });
+        rig.start();
+        rig.expect(0..1 << 20, 1);
+        rig.expect_sound();
+    }
+}
+
+#[test]
+fn a_clone_of_the_machine_waits_until_the_original_has_stopped_answering() {
+    let (cluster, library) = (MemoryCluster::new(0), Path::new("rados://p/0"));
+    let power = VolatileStore::new(Arc::new(MemoryStore::default()));
+    let controller = Controller::in_directory(Path::new("/"));
+    let original = cluster.store(&power, controller.clone(), Claim::Own);
+    original.create_directory(library).unwrap();
+    cluster.store(&power, controller.after_boot(), Claim::Own).list(library).unwrap();
+    assert!(original.list(library).unwrap_err().to_string().contains("another controller"));
+}

@@ -1,0 +1,144 @@
+//! Sending pages to RADOS, and taking the outcomes.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::MutexGuard;
+
+use super::{Common, Locked, OpenFile, State};
+use crate::geometry::address::bytes_in;
+use crate::geometry::runs::overlap;
+use crate::store::rados::cache::Page;
+use crate::store::rados::cluster::{Completion, Step};
+use crate::store::rados::objects::{OBJECT_PAGES, PAGES_ATTRIBUTE, PageBits, locate};
+
+/// A file's dirty pages are sent when they come to 1 MiB.
+const SENT_PAGES: usize = 256;
+/// With more of a library's pages unsynced, a writer waits for its own.
+const UNSYNCED_PAGES: usize = 1536;
+
+pub struct Flight {
+    completion: Box<dyn Completion>,
+    pub cargo: Cargo,
+}
+
+/// Pages of one object.
+pub struct Cargo {
+    pub span: Range<u64>,
+    /// Ascending. A run has none here.
+    pub pages: Vec<(u64, Page)>,
+}
+
+impl Cargo {
+    pub fn is_run(&self) -> bool {
+        self.pages.is_empty()
+    }
+
+    fn count(&self) -> usize {
+        if self.is_run() { (self.span.end - self.span.start) as usize } else { self.pages.len() }
+    }
+
+    pub fn touches(&self, pages: &Range<u64>) -> bool {
+        overlap(&self.span, pages).is_some()
+    }
+}
+
+impl OpenFile {
+    /// Sends the dirty pages if they are many, and keeps the library's within their bound.
+    pub fn write_back(&self) {
+        let mut state = self.state.lock();
+        let is_crowded = || self.common.unsynced_pages.load(Relaxed) > UNSYNCED_PAGES;
+        if state.dirty.len() >= SENT_PAGES || is_crowded() {
+            self.send(&mut state, 0..u64::MAX);
+        }
+        while let Some(oldest) = state.flights.front().cloned().filter(|_| is_crowded()) {
+            self.await_flights(&mut state, |flight| std::ptr::eq(flight, &*oldest));
+        }
+    }
+
+    /// Begins to send the dirty ones of `pages`.
+    fn send(&self, state: &mut State, pages: Range<u64>) {
+        let dirty: Vec<_> = state.dirty.extract_if(pages, |_, _| true).collect();
+        for pages in dirty.chunk_by(|a, b| a.0 / OBJECT_PAGES == b.0 / OBJECT_PAGES) {
+            let join = |some: &[(u64, Page)]| {
+                (some[0].0, some.iter().map(|(_, page)| &page[..]).collect::<Vec<_>>().concat())
+            };
+            let joined: Vec<_> = pages.chunk_by(|a, b| a.0 + 1 == b.0).map(join).collect();
+            let writes: Vec<_> = joined.iter().map(|(first, data)| (*first, &data[..])).collect();
+            let span = pages[0].0..pages[pages.len() - 1].0 + 1;
+            self.launch(state, Cargo { span, pages: pages.to_vec() }, &writes);
+        }
+    }
+
+    /// `writes` are the cargo's data, each with its first page.
+    pub(super) fn launch(&self, state: &mut State, cargo: Cargo, writes: &[(u64, &[u8])]) {
+        self.land_flights(state);
+        let (object, _) = locate(&cargo.span);
+        let bits = state.objects.get(&object).copied().unwrap_or(!PageBits::ZERO);
+        let mut steps = vec![Step::SetAttribute(PAGES_ATTRIBUTE, bits.as_raw_slice())];
+        steps
+            .extend(writes.iter().map(|(at, data)| Step::Write(bytes_in(at % OBJECT_PAGES), data)));
+        match self.common.lease.objects.change(&state.inode.object(object), &steps) {
+            Ok(completion) => state.flights.push_back(Arc::new(Flight { completion, cargo })),
+            Err(error) => self.land(state, &cargo, Err(error)),
+        }
+    }
+
+    /// Takes the outcomes of the oldest flights that have ended.
+    fn land_flights(&self, state: &mut State) {
+        while let Some(flight) = state.flights.pop_front_if(|it| it.completion.has_ended()) {
+            self.land(state, &flight.cargo, flight.completion.wait());
+        }
+    }
+
+    fn land(&self, state: &mut State, cargo: &Cargo, outcome: io::Result<()>) {
+        let Common { lease, cache, unsynced_pages } = &*self.common;
+        unsynced_pages.fetch_sub(cargo.count(), Relaxed);
+        match lease.explain(outcome) {
+            Ok(()) if cargo.is_run() => cache.forget(self.opening, cargo.span.clone()),
+            Ok(()) => cargo
+                .pages
+                .iter()
+                .for_each(|(at, page)| cache.keep_page(self.opening, *at, page.clone())),
+            Err(error) => {
+                cache.forget(self.opening, 0..u64::MAX);
+                state.changes += 1;
+                state.failure.get_or_insert(error);
+            }
+        }
+    }
+
+    /// Waits for some of the flights that have begun by now, and for all before them.
+    pub(super) fn await_flights(
+        &self,
+        state: &mut Locked<'_>,
+        is_wanted: impl Fn(&Flight) -> bool,
+    ) {
+        let count = state.flights.iter().rposition(|it| is_wanted(it)).map_or(0, |last| last + 1);
+        let flights: Vec<_> = state.flights.iter().take(count).cloned().collect();
+        MutexGuard::unlocked(state, || flights.iter().for_each(|it| _ = it.completion.wait()));
+        self.land_flights(state);
+    }
+
+    pub fn sync(&self, pages: Range<u64>) -> io::Result<()> {
+        self.common.lease.check()?;
+        self.write_out(pages).failure.take().map_or(Ok(()), Err)
+    }
+
+    /// Returns the state once `pages` are neither dirty nor in flight.
+    fn write_out(&self, pages: Range<u64>) -> Locked<'_> {
+        let mut state = self.state.lock();
+        self.send(&mut state, pages.clone());
+        self.await_flights(&mut state, |flight| flight.cargo.touches(&pages));
+        state
+    }
+
+    /// Leaves nothing in memory alone, unless the library is no longer held.
+    pub fn close(&self) {
+        if self.common.lease.end().is_none() {
+            drop(self.write_out(0..u64::MAX));
+        }
+    }
+}
