@@ -191,6 +191,10 @@ refusals_change_nothing() {
     railyard replace array 2 --path "${url}4"
     write 3
     refused 'label|found|no array' railyard recover new "${url}"{1,2} --take-over
+    refused 'belongs to another array' railyard replace array 1 --path rados://railyard/staged0
+    # It takes none of a stopped array's libraries either.
+    refused 'held by' railyard recover new rados://railyard/staged{0..5} "${url}3"
+    rados -p railyard -N staged0 getomapval directory holder /dev/stdout | grep -F '"address":null'
     kill -STOP "$monitor"
     refused 'cannot reach' railyard reload array
     write 4
@@ -272,7 +276,13 @@ case_ceph_takeover() {
     await "$worker" test -s mnt/doomed.0.0
     frozen=$server
     kill -STOP "$frozen"
-    railyard recover new "${urls[@]}" --take-over
+    # A takeover that is interrupted can be made again.
+    railyard recover new "${urls[@]}" --take-over &
+    await $! test -d new/controller
+    kill -KILL $!
+    wait $! || true
+    refused 'railyard recover' railyard serve new --run true
+    railyard recover new "${urls[@]}" rados://railyard/typo --take-over | grep 'Left out.*typo'
     # shellcheck disable=SC2016 # the server sets it
     railyard serve new --run 'nbdcopy "$uri" taken-over'
     kill -CONT "$frozen"

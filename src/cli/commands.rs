@@ -148,7 +148,7 @@ pub fn recover(
     let Recovered { libraries: found, of: all, left_out } =
         engine::recover(directory, &libraries, takeover)?;
     let name = directory.display();
-    left_out.iter().for_each(|why| say(format!("Left out {why}")));
+    left_out.iter().for_each(|why| say(format!("Left out: {why}")));
     say(format!("Recovered {name} from {found} of its {all} libraries"));
     // With libraries in Ceph, staging is more likely on another machine than lost.
     let may_abandon =

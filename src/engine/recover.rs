@@ -68,8 +68,7 @@ fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Res
                      now, as the old controller's railyard.toml does",
                     path.display()
                 );
-                left_out
-                    .push(format!("{}: it comes from a copy that was written too", path.display()));
+                left_out.push(format!("{} comes from a copy that was written too", path.display()));
             }
             Ok(label) => {
                 let Some(library) = label.body.library.filter(|at| at.index() < paths.len()) else {
@@ -80,7 +79,7 @@ fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Res
                         (path.clone(), Some(label.body.revision));
                 }
             }
-            Err(error) => left_out.push(format!("{}: {error}", path.display())),
+            Err(error) => left_out.push(error.to_string()),
         }
     }
     let numbered = (0..).map(LibraryId).zip(&revisions).filter(|(_, it)| it.is_some());
@@ -91,7 +90,7 @@ fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Res
         count >= needed,
         "only {count} libraries were found, and the array needs {needed} of its {}{}",
         paths.len(),
-        left_out.iter().flat_map(|why| [". Left out ", why]).collect::<String>()
+        left_out.iter().flat_map(|why| [". Left out: ", why]).collect::<String>()
     );
     // A missing library's usual place may hold one of the others.
     for missing in (0..paths.len()).filter(|at| revisions[*at].is_none()) {

@@ -318,3 +318,19 @@ impl Lease {
         let _ = self.end.set(End::Gone);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_snapshot_of_the_filesystem_is_another_controller() {
+        let scratch = tempfile::tempdir().unwrap();
+        let original = Controller::in_directory(scratch.path());
+        let moved = Controller { directory: "/moved/away".to_owned(), ..original.clone() };
+        assert!(moved.is(&original));
+        // As with a snapshot, these have the same inode on two devices.
+        let [one, other] = ["/proc", "/sys"].map(|path| Controller::in_directory(path.as_ref()));
+        assert!(one.inode == other.inode && !one.is(&other));
+    }
+}
