@@ -191,7 +191,7 @@ refusals_change_nothing() {
     railyard replace array 2 --path "${url}4"
     write 3
     refused 'label|found|no array' railyard recover new "${url}"{1,2} --take-over
-    refused 'belongs to another array' railyard replace array 1 --path rados://railyard/staged0
+    refused 'another controller holds' railyard replace array 1 --path rados://railyard/staged0
     # It takes none of a stopped array's libraries either.
     refused 'held by' railyard recover new rados://railyard/staged{0..5} "${url}3"
     rados -p railyard -N staged0 getomapval directory holder /dev/stdout | grep -F '"address":null'

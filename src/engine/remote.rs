@@ -3,12 +3,12 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::array::Array;
 use crate::store::{
-    Claim, Controller, Held, HostStore, RadosStore, RoutedStore, Store, Watchdog, WatchedStore,
-    drop_or_abandon, is_remote,
+    Claim, Controller, Held, HostStore, LEASE_TIME, RadosStore, RoutedStore, Store, Watchdog,
+    WatchedStore, drop_or_abandon, is_remote,
 };
 use crate::volume::{Difference, Error, Extent, Result, SnapshotId, Volume, Wait};
 
@@ -43,7 +43,15 @@ impl RemoteLibraries {
     /// Takes the libraries among `paths`, and fails if another controller holds one. One that is
     /// out of reach is taken when it returns.
     pub fn take(&self, paths: &[PathBuf]) -> Result<(), Held> {
-        let take = |path: &PathBuf| self.store.list(path).err()?.downcast::<Held>().ok();
+        let take = |path: &PathBuf| {
+            let error = self.store.list(path).err()?;
+            // It may be waiting out another's lease, which is longer than some timeouts.
+            let deadline = Instant::now() + LEASE_TIME;
+            while self.watchdog.is_hung(path) && Instant::now() < deadline {
+                std::thread::sleep(RETRY_INTERVAL);
+            }
+            error.downcast::<Held>().ok()
+        };
         // Together, since in an outage each takes the whole timeout.
         let held = std::thread::scope(|scope| {
             let remote = paths.iter().filter(|path| is_remote(path));

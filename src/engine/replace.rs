@@ -95,7 +95,7 @@ impl Engine {
         let listed = (is_remote(new) && new != old).then(|| self.store().list(new));
         ensure!(
             listed.and_then(Result::err).is_none_or(|error| error.downcast::<Held>().is_err()),
-            "{} belongs to another array. Name an empty directory",
+            "{} has a library that another controller holds. Name an empty directory",
             new.display()
         );
         for taken in [old, &controller_directory(&self.directory)] {

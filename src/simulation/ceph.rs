@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Instant;
 
 use fastrand::Rng;
 
@@ -9,7 +10,9 @@ use super::content::Content;
 use super::oracle::{MayFail, Oracle};
 use super::{LAYOUTS, Rig, cases};
 use crate::array::ArrayState;
-use crate::store::{Claim, Controller, MemoryCluster, MemoryStore, Store, VolatileStore};
+use crate::store::{
+    Claim, Controller, LEASE_TIME, MemoryCluster, MemoryStore, Store, VolatileStore,
+};
 use crate::volume::Result;
 
 const IN_CEPH: &str = "array.paths=rados://p/0,rados://p/1,rados://p/2,rados://p/3";
@@ -86,4 +89,38 @@ fn a_clone_of_the_machine_waits_until_the_original_has_stopped_answering() {
     original.create_directory(library).unwrap();
     cluster.store(&power, controller.after_boot(), Claim::Own).list(library).unwrap();
     assert!(original.list(library).unwrap_err().to_string().contains("another controller"));
+}
+
+#[test]
+fn a_successor_that_dies_while_it_waits_leaves_the_wait_to_the_next() {
+    let (cluster, library) = (MemoryCluster::new(0), Path::new("rados://p/0"));
+    let power = || VolatileStore::new(Arc::new(MemoryStore::default()));
+    let [old, new] = ["/", "/proc"].map(|path| Controller::in_directory(Path::new(path)));
+    let original = cluster.store(&power(), old, Claim::Own);
+    original.create_directory(library).unwrap();
+    let failing = power();
+    // The first change swaps the key, and the second never lands.
+    failing.set_fuse(Some(2));
+    assert!(cluster.store(&failing, new.clone(), Claim::TakeOver).list(library).is_err());
+    let began = Instant::now();
+    cluster.store(&power(), new, Claim::Own).list(library).unwrap();
+    assert!(began.elapsed() >= LEASE_TIME);
+}
+
+#[test]
+fn a_damaged_holder_key_is_mended_by_its_holder() {
+    let rig = Rig::new(IN_CEPH);
+    rig.cluster.damage("0", |object| _ = object.keys.entry("holder".into()).and_modify(Vec::clear));
+    let mut is_mended = false;
+    for _ in 0..6000 {
+        rig.cluster
+            .damage("0", |it| is_mended |= it.keys.get("holder").is_some_and(|it| !it.is_empty()));
+        if is_mended {
+            break;
+        }
+        std::thread::sleep(LEASE_TIME / 300);
+    }
+    assert!(is_mended);
+    rig.put(0..1 << 20, 1);
+    rig.expect_sound();
 }

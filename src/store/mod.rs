@@ -39,7 +39,7 @@ pub use memory::MemoryStore;
 pub use overlay::OverlayStore;
 #[cfg(test)]
 pub use rados::MemoryCluster;
-pub use rados::{Claim, Controller, Held, RadosStore, is_remote, parse_url};
+pub use rados::{Claim, Controller, Held, LEASE_TIME, RadosStore, is_remote, parse_url};
 pub use routed::RoutedStore;
 #[cfg(test)]
 pub use schema::expect_schema;

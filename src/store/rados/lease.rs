@@ -20,7 +20,7 @@ use super::cluster::{Cluster, Namespace, Step};
 use super::url::Url;
 use crate::store::{if_present, spawn_detached};
 
-const LEASE_TIME: Duration = Duration::from_secs(3);
+pub const LEASE_TIME: Duration = Duration::from_secs(3);
 const RENEWAL_TIME: Duration = Duration::from_millis(500);
 /// The object that names the holder and the files.
 pub const DIRECTORY: &str = "directory";
@@ -77,6 +77,9 @@ struct Holder {
     process: u32,
     /// That of its connection, until it lets go.
     address: Option<String>,
+    /// Whether the lease of the holder before it may still last.
+    #[serde(default)]
+    waiting: bool,
 }
 
 /// Which libraries a controller takes.
@@ -171,9 +174,14 @@ impl Lease {
             controller: controller.clone(),
             process: std::process::id(),
             address: Some(own.clone()),
+            waiting: false,
         };
         let record = serde_json::to_vec(&holder)?;
-        let mut may_wake = false;
+        let waiting = serde_json::to_vec(&Holder { waiting: true, ..holder.clone() })?;
+        let swap = |old: &[u8], new: &[u8]| {
+            let steps = [Step::Create, Step::ExpectKey(HOLDER, old), Step::SetKey(HOLDER, new)];
+            objects.change(DIRECTORY, &steps)?.wait()
+        };
         let renewed = loop {
             let before = if_present(read_holder(&*objects))?;
             let before = before.or(create.then(Vec::new)).ok_or(ErrorKind::NotFound)?;
@@ -187,6 +195,7 @@ impl Lease {
                 Claim::Look | Claim::Own => is_ours,
                 Claim::InspectStopped | Claim::Recover => running.is_none(),
             };
+            let mut may_wake = former.as_ref().is_some_and(|it| it.waiting);
             if let Some(holder) = former.filter(|_| !is_allowed) {
                 return Err(io::Error::other(Held { url: url.to_string(), holder: holder.into() }));
             }
@@ -204,11 +213,16 @@ impl Lease {
                     ))
                 })?;
             }
-            let (began, steps) = (
-                now(),
-                [Step::Create, Step::ExpectKey(HOLDER, &before), Step::SetKey(HOLDER, &record)],
-            );
-            match objects.change(DIRECTORY, &steps)?.wait() {
+            let mut began = now();
+            let swapped = match may_wake {
+                false => swap(&before, &record),
+                true => swap(&before, &waiting).and_then(|()| {
+                    std::thread::sleep(LEASE_TIME);
+                    began = now();
+                    swap(&waiting, &record)
+                }),
+            };
+            match swapped {
                 Err(error) if Errno::from_io_error(&error) == Some(Errno::SHUTDOWN) => {
                     return Err(io::Error::other(Deposed(url.to_string())));
                 }
@@ -216,9 +230,6 @@ impl Lease {
                 other => break other.map(|()| began)?,
             }
         };
-        if may_wake {
-            std::thread::sleep(LEASE_TIME);
-        }
         let holder = claim.writes().then_some((holder, record));
         let lease = Arc::new(Self {
             objects,
@@ -242,7 +253,16 @@ impl Lease {
         let found = self.explain(if_present(read_holder(&*self.objects)))?;
         match (found, &self.holder) {
             (None, _) => _ = self.end.set(End::Gone),
-            (Some(found), Some((_, own))) if found != *own => self.depose(),
+            (Some(found), Some((_, own))) if found != *own => {
+                if serde_json::from_slice::<Holder>(&found).is_ok() {
+                    self.depose();
+                } else {
+                    // That is damage. A successor would have had this change refused.
+                    let steps = [Step::ExpectKey(HOLDER, &found), Step::SetKey(HOLDER, own)];
+                    self.explain(self.objects.change(DIRECTORY, &steps)?.wait())?;
+                    return self.renew();
+                }
+            }
             _ => {
                 let mut renewed = self.renewed.lock();
                 *renewed = began.max(*renewed);

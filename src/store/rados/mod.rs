@@ -24,7 +24,7 @@ use parking_lot::{Mutex, RwLock};
 use cache::Cache;
 use cluster::Cluster;
 use directory::Directory;
-pub use lease::{Claim, Controller, Deposed, Held};
+pub use lease::{Claim, Controller, Deposed, Held, LEASE_TIME};
 use lease::{End, Lease};
 #[cfg(test)]
 pub use memory::MemoryCluster;
