@@ -5,7 +5,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the top. `docs/internals/architecture.md` says what each does.
-const LAYERS: [&str; 21] = [
+const LAYERS: [&str; 22] = [
     "cli",
     "control",
     "format1",
@@ -24,6 +24,7 @@ const LAYERS: [&str; 21] = [
     "volume",
     "clock",
     "counters",
+    "dedup",
     "planning",
     "physics",
     "geometry",

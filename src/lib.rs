@@ -11,6 +11,7 @@ mod config;
 mod control;
 mod controller;
 mod counters;
+mod dedup;
 mod disc;
 mod driver;
 mod engine;

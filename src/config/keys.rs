@@ -124,6 +124,9 @@ pub const KEYS: &[Key] = keys! {
     "worm.merge", Fixed, worm.merge, MERGES;
     "worm.spare", Fixed, worm.spare, Number(0.0..=0.99);
     "worm.snapshot_every", Live, worm.snapshot_every, OrOff(YEAR);
+    "worm.dedup", Restart, worm.dedup, Switch;
+    "worm.dedup_run", Restart, worm.dedup_run, Bytes(4 * KIB..=4 * MIB, 4 * KIB);
+    "worm.dedup_memory", Restart, worm.dedup_memory, Bytes(4 * KIB..=TB, 1);
     "tls.certificates", Restart, certificates, OrOff(Directory);
     "tls.verify_peer", Restart, verify_peer, Switch;
 };

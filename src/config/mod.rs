@@ -244,6 +244,7 @@ impl Config {
         if self.verify_peer && self.certificates.is_none() {
             return conflict("tls.verify_peer needs tls.certificates".into());
         }
+        self.check_worm()?;
         self.check_staging()?;
         self.check_snapshot()?;
         self.mechanism().map(drop)

@@ -2,10 +2,10 @@
 
 use std::num::NonZeroU8;
 
-use super::{Config, LayoutKind};
+use super::{Config, ConfigError, LayoutKind};
 use crate::geometry::address::{BLOCK_BYTES, bytes_in};
 use crate::geometry::size::Size;
-use crate::layout::worm::Settings;
+use crate::layout::worm::{Dedup, Settings};
 use crate::physics::Seconds;
 use crate::planning::worm::{Merge, MergePolicy};
 
@@ -18,6 +18,9 @@ pub struct WormConfig {
     pub spare: f64,
     /// Counts while `snapshot.every` is off.
     pub snapshot_every: Option<Seconds>,
+    pub dedup: bool,
+    pub dedup_run: Size,
+    pub dedup_memory: Size,
 }
 
 impl Default for WormConfig {
@@ -28,6 +31,9 @@ impl Default for WormConfig {
             merge: Merge::Partial,
             spare: 0.5,
             snapshot_every: None,
+            dedup: false,
+            dedup_run: Size(64 << 10),
+            dedup_memory: Size(1 << 30),
         }
     }
 }
@@ -40,7 +46,25 @@ impl Config {
             first_slots: self.first_slots(),
             bucket_blocks: self.worm.bucket.0 / BLOCK_BYTES as u64,
             policy: MergePolicy { merge: self.worm.merge, max_groups },
+            dedup: self.worm.dedup.then_some(Dedup {
+                run_blocks: self.worm.dedup_run.0 / BLOCK_BYTES as u64,
+                memory_bytes: self.worm.dedup_memory.0,
+            }),
         }
+    }
+
+    pub(super) fn check_worm(&self) -> Result<(), ConfigError> {
+        let WormConfig { dedup, dedup_run, bucket, .. } = self.worm;
+        let conflict = match dedup {
+            true if self.layout != LayoutKind::Worm => "worm.dedup needs array.layout=worm".into(),
+            true if dedup_run.0 > bucket.0 => {
+                format!(
+                    "worm.dedup_run is {dedup_run}, and must fit in worm.bucket, which is {bucket}"
+                )
+            }
+            _ => return Ok(()),
+        };
+        Err(ConfigError::Conflict(conflict))
     }
 
     /// The staging that the worm layout has when none is asked for, since it cannot do without.

@@ -72,6 +72,10 @@ position! {
 }
 
 id! {
+    /// A data block's place in a write-once log. Consecutive ones are read with one seek.
+    LogBlock(u64)
+}
+id! {
     /// A library, and so one member of every disc set. The parity libraries come last.
     LibraryId(u8)
 }
@@ -86,6 +90,14 @@ id! {
 id! {
     /// Drawn at random when an array is made, and stamped on all that it stores.
     ArrayId(u128)
+}
+
+// It saturates, since a record may hold anything. The log refuses what lies beyond it.
+impl Add<u64> for LogBlock {
+    type Output = Self;
+    fn add(self, count: u64) -> Self {
+        Self(self.0.saturating_add(count))
+    }
 }
 
 impl LibraryId {

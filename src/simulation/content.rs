@@ -4,7 +4,7 @@
 use fastrand::Rng;
 
 use super::rig::pattern;
-use crate::geometry::address::{BLOCK_BYTES, SECTOR_BYTES};
+use crate::geometry::address::{BLOCK_BYTES, SECTOR_BYTES, bytes_in};
 
 /// One version of any sector.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,16 +19,19 @@ pub enum Content {
     Sparse(u64),
     /// One of a few blocks that are the same everywhere.
     Repeated(u8),
+    /// One long text, moved by so many blocks.
+    Moved(u8),
 }
 
 impl Content {
-    /// Some content that no earlier `version` had, unless it is zeros or repeated.
+    /// Some content that no earlier `version` had, unless it is zeros, repeated or moved.
     pub fn choose(random: &mut Rng, version: u64, self_summed: bool) -> Self {
-        match random.u8(..12) {
+        match random.u8(..16) {
             0 => Self::Zeros,
             1 => Self::Sparse(version),
             2 | 3 => Self::Repeated(random.u8(..3)),
             4..10 if self_summed => Self::SelfSummed(version),
+            12.. => Self::Moved(random.u8(..40)),
             _ => Self::Stamped(version),
         }
     }
@@ -44,6 +47,7 @@ impl Content {
             }
             Self::Zeros | Self::Sparse(_) => vec![0; SECTOR_BYTES],
             Self::Repeated(which) => stamped(within_block, u64::MAX - 1 - u64::from(which)),
+            Self::Moved(blocks) => stamped(offset + bytes_in(blocks.into()), u64::MAX - 9),
             Self::SelfSummed(version) => {
                 let mut sector = stamped(offset, version);
                 let (body, sum) = sector.split_at_mut(SECTOR_BYTES - 4);

@@ -4,6 +4,7 @@ mod backup;
 mod ceph;
 mod content;
 mod damage;
+mod dedup;
 mod fuzz;
 mod growth;
 mod hardware;
@@ -32,6 +33,8 @@ const LAYOUTS: &[&str] = &[
     "array.layout=shingled staging.size=128K",
     "staging.size=256K staging.paths=/array/staging-0,/array/staging-1",
     "array.layout=worm library.slots=16 staging.size=192K worm.bucket=64K worm.max_groups=3",
+    "array.layout=worm library.slots=16 staging.size=192K worm.bucket=128K worm.dedup=true \
+     worm.dedup_run=12K worm.dedup_memory=4K",
 ];
 
 /// How many cases a seeded test runs: `default`, unless the variable says otherwise.

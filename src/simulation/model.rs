@@ -34,6 +34,8 @@ const MODES: [&str; 4] = [
 #[derive(Clone, Debug)]
 enum Step {
     Write(Range<u64>),
+    /// Writes what lies so many blocks further on.
+    Copy(Range<u64>, u8),
     Zero(Range<u64>),
     Trim(Range<u64>),
     Read(Range<u64>),
@@ -55,6 +57,7 @@ fn step() -> impl Strategy<Value = Step> {
     };
     prop_oneof![
         8 => bytes().prop_map(Step::Write),
+        3 => (bytes(), any::<u8>()).prop_map(|(bytes, blocks)| Step::Copy(bytes, blocks)),
         1 => bytes().prop_map(Step::Zero),
         3 => bytes().prop_map(Step::Trim),
         4 => bytes().prop_map(Step::Read),
@@ -101,8 +104,15 @@ fn run(mut rig: Rig, steps: &[Step]) {
     for (version, step) in (1..).zip(steps) {
         let volume = rig.volume();
         match step {
-            Step::Write(bytes) => {
-                let data = pattern(on_drive(bytes), version);
+            Step::Write(bytes) | Step::Copy(bytes, _) => {
+                let data = match step {
+                    Step::Copy(_, blocks) => {
+                        let mut moved = model.clone();
+                        moved.rotate_left(bytes_in((*blocks).into()) as usize);
+                        moved[in_model(bytes)].to_vec()
+                    }
+                    _ => pattern(on_drive(bytes), version),
+                };
                 volume
                     .write(base + bytes.start, &data, Wait::No)
                     .or_else(|_| volume.write(base + bytes.start, &data, Wait::Yes))

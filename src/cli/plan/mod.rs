@@ -1,5 +1,6 @@
-//! `railyard plan`: answers to sizing questions, from formulas alone.
+//! `railyard plan`: answers to sizing questions, with no array.
 
+mod dedup;
 mod medium;
 mod place;
 mod report;
@@ -26,6 +27,9 @@ pub enum Plan {
     /// Expected recalls from the discs, given staging's size and the skew of the accesses
     #[command(after_help = staging::EXAMPLES)]
     Staging(staging::Question),
+    /// What worm.dedup would save on some images
+    #[command(after_help = dedup::EXAMPLES)]
+    Dedup(dedup::Question),
 }
 
 /// Values that make no sense together fail with a `clap::Error`.
@@ -41,6 +45,7 @@ fn answer(plan: &Plan) -> anyhow::Result<String> {
         Plan::Spans(question) => question.format.render(&question.answer()?),
         Plan::Place(question) => question.format.render(&question.answer()?),
         Plan::Worm(question) => question.format.render(&question.answer()?),
+        Plan::Dedup(question) => question.format.render(&question.answer()?),
         Plan::Staging(question) => question.format.render(&question.answer()?),
     }
 }

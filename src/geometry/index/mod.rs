@@ -53,7 +53,9 @@ pub fn join_neighbours<T: PartialEq>(extents: &mut Vec<(Range<VolumeBlock>, T)>)
 
 impl Extend<Mapped> for Index {
     fn extend<I: IntoIterator<Item = Mapped>>(&mut self, extents: I) {
-        extents.into_iter().for_each(|(blocks, number)| self.assign(blocks, Some(number)));
+        self.assign_all(&Vec::from_iter(
+            extents.into_iter().map(|(at, number)| (at, Some(number))),
+        ));
     }
 }
 

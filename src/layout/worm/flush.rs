@@ -1,131 +1,166 @@
 //! Writing each bucket's blocks as one group, merged with the groups that the policy names.
 
+use std::borrow::Cow;
 use std::sync::atomic::Ordering;
 
 use super::log::LogBlock;
-use super::map::{self, Bucket, Flush, Group};
+use super::map::{self, Bucket, Flush, Group, Placed};
 use super::pen::Pen;
 use super::record::Change;
-use super::{Worm, WormError};
-use crate::geometry::address::{Block, VolumeBlock, ZERO_BLOCK};
+use super::share::{Data, Sifted};
+use super::{Worm, WormError, seeks};
+use crate::dedup::Savings;
+use crate::dedup::matching::{Batch, resolve};
+use crate::geometry::address::{Block, VolumeBlock};
 use crate::geometry::index::{Index, Mapped};
 use crate::geometry::runs;
-use crate::planning::worm::NewGroup;
-use crate::volume::{Error, Result, Wait};
+use crate::volume::{Error, Result};
 
 /// Groups share a record until they have so many blocks. That bounds the memory for merges, and
 /// how far back a recovery looks for an anchor.
 const RECORD_DATA_BLOCKS: usize = 4096;
 
-/// A group that is ready to be written.
-struct Pending<'a> {
-    bucket: Bucket,
-    decision: NewGroup,
-    new: &'a [(VolumeBlock, &'a Block)],
-    merged: Vec<(VolumeBlock, Block)>,
-    origins: Vec<Mapped>,
-}
+type Blocks<'a> = &'a [(VolumeBlock, &'a Block)];
 
-impl Pending<'_> {
-    fn in_order(&self) -> Vec<(VolumeBlock, &Block)> {
-        let merged = self.merged.iter().map(|(at, data)| (*at, data));
-        let mut all: Vec<_> = self.new.iter().copied().chain(merged).collect();
-        all.sort_by_key(|(at, _)| *at);
-        all
-    }
+/// The next record and its data. Places in the batch are still to be resolved.
+#[derive(Default)]
+struct Pending<'a> {
+    batch: Batch<Data<'a>>,
+    flushes: Vec<Flush>,
+    shared: Vec<Placed>,
+    zeroed: Vec<VolumeBlock>,
+    origins: Vec<Mapped>,
+    savings: Savings,
 }
 
 impl Worm {
-    pub(super) fn flush(&self, pen: &mut Pen<'_>, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
+    pub(super) fn flush(&self, pen: &mut Pen<'_>, mut blocks: Blocks<'_>) -> Result<()> {
         let bucket_of = |block: VolumeBlock| Bucket(block.0 / self.settings.bucket_blocks);
-        let mut buckets = blocks.chunk_by(|a, b| bucket_of(a.0) == bucket_of(b.0)).peekable();
-        let (mut groups, mut count) = (Vec::new(), 0);
-        while let Some(new) = buckets.next() {
-            let group = self.prepare(pen, bucket_of(new[0].0), new)?;
-            count += new.len() + group.merged.len();
-            groups.push(group);
-            if count >= RECORD_DATA_BLOCKS || buckets.peek().is_none() {
-                self.write(pen, &std::mem::take(&mut groups))?;
-                count = 0;
+        let mut most_blocks = RECORD_DATA_BLOCKS;
+        while !blocks.is_empty() {
+            let (mut pending, mut count) = (Pending::default(), 0);
+            for new in blocks.chunk_by(|a, b| bucket_of(a.0) == bucket_of(b.0)) {
+                self.prepare(pen, bucket_of(new[0].0), new, &mut pending)?;
+                count += new.len();
+                if pending.batch.blocks.len() >= most_blocks {
+                    break;
+                }
             }
+            let groups = pending.flushes.len();
+            match self.write(pen, pending) {
+                // A full host disk is another matter, and may pass.
+                Err(Error::NoSpace(cause)) if cause.is::<WormError>() => {
+                    if groups <= 1 {
+                        self.full_at_rows.store(self.log.rows(), Ordering::Relaxed);
+                        return Err(Error::NoSpace(cause));
+                    }
+                    most_blocks = 1;
+                }
+                other => other.map(|()| blocks = &blocks[count..])?,
+            }
+            // The blocks are stored whether or not this works, and the next flush tries again.
+            let _ = self.sharing().map(|sharing| sharing.write_buckets(pen));
         }
         Ok(())
     }
 
-    /// Decides a flush, and reads the blocks that are still current in the groups that it absorbs.
+    /// Decides a bucket's flush, and reads the blocks that must move into its group.
     fn prepare<'a>(
         &self,
         pen: &Pen<'_>,
         bucket: Bucket,
-        new: &'a [(VolumeBlock, &'a Block)],
-    ) -> Result<Pending<'a>> {
-        let state = pen.state().read();
-        let groups = state.map.groups(bucket);
-        let size = self.settings.bucket_blocks;
-        let sizes: Vec<_> = groups.iter().map(|group| group.flushes).collect();
-        let decision = self.settings.policy.decide(&sizes, 1);
+        new: Blocks<'a>,
+        pending: &mut Pending<'a>,
+    ) -> Result<()> {
+        let (size, first) = (self.settings.bucket_blocks, pending.batch.blocks.len());
+        let (state, start) = (pen.state().read(), pending.batch.end());
+        let groups = state.map.groups(bucket).to_vec();
         let placed =
             state.map.placed(VolumeBlock(bucket.0 * size)..VolumeBlock((bucket.0 + 1) * size));
-        let is_wanted = |(block, at): &(VolumeBlock, LogBlock)| {
-            decision.absorbs.iter().any(|index| groups[*index].place.contains(at))
-                && new.binary_search_by_key(block, |(block, _)| *block).is_err()
-        };
-        let wanted: Vec<_> = map::each(&placed).filter(is_wanted).collect();
-        let origins = state.map.origins_of(&wanted, state.snapshots_end());
         drop(state);
-        Ok(Pending { bucket, decision, new, origins, merged: self.read_surviving(&wanted)? })
-    }
+        let old: Vec<_> = map::each(&placed).collect();
+        let sharing = self.sharing();
+        let Sifted { mut written, shared, zeroed, kept, savings } = match &sharing {
+            Some(sharing) => sharing.sift(pen, new, old, &mut pending.batch)?,
+            None => Sifted::whole(new, old, &mut pending.batch),
+        };
+        pending.shared.extend(map::join(&shared));
+        pending.zeroed.extend(zeroed);
+        pending.savings += savings;
 
-    /// A block that cannot be read is left where it is. It reads as an error until it can be.
-    fn read_surviving(
-        &self,
-        wanted: &[(VolumeBlock, LogBlock)],
-    ) -> Result<Vec<(VolumeBlock, Block)>> {
-        let mut blocks: Vec<_> = wanted.iter().map(|(block, _)| (*block, ZERO_BLOCK)).collect();
-        let places = wanted.iter().zip(&mut blocks).map(|((_, at), (_, out))| (*at, out));
-        let is_local =
-            |error: &Error| error.is_beyond_parity() || matches!(error, Error::SetOffline { .. });
-        match self.log.read(places, Wait::Yes) {
-            Err(error) if is_local(&error) && wanted.len() == 1 => Ok(Vec::new()),
-            Err(error) if is_local(&error) => {
-                let (first, second) = wanted.split_at(wanted.len() / 2);
-                Ok([self.read_surviving(first)?, self.read_surviving(second)?].concat())
+        let to_move = |absorbs: &[usize]| match &sharing {
+            Some(sharing) => {
+                let limits = seeks::Limits { run_blocks: sharing.run_blocks, bucket_blocks: size };
+                limits.to_move(kept.iter().chain(&shared).copied(), &groups, absorbs)
             }
-            other => other.map(|()| blocks),
+            None => {
+                let is_absorbed =
+                    |at| absorbs.iter().any(|index| groups[*index].place.contains(at));
+                kept.iter().filter(|(_, at)| is_absorbed(at)).copied().collect()
+            }
+        };
+        if written.is_empty() && to_move(&[]).is_empty() {
+            return Ok(());
         }
+        let sizes: Vec<_> = groups.iter().map(|group| group.flushes).collect();
+        let decision = self.settings.policy.decide(&sizes, 1);
+        let wanted = to_move(&decision.absorbs);
+        let state = pen.state().read();
+        pending.origins.extend(state.map.origins_of(&wanted, state.snapshots_end()));
+        drop(state);
+
+        // A block that cannot be read is left where it is. It reads as an error until it can be.
+        let moved = self.log.read_surviving(&Vec::from_iter(wanted.iter().map(|(_, at)| *at)))?;
+        for ((block, _), data) in wanted.iter().zip(moved) {
+            written.extend(data.is_some().then_some(*block));
+            pending.batch.blocks.extend(data.map(Cow::Owned));
+        }
+        // Otherwise the new blocks keep their places, since a run among them may be shared by now.
+        if sharing.is_none() {
+            let mut all: Vec<_> =
+                written.drain(..).zip(pending.batch.blocks.drain(first..)).collect();
+            all.sort_by_key(|(block, _)| *block);
+            for (block, data) in all {
+                written.push(block);
+                pending.batch.blocks.push(data);
+            }
+        }
+        let runs = written.chunk_by(|a, b| *a + 1 == *b);
+        pending.flushes.extend((!written.is_empty()).then(|| Flush {
+            bucket,
+            group: Group { place: start..pending.batch.end(), flushes: decision.flushes },
+            blocks: runs.map(|run| run[0]..run[0] + run.len() as u64).collect(),
+            absorbs: decision.absorbs,
+        }));
+        Ok(())
     }
 
-    fn write(&self, pen: &mut Pen<'_>, groups: &[Pending<'_>]) -> Result<()> {
-        let contents: Vec<_> = groups.iter().map(Pending::in_order).collect();
-        let data: Vec<_> = contents.iter().flatten().map(|(_, data)| *data).collect();
-        let changes = |mut end: LogBlock| {
-            let change = |(pending, content): (&Pending<'_>, &Vec<(VolumeBlock, &Block)>)| {
-                let start = end;
-                for (block, _) in content {
-                    self.log.array.faults().note_placement(*block, || self.log.place(end));
-                    end = end + 1;
+    fn write(&self, pen: &mut Pen<'_>, pending: Pending<'_>) -> Result<()> {
+        let Pending { batch, flushes, shared, zeroed, origins, savings } = pending;
+        if flushes.is_empty() && shared.is_empty() && zeroed.is_empty() {
+            return pen.append_nothing(savings);
+        }
+        let learnt = self.sharing().map(|sharing| sharing.lessons(pen, &batch, savings));
+        let time = self.log.start_of(self.log.head());
+        let changes = |start: LogBlock| {
+            let mut changes = Vec::from_iter(runs::of(zeroed).into_iter().map(Change::Trim));
+            let runs =
+                Vec::from_iter(shared.into_iter().map(|(run, at)| (run, resolve(at, start))));
+            changes.extend((!runs.is_empty()).then_some(Change::Share { time, runs }));
+            for mut flush in flushes {
+                let place = &mut flush.group.place;
+                *place = resolve(place.start, start)..resolve(place.end, start);
+                for (block, at) in flush.blocks.iter().flat_map(runs::each).zip(runs::each(place)) {
+                    self.log.array.faults().note_placement(block, || self.log.place(at));
                 }
-                Change::Flush(Flush {
-                    bucket: pending.bucket,
-                    group: Group { place: start..end, flushes: pending.decision.flushes },
-                    blocks: runs::of(content.iter().map(|(block, _)| *block)),
-                    absorbs: pending.decision.absorbs.clone(),
-                })
-            };
-            let mut changes: Vec<_> = groups.iter().zip(&contents).map(change).collect();
-            let mut origins = Index::default();
-            origins.extend(groups.iter().flat_map(|group| group.origins.iter().cloned()));
-            changes.extend((origins.extents() > 0).then_some(Change::Origins(origins)));
+                changes.push(Change::Flush(flush));
+            }
+            let mut moved = Index::default();
+            moved.extend(origins);
+            changes.extend((moved.extents() > 0).then_some(Change::Origins(moved)));
+            changes.extend(learnt.into_iter().flat_map(|learnt| learnt(start)));
             changes
         };
-        let written = pen.append(&data, changes);
-        // A full host disk is another matter, and may pass.
-        if matches!(&written, Err(Error::NoSpace(cause)) if cause.is::<WormError>()) {
-            if groups.len() > 1 {
-                return groups.chunks(1).try_for_each(|group| self.write(pen, group));
-            }
-            self.full_at_rows.store(self.log.rows(), Ordering::Relaxed);
-        }
-        written
+        pen.append(&Vec::from_iter(batch.blocks.iter().map(|data| &data[0])), changes)
     }
 }

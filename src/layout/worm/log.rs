@@ -6,30 +6,20 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde::{Deserialize, Serialize};
 
-use super::WormError;
+use super::{WormError, is_broken};
 use crate::array::Array;
+pub use crate::geometry::address::LogBlock;
 use crate::geometry::address::{ArrayBlock, Block, LibraryId, Row, Slot, ZERO_BLOCK};
 use crate::geometry::runs;
 use crate::geometry::{Place, cut};
 use crate::store::SealError;
 use crate::volume::{Error, Result, Wait};
 
-/// A data block's place in the log. Consecutive ones are read with one seek.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct LogBlock(pub u64);
-
 /// A row, counted on from one disc set into the next.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct LogRow(pub u64);
 
-// Both saturate, since a record may hold anything. The log refuses what lies beyond it.
-impl Add<u64> for LogBlock {
-    type Output = Self;
-    fn add(self, count: u64) -> Self {
-        Self(self.0.saturating_add(count))
-    }
-}
-
+// It saturates, since a record may hold anything. The log refuses what lies beyond it.
 impl Add<u64> for LogRow {
     type Output = Self;
     fn add(self, count: u64) -> Self {
@@ -138,12 +128,36 @@ impl Log {
         let mut wanted = on_array.collect::<Result<Vec<_>>>()?;
         wanted.sort_unstable_by_key(|(at, _)| *at);
         let mut data = Vec::new();
-        for run in wanted.chunk_by_mut(|a, b| a.0 + 1 == b.0) {
-            data.resize(run.len(), ZERO_BLOCK);
-            self.array.read_written(run[0].0, &mut data, wait)?;
-            run.iter_mut().zip(&data).for_each(|((_, out), data)| **out = *data);
+        // A block that is shared may be wanted more than once.
+        for run in wanted.chunk_by_mut(|a, b| b.0 - a.0 <= 1) {
+            let first = run[0].0;
+            data.resize((run[run.len() - 1].0 - first) as usize + 1, ZERO_BLOCK);
+            self.array.read_written(first, &mut data, wait)?;
+            run.iter_mut().for_each(|(at, out)| **out = data[(*at - first) as usize]);
         }
         Ok(())
+    }
+
+    /// Reads each block into a vector of its own, with none for one that the discs cannot deliver.
+    pub fn read_surviving(&self, places: &[LogBlock]) -> Result<Vec<Option<Vec<Block>>>> {
+        let mut blocks: Vec<_> = places.iter().map(|_| Some(vec![ZERO_BLOCK])).collect();
+        let buffers = blocks.iter_mut().flatten().flatten();
+        let is_local = |error: &Error| {
+            is_broken(error)
+                || error.is_beyond_parity()
+                || matches!(error, Error::SetOffline { .. })
+        };
+        match self.read(places.iter().copied().zip(buffers), Wait::Yes) {
+            Err(error) if is_local(&error) && places.len() == 1 => Ok(vec![None]),
+            Err(error) if is_local(&error) => {
+                drop(blocks);
+                let (first, second) = places.split_at(places.len() / 2);
+                let mut blocks = self.read_surviving(first)?;
+                blocks.extend(self.read_surviving(second)?);
+                Ok(blocks)
+            }
+            other => other.map(|()| blocks),
+        }
     }
 
     /// Reads a block that a crash may have torn.

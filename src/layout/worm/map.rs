@@ -16,11 +16,13 @@ use crate::volume::{Content, Difference, Error, Extent, Result, Wait};
 const DESCRIBED: usize = 1 << 14;
 /// A block that is lost lies so far from its own number, which is beyond any log.
 const LOST_DISTANCE: u64 = 1 << 62;
+/// A block that came to share a place has this for its origin, plus the log's head at that time.
+const SHARED_ORIGINS: Range<u64> = 1 << 61..1 << 62;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Bucket(pub u64);
 
-/// Some of one bucket's blocks, in ascending order and contiguous in the log.
+/// Some of one bucket's blocks, contiguous in the log.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Group {
     pub place: Range<LogBlock>,
@@ -86,7 +88,7 @@ impl Map {
         self.within(blocks).collect()
     }
 
-    /// The blocks move once `moves` are given to [`Self::finish`], as with the next two.
+    /// The blocks move once `moves` are given to [`Self::finish`], as with the next three.
     pub fn add(&mut self, flush: Flush, moves: &mut Moves) {
         let mut at = flush.group.place.start;
         for blocks in flush.blocks.into_iter().filter(|blocks| !blocks.is_empty()) {
@@ -96,6 +98,12 @@ impl Map {
         let groups = self.buckets.entry(flush.bucket).or_default();
         let kept = groups.drain(..).enumerate().filter(|(at, _)| !flush.absorbs.contains(at));
         *groups = kept.map(|(_, group)| group).chain([flush.group]).collect();
+    }
+
+    /// The blocks count as first written at `time`, wherever their place is.
+    pub fn share(&mut self, (blocks, at): Placed, time: LogBlock, moves: &mut Moves) {
+        self.place(blocks.clone(), Some(at.0.wrapping_sub(blocks.start.0)), moves);
+        self.origins.assign(blocks, Some(SHARED_ORIGINS.start.wrapping_add(time.0)));
     }
 
     pub fn trim(&mut self, blocks: Range<VolumeBlock>, moves: &mut Moves) {
@@ -139,7 +147,10 @@ impl Map {
         let moved = |blocks: &Range<VolumeBlock>| -> u64 {
             self.origins.within(blocks.clone()).map(|(moved, _)| length(&moved)).sum()
         };
-        later.iter().map(|blocks| length(blocks) - moved(blocks)).sum()
+        let since = SHARED_ORIGINS.start.saturating_add((floor + 1).0)..SHARED_ORIGINS.end;
+        let shared = self.origins.within(Index::ALL).filter(|(_, origin)| since.contains(origin));
+        let written = later.iter().map(|blocks| length(blocks) - moved(blocks));
+        written.chain(shared.map(|(blocks, _)| length(&blocks))).sum()
     }
 
     /// How a prefix of `blocks` differs from `old`.
@@ -218,6 +229,12 @@ pub fn is_lost(place: LogBlock) -> bool {
 /// Every block of `placed`, with its place.
 pub fn each(placed: &[Placed]) -> impl Iterator<Item = (VolumeBlock, LogBlock)> {
     placed.iter().flat_map(|(blocks, at)| runs::each(blocks).zip((0..).map(|index| *at + index)))
+}
+
+/// The reverse of [`each`].
+pub fn join(blocks: &[(VolumeBlock, LogBlock)]) -> impl Iterator<Item = Placed> {
+    let runs = blocks.chunk_by(|a, b| (a.0 + 1, a.1 + 1) == *b);
+    runs.map(|run| (run[0].0..run[0].0 + run.len() as u64, run[0].1))
 }
 
 /// Fills `out`, which begins at `first`, with the blocks that are `placed` and zeros between them.

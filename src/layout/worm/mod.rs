@@ -15,6 +15,8 @@ mod pen;
 mod record;
 mod replicate;
 mod salvage;
+mod seeks;
+mod share;
 mod snapshots;
 
 use std::ops::Range;
@@ -30,6 +32,7 @@ use pen::Pen;
 use record::{Change, State};
 
 use crate::array::Array;
+use crate::dedup::index::Index;
 use crate::geometry::Geometry;
 use crate::geometry::address::{ArrayBlock, Block, Row, Slot, VolumeBlock, bytes_in};
 use crate::planning::worm::MergePolicy;
@@ -79,6 +82,14 @@ pub struct Settings {
     pub first_slots: u16,
     pub bucket_blocks: u64,
     pub policy: MergePolicy,
+    pub dedup: Option<Dedup>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Dedup {
+    /// The shortest run that is shared.
+    pub run_blocks: u64,
+    pub memory_bytes: u64,
 }
 
 impl Settings {
@@ -102,6 +113,7 @@ pub struct Worm {
     /// How many rows the log had when a flush last failed for want of blank ones.
     full_at_rows: AtomicU64,
     maps: Mutex<snapshots::Maps>,
+    index: Index,
     uncopied: Mutex<replicate::Uncopied>,
 }
 
@@ -127,6 +139,7 @@ impl Worm {
             loaded: Lazy::default(),
             full_at_rows: 0.into(),
             maps: Mutex::default(),
+            index: Index::new(settings.dedup.map_or(0, |dedup| dedup.memory_bytes)),
             uncopied: Mutex::default(),
         })
     }
@@ -319,7 +332,8 @@ impl LayoutAdmin for Worm {
             ("snapshots", Figure::Count(state.snapshots.len() as u64)),
         ];
         let full = full.map(|full| ("full", Figure::Note(full)));
-        vec![Section::new("worm", figures.into_iter().chain(full))]
+        let worm = Section::new("worm", figures.into_iter().chain(full));
+        [worm].into_iter().chain(self.report_dedup(&state)).collect()
     }
 
     fn close(&self) -> Result<()> {

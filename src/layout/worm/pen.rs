@@ -8,6 +8,7 @@ use parking_lot::{MutexGuard, RwLock};
 use super::chain::Chain;
 use super::log::LogBlock;
 use super::record::{Change, State};
+use crate::dedup::Savings;
 use crate::geometry::address::Block;
 use crate::volume::Result;
 
@@ -28,8 +29,13 @@ impl<'a> Pen<'a> {
         self.draft.as_ref().map_or(self.live, |(state, _)| state)
     }
 
+    /// The drive's state, which alone has the hash file and the savings.
+    pub fn live(&self) -> &RwLock<State> {
+        self.live
+    }
+
     pub fn begin_draft(&mut self) {
-        self.draft = Some((self.live.read().clone().into(), Vec::new()));
+        self.draft = Some((self.live.read().without_hash_file().into(), Vec::new()));
     }
 
     /// As [`Chain::append`].
@@ -41,16 +47,26 @@ impl<'a> Pen<'a> {
         let Some((draft, waiting)) = &mut self.draft else {
             return self.chain.append(self.live, data, changes);
         };
-        let mut start = LogBlock(0);
-        if !data.is_empty() {
-            self.chain.append(self.live, data, |at| {
-                start = at;
-                Vec::new()
-            })?;
+        let mut drafted = Vec::new();
+        let part = |start| {
+            let at_once;
+            (at_once, drafted) = changes(start).into_iter().partition(Change::is_of_the_log);
+            at_once
+        };
+        if data.is_empty() {
+            self.live.write().apply(part(LogBlock(0)));
+        } else {
+            self.chain.append(self.live, data, part)?;
         }
-        let changes = changes(start);
-        draft.get_mut().apply(changes.iter().cloned());
-        waiting.extend(changes);
+        draft.get_mut().apply(drafted.iter().cloned());
+        waiting.extend(drafted);
+        Ok(())
+    }
+
+    /// For a flush that changes nothing. It must still stand over one that has failed before it.
+    pub fn append_nothing(&mut self, savings: Savings) -> Result<()> {
+        self.chain.settle(self.live)?;
+        self.live.write().savings += savings;
         Ok(())
     }
 

@@ -6,7 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::WormError;
 use super::log::{Log, LogBlock, LogRow};
-use super::map::{Flush, Map, Moves};
+use super::map::{Flush, Map, Moves, Placed};
+use crate::dedup::Savings;
+use crate::dedup::index::{Entry, HashFile, Rewritten};
 use crate::geometry::address::{Block, VolumeBlock, ZERO_BLOCK};
 use crate::geometry::index::Index;
 use crate::store::{Kind, Plain, SealError, unseal};
@@ -34,6 +36,10 @@ pub struct State {
     pub merges: u64,
     #[serde(skip)]
     pub era: Era,
+    #[serde(skip)]
+    pub hash_file: HashFile,
+    #[serde(skip)]
+    pub savings: Savings,
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -79,12 +85,32 @@ pub enum Change {
     Totals(Totals),
     /// A snapshot of the very record that holds this.
     Received(Snapshot),
+    /// Runs that refer to data which is in the log, and where the log's head was.
+    Share {
+        time: LogBlock,
+        runs: Vec<Placed>,
+    },
+    HashFile(HashFile),
+    /// Updates of the hash file, which wait for their buckets to be written.
+    Fingerprints(Vec<Entry>),
+    Buckets(Rewritten),
+    /// Those of all time.
+    Savings(Savings),
 }
 
 impl Change {
     /// An array in format 1 goes without the others, and allows nothing that depends on them.
     pub fn is_in_format_1(&self) -> bool {
-        !matches!(self, Self::Origins(_) | Self::Measures(_) | Self::Totals(_) | Self::Received(_))
+        use Change::{Checkpoint, Flush, Lost, Snapshot, Trim, Void};
+        matches!(self, Checkpoint(_) | Flush(_) | Trim(_) | Snapshot(..) | Void(_) | Lost(_))
+    }
+
+    /// Whether it is about the log alone, and so holds whatever becomes of a draft.
+    pub fn is_of_the_log(&self) -> bool {
+        matches!(
+            self,
+            Self::HashFile(_) | Self::Fingerprints(_) | Self::Buckets(_) | Self::Savings(_)
+        )
     }
 }
 
@@ -192,12 +218,33 @@ impl State {
 
     /// The changes that make this state from any other.
     pub fn as_changes(&self) -> Vec<Change> {
-        vec![
-            Change::Checkpoint(Box::new(self.clone())),
+        let mut changes = vec![
+            Change::Checkpoint(Box::new(self.without_hash_file())),
             Change::Origins(self.map.origins.clone()),
             Change::Measures(self.snapshots.iter().map(|kept| kept.measures).collect()),
             Change::Totals(self.totals()),
-        ]
+        ];
+        changes.extend(self.hash_file_change().into_iter().chain(self.savings_change()));
+        changes
+    }
+
+    pub fn without_hash_file(&self) -> Self {
+        Self {
+            map: self.map.clone(),
+            snapshots: self.snapshots.clone(),
+            voids: self.voids.clone(),
+            hash_file: HashFile::default(),
+            ..*self
+        }
+    }
+
+    pub fn hash_file_change(&self) -> Option<Change> {
+        (!self.hash_file.is_empty()).then(|| Change::HashFile(self.hash_file.clone()))
+    }
+
+    /// A flush that changes nothing has no record, so any other takes its savings along.
+    pub fn savings_change(&self) -> Option<Change> {
+        (self.savings.blocks() > 0).then_some(Change::Savings(self.savings))
     }
 
     /// The changes that give an earlier state the snapshots and voids of this one.
@@ -206,7 +253,7 @@ impl State {
         let Some((snapshots, voids)) = snapshots.zip(self.voids.strip_prefix(&then.voids[..]))
         else {
             // A salvage has come between.
-            return Self { map: then.map.clone(), ..self.clone() }.as_changes();
+            return Self { map: then.map.clone(), ..self.without_hash_file() }.as_changes();
         };
         let measures = Change::Measures(snapshots.iter().map(|kept| kept.measures).collect());
         let snapshots = snapshots.iter().map(|it| Change::Snapshot(it.snapshot.clone(), it.root));
@@ -251,6 +298,13 @@ impl State {
             }
             // It has become a `Snapshot` by now.
             Change::Received(_) => {}
+            Change::Share { time, runs } => {
+                runs.into_iter().for_each(|run| self.map.share(run, time, moves))
+            }
+            Change::HashFile(file) => self.hash_file = file,
+            Change::Fingerprints(entries) => self.hash_file.insert(entries),
+            Change::Buckets(rewritten) => self.hash_file.note(rewritten),
+            Change::Savings(savings) => self.savings = savings,
         }
     }
 }

@@ -83,8 +83,9 @@ impl Snapshots for Worm {
         let Loaded { chain, state } = self.loaded(Wait::Yes)?;
         let mut chain = chain.lock();
         check_room_for(&state.read(), &snapshot.name)?;
-        let changes =
+        let mut changes =
             vec![Change::Snapshot(snapshot, chain.root()), measure(&state.read(), self.blocks())];
+        changes.extend(state.read().savings_change());
         Ok(chain.append(state, &[], |_| changes)?)
     }
 
@@ -105,12 +106,22 @@ impl Snapshots for Worm {
     fn roll_back(&self, name: &SnapshotName) -> Result<(), SnapshotError> {
         let Loaded { chain, state } = self.loaded(Wait::Yes)?;
         let root = self.find(name)?.root;
-        Ok(chain.lock().fork(state, root, |then| {
-            let now = state.read();
-            let mut changes = now.all_but_the_map_since(then);
-            changes.push(Change::Totals(Totals { era: now.era.next(), ..now.totals() }));
-            changes
-        })?)
+        let mut chain = chain.lock();
+        let mut fork = |keeps_hash_file: bool| {
+            chain.fork(state, root, |then| {
+                let now = state.read();
+                let mut changes = now.all_but_the_map_since(then);
+                changes.push(Change::Totals(Totals { era: now.era.next(), ..now.totals() }));
+                changes.extend(now.savings_change());
+                changes.extend(keeps_hash_file.then(|| now.hash_file_change()).flatten());
+                changes
+            })
+        };
+        // With no room for the present hash file, the snapshot's will do.
+        match fork(true) {
+            Err(Error::NoSpace(cause)) if cause.is::<WormError>() => Ok(fork(false)?),
+            other => Ok(other?),
+        }
     }
 
     fn receive(
@@ -127,7 +138,8 @@ impl Snapshots for Worm {
         let totals = Totals { era: draft.era.next(), ..draft.totals() };
         let last = [Change::Received(snapshot), measure(&draft, blocks), Change::Totals(totals)];
         drop(draft);
-        Ok(pen.publish_draft(last)?)
+        let savings = pen.live().read().savings_change();
+        Ok(pen.publish_draft(last.into_iter().chain(savings))?)
     }
 
     fn era(&self) -> Result<Era> {

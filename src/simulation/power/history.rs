@@ -306,6 +306,10 @@ impl History {
             ));
         }
         self.background.iter().for_each(|bytes| self.rig.expect(bytes.clone(), BACKGROUND));
+        if self.rig.figure("shared_bytes").is_some() {
+            self.tally.insert("shared blocks", self.rig.number("shared_bytes") / bytes_in(1));
+            self.tally.insert("buckets of hash files", self.rig.number("index_buckets"));
+        }
         self.tally.insert("faults of the disk", self.rig.power.faults_met());
         self.verify(MayFail::None).map(drop)
     }

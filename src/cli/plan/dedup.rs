@@ -1,0 +1,153 @@
+//! `railyard plan dedup`.
+
+use std::fmt;
+use std::fs::File;
+use std::io::{self, Read};
+use std::num::NonZeroU64;
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+use super::report::{Format, table};
+use super::values::{self, usage};
+use crate::dedup::Savings;
+use crate::dedup::estimate::Estimate;
+use crate::dedup::index::Fingerprint;
+use crate::geometry::address::{ArrayId, BLOCK_BYTES, Block, ZERO_BLOCK, bytes_in};
+use crate::geometry::size::Size;
+use crate::store;
+
+pub const EXAMPLES: &str = "\
+Examples:
+  railyard plan dedup web.img db.img mail.img
+  railyard plan dedup --in-place monday.img tuesday.img --run 32K";
+
+/// The largest `worm.bucket`.
+const MAX_BUCKET_BLOCKS: u64 = 1 << 16;
+
+#[derive(Debug, clap::Args)]
+pub struct Question {
+    /// Raw images or block devices, in the order that they would be written
+    #[arg(required = true, value_name = "IMAGE")]
+    images: Vec<PathBuf>,
+    /// Write each image over the one before it, instead of beside it
+    #[arg(long)]
+    in_place: bool,
+    /// The shortest run that is shared: worm.dedup_run
+    #[arg(long, value_name = "SIZE", default_value = "64KiB", value_parser = values::blocks)]
+    run: NonZeroU64,
+    /// worm.bucket
+    #[arg(long, value_name = "SIZE", default_value = "4MiB", value_parser = values::blocks)]
+    bucket: NonZeroU64,
+    #[command(flatten)]
+    pub format: Format,
+}
+
+#[derive(Serialize)]
+pub struct Answer {
+    images: Vec<Row>,
+    total: Row,
+}
+
+#[derive(Serialize)]
+struct Row {
+    name: String,
+    bytes: u64,
+    zero_bytes: u64,
+    unchanged_bytes: u64,
+    shared_bytes: u64,
+    stored_bytes: u64,
+    /// Those of the blocks that had not been seen before.
+    distinct_bytes: u64,
+}
+
+/// An estimate's blocks, savings and distinct blocks at some moment.
+type Counts = (u64, Savings, u64);
+
+fn counts(estimate: &Estimate) -> Counts {
+    (estimate.blocks, estimate.savings, estimate.distinct_blocks())
+}
+
+impl Row {
+    fn between(name: String, before: Counts, after: Counts) -> Self {
+        let growth = |of: fn(&Counts) -> u64| bytes_in(of(&after) - of(&before));
+        Self {
+            name,
+            bytes: growth(|it| it.0),
+            zero_bytes: growth(|it| it.1.zero_blocks),
+            unchanged_bytes: growth(|it| it.1.unchanged_blocks),
+            shared_bytes: growth(|it| it.1.shared_blocks),
+            stored_bytes: growth(|it| it.0 - it.1.blocks()),
+            distinct_bytes: growth(|it| it.2),
+        }
+    }
+}
+
+impl Question {
+    pub fn answer(&self) -> anyhow::Result<Answer> {
+        if self.run > self.bucket || self.bucket.get() > MAX_BUCKET_BLOCKS {
+            return Err(usage("--bucket must be at least --run, and at most 256MiB").into());
+        }
+        let cannot_read = |path: &Path| format!("cannot read {}", path.display());
+        // A name that is mistyped is refused before hours have gone into the others.
+        for path in &self.images {
+            path.metadata().with_context(|| cannot_read(path))?;
+        }
+        let mut estimate = Estimate::default();
+        let mut images = Vec::new();
+        for path in &self.images {
+            let before = counts(&estimate);
+            self.read(path, &mut estimate).with_context(|| cannot_read(path))?;
+            images.push(Row::between(path.display().to_string(), before, counts(&estimate)));
+        }
+        let total = Row::between("total".to_owned(), Counts::default(), counts(&estimate));
+        Ok(Answer { images, total })
+    }
+
+    fn read(&self, path: &Path, estimate: &mut Estimate) -> io::Result<()> {
+        let style =
+            ProgressStyle::with_template("{msg} {bytes} {elapsed}").map_err(io::Error::other)?;
+        let bar =
+            ProgressBar::no_length().with_style(style).with_message(path.display().to_string());
+        let mut image = bar.wrap_read(File::open(path)?);
+        let fingerprint = |block: &Block| {
+            (*block != ZERO_BLOCK).then(|| Fingerprint(store::hash(ArrayId::default(), block)))
+        };
+        let mut bucket = Vec::new();
+        for first in (0..).step_by(self.bucket.get() as usize) {
+            bucket.clear();
+            if image.by_ref().take(bytes_in(self.bucket.get())).read_to_end(&mut bucket)? == 0 {
+                break;
+            }
+            bucket.resize(bucket.len().next_multiple_of(BLOCK_BYTES), 0);
+            let blocks: Vec<_> = bucket.as_chunks().0.iter().map(fingerprint).collect();
+            estimate.write(&blocks, self.in_place.then_some(first), self.run.get() as usize);
+        }
+        bar.finish_and_clear();
+        Ok(())
+    }
+}
+
+impl fmt::Display for Answer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let rows = self.images.iter().chain([&self.total]).map(|row| {
+            let size = |bytes| Size(bytes).rounded();
+            [
+                row.name.clone(),
+                size(row.bytes),
+                size(row.zero_bytes),
+                size(row.unchanged_bytes),
+                size(row.shared_bytes),
+                size(row.stored_bytes),
+                size(row.distinct_bytes),
+            ]
+        });
+        table(f, ["image", "size", "zeros", "unchanged", "shared", "stored", "distinct"], rows)?;
+        let Row { bytes, stored_bytes, .. } = self.total;
+        let saved = bytes - stored_bytes;
+        let share = 100.0 * saved as f64 / bytes.max(1) as f64;
+        writeln!(f, "\nworm.dedup would save about {}, or {share:.1}%.", Size(saved).rounded())
+    }
+}
