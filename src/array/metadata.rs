@@ -5,8 +5,8 @@ use std::ops::Range;
 use super::Array;
 use super::receipts;
 use super::replica::Lookup;
-use crate::geometry::address::{ArrayBlock, Block, Row, Slot};
-use crate::store::Format;
+use crate::geometry::address::{ArrayBlock, Block, Row, SECTOR_BYTES, Slot};
+use crate::store::{Format, Kind, sealed_bytes};
 use crate::volume::Result;
 
 impl Array {
@@ -50,6 +50,15 @@ impl Array {
     /// Whether the replica shows that no answered write has put metadata in `block`.
     pub fn never_held_metadata(&self, block: ArrayBlock) -> bool {
         self.raid.replica.get(self.geometry().place(block)) == Lookup::Absent
+    }
+
+    /// Whether the replica has a `T` in `block` that lacks a sector, as when a cut tore its write.
+    pub fn has_torn_copy<T: Kind>(&self, block: ArrayBlock) -> bool {
+        let Lookup::Broken(copy) = self.raid.replica.get(self.geometry().place(block)) else {
+            return false;
+        };
+        let sectors = sealed_bytes::<T>(&*copy).map_or(1, |bytes| bytes.div_ceil(SECTOR_BYTES));
+        copy.as_chunks().0.iter().take(sectors).any(|sector| *sector == [0; SECTOR_BYTES])
     }
 
     /// Starts an empty replica if one is due, and says whether it did. The layout then copies all

@@ -74,6 +74,8 @@ pub enum Lookup {
     Found(Box<Block>),
     /// No answered write has put metadata there.
     Absent,
+    /// It does not match its sum.
+    Broken(Box<Block>),
     Unknown,
 }
 
@@ -190,7 +192,9 @@ impl Replica {
         for (index, sum) in indexes.zip(sums.chunks(SUM_BYTES as usize)) {
             let place =
                 Place { slot, library: LibraryId((index % width) as u8), row: Row(index / width) };
-            if sum != [0; SUM_BYTES as usize] && self.read(files, place)? == Lookup::Unknown {
+            if sum != [0; SUM_BYTES as usize]
+                && matches!(self.read(files, place)?, Lookup::Broken(_))
+            {
                 return Err(io::Error::other("one of its blocks is damaged"));
             }
         }
@@ -367,7 +371,7 @@ impl Replica {
         }
         file.read_at(self.block_offset(index), &mut block)?;
         let is_intact = sum == self.sum(&place, &block).to_le_bytes();
-        Ok(if is_intact { Lookup::Found(block.into()) } else { Lookup::Unknown })
+        Ok(if is_intact { Lookup::Found(block.into()) } else { Lookup::Broken(block.into()) })
     }
 
     /// A set's file has a sum for each data block, row by row, then the count of writes, and then

@@ -414,3 +414,48 @@ fn a_full_log_with_scattered_losses_can_be_written_again() {
         rig.expect(0..size, 2);
     }
 }
+
+fn erase_first_set(rig: &Rig) {
+    let libraries = rig.config.geometry().libraries();
+    libraries.iter().for_each(|library| rig.disk.erase(&rig.disc(library, Slot(0))));
+}
+
+#[test]
+fn a_cut_that_tears_the_replica_and_kills_a_set_costs_only_that_set() {
+    for (fuse, seed) in (1..25).flat_map(|fuse| (0..12).map(move |seed| (fuse, seed))) {
+        println!("fuse {fuse}, seed {seed}");
+        let mut rig = Rig::new("array.layout=shingled array.data_libraries=1");
+        rig.put(0..4096, 1);
+        rig.power.set_fuse(Some(fuse));
+        let _ = rig.try_put(4096..8192, 1);
+        rig.cut(seed);
+        erase_first_set(&rig);
+        rig.start();
+        rig.put(8192..12_288, 2);
+        rig.expect(8192..12_288, 2);
+    }
+}
+
+#[test]
+fn a_salvage_that_is_cut_short_still_puts_the_last_anchor_on_the_discs() {
+    for fuse in (1..200).step_by(3) {
+        println!("fuse {fuse}");
+        let mut rig = Rig::new("array.layout=worm array.data_libraries=1");
+        rig.put(0..4096, 1);
+        rig.stop();
+        // A new replica begins with the closing anchor.
+        rig.disk.erase(&rig.controller().join("replica"));
+        rig.start();
+        rig.stop();
+        erase_first_set(&rig);
+        rig.start();
+        rig.power.set_fuse(Some(fuse));
+        let _ = rig.stack().salvage(&mut |_| true);
+        rig.cut(fuse);
+        let _ = rig.try_start();
+        salvage(&rig);
+        rig.stop();
+        rig.disk.erase(&rig.controller().join("replica"));
+        rig.start();
+    }
+}

@@ -158,6 +158,9 @@ impl OpenSet {
             if written.count() as u64 == geometry.stripe_blocks()
                 && self.view.current == geometry.libraries()
                 && geometry.medium == Medium::Rewritable
+                // A block that is recorded wrong has lost its old content, and a cut may come
+                // before it is recorded again.
+                && !self.raid.modes.read().verify
             {
                 updates.iter_mut().for_each(|update| update.method = Method::Intent);
             }

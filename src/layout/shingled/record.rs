@@ -108,10 +108,11 @@ impl Position {
 
     /// Reads at the head of a stream, where the replica can show that no record was answered.
     pub fn read_at_head(&self, array: &Array, shape: &Shape) -> Result<Header> {
+        let at = self.header_block(shape);
         match self.read(array, shape) {
             Ok(Header::Unreadable(Some(error))) | Err(error)
                 if error.is_out_of_reach()
-                    && array.never_held_metadata(self.header_block(shape)) =>
+                    && (array.never_held_metadata(at) || array.has_torn_copy::<Record>(at)) =>
             {
                 Ok(Header::Blank)
             }

@@ -90,7 +90,9 @@ fn find_tail(log: &Log) -> Result<(Option<LogRow>, Option<Anchor>)> {
     let replicated = log.replicated_anchor();
     let floor = replicated.flatten().map_or(LogRow(0), |anchor| anchor.at);
     let on_discs = log.find_end().and_then(|end| {
-        Ok((Some(end), log.last_anchor(floor..end, replicated.is_none())?.or(replicated.flatten())))
+        // One that only the replica has must be written to the discs again.
+        let lost = replicated.flatten().map(|anchor| Anchor { closing: false, ..anchor });
+        Ok((Some(end), log.last_anchor(floor..end, replicated.is_none())?.or(lost)))
     });
     match (on_discs, replicated) {
         (Err(Error::SetOffline { .. } | Error::Unavailable { .. }), Some(anchor)) => {

@@ -12,9 +12,12 @@ mod years;
 
 use history::{CUTS_PER_HISTORY, History, Tally};
 
+use super::content::Content;
+use super::oracle::{MayFail, Oracle};
 use super::{Rig, cases};
 use crate::geometry::address::{LibraryId, Slot};
-use crate::store::{DiskFault, SyncKind};
+use crate::library::FlawKind;
+use crate::store::{DiskFault, Format, SyncKind};
 use crate::volume::Wait;
 
 #[test]
@@ -138,6 +141,24 @@ fn a_late_disc_takes_no_tag_from_a_write_that_was_dropped() {
         rig.put(1 << 20..2 << 20, 1);
         rig.disk.set_broken(&rig.library(2), false);
         rig.expect_sound();
+    }
+}
+
+#[test]
+fn a_cut_while_a_block_that_read_back_wrong_is_written_again_loses_nothing() {
+    let stripe = 0..48 << 10;
+    for (fuse, format) in (1..90).flat_map(|fuse| [(fuse, Format::V1), (fuse, Format::V2)]) {
+        println!("fuse {fuse}, {format:?}");
+        let mut rig = Rig::in_format("controller.write_mode=verified", format);
+        let mut oracle = Oracle::new(stripe.clone());
+        let all = 0..oracle.sectors();
+        oracle.write(&rig, all.clone(), Content::Stamped(1)).and(oracle.flush(&rig)).unwrap();
+        rig.spoil(FlawKind::Miswrite, rig.place(32 << 10));
+        rig.power.set_fuse(Some(fuse));
+        let _ = oracle.write(&rig, all, Content::Stamped(2)).and_then(|()| oracle.flush(&rig));
+        rig.cut(fuse);
+        rig.start();
+        oracle.verify(&rig, MayFail::None).unwrap();
     }
 }
 

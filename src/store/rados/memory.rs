@@ -137,7 +137,10 @@ impl State {
     fn meet_outage(&mut self, namespace: &str) -> Result<(), Errno> {
         while !self.pending.is_empty() && self.random.u8(..4) == 0 {
             let index = self.random.usize(..self.pending.len());
-            self.land(index);
+            let is_orphan = self.pending[index].address != self.connections.to_string();
+            if !is_orphan || self.random.u8(..32) == 0 {
+                self.land(index);
+            }
         }
         match &mut self.outage {
             Some((name, good @ 1.., _)) if name == namespace => *good -= 1,
