@@ -3,10 +3,20 @@
 mod array;
 mod bench;
 mod ceph;
+#[expect(dead_code, reason = "the server uses the rest")]
+#[path = "../../src/dedup/index/mod.rs"]
+mod dedup_index;
 mod disk;
 mod disks;
 mod extras;
 mod fio;
+#[path = "../../src/geometry"]
+mod geometry {
+    #[expect(dead_code, reason = "the server uses the rest")]
+    pub mod address;
+}
+mod images;
+mod index;
 #[path = "../../src/cli/manual.rs"]
 mod manual;
 mod order;
@@ -14,6 +24,7 @@ mod paper;
 mod plot;
 mod process;
 mod report;
+mod savings;
 mod scale;
 mod server;
 mod shingled;
@@ -73,6 +84,8 @@ enum Command {
     Staging(staging::Arguments),
     /// The consumption of write-once discs, against `railyard plan worm`
     Worm(worm::Arguments),
+    /// What worm.dedup saves, and its cost in media, memory and speed
+    Dedup(savings::Arguments),
 }
 
 fn run(Cli { command, options }: Cli) -> anyhow::Result<()> {
@@ -86,6 +99,7 @@ fn run(Cli { command, options }: Cli) -> anyhow::Result<()> {
         Command::Extras(arguments) => extras::run(&bench, &arguments),
         Command::Scale(arguments) => scale::run(&bench, &arguments),
         Command::Shingled => shingled::run(&bench),
+        Command::Dedup(arguments) => savings::run(&bench, &arguments),
         Command::Paper(arguments) => return paper::run(&bench, &arguments),
         Command::Order(arguments) => return order::run(&bench, &arguments),
         Command::Staging(arguments) => return staging::run(&bench, &arguments),

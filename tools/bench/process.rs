@@ -30,10 +30,15 @@ pub fn catch_interrupts() -> Result<()> {
     Ok(())
 }
 
+pub fn check_interrupt() -> Result<()> {
+    ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
+    Ok(())
+}
+
 /// Asks `ready` again and again until it has an answer.
 pub fn poll<T>(mut ready: impl FnMut() -> Result<Option<T>>) -> Result<T> {
     loop {
-        ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
+        check_interrupt()?;
         if let Some(answer) = ready()? {
             return Ok(answer);
         }
@@ -119,18 +124,18 @@ impl Process {
     }
 
     pub fn resident_bytes(&self) -> Result<f64> {
-        self.memory_bytes("VmRSS:")
+        memory_bytes(self.child.id(), "VmRSS:")
     }
 
     pub fn peak_resident_bytes(&self) -> Result<f64> {
-        self.memory_bytes("VmHWM:")
+        memory_bytes(self.child.id(), "VmHWM:")
     }
+}
 
-    fn memory_bytes(&self, label: &str) -> Result<f64> {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.child.id()))?;
-        let value = status.split_whitespace().skip_while(|word| *word != label).nth(1);
-        Ok(value.context("the server has exited")?.parse::<f64>()? * 1024.0)
-    }
+pub fn memory_bytes(process: u32, label: &str) -> Result<f64> {
+    let status = fs::read_to_string(format!("/proc/{process}/status"))?;
+    let value = status.split_whitespace().skip_while(|word| *word != label).nth(1);
+    Ok(value.context("the server has exited")?.parse::<f64>()? * 1024.0)
 }
 
 impl Drop for Process {
