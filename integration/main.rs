@@ -24,4 +24,5 @@ const LAYOUTS: &[&str] = &[
     "--set array.layout=shingled",
     "--set staging.size=1MiB --set staging.paths=array/a,array/b",
     "--set array.layout=worm --set disc.size=1GB --set staging.size=1MiB --set worm.bucket=128KiB",
+    "--set array.layout=worm --set disc.size=1GB --set staging.size=1MiB --set worm.dedup=true",
 ];

@@ -11,7 +11,7 @@ fn each_golden(format: u32, test: impl Fn(&Yard, &str)) {
     let directory = format!("{}/integration/golden/format-{format}", env!("CARGO_MANIFEST_DIR"));
     let archives: Vec<_> =
         fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path()).collect();
-    assert_eq!(archives.len(), 12);
+    assert_eq!(archives.len(), if format == 1 { 12 } else { 15 });
     for archive in archives {
         let name = archive.file_name().unwrap().to_str().unwrap();
         println!("format {format}: {name}");

@@ -57,4 +57,6 @@ for ending in stopped killed degraded; do
     make direct-staged "$ending" staging.size=4MiB staging.paths=array/a,array/b
     make shingled "$ending" array.layout=shingled
     make worm "$ending" array.layout=worm worm.bucket=1MiB staging.size=8MiB
+    make worm-dedup "$ending" array.layout=worm worm.bucket=1MiB staging.size=8MiB \
+        worm.dedup=true worm.dedup_memory=4KiB
 done

@@ -9,7 +9,7 @@ use fastrand::Rng;
 
 use crate::bench::Bench;
 use crate::dedup_index::{Discs, Entry, Fingerprint, HashFile, Index, Location, Rewritten};
-use crate::geometry::address::{BLOCK_BYTES, LogBlock, Slot, ZERO_BLOCK, bytes_in};
+use crate::geometry::address::{LogBlock, Slot, ZERO_BLOCK, bytes_in};
 use crate::process::{check_interrupt, memory_bytes};
 use crate::report::{Row, Spread, Target};
 
@@ -20,6 +20,9 @@ const SET_BLOCKS: u64 = 3_173_760;
 /// So many of the oldest entries are looked up at the end.
 const CHECKED_ENTRIES: u64 = 100_000;
 
+/// A bucket's places differ by multiples of this, so that the file need keep only its last.
+const LAP_BLOCKS: u64 = 1 << 32;
+
 struct Buckets(File);
 
 impl Discs for Buckets {
@@ -28,7 +31,7 @@ impl Discs for Buckets {
     fn read_buckets(&self, places: &[LogBlock]) -> Result<Vec<Vec<Entry>>> {
         let read = |at: &LogBlock| {
             let mut block = ZERO_BLOCK;
-            self.0.read_exact_at(&mut block, bytes_in(at.0))?;
+            self.0.read_exact_at(&mut block, bytes_in(at.0 % LAP_BLOCKS))?;
             Ok(postcard::from_bytes(&block)?)
         };
         places.iter().map(read).collect()
@@ -49,7 +52,7 @@ pub fn measure(bench: &Bench, entries: u64) -> Result<Vec<Row>> {
     let resident = || memory_bytes(std::process::id(), "RssAnon:");
     let before = resident()?;
     let (index, mut file) = (Index::new(u64::MAX), HashFile::default());
-    let (mut random, mut end) = (Rng::with_seed(1), LogBlock(0));
+    let (mut random, mut writes) = (Rng::with_seed(1), 0);
     let data_blocks = entries * ENTRY_BLOCKS;
     for start in (0..data_blocks).step_by(FLUSH_BLOCKS as usize).map(LogBlock) {
         check_interrupt()?;
@@ -60,14 +63,15 @@ pub fn measure(bench: &Bench, entries: u64) -> Result<Vec<Row>> {
             file.insert([(key, Location::within(&data, LogBlock(at)))]);
         }
         let due = index.due(&file, &discs)?;
-        file.note(Rewritten::new(end, &due));
-        for (bucket, entries) in due {
-            let mut block = [0; BLOCK_BYTES];
-            postcard::to_slice(&entries, &mut block)?;
-            discs.0.write_all_at(&block, bytes_in(end.0))?;
-            index.learn(&file, bucket, &entries, &discs);
-            end = end + 1;
+        for written @ (bucket, entries) in &due {
+            let (mut block, number) = (ZERO_BLOCK, bucket.index() as u64);
+            postcard::to_slice(entries, &mut block)?;
+            discs.0.write_all_at(&block, bytes_in(number))?;
+            let place = LogBlock(writes * LAP_BLOCKS + number);
+            file.note(Rewritten::new(place, std::slice::from_ref(written)));
+            writes += 1;
         }
+        due.iter().for_each(|(bucket, entries)| index.learn(&file, *bucket, entries, &discs));
     }
     let memory = resident()? - before;
     let touches = index.disc_lookups.load(Relaxed) as f64 / index.lookups.load(Relaxed) as f64;
@@ -86,7 +90,7 @@ pub fn measure(bench: &Bench, entries: u64) -> Result<Vec<Row>> {
         ("the same as `status` counts it", index.bytes(&file) as f64 / entries as f64, None),
         ("memory for each TB, MB", memory / 1e6 / terabytes, Some(100.0)),
         ("lookups that touch a disc, %", 100.0 * touches, Some(1.0)),
-        ("media for buckets, %", 100.0 * end.0 as f64 / data_blocks as f64, Some(3.0)),
+        ("media for buckets, %", 100.0 * writes as f64 / data_blocks as f64, Some(3.0)),
         ("oldest entries that are found, %", 100.0 * found / checked as f64, None),
     ];
     Ok(figures.map(row).into())

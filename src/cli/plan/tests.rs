@@ -80,3 +80,24 @@ fn nonsense_is_bad_usage_and_names_the_cause() {
         assert!(error.exit_code() == 2 && error.to_string().contains(cause), "{line}: {error}");
     }
 }
+
+#[test]
+fn images_save_their_zeros_and_their_copies() {
+    let scratch = tempfile::tempdir().unwrap();
+    let mut data = vec![0; 2 << 20];
+    fastrand::Rng::with_seed(1).fill(&mut data);
+    let [first, second] = ["a", "b"].map(|name| scratch.path().join(name).display().to_string());
+    std::fs::write(&first, &data).unwrap();
+    std::fs::write(&second, [&data[..1 << 20], &[0; 8192], &data[1 << 20..], b"end"].concat())
+        .unwrap();
+    let blocks = |flags: &str| {
+        let row = &json(&format!("dedup {first} {second} {flags}"))["images"][1];
+        ["zero", "unchanged", "shared", "stored", "distinct"]
+            .map(|name| row[format!("{name}_bytes")].as_u64().unwrap() / 4096)
+    };
+    assert_eq!(blocks(""), [2, 0, 512, 1, 1]);
+    assert_eq!(blocks("--in-place"), [2, 256, 256, 1, 1]);
+    assert_eq!(blocks("--run 4M"), [2, 0, 0, 513, 1]);
+    assert!(ask(&format!("dedup {first} --run 8M")).unwrap_err().is::<clap::Error>());
+    assert!(ask(&format!("dedup {first} {first}-not")).unwrap_err().to_string().contains("a-not"));
+}

@@ -23,6 +23,8 @@ const WAITING_PER_BUCKET: usize = 2;
 const SMALL_FILE_BUCKETS: usize = 2048;
 /// The most buckets that are written together, for their updates and for splits each.
 const ROUND_BUCKETS: usize = 1024;
+/// So many of them are read at a time.
+const READ_BUCKETS: usize = 256;
 /// What an update takes in a `BTreeMap`, whose nodes are a little over half full.
 const WAITING_BYTES: u64 = 36;
 
@@ -168,11 +170,19 @@ impl HashFile {
         let old = || chosen.iter().copied().filter(|bucket| bucket.index() < self.count());
         let mut places: Vec<_> = old().filter_map(|bucket| self.place_of(bucket)).collect();
         places.sort_unstable();
-        let mut all: BTreeMap<_, _> = discs.read_buckets(&places)?.into_iter().flatten().collect();
-        all.extend(old().flat_map(|bucket| self.waiting.range(self.keys_of(bucket))));
+        let waiting = old().flat_map(|bucket| self.waiting.range(self.keys_of(bucket)));
+        let mut all: Vec<Entry> = waiting.map(|(key, location)| (*key, *location)).collect();
+        for some in places.chunks(READ_BUCKETS) {
+            all.extend(discs.read_buckets(some)?.into_iter().flatten());
+        }
+        // The sort is stable, so an update stands over the entry that it replaces.
+        all.sort_by_key(|(key, _)| *key);
+        all.dedup_by_key(|(key, _)| *key);
         let mut buckets: BTreeMap<_, _> = chosen.iter().map(|it| (*it, Vec::new())).collect();
-        for entry in all.into_iter().filter(|(_, location)| location.is_sound()) {
-            buckets.entry(HashBucket::of(entry.0, count)).and_modify(|entries| entries.push(entry));
+        all.retain(|(_, location)| location.is_sound());
+        let bucket_of = |(key, _): &Entry| HashBucket::of(*key, count);
+        for same in all.chunk_by(|a, b| bucket_of(a) == bucket_of(b)) {
+            buckets.entry(bucket_of(&same[0])).and_modify(|entries| *entries = same.to_vec());
         }
         for entries in buckets.values_mut().filter(|entries| entries.len() > BUCKET_ENTRIES) {
             entries.sort_unstable_by_key(|(_, location)| std::cmp::Reverse(location.at));
