@@ -289,6 +289,31 @@ impl Array {
         Ok(unavailable)
     }
 
+    /// For each place, false if its tag shows that it holds other data, or its set is out of reach.
+    /// It mounts nothing, and is only a hint.
+    pub fn may_hold(&self, guesses: &[(Place, &Block)]) -> Vec<bool> {
+        let in_set = |guesses: &[(Place, &Block)]| {
+            let slot = guesses[0].0.slot;
+            let mut rows: Vec<_> = guesses.iter().map(|(place, _)| place.row).collect();
+            rows.sort_unstable();
+            rows.dedup();
+            let fits = self.raid.entry(slot).map(|_| {
+                self.sets.with_retries(slot, Wait::Yes, |access| {
+                    let view = self.sets.view(access)?;
+                    let tags = view.read_row_tags(access, &rows)?.0;
+                    let fits = |(Place { library, row, .. }, data): &(Place, &Block)| {
+                        let index = rows.partition_point(|other| other < row) * view.members.len();
+                        let tag = &tags[index + library.index()];
+                        !tag.is_known() || view.tag_format(*row).covers(tag, data)
+                    };
+                    Ok(guesses.iter().map(fits).collect())
+                })
+            });
+            fits.and_then(Result::ok).unwrap_or_else(|| vec![false; guesses.len()])
+        };
+        guesses.chunk_by(|a, b| a.0.slot == b.0.slot).flat_map(in_set).collect()
+    }
+
     /// Describes a prefix of `blocks`, which is not empty. It mounts nothing.
     pub fn extents(&self, blocks: Range<ArrayBlock>) -> Result<Vec<Extent>> {
         let mut extents = Vec::new();

@@ -1,8 +1,10 @@
 //! Finding runs: a few blocks are looked up, and each match is extended both ways.
 //!
+//! A match may go on past a few blocks that differ, since a reader skips those without a seek.
 //! A block is shared only once it has been compared with the one that it is to refer to.
 
 use std::collections::BTreeMap;
+use std::convert::Infallible;
 use std::ops::Range;
 
 use super::index::{Entry, Fingerprint, Location};
@@ -32,11 +34,22 @@ pub struct Batch<B> {
     samples: BTreeMap<Fingerprint, usize>,
 }
 
-/// A match: so many blocks before the sample, and so many from it on.
+/// Which blocks match, going outward from the sample in each direction.
 struct Run {
     sample: LogBlock,
-    before: usize,
-    onward: usize,
+    before: Vec<bool>,
+    /// It begins with the sample.
+    onward: Vec<bool>,
+}
+
+impl Run {
+    fn matches(&self) -> impl Iterator<Item = bool> {
+        self.before.iter().rev().chain(&self.onward).copied()
+    }
+
+    fn has_unbroken(&self, count: usize) -> bool {
+        Vec::from_iter(self.matches()).split(|is_same| !is_same).any(|run| run.len() >= count)
+    }
 }
 
 fn choose_samples(keys: &[Fingerprint]) -> Vec<bool> {
@@ -49,19 +62,18 @@ fn choose_samples(keys: &[Fingerprint]) -> Vec<bool> {
     chosen
 }
 
-/// Counts the leading pairs that are the same.
-fn count_same<T, E>(
-    pairs: impl Iterator<Item = T>,
-    mut is_same: impl FnMut(T) -> Result<bool, E>,
-) -> Result<usize, E> {
-    let mut count = 0;
-    for pair in pairs {
-        if !is_same(pair)? {
+/// Takes comparisons until `patience` in a row have failed, and returns those up to the last match.
+fn follow<E>(all: impl Iterator<Item = Result<bool, E>>, patience: usize) -> Result<Vec<bool>, E> {
+    let (mut seen, mut kept) = (Vec::new(), 0);
+    for is_same in all {
+        seen.push(is_same?);
+        kept = if seen[seen.len() - 1] { seen.len() } else { kept };
+        if seen.len() - kept >= patience {
             break;
         }
-        count += 1;
     }
-    Ok(count)
+    seen.truncate(kept);
+    Ok(seen)
 }
 
 /// Where a place that a batch has given out lies, once the batch is written from `start` on.
@@ -97,44 +109,61 @@ impl<B: PartialEq + Clone> Batch<B> {
         while places.len() < blocks.len() {
             let at = places.len();
             let (taken, rest) = blocks[taken_from..].split_at(at - taken_from);
-            let is_long = |run: &Run| run.before + run.onward >= shortest;
+            let is_long = |run: &Run| run.has_unbroken(shortest);
             let mut run = None;
             if samples[at] && taken.len() + rest.len() >= shortest {
-                run = self.find_own(keys[at], taken, rest).filter(is_long);
+                run = self.find_own(keys[at], (taken, rest), shortest).filter(is_long);
                 if run.is_none() {
-                    run = find_stored(keys[at], taken, rest, stored)?.filter(is_long);
+                    run = find_stored(keys[at], (taken, rest), shortest, stored)?.filter(is_long);
                 }
             }
-            let Some(Run { sample, before, onward }) = run else {
-                if samples[at] {
-                    self.samples.entry(keys[at]).or_insert(self.blocks.len());
+            let found: Vec<_> = match &run {
+                None => vec![None],
+                Some(run) => {
+                    let (first, kept) =
+                        (at - run.before.len(), self.blocks.len() - run.before.len());
+                    self.blocks.truncate(kept);
+                    for key in &keys[first..at] {
+                        self.samples
+                            .extract_if(key..=key, |_, index| *index >= kept)
+                            .for_each(drop);
+                    }
+                    places.truncate(first);
+                    let sources = (run.sample.0 - run.before.len() as u64..).map(LogBlock);
+                    run.matches().zip(sources).map(|(is_same, at)| is_same.then_some(at)).collect()
                 }
-                self.blocks.push(blocks[at].clone());
-                places.push(None);
-                continue;
             };
-            let kept = self.blocks.len() - before;
-            self.blocks.truncate(kept);
-            for key in &keys[at - before..at] {
-                self.samples.extract_if(key..=key, |_, index| *index >= kept).for_each(drop);
+            for place in found {
+                let at = places.len();
+                if place.is_some() {
+                    taken_from = at + 1;
+                } else {
+                    if samples[at] {
+                        self.samples.entry(keys[at]).or_insert(self.blocks.len());
+                    }
+                    self.blocks.push(blocks[at].clone());
+                }
+                places.push(place);
             }
-            places.truncate(at - before);
-            places
-                .extend((sample.0 - before as u64..).take(before + onward).map(LogBlock).map(Some));
-            taken_from = places.len();
         }
         Ok(places)
     }
 
     /// The run lies wholly before those of the `taken` blocks that it would replace.
-    fn find_own(&self, key: Fingerprint, taken: &[B], rest: &[B]) -> Option<Run> {
-        let index = *self.samples.get(&key)?;
+    fn find_own(
+        &self,
+        key: Fingerprint,
+        (taken, rest): (&[B], &[B]),
+        patience: usize,
+    ) -> Option<Run> {
+        let index = *self.samples.get(&key).filter(|index| self.blocks[**index] == rest[0])?;
         let (earlier, later) = self.blocks.split_at(index);
+        let compare = |(a, b): (&B, &B)| Ok::<_, Infallible>(a == b);
         let pairs = earlier.iter().rev().zip(taken.iter().rev()).take(later.len() - 1);
-        let before = pairs.take_while(|(a, b)| a == b).count();
-        let pairs = later[..later.len() - before].iter().zip(rest);
-        let onward = pairs.take_while(|(a, b)| a == b).count();
-        (onward > 0).then_some(Run { sample: UNWRITTEN + index as u64, before, onward })
+        let Ok(before) = follow(pairs.map(compare), patience);
+        let Ok(onward) =
+            follow(later[..later.len() - before.len()].iter().zip(rest).map(compare), patience);
+        Some(Run { sample: UNWRITTEN + index as u64, before, onward })
     }
 
     /// What the index should learn, once the batch is written from `start` on.
@@ -149,17 +178,17 @@ impl<B: PartialEq + Clone> Batch<B> {
 
 fn find_stored<B, S: Stored<B>>(
     key: Fingerprint,
-    taken: &[B],
-    rest: &[B],
+    (taken, rest): (&[B], &[B]),
+    patience: usize,
     stored: &mut S,
 ) -> Result<Option<Run>, S::Error> {
     let Some(location) = stored.find(key)? else { return Ok(None) };
     let (Range { start, end }, sample) = (location.data(), location.at);
     let mut holds = |(at, block)| stored.holds(location, LogBlock(at), block);
-    let onward = count_same((sample.0..end.0).zip(rest), &mut holds)?;
-    if onward == 0 {
+    if !holds((sample.0, &rest[0]))? {
         return Ok(None);
     }
-    let before = count_same((start.0..sample.0).rev().zip(taken.iter().rev()), &mut holds)?;
+    let onward = follow((sample.0..end.0).zip(rest).map(&mut holds), patience)?;
+    let before = follow((start.0..sample.0).rev().zip(taken.iter().rev()).map(holds), patience)?;
     Ok(Some(Run { sample, before, onward }))
 }

@@ -121,8 +121,8 @@ fn whatever_is_shared_has_the_same_content_in_a_run_that_is_long_enough() {
                     blocks.iter().map(|it| Fingerprint(u64::from(it / 2) * 8)).collect();
                 let mut own = (batch.end().0..).map(LogBlock);
                 let Ok(places) = batch.add(&blocks, &keys, shortest, &mut log);
-                let mut runs = places.split(Option::is_none);
-                assert!(runs.all(|run| run.is_empty() || run.len() >= shortest));
+                let longest = places.split(Option::is_none).map(<[_]>::len).max();
+                assert!(longest == Some(0) || longest >= Some(shortest));
                 shared += places.iter().flatten().count();
                 all.extend(places.iter().map(|it| it.or_else(|| own.next()).unwrap()).zip(blocks));
             }

@@ -87,6 +87,9 @@ fn a_copy_at_any_offset_is_shared_and_counts_as_a_change() {
 fn copies_within_one_flush_are_shared_and_so_is_a_fill() {
     let rig = Rig::new(DEDUP);
     assert!(store(&rig, 0, &pattern(0..300 << 10, 1).repeat(8)) < 400 << 10);
+    take(&rig, "first").unwrap();
+    let reports = rig.stack().snapshots().unwrap().survey().unwrap();
+    assert_eq!(reports[0].changed_bytes, Some(2400 << 10));
     for byte in 1..=20 {
         assert_eq!(store(&rig, u64::from(byte) * 4 * MIB, &vec![byte; 2 << 20]), 64 << 10);
     }
@@ -125,6 +128,28 @@ fn a_merge_copies_no_run_and_remnants_do_not_pile_up() {
     assert!(rig.read(0..MIB).unwrap() == data);
     // A group may have a gap where blocks have been replaced.
     assert!((16..=16 + 2).contains(&most), "{most}");
+}
+
+#[test]
+fn what_is_not_shared_is_merged_as_ever_and_is_not_read_when_it_is_overwritten() {
+    let rig = Rig::new(&format!("{DEDUP} worm.max_groups=1"));
+    for piece in [3, 0, 7, 5, 1, 6, 2, 4] {
+        store(&rig, piece << 17, &pattern(0..1 << 17, piece));
+        store(&rig, (piece + 1) * MIB, &pattern(0..MIB, piece + 8));
+    }
+    assert_eq!(seeks(&rig, 0..256), 1);
+    let read = rig.counters().disc_bytes_read.get();
+    rig.put(MIB..5 * MIB, 99);
+    assert!(rig.counters().disc_bytes_read.get() - read < MIB / 4);
+}
+
+#[test]
+fn a_copy_of_data_that_has_been_edited_here_and_there_is_shared_around_the_edits() {
+    let rig = Rig::new(DEDUP);
+    let (mut data, mut random) = (pattern(0..8 * MIB, 1), Rng::with_seed(1));
+    store(&rig, 0, &data);
+    (0..100).for_each(|_| data[random.usize(..2048) * 4096] ^= 1);
+    assert!(store(&rig, 20 * MIB, &data) <= 110 * 4096);
 }
 
 #[test]

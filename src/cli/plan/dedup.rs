@@ -6,7 +6,7 @@ use std::io::{self, Read};
 use std::num::NonZeroU64;
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
@@ -24,7 +24,8 @@ Examples:
   railyard plan dedup web.img db.img mail.img
   railyard plan dedup --in-place monday.img tuesday.img --run 32K";
 
-/// The largest `worm.bucket`.
+/// The largest `worm.dedup_run` and `worm.bucket`.
+const MAX_RUN_BLOCKS: u64 = 1 << 10;
 const MAX_BUCKET_BLOCKS: u64 = 1 << 16;
 
 #[derive(Debug, clap::Args)]
@@ -70,6 +71,15 @@ fn counts(estimate: &Estimate) -> Counts {
     (estimate.blocks, estimate.savings, estimate.distinct_blocks())
 }
 
+fn check_image(path: &Path) -> anyhow::Result<()> {
+    let (found, mut magic) = (path.metadata()?, Vec::new());
+    ensure!(!found.is_dir(), "it is a directory");
+    // What is read of a pipe is gone.
+    found.is_file().then(|| File::open(path)?.take(4).read_to_end(&mut magic)).transpose()?;
+    ensure!(magic != b"QFI\xfb", "it is a qcow2 image. `qemu-img convert -O raw` makes a raw one");
+    Ok(())
+}
+
 impl Row {
     fn between(name: String, before: Counts, after: Counts) -> Self {
         let growth = |of: fn(&Counts) -> u64| bytes_in(of(&after) - of(&before));
@@ -87,13 +97,17 @@ impl Row {
 
 impl Question {
     pub fn answer(&self) -> anyhow::Result<Answer> {
-        if self.run > self.bucket || self.bucket.get() > MAX_BUCKET_BLOCKS {
-            return Err(usage("--bucket must be at least --run, and at most 256MiB").into());
+        if self.run.get() > self.bucket.get().min(MAX_RUN_BLOCKS)
+            || self.bucket.get() > MAX_BUCKET_BLOCKS
+        {
+            return Err(
+                usage("--run can be up to 4MiB, and --bucket from that up to 256MiB").into()
+            );
         }
         let cannot_read = |path: &Path| format!("cannot read {}", path.display());
         // A name that is mistyped is refused before hours have gone into the others.
         for path in &self.images {
-            path.metadata().with_context(|| cannot_read(path))?;
+            check_image(path).with_context(|| cannot_read(path))?;
         }
         let mut estimate = Estimate::default();
         let mut images = Vec::new();

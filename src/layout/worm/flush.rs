@@ -1,13 +1,14 @@
 //! Writing each bucket's blocks as one group, merged with the groups that the policy names.
 
 use std::borrow::Cow;
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
 use super::log::LogBlock;
 use super::map::{self, Bucket, Flush, Group, Placed};
 use super::pen::Pen;
 use super::record::Change;
-use super::share::{Data, Sifted};
+use super::share::{Data, Sharing, Sifted};
 use super::{Worm, WormError, seeks};
 use crate::dedup::Savings;
 use crate::dedup::matching::{Batch, resolve};
@@ -75,29 +76,33 @@ impl Worm {
         let (size, first) = (self.settings.bucket_blocks, pending.batch.blocks.len());
         let (state, start) = (pen.state().read(), pending.batch.end());
         let groups = state.map.groups(bucket).to_vec();
-        let placed =
-            state.map.placed(VolumeBlock(bucket.0 * size)..VolumeBlock((bucket.0 + 1) * size));
+        let all = VolumeBlock(bucket.0 * size)..VolumeBlock((bucket.0 + 1) * size);
+        let placed = state.map.placed(all.clone());
+        let mut spared: BTreeSet<_> = state.map.shared(all).collect();
         drop(state);
         let old: Vec<_> = map::each(&placed).collect();
         let sharing = self.sharing();
-        let Sifted { mut written, shared, zeroed, kept, savings } = match &sharing {
+        let Sifted { mut written, shared, zeroed, unchanged, kept, savings } = match &sharing {
             Some(sharing) => sharing.sift(pen, new, old, &mut pending.batch)?,
             None => Sifted::whole(new, old, &mut pending.batch),
         };
         pending.shared.extend(map::join(&shared));
         pending.zeroed.extend(zeroed);
         pending.savings += savings;
+        spared.extend(unchanged);
 
-        let to_move = |absorbs: &[usize]| match &sharing {
-            Some(sharing) => {
-                let limits = seeks::Limits { run_blocks: sharing.run_blocks, bucket_blocks: size };
-                limits.to_move(kept.iter().chain(&shared).copied(), &groups, absorbs)
+        let to_move = |absorbs: &[usize]| {
+            let is_merged = |(block, at): &(VolumeBlock, LogBlock)| {
+                absorbs.iter().any(|index| groups[*index].place.contains(at))
+                    && !(sharing.is_some() && spared.contains(block))
+            };
+            let (mut moved, rest): (Vec<_>, Vec<_>) = kept.iter().copied().partition(is_merged);
+            if let Some(Sharing { run_blocks, .. }) = sharing {
+                let limits = seeks::Limits { run_blocks, bucket_blocks: size };
+                moved.extend(limits.to_move([&rest[..], &shared].concat(), &groups, absorbs));
+                moved.sort_unstable();
             }
-            None => {
-                let is_absorbed =
-                    |at| absorbs.iter().any(|index| groups[*index].place.contains(at));
-                kept.iter().filter(|(_, at)| is_absorbed(at)).copied().collect()
-            }
+            moved
         };
         if written.is_empty() && to_move(&[]).is_empty() {
             return Ok(());

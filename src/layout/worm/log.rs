@@ -149,6 +149,11 @@ impl Log {
         };
         match self.read(places.iter().copied().zip(buffers), Wait::Yes) {
             Err(error) if is_local(&error) && places.len() == 1 => Ok(vec![None]),
+            Err(Error::SetOffline { slot, .. })
+                if places.iter().all(|at| self.place(*at).slot == slot) =>
+            {
+                Ok(vec![None; places.len()])
+            }
             Err(error) if is_local(&error) => {
                 drop(blocks);
                 let (first, second) = places.split_at(places.len() / 2);

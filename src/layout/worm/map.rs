@@ -139,6 +139,12 @@ impl Map {
         origins
     }
 
+    /// Those of `blocks` that got their content by sharing a place.
+    pub fn shared(&self, blocks: Range<VolumeBlock>) -> impl Iterator<Item = VolumeBlock> {
+        let shared = self.origins.within(blocks).filter(|(_, it)| SHARED_ORIGINS.contains(it));
+        shared.flat_map(|(blocks, _)| runs::each(&blocks))
+    }
+
     /// How many of its blocks were first written from `floor` on. It looks at every extent.
     pub fn written_from(&self, floor: LogBlock) -> u64 {
         let length = |blocks: &Range<VolumeBlock>| blocks.end - blocks.start;
@@ -147,7 +153,9 @@ impl Map {
         let moved = |blocks: &Range<VolumeBlock>| -> u64 {
             self.origins.within(blocks.clone()).map(|(moved, _)| length(&moved)).sum()
         };
-        let since = SHARED_ORIGINS.start.saturating_add((floor + 1).0)..SHARED_ORIGINS.end;
+        // The record at the floor is the snapshot's own, and none lies at 0.
+        let first = floor + u64::from(floor.0 > 0);
+        let since = SHARED_ORIGINS.start.saturating_add(first.0)..SHARED_ORIGINS.end;
         let shared = self.origins.within(Index::ALL).filter(|(_, origin)| since.contains(origin));
         let written = later.iter().map(|blocks| length(blocks) - moved(blocks));
         written.chain(shared.map(|(blocks, _)| length(&blocks))).sum()

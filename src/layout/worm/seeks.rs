@@ -2,8 +2,8 @@
 //!
 //! A *piece* is some of a bucket's blocks that are read in one pass, since no two that follow one
 //! another in the log are more than a run apart. Apart from those that touch its groups, a bucket
-//! has at most as many pieces as runs fit in it. A piece that holds a run's worth of blocks is never
-//! moved, and there cannot be too many of those.
+//! has at most as many pieces as runs fit in it. A piece that holds a run's worth of blocks is not
+//! moved here, and there cannot be too many of those.
 
 use super::log::LogBlock;
 use super::map::{self, Group};
@@ -16,14 +16,13 @@ pub struct Limits {
 
 impl Limits {
     /// Which of a bucket's `blocks` must go into its next group, which `absorbs` some of its groups.
-    /// They ascend.
     pub fn to_move(
         &self,
-        blocks: impl Iterator<Item = (VolumeBlock, LogBlock)>,
+        mut blocks: Vec<(VolumeBlock, LogBlock)>,
         groups: &[Group],
         absorbs: &[usize],
     ) -> Vec<(VolumeBlock, LogBlock)> {
-        let mut blocks: Vec<_> = blocks.filter(|(_, at)| !map::is_lost(*at)).collect();
+        blocks.retain(|(_, at)| !map::is_lost(*at));
         blocks.sort_unstable_by_key(|(_, at)| *at);
         let touches = |piece: &[(VolumeBlock, LogBlock)], absorbed: bool| {
             let chosen =
@@ -38,8 +37,6 @@ impl Limits {
         let excess = loose.len().saturating_sub((self.bucket_blocks / self.run_blocks) as usize);
         loose.sort_by_key(|piece| piece.len());
         moved.extend(&loose[..excess]);
-        let mut moved = moved.concat();
-        moved.sort_unstable();
-        moved
+        moved.concat()
     }
 }

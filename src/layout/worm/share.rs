@@ -36,7 +36,8 @@ pub struct Sifted {
     pub shared: Vec<(VolumeBlock, LogBlock)>,
     /// Those that become holes.
     pub zeroed: Vec<VolumeBlock>,
-    /// Those that stay as they were.
+    pub unchanged: Vec<VolumeBlock>,
+    /// Those that stay as they were, whether unchanged or not written.
     pub kept: Vec<(VolumeBlock, LogBlock)>,
     pub savings: Savings,
 }
@@ -130,14 +131,12 @@ impl Sharing<'_> {
         sifted.zeroed = zeros.iter().map(|it: &(VolumeBlock, &Block)| it.0).collect();
         sifted.zeroed.retain(|block| place_in(&old, *block).is_some());
 
-        let stored_at = |block| place_in(&old, block).filter(|at| !map::is_lost(*at));
-        let places: Vec<_> = rest.iter().filter_map(|(block, _)| stored_at(*block)).collect();
-        let mut before = self.log.read_surviving(&places)?.into_iter();
-        rest.retain(|(block, data)| {
-            stored_at(*block).and_then(|_| before.next()?).is_none_or(|found| found[0] != **data)
-        });
-        drop(before);
-        sifted.savings.unchanged_blocks = (new.len() - zeros.len() - rest.len()) as u64;
+        let stored = |(block, data): &(VolumeBlock, &'a Block)| {
+            Some((*block, place_in(&old, *block).filter(|at| !map::is_lost(*at))?, *data))
+        };
+        sifted.unchanged = self.find_unchanged(rest.iter().filter_map(stored).collect())?;
+        sifted.savings.unchanged_blocks = sifted.unchanged.len() as u64;
+        rest.retain(|(block, _)| sifted.unchanged.binary_search(block).is_err());
 
         let array = self.log.array.id();
         let keys: Vec<_> = rest.iter().map(|it| Fingerprint(store::hash(array, it.1))).collect();
@@ -158,6 +157,21 @@ impl Sharing<'_> {
                 && sifted.zeroed.binary_search(block).is_err()
         });
         Ok(Sifted { kept: old, ..sifted })
+    }
+
+    /// Those blocks whose places hold their data already. Only what fits its checksum is read.
+    fn find_unchanged(
+        &self,
+        all: Vec<(VolumeBlock, LogBlock, &Block)>,
+    ) -> Result<Vec<VolumeBlock>> {
+        let guesses = Vec::from_iter(all.iter().map(|(_, at, data)| (self.log.place(*at), *data)));
+        let likely = all.iter().zip(self.log.array.may_hold(&guesses)).filter(|(_, is)| *is);
+        let likely: Vec<_> = likely.map(|(block, _)| *block).collect();
+        let found = self.log.read_surviving(&Vec::from_iter(likely.iter().map(|it| it.1)))?;
+        let pairs = likely.into_iter().zip(found);
+        Ok(pairs
+            .filter_map(|((block, _, data), found)| (found?[0] == *data).then_some(block))
+            .collect())
     }
 
     /// The changes to the index and the savings, for a batch that is written from some place on.
