@@ -5,13 +5,15 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the top. `docs/internals/architecture.md` says what each does.
-const LAYERS: [&str; 22] = [
+const LAYERS: [&str; 24] = [
     "cli",
     "control",
     "format1",
     "engine",
     "config",
     "nbd",
+    "front",
+    "write_log",
     "backup",
     "controller",
     "staging",

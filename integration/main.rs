@@ -6,6 +6,7 @@ mod copies;
 mod crashes;
 mod discs;
 mod faults;
+mod front;
 mod harness;
 mod layers;
 mod ledger;
@@ -13,8 +14,10 @@ mod monitoring;
 mod operator;
 mod recovery;
 mod reload;
+mod replay;
 mod snapshots;
 mod staging;
+mod trace;
 mod upgrade;
 
 /// The layouts that the SIGKILL, power-cut and chaos tests run on, each with the options that make

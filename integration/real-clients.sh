@@ -24,6 +24,7 @@ repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
     source "$repository/integration/clients/trust.sh"
     source "$repository/integration/clients/hangs.sh"
     source "$repository/integration/clients/ceph.sh"
+    source "$repository/integration/clients/replay.sh"
 }
 
 # Each is a function, case_NAME, that takes options for `railyard serve`.
@@ -32,7 +33,7 @@ readonly CASES=(nbdinfo nbdcopy qemu_img fio tls tls_verify_peer ext4 xfs btrfs 
     readme recipes shingled_tools shingled_ext4 shingled_xfs shingled_btrfs shingled_faults
     shingled_snapshot fsx upgrade scrub_reads_device read_only_disk hung_library hung_beyond_parity
     hung_controller hung_staging kernel_years rbd dirty_bitmap tls_reload ceph_store ceph
-    ceph_takeover dedup)
+    ceph_takeover dedup crashes blklogwrites traces)
 readonly CASE_SECONDS=300
 # qemu-utils comes last, because installing the emulator can remove it.
 readonly PACKAGES=(btrfs-progs busybox-static ceph-common ceph-mon ceph-osd chromium cpio cryptsetup-bin

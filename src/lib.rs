@@ -16,6 +16,7 @@ mod disc;
 mod driver;
 mod engine;
 mod format1;
+mod front;
 mod geometry;
 mod layout;
 mod library;
@@ -27,5 +28,6 @@ mod simulation;
 mod staging;
 mod store;
 mod volume;
+mod write_log;
 
 pub use cli::{fault_main, main};

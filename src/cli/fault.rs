@@ -7,18 +7,20 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
+use super::front_fault::{Aim, one_of, stall_time};
 use super::terminal::{self, bad_usage, call, say, unexpected};
 use super::{Directory, chaos, manual};
 use crate::control::text::counted;
 use crate::control::{Reply, Request};
 use crate::engine::{self, ByteRange};
+use crate::front::{Effect, Errno, Operation};
 use crate::geometry::address::{DriveId, LibraryId, Slot};
 use crate::geometry::size::Size;
 use crate::library::{Fault, FlawKind, Part};
 
 const MAX_DELAY: Duration = Duration::from_secs(60);
 
-/// Break the drives, pickers and discs of a Railyard array, and mend them
+/// Break the drives, pickers and discs of a Railyard array, or its clients' requests, and mend them
 #[derive(Parser)]
 #[command(
     name = "railyard-fault",
@@ -31,6 +33,7 @@ Examples:
   railyard-fault ./array kill picker 3
   railyard-fault ./array repair picker 3
   railyard-fault ./array corrupt --offset 1MiB --length 8KiB
+  railyard-fault ./array fail write --error ENOSPC --after 100 --times 1
   railyard-fault ./array chaos --for 60s --seed 7"
 )]
 pub(super) struct RailyardFault {
@@ -77,6 +80,34 @@ enum Action {
         #[command(flatten)]
         seed: Seed,
     },
+    /// Answer clients' requests with an error, and change nothing
+    Fail {
+        operation: Operation,
+        #[arg(long, default_value = "EIO", ignore_case = true)]
+        error: Errno,
+        #[command(flatten)]
+        aim: Aim,
+    },
+    /// Hold clients' requests back
+    Stall {
+        #[arg(value_parser = one_of(&["read", "write", "flush"]))]
+        operation: Operation,
+        /// From the first that is hit, up to a day. With --times or --rate, each waits so long
+        /// [default: until the faults are cleared]
+        #[arg(long = "for", value_name = "TIME", value_parser = stall_time)]
+        time: Option<Duration>,
+        #[command(flatten)]
+        aim: Aim,
+    },
+    /// Answer clients' reads with wrong bytes, and no error
+    Garble {
+        #[arg(value_parser = one_of(&["read"]))]
+        operation: Operation,
+        #[command(flatten)]
+        aim: Aim,
+    },
+    /// Add a mark to the log of `railyard serve --record`
+    Mark { name: String },
     /// Show the faults in force
     List,
     /// End every fault
@@ -187,6 +218,10 @@ fn run(directory: &Path, action: Action) -> anyhow::Result<()> {
         Action::Corrupt(bytes) => spoil(FlawKind::Corrupt, bytes),
         Action::Unreadable(bytes) => spoil(FlawKind::Unreadable, bytes),
         Action::Miswrite(bytes) => spoil(FlawKind::Miswrite, bytes),
+        Action::Fail { operation, error, aim } => aim.request(Effect::Fail(error), operation)?,
+        Action::Stall { operation, time, aim } => aim.request(Effect::Stall(time), operation)?,
+        Action::Garble { operation, aim } => aim.request(Effect::Garble, operation)?,
+        Action::Mark { name } => Request::Mark(name),
         Action::List => Request::ListFaults,
         Action::Clear => Request::ClearFaults,
         Action::PowerCut(seed) => return cut_power(directory, seed.get()),
@@ -196,6 +231,10 @@ fn run(directory: &Path, action: Action) -> anyhow::Result<()> {
         Reply::Done => {}
         Reply::Count(blocks) => say(format!("Hit {}", counted(blocks, "block"))),
         Reply::Faults(faults) => faults.iter().for_each(say),
+        Reply::AllFaults(faults, at_front) => {
+            faults.iter().for_each(say);
+            at_front.iter().for_each(say);
+        }
         other => return Err(unexpected(other)),
     }
     Ok(())

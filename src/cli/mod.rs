@@ -4,8 +4,10 @@ mod chaos;
 mod commands;
 mod device;
 mod fault;
+mod front_fault;
 mod manual;
 mod plan;
+mod replay;
 mod salvage;
 mod serve;
 mod snapshot;
@@ -196,6 +198,9 @@ Example:
         #[command(flatten)]
         array: Directory,
     },
+    /// Check each state that a crash could have left, from a log of writes
+    #[command(after_help = replay::EXAMPLES)]
+    Replay(replay::Replay),
     /// Answer sizing questions from the papers' formulas
     #[command(subcommand)]
     Plan(plan::Plan),
@@ -273,6 +278,7 @@ fn run(command: Railyard) -> anyhow::Result<ExitCode> {
             commands::migrate(&array.directory, abandon_staging)
         }
         Railyard::Upgrade { array } => commands::upgrade(&array.directory),
+        Railyard::Replay(replay) => replay.run(),
         Railyard::Plan(plan) => plan::run(plan).map(|()| ExitCode::SUCCESS),
     }
 }

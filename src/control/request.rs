@@ -10,6 +10,7 @@ use crate::config::Setting;
 use crate::engine::{
     self, ByteRange, Engine, Losses, Progress, Purpose, Salvage, Scrubbed, Status,
 };
+use crate::front::FrontFault;
 use crate::geometry::address::LibraryId;
 use crate::library::{Fault, FlawKind, Part};
 use crate::volume::{SnapshotName, SnapshotReport, Volume};
@@ -60,6 +61,8 @@ pub enum Request {
         force: bool,
     },
     Inject(Fault),
+    InjectAtFront(FrontFault),
+    Mark(String),
     Repair(Part),
     Spoil(FlawKind, ByteRange),
     ListFaults,
@@ -85,6 +88,8 @@ pub enum Reply {
     Snapshots(Vec<SnapshotReport>),
     Received(SnapshotName),
     Faults(Vec<Fault>),
+    /// The same, if some are at the front.
+    AllFaults(Vec<Fault>, Vec<FrontFault>),
     Count(u64),
 }
 
@@ -92,7 +97,7 @@ impl Request {
     /// What a stopped array is opened for.
     pub(super) fn purpose(&self) -> Purpose {
         match self {
-            Self::Status | Self::ListFaults | Self::Reload { .. } => Purpose::Look,
+            Self::Status | Self::ListFaults | Self::Mark(_) | Self::Reload { .. } => Purpose::Look,
             Self::Scrub | Self::Assess | Self::ListSnapshots | Self::Send { .. } => Purpose::Check,
             Self::Set { .. } => Purpose::Settings,
             _ => Purpose::Command,
@@ -109,6 +114,8 @@ impl Request {
                 | Self::Assess
                 | Self::Salvage(_)
                 | Self::Inject(_)
+                | Self::InjectAtFront(_)
+                | Self::Mark(_)
                 | Self::Repair(_)
                 | Self::ListFaults
                 | Self::ClearFaults
@@ -158,9 +165,14 @@ impl Request {
             }
             Self::Reload { .. } => anyhow::bail!("only a server can reload"),
             Self::Inject(fault) => engine.inject(fault).map(done),
+            Self::InjectAtFront(fault) => engine.inject_at_front(fault).map(done),
+            Self::Mark(name) => engine.mark(&name).map(done),
             Self::Repair(part) => engine.repair(part).map(done),
             Self::Spoil(kind, bytes) => engine.spoil(kind, bytes).map(Reply::Count),
-            Self::ListFaults => Ok(Reply::Faults(engine.faults())),
+            Self::ListFaults => Ok(match engine.front.faults.list() {
+                none if none.is_empty() => Reply::Faults(engine.faults()),
+                some => Reply::AllFaults(engine.faults(), some),
+            }),
             Self::ClearFaults => engine.clear_faults().map(done),
             Self::VisitFlaws => engine.visit_flaws().map(done),
             Self::Stored => stored_runs(engine.drive()).map(Reply::Ranges),

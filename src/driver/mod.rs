@@ -14,10 +14,15 @@ pub use mount_queue::Mount;
 use mount_queue::{MountConditions, MountQueue, Moves};
 use workers::WorkerPool;
 
+use crate::clock::Track;
 use crate::geometry::address::{LibraryId, Slot};
 use crate::geometry::libraries::Libraries;
 use crate::library::{Environment, Library, Sense};
+use crate::physics::Seconds;
 use crate::volume::Wait;
+
+/// In real time, even a request that does not wait takes a moment.
+const SHORTEST_TRACED_WAIT: Seconds = 1e-3;
 
 /// The drivers of all the libraries of an array.
 pub struct Drivers {
@@ -92,6 +97,7 @@ impl Drivers {
     ) -> Option<Mount<'_>> {
         let serving = || self.libraries.iter().filter(|driver| driver.is_online());
         let clock = &self.env.clock;
+        let asked = clock.trace().map(|_| clock.trace_now());
         let (mount, moves) = self.mounts.mount(slot, turn, || MountConditions {
             drives: serving().map(|driver| driver.working_drives()).min().unwrap_or(1).max(1),
             order: self.env.mechanism.read().physics.mount_order,
@@ -107,6 +113,12 @@ impl Drivers {
                     }
                 }
             });
+        }
+        if let Some((trace, asked)) = clock.trace().zip(asked) {
+            let time = asked..clock.trace_now();
+            if moves != Moves::None || time.end - time.start > SHORTEST_TRACED_WAIT {
+                trace.span(Track::Mounts, "wait", time, serde_json::json!({"set": slot}));
+            }
         }
         Some(mount)
     }

@@ -66,6 +66,8 @@ fn monitor(engine: &Engine) -> Duration {
     engine.relock_libraries();
     engine.time_rebuild();
     engine.remote.age_cache();
+    let _ = engine.save_front_faults();
+    engine.stack.clock().trace().inspect(|trace| trace.flush());
     super::process::release_memory();
     POLL_INTERVAL
 }

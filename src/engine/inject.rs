@@ -21,7 +21,7 @@ const MAX_FLAW_BYTES: u64 = 64 << 20;
 /// A command names a part or a range that this array does not have.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct OutOfRange(String);
+pub struct OutOfRange(pub(super) String);
 
 impl Engine {
     /// The faults in force.
@@ -85,8 +85,9 @@ impl Engine {
 
     /// Ends every fault, and restores the corrupted blocks that are still so.
     pub fn clear_faults(&self) -> anyhow::Result<()> {
+        self.front.faults.clear();
         let cleared = self.stack.array.faults().change(std::mem::take);
-        self.faults_changed()?;
+        self.faults_changed().and(self.save_front_faults())?;
         for Flaw { library, slot, rows, .. } in
             flaws(cleared).filter(|flaw| flaw.kind == FlawKind::Corrupt)
         {
@@ -113,6 +114,7 @@ impl Engine {
             );
         };
         self.stack.clock().stop();
+        self.front.close();
         let mut random = fastrand::Rng::with_seed(seed);
         // Losing every unflushed write is a possible outcome too.
         let _ = self.stack.controller.spill(&mut random);

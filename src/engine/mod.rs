@@ -5,6 +5,7 @@ mod clients;
 mod directory;
 mod disks;
 mod fence;
+mod front;
 mod grow;
 mod inject;
 mod locks;
@@ -54,7 +55,7 @@ pub use status::{ByteRange, Status};
 use crate::array::{ArrayOptions, LibraryState};
 use crate::clock::TimingMode;
 use crate::config::{Config, Setting};
-
+use crate::front::{Front, FrontFaults};
 use crate::store::{
     Claim, OverlayStore, Store, VolatileStore, Watchdog, act_for_owner_of, drop_or_abandon,
 };
@@ -87,6 +88,7 @@ pub struct Engine {
     /// What the server listens on, as URIs.
     pub addresses: Mutex<Vec<String>>,
     clients: Arc<Clients>,
+    pub front: Arc<Front>,
     /// When the rebuild that is running was first seen, and how far it had come.
     rebuild_began: Mutex<Option<(Instant, f64)>>,
     /// Present with `faults.power_cut`.
@@ -175,7 +177,9 @@ impl Engine {
             read_only: purpose == Purpose::Serve { read_only: true },
             writer: Some(writer.unparker().clone()),
         };
+        let faults = FrontFaults::load(&*options.store, &front::faults_path(directory), found.id);
         let engine = Arc::new(Self {
+            front: Front::new(faults, options.clock.clone()).into(),
             directory: directory.to_owned(),
             stack: Stack::open(&options, found, &config, directory, usage)?,
             config: config.into(),
@@ -255,6 +259,7 @@ impl Engine {
     pub fn begin_stopping(&self) {
         self.stopping.store(true, Ordering::Release);
         self.stack.clock().stop();
+        self.front.faults.stop();
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -272,6 +277,8 @@ impl Engine {
 
     /// Fails if closing the array and opening it again would not work, or would not end.
     pub fn check_can_reopen(&self) -> anyhow::Result<()> {
+        self.check_unrecorded("reload")?;
+        anyhow::ensure!(self.stack.clock().trace().is_none(), "a trace cannot be handed over");
         if let Some(directory) = self.watchdog.first_hung() {
             anyhow::bail!("a call in {} hangs", directory.display());
         }
@@ -288,7 +295,9 @@ impl Engine {
         self.begin_stopping();
         let threads = std::mem::take(&mut *self.threads.lock());
         threads.join();
+        let _ = self.save_front_faults();
         let closed = if self.is_started() { self.stack.close() } else { Ok(()) };
+        self.front.close();
         // A thread that hangs keeps the process's files open, and with them its locks.
         self.library_locks.release();
         self.remote.keep_only(&[]);

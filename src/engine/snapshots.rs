@@ -177,6 +177,7 @@ impl Engine {
 
     pub fn roll_back(&self, name: &SnapshotName, delete_later: bool) -> anyhow::Result<()> {
         self.stack.snapshots_around(name)?;
+        self.check_unrecorded("rollback")?;
         let _alone = self.clients.keep_out()?;
         self.stack.roll_back(name, delete_later)?;
         info!("the drive is rolled back to snapshot {name}");
@@ -210,6 +211,7 @@ impl Engine {
         let name = name.map_or_else(named, Ok).map_err(|error| {
             anyhow::anyhow!("{error}. Give it a name: `railyard snapshot DIR receive NAME`")
         })?;
+        self.check_unrecorded("receive")?;
         let _alone = self.clients.keep_out()?;
         self.stack.receive(&mut reader, &preamble, schedule::by_hand(name.clone()))?;
         info!("snapshot {name} is received");

@@ -67,6 +67,9 @@ pub struct Status {
     pub disks: Vec<HostDisk>,
     /// Why this controller is finished, once another has taken its libraries over.
     pub deposed: Option<String>,
+    /// The injected faults that clients meet, each as its command.
+    #[serde(default)]
+    pub front_faults: Vec<String>,
     /// What may come to need the operator.
     #[serde(default)]
     pub warnings: Vec<String>,
@@ -132,6 +135,12 @@ impl Engine {
             let directory = self.directory.display();
             array.problems.push(format!("the disk under {directory} hangs. Check that disk"));
         }
+        let front_faults: Vec<_> =
+            self.front.faults.list().iter().map(ToString::to_string).collect();
+        let injected = front_faults.iter().map(|fault| {
+            format!("clients meet an injected fault, `{fault}`. `railyard-fault DIR clear` ends it")
+        });
+        array.problems.extend(injected.chain(self.front.failures()));
         let format = stack.format();
         let frozen = "the array is on a read-only filesystem, so nothing is repaired or rebuilt";
         let mut warnings = Vec::from_iter((self.frozen && self.serving).then(|| frozen.to_owned()));
@@ -149,6 +158,7 @@ impl Engine {
         }
         Status {
             deposed,
+            front_faults,
             last_scrub: stack.array.logbook().read(|it| it.last_scrub),
             rebuild_seconds_left: self.rebuild_seconds_left(&array),
             addresses: self.addresses.lock().clone(),

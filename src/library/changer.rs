@@ -3,6 +3,8 @@
 //! Only the discs that are out of their slots are recorded, each in one drive or in the picker, so
 //! that no state can show a disc in two places or in none.
 
+use std::fmt;
+
 use super::{Fault, Library, Part, Sense};
 use crate::geometry::address::{DriveId, Slot};
 
@@ -12,6 +14,16 @@ pub enum Element {
     Slot(Slot),
     Drive(DriveId),
     Picker,
+}
+
+impl fmt::Display for Element {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Slot(slot) => write!(f, "slot {slot}"),
+            Self::Drive(drive) => write!(f, "drive {drive}"),
+            Self::Picker => f.write_str("picker"),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

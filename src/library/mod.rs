@@ -79,7 +79,7 @@ impl Library {
         let positions = changer::Positions { drives, picker: None }.into();
         Self {
             id,
-            timing: Timing::new(env.clone()),
+            timing: Timing::new(id, env.clone()),
             env,
             directory: directory.into(),
             positions,

@@ -38,6 +38,7 @@ const LINGER_TIME: Duration = Duration::from_secs(3);
 pub async fn transmit(admitted: Admitted, shared: Arc<Shared>, busy: mpsc::Sender<()>) {
     let Admitted { socket, export, place, unread } = admitted;
     let client = Arc::new(Client {
+        id: shared.front.greet(),
         peer: socket.peer,
         export,
         account: Account::new(&shared.pool),
@@ -81,11 +82,8 @@ struct Connection {
 
 impl Connection {
     async fn serve(&mut self) -> io::Result<()> {
-        while let Some(request) = self.next_request().await? {
-            let checked = match self.client.shared.is_stopping() {
-                true => Err(Error::Stopping.into()),
-                false => request.check(&self.client.export),
-            };
+        while let Some(mut request) = self.next_request().await? {
+            let checked = self.client.admit(&mut request);
             match (request.command, checked) {
                 (Command::Disconnect, _) => {
                     self.client.record(&request, &Ok(()));
@@ -180,7 +178,7 @@ impl Connection {
             let piece = first_piece(&rest, replies.room() - DATA_HEADER_BYTES);
             let outcome = if sparse || piece == rest {
                 replies.read(
-                    &*self.client.export.volume,
+                    &**self.client.volume(&request),
                     &request,
                     framing,
                     piece.clone(),
@@ -225,7 +223,7 @@ impl Connection {
             return self.answer(request, outcome.map_err(Failure::from)).await;
         }
         self.defer(move |client| async move {
-            let outcome = client.write(unwritten).await.and(outcome);
+            let outcome = client.write(request, unwritten).await.and(outcome);
             client.answer_change(request, outcome).await
         })
         .await
@@ -243,7 +241,7 @@ impl Connection {
             self.inbox.fill(bytes).await?;
         }
         let data = self.inbox.take(bytes);
-        match self.client.export.volume.write(request.offset, data, Wait::No) {
+        match self.client.volume(&request).write(request.offset, data, Wait::No) {
             Err(Error::WouldWait) => {
                 self.batch.send(&self.client.outbox).await?;
                 let mut copy = self.client.account.lease(bytes).await;
@@ -268,9 +266,9 @@ impl Connection {
                 let (sender, receiver) = oneshot::channel();
                 let so_far = std::mem::take(unwritten);
                 unwritten.earlier = Some(receiver);
-                self.defer(|client| async move {
+                self.defer(move |client| async move {
                     // Nobody listens if the client hung up within the payload.
-                    let _ = sender.send(client.write(so_far).await);
+                    let _ = sender.send(client.write(request, so_far).await);
                     Ok(())
                 })
                 .await?;
@@ -280,7 +278,7 @@ impl Connection {
             rest.start = piece.end;
             let data = &mut buffer[..bytes_of(&piece)];
             self.inbox.read_long(data).await?;
-            match self.client.export.volume.write(piece.start, data, Wait::No) {
+            match self.client.volume(&request).write(piece.start, data, Wait::No) {
                 Ok(()) => {}
                 Err(Error::WouldWait) => unwritten.piece = Some((piece, buffer)),
                 Err(error) => {

@@ -3,6 +3,7 @@
 //! A task holds at most one lease, and never asks for one during its turn to send. So whoever waits
 //! for memory waits only for the volume or for the client.
 
+use std::borrow::Cow;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,6 +19,8 @@ use super::request::{Command, Request};
 use super::shared::Shared;
 use super::wire::command_flag::{FUA, NO_HOLE, REQ_ONE};
 use super::wire::violation;
+use crate::clock::ClientId;
+use crate::front::Visit;
 use crate::volume::{self, Error, Volume, Wait};
 
 /// Room for 2,048 extents. The client asks again for the rest.
@@ -26,6 +29,7 @@ const EXTENTS_BYTES: usize = 16 << 10;
 /// What a connection shares with its deferred requests.
 pub struct Client {
     pub shared: Arc<Shared>,
+    pub id: ClientId,
     pub peer: String,
     pub export: Export,
     pub account: Arc<Account>,
@@ -49,23 +53,52 @@ impl Client {
 
     pub fn record(&self, request: &Request, outcome: &Result<(), Failure>) {
         self.shared.observer.finished(&self.peer, request, outcome);
+        if let Some(began) = request.traced {
+            let error = outcome.as_ref().err().map_or(0, Failure::code);
+            let what = (request.command.name(), request.range());
+            self.shared.front.trace_request((self.id, &self.peer), what, began, error);
+        }
+    }
+
+    /// Checks a request, and takes it past the front.
+    pub fn admit(&self, request: &mut Request) -> Result<(), Failure> {
+        let Shared { front, exports, .. } = &*self.shared;
+        request.traced = front.trace_time();
+        if self.shared.is_stopping() {
+            return Err(Error::Stopping.into());
+        }
+        request.check(&self.export)?;
+        if front.is_active() {
+            let is_drive = exports.canonical_name(&self.export.terms.name).is_empty();
+            let operation = request.command.operation().filter(|_| is_drive);
+            let visit = Visit { operation, bytes: request.range(), fua: self.must_flush(request) };
+            request.pass = Some(front.meet(visit)?);
+        }
+        Ok(())
+    }
+
+    /// The drive as a request finds it.
+    pub fn volume(&self, request: &Request) -> Cow<'_, Arc<dyn Volume>> {
+        let volume = &self.export.volume;
+        let fronted = request.pass.map(|pass| self.shared.front.around(volume.clone(), pass));
+        fronted.map_or(Cow::Borrowed(volume), Cow::Owned)
     }
 
     /// Any request but a read or a write.
     pub async fn run(&self, request: Request) -> io::Result<()> {
         let outcome = match request.command {
             Command::BlockStatus => return self.block_status(request).await,
-            Command::Flush => self.call(|volume| volume.flush()).await,
+            Command::Flush => self.call(&request, |volume| volume.flush()).await,
             Command::Cache => {
                 let mut buffer = self.account.lease(request.length as usize).await;
                 let bytes = bytes_of(&first_piece(&request.range(), buffer.capacity()));
-                self.call(move |volume| {
+                self.call(&request, move |volume| {
                     volume.read(request.offset, &mut buffer[..bytes], Wait::Yes)
                 })
                 .await
             }
             _ => {
-                let zeroed = self.call(move |volume| match request.has(NO_HOLE) {
+                let zeroed = self.call(&request, move |volume| match request.has(NO_HOLE) {
                     true => volume.zero(request.range()),
                     false => volume.trim(request.range()),
                 });
@@ -75,12 +108,13 @@ impl Client {
         self.answer(request, outcome).await
     }
 
-    pub async fn write(&self, unwritten: Unwritten) -> volume::Result<()> {
+    pub async fn write(&self, request: Request, unwritten: Unwritten) -> volume::Result<()> {
         let mut outcome = Ok(());
         if let Some((piece, data)) = unwritten.piece {
             let bytes = bytes_of(&piece);
-            outcome =
-                self.call(move |volume| volume.write(piece.start, &data[..bytes], Wait::Yes)).await;
+            outcome = self
+                .call(&request, move |volume| volume.write(piece.start, &data[..bytes], Wait::Yes))
+                .await;
         }
         match unwritten.earlier {
             Some(earlier) => earlier.await.unwrap_or(Err(Error::Stopping)).and(outcome),
@@ -94,7 +128,7 @@ impl Client {
         mut outcome: volume::Result<()>,
     ) -> io::Result<()> {
         if outcome.is_ok() && self.must_flush(&request) {
-            outcome = self.call(move |volume| volume.flush_range(request.range())).await;
+            outcome = self.call(&request, move |volume| volume.flush_range(request.range())).await;
         }
         self.answer(request, outcome).await
     }
@@ -106,9 +140,9 @@ impl Client {
             let lease = self.account.lease(bytes_of(&rest).min(BATCH_BYTES)).await;
             let mut replies = Replies::new(lease);
             let piece = first_piece(&rest, replies.room() - DATA_HEADER_BYTES);
-            let volume = &*self.export.volume;
+            let volume = self.volume(&request);
             if let Err(error) =
-                replies.read(volume, &request, Framing::Sparse, piece.clone(), Wait::No)
+                replies.read(&**volume, &request, Framing::Sparse, piece.clone(), Wait::No)
             {
                 drop(replies);
                 return match error {
@@ -213,7 +247,7 @@ impl Client {
         piece: Range<u64>,
     ) -> io::Result<(Replies, volume::Result<()>)> {
         let framing = Framing::of(&request, self.export.terms.structured);
-        let read = self.call(move |volume| {
+        let read = self.call(&request, move |volume| {
             let outcome = replies.read(volume, &request, framing, piece, Wait::Yes);
             Ok((replies, outcome))
         });
@@ -225,7 +259,7 @@ impl Client {
         for (id, context) in (1..).zip(contexts.iter().cloned()) {
             let mut replies = Replies::new(self.account.lease(EXTENTS_BYTES).await);
             let done = id as usize == contexts.len();
-            let described = self.call(move |volume| {
+            let described = self.call(&request, move |volume| {
                 let mut runs = context.describe(volume, request.range())?;
                 if request.has(REQ_ONE) {
                     runs.truncate(1);
@@ -252,9 +286,16 @@ impl Client {
 
     async fn call<T: Send + 'static>(
         &self,
+        request: &Request,
         work: impl FnOnce(&dyn Volume) -> volume::Result<T> + Send + 'static,
     ) -> volume::Result<T> {
-        let volume = self.export.volume.clone();
+        let volume = self.volume(request).into_owned();
         tokio::task::spawn_blocking(move || work(&*volume)).await.map_err(Error::failed)?
+    }
+}
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        self.shared.front.see_off(self.id);
     }
 }

@@ -11,6 +11,8 @@ use super::export::Export;
 use super::failure::Failure;
 use super::wire::command_flag::{DF, FAST_ZERO, FUA, NO_HOLE, REQ_ONE};
 use super::wire::{MAX_PAYLOAD_BYTES, magic, violation};
+use crate::front::{Operation, Pass};
+use crate::physics::Seconds;
 use crate::volume;
 
 pub const HEADER_BYTES: usize = size_of::<Header>();
@@ -54,6 +56,16 @@ impl Command {
         Self::Unknown,
     ];
 
+    pub fn operation(self) -> Option<Operation> {
+        match self {
+            Self::Read => Some(Operation::Read),
+            Self::Write | Self::WriteZeroes => Some(Operation::Write),
+            Self::Flush => Some(Operation::Flush),
+            Self::Trim => Some(Operation::Trim),
+            _ => None,
+        }
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Read => "read",
@@ -77,6 +89,10 @@ pub struct Request {
     pub offset: u64,
     pub length: u32,
     pub arrived: Instant,
+    /// When that was in the trace, if there is one.
+    pub traced: Option<Seconds>,
+    /// None while the front has nothing to do.
+    pub pass: Option<Pass>,
 }
 
 impl Request {
@@ -96,16 +112,15 @@ impl Request {
         let flags = header.flags.get();
         let cookie = header.cookie.get();
         let offset = header.offset.get();
-        Ok(Self { command, flags, cookie, offset, length, arrived })
+        Ok(Self { command, flags, cookie, offset, length, arrived, traced: None, pass: None })
     }
 
     pub fn has(&self, flag: u16) -> bool {
         self.flags & flag != 0
     }
 
-    /// Only for a request that passed `check`, and is not a flush.
     pub fn range(&self) -> Range<u64> {
-        self.offset..self.offset + u64::from(self.length)
+        self.offset..self.offset.saturating_add(self.length.into())
     }
 
     pub fn check(&self, export: &Export) -> Result<(), Failure> {

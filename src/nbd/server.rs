@@ -18,6 +18,7 @@ use super::observer::Observer;
 use super::shared::{MAX_CONNECTIONS, Parked, Phase, Shared};
 use super::socket::{Listener, Socket};
 use super::{Tls, connection};
+use crate::front::Front;
 use crate::volume::Exports;
 
 /// The most clients that are still in it. One more displaces the oldest.
@@ -69,9 +70,15 @@ impl Paused {
 }
 
 impl Server {
-    pub fn new(listeners: Vec<Listener>, exports: Arc<dyn Exports>, tls: Option<Tls>) -> Self {
+    pub fn new(
+        listeners: Vec<Listener>,
+        exports: Arc<dyn Exports>,
+        front: Arc<Front>,
+        tls: Option<Tls>,
+    ) -> Self {
         let shared = Arc::new(Shared {
             exports,
+            front,
             tls,
             places: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
             deferrals: Arc::new(Semaphore::new(SHARED_DEFERRED)),

@@ -10,6 +10,7 @@ use super::export::Terms;
 use super::memory::Pool;
 use super::observer::Observer;
 use super::tls::Tls;
+use crate::front::Front;
 use crate::volume::Exports;
 
 /// The most clients that are past the handshake.
@@ -18,6 +19,7 @@ pub const MAX_CONNECTIONS: usize = 128;
 /// What all connections have in common.
 pub(super) struct Shared {
     pub exports: Arc<dyn Exports>,
+    pub front: Arc<Front>,
     pub tls: Option<Tls>,
     pub places: Arc<Semaphore>,
     pub deferrals: Arc<Semaphore>,

@@ -1,6 +1,6 @@
 //! What the drives and the robot gain by choosing among waiting requests.
 //!
-//! Queues form only while requests really wait, so this runs in real timing.
+//! Each trial runs in real timing, and again in virtual time, which should agree.
 
 use std::io::Write;
 
@@ -26,9 +26,11 @@ struct Trial {
     bytes: u64,
     reads: u64,
     speedup: u32,
+    /// In place of the one that is asked for.
+    depth: Option<u16>,
 }
 
-const TRIALS: [Trial; 2] = [
+const TRIALS: [Trial; 3] = [
     // One drive.
     Trial {
         key: "timing.read_order",
@@ -36,6 +38,7 @@ const TRIALS: [Trial; 2] = [
         bytes: 16 * MIB,
         reads: 1000,
         speedup: 20,
+        depth: None,
     },
     // Eight sets for two drives.
     Trial {
@@ -44,6 +47,16 @@ const TRIALS: [Trial; 2] = [
         bytes: 160 * MIB,
         reads: 400,
         speedup: 100,
+        depth: None,
+    },
+    // Five drives, and a short burst.
+    Trial {
+        key: "timing.read_order",
+        settings: &[],
+        bytes: 16 * MIB,
+        reads: 100,
+        speedup: 1,
+        depth: Some(16),
     },
 ];
 
@@ -54,22 +67,27 @@ struct Outcome {
     modelled_seconds: f64,
     seeks: f64,
     exchanges: f64,
+    virtual_seconds: f64,
 }
 
 fn measure(bench: &Bench, trial: &Trial, order: &str, depth: u16) -> Result<Outcome> {
     let setting = format!("{}={order}", trial.key);
     eprintln!("{setting}");
-    let array = Array::create(bench, "railyard", trial.settings)?;
-    Workload::SequentialWrite.over(trial.bytes).run(&array.server)?;
-    let speedup = format!("timing.speedup={}", trial.speedup);
-    array.command("set", &[&setting, "timing.mode=real", &speedup])?;
+    let run = |mode: &str| {
+        let array = Array::create(bench, "railyard", trial.settings)?;
+        Workload::SequentialWrite.over(trial.bytes).run(&array.server)?;
+        let speedup = format!("timing.speedup={}", trial.speedup);
+        array.command("set", &[&setting, &format!("timing.mode={mode}"), &speedup])?;
 
-    let before = array.status()?;
-    let options = format!("iodepth={depth} io_size={} randseed=1", trial.reads * 4096);
-    Workload::RandomRead.over(trial.bytes).with(&options).run(&array.server)?;
-    let after = array.status()?;
+        let (before, depth) = (array.status()?, trial.depth.unwrap_or(depth));
+        let options = format!("iodepth={depth} io_size={} randseed=1", trial.reads * 4096);
+        Workload::RandomRead.over(trial.bytes).with(&options).run(&array.server)?;
+        anyhow::Ok([before, array.status()?])
+    };
+    let ([before, after], [start, end]) = (run("real")?, run("virtual")?);
     Ok(Outcome {
         setting,
+        virtual_seconds: end.modelled_seconds - start.modelled_seconds,
         reads: trial.reads,
         modelled_seconds: after.modelled_seconds - before.modelled_seconds,
         seeks: after.counters.seeks - before.counters.seeks,
@@ -84,14 +102,28 @@ pub fn run(bench: &Bench, arguments: &Arguments) -> Result<()> {
             outcomes.push(measure(bench, trial, order, arguments.depth)?);
         }
     }
-    let cells = |Outcome { setting, reads, modelled_seconds, seeks, exchanges }: &Outcome| {
+    let cells = |Outcome {
+                     setting,
+                     reads,
+                     modelled_seconds,
+                     seeks,
+                     exchanges,
+                     virtual_seconds,
+                 }: &Outcome| {
         let (seconds, exchanges) = (digits(*modelled_seconds), format!("{exchanges:.0}"));
-        vec![setting.clone(), reads.to_string(), seconds, seeks.to_string(), exchanges]
+        vec![
+            setting.clone(),
+            reads.to_string(),
+            seconds,
+            seeks.to_string(),
+            exchanges,
+            digits(*virtual_seconds),
+        ]
     };
     let report = if bench.options.json {
         format!("{:#}\n", serde_json::json!({ "depth": arguments.depth, "rows": outcomes }))
     } else {
-        let header = ["", "Reads", "Modelled seconds", "Seeks", "Exchanges"];
+        let header = ["", "Reads", "Modelled seconds", "Seeks", "Exchanges", "In virtual time"];
         table(&header, &outcomes.iter().map(cells).collect::<Vec<_>>())
     };
     Ok(std::io::stdout().write_all(report.as_bytes())?)

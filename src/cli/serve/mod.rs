@@ -21,11 +21,12 @@ use crate::config::{self, Config, Setting};
 use crate::control::{self, PrivateSocket, Requester};
 use crate::engine::{self, Engine, InUse, Purpose};
 use crate::nbd::{self, Parked, Tls};
-use address::{Address, DEFAULT_ADDRESS};
+pub(super) use address::{Address, DEFAULT_ADDRESS, bind};
 use captive::Captive;
 use handover::{Client, Given, Handover};
 use running::{Addresses, Event, PrivateDirectory, Running, Whereabouts};
-use supervisor::{StopSignals, notify};
+pub(super) use supervisor::StopSignals;
+use supervisor::notify;
 
 pub const EXAMPLES: &str = "\
 Examples:
@@ -61,6 +62,12 @@ pub struct Serve {
     /// Serve on a private socket, run COMMAND in a shell with $uri set, and exit with its status
     #[arg(long, value_name = "COMMAND")]
     run: Option<String>,
+    /// Log the clients' writes, trims and flushes there, for `railyard replay`
+    #[arg(long, value_name = "FILE")]
+    record: Option<PathBuf>,
+    /// Write a trace of the requests and the hardware there, which Perfetto opens
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
     /// Only say whether this program could take over from a server in a reload
     #[arg(long, value_name = "VERSION", hide = true)]
     check_handover: Option<u32>,
@@ -122,6 +129,9 @@ impl Serve {
         let engine = self.open(&settings)?;
         let tls = start(&engine)?;
         let listen = || {
+            self.record.iter().try_for_each(|path| engine.record_to(path))?;
+            self.trace.iter().try_for_each(|path| engine.trace_to(path))?;
+            engine.front.faults.list().iter().for_each(|it| warn!("clients will meet `{it}`"));
             let has_tls = tls.is_some();
             let program = reload::program_path();
             let (mut running, whereabouts) =
@@ -282,7 +292,7 @@ async fn serve(engine: &Engine, running: anyhow::Result<Running>) -> anyhow::Res
     };
     let served = served.await;
     engine.stop().context("answered writes could not be put on the discs, and are lost")?;
-    served
+    engine.front.failures().next().map_or(served, |failure| Err(anyhow!(failure)))
 }
 
 /// Tells a person how to go on.

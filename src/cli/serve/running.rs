@@ -110,7 +110,7 @@ impl Running {
         let whereabouts = Whereabouts { uri: uri.clone(), client: client.clone(), page };
         let listeners = endpoints.into_iter().map(|endpoint| endpoint.listener).collect();
         let running = Self {
-            nbd: nbd::Server::new(listeners, engine.clone(), tls),
+            nbd: nbd::Server::new(listeners, engine.clone(), engine.front.clone(), tls),
             engine,
             own_paths,
             names,

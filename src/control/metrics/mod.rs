@@ -62,6 +62,7 @@ fn record_array(status: &Status, lost_ranges: usize) {
         ("parity_libraries", array.parity_libraries.into(), "How many libraries may be lost."),
         ("offline_sets", array.offline_sets.len() as f64, "Disc sets that parity cannot cover."),
         ("problems", array.problems.len() as f64, "Troubles that no library's state shows."),
+        ("front_faults", status.front_faults.len() as f64, "Injected faults that clients meet."),
         ("lost_ranges", lost_ranges as f64, "What a scrub or a rebuild found beyond repair."),
         ("rebuild_paused", array.rebuild_paused.is_some().into(), "1 if a rebuild cannot go on."),
         ("buffer_size_bytes", status.buffer_bytes as f64, "The size of the controller's buffer."),

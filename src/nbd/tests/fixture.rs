@@ -212,7 +212,8 @@ impl Server {
         let stopped = async { stopped.await.unwrap_or(()) };
         let exports = Arc::new(Offer(volume.clone()));
         let serving = runtime.spawn(async {
-            let mut server = nbd::Server::new(vec![Listener::Unix(listener)], exports, tls);
+            let mut server =
+                nbd::Server::new(vec![Listener::Unix(listener)], exports, Arc::default(), tls);
             server.serve_until(stopped).await;
             server.stop().await;
         });

@@ -71,8 +71,22 @@ impl Mechanism {
     }
 }
 
+/// What a drive spends time on, or has a command wait for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Activity {
+    Wait,
+    Load,
+    Unload,
+    Seek,
+    /// Moving the lens within its span, and waiting for the disc to turn.
+    Rotation,
+    Transfer,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct DriveModel {
+    /// What it has done since someone last took this, if anyone wants to know.
+    pub activities: Option<Vec<(Activity, Range<Moment>)>>,
     /// When the drive can take on more work.
     pub free_at: Moment,
     /// When the last write is on the disc.
@@ -92,9 +106,36 @@ pub struct DriveModel {
 impl DriveModel {
     /// A drive that has just been given a disc, with its head at the hub.
     pub fn load(&mut self, mechanism: &Mechanism, placed: Moment) {
-        let ready = placed.max(self.free_at) + mechanism.physics.load;
-        let Self { recorded_at, seeks, .. } = *self;
-        *self = Self { free_at: ready, head_at: ready, recorded_at, seeks, ..Self::default() };
+        let start = placed.max(self.free_at);
+        let ready = start + mechanism.physics.load;
+        let (activities, Self { recorded_at, seeks, .. }) = (self.activities.take(), &*self);
+        *self = Self {
+            activities,
+            free_at: ready,
+            head_at: ready,
+            recorded_at: *recorded_at,
+            seeks: *seeks,
+            ..Self::default()
+        };
+        self.note(Activity::Load, start..ready);
+    }
+
+    /// Returns when the disc can be taken out.
+    pub fn unload(&mut self, mechanism: &Mechanism, at: Moment) -> Moment {
+        let start = at.max(self.free_at);
+        self.free_at = start + mechanism.physics.unload;
+        self.note(Activity::Unload, start..self.free_at);
+        self.free_at
+    }
+
+    fn note(&mut self, activity: Activity, time: Range<Moment>) {
+        let Some(all) = self.activities.as_mut().filter(|_| time.start < time.end) else { return };
+        match all.last_mut() {
+            Some((last, so_far)) if *last == activity && so_far.end == time.start => {
+                so_far.end = time.end
+            }
+            _ => all.push((activity, time)),
+        }
     }
 
     /// Returns when the controller has the bytes.
@@ -130,6 +171,7 @@ impl DriveModel {
         verify: bool,
     ) -> Moment {
         let Physics { command_time, drive_buffer, ecc_block, .. } = drive.physics;
+        self.note(Activity::Wait, at..self.free_at);
         let mut now = (at + command_time + drive.unit_time(bytes)).max(self.free_at);
         self.read_ahead_until(drive, now);
 
@@ -211,7 +253,8 @@ impl DriveModel {
         let from = drive.track(self.head);
         let to = drive.track(wanted);
         let turn = drive.turn_time(to);
-        let wait = if !(self.anchor.0..self.anchor.0 + span_tracks).contains(&to.0) {
+        let is_seek = !(self.anchor.0..self.anchor.0 + span_tracks).contains(&to.0);
+        let wait = if is_seek {
             self.anchor = to;
             self.seeks += 1;
             drive.seek_time(from, to) + turn / 2.0
@@ -225,12 +268,15 @@ impl DriveModel {
         };
         self.head = target;
         self.head_at = now + wait;
+        self.note(if is_seek { Activity::Seek } else { Activity::Rotation }, now..self.head_at);
         self.head_at
     }
 
     /// Follows the spiral to `end`, which takes the span along to `wanted_end` without a seek.
     fn pass(&mut self, drive: &Mechanism, end: u64, wanted_end: u64) -> Moment {
-        self.head_at = self.head_at + drive.medium_time(end - self.head);
+        let start = self.head_at;
+        self.head_at = start + drive.medium_time(end - self.head);
+        self.note(Activity::Transfer, start..self.head_at);
         self.head = end;
         self.carry_span(drive, wanted_end);
         let oldest = end.saturating_sub(drive.physics.drive_buffer.0);

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::{DriveModel, Mechanism};
+use super::{Activity, DriveModel, Mechanism};
 use crate::physics::{Moment, Order, Seconds};
 
 /// No read is overtaken by one that came more than this after it.
@@ -86,9 +86,15 @@ impl DriveQueue {
         std::mem::take(&mut self.model.seeks)
     }
 
+    /// What it has done since the last call. It keeps a list only once this has been called.
+    pub fn take_activities(&mut self) -> Vec<(Activity, Range<Moment>)> {
+        self.model.activities.replace(Vec::new()).unwrap_or_default()
+    }
+
     fn serve_next(&mut self, drive: &Mechanism) {
         let read = self.waiting.remove(self.choose(drive));
         let start = read.arrived.max(self.model.free_at) + read.delay;
+        self.model.note(Activity::Wait, read.arrived..start);
         self.served.insert(read.ticket, self.model.read(drive, start, &read.bytes, read.ahead));
     }
 

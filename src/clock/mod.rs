@@ -6,11 +6,19 @@
 //! A speedup hurries only the time that somebody waits for. If it hurried the rest too, the work
 //! that this process does between two waits would pass for a long pause in which drives catch up.
 
-use std::cell::RefCell;
+mod company;
+mod trace;
+
+use std::cell::{Cell, RefCell};
+use std::ops::Range;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use company::Company;
+pub use trace::{ClientId, Trace, Track};
 
 use crate::physics::{Moment, Seconds};
 
@@ -18,7 +26,7 @@ use crate::physics::{Moment, Seconds};
 pub enum TimingMode {
     #[default]
     Off,
-    /// Counts time and never sleeps.
+    /// Counts time, and sleeps only for [`Company`].
     Virtual,
     Real,
 }
@@ -28,6 +36,8 @@ type Deferred = Box<dyn FnOnce(&Clock)>;
 thread_local! {
     /// The waits put off by the `overlap` that this thread is in.
     static DEFERRED: RefCell<Option<Vec<Deferred>>> = const { RefCell::new(None) };
+    /// Whether this thread is serving a client.
+    static IN_REQUEST: Cell<bool> = const { Cell::new(false) };
 }
 
 pub struct Clock {
@@ -35,6 +45,7 @@ pub struct Clock {
     on: AtomicBool,
     state: Mutex<State>,
     changed: Condvar,
+    trace: OnceLock<Trace>,
 }
 
 struct State {
@@ -47,6 +58,9 @@ struct State {
     /// The time for which anyone has waited, counting overlaps once, and where that ends.
     waited: Seconds,
     waited_until: Moment,
+    /// The time that has passed with timing off, up to `since`. A trace counts that too.
+    untimed: Seconds,
+    company: Company,
 }
 
 impl State {
@@ -62,9 +76,14 @@ impl State {
         }
     }
 
+    fn untimed(&self) -> Seconds {
+        self.untimed
+            + if self.mode == TimingMode::Off { self.since.elapsed().as_secs_f64() } else { 0.0 }
+    }
+
     /// Comes before any change to what `now` depends on.
     fn rebase(&mut self) {
-        self.base = self.now();
+        (self.base, self.untimed) = (self.now(), self.untimed());
         self.since = Instant::now();
     }
 }
@@ -79,8 +98,15 @@ impl Default for Clock {
             since: Instant::now(),
             waited: 0.0,
             waited_until: Moment::default(),
+            untimed: 0.0,
+            company: Company::new(),
         };
-        Self { on: false.into(), state: state.into(), changed: Condvar::new() }
+        Self {
+            on: false.into(),
+            state: state.into(),
+            changed: Condvar::new(),
+            trace: OnceLock::new(),
+        }
     }
 }
 
@@ -140,7 +166,70 @@ impl Clock {
             }
             self.changed.wait_for(&mut state, Duration::from_secs_f64(left.min(60.0)));
         }
+        if state.mode == TimingMode::Virtual && moment > state.base {
+            self.await_turn(&mut state, moment);
+        }
         state.base = state.base.max(moment);
+    }
+
+    /// Returns once virtual time has come to `moment`, or may be moved there.
+    fn await_turn(&self, state: &mut MutexGuard<'_, State>, moment: Moment) {
+        let sleeper = (moment, IN_REQUEST.get());
+        state.company.sleep(sleeper);
+        self.changed.notify_all();
+        while state.mode == TimingMode::Virtual && moment > state.base {
+            if state.company.earliest() < Some(moment) {
+                self.changed.wait(state);
+                continue;
+            }
+            let Some(until) = state.company.hold() else { break };
+            self.changed.wait_until(state, until);
+        }
+        state.company.wake(sleeper);
+        self.changed.notify_all();
+    }
+
+    /// Runs a client's request, so that virtual time lets it overlap with others.
+    pub fn in_request<R>(&self, work: impl FnOnce() -> R) -> R {
+        if !self.is_on() {
+            return work();
+        }
+        self.state.lock().company.enter();
+        IN_REQUEST.set(true);
+        let result = work();
+        IN_REQUEST.set(false);
+        self.state.lock().company.leave();
+        self.changed.notify_all();
+        result
+    }
+
+    pub fn trace_to(&self, trace: Trace) {
+        let _ = self.trace.set(trace);
+    }
+
+    pub fn trace(&self) -> Option<&Trace> {
+        self.trace.get()
+    }
+
+    /// The time in a trace: modelled while timing is on, and real otherwise.
+    pub fn trace_now(&self) -> Seconds {
+        let state = self.state.lock();
+        state.now() - Moment::default() + state.untimed()
+    }
+
+    /// Adds an event to the trace, if there is one.
+    pub fn note(
+        &self,
+        track: Track,
+        name: &str,
+        time: Range<Moment>,
+        args: impl FnOnce() -> serde_json::Value,
+    ) {
+        if let Some(trace) = self.trace() {
+            let untimed = self.state.lock().untimed();
+            let [start, end] = [time.start, time.end].map(|at| at - Moment::default() + untimed);
+            trace.span(track, name, start..end, args());
+        }
     }
 
     /// Waits now or, inside an `overlap`, at its end.

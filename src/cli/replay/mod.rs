@@ -1,0 +1,241 @@
+//! `railyard replay`.
+
+mod stage;
+
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom, Write};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context, ensure};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use stage::Stage;
+
+use super::serve::{Address, DEFAULT_ADDRESS, bind};
+use super::terminal::{bad_usage, say};
+use crate::control::text::{counted, quoted};
+use crate::geometry::size::Size;
+use crate::write_log::{Choice, Flushed, Log, Point, Position, State, Walk};
+
+pub const EXAMPLES: &str = "\
+Exits with 1 if a check fails.
+
+Examples:
+  railyard replay writes.log --check 'nbdcopy \"$uri\" state.img && e2fsck -fy state.img'
+  railyard replay writes.log --base before.img --from formatted --samples 8 --check ./check.sh
+  railyard replay writes.log --state 40+31,33 --unix state.sock";
+
+/// So many of a failing state's writes are listed.
+const LISTED_WRITES: usize = 20;
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("work").required(true).multiple(true))]
+pub struct Replay {
+    /// A log from `serve --record`, dm-log-writes or qemu's blklogwrites
+    file: PathBuf,
+    /// Run this in a shell on each state, with $uri and $mark set. It fails unless it exits with 0
+    #[arg(long, value_name = "COMMAND", group = "work")]
+    check: Option<String>,
+    /// A raw image of the drive as it was when the log began [default: zeros]
+    #[arg(long, value_name = "IMAGE")]
+    base: Option<PathBuf>,
+    /// The drive's size [default: that in Railyard's own logs, or else that of the base]
+    #[arg(long)]
+    size: Option<Size>,
+    /// Begin at this mark, or after so many entries
+    #[arg(long, value_name = "MARK|N")]
+    from: Option<String>,
+    /// End there
+    #[arg(long, value_name = "MARK|N")]
+    to: Option<String>,
+    /// The choices of unflushed writes at each point. If all subsets are no more, each is tried
+    #[arg(long, value_name = "N", default_value_t = 32, value_parser = clap::value_parser!(u16))]
+    samples: u16,
+    /// Stop after so many states
+    #[arg(long, value_name = "N")]
+    limit: Option<std::num::NonZeroU64>,
+    /// The same seed makes the same choices
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    /// Take only this state. Without --check, serve it until interrupted
+    #[arg(long, group = "work", conflicts_with_all = ["from", "to", "samples", "limit", "seed"])]
+    state: Option<State>,
+    /// Serve that state on this TCP address [default: 127.0.0.1:10809]
+    #[arg(long, value_name = "HOST:PORT", conflicts_with_all = ["unix", "check"])]
+    listen: Option<String>,
+    /// Serve it on a Unix socket instead
+    #[arg(long, value_name = "PATH", conflicts_with = "check")]
+    unix: Option<PathBuf>,
+    /// Take a log that is unfinished or cut short, as far as it goes
+    #[arg(long)]
+    partial: bool,
+}
+
+fn warn(text: &str) {
+    let _ = writeln!(io::stderr(), "warning: {text}");
+}
+
+fn position(log: &Log, text: &str) -> anyhow::Result<Position> {
+    let number = text.parse().ok().map(Position).filter(|at| *at <= log.end());
+    log.find_mark(text).or(number).ok_or_else(|| {
+        bad_usage(format!("the log has no mark {text}, and has {} entries", log.end()))
+    })
+}
+
+fn open_with_length(path: &Path) -> anyhow::Result<(File, u64)> {
+    let open = || {
+        let mut file = File::open(path)?;
+        ensure!(!file.metadata()?.is_dir(), "it is a directory");
+        Ok(file.seek(SeekFrom::End(0)).map(|length| (file, length))?)
+    };
+    open().with_context(|| format!("cannot read {}", path.display()))
+}
+
+impl Replay {
+    pub fn run(self) -> anyhow::Result<ExitCode> {
+        let log = Log::read(open_with_length(&self.file)?.0, self.partial)
+            .with_context(|| format!("cannot replay {}", self.file.display()))?;
+        let mut walk = Walk::new(&log, self.first_state(&log)?);
+        let private = tempfile::Builder::new().prefix("railyard-").tempdir()?;
+        let address = || match (&self.check, &self.unix) {
+            (Some(_), _) => Ok(Address::Unix(private.path().join("nbd.sock"))),
+            (None, Some(path)) => Ok(Address::Unix(std::path::absolute(path)?)),
+            (None, None) => bind(self.listen.as_deref().unwrap_or(DEFAULT_ADDRESS)),
+        };
+        let Some(state) = &self.state else {
+            let [from, to] =
+                [&self.from, &self.to].map(|it| it.as_ref().map(|it| position(&log, it)));
+            let range = from.transpose()?.unwrap_or_default()..to.transpose()?.unwrap_or(log.end());
+            ensure!(range.start <= range.end, bad_usage("--from comes after --to"));
+            return self.explore(&log, walk, range, &mut Stage::listen(address)?);
+        };
+
+        let is_there = state.point <= log.end();
+        let point = is_there.then(|| walk.advance(state.point, state.point == log.end()));
+        let point = point.filter(|point| point.allows(&state.kept));
+        let point = point.ok_or_else(|| bad_usage(format!("this log has no state {state}")))?;
+        let (image, mut stage) = (walk.image(&point, &state.kept)?, Stage::listen(address)?);
+        let Some(check) = &self.check else {
+            say(format!(
+                "Serving state {state} on {}. What is written to it is not kept",
+                stage.uri
+            ));
+            stage.serve_until_stopped(image);
+            return Ok(ExitCode::SUCCESS);
+        };
+        match stage.check(check, (state, point.mark), image)? {
+            Some(output) => self.report(&log, &point, state, output),
+            None => Ok(passed(1)),
+        }
+    }
+
+    fn first_state(&self, log: &Log) -> anyhow::Result<Flushed> {
+        let base = self.base.as_deref().map(open_with_length).transpose()?;
+        if log.had_data && base.is_none() {
+            warn("the drive held data when the log began. Without --base, that reads as zeros");
+        }
+        let known = log.drive_bytes.max(base.as_ref().map(|(_, length)| *length));
+        let size = self.size.map(|size| size.0).or(known).unwrap_or_else(|| {
+            warn("the log does not say how large its drive is. Give --base or --size");
+            log.reach().max(log.sector_bytes)
+        });
+        ensure!(
+            (log.reach().max(1)..=i64::MAX as u64).contains(&size),
+            "the drive cannot have {size} bytes, since the log writes up to byte {}",
+            log.reach()
+        );
+        Ok(Flushed::new(log.file.try_clone()?, base, size))
+    }
+
+    fn explore(
+        &self,
+        log: &Log,
+        mut walk: Walk<'_>,
+        range: Range<Position>,
+        stage: &mut Stage,
+    ) -> anyhow::Result<ExitCode> {
+        let style =
+            ProgressStyle::with_template("{msg} {wide_bar} entry {pos} of {len} {elapsed}")?;
+        let bar = ProgressBar::new(range.end.0 as u64).with_style(style);
+        let (check, mut count) = (self.check.as_deref().unwrap_or_default(), 0);
+        for at in Walk::points(log, range.clone()) {
+            let point = walk.advance(at, at == range.end);
+            let mut try_state = |state: &State| {
+                stage.check(check, (state, point.mark), walk.image(&point, &state.kept)?)
+            };
+            for kept in point.choices(self.samples.into(), self.seed) {
+                if self.limit.is_some_and(|limit| count == limit.get()) {
+                    bar.finish_and_clear();
+                    say(format!("The limit is reached, at entry {at} of {}", range.end));
+                    return Ok(passed(count));
+                }
+                count += 1;
+                bar.set_position(at.0 as u64);
+                bar.set_message(format!("Checking state {count}"));
+                let mut state = State { point: at, kept };
+                let Some(mut output) = try_state(&state)? else { continue };
+                bar.set_message("Shrinking the state that fails");
+                state.shrink(|kept| {
+                    bar.tick();
+                    let failure = try_state(&State { point: at, kept: kept.to_vec() })?;
+                    anyhow::Ok(failure.map(|failure| output = failure).is_some())
+                })?;
+                bar.finish_and_clear();
+                say(format!("{} passed before one failed", counted(count - 1, "state")));
+                return self.report(log, &point, &state, output);
+            }
+        }
+        bar.finish_and_clear();
+        Ok(passed(count))
+    }
+
+    fn report(
+        &self,
+        log: &Log,
+        point: &Point<'_>,
+        state: &State,
+        mut output: File,
+    ) -> anyhow::Result<ExitCode> {
+        let mark = if point.mark.is_empty() {
+            "no mark".into()
+        } else {
+            format!("the mark {}", point.mark)
+        };
+        say(format!(
+            "The check fails in state {state}: a crash after {mark}, which keeps {} of {}",
+            state.kept.len(),
+            counted(point.unflushed.len() as u64, "unflushed write")
+        ));
+        for Choice { entry, sectors } in state.kept.iter().take(LISTED_WRITES) {
+            let Range { start, end } = log.entries[entry.0].bytes;
+            let torn = sectors
+                .as_ref()
+                .map(|it| format!(", only its sectors {} to {}", it.start, it.end - 1));
+            say(format!(
+                "  entry {entry}: {} bytes at {start}{}",
+                end - start,
+                torn.unwrap_or_default()
+            ));
+        }
+        if output.metadata()?.len() > 0 {
+            say("\nThe check said:");
+            let _ = io::copy(&mut output, &mut io::stdout());
+        }
+        let mut words = vec![quoted(&self.file).to_string()];
+        words.extend(self.base.as_ref().map(|base| format!("--base {}", quoted(base))));
+        words.extend(self.size.map(|size| format!("--size {}", size.0)));
+        words.extend(self.partial.then(|| "--partial".to_owned()));
+        say(format!(
+            "\nThis serves that state:\n  railyard replay {} --state {state}",
+            words.join(" ")
+        ));
+        Ok(ExitCode::FAILURE)
+    }
+}
+
+fn passed(count: u64) -> ExitCode {
+    say(format!("{} passed", counted(count, "state")));
+    ExitCode::SUCCESS
+}

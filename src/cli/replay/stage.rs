@@ -1,0 +1,104 @@
+//! Serving one state after another, and running the check on each.
+
+use std::fs::File;
+use std::io::{self, Seek};
+use std::process::Stdio;
+use std::sync::Arc;
+
+use anyhow::{Context, bail};
+use parking_lot::Mutex;
+use tokio::process::Command;
+use tokio::runtime::Runtime;
+
+use crate::cli::serve::{Address, StopSignals};
+use crate::control::PrivateSocket;
+use crate::nbd;
+use crate::volume::{Attachment, Exports, SnapshotId, Volume};
+use crate::write_log::{Image, State};
+
+/// The one drive that is on offer.
+#[derive(Default)]
+struct Current(Mutex<Option<Arc<dyn Volume>>>);
+
+impl Exports for Current {
+    fn names(&self) -> Vec<String> {
+        vec![String::new()]
+    }
+
+    fn open(&self, name: &str) -> Option<Arc<dyn Volume>> {
+        self.0.lock().clone().filter(|_| name.is_empty())
+    }
+
+    fn snapshots(&self) -> Vec<SnapshotId> {
+        Vec::new()
+    }
+
+    fn attach(&self, _: &str, _: &str) -> Result<Attachment, &'static str> {
+        Ok(Box::new(()))
+    }
+}
+
+pub struct Stage {
+    pub uri: String,
+    current: Arc<Current>,
+    server: nbd::Server,
+    signals: StopSignals,
+    _names: Vec<PrivateSocket>,
+    runtime: Runtime,
+}
+
+impl Stage {
+    /// `address` is called within the runtime.
+    pub fn listen(address: impl FnOnce() -> anyhow::Result<Address>) -> anyhow::Result<Self> {
+        let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+        let (current, mut names) = (Arc::new(Current::default()), Vec::new());
+        let (endpoint, signals) = runtime.block_on(async {
+            anyhow::Ok((address()?.open(false, &mut names)?, StopSignals::catch()?))
+        })?;
+        let server =
+            nbd::Server::new(vec![endpoint.listener], current.clone(), Arc::default(), None);
+        Ok(Self { uri: endpoint.uri, current, server, signals, _names: names, runtime })
+    }
+
+    pub fn serve_until_stopped(&mut self, image: Image) {
+        *self.current.0.lock() = Some(Arc::new(image));
+        self.runtime.block_on(self.server.serve_until(self.signals.next()));
+    }
+
+    /// Returns what the check printed, if it fails.
+    pub fn check(
+        &mut self,
+        command: &str,
+        (state, mark): (&State, &str),
+        image: Image,
+    ) -> anyhow::Result<Option<File>> {
+        *self.current.0.lock() = Some(Arc::new(image));
+        let mut output = tempfile::tempfile()?;
+        let mut shell = Command::new("/bin/sh");
+        shell.args(["-c", command]).env("uri", &self.uri).env("mark", mark);
+        shell.env("point", state.point.to_string());
+        shell.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output.try_clone()?);
+        let Self { server, signals, runtime, .. } = self;
+        let status = runtime.block_on(server.serve_until(async {
+            let mut child = shell.kill_on_drop(true).spawn().context("cannot run /bin/sh")?;
+            tokio::select! {
+                biased;
+                () = signals.next() => {}
+                status = child.wait() => return Ok(status?),
+            }
+            // It may need the drive to unmount it.
+            let pid = child.id().and_then(|id| rustix::process::Pid::from_raw(id as i32));
+            pid.map(|pid| rustix::process::kill_process(pid, rustix::process::Signal::TERM));
+            tokio::select! {
+                () = signals.next() => {}
+                _ = child.wait() => {}
+            }
+            bail!("interrupted, in state {state}")
+        }))?;
+        output.rewind()?;
+        if matches!(status.code(), Some(126 | 127)) {
+            bail!("the check cannot be run: {}", io::read_to_string(output)?.trim());
+        }
+        Ok((!status.success()).then_some(output))
+    }
+}
