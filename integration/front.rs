@@ -12,7 +12,7 @@ fn a_failed_request_changes_nothing_and_the_fault_shows_and_outlasts_a_restart()
     drive.put(0, MIB, 2);
     drive.put(0, 64 * KIB, 2);
     let refused = drive.write(0, &vec![9; 2 * MIB as usize]).unwrap_err();
-    assert!(refused.to_string().to_lowercase().contains("space"), "{refused}");
+    assert_eq!(refused.to_string(), "ENOSPC");
     drive.assert_holds(0, MIB, 2);
     server.stop();
 

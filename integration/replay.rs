@@ -44,7 +44,7 @@ fn each_state_is_checked_with_its_mark_and_one_can_be_served() {
     };
     assert_eq!(marks("--samples 0"), ",,first,first,");
     assert_eq!(marks("--samples 0 --to first"), ",,first,");
-    assert_eq!(marks("--from first"), "first,".repeat(5));
+    assert_eq!(marks("--from first"), "first,".repeat(4));
     assert_eq!(marks("--limit 1"), ",");
     replay(&yard, "--from second", "true").fails(2, "no mark second");
     replay(&yard, "--state 5+0", "true").fails(2, "no state");

@@ -17,8 +17,8 @@ fn a_trace_has_a_track_for_each_part_and_its_requests_add_up_to_the_modelled_tim
         let yard = Yard::new("");
         let server = yard.serve(&format!("--trace trace --set timing.mode={mode}"));
         let mut drive = yard.connect();
-        (0..3).for_each(|set| drive.put(set * SET_BYTES + MIB, 64 * KIB, 1));
-        drive.assert_holds(MIB, 64 * KIB, 1);
+        (0..3).for_each(|set| drive.put(set * SET_BYTES + 15 * MIB, 64 * KIB, 1));
+        drive.assert_holds(15 * MIB, 64 * KIB, 1);
         let modelled = yard.status()["modelled_seconds"].as_f64().unwrap();
         server.stop();
 

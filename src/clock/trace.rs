@@ -18,6 +18,9 @@ use crate::physics::Seconds;
 /// With more than so many at once, the events of a track overlap after all.
 const MAX_LANES: usize = 1024;
 
+/// Beyond any process, since a viewer singles out a thread with the number of its process.
+const FIRST_THREAD: u64 = 100;
+
 /// Connections count from 1, in the order that they came.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ClientId(pub u64);
@@ -68,7 +71,7 @@ impl Trace {
         let first =
             json!({"ph": "M", "name": "process_name", "pid": 1, "args": {"name": "clients"}});
         write!(out, "[\n{first}").and_then(|()| out.flush())?;
-        let state = State { out: Ok(Some(out)), lanes: HashMap::new(), threads: 0 };
+        let state = State { out: Ok(Some(out)), lanes: HashMap::new(), threads: FIRST_THREAD };
         Ok(Self { path: path.to_owned(), state: state.into() })
     }
 
@@ -87,7 +90,8 @@ impl Trace {
         let [start, end] = [time.start, time.end.max(time.start)].map(|at| (at * 1e9) as u64);
         let state = &mut *self.state.lock();
         let (lanes, mut events) = (state.lanes.entry(track).or_default(), Vec::new());
-        let free = lanes.iter().position(|lane| lane.1 <= start);
+        let free =
+            (0..lanes.len()).filter(|at| lanes[*at].1 <= start).max_by_key(|at| lanes[*at].1);
         let lane = free.unwrap_or(lanes.len().min(MAX_LANES - 1));
         if lane == lanes.len() {
             state.threads += 1;

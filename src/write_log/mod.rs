@@ -12,4 +12,4 @@ mod tests;
 pub use image::{Flushed, Image};
 pub use reader::{Log, Position};
 pub use recorder::{Content, Recorder};
-pub use states::{Choice, Point, State, Walk};
+pub use states::{Choice, Point, Sampling, State, Walk};

@@ -34,6 +34,14 @@ pub struct State {
 #[error("expected a state as `replay` prints it, such as 40 or 40+31,33-35,37:0-3")]
 pub struct BadState;
 
+#[derive(Clone, Copy)]
+pub struct Sampling {
+    pub samples: usize,
+    /// The drive writes each aligned unit of this size whole or not at all.
+    pub atomic_bytes: u64,
+    pub seed: u64,
+}
+
 /// Where a walk has come to.
 pub struct Point<'a> {
     pub at: Position,
@@ -128,17 +136,21 @@ impl Point<'_> {
         })
     }
 
-    fn tear(&self, choice: &mut Choice, random: &mut Rng) {
-        let sectors = self.sectors_of(choice.entry);
-        if sectors > 1 {
-            let cut = random.u64(1..sectors);
-            choice.sectors = Some(if random.bool() { 0..cut } else { cut..sectors });
+    /// Keeps one end of a change, up to or from a multiple of `atomic_bytes` on the drive.
+    fn tear(&self, choice: &mut Choice, atomic_bytes: u64, random: &mut Rng) {
+        let (bytes, sector) = (&self.log.entries[choice.entry.0].bytes, self.log.sector_bytes);
+        let unit = atomic_bytes.next_multiple_of(sector);
+        let edges = bytes.start / unit + 1..bytes.end.div_ceil(unit);
+        if !edges.is_empty() {
+            let (cut, all) =
+                ((random.u64(edges) * unit - bytes.start) / sector, self.sectors_of(choice.entry));
+            choice.sectors = Some(if random.bool() { 0..cut } else { cut..all });
         }
     }
 
     /// What to keep in each state that is to be tried. The first keeps nothing. Then come all other
     /// subsets if they are no more than `samples`, and else so many at random.
-    pub fn choices(&self, samples: usize, seed: u64) -> Vec<Vec<Choice>> {
+    pub fn choices(&self, Sampling { samples, atomic_bytes, seed }: Sampling) -> Vec<Vec<Choice>> {
         let random =
             &mut Rng::with_seed(seed.wrapping_mul(0x9e37_79b9_7f4a_7c15) ^ self.at.0 as u64);
         let (all, mut choices) = (&self.unflushed, vec![Vec::new()]);
@@ -150,7 +162,7 @@ impl Point<'_> {
             choices.sort_by_key(Vec::len);
             for torn in 0..all.len() {
                 let mut kept = some(&mut |at| at <= torn);
-                self.tear(&mut kept[torn], random);
+                self.tear(&mut kept[torn], atomic_bytes, random);
                 choices.push(kept);
             }
         } else {
@@ -165,7 +177,7 @@ impl Point<'_> {
                 });
                 if !kept.is_empty() && random.u8(..3) == 0 {
                     let torn = random.usize(..kept.len());
-                    self.tear(&mut kept[torn], random);
+                    self.tear(&mut kept[torn], atomic_bytes, random);
                 }
                 choices.push(kept);
             }

@@ -55,7 +55,7 @@ fn states(script: &str, samples: usize, sectors: usize) -> BTreeSet<String> {
     let (mut walk, mut found) = (walk(&log, SIZE), BTreeSet::new());
     for at in Walk::points(&log, Position(0)..log.end()) {
         let point = walk.advance(at, at == log.end());
-        for kept in point.choices(samples, 1) {
+        for kept in point.choices(Sampling { samples, atomic_bytes: 512, seed: 1 }) {
             let state = State { point: at, kept };
             assert_eq!(state.to_string().parse::<State>().unwrap(), state);
             assert!(point.allows(&state.kept));
@@ -175,7 +175,7 @@ fn no_damaged_log_panics_and_none_that_is_cut_short_passes_for_whole() {
         let mut walk = walk(&log, log.reach().max(SIZE));
         for at in Walk::points(&log, Position(0)..log.end()) {
             let point = walk.advance(at, at == log.end());
-            for kept in point.choices(3, seed) {
+            for kept in point.choices(Sampling { samples: 3, atomic_bytes: 1024, seed }) {
                 let image = walk.image(&point, &kept).unwrap();
                 image.read(0, &mut [0; SIZE as usize], Wait::Yes).unwrap();
                 image.extents(0..image.size()).unwrap();

@@ -17,15 +17,15 @@ use super::serve::{Address, DEFAULT_ADDRESS, bind};
 use super::terminal::{bad_usage, say};
 use crate::control::text::{counted, quoted};
 use crate::geometry::size::Size;
-use crate::write_log::{Choice, Flushed, Log, Point, Position, State, Walk};
+use crate::write_log::{Choice, Flushed, Log, Point, Position, Sampling, State, Walk};
 
 pub const EXAMPLES: &str = "\
 Exits with 1 if a check fails.
 
 Examples:
-  railyard replay writes.log --check 'nbdcopy \"$uri\" state.img && e2fsck -fy state.img'
-  railyard replay writes.log --base before.img --from formatted --samples 8 --check ./check.sh
-  railyard replay writes.log --state 40+31,33 --unix state.sock";
+  railyard replay app.writes --check 'nbdcopy \"$uri\" state.img && e2fsck -fy state.img'
+  railyard replay app.writes --base before.img --from formatted --samples 8 --check ./check.sh
+  railyard replay app.writes --state 40+31,33 --unix state.sock";
 
 /// So many of a failing state's writes are listed.
 const LISTED_WRITES: usize = 20;
@@ -53,6 +53,9 @@ pub struct Replay {
     /// The choices of unflushed writes at each point. If all subsets are no more, each is tried
     #[arg(long, value_name = "N", default_value_t = 32, value_parser = clap::value_parser!(u16))]
     samples: u16,
+    /// What the drive writes whole or not at all. Longer writes may be torn
+    #[arg(long, value_name = "SIZE", default_value = "4KiB", value_parser = atomic_bytes)]
+    atomic: u64,
     /// Stop after so many states
     #[arg(long, value_name = "N")]
     limit: Option<std::num::NonZeroU64>,
@@ -71,6 +74,15 @@ pub struct Replay {
     /// Take a log that is unfinished or cut short, as far as it goes
     #[arg(long)]
     partial: bool,
+}
+
+fn atomic_bytes(text: &str) -> anyhow::Result<u64> {
+    let Size(bytes) = text.parse()?;
+    ensure!(
+        bytes.is_power_of_two() && (512..=1 << 30).contains(&bytes),
+        "expected a power of two from 512 to 1GiB"
+    );
+    Ok(bytes)
 }
 
 fn warn(text: &str) {
@@ -160,12 +172,14 @@ impl Replay {
             ProgressStyle::with_template("{msg} {wide_bar} entry {pos} of {len} {elapsed}")?;
         let bar = ProgressBar::new(range.end.0 as u64).with_style(style);
         let (check, mut count) = (self.check.as_deref().unwrap_or_default(), 0);
+        let sampling =
+            Sampling { samples: self.samples.into(), atomic_bytes: self.atomic, seed: self.seed };
         for at in Walk::points(log, range.clone()) {
             let point = walk.advance(at, at == range.end);
             let mut try_state = |state: &State| {
                 stage.check(check, (state, point.mark), walk.image(&point, &state.kept)?)
             };
-            for kept in point.choices(self.samples.into(), self.seed) {
+            for kept in point.choices(sampling) {
                 if self.limit.is_some_and(|limit| count == limit.get()) {
                     bar.finish_and_clear();
                     say(format!("The limit is reached, at entry {at} of {}", range.end));
