@@ -1,6 +1,15 @@
 # shellcheck shell=bash disable=SC2154 # common.sh sets the variables
 # Write-once discs under an ordinary filesystem.
 
+kill_and_recover_from_five() {
+    kill -KILL "$server"
+    wait "$server" || true
+    mkdir saved
+    mv array/library-{0,1,3,4,5} saved
+    rm -r array "$socket"
+    railyard recover array saved/*
+}
+
 # A snapshot outlasts the drive's ruin, and the loss of all but five libraries.
 case_worm_snapshot() {
     make_tree
@@ -19,13 +28,7 @@ case_worm_snapshot() {
     railyard migrate array
     nbdcopy --flush garbage "$uri"
     status_is '.staging.unmigrated_bytes > 0 and .counters.rewrites_refused == 0'
-    kill -KILL "$server"
-    wait "$server" || true
-    mkdir saved
-    mv array/library-{0,1,3,4,5} saved
-    rm -r array "$socket"
-
-    railyard recover array saved/*
+    kill_and_recover_from_five
     start_server
     attach
     cmp -n 16M garbage fuse/nbd
@@ -55,13 +58,7 @@ case_dedup() {
     railyard plan dedup --in-place --json night-? >plan.json
     status_is ".dedup.saved_bytes > 0 and $blank - .worm.blank_bytes < $(jq '(.total | .bytes - .zero_bytes) / 2' plan.json)"
     status_is ".worm.data_bytes < $(jq '.total.stored_bytes * 1.25' plan.json)"
-    kill -KILL "$server"
-    wait "$server" || true
-    mkdir saved
-    mv array/library-{0,1,3,4,5} saved
-    rm -r array "$socket"
-
-    railyard recover array saved/*
+    kill_and_recover_from_five
     start_server --set worm.dedup=true
     for night in {1..7}; do
         qemu-img compare -f raw -F raw "night-$night" "nbd+unix:///$night?socket=$socket"
