@@ -1,9 +1,10 @@
 //! The faults that clients see.
 
+use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use crate::faults::filled;
-use crate::harness::{KIB, MIB, wait_until};
+use crate::harness::{Drive, KIB, MIB, wait_until};
 
 #[test]
 fn a_failed_request_changes_nothing_and_the_fault_shows_and_outlasts_a_restart() {
@@ -70,6 +71,24 @@ fn a_stall_holds_only_what_it_hits_and_ends_in_time_or_when_cleared_or_stopped()
         server.stop();
         assert!(writer.join().unwrap().is_err());
     });
+}
+
+#[test]
+fn a_stalled_write_ends_with_its_connection() {
+    let (yard, _server, mut drive) = filled("");
+    yard.fault("stall write --times 1");
+    let stream = UnixStream::connect(yard.path("nbd.sock")).unwrap();
+    let mut impatient = Drive::new(stream.try_clone().unwrap());
+    stream.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
+    assert!(impatient.write(0, &[9; 4096]).is_err());
+    wait_until("the write is held", || yard.fault("list").contains("--times 0"));
+    drop((impatient, stream));
+    wait_until("its connection has ended", || {
+        yard.status()["clients"].as_array().unwrap().len() == 1
+    });
+    drive.put(0, 4096, 2);
+    yard.fault("clear");
+    drive.assert_holds(0, 4096, 2);
 }
 
 #[test]

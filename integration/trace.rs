@@ -47,6 +47,16 @@ fn a_trace_has_a_track_for_each_part_and_its_requests_add_up_to_the_modelled_tim
 }
 
 #[test]
+fn a_trace_replaces_only_a_trace() {
+    let yard = Yard::new("");
+    (0..2).for_each(|_| yard.serve("--trace trace --record log").stop());
+    let log = std::fs::read(yard.path("log")).unwrap();
+    yard.railyard("serve array --unix nbd.sock --record log --trace log")
+        .fails(1, "else than a trace");
+    assert!(events(&yard).len() == 1 && std::fs::read(yard.path("log")).unwrap() == log);
+}
+
+#[test]
 fn requests_that_are_in_flight_together_overlap_in_virtual_time() {
     let yard = Yard::new("");
     let _server = yard.serve("");

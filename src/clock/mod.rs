@@ -11,13 +11,13 @@ mod trace;
 
 use std::cell::{Cell, RefCell};
 use std::ops::Range;
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use company::Company;
+use company::{Company, Sleeper};
 pub use trace::{ClientId, Trace, Track};
 
 use crate::physics::{Moment, Seconds};
@@ -118,6 +118,7 @@ impl Clock {
         state.mode = if state.stopped { TimingMode::Off } else { mode };
         state.speedup = speedup;
         self.on.store(state.mode != TimingMode::Off, Ordering::Relaxed);
+        state.company.alert();
         self.changed.notify_all();
     }
 
@@ -174,19 +175,18 @@ impl Clock {
 
     /// Returns once virtual time has come to `moment`, or may be moved there.
     fn await_turn(&self, state: &mut MutexGuard<'_, State>, moment: Moment) {
-        let sleeper = (moment, IN_REQUEST.get());
-        state.company.sleep(sleeper);
-        self.changed.notify_all();
+        let sleeper =
+            Arc::new(Sleeper { moment, is_request: IN_REQUEST.get(), alarm: Condvar::new() });
+        state.company.sleep(sleeper.clone());
         while state.mode == TimingMode::Virtual && moment > state.base {
-            if state.company.earliest() < Some(moment) {
-                self.changed.wait(state);
+            if !state.company.is_first(&sleeper) {
+                sleeper.alarm.wait(state);
                 continue;
             }
             let Some(until) = state.company.hold() else { break };
-            self.changed.wait_until(state, until);
+            sleeper.alarm.wait_until(state, until);
         }
-        state.company.wake(sleeper);
-        self.changed.notify_all();
+        state.company.wake(&sleeper);
     }
 
     /// Runs a client's request, so that virtual time lets it overlap with others.
@@ -199,7 +199,6 @@ impl Clock {
         let result = work();
         IN_REQUEST.set(false);
         self.state.lock().company.leave();
-        self.changed.notify_all();
         result
     }
 

@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 use std::fs::File;
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, Read, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
@@ -66,11 +66,23 @@ impl Track {
 }
 
 impl Trace {
+    /// It replaces an earlier trace, but no other file.
     pub fn create(path: &Path) -> io::Result<Self> {
-        let mut out = BufWriter::new(File::create(path)?);
         let first =
             json!({"ph": "M", "name": "process_name", "pid": 1, "args": {"name": "clients"}});
-        write!(out, "[\n{first}").and_then(|()| out.flush())?;
+        let opening = format!("[\n{first}");
+        let file = File::options().append(true).create(true).open(path)?;
+        if file.metadata()?.is_file() {
+            file.try_lock().map_err(|_| io::Error::other("another process is using it"))?;
+            let mut found = Vec::new();
+            File::open(path)?.take(opening.len() as u64).read_to_end(&mut found)?;
+            if !opening.as_bytes().starts_with(&found) {
+                return Err(io::Error::other("it holds something else than a trace"));
+            }
+            file.set_len(0)?;
+        }
+        let mut out = BufWriter::new(file);
+        out.write_all(opening.as_bytes()).and_then(|()| out.flush())?;
         let state = State { out: Ok(Some(out)), lanes: HashMap::new(), threads: FIRST_THREAD };
         Ok(Self { path: path.to_owned(), state: state.into() })
     }

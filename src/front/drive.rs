@@ -16,7 +16,7 @@ pub struct FrontedDrive {
 
 impl FrontedDrive {
     fn call(&self, wait: Wait, work: impl FnOnce() -> Result<()>) -> Result<()> {
-        self.front.faults.await_release(self.pass.harm, wait)?;
+        self.front.faults.await_release(self.pass.client, self.pass.harm, wait)?;
         if wait == Wait::Yes { self.front.clock.in_request(work) } else { work() }
     }
 
@@ -78,7 +78,7 @@ impl Volume for FrontedDrive {
         self.call(Wait::Yes, || self.drive.flush())?;
         // That of a snapshot has no operation.
         let recorder = self.front.recorder.get().filter(|_| self.pass.operation.is_some());
-        recorder.inspect(|recorder| recorder.flush());
+        recorder.inspect(|recorder| recorder.flush(self.pass.logged));
         Ok(())
     }
 

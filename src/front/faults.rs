@@ -1,5 +1,6 @@
 //! The faults in force at the front, and the requests that they hold.
 
+use std::collections::HashSet;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
@@ -9,6 +10,7 @@ use std::time::Instant;
 use parking_lot::{Condvar, Mutex};
 
 use super::{Effect, Errno, FrontFault, Operation};
+use crate::clock::ClientId;
 use crate::geometry::address::ArrayId;
 use crate::geometry::runs::overlap;
 use crate::store::{self, Format, Kind, Plain, Stamp, Store};
@@ -55,6 +57,8 @@ struct State {
     list: Vec<InForce>,
     clearings: Clearings,
     stopping: bool,
+    /// Clients that have left, and whose requests have not all ended.
+    gone: HashSet<ClientId>,
 }
 
 struct InForce {
@@ -167,6 +171,16 @@ impl FrontFaults {
         self.released.notify_all();
     }
 
+    /// Fails a client's stalled requests, which could else land on what it writes once it is back.
+    pub fn abandon(&self, client: ClientId) {
+        self.state.lock().gone.insert(client);
+        self.released.notify_all();
+    }
+
+    pub(super) fn forget(&self, client: ClientId) {
+        self.state.lock().gone.remove(&client);
+    }
+
     /// Every fault counts the request. The first that hits it has its way.
     pub(super) fn meet(&self, operation: Operation, bytes: &Range<u64>) -> Result<Option<Harm>> {
         let harm_of = |it: &mut InForce, hit_at| match it.fault.effect {
@@ -189,18 +203,25 @@ impl FrontFaults {
     }
 
     /// Returns once a request with this harm may go on.
-    pub(super) fn await_release(&self, harm: Option<Harm>, wait: Wait) -> Result<()> {
+    pub(super) fn await_release(
+        &self,
+        client: ClientId,
+        harm: Option<Harm>,
+        wait: Wait,
+    ) -> Result<()> {
         let Some(Harm::Stall { until, hit_at }) = harm else { return Ok(()) };
         let mut state = self.state.lock();
-        while state.clearings == hit_at && until.is_none_or(|until| Instant::now() < until) {
+        loop {
+            let is_over = until.is_some_and(|until| Instant::now() >= until);
             match (wait, until) {
+                _ if state.gone.contains(&client) => return Err(Error::failed(Injected)),
+                _ if is_over || state.clearings != hit_at => return Ok(()),
                 _ if state.stopping => return Err(Error::Stopping),
                 (Wait::No, _) => return Err(Error::WouldWait),
                 (Wait::Yes, None) => self.released.wait(&mut state),
                 (Wait::Yes, Some(until)) => _ = self.released.wait_until(&mut state, until),
             }
         }
-        Ok(())
     }
 }
 

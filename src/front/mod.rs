@@ -19,7 +19,7 @@ use faults::Harm;
 use crate::clock::{ClientId, Clock, Track};
 use crate::physics::Seconds;
 use crate::volume::{Error, Volume};
-use crate::write_log::Recorder;
+use crate::write_log::{Position, Recorder};
 
 #[derive(Default)]
 pub struct Front {
@@ -31,6 +31,7 @@ pub struct Front {
 
 /// A client's request, as far as the front cares.
 pub struct Visit {
+    pub client: ClientId,
     /// None unless it is one of those, and for the drive itself.
     pub operation: Option<Operation>,
     pub bytes: Range<u64>,
@@ -41,6 +42,9 @@ pub struct Visit {
 /// What the front does to one request.
 #[derive(Clone, Copy, Debug)]
 pub struct Pass {
+    client: ClientId,
+    /// Where the log stood when it came.
+    logged: Position,
     harm: Option<Harm>,
     operation: Option<Operation>,
     fua: bool,
@@ -57,9 +61,10 @@ impl Front {
     }
 
     /// Counts a request against the faults. An error is its answer.
-    pub fn meet(&self, Visit { operation, bytes, fua }: Visit) -> Result<Pass, Error> {
+    pub fn meet(&self, Visit { client, operation, bytes, fua }: Visit) -> Result<Pass, Error> {
         let harm = operation.map(|it| self.faults.meet(it, &bytes)).transpose()?.flatten();
-        Ok(Pass { harm, operation, fua })
+        let logged = self.recorder.get().map(Recorder::position).unwrap_or_default();
+        Ok(Pass { client, logged, harm, operation, fua })
     }
 
     /// The drive as the request with this pass finds it.
@@ -72,6 +77,7 @@ impl Front {
     }
 
     pub fn see_off(&self, client: ClientId) {
+        self.faults.forget(client);
         self.clock.trace().inspect(|trace| trace.end(Track::Client(client)));
     }
 

@@ -55,6 +55,7 @@ pub async fn transmit(admitted: Admitted, shared: Arc<Shared>, busy: mpsc::Sende
         client: client.clone(),
     };
     let ended = connection.serve().await;
+    client.shared.front.faults.abandon(client.id);
     if let Err(cause) = ended.and(connection.send_batch().await) {
         client.shared.observer.dropped(&client.peer, &cause);
     }

@@ -71,7 +71,12 @@ impl Client {
         if front.is_active() {
             let is_drive = exports.canonical_name(&self.export.terms.name).is_empty();
             let operation = request.command.operation().filter(|_| is_drive);
-            let visit = Visit { operation, bytes: request.range(), fua: self.must_flush(request) };
+            let visit = Visit {
+                client: self.id,
+                operation,
+                bytes: request.range(),
+                fua: self.must_flush(request),
+            };
             request.pass = Some(front.meet(visit)?);
         }
         Ok(())

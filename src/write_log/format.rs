@@ -10,6 +10,8 @@ pub const VERSION: u64 = 1;
 pub const UNFINISHED: u64 = i64::MAX as u64;
 /// It marks Railyard's own fields, which lie where other writers leave zeros.
 pub const OWN_MAGIC: [u8; 8] = *b"RYWRLOG1";
+/// The kernel adds this mark by itself.
+pub const END_MARK: &str = "dm-log-writes-end";
 
 pub const FLUSH: u64 = 1;
 pub const FUA: u64 = 2;
@@ -36,6 +38,7 @@ pub struct Superblock {
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Header {
+    /// In a flush of Railyard's, how many of the entries just before it are not covered by it.
     pub sector: U64,
     pub sectors: U64,
     pub flags: U64,

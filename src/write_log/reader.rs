@@ -14,8 +14,6 @@ use crate::geometry::address::SECTOR_BYTES;
 /// No client takes a larger drive.
 const MAX_DRIVE_BYTES: u64 = i64::MAX as u64;
 const MAX_SECTOR_BYTES: u64 = 1 << 24;
-/// The kernel adds it by itself, where it would hide the user's last mark.
-const END_MARK: &str = "dm-log-writes-end";
 
 /// The place in a log after so many entries, and so the number of the entry that comes next.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -52,6 +50,8 @@ pub enum LogError {
 pub struct Entry {
     /// Whether all before it is flushed, before its own change is made.
     pub flush: bool,
+    /// That leaves out so many entries, which were logged while the flush was in flight.
+    pub uncovered: usize,
     pub fua: bool,
     /// What it changes, which may be nothing.
     pub bytes: Range<u64>,
@@ -70,7 +70,12 @@ pub struct Log {
 }
 
 /// The entry in a `sector` whose data, if any, begins at `next`.
-fn decode(sector: &[u8], sector_bytes: u64, next: u64) -> Result<Entry, &'static str> {
+fn decode(
+    sector: &[u8],
+    sector_bytes: u64,
+    next: u64,
+    is_own: bool,
+) -> Result<Entry, &'static str> {
     let (header, rest) = Header::ref_from_prefix(sector).map_err(|_| "it is too short")?;
     let (flags, sectors) = (header.flags.get(), header.sectors.get());
     if flags & !(FLUSH | FUA | DISCARD | MARK | METADATA) != 0 {
@@ -90,10 +95,19 @@ fn decode(sector: &[u8], sector_bytes: u64, next: u64) -> Result<Entry, &'static
         let name = rest.get(..header.name_bytes.get() as usize).filter(|_| sectors == 0);
         let name = name.ok_or("its mark does not fit in its sector")?;
         let name = String::from_utf8_lossy(name.split(|byte| *byte == 0).next().unwrap_or(name));
-        mark = (name != END_MARK).then(|| name.into());
+        // The kernel's would hide the user's last mark.
+        mark = (name != format::END_MARK).then(|| name.into());
     }
     let data_at = (flags & DISCARD == 0).then_some(next);
-    Ok(Entry { flush: flags & FLUSH != 0, fua: flags & FUA != 0, bytes: start..end, data_at, mark })
+    let uncovered = if is_own && flags == FLUSH { header.sector.get() as usize } else { 0 };
+    Ok(Entry {
+        flush: flags & FLUSH != 0,
+        uncovered,
+        fua: flags & FUA != 0,
+        bytes: start..end,
+        data_at,
+        mark,
+    })
 }
 
 impl Log {
@@ -120,12 +134,13 @@ impl Log {
             return Err(LogError::Unfinished);
         }
 
+        let is_own = superblock.own_magic == format::OWN_MAGIC;
         let (mut entries, mut at) = (Vec::new(), sector_bytes);
         let mut sector = vec![0; sector_bytes.min(4096) as usize];
         while (entries.len() as u64) < count && at + sector_bytes <= length {
             file.read_exact_at(&mut sector, at)?;
             at += sector_bytes;
-            let entry = decode(&sector, sector_bytes, at)
+            let entry = decode(&sector, sector_bytes, at, is_own)
                 .map_err(|why| LogError::Entry(Position(entries.len()), why))?;
             at += entry.data_at.map_or(0, |_| entry.bytes.end - entry.bytes.start);
             entries.extend((at <= length).then_some(entry));
@@ -134,7 +149,6 @@ impl Log {
         if (entries.len() as u64) < count && !partial {
             return Err(LogError::CutShort(Position(entries.len()), count));
         }
-        let is_own = superblock.own_magic == format::OWN_MAGIC;
         let drive_bytes = is_own.then(|| superblock.drive_bytes.get().min(MAX_DRIVE_BYTES));
         Ok(Self {
             file,

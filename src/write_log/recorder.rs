@@ -1,7 +1,7 @@
 //! Writing a log.
 //!
 //! - Changes are made one at a time, and logged before they are answered, so the log has the drive's
-//!   own order. A flush is logged once it has ended.
+//!   own order. A flush is logged once it has ended, and covers what was logged before it came.
 //! - The superblock counts the entries only once all are synced. So a log that fails, or whose server
 //!   dies, needs no further write to be known as unfinished.
 
@@ -15,6 +15,7 @@ use anyhow::{Context, ensure};
 use parking_lot::Mutex;
 use zerocopy::IntoBytes;
 
+use super::Position;
 use super::format::{self, DISCARD, FLUSH, FUA, Header, MARK, Superblock};
 use crate::geometry::address::SECTOR_BYTES;
 use crate::geometry::cut;
@@ -100,7 +101,7 @@ impl Recorder {
             let file =
                 File::options().read(true).write(true).create(true).truncate(false).open(path)?;
             ensure!(file.metadata()?.is_file(), "it is not a regular file");
-            file.try_lock().context("another server is recording there")?;
+            file.try_lock().context("another process is using it")?;
             let mut magic = [0; 8];
             let is_empty = file.read_at(&mut magic, 0)? == 0;
             ensure!(
@@ -184,8 +185,16 @@ impl Recorder {
         Ok(())
     }
 
-    pub fn flush(&self) {
-        self.write(|open| open.add(FLUSH, 0..0, ""));
+    pub fn position(&self) -> Position {
+        Position(self.open.lock().as_ref().map_or(0, |open| open.entries as usize))
+    }
+
+    /// Logs a flush that came when the log was at `began`.
+    pub fn flush(&self, began: Position) {
+        self.write(|open| {
+            let uncovered = (open.entries - began.0 as u64) * SECTOR;
+            open.add(FLUSH, uncovered..uncovered, "")
+        });
     }
 
     pub fn mark(&self, name: &str) -> anyhow::Result<()> {
@@ -193,6 +202,7 @@ impl Recorder {
             (1..=MAX_NAME_BYTES).contains(&name.len()) && !name.contains('\0'),
             "a mark's name has 1 to {MAX_NAME_BYTES} bytes"
         );
+        ensure!(name != format::END_MARK, "that name is kept for the kernel's own mark");
         self.write(|open| open.add(MARK, 0..0, name));
         self.problem().map_or(Ok(()), |problem| Err(anyhow::anyhow!(problem)))
     }

@@ -12,7 +12,9 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
+use super::reader::Entry;
 use super::{Flushed, Image, Log, Position};
+use crate::geometry::runs::overlap;
 
 /// A change that is kept, though it was not flushed.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -50,6 +52,7 @@ pub struct Point<'a> {
     pub unflushed: Vec<Position>,
     /// Whether keeping them all gives a state that the next point has too.
     is_repeated: bool,
+    is_last: bool,
     log: &'a Log,
 }
 
@@ -59,7 +62,7 @@ pub struct Walk<'a> {
     flushed: Arc<Flushed>,
     at: Position,
     mark: &'a str,
-    /// The changes that are not yet in `flushed`. Some carried FUA, and wait only for their order.
+    /// The changes that are not yet in `flushed`. Some carried FUA, but lie over an earlier one.
     pending: Vec<Position>,
 }
 
@@ -82,20 +85,30 @@ impl<'a> Walk<'a> {
     pub fn advance(&mut self, to: Position, is_last: bool) -> Point<'a> {
         let log = self.log;
         for (at, entry) in log.entries.iter().enumerate().take(to.0).skip(self.at.0) {
-            let is_settled = |at: &&Position| entry.flush || log.entries[at.0].fua;
-            let settled = self.pending.iter().take_while(is_settled).count();
-            self.pending.drain(..settled).for_each(|at| self.flushed.add(&log.entries[at.0]));
+            if entry.flush {
+                let end = at.saturating_sub(entry.uncovered);
+                let covered = self.pending.partition_point(|it| it.0 < end);
+                self.pending.drain(..covered).for_each(|at| self.flushed.add(&log.entries[at.0]));
+            }
+            if let Some((last, earlier)) = self.pending.split_last()
+                && let last @ Entry { fua: true, .. } = &log.entries[last.0]
+                && earlier.iter().all(|it| overlap(&log.entries[it.0].bytes, &last.bytes).is_none())
+            {
+                self.flushed.add(last);
+                self.pending.pop();
+            }
             self.pending.extend((!entry.bytes.is_empty()).then_some(Position(at)));
             self.mark = entry.mark.as_deref().unwrap_or(self.mark);
         }
         self.at = to;
         // A change with FUA is sure only once something has come after it.
-        let is_open = |at: &Position| !log.entries[at.0].fua || (at.0 + 1 == to.0 && !is_last);
+        let is_open = |at: &Position| !log.entries[at.0].fua || at.0 + 1 == to.0;
         Point {
             at: to,
             mark: self.mark,
             unflushed: self.pending.iter().copied().filter(is_open).collect(),
-            is_repeated: !is_last && log.entries[to.0].flush,
+            is_repeated: !is_last && log.entries[to.0].flush && log.entries[to.0].uncovered == 0,
+            is_last,
             log,
         }
     }
@@ -182,6 +195,9 @@ impl Point<'_> {
                 choices.push(kept);
             }
         }
+        // No later point has the state in which a last change with FUA has ended.
+        let last = all.last().filter(|it| self.is_last && self.log.entries[it.0].fua);
+        choices.extend(last.map(|it| vec![whole(it)]));
         let is_all =
             |kept: &[Choice]| kept.len() == all.len() && kept.iter().all(|it| it.sectors.is_none());
         let mut seen = BTreeSet::new();

@@ -20,7 +20,7 @@ fn content(drive: &dyn Volume) -> Vec<u8> {
     out
 }
 
-/// Each word is a flush (`f`), a mark, or a write of so many sectors, with FUA if it ends in `!`. The
+/// Each word is a flush (`f`), one that came before the last entry (`late`), a mark, or a write of so many sectors, with FUA if it ends in `!`. The
 /// writes follow one another, and the first is of ones.
 fn record(path: &Path, script: &str) -> Log {
     let (recorder, drive) = (Recorder::create(path, SIZE, false).unwrap(), blank());
@@ -36,7 +36,8 @@ fn record(path: &Path, script: &str) -> Log {
                     .change(&drive, bytes, Content::Data(&data), word.ends_with('!'), || Ok(()))
                     .unwrap();
             }
-            Err(_) if word == "f" => recorder.flush(),
+            Err(_) if word == "f" => recorder.flush(recorder.position()),
+            Err(_) if word == "late" => recorder.flush(Position(recorder.position().0 - 1)),
             Err(_) => recorder.mark(word).unwrap(),
         }
     }
@@ -80,6 +81,9 @@ fn a_crash_keeps_what_was_flushed_or_had_fua_and_any_of_the_rest() {
     expect_states("1 1 f 1 f", 0, "000 120 123");
     expect_states("1 1! 1", 32, "000 100 020 120 023 123");
     expect_states("1! 1! 1!", 32, "000 100 120 123");
+    expect_states("1 1!", 32, "00 10 02 12");
+    expect_states("1 1!", 0, "00 02");
+    expect_states("1 1 late 1", 32, "000 100 020 120 103 123");
     expect_states("1 a f b 1", 32, "00 10 a00 a10 b10 b12");
     expect_states("f f", 32, "0");
 }
@@ -131,7 +135,8 @@ fn a_log_of_changes_at_any_offset_ends_as_its_drive_did() {
                 }
             };
             recorder.change(&drive, bytes.clone(), change, random.u8(..4) == 0, work).unwrap();
-            (random.u8(..8) == 0).then(|| recorder.flush());
+            (random.u8(..8) == 0)
+                .then(|| recorder.flush(Position(random.usize(..=recorder.position().0))));
         }
         let read = |partial| Log::read(File::open(&path).unwrap(), partial);
         assert!(read(false).is_err() && read(true).is_ok());

@@ -28,9 +28,11 @@ struct Trial {
     speedup: u32,
     /// In place of the one that is asked for.
     depth: Option<u16>,
+    /// Whether the client waits for all its answers before it sends more.
+    in_batches: bool,
 }
 
-const TRIALS: [Trial; 3] = [
+const TRIALS: [Trial; 4] = [
     // One drive.
     Trial {
         key: "timing.read_order",
@@ -39,6 +41,7 @@ const TRIALS: [Trial; 3] = [
         reads: 1000,
         speedup: 20,
         depth: None,
+        in_batches: false,
     },
     // Eight sets for two drives.
     Trial {
@@ -48,6 +51,7 @@ const TRIALS: [Trial; 3] = [
         reads: 400,
         speedup: 100,
         depth: None,
+        in_batches: false,
     },
     // Five drives, and a short burst.
     Trial {
@@ -57,6 +61,16 @@ const TRIALS: [Trial; 3] = [
         reads: 100,
         speedup: 1,
         depth: Some(16),
+        in_batches: false,
+    },
+    Trial {
+        key: "timing.read_order",
+        settings: &[],
+        bytes: 16 * MIB,
+        reads: 100,
+        speedup: 1,
+        depth: Some(4),
+        in_batches: true,
     },
 ];
 
@@ -80,7 +94,10 @@ fn measure(bench: &Bench, trial: &Trial, order: &str, depth: u16) -> Result<Outc
         array.command("set", &[&setting, &format!("timing.mode={mode}"), &speedup])?;
 
         let (before, depth) = (array.status()?, trial.depth.unwrap_or(depth));
-        let options = format!("iodepth={depth} io_size={} randseed=1", trial.reads * 4096);
+        let (batch, bytes) = (if trial.in_batches { depth } else { 1 }, trial.reads * 4096);
+        let options = format!(
+            "iodepth={depth} iodepth_batch_complete_min={batch} io_size={bytes} randseed=1"
+        );
         Workload::RandomRead.over(trial.bytes).with(&options).run(&array.server)?;
         anyhow::Ok([before, array.status()?])
     };

@@ -35,7 +35,7 @@ const LISTED_WRITES: usize = 20;
 pub struct Replay {
     /// A log from `serve --record`, dm-log-writes or qemu's blklogwrites
     file: PathBuf,
-    /// Run this in a shell on each state, with $uri and $mark set. It fails unless it exits with 0
+    /// Run this in a shell on each state, with $uri, $mark and $point set. It fails unless it exits with 0
     #[arg(long, value_name = "COMMAND", group = "work")]
     check: Option<String>,
     /// A raw image of the drive as it was when the log began [default: zeros]
@@ -50,7 +50,7 @@ pub struct Replay {
     /// End there
     #[arg(long, value_name = "MARK|N")]
     to: Option<String>,
-    /// The choices of unflushed writes at each point. If all subsets are no more, each is tried
+    /// The choices of unflushed writes at each point. If there are no more subsets, each is tried
     #[arg(long, value_name = "N", default_value_t = 32, value_parser = clap::value_parser!(u16))]
     samples: u16,
     /// What the drive writes whole or not at all. Longer writes may be torn
@@ -107,7 +107,10 @@ fn open_with_length(path: &Path) -> anyhow::Result<(File, u64)> {
 
 impl Replay {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let log = Log::read(open_with_length(&self.file)?.0, self.partial)
+        let (file, _) = open_with_length(&self.file)?;
+        // It keeps a server from recording over the log. One that is doing so has the lock already.
+        let _ = file.try_lock_shared();
+        let log = Log::read(file, self.partial)
             .with_context(|| format!("cannot replay {}", self.file.display()))?;
         let mut walk = Walk::new(&log, self.first_state(&log)?);
         let private = tempfile::Builder::new().prefix("railyard-").tempdir()?;

@@ -129,8 +129,8 @@ impl Serve {
         let engine = self.open(&settings)?;
         let tls = start(&engine)?;
         let listen = || {
-            self.record.iter().try_for_each(|path| engine.record_to(path))?;
             self.trace.iter().try_for_each(|path| engine.trace_to(path))?;
+            self.record.iter().try_for_each(|path| engine.record_to(path))?;
             engine.front.faults.list().iter().for_each(|it| warn!("clients will meet `{it}`"));
             let has_tls = tls.is_some();
             let program = reload::program_path();
