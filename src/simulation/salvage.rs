@@ -437,6 +437,29 @@ fn a_cut_that_tears_the_replica_and_kills_a_set_costs_only_that_set() {
 }
 
 #[test]
+fn a_merge_that_was_never_answered_does_not_come_back_after_half_a_salvage() {
+    for fuse in 1..120 {
+        println!("fuse {fuse}");
+        let mut rig = Rig::new("array.layout=worm array.data_libraries=5 worm.max_groups=1");
+        rig.put(0..40 * 4096, 1);
+        rig.power.set_fuse(Some(fuse));
+        let _ = rig.try_put(0..4096, 1);
+        rig.cut(fuse);
+        [2, 5].into_iter().for_each(|at| rig.disk.erase(&rig.disc(LibraryId(at), Slot(0))));
+        let _ = rig.try_start();
+        let unused = |slot| rig.stack().layout.unused_rows(slot);
+        rig.array().revive_sets(&unused, &mut |_| true).unwrap();
+        rig.cut(fuse);
+        let _ = rig.try_start();
+        let lost = salvage(&rig).losses.lost;
+        for at in (0..40).map(|block| block * 4096) {
+            let is_listed = lost.iter().any(|it| (it.offset..it.offset + it.length).contains(&at));
+            assert!(is_listed || rig.read(at..at + 4096).is_ok(), "{at} is not in {lost:?}");
+        }
+    }
+}
+
+#[test]
 fn a_salvage_that_is_cut_short_still_puts_the_last_anchor_on_the_discs() {
     for fuse in (1..200).step_by(3) {
         println!("fuse {fuse}");

@@ -13,10 +13,10 @@ use tracing::{info, warn};
 
 use super::log::{Log, LogBlock, LogRow};
 use super::record::{Anchor, Change, Record, Root, Span, State};
-use super::{WormError, is_broken};
+use super::{WormError, is_broken, map};
 use crate::geometry::address::{BLOCK_BYTES, Block, ZERO_BLOCK, bytes_in};
 use crate::store::{Format, Kind, seal};
-use crate::volume::{Error, Result};
+use crate::volume::{Error, Result, Wait};
 
 /// A checkpoint waits until the records since the last take as many blocks as it will, or these.
 const MIN_CHECKPOINT_DISTANCE_BLOCKS: u64 = 64;
@@ -102,21 +102,46 @@ fn find_tail(log: &Log) -> Result<(Option<LogRow>, Option<Anchor>)> {
     }
 }
 
+/// Fails if `state` has lost data that was appended after an anchor. A salvage that went by that
+/// anchor has taken those rows for unused, and has neither kept nor listed what they held.
+fn check_data_after(log: &Log, anchor: Option<Anchor>, state: &State) -> Result<()> {
+    let start = log.start_of(anchor.map_or(LogRow(0), |it| log.rows_of(&it).end));
+    let later = start..log.start_of(LogRow(log.rows()));
+    for blocks in state.map.owners(std::slice::from_ref(&later)) {
+        let (placed, mut out) = (state.map.placed(blocks), ZERO_BLOCK);
+        for (_, at) in map::each(&placed).filter(|(_, at)| !map::is_lost(*at)) {
+            match log.read([(at, &mut out)].into_iter(), Wait::Yes) {
+                Err(error) if is_broken(&error) => return Err(error),
+                // Whatever else is in the way may pass.
+                Err(_) => return Ok(()),
+                Ok(()) => {}
+            }
+        }
+    }
+    Ok(())
+}
+
 impl Chain {
     /// Reads the newest state. It writes nothing.
     pub fn find(log: Log) -> Result<(Self, State)> {
         let (end, newest) = find_tail(&log)?;
         let read =
             |anchor: Option<Anchor>| Ok((anchor, State::at(&log, anchor.and_then(|it| it.root))?));
-        let (anchor, (state, blocks_since_checkpoint)) =
-            match (read(newest), log.replicated_anchor()) {
-                // A record that the replica lacks was never answered for, so it can be done without.
-                (Err(error), Some(answered)) if is_broken(&error) => {
-                    warn!("the log's last record was never answered for, and is dropped: {error}");
-                    read(answered)?
-                }
-                (other, _) => other?,
-            };
+        let answered = log.replicated_anchor();
+        let found = read(newest).and_then(|found| match answered {
+            Some(answered) if answered.map(|it| it.root) != newest.map(|it| it.root) => {
+                check_data_after(&log, answered, &found.1.0).map(|()| found)
+            }
+            _ => Ok(found),
+        });
+        let (anchor, (state, blocks_since_checkpoint)) = match (found, answered) {
+            // A record that the replica lacks was never answered for, so it can be done without.
+            (Err(error), Some(answered)) if is_broken(&error) => {
+                warn!("the log's last record was never answered for, and is dropped: {error}");
+                read(answered)?
+            }
+            (other, _) => other?,
+        };
         let chain = Self { blocks_since_checkpoint, ..Self::resume(log, end, anchor, &state)? };
         Ok((chain, state))
     }
