@@ -5,6 +5,7 @@ use toml_edit::Value;
 use super::value::{
     Bytes, Choice, Directories, Directory, Kind, Number, OrAuto, OrOff, Switch, Time,
 };
+use super::worm::WormConfig;
 use super::{Config, ConfigError, LayoutKind, Setting};
 use crate::clock::TimingMode;
 use crate::controller::{ReadMode, WriteMode};
@@ -119,13 +120,13 @@ pub const KEYS: &[Key] = keys! {
     "staging.paths", Restart, staging.paths, Directories;
     "staging.evict", Restart, staging.evict, EVICTIONS;
     "staging.idle", Live, staging.idle, OrOff(YEAR);
-    "worm.bucket", Fixed, worm.bucket, Bytes(4 * KIB..=256 * MIB, 4 * KIB);
+    "worm.bucket", Fixed, worm.bucket, Bytes(4 * KIB..=WormConfig::MAX_BUCKET.0, 4 * KIB);
     "worm.max_groups", Fixed, worm.max_groups, Number(1..=64);
     "worm.merge", Fixed, worm.merge, MERGES;
     "worm.spare", Fixed, worm.spare, Number(0.0..=0.99);
     "worm.snapshot_every", Live, worm.snapshot_every, OrOff(YEAR);
     "worm.dedup", Restart, worm.dedup, Switch;
-    "worm.dedup_run", Restart, worm.dedup_run, Bytes(4 * KIB..=4 * MIB, 4 * KIB);
+    "worm.dedup_run", Restart, worm.dedup_run, Bytes(4 * KIB..=WormConfig::MAX_DEDUP_RUN.0, 4 * KIB);
     "worm.dedup_memory", Restart, worm.dedup_memory, Bytes(4 * KIB..=TB, 1);
     "tls.certificates", Restart, certificates, OrOff(Directory);
     "tls.verify_peer", Restart, verify_peer, Switch;

@@ -13,11 +13,12 @@ use std::path::{Path, PathBuf};
 
 pub use keys::Mutability;
 pub use source::{Setting, edit, read_file, read_text};
+pub use worm::WormConfig;
 
 use crate::array::Modes;
 use crate::clock::TimingMode;
 use crate::controller::{ReadMode, WriteMode};
-use crate::geometry::address::{BLOCK_BYTES, bytes_in};
+use crate::geometry::address::{BLOCK_BYTES, MAX_DRIVE_BYTES, bytes_in};
 use crate::geometry::size::Size;
 use crate::geometry::{Geometry, MAX_SLOTS, Medium};
 use crate::layout::shingled;
@@ -83,7 +84,7 @@ pub struct Config {
     pub scrub_every: Option<f64>,
     pub snapshot: snapshot::SnapshotConfig,
     pub staging: staging::StagingConfig,
-    pub worm: worm::WormConfig,
+    pub worm: WormConfig,
     pub certificates: Option<PathBuf>,
     pub verify_peer: bool,
 }
@@ -235,7 +236,7 @@ impl Config {
                 ));
             }
         }
-        if self.geometry().blocks() > i64::MAX as u64 / BLOCK_BYTES as u64 {
+        if self.geometry().blocks() > MAX_DRIVE_BYTES / BLOCK_BYTES as u64 {
             return conflict("disc.size, library.slots and array.data_libraries make a drive over 8 EiB, which no client takes".into());
         }
         if self.layout == LayoutKind::Shingled {

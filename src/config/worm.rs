@@ -23,6 +23,11 @@ pub struct WormConfig {
     pub dedup_memory: Size,
 }
 
+impl WormConfig {
+    pub const MAX_BUCKET: Size = Size(256 << 20);
+    pub const MAX_DEDUP_RUN: Size = Size(4 << 20);
+}
+
 impl Default for WormConfig {
     fn default() -> Self {
         Self {

@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 pub const BLOCK_BYTES: usize = 4096;
 /// The most that a host disk writes atomically.
 pub const SECTOR_BYTES: usize = 512;
+/// No client takes a larger drive.
+pub const MAX_DRIVE_BYTES: u64 = i64::MAX as u64;
 
 pub type Block = [u8; BLOCK_BYTES];
 pub static ZERO_BLOCK: Block = [0; BLOCK_BYTES];

@@ -9,10 +9,8 @@ use std::os::unix::fs::FileExt;
 use zerocopy::FromBytes;
 
 use super::format::{self, DISCARD, FLUSH, FUA, Header, MARK, METADATA, Superblock};
-use crate::geometry::address::SECTOR_BYTES;
+use crate::geometry::address::{MAX_DRIVE_BYTES, SECTOR_BYTES};
 
-/// No client takes a larger drive.
-const MAX_DRIVE_BYTES: u64 = i64::MAX as u64;
 const MAX_SECTOR_BYTES: u64 = 1 << 24;
 
 /// The place in a log after so many entries, and so the number of the entry that comes next.

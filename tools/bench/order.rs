@@ -32,6 +32,17 @@ struct Trial {
     in_batches: bool,
 }
 
+/// Five drives, and a short burst.
+const BURST: Trial = Trial {
+    key: "timing.read_order",
+    settings: &[],
+    bytes: 16 * MIB,
+    reads: 100,
+    speedup: 1,
+    depth: Some(16),
+    in_batches: false,
+};
+
 const TRIALS: [Trial; 4] = [
     // One drive.
     Trial {
@@ -53,25 +64,8 @@ const TRIALS: [Trial; 4] = [
         depth: None,
         in_batches: false,
     },
-    // Five drives, and a short burst.
-    Trial {
-        key: "timing.read_order",
-        settings: &[],
-        bytes: 16 * MIB,
-        reads: 100,
-        speedup: 1,
-        depth: Some(16),
-        in_batches: false,
-    },
-    Trial {
-        key: "timing.read_order",
-        settings: &[],
-        bytes: 16 * MIB,
-        reads: 100,
-        speedup: 1,
-        depth: Some(4),
-        in_batches: true,
-    },
+    BURST,
+    Trial { depth: Some(4), in_batches: true, ..BURST },
 ];
 
 #[derive(Serialize)]

@@ -3,7 +3,6 @@
 use std::fmt;
 use std::fs::File;
 use std::io::{self, Read};
-use std::num::NonZeroU64;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
@@ -12,6 +11,7 @@ use serde::Serialize;
 
 use super::report::{Format, table};
 use super::values::{self, usage};
+use crate::config::WormConfig;
 use crate::dedup::Savings;
 use crate::dedup::estimate::Estimate;
 use crate::dedup::index::Fingerprint;
@@ -24,10 +24,6 @@ Examples:
   railyard plan dedup web.img db.img mail.img
   railyard plan dedup --in-place monday.img tuesday.img --run 32K";
 
-/// The largest `worm.dedup_run` and `worm.bucket`.
-const MAX_RUN_BLOCKS: u64 = 1 << 10;
-const MAX_BUCKET_BLOCKS: u64 = 1 << 16;
-
 #[derive(Debug, clap::Args)]
 pub struct Question {
     /// Raw images or block devices, in the order that they would be written
@@ -37,11 +33,13 @@ pub struct Question {
     #[arg(long)]
     in_place: bool,
     /// The shortest run that is shared: worm.dedup_run
-    #[arg(long, value_name = "SIZE", default_value = "64KiB", value_parser = values::blocks)]
-    run: NonZeroU64,
+    #[arg(long, value_name = "SIZE", value_parser = whole_blocks)]
+    #[arg(default_value_t = WormConfig::default().dedup_run)]
+    run: Size,
     /// worm.bucket
-    #[arg(long, value_name = "SIZE", default_value = "4MiB", value_parser = values::blocks)]
-    bucket: NonZeroU64,
+    #[arg(long, value_name = "SIZE", value_parser = whole_blocks)]
+    #[arg(default_value_t = WormConfig::default().bucket)]
+    bucket: Size,
     #[command(flatten)]
     pub format: Format,
 }
@@ -71,6 +69,10 @@ fn counts(estimate: &Estimate) -> Counts {
     (estimate.blocks, estimate.savings, estimate.distinct_blocks())
 }
 
+fn whole_blocks(text: &str) -> Result<Size, String> {
+    values::blocks(text).map(|blocks| Size(bytes_in(blocks.get())))
+}
+
 fn check_image(path: &Path) -> anyhow::Result<()> {
     let (found, mut magic) = (path.metadata()?, Vec::new());
     ensure!(!found.is_dir(), "it is a directory");
@@ -97,12 +99,10 @@ impl Row {
 
 impl Question {
     pub fn answer(&self) -> anyhow::Result<Answer> {
-        if self.run.get() > self.bucket.get().min(MAX_RUN_BLOCKS)
-            || self.bucket.get() > MAX_BUCKET_BLOCKS
-        {
-            return Err(
-                usage("--run can be up to 4MiB, and --bucket from that up to 256MiB").into()
-            );
+        let (run, bucket) = (WormConfig::MAX_DEDUP_RUN, WormConfig::MAX_BUCKET);
+        if self.run.0 > self.bucket.0.min(run.0) || self.bucket.0 > bucket.0 {
+            let limits = format!("--run can be up to {run}, and --bucket from that up to {bucket}");
+            return Err(usage(limits).into());
         }
         let cannot_read = |path: &Path| format!("cannot read {}", path.display());
         // A name that is mistyped is refused before hours have gone into the others.
@@ -130,14 +130,18 @@ impl Question {
             (*block != ZERO_BLOCK).then(|| Fingerprint(store::hash(ArrayId::default(), block)))
         };
         let mut bucket = Vec::new();
-        for first in (0..).step_by(self.bucket.get() as usize) {
+        for first in (0..).step_by(self.bucket.0 as usize / BLOCK_BYTES) {
             bucket.clear();
-            if image.by_ref().take(bytes_in(self.bucket.get())).read_to_end(&mut bucket)? == 0 {
+            if image.by_ref().take(self.bucket.0).read_to_end(&mut bucket)? == 0 {
                 break;
             }
             bucket.resize(bucket.len().next_multiple_of(BLOCK_BYTES), 0);
             let blocks: Vec<_> = bucket.as_chunks().0.iter().map(fingerprint).collect();
-            estimate.write(&blocks, self.in_place.then_some(first), self.run.get() as usize);
+            estimate.write(
+                &blocks,
+                self.in_place.then_some(first),
+                self.run.0 as usize / BLOCK_BYTES,
+            );
         }
         bar.finish_and_clear();
         Ok(())

@@ -16,6 +16,7 @@ use stage::Stage;
 use super::serve::{Address, DEFAULT_ADDRESS, bind};
 use super::terminal::{bad_usage, say};
 use crate::control::text::{counted, quoted};
+use crate::geometry::address::MAX_DRIVE_BYTES;
 use crate::geometry::size::Size;
 use crate::write_log::{Choice, Flushed, Log, Point, Position, Sampling, State, Walk};
 
@@ -157,7 +158,7 @@ impl Replay {
             log.reach().max(log.sector_bytes)
         });
         ensure!(
-            (log.reach().max(1)..=i64::MAX as u64).contains(&size),
+            (log.reach().max(1)..=MAX_DRIVE_BYTES).contains(&size),
             "the drive cannot have {size} bytes, since the log writes up to byte {}",
             log.reach()
         );

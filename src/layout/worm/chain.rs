@@ -24,6 +24,8 @@ const MIN_CHECKPOINT_DISTANCE_BLOCKS: u64 = 64;
 const RESERVED_RECOVERIES: u64 = 4;
 /// The fewest runs of a group that one block of a record can name.
 const RUNS_PER_RECORD_BLOCK: u64 = 256;
+/// The data of an unanswered record is checked so many blocks at a time.
+const CHECK_BLOCKS: usize = 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Phase {
@@ -107,15 +109,17 @@ fn find_tail(log: &Log) -> Result<(Option<LogRow>, Option<Anchor>)> {
 fn check_data_after(log: &Log, anchor: Option<Anchor>, state: &State) -> Result<()> {
     let start = log.start_of(anchor.map_or(LogRow(0), |it| log.rows_of(&it).end));
     let later = start..log.start_of(LogRow(log.rows()));
-    for blocks in state.map.owners(std::slice::from_ref(&later)) {
-        let (placed, mut out) = (state.map.placed(blocks), ZERO_BLOCK);
-        for (_, at) in map::each(&placed).filter(|(_, at)| !map::is_lost(*at)) {
-            match log.read([(at, &mut out)].into_iter(), Wait::Yes) {
-                Err(error) if is_broken(&error) => return Err(error),
-                // Whatever else is in the way may pass.
-                Err(_) => return Ok(()),
-                Ok(()) => {}
-            }
+    let owners = state.map.owners(std::slice::from_ref(&later));
+    let placed: Vec<_> = owners.into_iter().flat_map(|blocks| state.map.placed(blocks)).collect();
+    let mut places =
+        map::each(&placed).map(|(_, at)| at).filter(|at| !map::is_lost(*at)).peekable();
+    let mut out = vec![ZERO_BLOCK; CHECK_BLOCKS];
+    while places.peek().is_some() {
+        match log.read(places.by_ref().take(CHECK_BLOCKS).zip(&mut out), Wait::Yes) {
+            Err(error) if is_broken(&error) => return Err(error),
+            // Whatever else is in the way may pass.
+            Err(_) => break,
+            Ok(()) => {}
         }
     }
     Ok(())
