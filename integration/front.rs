@@ -1,5 +1,6 @@
 //! The faults that clients see.
 
+use std::io::Write;
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
@@ -89,6 +90,22 @@ fn a_stalled_write_ends_with_its_connection() {
     drive.put(0, 4096, 2);
     yard.fault("clear");
     drive.assert_holds(0, 4096, 2);
+}
+
+#[test]
+fn stalled_writes_end_with_a_connection_that_is_at_its_limit() {
+    let (yard, _server, mut drive) = filled("");
+    yard.fault("stall write --length 512");
+    let mut stream = UnixStream::connect(yard.path("nbd.sock")).unwrap();
+    drop(Drive::new(stream.try_clone().unwrap()));
+    let header = [0x2560_9513_u32, 1, 0, 0, 0, 0, 16].map(u32::to_be_bytes);
+    stream.write_all(&[header.as_flattened(), &[9; 16]].concat().repeat(300)).unwrap();
+    drop(stream);
+    wait_until("its connection has ended", || {
+        yard.status()["clients"].as_array().unwrap().len() == 1
+    });
+    yard.fault("clear");
+    drive.assert_holds(0, 4096, 1);
 }
 
 #[test]

@@ -5,6 +5,7 @@
 //! answer is held back by a later request.
 
 use std::io;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,6 +22,7 @@ use super::outbox::{BATCH_BYTES, Batch, Outbox};
 use super::reply::{DATA_HEADER_BYTES, Framing, STATUS_BYTES};
 use super::request::{Command, HEADER_BYTES, Request};
 use super::shared::{Parked, Phase, Shared};
+use super::socket::hang_up;
 use crate::volume::{self, Error, Wait};
 
 /// The most deferred requests of one connection. Past it, the socket is left unread.
@@ -49,12 +51,15 @@ pub async fn transmit(admitted: Admitted, shared: Arc<Shared>, busy: mpsc::Sende
         inbox: Inbox::new(socket.reader, unread),
         batch: Batch::new(&client.shared.pool),
         deferred: JoinSet::new(),
+        beneath: socket.beneath,
+        lookout: JoinSet::new(),
         phase: client.shared.phase.subscribe(),
         busy: Some(busy),
         busy_at_stop: false,
         client: client.clone(),
     };
     let ended = connection.serve().await;
+    connection.lookout.shutdown().await;
     client.shared.front.faults.abandon(client.id);
     if let Err(cause) = ended.and(connection.send_batch().await) {
         client.shared.observer.dropped(&client.peer, &cause);
@@ -75,6 +80,9 @@ struct Connection {
     inbox: Inbox,
     batch: Batch,
     deferred: JoinSet<()>,
+    beneath: Option<OwnedFd>,
+    /// Holds the task of `watch_for_hang_up`, if that has begun.
+    lookout: JoinSet<()>,
     phase: watch::Receiver<Phase>,
     /// Dropped once the server is stopping and nothing is under way here.
     busy: Option<mpsc::Sender<()>>,
@@ -304,6 +312,9 @@ impl Connection {
     where
         F: Future<Output = io::Result<()>> + Send + 'static,
     {
+        if self.client.shared.front.faults.any() && self.lookout.is_empty() {
+            self.watch_for_hang_up();
+        }
         let share = loop {
             if self.count_deferred() < OWN_DEFERRED {
                 break None;
@@ -326,6 +337,17 @@ impl Connection {
             drop(share);
         });
         Ok(())
+    }
+
+    /// Stalled requests may use up the limits, and the socket is then not read to its end.
+    fn watch_for_hang_up(&mut self) {
+        let Some(socket) = self.beneath.take().or_else(|| self.inbox.socket().ok()) else { return };
+        let client = self.client.clone();
+        self.lookout.spawn(async move {
+            if hang_up(socket).await.is_ok() {
+                client.shared.front.faults.abandon(client.id);
+            }
+        });
     }
 
     /// Joins the deferred requests that have finished, and counts the rest.

@@ -38,11 +38,15 @@ impl Inbox {
         }
     }
 
+    /// Another descriptor of the socket.
+    pub fn socket(&self) -> Result<OwnedFd, String> {
+        let socket = self.reader.descriptor().ok_or("it uses TLS")?;
+        socket.try_clone_to_owned().map_err(|error| error.to_string())
+    }
+
     /// The socket and what is held, with which another server could read on.
     pub fn duplicate(&self) -> Result<(OwnedFd, Vec<u8>), String> {
-        let socket = self.reader.descriptor().ok_or("it uses TLS")?;
-        let socket = socket.try_clone_to_owned().map_err(|error| error.to_string())?;
-        Ok((socket, self.buffer[self.unread.clone()].to_vec()))
+        Ok((self.socket()?, self.buffer[self.unread.clone()].to_vec()))
     }
 
     pub fn holds(&self, bytes: usize) -> bool {

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::task::{Context, Poll, ready};
 
 use rustix::net::{AddressFamily, sockopt};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, Interest};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream, tcp, unix};
 
 /// Lets a large reply leave in one call. The kernel caps it at `net.core.wmem_max`.
@@ -68,6 +68,8 @@ impl Listener {
 pub struct Socket {
     pub reader: Reader,
     pub writer: Writer,
+    /// The socket beneath TLS, which an encrypted reader does not show.
+    pub beneath: Option<OwnedFd>,
     /// The client, as the log names it.
     pub peer: String,
 }
@@ -89,7 +91,7 @@ impl Socket {
         // A host that vanishes would otherwise keep its place among the connections for ever.
         let _ = sockopt::set_socket_keepalive(&stream, true);
         let (reader, writer) = stream.into_split();
-        Self { reader: Box::new(reader), writer: Box::new(writer), peer }
+        Self { reader: Box::new(reader), writer: Box::new(writer), beneath: None, peer }
     }
 
     fn unix(stream: UnixStream) -> Self {
@@ -97,8 +99,20 @@ impl Socket {
         let pid = stream.peer_cred().ok().and_then(|credentials| credentials.pid());
         let peer = pid.map_or_else(|| "a local process".into(), |pid| format!("process {pid}"));
         let (reader, writer) = stream.into_split();
-        Self { reader: Box::new(reader), writer: Box::new(writer), peer }
+        Self { reader: Box::new(reader), writer: Box::new(writer), beneath: None, peer }
     }
+}
+
+/// Returns once the client has hung up, even if some of what it sent is still unread.
+pub async fn hang_up(socket: OwnedFd) -> io::Result<()> {
+    // Only its readiness is used, so it may be of either family.
+    let socket = UnixStream::from_std(socket.into())?;
+    while !socket.ready(Interest::READABLE).await?.is_read_closed() {
+        // Waits for the next event, and leaves the bytes to the reader.
+        let _ =
+            socket.try_io(Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into()));
+    }
+    Ok(())
 }
 
 /// Writes all of `bytes`, and leaves none of them waiting in the TLS layer.

@@ -88,11 +88,17 @@ impl Tls {
     }
 
     pub(super) async fn accept(&self, socket: Socket) -> io::Result<Socket> {
+        let beneath = socket.reader.descriptor().and_then(|it| it.try_clone_to_owned().ok());
         let plain = tokio::io::join(socket.reader, socket.writer);
         let mut stream = self.0.accept(plain).await.map_err(explain)?;
         stream.get_mut().1.set_buffer_limit(Some(SEND_BUFFER_BYTES));
         let (reader, writer) = tokio::io::split(stream);
-        Ok(Socket { reader: Box::new(reader), writer: Box::new(writer), peer: socket.peer })
+        Ok(Socket {
+            reader: Box::new(reader),
+            writer: Box::new(writer),
+            beneath,
+            peer: socket.peer,
+        })
     }
 }
 
