@@ -32,8 +32,8 @@ readonly CASES=(nbdinfo nbdcopy qemu_img fio tls tls_verify_peer ext4 xfs btrfs 
     kernel_exchange kernel_same_host worm_snapshot bench bench_disks promtool page activation package
     readme recipes shingled_tools shingled_ext4 shingled_xfs shingled_btrfs shingled_faults
     shingled_snapshot fsx upgrade scrub_reads_device read_only_disk hung_library hung_beyond_parity
-    hung_controller hung_staging kernel_years rbd dirty_bitmap tls_reload ceph_store ceph
-    ceph_takeover dedup crashes blklogwrites traces)
+    hung_controller hung_staging hung_reload kernel_years rbd dirty_bitmap tls_reload ceph_store
+    ceph ceph_takeover dedup crashes blklogwrites traces)
 readonly CASE_SECONDS=300
 # qemu-utils comes last, because installing the emulator can remove it.
 readonly PACKAGES=(btrfs-progs busybox-static ceph-common ceph-mon ceph-osd chromium cpio cryptsetup-bin

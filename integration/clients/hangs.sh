@@ -58,6 +58,21 @@ case_hung_library() {
     done
 }
 
+# The disk hangs while the server is idle, so only the reload can find that out.
+case_hung_reload() {
+    mount_freezable
+    start_server "${SMALL_ARRAY[@]}" --set array.timeout=1s --set "array.paths=l0,l1,mnt/l2,l3,l4,l5" "$@"
+    write 1
+    fsfreeze --freeze mnt
+    refused 'hangs' timeout 20 railyard reload array
+    write 2
+    fsfreeze --unfreeze mnt
+    await "$server" status_is '.state == "healthy"'
+    railyard reload array
+    expect 2
+    stop_server
+}
+
 case_hung_beyond_parity() {
     local writer
     mount_freezable

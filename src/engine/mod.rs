@@ -57,7 +57,8 @@ use crate::clock::TimingMode;
 use crate::config::{Config, Setting};
 use crate::front::{Front, FrontFaults};
 use crate::store::{
-    Claim, OverlayStore, Store, VolatileStore, Watchdog, act_for_owner_of, drop_or_abandon,
+    Claim, OverlayStore, Stall, Store, VolatileStore, Watchdog, act_for_owner_of, drop_or_abandon,
+    is_remote,
 };
 use crate::volume::{self, Attachment, Exports, SnapshotId, Volume};
 
@@ -273,6 +274,29 @@ impl Engine {
             .filter(|it| it.state != LibraryState::Failed)
             .map(|it| it.path)
             .collect()
+    }
+
+    /// Fails if a disk hangs, which one that is idle has had no occasion to show.
+    pub fn touch_disks(&self) -> std::io::Result<()> {
+        let staging = self.config().staging_shape(&self.directory).map(|shape| shape.paths);
+        let mut directories = self.libraries_in_service();
+        directories.extend(staging.into_iter().flatten());
+        directories.push(controller_directory(&self.directory));
+        directories.retain(|path| !is_remote(path) && !self.stack.is_read_only());
+        directories
+            .into_iter()
+            .try_for_each(|path| self.watchdog.run(&path.clone(), move || disks::touch(&path)))
+    }
+
+    /// After a stop, waits until no thread is in a call to a local disk. Fails if one hangs there.
+    pub fn await_disks(&self) -> anyhow::Result<()> {
+        let is_local = |stall: &Stall| !is_remote(&stall.directory);
+        while let Some(stall) = self.watchdog.review_all().into_iter().find(is_local) {
+            let hangs = stall.hung || stall.age >= self.watchdog.timeout();
+            anyhow::ensure!(!hangs, "a call in {} hangs", stall.directory.display());
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
     }
 
     /// Fails if closing the array and opening it again would not work, or would not end.

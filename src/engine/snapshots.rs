@@ -33,15 +33,15 @@ impl Stack {
     pub fn roll_back(&self, name: &SnapshotName, delete_later: bool) -> anyhow::Result<()> {
         let snapshots = self.snapshots()?;
         self.check_can_change("rollback")?;
-        let [_, later] = self.snapshots_around(name)?;
-        let later: Vec<_> = later.iter().map(|id| id.name.to_string()).collect();
-        ensure!(
-            later.is_empty() || delete_later || snapshots.are_permanent(),
-            "a rollback on the shingled layout deletes the later snapshots: {}. To allow that, add \
-             --delete-later",
-            later.join(", ")
-        );
-        Ok(self.replace_content(|| snapshots.roll_back(name))?)
+        Ok(self.replace_content(|| {
+            // Only here can no other snapshot be made meanwhile.
+            let [_, later] = self.snapshots_around(name)?;
+            if !(later.is_empty() || delete_later || snapshots.are_permanent()) {
+                let later = Vec::from_iter(later.iter().map(|id| id.name.to_string()));
+                return Err(SnapshotError::Later(later.join(", ")));
+            }
+            snapshots.roll_back(name)
+        })?)
     }
 
     pub fn send(

@@ -275,6 +275,44 @@ fn only_worm_keeps_the_later_snapshots() {
     }
 }
 
+#[test]
+fn a_rollback_spares_a_snapshot_that_was_being_made() {
+    let rig = Rig::new(LAYOUTS[0]);
+    snap(&rig, "old");
+    let stack = rig.stack();
+    std::thread::scope(|scope| {
+        let rollback = stack.controller.between_commits(|| {
+            let rollback = scope.spawn(|| stack.roll_back(&name("old"), false));
+            std::thread::sleep(std::time::Duration::from_millis(100));
+            stack.snapshots().unwrap().create(Snapshot { name: name("new"), created: 0 }).unwrap();
+            rollback
+        });
+        assert!(rollback.join().unwrap().is_err());
+    });
+    assert_eq!(survey(&rig).len(), 2);
+}
+
+#[test]
+fn a_stream_that_returns_to_each_bucket_is_not_merged_with_itself() {
+    const PASSES: u64 = 4;
+    let mut rig = Rig::without_cuts("array.layout=worm library.slots=100 worm.bucket=1M");
+    // Each pass is more than a batch.
+    let size = PASSES * 8200 * BLOCK;
+    let pass = |pass| (pass * BLOCK..size).step_by((PASSES * BLOCK) as usize);
+    let writes = Vec::from_iter((0..PASSES).flat_map(pass).map(|at| at..at + BLOCK));
+    rig.receive(&stream(None, size, &writes, &[]), &name("new")).unwrap();
+    rig.restart();
+    assert_eq!((rig.number("data_bytes"), rig.number("most_groups")), (size, 1));
+
+    // A merge then takes all its pieces.
+    for version in [3, 4] {
+        rig.put(0..BLOCK, version);
+        rig.migrate().unwrap();
+    }
+    assert_eq!(rig.number("data_bytes"), size + BLOCK + (1 << 20));
+    rig.expect(BLOCK..size, 2);
+}
+
 fn stream(from: Option<&str>, size: u64, writes: &[Range<u64>], zeros: &[Range<u64>]) -> Vec<u8> {
     let preamble =
         Preamble { from: from.map(Into::into), to: Some("new".into()), size: Some(size) };

@@ -460,6 +460,35 @@ fn a_merge_that_was_never_answered_does_not_come_back_after_half_a_salvage() {
 }
 
 #[test]
+fn a_header_that_is_zeroed_in_the_replica_is_no_tear_if_later_ones_follow() {
+    let mut rig = Rig::new("array.layout=shingled");
+    rig.put(0..4096, 1);
+    rig.restart();
+    rig.put(0..4096, 2);
+    let replica = rig.disk.open(&rig.controller().join("replica-0000")).unwrap();
+    let blocks = || {
+        let mut bytes = vec![0; replica.stat().bytes as usize];
+        replica.read_at(0, &mut bytes).map(|()| bytes.as_chunks::<4096>().0.to_vec()).unwrap()
+    };
+    let before = blocks();
+    rig.put(0..4096, 3);
+    let is_new_header = |(old, new): (_, &[u8; 4096])| old != new && new.starts_with(b"RY");
+    let header = before.iter().zip(&blocks()).position(is_new_header).unwrap();
+    rig.put(0..4096, 4);
+    let discs = [0, 1].map(|library| Part::Disc(LibraryId(library), Slot(0)));
+    discs.into_iter().for_each(|disc| rig.kill(disc));
+    rig.array().faults().save(rig.array().stamp()).unwrap();
+    rig.crash();
+    replica.write_at(bytes_in(header as u64), &[0; 512]).unwrap();
+    rig.disk.erase(&rig.controller().join("log-receipt"));
+    let _ = rig.try_start().map(|()| rig.try_put(4096..8192, 5));
+    discs.into_iter().for_each(|disc| rig.repair(disc));
+    rig.run_until_idle();
+    rig.restart();
+    rig.expect(0..4096, 4);
+}
+
+#[test]
 fn a_salvage_that_is_cut_short_still_puts_the_last_anchor_on_the_discs() {
     for fuse in (1..200).step_by(3) {
         println!("fuse {fuse}");

@@ -54,6 +54,11 @@ pub enum SnapshotError {
     Exists(SnapshotName),
     #[error("there is no snapshot named {0}")]
     Unknown(SnapshotName),
+    #[error(
+        "a rollback on the shingled layout deletes the later snapshots: {0}. To allow that, add \
+         --delete-later"
+    )]
+    Later(String),
     #[error("there are already {0} snapshots, which is the most")]
     TooMany(usize),
     #[error(transparent)]

@@ -22,7 +22,7 @@ use crate::nbd::Parked;
 use crate::store::is_remote;
 
 const OWN_PROGRAM: &str = "/proc/self/exe";
-/// How long the new program may take to say whether it could take over.
+/// How long the new program may take to say whether it could take over, and the disks to answer.
 const CHECK_TIME: Duration = Duration::from_secs(30);
 /// How long the commands and the requests that are under way may take to end.
 const COMMAND_TIME: Duration = Duration::from_secs(2);
@@ -77,9 +77,11 @@ impl Running {
         info!("reloading, with {} connections", handover.clients.len());
         self.engine.begin_stopping();
         self.control.close();
-        let stopped = self.engine.stop();
+        // The kernel starts no program until every thread has left its call.
+        let stopped =
+            self.engine.stop().map_err(Into::into).and_then(|()| self.engine.await_disks());
         handover.signalled = self.signals.has_come().await;
-        let error = stopped.map_or_else(Into::into, |()| handover.pass_on());
+        let error = stopped.err().unwrap_or_else(|| handover.pass_on());
         Err(handover.give_up(error))
     }
 
@@ -87,6 +89,11 @@ impl Running {
         let check = check_program(self.program.clone(), self.engine.libraries_in_service());
         let checked = self.nbd.serve_until(check).await;
         checked.with_context(|| format!("{} cannot take over", self.program.display()))?;
+
+        let engine = self.engine.clone();
+        let touch = tokio::task::spawn_blocking(move || engine.touch_disks());
+        let touched = self.nbd.serve_until(tokio::time::timeout(CHECK_TIME, touch)).await;
+        touched.context("a disk hangs, and `railyard status` shows which")???;
 
         // Clients need wait only for what they write after this flush.
         let (engine, control) = (self.engine.clone(), self.control.clone());

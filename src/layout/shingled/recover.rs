@@ -235,9 +235,11 @@ fn read_chain(
     // data.
     let mut broken_chain = None;
     for (head, header) in heads.into_iter().zip(headers) {
+        let is_answered = sequence < synced
+            || (matches!(header, Header::Blank) && goes_on_in_replica(shared, head, sequence));
         let (starts, error) = match header {
-            // Only the replica says that it is blank, and the receipt knows better.
-            Header::Blank if sequence < synced => match head.read(array, shape)? {
+            // Only the replica says that it is blank, and the receipt or a later batch knows better.
+            Header::Blank if is_answered => match head.read(array, shape)? {
                 Header::Unreadable(error @ Some(_)) => (Vec::new(), error),
                 _ => continue,
             },
@@ -246,7 +248,7 @@ fn read_chain(
             Header::Unreadable(error) => (places_after(shared, manifest, head)?, error),
         };
         let mut broken = match &error {
-            Some(error) => sequence < synced || !is_header_torn(shared, head, error)?,
+            Some(error) => is_answered || !is_header_torn(shared, head, error)?,
             None => false,
         };
         for start in starts {
@@ -265,8 +267,7 @@ fn read_chain(
 /// band up to the first that has been free all along.
 fn places_after(shared: &Shared, manifest: &Manifest, head: Position) -> Result<Vec<Position>> {
     let Shared { array, shape, .. } = shared;
-    let rows = runs::each(&head.remaining_rows(shape)).take(2 * array.transaction_rows() as usize);
-    let mut places: Vec<_> = rows.map(|row| Position { row, ..head }).collect();
+    let mut places: Vec<_> = places_in_band(shared, head).collect();
     for band in shape.bands_after(head.band).take(SEARCHED_BANDS) {
         let start = Position::start_of(shape, band);
         let was_free = manifest.bands.binary_search_by_key(&band, |(id, _)| *id).is_err();
@@ -276,6 +277,22 @@ fn places_after(shared: &Shared, manifest: &Manifest, head: Position) -> Result<
         places.push(start);
     }
     Ok(places)
+}
+
+fn places_in_band(shared: &Shared, head: Position) -> impl Iterator<Item = Position> {
+    let rows = runs::each(&head.remaining_rows(&shared.shape));
+    rows.take(2 * shared.array.transaction_rows() as usize).map(move |row| Position { row, ..head })
+}
+
+/// Whether the discs cannot show what is at `head`, and the replica has a later batch beyond it.
+fn goes_on_in_replica(shared: &Shared, head: Position, sequence: Sequence) -> bool {
+    let Shared { array, shape, .. } = shared;
+    let bands = shape.bands_after(head.band).take(SEARCHED_BANDS);
+    !matches!(head.read(array, shape), Ok(Header::Blank))
+        && places_in_band(shared, head)
+            .chain(bands.map(|band| Position::start_of(shape, band)))
+            .filter(|start| array.is_replicated(start.header_block(shape)))
+            .any(|start| leads_to_later_batch(shared, start, sequence).unwrap_or(false))
 }
 
 fn leads_to_later_batch(

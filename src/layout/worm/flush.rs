@@ -15,6 +15,7 @@ use crate::dedup::matching::{Batch, resolve};
 use crate::geometry::address::{Block, VolumeBlock};
 use crate::geometry::index::{Index, Mapped};
 use crate::geometry::runs;
+use crate::planning::worm::NewGroup;
 use crate::volume::{Error, Result};
 
 /// Groups share a record until they have so many blocks. That bounds the memory for merges, and
@@ -108,7 +109,13 @@ impl Worm {
             return Ok(());
         }
         let sizes: Vec<_> = groups.iter().map(|group| group.flushes).collect();
-        let decision = self.settings.policy.decide(&sizes, 1);
+        let decision = match groups.last() {
+            // A stream may return to a bucket any number of times, and each merge would copy it.
+            Some(last) if pen.has_drafted(last.place.start) => {
+                NewGroup { absorbs: Vec::new(), flushes: 0 }
+            }
+            _ => self.settings.policy.decide(&sizes, 1),
+        };
         let wanted = to_move(&decision.absorbs);
         let state = pen.state().read();
         pending.origins.extend(state.map.origins_of(&wanted, state.snapshots_end()));

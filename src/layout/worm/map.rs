@@ -22,11 +22,11 @@ const SHARED_ORIGINS: Range<u64> = 1 << 61..1 << 62;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Bucket(pub u64);
 
-/// Some of one bucket's blocks, contiguous in the log.
+/// Some of one bucket's blocks. They are contiguous in the log, unless a receive wrote them in pieces.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Group {
     pub place: Range<LogBlock>,
-    /// Its size to the merge policy.
+    /// Its size to the merge policy. A flush with none adds a piece to the bucket's newest group.
     pub flushes: u64,
 }
 
@@ -96,6 +96,10 @@ impl Map {
             at = at + (blocks.end - blocks.start);
         }
         let groups = self.buckets.entry(flush.bucket).or_default();
+        if let Some(newest) = groups.last_mut().filter(|_| flush.group.flushes == 0) {
+            newest.place.end = flush.group.place.end;
+            return;
+        }
         let kept = groups.drain(..).enumerate().filter(|(at, _)| !flush.absorbs.contains(at));
         *groups = kept.map(|(_, group)| group).chain([flush.group]).collect();
     }

@@ -15,8 +15,15 @@ use crate::volume::Result;
 pub struct Pen<'a> {
     chain: MutexGuard<'a, Chain>,
     live: &'a RwLock<State>,
-    /// With the changes that have made it.
-    draft: Option<(RwLock<State>, Vec<Change>)>,
+    draft: Option<Draft>,
+}
+
+struct Draft {
+    state: RwLock<State>,
+    /// The changes that have made it.
+    waiting: Vec<Change>,
+    /// The log's head when it was begun.
+    start: LogBlock,
 }
 
 impl<'a> Pen<'a> {
@@ -26,7 +33,7 @@ impl<'a> Pen<'a> {
 
     /// What it appends to.
     pub fn state(&self) -> &RwLock<State> {
-        self.draft.as_ref().map_or(self.live, |(state, _)| state)
+        self.draft.as_ref().map_or(self.live, |draft| &draft.state)
     }
 
     /// The drive's state, which alone has the hash file and the savings.
@@ -34,8 +41,13 @@ impl<'a> Pen<'a> {
         self.live
     }
 
-    pub fn begin_draft(&mut self) {
-        self.draft = Some((self.live.read().without_hash_file().into(), Vec::new()));
+    pub fn begin_draft(&mut self, start: LogBlock) {
+        let state = self.live.read().without_hash_file().into();
+        self.draft = Some(Draft { state, waiting: Vec::new(), start });
+    }
+
+    pub fn has_drafted(&self, place: LogBlock) -> bool {
+        self.draft.as_ref().is_some_and(|draft| place >= draft.start)
     }
 
     /// As [`Chain::append`].
@@ -44,7 +56,7 @@ impl<'a> Pen<'a> {
         data: &[&Block],
         changes: impl FnOnce(LogBlock) -> Vec<Change>,
     ) -> Result<()> {
-        let Some((draft, waiting)) = &mut self.draft else {
+        let Some(Draft { state: draft, waiting, .. }) = &mut self.draft else {
             return self.chain.append(self.live, data, changes);
         };
         let mut drafted = Vec::new();
@@ -72,7 +84,7 @@ impl<'a> Pen<'a> {
 
     /// Makes the draft the drive, with some `last` changes.
     pub fn publish_draft(mut self, last: impl IntoIterator<Item = Change>) -> Result<()> {
-        let waiting = self.draft.take().into_iter().flat_map(|(_, waiting)| waiting);
+        let waiting = self.draft.take().into_iter().flat_map(|draft| draft.waiting);
         self.append(&[], |_| waiting.chain(last).collect())
     }
 }

@@ -132,7 +132,7 @@ impl Snapshots for Worm {
     ) -> Result<(), SnapshotError> {
         let mut pen = self.loaded(Wait::Yes)?.pen();
         check_room_for(&pen.state().read(), &snapshot.name)?;
-        pen.begin_draft();
+        pen.begin_draft(self.log.start_of(self.log.head()));
         fill(&mut Draft { worm: self, pen: &mut pen })?;
         let draft = pen.state().read();
         let totals = Totals { era: draft.era.next(), ..draft.totals() };

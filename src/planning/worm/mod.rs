@@ -10,7 +10,7 @@ mod tests;
 
 use std::num::NonZeroU64;
 
-pub use merge::{Merge, MergePolicy};
+pub use merge::{Merge, MergePolicy, NewGroup};
 use series::GroupSizes;
 
 use super::numeric::{bisect, interpolate};
