@@ -489,6 +489,39 @@ fn a_header_that_is_zeroed_in_the_replica_is_no_tear_if_later_ones_follow() {
 }
 
 #[test]
+fn lost_rows_beyond_a_long_void_still_belong_to_the_log() {
+    for fuse in (20..400).step_by(20) {
+        println!("fuse {fuse}");
+        let mut rig = Rig::new("array.layout=worm array.data_libraries=2 staging.size=2M");
+        rig.volume().write(0, &pattern(DATA, 1), Wait::Yes).unwrap();
+        rig.volume().flush().unwrap();
+        rig.power.set_fuse(Some(fuse));
+        let _ = rig.migrate();
+        rig.cut(fuse);
+        rig.start();
+        rig.migrate().unwrap();
+        // The rebuilt disc, which alone survives, has nothing in the void.
+        let (parity, directory) = (LibraryId(2), rig.library(2));
+        rig.disk.erase(&directory);
+        rig.array().check_replacement(parity, &directory).unwrap();
+        rig.array().replace(parity, &directory).unwrap();
+        assert_eq!(rig.run_until_idle(), ArrayState::Healthy);
+        rig.stop();
+        (0..2).for_each(|library| rig.disk.erase(&rig.disc(LibraryId(library), Slot(0))));
+        rig.disk.erase(&rig.controller().join("replica"));
+        let _ = rig.try_start();
+        salvage(&rig);
+        // However near to those rows the log then grows.
+        for version in 2..60 {
+            rig.put(0..4096, version);
+            rig.stop();
+            rig.disk.erase(&rig.controller().join("replica"));
+            rig.start();
+        }
+    }
+}
+
+#[test]
 fn a_salvage_that_is_cut_short_still_puts_the_last_anchor_on_the_discs() {
     for fuse in (1..200).step_by(3) {
         println!("fuse {fuse}");

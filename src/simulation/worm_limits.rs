@@ -65,6 +65,23 @@ fn a_loss_that_only_a_snapshot_suffers_is_reported() {
 }
 
 #[test]
+fn crashes_take_no_discs_while_nothing_is_written() {
+    let mut rig = Rig::new(WORM);
+    rig.put(DATA, 1);
+    let blank = [0, 1, 2].map(|seed| {
+        rig.cut(seed);
+        rig.start();
+        rig.number("blank_bytes")
+    });
+    assert_eq!(blank, [blank[0]; 3]);
+    rig.put(0..4096, 2);
+    rig.cut(3);
+    rig.start();
+    rig.expect(0..4096, 2);
+    rig.expect_sound();
+}
+
+#[test]
 fn snapshots_leave_room_for_a_recovery_and_a_restart_finds_the_discs_full() {
     let mut rig = Rig::new(&format!("{WORM} library.slots=1"));
     rig.put(DATA, 1);

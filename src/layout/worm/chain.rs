@@ -224,6 +224,8 @@ impl Chain {
             let skipped = bytes_in((self.log.head().0 - self.void_from.0) * self.log.width());
             self.append_leaving(0, state, &[], |_| Vec::new())?;
             info!("the log was not closed: {skipped} bytes of the discs are passed over");
+            // Or a server that crashes again and again would use up the discs.
+            self.close()?;
         }
         Ok(())
     }

@@ -5,19 +5,20 @@ use std::ops::Range;
 use super::log::{Log, LogRow};
 use crate::geometry::address::{ArrayBlock, BLOCK_BYTES, Slot, ZERO_BLOCK};
 use crate::geometry::cut;
-use crate::volume::Result;
+use crate::volume::{Error, Result};
 
 impl Log {
     /// The row after the last that an append may have reached on a disc in reach.
     ///
-    /// A damaged tag makes a blank row look used. Such rows are passed over if none of them has a
-    /// sound block, and they lie further out than a recovery's skip and an append together reach.
-    /// That is counted from the start of their set at most, since the log may have leapt there.
+    /// A damaged tag makes a blank row look used. Such rows are passed over if none of their blocks
+    /// is sound or lost for good, and they lie further out than a recovery's skip and an append
+    /// together reach. That is counted from the start of their set at most, since the log may have
+    /// leapt there.
     pub fn find_end(&self) -> Result<LogRow> {
         let mut end = self.end_before(LogRow(self.rows()))?;
         let mut after = end;
         while let Some(row) = after.0.checked_sub(1).map(LogRow)
-            && !self.has_sound_block(row)?
+            && !self.was_written(row)?
         {
             after = self.end_before(row)?;
             if row > after.max(self.first_row_of(self.slot_of(row))) + 2 * self.window_rows() {
@@ -37,10 +38,14 @@ impl Log {
         Some(self.first_row_of(slot) + end.0 + self.window_rows())
     }
 
-    fn has_sound_block(&self, row: LogRow) -> Result<bool> {
+    fn was_written(&self, row: LogRow) -> Result<bool> {
         for library in 0..self.width() {
-            let block = self.on_array(self.start_of(row) + library)?;
-            match self.array.probe_written(block, &mut [ZERO_BLOCK]) {
+            let block = self.start_of(row) + library;
+            match self.array.probe_written(self.on_array(block)?, &mut [ZERO_BLOCK]) {
+                // A rebuilt disc has nothing in a void, so the gap before lost rows may be long.
+                Err(Error::Lost { .. }) if matches!(self.probe(block), Err(Error::Lost { .. })) => {
+                    return Ok(true);
+                }
                 Err(error) if error.is_beyond_parity() && !error.is_read_error() => {}
                 other => return other.map(|()| true),
             }
