@@ -95,6 +95,7 @@ impl Array {
         self.check();
         if self.raid.require_quorum().is_ok() {
             self.sets.checkpoint_idle_sets();
+            self.raid.renew_witness();
         }
         self.maintenance.rebuilds.lock().paused.clear();
         self.raid.replica.poll(false);

@@ -1,7 +1,6 @@
 //! The host's disks under an array: which they are, how full, and whether they can be written.
 
 use std::collections::BTreeMap;
-use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -76,12 +75,6 @@ pub fn disc_bytes(directory: &Path) -> Option<u64> {
     let allocated = discs.filter_map(|file| Some(file.metadata().ok()?.blocks() * 512));
     // Each block of 4,096 bytes has a tag of 128.
     Some(allocated.map(|bytes| bytes.saturating_sub(FIXED_BYTES) / 33 * 32).sum())
-}
-
-/// Writes and syncs a file without a name. A disk that refuses has answered too.
-pub fn touch(directory: &Path) {
-    let _ = tempfile::tempfile_in(directory)
-        .and_then(|mut file| file.write_all(&[1]).and_then(|()| file.sync_data()));
 }
 
 pub fn is_read_only(path: &Path) -> bool {

@@ -15,6 +15,7 @@ mod operate;
 mod process;
 mod recover;
 mod remote;
+mod reopen;
 mod replace;
 mod salvage;
 mod schedule;
@@ -57,8 +58,7 @@ use crate::clock::TimingMode;
 use crate::config::{Config, Setting};
 use crate::front::{Front, FrontFaults};
 use crate::store::{
-    Claim, OverlayStore, Stall, Store, VolatileStore, Watchdog, act_for_owner_of, drop_or_abandon,
-    is_remote,
+    Claim, OverlayStore, Store, VolatileStore, Watchdog, act_for_owner_of, drop_or_abandon,
 };
 use crate::volume::{self, Attachment, Exports, SnapshotId, Volume};
 
@@ -108,6 +108,8 @@ pub struct Engine {
     watchdog: Arc<Watchdog>,
     /// The note and the lock that `fence` makes.
     fence: Mutex<Option<(Option<TempPath>, File)>>,
+    /// Whether the stop has left a thread behind that is still removing the note.
+    note_hangs: AtomicBool,
     library_locks: LibraryLocks,
     remote: RemoteLibraries,
 }
@@ -199,6 +201,7 @@ impl Engine {
             upgraded: Mutex::default(),
             watchdog,
             fence: Some((note, lock)).into(),
+            note_hangs: false.into(),
             library_locks,
             remote,
         });
@@ -276,43 +279,6 @@ impl Engine {
             .collect()
     }
 
-    /// Fails if a disk hangs, which one that is idle has had no occasion to show.
-    pub fn touch_disks(&self) -> std::io::Result<()> {
-        let staging = self.config().staging_shape(&self.directory).map(|shape| shape.paths);
-        let mut directories = self.libraries_in_service();
-        directories.extend(staging.into_iter().flatten());
-        directories.push(controller_directory(&self.directory));
-        directories.retain(|path| !is_remote(path) && !self.stack.is_read_only());
-        directories
-            .into_iter()
-            .try_for_each(|path| self.watchdog.run(&path.clone(), move || disks::touch(&path)))
-    }
-
-    /// After a stop, waits until no thread is in a call to a local disk. Fails if one hangs there.
-    pub fn await_disks(&self) -> anyhow::Result<()> {
-        let is_local = |stall: &Stall| !is_remote(&stall.directory);
-        while let Some(stall) = self.watchdog.review_all().into_iter().find(is_local) {
-            let hangs = stall.hung || stall.age >= self.watchdog.timeout();
-            anyhow::ensure!(!hangs, "a call in {} hangs", stall.directory.display());
-            std::thread::sleep(Duration::from_millis(1));
-        }
-        Ok(())
-    }
-
-    /// Fails if closing the array and opening it again would not work, or would not end.
-    pub fn check_can_reopen(&self) -> anyhow::Result<()> {
-        self.check_unrecorded("reload")?;
-        anyhow::ensure!(self.stack.clock().trace().is_none(), "a trace cannot be handed over");
-        if let Some(directory) = self.watchdog.first_hung() {
-            anyhow::bail!("a call in {} hangs", directory.display());
-        }
-        anyhow::ensure!(
-            self.stack.staging.as_ref().is_none_or(|staging| staging.can_be_found_again()),
-            "staging's file is no longer at its path. Put it back, or run `railyard migrate`"
-        );
-        self.remote.deposed().map_or(Ok(()), |why| Err(anyhow::anyhow!(why)))
-    }
-
     /// Flushes and closes, unless that has been done. It fails if answered writes could not be kept.
     pub fn stop(&self) -> volume::Result<()> {
         let Some((note, _lock)) = self.fence.lock().take() else { return Ok(()) };
@@ -325,7 +291,7 @@ impl Engine {
         // A thread that hangs keeps the process's files open, and with them its locks.
         self.library_locks.release();
         self.remote.keep_only(&[]);
-        drop_or_abandon(note);
+        self.note_hangs.store(!drop_or_abandon(note), Ordering::Release);
         closed
     }
 

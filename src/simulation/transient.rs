@@ -3,7 +3,7 @@
 use super::content::Content;
 use super::rig::pattern;
 use super::{Rig, on_each_layout};
-use crate::array::ArrayState;
+use crate::array::{ArrayState, LibraryState};
 use crate::disc::Areas;
 use crate::geometry::Place;
 use crate::geometry::address::{LibraryId, bytes_in};
@@ -202,4 +202,22 @@ fn a_move_leaves_out_only_what_parity_can_restore() {
         assert_eq!(rig.array().scrub(&mut |_| true).unwrap().lost, []);
         rig.expect(DATA, 1);
     });
+}
+
+#[test]
+fn a_witness_that_has_missed_a_run_catches_up_and_disowns_no_survivor() {
+    let mut rig = Rig::new("array.data_libraries=2");
+    rig.put(DATA, 1);
+    rig.stop();
+    let (witness, old) = (rig.controller().join("label"), rig.fork());
+    rig.start();
+    rig.power.fail_syncs_under(Some(rig.controller()));
+    rig.put(DATA, 2);
+    rig.disk.copy_from(&old.disk, &witness, &witness);
+    rig.power.fail_syncs_under(None);
+    rig.array().poll();
+    rig.crash();
+    [1, 2].into_iter().for_each(|library| rig.disk.erase(&rig.library(library)));
+    let _ = rig.try_start();
+    assert_ne!(rig.array().report().libraries[0].state, LibraryState::Failed);
 }

@@ -107,11 +107,6 @@ impl Watchdog {
         self.disks.read().values().filter_map(|disk| disk.stall()).collect()
     }
 
-    pub fn first_hung(&self) -> Option<PathBuf> {
-        let disks = self.disks.read();
-        disks.iter().find(|(_, disk)| disk.check().is_err()).map(|(path, _)| path.clone())
-    }
-
     pub fn is_hung(&self, directory: &Path) -> bool {
         self.disks.read().get(directory).is_some_and(|disk| disk.check().is_err())
     }
@@ -197,12 +192,12 @@ pub fn spawn_detached(name: &str, work: impl FnOnce() + Send + 'static) -> io::R
     Ok(())
 }
 
-/// Drops something that removes a file as it goes. If that hangs, it is left to finish by itself.
-pub fn drop_or_abandon(value: impl Send + 'static) {
+/// Drops something that removes a file as it goes. If that hangs, it is left to finish by itself,
+/// and the answer is false.
+pub fn drop_or_abandon(value: impl Send + 'static) -> bool {
     let (done, dropped) = mpsc::sync_channel::<()>(0);
-    if spawn_detached("removal", move || drop((value, done))).is_ok() {
-        let _ = dropped.recv_timeout(REMOVAL_TIME);
-    }
+    let _ = spawn_detached("removal", move || drop((value, done)));
+    dropped.recv_timeout(REMOVAL_TIME) != Err(RecvTimeoutError::Timeout)
 }
 
 impl Disk {

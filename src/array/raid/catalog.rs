@@ -87,6 +87,22 @@ impl Raid {
         }
     }
 
+    /// Writes a witness that has missed a change, since it would disown a minority of the libraries.
+    pub fn renew_witness(&self) {
+        let mut state = self.state.lock();
+        if state.witness_failing && !state.unsettled {
+            let witness = self.label(&state, None, &self.catalog.read());
+            let _ = self.write_witness(&mut state, &witness);
+        }
+    }
+
+    fn write_witness(&self, state: &mut LabelState, witness: &Label) -> std::io::Result<()> {
+        witness.write(&*self.env.store, &state.controller, self.stamp(state))?;
+        state.witness_failing = false;
+        self.witnessed.store(true, Ordering::Release);
+        Ok(())
+    }
+
     fn commit(
         &self,
         state: &mut LabelState,
@@ -153,11 +169,8 @@ impl Raid {
         state.revision.0 += 1;
         self.replica.follow_labels(LabelVersion(state.revision, last.history.last()));
         let witness = Label { geometry, ..self.label(state, None, catalog) };
-        match witness.write(store, &state.controller, stamp) {
-            Ok(_) => {
-                state.witness_failing = false;
-                self.witnessed.store(true, Ordering::Release);
-            }
+        match self.write_witness(state, &witness) {
+            Ok(()) => {}
             // Without a witness, a stale minority could later pass for the whole array.
             Err(error) if self.code.data.len() <= self.code.parity.len() => {
                 return Err(Error::failed(LabelError::Io(state.controller.clone(), error)));

@@ -280,15 +280,18 @@ fn start(engine: &Arc<Engine>) -> anyhow::Result<Option<Tls>> {
 async fn serve(engine: &Engine, running: anyhow::Result<Running>) -> anyhow::Result<ExitCode> {
     let served = async {
         let mut running = running?;
-        loop {
+        let outcome = loop {
             match running.next_event().await {
-                Event::Reload { force, requester } => running.reload(force, requester).await?,
-                Event::Stop(outcome) => {
-                    running.stop().await;
-                    return outcome;
+                Event::Reload { force, requester } => {
+                    if let Err(error) = running.reload(force, requester).await {
+                        break Err(error);
+                    }
                 }
+                Event::Stop(outcome) => break outcome,
             }
-        }
+        };
+        running.stop().await;
+        outcome
     };
     let served = served.await;
     engine.stop().context("answered writes could not be put on the discs, and are lost")?;

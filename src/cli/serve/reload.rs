@@ -9,6 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
@@ -18,15 +19,17 @@ use super::handover::{self, Client, Fallback, Handover, Listener, Passed};
 use super::running::Running;
 use crate::config;
 use crate::control::{Order, Requester};
+use crate::engine::Engine;
 use crate::nbd::Parked;
 use crate::store::is_remote;
 
 const OWN_PROGRAM: &str = "/proc/self/exe";
-/// How long the new program may take to say whether it could take over, and the disks to answer.
+/// How long the new program may take to say whether it could take over.
 const CHECK_TIME: Duration = Duration::from_secs(30);
 /// How long the commands and the requests that are under way may take to end.
 const COMMAND_TIME: Duration = Duration::from_secs(2);
 const REQUEST_TIME: Duration = Duration::from_secs(5);
+const DISK_CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The path by which this program was started. Links stay in it, since an upgrade may change them.
 pub fn program_path() -> PathBuf {
@@ -61,6 +64,25 @@ async fn check_program(program: PathBuf, libraries: Vec<PathBuf>) -> anyhow::Res
     }
 }
 
+fn flush(engine: &Engine) -> anyhow::Result<()> {
+    engine.drive().flush().context("it cannot flush")
+}
+
+/// Runs `work`, but leaves it behind if a disk hangs meanwhile.
+async fn unless_hung(
+    engine: &Arc<Engine>,
+    work: fn(&Engine) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let own = engine.clone();
+    let mut work = tokio::task::spawn_blocking(move || work(&own));
+    loop {
+        match tokio::time::timeout(DISK_CHECK_INTERVAL, &mut work).await {
+            Ok(outcome) => return outcome?,
+            Err(_) => engine.check_disks()?,
+        }
+    }
+}
+
 impl Running {
     /// It returns only if this program goes on, or if no program can.
     pub(super) async fn reload(&mut self, force: bool, requester: Requester) -> anyhow::Result<()> {
@@ -77,7 +99,6 @@ impl Running {
         info!("reloading, with {} connections", handover.clients.len());
         self.engine.begin_stopping();
         self.control.close();
-        // The kernel starts no program until every thread has left its call.
         let stopped =
             self.engine.stop().map_err(Into::into).and_then(|()| self.engine.await_disks());
         handover.signalled = self.signals.has_come().await;
@@ -90,17 +111,12 @@ impl Running {
         let checked = self.nbd.serve_until(check).await;
         checked.with_context(|| format!("{} cannot take over", self.program.display()))?;
 
-        let engine = self.engine.clone();
-        let touch = tokio::task::spawn_blocking(move || engine.touch_disks());
-        let touched = self.nbd.serve_until(tokio::time::timeout(CHECK_TIME, touch)).await;
-        touched.context("a disk hangs, and `railyard status` shows which")???;
-
+        self.nbd.serve_until(unless_hung(&self.engine, Engine::touch_disks)).await?;
         // Clients need wait only for what they write after this flush.
-        let (engine, control) = (self.engine.clone(), self.control.clone());
-        let quiet = tokio::task::spawn_blocking(move || {
-            engine.drive().flush().map(|()| control.pause(COMMAND_TIME))
-        });
-        let is_quiet = self.nbd.serve_until(quiet).await?.context("it cannot flush")?;
+        self.nbd.serve_until(unless_hung(&self.engine, flush)).await?;
+        let control = self.control.clone();
+        let quiet = tokio::task::spawn_blocking(move || control.pause(COMMAND_TIME));
+        let is_quiet = self.nbd.serve_until(quiet).await?;
         ensure!(
             is_quiet || force,
             "another command is running. Wait for it, or end it with --force"
@@ -115,7 +131,9 @@ impl Running {
         }
         let handover = self.describe(std::mem::take(&mut paused.parked), requester)?;
         paused.drop_others().await;
-        self.engine.drive().flush().context("it cannot flush")?;
+        unless_hung(&self.engine, flush).await?;
+        // The pause may have been long enough for a disk to begin to hang.
+        unless_hung(&self.engine, Engine::touch_disks).await?;
         self.engine.check_can_reopen().map(|()| handover)
     }
 

@@ -156,6 +156,9 @@ impl Running {
         self.engine.begin_stopping();
         drop(self.orders);
         self.nbd.stop().await;
+        if let Some(web) = self.web {
+            web.stop().await;
+        }
         drop_or_abandon(std::mem::take(&mut *self.names.lock()));
         self.control.stop();
     }

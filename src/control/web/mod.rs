@@ -70,6 +70,12 @@ impl WebServer {
         let listener = Arc::new(listener);
         Ok(Self(tokio::spawn(accept(listener.clone(), routes(context))), listener))
     }
+
+    /// Returns once the listener is closed, which the exit would not do while a thread hangs.
+    pub async fn stop(mut self) {
+        self.0.abort();
+        let _ = (&mut self.0).await;
+    }
 }
 
 impl AsFd for WebServer {

@@ -20,8 +20,10 @@ use crate::volume::{Error, Result, Wait};
 
 /// A checkpoint waits until the records since the last take as many blocks as it will, or these.
 const MIN_CHECKPOINT_DISTANCE_BLOCKS: u64 = 64;
-/// Data leaves room for so many recoveries. Trims and snapshots may use all but one.
+/// Data leaves room for so many recoveries.
 const RESERVED_RECOVERIES: u64 = 4;
+/// Trims and snapshots leave room for these, so that a rollback fits even after a crash.
+const LAST_RECOVERIES: u64 = 2;
 /// The fewest runs of a group that one block of a record can name.
 const RUNS_PER_RECORD_BLOCK: u64 = 256;
 /// The data of an unanswered record is checked so many blocks at a time.
@@ -269,7 +271,7 @@ impl Chain {
         data: &[&Block],
         changes: impl FnOnce(LogBlock) -> Vec<Change>,
     ) -> Result<()> {
-        let recoveries = if data.is_empty() { 1 } else { RESERVED_RECOVERIES };
+        let recoveries = if data.is_empty() { LAST_RECOVERIES } else { RESERVED_RECOVERIES };
         self.append_leaving(recoveries, state, data, changes)
     }
 

@@ -1,0 +1,74 @@
+//! Whether the array can be closed and opened again in a reload.
+//!
+//! The kernel starts no program while a thread is in a call to a disk that hangs.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use anyhow::{anyhow, bail, ensure};
+
+use super::{Engine, controller_directory};
+use crate::store::is_remote;
+
+/// Writes and syncs a file without a name.
+fn touch(directory: &Path) -> io::Result<()> {
+    let mut file = tempfile::tempfile_in(directory)?;
+    file.write_all(&[1]).and_then(|()| file.sync_data())
+}
+
+impl Engine {
+    /// Fails if a disk hangs, which one that is idle has had no occasion to show.
+    pub fn touch_disks(&self) -> anyhow::Result<()> {
+        let staging = self.config().staging_shape(&self.directory).map(|shape| shape.paths);
+        let mut directories = self.libraries_in_service();
+        directories.extend(staging.into_iter().flatten());
+        directories.push(controller_directory(&self.directory));
+        directories.retain(|path| !is_remote(path));
+        // All at once, since clients may be waiting. A disk that refuses has answered too.
+        let ask = |path: PathBuf| self.watchdog.run(&path.clone(), move || _ = touch(&path));
+        std::thread::scope(|scope| {
+            directories.into_iter().try_for_each(|path| {
+                std::thread::Builder::new().spawn_scoped(scope, move || ask(path)).map(drop)
+            })
+        })?;
+        self.check_disks()
+    }
+
+    /// Fails if a call is overdue, also on a disk that is needed and so is never given up.
+    pub fn check_disks(&self) -> anyhow::Result<()> {
+        let mut stalls = self.watchdog.review_all().into_iter();
+        match stalls.find(|stall| stall.hung || stall.age >= self.watchdog.timeout()) {
+            Some(stall) => bail!("a call in {} hangs", stall.directory.display()),
+            None => Ok(()),
+        }
+    }
+
+    /// Fails if closing the array and opening it again would not work, or would not end.
+    pub fn check_can_reopen(&self) -> anyhow::Result<()> {
+        self.check_unrecorded("reload")?;
+        ensure!(self.stack.clock().trace().is_none(), "a trace cannot be handed over");
+        self.check_disks()?;
+        ensure!(
+            self.stack.staging.as_ref().is_none_or(|staging| staging.can_be_found_again()),
+            "staging's file is no longer at its path. Put it back, or run `railyard migrate`"
+        );
+        self.remote.deposed().map_or(Ok(()), |why| Err(anyhow!(why)))
+    }
+
+    /// After a stop, waits until no thread is in a call to a local disk.
+    pub fn await_disks(&self) -> anyhow::Result<()> {
+        let controller = controller_directory(&self.directory);
+        ensure!(
+            !self.note_hangs.load(Ordering::Acquire),
+            "a call in {} hangs",
+            controller.display()
+        );
+        while self.watchdog.review_all().iter().any(|stall| !is_remote(&stall.directory)) {
+            self.check_disks()?;
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(())
+    }
+}
