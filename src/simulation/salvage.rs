@@ -522,6 +522,34 @@ fn lost_rows_beyond_a_long_void_still_belong_to_the_log() {
 }
 
 #[test]
+fn a_log_that_was_cut_as_it_leapt_goes_on_in_the_new_set() {
+    let mut leaps = 0;
+    for fuse in (1..120).step_by(2) {
+        println!("fuse {fuse}");
+        let mut rig = Rig::new("array.layout=worm array.data_libraries=1");
+        rig.put(0..4096, 1);
+        let discs = [0, 1].map(|library| Part::Disc(LibraryId(library), Slot(0)));
+        discs.into_iter().for_each(|disc| rig.kill(disc));
+        rig.array().poll_now();
+        while rig.array().survey() {}
+        rig.power.set_fuse(Some(fuse));
+        let _ = rig.try_put(4096..8192, 1);
+        rig.cut(fuse);
+        rig.start();
+        discs.into_iter().for_each(|disc| rig.repair(disc));
+        rig.run_until_idle();
+        rig.restart();
+        if rig.array().written().contains(&Slot(1)) {
+            leaps += 1;
+            rig.put(8192..12_288, 1);
+            assert_eq!(rig.place(8192).slot, Slot(1));
+        }
+        rig.expect(0..4096, 1);
+    }
+    assert!(leaps > 0);
+}
+
+#[test]
 fn a_salvage_that_is_cut_short_still_puts_the_last_anchor_on_the_discs() {
     for fuse in (1..200).step_by(3) {
         println!("fuse {fuse}");

@@ -25,7 +25,9 @@ impl Log {
                 end = after;
             }
         }
-        Ok(end)
+        // An append to a new set may have been torn before any of its tags was written.
+        let last = self.array.written().last().map(|slot| self.first_row_of(*slot));
+        Ok(end.max(last.unwrap_or_default()))
     }
 
     /// Where the log can be taken to end, if that is in this set, which has lost too many discs.
