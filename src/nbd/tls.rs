@@ -5,14 +5,17 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::client::danger::HandshakeSignatureValid;
 use tokio_rustls::rustls::crypto::{CryptoProvider, ring};
 use tokio_rustls::rustls::pki_types::pem::{self, PemObject};
 use tokio_rustls::rustls::pki_types::{
-    CertificateDer, CertificateRevocationListDer, PrivateKeyDer,
+    CertificateDer, CertificateRevocationListDer, PrivateKeyDer, UnixTime,
 };
-use tokio_rustls::rustls::server::danger::ClientCertVerifier;
+use tokio_rustls::rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use tokio_rustls::rustls::server::{VerifierBuilderError, WebPkiClientVerifier};
-use tokio_rustls::rustls::{self, RootCertStore, ServerConfig};
+use tokio_rustls::rustls::{
+    self, DigitallySignedStruct, DistinguishedName, RootCertStore, ServerConfig, SignatureScheme,
+};
 
 use super::socket::Socket;
 
@@ -126,12 +129,64 @@ fn client_verifier(
     };
     let is_old = revocations.iter().any(|list| !has_version(list, LIST_VERSION));
     refuse(directory.join(REVOCATIONS), is_old.then_some(OLD_LIST))?;
-    WebPkiClientVerifier::builder_with_provider(roots.into(), provider)
-        .with_crls(revocations)
-        // As in nbdkit and qemu, an authority with no list has revoked nothing.
-        .allow_unknown_revocation_status()
-        .build()
-        .map_err(|cause| TlsError::Authority { directory: directory.into(), cause })
+    let roots = Arc::new(roots);
+    let verifier = |list: Option<CertificateRevocationListDer<'static>>| {
+        WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
+            .with_crls(list)
+            // As in nbdkit and qemu, an authority with no list has revoked nothing.
+            .allow_unknown_revocation_status()
+            .build()
+            .map_err(|cause| TlsError::Authority { directory: directory.into(), cause })
+    };
+    let mut lists = revocations.into_iter();
+    let first = verifier(lists.next())?;
+    let others = lists.map(|list| verifier(Some(list))).collect::<Result<_, _>>()?;
+    Ok(Arc::new(EveryList { first, others }))
+}
+
+/// webpki looks only at an authority's first revocation list, so each list has its own verifier.
+#[derive(Debug)]
+struct EveryList {
+    first: Arc<dyn ClientCertVerifier>,
+    others: Vec<Arc<dyn ClientCertVerifier>>,
+}
+
+impl ClientCertVerifier for EveryList {
+    fn verify_client_cert(
+        &self,
+        own: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<ClientCertVerified, rustls::Error> {
+        self.others.iter().try_for_each(|it| it.verify_client_cert(own, chain, now).map(drop))?;
+        self.first.verify_client_cert(own, chain, now)
+    }
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        self.first.root_hint_subjects()
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.first.verify_tls12_signature(message, certificate, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.first.verify_tls13_signature(message, certificate, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.first.supported_verify_schemes()
+    }
 }
 
 fn refuse(path: PathBuf, what: Option<&'static str>) -> Result<(), TlsError> {

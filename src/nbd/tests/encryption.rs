@@ -3,7 +3,7 @@ use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
-use rcgen::{CertifiedKey, KeyPair};
+use rcgen::{CertificateParams, CertifiedKey, Issuer, KeyPair};
 use tempfile::TempDir;
 use tokio_rustls::rustls::pki_types::PrivateKeyDer;
 use tokio_rustls::rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
@@ -123,22 +123,56 @@ fn unusable_files_are_named() {
     assert!(matches!(loaded, Err(TlsError::Identity { .. })));
 }
 
-#[test]
-fn an_authority_with_no_revocation_list_has_revoked_nothing() {
-    let (own, friend, key) = (identity("server"), identity("friend"), KeyPair::generate().unwrap());
-    let mut other = rcgen::CertificateParams::default();
-    other.distinguished_name.push(rcgen::DnType::CommonName, "another authority");
+/// A list in PEM that revokes the certificates with these serial numbers.
+fn revocations(issuer: &Issuer<KeyPair>, serials: &[u64]) -> String {
+    let revoked = |serial: &u64| rcgen::RevokedCertParams {
+        serial_number: (*serial).into(),
+        revocation_time: rcgen::date_time_ymd(2020, 1, 1),
+        reason_code: None,
+        invalidity_date: None,
+    };
     let list = rcgen::CertificateRevocationListParams {
         this_update: rcgen::date_time_ymd(2020, 1, 1),
         next_update: rcgen::date_time_ymd(2999, 1, 1),
         crl_number: 1.into(),
         issuing_distribution_point: None,
-        revoked_certs: Vec::new(),
+        revoked_certs: serials.iter().map(revoked).collect(),
         key_identifier_method: rcgen::KeyIdMethod::Sha256,
     };
-    let list = list.signed_by(&rcgen::Issuer::new(other, key)).unwrap();
+    list.signed_by(issuer).unwrap().pem().unwrap()
+}
+
+#[test]
+fn every_list_of_an_authority_counts() {
+    let (own, key) = (identity("server"), KeyPair::generate().unwrap());
+    let params = CertificateParams::default();
+    let directory = directory(&own, &own);
+    let authority = params.self_signed(&key).unwrap();
+    fs::write(directory.path().join("ca-cert.pem"), authority.pem()).unwrap();
+    let issuer = Issuer::new(params, key);
+    let lists = [revocations(&issuer, &[1]), revocations(&issuer, &[2])].concat();
+    fs::write(directory.path().join("ca-crl.pem"), lists).unwrap();
+    let server = Server::with_tls(MIB, Some(Tls::load(directory.path(), true).unwrap()));
+    for serial in 1..=3 {
+        let (mut params, signing_key) =
+            (CertificateParams::default(), KeyPair::generate().unwrap());
+        params.serial_number = Some(serial.into());
+        let holder =
+            Identity { cert: params.signed_by(&signing_key, &issuer).unwrap(), signing_key };
+        let mut stream = encrypt(server.greeted(), &own, Some(&holder)).stream;
+        let asked = stream.write_all(&option(LIST, &[])).and_then(|()| stream.read_exact(&mut [0]));
+        assert_eq!(asked.is_ok(), serial == 3, "serial {serial}: {asked:?}");
+    }
+}
+
+#[test]
+fn an_authority_with_no_revocation_list_has_revoked_nothing() {
+    let (own, friend, key) = (identity("server"), identity("friend"), KeyPair::generate().unwrap());
+    let mut other = CertificateParams::default();
+    other.distinguished_name.push(rcgen::DnType::CommonName, "another authority");
+    let list = revocations(&Issuer::new(other, key), &[]);
     let directory = directory(&own, &friend);
-    fs::write(directory.path().join("ca-crl.pem"), list.pem().unwrap()).unwrap();
+    fs::write(directory.path().join("ca-crl.pem"), list).unwrap();
     let server = Server::with_tls(4 * MIB, Some(Tls::load(directory.path(), true).unwrap()));
     let mut client = encrypt(server.greeted(), &own, Some(&friend));
     client.go(true);
