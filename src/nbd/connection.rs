@@ -5,7 +5,7 @@
 //! answer is held back by a later request.
 
 use std::io;
-use std::os::fd::OwnedFd;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,12 +17,13 @@ use super::deferred::{Client, Unwritten};
 use super::failure::Failure;
 use super::handshake::Admitted;
 use super::inbox::{Inbox, SMALL_PAYLOAD_BYTES};
+use super::liveness::Link;
 use super::memory::{Account, bytes_of, first_piece};
+use super::order::{Pending, Predecessors};
 use super::outbox::{BATCH_BYTES, Batch, Outbox};
 use super::reply::{DATA_HEADER_BYTES, Framing, STATUS_BYTES};
 use super::request::{Command, HEADER_BYTES, Request};
 use super::shared::{Parked, Phase, Shared};
-use super::socket::hang_up;
 use crate::volume::{self, Error, Wait};
 
 /// The most deferred requests of one connection. Past it, the socket is left unread.
@@ -39,6 +40,9 @@ const LINGER_TIME: Duration = Duration::from_secs(3);
 /// Serves a client until it leaves or the server closes, and finishes what is then under way.
 pub async fn transmit(admitted: Admitted, shared: Arc<Shared>, busy: mpsc::Sender<()>) {
     let Admitted { socket, export, place, unread } = admitted;
+    let beneath = socket.beneath.or_else(|| socket.reader.descriptor()?.try_clone_to_owned().ok());
+    let link = Arc::new(Link::new(beneath));
+    let predecessors = (!export.read_only).then(|| shared.order.enter(&link));
     let client = Arc::new(Client {
         id: shared.front.greet(),
         peer: socket.peer,
@@ -48,10 +52,11 @@ pub async fn transmit(admitted: Admitted, shared: Arc<Shared>, busy: mpsc::Sende
         shared,
     });
     let mut connection = Connection {
-        inbox: Inbox::new(socket.reader, unread),
+        inbox: Inbox::new(socket.reader, link.clone(), unread),
         batch: Batch::new(&client.shared.pool),
         deferred: JoinSet::new(),
-        beneath: socket.beneath,
+        link,
+        predecessors: predecessors.unwrap_or_default(),
         lookout: JoinSet::new(),
         phase: client.shared.phase.subscribe(),
         busy: Some(busy),
@@ -80,7 +85,8 @@ struct Connection {
     inbox: Inbox,
     batch: Batch,
     deferred: JoinSet<()>,
-    beneath: Option<OwnedFd>,
+    link: Arc<Link>,
+    predecessors: Predecessors,
     /// Holds the task of `watch_for_hang_up`, if that has begun.
     lookout: JoinSet<()>,
     phase: watch::Receiver<Phase>,
@@ -93,6 +99,9 @@ impl Connection {
     async fn serve(&mut self) -> io::Result<()> {
         while let Some(mut request) = self.next_request().await? {
             let checked = self.client.admit(&mut request);
+            if checked.is_ok() && request.is_change() {
+                self.await_earlier_changes(&request).await?;
+            }
             match (request.command, checked) {
                 (Command::Disconnect, _) => {
                     self.client.record(&request, &Ok(()));
@@ -107,6 +116,14 @@ impl Connection {
                 }
                 (Command::Read, Ok(())) => self.read(request).await?,
                 (Command::Write, Ok(())) => self.write(request).await?,
+                (_, Ok(())) if request.is_change() => {
+                    let work = move |client: Arc<Client>, pending| async move {
+                        let outcome = client.zero(request).await;
+                        drop(pending);
+                        client.answer_change(request, outcome).await
+                    };
+                    self.defer_change(request.range(), work).await?
+                }
                 (_, Ok(())) => {
                     self.defer(move |client| async move { client.run(request).await }).await?
                 }
@@ -124,6 +141,13 @@ impl Connection {
             let phase = self.phase.borrow_and_update().clone();
             if let Phase::Paused(reports) = phase {
                 self.park(reports).await?;
+                continue;
+            }
+            if matches!(phase, Phase::Serving) && !self.predecessors.are_cleared() {
+                tokio::select! {
+                    _ = self.phase.changed() => {}
+                    () = self.predecessors.wait() => {}
+                }
                 continue;
             }
             if self.inbox.holds(HEADER_BYTES) {
@@ -148,6 +172,15 @@ impl Connection {
         let mut header = [0; HEADER_BYTES];
         header.copy_from_slice(self.inbox.take(HEADER_BYTES));
         Request::parse(header, self.inbox.filled_at).map(Some)
+    }
+
+    async fn await_earlier_changes(&mut self, request: &Request) -> io::Result<()> {
+        let earlier = self.client.shared.order.ahead_of(self.client.id, &request.range());
+        if !earlier.is_empty() {
+            self.send_batch().await?;
+            self.client.shared.order.wait_for(&earlier).await;
+        }
+        Ok(())
     }
 
     /// Answers what is under way and reports that. It returns when the pause ends.
@@ -231,8 +264,9 @@ impl Connection {
         if !waits && !self.client.must_flush(&request) {
             return self.answer(request, outcome.map_err(Failure::from)).await;
         }
-        self.defer(move |client| async move {
+        self.defer_change(unwritten.bytes(), move |client, pending| async move {
             let outcome = client.write(request, unwritten).await.and(outcome);
+            drop(pending);
             client.answer_change(request, outcome).await
         })
         .await
@@ -275,9 +309,10 @@ impl Connection {
                 let (sender, receiver) = oneshot::channel();
                 let so_far = std::mem::take(unwritten);
                 unwritten.earlier = Some(receiver);
-                self.defer(move |client| async move {
+                self.defer_change(so_far.bytes(), move |client, pending| async move {
                     // Nobody listens if the client hung up within the payload.
                     let _ = sender.send(client.write(request, so_far).await);
+                    drop(pending);
                     Ok(())
                 })
                 .await?;
@@ -305,6 +340,22 @@ impl Connection {
         let replies = self.batch.reserve(STATUS_BYTES, &self.client.outbox).await?;
         replies.status(&request, self.client.export.terms.structured, &outcome);
         Ok(())
+    }
+
+    /// Defers a change of `bytes`. It must drop what it is given before it waits for the client.
+    async fn defer_change<F>(
+        &mut self,
+        bytes: Range<u64>,
+        work: impl FnOnce(Arc<Client>, Pending) -> F,
+    ) -> io::Result<()>
+    where
+        F: Future<Output = io::Result<()>> + Send + 'static,
+    {
+        self.defer(|client| {
+            let pending = client.shared.order.add(client.id, bytes);
+            work(client, pending)
+        })
+        .await
     }
 
     /// Starts `work` as a task, once the limits allow one more.
@@ -341,10 +392,9 @@ impl Connection {
 
     /// Stalled requests may use up the limits, and the socket is then not read to its end.
     fn watch_for_hang_up(&mut self) {
-        let Some(socket) = self.beneath.take().or_else(|| self.inbox.socket().ok()) else { return };
-        let client = self.client.clone();
+        let (link, client) = (self.link.clone(), self.client.clone());
         self.lookout.spawn(async move {
-            if hang_up(socket).await.is_ok() {
+            if link.hang_up().await.is_ok() {
                 client.shared.front.faults.abandon(client.id);
             }
         });

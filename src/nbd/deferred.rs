@@ -45,6 +45,12 @@ pub struct Unwritten {
     pub earlier: Option<oneshot::Receiver<volume::Result<()>>>,
 }
 
+impl Unwritten {
+    pub fn bytes(&self) -> Range<u64> {
+        self.piece.as_ref().map_or(0..0, |(bytes, _)| bytes.clone())
+    }
+}
+
 impl Client {
     /// Whether a change has to be flushed before it is answered.
     pub fn must_flush(&self, request: &Request) -> bool {
@@ -89,11 +95,10 @@ impl Client {
         fronted.map_or(Cow::Borrowed(volume), Cow::Owned)
     }
 
-    /// Any request but a read or a write.
+    /// Any request but a read or a change.
     pub async fn run(&self, request: Request) -> io::Result<()> {
         let outcome = match request.command {
             Command::BlockStatus => return self.block_status(request).await,
-            Command::Flush => self.call(&request, |volume| volume.flush()).await,
             Command::Cache => {
                 let mut buffer = self.account.lease(request.length as usize).await;
                 let bytes = bytes_of(&first_piece(&request.range(), buffer.capacity()));
@@ -102,15 +107,18 @@ impl Client {
                 })
                 .await
             }
-            _ => {
-                let zeroed = self.call(&request, move |volume| match request.has(NO_HOLE) {
-                    true => volume.zero(request.range()),
-                    false => volume.trim(request.range()),
-                });
-                return self.answer_change(request, zeroed.await).await;
-            }
+            _ => self.call(&request, |volume| volume.flush()).await,
         };
         self.answer(request, outcome).await
+    }
+
+    /// A trim, or a write of zeros.
+    pub async fn zero(&self, request: Request) -> volume::Result<()> {
+        let zeroed = self.call(&request, move |volume| match request.has(NO_HOLE) {
+            true => volume.zero(request.range()),
+            false => volume.trim(request.range()),
+        });
+        zeroed.await
     }
 
     pub async fn write(&self, request: Request, unwritten: Unwritten) -> volume::Result<()> {

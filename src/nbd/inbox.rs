@@ -3,10 +3,14 @@
 use std::io;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Instant;
 
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 
+use super::liveness::Link;
 use super::memory::RESERVE_BYTES;
 use super::request::HEADER_BYTES;
 use super::socket::Reader;
@@ -15,8 +19,24 @@ const BUFFER_BYTES: usize = 33 << 10;
 /// The longest payload that is used where it lies. Longer ones go straight to a lease.
 pub const SMALL_PAYLOAD_BYTES: usize = RESERVE_BYTES;
 
+/// Tells the link whenever it waits for the client.
+struct LinkedReader(Reader, Arc<Link>);
+
+impl AsyncRead for LinkedReader {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        out: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        self.1.set_starved(false);
+        let read = Pin::new(&mut self.0).poll_read(context, out);
+        self.1.set_starved(read.is_pending());
+        read
+    }
+}
+
 pub struct Inbox {
-    reader: Reader,
+    reader: LinkedReader,
     buffer: Box<[u8]>,
     unread: Range<usize>,
     /// A long payload tends to follow another, and what is read ahead of it has to be copied.
@@ -26,11 +46,11 @@ pub struct Inbox {
 }
 
 impl Inbox {
-    pub fn new(reader: Reader, mut unread: Vec<u8>) -> Self {
+    pub fn new(reader: Reader, link: Arc<Link>, mut unread: Vec<u8>) -> Self {
         let held = unread.len();
         unread.resize(held.max(BUFFER_BYTES), 0);
         Self {
-            reader,
+            reader: LinkedReader(reader, link),
             buffer: unread.into(),
             unread: 0..held,
             expects_long_payload: false,
@@ -38,15 +58,11 @@ impl Inbox {
         }
     }
 
-    /// Another descriptor of the socket.
-    pub fn socket(&self) -> Result<OwnedFd, String> {
-        let socket = self.reader.descriptor().ok_or("it uses TLS")?;
-        socket.try_clone_to_owned().map_err(|error| error.to_string())
-    }
-
     /// The socket and what is held, with which another server could read on.
     pub fn duplicate(&self) -> Result<(OwnedFd, Vec<u8>), String> {
-        Ok((self.socket()?, self.buffer[self.unread.clone()].to_vec()))
+        let socket = self.reader.0.descriptor().ok_or("it uses TLS")?;
+        let socket = socket.try_clone_to_owned().map_err(|error| error.to_string())?;
+        Ok((socket, self.buffer[self.unread.clone()].to_vec()))
     }
 
     pub fn holds(&self, bytes: usize) -> bool {

@@ -119,6 +119,10 @@ impl Request {
         self.flags & flag != 0
     }
 
+    pub fn is_change(&self) -> bool {
+        matches!(self.command, Command::Write | Command::WriteZeroes | Command::Trim)
+    }
+
     pub fn range(&self) -> Range<u64> {
         self.offset..self.offset.saturating_add(self.length.into())
     }

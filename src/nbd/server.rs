@@ -15,6 +15,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until, timeout};
 use super::export::Export;
 use super::handshake::{self, Admitted};
 use super::observer::Observer;
+use super::order::Order;
 use super::shared::{MAX_CONNECTIONS, Parked, Phase, Shared};
 use super::socket::{Listener, Socket};
 use super::{Tls, connection};
@@ -84,6 +85,7 @@ impl Server {
             deferrals: Arc::new(Semaphore::new(SHARED_DEFERRED)),
             pool: Arc::default(),
             observer: Observer::register(),
+            order: Order::default(),
             phase: watch::Sender::new(Phase::Serving),
         });
         Self {

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::task::{Context, Poll, ready};
 
 use rustix::net::{AddressFamily, sockopt};
-use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, Interest};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream, tcp, unix};
 
 /// Lets a large reply leave in one call. The kernel caps it at `net.core.wmem_max`.
@@ -101,18 +101,6 @@ impl Socket {
         let (reader, writer) = stream.into_split();
         Self { reader: Box::new(reader), writer: Box::new(writer), beneath: None, peer }
     }
-}
-
-/// Returns once the client has hung up, even if some of what it sent is still unread.
-pub async fn hang_up(socket: OwnedFd) -> io::Result<()> {
-    // Only its readiness is used, so it may be of either family.
-    let socket = UnixStream::from_std(socket.into())?;
-    while !socket.ready(Interest::READABLE).await?.is_read_closed() {
-        // Waits for the next event, and leaves the bytes to the reader.
-        let _ =
-            socket.try_io(Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into()));
-    }
-    Ok(())
 }
 
 /// Writes all of `bytes`, and leaves none of them waiting in the TLS layer.

@@ -1,5 +1,6 @@
 //! A server over a volume in memory, which can be made to wait or fail.
 
+use std::net::{SocketAddr, TcpStream};
 use std::ops::Range;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
@@ -186,6 +187,7 @@ impl Exports for Offer {
 pub struct Server {
     pub volume: Arc<Memory>,
     pub path: PathBuf,
+    address: SocketAddr,
     stop: Option<oneshot::Sender<()>>,
     serving: tokio::task::JoinHandle<()>,
     runtime: Runtime,
@@ -208,16 +210,22 @@ impl Server {
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         let runtime = builder.worker_threads(2).thread_name(name).enable_all().build().unwrap();
         let listener = runtime.block_on(async { tokio::net::UnixListener::bind(&path) }).unwrap();
+        let tcp = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+        let address = tcp.local_addr().unwrap();
         let (stop, stopped) = oneshot::channel();
         let stopped = async { stopped.await.unwrap_or(()) };
         let exports = Arc::new(Offer(volume.clone()));
         let serving = runtime.spawn(async {
-            let mut server =
-                nbd::Server::new(vec![Listener::Unix(listener)], exports, Arc::default(), tls);
+            let mut server = nbd::Server::new(
+                vec![Listener::Unix(listener), Listener::Tcp(tcp)],
+                exports,
+                Arc::default(),
+                tls,
+            );
             server.serve_until(stopped).await;
             server.stop().await;
         });
-        Self { volume, path, stop: Some(stop), serving, runtime, _directory: directory }
+        Self { volume, path, address, stop: Some(stop), serving, runtime, _directory: directory }
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
@@ -228,6 +236,12 @@ impl Server {
         let socket = UnixStream::connect(&self.path).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket.set_write_timeout(Some(PATIENCE)).unwrap();
+        socket
+    }
+
+    pub fn tcp_socket(&self) -> TcpStream {
+        let socket = TcpStream::connect(self.address).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket
     }
 

@@ -6,4 +6,5 @@ mod fixture;
 mod fuzz;
 mod limits;
 mod negotiation;
+mod succession;
 mod transmission;

@@ -1,0 +1,85 @@
+//! Whether a client is alive, as far as its socket shows.
+//!
+//! A Unix socket shows a hang-up at once. Over TCP it waits behind all that the dead process had
+//! queued, and only a reply brings it out: the other host answers that with a reset.
+
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use rustix::event::{PollFd, PollFlags, Timespec};
+use tokio::io::Interest;
+use tokio::net::UnixStream;
+
+/// A connection, as the others see it.
+pub struct Link {
+    /// A descriptor of its own, unless the process had none to spare.
+    socket: Option<OwnedFd>,
+    /// Whether the connection has begun all that it has read, and is waiting for more.
+    is_starved: AtomicBool,
+}
+
+/// How many bytes a TCP socket had sent by some moment.
+#[derive(Clone, Copy, Default)]
+pub struct Sent(u64);
+
+impl Link {
+    pub fn new(socket: Option<OwnedFd>) -> Self {
+        Self { socket, is_starved: false.into() }
+    }
+
+    pub fn set_starved(&self, is_starved: bool) {
+        self.is_starved.store(is_starved, SeqCst);
+    }
+
+    pub fn sent(&self) -> Sent {
+        let sent = |it: libc::tcp_info| {
+            it.tcpi_bytes_sent.saturating_sub(it.tcpi_bytes_retrans).max(it.tcpi_bytes_acked)
+        };
+        Sent(self.socket.as_ref().and_then(tcp_info).map_or(0, sent))
+    }
+
+    /// Whether the client was alive at some time after `sent`, or else has left nothing unread.
+    pub fn is_alive(&self, sent: Sent) -> bool {
+        let Some(socket) = &self.socket else { return self.is_starved.load(SeqCst) };
+        let mut polled = [PollFd::new(socket, PollFlags::IN | PollFlags::RDHUP)];
+        let outcome = rustix::event::poll(&mut polled, Some(&Timespec::default()));
+        let events = polled[0].revents();
+        if outcome.is_err() || events.intersects(PollFlags::HUP | PollFlags::ERR) {
+            return false;
+        }
+        tcp_info(socket).is_none_or(|tcp| {
+            // A process that dies with replies unread resets its connection.
+            let is_not_reading = tcp.tcpi_notsent_bytes > 0 && tcp.tcpi_unacked == 0;
+            // The socket first, since the flag is cleared before bytes are taken from it.
+            let is_drained = events.is_empty() && self.is_starved.load(SeqCst);
+            tcp.tcpi_bytes_acked > sent.0 || is_not_reading || is_drained
+        })
+    }
+
+    /// Returns once the client has hung up, even if some of what it sent is still unread.
+    pub async fn hang_up(&self) -> io::Result<()> {
+        let socket = self.socket.as_ref().ok_or(io::ErrorKind::NotFound)?.try_clone()?;
+        // Only its readiness is used, so it may be of either family.
+        let socket = UnixStream::from_std(socket.into())?;
+        while !socket.ready(Interest::READABLE).await?.is_read_closed() {
+            // Waits for the next event, and leaves the bytes to the reader.
+            let _ = socket
+                .try_io(Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into()));
+        }
+        Ok(())
+    }
+}
+
+/// None for a Unix socket. Fields that an old kernel lacks are zero.
+#[expect(unsafe_code, reason = "rustix has no TCP_INFO")]
+fn tcp_info(socket: &OwnedFd) -> Option<libc::tcp_info> {
+    let mut length = size_of::<libc::tcp_info>() as libc::socklen_t;
+    // SAFETY: the structure is all integers, and the kernel writes no more than `length` of it.
+    unsafe {
+        let mut info: libc::tcp_info = std::mem::zeroed();
+        let (socket, out) = (socket.as_raw_fd(), (&raw mut info).cast());
+        (libc::getsockopt(socket, libc::IPPROTO_TCP, libc::TCP_INFO, out, &mut length) == 0)
+            .then_some(info)
+    }
+}
