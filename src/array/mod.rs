@@ -39,11 +39,12 @@ use parking_lot::Mutex;
 
 pub use claim::Claimant;
 pub use history::{History, Revision};
-pub use label::{Label, SetEntry};
+pub use label::{Label, LabelError, SetEntry};
 pub use logbook::{Logbook, ScrubRecord};
-pub use open::{ArrayOptions, Found, check_cpu};
+pub use open::{ArrayOptions, Found};
 use raid::Raid;
 pub use report::{ArrayReport, ArrayState, LibraryReport, LibraryState, PartState};
+pub use scrub::ScrubReport;
 use set_cache::SetCache;
 
 pub use set::AppendState;

@@ -8,7 +8,7 @@ use super::Array;
 use super::budget::Budget;
 use super::election::elect;
 use super::label::{Label, LabelError};
-use super::parity::{Code, UnsupportedCpu};
+use super::parity::Code;
 use super::raid::{FoundLabels, Raid};
 use super::set_cache::SetCache;
 use crate::clock::Clock;
@@ -33,8 +33,6 @@ pub enum OpenError {
     Write(PathBuf, io::Error),
     #[error(transparent)]
     Faults(#[from] FaultsError),
-    #[error(transparent)]
-    Cpu(#[from] UnsupportedCpu),
     #[error("cannot start the libraries' threads: {0}")]
     Threads(io::Error),
 }
@@ -59,11 +57,6 @@ pub struct Found {
     /// The one to go by.
     pub label: Label,
     witness: Option<Sealed<Label>>,
-}
-
-/// Fails if this machine cannot compute the parity of such an array.
-pub fn check_cpu(geometry: &Geometry) -> Result<(), UnsupportedCpu> {
-    Code::new(geometry).map(drop)
 }
 
 fn install(
@@ -155,7 +148,7 @@ impl Array {
             clock: options.clock.clone(),
             counters: Arc::default(),
         });
-        let code = Code::new(&geometry)?;
+        let code = Code::new(&geometry);
         let drivers =
             Drivers::new(env.clone(), directories, options.threads).map_err(OpenError::Threads)?;
         let labels_found = FoundLabels { controller: controller.to_owned(), label, witness };

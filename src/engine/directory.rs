@@ -12,7 +12,7 @@ use super::disks;
 use super::fence::lock;
 use super::remote::RemoteLibraries;
 use super::stack::{Stack, controller_directory};
-use crate::array::{self, Claimant, Found, Label};
+use crate::array::{Claimant, Found, Label};
 use crate::config::{self, Config, ConfigError, Setting};
 use crate::geometry::address::ArrayId;
 use crate::store::{self, Claim, Format, HostStore, Stamp, Store, Watchdog, is_remote};
@@ -103,7 +103,6 @@ pub fn check_apart(store: &dyn Store, config: &Config) -> Result<(), ConfigError
 pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<Vec<String>> {
     let config = Config::default().with(given)?;
     config.check()?;
-    array::check_cpu(&config.geometry())?;
     ensure!(!settings_path(directory).exists(), "{} already holds an array", directory.display());
     let mut all = config.library_directories(directory);
     let own = HostStore.resolve(directory);

@@ -4,23 +4,19 @@
 //! blocks reconstructs to something. So every parity block's tag also holds the digest: a sum of
 //! hashes of the row's data tags.
 
+mod field;
 mod solve;
 #[cfg(test)]
 mod tests;
 
-use reed_solomon_erasure::galois_8::{self, ReedSolomon};
+use reed_solomon_erasure::{Field, ReedSolomon};
+
+use field::Gf256;
 
 use crate::disc::{Tag, TagFormat};
 use crate::geometry::Geometry;
 use crate::geometry::address::{Block, LibraryId, ZERO_BLOCK};
 use crate::geometry::libraries::Libraries;
-
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "two or three parity libraries need a Haswell or later CPU (AVX2, BMI2, FMA, MOVBE), \
-     and this is not one. Use array.parity_libraries = 1, or another machine"
-)]
-pub struct UnsupportedCpu;
 
 pub struct Code {
     pub data: Libraries,
@@ -30,20 +26,9 @@ pub struct Code {
 }
 
 struct Matrix {
-    codec: ReedSolomon,
+    codec: ReedSolomon<Gf256>,
     /// For each data library, its factor in each parity block.
     factors: Vec<Vec<u8>>,
-}
-
-/// reed-solomon-erasure compiles its vector code for Haswell, and does not check the CPU.
-fn cpu_runs_reed_solomon() -> bool {
-    #[cfg(target_arch = "x86_64")]
-    return is_x86_feature_detected!("avx2")
-        && is_x86_feature_detected!("bmi2")
-        && is_x86_feature_detected!("fma")
-        && is_x86_feature_detected!("movbe");
-    #[cfg(not(target_arch = "x86_64"))]
-    true
 }
 
 impl Matrix {
@@ -74,15 +59,11 @@ pub fn parity_tag(format: &dyn TagFormat, block: &Block, digest: u64, has_data: 
 }
 
 impl Code {
-    pub fn new(geometry: &Geometry) -> Result<Self, UnsupportedCpu> {
+    pub fn new(geometry: &Geometry) -> Self {
         let data = geometry.data();
         let parity = geometry.parity();
-        let reed_solomon = match parity.len() {
-            1 => None,
-            _ if cpu_runs_reed_solomon() => Some(Matrix::new(data.len(), parity.len())),
-            _ => return Err(UnsupportedCpu),
-        };
-        Ok(Self { data, parity, reed_solomon })
+        let reed_solomon = (parity.len() > 1).then(|| Matrix::new(data.len(), parity.len()));
+        Self { data, parity, reed_solomon }
     }
 
     /// Adds a data block to its row's parity blocks. Adding it again takes it out.
@@ -91,7 +72,7 @@ impl Code {
             None => xor(&mut parity[0], block),
             Some(matrix) => {
                 for (factor, parity) in matrix.factors[library.index()].iter().zip(parity) {
-                    galois_8::mul_slice_xor(*factor, block, parity);
+                    Gf256::mul_slice_add(*factor, block, parity);
                 }
             }
         }

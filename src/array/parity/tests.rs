@@ -15,7 +15,7 @@ fn code(data_libraries: u8, parity_libraries: u8) -> Code {
     let (slots, drives, unit_rows, rows, medium) = (1, 1, 1, 1, Medium::Rewritable);
     let geometry =
         Geometry { data_libraries, parity_libraries, slots, drives, unit_rows, rows, medium };
-    Code::new(&geometry).unwrap()
+    Code::new(&geometry)
 }
 
 /// A row whose data blocks are filled with these bytes, or blank.
