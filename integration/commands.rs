@@ -147,3 +147,12 @@ fn the_control_socket_is_private_and_works_under_a_long_path() {
     let socket = fs::metadata(yard.path(&directory).join("controller/control.sock")).unwrap();
     assert_eq!(socket.permissions().mode() & 0o077, 0);
 }
+
+#[test]
+fn no_command_prints_the_control_characters_of_a_path() {
+    let (yard, name) = (Yard::empty(), "a\u{1b}[2J\rb");
+    for words in [["init", name], ["status", name], ["init", name]] {
+        let (_, output) = yard.spawn(RAILYARD, words).end();
+        assert!(output.contains("[2J") && !output.contains(['\u{1b}', '\r']), "{output:?}");
+    }
+}

@@ -6,7 +6,9 @@ use std::process::ExitCode;
 
 use super::device::Device;
 use super::status;
-use super::terminal::{bad_usage, call, call_with_progress, library_path, say, unexpected};
+use super::terminal::{
+    bad_usage, call, call_with_progress, library_path, say, say_json, unexpected,
+};
 use crate::array::{LibraryReport, LibraryState};
 use crate::config::{Config, Setting};
 use crate::control::text::{counted, named_slots};
@@ -68,7 +70,7 @@ pub fn scrub(directory: &Path, json: bool) -> anyhow::Result<ExitCode> {
         other => return Err(unexpected(other)),
     };
     if json {
-        say(serde_json::to_string_pretty(&report)?);
+        say_json(&report)?;
     } else {
         say(format!(
             "Checked {}: {} repaired, {}, {} lost",

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::commands::{LOST, say_losses};
-use super::terminal::{call_with_progress, library_path, say, unexpected};
+use super::terminal::{call_with_progress, library_path, say, say_json, unexpected};
 use super::{Directory, status};
 use crate::control::advice::remedies;
 use crate::control::text::quoted;
@@ -52,7 +52,7 @@ impl Salvage {
         let is_whole = found.losses.ranges() == 0 && found.notes.is_empty();
         let exit_code = if self.yes || is_whole { ExitCode::SUCCESS } else { ExitCode::FAILURE };
         if self.json {
-            say(serde_json::to_string_pretty(&found)?);
+            say_json(&found)?;
             return Ok(exit_code);
         }
         say_losses(

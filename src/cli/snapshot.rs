@@ -4,7 +4,7 @@ use std::io::{self, IsTerminal};
 use std::path::Path;
 use std::process::ExitCode;
 
-use super::terminal::{bad_usage, call, call_with_progress, date, say, unexpected};
+use super::terminal::{bad_usage, call, call_with_progress, date, say, say_json, unexpected};
 use crate::control::{Reply, Request};
 use crate::geometry::size::Size;
 use crate::volume::{SnapshotName, SnapshotReport};
@@ -57,7 +57,7 @@ pub fn run(directory: &Path, action: Action) -> anyhow::Result<ExitCode> {
         Action::Create { name } => _ = call(directory, Request::CreateSnapshot(checked(name)?))?,
         Action::Delete { name } => _ = call(directory, Request::DeleteSnapshot(checked(name)?))?,
         Action::List { json } => match call(directory, Request::ListSnapshots)? {
-            Reply::Snapshots(list) if json => say(serde_json::to_string_pretty(&list)?),
+            Reply::Snapshots(list) if json => say_json(&list)?,
             Reply::Snapshots(list) => list.iter().map(line).for_each(say),
             other => return Err(unexpected(other)),
         },

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::terminal::{call, date, say, unexpected};
+use super::terminal::{call, date, say, say_json, unexpected};
 use crate::array::{ArrayState, LibraryReport, LibraryState, PartState};
 use crate::control::advice::advice;
 use crate::control::text::{counted, quoted, ranges};
@@ -25,9 +25,9 @@ pub fn fetch(directory: &Path) -> anyhow::Result<Status> {
 pub fn run(directory: &Path, json: bool, check: bool) -> anyhow::Result<ExitCode> {
     let status = fetch(directory)?;
     if json {
-        say(serde_json::to_string_pretty(&status.to_json())?);
+        say_json(&status.to_json())?;
     } else {
-        say(render(directory, &status).join("\n"));
+        render(directory, &status).into_iter().for_each(say);
     }
     let well = status.serving
         && status.array.state == ArrayState::Healthy

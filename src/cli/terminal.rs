@@ -9,12 +9,17 @@ use std::time::{Duration, SystemTime};
 use indicatif::{ProgressBar, ProgressStyle};
 use tracing::level_filters::LevelFilter;
 
+use crate::control::text::one_line;
 use crate::control::{self, Failure, Reply, Request};
 use crate::store::parse_url;
 
-/// Prints a line. A reader that has gone away is no failure.
-pub fn say(text: impl Display) {
-    let _ = writeln!(io::stdout(), "{text}");
+/// Prints a line, with its control characters spelt out. A reader that has gone away is no failure.
+pub fn say(line: impl Display) {
+    let _ = writeln!(io::stdout(), "{}", one_line(&line.to_string()));
+}
+
+pub fn say_json(value: &impl serde::Serialize) -> serde_json::Result<()> {
+    serde_json::to_string_pretty(value).map(|text| _ = writeln!(io::stdout(), "{text}"))
 }
 
 /// A time in seconds since 1970.
@@ -44,7 +49,8 @@ pub fn exit_code(program: &str, result: anyhow::Result<ExitCode>) -> ExitCode {
                 (failure.usage, failure.to_string())
             }
         };
-        let _ = writeln!(io::stderr(), "{program}: {message}");
+        let lines: Vec<_> = message.split('\n').map(one_line).collect();
+        let _ = writeln!(io::stderr(), "{program}: {}", lines.join("\n"));
         ExitCode::from(if usage { 2 } else { 1 })
     })
 }

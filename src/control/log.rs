@@ -17,6 +17,8 @@ use tracing::{Level, Subscriber};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
+use super::text::one_line;
+
 /// Enough for every library of the widest array to fail at once.
 const BURST_LINES: u32 = 40;
 /// How long it takes to earn one more line.
@@ -87,15 +89,6 @@ fn words(event: &tracing::Event<'_>) -> String {
     message + &fields
 }
 
-/// Keeps a path or a name from starting a line of its own, or from steering a terminal.
-fn one_line(text: &str) -> String {
-    let mut line = String::new();
-    for letter in text.chars() {
-        if letter.is_control() { line.extend(letter.escape_default()) } else { line.push(letter) }
-    }
-    line
-}
-
 #[derive(Default)]
 struct Allowance {
     /// When the lines logged so far will have been earned.
@@ -153,10 +146,5 @@ mod tests {
 
         let much_later = start + Duration::from_secs(86_400);
         assert_eq!((0..1000).filter_map(|_| allowance.spend(much_later)).count(), 40);
-    }
-
-    #[test]
-    fn control_characters_are_spelt_out() {
-        assert_eq!(one_line("/mnt/é\n\u{1b}[2J"), "/mnt/é\\n\\u{1b}[2J");
     }
 }

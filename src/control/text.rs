@@ -31,8 +31,26 @@ pub fn counted(count: u64, noun: &str) -> String {
     format!("{count} {noun}{ending}")
 }
 
+/// Keeps a path or a name from starting a line of its own, or from steering a terminal.
+pub fn one_line(text: &str) -> String {
+    let mut line = String::new();
+    for letter in text.chars() {
+        if letter.is_control() { line.extend(letter.escape_default()) } else { line.push(letter) }
+    }
+    line
+}
+
 /// A path as one word of a command that can be pasted.
 pub fn quoted(path: &Path) -> String {
     let text = path.to_string_lossy();
+    if text.contains(char::is_control) {
+        return format!("$'{}'", path.as_os_str().as_encoded_bytes().escape_ascii());
+    }
     shlex::try_quote(&text).unwrap_or(text.clone()).into_owned()
+}
+
+#[test]
+fn control_characters_are_spelt_out() {
+    assert_eq!(one_line("/mnt/é\n\u{1b}[2J"), "/mnt/é\\n\\u{1b}[2J");
+    assert_eq!(quoted(Path::new("/it's\n\u{1b}")), r"$'/it\'s\n\x1b'");
 }

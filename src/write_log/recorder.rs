@@ -5,10 +5,10 @@
 //! - The superblock counts the entries only once all are synced. So a log that fails, or whose server
 //!   dies, needs no further write to be known as unfinished.
 
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
@@ -22,6 +22,8 @@ use crate::geometry::cut;
 use crate::volume::{self, Volume, Wait};
 
 const SECTOR: u64 = SECTOR_BYTES as u64;
+/// A log holds the drive's data, so only its owner may read it.
+const PRIVATE: u32 = 0o600;
 /// Other tools hold all of an entry's data in memory.
 const MAX_ZERO_BYTES: u64 = 32 << 20;
 /// The kernel's limit, which leaves room for a NUL.
@@ -98,8 +100,9 @@ impl Recorder {
     /// It replaces an earlier log, but no other file.
     pub fn create(path: &Path, drive_bytes: u64, had_data: bool) -> anyhow::Result<Self> {
         let begin = || {
-            let file =
-                File::options().read(true).write(true).create(true).truncate(false).open(path)?;
+            let mut options = File::options();
+            options.read(true).write(true).create(true).truncate(false).mode(PRIVATE);
+            let file = options.open(path)?;
             ensure!(file.metadata()?.is_file(), "it is not a regular file");
             file.try_lock().context("another process is using it")?;
             let mut magic = [0; 8];
@@ -108,6 +111,8 @@ impl Recorder {
                 is_empty || magic == format::MAGIC.to_le_bytes(),
                 "it holds something else than a log"
             );
+            // For one that was there. Some filesystems have the same mode for every file.
+            let _ = file.set_permissions(Permissions::from_mode(PRIVATE));
             let superblock = Superblock {
                 magic: format::MAGIC.into(),
                 version: format::VERSION.into(),

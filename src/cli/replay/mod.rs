@@ -24,7 +24,7 @@ pub const EXAMPLES: &str = "\
 Exits with 1 if a check fails.
 
 Examples:
-  railyard replay app.writes --check 'nbdcopy \"$uri\" state.img && e2fsck -fy state.img'
+  railyard replay app.writes --check 'nbdcopy \"$uri\" s.img && e2fsck -y -E journal_only s.img && e2fsck -fn s.img'
   railyard replay app.writes --base before.img --from formatted --samples 8 --check ./check.sh
   railyard replay app.writes --state 40+31,33 --unix state.sock";
 
@@ -238,17 +238,15 @@ impl Replay {
             ));
         }
         if output.metadata()?.len() > 0 {
-            say("\nThe check said:");
+            ["", "The check said:"].into_iter().for_each(say);
             let _ = io::copy(&mut output, &mut io::stdout());
         }
         let mut words = vec![quoted(&self.file).to_string()];
         words.extend(self.base.as_ref().map(|base| format!("--base {}", quoted(base))));
         words.extend(self.size.map(|size| format!("--size {}", size.0)));
         words.extend(self.partial.then(|| "--partial".to_owned()));
-        say(format!(
-            "\nThis serves that state:\n  railyard replay {} --state {state}",
-            words.join(" ")
-        ));
+        let command = format!("  railyard replay {} --state {state}", words.join(" "));
+        ["", "This serves that state:", &command].into_iter().for_each(say);
         Ok(ExitCode::FAILURE)
     }
 }
