@@ -73,6 +73,15 @@ impl Map {
         self.index.bytes() + 32 * self.buckets.len() as u64
     }
 
+    /// About what it takes in memory.
+    pub fn memory_bytes(&self) -> u64 {
+        let groups =
+            self.buckets.values().map(|groups| 64 + size_of::<Group>() * groups.capacity());
+        self.index.bytes()
+            + self.origins.bytes()
+            + (size_of::<Self>() + groups.sum::<usize>()) as u64
+    }
+
     pub fn holds_any(&self, blocks: Range<VolumeBlock>) -> bool {
         self.index.within(blocks).next().is_some()
     }

@@ -11,6 +11,7 @@ mod flush;
 mod lazy;
 mod log;
 mod map;
+mod map_cache;
 mod pen;
 mod record;
 mod replicate;
@@ -28,6 +29,7 @@ use parking_lot::{Mutex, RwLock};
 use chain::Chain;
 use lazy::Lazy;
 use log::{Log, LogRow};
+use map_cache::MapCache;
 use pen::Pen;
 use record::{Change, State};
 
@@ -112,7 +114,7 @@ pub struct Worm {
     loaded: Lazy<Loaded>,
     /// How many rows the log had when a flush last failed for want of blank ones.
     full_at_rows: AtomicU64,
-    maps: Mutex<snapshots::Maps>,
+    maps: MapCache,
     index: Index,
     uncopied: Mutex<replicate::Uncopied>,
 }
@@ -138,7 +140,7 @@ impl Worm {
             settings,
             loaded: Lazy::default(),
             full_at_rows: 0.into(),
-            maps: Mutex::default(),
+            maps: MapCache::default(),
             index: Index::new(settings.dedup.map_or(0, |dedup| dedup.memory_bytes)),
             uncopied: Mutex::default(),
         })
@@ -192,7 +194,8 @@ impl BlockReader for Worm {
         blocks: Range<VolumeBlock>,
     ) -> Result<Difference> {
         let state = self.state(Wait::Yes)?;
-        self.compare_with(since, |old| Ok(state.read().map.changes(old, blocks, &self.log)))
+        let [old] = self.maps_at([self.root_of(since)?], Wait::Yes)?;
+        Ok(state.read().map.changes(&old, blocks, &self.log))
     }
 
     fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
@@ -308,7 +311,7 @@ impl LayoutAdmin for Worm {
     }
 
     fn maintain(&self) -> Result<bool> {
-        self.maps.lock().age();
+        self.maps.age();
         self.fill_replica(self.recover()?)
     }
 

@@ -1,10 +1,8 @@
 //! Snapshots: each is the name of a record, and reads as the drive did when that was the newest.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
-use super::lazy::Lazy;
 use super::map::{self, Map};
 use super::pen::Pen;
 use super::record::{Change, Kept, Measures, Root, State, Totals};
@@ -17,42 +15,6 @@ use crate::volume::{
 
 /// Hourly for ten years. Each costs only its name, in memory and in every checkpoint.
 const MAX_WORM_SNAPSHOTS: usize = 100_000;
-/// So many maps are kept for the next comparison, for so many calls of `maintain`.
-const COMPARED_MAPS: usize = 4;
-const COMPARED_STEPS: u32 = 600;
-
-/// The maps of the snapshots that are in use, so that their clients share them.
-#[derive(Default)]
-pub struct Maps {
-    open: BTreeMap<Root, Weak<Lazy<Map>>>,
-    compared: VecDeque<Arc<Lazy<Map>>>,
-    steps_left: u32,
-}
-
-impl Maps {
-    fn open(&mut self, root: Root) -> Arc<Lazy<Map>> {
-        self.open.retain(|_, map| map.strong_count() > 0);
-        let map = self.open.get(&root).and_then(Weak::upgrade).unwrap_or_default();
-        self.open.insert(root, Arc::downgrade(&map));
-        map
-    }
-
-    fn open_to_compare(&mut self, root: Root) -> Arc<Lazy<Map>> {
-        let map = self.open(root);
-        self.compared.retain(|other| !Arc::ptr_eq(other, &map));
-        self.compared.truncate(COMPARED_MAPS - 1);
-        self.compared.push_front(map.clone());
-        self.steps_left = COMPARED_STEPS;
-        map
-    }
-
-    pub fn age(&mut self) {
-        self.steps_left = self.steps_left.saturating_sub(1);
-        if self.steps_left == 0 {
-            self.compared.clear();
-        }
-    }
-}
 
 impl Snapshots for Worm {
     fn list(&self) -> Result<Vec<Snapshot>> {
@@ -99,7 +61,7 @@ impl Snapshots for Worm {
             worm: self.this.upgrade()?,
             blocks: self.blocks_of(&kept),
             root: kept.root,
-            map: self.maps.lock().open(kept.root),
+            _user: self.maps.users.clone(),
         }))
     }
 
@@ -182,34 +144,32 @@ impl Worm {
         kept.measures.map_or(first_blocks, |it| it.blocks.min(self.blocks()))
     }
 
-    fn load<'a>(&self, map: &'a Lazy<Map>, root: Root, wait: Wait) -> Result<&'a Map> {
-        map.get(wait, || Ok(State::at(&self.log, root)?.0.map))
+    pub(super) fn maps_at<const N: usize>(
+        &self,
+        roots: [Root; N],
+        wait: Wait,
+    ) -> Result<[Arc<Map>; N]> {
+        self.maps.get(roots, wait, |root| Ok(State::at(&self.log, root)?.0.map))
     }
 
-    /// Gives `compare` the map of a snapshot, or else that of an empty drive.
-    pub(super) fn compare_with(
-        &self,
-        since: Option<&SnapshotId>,
-        compare: impl FnOnce(&Map) -> Result<Difference>,
-    ) -> Result<Difference> {
-        let root = since.map(|id| self.find(&id.name)).transpose().map_err(Error::failed)?;
-        let root = root.and_then(|kept| kept.root);
-        let map = self.maps.lock().open_to_compare(root);
-        compare(self.load(&map, root, Wait::Yes)?)
+    /// That of a snapshot, or else of an empty drive.
+    pub(super) fn root_of(&self, snapshot: Option<&SnapshotId>) -> Result<Root> {
+        let kept = snapshot.map(|id| self.find(&id.name)).transpose().map_err(Error::failed)?;
+        Ok(kept.and_then(|kept| kept.root))
     }
 }
 
+/// Its map is read by the first request, since opening an export must not wait for a robot.
 struct View {
     worm: Arc<Worm>,
     blocks: u64,
     root: Root,
-    /// Read by the first request, since opening an export must not wait for a robot.
-    map: Arc<Lazy<Map>>,
+    _user: Arc<()>,
 }
 
 impl View {
-    fn map(&self, wait: Wait) -> Result<&Map> {
-        self.worm.load(&self.map, self.root, wait)
+    fn map(&self, wait: Wait) -> Result<Arc<Map>> {
+        self.worm.maps_at([self.root], wait).map(|[map]| map)
     }
 }
 
@@ -232,8 +192,8 @@ impl BlockReader for View {
         since: Option<&SnapshotId>,
         blocks: Range<VolumeBlock>,
     ) -> Result<Difference> {
-        let Self { worm, .. } = self;
-        worm.compare_with(since, |old| Ok(self.map(Wait::Yes)?.changes(old, blocks, &worm.log)))
+        let [old, own] = self.worm.maps_at([self.worm.root_of(since)?, self.root], Wait::Yes)?;
+        Ok(own.changes(&old, blocks, &self.worm.log))
     }
 
     fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
