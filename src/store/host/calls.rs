@@ -5,14 +5,25 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
-use rustix::fs::{Advice, AtFlags, CWD, Mode, OFlags, ResolveFlags, StatxFlags};
+use rustix::fs::{Advice, AtFlags, CWD, IFlags, Mode, OFlags, ResolveFlags, StatxFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
 use crate::geometry::address::BLOCK_BYTES;
 use crate::store::{FileId, Stat, is_io_error};
 
-/// ext2 to ext4, XFS, Btrfs and tmpfs, as `statfs` names them.
-const HONOUR_DSYNC: [u32; 4] = [0xef53, 0x5846_5342, 0x9123_683e, 0x0102_1994];
+/// As `statfs` names it.
+const BTRFS: u32 = 0x9123_683e;
+/// ext2 to ext4, XFS, Btrfs and tmpfs.
+const HONOUR_DSYNC: [u32; 4] = [0xef53, 0x5846_5342, BTRFS, 0x0102_1994];
+
+/// Has Btrfs overwrite a file in place, so that a full disk takes what it has space for already.
+/// That can be asked only while the file is empty, and the array does without if it is refused.
+pub fn forbid_copy_on_write(file: &fs::File) {
+    if rustix::fs::fstatfs(file).is_ok_and(|found| found.f_type as u32 == BTRFS) {
+        let _ = rustix::fs::ioctl_getflags(file)
+            .and_then(|flags| rustix::fs::ioctl_setflags(file, flags | IFlags::NOCOW));
+    }
+}
 
 /// Whether `RWF_DSYNC` is known to sync on the file's filesystem. FUSE with direct I/O accepts the
 /// flag and does nothing, so a filesystem that is not known to honour it gets a real sync.

@@ -75,6 +75,7 @@ impl Store for HostStore {
             options.create_new(part == 0).create(true).truncate(true);
             let file = options.open(part_path(path, part as usize))?;
             keep_owner(&part_path(path, part as usize))?;
+            calls::forbid_copy_on_write(&file);
             file.set_len((bytes - part * PART_BYTES).min(PART_BYTES))?;
             Ok(file)
         };
@@ -87,6 +88,7 @@ impl Store for HostStore {
             options.write(true).create(true).mode(0o600);
             let file = options.open(part_path(path, part as usize))?;
             keep_owner(&part_path(path, part as usize))?;
+            calls::forbid_copy_on_write(&file);
             file.set_len((bytes - part * PART_BYTES).min(PART_BYTES).max(file.metadata()?.len()))?;
             file.sync_all()?;
         }
