@@ -125,3 +125,15 @@ fn the_libraries_are_enough() {
     let _server = yard.serve("");
     assert_redundant(&yard, 1);
 }
+
+#[test]
+fn recover_keeps_the_path_of_a_library_that_is_away() {
+    let (yard, server, _) = filled("--set array.paths=l0,l1,l2,l3,l4,l5");
+    server.stop();
+    fs::remove_dir_all(yard.path("array")).unwrap();
+    yard.rename("l2", "unmounted");
+    yard.railyard("recover array l5 l4 l3 l2 l1 l0").exits(0);
+    yard.rename("unmounted", "l2");
+    let _server = yard.serve("");
+    assert_redundant(&yard, 1);
+}

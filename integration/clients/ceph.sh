@@ -216,11 +216,16 @@ set_full_ratios() {
 
 fill_the_pool() {
     start_server "${SMALL_ARRAY[@]}" --set "$(in_ceph full)" "$@"
-    write 1
+    qemu-io -f raw -c 'write -P 1 0 20M' -c 'discard 2M 18M' "$uri"
     set_full_ratios 0.001
     await "$server" is_pool_full
-    refused 'no space' qemu-io -f raw -c 'write -P 2 400M 2M' -c flush "$uri"
+    # These are holes in objects that exist, which Ceph itself would let through.
+    refused 'no space' qemu-io -f raw -c 'write -P 2 2M 38M' -c flush "$uri"
+    kill -KILL "$server"
+    wait "$server" || rm "$socket"
+    start_server
     expect 1
+    qemu-io -f raw -c 'discard 2M 38M' "$uri"
     set_full_ratios 0.95
     await "$server" qemu-io -f raw -c 'write -P 3 400M 2M' -c flush "$uri"
     restart_server

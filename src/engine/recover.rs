@@ -8,7 +8,7 @@ use anyhow::{Context, bail, ensure};
 use super::directory::{claim, reach, save, settings_path, stored};
 use super::fence::lock;
 use super::stack::controller_directory;
-use crate::array::{Found, Label, SetEntry};
+use crate::array::{Found, Label, LabelError, SetEntry};
 use crate::config::{self, Config};
 use crate::geometry::address::LibraryId;
 use crate::geometry::libraries::Libraries;
@@ -28,6 +28,8 @@ struct Survey {
     config: Config,
     present: Libraries,
     left_out: Vec<String>,
+    /// The paths that may yet turn out to hold the other libraries, the likeliest first.
+    away: Vec<PathBuf>,
 }
 
 pub struct Recovered {
@@ -54,7 +56,7 @@ fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Res
     let config = stored(&found.label)?;
     let mut paths = config.library_directories(directory);
     let mut revisions = vec![None; paths.len()];
-    let mut left_out = Vec::new();
+    let (mut left_out, mut away) = (Vec::new(), Vec::new());
     for path in given {
         match Label::read(store, path) {
             Ok(label) if label.array != found.id => {
@@ -79,7 +81,15 @@ fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Res
                         (path.clone(), Some(label.body.revision));
                 }
             }
-            Err(error) => left_out.push(error.to_string()),
+            Err(error) => {
+                match error {
+                    _ if away.contains(path) => {}
+                    LabelError::Io(..) => away.insert(0, path.clone()),
+                    LabelError::Empty(_) | LabelError::NoDirectory(_) => away.push(path.clone()),
+                    _ => {}
+                }
+                left_out.push(error.to_string());
+            }
         }
     }
     let numbered = (0..).map(LibraryId).zip(&revisions).filter(|(_, it)| it.is_some());
@@ -100,7 +110,7 @@ fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Res
             paths[missing].set_extension("new");
         }
     }
-    Ok(Survey { found, config: Config { paths, ..config }, present, left_out })
+    Ok(Survey { found, config: Config { paths, ..config }, present, left_out, away })
 }
 
 impl Takeover {
@@ -169,7 +179,12 @@ pub fn recover(
     let given: Vec<_> = given.iter().filter(is_taken).cloned().collect();
     let second_look = survey(store, directory, &given)?;
     let present = second_look.present_paths();
-    let Survey { found, config, .. } = second_look;
+    let Survey { found, mut config, .. } = second_look;
+    // Any order will do, since the labels decide when they return.
+    let mut away = first_look.away;
+    away.retain(|path| !config.paths.contains(path));
+    let missing = config.paths.iter_mut().filter(|path| !given.contains(path));
+    missing.zip(away).for_each(|(missing, away)| *missing = away);
 
     let settings = settings_path(directory);
     if settings.exists()

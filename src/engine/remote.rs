@@ -53,12 +53,15 @@ impl RemoteLibraries {
             error.downcast::<Held>().ok()
         };
         // Together, since in an outage each takes the whole timeout.
-        let held = std::thread::scope(|scope| {
-            let remote = paths.iter().filter(|path| is_remote(path));
-            let takers: Vec<_> = remote.map(|path| scope.spawn(|| take(path))).collect();
-            takers.into_iter().filter_map(|taker| taker.join().ok()?).next()
-        });
-        held.map_or(Ok(()), Err)
+        let take_all = || {
+            std::thread::scope(|scope| {
+                let remote = paths.iter().filter(|path| is_remote(path));
+                let takers: Vec<_> = remote.map(|path| scope.spawn(|| take(path))).collect();
+                takers.into_iter().filter_map(|taker| taker.join().ok()?).next()
+            })
+        };
+        // A library that a takeover has missed can be taken once another shows whom that deposed.
+        take_all().and_then(|_| take_all()).map_or(Ok(()), Err)
     }
 
     /// Lets all others go. One that hangs stays held, so that its next holder fences this process.

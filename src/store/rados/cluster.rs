@@ -15,7 +15,6 @@ pub trait Cluster: Send + Sync {
     /// An OSD that has served a later call of this connection refuses that one's.
     fn blocklist(&self, address: &str, seconds: u32) -> io::Result<()>;
 
-    /// A write that needs room in a full pool fails, where it would otherwise wait.
     fn namespace(&self, pool: &str, name: &str) -> io::Result<Box<dyn Namespace>>;
 }
 
@@ -42,14 +41,17 @@ pub trait Completion: Send + Sync {
     fn wait(&self) -> io::Result<()>;
 }
 
-/// The steps of one change happen together or not at all.
+/// The steps of one change happen together or not at all. A full pool takes all but `Grow`.
 #[derive(Clone)]
 pub enum Step<'a> {
     Create,
     MustExist,
     Write(u64, &'a [u8]),
     Zero(Range<u64>),
-    Resize(u64),
+    /// Cuts the object to no length.
+    Empty,
+    /// Adds a byte to it.
+    Grow,
     Remove,
     SetAttribute(&'a CStr, &'a [u8]),
     /// Fails with ECANCELED unless the key has this value. One that is absent has none.

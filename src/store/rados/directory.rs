@@ -14,6 +14,7 @@ use super::file::RadosFile;
 use super::lease::{DIRECTORY, Lease};
 use super::objects::Inode;
 use super::open_file::{Common, OpenFile};
+use super::room::Room;
 
 const FILE: &str = "file/";
 /// A file that has been removed, until its objects are too.
@@ -41,7 +42,8 @@ fn entries(lease: &Lease, prefix: &str) -> io::Result<BTreeMap<String, Inode>> {
 impl Directory {
     pub fn read(lease: Arc<Lease>, cache: Arc<Cache>) -> io::Result<Self> {
         let names = entries(&lease, FILE)?.into();
-        let common = Arc::new(Common { lease, cache, unsynced_pages: 0.into() });
+        let common =
+            Arc::new(Common { lease, cache, room: Room::default(), unsynced_pages: 0.into() });
         let directory = Self { common, names, open: Mutex::default() };
         // What cannot be removed now is tried again by the next holder.
         entries(directory.lease(), TRASH)?
@@ -124,6 +126,7 @@ impl Directory {
         self.names.write().remove(name);
         open.remove(&inode.id).and_then(|file| file.upgrade()).inspect(|file| file.note_removal());
         drop(open);
+        self.common.room.cancel_reservations(inode.id, 0..u64::MAX);
         let _ = self.empty_trash(inode);
         Ok(())
     }

@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind, IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::objects::{Inode, OBJECT_PAGES, locate, pages_of, pieces};
+use super::objects::{Inode, OBJECT_PAGES, pages_of, pieces};
 use super::open_file::OpenFile;
 use crate::geometry::address::{ZERO_BLOCK, bytes_in};
 use crate::geometry::{cut, runs};
@@ -109,11 +109,12 @@ impl File for RadosFile {
 
     fn reserve(&self, bytes: Range<u64>) -> io::Result<()> {
         self.open.lease().check_writable()?;
-        self.by_object(bytes).try_for_each(|piece| self.open.reserve(locate(&pages_of(&piece)).0))
+        self.by_object(bytes).try_for_each(|piece| self.open.reserve(pages_of(&piece)))
     }
 
     fn punch(&self, bytes: Range<u64>) -> io::Result<()> {
         self.open.lease().check_writable()?;
+        self.open.cancel_reservations(bytes.start.div_ceil(bytes_in(1))..bytes.end / bytes_in(1));
         for piece in self.by_object(bytes) {
             if !self.open.may_have(piece.start / bytes_in(OBJECT_PAGES)) {
                 continue;

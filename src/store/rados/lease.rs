@@ -4,6 +4,8 @@
 //!   go first has Ceph blocklist its connection, so that none of its writes lands afterwards.
 //! - A controller that is frozen cannot know that, and has data in memory. So it may answer only
 //!   within [`LEASE_TIME`] of finding itself the holder, and its successor waits that time out.
+//! - A takeover may miss a library that is out of reach. So a holder also names its *predecessor*,
+//!   and may later take any library from that very process.
 
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::MetadataExt;
@@ -31,7 +33,7 @@ const DEAD_SECONDS: u32 = 3600;
 const FROZEN_SECONDS: u32 = 10 * 365 * 86_400;
 
 /// An array's directory on some machine.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Controller {
     host: String,
     machine: String,
@@ -80,6 +82,18 @@ struct Holder {
     /// Whether the lease of the holder before it may still last.
     #[serde(default)]
     waiting: bool,
+    #[serde(default)]
+    predecessor: Option<Process>,
+}
+
+/// One run of a controller.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Process(Controller, u32);
+
+impl Holder {
+    fn process(&self) -> Process {
+        Process(self.controller.clone(), self.process)
+    }
 }
 
 /// Which libraries a controller takes.
@@ -142,6 +156,7 @@ pub struct Lease {
     url: String,
     /// What the directory says while this holds it. A lease for looking has none.
     holder: Option<(Holder, Vec<u8>)>,
+    pub predecessor: Option<Process>,
     /// When the last renewal that worked began.
     renewed: Mutex<Duration>,
     end: OnceLock<End>,
@@ -162,6 +177,7 @@ impl Lease {
         cluster: &dyn Cluster,
         url: &Url,
         (controller, claim): (&Controller, Claim),
+        predecessors: &[Process],
         create: bool,
     ) -> io::Result<Arc<Self>> {
         let objects =
@@ -170,14 +186,13 @@ impl Lease {
                 _ => error,
             })?;
         let own = cluster.address()?;
-        let holder = Holder {
+        let mut holder = Holder {
             controller: controller.clone(),
             process: std::process::id(),
             address: Some(own.clone()),
             waiting: false,
+            predecessor: None,
         };
-        let record = serde_json::to_vec(&holder)?;
-        let waiting = serde_json::to_vec(&Holder { waiting: true, ..holder.clone() })?;
         let swap = |old: &[u8], new: &[u8]| {
             let steps = [Step::Create, Step::ExpectKey(HOLDER, old), Step::SetKey(HOLDER, new)];
             objects.change(DIRECTORY, &steps)?.wait()
@@ -190,9 +205,15 @@ impl Lease {
             let running = former.as_ref().and_then(|it| it.address.clone()).filter(|it| *it != own);
             let is_same_boot =
                 former.as_ref().is_some_and(|it| it.controller.boot == controller.boot);
+            let is_succeeded =
+                former.as_ref().is_some_and(|it| predecessors.contains(&it.process()));
+            holder.predecessor = former.as_ref().and_then(|it| match is_ours {
+                true => it.predecessor.clone(),
+                false => Some(it.process()),
+            });
             let is_allowed = match claim {
                 Claim::Inspect | Claim::TakeOver => true,
-                Claim::Look | Claim::Own => is_ours,
+                Claim::Look | Claim::Own => is_ours || is_succeeded,
                 Claim::InspectStopped | Claim::Recover => running.is_none(),
             };
             let mut may_wake = former.as_ref().is_some_and(|it| it.waiting);
@@ -203,7 +224,7 @@ impl Lease {
                 break now();
             }
             if let Some(address) = running {
-                let is_dead = claim == Claim::Own && is_same_boot;
+                let is_dead = claim == Claim::Own && is_ours && is_same_boot;
                 may_wake |= !is_dead;
                 let seconds = if is_dead { DEAD_SECONDS } else { FROZEN_SECONDS };
                 cluster.blocklist(&address, seconds).map_err(|error| {
@@ -213,6 +234,8 @@ impl Lease {
                     ))
                 })?;
             }
+            let record = serde_json::to_vec(&holder)?;
+            let waiting = serde_json::to_vec(&Holder { waiting: true, ..holder.clone() })?;
             let mut began = now();
             let swapped = match may_wake {
                 false => swap(&before, &record),
@@ -230,11 +253,13 @@ impl Lease {
                 other => break other.map(|()| began)?,
             }
         };
+        let (predecessor, record) = (holder.predecessor.clone(), serde_json::to_vec(&holder)?);
         let holder = claim.writes().then_some((holder, record));
         let lease = Arc::new(Self {
             objects,
             url: url.to_string(),
             holder,
+            predecessor,
             renewed: renewed.into(),
             end: OnceLock::new(),
         });

@@ -55,7 +55,6 @@ api! {
     wait_for_latest_osdmap(Handle) -> c_int;
     ioctx_create(Handle, Text, *mut Handle) -> c_int;
     ioctx_set_namespace(Handle, Text);
-    set_pool_full_try(Handle);
     ioctx_destroy(Handle);
     read(Handle, Text, *mut u8, usize, u64) -> c_int;
     getxattr(Handle, Text, Text, *mut u8, usize) -> c_int;
@@ -63,6 +62,7 @@ api! {
     write_op_create(Handle, c_int, Text);
     write_op_assert_exists(Handle);
     write_op_write(Handle, *const u8, usize, u64);
+    write_op_append(Handle, *const u8, usize);
     write_op_zero(Handle, u64, u64);
     write_op_truncate(Handle, u64);
     write_op_remove(Handle);
@@ -89,6 +89,20 @@ static API: LazyLock<Result<Api, libloading::Error>> = LazyLock::new(load);
 
 fn checked(code: c_int) -> io::Result<usize> {
     usize::try_from(code).map_err(|_| io::Error::from_raw_os_error(-code))
+}
+
+/// A change with neither flag would wait for as long as the pool is full.
+fn flags_for(steps: &[Step<'_>]) -> c_int {
+    /// It fails if it makes an object longer. Otherwise it passes, even an OSD's fail-safe.
+    const FULL_TRY: c_int = 64;
+    /// It passes, but only until an OSD is so full that its fail-safe holds it up.
+    const FULL_FORCE: c_int = 128;
+    let flags = steps.iter().find_map(|step| match step {
+        Step::Grow => Some(FULL_TRY),
+        Step::Write(..) => Some(FULL_FORCE),
+        _ => None,
+    });
+    flags.unwrap_or(FULL_TRY | FULL_FORCE)
 }
 
 fn c(text: &str) -> io::Result<CString> {
@@ -166,7 +180,6 @@ impl Cluster for Connection {
         unsafe {
             checked((self.0.ioctx_create)(self.1, c(pool)?.as_ptr(), &mut handle))?;
             (self.0.ioctx_set_namespace)(handle, name.as_ptr());
-            (self.0.set_pool_full_try)(handle);
         }
         Ok(Box::new(IoContext(self.0, handle)))
     }
@@ -243,7 +256,8 @@ impl Namespace for IoContext {
                         (api.write_op_write)(op, data.as_ptr(), data.len(), at)
                     }
                     Step::Zero(Range { start, end }) => (api.write_op_zero)(op, start, end - start),
-                    Step::Resize(bytes) => (api.write_op_truncate)(op, bytes),
+                    Step::Empty => (api.write_op_truncate)(op, 0),
+                    Step::Grow => (api.write_op_append)(op, &0, 1),
                     Step::Remove => (api.write_op_remove)(op),
                     Step::SetAttribute(name, value) => {
                         (api.write_op_setxattr)(op, name.as_ptr(), value.as_ptr(), value.len())
@@ -274,7 +288,7 @@ impl Namespace for IoContext {
                     completion.1,
                     object.as_ptr(),
                     null_mut(),
-                    0,
+                    flags_for(steps),
                 ))
             });
             (api.release_write_op)(op);

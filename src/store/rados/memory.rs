@@ -30,6 +30,7 @@ struct State {
     blocklist: BTreeSet<String>,
     /// A namespace, how many of its calls still work, and how many then fail.
     outage: Option<(String, u32, u32)>,
+    is_full: bool,
     random: Rng,
 }
 
@@ -71,7 +72,7 @@ impl Object {
     }
 }
 
-fn action(step: &Step<'_>) -> Action {
+fn action(step: &Step<'_>, is_full: bool) -> Action {
     fn edit(change: impl FnOnce(&mut Object) + Send + 'static) -> Action {
         Box::new(|object| {
             change(object.get_or_insert_default());
@@ -80,7 +81,8 @@ fn action(step: &Step<'_>) -> Action {
     }
     let owned = |key: &str, value: &[u8]| (key.to_owned(), value.to_vec());
     match step.clone() {
-        Step::Create | Step::Resize(_) => edit(|_| ()),
+        Step::Grow if is_full => Box::new(|_| Err(Errno::NOSPC)),
+        Step::Create | Step::Empty | Step::Grow => edit(|_| ()),
         Step::MustExist => Box::new(|object| object.as_ref().map(drop).ok_or(Errno::NOENT)),
         Step::Remove => Box::new(|object| object.take().map(drop).ok_or(Errno::NOENT)),
         Step::Write(offset, data) => {
@@ -162,6 +164,7 @@ impl MemoryCluster {
             connections: 0,
             blocklist: BTreeSet::new(),
             outage: None,
+            is_full: false,
             random: Rng::with_seed(seed),
         })))
     }
@@ -183,6 +186,15 @@ impl MemoryCluster {
     /// After `good` calls on a namespace, `bad` ones fail.
     pub fn schedule_outage(&self, namespace: &str, good: u32, bad: u32) {
         self.0.lock().outage = Some((namespace.to_owned(), good, bad));
+    }
+
+    pub fn set_full(&self, is_full: bool) {
+        self.0.lock().is_full = is_full;
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        let objects = &self.0.lock().objects;
+        objects.values().map(|object| (object.pages.len() * BLOCK_BYTES) as u64).sum()
     }
 
     pub fn damage(&self, namespace: &str, change: impl FnMut(&mut Object)) {
@@ -257,7 +269,8 @@ impl Namespace for Connection {
 
     fn change(&self, object: &str, steps: &[Step<'_>]) -> io::Result<Box<dyn Completion>> {
         let mut state = self.reach()?;
-        let (mut actions, outcome) = (Vec::from_iter(steps.iter().map(action)), Outcome::default());
+        let mut actions = Vec::from_iter(steps.iter().map(|step| action(step, state.is_full)));
+        let outcome = Outcome::default();
         if let Err(error) = state.meet_outage(&self.namespace) {
             actions.push(Box::new(move |_| Err(error)));
         }

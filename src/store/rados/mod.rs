@@ -12,6 +12,7 @@ mod librados;
 mod memory;
 mod objects;
 mod open_file;
+mod room;
 mod url;
 
 use std::collections::BTreeMap;
@@ -25,7 +26,7 @@ use cache::Cache;
 use cluster::Cluster;
 use directory::Directory;
 pub use lease::{Claim, Controller, Deposed, Held, LEASE_TIME};
-use lease::{End, Lease};
+use lease::{End, Lease, Process};
 #[cfg(test)]
 pub use memory::MemoryCluster;
 use url::{Access, Url};
@@ -77,13 +78,21 @@ impl RadosStore {
             }
             let url = Url::of(path).map_err(io::Error::other)?;
             let cluster = (self.connect)(&url.access)?;
-            let lease = Lease::take(&*cluster, &url, (&self.controller, self.claim), create)?;
+            let (taker, predecessors) = ((&self.controller, self.claim), self.predecessors());
+            let lease = Lease::take(&*cluster, &url, taker, &predecessors, create)?;
             let directory = Arc::new(Directory::read(lease, self.cache.clone())?);
             self.held.write().insert(path.to_owned(), directory.clone());
             io::Result::Ok(directory)
         };
         let directory = self.known(path).map_or_else(take, Ok)?;
         directory.lease().check().map(|()| directory)
+    }
+
+    /// The processes that the libraries which it still holds were taken from.
+    fn predecessors(&self) -> Vec<Process> {
+        let held = self.held.read();
+        let leases = held.values().map(|it| it.lease()).filter(|lease| lease.end().is_none());
+        leases.filter_map(|lease| lease.predecessor.clone()).collect()
     }
 
     fn with<R>(

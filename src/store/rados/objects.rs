@@ -58,7 +58,7 @@ impl Inode {
         self.bytes.div_ceil(bytes_in(OBJECT_PAGES))
     }
 
-    /// An object has this size from the start, so that a pool's quota cannot refuse a write to it.
+    /// The most that an object holds.
     pub fn object_bytes(self, index: u64) -> u64 {
         let rest = self.bytes.next_multiple_of(bytes_in(1)) - bytes_in(index * OBJECT_PAGES);
         rest.min(bytes_in(OBJECT_PAGES))

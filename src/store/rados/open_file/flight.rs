@@ -94,7 +94,7 @@ impl OpenFile {
     }
 
     fn land(&self, state: &mut State, cargo: &Cargo, outcome: io::Result<()>) {
-        let Common { lease, cache, unsynced_pages } = &*self.common;
+        let Common { lease, cache, unsynced_pages, .. } = &*self.common;
         unsynced_pages.fetch_sub(cargo.count(), Relaxed);
         match lease.explain(outcome) {
             Ok(()) if cargo.is_run() => cache.forget(self.opening, cargo.span.clone()),

@@ -27,7 +27,9 @@ use super::lease::Lease;
 use super::objects::{
     Inode, OBJECT_PAGES, ObjectMap, PAGES_ATTRIBUTE, PageBits, locate, pages_of, pieces,
 };
+use super::room::Room;
 use crate::geometry::address::{BLOCK_BYTES, ZERO_BLOCK, bytes_in};
+use crate::geometry::runs;
 use crate::store::{Source, if_present};
 
 const KNOWN_OBJECTS: usize = 128;
@@ -36,6 +38,7 @@ const KNOWN_OBJECTS: usize = 128;
 pub struct Common {
     pub lease: Arc<Lease>,
     pub cache: Arc<Cache>,
+    pub room: Room,
     /// Dirty, or in flight.
     pub unsynced_pages: AtomicUsize,
 }
@@ -53,7 +56,7 @@ pub struct OpenFile {
 struct State {
     inode: Inode,
     map: ObjectMap,
-    /// Some objects that are known to exist. Their bits include the dirty pages.
+    /// Some objects that exist, or will once their dirty pages are sent. Their bits include those.
     objects: HashMap<u64, PageBits>,
     dirty: BTreeMap<u64, Page>,
     /// Oldest first.
@@ -79,6 +82,13 @@ impl State {
     fn is_unsynced(&self, pages: &Range<u64>) -> bool {
         self.dirty.range(pages.clone()).next().is_some()
             || self.flights.iter().any(|flight| flight.cargo.touches(pages))
+    }
+
+    /// Those of one object's `pages` that take no room. The object has been looked up.
+    fn blank(&self, pages: &Range<u64>) -> Vec<Range<u64>> {
+        let (object, within) = locate(pages);
+        let bits = self.objects.get(&object).unwrap_or(&PageBits::ZERO);
+        runs::of(bits[within].iter_zeros().map(|at| pages.start + at as u64))
     }
 
     fn know(&mut self, object: u64, bits: PageBits) {
@@ -130,8 +140,16 @@ impl OpenFile {
         self.state.lock().is_mapped(object)
     }
 
-    pub fn reserve(&self, object: u64) -> io::Result<()> {
-        self.make(object).map(drop)
+    /// Takes pages of one object.
+    pub fn reserve(&self, pages: Range<u64>) -> io::Result<()> {
+        let state = self.look_up(&self.shaping.lock(), locate(&pages).0)?;
+        let (file, blank) = (state.inode.id, state.blank(&pages));
+        drop(state);
+        self.common.room.reserve(self.lease(), file, &blank)
+    }
+
+    pub fn cancel_reservations(&self, pages: Range<u64>) {
+        self.common.room.cancel_reservations(self.inode().id, pages);
     }
 
     pub fn forget(&self, pages: Range<u64>) {
@@ -165,7 +183,7 @@ impl OpenFile {
         Ok(state)
     }
 
-    /// Returns the state once it knows the object to exist, unless the file has been removed.
+    /// Returns the state once it knows the object and has it in the map, unless the file has been removed.
     fn make(&self, object: u64) -> io::Result<Locked<'_>> {
         let state = self.state.lock();
         if state.objects.contains_key(&object) || state.removed {
@@ -175,14 +193,7 @@ impl OpenFile {
         let shaping = self.shaping.lock();
         let mut state = self.look_up(&shaping, object)?;
         if !state.objects.contains_key(&object) && !state.removed {
-            let (inode, lease) = (state.inode, &self.common.lease);
-            let steps = [
-                Step::Create,
-                Step::Resize(inode.object_bytes(object)),
-                Step::SetAttribute(PAGES_ATTRIBUTE, PageBits::ZERO.as_raw_slice()),
-            ];
             self.set_mapped(&mut state, object, true)?;
-            MutexGuard::unlocked(&mut state, || lease.change(&inode.object(object), &steps))?;
             state.know(object, PageBits::ZERO);
         }
         Ok(state)
@@ -206,6 +217,10 @@ impl OpenFile {
         let bytes = offset..offset + data.len() as u64;
         let (object, _) = locate(&pages_of(&bytes));
         let partial = || pieces(bytes.clone()).filter(|(_, part)| part.len() < BLOCK_BYTES);
+        let state = self.make(object)?;
+        let (file, blank) = (state.inode.id, state.blank(&pages_of(&bytes)));
+        drop(state);
+        self.common.room.admit_write(self.lease(), file, &blank)?;
         let (mut state, mut edges) = loop {
             let changes = self.make(object)?.changes;
             let load = |(number, _)| Ok(self.load(number..number + 1, Source::Any)?.remove(0));
@@ -257,6 +272,7 @@ impl OpenFile {
         // A flight that landed later would put its pages back in the cache.
         self.await_flights(&mut state, |flight| flight.cargo.touches(&pages_in(object)));
         bits = state.objects.get(&object).copied().unwrap_or(bits);
+        let punched = bits[within.clone()].count_ones() as u64;
         bits[within.clone()].fill(false);
         let zero = [
             Step::MustExist,
@@ -276,7 +292,12 @@ impl OpenFile {
             state.objects.entry(object).and_modify(|bits| bits[within].fill(true));
         }
         outcome?;
-        if bits.any() { Ok(()) } else { self.set_mapped(&mut state, object, false) }
+        if bits.not_any() {
+            self.set_mapped(&mut state, object, false)?;
+        }
+        drop(state);
+        self.common.room.note_punched(punched);
+        Ok(())
     }
 
     pub fn next_data(&self, mut number: u64) -> io::Result<Option<u64>> {
