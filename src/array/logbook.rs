@@ -131,7 +131,7 @@ impl Logbook {
     }
 
     /// These blocks have been written again, or have been read after all.
-    pub(super) fn forget_losses(&self, well: impl IntoIterator<Item = Range<ArrayBlock>>) {
+    pub fn forget_losses(&self, well: impl IntoIterator<Item = Range<ArrayBlock>>) {
         if !self.has_losses.load(Relaxed) {
             return;
         }

@@ -66,7 +66,7 @@ impl Array {
 
     /// Recovers the sets that were being written when the array last stopped.
     pub fn recover(&self) {
-        self.raid.announce_growth();
+        self.raid.renew_outdated_labels();
         let open = |slot: &Slot| self.raid.entry(*slot).is_some_and(|entry| entry.open);
         self.written().into_iter().filter(open).for_each(|slot| self.probe_set(slot));
     }
@@ -85,7 +85,7 @@ impl Array {
     /// Asks the hardware how it is, and finds libraries and discs that have gone or come back.
     pub fn check(&self) {
         self.raid.poll_libraries();
-        self.raid.announce_growth();
+        self.raid.renew_outdated_labels();
         self.sets.check();
         self.sets.incomplete_sets().into_keys().for_each(|slot| self.probe_set(slot));
     }
@@ -104,6 +104,18 @@ impl Array {
             tracing::debug!("cannot save the list of faults: {error}");
         }
         self.save_logbook();
+    }
+
+    /// Has every set that has been written end its generation before the next poll does.
+    pub fn request_checkpoints(&self) {
+        self.sets.request_checkpoints();
+    }
+
+    /// Enters the sets' generations in the labels, so that a copy of a disc from before is stale.
+    pub fn record_progress(&self) {
+        if let Err(error) = self.sets.record_generations() {
+            tracing::debug!("cannot enter the sets' generations in the catalog: {error}");
+        }
     }
 
     pub fn save_logbook(&self) {

@@ -16,6 +16,7 @@ use tracing::{error, info};
 use super::label::{Catalog, SetEntry};
 use super::raid::{Epoch, Raid, SetError};
 use super::set::{Assembly, DiscStatus, OpenSet, SetAccess, View};
+use crate::disc::Generation;
 use crate::geometry::MAX_SLOTS;
 use crate::geometry::address::Slot;
 use crate::geometry::libraries::Libraries;
@@ -80,6 +81,10 @@ struct CachedSet {
     /// This set's part of the cache's count.
     journal_blocks: AtomicU64,
     written: AtomicBool,
+    /// Whether its next writer is to end the generation.
+    checkpoint_due: AtomicBool,
+    /// The last generation that all its current discs are known to have reached.
+    reached: Mutex<Option<Generation>>,
     /// Counts the beginnings and ends of changes to the set, so it is odd during one.
     serial: AtomicU64,
 }
@@ -267,9 +272,14 @@ impl SetCache {
         let result = set.and_then(|set| {
             let set = writer.insert(set);
             let result = work(set, access)?;
-            if self.journal_blocks.load(Relaxed) > MAX_JOURNAL_BLOCKS
-                && set.checkpoint_and_free_journal().is_err()
-            {
+            let ended = if self.journal_blocks.load(Relaxed) > MAX_JOURNAL_BLOCKS {
+                set.checkpoint_and_free_journal()
+            } else if cached.checkpoint_due.swap(false, Relaxed) {
+                set.checkpoint_if_dirty()
+            } else {
+                Ok(())
+            };
+            if ended.is_err() {
                 *writer = None;
             }
             Ok(result)
@@ -285,6 +295,9 @@ impl SetCache {
     fn publish(&self, slot: Slot, set: &Option<Box<OpenSet>>) {
         let cached = &self.entries[slot];
         *cached.view.write() = set.as_ref().map(|set| set.view.clone());
+        if let Some(reached) = set.as_ref().and_then(|set| set.reached()) {
+            *cached.reached.lock() = Some(reached);
+        }
         let blocks = set.as_ref().map_or(0, |set| set.journal_blocks());
         self.journal_blocks
             .fetch_add(blocks.wrapping_sub(cached.journal_blocks.swap(blocks, Relaxed)), Relaxed);
@@ -386,8 +399,35 @@ impl SetCache {
     /// Empties the journals of the sets that have not been written since the last call.
     pub fn checkpoint_idle_sets(&self) {
         self.retain(|slot, set| {
-            self.entries[slot].written.swap(false, Relaxed) || set.checkpoint_for_idle().is_ok()
+            let cached = &self.entries[slot];
+            if cached.written.swap(false, Relaxed) {
+                return true;
+            }
+            cached.checkpoint_due.store(false, Relaxed);
+            set.checkpoint_for_idle().is_ok()
         });
+    }
+
+    /// Has the sets that are never idle take a checkpoint too.
+    pub fn request_checkpoints(&self) {
+        let open = self.open.lock();
+        open.iter().for_each(|slot| self.entries[*slot].checkpoint_due.store(true, Relaxed));
+    }
+
+    /// Enters in the catalog how far the open sets have come.
+    pub fn record_generations(&self) -> Result<()> {
+        let news = |(slot, entry): (&Slot, &SetEntry)| {
+            let reached = entry.open.then(|| *self.entries[*slot].reached.lock())??;
+            (reached > entry.generation).then_some((*slot, reached))
+        };
+        if !self.raid.catalog.read().iter().any(|entry| news(entry).is_some()) {
+            return Ok(());
+        }
+        self.raid.amend(|catalog| {
+            for (slot, reached) in Vec::from_iter(catalog.iter().filter_map(news)) {
+                catalog.entry(slot).or_default().generation = reached;
+            }
+        })
     }
 
     /// Closes every open set, so that the next start has nothing to recover.

@@ -62,7 +62,7 @@ fn write_back() -> Task {
 }
 
 fn monitor(engine: &Engine) -> Duration {
-    engine.stack.array.poll();
+    engine.stack.poll();
     engine.relock_libraries();
     engine.time_rebuild();
     engine.remote.age_cache();

@@ -77,6 +77,23 @@ pub fn disc_bytes(directory: &Path) -> Option<u64> {
     Some(allocated.map(|bytes| bytes.saturating_sub(FIXED_BYTES) / 33 * 32).sum())
 }
 
+/// Whether a lock on a file there is sure to reach every machine that shares the filesystem.
+pub fn shares_locks(path: &Path) -> bool {
+    let Ok(device) = path.metadata().map(|found| found.dev()) else { return true };
+    let device = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
+    let mounts = std::fs::read_to_string("/proc/self/mountinfo").unwrap_or_default();
+    let own = mounts.lines().find(|mount| mount.split(' ').nth(2) == Some(&device));
+    own.and_then(|mount| mount.split_once(" - ")).is_none_or(|(_, it)| passes_locks_on(it))
+}
+
+/// Takes a filesystem's type, source and options.
+fn passes_locks_on(filesystem: &str) -> bool {
+    const KEEPS_LOCKS: [&str; 4] = ["nolock", "local_lock=all", "local_lock=flock", "nobrl"];
+    let kind = filesystem.split([' ', '.']).next().unwrap_or_default();
+    let mut options = filesystem.rsplit(' ').next().unwrap_or_default().split(',');
+    !["fuse", "9p", "virtiofs"].contains(&kind) && !options.any(|it| KEEPS_LOCKS.contains(&it))
+}
+
 pub fn is_read_only(path: &Path) -> bool {
     rustix::fs::access(path, Access::WRITE_OK) == Err(Errno::ROFS)
 }
@@ -128,4 +145,17 @@ fn has_sparse_files(directory: &Path) -> std::io::Result<bool> {
     let file = tempfile::tempfile_in(directory)?;
     file.set_len(BYTES)?;
     Ok(file.metadata()?.blocks() * 512 < BYTES)
+}
+
+#[test]
+fn filesystems_that_may_keep_locks_to_themselves_are_known() {
+    for (filesystem, passes) in [
+        ("ext4 /dev/sda1 rw", true),
+        ("fuseblk /dev/sda1 rw,user_id=0", true),
+        ("nfs4 host:/ rw,vers=4.2,local_lock=none", true),
+        ("nfs host:/ rw,vers=3,nolock,local_lock=all", false),
+        ("fuse.sshfs host: rw,user_id=0", false),
+    ] {
+        assert_eq!(passes_locks_on(filesystem), passes, "{filesystem}");
+    }
 }

@@ -1,21 +1,27 @@
 //! Keeping a second Railyard out of an array.
 //!
-//! A lock on each directory does that, unless a view such as FUSE shows the same files with locks
-//! of its own. So whoever writes also leaves a note of the path by which it holds the array.
+//! Each directory is locked twice. NFS passes only a file's lock on to its server. The
+//! directory's own lock is there before any file is, and it is all that the earlier releases take.
+//!
+//! FUSE may pass on no lock at all. So whoever writes also leaves a note, with its machine, its
+//! process and the path by which it holds the array.
 
 use std::ffi::OsStr;
 use std::fs::{self, File, TryLockError};
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use tempfile::{Builder, TempPath};
+use twox_hash::XxHash3_64;
 
 use super::controller_directory;
+use super::disks::shares_locks;
 use crate::store::keep_owner;
 
+const LOCK_FILE: &str = "lock";
 const NOTE_PREFIX: &str = "holder-";
 
 #[derive(Debug, thiserror::Error)]
@@ -26,35 +32,119 @@ pub struct InUse(pub PathBuf);
 #[error("cannot lock {0}, so a second server could not be kept out: {1}")]
 pub struct Unlockable(PathBuf, std::io::Error);
 
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "the array is in use on another machine, or was when that crashed. Its filesystem may not share \
+     locks, so nobody can tell which. If no railyard runs there, delete {0}"
+)]
+struct HeldAbroad(PathBuf);
+
 /// Keeps other Railyards out of a directory for as long as it is held.
-pub fn lock(directory: &Path) -> anyhow::Result<File> {
-    let file =
+pub struct Lock {
+    _files: Vec<File>,
+}
+
+pub fn lock(directory: &Path) -> anyhow::Result<Lock> {
+    lock_for(directory, Intent::Write)
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Intent {
+    Write,
+    /// Not even the lock's file is made, since nobody holds one that is absent.
+    Look,
+}
+
+pub fn lock_for(directory: &Path, intent: Intent) -> anyhow::Result<Lock> {
+    let own =
         File::open(directory).with_context(|| format!("cannot open {}", directory.display()))?;
-    // NFS locks only files that are open for writing.
-    let labels = [directory.to_owned(), controller_directory(directory)].map(|at| at.join("label"));
-    let (locked, file) = match file.try_lock() {
-        Err(TryLockError::Error(_)) => {
-            match labels.iter().find_map(|at| File::options().write(true).open(at).ok()) {
-                Some(label) => (label.try_lock(), label),
-                // There is no array to harm yet, or it cannot be written.
-                None => (Ok(()), file),
-            }
+    let mut files = Vec::new();
+    let mut keep = |file: File, locked| match locked {
+        Ok(()) => {
+            files.push(file);
+            Ok(None)
         }
-        other => (other, file),
+        Err(TryLockError::WouldBlock) => Err(InUse(directory.to_owned())),
+        Err(TryLockError::Error(cause)) => Ok(Some(cause)),
     };
-    match locked {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => Err(InUse(directory.to_owned()).into()),
-        Err(TryLockError::Error(cause)) => Err(Unlockable(directory.to_owned(), cause).into()),
+    let locked = own.try_lock();
+    // It may fail for a filesystem that locks only files.
+    let refusal = keep(own, locked)?;
+    if let Some((file, locked)) = lock_file_in(directory, intent)
+        && let Some(cause) = keep(file, locked)?.filter(|_| refusal.is_some())
+    {
+        return Err(Unlockable(directory.to_owned(), cause).into());
+    }
+    Ok(Lock { _files: files })
+}
+
+/// The file lies beside the label. Without a label there is nothing to harm, and nothing is made.
+fn lock_file_in(directory: &Path, intent: Intent) -> Option<(File, Result<(), TryLockError>)> {
+    let homes = [directory.to_owned(), controller_directory(directory)];
+    let path = homes.iter().find(|home| home.join("label").exists())?.join(LOCK_FILE);
+    let is_new = !path.exists();
+    let mut options = File::options();
+    options.write(true).create(intent == Intent::Write).mode(0o600);
+    let (locked, file) = match options.open(&path) {
+        Ok(file) => (file.try_lock(), file),
+        // NFS gives a file that cannot be written only this kind.
+        Err(_) => File::open(&path).ok().map(|file| (file.try_lock_shared(), file))?,
+    };
+    if is_new && let Ok(label) = path.with_file_name("label").metadata() {
+        let _ = fchown(&file, Some(label.uid()), Some(label.gid()));
+    }
+    Some((file, locked))
+}
+
+/// Where a note was written, as its name says.
+struct Origin {
+    machine: u64,
+    process: u64,
+    /// Whether a lock that is taken there reaches other machines.
+    shares_locks: bool,
+}
+
+impl Origin {
+    fn of(directory: &Path) -> Self {
+        let host = rustix::system::uname().nodename().to_bytes().to_vec();
+        let id = fs::read("/etc/machine-id").unwrap_or_default();
+        Self {
+            machine: XxHash3_64::oneshot(&[host, id].concat()),
+            process: std::process::id().into(),
+            shares_locks: shares_locks(&controller_directory(directory)),
+        }
+    }
+
+    fn prefix(&self) -> String {
+        format!("{NOTE_PREFIX}{:x}-{:x}-{}-", self.machine, self.process, self.shares_locks)
+    }
+
+    /// The notes of earlier releases have none.
+    fn in_name_of(note: &Path) -> Option<Self> {
+        let mut parts = note.file_name()?.to_str()?.strip_prefix(NOTE_PREFIX)?.split('-');
+        let mut number = || u64::from_str_radix(parts.next()?, 16).ok();
+        let (machine, process) = (number()?, number()?);
+        Some(Self { machine, process, shares_locks: parts.next()?.parse().ok()? })
+    }
+
+    fn may_miss_the_lock_of(&self, other: &Self) -> bool {
+        self.machine != other.machine && !(self.shares_locks && other.shares_locks)
+    }
+
+    /// A path as that process finds it, since it may have mounts of its own.
+    fn sees(&self, path: &Path) -> PathBuf {
+        let root = PathBuf::from(format!("/proc/{}/root", self.process));
+        root.join(path.strip_prefix("/").unwrap_or(path))
     }
 }
 
-/// Leaves a note that lasts until it is dropped, and fails if the array is held by another path.
-/// The caller has the lock. A full disk takes no note, and then only the lock guards the array.
-pub fn leave_note(directory: &Path) -> Result<Option<TempPath>, InUse> {
+/// Leaves a note that lasts until it is dropped, and fails if the array is held past its lock.
+/// The caller has that lock. A full disk takes no note, and then only the lock guards the array.
+pub fn leave_note(directory: &Path) -> anyhow::Result<Option<TempPath>> {
+    let origin = Origin::of(directory);
     let write = || {
         let mut note =
-            Builder::new().prefix(NOTE_PREFIX).tempfile_in(controller_directory(directory))?;
+            Builder::new().prefix(&origin.prefix()).tempfile_in(controller_directory(directory))?;
         note.write_all(directory.as_os_str().as_bytes())?;
         keep_owner(note.path()).map(|()| note.into_temp_path())
     };
@@ -64,8 +154,13 @@ pub fn leave_note(directory: &Path) -> Result<Option<TempPath>, InUse> {
         own.file_name().is_some_and(|name| controller_directory(other).join(name).exists())
     };
     for (note, holder) in notes(directory).filter(|(note, _)| *note != *own) {
-        if is_held_elsewhere(directory, &holder) && shows_ours(&holder) {
-            return Err(InUse(holder));
+        let other = Origin::in_name_of(&note);
+        if other.as_ref().is_some_and(|other| origin.may_miss_the_lock_of(other)) {
+            return Err(HeldAbroad(note).into());
+        }
+        let mut views = other.map(|other| other.sees(&holder)).into_iter().chain([holder.clone()]);
+        if views.any(|view| shows_ours(&view) && is_held_elsewhere(directory, &view)) {
+            return Err(InUse(holder).into());
         }
         let _ = fs::remove_file(note);
     }
@@ -86,7 +181,9 @@ fn notes(directory: &Path) -> impl Iterator<Item = (PathBuf, PathBuf)> {
 
 fn is_held_elsewhere(directory: &Path, holder: &Path) -> bool {
     let identity = |path: &Path| path.metadata().ok().map(|found| (found.dev(), found.ino()));
-    identity(holder) != identity(directory) && lock(holder).is_err_and(|error| error.is::<InUse>())
+    // The directory's lock alone, since a view may share the file's, which the caller has.
+    let is_locked = |holder: File| matches!(holder.try_lock(), Err(TryLockError::WouldBlock));
+    identity(holder) != identity(directory) && File::open(holder).is_ok_and(is_locked)
 }
 
 #[cfg(test)]
@@ -108,9 +205,40 @@ mod tests {
         fs::copy(&note, controller_directory(&copy).join(note.file_name().unwrap())).unwrap();
 
         let _locks = [&view, &copy].map(|at| lock(at).unwrap());
-        assert_eq!(leave_note(&view).unwrap_err().0, original);
+        assert_eq!(leave_note(&view).unwrap_err().downcast::<InUse>().unwrap().0, original);
         assert!(leave_note(&copy).is_ok());
         drop(held);
         assert!(leave_note(&view).is_ok(), "the note of a dead server keeps nobody out");
+    }
+
+    #[test]
+    fn a_machine_that_shares_only_the_files_is_kept_out() {
+        let scratch = tempfile::tempdir().unwrap();
+        let [here, there] = ["here", "there"].map(|at| scratch.path().join(at));
+        fs::create_dir_all(controller_directory(&here)).unwrap();
+        fs::write(controller_directory(&here).join("label"), "").unwrap();
+        fs::create_dir(&there).unwrap();
+        std::os::unix::fs::symlink(controller_directory(&here), controller_directory(&there))
+            .unwrap();
+        let held = lock(&here).unwrap();
+        assert!(lock(&there).is_err_and(|error| error.is::<InUse>()));
+        drop(held);
+        assert!(lock(&there).is_ok());
+    }
+
+    #[test]
+    fn the_note_of_another_machine_counts_where_locks_may_not_reach() {
+        let scratch = tempfile::tempdir().unwrap();
+        let controller = controller_directory(scratch.path());
+        fs::create_dir(&controller).unwrap();
+        let own = Origin::of(scratch.path());
+        for (other, is_let_in) in [
+            (Origin { shares_locks: false, ..own }, true),
+            (Origin { machine: 1, shares_locks: true, ..own }, own.shares_locks),
+            (Origin { machine: 1, shares_locks: false, ..own }, false),
+        ] {
+            fs::write(controller.join(other.prefix() + "x"), "/elsewhere").unwrap();
+            assert_eq!(leave_note(scratch.path()).is_ok(), is_let_in, "{}", other.prefix());
+        }
     }
 }

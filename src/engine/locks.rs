@@ -3,14 +3,13 @@
 //! A write that hangs may land at any time, even after the server has stopped. So a hung library
 //! stays locked until the process is gone, and the next server does without it until then.
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::fence::{self, InUse, Unlockable};
+use super::fence::{self, InUse, Intent, Lock, Unlockable};
 use crate::array::{LibraryReport, LibraryState};
 use crate::geometry::Geometry;
 use crate::store::{Watchdog, is_remote};
@@ -19,24 +18,25 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(250);
 
 pub struct LibraryLocks {
     watchdog: Arc<Watchdog>,
-    held: Mutex<Vec<(PathBuf, File)>>,
-}
-
-fn lock(watchdog: &Watchdog, directory: &Path) -> anyhow::Result<File> {
-    let path = directory.to_owned();
-    watchdog.run(directory, move || fence::lock(&path))?
+    intent: Intent,
+    held: Mutex<Vec<(PathBuf, Lock)>>,
 }
 
 impl LibraryLocks {
-    pub fn none(watchdog: Arc<Watchdog>) -> Self {
-        Self { watchdog, held: Mutex::default() }
+    pub fn none(watchdog: Arc<Watchdog>, intent: Intent) -> Self {
+        Self { watchdog, intent, held: Mutex::default() }
+    }
+
+    fn lock(&self, directory: &Path) -> anyhow::Result<Lock> {
+        let (path, intent) = (directory.to_owned(), self.intent);
+        self.watchdog.run(directory, move || fence::lock_for(&path, intent))?
     }
 
     /// Fails if another process holds enough of the libraries to be serving from them.
     pub fn acquire(&self, directories: &[PathBuf], geometry: &Geometry) -> anyhow::Result<()> {
         let mut taken = Vec::new();
         for directory in directories.iter().filter(|path| !is_remote(path)) {
-            match lock(&self.watchdog, directory) {
+            match self.lock(directory) {
                 Ok(file) => self.held.lock().push((directory.clone(), file)),
                 Err(error) if error.is::<Unlockable>() => return Err(error),
                 Err(error) if error.is::<InUse>() => taken.push(directory.clone()),
@@ -49,7 +49,7 @@ impl LibraryLocks {
         for directory in taken {
             let path = directory.clone();
             self.watchdog.quarantine(&directory, move || {
-                while fence::lock(&path).is_err_and(|error| error.is::<InUse>()) {
+                while fence::lock_for(&path, Intent::Look).is_err_and(|error| error.is::<InUse>()) {
                     std::thread::sleep(RETRY_INTERVAL);
                 }
             });
@@ -65,7 +65,7 @@ impl LibraryLocks {
         self.held.lock().retain(|(path, _)| serving.contains(&path) || self.watchdog.is_hung(path));
         for directory in serving {
             let is_held = self.held.lock().iter().any(|(path, _)| path == directory);
-            if !is_held && let Ok(file) = lock(&self.watchdog, directory) {
+            if !is_held && let Ok(file) = self.lock(directory) {
                 self.held.lock().push((directory.clone(), file));
             }
         }

@@ -33,10 +33,15 @@ impl Stack {
         let losses = self.losses(blocks)?;
         if self.array.offline_sets().is_empty() {
             self.array.logbook().change(|it| it.lost_in_map = losses.ranges() > 0);
+            // A write-once disc keeps its marks after the blocks have been written again.
+            if losses.ranges() == 0 {
+                self.array.logbook().forget_losses(blocks.iter().cloned());
+            }
         }
         self.array.save_logbook();
         Ok(losses)
     }
+
     /// What was stored in `blocks`. It may mount discs, to read the snapshots' maps.
     pub fn losses(&self, blocks: &[Range<ArrayBlock>]) -> Result<Losses> {
         let in_bytes = |owners: Vec<_>| owners.iter().map(ByteRange::of).collect::<Vec<_>>();

@@ -26,7 +26,6 @@ mod task;
 mod timeout;
 mod upgrade;
 
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -39,6 +38,7 @@ use tempfile::TempPath;
 use background::BackgroundThreads;
 use clients::Clients;
 pub use directory::{check, create, is_vacant};
+use fence::Intent;
 pub use fence::{InUse, lock};
 pub use inject::OutOfRange;
 use locks::LibraryLocks;
@@ -50,6 +50,8 @@ pub use recover::{Recovered, Takeover, recover};
 use remote::RemoteLibraries;
 pub use salvage::Salvage;
 pub use schedule::by_hand;
+#[cfg(test)]
+pub use stack::PROGRESS_POLLS;
 pub use stack::{Stack, StackOptions, controller_directory};
 pub use status::{ByteRange, Status};
 
@@ -107,7 +109,7 @@ pub struct Engine {
     upgraded: Mutex<Option<f64>>,
     watchdog: Arc<Watchdog>,
     /// The note and the lock that `fence` makes.
-    fence: Mutex<Option<(Option<TempPath>, File)>>,
+    fence: Mutex<Option<(Option<TempPath>, fence::Lock)>>,
     /// Whether the stop has left a thread behind that is still removing the note.
     note_hangs: AtomicBool,
     library_locks: LibraryLocks,
@@ -121,7 +123,8 @@ impl Engine {
         given: &[Setting],
         purpose: Purpose,
     ) -> anyhow::Result<Arc<Self>> {
-        let lock = directory.is_dir().then(|| fence::lock(directory)).transpose()?;
+        let intent = if purpose == Purpose::Look { Intent::Look } else { Intent::Write };
+        let lock = directory.is_dir().then(|| fence::lock_for(directory, intent)).transpose()?;
         let note = match purpose {
             Purpose::Look => None,
             _ => {
@@ -155,13 +158,13 @@ impl Engine {
         let host = remote.store.clone();
         let store: Arc<dyn Store> = if frozen { Arc::new(OverlayStore::new(host)) } else { host };
         let (found, config) = directory::find(&*store, directory, given)?;
-        let lock = lock.map_or_else(|| fence::lock(directory), Ok)?;
+        let lock = lock.map_or_else(|| fence::lock_for(directory, intent), Ok)?;
         let open_files = process::disc_file_allowance(config.geometry().libraries().len())?;
         if purpose != Purpose::Settings {
             directory::check_claims(&*store, directory, found.id, &config)?;
         }
         let doubt = directory::suspect_copy(&*store, &watchdog, directory, found.id, &config);
-        let library_locks = LibraryLocks::none(watchdog.clone());
+        let library_locks = LibraryLocks::none(watchdog.clone(), intent);
         if purpose != Purpose::Settings {
             library_locks.acquire(&config.library_directories(directory), &config.geometry())?;
         }

@@ -11,11 +11,11 @@ use super::losses::Losses;
 use super::status::ByteRange;
 use super::task::Pacer;
 use super::{Engine, directory, schedule};
-use crate::array::{Label, ScrubRecord};
+use crate::array::{Label, ScrubRecord, ScrubReport};
 use crate::config::{Config, ConfigError, Mutability, Setting};
 
 use crate::geometry::address::{Slot, bytes_in};
-use crate::volume::Volume;
+use crate::volume::{self, Volume};
 
 /// Is told how far a long command has come, from 0 to 1, and says whether anyone is still waiting.
 pub type Progress<'a> = &'a mut dyn FnMut(f64) -> bool;
@@ -81,22 +81,13 @@ impl Engine {
     pub fn scrub(&self, progress: Progress<'_>) -> anyhow::Result<Scrubbed> {
         ensure!(self.scrubbed.lock().replace(0.0).is_none(), "a scrub is already running");
         let mut pacer = Pacer::new(self);
-        self.stack.array.check();
-        // What a client has written is part of what is checked, if there is room for it.
-        let _ = self.stack.controller.flush();
-        let report = self.stack.array.scrub(&mut |done| {
+        let checked = self.check_everything(&mut |done| {
             *self.scrubbed.lock() = Some(done);
             pacer.give_way(self);
             progress(done) && !self.is_stopping()
         });
         *self.scrubbed.lock() = None;
-        let mut report = report?;
-        let mut losses = self.stack.record_losses(&report.lost)?;
-        if let Some(staging) = &self.stack.staging {
-            let (repaired, damaged) = staging.scrub()?;
-            report.repaired_blocks += repaired;
-            losses.lost.extend(damaged.iter().map(ByteRange::of));
-        }
+        let (report, losses) = checked?;
         let record = ScrubRecord {
             ended: schedule::now(),
             blocks_repaired: report.repaired_blocks,
@@ -120,5 +111,19 @@ impl Engine {
             offline_sets: report.offline_sets,
             read_only: self.frozen,
         })
+    }
+
+    fn check_everything(&self, progress: Progress<'_>) -> volume::Result<(ScrubReport, Losses)> {
+        self.stack.array.check();
+        // What a client has written is part of what is checked, if there is room for it.
+        let _ = self.stack.controller.flush();
+        let mut report = self.stack.array.scrub(progress)?;
+        let mut losses = self.stack.record_losses(&report.lost)?;
+        if let Some(staging) = &self.stack.staging {
+            let (repaired, damaged) = staging.scrub(&mut || progress(1.0))?;
+            report.repaired_blocks += repaired;
+            losses.lost.extend(damaged.iter().map(ByteRange::of));
+        }
+        Ok((report, losses))
     }
 }

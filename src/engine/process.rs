@@ -13,8 +13,8 @@ pub fn disc_file_allowance(libraries: usize) -> anyhow::Result<usize> {
     let wanted = maximum.map_or(1 << 16, |maximum| maximum.min(1 << 16)).max(current.unwrap_or(0));
     let raised = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum }).is_ok();
     let limit = if raised { wanted } else { current.unwrap_or(wanted) } as usize;
-    // Each library also has its lock, and its label while that is written.
-    let reserved = FIXED_FILES + 2 * libraries;
+    // Each library also has two locks, and its label while that is written.
+    let reserved = FIXED_FILES + 3 * libraries;
     // With less than one set of discs, writes would be answered that could never be recorded.
     let least = reserved + libraries;
     anyhow::ensure!(

@@ -54,7 +54,8 @@ impl Stack {
             }
         }
         if let Some(staging) = &self.staging {
-            salvage.losses.lost.extend(staging.scrub()?.1.iter().map(ByteRange::of));
+            let (_, damaged) = staging.scrub(&mut || progress(1.0))?;
+            salvage.losses.lost.extend(damaged.iter().map(ByteRange::of));
             salvage.notes.extend(staging.is_lost().then(|| LOST_NOTE.to_owned()));
         }
         Ok(salvage)

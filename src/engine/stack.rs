@@ -2,6 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use crossbeam::sync::Unparker;
 
@@ -18,6 +19,9 @@ use crate::staging::{Directories, Staging};
 use crate::store::{Format, Stamp, Store};
 use crate::volume::{self, Error, LayoutAdmin, ReadOnly, SnapshotName};
 
+/// Progress goes on record in every so many polls. A write is on record after one poll more.
+pub const PROGRESS_POLLS: u64 = 3;
+
 pub struct Stack {
     pub array: Arc<Array>,
     /// With staging in front, if that is on.
@@ -26,6 +30,7 @@ pub struct Stack {
     pub staging: Option<Arc<Staging>>,
     pub controller: Arc<Controller>,
     controller_options: ControllerOptions,
+    polls: AtomicU64,
 }
 
 /// How a stack is to be used.
@@ -93,7 +98,7 @@ impl Stack {
             writer: usage.writer,
         };
         let controller = Arc::new(Controller::new(layout.clone(), controller_options.clone()));
-        Ok(Self { array, layout, staging, controller, controller_options })
+        Ok(Self { array, layout, staging, controller, controller_options, polls: 0.into() })
     }
 
     /// Recovers from the last stop, in no modelled time. An array that is offline starts anyway,
@@ -109,6 +114,20 @@ impl Stack {
             Err(error @ Error::Lost { .. }) => Err(anyhow::Error::new(error)
                 .context("the map is damaged. `railyard salvage` shows what can be done")),
             Err(error) => Err(error.into()),
+        }
+    }
+
+    /// Call it about once a second. Besides watching the hardware, it has each part of the array
+    /// record how far the others have come, so that one which is put back from a copy is noticed.
+    pub fn poll(&self) {
+        self.array.poll();
+        match self.polls.fetch_add(1, Ordering::Relaxed) % PROGRESS_POLLS {
+            0 => self.array.request_checkpoints(),
+            1 => {
+                self.array.record_progress();
+                self.staging.iter().for_each(|staging| staging.record_progress());
+            }
+            _ => {}
         }
     }
 

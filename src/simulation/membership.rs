@@ -396,3 +396,23 @@ fn the_libraries_are_enough() {
         rig.expect(DATA, 1);
     });
 }
+
+#[test]
+fn a_mirror_whose_witness_was_lost_or_put_back_survives_the_loss_of_a_library() {
+    for is_lost in [false, true] {
+        let mut rig = Rig::new("array.data_libraries=1");
+        let earlier = rig.fork();
+        rig.put(0..4096, 1);
+        rig.stop();
+        let label = rig.controller().join("label");
+        if is_lost {
+            rig.disk.erase(&label)
+        } else {
+            rig.disk.copy_from(&earlier.disk, &label, &label)
+        }
+        rig.start();
+        rig.disk.set_broken(&rig.library(0), true);
+        assert_eq!(rig.state(), ArrayState::Degraded);
+        rig.expect(0..4096, 1);
+    }
+}

@@ -172,12 +172,15 @@ fn a_damaged_block_is_repaired_from_the_mirror_or_else_reads_as_an_error() {
     damage(&rig, "/a", &wanted[..512]);
     (0..2).for_each(|_| rig.expect(DATA, 1));
     damage(&rig, "/b", &wanted[..512]);
-    assert_eq!(staging(&rig).scrub().unwrap(), (1, vec![]));
+    assert_eq!(staging(&rig).scrub(&mut || true).unwrap(), (1, vec![]));
     assert_eq!(rig.counters().blocks_repaired.get(), 2);
 
     ["/a", "/b"].iter().for_each(|half| damage(&rig, half, &wanted[..512]));
     assert!(rig.read(block(3)).is_err() && rig.migrate().is_err());
-    assert_eq!((staging(&rig).scrub().unwrap().1.len(), rig.number("unmigrated_bytes")), (1, 4096));
+    assert_eq!(
+        (staging(&rig).scrub(&mut || true).unwrap().1.len(), rig.number("unmigrated_bytes")),
+        (1, 4096)
+    );
     stage(&rig, 1 << 20..4 << 20, 1);
     rig.put(block(3), 1);
     rig.expect(DATA, 1);
@@ -287,4 +290,16 @@ fn it_is_not_turned_off_while_its_blocks_cannot_reach_the_discs() {
     (0..2).for_each(|library| rig.disk.set_broken(&rig.library(library), false));
     rig.start();
     rig.expect(DATA, 1);
+}
+
+#[test]
+fn a_scrub_of_staging_ends_when_it_is_told_to() {
+    let rig = Rig::new("staging.size=8M");
+    stage(&rig, 0..4 << 20, 1);
+    let mut steps = 0;
+    let outcome = staging(&rig).scrub(&mut || {
+        steps += 1;
+        steps < 2
+    });
+    assert!(matches!(outcome, Err(crate::volume::Error::Stopping)) && steps == 2);
 }

@@ -3,6 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use tracing::{info, warn};
 
@@ -11,7 +12,7 @@ use super::error::StagingError;
 use super::file::StagingFile;
 use super::journal::Journal;
 use super::table::Table;
-use super::witness::Witness;
+use super::witness::{Update, Witness};
 use crate::geometry::index::Index;
 use crate::volume::Result;
 
@@ -19,6 +20,8 @@ use crate::volume::Result;
 pub const WATCH_TICKS: u64 = 16;
 /// A directory that is there but has failed is tried less often, since that holds writes up.
 const RETRY_TICKS: u64 = 512;
+/// Longer than a write holds the journal, unless its disk hangs.
+const JOURNAL_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Staging {
     /// Puts a current file in each wanted directory that is `worth_trying`, and lets any others go.
@@ -101,6 +104,19 @@ impl Staging {
         Ok(witness.write(witness.record.clone())?)
     }
 
+    /// Raises the witness's floor to what the files have now, so that a copy of them from before is
+    /// refused. Writes go on meanwhile.
+    pub fn record_progress(&self) {
+        let journal = || self.journal.try_lock_for(JOURNAL_PATIENCE);
+        let update = journal().and_then(|mut journal| journal.progress());
+        if let Some(Ok(written)) = update.map(Update::write)
+            && let Some(mut journal) = journal()
+        {
+            let floor = &mut journal.witness.record.floor;
+            *floor = written.floor.max(*floor);
+        }
+    }
+
     /// Gives a file every staged block. It says nothing of them until the next epoch begins.
     fn resync_copy(&self, path: &Path, witness: &Witness) -> io::Result<StagingFile> {
         let env = self.array.env();
@@ -144,7 +160,8 @@ impl Staging {
     }
 
     /// Renames a file that is left from another staging, unless it is known to hold nothing dirty.
-    pub(super) fn set_aside(&self, path: &Path) -> io::Result<()> {
+    /// With `was_emptied`, the witness has said that of it.
+    pub(super) fn set_aside(&self, path: &Path, was_emptied: bool) -> io::Result<()> {
         let env = self.array.env();
         let areas = self.table.lock().areas;
         let Ok(stat) = env.store.stat(path) else { return Ok(()) };
@@ -162,12 +179,13 @@ impl Staging {
         let aside = names.find(|name| env.store.stat(name).is_err());
         let aside = aside.ok_or(io::ErrorKind::AlreadyExists)?;
         env.store.rename(path, &aside)?;
-        warn!(
-            "{} is from a staging that was given up, and may hold writes that the drive lacks. It \
-             is kept as {}, which can be deleted",
-            path.display(),
-            aside.display()
-        );
+        let what = match was_emptied {
+            true => "cannot be used, but the discs have all that it held",
+            false => {
+                "is from a staging that was given up, and may hold writes that the drive lacks"
+            }
+        };
+        warn!("{} {what}. It is kept as {}, which can be deleted", path.display(), aside.display());
         Ok(())
     }
 }

@@ -41,6 +41,8 @@ pub enum StagingError {
     Replaced(PathBuf),
     #[error("{0} and {1} are one file, which mirrors nothing. Give staging.paths two disks")]
     Same(PathBuf, PathBuf),
+    #[error("a later record of staging's witness has been written first")]
+    Overtaken,
     #[error("staging has no directory that works. `railyard status` says why")]
     NoFiles,
 }

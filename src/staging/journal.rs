@@ -12,7 +12,7 @@ use super::file::Reserve;
 use super::mirror::Mirror;
 use super::record::{Change, Record, Sequence, Staged};
 use super::table::Table;
-use super::witness::Witness;
+use super::witness::{Update, Witness, WitnessRecord};
 use crate::geometry::address::{Block, SECTOR_BYTES};
 use crate::library::Environment;
 use crate::store::{is_full, seal};
@@ -81,6 +81,13 @@ impl Journal {
         self.witness.write(record)?;
         self.in_step = true;
         Ok(())
+    }
+
+    /// The witness with its floor where the files are now, if they have gone beyond it.
+    pub fn progress(&mut self) -> Option<Update> {
+        let record = WitnessRecord { floor: self.sequence, ..self.witness.record.clone() };
+        let is_news = self.in_step && record.floor > self.witness.record.floor;
+        is_news.then(|| self.witness.next(record))
     }
 
     /// Says whether every file took it.

@@ -199,7 +199,9 @@ impl Staging {
             }
             Lifecycle::Running | Lifecycle::Off => return Ok(()),
         }
-        let former = self.journal.lock().shape.as_ref().map(|shape| shape.blocks);
+        let former = self.journal.lock().shape.clone();
+        let former_paths: Vec<_> = former.iter().flat_map(|shape| self.paths_of(shape)).collect();
+        let former = former.map(|shape| shape.blocks);
         let resized = former != self.wanted.as_ref().map(|shape| shape.blocks);
         if let Some(blocks) = former.filter(|_| resized || self.mirror.files().is_empty()) {
             self.drain(&mut |_| true).map_err(|error| {
@@ -219,7 +221,8 @@ impl Staging {
         let known: Vec<_> = journal.shape.iter().flat_map(|shape| self.paths_of(shape)).collect();
 
         for path in self.paths_of(wanted).into_iter().filter(|path| !known.contains(path)) {
-            self.set_aside(&path).map_err(|error| StagingError::Io(path, error))?;
+            let was_emptied = former_paths.contains(&path);
+            self.set_aside(&path, was_emptied).map_err(|error| StagingError::Io(path, error))?;
         }
         journal.shape = Some(wanted.clone());
         self.refresh_copies(&mut journal, |_| true)?;

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use parking_lot::MutexGuard;
 use tracing::warn;
 
 use super::Staging;
@@ -11,20 +12,20 @@ use crate::geometry::address::{VolumeBlock, ZERO_BLOCK};
 use crate::geometry::index::Index;
 use crate::geometry::runs;
 use crate::store::Source;
-use crate::volume::Result;
+use crate::volume::{Error, Result};
 
 /// The blocks that a scrub checks while it holds writes up.
 const SCRUB_BLOCKS: usize = 256;
 
 impl Staging {
-    /// Checks every copy of every staged block. Returns how many were repaired, and the dirty
-    /// blocks that no copy has intact.
-    pub fn scrub(&self) -> Result<(u64, Vec<Range<VolumeBlock>>)> {
+    /// Checks every copy of every staged block, for as long as it may `go_on`. Returns how many
+    /// were repaired, and the dirty blocks that no copy has intact.
+    pub fn scrub(&self, go_on: &mut dyn FnMut() -> bool) -> Result<(u64, Vec<Range<VolumeBlock>>)> {
         let mut rest = Index::ALL;
         let mut repaired = 0;
         let mut lost = Vec::new();
-        loop {
-            let _journal = self.journal.lock();
+        while go_on() {
+            let journal = self.journal.lock();
             let (staged, dirty): (Vec<_>, Vec<_>) =
                 self.table.lock().within(rest.clone()).take(SCRUB_BLOCKS).unzip();
             let Some(last) = staged.last() else { return Ok((repaired, runs::of(lost))) };
@@ -34,7 +35,10 @@ impl Staging {
                 self.mirror.read(&staged, &mut vec![ZERO_BLOCK; staged.len()], Source::Device)?;
             let gone = (0..staged.len()).filter(|at| dirty[*at] && found[*at] == Found::Nowhere);
             lost.extend(gone.map(|at| staged[at].block));
+            // The next step asks again at once, and must not keep a writer out.
+            MutexGuard::unlock_fair(journal);
         }
+        Err(Error::Stopping)
     }
 
     /// Repairs each copy from the other, and counts the blocks. The caller holds the journal.

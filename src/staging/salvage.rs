@@ -24,7 +24,7 @@ impl Staging {
             self.abandon()?;
         }
         // First, since a change of size must empty it.
-        for blocks in self.scrub()?.1 {
+        for blocks in self.scrub(&mut || !self.array.clock().is_stopped())?.1 {
             self.give_up(blocks)?;
         }
         self.begin()?;

@@ -8,6 +8,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::error::StagingError;
@@ -60,6 +61,8 @@ pub struct Witness {
     array: Arc<Array>,
     pub places: Directories,
     pub record: WitnessRecord,
+    /// That of the last record that went to the files, and locked while one does.
+    last_turn: Arc<Mutex<u64>>,
 }
 
 impl Witness {
@@ -98,7 +101,7 @@ impl Witness {
             record.blocks =
                 record.blocks.clamp(MIN_STAGING_BYTES / block, MAX_STAGING_BYTES / block);
         }
-        Ok(Self { array, places, record })
+        Ok(Self { array, places, record, last_turn: Arc::default() })
     }
 
     /// Whether a file whose checkpoint has `sequence` and `nonce` was written by a copy of the
@@ -126,14 +129,41 @@ impl Witness {
     }
 
     /// Returns once the controller has it synced.
-    pub fn write(&mut self, mut record: WitnessRecord) -> Result<(), StagingError> {
-        // A turn is used up even by a write that fails, since that may have reached the disk.
+    pub fn write(&mut self, record: WitnessRecord) -> Result<(), StagingError> {
+        self.record = self.next(record).write()?;
+        Ok(())
+    }
+
+    /// Gives a record its turn. That is used up even by a write that fails, which may have reached
+    /// the disk.
+    pub fn next(&mut self, mut record: WitnessRecord) -> Update {
         record.turn = record.turn.max(self.record.turn).saturating_add(1);
         self.record.turn = record.turn;
+        let (array, controller) = (self.array.clone(), self.places.controller.clone());
+        Update { array, controller, last_turn: self.last_turn.clone(), record }
+    }
+}
+
+/// A record that can be written without holding the witness.
+pub struct Update {
+    array: Arc<Array>,
+    controller: PathBuf,
+    last_turn: Arc<Mutex<u64>>,
+    record: WitnessRecord,
+}
+
+impl Update {
+    /// Returns the record once the controller has it synced.
+    pub fn write(self) -> Result<WitnessRecord, StagingError> {
+        let mut last_turn = self.last_turn.lock();
+        if self.record.turn < *last_turn {
+            return Err(StagingError::Overtaken);
+        }
+        *last_turn = self.record.turn;
         let env = self.array.env();
         let write =
-            |path: &PathBuf| store::replace(&*env.store, path, FILE_BYTES, env.stamp(), &record);
-        let path = self.places.controller.join(FILE);
+            |path: &Path| store::replace(&*env.store, path, FILE_BYTES, env.stamp(), &self.record);
+        let path = self.controller.join(FILE);
         write(&path).map_err(|error| StagingError::Io(path, error))?;
         for library in self.array.report().libraries {
             let ours = |label: store::Sealed<Label>| label.array == env.array;
@@ -144,7 +174,6 @@ impl Witness {
                 let _ = write(&library.path.join(FILE));
             }
         }
-        self.record = record;
-        Ok(())
+        Ok(self.record)
     }
 }

@@ -33,8 +33,8 @@ pub struct LabelState {
     /// Whether some labels may hold a change that failed, and so say something else than memory.
     unsettled: bool,
     witness_failing: bool,
-    /// Whether a library in service has a label from before the array last grew.
-    pub(super) growth_unannounced: bool,
+    /// Whether a label is so far behind that it must be written now, and not with the next change.
+    pub(super) has_outdated_label: bool,
 }
 
 impl LabelState {
@@ -50,8 +50,14 @@ impl LabelState {
             // A run that was killed may have left this label unsynced, and nowhere else.
             unsettled: true,
             witness_failing: false,
-            growth_unannounced: false,
+            has_outdated_label: false,
         }
+    }
+
+    /// Whether the witness is lost, or from a copy. The array would then not survive the loss of a
+    /// library, since it takes most of them to do without the witness.
+    pub(super) fn lacks_witness_of(&self, ours: &Label) -> bool {
+        !self.published && self.witness.as_ref().is_none_or(|it| it.body.has_diverged_from(ours))
     }
 }
 
@@ -79,10 +85,10 @@ impl Raid {
         self.commit(&mut state, &catalog, catalog.clone(), slots.max(self.geometry().slots))
     }
 
-    /// Tells the libraries of the slots that were added while they were away, or that a crash kept
-    /// from them. If that fails, the next poll finds them behind again.
-    pub fn announce_growth(&self) {
-        if std::mem::take(&mut self.state.lock().growth_unannounced) {
+    /// Renews such a witness, and tells the libraries of the slots that were added while they were
+    /// away, or that a crash kept from them. If that fails, the next poll finds them behind again.
+    pub fn renew_outdated_labels(&self) {
+        if std::mem::take(&mut self.state.lock().has_outdated_label) {
             let _ = self.grow(self.geometry().slots);
         }
     }

@@ -141,7 +141,7 @@ impl Raid {
                 Err(failure) if failure.is_passing() => {}
                 Err(failure) => self.disable(library, &failure),
                 Ok(theirs) => {
-                    state.growth_unannounced |= theirs.geometry.slots < ours.geometry.slots;
+                    state.has_outdated_label |= theirs.geometry.slots < ours.geometry.slots;
                     let was_out = driver.health().failure.is_some();
                     if driver.set_failure(None) {
                         self.note_change();
@@ -152,6 +152,9 @@ impl Raid {
                 }
             }
         }
+        // A library that is away might bring a better label.
+        let is_whole = self.online() == self.geometry().libraries();
+        state.has_outdated_label |= is_whole && state.lacks_witness_of(&ours);
     }
 
     /// Lets every library and worn disc be tried again, because someone has worked on the hardware.

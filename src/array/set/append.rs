@@ -43,6 +43,7 @@ impl OpenSet {
             return Ok(Libraries::NONE);
         }
         self.prepare_append(changes, &rows)?;
+        self.journal.has_appends = true;
         self.append_in_pieces(changes)
     }
 

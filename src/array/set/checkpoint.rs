@@ -121,9 +121,10 @@ impl OpenSet {
         members.map(|member| member.disc.journal_extent()).max().unwrap_or(0)
     }
 
-    /// Empties the journal, if it holds anything.
+    /// Ends the generation, if anything has been written in it.
     pub fn checkpoint_if_dirty(&mut self) -> Result<(), SetError> {
-        if self.journal.unsynced.is_empty() && self.journal.ends.is_empty() {
+        let JournalState { unsynced, ends, has_appends, .. } = &self.journal;
+        if unsynced.is_empty() && ends.is_empty() && !has_appends {
             Ok(())
         } else {
             self.checkpoint()

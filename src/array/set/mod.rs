@@ -68,6 +68,8 @@ struct JournalState {
     /// The rows that a replay would write.
     zones: Zones,
     unsynced: Libraries,
+    /// Whether rows have been appended, which no record shows.
+    has_appends: bool,
     /// Rows rebuilt since the dirty logs were last recorded.
     rebuilt_rows: u64,
     is_idle: bool,
@@ -88,6 +90,11 @@ impl OpenSet {
         self.dirty_logs
             .get_mut(&library)
             .is_some_and(|dirty_log| self.raid.zoning.mark_dirty(dirty_log, rows))
+    }
+
+    /// The generation that every current disc has reached, once the catalog says which those are.
+    pub fn reached(&self) -> Option<Generation> {
+        self.view.current.iter().map(|library| self.headers[&library]).min().filter(|_| self.begun)
     }
 
     /// The journal blocks in use, over all discs.
