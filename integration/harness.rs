@@ -15,10 +15,10 @@ use serde_json::Value;
 use tempfile::{NamedTempFile, TempDir};
 
 pub const RAILYARD: &str = env!("CARGO_BIN_EXE_railyard");
-const RAILYARD_FAULT: &str = env!("CARGO_BIN_EXE_railyard-fault");
+pub const RAILYARD_FAULT: &str = env!("CARGO_BIN_EXE_railyard-fault");
 
 /// Only a hang takes this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+pub const PATIENCE: Duration = Duration::from_secs(120);
 
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
@@ -49,12 +49,23 @@ impl Process {
         self.child.try_wait().unwrap().is_some()
     }
 
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Waits for the process, and returns its exit code and its output.
+    #[track_caller]
+    pub fn end(mut self) -> (Option<i32>, String) {
+        wait_until("the process ends", || self.has_ended());
+        (self.child.wait().unwrap().code(), self.output())
+    }
+
     /// Waits for the process to exit with `code`, and returns its output.
     #[track_caller]
-    pub fn exits(mut self, code: i32) -> String {
-        wait_until("the process ends", || self.has_ended());
-        assert_eq!(self.child.wait().unwrap().code(), Some(code));
-        self.output()
+    pub fn exits(self, code: i32) -> String {
+        let (found, output) = self.end();
+        assert_eq!(found, Some(code), "{output}");
+        output
     }
 
     #[track_caller]
@@ -63,12 +74,15 @@ impl Process {
         assert!(output.contains(message), "expected {message:?} in {output:?}");
     }
 
-    pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    /// Once it has ended, its id may be another's, so nothing is sent.
+    pub fn signal(&mut self, signal: Signal) {
+        if !self.has_ended() {
+            kill_process(Pid::from_child(&self.child), signal).unwrap();
+        }
     }
 
     #[track_caller]
-    pub fn stop_with(self, signal: Signal) {
+    pub fn stop_with(mut self, signal: Signal) {
         self.signal(signal);
         self.exits(0);
     }

@@ -29,6 +29,18 @@ pub fn stamped(offset: u64, length: u64, version: u64) -> Vec<u8> {
     bytes
 }
 
+/// The version of each sector that was read at `offset`. Each must be whole and in its own place.
+pub fn versions_in(offset: u64, bytes: &[u8]) -> Vec<u64> {
+    let version = |(sector, address): (&[u8], u64)| {
+        let version = u64::from_le_bytes(sector[8..16].try_into().unwrap());
+        let whole = sector == stamped(address, SECTOR_BYTES, version);
+        assert!(whole, "the sector at {address} is torn or misplaced");
+        version
+    };
+    let addresses = (offset..).step_by(SECTOR_BYTES as usize);
+    bytes.chunks(SECTOR_BYTES as usize).zip(addresses).map(version).collect()
+}
+
 impl<S: Read + Write> Drive<S> {
     /// Writes stamped sectors, and flushes.
     #[track_caller]
@@ -37,17 +49,8 @@ impl<S: Read + Write> Drive<S> {
         self.flush().unwrap();
     }
 
-    /// The version of each sector, which must be whole and in its own place.
     pub fn versions(&mut self, offset: u64, length: u64) -> io::Result<Vec<u64>> {
-        let version = |(sector, address): (&[u8], u64)| {
-            let version = u64::from_le_bytes(sector[8..16].try_into().unwrap());
-            let whole = sector == stamped(address, SECTOR_BYTES, version);
-            assert!(whole, "the sector at {address} is torn or misplaced");
-            version
-        };
-        let addresses = (offset..).step_by(SECTOR_BYTES as usize);
-        let bytes = self.read(offset, length)?;
-        Ok(bytes.chunks(SECTOR_BYTES as usize).zip(addresses).map(version).collect())
+        Ok(versions_in(offset, &self.read(offset, length)?))
     }
 
     #[track_caller]

@@ -118,7 +118,7 @@ fn a_hangup_stops_the_server_as_sigterm_does() {
     yard.connect().write(0, &[1; 4096]).unwrap();
     server.stop_with(Signal::HUP);
 
-    let server = ready(yard.spawn("nohup", SERVE));
+    let mut server = ready(yard.spawn("nohup", SERVE));
     server.signal(Signal::HUP);
     assert_eq!(yard.connect().read(0, 4096).unwrap(), [1; 4096]);
     yard.railyard("status array --check").exits(0);

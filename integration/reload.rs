@@ -183,3 +183,39 @@ fn the_command_of_run_outlasts_a_reload() {
     let socket = output.split_once("socket=").unwrap().1.lines().next().unwrap();
     assert!(!std::path::Path::new(socket).parent().unwrap().exists());
 }
+
+#[test]
+fn a_signal_at_any_step_of_a_reload_stops_the_server_cleanly() {
+    // The program is run to check it, and then in place of the server.
+    let check = "kill -TERM $PPID; exec sleep 1000".to_owned();
+    let start = format!(
+        "case \"$*\" in *check-handover*) exec '{RAILYARD}' \"$@\";; esac; kill -TERM $$; exec '{RAILYARD}' \"$@\""
+    );
+    for script in [check, start] {
+        let yard = Yard::new("");
+        let server = yard.serve_linked("");
+        yard.connect().write(0, &stamped(0, MIB, 1)).unwrap();
+        yard.install(&script);
+        let (_, said) = yard.railyard("reload array").end();
+        assert!(!said.contains("has not answered"), "the signal has waited for the check");
+        server.exits(0);
+        assert!(!yard.path("nbd.sock").exists());
+        let _server = yard.serve("");
+        yard.connect().assert_holds(0, MIB, 1);
+    }
+}
+
+#[test]
+fn a_release_that_takes_only_version_1_of_the_handover_gets_no_blocked_signals() {
+    let yard = Yard::new("");
+    let server = yard.serve_linked("");
+    yard.install(&format!(
+        "case \"$*\" in *handover=2*) exit 1;; esac; grep SigBlk /proc/$$/status >mask; exec '{RAILYARD}' \"$@\""
+    ));
+    yard.railyard("reload array").exits(0);
+    assert_eq!(
+        fs::read_to_string(yard.path("mask")).unwrap().trim_end_matches(['0', '\n']),
+        "SigBlk:\t"
+    );
+    server.stop();
+}

@@ -1,6 +1,7 @@
 //! `serve --record`, and `railyard replay`.
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 
 use crate::harness::{Drive, MIB, Process, RAILYARD, Yard, ready, wait_until};
@@ -30,6 +31,7 @@ fn recorded() -> Yard {
     yard.railyard("snapshot array rollback one").fails(1, "recording");
     yard.railyard("reload array").fails(1, "recording");
     replay(&yard, "", "true").fails(1, "unfinished");
+    assert_eq!(fs::metadata(yard.path("log")).unwrap().mode() & 0o777, 0o600);
     server.stop();
     yard
 }
@@ -71,7 +73,7 @@ fn a_log_that_cannot_be_written_is_reported_and_does_not_pass_for_whole() {
     let script = format!(
         "trap '' XFSZ; ulimit -f 200000; exec {RAILYARD} serve array --unix nbd.sock --record log"
     );
-    let server = ready(yard.spawn("sh", ["-c", &script]));
+    let mut server = ready(yard.spawn("sh", ["-c", &script]));
     let mut drive = yard.connect();
     (1..=30).for_each(|version| drive.put(0, 8 * MIB, version));
     drive.assert_holds(0, 8 * MIB, 30);

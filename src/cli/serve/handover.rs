@@ -2,7 +2,7 @@
 //!
 //! The process stays the same, so its descriptors simply stay open. The rest is JSON in a file in
 //! memory, which an environment variable names. The two programs may be of different releases:
-//! a change that an earlier one could not read needs a new [`VERSION`], and each release goes on
+//! a change that an earlier one could not read needs a new one of [`VERSIONS`], and each release goes on
 //! taking the earlier versions.
 
 use std::ffi::OsString;
@@ -23,7 +23,8 @@ use crate::config::Setting;
 use crate::control::Requester;
 use crate::nbd::Terms;
 
-pub const VERSION: u32 = 1;
+/// Newest first. From version 2 on, the signals that stop a server arrive blocked.
+pub const VERSIONS: [u32; 2] = [2, 1];
 /// It holds `PID:DESCRIPTOR`. A process with another id has only inherited it.
 const VARIABLE: &str = "RAILYARD_HANDOVER";
 
@@ -129,7 +130,7 @@ pub struct Handover {
 
 /// What a program prints when it is asked whether it could take over.
 pub fn consent(version: u32) -> anyhow::Result<String> {
-    ensure!(version == VERSION, "it takes version {VERSION} of the handover, and not {version}");
+    ensure!(VERSIONS.contains(&version), "it does not take version {version} of the handover");
     Ok(format!("Ready for version {version} of the handover"))
 }
 
@@ -149,6 +150,11 @@ impl Handover {
             anyhow::Ok(handover)
         };
         read().map(Some).context("cannot take over from the program before")
+    }
+
+    /// Whether the programs on both sides take signals that have been held back.
+    pub fn holds_signals(&self) -> bool {
+        self.version >= 2
     }
 
     fn set_flags(&self, flags: FdFlags) -> io::Result<()> {

@@ -160,13 +160,13 @@ impl Serve {
         let (engine, tls, given) = match self.start_again(&handover) {
             Ok(started) => started,
             Err(error) if handover.fallback.reason.is_none() => {
-                handover.signalled |= signals.has_come().await;
+                handover.signalled |= signals.hold(handover.holds_signals()).await;
                 let error = handover.fall_back(&error);
                 return Err(handover.give_up(error));
             }
             Err(error) => return Err(handover.give_up(error)),
         };
-        signals.inherited = handover.signalled;
+        signals.postponed = handover.signalled;
         let outcome = match handover.fallback.reason {
             None => Ok(()),
             Some(reason) => {

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use tokio::time::error::Elapsed;
 use tracing::{info, warn};
 
 use super::handover::{self, Client, Fallback, Handover, Listener, Passed};
@@ -42,19 +43,30 @@ pub fn program_path() -> PathBuf {
     given.or_else(|| std::env::current_exe().ok()).unwrap_or_default()
 }
 
+/// Returns the newest version of the handover that the new program takes.
+async fn agree_on_version(program: &Path, libraries: &[PathBuf]) -> anyhow::Result<u32> {
+    let mut refusal = anyhow::anyhow!("there is no version of the handover");
+    for version in handover::VERSIONS {
+        match check_program(program, version, libraries).await {
+            Ok(()) => return Ok(version),
+            Err(error) if error.is::<Elapsed>() => return Err(error),
+            Err(error) => refusal = error,
+        }
+    }
+    Err(refusal)
+}
+
 /// Runs the new program as far as it can go beside this one.
-async fn check_program(program: PathBuf, libraries: Vec<PathBuf>) -> anyhow::Result<()> {
-    let mut command = tokio::process::Command::new(&program);
-    command
-        .args(std::env::args_os().skip(1))
-        .arg(format!("--check-handover={}", handover::VERSION));
+async fn check_program(program: &Path, version: u32, libraries: &[PathBuf]) -> anyhow::Result<()> {
+    let mut command = tokio::process::Command::new(program);
+    command.args(std::env::args_os().skip(1)).arg(format!("--check-handover={version}"));
     for library in libraries.iter().filter(|path| is_remote(path)) {
         command.arg("--check-library").arg(library);
     }
     let run = command.stdin(Stdio::null()).kill_on_drop(true).output();
     let output = tokio::time::timeout(CHECK_TIME, run).await.context("it has not answered")??;
     if output.status.success()
-        && output.stdout.trim_ascii() == handover::consent(handover::VERSION)?.as_bytes()
+        && output.stdout.trim_ascii() == handover::consent(version)?.as_bytes()
     {
         return Ok(());
     }
@@ -90,7 +102,10 @@ impl Running {
             Ok(handover) => handover,
             Err(error) => {
                 self.control.resume();
-                let error = error.context("the server has not reloaded, and goes on");
+                let error = error.context(match self.signals.postponed {
+                    true => "the server has not reloaded",
+                    false => "the server has not reloaded, and goes on",
+                });
                 warn!("{error:#}");
                 requester.answer(Err(error));
                 return Ok(());
@@ -101,21 +116,28 @@ impl Running {
         self.control.close();
         let stopped =
             self.engine.stop().map_err(Into::into).and_then(|()| self.engine.await_disks());
-        handover.signalled = self.signals.has_come().await;
+        handover.signalled = self.signals.hold(handover.holds_signals()).await;
         let error = stopped.err().unwrap_or_else(|| handover.pass_on());
         Err(handover.give_up(error))
     }
 
-    async fn prepare(&mut self, force: bool, requester: &Requester) -> anyhow::Result<Handover> {
-        let check = check_program(self.program.clone(), self.engine.libraries_in_service());
-        let checked = self.nbd.serve_until(check).await;
-        checked.with_context(|| format!("{} cannot take over", self.program.display()))?;
+    /// Serves clients during a step of the reload. A signal to stop gives the reload up.
+    async fn serve_during<T>(&mut self, step: impl Future<Output = T>) -> anyhow::Result<T> {
+        self.nbd.serve_until(self.signals.unless_stopped(step)).await
+    }
 
-        self.nbd.serve_until(unless_hung(&self.engine, Engine::touch_disks)).await?;
+    async fn prepare(&mut self, force: bool, requester: &Requester) -> anyhow::Result<Handover> {
+        let (engine, program) = (self.engine.clone(), self.program.clone());
+        let libraries = engine.libraries_in_service();
+        let version = self.serve_during(agree_on_version(&program, &libraries)).await?;
+        let version = version.with_context(|| format!("{} cannot take over", program.display()))?;
+
+        self.serve_during(unless_hung(&engine, Engine::touch_disks)).await??;
         // Clients need wait only for what they write after this flush.
-        self.nbd.serve_until(unless_hung(&self.engine, flush)).await?;
+        self.serve_during(unless_hung(&engine, flush)).await??;
         let control = self.control.clone();
         let quiet = tokio::task::spawn_blocking(move || control.pause(COMMAND_TIME));
+        // Never given up, or the pause could begin after the refusal has ended it.
         let is_quiet = self.nbd.serve_until(quiet).await?;
         ensure!(
             is_quiet || force,
@@ -125,19 +147,24 @@ impl Running {
             requester.answer(Err(anyhow::anyhow!("another reload is under way")));
         }
 
-        let mut paused = self.nbd.pause(REQUEST_TIME).await;
+        let mut paused = self.signals.unless_stopped(self.nbd.pause(REQUEST_TIME)).await?;
         if let Some((peer, why)) = paused.obstacles.first().filter(|_| !force) {
             bail!("the connection from {peer} cannot be handed over: {why}. --force drops it");
         }
-        let handover = self.describe(std::mem::take(&mut paused.parked), requester)?;
+        let handover = self.describe(version, std::mem::take(&mut paused.parked), requester)?;
         paused.drop_others().await;
-        unless_hung(&self.engine, flush).await?;
+        self.signals.unless_stopped(unless_hung(&engine, flush)).await??;
         // The pause may have been long enough for a disk to begin to hang.
-        unless_hung(&self.engine, Engine::touch_disks).await?;
+        self.signals.unless_stopped(unless_hung(&engine, Engine::touch_disks)).await??;
         self.engine.check_can_reopen().map(|()| handover)
     }
 
-    fn describe(&self, parked: Vec<Parked>, requester: &Requester) -> anyhow::Result<Handover> {
+    fn describe(
+        &self,
+        version: u32,
+        parked: Vec<Parked>,
+        requester: &Requester,
+    ) -> anyhow::Result<Handover> {
         let listener = |(socket, own_path): (_, &Option<PathBuf>)| {
             let own_path = own_path.clone().map(PathBuf::into_os_string);
             anyhow::Ok(Listener { socket: Passed::copy_of(socket)?, own_path })
@@ -146,7 +173,7 @@ impl Running {
         let client =
             |Parked { socket, terms, unread }| Client { socket: Passed(socket), terms, unread };
         Ok(Handover {
-            version: handover::VERSION,
+            version,
             program: self.program.clone().into(),
             fallback: Fallback {
                 program: Passed(File::open(OWN_PROGRAM)?.into()),
