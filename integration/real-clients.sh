@@ -4,8 +4,8 @@
 #   integration/real-clients.sh [CASE]... [--set KEY=VALUE]...
 #
 # Runs the named cases, or all, with the settings added to every array. Needs root on Debian, Cargo and
-# npm, and installs the packages that are missing. RAILYARD_BIN names the directory of the binaries.
-# Without it, they are built in target/release.
+# npm, and installs the packages that are missing. With only --install, it does no more than that.
+# RAILYARD_BIN names the directory of the binaries. Without it, they are built in target/release.
 set -euo pipefail
 
 repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
@@ -19,6 +19,7 @@ repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
     source "$repository/integration/clients/guest.sh"
     source "$repository/integration/clients/monitoring.sh"
     source "$repository/integration/clients/system.sh"
+    source "$repository/integration/clients/systemd.sh"
     source "$repository/integration/clients/archive.sh"
     source "$repository/integration/clients/shingled.sh"
     source "$repository/integration/clients/trust.sh"
@@ -33,12 +34,12 @@ readonly CASES=(nbdinfo nbdcopy qemu_img fio tls tls_verify_peer ext4 xfs btrfs 
     readme recipes shingled_tools shingled_ext4 shingled_xfs shingled_btrfs shingled_faults
     shingled_snapshot fsx upgrade scrub_reads_device read_only_disk hung_library hung_beyond_parity
     hung_controller hung_staging hung_reload kernel_years rbd dirty_bitmap tls_reload ceph_store
-    ceph ceph_takeover dedup crashes blklogwrites traces)
+    ceph ceph_takeover dedup crashes blklogwrites traces kernel_systemd full_btrfs shared_filesystem)
 readonly CASE_SECONDS=300
 # qemu-utils comes last, because installing the emulator can remove it.
 readonly PACKAGES=(btrfs-progs busybox-static ceph-common ceph-mon ceph-osd chromium cpio cryptsetup-bin
     curl dpkg-dev e2fsprogs fio fonts-dejavu-core fuse3 iproute2 jq libnbd-bin lintian nbd-client nbdkit
-    openssl qemu-block-extra qemu-system-x86 socat systemd xfsprogs xz-utils qemu-utils)
+    mergerfs openssl qemu-block-extra qemu-system-x86 socat systemd udev xfsprogs xz-utils qemu-utils)
 
 install_missing_packages() {
     local package updated=
@@ -92,6 +93,11 @@ run_cases() {
 
 if [[ ${1-} == --in-scratch ]]; then
     in_scratch "${@:2}"
+    exit
+fi
+
+if [[ $* == --install ]]; then
+    install_missing_packages
     exit
 fi
 

@@ -4,6 +4,7 @@
 # /dev/nbd0, `check` finds their files again, and `exchange` copies a block on a set that is not
 # mounted. `encrypt` puts LUKS on the drive, and `same_host` runs the server here too. So does
 # `years`, which reloads, grows and backs up the drive under a busy filesystem.
+# `systemd` hands over to the system on the disk.
 # A failure ends init, and with it the guest.
 set -eu
 
@@ -13,6 +14,11 @@ mount -t devtmpfs dev /dev
 mount -t proc proc /proc
 mount -t sysfs sys /sys
 while read -r module; do insmod "/modules/$module"; done </modules/order
+
+if [ "${step:?}" = systemd ]; then
+    mount -t ext4 /dev/vda /mnt
+    exec switch_root /mnt /lib/systemd/systemd
+fi
 
 pass() {
     /tools/nbd-client -d /dev/nbd0
@@ -61,7 +67,7 @@ back_up() {
     /tools/railyard snapshot /host/array send "$@" | /tools/railyard snapshot /host/backup receive
 }
 
-if [ "${step:?}" = years ]; then
+if [ "$step" = years ]; then
     attach array /dev/nbd0 --set array.layout=shingled --set disc.size=16MiB --set library.slots=2
     /tools/railyard init /host/backup --set array.layout=worm --set disc.size=64MiB --size 600MB
     /tools/mkfs.ext4 -q -b 4096 /dev/nbd0

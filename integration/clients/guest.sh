@@ -32,12 +32,21 @@ fetch_kernel() {
     mv -T kernel "$1"
 }
 
-make_initramfs() {
-    local program path
+# make_bare_initramfs KERNEL: puts in ./root what every guest needs.
+make_bare_initramfs() {
     mkdir -p root/{bin,tools,dev,etc,proc,sys,mnt}
     cp -r "$1/modules" root
     cp "$(command -v busybox)" root/bin
     install "$repository/integration/clients/guest-init.sh" root/init
+}
+
+pack_initramfs() {
+    (cd root && find . | cpio --quiet -o -H newc) >initramfs
+}
+
+make_initramfs() {
+    local program path
+    make_bare_initramfs "$1"
     cp "$repository/packaging/examples/nbdtab" root/etc
     for program in "${GUEST_PROGRAMS[@]}"; do
         path=$(command -v "$program")
@@ -48,7 +57,7 @@ make_initramfs() {
     make_tree
     mkdir root/tree
     cp -r tree/{1..20} root/tree
-    (cd root && find . | cpio --quiet -o -H newc) >initramfs
+    pack_initramfs
 }
 
 # boot KERNEL STEP: runs one step of guest-init.sh.

@@ -44,7 +44,7 @@ case_package() {
     completes railyard-bench speed --la -- --layout
     root/usr/bin/railyard serve array "$@" --run "nbdinfo \"\$uri\""
 
-    sed "s|/usr/bin|$scratch/root&|" root/lib/systemd/system/railyard.service >railyard.service
+    sed "s|/usr/|$scratch/root&|" root/lib/systemd/system/railyard.service >railyard.service
     cp root/lib/systemd/system/railyard.socket .
     # Many mistakes only make it print a warning.
     systemd-analyze verify --man=no ./railyard.{service,socket} 2>&1 | tee verify.log

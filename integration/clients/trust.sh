@@ -146,3 +146,53 @@ case_read_only_disk() {
         rm array image found
     done
 }
+
+# Btrfs copies on write unless it is told not to, and then a full disk takes no overwrite at all.
+case_full_btrfs() {
+    local layout size
+    mkdir mnt
+    head -c 8M /dev/urandom >data
+    for layout in direct shingled; do
+        truncate -s 150M image
+        mkfs.btrfs -q image
+        mount -o loop image mnt
+        railyard init mnt/array "${SMALL_ARRAY[@]}" --set "array.layout=$layout" "$@"
+        ln -sfT mnt/array array
+        start_server
+        nbdcopy --flush data "$uri"
+        for size in 1M 4K; do
+            dd if=/dev/zero "of=mnt/filler-$size" bs=$size 2>/dev/null || sync --file-system mnt
+        done
+        qemu-io -f raw -c 'discard 4M 4M' "$uri"
+        restart_server
+        qemu-img dd -f raw -O raw bs=1M count=4 "if=$uri" of=found
+        cmp -n 4M data found
+        qemu-io -f raw -c 'read -P 0 4M 4M' "$uri"
+        stop_server
+        umount mnt
+        rm image found
+    done
+}
+
+# Each server sees the array at the same path, through a FUSE mount that shares no lock with the other.
+case_shared_filesystem() {
+    local machines=() second
+    mkdir export view
+    railyard init export/array "${SMALL_ARRAY[@]}" "$@"
+    for _ in 1 2; do
+        unshare --mount mergerfs -f -o cache.files=off,minfreespace=1M "$scratch/export" view &
+        machines+=($!)
+        await $! nsenter --mount --target $! test -d "$scratch/view/array"
+    done
+    nsenter --mount --target "${machines[0]}" railyard serve "$scratch/view/array" --unix "$socket" >server.log 2>&1 &
+    server=$!
+    await "$server" test -S "$socket"
+    write 1
+    second=(nsenter --mount --target "${machines[1]}")
+    refused 'in use' "${second[@]}" railyard serve "$scratch/view/array" --run true
+    refused 'in use' railyard serve export/array --run true
+    expect 1
+    kill -KILL "$server"
+    wait "$server" || true
+    "${second[@]}" railyard serve "$scratch/view/array" --run "qemu-io -f raw -c 'read -P 1 0 2M' \"\$uri\""
+}

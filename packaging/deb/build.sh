@@ -32,6 +32,7 @@ for name in railyard railyard-fault railyard-bench; do
 done
 gzip -9n "$share"/man/man1/*
 install -D -m 644 -t "$root/lib/systemd/system" packaging/systemd/railyard.{service,socket}
+install -D -t "$root/usr/libexec/railyard" packaging/systemd/release-devices
 install -D -m 644 packaging/systemd/sysusers.conf "$root/usr/lib/sysusers.d/railyard.conf"
 install -D -m 644 -t "$share/doc/railyard" README.md
 cat - LICENSE-MIT >"$share/doc/railyard/copyright" <<END
