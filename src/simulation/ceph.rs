@@ -7,13 +7,13 @@ use std::time::Instant;
 use fastrand::Rng;
 
 use super::content::Content;
-use super::oracle::{MayFail, Oracle};
+use super::oracle::Oracle;
 use super::{LAYOUTS, Rig, cases};
 use crate::array::ArrayState;
 use crate::store::{
     Claim, Controller, LEASE_TIME, MemoryCluster, MemoryStore, Store, VolatileStore,
 };
-use crate::volume::Result;
+use crate::volume::{Error, Result};
 
 const IN_CEPH: &str = "array.paths=rados://p/0,rados://p/1,rados://p/2,rados://p/3";
 
@@ -57,7 +57,7 @@ fn every_sector_survives_a_controller_that_dies() {
             rig.cluster.schedule_outage(&library, 0, 0);
             rig.start();
             assert_eq!(rig.run_until_idle(), ArrayState::Healthy);
-            oracle.verify(&rig, MayFail::None).unwrap();
+            oracle.verify(&rig).unwrap();
         }
         rig.expect_sound();
     }
@@ -123,4 +123,53 @@ fn a_damaged_holder_key_is_mended_by_its_holder() {
     assert!(is_mended);
     rig.put(0..1 << 20, 1);
     rig.expect_sound();
+}
+
+#[test]
+fn a_full_pool_refuses_new_data_and_can_still_be_read_and_trimmed() {
+    const MIB: u64 = 1 << 20;
+    for layout in ["direct", "shingled"] {
+        let mut rig = Rig::new(&format!("array.layout={layout} disc.size=16M {IN_CEPH}"));
+        rig.put(0..8 * MIB, 1);
+        rig.volume().trim(4 * MIB..8 * MIB).unwrap();
+        rig.cluster.set_full(true);
+        let before = rig.cluster.used_bytes();
+        let refusal = (8..100).find_map(|at| rig.try_put(at * MIB..(at + 1) * MIB, 2).err());
+        assert!(matches!(refusal, Some(Error::NoSpace(_))), "{layout}: {refusal:?}");
+        // Each of the four libraries had up to 6 MiB left.
+        assert!(rig.cluster.used_bytes() <= before + 24 * MIB, "{layout}");
+        for _ in 0..2 {
+            rig.expect(0..4 * MIB, 1);
+            rig.cut(1);
+            rig.start();
+        }
+        rig.volume().trim(2 * MIB..rig.volume().size()).unwrap();
+        // A log frees its bands once it has been idle for a while.
+        (0..12).for_each(|_| _ = rig.run_until_idle());
+        assert!(rig.cluster.used_bytes() < before, "{layout}");
+        rig.cluster.set_full(false);
+        rig.put(2 * MIB..40 * MIB, 1);
+        rig.expect(0..40 * MIB, 1);
+        rig.expect_sound();
+    }
+}
+
+#[test]
+fn a_library_that_a_takeover_has_missed_is_taken_from_that_process_alone() {
+    let cluster = MemoryCluster::new(0);
+    let [taken, missed, foreign] = ["rados://p/0", "rados://p/1", "rados://p/2"].map(Path::new);
+    let store = |directory: &str, claim| {
+        let power = VolatileStore::new(Arc::new(MemoryStore::default()));
+        cluster.store(&power, Controller::in_directory(Path::new(directory)), claim)
+    };
+    let (old, stranger) = (store("/", Claim::Own), store("/dev/null", Claim::Own));
+    [taken, missed].iter().for_each(|library| old.create_directory(library).unwrap());
+    stranger.create_directory(foreign).unwrap();
+    store("/proc", Claim::TakeOver).list(taken).unwrap();
+
+    let new = store("/proc", Claim::Own);
+    assert!(new.list(missed).is_err(), "it holds nothing yet that names its predecessor");
+    new.list(taken).and_then(|_| new.list(missed)).unwrap();
+    assert!(new.list(foreign).is_err());
+    stranger.list(foreign).unwrap();
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::Rig;
 use super::content::Content;
 use crate::geometry::address::{BLOCK_BYTES, SECTOR_BYTES};
-use crate::volume::{Error, Result, Wait};
+use crate::volume::{Result, Wait};
 
 const SECTOR: u64 = SECTOR_BYTES as u64;
 const BLOCK_SECTORS: usize = BLOCK_BYTES / SECTOR_BYTES;
@@ -14,15 +14,6 @@ pub struct Oracle {
     start: u64,
     /// For each sector, its last flushed version and all since, oldest first.
     legal: Vec<Vec<Content>>,
-}
-
-/// Which blocks may read as errors. None may ever read as anything but a legal version.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum MayFail {
-    None,
-    /// Those that had a write that was not flushed.
-    Unflushed,
-    Any,
 }
 
 impl Oracle {
@@ -96,33 +87,30 @@ impl Oracle {
         Ok(())
     }
 
-    /// Checks every sector after a recovery, and returns the blocks that fail. What it finds in the
-    /// others is from then on their only legal content.
-    pub fn verify(&mut self, rig: &Rig, may_fail: MayFail) -> Result<Vec<Range<usize>>, String> {
-        let mut failed = Vec::new();
-        let all = rig.read(self.bytes(&(0..self.sectors())));
-        for first in (0..self.sectors()).step_by(BLOCK_SECTORS) {
-            let block = first..first + BLOCK_SECTORS;
-            let found = match &all {
-                Ok(all) => Ok(all[first * SECTOR_BYTES..][..BLOCK_BYTES].to_vec()),
-                Err(_) => rig.read(self.bytes(&block)),
-            };
-            let unflushed = self.legal[block.clone()].iter().any(|legal| legal.len() > 1);
-            match found {
-                Ok(found) => block
-                    .zip(found.chunks(SECTOR_BYTES))
-                    .try_for_each(|(at, found)| self.observe(at, found))?,
-                Err(Error::Lost { .. }) if may_fail == MayFail::Unflushed && unflushed => {
-                    failed.push(block)
-                }
-                Err(_) if may_fail == MayFail::Any => failed.push(block),
-                Err(error) => return Err(format!("sector {first}: {error}")),
-            }
-        }
-        Ok(failed)
+    /// The bytes of the blocks that have had a change since their last flush.
+    pub fn unflushed(&self) -> Vec<Range<u64>> {
+        let blocks = (0..self.sectors()).step_by(BLOCK_SECTORS).map(|at| at..at + BLOCK_SECTORS);
+        let is_unflushed = |it: &Range<usize>| self.legal[it.clone()].iter().any(|it| it.len() > 1);
+        blocks.filter(is_unflushed).map(|block| self.bytes(&block)).collect()
     }
 
-    fn observe(&mut self, sector: usize, found: &[u8]) -> Result<(), String> {
+    pub fn sectors_of(&self, bytes: &Range<u64>) -> Range<usize> {
+        ((bytes.start - self.start) / SECTOR) as usize..((bytes.end - self.start) / SECTOR) as usize
+    }
+
+    /// Reads and observes every sector.
+    pub fn verify(&mut self, rig: &Rig) -> Result<(), String> {
+        let all = self.bytes(&(0..self.sectors()));
+        self.observe(&all, &rig.read(all.clone()).map_err(|error| error.to_string())?)
+    }
+
+    /// Checks what was read after a recovery. That is from then on its only legal content.
+    pub fn observe(&mut self, bytes: &Range<u64>, found: &[u8]) -> Result<(), String> {
+        let mut sectors = self.sectors_of(bytes).zip(found.chunks(SECTOR_BYTES));
+        sectors.try_for_each(|(sector, found)| self.observe_sector(sector, found))
+    }
+
+    fn observe_sector(&mut self, sector: usize, found: &[u8]) -> Result<(), String> {
         let (offset, legal) = (self.start + sector as u64 * SECTOR, &mut self.legal[sector]);
         let content = legal.iter().copied().find(|content| found == content.sector(offset));
         *legal = vec![content.ok_or_else(|| {

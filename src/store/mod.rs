@@ -51,7 +51,7 @@ pub use seal::{
 };
 pub use volatile::VolatileStore;
 #[cfg(test)]
-pub use volatile::{DiskFault, SyncKind};
+pub use volatile::{DiskFault, Failure, SyncKind};
 pub use watchdog::{Stall, Watchdog, drop_or_abandon, spawn_detached};
 pub use watched::WatchedStore;
 

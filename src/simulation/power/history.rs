@@ -5,17 +5,18 @@ use std::ops::Range;
 
 use fastrand::Rng;
 
+use super::excuses::Damage;
+use super::verify::Allowance;
 use crate::array::ArrayState;
 use crate::geometry::Place;
 use crate::geometry::address::bytes_in;
-use crate::geometry::libraries::Libraries;
 use crate::geometry::runs;
 use crate::simulation::content::Content;
-use crate::simulation::oracle::{MayFail, Oracle};
+use crate::simulation::oracle::Oracle;
 use crate::simulation::rig::pattern;
 use crate::simulation::{LAYOUTS, Rig};
 use crate::store::Format;
-use crate::volume::{Era, SnapshotName, Volume, Wait};
+use crate::volume::{Era, SnapshotName, Wait};
 
 pub const CUTS_PER_HISTORY: u64 = 10;
 /// The version of the data around the window.
@@ -55,6 +56,8 @@ pub enum Hazard {
     Ruin,
     /// Rollbacks, receives and growth.
     Years,
+    /// A part is put back from a copy that was made earlier in the same run.
+    Rewinds,
 }
 
 /// A snapshot that must exist.
@@ -84,18 +87,11 @@ pub struct History {
     hazards: Vec<Hazard>,
     pub window: Range<u64>,
     pub last_version: u64,
-    /// Libraries whose directories fail, or hold a library of a copy.
-    pub away: Libraries,
-    pub foreign: Libraries,
-    /// Those that may still have something to catch up on.
-    pub behind: Libraries,
+    pub damage: Damage,
     /// A sector that the test has damaged, and whose repair has not been seen through.
     pub spoiled: Option<Place>,
-    /// Whether staging's disk may have been full, which sends writes straight to the discs.
-    pub staging_was_full: bool,
-    /// The disk's faults that the array has had time to get over.
-    pub faults_passed: u64,
     pub snapshots: VecDeque<Kept>,
+    pub deleted: Vec<SnapshotName>,
     pub replacement: Option<Replacement>,
     /// What the drive has grown to, and a stretch at that end that holds the background.
     pub least_size: u64,
@@ -105,10 +101,10 @@ pub struct History {
 }
 
 fn choose_hazards(random: &mut Rng) -> Vec<Hazard> {
-    use Hazard::{Copies, Hangs, Hiccups, Late, Moves, Ruin, Sums, Upgrade, WriteBack, Years};
+    use Hazard::*;
 
-    let all =
-        [Sums, Hiccups, WriteBack, Late, Copies, Upgrade, Moves, Hangs, Ruin, Years].into_iter();
+    let all = [Sums, Hiccups, WriteBack, Late, Copies, Upgrade, Moves, Hangs, Ruin, Years, Rewinds];
+    let all = all.into_iter();
     match std::env::var("RAILYARD_HAZARDS") {
         Ok(wanted) => {
             all.filter(|hazard| wanted.contains(&format!("{hazard:?}").to_lowercase())).collect()
@@ -148,13 +144,10 @@ impl History {
             hazards,
             window,
             last_version: 0,
-            away: Libraries::NONE,
-            foreign: Libraries::NONE,
-            behind: Libraries::NONE,
+            damage: Damage::default(),
             spoiled: None,
-            staging_was_full: false,
-            faults_passed: 0,
             snapshots: VecDeque::new(),
+            deleted: Vec::new(),
             replacement: None,
             least_size: 0,
             added: None,
@@ -193,38 +186,6 @@ impl History {
         self.background = runs::around(&(0..size), &self.window).collect();
     }
 
-    /// Checks the snapshots and the window, and returns the window's blocks that fail.
-    pub fn verify(&mut self, may_fail: MayFail) -> Result<Vec<Range<usize>>, String> {
-        // A read that opens a set may hear of a failed write-back, which takes a library out until
-        // the next poll.
-        if self.rig.power.has_fault_due() {
-            let _ = self.persist(|it| it.rig.read(it.window.clone()));
-        }
-        if self.rig.volume().size() < self.least_size {
-            return Err("the drive has shrunk".to_owned());
-        }
-        match self.added.clone().map(|added| (self.rig.read(added.clone()), added)) {
-            Some((Ok(found), added)) if found != pattern(added.clone(), BACKGROUND) => {
-                return Err("what was written to the added room has changed".to_owned());
-            }
-            Some((Err(error), _)) if may_fail != MayFail::Any => return Err(error.to_string()),
-            _ => {}
-        }
-        for Kept { name, sectors, size } in &self.snapshots {
-            let drive = self.rig.stack().open_snapshot(name, &self.rig.config);
-            if drive.is_some_and(|drive| drive.size() != *size) {
-                return Err(format!("snapshot {name} has another size"));
-            }
-            match self.rig.read_snapshot(name, self.window.clone()) {
-                Ok(found) if found == self.oracle.content(sectors) => {}
-                Ok(_) => return Err(format!("snapshot {name} has changed")),
-                Err(_) if may_fail == MayFail::Any => {}
-                Err(error) => return Err(format!("snapshot {name}: {error}")),
-            }
-        }
-        self.oracle.verify(&self.rig, may_fail)
-    }
-
     pub fn end_process(&mut self) {
         if self.random.u8(..8) == 0 {
             self.rig.crash();
@@ -233,6 +194,7 @@ impl History {
             self.rig.cut(self.random.u64(..));
             self.count("cuts");
         }
+        self.forget_failures();
     }
 
     fn round(&mut self) -> Result<(), String> {
@@ -252,6 +214,7 @@ impl History {
             0 if self.has(Hazard::Late) => self.crash_with_a_bad_sector_and_a_late_library(),
             1 if self.has(Hazard::Copies) => self.take_part_of_a_copy(),
             2 if self.has(Hazard::Ruin) => self.ruin_and_salvage(),
+            3 if self.has(Hazard::Rewinds) => self.put_back_a_part(),
             _ => Ok(()),
         }
     }
@@ -263,16 +226,17 @@ impl History {
         for _ in 0..3 {
             self.return_libraries();
             self.rig.run_until_idle();
-            self.rig.array().poll();
-            self.rig.array().poll();
+            self.rig.stack().poll();
+            self.rig.stack().poll();
         }
         if self.rig.run_until_idle() != ArrayState::Healthy {
             return Err(format!("it does not become healthy: {:#?}", self.rig.array().report()));
         }
         self.repair_spoiled().map_err(|error| error.to_string())?;
         // A failed write-back that is still to be reported will take its library out.
+        self.forget_failures();
         if !self.rig.power.has_fault_due() {
-            self.behind = Libraries::NONE;
+            self.damage.forget_libraries();
         }
         Ok(())
     }
@@ -283,13 +247,19 @@ impl History {
         }
         self.heal()?;
         if self.has(Hazard::Upgrade) {
-            self.persist(|history| history.rig.stack().upgrade(&mut |_| true))
-                .map_err(|error| error.to_string())?;
+            while let Err(error) = self.rig.stack().upgrade(&mut |_| true) {
+                if !self.has_met_failure() {
+                    return Err(format!("the upgrade: {error}"));
+                }
+                self.heal()?;
+            }
             assert_eq!(self.rig.stack().format(), Format::NEWEST);
         }
         // What a cut cost the discs may lie under a staged block.
         self.persist(|history| history.rig.migrate()).map_err(|error| error.to_string())?;
         self.heal()?;
+        self.verify(&Allowance::default())?;
+        self.background.iter().for_each(|bytes| self.rig.expect(bytes.clone(), BACKGROUND));
         let scrub = self.rig.array().scrub(&mut |_| true).map_err(|error| error.to_string())?;
         let refused = self.rig.counters().rewrites_refused.get();
         // A salvage leaves marks in rows that nothing refers to, and so may a log that had to leave
@@ -305,12 +275,10 @@ impl History {
                 "{refused} second writes, {lost} losses, and at the end {scrub:?}"
             ));
         }
-        self.background.iter().for_each(|bytes| self.rig.expect(bytes.clone(), BACKGROUND));
         if self.rig.figure("shared_bytes").is_some() {
             self.tally.insert("shared blocks", self.rig.number("shared_bytes") / bytes_in(1));
             self.tally.insert("buckets of hash files", self.rig.number("index_buckets"));
         }
-        self.tally.insert("faults of the disk", self.rig.power.faults_met());
-        self.verify(MayFail::None).map(drop)
+        Ok(())
     }
 }

@@ -4,16 +4,19 @@
 //! `RAILYARD_LAYOUT` keeps to the layouts whose settings contain that word, and `RAILYARD_HAZARDS`
 //! to the hazards that it lists.
 
+mod excuses;
 mod history;
 mod recovery;
+mod rewind;
 mod ruin;
 mod steps;
+mod verify;
 mod years;
 
 use history::{CUTS_PER_HISTORY, History, Tally};
 
 use super::content::Content;
-use super::oracle::{MayFail, Oracle};
+use super::oracle::Oracle;
 use super::{Rig, cases};
 use crate::geometry::address::{LibraryId, Slot};
 use crate::library::FlawKind;
@@ -39,7 +42,7 @@ fn every_sector_survives_power_cuts() {
         let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| history.run()));
         if let Err(failure) = outcome.unwrap_or(Err("a panic".to_owned())) {
             failures.push(format!("RAILYARD_SEED={seed} ({}): {failure}", history.setup));
-            if failures.len() == 20 {
+            if failures.len() as u64 == cases("RAILYARD_FAILURES", 20) {
                 break;
             }
         }
@@ -158,7 +161,7 @@ fn a_cut_while_a_block_that_read_back_wrong_is_written_again_loses_nothing() {
         let _ = oracle.write(&rig, all, Content::Stamped(2)).and_then(|()| oracle.flush(&rig));
         rig.cut(fuse);
         rig.start();
-        oracle.verify(&rig, MayFail::None).unwrap();
+        oracle.verify(&rig).unwrap();
     }
 }
 

@@ -1,10 +1,10 @@
 //! What an array finds when it starts again.
 
 use super::history::{Hazard, History};
+use super::verify::Allowance;
 use crate::geometry::Place;
 use crate::geometry::address::VolumeBlock;
 use crate::simulation::content::Content;
-use crate::simulation::oracle::MayFail;
 use crate::store::Format;
 use crate::volume::{Error, Wait};
 
@@ -18,49 +18,47 @@ impl History {
         let mut lost = false;
         loop {
             lost |= self.random.u8(..4) == 0 && self.lose_library(false);
-            let (again, met) = (self.random.u8(..3) == 0, self.rig.power.faults_met());
+            let again = self.random.u8(..3) == 0;
             if self.random.u8(..4) == 0 {
                 self.schedule_disk_fault();
             }
             self.rig.power.set_fuse(again.then(|| self.random.u64(1..60)));
-            let troubled = self.rig.power.has_fault_due();
-            match self.rig.try_start() {
+            let started = self.rig.try_start();
+            match started {
+                Err(error) if self.rig.power.has_power() && !self.excuses_start() => {
+                    return Err(format!("at the start: {error:#}"));
+                }
                 _ if again => self.end_process(),
-                Err(_) if troubled || self.rig.power.faults_met() > met => self.rig.crash(),
-                started => break started.map_err(|error| format!("at the start: {error:#}"))?,
+                Err(_) => {
+                    self.rig.crash();
+                    self.forget_failures();
+                }
+                Ok(()) => break,
             }
         }
         self.rig.power.cancel_scheduled();
-        self.rig.array().poll_now();
-        self.persist(|it| {
-            it.rig.stack().layout.start().and_then(|()| it.rig.stack().layout.maintain())
-        })
-        .map_err(text)?;
-        self.conclude_replacement().map_err(text)?;
-        if !self.behind.is_empty() && self.away.is_empty() {
-            self.persist(|it| it.rig.array().scrub(&mut |_| true)).map_err(text)?;
+        // What the server's threads do as it starts, and a client would wait for.
+        if self.has_met_failure() {
+            self.poll();
+            self.persist(|it| it.rig.stack().layout.start()).map_err(text)?;
         }
-        self.rig.array().poll_now();
-        let past_staging =
-            self.staging_was_full && self.rig.config.shown("array.layout") == "direct";
-        let may_fail = if lost && (self.rig.is_direct() || past_staging) {
-            MayFail::Unflushed
-        } else {
-            MayFail::None
-        };
-        let failed = self.verify(may_fail)?;
+        self.conclude_replacement().map_err(text)?;
+        let in_place = self.rig.config.shown("array.layout") == "direct"
+            && (self.staging_directories().is_empty() || self.damage.staging_was_full);
+        let torn = if lost && in_place { self.oracle.unflushed() } else { Vec::new() };
+        let failed = self.verify(&Allowance::on_drive(torn))?;
         if !failed.is_empty() && self.has(Hazard::Late) && self.random.bool() {
             // Only a library that is lost for good may cost those blocks.
             self.count("late libraries that had torn blocks");
             self.heal()?;
-            self.verify(MayFail::None)?;
+            self.verify(&Allowance::default())?;
         } else {
             failed.into_iter().try_for_each(|block| self.write(block)).map_err(text)?;
         }
         self.flush().map_err(text)
     }
 
-    /// That is more than parity covers, so reads may fail until the libraries are there. But the
+    /// That is more than parity covers, so reads of that row may fail until the libraries are there. But the
     /// last flush is never undone, and in the end nothing is lost.
     pub fn crash_with_a_bad_sector_and_a_late_library(&mut self) -> Result<(), String> {
         self.heal()?;
@@ -74,6 +72,11 @@ impl History {
             return Ok(());
         }
         let place = Place { library: self.any_library(), ..self.rig.array().geometry().place(at) };
+        let geometry = self.rig.array().geometry();
+        let in_row =
+            geometry.data().iter().map(|library| geometry.block(Place { library, ..place }));
+        let in_row: Vec<_> = in_row.map(|block| block..block + 1).collect();
+        let exposed = Allowance::of(&self.rig.stack().losses(&in_row).map_err(text)?);
         if !self.rig.array().scramble(place, false).map_err(text)? {
             return Ok(());
         }
@@ -81,10 +84,10 @@ impl History {
         self.end_process();
         (0..8).for_each(|_| _ = self.lose_library(false));
         self.rig.try_start().map_err(|error| format!("at the start: {error:#}"))?;
-        self.verify(MayFail::Any)?;
+        self.verify(&exposed)?;
         self.spoiled = Some(place);
         self.heal()?;
-        self.verify(MayFail::None).map(drop)
+        self.verify(&Allowance::default()).map(drop)
     }
 
     /// Puts a library or a disc of a copy in the place of the array's own.
@@ -116,15 +119,15 @@ impl History {
         let mut path = self.rig.library(library.0);
         if knows_its_discs && self.random.bool() {
             path.push(format!("disc-000{}", self.random.u8(..2)));
-            self.behind.insert(library);
+            self.damage.behind.insert(library);
         } else {
-            self.away.insert(library);
-            self.foreign.insert(library);
+            self.damage.away.insert(library);
+            self.damage.foreign.insert(library);
         }
         self.count("parts of a copy");
         self.rig.disk.copy_from(&copy.disk, &path, &path);
         self.rig.try_start().map_err(|error| format!("at the start: {error:#}"))?;
-        self.verify(MayFail::None).map(drop)
+        self.verify(&Allowance::default()).map(drop)
     }
 
     pub fn is_whole_and_calm(&self) -> bool {

@@ -3,25 +3,25 @@
 
 use std::ops::Range;
 
-use super::history::{BACKGROUND, History, Kept};
+use super::history::{BACKGROUND, History};
 use super::recovery::text;
+use super::verify::{Allowance, blocks};
 use crate::array::{ArrayState, Label};
 use crate::disc::Areas;
 use crate::engine::{ByteRange, Salvage};
-use crate::geometry::address::{ArrayBlock, Row, Slot, VolumeBlock, bytes_in};
+use crate::geometry::Place;
+use crate::geometry::address::{ArrayBlock, Row, Slot, bytes_in};
 use crate::geometry::libraries::Libraries;
 use crate::geometry::runs;
-use crate::simulation::oracle::MayFail;
-use crate::simulation::rig::pattern;
+use crate::simulation::Rig;
 use crate::store::{Format, Store};
 use crate::volume::Error;
 
-fn is_listed(list: &[ByteRange], offset: u64) -> bool {
-    list.iter().any(|range| (range.offset..range.offset + range.length).contains(&offset))
-}
-
-fn blocks(bytes: &Range<u64>) -> impl Iterator<Item = Range<u64>> + use<> {
-    bytes.clone().step_by(4096).map(|offset| offset..offset + 4096)
+/// What a ruin has put beyond parity.
+enum Ruined {
+    /// So many libraries are gone that the drive is offline.
+    Array,
+    Blocks(Vec<Range<ArrayBlock>>),
 }
 
 impl History {
@@ -39,45 +39,48 @@ impl History {
             self.rig.migrate().map_err(text)?;
         }
         let slot = written[self.random.usize(..written.len())];
-        let mut elsewhere = self.blocks_outside(slot)?;
         let can_move = self.rig.stack().format() > Format::V1;
+        let is_log = self.rig.config.shown("array.layout") != "direct";
+        let had_replica = self.rig.array().has_replica();
         match self.random.u8(..3) {
             0 => self.rig.stop(),
             1 => self.end_process(),
-            _ => {
-                elsewhere.clear();
-                self.work_until_cut();
-            }
+            _ => self.work_until_cut()?,
         }
 
-        let has_replica = self.random.u8(..4) > 0;
-        if !has_replica {
+        let unharmed = self.rig.fork();
+        let keeps_replica = self.random.u8(..4) > 0;
+        if !keeps_replica {
             self.rig.disk.erase(&self.rig.controller().join("replica"));
         }
-        let set_only = self.ruin(slot);
-        tracing::info!(has_replica, set_only, "disc set {slot} is ruined");
+        let has_map = !is_log || (had_replica && keeps_replica);
+        let exposed = match self.ruin(slot) {
+            Ruined::Blocks(blocks) if has_map => Some(self.exposed_by(unharmed, &blocks)?),
+            _ => None,
+        };
+        tracing::info!(has_map, ?exposed, "disc set {slot} is ruined");
         let started = self.rig.try_start();
-        let has_replica = self.rig.array().has_replica() && has_replica;
-        if set_only && has_replica {
+        if let Some(exposed) = &exposed {
             started.map_err(|error| format!("at the start: {error:#}"))?;
             self.count("dead sets that cost no others");
-            for bytes in elsewhere {
-                self.rig.read(bytes).map_err(|error| format!("beside a dead set: {error}"))?;
-            }
-            self.verify(MayFail::Any)?;
-            self.write_beside_dead_set(can_move)?;
+            self.verify(exposed).map_err(|error| format!("beside a dead set: {error}"))?;
+            self.write_beside_dead_set(is_log && can_move)?;
+        } else if started.is_ok() {
+            self.verify(&Allowance::everything())?;
         }
 
         let foreseen = self.rig.stack().assess(&mut |_| true).map_err(text)?;
         let (salvage, was_cut) = self.salvage()?;
         self.count("salvages");
         tracing::info!("{salvage:?}");
-        let unforeseen = salvage.losses.lost.iter().find(|range| {
-            blocks(&(range.offset..range.offset + range.length))
-                .any(|block| !is_listed(&foreseen.losses.lost, block.start))
-        });
-        if let Some(range) = unforeseen.filter(|_| !was_cut && has_replica) {
-            return Err(format!("{range:?} is lost, and was not listed before"));
+        let (foreseen, lost) = (Allowance::of(&foreseen.losses), Allowance::of(&salvage.losses));
+        let unforeseen = lost.drive.iter().flat_map(blocks).find(|it| !foreseen.covers(it));
+        if let Some(block) = unforeseen.filter(|_| !was_cut && has_map) {
+            return Err(format!("{block:?} is lost, and was not listed before"));
+        }
+        let is_spared = |block: &Range<u64>| exposed.as_ref().is_some_and(|it| !it.covers(block));
+        if let Some(block) = blocks(&self.window).find(|it| is_spared(it) && lost.covers(it)) {
+            return Err(format!("{block:?} is given up, and was not harmed"));
         }
         if self.rig.state() != ArrayState::Healthy {
             return Err(format!("not healthy after a salvage: {:#?}", self.rig.array().report()));
@@ -88,42 +91,44 @@ impl History {
             self.rig.disk.erase(&self.rig.controller().join("replica"));
             self.rig.try_start().map_err(|error| format!("after a salvage: {error:#}"))?;
         }
-        let mut notes = foreseen.notes.iter().chain(&salvage.notes);
-        let is_map_lost = notes
-            .any(|note| note.contains("map is lost") || note.contains("map cannot"))
-            || self.rig.array().logbook().read(|it| it.lost_in_map);
-        self.check_snapshots(&salvage, is_map_lost)?;
-        self.check_and_write_again(&salvage)
+        if !has_map {
+            // With the map, the snapshots' names may be lost, and a deletion undone.
+            let snapshots = self.rig.stack().snapshots().unwrap();
+            self.snapshots.retain(|kept| snapshots.open(&kept.name).is_some());
+            self.deleted.clear();
+        }
+        self.verify(&lost).map_err(|error| format!("it was not listed: {error}"))?;
+        for bytes in self.background.clone() {
+            self.verify_background(bytes, &lost)?;
+        }
+        self.write_again(&salvage).map_err(|error| format!("writing after a salvage: {error}"))?;
+        self.verify(&Allowance::default()).map(drop)
     }
 
-    /// The window's blocks that depend on no disc of `slot`.
-    fn blocks_outside(&self, slot: Slot) -> Result<Vec<Range<u64>>, String> {
-        let geometry = self.rig.array().geometry();
-        let first = ArrayBlock(u64::from(slot.0) * geometry.set_blocks());
-        let on_set = self
-            .rig
-            .stack()
-            .layout
-            .owners(&[first..first + geometry.set_blocks()])
-            .map_err(text)?;
-        let is_on_set = |bytes: &Range<u64>| {
-            on_set.iter().any(|it| it.contains(&VolumeBlock::containing(bytes.start)))
-        };
-        Ok(blocks(&self.window).filter(|bytes| !is_on_set(bytes)).collect())
+    /// What depends on `blocks`, as a copy of the array says that has not been harmed. A write that
+    /// was not flushed may be kept there and dropped here, so its block may lie anywhere.
+    fn exposed_by(&self, mut copy: Rig, blocks: &[Range<ArrayBlock>]) -> Result<Allowance, String> {
+        copy.start();
+        let mut exposed = Allowance::of(&copy.stack().losses(blocks).map_err(text)?);
+        exposed.drive.extend(self.oracle.unflushed());
+        Ok(exposed)
     }
 
-    fn work_until_cut(&mut self) {
+    fn work_until_cut(&mut self) -> Result<(), String> {
         self.rig.power.set_fuse(Some(self.random.u64(1..100)));
         while self.rig.power.has_power() {
             let sectors = self.sectors();
-            let _ =
-                self.write(sectors).and_then(|()| self.flush()).and_then(|()| self.rig.migrate());
+            match self.write(sectors).and_then(|()| self.flush()).and_then(|()| self.rig.migrate())
+            {
+                Err(error) if self.rig.power.has_power() => return Err(text(error)),
+                _ => {}
+            }
         }
         self.end_process();
+        Ok(())
     }
 
-    /// Says whether it harmed only that set.
-    fn ruin(&mut self, slot: Slot) -> bool {
+    fn ruin(&mut self, slot: Slot) -> Ruined {
         let geometry = self.rig.config.geometry();
         let (mut victims, all) = (Libraries::NONE, geometry.libraries().len());
         let count = match self.random.bool() {
@@ -137,6 +142,7 @@ impl History {
         let rows: Vec<_> = (0..8)
             .map(|_| Row(self.random.u64(..geometry.rows).min(self.random.u64(..geometry.rows))))
             .collect();
+        let mut rotten = Vec::new();
         for library in victims.iter() {
             let disc = self.rig.disc(library, slot);
             match kind {
@@ -152,6 +158,12 @@ impl History {
                         for at in (start..areas.blocks_end()).step_by(4096).take(24) {
                             if file.next_data(at).unwrap() == Some(at) {
                                 file.write_at(at + 100, b"rot").unwrap();
+                                let row = Row((at - areas.blocks_start) / bytes_in(1));
+                                let is_data =
+                                    geometry.data().contains(library) && row.0 < geometry.rows;
+                                rotten.extend(
+                                    is_data.then(|| geometry.block(Place { slot, library, row })),
+                                );
                             }
                         }
                     }
@@ -159,14 +171,18 @@ impl History {
                 _ => self.rig.disk.erase(&disc),
             }
         }
-        kind != 0
+        let first = ArrayBlock(u64::from(slot.0) * geometry.set_blocks());
+        match kind {
+            0 => Ruined::Array,
+            1 => Ruined::Blocks(runs::of(rotten)),
+            _ => Ruined::Blocks(Vec::from_iter([first..first + geometry.set_blocks()])),
+        }
     }
 
     /// A log goes on in the other sets.
     fn write_beside_dead_set(&mut self, can_move: bool) -> Result<(), String> {
-        let is_log = self.rig.config.shown("array.layout") != "direct";
         // A crowded one has no room there.
-        if is_log && can_move && self.background.is_empty() && self.random.bool() {
+        if can_move && self.background.is_empty() && self.random.bool() {
             self.count("writes beside a dead set");
             let sectors = self.sectors();
             let whole_blocks = sectors.start / 8 * 8..sectors.end.next_multiple_of(8);
@@ -212,65 +228,28 @@ impl History {
         array.poll_now();
     }
 
-    fn check_and_write_again(&mut self, salvage: &Salvage) -> Result<(), String> {
-        let lost = &salvage.losses.lost;
-        let failed = self.verify(MayFail::Any)?;
-        self.added = None;
-        for sectors in failed {
-            if !is_listed(lost, self.window.start + sectors.start as u64 * 512) {
-                return Err(format!("sector {} is lost, and was not listed", sectors.start));
+    fn write_again(&mut self, salvage: &Salvage) -> Result<(), Error> {
+        (self.added, self.snapshots) = Default::default();
+        let layout = self.rig.stack().layout.clone();
+        // They may hold all the log's spare room.
+        if let Some(snapshots) = layout.snapshots().filter(|it| !it.are_permanent()) {
+            snapshots
+                .list()?
+                .iter()
+                .try_for_each(|it| snapshots.delete(&it.name))
+                .map_err(Error::failed)?;
+        }
+        for ByteRange { offset, length } in salvage.losses.lost.iter().copied() {
+            let bytes = offset..offset + length;
+            for outside in runs::around(&bytes, &self.window) {
+                if self.background.is_empty() {
+                    self.rig.volume().trim(outside)
+                } else {
+                    self.rig.try_put(outside, BACKGROUND)
+                }?;
             }
         }
-        for bytes in self.background.iter().flat_map(blocks) {
-            match self.rig.read(bytes.clone()) {
-                Ok(found) => assert!(found == pattern(bytes, BACKGROUND)),
-                Err(_) if is_listed(lost, bytes.start) => {}
-                Err(error) => return Err(format!("{bytes:?} was not listed: {error}")),
-            }
-        }
-
-        let rewrite = |it: &mut Self| -> Result<(), Error> {
-            it.rig.stack().layout.snapshots().into_iter().try_for_each(|snapshots| {
-                // They may hold all the log's spare room.
-                snapshots.list()?.iter().for_each(|snapshot| _ = snapshots.delete(&snapshot.name));
-                Ok::<_, Error>(())
-            })?;
-            for ByteRange { offset, length } in lost.iter().copied() {
-                let bytes = offset..offset + length;
-                for outside in runs::around(&bytes, &it.window) {
-                    if it.background.is_empty() {
-                        it.rig.volume().trim(outside)
-                    } else {
-                        it.rig.try_put(outside, BACKGROUND)
-                    }?;
-                }
-            }
-            it.write(0..it.oracle.sectors())?;
-            it.flush()
-        };
-        rewrite(self).map_err(|error| format!("writing after a salvage: {error}"))?;
-        self.verify(MayFail::None).map(drop)
-    }
-
-    /// Checks the snapshots, and forgets them.
-    fn check_snapshots(&mut self, salvage: &Salvage, is_map_lost: bool) -> Result<(), String> {
-        for Kept { name, sectors, .. } in std::mem::take(&mut self.snapshots) {
-            let content = self.oracle.content(&sectors);
-            let losses = &salvage.losses.lost_in_snapshots;
-            let lost = losses.iter().find(|it| it.snapshot == name).map_or(&[][..], |it| &it.lost);
-            let exists =
-                self.rig.stack().layout.snapshots().is_some_and(|it| it.open(&name).is_some());
-            for (bytes, content) in blocks(&self.window).zip(content.chunks(4096)) {
-                match self.rig.read_snapshot(&name, bytes.clone()) {
-                    Ok(found) if found == content => {}
-                    Ok(_) => return Err(format!("snapshot {name} has changed")),
-                    Err(_) if is_listed(lost, bytes.start) => {}
-                    // With the map, the snapshots' names may be lost.
-                    Err(_) if !exists && is_map_lost => {}
-                    Err(error) => return Err(format!("snapshot {name} was not listed: {error}")),
-                }
-            }
-        }
-        Ok(())
+        self.write(0..self.oracle.sectors())?;
+        self.flush()
     }
 }

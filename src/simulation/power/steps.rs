@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::path::PathBuf;
 
+use super::excuses::Damage;
 use super::history::{Hazard, History};
 use crate::array::{ArrayState, Label};
 use crate::geometry::address::{LibraryId, VolumeBlock};
@@ -16,7 +17,7 @@ impl History {
     pub fn step(&mut self) -> Result<()> {
         let (sectors, written) = (self.sectors(), self.rig.counters().disc_bytes_written.get());
         let choice = self.random.u8(..55);
-        tracing::info!(choice, ?sectors, away = %self.away, behind = %self.behind, "step");
+        tracing::info!(choice, ?sectors, away = %self.damage.away, behind = %self.damage.behind, "step");
         let outcome = match choice {
             0..20 => self.write(sectors),
             20..27 => self.flush(),
@@ -24,7 +25,7 @@ impl History {
             30..34 => (0..self.random.u8(1..12)).try_for_each(|_| self.maintain()),
             34 if sectors.start.is_multiple_of(3) => self.persist(|it| it.rig.migrate()),
             34 => {
-                self.rig.array().poll();
+                self.rig.stack().poll();
                 Ok(())
             }
             35 => Ok(_ = self.lose_library(sectors.start.is_multiple_of(3))),
@@ -52,27 +53,6 @@ impl History {
         outcome
     }
 
-    /// Does `work` again if it fails after a fault of the disk, since that has passed. Any other
-    /// failure is an error that a client should not have seen.
-    pub fn persist<R>(&mut self, mut work: impl FnMut(&mut Self) -> Result<R>) -> Result<R> {
-        // Each file reports a failed write-back by itself.
-        for _ in 0..8 {
-            match work(self) {
-                Err(_) if self.rig.power.has_power() && self.is_disturbed() => {
-                    self.rig.array().poll_now()
-                }
-                other => return other,
-            }
-        }
-        self.rig.power.cancel_scheduled();
-        self.rig.array().poll_now();
-        work(self)
-    }
-
-    pub fn is_disturbed(&self) -> bool {
-        self.rig.power.faults_met() > self.faults_passed
-    }
-
     pub fn sectors(&mut self) -> Range<usize> {
         let (grain, longest) = [(1, 20), (8, 8), (8, 64), (8, 500)][self.random.usize(..4)];
         let start = self.random.usize(..self.oracle.sectors()) / grain * grain;
@@ -94,7 +74,10 @@ impl History {
     }
 
     pub fn flush(&mut self) -> Result<()> {
-        self.persist(|it| it.oracle.flush(&it.rig))
+        self.persist(|it| it.oracle.flush(&it.rig))?;
+        self.note_failures();
+        self.damage.staging_was_full = false;
+        Ok(())
     }
 
     fn maintain(&mut self) -> Result<()> {
@@ -107,7 +90,7 @@ impl History {
     }
 
     fn covers(&self, library: LibraryId) -> bool {
-        let impaired = self.away | self.behind | Libraries::only(library);
+        let impaired = self.damage.at_risk() | Libraries::only(library);
         impaired.len() <= self.rig.config.geometry().parity().len()
     }
 
@@ -117,7 +100,7 @@ impl History {
         let covered = self.covers(library);
         if covered {
             tracing::info!(forever, "library {library} goes away");
-            self.away.insert(library);
+            self.damage.away.insert(library);
             self.rig.disk.set_broken(&self.rig.library(library.0), true);
             if forever {
                 self.rig.disk.erase(&self.rig.library(library.0));
@@ -127,7 +110,7 @@ impl History {
     }
 
     pub fn return_libraries(&mut self) {
-        let Self { rig, away, foreign, behind, .. } = self;
+        let Self { rig, damage: Damage { away, foreign, behind, .. }, .. } = self;
         for library in away.iter() {
             let directory = rig.library(library.0);
             rig.disk.set_broken(&directory, false);
@@ -149,7 +132,7 @@ impl History {
                 away.remove(library);
             }
         }
-        rig.array().poll_now();
+        self.poll();
     }
 
     /// Has one disk fail for a moment, whether or not parity covers it. That may fail requests, but
@@ -170,15 +153,12 @@ impl History {
             },
             _ => return,
         };
-        let (library, staging) =
-            (self.any_library(), self.rig.config.staging_shape("/array".as_ref()));
-        let mut others: Vec<PathBuf> = staging.into_iter().flat_map(|shape| shape.paths).collect();
+        let (library, mut others) = (self.any_library(), self.staging_directories());
         others.push(self.rig.controller());
         let directory = if self.random.u8(..4) == 0 {
-            self.staging_was_full |= matches!(fault, DiskFault::WriteBack { full: true, .. });
             others.swap_remove(self.random.usize(..others.len()))
         } else if self.spoiled.is_none() {
-            self.behind.insert(library);
+            self.damage.threatened.insert(library);
             self.rig.library(library.0)
         } else {
             return;
@@ -190,13 +170,14 @@ impl History {
 
     fn run_until_idle(&mut self) -> Result<()> {
         self.rig.power.cancel_scheduled();
-        if self.away.is_empty()
+        if self.damage.away.is_empty()
             && self.rig.run_until_idle() == ArrayState::Healthy
             && self.is_calm()
         {
             self.persist(Self::repair_spoiled)?;
             if self.rig.state() == ArrayState::Healthy && self.is_calm() {
-                (self.behind, self.faults_passed) = (Libraries::NONE, self.rig.power.faults_met());
+                self.forget_failures();
+                self.damage.forget_libraries();
             }
         }
         Ok(())
@@ -207,10 +188,11 @@ impl History {
     }
 
     /// `healthy` means that any one library may be lost now, however little has been done about it.
-    fn take_healthy_at_its_word(&mut self) -> Result<()> {
-        let healthy = self.away.is_empty() && self.rig.state() == ArrayState::Healthy;
+    pub fn take_healthy_at_its_word(&mut self) -> Result<()> {
+        let healthy = self.damage.away.is_empty() && self.rig.state() == ArrayState::Healthy;
         if healthy && self.spoiled.is_none() && self.is_calm() {
-            self.behind = Libraries::NONE;
+            self.forget_failures();
+            self.damage.forget_libraries();
             assert!(self.lose_library(true));
             self.count("libraries erased as soon as the array was healthy");
             self.oracle.read(&self.rig, 0..self.oracle.sectors())?;
@@ -222,14 +204,14 @@ impl History {
     fn repair_a_bad_sector(&mut self, sector: usize) -> Result<()> {
         let block = VolumeBlock::containing(self.window.start + sector as u64 * 512);
         let stored = self.persist(|it| it.rig.stack().layout.locate(block))?;
-        if let Some(at) = stored.filter(|_| (self.away | self.behind).is_empty()) {
+        if let Some(at) = stored.filter(|_| self.damage.at_risk().is_empty()) {
             // A cut may leave the block damaged, which uses up one library's worth of parity.
             let place = self.rig.array().geometry().place(at);
-            self.behind.insert(place.library);
+            self.damage.behind.insert(place.library);
             self.spoiled = Some(place);
             self.rig.spoil(FlawKind::Unreadable, place);
             self.persist(Self::repair_spoiled)?;
-            self.behind.remove(place.library);
+            self.damage.behind.remove(place.library);
         }
         Ok(())
     }
@@ -258,7 +240,12 @@ impl History {
                 Err(error)
             }
             // It needs every disc.
-            Err(_) if !(self.away | self.behind).is_empty() || self.is_disturbed() => Ok(()),
+            Err(_)
+                if self.has_met_failure()
+                    || !(self.damage.away | self.damage.behind).is_empty() =>
+            {
+                Ok(())
+            }
             Err(Error::Stopping) => Ok(()),
             other => other,
         }
@@ -267,13 +254,17 @@ impl History {
     /// Moves a library to another directory, while a client goes on writing.
     fn move_library(&mut self) -> Result<()> {
         let library = self.any_library();
-        if !self.has(Hazard::Moves) || self.away.contains(library) || self.random.u8(..3) > 0 {
+        if !self.has(Hazard::Moves) || self.damage.away.contains(library) || self.random.u8(..3) > 0
+        {
             return Ok(());
         }
         self.last_version += 1;
         let (array, old) = (self.rig.stack().array.clone(), self.rig.library(library.0));
         let new = PathBuf::from(format!("/disk-{}", self.last_version));
         let (mut written, mut committed) = (Ok(()), false);
+        let faults = |it: &Self| it.tally.get("faults of the disks").copied();
+        let was_disturbed = self.has_met_failure();
+        let faults_before = faults(self);
         let mut write = |_| {
             let sectors = self.sectors();
             written = self.write(sectors).and_then(|()| self.flush());
@@ -283,19 +274,21 @@ impl History {
             committed = true;
             Ok(())
         });
+        self.note_failures();
+        let is_disturbed = was_disturbed || faults(self) > faults_before;
         if committed {
             self.rig.config.paths = array.directories();
             self.rig.disk.erase(&old);
             self.count("libraries moved");
-            array.poll_now();
+            self.poll();
             // As `replace` does, since what could not be read has been left out.
-            if self.is_disturbed() && self.behind.contains(library) {
+            if self.damage.behind.contains(library) {
                 self.persist(|_| array.scrub(&mut |_| true))?;
             }
         }
         written?;
         match moved {
-            Err(error) if !self.is_disturbed() => Err(Error::failed(error)),
+            Err(error) if !is_disturbed => Err(Error::failed(error)),
             _ => Ok(()),
         }
     }

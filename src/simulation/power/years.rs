@@ -4,10 +4,24 @@ use super::history::{BACKGROUND, Hazard, History, Kept, Replacement, WINDOW_BYTE
 use crate::backup::{Preamble, Writer};
 use crate::simulation::content::Content;
 use crate::store::Format;
-use crate::volume::{Error, Result, Snapshot, SnapshotName, Wait};
+use crate::volume::{Error, Result, Snapshot, SnapshotError, SnapshotName, Wait};
 
-fn failed(error: anyhow::Error) -> Error {
-    Error::failed(std::io::Error::other(format!("{error:#}")))
+/// Keeps the kind of the drive's own error, which its excuse depends on.
+fn failed(error: impl Into<anyhow::Error>) -> Error {
+    let error = error.into();
+    let own = error.chain().find_map(|cause| match cause.downcast_ref() {
+        Some(SnapshotError::Volume(own)) => Some(own),
+        _ => cause.downcast_ref::<Error>(),
+    });
+    own.cloned().unwrap_or_else(|| Error::failed(std::io::Error::other(format!("{error:#}"))))
+}
+
+/// Work that is tried again may find that its failed attempt has taken effect.
+fn unless_done(outcome: Result<(), SnapshotError>, is_retry: &mut bool) -> Result<()> {
+    match (outcome, std::mem::replace(is_retry, true)) {
+        (Err(SnapshotError::Exists(_) | SnapshotError::Unknown(_)), true) => Ok(()),
+        (outcome, _) => outcome.map_err(failed),
+    }
 }
 
 impl History {
@@ -20,17 +34,23 @@ impl History {
         let layout = self.rig.stack().layout.clone();
         let Some(snapshots) = layout.snapshots() else { return Ok(()) };
         let most = if snapshots.are_permanent() { 6 } else { 2 };
+        let mut is_retry = false;
         if let Some(kept) = self.snapshots.pop_front_if(|_| self.random.bool()) {
-            let _ = snapshots.delete(&kept.name);
+            if snapshots.are_permanent() {
+                assert!(snapshots.delete(&kept.name).is_err());
+            } else {
+                self.persist(|_| unless_done(snapshots.delete(&kept.name), &mut is_retry))?;
+                self.deleted.push(kept.name);
+            }
         } else if self.persist(|_| snapshots.list())?.len() < most
             && self.rig.volume().size() > 8 * WINDOW_BYTES
         {
             self.flush()?;
             let name = self.new_name();
-            if snapshots.create(Snapshot { name: name.clone(), created: 0 }).is_ok() {
-                let size = self.rig.volume().size();
-                self.snapshots.push_back(Kept { name, sectors: self.oracle.latest(), size });
-            }
+            let snapshot = Snapshot { name: name.clone(), created: 0 };
+            self.persist(|_| unless_done(snapshots.create(snapshot.clone()), &mut is_retry))?;
+            let size = self.rig.volume().size();
+            self.snapshots.push_back(Kept { name, sectors: self.oracle.latest(), size });
         }
         Ok(())
     }
@@ -120,9 +140,10 @@ impl History {
             return outcome;
         }
         self.count("receives");
+        let is_excused = outcome.as_ref().is_err_and(|error| self.excuses(error));
         let has_worked = self.conclude_replacement()?;
         assert!(has_worked || outcome.is_err());
-        if self.is_disturbed() { Ok(()) } else { outcome }
+        if is_excused { Ok(()) } else { outcome }
     }
 
     fn expect_replacement(&mut self, sectors: Vec<Content>, snapshots: Vec<Kept>) -> Result<()> {

@@ -28,6 +28,13 @@ pub enum DiskFault {
     WriteBack { full: bool, evict: bool, seed: u64 },
 }
 
+/// A call or a write-back that has failed on schedule, or the sync that reports the latter.
+#[derive(Clone, Debug)]
+pub struct Failure {
+    pub path: PathBuf,
+    pub is_full: bool,
+}
+
 #[derive(Default)]
 pub struct Faults {
     /// Syncs under this directory fail.
@@ -38,7 +45,8 @@ pub struct Faults {
     scheduled: Option<(PathBuf, u64, DiskFault)>,
     /// The failed write-backs that no sync has reported yet.
     unreported: BTreeMap<PathBuf, Errno>,
-    met: u64,
+    /// Since they were last taken.
+    failures: Vec<Failure>,
     is_hung: bool,
     /// Whether the call that has just timed out is the one that hangs.
     write_lands: bool,
@@ -89,7 +97,12 @@ impl Faults {
     }
 
     pub fn report_write_back(&mut self, path: &Path) -> io::Result<()> {
-        self.unreported.remove(path).map_or(Ok(()), |errno| Err(errno.into()))
+        self.unreported.remove(path).map_or(Ok(()), |errno| Err(self.fail(path, errno).into()))
+    }
+
+    fn fail(&mut self, path: &Path, errno: Errno) -> Errno {
+        self.failures.push(Failure { path: path.to_owned(), is_full: errno == Errno::NOSPC });
+        errno
     }
 }
 
@@ -148,9 +161,9 @@ impl VolatileStore {
         self.0.state.lock().faults.scheduled = None;
     }
 
-    /// How many calls and write-backs have failed on schedule.
-    pub fn faults_met(&self) -> u64 {
-        self.0.state.lock().faults.met
+    /// What has failed on schedule since the last call.
+    pub fn take_failures(&self) -> Vec<Failure> {
+        std::mem::take(&mut self.0.state.lock().faults.failures)
     }
 
     /// Whether a fault is still to come, or to be reported.
@@ -183,8 +196,7 @@ impl State {
                 if *left == 0 {
                     faults.scheduled = None;
                 }
-                faults.met += 1;
-                return Err(Errno::IO.into());
+                return Err(faults.fail(path, Errno::IO).into());
             }
             Some((_, _, DiskFault::Hang(left))) => {
                 *left -= 1;
@@ -192,7 +204,7 @@ impl State {
                 if *left == 0 {
                     faults.scheduled = None;
                 }
-                faults.met += 1;
+                faults.fail(path, Errno::TIMEDOUT);
                 return Err(io::ErrorKind::TimedOut.into());
             }
             Some(&mut (ref directory, _, DiskFault::WriteBack { full, evict, seed })) => {
@@ -228,7 +240,7 @@ impl State {
             if hit {
                 self.faults.unreported.insert(unsynced.path.clone(), errno);
                 self.faults.scheduled = None;
-                self.faults.met += 1;
+                self.faults.fail(&unsynced.path, errno);
                 if evict && let Ok(file) = disk.open(&unsynced.path) {
                     unsynced.evict(&*file);
                 }

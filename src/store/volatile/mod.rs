@@ -18,7 +18,7 @@ use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
 #[cfg(test)]
-pub use faults::DiskFault;
+pub use faults::{DiskFault, Failure};
 
 use super::{Advice, File, FileId, Source, Stat, Store, if_present};
 use crate::geometry::address::SECTOR_BYTES;
