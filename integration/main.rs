@@ -16,6 +16,7 @@ mod recovery;
 mod reload;
 mod replay;
 mod snapshots;
+mod soak;
 mod staging;
 mod trace;
 mod upgrade;

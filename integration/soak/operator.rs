@@ -1,0 +1,176 @@
+//! What an operator does meanwhile. Each function is one turn of a thread of its own.
+
+use std::fs;
+use std::path::Path;
+use std::time::Instant;
+
+use fastrand::Rng;
+use serde_json::Value;
+
+use super::client::Connection;
+use super::episode::{ARRAY, Episode, Trouble};
+use crate::harness::wait_until;
+
+const MOST_SNAPSHOTS: usize = 2;
+const SETTINGS: [&str; 11] = [
+    "controller.write_mode=buffered",
+    "controller.write_mode=buffered",
+    "controller.write_mode=verified",
+    "controller.write_mode=bufferless",
+    "controller.read_mode=bufferless",
+    "controller.read_mode=buffered",
+    "timing.mode=virtual",
+    "timing.mode=off",
+    "scrub.every=2s",
+    "scrub.every=off",
+    "staging.idle=0s",
+];
+
+pub fn maintain(episode: &Episode, random: &mut Rng) {
+    episode.pause(random, 1200);
+    let _using = episode.commands.read();
+    match random.u8(..8) {
+        0..3 => {
+            let setting = SETTINGS[random.usize(..SETTINGS.len())];
+            episode.command("settings", &format!("set {ARRAY} {setting}"), &[]);
+        }
+        3 | 4 => scrub(episode),
+        5 => _ = episode.command("migrations", &format!("migrate {ARRAY}"), &[]),
+        6 if episode.has_snapshots => {
+            let every = if random.bool() { "1s" } else { "off" };
+            let line = format!("set {ARRAY} snapshot.every={every} snapshot.keep=1");
+            episode.command("settings", &line, &[]);
+        }
+        _ => grow(episode),
+    }
+}
+
+fn scrub(episode: &Episode) {
+    let line = format!("scrub {ARRAY} --json");
+    let (_, output) =
+        episode.attempt("scrubs", &line, &["a scrub is already running", "\"lost\": []"]);
+    if let Ok(report) = serde_json::from_str::<Value>(&output) {
+        let is_empty = |key: &str| report[key].as_array().unwrap().is_empty();
+        let is_sound = is_empty("lost") && is_empty("lost_in_snapshots");
+        assert!(is_sound && report["parity_mismatches"] == 0, "a scrub has found {report}");
+    }
+}
+
+fn grow(episode: &Episode) {
+    let Some(slots) = episode.status().map(|it| it["slots"].as_u64().unwrap()) else { return };
+    let line = format!("grow {ARRAY} --slots {}", slots + 1);
+    if episode.command("growths", &line, &["is being moved"])
+        && let Some(status) = episode.status()
+    {
+        *episode.least_size.lock() = status["size"].as_u64().unwrap();
+    }
+}
+
+pub fn reload(episode: &Episode, random: &mut Rng) {
+    episode.pause(random, 4000);
+    let _using = episode.commands.read();
+    episode.command("reloads", &format!("reload {ARRAY}"), &["another command is running"]);
+}
+
+pub fn keep_snapshots(episode: &Episode, random: &mut Rng) {
+    episode.pause(random, 1200);
+    let _using = episode.commands.read();
+    let count = episode.snapshots.lock().len();
+    if count > 0 && random.u8(..3) == 0 {
+        roll_back(episode, random.usize(..count));
+    } else if count < MOST_SNAPSHOTS {
+        take_snapshot(episode, format!("s{}", random.u32(..)));
+    } else {
+        episode.snapshots.lock().remove(random.usize(..count));
+        delete_unknown_snapshots(episode);
+    }
+}
+
+/// Those that the soak no longer checks, or whose making was interrupted, would fill the log.
+fn delete_unknown_snapshots(episode: &Episode) {
+    let (_, output) = episode.attempt("lists", &format!("snapshot {ARRAY} list --json"), &[]);
+    let listed: Vec<Value> = serde_json::from_str(&output).unwrap_or_default();
+    for name in listed.iter().map(|it| it["name"].as_str().unwrap()) {
+        let is_known = episode.snapshots.lock().iter().any(|it| it.0 == name);
+        if !is_known && name.starts_with('s') && !episode.is_write_once {
+            episode.command("deleted snapshots", &format!("snapshot {ARRAY} delete {name}"), &[]);
+        }
+    }
+}
+
+fn take_snapshot(episode: &Episode, name: String) {
+    let began = Instant::now();
+    episode.model.lock().begin_snapshot();
+    let is_made = episode.command("snapshots", &format!("snapshot {ARRAY} create {name}"), &[]);
+    let legal = episode.model.lock().end_snapshot();
+    // After a crash, the command works on the files, and finds only what was flushed.
+    if !is_made || episode.has_met(Trouble::End, began) {
+        return;
+    }
+    match Connection::open(episode, &name).and_then(|mut snapshot| snapshot.read_all()) {
+        Ok(found) => {
+            for (sector, (version, legal)) in found.iter().zip(legal).enumerate() {
+                assert!(legal.contains(version), "{name}, sector {sector}: {version} of {legal:?}");
+            }
+            episode.snapshots.lock().push((name, found));
+        }
+        Err(error) => episode.expect_end(began, &format!("{name} cannot be read: {error}")),
+    }
+}
+
+fn roll_back(episode: &Episode, at: usize) {
+    let _alone = episode.keep_clients_out();
+    let (name, versions) = episode.snapshots.lock()[at].clone();
+    episode.snapshots.lock().truncate(at + 1);
+    let line = format!("snapshot {ARRAY} rollback {name} --delete-later");
+    let began = Instant::now();
+    // One that has failed may have taken effect, so it is tried until it is known to.
+    wait_until("the rollback works", || {
+        if episode.command("rollbacks", &line, &["the drive is open"]) {
+            episode.model.lock().settle(&versions);
+            true
+        } else if episode.has_met(Trouble::End, began) {
+            *episode.doubtful_rollback.lock() = Some(versions.clone());
+            true
+        } else {
+            false
+        }
+    });
+}
+
+/// Moves a library that works, or loses one and has it rebuilt.
+pub fn replace(episode: &Episode, random: &mut Rng) {
+    episode.pause(random, 6000);
+    let Some(status) = episode.status_between_restarts() else { return };
+    let library = random.usize(..status["libraries"].as_array().unwrap().len());
+    let old = Path::new(status["libraries"][library]["path"].as_str().unwrap());
+    let give_directory = |what, random: &mut Rng| {
+        let new = old.with_file_name(format!("library-{library}-{}", random.u32(..)));
+        let _using = episode.commands.read();
+        episode.command(what, &format!("replace {ARRAY} {library} --path {}", new.display()), &[]);
+    };
+    if random.bool() {
+        return give_directory("moved libraries", random);
+    }
+
+    let _redundancy = episode.redundancy.lock();
+    // The promises allow a torn block if a library is lost between a crash and the recovery.
+    let Some(life) = episode.life.try_lock() else { return };
+    if episode.status().is_none_or(|it| it["state"] != "healthy") {
+        return;
+    }
+    episode.note("lost libraries", format!("{} is lost", old.display()));
+    fs::rename(old, old.with_extension("lost")).unwrap();
+    wait_until("the loss is noticed", || {
+        episode.status().is_none_or(|it| it["state"] != "healthy")
+    });
+    drop(life);
+    wait_until("the library is rebuilt", || {
+        let Some(status) = episode.status_between_restarts() else { return episode.has_failed() };
+        if status["libraries"][library]["state"] == "failed" {
+            give_directory("replacements", random);
+        }
+        status["state"] == "healthy"
+    });
+    fs::remove_dir_all(old.with_extension("lost")).unwrap();
+}
