@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
 use tokio::task::{Id, JoinSet};
 use tokio::time::timeout;
 
@@ -34,11 +34,18 @@ pub const OWN_DEFERRED: usize = 4;
 /// more than one processor.
 const SHARED_READS: usize = 2;
 
+/// A change that begins sooner after it was read has not been held up, and is spared a system call.
+const PROMPT_TIME: Duration = Duration::from_millis(5);
 /// How long a stop waits for a client that was busy to take its last replies and hang up.
 const LINGER_TIME: Duration = Duration::from_secs(3);
 
 /// Serves a client until it leaves or the server closes, and finishes what is then under way.
-pub async fn transmit(admitted: Admitted, shared: Arc<Shared>, busy: mpsc::Sender<()>) {
+/// The connection takes its place in the order with the call, and not when it first runs.
+pub fn transmit(
+    admitted: Admitted,
+    shared: Arc<Shared>,
+    busy: mpsc::Sender<()>,
+) -> impl Future<Output = ()> {
     let Admitted { socket, export, place, unread } = admitted;
     let beneath = socket.beneath.or_else(|| socket.reader.descriptor()?.try_clone_to_owned().ok());
     let link = Arc::new(Link::new(beneath));
@@ -51,7 +58,7 @@ pub async fn transmit(admitted: Admitted, shared: Arc<Shared>, busy: mpsc::Sende
         outbox: Outbox::new(socket.writer),
         shared,
     });
-    let mut connection = Connection {
+    let connection = Connection {
         inbox: Inbox::new(socket.reader, link.clone(), unread),
         batch: Batch::new(&client.shared.pool),
         deferred: JoinSet::new(),
@@ -61,23 +68,9 @@ pub async fn transmit(admitted: Admitted, shared: Arc<Shared>, busy: mpsc::Sende
         phase: client.shared.phase.subscribe(),
         busy: Some(busy),
         busy_at_stop: false,
-        client: client.clone(),
+        client,
     };
-    let ended = connection.serve().await;
-    connection.lookout.shutdown().await;
-    client.shared.front.faults.abandon(client.id);
-    if let Err(cause) = ended.and(connection.send_batch().await) {
-        client.shared.observer.dropped(&client.peer, &cause);
-    }
-    while connection.deferred.join_next().await.is_some() {}
-    // A client that sees the close may reconnect at once.
-    drop((place, connection.busy.take()));
-    client.outbox.turn().await.close().await;
-    if connection.busy_at_stop {
-        // TCP answers a request to a closed socket with a reset, which drops the replies on their
-        // way.
-        let _ = timeout(LINGER_TIME, connection.inbox.discard(usize::MAX)).await;
-    }
+    connection.run(place)
 }
 
 struct Connection {
@@ -96,6 +89,25 @@ struct Connection {
 }
 
 impl Connection {
+    async fn run(mut self, place: impl Send) {
+        let client = self.client.clone();
+        let ended = self.serve().await;
+        self.lookout.shutdown().await;
+        client.shared.front.faults.abandon(client.id);
+        if let Err(cause) = ended.and(self.send_batch().await) {
+            client.shared.observer.dropped(&client.peer, &cause);
+        }
+        while self.deferred.join_next().await.is_some() {}
+        // A client that sees the close may reconnect at once.
+        drop((place, self.busy.take()));
+        client.outbox.turn().await.close().await;
+        if self.busy_at_stop {
+            // TCP answers a request to a closed socket with a reset, which drops the replies on
+            // their way.
+            let _ = timeout(LINGER_TIME, self.inbox.discard(usize::MAX)).await;
+        }
+    }
+
     async fn serve(&mut self) -> io::Result<()> {
         while let Some(mut request) = self.next_request().await? {
             let checked = self.client.admit(&mut request);
@@ -122,7 +134,7 @@ impl Connection {
                         drop(pending);
                         client.answer_change(request, outcome).await
                     };
-                    self.defer_change(request.range(), work).await?
+                    self.defer_change(&request, request.range(), work).await?
                 }
                 (_, Ok(())) => {
                     self.defer(move |client| async move { client.run(request).await }).await?
@@ -178,9 +190,12 @@ impl Connection {
         let earlier = self.client.shared.order.ahead_of(self.client.id, &request.range());
         if !earlier.is_empty() {
             self.send_batch().await?;
-            self.client.shared.order.wait_for(&earlier).await;
+            tokio::select! {
+                () = self.client.shared.order.wait_for(&earlier) => {}
+                Ok(()) = self.link.hang_up() => return Err(io::ErrorKind::ConnectionReset.into()),
+            }
         }
-        Ok(())
+        check_client(&self.link, request).await
     }
 
     /// Answers what is under way and reports that. It returns when the pause ends.
@@ -264,7 +279,7 @@ impl Connection {
         if !waits && !self.client.must_flush(&request) {
             return self.answer(request, outcome.map_err(Failure::from)).await;
         }
-        self.defer_change(unwritten.bytes(), move |client, pending| async move {
+        self.defer_change(&request, unwritten.bytes(), move |client, pending| async move {
             let outcome = client.write(request, unwritten).await.and(outcome);
             drop(pending);
             client.answer_change(request, outcome).await
@@ -309,7 +324,7 @@ impl Connection {
                 let (sender, receiver) = oneshot::channel();
                 let so_far = std::mem::take(unwritten);
                 unwritten.earlier = Some(receiver);
-                self.defer_change(so_far.bytes(), move |client, pending| async move {
+                self.defer_change(&request, so_far.bytes(), move |client, pending| async move {
                     // Nobody listens if the client hung up within the payload.
                     let _ = sender.send(client.write(request, so_far).await);
                     drop(pending);
@@ -322,6 +337,7 @@ impl Connection {
             rest.start = piece.end;
             let data = &mut buffer[..bytes_of(&piece)];
             self.inbox.read_long(data).await?;
+            check_client(&self.link, &request).await?;
             match self.client.volume(&request).write(piece.start, data, Wait::No) {
                 Ok(()) => {}
                 Err(Error::WouldWait) => unwritten.piece = Some((piece, buffer)),
@@ -345,17 +361,18 @@ impl Connection {
     /// Defers a change of `bytes`. It must drop what it is given before it waits for the client.
     async fn defer_change<F>(
         &mut self,
+        request: &Request,
         bytes: Range<u64>,
         work: impl FnOnce(Arc<Client>, Pending) -> F,
     ) -> io::Result<()>
     where
         F: Future<Output = io::Result<()>> + Send + 'static,
     {
-        self.defer(|client| {
-            let pending = client.shared.order.add(client.id, bytes);
-            work(client, pending)
-        })
-        .await
+        let share = self.await_share().await?;
+        check_client(&self.link, request).await?;
+        let pending = self.client.shared.order.add(self.client.id, bytes);
+        self.spawn(share, work(self.client.clone(), pending));
+        Ok(())
     }
 
     /// Starts `work` as a task, once the limits allow one more.
@@ -363,31 +380,44 @@ impl Connection {
     where
         F: Future<Output = io::Result<()>> + Send + 'static,
     {
+        let share = self.await_share().await?;
+        self.spawn(share, work(self.client.clone()));
+        Ok(())
+    }
+
+    /// Waits until one more request may be deferred. The first few need no share.
+    async fn await_share(&mut self) -> io::Result<Option<OwnedSemaphorePermit>> {
         if self.client.shared.front.faults.any() && self.lookout.is_empty() {
             self.watch_for_hang_up();
         }
-        let share = loop {
+        loop {
             if self.count_deferred() < OWN_DEFERRED {
-                break None;
+                return Ok(None);
             }
             if self.deferred.len() < MAX_DEFERRED
                 && let Ok(share) = self.client.shared.deferrals.clone().try_acquire_owned()
             {
-                break Some(share);
+                return Ok(Some(share));
             }
             self.send_batch().await?;
             self.deferred.join_next().await;
-        };
+        }
+    }
+
+    fn spawn(
+        &mut self,
+        share: Option<OwnedSemaphorePermit>,
+        work: impl Future<Output = io::Result<()>> + Send + 'static,
+    ) {
         let client = self.client.clone();
         // Boxed, so that a task that has ended but is not yet joined holds next to nothing.
-        let work = Box::pin(work(client.clone()));
+        let work = Box::pin(work);
         self.deferred.spawn(async move {
             if let Err(cause) = work.await {
                 client.shared.observer.dropped(&client.peer, &cause);
             }
             drop(share);
         });
-        Ok(())
     }
 
     /// Stalled requests may use up the limits, and the socket is then not read to its end.
@@ -409,4 +439,9 @@ impl Connection {
     async fn send_batch(&mut self) -> io::Result<()> {
         self.batch.send(&self.client.outbox).await
     }
+}
+
+/// Fails if a change has been held up and its client has died, so that another may have written.
+async fn check_client(link: &Link, change: &Request) -> io::Result<()> {
+    if change.arrived.elapsed() < PROMPT_TIME { Ok(()) } else { link.check().await }
 }

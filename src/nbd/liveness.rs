@@ -6,10 +6,17 @@
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::net::Shutdown;
 use tokio::io::Interest;
 use tokio::net::UnixStream;
+
+/// How often a socket is looked at by one who waits for it to tell.
+pub const LIVENESS_INTERVAL: Duration = Duration::from_millis(2);
+/// A host that has ignored so many retransmissions has vanished. That takes 6 s on a local network.
+const VANISHED_RETRANSMISSIONS: u8 = 5;
 
 /// A connection, as the others see it.
 pub struct Link {
@@ -42,12 +49,7 @@ impl Link {
     /// Whether the client was alive at some time after `sent`, or else has left nothing unread.
     pub fn is_alive(&self, sent: Sent) -> bool {
         let Some(socket) = &self.socket else { return self.is_starved.load(SeqCst) };
-        let mut polled = [PollFd::new(socket, PollFlags::IN | PollFlags::RDHUP)];
-        let outcome = rustix::event::poll(&mut polled, Some(&Timespec::default()));
-        let events = polled[0].revents();
-        if outcome.is_err() || events.intersects(PollFlags::HUP | PollFlags::ERR) {
-            return false;
-        }
+        let Ok(events) = events_of(socket) else { return false };
         tcp_info(socket).is_none_or(|tcp| {
             // A process that dies with replies unread resets its connection.
             let is_not_reading = tcp.tcpi_notsent_bytes > 0 && tcp.tcpi_unacked == 0;
@@ -55,6 +57,28 @@ impl Link {
             let is_drained = events.is_empty() && self.is_starved.load(SeqCst);
             tcp.tcpi_bytes_acked > sent.0 || is_not_reading || is_drained
         })
+    }
+
+    /// Fails if the client has died. One that has only ended its requests still accepts replies.
+    pub async fn check(&self) -> io::Result<()> {
+        let Some(socket) = &self.socket else { return Ok(()) };
+        while events_of(socket)?.contains(PollFlags::RDHUP)
+            && tcp_info(socket).is_some_and(|tcp| tcp.tcpi_unacked > 0)
+        {
+            tokio::time::sleep(LIVENESS_INTERVAL).await;
+        }
+        Ok(())
+    }
+
+    /// Ends the connection if the client's host has vanished, which TCP takes 15 minutes to admit.
+    pub fn end_if_vanished(&self) {
+        if let Some(socket) = &self.socket
+            && events_of(socket).is_ok()
+            && tcp_info(socket).is_some_and(|tcp| tcp.tcpi_retransmits >= VANISHED_RETRANSMISSIONS)
+        {
+            tracing::warn!("closed a connection whose host is silent, since a new client waits");
+            let _ = rustix::net::shutdown(socket, Shutdown::Both);
+        }
     }
 
     /// Returns once the client has hung up, even if some of what it sent is still unread.
@@ -69,6 +93,15 @@ impl Link {
         }
         Ok(())
     }
+}
+
+/// Fails if the socket is closed both ways.
+fn events_of(socket: &OwnedFd) -> io::Result<PollFlags> {
+    let mut polled = [PollFd::new(socket, PollFlags::IN | PollFlags::RDHUP)];
+    rustix::io::retry_on_intr(|| rustix::event::poll(&mut polled, Some(&Timespec::default())))?;
+    let events = polled[0].revents();
+    let is_closed = events.intersects(PollFlags::HUP | PollFlags::ERR);
+    if is_closed { Err(io::ErrorKind::ConnectionReset.into()) } else { Ok(events) }
 }
 
 /// None for a Unix socket. Fields that an old kernel lacks are zero.

@@ -1,22 +1,20 @@
 //! Keeping the changes of a client that has died from landing on those of its successor.
 //!
-//! - A change that has been read and must wait is *pending*. Another connection's change to the
-//!   same bytes waits for it, as when a client gives up on one socket and sends it again on another.
+//! - A change that has begun and must wait is *pending*. Another connection's change to the same
+//!   bytes waits for it, as when a client gives up on one socket and sends it again on another.
+//! - A change that was held up before it could begin is dropped if its client has died meanwhile.
 //! - What is still unread may be for any bytes. So a new connection begins no request until each
 //!   earlier one has ended, or has shown that its client is alive.
 
 use std::ops::Range;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use super::liveness::{Link, Sent};
+use super::liveness::{LIVENESS_INTERVAL, Link, Sent};
 use crate::clock::ClientId;
 use crate::geometry::runs::overlap;
-
-const LIVENESS_INTERVAL: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
 pub struct Order {
@@ -97,6 +95,7 @@ impl Predecessors {
             if self.are_cleared() {
                 return;
             }
+            self.0.iter().filter_map(|it| it.0.upgrade()).for_each(|link| link.end_if_vanished());
             tokio::time::sleep(LIVENESS_INTERVAL).await;
         }
     }

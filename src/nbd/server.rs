@@ -9,7 +9,7 @@ use std::task::Poll;
 use std::time::Duration;
 
 use tokio::sync::{Semaphore, mpsc, watch};
-use tokio::task::{AbortHandle, Id, JoinSet};
+use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until, timeout};
 
 use super::export::Export;
@@ -45,8 +45,8 @@ pub struct Server {
     listeners: Vec<Listener>,
     pending: Handshakes,
     connections: JoinSet<()>,
-    /// Each connection's client, and the way to end it.
-    peers: HashMap<Id, (String, AbortHandle)>,
+    /// Each connection's client and the way to end it, oldest first.
+    peers: Vec<(String, AbortHandle)>,
     /// Each connection holds a sender for as long as it may have requests under way.
     busy: (mpsc::Sender<()>, mpsc::Receiver<()>),
 }
@@ -54,6 +54,7 @@ pub struct Server {
 /// How a pause has found the clients.
 #[derive(Default)]
 pub struct Paused {
+    /// Oldest first, which is how they must be adopted.
     pub parked: Vec<Parked>,
     /// The other clients, each with why it cannot be handed over.
     pub obstacles: Vec<(String, String)>,
@@ -93,7 +94,7 @@ impl Server {
             listeners,
             pending: Handshakes::default(),
             connections: JoinSet::new(),
-            peers: HashMap::new(),
+            peers: Vec::new(),
             busy: mpsc::channel(1),
         }
     }
@@ -117,7 +118,7 @@ impl Server {
         let peer = admitted.socket.peer.clone();
         let transmit = connection::transmit(admitted, self.shared.clone(), self.busy.0.clone());
         let task = self.connections.spawn(transmit);
-        self.peers.insert(task.id(), (peer, task));
+        self.peers.push((peer, task));
     }
 
     /// Sees one handshake or connection end. It is pending while there is none.
@@ -125,7 +126,8 @@ impl Server {
         tokio::select! {
             biased;
             Some(ended) = self.connections.join_next_with_id() => {
-                self.peers.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+                let id = ended.map_or_else(|error| error.id(), |(id, ())| id);
+                self.peers.retain(|(_, task)| task.id() != id);
             }
             Some(ended) = self.pending.handshakes.join_next() => {
                 ended.ok().flatten().into_iter().for_each(|admitted| self.admit(admitted));
@@ -184,9 +186,9 @@ impl Server {
             }
         }
         let mut paused = Paused::default();
-        for (id, (peer, task)) in &self.peers {
+        for (peer, task) in &self.peers {
             let late = || Err(format!("its requests have not ended in {patience:?}"));
-            match reported.remove(id).unwrap_or_else(late) {
+            match reported.remove(&task.id()).unwrap_or_else(late) {
                 Ok(parked) => paused.parked.push(parked),
                 Err(why) => {
                     paused.obstacles.push((peer.clone(), why));
