@@ -70,7 +70,10 @@ pub enum LabelError {
     Foreign(PathBuf),
     #[error("{0} does not hold this library")]
     Misplaced(PathBuf),
-    #[error("{0} comes from a copy of the array that was written too, so it is not believed")]
+    #[error(
+        "{0} comes from a copy of the array that was written too, so it is not believed. If the \
+         others have been put back from an older copy instead, it holds later writes than they do"
+    )]
     Diverged(PathBuf),
 }
 

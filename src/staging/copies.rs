@@ -104,16 +104,15 @@ impl Staging {
         Ok(witness.write(witness.record.clone())?)
     }
 
-    /// Raises the witness's floor to what the files have now, so that a copy of them from before is
-    /// refused. Writes go on meanwhile.
+    /// Raises the witness's floor to what the files have now, and tells them of its turn. So whichever
+    /// is put back from an earlier copy, the other refuses it. Writes go on meanwhile.
     pub fn record_progress(&self) {
         let journal = || self.journal.try_lock_for(JOURNAL_PATIENCE);
         let update = journal().and_then(|mut journal| journal.progress());
         if let Some(Ok(written)) = update.map(Update::write)
             && let Some(mut journal) = journal()
         {
-            let floor = &mut journal.witness.record.floor;
-            *floor = written.floor.max(*floor);
+            journal.note_progress(&written);
         }
     }
 
@@ -123,11 +122,7 @@ impl Staging {
         let areas = self.table.lock().areas;
         // A file that is there is kept, since it may have a block that the others have lost.
         let file = match StagingFile::open(env, path, areas) {
-            Ok((file, held))
-                if !witness.has_diverged_from(held.sequence, held.checkpoint.nonce) =>
-            {
-                file
-            }
+            Ok((file, held)) if !witness.has_diverged_from(&held) => file,
             Err(StagingError::Io(_, error)) if error.kind() != io::ErrorKind::NotFound => {
                 return Err(error);
             }

@@ -33,8 +33,8 @@ pub enum StagingError {
     #[error("{0} has missed writes")]
     Behind(PathBuf),
     #[error(
-        "{0} has been written by a copy of this array. Move it away, and give each copy \
-         staging.paths of its own"
+        "{0} has been written by a copy of this array, or the array has been put back from an \
+         older copy without it. Move it away, and give each copy staging.paths of its own"
     )]
     Ahead(PathBuf),
     #[error("{0} was removed or replaced while in use")]

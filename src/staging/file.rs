@@ -1,4 +1,4 @@
-//! One staging file: a mark, two checkpoints, a journal and the cells.
+//! One staging file: a mark, the witness's turn, two checkpoints, a journal and the cells.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
@@ -8,7 +8,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::error::StagingError;
-use super::record::{Cell, Change, Checkpoint, Record, Sequence, Staged};
+use super::record::{Cell, Change, Checkpoint, KnownTurn, Record, Sequence, Staged};
 use crate::geometry::address::{ArrayId, BLOCK_BYTES, Block, SECTOR_BYTES, bytes_in};
 use crate::geometry::runs;
 use crate::library::Environment;
@@ -67,6 +67,7 @@ pub struct Contents {
     pub sequence: Sequence,
     pub checkpoint: Checkpoint,
     pub changes: Vec<Change>,
+    pub turn: KnownTurn,
 }
 
 impl Areas {
@@ -169,12 +170,14 @@ impl StagingFile {
             changes.push(record.change);
         }
         // The mark follows a record's sync, so a journal that ends before it is not merely torn.
-        let mut mark = [0; SECTOR_BYTES];
-        self.file.read_at(0, &mut mark)?;
-        if unseal_next::<Sequence>(self.env.array, &mark)?.is_some_and(|mark| mark > sequence) {
+        let mut sectors = [0; 2 * SECTOR_BYTES];
+        self.file.read_at(0, &mut sectors)?;
+        let (mark, turn) = sectors.split_at(SECTOR_BYTES);
+        if unseal_next::<Sequence>(self.env.array, mark)?.is_some_and(|mark| mark > sequence) {
             return Err(SealError::Damaged.into());
         }
-        Ok(Contents { sequence, checkpoint: sealed.body, changes })
+        let turn = unseal_next(self.env.array, turn)?.unwrap_or_default();
+        Ok(Contents { sequence, checkpoint: sealed.body, changes, turn })
     }
 
     fn read_record(&self, offset: &mut u64) -> Result<Option<Record>, DualCopyError> {
@@ -238,6 +241,12 @@ impl StagingFile {
         self.file.sync()?;
         self.checkpoints.lock().write(&*self.file, self.env.stamp(), checkpoint)?;
         self.file.write_at(0, &seal(self.env.stamp(), &checkpoint.sequence))
+    }
+
+    /// Returns once it is synced.
+    pub fn write_turn(&self, turn: KnownTurn) -> io::Result<()> {
+        let sealed = seal(self.env.stamp(), &turn);
+        self.file.write_synced(SECTOR_BYTES as u64, &[IoSlice::new(&sealed)])
     }
 
     pub fn sync(&self) -> io::Result<()> {

@@ -10,9 +10,9 @@ use parking_lot::Mutex;
 use super::Shape;
 use super::file::Reserve;
 use super::mirror::Mirror;
-use super::record::{Change, Record, Sequence, Staged};
+use super::record::{Change, KnownTurn, Record, Sequence, Staged};
 use super::table::Table;
-use super::witness::{Update, Witness, WitnessRecord};
+use super::witness::{Update, Witness, WitnessRecord, Written};
 use crate::geometry::address::{Block, SECTOR_BYTES};
 use crate::library::Environment;
 use crate::store::{is_full, seal};
@@ -88,6 +88,15 @@ impl Journal {
         let record = WitnessRecord { floor: self.sequence, ..self.witness.record.clone() };
         let is_news = self.in_step && record.floor > self.witness.record.floor;
         is_news.then(|| self.witness.next(record))
+    }
+
+    /// Takes in that the update from `progress` has been written, and tells the files of its turn.
+    pub fn note_progress(&mut self, Written { record, is_spread }: &Written) {
+        self.witness.record.floor = record.floor.max(self.witness.record.floor);
+        if self.in_step && *is_spread {
+            let told = self.mirror.each(|file| file.write_turn(KnownTurn(record.turn)));
+            self.in_step = told.unwrap_or(false);
+        }
     }
 
     /// Says whether every file took it.

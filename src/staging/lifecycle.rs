@@ -90,9 +90,7 @@ impl Staging {
         let mut found: Vec<(Sequence, StagingFile, Table)> = Vec::new();
         for path in paths {
             match StagingFile::open(env, &path, bounds.0) {
-                Ok((_, contents))
-                    if witness.has_diverged_from(contents.sequence, contents.checkpoint.nonce) =>
-                {
+                Ok((_, contents)) if witness.has_diverged_from(&contents) => {
                     return Err(StagingError::Ahead(path).into());
                 }
                 Ok((file, contents)) => {

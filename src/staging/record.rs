@@ -74,6 +74,15 @@ impl Kind for Sequence {
     type InFormat1 = Plain;
 }
 
+/// The turn of a witness's record that the controller and the libraries are known to have had.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct KnownTurn(pub u64);
+
+impl Kind for KnownTurn {
+    const MAGIC: [u8; 8] = *b"RYSTGTRN";
+    type InFormat1 = Plain;
+}
+
 impl Kind for Record {
     const MAGIC: [u8; 8] = *b"RYSTGREC";
     type InFormat1 = Format1;

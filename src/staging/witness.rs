@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::error::StagingError;
+use super::file::Contents;
 use super::record::Sequence;
 use super::{MAX_STAGING_BYTES, MIN_STAGING_BYTES, Shape};
 use crate::array::{Array, Label, LibraryState};
@@ -104,11 +105,13 @@ impl Witness {
         Ok(Self { array, places, record, last_turn: Arc::default() })
     }
 
-    /// Whether a file whose checkpoint has `sequence` and `nonce` was written by a copy of the
-    /// array.
-    pub fn has_diverged_from(&self, sequence: Sequence, nonce: u64) -> bool {
+    /// Whether a file was written by a copy of the array, or after the copy that this is.
+    pub fn has_diverged_from(&self, file: &Contents) -> bool {
+        let (sequence, nonce) = (file.sequence, file.checkpoint.nonce);
         let differs = nonce != self.record.nonce && nonce != 0 && self.record.nonce != 0;
-        sequence.epoch > self.record.epoch || (sequence.epoch == self.record.floor.epoch && differs)
+        file.turn.0 > self.record.turn
+            || sequence.epoch > self.record.epoch
+            || (sequence.epoch == self.record.floor.epoch && differs)
     }
 
     /// The staging that was last in use.
@@ -130,7 +133,7 @@ impl Witness {
 
     /// Returns once the controller has it synced.
     pub fn write(&mut self, record: WitnessRecord) -> Result<(), StagingError> {
-        self.record = self.next(record).write()?;
+        self.record = self.next(record).write()?.record;
         Ok(())
     }
 
@@ -152,9 +155,15 @@ pub struct Update {
     record: WitnessRecord,
 }
 
+pub struct Written {
+    pub record: WitnessRecord,
+    /// Whether most libraries have it, and all that are in service.
+    pub is_spread: bool,
+}
+
 impl Update {
-    /// Returns the record once the controller has it synced.
-    pub fn write(self) -> Result<WitnessRecord, StagingError> {
+    /// Returns once the controller has the record synced.
+    pub fn write(self) -> Result<Written, StagingError> {
         let mut last_turn = self.last_turn.lock();
         if self.record.turn < *last_turn {
             return Err(StagingError::Overtaken);
@@ -165,15 +174,15 @@ impl Update {
             |path: &Path| store::replace(&*env.store, path, FILE_BYTES, env.stamp(), &self.record);
         let path = self.controller.join(FILE);
         write(&path).map_err(|error| StagingError::Io(path, error))?;
-        for library in self.array.report().libraries {
-            let ours = |label: store::Sealed<Label>| label.array == env.array;
-            if library.state != LibraryState::Failed
-                && Label::read(&*env.store, &library.path).is_ok_and(ours)
-            {
-                // A library that fails is the array's to find.
-                let _ = write(&library.path.join(FILE));
-            }
-        }
-        Ok(self.record)
+        let libraries = self.array.report().libraries;
+        let ours = |label: store::Sealed<Label>| label.array == env.array;
+        let serving = || libraries.iter().filter(|library| library.state != LibraryState::Failed);
+        // A library that fails is the array's to find.
+        let holders = serving()
+            .filter(|library| Label::read(&*env.store, &library.path).is_ok_and(ours))
+            .filter(|library| write(&library.path.join(FILE)).is_ok())
+            .count();
+        let is_spread = holders == serving().count() && 2 * holders > libraries.len();
+        Ok(Written { record: self.record, is_spread })
     }
 }

@@ -34,10 +34,12 @@ impl History {
                     .put_back_for_a_look(&earlier, [halves, vec![self.rig.controller()]].concat());
             }
             _ => {
-                return self.put_back_for_a_look(
-                    &earlier,
-                    self.rig.config.library_directories("/array".as_ref()),
+                let mut parts = self.rig.config.library_directories("/array".as_ref());
+                // With that too, only staging can know.
+                parts.extend(
+                    (!halves.is_empty() && self.random.bool()).then(|| self.rig.controller()),
                 );
+                return self.put_back_for_a_look(&earlier, parts);
             }
         };
         tracing::info!("{} is put back", part.display());
