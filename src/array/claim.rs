@@ -67,6 +67,11 @@ impl Claimant<'_> {
         self.store.resolve(directory).starts_with(home)
     }
 
+    /// The path by which `directory` was claimed.
+    pub fn claimed_as(&self, directory: &Path) -> Option<PathBuf> {
+        self.read(directory).map(|claim| OsStr::from_bytes(&claim.directory).into())
+    }
+
     pub fn lacks_claim(&self, directory: &Path) -> bool {
         !self.is_inside(directory) && self.read(directory).is_none()
     }

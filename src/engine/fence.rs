@@ -19,9 +19,8 @@ use twox_hash::XxHash3_64;
 
 use super::controller_directory;
 use super::disks::shares_locks;
-use crate::store::keep_owner;
+use crate::store::{LOCK_FILE, keep_owner};
 
-const LOCK_FILE: &str = "lock";
 const NOTE_PREFIX: &str = "holder-";
 
 #[derive(Debug, thiserror::Error)]
@@ -154,17 +153,34 @@ pub fn leave_note(directory: &Path) -> anyhow::Result<Option<TempPath>> {
         own.file_name().is_some_and(|name| controller_directory(other).join(name).exists())
     };
     for (note, holder) in notes(directory).filter(|(note, _)| *note != *own) {
-        let other = Origin::in_name_of(&note);
-        if other.as_ref().is_some_and(|other| origin.may_miss_the_lock_of(other)) {
+        if Origin::in_name_of(&note).is_some_and(|other| origin.may_miss_the_lock_of(&other)) {
             return Err(HeldAbroad(note).into());
         }
-        let mut views = other.map(|other| other.sees(&holder)).into_iter().chain([holder.clone()]);
-        if views.any(|view| shows_ours(&view) && is_held_elsewhere(directory, &view)) {
+        let is_holder = |view: PathBuf| shows_ours(&view) && is_held_elsewhere(directory, &view);
+        if views(&note, &holder).any(is_holder) {
             return Err(InUse(holder).into());
         }
         let _ = fs::remove_file(note);
     }
     Ok(Some(own))
+}
+
+/// Fails if a library is held past its lock by a server on this machine. That one has left a note in
+/// the directory above, or else knows the library by the path that it has `claimed`.
+pub fn check_unheld(library: &Path, claimed: Option<PathBuf>) -> Result<(), InUse> {
+    let Ok(probe) = tempfile::NamedTempFile::new_in(library) else { return Ok(()) };
+    let name_in =
+        |directory: &Path, path: &Path| directory.join(path.file_name().unwrap_or_default());
+    let notes = library.parent().into_iter().flat_map(notes);
+    let noted = notes.flat_map(|(note, holder)| views(&note, &name_in(&holder, library)));
+    let is_holder =
+        |view: &PathBuf| name_in(view, probe.path()).exists() && is_held_elsewhere(library, view);
+    noted.chain(claimed).find(is_holder).map_or(Ok(()), |_| Err(InUse(library.to_owned())))
+}
+
+/// The ways to what the writer of a note calls `path`.
+fn views(note: &Path, path: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    Origin::in_name_of(note).map(|it| it.sees(path)).into_iter().chain([path.to_owned()])
 }
 
 /// Each note, and the path in it.

@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail, ensure};
 
 use super::directory::{claim, reach, save, settings_path, stored};
-use super::fence::lock;
+use super::fence::{check_unheld, leave_note, lock};
 use super::stack::controller_directory;
-use crate::array::{Found, Label, LabelError, SetEntry};
+use crate::array::{Claimant, Found, Label, LabelError, SetEntry};
 use crate::config::{self, Config};
 use crate::geometry::address::LibraryId;
 use crate::geometry::libraries::Libraries;
@@ -151,10 +151,13 @@ pub fn recover(
     inspected.take(given)?;
     let first_look = survey(&*inspected.store, directory, given)?;
     let local = first_look.config.paths.iter().filter(|path| !is_remote(path) && path.exists());
-    let _libraries = local.map(|path| lock(path)).collect::<Result<Vec<_>, _>>()?;
+    let _libraries = local.clone().map(|path| lock(path)).collect::<Result<Vec<_>, _>>()?;
+    let controller = controller_directory(directory);
+    let claimant =
+        Claimant { store: &HostStore, array: first_look.found.id, controller: &controller };
+    local.into_iter().try_for_each(|path| check_unheld(path, claimant.claimed_as(path)))?;
     takeover.map(|it| it.check(&*inspected.store, &first_look)).transpose()?;
 
-    let controller = controller_directory(directory);
     if Label::read(&HostStore, &controller).is_ok_and(|it| it.array != first_look.found.id) {
         bail!("{} holds another array. Recover into an empty directory", directory.display());
     }
@@ -164,6 +167,7 @@ pub fn recover(
         .create_directory(&controller)
         .with_context(|| format!("cannot make {}", directory.display()))?;
     let _lock = lock(directory)?;
+    let note = leave_note(directory)?;
 
     let libraries = reach(directory, takeover.map_or(Claim::Recover, |_| Claim::TakeOver));
     let store = &*libraries.store;
@@ -173,7 +177,11 @@ pub fn recover(
             store.list(path).map(drop).with_context(|| format!("cannot take {}", path.display()))
         })
     });
-    taken.inspect_err(|_| made.iter().for_each(|path| _ = fs::remove_dir(path)))?;
+    if taken.is_err() {
+        drop(note);
+        made.iter().for_each(|path| _ = fs::remove_dir(path));
+    }
+    taken?;
     // The labels may have changed until the old controller was fenced.
     let is_taken = |path: &&PathBuf| !is_remote(path) || present.contains(path);
     let given: Vec<_> = given.iter().filter(is_taken).cloned().collect();

@@ -256,10 +256,13 @@ pub fn is_exhausted(error: &io::Error) -> bool {
     matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))
 }
 
-/// Whether a directory is absent, or holds nothing but what a fresh filesystem comes with.
+/// An empty file that is there only to be locked.
+pub const LOCK_FILE: &str = "lock";
+
+/// Whether a directory is absent, or holds nothing but that and what a fresh filesystem comes with.
 pub fn is_vacant(store: &dyn Store, directory: &Path) -> io::Result<bool> {
     match store.list(directory) {
-        Ok(names) => Ok(names.iter().all(|name| name == "lost+found")),
+        Ok(names) => Ok(names.iter().all(|name| name == "lost+found" || name == LOCK_FILE)),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(true),
         Err(error) => Err(error),
     }
