@@ -111,19 +111,20 @@ impl<'a> Connection<'a> {
                     }
                 }
                 (Err(errno), command) => {
-                    let (episode, is_change) = (self.episode, command != Command::Read);
-                    let is_excused = match errno {
-                        ENOSPC => is_change && episode.has_met(Trouble::Full, began),
-                        ESHUTDOWN => episode.has_met(Trouble::End, began),
-                        // A stop gives up even a hung disk that is needed.
-                        _ => {
-                            episode.has_met(Trouble::End, began)
-                                && (episode.can_cut_power || episode.has_met(Trouble::Hang, began))
-                        }
-                    };
-                    assert!(is_excused, "{request:?} has failed with errno {errno}");
-                    self.episode.count("requests that failed with good reason");
                     drop(model);
+                    let has_met = |trouble| self.episode.has_met(trouble, began);
+                    let is_excused = match errno {
+                        ENOSPC => command != Command::Read && has_met(Trouble::Full),
+                        ESHUTDOWN => true,
+                        // A stop gives up even a hung disk that is needed.
+                        _ => has_met(Trouble::PowerCut) || has_met(Trouble::Hang),
+                    };
+                    let failure = format!("{request:?} has failed with errno {errno}");
+                    assert!(is_excused, "{failure}");
+                    if errno != ENOSPC {
+                        self.episode.expect_end(began, &failure);
+                    }
+                    self.episode.count("requests that failed with good reason");
                     std::thread::sleep(Duration::from_millis(5));
                 }
             }

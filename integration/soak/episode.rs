@@ -29,6 +29,7 @@ const RETURN_TIME: Duration = Duration::from_secs(3);
 pub enum Trouble {
     /// The server is being ended, or has not been started again.
     End,
+    PowerCut,
     Full,
     Hang,
 }

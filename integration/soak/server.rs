@@ -69,7 +69,8 @@ fn end(episode: &Episode, way: u8, seed: u64) -> bool {
         0 | 1 if disks_work.is_some() => {
             episode.note("power cuts", format!("the power is cut, with seed {seed}"));
             let words = [ARRAY, "power-cut", "--seed", &seed.to_string()];
-            episode.yard.spawn(RAILYARD_FAULT, words).exits(0);
+            episode
+                .during(Trouble::PowerCut, || episode.yard.spawn(RAILYARD_FAULT, words).exits(0));
         }
         0 | 1 => {
             episode.note("kills", "SIGKILL");
