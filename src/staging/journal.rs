@@ -25,6 +25,8 @@ pub struct Journal {
     /// The staging that the next epoch is for.
     pub shape: Option<Shape>,
     sequence: Sequence,
+    /// What it was when progress last went on record.
+    recorded: Sequence,
     used_bytes: u64,
     /// Whether the files are known to say what the table does, and nothing of its clean blocks.
     pub in_step: bool,
@@ -34,7 +36,16 @@ impl Journal {
     pub fn new(env: Arc<Environment>, mirror: Arc<Mirror>, witness: Witness) -> Self {
         let shape = witness.shape();
         let sequence = Sequence::default();
-        Self { env, mirror, witness, shape, sequence, used_bytes: 0, in_step: false }
+        Self {
+            env,
+            mirror,
+            witness,
+            shape,
+            sequence,
+            recorded: sequence,
+            used_bytes: 0,
+            in_step: false,
+        }
     }
 
     /// Begins a new epoch, if one is needed.
@@ -83,16 +94,17 @@ impl Journal {
         Ok(())
     }
 
-    /// The witness with its floor where the files are now, if they have gone beyond it.
+    /// The witness with its floor where the files are now, if they have moved since it was noted.
     pub fn progress(&mut self) -> Option<Update> {
         let record = WitnessRecord { floor: self.sequence, ..self.witness.record.clone() };
-        let is_news = self.in_step && record.floor > self.witness.record.floor;
+        let is_news = self.in_step && record.floor > self.recorded;
         is_news.then(|| self.witness.next(record))
     }
 
     /// Takes in that the update from `progress` has been written, and tells the files of its turn.
     pub fn note_progress(&mut self, Written { record, is_spread }: &Written) {
         self.witness.record.floor = record.floor.max(self.witness.record.floor);
+        self.recorded = record.floor;
         if self.in_step && *is_spread {
             let told = self.mirror.each(|file| file.write_turn(KnownTurn(record.turn)));
             self.in_step = told.unwrap_or(false);
