@@ -38,7 +38,8 @@ impl History {
         }
         self.rig.power.cancel_scheduled();
         // What the server's threads do as it starts, and a client would wait for.
-        if self.has_met_failure() {
+        let was_disturbed = self.has_met_failure();
+        if was_disturbed {
             self.poll();
             self.persist(|it| it.rig.stack().layout.start()).map_err(text)?;
         }
@@ -54,6 +55,11 @@ impl History {
             self.verify(&Allowance::default())?;
         } else {
             failed.into_iter().try_for_each(|block| self.write(block)).map_err(text)?;
+        }
+        // A log that could not be repaired at the start is read all the same, and the layout's
+        // thread repairs it. Until then another crash may bring out a write that was never answered.
+        if was_disturbed {
+            self.persist(|it| it.rig.stack().layout.maintain()).map_err(text)?;
         }
         self.flush().map_err(text)
     }
