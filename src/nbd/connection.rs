@@ -192,7 +192,7 @@ impl Connection {
             self.send_batch().await?;
             tokio::select! {
                 () = self.client.shared.order.wait_for(&earlier) => {}
-                Ok(()) = self.link.hang_up() => return Err(io::ErrorKind::ConnectionReset.into()),
+                cause = self.link.death() => return Err(cause),
             }
         }
         check_client(&self.link, request).await

@@ -70,6 +70,16 @@ impl Link {
         Ok(())
     }
 
+    /// Returns once the client is known to have died.
+    pub async fn death(&self) -> io::Error {
+        loop {
+            match self.check().await {
+                Ok(()) => tokio::time::sleep(LIVENESS_INTERVAL).await,
+                Err(cause) => return cause,
+            }
+        }
+    }
+
     /// Ends the connection if the client's host has vanished, which TCP takes 15 minutes to admit.
     pub fn end_if_vanished(&self) {
         if let Some(socket) = &self.socket

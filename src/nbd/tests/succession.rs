@@ -99,14 +99,18 @@ fn a_client_that_has_only_ended_its_requests_is_served() {
 #[test]
 fn a_client_that_dies_while_it_waits_for_another_holds_no_newcomer_up() {
     let server = Server::start(MIB);
-    let (mut stuck, mut dead) = (server.client(false), server.client(false));
+    let [mut stuck, mut dead, mut leaving] = [(); 3].map(|()| server.client(false));
     server.state().stuck = 0..1;
     stuck.send_write(0, 0, &[1; 1024]);
     server.volume.await_waiting(1);
     dead.send_write(0, 512, &[2]);
     drop(dead);
-    assert_eq!(server.client(false).write(0, 8192, &[3]), 0);
+    leaving.send_write(0, 513, &[3]);
+    leaving.stream.shutdown(Shutdown::Write).unwrap();
+    assert_eq!(server.client(false).write(0, 8192, &[4]), 0);
+    std::thread::sleep(OVERTAKING_TIME);
     server.volume.release();
+    assert_eq!(leaving.reply(0).error, 0, "one that has only ended its requests is served");
 }
 
 #[test]
