@@ -192,7 +192,8 @@ case_shared_filesystem() {
     refused 'in use' "${second[@]}" railyard serve "$scratch/view/array" --run true
     refused 'in use' railyard serve export/array --run true
     refused 'in use' railyard recover export/array export/array/library-*
-    refused 'in use' railyard recover other export/array/library-*
+    ln -s export/array/library-* .
+    refused 'in use' railyard recover other library-*
     expect 1
     kill -KILL "$server"
     wait "$server" || true

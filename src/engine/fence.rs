@@ -12,8 +12,10 @@ use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
+use std::sync::mpsc;
+use std::time::Duration;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use tempfile::{Builder, TempPath};
 use twox_hash::XxHash3_64;
 
@@ -22,6 +24,8 @@ use super::disks::shares_locks;
 use crate::store::{LOCK_FILE, keep_owner};
 
 const NOTE_PREFIX: &str = "holder-";
+/// A mount that hangs for so long is taken for dead, which is a common reason to recover.
+const VIEW_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
 #[error("{0} is in use by another railyard process")]
@@ -167,15 +171,23 @@ pub fn leave_note(directory: &Path) -> anyhow::Result<Option<TempPath>> {
 
 /// Fails if a library is held past its lock by a server on this machine. That one has left a note in
 /// the directory above, or else knows the library by the path that it has `claimed`.
-pub fn check_unheld(library: &Path, claimed: Option<PathBuf>) -> Result<(), InUse> {
-    let Ok(probe) = tempfile::NamedTempFile::new_in(library) else { return Ok(()) };
+pub fn check_unheld(library: &Path, claimed: Option<PathBuf>) -> anyhow::Result<()> {
+    let library = library.canonicalize()?;
+    let Ok(probe) = tempfile::NamedTempFile::new_in(&library) else { return Ok(()) };
     let name_in =
         |directory: &Path, path: &Path| directory.join(path.file_name().unwrap_or_default());
     let notes = library.parent().into_iter().flat_map(notes);
-    let noted = notes.flat_map(|(note, holder)| views(&note, &name_in(&holder, library)));
-    let is_holder =
-        |view: &PathBuf| name_in(view, probe.path()).exists() && is_held_elsewhere(library, view);
-    noted.chain(claimed).find(is_holder).map_or(Ok(()), |_| Err(InUse(library.to_owned())))
+    let noted = notes.flat_map(|(note, holder)| views(&note, &name_in(&holder, &library)));
+    let views: Vec<_> = noted.chain(claimed).collect();
+    let (own, probe_path) = (library.clone(), probe.path().to_owned());
+    let (answer, is_held) = mpsc::channel();
+    std::thread::Builder::new().spawn(move || {
+        let is_holder =
+            |view: &PathBuf| name_in(view, &probe_path).exists() && is_held_elsewhere(&own, view);
+        answer.send(views.iter().any(is_holder))
+    })?;
+    ensure!(is_held.recv_timeout(VIEW_TIME) != Ok(true), InUse(library));
+    Ok(())
 }
 
 /// The ways to what the writer of a note calls `path`.

@@ -146,6 +146,7 @@ fn keeps_the_contract(store: &dyn Store, directory: &Path) {
     names_behave(store, directory);
     (0..3).for_each(|seed| a_file_behaves_like_memory(store, &directory.join("file"), seed));
     threads_do_not_undo_each_others_writes(store, &directory.join("shared"));
+    store.create(&directory.join(super::LOCK_FILE), 0).unwrap();
     assert!(is_vacant(store, directory).unwrap());
 }
 
