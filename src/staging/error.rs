@@ -33,8 +33,9 @@ pub enum StagingError {
     #[error("{0} has missed writes")]
     Behind(PathBuf),
     #[error(
-        "{0} has been written by a copy of this array, or the array has been put back from an \
-         older copy without it. Move it away, and give each copy staging.paths of its own"
+        "{0} has been written by a copy of this array, or is newer than the rest of it. If libraries \
+         are away, bring them back. Otherwise move it away, but keep it, since it may hold flushed \
+         writes. Give each copy staging.paths of its own"
     )]
     Ahead(PathBuf),
     #[error("{0} was removed or replaced while in use")]
