@@ -119,11 +119,7 @@ impl Log {
     /// so, so a checkpoint must follow.
     pub fn move_head(&mut self, stream: Stream) -> Result<BandId> {
         let old = self.head(stream);
-        let Some(new) = self.bands.free_after(old.band).next() else {
-            let block = old.header_block(&self.shared.shape);
-            self.shared.array.admit(block..block + 1)?;
-            return Err(Error::no_space(NoRoom::Log));
-        };
+        let new = self.bands.free_after(old.band).next().ok_or_else(|| self.out_of_room(stream))?;
         // A torn batch on that set cannot be wiped now, so that is left to the cleaner.
         let used = Band { stream: Some(stream), live_blocks: 0, written: self.now.age };
         for band in self.bands.reach_of_batch(old.band, self.batch_rows()).into_iter().chain([new])
@@ -132,6 +128,12 @@ impl Log {
         }
         self.heads[stream as usize] = Position::start_of(&self.shared.shape, new);
         Ok(new)
+    }
+
+    /// Why a stream has no band to go on in. Those of a set that is offline may come back.
+    pub fn out_of_room(&self, stream: Stream) -> Error {
+        let block = self.head(stream).header_block(&self.shared.shape);
+        self.shared.array.admit(block..block + 1).err().unwrap_or(Error::no_space(NoRoom::Log))
     }
 
     /// The rows of a set that no record lies in.

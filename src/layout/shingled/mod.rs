@@ -181,6 +181,7 @@ impl Shingled {
             return Err(error);
         }
         self.array.end_recovery();
+        writer.reclaim_if_short()?;
         writer.leave_offline_sets().map(|()| writer)
     }
 

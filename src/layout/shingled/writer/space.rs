@@ -92,7 +92,7 @@ impl Writer {
                 rounds_left = rounds_left.checked_sub(1).ok_or(Error::no_space(NoRoom::Log))?;
             }
             if !self.clean_for(Urgency::RoomNow)? && !self.merge()? && !self.recount()? {
-                return Err(Error::no_space(NoRoom::Log));
+                return Err(self.log.out_of_room(Stream::Hot));
             }
         }
         Ok(())
@@ -188,7 +188,7 @@ impl Writer {
     fn clean_for(&mut self, urgency: Urgency) -> Result<bool> {
         let shape = self.log.shared().shape;
         let short = matches!(urgency, Urgency::RoomSoon | Urgency::RoomNow);
-        if short && !self.cleaner.is_in_round() && std::mem::take(&mut self.replayed) {
+        if short && !self.cleaner.is_in_round() && self.replayed {
             return self.reclaim().map(|()| true);
         }
         if self.cleaner.needs_checkpoint() {
@@ -237,9 +237,20 @@ impl Writer {
         self.cleaner.step(&mut self.log)
     }
 
+    /// For what takes bands without running the cleaner: a checkpoint, deleting a snapshot, and
+    /// leaving a set that is offline.
+    pub fn reclaim_if_short(&mut self) -> Result<()> {
+        let is_short = self.log.bands().free < self.floor() || self.log.bands().has_offline_sets();
+        match is_short.then(|| self.reclaim()) {
+            Some(Err(error)) if !error.is_out_of_reach() => Err(error),
+            _ => Ok(()),
+        }
+    }
+
     /// Freeing is not logged, so after a replay the bands that were freed since the checkpoint
     /// count as used. They are blank, and can be had back without writing anything to the log.
     fn reclaim(&mut self) -> Result<()> {
+        self.replayed = false;
         self.log.account_all()?;
         let array = &self.log.shared().array;
         let shape = &self.log.shared().shape;
