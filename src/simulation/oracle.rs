@@ -10,6 +10,7 @@ use crate::volume::{Result, Wait};
 const SECTOR: u64 = SECTOR_BYTES as u64;
 const BLOCK_SECTORS: usize = BLOCK_BYTES / SECTOR_BYTES;
 
+#[derive(Clone)]
 pub struct Oracle {
     start: u64,
     /// For each sector, its last flushed version and all since, oldest first.

@@ -193,6 +193,11 @@ impl Rig {
         clock.modelled_seconds() - before
     }
 
+    /// None if the last start has failed before it had opened the array.
+    pub fn opened(&self) -> Option<&Stack> {
+        self.stack.as_ref()
+    }
+
     pub fn stack(&self) -> &Stack {
         self.stack.as_ref().expect("the array is running")
     }

@@ -112,8 +112,12 @@ impl History {
     /// Whether the start of the array may have failed.
     pub fn excuses_start(&mut self) -> bool {
         let controller = self.rig.controller();
-        self.has_lost_a_needed_disk()
-            || self.damage.failures.iter().any(|it| it.is_full || it.path.starts_with(&controller))
+        // A crash between the halves' writes leaves only one of them current.
+        let staging = self.rig.opened().and_then(|stack| stack.staging.as_ref());
+        let sole = staging.map(|it| it.directories_in_use()).filter(|it| it.len() == 1);
+        let needed = [sole.unwrap_or_default(), vec![controller]].concat();
+        let is_fatal = |it: &Failure| it.is_full || needed.iter().any(|at| it.path.starts_with(at));
+        self.has_lost_a_needed_disk() || self.damage.failures.iter().any(is_fatal)
     }
 
     pub fn excuses(&mut self, error: &Error) -> bool {

@@ -59,14 +59,22 @@ impl History {
             _ => None,
         };
         tracing::info!(has_map, ?exposed, "disc set {slot} is ruined");
-        let started = self.rig.try_start();
+        let (started, mut unsettled) = (self.rig.try_start(), Some(self.oracle.clone()));
         if let Some(exposed) = &exposed {
             started.map_err(|error| format!("at the start: {error:#}"))?;
             self.count("dead sets that cost no others");
             self.verify(exposed).map_err(|error| format!("beside a dead set: {error}"))?;
-            self.write_beside_dead_set(is_log && can_move)?;
+            // A log goes on in the other sets, unless it is crowded and has no room there.
+            if is_log && can_move && self.background.is_empty() && self.random.bool() {
+                self.write_beside_dead_set()?;
+                unsettled = None;
+            }
         } else if started.is_ok() {
             self.verify(&Allowance::everything())?;
+        }
+        // Until something is written, the salvage may still bring out a write that was never answered.
+        if let Some(oracle) = unsettled {
+            self.oracle = oracle;
         }
 
         let foreseen = self.rig.stack().assess(&mut |_| true).map_err(text)?;
@@ -179,21 +187,16 @@ impl History {
         }
     }
 
-    /// A log goes on in the other sets.
-    fn write_beside_dead_set(&mut self, can_move: bool) -> Result<(), String> {
-        // A crowded one has no room there.
-        if can_move && self.background.is_empty() && self.random.bool() {
-            self.count("writes beside a dead set");
-            let sectors = self.sectors();
-            let whole_blocks = sectors.start / 8 * 8..sectors.end.next_multiple_of(8);
-            let content = self.content();
-            self.oracle
-                .write(&self.rig, whole_blocks.clone(), content)
-                .and_then(|()| self.oracle.flush_sectors(&self.rig, whole_blocks.clone()))
-                .and_then(|()| self.oracle.read(&self.rig, whole_blocks))
-                .map_err(|error| format!("writing beside a dead set: {error}"))?;
-        }
-        Ok(())
+    fn write_beside_dead_set(&mut self) -> Result<(), String> {
+        self.count("writes beside a dead set");
+        let sectors = self.sectors();
+        let whole_blocks = sectors.start / 8 * 8..sectors.end.next_multiple_of(8);
+        let content = self.content();
+        self.oracle
+            .write(&self.rig, whole_blocks.clone(), content)
+            .and_then(|()| self.oracle.flush_sectors(&self.rig, whole_blocks.clone()))
+            .and_then(|()| self.oracle.read(&self.rig, whole_blocks))
+            .map_err(|error| format!("writing beside a dead set: {error}"))
     }
 
     /// Also says whether the power was cut meanwhile.
