@@ -32,6 +32,8 @@ pub enum Trouble {
     PowerCut,
     Full,
     Hang,
+    /// A library has been taken away, and `status` has not shown it yet.
+    Loss,
 }
 
 pub type Tally = BTreeMap<&'static str, u64>;

@@ -69,7 +69,11 @@ fn grow(episode: &Episode) {
 pub fn reload(episode: &Episode, random: &mut Rng) {
     episode.pause(random, 4000);
     let _using = episode.commands.read();
-    episode.command("reloads", &format!("reload {ARRAY}"), &["another command is running"]);
+    let (began, lacks_library) = (Instant::now(), "libraries that were in service");
+    let refusals = ["another command is running", lacks_library];
+    let (_, output) = episode.attempt("reloads", &format!("reload {ARRAY}"), &refusals);
+    let is_explained = episode.has_met_disk_trouble(began) || episode.has_met(Trouble::Loss, began);
+    assert!(is_explained || !output.contains(lacks_library), "a reload has failed: {output}");
 }
 
 pub fn keep_snapshots(episode: &Episode, random: &mut Rng) {
@@ -160,9 +164,11 @@ pub fn replace(episode: &Episode, random: &mut Rng) {
         return;
     }
     episode.note("lost libraries", format!("{} is lost", old.display()));
-    fs::rename(old, old.with_extension("lost")).unwrap();
-    wait_until("the loss is noticed", || {
-        episode.status().is_none_or(|it| it["state"] != "healthy")
+    episode.during(Trouble::Loss, || {
+        fs::rename(old, old.with_extension("lost")).unwrap();
+        wait_until("the loss is noticed", || {
+            episode.status().is_none_or(|it| it["state"] != "healthy")
+        });
     });
     drop(life);
     wait_until("the library is rebuilt", || {

@@ -69,8 +69,15 @@ fn end(episode: &Episode, way: u8, seed: u64) -> bool {
         0 | 1 if disks_work.is_some() => {
             episode.note("power cuts", format!("the power is cut, with seed {seed}"));
             let words = [ARRAY, "power-cut", "--seed", &seed.to_string()];
-            episode
-                .during(Trouble::PowerCut, || episode.yard.spawn(RAILYARD_FAULT, words).exits(0));
+            let cut = || episode.yard.spawn(RAILYARD_FAULT, words).end();
+            let (code, output) = episode.during(Trouble::PowerCut, cut);
+            if code != Some(0) {
+                // It was ending by itself, which must have had a reason.
+                wait_until(&format!("the server ends, after {output}"), || {
+                    episode.has_server_ended()
+                });
+                return end(episode, way, seed);
+            }
         }
         0 | 1 => {
             episode.note("kills", "SIGKILL");
