@@ -58,7 +58,7 @@ fn every_sector_survives_power_cuts() {
 /// In these a replayed log seems to have no free band, or has none since its set is offline.
 #[test]
 fn a_log_that_is_short_of_bands_after_a_crash_goes_on() {
-    for seed in [105_996, 108_741, 108_876, 204_173] {
+    for seed in [102_783, 105_996, 108_741, 108_876, 204_173] {
         assert_eq!(History::new(seed).run(), Ok(()), "RAILYARD_SEED={seed}");
     }
 }

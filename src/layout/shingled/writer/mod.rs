@@ -131,6 +131,7 @@ impl Writer {
 
     /// It asks for no room, since it may be what makes some.
     pub fn delete_snapshot(&mut self, layer: LayerId) -> Result<()> {
+        self.free_dead_bands()?;
         self.log.note(Stream::Hot, layer, Body::Thaw, false)
     }
 
@@ -230,6 +231,7 @@ impl Writer {
             shared.array.wipe(slot, &self.log.unused_rows(slot))?;
         }
         self.log.recount()?;
-        self.write_checkpoint(None)
+        self.write_checkpoint(None)?;
+        self.free_dead_bands()
     }
 }

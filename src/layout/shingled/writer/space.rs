@@ -84,6 +84,7 @@ impl Writer {
     /// Cleans until `blocks` can be appended.
     pub fn make_room(&mut self, blocks: u64) -> Result<()> {
         self.note_returned_sets();
+        self.free_dead_bands()?;
         self.checkpoint_if_due()?;
         // Cleaning every band twice over without making room would mean that it never will.
         let mut rounds_left = 2 * self.log.shared().shape.bands;
@@ -95,6 +96,13 @@ impl Writer {
                 return Err(self.log.out_of_room(Stream::Hot));
             }
         }
+        Ok(())
+    }
+
+    /// A salvage can leave no band to move blocks to, since it marks as lost those that were freed
+    /// after the last checkpoint. They have nothing to move, and so are freed first.
+    pub(super) fn free_dead_bands(&mut self) -> Result<()> {
+        while self.log.bands().free <= self.reserve() && self.clean_for(Urgency::Thrift)? {}
         Ok(())
     }
 
