@@ -33,8 +33,6 @@ pub enum OpenError {
     Write(PathBuf, io::Error),
     #[error(transparent)]
     Faults(#[from] FaultsError),
-    #[error("cannot start the libraries' threads: {0}")]
-    Threads(io::Error),
 }
 
 /// What an array runs on.
@@ -149,8 +147,7 @@ impl Array {
             counters: Arc::default(),
         });
         let code = Code::new(&geometry);
-        let drivers =
-            Drivers::new(env.clone(), directories, options.threads).map_err(OpenError::Threads)?;
+        let drivers = Drivers::new(env.clone(), directories, options.threads);
         let labels_found = FoundLabels { controller: controller.to_owned(), label, witness };
         let raid = Arc::new(Raid::new(env, code, drivers, labels_found));
         raid.poll_libraries();

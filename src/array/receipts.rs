@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::replica::Receipt;
 use crate::geometry::address::SECTOR_BYTES;
 use crate::library::Environment;
-use crate::store::{self, File, Format, Stamp};
+use crate::store::{self, Batch, File, Format, Stamp};
 
 const NAME: &str = "replica-receipt";
 
@@ -46,7 +46,11 @@ impl Receipts {
         if files.is_empty() {
             *files = open(*turn);
         }
-        files.retain(|file| file.write_at(0, &bytes).is_ok());
+        let batch = Batch::of(|batch| batch.write(0, [&bytes[..]]));
+        let pending: Vec<_> = files.iter().map(|file| file.submit(batch.clone())).collect();
+        let written: Vec<_> = pending.into_iter().map(|it| it.wait().is_ok()).collect();
+        let mut written = written.into_iter();
+        files.retain(|_| written.next() == Some(true));
     }
 
     /// It also closes the files, so that a disk that has failed can be unmounted.

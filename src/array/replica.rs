@@ -26,7 +26,7 @@ use crate::disc::Run;
 use crate::geometry::Place;
 use crate::geometry::address::{BLOCK_BYTES, Block, LibraryId, Row, Slot, ZERO_BLOCK, bytes_in};
 use crate::library::Environment;
-use crate::store::{self, DualCopy, File, Format, Kind, Plain, Stamp};
+use crate::store::{self, BATCH_BYTES, Batch, DualCopy, File, Format, Kind, Plain, Stamp};
 
 const NAME: &str = "replica";
 /// Two copies, each with room to list every set.
@@ -302,18 +302,17 @@ impl Replica {
                 files.writes = files.writes.saturating_add(1);
                 let count = files.writes.to_le_bytes();
                 let file = self.file_of(files, blocks[0].0.slot)?;
-                let sums: Vec<_> = blocks
-                    .iter()
-                    .map(|(place, block)| self.sum(place, block).to_le_bytes())
-                    .collect();
-                let mut pieces = vec![(self.count_offset(), &count[..])];
-                for ((place, block), sum) in blocks.iter().zip(&sums) {
+                let mut batch = Batch::of(|batch| batch.write(self.count_offset(), [&count[..]]));
+                for (place, block) in blocks {
                     let index = self.index(place.library, place.row);
-                    pieces
-                        .extend([(self.block_offset(index), &block[..]), (index * SUM_BYTES, sum)]);
+                    batch.write(self.block_offset(index), [&block[..]]);
+                    batch.write(index * SUM_BYTES, [&self.sum(place, block).to_le_bytes()[..]]);
+                    if batch.bytes() >= BATCH_BYTES {
+                        file.submit(std::mem::take(&mut batch)).wait()?;
+                    }
                 }
-                file.write_scattered(&pieces)?;
-                file.sync()?;
+                batch.sync();
+                file.submit(batch).wait()?;
             }
             Ok(())
         });
@@ -325,12 +324,14 @@ impl Replica {
                 return Ok(());
             }
             let file = self.file_of(files, slot)?;
+            let mut batch = Batch::default();
             for rows in rows {
                 let [start, end] = [rows.start, rows.end].map(|row| self.index(LibraryId(0), row));
-                file.punch(start * SUM_BYTES..end * SUM_BYTES)?;
-                file.punch(self.block_offset(start)..self.block_offset(end))?;
+                batch.punch(start * SUM_BYTES..end * SUM_BYTES);
+                batch.punch(self.block_offset(start)..self.block_offset(end));
             }
-            file.sync()
+            batch.sync();
+            file.submit(batch).wait()
         });
     }
 

@@ -392,7 +392,8 @@ impl SetCache {
     pub fn check(&self) {
         self.retain(|slot, set| {
             let killed = |library| self.raid.driver(library).library.reaches(slot).is_err();
-            set.view.check(&self.raid).is_ok() && self.missing_discs(slot).iter().all(killed)
+            set.view.check(&self.raid, set.view.attached()).is_ok()
+                && self.missing_discs(slot).iter().all(killed)
         });
     }
 

@@ -53,13 +53,6 @@ impl Disc {
         }
     }
 
-    /// Has the host begin writing `rows` out, so that the next sync finds less to do.
-    pub fn start_write_back(&self, rows: &Range<Row>) {
-        for Segment { physical_blocks, .. } in self.segments(rows) {
-            self.file.advise(Advice::WriteBack(self.areas.blocks(&physical_blocks)));
-        }
-    }
-
     pub fn set_read_ahead(&self, ahead: bool) {
         if self.read_ahead.load(Ordering::Relaxed) != ahead {
             self.read_ahead.store(ahead, Ordering::Relaxed);

@@ -5,16 +5,17 @@
 //! generation or is out of sequence ends the journal. One that is whole but cannot be used does
 //! not.
 
-use std::io::{self, IoSlice};
+use std::io;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
 use super::areas::JOURNAL_START;
-use super::{Disc, DiscError, Generation, Tag};
+use super::signature::Landmark;
+use super::{Disc, DiscError, DiscWriter, Generation, Tag};
 use crate::geometry::address::{BLOCK_BYTES, Block, Row, ZERO_BLOCK, bytes_in};
 use crate::geometry::libraries::Libraries;
-use crate::store::{self, Advice, Format1, Kind, SEAL_BYTES, SealError};
+use crate::store::{self, Format1, Kind, SEAL_BYTES, SealError};
 
 /// The most that postcard makes of an [`Entry`] or a wipe, and of the rest of a [`Record`].
 const MAX_ENTRY_BYTES: usize = 112;
@@ -23,6 +24,8 @@ const MAX_FIXED_BYTES: usize = SEAL_BYTES + 64;
 pub const KEPT_JOURNAL_BLOCKS: u64 = 4;
 /// A record is short if it holds some content, and no more than this.
 const SHORT_RECORD_BLOCKS: u64 = 16;
+/// A record with more content is written in pieces of this size, and synced with the whole file.
+const PIECE_BLOCKS: usize = 256;
 const MIN_SHORT_RECORDS: u64 = 3;
 const AHEAD_BLOCKS_PER_RECORD: u64 = 12;
 const MAX_AHEAD_BLOCKS: u64 = 256;
@@ -99,31 +102,39 @@ fn offset(block: JournalBlock) -> u64 {
     JOURNAL_START + bytes_in(block.0)
 }
 
-impl Disc {
+impl DiscWriter<'_> {
     /// Writes and syncs a record, and returns where the next one goes.
     pub fn log(
-        &self,
+        &mut self,
         start: JournalBlock,
         record: &Record,
         content: &[&Block],
     ) -> io::Result<JournalBlock> {
-        let mut descriptor = store::seal(self.stamp, record);
+        let mut descriptor = store::seal(self.disc.stamp, record);
         descriptor.resize(descriptor.len().next_multiple_of(BLOCK_BYTES), 0);
-        let blocks = (descriptor.len() / BLOCK_BYTES + content.len()) as u64;
-        let content = content.iter().map(|block| IoSlice::new(*block));
-        let buffers: Vec<_> = [IoSlice::new(&descriptor)].into_iter().chain(content).collect();
-        let is_short = (1..=SHORT_RECORD_BLOCKS).contains(&(buffers.len() as u64 - 1));
-        self.allocate_journal(JournalBlock(start.0 + blocks), is_short)?;
-        self.synced(self.file.write_synced(offset(start), &buffers))?;
-        self.signature.advance(&*self.file, offset(start))?;
-        self.count_journal_bytes(bytes_in(blocks));
-        Ok(JournalBlock(start.0 + blocks))
+        let first = JournalBlock(start.0 + (descriptor.len() / BLOCK_BYTES) as u64);
+        let end = JournalBlock(first.0 + content.len() as u64);
+        self.allocate_journal(end, (1..=SHORT_RECORD_BLOCKS).contains(&(content.len() as u64)))?;
+        if content.len() <= PIECE_BLOCKS {
+            let parts = content.iter().map(|block| &block[..]);
+            self.batch.write_synced(offset(start), [&descriptor[..]].into_iter().chain(parts));
+        } else {
+            self.batch.write(offset(start), [&descriptor[..]]);
+            for (at, piece) in (first.0..).step_by(PIECE_BLOCKS).zip(content.chunks(PIECE_BLOCKS)) {
+                self.batch.write(offset(JournalBlock(at)), piece.iter().map(|block| &block[..]));
+                self.send_if_long()?;
+            }
+            self.sync();
+        }
+        self.unwaited.landmark = Some(Landmark::of(offset(start), &descriptor));
+        self.count_journal_bytes(bytes_in(end.0 - start.0));
+        Ok(end)
     }
 
     /// A sync costs the host twice as much where it must also allocate. So once short records
     /// follow one another, the journal ahead of them is filled with zeros, further each time.
-    fn allocate_journal(&self, end: JournalBlock, is_short: bool) -> io::Result<()> {
-        let mut space = self.journal_space.lock();
+    fn allocate_journal(&mut self, end: JournalBlock, is_short: bool) -> io::Result<()> {
+        let mut space = self.disc.journal_space.lock();
         space.short_records = if is_short { space.short_records + 1 } else { 0 };
         let has_space = end < space.allocated;
         space.allocated = space.allocated.max(end);
@@ -132,25 +143,50 @@ impl Disc {
         }
         let ahead = (AHEAD_BLOCKS_PER_RECORD * space.short_records)
             .min(MAX_AHEAD_BLOCKS)
-            .min(self.areas.journal_blocks - end.0);
+            .min(self.disc.areas.journal_blocks - end.0);
         space.allocated.0 += ahead;
         drop(space);
         // The zeros can be done without. The write's own failure cannot be passed over, since it
         // may be reporting that an earlier one was not written back.
-        match self.file.reserve(offset(end)..offset(end) + bytes_in(ahead)) {
+        match self.wait()?.file.reserve(offset(end)..offset(end) + bytes_in(ahead)) {
             Err(error) if store::is_full(&error) => return Ok(()),
             other => other?,
         }
         self.count_journal_bytes(bytes_in(ahead));
-        let zeros = vec![IoSlice::new(&ZERO_BLOCK); ahead as usize];
-        self.synced(self.file.write_synced(offset(end), &zeros))
+        self.batch.write_synced(offset(end), std::iter::repeat_n(&ZERO_BLOCK[..], ahead as usize));
+        Ok(())
     }
 
     fn count_journal_bytes(&self, bytes: u64) {
-        self.counters.disc_bytes_written.add(bytes);
-        self.counters.journal_bytes_written.add(bytes);
+        self.disc.counters.disc_bytes_written.add(bytes);
+        self.disc.counters.journal_bytes_written.add(bytes);
     }
 
+    /// Writes a mark, unsynced, where the next record will overwrite it. A full disk goes without.
+    pub fn mark(&mut self, at: JournalBlock, generation: Generation, next: Sequence) {
+        let mark = Record { generation, sequence: next, ..Record::default() };
+        let mut bytes = store::seal(self.disc.stamp, &mark);
+        self.count_journal_bytes(bytes.len() as u64);
+        // A whole block, so that the host need not read the rest of it first.
+        bytes.resize(BLOCK_BYTES, 0);
+        self.batch.write_if_room(offset(at), &bytes);
+    }
+
+    /// Has the host write a mark out now, while the disk's head is at the journal.
+    pub fn start_mark_write_back(&mut self, at: JournalBlock) {
+        self.batch.start_write_back(offset(at)..offset(at) + bytes_in(1));
+    }
+
+    /// Frees the journal's space, but for its kept blocks.
+    pub fn release_journal(&mut self) {
+        *self.disc.journal_space.lock() = JournalSpace::default();
+        let kept_end = offset(JournalBlock(KEPT_JOURNAL_BLOCKS));
+        self.batch.punch(kept_end..offset(JournalBlock(self.disc.areas.journal_blocks)));
+        self.batch.reserve_if_room(JOURNAL_START..kept_end);
+    }
+}
+
+impl Disc {
     /// The blocks that the journal takes on the host, with the mark after its last record.
     pub fn journal_extent(&self) -> u64 {
         self.journal_space.lock().allocated.0 + 1
@@ -159,36 +195,6 @@ impl Disc {
     /// Whether short records follow one another, so that more can be expected.
     pub(super) fn has_short_records(&self) -> bool {
         self.journal_space.lock().short_records >= MIN_SHORT_RECORDS
-    }
-
-    /// Writes a mark, unsynced, where the next record will overwrite it.
-    pub fn mark(&self, at: JournalBlock, generation: Generation, next: Sequence) -> io::Result<()> {
-        let mark = Record { generation, sequence: next, ..Record::default() };
-        let mut bytes = store::seal(self.stamp, &mark);
-        self.count_journal_bytes(bytes.len() as u64);
-        // A whole block, so that the host need not read the rest of it first.
-        bytes.resize(BLOCK_BYTES, 0);
-        match self.file.write_at(offset(at), &bytes) {
-            // A mark can be done without, and an unsynced write reports only on itself.
-            Err(error) if store::is_full(&error) => Ok(()),
-            other => other,
-        }
-    }
-
-    /// Has the host write a mark out now, while the disk's head is at the journal.
-    pub fn start_mark_write_back(&self, at: JournalBlock) {
-        self.file.advise(Advice::WriteBack(offset(at)..offset(at) + bytes_in(1)));
-    }
-
-    /// Frees the journal's space, but for its kept blocks.
-    pub fn release_journal(&self) -> io::Result<()> {
-        *self.journal_space.lock() = JournalSpace::default();
-        let kept_end = offset(JournalBlock(KEPT_JOURNAL_BLOCKS));
-        self.file.punch(kept_end..offset(JournalBlock(self.areas.journal_blocks)))?;
-        match self.file.reserve(JOURNAL_START..kept_end) {
-            Err(error) if store::is_full(&error) => Ok(()),
-            other => other,
-        }
     }
 
     /// The records of `generation`, in order.

@@ -4,7 +4,7 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
 
 use super::alternates::PhysicalBlock;
-use super::{Disc, DiscError, Tag};
+use super::{Disc, DiscError, DiscWriter, Tag};
 use crate::geometry::address::{BLOCK_BYTES, Block, Row, ZERO_BLOCK, bytes_in};
 use crate::geometry::runs;
 use crate::geometry::{Medium, Shingles};
@@ -12,6 +12,8 @@ use crate::store::Source;
 
 /// What is left of a track that a later write has shingled over.
 const RUIN: Block = [0xdb; BLOCK_BYTES];
+/// Runs this long go to the disk at once. Shorter ones wait, in case their neighbours follow.
+const LONG_RUN_BLOCKS: usize = 64;
 
 /// Rows that are contiguous on the medium, and whose tags have one format.
 pub(super) struct Segment {
@@ -75,50 +77,6 @@ impl Disc {
         Ok(())
     }
 
-    /// Writes blocks to ascending rows.
-    pub fn write_blocks(&self, blocks: &[(Row, &Block)]) -> Result<(), DiscError> {
-        let mut pieces: Vec<(u64, &[u8])> = Vec::with_capacity(blocks.len());
-        for (segment, blocks) in self.scattered_segments(blocks) {
-            if self.geometry.medium == Medium::WriteOnce && self.is_recorded(&segment)? {
-                return Err(self.refuse(segment.first));
-            }
-            let offsets = (self.areas.block(segment.physical_blocks.start)..).step_by(BLOCK_BYTES);
-            pieces.extend(offsets.zip(blocks.iter().map(|(_, block)| &block[..])));
-            // What a segment ruins may be written again by the next.
-            if let Medium::Shingled(shingles) = self.geometry.medium {
-                self.file.write_scattered(&std::mem::take(&mut pieces))?;
-                self.ruin_neighbours(shingles, &segment.physical_blocks)?;
-            }
-        }
-        self.file.write_scattered(&pieces)?;
-        self.counters.disc_bytes_written.add(bytes_in(blocks.len() as u64));
-        Ok(())
-    }
-
-    /// Makes rows blank, and gives their space back.
-    pub fn wipe(&self, rows: &Range<Row>) -> Result<(), DiscError> {
-        if self.geometry.medium == Medium::WriteOnce {
-            return Err(self.refuse(rows.start));
-        }
-        self.unsynced_tags.forget(rows);
-        for Segment { first, indexes, physical_blocks } in self.segments(rows) {
-            if self.is_alternate(&physical_blocks) {
-                let rows = runs::each(&(first..first + indexes.len() as u64));
-                self.write_tags(&rows.map(|row| (row, Tag::BLANK)).collect::<Vec<_>>())?;
-            } else {
-                self.file.punch(self.tag_area(first).bytes(&physical_blocks))?;
-            }
-        }
-        Ok(self.release_blocks(rows)?)
-    }
-
-    /// Gives back the space of the blocks of `rows`, and leaves their tags.
-    pub fn release_blocks(&self, rows: &Range<Row>) -> io::Result<()> {
-        *self.reserved_ahead.lock() = Range::default();
-        self.segments(rows)
-            .try_for_each(|it| self.file.punch(self.areas.blocks(&it.physical_blocks)))
-    }
-
     /// Whether the medium holds nothing but zeros at `rows`, whatever their tags say.
     pub fn is_blank(&self, rows: &Range<Row>) -> io::Result<bool> {
         for Segment { physical_blocks, .. } in self.segments(rows) {
@@ -178,22 +136,76 @@ impl Disc {
         }
         Ok(false)
     }
+}
+
+impl DiscWriter<'_> {
+    /// Writes blocks to ascending rows.
+    pub fn write_blocks(&mut self, blocks: &[(Row, &Block)]) -> Result<(), DiscError> {
+        let disc = self.disc;
+        for (segment, blocks) in disc.scattered_segments(blocks) {
+            if disc.geometry.medium == Medium::WriteOnce && disc.is_recorded(&segment)? {
+                return Err(disc.refuse(segment.first));
+            }
+            let bytes = disc.areas.blocks(&segment.physical_blocks);
+            self.batch.write(bytes.start, blocks.iter().map(|(_, block)| &block[..]));
+            if blocks.len() >= LONG_RUN_BLOCKS {
+                self.batch.start_write_back(bytes);
+            }
+            // What a segment ruins may be written again by the next.
+            if let Medium::Shingled(shingles) = disc.geometry.medium {
+                self.ruin_neighbours(shingles, &segment.physical_blocks)?;
+            }
+        }
+        disc.counters.disc_bytes_written.add(bytes_in(blocks.len() as u64));
+        Ok(self.send_if_long()?)
+    }
+
+    /// Makes rows blank, and gives their space back.
+    pub fn wipe(&mut self, rows: &Range<Row>) -> Result<(), DiscError> {
+        let disc = self.disc;
+        if disc.geometry.medium == Medium::WriteOnce {
+            return Err(disc.refuse(rows.start));
+        }
+        disc.unsynced_tags.forget(rows);
+        self.unwaited.clears_tags = true;
+        for Segment { first, indexes, physical_blocks } in disc.segments(rows) {
+            if disc.is_alternate(&physical_blocks) {
+                let rows = runs::each(&(first..first + indexes.len() as u64));
+                self.write_tags(&rows.map(|row| (row, Tag::BLANK)).collect::<Vec<_>>())?;
+            } else {
+                self.batch.punch(disc.tag_area(first).bytes(&physical_blocks));
+            }
+        }
+        self.release_blocks(rows);
+        Ok(())
+    }
+
+    /// Gives back the space of the blocks of `rows`, and leaves their tags.
+    pub fn release_blocks(&mut self, rows: &Range<Row>) {
+        let disc = self.disc;
+        *disc.reserved_ahead.lock() = Range::default();
+        disc.segments(rows).for_each(|it| self.batch.punch(disc.areas.blocks(&it.physical_blocks)));
+    }
 
     /// Does to the next tracks what a shingled write does. Alternates lie on guarded tracks.
     fn ruin_neighbours(
-        &self,
+        &mut self,
         shingles: Shingles,
         written: &Range<PhysicalBlock>,
     ) -> io::Result<()> {
-        if self.is_alternate(written) {
+        let disc = self.disc;
+        if disc.is_alternate(written) {
             return Ok(());
+        }
+        if self.unwaited.clears_tags {
+            self.wait()?;
         }
         let ruined = shingles.ruined_by(&(Row(written.start.0)..Row(written.end.0)));
         for physical in
-            self.tagged_blocks(&(ruined.start..ruined.end.min(Row(self.geometry.rows))))?
+            disc.tagged_blocks(&(ruined.start..ruined.end.min(Row(disc.geometry.rows))))?
         {
-            self.file.write_at(self.areas.block(physical), &RUIN)?;
-            self.counters.blocks_overlapped.add(1);
+            self.batch.write(disc.areas.block(physical), [&RUIN[..]]);
+            disc.counters.blocks_overlapped.add(1);
         }
         Ok(())
     }

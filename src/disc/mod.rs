@@ -19,8 +19,8 @@ mod tag;
 mod tags;
 #[cfg(test)]
 mod tests;
+mod writer;
 
-use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
@@ -43,6 +43,7 @@ pub use medium::scrambled;
 use signature::Signature;
 pub use tag::{SECTORS, State, Tag, TagFormat};
 use tags::UnsyncedTags;
+pub use writer::DiscWriter;
 
 use crate::counters::Counters;
 use crate::geometry::Geometry;
@@ -98,7 +99,7 @@ pub struct Disc {
     /// Rows that are known to have their space.
     reserved_ahead: Mutex<Range<Row>>,
     read_ahead: AtomicBool,
-    /// Whether a sync has failed. Earlier writes may then be gone, and only the journal has them.
+    /// Whether a change has failed. Earlier writes may then be gone, and only the journal has them.
     in_doubt: AtomicBool,
     counters: Arc<Counters>,
 }
@@ -217,27 +218,6 @@ impl Disc {
 
     pub fn was_own_lately(&self, wait: Wait) -> io::Result<bool> {
         self.signature.held_lately(&*self.file, wait)
-    }
-
-    /// Replaces the header, and returns once that is synced.
-    pub fn write_header(
-        &self,
-        generation: Generation,
-        dirty_logs: BTreeMap<LibraryId, DirtyLog>,
-        run: Run,
-        converted: Row,
-    ) -> io::Result<()> {
-        let Self { library, slot, geometry, .. } = *self;
-        let inherited = self.areas.inherited_tags.is_some();
-        let header =
-            Header { library, slot, geometry, generation, dirty_logs, run, inherited, converted };
-        let copies = &mut self.dual_copies.lock().0;
-        self.counters.disc_bytes_written.add(self.synced(copies.write(
-            &*self.file,
-            self.stamp,
-            &header,
-        ))? as u64);
-        self.signature.advance(&*self.file, copies.newest())
     }
 
     /// Moves `rows` to blank alternate sectors, and returns once that is synced.

@@ -49,9 +49,7 @@ impl Disc {
         if read.is_err() || tag.iter().all(|byte| *byte == 0) {
             tag.fill(u8::MAX);
         }
-        self.file.write_scattered(&[
-            (area.bytes(&home).start, &tag),
-            (self.areas.block(home.start), &block),
-        ])
+        self.file.write_at(area.bytes(&home).start, &tag)?;
+        self.file.write_at(self.areas.block(home.start), &block)
     }
 }

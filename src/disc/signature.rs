@@ -16,40 +16,49 @@ use crate::volume::Wait;
 const TRUSTED_FOR: Duration = Duration::from_millis(if cfg!(test) { 0 } else { 1 });
 
 /// A sealed structure's envelope and hash, and the serial numbers that its body begins with.
-type Start = [u8; 64];
+const LANDMARK_BYTES: usize = 64;
 
-pub struct Signature(Mutex<(u64, Start, Instant)>);
-
-fn read(file: &dyn File, offset: u64, wait: Wait) -> io::Result<Start> {
-    let mut start = [0; _];
-    file.read(offset, &mut [IoSliceMut::new(&mut start)], wait.into()).map(|()| start)
+/// The start of a structure, and where it lies.
+pub struct Landmark {
+    offset: u64,
+    start: Vec<u8>,
 }
+
+impl Landmark {
+    pub fn of(offset: u64, sealed: &[u8]) -> Self {
+        Self { offset, start: sealed[..sealed.len().min(LANDMARK_BYTES)].to_vec() }
+    }
+}
+
+/// The last landmark that was written, and when the file was last seen to have it.
+pub struct Signature(Mutex<(Landmark, Instant)>);
 
 impl Signature {
     /// That of the structure at `offset`.
     pub fn new(file: &dyn File, offset: u64) -> io::Result<Self> {
-        Ok(Self((offset, read(file, offset, Wait::Yes)?, Instant::now()).into()))
+        let mut start = [0; LANDMARK_BYTES];
+        file.read_at(offset, &mut start)?;
+        Ok(Self((Landmark::of(offset, &start), Instant::now()).into()))
     }
 
-    /// Moves on to the structure that has just been written at `offset`.
-    pub fn advance(&self, file: &dyn File, offset: u64) -> io::Result<()> {
-        let mut signature = self.0.lock();
-        (signature.0, signature.1) = (offset, read(file, offset, Wait::Yes)?);
-        Ok(())
+    /// Moves on to a structure that has just been written.
+    pub fn advance(&self, landmark: Landmark) {
+        self.0.lock().0 = landmark;
     }
 
     pub fn holds(&self, file: &dyn File, wait: Wait) -> io::Result<bool> {
-        let (offset, start, checked) = &mut *self.0.lock();
-        let holds = read(file, *offset, wait)? == *start;
-        if holds {
+        let (Landmark { offset, start }, checked) = &mut *self.0.lock();
+        let found = &mut [0; LANDMARK_BYTES][..start.len()];
+        file.read(*offset, &mut [IoSliceMut::new(found)], wait.into())?;
+        if found == start {
             *checked = Instant::now();
         }
-        Ok(holds)
+        Ok(found == start)
     }
 
     /// The same, unless it has just been checked.
     pub fn held_lately(&self, file: &dyn File, wait: Wait) -> io::Result<bool> {
-        let checked = self.0.lock().2;
+        let checked = self.0.lock().1;
         Ok(checked.elapsed() < TRUSTED_FOR || self.holds(file, wait)?)
     }
 }

@@ -3,13 +3,13 @@
 use std::io;
 use std::ops::Range;
 
-use super::Disc;
 use super::alternates::PhysicalBlock;
 use super::medium::Segment;
 use super::tags::is_zeros;
+use super::{Disc, DiscWriter};
 use crate::geometry::Medium;
 use crate::geometry::address::{Row, bytes_in};
-use crate::store::{self, Source};
+use crate::store::{self, Batch};
 
 const PAGE_BYTES: u64 = bytes_in(1);
 const MAX_AHEAD_ROWS: u64 = 256;
@@ -18,50 +18,45 @@ const MAX_AHEAD_ROWS: u64 = 256;
 const TAG_PIECE_BYTES: u64 = 1 << 20;
 const LONG_RUN_BYTES: u64 = 4 * TAG_PIECE_BYTES;
 
-impl Disc {
+impl DiscWriter<'_> {
     /// Makes sure that writing `rows` cannot run out of space.
-    pub fn reserve(&self, rows: &[Range<Row>]) -> io::Result<()> {
-        if rows.is_empty() {
-            return Ok(());
-        }
-        let segments = rows.iter().flat_map(|rows| self.segments(rows));
-        let areas = segments.flat_map(|Segment { first, physical_blocks, .. }| {
-            let (area, blocks) = (self.tag_area(first), self.areas.blocks(&physical_blocks));
-            let is_long = blocks.end - blocks.start >= LONG_RUN_BYTES;
-            let piece_bytes = if is_long { TAG_PIECE_BYTES } else { area.tag_bytes };
-            [area.pieces(&physical_blocks, piece_bytes), blocks]
-        });
-        match (self.file.reserve_scattered(areas.collect()), rows) {
-            // A full XFS refuses even to reserve what is allocated already.
-            (Err(error), [rows]) if store::is_full(&error) => {
-                let mut all_written = true;
-                self.read_tags(rows, Source::Any, |_, tag| all_written &= tag.is_written())?;
-                if all_written { Ok(()) } else { Err(error) }
-            }
-            (Err(error), _) if store::is_full(&error) => {
-                rows.chunks(1).try_for_each(|one| self.reserve(one))
-            }
-            (other, _) => other,
-        }
+    pub fn reserve(&mut self, rows: &Range<Row>) {
+        self.disc.reserve_in(&mut self.batch, rows);
     }
 
     /// The same for a short append. Allocating makes a sync cost twice as much, so once they follow
     /// one another this also takes as many rows ahead as the band has so far.
-    pub fn reserve_ahead(&self, rows: &Range<Row>) -> io::Result<()> {
-        let band_rows = match self.geometry.medium {
-            Medium::Shingled(shingles) if self.has_short_records() => shingles.band_rows,
-            _ => return self.reserve(std::slice::from_ref(rows)),
-        };
-        let mut reserved = self.reserved_ahead.lock();
-        if reserved.start <= rows.start && rows.end <= reserved.end {
-            return Ok(());
+    pub fn reserve_ahead(&mut self, rows: &Range<Row>) -> io::Result<()> {
+        let disc = self.disc;
+        let mut reserved = disc.reserved_ahead.lock();
+        if let Medium::Shingled(shingles) = disc.geometry.medium
+            && disc.has_short_records()
+            && (rows.start < reserved.start || reserved.end < rows.end)
+        {
+            let band_end = Row(rows.end.0.next_multiple_of(shingles.band_rows));
+            let more = (rows.end.0 % shingles.band_rows).min(MAX_AHEAD_ROWS);
+            let ahead = rows.start..band_end.min(rows.end + more);
+            self.wait()?;
+            match disc.file.submit(Batch::of(|batch| disc.reserve_in(batch, &ahead))).wait() {
+                Err(error) if store::is_full(&error) => {}
+                other => other.map(|()| *reserved = ahead)?,
+            }
         }
-        let band_end = Row(rows.end.0.next_multiple_of(band_rows));
-        let ahead =
-            rows.start..band_end.min(rows.end + (rows.end.0 % band_rows).min(MAX_AHEAD_ROWS));
-        match self.reserve(std::slice::from_ref(&ahead)) {
-            Err(error) if store::is_full(&error) => self.reserve(std::slice::from_ref(rows)),
-            other => other.map(|()| *reserved = ahead),
+        if rows.start < reserved.start || reserved.end < rows.end {
+            self.reserve(rows);
+        }
+        Ok(())
+    }
+}
+
+impl Disc {
+    fn reserve_in(&self, batch: &mut Batch, rows: &Range<Row>) {
+        for Segment { first, physical_blocks, .. } in self.segments(rows) {
+            let (area, blocks) = (self.tag_area(first), self.areas.blocks(&physical_blocks));
+            let is_long = blocks.end - blocks.start >= LONG_RUN_BYTES;
+            let piece_bytes = if is_long { TAG_PIECE_BYTES } else { area.tag_bytes };
+            batch.reserve(area.pieces(&physical_blocks, piece_bytes));
+            batch.reserve(blocks);
         }
     }
 

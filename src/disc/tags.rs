@@ -11,7 +11,7 @@ use super::alternates::PhysicalBlock;
 use super::areas::TagArea;
 use super::cache::NEIGHBOUR_TAG_BYTES;
 use super::medium::Segment;
-use super::{Disc, DiscError, State, Tag, TagFormat};
+use super::{Disc, DiscError, DiscWriter, State, Tag, TagFormat};
 use crate::geometry::address::Row;
 use crate::geometry::runs;
 use crate::geometry::{Medium, Place};
@@ -126,30 +126,6 @@ impl Disc {
         Ok(())
     }
 
-    /// Writes the tags of ascending rows.
-    pub fn write_tags(&self, tags: &[(Row, Tag)]) -> Result<(), DiscError> {
-        let mut encoded = Vec::new();
-        for (segment, tags) in self.scattered_segments(tags) {
-            if self.geometry.medium == Medium::WriteOnce && self.has_tags(&segment)? {
-                return Err(self.refuse(segment.first));
-            }
-            let tags: Vec<_> = tags.iter().map(|(_, tag)| *tag).collect();
-            self.unsynced_tags.note(segment.first, &tags);
-            encoded.push(self.encode_tags(self.tagging(segment.first), &segment, &tags));
-        }
-        let pieces: Vec<_> = encoded.iter().map(|(offset, bytes)| (*offset, &bytes[..])).collect();
-        Ok(self.file.write_scattered(&pieces)?)
-    }
-
-    /// Takes the tags off rows that are about to be written, and keeps their space.
-    pub fn clear_tags(&self, rows: &Range<Row>) -> io::Result<()> {
-        self.unsynced_tags.forget(rows);
-        self.segments(rows).try_for_each(|Segment { first, physical_blocks, .. }| {
-            let bytes = self.tag_area(first).bytes(&physical_blocks);
-            self.file.write_at(bytes.start, &vec![0; (bytes.end - bytes.start) as usize])
-        })
-    }
-
     /// Returns where in the file the tags go, and their bytes, which count as written.
     fn encode_tags(
         &self,
@@ -242,5 +218,34 @@ impl Disc {
     pub fn release_inherited_tags(&self) -> io::Result<()> {
         let old = self.areas.inherited_tags;
         old.map_or(Ok(()), |area| self.file.punch(area.start..self.areas.blocks_start))
+    }
+}
+
+impl DiscWriter<'_> {
+    /// Writes the tags of ascending rows.
+    pub fn write_tags(&mut self, tags: &[(Row, Tag)]) -> Result<(), DiscError> {
+        let disc = self.disc;
+        for (segment, tags) in disc.scattered_segments(tags) {
+            if disc.geometry.medium == Medium::WriteOnce && disc.has_tags(&segment)? {
+                return Err(disc.refuse(segment.first));
+            }
+            let tags: Vec<_> = tags.iter().map(|(_, tag)| *tag).collect();
+            disc.unsynced_tags.note(segment.first, &tags);
+            let (offset, bytes) = disc.encode_tags(disc.tagging(segment.first), &segment, &tags);
+            self.batch.write(offset, [&bytes[..]]);
+            self.unwaited.syncs_tags = false;
+        }
+        Ok(())
+    }
+
+    /// Takes the tags off rows that are about to be written, and keeps their space.
+    pub fn clear_tags(&mut self, rows: &Range<Row>) {
+        let disc = self.disc;
+        disc.unsynced_tags.forget(rows);
+        self.unwaited.clears_tags = true;
+        for Segment { first, physical_blocks, .. } in disc.segments(rows) {
+            let bytes = disc.tag_area(first).bytes(&physical_blocks);
+            self.batch.write(bytes.start, [&vec![0; (bytes.end - bytes.start) as usize][..]]);
+        }
     }
 }

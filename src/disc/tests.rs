@@ -29,8 +29,10 @@ fn open(store: &dyn Store) -> Result<Disc, DiscError> {
 
 fn write(disc: &Disc, row: u64, fill: u8) -> Result<(), DiscError> {
     let block = [fill; BLOCK_BYTES];
-    disc.write_blocks(&[(Row(row), &block)])?;
-    disc.write_tags(&[(Row(row), disc.tag_format(Row(row)).tag(&block))])
+    let mut writer = disc.writer();
+    writer.write_blocks(&[(Row(row), &block)])?;
+    writer.write_tags(&[(Row(row), disc.tag_format(Row(row)).tag(&block))])?;
+    Ok(writer.wait().map(drop)?)
 }
 
 /// The block's first byte, if the block passes its checksum.
@@ -58,11 +60,13 @@ fn a_write_once_disc_refuses_a_second_write() {
     let (_, disc) = blank_disc(Medium::WriteOnce);
     write(&disc, 7, 1).unwrap();
     write(&disc, 8, 0).unwrap();
-    disc.write_blocks(&[(Row(9), &[1; BLOCK_BYTES])]).unwrap();
+    let mut writer = disc.writer();
+    writer.write_blocks(&[(Row(9), &[1; BLOCK_BYTES])]).unwrap();
+    writer.wait().unwrap();
     for row in 7..10 {
         assert!(matches!(write(&disc, row, 2), Err(DiscError::Recorded(_))), "row {row}");
     }
-    assert!(disc.wipe(&(Row(7)..Row(8))).is_err());
+    assert!(writer.wipe(&(Row(7)..Row(8))).is_err());
     assert_eq!(read(&disc, 7), Some(1));
 }
 

@@ -3,16 +3,15 @@
 
 mod failover;
 mod mount_queue;
-mod workers;
+mod parallel;
 
-use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use failover::LibraryDriver;
 pub use mount_queue::Mount;
 use mount_queue::{MountConditions, MountQueue, Moves};
-use workers::WorkerPool;
+use parallel::Threads;
 
 use crate::clock::Track;
 use crate::geometry::address::{LibraryId, Slot};
@@ -29,28 +28,24 @@ pub struct Drivers {
     env: Arc<Environment>,
     libraries: Vec<Arc<LibraryDriver>>,
     /// Absent in simulations, where everything runs on one thread.
-    workers: Option<WorkerPool>,
+    threads: Option<Threads>,
     mounts: MountQueue,
 }
 
 impl Drivers {
     /// With a library in each of `directories`. All begin out of service.
-    pub fn new(
-        env: Arc<Environment>,
-        directories: Vec<PathBuf>,
-        threads: bool,
-    ) -> io::Result<Self> {
+    pub fn new(env: Arc<Environment>, directories: Vec<PathBuf>, threads: bool) -> Self {
         let libraries = env.geometry().libraries();
         let driver = |(id, directory)| {
             let library = Library::new(id, env.clone(), directory);
             Arc::new(LibraryDriver::new(library, env.geometry().drives, env.clock.clone()))
         };
-        Ok(Self {
+        Self {
             libraries: libraries.iter().zip(directories).map(driver).collect(),
-            workers: threads.then(|| WorkerPool::spawn(libraries)).transpose()?,
+            threads: threads.then(Threads::default),
             mounts: MountQueue::default(),
             env,
-        })
+        }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &LibraryDriver> {
@@ -76,14 +71,13 @@ impl Drivers {
         inputs: Vec<(LibraryId, T)>,
         work: impl Fn(LibraryId, T) -> R + Sync,
     ) -> Vec<(LibraryId, R)> {
-        match &self.workers {
-            Some(workers) if inputs.len() > 1 && !self.env.clock.is_on() => {
-                workers.each(inputs, &work)
+        let work = |(library, input)| (library, work(library, input));
+        match &self.threads {
+            Some(threads) if inputs.len() > 1 && !self.env.clock.is_on() => {
+                threads.map(inputs, work)
             }
             // In modelled time the libraries overlap without threads.
-            _ => self.env.clock.overlap(|| {
-                inputs.into_iter().map(|(library, input)| (library, work(library, input))).collect()
-            }),
+            _ => self.env.clock.overlap(|| inputs.into_iter().map(work).collect()),
         }
     }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::{Fault, FlawKind, Library, Part, Sense};
-use crate::disc::{self, Disc};
+use crate::disc::{self, Disc, DiscWriter};
 use crate::geometry::address::{Block, DriveId, Row, Slot, ZERO_BLOCK};
 use crate::geometry::runs;
 use crate::store::Source;
@@ -73,13 +73,18 @@ impl Loaded<'_> {
     }
 
     /// WRITE SCATTERED, to ascending rows. If a sector is bad, nothing is written.
-    pub fn write(self, blocks: &[(Row, &Block)]) -> Result<(), Sense> {
-        self.record(blocks, false)
+    pub fn write(self, writer: &mut DiscWriter<'_>, blocks: &[(Row, &Block)]) -> Result<(), Sense> {
+        self.record(writer, blocks, false)
     }
 
     /// WRITE AND VERIFY, to consecutive rows: also reads back what was recorded, and compares.
-    pub fn write_and_verify(self, blocks: &[(Row, &Block)]) -> Result<(), Sense> {
-        self.record(blocks, true)?;
+    pub fn write_and_verify(
+        self,
+        writer: &mut DiscWriter<'_>,
+        blocks: &[(Row, &Block)],
+    ) -> Result<(), Sense> {
+        self.record(writer, blocks, true)?;
+        writer.wait()?;
         let mut read = vec![ZERO_BLOCK; blocks.len().min(VERIFY_BLOCKS)];
         let mut wrong: Option<Range<Row>> = None;
         for sent in blocks.chunks(VERIFY_BLOCKS) {
@@ -101,7 +106,12 @@ impl Loaded<'_> {
         Ok(())
     }
 
-    fn record(self, blocks: &[(Row, &Block)], verify: bool) -> Result<(), Sense> {
+    fn record(
+        self,
+        writer: &mut DiscWriter<'_>,
+        blocks: &[(Row, &Block)],
+        verify: bool,
+    ) -> Result<(), Sense> {
         let extents = runs::of(blocks.iter().map(|(row, _)| *row));
         if let Some(bad) = extents.iter().find_map(|rows| self.flawed(FlawKind::Unreadable, rows)) {
             return Err(Sense::WriteFailed(bad));
@@ -117,7 +127,7 @@ impl Loaded<'_> {
         let mut recorded = blocks.to_vec();
         spoilt.iter().for_each(|(index, block)| recorded[*index].1 = block);
 
-        self.disc.write_blocks(&recorded)?;
+        writer.write_blocks(&recorded)?;
         for rows in &extents {
             self.library.timing.write(self.drive, rows, verify, self.delay());
         }

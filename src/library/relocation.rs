@@ -15,7 +15,7 @@ use parking_lot::{Mutex, RwLock};
 use super::shelf::disc_path;
 use super::{Environment, Library};
 use crate::geometry::address::{BLOCK_BYTES, Slot, ZERO_BLOCK, bytes_in};
-use crate::store::{self, Advice, File, Source, Stat};
+use crate::store::{self, Advice, Batch, File, Pending, Source, Stat};
 
 /// The most that one step copies.
 const STEP_BYTES: u64 = 1 << 20;
@@ -206,9 +206,10 @@ impl File for MirroredFile {
         self.checked(self.inner.write(offset, buffers))
     }
 
-    fn write_scattered(&self, pieces: &[(u64, &[u8])]) -> io::Result<()> {
-        self.repeat(|copy| copy.write_scattered(pieces));
-        self.checked(self.inner.write_scattered(pieces))
+    fn submit(&self, batch: Batch) -> Pending<'_> {
+        self.repeat(|copy| copy.submit(batch.without_syncs()).wait());
+        let pending = self.inner.submit(batch);
+        Pending::new(|| self.checked(pending.wait()))
     }
 
     fn write_synced_once(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
@@ -223,11 +224,6 @@ impl File for MirroredFile {
     fn reserve(&self, bytes: Range<u64>) -> io::Result<()> {
         self.repeat(|copy| copy.reserve(bytes.clone()));
         self.inner.reserve(bytes)
-    }
-
-    fn reserve_scattered(&self, ranges: Vec<Range<u64>>) -> io::Result<()> {
-        self.repeat(|copy| copy.reserve_scattered(ranges.clone()));
-        self.inner.reserve_scattered(ranges)
     }
 
     fn punch(&self, bytes: Range<u64>) -> io::Result<()> {

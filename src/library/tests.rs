@@ -67,7 +67,7 @@ fn read(library: &Library, drive: DriveId, disc: &Disc) -> Result<u8, Sense> {
 }
 
 fn write(library: &Library, disc: &Disc) -> Result<(), Sense> {
-    library.drive(DRIVE, disc)?.write_and_verify(&[(Row(0), &[7; BLOCK_BYTES])])
+    library.drive(DRIVE, disc)?.write_and_verify(&mut disc.writer(), &[(Row(0), &[7; BLOCK_BYTES])])
 }
 
 #[test]

@@ -329,6 +329,7 @@ fn a_dead_set_keeps_no_other_from_being_written_or_rebuilt() {
     rig.volume().write(both.start, &super::rig::pattern(both.clone(), 2), Wait::Yes).unwrap();
     rig.disk.erase(&rig.library(0));
     rig.disk.erase(&rig.disc(LibraryId(1), Slot(0)));
+    rig.array().poll_now();
     assert!(rig.stack().close().is_err());
     rig.crash();
     rig.start();

@@ -76,13 +76,23 @@ impl<T: Kind + Clone> DualCopy<T> {
 
     /// Replaces the structure, and returns once that is synced.
     pub fn write(&mut self, file: &dyn File, stamp: Stamp, body: &T) -> io::Result<usize> {
+        let (offset, bytes) = self.next_copy(stamp, body)?;
+        file.write_synced(offset, &[IoSlice::new(&bytes)])?;
+        self.note_written();
+        Ok(bytes.len())
+    }
+
+    /// What replaces the structure, and where it goes. Call `note_written` once it is synced.
+    pub fn next_copy(&self, stamp: Stamp, body: &T) -> io::Result<(u64, Vec<u8>)> {
         let bytes = seal(stamp, &Copy { turn: self.next_turn, body: body.clone() });
         if bytes.len() as u64 > self.half_bytes() {
             return Err(io::Error::other("a stored structure outgrew its place"));
         }
-        file.write_synced(self.start_of(self.next_turn), &[IoSlice::new(&bytes)])?;
+        Ok((self.start_of(self.next_turn), bytes))
+    }
+
+    pub fn note_written(&mut self) {
         self.next_turn = self.next_turn.wrapping_add(1);
-        Ok(bytes.len())
     }
 
     /// Where the newer copy begins.

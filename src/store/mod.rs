@@ -10,12 +10,14 @@
 //!   The pages stay readable until they are evicted, and writing them again need not reach the
 //!   disk.
 
+mod batch;
 mod dual_copy;
 mod hash;
 mod host;
 #[cfg(test)]
 mod memory;
 mod overlay;
+mod queue;
 mod rados;
 mod routed;
 #[cfg(test)]
@@ -31,12 +33,14 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+pub use batch::{BATCH_BYTES, Batch, Pending};
 pub use dual_copy::{DualCopy, DualCopyError, load, replace};
 pub use hash::hash;
 pub use host::{HostStore, act_for_owner_of, keep_owner};
 #[cfg(test)]
 pub use memory::MemoryStore;
 pub use overlay::OverlayStore;
+pub use queue::{Stall, drop_or_abandon, spawn_detached};
 #[cfg(test)]
 pub use rados::MemoryCluster;
 pub use rados::{Claim, Controller, Held, LEASE_TIME, RadosStore, is_remote, parse_url};
@@ -52,7 +56,7 @@ pub use seal::{
 pub use volatile::VolatileStore;
 #[cfg(test)]
 pub use volatile::{DiskFault, Failure, SyncKind};
-pub use watchdog::{Stall, Watchdog, drop_or_abandon, spawn_detached};
+pub use watchdog::Watchdog;
 pub use watched::WatchedStore;
 
 use crate::volume::Wait;
@@ -150,14 +154,6 @@ pub trait File: Send + Sync {
 
     fn write(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()>;
 
-    /// Writes each piece at its offset, in order. A store with a cost for each call pays it once.
-    fn write_scattered(&self, pieces: &[(u64, &[u8])]) -> io::Result<()> {
-        pieces.chunk_by(|a, b| a.0 + a.1.len() as u64 == b.0).try_for_each(|run| {
-            let buffers: Vec<_> = run.iter().map(|(_, bytes)| IoSlice::new(bytes)).collect();
-            self.write(run[0].0, &buffers)
-        })
-    }
-
     /// Writes and syncs these bytes alone, without paying for the file's other unsynced writes.
     fn write_synced_once(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()>;
 
@@ -166,10 +162,6 @@ pub trait File: Send + Sync {
     /// Sets disk space aside, where the filesystem can, so that writing there cannot run out.
     fn reserve(&self, bytes: Range<u64>) -> io::Result<()>;
 
-    fn reserve_scattered(&self, ranges: Vec<Range<u64>>) -> io::Result<()> {
-        ranges.into_iter().try_for_each(|bytes| self.reserve(bytes))
-    }
-
     /// Makes the bytes read as zeros, and frees their space where the filesystem can.
     fn punch(&self, bytes: Range<u64>) -> io::Result<()>;
 
@@ -177,16 +169,14 @@ pub trait File: Send + Sync {
     fn next_data(&self, offset: u64) -> io::Result<Option<u64>>;
 
     fn advise(&self, _advice: Advice) {}
-}
 
-impl dyn File + '_ {
+    /// Begins the changes of a batch. Those of different files may be under way together.
+    fn submit(&self, batch: Batch) -> Pending<'_> {
+        Pending::done(batch.run(0..batch.steps(), self))
+    }
+
     /// Fills every buffer. An I/O error is tried again, since cables and networks have hiccups.
-    pub fn read(
-        &self,
-        offset: u64,
-        buffers: &mut [IoSliceMut<'_>],
-        source: Source,
-    ) -> io::Result<()> {
+    fn read(&self, offset: u64, buffers: &mut [IoSliceMut<'_>], source: Source) -> io::Result<()> {
         let mut attempts = 1;
         loop {
             match self.read_once(offset, buffers, source) {
@@ -197,28 +187,28 @@ impl dyn File + '_ {
     }
 
     /// After a failure, any write to the file since its last good `sync` may be gone.
-    pub fn write_synced(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
+    fn write_synced(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
         self.write_synced_once(offset, buffers).inspect_err(|_| self.reconcile())
     }
 
     /// After a failure, any write to the file since its last good `sync` may be gone.
-    pub fn sync(&self) -> io::Result<()> {
+    fn sync(&self) -> io::Result<()> {
         self.sync_once().inspect_err(|_| self.reconcile())
     }
 
     /// Makes the host's cache agree with the disk, as a power cut would: each unsynced write is
     /// either synced or forgotten. Reads then show the truth, and later writes reach the disk.
-    pub fn reconcile(&self) {
+    fn reconcile(&self) {
         // Only clean pages can be dropped. A sync leaves them clean whether or not it fails.
         let _ = (0..ATTEMPTS).any(|_| self.sync_once().is_ok());
         self.advise(Advice::Forget(0..self.stat().bytes));
     }
 
-    pub fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+    fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
         self.read(offset, &mut [IoSliceMut::new(out)], Source::Any)
     }
 
-    pub fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
+    fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         self.write(offset, &[IoSlice::new(data)])
     }
 }

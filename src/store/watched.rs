@@ -1,15 +1,14 @@
-//! A store whose calls can be given up when a disk hangs. See [`Watchdog`].
+//! A store whose calls go through the queue of their directory, so that a disk that hangs can be
+//! left behind. A batch is one such call, however many changes it has.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::watchdog::{Disk, Watchdog};
-use super::{Advice, File, Source, Stat, Store};
-
-/// A write is copied for its worker in batches of about this size.
-const BATCH_BYTES: usize = 1 << 20;
+use super::queue::Queue;
+use super::{Advice, BATCH_BYTES, Batch, File, Pending, Source, Stat, Store, Watchdog};
+use crate::geometry::address::BLOCK_BYTES;
 
 pub struct WatchedStore {
     inner: Arc<dyn Store>,
@@ -43,8 +42,8 @@ impl WatchedStore {
     ) -> io::Result<Box<dyn File>> {
         let inner = Some(Arc::new(self.run(parent(path), path, open)?));
         let watchdog = self.watchdog.clone();
-        let disk = self.watchdog.disk(parent(path));
-        Ok(Box::new(WatchedFile { inner, watchdog, disk }))
+        let queue = self.watchdog.queue(parent(path));
+        Ok(Box::new(WatchedFile { inner, watchdog, queue }))
     }
 }
 
@@ -66,7 +65,7 @@ impl Store for WatchedStore {
     }
 
     fn stat(&self, path: &Path) -> io::Result<Stat> {
-        self.watchdog.disk(parent(path)).check()?;
+        self.watchdog.queue(parent(path)).check()?;
         match self.inner.cached_stat(path) {
             Some(stat) => Ok(stat),
             None => self.run(parent(path), path, |store, path| store.stat(path)),
@@ -103,21 +102,7 @@ struct WatchedFile {
     /// Present until it is dropped.
     inner: Option<Arc<Box<dyn File>>>,
     watchdog: Arc<Watchdog>,
-    disk: Arc<Disk>,
-}
-
-/// Copies pieces off the front, up to about [`BATCH_BYTES`], and joins those that are adjacent.
-fn take_batch(pieces: &mut &[(u64, &[u8])]) -> Vec<(u64, Vec<u8>)> {
-    let (mut count, mut bytes) = (0, 0);
-    while count < pieces.len() && bytes < BATCH_BYTES {
-        bytes += pieces[count].1.len();
-        count += 1;
-    }
-    let (batch, rest) = pieces.split_at(count);
-    *pieces = rest;
-    let runs = batch.chunk_by(|a, b| a.0 + a.1.len() as u64 == b.0);
-    runs.map(|run| (run[0].0, run.iter().map(|piece| piece.1).collect::<Vec<_>>().concat()))
-        .collect()
+    queue: Arc<Queue>,
 }
 
 impl WatchedFile {
@@ -125,25 +110,30 @@ impl WatchedFile {
         self.inner.as_ref().expect("it is taken only by the drop")
     }
 
+    fn change(&self, add: impl FnOnce(&mut Batch)) -> io::Result<()> {
+        self.submit(Batch::of(add)).wait()
+    }
+
     fn run<R: Send + 'static>(
         &self,
         call: impl FnOnce(&dyn File) -> io::Result<R> + Send + 'static,
     ) -> io::Result<R> {
         let file = self.inner().clone();
-        self.watchdog.run_on(&self.disk, move || call(&**file))?
+        self.watchdog.wait(&self.queue, self.queue.start(move || call(&**file))?)?
     }
 }
 
 impl Drop for WatchedFile {
     fn drop(&mut self) {
         let Some(file) = self.inner.take() else { return };
-        self.disk.keep_while_hung(file.clone());
-        let _ = self.watchdog.run_on(&self.disk, move || drop(file));
+        self.queue.keep_while_hung(file.clone());
+        let closing = self.queue.start(move || drop(file));
+        let _ = closing.and_then(|outcome| self.watchdog.wait(&self.queue, outcome));
     }
 }
 
-// The workers call `sync` and `write_synced` rather than their `_once` forms. A failure that comes
-// after the caller has left is then dealt with all the same.
+// A batch calls `sync` and `write_synced` rather than their `_once` forms. A failure that comes after
+// the caller has left is then dealt with all the same.
 impl File for WatchedFile {
     fn stat(&self) -> Stat {
         self.inner().stat()
@@ -155,7 +145,7 @@ impl File for WatchedFile {
         buffers: &mut [IoSliceMut<'_>],
         source: Source,
     ) -> io::Result<()> {
-        self.disk.check()?;
+        self.queue.check()?;
         if source != Source::Device {
             // This cannot hang, so it needs no worker.
             match self.inner().read_once(offset, buffers, Source::CacheOnly) {
@@ -171,47 +161,34 @@ impl File for WatchedFile {
         (&bytes[..]).read_vectored(buffers).map(drop)
     }
 
-    fn write(&self, mut offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
-        let mut pieces = Vec::with_capacity(buffers.len());
-        for buffer in buffers {
-            pieces.push((offset, &**buffer));
-            offset += buffer.len() as u64;
-        }
-        self.write_scattered(&pieces)
+    fn submit(&self, batch: Batch) -> Pending<'_> {
+        let file = self.inner().clone();
+        let started = self.queue.start(move || file.submit(batch).wait());
+        Pending::new(|| self.watchdog.wait(&self.queue, started?)?)
     }
 
-    fn write_scattered(&self, mut pieces: &[(u64, &[u8])]) -> io::Result<()> {
-        while !pieces.is_empty() {
-            let batch = take_batch(&mut pieces);
-            self.run(move |file| {
-                batch.iter().try_for_each(|(at, bytes)| file.write_at(*at, bytes))
-            })?;
+    fn write(&self, mut offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
+        for blocks in buffers.chunks(BATCH_BYTES / BLOCK_BYTES) {
+            self.change(|batch| batch.write(offset, blocks.iter().map(|block| &**block)))?;
+            offset += blocks.iter().map(|block| block.len() as u64).sum::<u64>();
         }
         Ok(())
     }
 
     fn write_synced_once(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
-        if buffers.iter().map(|buffer| buffer.len()).sum::<usize>() > BATCH_BYTES {
-            return self.write(offset, buffers).and_then(|()| self.sync_once());
-        }
-        let bytes = buffers.iter().map(|buffer| &**buffer).collect::<Vec<_>>().concat();
-        self.run(move |file| file.write_synced(offset, &[IoSlice::new(&bytes)]))
+        self.change(|batch| batch.write_synced(offset, buffers.iter().map(|buffer| &**buffer)))
     }
 
     fn sync_once(&self) -> io::Result<()> {
-        self.run(|file| file.sync())
+        self.change(Batch::sync)
     }
 
     fn reserve(&self, bytes: Range<u64>) -> io::Result<()> {
-        self.run(|file| file.reserve(bytes))
-    }
-
-    fn reserve_scattered(&self, ranges: Vec<Range<u64>>) -> io::Result<()> {
-        self.run(|file| file.reserve_scattered(ranges))
+        self.change(|batch| batch.reserve(bytes))
     }
 
     fn punch(&self, bytes: Range<u64>) -> io::Result<()> {
-        self.run(|file| file.punch(bytes))
+        self.change(|batch| batch.punch(bytes))
     }
 
     fn next_data(&self, offset: u64) -> io::Result<Option<u64>> {
@@ -223,9 +200,14 @@ impl File for WatchedFile {
         match advice {
             Advice::ReadAhead(_) => file.advise(advice),
             Advice::Fetch(_) | Advice::WriteBack(_) => {
-                self.disk.try_detach(move || file.advise(advice));
+                self.queue.try_detach(move || file.advise(advice));
             }
-            Advice::Forget(_) => _ = self.watchdog.run_on(&self.disk, move || file.advise(advice)),
+            Advice::Forget(_) => {
+                let _ = self.run(|file| {
+                    file.advise(advice);
+                    Ok(())
+                });
+            }
         }
     }
 }

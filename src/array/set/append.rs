@@ -3,15 +3,15 @@
 //! Nothing there can be harmed, so a long append is not journalled. Whoever appends must wipe its
 //! rows after a crash or an error.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::commit::{Ground, with_cells};
+use super::commit::Ground;
 use super::member::Placement;
+use super::writers::{BRIEF_BLOCKS, Work};
 use super::{Change, OpenSet, SetAccess};
 use crate::array::raid::SetError;
 use crate::geometry::Medium;
-use crate::geometry::address::{LibraryId, Row};
+use crate::geometry::address::Row;
 use crate::geometry::libraries::Libraries;
 use crate::geometry::runs;
 
@@ -19,7 +19,7 @@ use crate::geometry::runs;
 /// that the host has allocated. In place it takes three: its blocks, its tags and the host's own.
 const JOURNALLED_BLOCKS: usize = 20;
 /// A longer one is summed and written so many rows at a time, so that the disks can start early.
-const PIECE_ROWS: u64 = 256;
+const PIECE_ROWS: u64 = BRIEF_BLOCKS as u64;
 
 impl OpenSet {
     /// Returns once the changes are durable, with the discs that dropped out meanwhile. The caller
@@ -42,16 +42,17 @@ impl OpenSet {
             self.transact(Ground::Blank(&blank), self.fresh_cells(changes, &mut Vec::new()))?;
             return Ok(Libraries::NONE);
         }
-        self.prepare_append(changes, &rows)?;
+        let takers = self.prepare_append(changes, &rows)?;
         self.journal.has_appends = true;
-        self.append_in_pieces(changes)
+        self.append_in_pieces(takers, changes)
     }
 
+    /// Returns the discs that take any of it.
     fn prepare_append(
         &mut self,
         changes: &[Change<'_>],
         rows: &[Range<Row>],
-    ) -> Result<(), SetError> {
+    ) -> Result<Libraries, SetError> {
         self.begin()?;
         let mut has_news = false;
         let mut reserved = Vec::new();
@@ -61,41 +62,47 @@ impl OpenSet {
             let (taken, missed): (Vec<_>, Vec<_>) =
                 own.map(|change| change.row).partition(|row| self.usable(library, *row));
             runs::of(missed).iter().for_each(|rows| has_news |= self.mark_dirty(library, rows));
-            reserved.extend((!taken.is_empty()).then(|| (library, runs::of(taken))));
+            reserved.push(runs::of(taken));
         }
         // No record will name these rows, so the headers must list them as dirty first.
         if has_news || self.would_replay(rows) {
             self.checkpoint()?;
         }
-        let reserve =
-            |library, rows: Vec<_>| Ok(self.view.member(library).reach()?.reserve(&rows)?);
-        let results = self.raid.drivers.each_with(reserved, reserve);
-        self.raid.handle_results(self.view.slot, results).map(drop)
+        let takers = self.view.attached().filter(|at| !reserved[at.index()].is_empty());
+        self.view.write(&self.raid, takers, Work::Brief, |library, _, writer| {
+            reserved[library.index()].iter().for_each(|rows| writer.reserve(rows));
+            Ok(())
+        })?;
+        Ok(takers)
     }
 
-    /// A disc that fails is left out from then on, so that all the others get every piece.
-    fn append_in_pieces(&mut self, changes: &[Change<'_>]) -> Result<Libraries, SetError> {
-        let modes = *self.raid.modes.read();
-        let mut outcomes = BTreeMap::new();
-        let having = |outcomes: &BTreeMap<LibraryId, Result<_, _>>, failed| -> Libraries {
-            outcomes.iter().filter(|(_, it)| it.is_err() == failed).map(|(at, _)| *at).collect()
-        };
+    /// The disks work on each piece while the next is summed. A disc that fails is left out from
+    /// then on, so that all the others get every piece.
+    fn append_in_pieces(
+        &mut self,
+        takers: Libraries,
+        changes: &[Change<'_>],
+    ) -> Result<Libraries, SetError> {
+        let (raid, view) = (self.raid.clone(), self.view.clone());
+        let (modes, work) = (*raid.modes.read(), Work::of(&raid, BRIEF_BLOCKS));
+        let mut writers = view.writers(&raid, takers);
         let mut parity = Vec::new();
         for piece in changes.chunk_by(|a, b| a.row.0 / PIECE_ROWS == b.row.0 / PIECE_ROWS) {
             let mut cells = self.fresh_cells(piece, &mut parity);
             self.leave_out_stale(&mut cells);
-            let writers = with_cells(&cells) - having(&outcomes, true);
-            outcomes.extend(self.raid.drivers.each(writers, |library| {
-                self.view.member(library).put(&cells[library.index()], Placement::Appending, modes)
-            }));
+            let is_last = piece.as_ptr_range().end == changes.as_ptr_range().end;
+            writers.send(work, |library, member, writer| {
+                member.put(writer, &cells[library.index()], Placement::Appending, modes)?;
+                if is_last {
+                    writer.sync();
+                }
+                Ok(())
+            });
         }
-        let sync = |library| Ok(self.view.member(library).disc.sync()?);
-        outcomes.extend(self.raid.drivers.each(having(&outcomes, false), sync));
-
-        let failed = having(&outcomes, true);
-        match self.raid.handle_results(self.view.slot, Vec::from_iter(outcomes)) {
-            Err(SetError::DiscDropped) => Ok(failed),
-            other => other.map(|_| Libraries::NONE),
+        match writers.wait() {
+            Ok(()) => Ok(Libraries::NONE),
+            Err((failed, SetError::DiscDropped)) => Ok(failed),
+            Err((_, error)) => Err(error),
         }
     }
 

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::writers::Work;
 use super::{JournalState, OpenSet, View};
 use crate::array::label::SetEntry;
 use crate::array::raid::SetError;
-use crate::disc::{DirtyLog, Generation, JournalBlock, KEPT_JOURNAL_BLOCKS, Sequence};
+use crate::disc::{DirtyLog, DiscWriter, Generation, JournalBlock, KEPT_JOURNAL_BLOCKS, Sequence};
 use crate::geometry::MAX_PARITY_LIBRARIES;
 use crate::geometry::address::LibraryId;
 use crate::geometry::libraries::Libraries;
@@ -16,7 +17,13 @@ impl OpenSet {
     /// Checks the discs before a write. Before the first, it also enters the set in the catalog as
     /// open, and starts a new generation.
     pub(super) fn begin(&mut self) -> Result<(), SetError> {
-        self.view.check(&self.raid)?;
+        self.begin_on(self.view.attached())
+    }
+
+    /// The same for a write to some discs alone. The others wait for a poll or a checkpoint.
+    pub(super) fn begin_on(&mut self, libraries: Libraries) -> Result<(), SetError> {
+        let attached = self.view.attached();
+        self.view.check(&self.raid, if self.begun { attached & libraries } else { attached })?;
         if !self.begun {
             self.enter_catalog()?;
             self.journal.unsynced = self.view.attached() - self.view.current;
@@ -50,7 +57,7 @@ impl OpenSet {
     pub(super) fn checkpoint(&mut self) -> Result<(), SetError> {
         let raid = self.raid.clone();
         let view = self.view.clone();
-        view.check(&raid)?;
+        view.check(&raid, view.attached())?;
         self.sync(self.journal.unsynced)?;
         let stale = view.attached() - view.current;
         for library in stale.iter() {
@@ -68,19 +75,26 @@ impl OpenSet {
 
         self.journal = JournalState::default();
         view.members.iter().flatten().for_each(|member| member.disc.set_converted(self.converted));
-        let mark = |library| {
-            let disc = view.member(library).reach()?;
-            Ok(disc.mark(JournalBlock(0), self.generation, Sequence(0))?)
-        };
-        raid.handle_results(
-            view.slot,
-            view.current.iter().map(|library| (library, mark(library))).collect(),
-        )?;
+        self.change(view.current, |writer| {
+            writer.mark(JournalBlock(0), self.generation, Sequence(0))
+        })
+    }
+
+    /// Makes the same brief change to some discs.
+    fn change(
+        &self,
+        libraries: Libraries,
+        change: impl Fn(&mut DiscWriter<'_>) + Sync,
+    ) -> Result<(), SetError> {
+        self.view.write(&self.raid, libraries, Work::Brief, |_, _, writer| {
+            change(writer);
+            Ok(())
+        })?;
         Ok(())
     }
 
     fn sync(&self, libraries: Libraries) -> Result<(), SetError> {
-        self.view.each(&self.raid, libraries, |_, member| Ok(member.reach()?.sync()?)).map(drop)
+        self.change(libraries, |writer| writer.sync())
     }
 
     fn write_headers(
@@ -90,8 +104,8 @@ impl OpenSet {
     ) -> Result<(), SetError> {
         let run = self.raid.history.read().last();
         let dirty_logs = self.dirty_logs_to_record();
-        self.view.each(&self.raid, libraries, |_, member| {
-            Ok(member.reach()?.write_header(generation, dirty_logs.clone(), run, self.converted)?)
+        self.view.write(&self.raid, libraries, Work::Brief, |_, _, writer| {
+            Ok(writer.write_header(generation, dirty_logs.clone(), run, self.converted)?)
         })?;
         self.headers.extend(libraries.iter().map(|library| (library, generation)));
         Ok(())
@@ -109,10 +123,7 @@ impl OpenSet {
     }
 
     fn release_journal(&mut self) -> Result<(), SetError> {
-        self.view.each(&self.raid, self.view.attached(), |_, member| {
-            Ok(member.reach()?.release_journal()?)
-        })?;
-        Ok(())
+        self.change(self.view.attached(), |writer| writer.release_journal())
     }
 
     /// The most blocks that the journal of any disc takes on the host.
@@ -142,7 +153,7 @@ impl OpenSet {
     pub fn checkpoint_for_idle(&mut self) -> Result<(), SetError> {
         self.checkpoint_and_free_journal()?;
         if self.begun && !self.journal.is_idle {
-            self.view.check(&self.raid)?;
+            self.view.check(&self.raid, self.view.attached())?;
             self.write_headers(self.view.current, self.generation)?;
             self.journal.is_idle = true;
         }

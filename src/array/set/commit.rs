@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use super::OpenSet;
-use super::member::{Cell, Placement};
+use super::member::{self, Cell, Placement};
+use super::writers::Work;
 use crate::array::raid::SetError;
 use crate::disc::{self, Areas, Entry, Method, Record, Sequence};
 use crate::geometry::address::{LibraryId, Row};
@@ -51,6 +52,10 @@ pub fn with_cells(cells: &Cells<'_>) -> Libraries {
     Libraries::first(cells.len() as u8).filter(|library| !cells[library.index()].is_empty())
 }
 
+pub fn most_cells(cells: &Cells<'_>) -> usize {
+    cells.iter().map(Vec::len).max().unwrap_or(0)
+}
+
 impl OpenSet {
     /// Gives the journal's space back too after a wipe, unless that is little.
     pub fn free_large_journal(&mut self) -> Result<(), SetError> {
@@ -68,7 +73,10 @@ impl OpenSet {
         mut cells: Cells<'_>,
     ) -> Result<(), SetError> {
         let wipes = ground.wipes();
-        self.begin()?;
+        self.begin_on(match ground {
+            Ground::Wiped(_) => self.view.attached(),
+            Ground::Kept | Ground::Blank(_) => with_cells(&cells),
+        })?;
         let raid = self.raid.clone();
         let view = self.view.clone();
         let intents = cells[0].iter().filter(|cell| cell.method == Method::Intent);
@@ -87,14 +95,15 @@ impl OpenSet {
         let participants = writers & view.current;
         let generation = self.generation;
         let sequence = self.journal.sequence;
-        let ends = view.each(&raid, writers, |library, member| {
+        let work = Work::of(&raid, most_cells(&cells));
+        let ends = view.write(&raid, writers, work, |library, _, writer| {
             let cells = &cells[library.index()];
             // Before the record, since a replay must find all the space that it needs.
             match (ground, cells.first().zip(cells.last())) {
                 (Ground::Blank([_]), Some((first, last))) => {
-                    member.reach()?.reserve_ahead(&(first.row..last.row + 1))?
+                    writer.reserve_ahead(&(first.row..last.row + 1))?
                 }
-                _ => member.reserve(cells)?,
+                _ => member::reserve(writer, cells),
             }
             if !participants.contains(library) {
                 return Ok(None);
@@ -105,7 +114,7 @@ impl OpenSet {
             let content = cells.iter().filter(|cell| entry(cell).has_content());
             let start = self.journal.ends.get(&library).copied().unwrap_or_default();
             let content: Vec<_> = content.map(|cell| cell.block).collect();
-            Ok(Some(member.disc.log(start, &record, &content)?))
+            Ok(Some(writer.log(start, &record, &content)?))
         })?;
 
         // Committed.
@@ -137,38 +146,33 @@ impl OpenSet {
         cells: &Cells<'_>,
     ) -> Result<(), SetError> {
         let modes = *self.raid.modes.read();
-        let apply = |library: LibraryId| {
-            let (member, cells) = (self.view.member(library), &cells[library.index()]);
-            let disc = member.reach()?;
+        let work = match ground {
+            Ground::Wiped(_) => Work::Waiting,
+            Ground::Kept | Ground::Blank(_) => Work::of(&self.raid, most_cells(cells)),
+        };
+        self.view.write(&self.raid, writers, work, |library, member, writer| {
+            let cells = &cells[library.index()];
             if let Some(end) = self.journal.ends.get(&library) {
-                disc.mark(*end, self.generation, self.journal.sequence)?;
+                writer.mark(*end, self.generation, self.journal.sequence);
                 if cells.iter().any(|cell| cell.method == Method::Intent) {
-                    disc.start_mark_write_back(*end);
+                    writer.start_mark_write_back(*end);
                 }
             }
             match ground {
-                Ground::Kept => member.put(cells, Placement::InPlace, modes),
-                Ground::Blank(_) => member.put(cells, Placement::Appending, modes),
+                Ground::Kept => member.put(writer, cells, Placement::InPlace, modes),
+                Ground::Blank(_) => member.put(writer, cells, Placement::Appending, modes),
                 Ground::Wiped(wipes) if cells.is_empty() => {
-                    member.wipe(wipes, &[])?;
+                    member::wipe(writer, wipes, &[])?;
+                    let disc = writer.wait()?;
                     Ok(wipes.iter().try_for_each(|rows| disc.release_tags_around(rows))?)
                 }
                 Ground::Wiped(wipes) => {
-                    member.wipe(wipes, &rows_of(cells))?;
-                    member.put(cells, Placement::Appending, modes)
+                    member::wipe(writer, wipes, &rows_of(cells))?;
+                    member.put(writer, cells, Placement::Appending, modes)
                 }
             }
-        };
-        // A few writes to the host's cache cost less than waking a worker.
-        let brief = !matches!(ground, Ground::Wiped(_))
-            && cells.iter().map(Vec::len).sum::<usize>() <= 16
-            && !self.raid.env.clock.is_on();
-        let results = if brief {
-            writers.iter().map(|library| (library, apply(library))).collect()
-        } else {
-            self.raid.drivers.each(writers, apply)
-        };
-        self.raid.handle_results(self.view.slot, results).map(drop)
+        })?;
+        Ok(())
     }
 
     fn journal_takes(&self, cells: &Cells<'_>, wipes: usize) -> bool {

@@ -118,16 +118,18 @@ fn retag_own_blocks(
     member.reach()?.sync()?;
     member.read_tags(&mut reads, Source::Any)?;
     member.read_raw(&mut reads, *raid.modes.read(), Source::Any)?;
+    let mut writer = member.disc.writer();
     for (entry, (tag, block)) in entries.iter().zip(&mut cells) {
         if tag.state == State::Unread {
             return Err(std::io::Error::from(rustix::io::Errno::IO).into());
         }
         let fitting = member.disc.tag_format(entry.row).tag_of_mix([entry.tag, *tag], block);
         if let Some(fitting) = fitting.filter(|fitting| fitting != tag) {
-            member.disc.write_tags(&[(entry.row, fitting)])?;
+            writer.write_tags(&[(entry.row, fitting)])?;
         }
         *tag = fitting.unwrap_or(Tag::UNKNOWN);
     }
-    member.disc.sync()?;
+    writer.sync();
+    writer.wait()?;
     Ok(cells)
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tracing::{info, warn};
 
 use crate::array::Modes;
-use crate::disc::{Disc, DiscError, Method, State, Tag};
+use crate::disc::{Disc, DiscError, DiscWriter, Method, State, Tag};
 use crate::driver::LibraryDriver;
 use crate::geometry::Medium;
 use crate::geometry::address::{Block, Row, ZERO_BLOCK};
@@ -15,9 +15,8 @@ use crate::library::Sense;
 use crate::store::Source;
 use crate::volume::Wait;
 
-/// Runs this long go to the disk at once. Shorter ones wait, in case their neighbours follow.
-const LONG_RUN_BLOCKS: u64 = 64;
-const WRITE_BACK_BLOCKS: usize = 512;
+/// One command writes at most so many blocks.
+const COMMAND_BLOCKS: usize = 256;
 /// A page of the host holds at least so many tags.
 const PAGE_TAGS: u64 = 32;
 /// A quarter of the smallest disc's alternate sectors.
@@ -65,6 +64,28 @@ impl<'a> Cell<'a> {
 fn cell_runs<'c, 'a>(cells: &'c [Cell<'a>]) -> impl Iterator<Item = (Range<Row>, &'c [Cell<'a>])> {
     let runs = cells.chunk_by(|a, b| a.row + 1 == b.row && a.tag.is_blank() == b.tag.is_blank());
     runs.map(|run| (run[0].row..run[0].row + run.len() as u64, run))
+}
+
+/// Sets space aside for the cells that may have none.
+pub fn reserve(writer: &mut DiscWriter<'_>, cells: &[Cell<'_>]) {
+    let fresh = cells.iter().filter(|cell| cell.fresh && !cell.tag.is_blank());
+    runs::of(fresh.map(|cell| cell.row)).iter().for_each(|rows| writer.reserve(rows));
+}
+
+/// Makes rows blank. Those that are about to be `rewritten` lose only their tags, since a full host
+/// might not give their space a second time.
+pub fn wipe(
+    writer: &mut DiscWriter<'_>,
+    wipes: &[Range<Row>],
+    rewritten: &[Range<Row>],
+) -> Result<(), Sense> {
+    for rows in wipes {
+        runs::without(rows, rewritten).iter().try_for_each(|rows| writer.wipe(rows))?;
+        for rows in rewritten.iter().filter_map(|kept| runs::overlap(kept, rows)) {
+            writer.clear_tags(&rows);
+        }
+    }
+    Ok(())
 }
 
 impl Member {
@@ -187,91 +208,94 @@ impl Member {
         Ok(())
     }
 
-    pub fn reserve(&self, cells: &[Cell<'_>]) -> Result<(), Sense> {
-        let fresh = cells.iter().filter(|cell| cell.fresh && !cell.tag.is_blank());
-        Ok(self.reach()?.reserve(&runs::of(fresh.map(|cell| cell.row)))?)
-    }
-
-    /// Makes rows blank. Those that are about to be `rewritten` lose only their tags, since a full
-    /// host might not give their space a second time.
-    pub fn wipe(&self, wipes: &[Range<Row>], rewritten: &[Range<Row>]) -> Result<(), Sense> {
-        let disc = self.reach()?;
-        for rows in wipes {
-            runs::without(rows, rewritten).iter().try_for_each(|rows| disc.wipe(rows))?;
-            for rows in rewritten.iter().filter_map(|kept| runs::overlap(kept, rows)) {
-                disc.clear_tags(&rows)?;
-            }
-        }
-        Ok(())
-    }
-
     /// Writes cells in ascending order, unsynced. If any has only an intent in the journal, the
     /// blocks are synced before the tags are written: recovery needs the old tags until then.
     ///
     /// A disc that runs out of alternate sectors is renewed, since it may hold the only good copy
     /// of some block. It is worn out only if it cannot take a few cells even then.
-    pub fn put(&self, cells: &[Cell<'_>], placement: Placement, modes: Modes) -> Result<(), Sense> {
-        let fits = |cells| match self.try_put(cells, placement, modes) {
+    pub fn put(
+        &self,
+        writer: &mut DiscWriter<'_>,
+        cells: &[Cell<'_>],
+        placement: Placement,
+        modes: Modes,
+    ) -> Result<(), Sense> {
+        let fits = |writer: &mut DiscWriter<'_>, cells| match self
+            .try_put(writer, cells, placement, modes)
+        {
             Err(Sense::Disc(DiscError::WornOut)) => Ok(false),
             other => other.map(|()| true),
         };
-        if fits(cells)? {
+        if fits(writer, cells)? {
             return Ok(());
         }
         for few in cells.chunks(CELLS_PER_RENEWAL) {
-            if !fits(few)? {
+            if !fits(writer, few)? {
                 let (library, slot) = (self.driver.library.id, self.disc.slot());
                 warn!("disc {library}.{slot} has no alternate sectors left, and is renewed");
-                self.disc.renew()?;
-                self.try_put(few, placement, modes)?;
+                writer.wait()?.renew()?;
+                self.try_put(writer, few, placement, modes)?;
             }
         }
         Ok(())
     }
 
-    fn try_put(&self, cells: &[Cell<'_>], placement: Placement, modes: Modes) -> Result<(), Sense> {
-        let disc = self.reach()?;
+    fn try_put(
+        &self,
+        writer: &mut DiscWriter<'_>,
+        cells: &[Cell<'_>],
+        placement: Placement,
+        modes: Modes,
+    ) -> Result<(), Sense> {
         let cleared;
         let cells = match (self.medium, placement) {
             (Medium::Rewritable, _) | (Medium::Shingled(_), Placement::Appending) => cells,
             _ => {
-                cleared = self.remap_for_rewrite(cells, modes)?;
+                cleared = self.remap_for_rewrite(writer, cells, modes)?;
                 &cleared
             }
         };
         let (wiped, written): (Vec<&Cell>, Vec<&Cell>) =
             cells.iter().partition(|cell| cell.tag.is_blank() && self.medium != Medium::WriteOnce);
-        runs::of(wiped.iter().map(|cell| cell.row)).iter().try_for_each(|rows| disc.wipe(rows))?;
+        runs::of(wiped.iter().map(|cell| cell.row))
+            .iter()
+            .try_for_each(|rows| writer.wipe(rows))?;
 
         // A salvage may mark a whole disc as lost, however little it held.
         let (lost, recorded): (Vec<&Cell>, Vec<&Cell>) = written
             .iter()
             .partition(|cell| cell.tag.state == State::Lost && self.medium != Medium::WriteOnce);
         for rows in runs::of(lost.iter().map(|cell| cell.row)) {
-            disc.release_blocks(&rows)?;
+            writer.release_blocks(&rows);
         }
 
         let blocks: Vec<_> = recorded.iter().map(|cell| (cell.row, cell.block)).collect();
         let share_a_command = |a: &(Row, _), b: &(Row, _)| !modes.verify || a.0 + 1 == b.0;
         // The disk works on each piece while the next is being copied.
-        for piece in blocks.chunk_by(share_a_command).flat_map(|it| it.chunks(WRITE_BACK_BLOCKS)) {
-            self.record(piece, modes)?;
-            let runs = runs::of(piece.iter().map(|(row, _)| *row));
-            for rows in runs.iter().filter(|rows| rows.end - rows.start >= LONG_RUN_BLOCKS) {
-                disc.start_write_back(rows);
-            }
+        for piece in blocks.chunk_by(share_a_command).flat_map(|it| it.chunks(COMMAND_BLOCKS)) {
+            self.record(writer, piece, modes)?;
         }
         if cells.iter().any(|cell| cell.method == Method::Intent) {
-            disc.sync()?;
+            writer.sync();
         }
-        Ok(disc.write_tags(&written.iter().map(|cell| (cell.row, cell.tag)).collect::<Vec<_>>())?)
+        Ok(writer
+            .write_tags(&written.iter().map(|cell| (cell.row, cell.tag)).collect::<Vec<_>>())?)
     }
 
     /// Records blocks. Those that fail or read back wrong go to alternate sectors.
-    fn record(&self, mut blocks: &[(Row, &Block)], modes: Modes) -> Result<(), Sense> {
+    fn record(
+        &self,
+        writer: &mut DiscWriter<'_>,
+        mut blocks: &[(Row, &Block)],
+        modes: Modes,
+    ) -> Result<(), Sense> {
         loop {
             let sense = match self.driver.command(&self.disc, Wait::Yes, |drive| {
-                if modes.verify { drive.write_and_verify(blocks) } else { drive.write(blocks) }
+                if modes.verify {
+                    drive.write_and_verify(writer, blocks)
+                } else {
+                    drive.write(writer, blocks)
+                }
             }) {
                 Ok(()) => return Ok(()),
                 Err(sense) => sense,
@@ -282,7 +306,7 @@ impl Member {
             let library = self.driver.library.id;
             let slot = self.disc.slot();
             info!(sense = %sense.codes(), "disc {library}.{slot}: {sense}, and move to alternate sectors");
-            self.reassign(bad)?;
+            self.reassign(writer, bad)?;
             // A miscompare comes after recording, and a write-once disc takes the rest only once.
             if let Sense::Miscompare(bad) = sense {
                 let index = |row| blocks.partition_point(|(other, _)| *other < row);
@@ -291,7 +315,8 @@ impl Member {
         }
     }
 
-    fn reassign(&self, rows: &Range<Row>) -> Result<(), Sense> {
+    fn reassign(&self, writer: &mut DiscWriter<'_>, rows: &Range<Row>) -> Result<(), Sense> {
+        writer.wait()?;
         loop {
             self.driver.command(&self.disc, Wait::Yes, |drive| drive.reassign_blocks(rows))?;
             // Damage may have reached the alternates too. This ends when they run out.
@@ -305,9 +330,11 @@ impl Member {
     /// and moves the rows of the others to alternate sectors.
     fn remap_for_rewrite<'a>(
         &self,
+        writer: &mut DiscWriter<'_>,
         cells: &[Cell<'a>],
         modes: Modes,
     ) -> Result<Vec<Cell<'a>>, Sense> {
+        writer.wait()?;
         let once = self.medium == Medium::WriteOnce;
         let mut needed = Vec::new();
         let mut in_the_way = Vec::new();
@@ -327,7 +354,7 @@ impl Member {
                 }
             }
         }
-        runs::of(in_the_way).iter().try_for_each(|rows| self.reassign(rows))?;
+        runs::of(in_the_way).iter().try_for_each(|rows| self.reassign(writer, rows))?;
         Ok(needed)
     }
 

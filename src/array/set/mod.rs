@@ -26,6 +26,7 @@ mod repair;
 mod salvage;
 mod torn_append;
 mod view;
+mod writers;
 
 use std::collections::BTreeMap;
 use std::ops::Range;

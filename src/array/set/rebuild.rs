@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::member::Placement;
 use super::repair::RowBatch;
+use super::writers::Work;
 use super::{OpenSet, RepairReport, SetAccess, View};
 use crate::array::raid::SetError;
 use crate::disc::Fetch;
@@ -37,7 +38,8 @@ impl OpenSet {
         self.journal.unsynced.insert(library);
         if !unused.is_empty() && self.raid.geometry().medium != Medium::WriteOnce {
             let only = Libraries::only(library);
-            self.view.each(&self.raid, only, |_, member| Ok(member.reach()?.wipe(&unused)?))?;
+            self.view
+                .write(&self.raid, only, Work::Brief, |_, _, writer| Ok(writer.wipe(&unused)?))?;
         }
         let findings = if rows.is_empty() {
             RepairReport::default()
@@ -109,9 +111,12 @@ impl OpenSet {
         let dirty = runs::each(&batch.rows).filter(|row| !self.usable(library, *row));
         let cells: Vec<_> = dirty.filter(is_needed).map(|row| batch.cell(library, row)).collect();
         let modes = *self.raid.modes.read();
-        self.view.each(&self.raid, Libraries::only(library), |_, member| {
-            member.put(&cells, Placement::Appending, modes)
-        })?;
+        self.view.write(
+            &self.raid,
+            Libraries::only(library),
+            Work::Brief,
+            |_, member, writer| member.put(writer, &cells, Placement::Appending, modes),
+        )?;
         let written = cells.iter().filter(|cell| !cell.tag.is_blank()).count();
         self.raid.env.counters.blocks_rebuilt.add(written as u64);
         Ok(())

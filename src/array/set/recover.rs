@@ -9,11 +9,12 @@ use std::ops::Range;
 
 use tracing::info;
 
-use super::member::{Cell, Member, Placement};
+use super::member::{self, Cell, Member, Placement};
+use super::writers::Work;
 use super::{OpenSet, RepairReport, SetAccess, columns};
 use crate::array::Modes;
 use crate::array::raid::SetError;
-use crate::disc::{Entry, Logged, Method, Sequence, State, Tag};
+use crate::disc::{DiscWriter, Entry, Logged, Method, Sequence, State, Tag};
 use crate::geometry::address::{LibraryId, Row, ZERO_BLOCK};
 use crate::geometry::runs;
 use crate::geometry::{Place, cut};
@@ -57,9 +58,14 @@ impl OpenSet {
         }
         let modes = *raid.modes.read();
         self.journal.unsynced = view.current;
-        view.each(&raid, view.current, |library, member| {
+        view.write(&raid, view.current, Work::Waiting, |library, member, writer| {
             let journal = journals.get(&library).map_or(&[][..], Vec::as_slice);
-            redo(member, &journal[..journal.partition_point(|it| it.record.sequence < end)], modes)
+            redo(
+                member,
+                writer,
+                &journal[..journal.partition_point(|it| it.record.sequence < end)],
+                modes,
+            )
         })?;
         if committed {
             let intents = last.entries.iter().filter(|entry| entry.method == Method::Intent);
@@ -159,14 +165,14 @@ impl OpenSet {
             let block = |library| raid.geometry().block(Place { slot: view.slot, library, row });
             marked_lost.extend(lost.iter().map(block));
         }
-        view.each(raid, view.current, |library, member| {
+        view.write(raid, view.current, Work::Waiting, |library, member, writer| {
             let cell = |(index, row)| {
                 let at = index * all.len() + library.index();
                 let cell = Cell { method: Method::Intent, ..Cell::new(row, tags[at], &blocks[at]) };
                 cell.tag.is_known().then_some(cell)
             };
             let cells: Vec<_> = runs::each(&rows).enumerate().filter_map(cell).collect();
-            member.put(&cells, Placement::InPlace, modes)
+            member.put(writer, &cells, Placement::InPlace, modes)
         })?;
         raid.logbook.add_losses(runs::of(marked_lost));
         self.report(&findings);
@@ -179,7 +185,12 @@ impl OpenSet {
 ///
 /// Content that has rotted in the journal is written all the same: it then fails its checksum, and
 /// is repaired from parity.
-fn redo(member: &Member, journal: &[Logged], modes: Modes) -> Result<(), Sense> {
+fn redo(
+    member: &Member,
+    writer: &mut DiscWriter<'_>,
+    journal: &[Logged],
+    modes: Modes,
+) -> Result<(), Sense> {
     let is_redo = |entry: &&Entry| entry.method == Method::Redo;
     let mut last_writes = BTreeMap::new();
     for Logged { record, .. } in journal {
@@ -190,10 +201,10 @@ fn redo(member: &Member, journal: &[Logged], modes: Modes) -> Result<(), Sense> 
         last_writes.extend(rows.map(|row| (row, record.sequence)));
     }
     let wipes = runs::merged(journal.iter().flat_map(|logged| logged.record.wipes.clone()));
-    member.wipe(&wipes, &runs::of(last_writes.keys().copied()))?;
+    member::wipe(writer, &wipes, &runs::of(last_writes.keys().copied()))?;
 
     for logged @ Logged { record, .. } in journal {
-        let content = member.reach()?.read_content(logged)?;
+        let content = writer.wait()?.read_content(logged)?;
         let mut content = content.iter();
         let cell = |entry: &Entry| {
             let block = entry.has_content().then(|| content.next()).flatten();
@@ -203,7 +214,7 @@ fn redo(member: &Member, journal: &[Logged], modes: Modes) -> Result<(), Sense> 
         cells.retain(|cell| last_writes.get(&cell.row) == Some(&record.sequence));
         let placement =
             if record.wipes.is_empty() { Placement::InPlace } else { Placement::Appending };
-        member.put(&cells, placement, modes)?;
+        member.put(writer, &cells, placement, modes)?;
     }
     Ok(())
 }

@@ -8,6 +8,7 @@ use tracing::{error, warn};
 
 use super::commit::{Cells, Ground};
 use super::member::{Cell, Placement};
+use super::writers::Work;
 use super::{OpenSet, SetAccess, columns};
 use crate::array::raid::SetError;
 use crate::array::replica::Lookup;
@@ -243,9 +244,11 @@ impl OpenSet {
                     },
                 );
             let modes = *raid.modes.read();
-            view.each(&raid, findings.repaired.keys().copied().collect(), |library, member| {
-                member.put(&cells[library.index()], Placement::InPlace, modes)?;
-                Ok(member.disc.sync()?)
+            let damaged = findings.repaired.keys().copied().collect();
+            view.write(&raid, damaged, Work::Waiting, |library, member, writer| {
+                member.put(writer, &cells[library.index()], Placement::InPlace, modes)?;
+                writer.sync();
+                Ok(())
             })?;
         }
         if !findings.newly_lost.is_empty() {

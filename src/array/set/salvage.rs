@@ -9,6 +9,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::member::Placement;
+use super::writers::Work;
 use super::{Assembly, OpenSet, SetAccess, View};
 use crate::array::raid::SetError;
 use crate::disc::{DirtyLog, Generation, State};
@@ -121,7 +122,7 @@ impl OpenSet {
             let (unused, rows) = self.next_batch(rest.clone(), voids)?;
             rest.start = rows.end;
             if !unused.is_empty() && raid.geometry().medium != Medium::WriteOnce {
-                view.each(&raid, missing, |_, member| Ok(member.reach()?.wipe(&unused)?))?;
+                view.write(&raid, missing, Work::Brief, |_, _, writer| Ok(writer.wipe(&unused)?))?;
             }
             if !rows.is_empty() {
                 self.revive_rows(access, rows)?;
@@ -146,8 +147,8 @@ impl OpenSet {
         let marks = batch.cells(|row, check| check.lost.filter(|at| self.usable(at, row)));
         let marked = raid.code.data.filter(|at| !marks[at.index()].is_empty());
         let modes = *raid.modes.read();
-        view.each(&raid, marked, |library, member| {
-            member.put(&marks[library.index()], Placement::InPlace, modes)
+        view.write(&raid, marked, Work::Waiting, |library, member, writer| {
+            member.put(writer, &marks[library.index()], Placement::InPlace, modes)
         })
         .map(drop)
     }

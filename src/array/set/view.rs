@@ -113,8 +113,8 @@ impl View {
         self.any_member().disc.tag_format(row)
     }
 
-    /// Checks that every member is still where a later start would look for it.
-    pub fn check(&self, raid: &Raid) -> Result<(), SetError> {
+    /// Checks that some members are still where a later start would look for them.
+    pub fn check(&self, raid: &Raid, libraries: Libraries) -> Result<(), SetError> {
         let check = |library| {
             let Member { driver, disc, .. } = self.member(library);
             (
@@ -122,7 +122,7 @@ impl View {
                 if driver.is_online() { driver.library.holds(disc) } else { Err(Sense::NoAnswer) },
             )
         };
-        raid.handle_results(self.slot, self.attached().iter().map(check).collect()).map(drop)
+        raid.handle_results(self.slot, libraries.iter().map(check).collect()).map(drop)
     }
 
     /// The discs of some members, without those that are out of reach.
@@ -146,7 +146,7 @@ impl View {
         }
     }
 
-    /// Runs `work` on several members at once.
+    /// Runs `work` on several members at once, each on a thread.
     pub fn each<R: Send>(
         &self,
         raid: &Raid,

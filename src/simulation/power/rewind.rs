@@ -18,6 +18,7 @@ impl History {
         }
         let earlier = self.rig.fork();
         self.write_and_let_time_pass().map_err(text)?;
+        let is_mirrored = self.rig.figure("copies").is_some() && self.rig.number("copies") == 2;
         self.end_process();
         self.count("parts that were put back");
 
@@ -27,7 +28,7 @@ impl History {
             0 => directory,
             1 => directory.join(format!("disc-000{}", self.random.u8(..2))),
             2 => self.rig.controller(),
-            3 if halves.len() == 2 => halves[self.random.usize(..2)].clone(),
+            3 if is_mirrored => halves[self.random.usize(..2)].clone(),
             3 | 4 => return self.put_back_for_a_look(&earlier, halves),
             5 => {
                 return self

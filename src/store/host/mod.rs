@@ -344,8 +344,10 @@ impl File for HostFile {
         if bytes.end - bytes.start >= WRITE_BYTES && self.is_allocated(&bytes) {
             return Ok(());
         }
-        match self.allocate(bytes, FallocateFlags::KEEP_SIZE) {
+        match self.allocate(bytes.clone(), FallocateFlags::KEEP_SIZE) {
             Err(error) if unsupported(&error) => Ok(()),
+            // A full XFS refuses even to reserve what is allocated already.
+            Err(error) if super::is_full(&error) && self.is_allocated(&bytes) => Ok(()),
             other => other,
         }
     }
@@ -446,7 +448,7 @@ mod tests {
         };
         file.write_zeros(10..199_990).unwrap();
         let mut read = vec![0; 200_000];
-        (&file as &dyn File).read_at(0, &mut read).unwrap();
+        file.read_at(0, &mut read).unwrap();
         assert_eq!(read, [vec![7; 10], vec![0; 199_980], vec![7; 10]].concat());
     }
 }

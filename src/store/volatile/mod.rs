@@ -20,7 +20,7 @@ use parking_lot::{Mutex, MutexGuard};
 #[cfg(test)]
 pub use faults::{DiskFault, Failure};
 
-use super::{Advice, File, FileId, Source, Stat, Store, if_present};
+use super::{Advice, Batch, File, FileId, Pending, Source, Stat, Store, if_present};
 use crate::geometry::address::SECTOR_BYTES;
 
 const SECTOR: u64 = SECTOR_BYTES as u64;
@@ -43,6 +43,8 @@ struct State {
     names: Vec<NameChange>,
     /// How many more changes succeed before the power fails, if it is going to.
     fuse: Option<u64>,
+    /// How many have been submitted.
+    batches: u64,
     #[cfg(test)]
     faults: faults::Faults,
 }
@@ -330,6 +332,17 @@ impl File for VolatileFile {
         )?;
         drop(state);
         self.inner.read_once(offset, buffers, source)
+    }
+
+    /// Makes some of the changes now and the rest when they are waited for. So the batches of
+    /// different files overlap, and a cut may find each of them at any point.
+    fn submit(&self, batch: Batch) -> Pending<'_> {
+        let mut state = self.store.0.state.lock();
+        state.batches += 1;
+        let early = Rng::with_seed(state.batches).usize(..=batch.steps());
+        drop(state);
+        let begun = batch.run(0..early, self);
+        Pending::new(move || begun.and_then(|()| batch.run(early..batch.steps(), self)))
     }
 
     fn write(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {

@@ -1,0 +1,174 @@
+//! Changes to a file that are handed over together, and waited for once.
+
+use std::io::{self, IoSlice};
+use std::ops::Range;
+
+use super::{Advice, File, is_full};
+
+/// A long write is cut into batches of about this size, which bounds the memory that it takes.
+pub const BATCH_BYTES: usize = 1 << 20;
+
+/// Changes to one file, which are made in order until one fails.
+///
+/// A batch owns the bytes that it writes, so it can be left behind on a disk that hangs.
+#[derive(Clone, Default)]
+pub struct Batch {
+    steps: Vec<Step>,
+    bytes: Vec<u8>,
+}
+
+#[derive(Clone)]
+struct Step {
+    operation: Operation,
+    /// Whether a full disk may go without it.
+    is_optional: bool,
+}
+
+#[derive(Clone)]
+enum Operation {
+    /// `bytes` are a part of the batch's.
+    Write {
+        offset: u64,
+        bytes: Range<usize>,
+        synced: bool,
+    },
+    Sync,
+    Reserve(Range<u64>),
+    Punch(Range<u64>),
+    WriteBack(Range<u64>),
+}
+
+/// A batch that has been submitted. It must be waited for before the file is changed again.
+#[must_use = "only `wait` tells whether the changes were made"]
+pub struct Pending<'a>(Box<dyn FnOnce() -> io::Result<()> + Send + 'a>);
+
+impl<'a> Pending<'a> {
+    pub fn new(wait: impl FnOnce() -> io::Result<()> + Send + 'a) -> Self {
+        Self(Box::new(wait))
+    }
+
+    pub fn done(outcome: io::Result<()>) -> Self {
+        Self::new(|| outcome)
+    }
+
+    pub fn wait(self) -> io::Result<()> {
+        self.0()
+    }
+}
+
+impl Batch {
+    /// The batch that `add` makes of an empty one.
+    pub fn of(add: impl FnOnce(&mut Self)) -> Self {
+        let mut batch = Self::default();
+        add(&mut batch);
+        batch
+    }
+
+    pub fn steps(&self) -> usize {
+        self.steps.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// Writes the parts one after another.
+    pub fn write<'p>(&mut self, offset: u64, parts: impl Parts<'p>) {
+        let added = self.copy(parts);
+        match self.steps.last_mut() {
+            Some(Step {
+                operation: Operation::Write { offset: start, bytes, synced: false },
+                is_optional: false,
+            }) if *start + bytes.len() as u64 == offset => bytes.end = added.end,
+            _ => self.push(Operation::Write { offset, bytes: added, synced: false }),
+        }
+    }
+
+    /// The same, unless the disk is full. An unsynced write reports only on itself, so no other
+    /// failure is passed over with it.
+    pub fn write_if_room(&mut self, offset: u64, data: &[u8]) {
+        let operation = Operation::Write { offset, bytes: self.copy([data]), synced: false };
+        self.steps.push(Step { operation, is_optional: true });
+    }
+
+    /// See [`File::write_synced`].
+    pub fn write_synced<'p>(&mut self, offset: u64, parts: impl Parts<'p>) {
+        let bytes = self.copy(parts);
+        self.push(Operation::Write { offset, bytes, synced: true });
+    }
+
+    pub fn sync(&mut self) {
+        self.push(Operation::Sync);
+    }
+
+    pub fn reserve(&mut self, bytes: Range<u64>) {
+        self.push(Operation::Reserve(bytes));
+    }
+
+    pub fn reserve_if_room(&mut self, bytes: Range<u64>) {
+        self.steps.push(Step { operation: Operation::Reserve(bytes), is_optional: true });
+    }
+
+    pub fn punch(&mut self, bytes: Range<u64>) {
+        self.push(Operation::Punch(bytes));
+    }
+
+    /// Has the host begin writing bytes out, so that the next sync finds less to do.
+    pub fn start_write_back(&mut self, bytes: Range<u64>) {
+        self.push(Operation::WriteBack(bytes));
+    }
+
+    /// The same changes, for a file that is synced some other time.
+    pub fn without_syncs(&self) -> Self {
+        let mut batch = self.clone();
+        batch.steps.retain(|step| !matches!(step.operation, Operation::Sync));
+        for step in &mut batch.steps {
+            if let Operation::Write { synced, .. } = &mut step.operation {
+                *synced = false;
+            }
+        }
+        batch
+    }
+
+    /// Makes the changes with some of these numbers, on the calling thread.
+    pub fn run(&self, steps: Range<usize>, file: &(impl File + ?Sized)) -> io::Result<()> {
+        self.steps[steps].iter().try_for_each(|step| match self.run_one(&step.operation, file) {
+            Err(error) if step.is_optional && is_full(&error) => Ok(()),
+            other => other,
+        })
+    }
+
+    fn run_one(&self, operation: &Operation, file: &(impl File + ?Sized)) -> io::Result<()> {
+        match operation.clone() {
+            Operation::Write { offset, bytes, synced: false } => {
+                file.write_at(offset, &self.bytes[bytes])
+            }
+            Operation::Write { offset, bytes, synced: true } => {
+                file.write_synced(offset, &[IoSlice::new(&self.bytes[bytes])])
+            }
+            Operation::Sync => file.sync(),
+            Operation::Reserve(bytes) => file.reserve(bytes),
+            Operation::Punch(bytes) => file.punch(bytes),
+            Operation::WriteBack(bytes) => {
+                file.advise(Advice::WriteBack(bytes));
+                Ok(())
+            }
+        }
+    }
+
+    fn push(&mut self, operation: Operation) {
+        self.steps.push(Step { operation, is_optional: false });
+    }
+
+    fn copy<'p>(&mut self, parts: impl Parts<'p>) -> Range<usize> {
+        let (start, parts) = (self.bytes.len(), parts.into_iter());
+        self.bytes.reserve(parts.clone().map(<[u8]>::len).sum());
+        parts.for_each(|part| self.bytes.extend_from_slice(part));
+        start..self.bytes.len()
+    }
+}
+
+/// The bytes of one write, in parts.
+pub trait Parts<'p>: IntoIterator<Item = &'p [u8], IntoIter: Clone> {}
+
+impl<'p, T: IntoIterator<Item = &'p [u8], IntoIter: Clone>> Parts<'p> for T {}

@@ -1,0 +1,195 @@
+//! The queue of calls to one directory's disk, which may hang.
+//!
+//! A thread cannot be taken out of a system call. So each call runs on a worker of the queue, with
+//! memory of its own, and the caller may stop waiting for it.
+//!
+//! - Once a caller has given up, the queue is *hung*, and refuses every call until all that are
+//!   under way have returned. So a late write never overtakes a later one.
+//! - A queue has at most [`MAX_WORKERS`] threads, however long it hangs.
+//!
+//! Callers and workers sleep as soon as they have to wait. Crossbeam's channels first yield the
+//! processor, which on a busy host costs a time slice for every call.
+
+use std::any::Any;
+use std::collections::{BTreeMap, VecDeque};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+const MAX_WORKERS: usize = 16;
+/// A worker ends when it has had nothing to do for so long.
+const WORKER_IDLE_TIME: Duration = Duration::from_secs(10);
+const REMOVAL_TIME: Duration = Duration::from_secs(2);
+
+#[derive(Debug, thiserror::Error)]
+#[error("the disk under {0} hangs")]
+struct Hung(PathBuf);
+
+/// A directory with calls under way.
+#[derive(Clone, Debug)]
+pub struct Stall {
+    pub directory: PathBuf,
+    /// The age of the oldest call.
+    pub age: Duration,
+    /// Whether it has been given up.
+    pub hung: bool,
+}
+
+type Job = Box<dyn FnOnce() + Send>;
+
+pub(super) struct Queue {
+    directory: PathBuf,
+    job_queued: Condvar,
+    /// It changes only under the lock.
+    hung: AtomicBool,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// When each call began that is queued or running, by its number.
+    calls: BTreeMap<u64, Instant>,
+    jobs: VecDeque<(u64, Job)>,
+    last_call: u64,
+    workers: usize,
+    /// Whether the log has been told of this stall.
+    overdue: bool,
+    /// Files that are closed when the disk wakes, since closing may hang too.
+    orphans: Vec<Arc<dyn Any + Send + Sync>>,
+}
+
+/// Starts a thread that nobody joins. It waits until it is detached, since glibc's `pthread_detach`
+/// can read the freed stack of a thread that ends meanwhile.
+pub fn spawn_detached(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    let (detached, gate) = mpsc::sync_channel::<()>(0);
+    let thread = std::thread::Builder::new().name(name.to_owned()).spawn(move || {
+        let _ = gate.recv();
+        work();
+    })?;
+    drop(thread);
+    drop(detached);
+    Ok(())
+}
+
+/// Drops something that removes a file as it goes. If that hangs, it is left to finish by itself,
+/// and the answer is false.
+pub fn drop_or_abandon(value: impl Send + 'static) -> bool {
+    let (done, dropped) = mpsc::sync_channel::<()>(0);
+    let _ = spawn_detached("removal", move || drop((value, done)));
+    dropped.recv_timeout(REMOVAL_TIME) != Err(RecvTimeoutError::Timeout)
+}
+
+impl Queue {
+    pub fn new(directory: &Path) -> Self {
+        let directory = directory.to_owned();
+        Self { directory, job_queued: Condvar::new(), hung: false.into(), state: Mutex::default() }
+    }
+
+    pub fn error(&self) -> io::Error {
+        io::Error::new(io::ErrorKind::TimedOut, Hung(self.directory.clone()))
+    }
+
+    /// Fails if the directory is hung.
+    pub fn check(&self) -> io::Result<()> {
+        if self.hung.load(Ordering::Acquire) { Err(self.error()) } else { Ok(()) }
+    }
+
+    pub fn stall(&self) -> Option<Stall> {
+        let age = self.state.lock().calls.values().next()?.elapsed();
+        Some(Stall { directory: self.directory.clone(), age, hung: self.check().is_err() })
+    }
+
+    pub fn give_up(&self) {
+        let state = self.state.lock();
+        self.hung.store(!state.calls.is_empty(), Ordering::Release);
+    }
+
+    /// Says whether this is the first time that the present stall has been noted.
+    pub fn note_overdue(&self) -> bool {
+        !std::mem::replace(&mut self.state.lock().overdue, true)
+    }
+
+    /// Starts a call. Its result never comes if the queue is given up before it has begun.
+    pub fn start<R: Send + 'static>(
+        self: &Arc<Self>,
+        call: impl FnOnce() -> R + Send + 'static,
+    ) -> io::Result<Receiver<R>> {
+        let (reply, outcome) = mpsc::sync_channel(1);
+        self.submit(Box::new(move || _ = reply.send(call()))).map(|()| outcome)
+    }
+
+    /// Starts a call that nobody waits for, if a worker is to spare for it.
+    pub fn try_detach(self: &Arc<Self>, call: impl FnOnce() + Send + 'static) {
+        if self.state.lock().calls.len() < MAX_WORKERS / 2 {
+            let _ = self.submit(Box::new(call));
+        }
+    }
+
+    /// Keeps a file open for as long as the directory is hung.
+    pub fn keep_while_hung(&self, file: Arc<dyn Any + Send + Sync>) {
+        let mut state = self.state.lock();
+        if self.check().is_err() {
+            state.orphans.push(file);
+        }
+    }
+
+    #[cfg(test)]
+    pub fn workers(&self) -> usize {
+        self.state.lock().workers
+    }
+
+    fn submit(self: &Arc<Self>, job: Job) -> io::Result<()> {
+        let mut state = self.state.lock();
+        self.check()?;
+        if state.workers <= state.calls.len() && state.workers < MAX_WORKERS {
+            let queue = self.clone();
+            match spawn_detached("disk-io", move || queue.work()) {
+                Ok(()) => state.workers += 1,
+                Err(_) if state.workers > 0 => {}
+                Err(_) => return Err(rustix::io::Errno::NOMEM.into()),
+            }
+        }
+        state.last_call += 1;
+        let number = state.last_call;
+        state.calls.insert(number, Instant::now());
+        state.jobs.push_back((number, job));
+        drop(state);
+        self.job_queued.notify_one();
+        Ok(())
+    }
+
+    /// Gives None when the worker should end.
+    fn next_job(&self) -> Option<(u64, Job)> {
+        let mut state = self.state.lock();
+        while state.jobs.is_empty() {
+            let is_idle = self.job_queued.wait_for(&mut state, WORKER_IDLE_TIME).timed_out();
+            if is_idle && state.workers > state.calls.len() && state.jobs.is_empty() {
+                state.workers -= 1;
+                return None;
+            }
+        }
+        state.jobs.pop_front()
+    }
+
+    fn work(&self) {
+        while let Some((number, job)) = self.next_job() {
+            if self.check().is_ok() {
+                job();
+            }
+            let mut state = self.state.lock();
+            state.calls.remove(&number);
+            if state.calls.is_empty() {
+                self.hung.store(false, Ordering::Release);
+                state.overdue = false;
+                let orphans = std::mem::take(&mut state.orphans);
+                drop(state);
+                drop(orphans);
+            }
+        }
+    }
+}
