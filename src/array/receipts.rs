@@ -47,10 +47,7 @@ impl Receipts {
             *files = open(*turn);
         }
         let batch = Batch::of(|batch| batch.write(0, [&bytes[..]]));
-        let pending: Vec<_> = files.iter().map(|file| file.submit(batch.clone())).collect();
-        let written: Vec<_> = pending.into_iter().map(|it| it.wait().is_ok()).collect();
-        let mut written = written.into_iter();
-        files.retain(|_| written.next() == Some(true));
+        files.retain(|file| file.write_behind(batch.clone()).is_ok());
     }
 
     /// It also closes the files, so that a disk that has failed can be unmounted.

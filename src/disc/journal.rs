@@ -24,8 +24,10 @@ const MAX_FIXED_BYTES: usize = SEAL_BYTES + 64;
 pub const KEPT_JOURNAL_BLOCKS: u64 = 4;
 /// A record is short if it holds some content, and no more than this.
 const SHORT_RECORD_BLOCKS: u64 = 16;
-/// A record with more content is written in pieces of this size, and synced with the whole file.
-const PIECE_BLOCKS: usize = 256;
+/// A record is written in pieces of this size. Each is synced by itself, unless the record is long
+/// and its rows lie in runs of this length or more.
+const PIECE_BLOCKS: usize = 512;
+const STREAM_RUN_BLOCKS: usize = 8;
 const MIN_SHORT_RECORDS: u64 = 3;
 const AHEAD_BLOCKS_PER_RECORD: u64 = 12;
 const MAX_AHEAD_BLOCKS: u64 = 256;
@@ -112,18 +114,21 @@ impl DiscWriter<'_> {
     ) -> io::Result<JournalBlock> {
         let mut descriptor = store::seal(self.disc.stamp, record);
         descriptor.resize(descriptor.len().next_multiple_of(BLOCK_BYTES), 0);
-        let first = JournalBlock(start.0 + (descriptor.len() / BLOCK_BYTES) as u64);
-        let end = JournalBlock(first.0 + content.len() as u64);
+        let end = JournalBlock(start.0 + (descriptor.len() / BLOCK_BYTES + content.len()) as u64);
         self.allocate_journal(end, (1..=SHORT_RECORD_BLOCKS).contains(&(content.len() as u64)))?;
-        if content.len() <= PIECE_BLOCKS {
-            let parts = content.iter().map(|block| &block[..]);
-            self.batch.write_synced(offset(start), [&descriptor[..]].into_iter().chain(parts));
-        } else {
-            self.batch.write(offset(start), [&descriptor[..]]);
-            for (at, piece) in (first.0..).step_by(PIECE_BLOCKS).zip(content.chunks(PIECE_BLOCKS)) {
-                self.batch.write(offset(JournalBlock(at)), piece.iter().map(|block| &block[..]));
-                self.send_if_long()?;
+        // A sync of the whole file would also write out what earlier transactions have scattered.
+        let runs = record.entries.chunk_by(|a, b| a.row + 1 == b.row).count();
+        let is_stream = content.len() > PIECE_BLOCKS && runs * STREAM_RUN_BLOCKS <= content.len();
+        let parts: Vec<_> =
+            descriptor.chunks(BLOCK_BYTES).chain(content.iter().map(|block| &block[..])).collect();
+        for (at, piece) in (start.0..).step_by(PIECE_BLOCKS).zip(parts.chunks(PIECE_BLOCKS)) {
+            match (offset(JournalBlock(at)), piece.iter().copied()) {
+                (offset, piece) if is_stream => self.batch.write(offset, piece),
+                (offset, piece) => self.batch.write_synced(offset, piece),
             }
+            self.send_if_long()?;
+        }
+        if is_stream {
             self.sync();
         }
         self.unwaited.landmark = Some(Landmark::of(offset(start), &descriptor));

@@ -73,8 +73,20 @@ impl<'a> DiscWriter<'a> {
         Ok(self.disc)
     }
 
+    /// Leaves the changes so far to be made while the caller goes on. They must be ones that the
+    /// journal can repeat, since a failure shows only when the disc is next used.
+    pub fn write_behind(&mut self) -> io::Result<()> {
+        self.wait_for_sent()?;
+        let batch = std::mem::take(&mut self.batch);
+        self.checked(self.disc.file.write_behind(batch))
+    }
+
     fn wait_for_sent(&mut self) -> io::Result<()> {
         let outcome = self.sent.take().map_or(Ok(()), Pending::wait);
+        self.checked(outcome)
+    }
+
+    fn checked(&self, outcome: io::Result<()>) -> io::Result<()> {
         outcome.inspect_err(|_| self.disc.in_doubt.store(true, Ordering::Release))
     }
 

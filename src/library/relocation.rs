@@ -212,6 +212,11 @@ impl File for MirroredFile {
         Pending::new(|| self.checked(pending.wait()))
     }
 
+    fn write_behind(&self, batch: Batch) -> io::Result<()> {
+        self.repeat(|copy| copy.submit(batch.without_syncs()).wait());
+        self.checked(self.inner.write_behind(batch))
+    }
+
     fn write_synced_once(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
         self.repeat(|copy| copy.write(offset, buffers));
         self.checked(self.inner.write_synced_once(offset, buffers))

@@ -1,4 +1,5 @@
-//! Requests that may wait. Each is a task of its own, which calls the volume on a blocking thread.
+//! Requests that may wait. Each is a task of its own, which calls the volume on a thread that may
+//! block.
 //!
 //! A task holds at most one lease, and never asks for one during its turn to send. So whoever waits
 //! for memory waits only for the volume or for the client.
@@ -107,7 +108,7 @@ impl Client {
                 })
                 .await
             }
-            _ => self.call(&request, |volume| volume.flush()).await,
+            _ => self.flush(&request, |volume| volume.flush()),
         };
         self.answer(request, outcome).await
     }
@@ -141,7 +142,7 @@ impl Client {
         mut outcome: volume::Result<()>,
     ) -> io::Result<()> {
         if outcome.is_ok() && self.must_flush(&request) {
-            outcome = self.call(&request, move |volume| volume.flush_range(request.range())).await;
+            outcome = self.flush(&request, |volume| volume.flush_range(request.range()));
         }
         self.answer(request, outcome).await
     }
@@ -295,6 +296,16 @@ impl Client {
         let mut replies = Replies::new(self.account.lease(STATUS_BYTES).await);
         replies.status(&request, self.export.terms.structured, &outcome);
         self.outbox.send(replies.bytes()).await
+    }
+
+    /// A client mostly waits for a flush before it goes on. So this thread makes the call and sends
+    /// the answer, and another takes over its sockets, whose waking then delays nobody.
+    fn flush(
+        &self,
+        request: &Request,
+        work: impl FnOnce(&dyn Volume) -> volume::Result<()>,
+    ) -> volume::Result<()> {
+        tokio::task::block_in_place(|| work(&**self.volume(request)))
     }
 
     async fn call<T: Send + 'static>(

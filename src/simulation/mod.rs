@@ -3,12 +3,14 @@
 mod backup;
 mod ceph;
 mod content;
+mod costs;
 mod damage;
 mod dedup;
 mod fuzz;
 mod growth;
 mod hardware;
 mod membership;
+mod meter;
 mod model;
 mod oracle;
 mod paper;

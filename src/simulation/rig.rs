@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
+use super::meter::{Meter, MeteredStore};
 use crate::array::{Array, ArrayOptions, ArrayState, Found};
 use crate::backup::Reader;
 use crate::config::{Config, Setting};
@@ -128,7 +129,18 @@ impl Rig {
     }
 
     pub fn try_start(&mut self) -> anyhow::Result<()> {
-        let store = self.store(self.cuts);
+        self.start_on(self.store(self.cuts))
+    }
+
+    /// Until the next start, the meter counts what the files are asked to do.
+    pub fn restart_metered(&mut self) -> Arc<Meter> {
+        let meter = Arc::<Meter>::default();
+        self.stop();
+        self.start_on(Arc::new(MeteredStore(self.store(false), meter.clone()))).unwrap();
+        meter
+    }
+
+    fn start_on(&mut self, store: Arc<dyn Store>) -> anyhow::Result<()> {
         let directory = Path::new(DIRECTORY);
         let libraries = self.config.library_directories(directory);
         let found = Found::read(&*store, &self.controller(), &libraries)?;

@@ -415,6 +415,32 @@ fn a_full_log_with_scattered_losses_can_be_written_again() {
     }
 }
 
+/// Freeing a band is not logged, so a replay takes it for used, and a salvage then marks it as lost.
+#[test]
+fn a_crowded_log_has_bands_to_work_in_after_a_crash_and_after_a_salvage() {
+    let mut rig = Rig::new(
+        "array.layout=shingled array.data_libraries=2 array.stripe_unit=12K controller.buffer=64K \
+         library.slots=1 shingled.spare=0.45",
+    );
+    let (size, mut random) = (rig.volume().size(), fastrand::Rng::with_seed(1));
+    rig.put(0..size, 1);
+    for round in 0..24 {
+        for offset in (0..100).map(|_| random.u64(..size / 4096) * 4096) {
+            rig.volume().write(offset, &pattern(offset..offset + 4096, 1), Wait::Yes).unwrap();
+        }
+        rig.volume().flush().unwrap();
+        rig.crash();
+        let mut ruined = rig.fork();
+        rig.start();
+        assert!(rig.number("free_bands") > 1, "after crash {round}");
+
+        [0, 2].into_iter().for_each(|at| ruined.disk.erase(&ruined.disc(LibraryId(at), Slot(0))));
+        let _ = ruined.try_start();
+        salvage(&ruined);
+        assert!(ruined.number("free_bands") > 1, "after salvage {round}");
+    }
+}
+
 fn erase_first_set(rig: &Rig) {
     let libraries = rig.config.geometry().libraries();
     libraries.iter().for_each(|library| rig.disk.erase(&rig.disc(library, Slot(0))));

@@ -175,6 +175,12 @@ pub trait File: Send + Sync {
         Pending::done(batch.run(0..batch.steps(), self))
     }
 
+    /// Makes the changes of a batch, but may return first. Later calls find them made all the same.
+    /// If they could not be, the handle is [spent](is_spent).
+    fn write_behind(&self, batch: Batch) -> io::Result<()> {
+        self.submit(batch).wait()
+    }
+
     /// Fills every buffer. An I/O error is tried again, since cables and networks have hiccups.
     fn read(&self, offset: u64, buffers: &mut [IoSliceMut<'_>], source: Source) -> io::Result<()> {
         let mut attempts = 1;
@@ -238,6 +244,15 @@ pub fn is_io_error(error: &io::Error) -> bool {
     // Filesystems with checksums of their own, and network ones, use the others.
     let errors = [Errno::IO, Errno::BADMSG, Errno::NODATA, Errno::ILSEQ, Errno::TIMEDOUT];
     Errno::from_io_error(error).is_some_and(|errno| errors.contains(&errno))
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("an earlier write to the file has failed")]
+struct Spent;
+
+/// Whether a handle takes no more calls, since it has lost a write. The file can be opened again.
+pub fn is_spent(error: &io::Error) -> bool {
+    error.get_ref().is_some_and(|cause| cause.is::<Spent>())
 }
 
 /// Whether this process is short of descriptors or memory, which says nothing about the disk.

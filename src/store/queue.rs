@@ -5,6 +5,7 @@
 //!
 //! - Once a caller has given up, the queue is *hung*, and refuses every call until all that are
 //!   under way have returned. So a late write never overtakes a later one.
+//! - No call begins while a *barrier* is running, which is a change that nobody waits for.
 //! - A queue has at most [`MAX_WORKERS`] threads, however long it hangs.
 //!
 //! Callers and workers sleep as soon as they have to wait. Crossbeam's channels first yield the
@@ -40,7 +41,11 @@ pub struct Stall {
     pub hung: bool,
 }
 
-type Job = Box<dyn FnOnce() + Send>;
+struct Job {
+    number: u64,
+    call: Box<dyn FnOnce() + Send>,
+    is_barrier: bool,
+}
 
 pub(super) struct Queue {
     directory: PathBuf,
@@ -54,7 +59,8 @@ pub(super) struct Queue {
 struct State {
     /// When each call began that is queued or running, by its number.
     calls: BTreeMap<u64, Instant>,
-    jobs: VecDeque<(u64, Job)>,
+    jobs: VecDeque<Job>,
+    in_barrier: bool,
     last_call: u64,
     workers: usize,
     /// Whether the log has been told of this stall.
@@ -120,13 +126,18 @@ impl Queue {
         call: impl FnOnce() -> R + Send + 'static,
     ) -> io::Result<Receiver<R>> {
         let (reply, outcome) = mpsc::sync_channel(1);
-        self.submit(Box::new(move || _ = reply.send(call()))).map(|()| outcome)
+        self.submit(Box::new(move || _ = reply.send(call())), false).map(|()| outcome)
+    }
+
+    /// Starts a call that every later one waits for. It is made even if the queue is given up.
+    pub fn start_barrier(self: &Arc<Self>, call: impl FnOnce() + Send + 'static) -> io::Result<()> {
+        self.submit(Box::new(call), true)
     }
 
     /// Starts a call that nobody waits for, if a worker is to spare for it.
     pub fn try_detach(self: &Arc<Self>, call: impl FnOnce() + Send + 'static) {
         if self.state.lock().calls.len() < MAX_WORKERS / 2 {
-            let _ = self.submit(Box::new(call));
+            let _ = self.submit(Box::new(call), false);
         }
     }
 
@@ -143,7 +154,11 @@ impl Queue {
         self.state.lock().workers
     }
 
-    fn submit(self: &Arc<Self>, job: Job) -> io::Result<()> {
+    fn submit(
+        self: &Arc<Self>,
+        call: Box<dyn FnOnce() + Send>,
+        is_barrier: bool,
+    ) -> io::Result<()> {
         let mut state = self.state.lock();
         self.check()?;
         if state.workers <= state.calls.len() && state.workers < MAX_WORKERS {
@@ -157,31 +172,36 @@ impl Queue {
         state.last_call += 1;
         let number = state.last_call;
         state.calls.insert(number, Instant::now());
-        state.jobs.push_back((number, job));
+        state.jobs.push_back(Job { number, call, is_barrier });
         drop(state);
         self.job_queued.notify_one();
         Ok(())
     }
 
     /// Gives None when the worker should end.
-    fn next_job(&self) -> Option<(u64, Job)> {
+    fn next_job(&self) -> Option<Job> {
         let mut state = self.state.lock();
-        while state.jobs.is_empty() {
+        while state.jobs.is_empty() || state.in_barrier {
             let is_idle = self.job_queued.wait_for(&mut state, WORKER_IDLE_TIME).timed_out();
             if is_idle && state.workers > state.calls.len() && state.jobs.is_empty() {
                 state.workers -= 1;
                 return None;
             }
         }
-        state.jobs.pop_front()
+        state.jobs.pop_front().inspect(|job| state.in_barrier = job.is_barrier)
     }
 
     fn work(&self) {
-        while let Some((number, job)) = self.next_job() {
-            if self.check().is_ok() {
-                job();
+        while let Some(Job { number, call, is_barrier }) = self.next_job() {
+            if is_barrier || self.check().is_ok() {
+                call();
             }
             let mut state = self.state.lock();
+            state.in_barrier &= !is_barrier;
+            // This worker takes the first of the calls that have waited.
+            if is_barrier && state.jobs.len() > 1 {
+                self.job_queued.notify_all();
+            }
             state.calls.remove(&number);
             if state.calls.is_empty() {
                 self.hung.store(false, Ordering::Release);

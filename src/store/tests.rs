@@ -70,10 +70,12 @@ fn a_file_behaves_like_memory(store: &dyn Store, path: &Path, seed: u64) {
             choice @ 0..4 => {
                 random.fill(part);
                 let buffers = [&part[..middle], &part[middle..]].map(IoSlice::new);
-                if choice == 0 {
-                    file.write_synced(start, &buffers)
-                } else {
-                    file.write(start, &buffers)
+                let batch = Batch::of(|it| it.write(start, [&part[..middle], &part[middle..]]));
+                match choice {
+                    0 => file.write_synced(start, &buffers),
+                    1 => file.submit(batch).wait(),
+                    2 => file.write_behind(batch),
+                    _ => file.write(start, &buffers),
                 }
                 .unwrap();
             }
@@ -165,6 +167,46 @@ fn every_local_store_keeps_the_contract() {
         println!("{name}");
         keeps_the_contract(&*store, &scratch.path().join(name));
     }
+}
+
+/// A file through a queue, and the disk under it.
+fn queued_file() -> (VolatileStore, WatchedStore, Box<dyn File>) {
+    let disk = VolatileStore::new(Arc::new(MemoryStore::default()));
+    let watchdog = Arc::new(Watchdog::new(Duration::from_secs(600)));
+    let store = WatchedStore::new(Arc::new(disk.clone()), watchdog);
+    store.create_directory(Path::new("/d")).unwrap();
+    let file = store.create(Path::new("/d/f"), 4096).unwrap();
+    (disk, store, file)
+}
+
+#[test]
+fn no_call_overtakes_a_write_that_is_not_waited_for() {
+    let (disk, store, file) = queued_file();
+    let stall = disk.stall("/d/f".into());
+    file.write_behind(Batch::of(|batch| batch.write(0, [&[7; 512][..]]))).unwrap();
+    stall.await_call();
+    let cached = file.read(0, &mut [IoSliceMut::new(&mut [0])], Source::CacheOnly);
+    assert_eq!(cached.unwrap_err().kind(), ErrorKind::WouldBlock);
+    std::thread::scope(|scope| {
+        let later = scope.spawn(|| store.list(Path::new("/d")));
+        std::thread::sleep(Duration::from_millis(50));
+        assert!(!later.is_finished());
+        drop(stall);
+    });
+    let mut found = [0];
+    file.read_at(0, &mut found).unwrap();
+    assert_eq!(found, [7]);
+}
+
+#[test]
+fn a_handle_that_has_lost_a_write_serves_nothing_more() {
+    let (disk, store, file) = queued_file();
+    disk.schedule("/d".into(), 0, DiskFault::Calls(1));
+    file.write_behind(Batch::of(|batch| batch.write(0, [&[7; 512][..]]))).unwrap();
+    assert!(is_spent(&file.sync().unwrap_err()));
+    assert!(is_spent(&file.read_at(0, &mut [0]).unwrap_err()));
+    assert!(is_spent(&file.write_behind(Batch::default()).unwrap_err()));
+    store.open(Path::new("/d/f")).unwrap().write_at(0, &[7]).unwrap();
 }
 
 #[test]

@@ -5,10 +5,10 @@ use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::queue::Queue;
-use super::{Advice, BATCH_BYTES, Batch, File, Pending, Source, Stat, Store, Watchdog};
-use crate::geometry::address::BLOCK_BYTES;
+use super::{Advice, Batch, File, Pending, Source, Spent, Stat, Store, Watchdog};
 
 pub struct WatchedStore {
     inner: Arc<dyn Store>,
@@ -40,7 +40,9 @@ impl WatchedStore {
         path: &Path,
         open: impl FnOnce(&dyn Store, &Path) -> io::Result<Box<dyn File>> + Send + 'static,
     ) -> io::Result<Box<dyn File>> {
-        let inner = Some(Arc::new(self.run(parent(path), path, open)?));
+        let file = self.run(parent(path), path, open)?;
+        let inner =
+            Some(Arc::new(Handle { file, is_behind: false.into(), is_spent: false.into() }));
         let watchdog = self.watchdog.clone();
         let queue = self.watchdog.queue(parent(path));
         Ok(Box::new(WatchedFile { inner, watchdog, queue }))
@@ -100,13 +102,32 @@ impl Store for WatchedStore {
 
 struct WatchedFile {
     /// Present until it is dropped.
-    inner: Option<Arc<Box<dyn File>>>,
+    inner: Option<Arc<Handle>>,
     watchdog: Arc<Watchdog>,
     queue: Arc<Queue>,
 }
 
+/// What a file shares with its calls.
+struct Handle {
+    file: Box<dyn File>,
+    /// Whether a batch that nobody waits for is still to be made.
+    is_behind: AtomicBool,
+    /// Whether one has failed.
+    is_spent: AtomicBool,
+}
+
+impl Handle {
+    fn file(&self) -> io::Result<&dyn File> {
+        if self.is_spent.load(Ordering::Acquire) {
+            Err(io::Error::other(Spent))
+        } else {
+            Ok(&*self.file)
+        }
+    }
+}
+
 impl WatchedFile {
-    fn inner(&self) -> &Arc<Box<dyn File>> {
+    fn inner(&self) -> &Arc<Handle> {
         self.inner.as_ref().expect("it is taken only by the drop")
     }
 
@@ -118,8 +139,16 @@ impl WatchedFile {
         &self,
         call: impl FnOnce(&dyn File) -> io::Result<R> + Send + 'static,
     ) -> io::Result<R> {
-        let file = self.inner().clone();
-        self.watchdog.wait(&self.queue, self.queue.start(move || call(&**file))?)?
+        let handle = self.inner().clone();
+        self.watchdog.wait(&self.queue, self.queue.start(move || call(handle.file()?))?)?
+    }
+
+    /// This cannot hang, so it needs no worker.
+    fn read_cached(&self, offset: u64, buffers: &mut [IoSliceMut<'_>]) -> io::Result<()> {
+        if self.inner().is_behind.load(Ordering::Acquire) {
+            return Err(ErrorKind::WouldBlock.into());
+        }
+        self.inner().file()?.read_once(offset, buffers, Source::CacheOnly)
     }
 }
 
@@ -136,7 +165,7 @@ impl Drop for WatchedFile {
 // the caller has left is then dealt with all the same.
 impl File for WatchedFile {
     fn stat(&self) -> Stat {
-        self.inner().stat()
+        self.inner().file.stat()
     }
 
     fn read_once(
@@ -147,8 +176,7 @@ impl File for WatchedFile {
     ) -> io::Result<()> {
         self.queue.check()?;
         if source != Source::Device {
-            // This cannot hang, so it needs no worker.
-            match self.inner().read_once(offset, buffers, Source::CacheOnly) {
+            match self.read_cached(offset, buffers) {
                 Err(error) if error.kind() == ErrorKind::WouldBlock && source == Source::Any => {}
                 other => return other,
             }
@@ -162,17 +190,28 @@ impl File for WatchedFile {
     }
 
     fn submit(&self, batch: Batch) -> Pending<'_> {
-        let file = self.inner().clone();
-        let started = self.queue.start(move || file.submit(batch).wait());
+        let handle = self.inner().clone();
+        let started = self.queue.start(move || handle.file()?.submit(batch).wait());
         Pending::new(|| self.watchdog.wait(&self.queue, started?)?)
     }
 
-    fn write(&self, mut offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
-        for blocks in buffers.chunks(BATCH_BYTES / BLOCK_BYTES) {
-            self.change(|batch| batch.write(offset, blocks.iter().map(|block| &**block)))?;
-            offset += blocks.iter().map(|block| block.len() as u64).sum::<u64>();
+    fn write_behind(&self, batch: Batch) -> io::Result<()> {
+        let handle = self.inner().clone();
+        if handle.file().is_err() || handle.is_behind.swap(true, Ordering::AcqRel) {
+            return self.submit(batch).wait();
         }
-        Ok(())
+        let started = self.queue.start_barrier(move || {
+            if let Err(error) = handle.file().and_then(|file| file.submit(batch).wait()) {
+                tracing::debug!("a write that was not waited for has failed: {error}");
+                handle.is_spent.store(true, Ordering::Release);
+            }
+            handle.is_behind.store(false, Ordering::Release);
+        });
+        started.inspect_err(|_| self.inner().is_behind.store(false, Ordering::Release))
+    }
+
+    fn write(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
+        self.change(|batch| batch.write(offset, buffers.iter().map(|buffer| &**buffer)))
     }
 
     fn write_synced_once(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {
@@ -196,17 +235,15 @@ impl File for WatchedFile {
     }
 
     fn advise(&self, advice: Advice) {
-        let file = self.inner().clone();
+        let handle = self.inner().clone();
         match advice {
-            Advice::ReadAhead(_) => file.advise(advice),
+            Advice::ReadAhead(_) => handle.file.advise(advice),
             Advice::Fetch(_) | Advice::WriteBack(_) => {
-                self.queue.try_detach(move || file.advise(advice));
+                self.queue.try_detach(move || handle.file.advise(advice));
             }
             Advice::Forget(_) => {
-                let _ = self.run(|file| {
-                    file.advise(advice);
-                    Ok(())
-                });
+                let started = self.queue.start(move || handle.file.advise(advice));
+                let _ = started.and_then(|outcome| self.watchdog.wait(&self.queue, outcome));
             }
         }
     }

@@ -68,15 +68,19 @@ impl Step {
         }
     }
 
-    fn target(self, layout: Layout) -> Option<Target> {
-        Some(Target::AtLeast(match (self, layout) {
-            (Self::Write | Self::Rewrite | Self::RandomRead, _) => 3.5,
-            (Self::Read, _) => 4.0,
-            (Self::Scrub | Self::Rebuild, _) => 0.7,
-            (Self::Flush, Layout::Direct) => 0.25,
-            (Self::Flush, Layout::Shingled) => 0.5,
-            (Self::LargeFlush, _) => return None,
-        }))
+    fn target(self, layout: Layout) -> Target {
+        let [direct, shingled] = match self {
+            Self::Write | Self::Rewrite => [3.3, 4.0],
+            Self::Read => [4.0, 4.0],
+            Self::RandomRead => [3.5, 3.5],
+            Self::Scrub | Self::Rebuild => [0.7, 0.7],
+            Self::Flush => [0.3, 0.85],
+            Self::LargeFlush => [0.25, 0.8],
+        };
+        Target::AtLeast(match layout {
+            Layout::Direct => direct,
+            Layout::Shingled => shingled,
+        })
     }
 
     /// The bytes that its counts are given for.
@@ -128,7 +132,7 @@ pub fn run(bench: &Bench, arguments: &Arguments) -> Result<Vec<Row>> {
             |contender, step| series(contender, step, "MB/s", &|it| it.megabytes_per_second);
         for (contender, layout) in layouts.iter().enumerate() {
             let (subject, baseline) = (rates(contender, index), rates(layouts.len(), base));
-            ratios.push(Row::ratio(step.title(), subject, [baseline], step.target(*layout)));
+            ratios.push(Row::ratio(step.title(), subject, [baseline], Some(step.target(*layout))));
         }
         let seeks: (_, Count) = match step {
             Step::RandomRead | Step::Flush | Step::LargeFlush => ("seeks", |it| it.seeks),

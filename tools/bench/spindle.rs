@@ -1,4 +1,5 @@
-//! An emulated hard disk, served over NBD: 200 MB/s and an 8 ms seek, with no write cache.
+//! An emulated hard disk, served over NBD: 200 MB/s, 7,200 turns a minute and an 8 ms seek, with
+//! no write cache.
 //!
 //! It is slowed five times, so that the processor is never the limit. It serves one request at a
 //! time, in the order that they come.
@@ -16,6 +17,7 @@ use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 const BYTES_PER_SECOND: f64 = 40e6;
 const SEEK: Duration = Duration::from_millis(40);
+const TURN: Duration = Duration::from_micros(41_667);
 /// A gap ahead of up to this length passes under the head. Any other costs a seek.
 const NEAR_BYTES: u64 = 1 << 20;
 /// FUSE shuffles the pieces of a long transfer, and a disk's queue would sort them. So a piece of
@@ -54,11 +56,21 @@ fn travel_time(head: u64, offset: u64, length: u64) -> Duration {
     }
 }
 
+/// The sectors just ahead pass by before the write after a flush arrives, and must come round again.
+fn rotational_delay(head: u64, offset: u64, idle: Duration) -> Duration {
+    match offset.checked_sub(head) {
+        Some(..=NEAR_BYTES) => {
+            Duration::from_nanos_u128(TURN.as_nanos() - idle.as_nanos() % TURN.as_nanos())
+        }
+        _ => Duration::ZERO,
+    }
+}
+
 /// Serves `image` to one client, with the old style of handshake, until that leaves.
 pub fn serve(image: &File, mut client: UnixStream, seeks: &AtomicU64) -> io::Result<()> {
     let size = image.metadata()?.len().to_be_bytes();
     client.write_all(&[GREETING, &size, &HAS_FLAGS_AND_FLUSH.to_be_bytes(), &[0; 124]].concat())?;
-    let (mut head, mut free_at) = (0, Instant::now());
+    let (mut head, mut free_at, mut flushed) = (0, Instant::now(), false);
     let mut data = Vec::new();
     loop {
         let mut request = Request::new_zeroed();
@@ -69,9 +81,12 @@ pub fn serve(image: &File, mut client: UnixStream, seeks: &AtomicU64) -> io::Res
             READ => image.read_exact_at(&mut data, offset)?,
             WRITE => {
                 client.read_exact(&mut data)?;
+                if std::mem::take(&mut flushed) {
+                    std::thread::sleep(rotational_delay(head, offset, free_at.elapsed()));
+                }
                 image.write_all_at(&data, offset)?;
             }
-            FLUSH => {}
+            FLUSH => flushed = true,
             _ => return Ok(()),
         }
         if command != FLUSH {
@@ -102,5 +117,15 @@ mod tests {
         assert_eq!(millis(102_000_000, 40_000), 41);
         assert_eq!(millis(90_000_000, 400_000), 10);
         assert_eq!(millis(0, 400_000), 50);
+    }
+
+    #[test]
+    fn a_write_that_follows_a_flushed_one_waits_for_the_rest_of_a_turn() {
+        let millis = |offset, idle| {
+            rotational_delay(100_000_000, offset, Duration::from_millis(idle)).as_millis()
+        };
+        assert_eq!(millis(100_000_000, 1), 40);
+        assert_eq!(millis(100_400_000, 100), 25);
+        assert_eq!(millis(0, 1), 0, "a seek includes its turn");
     }
 }

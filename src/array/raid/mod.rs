@@ -163,7 +163,7 @@ impl Raid {
             }
             // Opening the set again finds what is wrong with this one disc.
             Sense::DiscFailed | Sense::DiscGone => {}
-            _ if !driver.is_online() => {}
+            _ if !driver.is_online() || host.is_some_and(store::is_spent) => {}
             _ if host.is_some_and(|error| error.kind() == io::ErrorKind::UnexpectedEof) => {}
             _ => self.disable(library, &sense.into()),
         }

@@ -152,25 +152,31 @@ impl OpenSet {
         };
         self.view.write(&self.raid, writers, work, |library, member, writer| {
             let cells = &cells[library.index()];
+            let has_intents = cells.iter().any(|cell| cell.method == Method::Intent);
             if let Some(end) = self.journal.ends.get(&library) {
                 writer.mark(*end, self.generation, self.journal.sequence);
-                if cells.iter().any(|cell| cell.method == Method::Intent) {
+                if has_intents {
                     writer.start_mark_write_back(*end);
                 }
             }
             match ground {
-                Ground::Kept => member.put(writer, cells, Placement::InPlace, modes),
-                Ground::Blank(_) => member.put(writer, cells, Placement::Appending, modes),
+                Ground::Kept => member.put(writer, cells, Placement::InPlace, modes)?,
+                Ground::Blank(_) => member.put(writer, cells, Placement::Appending, modes)?,
                 Ground::Wiped(wipes) if cells.is_empty() => {
                     member::wipe(writer, wipes, &[])?;
                     let disc = writer.wait()?;
-                    Ok(wipes.iter().try_for_each(|rows| disc.release_tags_around(rows))?)
+                    wipes.iter().try_for_each(|rows| disc.release_tags_around(rows))?;
                 }
                 Ground::Wiped(wipes) => {
                     member::wipe(writer, wipes, &rows_of(cells))?;
-                    member.put(writer, cells, Placement::Appending, modes)
+                    member.put(writer, cells, Placement::Appending, modes)?;
                 }
             }
+            // The journal has made it durable, so the answer need not wait.
+            if work == Work::Brief && !has_intents {
+                writer.write_behind()?;
+            }
+            Ok(())
         })?;
         Ok(())
     }

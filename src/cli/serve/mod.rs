@@ -93,7 +93,8 @@ impl Serve {
         let inherited = address::inherited()?;
         engine::set_io_flusher(true);
         let runtime = tokio::runtime::Builder::new_multi_thread()
-            .max_blocking_threads(nbd::MAX_WAITING_CALLS)
+            // With none to spare, the sockets of a thread that flushes would have to wait.
+            .max_blocking_threads(2 * nbd::MAX_WAITING_CALLS)
             .enable_all()
             .build()?;
         let result = runtime.block_on(async {

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use super::record::Sequence;
 use crate::geometry::address::{ArrayId, SECTOR_BYTES};
-use crate::store::{self, File, Kind, Plain, Stamp, Store};
+use crate::store::{self, Batch, File, Kind, Plain, Stamp, Store};
 
 impl Kind for Sequence {
     const MAGIC: [u8; 8] = *b"RYSHRCPT";
@@ -42,7 +42,8 @@ impl Receipt {
     pub fn note(&self, stamp: Stamp, next: Sequence) {
         let mut file = self.file.lock();
         let opened = file.take().map_or_else(|| self.open(), Ok);
-        *file = opened.ok().filter(|file| file.write_at(0, &store::seal(stamp, &next)).is_ok());
+        let batch = Batch::of(|batch| batch.write(0, [&store::seal(stamp, &next)[..]]));
+        *file = opened.ok().filter(|file| file.write_behind(batch).is_ok());
     }
 
     fn open(&self) -> io::Result<Box<dyn File>> {

@@ -55,14 +55,6 @@ fn every_sector_survives_power_cuts() {
     println!("No sector held anything but a legal version, in {total:#?}");
 }
 
-/// In these a replayed log seems to have no free band, or has none since its set is offline.
-#[test]
-fn a_log_that_is_short_of_bands_after_a_crash_goes_on() {
-    for seed in [102_783, 105_996, 108_741, 108_876, 204_173] {
-        assert_eq!(History::new(seed).run(), Ok(()), "RAILYARD_SEED={seed}");
-    }
-}
-
 #[test]
 fn a_catalog_that_a_killed_process_left_unsynced_is_not_relied_on() {
     for (fuse, seed) in (1..80).flat_map(|fuse| (0..4).map(move |seed| (fuse, seed))) {

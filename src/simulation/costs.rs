@@ -1,0 +1,52 @@
+//! What a small flush and a stream cost on five data libraries and one of parity. Unlike a time,
+//! these counts are the same on every machine.
+
+use std::ops::Range;
+
+use super::Rig;
+use super::meter::Costs;
+
+const STRIPE_BYTES: u64 = 5 * (64 << 10);
+
+/// What the last of several writes of `bytes` costs, each with its flush.
+fn cost_of(layout: &str, bytes: Range<u64>, times: u64) -> Costs {
+    let mut rig = Rig::new(&format!(
+        "array.layout={layout} array.data_libraries=5 array.stripe_unit=64K library.slots=1 \
+         disc.size=1GiB controller.buffer=128MiB"
+    ));
+    let meter = rig.restart_metered();
+    (1..times).for_each(|version| rig.put(bytes.clone(), version));
+    meter.take();
+    rig.put(bytes, times);
+    meter.take()
+}
+
+#[test]
+fn a_small_flush_on_direct_waits_once_for_one_sync_on_each_of_two_discs() {
+    // Each disc gets its record, and behind the answer a mark, a block and a tag.
+    let expected =
+        Costs { hand_overs: 4, waits: 1, syncs: 2, writes: 8, lookups: 10, copied_bytes: 33_024 };
+    assert_eq!(cost_of("direct", 0..4096, 10), expected);
+}
+
+#[test]
+fn a_small_flush_on_shingled_waits_once_for_the_discs_and_once_for_the_replica() {
+    // A third disc has the record's header, and three receipts follow the answer.
+    let expected =
+        Costs { hand_overs: 10, waits: 2, syncs: 4, writes: 18, lookups: 9, copied_bytes: 53_509 };
+    assert_eq!(cost_of("shingled", 0..4096, 10), expected);
+}
+
+#[test]
+fn a_stream_is_copied_once_and_handed_over_a_megabyte_at_a_time() {
+    let stream = 0..64 * STRIPE_BYTES;
+    let with_parity = stream.end / 5 * 6;
+    // Whole stripes on `direct` sync their record, their blocks, their tags and the header in turn.
+    for (layout, syncs) in [("direct", 4 * 6), ("shingled", 6 + 1)] {
+        let costs = cost_of(layout, stream.clone(), 2);
+        println!("{layout}: {costs:?}");
+        assert_eq!(costs.syncs, syncs, "{layout}");
+        assert!(costs.hand_overs <= 54 && costs.writes <= 72, "{layout}");
+        assert!((with_parity..with_parity / 100 * 107).contains(&costs.copied_bytes), "{layout}");
+    }
+}
