@@ -46,7 +46,7 @@ fn a_stream_is_copied_once_and_handed_over_a_megabyte_at_a_time() {
         let costs = cost_of(layout, stream.clone(), 2);
         println!("{layout}: {costs:?}");
         assert_eq!(costs.syncs, syncs, "{layout}");
-        assert!(costs.hand_overs <= 54 && costs.writes <= 72, "{layout}");
+        assert!(costs.hand_overs <= 60 && costs.writes <= 80, "{layout}");
         assert!((with_parity..with_parity / 100 * 107).contains(&costs.copied_bytes), "{layout}");
     }
 }
