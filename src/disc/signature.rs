@@ -19,6 +19,7 @@ const TRUSTED_FOR: Duration = Duration::from_millis(if cfg!(test) { 0 } else { 1
 const LANDMARK_BYTES: usize = 64;
 
 /// The start of a structure, and where it lies.
+#[derive(Clone, PartialEq, Eq)]
 pub struct Landmark {
     offset: u64,
     start: Vec<u8>,
@@ -30,7 +31,8 @@ impl Landmark {
     }
 }
 
-/// The last landmark that was written, and when the file was last seen to have it.
+/// The last landmark that was written, and when the file was last seen to have it. The lock is
+/// never held during a read, which may hang, since the sockets' threads take it too.
 pub struct Signature(Mutex<(Landmark, Instant)>);
 
 impl Signature {
@@ -47,13 +49,20 @@ impl Signature {
     }
 
     pub fn holds(&self, file: &dyn File, wait: Wait) -> io::Result<bool> {
-        let (Landmark { offset, start }, checked) = &mut *self.0.lock();
-        let found = &mut [0; LANDMARK_BYTES][..start.len()];
-        file.read(*offset, &mut [IoSliceMut::new(found)], wait.into())?;
-        if found == start {
-            *checked = Instant::now();
+        loop {
+            let landmark = self.0.lock().0.clone();
+            let found = &mut [0; LANDMARK_BYTES][..landmark.start.len()];
+            file.read(landmark.offset, &mut [IoSliceMut::new(found)], wait.into())?;
+            let (latest, checked) = &mut *self.0.lock();
+            if *found == landmark.start {
+                *checked = Instant::now();
+                return Ok(true);
+            }
+            // A landmark may be overwritten once there is a later one.
+            if *latest == landmark {
+                return Ok(false);
+            }
         }
-        Ok(found == start)
     }
 
     /// The same, unless it has just been checked.

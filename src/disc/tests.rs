@@ -1,7 +1,9 @@
+use std::time::Duration;
+
 use super::*;
 use crate::geometry::address::{ArrayId, BLOCK_BYTES, Block};
 use crate::geometry::{Medium, Shingles};
-use crate::store::{MemoryStore, Source, VolatileStore, expect_schema};
+use crate::store::{MemoryStore, Source, VolatileStore, Watchdog, WatchedStore, expect_schema};
 
 const PATH: &str = "/disc";
 
@@ -130,4 +132,25 @@ fn a_renewal_keeps_every_row_wherever_it_is_cut() {
         let room = (0..300).take_while(|_| disc.reassign(&(Row(6)..Row(7))).is_ok()).count();
         assert!(room == 255 || !renewed);
     }
+}
+
+#[test]
+fn a_check_that_waits_for_a_hung_disk_holds_up_no_reader_that_must_not_wait() {
+    let disk = VolatileStore::new(Arc::new(blank_disc(Medium::Rewritable).0));
+    let watchdog = Arc::new(Watchdog::new(Duration::from_secs(600)));
+    let disc = open(&WatchedStore::new(Arc::new(disk.clone()), watchdog)).unwrap();
+    std::thread::scope(|scope| {
+        let stall = disk.stall(PATH.into());
+        let mut writer = disc.writer();
+        writer.write_blocks(&[(Row(0), &[1; BLOCK_BYTES])]).unwrap();
+        writer.write_behind().unwrap();
+        stall.await_call();
+        scope.spawn(|| assert!(disc.is_own().unwrap()));
+        std::thread::sleep(Duration::from_millis(50));
+        let (reply, outcome) = std::sync::mpsc::channel();
+        let disc = &disc;
+        scope.spawn(move || reply.send(disc.was_own_lately(Wait::No)));
+        let answer = outcome.recv_timeout(Duration::from_secs(60)).unwrap();
+        assert_eq!(answer.unwrap_err().kind(), io::ErrorKind::WouldBlock);
+    });
 }

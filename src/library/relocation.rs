@@ -207,6 +207,11 @@ impl File for MirroredFile {
     }
 
     fn submit(&self, batch: Batch) -> Pending<'_> {
+        // A full disk that refuses these has changed nothing, so its copy need not start again.
+        let is_relocating = self.active.0.read().is_some();
+        if is_relocating && let Err(error) = self.inner.submit(batch.reservations()).wait() {
+            return Pending::done(Err(error));
+        }
         self.repeat(|copy| copy.submit(batch.without_syncs()).wait());
         let pending = self.inner.submit(batch);
         Pending::new(|| self.checked(pending.wait()))

@@ -5,7 +5,7 @@ use crate::disc::{Disc, Generation, Header};
 use crate::geometry::address::{BLOCK_BYTES, DriveId, Row, VolumeBlock, ZERO_BLOCK, bytes_in};
 use crate::geometry::{Medium, Place};
 use crate::physics::Physics;
-use crate::store::{MemoryStore, Source};
+use crate::store::{DiskFault, MemoryStore, Source, VolatileStore};
 
 const ID: LibraryId = LibraryId(0);
 const SLOTS: u16 = 4;
@@ -13,6 +13,10 @@ const SLOT: Slot = Slot(1);
 const DRIVE: DriveId = DriveId(0);
 
 fn library() -> Library {
+    library_on(Arc::new(MemoryStore::default()))
+}
+
+fn library_on(store: Arc<dyn Store>) -> Library {
     let geometry = Geometry {
         data_libraries: 2,
         parity_libraries: 1,
@@ -22,7 +26,6 @@ fn library() -> Library {
         rows: 1024,
         medium: Medium::Rewritable,
     };
-    let store: Arc<dyn Store> = Arc::new(MemoryStore::default());
     store.create_directory(Path::new("/library")).unwrap();
     let mechanism = Mechanism::new(Physics::default(), bytes_in(1024), bytes_in(16)).unwrap();
     let env = Environment {
@@ -156,4 +159,22 @@ fn a_bad_sector_works_again_once_it_is_reassigned() {
 #[test]
 fn the_stored_fields_keep_their_order() {
     crate::store::expect_schema::<Vec<Fault>>("faults");
+}
+
+#[test]
+fn a_relocation_keeps_its_progress_when_the_disk_refuses_room() {
+    let disk = VolatileStore::new(Arc::new(MemoryStore::default()));
+    let library = library_on(Arc::new(disk.clone()));
+    let (disc, _) = library.create_disc(&header(&library)).unwrap();
+    disk.create_directory(Path::new("/larger")).unwrap();
+    let relocation = library.relocate(Path::new("/larger")).unwrap();
+    while relocation.remaining(SLOT).unwrap().is_some() {
+        relocation.step(SLOT).unwrap();
+    }
+    disk.schedule("/library".into(), 0, DiskFault::Calls(1));
+    let mut writer = disc.writer();
+    writer.reserve(&(Row(0)..Row(1)));
+    writer.write_blocks(&[(Row(0), &[7; BLOCK_BYTES])]).unwrap();
+    assert!(writer.wait().is_err());
+    assert_eq!(relocation.remaining(SLOT).unwrap(), None);
 }
