@@ -185,6 +185,13 @@ impl MirroredFile {
     fn checked(&self, result: io::Result<()>) -> io::Result<()> {
         result.inspect_err(|_| self.active.forget(self.slot))
     }
+
+    /// A full disk may refuse every batch, and its copy must still come to an end. The copy is left
+    /// as if the batch had been made. A crash could have left that too, and the recovery that follows
+    /// every failure writes to both.
+    fn checked_unless_full(&self, result: io::Result<()>) -> io::Result<()> {
+        if result.as_ref().is_err_and(store::is_full) { result } else { self.checked(result) }
+    }
 }
 
 impl File for MirroredFile {
@@ -207,19 +214,14 @@ impl File for MirroredFile {
     }
 
     fn submit(&self, batch: Batch) -> Pending<'_> {
-        // A full disk that refuses these has changed nothing, so its copy need not start again.
-        let is_relocating = self.active.0.read().is_some();
-        if is_relocating && let Err(error) = self.inner.submit(batch.reservations()).wait() {
-            return Pending::done(Err(error));
-        }
         self.repeat(|copy| copy.submit(batch.without_syncs()).wait());
         let pending = self.inner.submit(batch);
-        Pending::new(|| self.checked(pending.wait()))
+        Pending::new(|| self.checked_unless_full(pending.wait()))
     }
 
     fn write_behind(&self, batch: Batch) -> io::Result<()> {
         self.repeat(|copy| copy.submit(batch.without_syncs()).wait());
-        self.checked(self.inner.write_behind(batch))
+        self.checked_unless_full(self.inner.write_behind(batch))
     }
 
     fn write_synced_once(&self, offset: u64, buffers: &[IoSlice<'_>]) -> io::Result<()> {

@@ -162,7 +162,7 @@ fn the_stored_fields_keep_their_order() {
 }
 
 #[test]
-fn a_relocation_keeps_its_progress_when_the_disk_refuses_room() {
+fn a_relocation_keeps_its_progress_when_the_disk_is_full() {
     let disk = VolatileStore::new(Arc::new(MemoryStore::default()));
     let library = library_on(Arc::new(disk.clone()));
     let (disc, _) = library.create_disc(&header(&library)).unwrap();
@@ -171,10 +171,10 @@ fn a_relocation_keeps_its_progress_when_the_disk_refuses_room() {
     while relocation.remaining(SLOT).unwrap().is_some() {
         relocation.step(SLOT).unwrap();
     }
-    disk.schedule("/library".into(), 0, DiskFault::Calls(1));
+    disk.schedule("/library".into(), 0, DiskFault::WriteBack { full: true, evict: false, seed: 0 });
     let mut writer = disc.writer();
-    writer.reserve(&(Row(0)..Row(1)));
     writer.write_blocks(&[(Row(0), &[7; BLOCK_BYTES])]).unwrap();
-    assert!(writer.wait().is_err());
+    writer.sync();
+    assert!(crate::store::is_full(&writer.wait().err().unwrap()));
     assert_eq!(relocation.remaining(SLOT).unwrap(), None);
 }

@@ -118,12 +118,6 @@ impl Batch {
         self.push(Operation::WriteBack(bytes));
     }
 
-    /// Only what it sets space aside for.
-    pub fn reservations(&self) -> Self {
-        let steps = self.steps.iter().filter(|it| matches!(it.operation, Operation::Reserve(_)));
-        Self { steps: steps.cloned().collect(), bytes: Vec::new() }
-    }
-
     /// The same changes, for a file that is synced some other time.
     pub fn without_syncs(&self) -> Self {
         let mut batch = self.clone();
