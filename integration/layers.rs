@@ -1,36 +1,15 @@
-//! Imports point down the layers, and the files of a folder never import each other in a circle.
+//! Imports point down the layers, the files of a folder never import each other in a circle, and no
+//! type has too many methods.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
 /// From the top. `docs/internals/architecture.md` says what each does.
-const LAYERS: [&str; 24] = [
-    "cli",
-    "control",
-    "format1",
-    "engine",
-    "config",
-    "nbd",
-    "front",
-    "write_log",
-    "backup",
-    "controller",
-    "staging",
-    "layout",
-    "array",
-    "driver",
-    "library",
-    "disc",
-    "store",
-    "volume",
-    "clock",
-    "counters",
-    "dedup",
-    "planning",
-    "physics",
-    "geometry",
-];
+const LAYERS: &str = "cli cli/control engine/format1 engine engine/config nbd nbd/front nbd/write_log \
+    volume/backup volume/controller volume/staging volume/direct volume/shingled volume/worm \
+    volume/dedup volume array hardware/driver hardware/library hardware/disc hardware store \
+    model/clock model/planning model/physics model base";
 
 fn source_root() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("src")
@@ -40,7 +19,7 @@ fn source_root() -> PathBuf {
 fn sources(folder: &Path) -> Vec<(PathBuf, String)> {
     let mut found = Vec::new();
     for path in fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
-        if ["tests", "simulation"].contains(&stem(&path)) {
+        if stem(&path) == "tests" {
             continue;
         }
         if path.is_dir() {
@@ -79,18 +58,24 @@ fn sibling(path: &Path, name: &str) -> Option<PathBuf> {
     Some(path.with_file_name(format!("{module}.rs"))).filter(|it| it.exists() && it != path)
 }
 
+/// How far down a module is, given by its path from the crate's root.
+fn depth(module: &str) -> Option<usize> {
+    let mut names = module.split("::").map(first_word);
+    let (folder, inner) = (names.next()?, names.next().unwrap_or_default());
+    let find = |name: &str| LAYERS.split(' ').position(|layer| layer == name);
+    find(&format!("{folder}/{inner}")).or(find(folder))
+}
+
 #[test]
 fn no_layer_imports_one_above_it() {
-    let depth = |name: &str| LAYERS.iter().position(|layer| *layer == name);
     for (path, text) in sources(&source_root()) {
-        let top = path.strip_prefix(source_root()).unwrap().iter().next().unwrap();
-        let layer = stem(Path::new(top));
-        if ["lib", "main"].contains(&layer) {
+        let module = path.strip_prefix(source_root()).unwrap().to_str().unwrap().replace('/', "::");
+        if ["lib.rs", "main.rs"].contains(&&*module) {
             continue;
         }
-        let own = depth(layer).unwrap_or_else(|| panic!("{layer} is not among the layers"));
-        for other in imported(&text, "use crate::") {
-            assert!(depth(other) >= Some(own), "{} imports {other}", path.display());
+        let own = depth(&module).unwrap_or_else(|| panic!("{module} is in none of the layers"));
+        for other in text.split("use crate::").skip(1).filter_map(|rest| rest.split(';').next()) {
+            assert!(depth(other) >= Some(own), "{module} imports {other}");
         }
     }
 }

@@ -4,30 +4,16 @@
 //! `docs/internals/architecture.md` describes the layers, and no module imports one above it.
 
 mod array;
-mod backup;
+mod base;
 mod cli;
-mod clock;
-mod config;
-mod control;
-mod controller;
-mod counters;
-mod dedup;
-mod disc;
-mod driver;
 mod engine;
-mod format1;
-mod front;
-mod geometry;
-mod layout;
-mod library;
+mod hardware;
+mod model;
 mod nbd;
-mod physics;
-mod planning;
 #[cfg(test)]
+#[path = "../simulation/mod.rs"]
 mod simulation;
-mod staging;
 mod store;
 mod volume;
-mod write_log;
 
 pub use cli::{fault_main, main};

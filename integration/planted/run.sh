@@ -19,7 +19,7 @@ done
 
 rm -rf "$copy"
 mkdir -p "$copy"
-cp -r Cargo.* README.md configs docs integration src tools "$copy"
+cp -r Cargo.* README.md configs docs integration simulation src tools "$copy"
 cd "$copy"
 patch --quiet --strip=0 --input="$PATCH"
 cargo test --locked --lib --no-run

@@ -2,7 +2,7 @@
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::volume::{Error, Result, Wait};
+use crate::base::{Error, Result, Wait};
 
 pub struct Budget {
     total: usize,

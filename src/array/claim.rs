@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::Label;
-use crate::geometry::address::ArrayId;
+use crate::base::ArrayId;
 use crate::store::{self, Format, Kind, Plain, Stamp, Store};
 
 /// Two copies, each with room for two of the longest paths.

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use super::history::History;
 use super::label::Label;
-use crate::disc::Run;
+use crate::hardware::disc::Run;
 use crate::store::Sealed;
 
 impl Label {
@@ -62,8 +62,8 @@ pub fn elect(labels: &[Sealed<Label>]) -> Option<&Sealed<Label>> {
 mod tests {
     use super::*;
     use crate::array::history::Revision;
-    use crate::geometry::address::{ArrayId, LibraryId};
-    use crate::geometry::{Geometry, Medium};
+    use crate::base::{ArrayId, LibraryId};
+    use crate::base::{Geometry, Medium};
     use crate::store::Format;
 
     /// A label of two data libraries and a parity one, after runs of ten revisions each.

@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::disc::Run;
+use crate::hardware::disc::Run;
 
 /// So many fit in a label. Whatever is older is taken to be the array's own.
 const MAX_RUNS: usize = 100;

@@ -10,10 +10,8 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::history::{History, Revision};
-use crate::disc::Generation;
-use crate::geometry::Geometry;
-use crate::geometry::address::{BLOCK_BYTES, LibraryId, Slot};
-use crate::geometry::libraries::Libraries;
+use crate::base::{BLOCK_BYTES, Geometry, Libraries, LibraryId, Slot};
+use crate::hardware::disc::Generation;
 use crate::store::{self, DualCopyError, Format1, Kind, SealError, Sealed, Stamp, Store};
 
 /// Room for all but the catalog, and for one set's entry in it.

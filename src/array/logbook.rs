@@ -13,9 +13,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::geometry::address::{ArrayBlock, LibraryId};
-use crate::geometry::runs;
-use crate::library::Environment;
+use crate::base::{ArrayBlock, LibraryId, runs};
+use crate::hardware::library::Environment;
 use crate::store::{self, Format, Kind, Plain, Stamp};
 
 /// The most lost ranges that are remembered.

@@ -8,11 +8,7 @@ use tracing::{info, warn};
 
 use super::Array;
 use super::raid::{Epoch, SetError};
-use crate::geometry::Place;
-use crate::geometry::address::{LibraryId, Row, Slot};
-use crate::geometry::libraries::Libraries;
-
-use crate::volume::{Error, Result, Wait};
+use crate::base::{Error, Libraries, LibraryId, Place, Result, Row, Slot, Wait};
 
 #[derive(Default)]
 pub struct Maintenance {

@@ -2,12 +2,10 @@
 
 use std::ops::Range;
 
-use super::Array;
-use super::receipts;
 use super::replica::Lookup;
-use crate::geometry::address::{ArrayBlock, Block, Row, SECTOR_BYTES, Slot};
+use super::{Array, receipts};
+use crate::base::{ArrayBlock, Block, Result, Row, SECTOR_BYTES, Slot};
 use crate::store::{Format, Kind, sealed_bytes};
-use crate::volume::Result;
 
 impl Array {
     /// Copies blocks of metadata to the replica, after they have been written to the discs.

@@ -1,6 +1,6 @@
 //! RAID-4 over the libraries: stripes, parity, membership, degraded service, rebuild and scrub.
 //!
-//! The array is a row of [`ArrayBlock`](crate::geometry::address::ArrayBlock)s. Every change is
+//! The array is a row of [`ArrayBlock`](crate::base::ArrayBlock)s. Every change is
 //! durable by the time that it returns, so there is nothing to flush. It starts no work by itself:
 //! its owner calls `poll` about once a second, and `maintain` for as long as that finds work.
 
@@ -49,17 +49,11 @@ use set_cache::SetCache;
 
 pub use set::AppendState;
 
-use crate::clock::Clock;
-use crate::counters::Counters;
-use crate::geometry::Geometry;
-use crate::geometry::address::ArrayId;
-use crate::geometry::address::{LibraryId, Row, Slot};
-use crate::geometry::libraries::Libraries;
-use crate::library::Environment;
-use crate::library::Faults;
-use crate::physics::drive::Mechanism;
+use crate::base::{ArrayId, Counters, Geometry, Libraries, LibraryId, Result, Row, Slot};
+use crate::hardware::library::{Environment, Faults};
+use crate::model::clock::Clock;
+use crate::model::physics::drive::Mechanism;
 use crate::store::{Stamp, Store};
-use crate::volume::Result;
 
 /// How the drives read and write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

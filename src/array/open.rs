@@ -11,12 +11,11 @@ use super::label::{Label, LabelError};
 use super::parity::Code;
 use super::raid::{FoundLabels, Raid};
 use super::set_cache::SetCache;
-use crate::clock::Clock;
-use crate::driver::Drivers;
-use crate::geometry::Geometry;
-use crate::geometry::address::ArrayId;
-use crate::library::{Environment, Faults, FaultsError};
-use crate::physics::drive::Mechanism;
+use crate::base::{ArrayId, Geometry};
+use crate::hardware::driver::Drivers;
+use crate::hardware::library::{Environment, Faults, FaultsError};
+use crate::model::clock::Clock;
+use crate::model::physics::drive::Mechanism;
 use crate::store::{Format, Sealed, Stamp, Store};
 
 /// Puts a recovered catalog ahead of any that a library which was left out may bring back.

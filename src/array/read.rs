@@ -5,12 +5,11 @@ use std::ops::Range;
 use super::Array;
 use super::raid::SetError;
 use super::set::{SetAccess, View, columns};
-use crate::disc::{State, Tag};
-use crate::geometry::address::{ArrayBlock, Block, LibraryId, Row, ZERO_BLOCK, bytes_in};
-use crate::geometry::libraries::Libraries;
-use crate::geometry::runs;
-use crate::geometry::{Place, cut};
-use crate::volume::{Error, Extent, Result, Wait};
+use crate::base::{
+    ArrayBlock, Block, Error, Extent, Libraries, LibraryId, Place, Result, Row, Wait, ZERO_BLOCK,
+    bytes_in, cut, runs,
+};
+use crate::hardware::disc::{State, Tag};
 
 /// The most blocks that are read in one piece, which bounds the buffers for reconstruction.
 const PIECE_BLOCKS: u64 = 640;

@@ -7,9 +7,8 @@ use std::ops::Range;
 
 use super::Array;
 use super::set::SetAccess;
-use crate::disc::Fetch;
-use crate::geometry::address::{ArrayBlock, Row, Slot};
-use crate::volume::Wait;
+use crate::base::{ArrayBlock, Row, Slot, Wait};
+use crate::hardware::disc::Fetch;
 
 const MAX_READERS: usize = 8;
 /// A reader may skip so many blocks, as over a log's headers, and goes back so many to try again.

@@ -10,8 +10,8 @@ use std::path::Path;
 use parking_lot::Mutex;
 
 use super::replica::Receipt;
-use crate::geometry::address::SECTOR_BYTES;
-use crate::library::Environment;
+use crate::base::SECTOR_BYTES;
+use crate::hardware::library::Environment;
 use crate::store::{self, Batch, File, Format, Stamp};
 
 const NAME: &str = "replica-receipt";

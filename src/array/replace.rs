@@ -4,11 +4,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::Array;
-use crate::geometry::address::{LibraryId, Row, Slot};
-use crate::geometry::libraries::Libraries;
-use crate::library::Relocation;
+use crate::base::{Error, Libraries, LibraryId, Row, Slot};
+use crate::hardware::library::Relocation;
 use crate::store;
-use crate::volume::Error;
 
 /// Discs that are replaced during a copy are copied again, but not for ever.
 const MAX_PASSES: usize = 16;

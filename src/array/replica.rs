@@ -22,10 +22,9 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::history::Revision;
-use crate::disc::Run;
-use crate::geometry::Place;
-use crate::geometry::address::{BLOCK_BYTES, Block, LibraryId, Row, Slot, ZERO_BLOCK, bytes_in};
-use crate::library::Environment;
+use crate::base::{BLOCK_BYTES, Block, LibraryId, Place, Row, Slot, ZERO_BLOCK, bytes_in};
+use crate::hardware::disc::Run;
+use crate::hardware::library::Environment;
 use crate::store::{self, BATCH_BYTES, Batch, DualCopy, File, Format, Kind, Plain, Stamp};
 
 const NAME: &str = "replica";

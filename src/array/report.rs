@@ -6,9 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Array;
 use super::logbook::ErrorCounts;
-use crate::geometry::address::{DriveId, LibraryId, Slot};
-use crate::geometry::libraries::Libraries;
-use crate::library::{Fault, Part};
+use crate::base::{DriveId, Libraries, LibraryId, Slot};
+use crate::hardware::library::{Fault, Part};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -9,10 +9,8 @@ use parking_lot::Mutex;
 
 use super::Array;
 use super::raid::Epoch;
-use crate::geometry::address::{LibraryId, bytes_in};
-use crate::geometry::cut;
+use crate::base::{Error, LibraryId, Result, bytes_in, cut};
 use crate::store::{self, File};
-use crate::volume::{Error, Result};
 
 /// The most that each library sets aside.
 const MAX_RESERVE_BLOCKS: u64 = 256;

@@ -10,11 +10,8 @@ use super::raid::SetError;
 use super::replace::ReplaceError;
 use super::scrub::ScrubReport;
 use super::set::{Assembly, DiscStatus, SetAccess};
-use crate::geometry::address::{ArrayBlock, LibraryId, Row, Slot};
-use crate::geometry::runs;
-use crate::geometry::{Place, cut};
-use crate::library::Part;
-use crate::volume::{Error, Result, Wait};
+use crate::base::{ArrayBlock, Error, LibraryId, Place, Result, Row, Slot, Wait, cut, runs};
+use crate::hardware::library::Part;
 
 /// For a set, the rows that hold nothing which the layout refers to.
 pub type UnusedRows<'a> = &'a dyn Fn(Slot) -> Vec<Range<Row>>;

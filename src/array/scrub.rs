@@ -5,11 +5,8 @@ use std::ops::Range;
 use super::Array;
 use super::logbook::MAX_LOST_RANGES;
 use super::set::RepairReport;
-use crate::disc::{Disc, Fetch};
-use crate::geometry::Place;
-use crate::geometry::address::{ArrayBlock, LibraryId, Row, Slot};
-use crate::geometry::runs;
-use crate::volume::{Error, Result};
+use crate::base::{ArrayBlock, Error, LibraryId, Place, Result, Row, Slot, runs};
+use crate::hardware::disc::{Disc, Fetch};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ScrubReport {

@@ -16,11 +16,8 @@ use tracing::{error, info};
 use super::label::{Catalog, SetEntry};
 use super::raid::{Epoch, Raid, SetError};
 use super::set::{Assembly, DiscStatus, OpenSet, SetAccess, View};
-use crate::disc::Generation;
-use crate::geometry::MAX_SLOTS;
-use crate::geometry::address::Slot;
-use crate::geometry::libraries::Libraries;
-use crate::volume::{Error, Result, Wait};
+use crate::base::{Error, Libraries, MAX_SLOTS, Result, Slot, Wait};
+use crate::hardware::disc::Generation;
 
 /// This also bounds the sets that recovery has to look at.
 const MAX_OPEN_SETS: usize = 512;

@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use super::Array;
-use crate::geometry::address::ArrayBlock;
+use crate::base::ArrayBlock;
 
 /// The latest run of consecutive reads.
 #[derive(Default)]

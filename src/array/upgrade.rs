@@ -1,9 +1,8 @@
 //! Bringing an array that was made in format 1 to format 2, a set at a time.
 
 use super::Array;
-use crate::geometry::address::Slot;
+use crate::base::{Result, Slot};
 use crate::store::Format;
-use crate::volume::Result;
 
 impl Array {
     /// Puts the labels in format 2. An older Railyard refuses the array from then on.

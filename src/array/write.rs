@@ -5,12 +5,9 @@ use std::sync::atomic::Ordering;
 
 use super::Array;
 use super::set::{AppendState, Change, Content};
-use crate::disc::{Areas, KEPT_JOURNAL_BLOCKS};
-use crate::geometry::Medium;
-use crate::geometry::address::{ArrayBlock, BLOCK_BYTES, Block, Row, Slot};
-use crate::geometry::runs;
+use crate::base::{ArrayBlock, BLOCK_BYTES, Block, Error, Medium, Result, Row, Slot, runs};
+use crate::hardware::disc::{Areas, KEPT_JOURNAL_BLOCKS};
 use crate::store::Format;
-use crate::volume::{Error, Result};
 
 /// Bound the parity that one transaction holds in memory. Only a long run of whole stripes gets the
 /// larger, and only in format 2, since the release of format 1 expects no more of a crash.

@@ -13,10 +13,10 @@ use fastrand::Rng;
 use super::status;
 use super::terminal::{call, say, unexpected};
 use crate::array::{ArrayReport, ArrayState};
-use crate::control::{Reply, Request};
+use crate::base::{BLOCK_BYTES, DriveId, LibraryId, Slot};
+use crate::cli::control::{Reply, Request};
 use crate::engine::ByteRange;
-use crate::geometry::address::{BLOCK_BYTES, DriveId, LibraryId, Slot};
-use crate::library::{Fault, FlawKind, Part};
+use crate::hardware::library::{Fault, FlawKind, Part};
 
 #[derive(Debug, PartialEq)]
 enum Harm {

@@ -10,14 +10,12 @@ use super::terminal::{
     bad_usage, call, call_with_progress, library_path, say, say_json, unexpected,
 };
 use crate::array::{LibraryReport, LibraryState};
-use crate::config::{Config, Setting};
-use crate::control::text::{counted, named_slots};
-use crate::control::{self, Reply, Request};
+use crate::base::{LibraryId, Size};
+use crate::cli::control::text::{counted, named_slots};
+use crate::cli::control::{self, Reply, Request};
+use crate::engine::config::{Config, Setting};
 use crate::engine::{self, ByteRange, Losses, Recovered, Takeover};
-use crate::geometry::address::LibraryId;
-use crate::geometry::size::Size;
-use crate::store::Format;
-use crate::store::is_remote;
+use crate::store::{Format, is_remote};
 
 const ABANDONED: &str = "Staging is lost, and the writes that only it held are given up. The drive \
                          now has what is on the discs, so check any filesystem on it";

@@ -10,13 +10,12 @@ use clap::{Args, Parser, Subcommand};
 use super::front_fault::{Aim, one_of, stall_time};
 use super::terminal::{self, bad_usage, call, say, unexpected};
 use super::{Directory, chaos, manual};
-use crate::control::text::counted;
-use crate::control::{Reply, Request};
+use crate::base::{DriveId, LibraryId, Size, Slot};
+use crate::cli::control::text::counted;
+use crate::cli::control::{Reply, Request};
 use crate::engine::{self, ByteRange};
-use crate::front::{Effect, Errno, Operation};
-use crate::geometry::address::{DriveId, LibraryId, Slot};
-use crate::geometry::size::Size;
-use crate::library::{Fault, FlawKind, Part};
+use crate::hardware::library::{Fault, FlawKind, Part};
+use crate::nbd::front::{Effect, Errno, Operation};
 
 const MAX_DELAY: Duration = Duration::from_secs(60);
 

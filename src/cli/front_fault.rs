@@ -8,9 +8,9 @@ use clap::ValueEnum;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::terminal::{bad_usage, say};
-use crate::control::Request;
-use crate::front::{Effect, FrontFault, Operation};
-use crate::geometry::size::Size;
+use crate::base::Size;
+use crate::cli::control::Request;
+use crate::nbd::front::{Effect, FrontFault, Operation};
 
 /// Which requests are hit.
 #[derive(clap::Args)]

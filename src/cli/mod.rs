@@ -2,6 +2,7 @@
 
 mod chaos;
 mod commands;
+mod control;
 mod device;
 mod fault;
 mod front_fault;
@@ -21,9 +22,9 @@ use clap::{Args, Parser};
 
 pub use fault::main as fault_main;
 
-use crate::config::{self, ConfigError, Setting};
+use crate::base::Size;
 use crate::engine::Takeover;
-use crate::geometry::size::Size;
+use crate::engine::config::{self, ConfigError, Setting};
 use crate::store::is_remote;
 
 /// An NBD server that runs checksummed RAID-4 over emulated robotic disc libraries

@@ -6,10 +6,10 @@ use std::process::ExitCode;
 use super::commands::{LOST, say_losses};
 use super::terminal::{call_with_progress, library_path, say, say_json, unexpected};
 use super::{Directory, status};
-use crate::control::advice::remedies;
-use crate::control::text::quoted;
-use crate::control::{Reply, Request};
-use crate::geometry::address::LibraryId;
+use crate::base::LibraryId;
+use crate::cli::control::advice::remedies;
+use crate::cli::control::text::quoted;
+use crate::cli::control::{Reply, Request};
 
 #[derive(clap::Args)]
 pub struct Salvage {

@@ -5,8 +5,8 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use super::terminal::{bad_usage, call, call_with_progress, date, say, say_json, unexpected};
-use crate::control::{Reply, Request};
-use crate::geometry::size::Size;
+use crate::base::Size;
+use crate::cli::control::{Reply, Request};
 use crate::volume::{SnapshotName, SnapshotReport};
 
 pub const EXAMPLES: &str = "\

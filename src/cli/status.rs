@@ -8,12 +8,11 @@ use serde::Serialize;
 
 use super::terminal::{call, date, say, say_json, unexpected};
 use crate::array::{ArrayState, LibraryReport, LibraryState, PartState};
-use crate::control::advice::advice;
-use crate::control::text::{counted, quoted, ranges};
-use crate::control::{Reply, Request};
+use crate::base::{Size, Slot};
+use crate::cli::control::advice::advice;
+use crate::cli::control::text::{counted, quoted, ranges};
+use crate::cli::control::{Reply, Request};
 use crate::engine::Status;
-use crate::geometry::address::Slot;
-use crate::geometry::size::Size;
 
 pub fn fetch(directory: &Path) -> anyhow::Result<Status> {
     match call(directory, Request::Status)? {

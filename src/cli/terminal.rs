@@ -9,8 +9,8 @@ use std::time::{Duration, SystemTime};
 use indicatif::{ProgressBar, ProgressStyle};
 use tracing::level_filters::LevelFilter;
 
-use crate::control::text::one_line;
-use crate::control::{self, Failure, Reply, Request};
+use crate::cli::control::text::one_line;
+use crate::cli::control::{self, Failure, Reply, Request};
 use crate::store::parse_url;
 
 /// Prints a line, with its control characters spelt out. A reader that has gone away is no failure.

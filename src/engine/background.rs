@@ -10,7 +10,7 @@ use tracing::warn;
 
 use super::Engine;
 use super::task::{Pacer, Task};
-use crate::controller::WriteBack;
+use crate::volume::controller::WriteBack;
 
 const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const LAYOUT_INTERVAL: Duration = Duration::from_millis(100);

@@ -13,8 +13,8 @@ use super::fence::lock;
 use super::remote::RemoteLibraries;
 use super::stack::{Stack, controller_directory};
 use crate::array::{Claimant, Found, Label};
-use crate::config::{self, Config, ConfigError, Setting};
-use crate::geometry::address::ArrayId;
+use crate::base::ArrayId;
+use crate::engine::config::{self, Config, ConfigError, Setting};
 use crate::store::{self, Claim, Format, HostStore, Stamp, Store, Watchdog, is_remote};
 
 pub fn settings_path(directory: &Path) -> PathBuf {

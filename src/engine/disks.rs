@@ -9,8 +9,8 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::controller_directory;
-use crate::config::Config;
-use crate::geometry::size::Size;
+use crate::base::Size;
+use crate::engine::config::Config;
 use crate::store::{HostStore, Store, Watchdog, is_remote};
 
 /// A disk with less than this share free is nearly full.

@@ -6,9 +6,9 @@ use anyhow::{Context, ensure};
 use tracing::warn;
 
 use super::{Engine, OutOfRange, controller_directory};
-use crate::clock::Trace;
-use crate::front::FrontFault;
-use crate::write_log::Recorder;
+use crate::model::clock::Trace;
+use crate::nbd::front::FrontFault;
+use crate::nbd::write_log::Recorder;
 
 /// So many steps are taken to find whether a drive holds anything.
 const SURVEY_STEPS: usize = 256;

@@ -4,9 +4,8 @@ use anyhow::{Context, ensure};
 use tracing::{info, warn};
 
 use super::{Engine, Stack, directory};
-use crate::config::{Config, ConfigError};
-use crate::geometry::MAX_SLOTS;
-use crate::geometry::size::Size;
+use crate::base::{MAX_SLOTS, Size};
+use crate::engine::config::{Config, ConfigError};
 
 impl Stack {
     /// Adds slots, and returns the settings that the array then has.

@@ -7,12 +7,8 @@ use anyhow::{Context, bail, ensure};
 
 use super::status::ByteRange;
 use super::{Engine, controller_directory};
-use crate::geometry::Place;
-use crate::geometry::address::{BLOCK_BYTES, VolumeBlock, bytes_in};
-use crate::geometry::runs;
-use crate::geometry::size::Size;
-use crate::library::{Fault, Flaw, FlawKind, MAX_FAULTS, Part};
-
+use crate::base::{BLOCK_BYTES, Place, Size, VolumeBlock, bytes_in, runs};
+use crate::hardware::library::{Fault, Flaw, FlawKind, MAX_FAULTS, Part};
 use crate::volume::Volume;
 
 /// The most that one command spoils.

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::fence::{self, InUse, Intent, Lock, Unlockable};
 use crate::array::{LibraryReport, LibraryState};
-use crate::geometry::Geometry;
+use crate::base::Geometry;
 use crate::store::{Watchdog, is_remote};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(250);

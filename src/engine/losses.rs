@@ -5,8 +5,8 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::{ByteRange, Stack};
-use crate::geometry::address::{ArrayBlock, VolumeBlock};
-use crate::volume::{Error, Result, Snapshot, SnapshotName};
+use crate::base::{ArrayBlock, Error, Result, VolumeBlock};
+use crate::volume::{Snapshot, SnapshotName};
 
 /// The names here are those of `scrub --json`, so they never change.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -8,11 +8,10 @@ use tracing::{info, warn};
 
 use super::task::Task;
 use super::{Engine, Progress, Purpose};
-use crate::geometry::address::bytes_in;
-use crate::geometry::size::Size;
-use crate::staging::{Evict, Staging};
+use crate::base::{Size, bytes_in};
 use crate::store::{HostStore, Store};
 use crate::volume::Volume;
+use crate::volume::staging::{Evict, Staging};
 
 const IDLE_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// Idle migration that has failed waits so long before it tries again.

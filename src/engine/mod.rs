@@ -2,9 +2,11 @@
 
 mod background;
 mod clients;
+pub mod config;
 mod directory;
 mod disks;
 mod fence;
+mod format1;
 mod front;
 mod grow;
 mod inject;
@@ -56,13 +58,14 @@ pub use stack::{Stack, StackOptions, controller_directory};
 pub use status::{ByteRange, Status};
 
 use crate::array::{ArrayOptions, LibraryState};
-use crate::clock::TimingMode;
-use crate::config::{Config, Setting};
-use crate::front::{Front, FrontFaults};
+use crate::base;
+use crate::engine::config::{Config, Setting};
+use crate::model::clock::TimingMode;
+use crate::nbd::front::{Front, FrontFaults};
 use crate::store::{
     Claim, OverlayStore, Store, VolatileStore, Watchdog, act_for_owner_of, drop_or_abandon,
 };
-use crate::volume::{self, Attachment, Exports, SnapshotId, Volume};
+use crate::volume::{Attachment, Exports, SnapshotId, Volume};
 
 /// What an array is opened for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -283,7 +286,7 @@ impl Engine {
     }
 
     /// Flushes and closes, unless that has been done. It fails if answered writes could not be kept.
-    pub fn stop(&self) -> volume::Result<()> {
+    pub fn stop(&self) -> base::Result<()> {
         let Some((note, _lock)) = self.fence.lock().take() else { return Ok(()) };
         self.begin_stopping();
         let threads = std::mem::take(&mut *self.threads.lock());

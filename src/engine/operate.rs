@@ -12,10 +12,9 @@ use super::status::ByteRange;
 use super::task::Pacer;
 use super::{Engine, directory, schedule};
 use crate::array::{Label, ScrubRecord, ScrubReport};
-use crate::config::{Config, ConfigError, Mutability, Setting};
-
-use crate::geometry::address::{Slot, bytes_in};
-use crate::volume::{self, Volume};
+use crate::base::{self, Slot, bytes_in};
+use crate::engine::config::{Config, ConfigError, Mutability, Setting};
+use crate::volume::Volume;
 
 /// Is told how far a long command has come, from 0 to 1, and says whether anyone is still waiting.
 pub type Progress<'a> = &'a mut dyn FnMut(f64) -> bool;
@@ -113,7 +112,7 @@ impl Engine {
         })
     }
 
-    fn check_everything(&self, progress: Progress<'_>) -> volume::Result<(ScrubReport, Losses)> {
+    fn check_everything(&self, progress: Progress<'_>) -> base::Result<(ScrubReport, Losses)> {
         self.stack.array.check();
         // What a client has written is part of what is checked, if there is room for it.
         let _ = self.stack.controller.flush();

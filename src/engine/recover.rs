@@ -9,11 +9,10 @@ use super::directory::{claim, reach, save, settings_path, stored};
 use super::fence::{check_unheld, leave_note, lock};
 use super::stack::controller_directory;
 use crate::array::{Claimant, Found, Label, LabelError, SetEntry};
-use crate::config::{self, Config};
-use crate::geometry::address::LibraryId;
-use crate::geometry::libraries::Libraries;
-use crate::staging;
+use crate::base::{Libraries, LibraryId};
+use crate::engine::config::{self, Config};
 use crate::store::{self, Claim, HostStore, Store, is_remote};
+use crate::volume::staging;
 
 /// Taking libraries in Ceph from a controller that has not let them go.
 #[derive(Clone, Copy)]

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::array::Array;
+use crate::base::{Error, Extent, Result, Wait};
 use crate::store::{
     Claim, Controller, Held, HostStore, LEASE_TIME, RadosStore, RoutedStore, Store, Watchdog,
     WatchedStore, drop_or_abandon, is_remote,
 };
-use crate::volume::{Difference, Error, Extent, Result, SnapshotId, Volume, Wait};
+use crate::volume::{Difference, SnapshotId, Volume};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 

@@ -13,11 +13,10 @@ use tracing::{info, warn};
 use super::task::Pacer;
 use super::{Engine, Losses, Progress, controller_directory, directory, disks};
 use crate::array::LibraryState;
-use crate::config::Config;
-use crate::geometry::address::LibraryId;
-use crate::library::Part;
+use crate::base::{Error, LibraryId};
+use crate::engine::config::Config;
+use crate::hardware::library::Part;
 use crate::store::{Held, is_remote};
-use crate::volume::Error;
 
 impl Engine {
     /// Puts a library in an empty directory, and returns the ranges that turned out lost. One that

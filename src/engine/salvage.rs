@@ -11,10 +11,10 @@ use tracing::warn;
 
 use super::{ByteRange, Engine, Losses, Progress, Stack};
 use crate::array::{ArrayState, LibraryReport, LibraryState};
-use crate::geometry::address::{LibraryId, VolumeBlock};
-use crate::library::Part;
-use crate::staging::LOST_NOTE;
-use crate::volume::{Error, LayoutAdmin, Result, Volume};
+use crate::base::{Error, LibraryId, Result, VolumeBlock};
+use crate::hardware::library::Part;
+use crate::volume::staging::LOST_NOTE;
+use crate::volume::{LayoutAdmin, Volume};
 
 /// The names here are those of `salvage --json`, so they never change.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

@@ -7,9 +7,8 @@ use tracing::info;
 
 use super::clients::REPLACING;
 use super::{Engine, Progress, Stack, schedule};
-use crate::backup::{self, Preamble, Reader};
-use crate::geometry::address::{VolumeBlock, bytes_in};
-use crate::geometry::size::Size;
+use crate::base::{Size, VolumeBlock, bytes_in};
+use crate::volume::backup::{self, Preamble, Reader};
 use crate::volume::{Snapshot, SnapshotError, SnapshotId, SnapshotName, Snapshots, Volume};
 
 impl Stack {

@@ -7,17 +7,16 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use crossbeam::sync::Unparker;
 
 use crate::array::{Array, ArrayOptions, Found};
-use crate::clock::Clock;
-use crate::config::{self, Config, ConfigError, LayoutKind, Mutability};
-use crate::controller::{Controller, ControllerOptions};
-use crate::counters::Counters;
-use crate::layout::Direct;
-use crate::layout::shingled::Shingled;
-use crate::layout::worm::Worm;
-
-use crate::staging::{Directories, Staging};
+use crate::base::{self, Counters, Error};
+use crate::engine::config::{self, Config, ConfigError, LayoutKind, Mutability};
+use crate::model::clock::Clock;
 use crate::store::{Format, Stamp, Store};
-use crate::volume::{self, Error, LayoutAdmin, ReadOnly, SnapshotName};
+use crate::volume::controller::{Controller, ControllerOptions};
+use crate::volume::direct::Direct;
+use crate::volume::shingled::Shingled;
+use crate::volume::staging::{Directories, Staging};
+use crate::volume::worm::Worm;
+use crate::volume::{LayoutAdmin, ReadOnly, SnapshotName};
 
 /// Progress goes on record in every so many polls. A write is on record after one poll more.
 pub const PROGRESS_POLLS: u64 = 3;
@@ -175,7 +174,7 @@ impl Stack {
 
     /// Puts everything on the discs. It fails only if answered writes could not be kept: whatever
     /// else is left undone, the next start recovers.
-    pub fn close(&self) -> volume::Result<()> {
+    pub fn close(&self) -> base::Result<()> {
         let flushed = self.controller.close();
         if let Err(error) = self.layout.close().and(self.array.close()) {
             tracing::warn!("the next start will recover the array, which was not closed: {error}");

@@ -11,12 +11,10 @@ use serde_json::{Value, json};
 use super::disks::{self, HostDisk, LOW_SHARE};
 use super::{Engine, controller_directory};
 use crate::array::{ArrayReport, ArrayState, ScrubRecord};
-use crate::config::LayoutKind;
-use crate::counters::Counters;
-use crate::geometry::address::{ArrayBlock, Slot, VolumeBlock, bytes_in};
-use crate::geometry::size::Size;
+use crate::base::{ArrayBlock, Counters, Result, Size, Slot, VolumeBlock, bytes_in};
+use crate::engine::config::LayoutKind;
 use crate::store::Format;
-use crate::volume::{Figure, Result, Section, Space, Volume};
+use crate::volume::{Figure, Section, Space, Volume};
 
 const FORMAT_1_LACKS: &str = "its CRC-32C checksums cannot tell apart the versions of a block that \
 holds its own CRC, as ext4's superblock does, and a disc file from a copy of the array may pass for its own";

@@ -7,9 +7,8 @@ use std::time::Duration;
 use crossbeam::channel::{self, RecvTimeoutError};
 
 use super::{Engine, controller_directory};
-use crate::geometry::address::LibraryId;
-use crate::geometry::libraries::Libraries;
-use crate::library::{Fault, Part};
+use crate::base::{Libraries, LibraryId};
+use crate::hardware::library::{Fault, Part};
 use crate::store::{Stall, spawn_detached};
 
 /// A command that only looks does not wait for a call of this age.

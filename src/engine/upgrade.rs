@@ -8,8 +8,8 @@ use tracing::info;
 use super::task::Pacer;
 use super::{Engine, Losses, Progress, Stack};
 use crate::array::ArrayState;
+use crate::base::{Error, Result};
 use crate::store::Format;
-use crate::volume::{Error, Result};
 
 impl Stack {
     /// The oldest format that anything is still stored in.

@@ -24,7 +24,7 @@ use super::outbox::{BATCH_BYTES, Batch, Outbox};
 use super::reply::{DATA_HEADER_BYTES, Framing, STATUS_BYTES};
 use super::request::{Command, HEADER_BYTES, Request};
 use super::shared::{Parked, Phase, Shared};
-use crate::volume::{self, Error, Wait};
+use crate::base::{self, Error, Wait};
 
 /// The most deferred requests of one connection. Past it, the socket is left unread.
 pub const MAX_DEFERRED: usize = 128;
@@ -292,7 +292,7 @@ impl Connection {
         &mut self,
         request: Request,
         unwritten: &mut Unwritten,
-    ) -> io::Result<volume::Result<()>> {
+    ) -> io::Result<base::Result<()>> {
         let bytes = request.length as usize;
         if !self.inbox.holds(bytes) {
             self.send_batch().await?;
@@ -316,7 +316,7 @@ impl Connection {
         &mut self,
         request: Request,
         unwritten: &mut Unwritten,
-    ) -> io::Result<volume::Result<()>> {
+    ) -> io::Result<base::Result<()>> {
         self.send_batch().await?;
         let mut rest = request.range();
         while !rest.is_empty() {

@@ -5,7 +5,8 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::wire::{DIRTY, allocation};
-use crate::volume::{self, SnapshotId, Volume};
+use crate::base;
+use crate::volume::{SnapshotId, Volume};
 
 const ALLOCATION: &str = "base:allocation";
 const DIRTY_BITMAP: &str = "qemu:dirty-bitmap:";
@@ -46,11 +47,7 @@ impl Context {
     }
 
     /// The length and the flags of each run in a prefix of `bytes`.
-    pub fn describe(
-        &self,
-        volume: &dyn Volume,
-        bytes: Range<u64>,
-    ) -> volume::Result<Vec<[u32; 2]>> {
+    pub fn describe(&self, volume: &dyn Volume, bytes: Range<u64>) -> base::Result<Vec<[u32; 2]>> {
         let Self::DirtyBitmap(since) = self else {
             let flags = |stored| if stored { 0 } else { allocation::HOLE | allocation::ZERO };
             let extents = volume.extents(bytes)?;

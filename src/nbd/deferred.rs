@@ -20,9 +20,10 @@ use super::request::{Command, Request};
 use super::shared::Shared;
 use super::wire::command_flag::{FUA, NO_HOLE, REQ_ONE};
 use super::wire::violation;
-use crate::clock::ClientId;
-use crate::front::Visit;
-use crate::volume::{self, Error, Volume, Wait};
+use crate::base::{self, Error, Wait};
+use crate::model::clock::ClientId;
+use crate::nbd::front::Visit;
+use crate::volume::Volume;
 
 /// Room for 2,048 extents. The client asks again for the rest.
 const EXTENTS_BYTES: usize = 16 << 10;
@@ -43,7 +44,7 @@ pub struct Unwritten {
     /// The last piece that had to wait.
     pub piece: Option<(Range<u64>, Lease)>,
     /// How the pieces before it fared, once they have all ended.
-    pub earlier: Option<oneshot::Receiver<volume::Result<()>>>,
+    pub earlier: Option<oneshot::Receiver<base::Result<()>>>,
 }
 
 impl Unwritten {
@@ -114,7 +115,7 @@ impl Client {
     }
 
     /// A trim, or a write of zeros.
-    pub async fn zero(&self, request: Request) -> volume::Result<()> {
+    pub async fn zero(&self, request: Request) -> base::Result<()> {
         let zeroed = self.call(&request, move |volume| match request.has(NO_HOLE) {
             true => volume.zero(request.range()),
             false => volume.trim(request.range()),
@@ -122,7 +123,7 @@ impl Client {
         zeroed.await
     }
 
-    pub async fn write(&self, request: Request, unwritten: Unwritten) -> volume::Result<()> {
+    pub async fn write(&self, request: Request, unwritten: Unwritten) -> base::Result<()> {
         let mut outcome = Ok(());
         if let Some((piece, data)) = unwritten.piece {
             let bytes = bytes_of(&piece);
@@ -139,7 +140,7 @@ impl Client {
     pub async fn answer_change(
         &self,
         request: Request,
-        mut outcome: volume::Result<()>,
+        mut outcome: base::Result<()>,
     ) -> io::Result<()> {
         if outcome.is_ok() && self.must_flush(&request) {
             outcome = self.flush(&request, |volume| volume.flush_range(request.range()));
@@ -245,7 +246,7 @@ impl Client {
         mut replies: Replies,
         request: Request,
         rest: &mut Range<u64>,
-    ) -> volume::Result<Replies> {
+    ) -> base::Result<Replies> {
         replies.clear();
         let piece = first_piece(rest, replies.room() - DATA_HEADER_BYTES);
         rest.start = piece.end;
@@ -259,7 +260,7 @@ impl Client {
         mut replies: Replies,
         request: Request,
         piece: Range<u64>,
-    ) -> io::Result<(Replies, volume::Result<()>)> {
+    ) -> io::Result<(Replies, base::Result<()>)> {
         let framing = Framing::of(&request, self.export.terms.structured);
         let read = self.call(&request, move |volume| {
             let outcome = replies.read(volume, &request, framing, piece, Wait::Yes);
@@ -290,7 +291,7 @@ impl Client {
         Ok(())
     }
 
-    async fn answer(&self, request: Request, outcome: volume::Result<()>) -> io::Result<()> {
+    async fn answer(&self, request: Request, outcome: base::Result<()>) -> io::Result<()> {
         let outcome = outcome.map_err(Failure::from);
         self.record(&request, &outcome);
         let mut replies = Replies::new(self.account.lease(STATUS_BYTES).await);
@@ -303,16 +304,16 @@ impl Client {
     fn flush(
         &self,
         request: &Request,
-        work: impl FnOnce(&dyn Volume) -> volume::Result<()>,
-    ) -> volume::Result<()> {
+        work: impl FnOnce(&dyn Volume) -> base::Result<()>,
+    ) -> base::Result<()> {
         tokio::task::block_in_place(|| work(&**self.volume(request)))
     }
 
     async fn call<T: Send + 'static>(
         &self,
         request: &Request,
-        work: impl FnOnce(&dyn Volume) -> volume::Result<T> + Send + 'static,
-    ) -> volume::Result<T> {
+        work: impl FnOnce(&dyn Volume) -> base::Result<T> + Send + 'static,
+    ) -> base::Result<T> {
         let volume = self.volume(request).into_owned();
         tokio::task::spawn_blocking(move || work(&*volume)).await.map_err(Error::failed)?
     }

@@ -1,7 +1,7 @@
 //! Why a request is answered with an error, and the one place where that becomes an NBD code.
 
 use super::wire::{MAX_PAYLOAD_BYTES, errno};
-use crate::volume;
+use crate::base;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
@@ -22,12 +22,12 @@ pub enum Failure {
     #[error("zeros that take up space are no faster than a write")]
     SlowZero,
     #[error(transparent)]
-    Volume(#[from] volume::Error),
+    Volume(#[from] base::Error),
 }
 
 impl Failure {
     pub fn code(&self) -> u32 {
-        use volume::Error;
+        use base::Error;
         match self {
             Self::UnknownCommand
             | Self::BadFlags

@@ -14,7 +14,7 @@ use super::socket::{self, Socket};
 use super::wire::handshake_flag::{FIXED_NEWSTYLE, NO_ZEROES};
 use super::wire::option_reply::{self as reply, ERR_INVALID};
 use super::wire::{MAX_PAYLOAD_BYTES, info, magic, option, violation};
-use crate::geometry::address::BLOCK_BYTES;
+use crate::base::BLOCK_BYTES;
 use crate::volume::Attachment;
 
 pub const MAX_OPTION_BYTES: u32 = 16 << 10;

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::geometry::address::BLOCK_BYTES;
+use crate::base::BLOCK_BYTES;
 
 const POOL_BYTES: usize = 14 << 20;
 /// The most that one account takes from the pool.

@@ -8,6 +8,7 @@ mod context;
 mod deferred;
 mod export;
 mod failure;
+pub mod front;
 mod handshake;
 mod inbox;
 mod liveness;
@@ -24,6 +25,7 @@ mod socket;
 mod tests;
 mod tls;
 mod wire;
+pub mod write_log;
 
 pub use export::Terms;
 pub use server::{MAX_WAITING_CALLS, Server};

@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::liveness::{LIVENESS_INTERVAL, Link, Sent};
-use crate::clock::ClientId;
-use crate::geometry::runs::overlap;
+use crate::base::runs::overlap;
+use crate::model::clock::ClientId;
 
 #[derive(Default)]
 pub struct Order {

@@ -7,8 +7,8 @@ use super::memory::{Lease, bytes_of};
 use super::request::Request;
 use super::wire::command_flag::DF;
 use super::wire::{chunk, magic};
-use crate::geometry::address::{BLOCK_BYTES, ZERO_BLOCK};
-use crate::volume::{self, Extent, Volume, Wait};
+use crate::base::{self, BLOCK_BYTES, Extent, Wait, ZERO_BLOCK};
+use crate::volume::Volume;
 
 /// Room for any reply that carries no data.
 pub const STATUS_BYTES: usize = 256;
@@ -107,7 +107,7 @@ impl Replies {
         framing: Framing,
         piece: Range<u64>,
         wait: Wait,
-    ) -> volume::Result<()> {
+    ) -> base::Result<()> {
         let header_bytes = match framing {
             Framing::Sparse => DATA_HEADER_BYTES,
             _ if piece.start != request.offset => 0,

@@ -11,9 +11,9 @@ use super::export::Export;
 use super::failure::Failure;
 use super::wire::command_flag::{DF, FAST_ZERO, FUA, NO_HOLE, REQ_ONE};
 use super::wire::{MAX_PAYLOAD_BYTES, magic, violation};
-use crate::front::{Operation, Pass};
-use crate::physics::Seconds;
-use crate::volume;
+use crate::base;
+use crate::model::physics::Seconds;
+use crate::nbd::front::{Operation, Pass};
 
 pub const HEADER_BYTES: usize = size_of::<Header>();
 
@@ -141,7 +141,7 @@ impl Request {
         Err(match self.command {
             _ if self.has(!allowed_flags) => Failure::BadFlags,
             Flush => return Ok(()),
-            Write | WriteZeroes | Trim if export.read_only => volume::Error::ReadOnly.into(),
+            Write | WriteZeroes | Trim if export.read_only => base::Error::ReadOnly.into(),
             Write | WriteZeroes if past_end => Failure::WritePastEnd,
             _ if past_end => Failure::PastEnd,
             _ if self.length == 0 => Failure::Empty,

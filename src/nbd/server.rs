@@ -19,7 +19,7 @@ use super::order::Order;
 use super::shared::{MAX_CONNECTIONS, Parked, Phase, Shared};
 use super::socket::{Listener, Socket};
 use super::{Tls, connection};
-use crate::front::Front;
+use crate::nbd::front::Front;
 use crate::volume::Exports;
 
 /// The most clients that are still in it. One more displaces the oldest.

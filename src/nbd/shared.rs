@@ -11,7 +11,7 @@ use super::memory::Pool;
 use super::observer::Observer;
 use super::order::Order;
 use super::tls::Tls;
-use crate::front::Front;
+use crate::nbd::front::Front;
 use crate::volume::Exports;
 
 /// The most clients that are past the handshake.

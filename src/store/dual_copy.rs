@@ -7,9 +7,11 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Encoding, File, Kind, Plain, SEAL_BYTES, SealError, Sealed, Stamp, Store};
-use super::{if_present, seal, sealed_bytes, sync_name, unseal};
-use crate::geometry::address::BLOCK_BYTES;
+use super::{
+    Encoding, File, Kind, Plain, SEAL_BYTES, SealError, Sealed, Stamp, Store, if_present, seal,
+    sealed_bytes, sync_name, unseal,
+};
+use crate::base::BLOCK_BYTES;
 
 #[derive(Debug, thiserror::Error)]
 pub enum DualCopyError {
@@ -188,7 +190,7 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::geometry::address::ArrayId;
+    use crate::base::ArrayId;
     use crate::store::{DiskFault, Format, MemoryStore, VolatileStore};
 
     #[derive(Clone, Serialize, Deserialize)]

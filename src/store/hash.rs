@@ -5,7 +5,7 @@
 
 use twox_hash::XxHash3_64;
 
-use crate::geometry::address::ArrayId;
+use crate::base::ArrayId;
 
 pub fn hash(array: ArrayId, bytes: &[u8]) -> u64 {
     XxHash3_64::oneshot_with_seed(array.0 as u64 ^ (array.0 >> 64) as u64, bytes)

@@ -59,7 +59,7 @@ pub use volatile::{DiskFault, Failure, SyncKind};
 pub use watchdog::Watchdog;
 pub use watched::WatchedStore;
 
-use crate::volume::Wait;
+use crate::base::Wait;
 
 /// How often a read or a sync is tried before its failure is believed.
 const ATTEMPTS: usize = 3;

@@ -13,9 +13,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::{Mutex, RwLock};
 
 use super::{File, FileId, Source, Stat, Store, if_present};
-use crate::geometry::address::{BLOCK_BYTES, Block, ZERO_BLOCK};
-use crate::geometry::cut;
-use crate::geometry::runs;
+use crate::base::{BLOCK_BYTES, Block, ZERO_BLOCK, cut, runs};
 
 const PAGE_BYTES: u64 = BLOCK_BYTES as u64;
 /// More than twice what the journals can hold.

@@ -18,7 +18,7 @@ use zerocopy::little_endian::{U32, U128};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::hash;
-use crate::geometry::address::{ArrayId, Block, ZERO_BLOCK};
+use crate::base::{ArrayId, Block, ZERO_BLOCK};
 
 const ENVELOPE_BYTES: usize = size_of::<Envelope>();
 const HASH_BYTES: usize = size_of::<u64>();
@@ -67,7 +67,7 @@ pub trait Encoding<T> {
 /// A structure's own fields, in postcard's encoding.
 pub struct Plain;
 
-/// Stands for whatever format 1 does differently. Only `crate::format1` implements anything for it.
+/// Stands for whatever format 1 does differently. Only `crate::engine::format1` implements anything for it.
 pub struct Format1;
 
 impl<T: Serialize + DeserializeOwned> Encoding<T> for Plain {

@@ -2,8 +2,7 @@
 
 use std::ops::Range;
 
-use crate::geometry::address::{Slot, VolumeBlock};
-use crate::geometry::runs;
+use crate::base::{Slot, VolumeBlock, runs};
 
 /// The blocks of some range that have been written or trimmed since then.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{
-    BlockReader, Difference, Error, Extent, Result, Section, SnapshotId, Snapshots, Space, Wait,
+use super::{BlockReader, Difference, Section, SnapshotId, Snapshots, Space};
+use crate::base::{
+    ArrayBlock, BLOCK_BYTES, Block, Error, Extent, Result, Row, Slot, VolumeBlock, Wait,
 };
-use crate::geometry::address::{ArrayBlock, BLOCK_BYTES, Block, Row, Slot, VolumeBlock};
 
 /// The data path of a layout, which places the drive's blocks on the array.
 ///

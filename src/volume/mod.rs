@@ -1,21 +1,29 @@
-//! The interfaces that the layers meet at.
+//! The drive that clients see, and the layers that make it of an array: the buffer, staging and a
+//! layout. The files here are the interfaces that those meet at.
 //!
 //! [`Volume`] is what clients see: bytes, with a write cache. [`Layout`] is what lies under the
 //! controller's buffer: whole blocks, durable by the time that a call returns.
 
+pub mod backup;
+pub mod controller;
+pub mod dedup;
 mod difference;
-mod error;
+pub mod direct;
 mod figures;
 mod layout;
 mod reader;
+mod record_rows;
+pub mod shingled;
 mod snapshot_name;
 mod snapshots;
+pub mod staging;
+pub mod worm;
 
 use std::ops::Range;
 use std::sync::Arc;
 
 pub use difference::{Content, Difference};
-pub use error::{Error, Obstacle, Result};
+
 pub use figures::{Figure, Section, Space};
 pub use layout::{Layout, LayoutAdmin, ReadOnly};
 pub use reader::BlockReader;
@@ -24,33 +32,7 @@ pub use snapshots::{
     Era, Fill, Incoming, MAX_SNAPSHOTS, Snapshot, SnapshotError, SnapshotReport, Snapshots,
 };
 
-/// Whether a call may wait for a disk, a robot or another request.
-///
-/// A thread hop costs more than a cached read, so sockets first try with `No` on their own thread.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Wait {
-    Yes,
-    /// Fail with [`Error::WouldWait`] instead. Repeating the whole call is then harmless.
-    No,
-}
-
-/// A run of the drive that is all stored, or all a hole that reads as zeros.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Extent {
-    pub bytes: u64,
-    pub stored: bool,
-}
-
-impl Extent {
-    /// Appends to `extents`, joining the last one if it is of the same kind.
-    pub fn push_onto(self, extents: &mut Vec<Extent>) {
-        match extents.last_mut() {
-            Some(last) if last.stored == self.stored => last.bytes += self.bytes,
-            _ if self.bytes > 0 => extents.push(self),
-            _ => {}
-        }
-    }
-}
+use crate::base::{Extent, Result, Wait};
 
 /// A drive, addressed in bytes. The caller keeps every range within `size`.
 pub trait Volume: Send + Sync {

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::{Difference, Extent, Result, SnapshotId, Wait};
-use crate::geometry::address::{ArrayBlock, Block, VolumeBlock};
+use super::{Difference, SnapshotId};
+use crate::base::{ArrayBlock, Block, Extent, Result, VolumeBlock, Wait};
 
 /// Blocks that can be read, from many threads at any time. This is all that a snapshot is.
 ///

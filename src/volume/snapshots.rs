@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BlockReader, Error, SnapshotId, SnapshotName};
-use crate::geometry::address::{Block, VolumeBlock};
+use super::{BlockReader, SnapshotId, SnapshotName};
+use crate::base::{Block, Error, VolumeBlock};
 
 pub const MAX_SNAPSHOTS: usize = 256;
 

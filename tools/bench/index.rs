@@ -7,9 +7,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 
+use crate::base::{LogBlock, Slot, ZERO_BLOCK, bytes_in};
 use crate::bench::Bench;
 use crate::dedup_index::{Discs, Entry, Fingerprint, HashFile, Index, Location, Rewritten};
-use crate::geometry::address::{LogBlock, Slot, ZERO_BLOCK, bytes_in};
 use crate::process::{check_interrupt, memory_bytes};
 use crate::report::{Row, Spread, Target};
 

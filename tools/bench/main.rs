@@ -1,20 +1,18 @@
 //! `railyard-bench`: measures Railyard from outside, through its commands and fio.
 
 mod array;
+#[expect(dead_code, reason = "the server uses the rest")]
+#[path = "../../src/base/address.rs"]
+mod base;
 mod bench;
 mod ceph;
 #[expect(dead_code, reason = "the server uses the rest")]
-#[path = "../../src/dedup/index/mod.rs"]
+#[path = "../../src/volume/dedup/index/mod.rs"]
 mod dedup_index;
 mod disk;
 mod disks;
 mod extras;
 mod fio;
-#[path = "../../src/geometry"]
-mod geometry {
-    #[expect(dead_code, reason = "the server uses the rest")]
-    pub mod address;
-}
 mod images;
 mod index;
 #[path = "../../src/cli/manual.rs"]
@@ -28,7 +26,7 @@ mod savings;
 mod scale;
 mod server;
 mod shingled;
-#[path = "../../src/geometry/size.rs"]
+#[path = "../../src/base/size.rs"]
 mod size;
 mod speed;
 mod spindle;

@@ -13,10 +13,8 @@ use reed_solomon_erasure::{Field, ReedSolomon};
 
 use field::Gf256;
 
-use crate::disc::{Tag, TagFormat};
-use crate::geometry::Geometry;
-use crate::geometry::address::{Block, LibraryId, ZERO_BLOCK};
-use crate::geometry::libraries::Libraries;
+use crate::base::{Block, Geometry, Libraries, LibraryId, ZERO_BLOCK};
+use crate::hardware::disc::{Tag, TagFormat};
 
 pub struct Code {
     pub data: Libraries,

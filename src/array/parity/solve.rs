@@ -5,9 +5,8 @@
 //! own tag covers it, or taken from parity because the digest vouches for it.
 
 use super::Code;
-use crate::disc::{Tag, TagFormat};
-use crate::geometry::address::{Block, LibraryId, ZERO_BLOCK};
-use crate::geometry::libraries::Libraries;
+use crate::base::{Block, Libraries, LibraryId, ZERO_BLOCK};
+use crate::hardware::disc::{Tag, TagFormat};
 
 /// One explanation of a row.
 #[derive(Clone, Copy)]

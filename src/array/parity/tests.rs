@@ -1,7 +1,6 @@
 use super::*;
-use crate::disc::HashedTags;
-use crate::geometry::Medium;
-use crate::geometry::address::{ArrayId, BLOCK_BYTES};
+use crate::base::{ArrayId, BLOCK_BYTES, Medium};
+use crate::hardware::disc::HashedTags;
 
 const FORMAT: &dyn TagFormat = &HashedTags::new(ArrayId(1), Medium::Rewritable);
 
@@ -111,7 +110,7 @@ fn stale_parity_restores_only_the_version_that_is_on_record() {
     let code = code(3, 1);
     let good = whole(&code, &[Some(1), Some(2), Some(3)]);
     let old = whole(&code, &[Some(1), Some(8), Some(3)]);
-    let rotten = Tag { state: crate::disc::State::Unknown, ..good.tags[1] };
+    let rotten = Tag { state: crate::hardware::disc::State::Unknown, ..good.tags[1] };
     let damaged = good.clone().with(1, rotten, [0xee; BLOCK_BYTES]);
     assert!(damaged.clone().solved(&code, &[3]) == (good, set(&[])));
     assert_eq!(damaged.taking(3, &old).solved(&code, &[3]).1, set(&[1]));

@@ -14,11 +14,9 @@ use crate::array::election::elect;
 use crate::array::history::Revision;
 use crate::array::label::{Catalog, Label, LabelError, SetEntry};
 use crate::array::replica::LabelVersion;
-use crate::geometry::Geometry;
-use crate::geometry::address::{LibraryId, Slot};
-use crate::library::Sense;
+use crate::base::{Error, Geometry, LibraryId, Result, Slot};
+use crate::hardware::library::Sense;
 use crate::store::{Format, Sealed, Stamp};
-use crate::volume::{Error, Result};
 
 /// The part of the catalog's state that only its writer uses.
 pub struct LabelState {

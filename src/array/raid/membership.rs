@@ -7,12 +7,10 @@ use tracing::{info, warn};
 
 use super::Raid;
 use crate::array::label::{Label, LabelError};
-use crate::driver::LibraryDriver;
-use crate::geometry::address::LibraryId;
-use crate::geometry::libraries::Libraries;
-use crate::library::Sense;
+use crate::base::{Error, Libraries, LibraryId, Result};
+use crate::hardware::driver::LibraryDriver;
+use crate::hardware::library::Sense;
 use crate::store::{self, Sealed};
-use crate::volume::{Error, Result};
 
 /// The most polls that a library sits out after its directory has failed again and again.
 const MAX_BACKOFF_POLLS: u32 = 32;

@@ -14,21 +14,17 @@ use tracing::warn;
 use catalog::LabelState;
 use membership::Backoff;
 
-use super::Modes;
 use super::history::History;
 use super::label::{Catalog, Label};
 use super::logbook::Logbook;
 use super::parity::Code;
-use super::receipts;
 use super::replica::{LabelVersion, Replica};
-use crate::disc::{DiscError, Zoning};
-use crate::driver::{Drivers, LibraryDriver, Mount};
-use crate::geometry::address::{LibraryId, Slot};
-use crate::geometry::{Geometry, Medium};
-use crate::library::{Environment, Sense};
-
+use super::{Modes, receipts};
+use crate::base::{Error, Geometry, LibraryId, Medium, Slot, Wait};
+use crate::hardware::disc::{DiscError, Zoning};
+use crate::hardware::driver::{Drivers, LibraryDriver, Mount};
+use crate::hardware::library::{Environment, Sense};
 use crate::store::{self, Sealed};
-use crate::volume::{Error, Wait};
 
 /// Why work on a disc set stopped.
 #[derive(Debug)]

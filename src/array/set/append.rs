@@ -10,10 +10,7 @@ use super::member::Placement;
 use super::writers::{BRIEF_BLOCKS, Work};
 use super::{Change, OpenSet, SetAccess};
 use crate::array::raid::SetError;
-use crate::geometry::Medium;
-use crate::geometry::address::Row;
-use crate::geometry::libraries::Libraries;
-use crate::geometry::runs;
+use crate::base::{Libraries, Medium, Row, runs};
 
 /// An append of up to so many blocks goes through the journal, where it takes one write to space
 /// that the host has allocated. In place it takes three: its blocks, its tags and the host's own.

@@ -1,18 +1,16 @@
 //! Finding a set's discs, and deciding which of them are current.
 
 use std::collections::BTreeMap;
-use std::fmt;
-use std::io;
 use std::sync::Arc;
+use std::{fmt, io};
 
 use tracing::warn;
 
 use crate::array::label::SetEntry;
 use crate::array::raid::{Epoch, Raid, SetError};
-use crate::disc::{Disc, DiscError, Generation, Header, Logged, Run};
-use crate::geometry::address::{LibraryId, Row, Slot};
-use crate::geometry::libraries::Libraries;
-use crate::library::Sense;
+use crate::base::{Libraries, LibraryId, Row, Slot};
+use crate::hardware::disc::{Disc, DiscError, Generation, Header, Logged, Run};
+use crate::hardware::library::Sense;
 use crate::store::{self, SealError};
 
 /// What a library has in a set's slot.

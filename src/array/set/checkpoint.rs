@@ -7,11 +7,10 @@ use super::writers::Work;
 use super::{JournalState, OpenSet, View};
 use crate::array::label::SetEntry;
 use crate::array::raid::SetError;
-use crate::disc::{DirtyLog, DiscWriter, Generation, JournalBlock, KEPT_JOURNAL_BLOCKS, Sequence};
-use crate::geometry::MAX_PARITY_LIBRARIES;
-use crate::geometry::address::LibraryId;
-use crate::geometry::libraries::Libraries;
-use crate::volume::Error;
+use crate::base::{Error, Libraries, LibraryId, MAX_PARITY_LIBRARIES};
+use crate::hardware::disc::{
+    DirtyLog, DiscWriter, Generation, JournalBlock, KEPT_JOURNAL_BLOCKS, Sequence,
+};
 
 impl OpenSet {
     /// Checks the discs before a write. Before the first, it also enters the set in the catalog as

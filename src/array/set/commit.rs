@@ -6,10 +6,8 @@ use super::OpenSet;
 use super::member::{self, Cell, Placement};
 use super::writers::Work;
 use crate::array::raid::SetError;
-use crate::disc::{self, Areas, Entry, Method, Record, Sequence};
-use crate::geometry::address::{LibraryId, Row};
-use crate::geometry::libraries::Libraries;
-use crate::geometry::runs;
+use crate::base::{Libraries, LibraryId, Row, runs};
+use crate::hardware::disc::{self, Areas, Entry, Method, Record, Sequence};
 
 /// After so many transactions the journal starts again, in blocks that the host has already
 /// allocated and can therefore sync fastest.

@@ -10,10 +10,8 @@ use std::sync::Arc;
 use super::repair::RowBatch;
 use super::{OpenSet, RepairReport, SetAccess, View};
 use crate::array::raid::SetError;
-use crate::disc::Tag;
-use crate::geometry::address::{Row, Slot};
-use crate::geometry::runs;
-use crate::volume::Error;
+use crate::base::{Error, Row, Slot, runs};
+use crate::hardware::disc::Tag;
 
 /// One step holds the set's writers up for so many batches of rows.
 const STEP_BATCHES: usize = 16;

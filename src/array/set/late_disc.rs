@@ -11,11 +11,9 @@ use std::sync::Arc;
 use super::member::{Member, RowRead};
 use super::{Assembly, Change, Content, OpenSet, SetAccess, View};
 use crate::array::raid::{Raid, SetError};
-use crate::disc::{DirtyLog, DiscError, Entry, Method, Record, State, Tag};
-use crate::geometry::address::{Block, LibraryId, Row, ZERO_BLOCK};
-use crate::geometry::runs;
-use crate::geometry::{Medium, Place};
-use crate::library::Sense;
+use crate::base::{Block, LibraryId, Medium, Place, Row, ZERO_BLOCK, runs};
+use crate::hardware::disc::{DirtyLog, DiscError, Entry, Method, Record, State, Tag};
+use crate::hardware::library::Sense;
 use crate::store::Source;
 
 impl Assembly {

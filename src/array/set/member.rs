@@ -6,14 +6,11 @@ use std::sync::Arc;
 use tracing::{info, warn};
 
 use crate::array::Modes;
-use crate::disc::{Disc, DiscError, DiscWriter, Method, State, Tag};
-use crate::driver::LibraryDriver;
-use crate::geometry::Medium;
-use crate::geometry::address::{Block, Row, ZERO_BLOCK};
-use crate::geometry::runs;
-use crate::library::Sense;
+use crate::base::{Block, Medium, Row, Wait, ZERO_BLOCK, runs};
+use crate::hardware::disc::{Disc, DiscError, DiscWriter, Method, State, Tag};
+use crate::hardware::driver::LibraryDriver;
+use crate::hardware::library::Sense;
 use crate::store::Source;
-use crate::volume::Wait;
 
 /// One command writes at most so many blocks.
 const COMMAND_BLOCKS: usize = 256;

@@ -39,9 +39,8 @@ pub use torn_append::AppendState;
 pub use view::{SetAccess, View, columns};
 
 use super::raid::Raid;
-use crate::disc::{DirtyLog, Generation, JournalBlock, Sequence, Zones};
-use crate::geometry::address::{LibraryId, Row};
-use crate::geometry::libraries::Libraries;
+use crate::base::{Libraries, LibraryId, Row};
+use crate::hardware::disc::{DirtyLog, Generation, JournalBlock, Sequence, Zones};
 
 /// A set in the hands of its one writer.
 pub struct OpenSet {

@@ -8,12 +8,10 @@ use tracing::warn;
 use super::member::Member;
 use super::{Assembly, DiscStatus, JournalState, OpenSet, SetAccess, View};
 use crate::array::raid::{Epoch, Raid, SetError};
-use crate::disc::{DirtyLog, Disc, Generation, Header};
-use crate::geometry::address::{LibraryId, Row, Slot};
-use crate::geometry::libraries::Libraries;
-use crate::library::Sense;
+use crate::base::{Error, Libraries, LibraryId, Row, Slot};
+use crate::hardware::disc::{DirtyLog, Disc, Generation, Header};
+use crate::hardware::library::Sense;
 use crate::store::Format;
-use crate::volume::Error;
 
 impl Assembly {
     /// Replaces the lost discs by blank ones, recovers from the journal, and opens the set.

@@ -13,11 +13,8 @@ use super::view::Temperature;
 use super::{OpenSet, SetAccess, columns};
 use crate::array::parity::parity_tag;
 use crate::array::raid::SetError;
-use crate::disc::{Fetch, Method, State, Tag};
-use crate::geometry::Medium;
-use crate::geometry::address::{Block, LibraryId, Row, ZERO_BLOCK};
-use crate::geometry::libraries::Libraries;
-use crate::volume::Obstacle;
+use crate::base::{Block, Libraries, LibraryId, Medium, Obstacle, Row, ZERO_BLOCK};
+use crate::hardware::disc::{Fetch, Method, State, Tag};
 
 /// Old blocks that are held at a time.
 const READ_BLOCKS: usize = 256;

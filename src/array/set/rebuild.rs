@@ -8,11 +8,8 @@ use super::repair::RowBatch;
 use super::writers::Work;
 use super::{OpenSet, RepairReport, SetAccess, View};
 use crate::array::raid::SetError;
-use crate::disc::Fetch;
-use crate::geometry::Medium;
-use crate::geometry::address::{LibraryId, Row};
-use crate::geometry::libraries::Libraries;
-use crate::geometry::runs;
+use crate::base::{Libraries, LibraryId, Medium, Row, runs};
+use crate::hardware::disc::Fetch;
 
 /// Progress is put on record after so many rows, so a crash repeats no more than that.
 const RECORDED_ROWS: u64 = 32768;

@@ -14,12 +14,9 @@ use super::writers::Work;
 use super::{OpenSet, RepairReport, SetAccess, columns};
 use crate::array::Modes;
 use crate::array::raid::SetError;
-use crate::disc::{DiscWriter, Entry, Logged, Method, Sequence, State, Tag};
-use crate::geometry::address::{LibraryId, Row, ZERO_BLOCK};
-use crate::geometry::runs;
-use crate::geometry::{Place, cut};
-use crate::library::Sense;
-use crate::volume::{Obstacle, Wait};
+use crate::base::{LibraryId, Obstacle, Place, Row, Wait, ZERO_BLOCK, cut, runs};
+use crate::hardware::disc::{DiscWriter, Entry, Logged, Method, Sequence, State, Tag};
+use crate::hardware::library::Sense;
 
 type Journals = BTreeMap<LibraryId, Vec<Logged>>;
 

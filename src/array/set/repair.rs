@@ -12,13 +12,11 @@ use super::writers::Work;
 use super::{OpenSet, SetAccess, columns};
 use crate::array::raid::SetError;
 use crate::array::replica::Lookup;
-use crate::disc::{State, Tag};
-use crate::geometry::address::{Block, LibraryId, Row, ZERO_BLOCK};
-use crate::geometry::libraries::Libraries;
-use crate::geometry::runs;
-use crate::geometry::{Geometry, Place};
-use crate::library::Sense;
-use crate::volume::{Error, Obstacle};
+use crate::base::{
+    Block, Error, Geometry, Libraries, LibraryId, Obstacle, Place, Row, ZERO_BLOCK, runs,
+};
+use crate::hardware::disc::{State, Tag};
+use crate::hardware::library::Sense;
 
 /// Rows of all libraries, made whole.
 pub struct RowBatch {

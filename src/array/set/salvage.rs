@@ -12,12 +12,9 @@ use super::member::Placement;
 use super::writers::Work;
 use super::{Assembly, OpenSet, SetAccess, View};
 use crate::array::raid::SetError;
-use crate::disc::{DirtyLog, Generation, State};
-use crate::geometry::Medium;
-use crate::geometry::address::{LibraryId, Row};
-use crate::geometry::runs;
+use crate::base::{Error, LibraryId, Medium, Result, Row, runs};
+use crate::hardware::disc::{DirtyLog, Generation, State};
 use crate::store::Source;
-use crate::volume::{Error, Result};
 
 /// With no current disc left, nobody knows how far the old ones had come. This is beyond them.
 const GENERATION_LEAP: u64 = 1 << 32;

@@ -5,10 +5,8 @@
 
 use super::{OpenSet, SetAccess, columns};
 use crate::array::raid::SetError;
-use crate::disc::{State, Tag};
-use crate::geometry::Place;
-use crate::geometry::address::{Row, ZERO_BLOCK};
-use crate::geometry::runs;
+use crate::base::{Place, Row, ZERO_BLOCK, runs};
+use crate::hardware::disc::{State, Tag};
 
 /// What the current discs show of an append.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -9,13 +9,11 @@ use std::sync::Arc;
 
 use super::member::{Member, RowRead};
 use crate::array::raid::{Epoch, Raid, SetError};
-use crate::disc::{Disc, Fetch, Tag, TagFormat};
-use crate::driver::Mount;
-use crate::geometry::address::{Block, LibraryId, Row, Slot};
-use crate::geometry::libraries::Libraries;
-use crate::library::Sense;
+use crate::base::{Block, Error, Libraries, LibraryId, Row, Slot, Wait};
+use crate::hardware::disc::{Disc, Fetch, Tag, TagFormat};
+use crate::hardware::driver::Mount;
+use crate::hardware::library::Sense;
 use crate::store::Source;
-use crate::volume::{Error, Wait};
 
 /// A rebuild or a scrub has at least so many rows fetched ahead of it.
 const PASS_FETCH_ROWS: u64 = 2048;

@@ -3,10 +3,9 @@
 use super::View;
 use super::member::Member;
 use crate::array::raid::{Raid, SetError};
-use crate::disc::DiscWriter;
-use crate::geometry::address::LibraryId;
-use crate::geometry::libraries::Libraries;
-use crate::library::Sense;
+use crate::base::{Libraries, LibraryId};
+use crate::hardware::disc::DiscWriter;
+use crate::hardware::library::Sense;
 
 /// So many blocks go into a disc's batches without waiting for one.
 pub const BRIEF_BLOCKS: usize = 256;

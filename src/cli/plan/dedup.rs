@@ -11,13 +11,12 @@ use serde::Serialize;
 
 use super::report::{Format, table};
 use super::values::{self, usage};
-use crate::config::WormConfig;
-use crate::dedup::Savings;
-use crate::dedup::estimate::Estimate;
-use crate::dedup::index::Fingerprint;
-use crate::geometry::address::{ArrayId, BLOCK_BYTES, Block, ZERO_BLOCK, bytes_in};
-use crate::geometry::size::Size;
+use crate::base::{ArrayId, BLOCK_BYTES, Block, Size, ZERO_BLOCK, bytes_in};
+use crate::engine::config::WormConfig;
 use crate::store;
+use crate::volume::dedup::Savings;
+use crate::volume::dedup::estimate::Estimate;
+use crate::volume::dedup::index::Fingerprint;
 
 pub const EXAMPLES: &str = "\
 Examples:

@@ -3,9 +3,9 @@
 use std::num::{NonZeroU16, NonZeroU32};
 
 use super::values::{self, usage};
-use crate::geometry::size::Size;
-use crate::physics::spiral::Spiral;
-use crate::planning::spans::Medium;
+use crate::base::Size;
+use crate::model::physics::spiral::Spiral;
+use crate::model::planning::spans::Medium;
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Disc (a DVD-RAM by default)")]

@@ -9,8 +9,8 @@ use serde::Serialize;
 use super::medium::MediumFlags;
 use super::report::{Format, figure, table};
 use super::values::{self, usage};
-use crate::geometry::size::Size;
-use crate::planning::place::{Discs, Extent, Query};
+use crate::base::Size;
+use crate::model::planning::place::{Discs, Extent, Query};
 
 pub const EXAMPLES: &str = "\
 Examples:

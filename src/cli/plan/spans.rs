@@ -9,9 +9,9 @@ use serde::Serialize;
 use super::medium::MediumFlags;
 use super::report::{Format, figure, table};
 use super::values::{self, usage};
-use crate::geometry::size::Size;
-use crate::physics::spiral::DiscSector;
-use crate::planning::spans::{File, ObjectKind, Packing};
+use crate::base::Size;
+use crate::model::physics::spiral::DiscSector;
+use crate::model::planning::spans::{File, ObjectKind, Packing};
 
 pub const EXAMPLES: &str = "\
 Examples:

@@ -7,8 +7,8 @@ use serde::Serialize;
 
 use super::report::{Format, figure, table};
 use super::values::{self, usage};
-use crate::geometry::size::Size;
-use crate::planning::recalls::Zipf;
+use crate::base::Size;
+use crate::model::planning::recalls::Zipf;
 
 pub const EXAMPLES: &str = "\
 Examples:

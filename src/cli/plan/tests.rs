@@ -2,7 +2,7 @@ use clap::Parser;
 use serde_json::Value;
 
 use super::*;
-use crate::planning::numeric::assert_near;
+use crate::model::planning::numeric::assert_near;
 
 #[derive(Parser)]
 struct Command {

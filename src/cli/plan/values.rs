@@ -5,8 +5,7 @@ use std::num::NonZeroU64;
 
 use clap::error::ErrorKind;
 
-use crate::geometry::address::BLOCK_BYTES;
-use crate::geometry::size::Size;
+use crate::base::{BLOCK_BYTES, Size};
 
 /// For what no single flag's parser can see.
 pub fn usage(problem: impl Display) -> clap::Error {

@@ -7,9 +7,8 @@ use serde::Serialize;
 
 use super::report::{Format, figure, table};
 use super::values::{self, usage};
-use crate::geometry::address::{BLOCK_BYTES, bytes_in};
-use crate::geometry::size::Size;
-use crate::planning::worm::{Merge, MergePolicy, Workload};
+use crate::base::{BLOCK_BYTES, Size, bytes_in};
+use crate::model::planning::worm::{Merge, MergePolicy, Workload};
 
 pub const EXAMPLES: &str = "\
 Examples:

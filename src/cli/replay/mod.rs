@@ -15,10 +15,9 @@ use stage::Stage;
 
 use super::serve::{Address, DEFAULT_ADDRESS, bind};
 use super::terminal::{bad_usage, say};
-use crate::control::text::{counted, quoted};
-use crate::geometry::address::MAX_DRIVE_BYTES;
-use crate::geometry::size::Size;
-use crate::write_log::{Choice, Flushed, Log, Point, Position, Sampling, State, Walk};
+use crate::base::{MAX_DRIVE_BYTES, Size};
+use crate::cli::control::text::{counted, quoted};
+use crate::nbd::write_log::{Choice, Flushed, Log, Point, Position, Sampling, State, Walk};
 
 pub const EXAMPLES: &str = "\
 Exits with 1 if a check fails.

@@ -10,11 +10,11 @@ use parking_lot::Mutex;
 use tokio::process::Command;
 use tokio::runtime::Runtime;
 
+use crate::cli::control::PrivateSocket;
 use crate::cli::serve::{Address, StopSignals};
-use crate::control::PrivateSocket;
 use crate::nbd;
+use crate::nbd::write_log::{Image, State};
 use crate::volume::{Attachment, Exports, SnapshotId, Volume};
-use crate::write_log::{Image, State};
 
 /// The one drive that is on offer.
 #[derive(Default)]

@@ -12,8 +12,8 @@ use rustix::net::sockopt::{socket_acceptconn, socket_domain};
 use tokio::net::{TcpListener, TcpSocket, UnixListener};
 use tracing::warn;
 
+use crate::cli::control::PrivateSocket;
 use crate::cli::terminal::bad_usage;
-use crate::control::PrivateSocket;
 use crate::nbd::Listener;
 
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:10809";

@@ -19,8 +19,8 @@ use rustix::io::{FdFlags, fcntl_setfd};
 use serde::{Deserialize, Serialize};
 
 use super::captive::Captive;
-use crate::config::Setting;
-use crate::control::Requester;
+use crate::cli::control::Requester;
+use crate::engine::config::Setting;
 use crate::nbd::Terms;
 
 /// Newest first. From version 2 on, the signals that stop a server arrive blocked.

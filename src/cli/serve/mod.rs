@@ -17,8 +17,8 @@ use tracing::{info, warn};
 
 use super::terminal::say;
 use super::{Directory, Settings, status};
-use crate::config::{self, Config, Setting};
-use crate::control::{self, PrivateSocket, Requester};
+use crate::cli::control::{self, PrivateSocket, Requester};
+use crate::engine::config::{self, Config, Setting};
 use crate::engine::{self, Engine, InUse, Purpose};
 use crate::nbd::{self, Parked, Tls};
 pub(super) use address::{Address, DEFAULT_ADDRESS, bind};

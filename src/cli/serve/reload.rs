@@ -18,9 +18,8 @@ use tracing::{info, warn};
 
 use super::handover::{self, Client, Fallback, Handover, Listener, Passed};
 use super::running::Running;
-use crate::config;
-use crate::control::{Order, Requester};
-use crate::engine::Engine;
+use crate::cli::control::{Order, Requester};
+use crate::engine::{Engine, config};
 use crate::nbd::Parked;
 use crate::store::is_remote;
 

@@ -14,7 +14,7 @@ use super::address::{Address, Endpoint};
 use super::captive::Captive;
 use super::handover::Given;
 use super::supervisor::{StopSignals, notify};
-use crate::control::{ControlServer, Order, PrivateSocket, Requester, WebServer};
+use crate::cli::control::{ControlServer, Order, PrivateSocket, Requester, WebServer};
 use crate::engine::Engine;
 use crate::nbd::{self, Tls};
 use crate::store::drop_or_abandon;

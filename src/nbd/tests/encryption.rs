@@ -10,8 +10,7 @@ use tokio_rustls::rustls::{ClientConfig, ClientConnection, RootCertStore, Stream
 
 use super::client::*;
 use super::fixture::{MIB, Server, stamped};
-use crate::nbd::tls::cryptography;
-use crate::nbd::tls::{Tls, TlsError};
+use crate::nbd::tls::{Tls, TlsError, cryptography};
 
 type Identity = CertifiedKey<KeyPair>;
 

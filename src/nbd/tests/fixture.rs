@@ -12,11 +12,9 @@ use tokio::runtime::Runtime;
 use tokio::sync::oneshot;
 
 use super::client::Client;
-use crate::geometry::address::{BLOCK_BYTES, VolumeBlock, ZERO_BLOCK};
+use crate::base::{BLOCK_BYTES, Error, Extent, Result, VolumeBlock, Wait, ZERO_BLOCK};
 use crate::nbd::{self, Listener, Tls};
-use crate::volume::{
-    Attachment, Difference, Error, Exports, Extent, Result, SnapshotId, Volume, Wait,
-};
+use crate::volume::{Attachment, Difference, Exports, SnapshotId, Volume};
 
 /// Turns a hang into a failure.
 pub const PATIENCE: Duration = Duration::from_secs(60);

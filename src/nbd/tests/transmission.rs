@@ -1,6 +1,6 @@
 use super::client::*;
 use super::fixture::{Call, MIB, Server, stamped};
-use crate::volume::Error;
+use crate::base::Error;
 
 #[test]
 fn random_requests_match_a_model() {

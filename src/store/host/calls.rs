@@ -8,7 +8,7 @@ use std::path::Path;
 use rustix::fs::{Advice, AtFlags, CWD, IFlags, Mode, OFlags, ResolveFlags, StatxFlags};
 use rustix::io::{Errno, ReadWriteFlags};
 
-use crate::geometry::address::BLOCK_BYTES;
+use crate::base::BLOCK_BYTES;
 use crate::store::{FileId, Stat, is_io_error};
 
 /// As `statfs` names it.

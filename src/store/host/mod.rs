@@ -20,7 +20,7 @@ use rustix::io::Errno;
 pub use owner::{act_for_owner_of, keep_owner};
 
 use super::{Advice, File, FileId, Source, Stat, Store, if_present, sync_name};
-use crate::geometry::cut;
+use crate::base::cut;
 
 const PART_BYTES: u64 = 1 << 43;
 /// Linux takes no more buffers in one call.

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use hashlink::LruCache;
 use parking_lot::Mutex;
 
-use crate::geometry::address::BLOCK_BYTES;
-use crate::geometry::runs::overlap;
+use crate::base::BLOCK_BYTES;
+use crate::base::runs::overlap;
 
 /// For all the libraries: 8 MiB of single pages, and 12 MiB of runs.
 const SINGLE_PAGES: usize = 2048;

@@ -6,8 +6,7 @@ use std::sync::Arc;
 
 use super::objects::{Inode, OBJECT_PAGES, pages_of, pieces};
 use super::open_file::OpenFile;
-use crate::geometry::address::{ZERO_BLOCK, bytes_in};
-use crate::geometry::{cut, runs};
+use crate::base::{ZERO_BLOCK, bytes_in, cut, runs};
 use crate::store::{Advice, File, FileId, Source, Stat};
 
 /// One handle of a file.

@@ -14,7 +14,7 @@ use rustix::io::Errno;
 
 use super::cluster::{Cluster, Completion, Namespace, Step};
 use super::{Claim, Controller, RadosStore};
-use crate::geometry::address::{BLOCK_BYTES, ZERO_BLOCK};
+use crate::base::{BLOCK_BYTES, ZERO_BLOCK};
 use crate::store::VolatileStore;
 use crate::store::rados::objects::pieces;
 

@@ -13,8 +13,7 @@ use rustix::io::Errno;
 
 use super::cluster::Step;
 use super::lease::Lease;
-use crate::geometry::address::{BLOCK_BYTES, bytes_in};
-use crate::geometry::cut;
+use crate::base::{BLOCK_BYTES, bytes_in, cut};
 use crate::store::if_present;
 
 /// 4 MiB.

@@ -10,7 +10,7 @@ use fastrand::Rng;
 use rustix::io::Errno;
 
 use super::{Call, State, SyncKind, VolatileStore};
-use crate::geometry::runs;
+use crate::base::runs;
 use crate::store::Store;
 
 const PAGE_SECTORS: u64 = 8;

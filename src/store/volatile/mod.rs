@@ -21,7 +21,7 @@ use parking_lot::{Mutex, MutexGuard};
 pub use faults::{DiskFault, Failure};
 
 use super::{Advice, Batch, File, FileId, Pending, Source, Stat, Store, if_present};
-use crate::geometry::address::SECTOR_BYTES;
+use crate::base::SECTOR_BYTES;
 
 const SECTOR: u64 = SECTOR_BYTES as u64;
 /// A file with more unsynced sectors than this is synced, as a host's own write-back would do.

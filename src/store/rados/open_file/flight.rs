@@ -8,8 +8,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use parking_lot::MutexGuard;
 
 use super::{Common, Locked, OpenFile, State};
-use crate::geometry::address::bytes_in;
-use crate::geometry::runs::overlap;
+use crate::base::bytes_in;
+use crate::base::runs::overlap;
 use crate::store::rados::cache::Page;
 use crate::store::rados::cluster::{Completion, Step};
 use crate::store::rados::objects::{OBJECT_PAGES, PAGES_ATTRIBUTE, PageBits, locate};

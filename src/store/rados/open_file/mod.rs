@@ -15,7 +15,8 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
@@ -28,8 +29,7 @@ use super::objects::{
     Inode, OBJECT_PAGES, ObjectMap, PAGES_ATTRIBUTE, PageBits, locate, pages_of, pieces,
 };
 use super::room::Room;
-use crate::geometry::address::{BLOCK_BYTES, ZERO_BLOCK, bytes_in};
-use crate::geometry::runs;
+use crate::base::{BLOCK_BYTES, ZERO_BLOCK, bytes_in, runs};
 use crate::store::{Source, if_present};
 
 const KNOWN_OBJECTS: usize = 128;

@@ -10,7 +10,7 @@ use parking_lot::MutexGuard;
 
 use super::flight::Flight;
 use super::{Common, Locked, OpenFile, State};
-use crate::geometry::address::{BLOCK_BYTES, bytes_in};
+use crate::base::{BLOCK_BYTES, bytes_in};
 use crate::store::rados::cache::{Page, page_of};
 use crate::store::rados::objects::{OBJECT_PAGES, locate};
 use crate::store::{Source, if_present};

@@ -1,0 +1,170 @@
+//! What an operator does over the years: snapshots, rollbacks, receives and growth.
+
+use super::history::{BACKGROUND, Hazard, History, Kept, Replacement, WINDOW_BYTES};
+use crate::base::{Error, Result, Wait};
+use crate::simulation::content::Content;
+use crate::store::Format;
+use crate::volume::backup::{Preamble, Writer};
+use crate::volume::{Snapshot, SnapshotError, SnapshotName};
+
+/// Keeps the kind of the drive's own error, which its excuse depends on.
+fn failed(error: impl Into<anyhow::Error>) -> Error {
+    let error = error.into();
+    let own = error.chain().find_map(|cause| match cause.downcast_ref() {
+        Some(SnapshotError::Volume(own)) => Some(own),
+        _ => cause.downcast_ref::<Error>(),
+    });
+    own.cloned().unwrap_or_else(|| Error::failed(std::io::Error::other(format!("{error:#}"))))
+}
+
+/// Work that is tried again may find that its failed attempt has taken effect.
+fn unless_done(outcome: Result<(), SnapshotError>, is_retry: &mut bool) -> Result<()> {
+    match (outcome, std::mem::replace(is_retry, true)) {
+        (Err(SnapshotError::Exists(_) | SnapshotError::Unknown(_)), true) => Ok(()),
+        (outcome, _) => outcome.map_err(failed),
+    }
+}
+
+impl History {
+    fn new_name(&mut self) -> SnapshotName {
+        self.random.u64(..).to_string().try_into().unwrap()
+    }
+
+    /// Makes a snapshot or deletes one. One that a cut interrupts may or may not be there.
+    pub fn toggle_snapshot(&mut self) -> Result<()> {
+        let layout = self.rig.stack().layout.clone();
+        let Some(snapshots) = layout.snapshots() else { return Ok(()) };
+        let most = if snapshots.are_permanent() { 6 } else { 2 };
+        let mut is_retry = false;
+        if let Some(kept) = self.snapshots.pop_front_if(|_| self.random.bool()) {
+            if snapshots.are_permanent() {
+                assert!(snapshots.delete(&kept.name).is_err());
+            } else {
+                self.persist(|_| unless_done(snapshots.delete(&kept.name), &mut is_retry))?;
+                self.deleted.push(kept.name);
+            }
+        } else if self.persist(|_| snapshots.list())?.len() < most
+            && self.rig.volume().size() > 8 * WINDOW_BYTES
+        {
+            self.flush()?;
+            let name = self.new_name();
+            let snapshot = Snapshot { name: name.clone(), created: 0 };
+            self.persist(|_| unless_done(snapshots.create(snapshot.clone()), &mut is_retry))?;
+            let size = self.rig.volume().size();
+            self.snapshots.push_back(Kept { name, sectors: self.oracle.latest(), size });
+        }
+        Ok(())
+    }
+
+    pub fn live_on(&mut self) -> Result<()> {
+        if !self.has(Hazard::Years) || self.rig.array().stamp().format == Format::V1 {
+            return Ok(());
+        }
+        match self.random.u8(..5) {
+            0 => self.grow(),
+            _ if self.snapshots.is_empty() => self.toggle_snapshot(),
+            1 | 2 => self.roll_back().map(drop),
+            _ => self.roll_back().and_then(|base| self.receive(base)),
+        }
+    }
+
+    fn grow(&mut self) -> Result<()> {
+        let present = self.rig.array().geometry().slots;
+        // Beyond 204 slots the labels need longer files. A crowded drive is filled after a salvage.
+        let leap = if self.background.is_empty() && self.random.bool() { 210 } else { 1 };
+        if present > if self.background.is_empty() { 500 } else { 2 } {
+            return Ok(());
+        }
+        let grown = self.persist(|it| it.rig.grow(present + leap).map_err(failed));
+        self.count(if grown.is_ok() { "growths" } else { "crashes while growing" });
+        grown?;
+        self.least_size = self.rig.volume().size();
+        let added = self.least_size - 8192..self.least_size;
+        let data = crate::simulation::rig::pattern(added.clone(), BACKGROUND);
+        self.persist(|it| it.rig.volume().write(added.start, &data, Wait::Yes))?;
+        self.flush()?;
+        self.added = Some(added);
+        Ok(())
+    }
+
+    fn roll_back(&mut self) -> Result<Kept> {
+        let at = self.random.usize(..self.snapshots.len());
+        let kept = self.snapshots[at].clone();
+        let mut snapshots = self.snapshots.clone();
+        if !self.rig.stack().snapshots().unwrap().are_permanent() {
+            snapshots.truncate(at + 1);
+        }
+        self.added = None;
+        self.expect_replacement(kept.sectors.clone(), snapshots.into())?;
+        let outcome = self.persist(|it| it.rig.stack().roll_back(&kept.name, true).map_err(failed));
+        self.count(if outcome.is_ok() { "rollbacks" } else { "crashes in a rollback" });
+        outcome?;
+        assert!(self.conclude_replacement()?);
+        Ok(kept)
+    }
+
+    fn receive(&mut self, base: Kept) -> Result<()> {
+        if self.persist(|it| it.rig.stack().snapshots().unwrap().list())?.len()
+            > 2 + 6 * usize::from(self.rig.is_worm())
+        {
+            return Ok(());
+        }
+        let name = self.new_name();
+        let mut sectors = base.sectors;
+        let mut stream = Vec::new();
+        let preamble = Preamble { from: Some(base.name.to_string()), ..Preamble::default() };
+        let mut writer = Writer::begin(&mut stream, &preamble).unwrap();
+        for _ in 0..self.random.u8(1..6) {
+            let changed = self.sectors();
+            let bytes = self.oracle.bytes(&changed);
+            let content = if self.random.u8(..3) == 0 { Content::Zeros } else { self.content() };
+            match content {
+                Content::Zeros => writer.zero(bytes),
+                _ => writer.write(bytes.start, &content.bytes(bytes)),
+            }
+            .unwrap();
+            sectors[changed].fill(content);
+        }
+        writer.end().unwrap();
+        if self.random.u8(..4) == 0 {
+            self.count("streams that were cut short");
+            assert!(self.rig.receive(&stream[..stream.len() - 1], &name).is_err());
+            return Ok(());
+        }
+
+        let made =
+            Kept { name: name.clone(), sectors: sectors.clone(), size: self.rig.volume().size() };
+        self.expect_replacement(sectors, self.snapshots.iter().cloned().chain([made]).collect())?;
+        let outcome = self.rig.receive(&stream, &name).map_err(failed);
+        if !self.rig.power.has_power() {
+            self.count("crashes in a receive");
+            return outcome;
+        }
+        self.count("receives");
+        let is_excused = outcome.as_ref().is_err_and(|error| self.excuses(error));
+        let has_worked = self.conclude_replacement()?;
+        assert!(has_worked || outcome.is_err());
+        if is_excused { Ok(()) } else { outcome }
+    }
+
+    fn expect_replacement(&mut self, sectors: Vec<Content>, snapshots: Vec<Kept>) -> Result<()> {
+        let era = self.persist(|it| it.rig.stack().snapshots().unwrap().era())?;
+        self.replacement = Some(Replacement { era, sectors, snapshots });
+        Ok(())
+    }
+
+    /// Has the oracle expect all of the last rollback or receive, or none of it, as the drive's era
+    /// says. Says whether there is one that has taken effect.
+    pub fn conclude_replacement(&mut self) -> Result<bool> {
+        if self.replacement.is_none() {
+            return Ok(false);
+        }
+        let era = self.persist(|it| it.rig.stack().snapshots().unwrap().settle())?;
+        let Some(done) = self.replacement.take().filter(|it| it.era != era) else {
+            return Ok(false);
+        };
+        self.oracle.reset(&done.sectors);
+        self.snapshots = done.snapshots.into();
+        Ok(true)
+    }
+}

@@ -1,0 +1,122 @@
+//! Getting a command to an array.
+
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail, ensure};
+
+use super::address::{connect, socket_path};
+use super::message::Message;
+use super::{Reply, Request};
+use crate::engine::{Engine, InUse, Progress};
+use crate::store::spawn_detached;
+use crate::volume::backup::StreamError;
+
+/// How long a command waits for a server that is starting or stopping, or for another command.
+const PATIENCE: Duration = Duration::from_secs(30);
+const STATUS_PATIENCE: Duration = Duration::from_secs(60);
+
+/// Has the array in `directory`, which is absolute, carry out a request.
+pub fn call(directory: &Path, request: Request, progress: Progress<'_>) -> anyhow::Result<Reply> {
+    let began = Instant::now();
+    loop {
+        match connect(directory) {
+            Ok(stream) => return ask(&stream, &request, progress),
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                bail!("only its owner can use the array in {}", directory.display())
+            }
+            Err(_) => {}
+        }
+        match Engine::open(directory, &[], request.purpose()) {
+            Ok(_) if matches!(request, Request::PowerCut { .. } | Request::Reload { .. }) => {
+                bail!("no server is running on {}", directory.display())
+            }
+            Ok(engine) => {
+                if request.needs_recovery() {
+                    if let Some(doubt) = &engine.doubt {
+                        ensure!(
+                            !matches!(request, Request::Upgrade),
+                            "{doubt}. If it does not, run `railyard scrub` first, which takes the directories over"
+                        );
+                        let _ = writeln!(io::stderr(), "warning: {doubt}");
+                    }
+                    engine.start()?;
+                }
+                let reply = request.execute(&engine, (&mut io::stdin(), &mut Output), progress);
+                return engine.stop().map_err(Into::into).and(reply);
+            }
+            Err(error) if error.is::<InUse>() && began.elapsed() < PATIENCE => {
+                std::thread::sleep(Duration::from_millis(20));
+            }
+            Err(error) if error.is::<InUse>() => {
+                bail!("{error}, and no server answers at {}", socket_path(directory).display())
+            }
+            Err(error) => return Err(error),
+        }
+    }
+}
+
+fn ask(
+    mut stream: &UnixStream,
+    request: &Request,
+    progress: Progress<'_>,
+) -> anyhow::Result<Reply> {
+    const GONE: &str = "the server stopped before it answered";
+    stream.write_all((serde_json::to_string(request)? + "\n").as_bytes()).context(GONE)?;
+    if matches!(request, Request::Status) {
+        // A health check must end even if the server is frozen.
+        stream.set_read_timeout(Some(STATUS_PATIENCE))?;
+    }
+    if matches!(request, Request::Receive(_)) {
+        let mut stream = stream.try_clone()?;
+        // The server finds a stream cut short that ends early, whatever the reason.
+        spawn_detached("input", move || {
+            let _ = io::copy(&mut io::stdin(), &mut stream);
+            let _ = stream.shutdown(Shutdown::Write);
+        })?;
+    }
+    let mut replies = BufReader::new(stream);
+    while let Some(line) = replies.by_ref().lines().next() {
+        if line.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+            bail!("the server has not answered in {STATUS_PATIENCE:?}");
+        }
+        match serde_json::from_str(&line.context(GONE)?)
+            .context("the server is of another version")?
+        {
+            Message::Progress(done) => _ = progress(done),
+            Message::Output(bytes) => {
+                let mut data = Vec::new();
+                replies.by_ref().take(bytes).read_to_end(&mut data).context(GONE)?;
+                Output.write_all(&data).map_err(StreamError::Write)?;
+            }
+            Message::Outcome(Err(failure)) if failure.to_string().contains("unknown variant") => {
+                bail!(
+                    "the server is of an older version, which lacks this command. Restart it with this one"
+                )
+            }
+            Message::Outcome(outcome) => return Ok(outcome?),
+        }
+    }
+    bail!(GONE)
+}
+
+/// Standard output without its buffer, which looks for the ends of lines.
+struct Output;
+
+impl Write for Output {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        Ok(rustix::io::write(io::stdout(), bytes)?)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// Whether a server answers for the array in `directory`.
+pub fn is_served(directory: &Path) -> bool {
+    connect(directory).is_ok()
+}

@@ -1,0 +1,141 @@
+//! `/metrics`. Requests are recorded as they end. The rest is read from the status at each scrape,
+//! and so costs nothing between scrapes. `docs/monitoring.md` lists the names.
+
+mod registry;
+
+use metrics::{Label, counter, describe_counter, describe_gauge, gauge};
+
+use crate::array::{ArrayState, LibraryReport, LibraryState, PartState};
+use crate::base::Counters;
+use crate::engine::{Engine, Status};
+use crate::volume::{Figure, Section};
+use registry::Registry;
+
+pub struct Metrics {
+    requests: Registry,
+}
+
+impl Metrics {
+    /// Starts recording. Metrics that were registered earlier stay switched off.
+    pub fn install() -> anyhow::Result<Self> {
+        let requests = Registry::default();
+        metrics::set_global_recorder(requests.clone())
+            .map_err(|_| anyhow::anyhow!("metrics are already being recorded"))?;
+        Ok(Self { requests })
+    }
+
+    pub fn scrape(&self, engine: &Engine) -> String {
+        // A new registry, so that a figure that has gone does not linger.
+        let status = engine.status();
+        let now = Registry::default();
+        metrics::with_local_recorder(&now, || {
+            record_array(&status, engine.lost_ranges());
+            record_counters(&status.counters);
+            status.array.libraries.iter().enumerate().for_each(record_library);
+            status.sections.iter().for_each(record_section);
+        });
+        format!("{now}{}", self.requests)
+    }
+}
+
+fn set(name: &str, labels: &[(&'static str, &str)], value: impl Into<f64>, help: &str) {
+    let name = format!("railyard_{name}");
+    let labels = labels.iter().map(|(key, value)| Label::new(*key, (*value).to_owned()));
+    describe_gauge!(name.clone(), help.to_owned());
+    gauge!(name, labels.collect::<Vec<_>>()).set(value.into());
+}
+
+fn record_array(status: &Status, lost_ranges: usize) {
+    let array = &status.array;
+    let labels = [("version", env!("CARGO_PKG_VERSION")), ("layout", status.layout.as_str())];
+    set("info", &labels, 1, "The server's version and the array's layout.");
+    for (state, word) in [
+        (ArrayState::Healthy, "healthy"),
+        (ArrayState::Degraded, "degraded"),
+        (ArrayState::Rebuilding, "rebuilding"),
+        (ArrayState::Offline, "offline"),
+    ] {
+        set("array_state", &[("state", word)], array.state == state, "1 for the array's state.");
+    }
+    for (name, value, help) in [
+        ("size_bytes", status.size as f64, "The size of the drive."),
+        ("parity_libraries", array.parity_libraries.into(), "How many libraries may be lost."),
+        ("offline_sets", array.offline_sets.len() as f64, "Disc sets that parity cannot cover."),
+        ("problems", array.problems.len() as f64, "Troubles that no library's state shows."),
+        ("front_faults", status.front_faults.len() as f64, "Injected faults that clients meet."),
+        ("lost_ranges", lost_ranges as f64, "What a scrub or a rebuild found beyond repair."),
+        ("rebuild_paused", array.rebuild_paused.is_some().into(), "1 if a rebuild cannot go on."),
+        ("buffer_size_bytes", status.buffer_bytes as f64, "The size of the controller's buffer."),
+        ("buffer_used_bytes", status.buffered_bytes as f64, "Writes not yet on the discs."),
+        ("modelled_seconds", status.modelled_seconds, "Time waited for the modelled hardware."),
+    ] {
+        set(name, &[], value, help);
+    }
+    if let Some(done) = status.scrubbed {
+        set("scrub_progress_ratio", &[], done, "How far the running scrub has come.");
+    }
+}
+
+fn record_counters(counters: &Counters) {
+    for (name, count, help) in [
+        ("host_written_bytes", &counters.host_bytes_written, "Bytes that clients wrote."),
+        ("host_read_bytes", &counters.host_bytes_read, "Bytes that clients read."),
+        ("disc_written_bytes", &counters.disc_bytes_written, "Bytes written to all discs."),
+        ("disc_read_bytes", &counters.disc_bytes_read, "Bytes read from all discs."),
+        (
+            "journal_written_bytes",
+            &counters.journal_bytes_written,
+            "The journals' part of all writes.",
+        ),
+        ("mounts", &counters.mounts, "Discs put into drives."),
+        ("seeks", &counters.seeks, "Seeks of the modelled drives."),
+        ("blocks_repaired", &counters.blocks_repaired, "Damaged blocks that were rewritten."),
+        ("blocks_rebuilt", &counters.blocks_rebuilt, "Blocks that a rebuild or catch-up wrote."),
+        ("blocks_reconstructed", &counters.blocks_reconstructed, "Blocks read through parity."),
+        ("sectors_reallocated", &counters.sectors_reallocated, "Blocks moved to alternates."),
+        ("blocks_overlapped", &counters.blocks_overlapped, "Blocks that shingled writes ruined."),
+        ("rewrites_refused", &counters.rewrites_refused, "Second writes to write-once discs."),
+    ] {
+        let name = format!("railyard_{name}_total");
+        describe_counter!(name.clone(), help);
+        counter!(name).absolute(count.get());
+    }
+}
+
+fn record_library((number, library): (usize, &LibraryReport)) {
+    let number = number.to_string();
+    let own = ("library", number.as_str());
+    for (state, word) in [
+        (LibraryState::Online, "online"),
+        (LibraryState::Failed, "failed"),
+        (LibraryState::Rebuilding, "rebuilding"),
+    ] {
+        let labels = [own, ("state", word)];
+        set("library_state", &labels, library.state == state, "1 for the library's state.");
+    }
+    set("picker_failed", &[own], library.picker == PartState::Failed, "1 for a failed picker.");
+    set("failed_discs", &[own], library.failed_discs.len() as f64, "Discs that have failed.");
+    set("stale_discs", &[own], library.stale_discs as f64, "Discs that have missed writes.");
+    if let Some(done) = library.rebuilt {
+        set("rebuild_progress_ratio", &[own], done, "How far the running rebuild has come.");
+    }
+    for (number, drive) in library.drives.iter().enumerate() {
+        let number = number.to_string();
+        let labels = [own, ("drive", number.as_str())];
+        set("drive_failed", &labels, drive.state == PartState::Failed, "1 for a failed drive.");
+        set("drive_loaded", &labels, drive.slot.is_some(), "1 for a drive that holds a disc.");
+    }
+}
+
+fn record_section(Section { name: section, figures }: &Section) {
+    for (key, figure) in figures {
+        let (unit, value) = match figure {
+            Figure::Bytes(bytes) => ("_bytes", *bytes as f64),
+            Figure::Count(count) => ("", *count as f64),
+            Figure::Ratio(ratio) => ("_ratio", *ratio),
+            Figure::Note(_) => ("_note", 1.0),
+        };
+        let name = format!("{section}_{}{unit}", key.strip_suffix(unit).unwrap_or(key));
+        set(&name, &[], value, &format!("{section}.{key} of `railyard status --json`."));
+    }
+}

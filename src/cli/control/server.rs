@@ -1,0 +1,259 @@
+//! The server's end of the control socket.
+
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, RwLock};
+use rustix::event::{PollFd, PollFlags, poll};
+
+use super::message::{Failure, Message};
+use super::{PrivateSocket, Reply, Request, address};
+use crate::engine::Engine;
+use crate::store::{drop_or_abandon, spawn_detached};
+
+const MAX_REQUEST_BYTES: u64 = 1 << 20;
+const MAX_COMMANDS: usize = 64;
+const SOCKET_TIMEOUT: Duration = Duration::from_secs(10);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
+
+pub struct ControlServer {
+    socket: Mutex<Option<PrivateSocket>>,
+    shared: Arc<Shared>,
+}
+
+/// What only the owner of the process can do.
+pub enum Order {
+    /// The command has been answered, and the process must end at once.
+    CutPower,
+    Reload {
+        force: bool,
+        requester: Requester,
+    },
+}
+
+/// Whoever waits for the outcome of a reload.
+pub struct Requester(pub UnixStream);
+
+impl Requester {
+    pub fn answer(self, outcome: anyhow::Result<()>) {
+        let outcome = outcome.map(|()| Reply::Done).map_err(Failure::from);
+        // They may have given up waiting.
+        let _ = send(&self.0, &Message::Outcome(outcome));
+    }
+}
+
+struct Shared {
+    engine: Arc<Engine>,
+    listener: UnixListener,
+    /// Each command holds this shared. It is false once the server is stopping.
+    open: RwLock<bool>,
+    door: Mutex<Door>,
+    door_changed: Condvar,
+    obey: Box<dyn Fn(Order) + Send + Sync>,
+}
+
+#[derive(Default)]
+struct Door {
+    /// Whether new commands are left waiting at the listener.
+    paused: bool,
+    /// The commands that have come in, and have not ended.
+    inside: usize,
+}
+
+impl ControlServer {
+    /// It makes its socket, unless that is `inherited`.
+    pub fn start(
+        engine: Arc<Engine>,
+        inherited: Option<UnixListener>,
+        obey: impl Fn(Order) + Send + Sync + 'static,
+    ) -> io::Result<Self> {
+        let (socket, listener) = match inherited {
+            Some(listener) => (address::adopt(&engine.directory, &listener)?, listener),
+            None => address::listen(&engine.directory)?,
+        };
+        listener.set_nonblocking(true)?;
+        let shared = Arc::new(Shared {
+            engine,
+            listener,
+            open: true.into(),
+            door: Mutex::default(),
+            door_changed: Condvar::new(),
+            obey: Box::new(obey),
+        });
+        let is_private = socket.is_some();
+        let server = Self { socket: socket.into(), shared: shared.clone() };
+        thread::Builder::new().name("control".to_owned()).spawn(move || {
+            loop {
+                if shared.admit_next(is_private).is_err() {
+                    thread::sleep(PROGRESS_INTERVAL);
+                }
+            }
+        })?;
+        Ok(server)
+    }
+
+    pub fn listener(&self) -> &UnixListener {
+        &self.shared.listener
+    }
+
+    /// Leaves new commands waiting, and says whether those under way have ended in time.
+    pub fn pause(&self, patience: Duration) -> bool {
+        let mut door = self.shared.door.lock();
+        door.paused = true;
+        self.shared.door_changed.wait_while_for(&mut door, |door| door.inside > 0, patience);
+        door.inside == 0
+    }
+
+    pub fn resume(&self) {
+        self.shared.door.lock().paused = false;
+        self.shared.door_changed.notify_all();
+    }
+
+    /// Carries out no more commands, and waits for those under way.
+    pub fn close(&self) {
+        *self.shared.open.write() = false;
+    }
+
+    /// The same, after giving up the socket's name.
+    pub fn stop(&self) {
+        drop_or_abandon(self.socket.lock().take());
+        self.close();
+    }
+}
+
+fn send(mut stream: impl Write, message: &Message) -> io::Result<()> {
+    stream.write_all((serde_json::to_string(message)? + "\n").as_bytes())
+}
+
+impl Shared {
+    fn admit_next(self: &Arc<Self>, is_private: bool) -> io::Result<()> {
+        poll(&mut [PollFd::new(&self.listener, PollFlags::IN)], None)?;
+        let mut door = self.door.lock();
+        self.door_changed.wait_while(&mut door, |door| door.paused);
+        let (stream, _) = self.listener.accept()?;
+        let is_trusted = || is_private || address::is_trusted(&stream, &self.engine.directory);
+        if door.inside < MAX_COMMANDS && is_trusted() {
+            let shared = self.clone();
+            // A client that goes away, or a thread that cannot start, fails one command.
+            spawn_detached("command", move || {
+                let _ = shared.answer(stream);
+                shared.door.lock().inside -= 1;
+                shared.door_changed.notify_all();
+            })?;
+            door.inside += 1;
+        }
+        Ok(())
+    }
+
+    fn answer(&self, stream: UnixStream) -> io::Result<()> {
+        set_timeouts(&stream, SOCKET_TIMEOUT)?;
+        let mut line = String::new();
+        let mut reader = BufReader::new(&stream);
+        reader.by_ref().take(MAX_REQUEST_BYTES).read_line(&mut line)?;
+        let request: Request = match serde_json::from_str(&line) {
+            Ok(request) => request,
+            Err(error) => {
+                let error = anyhow::anyhow!(
+                    "the server is of another version, and cannot read the command: {error}"
+                );
+                return send(&stream, &Message::Outcome(Err(error.into())));
+            }
+        };
+        let open = self.open.read();
+        if !*open {
+            return Ok(());
+        }
+        if let Request::Reload { force } = request {
+            (self.obey)(Order::Reload { force, requester: Requester(stream) });
+            return Ok(());
+        }
+        let is_patient = matches!(request, Request::Send { .. } | Request::Receive(_));
+        if is_patient {
+            set_timeouts(&stream, PROGRESS_INTERVAL)?;
+        }
+        let peer = Peer { stream: &stream, engine: &self.engine, is_patient };
+        let cuts_power = matches!(request, Request::PowerCut { .. });
+        let mut last = Instant::now();
+        let pipes = &mut (reader.buffer().chain(peer), Pieces(peer));
+        let outcome = request.execute(&self.engine, (&mut pipes.0, &mut pipes.1), &mut |done| {
+            last.elapsed() < PROGRESS_INTERVAL || {
+                last = Instant::now();
+                send(peer, &Message::Progress(done)).is_ok()
+            }
+        });
+        let sent = send(peer, &Message::Outcome(outcome.map_err(Failure::from)));
+        if cuts_power && self.engine.config().power_cut {
+            (self.obey)(Order::CutPower);
+        }
+        sent
+    }
+}
+
+fn set_timeouts(stream: &UnixStream, timeout: Duration) -> io::Result<()> {
+    stream.set_read_timeout(Some(timeout)).and(stream.set_write_timeout(Some(timeout)))
+}
+
+/// A command's process.
+#[derive(Clone, Copy)]
+struct Peer<'a> {
+    stream: &'a UnixStream,
+    engine: &'a Engine,
+    /// Whether to wait for it until the server stops, as a pipe may be slow for any time.
+    is_patient: bool,
+}
+
+impl Peer<'_> {
+    fn persist(self, mut call: impl FnMut(&UnixStream) -> io::Result<usize>) -> io::Result<usize> {
+        loop {
+            match call(self.stream) {
+                Err(error) if self.is_patient && error.kind() == ErrorKind::WouldBlock => {
+                    self.check_running()?
+                }
+                other => return other,
+            }
+        }
+    }
+
+    fn check_running(self) -> io::Result<()> {
+        match self.engine.is_stopping() {
+            true => Err(io::Error::other(crate::base::Error::Stopping)),
+            false => Ok(()),
+        }
+    }
+}
+
+impl Read for Peer<'_> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        self.check_running()?;
+        self.persist(|mut stream| stream.read(out))
+    }
+}
+
+impl Write for Peer<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.persist(|mut stream| stream.write(bytes));
+        // Whatever came after half a piece would pass for the rest of it.
+        written.inspect_err(|_| _ = self.stream.shutdown(std::net::Shutdown::Write))
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+/// A command's standard output, as messages.
+struct Pieces<'a>(Peer<'a>);
+
+impl Write for Pieces<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        send(self.0, &Message::Output(bytes.len() as u64))?;
+        self.0.write_all(bytes).map(|()| bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

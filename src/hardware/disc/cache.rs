@@ -1,0 +1,62 @@
+//! Advice to the host's cache. Only speed depends on it, and whether a scrub sees the device.
+
+use std::ops::Range;
+use std::sync::atomic::Ordering;
+
+use super::Disc;
+use super::medium::Segment;
+use crate::base::Row;
+use crate::store::Advice;
+
+/// A cold read brings in so many tags, which take a hard disk about as long as the seek to them.
+pub const NEIGHBOUR_TAG_BYTES: u64 = 1 << 20;
+/// A sequential reader is sure to need more.
+const STREAM_TAG_BYTES: u64 = 4 << 20;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Fetch {
+    /// The tags of some rows and of their neighbours.
+    NeighbourTags,
+    /// The tags that a sequential reader is coming to.
+    Tags,
+    TagsAndBlocks,
+}
+
+impl Disc {
+    /// Has the host begin to read something of `rows`.
+    pub fn fetch(&self, rows: &Range<Row>, what: Fetch) {
+        let tag_bytes =
+            if what == Fetch::NeighbourTags { NEIGHBOUR_TAG_BYTES } else { STREAM_TAG_BYTES };
+        let mut ranges = Vec::new();
+        for Segment { first, physical_blocks, .. } in self.segments(rows) {
+            ranges.push(self.tag_area(first).pieces(&physical_blocks, tag_bytes));
+            ranges.extend(
+                (what == Fetch::TagsAndBlocks).then(|| self.areas.blocks(&physical_blocks)),
+            );
+        }
+        self.file.advise(Advice::Fetch(ranges));
+    }
+
+    /// Has the tags come from the device when they are next read.
+    pub fn forget_cached_tags(&self) {
+        // The host drops only whole pages, which may reach beyond the tags on either side.
+        let margin = 2 << 20;
+        for area in [Some(self.areas.tags), self.areas.inherited_tags].into_iter().flatten() {
+            let Range { start, end } = area.bytes(&self.areas.all_physical());
+            self.file.advise(Advice::Forget(start.saturating_sub(margin)..end + margin));
+        }
+    }
+
+    pub fn forget_cached_blocks(&self, rows: &Range<Row>) {
+        for Segment { physical_blocks, .. } in self.segments(rows) {
+            self.file.advise(Advice::Forget(self.areas.blocks(&physical_blocks)));
+        }
+    }
+
+    pub fn set_read_ahead(&self, ahead: bool) {
+        if self.read_ahead.load(Ordering::Relaxed) != ahead {
+            self.read_ahead.store(ahead, Ordering::Relaxed);
+            self.file.advise(Advice::ReadAhead(ahead));
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! What lies between the clients and the drive for a tester's sake: faults that they see, the log
+//! of their writes, and the trace of their requests. With none of that, a request goes straight by.
+
+mod drive;
+mod fault;
+mod faults;
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use serde_json::json;
+
+use drive::FrontedDrive;
+pub use fault::{Effect, Errno, FrontFault, Operation};
+pub use faults::FrontFaults;
+use faults::Harm;
+
+use crate::base::Error;
+use crate::model::clock::{ClientId, Clock, Track};
+use crate::model::physics::Seconds;
+use crate::nbd::write_log::{Position, Recorder};
+use crate::volume::Volume;
+
+#[derive(Default)]
+pub struct Front {
+    pub faults: FrontFaults,
+    pub recorder: OnceLock<Recorder>,
+    clock: Arc<Clock>,
+    clients: AtomicU64,
+}
+
+/// A client's request, as far as the front cares.
+pub struct Visit {
+    pub client: ClientId,
+    /// None unless it is one of those, and for the drive itself.
+    pub operation: Option<Operation>,
+    pub bytes: Range<u64>,
+    /// Whether it is durable once it is answered.
+    pub fua: bool,
+}
+
+/// What the front does to one request.
+#[derive(Clone, Copy, Debug)]
+pub struct Pass {
+    client: ClientId,
+    /// Where the log stood when it came.
+    logged: Position,
+    harm: Option<Harm>,
+    operation: Option<Operation>,
+    fua: bool,
+}
+
+impl Front {
+    pub fn new(faults: FrontFaults, clock: Arc<Clock>) -> Self {
+        Self { faults, clock, ..Self::default() }
+    }
+
+    /// Whether requests have anything to meet here.
+    pub fn is_active(&self) -> bool {
+        self.faults.any() || self.recorder.get().is_some() || self.clock.is_on()
+    }
+
+    /// Counts a request against the faults. An error is its answer.
+    pub fn meet(&self, Visit { client, operation, bytes, fua }: Visit) -> Result<Pass, Error> {
+        let harm = operation.map(|it| self.faults.meet(it, &bytes)).transpose()?.flatten();
+        let logged = self.recorder.get().map(Recorder::position).unwrap_or_default();
+        Ok(Pass { client, logged, harm, operation, fua })
+    }
+
+    /// The drive as the request with this pass finds it.
+    pub fn around(self: &Arc<Self>, drive: Arc<dyn Volume>, pass: Pass) -> Arc<dyn Volume> {
+        Arc::new(FrontedDrive { front: self.clone(), drive, pass })
+    }
+
+    pub fn greet(&self) -> ClientId {
+        ClientId(self.clients.fetch_add(1, Ordering::Relaxed) + 1)
+    }
+
+    pub fn see_off(&self, client: ClientId) {
+        self.faults.forget(client);
+        self.clock.trace().inspect(|trace| trace.end(Track::Client(client)));
+    }
+
+    /// None unless a trace is being written.
+    pub fn trace_time(&self) -> Option<Seconds> {
+        self.clock.trace().map(|_| self.clock.trace_now())
+    }
+
+    pub fn trace_request(
+        &self,
+        (client, peer): (ClientId, &str),
+        (name, bytes): (&str, Range<u64>),
+        began: Seconds,
+        error: u32,
+    ) {
+        let Some(trace) = self.clock.trace() else { return };
+        let (offset, length) = (bytes.start, bytes.end - bytes.start);
+        let args = json!({"offset": offset, "length": length, "error": error, "peer": peer});
+        trace.span(Track::Client(client), name, began..self.clock.trace_now(), args);
+    }
+
+    /// What the operator must know of the log and the trace.
+    pub fn failures(&self) -> impl Iterator<Item = String> {
+        let log = self.recorder.get().and_then(Recorder::problem);
+        log.into_iter().chain(self.clock.trace().and_then(|trace| trace.problem()))
+    }
+
+    pub fn close(&self) {
+        self.recorder.get().inspect(|recorder| recorder.close());
+        self.clock.trace().inspect(|trace| trace.close());
+    }
+}

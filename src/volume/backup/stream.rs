@@ -1,0 +1,233 @@
+//! The stream's format.
+//!
+//! After a line that names it come records, each with a one-letter tag. Numbers are little-endian.
+//!
+//! | Tag | Then | Meaning |
+//! |---|---|---|
+//! | `f`, `t` | A 32-bit length, and a name | The snapshot that it starts from, and the one it makes |
+//! | `s` | A 64-bit size | That of the drive |
+//! | `w` | A 64-bit offset and length, and the data | A write |
+//! | `z` | A 64-bit offset and length | Zeros |
+//! | `e` | Nothing | The end |
+//!
+//! The first three are optional, and come before the others.
+
+use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::ops::Range;
+
+use crate::base::Error;
+
+const BANNER: &[u8; 12] = b"rbd diff v1\n";
+const MAX_NAME_BYTES: u32 = 4096;
+const BUFFER_BYTES: usize = 256 << 10;
+
+#[derive(Debug, thiserror::Error)]
+pub enum StreamError {
+    #[error("cannot read the stream: {0}")]
+    Read(io::Error),
+    #[error("cannot write the stream: {0}")]
+    Write(io::Error),
+    #[error("the stream is cut short after {0} bytes")]
+    CutShort(u64),
+    #[error(
+        "the stream is not in the format `rbd diff v1`, which `railyard snapshot send` and \
+         `rbd export-diff` write"
+    )]
+    Foreign,
+    #[error("the stream is malformed at byte {0}: {1}")]
+    Malformed(u64, &'static str),
+}
+
+impl From<StreamError> for Error {
+    fn from(error: StreamError) -> Self {
+        Self::failed(error)
+    }
+}
+
+/// What a stream says before its first change.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Preamble {
+    pub from: Option<String>,
+    pub to: Option<String>,
+    pub size: Option<u64>,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Record {
+    /// Its data must be read before the next record.
+    Write(Range<u64>),
+    Zero(Range<u64>),
+}
+
+pub struct Reader<R> {
+    input: BufReader<R>,
+    position: u64,
+    /// The tag that ended the preamble.
+    next_tag: Option<u8>,
+}
+
+impl<R: Read> Reader<R> {
+    pub fn open(input: R) -> Result<(Self, Preamble), StreamError> {
+        let input = BufReader::with_capacity(BUFFER_BYTES, input);
+        let mut reader = Self { input, position: 0, next_tag: None };
+        if reader.array()? != *BANNER {
+            return Err(StreamError::Foreign);
+        }
+        let mut preamble = Preamble::default();
+        while reader.next_tag.is_none() {
+            let is_repeated = match reader.array()? {
+                [b'f'] => preamble.from.replace(reader.name()?).is_some(),
+                [b't'] => preamble.to.replace(reader.name()?).is_some(),
+                [b's'] => preamble.size.replace(u64::from_le_bytes(reader.array()?)).is_some(),
+                [tag] => reader.next_tag.replace(tag).is_some(),
+            };
+            if is_repeated {
+                return Err(reader.malformed("it gives a name or the size twice"));
+            }
+        }
+        Ok((reader, preamble))
+    }
+
+    /// The next change to a drive of `size` bytes. There is none once the stream has ended well.
+    pub fn next(&mut self, size: u64) -> Result<Option<Record>, StreamError> {
+        let tag = self.next_tag.take().map_or_else(|| self.array().map(|[tag]| tag), Ok)?;
+        match tag {
+            b'w' => Ok(Some(Record::Write(self.range(size)?))),
+            b'z' => Ok(Some(Record::Zero(self.range(size)?))),
+            b'e' => match self.array::<1>() {
+                Ok(_) => Err(self.malformed("something follows its end")),
+                Err(StreamError::CutShort(_)) => Ok(None),
+                Err(error) => Err(error),
+            },
+            b'f' | b't' | b's' => Err(self.malformed("a name or the size follows its data")),
+            _ => Err(self.malformed("a record has an unknown tag")),
+        }
+    }
+
+    pub fn read(&mut self, mut out: &mut [u8]) -> Result<(), StreamError> {
+        while !out.is_empty() {
+            match self.input.read(out) {
+                Ok(0) => return Err(StreamError::CutShort(self.position)),
+                Ok(count) => {
+                    self.position += count as u64;
+                    out = &mut out[count..];
+                }
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(StreamError::Read(error)),
+            }
+        }
+        Ok(())
+    }
+
+    fn array<const N: usize>(&mut self) -> Result<[u8; N], StreamError> {
+        let mut bytes = [0; N];
+        self.read(&mut bytes).map(|()| bytes)
+    }
+
+    fn name(&mut self) -> Result<String, StreamError> {
+        let length = u32::from_le_bytes(self.array()?);
+        if length > MAX_NAME_BYTES {
+            return Err(self.malformed("a snapshot's name is too long"));
+        }
+        let mut name = vec![0; length as usize];
+        self.read(&mut name)?;
+        String::from_utf8(name).map_err(|_| self.malformed("a snapshot's name is not UTF-8"))
+    }
+
+    fn range(&mut self, size: u64) -> Result<Range<u64>, StreamError> {
+        let [offset, length] = [self.array()?, self.array()?].map(u64::from_le_bytes);
+        let end = offset.checked_add(length).filter(|end| *end <= size);
+        Ok(offset
+            ..end.ok_or_else(|| self.malformed("a record reaches past the end of the drive"))?)
+    }
+
+    fn malformed(&self, why: &'static str) -> StreamError {
+        StreamError::Malformed(self.position - 1, why)
+    }
+}
+
+pub struct Writer<W: Write>(BufWriter<W>);
+
+impl<W: Write> Writer<W> {
+    pub fn begin(output: W, preamble: &Preamble) -> Result<Self, StreamError> {
+        let mut writer = Self(BufWriter::with_capacity(BUFFER_BYTES, output));
+        writer.put(&[BANNER])?;
+        for (tag, name) in [(b"f", &preamble.from), (b"t", &preamble.to)] {
+            if let Some(name) = name {
+                writer.put(&[tag, &(name.len() as u32).to_le_bytes(), name.as_bytes()])?;
+            }
+        }
+        preamble.size.map(|size| writer.put(&[b"s", &size.to_le_bytes()])).transpose()?;
+        Ok(writer)
+    }
+
+    pub fn write(&mut self, offset: u64, data: &[u8]) -> Result<(), StreamError> {
+        self.put(&[b"w", &offset.to_le_bytes(), &(data.len() as u64).to_le_bytes(), data])
+    }
+
+    pub fn zero(&mut self, bytes: Range<u64>) -> Result<(), StreamError> {
+        self.put(&[b"z", &bytes.start.to_le_bytes(), &(bytes.end - bytes.start).to_le_bytes()])
+    }
+
+    pub fn end(mut self) -> Result<(), StreamError> {
+        self.put(&[b"e"])?;
+        self.0.flush().map_err(StreamError::Write)
+    }
+
+    fn put(&mut self, parts: &[&[u8]]) -> Result<(), StreamError> {
+        parts.iter().try_for_each(|part| self.0.write_all(part)).map_err(StreamError::Write)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(bytes: &[u8]) -> Result<(Preamble, Vec<Record>), StreamError> {
+        let (mut reader, preamble) = Reader::open(bytes)?;
+        let mut records = Vec::new();
+        while let Some(record) = reader.next(1000)? {
+            if let Record::Write(bytes) = &record {
+                reader.read(&mut vec![0; (bytes.end - bytes.start) as usize])?;
+            }
+            records.push(record);
+        }
+        Ok((preamble, records))
+    }
+
+    #[test]
+    fn a_stream_has_the_bytes_that_the_format_prescribes_and_needs_them_all() {
+        let preamble = Preamble { from: Some("a".into()), to: Some("bc".into()), size: Some(1000) };
+        let mut bytes = Vec::new();
+        let mut writer = Writer::begin(&mut bytes, &preamble).unwrap();
+        writer.write(5, b"xy").and_then(|()| writer.zero(256..259)).unwrap();
+        writer.end().unwrap();
+        let expected = b"rbd diff v1\nf\x01\0\0\0at\x02\0\0\0bcs\xe8\x03\0\0\0\0\0\0\
+            w\x05\0\0\0\0\0\0\0\x02\0\0\0\0\0\0\0xyz\0\x01\0\0\0\0\0\0\x03\0\0\0\0\0\0\0e";
+        assert_eq!(bytes, expected);
+        let records = vec![Record::Write(5..7), Record::Zero(256..259)];
+        assert_eq!(parse(&bytes).unwrap(), (preamble, records));
+        for length in 0..bytes.len() {
+            let error = parse(&bytes[..length]).unwrap_err();
+            assert!(matches!(error, StreamError::CutShort(at) if at == length as u64), "{error}");
+        }
+    }
+
+    #[test]
+    fn each_flaw_is_named() {
+        let huge = [&b"z"[..], &[0xff; 16], b"e"].concat();
+        for (rest, expected) in [
+            (&b"ee"[..], "follows its end"),
+            (b"q", "unknown tag"),
+            (b"t\0\0\0\0t\0\0\0\0e", "twice"),
+            (b"t\xff\xff\xff\xff", "too long"),
+            (b"t\x01\0\0\0\xffe", "UTF-8"),
+            (b"z\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0s", "follows its data"),
+            (&huge, "past the end"),
+        ] {
+            let error = parse(&[BANNER, rest].concat()).unwrap_err().to_string();
+            assert!(error.contains(expected), "{error}");
+        }
+        assert!(matches!(parse(b"rbd diff v2\ne"), Err(StreamError::Foreign)));
+    }
+}

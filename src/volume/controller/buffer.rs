@@ -1,0 +1,463 @@
+//! The controller's buffer: blocks that have been answered but are not yet on the discs.
+//!
+//! Invariants:
+//!
+//! - Writes go to the active generation. Sealed ones never gain a newer block, and are committed
+//!   oldest first, one commit at a time. A commit takes up to half of them.
+//! - A block may pass on to the next generation, but never beyond one that a flush waits for.
+//! - A block stays here, and is read from here, until its commit has succeeded. So a failed sync
+//!   loses nothing, and no flush succeeds until the blocks have been written again.
+//! - Blocks that fail for a reason of their own, such as an offline set, are stranded: they stay,
+//!   but their generation leaves, so that other writes go on.
+//! - While a block is being discarded, or its old content fetched for a partial write, no other
+//!   change touches it.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
+use rustc_hash::FxHashSet;
+
+use super::generation::{Generation, in_order};
+use super::stranded::{Stranded, commit_most};
+use crate::base::{Block, Error, Result, SECTOR_BYTES, VolumeBlock, Wait, ZERO_BLOCK, runs};
+use crate::volume::Layout;
+
+/// One is filled while the others are written.
+const GENERATIONS: usize = 4;
+const MAX_GENERATION_BLOCKS: usize = 16 << 10;
+/// Larger commits gain little, and make a flush wait longer.
+const MAX_COMMIT_BLOCKS: usize = 2 * MAX_GENERATION_BLOCKS;
+
+/// The most of the buffer's memory that is left for a commit to work in.
+const MAX_WORKING_BLOCKS: usize = 14 << 10;
+
+const ALL: Range<VolumeBlock> = VolumeBlock(0)..VolumeBlock(u64::MAX);
+
+pub struct Buffer {
+    layout: Arc<dyn Layout>,
+    stripe_blocks: u64,
+    generation_blocks: usize,
+    generations: usize,
+    state: Mutex<State>,
+    /// A fetch or a discard has ended.
+    changed: Condvar,
+    /// Held by whoever is changing the layout, so that there is one change at a time.
+    layout_lock: Mutex<()>,
+}
+
+struct State {
+    active: Generation,
+    sealed: VecDeque<Arc<RwLock<Generation>>>,
+    spare: Vec<Generation>,
+    stranded: Stranded,
+    /// How many generations have left the buffer.
+    committed: u64,
+    /// What that has yet to reach, for each flush.
+    flush_targets: BTreeSet<u64>,
+    fetching: Vec<VolumeBlock>,
+    discarding: Option<Range<VolumeBlock>>,
+    /// Why the oldest generation could not be committed.
+    failure: Option<Error>,
+    /// Counts writes, to tell an idle buffer from a busy one.
+    writes: u64,
+}
+
+impl State {
+    fn copy(&self, at: VolumeBlock, out: &mut Block) -> bool {
+        let mut copy = |generation: &Generation| {
+            generation.get(at).map(|block| out.copy_from_slice(block)).is_some()
+        };
+        copy(&self.active)
+            || self.sealed.iter().rev().any(|generation| copy(&generation.read()))
+            || self.stranded.get(at).map(|block| out.copy_from_slice(block)).is_some()
+    }
+
+    fn is_empty(&self) -> bool {
+        self.active.is_empty() && self.sealed.is_empty() && self.stranded.is_empty()
+    }
+}
+
+impl Buffer {
+    pub fn new(layout: Arc<dyn Layout>, blocks: usize, stripe_blocks: u64) -> Self {
+        // An overwrite holds the parity and the tags of a whole commit, and a large one pays for it.
+        let working = (blocks.saturating_sub(MAX_GENERATION_BLOCKS) / 3).min(MAX_WORKING_BLOCKS);
+        let blocks = if layout.overwrites_in_place() { blocks - working } else { blocks };
+        // A generation should hold a whole stripe, even if that means having fewer.
+        let wanted = (blocks / GENERATIONS).min(MAX_GENERATION_BLOCKS).max(stripe_blocks as usize);
+        let generation_blocks = wanted.min(blocks).max(1);
+        let state = State {
+            active: Generation::new(generation_blocks),
+            sealed: VecDeque::new(),
+            spare: Vec::new(),
+            stranded: Stranded::default(),
+            committed: 0,
+            flush_targets: BTreeSet::new(),
+            fetching: Vec::new(),
+            discarding: None,
+            failure: None,
+            writes: 0,
+        };
+        Self {
+            layout,
+            stripe_blocks,
+            generation_blocks,
+            generations: (blocks / generation_blocks).max(1),
+            state: state.into(),
+            changed: Condvar::new(),
+            layout_lock: Mutex::new(()),
+        }
+    }
+
+    /// The blocks that are waiting, and how many writes there have been.
+    pub fn load(&self) -> (u64, u64) {
+        let state = self.state.lock();
+        let sealed = state.sealed.iter().map(|generation| generation.read().len());
+        ((state.active.len() + state.stranded.len() + sealed.sum::<usize>()) as u64, state.writes)
+    }
+
+    pub fn failure(&self) -> Option<Error> {
+        let state = self.state.lock();
+        state.failure.clone().or_else(|| state.stranded.failure(&ALL))
+    }
+
+    pub fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
+        let state = self.state.lock();
+        if state.is_empty() {
+            drop(state);
+            return self.layout.read(first, out, wait);
+        }
+        let mut missing = Vec::new();
+        for (at, block) in (first.0..).map(VolumeBlock).zip(&mut *out) {
+            if !state.copy(at, block) {
+                runs::push(&mut missing, at..at + 1);
+            }
+        }
+        drop(state);
+        missing.into_iter().try_for_each(|run| {
+            self.layout.read(
+                run.start,
+                &mut out[(run.start - first) as usize..(run.end - first) as usize],
+                wait,
+            )
+        })
+    }
+
+    pub fn write(&self, first: VolumeBlock, blocks: &[Block], wait: Wait) -> Result<()> {
+        let mut state = self.state.lock();
+        // What a refused write left behind would reach the discs twice.
+        if wait == Wait::No && !self.takes_whole(&state, first, blocks.len()) {
+            return Err(Error::WouldWait);
+        }
+        let mut done = 0;
+        while done < blocks.len() {
+            let at = first + done as u64;
+            let to_stripe_end = (self.stripe_blocks - at.0 % self.stripe_blocks) as usize;
+            let count = to_stripe_end.min(blocks.len() - done).min(self.generation_blocks);
+            // A stripe is begun only where it can be finished, so that it is committed whole.
+            let begins_stripe = at.0.is_multiple_of(self.stripe_blocks);
+            let room =
+                if begins_stripe { to_stripe_end.min(self.generation_blocks) } else { count };
+            self.make_room(&mut state, room, &(at..at + count as u64), wait)?;
+            for (index, block) in blocks[done..done + count].iter().enumerate() {
+                state.active.put(at + index as u64, block);
+            }
+            done += count;
+        }
+        Ok(())
+    }
+
+    /// Whether a write is sure not to run out of room part of the way.
+    fn takes_whole(&self, state: &State, first: VolumeBlock, count: usize) -> bool {
+        let stripe = self.stripe_blocks as usize;
+        let within_stripe =
+            (first.0 % self.stripe_blocks) as usize + count <= stripe.min(self.generation_blocks);
+        // Each generation may leave up to a stripe unused.
+        let later = self.generations.saturating_sub(state.sealed.len() + 1);
+        within_stripe
+            || count
+                <= state.active.room().saturating_sub(stripe)
+                    + later * self.generation_blocks.saturating_sub(stripe)
+    }
+
+    /// Changes some bytes of one block.
+    pub fn patch(&self, at: VolumeBlock, within: usize, bytes: &[u8], wait: Wait) -> Result<()> {
+        let mut state = self.state.lock();
+        self.make_room(&mut state, 1, &(at..at + 1), wait)?;
+        let mut block = [ZERO_BLOCK];
+        if !state.copy(at, &mut block[0]) {
+            state.fetching.push(at);
+            let fetched =
+                MutexGuard::unlocked(&mut state, || self.layout.read(at, &mut block, wait))
+                    .and_then(|()| self.make_room(&mut state, 1, &(at..at), wait));
+            state.fetching.retain(|fetching| *fetching != at);
+            self.changed.notify_all();
+            fetched?;
+        }
+        block[0][within..within + bytes.len()].copy_from_slice(bytes);
+        state.active.put(at, &block[0]);
+        Ok(())
+    }
+
+    /// Waits until the active generation takes `count` more blocks, and nobody has claimed
+    /// `blocks`.
+    fn make_room(
+        &self,
+        state: &mut MutexGuard<'_, State>,
+        count: usize,
+        blocks: &Range<VolumeBlock>,
+        wait: Wait,
+    ) -> Result<()> {
+        loop {
+            let claimed = state.fetching.iter().any(|at| blocks.contains(at))
+                || state
+                    .discarding
+                    .as_ref()
+                    .is_some_and(|hole| runs::overlap(hole, blocks).is_some());
+            // An active generation uses its memory only once it is written to.
+            let full = state.sealed.len() >= self.generations;
+            if !claimed && !full && state.failure.is_none() {
+                if state.active.room() >= count {
+                    state.writes += 1;
+                    return Ok(());
+                }
+                self.seal(state);
+            } else if wait == Wait::No {
+                return Err(Error::WouldWait);
+            } else if claimed {
+                self.changed.wait(state);
+            } else {
+                let oldest = state.committed + 1;
+                MutexGuard::unlocked(state, || self.commit_until(oldest))?;
+            }
+        }
+    }
+
+    fn seal(&self, state: &mut State) {
+        let next = state.spare.pop().unwrap_or_else(|| Generation::new(self.generation_blocks));
+        let sealed = std::mem::replace(&mut state.active, next);
+        state.sealed.push_back(Arc::new(sealed.into()));
+    }
+
+    /// Commits everything that has been written so far. Flushes that come while another is under
+    /// way share the next commit.
+    pub fn flush(&self) -> Result<()> {
+        self.flush_range(&ALL)
+    }
+
+    /// The same, but it fails for stranded blocks only if they are among `blocks`.
+    pub fn flush_range(&self, blocks: &Range<VolumeBlock>) -> Result<()> {
+        let mut state = self.state.lock();
+        let target =
+            state.committed + state.sealed.len() as u64 + u64::from(!state.active.is_empty());
+        if target > state.committed {
+            state.flush_targets.insert(target);
+        }
+        drop(state);
+        self.commit_until(target)?;
+        if self.state.lock().stranded.failure(blocks).is_none() {
+            return Ok(());
+        }
+        let _layout_lock = self.layout_lock.lock();
+        let copies = self.state.lock().stranded.copies();
+        let copies: Vec<_> = copies.iter().map(|(at, block)| (*at, &**block)).collect();
+        let left = commit_most(&*self.layout, &copies)?;
+        let stranded = &mut self.state.lock().stranded;
+        stranded.update(&copies, left);
+        stranded.failure(blocks).map_or(Ok(()), Err)
+    }
+
+    /// Commits the generations that have filled up, and says whether there were any.
+    pub fn commit_sealed(&self) -> Result<bool> {
+        let state = self.state.lock();
+        let oldest = state.committed + 1;
+        let any = !state.sealed.is_empty();
+        drop(state);
+        if any { self.commit_until(oldest).map(|()| true) } else { Ok(false) }
+    }
+
+    /// Whether a generation is waiting that nothing is known to hold up.
+    pub fn has_sealed(&self) -> bool {
+        let state = self.state.lock();
+        !state.sealed.is_empty() && state.failure.is_none()
+    }
+
+    fn commit_until(&self, target: u64) -> Result<()> {
+        while self.state.lock().committed < target {
+            let layout_lock = self.layout_lock.lock();
+            let result = self.commit_toward(target);
+            // Writers that wait for room must not have to sit the next commit out too.
+            MutexGuard::unlock_fair(layout_lock);
+            result?;
+        }
+        Ok(())
+    }
+
+    /// Commits the oldest generations together, since each commit costs the disks some seeks. The
+    /// caller holds the layout lock.
+    fn commit_toward(&self, target: u64) -> Result<()> {
+        let mut state = self.state.lock();
+        if state.committed >= target {
+            return Ok(());
+        }
+        if state.committed + (state.sealed.len() as u64) < target {
+            self.seal(&mut state);
+        }
+        let most =
+            (MAX_COMMIT_BLOCKS / self.generation_blocks).clamp(1, self.generations.div_ceil(2));
+        let count = state.sealed.len().min(most);
+        let oldest: Vec<_> = state.sealed.iter().take(count).cloned().collect();
+        let end = state.committed + count as u64;
+        if state.flush_targets.first().is_none_or(|first| *first > end)
+            && self.layout.overwrites_in_place()
+        {
+            self.hold_back_partial_stripes(&state, &oldest);
+        }
+        let result = MutexGuard::unlocked(&mut state, || {
+            let generations: Vec<_> = oldest.iter().map(|generation| generation.read()).collect();
+            self.commit(in_order(generations.iter().map(|generation| &**generation)))
+        });
+        state.failure = result.clone().err();
+        result?;
+        state.sealed.drain(..count);
+        state.committed = end;
+        state.flush_targets.retain(|target| *target > end);
+        for mut emptied in oldest.into_iter().filter_map(Arc::into_inner).map(RwLock::into_inner) {
+            emptied.clear();
+            // An untouched active generation would otherwise come to use memory of its own.
+            if !state.active.has_memory() {
+                state.active = emptied;
+            } else {
+                state.spare.push(emptied);
+            }
+        }
+        Ok(())
+    }
+
+    /// Requests that are in flight together arrive in any order, so a stream's last few stripes lie
+    /// partly in the next generation. Committing them apart would read the discs twice.
+    fn hold_back_partial_stripes(&self, state: &State, oldest: &[Arc<RwLock<Generation>>]) {
+        let Some(next) = state.sealed.get(oldest.len()) else { return };
+        let (mut last, mut next) = (oldest[oldest.len() - 1].write(), next.write());
+        let stripe_of = |at: &VolumeBlock| at.0 / self.stripe_blocks;
+        let continued: FxHashSet<_> = next.within(&ALL).iter().map(stripe_of).collect();
+        let mut parts = last.within(&ALL);
+        parts.retain(|at| continued.contains(&stripe_of(at)));
+        if parts.len() <= next.overflow_room() {
+            parts.into_iter().for_each(|at| last.pass_on(at, &mut next));
+        }
+    }
+
+    fn commit(&self, blocks: Vec<(VolumeBlock, &Block)>) -> Result<()> {
+        let (left, cause) = commit_most(&*self.layout, &blocks)?;
+        let stranded = &mut self.state.lock().stranded;
+        match cause {
+            Some(cause)
+                if stranded.len() + left.len() > self.generations * self.generation_blocks =>
+            {
+                Err(cause)
+            }
+            cause => {
+                stranded.update(&blocks, (left, cause));
+                Ok(())
+            }
+        }
+    }
+
+    /// Turns blocks into a hole, here and on the discs.
+    pub fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
+        self.drop_after(blocks.clone(), || self.layout.discard(blocks))
+    }
+
+    pub fn replace<E>(&self, change: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
+        // With nothing left to commit, a flush clears the failure that held them up.
+        self.drop_after(ALL, change).inspect(|()| _ = self.flush())
+    }
+
+    /// Drops `blocks` from the buffer, once a change to the layout has worked.
+    fn drop_after<E>(
+        &self,
+        blocks: Range<VolumeBlock>,
+        change: impl FnOnce() -> Result<(), E>,
+    ) -> Result<(), E> {
+        // Fetches end first, or one could bring back bytes from before the hole.
+        let mut state = self.state.lock();
+        while state.discarding.is_some() || state.fetching.iter().any(|at| blocks.contains(at)) {
+            self.changed.wait(&mut state);
+        }
+        state.discarding = Some(blocks.clone());
+        drop(state);
+
+        let layout_lock = self.layout_lock.lock();
+        let result = change();
+        let mut state = self.state.lock();
+        if result.is_ok() {
+            state.active.discard(&blocks);
+            state.stranded.discard(&blocks);
+            state.sealed.iter().for_each(|generation| generation.write().discard(&blocks));
+        }
+        state.discarding = None;
+        drop(layout_lock);
+        self.changed.notify_all();
+        result
+    }
+
+    /// Runs `work` while no change is being made to the layout.
+    pub fn between_commits<R>(&self, work: impl FnOnce() -> R) -> R {
+        let _layout_lock = self.layout_lock.lock();
+        work()
+    }
+
+    /// The runs of `blocks` that are in the buffer.
+    pub fn within(&self, blocks: &Range<VolumeBlock>) -> Vec<Range<VolumeBlock>> {
+        let state = self.state.lock();
+        let sealed = state.sealed.iter().flat_map(|generation| generation.read().within(blocks));
+        runs::of(sealed.chain(state.active.within(blocks)).chain(state.stranded.within(blocks)))
+    }
+
+    /// After a failed flush, as the server stops: commits whatever can be, past what cannot.
+    pub fn commit_what_can_be(&self) {
+        let _layout_lock = self.layout_lock.lock();
+        let state = self.state.lock();
+        for generation in &state.sealed {
+            let _ = self.layout.commit(&in_order([&*generation.read()]));
+        }
+        let _ = self.layout.commit(&in_order([&state.active]));
+    }
+
+    /// Does what a disk's cache does as the power fails: keeps some of its sectors and loses the
+    /// rest. No flush ever returns afterwards.
+    pub fn spill(&self, random: &mut fastrand::Rng) -> Result<()> {
+        std::mem::forget(self.layout_lock.lock());
+        let mut state = self.state.lock();
+        self.seal(&mut state);
+        for generation in &state.sealed {
+            let generation = generation.read();
+            let mut kept = in_order([&*generation]);
+            let mut torn = Vec::new();
+            kept.retain(|_| random.bool());
+            let tearing: Vec<_> = kept.extract_if(.., |_| random.u8(..16) == 0).collect();
+            for (at, new) in tearing {
+                let mut block = [ZERO_BLOCK];
+                self.layout.read(at, &mut block, Wait::Yes)?;
+                let sectors = block[0].chunks_mut(SECTOR_BYTES).zip(new.chunks(SECTOR_BYTES));
+                sectors.filter(|_| random.bool()).for_each(|(old, new)| old.copy_from_slice(new));
+                torn.push((at, block[0]));
+            }
+            kept.extend(torn.iter().map(|(at, block)| (*at, block)));
+            kept.sort_unstable_by_key(|(at, _)| *at);
+            self.layout.commit(&kept)?;
+        }
+        Ok(())
+    }
+
+    /// Gives an empty buffer's memory back.
+    pub fn shrink(&self) {
+        let mut state = self.state.lock();
+        if state.is_empty() {
+            state.active = Generation::new(self.generation_blocks);
+            state.spare = Vec::new();
+        }
+    }
+}

@@ -1,0 +1,277 @@
+//! The drive that clients see: bytes at any offset, over a buffer of whole blocks.
+
+mod buffer;
+mod bus;
+mod generation;
+mod stranded;
+mod write_back;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use crossbeam::sync::Unparker;
+
+use buffer::Buffer;
+use bus::HostBus;
+pub use write_back::WriteBack;
+
+use crate::base::{
+    BLOCK_BYTES, Counters, Error, Extent, Result, VolumeBlock, Wait, ZERO_BLOCK, bytes_in, cut,
+};
+use crate::model::clock::Clock;
+use crate::model::physics::Physics;
+use crate::volume::{Difference, Layout, SnapshotId, Volume};
+
+/// Zeros that take up space are written this many bytes at a time.
+const ZERO_BYTES: u64 = 1 << 18;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WriteMode {
+    Buffered,
+    Verified,
+    Bufferless,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadMode {
+    Buffered,
+    Bufferless,
+}
+
+/// What a controller is made with, besides its layout.
+#[derive(Clone)]
+pub struct ControllerOptions {
+    pub buffer_bytes: u64,
+    pub stripe_blocks: u64,
+    pub read_only: bool,
+    pub clock: Arc<Clock>,
+    pub counters: Arc<Counters>,
+    /// The thread that runs [`WriteBack`]. Without one, writers commit when the buffer is full.
+    pub writer: Option<Unparker>,
+}
+
+pub struct Controller {
+    layout: Arc<dyn Layout>,
+    buffer: Buffer,
+    bus: HostBus,
+    bufferless: AtomicBool,
+    options: ControllerOptions,
+}
+
+/// A byte range as a partial block, whole blocks, and another partial block. Any may be empty.
+fn split(bytes: &Range<u64>) -> [Range<u64>; 3] {
+    let start = bytes.start.next_multiple_of(bytes_in(1)).min(bytes.end);
+    let end = VolumeBlock::containing(bytes.end).offset().max(start);
+    [bytes.start..start, start..end, end..bytes.end]
+}
+
+/// The blocks that a byte range touches.
+fn blocks_of(bytes: &Range<u64>) -> Range<VolumeBlock> {
+    VolumeBlock::containing(bytes.start)..VolumeBlock(bytes.end.div_ceil(bytes_in(1)))
+}
+
+/// The parts of a request's range that are not empty, each with its place in the request.
+fn parts(offset: u64, length: usize) -> impl Iterator<Item = (VolumeBlock, usize, Range<usize>)> {
+    split(&(offset..offset + length as u64)).into_iter().filter(|part| !part.is_empty()).map(
+        move |part| {
+            let place = (part.start - offset) as usize..(part.end - offset) as usize;
+            (VolumeBlock::containing(part.start), part.start as usize % BLOCK_BYTES, place)
+        },
+    )
+}
+
+impl Controller {
+    pub fn new(layout: Arc<dyn Layout>, options: ControllerOptions) -> Self {
+        let blocks = options.buffer_bytes as usize / BLOCK_BYTES;
+        Self {
+            buffer: Buffer::new(layout.clone(), blocks, options.stripe_blocks),
+            layout,
+            bus: HostBus::new(options.clock.clone()),
+            bufferless: false.into(),
+            options,
+        }
+    }
+
+    pub fn configure(&self, mode: WriteMode, physics: Physics) {
+        self.bufferless.store(mode == WriteMode::Bufferless, Ordering::Relaxed);
+        self.bus.set_physics(physics);
+    }
+
+    /// The blocks that have been answered, and are not yet on the discs.
+    pub fn buffered_blocks(&self) -> u64 {
+        self.buffer.load().0
+    }
+
+    /// Why some of those cannot be put there, if so.
+    pub fn failure(&self) -> Option<Error> {
+        self.buffer.failure()
+    }
+
+    /// Runs `work` while no change is being made to the layout.
+    pub fn between_commits<R>(&self, work: impl FnOnce() -> R) -> R {
+        self.buffer.between_commits(work)
+    }
+
+    /// Runs a change of the layout's whole content. If it works, the buffered writes go with the rest.
+    pub fn replace<E>(&self, change: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
+        self.buffer.replace(change)
+    }
+
+    /// Flushes for the last time. If that fails, it still commits all that it can.
+    pub fn close(&self) -> Result<()> {
+        self.flush().inspect_err(|_| self.buffer.commit_what_can_be())
+    }
+
+    /// Keeps a random part of the buffer, as in a power cut. No flush ever returns afterwards.
+    pub fn spill(&self, random: &mut fastrand::Rng) -> Result<()> {
+        self.buffer.spill(random)
+    }
+
+    /// Whether a request takes modelled time, which only one that may wait can do.
+    fn timed(&self, wait: Wait) -> Result<bool> {
+        match (self.options.clock.is_on(), wait) {
+            (true, Wait::No) => Err(Error::WouldWait),
+            (timed, _) => Ok(timed),
+        }
+    }
+
+    fn read_bytes(&self, offset: u64, out: &mut [u8], wait: Wait) -> Result<()> {
+        for (first, within, place) in parts(offset, out.len()) {
+            if let (blocks @ [_, ..], _) = out[place.clone()].as_chunks_mut() {
+                self.buffer.read(first, blocks, wait)?;
+            } else {
+                let mut block = [ZERO_BLOCK];
+                self.buffer.read(first, &mut block, wait)?;
+                out[place.clone()].copy_from_slice(&block[0][within..within + place.len()]);
+            }
+        }
+        Ok(())
+    }
+
+    fn admit(&self, bytes: &Range<u64>) -> Result<()> {
+        if self.options.read_only {
+            Err(Error::ReadOnly)
+        } else {
+            self.layout.admit(blocks_of(bytes))
+        }
+    }
+
+    fn write_bytes(&self, offset: u64, data: &[u8], wait: Wait) -> Result<()> {
+        let written = parts(offset, data.len()).try_for_each(|(first, within, place)| {
+            match data[place].as_chunks() {
+                ([], bytes) => self.buffer.patch(first, within, bytes, wait),
+                (blocks, _) => self.buffer.write(first, blocks, wait),
+            }
+        });
+        if let Some(writer) = self.options.writer.as_ref().filter(|_| self.buffer.has_sealed()) {
+            writer.unpark();
+        }
+        written
+    }
+}
+
+impl Volume for Controller {
+    fn size(&self) -> u64 {
+        bytes_in(self.layout.blocks())
+    }
+
+    fn read_only(&self) -> bool {
+        self.options.read_only
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8], wait: Wait) -> Result<()> {
+        if self.timed(wait)? {
+            self.bus.read(out.len(), || self.read_bytes(offset, out, wait))?;
+        } else {
+            self.read_bytes(offset, out, wait)?;
+        }
+        self.options.counters.host_bytes_read.add(out.len() as u64);
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, data: &[u8], wait: Wait) -> Result<()> {
+        self.admit(&(offset..offset + data.len() as u64))?;
+        if self.timed(wait)? {
+            self.bus.write(
+                data.len(),
+                if self.writes_through() { 0 } else { self.options.buffer_bytes },
+            );
+        }
+        self.write_bytes(offset, data, wait)?;
+        self.options.counters.host_bytes_written.add(data.len() as u64);
+        Ok(())
+    }
+
+    fn zero(&self, bytes: Range<u64>) -> Result<()> {
+        self.admit(&bytes)?;
+        let zeros = vec![0; (bytes.end - bytes.start).min(ZERO_BYTES) as usize];
+        cut(bytes, ZERO_BYTES).try_for_each(|piece| {
+            self.write_bytes(piece.start, &zeros[..(piece.end - piece.start) as usize], Wait::Yes)
+        })
+    }
+
+    fn trim(&self, bytes: Range<u64>) -> Result<()> {
+        if self.options.read_only {
+            return Err(Error::ReadOnly);
+        }
+        let [head, whole, tail] = split(&bytes);
+        if !whole.is_empty() {
+            self.buffer.discard(blocks_of(&whole))?;
+        }
+        for edge in [head, tail].into_iter().filter(|edge| !edge.is_empty()) {
+            if self.extents(edge.clone())?.iter().any(|extent| extent.stored) {
+                self.zero(edge)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn flush(&self) -> Result<()> {
+        self.flush_range(0..self.size())
+    }
+
+    fn flush_range(&self, bytes: Range<u64>) -> Result<()> {
+        self.buffer.flush_range(&blocks_of(&bytes))?;
+        if self.options.clock.is_on() {
+            self.layout.await_recording();
+            self.bus.drain();
+        }
+        Ok(())
+    }
+
+    fn writes_through(&self) -> bool {
+        self.bufferless.load(Ordering::Relaxed)
+    }
+
+    fn extents(&self, bytes: Range<u64>) -> Result<Vec<Extent>> {
+        // The buffer first: a block that leaves it meanwhile is then found in the layout.
+        let blocks = blocks_of(&bytes);
+        let buffered = self.buffer.within(&blocks);
+        let mut buffered =
+            buffered.iter().map(|run| run.start.offset()..run.end.offset()).peekable();
+        let mut extents = Vec::new();
+        let mut at = bytes.start;
+        let mut end = blocks.start.offset();
+        for Extent { bytes: length, stored } in self.layout.extents(blocks)? {
+            end = (end + length).min(bytes.end);
+            while at < end {
+                while buffered.next_if(|run| run.end <= at).is_some() {}
+                let (until, stored) = match buffered.peek() {
+                    Some(run) if run.start <= at => (run.end.min(end), true),
+                    Some(run) => (run.start.min(end), stored),
+                    None => (end, stored),
+                };
+                Extent { bytes: until - at, stored }.push_onto(&mut extents);
+                at = until;
+            }
+        }
+        Ok(extents)
+    }
+
+    fn changes(&self, since: &SnapshotId, bytes: Range<u64>) -> Result<Difference> {
+        let blocks = blocks_of(&bytes);
+        let buffered = self.buffer.within(&blocks);
+        Ok(self.layout.changes(Some(since), blocks)?.with(buffered))
+    }
+}

@@ -1,0 +1,204 @@
+//! Checkpoints: folding the changes into the trees, and writing the manifest that names them.
+
+use std::sync::Arc;
+
+use super::bands::{Band, Stream};
+use super::error::NoRoom;
+use super::log::Log;
+use super::manifest::Manifest;
+use super::map::{Layer, LayerId, Marks, Node, NodeStore, Target};
+use super::raz::{self, NodeSlots};
+use super::record::Point;
+use super::shape::{BandId, RazBlock};
+use super::shared::Shared;
+use crate::base::{ArrayBlock, Error, Result, VolumeBlock};
+
+/// These bound the memory that changes take, and the time that a replay takes.
+const MAX_CHANGES: usize = 128 << 10;
+const MAX_RECORDS: u64 = 2048;
+/// The fewest spans that a full leaf holds.
+const LEAF_SPANS: u64 = 160;
+
+pub struct Checkpointer {
+    /// The last that was written. Recovery starts there.
+    manifest: Manifest,
+    slots: NodeSlots,
+    leaves: u64,
+}
+
+/// What a checkpoint may do besides: keep only the lowest layers, and begin a new one over them.
+pub struct Branch {
+    pub height: usize,
+    pub marks: Marks,
+}
+
+/// Puts leaves in the log and inner nodes in the Random Access Zone.
+struct NodeWriter<'a> {
+    log: &'a mut Log,
+    checkpointer: &'a mut Checkpointer,
+    /// The last manifest still needs these.
+    released: Vec<RazBlock>,
+}
+
+impl NodeStore for NodeWriter<'_> {
+    fn store(&mut self, nodes: Vec<Node>) -> Result<Vec<ArrayBlock>> {
+        let Some(first) = nodes.first() else { return Ok(Vec::new()) };
+        let shared = self.log.shared().clone();
+        let blocks: Vec<_> = nodes.iter().map(|node| node.encode(&shared.array)).collect();
+        let addresses = if first.height == 0 {
+            let leaves: Vec<_> = nodes.iter().map(|node| node.fences.start).zip(&blocks).collect();
+            let addresses = self.log.append(Stream::Leaves, first.layer, &leaves)?;
+            addresses.iter().for_each(|address| self.log.count_leaf(*address, true));
+            self.checkpointer.leaves += addresses.len() as u64;
+            addresses
+        } else {
+            let Checkpointer { slots, manifest, .. } = self.checkpointer;
+            let slots: Option<Vec<_>> =
+                nodes.iter().map(|_| slots.take(&shared, &manifest.annexes)).collect();
+            let slots = slots.ok_or(Error::no_space(NoRoom::Raz))?;
+            raz::write(&shared, slots.iter().copied().zip(blocks))?;
+            slots.into_iter().map(|slot| shared.shape.raz_address(slot)).collect()
+        };
+        for (address, node) in addresses.iter().zip(nodes) {
+            shared.nodes.keep(*address, Arc::new(node));
+        }
+        Ok(addresses)
+    }
+
+    fn release(&mut self, address: ArrayBlock) {
+        let shape = &self.log.shared().shape;
+        if shape.band_of(address).is_none() {
+            return self.released.push(shape.raz_block(address));
+        }
+        self.log.count_leaf(address, false);
+        self.checkpointer.leaves = self.checkpointer.leaves.saturating_sub(1);
+    }
+}
+
+impl NodeWriter<'_> {
+    /// Gives up all that the layers from a place in the stack on refer to.
+    fn release_layers(&mut self, first: usize) -> Result<()> {
+        let shared = self.log.shared().clone();
+        let scanned = shared.scan_from(first, |_, span, is_node| match span.target.stored() {
+            Some(node) if is_node => self.release(node),
+            _ => self.log.count_out(span),
+        });
+        // What is out of reach only goes on counting as live.
+        scanned.or_else(|error| if error.is_out_of_reach() { Ok(()) } else { Err(error) })
+    }
+}
+
+impl Checkpointer {
+    pub fn new(manifest: Manifest) -> Self {
+        Self {
+            slots: NodeSlots::from_bytes(manifest.slots.clone()),
+            leaves: manifest.leaves,
+            manifest,
+        }
+    }
+
+    /// Where the last checkpoint was taken. No band that has been written since may be freed.
+    pub fn point(&self) -> Point {
+        self.manifest.point
+    }
+
+    pub fn leaves(&self) -> u64 {
+        self.leaves
+    }
+
+    pub fn inner_nodes(&self) -> u64 {
+        self.slots.taken()
+    }
+
+    /// Whether the last manifest says all that a new one would.
+    pub fn is_current(&self, log: &Log) -> bool {
+        log.now() == self.manifest.point
+            && log.heads() == self.manifest.heads
+            && log.shared().map.read().changes() == 0
+    }
+
+    pub fn is_due(&self, log: &Log) -> bool {
+        log.shared().map.read().changes() >= MAX_CHANGES
+            || log.now().sequence.0 - self.point().sequence.0 >= MAX_RECORDS
+    }
+
+    /// The most log blocks that a checkpoint would take now.
+    pub fn blocks_needed(&self, shared: &Shared) -> u64 {
+        let map = shared.map.read();
+        let changes = map.changes() as u64;
+        let changed_layers =
+            map.layers.iter().filter(|layer| layer.changes.len() > 0).count() as u64;
+        // After a growth, the last leaf of a tree is written anew too.
+        let leaves = self.leaves.min(2 * changes + changed_layers);
+        let short_rows =
+            (changed_layers + self.slots.taken().min(changes)) * (shared.shape.width() + 1);
+        leaves + leaves / 2 + changes / LEAF_SPANS + short_rows
+    }
+
+    /// Writes the trees anew beside the old ones, and then a manifest that names them.
+    pub fn write(&mut self, log: &mut Log, branch: Option<Branch>) -> Result<()> {
+        log.account_all()?;
+        let shared = log.shared().clone();
+        let mut writer = NodeWriter { log, checkpointer: self, released: Vec::new() };
+        let mut layers = Vec::new();
+        let count = shared.map.read().layers.len();
+        let (height, mut marks) = match &branch {
+            Some(Branch { height, marks }) => (*height, marks.clone()),
+            None => (count, shared.map.read().marks.clone()),
+        };
+        writer.release_layers(height)?;
+        let end = VolumeBlock(shared.shape.exported_blocks);
+        marks.tree_ends.clear();
+        for index in 0..height {
+            // Only this thread changes the map, so readers share the lock meanwhile.
+            let map = shared.map.read();
+            let Layer { tree, changes, snapshot } = &map.layers[index];
+            let root = if changes.len() == 0 {
+                tree.root.clone()
+            } else {
+                tree.rewrite(&shared.nodes, changes, end, &mut writer)?
+            };
+            if root.target != Target::ABSENT && root.blocks.end.0 != shared.shape.first_blocks {
+                marks.tree_ends.insert(tree.layer, root.blocks.end);
+            }
+            let is_top = index + 1 == count && branch.is_none();
+            if root.target != Target::ABSENT || snapshot.is_some() || is_top {
+                layers.push((tree.layer, root.target, snapshot.clone()));
+            }
+        }
+        let next = LayerId(shared.map.read().top().0 + 1);
+        layers.extend(branch.map(|_| (next, Target::ABSENT, None)));
+        marks.sizes.retain(|sized, _| layers.iter().any(|(id, ..)| id == sized));
+        // The caller waits for the readers of the old trees before these places are taken again.
+        for block in writer.released {
+            self.slots.give_back(&shared.shape, block);
+        }
+        let mut manifest = Manifest {
+            point: log.now(),
+            heads: log.heads(),
+            layers,
+            leaves: self.leaves,
+            slots: self.slots.to_bytes(),
+            bands: log.bands().used().collect(),
+            marks,
+            annexes: self.manifest.annexes.clone(),
+        };
+        manifest.write(&shared, &NodeSlots::from_bytes(self.manifest.slots.clone()))?;
+        let layers = shared.layers(manifest.layers.clone(), &manifest.marks);
+        shared.map.write().replace(layers, manifest.marks.clone());
+        self.manifest = manifest;
+        log.note_checkpoint();
+        shared.totals.checkpoints.add(1);
+        Ok(())
+    }
+
+    /// Writes the last manifest again, with `bands` in use if it had them as free.
+    pub fn rewrite_manifest(&mut self, shared: &Shared, bands: &[BandId]) -> Result<()> {
+        let garbage = Band { stream: Some(Stream::Leaves), ..Band::default() };
+        let used = &mut self.manifest.bands;
+        used.extend(bands.iter().map(|band| (*band, garbage)));
+        used.sort_by_key(|(band, _)| *band);
+        used.dedup_by_key(|(band, _)| *band);
+        self.manifest.write(shared, &self.slots)
+    }
+}

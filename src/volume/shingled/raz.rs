@@ -1,0 +1,73 @@
+//! The Random Access Zone: two copies of the manifest, and then places for the trees' inner nodes.
+//!
+//! If the manifest's set goes offline, it moves among the nodes, to the start of another set.
+
+use std::ops::Range;
+
+use bitvec::prelude::{BitVec, Lsb0};
+
+use super::shape::{RazBlock, Shape};
+use super::shared::Shared;
+use crate::base::{Block, Result};
+
+/// Which places for inner nodes are taken.
+#[derive(Default)]
+pub struct NodeSlots(BitVec<u8, Lsb0>);
+
+impl NodeSlots {
+    pub fn from_bytes(bytes: Vec<u8>) -> Self {
+        Self(BitVec::from_vec(bytes))
+    }
+
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.0.as_raw_slice().to_vec()
+    }
+
+    pub fn taken(&self) -> u64 {
+        self.0.count_ones() as u64
+    }
+
+    /// The places that can be written, lowest first, so that the nodes gather on the first set.
+    pub fn free(&self, shared: &Shared) -> impl Iterator<Item = RazBlock> {
+        let Shared { array, shape, .. } = shared;
+        let manifest = shape.manifest_area(array.root_set());
+        let offline = array.offline_sets();
+        let free = self.0.iter_zeros().chain(self.0.len()..).map(|slot| shape.node_place(slot));
+        free.take_while(|block| block.0 < shape.raz_blocks()).filter(move |block| {
+            !manifest.contains(block)
+                && !offline.contains(&shape.geometry.slot_of(shape.raz_address(*block)))
+        })
+    }
+
+    /// Takes the first of those that is not among the ascending `held`.
+    pub fn take(&mut self, shared: &Shared, held: &[RazBlock]) -> Option<RazBlock> {
+        let block = self.free(shared).find(|block| held.binary_search(block).is_err());
+        let block = block.filter(|_| self.taken() < shared.shape.nodes)?;
+        let slot = shared.shape.node_slot(block)?;
+        self.0.resize(self.0.len().max((slot + 1).next_multiple_of(8)), false);
+        self.0.set(slot, true);
+        Some(block)
+    }
+
+    pub fn has(&self, shape: &Shape, block: RazBlock) -> bool {
+        shape.node_slot(block).is_some_and(|slot| self.0.get(slot).is_some_and(|taken| *taken))
+    }
+
+    pub fn has_any_in(&self, shape: &Shape, blocks: &Range<RazBlock>) -> bool {
+        self.0.iter_ones().any(|slot| blocks.contains(&shape.node_place(slot)))
+    }
+
+    pub fn give_back(&mut self, shape: &Shape, block: RazBlock) {
+        if let Some(mut taken) = shape.node_slot(block).and_then(|slot| self.0.get_mut(slot)) {
+            *taken = false;
+        }
+    }
+}
+
+pub fn write(shared: &Shared, blocks: impl Iterator<Item = (RazBlock, Block)>) -> Result<()> {
+    let blocks: Vec<_> = blocks.map(|(at, block)| (shared.shape.raz_address(at), block)).collect();
+    let mut blocks: Vec<_> = blocks.iter().map(|(at, block)| (*at, block)).collect();
+    blocks.sort_unstable_by_key(|(at, _)| *at);
+    shared.array.write(&blocks)?;
+    shared.array.replicate(&blocks)
+}

@@ -1,0 +1,201 @@
+//! The records of the log. Each is a header block and then its content, in whole rows of one band.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::bands::{Age, Stream};
+use super::error::LogError;
+use super::map::{LayerId, Span, Target};
+use super::shape::{BandId, Shape};
+use crate::array::Array;
+use crate::base::{ArrayBlock, Error, Result, Row, VolumeBlock, ZERO_BLOCK};
+use crate::store::{self, Kind, Plain};
+use crate::volume::{Snapshot, record_rows};
+
+/// So many runs, or holes, fit in a header, however large their numbers.
+pub const MAX_RUNS: usize = 350;
+pub const MAX_HOLES: usize = 240;
+/// Keeps a run's length to three bytes.
+pub const MAX_RECORD_BLOCKS: u64 = 1 << 20;
+
+/// Numbers the records of all streams in one order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Sequence(pub u64);
+
+/// A point of the log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Point {
+    /// That of the next record.
+    pub sequence: Sequence,
+    pub age: Age,
+}
+
+/// Where a record begins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Position {
+    pub band: BandId,
+    pub row: Row,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    pub sequence: Sequence,
+    /// The first record of those that were written and synced together with this one.
+    pub batch: Sequence,
+    pub stream: Stream,
+    pub layer: LayerId,
+    pub body: Body,
+    /// Where the stream's next record goes.
+    pub next: Position,
+}
+
+impl Kind for Record {
+    const MAGIC: [u8; 8] = *b"RYSHLOG\0";
+    type InFormat1 = Plain;
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Body {
+    /// Runs of blocks follow, each given by its first volume block and its length. In the stream
+    /// of leaves the numbers are low fence keys.
+    Blocks(Vec<(VolumeBlock, u64)>),
+    Zero(Range<VolumeBlock>),
+    Lost(Range<VolumeBlock>),
+    /// The layer is frozen as this snapshot, and another begins.
+    Freeze(Snapshot),
+    /// The layer's snapshot is deleted.
+    Thaw,
+    /// Shows that the batch before was complete.
+    Nothing,
+    /// The snapshot that the layer is about to become has so many blocks.
+    Size(u64),
+    /// Many holes at once, which only a receive makes.
+    Zeros(Vec<Range<VolumeBlock>>),
+}
+
+/// What lies where a record may begin.
+pub enum Header {
+    Blank,
+    /// Torn, or damaged beyond repair. The error is absent if it was read, and is no header.
+    Unreadable(Option<Error>),
+    Record(Record),
+}
+
+impl Position {
+    pub fn start_of(shape: &Shape, band: BandId) -> Self {
+        Self { band, row: shape.rows_of(band).start }
+    }
+
+    pub fn is_sound(&self, shape: &Shape) -> bool {
+        u64::from(self.band.0) < shape.bands && shape.rows_of(self.band).contains(&self.row)
+    }
+
+    /// The rows from here to the end of the band.
+    pub fn remaining_rows(&self, shape: &Shape) -> Range<Row> {
+        self.row..shape.rows_of(self.band).end
+    }
+
+    /// Where the first `blocks` of a record here lie, header included.
+    pub fn runs(&self, shape: &Shape, blocks: u64) -> Vec<Range<ArrayBlock>> {
+        record_rows::runs_from(&shape.geometry, shape.slot_of(self.band), self.row, blocks)
+    }
+
+    pub fn header_block(&self, shape: &Shape) -> ArrayBlock {
+        self.runs(shape, 1)[0].start
+    }
+
+    /// Reads at the head of a stream, where the replica can show that no record was answered.
+    pub fn read_at_head(&self, array: &Array, shape: &Shape) -> Result<Header> {
+        let at = self.header_block(shape);
+        match self.read(array, shape) {
+            Ok(Header::Unreadable(Some(error))) | Err(error)
+                if error.is_out_of_reach()
+                    && (array.never_held_metadata(at) || array.has_torn_copy::<Record>(at)) =>
+            {
+                Ok(Header::Blank)
+            }
+            other => other,
+        }
+    }
+
+    pub fn read(&self, array: &Array, shape: &Shape) -> Result<Header> {
+        let mut block = [ZERO_BLOCK];
+        match array.probe(self.header_block(shape), &mut block) {
+            Err(error) if error.is_beyond_parity() => return Ok(Header::Unreadable(Some(error))),
+            other => other?,
+        }
+        let record = store::unseal_next::<Record>(array.id(), &block[0]);
+        Ok(match record.map_err(|error| Error::failed(LogError::Record(error)))? {
+            Some(record) if record.fits(shape, self) => Header::Record(record),
+            _ if block[0] == ZERO_BLOCK => Header::Blank,
+            _ => Header::Unreadable(None),
+        })
+    }
+}
+
+impl Record {
+    /// Header included.
+    pub fn blocks(&self) -> u64 {
+        let Body::Blocks(runs) = &self.body else { return 1 };
+        runs.iter().fold(1, |sum: u64, (_, length)| sum.saturating_add(*length))
+    }
+
+    pub fn rows(&self, shape: &Shape) -> u64 {
+        record_rows::rows_for(&shape.geometry, self.blocks())
+    }
+
+    /// Where the content of a record at `position` lies.
+    pub fn spans(&self, shape: &Shape, position: Position) -> Vec<Span> {
+        let Body::Blocks(runs) = &self.body else { return Vec::new() };
+        let mut places = position.runs(shape, self.blocks());
+        places[0].start += 1;
+        let mut places = places.into_iter().filter(|place| !place.is_empty()).peekable();
+        let mut spans = Vec::with_capacity(runs.len());
+        for (mut at, length) in runs.iter().copied() {
+            let end = at + length;
+            while let Some(place) = places.peek_mut().filter(|_| at < end) {
+                let count = (end - at).min(place.end - place.start);
+                spans.push(Span { blocks: at..at + count, target: Target::at(place.start) });
+                at += count;
+                place.start += count;
+                places.next_if(Range::is_empty);
+            }
+        }
+        spans
+    }
+
+    /// Whether a record read from `position` stays within its band and the volume.
+    fn fits(&self, shape: &Shape, position: &Position) -> bool {
+        let within = |start: VolumeBlock, length: u64| {
+            length > 0 && start.0.saturating_add(length) <= shape.exported_blocks
+        };
+        let holds = |blocks: &Range<VolumeBlock>| {
+            within(blocks.start, blocks.end.0.saturating_sub(blocks.start.0))
+        };
+        let body = match &self.body {
+            Body::Blocks(runs) => runs.iter().all(|(start, length)| within(*start, *length)),
+            Body::Zero(blocks) | Body::Lost(blocks) => holds(blocks),
+            Body::Zeros(ranges) => ranges.iter().all(holds),
+            Body::Size(blocks) => *blocks <= shape.exported_blocks,
+            Body::Freeze(_) | Body::Thaw | Body::Nothing => true,
+        };
+        let rows = self.rows(shape);
+        let rest = position.remaining_rows(shape);
+        body && self.blocks() <= MAX_RECORD_BLOCKS
+            && self.sequence.0.max(self.layer.0) < 1 << 63
+            && rows <= rest.end - rest.start
+            && self.next.is_sound(shape)
+            && (self.next.band != position.band || self.next.row == position.row + rows)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_stored_fields_keep_their_order() {
+        store::expect_schema::<Record>("shingled-record");
+    }
+}

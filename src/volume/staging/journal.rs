@@ -1,0 +1,176 @@
+//! Keeping changes to the table, on every file that is current.
+//!
+//! Whenever the files may differ from the table or from each other, nothing more is written to them
+//! until a checkpoint has begun a new epoch and the witness has made that the floor.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::Shape;
+use super::file::Reserve;
+use super::mirror::Mirror;
+use super::record::{Change, KnownTurn, Record, Sequence, Staged};
+use super::table::Table;
+use super::witness::{Update, Witness, WitnessRecord, Written};
+use crate::base::{Block, Result, SECTOR_BYTES};
+use crate::hardware::library::Environment;
+use crate::store::{is_full, seal};
+
+pub struct Journal {
+    env: Arc<Environment>,
+    mirror: Arc<Mirror>,
+    pub witness: Witness,
+    /// The staging that the next epoch is for.
+    pub shape: Option<Shape>,
+    sequence: Sequence,
+    /// What it was when progress last went on record.
+    recorded: Sequence,
+    used_bytes: u64,
+    /// Whether the files are known to say what the table does, and nothing of its clean blocks.
+    pub in_step: bool,
+}
+
+impl Journal {
+    pub fn new(env: Arc<Environment>, mirror: Arc<Mirror>, witness: Witness) -> Self {
+        let shape = witness.shape();
+        let sequence = Sequence::default();
+        Self {
+            env,
+            mirror,
+            witness,
+            shape,
+            sequence,
+            recorded: sequence,
+            used_bytes: 0,
+            in_step: false,
+        }
+    }
+
+    /// Begins a new epoch, if one is needed.
+    pub fn prepare(&mut self, table: &Mutex<Table>) -> Result<()> {
+        if self.in_step {
+            return Ok(());
+        }
+        // The witness first, or two halves that each ran alone could share an epoch.
+        let mut record = self.witness.record.clone();
+        record.epoch = record.epoch.saturating_add(1);
+        self.witness.write(record)?;
+        self.sequence = Sequence { epoch: self.witness.record.epoch, records: 0 };
+        self.checkpoint(table, false)?;
+        let dirty = table.lock().dirty_blocks() > 0;
+        self.raise_floor(dirty)
+    }
+
+    /// Prepares, and makes sure that staging could be emptied on a full disk, even with `more`
+    /// dirty blocks.
+    pub fn prepare_to_empty(&mut self, table: &Mutex<Table>, more: u64) -> Result<()> {
+        let needs = table.lock().needs(more);
+        self.in_step &= self.mirror.each(|file| file.reserve(needs))?;
+        self.prepare(table)
+    }
+
+    /// Whether the journal can grow to `journal_bytes`. If not, a checkpoint starts it again.
+    fn has_room(&self, table: &Mutex<Table>, journal_bytes: u64) -> bool {
+        let wanted = Reserve { journal_bytes, checkpoint_bytes: 0 };
+        let files = self.mirror.files();
+        let most = table.lock().areas.journal_bytes();
+        // Any other failure is met again by the write, which drops the file.
+        journal_bytes <= most
+            && !files.iter().any(|file| file.reserve(wanted).is_err_and(|error| is_full(&error)))
+    }
+
+    /// Records in the witness how far the files have come. A file that was dropped is then known to
+    /// be out of date.
+    fn raise_floor(&mut self, dirty: bool) -> Result<()> {
+        self.in_step = false;
+        let mut record = self.witness.with_shape(self.shape.as_ref());
+        record.floor = self.sequence;
+        record.nonce = self.env.nonce;
+        record.dirty = dirty;
+        self.witness.write(record)?;
+        self.in_step = true;
+        Ok(())
+    }
+
+    /// The witness with its floor where the files are now, if they have moved since it was noted.
+    pub fn progress(&mut self) -> Option<Update> {
+        let record = WitnessRecord { floor: self.sequence, ..self.witness.record.clone() };
+        let is_news = self.in_step && record.floor > self.recorded;
+        is_news.then(|| self.witness.next(record))
+    }
+
+    /// Takes in that the update from `progress` has been written, and tells the files of its turn.
+    pub fn note_progress(&mut self, Written { record, is_spread }: &Written) {
+        self.witness.record.floor = record.floor.max(self.witness.record.floor);
+        self.recorded = record.floor;
+        if self.in_step && *is_spread {
+            let told = self.mirror.each(|file| file.write_turn(KnownTurn(record.turn)));
+            self.in_step = told.unwrap_or(false);
+        }
+    }
+
+    /// Says whether every file took it.
+    fn checkpoint(&mut self, table: &Mutex<Table>, with_clean: bool) -> Result<bool> {
+        let checkpoint = table.lock().checkpoint(self.sequence, self.env.nonce, with_clean);
+        self.used_bytes = 0;
+        self.mirror.each(|file| file.write_checkpoint(&checkpoint))
+    }
+
+    /// Fills cells that nothing refers to. Call `prepare` before they are allocated.
+    pub fn fill(&mut self, blocks: &[(Staged, &Block)], sync: bool) -> Result<()> {
+        self.in_step &= self.mirror.each(|file| {
+            file.write(blocks)?;
+            if sync { file.sync() } else { Ok(()) }
+        })?;
+        Ok(())
+    }
+
+    /// Keeps a change, and then makes it in the table. After an error the table is unchanged.
+    pub fn record(&mut self, table: &Mutex<Table>, change: Change) -> Result<()> {
+        let mut record = Record { sequence: self.sequence, change };
+        loop {
+            self.prepare(table)?;
+            if matches!(record.change, Change::Staged(_)) && !self.witness.record.dirty {
+                self.raise_floor(true)?;
+            }
+            record.sequence = self.sequence.next();
+            let mut bytes = seal(self.env.stamp(), &record);
+            bytes.resize(bytes.len().next_multiple_of(SECTOR_BYTES), 0);
+            self.in_step = false;
+            if (self.has_room(table, self.used_bytes + bytes.len() as u64)
+                || self.checkpoint(table, false)?)
+                && self
+                    .mirror
+                    .each(|file| file.write_record(self.used_bytes, &bytes, record.sequence))?
+            {
+                self.used_bytes += bytes.len() as u64;
+                self.sequence = record.sequence;
+                self.in_step = true;
+                table.lock().apply(&record.change);
+                return Ok(());
+            }
+        }
+    }
+
+    /// Tells the witness if staging could now be lost without harm.
+    pub fn note_if_clean(&mut self, table: &Mutex<Table>) -> Result<()> {
+        self.prepare(table)?;
+        if self.witness.record.dirty && table.lock().dirty_blocks() == 0 {
+            self.raise_floor(false)?;
+        }
+        Ok(())
+    }
+
+    /// Keeps the clean blocks too, for the next start.
+    pub fn close(&mut self, table: &Mutex<Table>) -> Result<()> {
+        self.prepare(table)?;
+        self.sequence = self.sequence.next();
+        self.in_step = false;
+        self.checkpoint(table, true)?;
+        let dirty = table.lock().dirty_blocks() > 0;
+        let closed = self.raise_floor(dirty);
+        self.in_step = false;
+        closed
+    }
+}

@@ -1,0 +1,132 @@
+//! Snapshots, which are offered only over a layout that has them.
+//!
+//! A rollback or a receive replaces what lies below, and all that is staged must go in the same
+//! instant. So the journal first notes the layout's era, and staging is *in doubt*. If the layout
+//! is then found in another era, whether at once or after a crash, what is staged counts for
+//! nothing. Nothing is staged or migrates until the doubt is resolved.
+
+use std::sync::Arc;
+
+use super::Staging;
+use super::disc_index::DiscIndex;
+use super::record::Change;
+use crate::base::index::Index;
+use crate::base::{Error, Result, Wait};
+use crate::volume::{
+    BlockReader, Era, Fill, Snapshot, SnapshotError, SnapshotId, SnapshotName, SnapshotReport,
+    Snapshots,
+};
+
+impl Staging {
+    fn below(&self) -> Result<&dyn Snapshots> {
+        self.inner.snapshots().ok_or_else(|| Error::failed(SnapshotError::Unsupported))
+    }
+
+    /// Whether what is staged belongs to an era that has ended, so that reads must pass it by.
+    pub(super) fn is_superseded(&self, wait: Wait) -> Result<bool> {
+        let doubt = self.table.lock().doubt;
+        match (doubt, wait) {
+            (None, _) => Ok(false),
+            (Some(_), Wait::No) => Err(Error::WouldWait),
+            (Some(era), Wait::Yes) => Ok(self.below()?.era()? != era),
+        }
+    }
+
+    pub(super) fn resolve_doubt(&self) -> Result<()> {
+        if self.table.lock().doubt.is_none() {
+            return Ok(());
+        }
+        let _migrating = self.migrating.lock();
+        self.resolve_while_migrating()
+    }
+
+    /// The same for a caller that holds `migrating`.
+    pub(super) fn resolve_while_migrating(&self) -> Result<()> {
+        let Some(era) = self.table.lock().doubt else { return Ok(()) };
+        if self.below()?.settle()? == era {
+            return self.journal.lock().record(&self.table, Change::Doubt(None));
+        }
+        let disc_index = DiscIndex::survey(&*self.inner);
+        let mut journal = self.journal.lock();
+        let cells: Vec<_> = self.table.lock().within(Index::ALL).map(|(it, _)| it.cell).collect();
+        journal.record(&self.table, Change::Superseded)?;
+        self.table.lock().disc_index = disc_index;
+        journal.in_step &= self.mirror.each(|file| file.punch(&cells))?;
+        journal.note_if_clean(&self.table)
+    }
+
+    fn replace_below(
+        &self,
+        replace: impl FnOnce(&dyn Snapshots) -> Result<(), SnapshotError>,
+    ) -> Result<(), SnapshotError> {
+        let below = self.below()?;
+        let _migrating = self.migrating.lock();
+        self.resolve_while_migrating()?;
+        let era = below.era()?;
+        self.journal.lock().record(&self.table, Change::Doubt(Some(era)))?;
+        let replaced = replace(below);
+        // If this fails, the next change or `maintain` does it.
+        let _ = self.resolve_while_migrating();
+        replaced
+    }
+}
+
+impl Snapshots for Staging {
+    fn list(&self) -> Result<Vec<Snapshot>> {
+        self.below()?.list()
+    }
+
+    fn ids(&self) -> Result<Vec<SnapshotId>> {
+        self.below()?.ids()
+    }
+
+    fn survey(&self) -> Result<Vec<SnapshotReport>> {
+        self.below()?.survey()
+    }
+
+    fn are_permanent(&self) -> bool {
+        self.below().is_ok_and(Snapshots::are_permanent)
+    }
+
+    fn create(&self, snapshot: Snapshot) -> Result<(), SnapshotError> {
+        let below = self.below()?;
+        if below.list()?.iter().any(|other| other.name == snapshot.name) {
+            return Err(SnapshotError::Exists(snapshot.name));
+        }
+        self.drain(&mut |_| true)?;
+        let _migrating = self.migrating.lock();
+        below.create(snapshot)
+    }
+
+    fn delete(&self, name: &SnapshotName) -> Result<(), SnapshotError> {
+        let _migrating = self.migrating.lock();
+        self.below()?.delete(name)
+    }
+
+    fn open(&self, name: &SnapshotName) -> Option<Arc<dyn BlockReader>> {
+        self.inner.snapshots()?.open(name)
+    }
+
+    fn roll_back(&self, name: &SnapshotName) -> Result<(), SnapshotError> {
+        self.replace_below(|below| below.roll_back(name))
+    }
+
+    fn receive(
+        &self,
+        snapshot: Snapshot,
+        blocks: u64,
+        fill: Fill<'_>,
+    ) -> Result<(), SnapshotError> {
+        self.drain(&mut |_| true)?;
+        self.replace_below(|below| below.receive(snapshot, blocks, fill))
+    }
+
+    fn era(&self) -> Result<Era> {
+        self.below()?.era()
+    }
+
+    fn settle(&self) -> Result<Era> {
+        self.resolve_doubt()?;
+        self.era()
+    }
+}

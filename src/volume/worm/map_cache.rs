@@ -1,0 +1,119 @@
+//! The maps of snapshots. Each is read from the log when it is wanted, and kept while there is room.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::map::Map;
+use super::record::Root;
+use crate::base::{Error, Result, Wait};
+
+const CACHE_BYTES: u64 = 12 << 20;
+/// A comparison needs two, whatever their size.
+const MIN_MAPS: usize = 2;
+/// With no snapshot open, the maps go after so many calls of `age`.
+const IDLE_STEPS: u32 = 600;
+
+#[derive(Default)]
+pub struct MapCache {
+    state: Mutex<State>,
+    /// Reading a map takes several times its size, so one is read at a time.
+    loading: Mutex<()>,
+    /// Each open snapshot holds a clone.
+    pub users: Arc<()>,
+}
+
+#[derive(Default)]
+struct State {
+    /// The most recently used first, each with its size.
+    maps: VecDeque<(Root, Arc<Map>, u64)>,
+    idle_steps: u32,
+}
+
+impl State {
+    fn find(&mut self, root: Root) -> Option<Arc<Map>> {
+        let found = self.maps.remove(self.maps.iter().position(|it| it.0 == root)?)?;
+        self.idle_steps = 0;
+        self.maps.push_front(found.clone());
+        Some(found.1)
+    }
+
+    fn insert(&mut self, root: Root, map: Arc<Map>) {
+        self.idle_steps = 0;
+        self.maps.push_front((root, map.clone(), map.memory_bytes()));
+        let mut bytes = 0;
+        let fitting = self.maps.iter().take_while(|(.., size)| {
+            bytes += size;
+            bytes <= CACHE_BYTES
+        });
+        self.maps.truncate(fitting.count().max(MIN_MAPS));
+    }
+}
+
+impl MapCache {
+    /// Gives all the maps together, so that nobody holds one while waiting for another.
+    pub fn get<const N: usize>(
+        &self,
+        roots: [Root; N],
+        wait: Wait,
+        load: impl Fn(Root) -> Result<Map>,
+    ) -> Result<[Arc<Map>; N]> {
+        let cached = || {
+            let mut state = self.state.lock();
+            roots.map(|root| state.find(root))
+        };
+        let mut maps = cached();
+        if maps.iter().any(Option::is_none) {
+            if wait == Wait::No {
+                return Err(Error::WouldWait);
+            }
+            drop(maps);
+            let _loading = self.loading.lock();
+            maps = cached();
+            for (root, map) in roots.into_iter().zip(&mut maps).filter(|it| it.1.is_none()) {
+                let loaded = map.insert(Arc::new(load(root)?));
+                self.state.lock().insert(root, loaded.clone());
+            }
+        }
+        Ok(maps.map(Option::unwrap_or_default))
+    }
+
+    pub fn age(&self) {
+        let mut state = self.state.lock();
+        state.idle_steps = state.idle_steps.saturating_add(1);
+        if state.idle_steps >= IDLE_STEPS && Arc::strong_count(&self.users) == 1 {
+            state.maps.clear();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::log::LogBlock;
+    use super::super::map::Moves;
+    use super::super::record::Span;
+    use super::*;
+    use crate::base::VolumeBlock;
+
+    #[test]
+    fn maps_make_way_for_others_and_are_read_again() {
+        let (mut large, mut moves) = (Map::default(), Moves::default());
+        for at in (0..100_000).map(|at| VolumeBlock(1000 * at)) {
+            large.mark_lost(at..at + 1, &mut moves);
+        }
+        large.finish(moves);
+        let (cache, loads) = (MapCache::default(), std::cell::Cell::new(0));
+        let get = |number, wait| {
+            cache.get([Some(Span { first: LogBlock(number), blocks: 1 })], wait, |_| {
+                loads.set(loads.get() + 1);
+                Ok(large.clone())
+            })
+        };
+        let fitting = CACHE_BYTES / large.memory_bytes();
+        (0..=fitting).for_each(|number| _ = get(number, Wait::Yes).unwrap());
+        assert!((1..=fitting).all(|number| get(number, Wait::No).is_ok()));
+        assert!(matches!(get(0, Wait::No), Err(Error::WouldWait)));
+        assert!(get(0, Wait::Yes).is_ok() && loads.get() == fitting + 2);
+    }
+}

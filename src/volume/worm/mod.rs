@@ -1,0 +1,346 @@
+//! The volume on write-once discs, as buckets of groups. `docs/internals/worm.md` says why it
+//! is safe.
+//!
+//! Everything is appended to one log that runs through the disc sets, and nothing is ever moved or
+//! freed. So a read needs no lock beyond its lookup, and a snapshot is a place in the log.
+
+mod anchor;
+mod chain;
+mod end;
+mod flush;
+mod lazy;
+mod log;
+mod map;
+mod map_cache;
+mod pen;
+mod record;
+mod replicate;
+mod salvage;
+mod seeks;
+mod share;
+mod snapshots;
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+
+use parking_lot::{Mutex, RwLock};
+
+use chain::Chain;
+use lazy::Lazy;
+use log::{Log, LogRow};
+use map_cache::MapCache;
+use pen::Pen;
+use record::{Change, State};
+
+use crate::array::Array;
+use crate::base::{
+    ArrayBlock, Block, Error, Extent, Geometry, Result, Row, Slot, VolumeBlock, Wait, bytes_in,
+};
+use crate::model::planning::worm::MergePolicy;
+use crate::store::SealError;
+use crate::volume::dedup::index::Index;
+use crate::volume::{
+    BlockReader, Difference, Figure, Layout, LayoutAdmin, Section, Snapshot, SnapshotId, Snapshots,
+    Space,
+};
+
+/// So many make a record of about one block.
+const TRIMS_PER_RECORD: usize = 256;
+
+/// However large a bucket is, writes are taken while this part of the discs is blank.
+const MAX_HEADROOM_DIVISOR: u64 = 16;
+
+#[derive(Debug, thiserror::Error)]
+enum WormError {
+    #[error(
+        "the write-once discs are used up. All that was written stays readable: `railyard grow` adds \
+         blank discs"
+    )]
+    Full,
+    #[error("a record of the worm layout cannot be used: {0}")]
+    Record(SealError),
+    #[error("the end of the worm layout's log is lost. `railyard salvage` shows what can be done")]
+    End,
+    #[error(
+        "volume block {0} is lost. `railyard scrub` lists the lost ranges, and writing them again makes them readable"
+    )]
+    Lost(VolumeBlock),
+    #[error("snapshots on write-once discs are permanent, and cannot be deleted")]
+    Permanent,
+}
+
+/// Whether a part of the chain is gone for good.
+fn is_broken(error: &Error) -> bool {
+    matches!(error, Error::Lost { .. })
+        || error
+            .is_caused_by(|it| matches!(it, WormError::End | WormError::Record(SealError::Damaged)))
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    /// The share of the discs that is not exported.
+    pub spare: f64,
+    /// Those that the array was made with.
+    pub first_slots: u16,
+    pub bucket_blocks: u64,
+    pub policy: MergePolicy,
+    pub dedup: Option<Dedup>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Dedup {
+    /// The shortest run that is shared.
+    pub run_blocks: u64,
+    pub memory_bytes: u64,
+}
+
+impl Settings {
+    /// The drive's size.
+    pub fn blocks(&self, geometry: &Geometry) -> u64 {
+        (geometry.blocks() as f64 * (1.0 - self.spare)) as u64
+    }
+
+    /// The same before the array first grew.
+    pub fn first_blocks(&self, geometry: &Geometry) -> u64 {
+        self.blocks(&geometry.with_slots(self.first_slots))
+    }
+}
+
+pub struct Worm {
+    this: Weak<Self>,
+    log: Log,
+    settings: Settings,
+    /// Set once the discs could be read, which an array that starts offline has to wait for.
+    loaded: Lazy<Loaded>,
+    /// How many rows the log had when a flush last failed for want of blank ones.
+    full_at_rows: AtomicU64,
+    maps: MapCache,
+    index: Index,
+    uncopied: Mutex<replicate::Uncopied>,
+}
+
+struct Loaded {
+    chain: Mutex<Chain>,
+    /// What the chain's newest record says. Only the chain's holder changes it.
+    state: RwLock<State>,
+}
+
+impl Loaded {
+    fn pen(&self) -> Pen<'_> {
+        Pen::new(self.chain.lock(), &self.state)
+    }
+}
+
+impl Worm {
+    /// Reads and writes nothing.
+    pub fn new(array: Arc<Array>, settings: Settings) -> Arc<Self> {
+        Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            log: Log::new(array),
+            settings,
+            loaded: Lazy::default(),
+            full_at_rows: 0.into(),
+            maps: MapCache::default(),
+            index: Index::new(settings.dedup.map_or(0, |dedup| dedup.memory_bytes)),
+            uncopied: Mutex::default(),
+        })
+    }
+
+    fn loaded(&self, wait: Wait) -> Result<&Loaded> {
+        self.loaded.get(wait, || {
+            let (chain, state) = Chain::find(self.log.clone())?;
+            Ok(Loaded { chain: chain.into(), state: state.into() })
+        })
+    }
+
+    /// Whether a flush has not fitted, or a whole bucket's would not.
+    fn is_full(&self) -> bool {
+        let most = self.log.array.geometry().blocks() / MAX_HEADROOM_DIVISOR;
+        self.full_at_rows.load(Ordering::Relaxed) == self.log.rows()
+            || !chain::has_room_for(&self.log, self.settings.bucket_blocks.min(most))
+    }
+
+    fn recover(&self) -> Result<&Loaded> {
+        let loaded @ Loaded { chain, state } = self.loaded(Wait::Yes)?;
+        // A writer that holds the chain does the same, and may be waiting for a robot.
+        match chain.try_lock().map_or(Ok(()), |mut chain| chain.recover(state)) {
+            Ok(()) | Err(Error::NoSpace(_)) => Ok(loaded),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn state(&self, wait: Wait) -> Result<&RwLock<State>> {
+        Ok(&self.loaded(wait)?.state)
+    }
+}
+
+impl BlockReader for Worm {
+    fn blocks(&self) -> u64 {
+        self.settings.blocks(&self.log.array.geometry())
+    }
+
+    fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
+        let placed = self.state(wait)?.read().map.placed(first..first + out.len() as u64);
+        map::read(&self.log, &placed, first, out, wait)
+    }
+
+    fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
+        Ok(self.state(Wait::Yes)?.read().map.extents(blocks))
+    }
+
+    fn changes(
+        &self,
+        since: Option<&SnapshotId>,
+        blocks: Range<VolumeBlock>,
+    ) -> Result<Difference> {
+        let state = self.state(Wait::Yes)?;
+        let [old] = self.maps_at([self.root_of(since)?], Wait::Yes)?;
+        Ok(state.read().map.changes(&old, blocks, &self.log))
+    }
+
+    fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
+        let places = self.log.in_log(blocks);
+        match (self.state(Wait::Yes), self.log.replicated_anchor()) {
+            (Err(Error::Offline { .. }), Some(anchor)) => {
+                Ok(State::at(&self.log, anchor.and_then(|it| it.root))?.0.map.owners(&places))
+            }
+            (state, _) => Ok(state?.read().map.owners(&places)),
+        }
+    }
+}
+
+impl Layout for Worm {
+    fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
+        self.flush(&mut self.loaded(Wait::Yes)?.pen(), blocks)
+    }
+
+    fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
+        self.discard_all(&[blocks])
+    }
+
+    fn admit(&self, _: Range<VolumeBlock>) -> Result<()> {
+        if self.is_full() {
+            return Err(Error::no_space(WormError::Full));
+        }
+        self.log.array.admit(Range::default())?;
+        self.log.next_online(self.log.head()).map(drop)
+    }
+
+    fn await_recording(&self) {
+        self.log.array.synchronize_caches();
+    }
+}
+
+impl LayoutAdmin for Worm {
+    fn start(&self) -> Result<()> {
+        let loaded = self.recover()?;
+        // `maintain` goes on with it, and reports a failure.
+        let _ = self.fill_replica(loaded);
+        Ok(())
+    }
+
+    fn locate(&self, block: VolumeBlock) -> Result<Option<ArrayBlock>> {
+        let placed = self.state(Wait::Yes)?.read().map.placed(block..block + 1);
+        let place = placed.first().map(|(_, at)| *at).filter(|at| !map::is_lost(*at));
+        place.map(|at| self.log.on_array(at)).transpose()
+    }
+
+    fn unused_rows(&self, slot: Slot) -> Vec<Range<Row>> {
+        let end = match (self.loaded(Wait::Yes), self.log.replicated_anchor()) {
+            (Ok(_), _) => self.log.head(),
+            (Err(_), Some(anchor)) => anchor.map_or(LogRow(0), |it| self.log.rows_of(&it).end),
+            (Err(_), None) => match self.log.end_of_damaged_set(slot) {
+                Some(end) => end,
+                None => return Vec::new(),
+            },
+        };
+        let first = self.log.first_row_of(slot);
+        let rows = self.log.array.geometry().rows;
+        Vec::from_iter(
+            Some(Row(end.0.saturating_sub(first.0))..Row(rows)).filter(|it| !it.is_empty()),
+        )
+    }
+
+    fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()> {
+        let Loaded { chain, state } = self.loaded(Wait::Yes)?;
+        chain.lock().append(state, &[], |_| vec![Change::Lost(blocks)])?;
+        self.log.array.logbook().note_loss_in_map();
+        Ok(())
+    }
+
+    fn discard_all(&self, ranges: &[Range<VolumeBlock>]) -> Result<()> {
+        let Loaded { chain, state } = self.loaded(Wait::Yes)?;
+        let mut chain = chain.lock();
+        for ranges in ranges.chunks(TRIMS_PER_RECORD) {
+            // A commit that failed may still be found after a crash, until another record follows it.
+            if ranges.iter().any(|it| state.read().map.holds_any(it.clone())) || chain.is_torn() {
+                chain.append(state, &[], |_| ranges.iter().cloned().map(Change::Trim).collect())?;
+            }
+        }
+        Ok(())
+    }
+
+    fn salvage(&self) -> Result<Vec<String>> {
+        let mut note = None;
+        let Loaded { chain, state } = self.loaded.get(Wait::Yes, || {
+            let (chain, state) = match Chain::find(self.log.clone()) {
+                Err(error) if is_broken(&error) => {
+                    let (chain, state, kept) = salvage::find(&self.log, self.blocks())?;
+                    note = Some(Snapshot::salvage_note(kept.as_ref()));
+                    (chain, state)
+                }
+                other => other?,
+            };
+            Ok(Loaded { chain: chain.into(), state: state.into() })
+        })?;
+        let mut chain = chain.lock();
+        if note.is_some()
+            || State::at(&self.log, chain.root()).is_err()
+            || !self.log.array.has_replica()
+        {
+            chain.checkpoint(state)?;
+        }
+        chain.recover(state)?;
+        Ok(Vec::from_iter(note))
+    }
+
+    fn space(&self) -> Option<Space> {
+        let used_bytes = bytes_in(self.state(Wait::No).ok()?.read().map.blocks());
+        let free = if self.is_full() { 0 } else { self.log.blank_rows() * self.log.width() };
+        Some(Space { used_bytes, free_bytes: bytes_in(free) })
+    }
+
+    fn maintain(&self) -> Result<bool> {
+        self.maps.age();
+        self.fill_replica(self.recover()?)
+    }
+
+    fn snapshots(&self) -> Option<&dyn Snapshots> {
+        Some(self)
+    }
+
+    fn report(&self) -> Vec<Section> {
+        let Ok(state) = self.state(Wait::No) else { return Vec::new() };
+        let state = state.read();
+        let used = self.log.head().0 * self.log.width();
+        let full = self.is_full().then(|| WormError::Full.to_string());
+        let figures = [
+            ("blank_bytes", Figure::Bytes(bytes_in(self.log.blank_rows() * self.log.width()))),
+            ("data_bytes", Figure::Bytes(bytes_in(state.data_blocks))),
+            ("overhead_bytes", Figure::Bytes(bytes_in(used.saturating_sub(state.data_blocks)))),
+            ("flushes", Figure::Count(state.flushes)),
+            ("merges", Figure::Count(state.merges)),
+            ("most_groups", Figure::Count(state.map.most_groups())),
+            ("map_bytes", Figure::Bytes(state.map.bytes())),
+            ("snapshots", Figure::Count(state.snapshots.len() as u64)),
+        ];
+        let full = full.map(|full| ("full", Figure::Note(full)));
+        let worm = Section::new("worm", figures.into_iter().chain(full));
+        [worm].into_iter().chain(self.report_dedup(&state)).collect()
+    }
+
+    fn close(&self) -> Result<()> {
+        self.loaded(Wait::No).map_or(Ok(()), |loaded| loaded.chain.lock().close())
+    }
+}

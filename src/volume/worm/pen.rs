@@ -1,0 +1,89 @@
+//! The right to append to the log, for the drive or for a draft of it.
+//!
+//! A draft's data goes to the log as any other, but its changes wait in memory until one record
+//! publishes them all. So a crash or a failure leaves only rows that nothing refers to.
+
+use parking_lot::{MutexGuard, RwLock};
+
+use super::chain::Chain;
+use super::log::LogBlock;
+use super::record::{Change, State};
+use crate::base::{Block, Result};
+use crate::volume::dedup::Savings;
+
+pub struct Pen<'a> {
+    chain: MutexGuard<'a, Chain>,
+    live: &'a RwLock<State>,
+    draft: Option<Draft>,
+}
+
+struct Draft {
+    state: RwLock<State>,
+    /// The changes that have made it.
+    waiting: Vec<Change>,
+    /// The log's head when it was begun.
+    start: LogBlock,
+}
+
+impl<'a> Pen<'a> {
+    pub fn new(chain: MutexGuard<'a, Chain>, live: &'a RwLock<State>) -> Self {
+        Self { chain, live, draft: None }
+    }
+
+    /// What it appends to.
+    pub fn state(&self) -> &RwLock<State> {
+        self.draft.as_ref().map_or(self.live, |draft| &draft.state)
+    }
+
+    /// The drive's state, which alone has the hash file and the savings.
+    pub fn live(&self) -> &RwLock<State> {
+        self.live
+    }
+
+    pub fn begin_draft(&mut self, start: LogBlock) {
+        let state = self.live.read().without_hash_file().into();
+        self.draft = Some(Draft { state, waiting: Vec::new(), start });
+    }
+
+    pub fn has_drafted(&self, place: LogBlock) -> bool {
+        self.draft.as_ref().is_some_and(|draft| place >= draft.start)
+    }
+
+    /// As [`Chain::append`].
+    pub fn append(
+        &mut self,
+        data: &[&Block],
+        changes: impl FnOnce(LogBlock) -> Vec<Change>,
+    ) -> Result<()> {
+        let Some(Draft { state: draft, waiting, .. }) = &mut self.draft else {
+            return self.chain.append(self.live, data, changes);
+        };
+        let mut drafted = Vec::new();
+        let part = |start| {
+            let at_once;
+            (at_once, drafted) = changes(start).into_iter().partition(Change::is_of_the_log);
+            at_once
+        };
+        if data.is_empty() {
+            self.live.write().apply(part(LogBlock(0)));
+        } else {
+            self.chain.append(self.live, data, part)?;
+        }
+        draft.get_mut().apply(drafted.iter().cloned());
+        waiting.extend(drafted);
+        Ok(())
+    }
+
+    /// For a flush that changes nothing. It must still stand over one that has failed before it.
+    pub fn append_nothing(&mut self, savings: Savings) -> Result<()> {
+        self.chain.settle(self.live)?;
+        self.live.write().savings += savings;
+        Ok(())
+    }
+
+    /// Makes the draft the drive, with some `last` changes.
+    pub fn publish_draft(mut self, last: impl IntoIterator<Item = Change>) -> Result<()> {
+        let waiting = self.draft.take().into_iter().flat_map(|draft| draft.waiting);
+        self.append(&[], |_| waiting.chain(last).collect())
+    }
+}

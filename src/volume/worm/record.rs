@@ -1,0 +1,322 @@
+//! What the log holds besides data, and reading it back.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::WormError;
+use super::log::{Log, LogBlock, LogRow};
+use super::map::{Flush, Map, Moves, Placed};
+use crate::base::index::Index;
+use crate::base::{Block, Error, Result, VolumeBlock, Wait, ZERO_BLOCK};
+use crate::store::{Kind, Plain, SealError, unseal};
+use crate::volume::dedup::Savings;
+use crate::volume::dedup::index::{Entry, HashFile, Rewritten};
+use crate::volume::{Era, Snapshot};
+
+/// Where a record is. A second copy follows in other rows, so that no bad row costs the drive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Span {
+    pub first: LogBlock,
+    pub blocks: u32,
+}
+
+/// The newest record of some moment. There is none while the drive has never been written.
+pub type Root = Option<Span>;
+
+/// A checkpoint stores the fields that format 1 had. Changes of their own follow it with the rest.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct State {
+    pub map: Map,
+    pub snapshots: Vec<Kept>,
+    /// Rows that may be torn, and that nothing refers to.
+    pub voids: Vec<Range<LogRow>>,
+    pub data_blocks: u64,
+    pub flushes: u64,
+    pub merges: u64,
+    #[serde(skip)]
+    pub era: Era,
+    #[serde(skip)]
+    pub hash_file: HashFile,
+    #[serde(skip)]
+    pub savings: Savings,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Kept {
+    pub snapshot: Snapshot,
+    pub root: Root,
+    /// Format 1 took none.
+    #[serde(skip)]
+    pub measures: Option<Measures>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Measures {
+    /// The drive's size.
+    pub blocks: u64,
+    /// Since the snapshot before.
+    pub written_blocks: u64,
+}
+
+/// What a rollback does not take back.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Totals {
+    pub data_blocks: u64,
+    pub flushes: u64,
+    pub merges: u64,
+    pub era: Era,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Change {
+    /// All that came before, so that the chain can end here.
+    Checkpoint(Box<State>),
+    Flush(Flush),
+    Trim(Range<VolumeBlock>),
+    Snapshot(Snapshot, Root),
+    Void(Range<LogRow>),
+    /// These blocks read as errors.
+    Lost(Range<VolumeBlock>),
+    /// More of the map's origins.
+    Origins(Index),
+    /// Those of the last so many snapshots.
+    Measures(Vec<Option<Measures>>),
+    Totals(Totals),
+    /// A snapshot of the very record that holds this.
+    Received(Snapshot),
+    /// Runs that refer to data which is in the log, and where the log's head was.
+    Share {
+        time: LogBlock,
+        runs: Vec<Placed>,
+    },
+    HashFile(HashFile),
+    /// Updates of the hash file, which wait for their buckets to be written.
+    Fingerprints(Vec<Entry>),
+    Buckets(Rewritten),
+    /// Those of all time.
+    Savings(Savings),
+}
+
+impl Change {
+    /// An array in format 1 goes without the others, and allows nothing that depends on them.
+    pub fn is_in_format_1(&self) -> bool {
+        use Change::{Checkpoint, Flush, Lost, Snapshot, Trim, Void};
+        matches!(self, Checkpoint(_) | Flush(_) | Trim(_) | Snapshot(..) | Void(_) | Lost(_))
+    }
+
+    /// Whether it is about the log alone, and so holds whatever becomes of a draft.
+    pub fn is_of_the_log(&self) -> bool {
+        matches!(
+            self,
+            Self::HashFile(_) | Self::Fingerprints(_) | Self::Buckets(_) | Self::Savings(_)
+        )
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Record {
+    pub previous: Root,
+    pub changes: Vec<Change>,
+}
+
+impl Record {
+    /// Fills in what it could not say before its own place was known.
+    pub fn placed_at(mut self, span: Span) -> Self {
+        for change in &mut self.changes {
+            if let Change::Received(snapshot) = change {
+                *change = Change::Snapshot(snapshot.clone(), Some(span));
+            }
+        }
+        self
+    }
+}
+
+/// Says that a record, and all before it, is whole and has its parity. It fills rows of its own.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Anchor {
+    /// Its first row, which tells it from a copy among a client's data.
+    pub at: LogRow,
+    pub root: Root,
+    /// Whether it only repeats the one before it, to show that that one is whole too.
+    pub closing: bool,
+}
+
+impl Kind for Record {
+    const MAGIC: [u8; 8] = *b"RYWRMREC";
+    type InFormat1 = Plain;
+}
+
+impl Kind for Anchor {
+    const MAGIC: [u8; 8] = *b"RYWRMANC";
+    type InFormat1 = Plain;
+}
+
+impl Span {
+    /// How far the second copy lies from the first.
+    pub fn stride(&self, log: &Log) -> u64 {
+        u64::from(self.blocks).next_multiple_of(log.width())
+    }
+
+    /// Copies the record to the replica, and returns the one before it.
+    pub fn replicate(&self, log: &Log) -> Result<Root> {
+        let blocks = self.read_blocks(log)?;
+        let record = self.decode(&blocks)?;
+        self.replicate_blocks(log, &blocks).map(|()| record.previous)
+    }
+
+    pub fn replicate_blocks(&self, log: &Log, blocks: &[Block]) -> Result<()> {
+        let place = |(index, block)| Ok((log.on_array(self.first + index)?, block));
+        log.array.replicate(&(0..).zip(blocks).map(place).collect::<Result<Vec<_>>>()?)
+    }
+
+    pub fn read(&self, log: &Log) -> Result<Record> {
+        self.decode(&self.read_blocks(log)?)
+    }
+
+    fn read_blocks(&self, log: &Log) -> Result<Vec<Block>> {
+        log.on_array(self.first + self.blocks.into())?;
+        let mut blocks = vec![ZERO_BLOCK; self.blocks as usize];
+        let places = || (0..).map(|index| self.first + index);
+        if log.read(places().zip(&mut blocks), Wait::Yes).is_err() {
+            for (at, block) in places().zip(&mut blocks) {
+                let mut read = |at| log.read([(at, &mut *block)].into_iter(), Wait::Yes);
+                read(at).or_else(|_| read(at + self.stride(log)))?;
+            }
+        }
+        Ok(blocks)
+    }
+
+    fn decode(&self, blocks: &[Block]) -> Result<Record> {
+        let record = unseal::<Record>(blocks.as_flattened()).and_then(|record| {
+            let earlier = record.body.previous.is_none_or(|previous| previous.first < self.first);
+            earlier.then(|| record.body.placed_at(*self)).ok_or(SealError::Damaged)
+        });
+        record.map_err(|error| Error::failed(WormError::Record(error)))
+    }
+}
+
+impl State {
+    /// The state at `root`, and how many blocks of records have come since its checkpoint.
+    pub fn at(log: &Log, mut root: Root) -> Result<(Self, u64)> {
+        let (mut records, mut blocks) = (Vec::new(), 0);
+        while let Some(span) = root {
+            let record = span.read(log)?;
+            root = record.previous;
+            blocks += root.map_or(0, |_| u64::from(span.blocks));
+            records.push(record);
+        }
+        let mut state = Self::default();
+        state.apply(records.into_iter().rev().flat_map(|record| record.changes));
+        Ok((state, blocks))
+    }
+
+    pub fn totals(&self) -> Totals {
+        let Self { data_blocks, flushes, merges, era, .. } = *self;
+        Totals { data_blocks, flushes, merges, era }
+    }
+
+    /// The changes that make this state from any other.
+    pub fn as_changes(&self) -> Vec<Change> {
+        let mut changes = vec![
+            Change::Checkpoint(Box::new(self.without_hash_file())),
+            Change::Origins(self.map.origins.clone()),
+            Change::Measures(self.snapshots.iter().map(|kept| kept.measures).collect()),
+            Change::Totals(self.totals()),
+        ];
+        changes.extend(self.hash_file_change().into_iter().chain(self.savings_change()));
+        changes
+    }
+
+    pub fn without_hash_file(&self) -> Self {
+        Self {
+            map: self.map.clone(),
+            snapshots: self.snapshots.clone(),
+            voids: self.voids.clone(),
+            hash_file: HashFile::default(),
+            ..*self
+        }
+    }
+
+    pub fn hash_file_change(&self) -> Option<Change> {
+        (!self.hash_file.is_empty()).then(|| Change::HashFile(self.hash_file.clone()))
+    }
+
+    /// A flush that changes nothing has no record, so any other takes its savings along.
+    pub fn savings_change(&self) -> Option<Change> {
+        (self.savings.blocks() > 0).then_some(Change::Savings(self.savings))
+    }
+
+    /// The changes that give an earlier state the snapshots and voids of this one.
+    pub fn all_but_the_map_since(&self, then: &Self) -> Vec<Change> {
+        let snapshots = self.snapshots.strip_prefix(&then.snapshots[..]);
+        let Some((snapshots, voids)) = snapshots.zip(self.voids.strip_prefix(&then.voids[..]))
+        else {
+            // A salvage has come between.
+            return Self { map: then.map.clone(), ..self.without_hash_file() }.as_changes();
+        };
+        let measures = Change::Measures(snapshots.iter().map(|kept| kept.measures).collect());
+        let snapshots = snapshots.iter().map(|it| Change::Snapshot(it.snapshot.clone(), it.root));
+        snapshots.chain([measures]).chain(voids.iter().cloned().map(Change::Void)).collect()
+    }
+
+    /// No snapshot has a block that lies beyond this.
+    pub fn snapshots_end(&self) -> LogBlock {
+        self.snapshots.last().and_then(|kept| kept.root).map_or(LogBlock(0), |root| root.first)
+    }
+
+    pub fn apply(&mut self, changes: impl IntoIterator<Item = Change>) {
+        let mut moves = Moves::default();
+        changes.into_iter().for_each(|change| self.apply_one(change, &mut moves));
+        self.map.finish(moves);
+    }
+
+    fn apply_one(&mut self, change: Change, moves: &mut Moves) {
+        match change {
+            Change::Checkpoint(state) => (*self, *moves) = (*state, Moves::default()),
+            Change::Flush(flush) => {
+                let Range { start, end } = flush.group.place;
+                self.data_blocks = self.data_blocks.saturating_add(end.0.saturating_sub(start.0));
+                self.flushes = self.flushes.saturating_add(1);
+                self.merges = self.merges.saturating_add((!flush.absorbs.is_empty()).into());
+                self.map.add(flush, moves);
+            }
+            Change::Trim(blocks) => self.map.trim(blocks, moves),
+            Change::Snapshot(snapshot, root) => {
+                self.snapshots.push(Kept { snapshot, root, measures: None })
+            }
+            Change::Void(rows) => self.voids.push(rows),
+            Change::Lost(blocks) => self.map.mark_lost(blocks, moves),
+            Change::Origins(all) if self.map.origins.extents() == 0 => self.map.origins = all,
+            Change::Origins(more) => self.map.origins.extend(more.within(Index::ALL)),
+            Change::Measures(all) => {
+                let last = self.snapshots.iter_mut().rev().zip(all.into_iter().rev());
+                last.for_each(|(kept, measures)| kept.measures = measures);
+            }
+            Change::Totals(Totals { data_blocks, flushes, merges, era }) => {
+                *self = Self { data_blocks, flushes, merges, era, ..std::mem::take(self) }
+            }
+            // It has become a `Snapshot` by now.
+            Change::Received(_) => {}
+            Change::Share { time, runs } => {
+                runs.into_iter().for_each(|run| self.map.share(run, time, moves))
+            }
+            Change::HashFile(file) => self.hash_file = file,
+            Change::Fingerprints(entries) => self.hash_file.insert(entries),
+            Change::Buckets(rewritten) => self.hash_file.note(rewritten),
+            Change::Savings(savings) => self.savings = savings,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::expect_schema;
+
+    #[test]
+    fn the_stored_fields_keep_their_order() {
+        expect_schema::<Anchor>("worm-anchor");
+        expect_schema::<Record>("worm-record");
+    }
+}

@@ -1,0 +1,53 @@
+//! Filling a new replica with the records. From then on each append keeps it current.
+
+use std::collections::BTreeSet;
+
+use super::record::Span;
+use super::{Loaded, Worm, is_broken};
+use crate::base::Result;
+
+/// The records that one step copies.
+const STEP_RECORDS: usize = 256;
+
+/// The records that are still to be copied, while a replica is being filled.
+pub type Uncopied = Option<BTreeSet<Span>>;
+
+impl Worm {
+    /// Does a step of that if a replica is due, and says whether there was one.
+    pub(super) fn fill_replica(&self, loaded: &Loaded) -> Result<bool> {
+        let array = &self.log.array;
+        let mut uncopied = self.uncopied.lock();
+        let mut records = match uncopied.take() {
+            Some(records) => records,
+            None if array.has_replica() || !array.offline_sets().is_empty() => return Ok(false),
+            None => {
+                let Some(chain) = loaded.chain.try_lock() else { return Ok(false) };
+                if !array.begin_replica()? {
+                    return Ok(false);
+                }
+                chain.anchor().map(|anchor| self.log.replicate_anchor(&anchor)).transpose()?;
+                let state = loaded.state.read();
+                state
+                    .snapshots
+                    .iter()
+                    .map(|kept| kept.root)
+                    .chain([chain.root()])
+                    .flatten()
+                    .collect()
+            }
+        };
+        // The newest first, so that chains which meet are followed only once.
+        for _ in 0..STEP_RECORDS {
+            let Some(span) = records.pop_last() else {
+                array.finish_replica();
+                return Ok(true);
+            };
+            match span.replicate(&self.log) {
+                Err(error) if is_broken(&error) => {}
+                other => records.extend(other?),
+            }
+        }
+        *uncopied = Some(records);
+        Ok(true)
+    }
+}

@@ -1,0 +1,234 @@
+//! Snapshots: each is the name of a record, and reads as the drive did when that was the newest.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::map::{self, Map};
+use super::pen::Pen;
+use super::record::{Change, Kept, Measures, Root, State, Totals};
+use super::{Loaded, Worm, WormError};
+use crate::base::{ArrayBlock, Block, Error, Extent, Result, VolumeBlock, Wait, bytes_in};
+use crate::volume::{
+    BlockReader, Difference, Era, Fill, Incoming, Snapshot, SnapshotError, SnapshotId,
+    SnapshotName, SnapshotReport, Snapshots,
+};
+
+/// Hourly for ten years. Each costs only its name, in memory and in every checkpoint.
+const MAX_WORM_SNAPSHOTS: usize = 100_000;
+
+impl Snapshots for Worm {
+    fn list(&self) -> Result<Vec<Snapshot>> {
+        let state = self.state(Wait::Yes)?.read();
+        Ok(state.snapshots.iter().map(|kept| kept.snapshot.clone()).collect())
+    }
+
+    /// No name is ever used again, so that is enough.
+    fn ids(&self) -> Result<Vec<SnapshotId>> {
+        Ok(self.list()?.into_iter().map(|it| SnapshotId { name: it.name, serial: 0 }).collect())
+    }
+
+    fn survey(&self) -> Result<Vec<SnapshotReport>> {
+        let report = |kept: &Kept| SnapshotReport {
+            snapshot: kept.snapshot.clone(),
+            size: Some(bytes_in(self.blocks_of(kept))),
+            changed_bytes: kept.measures.map(|it| bytes_in(it.written_blocks.min(self.blocks()))),
+            freed_bytes: Some(0),
+        };
+        Ok(self.state(Wait::Yes)?.read().snapshots.iter().map(report).collect())
+    }
+
+    fn are_permanent(&self) -> bool {
+        true
+    }
+
+    fn create(&self, snapshot: Snapshot) -> Result<(), SnapshotError> {
+        let Loaded { chain, state } = self.loaded(Wait::Yes)?;
+        let mut chain = chain.lock();
+        check_room_for(&state.read(), &snapshot.name)?;
+        let mut changes =
+            vec![Change::Snapshot(snapshot, chain.root()), measure(&state.read(), self.blocks())];
+        changes.extend(state.read().savings_change());
+        Ok(chain.append(state, &[], |_| changes)?)
+    }
+
+    fn delete(&self, _: &SnapshotName) -> Result<(), SnapshotError> {
+        Err(Error::failed(WormError::Permanent).into())
+    }
+
+    fn open(&self, name: &SnapshotName) -> Option<Arc<dyn BlockReader>> {
+        let kept = self.find(name).ok()?;
+        Some(Arc::new(View {
+            worm: self.this.upgrade()?,
+            blocks: self.blocks_of(&kept),
+            root: kept.root,
+            _user: self.maps.users.clone(),
+        }))
+    }
+
+    fn roll_back(&self, name: &SnapshotName) -> Result<(), SnapshotError> {
+        let Loaded { chain, state } = self.loaded(Wait::Yes)?;
+        let root = self.find(name)?.root;
+        let mut chain = chain.lock();
+        let mut fork = |keeps_hash_file: bool| {
+            chain.fork(state, root, |then| {
+                let now = state.read();
+                let mut changes = now.all_but_the_map_since(then);
+                changes.push(Change::Totals(Totals { era: now.era.next(), ..now.totals() }));
+                changes.extend(now.savings_change());
+                changes.extend(keeps_hash_file.then(|| now.hash_file_change()).flatten());
+                changes
+            })
+        };
+        // With no room for the present hash file, the snapshot's will do.
+        match fork(true) {
+            Err(Error::NoSpace(cause)) if cause.is::<WormError>() => Ok(fork(false)?),
+            other => Ok(other?),
+        }
+    }
+
+    fn receive(
+        &self,
+        snapshot: Snapshot,
+        blocks: u64,
+        fill: Fill<'_>,
+    ) -> Result<(), SnapshotError> {
+        let mut pen = self.loaded(Wait::Yes)?.pen();
+        check_room_for(&pen.state().read(), &snapshot.name)?;
+        pen.begin_draft(self.log.start_of(self.log.head()));
+        fill(&mut Draft { worm: self, pen: &mut pen })?;
+        let draft = pen.state().read();
+        let totals = Totals { era: draft.era.next(), ..draft.totals() };
+        let last = [Change::Received(snapshot), measure(&draft, blocks), Change::Totals(totals)];
+        drop(draft);
+        let savings = pen.live().read().savings_change();
+        Ok(pen.publish_draft(last.into_iter().chain(savings))?)
+    }
+
+    fn era(&self) -> Result<Era> {
+        Ok(self.state(Wait::Yes)?.read().era)
+    }
+
+    fn settle(&self) -> Result<Era> {
+        let Loaded { chain, state } = self.loaded(Wait::Yes)?;
+        chain.lock().settle(state)?;
+        self.era()
+    }
+}
+
+/// The measures of a snapshot of so many `blocks` that is taken of `state`.
+fn measure(state: &State, blocks: u64) -> Change {
+    let written_blocks = state.map.written_from(state.snapshots_end());
+    Change::Measures(vec![Some(Measures { blocks, written_blocks })])
+}
+
+fn check_room_for(state: &State, name: &SnapshotName) -> Result<(), SnapshotError> {
+    if state.snapshots.iter().any(|kept| kept.snapshot.name == *name) {
+        return Err(SnapshotError::Exists(name.clone()));
+    }
+    if state.snapshots.len() >= MAX_WORM_SNAPSHOTS {
+        return Err(SnapshotError::TooMany(state.snapshots.len()));
+    }
+    Ok(())
+}
+
+impl Worm {
+    fn find(&self, name: &SnapshotName) -> Result<Kept, SnapshotError> {
+        let state = self.state(Wait::Yes)?.read();
+        let kept = state.snapshots.iter().find(|kept| kept.snapshot.name == *name);
+        kept.cloned().ok_or_else(|| SnapshotError::Unknown(name.clone()))
+    }
+
+    /// One without measures is from format 1, in which no array grew.
+    fn blocks_of(&self, kept: &Kept) -> u64 {
+        let first_blocks = self.settings.first_blocks(&self.log.array.geometry());
+        kept.measures.map_or(first_blocks, |it| it.blocks.min(self.blocks()))
+    }
+
+    pub(super) fn maps_at<const N: usize>(
+        &self,
+        roots: [Root; N],
+        wait: Wait,
+    ) -> Result<[Arc<Map>; N]> {
+        self.maps.get(roots, wait, |root| Ok(State::at(&self.log, root)?.0.map))
+    }
+
+    /// That of a snapshot, or else of an empty drive.
+    pub(super) fn root_of(&self, snapshot: Option<&SnapshotId>) -> Result<Root> {
+        let kept = snapshot.map(|id| self.find(&id.name)).transpose().map_err(Error::failed)?;
+        Ok(kept.and_then(|kept| kept.root))
+    }
+}
+
+/// Its map is read by the first request, since opening an export must not wait for a robot.
+struct View {
+    worm: Arc<Worm>,
+    blocks: u64,
+    root: Root,
+    _user: Arc<()>,
+}
+
+impl View {
+    fn map(&self, wait: Wait) -> Result<Arc<Map>> {
+        self.worm.maps_at([self.root], wait).map(|[map]| map)
+    }
+}
+
+impl BlockReader for View {
+    fn blocks(&self) -> u64 {
+        self.blocks
+    }
+
+    fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
+        let placed = self.map(wait)?.placed(first..first + out.len() as u64);
+        map::read(&self.worm.log, &placed, first, out, wait)
+    }
+
+    fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
+        Ok(self.map(Wait::Yes)?.extents(blocks))
+    }
+
+    fn changes(
+        &self,
+        since: Option<&SnapshotId>,
+        blocks: Range<VolumeBlock>,
+    ) -> Result<Difference> {
+        let [old, own] = self.worm.maps_at([self.worm.root_of(since)?, self.root], Wait::Yes)?;
+        Ok(own.changes(&old, blocks, &self.worm.log))
+    }
+
+    fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
+        let log = &self.worm.log;
+        let places = log.in_log(blocks);
+        // What was appended after the snapshot is no reason to load its map.
+        let end = self.root.map(|root| root.first + root.stride(log));
+        let has_losses = log.array.logbook().read(|it| it.lost_in_map);
+        if !has_losses && places.first().is_none_or(|first| Some(first.start) >= end) {
+            return Ok(Vec::new());
+        }
+        Ok(self.map(Wait::Yes)?.owners(&places))
+    }
+}
+
+struct Draft<'a, 'b> {
+    worm: &'a Worm,
+    pen: &'a mut Pen<'b>,
+}
+
+impl Incoming for Draft<'_, '_> {
+    fn read(&mut self, at: VolumeBlock, out: &mut Block) -> Result<()> {
+        let placed = self.pen.state().read().map.placed(at..at + 1);
+        map::read(&self.worm.log, &placed, at, std::slice::from_mut(out), Wait::Yes)
+    }
+
+    fn commit(&mut self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
+        self.worm.flush(self.pen, blocks)
+    }
+
+    fn discard(&mut self, ranges: &[Range<VolumeBlock>]) -> Result<()> {
+        let state = self.pen.state().read();
+        let stored = ranges.iter().filter(|blocks| state.map.holds_any((*blocks).clone()));
+        let trims = stored.cloned().map(Change::Trim).collect();
+        drop(state);
+        self.pen.append(&[], |_| trims)
+    }
+}
