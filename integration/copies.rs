@@ -87,7 +87,7 @@ fn two_libraries_never_move_into_one_directory() {
 }
 
 #[test]
-fn a_moved_library_still_bears_witness_to_staging() {
+fn a_moved_library_still_has_the_registration_of_staging() {
     let (yard, _server, _) = filled("--set staging.size=4MiB");
     yard.railyard("replace array 1 --path spare").exits(0);
     assert!(yard.path("spare/staging-witness").exists());

@@ -79,11 +79,11 @@ fn a_stalled_write_ends_with_its_connection() {
     let (yard, _server, mut drive) = filled("");
     yard.fault("stall write --times 1");
     let stream = UnixStream::connect(yard.path("nbd.sock")).unwrap();
-    let mut impatient = Drive::new(stream.try_clone().unwrap());
+    let mut leaver = Drive::new(stream.try_clone().unwrap());
     stream.set_read_timeout(Some(Duration::from_millis(100))).unwrap();
-    assert!(impatient.write(0, &[9; 4096]).is_err());
+    assert!(leaver.write(0, &[9; 4096]).is_err());
     wait_until("the write is held", || yard.fault("list").contains("--times 0"));
-    drop((impatient, stream));
+    drop((leaver, stream));
     wait_until("its connection has ended", || {
         yard.status()["clients"].as_array().unwrap().len() == 1
     });

@@ -209,8 +209,11 @@ fn a_signal_at_any_step_of_a_reload_stops_the_server_cleanly() {
 fn a_release_that_takes_only_version_1_of_the_handover_gets_no_blocked_signals() {
     let yard = Yard::new("");
     let server = yard.serve_linked("");
+    // The shell reads its mask itself, since it blocks every signal while it starts a command.
     yard.install(&format!(
-        "case \"$*\" in *handover=2*) exit 1;; esac; grep SigBlk /proc/$$/status >mask; exec '{RAILYARD}' \"$@\""
+"case \"$*\" in *handover=2*) exit 1;; esac; \
+         while read -r line; do case $line in SigBlk*) echo \"$line\";; esac; done </proc/$$/status >mask; \
+         exec '{RAILYARD}' \"$@\""
     ));
     yard.railyard("reload array").exits(0);
     assert_eq!(

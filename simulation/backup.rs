@@ -7,10 +7,10 @@ use fastrand::Rng;
 
 use super::rig::pattern;
 use super::{Rig, cases};
-use crate::base::{LibraryId, VolumeBlock, Wait, bytes_in, runs};
+use crate::base::{LibraryId, Progress, VolumeBlock, Wait, bytes_in, runs};
 use crate::hardware::library::Part;
 use crate::store::Format;
-use crate::volume::backup::{Preamble, Reader, Writer};
+use crate::volume::backup::{Preamble, StreamReader, StreamWriter};
 use crate::volume::{Snapshot, SnapshotId, SnapshotName, SnapshotReport, Volume};
 
 const BLOCKS: u64 = 256;
@@ -37,7 +37,7 @@ fn survey(rig: &Rig) -> Vec<SnapshotReport> {
 
 fn send(rig: &Rig, new: impl ToString, since: Option<&SnapshotName>) -> Vec<u8> {
     let mut stream = Vec::new();
-    rig.stack().send(&name(new), since, &mut stream, &mut |_| true).unwrap();
+    rig.stack().send(&name(new), since, &mut stream, Progress::UNWATCHED).unwrap();
     stream
 }
 
@@ -227,7 +227,7 @@ fn a_send_mounts_each_set_once() {
             .unwrap();
     }
     snap(&rig, "a");
-    let sets = rig.array().written().len() as u64;
+    let sets = rig.array().catalog().written().len() as u64;
     let before = rig.counters().mounts.get();
     assert!(send(&rig, "a", None).len() as u64 > 12_000 * BLOCK);
     assert!(sets >= 4 && rig.counters().mounts.get() - before <= 4 * (sets - 1));
@@ -315,7 +315,7 @@ fn stream(from: Option<&str>, size: u64, writes: &[Range<u64>], zeros: &[Range<u
     let preamble =
         Preamble { from: from.map(Into::into), to: Some("new".into()), size: Some(size) };
     let mut stream = Vec::new();
-    let mut writer = Writer::begin(&mut stream, &preamble).unwrap();
+    let mut writer = StreamWriter::begin(&mut stream, &preamble).unwrap();
     writes.iter().for_each(|it| writer.write(it.start, &pattern(it.clone(), 2)).unwrap());
     zeros.iter().for_each(|it| writer.zero(it.clone()).unwrap());
     writer.end().unwrap();
@@ -381,7 +381,7 @@ fn no_mutated_stream_panics_or_half_applies() {
             }
         }
         if rig.receive(&stream, &name("new")).is_ok() {
-            assert!(Reader::open(&stream[..]).is_ok());
+            assert!(StreamReader::open(&stream[..]).is_ok());
             accepted += 1;
             rig.stack().roll_back(&name("old"), true).unwrap();
         }
@@ -411,7 +411,7 @@ fn format_1_sends_and_asks_for_an_upgrade_before_the_rest() {
         for refused in [rig.stack().roll_back(&name("old"), true), rig.grow(50)] {
             assert!(refused.unwrap_err().to_string().contains("railyard upgrade"));
         }
-        rig.stack().upgrade(&mut |_| true).unwrap();
+        rig.stack().upgrade(Progress::UNWATCHED).unwrap();
         let size = rig.volume().size();
         rig.grow(50).unwrap();
         rig.stack().roll_back(&name("old"), true).unwrap();

@@ -12,7 +12,7 @@ use super::{LAYOUTS, Rig, cases};
 use crate::array::ArrayState;
 use crate::base::{Error, Result};
 use crate::store::{
-    Claim, Controller, LEASE_TIME, MemoryCluster, MemoryStore, Store, VolatileStore,
+    ControllerId, LEASE_TIME, LeaseMode, MemoryCluster, MemoryStore, Store, VolatileStore,
 };
 
 const IN_CEPH: &str = "array.paths=rados://p/0,rados://p/1,rados://p/2,rados://p/3";
@@ -29,7 +29,7 @@ fn work(rig: &Rig, oracle: &mut Oracle, random: &mut Rng, version: &mut u64) -> 
             8 => oracle.trim(rig, sectors)?,
             9 => oracle.read(rig, sectors)?,
             10 => rig.migrate()?,
-            _ => _ = rig.array().maintain() || rig.stack().layout.maintain()?,
+            _ => _ = rig.array().rebuilder().step() || rig.stack().layout.maintain()?,
         }
     }
     Ok(())
@@ -84,10 +84,10 @@ fn a_damaged_name_or_attribute_costs_only_a_repair() {
 fn a_clone_of_the_machine_waits_until_the_original_has_stopped_answering() {
     let (cluster, library) = (MemoryCluster::new(0), Path::new("rados://p/0"));
     let power = VolatileStore::new(Arc::new(MemoryStore::default()));
-    let controller = Controller::in_directory(Path::new("/"));
-    let original = cluster.store(&power, controller.clone(), Claim::Own);
+    let controller = ControllerId::in_directory(Path::new("/"));
+    let original = cluster.store(&power, controller.clone(), LeaseMode::Own);
     original.create_directory(library).unwrap();
-    cluster.store(&power, controller.after_boot(), Claim::Own).list(library).unwrap();
+    cluster.store(&power, controller.after_boot(), LeaseMode::Own).list(library).unwrap();
     assert!(original.list(library).unwrap_err().to_string().contains("another controller"));
 }
 
@@ -95,15 +95,15 @@ fn a_clone_of_the_machine_waits_until_the_original_has_stopped_answering() {
 fn a_successor_that_dies_while_it_waits_leaves_the_wait_to_the_next() {
     let (cluster, library) = (MemoryCluster::new(0), Path::new("rados://p/0"));
     let power = || VolatileStore::new(Arc::new(MemoryStore::default()));
-    let [old, new] = ["/", "/proc"].map(|path| Controller::in_directory(Path::new(path)));
-    let original = cluster.store(&power(), old, Claim::Own);
+    let [old, new] = ["/", "/proc"].map(|path| ControllerId::in_directory(Path::new(path)));
+    let original = cluster.store(&power(), old, LeaseMode::Own);
     original.create_directory(library).unwrap();
     let failing = power();
     // The first change swaps the key, and the second never lands.
     failing.set_fuse(Some(2));
-    assert!(cluster.store(&failing, new.clone(), Claim::TakeOver).list(library).is_err());
+    assert!(cluster.store(&failing, new.clone(), LeaseMode::TakeOver).list(library).is_err());
     let began = Instant::now();
-    cluster.store(&power(), new, Claim::Own).list(library).unwrap();
+    cluster.store(&power(), new, LeaseMode::Own).list(library).unwrap();
     assert!(began.elapsed() >= LEASE_TIME);
 }
 
@@ -160,14 +160,14 @@ fn a_library_that_a_takeover_has_missed_is_taken_from_that_process_alone() {
     let [taken, missed, foreign] = ["rados://p/0", "rados://p/1", "rados://p/2"].map(Path::new);
     let store = |directory: &str, claim| {
         let power = VolatileStore::new(Arc::new(MemoryStore::default()));
-        cluster.store(&power, Controller::in_directory(Path::new(directory)), claim)
+        cluster.store(&power, ControllerId::in_directory(Path::new(directory)), claim)
     };
-    let (old, stranger) = (store("/", Claim::Own), store("/dev/null", Claim::Own));
+    let (old, stranger) = (store("/", LeaseMode::Own), store("/dev/null", LeaseMode::Own));
     [taken, missed].iter().for_each(|library| old.create_directory(library).unwrap());
     stranger.create_directory(foreign).unwrap();
-    store("/proc", Claim::TakeOver).list(taken).unwrap();
+    store("/proc", LeaseMode::TakeOver).list(taken).unwrap();
 
-    let new = store("/proc", Claim::Own);
+    let new = store("/proc", LeaseMode::Own);
     assert!(new.list(missed).is_err(), "it holds nothing yet that names its predecessor");
     new.list(taken).and_then(|_| new.list(missed)).unwrap();
     assert!(new.list(foreign).is_err());

@@ -1,8 +1,8 @@
 //! Sectors that go bad.
 
 use super::{Rig, on_each_layout};
-use crate::array::ArrayState;
-use crate::base::{Error, LibraryId, Place, Slot, VolumeBlock, bytes_in};
+use crate::array::{ArrayState, Replacement, Scrub};
+use crate::base::{Error, LibraryId, Place, Progress, Slot, VolumeBlock, bytes_in};
 use crate::hardware::disc::Areas;
 use crate::hardware::library::{Fault, FlawKind, Part};
 use crate::store::Store;
@@ -76,7 +76,7 @@ fn a_zeroed_stretch_of_a_disc_is_not_taken_for_a_hole() {
             assert!(rig.volume().extents(DATA).unwrap().iter().all(|extent| extent.stored));
             rig.put(HIT..HIT + 4096, 1);
             rig.expect(DATA, 1);
-            rig.array().scrub(&mut |_| true).unwrap();
+            Scrub::new(rig.array()).all(Progress::UNWATCHED).unwrap();
             rig.expect_sound();
         });
     }
@@ -106,8 +106,8 @@ fn a_bad_sector_on_a_survivor_costs_only_its_row_s_missing_blocks() {
         let gone = neighbour(place).library;
         rig.spoil(FlawKind::Unreadable, place);
         rig.disk.erase(&rig.library(gone.0));
-        rig.array().check_replacement(gone, &rig.library(gone.0)).unwrap();
-        rig.array().replace(gone, &rig.library(gone.0)).unwrap();
+        Replacement::new(rig.array(), gone, &rig.library(gone.0)).check().unwrap();
+        Replacement::new(rig.array(), gone, &rig.library(gone.0)).begin_rebuild().unwrap();
         assert_eq!(rig.run_until_idle(), ArrayState::Healthy);
 
         let lost = rig.stack().layout.owners(&rig.array().logbook().lost()).unwrap();
@@ -192,7 +192,7 @@ fn scrub_repairs_data_and_parity_and_reports_the_rest() {
         rig.spoil(FlawKind::Corrupt, rig.place(HIT));
         rig.spoil(FlawKind::Corrupt, neighbour(rig.place(HIT)));
         for repaired in [2, 0] {
-            let report = rig.array().scrub(&mut |_| true).unwrap();
+            let report = Scrub::new(rig.array()).all(Progress::UNWATCHED).unwrap();
             let lost: u64 = report.lost.iter().map(|range| range.end - range.start).sum();
             assert_eq!((report.repaired_blocks, lost), (repaired, 2));
         }
@@ -213,7 +213,7 @@ fn a_disc_that_runs_out_of_alternates_keeps_the_blocks_that_others_need() {
         places[..300].iter().for_each(|place| rig.spoil(FlawKind::Unreadable, *place));
         rig.spoil(FlawKind::Corrupt, Place { library: LibraryId(3), ..places[330] });
         rig.spoil(FlawKind::Corrupt, neighbour(places[340]));
-        let report = rig.array().scrub(&mut |_| true).unwrap();
+        let report = Scrub::new(rig.array()).all(Progress::UNWATCHED).unwrap();
         assert_eq!((report.repaired_blocks, report.lost), (302, vec![]));
         rig.expect_sound();
         rig.expect(data, 1);

@@ -7,8 +7,10 @@ use fastrand::Rng;
 use super::Rig;
 use super::rig::pattern;
 use super::worm::take;
-use crate::array::Found;
-use crate::base::{ArrayBlock, LibraryId, Place, Slot, VolumeBlock, Wait, ZERO_BLOCK, bytes_in};
+use crate::array::{FoundLabels, Scrub};
+use crate::base::{
+    ArrayBlock, LibraryId, Place, Progress, Slot, VolumeBlock, Wait, ZERO_BLOCK, bytes_in,
+};
 use crate::engine::ByteRange;
 use crate::hardware::library::{FlawKind, Part};
 use crate::store::Format;
@@ -164,7 +166,7 @@ fn a_lost_block_is_never_shared_and_a_scrub_names_all_that_shared_it() {
     assert_eq!(store(&rig, 6 * MIB, &data), 4096);
     assert_eq!(store(&rig, 0, &data), 4096);
 
-    let scrub = rig.array().scrub(&mut |_| true).unwrap();
+    let scrub = Scrub::new(rig.array()).all(Progress::UNWATCHED).unwrap();
     assert_eq!(scrub.repaired_blocks, 0);
     let losses = rig.stack().losses(&scrub.lost).unwrap();
     let at = |copy: u64| ByteRange { offset: copy * MIB + MIB / 2, length: 4096 };
@@ -186,7 +188,7 @@ fn an_offline_set_and_a_lost_bucket_cost_only_chances_to_share() {
 
     let is_bucket = |block: &ArrayBlock| {
         let mut out = [ZERO_BLOCK];
-        rig.array().probe(*block, &mut out).is_ok() && out[0].starts_with(b"RYWRMIDX")
+        rig.array().reader().probe(*block, &mut out).is_ok() && out[0].starts_with(b"RYWRMIDX")
     };
     let buckets: Vec<_> = (0..16_000).map(ArrayBlock).filter(is_bucket).collect();
     buckets.iter().for_each(|block| destroy(&rig, rig.array().geometry().place(*block)));
@@ -206,7 +208,8 @@ fn the_index_outlasts_a_rollback_and_is_found_from_the_libraries_alone() {
     for directory in [rig.controller(), rig.library(1), "/array/staging".into()] {
         rig.disk.erase(&directory);
     }
-    let found = Found::read(&rig.disk, &rig.controller(), &[0, 2, 3].map(|at| rig.library(at)));
+    let found =
+        FoundLabels::read(&rig.disk, &rig.controller(), &[0, 2, 3].map(|at| rig.library(at)));
     found.unwrap().adopt(&rig.disk, &rig.controller()).unwrap();
     rig.start();
     assert!(store(&rig, 30 * MIB, &data) < MIB / 2);
@@ -219,7 +222,7 @@ fn it_can_be_turned_on_and_off_and_waits_for_an_upgrade() {
     let mut rig = Rig::in_format(DEDUP, Format::V1);
     let data = pattern(0..MIB, 1);
     assert!(store(&rig, 0, &data) == MIB && rig.figure("waiting").is_some());
-    rig.stack().upgrade(&mut |_| true).unwrap();
+    rig.stack().upgrade(Progress::UNWATCHED).unwrap();
     assert_eq!([2, 4].map(|at| store(&rig, at * MIB, &data)), [MIB, 0]);
     rig.set("worm.dedup=false");
     rig.restart();

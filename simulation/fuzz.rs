@@ -9,7 +9,8 @@ use fastrand::Rng;
 
 use super::rig::pattern;
 use super::{LAYOUTS, Rig, cases};
-use crate::base::{DriveId, LibraryId, Wait};
+use crate::array::Scrub;
+use crate::base::{DriveId, LibraryId, Progress, Wait};
 use crate::hardware::library::Part;
 use crate::store::{Format, Store};
 
@@ -95,9 +96,12 @@ fn case(seed: u64) {
         let _ = rig.try_put(8192..100_000, 2);
         rig.repair(Part::Picker(LibraryId(2)));
         rig.run_until_idle();
-        let _ = rig.stack().upgrade(&mut |_| true);
-        let _ =
-            (rig.array().scrub(&mut |_| true), rig.stack().layout.report(), rig.stack().close());
+        let _ = rig.stack().upgrade(Progress::UNWATCHED);
+        let _ = (
+            Scrub::new(rig.array()).all(Progress::UNWATCHED),
+            rig.stack().layout.report(),
+            rig.stack().close(),
+        );
     }
 }
 

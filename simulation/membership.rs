@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use super::{Rig, on_each_layout};
-use crate::array::{ArrayState, Found};
-use crate::base::{Error, LibraryId, Slot, Wait, bytes_in};
+use crate::array::{ArrayState, FoundLabels, Replacement, Scrub};
+use crate::base::{Error, LibraryId, Progress, Slot, Wait, bytes_in};
 use crate::hardware::library::Part;
 use crate::store::{Format, Stamp, Store};
 
@@ -76,7 +76,7 @@ fn an_older_copy_of_a_library_or_a_disc_never_wins() {
                 rig.start();
                 rig.expect(0..20_480, 2);
                 rig.run_until_idle();
-                rig.array().scrub(&mut |_| true).unwrap();
+                Scrub::new(rig.array()).all(Progress::UNWATCHED).unwrap();
                 rig.kill(Part::Library(LibraryId(1)));
                 rig.expect(0..20_480, 2);
                 rig.expect(20_480..DATA.end, 1);
@@ -103,7 +103,7 @@ fn an_older_copy_written_over_an_open_disc_is_never_read() {
 
             rig.expect(8192..40_960, 2);
             rig.run_until_idle();
-            rig.array().scrub(&mut |_| true).unwrap();
+            Scrub::new(rig.array()).all(Progress::UNWATCHED).unwrap();
             rig.kill(Part::Library(LibraryId(0)));
             rig.expect(8192..40_960, 2);
         });
@@ -128,8 +128,8 @@ fn nothing_is_written_to_an_empty_mount_point_until_replace() {
             assert_eq!(rig.run_until_idle(), ArrayState::Degraded);
             assert_eq!(rig.disk.list(&path).unwrap(), [""; 0]);
 
-            rig.array().check_replacement(library, &path).unwrap();
-            rig.array().replace(library, &path).unwrap();
+            Replacement::new(rig.array(), library, &path).check().unwrap();
+            Replacement::new(rig.array(), library, &path).begin_rebuild().unwrap();
             rig.expect_sound();
             // Only what is allocated, of over 3000 rows.
             assert!(
@@ -214,7 +214,7 @@ fn a_library_of_another_array_is_left_alone() {
         .into_iter()
         .chain([rig.library(1), "/other/3".into()]);
     let shape = (rig.config.geometry(), String::new());
-    Found::create(
+    FoundLabels::create(
         &rig.disk,
         Stamp { array: crate::base::ArrayId(2), format: Format::NEWEST },
         shape,
@@ -227,7 +227,7 @@ fn a_library_of_another_array_is_left_alone() {
     assert_eq!(rig.run_until_idle(), ArrayState::Degraded);
     assert!(rig.array().report().libraries[1].reason.as_ref().unwrap().contains("another array"));
     assert_eq!(rig.disk.list(&rig.library(1)).unwrap(), ["label"]);
-    assert!(rig.array().check_replacement(LibraryId(1), &rig.library(1)).is_err());
+    assert!(Replacement::new(rig.array(), LibraryId(1), &rig.library(1)).check().is_err());
 }
 
 #[test]
@@ -333,8 +333,8 @@ fn a_dead_set_keeps_no_other_from_being_written_or_rebuilt() {
     rig.crash();
     rig.start();
 
-    rig.array().check_replacement(LibraryId(0), &rig.library(0)).unwrap();
-    rig.array().replace(LibraryId(0), &rig.library(0)).unwrap();
+    Replacement::new(rig.array(), LibraryId(0), &rig.library(0)).check().unwrap();
+    Replacement::new(rig.array(), LibraryId(0), &rig.library(0)).begin_rebuild().unwrap();
     rig.run_until_idle();
     assert_eq!(rig.array().report().offline_sets, [Slot(0)]);
     set_away(&rig, 2, true);
@@ -370,9 +370,9 @@ fn a_rebuild_resumes_where_it_was() {
     let mut rig = Rig::new("");
     rig.put(0..12 << 20, 1);
     rig.disk.erase(&rig.library(1));
-    rig.array().replace(LibraryId(1), &rig.library(1)).unwrap();
+    Replacement::new(rig.array(), LibraryId(1), &rig.library(1)).begin_rebuild().unwrap();
     while rig.counters().blocks_rebuilt.get() < 768 {
-        assert!(rig.array().maintain());
+        assert!(rig.array().rebuilder().step());
     }
     rig.cut(1);
     rig.start();
@@ -388,7 +388,7 @@ fn the_libraries_are_enough() {
         rig.disk.erase(&rig.controller());
         rig.disk.erase(&rig.library(0));
         let libraries = [1, 2, 3].map(|library| rig.library(library));
-        Found::read(&rig.disk, &rig.controller(), &libraries)
+        FoundLabels::read(&rig.disk, &rig.controller(), &libraries)
             .unwrap()
             .adopt(&rig.disk, &rig.controller())
             .unwrap();

@@ -5,16 +5,19 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
 
 use super::meter::{Meter, MeteredStore};
-use crate::array::{Array, ArrayOptions, ArrayState, Found};
-use crate::base::{ArrayId, Counters, Error, LibraryId, Place, Result, Slot, VolumeBlock, Wait};
+use crate::array::{Array, ArrayOptions, ArrayState, FoundLabels, Scrub};
+use crate::base::{
+    ArrayId, Counters, Error, LibraryId, Place, Progress, Result, Slot, VolumeBlock, Wait,
+};
 use crate::engine::config::{Config, Setting};
 use crate::engine::{Stack, StackOptions, controller_directory};
 use crate::hardware::library::{Fault, Flaw, FlawKind, Part};
 use crate::store::{
-    Claim, Controller, Format, MemoryCluster, MemoryStore, RoutedStore, Stamp, Store, VolatileStore,
+    ControllerId, Format, LeaseMode, MemoryCluster, MemoryStore, RoutedStore, Stamp, Store,
+    VolatileStore,
 };
-use crate::volume::backup::Reader;
-use crate::volume::{Figure, Snapshot, SnapshotError, SnapshotName, Volume};
+use crate::volume::backup::StreamReader;
+use crate::volume::{Figure, Snapshot, SnapshotName, Volume};
 
 const DIRECTORY: &str = "/array";
 const SMALL: &str = "array.data_libraries=3 array.stripe_unit=16K library.slots=3 disc.size=4M \
@@ -117,10 +120,10 @@ impl Rig {
 
     /// That of a new process.
     fn store(&self, cuts: bool) -> Arc<dyn Store> {
-        static CONTROLLER: LazyLock<Controller> =
-            LazyLock::new(|| Controller::in_directory(Path::new("/")));
+        static CONTROLLER: LazyLock<ControllerId> =
+            LazyLock::new(|| ControllerId::in_directory(Path::new("/")));
         Arc::new(RoutedStore {
-            remote: self.cluster.store(&self.power, CONTROLLER.clone(), Claim::Own).into(),
+            remote: self.cluster.store(&self.power, CONTROLLER.clone(), LeaseMode::Own).into(),
             local: if cuts { Arc::new(self.power.clone()) } else { Arc::new(self.disk.clone()) },
         })
     }
@@ -140,14 +143,14 @@ impl Rig {
     fn start_on(&mut self, store: Arc<dyn Store>) -> anyhow::Result<()> {
         let directory = Path::new(DIRECTORY);
         let libraries = self.config.library_directories(directory);
-        let found = Found::read(&*store, &self.controller(), &libraries)?;
+        let found = FoundLabels::read(&*store, &self.controller(), &libraries)?;
         self.config = self.config.grown_to(found.label.geometry.slots);
         self.runs += 1;
         let options = ArrayOptions {
             nonce: self.runs,
             store,
             clock: Arc::default(),
-            threads: false,
+            replayable: true,
             open_files: self.open_files,
         };
         let stack = Stack::open(&options, found, &self.config, directory, StackOptions::default())?;
@@ -190,7 +193,7 @@ impl Rig {
     }
 
     pub fn receive(&self, stream: &[u8], name: &SnapshotName) -> anyhow::Result<()> {
-        let (mut reader, preamble) = Reader::open(stream)?;
+        let (mut reader, preamble) = StreamReader::open(stream)?;
         self.stack().receive(&mut reader, &preamble, Snapshot { name: name.clone(), created: 0 })
     }
 
@@ -220,7 +223,7 @@ impl Rig {
     }
 
     pub fn counters(&self) -> &Counters {
-        self.array().counters()
+        &self.array().env().counters
     }
 
     pub fn is_direct(&self) -> bool {
@@ -258,7 +261,7 @@ impl Rig {
     /// Empties staging, if there is any, so that the next read goes to the discs.
     pub fn migrate(&self) -> Result<()> {
         let staging = self.stack().staging.as_ref().filter(|staging| staging.is_on());
-        staging.map_or(Ok(()), |staging| staging.migrate_all(&mut |_| true).map(drop))
+        staging.map_or(Ok(()), |staging| staging.migrate_all(Progress::UNWATCHED).map(drop))
     }
 
     #[track_caller]
@@ -276,7 +279,7 @@ impl Rig {
 
     pub fn read_snapshot(&self, name: &SnapshotName, bytes: Range<u64>) -> Result<Vec<u8>> {
         let drive = self.stack().open_snapshot(name, &self.config);
-        let drive = drive.ok_or_else(|| Error::failed(SnapshotError::Unknown(name.clone())))?;
+        let drive = drive.ok_or(Error::SnapshotDeleted)?;
         let mut out = vec![0xaa; (bytes.end - bytes.start) as usize];
         drive.read(bytes.start, &mut out, Wait::Yes).map(|()| out)
     }
@@ -324,7 +327,7 @@ impl Rig {
     /// Polls, looks at every set, and returns the state without rebuilding anything.
     pub fn state(&self) -> ArrayState {
         self.array().poll_now();
-        while self.array().survey() {}
+        while self.array().rebuilder().survey() {}
         self.array().report().state
     }
 
@@ -333,7 +336,8 @@ impl Rig {
         self.array().poll_now();
         let _ = self.stack().layout.start();
         for _ in 0..100_000 {
-            if !self.array().maintain() && !self.stack().layout.maintain().unwrap_or(false) {
+            if !self.array().rebuilder().step() && !self.stack().layout.maintain().unwrap_or(false)
+            {
                 return self.array().report().state;
             }
         }
@@ -344,7 +348,7 @@ impl Rig {
     #[track_caller]
     pub fn expect_sound(&self) {
         assert_eq!(self.run_until_idle(), ArrayState::Healthy, "{:#?}", self.array().report());
-        let report = self.array().scrub(&mut |_| true).unwrap();
+        let report = Scrub::new(self.array()).all(Progress::UNWATCHED).unwrap();
         assert_eq!(
             (report.repaired_blocks, report.lost, report.degraded_sets),
             (0, vec![], vec![])

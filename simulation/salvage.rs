@@ -2,8 +2,8 @@
 
 use super::rig::pattern;
 use super::{Rig, on_each_layout};
-use crate::array::ArrayState;
-use crate::base::{LibraryId, Medium, Place, Row, Slot, Wait, bytes_in};
+use crate::array::{ArrayState, Replacement, Salvager, Scrub};
+use crate::base::{LibraryId, Medium, Place, Progress, Row, Slot, Wait, bytes_in};
 use crate::engine::{ByteRange, Salvage};
 use crate::hardware::disc::Areas;
 use crate::hardware::library::{FlawKind, Part};
@@ -14,7 +14,7 @@ const DATA: std::ops::Range<u64> = 0..1 << 20;
 const HIT: u64 = 409_600;
 
 fn salvage(rig: &Rig) -> Salvage {
-    let salvage = rig.stack().salvage(&mut |_| true).unwrap();
+    let salvage = rig.stack().salvage(Progress::UNWATCHED).unwrap();
     rig.stack().start(&rig.config).unwrap();
     assert_eq!(rig.state(), ArrayState::Healthy);
     salvage
@@ -43,7 +43,7 @@ fn a_dead_set_keeps_what_its_other_discs_hold() {
         let slot = rig.place(0).slot;
         [0, 1].into_iter().for_each(|library| rig.kill(Part::Disc(LibraryId(library), slot)));
         assert_eq!(rig.state(), ArrayState::Offline);
-        let foreseen = rig.stack().assess(&mut |_| true).unwrap().losses.lost;
+        let foreseen = rig.stack().assess(Progress::UNWATCHED).unwrap().losses.lost;
         assert_eq!(rig.state(), ArrayState::Offline);
 
         let lost = salvage(&rig).losses.lost;
@@ -88,7 +88,7 @@ fn a_disc_that_returns_after_the_listing_has_lost_nothing() {
         let discs = [0, 1].map(|library| Part::Disc(LibraryId(library), rig.place(0).slot));
         discs.into_iter().for_each(|disc| rig.kill(disc));
         rig.run_until_idle();
-        assert_ne!(rig.stack().assess(&mut |_| true).unwrap().losses.lost, []);
+        assert_ne!(rig.stack().assess(Progress::UNWATCHED).unwrap().losses.lost, []);
         discs.into_iter().for_each(|disc| rig.repair(disc));
         rig.expect_sound();
         rig.expect(DATA, 1);
@@ -239,11 +239,11 @@ fn a_replica_that_has_missed_writes_is_not_believed() {
         let mut rig = Rig::new(layout);
         rig.put(DATA, 1);
         rig.restart();
-        assert!(rig.array().has_replica());
+        assert!(rig.array().replica().is_current());
         let earlier = rig.disk.fork();
         rig.power.fail_syncs_under(Some(rig.controller().join("replica-0000")));
         rig.put(DATA, 2);
-        assert!(!rig.array().has_replica());
+        assert!(!rig.array().replica().is_current());
         rig.power.fail_syncs_under(None);
         rig.crash();
         for name in ["replica", "replica-0000"].map(|name| rig.controller().join(name)) {
@@ -252,10 +252,10 @@ fn a_replica_that_has_missed_writes_is_not_believed() {
         let mut dead = rig.fork();
         (0..2).for_each(|library| dead.disk.erase(&dead.disc(LibraryId(library), Slot(0))));
         dead.start();
-        assert!(!dead.array().has_replica());
+        assert!(!dead.array().replica().is_current());
 
         rig.start();
-        assert!(rig.array().has_replica(), "it is made again");
+        assert!(rig.array().replica().is_current(), "it is made again");
     }
 }
 
@@ -293,7 +293,7 @@ fn a_replica_that_is_from_a_backup_or_damaged_is_made_again() {
         let mut dead = rig.fork();
         (0..2).for_each(|library| dead.disk.erase(&dead.disc(LibraryId(library), Slot(0))));
         dead.start();
-        assert!(!dead.array().has_replica(), "{layout}");
+        assert!(!dead.array().replica().is_current(), "{layout}");
 
         rig.start();
         rig.disk.erase(&first_set);
@@ -302,10 +302,10 @@ fn a_replica_that_is_from_a_backup_or_damaged_is_made_again() {
         // The first block follows the sums.
         let block = file.next_data(bytes_in(7)).unwrap().unwrap();
         file.write_at(block, b"rot").unwrap();
-        rig.array().scrub(&mut |_| true).unwrap();
-        assert!(!rig.array().has_replica(), "{layout}");
+        Scrub::new(rig.array()).all(Progress::UNWATCHED).unwrap();
+        assert!(!rig.array().replica().is_current(), "{layout}");
         rig.run_until_idle();
-        assert!(rig.array().has_replica(), "{layout}");
+        assert!(rig.array().replica().is_current(), "{layout}");
     }
 }
 
@@ -318,7 +318,7 @@ fn a_write_once_disc_is_repaired_past_alternates_that_are_damaged() {
     file.write_at(Areas::of(&geometry).blocks_start + bytes_in(geometry.rows), &[9; 20_000])
         .unwrap();
     rig.spoil(FlawKind::Corrupt, place);
-    assert_eq!(rig.array().scrub(&mut |_| true).unwrap().repaired_blocks, 1);
+    assert_eq!(Scrub::new(rig.array()).all(Progress::UNWATCHED).unwrap().repaired_blocks, 1);
     rig.expect_sound();
 }
 
@@ -337,7 +337,7 @@ fn more_discs_than_parity_can_wear_out_at_once() {
         file.sync().unwrap();
     }
     rig.restart();
-    assert_eq!(rig.array().scrub(&mut |_| true).unwrap().lost, []);
+    assert_eq!(Scrub::new(rig.array()).all(Progress::UNWATCHED).unwrap().lost, []);
     rig.expect_sound();
     rig.expect(DATA, 1);
     rig.put(DATA, 2);
@@ -380,7 +380,7 @@ fn a_replica_from_a_backup_is_noticed_whichever_library_is_lost() {
         // A set that is offline keeps the replica from being made again.
         (0..2).for_each(|library| rig.disk.erase(&rig.disc(LibraryId(library), Slot(0))));
         rig.start();
-        assert!(!rig.array().has_replica(), "{library}");
+        assert!(!rig.array().replica().is_current(), "{library}");
     }
 }
 
@@ -473,7 +473,7 @@ fn a_merge_that_was_never_answered_does_not_come_back_after_half_a_salvage() {
         [2, 5].into_iter().for_each(|at| rig.disk.erase(&rig.disc(LibraryId(at), Slot(0))));
         let _ = rig.try_start();
         let unused = |slot| rig.stack().layout.unused_rows(slot);
-        rig.array().revive_sets(&unused, &mut |_| true).unwrap();
+        Salvager::new(rig.array(), &unused).revive_sets(Progress::UNWATCHED).unwrap();
         rig.cut(fuse);
         let _ = rig.try_start();
         let lost = salvage(&rig).losses.lost;
@@ -528,8 +528,8 @@ fn lost_rows_beyond_a_long_void_still_belong_to_the_log() {
         // The rebuilt disc, which alone survives, has nothing in the void.
         let (parity, directory) = (LibraryId(2), rig.library(2));
         rig.disk.erase(&directory);
-        rig.array().check_replacement(parity, &directory).unwrap();
-        rig.array().replace(parity, &directory).unwrap();
+        Replacement::new(rig.array(), parity, &directory).check().unwrap();
+        Replacement::new(rig.array(), parity, &directory).begin_rebuild().unwrap();
         assert_eq!(rig.run_until_idle(), ArrayState::Healthy);
         rig.stop();
         (0..2).for_each(|library| rig.disk.erase(&rig.disc(LibraryId(library), Slot(0))));
@@ -556,7 +556,7 @@ fn a_log_that_was_cut_as_it_leapt_goes_on_in_the_new_set() {
         let discs = [0, 1].map(|library| Part::Disc(LibraryId(library), Slot(0)));
         discs.into_iter().for_each(|disc| rig.kill(disc));
         rig.array().poll_now();
-        while rig.array().survey() {}
+        while rig.array().rebuilder().survey() {}
         rig.power.set_fuse(Some(fuse));
         let _ = rig.try_put(4096..8192, 1);
         rig.cut(fuse);
@@ -564,7 +564,7 @@ fn a_log_that_was_cut_as_it_leapt_goes_on_in_the_new_set() {
         discs.into_iter().for_each(|disc| rig.repair(disc));
         rig.run_until_idle();
         rig.restart();
-        if rig.array().written().contains(&Slot(1)) {
+        if rig.array().catalog().written().contains(&Slot(1)) {
             leaps += 1;
             rig.put(8192..12_288, 1);
             assert_eq!(rig.place(8192).slot, Slot(1));
@@ -588,7 +588,7 @@ fn a_salvage_that_is_cut_short_still_puts_the_last_anchor_on_the_discs() {
         erase_first_set(&rig);
         rig.start();
         rig.power.set_fuse(Some(fuse));
-        let _ = rig.stack().salvage(&mut |_| true);
+        let _ = rig.stack().salvage(Progress::UNWATCHED);
         rig.cut(fuse);
         let _ = rig.try_start();
         salvage(&rig);

@@ -6,7 +6,10 @@ use fastrand::Rng;
 
 use super::Rig;
 use super::rig::pattern;
-use crate::base::{ArrayBlock, Error, LibraryId, Place, Slot, VolumeBlock, Wait, bytes_in};
+use crate::array::Scrub;
+use crate::base::{
+    ArrayBlock, Error, LibraryId, Place, Progress, Slot, VolumeBlock, Wait, bytes_in,
+};
 use crate::engine::ByteRange;
 use crate::hardware::library::{FlawKind, Part};
 use crate::volume::{Figure, Snapshot, SnapshotError, SnapshotName};
@@ -289,7 +292,7 @@ fn a_lost_header_or_block_costs_the_cleaner_only_that_block() {
     destroy(&rig, locate(2));
     rig.put(16_384..4 << 20, 1);
     idle(&rig);
-    assert_eq!(rig.array().scrub(&mut |_| true).unwrap().lost, []);
+    assert_eq!(Scrub::new(rig.array()).all(Progress::UNWATCHED).unwrap().lost, []);
     assert_eq!(rig.stack().losses(&[]).unwrap().lost, [ByteRange { offset: 8192, length: 4096 }]);
     rig.expect(0..8192, 1);
     assert!(rig.read(8192..12_288).is_err());
@@ -304,7 +307,8 @@ fn a_lost_node_costs_nothing_of_the_room_that_is_added_later() {
     rig.disk.erase(&rig.controller().join("replica"));
     let is_node = |rig: &Rig, block| {
         let mut out = [[0; 4096]];
-        rig.array().read(block, &mut out, Wait::Yes).is_ok() && out[0].starts_with(b"RYNODE")
+        rig.array().reader().read(block, &mut out, Wait::Yes).is_ok()
+            && out[0].starts_with(b"RYNODE")
     };
     rig.start();
     let mut blocks = (0..rig.array().geometry().blocks()).map(ArrayBlock);
@@ -328,7 +332,10 @@ fn a_loss_is_put_down_to_the_snapshot_that_suffered_it() {
     snapshot(&rig, "old").unwrap();
     destroy(&rig, rig.stack().layout.locate(VolumeBlock(2)).unwrap().unwrap());
     rig.put(0..65536, 2);
-    let losses = rig.stack().losses(&rig.array().scrub(&mut |_| true).unwrap().lost).unwrap();
+    let losses = rig
+        .stack()
+        .losses(&Scrub::new(rig.array()).all(Progress::UNWATCHED).unwrap().lost)
+        .unwrap();
     assert_eq!((losses.lost.len(), losses.lost_in_snapshots.len()), (0, 1));
     assert_eq!(losses.lost_in_snapshots[0].lost[0].offset, 8192);
 }

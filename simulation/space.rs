@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use super::rig::pattern;
 use super::{Rig, on_each_layout};
-use crate::array::ArrayState;
-use crate::base::{Error, Extent, LibraryId, Wait, bytes_in, cut};
+use crate::array::{ArrayState, Replacement};
+use crate::base::{Error, Extent, LibraryId, Progress, Wait, bytes_in, cut};
 
 const PAPER: &str =
     "array.data_libraries=5 array.stripe_unit=64K disc.size=64M controller.buffer=8M";
@@ -315,7 +315,9 @@ fn overwrite_on_a_full_disk(rig: &Rig) {
 fn the_reserve_is_taken_for_a_new_library_and_again_after_each_use() {
     let rig = Rig::new("array.layout=shingled");
     rig.put(0..3 << 20, 1);
-    rig.array().relocate(LibraryId(0), "/new".as_ref(), &mut |_| true, || Ok(())).unwrap();
+    Replacement::new(rig.array(), LibraryId(0), "/new".as_ref())
+        .relocate(Progress::UNWATCHED, || Ok(()))
+        .unwrap();
     rig.run_until_idle();
     for third in 0..3 {
         // Another writer takes whatever is free.
@@ -329,12 +331,15 @@ fn a_rebuild_onto_too_small_a_disk_pauses_and_says_why() {
     on_each_layout("", |mut rig| {
         rig.put(0..6 << 20, 1);
         rig.migrate().unwrap();
-        let directory = rig.array().directories().remove(1);
+        let directory = rig.array().membership().directories().remove(1);
         rig.disk.erase(&directory);
         rig.array().poll();
-        rig.array().replace(LibraryId(1), &directory).unwrap();
+        Replacement::new(rig.array(), LibraryId(1), &directory).begin_rebuild().unwrap();
         rig.disk.limit_free_bytes(Some(900 << 10));
-        assert!((0..1000).any(|_| !rig.array().maintain()), "the rebuild goes round and round");
+        assert!(
+            (0..1000).any(|_| !rig.array().rebuilder().step()),
+            "the rebuild goes round and round"
+        );
         assert!(rig.array().report().rebuild_paused.unwrap().contains("space"));
         rig.disk.limit_free_bytes(None);
         assert_eq!(rig.run_until_idle(), ArrayState::Healthy);

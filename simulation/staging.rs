@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::Rig;
 use super::rig::pattern;
-use crate::base::{Size, Wait, bytes_in};
+use crate::base::{Progress, Size, Wait, bytes_in};
 use crate::store::Store;
 use crate::volume::staging::Staging;
 
@@ -76,7 +76,7 @@ fn a_flush_mounts_nothing_and_migration_mounts_each_set_once() {
 fn an_interrupted_migration_resumes_and_whole_stripes_read_nothing() {
     let mut rig = Rig::new("staging.size=32M");
     stage(&rig, 0..24 << 20, 1);
-    assert!(staging(&rig).migrate_all(&mut |done| done == 0.0).is_err());
+    assert!(staging(&rig).migrate_all(Progress::new(&|done| done == 0.0)).is_err());
     assert!(rig.counters().disc_bytes_read.get() < 200 << 10, "{:?}", rig.counters());
     let left = rig.number("unmigrated_bytes");
     assert!((1..24 << 20).contains(&left));
@@ -170,13 +170,13 @@ fn a_damaged_block_is_repaired_from_the_mirror_or_else_reads_as_an_error() {
     damage(&rig, "/a", &wanted[..512]);
     (0..2).for_each(|_| rig.expect(DATA, 1));
     damage(&rig, "/b", &wanted[..512]);
-    assert_eq!(staging(&rig).scrub(&mut || true).unwrap(), (1, vec![]));
+    assert_eq!(staging(&rig).scrub(Progress::UNWATCHED).unwrap(), (1, vec![]));
     assert_eq!(rig.counters().blocks_repaired.get(), 2);
 
     ["/a", "/b"].iter().for_each(|half| damage(&rig, half, &wanted[..512]));
     assert!(rig.read(block(3)).is_err() && rig.migrate().is_err());
     assert_eq!(
-        (staging(&rig).scrub(&mut || true).unwrap().1.len(), rig.number("unmigrated_bytes")),
+        (staging(&rig).scrub(Progress::UNWATCHED).unwrap().1.len(), rig.number("unmigrated_bytes")),
         (1, 4096)
     );
     stage(&rig, 1 << 20..4 << 20, 1);
@@ -295,9 +295,10 @@ fn a_scrub_of_staging_ends_when_it_is_told_to() {
     let rig = Rig::new("staging.size=8M");
     stage(&rig, 0..4 << 20, 1);
     let mut steps = 0;
-    let outcome = staging(&rig).scrub(&mut || {
+    let goes_on = |_| {
         steps += 1;
         steps < 2
-    });
+    };
+    let outcome = Progress::watched(goes_on, |progress| staging(&rig).scrub(progress));
     assert!(matches!(outcome, Err(crate::base::Error::Stopping)) && steps == 2);
 }

@@ -3,8 +3,8 @@
 use super::content::Content;
 use super::rig::pattern;
 use super::{Rig, on_each_layout};
-use crate::array::{ArrayState, LibraryState};
-use crate::base::{LibraryId, Place, Wait, bytes_in};
+use crate::array::{ArrayState, LibraryState, Replacement, Scrub};
+use crate::base::{LibraryId, Place, Progress, Wait, bytes_in};
 use crate::hardware::disc::Areas;
 use crate::hardware::library::{FlawKind, Part};
 use crate::store::{Format, Store};
@@ -20,11 +20,11 @@ fn a_rebuild_pauses_at_a_read_error_and_then_loses_nothing() {
             (areas.blocks_start + bytes_in(place.row.0), LibraryId((place.library.0 + 1) % 3));
         rig.power.fail_reads_of(Some((rig.disc(place.library, place.slot), bad..bad + 512)));
         rig.disk.erase(&rig.library(gone.0));
-        rig.array().replace(gone, &rig.library(gone.0)).unwrap();
+        Replacement::new(rig.array(), gone, &rig.library(gone.0)).begin_rebuild().unwrap();
         assert_eq!(rig.run_until_idle(), ArrayState::Rebuilding);
         let why = rig.array().report().rebuild_paused.unwrap();
         assert!(why.contains(&format!("read its row on library {}", place.library)), "{why}");
-        rig.array().scrub(&mut |_| true).unwrap();
+        Scrub::new(rig.array()).all(Progress::UNWATCHED).unwrap();
 
         rig.power.fail_reads_of(None);
         rig.expect_sound();
@@ -124,7 +124,7 @@ fn a_library_that_is_being_moved_still_protects_the_others() {
     on_each_layout("", |rig| {
         rig.put(DATA, 1);
         let (old, mut version) = (rig.library(3), 1);
-        let mut meanwhile = |_| {
+        let meanwhile = |_| {
             version += 1;
             assert_eq!(rig.state() == ArrayState::Healthy, version <= 3);
             if version == 3 {
@@ -133,7 +133,8 @@ fn a_library_that_is_being_moved_still_protects_the_others() {
             rig.put(8192..100_000, version);
             true
         };
-        rig.array().relocate(LibraryId(3), "/new".as_ref(), &mut meanwhile, || Ok(())).unwrap();
+        let replacement = Replacement::new(rig.array(), LibraryId(3), "/new".as_ref());
+        Progress::watched(meanwhile, |progress| replacement.relocate(progress, || Ok(()))).unwrap();
         assert!(version > 3);
         rig.disk.erase(&old);
         rig.expect(8192..100_000, version);
@@ -187,8 +188,10 @@ fn a_move_leaves_out_only_what_parity_can_restore() {
         let (place, areas) = (rig.place(409_600), Areas::of(&rig.config.geometry()));
         let bad = areas.blocks_start + bytes_in(place.row.0);
         let (old, other) = (rig.library(place.library.0), Part::Library(LibraryId(3)));
-        let relocate =
-            || rig.array().relocate(place.library, "/new".as_ref(), &mut |_| true, || Ok(()));
+        let relocate = || {
+            Replacement::new(rig.array(), place.library, "/new".as_ref())
+                .relocate(Progress::UNWATCHED, || Ok(()))
+        };
         rig.power.fail_reads_of(Some((rig.disc(place.library, place.slot), bad..bad + 512)));
         rig.kill(other);
         assert!(relocate().unwrap_err().to_string().contains("stays where it was"));
@@ -197,7 +200,7 @@ fn a_move_leaves_out_only_what_parity_can_restore() {
         rig.run_until_idle();
         relocate().unwrap();
         rig.disk.erase(&old);
-        assert_eq!(rig.array().scrub(&mut |_| true).unwrap().lost, []);
+        assert_eq!(Scrub::new(rig.array()).all(Progress::UNWATCHED).unwrap().lost, []);
         rig.expect(DATA, 1);
     });
 }

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use super::Rig;
 use super::rig::pattern;
-use crate::array::Found;
-use crate::base::{Error, LibraryId, Place, Slot, Wait, bytes_in};
+use crate::array::FoundLabels;
+use crate::base::{Error, LibraryId, Place, Progress, Slot, Wait, bytes_in};
 use crate::hardware::library::{FlawKind, Part};
 use crate::model::planning::worm::Workload;
 use crate::volume::{Snapshot, SnapshotError, Snapshots};
@@ -82,7 +82,8 @@ fn a_snapshot_is_permanent_and_needs_only_the_data_s_worth_of_libraries() {
     for directory in [rig.controller(), rig.library(1), "/array/staging".into()] {
         rig.disk.erase(&directory);
     }
-    let found = Found::read(&rig.disk, &rig.controller(), &[0, 2, 3].map(|at| rig.library(at)));
+    let found =
+        FoundLabels::read(&rig.disk, &rig.controller(), &[0, 2, 3].map(|at| rig.library(at)));
     found.unwrap().adopt(&rig.disk, &rig.controller()).unwrap();
     assert!(rig.try_start().is_err());
     rig.stack().staging.as_ref().unwrap().abandon().unwrap();
@@ -213,6 +214,6 @@ fn the_loss_of_a_set_that_the_log_had_leapt_to_brings_no_old_data_back() {
     discs(1).for_each(|(library, slot)| rig.disk.erase(&rig.disc(library, slot)));
     rig.disk.erase(&rig.controller().join("replica"));
     let _ = rig.try_start();
-    assert!(!rig.stack().salvage(&mut |_| true).unwrap().losses.lost.is_empty());
+    assert!(!rig.stack().salvage(Progress::UNWATCHED).unwrap().losses.lost.is_empty());
     assert!(rig.read(0..4096).is_err());
 }

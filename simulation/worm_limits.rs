@@ -2,7 +2,8 @@
 
 use super::Rig;
 use super::worm::{DATA, WORM, take, write};
-use crate::base::{Error, LibraryId, Place, Slot};
+use crate::array::Scrub;
+use crate::base::{Error, LibraryId, Place, Progress, Slot};
 use crate::engine::ByteRange;
 use crate::hardware::disc::Areas;
 use crate::hardware::library::{FlawKind, Part};
@@ -56,7 +57,10 @@ fn a_loss_that_only_a_snapshot_suffers_is_reported() {
     for library in [place.library, LibraryId(3)] {
         rig.spoil(FlawKind::Corrupt, Place { library, ..place });
     }
-    let losses = rig.stack().losses(&rig.array().scrub(&mut |_| true).unwrap().lost).unwrap();
+    let losses = rig
+        .stack()
+        .losses(&Scrub::new(rig.array()).all(Progress::UNWATCHED).unwrap().lost)
+        .unwrap();
     assert_eq!((losses.ranges(), &losses.lost[..]), (1, &[][..]));
     assert_eq!(losses.lost_in_snapshots[0].snapshot.to_string(), "hit");
     assert_eq!(losses.lost_in_snapshots[0].lost, [ByteRange { offset: 8192, length: 4096 }]);

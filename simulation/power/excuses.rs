@@ -98,7 +98,7 @@ impl History {
             if self.library_under(path).is_some() {
                 (*away | *behind).len() > geometry.parity().len()
             } else if path.starts_with(self.rig.controller()) {
-                // It has the witnesses, without which stale copies could pass for current ones.
+                // Without the witness and staging's registration, stale copies pass for current.
                 !halves.is_empty() || geometry.data().len() <= geometry.parity().len()
             } else {
                 failed_halves.len() == halves.len()

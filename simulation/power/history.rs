@@ -7,8 +7,8 @@ use fastrand::Rng;
 
 use super::excuses::Damage;
 use super::verify::Allowance;
-use crate::array::ArrayState;
-use crate::base::{Place, Wait, bytes_in, runs};
+use crate::array::{ArrayState, Scrub};
+use crate::base::{Place, Progress, Wait, bytes_in, runs};
 use crate::simulation::content::Content;
 use crate::simulation::oracle::Oracle;
 use crate::simulation::rig::pattern;
@@ -245,7 +245,7 @@ impl History {
         }
         self.heal()?;
         if self.has(Hazard::Upgrade) {
-            while let Err(error) = self.rig.stack().upgrade(&mut |_| true) {
+            while let Err(error) = self.rig.stack().upgrade(Progress::UNWATCHED) {
                 if !self.has_met_failure() {
                     return Err(format!("the upgrade: {error}"));
                 }
@@ -258,7 +258,9 @@ impl History {
         self.heal()?;
         self.verify(&Allowance::default())?;
         self.background.iter().for_each(|bytes| self.rig.expect(bytes.clone(), BACKGROUND));
-        let scrub = self.rig.array().scrub(&mut |_| true).map_err(|error| error.to_string())?;
+        let scrub = Scrub::new(self.rig.array())
+            .all(Progress::UNWATCHED)
+            .map_err(|error| error.to_string())?;
         let refused = self.rig.counters().rewrites_refused.get();
         // A salvage leaves marks in rows that nothing refers to, and so may a log that had to leave
         // a set with a torn batch on it.

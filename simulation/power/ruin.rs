@@ -6,8 +6,8 @@ use std::ops::Range;
 use super::history::{BACKGROUND, History};
 use super::recovery::text;
 use super::verify::{Allowance, blocks};
-use crate::array::{ArrayState, Label};
-use crate::base::{ArrayBlock, Error, Libraries, Place, Row, Slot, bytes_in, runs};
+use crate::array::{ArrayState, Label, Replacement};
+use crate::base::{ArrayBlock, Error, Libraries, Place, Progress, Row, Slot, bytes_in, runs};
 use crate::engine::{ByteRange, Salvage};
 use crate::hardware::disc::Areas;
 use crate::simulation::Rig;
@@ -24,7 +24,7 @@ impl History {
     pub fn ruin_and_salvage(&mut self) -> Result<(), String> {
         self.heal()?;
         self.flush().map_err(text)?;
-        let written = self.rig.array().written();
+        let written = self.rig.array().catalog().written();
         if !self.is_whole_and_calm()
             || written.is_empty()
             || !self.rig.array().logbook().lost().is_empty()
@@ -37,7 +37,7 @@ impl History {
         let slot = written[self.random.usize(..written.len())];
         let can_move = self.rig.stack().format() > Format::V1;
         let is_log = self.rig.config.shown("array.layout") != "direct";
-        let had_replica = self.rig.array().has_replica();
+        let had_replica = self.rig.array().replica().is_current();
         match self.random.u8(..3) {
             0 => self.rig.stop(),
             1 => self.end_process(),
@@ -73,7 +73,7 @@ impl History {
             self.oracle = oracle;
         }
 
-        let foreseen = self.rig.stack().assess(&mut |_| true).map_err(text)?;
+        let foreseen = self.rig.stack().assess(Progress::UNWATCHED).map_err(text)?;
         let (salvage, was_cut) = self.salvage()?;
         self.count("salvages");
         tracing::info!("{salvage:?}");
@@ -203,7 +203,7 @@ impl History {
             let fuse = (self.random.u8(..3) == 0).then(|| self.random.u64(1..longest));
             self.install_blank_libraries();
             self.rig.power.set_fuse(fuse);
-            let outcome = self.rig.stack().salvage(&mut |_| true);
+            let outcome = self.rig.stack().salvage(Progress::UNWATCHED);
             if self.rig.power.has_power() {
                 self.rig.power.set_fuse(None);
                 let salvage = outcome.map_err(|error| format!("the salvage: {error}"))?;
@@ -219,9 +219,11 @@ impl History {
 
     fn install_blank_libraries(&self) {
         let array = self.rig.array();
-        for (library, directory) in array.geometry().libraries().iter().zip(array.directories()) {
+        for (library, directory) in
+            array.geometry().libraries().iter().zip(array.membership().directories())
+        {
             if Label::read(&self.rig.disk, &directory).is_err() {
-                array.install_blank(library, &directory).unwrap();
+                Replacement::new(array, library, &directory).install_blank().unwrap();
             }
         }
         array.poll_now();
@@ -236,7 +238,7 @@ impl History {
                 .list()?
                 .iter()
                 .try_for_each(|it| snapshots.delete(&it.name))
-                .map_err(Error::failed)?;
+                .map_err(Error::host)?;
         }
         for ByteRange { offset, length } in salvage.losses.lost.iter().copied() {
             let bytes = offset..offset + length;

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use super::excuses::Damage;
 use super::history::{Hazard, History};
-use crate::array::{ArrayState, Label};
-use crate::base::{Error, Libraries, LibraryId, Result, VolumeBlock};
+use crate::array::{ArrayState, Label, Replacement, Scrub};
+use crate::base::{Error, Libraries, LibraryId, Progress, Result, VolumeBlock};
 use crate::hardware::library::FlawKind;
 use crate::simulation::content::Content;
 use crate::store::{DiskFault, Format};
@@ -79,7 +79,7 @@ impl History {
     }
 
     fn maintain(&mut self) -> Result<()> {
-        self.rig.array().maintain();
+        self.rig.array().rebuilder().step();
         self.persist(|it| it.rig.stack().layout.maintain()).map(drop)
     }
 
@@ -117,9 +117,9 @@ impl History {
             if !labelled() || foreign.contains(library) {
                 rig.disk.erase(&directory);
                 let array = rig.array();
-                let replaced = array
-                    .check_replacement(library, &directory)
-                    .and_then(|()| array.replace(library, &directory));
+                let replaced = Replacement::new(array, library, &directory)
+                    .check()
+                    .and_then(|()| Replacement::new(array, library, &directory).begin_rebuild());
                 foreign.remove(library);
                 if replaced.is_err() {
                     // Its label may not be synced, so the operator starts again.
@@ -216,7 +216,11 @@ impl History {
 
     pub fn repair_spoiled(&mut self) -> Result<()> {
         if let Some(place) = self.spoiled {
-            self.rig.array().scrub_rows(place.slot, place.row..place.row + 1)?;
+            Scrub::new(self.rig.array()).rows(
+                place.slot,
+                place.row..place.row + 1,
+                Progress::UNWATCHED,
+            )?;
             self.rig.array().faults().change(Vec::clear);
             self.spoiled = None;
         }
@@ -228,10 +232,8 @@ impl History {
             return Ok(());
         }
         let mut steps = self.random.u8(..3);
-        let outcome = self
-            .rig
-            .stack()
-            .upgrade(&mut |_| steps.checked_sub(1).map(|left| steps = left).is_some());
+        let goes_on = |_| steps.checked_sub(1).map(|left| steps = left).is_some();
+        let outcome = Progress::watched(goes_on, |progress| self.rig.stack().upgrade(progress));
         match outcome {
             Err(error) if !self.rig.power.has_power() => {
                 self.count("crashes in an upgrade");
@@ -263,30 +265,33 @@ impl History {
         let faults = |it: &Self| it.tally.get("faults of the disks").copied();
         let was_disturbed = self.has_met_failure();
         let faults_before = faults(self);
-        let mut write = |_| {
+        let write = |_| {
             let sectors = self.sectors();
             written = self.write(sectors).and_then(|()| self.flush());
             written.is_ok()
         };
-        let moved = array.relocate(library, &new, &mut write, || {
+        let commit = || {
             committed = true;
             Ok(())
+        };
+        let moved = Progress::watched(write, |progress| {
+            Replacement::new(&array, library, &new).relocate(progress, commit)
         });
         self.note_failures();
         let is_disturbed = was_disturbed || faults(self) > faults_before;
         if committed {
-            self.rig.config.paths = array.directories();
+            self.rig.config.paths = array.membership().directories();
             self.rig.disk.erase(&old);
             self.count("libraries moved");
             self.poll();
             // As `replace` does, since what could not be read has been left out.
             if self.damage.behind.contains(library) {
-                self.persist(|_| array.scrub(&mut |_| true))?;
+                self.persist(|_| Scrub::new(&array).all(Progress::UNWATCHED))?;
             }
         }
         written?;
         match moved {
-            Err(error) if !is_disturbed => Err(Error::failed(error)),
+            Err(error) if !is_disturbed => Err(Error::host(error)),
             _ => Ok(()),
         }
     }

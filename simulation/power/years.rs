@@ -4,7 +4,7 @@ use super::history::{BACKGROUND, Hazard, History, Kept, Replacement, WINDOW_BYTE
 use crate::base::{Error, Result, Wait};
 use crate::simulation::content::Content;
 use crate::store::Format;
-use crate::volume::backup::{Preamble, Writer};
+use crate::volume::backup::{Preamble, StreamWriter};
 use crate::volume::{Snapshot, SnapshotError, SnapshotName};
 
 /// Keeps the kind of the drive's own error, which its excuse depends on.
@@ -14,7 +14,7 @@ fn failed(error: impl Into<anyhow::Error>) -> Error {
         Some(SnapshotError::Volume(own)) => Some(own),
         _ => cause.downcast_ref::<Error>(),
     });
-    own.cloned().unwrap_or_else(|| Error::failed(std::io::Error::other(format!("{error:#}"))))
+    own.cloned().unwrap_or_else(|| Error::host(std::io::Error::other(format!("{error:#}"))))
 }
 
 /// Work that is tried again may find that its failed attempt has taken effect.
@@ -113,7 +113,7 @@ impl History {
         let mut sectors = base.sectors;
         let mut stream = Vec::new();
         let preamble = Preamble { from: Some(base.name.to_string()), ..Preamble::default() };
-        let mut writer = Writer::begin(&mut stream, &preamble).unwrap();
+        let mut writer = StreamWriter::begin(&mut stream, &preamble).unwrap();
         for _ in 0..self.random.u8(1..6) {
             let changed = self.sectors();
             let bytes = self.oracle.bytes(&changed);

@@ -4,9 +4,9 @@
 //! that cannot be read starts afresh.
 
 use std::collections::BTreeMap;
-use std::io;
 use std::ops::Range;
-use std::path::PathBuf;
+use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -15,15 +15,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::{ArrayBlock, LibraryId, runs};
 use crate::hardware::library::Environment;
-use crate::store::{self, Format, Kind, Plain, Stamp};
+use crate::store::{Filed, Format, Kind, Plain, SideFile};
 
 /// The most lost ranges that are remembered.
 pub const MAX_LOST_RANGES: usize = 100_000;
-/// Two copies, each with room for all of those.
-const FILE_BYTES: u64 = 4 << 20;
-
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Entries {
+pub struct LogbookEntries {
     /// Sorted and apart.
     lost: Vec<Range<ArrayBlock>>,
     pub last_scrub: Option<ScrubRecord>,
@@ -36,9 +33,15 @@ pub struct Entries {
     pub lost_in_map: bool,
 }
 
-impl Kind for Entries {
+impl Kind for LogbookEntries {
     const MAGIC: [u8; 8] = *b"RYLOGBK\0";
+    const SINCE: Format = Format::V2;
     type InFormat1 = Plain;
+}
+
+impl Filed for LogbookEntries {
+    const NAME: &str = "logbook";
+    const FILE_BYTES: u64 = 4 << 20;
 }
 
 /// The names here are those of `status --json`, so they never change.
@@ -60,53 +63,38 @@ pub struct ErrorCounts {
 }
 
 pub struct Logbook {
-    path: PathBuf,
-    entries: Mutex<Entries>,
+    env: Arc<Environment>,
+    file: SideFile<LogbookEntries>,
+    entries: Mutex<LogbookEntries>,
     /// Spares reads and writes the lock.
     has_losses: AtomicBool,
-    unsaved: AtomicBool,
-    saving: Mutex<()>,
 }
 
 impl Logbook {
-    pub(super) fn load(env: &Environment, path: PathBuf) -> Self {
-        let found = store::load::<Entries>(&*env.store, &path).ok();
-        let mut entries =
-            found.filter(|found| found.array == env.array).map(|it| it.body).unwrap_or_default();
+    pub(super) fn load(env: Arc<Environment>, controller: &Path) -> Self {
+        let file = SideFile::<LogbookEntries>::new(env.store.clone(), controller);
+        let mut entries = file.load(env.array).ok().flatten().unwrap_or_default();
         let all = ArrayBlock(0)..ArrayBlock(env.geometry().blocks());
         entries.lost = runs::merged(entries.lost.iter().filter_map(|it| runs::overlap(it, &all)));
-        Self {
-            path,
-            has_losses: (!entries.lost.is_empty()).into(),
-            entries: entries.into(),
-            unsaved: false.into(),
-            saving: Mutex::default(),
+        Self { env, file, has_losses: (!entries.lost.is_empty()).into(), entries: entries.into() }
+    }
+
+    pub fn save(&self) {
+        if let Err(error) = self.file.save(self.env.stamp(), || self.entries.lock().clone()) {
+            tracing::debug!("cannot save the logbook: {error}");
         }
     }
 
-    /// Writes it if it has changed.
-    pub(super) fn save(&self, env: &Environment) -> io::Result<()> {
-        let _turn = self.saving.lock();
-        if !self.unsaved.swap(false, Relaxed) {
-            return Ok(());
-        }
-        // No release of format 1 reads this file.
-        let stamp = Stamp { array: env.array, format: Format::V2 };
-        let entries = self.entries.lock().clone();
-        let saved = store::replace(&*env.store, &self.path, FILE_BYTES, stamp, &entries);
-        saved.map(drop).inspect_err(|_| self.unsaved.store(true, Relaxed))
-    }
-
-    pub fn read<R>(&self, look: impl FnOnce(&Entries) -> R) -> R {
+    pub fn read<R>(&self, look: impl FnOnce(&LogbookEntries) -> R) -> R {
         look(&self.entries.lock())
     }
 
-    pub fn change<R>(&self, change: impl FnOnce(&mut Entries) -> R) -> R {
+    pub fn change<R>(&self, change: impl FnOnce(&mut LogbookEntries) -> R) -> R {
         let mut entries = self.entries.lock();
         let result = change(&mut entries);
         entries.lost.truncate(MAX_LOST_RANGES);
         self.has_losses.store(!entries.lost.is_empty(), Relaxed);
-        self.unsaved.store(true, Relaxed);
+
         result
     }
 
@@ -140,7 +128,7 @@ impl Logbook {
                     ..lost.partition_point(|it| it.start < well.end)
             };
             if !self.read(|entries| touched(&entries.lost).is_empty()) {
-                self.change(|Entries { lost, .. }| {
+                self.change(|LogbookEntries { lost, .. }| {
                     let at = touched(lost);
                     let rest = lost[at.clone()].iter().flat_map(|it| runs::around(it, &well));
                     lost.splice(at, rest.collect::<Vec<_>>());
@@ -154,6 +142,6 @@ impl Logbook {
 mod tests {
     #[test]
     fn the_stored_fields_keep_their_order() {
-        crate::store::expect_schema::<super::Entries>("logbook");
+        crate::store::expect_schema::<super::LogbookEntries>("logbook");
     }
 }

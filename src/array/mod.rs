@@ -1,191 +1,205 @@
 //! RAID-4 over the libraries: stripes, parity, membership, degraded service, rebuild and scrub.
 //!
-//! The array is a row of [`ArrayBlock`](crate::base::ArrayBlock)s. Every change is
-//! durable by the time that it returns, so there is nothing to flush. It starts no work by itself:
-//! its owner calls `poll` about once a second, and `maintain` for as long as that finds work.
+//! The array is a row of [`ArrayBlock`](crate::base::ArrayBlock)s. Every change is durable by the
+//! time that it returns, so there is nothing to flush. It starts no work by itself: its owner calls
+//! `poll` about once a second, and the rebuilder's `step` for as long as that finds work.
 
-mod budget;
-mod claim;
-mod election;
-mod history;
+mod catalog;
+mod health;
 mod label;
 mod logbook;
+mod loss_policy;
 mod maintenance;
-mod metadata;
-mod open;
+mod membership;
 mod parity;
-mod raid;
 mod read;
-mod read_ahead;
-mod receipts;
+mod rebuild;
 mod replace;
 mod replica;
+mod replica_files;
 mod report;
 mod reserve;
 mod salvage;
 mod scrub;
 mod set;
 mod set_cache;
-mod stream;
-mod upgrade;
+mod set_error;
 mod write;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
-pub use claim::Claimant;
-pub use history::{History, Revision};
-pub use label::{Label, LabelError, SetEntry};
+use catalog::Catalog;
+use health::Health;
+pub use label::{Claimant, FoundLabels, History, Label, LabelError, OpenError, Revision, SetEntry};
 pub use logbook::{Logbook, ScrubRecord};
-pub use open::{ArrayOptions, Found};
-use raid::Raid;
+use loss_policy::LossPolicy;
+use membership::Membership;
+use parity::Code;
+use read::Reader;
+use rebuild::Rebuilder;
+pub use replace::Replacement;
+use replica::Replica;
+use replica_files::{LabelVersion, ReplicaFiles};
 pub use report::{ArrayReport, ArrayState, LibraryReport, LibraryState, PartState};
-pub use scrub::ScrubReport;
+use reserve::Reserve;
+pub use salvage::Salvager;
+pub use scrub::{Scrub, ScrubReport};
+pub use set::AppendState;
+use set::SetContext;
 use set_cache::SetCache;
 
-pub use set::AppendState;
-
-use crate::base::{ArrayId, Counters, Geometry, Libraries, LibraryId, Result, Row, Slot};
+use crate::base::{ArrayId, Geometry};
 use crate::hardware::library::{Environment, Faults};
 use crate::model::clock::Clock;
 use crate::model::physics::drive::Mechanism;
-use crate::store::{Stamp, Store};
+use crate::store::{SideFile, Stamp, Store};
 
-/// How the drives read and write.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Modes {
-    /// Read back what was recorded, and compare.
-    pub verify: bool,
-    /// Sync each write in its place at once, rather than leave that to the journal.
-    pub sync_in_place: bool,
-    pub read_ahead: bool,
+/// What an array runs on.
+#[derive(Clone)]
+pub struct ArrayOptions {
+    pub store: Arc<dyn Store>,
+    pub clock: Arc<Clock>,
+    /// Whether a seed must replay the run. The libraries then get no threads.
+    pub replayable: bool,
+    /// How many disc files may be open at once.
+    pub open_files: usize,
+    /// Drawn at random for each run.
+    pub nonce: u64,
 }
 
-impl Default for Modes {
-    fn default() -> Self {
-        Self { verify: false, sync_in_place: false, read_ahead: true }
-    }
-}
-
+/// Its parts, each of which uses only those before it. The array itself has no state, and does what
+/// takes several of them.
 pub struct Array {
-    raid: Arc<Raid>,
-    sets: SetCache,
-    /// In blocks, for what reconstructions read beyond their requests.
-    scratch: budget::Budget,
-    maintenance: maintenance::Maintenance,
-    reserve: reserve::Reserve,
-    receipts: receipts::Receipts,
-    stream: Mutex<stream::Stream>,
-    readers: Mutex<read_ahead::Readers>,
-    /// Rows that a layout has given up on, and that cannot be made blank again.
-    voids: Mutex<BTreeMap<Slot, Vec<Range<Row>>>>,
+    env: Arc<Environment>,
+    logbook: Arc<Logbook>,
+    loss_policy: Arc<LossPolicy>,
+    membership: Arc<Membership>,
+    catalog: Arc<Catalog>,
+    reserve: Arc<Reserve>,
+    replica: Arc<Replica>,
+    health: Arc<Health>,
+    sets: Arc<SetCache>,
+    reader: Reader,
+    rebuilder: Rebuilder,
 }
 
 impl Array {
-    pub fn geometry(&self) -> Geometry {
-        self.raid.geometry()
+    /// Opens an array without writing anything. It is offline until enough libraries are there.
+    pub fn open(
+        options: &ArrayOptions,
+        found: FoundLabels,
+        mechanism: Mechanism,
+        controller: &Path,
+        directories: Vec<PathBuf>,
+    ) -> Result<Self, OpenError> {
+        let geometry = found.label.geometry;
+        let env = Arc::new(Environment {
+            faults: Faults::load(SideFile::new(options.store.clone(), controller), found.id)?,
+            store: options.store.clone(),
+            array: found.id,
+            format: found.format.into(),
+            nonce: options.nonce,
+            geometry: geometry.into(),
+            mechanism: mechanism.into(),
+            modes: Default::default(),
+            replayable: options.replayable,
+            clock: options.clock.clone(),
+            counters: Arc::default(),
+        });
+        let logbook = Arc::new(Logbook::load(env.clone(), controller));
+        let loss_policy = Arc::new(LossPolicy::new(geometry.medium));
+        let version = LabelVersion(found.label.revision, found.label.history.last());
+        let files =
+            Arc::new(ReplicaFiles::open(env.clone(), controller.into(), version, &directories));
+        let membership = Arc::new(Membership::new(env.clone(), directories, logbook.clone()));
+        let catalog = Arc::new(Catalog::new(membership.clone(), files.clone(), controller, found));
+        catalog.poll_libraries();
+        let context = SetContext {
+            code: Code::new(&geometry).into(),
+            membership: membership.clone(),
+            catalog: catalog.clone(),
+            logbook: logbook.clone(),
+            loss_policy: loss_policy.clone(),
+            replica: files.clone(),
+        };
+        let reserve = Arc::new(Reserve::new(membership.clone()));
+        let replica =
+            Arc::new(Replica::new(files, membership.clone(), catalog.clone(), reserve.clone()));
+        let health = Arc::new(Health::new(membership.clone(), catalog.clone()));
+        let sets = Arc::new(SetCache::new(context.clone(), health.clone(), options.open_files));
+        let reader = Reader::new(env.clone(), context, sets.clone(), replica.clone());
+        let rebuilder =
+            Rebuilder::new(membership.clone(), catalog.clone(), health.clone(), sets.clone());
+        Ok(Self {
+            env,
+            logbook,
+            loss_policy,
+            membership,
+            catalog,
+            reserve,
+            replica,
+            health,
+            sets,
+            reader,
+            rebuilder,
+        })
     }
 
-    /// Adds slots to every library, and returns once that is synced.
-    pub fn grow(&self, slots: u16) -> Result<()> {
-        self.raid.grow(slots)
+    pub fn membership(&self) -> &Membership {
+        &self.membership
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    pub fn health(&self) -> &Health {
+        &self.health
+    }
+
+    pub fn reader(&self) -> &Reader {
+        &self.reader
+    }
+
+    pub fn replica(&self) -> &Replica {
+        &self.replica
+    }
+
+    pub fn reserve(&self) -> &Reserve {
+        &self.reserve
+    }
+
+    pub fn rebuilder(&self) -> &Rebuilder {
+        &self.rebuilder
+    }
+
+    pub fn loss_policy(&self) -> &LossPolicy {
+        &self.loss_policy
+    }
+
+    pub fn logbook(&self) -> &Logbook {
+        &self.logbook
     }
 
     pub fn env(&self) -> &Arc<Environment> {
-        &self.raid.env
+        &self.env
+    }
+
+    pub fn geometry(&self) -> Geometry {
+        self.env.geometry()
     }
 
     pub fn id(&self) -> ArrayId {
-        self.env().array
+        self.env.array
     }
 
     /// What structures are sealed with now.
     pub fn stamp(&self) -> Stamp {
-        self.env().stamp()
-    }
-
-    pub fn store(&self) -> &Arc<dyn Store> {
-        &self.env().store
+        self.env.stamp()
     }
 
     pub fn faults(&self) -> &Faults {
-        &self.env().faults
-    }
-
-    pub fn counters(&self) -> &Arc<Counters> {
-        &self.env().counters
-    }
-
-    pub fn clock(&self) -> &Clock {
-        &self.env().clock
-    }
-
-    pub fn set_mechanism(&self, mechanism: Mechanism) {
-        *self.env().mechanism.write() = mechanism;
-    }
-
-    pub fn logbook(&self) -> &Logbook {
-        &self.raid.logbook
-    }
-
-    pub fn set_modes(&self, modes: Modes) {
-        *self.raid.modes.write() = modes;
-    }
-
-    /// Each library's directory. Labels decide, so the order may differ from the one given.
-    pub fn directories(&self) -> Vec<PathBuf> {
-        let libraries = self.geometry().libraries().iter();
-        libraries.map(|library| self.raid.driver(library).library.directory()).collect()
-    }
-
-    /// The sets whose discs are in drives now.
-    pub fn mounted(&self) -> Vec<Slot> {
-        let first = self.raid.online().iter().take(1);
-        first.flat_map(|library| self.raid.driver(library).loaded()).flatten().collect()
-    }
-
-    /// Whether a set has all its discs.
-    pub fn is_whole(&self, slot: Slot) -> bool {
-        self.current(slot) == self.geometry().libraries()
-    }
-
-    /// The sets with more discs missing than parity covers.
-    pub fn offline_sets(&self) -> Vec<Slot> {
-        let libraries = self.geometry().libraries().iter();
-        let failed = libraries.flat_map(|at| self.raid.driver(at).health().failed_discs);
-        let suspects: BTreeSet<_> = self.written().into_iter().chain(failed).collect();
-        suspects.into_iter().filter(|slot| self.is_offline(*slot)).collect()
-    }
-
-    pub fn is_offline(&self, slot: Slot) -> bool {
-        self.current(slot).len() < self.raid.code.data.len()
-    }
-
-    /// Whether all that can be served now could be without `library`, given that those in `gone`
-    /// are about to drop out too.
-    pub fn can_do_without(&self, library: LibraryId, gone: Libraries) -> bool {
-        let needed = self.raid.code.data.len();
-        let depends_on_it = |serving: Libraries, needed: usize| {
-            (serving - gone).len() == needed && serving.contains(library)
-        };
-        !depends_on_it(self.raid.online(), self.raid.quorum())
-            && !self.written().into_iter().any(|slot| depends_on_it(self.current(slot), needed))
-    }
-
-    pub fn is_all_whole(&self) -> bool {
-        self.written().into_iter().all(|slot| self.is_whole(slot))
-    }
-
-    /// Waits, in modelled time, until the drives have recorded all that their buffers have taken.
-    pub fn synchronize_caches(&self) {
-        if self.env().clock.is_on() {
-            self.raid
-                .drivers
-                .each(self.raid.online(), |at| self.raid.driver(at).library.synchronize_cache());
-        }
+        &self.env.faults
     }
 }

@@ -4,7 +4,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::Array;
-use crate::base::{Error, Libraries, LibraryId, Row, Slot};
+use super::scrub::Scrub;
+use crate::base::{Error, Libraries, LibraryId, Progress, Slot};
 use crate::hardware::library::Relocation;
 use crate::store;
 
@@ -37,40 +38,59 @@ pub enum ReplaceError {
     Array(#[from] Error),
 }
 
-impl Array {
-    /// Checks that `library` can be rebuilt in `directory`.
-    pub fn check_replacement(
-        &self,
-        library: LibraryId,
-        directory: &Path,
-    ) -> Result<(), ReplaceError> {
-        let others = self.geometry().libraries() - Libraries::only(library);
-        self.poll_now();
-        while self.survey() {}
-        let enough = |libraries: Libraries| (libraries & others).len() >= self.raid.code.data.len();
-        // A set that is offline already does not keep the others from their parity.
-        let depends_on_it =
-            |slot| self.current(slot).contains(library) && !enough(self.current(slot));
-        if !enough(self.raid.online()) || self.written().into_iter().any(depends_on_it) {
-            return Err(ReplaceError::Needed(library));
-        }
-        self.claim_directory(library, directory)
+/// One library, and the directory that it is to have.
+pub struct Replacement<'a> {
+    array: &'a Array,
+    library: LibraryId,
+    directory: &'a Path,
+}
+
+impl<'a> Replacement<'a> {
+    pub fn new(array: &'a Array, library: LibraryId, directory: &'a Path) -> Self {
+        Self { array, library, directory }
     }
 
-    /// Makes a checked directory a new, blank `library`. The rebuild follows through `maintain`.
-    pub fn replace(&self, library: LibraryId, directory: &Path) -> Result<(), ReplaceError> {
-        self.raid
-            .install(library, directory)
-            .map_err(|error| ReplaceError::Io(directory.to_owned(), error))?;
-        let mut rebuildable = self.written();
-        rebuildable.retain(|slot| self.current(*slot).len() >= self.raid.code.data.len());
-        let stale = self.raid.amend(|catalog| {
-            rebuildable
-                .iter()
-                .for_each(|slot| catalog.entry(*slot).or_default().stale.insert(library));
+    fn unusable(&self, error: io::Error) -> ReplaceError {
+        ReplaceError::Io(self.directory.to_owned(), error)
+    }
+
+    /// Makes the directory a blank library, whether or not the others can rebuild it.
+    pub fn install_blank(&self) -> Result<(), ReplaceError> {
+        self.array.catalog.install(self.library, self.directory).map_err(|it| self.unusable(it))?;
+        self.array.faults().clear_library(self.library);
+        Ok(())
+    }
+
+    /// Checks that the library can be rebuilt in the directory.
+    pub fn check(&self) -> Result<(), ReplaceError> {
+        let Self { array, library, .. } = *self;
+        let Array { membership, catalog, health, rebuilder, .. } = array;
+        array.poll_now();
+        while rebuilder.survey() {}
+        let others = membership.online() - Libraries::only(library);
+        // A set that is offline already does not keep the others from their parity.
+        let depends_on_it =
+            |slot| health.current(slot).contains(library) && !health.can_spare(library, slot);
+        if others.len() < array.geometry().data().len()
+            || catalog.written().into_iter().any(depends_on_it)
+        {
+            return Err(ReplaceError::Needed(library));
+        }
+        self.claim_directory()
+    }
+
+    /// Makes a checked directory a new, blank library. The rebuilder does the rest.
+    pub fn begin_rebuild(&self) -> Result<(), ReplaceError> {
+        let Array { catalog, health, .. } = self.array;
+        self.install_blank()?;
+        let mut rebuildable = catalog.written();
+        rebuildable.retain(|slot| !health.is_offline(*slot));
+        let stale = catalog.amend(|entries| {
+            for slot in rebuildable {
+                entries.entry(slot).or_default().stale.insert(self.library);
+            }
         });
-        self.env().faults.clear_library(library);
-        self.poll_now();
+        self.array.poll_now();
         Ok(stale?)
     }
 
@@ -80,40 +100,39 @@ impl Array {
     /// `commit` records the new directory. It is called once the copy is whole and synced.
     pub fn relocate(
         &self,
-        library: LibraryId,
-        directory: &Path,
-        progress: &mut dyn FnMut(f64) -> bool,
+        progress: Progress<'_>,
         commit: impl FnOnce() -> io::Result<()>,
     ) -> Result<(), ReplaceError> {
-        let store = &*self.env().store;
-        let driver = self.raid.driver(library);
-        let io = |error| ReplaceError::Io(directory.to_owned(), error);
+        let Self { array, library, directory } = *self;
+        let Array { env, membership, catalog, health, sets, .. } = array;
+        let (store, driver) = (&*env.store, membership.driver(library));
+        let io = |error| self.unusable(error);
         let relocation = driver.library.relocate(directory).ok_or(ReplaceError::Busy(library))?;
-        self.claim_directory(library, directory)?;
+        self.claim_directory()?;
         let marker = directory.join(self.marker_name());
         store.create_directory(directory).map_err(io)?;
         store.create(&marker, 0).and_then(|_| store.sync_directory(directory)).map_err(io)?;
 
         let mut commit = Some(commit);
         let mut switch = || {
-            let exposed = |slot| relocation.has_gaps(slot) && !self.can_spare(library, slot);
+            let exposed = |slot| relocation.has_gaps(slot) && !health.can_spare(library, slot);
             let pending =
                 |slot| relocation.remaining(slot).map(|rest| rest.is_some() || exposed(slot));
             let pending =
-                self.geometry().all_slots().map(pending).collect::<io::Result<Vec<_>>>()?;
+                array.geometry().all_slots().map(pending).collect::<io::Result<Vec<_>>>()?;
             if pending.contains(&true) || !driver.is_online() {
                 return Ok(false);
             }
             relocation.sync()?;
-            self.raid.label_as(library, directory)?;
+            catalog.label_as(library, directory)?;
             commit.take().map_or(Ok(()), |commit| commit())?;
             driver.library.set_directory(directory.to_owned());
             Ok(true)
         };
         let mut passes = || {
             for _ in 0..MAX_PASSES {
-                self.copy_discs(library, &relocation, directory, progress)?;
-                if self.sets.quiesce(&mut switch).map_err(io)? {
+                self.copy_discs(&relocation, progress)?;
+                if sets.quiesce(&mut switch).map_err(io)? {
                     return Ok(());
                 }
             }
@@ -123,45 +142,44 @@ impl Array {
         drop(relocation);
         // Once `commit` has been tried, the settings may name the new directory.
         if outcome.is_err() && commit.is_some() {
-            let _ = self.clear_unfinished_copy(directory);
+            let _ = self.clear_unfinished_copy();
         }
         outcome?;
         store.remove(&marker).map_err(io)?;
-        self.env().faults.clear_library(library);
-        self.raid.note_change();
+        env.faults.clear_library(library);
+        membership.note_change();
         // The old directory's label must be the older one.
-        Ok(self.raid.republish(self.env().stamp().format)?)
+        Ok(catalog.republish(env.stamp().format)?)
     }
 
     fn copy_discs(
         &self,
-        library: LibraryId,
         relocation: &Relocation<'_>,
-        directory: &Path,
-        progress: &mut dyn FnMut(f64) -> bool,
+        progress: Progress<'_>,
     ) -> Result<(), ReplaceError> {
+        let Self { array, library, directory } = *self;
         let io = |error| ReplaceError::Copy(library, directory.to_owned(), error);
-        let written = self.written();
-        for slot in self.geometry().all_slots() {
-            let sets_done = written.partition_point(|earlier| *earlier < slot) as f64;
-            let mut go_on = |share: f64| match progress(
-                ((sets_done + share) / written.len().max(1) as f64).min(1.0),
-            ) {
-                false => Err(Error::Stopping.into()),
-                true if self.raid.driver(library).is_online() => Ok(()),
-                true => Err(ReplaceError::Failed(library)),
+        let is_online = || array.membership.driver(library).is_online();
+        let written = array.catalog.written();
+        for slot in array.geometry().all_slots() {
+            let progress = progress.part(written.partition_point(|it| *it < slot), written.len());
+            let go_on = |share| {
+                progress.reach(share)?;
+                if is_online() { Ok(()) } else { Err(ReplaceError::Failed(library)) }
             };
             // The scrub repairs what it can, and a passing error is gone by the second attempt.
             for last_attempt in [false, true] {
                 while let Some(rest) = relocation.remaining(slot).map_err(io)? {
                     go_on(rest.start as f64 / rest.end as f64)?;
-                    self.sets.holding_writer(slot, || relocation.step(slot)).map_err(io)?;
+                    array.sets.holding_writer(slot, || relocation.step(slot)).map_err(io)?;
                 }
-                if !relocation.has_gaps(slot) || self.raid.entry(slot).is_none() {
+                if !relocation.has_gaps(slot) || array.catalog.entry(slot).is_none() {
                     break;
                 }
-                let covered =
-                    self.scrub_until_settled(slot, || go_on(1.0))? && self.can_spare(library, slot);
+                let mut scrub = Scrub::new(array);
+                scrub.set(slot, progress.part(1, 1))?;
+                go_on(1.0)?;
+                let covered = scrub.has_settled_all() && array.health.can_spare(library, slot);
                 match (last_attempt, covered) {
                     (false, _) => relocation.start_over(slot),
                     (true, true) => {}
@@ -172,58 +190,30 @@ impl Array {
         relocation.sync().map_err(io)
     }
 
-    /// Says whether every row is now either sound or given up.
-    fn scrub_until_settled(
-        &self,
-        slot: Slot,
-        mut go_on: impl FnMut() -> Result<(), ReplaceError>,
-    ) -> Result<bool, ReplaceError> {
-        let mut rows = Row(0)..Row(self.geometry().rows);
-        let mut settled = true;
-        while !rows.is_empty() {
-            go_on()?;
-            let findings;
-            (rows.start, findings) = self.scrub_next(slot, rows.clone())?;
-            settled &= findings.withheld.is_empty();
-        }
-        Ok(settled)
-    }
-
-    /// Whether the other discs of a set can stand in for that of `library`.
-    fn can_spare(&self, library: LibraryId, slot: Slot) -> bool {
-        (self.current(slot) - Libraries::only(library)).len() >= self.raid.code.data.len()
-    }
-
-    /// Checks that `directory` is free for `library`, and clears what an unfinished copy left
-    /// there.
-    pub fn claim_directory(
-        &self,
-        library: LibraryId,
-        directory: &Path,
-    ) -> Result<(), ReplaceError> {
-        let io = |error| ReplaceError::Io(directory.to_owned(), error);
-        let holds = |at: &LibraryId| self.raid.driver(*at).library.directory() == directory;
-        match self.geometry().libraries().iter().find(holds) {
+    /// Checks that the directory is free for the library, and clears what an unfinished copy left.
+    pub fn claim_directory(&self) -> Result<(), ReplaceError> {
+        let Self { array, library, directory } = *self;
+        let owners = array.geometry().libraries().iter().zip(array.membership.directories());
+        match owners.filter(|(_, path)| path == directory).map(|(owner, _)| owner).next() {
             Some(owner) if owner != library => {
                 return Err(ReplaceError::Taken(directory.to_owned(), owner));
             }
             Some(_) => {}
-            None => self.clear_unfinished_copy(directory).map_err(io)?,
+            None => self.clear_unfinished_copy().map_err(|it| self.unusable(it))?,
         }
-        if store::is_vacant(&*self.env().store, directory).map_err(io)? {
-            Ok(())
-        } else {
-            Err(ReplaceError::Occupied(directory.to_owned()))
+        match store::is_vacant(&*array.env.store, directory).map_err(|it| self.unusable(it))? {
+            true => Ok(()),
+            false => Err(ReplaceError::Occupied(directory.to_owned())),
         }
     }
 
     /// The file that marks a directory as holding a copy that is not whole.
     fn marker_name(&self) -> String {
-        format!("unfinished-copy-{:032x}", self.env().array.0)
+        format!("unfinished-copy-{:032x}", self.array.id().0)
     }
 
-    fn clear_unfinished_copy(&self, directory: &Path) -> io::Result<()> {
-        let store = &*self.env().store;
+    fn clear_unfinished_copy(&self) -> io::Result<()> {
+        let (store, directory) = (&*self.array.env.store, self.directory);
         let marker = self.marker_name();
         let names = store::if_present(store.list(directory))?.unwrap_or_default();
         if !names.contains(&marker) {

@@ -100,19 +100,20 @@ impl Array {
     /// What is known now. It waits for nothing.
     pub fn report(&self) -> ArrayReport {
         let geometry = self.geometry();
-        let written = self.written();
+        let written = self.catalog.written();
         let all = geometry.libraries();
         // Before and after the rest, since work may end or begin meanwhile.
-        let mut unsettled = self.sets.may_leave_stale();
-        let rebuildable: Vec<_> = written.iter().map(|slot| self.rebuildable(*slot)).collect();
+        let mut unsettled = self.health.may_leave_stale();
+        let rebuildable: Vec<_> =
+            written.iter().map(|slot| self.health.rebuildable(*slot)).collect();
         let libraries: Vec<_> =
             all.iter().map(|library| self.report_on(library, &rebuildable)).collect();
 
-        let incomplete_sets = self.sets.incomplete_sets();
-        let in_service = self.raid.require_quorum().is_ok();
-        let offline_sets = if in_service { self.offline_sets() } else { Vec::new() };
+        let incomplete_sets = self.health.incomplete_sets();
+        let in_service = self.membership.require_quorum().is_ok();
+        let offline_sets = if in_service { self.health.offline_sets() } else { Vec::new() };
 
-        unsettled |= self.sets.may_leave_stale();
+        unsettled |= self.health.may_leave_stale();
         let whole = |library: &LibraryReport| {
             library.state == LibraryState::Online
                 && library.failed_discs.is_empty()
@@ -128,13 +129,7 @@ impl Array {
             ArrayState::Degraded
         };
 
-        let obstacle = self
-            .maintenance
-            .rebuilds
-            .lock()
-            .obstacle
-            .clone()
-            .filter(|_| state == ArrayState::Rebuilding);
+        let obstacle = self.rebuilder.obstacle().filter(|_| state == ArrayState::Rebuilding);
 
         ArrayReport {
             state,
@@ -155,20 +150,14 @@ impl Array {
 
     /// For each library, the slots whose discs have missed writes, as inclusive ranges.
     pub fn stale_slots(&self) -> Vec<Vec<[Slot; 2]>> {
-        let catalog = self.raid.catalog.read();
-        let of = |library| {
-            let stale = catalog.iter().filter(|(_, entry)| entry.stale.contains(library));
-            inclusive_ranges(&stale.map(|(slot, _)| *slot).collect::<Vec<_>>())
-        };
+        let of = |library| inclusive_ranges(&self.catalog.sets(|set| set.stale.contains(library)));
         self.geometry().libraries().iter().map(of).collect()
     }
 
     fn report_on(&self, library: LibraryId, rebuildable: &[Libraries]) -> LibraryReport {
-        let driver = self.raid.driver(library);
+        let driver = self.membership.driver(library);
         let health = driver.health();
         let waiting = rebuildable.iter().filter(|set| set.contains(library)).count();
-        let progress =
-            self.maintenance.rebuilds.lock().progress.get(&library).copied().unwrap_or_default();
         let drive = |(id, slot)| DriveReport {
             state: part_state(health.failed_drives.contains(&DriveId(id))),
             slot,
@@ -179,25 +168,17 @@ impl Array {
                 (true, 0) => LibraryState::Online,
                 (true, _) => LibraryState::Rebuilding,
             },
-            parity: self.raid.code.parity.contains(library),
+            parity: self.geometry().parity().contains(library),
             path: driver.library.directory(),
             picker: part_state(health.picker_failed),
             picker_holds: health.in_picker,
             drives: (0..).zip(driver.loaded()).map(drive).collect(),
             failed_discs: health.failed_discs.iter().copied().collect(),
-            stale_discs: self
-                .raid
-                .catalog
-                .read()
-                .values()
-                .filter(|set| set.stale.contains(library))
-                .count(),
-            rebuilt: (waiting > 0).then(|| {
-                (progress.done as f64 + progress.share_of_next) / (progress.done + waiting) as f64
-            }),
+            stale_discs: self.catalog.sets(|set| set.stale.contains(library)).len(),
+            rebuilt: (waiting > 0).then(|| self.rebuilder.share_done(library, waiting)),
             reason: health.failure,
             killed: self.env().faults.list().contains(&Fault::Dead(Part::Library(library))),
-            errors: self.logbook().read(|it| it.errors.get(&library).copied().unwrap_or_default()),
+            errors: self.logbook.read(|it| it.errors.get(&library).copied().unwrap_or_default()),
         }
     }
 }

@@ -3,7 +3,7 @@
 //! Locks are taken in this order: a mount, a set's writer, the labels. Nobody waits for a
 //! mount while holding a writer or a view.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ops::Index;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -11,12 +11,14 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
-use tracing::{error, info};
 
-use super::label::{Catalog, SetEntry};
-use super::raid::{Epoch, Raid, SetError};
-use super::set::{Assembly, DiscStatus, OpenSet, SetAccess, View};
-use crate::base::{Error, Libraries, MAX_SLOTS, Result, Slot, Wait};
+use super::catalog::Catalog;
+use super::health::{Health, MissingDiscs};
+use super::label::{SetEntries, SetEntry};
+use super::membership::Membership;
+use super::set::{Assembly, OpenSet, SetAccess, SetContext, View};
+use super::set_error::SetError;
+use crate::base::{Error, MAX_SLOTS, Result, Slot, Wait};
 use crate::hardware::disc::Generation;
 
 /// This also bounds the sets that recovery has to look at.
@@ -26,47 +28,16 @@ const MAX_JOURNAL_BLOCKS: u64 = 96 << 10;
 /// More discs than an array has, so it is only reached by one that fails and returns at once.
 const MAX_DROPS: usize = 64;
 
-#[derive(Debug, thiserror::Error)]
-#[error("the discs of set {0} keep dropping out: see the log for why")]
-struct Flapping(Slot);
-
 pub struct SetCache {
-    raid: Arc<Raid>,
-    entries: Entries,
+    context: Arc<SetContext>,
+    membership: Arc<Membership>,
+    catalog: Arc<Catalog>,
+    health: Arc<Health>,
+    entries: CachedSets,
     open: Mutex<BTreeSet<Slot>>,
     capacity: usize,
     openings: AtomicU64,
     journal_blocks: AtomicU64,
-    /// Sets that lack a disc which a library in service should have, and why.
-    incomplete_sets: Mutex<BTreeMap<Slot, MissingDiscs>>,
-    /// When each piece of work that is under way began, and with which libraries.
-    under_way: Mutex<Vec<(Epoch, Libraries)>>,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct MissingDiscs {
-    pub libraries: Libraries,
-    pub why: String,
-}
-
-impl MissingDiscs {
-    /// `stuck` means that nothing will be rebuilt, so that every disc but the current is missing.
-    fn of(slot: Slot, assembly: &Assembly, stuck: bool) -> Self {
-        let mut missing_discs = Self::default();
-        for (library, status) in &assembly.statuses {
-            if !assembly.current.contains(*library)
-                && (stuck || matches!(status, DiscStatus::Unreachable(_)))
-            {
-                missing_discs.libraries.insert(*library);
-                missing_discs.add(format!("disc {library}.{slot}: {status}"));
-            }
-        }
-        missing_discs
-    }
-
-    fn add(&mut self, reason: String) {
-        self.why = if self.why.is_empty() { reason } else { format!("{}; {reason}", self.why) };
-    }
 }
 
 #[derive(Default)]
@@ -87,9 +58,9 @@ struct CachedSet {
 }
 
 /// One for every slot that an array can grow to. They take memory only once they are used.
-struct Entries(Vec<OnceLock<Box<[CachedSet]>>>);
+struct CachedSets(Vec<OnceLock<Box<[CachedSet]>>>);
 
-impl Entries {
+impl CachedSets {
     const PAGE_SLOTS: usize = 64;
 
     fn new() -> Self {
@@ -98,7 +69,7 @@ impl Entries {
     }
 }
 
-impl Index<Slot> for Entries {
+impl Index<Slot> for CachedSets {
     type Output = CachedSet;
 
     fn index(&self, slot: Slot) -> &CachedSet {
@@ -118,36 +89,39 @@ impl CachedSet {
 }
 
 /// The root may have moved since the set was closed.
-fn enter_closed(catalog: &mut Catalog, slot: Slot, closed: SetEntry) {
+fn enter_closed(catalog: &mut SetEntries, slot: Slot, closed: SetEntry) {
     let entry = catalog.entry(slot).or_default();
     *entry = SetEntry { holds_root: entry.holds_root, ..closed };
 }
 
 impl SetCache {
-    pub fn new(raid: Arc<Raid>, open_files: usize) -> Self {
+    pub fn new(context: SetContext, health: Arc<Health>, open_files: usize) -> Self {
+        let libraries = context.membership.env().geometry().libraries().len();
         Self {
-            entries: Entries::new(),
-            capacity: (open_files / raid.geometry().libraries().len()).clamp(1, MAX_OPEN_SETS),
-            raid,
+            membership: context.membership.clone(),
+            catalog: context.catalog.clone(),
+            context: context.into(),
+            health,
+            entries: CachedSets::new(),
+            capacity: (open_files / libraries).clamp(1, MAX_OPEN_SETS),
             open: Mutex::default(),
             openings: AtomicU64::default(),
             journal_blocks: AtomicU64::default(),
-            incomplete_sets: Mutex::default(),
-            under_way: Mutex::default(),
         }
     }
 
-    pub fn incomplete_sets(&self) -> BTreeMap<Slot, MissingDiscs> {
-        self.incomplete_sets.lock().clone()
+    pub fn access(&self, slot: Slot, wait: Wait) -> SetAccess<'_> {
+        SetAccess::new(&self.membership, slot, wait)
     }
 
-    /// The discs of a set that were missing when it was last looked at.
-    pub fn missing_discs(&self, slot: Slot) -> Libraries {
-        self.incomplete_sets
-            .lock()
-            .get(&slot)
-            .map(|missing_discs| missing_discs.libraries)
-            .unwrap_or_default()
+    /// Finds a set's discs, and changes nothing.
+    pub fn assemble(&self, slot: Slot) -> Result<Assembly, SetError> {
+        Assembly::read(&self.context, slot, self.catalog.entry(slot).unwrap_or_default())
+    }
+
+    /// Opening a set finds its lost and outdated discs. What goes wrong is kept for `status`.
+    pub fn probe(&self, slot: Slot) {
+        let _ = self.with_retries(slot, Wait::Yes, |access| self.view(access));
     }
 
     /// Runs `work` until it gets through, mounting the set or going on without a disc as need be.
@@ -157,21 +131,21 @@ impl SetCache {
         wait: Wait,
         mut work: impl FnMut(&mut SetAccess<'_>) -> Result<R, SetError>,
     ) -> Result<R> {
-        let mut access = SetAccess::new(&self.raid, slot, wait);
+        let mut access = self.access(slot, wait);
         let mut was_full = false;
         for _ in 0..MAX_DROPS {
-            self.raid.require_quorum()?;
+            self.membership.require_quorum()?;
             match work(&mut access) {
                 Ok(result) => return Ok(result),
                 // Opening the set again gives its journal's space back, which may be enough.
                 Err(SetError::Error(Error::NoSpace(_))) if !was_full => was_full = true,
                 Err(SetError::Error(error)) => return Err(error),
                 Err(_) if wait == Wait::No => return Err(Error::WouldWait),
-                Err(SetError::NotMounted) => access.mount = self.raid.mount(slot, Wait::Yes),
+                Err(SetError::NotMounted) => access.mount = self.membership.mount(slot, Wait::Yes),
                 Err(SetError::DiscDropped) => {}
             }
         }
-        Err(Error::failed(Flapping(slot)))
+        Err(Error::Flapping(slot))
     }
 
     /// Runs `work` as the set's writer. The set is made if it has never been written.
@@ -196,22 +170,6 @@ impl SetCache {
         (result, is_latest && before.is_multiple_of(2) && cached.serial.load(SeqCst) == before)
     }
 
-    /// Runs work that may leave a disc stale, and put that in the catalog only at its end.
-    pub fn tracked<R>(&self, work: impl FnOnce() -> R) -> R {
-        let began = (self.raid.epoch(), self.raid.online());
-        self.under_way.lock().push(began);
-        let result = work();
-        let mut under_way = self.under_way.lock();
-        under_way.iter().position(|other| *other == began).map(|at| under_way.swap_remove(at));
-        result
-    }
-
-    /// Whether work is under way that a library may be missing, though it is back in service.
-    pub fn may_leave_stale(&self) -> bool {
-        let whole = (self.raid.epoch(), self.raid.geometry().libraries());
-        self.under_way.lock().iter().any(|began| *began != whole)
-    }
-
     /// Runs `work` while nothing changes a set's files.
     pub fn holding_writer<R>(&self, slot: Slot, work: impl FnOnce() -> R) -> R {
         let writer = self.entries[slot].writer.lock();
@@ -229,7 +187,7 @@ impl SetCache {
             self.publish(slot, &writer);
             writer
         };
-        let _writers: Vec<_> = self.raid.geometry().all_slots().map(shut).collect();
+        let _writers: Vec<_> = self.membership.env().geometry().all_slots().map(shut).collect();
         work()
     }
 
@@ -237,8 +195,8 @@ impl SetCache {
     pub fn view(&self, access: &mut SetAccess<'_>) -> Result<Arc<View>, SetError> {
         let cached = &self.entries[access.slot];
         cached.last_use.store(self.openings.load(Relaxed), Relaxed);
-        let view = cached.view.read().clone().filter(|view| view.epoch == self.raid.epoch());
-        view.map_or_else(|| self.locked(access, |set, _| Ok(set.view.clone())), Ok)
+        let view = cached.view.read().clone().filter(|view| view.epoch == self.membership.epoch());
+        view.map_or_else(|| self.locked(access, |set, _| Ok(set.view().clone())), Ok)
     }
 
     pub fn locked<R>(
@@ -249,7 +207,7 @@ impl SetCache {
         if access.wait == Wait::No {
             return Err(Error::WouldWait.into());
         }
-        self.tracked(|| self.with_writer(access, work))
+        self.health.tracked(|| self.with_writer(access, work))
     }
 
     fn with_writer<R>(
@@ -261,7 +219,7 @@ impl SetCache {
         let cached = &self.entries[slot];
         cached.last_use.store(self.openings.load(Relaxed), Relaxed);
         let mut writer = cached.writer.lock();
-        if let Some(mut old) = writer.take_if(|set| set.view.epoch != self.raid.epoch()) {
+        if let Some(mut old) = writer.take_if(|set| set.view().epoch != self.membership.epoch()) {
             // If this fails, opening the set replays the journal instead.
             let _ = old.checkpoint_if_dirty();
         }
@@ -291,7 +249,7 @@ impl SetCache {
     /// Shows readers and the counts what the writer has left.
     fn publish(&self, slot: Slot, set: &Option<Box<OpenSet>>) {
         let cached = &self.entries[slot];
-        *cached.view.write() = set.as_ref().map(|set| set.view.clone());
+        *cached.view.write() = set.as_ref().map(|set| set.view().clone());
         if let Some(reached) = set.as_ref().and_then(|set| set.reached()) {
             *cached.reached.lock() = Some(reached);
         }
@@ -307,10 +265,10 @@ impl SetCache {
         let slot = access.slot;
         *self.entries[slot].view.write() = None;
         self.make_room(slot);
-        let Some(entry) = self.raid.entry(slot) else {
-            return OpenSet::create(&self.raid, slot).map(Box::new);
-        };
-        let assembly = Assembly::read(&self.raid, slot, entry)?;
+        if self.catalog.entry(slot).is_none() {
+            return OpenSet::create(&self.context, slot).map(Box::new);
+        }
+        let assembly = self.assemble(slot)?;
         if assembly.reshelve() {
             return Err(SetError::DiscDropped);
         }
@@ -320,25 +278,14 @@ impl SetCache {
         if let (Err(SetError::Error(error)), false) = (&opened, offline) {
             missing_discs.add(format!("disc set {slot} cannot be recovered: {error}"));
         }
-        self.note_missing_discs(slot, missing_discs);
+        self.health.note_missing_discs(slot, missing_discs);
         opened.map(Box::new)
     }
 
     /// Reads a set's headers to see how it is, and changes nothing.
-    pub fn inspect(&self, slot: Slot, entry: SetEntry) {
-        if let Ok(assembly) = Assembly::read(&self.raid, slot, entry) {
-            self.note_missing_discs(slot, MissingDiscs::of(slot, &assembly, true));
-        }
-    }
-
-    fn note_missing_discs(&self, slot: Slot, missing_discs: MissingDiscs) {
-        let mut incomplete_sets = self.incomplete_sets.lock();
-        if missing_discs.why.is_empty() {
-            incomplete_sets.remove(&slot).inspect(|_| info!("disc set {slot} has its discs again"));
-        } else if incomplete_sets.insert(slot, missing_discs.clone()).as_ref()
-            != Some(&missing_discs)
-        {
-            error!("{}", missing_discs.why);
+    pub fn inspect(&self, slot: Slot) {
+        if let Ok(assembly) = self.assemble(slot) {
+            self.health.note_missing_discs(slot, MissingDiscs::of(slot, &assembly, true));
         }
     }
 
@@ -363,12 +310,12 @@ impl SetCache {
     fn evict(&self, slot: Slot) -> bool {
         let Some(mut writer) = self.entries[slot].writer.try_lock() else { return false };
         // One reference is the set's own and one the cache's. A reader keeps the files open.
-        let Some(set) = writer.take_if(|set| Arc::strong_count(&set.view) <= 2) else {
+        let Some(set) = writer.take_if(|set| Arc::strong_count(set.view()) <= 2) else {
             return false;
         };
         // A set that cannot be closed stays open in the catalog, and is recovered when next used.
         if let Ok(Some(entry)) = set.close() {
-            let _ = self.raid.amend(|catalog| enter_closed(catalog, slot, entry));
+            let _ = self.catalog.amend(|catalog| enter_closed(catalog, slot, entry));
         }
         self.publish(slot, &writer);
         true
@@ -388,9 +335,9 @@ impl SetCache {
     /// Has the sets opened again whose files have gone, or whose missing discs may be back.
     pub fn check(&self) {
         self.retain(|slot, set| {
-            let killed = |library| self.raid.driver(library).library.reaches(slot).is_err();
-            set.view.check(&self.raid, set.view.attached()).is_ok()
-                && self.missing_discs(slot).iter().all(killed)
+            let killed = |library| self.membership.driver(library).library.reaches(slot).is_err();
+            set.view().check(set.view().attached()).is_ok()
+                && self.health.missing_discs(slot).iter().all(killed)
         });
     }
 
@@ -418,10 +365,10 @@ impl SetCache {
             let reached = entry.open.then(|| *self.entries[*slot].reached.lock())??;
             (reached > entry.generation).then_some((*slot, reached))
         };
-        if !self.raid.catalog.read().iter().any(|entry| news(entry).is_some()) {
+        if !self.catalog.entries().iter().any(|entry| news(entry).is_some()) {
             return Ok(());
         }
-        self.raid.amend(|catalog| {
+        self.catalog.amend(|catalog| {
             for (slot, reached) in Vec::from_iter(catalog.iter().filter_map(news)) {
                 catalog.entry(slot).or_default().generation = reached;
             }
@@ -432,15 +379,7 @@ impl SetCache {
     pub fn close(&self) -> Result<()> {
         let mut entries = Vec::new();
         let mut failure = Ok(());
-        let open = self
-            .raid
-            .catalog
-            .read()
-            .iter()
-            .filter(|(_, entry)| entry.open)
-            .map(|(slot, _)| *slot)
-            .collect::<Vec<_>>();
-        for slot in open {
+        for slot in self.catalog.sets(|entry| entry.open) {
             let closed = self.with_retries(slot, Wait::Yes, |access| {
                 self.locked(access, |_, _| Ok(()))?;
                 let mut writer = self.entries[slot].writer.lock();
@@ -456,9 +395,9 @@ impl SetCache {
         if entries.is_empty() {
             return failure;
         }
-        let enter = |catalog: &mut Catalog| {
+        let enter = |catalog: &mut SetEntries| {
             entries.into_iter().for_each(|(slot, entry)| enter_closed(catalog, slot, entry));
         };
-        self.raid.amend(enter).and(failure)
+        self.catalog.amend(enter).and(failure)
     }
 }

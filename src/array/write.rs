@@ -1,11 +1,10 @@
 //! Changing blocks.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering;
 
 use super::Array;
 use super::set::{AppendState, Change, Content};
-use crate::base::{ArrayBlock, BLOCK_BYTES, Block, Error, Medium, Result, Row, Slot, runs};
+use crate::base::{ArrayBlock, Block, Error, Medium, OrIfFull, Result, Row, Slot, runs};
 use crate::hardware::disc::{Areas, KEPT_JOURNAL_BLOCKS};
 use crate::store::Format;
 
@@ -21,7 +20,7 @@ impl Array {
         let geometry = self.geometry();
         let mut sets: Vec<_> =
             blocks.chunk_by(|a, b| geometry.slot_of(a.0) == geometry.slot_of(b.0)).collect();
-        let mounted = if sets.len() > 1 { self.mounted() } else { Vec::new() };
+        let mounted = if sets.len() > 1 { self.membership.mounted() } else { Vec::new() };
         sets.sort_by_key(|blocks| !mounted.contains(&geometry.slot_of(blocks[0].0)));
         // A set that is offline does not keep the others' blocks from their discs.
         let mut offline = Ok(());
@@ -33,7 +32,7 @@ impl Array {
             }
         }
         offline?;
-        self.logbook().forget_losses(blocks.iter().map(|(at, _)| *at..*at + 1));
+        self.logbook.forget_losses(blocks.iter().map(|(at, _)| *at..*at + 1));
         Ok(())
     }
 
@@ -45,21 +44,17 @@ impl Array {
         let slot = self.geometry().slot_of(*first);
         let changes =
             self.in_row_order(blocks.iter().map(|(at, block)| (*at, Content::Data(block))));
-        // Until the log has recovered from a failure here, its rows must not pass for damaged ones.
-        let shingled = matches!(self.geometry().medium, Medium::Shingled(_));
-        let was_in_doubt = self.raid.tail_in_doubt.fetch_or(shingled, Ordering::AcqRel);
-        for changes in self.transactions(&changes, self.transaction_rows()) {
-            self.sets.tracked(|| {
-                let missed = self.sets.write(slot, |set, access| set.append(access, changes))?;
-                if missed.is_empty() {
-                    return Ok(());
-                }
-                let rows = changes[0].row..changes[changes.len() - 1].row + 1;
-                self.sets.write(slot, |set, _| set.missed(missed, &rows))
-            })?;
-        }
-        self.raid.tail_in_doubt.store(was_in_doubt, Ordering::Release);
-        Ok(())
+        let append = |changes: &[Change<'_>]| {
+            let missed = self.sets.write(slot, |set, access| set.append(access, changes))?;
+            if missed.is_empty() {
+                return Ok(());
+            }
+            let rows = changes[0].row..changes[changes.len() - 1].row + 1;
+            self.sets.write(slot, |set, _| set.missed(missed, &rows))
+        };
+        let mut transactions = self.transactions(&changes, self.transaction_rows());
+        self.loss_policy
+            .appending(|| transactions.try_for_each(|it| self.health.tracked(|| append(it))))
     }
 
     /// What the discs show of an append that should have written `blocks`, which lie in one set.
@@ -68,20 +63,15 @@ impl Array {
         let Some(slot) = places.first().map(|place| place.slot) else {
             return Ok(AppendState::Whole);
         };
-        self.sets.write(slot, |set, access| set.examine_append(access, &places))
+        self.sets.write(slot, |set, access| set.view().examine_append(access, &places))
     }
 
     /// Keeps an append that is whole on the current discs. The others may have missed it.
     pub fn keep_append(&self, slot: Slot, rows: &[Range<Row>]) -> Result<()> {
         let all = self.geometry().libraries();
         rows.iter().try_for_each(|rows| {
-            self.sets.write(slot, |set, _| set.missed(all - set.view.current, rows))
+            self.sets.write(slot, |set, _| set.missed(all - set.view().current, rows))
         })
-    }
-
-    /// Says that no append is left half written, so that what is beyond repair may be given up.
-    pub fn end_recovery(&self) {
-        self.raid.tail_in_doubt.store(false, Ordering::Release);
     }
 
     /// Makes blocks read as zeros, and gives their space back.
@@ -96,20 +86,20 @@ impl Array {
             let edges = if whole.is_empty() {
                 vec![piece]
             } else {
-                if self.stores_any(whole.clone())? {
+                if self.reader.stores_any(whole.clone())? {
                     self.wipe(slot, &[geometry.rows_of(&whole)])?;
                 }
                 runs::around(&piece, &whole).collect()
             };
             let mut stored = Vec::new();
             for edge in edges {
-                if self.stores_any(edge.clone())? {
+                if self.reader.stores_any(edge.clone())? {
                     stored.extend(runs::each(&edge).map(|at| (at, Content::Blank)));
                 }
             }
             self.change(slot, stored.into_iter())?;
         }
-        self.logbook().forget_losses([blocks]);
+        self.logbook.forget_losses([blocks]);
         Ok(())
     }
 
@@ -119,13 +109,13 @@ impl Array {
             let marks = runs::each(&piece).map(|at| (at, Content::Lost));
             self.change(self.geometry().slot_of(piece.start), marks)?;
         }
-        self.logbook().add_losses(vec![blocks]);
+        self.logbook.add_losses(vec![blocks]);
         Ok(())
     }
 
     /// Makes whole rows blank on every disc, whatever they hold.
     pub fn wipe(&self, slot: Slot, rows: &[Range<Row>]) -> Result<()> {
-        if self.raid.entry(slot).is_none() {
+        if self.catalog.entry(slot).is_none() {
             return Ok(());
         }
         let rows = runs::merged(rows.iter().cloned());
@@ -142,14 +132,15 @@ impl Array {
     ) -> Result<()> {
         let changes =
             self.in_row_order(blocks.iter().map(|(at, block)| (*at, Content::Data(block))));
-        self.erase_replica(slot, rows)?;
+        self.replica.erase(slot, rows)?;
         // A log that has room goes on, and its short appends would only allocate the journal again.
-        let keeps_journal = self.holds_reserve();
+        let keeps_journal = self.reserve.is_held();
         self.sets.write(slot, |set, access| {
             set.wipe_and_append(access, rows, &changes)?;
             if keeps_journal { Ok(()) } else { set.free_large_journal() }
         })?;
-        self.logbook().forget_losses(rows.iter().flat_map(|rows| self.blocks_in(slot, rows)));
+        self.logbook
+            .forget_losses(rows.iter().flat_map(|rows| self.geometry().blocks_in(slot, rows)));
         Ok(())
     }
 
@@ -167,33 +158,8 @@ impl Array {
         if self.geometry().medium != Medium::WriteOnce {
             return self.wipe(slot, &[rows]);
         }
-        self.voids.lock().entry(slot).or_default().push(rows);
+        self.loss_policy.add_void(slot, rows);
         Ok(())
-    }
-
-    /// Fails if a write to `blocks` is known to fail.
-    pub fn admit(&self, blocks: Range<ArrayBlock>) -> Result<()> {
-        self.raid.require_quorum()?;
-        let needed = self.raid.code.data.len();
-        for slot in self.geometry().by_set(blocks).map(|piece| self.geometry().slot_of(piece.start))
-        {
-            let current = self.current(slot).len();
-            if current < needed {
-                return Err(Error::SetOffline { slot, current, needed });
-            }
-        }
-        Ok(())
-    }
-
-    fn stores_any(&self, mut blocks: Range<ArrayBlock>) -> Result<bool> {
-        while !blocks.is_empty() {
-            let extents = self.extents(blocks.clone())?;
-            if extents.iter().any(|extent| extent.stored) {
-                return Ok(true);
-            }
-            blocks.start += extents[0].bytes / BLOCK_BYTES as u64;
-        }
-        Ok(false)
     }
 
     fn change<'a>(
@@ -209,9 +175,9 @@ impl Array {
         let most_rows =
             parity_blocks.max(SMALL_PARITY_BLOCKS) / u64::from(self.geometry().parity_libraries);
         self.transactions(&changes, most_rows.min(self.transaction_rows())).try_for_each(
-            |changes| match self.sets.write(slot, |set, access| set.write(access, changes)) {
-                Err(Error::NoSpace(_)) => self.change_in_kept_journal(slot, changes),
-                other => other,
+            |changes| {
+                let written = self.sets.write(slot, |set, access| set.write(access, changes));
+                written.or_if_full(|_| self.change_in_kept_journal(slot, changes))
             },
         )
     }

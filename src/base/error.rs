@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
+use super::VolumeBlock;
 use crate::base::{ArrayBlock, LibraryId, Slot};
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// A lower layer's own error, shared because one failure may answer many requests.
+/// What the host, or a layer with errors of its own, has said. It is only ever shown. It is shared
+/// because one failure may answer many requests.
 pub type Cause = Arc<dyn std::error::Error + Send + Sync>;
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -22,7 +24,7 @@ pub enum Error {
     Stopping,
 
     #[error("no space left: {0}")]
-    NoSpace(Cause),
+    NoSpace(Shortage),
 
     #[error(
         "the array is offline: {online} libraries are in service and it needs {needed}. \
@@ -46,9 +48,102 @@ pub enum Error {
     #[error("array block {block} in disc set {slot} cannot be read for now: {obstacle}")]
     Unavailable { slot: Slot, block: ArrayBlock, obstacle: Obstacle },
 
-    /// Any other failure to read or keep data.
+    #[error(
+        "volume block {0} is lost. `railyard scrub` lists the lost ranges, and writing them again makes them readable"
+    )]
+    LostInMap(VolumeBlock),
+
+    #[error("{0}. `railyard salvage` shows what can be done")]
+    BrokenLog(BrokenLog),
+
+    /// A structure passes its checksum, but this release cannot read it.
+    #[error("{0} cannot be used: {1}")]
+    Unusable(&'static str, Cause),
+
+    #[error("the discs of set {0} keep dropping out: see the log for why")]
+    Flapping(Slot),
+
+    #[error("a disc of set {0} has dropped out. Run the command again")]
+    DiscDropped(Slot),
+
+    #[error("disc {0}.{1} cannot be opened or made")]
+    NoDisc(LibraryId, Slot),
+
+    #[error(
+        "disc set {0} lacks a disc, and an upgrade needs them all. `railyard status` shows what to do"
+    )]
+    CannotUpgrade(Slot),
+
+    #[error("{0} is already running")]
+    AlreadyRunning(&'static str),
+
+    #[error(
+        "the direct layout has no snapshots. They need array.layout = shingled or worm, which is \
+         fixed when an array is made. To move, stop the server, make an array that is at least as \
+         large, and copy the drive to it:\n  \
+         railyard init NEW --set array.layout=shingled --size SIZE\n  \
+         railyard serve NEW --run 'nbdcopy --flush -- [ railyard serve DIR --read-only ] \"$uri\"'"
+    )]
+    NoSnapshots,
+
+    #[error("the snapshot has been deleted")]
+    SnapshotDeleted,
+
+    #[error("another change of the drive has come between")]
+    ReceiveInterrupted,
+
+    #[error("railyard-fault has injected this failure")]
+    Injected,
+
     #[error("{0}")]
-    Failed(Cause),
+    Staging(Cause),
+
+    /// A snapshot's stream cannot be read or written.
+    #[error("{0}")]
+    Stream(Cause),
+
+    /// The host or Ceph has refused a call, and no other disc can stand in.
+    #[error("{0}")]
+    Host(Cause),
+}
+
+/// What there is no room in.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Shortage {
+    #[error("{0}")]
+    Host(Cause),
+    #[error("the disk of library {0} is full. Trimming the drive or deleting snapshots makes room")]
+    Reserve(LibraryId),
+    #[error("no blank disc could be made in library {0}. Is its disk full?")]
+    BlankDisc(LibraryId),
+    #[error(
+        "snapshots hold all the log's spare room. Delete one with `railyard snapshot`, roll back, or grow the array"
+    )]
+    Snapshots,
+    #[error("the log has no band left that is worth cleaning. Trim, or delete a snapshot")]
+    Log,
+    #[error("the Random Access Zone is full. Delete a snapshot")]
+    Raz,
+    #[error(
+        "the write-once discs are used up. All that was written stays readable: `railyard grow` adds \
+         blank discs"
+    )]
+    WriteOnce,
+}
+
+/// Why a layout's log can never be replayed.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub enum BrokenLog {
+    #[error("both copies of the shingled map's manifest are damaged beyond what parity covers")]
+    Manifest,
+    #[error(
+        "record {0} of the shingled log is damaged beyond what parity covers, and without it the drive would show old data"
+    )]
+    ShingledRecord(u64),
+    #[error("a record of the worm layout is blank or damaged")]
+    WormRecord,
+    #[error("the end of the worm layout's log is lost")]
+    WormEnd,
 }
 
 /// What keeps a damaged row from being either repaired or given up.
@@ -76,23 +171,27 @@ impl Error {
         self.is_beyond_parity() || matches!(self, Self::Offline { .. } | Self::SetOffline { .. })
     }
 
-    /// Whether the cause is a lower layer's error of this type, and `matches`.
-    pub fn is_caused_by<E: std::error::Error + 'static>(
-        &self,
-        matches: impl Fn(&E) -> bool,
-    ) -> bool {
-        matches!(self, Self::Failed(cause) if cause.downcast_ref().is_some_and(matches))
-    }
-
     pub fn is_read_error(&self) -> bool {
         matches!(self, Self::Unavailable { obstacle: Obstacle::ReadError(_), .. })
     }
 
-    pub fn failed(cause: impl std::error::Error + Send + Sync + 'static) -> Self {
-        Self::Failed(Arc::new(cause))
+    pub fn host(cause: impl std::error::Error + Send + Sync + 'static) -> Self {
+        Self::Host(Arc::new(cause))
     }
 
-    pub fn no_space(cause: impl std::error::Error + Send + Sync + 'static) -> Self {
-        Self::NoSpace(Arc::new(cause))
+    pub fn host_full(cause: impl std::error::Error + Send + Sync + 'static) -> Self {
+        Self::NoSpace(Shortage::Host(Arc::new(cause)))
+    }
+}
+
+/// How every layer answers a full disk: it tries again with more room, or in a way that needs less.
+pub trait OrIfFull: Sized {
+    /// `remedy` is given the refusal.
+    fn or_if_full(self, remedy: impl FnOnce(Self) -> Self) -> Self;
+}
+
+impl<T> OrIfFull for Result<T> {
+    fn or_if_full(self, remedy: impl FnOnce(Self) -> Self) -> Self {
+        if matches!(self, Err(Error::NoSpace(_))) { remedy(self) } else { self }
     }
 }

@@ -224,6 +224,26 @@ impl Geometry {
         cut(blocks.start.0..blocks.end.0, self.set_blocks())
             .map(|piece| ArrayBlock(piece.start)..ArrayBlock(piece.end))
     }
+
+    /// The data blocks in some rows of a set.
+    pub fn blocks_in(
+        self,
+        slot: Slot,
+        rows: &Range<Row>,
+    ) -> impl Iterator<Item = Range<ArrayBlock>> {
+        let block = move |library, row| self.block(Place { slot, library, row: Row(row) });
+        let stripe = move |row: u64| row.next_multiple_of(self.unit_rows);
+        let whole = stripe(rows.start.0).min(rows.end.0)..rows.end.0 - rows.end.0 % self.unit_rows;
+        let edges = [rows.start.0..whole.start, whole.end.max(whole.start)..rows.end.0];
+        let units = edges.into_iter().filter(|edge| !edge.is_empty()).flat_map(move |edge| {
+            self.data().iter().map(move |at| block(at, edge.start)..block(at, edge.end - 1) + 1)
+        });
+        let first = LibraryId(0);
+        let width = u64::from(self.data_libraries);
+        units.chain((!whole.is_empty()).then(|| {
+            block(first, whole.start)..block(first, whole.start) + (whole.end - whole.start) * width
+        }))
+    }
 }
 
 /// Cuts `range` at every multiple of `step`.

@@ -6,6 +6,7 @@ mod error;
 mod geometry;
 pub mod index;
 mod libraries;
+mod progress;
 pub mod runs;
 mod size;
 
@@ -14,6 +15,7 @@ pub use counters::{Counter, Counters};
 pub use error::*;
 pub use geometry::*;
 pub use libraries::Libraries;
+pub use progress::Progress;
 pub use size::Size;
 
 /// Whether a call may wait for a disk, a robot or another request.

@@ -52,7 +52,7 @@ Examples:
         #[command(flatten)]
         array: Directory,
         #[command(flatten)]
-        settings: Settings,
+        settings: SettingArgs,
         /// Choose library.slots so that the drive has at least this size
         #[arg(long)]
         size: Option<Size>,
@@ -221,7 +221,7 @@ fn array_directory(text: &str) -> anyhow::Result<PathBuf> {
 }
 
 #[derive(Args)]
-struct Settings {
+struct SettingArgs {
     /// Read settings from a TOML file
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -230,7 +230,7 @@ struct Settings {
     set: Vec<String>,
 }
 
-impl Settings {
+impl SettingArgs {
     fn read(&self) -> Result<Vec<Setting>, ConfigError> {
         let mut settings =
             self.config.as_deref().map(config::read_file).transpose()?.unwrap_or_default();

@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 use indicatif::{ProgressBar, ProgressStyle};
 use tracing::level_filters::LevelFilter;
 
+use crate::base::Progress;
 use crate::cli::control::text::one_line;
 use crate::cli::control::{self, Failure, Reply, Request};
 use crate::store::parse_url;
@@ -67,7 +68,7 @@ pub fn library_path(path: &Path) -> anyhow::Result<PathBuf> {
 }
 
 pub fn call(directory: &Path, request: Request) -> anyhow::Result<Reply> {
-    control::call(directory, request, &mut |_| true)
+    control::call(directory, request, Progress::UNWATCHED)
 }
 
 /// Shows a bar meanwhile, if standard error is a terminal.
@@ -79,10 +80,11 @@ pub fn call_with_progress(
     let style = ProgressStyle::with_template("{msg} {wide_bar} {percent}% {elapsed}")?;
     let bar = ProgressBar::new(1000).with_style(style).with_message(doing.to_owned());
     bar.enable_steady_tick(Duration::from_millis(200));
-    let reply = control::call(directory, request, &mut |done| {
+    let show = |done| {
         bar.set_position((done * 1000.0) as u64);
         true
-    });
+    };
+    let reply = control::call(directory, request, Progress::new(&show));
     bar.finish_and_clear();
     reply
 }

@@ -12,10 +12,10 @@ use super::disks;
 use super::fence::lock;
 use super::remote::RemoteLibraries;
 use super::stack::{Stack, controller_directory};
-use crate::array::{Claimant, Found, Label};
+use crate::array::{Claimant, FoundLabels, Label};
 use crate::base::ArrayId;
 use crate::engine::config::{self, Config, ConfigError, Setting};
-use crate::store::{self, Claim, Format, HostStore, Stamp, Store, Watchdog, is_remote};
+use crate::store::{self, Format, HostStore, LeaseMode, Stamp, Store, Watchdog, is_remote};
 
 pub fn settings_path(directory: &Path) -> PathBuf {
     directory.join("railyard.toml")
@@ -31,10 +31,10 @@ pub fn find(
     store: &dyn Store,
     directory: &Path,
     given: &[Setting],
-) -> anyhow::Result<(Found, Config)> {
+) -> anyhow::Result<(FoundLabels, Config)> {
     let (settings, unchecked) = read_settings(directory, given)?;
     let libraries = unchecked.library_directories(directory);
-    let found = Found::read(store, &controller_directory(directory), &libraries)?;
+    let found = FoundLabels::read(store, &controller_directory(directory), &libraries)?;
     let config = stored(&found.label)?.changed_by(&settings)?;
     Ok((found, config))
 }
@@ -45,7 +45,7 @@ pub fn find(
 /// may work when no new one can be made.
 pub fn check(directory: &Path, given: &[Setting], needed: &[PathBuf]) -> anyhow::Result<Config> {
     let paths = read_settings(directory, given)?.1.paths;
-    let libraries = reach(directory, Claim::Look);
+    let libraries = reach(directory, LeaseMode::Look);
     libraries.take(&paths)?;
     let store = &*libraries.store;
     for path in needed {
@@ -56,7 +56,7 @@ pub fn check(directory: &Path, given: &[Setting], needed: &[PathBuf]) -> anyhow:
 }
 
 /// The way to the libraries for a command that opens no engine.
-pub(super) fn reach(directory: &Path, claim: Claim) -> RemoteLibraries {
+pub(super) fn reach(directory: &Path, claim: LeaseMode) -> RemoteLibraries {
     let timeout = Duration::from_secs_f64(Config::default().timeout);
     RemoteLibraries::new(directory, claim, Watchdog::new(timeout).into())
 }
@@ -115,7 +115,7 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<Vec<String>
             "array.paths must not take in the array's own directory or its controller".into()
         )
     );
-    let inspected = reach(directory, Claim::Inspect);
+    let inspected = reach(directory, LeaseMode::Inspect);
     check_apart(&*inspected.store, &config)?;
     let is_labelled = |path: &Path| Label::read(&HostStore, path).is_ok();
     if let Some(outer) =
@@ -143,7 +143,7 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<Vec<String>
     let _lock = lock(directory)?;
     ensure!(is_vacant(directory)?, "{} is not empty", directory.display());
 
-    let libraries = reach(directory, Claim::Recover);
+    let libraries = reach(directory, LeaseMode::Recover);
     let store = &*libraries.store;
     let result = random().map(ArrayId).and_then(|array| {
         Stack::create(store, Stamp { array, format: Format::NEWEST }, &config, directory)?;

@@ -12,28 +12,34 @@ use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
-use std::sync::mpsc;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use tempfile::{Builder, TempPath};
 use twox_hash::XxHash3_64;
 
 use super::controller_directory;
 use super::disks::shares_locks;
-use crate::store::{LOCK_FILE, keep_owner};
+use crate::store::{LOCK_FILE, Watchdog, keep_owner};
 
 const NOTE_PREFIX: &str = "holder-";
 /// A mount that hangs for so long is taken for dead, which is a common reason to recover.
 const VIEW_TIME: Duration = Duration::from_secs(2);
 
 #[derive(Debug, thiserror::Error)]
-#[error("{0} is in use by another railyard process")]
-pub struct InUse(pub PathBuf);
+pub enum LockError {
+    #[error("{0} is in use by another railyard process")]
+    InUse(PathBuf),
+    #[error("cannot lock {0}, so a second server could not be kept out: {1}")]
+    Unlockable(PathBuf, std::io::Error),
+    #[error("cannot open {0}: {1}")]
+    Open(PathBuf, std::io::Error),
+}
 
-#[derive(Debug, thiserror::Error)]
-#[error("cannot lock {0}, so a second server could not be kept out: {1}")]
-pub struct Unlockable(PathBuf, std::io::Error);
+/// Whether opening an array has failed only because another process has it.
+pub fn is_in_use(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(LockError::InUse(_)))
+}
 
 #[derive(Debug, thiserror::Error)]
 #[error(
@@ -47,7 +53,7 @@ pub struct Lock {
     _files: Vec<File>,
 }
 
-pub fn lock(directory: &Path) -> anyhow::Result<Lock> {
+pub fn lock(directory: &Path) -> Result<Lock, LockError> {
     lock_for(directory, Intent::Write)
 }
 
@@ -58,16 +64,16 @@ pub enum Intent {
     Look,
 }
 
-pub fn lock_for(directory: &Path, intent: Intent) -> anyhow::Result<Lock> {
+pub fn lock_for(directory: &Path, intent: Intent) -> Result<Lock, LockError> {
     let own =
-        File::open(directory).with_context(|| format!("cannot open {}", directory.display()))?;
+        File::open(directory).map_err(|error| LockError::Open(directory.to_owned(), error))?;
     let mut files = Vec::new();
     let mut keep = |file: File, locked| match locked {
         Ok(()) => {
             files.push(file);
             Ok(None)
         }
-        Err(TryLockError::WouldBlock) => Err(InUse(directory.to_owned())),
+        Err(TryLockError::WouldBlock) => Err(LockError::InUse(directory.to_owned())),
         Err(TryLockError::Error(cause)) => Ok(Some(cause)),
     };
     let locked = own.try_lock();
@@ -76,7 +82,7 @@ pub fn lock_for(directory: &Path, intent: Intent) -> anyhow::Result<Lock> {
     if let Some((file, locked)) = lock_file_in(directory, intent)
         && let Some(cause) = keep(file, locked)?.filter(|_| refusal.is_some())
     {
-        return Err(Unlockable(directory.to_owned(), cause).into());
+        return Err(LockError::Unlockable(directory.to_owned(), cause));
     }
     Ok(Lock { _files: files })
 }
@@ -162,7 +168,7 @@ pub fn leave_note(directory: &Path) -> anyhow::Result<Option<TempPath>> {
         }
         let is_holder = |view: PathBuf| shows_ours(&view) && is_held_elsewhere(directory, &view);
         if views(&note, &holder).any(is_holder) {
-            return Err(InUse(holder).into());
+            return Err(LockError::InUse(holder).into());
         }
         let _ = fs::remove_file(note);
     }
@@ -180,13 +186,12 @@ pub fn check_unheld(library: &Path, claimed: Option<PathBuf>) -> anyhow::Result<
     let noted = notes.flat_map(|(note, holder)| views(&note, &name_in(&holder, &library)));
     let views: Vec<_> = noted.chain(claimed).collect();
     let (own, probe_path) = (library.clone(), probe.path().to_owned());
-    let (answer, is_held) = mpsc::channel();
-    std::thread::Builder::new().spawn(move || {
-        let is_holder =
-            |view: &PathBuf| name_in(view, &probe_path).exists() && is_held_elsewhere(&own, view);
-        answer.send(views.iter().any(is_holder))
-    })?;
-    ensure!(is_held.recv_timeout(VIEW_TIME) != Ok(true), InUse(library));
+    let is_held = Watchdog::new(VIEW_TIME).run(&library, move || {
+        views
+            .iter()
+            .any(|view| name_in(view, &probe_path).exists() && is_held_elsewhere(&own, view))
+    });
+    ensure!(!is_held.unwrap_or(false), LockError::InUse(library));
     Ok(())
 }
 
@@ -233,7 +238,8 @@ mod tests {
         fs::copy(&note, controller_directory(&copy).join(note.file_name().unwrap())).unwrap();
 
         let _locks = [&view, &copy].map(|at| lock(at).unwrap());
-        assert_eq!(leave_note(&view).unwrap_err().downcast::<InUse>().unwrap().0, original);
+        let refusal = leave_note(&view).unwrap_err().downcast().unwrap();
+        assert!(matches!(refusal, LockError::InUse(holder) if holder == original));
         assert!(leave_note(&copy).is_ok());
         drop(held);
         assert!(leave_note(&view).is_ok(), "the note of a dead server keeps nobody out");
@@ -249,7 +255,7 @@ mod tests {
         std::os::unix::fs::symlink(controller_directory(&here), controller_directory(&there))
             .unwrap();
         let held = lock(&here).unwrap();
-        assert!(lock(&there).is_err_and(|error| error.is::<InUse>()));
+        assert!(matches!(lock(&there), Err(LockError::InUse(_))));
         drop(held);
         assert!(lock(&there).is_ok());
     }

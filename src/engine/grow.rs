@@ -1,9 +1,9 @@
 //! `railyard grow`.
 
 use anyhow::{Context, ensure};
-use tracing::{info, warn};
+use tracing::info;
 
-use super::{Engine, Stack, directory};
+use super::{Engine, Stack};
 use crate::base::{MAX_SLOTS, Size};
 use crate::engine::config::{Config, ConfigError};
 
@@ -20,7 +20,7 @@ impl Stack {
         self.check_can_change("growth")?;
         let grown = config.grown_to(slots);
         grown.check()?;
-        self.array.grow(slots)?;
+        self.array.catalog().grow(slots)?;
         Ok(grown)
     }
 }
@@ -28,23 +28,9 @@ impl Stack {
 impl Engine {
     /// Returns the drive's new size. `device_bytes` is the size of a device that is to follow it.
     pub fn grow(&self, slots: u16, device_bytes: Option<u64>) -> anyhow::Result<u64> {
-        let _no_moves = (self.destinations.try_lock().filter(|moving| moving.is_empty()))
+        let _no_moves = (self.replacer.hold_moves())
             .context("a library is being moved or replaced. Grow when that has ended")?;
-        let mut config = self.config.lock();
-        let had = |bytes| {
-            let mut earlier = config.first_slots()..=self.stack.array.geometry().slots;
-            earlier.any(|slots| config.grown_to(slots).drive_bytes().ok() == Some(bytes))
-        };
-        ensure!(
-            device_bytes.is_none_or(had),
-            "the device is attached to another drive, since this one never had its size"
-        );
-        *config = self.stack.grow(&config, slots)?;
-        let values = config.values(|key| key.name == "library.slots");
-        // The array has grown all the same, and settings with its earlier number of slots still fit it.
-        if let Err(error) = directory::save(&self.directory, values, &config.paths) {
-            warn!("the settings do not show the new slots: {error:#}");
-        }
+        self.settings.grow(slots, device_bytes)?;
         let size = self.drive().size();
         info!("the libraries have {slots} slots, and the drive has {}", Size(size).rounded());
         Ok(size)

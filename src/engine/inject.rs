@@ -1,25 +1,74 @@
-//! Doing harm to the hardware, on request.
+//! Doing harm to the hardware and to clients' requests, on request.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 
+use super::jobs::Jobs;
+use super::stack::{OutOfRange, Stack};
 use super::status::ByteRange;
-use super::{Engine, controller_directory};
-use crate::base::{BLOCK_BYTES, Place, Size, VolumeBlock, bytes_in, runs};
+use crate::array::Scrub;
+use crate::base::{BLOCK_BYTES, Place, Progress, Size, VolumeBlock, bytes_in, runs};
 use crate::hardware::library::{Fault, Flaw, FlawKind, MAX_FAULTS, Part};
+use crate::nbd::front::{Front, FrontFault, FrontFaults};
+use crate::store::{SideFile, VolatileStore};
 use crate::volume::Volume;
 
 /// The most that one command spoils.
 const MAX_FLAW_BYTES: u64 = 64 << 20;
 
-/// A command names a part or a range that this array does not have.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct OutOfRange(pub(super) String);
+pub struct Injector {
+    controller: PathBuf,
+    stack: Arc<Stack>,
+    jobs: Arc<Jobs>,
+    front: Arc<Front>,
+    front_faults: SideFile<Vec<FrontFault>>,
+    /// Present with `faults.power_cut`.
+    volatile: Option<VolatileStore>,
+}
 
-impl Engine {
+impl Injector {
+    pub(super) fn new(
+        controller: PathBuf,
+        stack: Arc<Stack>,
+        jobs: Arc<Jobs>,
+        volatile: Option<VolatileStore>,
+    ) -> Self {
+        let env = stack.array.env();
+        let front_faults = SideFile::new(env.store.clone(), &controller);
+        // Faults are no part of the data, so a file that cannot be read only ends them.
+        let faults =
+            FrontFaults::new(front_faults.load(env.array).ok().flatten().unwrap_or_default());
+        let front = Front::new(faults, env.clock.clone()).into();
+        Self { controller, stack, jobs, front, front_faults, volatile }
+    }
+
+    pub(super) fn front(&self) -> &Arc<Front> {
+        &self.front
+    }
+
+    pub fn inject_at_front(&self, fault: FrontFault) -> anyhow::Result<()> {
+        let size = self.stack.controller.size();
+        ensure!(fault.is_sound(), OutOfRange("that fault's values make no sense".into()));
+        ensure!(
+            fault.bytes.as_ref().is_none_or(|bytes| bytes.end <= size),
+            OutOfRange(format!(
+                "that range runs past the end of the drive, which has {size} bytes"
+            ))
+        );
+        self.front.faults.add(fault)?;
+        self.save_front_faults()
+    }
+
+    pub(super) fn save_front_faults(&self) -> anyhow::Result<()> {
+        let saved =
+            self.front_faults.save(self.stack.array.stamp(), || self.front.faults.unspent());
+        saved.context("the change holds only until the server stops, because it could not be saved")
+    }
+
     /// The faults in force.
     pub fn faults(&self) -> Vec<Fault> {
         self.stack.array.faults().list()
@@ -28,7 +77,7 @@ impl Engine {
     /// Adds a fault of a part, in place of any other of its kind.
     pub fn inject(&self, fault: Fault) -> anyhow::Result<()> {
         let part = fault.part().context("that fault belongs to no part")?;
-        self.check_part(part)?;
+        self.stack.check_part(part)?;
         self.change_faults(|list| {
             let kind = std::mem::discriminant(&fault);
             list.retain(|old| old.part() != Some(part) || std::mem::discriminant(old) != kind);
@@ -37,7 +86,7 @@ impl Engine {
     }
 
     pub fn repair(&self, part: Part) -> anyhow::Result<()> {
-        self.check_part(part)?;
+        self.stack.check_part(part)?;
         self.stack.array.faults().repair(part);
         self.faults_changed()
     }
@@ -97,8 +146,9 @@ impl Engine {
     /// Has the controller read the rows that have flaws, so that it finds and repairs them.
     pub fn visit_flaws(&self) -> anyhow::Result<()> {
         let array = &self.stack.array;
-        Ok(flaws(array.faults().list())
-            .try_for_each(|flaw| array.scrub_rows(flaw.slot, flaw.rows))?)
+        Ok(flaws(array.faults().list()).try_for_each(|flaw| {
+            Scrub::new(array).rows(flaw.slot, flaw.rows, Progress::UNWATCHED)
+        })?)
     }
 
     /// Keeps a seeded choice of the writes that were not synced, and loses the rest. Nothing can
@@ -133,23 +183,6 @@ impl Engine {
         Ok(VolumeBlock::containing(offset)..VolumeBlock(end.div_ceil(BLOCK_BYTES as u64)))
     }
 
-    pub(super) fn check_part(&self, part: Part) -> anyhow::Result<()> {
-        let geometry = self.stack.array.geometry();
-        let (what, count) = match part {
-            _ if !geometry.libraries().contains(part.library()) => {
-                ("the libraries", geometry.libraries().len())
-            }
-            Part::Drive(_, drive) if drive.0 >= geometry.drives => {
-                ("a library's drives", geometry.drives.into())
-            }
-            Part::Disc(_, slot) if slot.0 >= geometry.slots => {
-                ("a library's slots", geometry.slots.into())
-            }
-            _ => return Ok(()),
-        };
-        bail!(OutOfRange(format!("there is no {part}: {what} are 0 to {}", count - 1)))
-    }
-
     fn change_faults(&self, change: impl FnOnce(&mut Vec<Fault>)) -> anyhow::Result<()> {
         let faults = self.stack.array.faults();
         ensure!(
@@ -163,12 +196,13 @@ impl Engine {
     pub(super) fn faults_changed(&self) -> anyhow::Result<()> {
         let array = &self.stack.array;
         let saved = self
+            .stack
             .store()
-            .create_directory(&controller_directory(&self.directory))
+            .create_directory(&self.controller)
             .and_then(|()| array.faults().save(array.stamp()));
-        if self.is_started() {
+        if self.stack.is_started() {
             array.poll_now();
-            self.threads.lock().wake();
+            self.jobs.wake();
         }
         saved.context("the change holds only until the server stops, because it could not be saved")
     }

@@ -31,14 +31,14 @@ impl Stack {
     /// The losses that a whole scrub has found in `blocks`. `status` then goes by them.
     pub fn record_losses(&self, blocks: &[Range<ArrayBlock>]) -> Result<Losses> {
         let losses = self.losses(blocks)?;
-        if self.array.offline_sets().is_empty() {
+        if self.array.health().offline_sets().is_empty() {
             self.array.logbook().change(|it| it.lost_in_map = losses.ranges() > 0);
             // A write-once disc keeps its marks after the blocks have been written again.
             if losses.ranges() == 0 {
                 self.array.logbook().forget_losses(blocks.iter().cloned());
             }
         }
-        self.array.save_logbook();
+        self.array.logbook().save();
         Ok(losses)
     }
 

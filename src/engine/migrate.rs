@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use anyhow::Context;
 use tracing::{info, warn};
 
-use super::task::Task;
-use super::{Engine, Progress, Purpose};
-use crate::base::{Size, bytes_in};
+use super::jobs::Job;
+use super::{Engine, Purpose};
+use crate::base::{Progress, Size, bytes_in};
 use crate::store::{HostStore, Store};
 use crate::volume::Volume;
 use crate::volume::staging::{Evict, Staging};
@@ -29,7 +29,7 @@ impl Engine {
         let Some(staging) = self.stack.staging.as_ref().filter(|staging| staging.is_on()) else {
             return Ok(flushed.map(|()| 0)?);
         };
-        let blocks = staging.migrate_all(&mut |done| progress(done) && !self.is_stopping())?;
+        let blocks = self.jobs.run(Job::Migration, progress, |it| Ok(staging.migrate_all(it)?))?;
         flushed?;
         Ok(bytes_in(blocks))
     }
@@ -46,7 +46,7 @@ fn adopt_staging(directory: &Path) -> anyhow::Result<()> {
     let Ok(staging) = engine.staging() else { return Ok(()) };
     let Some(last) = staging.last_shape() else { return Ok(()) };
     let mut config = engine.config();
-    let libraries = engine.stack.array.directories();
+    let libraries = engine.stack.array.membership().directories();
     // What lay in the array's former directory may still be there, beside the libraries.
     let beside_libraries = |path: &PathBuf| {
         let inside = path.strip_prefix(directory).ok()?;
@@ -84,12 +84,12 @@ pub fn recover_staging(directory: &Path, may_abandon: bool) -> anyhow::Result<bo
 }
 
 /// Migrates while no client is active. Under `largest` nothing leaves before it must.
-pub(super) fn migrate_when_idle() -> Task {
+pub(super) fn migrate_when_idle() -> impl FnMut(&Engine) -> Duration + Send {
     let mut traffic = 0;
     let mut quiet_since = Instant::now();
     let mut migrating = false;
-    Box::new(move |engine| {
-        if std::mem::replace(&mut traffic, engine.traffic()) != traffic {
+    move |engine| {
+        if std::mem::replace(&mut traffic, engine.jobs.traffic()) != traffic {
             quiet_since = Instant::now();
         }
         let config = engine.config();
@@ -112,5 +112,5 @@ pub(super) fn migrate_when_idle() -> Task {
             Some(Ok(false)) | None => {}
         }
         IDLE_CHECK_INTERVAL
-    })
+    }
 }

@@ -7,64 +7,67 @@ mod directory;
 mod disks;
 mod fence;
 mod format1;
-mod front;
 mod grow;
+mod hangs;
 mod inject;
+mod jobs;
 mod locks;
 mod losses;
 mod migrate;
-mod operate;
 mod process;
+mod record;
 mod recover;
 mod remote;
 mod reopen;
 mod replace;
 mod salvage;
 mod schedule;
+mod scrub;
+mod settings;
+mod snapshot_admin;
 mod snapshots;
 mod stack;
 mod status;
-mod task;
-mod timeout;
 mod upgrade;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crossbeam::sync::Parker;
 use parking_lot::Mutex;
-use tempfile::TempPath;
 
-use background::BackgroundThreads;
 use clients::Clients;
 pub use directory::{check, create, is_vacant};
 use fence::Intent;
-pub use fence::{InUse, lock};
-pub use inject::OutOfRange;
-use locks::LibraryLocks;
+pub use fence::{is_in_use, lock};
+use hangs::HangPolicy;
+use inject::Injector;
+use jobs::Jobs;
+use locks::Locks;
 pub use losses::Losses;
 pub use migrate::recover_staging;
-pub use operate::{Progress, Scrubbed};
 pub use process::{bound_allocator, set_io_flusher};
 pub use recover::{Recovered, Takeover, recover};
 use remote::RemoteLibraries;
+use replace::Replacer;
 pub use salvage::Salvage;
 pub use schedule::by_hand;
+pub use scrub::Scrubbed;
+use settings::Settings;
+use snapshot_admin::SnapshotAdmin;
 #[cfg(test)]
 pub use stack::PROGRESS_POLLS;
-pub use stack::{Stack, StackOptions, controller_directory};
+pub use stack::{OutOfRange, Stack, StackOptions, controller_directory};
+use status::RebuildTimer;
 pub use status::{ByteRange, Status};
 
-use crate::array::{ArrayOptions, LibraryState};
+use crate::array::ArrayOptions;
 use crate::base;
 use crate::engine::config::{Config, Setting};
 use crate::model::clock::TimingMode;
-use crate::nbd::front::{Front, FrontFaults};
-use crate::store::{
-    Claim, OverlayStore, Store, VolatileStore, Watchdog, act_for_owner_of, drop_or_abandon,
-};
+use crate::nbd::front::Front;
+use crate::store::{LeaseMode, OverlayStore, Store, VolatileStore, Watchdog, act_for_owner_of};
 use crate::volume::{Attachment, Exports, SnapshotId, Volume};
 
 /// What an array is opened for.
@@ -84,39 +87,30 @@ pub enum Purpose {
     Look,
 }
 
+/// It puts its parts together, and does what takes several of them.
 pub struct Engine {
     pub directory: PathBuf,
-    stack: Stack,
-    config: Mutex<Config>,
     serving: bool,
     /// Whether changes go only to memory.
     pub frozen: bool,
-    /// What the server listens on, as URIs.
-    pub addresses: Mutex<Vec<String>>,
-    clients: Arc<Clients>,
-    pub front: Arc<Front>,
-    /// When the rebuild that is running was first seen, and how far it had come.
-    rebuild_began: Mutex<Option<(Instant, f64)>>,
-    /// Present with `faults.power_cut`.
-    volatile: Option<VolatileStore>,
-    /// Taken by the writer thread when the engine starts.
-    writer: Mutex<Option<Parker>>,
-    threads: Mutex<BackgroundThreads>,
-    stopping: AtomicBool,
-    /// Where libraries are moving to. Locked while one is given a directory, so that no two get the
-    /// same.
-    destinations: Mutex<Vec<PathBuf>>,
     /// Why this may be a copy of an array, about to write to the original's directories.
     pub doubt: Option<String>,
-    scrubbed: Mutex<Option<f64>>,
-    upgraded: Mutex<Option<f64>>,
+    /// What the server listens on, as URIs.
+    pub addresses: Mutex<Vec<String>>,
+    /// Taken by the write-back thread when the engine starts.
+    writer: Mutex<Option<Parker>>,
+    stack: Arc<Stack>,
     watchdog: Arc<Watchdog>,
-    /// The note and the lock that `fence` makes.
-    fence: Mutex<Option<(Option<TempPath>, fence::Lock)>>,
-    /// Whether the stop has left a thread behind that is still removing the note.
-    note_hangs: AtomicBool,
-    library_locks: LibraryLocks,
-    remote: RemoteLibraries,
+    locks: Arc<Locks>,
+    jobs: Arc<Jobs>,
+    hangs: Arc<HangPolicy>,
+    clients: Arc<Clients>,
+    rebuild_timer: RebuildTimer,
+    pub front: Arc<Front>,
+    pub settings: Arc<Settings>,
+    pub injector: Arc<Injector>,
+    pub replacer: Replacer,
+    pub snapshots: SnapshotAdmin,
 }
 
 impl Engine {
@@ -152,9 +146,9 @@ impl Engine {
             }
         };
         let claim = match purpose {
-            Purpose::Settings => Claim::Inspect,
-            _ if frozen => Claim::Look,
-            _ => Claim::Own,
+            Purpose::Settings => LeaseMode::Inspect,
+            _ if frozen => LeaseMode::Look,
+            _ => LeaseMode::Own,
         };
         let remote = RemoteLibraries::new(directory, claim, watchdog.clone());
         remote.take(&unchecked.paths)?;
@@ -167,9 +161,9 @@ impl Engine {
             directory::check_claims(&*store, directory, found.id, &config)?;
         }
         let doubt = directory::suspect_copy(&*store, &watchdog, directory, found.id, &config);
-        let library_locks = LibraryLocks::none(watchdog.clone(), intent);
+        let locks = Arc::new(Locks::new(watchdog.clone(), intent, (note, lock), remote));
         if purpose != Purpose::Settings {
-            library_locks.acquire(&config.library_directories(directory), &config.geometry())?;
+            locks.acquire(&config.library_directories(directory), &config.geometry())?;
         }
 
         let serving = matches!(purpose, Purpose::Serve { .. });
@@ -177,7 +171,7 @@ impl Engine {
         let options = ArrayOptions {
             store: volatile.clone().map_or(store, |store| Arc::new(store)),
             clock: Arc::default(),
-            threads: true,
+            replayable: false,
             open_files,
             nonce: directory::random()? as u64 | 1,
         };
@@ -186,33 +180,46 @@ impl Engine {
             read_only: purpose == Purpose::Serve { read_only: true },
             writer: Some(writer.unparker().clone()),
         };
-        let faults = FrontFaults::load(&*options.store, &front::faults_path(directory), found.id);
-        let engine = Arc::new(Self {
-            front: Front::new(faults, options.clock.clone()).into(),
+        let stack = Arc::new(Stack::open(&options, found, &config, directory, usage)?);
+        let controller = controller_directory(directory);
+        let jobs = Arc::new(Jobs::new(stack.array.env().counters.clone()));
+        let settings =
+            Arc::new(Settings::new(directory, stack.clone(), watchdog.clone(), serving, config));
+        let injector =
+            Arc::new(Injector::new(controller.clone(), stack.clone(), jobs.clone(), volatile));
+        let (front, clients) = (injector.front().clone(), Arc::<Clients>::default());
+        Ok(Arc::new(Self {
+            hangs: HangPolicy::install(controller, stack.clone(), jobs.clone(), watchdog.clone()),
+            snapshots: SnapshotAdmin::new(
+                stack.clone(),
+                jobs.clone(),
+                clients.clone(),
+                front.clone(),
+            ),
+            replacer: Replacer::new(
+                stack.clone(),
+                settings.clone(),
+                jobs.clone(),
+                watchdog.clone(),
+                locks.clone(),
+                injector.clone(),
+            ),
             directory: directory.to_owned(),
-            stack: Stack::open(&options, found, &config, directory, usage)?,
-            config: config.into(),
+            addresses: Mutex::default(),
+            writer: Some(writer).into(),
+            rebuild_timer: RebuildTimer::default(),
             serving,
             frozen,
-            addresses: Mutex::default(),
-            clients: Arc::default(),
-            rebuild_began: Mutex::default(),
-            volatile,
-            writer: Some(writer).into(),
-            threads: Mutex::default(),
-            stopping: false.into(),
-            destinations: Mutex::default(),
             doubt,
-            scrubbed: Mutex::default(),
-            upgraded: Mutex::default(),
+            stack,
             watchdog,
-            fence: Some((note, lock)).into(),
-            note_hangs: false.into(),
-            library_locks,
-            remote,
-        });
-        engine.set_timeout_policy();
-        Ok(engine)
+            locks,
+            jobs,
+            clients,
+            front,
+            settings,
+            injector,
+        }))
     }
 
     /// Recovers from the last stop, and starts the background work.
@@ -220,36 +227,13 @@ impl Engine {
         let config = self.config();
         let timing = if self.serving { config.timing } else { TimingMode::Off };
 
-        self.store().create_directory(&controller_directory(&self.directory))?;
+        self.stack.store().create_directory(&controller_directory(&self.directory))?;
         self.stack.start(&Config { timing, ..config })?;
         if !self.frozen {
-            self.claim_directories();
+            self.replacer.claim_directories();
         }
         let writer = self.writer.lock().take();
-        if let Some(writer) = writer {
-            *self.threads.lock() = BackgroundThreads::start(self, writer)?;
-        }
-        Ok(())
-    }
-
-    fn claim_directories(&self) {
-        let Stack { array, staging, .. } = &self.stack;
-        let mut paths = Vec::new();
-        for (id, library) in array.geometry().libraries().iter().zip(array.report().libraries) {
-            if library.state != LibraryState::Failed {
-                self.note_mount_point(id, &library.path);
-                paths.push(library.path);
-            }
-        }
-        if let Some(staging) = staging {
-            let halves = staging.last_shape().into_iter().flat_map(|shape| shape.paths);
-            paths.extend(halves.filter(|path| staging.has_file_in(path)));
-        }
-        directory::claim(&**array.store(), &self.directory, array.id(), &paths);
-    }
-
-    fn is_started(&self) -> bool {
-        self.writer.lock().is_none()
+        Ok(writer.map_or(Ok(()), |writer| background::start(self, writer))?)
     }
 
     /// The drive that clients see.
@@ -257,61 +241,39 @@ impl Engine {
         &*self.stack.controller
     }
 
-    fn store(&self) -> &dyn Store {
-        &**self.stack.array.store()
-    }
-
     pub fn config(&self) -> Config {
-        self.config.lock().clone()
+        self.settings.get()
     }
 
     /// Ends long commands, and all waiting for modelled hardware.
     pub fn begin_stopping(&self) {
-        self.stopping.store(true, Ordering::Release);
+        self.jobs.begin_stopping();
         self.stack.clock().stop();
         self.front.faults.stop();
     }
 
     pub fn is_stopping(&self) -> bool {
-        self.stopping.load(Ordering::Acquire)
-    }
-
-    pub fn libraries_in_service(&self) -> Vec<PathBuf> {
-        let libraries = self.stack.array.report().libraries;
-        libraries
-            .into_iter()
-            .filter(|it| it.state != LibraryState::Failed)
-            .map(|it| it.path)
-            .collect()
+        self.jobs.is_stopping()
     }
 
     /// Flushes and closes, unless that has been done. It fails if answered writes could not be kept.
     pub fn stop(&self) -> base::Result<()> {
-        let Some((note, _lock)) = self.fence.lock().take() else { return Ok(()) };
-        self.begin_stopping();
-        let threads = std::mem::take(&mut *self.threads.lock());
-        threads.join();
-        let _ = self.save_front_faults();
-        let closed = if self.is_started() { self.stack.close() } else { Ok(()) };
-        self.front.close();
-        // A thread that hangs keeps the process's files open, and with them its locks.
-        self.library_locks.release();
-        self.remote.keep_only(&[]);
-        self.note_hangs.store(!drop_or_abandon(note), Ordering::Release);
-        closed
+        self.locks.release_after(|| {
+            self.begin_stopping();
+            self.jobs.join();
+            let _ = self.injector.save_front_faults();
+            let closed = if self.stack.is_started() { self.stack.close() } else { Ok(()) };
+            self.front.close();
+            closed
+        })
     }
 
-    /// The bytes that clients have moved.
-    fn traffic(&self) -> u64 {
-        let counters = self.stack.counters();
-        counters.host_bytes_read.get() + counters.host_bytes_written.get()
+    pub fn libraries_in_service(&self) -> Vec<PathBuf> {
+        self.stack.libraries_in_service()
     }
 
-    fn relock_libraries(&self) {
-        self.library_locks.follow(&self.stack.array.report().libraries);
-        if let Some(_no_moves) = self.destinations.try_lock().filter(|moving| moving.is_empty()) {
-            self.remote.keep_only(&self.stack.array.directories());
-        }
+    pub fn check_disks(&self) -> anyhow::Result<()> {
+        self.hangs.check_disks()
     }
 }
 
@@ -340,6 +302,6 @@ impl Exports for Engine {
         } else {
             Arc::new(self.stack.open_snapshot(&name.to_owned().try_into().ok()?, &self.config())?)
         };
-        Some(self.remote.guard(drive, self.stack.array.clone()))
+        Some(self.locks.remote().guard(drive, self.stack.array.clone()))
     }
 }

@@ -8,10 +8,10 @@ use anyhow::{Context, bail, ensure};
 use super::directory::{claim, reach, save, settings_path, stored};
 use super::fence::{check_unheld, leave_note, lock};
 use super::stack::controller_directory;
-use crate::array::{Claimant, Found, Label, LabelError, SetEntry};
+use crate::array::{Claimant, FoundLabels, Label, LabelError, SetEntry};
 use crate::base::{Libraries, LibraryId};
 use crate::engine::config::{self, Config};
-use crate::store::{self, Claim, HostStore, Store, is_remote};
+use crate::store::{self, HostStore, LeaseMode, Store, is_remote};
 use crate::volume::staging;
 
 /// Taking libraries in Ceph from a controller that has not let them go.
@@ -22,7 +22,7 @@ pub struct Takeover {
 
 /// What the given libraries make.
 struct Survey {
-    found: Found,
+    found: FoundLabels,
     /// With the paths of all the libraries.
     config: Config,
     present: Libraries,
@@ -46,7 +46,7 @@ impl Survey {
 
 fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Result<Survey> {
     // A path that is no directory stands for the controller, which is not to be believed.
-    let found = Found::read(store, Path::new("/dev/null"), given)?;
+    let found = FoundLabels::read(store, Path::new("/dev/null"), given)?;
     given
         .iter()
         .map(|library| library.join("label"))
@@ -146,7 +146,8 @@ pub fn recover(
     takeover: Option<Takeover>,
 ) -> anyhow::Result<Recovered> {
     // Every refusal comes before any library is taken.
-    let inspected = reach(directory, takeover.map_or(Claim::InspectStopped, |_| Claim::Inspect));
+    let inspected =
+        reach(directory, takeover.map_or(LeaseMode::InspectStopped, |_| LeaseMode::Inspect));
     inspected.take(given)?;
     let first_look = survey(&*inspected.store, directory, given)?;
     let local = first_look.config.paths.iter().filter(|path| !is_remote(path) && path.exists());
@@ -168,7 +169,7 @@ pub fn recover(
     let _lock = lock(directory)?;
     let note = leave_note(directory)?;
 
-    let libraries = reach(directory, takeover.map_or(Claim::Recover, |_| Claim::TakeOver));
+    let libraries = reach(directory, takeover.map_or(LeaseMode::Recover, |_| LeaseMode::TakeOver));
     let store = &*libraries.store;
     let present = first_look.present_paths();
     let taken = libraries.take(&present).map_err(anyhow::Error::from).and_then(|()| {

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use crate::array::Array;
 use crate::base::{Error, Extent, Result, Wait};
 use crate::store::{
-    Claim, Controller, Held, HostStore, LEASE_TIME, RadosStore, RoutedStore, Store, Watchdog,
+    ControllerId, Held, HostStore, LEASE_TIME, LeaseMode, RadosStore, RoutedStore, Store, Watchdog,
     WatchedStore, drop_or_abandon, is_remote,
 };
 use crate::volume::{Difference, SnapshotId, Volume};
@@ -34,8 +34,8 @@ impl Drop for Release {
 
 impl RemoteLibraries {
     /// For the array in `directory`, which must exist unless the claim is to inspect.
-    pub fn new(directory: &Path, claim: Claim, watchdog: Arc<Watchdog>) -> Self {
-        let rados = Arc::new(RadosStore::new(Controller::in_directory(directory), claim));
+    pub fn new(directory: &Path, claim: LeaseMode, watchdog: Arc<Watchdog>) -> Self {
+        let rados = Arc::new(RadosStore::new(ControllerId::in_directory(directory), claim));
         let routed = RoutedStore { remote: rados.clone(), local: Arc::new(HostStore) };
         let store = WatchedStore::new(Arc::new(routed), watchdog.clone());
         Self { rados, watchdog, store: Arc::new(store) }
@@ -106,14 +106,14 @@ impl Leased {
     /// A takeover leaves fewer libraries behind than there are data libraries.
     fn confirmed(&self, wait: Wait) -> Result<&dyn Volume> {
         loop {
-            let unconfirmed = self.rados.count_unconfirmed().map_err(Error::failed)?;
+            let unconfirmed = self.rados.count_unconfirmed().map_err(Error::host)?;
             if unconfirmed == 0 || unconfirmed <= self.array.geometry().parity().len() {
                 return Ok(&*self.drive);
             }
-            self.array.admit(Range::default())?;
+            self.array.health().admit(Range::default())?;
             match wait {
                 Wait::No => return Err(Error::WouldWait),
-                Wait::Yes if self.array.clock().is_stopped() => return Err(Error::Stopping),
+                Wait::Yes if self.array.env().clock.is_stopped() => return Err(Error::Stopping),
                 Wait::Yes => std::thread::sleep(RETRY_INTERVAL),
             }
         }

@@ -4,10 +4,9 @@
 
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use anyhow::{anyhow, bail, ensure};
+use anyhow::{anyhow, ensure};
 
 use super::{Engine, controller_directory};
 use crate::store::is_remote;
@@ -33,40 +32,27 @@ impl Engine {
                 std::thread::Builder::new().spawn_scoped(scope, move || ask(path)).map(drop)
             })
         })?;
-        self.check_disks()
-    }
-
-    /// Fails if a call is overdue, also on a disk that is needed and so is never given up.
-    pub fn check_disks(&self) -> anyhow::Result<()> {
-        let mut stalls = self.watchdog.review_all().into_iter();
-        match stalls.find(|stall| stall.hung || stall.age >= self.watchdog.timeout()) {
-            Some(stall) => bail!("a call in {} hangs", stall.directory.display()),
-            None => Ok(()),
-        }
+        self.hangs.check_disks()
     }
 
     /// Fails if closing the array and opening it again would not work, or would not end.
     pub fn check_can_reopen(&self) -> anyhow::Result<()> {
-        self.check_unrecorded("reload")?;
+        self.front.check_unrecorded("reload")?;
         ensure!(self.stack.clock().trace().is_none(), "a trace cannot be handed over");
-        self.check_disks()?;
+        self.hangs.check_disks()?;
         ensure!(
             self.stack.staging.as_ref().is_none_or(|staging| staging.can_be_found_again()),
             "staging's file is no longer at its path. Put it back, or run `railyard migrate`"
         );
-        self.remote.deposed().map_or(Ok(()), |why| Err(anyhow!(why)))
+        self.locks.remote().deposed().map_or(Ok(()), |why| Err(anyhow!(why)))
     }
 
     /// After a stop, waits until no thread is in a call to a local disk.
     pub fn await_disks(&self) -> anyhow::Result<()> {
         let controller = controller_directory(&self.directory);
-        ensure!(
-            !self.note_hangs.load(Ordering::Acquire),
-            "a call in {} hangs",
-            controller.display()
-        );
+        ensure!(!self.locks.note_hangs(), "a call in {} hangs", controller.display());
         while self.watchdog.review_all().iter().any(|stall| !is_remote(&stall.directory)) {
-            self.check_disks()?;
+            self.hangs.check_disks()?;
             std::thread::sleep(Duration::from_millis(1));
         }
         Ok(())

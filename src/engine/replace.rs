@@ -4,21 +4,54 @@ use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{bail, ensure};
-use parking_lot::MutexGuard;
+use anyhow::{Context, bail, ensure};
+use parking_lot::{Mutex, MutexGuard};
 use tracing::{info, warn};
 
-use super::task::Pacer;
-use super::{Engine, Losses, Progress, controller_directory, directory, disks};
-use crate::array::LibraryState;
-use crate::base::{Error, LibraryId};
+use super::inject::Injector;
+use super::jobs::{Job, Jobs};
+use super::locks::Locks;
+use super::settings::Settings;
+use super::stack::Stack;
+use super::{Losses, controller_directory, directory, disks};
+use crate::array::{LibraryReport, LibraryState, Replacement, Scrub};
+use crate::base::{LibraryId, Progress};
 use crate::engine::config::Config;
 use crate::hardware::library::Part;
-use crate::store::{Held, is_remote};
+use crate::store::{Held, Watchdog, is_remote};
 
-impl Engine {
+pub struct Replacer {
+    stack: Arc<Stack>,
+    settings: Arc<Settings>,
+    jobs: Arc<Jobs>,
+    watchdog: Arc<Watchdog>,
+    locks: Arc<Locks>,
+    injector: Arc<Injector>,
+    /// Where libraries are moving to. Locked while one is given a directory, so that no two get the
+    /// same.
+    destinations: Mutex<Vec<PathBuf>>,
+}
+
+impl Replacer {
+    pub(super) fn new(
+        stack: Arc<Stack>,
+        settings: Arc<Settings>,
+        jobs: Arc<Jobs>,
+        watchdog: Arc<Watchdog>,
+        locks: Arc<Locks>,
+        injector: Arc<Injector>,
+    ) -> Self {
+        Self { stack, settings, jobs, watchdog, locks, injector, destinations: Mutex::default() }
+    }
+
+    /// Keeps any library from being given a directory, unless one is being moved or replaced.
+    pub(super) fn hold_moves(&self) -> Option<impl Sized> {
+        self.destinations.try_lock().filter(|moving| moving.is_empty())
+    }
+
     /// Puts a library in an empty directory, and returns the ranges that turned out lost. One that
     /// is in service is copied, and any other rebuilt. A rebuild that has begun is only waited for.
     pub fn replace(
@@ -27,15 +60,15 @@ impl Engine {
         path: Option<PathBuf>,
         progress: Progress<'_>,
     ) -> anyhow::Result<Losses> {
-        self.check_part(Part::Library(library))?;
+        self.stack.check_part(Part::Library(library))?;
         let array = &self.stack.array;
         let mut destinations = self.destinations.lock();
-        let before = self.refreshed_report().libraries.swap_remove(library.index());
+        let before = self.stack.refreshed_report().libraries.swap_remove(library.index());
         if path.is_none() && before.state == LibraryState::Failed {
             self.check_mounted(library, &before.path)?;
         }
         let path = path.unwrap_or(before.path.clone());
-        let new = self.store().resolve(&path);
+        let new = self.stack.store().resolve(&path);
         self.check_destination(&before.path, &path)?;
         if let Some(taken) =
             destinations.iter().find(|at| at.starts_with(&new) || new.starts_with(at))
@@ -47,7 +80,7 @@ impl Engine {
             (_, false) => {
                 destinations.push(new.clone());
                 let moved = MutexGuard::unlocked(&mut destinations, || {
-                    self.relocate(library, &path, progress)
+                    self.jobs.run(Job::Move, progress, |it| self.relocate(library, &path, it))
                 });
                 destinations.retain(|other| *other != new);
                 moved?;
@@ -62,7 +95,7 @@ impl Engine {
         drop(destinations);
         loop {
             ensure!(
-                !self.is_stopping(),
+                !self.jobs.is_stopping(),
                 "the server stopped. The rebuild goes on at its next start"
             );
             let mut status = array.report();
@@ -83,23 +116,28 @@ impl Engine {
                 (_, Some(why)) => {
                     bail!("the rebuild is paused: {why}. It goes on by itself when it can")
                 }
-                _ if !progress(report.rebuilt.unwrap_or(0.0)) => bail!(Error::Stopping),
-                _ => std::thread::sleep(Duration::from_millis(10)),
+                _ => progress.reach(report.rebuilt.unwrap_or(0.0))?,
             }
+            std::thread::sleep(Duration::from_millis(10));
         }
     }
 
     /// Fails if a library's new directory is another array's, or lies in its old one or the controller's.
-    pub(super) fn check_destination(&self, old: &Path, new: &Path) -> anyhow::Result<()> {
-        let listed = (is_remote(new) && new != old).then(|| self.store().list(new));
+    fn check_destination(&self, old: &Path, new: &Path) -> anyhow::Result<()> {
+        let listed = (is_remote(new) && new != old).then(|| self.stack.store().list(new));
         ensure!(
             listed.and_then(Result::err).is_none_or(|error| error.downcast::<Held>().is_err()),
             "{} has a library that another controller holds. Name an empty directory",
             new.display()
         );
-        for taken in [old, &controller_directory(&self.directory)] {
+        for taken in [old, &controller_directory(self.settings.directory())] {
             ensure!(
-                new == old || !self.store().resolve(new).starts_with(self.store().resolve(taken)),
+                new == old
+                    || !self
+                        .stack
+                        .store()
+                        .resolve(new)
+                        .starts_with(self.stack.store().resolve(taken)),
                 "{} lies in {}. Name a directory elsewhere",
                 new.display(),
                 taken.display()
@@ -110,7 +148,7 @@ impl Engine {
 
     /// Fails if a library's filesystem has been unmounted, so that a rebuild would fill the one
     /// beneath.
-    pub(super) fn check_mounted(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
+    fn check_mounted(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
         let before = self.stack.array.logbook().read(|it| it.mount_points.get(&library).cloned());
         let Some(before) = before.map(|bytes| PathBuf::from(OsString::from_vec(bytes))) else {
             return Ok(());
@@ -130,7 +168,7 @@ impl Engine {
     }
 
     /// Remembers the disk that a library in service is on.
-    pub(super) fn note_mount_point(&self, library: LibraryId, path: &Path) {
+    fn note_mount_point(&self, library: LibraryId, path: &Path) {
         let logbook = self.stack.array.logbook();
         if is_remote(path) {
             if logbook.read(|it| it.mount_points.contains_key(&library)) {
@@ -147,12 +185,12 @@ impl Engine {
 
     fn install(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
         let array = &self.stack.array;
-        directory::check_apart(self.store(), &self.config_with(library, path))?;
-        array.check_replacement(library, path)?;
-        let old = array.directories().swap_remove(library.index());
-        array.replace(library, path)?;
+        directory::check_apart(self.stack.store(), &self.config_with(library, path))?;
+        Replacement::new(array, library, path).check()?;
+        let old = array.membership().directories().swap_remove(library.index());
+        Replacement::new(array, library, path).begin_rebuild()?;
         if old != path {
-            self.save_path(&old, path)?;
+            self.settings.save_path(&old, path)?;
         }
         self.note_replacement(library, path)
     }
@@ -163,57 +201,137 @@ impl Engine {
         path: &Path,
         progress: Progress<'_>,
     ) -> anyhow::Result<()> {
-        directory::check_apart(self.store(), &self.config_with(library, path))?;
-        let mut pacer = Pacer::new(self);
-        let mut go_on = |done: f64| {
-            pacer.give_way(self);
-            progress(done / 2.0) && !self.is_stopping()
+        directory::check_apart(self.stack.store(), &self.config_with(library, path))?;
+        let old = self.stack.array.membership().directories().swap_remove(library.index());
+        let commit = || {
+            self.settings
+                .save_path(&old, path)
+                .map_err(|error| io::Error::other(format!("{error:#}")))
         };
-        let old = self.stack.array.directories().swap_remove(library.index());
-        let commit =
-            || self.save_path(&old, path).map_err(|error| io::Error::other(format!("{error:#}")));
-        self.stack.array.relocate(library, path, &mut go_on, commit)?;
+        Replacement::new(&self.stack.array, library, path).relocate(progress.part(0, 2), commit)?;
         // Enough directories that were left behind would pass for the array, with its old data.
-        let retired = self.store().rename(&old.join("label"), &old.join("label.moved"));
-        if let Err(error) = retired.and_then(|()| self.store().sync_directory(&old)) {
+        let retired = self.stack.store().rename(&old.join("label"), &old.join("label.moved"));
+        if let Err(error) = retired.and_then(|()| self.stack.store().sync_directory(&old)) {
             warn!("{} still has a label, and should be removed: {error}", old.display());
         }
         self.note_replacement(library, path)?;
         // The copy has whatever damage the old disk had, and is itself unproven.
-        self.stack.array.scrub(&mut |done| go_on(1.0 + done))?;
+        Scrub::new(&self.stack.array).all(progress.part(1, 2))?;
         Ok(())
     }
 
     /// The settings with a library in another directory.
     fn config_with(&self, library: LibraryId, path: &Path) -> Config {
-        let mut paths = self.stack.array.directories();
+        let mut paths = self.stack.array.membership().directories();
         paths[library.index()] = path.to_owned();
-        Config { paths, ..self.config() }
+        Config { paths, ..self.settings.get() }
     }
 
-    pub(super) fn save_path(&self, old: &Path, new: &Path) -> anyhow::Result<()> {
-        let mut config = self.config.lock();
-        let mut paths = config.library_directories(&self.directory);
-        paths.iter_mut().filter(|path| *path == old).for_each(|path| *path = new.to_owned());
-        ensure!(
-            paths.iter().any(|path| path == new),
-            "array.paths does not name {}",
-            old.display()
+    fn note_replacement(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
+        info!("library {library} is replaced, in {}", path.display());
+        self.relock_libraries();
+        directory::claim(
+            self.stack.store(),
+            self.settings.directory(),
+            self.stack.array.id(),
+            &[path.to_owned()],
         );
-        let changed = Config { paths, ..config.clone() };
-        let values = changed.values(|key| key.name == "array.paths");
-        directory::save(&self.directory, values, &changed.paths)?;
-        config.paths = changed.paths;
+        self.stack.array.logbook().change(|it| it.errors.remove(&library));
+        self.note_mount_point(library, path);
+        self.injector.faults_changed()?;
+        Ok(self.stack.staging.as_ref().map_or(Ok(()), |staging| staging.spread_registration())?)
+    }
+
+    /// Puts a blank library in the place of each that is out of service, or else changes nothing.
+    pub(super) fn replace_failed_libraries(
+        &self,
+        paths: &[(LibraryId, PathBuf)],
+    ) -> anyhow::Result<()> {
+        let array = &self.stack.array;
+        let _destinations = self.destinations.lock();
+        let libraries = self.stack.refreshed_report().libraries;
+        for (library, _) in paths {
+            self.stack.check_part(Part::Library(*library))?;
+            ensure!(
+                libraries[library.index()].state == LibraryState::Failed,
+                "library {library} is in service. `railyard replace` moves it"
+            );
+        }
+        let mut config = self.settings.get();
+        config.paths = array.membership().directories();
+        let mut plan = Vec::new();
+        for (library, report) in array.geometry().libraries().iter().zip(&libraries) {
+            if report.state == LibraryState::Failed {
+                let given = paths.iter().rfind(|(named, _)| *named == library);
+                let path = self.choose_directory(library, report, given.map(|(_, path)| path))?;
+                config.paths[library.index()] = path.clone().unwrap_or(report.path.clone());
+                plan.push((library, path));
+            }
+        }
+        directory::check_apart(self.stack.store(), &config)?;
+        for (library, path) in &plan {
+            match path {
+                Some(path) => Replacement::new(array, *library, path).install_blank()?,
+                None => array.renew_library(*library)?,
+            }
+            let old = &libraries[library.index()].path;
+            let new = &config.paths[library.index()];
+            if old != new {
+                self.settings.save_path(old, new)?;
+            }
+        }
+        for (library, _) in plan {
+            self.note_replacement(library, &config.paths[library.index()])?;
+        }
+        array.poll_now();
         Ok(())
     }
 
-    pub(super) fn note_replacement(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
-        info!("library {library} is replaced, in {}", path.display());
-        self.relock_libraries();
-        directory::claim(self.store(), &self.directory, self.stack.array.id(), &[path.to_owned()]);
-        self.stack.array.logbook().change(|it| it.errors.remove(&library));
-        self.note_mount_point(library, path);
-        self.faults_changed()?;
-        Ok(self.stack.staging.as_ref().map_or(Ok(()), |staging| staging.spread_witness())?)
+    /// The empty directory for a blank library, or none if an injected fault is all that ails it.
+    fn choose_directory(
+        &self,
+        library: LibraryId,
+        report: &LibraryReport,
+        given: Option<&PathBuf>,
+    ) -> anyhow::Result<Option<PathBuf>> {
+        let array = &self.stack.array;
+        if given.is_none() && report.is_stopped_by_fault() && array.membership().has_label(library)
+        {
+            return Ok(None);
+        }
+        let path = given.unwrap_or(&report.path);
+        let checked = match given {
+            Some(_) => self.check_destination(&report.path, path),
+            None => self.check_mounted(library, path),
+        };
+        checked
+            .and_then(|()| Ok(Replacement::new(array, library, path).claim_directory()?))
+            .with_context(|| {
+                format!("library {library} needs an empty directory (--path {library}=DIR)")
+            })?;
+        Ok(Some(path.clone()))
+    }
+
+    pub(super) fn claim_directories(&self) {
+        let Stack { array, staging, .. } = &*self.stack;
+        let mut paths = Vec::new();
+        for (id, library) in array.geometry().libraries().iter().zip(array.report().libraries) {
+            if library.state != LibraryState::Failed {
+                self.note_mount_point(id, &library.path);
+                paths.push(library.path);
+            }
+        }
+        if let Some(staging) = staging {
+            let halves = staging.last_shape().into_iter().flat_map(|shape| shape.paths);
+            paths.extend(halves.filter(|path| staging.has_file_in(path)));
+        }
+        directory::claim(&*array.env().store, self.settings.directory(), array.id(), &paths);
+    }
+
+    pub(super) fn relock_libraries(&self) {
+        self.locks.follow(&self.stack.libraries_in_service());
+        if let Some(_no_moves) = self.hold_moves() {
+            self.locks.remote().keep_only(&self.stack.array.membership().directories());
+        }
     }
 }

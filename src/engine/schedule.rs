@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 use tracing::warn;
 
 use super::Engine;
-use super::task::Task;
+use crate::base::Progress;
 use crate::volume::{Snapshot, SnapshotName};
 
 const PREFIX: &str = "auto-";
@@ -43,9 +43,9 @@ impl Age {
     }
 }
 
-pub(super) fn take_snapshots() -> Task {
+pub(super) fn take_snapshots() -> impl FnMut(&Engine) -> Duration + Send {
     let mut age = None;
-    Box::new(move |engine| {
+    move |engine| {
         let every = engine.config().snapshot_interval();
         let Some(every) = every.filter(|_| engine.serving && !engine.stack.is_read_only()) else {
             return CHECK_INTERVAL;
@@ -58,11 +58,11 @@ pub(super) fn take_snapshots() -> Task {
             }
         }
         CHECK_INTERVAL
-    })
+    }
 }
 
 fn last_taken(engine: &Engine) -> Option<u64> {
-    let all = engine.snapshots().ok()?.list().ok()?;
+    let all = engine.stack.snapshots().ok()?.list().ok()?;
     Some(all.iter().rfind(|snapshot| snapshot.name.to_string().starts_with(PREFIX))?.created)
 }
 
@@ -86,27 +86,27 @@ pub fn by_hand(name: SnapshotName) -> Snapshot {
 }
 
 fn take(engine: &Engine) -> anyhow::Result<()> {
-    let taken = scheduled_at(now()).map_or(Ok(()), |snapshot| engine.create_snapshot(snapshot));
+    let taken = scheduled_at(now()).map_or(Ok(()), |snapshot| engine.snapshots.create(snapshot));
     // Also after a failure, since too many snapshots may be its cause.
     prune(engine).and(taken)
 }
 
 /// Deletes the scheduled snapshots before the newest `snapshot.keep`, unless they are being read.
 fn prune(engine: &Engine) -> anyhow::Result<()> {
-    let snapshots = engine.snapshots()?;
+    let snapshots = engine.stack.snapshots()?;
     let keep = engine.config().snapshot.keep.filter(|_| !snapshots.are_permanent());
     let Some(keep) = keep else { return Ok(()) };
     let all = snapshots.list()?;
     let old = all.iter().rev().filter(|it| is_scheduled(it)).skip(keep.into());
     old.filter(|it| !engine.clients.is_in_use(&it.name.to_string()))
-        .try_for_each(|it| engine.delete_snapshot(&it.name))
+        .try_for_each(|it| engine.snapshots.delete(&it.name))
 }
 
 /// Any scrub that ends counts, whoever asked for it.
-pub(super) fn run_scrubs() -> Task {
+pub(super) fn run_scrubs() -> impl FnMut(&Engine) -> Duration + Send {
     let mut seen = None;
     let mut age = Age::zero();
-    Box::new(move |engine| {
+    move |engine| {
         let Some(every) = engine.config().scrub_every.filter(|_| engine.serving) else {
             return CHECK_INTERVAL;
         };
@@ -117,14 +117,14 @@ pub(super) fn run_scrubs() -> Task {
             age = Age::since(last);
         }
         // A rebuild reads everything too, and is more urgent.
-        if age.seconds() >= every && !engine.is_rebuilding() {
-            if let Err(error) = engine.scrub(&mut |_| true) {
+        if age.seconds() >= every && !engine.rebuild_timer.is_running() {
+            if let Err(error) = engine.scrub(Progress::UNWATCHED) {
                 warn!("the scheduled scrub did not finish: {error}");
             }
             age = Age::zero();
         }
         CHECK_INTERVAL
-    })
+    }
 }
 
 #[cfg(test)]

@@ -1,19 +1,17 @@
-//! The snapshot commands.
+//! Rolling back, sending and receiving, over the whole stack.
 
 use std::io::{Read, Write};
 
 use anyhow::{Context, bail, ensure};
-use tracing::info;
 
-use super::clients::REPLACING;
-use super::{Engine, Progress, Stack, schedule};
-use crate::base::{Size, VolumeBlock, bytes_in};
-use crate::volume::backup::{self, Preamble, Reader};
+use super::Stack;
+use crate::base::{Error, Progress, Size, VolumeBlock, bytes_in};
+use crate::volume::backup::{self, Preamble, StreamReader};
 use crate::volume::{Snapshot, SnapshotError, SnapshotId, SnapshotName, Snapshots, Volume};
 
 impl Stack {
     pub fn snapshots(&self) -> Result<&dyn Snapshots, SnapshotError> {
-        self.layout.snapshots().ok_or(SnapshotError::Unsupported)
+        self.layout.snapshots().ok_or(Error::NoSnapshots.into())
     }
 
     /// The snapshots before and after one.
@@ -63,7 +61,7 @@ impl Stack {
         Ok(backup::send(
             (name, &*snapshot),
             since.as_ref(),
-            &|| self.array.mounted(),
+            &|| self.array.membership().mounted(),
             output,
             progress,
         )?)
@@ -72,7 +70,7 @@ impl Stack {
     /// Applies the rest of a stream, and makes `snapshot`. No client may have the drive open.
     pub fn receive(
         &self,
-        reader: &mut Reader<impl Read>,
+        reader: &mut StreamReader<impl Read>,
         preamble: &Preamble,
         snapshot: Snapshot,
     ) -> anyhow::Result<()> {
@@ -144,76 +142,5 @@ impl Stack {
                 other => other,
             }
         })
-    }
-}
-
-impl Engine {
-    /// The snapshots, for a change that a rollback or a receive would hold up.
-    fn snapshots_to_change(&self) -> anyhow::Result<&dyn Snapshots> {
-        ensure!(!self.clients.is_replacing(), REPLACING);
-        Ok(self.stack.snapshots()?)
-    }
-
-    pub fn snapshots(&self) -> Result<&dyn Snapshots, SnapshotError> {
-        self.stack.snapshots()
-    }
-
-    /// The snapshot holds every write that was answered before the call.
-    pub fn create_snapshot(&self, snapshot: Snapshot) -> anyhow::Result<()> {
-        let snapshots = self.snapshots_to_change()?;
-        let name = snapshot.name.clone();
-        self.stack.controller.flush()?;
-        self.stack.controller.between_commits(|| snapshots.create(snapshot))?;
-        info!("snapshot {name} is made");
-        Ok(())
-    }
-
-    pub fn delete_snapshot(&self, name: &SnapshotName) -> anyhow::Result<()> {
-        self.snapshots_to_change()?.delete(name)?;
-        info!("snapshot {name} is deleted");
-        Ok(())
-    }
-
-    pub fn roll_back(&self, name: &SnapshotName, delete_later: bool) -> anyhow::Result<()> {
-        self.stack.snapshots_around(name)?;
-        self.check_unrecorded("rollback")?;
-        let _alone = self.clients.keep_out()?;
-        self.stack.roll_back(name, delete_later)?;
-        info!("the drive is rolled back to snapshot {name}");
-        Ok(())
-    }
-
-    pub fn send(
-        &self,
-        name: &SnapshotName,
-        since: Option<&SnapshotName>,
-        output: &mut dyn Write,
-        progress: Progress<'_>,
-    ) -> anyhow::Result<()> {
-        let attach = |name: &SnapshotName| self.clients.attach(&name.to_string(), "snapshot send");
-        let _kept_from_pruning = (attach(name), since.map(attach));
-        self.stack.send(name, since, output, &mut |done| progress(done) && !self.is_stopping())
-    }
-
-    /// Returns the name of the snapshot that it has made, which is the stream's unless one is given.
-    pub fn receive(
-        &self,
-        name: Option<SnapshotName>,
-        input: &mut dyn Read,
-    ) -> anyhow::Result<SnapshotName> {
-        self.snapshots()?;
-        let (mut reader, preamble) = Reader::open(input)?;
-        let named = || {
-            let name = preamble.to.clone().context("the stream names no snapshot")?;
-            anyhow::Ok(SnapshotName::try_from(name)?)
-        };
-        let name = name.map_or_else(named, Ok).map_err(|error| {
-            anyhow::anyhow!("{error}. Give it a name: `railyard snapshot DIR receive NAME`")
-        })?;
-        self.check_unrecorded("receive")?;
-        let _alone = self.clients.keep_out()?;
-        self.stack.receive(&mut reader, &preamble, schedule::by_hand(name.clone()))?;
-        info!("snapshot {name} is received");
-        Ok(name)
     }
 }

@@ -2,13 +2,16 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
 
+use anyhow::bail;
 use crossbeam::sync::Unparker;
 
-use crate::array::{Array, ArrayOptions, Found};
-use crate::base::{self, Counters, Error};
+use crate::array::{Array, ArrayOptions, ArrayReport, ArrayState, FoundLabels, LibraryState};
+use crate::base::{self, Counters, Error, Result};
 use crate::engine::config::{self, Config, ConfigError, LayoutKind, Mutability};
+use crate::hardware::library::Part;
 use crate::model::clock::Clock;
 use crate::store::{Format, Stamp, Store};
 use crate::volume::controller::{Controller, ControllerOptions};
@@ -29,8 +32,15 @@ pub struct Stack {
     pub staging: Option<Arc<Staging>>,
     pub controller: Arc<Controller>,
     controller_options: ControllerOptions,
+    /// Whether it has recovered from the last stop.
+    started: AtomicBool,
     polls: AtomicU64,
 }
+
+/// A command names a part or a range that this array does not have.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct OutOfRange(pub(super) String);
 
 /// How a stack is to be used.
 #[derive(Default)]
@@ -54,13 +64,13 @@ impl Stack {
         let fixed = config::edit(None, config.values(|key| key.mutability == Mutability::Fixed))?;
         let controller = controller_directory(directory);
         let libraries = config.library_directories(directory);
-        Ok(Found::create(store, stamp, (config.geometry(), fixed), &controller, &libraries)?)
+        Ok(FoundLabels::create(store, stamp, (config.geometry(), fixed), &controller, &libraries)?)
     }
 
     /// Writes nothing.
     pub fn open(
         options: &ArrayOptions,
-        found: Found,
+        found: FoundLabels,
         config: &Config,
         directory: &Path,
         usage: StackOptions,
@@ -76,7 +86,7 @@ impl Stack {
         let array =
             Arc::new(Array::open(options, found, config.mechanism()?, &controller, libraries)?);
         let layout: Arc<dyn LayoutAdmin> = match config.layout {
-            LayoutKind::Direct => Arc::new(Direct(array.clone())),
+            LayoutKind::Direct => Arc::new(Direct { array: array.clone() }),
             LayoutKind::Shingled => {
                 Shingled::new(array.clone(), config.shingled_shape()?, &controller)
             }
@@ -93,22 +103,32 @@ impl Stack {
             stripe_blocks: geometry.stripe_blocks(),
             read_only: usage.read_only,
             clock: options.clock.clone(),
-            counters: array.counters().clone(),
+            counters: array.env().counters.clone(),
             writer: usage.writer,
         };
         let controller = Arc::new(Controller::new(layout.clone(), controller_options.clone()));
-        Ok(Self { array, layout, staging, controller, controller_options, polls: 0.into() })
+        Ok(Self {
+            array,
+            layout,
+            staging,
+            controller,
+            controller_options,
+            started: false.into(),
+            polls: 0.into(),
+        })
     }
 
     /// Recovers from the last stop, in no modelled time. An array that is offline starts anyway,
     /// and recovers when its libraries return.
     pub fn start(&self, config: &Config) -> anyhow::Result<()> {
-        self.array.set_modes(config.modes());
+        *self.array.env().modes.write() = config.modes();
         self.array.recover();
         match self.staging.as_ref().map_or_else(|| self.layout.start(), |staging| staging.start()) {
             Ok(())
             | Err(Error::Offline { .. } | Error::SetOffline { .. } | Error::Unavailable { .. }) => {
-                Ok(self.configure(config)?)
+                self.configure(config)?;
+                self.started.store(true, Ordering::Release);
+                Ok(())
             }
             Err(error @ Error::Lost { .. }) => Err(anyhow::Error::new(error)
                 .context("the map is damaged. `railyard salvage` shows what can be done")),
@@ -165,8 +185,8 @@ impl Stack {
 
     /// Applies the settings that can change while serving.
     pub fn configure(&self, config: &Config) -> Result<(), ConfigError> {
-        self.array.set_mechanism(config.mechanism()?);
-        self.array.set_modes(config.modes());
+        *self.array.env().mechanism.write() = config.mechanism()?;
+        *self.array.env().modes.write() = config.modes();
         self.controller.configure(config.write_mode, config.physics);
         self.controller_options.clock.set(config.timing, config.speedup);
         Ok(())
@@ -180,5 +200,67 @@ impl Stack {
             tracing::warn!("the next start will recover the array, which was not closed: {error}");
         }
         flushed
+    }
+
+    pub fn is_started(&self) -> bool {
+        self.started.load(Ordering::Acquire)
+    }
+
+    /// The array's report after asking the hardware, and looking at every set that may have
+    /// changed.
+    pub(super) fn refreshed_report(&self) -> ArrayReport {
+        let array = &self.array;
+        if self.is_started() {
+            array.check();
+            while array.rebuilder().survey() {}
+        } else {
+            array.inspect();
+        }
+        array.report()
+    }
+
+    pub(super) fn store(&self) -> &dyn Store {
+        &*self.array.env().store
+    }
+
+    pub fn libraries_in_service(&self) -> Vec<PathBuf> {
+        let libraries = self.array.report().libraries;
+        libraries
+            .into_iter()
+            .filter(|it| it.state != LibraryState::Failed)
+            .map(|it| it.path)
+            .collect()
+    }
+
+    pub(super) fn check_part(&self, part: Part) -> anyhow::Result<()> {
+        let geometry = self.array.geometry();
+        let (what, count) = match part {
+            _ if !geometry.libraries().contains(part.library()) => {
+                ("the libraries", geometry.libraries().len())
+            }
+            Part::Drive(_, drive) if drive.0 >= geometry.drives => {
+                ("a library's drives", geometry.drives.into())
+            }
+            Part::Disc(_, slot) if slot.0 >= geometry.slots => {
+                ("a library's slots", geometry.slots.into())
+            }
+            _ => return Ok(()),
+        };
+        bail!(OutOfRange(format!("there is no {part}: {what} are 0 to {}", count - 1)))
+    }
+
+    /// Waits until no disc is being rebuilt, or that is paused. Returns the state that the array is in.
+    pub(super) fn await_rebuild(
+        &self,
+        still_waiting: impl Fn() -> Result<()>,
+    ) -> Result<ArrayState> {
+        loop {
+            let report = self.refreshed_report();
+            if report.state != ArrayState::Rebuilding || report.rebuild_paused.is_some() {
+                return Ok(report.state);
+            }
+            still_waiting()?;
+            std::thread::sleep(Duration::from_millis(10));
+        }
     }
 }

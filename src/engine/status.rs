@@ -8,7 +8,10 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use parking_lot::Mutex;
+
 use super::disks::{self, HostDisk, LOW_SHARE};
+use super::jobs::Job;
 use super::{Engine, controller_directory};
 use crate::array::{ArrayReport, ArrayState, ScrubRecord};
 use crate::base::{ArrayBlock, Counters, Result, Size, Slot, VolumeBlock, bytes_in};
@@ -112,11 +115,34 @@ fn share_rebuilt(array: &ArrayReport) -> Option<f64> {
     shares.reduce(f64::min).filter(|_| array.rebuild_paused.is_none())
 }
 
+/// When the rebuild that is running was first seen, and how far it had come.
+#[derive(Default)]
+pub struct RebuildTimer(Mutex<Option<(Instant, f64)>>);
+
+impl RebuildTimer {
+    /// Call it regularly, to notice when a rebuild begins and ends.
+    pub fn note(&self, array: &ArrayReport) {
+        let mut began = self.0.lock();
+        let since =
+            |done| began.filter(|(_, then)| *then <= done).unwrap_or((Instant::now(), done));
+        *began = share_rebuilt(array).map(since);
+    }
+
+    pub fn is_running(&self) -> bool {
+        self.0.lock().is_some()
+    }
+
+    fn seconds_left(&self, array: &ArrayReport) -> Option<u64> {
+        let ((began, then), done) = ((*self.0.lock())?, share_rebuilt(array)?);
+        (done > then).then(|| (began.elapsed().as_secs_f64() * (1.0 - done) / (done - then)) as u64)
+    }
+}
+
 impl Engine {
     /// What is known now. It waits for no disc and no robot.
     pub fn status(&self) -> Status {
         let stack = &self.stack;
-        let config = self.config.lock().clone();
+        let config = self.config();
         let mut array = stack.array.report();
         let stuck = stack.controller.failure();
         array.problems.extend(
@@ -142,7 +168,7 @@ impl Engine {
         let format = stack.format();
         let frozen = "the array is on a read-only filesystem, so nothing is repaired or rebuilt";
         let mut warnings = Vec::from_iter((self.frozen && self.serving).then(|| frozen.to_owned()));
-        for (sentence, overdue) in self.slow_disks() {
+        for (sentence, overdue) in self.hangs.slow_disks() {
             if overdue {
                 array.state = ArrayState::Offline;
                 array.problems.push(sentence);
@@ -150,7 +176,7 @@ impl Engine {
                 warnings.push(sentence);
             }
         }
-        let deposed = self.remote.deposed();
+        let deposed = self.locks.remote().deposed();
         if let Some(why) = &deposed {
             (array.state, array.problems) = (ArrayState::Offline, vec![why.clone()]);
         }
@@ -158,7 +184,7 @@ impl Engine {
             deposed,
             front_faults,
             last_scrub: stack.array.logbook().read(|it| it.last_scrub),
-            rebuild_seconds_left: self.rebuild_seconds_left(&array),
+            rebuild_seconds_left: self.rebuild_timer.seconds_left(&array),
             addresses: self.addresses.lock().clone(),
             clients: self.clients.peers(),
             disks: Vec::new(),
@@ -167,7 +193,7 @@ impl Engine {
             array,
             serving: self.serving,
             format: format.number(),
-            upgraded: *self.upgraded.lock(),
+            upgraded: self.jobs.share_done(Job::Upgrade),
             format_lacks: (format == Format::V1).then(|| FORMAT_1_LACKS.to_owned()),
             size: stack.controller.size(),
             layout: config.shown("array.layout"),
@@ -179,40 +205,30 @@ impl Engine {
             modelled_seconds: stack.clock().modelled_seconds(),
             buffer_bytes: config.buffer.0,
             buffered_bytes: bytes_in(stack.controller.buffered_blocks()),
-            scrubbed: *self.scrubbed.lock(),
+            scrubbed: self.jobs.share_done(Job::Scrub),
             lost: Vec::new(),
             counters: Counters::clone(stack.counters()),
             sections,
         }
     }
 
-    /// The array's report after asking the hardware, and looking at every set that may have
-    /// changed.
-    pub(super) fn refreshed_report(&self) -> ArrayReport {
-        let array = &self.stack.array;
-        if self.is_started() {
-            array.check();
-            while array.survey() {}
-        } else {
-            array.inspect();
-        }
-        array.report()
-    }
-
     /// The status after that, or else what is known, since a server must answer while a disk hangs.
     pub fn fresh_status(self: &Arc<Self>) -> Status {
+        let engine = self.clone();
         match self.serving {
-            true => self.unless_slow(Self::full_status).unwrap_or_else(|| self.status()),
+            true => self
+                .hangs
+                .unless_slow(move || engine.full_status())
+                .unwrap_or_else(|| self.status()),
             false => self.full_status(),
         }
     }
 
     fn full_status(&self) -> Status {
         let array = &self.stack.array;
-        self.refreshed_report();
-        if !self.is_started() && self.config().layout != LayoutKind::Direct {
+        self.stack.refreshed_report();
+        if !self.stack.is_started() && self.config().layout != LayoutKind::Direct {
             // Has it read its log, for the figures. Nothing reaches the disks.
-
             let _ = self.stack.layout.snapshots().map(|snapshots| snapshots.list());
         }
         let lost = self.volume_ranges(&array.logbook().lost());
@@ -249,8 +265,13 @@ impl Engine {
         let measure = |path: PathBuf| {
             self.watchdog.run(&path.clone(), move || disks::disc_bytes(&path)).ok()?
         };
-        let measured: Vec<_> =
-            array.directories().into_iter().take(data_libraries).filter_map(measure).collect();
+        let measured: Vec<_> = array
+            .membership()
+            .directories()
+            .into_iter()
+            .take(data_libraries)
+            .filter_map(measure)
+            .collect();
         let mean = measured.iter().sum::<u64>().checked_div(measured.len() as u64)?;
         let used_bytes = (mean * data_libraries as u64).min(size);
         Some(Space { used_bytes, free_bytes: size - used_bytes })
@@ -264,23 +285,6 @@ impl Engine {
     /// How many ranges of the array are on record as lost. It waits for no disc.
     pub fn lost_ranges(&self) -> usize {
         self.stack.array.logbook().lost().len()
-    }
-
-    pub(super) fn is_rebuilding(&self) -> bool {
-        self.rebuild_began.lock().is_some()
-    }
-
-    /// Call it regularly, to notice when a rebuild begins and ends.
-    pub(super) fn time_rebuild(&self) {
-        let done = share_rebuilt(&self.stack.array.report());
-        let mut began = self.rebuild_began.lock();
-        *began = done
-            .map(|done| began.filter(|(_, then)| *then <= done).unwrap_or((Instant::now(), done)));
-    }
-
-    fn rebuild_seconds_left(&self, array: &ArrayReport) -> Option<u64> {
-        let ((began, then), done) = ((*self.rebuild_began.lock())?, share_rebuilt(array)?);
-        (done > then).then(|| (began.elapsed().as_secs_f64() * (1.0 - done) / (done - then)) as u64)
     }
 
     pub(super) fn volume_ranges(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<ByteRange>> {

@@ -20,7 +20,7 @@ use super::inbox::{Inbox, SMALL_PAYLOAD_BYTES};
 use super::liveness::Link;
 use super::memory::{Account, bytes_of, first_piece};
 use super::order::{Pending, Predecessors};
-use super::outbox::{BATCH_BYTES, Batch, Outbox};
+use super::outbox::{BATCH_BYTES, Outbox, ReplyBatch};
 use super::reply::{DATA_HEADER_BYTES, Framing, STATUS_BYTES};
 use super::request::{Command, HEADER_BYTES, Request};
 use super::shared::{Parked, Phase, Shared};
@@ -60,7 +60,7 @@ pub fn transmit(
     });
     let connection = Connection {
         inbox: Inbox::new(socket.reader, link.clone(), unread),
-        batch: Batch::new(&client.shared.pool),
+        batch: ReplyBatch::new(&client.shared.pool),
         deferred: JoinSet::new(),
         link,
         predecessors: predecessors.unwrap_or_default(),
@@ -76,7 +76,7 @@ pub fn transmit(
 struct Connection {
     client: Arc<Client>,
     inbox: Inbox,
-    batch: Batch,
+    batch: ReplyBatch,
     deferred: JoinSet<()>,
     link: Arc<Link>,
     predecessors: Predecessors,

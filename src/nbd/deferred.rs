@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 
 use super::export::Export;
 use super::failure::Failure;
-use super::memory::{Account, Lease, bytes_of, first_piece};
+use super::memory::{Account, Reservation, bytes_of, first_piece};
 use super::outbox::{BATCH_BYTES, Outbox};
 use super::reply::{DATA_HEADER_BYTES, Framing, Replies, STATUS_BYTES};
 use super::request::{Command, Request};
@@ -42,7 +42,7 @@ pub struct Client {
 #[derive(Default)]
 pub struct Unwritten {
     /// The last piece that had to wait.
-    pub piece: Option<(Range<u64>, Lease)>,
+    pub piece: Option<(Range<u64>, Reservation)>,
     /// How the pieces before it fared, once they have all ended.
     pub earlier: Option<oneshot::Receiver<base::Result<()>>>,
 }
@@ -250,7 +250,7 @@ impl Client {
         replies.clear();
         let piece = first_piece(rest, replies.room() - DATA_HEADER_BYTES);
         rest.start = piece.end;
-        let (replies, outcome) = self.fill(replies, request, piece).await.map_err(Error::failed)?;
+        let (replies, outcome) = self.fill(replies, request, piece).await.map_err(Error::host)?;
         outcome.map(|()| replies)
     }
 
@@ -315,7 +315,7 @@ impl Client {
         work: impl FnOnce(&dyn Volume) -> base::Result<T> + Send + 'static,
     ) -> base::Result<T> {
         let volume = self.volume(request).into_owned();
-        tokio::task::spawn_blocking(move || work(&*volume)).await.map_err(Error::failed)?
+        tokio::task::spawn_blocking(move || work(&*volume)).await.map_err(Error::host)?
     }
 }
 

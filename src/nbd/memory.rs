@@ -120,7 +120,7 @@ impl Account {
     }
 
     /// A buffer of at least one block, and of `wanted` bytes if memory allows.
-    pub async fn lease(self: &Arc<Self>, wanted: usize) -> Lease {
+    pub async fn lease(self: &Arc<Self>, wanted: usize) -> Reservation {
         let _turn = self.queue.lock().await;
         loop {
             if let Some(lease) = self.try_lease(wanted) {
@@ -130,7 +130,7 @@ impl Account {
         }
     }
 
-    fn try_lease(self: &Arc<Self>, wanted: usize) -> Option<Lease> {
+    fn try_lease(self: &Arc<Self>, wanted: usize) -> Option<Reservation> {
         let mut stock = self.pool.0.lock();
         let own_room = ACCOUNT_BYTES - self.borrowed_bytes.load(Ordering::Relaxed);
         let room = own_room.min(POOL_BYTES - stock.lent_bytes);
@@ -146,25 +146,25 @@ impl Account {
         };
         drop(stock);
         let buffer = spare.unwrap_or_else(|| vec![0; capacity + HEADROOM_BYTES].into());
-        Some(Lease { buffer, pooled, account: self.clone() })
+        Some(Reservation { buffer, pooled, account: self.clone() })
     }
 }
 
 /// A buffer that goes back when it is dropped.
-pub struct Lease {
+pub struct Reservation {
     buffer: Box<[u8]>,
     pooled: bool,
     account: Arc<Account>,
 }
 
-impl Lease {
+impl Reservation {
     /// The bytes of data that fit beside a reply's header.
     pub fn capacity(&self) -> usize {
         self.buffer.len() - HEADROOM_BYTES
     }
 }
 
-impl Drop for Lease {
+impl Drop for Reservation {
     fn drop(&mut self) {
         if self.pooled {
             let mut stock = self.account.pool.0.lock();
@@ -177,14 +177,14 @@ impl Drop for Lease {
     }
 }
 
-impl Deref for Lease {
+impl Deref for Reservation {
     type Target = [u8];
     fn deref(&self) -> &[u8] {
         &self.buffer
     }
 }
 
-impl DerefMut for Lease {
+impl DerefMut for Reservation {
     fn deref_mut(&mut self) -> &mut [u8] {
         &mut self.buffer
     }
@@ -194,7 +194,7 @@ impl DerefMut for Lease {
 mod tests {
     use super::*;
 
-    fn take_all(account: &Arc<Account>, wanted: usize) -> Vec<Lease> {
+    fn take_all(account: &Arc<Account>, wanted: usize) -> Vec<Reservation> {
         std::iter::from_fn(|| account.try_lease(wanted)).collect()
     }
 
@@ -218,7 +218,10 @@ mod tests {
         let leases = take_all(&Account::new(&Arc::default()), 32 << 20);
         assert!(leases.len() >= 128);
         assert_eq!(leases[7].capacity(), LARGEST_LEASE_BYTES);
-        assert!(leases.iter().map(Lease::capacity).sum::<usize>() <= ACCOUNT_BYTES + RESERVE_BYTES);
+        assert!(
+            leases.iter().map(Reservation::capacity).sum::<usize>()
+                <= ACCOUNT_BYTES + RESERVE_BYTES
+        );
     }
 
     #[test]
@@ -229,7 +232,7 @@ mod tests {
             let leases: Vec<_> = (0..128).map(|_| take_all(&Account::new(&pool), wanted)).collect();
             assert!(leases.iter().all(|leases| !leases.is_empty()));
             assert!(held_bytes(&pool) <= POOL_BYTES);
-            let lent: usize = leases.iter().flatten().map(Lease::capacity).sum();
+            let lent: usize = leases.iter().flatten().map(Reservation::capacity).sum();
             assert!(lent <= POOL_BYTES + 128 * RESERVE_BYTES);
         }
         pool.shrink_if_idle();

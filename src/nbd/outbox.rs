@@ -67,13 +67,13 @@ impl Turn<'_> {
 }
 
 /// Replies that will leave in one write. It holds no memory while it is empty.
-pub struct Batch {
+pub struct ReplyBatch {
     /// Its own, so that it never waits for a buffer that a slow request holds.
     account: Arc<Account>,
     replies: Option<Replies>,
 }
 
-impl Batch {
+impl ReplyBatch {
     pub fn new(pool: &Arc<Pool>) -> Self {
         Self { account: Account::new(pool), replies: None }
     }

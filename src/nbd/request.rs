@@ -15,11 +15,11 @@ use crate::base;
 use crate::model::physics::Seconds;
 use crate::nbd::front::{Operation, Pass};
 
-pub const HEADER_BYTES: usize = size_of::<Header>();
+pub const HEADER_BYTES: usize = size_of::<RequestHeader>();
 
 #[derive(FromBytes)]
 #[repr(C)]
-struct Header {
+struct RequestHeader {
     magic: U32,
     flags: U16,
     command: U16,
@@ -97,7 +97,7 @@ pub struct Request {
 
 impl Request {
     pub fn parse(header: [u8; HEADER_BYTES], arrived: Instant) -> io::Result<Self> {
-        let header: Header = transmute!(header);
+        let header: RequestHeader = transmute!(header);
         if header.magic != magic::REQUEST {
             return Err(violation("a request has the wrong magic number"));
         }

@@ -8,8 +8,8 @@ use std::path::Path;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Encoding, File, Kind, Plain, SEAL_BYTES, SealError, Sealed, Stamp, Store, if_present, seal,
-    sealed_bytes, sync_name, unseal,
+    Encoding, File, Format, Kind, Plain, SEAL_BYTES, SealError, Sealed, Stamp, Store, if_present,
+    seal, sealed_bytes, sync_name, unseal,
 };
 use crate::base::BLOCK_BYTES;
 
@@ -31,6 +31,7 @@ struct Copy<T> {
 impl<T: Kind> Kind for Copy<T> {
     const MAGIC: [u8; 8] = T::MAGIC;
     type InFormat1 = Self;
+    const SINCE: Format = T::SINCE;
 }
 
 impl<T: Kind> Encoding<Self> for Copy<T> {

@@ -23,6 +23,7 @@ mod routed;
 #[cfg(test)]
 mod schema;
 mod seal;
+mod side_file;
 #[cfg(test)]
 mod tests;
 mod volatile;
@@ -43,7 +44,7 @@ pub use overlay::OverlayStore;
 pub use queue::{Stall, drop_or_abandon, spawn_detached};
 #[cfg(test)]
 pub use rados::MemoryCluster;
-pub use rados::{Claim, Controller, Held, LEASE_TIME, RadosStore, is_remote, parse_url};
+pub use rados::{ControllerId, Held, LEASE_TIME, LeaseMode, RadosStore, is_remote, parse_url};
 pub use routed::RoutedStore;
 #[cfg(test)]
 pub use schema::expect_schema;
@@ -53,6 +54,7 @@ pub use seal::{
     Encoding, Format, Format1, Kind, Plain, SEAL_BYTES, SealError, Sealed, Stamp, seal, seal_block,
     sealed_bytes, unseal, unseal_next,
 };
+pub use side_file::{Filed, Hint, SideFile, read_side_file};
 pub use volatile::VolatileStore;
 #[cfg(test)]
 pub use volatile::{DiskFault, Failure, SyncKind};

@@ -12,13 +12,15 @@
 //! The envelope itself never changes, so that a newer version is told from damage. In format 2 it
 //! is followed by the body's 8-byte hash, and then the body in postcard's encoding.
 
+use std::sync::Arc;
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use zerocopy::little_endian::{U32, U128};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::hash;
-use crate::base::{ArrayId, Block, ZERO_BLOCK};
+use crate::base::{ArrayId, Block, Error, ZERO_BLOCK};
 
 const ENVELOPE_BYTES: usize = size_of::<Envelope>();
 const HASH_BYTES: usize = size_of::<u64>();
@@ -53,6 +55,9 @@ pub trait Kind: Serialize + DeserializeOwned {
     const MAGIC: [u8; 8];
     /// [`Plain`], or [`Format1`] if the structure has changed since then.
     type InFormat1: Encoding<Self>;
+    /// The first format that had it. It is sealed in that even in an older array, whose release
+    /// never reads it.
+    const SINCE: Format = Format::V1;
 }
 
 /// One way to store a `T`.
@@ -120,9 +125,15 @@ impl SealError {
     pub fn is_newer_format(&self) -> bool {
         matches!(self, Self::Version(_) | Self::Feature(_))
     }
+
+    /// Names the structure.
+    pub fn of(self, structure: &'static str) -> Error {
+        Error::Unusable(structure, Arc::new(self))
+    }
 }
 
 pub fn seal<T: Kind>(Stamp { array, format }: Stamp, body: &T) -> Vec<u8> {
+    let format = format.max(T::SINCE);
     let mut bytes = match format {
         Format::V1 => T::InFormat1::encode(body, vec![0; ENVELOPE_BYTES]),
         Format::V2 => Plain::encode(body, vec![0; SEAL_BYTES]),
@@ -214,7 +225,7 @@ mod tests {
     }
 
     fn sealed(format: Format) -> Vec<u8> {
-        seal(Stamp { array: ARRAY, format }, &"cargo".to_owned())
+        seal(Stamp { array: ARRAY, format }, &"bytes".to_owned())
     }
 
     #[test]
@@ -223,7 +234,7 @@ mod tests {
             let bytes = sealed(format);
             assert_eq!(
                 unseal(&bytes),
-                Ok(Sealed { array: ARRAY, format, body: "cargo".to_owned() })
+                Ok(Sealed { array: ARRAY, format, body: "bytes".to_owned() })
             );
             for bit in 0..bytes.len() * 8 {
                 let mut damaged = bytes.clone();

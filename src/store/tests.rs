@@ -212,8 +212,8 @@ fn a_handle_that_has_lost_a_write_serves_nothing_more() {
 #[test]
 fn the_simulated_cluster_keeps_the_contract() {
     let power = VolatileStore::new(Arc::new(MemoryStore::default()));
-    let controller = Controller::in_directory(Path::new("/"));
-    let store = MemoryCluster::new(0).store(&power, controller, Claim::Own);
+    let controller = ControllerId::in_directory(Path::new("/"));
+    let store = MemoryCluster::new(0).store(&power, controller, LeaseMode::Own);
     keeps_the_contract(&store, Path::new("rados://pool/library"));
 }
 
@@ -222,7 +222,7 @@ fn the_simulated_cluster_keeps_the_contract() {
 fn ceph_keeps_the_contract() {
     let pool = std::env::var("RAILYARD_POOL").unwrap();
     keeps_the_contract(
-        &RadosStore::new(Controller::in_directory(Path::new("/")), Claim::Own),
+        &RadosStore::new(ControllerId::in_directory(Path::new("/")), LeaseMode::Own),
         Path::new(&format!("rados://{pool}/contract-{}", fastrand::u64(..))),
     );
 }

@@ -8,14 +8,14 @@ use crate::base::{Slot, VolumeBlock, runs};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Difference {
     /// A snapshot's are ascending. The drive's may overlap, since a write may lie in several tiers.
-    pub changed: Vec<(Range<VolumeBlock>, Content)>,
+    pub changed: Vec<(Range<VolumeBlock>, RunContent)>,
     /// Where the part of the range ends that this describes.
     pub end: VolumeBlock,
 }
 
 /// What a run of blocks holds now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Content {
+pub enum RunContent {
     Hole,
     OnSet(Slot),
     /// Data that is not on the discs yet, or is lost.
@@ -27,7 +27,7 @@ impl Difference {
     pub fn with(mut self, written: Vec<Range<VolumeBlock>>) -> Self {
         let described = VolumeBlock(0)..self.end;
         let written = written.iter().filter_map(|blocks| runs::overlap(blocks, &described));
-        self.changed.extend(written.map(|blocks| (blocks, Content::Elsewhere)));
+        self.changed.extend(written.map(|blocks| (blocks, RunContent::Elsewhere)));
         self
     }
 

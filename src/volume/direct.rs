@@ -5,9 +5,11 @@ use std::sync::Arc;
 
 use crate::array::Array;
 use crate::base::{ArrayBlock, Block, Error, Extent, Result, VolumeBlock, Wait};
-use crate::volume::{BlockReader, Difference, Layout, LayoutAdmin, SnapshotError, SnapshotId};
+use crate::volume::{BlockReader, Difference, Layout, LayoutAdmin, SnapshotId};
 
-pub struct Direct(pub Arc<Array>);
+pub struct Direct {
+    pub array: Arc<Array>,
+}
 
 fn on_array(blocks: Range<VolumeBlock>) -> Range<ArrayBlock> {
     ArrayBlock(blocks.start.0)..ArrayBlock(blocks.end.0)
@@ -15,19 +17,19 @@ fn on_array(blocks: Range<VolumeBlock>) -> Range<ArrayBlock> {
 
 impl BlockReader for Direct {
     fn blocks(&self) -> u64 {
-        self.0.geometry().blocks()
+        self.array.geometry().blocks()
     }
 
     fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
-        self.0.read(ArrayBlock(first.0), out, wait)
+        self.array.reader().read(ArrayBlock(first.0), out, wait)
     }
 
     fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
-        self.0.extents(on_array(blocks))
+        self.array.reader().extents(on_array(blocks))
     }
 
     fn changes(&self, _: Option<&SnapshotId>, _: Range<VolumeBlock>) -> Result<Difference> {
-        Err(Error::failed(SnapshotError::Unsupported))
+        Err(Error::NoSnapshots)
     }
 
     fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
@@ -41,18 +43,20 @@ impl BlockReader for Direct {
 impl Layout for Direct {
     fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
         let place = |&(at, block): &(VolumeBlock, _)| {
-            self.0.faults().note_placement(at, || self.0.geometry().place(ArrayBlock(at.0)));
+            self.array
+                .faults()
+                .note_placement(at, || self.array.geometry().place(ArrayBlock(at.0)));
             (ArrayBlock(at.0), block)
         };
-        self.0.write(&blocks.iter().map(place).collect::<Vec<_>>())
+        self.array.write(&blocks.iter().map(place).collect::<Vec<_>>())
     }
 
     fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.0.blank(on_array(blocks))
+        self.array.blank(on_array(blocks))
     }
 
     fn admit(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.0.admit(on_array(blocks))
+        self.array.health().admit(on_array(blocks))
     }
 
     fn overwrites_in_place(&self) -> bool {
@@ -60,21 +64,21 @@ impl Layout for Direct {
     }
 
     fn await_recording(&self) {
-        self.0.synchronize_caches();
+        self.array.membership().synchronize_caches();
     }
 }
 
 impl LayoutAdmin for Direct {
     fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.0.mark_lost(on_array(blocks))
+        self.array.mark_lost(on_array(blocks))
     }
 
     fn has_written(&self, ranges: &[Range<VolumeBlock>]) -> Result<bool> {
-        let geometry = self.0.geometry();
+        let geometry = self.array.geometry();
         let mut found = false;
         for blocks in ranges.iter().flat_map(|it| geometry.by_set(on_array(it.clone()))) {
             let (slot, rows) = (geometry.slot_of(blocks.start), geometry.rows_of(&blocks));
-            self.0.visit_written(slot, rows, &mut |at| {
+            self.array.reader().visit_written(slot, rows, &mut |at| {
                 found |=
                     geometry.data().contains(at.library) && blocks.contains(&geometry.block(at));
             })?;

@@ -22,7 +22,7 @@ pub mod worm;
 use std::ops::Range;
 use std::sync::Arc;
 
-pub use difference::{Content, Difference};
+pub use difference::{Difference, RunContent};
 
 pub use figures::{Figure, Section, Space};
 pub use layout::{Layout, LayoutAdmin, ReadOnly};

@@ -42,14 +42,8 @@ impl Era {
 
 #[derive(Debug, thiserror::Error)]
 pub enum SnapshotError {
-    #[error(
-        "the direct layout has no snapshots. They need array.layout = shingled or worm, which is \
-         fixed when an array is made. To move, stop the server, make an array that is at least as \
-         large, and copy the drive to it:\n  \
-         railyard init NEW --set array.layout=shingled --size SIZE\n  \
-         railyard serve NEW --run 'nbdcopy --flush -- [ railyard serve DIR --read-only ] \"$uri\"'"
-    )]
-    Unsupported,
+    #[error("snapshots on write-once discs are permanent, and cannot be deleted")]
+    Permanent,
     #[error("there is already a snapshot named {0}")]
     Exists(SnapshotName),
     #[error("there is no snapshot named {0}")]

@@ -9,7 +9,9 @@ use fastrand::Rng;
 
 use crate::base::{LogBlock, Slot, ZERO_BLOCK, bytes_in};
 use crate::bench::Bench;
-use crate::dedup_index::{Discs, Entry, Fingerprint, HashFile, Index, Location, Rewritten};
+use crate::dedup_index::{
+    DedupIndex, Discs, Fingerprint, HashFile, IndexEntry, Location, Rewritten,
+};
 use crate::process::{check_interrupt, memory_bytes};
 use crate::report::{Row, Spread, Target};
 
@@ -28,7 +30,7 @@ struct Buckets(File);
 impl Discs for Buckets {
     type Error = anyhow::Error;
 
-    fn read_buckets(&self, places: &[LogBlock]) -> Result<Vec<Vec<Entry>>> {
+    fn read_buckets(&self, places: &[LogBlock]) -> Result<Vec<Vec<IndexEntry>>> {
         let read = |at: &LogBlock| {
             let mut block = ZERO_BLOCK;
             self.0.read_exact_at(&mut block, bytes_in(at.0 % LAP_BLOCKS))?;
@@ -51,7 +53,7 @@ pub fn measure(bench: &Bench, entries: u64) -> Result<Vec<Row>> {
     let discs = Buckets(tempfile::tempfile_in(&scratch)?);
     let resident = || memory_bytes(std::process::id(), "RssAnon:");
     let before = resident()?;
-    let (index, mut file) = (Index::new(u64::MAX), HashFile::default());
+    let (index, mut file) = (DedupIndex::new(u64::MAX), HashFile::default());
     let (mut random, mut writes) = (Rng::with_seed(1), 0);
     let data_blocks = entries * ENTRY_BLOCKS;
     for start in (0..data_blocks).step_by(FLUSH_BLOCKS as usize).map(LogBlock) {
@@ -83,7 +85,7 @@ pub fn measure(bench: &Bench, entries: u64) -> Result<Vec<Row>> {
     ensure!(found > 0.0, "the index has forgotten everything");
     let terabytes = bytes_in(data_blocks) as f64 / 1e12;
     let row = |(name, value, most): (&str, f64, Option<f64>)| {
-        Row::new(format!("Index alone: {name}"), Spread::of([value]), most.map(Target::AtMost))
+        Row::new(format!("DedupIndex alone: {name}"), Spread::of([value]), most.map(Target::AtMost))
     };
     let figures = [
         ("memory for each entry, bytes", memory / entries as f64, Some(5.0)),

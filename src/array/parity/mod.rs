@@ -99,12 +99,12 @@ impl Code {
         believed: Libraries,
     ) -> bool {
         let missing = self.data - believed;
-        let witnesses = self.parity & believed;
-        if missing.len() > witnesses.len() {
+        let parities = self.parity & believed;
+        if missing.len() > parities.len() {
             return false;
         }
         self.decode(row, believed);
-        let mut digests = witnesses.iter().map(|library| tags[library.index()].digest);
+        let mut digests = parities.iter().map(|library| tags[library.index()].digest);
         let Some(digest) = digests.next() else { return true };
         let rest = digest.wrapping_sub(self.digest(format, tags, believed));
         digests.all(|other| other == digest) && identify(format, tags, row, missing, rest)

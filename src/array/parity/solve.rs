@@ -126,21 +126,21 @@ impl Code {
         let parity = self.parity;
         let missing = self.data - known;
         let blank_parity = (known & parity).filter(|at| tags[at.index()].is_blank());
-        let witnessed = move |believed: &Libraries| !(*believed & parity).is_empty();
+        let has_parity = move |believed: &Libraries| !(*believed & parity).is_empty();
 
-        let stale_is_current = each_and_all(stale).map(move |some| known | some).filter(witnessed);
-        let blank_is_damage = each_and_all(blanks).map(move |some| known - some).filter(witnessed);
-        // With no witness left this trusts the data alone, which must not excuse a false blank.
+        let stale_is_current = each_and_all(stale).map(move |some| known | some).filter(has_parity);
+        let blank_is_damage = each_and_all(blanks).map(move |some| known - some).filter(has_parity);
+        // With no parity left this trusts the data alone, which must not excuse a false blank.
         let parity_is_wrong = each_and_all(known & parity)
             .filter(move |some| {
-                witnessed(&(known - *some))
+                has_parity(&(known - *some))
                     || blanks.is_empty()
                     || (*some - blank_parity).is_empty()
             })
             .map(move |some| known - some);
         let never_written = each_and_all(missing)
             .map(move |some| Hypothesis { believed: known | some, blank: some })
-            .filter(move |hypothesis| witnessed(&hypothesis.believed));
+            .filter(move |hypothesis| has_parity(&hypothesis.believed));
 
         let plain = [known].into_iter().chain(stale_is_current).chain(blank_is_damage);
         plain

@@ -110,7 +110,7 @@ fn stale_parity_restores_only_the_version_that_is_on_record() {
     let code = code(3, 1);
     let good = whole(&code, &[Some(1), Some(2), Some(3)]);
     let old = whole(&code, &[Some(1), Some(8), Some(3)]);
-    let rotten = Tag { state: crate::hardware::disc::State::Unknown, ..good.tags[1] };
+    let rotten = Tag { state: crate::hardware::disc::TagState::Unknown, ..good.tags[1] };
     let damaged = good.clone().with(1, rotten, [0xee; BLOCK_BYTES]);
     assert!(damaged.clone().solved(&code, &[3]) == (good, set(&[])));
     assert_eq!(damaged.taking(3, &old).solved(&code, &[3]).1, set(&[1]));

@@ -5,18 +5,19 @@
 
 use std::ops::Range;
 
-use super::commit::Ground;
-use super::member::Placement;
-use super::writers::{BRIEF_BLOCKS, Work};
+use super::commit::RowMode;
+use super::member::{BATCH_BLOCKS, WriteOrder};
+use super::plan::Plan;
+use super::writers::Work;
 use super::{Change, OpenSet, SetAccess};
-use crate::array::raid::SetError;
+use crate::array::set_error::SetError;
 use crate::base::{Libraries, Medium, Row, runs};
 
 /// An append of up to so many blocks goes through the journal, where it takes one write to space
 /// that the host has allocated. In place it takes three: its blocks, its tags and the host's own.
 const JOURNALLED_BLOCKS: usize = 20;
 /// A longer one is summed and written so many rows at a time, so that the disks can start early.
-const PIECE_ROWS: u64 = BRIEF_BLOCKS as u64;
+const PIECE_ROWS: u64 = BATCH_BLOCKS as u64;
 
 impl OpenSet {
     /// Returns once the changes are durable, with the discs that dropped out meanwhile. The caller
@@ -29,18 +30,22 @@ impl OpenSet {
         access.mount()?;
         let rows = runs::of(changes.chunk_by(|a, b| a.row == b.row).map(|row| row[0].row));
         if let (..=JOURNALLED_BLOCKS, Medium::Shingled(shingles)) =
-            (changes.len(), self.raid.geometry().medium)
+            (changes.len(), self.view.geometry.medium)
         {
             // A replay would ruin whatever has followed in the band, so it wipes that first.
             let band_end = |row: Row| {
-                Row(row.0.next_multiple_of(shingles.band_rows).min(self.raid.geometry().rows))
+                Row(row.0.next_multiple_of(shingles.band_rows).min(self.view.geometry.rows))
             };
             let blank = runs::merged(rows.iter().map(|rows| rows.start..band_end(rows.end)));
-            self.transact(Ground::Blank(&blank), self.fresh_cells(changes, &mut Vec::new()))?;
+            let view = self.view.clone();
+            self.transact(
+                RowMode::Append(&blank),
+                Plan::new(&view, changes, &mut Vec::new()).cells(),
+            )?;
             return Ok(Libraries::NONE);
         }
         let takers = self.prepare_append(changes, &rows)?;
-        self.journal.has_appends = true;
+        self.journal.note_append();
         self.append_in_pieces(takers, changes)
     }
 
@@ -53,20 +58,22 @@ impl OpenSet {
         self.begin()?;
         let mut has_news = false;
         let mut reserved = Vec::new();
-        for library in self.raid.geometry().libraries().iter() {
-            let is_parity = self.raid.code.parity.contains(library);
+        for library in self.view.all().iter() {
+            let is_parity = self.view.code.parity.contains(library);
             let own = changes.iter().filter(|change| is_parity || change.library == library);
             let (taken, missed): (Vec<_>, Vec<_>) =
                 own.map(|change| change.row).partition(|row| self.usable(library, *row));
-            runs::of(missed).iter().for_each(|rows| has_news |= self.mark_dirty(library, rows));
+            runs::of(missed)
+                .iter()
+                .for_each(|rows| has_news |= self.dirty_logs.mark(Libraries::only(library), rows));
             reserved.push(runs::of(taken));
         }
         // No record will name these rows, so the headers must list them as dirty first.
-        if has_news || self.would_replay(rows) {
+        if has_news || self.journal.would_replay(rows) {
             self.checkpoint()?;
         }
         let takers = self.view.attached().filter(|at| !reserved[at.index()].is_empty());
-        self.view.write(&self.raid, takers, Work::Brief, |library, _, writer| {
+        self.view.write(takers, Work::Brief, |library, _, writer| {
             reserved[library.index()].iter().for_each(|rows| writer.reserve(rows));
             Ok(())
         })?;
@@ -80,16 +87,16 @@ impl OpenSet {
         takers: Libraries,
         changes: &[Change<'_>],
     ) -> Result<Libraries, SetError> {
-        let (raid, view) = (self.raid.clone(), self.view.clone());
-        let (modes, work) = (*raid.modes.read(), Work::of(&raid, BRIEF_BLOCKS));
-        let mut writers = view.writers(&raid, takers);
+        let view = self.view.clone();
+        let work = Work::of(&view, BATCH_BLOCKS);
+        let mut writers = view.writers(takers);
         let mut parity = Vec::new();
         for piece in changes.chunk_by(|a, b| a.row.0 / PIECE_ROWS == b.row.0 / PIECE_ROWS) {
-            let mut cells = self.fresh_cells(piece, &mut parity);
+            let mut cells = Plan::new(&view, piece, &mut parity).cells();
             self.leave_out_stale(&mut cells);
             let is_last = piece.as_ptr_range().end == changes.as_ptr_range().end;
             writers.send(work, |library, member, writer| {
-                member.put(writer, &cells[library.index()], Placement::Appending, modes)?;
+                member.put(writer, &cells[library.index()], WriteOrder::Appending)?;
                 if is_last {
                     writer.sync();
                 }
@@ -106,7 +113,7 @@ impl OpenSet {
     /// Records that an append to `rows` missed some discs.
     pub fn missed(&mut self, libraries: Libraries, rows: &Range<Row>) -> Result<(), SetError> {
         self.demote(libraries)?;
-        libraries.iter().for_each(|library| _ = self.mark_dirty(library, rows));
+        self.dirty_logs.mark(libraries, rows);
         self.begin()
     }
 }

@@ -6,10 +6,12 @@ use std::{fmt, io};
 
 use tracing::warn;
 
+use super::SetContext;
 use crate::array::label::SetEntry;
-use crate::array::raid::{Epoch, Raid, SetError};
-use crate::base::{Libraries, LibraryId, Row, Slot};
-use crate::hardware::disc::{Disc, DiscError, Generation, Header, Logged, Run};
+use crate::array::membership::Epoch;
+use crate::array::set_error::SetError;
+use crate::base::{Geometry, Libraries, LibraryId, Row, Slot};
+use crate::hardware::disc::{Disc, DiscError, DiscHeader, Generation, Logged, ServerRun};
 use crate::hardware::library::Sense;
 use crate::store::{self, SealError};
 
@@ -27,12 +29,13 @@ pub enum DiscStatus {
 
 /// A set as it was found, before anything is changed.
 pub struct Assembly {
-    pub(super) raid: Arc<Raid>,
+    pub(super) context: Arc<SetContext>,
+    pub(super) geometry: Geometry,
     pub(super) slot: Slot,
     pub(super) epoch: Epoch,
     pub(super) entry: SetEntry,
     pub statuses: BTreeMap<LibraryId, DiscStatus>,
-    pub(super) discs: BTreeMap<LibraryId, (Disc, Header)>,
+    pub(super) discs: BTreeMap<LibraryId, (Disc, DiscHeader)>,
     pub(super) generation: Generation,
     /// The oldest generation that a disc can have without having missed anything.
     pub(super) oldest_current: Generation,
@@ -53,24 +56,27 @@ impl fmt::Display for DiscStatus {
 impl DiscStatus {
     /// Looks in one slot. Fails if it is the library that is at fault, or this process.
     pub fn take(
-        raid: &Raid,
+        SetContext { membership, catalog, .. }: &SetContext,
         library: LibraryId,
         slot: Slot,
-    ) -> Result<(Self, Option<(Disc, Header)>), Sense> {
-        let driver = raid.driver(library);
+    ) -> Result<(Self, Option<(Disc, DiscHeader)>), Sense> {
+        let driver = membership.driver(library);
         let unsettled =
-            raid.entry(slot).is_some_and(|entry| entry.open || entry.stale.contains(library));
+            catalog.entry(slot).is_some_and(|entry| entry.open || entry.stale.contains(library));
         let status = match driver.library.open_disc(slot, unsettled) {
             _ if driver.note(|health| health.worn_discs.contains(&slot)) => {
                 Self::Lost(DiscError::WornOut.to_string())
             }
             Ok((_, header))
-                if header.array != raid.env.array
-                    || !header.body.geometry.differs_only_in_slots(&raid.geometry()) =>
+                if header.array != membership.env().array
+                    || !header
+                        .body
+                        .geometry
+                        .differs_only_in_slots(&membership.env().geometry()) =>
             {
                 Self::Lost("it belongs to another array".to_owned())
             }
-            Ok((_, header)) if raid.history.read().excludes(header.body.run) => {
+            Ok((_, header)) if catalog.history().excludes(header.body.run) => {
                 Self::Lost("it comes from a copy of the array that was written too".to_owned())
             }
             Ok((disc, header)) => match header.body {
@@ -91,18 +97,21 @@ impl DiscStatus {
             }
             Err(sense) => return Err(sense),
         };
-        raid.confirm(library)?;
+        membership.confirm(library)?;
         Ok((status, None))
     }
 }
 
 impl Assembly {
     /// Reads the headers and journals of a set that has been written.
-    pub fn read(raid: &Arc<Raid>, slot: Slot, entry: SetEntry) -> Result<Self, SetError> {
-        let epoch = raid.epoch();
-        let seen = raid.handle_results(
+    pub fn read(context: &Arc<SetContext>, slot: Slot, entry: SetEntry) -> Result<Self, SetError> {
+        let membership = &context.membership;
+        let epoch = membership.epoch();
+        let seen = membership.handle_results(
             slot,
-            raid.drivers.each(raid.online(), |at| DiscStatus::take(raid, at, slot)),
+            membership
+                .drivers()
+                .each(membership.online(), |at| DiscStatus::take(context, at, slot)),
         )?;
         let mut statuses = BTreeMap::new();
         let mut discs = BTreeMap::new();
@@ -111,7 +120,8 @@ impl Assembly {
             discs.extend(disc.map(|disc| (library, disc)));
         }
         let mut assembly = Self {
-            raid: raid.clone(),
+            context: context.clone(),
+            geometry: membership.env().geometry(),
             slot,
             epoch,
             entry,
@@ -131,7 +141,7 @@ impl Assembly {
 
     /// Decides which discs are current, unless one turns out to be of no use. That is returned.
     fn find_current(&mut self) -> Result<Option<(LibraryId, DiscStatus)>, SetError> {
-        let raid = &self.raid;
+        let membership = &self.context.membership;
         let entry = self.entry;
         let candidates = self.discs.keys().copied().collect::<Libraries>() - entry.stale;
         let (run, newest) = self.leader(candidates);
@@ -140,7 +150,7 @@ impl Assembly {
         let leaders = candidates.filter(|at| entry.open && self.age(at) == (run, generation));
         let mut journals = Vec::new();
         for (library, journal) in
-            raid.drivers.each(leaders, |at| self.discs[&at].0.read_journal(generation))
+            membership.drivers().each(leaders, |at| self.discs[&at].0.read_journal(generation))
         {
             match journal {
                 Err(error @ DiscError::HeaderBehind) => {
@@ -152,7 +162,7 @@ impl Assembly {
                 other => journals.push((library, other.map_err(Sense::from))),
             }
         }
-        self.journals = raid.handle_results(self.slot, journals)?.into_iter().collect();
+        self.journals = membership.handle_results(self.slot, journals)?.into_iter().collect();
         // A checkpoint may have been cut short, unless the next generation has begun anywhere.
         let unfinished = entry.open && self.journals.values().all(Vec::is_empty);
         let oldest = if unfinished { generation.previous() } else { generation };
@@ -165,20 +175,20 @@ impl Assembly {
         };
         self.current = candidates.filter(is_current) - self.short_journals();
 
-        let converted = self.converted().unwrap_or(Row(raid.geometry().rows));
+        let converted = self.converted().unwrap_or(Row(self.geometry.rows));
         let unsuited = self.discs.iter().find(|(_, (disc, _))| !disc.suits(converted));
         Ok(unsuited.map(|(library, _)| {
             (*library, DiscStatus::Lost("it is from before the upgrade".to_owned()))
         }))
     }
 
-    fn age(&self, library: LibraryId) -> (Run, Generation) {
+    fn age(&self, library: LibraryId) -> (ServerRun, Generation) {
         let header = &self.discs[&library].1;
         (header.run, header.generation)
     }
 
     /// The run and the generation that current discs have reached.
-    fn leader(&self, candidates: Libraries) -> (Run, Generation) {
+    fn leader(&self, candidates: Libraries) -> (ServerRun, Generation) {
         let ages = || candidates.iter().map(|library| self.age(library));
         // The catalog knows a closed set's generation, so a disc that is further on comes from a
         // copy.
@@ -213,19 +223,19 @@ impl Assembly {
 
     /// Sends stray discs to their own slots, and says whether any moved.
     pub fn reshelve(&self) -> bool {
-        let raid = &self.raid;
+        let membership = &self.context.membership;
         self.statuses.iter().any(|(library, status)| {
             let DiscStatus::Misplaced(home, slot) = *status else { return false };
-            let reachable = raid.online().contains(home) && slot.0 < raid.geometry().slots;
-            let vacant = || matches!(DiscStatus::take(raid, home, slot), Ok((DiscStatus::Misplaced(..) | DiscStatus::Lost(_), _)));
-            let from = &raid.driver(*library).library;
+            let reachable = membership.online().contains(home) && slot.0 < membership.env().geometry().slots;
+            let vacant = || matches!(DiscStatus::take(&self.context, home, slot), Ok((DiscStatus::Misplaced(..) | DiscStatus::Lost(_), _)));
+            let from = &membership.driver(*library).library;
             let to = home;
             let moved = reachable
                 && vacant()
-                && from.exchange(self.slot, &raid.driver(to).library, slot).is_ok();
+                && from.exchange(self.slot, &membership.driver(to).library, slot).is_ok();
             if moved {
                 warn!("disc {home}.{slot} was in the place of disc {library}.{}, and is back in its own", self.slot);
-                raid.note_change();
+                membership.note_change();
             }
             moved
         })

@@ -4,49 +4,39 @@
 //! disc, and only then does a checkpoint move the header's `converted` row past them. So at any
 //! moment each row has one whole set of tags that counts.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use super::repair::RowBatch;
 use super::{OpenSet, RepairReport, SetAccess, View};
-use crate::array::raid::SetError;
-use crate::base::{Error, Row, Slot, runs};
+use crate::array::set_error::SetError;
+use crate::base::{Error, Row, runs};
 use crate::hardware::disc::Tag;
 
 /// One step holds the set's writers up for so many batches of rows.
 const STEP_BATCHES: usize = 16;
 
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "disc set {0} lacks a disc, and an upgrade needs them all. `railyard status` shows what to do"
-)]
-struct Incomplete(Slot);
-
 impl OpenSet {
-    /// Converts the next rows, and repairs them first. Rows in `voids` may be torn, and stay so.
-    pub fn convert(
-        &mut self,
-        access: &mut SetAccess<'_>,
-        voids: &[Range<Row>],
-    ) -> Result<Vec<RepairReport>, SetError> {
-        let raid = self.raid.clone();
+    /// Repairs and converts the next rows, and returns where it has come to. Rows that are void may be
+    /// torn, and stay so.
+    pub fn convert(&mut self, access: &mut SetAccess<'_>) -> Result<Row, SetError> {
+        let voids = self.voids();
         let view = self.view.clone();
-        let all = raid.geometry().libraries();
-        let end = Row(raid.geometry().rows);
+        let all = self.view.all();
+        let end = Row(self.view.geometry.rows);
         if view.current != all {
-            return Err(Error::failed(Incomplete(view.slot)).into());
+            return Err(Error::CannotUpgrade(view.slot).into());
         }
         let short = all.filter(|at| !view.member(at).disc.suits(Row(1)));
         if view.unconverted && !short.is_empty() {
             self.checkpoint_if_dirty()?;
-            view.each(&raid, short, |_, member| member.driver.library.extend_disc(&member.disc))?;
+            view.each(short, |_, member| member.driver.library.extend_disc(&member.disc))?;
             return Err(SetError::DiscDropped);
         }
         self.begin()?;
         let mut done = self.converted;
         let mut findings = Vec::new();
         while done < end && findings.len() < STEP_BATCHES {
-            let (_, mut rows) = self.next_batch(done..end, &[])?;
+            let mut rows = view.next_stretch(done..end, &[])?.rows;
             let bounds = voids.iter().flat_map(|void| [void.start, void.end]);
             rows.end = bounds.filter(|bound| *bound > rows.start).fold(rows.end, Ord::min);
             let is_void = voids.iter().any(|void| void.contains(&rows.start));
@@ -54,10 +44,10 @@ impl OpenSet {
             if !rows.is_empty() {
                 let batch = self.solve(access, rows.clone())?;
                 findings.push(self.repair_before_converting(access, &batch, is_void)?);
-                tags = self.new_tags(&batch, is_void);
+                tags = view.new_tags(&batch, is_void);
             }
-            self.journal.unsynced = all;
-            view.each(&raid, all, |library, member| {
+            self.journal.note_unsynced(all);
+            view.each(all, |library, member| {
                 Ok(member.reach()?.prepare_new_tags(&(done..rows.end), &tags[library.index()])?)
             })?;
             done = rows.end;
@@ -67,7 +57,8 @@ impl OpenSet {
         if done == end {
             self.finish_converting()?;
         }
-        Ok(findings)
+        findings.iter().for_each(|findings| self.log_losses(findings));
+        Ok(done)
     }
 
     fn repair_before_converting(
@@ -85,11 +76,22 @@ impl OpenSet {
         if is_void { Ok(RepairReport::default()) } else { self.repair(access, batch, true) }
     }
 
+    fn finish_converting(&mut self) -> Result<(), SetError> {
+        // Neither copy of a header may lead to the old tags once they are gone.
+        self.checkpoint_for_idle()?;
+        self.view
+            .each(self.view.current, |_, member| Ok(member.reach()?.release_inherited_tags()?))?;
+        self.view = Arc::new(View { unconverted: false, ..View::clone(&self.view) });
+        self.enter_catalog()
+    }
+}
+
+impl View {
     /// For each library, its tags in format 2.
     fn new_tags(&self, batch: &RowBatch, is_void: bool) -> Vec<Vec<Tag>> {
-        let code = &self.raid.code;
-        let format = self.view.member(Default::default()).disc.new_tag_format();
-        let mut columns = vec![Vec::new(); self.view.members.len()];
+        let code = &self.code;
+        let format = self.member(Default::default()).disc.new_tag_format();
+        let mut columns = vec![Vec::new(); self.members.len()];
         for row in runs::each(&batch.rows) {
             let (old, blocks, check) = batch.row(row);
             let data = old.iter().zip(blocks).take(code.data.len());
@@ -105,15 +107,5 @@ impl OpenSet {
             columns.iter_mut().zip(tags).for_each(|(column, tag)| column.push(tag));
         }
         columns
-    }
-
-    fn finish_converting(&mut self) -> Result<(), SetError> {
-        // Neither copy of a header may lead to the old tags once they are gone.
-        self.checkpoint_for_idle()?;
-        self.view.each(&self.raid, self.view.current, |_, member| {
-            Ok(member.reach()?.release_inherited_tags()?)
-        })?;
-        self.view = Arc::new(View { unconverted: false, ..View::clone(&self.view) });
-        self.enter_catalog()
     }
 }

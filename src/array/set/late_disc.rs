@@ -4,15 +4,14 @@
 //! its blocks as lost. But the disc still has them, and its own journal says what was being
 //! written. This must be done before its header is written again, since that voids its journal.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::member::{Member, RowRead};
-use super::{Assembly, Change, Content, OpenSet, SetAccess, View};
-use crate::array::raid::{Raid, SetError};
-use crate::base::{Block, LibraryId, Medium, Place, Row, ZERO_BLOCK, runs};
-use crate::hardware::disc::{DirtyLog, DiscError, Entry, Method, Record, State, Tag};
+use super::{Assembly, Change, Content, DirtyLogs, OpenSet, SetAccess, View};
+use crate::array::set_error::SetError;
+use crate::base::{Block, LibraryId, Medium, Row, ZERO_BLOCK, runs};
+use crate::hardware::disc::{DiscError, JournalEntry, JournalRecord, Method, Tag, TagState};
 use crate::hardware::library::Sense;
 use crate::store::Source;
 
@@ -20,25 +19,28 @@ impl Assembly {
     /// The whole-stripe write that each stale disc was last part of, if any.
     pub(super) fn late_records(
         &self,
-        dirty_logs: &BTreeMap<LibraryId, DirtyLog>,
-    ) -> Result<Vec<(LibraryId, Record)>, SetError> {
+        dirty_logs: &DirtyLogs,
+    ) -> Result<Vec<(LibraryId, JournalRecord)>, SetError> {
         let mut late = Vec::new();
         for (&library, (disc, header)) in &self.discs {
             // An older copy may have a record of a block that has been written and lost since.
-            let is_late = self.raid.geometry().medium == Medium::Rewritable
+            let is_late = self.geometry.medium == Medium::Rewritable
                 && self.entry.stale.contains(library)
-                && dirty_logs
-                    .get(&library)
-                    .is_some_and(|dirty_log| header.generation >= dirty_log.since);
+                && dirty_logs.since(library).is_some_and(|since| header.generation >= since);
             let journal = match is_late.then(|| disc.read_journal(header.generation)) {
                 Some(Ok(journal)) => journal,
                 Some(Err(DiscError::Io(error))) => {
-                    return Err(self.raid.handle_failure(library, self.slot, error.into()));
+                    return Err(self.context.membership.handle_failure(
+                        library,
+                        self.slot,
+                        error.into(),
+                    ));
                 }
                 Some(Err(_)) | None => continue,
             };
-            let has_intents =
-                |record: &Record| record.entries.iter().any(|entry| entry.method == Method::Intent);
+            let has_intents = |record: &JournalRecord| {
+                record.entries.iter().any(|entry| entry.method == Method::Intent)
+            };
             let last = journal.into_iter().map(|logged| logged.record).rfind(has_intents);
             late.extend(last.map(|record| (library, record)));
         }
@@ -52,27 +54,25 @@ impl OpenSet {
         &mut self,
         access: &mut SetAccess<'_>,
         member: Arc<Member>,
-        record: &Record,
+        record: &JournalRecord,
     ) -> Result<(), SetError> {
-        let raid = self.raid.clone();
         let library = member.driver.library.id;
         // In any other row, the write was settled with this disc or never begun. The record's tag
         // may fit the block there and be wrong all the same, since other data has the same parity.
-        let was_missed = |entry: &&Entry| {
-            let is_dirty = |dirty_log| raid.zoning.is_dirty(dirty_log, entry.row);
-            entry.method == Method::Intent && self.dirty_logs.get(&library).is_some_and(is_dirty)
+        let was_missed = |entry: &&JournalEntry| {
+            entry.method == Method::Intent && self.dirty_logs.is_dirty(library, entry.row)
         };
         let intents: Vec<_> = record.entries.iter().filter(was_missed).collect();
-        let most = super::batch_rows(&raid.geometry()) as usize;
+        let most = super::batch_rows(&self.view.geometry) as usize;
         for entries in intents.chunk_by(|a, b| a.row + 1 == b.row).flat_map(|run| run.chunks(most))
         {
             let rows = entries[0].row..entries[0].row + entries.len() as u64;
-            let own = retag_own_blocks(&raid, &member, &rows, entries);
-            let own = own.map_err(|sense| raid.handle_failure(library, access.slot, sense))?;
+            let own = retag_own_blocks(&member, &rows, entries);
+            let own = own.map_err(|sense| self.view.failure(library, sense))?;
             let batch = self.solve(access, rows.clone())?;
             let was_marked = |row: Row| {
                 let (tags, _, check) = batch.row(row);
-                tags[library.index()].state == State::Lost && !check.lost.contains(library)
+                tags[library.index()].state == TagState::Lost && !check.lost.contains(library)
             };
             let changes: Vec<_> = runs::each(&rows)
                 .zip(&own)
@@ -85,11 +85,9 @@ impl OpenSet {
                 .collect();
             if !changes.is_empty() {
                 self.write(access, &changes)?;
-                raid.env.counters.blocks_repaired.add(changes.len() as u64);
-                let block = |change: &Change<'_>| {
-                    raid.geometry().block(Place { slot: access.slot, library, row: change.row })
-                };
-                raid.logbook.forget_losses(runs::of(changes.iter().map(block)));
+                self.view.membership.env().counters.blocks_repaired.add(changes.len() as u64);
+                let block = |change: &Change<'_>| self.view.block(library, change.row);
+                self.context.logbook.forget_losses(runs::of(changes.iter().map(block)));
             }
         }
         let mut view = View::clone(&self.view);
@@ -103,22 +101,23 @@ impl OpenSet {
 /// Gives each block the tag that fits what reached the disc, and returns them. One that is damaged
 /// comes with an unknown tag.
 fn retag_own_blocks(
-    raid: &Raid,
     member: &Member,
     rows: &Range<Row>,
-    entries: &[&Entry],
+    entries: &[&JournalEntry],
 ) -> Result<Vec<(Tag, Block)>, Sense> {
     let mut cells = vec![(Tag::UNKNOWN, ZERO_BLOCK); entries.len()];
     let mut reads: Vec<_> = runs::each(rows)
         .zip(&mut cells)
         .map(|(row, (tag, block))| RowRead { row, tag, block })
         .collect();
-    member.reach()?.sync()?;
+    let mut writer = member.reach()?.writer();
+    writer.sync();
+    writer.wait()?;
     member.read_tags(&mut reads, Source::Any)?;
-    member.read_raw(&mut reads, *raid.modes.read(), Source::Any)?;
-    let mut writer = member.disc.writer();
+    member.read_raw(&mut reads, Source::Any)?;
+
     for (entry, (tag, block)) in entries.iter().zip(&mut cells) {
-        if tag.state == State::Unread {
+        if tag.state == TagState::Unread {
             return Err(std::io::Error::from(rustix::io::Errno::IO).into());
         }
         let fitting = member.disc.tag_format(entry.row).tag_of_mix([entry.tag, *tag], block);

@@ -2,18 +2,20 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tracing::{info, warn};
 
-use crate::array::Modes;
-use crate::base::{Block, Medium, Row, Wait, ZERO_BLOCK, runs};
-use crate::hardware::disc::{Disc, DiscError, DiscWriter, Method, State, Tag};
+use crate::base::{BLOCK_BYTES, Block, Medium, Row, Wait, ZERO_BLOCK, runs};
+use crate::hardware::disc::{Disc, DiscError, DiscWriter, Method, Tag, TagState};
 use crate::hardware::driver::LibraryDriver;
-use crate::hardware::library::Sense;
-use crate::store::Source;
+use crate::hardware::library::{Environment, Modes, Sense};
+use crate::store::{BATCH_BYTES, Source};
 
-/// One command writes at most so many blocks.
-const COMMAND_BLOCKS: usize = 256;
+/// One command writes at most so many blocks, which go into a batch without waiting for one.
+pub const BATCH_BLOCKS: usize = BATCH_BYTES / BLOCK_BYTES;
+/// No program copies a disc in less, and a check this often costs reads next to nothing.
+const IDENTITY_TRUSTED_FOR: Duration = Duration::from_millis(1);
 /// A page of the host holds at least so many tags.
 const PAGE_TAGS: u64 = 32;
 /// A quarter of the smallest disc's alternate sectors.
@@ -45,7 +47,7 @@ pub struct Cell<'a> {
 
 /// Whether a write may count on the rows after it being unused.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Placement {
+pub enum WriteOrder {
     InPlace,
     Appending,
 }
@@ -86,6 +88,10 @@ pub fn wipe(
 }
 
 impl Member {
+    fn env(&self) -> &Environment {
+        self.driver.library.env()
+    }
+
     /// The disc, for what lies in its cartridge memory.
     pub fn reach(&self) -> Result<&Disc, Sense> {
         self.driver.library.reaches(self.disc.slot()).map(|()| &self.disc)
@@ -93,7 +99,8 @@ impl Member {
 
     /// Reads the tags of ascending rows.
     pub fn read_tags<B>(&self, reads: &mut [RowRead<'_, B>], source: Source) -> Result<(), Sense> {
-        if !self.reach()?.was_own_lately(source.wait())? {
+        let within = if self.env().replayable { Duration::ZERO } else { IDENTITY_TRUSTED_FOR };
+        if !self.reach()?.was_own_lately(within, source.wait())? {
             return Err(Sense::DiscGone);
         }
         for run in reads.chunk_by_mut(|a, b| a.row + 1 == b.row) {
@@ -144,7 +151,6 @@ impl Member {
     pub fn read_blocks(
         &self,
         reads: &mut [RowRead<'_, &mut Block>],
-        modes: Modes,
         source: Source,
     ) -> Result<(), Sense> {
         let alike = |a: &RowRead<_>, b: &RowRead<_>| {
@@ -155,10 +161,10 @@ impl Member {
                 run.iter_mut().for_each(|cell| cell.block.fill(0));
                 continue;
             }
-            self.read_raw(run, modes, source)?;
+            self.read_raw(run, source)?;
             for cell in run.iter_mut().filter(|cell| cell.tag.is_written()) {
                 if !self.disc.tag_format(cell.row).covers(cell.tag, cell.block) {
-                    cell.tag.state = State::Unknown;
+                    cell.tag.state = TagState::Unknown;
                 }
             }
         }
@@ -170,11 +176,10 @@ impl Member {
     pub fn sum_untagged(
         &self,
         reads: &mut [RowRead<'_, &mut Block>],
-        modes: Modes,
         source: Source,
     ) -> Result<(), Sense> {
         for cell in reads.iter_mut().filter(|cell| *cell.tag == Tag::UNKNOWN) {
-            self.read_raw(std::slice::from_mut(cell), modes, source)?;
+            self.read_raw(std::slice::from_mut(cell), source)?;
             if *cell.block != ZERO_BLOCK {
                 cell.tag.checksum = self.disc.tag_format(cell.row).checksum(cell.block);
             }
@@ -186,19 +191,18 @@ impl Member {
     pub fn read_raw(
         &self,
         run: &mut [RowRead<'_, &mut Block>],
-        modes: Modes,
         source: Source,
     ) -> Result<(), Sense> {
-        let first = run[0].row;
+        let (first, read_ahead) = (run[0].row, self.env().modes.read().read_ahead);
         let mut blocks: Vec<_> = run.iter_mut().map(|cell| &mut *cell.block).collect();
         let read = self.driver.command(&self.disc, source.wait(), |drive| {
-            drive.read(first, &mut blocks, modes.read_ahead, source)
+            drive.read(first, &mut blocks, read_ahead, source)
         });
         match (read, run) {
-            (Err(Sense::Unreadable), [cell]) => cell.tag.state = State::Unknown,
-            (Err(Sense::ReadFailed(_)), [cell]) => cell.tag.state = State::Unread,
+            (Err(Sense::Unreadable), [cell]) => cell.tag.state = TagState::Unknown,
+            (Err(Sense::ReadFailed(_)), [cell]) => cell.tag.state = TagState::Unread,
             (Err(Sense::Unreadable | Sense::ReadFailed(_)), run) => {
-                run.chunks_mut(1).try_for_each(|one| self.read_raw(one, modes, source))?;
+                run.chunks_mut(1).try_for_each(|one| self.read_raw(one, source))?;
             }
             (other, _) => other?,
         }
@@ -214,9 +218,9 @@ impl Member {
         &self,
         writer: &mut DiscWriter<'_>,
         cells: &[Cell<'_>],
-        placement: Placement,
-        modes: Modes,
+        placement: WriteOrder,
     ) -> Result<(), Sense> {
+        let modes = *self.env().modes.read();
         let fits = |writer: &mut DiscWriter<'_>, cells| match self
             .try_put(writer, cells, placement, modes)
         {
@@ -241,14 +245,14 @@ impl Member {
         &self,
         writer: &mut DiscWriter<'_>,
         cells: &[Cell<'_>],
-        placement: Placement,
+        placement: WriteOrder,
         modes: Modes,
     ) -> Result<(), Sense> {
         let cleared;
         let cells = match (self.medium, placement) {
-            (Medium::Rewritable, _) | (Medium::Shingled(_), Placement::Appending) => cells,
+            (Medium::Rewritable, _) | (Medium::Shingled(_), WriteOrder::Appending) => cells,
             _ => {
-                cleared = self.remap_for_rewrite(writer, cells, modes)?;
+                cleared = self.remap_for_rewrite(writer, cells)?;
                 &cleared
             }
         };
@@ -261,7 +265,7 @@ impl Member {
         // A salvage may mark a whole disc as lost, however little it held.
         let (lost, recorded): (Vec<&Cell>, Vec<&Cell>) = written
             .iter()
-            .partition(|cell| cell.tag.state == State::Lost && self.medium != Medium::WriteOnce);
+            .partition(|cell| cell.tag.state == TagState::Lost && self.medium != Medium::WriteOnce);
         for rows in runs::of(lost.iter().map(|cell| cell.row)) {
             writer.release_blocks(&rows);
         }
@@ -269,7 +273,7 @@ impl Member {
         let blocks: Vec<_> = recorded.iter().map(|cell| (cell.row, cell.block)).collect();
         let share_a_command = |a: &(Row, _), b: &(Row, _)| !modes.verify || a.0 + 1 == b.0;
         // The disk works on each piece while the next is being copied.
-        for piece in blocks.chunk_by(share_a_command).flat_map(|it| it.chunks(COMMAND_BLOCKS)) {
+        for piece in blocks.chunk_by(share_a_command).flat_map(|it| it.chunks(BATCH_BLOCKS)) {
             self.record(writer, piece, modes)?;
         }
         if cells.iter().any(|cell| cell.method == Method::Intent) {
@@ -329,7 +333,6 @@ impl Member {
         &self,
         writer: &mut DiscWriter<'_>,
         cells: &[Cell<'a>],
-        modes: Modes,
     ) -> Result<Vec<Cell<'a>>, Sense> {
         writer.wait()?;
         let once = self.medium == Medium::WriteOnce;
@@ -343,7 +346,7 @@ impl Member {
             for cell in run {
                 if self.medium.rewrites(cell.row) || (!once && cell.tag.is_blank()) {
                     needed.push(*cell);
-                } else if !self.holds(cell, modes)? {
+                } else if !self.holds(cell)? {
                     needed.push(*cell);
                     if !(once && self.disc.is_unrecorded(&(cell.row..cell.row + 1))?) {
                         in_the_way.push(cell.row);
@@ -356,13 +359,13 @@ impl Member {
     }
 
     /// Whether the device has a cell already. The host's cache may hide that it is damaged.
-    fn holds(&self, cell: &Cell<'_>, modes: Modes) -> Result<bool, Sense> {
+    fn holds(&self, cell: &Cell<'_>) -> Result<bool, Sense> {
         let mut tag = Tag::UNKNOWN;
         let mut block = ZERO_BLOCK;
         let reads = &mut [RowRead { row: cell.row, tag: &mut tag, block: &mut block }];
         self.read_tags(reads, Source::Device)?;
         self.verify_blanks(reads)?;
-        self.read_blocks(reads, modes, Source::Device)?;
+        self.read_blocks(reads, Source::Device)?;
         Ok(tag == cell.tag && block == *cell.block)
     }
 }

@@ -16,6 +16,8 @@ mod assemble;
 mod checkpoint;
 mod commit;
 mod convert;
+mod dirty_logs;
+mod journal;
 mod late_disc;
 mod member;
 mod open;
@@ -26,70 +28,72 @@ mod repair;
 mod salvage;
 mod torn_append;
 mod view;
+mod walk;
+mod write;
 mod writers;
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::sync::Arc;
 
 pub use assemble::{Assembly, DiscStatus};
+use dirty_logs::DirtyLogs;
+use journal::SetJournal;
 pub use plan::{Change, Content};
 pub use repair::{RepairReport, batch_rows};
 pub use torn_append::AppendState;
 pub use view::{SetAccess, View, columns};
+pub use walk::walk;
 
-use super::raid::Raid;
-use crate::base::{Libraries, LibraryId, Row};
-use crate::hardware::disc::{DirtyLog, Generation, JournalBlock, Sequence, Zones};
+use super::catalog::Catalog;
+use super::logbook::Logbook;
+use super::loss_policy::LossPolicy;
+use super::membership::Membership;
+use super::parity::Code;
+use super::replica_files::ReplicaFiles;
+use crate::base::{LibraryId, Row};
+use crate::hardware::disc::Generation;
+
+/// The parts of the array that a set works with.
+#[derive(Clone)]
+pub struct SetContext {
+    pub code: Arc<Code>,
+    pub membership: Arc<Membership>,
+    pub catalog: Arc<Catalog>,
+    pub logbook: Arc<Logbook>,
+    pub loss_policy: Arc<LossPolicy>,
+    pub replica: Arc<ReplicaFiles>,
+}
 
 /// A set in the hands of its one writer.
 pub struct OpenSet {
-    raid: Arc<Raid>,
-    pub view: Arc<View>,
+    context: Arc<SetContext>,
+    view: Arc<View>,
     generation: Generation,
     /// The generation in each attached disc's header. Lower for one that has yet to be told.
     headers: BTreeMap<LibraryId, Generation>,
-    /// One for each disc that is not current.
-    dirty_logs: BTreeMap<LibraryId, DirtyLog>,
+    dirty_logs: DirtyLogs,
     /// Whether the catalog and the headers say that this set is being written, and which discs
     /// are stale.
     begun: bool,
     /// The rows before this one have tags in format 2, from the next checkpoint on.
     converted: Row,
-    journal: JournalState,
-}
-
-/// What the journal holds in this generation.
-#[derive(Default)]
-struct JournalState {
-    sequence: Sequence,
-    /// Where each disc's next record goes.
-    ends: BTreeMap<LibraryId, JournalBlock>,
-    /// The rows that a replay would write.
-    zones: Zones,
-    unsynced: Libraries,
-    /// Whether rows have been appended, which no record shows.
-    has_appends: bool,
-    /// Rows rebuilt since the dirty logs were last recorded.
-    rebuilt_rows: u64,
-    is_idle: bool,
+    journal: SetJournal,
+    /// The generation that both copies of each current disc's header have.
+    idle_in: Option<Generation>,
 }
 
 impl OpenSet {
-    /// Whether a disc is in reach and holds the current content of `row`.
-    fn usable(&self, library: LibraryId, row: Row) -> bool {
-        self.view.members[library.index()].is_some()
-            && self
-                .dirty_logs
-                .get(&library)
-                .is_none_or(|dirty_log| !self.raid.zoning.is_dirty(dirty_log, row))
+    pub fn view(&self) -> &Arc<View> {
+        &self.view
     }
 
-    /// Notes that a stale disc has missed `rows`, and says whether that is news.
-    fn mark_dirty(&mut self, library: LibraryId, rows: &Range<Row>) -> bool {
-        self.dirty_logs
-            .get_mut(&library)
-            .is_some_and(|dirty_log| self.raid.zoning.mark_dirty(dirty_log, rows))
+    pub fn dirty_logs(&self) -> &DirtyLogs {
+        &self.dirty_logs
+    }
+
+    /// Whether a disc is in reach and holds the current content of `row`.
+    fn usable(&self, library: LibraryId, row: Row) -> bool {
+        self.view.members[library.index()].is_some() && !self.dirty_logs.is_dirty(library, row)
     }
 
     /// The generation that every current disc has reached, once the catalog says which those are.
@@ -99,13 +103,6 @@ impl OpenSet {
 
     /// The journal blocks in use, over all discs.
     pub fn journal_blocks(&self) -> u64 {
-        self.journal.ends.values().map(|end| end.0).sum()
-    }
-
-    /// The share of its rows that are dirty on a disc.
-    pub fn dirty_share(&self, library: LibraryId) -> f64 {
-        self.dirty_logs
-            .get(&library)
-            .map_or(0.0, |dirty_log| self.raid.zoning.dirty_share(dirty_log))
+        self.journal.blocks()
     }
 }

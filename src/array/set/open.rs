@@ -6,10 +6,11 @@ use std::sync::Arc;
 use tracing::warn;
 
 use super::member::Member;
-use super::{Assembly, DiscStatus, JournalState, OpenSet, SetAccess, View};
-use crate::array::raid::{Epoch, Raid, SetError};
+use super::{Assembly, DirtyLogs, DiscStatus, OpenSet, SetAccess, SetContext, SetJournal, View};
+use crate::array::membership::Epoch;
+use crate::array::set_error::SetError;
 use crate::base::{Error, Libraries, LibraryId, Row, Slot};
-use crate::hardware::disc::{DirtyLog, Disc, Generation, Header};
+use crate::hardware::disc::{DirtyLog, Disc, DiscHeader, Generation};
 use crate::hardware::library::Sense;
 use crate::store::Format;
 
@@ -18,7 +19,7 @@ impl Assembly {
     pub fn open(self, access: &mut SetAccess<'_>) -> Result<OpenSet, SetError> {
         let slot = self.slot;
         let current = self.current.len();
-        let needed = self.raid.code.data.len();
+        let needed = self.geometry.data().len();
         if self.is_offline() {
             return Err(Error::SetOffline { slot, current, needed }.into());
         }
@@ -26,7 +27,7 @@ impl Assembly {
     }
 
     pub fn is_offline(&self) -> bool {
-        self.current.len() < self.raid.code.data.len()
+        self.current.len() < self.geometry.data().len()
     }
 
     /// The set as it is on the discs, with nothing replaced or recovered. It must only be read.
@@ -34,19 +35,20 @@ impl Assembly {
         let dirty_logs = self.dirty_logs();
         let converted = self.converted();
         let discs = self.discs.into_iter().map(|(library, (disc, _))| (library, disc));
-        let view = view_of(&self.raid, self.slot, self.epoch, discs, self.current, converted);
-        OpenSet::new(self.raid, view, self.generation, BTreeMap::new(), dirty_logs)
+        let view = self.context.view(self.slot, self.epoch, discs, self.current, converted);
+        OpenSet::new(self.context, view, self.generation, BTreeMap::new(), dirty_logs)
     }
 
     pub(super) fn open_regardless(
         mut self,
         access: &mut SetAccess<'_>,
     ) -> Result<OpenSet, SetError> {
-        let raid = self.raid.clone();
         let slot = self.slot;
         let blanks = self.replace_lost()?;
         if blanks.is_empty() && self.discs.is_empty() {
-            return Err(Error::SetOffline { slot, current: 0, needed: raid.code.data.len() }.into());
+            return Err(
+                Error::SetOffline { slot, current: 0, needed: self.geometry.data().len() }.into()
+            );
         }
         let dirty_logs = self.dirty_logs();
         let converted = self.converted();
@@ -56,14 +58,14 @@ impl Assembly {
         headers.extend(blanks.iter().map(|(library, _)| (*library, Generation::default())));
         let discs =
             self.discs.into_iter().map(|(library, (disc, _))| (library, disc)).chain(blanks);
-        let mut view = view_of(&raid, slot, self.epoch, discs, self.current, converted);
+        let mut view = self.context.view(slot, self.epoch, discs, self.current, converted);
 
         let newly_stale = view.attached() - self.current - self.entry.stale;
         let late: Vec<_> = late
             .into_iter()
             .filter_map(|(library, record)| Some((view.members[library.index()].take()?, record)))
             .collect();
-        let mut set = OpenSet::new(raid, view, self.generation, headers, dirty_logs);
+        let mut set = OpenSet::new(self.context, view, self.generation, headers, dirty_logs);
         self.journals.retain(|library, _| self.current.contains(*library));
         // A checkpoint that was cut short is finished, or losing a disc could bring its journal
         // back.
@@ -76,7 +78,7 @@ impl Assembly {
     }
 
     fn replace_lost(&self) -> Result<Vec<(LibraryId, Disc)>, SetError> {
-        let raid = &self.raid;
+        let SetContext { membership, catalog, .. } = &*self.context;
         let slot = self.slot;
         let mut blanks = Vec::new();
         for (&library, status) in &self.statuses {
@@ -85,12 +87,12 @@ impl Assembly {
             }
             let expected = self.entry.stale.contains(library);
             // First, so that a blank disc is never taken for a current one.
-            raid.amend(|catalog| catalog.entry(slot).or_default().stale.insert(library))?;
-            let driver = raid.driver(library);
-            let header = Header::blank(
+            catalog.amend(|entries| entries.entry(slot).or_default().stale.insert(library))?;
+            let driver = membership.driver(library);
+            let header = DiscHeader::blank(
                 library,
                 slot,
-                raid.geometry(),
+                membership.env().geometry(),
                 Generation::default(),
                 self.converted(),
             );
@@ -109,19 +111,20 @@ impl Assembly {
                 }
                 // The set can do without it until there is room.
                 Err(sense) if sense.is_full() => {}
-                Err(sense) => return Err(raid.handle_failure(library, slot, sense)),
+                Err(sense) => return Err(membership.handle_failure(library, slot, sense)),
             }
         }
         Ok(blanks)
     }
 
     /// What each disc that is not current has missed.
-    fn dirty_logs(&self) -> BTreeMap<LibraryId, DirtyLog> {
+    fn dirty_logs(&self) -> DirtyLogs {
         let leader =
             self.current.iter().map(|at| &self.discs[&at].1).max_by_key(|header| header.generation);
-        let dirty_log_of = |library: LibraryId| {
+        let mut dirty_logs = DirtyLogs::new(&self.geometry);
+        for library in (self.geometry.libraries() - self.current).iter() {
             let recorded = leader.and_then(|header| header.dirty_logs.get(&library)).cloned();
-            let mut dirty_log =
+            let dirty_log =
                 recorded.unwrap_or(DirtyLog { since: self.oldest_current, ..DirtyLog::default() });
             let explained = match self.statuses.get(&library) {
                 None | Some(DiscStatus::Unreachable(_)) => true,
@@ -134,77 +137,85 @@ impl Assembly {
                     (dirty_log.since..=self.generation.next()).contains(found)
                 }
             };
+            dirty_logs.insert(library, dirty_log);
             if !explained || leader.is_none() {
-                self.raid.zoning.mark_all_dirty(&mut dirty_log);
+                dirty_logs.mark_all(library);
             }
-            (library, dirty_log)
-        };
-        (self.raid.geometry().libraries() - self.current).iter().map(dirty_log_of).collect()
+        }
+        dirty_logs
     }
 }
 
-fn view_of(
-    raid: &Raid,
-    slot: Slot,
-    epoch: Epoch,
-    discs: impl IntoIterator<Item = (LibraryId, Disc)>,
-    current: Libraries,
-    converted: Option<Row>,
-) -> View {
-    let mut members = vec![None; raid.geometry().libraries().len()];
-    for (library, disc) in discs {
-        disc.set_converted(converted.unwrap_or(Row(raid.geometry().rows)));
-        let driver = raid.driver(library).clone();
-        let medium = raid.geometry().medium;
-        members[library.index()] = Some(Arc::new(Member { driver, disc, medium }));
+impl SetContext {
+    fn view(
+        &self,
+        slot: Slot,
+        epoch: Epoch,
+        discs: impl IntoIterator<Item = (LibraryId, Disc)>,
+        current: Libraries,
+        converted: Option<Row>,
+    ) -> View {
+        let (membership, code) = (self.membership.clone(), self.code.clone());
+        let geometry = membership.env().geometry();
+        let mut members = vec![None; geometry.libraries().len()];
+        for (library, disc) in discs {
+            disc.set_converted(converted.unwrap_or(Row(geometry.rows)));
+            let driver = membership.driver(library).clone();
+            members[library.index()] =
+                Some(Arc::new(Member { driver, disc, medium: geometry.medium }));
+        }
+        let unconverted = converted.is_some();
+        View { membership, code, geometry, slot, epoch, members, current, unconverted }
     }
-    View { slot, epoch, members, current, unconverted: converted.is_some() }
 }
 
 impl OpenSet {
     fn new(
-        raid: Arc<Raid>,
+        context: Arc<SetContext>,
         view: View,
         generation: Generation,
         headers: BTreeMap<LibraryId, Generation>,
-        dirty_logs: BTreeMap<LibraryId, DirtyLog>,
+        dirty_logs: DirtyLogs,
     ) -> Self {
-        let converted = view.converted();
-        let view = Arc::new(view);
-        let journal = JournalState::default();
-        Self { raid, view, generation, headers, dirty_logs, begun: false, converted, journal }
+        let (converted, journal) = (view.converted(), SetJournal::new(view.geometry));
+        let (view, begun, idle_in) = (Arc::new(view), false, None);
+        Self { context, view, generation, headers, dirty_logs, begun, converted, journal, idle_in }
     }
 
     /// Makes the discs of a set that has never been written. It enters the catalog when it is
     /// begun, so files that a crash leaves before that are of no account.
-    pub fn create(raid: &Arc<Raid>, slot: Slot) -> Result<Self, SetError> {
+    pub fn create(context: &Arc<SetContext>, slot: Slot) -> Result<Self, SetError> {
+        let SetContext { membership, catalog, code, .. } = &**context;
         // An attempt that failed may have left the set in some labels, and its files are replaced
         // here.
-        raid.amend(|_| ())?;
-        let epoch = raid.epoch();
+        catalog.amend(|_| ())?;
+        let epoch = membership.epoch();
         let generation = Generation(1);
-        let converted = (raid.env.stamp().format == Format::V1).then_some(Row(0));
-        let made = raid.drivers.each(raid.online(), |at| {
-            raid.confirm(at)?;
-            let header = Header::blank(at, slot, raid.geometry(), generation, converted);
-            match raid.driver(at).library.create_disc(&header) {
+        let converted = (membership.env().stamp().format == Format::V1).then_some(Row(0));
+        let made = membership.drivers().each(membership.online(), |at| {
+            membership.confirm(at)?;
+            let header =
+                DiscHeader::blank(at, slot, membership.env().geometry(), generation, converted);
+            match membership.driver(at).library.create_disc(&header) {
                 Err(Sense::DiscFailed) => Ok(None),
                 other => other.map(|(disc, _)| Some((at, disc))),
             }
         });
-        let discs: Vec<_> =
-            raid.handle_results(slot, made)?.into_iter().filter_map(|(_, disc)| disc).collect();
+        let discs: Vec<_> = membership
+            .handle_results(slot, made)?
+            .into_iter()
+            .filter_map(|(_, disc)| disc)
+            .collect();
         let current: Libraries = discs.iter().map(|(library, _)| *library).collect();
-        let needed = raid.code.data.len();
+        let needed = code.data.len();
         if current.len() < needed {
             return Err(Error::SetOffline { slot, current: current.len(), needed }.into());
         }
         let headers = current.iter().map(|library| (library, generation)).collect();
-        let absent = (raid.geometry().libraries() - current).iter();
-        let dirty_logs =
-            absent.map(|library| (library, DirtyLog { since: generation, ..DirtyLog::default() }));
-        let view = view_of(raid, slot, epoch, discs, current, converted);
-        let mut set = Self::new(raid.clone(), view, generation, headers, dirty_logs.collect());
+        let view = context.view(slot, epoch, discs, current, converted);
+        let mut dirty_logs = DirtyLogs::new(&view.geometry);
+        (view.all() - current).iter().for_each(|library| dirty_logs.begin(library, generation));
+        let mut set = Self::new(context.clone(), view, generation, headers, dirty_logs);
         set.begin()?;
         Ok(set)
     }

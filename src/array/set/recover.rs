@@ -9,18 +9,19 @@ use std::ops::Range;
 
 use tracing::info;
 
-use super::member::{self, Cell, Member, Placement};
+use super::member::{self, Cell, Member, WriteOrder};
 use super::writers::Work;
-use super::{OpenSet, RepairReport, SetAccess, columns};
-use crate::array::Modes;
-use crate::array::raid::SetError;
-use crate::base::{LibraryId, Obstacle, Place, Row, Wait, ZERO_BLOCK, cut, runs};
-use crate::hardware::disc::{DiscWriter, Entry, Logged, Method, Sequence, State, Tag};
+use super::{OpenSet, RepairReport, SetAccess, View, columns};
+use crate::array::set_error::SetError;
+use crate::base::{LibraryId, Obstacle, Row, Wait, ZERO_BLOCK, cut, runs};
+use crate::hardware::disc::{
+    DiscWriter, JournalEntry, Logged, Method, Tag, TagState, TransactionId,
+};
 use crate::hardware::library::Sense;
 
 type Journals = BTreeMap<LibraryId, Vec<Logged>>;
 
-fn find(journals: &Journals, library: LibraryId, sequence: Sequence) -> Option<&Logged> {
+fn find(journals: &Journals, library: LibraryId, sequence: TransactionId) -> Option<&Logged> {
     let last =
         journals.get(&library)?.iter().rfind(|logged| !logged.record.participants.is_empty());
     last.filter(|logged| logged.record.sequence == sequence)
@@ -36,39 +37,29 @@ impl OpenSet {
         else {
             return Ok(false);
         };
-        let raid = self.raid.clone();
         let view = self.view.clone();
         self.enter_catalog()?;
         let marked = records().any(|record| record.sequence > last.sequence);
         let committed =
-            marked || self.is_whole(journals, last.sequence, last.participants.iter())?;
-        let end = Sequence(last.sequence.0.saturating_add(committed.into()));
+            marked || view.is_whole(journals, last.sequence, last.participants.iter())?;
+        let end = TransactionId(last.sequence.0.saturating_add(committed.into()));
 
         // Stale discs keep no journal, so they may have missed any of this.
         for record in records() {
             let rows = runs::of(record.entries.iter().map(|entry| entry.row));
             for rows in rows.iter().chain(&record.wipes) {
-                (raid.geometry().libraries() - view.current)
-                    .iter()
-                    .for_each(|at| _ = self.mark_dirty(at, rows));
+                self.dirty_logs.mark(view.all() - view.current, rows);
             }
         }
-        let modes = *raid.modes.read();
-        self.journal.unsynced = view.current;
-        view.write(&raid, view.current, Work::Waiting, |library, member, writer| {
+        self.journal.note_unsynced(view.current);
+        view.write(view.current, Work::Waiting, |library, member, writer| {
             let journal = journals.get(&library).map_or(&[][..], Vec::as_slice);
-            redo(
-                member,
-                writer,
-                &journal[..journal.partition_point(|it| it.record.sequence < end)],
-                modes,
-            )
+            redo(member, writer, &journal[..journal.partition_point(|it| it.record.sequence < end)])
         })?;
         if committed {
             let intents = last.entries.iter().filter(|entry| entry.method == Method::Intent);
             for rows in runs::of(intents.map(|entry| entry.row)) {
-                for rows in cut(rows.start.0..rows.end.0, super::batch_rows(&self.raid.geometry()))
-                {
+                for rows in cut(rows.start.0..rows.end.0, super::batch_rows(&self.view.geometry)) {
                     self.repair_torn(
                         journals,
                         last.sequence,
@@ -86,49 +77,25 @@ impl OpenSet {
         Ok(true)
     }
 
-    /// Whether the last transaction is whole on all its current participants.
-    fn is_whole(
-        &self,
-        journals: &Journals,
-        sequence: Sequence,
-        participants: impl Iterator<Item = LibraryId>,
-    ) -> Result<bool, SetError> {
-        let holders = self.view.current & participants.collect();
-        let whole = self.view.each(&self.raid, holders, |library, member| {
-            let Some(logged) = find(journals, library, sequence) else { return Ok(false) };
-            let content = member.reach()?.read_content(logged)?;
-            let entries = logged.record.entries.iter().filter(|entry| entry.has_content());
-            let covers = |(entry, block): (&Entry, _)| {
-                self.view.tag_format(entry.row).covers(&entry.tag, block)
-            };
-            Ok(entries.zip(&content).all(covers))
-        })?;
-        Ok(whole.iter().all(|(_, whole)| *whole))
-    }
-
     /// Makes whole the rows that were being overwritten under an intent.
     fn repair_torn(
         &mut self,
         journals: &Journals,
-        sequence: Sequence,
+        sequence: TransactionId,
         rows: Range<Row>,
         marked: bool,
     ) -> Result<(), SetError> {
-        let raid = &*self.raid;
         let view = &self.view;
-        let all = raid.geometry().libraries();
-        let modes = *raid.modes.read();
+        let all = self.view.all();
         let count = (rows.end - rows.start) as usize * all.len();
         let mut tags = vec![Tag::UNKNOWN; count];
         let mut blocks = vec![ZERO_BLOCK; count];
         let places =
             runs::each(&rows).flat_map(|row| all.iter().map(move |library| (library, row)));
         let mut reads = columns(view.current, places, &mut tags, &mut blocks);
-        let access = SetAccess::new(raid, view.slot, Wait::Yes);
+        let access = SetAccess::new(&view.membership, view.slot, Wait::Yes);
         view.read_tags(&access, &mut reads)?;
-        view.spread(&access, &mut reads, |member, reads, from| {
-            member.read_raw(reads, modes, from)
-        })?;
+        view.spread(&access, &mut reads, |member, reads, from| member.read_raw(reads, from))?;
 
         let intended = |library, row| {
             let entries = &find(journals, library, sequence)?.record.entries;
@@ -140,8 +107,8 @@ impl OpenSet {
         for (row, (tags, blocks)) in runs::each(&rows).zip(cells) {
             let new: Vec<_> =
                 all.iter().map(|at| intended(at, row).unwrap_or(Tag::UNKNOWN)).collect();
-            let unread = all.filter(|at| tags[at.index()].state == State::Unread);
-            let lost = raid.code.repair_torn(
+            let unread = all.filter(|at| tags[at.index()].state == TagState::Unread);
+            let lost = self.view.code.repair_torn(
                 view.tag_format(row),
                 tags,
                 &new,
@@ -150,30 +117,54 @@ impl OpenSet {
                 marked,
             );
             let is_settled = lost.is_empty() && tags.iter().all(Tag::is_known);
-            if let Some(library) =
-                unread.iter().next().filter(|_| !is_settled && !raid.is_salvaging())
+            if let Some(library) = unread
+                .iter()
+                .next()
+                .filter(|_| !is_settled && self.context.loss_policy.awaits_absentees())
             {
                 return Err(self
+                    .view
                     .unavailable(LibraryId(0), row, Obstacle::ReadError(library))
                     .into());
             }
             // A disc that is only late still has its block, which `readmit` takes back.
             findings.note(row, Default::default(), lost & view.current);
-            let block = |library| raid.geometry().block(Place { slot: view.slot, library, row });
-            marked_lost.extend(lost.iter().map(block));
+            marked_lost.extend(lost.iter().map(|library| view.block(library, row)));
         }
-        view.write(raid, view.current, Work::Waiting, |library, member, writer| {
+        view.write(view.current, Work::Waiting, |library, member, writer| {
             let cell = |(index, row)| {
                 let at = index * all.len() + library.index();
                 let cell = Cell { method: Method::Intent, ..Cell::new(row, tags[at], &blocks[at]) };
                 cell.tag.is_known().then_some(cell)
             };
             let cells: Vec<_> = runs::each(&rows).enumerate().filter_map(cell).collect();
-            member.put(writer, &cells, Placement::InPlace, modes)
+            member.put(writer, &cells, WriteOrder::InPlace)
         })?;
-        raid.logbook.add_losses(runs::of(marked_lost));
+        self.context.logbook.add_losses(runs::of(marked_lost));
         self.report(&findings);
         Ok(())
+    }
+}
+
+impl View {
+    /// Whether the last transaction is whole on all its current participants.
+    fn is_whole(
+        &self,
+        journals: &Journals,
+        sequence: TransactionId,
+        participants: impl Iterator<Item = LibraryId>,
+    ) -> Result<bool, SetError> {
+        let holders = self.current & participants.collect();
+        let whole = self.each(holders, |library, member| {
+            let Some(logged) = find(journals, library, sequence) else { return Ok(false) };
+            let content = member.reach()?.read_content(logged)?;
+            let entries = logged.record.entries.iter().filter(|entry| entry.has_content());
+            let covers = |(entry, block): (&JournalEntry, _)| {
+                self.tag_format(entry.row).covers(&entry.tag, block)
+            };
+            Ok(entries.zip(&content).all(covers))
+        })?;
+        Ok(whole.iter().all(|(_, whole)| *whole))
     }
 }
 
@@ -182,13 +173,8 @@ impl OpenSet {
 ///
 /// Content that has rotted in the journal is written all the same: it then fails its checksum, and
 /// is repaired from parity.
-fn redo(
-    member: &Member,
-    writer: &mut DiscWriter<'_>,
-    journal: &[Logged],
-    modes: Modes,
-) -> Result<(), Sense> {
-    let is_redo = |entry: &&Entry| entry.method == Method::Redo;
+fn redo(member: &Member, writer: &mut DiscWriter<'_>, journal: &[Logged]) -> Result<(), Sense> {
+    let is_redo = |entry: &&JournalEntry| entry.method == Method::Redo;
     let mut last_writes = BTreeMap::new();
     for Logged { record, .. } in journal {
         for rows in &record.wipes {
@@ -203,15 +189,15 @@ fn redo(
     for logged @ Logged { record, .. } in journal {
         let content = writer.wait()?.read_content(logged)?;
         let mut content = content.iter();
-        let cell = |entry: &Entry| {
+        let cell = |entry: &JournalEntry| {
             let block = entry.has_content().then(|| content.next()).flatten();
             Cell::new(entry.row, entry.tag, block.unwrap_or(&ZERO_BLOCK))
         };
         let mut cells: Vec<_> = record.entries.iter().filter(is_redo).map(cell).collect();
         cells.retain(|cell| last_writes.get(&cell.row) == Some(&record.sequence));
         let placement =
-            if record.wipes.is_empty() { Placement::InPlace } else { Placement::Appending };
-        member.put(writer, &cells, placement, modes)?;
+            if record.wipes.is_empty() { WriteOrder::InPlace } else { WriteOrder::Appending };
+        member.put(writer, &cells, placement)?;
     }
     Ok(())
 }

@@ -2,20 +2,19 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::atomic::Ordering;
 
 use tracing::{error, warn};
 
-use super::commit::{Cells, Ground};
-use super::member::{Cell, Placement};
+use super::commit::{Cells, RowMode};
+use super::member::{Cell, WriteOrder};
 use super::writers::Work;
 use super::{OpenSet, SetAccess, columns};
-use crate::array::raid::SetError;
-use crate::array::replica::Lookup;
+use crate::array::replica_files::Lookup;
+use crate::array::set_error::SetError;
 use crate::base::{
     Block, Error, Geometry, Libraries, LibraryId, Obstacle, Place, Row, ZERO_BLOCK, runs,
 };
-use crate::hardware::disc::{State, Tag};
+use crate::hardware::disc::{Disc, Fetch, Tag, TagState};
 use crate::hardware::library::Sense;
 
 /// Rows of all libraries, made whole.
@@ -100,7 +99,7 @@ impl OpenSet {
         access: &mut SetAccess<'_>,
         rows: Range<Row>,
     ) -> Result<RowBatch, SetError> {
-        let all = self.raid.geometry().libraries();
+        let all = self.view.all();
         let count = (rows.end - rows.start) as usize * all.len();
         let mut tags = vec![Tag::UNKNOWN; count];
         let mut blocks = vec![ZERO_BLOCK; count];
@@ -112,11 +111,9 @@ impl OpenSet {
         self.view.read_blocks(access, &mut reads)?;
         if self.view.attached() != self.view.current {
             // A stale disc counts only where the others show what it should hold.
-
-            let modes = *self.raid.modes.read();
             reads.retain(|(library, _)| self.view.current.contains(*library));
             self.view.spread(access, &mut reads, |member, reads, from| {
-                member.sum_untagged(reads, modes, from)
+                member.sum_untagged(reads, from)
             })?;
         }
 
@@ -132,7 +129,7 @@ impl OpenSet {
     }
 
     fn solve_row(&self, row: Row, tags: &mut [Tag], blocks: &mut [Block]) -> RowCheck {
-        let code = &self.raid.code;
+        let code = &self.view.code;
         let format = self.view.tag_format(row);
         let all = code.data | code.parity;
         let usable = all.filter(|library| self.usable(library, row));
@@ -150,14 +147,15 @@ impl OpenSet {
         let replaced = before.iter().filter(|(at, block)| blocks[at.index()] != *block);
         let differing = all.filter(|at| tags[at.index()] != found[at.index()])
             | replaced.map(|(at, _)| *at).collect();
-        let unread = all.iter().find(|at| found[at.index()].state == State::Unread);
+        let unread = all.iter().find(|at| found[at.index()].state == TagState::Unread);
         let away = (self.view.attached() != all).then_some(Obstacle::DiscAway);
         let obstacle = unread.map(Obstacle::ReadError).or(away);
         RowCheck {
             damaged: differing & usable,
             inconsistent: (differing & usable).filter(|at| found[at.index()].is_known()),
             lost,
-            obstacle: obstacle.filter(|_| !lost.is_empty() && !self.raid.is_salvaging()),
+            obstacle: obstacle
+                .filter(|_| !lost.is_empty() && self.context.loss_policy.awaits_absentees()),
             unchanged: self.view.attached() - usable - differing,
         }
     }
@@ -170,14 +168,14 @@ impl OpenSet {
         blocks: &mut [Block],
         usable: Libraries,
     ) -> Libraries {
-        let code = &self.raid.code;
+        let code = &self.view.code;
         let known = usable.filter(|at| tags[at.index()].is_known());
         if known.len() >= code.data.len() {
             return Libraries::NONE;
         }
         (code.data - known).filter(|library| {
             let place = Place { slot: self.view.slot, library, row };
-            let Lookup::Found(block) = self.raid.replica.get(place) else { return false };
+            let Lookup::Found(block) = self.context.replica.get(place) else { return false };
             tags[library.index()] = self.view.tag_format(row).tag(&block);
             blocks[library.index()] = *block;
             true
@@ -187,19 +185,9 @@ impl OpenSet {
     /// Fails if a row has blocks beyond repair that must not be given up yet.
     pub(super) fn may_give_up(&self, row: Row, check: RowCheck) -> Result<(), Error> {
         let Some(library) = check.lost.iter().next() else { return Ok(()) };
-        let medium = self.raid.geometry().medium;
-        let in_doubt = self.raid.tail_in_doubt.load(Ordering::Acquire) && !medium.rewrites(row);
+        let in_doubt = self.context.loss_policy.may_be_torn(row);
         let obstacle = check.obstacle.or(in_doubt.then_some(Obstacle::LogNotRecovered));
-        obstacle.map_or(Ok(()), |obstacle| Err(self.unavailable(library, row, obstacle)))
-    }
-
-    pub(super) fn unavailable(&self, library: LibraryId, row: Row, obstacle: Obstacle) -> Error {
-        let slot = self.view.slot;
-        Error::Unavailable {
-            slot,
-            block: self.raid.geometry().block(Place { slot, library, row }),
-            obstacle,
-        }
+        obstacle.map_or(Ok(()), |obstacle| Err(self.view.unavailable(library, row, obstacle)))
     }
 
     /// Rewrites the damaged blocks of a batch.
@@ -212,7 +200,6 @@ impl OpenSet {
         batch: &RowBatch,
         give_up: bool,
     ) -> Result<RepairReport, SetError> {
-        let raid = self.raid.clone();
         let view = self.view.clone();
 
         let mut findings = RepairReport::default();
@@ -224,7 +211,7 @@ impl OpenSet {
             } else {
                 findings.withheld.extend(check.lost.iter().map(|library| (library, row)));
             }
-            let lost = raid.code.data.filter(|at| tags[at.index()].state == State::Lost);
+            let lost = self.view.code.data.filter(|at| tags[at.index()].state == TagState::Lost);
             findings.lost.extend(lost.iter().map(|library| (library, row)));
             findings.checked_blocks +=
                 view.attached().filter(|at| !tags[at.index()].is_blank()).len() as u64;
@@ -241,22 +228,21 @@ impl OpenSet {
                         if check.lost.is_empty() { check.damaged } else { Libraries::NONE }
                     },
                 );
-            let modes = *raid.modes.read();
             let damaged = findings.repaired.keys().copied().collect();
-            view.write(&raid, damaged, Work::Waiting, |library, member, writer| {
-                member.put(writer, &cells[library.index()], Placement::InPlace, modes)?;
+            view.write(damaged, Work::Waiting, |library, member, writer| {
+                member.put(writer, &cells[library.index()], WriteOrder::InPlace)?;
                 writer.sync();
                 Ok(())
             })?;
         }
         if !findings.newly_lost.is_empty() {
             access.mount()?;
-            let parity = raid.code.parity;
+            let parity = self.view.code.parity;
             let cells = batch.cells(|row, check| {
                 let given_up = findings.newly_lost.iter().any(|(_, lost)| *lost == row);
                 if given_up { check.lost | parity } else { Libraries::NONE }
             });
-            self.transact(Ground::Kept, cells)?;
+            self.transact(RowMode::Overwrite, cells)?;
         }
         self.report(&findings);
         Ok(findings)
@@ -264,11 +250,11 @@ impl OpenSet {
 
     pub(super) fn report(&self, findings: &RepairReport) {
         let slot = self.view.slot;
-        self.raid.env.counters.blocks_repaired.add(findings.repaired_blocks());
+        self.view.membership.env().counters.blocks_repaired.add(findings.repaired_blocks());
         for (library, rows) in &findings.repaired {
             let count = rows.len();
             let first = rows[0];
-            self.raid.logbook.count(*library, |errors| {
+            self.context.logbook.count(*library, |errors| {
                 errors.damaged_blocks = errors.damaged_blocks.saturating_add(count as u64)
             });
             let sense = Sense::Unreadable.codes();
@@ -280,5 +266,40 @@ impl OpenSet {
                 "disc set {slot}: {count} blocks from row {first} on are lost. `railyard scrub` lists their ranges"
             );
         }
+    }
+
+    /// Puts on record the blocks that are lost for good.
+    pub fn log_losses(&self, findings: &RepairReport) {
+        let lost = findings.lost.iter().filter(|cell| !findings.withheld.contains(cell));
+        let blocks = runs::of(lost.map(|&(library, row)| self.view.block(library, row)));
+        self.context.logbook.add_losses(blocks);
+    }
+
+    /// The rows that a layout has abandoned.
+    pub(super) fn voids(&self) -> Vec<Range<Row>> {
+        self.context.loss_policy.voids(self.view.slot)
+    }
+
+    /// Blocks are scrubbed past the host's cache, and tags through it once it has been emptied.
+    pub fn forget_cached_tags(&mut self) -> Result<(), SetError> {
+        self.checkpoint_if_dirty()?;
+        self.view.reachable(self.view.attached()).for_each(Disc::forget_cached_tags);
+        Ok(())
+    }
+
+    /// Checks and repairs the first rows of `rest`, and returns where it has come to.
+    pub fn scrub_next(
+        &mut self,
+        access: &mut SetAccess<'_>,
+        rest: Range<Row>,
+    ) -> Result<(Row, RepairReport), SetError> {
+        let rows = self.view.next_stretch(rest.clone(), &self.voids())?.rows;
+        self.view.fetch_for_pass(&rows, rest.end, Fetch::Tags);
+        if rows.is_empty() {
+            return Ok((rows.end, RepairReport::default()));
+        }
+        access.from_device = true;
+        let batch = self.solve(access, rows.clone())?;
+        Ok((rows.end, self.repair(access, &batch, true)?))
     }
 }

@@ -8,25 +8,19 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::member::Placement;
+use super::member::WriteOrder;
+use super::walk::{Stretch, walk};
 use super::writers::Work;
-use super::{Assembly, OpenSet, SetAccess, View};
-use crate::array::raid::SetError;
-use crate::base::{Error, LibraryId, Medium, Result, Row, runs};
-use crate::hardware::disc::{DirtyLog, Generation, State};
+use super::{Assembly, DirtyLogs, OpenSet, SetAccess, View};
+use crate::array::set_error::SetError;
+use crate::base::{Error, LibraryId, Medium, Progress, Result, Row, Shortage, runs};
+use crate::hardware::disc::{Generation, TagState};
 use crate::store::Source;
 
 /// With no current disc left, nobody knows how far the old ones had come. This is beyond them.
 const GENERATION_LEAP: u64 = 1 << 32;
 /// The tags that are read at a time.
 const SCANNED_ROWS: u64 = 4096;
-
-#[derive(Debug, thiserror::Error)]
-#[error("no blank disc could be made in library {0}. Is its disk full?")]
-struct NoBlankDisc(LibraryId);
-
-/// Is told the row that the work has come to, and fails to end it.
-pub type RowProgress<'a> = &'a mut dyn FnMut(Row) -> Result<()>;
 
 impl Assembly {
     /// Tells `lost` of every data block that reviving the set may cost, and changes nothing. Rows
@@ -35,11 +29,10 @@ impl Assembly {
         self,
         access: &mut SetAccess<'_>,
         voids: &[Range<Row>],
-        progress: RowProgress<'_>,
+        progress: Progress<'_>,
         lost: &mut dyn FnMut(LibraryId, Range<Row>),
     ) -> Result<(), SetError> {
-        let data = self.raid.code.data;
-        let all_rows = Row(0)..Row(self.raid.geometry().rows);
+        let (data, all_rows) = (self.geometry.data(), Row(0)..Row(self.geometry.rows));
         // What the journals hold for these rows has not been replayed.
         let entries = self.journals.values().flatten().flat_map(|logged| &logged.record.entries);
         for rows in runs::of(entries.map(|entry| entry.row)) {
@@ -52,21 +45,18 @@ impl Assembly {
             return Ok(());
         }
         let mut set = self.into_unrecovered();
-        let mut rest = all_rows;
-        while !rest.is_empty() {
-            progress(rest.start)?;
-            let (_, rows) = set.next_batch(rest.clone(), voids)?;
-            rest.start = rows.end;
-            if rows.is_empty() {
-                continue;
+        walk(all_rows, progress, |rest| {
+            let rows = set.view.next_stretch(rest, voids)?.rows;
+            if !rows.is_empty() {
+                let batch = set.solve(access, rows.clone())?;
+                for row in runs::each(&rows) {
+                    let gone =
+                        data.filter(|at| batch.row(row).0[at.index()].state == TagState::Lost);
+                    gone.iter().for_each(|library| lost(library, row..row + 1));
+                }
             }
-            let batch = set.solve(access, rows)?;
-            for row in runs::each(&batch.rows) {
-                let gone = data.filter(|at| batch.row(row).0[at.index()].state == State::Lost);
-                gone.iter().for_each(|library| lost(library, row..row + 1));
-            }
-        }
-        Ok(())
+            Ok(rows.end)
+        })
     }
 
     pub fn end_of_written_rows(self) -> Result<Row, SetError> {
@@ -74,8 +64,8 @@ impl Assembly {
             return Ok(Row(0));
         }
         let set = self.into_unrecovered();
-        let rows = Row(set.raid.geometry().rows);
-        let ends = set.view.each(&set.raid, set.view.attached(), |_, member| {
+        let rows = Row(set.view.geometry.rows);
+        let ends = set.view.each(set.view.attached(), |_, member| {
             let disc = member.reach()?;
             let (mut from, mut end) = (Row(0), Row(0));
             while let Some(first) = disc.next_used(from)? {
@@ -98,8 +88,8 @@ impl Assembly {
         }
         let mut set = self.open_regardless(access)?;
         set.begin()?;
-        let absent = (set.raid.code.data - set.view.attached()).iter().next();
-        absent.map_or(Ok(set), |library| Err(Error::no_space(NoBlankDisc(library)).into()))
+        let absent = (set.view.code.data - set.view.attached()).iter().next();
+        absent.map_or(Ok(set), |library| Err(Error::NoSpace(Shortage::BlankDisc(library)).into()))
     }
 }
 
@@ -108,23 +98,17 @@ impl OpenSet {
         mut self,
         access: &mut SetAccess<'_>,
         voids: &[Range<Row>],
-        progress: RowProgress<'_>,
+        progress: Progress<'_>,
     ) -> Result<(), SetError> {
-        let raid = self.raid.clone();
         let view = self.view.clone();
-        let missing = raid.code.data - view.current;
-        let mut rest = Row(0)..Row(raid.geometry().rows);
-        while !rest.is_empty() {
-            progress(rest.start)?;
-            let (unused, rows) = self.next_batch(rest.clone(), voids)?;
-            rest.start = rows.end;
-            if !unused.is_empty() && raid.geometry().medium != Medium::WriteOnce {
-                view.write(&raid, missing, Work::Brief, |_, _, writer| Ok(writer.wipe(&unused)?))?;
-            }
+        walk::<SetError>(Row(0)..Row(view.geometry.rows), progress, |rest| {
+            let Stretch { unused, rows } = view.next_stretch(rest, voids)?;
+            view.wipe_unused(view.code.data - view.current, &unused)?;
             if !rows.is_empty() {
-                self.revive_rows(access, rows)?;
+                self.revive_rows(access, rows.clone())?;
             }
-        }
+            Ok(rows.end)
+        })?;
         self.promote_data_discs()
     }
 
@@ -133,37 +117,35 @@ impl OpenSet {
         access: &mut SetAccess<'_>,
         rows: Range<Row>,
     ) -> Result<(), SetError> {
-        let raid = self.raid.clone();
         let view = self.view.clone();
         let batch = self.solve(access, rows)?;
         // The parity is about to go, so what it can repair is repaired now.
         self.repair(access, &batch, false)?;
-        for library in (raid.code.data - view.current).iter() {
+        for library in (self.view.code.data - view.current).iter() {
             self.write_dirty_rows(library, &batch)?;
         }
         let marks = batch.cells(|row, check| check.lost.filter(|at| self.usable(at, row)));
-        let marked = raid.code.data.filter(|at| !marks[at.index()].is_empty());
-        let modes = *raid.modes.read();
-        view.write(&raid, marked, Work::Waiting, |library, member, writer| {
-            member.put(writer, &marks[library.index()], Placement::InPlace, modes)
+        let marked = self.view.code.data.filter(|at| !marks[at.index()].is_empty());
+        view.write(marked, Work::Waiting, |library, member, writer| {
+            member.put(writer, &marks[library.index()], WriteOrder::InPlace)
         })
         .map(drop)
     }
 
     fn promote_data_discs(mut self) -> Result<(), SetError> {
-        let raid = self.raid.clone();
-        self.journal.unsynced = self.view.attached();
+        self.journal.note_unsynced(self.view.attached());
         self.checkpoint()?;
-        let mut every_row = DirtyLog::default();
-        raid.zoning.mark_all_dirty(&mut every_row);
-        self.dirty_logs =
-            raid.code.parity.iter().map(|library| (library, every_row.clone())).collect();
-        self.view = Arc::new(View { current: raid.code.data, ..View::clone(&self.view) });
+        self.dirty_logs = DirtyLogs::new(&self.view.geometry);
+        self.view.code.parity.iter().for_each(|library| self.dirty_logs.mark_all(library));
+        self.view = Arc::new(View { current: self.view.code.data, ..View::clone(&self.view) });
         self.checkpoint()?;
-        if raid.geometry().medium == Medium::WriteOnce {
+        if self.view.geometry.medium == Medium::WriteOnce {
             // New parity in so many rows would use up the alternate sectors.
-            for library in raid.code.parity.iter() {
-                raid.driver(library).note(|health| health.worn_discs.insert(self.view.slot));
+            for library in self.view.code.parity.iter() {
+                self.view
+                    .membership
+                    .driver(library)
+                    .note(|health| health.worn_discs.insert(self.view.slot));
             }
         }
         self.enter_catalog()

@@ -8,11 +8,15 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::member::{Member, RowRead};
-use crate::array::raid::{Epoch, Raid, SetError};
-use crate::base::{Block, Error, Libraries, LibraryId, Row, Slot, Wait};
+use crate::array::membership::{Epoch, Membership};
+use crate::array::parity::Code;
+use crate::array::set_error::SetError;
+use crate::base::{
+    ArrayBlock, Block, Error, Geometry, Libraries, LibraryId, Obstacle, Place, Row, Slot, Wait,
+};
 use crate::hardware::disc::{Disc, Fetch, Tag, TagFormat};
 use crate::hardware::driver::Mount;
-use crate::hardware::library::Sense;
+use crate::hardware::library::{Modes, Sense};
 use crate::store::Source;
 
 /// A rebuild or a scrub has at least so many rows fetched ahead of it.
@@ -20,6 +24,10 @@ const PASS_FETCH_ROWS: u64 = 2048;
 
 #[derive(Clone)]
 pub struct View {
+    pub(super) membership: Arc<Membership>,
+    pub code: Arc<Code>,
+    /// As the array was when the set was opened. Only the number of slots can change.
+    pub geometry: Geometry,
     pub slot: Slot,
     pub epoch: Epoch,
     /// By library.
@@ -32,7 +40,7 @@ pub struct View {
 
 /// One request's use of a set. The set is mounted only if the request turns out to need it.
 pub struct SetAccess<'a> {
-    pub raid: &'a Raid,
+    pub membership: &'a Membership,
     pub slot: Slot,
     pub wait: Wait,
     pub mount: Option<Mount<'a>>,
@@ -41,16 +49,17 @@ pub struct SetAccess<'a> {
 }
 
 impl<'a> SetAccess<'a> {
-    pub fn new(raid: &'a Raid, slot: Slot, wait: Wait) -> Self {
-        Self { raid, slot, wait, mount: None, from_device: false }
+    pub fn new(membership: &'a Membership, slot: Slot, wait: Wait) -> Self {
+        Self { membership, slot, wait, mount: None, from_device: false }
     }
 
     pub fn mount(&mut self) -> Result<(), SetError> {
         if self.mount.is_none() {
-            if self.wait == Wait::No && self.raid.env.clock.is_on() {
+            if self.wait == Wait::No && self.membership.env().clock.is_on() {
                 return Err(Error::WouldWait.into());
             }
-            self.mount = Some(self.raid.mount(self.slot, Wait::No).ok_or(SetError::NotMounted)?);
+            self.mount =
+                Some(self.membership.mount(self.slot, Wait::No).ok_or(SetError::NotMounted)?);
         }
         Ok(())
     }
@@ -89,6 +98,27 @@ pub fn columns<'a, B>(
 }
 
 impl View {
+    pub fn all(&self) -> Libraries {
+        self.geometry.libraries()
+    }
+
+    pub(super) fn modes(&self) -> Modes {
+        *self.membership.env().modes.read()
+    }
+
+    /// Counts a failed command against its library.
+    pub(super) fn failure(&self, library: LibraryId, sense: Sense) -> SetError {
+        self.membership.handle_failure(library, self.slot, sense)
+    }
+
+    pub(super) fn block(&self, library: LibraryId, row: Row) -> ArrayBlock {
+        self.geometry.block(Place { slot: self.slot, library, row })
+    }
+
+    pub(super) fn unavailable(&self, library: LibraryId, row: Row, obstacle: Obstacle) -> Error {
+        Error::Unavailable { slot: self.slot, block: self.block(library, row), obstacle }
+    }
+
     pub fn attached(&self) -> Libraries {
         Libraries::first(self.members.len() as u8).filter(|at| self.members[at.index()].is_some())
     }
@@ -112,7 +142,7 @@ impl View {
     }
 
     /// Checks that some members are still where a later start would look for them.
-    pub fn check(&self, raid: &Raid, libraries: Libraries) -> Result<(), SetError> {
+    pub fn check(&self, libraries: Libraries) -> Result<(), SetError> {
         let check = |library| {
             let Member { driver, disc, .. } = self.member(library);
             (
@@ -120,7 +150,7 @@ impl View {
                 if driver.is_online() { driver.library.holds(disc) } else { Err(Sense::NoAnswer) },
             )
         };
-        raid.handle_results(self.slot, libraries.iter().map(check).collect()).map(drop)
+        self.membership.handle_results(self.slot, libraries.iter().map(check).collect()).map(drop)
     }
 
     /// The discs of some members, without those that are out of reach.
@@ -147,13 +177,14 @@ impl View {
     /// Runs `work` on several members at once, each on a thread.
     pub fn each<R: Send>(
         &self,
-        raid: &Raid,
         libraries: Libraries,
         work: impl Fn(LibraryId, &Member) -> Result<R, Sense> + Sync,
     ) -> Result<Vec<(LibraryId, R)>, SetError> {
-        raid.handle_results(
+        self.membership.handle_results(
             self.slot,
-            raid.drivers.each(libraries, |library| work(library, self.member(library))),
+            self.membership
+                .drivers()
+                .each(libraries, |library| work(library, self.member(library))),
         )
     }
 
@@ -164,10 +195,9 @@ impl View {
         columns: &mut Columns<'_, B>,
         read: impl Fn(&Member, &mut [RowRead<'_, B>], Source) -> Result<(), Sense> + Sync,
     ) -> Result<Temperature, SetError> {
-        let raid = access.raid;
         let mut cold = Vec::new();
         // A read that is tried twice would also take its modelled time twice.
-        let timed = access.wait == Wait::Yes && raid.env.clock.is_on();
+        let timed = access.wait == Wait::Yes && self.membership.env().clock.is_on();
         for (library, reads) in columns {
             match if timed || access.from_device {
                 Err(Sense::Busy)
@@ -177,10 +207,10 @@ impl View {
                 Ok(()) => {}
                 Err(Sense::Busy) if access.wait == Wait::Yes => cold.push((*library, reads)),
                 // The set has been opened again and written since this view was taken.
-                Err(Sense::DiscGone) if self.epoch != raid.epoch() => {
+                Err(Sense::DiscGone) if self.epoch != self.membership.epoch() => {
                     return Err(SetError::DiscDropped);
                 }
-                Err(sense) => return Err(raid.handle_failure(*library, self.slot, sense)),
+                Err(sense) => return Err(self.failure(*library, sense)),
             }
         }
         if cold.is_empty() {
@@ -188,7 +218,8 @@ impl View {
         }
         let source = if access.from_device { Source::Device } else { Source::Any };
         let work = |library, reads: &mut Vec<_>| read(self.member(library), reads, source);
-        raid.handle_results(self.slot, raid.drivers.each_with(cold, work))?;
+        self.membership
+            .handle_results(self.slot, self.membership.drivers().each_with(cold, work))?;
         Ok(Temperature::Cold)
     }
 
@@ -224,8 +255,7 @@ impl View {
         if columns.iter().flat_map(|(_, reads)| reads).any(|cell| cell.tag.is_written()) {
             access.mount()?;
         }
-        let modes = *access.raid.modes.read();
-        self.spread(access, columns, |member, reads, from| member.read_blocks(reads, modes, from))
+        self.spread(access, columns, |member, reads, from| member.read_blocks(reads, from))
             .map(drop)
     }
 
@@ -238,24 +268,24 @@ impl View {
         access: &SetAccess<'_>,
         rows: &[Row],
     ) -> Result<(Vec<Tag>, Vec<bool>), SetError> {
-        let code = &access.raid.code;
-        let all = access.raid.geometry().libraries();
+        let code = &self.code;
+        let all = self.all();
         let mut tags = vec![Tag::UNKNOWN; rows.len() * all.len()];
         let places = rows.iter().flat_map(|row| all.iter().map(|library| (library, *row)));
         let mut reads = columns(self.current, places, &mut tags, std::iter::repeat(()));
         self.read_tags(access, &mut reads)?;
-        let witnesses = self.current & code.parity;
-        if witnesses.is_empty() {
+        let parities = self.current & code.parity;
+        if parities.is_empty() {
             self.verify_blanks(access, &mut reads)?;
         }
         let confirmed = |(row, at): (&[Tag], &Row)| {
-            let mut parity = witnesses.iter().map(|at| row[at.index()]);
+            let mut parity = parities.iter().map(|at| row[at.index()]);
             if row[..code.data.len()].iter().all(Tag::is_known) {
                 let digest = code.digest(self.tag_format(*at), row, code.data);
                 parity.all(|tag| tag.is_known() && tag.digest == digest)
             } else {
                 let blank = |at: LibraryId| row[at.index()].is_blank();
-                !witnesses.is_empty() && self.current.iter().all(blank)
+                !parities.is_empty() && self.current.iter().all(blank)
             }
         };
         let confirmed = tags.chunks(all.len()).zip(rows).map(confirmed).collect();
@@ -263,15 +293,16 @@ impl View {
     }
 
     /// The first row from here on that any current disc may have used.
-    pub fn next_used(&self, raid: &Raid, from: Row) -> Result<Option<Row>, SetError> {
-        if (self.current & raid.code.parity).is_empty() && self.current != raid.code.data {
+    pub fn next_used(&self, from: Row) -> Result<Option<Row>, SetError> {
+        if (self.current & self.code.parity).is_empty() && self.current != self.code.data {
             // Nothing is left to show which rows the missing discs had used.
             return Ok(Some(from));
         }
         let next = |library| {
             (library, self.member(library).reach().and_then(|disc| Ok(disc.next_used(from)?)))
         };
-        let found = raid.handle_results(self.slot, self.current.iter().map(next).collect())?;
+        let found =
+            self.membership.handle_results(self.slot, self.current.iter().map(next).collect())?;
         Ok(found.into_iter().filter_map(|(_, row)| row).min())
     }
 }

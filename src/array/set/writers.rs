@@ -1,14 +1,11 @@
 //! Changing several discs of a set at once.
 
 use super::View;
-use super::member::Member;
-use crate::array::raid::{Raid, SetError};
+use super::member::{BATCH_BLOCKS, Member};
+use crate::array::set_error::SetError;
 use crate::base::{Libraries, LibraryId};
 use crate::hardware::disc::DiscWriter;
 use crate::hardware::library::Sense;
-
-/// So many blocks go into a disc's batches without waiting for one.
-pub const BRIEF_BLOCKS: usize = 256;
 
 /// How long it takes to give one disc its changes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -21,22 +18,21 @@ pub enum Work {
 
 impl Work {
     /// That of putting up to so many blocks on each disc.
-    pub fn of(raid: &Raid, blocks: usize) -> Self {
-        if blocks > BRIEF_BLOCKS || raid.modes.read().verify { Self::Waiting } else { Self::Brief }
+    pub fn of(view: &View, blocks: usize) -> Self {
+        if blocks > BATCH_BLOCKS || view.modes().verify { Self::Waiting } else { Self::Brief }
     }
 }
 
 /// A writer for each of some members. One that fails is left out from then on.
 pub struct Writers<'a> {
-    raid: &'a Raid,
     view: &'a View,
     writers: Vec<(LibraryId, DiscWriter<'a>)>,
     failures: Vec<(LibraryId, Sense)>,
 }
 
 impl View {
-    pub fn writers<'a>(&'a self, raid: &'a Raid, libraries: Libraries) -> Writers<'a> {
-        let mut writers = Writers { raid, view: self, writers: Vec::new(), failures: Vec::new() };
+    pub fn writers(&self, libraries: Libraries) -> Writers<'_> {
+        let mut writers = Writers { view: self, writers: Vec::new(), failures: Vec::new() };
         for library in libraries.iter() {
             match self.member(library).reach() {
                 Ok(disc) => writers.writers.push((library, disc.writer())),
@@ -49,14 +45,40 @@ impl View {
     /// Makes the changes that `change` gives to each of some members, and waits for them all.
     pub fn write<R: Send>(
         &self,
-        raid: &Raid,
         libraries: Libraries,
         work: Work,
         change: impl Fn(LibraryId, &Member, &mut DiscWriter<'_>) -> Result<R, Sense> + Sync,
     ) -> Result<Vec<(LibraryId, R)>, SetError> {
-        let mut writers = self.writers(raid, libraries);
+        let mut writers = self.writers(libraries);
         let results = writers.send(work, change);
         writers.wait().map(|()| results).map_err(|(_, error)| error)
+    }
+
+    /// Makes the same brief change to some discs.
+    pub(super) fn change(
+        &self,
+        libraries: Libraries,
+        change: impl Fn(&mut DiscWriter<'_>) + Sync,
+    ) -> Result<(), SetError> {
+        self.write(libraries, Work::Brief, |_, _, writer| {
+            change(writer);
+            Ok(())
+        })?;
+        Ok(())
+    }
+
+    pub(super) fn sync(&self, libraries: Libraries) -> Result<(), SetError> {
+        self.change(libraries, |writer| writer.sync())
+    }
+
+    /// The most blocks that the journal of any disc takes on the host.
+    pub(super) fn journal_extent(&self) -> u64 {
+        let members = self.members.iter().flatten();
+        members.map(|member| member.disc.journal_extent()).max().unwrap_or(0)
+    }
+
+    pub(super) fn release_journals(&self) -> Result<(), SetError> {
+        self.change(self.attached(), |writer| writer.release_journal())
     }
 }
 
@@ -68,15 +90,15 @@ impl Writers<'_> {
         work: Work,
         change: impl Fn(LibraryId, &Member, &mut DiscWriter<'_>) -> Result<R, Sense> + Sync,
     ) -> Vec<(LibraryId, R)> {
-        let (raid, view, writers) = (self.raid, self.view, std::mem::take(&mut self.writers));
+        let (view, writers) = (self.view, std::mem::take(&mut self.writers));
         let send = |library, mut writer| {
             let result = change(library, view.member(library), &mut writer)?;
             writer.send()?;
             Ok((writer, result))
         };
         let sent = match work {
-            Work::Waiting => raid.drivers.each_with(writers, send),
-            Work::Brief => raid.env.clock.overlap(|| {
+            Work::Waiting => view.membership.drivers().each_with(writers, send),
+            Work::Brief => view.membership.env().clock.overlap(|| {
                 writers.into_iter().map(|(library, it)| (library, send(library, it))).collect()
             }),
         };
@@ -100,7 +122,7 @@ impl Writers<'_> {
         }
         let failed = self.failures.iter().map(|(library, _)| *library).collect();
         let results = self.failures.into_iter().map(|(library, sense)| (library, Err(sense)));
-        let handled = self.raid.handle_results::<()>(self.view.slot, results.collect());
+        let handled = self.view.membership.handle_results::<()>(self.view.slot, results.collect());
         handled.map(drop).map_err(|error| (failed, error))
     }
 }

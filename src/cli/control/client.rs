@@ -11,7 +11,8 @@ use anyhow::{Context, bail, ensure};
 use super::address::{connect, socket_path};
 use super::message::Message;
 use super::{Reply, Request};
-use crate::engine::{Engine, InUse, Progress};
+use crate::base::Progress;
+use crate::engine::{Engine, is_in_use};
 use crate::store::spawn_detached;
 use crate::volume::backup::StreamError;
 
@@ -48,10 +49,10 @@ pub fn call(directory: &Path, request: Request, progress: Progress<'_>) -> anyho
                 let reply = request.execute(&engine, (&mut io::stdin(), &mut Output), progress);
                 return engine.stop().map_err(Into::into).and(reply);
             }
-            Err(error) if error.is::<InUse>() && began.elapsed() < PATIENCE => {
+            Err(error) if is_in_use(&error) && began.elapsed() < PATIENCE => {
                 std::thread::sleep(Duration::from_millis(20));
             }
-            Err(error) if error.is::<InUse>() => {
+            Err(error) if is_in_use(&error) => {
                 bail!("{error}, and no server answers at {}", socket_path(directory).display())
             }
             Err(error) => return Err(error),
@@ -86,7 +87,7 @@ fn ask(
         match serde_json::from_str(&line.context(GONE)?)
             .context("the server is of another version")?
         {
-            Message::Progress(done) => _ = progress(done),
+            Message::Progress(done) => _ = progress.reach(done),
             Message::Output(bytes) => {
                 let mut data = Vec::new();
                 replies.by_ref().take(bytes).read_to_end(&mut data).context(GONE)?;

@@ -6,11 +6,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::LibraryId;
+use crate::base::{LibraryId, Progress};
 use crate::engine::config::Setting;
-use crate::engine::{
-    self, ByteRange, Engine, Losses, Progress, Purpose, Salvage, Scrubbed, Status,
-};
+use crate::engine::{self, ByteRange, Engine, Losses, Purpose, Salvage, Scrubbed, Status};
 use crate::hardware::library::{Fault, FlawKind, Part};
 use crate::nbd::front::FrontFault;
 use crate::volume::{SnapshotName, SnapshotReport, Volume};
@@ -139,44 +137,44 @@ impl Request {
             Self::Set { arguments, base } => {
                 let settings =
                     arguments.iter().map(|argument| Setting::from_argument(argument, &base));
-                engine.set(&settings.collect::<Result<Vec<_>, _>>()?).map(done)
+                engine.settings.set(&settings.collect::<Result<Vec<_>, _>>()?).map(done)
             }
             Self::Scrub => engine.scrub(progress).map(Reply::Scrubbed),
             Self::Migrate => engine.migrate(progress).map(Reply::Count),
             Self::Upgrade => engine.upgrade(progress).map(Reply::Upgraded),
             Self::AbandonStaging => engine.abandon_staging().map(done),
             Self::Replace { library, path } => {
-                engine.replace(library, path, progress).map(Reply::Rebuilt)
+                engine.replacer.replace(library, path, progress).map(Reply::Rebuilt)
             }
             Self::Assess => engine.assess(progress).map(Reply::Salvaged),
             Self::Salvage(paths) => engine.salvage(&paths, progress).map(Reply::Salvaged),
-            Self::CreateSnapshot(name) => engine.create_snapshot(engine::by_hand(name)).map(done),
-            Self::DeleteSnapshot(name) => engine.delete_snapshot(&name).map(done),
-            Self::ListSnapshots => Ok(Reply::Snapshots(engine.snapshots()?.survey()?)),
+            Self::CreateSnapshot(name) => engine.snapshots.create(engine::by_hand(name)).map(done),
+            Self::DeleteSnapshot(name) => engine.snapshots.delete(&name).map(done),
+            Self::ListSnapshots => Ok(Reply::Snapshots(engine.snapshots.survey()?)),
             Self::RollBack { name, delete_later } => {
-                engine.roll_back(&name, delete_later).map(done)
+                engine.snapshots.roll_back(&name, delete_later).map(done)
             }
             Self::Send { name, since } => {
-                engine.send(&name, since.as_ref(), output, progress).map(done)
+                engine.snapshots.send(&name, since.as_ref(), output, progress).map(done)
             }
-            Self::Receive(name) => engine.receive(name, input).map(Reply::Received),
+            Self::Receive(name) => engine.snapshots.receive(name, input).map(Reply::Received),
             Self::Grow { slots, device_bytes } => {
                 engine.grow(slots, device_bytes).map(Reply::Count)
             }
             Self::Reload { .. } => anyhow::bail!("only a server can reload"),
-            Self::Inject(fault) => engine.inject(fault).map(done),
-            Self::InjectAtFront(fault) => engine.inject_at_front(fault).map(done),
+            Self::Inject(fault) => engine.injector.inject(fault).map(done),
+            Self::InjectAtFront(fault) => engine.injector.inject_at_front(fault).map(done),
             Self::Mark(name) => engine.mark(&name).map(done),
-            Self::Repair(part) => engine.repair(part).map(done),
-            Self::Spoil(kind, bytes) => engine.spoil(kind, bytes).map(Reply::Count),
+            Self::Repair(part) => engine.injector.repair(part).map(done),
+            Self::Spoil(kind, bytes) => engine.injector.spoil(kind, bytes).map(Reply::Count),
             Self::ListFaults => Ok(match engine.front.faults.list() {
-                none if none.is_empty() => Reply::Faults(engine.faults()),
-                some => Reply::AllFaults(engine.faults(), some),
+                none if none.is_empty() => Reply::Faults(engine.injector.faults()),
+                some => Reply::AllFaults(engine.injector.faults(), some),
             }),
-            Self::ClearFaults => engine.clear_faults().map(done),
-            Self::VisitFlaws => engine.visit_flaws().map(done),
+            Self::ClearFaults => engine.injector.clear_faults().map(done),
+            Self::VisitFlaws => engine.injector.visit_flaws().map(done),
             Self::Stored => stored_runs(engine.drive()).map(Reply::Ranges),
-            Self::PowerCut { seed } => engine.cut_power(seed).map(done),
+            Self::PowerCut { seed } => engine.injector.cut_power(seed).map(done),
         }
     }
 }

@@ -11,6 +11,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 
 use super::message::{Failure, Message};
 use super::{PrivateSocket, Reply, Request, address};
+use crate::base::Progress;
 use crate::engine::Engine;
 use crate::store::{drop_or_abandon, spawn_detached};
 
@@ -178,11 +179,14 @@ impl Shared {
         let cuts_power = matches!(request, Request::PowerCut { .. });
         let mut last = Instant::now();
         let pipes = &mut (reader.buffer().chain(peer), Pieces(peer));
-        let outcome = request.execute(&self.engine, (&mut pipes.0, &mut pipes.1), &mut |done| {
+        let report = |done| {
             last.elapsed() < PROGRESS_INTERVAL || {
                 last = Instant::now();
                 send(peer, &Message::Progress(done)).is_ok()
             }
+        };
+        let outcome = Progress::watched(report, |progress| {
+            request.execute(&self.engine, (&mut pipes.0, &mut pipes.1), progress)
         });
         let sent = send(peer, &Message::Outcome(outcome.map_err(Failure::from)));
         if cuts_power && self.engine.config().power_cut {

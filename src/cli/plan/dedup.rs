@@ -24,7 +24,7 @@ Examples:
   railyard plan dedup --in-place monday.img tuesday.img --run 32K";
 
 #[derive(Debug, clap::Args)]
-pub struct Question {
+pub struct DedupArgs {
     /// Raw images or block devices, in the order that they would be written
     #[arg(required = true, value_name = "IMAGE")]
     images: Vec<PathBuf>,
@@ -44,7 +44,7 @@ pub struct Question {
 }
 
 #[derive(Serialize)]
-pub struct Answer {
+pub struct DedupPlan {
     images: Vec<Row>,
     total: Row,
 }
@@ -96,8 +96,8 @@ impl Row {
     }
 }
 
-impl Question {
-    pub fn answer(&self) -> anyhow::Result<Answer> {
+impl DedupArgs {
+    pub fn answer(&self) -> anyhow::Result<DedupPlan> {
         let (run, bucket) = (WormConfig::MAX_DEDUP_RUN, WormConfig::MAX_BUCKET);
         if self.run.0 > self.bucket.0.min(run.0) || self.bucket.0 > bucket.0 {
             let limits = format!("--run can be up to {run}, and --bucket from that up to {bucket}");
@@ -116,7 +116,7 @@ impl Question {
             images.push(Row::between(path.display().to_string(), before, counts(&estimate)));
         }
         let total = Row::between("total".to_owned(), Counts::default(), counts(&estimate));
-        Ok(Answer { images, total })
+        Ok(DedupPlan { images, total })
     }
 
     fn read(&self, path: &Path, estimate: &mut Estimate) -> io::Result<()> {
@@ -147,7 +147,7 @@ impl Question {
     }
 }
 
-impl fmt::Display for Answer {
+impl fmt::Display for DedupPlan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let rows = self.images.iter().chain([&self.total]).map(|row| {
             let size = |bytes| Size(bytes).rounded();

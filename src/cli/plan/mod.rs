@@ -17,19 +17,19 @@ use std::io::{self, Write};
 pub enum Plan {
     /// Expected seeks to fetch objects from a file at a given place on a disc
     #[command(after_help = spans::EXAMPLES)]
-    Spans(spans::Question),
+    Spans(spans::SpansArgs),
     /// The best order of extents from hub to rim, and the offsets to partition the drive at
     #[command(after_help = place::EXAMPLES)]
-    Place(place::Question),
+    Place(place::PlaceArgs),
     /// Flush size and disc consumption on write-once discs, and the least staging for a goal
     #[command(after_help = worm::EXAMPLES)]
-    Worm(worm::Question),
+    Worm(worm::WormArgs),
     /// Expected recalls from the discs, given staging's size and the skew of the accesses
     #[command(after_help = staging::EXAMPLES)]
-    Staging(staging::Question),
+    Staging(staging::StagingArgs),
     /// What worm.dedup would save on some images
     #[command(after_help = dedup::EXAMPLES)]
-    Dedup(dedup::Question),
+    Dedup(dedup::DedupArgs),
 }
 
 /// Values that make no sense together fail with a `clap::Error`.

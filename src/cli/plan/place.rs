@@ -21,7 +21,7 @@ const MAX_RATE: f64 = 1e12;
 const MAX_NAME_BYTES: usize = 72;
 
 #[derive(Debug, clap::Args)]
-pub struct Question {
+pub struct PlaceArgs {
     /// NAME:SIZE:RATE:SELECTIVITY[:OBJECT]. RATE is queries in any one unit of time. SELECTIVITY is
     /// the share of the objects that a query fetches (0.01 or 1%), or `scan` for a sequential read.
     /// OBJECT is their size, 4KiB by default
@@ -49,7 +49,7 @@ struct NamedExtent {
 }
 
 #[derive(Serialize)]
-pub struct Answer {
+pub struct PlacePlan {
     disc_set_bytes: u64,
     partitions: Vec<Partition>,
     seek_rate: f64,
@@ -68,8 +68,8 @@ struct Partition {
     seek_rate: f64,
 }
 
-impl Question {
-    pub fn answer(&self) -> Result<Answer, clap::Error> {
+impl PlaceArgs {
+    pub fn answer(&self) -> Result<PlacePlan, clap::Error> {
         let medium = self.medium.medium()?;
         let discs = Discs::new(medium, self.data_libraries, self.stripe_unit.0, self.slots.get())
             .map_err(usage)?;
@@ -87,7 +87,7 @@ impl Question {
         });
         let seek_rate: f64 = placement.partitions.iter().map(|placed| placed.seek_rate).sum();
         let given_seek_rate = placement.given_seek_rate;
-        Ok(Answer {
+        Ok(PlacePlan {
             disc_set_bytes,
             partitions: partitions.collect(),
             seek_rate,
@@ -138,7 +138,7 @@ fn selectivity(text: &str) -> Result<f64, &'static str> {
         .ok_or("the selectivity must be above 0 and at most 1 (100%), or scan")
 }
 
-impl fmt::Display for Answer {
+impl fmt::Display for PlacePlan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "From hub to rim, on disc sets of {} bytes:\n", self.disc_set_bytes)?;
         let rows = self.partitions.iter().map(|partition| {

@@ -20,7 +20,7 @@ Examples:
   railyard plan spans --file 90000K --fetch 500 --inner 9 --outer 9 --span 1";
 
 #[derive(Debug, clap::Args)]
-pub struct Question {
+pub struct SpansArgs {
     /// The size of the file
     #[arg(long, value_name = "SIZE", value_parser = values::bytes)]
     file: NonZeroU64,
@@ -49,7 +49,7 @@ enum Place {
 }
 
 #[derive(Serialize)]
-pub struct Answer {
+pub struct SpansPlan {
     objects: u64,
     object_kind: ObjectKind,
     first_track: u64,
@@ -66,8 +66,8 @@ struct Seeks {
     multiple_cav: f64,
 }
 
-impl Question {
-    pub fn answer(&self) -> Result<Answer, clap::Error> {
+impl SpansArgs {
+    pub fn answer(&self) -> Result<SpansPlan, clap::Error> {
         let file = self.file()?;
         let objects = file.objects();
         if let Some(fetched) = self.fetch.iter().find(|fetched| fetched.get() > objects) {
@@ -81,7 +81,7 @@ impl Question {
             average_cav: file.average_cav(fetched as f64),
             multiple_cav: file.multiple_cav(fetched as f64),
         });
-        Ok(Answer {
+        Ok(SpansPlan {
             objects,
             object_kind: file.object_kind(),
             first_track: file.tracks().0.0,
@@ -122,7 +122,7 @@ impl FromStr for Place {
     }
 }
 
-impl fmt::Display for Answer {
+impl fmt::Display for SpansPlan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { objects, first_track, tracks, span_tracks, .. } = self;
         let kind = match self.object_kind {

@@ -16,7 +16,7 @@ Examples:
   railyard plan staging --data 40M --size 14M --record 2K --accesses 20000";
 
 #[derive(Debug, clap::Args)]
-pub struct Question {
+pub struct StagingArgs {
     /// All the data that is accessed, staged or not
     #[arg(long, value_name = "SIZE", value_parser = values::bytes)]
     data: NonZeroU64,
@@ -38,7 +38,7 @@ pub struct Question {
 }
 
 #[derive(Serialize)]
-pub struct Answer {
+pub struct StagingPlan {
     records: u64,
     skew: f64,
     accesses: u64,
@@ -54,8 +54,8 @@ struct Recalls {
     paper: f64,
 }
 
-impl Question {
-    pub fn answer(&self) -> Result<Answer, clap::Error> {
+impl StagingArgs {
+    pub fn answer(&self) -> Result<StagingPlan, clap::Error> {
         let records = self.records_in(self.data)?;
         let zipf = Zipf::new(records, self.skew).map_err(usage)?;
         let accesses = self.accesses.get();
@@ -70,7 +70,7 @@ impl Question {
             })
         });
         let recalls = recalls.collect::<Result<_, clap::Error>>()?;
-        Ok(Answer { records: records.get(), skew: self.skew, accesses, recalls })
+        Ok(StagingPlan { records: records.get(), skew: self.skew, accesses, recalls })
     }
 
     fn records_in(&self, bytes: NonZeroU64) -> Result<NonZeroU64, clap::Error> {
@@ -82,7 +82,7 @@ impl Question {
     }
 }
 
-impl fmt::Display for Answer {
+impl fmt::Display for StagingPlan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { records, skew, accesses, .. } = self;
         writeln!(f, "Recalls in {accesses} accesses to {records} records, at a skew of {skew}:\n")?;

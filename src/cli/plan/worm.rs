@@ -18,7 +18,7 @@ Examples:
 
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("given").required(true))]
-pub struct Question {
+pub struct WormArgs {
     /// How many buckets the writes fall on, evenly at random
     #[arg(long, value_name = "X")]
     buckets: NonZeroU64,
@@ -46,7 +46,7 @@ pub struct Question {
 }
 
 #[derive(Serialize)]
-pub struct Answer {
+pub struct WormPlan {
     written_bytes: u64,
     buckets: u64,
     max_space_bytes: Option<u64>,
@@ -64,12 +64,12 @@ struct Outcome {
     amplification: f64,
 }
 
-impl Question {
-    pub fn answer(&self) -> Result<Answer, clap::Error> {
+impl WormArgs {
+    pub fn answer(&self) -> Result<WormPlan, clap::Error> {
         let policies = self.merge.iter().flat_map(|&merge| {
             self.max_groups.iter().map(move |&max_groups| MergePolicy { merge, max_groups })
         });
-        Ok(Answer {
+        Ok(WormPlan {
             written_bytes: bytes_in(self.written.get()),
             buckets: self.buckets.get(),
             max_space_bytes: self.max_space.map(|blocks| bytes_in(blocks.get())),
@@ -110,7 +110,7 @@ impl Question {
     }
 }
 
-impl fmt::Display for Answer {
+impl fmt::Display for WormPlan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let rounded = |bytes| Size(bytes).rounded();
         write!(f, "Writing {} at random to {} buckets", rounded(self.written_bytes), self.buckets)?;

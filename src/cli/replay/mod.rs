@@ -17,7 +17,7 @@ use super::serve::{Address, DEFAULT_ADDRESS, bind};
 use super::terminal::{bad_usage, say};
 use crate::base::{MAX_DRIVE_BYTES, Size};
 use crate::cli::control::text::{counted, quoted};
-use crate::nbd::write_log::{Choice, Flushed, Log, Point, Position, Sampling, State, Walk};
+use crate::nbd::write_log::{Choice, Flushed, Point, Position, Sampling, State, Walk, WriteLog};
 
 pub const EXAMPLES: &str = "\
 Exits with 1 if a check fails.
@@ -89,7 +89,7 @@ fn warn(text: &str) {
     let _ = writeln!(io::stderr(), "warning: {text}");
 }
 
-fn position(log: &Log, text: &str) -> anyhow::Result<Position> {
+fn position(log: &WriteLog, text: &str) -> anyhow::Result<Position> {
     let number = text.parse().ok().map(Position).filter(|at| *at <= log.end());
     log.find_mark(text).or(number).ok_or_else(|| {
         bad_usage(format!("the log has no mark {text}, and has {} entries", log.end()))
@@ -110,7 +110,7 @@ impl Replay {
         let (file, _) = open_with_length(&self.file)?;
         // It keeps a server from recording over the log. One that is doing so has the lock already.
         let _ = file.try_lock_shared();
-        let log = Log::read(file, self.partial)
+        let log = WriteLog::read(file, self.partial)
             .with_context(|| format!("cannot replay {}", self.file.display()))?;
         let mut walk = Walk::new(&log, self.first_state(&log)?);
         let private = tempfile::Builder::new().prefix("railyard-").tempdir()?;
@@ -146,7 +146,7 @@ impl Replay {
         }
     }
 
-    fn first_state(&self, log: &Log) -> anyhow::Result<Flushed> {
+    fn first_state(&self, log: &WriteLog) -> anyhow::Result<Flushed> {
         let base = self.base.as_deref().map(open_with_length).transpose()?;
         if log.had_data && base.is_none() {
             warn("the drive held data when the log began. Without --base, that reads as zeros");
@@ -166,7 +166,7 @@ impl Replay {
 
     fn explore(
         &self,
-        log: &Log,
+        log: &WriteLog,
         mut walk: Walk<'_>,
         range: Range<Position>,
         stage: &mut Stage,
@@ -210,7 +210,7 @@ impl Replay {
 
     fn report(
         &self,
-        log: &Log,
+        log: &WriteLog,
         point: &Point<'_>,
         state: &State,
         mut output: File,

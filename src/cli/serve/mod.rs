@@ -16,10 +16,10 @@ use anyhow::{Context, anyhow, ensure};
 use tracing::{info, warn};
 
 use super::terminal::say;
-use super::{Directory, Settings, status};
+use super::{Directory, SettingArgs, status};
 use crate::cli::control::{self, PrivateSocket, Requester};
 use crate::engine::config::{self, Config, Setting};
-use crate::engine::{self, Engine, InUse, Purpose};
+use crate::engine::{self, Engine, Purpose, is_in_use};
 use crate::nbd::{self, Parked, Tls};
 pub(super) use address::{Address, DEFAULT_ADDRESS, bind};
 use captive::Captive;
@@ -35,7 +35,7 @@ Examples:
   railyard serve ./array --unix /run/railyard.sock --set controller.write_mode=verified
   railyard serve ./array --run 'nbdcopy disk.img \"$uri\"'
 
-Settings given here are kept when they make the array, and otherwise last for this run.
+SettingArgs given here are kept when they make the array, and otherwise last for this run.
 Sockets that systemd passes take the place of the default address.";
 
 /// How long to wait for a short command that has the array open.
@@ -46,7 +46,7 @@ pub struct Serve {
     #[command(flatten)]
     array: Directory,
     #[command(flatten)]
-    settings: Settings,
+    settings: SettingArgs,
     /// Listen on this TCP address [default: 127.0.0.1:10809]
     #[arg(long, value_name = "HOST:PORT", conflicts_with = "unix")]
     listen: Option<String>,
@@ -262,7 +262,7 @@ impl Serve {
                 settings,
                 Purpose::Serve { read_only: self.read_only },
             ) {
-                Err(error) if error.is::<InUse>() && began.elapsed() < LOCK_PATIENCE => {
+                Err(error) if is_in_use(&error) && began.elapsed() < LOCK_PATIENCE => {
                     std::thread::sleep(Duration::from_millis(10));
                 }
                 other => return other,

@@ -15,8 +15,8 @@ pub use keys::Mutability;
 pub use source::{Setting, edit, read_file, read_text};
 pub use worm::WormConfig;
 
-use crate::array::Modes;
 use crate::base::{BLOCK_BYTES, Geometry, MAX_DRIVE_BYTES, MAX_SLOTS, Medium, Size, bytes_in};
+use crate::hardware::library::Modes;
 use crate::model::clock::TimingMode;
 use crate::model::physics::Physics;
 use crate::model::physics::drive::Mechanism;

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::{Config, ConfigError, LayoutKind};
 use crate::base::{BLOCK_BYTES, Size};
 use crate::model::physics::Seconds;
-use crate::volume::staging::{Evict, Policy, Shape};
+use crate::volume::staging::{Evict, StagingPolicy, StagingShape};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct StagingConfig {
@@ -26,16 +26,16 @@ impl Default for StagingConfig {
 
 impl Config {
     /// The staging of an array in `directory`, if it has any.
-    pub fn staging_shape(&self, directory: &Path) -> Option<Shape> {
+    pub fn staging_shape(&self, directory: &Path) -> Option<StagingShape> {
         let size = self.staging.size.or(self.worm_staging_size())?;
         let mut paths = self.staging.paths.clone();
         if paths.is_empty() {
             paths.push(directory.join("staging"));
         }
-        Some(Shape { blocks: size.0 / BLOCK_BYTES as u64, paths })
+        Some(StagingShape { blocks: size.0 / BLOCK_BYTES as u64, paths })
     }
 
-    pub fn staging_policy(&self) -> Policy {
+    pub fn staging_policy(&self) -> StagingPolicy {
         let geometry = self.geometry();
         let (evict, batch_blocks, whole_blocks) = if self.layout == LayoutKind::Worm {
             let bucket = self.worm_settings().bucket_blocks;
@@ -43,7 +43,7 @@ impl Config {
         } else {
             (Evict::Lru, geometry.set_blocks(), geometry.stripe_blocks())
         };
-        Policy { evict: self.staging.evict.unwrap_or(evict), batch_blocks, whole_blocks }
+        StagingPolicy { evict: self.staging.evict.unwrap_or(evict), batch_blocks, whole_blocks }
     }
 
     pub(super) fn check_staging(&self) -> Result<(), ConfigError> {

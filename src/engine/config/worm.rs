@@ -6,7 +6,7 @@ use super::{Config, ConfigError, LayoutKind};
 use crate::base::{BLOCK_BYTES, Size, bytes_in};
 use crate::model::physics::Seconds;
 use crate::model::planning::worm::{Merge, MergePolicy};
-use crate::volume::worm::{Dedup, Settings};
+use crate::volume::worm::{Dedup, WormSettings};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct WormConfig {
@@ -43,9 +43,9 @@ impl Default for WormConfig {
 }
 
 impl Config {
-    pub fn worm_settings(&self) -> Settings {
+    pub fn worm_settings(&self) -> WormSettings {
         let max_groups = NonZeroU8::new(self.worm.max_groups).unwrap_or(NonZeroU8::MIN);
-        Settings {
+        WormSettings {
             spare: self.worm.spare,
             first_slots: self.first_slots(),
             bucket_blocks: self.worm.bucket.0 / BLOCK_BYTES as u64,

@@ -34,11 +34,11 @@ mod tests {
 
     #[test]
     fn the_stored_fields_keep_their_order() {
-        expect_schema::<super::label::Label>("format-1-label");
-        expect_schema::<super::disc::Header>("format-1-disc-header");
-        expect_schema::<super::disc::Record>("format-1-disc-record");
-        expect_schema::<super::staging::Record>("format-1-staging-record");
-        expect_schema::<super::staging::Checkpoint>("format-1-staging-checkpoint");
-        expect_schema::<super::staging::WitnessRecord>("format-1-staging-witness");
+        expect_schema::<super::label::LabelV1>("format-1-label");
+        expect_schema::<super::disc::HeaderV1>("format-1-disc-header");
+        expect_schema::<super::disc::JournalRecordV1>("format-1-disc-record");
+        expect_schema::<super::staging::StagingRecordV1>("format-1-staging-record");
+        expect_schema::<super::staging::CheckpointV1>("format-1-staging-checkpoint");
+        expect_schema::<super::staging::RegistrationV1>("format-1-staging-witness");
     }
 }

@@ -7,50 +7,50 @@ use serde::{Deserialize, Serialize};
 
 use super::stored_as;
 use crate::base::VolumeBlock;
-use crate::volume::staging::{self, Cell, Checksum, DiscIndex, Location, Sequence};
+use crate::volume::staging::{self, CellId, Checksum, DiscIndex, HomeSet, RecordId};
 
 #[derive(Serialize, Deserialize)]
-pub struct Staged {
+pub struct StagedV1 {
     block: VolumeBlock,
-    cell: Cell,
+    cell: CellId,
     checksum: u32,
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Change {
-    Staged(Vec<Staged>),
-    Migrated(Vec<(Range<VolumeBlock>, Location)>),
+pub enum ChangeV1 {
+    Staged(Vec<StagedV1>),
+    Migrated(Vec<(Range<VolumeBlock>, HomeSet)>),
     Trimmed(Range<VolumeBlock>),
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Record {
-    sequence: Sequence,
-    change: Change,
+pub struct StagingRecordV1 {
+    sequence: RecordId,
+    change: ChangeV1,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Checkpoint {
-    sequence: Sequence,
-    blocks: Vec<(Staged, bool)>,
+pub struct CheckpointV1 {
+    sequence: RecordId,
+    blocks: Vec<(StagedV1, bool)>,
     disc_index: DiscIndex,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct WitnessRecord {
+pub struct RegistrationV1 {
     turn: u64,
     epoch: u32,
-    floor: Sequence,
+    floor: RecordId,
     dirty: bool,
     blocks: u64,
     paths: Vec<PathBuf>,
 }
 
-stored_as!(staging::Record, Record);
-stored_as!(staging::Checkpoint, Checkpoint);
-stored_as!(staging::WitnessRecord, WitnessRecord);
+stored_as!(staging::StagingRecord, StagingRecordV1);
+stored_as!(staging::Checkpoint, CheckpointV1);
+stored_as!(staging::Registration, RegistrationV1);
 
-impl From<&staging::Staged> for Staged {
+impl From<&staging::Staged> for StagedV1 {
     fn from(&staging::Staged { block, cell, checksum, .. }: &staging::Staged) -> Self {
         let checksum = match checksum {
             Checksum::Format1(crc) => crc,
@@ -61,39 +61,43 @@ impl From<&staging::Staged> for Staged {
     }
 }
 
-impl From<Staged> for staging::Staged {
-    fn from(Staged { block, cell, checksum }: Staged) -> Self {
+impl From<StagedV1> for staging::Staged {
+    fn from(StagedV1 { block, cell, checksum }: StagedV1) -> Self {
         Self { block, cell, checksum: Checksum::Format1(checksum), serial: 0 }
     }
 }
 
-impl From<&staging::Record> for Record {
-    fn from(record: &staging::Record) -> Self {
+impl From<&staging::StagingRecord> for StagingRecordV1 {
+    fn from(record: &staging::StagingRecord) -> Self {
         let change = match &record.change {
-            staging::Change::Staged(all) => Change::Staged(all.iter().map(Into::into).collect()),
-            staging::Change::Migrated(all) => Change::Migrated(all.clone()),
-            staging::Change::Trimmed(blocks) => Change::Trimmed(blocks.clone()),
+            staging::TableChange::Staged(all) => {
+                ChangeV1::Staged(all.iter().map(Into::into).collect())
+            }
+            staging::TableChange::Migrated(all) => ChangeV1::Migrated(all.clone()),
+            staging::TableChange::Trimmed(blocks) => ChangeV1::Trimmed(blocks.clone()),
             // Nothing that leads to these is allowed in this format.
-            staging::Change::Doubt(_) | staging::Change::Superseded => Change::Staged(Vec::new()),
+            staging::TableChange::Doubt(_) | staging::TableChange::Superseded => {
+                ChangeV1::Staged(Vec::new())
+            }
         };
         Self { sequence: record.sequence, change }
     }
 }
 
-impl From<Record> for staging::Record {
-    fn from(Record { sequence, change }: Record) -> Self {
+impl From<StagingRecordV1> for staging::StagingRecord {
+    fn from(StagingRecordV1 { sequence, change }: StagingRecordV1) -> Self {
         let change = match change {
-            Change::Staged(all) => {
-                staging::Change::Staged(all.into_iter().map(Into::into).collect())
+            ChangeV1::Staged(all) => {
+                staging::TableChange::Staged(all.into_iter().map(Into::into).collect())
             }
-            Change::Migrated(all) => staging::Change::Migrated(all),
-            Change::Trimmed(blocks) => staging::Change::Trimmed(blocks),
+            ChangeV1::Migrated(all) => staging::TableChange::Migrated(all),
+            ChangeV1::Trimmed(blocks) => staging::TableChange::Trimmed(blocks),
         };
         Self { sequence, change }
     }
 }
 
-impl From<&staging::Checkpoint> for Checkpoint {
+impl From<&staging::Checkpoint> for CheckpointV1 {
     fn from(checkpoint: &staging::Checkpoint) -> Self {
         let blocks =
             checkpoint.blocks.iter().map(|(staged, dirty)| (staged.into(), *dirty)).collect();
@@ -101,22 +105,22 @@ impl From<&staging::Checkpoint> for Checkpoint {
     }
 }
 
-impl From<Checkpoint> for staging::Checkpoint {
-    fn from(Checkpoint { sequence, blocks, disc_index }: Checkpoint) -> Self {
+impl From<CheckpointV1> for staging::Checkpoint {
+    fn from(CheckpointV1 { sequence, blocks, disc_index }: CheckpointV1) -> Self {
         let blocks = blocks.into_iter().map(|(staged, dirty)| (staged.into(), dirty)).collect();
         Self { sequence, nonce: 0, blocks, disc_index, doubt: None }
     }
 }
 
-impl From<&staging::WitnessRecord> for WitnessRecord {
-    fn from(record: &staging::WitnessRecord) -> Self {
-        let staging::WitnessRecord { turn, epoch, floor, dirty, blocks, ref paths, .. } = *record;
+impl From<&staging::Registration> for RegistrationV1 {
+    fn from(record: &staging::Registration) -> Self {
+        let staging::Registration { turn, epoch, floor, dirty, blocks, ref paths, .. } = *record;
         Self { turn, epoch, floor, dirty, blocks, paths: paths.clone() }
     }
 }
 
-impl From<WitnessRecord> for staging::WitnessRecord {
-    fn from(WitnessRecord { turn, epoch, floor, dirty, blocks, paths }: WitnessRecord) -> Self {
+impl From<RegistrationV1> for staging::Registration {
+    fn from(RegistrationV1 { turn, epoch, floor, dirty, blocks, paths }: RegistrationV1) -> Self {
         Self { turn, epoch, floor, nonce: 0, dirty, blocks, paths }
     }
 }

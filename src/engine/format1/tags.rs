@@ -5,7 +5,7 @@ use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use crate::base::{ArrayId, Block, LibraryId, Place, SECTOR_BYTES};
-use crate::hardware::disc::{SECTORS, State, Tag, TagFormat};
+use crate::hardware::disc::{SECTORS, Tag, TagFormat, TagState};
 use crate::store::{Format, Format1};
 
 /// A digest has 32 bits. Kept in the high half of a word, it wraps as it should.
@@ -13,7 +13,7 @@ pub const DIGEST_SHIFT: u32 = 32;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-struct StoredTag {
+struct StoredTagV1 {
     magic: [u8; 2],
     version: u8,
     state: u8,
@@ -24,7 +24,7 @@ struct StoredTag {
     check: U32,
 }
 
-impl StoredTag {
+impl StoredTagV1 {
     fn check(&self, array: ArrayId, place: Place) -> u32 {
         let mut bytes = [0; 56];
         bytes[..28].copy_from_slice(&self.as_bytes()[..28]);
@@ -38,7 +38,7 @@ impl StoredTag {
 
 impl TagFormat for Format1 {
     fn tag_bytes(&self) -> usize {
-        size_of::<StoredTag>()
+        size_of::<StoredTagV1>()
     }
 
     fn tells_versions_apart(&self) -> bool {
@@ -57,9 +57,9 @@ impl TagFormat for Format1 {
 
     fn share(&self, library: LibraryId, tag: &Tag) -> u64 {
         let content = match tag.state {
-            State::Blank => return 0,
-            State::Written => tag.checksum,
-            State::Lost | State::Unknown | State::Unread => 1 << 32,
+            TagState::Blank => return 0,
+            TagState::Written => tag.checksum,
+            TagState::Lost | TagState::Unknown | TagState::Unread => 1 << 32,
         };
         // SplitMix64's finaliser.
         let mut hash = content | (u64::from(library.0) + 1) << 40;
@@ -69,7 +69,7 @@ impl TagFormat for Format1 {
     }
 
     fn encode(&self, tag: &Tag, array: ArrayId, place: Place, out: &mut [u8]) {
-        let mut stored = StoredTag {
+        let mut stored = StoredTagV1 {
             magic: *b"RT",
             version: Format::V1 as u8,
             state: tag.state as u8,
@@ -83,11 +83,11 @@ impl TagFormat for Format1 {
     }
 
     fn decode(&self, bytes: &[u8], array: ArrayId, place: Place) -> Option<Tag> {
-        let stored = StoredTag::ref_from_bytes(bytes).ok()?;
+        let stored = StoredTagV1::ref_from_bytes(bytes).ok()?;
         let intact =
             stored.version == Format::V1 as u8 && stored.check.get() == stored.check(array, place);
         Some(Tag {
-            state: State::stored_as(stored.state).filter(|_| intact)?,
+            state: TagState::stored_as(stored.state).filter(|_| intact)?,
             checksum: stored.checksum.get().into(),
             sectors: stored.sectors.map(|sum| sum.get().into()),
             digest: u64::from(stored.digest.get()) << DIGEST_SHIFT,

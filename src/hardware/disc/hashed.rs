@@ -3,7 +3,7 @@
 use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::tag::{SECTORS, State, Tag, TagFormat};
+use super::tag::{SECTORS, Tag, TagFormat, TagState};
 use crate::base::{ArrayId, Block, LibraryId, Medium, Place, SECTOR_BYTES};
 use crate::store::{Format, hash};
 
@@ -103,7 +103,7 @@ impl TagFormat for HashedTags {
         let (stored, rest) = StoredTag::ref_from_prefix(bytes).ok()?;
         let intact = (stored.magic, stored.version) == (MAGIC, Format::V2 as u8)
             && stored.check.get() == check(bytes, array, place);
-        let state = State::stored_as(stored.state).filter(|_| intact)?;
+        let state = TagState::stored_as(stored.state).filter(|_| intact)?;
         let sectors = match <[U64; SECTORS]>::ref_from_prefix(rest) {
             Ok((sums, _)) => sums.map(U64::get),
             Err(_) => std::array::from_fn(|at| u64::from(stored.sector_bits >> at & 1)),

@@ -11,14 +11,14 @@ use crate::store::{Format1, Kind};
 /// The time from a start of the server to its end, if it wrote. Copies of an array count their runs
 /// and generations alike, but draw different nonces. The default comes before every other.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Run {
+pub struct ServerRun {
     pub number: u64,
     #[serde(with = "postcard::fixint::le")]
     pub nonce: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Header {
+pub struct DiscHeader {
     pub library: LibraryId,
     pub slot: Slot,
     pub geometry: Geometry,
@@ -26,14 +26,14 @@ pub struct Header {
     /// The discs of the set that have missed writes.
     pub dirty_logs: BTreeMap<LibraryId, DirtyLog>,
     /// The run that wrote this header.
-    pub run: Run,
+    pub run: ServerRun,
     /// Whether the disc has the areas of one that was made in format 1.
     pub inherited: bool,
     /// The set's tags are in format 2 before this row, and in format 1 from it on.
     pub converted: Row,
 }
 
-impl Header {
+impl DiscHeader {
     /// That of a new disc. `converted` is given if its set has tags in format 1.
     pub fn blank(
         library: LibraryId,
@@ -58,7 +58,7 @@ impl Header {
     }
 }
 
-impl Kind for Header {
+impl Kind for DiscHeader {
     const MAGIC: [u8; 8] = *b"RYDISC\0\0";
     type InFormat1 = Format1;
 }

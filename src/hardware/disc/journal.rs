@@ -16,7 +16,7 @@ use super::{Disc, DiscError, DiscWriter, Generation, Tag};
 use crate::base::{BLOCK_BYTES, Block, Libraries, Row, ZERO_BLOCK, bytes_in};
 use crate::store::{self, Format1, Kind, SEAL_BYTES, SealError};
 
-/// The most that postcard makes of an [`Entry`] or a wipe, and of the rest of a [`Record`].
+/// The most that postcard makes of an [`JournalEntry`] or a wipe, and of the rest of a [`JournalRecord`].
 const MAX_ENTRY_BYTES: usize = 112;
 const MAX_FIXED_BYTES: usize = SEAL_BYTES + 64;
 /// The start of the journal keeps its space, so that trims and overwrites work on a full disk.
@@ -45,28 +45,28 @@ pub struct JournalSpace {
 
 /// Numbers the transactions of one generation.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Sequence(pub u64);
+pub struct TransactionId(pub u64);
 
 /// One disc's part of a transaction. A record without participants is only a mark, which shows
 /// that every earlier transaction was committed.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Record {
+pub struct JournalRecord {
     pub generation: Generation,
-    pub sequence: Sequence,
+    pub sequence: TransactionId,
     pub participants: Libraries,
     /// Rows that become blank on every disc, before the entries are written.
     pub wipes: Vec<Range<Row>>,
     /// In row order.
-    pub entries: Vec<Entry>,
+    pub entries: Vec<JournalEntry>,
 }
 
-impl Kind for Record {
+impl Kind for JournalRecord {
     const MAGIC: [u8; 8] = *b"RYRECORD";
     type InFormat1 = Format1;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Entry {
+pub struct JournalEntry {
     pub row: Row,
     pub tag: Tag,
     pub method: Method,
@@ -80,7 +80,7 @@ pub enum Method {
     Intent,
 }
 
-impl Entry {
+impl JournalEntry {
     pub fn has_content(&self) -> bool {
         self.method == Method::Redo && self.tag.is_written()
     }
@@ -89,7 +89,7 @@ impl Entry {
 /// A record as it lies in a journal.
 #[derive(Clone, Debug)]
 pub struct Logged {
-    pub record: Record,
+    pub record: JournalRecord,
 
     content: Range<JournalBlock>,
 }
@@ -108,7 +108,7 @@ impl DiscWriter<'_> {
     pub fn log(
         &mut self,
         start: JournalBlock,
-        record: &Record,
+        record: &JournalRecord,
         content: &[&Block],
     ) -> io::Result<JournalBlock> {
         let mut descriptor = store::seal(self.disc.stamp, record);
@@ -167,8 +167,8 @@ impl DiscWriter<'_> {
     }
 
     /// Writes a mark, unsynced, where the next record will overwrite it. A full disk goes without.
-    pub fn mark(&mut self, at: JournalBlock, generation: Generation, next: Sequence) {
-        let mark = Record { generation, sequence: next, ..Record::default() };
+    pub fn mark(&mut self, at: JournalBlock, generation: Generation, next: TransactionId) {
+        let mark = JournalRecord { generation, sequence: next, ..JournalRecord::default() };
         let mut bytes = store::seal(self.disc.stamp, &mark);
         self.count_journal_bytes(bytes.len() as u64);
         // A whole block, so that the host need not read the rest of it first.
@@ -228,12 +228,13 @@ impl Disc {
         let room = self.areas.journal_blocks - start.0;
         let mut bytes = vec![0; BLOCK_BYTES];
         self.read_counted(offset(start), &mut bytes)?;
-        let blocks = store::sealed_bytes::<Record>(&bytes).map(|bytes| bytes.div_ceil(BLOCK_BYTES));
+        let blocks =
+            store::sealed_bytes::<JournalRecord>(&bytes).map(|bytes| bytes.div_ceil(BLOCK_BYTES));
         let Some(blocks) = blocks.filter(|blocks| *blocks as u64 <= room) else { return Ok(None) };
         bytes.resize(blocks * BLOCK_BYTES, 0);
         self.read_counted(offset(start) + bytes_in(1), &mut bytes[BLOCK_BYTES..])?;
-        let record =
-            store::unseal_next::<Record>(self.stamp.array, &bytes).map_err(DiscError::Journal)?;
+        let record = store::unseal_next::<JournalRecord>(self.stamp.array, &bytes)
+            .map_err(DiscError::Journal)?;
         let Some(record) = record else { return Ok(None) };
 
         let first = start.0 + blocks as u64;

@@ -26,6 +26,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
@@ -35,13 +36,14 @@ pub use cache::Fetch;
 pub use dirty_log::{DirtyLog, Zones, Zoning};
 pub use generation::Generation;
 pub use hashed::HashedTags;
-pub use header::{Header, Run};
+pub use header::{DiscHeader, ServerRun};
 pub use journal::{
-    Entry, JournalBlock, KEPT_JOURNAL_BLOCKS, Logged, Method, Record, Sequence, blocks_needed,
+    JournalBlock, JournalEntry, JournalRecord, KEPT_JOURNAL_BLOCKS, Logged, Method, TransactionId,
+    blocks_needed,
 };
 pub use medium::scrambled;
 use signature::Signature;
-pub use tag::{SECTORS, State, Tag, TagFormat};
+pub use tag::{SECTORS, Tag, TagFormat, TagState};
 use tags::UnsyncedTags;
 pub use writer::DiscWriter;
 
@@ -90,7 +92,7 @@ pub struct Disc {
     converted: AtomicU64,
     unsynced_tags: UnsyncedTags,
     alternates: RwLock<Alternates>,
-    dual_copies: Mutex<(DualCopy<Header>, DualCopy<Alternates>)>,
+    dual_copies: Mutex<(DualCopy<DiscHeader>, DualCopy<Alternates>)>,
     signature: Signature,
     journal_space: Mutex<journal::JournalSpace>,
     /// Rows that are known to have their space.
@@ -106,7 +108,7 @@ impl Disc {
     pub fn create(
         file: Box<dyn File>,
         stamp: Stamp,
-        header: &Header,
+        header: &DiscHeader,
         counters: Arc<Counters>,
     ) -> Result<Self, DiscError> {
         // Checkpoints and trims must work on a full disk.
@@ -128,8 +130,8 @@ impl Disc {
         file: Box<dyn File>,
         format: Format,
         counters: Arc<Counters>,
-    ) -> Result<(Self, Sealed<Header>), DiscError> {
-        let (header_copies, header) = DualCopy::<Header>::read(&*file, areas::HEADER)?;
+    ) -> Result<(Self, Sealed<DiscHeader>), DiscError> {
+        let (header_copies, header) = DualCopy::<DiscHeader>::read(&*file, areas::HEADER)?;
         let geometry = header.body.geometry;
         if !geometry.is_sound() || header.body.converted.0 > geometry.rows {
             return Err(SealError::Damaged.into());
@@ -156,12 +158,12 @@ impl Disc {
     fn new(
         file: Box<dyn File>,
         stamp: Stamp,
-        header: &Header,
+        header: &DiscHeader,
         alternates: Alternates,
-        dual_copies: (DualCopy<Header>, DualCopy<Alternates>),
+        dual_copies: (DualCopy<DiscHeader>, DualCopy<Alternates>),
         counters: Arc<Counters>,
     ) -> io::Result<Self> {
-        let Header { library, slot, geometry, converted, .. } = *header;
+        let DiscHeader { library, slot, geometry, converted, .. } = *header;
         Ok(Self {
             signature: Signature::new(&*file, dual_copies.0.newest())?,
             file,
@@ -213,8 +215,8 @@ impl Disc {
         outcome.inspect_err(|_| self.in_doubt.store(true, Ordering::Release))
     }
 
-    pub fn was_own_lately(&self, wait: Wait) -> io::Result<bool> {
-        self.signature.held_lately(&*self.file, wait)
+    pub fn was_own_lately(&self, within: Duration, wait: Wait) -> io::Result<bool> {
+        self.signature.held_lately(&*self.file, within, wait)
     }
 
     /// Moves `rows` to blank alternate sectors, and returns once that is synced.

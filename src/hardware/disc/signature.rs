@@ -11,10 +11,6 @@ use parking_lot::Mutex;
 use crate::base::Wait;
 use crate::store::File;
 
-/// No program copies a disc in less, and a check this often costs reads next to nothing. The
-/// simulations check every time, so that a seed replays the same reads.
-const TRUSTED_FOR: Duration = Duration::from_millis(if cfg!(test) { 0 } else { 1 });
-
 /// A sealed structure's envelope and hash, and the serial numbers that its body begins with.
 const LANDMARK_BYTES: usize = 64;
 
@@ -65,9 +61,9 @@ impl Signature {
         }
     }
 
-    /// The same, unless it has just been checked.
-    pub fn held_lately(&self, file: &dyn File, wait: Wait) -> io::Result<bool> {
+    /// The same, unless it has been checked `within` so long.
+    pub fn held_lately(&self, file: &dyn File, within: Duration, wait: Wait) -> io::Result<bool> {
         let checked = self.0.lock().1;
-        Ok(checked.elapsed() < TRUSTED_FOR || self.holds(file, wait)?)
+        Ok(checked.elapsed() < within || self.holds(file, wait)?)
     }
 }

@@ -7,7 +7,7 @@ use crate::base::{ArrayId, BLOCK_BYTES, Block, LibraryId, Place, SECTOR_BYTES, Z
 pub const SECTORS: usize = BLOCK_BYTES / SECTOR_BYTES;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub enum State {
+pub enum TagState {
     /// Never written, or trimmed. A tag of all zeros means this too.
     #[default]
     Blank,
@@ -23,7 +23,7 @@ pub enum State {
 /// A block's state, and the sums that a [`TagFormat`] has made of it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tag {
-    pub state: State,
+    pub state: TagState,
     #[serde(with = "postcard::fixint::le")]
     pub checksum: u64,
     /// A sum of each sector, which tells a torn block from a damaged one.
@@ -55,29 +55,29 @@ pub trait TagFormat: Sync {
 }
 
 impl Tag {
-    pub const BLANK: Self = Self::bare(State::Blank);
-    pub const LOST: Self = Self::bare(State::Lost);
-    pub const UNKNOWN: Self = Self::bare(State::Unknown);
-    pub const UNREAD: Self = Self::bare(State::Unread);
+    pub const BLANK: Self = Self::bare(TagState::Blank);
+    pub const LOST: Self = Self::bare(TagState::Lost);
+    pub const UNKNOWN: Self = Self::bare(TagState::Unknown);
+    pub const UNREAD: Self = Self::bare(TagState::Unread);
 
-    const fn bare(state: State) -> Self {
+    const fn bare(state: TagState) -> Self {
         Self { state, checksum: 0, sectors: [0; SECTORS], digest: 0 }
     }
 
     pub fn is_blank(&self) -> bool {
-        self.state == State::Blank
+        self.state == TagState::Blank
     }
 
     pub fn is_written(&self) -> bool {
-        self.state == State::Written
+        self.state == TagState::Written
     }
 
     pub fn is_known(&self) -> bool {
-        !matches!(self.state, State::Unknown | State::Unread)
+        !matches!(self.state, TagState::Unknown | TagState::Unread)
     }
 }
 
-impl State {
+impl TagState {
     /// The state that a stored tag gives by its number.
     pub fn stored_as(number: u8) -> Option<Self> {
         [Self::Blank, Self::Written, Self::Lost].into_iter().find(|state| *state as u8 == number)
@@ -93,15 +93,15 @@ impl dyn TagFormat + '_ {
 
     /// A tag that is good for checks but not for storing, since it has no sector sums.
     pub fn brief_tag(&self, block: &Block) -> Tag {
-        Tag { checksum: self.checksum(block), ..Tag::bare(State::Written) }
+        Tag { checksum: self.checksum(block), ..Tag::bare(TagState::Written) }
     }
 
     /// Whether `block` is the content that `tag` describes.
     pub fn covers(&self, tag: &Tag, block: &Block) -> bool {
         match tag.state {
-            State::Written => tag.checksum == self.checksum(block),
-            State::Blank | State::Lost => *block == ZERO_BLOCK,
-            State::Unknown | State::Unread => false,
+            TagState::Written => tag.checksum == self.checksum(block),
+            TagState::Blank | TagState::Lost => *block == ZERO_BLOCK,
+            TagState::Unknown | TagState::Unread => false,
         }
     }
 
@@ -117,9 +117,9 @@ impl dyn TagFormat + '_ {
             });
         }
         let sums = versions.map(|version| match version.state {
-            State::Written => Some(version.sectors),
-            State::Blank => Some(self.sector_sums(&ZERO_BLOCK)),
-            State::Lost | State::Unknown | State::Unread => None,
+            TagState::Written => Some(version.sectors),
+            TagState::Blank => Some(self.sector_sums(&ZERO_BLOCK)),
+            TagState::Lost | TagState::Unknown | TagState::Unread => None,
         });
         let tag = self.tag(block);
         let is_legal =

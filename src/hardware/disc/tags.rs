@@ -11,7 +11,7 @@ use super::alternates::PhysicalBlock;
 use super::areas::TagArea;
 use super::cache::NEIGHBOUR_TAG_BYTES;
 use super::medium::Segment;
-use super::{Disc, DiscError, DiscWriter, State, Tag, TagFormat};
+use super::{Disc, DiscError, DiscWriter, Tag, TagFormat, TagState};
 use crate::base::{Medium, Place, Row, runs};
 use crate::store::{Advice, Format1, Source};
 
@@ -20,9 +20,9 @@ use crate::store::{Advice, Format1, Source};
 /// If the host fails to write a row back and evicts it, the old tag and the old block return, and
 /// they match. Until the next sync reports that, this is what shows them to be old.
 #[derive(Default)]
-pub struct UnsyncedTags(RwLock<BTreeMap<Row, (State, u64, u64)>>);
+pub struct UnsyncedTags(RwLock<BTreeMap<Row, (TagState, u64, u64)>>);
 
-fn summary(tag: &Tag) -> (State, u64, u64) {
+fn summary(tag: &Tag) -> (TagState, u64, u64) {
     (tag.state, tag.checksum, tag.digest)
 }
 

@@ -16,7 +16,7 @@ fn blank_disc(medium: Medium) -> (MemoryStore, Disc) {
         rows: 96,
         medium,
     };
-    let header = Header::blank(LibraryId(0), Slot(0), geometry, Generation(1), None);
+    let header = DiscHeader::blank(LibraryId(0), Slot(0), geometry, Generation(1), None);
     let store = MemoryStore::default();
     store.create_directory(Path::new("/")).unwrap();
     let file = store.create(Path::new(PATH), header.file_bytes()).unwrap();
@@ -94,8 +94,10 @@ fn a_truncated_disc_does_not_open() {
 #[test]
 fn a_record_of_a_newer_version_is_not_taken_for_the_journal_s_end() {
     let (store, disc) = blank_disc(Medium::Rewritable);
-    let mut record =
-        store::seal(disc.stamp, &Record { generation: Generation(1), ..Record::default() });
+    let mut record = store::seal(
+        disc.stamp,
+        &JournalRecord { generation: Generation(1), ..JournalRecord::default() },
+    );
     record[16] = 3;
     store::reseal(&mut record);
     store.open(Path::new(PATH)).unwrap().write_at(areas::JOURNAL_START, &record).unwrap();
@@ -105,9 +107,9 @@ fn a_record_of_a_newer_version_is_not_taken_for_the_journal_s_end() {
 
 #[test]
 fn the_stored_fields_keep_their_order() {
-    expect_schema::<Header>("disc-header");
+    expect_schema::<DiscHeader>("disc-header");
     expect_schema::<Alternates>("disc-alternates");
-    expect_schema::<Record>("disc-record");
+    expect_schema::<JournalRecord>("disc-record");
 }
 
 #[test]
@@ -148,7 +150,7 @@ fn a_check_that_waits_for_a_hung_disk_holds_up_no_reader_that_must_not_wait() {
         std::thread::sleep(Duration::from_millis(50));
         let (reply, outcome) = std::sync::mpsc::channel();
         let disc = &disc;
-        scope.spawn(move || reply.send(disc.was_own_lately(Wait::No)));
+        scope.spawn(move || reply.send(disc.was_own_lately(Duration::ZERO, Wait::No)));
         let answer = outcome.recv_timeout(Duration::from_secs(60)).unwrap();
         assert_eq!(answer.unwrap_err().kind(), io::ErrorKind::WouldBlock);
     });

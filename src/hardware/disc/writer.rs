@@ -9,7 +9,7 @@ use std::io;
 use std::sync::atomic::Ordering;
 
 use super::signature::Landmark;
-use super::{DirtyLog, Disc, Generation, Header, Run};
+use super::{DirtyLog, Disc, DiscHeader, Generation, ServerRun};
 use crate::base::{LibraryId, Row};
 use crate::store::{BATCH_BYTES, Batch, Pending};
 
@@ -100,13 +100,21 @@ impl<'a> DiscWriter<'a> {
         &mut self,
         generation: Generation,
         dirty_logs: BTreeMap<LibraryId, DirtyLog>,
-        run: Run,
+        run: ServerRun,
         converted: Row,
     ) -> io::Result<()> {
         let Disc { library, slot, geometry, stamp, .. } = *self.disc;
         let inherited = self.disc.areas.inherited_tags.is_some();
-        let header =
-            Header { library, slot, geometry, generation, dirty_logs, run, inherited, converted };
+        let header = DiscHeader {
+            library,
+            slot,
+            geometry,
+            generation,
+            dirty_logs,
+            run,
+            inherited,
+            converted,
+        };
         let (offset, bytes) = self.disc.dual_copies.lock().0.next_copy(stamp, &header)?;
         self.batch.write_synced(offset, [&bytes[..]]);
         self.disc.counters.disc_bytes_written.add(bytes.len() as u64);

@@ -32,7 +32,7 @@ pub struct Drivers {
 
 impl Drivers {
     /// With a library in each of `directories`. All begin out of service.
-    pub fn new(env: Arc<Environment>, directories: Vec<PathBuf>, threads: bool) -> Self {
+    pub fn new(env: Arc<Environment>, directories: Vec<PathBuf>) -> Self {
         let libraries = env.geometry().libraries();
         let driver = |(id, directory)| {
             let library = Library::new(id, env.clone(), directory);
@@ -40,7 +40,7 @@ impl Drivers {
         };
         Self {
             libraries: libraries.iter().zip(directories).map(driver).collect(),
-            threads: threads.then(Threads::default),
+            threads: (!env.replayable).then(Threads::default),
             mounts: MountQueue::default(),
             env,
         }

@@ -3,23 +3,25 @@
 
 use std::io;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 
 use super::{Fault, Flaw, FlawKind, Part};
 use crate::base::{ArrayId, LibraryId, Place, Row, Slot, VolumeBlock, runs};
-use crate::store::{self, DualCopyError, Kind, Plain, Stamp, Store};
+use crate::store::{DualCopyError, Filed, Kind, Plain, SideFile, Stamp};
 
 /// The most faults that can be injected. The file has room for repairs to split them further.
 pub const MAX_FAULTS: usize = 10_000;
-const FILE_BYTES: u64 = 2 << 20;
-
 impl Kind for Vec<Fault> {
     const MAGIC: [u8; 8] = *b"RYFAULTS";
     type InFormat1 = Plain;
+}
+
+impl Filed for Vec<Fault> {
+    const NAME: &str = "faults";
+    const FILE_BYTES: u64 = 2 << 20;
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -30,38 +32,24 @@ pub struct FaultsError {
 }
 
 pub struct Faults {
-    store: Arc<dyn Store>,
-    path: PathBuf,
+    file: SideFile<Vec<Fault>>,
     list: RwLock<Vec<Fault>>,
     /// Lets a healthy array skip the lock.
     any: AtomicBool,
-    saved: Mutex<Vec<Fault>>,
 }
 
 impl Faults {
-    pub fn load(store: Arc<dyn Store>, path: &Path, array: ArrayId) -> Result<Self, FaultsError> {
-        let mut list = match store::load::<Vec<Fault>>(&*store, path) {
-            Ok(sealed) if sealed.array == array => sealed.body,
-            Err(DualCopyError::Io(error)) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
-            // Faults are no part of the data, so damage to their list only ends them.
-            Ok(_) | Err(DualCopyError::Seal(store::SealError::Damaged)) => Vec::new(),
-            Err(cause) => return Err(FaultsError { path: path.to_owned(), cause }),
-        };
+    /// Faults are no part of the data, so damage to their list only ends them.
+    pub fn load(file: SideFile<Vec<Fault>>, array: ArrayId) -> Result<Self, FaultsError> {
+        let found =
+            file.load(array).map_err(|cause| FaultsError { path: file.path().into(), cause });
+        let mut list = found?.unwrap_or_default();
         list.retain(Fault::is_sound);
-        let any = (!list.is_empty()).into();
-        let saved = list.clone().into();
-        Ok(Self { store, path: path.to_owned(), list: list.into(), any, saved })
+        Ok(Self { file, any: (!list.is_empty()).into(), list: list.into() })
     }
 
-    /// Writes the list to its file, if it has changed.
     pub fn save(&self, stamp: Stamp) -> io::Result<()> {
-        let mut saved = self.saved.lock();
-        let list = self.list();
-        if *saved != list {
-            store::replace(&*self.store, &self.path, FILE_BYTES, stamp, &list)?;
-            *saved = list;
-        }
-        Ok(())
+        self.file.save(stamp, || self.list())
     }
 
     pub fn list(&self) -> Vec<Fault> {

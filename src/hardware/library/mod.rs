@@ -34,6 +34,22 @@ use crate::model::clock::Clock;
 use crate::model::physics::drive::Mechanism;
 use crate::store::{Format, Stamp, Store};
 
+/// How the drives read and write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Modes {
+    /// Read back what was recorded, and compare.
+    pub verify: bool,
+    /// Sync each write in its place at once, rather than leave that to the journal.
+    pub sync_in_place: bool,
+    pub read_ahead: bool,
+}
+
+impl Default for Modes {
+    fn default() -> Self {
+        Self { verify: false, sync_in_place: false, read_ahead: true }
+    }
+}
+
 /// What all the libraries of an array share.
 pub struct Environment {
     pub store: Arc<dyn Store>,
@@ -44,6 +60,9 @@ pub struct Environment {
     pub nonce: u64,
     pub geometry: GrowingGeometry,
     pub mechanism: RwLock<Mechanism>,
+    pub modes: RwLock<Modes>,
+    /// Whether a seed must replay the run, so that nothing may depend on threads or on real time.
+    pub replayable: bool,
     pub faults: Faults,
     pub clock: Arc<Clock>,
     pub counters: Arc<Counters>,
@@ -84,6 +103,10 @@ impl Library {
             reconciled: Mutex::default(),
             relocation: Default::default(),
         }
+    }
+
+    pub fn env(&self) -> &Environment {
+        &self.env
     }
 
     pub fn directory(&self) -> PathBuf {

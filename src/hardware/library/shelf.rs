@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use super::{FlawKind, Library, Sense};
 use crate::base::{Row, Slot};
-use crate::hardware::disc::{Disc, Header};
+use crate::hardware::disc::{Disc, DiscHeader};
 use crate::store::{self, Sealed};
 
 pub(super) fn disc_path(directory: &Path, slot: Slot) -> PathBuf {
@@ -21,7 +21,11 @@ impl Library {
     ///
     /// A disc is `unsettled` if an earlier run may have been killed while writing it. The host may
     /// then still cache writes that are unsynced, or that it has failed to write back.
-    pub fn open_disc(&self, slot: Slot, unsettled: bool) -> Result<(Disc, Sealed<Header>), Sense> {
+    pub fn open_disc(
+        &self,
+        slot: Slot,
+        unsettled: bool,
+    ) -> Result<(Disc, Sealed<DiscHeader>), Sense> {
         self.reaches(slot)?;
         let file = self.env.store.open(&self.disc_path(slot))?;
         // After any failure in this run, the file reconciles itself.
@@ -49,8 +53,8 @@ impl Library {
 
     /// Puts a blank disc in the slot that `header` names. A file that was there and holds anything
     /// is kept, under the name that is returned.
-    pub fn create_disc(&self, header: &Header) -> Result<(Disc, Option<PathBuf>), Sense> {
-        let Header { slot, geometry, .. } = *header;
+    pub fn create_disc(&self, header: &DiscHeader) -> Result<(Disc, Option<PathBuf>), Sense> {
+        let DiscHeader { slot, geometry, .. } = *header;
         self.reaches(slot)?;
         self.relocation.forget(slot);
         let store = &*self.env.store;

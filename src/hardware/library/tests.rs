@@ -2,9 +2,9 @@ use std::path::Path;
 
 use super::*;
 use crate::base::{BLOCK_BYTES, DriveId, Medium, Place, Row, VolumeBlock, ZERO_BLOCK, bytes_in};
-use crate::hardware::disc::{Disc, Generation, Header};
+use crate::hardware::disc::{Disc, DiscHeader, Generation};
 use crate::model::physics::Physics;
-use crate::store::{DiskFault, MemoryStore, Source, VolatileStore};
+use crate::store::{DiskFault, MemoryStore, SideFile, Source, VolatileStore};
 
 const ID: LibraryId = LibraryId(0);
 const SLOTS: u16 = 4;
@@ -28,21 +28,23 @@ fn library_on(store: Arc<dyn Store>) -> Library {
     store.create_directory(Path::new("/library")).unwrap();
     let mechanism = Mechanism::new(Physics::default(), bytes_in(1024), bytes_in(16)).unwrap();
     let env = Environment {
-        faults: Faults::load(store.clone(), Path::new("/faults"), ArrayId(1)).unwrap(),
+        faults: Faults::load(SideFile::new(store.clone(), Path::new("/")), ArrayId(1)).unwrap(),
         store,
         array: ArrayId(1),
         format: Format::V2.into(),
         nonce: 1,
         geometry: geometry.into(),
         mechanism: mechanism.into(),
+        modes: Default::default(),
+        replayable: true,
         clock: Arc::default(),
         counters: Arc::default(),
     };
     Library::new(ID, Arc::new(env), "/library".into())
 }
 
-fn header(library: &Library) -> Header {
-    Header::blank(ID, SLOT, library.env.geometry(), Generation(1), None)
+fn header(library: &Library) -> DiscHeader {
+    DiscHeader::blank(ID, SLOT, library.env.geometry(), Generation(1), None)
 }
 
 /// A library with the disc of `SLOT` in `DRIVE`.

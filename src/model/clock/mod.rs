@@ -6,7 +6,7 @@
 //! A speedup hurries only the time that somebody waits for. If it hurried the rest too, the work
 //! that this process does between two waits would pass for a long pause in which drives catch up.
 
-mod company;
+mod idle;
 mod trace;
 
 use std::cell::{Cell, RefCell};
@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use company::{Company, Sleeper};
+use idle::{IdleDetector, Sleeper};
 pub use trace::{ClientId, Trace, Track};
 
 use crate::model::physics::{Moment, Seconds};
@@ -26,7 +26,7 @@ use crate::model::physics::{Moment, Seconds};
 pub enum TimingMode {
     #[default]
     Off,
-    /// Counts time, and sleeps only for [`Company`].
+    /// Counts time, and sleeps only for [`IdleDetector`].
     Virtual,
     Real,
 }
@@ -60,7 +60,7 @@ struct State {
     waited_until: Moment,
     /// The time that has passed with timing off, up to `since`. A trace counts that too.
     untimed: Seconds,
-    company: Company,
+    idle: IdleDetector,
 }
 
 impl State {
@@ -99,7 +99,7 @@ impl Default for Clock {
             waited: 0.0,
             waited_until: Moment::default(),
             untimed: 0.0,
-            company: Company::new(),
+            idle: IdleDetector::new(),
         };
         Self {
             on: false.into(),
@@ -118,7 +118,7 @@ impl Clock {
         state.mode = if state.stopped { TimingMode::Off } else { mode };
         state.speedup = speedup;
         self.on.store(state.mode != TimingMode::Off, Ordering::Relaxed);
-        state.company.alert();
+        state.idle.alert();
         self.changed.notify_all();
     }
 
@@ -177,16 +177,16 @@ impl Clock {
     fn await_turn(&self, state: &mut MutexGuard<'_, State>, moment: Moment) {
         let sleeper =
             Arc::new(Sleeper { moment, is_request: IN_REQUEST.get(), alarm: Condvar::new() });
-        state.company.sleep(sleeper.clone());
+        state.idle.sleep(sleeper.clone());
         while state.mode == TimingMode::Virtual && moment > state.base {
-            if !state.company.is_first(&sleeper) {
+            if !state.idle.is_first(&sleeper) {
                 sleeper.alarm.wait(state);
                 continue;
             }
-            let Some(until) = state.company.hold() else { break };
+            let Some(until) = state.idle.hold() else { break };
             sleeper.alarm.wait_until(state, until);
         }
-        state.company.wake(&sleeper);
+        state.idle.wake(&sleeper);
     }
 
     /// Runs a client's request, so that virtual time lets it overlap with others.
@@ -194,11 +194,11 @@ impl Clock {
         if !self.is_on() {
             return work();
         }
-        self.state.lock().company.enter();
+        self.state.lock().idle.enter();
         IN_REQUEST.set(true);
         let result = work();
         IN_REQUEST.set(false);
-        self.state.lock().company.leave();
+        self.state.lock().idle.leave();
         result
     }
 

@@ -1,9 +1,7 @@
 //! The faults in force at the front, and the requests that they hold.
 
 use std::collections::HashSet;
-use std::io;
 use std::ops::Range;
-use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
@@ -11,22 +9,21 @@ use parking_lot::{Condvar, Mutex};
 
 use super::{Effect, Errno, FrontFault, Operation};
 use crate::base::runs::overlap;
-use crate::base::{ArrayId, Error, Result, Wait};
+use crate::base::{Error, Result, Wait};
 use crate::model::clock::ClientId;
-use crate::store::{self, Format, Kind, Plain, Stamp, Store};
+use crate::store::{Filed, Format, Kind, Plain};
 
 const MAX_FAULTS: usize = 1000;
-/// Two copies, each with room for all of those.
-const FILE_BYTES: u64 = 256 << 10;
-
 impl Kind for Vec<FrontFault> {
     const MAGIC: [u8; 8] = *b"RYFRONT\0";
+    const SINCE: Format = Format::V2;
     type InFormat1 = Plain;
 }
 
-#[derive(Debug, thiserror::Error)]
-#[error("railyard-fault has injected this failure")]
-struct Injected;
+impl Filed for Vec<FrontFault> {
+    const NAME: &str = "front-faults";
+    const FILE_BYTES: u64 = 256 << 10;
+}
 
 #[derive(Debug, thiserror::Error)]
 #[error("there are {MAX_FAULTS} faults at the front already. `clear` ends them")]
@@ -48,7 +45,6 @@ pub struct FrontFaults {
     any: AtomicBool,
     state: Mutex<State>,
     released: Condvar,
-    saved: Mutex<Vec<FrontFault>>,
 }
 
 #[derive(Default)]
@@ -110,27 +106,17 @@ impl InForce {
 }
 
 impl FrontFaults {
-    /// Faults are no part of the data, so a file that cannot be read only ends them.
-    pub fn load(store: &dyn Store, path: &Path, array: ArrayId) -> Self {
-        let found = store::load::<Vec<FrontFault>>(store, path).ok();
-        let list = found.filter(|found| found.array == array).map_or(Vec::new(), |it| it.body);
-        let faults = Self { saved: list.clone().into(), ..Self::default() };
+    pub fn new(list: Vec<FrontFault>) -> Self {
+        let faults = Self::default();
         list.into_iter().filter(FrontFault::is_sound).for_each(|fault| _ = faults.add(fault));
         faults
     }
 
-    /// Writes what is left of them, if that has changed.
-    pub fn save(&self, store: &dyn Store, path: &Path, array: ArrayId) -> io::Result<()> {
-        let mut saved = self.saved.lock();
-        let list: Vec<_> = self.change(|state| {
+    /// Those that a restart keeps.
+    pub fn unspent(&self) -> Vec<FrontFault> {
+        self.change(|state| {
             state.list.iter().filter(|it| !it.is_spent()).map(|it| it.fault.clone()).collect()
-        });
-        if *saved != list {
-            // No release of format 1 reads this file.
-            store::replace(store, path, FILE_BYTES, Stamp { array, format: Format::V2 }, &list)?;
-            *saved = list;
-        }
-        Ok(())
+        })
     }
 
     fn change<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
@@ -183,8 +169,8 @@ impl FrontFaults {
     /// Every fault counts the request. The first that hits it has its way.
     pub(super) fn meet(&self, operation: Operation, bytes: &Range<u64>) -> Result<Option<Harm>> {
         let harm_of = |it: &mut InForce, hit_at| match it.fault.effect {
-            Effect::Fail(Errno::Eio) => Err(Error::failed(Injected)),
-            Effect::Fail(Errno::Enospc) => Err(Error::no_space(Injected)),
+            Effect::Fail(Errno::Eio) => Err(Error::Injected),
+            Effect::Fail(Errno::Enospc) => Err(Error::host_full(Error::Injected)),
             Effect::Stall(time) => {
                 let begun = it.until.filter(|_| it.is_one_stall());
                 it.until = begun.or(time.map(|time| Instant::now() + time));
@@ -213,7 +199,7 @@ impl FrontFaults {
         loop {
             let is_over = until.is_some_and(|until| Instant::now() >= until);
             match (wait, until) {
-                _ if state.gone.contains(&client) => return Err(Error::failed(Injected)),
+                _ if state.gone.contains(&client) => return Err(Error::Injected),
                 _ if is_over || state.clearings != hit_at => return Ok(()),
                 _ if state.stopping => return Err(Error::Stopping),
                 (Wait::No, _) => return Err(Error::WouldWait),
@@ -226,7 +212,12 @@ impl FrontFaults {
 
 #[cfg(test)]
 mod tests {
+    use std::path::Path;
+    use std::sync::Arc;
+
     use super::*;
+    use crate::base::ArrayId;
+    use crate::store::{MemoryStore, SideFile, Stamp, Store};
 
     fn failing(operation: Operation) -> FrontFault {
         let effect = Effect::Fail(Errno::Eio);
@@ -278,12 +269,13 @@ mod tests {
         let all = hits(&with(fault(7)), &requests);
         assert!((430..570).contains(&all.len()) && all != hits(&with(fault(8)), &requests));
 
-        let (faults, store) = (with(fault(7)), store::MemoryStore::default());
+        let (faults, store) = (with(fault(7)), MemoryStore::default());
         store.create_directory(Path::new("/a")).unwrap();
         let mut again = hits(&faults, &requests[..1000]);
-        faults.save(&store, Path::new("/a/f"), ArrayId(1)).unwrap();
+        let file = SideFile::new(Arc::new(store), Path::new("/a"));
+        file.save(Stamp { array: ArrayId(1), format: Format::V1 }, || faults.unspent()).unwrap();
         let later =
-            hits(&FrontFaults::load(&store, Path::new("/a/f"), ArrayId(1)), &requests[1000..]);
+            hits(&FrontFaults::new(file.load(ArrayId(1)).unwrap().unwrap()), &requests[1000..]);
         again.extend(later.iter().map(|at| at + 1000));
         assert_eq!(again, all);
     }

@@ -110,4 +110,13 @@ impl Front {
         self.recorder.get().inspect(|recorder| recorder.close());
         self.clock.trace().inspect(|trace| trace.close());
     }
+
+    /// Fails if the drive's content is being logged, which `what` would change behind the log's back.
+    pub fn check_unrecorded(&self, what: &str) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            self.recorder.get().is_none(),
+            "the server is recording, and allows no {what}"
+        );
+        Ok(())
+    }
 }

@@ -184,8 +184,8 @@ fn a_failure_anywhere_in_a_request_is_answered_as_an_error() {
     let cause = || std::io::Error::other("a fault");
     let data = stamped(0, 4 * MIB, 1);
     for (at, error, code) in [
-        (0, Error::failed(cause()), EIO),
-        (MIB, Error::no_space(cause()), ENOSPC),
+        (0, Error::host(cause()), EIO),
+        (MIB, Error::host_full(cause()), ENOSPC),
         (2 * MIB, Error::Stopping, ESHUTDOWN),
         (4 * MIB - 1, Error::Offline { online: 1, needed: 5 }, EIO),
     ] {

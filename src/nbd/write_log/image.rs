@@ -12,7 +12,7 @@ use rangemap::RangeMap;
 use super::reader::Entry;
 use crate::base::runs::overlap;
 use crate::base::{Error, Extent, Result, Wait};
-use crate::volume::{Difference, SnapshotError, SnapshotId, Volume};
+use crate::volume::{Difference, SnapshotId, Volume};
 
 /// The most extents that one description has.
 const DESCRIBED: usize = 4096;
@@ -113,14 +113,14 @@ impl Volume for Image {
                     continue;
                 }
             };
-            file.read_exact_at(out, piece.start.wrapping_add(distance)).map_err(Error::failed)?;
+            file.read_exact_at(out, piece.start.wrapping_add(distance)).map_err(Error::host)?;
         }
         Ok(())
     }
 
     fn write(&self, offset: u64, data: &[u8], _: Wait) -> Result<()> {
         let (map, end) = &mut *self.own.write();
-        self.scratch.write_all_at(data, *end).map_err(Error::failed)?;
+        self.scratch.write_all_at(data, *end).map_err(Error::host)?;
         map.insert(offset..offset + data.len() as u64, Source::Scratch(end.wrapping_sub(offset)));
         *end += data.len() as u64;
         Ok(())
@@ -148,7 +148,7 @@ impl Volume for Image {
         Ok(extents)
     }
 
-    fn changes(&self, since: &SnapshotId, _: Range<u64>) -> Result<Difference> {
-        Err(Error::failed(SnapshotError::Unknown(since.name.clone())))
+    fn changes(&self, _: &SnapshotId, _: Range<u64>) -> Result<Difference> {
+        Err(Error::NoSnapshots)
     }
 }

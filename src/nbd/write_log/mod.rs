@@ -10,6 +10,6 @@ mod states;
 mod tests;
 
 pub use image::{Flushed, Image};
-pub use reader::{Log, Position};
+pub use reader::{Position, WriteLog};
 pub use recorder::{Content, Recorder};
 pub use states::{Choice, Point, Sampling, State, Walk};

@@ -24,7 +24,7 @@ impl fmt::Display for Position {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub enum LogError {
+pub enum WriteLogError {
     #[error(transparent)]
     Io(#[from] io::Error),
     #[error("it is no log of dm-log-writes")]
@@ -58,7 +58,7 @@ pub struct Entry {
     pub mark: Option<Box<str>>,
 }
 
-pub struct Log {
+pub struct WriteLog {
     pub file: File,
     pub sector_bytes: u64,
     pub entries: Vec<Entry>,
@@ -108,9 +108,9 @@ fn decode(
     })
 }
 
-impl Log {
+impl WriteLog {
     /// With `partial`, one that ends early is taken as far as its entries are whole.
-    pub fn read(mut file: File, partial: bool) -> Result<Self, LogError> {
+    pub fn read(mut file: File, partial: bool) -> Result<Self, WriteLogError> {
         // A device has no length but this.
         let length = file.seek(SeekFrom::End(0))?;
         let mut first = [0; size_of::<Superblock>()];
@@ -119,17 +119,17 @@ impl Log {
         let (count, sector_bytes) =
             (superblock.entries.get(), superblock.sector_bytes.get().into());
         if superblock.magic != format::MAGIC {
-            return Err(LogError::Magic);
+            return Err(WriteLogError::Magic);
         }
         if superblock.version != format::VERSION {
-            return Err(LogError::Version(superblock.version.get()));
+            return Err(WriteLogError::Version(superblock.version.get()));
         }
         let sizes = SECTOR_BYTES as u64..=MAX_SECTOR_BYTES;
         if !sizes.contains(&sector_bytes) || !u64::is_power_of_two(sector_bytes) {
-            return Err(LogError::SectorSize(sector_bytes));
+            return Err(WriteLogError::SectorSize(sector_bytes));
         }
         if count == format::UNFINISHED && !partial {
-            return Err(LogError::Unfinished);
+            return Err(WriteLogError::Unfinished);
         }
 
         let is_own = superblock.own_magic == format::OWN_MAGIC;
@@ -139,13 +139,13 @@ impl Log {
             file.read_exact_at(&mut sector, at)?;
             at += sector_bytes;
             let entry = decode(&sector, sector_bytes, at, is_own)
-                .map_err(|why| LogError::Entry(Position(entries.len()), why))?;
+                .map_err(|why| WriteLogError::Entry(Position(entries.len()), why))?;
             at += entry.data_at.map_or(0, |_| entry.bytes.end - entry.bytes.start);
             entries.extend((at <= length).then_some(entry));
             at = at.min(length);
         }
         if (entries.len() as u64) < count && !partial {
-            return Err(LogError::CutShort(Position(entries.len()), count));
+            return Err(WriteLogError::CutShort(Position(entries.len()), count));
         }
         let drive_bytes = is_own.then(|| superblock.drive_bytes.get().min(MAX_DRIVE_BYTES));
         Ok(Self {

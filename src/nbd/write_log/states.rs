@@ -13,7 +13,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::reader::Entry;
-use super::{Flushed, Image, Log, Position};
+use super::{Flushed, Image, Position, WriteLog};
 use crate::base::runs::overlap;
 
 /// A change that is kept, though it was not flushed.
@@ -53,12 +53,12 @@ pub struct Point<'a> {
     /// Whether keeping them all gives a state that the next point has too.
     is_repeated: bool,
     is_last: bool,
-    log: &'a Log,
+    log: &'a WriteLog,
 }
 
 /// Goes through a log once, and keeps what has been flushed.
 pub struct Walk<'a> {
-    log: &'a Log,
+    log: &'a WriteLog,
     flushed: Arc<Flushed>,
     at: Position,
     mark: &'a str,
@@ -67,12 +67,12 @@ pub struct Walk<'a> {
 }
 
 impl<'a> Walk<'a> {
-    pub fn new(log: &'a Log, flushed: Flushed) -> Self {
+    pub fn new(log: &'a WriteLog, flushed: Flushed) -> Self {
         Self { log, flushed: flushed.into(), at: Position(0), mark: "", pending: Vec::new() }
     }
 
     /// The points from `range.start` to `range.end`, which is the last.
-    pub fn points(log: &Log, range: Range<Position>) -> impl Iterator<Item = Position> {
+    pub fn points(log: &WriteLog, range: Range<Position>) -> impl Iterator<Item = Position> {
         let is_point = move |at: &usize| {
             let entry = &log.entries[*at];
             let was_in_flight = at.checked_sub(1).is_some_and(|last| log.entries[last].fua);

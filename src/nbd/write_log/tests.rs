@@ -23,7 +23,7 @@ fn content(drive: &dyn Volume) -> Vec<u8> {
 
 /// Each word is a flush (`f`), one that came before the last entry (`late`), a mark, or a write of so many sectors, with FUA if it ends in `!`. The
 /// writes follow one another, and the first is of ones.
-fn record(path: &Path, script: &str) -> Log {
+fn record(path: &Path, script: &str) -> WriteLog {
     let (recorder, drive) = (Recorder::create(path, SIZE, false).unwrap(), blank());
     let (mut offset, mut byte) = (0, 0);
     for word in script.split(' ') {
@@ -43,10 +43,10 @@ fn record(path: &Path, script: &str) -> Log {
         }
     }
     recorder.close();
-    Log::read(File::open(path).unwrap(), false).unwrap()
+    WriteLog::read(File::open(path).unwrap(), false).unwrap()
 }
 
-fn walk(log: &Log, size: u64) -> Walk<'_> {
+fn walk(log: &WriteLog, size: u64) -> Walk<'_> {
     Walk::new(log, Flushed::new(log.file.try_clone().unwrap(), None, size))
 }
 
@@ -139,7 +139,7 @@ fn a_log_of_changes_at_any_offset_ends_as_its_drive_did() {
             (random.u8(..8) == 0)
                 .then(|| recorder.flush(Position(random.usize(..=recorder.position().0))));
         }
-        let read = |partial| Log::read(File::open(&path).unwrap(), partial);
+        let read = |partial| WriteLog::read(File::open(&path).unwrap(), partial);
         assert!(read(false).is_err() && read(true).is_ok());
         recorder.close();
         let log = read(false).unwrap();
@@ -176,7 +176,7 @@ fn no_damaged_log_panics_and_none_that_is_cut_short_passes_for_whole() {
         }
         fs::write(&path, bytes).unwrap();
         let partial = random.bool();
-        let Ok(log) = Log::read(File::open(&path).unwrap(), partial) else { continue };
+        let Ok(log) = WriteLog::read(File::open(&path).unwrap(), partial) else { continue };
         assert!(partial || !is_cut, "seed {seed}");
         let mut walk = walk(&log, log.reach().max(SIZE));
         for at in Walk::points(&log, Position(0)..log.end()) {

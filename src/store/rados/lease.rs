@@ -34,7 +34,7 @@ const FROZEN_SECONDS: u32 = 10 * 365 * 86_400;
 
 /// An array's directory on some machine.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Controller {
+pub struct ControllerId {
     host: String,
     machine: String,
     directory: String,
@@ -44,7 +44,7 @@ pub struct Controller {
     boot: String,
 }
 
-impl Controller {
+impl ControllerId {
     pub fn in_directory(directory: &Path) -> Self {
         let machine = std::fs::read_to_string("/etc/machine-id").unwrap_or_default();
         Self {
@@ -75,7 +75,7 @@ impl Controller {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Holder {
     #[serde(flatten)]
-    controller: Controller,
+    controller: ControllerId,
     process: u32,
     /// That of its connection, until it lets go.
     address: Option<String>,
@@ -88,7 +88,7 @@ struct Holder {
 
 /// One run of a controller.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Process(Controller, u32);
+pub struct Process(ControllerId, u32);
 
 impl Holder {
     fn process(&self) -> Process {
@@ -98,7 +98,7 @@ impl Holder {
 
 /// Which libraries a controller takes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Claim {
+pub enum LeaseMode {
     /// It reads anyone's, and takes none.
     Inspect,
     /// The same, but only if their holder has let go.
@@ -112,7 +112,7 @@ pub enum Claim {
     TakeOver,
 }
 
-impl Claim {
+impl LeaseMode {
     pub fn writes(self) -> bool {
         !matches!(self, Self::Inspect | Self::InspectStopped | Self::Look)
     }
@@ -176,7 +176,7 @@ impl Lease {
     pub fn take(
         cluster: &dyn Cluster,
         url: &Url,
-        (controller, claim): (&Controller, Claim),
+        (controller, claim): (&ControllerId, LeaseMode),
         predecessors: &[Process],
         create: bool,
     ) -> io::Result<Arc<Self>> {
@@ -212,9 +212,9 @@ impl Lease {
                 false => Some(it.process()),
             });
             let is_allowed = match claim {
-                Claim::Inspect | Claim::TakeOver => true,
-                Claim::Look | Claim::Own => is_ours || is_succeeded,
-                Claim::InspectStopped | Claim::Recover => running.is_none(),
+                LeaseMode::Inspect | LeaseMode::TakeOver => true,
+                LeaseMode::Look | LeaseMode::Own => is_ours || is_succeeded,
+                LeaseMode::InspectStopped | LeaseMode::Recover => running.is_none(),
             };
             let mut may_wake = former.as_ref().is_some_and(|it| it.waiting);
             if let Some(holder) = former.filter(|_| !is_allowed) {
@@ -224,7 +224,7 @@ impl Lease {
                 break now();
             }
             if let Some(address) = running {
-                let is_dead = claim == Claim::Own && is_ours && is_same_boot;
+                let is_dead = claim == LeaseMode::Own && is_ours && is_same_boot;
                 may_wake |= !is_dead;
                 let seconds = if is_dead { DEAD_SECONDS } else { FROZEN_SECONDS };
                 cluster.blocklist(&address, seconds).map_err(|error| {
@@ -371,11 +371,11 @@ mod tests {
     #[test]
     fn a_snapshot_of_the_filesystem_is_another_controller() {
         let scratch = tempfile::tempdir().unwrap();
-        let original = Controller::in_directory(scratch.path());
-        let moved = Controller { directory: "/moved/away".to_owned(), ..original.clone() };
+        let original = ControllerId::in_directory(scratch.path());
+        let moved = ControllerId { directory: "/moved/away".to_owned(), ..original.clone() };
         assert!(moved.is(&original));
         // As with a snapshot, these have the same inode on two devices.
-        let [one, other] = ["/proc", "/sys"].map(|path| Controller::in_directory(path.as_ref()));
+        let [one, other] = ["/proc", "/sys"].map(|path| ControllerId::in_directory(path.as_ref()));
         assert!(one.inode == other.inode && !one.is(&other));
     }
 }

@@ -13,7 +13,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rustix::io::Errno;
 
 use super::cluster::{Cluster, Completion, Namespace, Step};
-use super::{Claim, Controller, RadosStore};
+use super::{ControllerId, LeaseMode, RadosStore};
 use crate::base::{BLOCK_BYTES, ZERO_BLOCK};
 use crate::store::VolatileStore;
 use crate::store::rados::objects::pieces;
@@ -170,7 +170,12 @@ impl MemoryCluster {
     }
 
     /// A store with a connection of its own, whose changes burn the fuse of `power`.
-    pub fn store(&self, power: &VolatileStore, controller: Controller, claim: Claim) -> RadosStore {
+    pub fn store(
+        &self,
+        power: &VolatileStore,
+        controller: ControllerId,
+        claim: LeaseMode,
+    ) -> RadosStore {
         let mut state = self.0.lock();
         state.connections += 1;
         let connection: Arc<dyn Cluster> = Arc::new(Connection {

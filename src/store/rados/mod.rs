@@ -25,7 +25,7 @@ use parking_lot::{Mutex, RwLock};
 use cache::Cache;
 use cluster::Cluster;
 use directory::Directory;
-pub use lease::{Claim, Controller, Deposed, Held, LEASE_TIME};
+pub use lease::{ControllerId, Deposed, Held, LEASE_TIME, LeaseMode};
 use lease::{End, Lease, Process};
 #[cfg(test)]
 pub use memory::MemoryCluster;
@@ -38,8 +38,8 @@ type Connect = Box<dyn Fn(&Access) -> io::Result<Arc<dyn Cluster>> + Send + Sync
 
 /// It takes each library at the first call on it, and holds it until it is released.
 pub struct RadosStore {
-    controller: Controller,
-    claim: Claim,
+    controller: ControllerId,
+    claim: LeaseMode,
     connect: Connect,
     cache: Arc<Cache>,
     held: RwLock<BTreeMap<PathBuf, Arc<Directory>>>,
@@ -53,7 +53,7 @@ fn split(path: &Path) -> io::Result<(&Path, &str)> {
 }
 
 impl RadosStore {
-    pub fn new(controller: Controller, claim: Claim) -> Self {
+    pub fn new(controller: ControllerId, claim: LeaseMode) -> Self {
         Self {
             controller,
             claim,

@@ -10,5 +10,5 @@ mod stream;
 pub use receive::apply;
 pub use send::send;
 #[cfg(test)]
-pub use stream::Writer;
-pub use stream::{Preamble, Reader, StreamError};
+pub use stream::StreamWriter;
+pub use stream::{Preamble, StreamError, StreamReader};

@@ -5,7 +5,7 @@ use std::collections::btree_map::Entry;
 use std::io::Read;
 use std::ops::Range;
 
-use super::stream::{Reader, Record};
+use super::stream::{StreamReader, StreamRecord};
 use crate::base::{BLOCK_BYTES, Block, Result, VolumeBlock, ZERO_BLOCK, bytes_in, cut, runs};
 use crate::volume::Incoming;
 
@@ -15,17 +15,17 @@ const BATCH_BLOCKS: usize = 8192;
 /// Applies the rest of a stream for a drive of `size` bytes to one that has `blocks`. What lies
 /// beyond `size` becomes a hole, as it would be gone from a drive that had shrunk.
 pub fn apply(
-    reader: &mut Reader<impl Read>,
+    reader: &mut StreamReader<impl Read>,
     size: u64,
     drive: &mut dyn Incoming,
     blocks: u64,
 ) -> Result<()> {
-    let mut batch = Batch { drive, blocks: BTreeMap::new(), holes: Vec::new() };
+    let mut batch = ReceivedBlocks { drive, blocks: BTreeMap::new(), holes: Vec::new() };
     while let Some(record) = reader.next(size)? {
         match record {
-            Record::Write(bytes) => pieces(bytes)
+            StreamRecord::Write(bytes) => pieces(bytes)
                 .try_for_each(|(at, part)| batch.edit(at, part, |out| Ok(reader.read(out)?)))?,
-            Record::Zero(bytes) => batch.zero(bytes)?,
+            StreamRecord::Zero(bytes) => batch.zero(bytes)?,
         }
     }
     batch.zero(size..bytes_in(blocks))?;
@@ -40,14 +40,14 @@ fn pieces(bytes: Range<u64>) -> impl Iterator<Item = (VolumeBlock, Range<usize>)
     })
 }
 
-struct Batch<'a> {
+struct ReceivedBlocks<'a> {
     drive: &'a mut dyn Incoming,
     blocks: BTreeMap<VolumeBlock, Box<Block>>,
     /// They are older than the blocks.
     holes: Vec<Range<VolumeBlock>>,
 }
 
-impl Batch<'_> {
+impl ReceivedBlocks<'_> {
     fn edit(
         &mut self,
         at: VolumeBlock,

@@ -3,10 +3,10 @@
 use std::io::Write;
 use std::ops::Range;
 
-use super::stream::{Preamble, Writer};
+use super::stream::{Preamble, StreamWriter};
 use crate::base::index::join_neighbours;
-use crate::base::{Error, Result, Slot, VolumeBlock, Wait, ZERO_BLOCK, bytes_in, cut};
-use crate::volume::{BlockReader, Content, SnapshotId, SnapshotName};
+use crate::base::{Progress, Result, Slot, VolumeBlock, Wait, ZERO_BLOCK, bytes_in, cut};
+use crate::volume::{BlockReader, RunContent, SnapshotId, SnapshotName};
 
 /// So many runs are put in order together, and each set is mounted once for them.
 const SORTED_RUNS: usize = 1 << 20;
@@ -14,24 +14,21 @@ const SORTED_RUNS: usize = 1 << 20;
 const WRITE_BLOCKS: u64 = 1024;
 const ZERO_BLOCKS: u64 = 1 << 18;
 
-/// `mounted` gives the sets that are in the drives. `progress` is told the share that is done, and
-/// says whether to go on.
+/// `mounted` gives the sets that are in the drives.
 pub fn send(
     (name, snapshot): (&SnapshotName, &dyn BlockReader),
     since: Option<&SnapshotId>,
     mounted: &dyn Fn() -> Vec<Slot>,
     output: &mut dyn Write,
-    progress: &mut dyn FnMut(f64) -> bool,
+    progress: Progress<'_>,
 ) -> Result<()> {
     let preamble = Preamble {
         from: since.map(|base| base.name.to_string()),
         to: Some(name.to_string()),
         size: Some(bytes_in(snapshot.blocks())),
     };
-    let mut writer = Writer::begin(output, &preamble)?;
-    let mut go_on = |done: f64| {
-        if progress(done / snapshot.blocks() as f64) { Ok(()) } else { Err(Error::Stopping) }
-    };
+    let mut writer = StreamWriter::begin(output, &preamble)?;
+    let go_on = |done: f64| progress.reach(done / snapshot.blocks() as f64);
     let mut rest = VolumeBlock(0)..VolumeBlock(snapshot.blocks());
     let mut data = vec![ZERO_BLOCK; WRITE_BLOCKS as usize];
     while !rest.is_empty() {
@@ -46,11 +43,11 @@ pub fn send(
         join_neighbours(&mut changed);
         sort_for_fewest_mounts(&mut changed, &mounted());
 
-        let stored = changed.iter().filter(|(_, content)| *content != Content::Hole);
+        let stored = changed.iter().filter(|(_, content)| *content != RunContent::Hole);
         let total: u64 = stored.map(|(blocks, _)| blocks.end - blocks.start).sum();
         let mut sent = 0;
         for (Range { start, end }, content) in changed {
-            if content == Content::Hole {
+            if content == RunContent::Hole {
                 let mut pieces = cut(start.0..end.0, ZERO_BLOCKS);
                 pieces.try_for_each(|it| writer.zero(bytes_in(it.start)..bytes_in(it.end)))?;
                 continue;
@@ -69,9 +66,9 @@ pub fn send(
 
 /// The sets that are mounted come first. Within a set the drive's order stays, which suits the
 /// receiver.
-fn sort_for_fewest_mounts(changed: &mut [(Range<VolumeBlock>, Content)], mounted: &[Slot]) {
+fn sort_for_fewest_mounts(changed: &mut [(Range<VolumeBlock>, RunContent)], mounted: &[Slot]) {
     changed.sort_by_key(|(_, content)| match content {
-        Content::OnSet(slot) => Some((!mounted.contains(slot), *slot)),
-        Content::Hole | Content::Elsewhere => None,
+        RunContent::OnSet(slot) => Some((!mounted.contains(slot), *slot)),
+        RunContent::Hole | RunContent::Elsewhere => None,
     });
 }

@@ -14,6 +14,7 @@
 
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::ops::Range;
+use std::sync::Arc;
 
 use crate::base::Error;
 
@@ -40,7 +41,7 @@ pub enum StreamError {
 
 impl From<StreamError> for Error {
     fn from(error: StreamError) -> Self {
-        Self::failed(error)
+        Self::Stream(Arc::new(error))
     }
 }
 
@@ -53,20 +54,20 @@ pub struct Preamble {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub enum Record {
+pub enum StreamRecord {
     /// Its data must be read before the next record.
     Write(Range<u64>),
     Zero(Range<u64>),
 }
 
-pub struct Reader<R> {
+pub struct StreamReader<R> {
     input: BufReader<R>,
     position: u64,
     /// The tag that ended the preamble.
     next_tag: Option<u8>,
 }
 
-impl<R: Read> Reader<R> {
+impl<R: Read> StreamReader<R> {
     pub fn open(input: R) -> Result<(Self, Preamble), StreamError> {
         let input = BufReader::with_capacity(BUFFER_BYTES, input);
         let mut reader = Self { input, position: 0, next_tag: None };
@@ -89,11 +90,11 @@ impl<R: Read> Reader<R> {
     }
 
     /// The next change to a drive of `size` bytes. There is none once the stream has ended well.
-    pub fn next(&mut self, size: u64) -> Result<Option<Record>, StreamError> {
+    pub fn next(&mut self, size: u64) -> Result<Option<StreamRecord>, StreamError> {
         let tag = self.next_tag.take().map_or_else(|| self.array().map(|[tag]| tag), Ok)?;
         match tag {
-            b'w' => Ok(Some(Record::Write(self.range(size)?))),
-            b'z' => Ok(Some(Record::Zero(self.range(size)?))),
+            b'w' => Ok(Some(StreamRecord::Write(self.range(size)?))),
+            b'z' => Ok(Some(StreamRecord::Zero(self.range(size)?))),
             b'e' => match self.array::<1>() {
                 Ok(_) => Err(self.malformed("something follows its end")),
                 Err(StreamError::CutShort(_)) => Ok(None),
@@ -146,9 +147,9 @@ impl<R: Read> Reader<R> {
     }
 }
 
-pub struct Writer<W: Write>(BufWriter<W>);
+pub struct StreamWriter<W: Write>(BufWriter<W>);
 
-impl<W: Write> Writer<W> {
+impl<W: Write> StreamWriter<W> {
     pub fn begin(output: W, preamble: &Preamble) -> Result<Self, StreamError> {
         let mut writer = Self(BufWriter::with_capacity(BUFFER_BYTES, output));
         writer.put(&[BANNER])?;
@@ -183,11 +184,11 @@ impl<W: Write> Writer<W> {
 mod tests {
     use super::*;
 
-    fn parse(bytes: &[u8]) -> Result<(Preamble, Vec<Record>), StreamError> {
-        let (mut reader, preamble) = Reader::open(bytes)?;
+    fn parse(bytes: &[u8]) -> Result<(Preamble, Vec<StreamRecord>), StreamError> {
+        let (mut reader, preamble) = StreamReader::open(bytes)?;
         let mut records = Vec::new();
         while let Some(record) = reader.next(1000)? {
-            if let Record::Write(bytes) = &record {
+            if let StreamRecord::Write(bytes) = &record {
                 reader.read(&mut vec![0; (bytes.end - bytes.start) as usize])?;
             }
             records.push(record);
@@ -199,13 +200,13 @@ mod tests {
     fn a_stream_has_the_bytes_that_the_format_prescribes_and_needs_them_all() {
         let preamble = Preamble { from: Some("a".into()), to: Some("bc".into()), size: Some(1000) };
         let mut bytes = Vec::new();
-        let mut writer = Writer::begin(&mut bytes, &preamble).unwrap();
+        let mut writer = StreamWriter::begin(&mut bytes, &preamble).unwrap();
         writer.write(5, b"xy").and_then(|()| writer.zero(256..259)).unwrap();
         writer.end().unwrap();
         let expected = b"rbd diff v1\nf\x01\0\0\0at\x02\0\0\0bcs\xe8\x03\0\0\0\0\0\0\
             w\x05\0\0\0\0\0\0\0\x02\0\0\0\0\0\0\0xyz\0\x01\0\0\0\0\0\0\x03\0\0\0\0\0\0\0e";
         assert_eq!(bytes, expected);
-        let records = vec![Record::Write(5..7), Record::Zero(256..259)];
+        let records = vec![StreamRecord::Write(5..7), StreamRecord::Zero(256..259)];
         assert_eq!(parse(&bytes).unwrap(), (preamble, records));
         for length in 0..bytes.len() {
             let error = parse(&bytes[..length]).unwrap_err();

@@ -2,13 +2,13 @@
 //!
 //! Invariants:
 //!
-//! - Writes go to the active generation. Sealed ones never gain a newer block, and are committed
+//! - Writes go to the active group. Sealed ones never gain a newer block, and are committed
 //!   oldest first, one commit at a time. A commit takes up to half of them.
-//! - A block may pass on to the next generation, but never beyond one that a flush waits for.
+//! - A block may pass on to the next group, but never beyond one that a flush waits for.
 //! - A block stays here, and is read from here, until its commit has succeeded. So a failed sync
 //!   loses nothing, and no flush succeeds until the blocks have been written again.
 //! - Blocks that fail for a reason of their own, such as an offline set, are stranded: they stay,
-//!   but their generation leaves, so that other writes go on.
+//!   but their group leaves, so that other writes go on.
 //! - While a block is being discarded, or its old content fetched for a partial write, no other
 //!   change touches it.
 
@@ -19,16 +19,16 @@ use std::sync::Arc;
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 use rustc_hash::FxHashSet;
 
-use super::generation::{Generation, in_order};
 use super::stranded::{Stranded, commit_most};
+use super::write_group::{WriteGroup, in_order};
 use crate::base::{Block, Error, Result, SECTOR_BYTES, VolumeBlock, Wait, ZERO_BLOCK, runs};
 use crate::volume::Layout;
 
 /// One is filled while the others are written.
-const GENERATIONS: usize = 4;
-const MAX_GENERATION_BLOCKS: usize = 16 << 10;
+const GROUPS: usize = 4;
+const MAX_GROUP_BLOCKS: usize = 16 << 10;
 /// Larger commits gain little, and make a flush wait longer.
-const MAX_COMMIT_BLOCKS: usize = 2 * MAX_GENERATION_BLOCKS;
+const MAX_COMMIT_BLOCKS: usize = 2 * MAX_GROUP_BLOCKS;
 
 /// The most of the buffer's memory that is left for a commit to work in.
 const MAX_WORKING_BLOCKS: usize = 14 << 10;
@@ -38,8 +38,8 @@ const ALL: Range<VolumeBlock> = VolumeBlock(0)..VolumeBlock(u64::MAX);
 pub struct Buffer {
     layout: Arc<dyn Layout>,
     stripe_blocks: u64,
-    generation_blocks: usize,
-    generations: usize,
+    group_blocks: usize,
+    groups: usize,
     state: Mutex<State>,
     /// A fetch or a discard has ended.
     changed: Condvar,
@@ -48,17 +48,17 @@ pub struct Buffer {
 }
 
 struct State {
-    active: Generation,
-    sealed: VecDeque<Arc<RwLock<Generation>>>,
-    spare: Vec<Generation>,
+    active: WriteGroup,
+    sealed: VecDeque<Arc<RwLock<WriteGroup>>>,
+    spare: Vec<WriteGroup>,
     stranded: Stranded,
-    /// How many generations have left the buffer.
+    /// How many groups have left the buffer.
     committed: u64,
     /// What that has yet to reach, for each flush.
     flush_targets: BTreeSet<u64>,
     fetching: Vec<VolumeBlock>,
     discarding: Option<Range<VolumeBlock>>,
-    /// Why the oldest generation could not be committed.
+    /// Why the oldest group could not be committed.
     failure: Option<Error>,
     /// Counts writes, to tell an idle buffer from a busy one.
     writes: u64,
@@ -66,11 +66,10 @@ struct State {
 
 impl State {
     fn copy(&self, at: VolumeBlock, out: &mut Block) -> bool {
-        let mut copy = |generation: &Generation| {
-            generation.get(at).map(|block| out.copy_from_slice(block)).is_some()
-        };
+        let mut copy =
+            |group: &WriteGroup| group.get(at).map(|block| out.copy_from_slice(block)).is_some();
         copy(&self.active)
-            || self.sealed.iter().rev().any(|generation| copy(&generation.read()))
+            || self.sealed.iter().rev().any(|group| copy(&group.read()))
             || self.stranded.get(at).map(|block| out.copy_from_slice(block)).is_some()
     }
 
@@ -82,13 +81,13 @@ impl State {
 impl Buffer {
     pub fn new(layout: Arc<dyn Layout>, blocks: usize, stripe_blocks: u64) -> Self {
         // An overwrite holds the parity and the tags of a whole commit, and a large one pays for it.
-        let working = (blocks.saturating_sub(MAX_GENERATION_BLOCKS) / 3).min(MAX_WORKING_BLOCKS);
+        let working = (blocks.saturating_sub(MAX_GROUP_BLOCKS) / 3).min(MAX_WORKING_BLOCKS);
         let blocks = if layout.overwrites_in_place() { blocks - working } else { blocks };
-        // A generation should hold a whole stripe, even if that means having fewer.
-        let wanted = (blocks / GENERATIONS).min(MAX_GENERATION_BLOCKS).max(stripe_blocks as usize);
-        let generation_blocks = wanted.min(blocks).max(1);
+        // A group should hold a whole stripe, even if that means having fewer.
+        let wanted = (blocks / GROUPS).min(MAX_GROUP_BLOCKS).max(stripe_blocks as usize);
+        let group_blocks = wanted.min(blocks).max(1);
         let state = State {
-            active: Generation::new(generation_blocks),
+            active: WriteGroup::new(group_blocks),
             sealed: VecDeque::new(),
             spare: Vec::new(),
             stranded: Stranded::default(),
@@ -102,8 +101,8 @@ impl Buffer {
         Self {
             layout,
             stripe_blocks,
-            generation_blocks,
-            generations: (blocks / generation_blocks).max(1),
+            group_blocks,
+            groups: (blocks / group_blocks).max(1),
             state: state.into(),
             changed: Condvar::new(),
             layout_lock: Mutex::new(()),
@@ -113,7 +112,7 @@ impl Buffer {
     /// The blocks that are waiting, and how many writes there have been.
     pub fn load(&self) -> (u64, u64) {
         let state = self.state.lock();
-        let sealed = state.sealed.iter().map(|generation| generation.read().len());
+        let sealed = state.sealed.iter().map(|group| group.read().len());
         ((state.active.len() + state.stranded.len() + sealed.sum::<usize>()) as u64, state.writes)
     }
 
@@ -154,11 +153,10 @@ impl Buffer {
         while done < blocks.len() {
             let at = first + done as u64;
             let to_stripe_end = (self.stripe_blocks - at.0 % self.stripe_blocks) as usize;
-            let count = to_stripe_end.min(blocks.len() - done).min(self.generation_blocks);
+            let count = to_stripe_end.min(blocks.len() - done).min(self.group_blocks);
             // A stripe is begun only where it can be finished, so that it is committed whole.
             let begins_stripe = at.0.is_multiple_of(self.stripe_blocks);
-            let room =
-                if begins_stripe { to_stripe_end.min(self.generation_blocks) } else { count };
+            let room = if begins_stripe { to_stripe_end.min(self.group_blocks) } else { count };
             self.make_room(&mut state, room, &(at..at + count as u64), wait)?;
             for (index, block) in blocks[done..done + count].iter().enumerate() {
                 state.active.put(at + index as u64, block);
@@ -172,13 +170,13 @@ impl Buffer {
     fn takes_whole(&self, state: &State, first: VolumeBlock, count: usize) -> bool {
         let stripe = self.stripe_blocks as usize;
         let within_stripe =
-            (first.0 % self.stripe_blocks) as usize + count <= stripe.min(self.generation_blocks);
-        // Each generation may leave up to a stripe unused.
-        let later = self.generations.saturating_sub(state.sealed.len() + 1);
+            (first.0 % self.stripe_blocks) as usize + count <= stripe.min(self.group_blocks);
+        // Each group may leave up to a stripe unused.
+        let later = self.groups.saturating_sub(state.sealed.len() + 1);
         within_stripe
             || count
                 <= state.active.room().saturating_sub(stripe)
-                    + later * self.generation_blocks.saturating_sub(stripe)
+                    + later * self.group_blocks.saturating_sub(stripe)
     }
 
     /// Changes some bytes of one block.
@@ -200,7 +198,7 @@ impl Buffer {
         Ok(())
     }
 
-    /// Waits until the active generation takes `count` more blocks, and nobody has claimed
+    /// Waits until the active group takes `count` more blocks, and nobody has claimed
     /// `blocks`.
     fn make_room(
         &self,
@@ -215,8 +213,8 @@ impl Buffer {
                     .discarding
                     .as_ref()
                     .is_some_and(|hole| runs::overlap(hole, blocks).is_some());
-            // An active generation uses its memory only once it is written to.
-            let full = state.sealed.len() >= self.generations;
+            // An active group uses its memory only once it is written to.
+            let full = state.sealed.len() >= self.groups;
             if !claimed && !full && state.failure.is_none() {
                 if state.active.room() >= count {
                     state.writes += 1;
@@ -235,7 +233,7 @@ impl Buffer {
     }
 
     fn seal(&self, state: &mut State) {
-        let next = state.spare.pop().unwrap_or_else(|| Generation::new(self.generation_blocks));
+        let next = state.spare.pop().unwrap_or_else(|| WriteGroup::new(self.group_blocks));
         let sealed = std::mem::replace(&mut state.active, next);
         state.sealed.push_back(Arc::new(sealed.into()));
     }
@@ -268,7 +266,7 @@ impl Buffer {
         stranded.failure(blocks).map_or(Ok(()), Err)
     }
 
-    /// Commits the generations that have filled up, and says whether there were any.
+    /// Commits the groups that have filled up, and says whether there were any.
     pub fn commit_sealed(&self) -> Result<bool> {
         let state = self.state.lock();
         let oldest = state.committed + 1;
@@ -277,7 +275,7 @@ impl Buffer {
         if any { self.commit_until(oldest).map(|()| true) } else { Ok(false) }
     }
 
-    /// Whether a generation is waiting that nothing is known to hold up.
+    /// Whether a group is waiting that nothing is known to hold up.
     pub fn has_sealed(&self) -> bool {
         let state = self.state.lock();
         !state.sealed.is_empty() && state.failure.is_none()
@@ -294,7 +292,7 @@ impl Buffer {
         Ok(())
     }
 
-    /// Commits the oldest generations together, since each commit costs the disks some seeks. The
+    /// Commits the oldest groups together, since each commit costs the disks some seeks. The
     /// caller holds the layout lock.
     fn commit_toward(&self, target: u64) -> Result<()> {
         let mut state = self.state.lock();
@@ -304,8 +302,7 @@ impl Buffer {
         if state.committed + (state.sealed.len() as u64) < target {
             self.seal(&mut state);
         }
-        let most =
-            (MAX_COMMIT_BLOCKS / self.generation_blocks).clamp(1, self.generations.div_ceil(2));
+        let most = (MAX_COMMIT_BLOCKS / self.group_blocks).clamp(1, self.groups.div_ceil(2));
         let count = state.sealed.len().min(most);
         let oldest: Vec<_> = state.sealed.iter().take(count).cloned().collect();
         let end = state.committed + count as u64;
@@ -315,8 +312,8 @@ impl Buffer {
             self.hold_back_partial_stripes(&state, &oldest);
         }
         let result = MutexGuard::unlocked(&mut state, || {
-            let generations: Vec<_> = oldest.iter().map(|generation| generation.read()).collect();
-            self.commit(in_order(generations.iter().map(|generation| &**generation)))
+            let groups: Vec<_> = oldest.iter().map(|group| group.read()).collect();
+            self.commit(in_order(groups.iter().map(|group| &**group)))
         });
         state.failure = result.clone().err();
         result?;
@@ -325,7 +322,7 @@ impl Buffer {
         state.flush_targets.retain(|target| *target > end);
         for mut emptied in oldest.into_iter().filter_map(Arc::into_inner).map(RwLock::into_inner) {
             emptied.clear();
-            // An untouched active generation would otherwise come to use memory of its own.
+            // An untouched active group would otherwise come to use memory of its own.
             if !state.active.has_memory() {
                 state.active = emptied;
             } else {
@@ -336,8 +333,8 @@ impl Buffer {
     }
 
     /// Requests that are in flight together arrive in any order, so a stream's last few stripes lie
-    /// partly in the next generation. Committing them apart would read the discs twice.
-    fn hold_back_partial_stripes(&self, state: &State, oldest: &[Arc<RwLock<Generation>>]) {
+    /// partly in the next group. Committing them apart would read the discs twice.
+    fn hold_back_partial_stripes(&self, state: &State, oldest: &[Arc<RwLock<WriteGroup>>]) {
         let Some(next) = state.sealed.get(oldest.len()) else { return };
         let (mut last, mut next) = (oldest[oldest.len() - 1].write(), next.write());
         let stripe_of = |at: &VolumeBlock| at.0 / self.stripe_blocks;
@@ -353,9 +350,7 @@ impl Buffer {
         let (left, cause) = commit_most(&*self.layout, &blocks)?;
         let stranded = &mut self.state.lock().stranded;
         match cause {
-            Some(cause)
-                if stranded.len() + left.len() > self.generations * self.generation_blocks =>
-            {
+            Some(cause) if stranded.len() + left.len() > self.groups * self.group_blocks => {
                 Err(cause)
             }
             cause => {
@@ -395,7 +390,7 @@ impl Buffer {
         if result.is_ok() {
             state.active.discard(&blocks);
             state.stranded.discard(&blocks);
-            state.sealed.iter().for_each(|generation| generation.write().discard(&blocks));
+            state.sealed.iter().for_each(|group| group.write().discard(&blocks));
         }
         state.discarding = None;
         drop(layout_lock);
@@ -412,7 +407,7 @@ impl Buffer {
     /// The runs of `blocks` that are in the buffer.
     pub fn within(&self, blocks: &Range<VolumeBlock>) -> Vec<Range<VolumeBlock>> {
         let state = self.state.lock();
-        let sealed = state.sealed.iter().flat_map(|generation| generation.read().within(blocks));
+        let sealed = state.sealed.iter().flat_map(|group| group.read().within(blocks));
         runs::of(sealed.chain(state.active.within(blocks)).chain(state.stranded.within(blocks)))
     }
 
@@ -420,8 +415,8 @@ impl Buffer {
     pub fn commit_what_can_be(&self) {
         let _layout_lock = self.layout_lock.lock();
         let state = self.state.lock();
-        for generation in &state.sealed {
-            let _ = self.layout.commit(&in_order([&*generation.read()]));
+        for group in &state.sealed {
+            let _ = self.layout.commit(&in_order([&*group.read()]));
         }
         let _ = self.layout.commit(&in_order([&state.active]));
     }
@@ -432,9 +427,9 @@ impl Buffer {
         std::mem::forget(self.layout_lock.lock());
         let mut state = self.state.lock();
         self.seal(&mut state);
-        for generation in &state.sealed {
-            let generation = generation.read();
-            let mut kept = in_order([&*generation]);
+        for group in &state.sealed {
+            let group = group.read();
+            let mut kept = in_order([&*group]);
             let mut torn = Vec::new();
             kept.retain(|_| random.bool());
             let tearing: Vec<_> = kept.extract_if(.., |_| random.u8(..16) == 0).collect();
@@ -456,7 +451,7 @@ impl Buffer {
     pub fn shrink(&self) {
         let mut state = self.state.lock();
         if state.is_empty() {
-            state.active = Generation::new(self.generation_blocks);
+            state.active = WriteGroup::new(self.group_blocks);
             state.spare = Vec::new();
         }
     }

@@ -2,9 +2,9 @@
 
 mod buffer;
 mod bus;
-mod generation;
 mod stranded;
 mod write_back;
+mod write_group;
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -9,7 +9,7 @@ use crate::volume::Layout;
 /// Bounds the search for the blocks that a commit fails on.
 const MAX_COMMITS: usize = 64;
 
-/// They are older than any version in a generation.
+/// They are older than any version in a group.
 #[derive(Default)]
 pub struct Stranded {
     blocks: BTreeMap<VolumeBlock, Box<Block>>,

@@ -5,7 +5,7 @@ use std::convert::Infallible;
 
 use super::Savings;
 use super::index::{Fingerprint, Location};
-use super::matching::{Batch, Stored};
+use super::matching::{NewBlocks, Stored};
 use crate::base::LogBlock;
 
 /// A log of fingerprints, with an index that forgets nothing.
@@ -54,7 +54,7 @@ impl Estimate {
         }
         self.blocks += blocks.len() as u64;
         self.distinct.extend(&changed);
-        let mut batch = Batch::default();
+        let mut batch = NewBlocks::default();
         let Ok(places) = batch.add(&changed, &changed, shortest, &mut self.model);
         self.savings.shared_blocks += places.iter().flatten().count() as u64;
         self.model.index.extend(batch.entries(LogBlock(self.model.log.len() as u64)));

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::ops::Range;
 
-use super::index::{Entry, Fingerprint, Location};
+use super::index::{Fingerprint, IndexEntry, Location};
 use crate::base::LogBlock;
 
 /// One fingerprint in so many is a *sample*, by its value. Only those are indexed and looked up.
@@ -28,7 +28,7 @@ pub trait Stored<B> {
 }
 
 /// The blocks that the next append will write. They can be shared already.
-pub struct Batch<B> {
+pub struct NewBlocks<B> {
     pub blocks: Vec<B>,
     /// Where each is first found.
     samples: BTreeMap<Fingerprint, usize>,
@@ -81,13 +81,13 @@ pub fn resolve(place: LogBlock, start: LogBlock) -> LogBlock {
     place.0.checked_sub(UNWRITTEN.0).map_or(place, |index| start + index)
 }
 
-impl<B> Default for Batch<B> {
+impl<B> Default for NewBlocks<B> {
     fn default() -> Self {
         Self { blocks: Vec::new(), samples: BTreeMap::new() }
     }
 }
 
-impl<B: PartialEq + Clone> Batch<B> {
+impl<B: PartialEq + Clone> NewBlocks<B> {
     /// The place that its next block will have.
     pub fn end(&self) -> LogBlock {
         UNWRITTEN + self.blocks.len() as u64
@@ -167,7 +167,7 @@ impl<B: PartialEq + Clone> Batch<B> {
     }
 
     /// What the index should learn, once the batch is written from `start` on.
-    pub fn entries(&self, start: LogBlock) -> impl Iterator<Item = Entry> {
+    pub fn entries(&self, start: LogBlock) -> impl Iterator<Item = IndexEntry> {
         let data = start..start + self.blocks.len() as u64;
         let entry = move |(key, index): (&Fingerprint, &usize)| {
             (*key, Location::within(&data, start + *index as u64))

@@ -4,18 +4,18 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use fastrand::Rng;
 
-use super::index::{Discs, Entry, Fingerprint, HashFile, Index, Location, Rewritten};
-use super::matching::{Batch, Stored, resolve};
+use super::index::{DedupIndex, Discs, Fingerprint, HashFile, IndexEntry, Location, Rewritten};
+use super::matching::{NewBlocks, Stored, resolve};
 use crate::base::{LogBlock, Slot};
 
 /// A log of buckets, which counts those that are read.
 #[derive(Default)]
-struct Buckets(Vec<Vec<Entry>>, Cell<usize>);
+struct Buckets(Vec<Vec<IndexEntry>>, Cell<usize>);
 
 impl Discs for Buckets {
     type Error = Infallible;
 
-    fn read_buckets(&self, places: &[LogBlock]) -> Result<Vec<Vec<Entry>>, Infallible> {
+    fn read_buckets(&self, places: &[LogBlock]) -> Result<Vec<Vec<IndexEntry>>, Infallible> {
         self.1.update(|reads| reads + places.len());
         Ok(places.iter().map(|at| self.0[at.0 as usize].clone()).collect())
     }
@@ -29,7 +29,7 @@ impl Discs for Buckets {
     }
 }
 
-fn filled(index: &Index, keys: &[u64]) -> (HashFile, Buckets) {
+fn filled(index: &DedupIndex, keys: &[u64]) -> (HashFile, Buckets) {
     let (mut file, mut discs) = (HashFile::default(), Buckets::default());
     for (at, key) in (0..).map(LogBlock).zip(keys) {
         file.insert([(Fingerprint(*key), Location::within(&(at..at + 1), at))]);
@@ -53,7 +53,7 @@ fn a_lookup_reads_one_bucket_and_that_of_a_new_key_hardly_ever() {
     let mut keys = random_keys(1, 30_000);
     // These collide in all but their last bits.
     (0..20).for_each(|at| keys[2 * at] = keys[2 * at + 1] ^ 1 << at);
-    let (writer, reader) = (Index::new(1 << 30), Index::new(1 << 30));
+    let (writer, reader) = (DedupIndex::new(1 << 30), DedupIndex::new(1 << 30));
     let (file, discs) = filled(&writer, &keys);
     assert!(file.buckets().len() > 300);
     reader.load_some(&file, &discs).unwrap();
@@ -77,13 +77,13 @@ fn a_lookup_reads_one_bucket_and_that_of_a_new_key_hardly_ever() {
 
 #[test]
 fn at_its_limit_the_index_forgets_the_oldest() {
-    let (keys, index) = (random_keys(1, 40_000), Index::new(40_000));
+    let (keys, index) = (random_keys(1, 40_000), DedupIndex::new(40_000));
     let (file, discs) = filled(&index, &keys);
     assert!((20_000..=40_000).contains(&index.bytes(&file)), "{}", index.bytes(&file));
     let is_found = |key: &u64| index.find(&file, Fingerprint(*key), &discs).unwrap().is_some();
     assert!(!keys[..5000].iter().any(is_found) && keys[35_000..].iter().all(is_found));
 
-    let smaller = Index::new(10_000);
+    let smaller = DedupIndex::new(10_000);
     smaller.load_some(&file, &discs).unwrap();
     keys.iter().for_each(|key| _ = smaller.find(&file, Fingerprint(*key), &discs));
     assert!(smaller.bytes(&file) <= 10_000, "{}", smaller.bytes(&file));
@@ -91,7 +91,7 @@ fn at_its_limit_the_index_forgets_the_oldest() {
 
 /// A log of small numbers, whose fingerprints collide all the time.
 #[derive(Default)]
-struct Numbers(Vec<u32>, Vec<Entry>);
+struct Numbers(Vec<u32>, Vec<IndexEntry>);
 
 impl Stored<u32> for Numbers {
     type Error = Infallible;
@@ -113,7 +113,7 @@ fn whatever_is_shared_has_the_same_content_in_a_run_that_is_long_enough() {
         let (mut random, mut log) = (Rng::with_seed(seed), Numbers::default());
         let (shortest, values) = (random.usize(1..6), random.u32(1..6));
         for _ in 0..4 {
-            let (mut batch, start) = (Batch::default(), LogBlock(log.0.len() as u64));
+            let (mut batch, start) = (NewBlocks::default(), LogBlock(log.0.len() as u64));
             let mut all = Vec::new();
             for _ in 0..3 {
                 let blocks: Vec<_> = (0..random.u8(..40)).map(|_| random.u32(..values)).collect();

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use super::bands::{Band, Stream};
-use super::error::NoRoom;
 use super::log::Log;
 use super::manifest::Manifest;
 use super::map::{Layer, LayerId, Marks, Node, NodeStore, Target};
@@ -11,7 +10,7 @@ use super::raz::{self, NodeSlots};
 use super::record::Point;
 use super::shape::{BandId, RazBlock};
 use super::shared::Shared;
-use crate::base::{ArrayBlock, Error, Result, VolumeBlock};
+use crate::base::{ArrayBlock, Error, Result, Shortage, VolumeBlock};
 
 /// These bound the memory that changes take, and the time that a replay takes.
 const MAX_CHANGES: usize = 128 << 10;
@@ -55,7 +54,7 @@ impl NodeStore for NodeWriter<'_> {
             let Checkpointer { slots, manifest, .. } = self.checkpointer;
             let slots: Option<Vec<_>> =
                 nodes.iter().map(|_| slots.take(&shared, &manifest.annexes)).collect();
-            let slots = slots.ok_or(Error::no_space(NoRoom::Raz))?;
+            let slots = slots.ok_or(Error::NoSpace(Shortage::Raz))?;
             raz::write(&shared, slots.iter().copied().zip(blocks))?;
             slots.into_iter().map(|slot| shared.shape.raz_address(slot)).collect()
         };

@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::bands::Stream;
 use super::log::Log;
 use super::map::{LayerId, Span, Target};
-use super::record::{Header, Position};
+use super::record::{HeaderRead, Position};
 use super::shape::BandId;
 use crate::base::{Block, Error, Result, VolumeBlock, Wait, ZERO_BLOCK, runs};
 
@@ -62,7 +62,7 @@ impl Cleaner {
 
     /// The bands that are not worth trying now.
     pub fn stuck(&self, log: &Log) -> Vec<BandId> {
-        let whole = !self.stuck.is_empty() && log.shared().array.is_all_whole();
+        let whole = !self.stuck.is_empty() && log.shared().array.health().is_all_whole();
         self.stuck
             .iter()
             .filter(|(_, was_whole)| **was_whole || !whole)
@@ -108,7 +108,7 @@ impl Cleaner {
             Err(Error::Lost { block, .. } | Error::Unavailable { block, .. }) => {
                 let band =
                     log.shared().shape.band_of(block).filter(|band| round.victims.contains(band));
-                let whole = log.shared().array.is_all_whole();
+                let whole = log.shared().array.health().is_all_whole();
                 let stuck = band.map_or(round.victims, |band| vec![band]);
                 self.stuck.extend(stuck.into_iter().map(|band| (band, whole)));
                 return Ok(true);
@@ -165,8 +165,8 @@ fn read_records(log: &Log, round: &mut Round) -> Result<()> {
     let shape = &log.shared().shape;
     while let Some(position) = round.unread.pop_if(|_| round.written.len() < SORTED_SPANS) {
         match position.read(array, shape)? {
-            Header::Blank => {}
-            Header::Record(record) => {
+            HeaderRead::Blank => {}
+            HeaderRead::Record(record) => {
                 // A band that a crash left in the wrong stream holds nothing that is live.
                 if (record.stream == Stream::Leaves) == (round.stream == Stream::Leaves) {
                     round.written.extend(
@@ -175,7 +175,7 @@ fn read_records(log: &Log, round: &mut Round) -> Result<()> {
                 }
                 round.unread.extend(Some(record.next).filter(|next| next.band == position.band));
             }
-            Header::Unreadable(_) => round.written.extend(search_map(log, position.band)?),
+            HeaderRead::Unreadable(_) => round.written.extend(search_map(log, position.band)?),
         }
     }
     round
@@ -312,11 +312,11 @@ fn fetch<'a>(
     // In the order of the discs, which is not the logical one.
     reads.sort_unstable_by_key(|(first, ..)| *first);
     for (first, at, out) in reads {
-        if array.probe_written(first, out).is_ok() {
+        if array.reader().probe_written(first, out).is_ok() {
             continue;
         }
         for (index, block) in (0..).zip(out.chunks_mut(1)) {
-            match array.probe_written(first + index, block) {
+            match array.reader().probe_written(first + index, block) {
                 Err(Error::Lost { .. }) => lost.push(at + index),
                 other => other?,
             }

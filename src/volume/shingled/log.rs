@@ -6,13 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::bands::{Age, Band, Bands, Stream};
-use super::error::NoRoom;
 use super::manifest::Manifest;
 use super::map::{Layer, LayerId, Span, Target, gaps};
-use super::record::{Body, MAX_RECORD_BLOCKS, MAX_RUNS, Point, Position, Record, Sequence};
+use super::record::{BandRecord, Body, LogSequence, MAX_RECORD_BLOCKS, MAX_RUNS, Point, Position};
 use super::shape::BandId;
 use super::shared::Shared;
-use crate::base::{ArrayBlock, Block, Error, Result, Row, Slot, VolumeBlock, Wait, runs};
+use crate::base::{ArrayBlock, Block, Error, Result, Row, Shortage, Slot, VolumeBlock, Wait, runs};
 use crate::store;
 
 /// Bounds what recovery has to read and write again.
@@ -40,8 +39,8 @@ pub struct Log {
 }
 
 /// Records that are laid out, but not yet written.
-struct Batch {
-    records: Vec<(Position, Record)>,
+struct RecordBatch {
+    records: Vec<(Position, BandRecord)>,
     blocks: usize,
 }
 
@@ -109,7 +108,7 @@ impl Log {
 
     /// Takes no bands on the sets that are offline now.
     pub fn note_offline_sets(&mut self) {
-        self.bands.set_offline(self.shared.array.offline_sets());
+        self.bands.set_offline(self.shared.array.health().offline_sets());
     }
 
     /// Moves a stream from a set that is offline to a free band, and returns that. No record says
@@ -130,7 +129,12 @@ impl Log {
     /// Why a stream has no band to go on in. Those of a set that is offline may come back.
     pub fn out_of_room(&self, stream: Stream) -> Error {
         let block = self.head(stream).header_block(&self.shared.shape);
-        self.shared.array.admit(block..block + 1).err().unwrap_or(Error::no_space(NoRoom::Log))
+        self.shared
+            .array
+            .health()
+            .admit(block..block + 1)
+            .err()
+            .unwrap_or(Error::NoSpace(Shortage::Log))
     }
 
     /// The rows of a set that no record lies in.
@@ -177,8 +181,8 @@ impl Log {
             if close { u64::MAX } else { 1 },
             &mut self.bands.free_after(position.band),
         )?;
-        let record = Record { sequence, batch: sequence, stream, layer, body, next };
-        self.write(Batch { records: vec![(position, record)], blocks: 0 }, &[]).map(drop)
+        let record = BandRecord { sequence, batch: sequence, stream, layer, body, next };
+        self.write(RecordBatch { records: vec![(position, record)], blocks: 0 }, &[]).map(drop)
     }
 
     fn position_after(
@@ -193,7 +197,7 @@ impl Log {
         if (rest.end - rest.start).saturating_sub(rows) * shape.width() > 1 {
             return Ok(Position { row: position.row + rows, ..position });
         }
-        Ok(Position::start_of(shape, free.next().ok_or(Error::no_space(NoRoom::Log))?))
+        Ok(Position::start_of(shape, free.next().ok_or(Error::NoSpace(Shortage::Log))?))
     }
 
     /// Lays out as many of `blocks` as make one batch, all in one disc set.
@@ -202,12 +206,12 @@ impl Log {
         stream: Stream,
         layer: LayerId,
         blocks: &[(VolumeBlock, &Block)],
-    ) -> Result<Batch> {
+    ) -> Result<RecordBatch> {
         let shape = &self.shared.shape;
         let first = self.head(stream);
         let mut position = first;
         let mut rows_left = self.batch_rows();
-        let mut batch = Batch { records: Vec::new(), blocks: 0 };
+        let mut batch = RecordBatch { records: Vec::new(), blocks: 0 };
         let mut free = self.bands.free_after(first.band);
         while batch.blocks < blocks.len()
             && rows_left * shape.width() > 1
@@ -234,10 +238,16 @@ impl Log {
                 left -= length;
                 (length > 0).then_some((run[0].0, length as u64))
             };
-            let sequence = Sequence(self.now.sequence.0 + batch.records.len() as u64);
+            let sequence = LogSequence(self.now.sequence.0 + batch.records.len() as u64);
             let body = Body::Blocks(runs().map_while(run).collect());
-            let mut record =
-                Record { sequence, batch: self.now.sequence, stream, layer, body, next: position };
+            let mut record = BandRecord {
+                sequence,
+                batch: self.now.sequence,
+                stream,
+                layer,
+                body,
+                next: position,
+            };
             record.next = self.position_after(position, record.rows(shape), &mut free)?;
             batch.blocks += count;
             rows_left -= record.rows(shape);
@@ -248,7 +258,7 @@ impl Log {
 
     fn write(
         &mut self,
-        batch: Batch,
+        batch: RecordBatch,
         content: &[(VolumeBlock, &Block)],
     ) -> Result<Vec<ArrayBlock>> {
         let Shared { array, shape, .. } = &*self.shared;
@@ -277,17 +287,17 @@ impl Log {
             metadata.extend_from_slice(&blocks[first..end]);
         }
         array.append(&blocks)?;
-        array.replicate(&metadata)?;
+        array.replica().put(&metadata)?;
         batch.records.iter().for_each(|(position, record)| self.apply(*position, record));
-        self.shared.receipt.note(self.shared.array.stamp(), self.now.sequence);
+        self.shared.receipt.note(self.now.sequence);
         Ok(places)
     }
 
     /// Does what a record says. Recovery comes here too.
-    pub fn apply(&mut self, position: Position, record: &Record) {
+    pub fn apply(&mut self, position: Position, record: &BandRecord) {
         let shape = self.shared.shape;
         self.now = Point {
-            sequence: Sequence(record.sequence.0 + 1),
+            sequence: LogSequence(record.sequence.0 + 1),
             age: Age(self.now.age.0 + record.rows(&shape)),
         };
         self.heads[record.stream as usize] = record.next;
@@ -412,7 +422,7 @@ impl Log {
         let Shared { array, shape, .. } = &*self.shared;
         for band in self.bands.take_dead() {
             if self.bands.get(band).live_blocks == 0 {
-                array.forget_cached(shape.slot_of(band), &shape.rows_of(band));
+                array.reader().forget_cached(shape.slot_of(band), &shape.rows_of(band));
             }
         }
     }

@@ -6,13 +6,14 @@
 use serde::{Deserialize, Serialize};
 
 use super::bands::{Band, Stream};
-use super::error::{LogError, NoRoom};
 use super::map::{LayerId, Marks, Target};
 use super::raz::{self, NodeSlots};
 use super::record::{Point, Position};
 use super::shape::{BandId, RazBlock, Shape};
 use super::shared::{Roots, Shared};
-use crate::base::{BLOCK_BYTES, Block, Error, Result, Slot, Wait, ZERO_BLOCK, runs};
+use crate::base::{
+    BLOCK_BYTES, Block, BrokenLog, Error, Result, Shortage, Slot, Wait, ZERO_BLOCK, runs,
+};
 use crate::store::{self, Format1, Kind, Plain, SealError};
 
 /// All that the log had come to at a checkpoint.
@@ -55,8 +56,8 @@ fn sealed_rows(shared: &Shared, body: &impl Kind) -> Vec<Block> {
 fn read_block(Shared { array, shape, .. }: &Shared, place: RazBlock) -> Result<Block> {
     let mut block = [ZERO_BLOCK];
     let at = shape.raz_address(place);
-    match array.read(at, &mut block, Wait::Yes) {
-        Err(error) if error.is_out_of_reach() && array.never_held_metadata(at) => Ok(ZERO_BLOCK),
+    match array.reader().read(at, &mut block, Wait::Yes) {
+        Err(error) if error.is_out_of_reach() && array.replica().never_held(at) => Ok(ZERO_BLOCK),
         other => other.map(|()| block[0]),
     }
 }
@@ -66,7 +67,7 @@ fn unseal<T: Kind>(shared: &Shared, blocks: &[Block]) -> Result<Option<T>> {
     match store::unseal::<T>(blocks.as_flattened()) {
         Ok(sealed) => Ok((sealed.array == shared.array.id()).then_some(sealed.body)),
         Err(SealError::Damaged) => Ok(None),
-        Err(newer) => Err(Error::failed(newer)),
+        Err(newer) => Err(newer.of("the shingled map's manifest")),
     }
 }
 
@@ -91,17 +92,18 @@ impl Manifest {
     /// Writes one copy and then the other, so that either is enough at any time. Until then, the
     /// manifest that it replaces needs the places that are `taken`.
     pub fn write(&mut self, shared: &Shared, taken: &NodeSlots) -> Result<()> {
-        self.write_copies(shared, shared.array.root_set(), [0, 1], taken)
+        self.write_copies(shared, shared.array.catalog().root_set(), [0, 1], taken)
     }
 
     /// Writes again a manifest that was read from `source`, which may have come from the replica.
     /// If its set is offline, it moves to another.
     pub fn restore(&mut self, shared: &Shared, source: u64) -> Result<()> {
-        let home = shared.array.root_set();
+        let home = shared.array.catalog().root_set();
         let nodes = NodeSlots::from_bytes(self.slots.clone());
         let Shared { array, shape, .. } = shared;
-        let is_online =
-            |slot| !shape.sets_of(&shape.manifest_area(slot)).any(|at| array.is_offline(at));
+        let is_online = |slot| {
+            !shape.sets_of(&shape.manifest_area(slot)).any(|at| array.health().is_offline(at))
+        };
         let has_room = |slot: &Slot| {
             let area = shape.manifest_area(*slot);
             area.end.0 <= shape.raz_blocks()
@@ -110,12 +112,12 @@ impl Manifest {
                 && !nodes.has_any_in(shape, &area)
                 && !self.annexes.iter().any(|place| area.contains(place))
         };
-        let must_move = !is_online(home) && array.can_move_root();
+        let must_move = !is_online(home) && array.catalog().can_move_root();
         let other = must_move.then(|| shape.geometry.all_slots().find(has_room)).flatten();
         // The manifest at home counts until the move, so it keeps its annex if that fails.
         let mut written = self.clone();
         written.write_copies(shared, other.unwrap_or(home), [1 - source, source], &nodes)?;
-        other.map_or(Ok(()), |slot| array.move_root(slot))?;
+        other.map_or(Ok(()), |slot| array.catalog().move_root(slot))?;
         self.annexes = written.annexes;
         Ok(())
     }
@@ -143,7 +145,7 @@ impl Manifest {
                 let annex = Annex(free.by_ref().take(body.len()).collect());
                 head = sealed_rows(shared, &annex);
                 if annex.0.len() < body.len() || head.len() as u64 > shape.manifest_blocks {
-                    return Err(Error::no_space(NoRoom::Raz));
+                    return Err(Error::NoSpace(Shortage::Raz));
                 }
                 raz::write(shared, annex.0.iter().copied().zip(body.iter().copied()))?;
                 annexes.extend(annex.0);
@@ -169,13 +171,14 @@ impl Manifest {
             [_, Ok(Some(second))] => Ok((second, 1)),
             [Err(error @ Error::Unavailable { .. }), _]
             | [_, Err(error @ Error::Unavailable { .. })] => Err(error),
-            _ => Err(Error::failed(LogError::Manifest)),
+            _ => Err(Error::BrokenLog(BrokenLog::Manifest)),
         }
     }
 
     fn read_copy(shared: &Shared, copy: u64) -> Result<Option<Self>> {
         let Shared { array, shape, .. } = shared;
-        let start = shape.manifest_area(array.root_set()).start.0 + copy * shape.manifest_blocks;
+        let start =
+            shape.manifest_area(array.catalog().root_set()).start.0 + copy * shape.manifest_blocks;
         let mut blocks = vec![read_block(shared, RazBlock(start))?];
         if blocks[0] == ZERO_BLOCK {
             return Ok(Some(Self::first(shape)));

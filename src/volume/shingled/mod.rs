@@ -12,7 +12,7 @@
 mod bands;
 mod checkpoint;
 mod clean;
-mod error;
+
 mod log;
 mod manifest;
 mod map;
@@ -32,27 +32,27 @@ mod writer;
 
 use std::ops::Range;
 use std::path::Path;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
+use crossbeam::atomic::AtomicCell;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
-use error::{NoRoom, is_beyond_replay};
 use log::Log;
 pub use manifest::Manifest;
 pub use map::Marks;
 use map::{Map, Nodes, Top};
-use receipt::Receipt;
+use receipt::LogReceipt;
 use record::Body;
-use recover::Replay;
+use recover::LogReplay;
 pub use shape::{Shape, Tuning};
 use shared::{Shared, Totals};
 use writer::{Usage, Writer};
 
 use crate::array::Array;
 use crate::base::{
-    ArrayBlock, Block, Error, Extent, Result, Row, Slot, VolumeBlock, Wait, bytes_in,
+    ArrayBlock, Block, Error, Extent, Result, Row, Shortage, Slot, VolumeBlock, Wait, bytes_in,
 };
 use crate::volume::{
     BlockReader, Difference, Figure, Layout, LayoutAdmin, Section, Snapshot, SnapshotId, Snapshots,
@@ -69,31 +69,53 @@ pub struct Shingled {
     first_shape: Shape,
     nodes: Arc<Nodes>,
     map: Arc<RwLock<Map>>,
-    receipt: Arc<Receipt>,
+    receipt: Arc<LogReceipt>,
     totals: Arc<Totals>,
-    /// Whether readers may use the map.
-    loaded: AtomicBool,
-    writer: Mutex<Option<Writer>>,
-    /// A replay that readers have been shown, and that is still to be made good on the discs.
-    /// Reading the log again could end it elsewhere.
-    unrepaired: Mutex<Option<Replay>>,
+    /// Locked by the log's one writer.
+    log: Mutex<LogState>,
+    /// For readers, who take no turn at the log.
+    map_state: AtomicCell<MapState>,
+    /// Whom the top layer is being written for. One that a crash has left of a receive is nobody's.
+    owner: AtomicCell<Owner>,
     /// As the writer last left it.
     usage: Mutex<Option<Usage>>,
+    /// What refused the last write, if only the operator can end that.
+    shortage: Mutex<Option<Shortage>>,
     idle_steps: AtomicU32,
-    /// Whether the last write failed because of snapshots.
-    pinned: AtomicBool,
-    /// Whether a receive is under way. Otherwise a crash has left its layer, if there is one.
-    receiving: AtomicBool,
+}
+
+#[derive(Default)]
+enum LogState {
+    /// It has not been read since the start, or since the last failure.
+    #[default]
+    Unread,
+    /// Readers have been shown this replay, which is still to be made good on the discs. Reading the
+    /// log again could end it elsewhere.
+    Unrepaired(Box<LogReplay>),
+    Writable(Box<Writer>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum MapState {
+    /// Only a recovery can tell what the drive holds.
+    Unknown,
+    Current,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Owner {
+    Drive,
+    Receive,
 }
 
 impl Shingled {
     /// Reads nothing yet, since the array may be offline.
     pub fn new(array: Arc<Array>, shape: Shape, controller: &Path) -> Arc<Self> {
-        let receipt = Arc::new(Receipt::new(array.store().clone(), controller));
+        let receipt = Arc::new(LogReceipt::new(array.clone(), controller));
         Self::with_receipt(array, shape, receipt)
     }
 
-    fn with_receipt(array: Arc<Array>, shape: Shape, receipt: Arc<Receipt>) -> Arc<Self> {
+    fn with_receipt(array: Arc<Array>, shape: Shape, receipt: Arc<LogReceipt>) -> Arc<Self> {
         Arc::new_cyclic(|this| Self {
             this: this.clone(),
             nodes: Nodes::new(array.clone()).into(),
@@ -102,13 +124,12 @@ impl Shingled {
             map: Arc::default(),
             receipt,
             totals: Arc::default(),
-            loaded: false.into(),
-            writer: Mutex::default(),
-            unrepaired: Mutex::default(),
+            log: Mutex::default(),
+            map_state: MapState::Unknown.into(),
+            owner: Owner::Drive.into(),
             usage: Mutex::default(),
+            shortage: Mutex::default(),
             idle_steps: 0.into(),
-            pinned: false.into(),
-            receiving: false.into(),
         })
     }
 
@@ -130,7 +151,7 @@ impl Shingled {
 
     /// Makes sure that there is a map to read from.
     fn load(&self, wait: Wait) -> Result<()> {
-        let loaded = || self.loaded.load(Acquire);
+        let loaded = || self.map_state.load() == MapState::Current;
         match wait {
             _ if loaded() => Ok(()),
             Wait::No => Err(Error::WouldWait),
@@ -143,12 +164,20 @@ impl Shingled {
 
     /// Runs `work` as the log's writer.
     fn write<R>(&self, work: impl FnOnce(&mut Writer) -> Result<R>) -> Result<R> {
-        let mut guard = self.writer.lock();
-        let in_place = guard.take().filter(|writer| !writer.is_outdated());
-        let mut writer = in_place.map_or_else(|| self.recover(), Ok)?;
+        let mut guard = self.log.lock();
+        let mut writer = match std::mem::take(&mut *guard) {
+            LogState::Writable(writer) if !writer.is_outdated() => writer,
+            LogState::Writable(_) | LogState::Unread => self.recover(&mut guard)?,
+            unrepaired => {
+                *guard = unrepaired;
+                self.recover(&mut guard)?
+            }
+        };
         let result = work(&mut writer);
         self.publish(&writer);
-        *guard = result.is_ok().then_some(writer);
+        if result.is_ok() {
+            *guard = LogState::Writable(writer);
+        }
         // The cleaner asks again at once, and must not keep a writer out.
         MutexGuard::unlock_fair(guard);
         result
@@ -156,16 +185,17 @@ impl Shingled {
 
     /// The same for work that leads to free space, and so must go on when the host's disk is full.
     fn write_to_free<R>(&self, work: impl Fn(&mut Writer) -> Result<R>) -> Result<R> {
-        self.array.with_reserve(|| self.write(&work))
+        self.array.reserve().lend(|| self.write(&work))
     }
 
-    fn recover(&self) -> Result<Writer> {
+    fn recover(&self, state: &mut LogState) -> Result<Box<Writer>> {
         // With too few libraries, the labels cannot say whether the replica is current.
-        self.array.admit(Range::default())?;
-        let mut unrepaired = self.unrepaired.lock();
-        let was_shown = unrepaired.is_some();
+        self.array.health().admit(Range::default())?;
         let shared = self.share();
-        let mut replay = unrepaired.take().map_or_else(|| Replay::read(&shared), Ok)?;
+        let (mut replay, was_shown) = match std::mem::take(state) {
+            LogState::Unrepaired(replay) => (replay, true),
+            _ => (LogReplay::read(&shared)?.into(), false),
+        };
         let mut log = replay.apply(&shared);
         let mut repaired = replay.repair(&mut log);
         if matches!(repaired, Err(Error::NoSpace(_)))
@@ -175,24 +205,24 @@ impl Shingled {
             log = replay.apply(&shared);
             repaired = replay.repair(&mut log);
         }
-        self.loaded.store(true, Release);
+        self.map_state.store(MapState::Current);
         let mut writer = Writer::new(log, replay.manifest());
         self.publish(&writer);
         if let Err(error) = repaired {
-            *unrepaired = Some(replay);
+            *state = LogState::Unrepaired(replay);
             return Err(error);
         }
-        self.array.end_recovery();
+        self.array.loss_policy().end_recovery();
         writer.reclaim_if_short()?;
-        writer.leave_offline_sets().map(|()| writer)
+        writer.leave_offline_sets().map(|()| writer.into())
     }
 
     /// The log as it can be read now, apart from the one that serves. It must not be written.
     fn preview(&self) -> Result<(Arc<Self>, Log)> {
         let apart = Self::with_receipt(self.array.clone(), self.first_shape, self.receipt.clone());
         let shared = apart.share();
-        let log = Replay::read(&shared)?.apply(&shared);
-        apart.loaded.store(true, Release);
+        let log = LogReplay::read(&shared)?.apply(&shared);
+        apart.map_state.store(MapState::Current);
         Ok((apart, log))
     }
 
@@ -241,22 +271,25 @@ impl Layout for Shingled {
 
     fn admit(&self, _: Range<VolumeBlock>) -> Result<()> {
         let Self { array, first_shape: shape, .. } = self;
-        if array.has_replica() && array.can_move_root() && array.geometry().slots > 1 {
-            return array.admit(Range::default());
+        if array.replica().is_current()
+            && array.catalog().can_move_root()
+            && array.geometry().slots > 1
+        {
+            return array.health().admit(Range::default());
         }
-        let manifest = shape.raz_address(shape.manifest_area(array.root_set()).start);
-        array.admit(manifest..manifest + 1)
+        let manifest = shape.raz_address(shape.manifest_area(array.catalog().root_set()).start);
+        array.health().admit(manifest..manifest + 1)
     }
 
     fn await_recording(&self) {
-        self.array.synchronize_caches();
+        self.array.membership().synchronize_caches();
     }
 }
 
 impl LayoutAdmin for Shingled {
     fn start(&self) -> Result<()> {
         self.load(Wait::Yes)?;
-        if !self.array.has_replica() {
+        if !self.array.replica().is_current() {
             // `maintain` goes on with it, and reports a failure.
             let _ = self.write(Writer::fill_replica);
         }
@@ -270,7 +303,7 @@ impl LayoutAdmin for Shingled {
     }
 
     fn unused_rows(&self, slot: Slot) -> Vec<Range<Row>> {
-        if let Some(writer) = &*self.writer.lock() {
+        if let LogState::Writable(writer) = &*self.log.lock() {
             return writer.log().unused_rows(slot);
         }
         self.preview().map(|(_, log)| log.unused_rows(slot)).unwrap_or_default()
@@ -287,8 +320,8 @@ impl LayoutAdmin for Shingled {
         // What is listed as lost must not depend on the cache.
         self.nodes.forget_all();
         let note = match self.write(|_| Ok(())) {
-            Err(error) if is_beyond_replay(&error) => {
-                let _writer = self.writer.lock();
+            Err(Error::BrokenLog(_)) => {
+                let _writer = self.log.lock();
                 let kept = salvage::restart(&self.share())?;
                 self.nodes.forget_all();
                 Some(Snapshot::salvage_note(kept.as_ref()))
@@ -313,13 +346,13 @@ impl LayoutAdmin for Shingled {
 
     fn maintain(&self) -> Result<bool> {
         let array = &self.array;
-        if !array.is_on_reserve() && !array.written().is_empty() {
+        if !array.reserve().is_in_use() && !array.catalog().written().is_empty() {
             // A library that is new has none yet.
-            let _ = array.hold_reserve();
+            let _ = array.reserve().hold();
         }
         let idle = self.idle_steps.load(Relaxed) >= IDLE_STEPS;
         let worked = self.write_to_free(|writer| {
-            if !self.receiving.load(Acquire) {
+            if self.owner.load() == Owner::Drive {
                 writer.enter(Top::Drive)?;
             }
             writer.maintain(idle)
@@ -336,7 +369,7 @@ impl LayoutAdmin for Shingled {
         let Self { array, totals, map, .. } = self;
         let shape = self.shape();
         let blocks = |count| Figure::Bytes(bytes_in(count));
-        let counters = array.counters();
+        let counters = &array.env().counters;
         let mut figures = vec![
             ("raz_bytes", blocks(shape.raz_blocks())),
             ("log_bytes", blocks(shape.log_blocks())),
@@ -367,11 +400,8 @@ impl LayoutAdmin for Shingled {
                 ("checkpoints", Figure::Count(totals.checkpoints.get())),
             ]);
         }
-        figures.extend(
-            self.pinned
-                .load(Relaxed)
-                .then(|| ("full", Figure::Note(NoRoom::Snapshots.to_string()))),
-        );
+        let shortage = self.shortage.lock().clone();
+        figures.extend(shortage.map(|shortage| ("full", Figure::Note(shortage.to_string()))));
         vec![Section::new("shingled", figures)]
     }
 

@@ -30,8 +30,8 @@ impl NodeSlots {
     /// The places that can be written, lowest first, so that the nodes gather on the first set.
     pub fn free(&self, shared: &Shared) -> impl Iterator<Item = RazBlock> {
         let Shared { array, shape, .. } = shared;
-        let manifest = shape.manifest_area(array.root_set());
-        let offline = array.offline_sets();
+        let manifest = shape.manifest_area(array.catalog().root_set());
+        let offline = array.health().offline_sets();
         let free = self.0.iter_zeros().chain(self.0.len()..).map(|slot| shape.node_place(slot));
         free.take_while(|block| block.0 < shape.raz_blocks()).filter(move |block| {
             !manifest.contains(block)
@@ -69,5 +69,5 @@ pub fn write(shared: &Shared, blocks: impl Iterator<Item = (RazBlock, Block)>) -
     let mut blocks: Vec<_> = blocks.iter().map(|(at, block)| (*at, block)).collect();
     blocks.sort_unstable_by_key(|(at, _)| *at);
     shared.array.write(&blocks)?;
-    shared.array.replicate(&blocks)
+    shared.array.replica().put(&blocks)
 }

@@ -3,19 +3,19 @@
 use std::ops::Range;
 
 use super::Shingled;
-use super::error::LogError;
-use super::map::{LayerId, Map, Span, Target, Top, View, gaps};
+use super::map::{LayerId, Map, MapView, Span, Target, Top, gaps};
 use crate::base::{
     ArrayBlock, Block, Error, Extent, Result, VolumeBlock, Wait, ZERO_BLOCK, bytes_in, runs,
 };
-use crate::volume::{BlockReader, Content, Difference, SnapshotId};
+use crate::volume::{BlockReader, Difference, RunContent, SnapshotId};
 
 /// The most spans of each layer that are looked at in one piece.
 const EXTENT_SPANS: usize = 4096;
 
 fn height(map: &Map, top: Top) -> Result<usize> {
-    let gone = if top == Top::Incoming { LogError::Interrupted } else { LogError::Snapshot };
-    map.height(top).ok_or_else(|| Error::failed(gone))
+    let gone =
+        if top == Top::Incoming { Error::ReceiveInterrupted } else { Error::SnapshotDeleted };
+    map.height(top).ok_or(gone)
 }
 
 impl Shingled {
@@ -25,7 +25,7 @@ impl Shingled {
         blocks: Range<VolumeBlock>,
         limit: usize,
         wait: Wait,
-    ) -> Result<View> {
+    ) -> Result<MapView> {
         self.load(wait)?;
         let map = self.map.read();
         Ok(map.view(0..height(&map, top)?, blocks, limit))
@@ -44,18 +44,14 @@ impl Shingled {
         let end = height(&map, top)?;
         let start = since.map_or(Some(0), |id| map.height(Top::Snapshot(LayerId(id.serial))));
         let start = start.filter(|start| *start <= end);
-        let mut view = map.view(
-            start.ok_or_else(|| Error::failed(LogError::Snapshot))?..end,
-            blocks,
-            EXTENT_SPANS,
-        );
+        let mut view = map.view(start.ok_or(Error::SnapshotDeleted)?..end, blocks, EXTENT_SPANS);
         drop(map);
         view.limit(&self.nodes, EXTENT_SPANS)?;
         let geometry = self.array.geometry();
         let change = |Span { blocks, target }| match target.stored() {
-            Some(place) => Some((blocks, Content::OnSet(geometry.slot_of(place)))),
-            None if target == Target::LOST => Some((blocks, Content::Elsewhere)),
-            None => since.map(|_| (blocks, Content::Hole)),
+            Some(place) => Some((blocks, RunContent::OnSet(geometry.slot_of(place)))),
+            None if target == Target::LOST => Some((blocks, RunContent::Elsewhere)),
+            None => since.map(|_| (blocks, RunContent::Hole)),
         };
         let spans = view.spans(&self.nodes, Wait::Yes)?;
         Ok(Difference {
@@ -79,9 +75,9 @@ impl Shingled {
         for Span { blocks, target } in holes.chain(spans) {
             let out = &mut out[(blocks.start - first) as usize..(blocks.end - first) as usize];
             match target.stored() {
-                Some(place) => self.array.read_written(place, out, wait)?,
+                Some(place) => self.array.reader().read_written(place, out, wait)?,
                 None if target == Target::LOST => {
-                    return Err(Error::failed(LogError::Block(blocks.start)));
+                    return Err(Error::LostInMap(blocks.start));
                 }
                 None => out.fill(ZERO_BLOCK),
             }

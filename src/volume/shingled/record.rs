@@ -5,7 +5,6 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::bands::{Age, Stream};
-use super::error::LogError;
 use super::map::{LayerId, Span, Target};
 use super::shape::{BandId, Shape};
 use crate::array::Array;
@@ -21,13 +20,13 @@ pub const MAX_RECORD_BLOCKS: u64 = 1 << 20;
 
 /// Numbers the records of all streams in one order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Sequence(pub u64);
+pub struct LogSequence(pub u64);
 
 /// A point of the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Point {
     /// That of the next record.
-    pub sequence: Sequence,
+    pub sequence: LogSequence,
     pub age: Age,
 }
 
@@ -39,10 +38,10 @@ pub struct Position {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Record {
-    pub sequence: Sequence,
+pub struct BandRecord {
+    pub sequence: LogSequence,
     /// The first record of those that were written and synced together with this one.
-    pub batch: Sequence,
+    pub batch: LogSequence,
     pub stream: Stream,
     pub layer: LayerId,
     pub body: Body,
@@ -50,7 +49,7 @@ pub struct Record {
     pub next: Position,
 }
 
-impl Kind for Record {
+impl Kind for BandRecord {
     const MAGIC: [u8; 8] = *b"RYSHLOG\0";
     type InFormat1 = Plain;
 }
@@ -75,11 +74,11 @@ pub enum Body {
 }
 
 /// What lies where a record may begin.
-pub enum Header {
+pub enum HeaderRead {
     Blank,
     /// Torn, or damaged beyond repair. The error is absent if it was read, and is no header.
     Unreadable(Option<Error>),
-    Record(Record),
+    Record(BandRecord),
 }
 
 impl Position {
@@ -106,35 +105,38 @@ impl Position {
     }
 
     /// Reads at the head of a stream, where the replica can show that no record was answered.
-    pub fn read_at_head(&self, array: &Array, shape: &Shape) -> Result<Header> {
+    pub fn read_at_head(&self, array: &Array, shape: &Shape) -> Result<HeaderRead> {
         let at = self.header_block(shape);
         match self.read(array, shape) {
-            Ok(Header::Unreadable(Some(error))) | Err(error)
+            Ok(HeaderRead::Unreadable(Some(error))) | Err(error)
                 if error.is_out_of_reach()
-                    && (array.never_held_metadata(at) || array.has_torn_copy::<Record>(at)) =>
+                    && (array.replica().never_held(at)
+                        || array.replica().has_torn_copy::<BandRecord>(at)) =>
             {
-                Ok(Header::Blank)
+                Ok(HeaderRead::Blank)
             }
             other => other,
         }
     }
 
-    pub fn read(&self, array: &Array, shape: &Shape) -> Result<Header> {
+    pub fn read(&self, array: &Array, shape: &Shape) -> Result<HeaderRead> {
         let mut block = [ZERO_BLOCK];
-        match array.probe(self.header_block(shape), &mut block) {
-            Err(error) if error.is_beyond_parity() => return Ok(Header::Unreadable(Some(error))),
+        match array.reader().probe(self.header_block(shape), &mut block) {
+            Err(error) if error.is_beyond_parity() => {
+                return Ok(HeaderRead::Unreadable(Some(error)));
+            }
             other => other?,
         }
-        let record = store::unseal_next::<Record>(array.id(), &block[0]);
-        Ok(match record.map_err(|error| Error::failed(LogError::Record(error)))? {
-            Some(record) if record.fits(shape, self) => Header::Record(record),
-            _ if block[0] == ZERO_BLOCK => Header::Blank,
-            _ => Header::Unreadable(None),
+        let record = store::unseal_next::<BandRecord>(array.id(), &block[0]);
+        Ok(match record.map_err(|error| error.of("a record of the shingled log"))? {
+            Some(record) if record.fits(shape, self) => HeaderRead::Record(record),
+            _ if block[0] == ZERO_BLOCK => HeaderRead::Blank,
+            _ => HeaderRead::Unreadable(None),
         })
     }
 }
 
-impl Record {
+impl BandRecord {
     /// Header included.
     pub fn blocks(&self) -> u64 {
         let Body::Blocks(runs) = &self.body else { return 1 };
@@ -196,6 +198,6 @@ mod tests {
 
     #[test]
     fn the_stored_fields_keep_their_order() {
-        store::expect_schema::<Record>("shingled-record");
+        store::expect_schema::<BandRecord>("shingled-record");
     }
 }

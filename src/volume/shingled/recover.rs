@@ -12,41 +12,40 @@ use std::sync::Arc;
 use tracing::info;
 
 use super::bands::Stream;
-use super::error::LogError;
 use super::log::Log;
 use super::manifest::Manifest;
-use super::record::{Header, Position, Record, Sequence};
+use super::record::{BandRecord, HeaderRead, LogSequence, Position};
 use super::shared::Shared;
 use crate::array::AppendState;
-use crate::base::{ArrayBlock, Block, Error, Result, ZERO_BLOCK, runs};
+use crate::base::{ArrayBlock, Block, BrokenLog, Error, Result, ZERO_BLOCK, runs};
 use crate::store;
 
 /// Bounds the search for a record that shows an unreadable one not to be the last.
 const SEARCHED_BANDS: usize = 4096;
 
 /// The log as it is on the discs, read but not yet acted on.
-pub struct Replay {
+pub struct LogReplay {
     manifest: Manifest,
     /// The copy that the manifest was read from.
     source: u64,
-    records: Vec<(Position, Record)>,
+    records: Vec<(Position, BandRecord)>,
     /// The blocks of the last batch's records, unless it is damaged or known to be synced.
     tail: Option<Vec<(ArrayBlock, Block)>>,
 }
 
-impl Replay {
+impl LogReplay {
     pub fn read(shared: &Shared) -> Result<Self> {
         let (manifest, source) = Manifest::read(shared)?;
         if !manifest.is_open() {
-            return Err(Error::failed(LogError::Manifest));
+            return Err(Error::BrokenLog(BrokenLog::Manifest));
         }
-        let synced = shared.receipt.read(shared.array.id());
+        let synced = shared.receipt.read();
         let mut records = read_chain(shared, &manifest, synced)?;
         let first = start_of_last_batch(&records);
         records.truncate(first + plausible_records(shared, &records[first..]));
-        let is_synced = |(position, record): &(Position, Record)| {
+        let is_synced = |(position, record): &(Position, BandRecord)| {
             record.sequence < synced
-                || shared.array.is_replicated(position.header_block(&shared.shape))
+                || shared.array.replica().holds(position.header_block(&shared.shape))
         };
         if records.last().is_some_and(is_synced) {
             // Writing it again would take room that a full disk does not have.
@@ -109,7 +108,7 @@ impl Replay {
         let Shared { array, shape, .. } = &*shared;
         log.await_readers();
         log.note_offline_sets();
-        if !array.written().is_empty() {
+        if !array.catalog().written().is_empty() {
             self.manifest.restore(&shared, self.source)?;
         }
         self.protect_last_batch(log)?;
@@ -142,7 +141,7 @@ impl Replay {
         match self.tail.as_deref() {
             // The replica has it only if its append returned, and so left nothing to do.
             None if log.bands().is_offline(last.band)
-                && array.is_replicated(last.header_block(shape)) => {}
+                && array.replica().holds(last.header_block(shape)) => {}
             None => array.keep_append(slot, &rows)?,
             Some([]) => {}
             Some(tail) => {
@@ -152,24 +151,24 @@ impl Replay {
         }
         // A crash may have come before the replica had it. Its leaves, if any, are in no tree.
         let stamp = array.stamp();
-        let header = |(position, record): &(Position, Record)| {
+        let header = |(position, record): &(Position, BandRecord)| {
             (position.header_block(shape), store::seal_block(stamp, record))
         };
         let headers: Vec<_> = batch.map(header).collect();
-        array.replicate(&headers.iter().map(|(at, block)| (*at, block)).collect::<Vec<_>>())
+        array.replica().put(&headers.iter().map(|(at, block)| (*at, block)).collect::<Vec<_>>())
     }
 }
 
-fn start_of_last_batch(records: &[(Position, Record)]) -> usize {
+fn start_of_last_batch(records: &[(Position, BandRecord)]) -> usize {
     let last_batch = records.last().map(|(_, record)| record.batch);
     records.partition_point(|(_, record)| Some(record.batch) < last_batch)
 }
 
 /// How many records make a batch that the log can have written: in one set, and one transaction.
-fn plausible_records(shared: &Shared, batch: &[(Position, Record)]) -> usize {
+fn plausible_records(shared: &Shared, batch: &[(Position, BandRecord)]) -> usize {
     let shape = &shared.shape;
     let mut rows = 0;
-    let fits = |(position, record): &&(Position, Record)| {
+    let fits = |(position, record): &&(Position, BandRecord)| {
         rows += record.rows(shape);
         shape.slot_of(position.band) == shape.slot_of(batch[0].0.band)
             && rows <= shared.array.transaction_rows()
@@ -177,14 +176,14 @@ fn plausible_records(shared: &Shared, batch: &[(Position, Record)]) -> usize {
     batch.iter().take_while(fits).count()
 }
 
-fn examine(shared: &Shared, records: &[(Position, Record)]) -> Result<AppendState> {
+fn examine(shared: &Shared, records: &[(Position, BandRecord)]) -> Result<AppendState> {
     let runs =
         records.iter().flat_map(|(position, record)| position.runs(&shared.shape, record.blocks()));
     shared.array.examine_append(&runs.flat_map(|run| runs::each(&run)).collect::<Vec<_>>())
 }
 
 /// Whether a crash cut a batch short, of which some block has failed to be read with `error`.
-fn is_torn(shared: &Shared, batch: &[(Position, Record)], error: Error) -> Result<bool> {
+fn is_torn(shared: &Shared, batch: &[(Position, BandRecord)], error: Error) -> Result<bool> {
     match examine(shared, batch)? {
         AppendState::Torn => Ok(true),
         AppendState::Whole | AppendState::Damaged => Ok(false),
@@ -207,21 +206,22 @@ fn is_header_torn(shared: &Shared, head: Position, error: &Error) -> Result<bool
 fn read_chain(
     shared: &Shared,
     manifest: &Manifest,
-    synced: Sequence,
-) -> Result<Vec<(Position, Record)>> {
+    synced: LogSequence,
+) -> Result<Vec<(Position, BandRecord)>> {
     let Shared { array, shape, .. } = shared;
     let mut heads = manifest.heads;
     let mut sequence = manifest.point.sequence;
     let mut headers =
         heads.iter().map(|head| head.read_at_head(array, shape)).collect::<Result<Vec<_>>>()?;
     let mut records = Vec::new();
-    let is_next = |header: &Header, stream, sequence| matches!(header, Header::Record(record) if (record.stream, record.sequence) == (stream, sequence));
+    let is_next = |header: &HeaderRead, stream, sequence| matches!(header, HeaderRead::Record(record) if (record.stream, record.sequence) == (stream, sequence));
     while let Some(stream) = Stream::ALL
         .into_iter()
         .find(|stream| is_next(&headers[*stream as usize], *stream, sequence))
     {
         let at = stream as usize;
-        let Header::Record(record) = std::mem::replace(&mut headers[at], Header::Blank) else {
+        let HeaderRead::Record(record) = std::mem::replace(&mut headers[at], HeaderRead::Blank)
+        else {
             break;
         };
         headers[at] = record.next.read_at_head(array, shape)?;
@@ -234,16 +234,16 @@ fn read_chain(
     let mut broken_chain = None;
     for (head, header) in heads.into_iter().zip(headers) {
         let is_answered = sequence < synced
-            || (matches!(header, Header::Blank) && goes_on_in_replica(shared, head, sequence));
+            || (matches!(header, HeaderRead::Blank) && goes_on_in_replica(shared, head, sequence));
         let (starts, error) = match header {
             // Only the replica says that it is blank, and the receipt or a later batch knows better.
-            Header::Blank if is_answered => match head.read(array, shape)? {
-                Header::Unreadable(error @ Some(_)) => (Vec::new(), error),
+            HeaderRead::Blank if is_answered => match head.read(array, shape)? {
+                HeaderRead::Unreadable(error @ Some(_)) => (Vec::new(), error),
                 _ => continue,
             },
-            Header::Blank => continue,
-            Header::Record(_) => (vec![head], None),
-            Header::Unreadable(error) => (places_after(shared, manifest, head)?, error),
+            HeaderRead::Blank => continue,
+            HeaderRead::Record(_) => (vec![head], None),
+            HeaderRead::Unreadable(error) => (places_after(shared, manifest, head)?, error),
         };
         let mut broken = match &error {
             Some(error) => is_answered || !is_header_torn(shared, head, error)?,
@@ -254,11 +254,11 @@ fn read_chain(
         }
         match error {
             Some(error @ Error::Unavailable { .. }) if broken => return Err(error),
-            _ if broken => broken_chain = Some(LogError::Chain(sequence.0)),
+            _ if broken => broken_chain = Some(BrokenLog::ShingledRecord(sequence.0)),
             _ => {}
         }
     }
-    broken_chain.map_or(Ok(records), |broken_chain| Err(Error::failed(broken_chain)))
+    broken_chain.map_or(Ok(records), |broken_chain| Err(Error::BrokenLog(broken_chain)))
 }
 
 /// Where the record after an unreadable one can be: further on in its band, or at the start of a
@@ -269,7 +269,7 @@ fn places_after(shared: &Shared, manifest: &Manifest, head: Position) -> Result<
     for band in shape.bands_after(head.band).take(SEARCHED_BANDS) {
         let start = Position::start_of(shape, band);
         let was_free = manifest.bands.binary_search_by_key(&band, |(id, _)| *id).is_err();
-        if was_free && matches!(start.read(array, shape)?, Header::Blank) {
+        if was_free && matches!(start.read(array, shape)?, HeaderRead::Blank) {
             break;
         }
         places.push(start);
@@ -283,23 +283,23 @@ fn places_in_band(shared: &Shared, head: Position) -> impl Iterator<Item = Posit
 }
 
 /// Whether the discs cannot show what is at `head`, and the replica has a later batch beyond it.
-fn goes_on_in_replica(shared: &Shared, head: Position, sequence: Sequence) -> bool {
+fn goes_on_in_replica(shared: &Shared, head: Position, sequence: LogSequence) -> bool {
     let Shared { array, shape, .. } = shared;
     let bands = shape.bands_after(head.band).take(SEARCHED_BANDS);
-    !matches!(head.read(array, shape), Ok(Header::Blank))
+    !matches!(head.read(array, shape), Ok(HeaderRead::Blank))
         && places_in_band(shared, head)
             .chain(bands.map(|band| Position::start_of(shape, band)))
-            .filter(|start| array.is_replicated(start.header_block(shape)))
+            .filter(|start| array.replica().holds(start.header_block(shape)))
             .any(|start| leads_to_later_batch(shared, start, sequence).unwrap_or(false))
 }
 
 fn leads_to_later_batch(
     shared: &Shared,
     mut position: Position,
-    sequence: Sequence,
+    sequence: LogSequence,
 ) -> Result<bool> {
     let mut last = sequence;
-    while let Header::Record(record) = position.read(&shared.array, &shared.shape)? {
+    while let HeaderRead::Record(record) = position.read(&shared.array, &shared.shape)? {
         if record.batch > sequence || record.sequence <= last {
             return Ok(record.batch > sequence);
         }
@@ -312,12 +312,12 @@ fn leads_to_later_batch(
 fn read_whole(
     shared: &Shared,
     position: Position,
-    record: &Record,
+    record: &BandRecord,
 ) -> Result<Vec<(ArrayBlock, Block)>> {
     let mut blocks = Vec::new();
     for run in position.runs(&shared.shape, record.blocks()) {
         let mut content = vec![ZERO_BLOCK; (run.end - run.start) as usize];
-        shared.array.probe_written(run.start, &mut content)?;
+        shared.array.reader().probe_written(run.start, &mut content)?;
         blocks.extend(runs::each(&run).zip(content));
     }
     Ok(blocks)

@@ -37,7 +37,7 @@ impl ReplicaFill {
         if self.next_tree(shared).is_some() {
             return Ok(Some(self));
         }
-        shared.array.finish_replica();
+        shared.array.replica().finish_filling();
         Ok(None)
     }
 
@@ -55,11 +55,11 @@ fn copy(shared: &Shared, mut nodes: Vec<ArrayBlock>) -> Result<()> {
     let mut copies = Vec::new();
     for at in nodes {
         let mut block = [ZERO_BLOCK];
-        match shared.array.read_written(at, &mut block, Wait::Yes) {
+        match shared.array.reader().read_written(at, &mut block, Wait::Yes) {
             Ok(()) => copies.push((at, block[0])),
             Err(Error::Lost { .. }) => {}
             Err(error) => return Err(error),
         }
     }
-    shared.array.replicate(&copies.iter().map(|(at, block)| (*at, block)).collect::<Vec<_>>())
+    shared.array.replica().put(&copies.iter().map(|(at, block)| (*at, block)).collect::<Vec<_>>())
 }

@@ -4,16 +4,15 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::error::is_beyond_replay;
 use super::log::Log;
 use super::manifest::Manifest;
 use super::map::{LayerId, Span, Target};
 use super::raz::NodeSlots;
-use super::record::{Header, Position, Sequence};
+use super::record::{HeaderRead, LogSequence, Position};
 use super::shape::BandId;
 use super::shared::Shared;
 use super::writer::Writer;
-use crate::base::{Result, Row, runs};
+use crate::base::{Error, Result, Row, runs};
 use crate::volume::Snapshot;
 
 /// Puts the records of a log that starts again beyond any that are left of the old one.
@@ -24,7 +23,7 @@ const SEQUENCE_LEAP: u64 = 1 << 32;
 pub fn restart(shared: &Arc<Shared>) -> Result<Option<Snapshot>> {
     let mut manifest = match Manifest::read(shared) {
         Ok((manifest, _)) => manifest,
-        Err(error) if is_beyond_replay(&error) => {
+        Err(Error::BrokenLog(_)) => {
             Manifest { layers: Vec::new(), ..Manifest::first(&shared.shape) }
         }
         Err(error) => return Err(error),
@@ -72,21 +71,23 @@ pub fn restart(shared: &Arc<Shared>) -> Result<Option<Snapshot>> {
     }
     log.change(top, vec![apart.root(Target::LOST)]);
     shared.array.logbook().note_loss_in_map();
-    shared.array.save_logbook();
+    shared.array.logbook().save();
     Writer::new(log, manifest).finish_salvage().map(|()| kept)
 }
 
 /// For each band in use, the rows that still hold what they did before `sequence`. The cleaner may
 /// have wiped its end since then, or all of it, and the log may have filled it again.
-fn intact_rows(log: &Log, sequence: Sequence) -> Result<BTreeMap<BandId, Range<Row>>> {
+fn intact_rows(log: &Log, sequence: LogSequence) -> Result<BTreeMap<BandId, Range<Row>>> {
     let Shared { array, shape, .. } = &**log.shared();
     let mut intact = BTreeMap::new();
     for (band, _) in log.bands().used() {
         let rows = shape.rows_of(band);
         let mut end = rows.start;
         let first = Position::start_of(shape, band).read(array, shape)?;
-        if matches!(first, Header::Record(record) if record.sequence < sequence) {
-            array.visit_written(shape.slot_of(band), rows.clone(), &mut |at| end = at.row + 1)?;
+        if matches!(first, HeaderRead::Record(record) if record.sequence < sequence) {
+            array
+                .reader()
+                .visit_written(shape.slot_of(band), rows.clone(), &mut |at| end = at.row + 1)?;
         }
         intact.insert(band, rows.start..end);
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use super::map::{Layer, LayerId, Map, Marks, Nodes, Span, Target};
-use super::receipt::Receipt;
+use super::receipt::LogReceipt;
 use super::shape::Shape;
 use crate::array::Array;
 use crate::base::{Counter, Result, VolumeBlock, Wait};
@@ -24,7 +24,7 @@ pub struct Shared {
     pub nodes: Arc<Nodes>,
     /// It has no layers until the log has been read.
     pub map: Arc<RwLock<Map>>,
-    pub receipt: Arc<Receipt>,
+    pub receipt: Arc<LogReceipt>,
     pub totals: Arc<Totals>,
 }
 

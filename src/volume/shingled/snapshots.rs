@@ -2,15 +2,15 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::Shingled;
 use super::map::{LayerId, Top};
 use super::writer::Writer;
+use super::{MapState, Owner, Shingled};
 use crate::base::{ArrayBlock, Block, Extent, Result, VolumeBlock, Wait, bytes_in, runs};
 use crate::volume::{
-    BlockReader, Content, Difference, Era, Fill, Incoming, MAX_SNAPSHOTS, Snapshot, SnapshotError,
-    SnapshotId, SnapshotName, SnapshotReport, Snapshots,
+    BlockReader, Difference, Era, Fill, Incoming, MAX_SNAPSHOTS, RunContent, Snapshot,
+    SnapshotError, SnapshotId, SnapshotName, SnapshotReport, Snapshots,
 };
 
 fn id_of((layer, snapshot): &(LayerId, Snapshot)) -> SnapshotId {
@@ -66,7 +66,7 @@ impl Snapshots for Shingled {
                 return Ok(Err(SnapshotError::Unknown(name.clone())));
             };
             writer.delete_snapshot(layer)?;
-            self.pinned.store(false, Relaxed);
+            *self.shortage.lock() = None;
             Ok(Ok(()))
         })?
     }
@@ -84,7 +84,7 @@ impl Snapshots for Shingled {
                 return Ok(Err(SnapshotError::Unknown(name.clone())));
             };
             writer.roll_back(layer).inspect_err(|_| self.doubt_map())?;
-            self.pinned.store(false, Relaxed);
+            *self.shortage.lock() = None;
             Ok(Ok(()))
         });
         self.idle_steps.store(0, Relaxed);
@@ -97,11 +97,11 @@ impl Snapshots for Shingled {
         blocks: u64,
         fill: Fill<'_>,
     ) -> Result<(), SnapshotError> {
-        self.receiving.store(true, Release);
+        self.owner.store(Owner::Receive);
         let outcome = self.receive_in_own_layer(snapshot, blocks, fill);
-        self.receiving.store(false, Release);
+        self.owner.store(Owner::Drive);
         if outcome.is_err() {
-            self.pinned.store(false, Relaxed);
+            *self.shortage.lock() = None;
             // If this fails too, `maintain` drops the layer.
             let _ = self.write_to_free(|writer| writer.enter(Top::Drive));
         }
@@ -126,7 +126,7 @@ impl Shingled {
 
     /// A change of the whole drive has failed, and only a recovery can tell whether it took effect.
     fn doubt_map(&self) {
-        self.loaded.store(false, Release);
+        self.map_state.store(MapState::Unknown);
     }
 
     /// Makes sure that there can be one more snapshot, with this name.
@@ -182,7 +182,8 @@ impl Shingled {
             let own =
                 self.changes_in(Top::Snapshot(LayerId(own.serial)), before, rest.start..later.end)?;
             let later = later.runs();
-            for (blocks, _) in own.changed.iter().filter(|it| matches!(it.1, Content::OnSet(_))) {
+            for (blocks, _) in own.changed.iter().filter(|it| matches!(it.1, RunContent::OnSet(_)))
+            {
                 written += blocks.end - blocks.start;
                 let from = later[later.partition_point(|it| it.end <= blocks.start)..].iter();
                 let shared = from.map_while(|it| runs::overlap(it, blocks));

@@ -4,10 +4,9 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Shingled;
-use super::error::NoRoom;
 use super::map::Top;
 use super::record::{Body, MAX_HOLES};
-use crate::base::{Block, Error, Extent, Result, VolumeBlock, bytes_in};
+use crate::base::{Block, Error, Extent, OrIfFull, Result, Shortage, VolumeBlock, bytes_in};
 
 /// If there is no room for a batch of this size, no smaller one is tried.
 const SMALL_BATCH_BLOCKS: usize = 1024;
@@ -17,17 +16,24 @@ impl Shingled {
         let mut most = blocks.len();
         while !blocks.is_empty() {
             let batch = &blocks[..most.min(blocks.len())];
-            let count = match self.commit_batch_or_free(top, batch) {
+            let is_small = batch.len() <= SMALL_BATCH_BLOCKS;
+            // The cleaner lets garbage lie while clients write. To free it by moving blocks costs
+            // more than making the batch smaller.
+            let wanted = if is_small { batch.len() as u64 } else { 0 };
+            let free = || self.write_to_free(|writer| writer.free_on_host(wanted)).unwrap_or(false);
+            let count = self
+                .commit_batch(top, batch)
+                .or_if_full(|refusal| if free() { self.commit_batch(top, batch) } else { refusal })
+                .map(Some)
                 // A batch frees nothing until it is written, so smaller ones may fit in turn.
-                Err(Error::NoSpace(_)) if batch.len() > SMALL_BATCH_BLOCKS => {
-                    most = batch.len() / 4;
-                    continue;
-                }
-                other => other?,
+                .or_if_full(|refusal| if is_small { refusal } else { Ok(None) })?;
+            let Some(count) = count else {
+                most = batch.len() / 4;
+                continue;
             };
-            self.pinned.store(count == 0, Relaxed);
+            *self.shortage.lock() = (count == 0).then_some(Shortage::Snapshots);
             if count == 0 {
-                return Err(Error::no_space(NoRoom::Snapshots));
+                return Err(Error::NoSpace(Shortage::Snapshots));
             }
             blocks = &blocks[count..];
         }
@@ -36,9 +42,9 @@ impl Shingled {
 
     pub(super) fn discard_in(&self, top: Top, ranges: &[Range<VolumeBlock>]) -> Result<()> {
         self.idle_steps.store(0, Relaxed);
-        if self.array.is_on_reserve() {
+        if self.array.reserve().is_in_use() {
             // If there is room again, the cleaner need not hold back.
-            let _ = self.array.hold_reserve();
+            let _ = self.array.reserve().hold();
         }
         ranges.chunks(MAX_HOLES).try_for_each(|ranges| {
             self.write_to_free(|writer| {
@@ -61,7 +67,7 @@ impl Shingled {
 
     /// Commits the first of `blocks`, and says how many. It is none if snapshots leave no room.
     fn commit_batch(&self, top: Top, blocks: &[(VolumeBlock, &Block)]) -> Result<usize> {
-        self.array.hold_reserve()?;
+        self.array.reserve().hold()?;
         self.idle_steps.store(0, Relaxed);
         self.write(|writer| {
             writer.enter(top)?;
@@ -70,16 +76,5 @@ impl Shingled {
                 count => writer.append(&blocks[..count]).map(|()| count),
             }
         })
-    }
-
-    /// The same, with the space of the garbage that the cleaner lets lie while clients write.
-    fn commit_batch_or_free(&self, top: Top, blocks: &[(VolumeBlock, &Block)]) -> Result<usize> {
-        // Moving blocks costs more than making the batch smaller.
-        let wanted = if blocks.len() > SMALL_BATCH_BLOCKS { 0 } else { blocks.len() as u64 };
-        let free = || self.write_to_free(|writer| writer.free_on_host(wanted)).unwrap_or(false);
-        match self.commit_batch(top, blocks) {
-            Err(Error::NoSpace(_)) if free() => self.commit_batch(top, blocks),
-            other => other,
-        }
     }
 }

@@ -11,8 +11,8 @@ use super::Staging;
 use super::error::StagingError;
 use super::file::StagingFile;
 use super::journal::Journal;
+use super::registration::{Registrar, Update};
 use super::table::Table;
-use super::witness::{Update, Witness};
 use crate::base::Result;
 use crate::base::index::Index;
 
@@ -59,7 +59,7 @@ impl Staging {
                     if !worth_trying(path) {
                         continue;
                     }
-                    let resynced = self.resync_copy(path, &journal.witness);
+                    let resynced = self.resync_copy(path, &journal.registrar);
                     resynced.map(Arc::new).map_err(|error| StagingError::Io(path.clone(), error))
                 }
             };
@@ -98,13 +98,13 @@ impl Staging {
         self.mirror.files().iter().filter_map(|file| Some(file.path.parent()?.to_owned())).collect()
     }
 
-    /// Writes the witness again, for a library that has a new directory.
-    pub fn spread_witness(&self) -> Result<()> {
-        let witness = &mut self.journal.lock().witness;
-        Ok(witness.write(witness.record.clone())?)
+    /// Writes the registration again, for a library that has a new directory.
+    pub fn spread_registration(&self) -> Result<()> {
+        let registrar = &mut self.journal.lock().registrar;
+        Ok(registrar.write(registrar.record.clone())?)
     }
 
-    /// Raises the witness's floor to what the files have now, and tells them of its turn. So whichever
+    /// Raises the registration's floor to what the files have now, and tells them of its turn. So whichever
     /// is put back from an earlier copy, the other refuses it. Writes go on meanwhile.
     pub fn record_progress(&self) {
         let journal = || self.journal.try_lock_for(JOURNAL_PATIENCE);
@@ -117,12 +117,12 @@ impl Staging {
     }
 
     /// Gives a file every staged block. It says nothing of them until the next epoch begins.
-    fn resync_copy(&self, path: &Path, witness: &Witness) -> io::Result<StagingFile> {
+    fn resync_copy(&self, path: &Path, registrar: &Registrar) -> io::Result<StagingFile> {
         let env = self.array.env();
         let areas = self.table.lock().areas;
         // A file that is there is kept, since it may have a block that the others have lost.
         let file = match StagingFile::open(env, path, areas) {
-            Ok((file, held)) if !witness.has_diverged_from(&held) => file,
+            Ok((file, held)) if !registrar.has_diverged_from(&held) => file,
             Err(StagingError::Io(_, error)) if error.kind() != io::ErrorKind::NotFound => {
                 return Err(error);
             }
@@ -145,7 +145,7 @@ impl Staging {
             *ticks = left;
             return Ok(());
         }
-        let store = self.array.store();
+        let store = &self.array.env().store;
         let listable = |path: &Path| path.parent().is_some_and(|at| store.list(at).is_ok());
         let mut journal = self.journal.lock();
         let gathered = self.refresh_copies(&mut journal, listable);
@@ -155,7 +155,7 @@ impl Staging {
     }
 
     /// Renames a file that is left from another staging, unless it is known to hold nothing dirty.
-    /// With `was_emptied`, the witness has said that of it.
+    /// With `was_emptied`, the registration has said that of it.
     pub(super) fn set_aside(&self, path: &Path, was_emptied: bool) -> io::Result<()> {
         let env = self.array.env();
         let areas = self.table.lock().areas;

@@ -17,7 +17,7 @@ const SURVEY_STEPS: usize = 64;
 const FORGOTTEN_EXTENTS: usize = 4096;
 
 /// The set that blocks migrated to. None means that only the layout below knows.
-pub type Location = Option<Slot>;
+pub type HomeSet = Option<Slot>;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct DiscIndex(Index);
@@ -47,7 +47,7 @@ impl DiscIndex {
         &self.0
     }
 
-    pub fn note(&mut self, blocks: Range<VolumeBlock>, location: Location) {
+    pub fn note(&mut self, blocks: Range<VolumeBlock>, location: HomeSet) {
         self.0.assign(blocks, Some(location.map_or(0, |slot| u64::from(slot.0) + 1)));
     }
 
@@ -59,7 +59,7 @@ impl DiscIndex {
     pub fn within(
         &self,
         blocks: Range<VolumeBlock>,
-    ) -> impl Iterator<Item = (Range<VolumeBlock>, Location)> {
+    ) -> impl Iterator<Item = (Range<VolumeBlock>, HomeSet)> {
         let location = |number: u64| number.checked_sub(1).map(|slot| Slot(slot as u16));
         self.0.within(blocks).map(move |(blocks, number)| (blocks, location(number)))
     }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use crate::base::Error;
 use crate::store::{self, SealError};
@@ -42,7 +43,7 @@ pub enum StagingError {
     Replaced(PathBuf),
     #[error("{0} and {1} are one file, which mirrors nothing. Give staging.paths two disks")]
     Same(PathBuf, PathBuf),
-    #[error("a later record of staging's witness has been written first")]
+    #[error("a later registration of staging has been written first")]
     Overtaken,
     #[error("staging has no directory that works. `railyard status` says why")]
     NoFiles,
@@ -61,6 +62,6 @@ impl StagingError {
 
 impl From<StagingError> for Error {
     fn from(error: StagingError) -> Self {
-        if error.is_full() { Self::no_space(error) } else { Self::failed(error) }
+        if error.is_full() { Self::host_full(error) } else { Self::Staging(Arc::new(error)) }
     }
 }

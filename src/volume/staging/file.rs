@@ -1,4 +1,4 @@
-//! One staging file: a mark, the witness's turn, two checkpoints, a journal and the cells.
+//! One staging file: a mark, the registration's turn, two checkpoints, a journal and the cells.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
@@ -8,7 +8,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::error::StagingError;
-use super::record::{Cell, Change, Checkpoint, KnownTurn, Record, Sequence, Staged};
+use super::record::{CellId, Checkpoint, KnownTurn, RecordId, Staged, StagingRecord, TableChange};
 use crate::base::{ArrayId, BLOCK_BYTES, Block, SECTOR_BYTES, bytes_in, runs};
 use crate::hardware::library::Environment;
 use crate::store::{
@@ -30,7 +30,7 @@ const EMPTYING_BYTES_PER_BLOCK: u64 = 48;
 const RESERVE_STEP_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Areas {
+pub struct FileAreas {
     /// The most that are staged.
     pub blocks: u64,
     /// More, since a block's new version is written before its old one is let go.
@@ -39,12 +39,12 @@ pub struct Areas {
 
 /// Disk space at the start of the journal, and of each checkpoint.
 #[derive(Clone, Copy, Default)]
-pub struct Reserve {
+pub struct ReservedRoom {
     pub journal_bytes: u64,
     pub checkpoint_bytes: u64,
 }
 
-impl Reserve {
+impl ReservedRoom {
     /// What it takes to record that every dirty block has migrated.
     pub fn to_empty(dirty_blocks: u64, index_bytes: u64) -> Self {
         let journal_bytes = bytes_in(1) + EMPTYING_BYTES_PER_BLOCK * dirty_blocks;
@@ -56,20 +56,20 @@ pub struct StagingFile {
     pub path: PathBuf,
     file: Box<dyn File>,
     env: Arc<Environment>,
-    areas: Areas,
+    areas: FileAreas,
     checkpoints: Mutex<DualCopy<Checkpoint>>,
-    reserved: Mutex<Reserve>,
+    reserved: Mutex<ReservedRoom>,
 }
 
 /// What a file says when it is opened.
 pub struct Contents {
-    pub sequence: Sequence,
+    pub sequence: RecordId,
     pub checkpoint: Checkpoint,
-    pub changes: Vec<Change>,
+    pub changes: Vec<TableChange>,
     pub turn: KnownTurn,
 }
 
-impl Areas {
+impl FileAreas {
     pub fn new(blocks: u64) -> Self {
         Self { blocks, cells: blocks + (blocks / 4).min(MAX_RECORD_BLOCKS) }
     }
@@ -111,7 +111,7 @@ fn adjacent(a: &Staged, b: &Staged) -> bool {
 }
 
 impl StagingFile {
-    fn new(env: &Arc<Environment>, path: &Path, areas: Areas, file: Box<dyn File>) -> Self {
+    fn new(env: &Arc<Environment>, path: &Path, areas: FileAreas, file: Box<dyn File>) -> Self {
         let checkpoints = DualCopy::blank(areas.checkpoints()).into();
         Self {
             path: path.to_owned(),
@@ -124,7 +124,7 @@ impl StagingFile {
     }
 
     /// Makes an empty file in place of any other.
-    pub fn create(env: &Arc<Environment>, path: &Path, areas: Areas) -> io::Result<Self> {
+    pub fn create(env: &Arc<Environment>, path: &Path, areas: FileAreas) -> io::Result<Self> {
         let store = &*env.store;
         path.parent().map(|directory| store.create_directory(directory)).transpose()?;
         store::if_present(store.remove(path))?;
@@ -136,7 +136,7 @@ impl StagingFile {
     pub fn open(
         env: &Arc<Environment>,
         path: &Path,
-        areas: Areas,
+        areas: FileAreas,
     ) -> Result<(Self, Contents), StagingError> {
         let opened = env.store.open(path).map_err(DualCopyError::Io).and_then(|file| {
             // A run that was killed may have left the host caching what the disk does not hold.
@@ -172,18 +172,19 @@ impl StagingFile {
         let mut sectors = [0; 2 * SECTOR_BYTES];
         self.file.read_at(0, &mut sectors)?;
         let (mark, turn) = sectors.split_at(SECTOR_BYTES);
-        if unseal_next::<Sequence>(self.env.array, mark)?.is_some_and(|mark| mark > sequence) {
+        if unseal_next::<RecordId>(self.env.array, mark)?.is_some_and(|mark| mark > sequence) {
             return Err(SealError::Damaged.into());
         }
         let turn = unseal_next(self.env.array, turn)?.unwrap_or_default();
         Ok(Contents { sequence, checkpoint: sealed.body, changes, turn })
     }
 
-    fn read_record(&self, offset: &mut u64) -> Result<Option<Record>, DualCopyError> {
+    fn read_record(&self, offset: &mut u64) -> Result<Option<StagingRecord>, DualCopyError> {
         let mut bytes = vec![0; SECTOR_BYTES];
         self.file.read_at(self.areas.journal(*offset), &mut bytes)?;
         let room = (self.areas.journal_bytes() - *offset) as usize;
-        let Some(length) = sealed_bytes::<Record>(&bytes).filter(|length| *length <= room) else {
+        let Some(length) = sealed_bytes::<StagingRecord>(&bytes).filter(|length| *length <= room)
+        else {
             return Ok(None);
         };
         if length > bytes.len() {
@@ -195,7 +196,7 @@ impl StagingFile {
     }
 
     /// Has the host set space aside, so that writing there cannot run out.
-    pub fn reserve(&self, wanted: Reserve) -> io::Result<()> {
+    pub fn reserve(&self, wanted: ReservedRoom) -> io::Result<()> {
         let grow = |reserved: &mut u64, wanted: u64, starts: &[u64], most: u64| {
             let wanted = wanted.next_multiple_of(RESERVE_STEP_BYTES).min(most);
             if wanted > *reserved {
@@ -230,7 +231,7 @@ impl StagingFile {
     }
 
     /// Returns once the record is synced.
-    pub fn write_record(&self, offset: u64, sealed: &[u8], sequence: Sequence) -> io::Result<()> {
+    pub fn write_record(&self, offset: u64, sealed: &[u8], sequence: RecordId) -> io::Result<()> {
         self.file.write_synced(self.areas.journal(offset), &[IoSlice::new(sealed)])?;
         self.file.write_at(0, &seal(self.env.stamp(), &sequence))
     }
@@ -272,7 +273,7 @@ impl StagingFile {
     }
 
     /// Gives the space of free cells back to the host.
-    pub fn punch(&self, cells: &[Cell]) -> io::Result<()> {
+    pub fn punch(&self, cells: &[CellId]) -> io::Result<()> {
         runs::of(cells.iter().map(|cell| u64::from(cell.0))).iter().try_for_each(|run| {
             let start = self.areas.cell(run.start);
             self.file.punch(start..start + (run.end - run.start) * BLOCK_BYTES as u64)

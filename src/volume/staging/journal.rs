@@ -1,18 +1,18 @@
 //! Keeping changes to the table, on every file that is current.
 //!
 //! Whenever the files may differ from the table or from each other, nothing more is written to them
-//! until a checkpoint has begun a new epoch and the witness has made that the floor.
+//! until a checkpoint has begun a new epoch and the registration has made that the floor.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::Shape;
-use super::file::Reserve;
+use super::StagingShape;
+use super::file::ReservedRoom;
 use super::mirror::Mirror;
-use super::record::{Change, KnownTurn, Record, Sequence, Staged};
+use super::record::{KnownTurn, RecordId, Staged, StagingRecord, TableChange};
+use super::registration::{Registrar, Registration, Update, Written};
 use super::table::Table;
-use super::witness::{Update, Witness, WitnessRecord, Written};
 use crate::base::{Block, Result, SECTOR_BYTES};
 use crate::hardware::library::Environment;
 use crate::store::{is_full, seal};
@@ -20,25 +20,25 @@ use crate::store::{is_full, seal};
 pub struct Journal {
     env: Arc<Environment>,
     mirror: Arc<Mirror>,
-    pub witness: Witness,
+    pub registrar: Registrar,
     /// The staging that the next epoch is for.
-    pub shape: Option<Shape>,
-    sequence: Sequence,
+    pub shape: Option<StagingShape>,
+    sequence: RecordId,
     /// What it was when progress last went on record.
-    recorded: Sequence,
+    recorded: RecordId,
     used_bytes: u64,
     /// Whether the files are known to say what the table does, and nothing of its clean blocks.
     pub in_step: bool,
 }
 
 impl Journal {
-    pub fn new(env: Arc<Environment>, mirror: Arc<Mirror>, witness: Witness) -> Self {
-        let shape = witness.shape();
-        let sequence = Sequence::default();
+    pub fn new(env: Arc<Environment>, mirror: Arc<Mirror>, registrar: Registrar) -> Self {
+        let shape = registrar.shape();
+        let sequence = RecordId::default();
         Self {
             env,
             mirror,
-            witness,
+            registrar,
             shape,
             sequence,
             recorded: sequence,
@@ -52,11 +52,11 @@ impl Journal {
         if self.in_step {
             return Ok(());
         }
-        // The witness first, or two halves that each ran alone could share an epoch.
-        let mut record = self.witness.record.clone();
+        // The registration first, or two halves that each ran alone could share an epoch.
+        let mut record = self.registrar.record.clone();
         record.epoch = record.epoch.saturating_add(1);
-        self.witness.write(record)?;
-        self.sequence = Sequence { epoch: self.witness.record.epoch, records: 0 };
+        self.registrar.write(record)?;
+        self.sequence = RecordId { epoch: self.registrar.record.epoch, records: 0 };
         self.checkpoint(table, false)?;
         let dirty = table.lock().dirty_blocks() > 0;
         self.raise_floor(dirty)
@@ -72,7 +72,7 @@ impl Journal {
 
     /// Whether the journal can grow to `journal_bytes`. If not, a checkpoint starts it again.
     fn has_room(&self, table: &Mutex<Table>, journal_bytes: u64) -> bool {
-        let wanted = Reserve { journal_bytes, checkpoint_bytes: 0 };
+        let wanted = ReservedRoom { journal_bytes, checkpoint_bytes: 0 };
         let files = self.mirror.files();
         let most = table.lock().areas.journal_bytes();
         // Any other failure is met again by the write, which drops the file.
@@ -80,29 +80,29 @@ impl Journal {
             && !files.iter().any(|file| file.reserve(wanted).is_err_and(|error| is_full(&error)))
     }
 
-    /// Records in the witness how far the files have come. A file that was dropped is then known to
+    /// Records in the registration how far the files have come. A file that was dropped is then known to
     /// be out of date.
     fn raise_floor(&mut self, dirty: bool) -> Result<()> {
         self.in_step = false;
-        let mut record = self.witness.with_shape(self.shape.as_ref());
+        let mut record = self.registrar.with_shape(self.shape.as_ref());
         record.floor = self.sequence;
         record.nonce = self.env.nonce;
         record.dirty = dirty;
-        self.witness.write(record)?;
+        self.registrar.write(record)?;
         self.in_step = true;
         Ok(())
     }
 
-    /// The witness with its floor where the files are now, if they have moved since it was noted.
+    /// The registration with its floor where the files are now, if they have moved since it was noted.
     pub fn progress(&mut self) -> Option<Update> {
-        let record = WitnessRecord { floor: self.sequence, ..self.witness.record.clone() };
+        let record = Registration { floor: self.sequence, ..self.registrar.record.clone() };
         let is_news = self.in_step && record.floor > self.recorded;
-        is_news.then(|| self.witness.next(record))
+        is_news.then(|| self.registrar.next(record))
     }
 
     /// Takes in that the update from `progress` has been written, and tells the files of its turn.
     pub fn note_progress(&mut self, Written { record, is_spread }: &Written) {
-        self.witness.record.floor = record.floor.max(self.witness.record.floor);
+        self.registrar.record.floor = record.floor.max(self.registrar.record.floor);
         self.recorded = record.floor;
         if self.in_step && *is_spread {
             let told = self.mirror.each(|file| file.write_turn(KnownTurn(record.turn)));
@@ -127,11 +127,11 @@ impl Journal {
     }
 
     /// Keeps a change, and then makes it in the table. After an error the table is unchanged.
-    pub fn record(&mut self, table: &Mutex<Table>, change: Change) -> Result<()> {
-        let mut record = Record { sequence: self.sequence, change };
+    pub fn record(&mut self, table: &Mutex<Table>, change: TableChange) -> Result<()> {
+        let mut record = StagingRecord { sequence: self.sequence, change };
         loop {
             self.prepare(table)?;
-            if matches!(record.change, Change::Staged(_)) && !self.witness.record.dirty {
+            if matches!(record.change, TableChange::Staged(_)) && !self.registrar.record.dirty {
                 self.raise_floor(true)?;
             }
             record.sequence = self.sequence.next();
@@ -153,10 +153,10 @@ impl Journal {
         }
     }
 
-    /// Tells the witness if staging could now be lost without harm.
+    /// Tells the registration if staging could now be lost without harm.
     pub fn note_if_clean(&mut self, table: &Mutex<Table>) -> Result<()> {
         self.prepare(table)?;
-        if self.witness.record.dirty && table.lock().dirty_blocks() == 0 {
+        if self.registrar.record.dirty && table.lock().dirty_blocks() == 0 {
             self.raise_floor(false)?;
         }
         Ok(())

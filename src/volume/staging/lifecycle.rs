@@ -8,18 +8,18 @@ use parking_lot::Mutex;
 use super::copies::WATCH_TICKS;
 use super::disc_index::DiscIndex;
 use super::error::StagingError;
-use super::file::{Areas, StagingFile, path_in};
+use super::file::{FileAreas, StagingFile, path_in};
 use super::journal::Journal;
 use super::mirror::Mirror;
-use super::record::Sequence;
+use super::record::RecordId;
+use super::registration::{Directories, Registrar};
 use super::table::Table;
-use super::witness::{Directories, Witness};
-use super::{Policy, Shape, Staging};
+use super::{Staging, StagingPolicy, StagingShape};
 use crate::array::{Array, Claimant};
-use crate::base::{Error, Result, Size, bytes_in};
+use crate::base::{Error, Progress, Result, Size, bytes_in};
 use crate::volume::LayoutAdmin;
 
-/// Puts a witness that gives staging up ahead of any that was left out.
+/// Puts a registration that gives staging up ahead of any that was left out.
 const ABANDON_LEAP: u32 = 1 << 10;
 
 pub enum Lifecycle {
@@ -39,17 +39,17 @@ impl Staging {
         inner: Arc<dyn LayoutAdmin>,
         array: Arc<Array>,
         places: Directories,
-        wanted: Option<Shape>,
-        policy: Policy,
+        wanted: Option<StagingShape>,
+        policy: StagingPolicy,
     ) -> Result<Option<Self>> {
-        let witness = Witness::read(array.clone(), places)?;
+        let registrar = Registrar::read(array.clone(), places)?;
         let mirror = Arc::new(Mirror::default());
-        if wanted.is_none() && witness.shape().is_none() {
+        if wanted.is_none() && registrar.shape().is_none() {
             return Ok(None);
         }
         let staging = Self {
-            journal: Journal::new(array.env().clone(), mirror.clone(), witness).into(),
-            table: Table::new(Areas::new(0), policy, DiscIndex::default()).into(),
+            journal: Journal::new(array.env().clone(), mirror.clone(), registrar).into(),
+            table: Table::new(FileAreas::new(0), policy, DiscIndex::default()).into(),
             inner,
             array,
             policy,
@@ -68,7 +68,7 @@ impl Staging {
     /// Loads the newest file, from where staging was or from where it is now said to be.
     fn find(&self) -> Result<Lifecycle> {
         let journal = self.journal.lock();
-        let witness = &journal.witness;
+        let registrar = &journal.registrar;
         let env = self.array.env();
         let Some(former) = &journal.shape else { return Ok(Lifecycle::Found) };
         let mut paths = self.paths_of(former);
@@ -80,16 +80,16 @@ impl Staging {
         let claimant = Claimant {
             store: &*env.store,
             array: env.array,
-            controller: &witness.places.controller,
+            controller: &registrar.places.controller,
         };
         paths
             .retain(|path| path.parent().is_none_or(|directory| claimant.check(directory).is_ok()));
 
-        let bounds = (Areas::new(former.blocks), self.policy, self.inner.blocks());
-        let mut found: Vec<(Sequence, StagingFile, Table)> = Vec::new();
+        let bounds = (FileAreas::new(former.blocks), self.policy, self.inner.blocks());
+        let mut found: Vec<(RecordId, StagingFile, Table)> = Vec::new();
         for path in paths {
             match StagingFile::open(env, &path, bounds.0) {
-                Ok((_, contents)) if witness.has_diverged_from(&contents) => {
+                Ok((_, contents)) if registrar.has_diverged_from(&contents) => {
                     return Err(StagingError::Ahead(path).into());
                 }
                 Ok((file, contents)) => {
@@ -101,7 +101,7 @@ impl Staging {
             }
         }
         let newest = found.iter().map(|(sequence, ..)| *sequence).max();
-        let newest = newest.filter(|newest| *newest >= witness.record.floor);
+        let newest = newest.filter(|newest| *newest >= registrar.record.floor);
         let mut current = Vec::new();
         for (sequence, file, table) in found {
             if Some(sequence) == newest {
@@ -113,21 +113,21 @@ impl Staging {
             }
         }
         self.mirror.set_files(current);
-        Ok(if newest.is_none() && witness.record.dirty {
+        Ok(if newest.is_none() && registrar.record.dirty {
             let why = self.mirror.problem().unwrap_or_else(|| "its files are damaged".to_owned());
-            Lifecycle::Lost { array: witness.places.array.clone(), why }
+            Lifecycle::Lost { array: registrar.places.array.clone(), why }
         } else {
             Lifecycle::Found
         })
     }
 
-    pub(super) fn paths_of(&self, shape: &Shape) -> Vec<PathBuf> {
+    pub(super) fn paths_of(&self, shape: &StagingShape) -> Vec<PathBuf> {
         shape.paths.iter().map(|directory| path_in(directory, self.array.id())).collect()
     }
 
-    /// The staging that the witness names, whatever the settings ask for.
-    pub fn last_shape(&self) -> Option<Shape> {
-        self.journal.lock().witness.shape()
+    /// The staging that the registration names, whatever the settings ask for.
+    pub fn last_shape(&self) -> Option<StagingShape> {
+        self.journal.lock().registrar.shape()
     }
 
     /// Whether a directory has a file of this array's staging, current or not.
@@ -172,17 +172,17 @@ impl Staging {
         Ok(())
     }
 
-    /// Has the witness say that there is no staging.
+    /// Has the registration say that there is no staging.
     fn retire(&self, leap: u32) -> Result<()> {
         let mut journal = self.journal.lock();
-        let mut record = journal.witness.with_shape(None);
+        let mut record = journal.registrar.with_shape(None);
         record.turn = record.turn.saturating_add(leap.into());
         record.epoch = record.epoch.saturating_add(leap);
         record.dirty = false;
-        journal.witness.write(record)?;
+        journal.registrar.write(record)?;
         journal.shape = None;
         journal.in_step = false;
-        self.mirror.files().iter().for_each(|file| _ = self.array.store().remove(&file.path));
+        self.mirror.files().iter().for_each(|file| _ = self.array.env().store.remove(&file.path));
         self.mirror.set_files(Vec::new());
         Ok(())
     }
@@ -201,7 +201,7 @@ impl Staging {
         let former = former.map(|shape| shape.blocks);
         let resized = former != self.wanted.as_ref().map(|shape| shape.blocks);
         if let Some(blocks) = former.filter(|_| resized || self.mirror.files().is_empty()) {
-            self.drain(&mut |_| true).map_err(|error| {
+            self.drain(Progress::UNWATCHED).map_err(|error| {
                 StagingError::Stranded(error, Size(bytes_in(blocks)).to_string())
             })?;
             self.retire(0)?;
@@ -213,7 +213,7 @@ impl Staging {
         let mut journal = self.journal.lock();
         if journal.shape.is_none() {
             let disc_index = DiscIndex::survey(&*self.inner);
-            *self.table.lock() = Table::new(Areas::new(wanted.blocks), self.policy, disc_index);
+            *self.table.lock() = Table::new(FileAreas::new(wanted.blocks), self.policy, disc_index);
         }
         let known: Vec<_> = journal.shape.iter().flat_map(|shape| self.paths_of(shape)).collect();
 

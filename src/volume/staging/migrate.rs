@@ -3,12 +3,12 @@
 use std::ops::Range;
 
 use super::Staging;
-use super::disc_index::Location;
+use super::disc_index::HomeSet;
 use super::error::StagingError;
 use super::mirror::Found;
-use super::record::{Change, Staged};
+use super::record::{Staged, TableChange};
 use crate::base::index::Index;
-use crate::base::{Error, Result, VolumeBlock, ZERO_BLOCK, runs};
+use crate::base::{Progress, Result, VolumeBlock, ZERO_BLOCK, runs};
 use crate::store::Source;
 
 /// One step takes so many blocks, and then the rest of their stripe or bucket.
@@ -38,8 +38,8 @@ impl Staging {
     }
 
     /// Migrates all that was dirty at the call and drops the copies. It goes on past what cannot
-    /// move. `progress` is told the share that is done, and says whether to go on.
-    pub fn migrate_all(&self, progress: &mut dyn FnMut(f64) -> bool) -> Result<u64> {
+    /// move.
+    pub fn migrate_all(&self, progress: Progress<'_>) -> Result<u64> {
         let moved = self.drain(progress)?;
         self.drop_clean(Index::ALL)?;
         self.journal.lock().note_if_clean(&self.table)?;
@@ -47,7 +47,7 @@ impl Staging {
     }
 
     /// Migrates all that was dirty at the call, in the drive's order, and counts it.
-    pub(super) fn drain(&self, progress: &mut dyn FnMut(f64) -> bool) -> Result<u64> {
+    pub(super) fn drain(&self, progress: Progress<'_>) -> Result<u64> {
         let total = self.table.lock().dirty_blocks();
         let mut rest = Index::ALL;
         let mut moved = 0;
@@ -56,9 +56,7 @@ impl Staging {
             let Some(first) = self.table.lock().dirty_within(rest.clone()).next() else {
                 return outcome.map(|()| moved);
             };
-            if !progress((moved as f64 / total.max(1) as f64).min(1.0)) {
-                return Err(Error::Stopping);
-            }
+            progress.reach(moved as f64 / total.max(1) as f64)?;
             rest.start = first.block;
             let _migrating = self.migrating.lock();
             match self.step(&mut rest) {
@@ -134,7 +132,7 @@ impl Staging {
                 parts.map_while(|(at, location)| Some((runs::overlap(at, &run)?, *location))),
             );
         }
-        journal.record(&self.table, Change::Migrated(migrated))?;
+        journal.record(&self.table, TableChange::Migrated(migrated))?;
         journal.note_if_clean(&self.table)
     }
 
@@ -142,7 +140,7 @@ impl Staging {
     fn find_locations(
         &self,
         blocks: Range<VolumeBlock>,
-        disc_index: &mut Vec<(Range<VolumeBlock>, Location)>,
+        disc_index: &mut Vec<(Range<VolumeBlock>, HomeSet)>,
     ) {
         let location = |block| Some(self.array.geometry().slot_of(self.inner.locate(block).ok()??));
         let first = location(blocks.start);

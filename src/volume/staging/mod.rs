@@ -20,12 +20,12 @@ mod mirror;
 mod order;
 mod read;
 mod record;
+mod registration;
 mod repair;
 mod salvage;
 mod snapshots;
 mod table;
 mod upgrade;
-mod witness;
 mod write;
 
 use std::collections::BTreeSet;
@@ -35,13 +35,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-pub use disc_index::{DiscIndex, Location};
+pub use disc_index::{DiscIndex, HomeSet};
 use journal::Journal;
 use mirror::Mirror;
-pub use record::{Cell, Change, Checkpoint, Checksum, Record, Sequence, Staged};
+pub use record::{CellId, Checkpoint, Checksum, RecordId, Staged, StagingRecord, TableChange};
+pub use registration::{Directories, Registration, is_in_use};
 pub use salvage::LOST_NOTE;
 use table::Table;
-pub use witness::{Directories, WitnessRecord, is_in_use};
 
 use crate::array::Array;
 use crate::base::{
@@ -65,7 +65,7 @@ pub enum Evict {
 
 /// How much staging holds, and where.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Shape {
+pub struct StagingShape {
     pub blocks: u64,
     /// One directory, or the two halves of a mirror.
     pub paths: Vec<PathBuf>,
@@ -73,7 +73,7 @@ pub struct Shape {
 
 /// How blocks leave for the layout below.
 #[derive(Clone, Copy, Debug)]
-pub struct Policy {
+pub struct StagingPolicy {
     pub evict: Evict,
     /// The blocks that migrate together: a disc set, or a bucket.
     pub batch_blocks: u64,
@@ -84,9 +84,9 @@ pub struct Policy {
 pub struct Staging {
     inner: Arc<dyn LayoutAdmin>,
     array: Arc<Array>,
-    policy: Policy,
+    policy: StagingPolicy,
     /// What the settings ask for. The start gets there from whatever was in use before.
-    wanted: Option<Shape>,
+    wanted: Option<StagingShape>,
     mirror: Arc<Mirror>,
     /// Held while the layout below is changed. It holds what is left of the batch that is leaving.
     migrating: Mutex<Range<VolumeBlock>>,

@@ -53,7 +53,7 @@ impl Staging {
         holes.iter().for_each(|hole| part(out, first, hole).fill(ZERO_BLOCK));
         // The sets that are in drives first, before another takes their place.
         if off_line.len() > 1 {
-            let mounted = self.array.mounted();
+            let mounted = self.array.membership().mounted();
             off_line.sort_by_key(|(_, location)| {
                 (!location.is_some_and(|at| mounted.contains(&at)), *location)
             });

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::disc_index::{DiscIndex, Location};
+use super::disc_index::{DiscIndex, HomeSet};
 use crate::base::{ArrayId, Block, VolumeBlock};
 use crate::hardware::disc::TagFormat;
 use crate::store::{Format, Format1, Kind, Plain, Stamp, hash};
@@ -12,13 +12,13 @@ use crate::volume::Era;
 
 /// A place for one block in a staging file. The halves of a mirror use the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Cell(pub u32);
+pub struct CellId(pub u32);
 
 /// Where a block is staged, and what must be found there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Staged {
     pub block: VolumeBlock,
-    pub cell: Cell,
+    pub cell: CellId,
     pub checksum: Checksum,
     /// Tells this staging of the block from any other, even of the same bytes in the same cell.
     /// The table gives it, and it means nothing in a file.
@@ -35,16 +35,16 @@ pub enum Checksum {
 
 /// Orders the states of a file. An epoch is handed out once, and ends when the halves change.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Sequence {
+pub struct RecordId {
     pub epoch: u32,
     pub records: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Change {
+pub enum TableChange {
     Staged(Vec<Staged>),
     /// The discs have what was dirty in these blocks.
-    Migrated(Vec<(Range<VolumeBlock>, Location)>),
+    Migrated(Vec<(Range<VolumeBlock>, HomeSet)>),
     Trimmed(Range<VolumeBlock>),
     /// The layout below may be about to leave this era, or with none it has not.
     Doubt(Option<Era>),
@@ -53,14 +53,14 @@ pub enum Change {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Record {
-    pub sequence: Sequence,
-    pub change: Change,
+pub struct StagingRecord {
+    pub sequence: RecordId,
+    pub change: TableChange,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Checkpoint {
-    pub sequence: Sequence,
+    pub sequence: RecordId,
     /// That of the run that began the epoch, or 0 in format 1. Copies of an array count alike.
     pub nonce: u64,
     /// Least recently used first, each with whether it is dirty.
@@ -69,12 +69,12 @@ pub struct Checkpoint {
     pub doubt: Option<Era>,
 }
 
-impl Kind for Sequence {
+impl Kind for RecordId {
     const MAGIC: [u8; 8] = *b"RYSTGMRK";
     type InFormat1 = Plain;
 }
 
-/// The turn of a witness's record that the controller and the libraries are known to have had.
+/// The turn of a registration that the controller and the libraries are known to have had.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct KnownTurn(pub u64);
 
@@ -83,7 +83,7 @@ impl Kind for KnownTurn {
     type InFormat1 = Plain;
 }
 
-impl Kind for Record {
+impl Kind for StagingRecord {
     const MAGIC: [u8; 8] = *b"RYSTGREC";
     type InFormat1 = Format1;
 }
@@ -93,14 +93,14 @@ impl Kind for Checkpoint {
     type InFormat1 = Format1;
 }
 
-impl Sequence {
+impl RecordId {
     pub fn next(self) -> Self {
         Self { records: self.records.wrapping_add(1), ..self }
     }
 }
 
 impl Staged {
-    pub fn new(block: VolumeBlock, cell: Cell, stamp: Stamp, data: &Block) -> Self {
+    pub fn new(block: VolumeBlock, cell: CellId, stamp: Stamp, data: &Block) -> Self {
         Self { block, cell, checksum: Checksum::of(stamp, data), serial: 0 }
     }
 
@@ -126,12 +126,12 @@ impl Checksum {
 mod tests {
     use super::*;
     use crate::store::expect_schema;
-    use crate::volume::staging::WitnessRecord;
+    use crate::volume::staging::Registration;
 
     #[test]
     fn the_stored_fields_keep_their_order() {
         expect_schema::<Checkpoint>("staging-checkpoint");
-        expect_schema::<Record>("staging-record");
-        expect_schema::<WitnessRecord>("staging-witness");
+        expect_schema::<StagingRecord>("staging-record");
+        expect_schema::<Registration>("staging-witness");
     }
 }

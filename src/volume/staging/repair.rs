@@ -9,20 +9,21 @@ use super::Staging;
 use super::mirror::Found;
 use super::record::Staged;
 use crate::base::index::Index;
-use crate::base::{Error, Result, VolumeBlock, ZERO_BLOCK, runs};
+use crate::base::{Progress, Result, VolumeBlock, ZERO_BLOCK, runs};
 use crate::store::Source;
 
 /// The blocks that a scrub checks while it holds writes up.
 const SCRUB_BLOCKS: usize = 256;
 
 impl Staging {
-    /// Checks every copy of every staged block, for as long as it may `go_on`. Returns how many
+    /// Checks every copy of every staged block. Returns how many
     /// were repaired, and the dirty blocks that no copy has intact.
-    pub fn scrub(&self, go_on: &mut dyn FnMut() -> bool) -> Result<(u64, Vec<Range<VolumeBlock>>)> {
+    pub fn scrub(&self, progress: Progress<'_>) -> Result<(u64, Vec<Range<VolumeBlock>>)> {
         let mut rest = Index::ALL;
         let mut repaired = 0;
         let mut lost = Vec::new();
-        while go_on() {
+        loop {
+            progress.reach(1.0)?;
             let journal = self.journal.lock();
             let (staged, dirty): (Vec<_>, Vec<_>) =
                 self.table.lock().within(rest.clone()).take(SCRUB_BLOCKS).unzip();
@@ -36,7 +37,6 @@ impl Staging {
             // The next step asks again at once, and must not keep a writer out.
             MutexGuard::unlock_fair(journal);
         }
-        Err(Error::Stopping)
     }
 
     /// Repairs each copy from the other, and counts the blocks. The caller holds the journal.
@@ -53,7 +53,7 @@ impl Staging {
                 Err(error) => warn!("cannot repair {}: {error}", file.path.display()),
             }
         }
-        self.array.counters().blocks_repaired.add(repaired);
+        self.array.env().counters.blocks_repaired.add(repaired);
         repaired
     }
 }

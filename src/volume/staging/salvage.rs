@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use super::Staging;
 use super::mirror::Found;
-use super::record::Change;
-use crate::base::{ArrayBlock, Error, Result, VolumeBlock, ZERO_BLOCK, runs};
+use super::record::TableChange;
+use crate::base::{ArrayBlock, Progress, Result, VolumeBlock, ZERO_BLOCK, runs};
 use crate::store::Source;
 
 /// So many are trimmed between two looks at whether the server is stopping.
@@ -22,7 +22,8 @@ impl Staging {
             self.abandon()?;
         }
         // First, since a change of size must empty it.
-        for blocks in self.scrub(&mut || !self.array.clock().is_stopped())?.1 {
+        let is_running = |_| !self.array.env().clock.is_stopped();
+        for blocks in self.scrub(Progress::new(&is_running))?.1 {
             self.give_up(blocks)?;
         }
         self.begin()?;
@@ -39,7 +40,7 @@ impl Staging {
         // A client may have written some of them again meanwhile.
         let gone = dirty.iter().zip(found).filter(|(_, found)| *found == Found::Nowhere);
         let gone: Vec<_> = gone.map(|(staged, _)| (staged.block..staged.block + 1, None)).collect();
-        journal.record(&self.table, Change::Migrated(gone.clone()))?;
+        journal.record(&self.table, TableChange::Migrated(gone.clone()))?;
         gone.into_iter().for_each(|(blocks, _)| _ = self.table.lock().drop_clean(blocks));
         journal.note_if_clean(&self.table)
     }
@@ -49,7 +50,7 @@ impl Staging {
     pub fn clear_unwritten(
         &self,
         lost: &[Range<ArrayBlock>],
-        go_on: &mut dyn FnMut() -> bool,
+        progress: Progress<'_>,
     ) -> Result<()> {
         let _migrating = self.migrating.lock();
         self.resolve_while_migrating()?;
@@ -71,9 +72,8 @@ impl Staging {
             let next = lost.partition_point(|it| it.end <= blocks.start);
             lost.get(next).is_some_and(|it| it.start < blocks.end)
         });
-        gaps.chunks(GAPS_AT_A_TIME).try_for_each(|gaps| {
-            if go_on() { self.inner.discard_all(gaps) } else { Err(Error::Stopping) }
-        })
+        gaps.chunks(GAPS_AT_A_TIME)
+            .try_for_each(|gaps| progress.reach(1.0).and_then(|()| self.inner.discard_all(gaps)))
     }
 
     /// Has the clean copies of blocks that the discs have lost migrate again.

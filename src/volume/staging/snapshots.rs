@@ -9,9 +9,9 @@ use std::sync::Arc;
 
 use super::Staging;
 use super::disc_index::DiscIndex;
-use super::record::Change;
+use super::record::TableChange;
 use crate::base::index::Index;
-use crate::base::{Error, Result, Wait};
+use crate::base::{Error, Progress, Result, Wait};
 use crate::volume::{
     BlockReader, Era, Fill, Snapshot, SnapshotError, SnapshotId, SnapshotName, SnapshotReport,
     Snapshots,
@@ -19,7 +19,7 @@ use crate::volume::{
 
 impl Staging {
     fn below(&self) -> Result<&dyn Snapshots> {
-        self.inner.snapshots().ok_or_else(|| Error::failed(SnapshotError::Unsupported))
+        self.inner.snapshots().ok_or(Error::NoSnapshots)
     }
 
     /// Whether what is staged belongs to an era that has ended, so that reads must pass it by.
@@ -44,12 +44,12 @@ impl Staging {
     pub(super) fn resolve_while_migrating(&self) -> Result<()> {
         let Some(era) = self.table.lock().doubt else { return Ok(()) };
         if self.below()?.settle()? == era {
-            return self.journal.lock().record(&self.table, Change::Doubt(None));
+            return self.journal.lock().record(&self.table, TableChange::Doubt(None));
         }
         let disc_index = DiscIndex::survey(&*self.inner);
         let mut journal = self.journal.lock();
         let cells: Vec<_> = self.table.lock().within(Index::ALL).map(|(it, _)| it.cell).collect();
-        journal.record(&self.table, Change::Superseded)?;
+        journal.record(&self.table, TableChange::Superseded)?;
         self.table.lock().disc_index = disc_index;
         journal.in_step &= self.mirror.each(|file| file.punch(&cells))?;
         journal.note_if_clean(&self.table)
@@ -63,7 +63,7 @@ impl Staging {
         let _migrating = self.migrating.lock();
         self.resolve_while_migrating()?;
         let era = below.era()?;
-        self.journal.lock().record(&self.table, Change::Doubt(Some(era)))?;
+        self.journal.lock().record(&self.table, TableChange::Doubt(Some(era)))?;
         let replaced = replace(below);
         // If this fails, the next change or `maintain` does it.
         let _ = self.resolve_while_migrating();
@@ -93,7 +93,7 @@ impl Snapshots for Staging {
         if below.list()?.iter().any(|other| other.name == snapshot.name) {
             return Err(SnapshotError::Exists(snapshot.name));
         }
-        self.drain(&mut |_| true)?;
+        self.drain(Progress::UNWATCHED)?;
         let _migrating = self.migrating.lock();
         below.create(snapshot)
     }
@@ -117,7 +117,7 @@ impl Snapshots for Staging {
         blocks: u64,
         fill: Fill<'_>,
     ) -> Result<(), SnapshotError> {
-        self.drain(&mut |_| true)?;
+        self.drain(Progress::UNWATCHED)?;
         self.replace_below(|below| below.receive(snapshot, blocks, fill))
     }
 

@@ -5,10 +5,10 @@ use std::collections::{BTreeMap, BinaryHeap};
 use std::ops::Range;
 
 use super::disc_index::DiscIndex;
-use super::file::{Areas, Reserve};
+use super::file::{FileAreas, ReservedRoom};
 use super::order::{BatchCounts, Order, Rank};
-use super::record::{Cell, Change, Checkpoint, Checksum, Sequence, Staged};
-use super::{Evict, Policy};
+use super::record::{CellId, Checkpoint, Checksum, RecordId, Staged, TableChange};
+use super::{Evict, StagingPolicy};
 use crate::base::index::Index;
 use crate::base::{VolumeBlock, runs};
 use crate::store::Format;
@@ -16,7 +16,7 @@ use crate::volume::Era;
 
 #[derive(Clone, Copy)]
 struct Entry {
-    cell: Cell,
+    cell: CellId,
     checksum: Checksum,
     serial: u64,
     rank: Rank,
@@ -24,8 +24,8 @@ struct Entry {
 }
 
 pub struct Table {
-    pub areas: Areas,
-    policy: Policy,
+    pub areas: FileAreas,
+    policy: StagingPolicy,
     entries: BTreeMap<VolumeBlock, Entry>,
     order: Order,
     batch_counts: BatchCounts,
@@ -33,8 +33,8 @@ pub struct Table {
     /// How many entries have a checksum of format 1.
     unconverted: u64,
     /// Cells from here on are free, and so are those in `freed`.
-    unused: Cell,
-    freed: BinaryHeap<Reverse<Cell>>,
+    unused: CellId,
+    freed: BinaryHeap<Reverse<CellId>>,
     pub disc_index: DiscIndex,
     /// The era that all this belongs to, while the layout below may have left it.
     pub doubt: Option<Era>,
@@ -52,7 +52,7 @@ impl Entry {
 }
 
 impl Table {
-    pub fn new(areas: Areas, policy: Policy, disc_index: DiscIndex) -> Self {
+    pub fn new(areas: FileAreas, policy: StagingPolicy, disc_index: DiscIndex) -> Self {
         Self {
             areas,
             policy,
@@ -61,7 +61,7 @@ impl Table {
             batch_counts: BatchCounts::default(),
             last_serial: 0,
             unconverted: 0,
-            unused: Cell(0),
+            unused: CellId(0),
             freed: BinaryHeap::new(),
             disc_index,
             doubt: None,
@@ -73,9 +73,9 @@ impl Table {
 
     /// The table that a file describes, unless that is impossible on a drive of `blocks`.
     pub fn replay(
-        (areas, policy, blocks): (Areas, Policy, u64),
+        (areas, policy, blocks): (FileAreas, StagingPolicy, u64),
         checkpoint: Checkpoint,
-        changes: &[Change],
+        changes: &[TableChange],
     ) -> Option<Self> {
         let fits =
             |staged: &Staged| staged.block.0 < blocks && u64::from(staged.cell.0) < areas.cells;
@@ -86,7 +86,7 @@ impl Table {
         }
         for change in changes {
             match change {
-                Change::Staged(all) => all.iter().all(fits).then(|| table.apply(change))?,
+                TableChange::Staged(all) => all.iter().all(fits).then(|| table.apply(change))?,
                 _ => table.apply(change),
             }
         }
@@ -95,13 +95,13 @@ impl Table {
         }
         let mut cells: Vec<_> = table.entries.values().map(|entry| entry.cell).collect();
         cells.sort_unstable();
-        table.unused = cells.last().map_or(Cell(0), |last| Cell(last.0 + 1));
-        let all = (0..table.unused.0).map(Cell);
+        table.unused = cells.last().map_or(CellId(0), |last| CellId(last.0 + 1));
+        let all = (0..table.unused.0).map(CellId);
         table.freed = all.filter(|cell| cells.binary_search(cell).is_err()).map(Reverse).collect();
         (cells.is_sorted_by(|a, b| a < b) && table.blocks() <= areas.blocks).then_some(table)
     }
 
-    pub fn checkpoint(&mut self, sequence: Sequence, nonce: u64, with_clean: bool) -> Checkpoint {
+    pub fn checkpoint(&mut self, sequence: RecordId, nonce: u64, with_clean: bool) -> Checkpoint {
         self.disc_index.shrink_to(self.areas.index_bytes());
         let mut kept: Vec<_> =
             self.entries.iter().filter(|(_, entry)| entry.dirty || with_clean).collect();
@@ -145,9 +145,9 @@ impl Table {
     }
 
     /// The disk space that emptying staging takes, after `more` blocks have become dirty.
-    pub fn needs(&self, more: u64) -> Reserve {
+    pub fn needs(&self, more: u64) -> ReservedRoom {
         let dirty_blocks = (self.dirty_blocks() + more).min(self.areas.cells);
-        Reserve::to_empty(dirty_blocks, self.disc_index.index().bytes())
+        ReservedRoom::to_empty(dirty_blocks, self.disc_index.index().bytes())
     }
 
     /// Whether a block is dirty, if it has not been staged again since the table gave `staged`.
@@ -157,9 +157,9 @@ impl Table {
     }
 
     /// Does what the journal has recorded.
-    pub fn apply(&mut self, change: &Change) {
+    pub fn apply(&mut self, change: &TableChange) {
         match change {
-            Change::Staged(all) => {
+            TableChange::Staged(all) => {
                 for staged in all {
                     let protected = self.entries.get(&staged.block).is_some_and(|entry| {
                         entry.rank.is_protected() || !self.order.is_recent(staged.block)
@@ -168,7 +168,7 @@ impl Table {
                     self.recalls.retain(|(_, blocks)| !blocks.contains(&staged.block));
                 }
             }
-            Change::Migrated(all) => {
+            TableChange::Migrated(all) => {
                 for (blocks, location) in all {
                     for staged in self.dirty_within(blocks.clone()).collect::<Vec<_>>() {
                         self.update(staged.block, |entry, _| entry.dirty = false);
@@ -176,14 +176,14 @@ impl Table {
                     self.disc_index.note(blocks.clone(), *location);
                 }
             }
-            Change::Trimmed(blocks) => {
+            TableChange::Trimmed(blocks) => {
                 let trimmed: Vec<_> = self.within(blocks.clone()).collect();
                 trimmed.iter().for_each(|(staged, _)| _ = self.remove(staged.block));
                 self.disc_index.remove(blocks.clone());
             }
-            Change::Doubt(era) => self.doubt = *era,
-            Change::Superseded => {
-                self.apply(&Change::Trimmed(Index::ALL));
+            TableChange::Doubt(era) => self.doubt = *era,
+            TableChange::Superseded => {
+                self.apply(&TableChange::Trimmed(Index::ALL));
                 self.disc_index.note(Index::ALL, None);
                 self.recalls.clear();
                 self.doubt = None;
@@ -230,7 +230,7 @@ impl Table {
     }
 
     /// Returns the cells that are freed.
-    pub fn drop_clean(&mut self, blocks: Range<VolumeBlock>) -> Vec<Cell> {
+    pub fn drop_clean(&mut self, blocks: Range<VolumeBlock>) -> Vec<CellId> {
         let clean: Vec<_> = self.within(blocks).filter(|(_, dirty)| !dirty).collect();
         clean.iter().for_each(|(staged, _)| _ = self.remove(staged.block));
         clean.iter().map(|(staged, _)| staged.cell).collect()
@@ -268,14 +268,14 @@ impl Table {
     }
 
     /// The lowest free cell, so that a run of blocks gets a run of cells.
-    pub fn allocate(&mut self) -> Cell {
+    pub fn allocate(&mut self) -> CellId {
         self.freed.pop().map(|Reverse(cell)| cell).unwrap_or_else(|| {
-            let next = Cell(self.unused.0 + 1);
+            let next = CellId(self.unused.0 + 1);
             std::mem::replace(&mut self.unused, next)
         })
     }
 
-    pub fn release(&mut self, cell: Cell) {
+    pub fn release(&mut self, cell: CellId) {
         self.freed.push(Reverse(cell));
     }
 

@@ -4,7 +4,7 @@ use super::Staging;
 use super::error::StagingError;
 use super::mirror::Found;
 use crate::base::index::Index;
-use crate::base::{Error, Result, ZERO_BLOCK};
+use crate::base::{Progress, Result, ZERO_BLOCK};
 use crate::store::{Format, Source};
 
 /// The blocks that one step holds writes up for.
@@ -16,8 +16,7 @@ impl Staging {
     }
 
     /// Stages those blocks again, rather than migrate them, which could use up write-once media.
-    /// `progress` is told the share that is done, and says whether to go on.
-    pub fn convert(&self, progress: &mut dyn FnMut(f64) -> bool) -> Result<()> {
+    pub fn convert(&self, progress: Progress<'_>) -> Result<()> {
         if self.unconverted_blocks() == 0 {
             return Ok(());
         }
@@ -26,9 +25,7 @@ impl Staging {
         let mut rest = Index::ALL;
         let mut outcome = Ok(());
         loop {
-            if !progress(1.0 - self.unconverted_blocks() as f64 / total.max(1) as f64) {
-                return Err(Error::Stopping);
-            }
+            progress.reach(1.0 - self.unconverted_blocks() as f64 / total.max(1) as f64)?;
             let _migrating = self.migrating.lock();
             let mut journal = self.journal.lock();
             let mut table = self.table.lock();

@@ -5,8 +5,8 @@ use std::ops::Range;
 use super::Staging;
 use super::file::MAX_RECORD_BLOCKS;
 use super::journal::Journal;
-use super::record::{Change, Staged};
-use crate::base::{Block, Error, Result, VolumeBlock, runs};
+use super::record::{Staged, TableChange};
+use crate::base::{Block, Error, OrIfFull, Result, VolumeBlock, runs};
 
 /// A write fails once so many batches in a row have failed to make room for it.
 const MAX_FAILED_BATCHES: usize = 3;
@@ -18,12 +18,10 @@ impl Staging {
         while !blocks.is_empty() {
             // If the blocks that are due cannot go, clean ones go out of turn.
             let staged = self.stage_some(&mut self.journal.lock(), blocks, failures == 0);
-            let count = match staged {
-                Err(Error::NoSpace(_)) if self.inner.overwrites_in_place() => {
-                    return self.write_through(blocks);
-                }
-                other => other?,
-            };
+            let count = staged.or_if_full(|refusal| match self.inner.overwrites_in_place() {
+                true => self.write_through(blocks).map(|()| blocks.len()),
+                false => refusal,
+            })?;
             blocks = &blocks[count..];
             if count == 0 {
                 match self.migrate_next() {
@@ -54,7 +52,7 @@ impl Staging {
         self.change_below(span, || {
             // First, since the index must never leave out a block that the discs have.
             let may_exist = written.iter().map(|blocks| (blocks.clone(), None)).collect();
-            self.journal.lock().record(&self.table, Change::Migrated(may_exist))?;
+            self.journal.lock().record(&self.table, TableChange::Migrated(may_exist))?;
             self.inner.commit(blocks)
         })
     }
@@ -106,7 +104,7 @@ impl Staging {
         let filled: Vec<_> = (blocks.iter().zip(&places))
             .map(|(&(block, data), &cell)| (Staged::new(block, cell, stamp, data), data))
             .collect();
-        let change = Change::Staged(filled.iter().map(|(staged, _)| *staged).collect());
+        let change = TableChange::Staged(filled.iter().map(|(staged, _)| *staged).collect());
         let kept = journal.fill(&filled, true).and_then(|()| journal.record(&self.table, change));
         if kept.is_err() {
             places.iter().for_each(|cell| self.table.lock().release(*cell));
@@ -128,7 +126,7 @@ impl Staging {
             let mut journal = self.journal.lock();
             let dirty: Vec<_> =
                 self.table.lock().dirty_within(blocks.clone()).map(|it| it.cell).collect();
-            journal.record(&self.table, Change::Trimmed(blocks))?;
+            journal.record(&self.table, TableChange::Trimmed(blocks))?;
             journal.in_step &= self.mirror.each(|file| file.punch(&dirty))?;
             Ok(())
         })

@@ -2,17 +2,17 @@
 
 use std::ops::Range;
 
-use super::WormError;
-use super::log::{Log, LogRow};
+use super::log::{LogRow, WormLog};
 use super::record::Anchor;
+use super::unusable_record;
 use crate::array::AppendState;
-use crate::base::{Error, Result};
+use crate::base::{BrokenLog, Error, Result};
 use crate::store::{seal, unseal_next};
 
 /// An anchor outlasts a lost library and a bad sector.
 const MIN_COPIES: u64 = 3;
 
-impl Log {
+impl WormLog {
     pub fn anchor_rows(&self) -> u64 {
         MIN_COPIES.div_ceil(self.width())
     }
@@ -23,7 +23,7 @@ impl Log {
 
     /// The anchor of the last append that was answered. None unless the replica is current.
     pub fn replicated_anchor(&self) -> Option<Option<Anchor>> {
-        let bytes = self.array.replica_root()?;
+        let bytes = self.array.replica().root()?;
         if bytes.is_empty() {
             return Some(None);
         }
@@ -31,7 +31,7 @@ impl Log {
     }
 
     pub fn replicate_anchor(&self, anchor: &Anchor) -> Result<()> {
-        self.array.set_replica_root(seal(self.array.stamp(), anchor))
+        self.array.replica().set_root(seal(self.array.stamp(), anchor))
     }
 
     /// The newest anchor in `rows`. If it `must_be_newest`, rows that may have held one and are
@@ -56,7 +56,7 @@ impl Log {
                     other => other?,
                 };
                 let anchor = unseal_next::<Anchor>(self.array.id(), &data);
-                let anchor = anchor.map_err(|error| Error::failed(WormError::Record(error)))?;
+                let anchor = anchor.map_err(unusable_record)?;
                 if anchor.is_some_and(|anchor| self.rows_of(&anchor).contains(&row)) {
                     return Ok(anchor);
                 }
@@ -67,7 +67,7 @@ impl Log {
             damaged_rows = if is_damaged { damaged_rows + 1 } else { 0 };
             if damaged_rows >= self.anchor_rows() {
                 let may_return = cause.filter(|it| matches!(it, Error::Unavailable { .. }));
-                return Err(may_return.unwrap_or(Error::failed(WormError::End)));
+                return Err(may_return.unwrap_or(Error::BrokenLog(BrokenLog::WormEnd)));
             }
             end = self.end_within(rows.start..row)?;
         }

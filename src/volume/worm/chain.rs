@@ -11,10 +11,10 @@ use std::ops::Range;
 use parking_lot::RwLock;
 use tracing::{info, warn};
 
-use super::log::{Log, LogBlock, LogRow};
-use super::record::{Anchor, Change, Record, Root, Span, State};
-use super::{WormError, is_broken, map};
-use crate::base::{BLOCK_BYTES, Block, Error, Result, Wait, ZERO_BLOCK, bytes_in};
+use super::log::{LogBlock, LogRow, WormLog};
+use super::record::{Anchor, Change, RecordPlace, Root, WormRecord, WormState};
+use super::{is_broken, map};
+use crate::base::{BLOCK_BYTES, Block, Error, Result, Shortage, Wait, ZERO_BLOCK, bytes_in};
 use crate::store::{Format, Kind, seal};
 
 /// A checkpoint waits until the records since the last take as many blocks as it will, or these.
@@ -43,7 +43,7 @@ enum Phase {
 }
 
 pub struct Chain {
-    log: Log,
+    log: WormLog,
     phase: Phase,
     /// The newest that leads to a record.
     anchor: Option<Anchor>,
@@ -62,13 +62,13 @@ pub struct Chain {
     needs_checkpoint: bool,
 }
 
-fn sealed_blocks(log: &Log, body: &impl Kind) -> Vec<u8> {
+fn sealed_blocks(log: &WormLog, body: &impl Kind) -> Vec<u8> {
     let mut bytes = seal(log.array.stamp(), body);
     bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES), 0);
     bytes
 }
 
-fn storable(log: &Log, mut changes: Vec<Change>) -> Vec<Change> {
+fn storable(log: &WormLog, mut changes: Vec<Change>) -> Vec<Change> {
     if log.array.stamp().format == Format::V1 {
         changes.retain(Change::is_in_format_1);
     }
@@ -76,7 +76,7 @@ fn storable(log: &Log, mut changes: Vec<Change>) -> Vec<Change> {
 }
 
 /// Whether an append fits, with its anchors and room for so many recoveries after it.
-fn fits(log: &Log, data_blocks: u64, record_blocks: u64, recoveries: u64) -> bool {
+fn fits(log: &WormLog, data_blocks: u64, record_blocks: u64, recoveries: u64) -> bool {
     let rows = |blocks: u64| 1 + blocks.div_ceil(log.width()) + 2 * log.anchor_rows();
     let copies = |blocks: u64| 2 * blocks.next_multiple_of(log.width());
     let recovery_rows = log.window_rows() + rows(copies(1));
@@ -84,12 +84,12 @@ fn fits(log: &Log, data_blocks: u64, record_blocks: u64, recoveries: u64) -> boo
 }
 
 /// Whether a group of so many blocks fits, however scattered they are.
-pub fn has_room_for(log: &Log, blocks: u64) -> bool {
+pub fn has_room_for(log: &WormLog, blocks: u64) -> bool {
     fits(log, blocks, 1 + blocks.div_ceil(RUNS_PER_RECORD_BLOCK), RESERVED_RECOVERIES)
 }
 
 /// Where the log ends, and its newest anchor. There is no end if only the replica could be asked.
-fn find_tail(log: &Log) -> Result<(Option<LogRow>, Option<Anchor>)> {
+fn find_tail(log: &WormLog) -> Result<(Option<LogRow>, Option<Anchor>)> {
     let replicated = log.replicated_anchor();
     let floor = replicated.flatten().map_or(LogRow(0), |anchor| anchor.at);
     let on_discs = log.find_end().and_then(|end| {
@@ -107,7 +107,7 @@ fn find_tail(log: &Log) -> Result<(Option<LogRow>, Option<Anchor>)> {
 
 /// Fails if `state` has lost data that was appended after an anchor. A salvage that went by that
 /// anchor has taken those rows for unused, and has neither kept nor listed what they held.
-fn check_data_after(log: &Log, anchor: Option<Anchor>, state: &State) -> Result<()> {
+fn check_data_after(log: &WormLog, anchor: Option<Anchor>, state: &WormState) -> Result<()> {
     let start = log.start_of(anchor.map_or(LogRow(0), |it| log.rows_of(&it).end));
     let later = start..log.start_of(LogRow(log.rows()));
     let owners = state.map.owners(std::slice::from_ref(&later));
@@ -128,10 +128,11 @@ fn check_data_after(log: &Log, anchor: Option<Anchor>, state: &State) -> Result<
 
 impl Chain {
     /// Reads the newest state. It writes nothing.
-    pub fn find(log: Log) -> Result<(Self, State)> {
+    pub fn find(log: WormLog) -> Result<(Self, WormState)> {
         let (end, newest) = find_tail(&log)?;
-        let read =
-            |anchor: Option<Anchor>| Ok((anchor, State::at(&log, anchor.and_then(|it| it.root))?));
+        let read = |anchor: Option<Anchor>| {
+            Ok((anchor, WormState::at(&log, anchor.and_then(|it| it.root))?))
+        };
         let answered = log.replicated_anchor();
         let found = read(newest).and_then(|found| match answered {
             Some(answered) if answered.map(|it| it.root) != newest.map(|it| it.root) => {
@@ -153,10 +154,10 @@ impl Chain {
 
     /// A chain whose `state` no record leads to, so that its next must be a checkpoint.
     pub fn resume_after_loss(
-        log: Log,
+        log: WormLog,
         end: LogRow,
         anchor: Option<Anchor>,
-        state: &State,
+        state: &WormState,
     ) -> Result<Self> {
         let mut chain = Self::resume(log.clone(), None, anchor, state)?;
         // The rows before the end may hold what is still wanted, so they are not void.
@@ -168,10 +169,10 @@ impl Chain {
     }
 
     fn resume(
-        log: Log,
+        log: WormLog,
         end: Option<LogRow>,
         anchor: Option<Anchor>,
-        state: &State,
+        state: &WormState,
     ) -> Result<Self> {
         let rows = anchor.map(|anchor| log.rows_of(&anchor));
         let Range { start, end: after } = rows.clone().unwrap_or_default();
@@ -207,7 +208,7 @@ impl Chain {
     }
 
     /// After a crash, anchors the newest record again. After a failed append, gives up its rows.
-    pub fn recover(&mut self, state: &RwLock<State>) -> Result<()> {
+    pub fn recover(&mut self, state: &RwLock<WormState>) -> Result<()> {
         // Only a write is worth giving up the rest of a set that may return.
         if self.log.next_online(self.log.head()).ok() != Some(self.log.head()) {
             return Ok(());
@@ -245,7 +246,7 @@ impl Chain {
     }
 
     /// Appends a record that needs no earlier one.
-    pub fn checkpoint(&mut self, state: &RwLock<State>) -> Result<()> {
+    pub fn checkpoint(&mut self, state: &RwLock<WormState>) -> Result<()> {
         self.needs_checkpoint = true;
         self.append_leaving(0, state, &[], |_| Vec::new())
     }
@@ -266,7 +267,7 @@ impl Chain {
     /// Returns once that is synced and in `state`.
     pub fn append(
         &mut self,
-        state: &RwLock<State>,
+        state: &RwLock<WormState>,
         data: &[&Block],
         changes: impl FnOnce(LogBlock) -> Vec<Change>,
     ) -> Result<()> {
@@ -278,11 +279,11 @@ impl Chain {
     /// state there. It may take the last rows, since it is a way out of a full log.
     pub fn fork(
         &mut self,
-        state: &RwLock<State>,
+        state: &RwLock<WormState>,
         root: Root,
-        changes: impl FnOnce(&State) -> Vec<Change>,
+        changes: impl FnOnce(&WormState) -> Vec<Change>,
     ) -> Result<()> {
-        let (then, distance) = State::at(&self.log, root)?;
+        let (then, distance) = WormState::at(&self.log, root)?;
         let changes = changes(&then);
         let (then, before) = (RwLock::new(then), self.root());
         self.blocks_since_checkpoint = self.blocks_since_checkpoint.max(distance);
@@ -294,7 +295,7 @@ impl Chain {
     }
 
     /// Makes sure that no crash can bring an append to light that failed, or undo the newest.
-    pub fn settle(&mut self, state: &RwLock<State>) -> Result<()> {
+    pub fn settle(&mut self, state: &RwLock<WormState>) -> Result<()> {
         if matches!(self.phase, Phase::Closed | Phase::Anchored) {
             return Ok(());
         }
@@ -304,7 +305,7 @@ impl Chain {
     fn append_leaving(
         &mut self,
         recoveries: u64,
-        state: &RwLock<State>,
+        state: &RwLock<WormState>,
         data: &[&Block],
         changes: impl FnOnce(LogBlock) -> Vec<Change>,
     ) -> Result<()> {
@@ -316,14 +317,14 @@ impl Chain {
         &mut self,
         previous: Root,
         recoveries: u64,
-        state: &RwLock<State>,
+        state: &RwLock<WormState>,
         data: &[&Block],
         changes: impl FnOnce(LogBlock) -> Vec<Change>,
     ) -> Result<()> {
         let log = self.log.clone();
         let fits = |record_blocks| fits(&log, data.len() as u64, record_blocks, recoveries);
         if !fits(1) {
-            return Err(Error::no_space(WormError::Full));
+            return Err(Error::NoSpace(Shortage::WriteOnce));
         }
         self.catch_up_replica()?;
         self.leave_offline_sets()?;
@@ -333,17 +334,17 @@ impl Chain {
         let voids = self.doubtful.iter().cloned().chain([self.void_from..log.head()]);
         let mut changes = changes(start);
         changes.extend(voids.filter(|rows| !rows.is_empty()).map(Change::Void));
-        let record = Record { previous, changes: storable(&log, changes) };
+        let record = WormRecord { previous, changes: storable(&log, changes) };
         let checkpoint = self.checkpoint_if_due(state, &record, fits);
         let checkpoints = checkpoint.is_some();
         if self.needs_checkpoint && !checkpoints {
-            return Err(Error::no_space(WormError::Full));
+            return Err(Error::NoSpace(Shortage::WriteOnce));
         }
         let bytes = sealed_blocks(&log, checkpoint.as_ref().unwrap_or(&record));
         let copy = bytes.as_chunks().0;
-        let span = Span { first: start + data.len() as u64, blocks: copy.len() as u32 };
+        let span = RecordPlace { first: start + data.len() as u64, blocks: copy.len() as u32 };
         if !fits(span.blocks.into()) {
-            return Err(Error::no_space(WormError::Full));
+            return Err(Error::NoSpace(Shortage::WriteOnce));
         }
         let padded = copy.iter().chain(std::iter::repeat(&ZERO_BLOCK));
         let copies = padded.take(span.stride(&log) as usize).chain(copy);
@@ -382,11 +383,11 @@ impl Chain {
     /// Gives up the blank rows of sets that are offline, and goes on in the next.
     fn leave_offline_sets(&mut self) -> Result<()> {
         let log = self.log.clone();
-        log.array.admit(Range::default())?;
+        log.array.health().admit(Range::default())?;
         if self.phase == Phase::OutOfReach {
-            let last = log.array.written().last().copied().unwrap_or_default();
+            let last = log.array.catalog().written().last().copied().unwrap_or_default();
             let end = match log.find_end() {
-                Err(Error::SetOffline { .. }) if log.array.is_offline(last) => {
+                Err(Error::SetOffline { .. }) if log.array.health().is_offline(last) => {
                     log.first_row_of(last)
                 }
                 Err(Error::SetOffline { .. }) => {
@@ -404,16 +405,16 @@ impl Chain {
     /// The same record as a checkpoint, if the records since the last have paid for one.
     fn checkpoint_if_due(
         &mut self,
-        state: &RwLock<State>,
-        record: &Record,
+        state: &RwLock<WormState>,
+        record: &WormRecord,
         fits: impl Fn(u64) -> bool,
-    ) -> Option<Record> {
+    ) -> Option<WormRecord> {
         if self.blocks_since_checkpoint < self.checkpoint_due_blocks && !self.needs_checkpoint {
             return None;
         }
         let mut changes = storable(&self.log, state.read().as_changes());
         changes.extend(record.changes.iter().cloned());
-        let checkpoint = Record { previous: None, changes };
+        let checkpoint = WormRecord { previous: None, changes };
         let blocks = (sealed_blocks(&self.log, &checkpoint).len() / BLOCK_BYTES) as u64;
         self.checkpoint_due_blocks = blocks.max(MIN_CHECKPOINT_DISTANCE_BLOCKS);
         let is_paid_for = blocks <= self.blocks_since_checkpoint || self.needs_checkpoint;

@@ -2,10 +2,10 @@
 
 use std::ops::Range;
 
-use super::log::{Log, LogRow};
+use super::log::{LogRow, WormLog};
 use crate::base::{ArrayBlock, BLOCK_BYTES, Error, Result, Slot, ZERO_BLOCK, cut};
 
-impl Log {
+impl WormLog {
     /// The row after the last that an append may have reached on a disc in reach.
     ///
     /// A damaged tag makes a blank row look used. Such rows are passed over if none of their blocks
@@ -24,7 +24,7 @@ impl Log {
             }
         }
         // An append to a new set may have been torn before any of its tags was written.
-        let last = self.array.written().last().map(|slot| self.first_row_of(*slot));
+        let last = self.array.catalog().written().last().map(|slot| self.first_row_of(*slot));
         Ok(end.max(last.unwrap_or_default()))
     }
 
@@ -33,7 +33,7 @@ impl Log {
     /// Every anchor is on every disc, so no record that can be found lies beyond what the remaining
     /// discs hold. A window more is kept, for a torn append and to show that something is lost.
     pub fn end_of_damaged_set(&self, slot: Slot) -> Option<LogRow> {
-        self.array.written().last().filter(|last| **last == slot)?;
+        self.array.catalog().written().last().filter(|last| **last == slot)?;
         let end = self.array.end_on_remaining_discs(slot).ok()?;
         Some(self.first_row_of(slot) + end.0 + self.window_rows())
     }
@@ -41,7 +41,7 @@ impl Log {
     fn was_written(&self, row: LogRow) -> Result<bool> {
         for library in 0..self.width() {
             let block = self.start_of(row) + library;
-            match self.array.probe_written(self.on_array(block)?, &mut [ZERO_BLOCK]) {
+            match self.array.reader().probe_written(self.on_array(block)?, &mut [ZERO_BLOCK]) {
                 // A rebuilt disc has nothing in a void, so the gap before lost rows may be long.
                 Err(Error::Lost { .. }) if matches!(self.probe(block), Err(Error::Lost { .. })) => {
                     return Ok(true);
@@ -63,7 +63,7 @@ impl Log {
         let floor = self.first_row_of(self.slot_of(rows.start));
         let limit = rows.end;
         // Without enough libraries, a set that was written may pass for one that was not.
-        self.array.admit(Range::default())?;
+        self.array.health().admit(Range::default())?;
         let geometry = self.array.geometry();
         let Some(last_row) = limit.0.min(self.rows()).checked_sub(1) else { return Ok(limit) };
         let blocks = |stripes: Range<u64>| {
@@ -113,7 +113,7 @@ impl Log {
     ) -> Result<Vec<Range<ArrayBlock>>> {
         let mut stored = Vec::new();
         while !blocks.is_empty() && stored.len() < enough {
-            for extent in self.array.extents(blocks.clone())? {
+            for extent in self.array.reader().extents(blocks.clone())? {
                 let end = blocks.start + extent.bytes / BLOCK_BYTES as u64;
                 stored.extend(extent.stored.then_some(blocks.start..end));
                 blocks.start = end;

@@ -4,17 +4,17 @@ use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering;
 
+use super::appender::Appender;
 use super::log::LogBlock;
 use super::map::{self, Bucket, Flush, Group, Placed};
-use super::pen::Pen;
 use super::record::Change;
 use super::share::{Data, Sharing, Sifted};
-use super::{Worm, WormError, seeks};
+use super::{Worm, seeks};
 use crate::base::index::{Index, Mapped};
-use crate::base::{Block, Error, Result, VolumeBlock, runs};
+use crate::base::{Block, Error, Result, Shortage, VolumeBlock, runs};
 use crate::model::planning::worm::NewGroup;
 use crate::volume::dedup::Savings;
-use crate::volume::dedup::matching::{Batch, resolve};
+use crate::volume::dedup::matching::{NewBlocks, resolve};
 
 /// Groups share a record until they have so many blocks. That bounds the memory for merges, and
 /// how far back a recovery looks for an anchor.
@@ -24,8 +24,8 @@ type Blocks<'a> = &'a [(VolumeBlock, &'a Block)];
 
 /// The next record and its data. Places in the batch are still to be resolved.
 #[derive(Default)]
-struct Pending<'a> {
-    batch: Batch<Data<'a>>,
+struct NextRecord<'a> {
+    batch: NewBlocks<Data<'a>>,
     flushes: Vec<Flush>,
     shared: Vec<Placed>,
     zeroed: Vec<VolumeBlock>,
@@ -34,32 +34,32 @@ struct Pending<'a> {
 }
 
 impl Worm {
-    pub(super) fn flush(&self, pen: &mut Pen<'_>, mut blocks: Blocks<'_>) -> Result<()> {
+    pub(super) fn flush(&self, appender: &mut Appender<'_>, mut blocks: Blocks<'_>) -> Result<()> {
         let bucket_of = |block: VolumeBlock| Bucket(block.0 / self.settings.bucket_blocks);
         let mut most_blocks = RECORD_DATA_BLOCKS;
         while !blocks.is_empty() {
-            let (mut pending, mut count) = (Pending::default(), 0);
+            let (mut pending, mut count) = (NextRecord::default(), 0);
             for new in blocks.chunk_by(|a, b| bucket_of(a.0) == bucket_of(b.0)) {
-                self.prepare(pen, bucket_of(new[0].0), new, &mut pending)?;
+                self.prepare(appender, bucket_of(new[0].0), new, &mut pending)?;
                 count += new.len();
                 if pending.batch.blocks.len() >= most_blocks {
                     break;
                 }
             }
             let groups = pending.flushes.len();
-            match self.write(pen, pending) {
+            match self.write(appender, pending) {
                 // A full host disk is another matter, and may pass.
-                Err(Error::NoSpace(cause)) if cause.is::<WormError>() => {
+                Err(Error::NoSpace(Shortage::WriteOnce)) => {
                     if groups <= 1 {
                         self.full_at_rows.store(self.log.rows(), Ordering::Relaxed);
-                        return Err(Error::NoSpace(cause));
+                        return Err(Error::NoSpace(Shortage::WriteOnce));
                     }
                     most_blocks = 1;
                 }
                 other => other.map(|()| blocks = &blocks[count..])?,
             }
             // The blocks are stored whether or not this works, and the next flush tries again.
-            let _ = self.sharing().map(|sharing| sharing.write_buckets(pen));
+            let _ = self.sharing().map(|sharing| sharing.write_buckets(appender));
         }
         Ok(())
     }
@@ -67,13 +67,13 @@ impl Worm {
     /// Decides a bucket's flush, and reads the blocks that must move into its group.
     fn prepare<'a>(
         &self,
-        pen: &Pen<'_>,
+        appender: &Appender<'_>,
         bucket: Bucket,
         new: Blocks<'a>,
-        pending: &mut Pending<'a>,
+        pending: &mut NextRecord<'a>,
     ) -> Result<()> {
         let (size, first) = (self.settings.bucket_blocks, pending.batch.blocks.len());
-        let (state, start) = (pen.state().read(), pending.batch.end());
+        let (state, start) = (appender.state().read(), pending.batch.end());
         let groups = state.map.groups(bucket).to_vec();
         let all = VolumeBlock(bucket.0 * size)..VolumeBlock((bucket.0 + 1) * size);
         let placed = state.map.placed(all.clone());
@@ -82,7 +82,7 @@ impl Worm {
         let old: Vec<_> = map::each(&placed).collect();
         let sharing = self.sharing();
         let Sifted { mut written, shared, zeroed, unchanged, kept, savings } = match &sharing {
-            Some(sharing) => sharing.sift(pen, new, old, &mut pending.batch)?,
+            Some(sharing) => sharing.sift(appender, new, old, &mut pending.batch)?,
             None => Sifted::whole(new, old, &mut pending.batch),
         };
         pending.shared.extend(map::join(&shared));
@@ -109,13 +109,13 @@ impl Worm {
         let sizes: Vec<_> = groups.iter().map(|group| group.flushes).collect();
         let decision = match groups.last() {
             // A stream may return to a bucket any number of times, and each merge would copy it.
-            Some(last) if pen.has_drafted(last.place.start) => {
+            Some(last) if appender.has_drafted(last.place.start) => {
                 NewGroup { absorbs: Vec::new(), flushes: 0 }
             }
             _ => self.settings.policy.decide(&sizes, 1),
         };
         let wanted = to_move(&decision.absorbs);
-        let state = pen.state().read();
+        let state = appender.state().read();
         pending.origins.extend(state.map.origins_of(&wanted, state.snapshots_end()));
         drop(state);
 
@@ -145,12 +145,12 @@ impl Worm {
         Ok(())
     }
 
-    fn write(&self, pen: &mut Pen<'_>, pending: Pending<'_>) -> Result<()> {
-        let Pending { batch, flushes, shared, zeroed, origins, savings } = pending;
+    fn write(&self, appender: &mut Appender<'_>, pending: NextRecord<'_>) -> Result<()> {
+        let NextRecord { batch, flushes, shared, zeroed, origins, savings } = pending;
         if flushes.is_empty() && shared.is_empty() && zeroed.is_empty() {
-            return pen.append_nothing(savings);
+            return appender.append_nothing(savings);
         }
-        let learnt = self.sharing().map(|sharing| sharing.lessons(pen, &batch, savings));
+        let learnt = self.sharing().map(|sharing| sharing.index_changes(appender, &batch, savings));
         let time = self.log.start_of(self.log.head());
         let changes = |start: LogBlock| {
             let mut changes = Vec::from_iter(runs::of(zeroed).into_iter().map(Change::Trim));
@@ -171,6 +171,6 @@ impl Worm {
             changes.extend(learnt.into_iter().flat_map(|learnt| learnt(start)));
             changes
         };
-        pen.append(&Vec::from_iter(batch.blocks.iter().map(|data| &data[0])), changes)
+        appender.append(&Vec::from_iter(batch.blocks.iter().map(|data| &data[0])), changes)
     }
 }

@@ -6,13 +6,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use serde::{Deserialize, Serialize};
 
-use super::{WormError, is_broken};
+use super::is_broken;
 use crate::array::Array;
 pub use crate::base::LogBlock;
 use crate::base::{
-    ArrayBlock, Block, Error, LibraryId, Place, Result, Row, Slot, Wait, ZERO_BLOCK, cut, runs,
+    ArrayBlock, Block, BrokenLog, Error, LibraryId, Place, Result, Row, Shortage, Slot, Wait,
+    ZERO_BLOCK, cut, runs,
 };
-use crate::store::SealError;
 
 /// A row, counted on from one disc set into the next.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -27,13 +27,13 @@ impl Add<u64> for LogRow {
 }
 
 #[derive(Clone)]
-pub struct Log {
+pub struct WormLog {
     pub array: Arc<Array>,
     /// The first row that is still to be written.
     head: Arc<AtomicU64>,
 }
 
-impl Log {
+impl WormLog {
     pub fn new(array: Arc<Array>) -> Self {
         Self { array, head: Arc::default() }
     }
@@ -78,7 +78,7 @@ impl Log {
     pub fn on_array(&self, block: LogBlock) -> Result<ArrayBlock> {
         let geometry = self.array.geometry();
         if block.0 >= geometry.blocks() {
-            return Err(Error::failed(WormError::Record(SealError::Damaged)));
+            return Err(Error::BrokenLog(BrokenLog::WormRecord));
         }
         Ok(geometry.block(self.place(block)))
     }
@@ -107,11 +107,13 @@ impl Log {
         while row < end {
             let slots =
                 [row, (row + self.window_rows()).min(LogRow(end.0 - 1))].map(|at| self.slot_of(at));
-            let Some(offline) = slots.into_iter().rfind(|slot| self.array.is_offline(*slot)) else {
+            let Some(offline) =
+                slots.into_iter().rfind(|slot| self.array.health().is_offline(*slot))
+            else {
                 return Ok(row);
             };
             let block = self.on_array(self.start_of(self.first_row_of(offline)))?;
-            first_error = first_error.or(self.array.admit(block..block + 1).err());
+            first_error = first_error.or(self.array.health().admit(block..block + 1).err());
             row = self.first_row_of(offline) + self.array.geometry().rows;
         }
         first_error.map_or(Ok(row), Err)
@@ -131,7 +133,7 @@ impl Log {
         for run in wanted.chunk_by_mut(|a, b| b.0 - a.0 <= 1) {
             let first = run[0].0;
             data.resize((run[run.len() - 1].0 - first) as usize + 1, ZERO_BLOCK);
-            self.array.read_written(first, &mut data, wait)?;
+            self.array.reader().read_written(first, &mut data, wait)?;
             run.iter_mut().for_each(|(at, out)| **out = data[(*at - first) as usize]);
         }
         Ok(())
@@ -167,7 +169,7 @@ impl Log {
     /// Reads a block that a crash may have torn.
     pub fn probe(&self, block: LogBlock) -> Result<Block> {
         let mut out = [ZERO_BLOCK];
-        self.array.probe(self.on_array(block)?, &mut out).map(|()| out[0])
+        self.array.reader().probe(self.on_array(block)?, &mut out).map(|()| out[0])
     }
 
     /// Appends blocks, and zeros to the end of their last row, and returns once that is synced.
@@ -178,7 +180,7 @@ impl Log {
         let first = self.head();
         let rows = (blocks.len() as u64).div_ceil(self.width());
         if rows > self.blank_rows() {
-            return Err(Error::no_space(WormError::Full));
+            return Err(Error::NoSpace(Shortage::WriteOnce));
         }
         let mut blocks = blocks.iter().copied().chain(std::iter::repeat(&ZERO_BLOCK));
         let sets = cut(first.0..first.0 + rows, self.array.geometry().rows);

@@ -5,13 +5,12 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::WormError;
-use super::log::{Log, LogBlock};
+use super::log::{LogBlock, WormLog};
 use crate::base::index::{self, Assignment, Index, Mapped};
 use crate::base::{
     Block, Error, Extent, Result, VolumeBlock, Wait, ZERO_BLOCK, bytes_in, cut, runs,
 };
-use crate::volume::{Content, Difference};
+use crate::volume::{Difference, RunContent};
 
 /// The most extents that one description looks at.
 const DESCRIBED: usize = 1 << 14;
@@ -49,7 +48,7 @@ pub type Placed = (Range<VolumeBlock>, LogBlock);
 pub struct Moves(Vec<Assignment>);
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Map {
+pub struct BucketMap {
     /// How far each block lies from its own number, which is the same for a run in one group.
     index: Index,
     /// Oldest first.
@@ -60,7 +59,7 @@ pub struct Map {
     pub origins: Index,
 }
 
-impl Map {
+impl BucketMap {
     pub fn groups(&self, bucket: Bucket) -> &[Group] {
         self.buckets.get(&bucket).map_or(&[], Vec::as_slice)
     }
@@ -176,7 +175,7 @@ impl Map {
     }
 
     /// How a prefix of `blocks` differs from `old`.
-    pub fn changes(&self, old: &Self, blocks: Range<VolumeBlock>, log: &Log) -> Difference {
+    pub fn changes(&self, old: &Self, blocks: Range<VolumeBlock>, log: &WormLog) -> Difference {
         let lists = [&self.index, &self.origins, &old.index, &old.origins]
             .map(|index| index.within(blocks.clone()).take(DESCRIBED).collect::<Vec<_>>());
         let ends = lists.iter().filter_map(|list| list.get(DESCRIBED - 1)).map(|last| last.0.end);
@@ -191,10 +190,10 @@ impl Map {
                 lists.each_ref().map(|list| number_at(list, start));
             match place.map(|distance| LogBlock(start.0.wrapping_add(distance))) {
                 _ if origin.or(place) == old_origin.or(old_place) => {}
-                None => changed.push((start..end, Content::Hole)),
-                Some(at) if is_lost(at) => changed.push((start..end, Content::Elsewhere)),
+                None => changed.push((start..end, RunContent::Hole)),
+                Some(at) if is_lost(at) => changed.push((start..end, RunContent::Elsewhere)),
                 Some(at) => changed.extend(cut(at.0..at.0 + (end - start), set_blocks).map(|it| {
-                    let set = Content::OnSet(log.place(LogBlock(it.start)).slot);
+                    let set = RunContent::OnSet(log.place(LogBlock(it.start)).slot);
                     (start + (it.start - at.0)..start + (it.end - at.0), set)
                 })),
             }
@@ -261,14 +260,14 @@ pub fn join(blocks: &[(VolumeBlock, LogBlock)]) -> impl Iterator<Item = Placed> 
 
 /// Fills `out`, which begins at `first`, with the blocks that are `placed` and zeros between them.
 pub fn read(
-    log: &Log,
+    log: &WormLog,
     placed: &[Placed],
     first: VolumeBlock,
     out: &mut [Block],
     wait: Wait,
 ) -> Result<()> {
     if let Some((blocks, _)) = placed.iter().find(|(_, at)| is_lost(*at)) {
-        return Err(Error::failed(WormError::Lost(blocks.start)));
+        return Err(Error::LostInMap(blocks.start));
     }
     let mut places = each(placed).peekable();
     let wanted = (first.0..).zip(out).filter_map(|(block, out)| {

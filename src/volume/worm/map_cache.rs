@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::map::Map;
+use super::map::BucketMap;
 use super::record::Root;
 use crate::base::{Error, Result, Wait};
 
@@ -27,19 +27,19 @@ pub struct MapCache {
 #[derive(Default)]
 struct State {
     /// The most recently used first, each with its size.
-    maps: VecDeque<(Root, Arc<Map>, u64)>,
+    maps: VecDeque<(Root, Arc<BucketMap>, u64)>,
     idle_steps: u32,
 }
 
 impl State {
-    fn find(&mut self, root: Root) -> Option<Arc<Map>> {
+    fn find(&mut self, root: Root) -> Option<Arc<BucketMap>> {
         let found = self.maps.remove(self.maps.iter().position(|it| it.0 == root)?)?;
         self.idle_steps = 0;
         self.maps.push_front(found.clone());
         Some(found.1)
     }
 
-    fn insert(&mut self, root: Root, map: Arc<Map>) {
+    fn insert(&mut self, root: Root, map: Arc<BucketMap>) {
         self.idle_steps = 0;
         self.maps.push_front((root, map.clone(), map.memory_bytes()));
         let mut bytes = 0;
@@ -57,8 +57,8 @@ impl MapCache {
         &self,
         roots: [Root; N],
         wait: Wait,
-        load: impl Fn(Root) -> Result<Map>,
-    ) -> Result<[Arc<Map>; N]> {
+        load: impl Fn(Root) -> Result<BucketMap>,
+    ) -> Result<[Arc<BucketMap>; N]> {
         let cached = || {
             let mut state = self.state.lock();
             roots.map(|root| state.find(root))
@@ -92,20 +92,20 @@ impl MapCache {
 mod tests {
     use super::super::log::LogBlock;
     use super::super::map::Moves;
-    use super::super::record::Span;
+    use super::super::record::RecordPlace;
     use super::*;
     use crate::base::VolumeBlock;
 
     #[test]
     fn maps_make_way_for_others_and_are_read_again() {
-        let (mut large, mut moves) = (Map::default(), Moves::default());
+        let (mut large, mut moves) = (BucketMap::default(), Moves::default());
         for at in (0..100_000).map(|at| VolumeBlock(1000 * at)) {
             large.mark_lost(at..at + 1, &mut moves);
         }
         large.finish(moves);
         let (cache, loads) = (MapCache::default(), std::cell::Cell::new(0));
         let get = |number, wait| {
-            cache.get([Some(Span { first: LogBlock(number), blocks: 1 })], wait, |_| {
+            cache.get([Some(RecordPlace { first: LogBlock(number), blocks: 1 })], wait, |_| {
                 loads.set(loads.get() + 1);
                 Ok(large.clone())
             })

@@ -5,6 +5,7 @@
 //! freed. So a read needs no lock beyond its lookup, and a snapshot is a place in the log.
 
 mod anchor;
+mod appender;
 mod chain;
 mod end;
 mod flush;
@@ -12,7 +13,6 @@ mod lazy;
 mod log;
 mod map;
 mod map_cache;
-mod pen;
 mod record;
 mod replicate;
 mod salvage;
@@ -26,20 +26,21 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
 
+use appender::Appender;
 use chain::Chain;
 use lazy::Lazy;
-use log::{Log, LogRow};
+use log::{LogRow, WormLog};
 use map_cache::MapCache;
-use pen::Pen;
-use record::{Change, State};
+use record::{Change, WormState};
 
 use crate::array::Array;
 use crate::base::{
-    ArrayBlock, Block, Error, Extent, Geometry, Result, Row, Slot, VolumeBlock, Wait, bytes_in,
+    ArrayBlock, Block, BrokenLog, Error, Extent, Geometry, Result, Row, Shortage, Slot,
+    VolumeBlock, Wait, bytes_in,
 };
 use crate::model::planning::worm::MergePolicy;
 use crate::store::SealError;
-use crate::volume::dedup::index::Index;
+use crate::volume::dedup::index::DedupIndex;
 use crate::volume::{
     BlockReader, Difference, Figure, Layout, LayoutAdmin, Section, Snapshot, SnapshotId, Snapshots,
     Space,
@@ -51,34 +52,20 @@ const TRIMS_PER_RECORD: usize = 256;
 /// However large a bucket is, writes are taken while this part of the discs is blank.
 const MAX_HEADROOM_DIVISOR: u64 = 16;
 
-#[derive(Debug, thiserror::Error)]
-enum WormError {
-    #[error(
-        "the write-once discs are used up. All that was written stays readable: `railyard grow` adds \
-         blank discs"
-    )]
-    Full,
-    #[error("a record of the worm layout cannot be used: {0}")]
-    Record(SealError),
-    #[error("the end of the worm layout's log is lost. `railyard salvage` shows what can be done")]
-    End,
-    #[error(
-        "volume block {0} is lost. `railyard scrub` lists the lost ranges, and writing them again makes them readable"
-    )]
-    Lost(VolumeBlock),
-    #[error("snapshots on write-once discs are permanent, and cannot be deleted")]
-    Permanent,
+fn unusable_record(error: SealError) -> Error {
+    match error {
+        SealError::Damaged => Error::BrokenLog(BrokenLog::WormRecord),
+        other => other.of("a record of the worm layout"),
+    }
 }
 
 /// Whether a part of the chain is gone for good.
 fn is_broken(error: &Error) -> bool {
-    matches!(error, Error::Lost { .. })
-        || error
-            .is_caused_by(|it| matches!(it, WormError::End | WormError::Record(SealError::Damaged)))
+    matches!(error, Error::Lost { .. } | Error::BrokenLog(_))
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Settings {
+pub struct WormSettings {
     /// The share of the discs that is not exported.
     pub spare: f64,
     /// Those that the array was made with.
@@ -95,7 +82,7 @@ pub struct Dedup {
     pub memory_bytes: u64,
 }
 
-impl Settings {
+impl WormSettings {
     /// The drive's size.
     pub fn blocks(&self, geometry: &Geometry) -> u64 {
         (geometry.blocks() as f64 * (1.0 - self.spare)) as u64
@@ -109,48 +96,48 @@ impl Settings {
 
 pub struct Worm {
     this: Weak<Self>,
-    log: Log,
-    settings: Settings,
+    log: WormLog,
+    settings: WormSettings,
     /// Set once the discs could be read, which an array that starts offline has to wait for.
-    loaded: Lazy<Loaded>,
+    loaded: Lazy<OpenLog>,
     /// How many rows the log had when a flush last failed for want of blank ones.
     full_at_rows: AtomicU64,
     maps: MapCache,
-    index: Index,
+    index: DedupIndex,
     uncopied: Mutex<replicate::Uncopied>,
 }
 
-struct Loaded {
+struct OpenLog {
     chain: Mutex<Chain>,
     /// What the chain's newest record says. Only the chain's holder changes it.
-    state: RwLock<State>,
+    state: RwLock<WormState>,
 }
 
-impl Loaded {
-    fn pen(&self) -> Pen<'_> {
-        Pen::new(self.chain.lock(), &self.state)
+impl OpenLog {
+    fn appender(&self) -> Appender<'_> {
+        Appender::new(self.chain.lock(), &self.state)
     }
 }
 
 impl Worm {
     /// Reads and writes nothing.
-    pub fn new(array: Arc<Array>, settings: Settings) -> Arc<Self> {
+    pub fn new(array: Arc<Array>, settings: WormSettings) -> Arc<Self> {
         Arc::new_cyclic(|this| Self {
             this: this.clone(),
-            log: Log::new(array),
+            log: WormLog::new(array),
             settings,
             loaded: Lazy::default(),
             full_at_rows: 0.into(),
             maps: MapCache::default(),
-            index: Index::new(settings.dedup.map_or(0, |dedup| dedup.memory_bytes)),
+            index: DedupIndex::new(settings.dedup.map_or(0, |dedup| dedup.memory_bytes)),
             uncopied: Mutex::default(),
         })
     }
 
-    fn loaded(&self, wait: Wait) -> Result<&Loaded> {
+    fn loaded(&self, wait: Wait) -> Result<&OpenLog> {
         self.loaded.get(wait, || {
             let (chain, state) = Chain::find(self.log.clone())?;
-            Ok(Loaded { chain: chain.into(), state: state.into() })
+            Ok(OpenLog { chain: chain.into(), state: state.into() })
         })
     }
 
@@ -161,8 +148,8 @@ impl Worm {
             || !chain::has_room_for(&self.log, self.settings.bucket_blocks.min(most))
     }
 
-    fn recover(&self) -> Result<&Loaded> {
-        let loaded @ Loaded { chain, state } = self.loaded(Wait::Yes)?;
+    fn recover(&self) -> Result<&OpenLog> {
+        let loaded @ OpenLog { chain, state } = self.loaded(Wait::Yes)?;
         // A writer that holds the chain does the same, and may be waiting for a robot.
         match chain.try_lock().map_or(Ok(()), |mut chain| chain.recover(state)) {
             Ok(()) | Err(Error::NoSpace(_)) => Ok(loaded),
@@ -170,7 +157,7 @@ impl Worm {
         }
     }
 
-    fn state(&self, wait: Wait) -> Result<&RwLock<State>> {
+    fn state(&self, wait: Wait) -> Result<&RwLock<WormState>> {
         Ok(&self.loaded(wait)?.state)
     }
 }
@@ -203,7 +190,7 @@ impl BlockReader for Worm {
         let places = self.log.in_log(blocks);
         match (self.state(Wait::Yes), self.log.replicated_anchor()) {
             (Err(Error::Offline { .. }), Some(anchor)) => {
-                Ok(State::at(&self.log, anchor.and_then(|it| it.root))?.0.map.owners(&places))
+                Ok(WormState::at(&self.log, anchor.and_then(|it| it.root))?.0.map.owners(&places))
             }
             (state, _) => Ok(state?.read().map.owners(&places)),
         }
@@ -212,7 +199,7 @@ impl BlockReader for Worm {
 
 impl Layout for Worm {
     fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
-        self.flush(&mut self.loaded(Wait::Yes)?.pen(), blocks)
+        self.flush(&mut self.loaded(Wait::Yes)?.appender(), blocks)
     }
 
     fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
@@ -221,14 +208,14 @@ impl Layout for Worm {
 
     fn admit(&self, _: Range<VolumeBlock>) -> Result<()> {
         if self.is_full() {
-            return Err(Error::no_space(WormError::Full));
+            return Err(Error::NoSpace(Shortage::WriteOnce));
         }
-        self.log.array.admit(Range::default())?;
+        self.log.array.health().admit(Range::default())?;
         self.log.next_online(self.log.head()).map(drop)
     }
 
     fn await_recording(&self) {
-        self.log.array.synchronize_caches();
+        self.log.array.membership().synchronize_caches();
     }
 }
 
@@ -263,14 +250,14 @@ impl LayoutAdmin for Worm {
     }
 
     fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        let Loaded { chain, state } = self.loaded(Wait::Yes)?;
+        let OpenLog { chain, state } = self.loaded(Wait::Yes)?;
         chain.lock().append(state, &[], |_| vec![Change::Lost(blocks)])?;
         self.log.array.logbook().note_loss_in_map();
         Ok(())
     }
 
     fn discard_all(&self, ranges: &[Range<VolumeBlock>]) -> Result<()> {
-        let Loaded { chain, state } = self.loaded(Wait::Yes)?;
+        let OpenLog { chain, state } = self.loaded(Wait::Yes)?;
         let mut chain = chain.lock();
         for ranges in ranges.chunks(TRIMS_PER_RECORD) {
             // A commit that failed may still be found after a crash, until another record follows it.
@@ -283,7 +270,7 @@ impl LayoutAdmin for Worm {
 
     fn salvage(&self) -> Result<Vec<String>> {
         let mut note = None;
-        let Loaded { chain, state } = self.loaded.get(Wait::Yes, || {
+        let OpenLog { chain, state } = self.loaded.get(Wait::Yes, || {
             let (chain, state) = match Chain::find(self.log.clone()) {
                 Err(error) if is_broken(&error) => {
                     let (chain, state, kept) = salvage::find(&self.log, self.blocks())?;
@@ -292,12 +279,12 @@ impl LayoutAdmin for Worm {
                 }
                 other => other?,
             };
-            Ok(Loaded { chain: chain.into(), state: state.into() })
+            Ok(OpenLog { chain: chain.into(), state: state.into() })
         })?;
         let mut chain = chain.lock();
         if note.is_some()
-            || State::at(&self.log, chain.root()).is_err()
-            || !self.log.array.has_replica()
+            || WormState::at(&self.log, chain.root()).is_err()
+            || !self.log.array.replica().is_current()
         {
             chain.checkpoint(state)?;
         }
@@ -324,7 +311,7 @@ impl LayoutAdmin for Worm {
         let Ok(state) = self.state(Wait::No) else { return Vec::new() };
         let state = state.read();
         let used = self.log.head().0 * self.log.width();
-        let full = self.is_full().then(|| WormError::Full.to_string());
+        let full = self.is_full().then(|| Shortage::WriteOnce.to_string());
         let figures = [
             ("blank_bytes", Figure::Bytes(bytes_in(self.log.blank_rows() * self.log.width()))),
             ("data_bytes", Figure::Bytes(bytes_in(state.data_blocks))),

@@ -4,30 +4,30 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::WormError;
-use super::log::{Log, LogBlock, LogRow};
-use super::map::{Flush, Map, Moves, Placed};
+use super::log::{LogBlock, LogRow, WormLog};
+use super::map::{BucketMap, Flush, Moves, Placed};
+use super::unusable_record;
 use crate::base::index::Index;
-use crate::base::{Block, Error, Result, VolumeBlock, Wait, ZERO_BLOCK};
+use crate::base::{Block, Result, VolumeBlock, Wait, ZERO_BLOCK};
 use crate::store::{Kind, Plain, SealError, unseal};
 use crate::volume::dedup::Savings;
-use crate::volume::dedup::index::{Entry, HashFile, Rewritten};
+use crate::volume::dedup::index::{HashFile, IndexEntry, Rewritten};
 use crate::volume::{Era, Snapshot};
 
 /// Where a record is. A second copy follows in other rows, so that no bad row costs the drive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Span {
+pub struct RecordPlace {
     pub first: LogBlock,
     pub blocks: u32,
 }
 
 /// The newest record of some moment. There is none while the drive has never been written.
-pub type Root = Option<Span>;
+pub type Root = Option<RecordPlace>;
 
 /// A checkpoint stores the fields that format 1 had. Changes of their own follow it with the rest.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct State {
-    pub map: Map,
+pub struct WormState {
+    pub map: BucketMap,
     pub snapshots: Vec<Kept>,
     /// Rows that may be torn, and that nothing refers to.
     pub voids: Vec<Range<LogRow>>,
@@ -61,7 +61,7 @@ pub struct Measures {
 
 /// What a rollback does not take back.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Totals {
+pub struct WormTotals {
     pub data_blocks: u64,
     pub flushes: u64,
     pub merges: u64,
@@ -71,7 +71,7 @@ pub struct Totals {
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Change {
     /// All that came before, so that the chain can end here.
-    Checkpoint(Box<State>),
+    Checkpoint(Box<WormState>),
     Flush(Flush),
     Trim(Range<VolumeBlock>),
     Snapshot(Snapshot, Root),
@@ -82,7 +82,7 @@ pub enum Change {
     Origins(Index),
     /// Those of the last so many snapshots.
     Measures(Vec<Option<Measures>>),
-    Totals(Totals),
+    Totals(WormTotals),
     /// A snapshot of the very record that holds this.
     Received(Snapshot),
     /// Runs that refer to data which is in the log, and where the log's head was.
@@ -92,7 +92,7 @@ pub enum Change {
     },
     HashFile(HashFile),
     /// Updates of the hash file, which wait for their buckets to be written.
-    Fingerprints(Vec<Entry>),
+    Fingerprints(Vec<IndexEntry>),
     Buckets(Rewritten),
     /// Those of all time.
     Savings(Savings),
@@ -115,14 +115,14 @@ impl Change {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Record {
+pub struct WormRecord {
     pub previous: Root,
     pub changes: Vec<Change>,
 }
 
-impl Record {
+impl WormRecord {
     /// Fills in what it could not say before its own place was known.
-    pub fn placed_at(mut self, span: Span) -> Self {
+    pub fn placed_at(mut self, span: RecordPlace) -> Self {
         for change in &mut self.changes {
             if let Change::Received(snapshot) = change {
                 *change = Change::Snapshot(snapshot.clone(), Some(span));
@@ -142,7 +142,7 @@ pub struct Anchor {
     pub closing: bool,
 }
 
-impl Kind for Record {
+impl Kind for WormRecord {
     const MAGIC: [u8; 8] = *b"RYWRMREC";
     type InFormat1 = Plain;
 }
@@ -152,29 +152,29 @@ impl Kind for Anchor {
     type InFormat1 = Plain;
 }
 
-impl Span {
+impl RecordPlace {
     /// How far the second copy lies from the first.
-    pub fn stride(&self, log: &Log) -> u64 {
+    pub fn stride(&self, log: &WormLog) -> u64 {
         u64::from(self.blocks).next_multiple_of(log.width())
     }
 
     /// Copies the record to the replica, and returns the one before it.
-    pub fn replicate(&self, log: &Log) -> Result<Root> {
+    pub fn replicate(&self, log: &WormLog) -> Result<Root> {
         let blocks = self.read_blocks(log)?;
         let record = self.decode(&blocks)?;
         self.replicate_blocks(log, &blocks).map(|()| record.previous)
     }
 
-    pub fn replicate_blocks(&self, log: &Log, blocks: &[Block]) -> Result<()> {
+    pub fn replicate_blocks(&self, log: &WormLog, blocks: &[Block]) -> Result<()> {
         let place = |(index, block)| Ok((log.on_array(self.first + index)?, block));
-        log.array.replicate(&(0..).zip(blocks).map(place).collect::<Result<Vec<_>>>()?)
+        log.array.replica().put(&(0..).zip(blocks).map(place).collect::<Result<Vec<_>>>()?)
     }
 
-    pub fn read(&self, log: &Log) -> Result<Record> {
+    pub fn read(&self, log: &WormLog) -> Result<WormRecord> {
         self.decode(&self.read_blocks(log)?)
     }
 
-    fn read_blocks(&self, log: &Log) -> Result<Vec<Block>> {
+    fn read_blocks(&self, log: &WormLog) -> Result<Vec<Block>> {
         log.on_array(self.first + self.blocks.into())?;
         let mut blocks = vec![ZERO_BLOCK; self.blocks as usize];
         let places = || (0..).map(|index| self.first + index);
@@ -187,18 +187,18 @@ impl Span {
         Ok(blocks)
     }
 
-    fn decode(&self, blocks: &[Block]) -> Result<Record> {
-        let record = unseal::<Record>(blocks.as_flattened()).and_then(|record| {
+    fn decode(&self, blocks: &[Block]) -> Result<WormRecord> {
+        let record = unseal::<WormRecord>(blocks.as_flattened()).and_then(|record| {
             let earlier = record.body.previous.is_none_or(|previous| previous.first < self.first);
             earlier.then(|| record.body.placed_at(*self)).ok_or(SealError::Damaged)
         });
-        record.map_err(|error| Error::failed(WormError::Record(error)))
+        record.map_err(unusable_record)
     }
 }
 
-impl State {
+impl WormState {
     /// The state at `root`, and how many blocks of records have come since its checkpoint.
-    pub fn at(log: &Log, mut root: Root) -> Result<(Self, u64)> {
+    pub fn at(log: &WormLog, mut root: Root) -> Result<(Self, u64)> {
         let (mut records, mut blocks) = (Vec::new(), 0);
         while let Some(span) = root {
             let record = span.read(log)?;
@@ -211,9 +211,9 @@ impl State {
         Ok((state, blocks))
     }
 
-    pub fn totals(&self) -> Totals {
+    pub fn totals(&self) -> WormTotals {
         let Self { data_blocks, flushes, merges, era, .. } = *self;
-        Totals { data_blocks, flushes, merges, era }
+        WormTotals { data_blocks, flushes, merges, era }
     }
 
     /// The changes that make this state from any other.
@@ -293,7 +293,7 @@ impl State {
                 let last = self.snapshots.iter_mut().rev().zip(all.into_iter().rev());
                 last.for_each(|(kept, measures)| kept.measures = measures);
             }
-            Change::Totals(Totals { data_blocks, flushes, merges, era }) => {
+            Change::Totals(WormTotals { data_blocks, flushes, merges, era }) => {
                 *self = Self { data_blocks, flushes, merges, era, ..std::mem::take(self) }
             }
             // It has become a `Snapshot` by now.
@@ -317,6 +317,6 @@ mod tests {
     #[test]
     fn the_stored_fields_keep_their_order() {
         expect_schema::<Anchor>("worm-anchor");
-        expect_schema::<Record>("worm-record");
+        expect_schema::<WormRecord>("worm-record");
     }
 }

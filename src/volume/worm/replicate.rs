@@ -2,27 +2,29 @@
 
 use std::collections::BTreeSet;
 
-use super::record::Span;
-use super::{Loaded, Worm, is_broken};
+use super::record::RecordPlace;
+use super::{OpenLog, Worm, is_broken};
 use crate::base::Result;
 
 /// The records that one step copies.
 const STEP_RECORDS: usize = 256;
 
 /// The records that are still to be copied, while a replica is being filled.
-pub type Uncopied = Option<BTreeSet<Span>>;
+pub type Uncopied = Option<BTreeSet<RecordPlace>>;
 
 impl Worm {
     /// Does a step of that if a replica is due, and says whether there was one.
-    pub(super) fn fill_replica(&self, loaded: &Loaded) -> Result<bool> {
+    pub(super) fn fill_replica(&self, loaded: &OpenLog) -> Result<bool> {
         let array = &self.log.array;
         let mut uncopied = self.uncopied.lock();
         let mut records = match uncopied.take() {
             Some(records) => records,
-            None if array.has_replica() || !array.offline_sets().is_empty() => return Ok(false),
+            None if array.replica().is_current() || !array.health().offline_sets().is_empty() => {
+                return Ok(false);
+            }
             None => {
                 let Some(chain) = loaded.chain.try_lock() else { return Ok(false) };
-                if !array.begin_replica()? {
+                if !array.replica().begin_filling()? {
                     return Ok(false);
                 }
                 chain.anchor().map(|anchor| self.log.replicate_anchor(&anchor)).transpose()?;
@@ -39,7 +41,7 @@ impl Worm {
         // The newest first, so that chains which meet are followed only once.
         for _ in 0..STEP_RECORDS {
             let Some(span) = records.pop_last() else {
-                array.finish_replica();
+                array.replica().finish_filling();
                 return Ok(true);
             };
             match span.replicate(&self.log) {

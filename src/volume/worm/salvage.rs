@@ -5,13 +5,13 @@
 
 use super::chain::Chain;
 use super::is_broken;
-use super::log::{Log, LogRow};
-use super::record::{Change, Kept, Measures, Record, Root, Span, State};
+use super::log::{LogRow, WormLog};
+use super::record::{Change, Kept, Measures, RecordPlace, Root, WormRecord, WormState};
 use crate::base::{Result, VolumeBlock};
 use crate::volume::Snapshot;
 
 /// The records from `root` back, and the one that is lost, if they end at such a one.
-fn follow(log: &Log, mut root: Root) -> Result<(Vec<Record>, Option<Span>)> {
+fn follow(log: &WormLog, mut root: Root) -> Result<(Vec<WormRecord>, Option<RecordPlace>)> {
     let mut records = Vec::new();
     while let Some(span) = root {
         match span.read(log) {
@@ -24,7 +24,7 @@ fn follow(log: &Log, mut root: Root) -> Result<(Vec<Record>, Option<Span>)> {
 }
 
 /// The newest root before `end` whose chain is whole.
-fn last_whole_root(log: &Log, mut end: LogRow) -> Result<Root> {
+fn last_whole_root(log: &WormLog, mut end: LogRow) -> Result<Root> {
     loop {
         let root = log.last_anchor(LogRow(0)..end, false)?.and_then(|anchor| anchor.root);
         match follow(log, root)?.1 {
@@ -38,7 +38,7 @@ fn last_whole_root(log: &Log, mut end: LogRow) -> Result<Root> {
 
 /// The state of a drive of `blocks`, and the snapshot that keeps an older one. It writes nothing,
 /// and the chain's next record must be a checkpoint.
-pub fn find(log: &Log, blocks: u64) -> Result<(Chain, State, Option<Snapshot>)> {
+pub fn find(log: &WormLog, blocks: u64) -> Result<(Chain, WormState, Option<Snapshot>)> {
     let end = log.find_end()?;
     let (anchor, later) = match log.last_anchor(LogRow(0)..end, true) {
         Err(error) if is_broken(&error) => (None, Vec::new()),
@@ -48,7 +48,7 @@ pub fn find(log: &Log, blocks: u64) -> Result<(Chain, State, Option<Snapshot>)> 
         }
     };
     let whole = last_whole_root(log, end)?;
-    let mut state = State::at(log, whole)?.0;
+    let mut state = WormState::at(log, whole)?.0;
     let earlier: Vec<_> = state.snapshots.iter().map(|kept| kept.snapshot.clone()).collect();
     let kept = whole.map(|_| Snapshot::salvaged(&earlier));
     let written_blocks = state.map.written_from(state.snapshots_end());
@@ -58,6 +58,6 @@ pub fn find(log: &Log, blocks: u64) -> Result<(Chain, State, Option<Snapshot>)> 
     state.apply(later.into_iter().rev().flat_map(|record| record.changes));
     let chain = Chain::resume_after_loss(log.clone(), end, anchor, &state)?;
     log.array.logbook().note_loss_in_map();
-    log.array.save_logbook();
+    log.array.logbook().save();
     Ok((chain, state, kept))
 }

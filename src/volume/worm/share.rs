@@ -9,17 +9,17 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
-use super::log::{Log, LogBlock};
-use super::pen::Pen;
-use super::record::{Change, State};
+use super::appender::Appender;
+use super::log::{LogBlock, WormLog};
+use super::record::{Change, WormState};
 use super::{Worm, map};
 use crate::base::{Block, Error, Result, Slot, VolumeBlock, ZERO_BLOCK, bytes_in, runs};
 use crate::store::{self, Format, Kind, Plain};
 use crate::volume::dedup::Savings;
 use crate::volume::dedup::index::{
-    Discs, Entry, Fingerprint, HashFile, Index, Location, Rewritten,
+    DedupIndex, Discs, Fingerprint, HashFile, IndexEntry, Location, Rewritten,
 };
-use crate::volume::dedup::matching::{Batch, Stored};
+use crate::volume::dedup::matching::{NewBlocks, Stored};
 use crate::volume::{Figure, Section};
 
 /// A match is followed in reads of so many blocks, which double as long as it goes on.
@@ -44,7 +44,7 @@ pub struct Sifted {
 
 /// The block that holds a bucket of the hash file.
 #[derive(Serialize, Deserialize)]
-struct StoredBucket(Vec<Entry>);
+struct StoredBucket(Vec<IndexEntry>);
 
 impl Kind for StoredBucket {
     const MAGIC: [u8; 8] = *b"RYWRMIDX";
@@ -52,8 +52,8 @@ impl Kind for StoredBucket {
 }
 
 pub struct Sharing<'a> {
-    log: &'a Log,
-    index: &'a Index,
+    log: &'a WormLog,
+    index: &'a DedupIndex,
     pub run_blocks: u64,
 }
 
@@ -78,7 +78,7 @@ impl Sifted {
     pub fn whole<'a>(
         new: &[(VolumeBlock, &'a Block)],
         mut old: Vec<(VolumeBlock, LogBlock)>,
-        batch: &mut Batch<Data<'a>>,
+        batch: &mut NewBlocks<Data<'a>>,
     ) -> Self {
         let written: Vec<_> = new.iter().map(|(block, _)| *block).collect();
         batch.blocks.extend(new.iter().map(|(_, data)| borrowed(data)));
@@ -94,7 +94,10 @@ impl Worm {
         Some(Sharing { log: &self.log, index: &self.index, run_blocks: dedup.run_blocks })
     }
 
-    pub(super) fn report_dedup(&self, State { savings, hash_file, .. }: &State) -> Option<Section> {
+    pub(super) fn report_dedup(
+        &self,
+        WormState { savings, hash_file, .. }: &WormState,
+    ) -> Option<Section> {
         let size = |blocks: u64| Figure::Bytes(blocks.saturating_mul(bytes_in(1)));
         let figures = [
             ("saved_bytes", size(savings.blocks())),
@@ -120,10 +123,10 @@ impl Sharing<'_> {
     /// Adds to `batch` those of a bucket's `new` blocks that must be written. `old` is what it has.
     pub fn sift<'a>(
         &self,
-        pen: &Pen<'_>,
+        appender: &Appender<'_>,
         new: &[(VolumeBlock, &'a Block)],
         mut old: Vec<(VolumeBlock, LogBlock)>,
-        batch: &mut Batch<Data<'a>>,
+        batch: &mut NewBlocks<Data<'a>>,
     ) -> Result<Sifted> {
         let mut sifted = Sifted::default();
         let (zeros, mut rest): (Vec<_>, Vec<_>) = new.iter().partition(|it| *it.1 == ZERO_BLOCK);
@@ -141,7 +144,7 @@ impl Sharing<'_> {
         let array = self.log.array.id();
         let keys: Vec<_> = rest.iter().map(|it| Fingerprint(store::hash(array, it.1))).collect();
         let blocks: Vec<_> = rest.iter().map(|(_, data)| borrowed(data)).collect();
-        let file = &pen.live().read().hash_file;
+        let file = &appender.live().read().hash_file;
         self.index.load_some(file, self.log)?;
         let mut candidates = Candidates { sharing: self, file, window: (LogBlock(0), Vec::new()) };
         let places = batch.add(&blocks, &keys, self.run_blocks as usize, &mut candidates)?;
@@ -165,7 +168,8 @@ impl Sharing<'_> {
         all: Vec<(VolumeBlock, LogBlock, &Block)>,
     ) -> Result<Vec<VolumeBlock>> {
         let guesses = Vec::from_iter(all.iter().map(|(_, at, data)| (self.log.place(*at), *data)));
-        let likely = all.iter().zip(self.log.array.may_hold(&guesses)).filter(|(_, is)| *is);
+        let likely =
+            all.iter().zip(self.log.array.reader().may_hold(&guesses)).filter(|(_, is)| *is);
         let likely: Vec<_> = likely.map(|(block, _)| *block).collect();
         let found = self.log.read_surviving(&Vec::from_iter(likely.iter().map(|it| it.1)))?;
         let pairs = likely.into_iter().zip(found);
@@ -175,16 +179,17 @@ impl Sharing<'_> {
     }
 
     /// The changes to the index and the savings, for a batch that is written from some place on.
-    pub fn lessons(
+    pub fn index_changes(
         &self,
-        pen: &Pen<'_>,
-        batch: &Batch<Data<'_>>,
+        appender: &Appender<'_>,
+        batch: &NewBlocks<Data<'_>>,
         mut savings: Savings,
     ) -> impl FnOnce(LogBlock) -> Vec<Change> + use<> {
-        let live = pen.live().read();
+        let live = appender.live().read();
         savings += live.savings;
         let has_a_run = batch.blocks.len() as u64 >= self.run_blocks;
-        let is_wanted = |(key, _): &Entry| has_a_run && self.index.covers(&live.hash_file, *key);
+        let is_wanted =
+            |(key, _): &IndexEntry| has_a_run && self.index.covers(&live.hash_file, *key);
         let mut entries: Vec<_> = batch.entries(LogBlock(0)).filter(is_wanted).collect();
         move |start| {
             entries.iter_mut().for_each(|(_, location)| location.at = start + location.at.0);
@@ -193,26 +198,28 @@ impl Sharing<'_> {
     }
 
     /// Writes the buckets of the hash file that are due, if any.
-    pub fn write_buckets(&self, pen: &mut Pen<'_>) -> Result<()> {
-        let due = self.index.due(&pen.live().read().hash_file, self.log)?;
+    pub fn write_buckets(&self, appender: &mut Appender<'_>) -> Result<()> {
+        let due = self.index.due(&appender.live().read().hash_file, self.log)?;
         if due.is_empty() {
             return Ok(());
         }
-        let seal = |(_, entries): &(_, Vec<Entry>)| {
+        let seal = |(_, entries): &(_, Vec<IndexEntry>)| {
             store::seal_block(self.log.array.stamp(), &StoredBucket(entries.clone()))
         };
         let blocks: Vec<_> = due.iter().map(seal).collect();
-        pen.append(&Vec::from_iter(&blocks), |at| vec![Change::Buckets(Rewritten::new(at, &due))])?;
-        let file = &pen.live().read().hash_file;
+        appender.append(&Vec::from_iter(&blocks), |at| {
+            vec![Change::Buckets(Rewritten::new(at, &due))]
+        })?;
+        let file = &appender.live().read().hash_file;
         due.iter().for_each(|(bucket, entries)| self.index.learn(file, *bucket, entries, self.log));
         Ok(())
     }
 }
 
-impl Discs for Log {
+impl Discs for WormLog {
     type Error = Error;
 
-    fn read_buckets(&self, places: &[LogBlock]) -> Result<Vec<Vec<Entry>>> {
+    fn read_buckets(&self, places: &[LogBlock]) -> Result<Vec<Vec<IndexEntry>>> {
         let entries = |block: Option<Vec<Block>>| {
             let sealed = store::unseal::<StoredBucket>(&block?[0]).ok()?;
             (sealed.array == self.array.id()).then_some(sealed.body.0)
@@ -229,7 +236,7 @@ impl Discs for Log {
     }
 
     fn is_offline(&self, set: Slot) -> bool {
-        self.array.is_offline(set)
+        self.array.health().is_offline(set)
     }
 }
 

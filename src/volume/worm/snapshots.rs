@@ -3,11 +3,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::map::{self, Map};
-use super::pen::Pen;
-use super::record::{Change, Kept, Measures, Root, State, Totals};
-use super::{Loaded, Worm, WormError};
-use crate::base::{ArrayBlock, Block, Error, Extent, Result, VolumeBlock, Wait, bytes_in};
+use super::appender::Appender;
+use super::map::{self, BucketMap};
+use super::record::{Change, Kept, Measures, Root, WormState, WormTotals};
+use super::{OpenLog, Worm};
+use crate::base::{
+    ArrayBlock, Block, Error, Extent, Result, Shortage, VolumeBlock, Wait, bytes_in,
+};
 use crate::volume::{
     BlockReader, Difference, Era, Fill, Incoming, Snapshot, SnapshotError, SnapshotId,
     SnapshotName, SnapshotReport, Snapshots,
@@ -42,7 +44,7 @@ impl Snapshots for Worm {
     }
 
     fn create(&self, snapshot: Snapshot) -> Result<(), SnapshotError> {
-        let Loaded { chain, state } = self.loaded(Wait::Yes)?;
+        let OpenLog { chain, state } = self.loaded(Wait::Yes)?;
         let mut chain = chain.lock();
         check_room_for(&state.read(), &snapshot.name)?;
         let mut changes =
@@ -52,12 +54,12 @@ impl Snapshots for Worm {
     }
 
     fn delete(&self, _: &SnapshotName) -> Result<(), SnapshotError> {
-        Err(Error::failed(WormError::Permanent).into())
+        Err(SnapshotError::Permanent)
     }
 
     fn open(&self, name: &SnapshotName) -> Option<Arc<dyn BlockReader>> {
         let kept = self.find(name).ok()?;
-        Some(Arc::new(View {
+        Some(Arc::new(WormSnapshot {
             worm: self.this.upgrade()?,
             blocks: self.blocks_of(&kept),
             root: kept.root,
@@ -66,14 +68,14 @@ impl Snapshots for Worm {
     }
 
     fn roll_back(&self, name: &SnapshotName) -> Result<(), SnapshotError> {
-        let Loaded { chain, state } = self.loaded(Wait::Yes)?;
+        let OpenLog { chain, state } = self.loaded(Wait::Yes)?;
         let root = self.find(name)?.root;
         let mut chain = chain.lock();
         let mut fork = |keeps_hash_file: bool| {
             chain.fork(state, root, |then| {
                 let now = state.read();
                 let mut changes = now.all_but_the_map_since(then);
-                changes.push(Change::Totals(Totals { era: now.era.next(), ..now.totals() }));
+                changes.push(Change::Totals(WormTotals { era: now.era.next(), ..now.totals() }));
                 changes.extend(now.savings_change());
                 changes.extend(keeps_hash_file.then(|| now.hash_file_change()).flatten());
                 changes
@@ -81,7 +83,7 @@ impl Snapshots for Worm {
         };
         // With no room for the present hash file, the snapshot's will do.
         match fork(true) {
-            Err(Error::NoSpace(cause)) if cause.is::<WormError>() => Ok(fork(false)?),
+            Err(Error::NoSpace(Shortage::WriteOnce)) => Ok(fork(false)?),
             other => Ok(other?),
         }
     }
@@ -92,16 +94,16 @@ impl Snapshots for Worm {
         blocks: u64,
         fill: Fill<'_>,
     ) -> Result<(), SnapshotError> {
-        let mut pen = self.loaded(Wait::Yes)?.pen();
-        check_room_for(&pen.state().read(), &snapshot.name)?;
-        pen.begin_draft(self.log.start_of(self.log.head()));
-        fill(&mut Draft { worm: self, pen: &mut pen })?;
-        let draft = pen.state().read();
-        let totals = Totals { era: draft.era.next(), ..draft.totals() };
+        let mut appender = self.loaded(Wait::Yes)?.appender();
+        check_room_for(&appender.state().read(), &snapshot.name)?;
+        appender.begin_draft(self.log.start_of(self.log.head()));
+        fill(&mut IncomingDraft { worm: self, appender: &mut appender })?;
+        let draft = appender.state().read();
+        let totals = WormTotals { era: draft.era.next(), ..draft.totals() };
         let last = [Change::Received(snapshot), measure(&draft, blocks), Change::Totals(totals)];
         drop(draft);
-        let savings = pen.live().read().savings_change();
-        Ok(pen.publish_draft(last.into_iter().chain(savings))?)
+        let savings = appender.live().read().savings_change();
+        Ok(appender.publish_draft(last.into_iter().chain(savings))?)
     }
 
     fn era(&self) -> Result<Era> {
@@ -109,19 +111,19 @@ impl Snapshots for Worm {
     }
 
     fn settle(&self) -> Result<Era> {
-        let Loaded { chain, state } = self.loaded(Wait::Yes)?;
+        let OpenLog { chain, state } = self.loaded(Wait::Yes)?;
         chain.lock().settle(state)?;
         self.era()
     }
 }
 
 /// The measures of a snapshot of so many `blocks` that is taken of `state`.
-fn measure(state: &State, blocks: u64) -> Change {
+fn measure(state: &WormState, blocks: u64) -> Change {
     let written_blocks = state.map.written_from(state.snapshots_end());
     Change::Measures(vec![Some(Measures { blocks, written_blocks })])
 }
 
-fn check_room_for(state: &State, name: &SnapshotName) -> Result<(), SnapshotError> {
+fn check_room_for(state: &WormState, name: &SnapshotName) -> Result<(), SnapshotError> {
     if state.snapshots.iter().any(|kept| kept.snapshot.name == *name) {
         return Err(SnapshotError::Exists(name.clone()));
     }
@@ -148,32 +150,35 @@ impl Worm {
         &self,
         roots: [Root; N],
         wait: Wait,
-    ) -> Result<[Arc<Map>; N]> {
-        self.maps.get(roots, wait, |root| Ok(State::at(&self.log, root)?.0.map))
+    ) -> Result<[Arc<BucketMap>; N]> {
+        self.maps.get(roots, wait, |root| Ok(WormState::at(&self.log, root)?.0.map))
     }
 
     /// That of a snapshot, or else of an empty drive.
     pub(super) fn root_of(&self, snapshot: Option<&SnapshotId>) -> Result<Root> {
-        let kept = snapshot.map(|id| self.find(&id.name)).transpose().map_err(Error::failed)?;
+        let kept = snapshot
+            .map(|id| self.find(&id.name))
+            .transpose()
+            .map_err(|_| Error::SnapshotDeleted)?;
         Ok(kept.and_then(|kept| kept.root))
     }
 }
 
 /// Its map is read by the first request, since opening an export must not wait for a robot.
-struct View {
+struct WormSnapshot {
     worm: Arc<Worm>,
     blocks: u64,
     root: Root,
     _user: Arc<()>,
 }
 
-impl View {
-    fn map(&self, wait: Wait) -> Result<Arc<Map>> {
+impl WormSnapshot {
+    fn map(&self, wait: Wait) -> Result<Arc<BucketMap>> {
         self.worm.maps_at([self.root], wait).map(|[map]| map)
     }
 }
 
-impl BlockReader for View {
+impl BlockReader for WormSnapshot {
     fn blocks(&self) -> u64 {
         self.blocks
     }
@@ -209,26 +214,26 @@ impl BlockReader for View {
     }
 }
 
-struct Draft<'a, 'b> {
+struct IncomingDraft<'a, 'b> {
     worm: &'a Worm,
-    pen: &'a mut Pen<'b>,
+    appender: &'a mut Appender<'b>,
 }
 
-impl Incoming for Draft<'_, '_> {
+impl Incoming for IncomingDraft<'_, '_> {
     fn read(&mut self, at: VolumeBlock, out: &mut Block) -> Result<()> {
-        let placed = self.pen.state().read().map.placed(at..at + 1);
+        let placed = self.appender.state().read().map.placed(at..at + 1);
         map::read(&self.worm.log, &placed, at, std::slice::from_mut(out), Wait::Yes)
     }
 
     fn commit(&mut self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
-        self.worm.flush(self.pen, blocks)
+        self.worm.flush(self.appender, blocks)
     }
 
     fn discard(&mut self, ranges: &[Range<VolumeBlock>]) -> Result<()> {
-        let state = self.pen.state().read();
+        let state = self.appender.state().read();
         let stored = ranges.iter().filter(|blocks| state.map.holds_any((*blocks).clone()));
         let trims = stored.cloned().map(Change::Trim).collect();
         drop(state);
-        self.pen.append(&[], |_| trims)
+        self.appender.append(&[], |_| trims)
     }
 }

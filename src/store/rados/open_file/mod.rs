@@ -8,8 +8,8 @@
 //!   Nothing is waited for under that lock.
 //! - When a change fails, its pages are forgotten, and the next sync says so.
 
-mod flight;
 mod read;
+mod send;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::io;
@@ -20,7 +20,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use flight::{Cargo, Flight};
+use send::{Payload, SentWrite};
 
 use super::cache::{Cache, Opening, Page, RUN_PAGES};
 use super::cluster::Step;
@@ -60,7 +60,7 @@ struct State {
     objects: HashMap<u64, PageBits>,
     dirty: BTreeMap<u64, Page>,
     /// Oldest first.
-    flights: VecDeque<Arc<Flight>>,
+    sent: VecDeque<Arc<SentWrite>>,
     /// Counts the changes to pages, to tell whether a read has been overtaken.
     changes: u64,
     reading: Vec<Range<u64>>,
@@ -81,7 +81,7 @@ impl State {
 
     fn is_unsynced(&self, pages: &Range<u64>) -> bool {
         self.dirty.range(pages.clone()).next().is_some()
-            || self.flights.iter().any(|flight| flight.cargo.touches(pages))
+            || self.sent.iter().any(|write| write.payload.touches(pages))
     }
 
     /// Those of one object's `pages` that take no room. The object has been looked up.
@@ -111,7 +111,7 @@ impl OpenFile {
             map,
             objects: HashMap::new(),
             dirty: BTreeMap::new(),
-            flights: VecDeque::new(),
+            sent: VecDeque::new(),
             changes: 0,
             reading: Vec::new(),
             recent_reads: VecDeque::new(),
@@ -168,7 +168,7 @@ impl OpenFile {
         let mut state = self.state.lock();
         state.removed = true;
         self.common.unsynced_pages.fetch_sub(std::mem::take(&mut state.dirty).len(), Relaxed);
-        self.await_flights(&mut state, |_| true);
+        self.await_sent(&mut state, |_| true);
     }
 
     /// Returns the state once it knows the object's pages, or that there is no such object.
@@ -238,7 +238,7 @@ impl OpenFile {
         if edges.is_empty() && pages.end - pages.start >= RUN_PAGES {
             self.launch(
                 &mut state,
-                Cargo { span: pages.clone(), pages: Vec::new() },
+                Payload { span: pages.clone(), pages: Vec::new() },
                 &[(pages.start, data)],
             );
         } else {
@@ -269,8 +269,8 @@ impl OpenFile {
         }
         let dropped = state.dirty.extract_if(pages.clone(), |_, _| true).count();
         self.common.unsynced_pages.fetch_sub(dropped, Relaxed);
-        // A flight that landed later would put its pages back in the cache.
-        self.await_flights(&mut state, |flight| flight.cargo.touches(&pages_in(object)));
+        // A write that landed later would put its pages back in the cache.
+        self.await_sent(&mut state, |write| write.payload.touches(&pages_in(object)));
         bits = state.objects.get(&object).copied().unwrap_or(bits);
         let punched = bits[within.clone()].count_ones() as u64;
         bits[within.clone()].fill(false);

@@ -8,7 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::MutexGuard;
 
-use super::flight::Flight;
+use super::send::SentWrite;
 use super::{Common, Locked, OpenFile, State};
 use crate::base::{BLOCK_BYTES, bytes_in};
 use crate::store::rados::cache::{Page, page_of};
@@ -27,11 +27,11 @@ impl State {
     }
 
     fn unsynced(&self, number: u64) -> Option<Page> {
-        let in_flight = |flight: &Arc<Flight>| {
-            let pages = &flight.cargo.pages;
+        let in_flight = |write: &Arc<SentWrite>| {
+            let pages = &write.payload.pages;
             Some(pages[pages.binary_search_by_key(&number, |(number, _)| *number).ok()?].1.clone())
         };
-        self.dirty.get(&number).cloned().or_else(|| self.flights.iter().rev().find_map(in_flight))
+        self.dirty.get(&number).cloned().or_else(|| self.sent.iter().rev().find_map(in_flight))
     }
 
     /// What to read for the `wanted` pages of one object. A run of reads doubles it each time.
@@ -69,12 +69,12 @@ impl OpenFile {
             Source::Any | Source::Device => self.state.lock(),
         };
         loop {
-            let has_run = |it: &Flight| it.cargo.is_run() && it.cargo.touches(&pages);
-            if state.flights.iter().any(|flight| has_run(flight)) {
+            let has_run = |it: &SentWrite| it.payload.is_run() && it.payload.touches(&pages);
+            if state.sent.iter().any(|write| has_run(write)) {
                 if source == Source::CacheOnly {
                     return Err(ErrorKind::WouldBlock.into());
                 }
-                self.await_flights(&mut state, has_run);
+                self.await_sent(&mut state, has_run);
                 continue;
             }
             let (mut found, mut missing) = (Vec::new(), Vec::new());

@@ -10,7 +10,7 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Discs, Entry, Fingerprint, Location};
+use super::{Discs, Fingerprint, IndexEntry, Location};
 use crate::base::LogBlock;
 
 /// So many of the largest entries fit in a block.
@@ -59,7 +59,7 @@ pub struct Rewritten {
 }
 
 impl Rewritten {
-    pub fn new(first: LogBlock, buckets: &[(HashBucket, Vec<Entry>)]) -> Self {
+    pub fn new(first: LogBlock, buckets: &[(HashBucket, Vec<IndexEntry>)]) -> Self {
         let buckets = buckets.iter().map(|(bucket, entries)| (*bucket, entries.len() as u8));
         Self { first, buckets: buckets.collect() }
     }
@@ -111,7 +111,7 @@ impl HashFile {
         self.waiting.get(&key).copied()
     }
 
-    pub fn insert(&mut self, entries: impl IntoIterator<Item = Entry>) {
+    pub fn insert(&mut self, entries: impl IntoIterator<Item = IndexEntry>) {
         self.waiting.extend(entries);
     }
 
@@ -156,7 +156,7 @@ impl HashFile {
         &self,
         most_buckets: usize,
         discs: &D,
-    ) -> Result<Vec<(HashBucket, Vec<Entry>)>, D::Error> {
+    ) -> Result<Vec<(HashBucket, Vec<IndexEntry>)>, D::Error> {
         let mut chosen = self.fullest(most_buckets);
         if chosen.is_empty() {
             return Ok(Vec::new());
@@ -171,7 +171,7 @@ impl HashFile {
         let mut places: Vec<_> = old().filter_map(|bucket| self.place_of(bucket)).collect();
         places.sort_unstable();
         let waiting = old().flat_map(|bucket| self.waiting.range(self.keys_of(bucket)));
-        let mut all: Vec<Entry> = waiting.map(|(key, location)| (*key, *location)).collect();
+        let mut all: Vec<IndexEntry> = waiting.map(|(key, location)| (*key, *location)).collect();
         for some in places.chunks(READ_BUCKETS) {
             all.extend(discs.read_buckets(some)?.into_iter().flatten());
         }
@@ -180,7 +180,7 @@ impl HashFile {
         all.dedup_by_key(|(key, _)| *key);
         let mut buckets: BTreeMap<_, _> = chosen.iter().map(|it| (*it, Vec::new())).collect();
         all.retain(|(_, location)| location.is_sound());
-        let bucket_of = |(key, _): &Entry| HashBucket::of(*key, count);
+        let bucket_of = |(key, _): &IndexEntry| HashBucket::of(*key, count);
         for same in all.chunk_by(|a, b| bucket_of(a) == bucket_of(b)) {
             buckets.entry(bucket_of(&same[0])).and_modify(|entries| *entries = same.to_vec());
         }

@@ -39,7 +39,7 @@ pub struct Location {
     after: u16,
 }
 
-pub type Entry = (Fingerprint, Location);
+pub type IndexEntry = (Fingerprint, Location);
 
 impl Location {
     /// The most that is stored in two bytes.
@@ -66,7 +66,7 @@ pub trait Discs {
     type Error;
 
     /// The entries of the buckets at these ascending places. One that is beyond reach has none.
-    fn read_buckets(&self, places: &[LogBlock]) -> Result<Vec<Vec<Entry>>, Self::Error>;
+    fn read_buckets(&self, places: &[LogBlock]) -> Result<Vec<Vec<IndexEntry>>, Self::Error>;
 
     fn set_of(&self, place: LogBlock) -> Slot;
 
@@ -74,7 +74,7 @@ pub trait Discs {
 }
 
 /// What memory knows of a hash file's buckets. Its locks are never held while a disc is read.
-pub struct Index {
+pub struct DedupIndex {
     most_buckets: usize,
     /// By bucket, each with the place that it was made from.
     prefixes: Mutex<Vec<Option<(LogBlock, Prefixes)>>>,
@@ -85,7 +85,7 @@ pub struct Index {
     pub disc_lookups: AtomicU64,
 }
 
-impl Index {
+impl DedupIndex {
     pub fn new(memory_bytes: u64) -> Self {
         Self {
             most_buckets: (memory_bytes / BUCKET_MEMORY_BYTES).clamp(1, u32::MAX.into()) as usize,
@@ -140,7 +140,7 @@ impl Index {
         &self,
         file: &HashFile,
         bucket: HashBucket,
-        entries: &[Entry],
+        entries: &[IndexEntry],
         discs: &impl Discs,
     ) {
         let keys = file.keys_of(bucket);
@@ -182,7 +182,7 @@ impl Index {
         &self,
         file: &HashFile,
         discs: &D,
-    ) -> Result<Vec<(HashBucket, Vec<Entry>)>, D::Error> {
+    ) -> Result<Vec<(HashBucket, Vec<IndexEntry>)>, D::Error> {
         file.due(self.most_buckets, discs)
     }
 

@@ -63,7 +63,7 @@ pub struct Map {
 }
 
 /// Some layers over some blocks, as they were at one moment.
-pub struct View {
+pub struct MapView {
     pub blocks: Range<VolumeBlock>,
     /// Newest first.
     layers: Vec<(Tree, Vec<Span>)>,
@@ -132,7 +132,12 @@ impl Map {
     }
 
     /// A view of `blocks` or, if a layer has over `limit` changes there, of a prefix.
-    pub fn view(&self, layers: Range<usize>, mut blocks: Range<VolumeBlock>, limit: usize) -> View {
+    pub fn view(
+        &self,
+        layers: Range<usize>,
+        mut blocks: Range<VolumeBlock>,
+        limit: usize,
+    ) -> MapView {
         let mut seen = Vec::with_capacity(layers.len());
         for layer in self.layers[layers].iter().rev() {
             let mut changes = layer.changes.within(&blocks);
@@ -141,11 +146,11 @@ impl Map {
             drop(changes);
             blocks.end = end;
         }
-        View { blocks, layers: seen, _reader: self.readers.clone() }
+        MapView { blocks, layers: seen, _reader: self.readers.clone() }
     }
 }
 
-impl View {
+impl MapView {
     /// Shortens the view until no tree has many more than `limit` spans in it.
     pub fn limit(&mut self, nodes: &Nodes, limit: usize) -> Result<()> {
         for (tree, _) in &self.layers {

@@ -144,10 +144,10 @@ impl Nodes {
 
     fn read(&self, address: ArrayBlock, wait: Wait) -> Result<Option<Arc<Node>>> {
         let mut block = [ZERO_BLOCK];
-        match self.array.read_written(address, &mut block, wait) {
+        match self.array.reader().read_written(address, &mut block, wait) {
             Ok(()) => {
-                let stored =
-                    store::unseal_next(self.array.id(), &block[0]).map_err(Error::failed)?;
+                let stored = store::unseal_next(self.array.id(), &block[0])
+                    .map_err(|error| error.of("a node of the shingled map"))?;
                 Ok(stored.and_then(|stored| Node::decode(&self.array, stored)).map(Arc::new))
             }
             Err(Error::Lost { .. }) => Ok(None),

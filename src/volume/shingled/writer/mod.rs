@@ -6,7 +6,6 @@ mod space;
 use super::bands::Stream;
 use super::checkpoint::{Branch, Checkpointer};
 use super::clean::Cleaner;
-use super::error::LogError;
 use super::log::Log;
 use super::manifest::Manifest;
 use super::map::{LayerId, Marks, Top};
@@ -89,7 +88,7 @@ impl Writer {
                 self.branch(Top::Drive, Marks { receiving: false, ..self.marks() })
             }
             (Top::Drive, false) | (Top::Incoming, true) => Ok(()),
-            _ => Err(Error::failed(LogError::Interrupted)),
+            _ => Err(Error::ReceiveInterrupted),
         }
     }
 
@@ -117,7 +116,7 @@ impl Writer {
             self.make_room(0)?;
         }
         let height = self.log.shared().map.read().height(top);
-        let height = height.ok_or(Error::failed(LogError::Snapshot))?;
+        let height = height.ok_or(Error::SnapshotDeleted)?;
         self.write_checkpoint(Some(Branch { height, marks }))
     }
 
@@ -173,12 +172,12 @@ impl Writer {
             None => {
                 let bands = self.log.bands();
                 let can_checkpoint = bands.free > self.reserve() && !bands.has_offline_sets();
-                if !can_checkpoint || !shared.array.begin_replica()? {
+                if !can_checkpoint || !shared.array.replica().begin_filling()? {
                     return Ok(false);
                 }
                 // After a checkpoint no earlier record is needed.
                 self.checkpoint()?;
-                if !shared.array.written().is_empty() {
+                if !shared.array.catalog().written().is_empty() {
                     self.checkpointer.rewrite_manifest(&shared, &[])?;
                 }
                 ReplicaFill::default()
@@ -199,9 +198,10 @@ impl Writer {
     pub fn is_outdated(&self) -> bool {
         let shared = self.log.shared();
         let heads = self.log.heads().map(|head| shared.shape.slot_of(head.band));
-        let mut sets = heads.into_iter().chain([shared.array.root_set()]);
+        let mut sets = heads.into_iter().chain([shared.array.catalog().root_set()]);
         shared.array.geometry() != shared.shape.geometry
-            || shared.array.has_replica() && sets.any(|slot| shared.array.is_offline(slot))
+            || shared.array.replica().is_current()
+                && sets.any(|slot| shared.array.health().is_offline(slot))
     }
 
     /// Gives the streams that are on offline sets new bands, by a checkpoint.
@@ -227,7 +227,7 @@ impl Writer {
     pub fn finish_salvage(&mut self) -> Result<()> {
         self.note_returned_sets();
         let shared = self.log.shared().clone();
-        for slot in shared.array.written() {
+        for slot in shared.array.catalog().written() {
             shared.array.wipe(slot, &self.log.unused_rows(slot))?;
         }
         self.log.recount()?;

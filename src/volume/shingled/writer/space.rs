@@ -5,10 +5,9 @@
 //! make room for its own blocks.
 
 use super::Writer;
-use crate::base::{Error, Result};
+use crate::base::{Error, Result, Shortage};
 use crate::volume::shingled::bands::{Band, Candidate, Stream};
 use crate::volume::shingled::clean::STEP_BLOCKS;
-use crate::volume::shingled::error::NoRoom;
 use crate::volume::shingled::record::{Body, Position};
 use crate::volume::shingled::shape::BandId;
 use crate::volume::shingled::shared::Shared;
@@ -28,9 +27,9 @@ const RECLAIM_BANDS: usize = 4096;
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Urgency {
     /// Only to give back the bands that have nothing to move.
-    Thrift,
+    DeadBands,
     /// The host's disk holds garbage that nobody is in a hurry to replace.
-    Tidiness,
+    Garbage,
     /// A write has found the host's disk full.
     HostFull,
     RoomSoon,
@@ -90,7 +89,7 @@ impl Writer {
         let mut rounds_left = 2 * self.log.shared().shape.bands;
         while self.log.bands().free < self.floor() + self.bands_for(blocks) {
             if !self.cleaner.is_in_round() {
-                rounds_left = rounds_left.checked_sub(1).ok_or(Error::no_space(NoRoom::Log))?;
+                rounds_left = rounds_left.checked_sub(1).ok_or(Error::NoSpace(Shortage::Log))?;
             }
             if !self.clean_for(Urgency::RoomNow)? && !self.merge()? && !self.recount()? {
                 return Err(self.log.out_of_room(Stream::Hot));
@@ -102,7 +101,7 @@ impl Writer {
     /// A salvage can leave no band to move blocks to, since it marks as lost those that were freed
     /// after the last checkpoint. They have nothing to move, and so are freed first.
     pub(super) fn free_dead_bands(&mut self) -> Result<()> {
-        while self.log.bands().free <= self.reserve() && self.clean_for(Urgency::Thrift)? {}
+        while self.log.bands().free <= self.reserve() && self.clean_for(Urgency::DeadBands)? {}
         Ok(())
     }
 
@@ -140,12 +139,12 @@ impl Writer {
         let urgency = if self.log.bands().free < self.floor() + (shape.bands / 200).max(2) {
             Urgency::RoomSoon
         } else if idle
-            || self.log.shared().array.is_on_reserve()
+            || self.log.shared().array.reserve().is_in_use()
             || used > 2 * self.log.bands().live_blocks + SLACK_BLOCKS
         {
-            Urgency::Tidiness
+            Urgency::Garbage
         } else if used > self.log.bands().live_blocks + SLACK_BLOCKS {
-            Urgency::Thrift
+            Urgency::DeadBands
         } else {
             // Even a band that is all garbage costs seeks to free, which clients would wait for.
             return self.checkpoint_if_due();
@@ -157,14 +156,14 @@ impl Writer {
     /// room for `blocks`. Says whether there was anything to do.
     pub fn free_on_host(&mut self, blocks: u64) -> Result<bool> {
         self.log.account_all()?;
-        let dead = self.candidates(Urgency::Thrift);
+        let dead = self.candidates(Urgency::DeadBands);
         if dead.iter().any(|(_, band)| self.is_young(band))
             && self.log.bands().free > self.reserve()
         {
             self.checkpoint()?;
         }
         let mut worked = !dead.is_empty();
-        while worked && self.clean_for(Urgency::Thrift)? {}
+        while worked && self.clean_for(Urgency::DeadBands)? {}
         // Those do not count, since after a replay they include the ones that were free already.
         let enough = self.log.bands().free + self.bands_for(blocks);
         while blocks > 0 && self.log.bands().free <= enough && self.clean_for(Urgency::HostFull)? {
@@ -225,7 +224,7 @@ impl Writer {
         if (best_waits && cheap)
             || (some_wait
                 && ranked.is_empty()
-                && matches!(urgency, Urgency::Tidiness | Urgency::HostFull | Urgency::RoomNow))
+                && matches!(urgency, Urgency::Garbage | Urgency::HostFull | Urgency::RoomNow))
         {
             return self.checkpoint().map(|()| true);
         }
@@ -262,14 +261,14 @@ impl Writer {
         self.log.account_all()?;
         let array = &self.log.shared().array;
         let shape = &self.log.shared().shape;
-        let offline = array.offline_sets();
+        let offline = array.health().offline_sets();
         let mut old: Vec<_> = self.closed().filter(|(_, band)| !self.is_young(band)).collect();
         old.retain(|(id, _)| !offline.contains(&shape.slot_of(*id)));
         old.sort_by_key(|(_, band)| band.live_blocks);
         let mut blank = Vec::new();
         for (id, _) in old.into_iter().take(RECLAIM_BANDS) {
             let header = Position::start_of(shape, id).header_block(shape);
-            if array.extents(header..header + 1)?.iter().all(|extent| !extent.stored) {
+            if array.reader().extents(header..header + 1)?.iter().all(|extent| !extent.stored) {
                 blank.push(id);
             }
         }
@@ -302,10 +301,10 @@ impl Writer {
     /// On a full disk, one piece and the headers of all must fit well within the reserve.
     fn pieces(&self, urgency: Urgency) -> Pieces {
         let Shared { array, shape, .. } = &**self.log.shared();
-        let spare = match array.spare_blocks() {
+        let spare = match array.reserve().spare_blocks() {
             None => return Pieces { blocks: u64::MAX, most: 1 },
             // A trim is waiting for it.
-            Some(_) if urgency == Urgency::RoomNow => array.most_spare_blocks(),
+            Some(_) if urgency == Urgency::RoomNow => array.reserve().most_spare_blocks(),
             Some(spare) => spare,
         };
         Pieces { blocks: spare / 4 * shape.width(), most: spare / 4 }
@@ -324,14 +323,14 @@ impl Writer {
         let array = &self.log.shared().array;
         let shape = &self.log.shared().shape;
         let most_live = match urgency {
-            Urgency::Thrift => 0,
-            Urgency::Tidiness => shape.band_blocks() / 3,
+            Urgency::DeadBands => 0,
+            Urgency::Garbage => shape.band_blocks() / 3,
             Urgency::HostFull => shape.worth_cleaning_blocks().min(shape.band_blocks() * 3 / 4),
             Urgency::RoomSoon => shape.worth_cleaning_blocks().min(shape.band_blocks() * 7 / 8),
             Urgency::RoomNow => shape.worth_cleaning_blocks(),
         };
         let pieces = self.pieces(urgency);
-        let offline = array.offline_sets();
+        let offline = array.health().offline_sets();
         let stuck = self.cleaner.stuck(&self.log);
         let is_stuck =
             |id: &BandId| offline.contains(&shape.slot_of(*id)) || stuck.binary_search(id).is_ok();
@@ -347,8 +346,8 @@ impl Writer {
                 && (urgency == Urgency::RoomNow || !own)
                 && !is_stuck(id)
         };
-        let mounted = array.mounted();
-        let mount_cost = MOUNT_COSTS[usize::from(!array.clock().is_on())];
+        let mounted = array.membership().mounted();
+        let mount_cost = MOUNT_COSTS[usize::from(!array.env().clock.is_on())];
         let rank = |(id, band): (BandId, Band)| {
             let candidate = Candidate {
                 live: band.live_blocks as f64 / shape.band_blocks() as f64,

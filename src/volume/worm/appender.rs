@@ -7,36 +7,36 @@ use parking_lot::{MutexGuard, RwLock};
 
 use super::chain::Chain;
 use super::log::LogBlock;
-use super::record::{Change, State};
+use super::record::{Change, WormState};
 use crate::base::{Block, Result};
 use crate::volume::dedup::Savings;
 
-pub struct Pen<'a> {
+pub struct Appender<'a> {
     chain: MutexGuard<'a, Chain>,
-    live: &'a RwLock<State>,
+    live: &'a RwLock<WormState>,
     draft: Option<Draft>,
 }
 
 struct Draft {
-    state: RwLock<State>,
+    state: RwLock<WormState>,
     /// The changes that have made it.
     waiting: Vec<Change>,
     /// The log's head when it was begun.
     start: LogBlock,
 }
 
-impl<'a> Pen<'a> {
-    pub fn new(chain: MutexGuard<'a, Chain>, live: &'a RwLock<State>) -> Self {
+impl<'a> Appender<'a> {
+    pub fn new(chain: MutexGuard<'a, Chain>, live: &'a RwLock<WormState>) -> Self {
         Self { chain, live, draft: None }
     }
 
     /// What it appends to.
-    pub fn state(&self) -> &RwLock<State> {
+    pub fn state(&self) -> &RwLock<WormState> {
         self.draft.as_ref().map_or(self.live, |draft| &draft.state)
     }
 
     /// The drive's state, which alone has the hash file and the savings.
-    pub fn live(&self) -> &RwLock<State> {
+    pub fn live(&self) -> &RwLock<WormState> {
         self.live
     }
 

@@ -12,10 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Label;
 use crate::base::ArrayId;
-use crate::store::{self, Format, Kind, Plain, Stamp, Store};
-
-/// Two copies, each with room for two of the longest paths.
-const FILE_BYTES: u64 = 24 << 10;
+use crate::store::{self, Filed, Format, Kind, Plain, Stamp, Store, read_side_file};
 
 /// Both are resolved paths.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -27,7 +24,14 @@ struct Claim {
 
 impl Kind for Claim {
     const MAGIC: [u8; 8] = *b"RYCLAIM\0";
+    const SINCE: Format = Format::V2;
     type InFormat1 = Plain;
+}
+
+impl Filed for Claim {
+    const NAME: &str = "claim";
+    /// Each copy has room for two of the longest paths.
+    const FILE_BYTES: u64 = 24 << 10;
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -50,7 +54,7 @@ pub struct Claimant<'a> {
 
 impl Claimant<'_> {
     fn path_in(&self, directory: &Path) -> PathBuf {
-        directory.join(format!("claim-{:032x}", self.array.0))
+        directory.join(format!("{}-{:032x}", Claim::NAME, self.array.0))
     }
 
     fn own_claim(&self, directory: &Path) -> Claim {
@@ -59,7 +63,7 @@ impl Claimant<'_> {
     }
 
     fn read(&self, directory: &Path) -> Option<Claim> {
-        store::load(self.store, &self.path_in(directory)).ok().map(|sealed| sealed.body)
+        read_side_file(self.store, self.array, &self.path_in(directory)).ok()?
     }
 
     fn is_inside(&self, directory: &Path) -> bool {
@@ -98,9 +102,10 @@ impl Claimant<'_> {
         if self.is_inside(directory) || self.read(directory).as_ref() == Some(&claim) {
             return Ok(());
         }
-        // No release of format 1 reads this file.
+
         let stamp = Stamp { array: self.array, format: Format::V2 };
-        store::replace(self.store, &self.path_in(directory), FILE_BYTES, stamp, &claim).map(drop)
+        store::replace(self.store, &self.path_in(directory), Claim::FILE_BYTES, stamp, &claim)
+            .map(drop)
     }
 }
 

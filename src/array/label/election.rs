@@ -2,9 +2,9 @@
 
 use std::cmp::Reverse;
 
+use super::Label;
 use super::history::History;
-use super::label::Label;
-use crate::hardware::disc::Run;
+use crate::hardware::disc::ServerRun;
 use crate::store::Sealed;
 
 impl Label {
@@ -14,7 +14,7 @@ impl Label {
         let ours = &self.history;
         let theirs = &other.history;
         let unknown_to_them =
-            |run: &&Run| run.number > theirs.confirmed.number && !theirs.runs.contains(run);
+            |run: &&ServerRun| run.number > theirs.confirmed.number && !theirs.runs.contains(run);
         let parted_at = ours.runs.iter().find(unknown_to_them).map(|run| run.number);
         ours.excludes(theirs.confirmed)
             || other.confirmed_revision() > parted_at.unwrap_or(self.revision.0 + 1)
@@ -61,7 +61,7 @@ pub fn elect(labels: &[Sealed<Label>]) -> Option<&Sealed<Label>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::array::history::Revision;
+    use crate::array::label::Revision;
     use crate::base::{ArrayId, LibraryId};
     use crate::base::{Geometry, Medium};
     use crate::store::Format;

@@ -5,8 +5,7 @@
 
 use std::ops::Range;
 
-use super::Array;
-use super::set::SetAccess;
+use super::Reader;
 use crate::base::{ArrayBlock, Row, Slot, Wait};
 use crate::hardware::disc::Fetch;
 
@@ -21,9 +20,9 @@ const MAX_AHEAD_ROWS: u64 = 4096;
 
 /// The latest first.
 #[derive(Default)]
-pub struct Readers(Vec<Reader>);
+pub struct SequentialReaders(Vec<SequentialReader>);
 
-struct Reader {
+struct SequentialReader {
     covered: Range<ArrayBlock>,
     blocks_read: u64,
     fetched_until: ArrayBlock,
@@ -31,14 +30,14 @@ struct Reader {
     is_cold: bool,
 }
 
-impl Reader {
+impl SequentialReader {
     fn may_have_read(&self, first: ArrayBlock) -> bool {
         let Range { start, end } = self.covered;
         start <= first && first + MAX_RETRY_BLOCKS >= end && first <= end + MAX_SKIP_BLOCKS
     }
 }
 
-impl Readers {
+impl SequentialReaders {
     /// Notes a read, and returns the blocks that are now worth fetching.
     fn note(
         &mut self,
@@ -47,7 +46,7 @@ impl Readers {
         most: u64,
     ) -> Option<Range<ArrayBlock>> {
         let known = self.0.iter().position(|reader| reader.may_have_read(read.start));
-        let mut reader = known.map(|at| self.0.remove(at)).unwrap_or(Reader {
+        let mut reader = known.map(|at| self.0.remove(at)).unwrap_or(SequentialReader {
             covered: read.start..read.start,
             blocks_read: 0,
             fetched_until: read.start,
@@ -73,10 +72,10 @@ impl Readers {
     }
 }
 
-impl Array {
+impl Reader {
     /// Says that nobody will read `rows` again.
     pub fn forget_cached(&self, slot: Slot, rows: &Range<Row>) {
-        if let Ok(view) = self.sets.view(&mut SetAccess::new(&self.raid, slot, Wait::No)) {
+        if let Ok(view) = self.sets.view(&mut self.sets.access(slot, Wait::No)) {
             view.reachable(view.attached()).for_each(|disc| disc.forget_cached_blocks(rows));
         }
     }
@@ -86,10 +85,10 @@ impl Array {
         let most = MAX_AHEAD_ROWS * u64::from(geometry.data_libraries);
         let read = first..ArrayBlock(first.0.saturating_add(count as u64).min(geometry.blocks()));
         let wanted =
-            (!read.is_empty()).then(|| self.readers.lock().note(read, wait, most)).flatten();
-        let Some(wanted) = wanted.filter(|_| self.raid.modes.read().read_ahead) else { return };
+            (!read.is_empty()).then(|| self.sequential.lock().note(read, wait, most)).flatten();
+        let Some(wanted) = wanted.filter(|_| self.env.modes.read().read_ahead) else { return };
         for blocks in geometry.by_set(wanted.start..wanted.end.min(ArrayBlock(geometry.blocks()))) {
-            let access = &mut SetAccess::new(&self.raid, geometry.slot_of(blocks.start), Wait::No);
+            let access = &mut self.sets.access(geometry.slot_of(blocks.start), Wait::No);
             if let Ok(view) = self.sets.view(access) {
                 let is_whole = (geometry.data() - view.current).is_empty();
                 let sources = if is_whole { geometry.data() } else { view.current };
@@ -104,7 +103,7 @@ mod tests {
     use super::*;
 
     fn fetched(reads: impl Iterator<Item = (u64, u64)>, wait: Wait) -> Vec<Range<u64>> {
-        let mut readers = Readers::default();
+        let mut readers = SequentialReaders::default();
         let note =
             |(first, count)| readers.note(ArrayBlock(first)..ArrayBlock(first + count), wait, 4096);
         reads.filter_map(note).map(|blocks| blocks.start.0..blocks.end.0).collect()

@@ -1,26 +1,15 @@
-//! Making an array, and finding one again from its labels.
+//! Labelling a new array, and finding one again from its labels.
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use super::Array;
-use super::budget::Budget;
-use super::election::elect;
-use super::label::{Label, LabelError};
-use super::parity::Code;
-use super::raid::{FoundLabels, Raid};
-use super::set_cache::SetCache;
+use super::{Label, LabelError, elect};
 use crate::base::{ArrayId, Geometry};
-use crate::hardware::driver::Drivers;
-use crate::hardware::library::{Environment, Faults, FaultsError};
-use crate::model::clock::Clock;
-use crate::model::physics::drive::Mechanism;
+use crate::hardware::library::FaultsError;
 use crate::store::{Format, Sealed, Stamp, Store};
 
 /// Puts a recovered catalog ahead of any that a library which was left out may bring back.
 const RECOVERY_REVISIONS: u64 = 1 << 32;
-const SCRATCH_BLOCKS: usize = 2048;
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -34,26 +23,13 @@ pub enum OpenError {
     Faults(#[from] FaultsError),
 }
 
-/// What an array runs on.
-#[derive(Clone)]
-pub struct ArrayOptions {
-    pub store: Arc<dyn Store>,
-    pub clock: Arc<Clock>,
-    /// Whether libraries get threads. Without them a seed replays a run.
-    pub threads: bool,
-    /// How many disc files may be open at once.
-    pub open_files: usize,
-    /// Drawn at random for each run.
-    pub nonce: u64,
-}
-
 /// An array's labels, read but not yet acted on.
-pub struct Found {
+pub struct FoundLabels {
     pub id: ArrayId,
     pub format: Format,
     /// The one to go by.
     pub label: Label,
-    witness: Option<Sealed<Label>>,
+    pub(in crate::array) witness: Option<Sealed<Label>>,
 }
 
 fn install(
@@ -67,7 +43,7 @@ fn install(
         .map_err(|error| OpenError::Write(directory.to_owned(), error))
 }
 
-impl Found {
+impl FoundLabels {
     /// Labels the directories of a new array.
     pub fn create(
         store: &dyn Store,
@@ -120,46 +96,5 @@ impl Found {
         }
         let stamp = Stamp { array: self.id, format: self.format };
         install(&Label { library: None, ..self.label }, store, controller, stamp)
-    }
-}
-
-impl Array {
-    /// Opens an array without writing anything. It is offline until enough libraries are there.
-    pub fn open(
-        options: &ArrayOptions,
-        found: Found,
-        mechanism: Mechanism,
-        controller: &Path,
-        directories: Vec<PathBuf>,
-    ) -> Result<Self, OpenError> {
-        let (Found { id, format, label, witness }, store) = (found, options.store.clone());
-        let geometry = label.geometry;
-        let env = Arc::new(Environment {
-            faults: Faults::load(store.clone(), &controller.join("faults"), id)?,
-            store,
-            array: id,
-            format: format.into(),
-            nonce: options.nonce,
-            geometry: geometry.into(),
-            mechanism: mechanism.into(),
-            clock: options.clock.clone(),
-            counters: Arc::default(),
-        });
-        let code = Code::new(&geometry);
-        let drivers = Drivers::new(env.clone(), directories, options.threads);
-        let labels_found = FoundLabels { controller: controller.to_owned(), label, witness };
-        let raid = Arc::new(Raid::new(env, code, drivers, labels_found));
-        raid.poll_libraries();
-        Ok(Self {
-            sets: SetCache::new(raid.clone(), options.open_files),
-            raid,
-            scratch: Budget::new(SCRATCH_BLOCKS),
-            maintenance: Default::default(),
-            reserve: Default::default(),
-            receipts: Default::default(),
-            stream: Default::default(),
-            readers: Default::default(),
-            voids: Default::default(),
-        })
     }
 }

@@ -31,7 +31,7 @@ pub struct Sleeper {
     pub alarm: Condvar,
 }
 
-pub struct Company {
+pub struct IdleDetector {
     requests: usize,
     /// How many the clients keep in flight, and when the last burst began or grew.
     expected: (usize, Instant),
@@ -45,7 +45,7 @@ pub struct Company {
     moved: Instant,
 }
 
-impl Company {
+impl IdleDetector {
     pub fn new() -> Self {
         let (now, sleepers, patience) = (Instant::now(), Vec::new(), REFILL_TIME);
         Self {

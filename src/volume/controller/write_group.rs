@@ -6,24 +6,24 @@ use rustc_hash::FxHashMap;
 
 use crate::base::{Block, VolumeBlock, runs};
 
-/// A full generation still takes so many blocks from the one before it, at most its own size.
+/// A full group still takes so many blocks from the one before it, at most its own size.
 const OVERFLOW_BLOCKS: usize = 512;
 
 /// Blocks in one allocation, so that a write costs one copy and no allocation. Memory that has not
 /// been written yet costs nothing.
-pub struct Generation {
+pub struct WriteGroup {
     slab: Vec<Block>,
     /// Where in the slab each block is. A discarded block leaves its place unused.
     places: FxHashMap<VolumeBlock, u32>,
     capacity: usize,
 }
 
-/// The newest version of each block of some generations, which are given oldest first.
+/// The newest version of each block of some groups, which are given oldest first.
 pub fn in_order<'a>(
-    generations: impl IntoIterator<Item = &'a Generation, IntoIter: DoubleEndedIterator>,
+    groups: impl IntoIterator<Item = &'a WriteGroup, IntoIter: DoubleEndedIterator>,
 ) -> Vec<(VolumeBlock, &'a Block)> {
     let mut blocks = Vec::new();
-    for Generation { places, slab, .. } in generations.into_iter().rev() {
+    for WriteGroup { places, slab, .. } in groups.into_iter().rev() {
         blocks.extend(places.iter().map(|(at, place)| (*at, &slab[*place as usize])));
     }
     blocks.sort_by_key(|(at, _)| *at);
@@ -31,7 +31,7 @@ pub fn in_order<'a>(
     blocks
 }
 
-impl Generation {
+impl WriteGroup {
     pub fn new(capacity: usize) -> Self {
         Self { slab: Vec::new(), places: FxHashMap::default(), capacity }
     }
@@ -81,19 +81,19 @@ impl Generation {
         self.within(blocks).iter().for_each(|at| _ = self.places.remove(at));
     }
 
-    /// How many more blocks it takes from the generation before it, even when it is full.
+    /// How many more blocks it takes from the group before it, even when it is full.
     pub fn overflow_room(&self) -> usize {
         self.capacity + self.capacity.min(OVERFLOW_BLOCKS) - self.slab.len()
     }
 
-    /// Moves a block to the next generation, unless that has a newer version.
+    /// Moves a block to the next group, unless that has a newer version.
     pub fn pass_on(&mut self, at: VolumeBlock, next: &mut Self) {
         if let Some(place) = self.places.remove(&at).filter(|_| next.get(at).is_none()) {
             next.put(at, &self.slab[place as usize]);
         }
     }
 
-    /// Empties the generation, and keeps its memory.
+    /// Empties the group, and keeps its memory.
     pub fn clear(&mut self) {
         self.slab.clear();
         // Clearing takes as long as the table is large, which a small flush should not pay.

@@ -4,17 +4,17 @@
 
 use std::ops::Range;
 
-use super::Array;
+use super::Reader;
 use crate::base::ArrayBlock;
 
 /// The latest run of consecutive reads.
 #[derive(Default)]
-pub struct Stream {
+pub struct ReadRun {
     blocks: Range<u64>,
     noticed: bool,
 }
 
-impl Stream {
+impl ReadRun {
     /// Notes a read, and says whether it is the one that takes a run past `least` blocks.
     fn notice(&mut self, read: Range<u64>, least: u64) -> bool {
         if self.blocks.is_empty() || self.blocks.end != read.start {
@@ -26,14 +26,14 @@ impl Stream {
     }
 }
 
-impl Array {
+impl Reader {
     /// This matters to modelled time alone.
     pub(super) fn follow_stream(&self, first: ArrayBlock, count: usize) {
         let geometry = self.geometry();
         let read = first.0..first.0 + count as u64;
-        if !self.env().clock.is_on()
-            || !self.raid.modes.read().read_ahead
-            || !self.stream.lock().notice(read, geometry.unit_rows)
+        if !self.env.clock.is_on()
+            || !self.env.modes.read().read_ahead
+            || !self.last_run.lock().notice(read, geometry.unit_rows)
         {
             return;
         }
@@ -41,7 +41,7 @@ impl Array {
         let starts = units.map(|unit| unit * geometry.unit_rows);
         for start in starts.filter(|start| *start < geometry.blocks()) {
             let place = geometry.place(ArrayBlock(start));
-            let driver = self.raid.driver(place.library);
+            let driver = self.membership.driver(place.library);
             if driver.is_online() {
                 driver.library.prefetch(place.slot, place.row);
             }
@@ -55,7 +55,7 @@ mod tests {
 
     #[test]
     fn a_run_is_noticed_once_when_it_has_grown_long() {
-        let mut stream = Stream::default();
+        let mut stream = ReadRun::default();
         let reads = [0..9, 20..22, 22..24, 24..26, 26..28, 40..48, 48..56];
         let noticed = reads.map(|read| stream.notice(read, 4));
         assert_eq!(noticed, [false, false, false, true, false, false, true]);

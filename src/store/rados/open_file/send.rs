@@ -19,19 +19,19 @@ const SENT_PAGES: usize = 256;
 /// With more of a library's pages unsynced, a writer waits for its own.
 const UNSYNCED_PAGES: usize = 1536;
 
-pub struct Flight {
+pub struct SentWrite {
     completion: Box<dyn Completion>,
-    pub cargo: Cargo,
+    pub payload: Payload,
 }
 
 /// Pages of one object.
-pub struct Cargo {
+pub struct Payload {
     pub span: Range<u64>,
     /// Ascending. A run has none here.
     pub pages: Vec<(u64, Page)>,
 }
 
-impl Cargo {
+impl Payload {
     pub fn is_run(&self) -> bool {
         self.pages.is_empty()
     }
@@ -53,8 +53,8 @@ impl OpenFile {
         if state.dirty.len() >= SENT_PAGES || is_crowded() {
             self.send(&mut state, 0..u64::MAX);
         }
-        while let Some(oldest) = state.flights.front().cloned().filter(|_| is_crowded()) {
-            self.await_flights(&mut state, |flight| std::ptr::eq(flight, &*oldest));
+        while let Some(oldest) = state.sent.front().cloned().filter(|_| is_crowded()) {
+            self.await_sent(&mut state, |write| std::ptr::eq(write, &*oldest));
         }
     }
 
@@ -68,37 +68,37 @@ impl OpenFile {
             let joined: Vec<_> = pages.chunk_by(|a, b| a.0 + 1 == b.0).map(join).collect();
             let writes: Vec<_> = joined.iter().map(|(first, data)| (*first, &data[..])).collect();
             let span = pages[0].0..pages[pages.len() - 1].0 + 1;
-            self.launch(state, Cargo { span, pages: pages.to_vec() }, &writes);
+            self.launch(state, Payload { span, pages: pages.to_vec() }, &writes);
         }
     }
 
-    /// `writes` are the cargo's data, each with its first page.
-    pub(super) fn launch(&self, state: &mut State, cargo: Cargo, writes: &[(u64, &[u8])]) {
-        self.land_flights(state);
-        let (object, _) = locate(&cargo.span);
+    /// `writes` are the payload's data, each with its first page.
+    pub(super) fn launch(&self, state: &mut State, payload: Payload, writes: &[(u64, &[u8])]) {
+        self.collect_finished(state);
+        let (object, _) = locate(&payload.span);
         let bits = state.objects.get(&object).copied().unwrap_or(!PageBits::ZERO);
         let mut steps = vec![Step::SetAttribute(PAGES_ATTRIBUTE, bits.as_raw_slice())];
         steps
             .extend(writes.iter().map(|(at, data)| Step::Write(bytes_in(at % OBJECT_PAGES), data)));
         match self.common.lease.objects.change(&state.inode.object(object), &steps) {
-            Ok(completion) => state.flights.push_back(Arc::new(Flight { completion, cargo })),
-            Err(error) => self.land(state, &cargo, Err(error)),
+            Ok(completion) => state.sent.push_back(Arc::new(SentWrite { completion, payload })),
+            Err(error) => self.land(state, &payload, Err(error)),
         }
     }
 
-    /// Takes the outcomes of the oldest flights that have ended.
-    fn land_flights(&self, state: &mut State) {
-        while let Some(flight) = state.flights.pop_front_if(|it| it.completion.has_ended()) {
-            self.land(state, &flight.cargo, flight.completion.wait());
+    /// Takes the outcomes of the oldest sent that have ended.
+    fn collect_finished(&self, state: &mut State) {
+        while let Some(write) = state.sent.pop_front_if(|it| it.completion.has_ended()) {
+            self.land(state, &write.payload, write.completion.wait());
         }
     }
 
-    fn land(&self, state: &mut State, cargo: &Cargo, outcome: io::Result<()>) {
+    fn land(&self, state: &mut State, payload: &Payload, outcome: io::Result<()>) {
         let Common { lease, cache, unsynced_pages, .. } = &*self.common;
-        unsynced_pages.fetch_sub(cargo.count(), Relaxed);
+        unsynced_pages.fetch_sub(payload.count(), Relaxed);
         match lease.explain(outcome) {
-            Ok(()) if cargo.is_run() => cache.forget(self.opening, cargo.span.clone()),
-            Ok(()) => cargo
+            Ok(()) if payload.is_run() => cache.forget(self.opening, payload.span.clone()),
+            Ok(()) => payload
                 .pages
                 .iter()
                 .for_each(|(at, page)| cache.keep_page(self.opening, *at, page.clone())),
@@ -110,16 +110,16 @@ impl OpenFile {
         }
     }
 
-    /// Waits for some of the flights that have begun by now, and for all before them.
-    pub(super) fn await_flights(
+    /// Waits for some of the sent that have begun by now, and for all before them.
+    pub(super) fn await_sent(
         &self,
         state: &mut Locked<'_>,
-        is_wanted: impl Fn(&Flight) -> bool,
+        is_wanted: impl Fn(&SentWrite) -> bool,
     ) {
-        let count = state.flights.iter().rposition(|it| is_wanted(it)).map_or(0, |last| last + 1);
-        let flights: Vec<_> = state.flights.iter().take(count).cloned().collect();
-        MutexGuard::unlocked(state, || flights.iter().for_each(|it| _ = it.completion.wait()));
-        self.land_flights(state);
+        let count = state.sent.iter().rposition(|it| is_wanted(it)).map_or(0, |last| last + 1);
+        let sent: Vec<_> = state.sent.iter().take(count).cloned().collect();
+        MutexGuard::unlocked(state, || sent.iter().for_each(|it| _ = it.completion.wait()));
+        self.collect_finished(state);
     }
 
     pub fn sync(&self, pages: Range<u64>) -> io::Result<()> {
@@ -131,7 +131,7 @@ impl OpenFile {
     fn write_out(&self, pages: Range<u64>) -> Locked<'_> {
         let mut state = self.state.lock();
         self.send(&mut state, pages.clone());
-        self.await_flights(&mut state, |flight| flight.cargo.touches(&pages));
+        self.await_sent(&mut state, |write| write.payload.touches(&pages));
         state
     }
 

@@ -3,13 +3,22 @@
 //! Every library has one, and the controller keeps one more as a witness. The witness matters when
 //! stale libraries alone would be enough to serve, as one half of a mirror is.
 
+mod claim;
+mod election;
+mod found;
+mod history;
+
 use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::history::{History, Revision};
+pub use claim::Claimant;
+pub use election::elect;
+pub use found::{FoundLabels, OpenError};
+pub use history::{History, Revision};
+
 use crate::base::{BLOCK_BYTES, Geometry, Libraries, LibraryId, Slot};
 use crate::hardware::disc::Generation;
 use crate::store::{self, DualCopyError, Format1, Kind, SealError, Sealed, Stamp, Store};
@@ -26,7 +35,7 @@ pub struct Label {
     /// The settings that were fixed when the array was made, as TOML.
     pub settings: String,
     pub revision: Revision,
-    pub catalog: Catalog,
+    pub catalog: SetEntries,
     pub history: History,
 }
 
@@ -36,7 +45,7 @@ impl Kind for Label {
 }
 
 /// The sets that have been written. It is what tells a lost disc from an unwritten one.
-pub type Catalog = BTreeMap<Slot, SetEntry>;
+pub type SetEntries = BTreeMap<Slot, SetEntry>;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SetEntry {

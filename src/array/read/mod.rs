@@ -1,20 +1,33 @@
-//! Reading blocks, and finding the holes among them.
+//! Reading blocks: without a lock if all is well, and otherwise under the set's.
 
-use std::ops::Range;
+mod ahead;
+mod budget;
+mod extents;
+mod prefetch;
 
-use super::Array;
-use super::raid::SetError;
-use super::set::{SetAccess, View, columns};
+use parking_lot::Mutex;
+
+use budget::Budget;
+
+use std::sync::Arc;
+
+use super::catalog::Catalog;
+use super::logbook::Logbook;
+use super::membership::Membership;
+use super::replica::Replica;
+use super::set::{SetAccess, SetContext, View, batch_rows, columns};
+use super::set_cache::SetCache;
+use super::set_error::SetError;
 use crate::base::{
-    ArrayBlock, Block, Error, Extent, Libraries, LibraryId, Place, Result, Row, Wait, ZERO_BLOCK,
-    bytes_in, cut, runs,
+    ArrayBlock, Block, Error, Geometry, Libraries, LibraryId, Place, Result, Row, Wait, ZERO_BLOCK,
+    cut, runs,
 };
-use crate::hardware::disc::{State, Tag};
+use crate::hardware::disc::{Tag, TagState};
+use crate::hardware::library::Environment;
 
 /// The most blocks that are read in one piece, which bounds the buffers for reconstruction.
 const PIECE_BLOCKS: u64 = 640;
-/// The most tags that one call to `extents` reads.
-const EXTENT_TAGS: u64 = 1 << 15;
+const SCRATCH_BLOCKS: usize = 2048;
 
 /// What a read does about the damage that it finds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,7 +43,35 @@ enum Blank {
     Lost,
 }
 
-impl Array {
+pub struct Reader {
+    env: Arc<Environment>,
+    membership: Arc<Membership>,
+    catalog: Arc<Catalog>,
+    logbook: Arc<Logbook>,
+    sets: Arc<SetCache>,
+    replica: Arc<Replica>,
+    /// In blocks, for what reconstructions read beyond their requests.
+    scratch: Budget,
+    last_run: Mutex<prefetch::ReadRun>,
+    sequential: Mutex<ahead::SequentialReaders>,
+}
+
+impl Reader {
+    pub(super) fn new(
+        env: Arc<Environment>,
+        context: SetContext,
+        sets: Arc<SetCache>,
+        replica: Arc<Replica>,
+    ) -> Self {
+        let SetContext { membership, catalog, logbook, .. } = context;
+        let (scratch, (last_run, sequential)) = (Budget::new(SCRATCH_BLOCKS), Default::default());
+        Self { env, membership, catalog, logbook, sets, replica, scratch, last_run, sequential }
+    }
+
+    fn geometry(&self) -> Geometry {
+        self.env.geometry()
+    }
+
     pub fn read(&self, first: ArrayBlock, out: &mut [Block], wait: Wait) -> Result<()> {
         self.follow_stream(first, out.len());
         self.read_ahead(first, out.len(), wait);
@@ -62,9 +103,9 @@ impl Array {
         blank: Blank,
     ) -> Result<()> {
         match self.read_discs(first, out, wait, damage, blank) {
-            Err(error) if !error.is_out_of_reach() || !self.has_replica() => Err(error),
+            Err(error) if !error.is_out_of_reach() || !self.replica.is_current() => Err(error),
             Err(_) if wait == Wait::No => Err(Error::WouldWait),
-            Err(_) if self.read_replica(first, out) => Ok(()),
+            Err(_) if self.replica.read(first, out) => Ok(()),
             other => other,
         }
     }
@@ -88,7 +129,7 @@ impl Array {
             let (piece, rest) = out.split_at_mut(count as usize);
             let slot = geometry.slot_of(first);
             let (tags, unavailable) = self.sets.with_retries(slot, wait, |access| {
-                if self.raid.entry(slot).is_none() {
+                if self.catalog.entry(slot).is_none() {
                     piece.fill(ZERO_BLOCK);
                     return Ok((vec![Tag::BLANK; piece.len()], None));
                 }
@@ -113,15 +154,15 @@ impl Array {
             })?;
             unavailable.map_or(Ok(()), Err)?;
             let lost =
-                |tag: &Tag| tag.state == State::Lost || (tag.is_blank() && blank == Blank::Lost);
+                |tag: &Tag| tag.state == TagState::Lost || (tag.is_blank() && blank == Blank::Lost);
             if let Some(at) = tags.iter().position(lost) {
                 let blocks = runs::each(&(first..first + count)).zip(&tags);
-                let known =
-                    blocks.filter(|(_, tag)| tag.state == State::Lost && damage == Damage::Repair);
-                self.logbook().add_losses(runs::of(known.map(|(block, _)| block)));
+                let known = blocks
+                    .filter(|(_, tag)| tag.state == TagState::Lost && damage == Damage::Repair);
+                self.logbook.add_losses(runs::of(known.map(|(block, _)| block)));
                 return Err(Error::Lost { slot, block: first + at as u64 });
             }
-            self.logbook().forget_losses([first..first + count]);
+            self.logbook.forget_losses([first..first + count]);
             first += count;
             out = rest;
         }
@@ -191,7 +232,7 @@ impl Array {
         out: &mut [Block],
     ) -> Result<Vec<Tag>, SetError> {
         let geometry = self.geometry();
-        let code = &self.raid.code;
+        let code = &view.code;
         let all = geometry.libraries();
         let first = geometry.block(places[0]);
         let missing = code.data - view.current;
@@ -235,7 +276,7 @@ impl Array {
             .iter()
             .zip(&tags)
             .filter(|(at, tag)| missing.contains(at.library) && tag.is_written());
-        self.env().counters.blocks_reconstructed.add(rebuilt.count() as u64);
+        self.env.counters.blocks_reconstructed.add(rebuilt.count() as u64);
         Ok(tags)
     }
 
@@ -252,7 +293,7 @@ impl Array {
         let mut unavailable = None;
         let doubtful = places.iter().zip(&*tags).filter(|(_, tag)| !tag.is_known());
         for rows in runs::of(doubtful.map(|(place, _)| place.row)) {
-            for rows in cut(rows.start.0..rows.end.0, super::set::batch_rows(&self.geometry())) {
+            for rows in cut(rows.start.0..rows.end.0, batch_rows(&self.geometry())) {
                 let rows = Row(rows.start)..Row(rows.end);
                 let mut solved = false;
                 let repaired = self.sets.locked(access, |set, access| {
@@ -286,105 +327,5 @@ impl Array {
             }
         }
         Ok(unavailable)
-    }
-
-    /// For each place, false if its tag shows that it holds other data, or its set is out of reach.
-    /// It mounts nothing, and is only a hint.
-    pub fn may_hold(&self, guesses: &[(Place, &Block)]) -> Vec<bool> {
-        let in_set = |guesses: &[(Place, &Block)]| {
-            let slot = guesses[0].0.slot;
-            let mut rows: Vec<_> = guesses.iter().map(|(place, _)| place.row).collect();
-            rows.sort_unstable();
-            rows.dedup();
-            let fits = self.raid.entry(slot).map(|_| {
-                self.sets.with_retries(slot, Wait::Yes, |access| {
-                    let view = self.sets.view(access)?;
-                    let tags = view.read_row_tags(access, &rows)?.0;
-                    let fits = |(Place { library, row, .. }, data): &(Place, &Block)| {
-                        let index = rows.partition_point(|other| other < row) * view.members.len();
-                        let tag = &tags[index + library.index()];
-                        !tag.is_known() || view.tag_format(*row).covers(tag, data)
-                    };
-                    Ok(guesses.iter().map(fits).collect())
-                })
-            });
-            fits.and_then(Result::ok).unwrap_or_else(|| vec![false; guesses.len()])
-        };
-        guesses.chunk_by(|a, b| a.0.slot == b.0.slot).flat_map(in_set).collect()
-    }
-
-    /// Describes a prefix of `blocks`, which is not empty. It mounts nothing.
-    pub fn extents(&self, blocks: Range<ArrayBlock>) -> Result<Vec<Extent>> {
-        let mut extents = Vec::new();
-        for piece in self.geometry().by_set(blocks) {
-            let slot = self.geometry().slot_of(piece.start);
-            let found = self.sets.with_retries(slot, Wait::Yes, |access| {
-                if self.raid.entry(slot).is_none() {
-                    return Ok(vec![Extent {
-                        bytes: bytes_in(piece.end - piece.start),
-                        stored: false,
-                    }]);
-                }
-                let view = self.sets.view(access)?;
-                match self.sets.undisturbed(&view, || self.extents_in_set(access, &view, &piece)) {
-                    // An upgrade may have taken the old tags away.
-                    (_, false) if view.unconverted => {
-                        drop(view);
-                        self.sets.locked(access, |set, access| {
-                            self.extents_in_set(access, &set.view, &piece)
-                        })
-                    }
-                    (found, _) => found,
-                }
-            })?;
-            found.iter().for_each(|extent| extent.push_onto(&mut extents));
-            if found != [Extent { bytes: bytes_in(piece.end - piece.start), stored: false }] {
-                break;
-            }
-        }
-        Ok(extents)
-    }
-
-    fn extents_in_set(
-        &self,
-        access: &SetAccess<'_>,
-        view: &View,
-        blocks: &Range<ArrayBlock>,
-    ) -> Result<Vec<Extent>, SetError> {
-        let geometry = self.geometry();
-        let slot = access.slot;
-        let hole_until =
-            |end: ArrayBlock| vec![Extent { bytes: bytes_in(end - blocks.start), stored: false }];
-        let rows = geometry.rows_of(blocks);
-        let stripe_at = |row: Row| {
-            geometry.block(Place {
-                slot,
-                library: LibraryId(0),
-                row: Row(row.0 - row.0 % geometry.unit_rows),
-            })
-        };
-        let used = view.next_used(&self.raid, rows.start)?.map_or(blocks.end, stripe_at);
-        if used > blocks.start {
-            return Ok(hole_until(used.min(blocks.end)));
-        }
-
-        let width = view.members.len();
-        let end = rows
-            .end
-            .min(rows.start + (EXTENT_TAGS / width as u64).next_multiple_of(geometry.unit_rows));
-        let (tags, confirmed) =
-            view.read_row_tags(access, &runs::each(&(rows.start..end)).collect::<Vec<_>>())?;
-        let mut extents = Vec::new();
-        for place in geometry
-            .places(blocks.start)
-            .take((stripe_at(end).min(blocks.end) - blocks.start) as usize)
-        {
-            let row = (place.row - rows.start) as usize;
-            // A believable row with a tag out of reach is one that is all blank.
-            let state = tags[row * width + place.library.index()].state;
-            let stored = !confirmed[row] || matches!(state, State::Written | State::Lost);
-            Extent { bytes: bytes_in(1), stored }.push_onto(&mut extents);
-        }
-        Ok(extents)
     }
 }

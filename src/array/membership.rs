@@ -1,15 +1,21 @@
-//! Which libraries are in service, and whether they are enough.
+//! Which libraries are in service, whether they are enough, and what a failed command means.
 
-use std::path::Path;
-use std::sync::atomic::Ordering;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use tracing::{info, warn};
 
-use super::Raid;
-use crate::array::label::{Label, LabelError};
-use crate::base::{Error, Libraries, LibraryId, Result};
-use crate::hardware::driver::LibraryDriver;
-use crate::hardware::library::Sense;
+use parking_lot::Mutex;
+
+use super::label::{Label, LabelError};
+use super::logbook::Logbook;
+use super::set_error::SetError;
+use crate::base::{Error, Geometry, Libraries, LibraryId, Result, Slot, Wait};
+use crate::hardware::disc::DiscError;
+use crate::hardware::driver::{Drivers, LibraryDriver, Mount};
+use crate::hardware::library::{Environment, Sense};
 use crate::store::{self, Sealed};
 
 /// The most polls that a library sits out after its directory has failed again and again.
@@ -17,7 +23,7 @@ const MAX_BACKOFF_POLLS: u32 = 32;
 
 /// Keeps a library whose directory fails again and again out of service for longer each time.
 #[derive(Clone, Default)]
-pub struct Backoff {
+struct Backoff {
     failed_since_poll: bool,
     polls_left: u32,
     next_polls: u32,
@@ -53,17 +59,111 @@ impl From<Sense> for LibraryFailure {
     }
 }
 
-impl Raid {
-    pub fn online(&self) -> Libraries {
+/// Counts the times that a disc or a library has come or gone. A set that was opened in an earlier
+/// epoch must be opened again.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Epoch(u64);
+
+#[derive(Debug, thiserror::Error)]
+#[error("{path}: {sense}")]
+struct DiscFailure {
+    path: PathBuf,
+    sense: Sense,
+}
+
+pub struct Membership {
+    env: Arc<Environment>,
+    drivers: Drivers,
+    logbook: Arc<Logbook>,
+    /// Whether the witness has been read or written in this run.
+    has_witness: AtomicBool,
+    /// By library.
+    backoff: Mutex<Vec<Backoff>>,
+    epoch: AtomicU64,
+}
+
+impl Membership {
+    /// With a library in each of `directories`. All begin out of service.
+    pub(super) fn new(
+        env: Arc<Environment>,
+        directories: Vec<PathBuf>,
+        logbook: Arc<Logbook>,
+    ) -> Self {
+        let backoff = vec![Backoff::default(); env.geometry().libraries().len()].into();
+        let drivers = Drivers::new(env.clone(), directories);
+        Self { env, drivers, logbook, has_witness: false.into(), backoff, epoch: 1.into() }
+    }
+
+    pub(super) fn env(&self) -> &Environment {
+        &self.env
+    }
+
+    pub(super) fn drivers(&self) -> &Drivers {
+        &self.drivers
+    }
+
+    pub(super) fn note_witness(&self, is_known: bool) {
+        self.has_witness.store(is_known, Ordering::Release);
+    }
+
+    fn geometry(&self) -> Geometry {
+        self.env.geometry()
+    }
+
+    pub(super) fn driver(&self, library: LibraryId) -> &Arc<LibraryDriver> {
+        self.drivers.get(library)
+    }
+
+    /// Mounts a set, and takes out of service any library that fails to.
+    pub(super) fn mount(&self, slot: Slot, turn: Wait) -> Option<Mount<'_>> {
+        self.drivers.mount(slot, turn, |library, sense| self.disable(library, &sense.into()))
+    }
+
+    pub(super) fn epoch(&self) -> Epoch {
+        Epoch(self.epoch.load(Ordering::Acquire))
+    }
+
+    pub(super) fn note_change(&self) {
+        self.epoch.fetch_add(1, Ordering::AcqRel);
+    }
+
+    /// Each library's directory. Labels decide, so the order may differ from the one given.
+    pub fn directories(&self) -> Vec<PathBuf> {
+        let libraries = self.geometry().libraries().iter();
+        libraries.map(|library| self.driver(library).library.directory()).collect()
+    }
+
+    /// The sets whose discs are in drives now.
+    pub fn mounted(&self) -> Vec<Slot> {
+        let first = self.online().iter().take(1);
+        first.flat_map(|library| self.driver(library).loaded()).flatten().collect()
+    }
+
+    /// Waits, in modelled time, until the drives have recorded all that their buffers have taken.
+    pub fn synchronize_caches(&self) {
+        if self.env().clock.is_on() {
+            self.drivers.each(self.online(), |at| self.driver(at).library.synchronize_cache());
+        }
+    }
+
+    /// Whether a library's directory still holds it.
+    pub fn has_label(&self, library: LibraryId) -> bool {
+        self.confirm(library).is_ok()
+    }
+
+    pub(super) fn online(&self) -> Libraries {
         self.geometry().libraries().filter(|library| self.driver(library).is_online())
     }
 
     /// How many libraries must be in service to serve, and to be sure of the catalog.
-    pub fn quorum(&self) -> usize {
+    pub(super) fn quorum(&self) -> usize {
         // Without the witness, any quorum must include a library that took part in the last one.
-        let overlapping =
-            if self.witnessed.load(Ordering::Acquire) { 0 } else { self.code.parity.len() + 1 };
-        self.code.data.len().max(overlapping)
+        let overlapping = if self.has_witness.load(Ordering::Acquire) {
+            0
+        } else {
+            self.geometry().parity().len() + 1
+        };
+        self.geometry().data().len().max(overlapping)
     }
 
     pub fn require_quorum(&self) -> Result<()> {
@@ -99,7 +199,7 @@ impl Raid {
 
     /// Checks that a library's directory is still the library, before a file's absence is believed
     /// or one is made. An empty mount point must be neither read nor written.
-    pub fn confirm(&self, library: LibraryId) -> Result<(), Sense> {
+    pub(super) fn confirm(&self, library: LibraryId) -> Result<(), Sense> {
         match self.check_label(self.driver(library)) {
             Ok(_) => Ok(()),
             Err(LabelError::Io(_, error)) => Err(error.into()),
@@ -111,7 +211,7 @@ impl Raid {
     }
 
     /// Takes a library out of service.
-    pub fn disable(&self, library: LibraryId, failure: &LibraryFailure) {
+    pub(super) fn disable(&self, library: LibraryId, failure: &LibraryFailure) {
         let driver = self.driver(library);
         let first = driver.health().failure.is_none();
         if driver.set_failure(Some(failure.to_string())) {
@@ -125,21 +225,20 @@ impl Raid {
         }
     }
 
-    /// Asks every library how it is, and takes it out of service or back in.
-    pub fn poll_libraries(&self) {
-        let mut state = self.state.lock();
-        self.sort_directories();
-        let ours = self.reference_label(&mut state);
+    /// Asks every library how it is, and takes it out of service or back in. Their labels must
+    /// descend from `ours`. Says whether any lacks slots that it has.
+    pub(super) fn poll(&self, ours: &Label) -> bool {
+        let mut is_outdated = false;
         for library in self.geometry().libraries().iter() {
             let driver = self.driver(library);
             if self.backoff.lock()[library.index()].skips_poll() {
                 continue;
             }
-            match self.examine(&ours, driver) {
+            match self.examine(ours, driver) {
                 Err(failure) if failure.is_passing() => {}
                 Err(failure) => self.disable(library, &failure),
                 Ok(theirs) => {
-                    state.has_outdated_label |= theirs.geometry.slots < ours.geometry.slots;
+                    is_outdated |= theirs.geometry.slots < ours.geometry.slots;
                     let was_out = driver.health().failure.is_some();
                     if driver.set_failure(None) {
                         self.note_change();
@@ -150,13 +249,11 @@ impl Raid {
                 }
             }
         }
-        // A library that is away might bring a better label.
-        let is_whole = self.online() == self.geometry().libraries();
-        state.has_outdated_label |= is_whole && state.lacks_witness_of(&ours);
+        is_outdated
     }
 
     /// Lets every library and worn disc be tried again, because someone has worked on the hardware.
-    pub fn reset_backoff(&self) {
+    pub(super) fn reset_backoff(&self) {
         for backoff in self.backoff.lock().iter_mut() {
             backoff.polls_left = 0;
             backoff.next_polls = 0;
@@ -172,7 +269,7 @@ impl Raid {
     }
 
     /// Gives each library that is out of service the directory that bears its newest label.
-    fn sort_directories(&self) {
+    pub(super) fn sort_directories(&self) {
         let out = self.geometry().libraries() - self.online();
         let mut claims: Vec<_> = out
             .iter()
@@ -199,15 +296,60 @@ impl Raid {
         }
     }
 
-    /// Makes `directory` a blank `library`, which is out of service until the next poll.
-    pub fn install(&self, library: LibraryId, directory: &Path) -> std::io::Result<()> {
-        self.label_as(library, directory)?;
-        let _roster = self.state.lock();
+    /// Gives a library another directory. It is out of service until the next poll.
+    pub(super) fn begin_replacing(&self, library: LibraryId, directory: &Path) {
         let driver = self.driver(library);
         driver.set_failure(Some("it is being replaced".to_owned()));
         self.note_change();
         driver.library.set_directory(directory.to_owned());
-        Ok(())
+    }
+
+    /// Decides what a failed command means, and takes out of service whatever caused it.
+    pub(super) fn handle_failure(&self, library: LibraryId, slot: Slot, sense: Sense) -> SetError {
+        let driver = self.driver(library);
+        let failure = |sense| DiscFailure { path: driver.library.disc_path(slot), sense };
+        let host = sense.host_error();
+        match sense {
+            Sense::Busy => return Error::WouldWait.into(),
+            _ if sense.is_full() => return Error::host_full(failure(sense)).into(),
+            _ if host.is_some_and(store::is_exhausted) => {
+                return Error::host(failure(sense)).into();
+            }
+            Sense::Disc(DiscError::Recorded(_)) => return Error::host(failure(sense)).into(),
+            Sense::Disc(DiscError::WornOut) => {
+                warn!(sense = %sense.codes(), "disc {library}.{slot} is to be replaced: {sense}");
+                driver.note(|health| health.worn_discs.insert(slot));
+            }
+            // Opening the set again finds what is wrong with this one disc.
+            Sense::DiscFailed | Sense::DiscGone => {}
+            _ if !driver.is_online() || host.is_some_and(store::is_spent) => {}
+            _ if host.is_some_and(|error| error.kind() == io::ErrorKind::UnexpectedEof) => {}
+            _ => self.disable(library, &sense.into()),
+        }
+        self.logbook.count(library, |errors| {
+            errors.failed_commands = errors.failed_commands.saturating_add(1)
+        });
+        self.note_change();
+        SetError::DiscDropped
+    }
+
+    /// Handles every failure among `results`. A lost disc outranks any other failure, since the
+    /// others may not happen again without it.
+    pub(super) fn handle_results<R>(
+        &self,
+        slot: Slot,
+        results: Vec<(LibraryId, Result<R, Sense>)>,
+    ) -> Result<Vec<(LibraryId, R)>, SetError> {
+        let mut good = Vec::new();
+        let mut worst = None;
+        for (library, result) in results {
+            match result.map_err(|sense| self.handle_failure(library, slot, sense)) {
+                Ok(value) => good.push((library, value)),
+                Err(_) if matches!(worst, Some(SetError::DiscDropped)) => {}
+                Err(error) => worst = Some(error),
+            }
+        }
+        worst.map_or(Ok(good), Err)
     }
 }
 
