@@ -156,7 +156,7 @@ impl Catalog {
         self.commit(&mut state, &catalog, catalog.clone(), slots.max(self.env().geometry().slots))
     }
 
-    /// Renews a witness that is lost, and tells the libraries of the slots that were added while they were
+    /// Renews a witness that is lost, and tells the libraries of slots that were added while they were
     /// away, or that a crash kept from them. If that fails, the next poll finds them behind again.
     pub(super) fn renew_outdated_labels(&self) {
         if std::mem::take(&mut self.state.lock().has_outdated_label) {

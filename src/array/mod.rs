@@ -128,9 +128,8 @@ impl Array {
             Arc::new(Replica::new(files, membership.clone(), catalog.clone(), reserve.clone()));
         let health = Arc::new(Health::new(membership.clone(), catalog.clone()));
         let sets = Arc::new(SetCache::new(context.clone(), health.clone(), options.open_files));
-        let reader = Reader::new(env.clone(), context, sets.clone(), replica.clone());
-        let rebuilder =
-            Rebuilder::new(membership.clone(), catalog.clone(), health.clone(), sets.clone());
+        let reader = Reader::new(env.clone(), context.clone(), sets.clone(), replica.clone());
+        let rebuilder = Rebuilder::new(context, health.clone(), sets.clone());
         Ok(Self {
             env,
             logbook,

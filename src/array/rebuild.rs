@@ -8,7 +8,9 @@ use tracing::{info, warn};
 
 use super::catalog::Catalog;
 use super::health::Health;
+use super::logbook::Logbook;
 use super::membership::{Epoch, Membership};
+use super::set::SetContext;
 use super::set_cache::SetCache;
 use super::set_error::SetError;
 use crate::base::{Error, LibraryId, Slot};
@@ -16,6 +18,7 @@ use crate::base::{Error, LibraryId, Slot};
 pub struct Rebuilder {
     membership: Arc<Membership>,
     catalog: Arc<Catalog>,
+    logbook: Arc<Logbook>,
     health: Arc<Health>,
     sets: Arc<SetCache>,
     /// The sets still to be looked at since discs last came or went.
@@ -40,20 +43,10 @@ struct SetsDone {
 }
 
 impl Rebuilder {
-    pub(super) fn new(
-        membership: Arc<Membership>,
-        catalog: Arc<Catalog>,
-        health: Arc<Health>,
-        sets: Arc<SetCache>,
-    ) -> Self {
-        Self {
-            membership,
-            catalog,
-            health,
-            sets,
-            survey: Mutex::default(),
-            rebuilds: Mutex::default(),
-        }
+    pub(super) fn new(context: SetContext, health: Arc<Health>, sets: Arc<SetCache>) -> Self {
+        let SetContext { membership, catalog, logbook, .. } = context;
+        let (survey, rebuilds) = Default::default();
+        Self { membership, catalog, logbook, health, sets, survey, rebuilds }
     }
 
     /// Takes the paused rebuilds up again.
@@ -123,7 +116,7 @@ impl Rebuilder {
                     full = Some(error.clone());
                 }
             })?;
-            set.log_losses(&findings);
+            findings.log_losses(set.view(), &self.logbook);
             Ok(set.dirty_logs().share(library))
         });
         let set_done = step.is_ok() && !self.health.rebuildable(slot).contains(library);

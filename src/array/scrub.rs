@@ -64,7 +64,7 @@ impl<'a> Scrub<'a> {
             let (end, findings) = sets.write(slot, |set, access| {
                 let (end, findings) = set.scrub_next(access, rest.clone())?;
                 logbook.forget_losses(geometry.blocks_in(slot, &(rest.start..end)));
-                set.log_losses(&findings);
+                findings.log_losses(set.view(), logbook);
                 Ok((end, findings))
             })?;
             self.report.checked_blocks += findings.checked_blocks;

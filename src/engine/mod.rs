@@ -101,7 +101,6 @@ pub struct Engine {
     writer: Mutex<Option<Parker>>,
     stack: Arc<Stack>,
     watchdog: Arc<Watchdog>,
-    locks: Arc<Locks>,
     jobs: Arc<Jobs>,
     hangs: Arc<HangPolicy>,
     clients: Arc<Clients>,
@@ -111,6 +110,8 @@ pub struct Engine {
     pub injector: Arc<Injector>,
     pub replacer: Replacer,
     pub snapshots: SnapshotAdmin,
+    /// Last, so that they are let go only when all files are closed.
+    locks: Arc<Locks>,
 }
 
 impl Engine {

@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use super::repair::RowBatch;
+use super::solve::RowBatch;
 use super::{OpenSet, RepairReport, SetAccess, View};
 use crate::array::set_error::SetError;
 use crate::base::{Error, Row, runs};
@@ -57,7 +57,7 @@ impl OpenSet {
         if done == end {
             self.finish_converting()?;
         }
-        findings.iter().for_each(|findings| self.log_losses(findings));
+        findings.iter().for_each(|findings| findings.log_losses(&view, &self.context.logbook));
         Ok(done)
     }
 

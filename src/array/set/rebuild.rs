@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::member::WriteOrder;
-use super::repair::RowBatch;
+use super::solve::RowBatch;
 use super::walk::Stretch;
 use super::writers::Work;
 use super::{OpenSet, RepairReport, SetAccess, View};

@@ -141,7 +141,7 @@ impl OpenSet {
             member.put(writer, &cells, WriteOrder::InPlace)
         })?;
         self.context.logbook.add_losses(runs::of(marked_lost));
-        self.report(&findings);
+        findings.announce(&self.view, &self.context.logbook);
         Ok(())
     }
 }

@@ -8,7 +8,8 @@ use std::ops::Range;
 use super::commit::RowMode;
 use super::member::Cell;
 use super::plan::{Plan, RowUpdate};
-use super::repair::{RepairReport, RowCheck};
+use super::repair::RepairReport;
+use super::solve::RowCheck;
 use super::view::Temperature;
 use super::{Change, OpenSet, SetAccess, columns};
 use crate::array::set_error::SetError;
@@ -55,7 +56,7 @@ impl OpenSet {
         }
         cells.iter_mut().for_each(|cells| cells.sort_by_key(|cell| cell.row));
         self.transact(RowMode::Overwrite, cells)?;
-        self.report(&findings);
+        findings.announce(&self.view, &self.context.logbook);
         Ok(())
     }
 
