@@ -35,7 +35,7 @@ Examples:
   railyard serve ./array --unix /run/railyard.sock --set controller.write_mode=verified
   railyard serve ./array --run 'nbdcopy disk.img \"$uri\"'
 
-SettingArgs given here are kept when they make the array, and otherwise last for this run.
+Settings given here are kept when they make the array, and otherwise last for this run.
 Sockets that systemd passes take the place of the default address.";
 
 /// How long to wait for a short command that has the array open.
