@@ -3,7 +3,7 @@
 use toml_edit::Value;
 
 use super::value::{
-    Bytes, Choice, Directories, Directory, Kind, Number, OrAuto, OrOff, Switch, Time,
+    Bytes, DirectoryPath, DirectoryPaths, Number, OneOf, Switch, Time, ValueKind, or_auto, or_off,
 };
 use super::worm::WormConfig;
 use super::{Config, ConfigError, LayoutKind, Setting};
@@ -48,28 +48,28 @@ const MIB: u64 = 1 << 20;
 const GIB: u64 = 1 << 30;
 const TB: u64 = 1_000_000_000_000;
 
-const LAYOUTS: Choice<LayoutKind> = Choice(&[
+const LAYOUTS: OneOf<LayoutKind> = OneOf(&[
     ("direct", LayoutKind::Direct),
     ("shingled", LayoutKind::Shingled),
     ("worm", LayoutKind::Worm),
 ]);
-const WRITE_MODES: Choice<WriteMode> = Choice(&[
+const WRITE_MODES: OneOf<WriteMode> = OneOf(&[
     ("buffered", WriteMode::Buffered),
     ("verified", WriteMode::Verified),
     ("bufferless", WriteMode::Bufferless),
 ]);
-const READ_MODES: Choice<ReadMode> =
-    Choice(&[("buffered", ReadMode::Buffered), ("bufferless", ReadMode::Bufferless)]);
-const TIMING_MODES: Choice<TimingMode> = Choice(&[
+const READ_MODES: OneOf<ReadMode> =
+    OneOf(&[("buffered", ReadMode::Buffered), ("bufferless", ReadMode::Bufferless)]);
+const TIMING_MODES: OneOf<TimingMode> = OneOf(&[
     ("off", TimingMode::Off),
     ("virtual", TimingMode::Virtual),
     ("real", TimingMode::Real),
 ]);
-const ORDERS: Choice<Order> =
-    Choice(&[("nearest", Order::Nearest), ("first-come", Order::FirstCome)]);
-const EVICTIONS: Choice<Option<Evict>> =
-    Choice(&[("auto", None), ("lru", Some(Evict::Lru)), ("largest", Some(Evict::Largest))]);
-const MERGES: Choice<Merge> = Choice(&[("full", Merge::Full), ("partial", Merge::Partial)]);
+const ORDERS: OneOf<Order> =
+    OneOf(&[("nearest", Order::Nearest), ("first-come", Order::FirstCome)]);
+const EVICTIONS: OneOf<Option<Evict>> =
+    OneOf(&[("auto", None), ("lru", Some(Evict::Lru)), ("largest", Some(Evict::Largest))]);
+const MERGES: OneOf<Merge> = OneOf(&[("full", Merge::Full), ("partial", Merge::Partial)]);
 const RATE: Bytes = Bytes(KIB..=TB, 1);
 const TIME: Time = Time(0.0..=600.0);
 const YEAR: Time = Time(0.0..=365.0 * 86_400.0);
@@ -79,7 +79,7 @@ pub const KEYS: &[Key] = keys! {
     "array.parity_libraries", Fixed, parity_libraries, Number(1..=MAX_PARITY_LIBRARIES);
     "array.stripe_unit", Fixed, stripe_unit, Bytes(4 * KIB..=256 * KIB, 4 * KIB);
     "array.layout", Fixed, layout, LAYOUTS;
-    "array.paths", Restart, paths, Directories;
+    "array.paths", Restart, paths, DirectoryPaths;
     "array.timeout", Live, timeout, Time(0.1..=86_400.0);
     "library.slots", Fixed, slots, Number(1..=MAX_SLOTS);
     "library.drives", Fixed, drives, Number(1..=MAX_DRIVES);
@@ -109,26 +109,26 @@ pub const KEYS: &[Key] = keys! {
     "timing.read_order", Live, physics.read_order, ORDERS;
     "timing.mount_order", Live, physics.mount_order, ORDERS;
     "shingled.spare", Fixed, shingled.spare, Number(0.01..=0.9);
-    "shingled.band", Fixed, shingled.band, OrAuto(Bytes(4 * KIB..=TB, 4 * KIB));
-    "shingled.track", Fixed, shingled.track, OrAuto(Bytes(4 * KIB..=16 * MIB, 4 * KIB));
+    "shingled.band", Fixed, shingled.band, or_auto(Bytes(4 * KIB..=TB, 4 * KIB));
+    "shingled.track", Fixed, shingled.track, or_auto(Bytes(4 * KIB..=16 * MIB, 4 * KIB));
     "shingled.overlap", Fixed, shingled.overlap, Number(1..=16);
     "faults.power_cut", Restart, power_cut, Switch;
-    "scrub.every", Live, scrub_every, OrOff(YEAR);
-    "snapshot.every", Live, snapshot.every, OrOff(YEAR);
-    "snapshot.keep", Live, snapshot.keep, OrOff(Number(1..=250));
-    "staging.size", Restart, staging.size, OrOff(Bytes(MIN_STAGING_BYTES..=MAX_STAGING_BYTES, 1));
-    "staging.paths", Restart, staging.paths, Directories;
+    "scrub.every", Live, scrub_every, or_off(YEAR);
+    "snapshot.every", Live, snapshot.every, or_off(YEAR);
+    "snapshot.keep", Live, snapshot.keep, or_off(Number(1..=250));
+    "staging.size", Restart, staging.size, or_off(Bytes(MIN_STAGING_BYTES..=MAX_STAGING_BYTES, 1));
+    "staging.paths", Restart, staging.paths, DirectoryPaths;
     "staging.evict", Restart, staging.evict, EVICTIONS;
-    "staging.idle", Live, staging.idle, OrOff(YEAR);
+    "staging.idle", Live, staging.idle, or_off(YEAR);
     "worm.bucket", Fixed, worm.bucket, Bytes(4 * KIB..=WormConfig::MAX_BUCKET.0, 4 * KIB);
     "worm.max_groups", Fixed, worm.max_groups, Number(1..=64);
     "worm.merge", Fixed, worm.merge, MERGES;
     "worm.spare", Fixed, worm.spare, Number(0.0..=0.99);
-    "worm.snapshot_every", Live, worm.snapshot_every, OrOff(YEAR);
+    "worm.snapshot_every", Live, worm.snapshot_every, or_off(YEAR);
     "worm.dedup", Restart, worm.dedup, Switch;
     "worm.dedup_run", Restart, worm.dedup_run, Bytes(4 * KIB..=WormConfig::MAX_DEDUP_RUN.0, 4 * KIB);
     "worm.dedup_memory", Restart, worm.dedup_memory, Bytes(4 * KIB..=TB, 1);
-    "tls.certificates", Restart, certificates, OrOff(Directory);
+    "tls.certificates", Restart, certificates, or_off(DirectoryPath);
     "tls.verify_peer", Restart, verify_peer, Switch;
 };
 
@@ -148,10 +148,10 @@ impl Setting {
             let nearest = KEYS.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
             let hint = match nearest.filter(|key| likeness(key) >= 1.2) {
                 Some(key) => format!("Did you mean {}? It takes {}", key.name, (key.allowed)()),
-                None => format!(
-                    "There are: {}",
-                    KEYS.iter().map(|key| key.name).collect::<Vec<_>>().join(", ")
-                ),
+                None => {
+                    let names: Vec<_> = KEYS.iter().map(|key| key.name).collect();
+                    format!("There are: {}", names.join(", "))
+                }
             };
             ConfigError::UnknownKey { origin: self.origin.clone(), key: self.key.clone(), hint }
         })

@@ -179,13 +179,9 @@ impl Config {
     }
 
     pub fn mechanism(&self) -> Result<Mechanism, ConfigError> {
-        Mechanism::new(self.physics, bytes_in(self.geometry().rows), self.stripe_unit.0).map_err(
-            |error| {
-                ConfigError::Conflict(format!(
-                    "timing.inner_track_sectors and timing.outer_track_sectors: {error}"
-                ))
-            },
-        )
+        const KEYS: &str = "timing.inner_track_sectors and timing.outer_track_sectors";
+        Mechanism::new(self.physics, bytes_in(self.geometry().rows), self.stripe_unit.0)
+            .map_err(|error| ConfigError::Conflict(format!("{KEYS}: {error}")))
     }
 
     pub fn modes(&self) -> Modes {
@@ -223,10 +219,8 @@ impl Config {
             ));
         }
         for (index, path) in self.paths.iter().enumerate() {
-            if let Some(other) = self.paths[..index]
-                .iter()
-                .find(|other| path.starts_with(other) || other.starts_with(path))
-            {
+            let overlaps = |other: &&PathBuf| path.starts_with(other) || other.starts_with(path);
+            if let Some(other) = self.paths[..index].iter().find(overlaps) {
                 return conflict(format!(
                     "array.paths has both {} and {}. Give each library a directory of its own",
                     other.display(),

@@ -104,14 +104,8 @@ fn decode(path: &Path) -> Result<String, ConfigError> {
     let garbled = |line: &str| {
         line.split('#').next().is_some_and(|code| code.contains(char::REPLACEMENT_CHARACTER))
     };
-    match text.lines().position(garbled) {
-        Some(line) => Err(fail(&format!(
-            "line {} is not {}. Save the file as UTF-8",
-            line + 1,
-            encoding.name()
-        ))),
-        None => Ok(text),
-    }
+    let Some(line) = text.lines().position(garbled) else { return Ok(text) };
+    Err(fail(&format!("line {} is not {}. Save the file as UTF-8", line + 1, encoding.name())))
 }
 
 fn parse(text: &str, origin: &str) -> Result<DocumentMut, ConfigError> {
@@ -159,12 +153,8 @@ pub fn edit(file: Option<&Path>, values: Vec<(&str, Value)>) -> Result<String, C
     };
     // The file may spell a name in another case.
     let spelling = |table: &dyn TableLike, name: &str| {
-        table
-            .iter()
-            .map(|(key, _)| key)
-            .find(|key| key.eq_ignore_ascii_case(name))
-            .unwrap_or(name)
-            .to_owned()
+        let found = table.iter().map(|(key, _)| key).find(|key| key.eq_ignore_ascii_case(name));
+        found.unwrap_or(name).to_owned()
     };
     for (key, mut value) in values {
         let (section, name) = key.split_once('.').unwrap_or_default();

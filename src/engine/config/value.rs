@@ -11,7 +11,7 @@ use super::Setting;
 use crate::base::Size;
 use crate::model::physics::Seconds;
 
-pub trait Kind {
+pub trait ValueKind {
     type Value;
 
     /// Completes "It takes ...".
@@ -24,7 +24,7 @@ pub trait Kind {
 
 pub struct Number<T>(pub RangeInclusive<T>);
 
-impl<T: FromStr + Display + PartialOrd> Kind for Number<T> {
+impl<T: FromStr + Display + PartialOrd> ValueKind for Number<T> {
     type Value = T;
 
     fn allowed(&self) -> String {
@@ -44,7 +44,7 @@ impl<T: FromStr + Display + PartialOrd> Kind for Number<T> {
 /// A size within limits that is a multiple of the last field.
 pub struct Bytes(pub RangeInclusive<u64>, pub u64);
 
-impl Kind for Bytes {
+impl ValueKind for Bytes {
     type Value = Size;
 
     fn allowed(&self) -> String {
@@ -66,7 +66,7 @@ impl Kind for Bytes {
 /// A duration within these limits. A bare number is seconds.
 pub struct Time(pub RangeInclusive<Seconds>);
 
-impl Kind for Time {
+impl ValueKind for Time {
     type Value = Seconds;
 
     fn allowed(&self) -> String {
@@ -87,9 +87,9 @@ impl Kind for Time {
     }
 }
 
-pub struct Choice<T: 'static>(pub &'static [(&'static str, T)]);
+pub struct OneOf<T: 'static>(pub &'static [(&'static str, T)]);
 
-impl<T: Copy + PartialEq> Kind for Choice<T> {
+impl<T: Copy + PartialEq> ValueKind for OneOf<T> {
     type Value = T;
 
     fn allowed(&self) -> String {
@@ -111,7 +111,7 @@ impl<T: Copy + PartialEq> Kind for Choice<T> {
 
 pub struct Switch;
 
-impl Kind for Switch {
+impl ValueKind for Switch {
     type Value = bool;
 
     fn allowed(&self) -> String {
@@ -131,48 +131,38 @@ impl Kind for Switch {
     }
 }
 
-/// Another kind of value, or "off".
-pub struct OrOff<K>(pub K);
+/// Another kind of value, or none, for which there are these words. The first is the one to show.
+pub struct Optional<K>(K, &'static [&'static str]);
 
-impl<K: Kind> Kind for OrOff<K> {
+pub fn or_off<K>(kind: K) -> Optional<K> {
+    Optional(kind, &["off", "false", "0", ""])
+}
+
+/// "auto" has a value worked out.
+pub fn or_auto<K>(kind: K) -> Optional<K> {
+    Optional(kind, &["auto"])
+}
+
+impl<K: ValueKind> ValueKind for Optional<K> {
     type Value = Option<K::Value>;
 
     fn allowed(&self) -> String {
-        format!("{}, or off", self.0.allowed())
+        format!("{}, or {}", self.0.allowed(), self.1[0])
     }
 
     fn parse(&self, setting: &Setting) -> Option<Self::Value> {
-        let off = setting.word().is_some_and(|word| ["off", "false", "0", ""].contains(&&*word));
-        if off { Some(None) } else { self.0.parse(setting).map(Some) }
+        let is_none = setting.word().is_some_and(|word| self.1.contains(&&*word));
+        if is_none { Some(None) } else { self.0.parse(setting).map(Some) }
     }
 
     fn show(&self, value: &Self::Value) -> Value {
-        value.as_ref().map_or("off".into(), |value| self.0.show(value))
+        value.as_ref().map_or(self.1[0].into(), |value| self.0.show(value))
     }
 }
 
-/// Another kind of value, or "auto" to have one worked out.
-pub struct OrAuto<K>(pub K);
+pub struct DirectoryPath;
 
-impl<K: Kind> Kind for OrAuto<K> {
-    type Value = Option<K::Value>;
-
-    fn allowed(&self) -> String {
-        format!("{}, or auto", self.0.allowed())
-    }
-
-    fn parse(&self, setting: &Setting) -> Option<Self::Value> {
-        if setting.word()? == "auto" { Some(None) } else { self.0.parse(setting).map(Some) }
-    }
-
-    fn show(&self, value: &Self::Value) -> Value {
-        value.as_ref().map_or("auto".into(), |value| self.0.show(value))
-    }
-}
-
-pub struct Directory;
-
-impl Kind for Directory {
+impl ValueKind for DirectoryPath {
     type Value = PathBuf;
 
     fn allowed(&self) -> String {
@@ -188,9 +178,9 @@ impl Kind for Directory {
     }
 }
 
-pub struct Directories;
+pub struct DirectoryPaths;
 
-impl Kind for Directories {
+impl ValueKind for DirectoryPaths {
     type Value = Vec<PathBuf>;
 
     fn allowed(&self) -> String {
@@ -208,6 +198,6 @@ impl Kind for Directories {
     }
 
     fn show(&self, paths: &Vec<PathBuf>) -> Value {
-        paths.iter().map(|path| Directory.show(path)).collect()
+        paths.iter().map(|path| DirectoryPath.show(path)).collect()
     }
 }
