@@ -8,7 +8,7 @@ use super::rig::{Rig, pattern};
 use crate::base::{DriveId, Error, LibraryId, Wait, bytes_in};
 use crate::hardware::library::Fault;
 use crate::model::physics::spiral::{DiscSector, Spiral};
-use crate::model::planning::spans::{File, Medium, Packing};
+use crate::model::planning::spans::{DiscModel, ObjectFile, Packing};
 use crate::volume::Volume;
 
 const SLOW_MINUTE: Fault = Fault::Slow(LibraryId(0), DriveId(0), Duration::from_secs(60));
@@ -130,7 +130,7 @@ fn seeks_agree_with_the_planned_spans_at_both_edges() {
     const FILE_BYTES: u64 = 44 * MIB;
     const ROUNDS: u64 = 8;
     let mut rig = rail("array.data_libraries=1");
-    let medium = Medium {
+    let medium = DiscModel {
         spiral: Spiral::new(set_bytes(&rig) / 2048, 17, 40).unwrap(),
         sector_bytes: 2048.try_into().unwrap(),
         span_tracks: 10.try_into().unwrap(),
@@ -138,7 +138,8 @@ fn seeks_agree_with_the_planned_spans_at_both_edges() {
     for start in [0, set_bytes(&rig) - FILE_BYTES] {
         rig.put(start..start + FILE_BYTES, 1);
         let (first, object_bytes) = (DiscSector(start / 2048), 4096.try_into().unwrap());
-        let file = File::new(medium, first, FILE_BYTES / 2048, object_bytes, Packing::EndToEnd);
+        let file =
+            ObjectFile::new(medium, first, FILE_BYTES / 2048, object_bytes, Packing::EndToEnd);
         let file = file.unwrap();
         for (mode, count) in [("buffered", 50), ("bufferless", 250), ("bufferless", 1000)] {
             rig.set(&format!("controller.read_mode={mode}"));

@@ -40,17 +40,15 @@ fn episode(random: &mut Rng, array: &ArrayReport) -> (Harm, Duration) {
     let harm = match random.u8(..8) {
         0 => Harm::Block(FlawKind::Corrupt, random.u64(..)),
         1 => Harm::Block(FlawKind::Unreadable, random.u64(..)),
-        2 => Harm::Parts(vec![Fault::Slow(
-            libraries[0],
-            drive,
-            Duration::from_millis(random.u64(1..=10)),
-        )]),
+        2 => {
+            let delay = Duration::from_millis(random.u64(1..=10));
+            Harm::Parts(vec![Fault::Slow(libraries[0], drive, delay)])
+        }
         3 | 4 => Harm::Parts(vec![Fault::Dead(Part::Drive(libraries[0], drive))]),
         _ => {
             let count = random.usize(1..=array.parity_libraries.into());
-            Harm::Parts(
-                libraries[..count].iter().flat_map(|library| outage(random, *library)).collect(),
-            )
+            let faults = libraries[..count].iter().flat_map(|library| outage(random, *library));
+            Harm::Parts(faults.collect())
         }
     };
     (harm, Duration::from_millis(random.u64(200..1500)))
@@ -92,13 +90,11 @@ pub fn run(directory: &Path, duration: Duration, seed: u64) -> anyhow::Result<()
                 }
             }
             Harm::Block(kind, number) => {
-                let offset = stored_offset(directory, number)?;
                 // A client may trim the block first, and then there is nothing to spoil.
-                let spoil = |offset: &u64| {
-                    call(directory, Request::Spoil(kind, ByteRange { offset: *offset, length: 1 }))
+                if let Some(offset) = stored_offset(directory, number)?
+                    && call(directory, Request::Spoil(kind, ByteRange { offset, length: 1 }))
                         .is_ok()
-                };
-                if let Some(offset) = offset.filter(spoil) {
+                {
                     say(format!("{} --offset {offset}", format!("{kind:?}").to_lowercase()));
                 }
                 hold();
@@ -127,10 +123,8 @@ fn await_health(directory: &Path) -> anyhow::Result<()> {
 }
 
 fn stored_offset(directory: &Path, number: u64) -> anyhow::Result<Option<u64>> {
-    let runs = match call(directory, Request::Stored)? {
-        Reply::Ranges(runs) => runs,
-        other => return Err(unexpected(other)),
-    };
+    let reply = call(directory, Request::Stored)?;
+    let Reply::Ranges(runs) = reply else { return Err(unexpected(reply)) };
     let mut random = Rng::with_seed(number);
     let block = BLOCK_BYTES as u64;
     Ok(random.choice(runs).map(|run| run.offset + random.u64(..run.length) / block * block))

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use super::device::Device;
 use super::status;
 use super::terminal::{
-    bad_usage, call, call_with_progress, library_path, say, say_json, unexpected,
+    bad_usage, call, call_with_progress, library_path, say, say_json, success_if, unexpected,
 };
 use crate::array::{LibraryReport, LibraryState};
 use crate::base::{LibraryId, Size};
@@ -63,10 +63,8 @@ pub fn say_losses(losses: &Losses, heading: &str) {
 }
 
 pub fn scrub(directory: &Path, json: bool) -> anyhow::Result<ExitCode> {
-    let report = match call_with_progress(directory, Request::Scrub, "Scrubbing")? {
-        Reply::Scrubbed(report) => report,
-        other => return Err(unexpected(other)),
-    };
+    let reply = call_with_progress(directory, Request::Scrub, "Scrubbing")?;
+    let Reply::Scrubbed(report) = reply else { return Err(unexpected(reply)) };
     if json {
         say_json(&report)?;
     } else {
@@ -90,11 +88,7 @@ pub fn scrub(directory: &Path, json: bool) -> anyhow::Result<ExitCode> {
         }
         say_losses(&report.losses, if report.degraded_sets.is_empty() { LOST } else { UNREADABLE });
     }
-    Ok(if report.losses.ranges() == 0 && report.offline_sets.is_empty() {
-        ExitCode::SUCCESS
-    } else {
-        ExitCode::FAILURE
-    })
+    Ok(success_if(report.losses.ranges() == 0 && report.offline_sets.is_empty()))
 }
 
 pub fn replace(directory: &Path, library: u8, path: Option<PathBuf>) -> anyhow::Result<ExitCode> {
@@ -105,11 +99,8 @@ pub fn replace(directory: &Path, library: u8, path: Option<PathBuf>) -> anyhow::
     };
     let moved_from = before.filter(moves).map(|old| old.path);
     let request = Request::Replace { library: LibraryId(library), path };
-    let lost =
-        match call_with_progress(directory, request, &format!("Rebuilding library {library}"))? {
-            Reply::Rebuilt(lost) => lost,
-            other => return Err(unexpected(other)),
-        };
+    let reply = call_with_progress(directory, request, &format!("Rebuilding library {library}"))?;
+    let Reply::Rebuilt(lost) = reply else { return Err(unexpected(reply)) };
     say(format!("Library {library} is rebuilt"));
     if let Some(old) = moved_from {
         say(format!("It has moved, and {} is no longer used", old.display()));
@@ -124,10 +115,8 @@ pub fn upgrade(directory: &Path) -> anyhow::Result<ExitCode> {
         before.format > Format::V1.number() || before.format_lacks.is_some(),
         "the server is of an older version. Restart it with this one, and upgrade then"
     );
-    let lost = match call_with_progress(directory, Request::Upgrade, "Upgrading")? {
-        Reply::Upgraded(lost) => lost,
-        other => return Err(unexpected(other)),
-    };
+    let reply = call_with_progress(directory, Request::Upgrade, "Upgrading")?;
+    let Reply::Upgraded(lost) = reply else { return Err(unexpected(reply)) };
     let when = if lost.is_some() { "now" } else { "already" };
     say(format!("{} is {when} in format {}", directory.display(), Format::NEWEST.number()));
     Ok(end_with_losses(&lost.unwrap_or_default()))
@@ -135,7 +124,7 @@ pub fn upgrade(directory: &Path) -> anyhow::Result<ExitCode> {
 
 fn end_with_losses(lost: &Losses) -> ExitCode {
     say_losses(lost, LOST);
-    if lost.ranges() == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    success_if(lost.ranges() == 0)
 }
 
 pub fn recover(
@@ -176,10 +165,9 @@ pub fn migrate(directory: &Path, abandon_staging: bool) -> anyhow::Result<ExitCo
         say(ABANDONED);
         return Ok(ExitCode::SUCCESS);
     }
-    match call_with_progress(directory, Request::Migrate, "Migrating")? {
-        Reply::Count(bytes) => say(format!("Moved {} to the discs", Size(bytes).rounded())),
-        other => return Err(unexpected(other)),
-    }
+    let reply = call_with_progress(directory, Request::Migrate, "Migrating")?;
+    let Reply::Count(bytes) = reply else { return Err(unexpected(reply)) };
+    say(format!("Moved {} to the discs", Size(bytes).rounded()));
     Ok(ExitCode::SUCCESS)
 }
 
@@ -191,10 +179,8 @@ pub fn grow(directory: &Path, slots: u16, device: Option<PathBuf>) -> anyhow::Re
         "no server is running on {}, so the device is attached to another drive",
         directory.display()
     );
-    let size = match call(directory, Request::Grow { slots, device_bytes })? {
-        Reply::Count(size) => size,
-        other => return Err(unexpected(other)),
-    };
+    let reply = call(directory, Request::Grow { slots, device_bytes })?;
+    let Reply::Count(size) = reply else { return Err(unexpected(reply)) };
     device.map(|device| device.resize(size)).transpose()?;
     let slots = counted(slots.into(), "slot");
     say(format!("Each library has {slots}, and the drive has {}", Size(size).rounded()));

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
-use super::front_fault::{Aim, one_of, stall_time};
+use super::front_fault::{RequestFilter, one_of, random_seed, stall_time};
 use super::terminal::{self, bad_usage, call, say, unexpected};
-use super::{Directory, chaos, manual};
+use super::{ArrayArg, chaos, manual};
 use crate::base::{DriveId, LibraryId, Size, Slot};
 use crate::cli::control::text::counted;
 use crate::cli::control::{Reply, Request};
@@ -37,7 +37,7 @@ Examples:
 )]
 pub(super) struct RailyardFault {
     #[command(flatten)]
-    array: Directory,
+    array: ArrayArg,
     #[command(subcommand)]
     action: Action,
 }
@@ -55,11 +55,11 @@ enum Action {
     Jam(Picker),
     /// Change stored blocks on their discs, without their checksums. More than one stripe unit may
     /// exceed what the parity covers
-    Corrupt(Bytes),
+    Corrupt(RangeArgs),
     /// Make the sectors under these blocks fail to read and to write
-    Unreadable(Bytes),
+    Unreadable(RangeArgs),
     /// Make the next recording of these blocks silently bad
-    Miswrite(Bytes),
+    Miswrite(RangeArgs),
     /// Delay every read and write of a drive
     Slow {
         #[command(subcommand)]
@@ -85,7 +85,7 @@ enum Action {
         #[arg(long, default_value = "EIO", ignore_case = true)]
         error: Errno,
         #[command(flatten)]
-        aim: Aim,
+        filter: RequestFilter,
     },
     /// Hold clients' requests back
     Stall {
@@ -96,14 +96,14 @@ enum Action {
         #[arg(long = "for", value_name = "TIME", value_parser = stall_time)]
         time: Option<Duration>,
         #[command(flatten)]
-        aim: Aim,
+        filter: RequestFilter,
     },
     /// Answer clients' reads with wrong bytes, and no error
     Garble {
         #[arg(value_parser = one_of(&["read"]))]
         operation: Operation,
         #[command(flatten)]
-        aim: Aim,
+        filter: RequestFilter,
     },
     /// Add a mark to the log of `railyard serve --record`
     Mark { name: String },
@@ -150,7 +150,7 @@ enum Target {
 }
 
 #[derive(Args)]
-struct Bytes {
+struct RangeArgs {
     /// Where on the drive, in bytes or with a unit
     #[arg(long, value_name = "N")]
     offset: Size,
@@ -168,15 +168,13 @@ struct Seed {
 
 impl Seed {
     fn get(&self) -> u64 {
-        self.seed.unwrap_or_else(|| fastrand::u64(..1_000_000))
+        self.seed.unwrap_or_else(random_seed)
     }
 }
 
 fn pair<T: FromStr>(text: &str) -> Result<(u8, T), &'static str> {
-    let parse =
-        |(library, number): (&str, &str)| Some((library.parse().ok()?, number.parse().ok()?));
     text.split_once('.')
-        .and_then(parse)
+        .and_then(|(library, number)| library.parse().ok().zip(number.parse().ok()))
         .ok_or("expected the library, a dot and a number, such as 2.0")
 }
 
@@ -201,7 +199,7 @@ pub fn main() -> ExitCode {
 }
 
 fn run(directory: &Path, action: Action) -> anyhow::Result<()> {
-    let spoil = |kind, Bytes { offset, length }| {
+    let spoil = |kind, RangeArgs { offset, length }| {
         Request::Spoil(kind, ByteRange { offset: offset.0, length: length.0 })
     };
     let request = match action {
@@ -217,9 +215,13 @@ fn run(directory: &Path, action: Action) -> anyhow::Result<()> {
         Action::Corrupt(bytes) => spoil(FlawKind::Corrupt, bytes),
         Action::Unreadable(bytes) => spoil(FlawKind::Unreadable, bytes),
         Action::Miswrite(bytes) => spoil(FlawKind::Miswrite, bytes),
-        Action::Fail { operation, error, aim } => aim.request(Effect::Fail(error), operation)?,
-        Action::Stall { operation, time, aim } => aim.request(Effect::Stall(time), operation)?,
-        Action::Garble { operation, aim } => aim.request(Effect::Garble, operation)?,
+        Action::Fail { operation, error, filter } => {
+            filter.request(Effect::Fail(error), operation)?
+        }
+        Action::Stall { operation, time, filter } => {
+            filter.request(Effect::Stall(time), operation)?
+        }
+        Action::Garble { operation, filter } => filter.request(Effect::Garble, operation)?,
         Action::Mark { name } => Request::Mark(name),
         Action::List => Request::ListFaults,
         Action::Clear => Request::ClearFaults,

@@ -10,11 +10,12 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use super::terminal::{bad_usage, say};
 use crate::base::Size;
 use crate::cli::control::Request;
+use crate::cli::control::text::parse_share;
 use crate::nbd::front::{Effect, FrontFault, Operation};
 
 /// Which requests are hit.
 #[derive(clap::Args)]
-pub struct Aim {
+pub struct RequestFilter {
     /// Only requests that touch the drive here. A flush does if a change there awaits it
     #[arg(long, value_name = "N")]
     offset: Option<Size>,
@@ -49,24 +50,23 @@ pub fn stall_time(text: &str) -> anyhow::Result<Duration> {
 }
 
 fn share(text: &str) -> Result<f64, &'static str> {
-    let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |percent| (percent, 100.0));
-    let share = number.parse().ok().map(|number: f64| number / whole);
-    share
-        .filter(|it| *it > 0.0 && *it <= 1.0)
-        .ok_or("expected more than 0 and up to 1, or a percentage")
+    parse_share(text).ok_or("expected more than 0 and up to 1, or a percentage")
 }
 
-impl Aim {
+/// Short enough to be typed again.
+pub fn random_seed() -> u64 {
+    fastrand::u64(..1_000_000)
+}
+
+impl RequestFilter {
     pub fn request(self, effect: Effect, operation: Operation) -> anyhow::Result<Request> {
         let (start, length) = (self.offset.map_or(0, |it| it.0), self.length.map_or(1, |it| it.0));
         ensure!(length > 0, bad_usage("the length must be at least 1"));
         let bytes = self.offset.or(self.length).map(|_| start..start.saturating_add(length));
-        let seed = || {
-            self.seed.unwrap_or_else(|| {
-                let seed = fastrand::u64(..1_000_000);
-                say(format!("The seed is {seed}"));
-                seed
-            })
+        let printed_seed = || {
+            let seed = random_seed();
+            say(format!("The seed is {seed}"));
+            seed
         };
         Ok(Request::InjectAtFront(FrontFault {
             effect,
@@ -74,7 +74,7 @@ impl Aim {
             bytes,
             after: self.after,
             times: self.times.map(NonZeroU64::get),
-            rate: self.rate.map(|rate| (rate, seed())),
+            rate: self.rate.map(|rate| (rate, self.seed.unwrap_or_else(printed_seed))),
         }))
     }
 }

@@ -50,7 +50,7 @@ Examples:
   railyard init ./array --config configs/rail.toml")]
     Init {
         #[command(flatten)]
-        array: Directory,
+        array: ArrayArg,
         #[command(flatten)]
         settings: SettingArgs,
         /// Choose library.slots so that the drive has at least this size
@@ -65,7 +65,7 @@ Examples:
   railyard status ./array --check >/dev/null || echo 'the array needs attention'")]
     Status {
         #[command(flatten)]
-        array: Directory,
+        array: ArrayArg,
         #[arg(long, help = "Print JSON")]
         json: bool,
         /// Exit with 1 unless the array is being served and healthy, with every drive working and
@@ -80,7 +80,7 @@ Examples:
   railyard set ./array timing.mode=real timing.speedup=10")]
     Set {
         #[command(flatten)]
-        array: Directory,
+        array: ArrayArg,
         /// The settings and their new values
         #[arg(value_name = "KEY=VALUE", required = true)]
         settings: Vec<String>,
@@ -91,7 +91,7 @@ Examples:
     )]
     Scrub {
         #[command(flatten)]
-        array: Directory,
+        array: ArrayArg,
         #[arg(long, help = "Print JSON")]
         json: bool,
     },
@@ -104,7 +104,7 @@ Examples:
   railyard replace ./array 2 --path /mnt/new/library")]
     Replace {
         #[command(flatten)]
-        array: Directory,
+        array: ArrayArg,
         /// The library's number, from 0
         library: u8,
         /// The new directory, or a rados:// URL [default: the library's present one]
@@ -118,7 +118,7 @@ Without --yes nothing is given up, and it exits with 1 if anything would be.
 Examples:
   railyard salvage ./array
   railyard salvage ./array --yes --path 1=/mnt/new/library --path 2=/mnt/other/library")]
-    Salvage(salvage::Salvage),
+    Salvage(salvage::SalvageArgs),
     /// Make DIR again from the libraries alone
     #[command(after_help = "\
 Examples:
@@ -126,7 +126,7 @@ Examples:
   railyard recover ./array rados://pool/library-{0..5} --take-over")]
     Recover {
         #[command(flatten)]
-        array: Directory,
+        array: ArrayArg,
         /// The libraries' directories or rados:// URLs, in any order
         #[arg(value_name = "LIBRARY_PATH", required = true)]
         libraries: Vec<PathBuf>,
@@ -141,7 +141,7 @@ Examples:
     #[command(after_help = snapshot::EXAMPLES)]
     Snapshot {
         #[command(flatten)]
-        array: Directory,
+        array: ArrayArg,
         #[command(subcommand)]
         action: snapshot::Action,
     },
@@ -152,7 +152,7 @@ Examples:
   sudo railyard grow ./array --slots 300 --device /dev/nbd0 && sudo resize2fs /dev/nbd0")]
     Grow {
         #[command(flatten)]
-        array: Directory,
+        array: ArrayArg,
         /// How many slots each library is to have in all
         #[arg(long, value_name = "N")]
         slots: u16,
@@ -168,7 +168,7 @@ Example:
   railyard reload ./array")]
     Reload {
         #[command(flatten)]
-        array: Directory,
+        array: ArrayArg,
         /// Drop the clients that cannot be handed over, such as those with TLS, and end the
         /// commands that are running
         #[arg(long)]
@@ -182,7 +182,7 @@ Example:
   railyard migrate ./array")]
     Migrate {
         #[command(flatten)]
-        array: Directory,
+        array: ArrayArg,
         /// Instead give up the writes in a staging that is lost, and go on from the discs alone
         #[arg(long)]
         abandon_staging: bool,
@@ -197,18 +197,18 @@ Example:
   railyard upgrade ./array")]
     Upgrade {
         #[command(flatten)]
-        array: Directory,
+        array: ArrayArg,
     },
     /// Check each state that a crash could have left, from a log of writes
     #[command(after_help = replay::EXAMPLES)]
     Replay(replay::Replay),
     /// Answer sizing questions from the papers' formulas
     #[command(subcommand)]
-    Plan(plan::Plan),
+    Plan(plan::PlanCommand),
 }
 
 #[derive(Args)]
-struct Directory {
+struct ArrayArg {
     /// The array's directory
     #[arg(value_name = "DIR", value_parser = array_directory)]
     directory: PathBuf,

@@ -4,17 +4,17 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::commands::{LOST, say_losses};
-use super::terminal::{call_with_progress, library_path, say, say_json, unexpected};
-use super::{Directory, status};
+use super::terminal::{call_with_progress, library_path, say, say_json, success_if, unexpected};
+use super::{ArrayArg, status};
 use crate::base::LibraryId;
 use crate::cli::control::advice::remedies;
 use crate::cli::control::text::quoted;
 use crate::cli::control::{Reply, Request};
 
 #[derive(clap::Args)]
-pub struct Salvage {
+pub struct SalvageArgs {
     #[command(flatten)]
-    array: Directory,
+    array: ArrayArg,
     /// Give up for good whatever cannot be read now
     #[arg(long)]
     yes: bool,
@@ -26,18 +26,13 @@ pub struct Salvage {
 }
 
 fn library_and_path(text: &str) -> Result<(LibraryId, PathBuf), &'static str> {
-    let parse = |(number, path): (&str, &str)| {
-        Some((
-            LibraryId(number.parse().ok()?),
-            PathBuf::from(Some(path).filter(|it| !it.is_empty())?),
-        ))
-    };
     text.split_once('=')
-        .and_then(parse)
+        .filter(|(_, path)| !path.is_empty())
+        .and_then(|(number, path)| Some((LibraryId(number.parse().ok()?), path.into())))
         .ok_or("it takes a library's number and a path, as in 2=/mnt/new")
 }
 
-impl Salvage {
+impl SalvageArgs {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let directory = &self.array.directory;
         let paths = self.path.iter().map(|(library, path)| Ok((*library, library_path(path)?)));
@@ -45,20 +40,16 @@ impl Salvage {
             true => (Request::Salvage(paths.collect::<anyhow::Result<_>>()?), "Salvaging"),
             false => (Request::Assess, "Checking"),
         };
-        let found = match call_with_progress(directory, request, doing)? {
-            Reply::Salvaged(found) => found,
-            other => return Err(unexpected(other)),
-        };
+        let reply = call_with_progress(directory, request, doing)?;
+        let Reply::Salvaged(found) = reply else { return Err(unexpected(reply)) };
         let is_whole = found.losses.ranges() == 0 && found.notes.is_empty();
-        let exit_code = if self.yes || is_whole { ExitCode::SUCCESS } else { ExitCode::FAILURE };
+        let exit_code = success_if(self.yes || is_whole);
         if self.json {
             say_json(&found)?;
             return Ok(exit_code);
         }
-        say_losses(
-            &found.losses,
-            if self.yes { LOST } else { "These ranges cannot be read or repaired:" },
-        );
+        let heading = if self.yes { LOST } else { "These ranges cannot be read or repaired:" };
+        say_losses(&found.losses, heading);
         found.notes.iter().for_each(say);
         if is_whole {
             say("No data is beyond repair");
@@ -77,10 +68,8 @@ impl Salvage {
             remedies.iter().for_each(|remedy| say(format!("  {remedy}")));
         }
         if !is_whole {
-            say(format!(
-                "`railyard salvage {} --yes` gives up for good all that is listed",
-                quoted(directory)
-            ));
+            let name = quoted(directory);
+            say(format!("`railyard salvage {name} --yes` gives up for good all that is listed"));
         }
         Ok(exit_code)
     }

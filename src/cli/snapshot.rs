@@ -77,10 +77,9 @@ pub fn run(directory: &Path, action: Action) -> anyhow::Result<ExitCode> {
             return Err(bad_usage("the stream must come from a file or a pipe"));
         }
         Action::Receive { name } => {
-            match call(directory, Request::Receive(name.map(checked).transpose()?))? {
-                Reply::Received(name) => say(format!("Received snapshot {name}")),
-                other => return Err(unexpected(other)),
-            }
+            let reply = call(directory, Request::Receive(name.map(checked).transpose()?))?;
+            let Reply::Received(name) = reply else { return Err(unexpected(reply)) };
+            say(format!("Received snapshot {name}"));
         }
     }
     Ok(ExitCode::SUCCESS)

@@ -1,24 +1,22 @@
 //! `railyard status`.
 
+use std::fmt::Display;
 use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use serde::Serialize;
-
-use super::terminal::{call, date, say, say_json, unexpected};
+use super::terminal::{call, date, say, say_json, success_if, unexpected};
 use crate::array::{ArrayState, LibraryReport, LibraryState, PartState};
-use crate::base::{Size, Slot};
+use crate::base::{Counters, Size, Slot};
 use crate::cli::control::advice::advice;
-use crate::cli::control::text::{counted, quoted, ranges};
+use crate::cli::control::text::{counted, quoted, ranges, word};
 use crate::cli::control::{Reply, Request};
 use crate::engine::Status;
 
 pub fn fetch(directory: &Path) -> anyhow::Result<Status> {
-    match call(directory, Request::Status)? {
-        Reply::Status(status) => Ok(*status),
-        other => Err(unexpected(other)),
-    }
+    let reply = call(directory, Request::Status)?;
+    let Reply::Status(status) = reply else { return Err(unexpected(reply)) };
+    Ok(*status)
 }
 
 pub fn run(directory: &Path, json: bool, check: bool) -> anyhow::Result<ExitCode> {
@@ -26,12 +24,12 @@ pub fn run(directory: &Path, json: bool, check: bool) -> anyhow::Result<ExitCode
     if json {
         say_json(&status.to_json())?;
     } else {
-        render(directory, &status).into_iter().for_each(say);
+        say_status(directory, &status);
     }
     let well = status.serving
         && status.array.state == ArrayState::Healthy
         && advice(directory, &status).is_empty();
-    Ok(if check && !well { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+    Ok(success_if(well || !check))
 }
 
 /// The array's size and shape, in one line.
@@ -39,7 +37,7 @@ pub fn summary(status: &Status) -> String {
     let array = &status.array;
     format!(
         "{} ({} bytes), {} layout, {} data + {} parity libraries of {}",
-        Size(status.size).rounded(),
+        size(status.size),
         status.size,
         status.layout,
         array.data_libraries,
@@ -48,172 +46,135 @@ pub fn summary(status: &Status) -> String {
     )
 }
 
-/// A state as the JSON spells it.
-fn word(state: impl Serialize) -> String {
-    serde_json::json!(state).as_str().unwrap_or_default().to_owned()
+fn size(bytes: u64) -> String {
+    Size(bytes).rounded()
 }
 
-fn render(directory: &Path, status: &Status) -> Vec<String> {
-    let array = &status.array;
-    let counters = &status.counters;
-    let size = |bytes: u64| Size(bytes).rounded();
-    let field = |name: &str, value: String| format!("{name:>8}: {value}");
-    let timing = match status.timing_mode.as_str() {
-        "off" => "timing off".to_owned(),
-        mode => format!("timing {mode} ({:.1} s modelled)", status.modelled_seconds),
-    };
-    let written = match array.written_slots[..] {
-        [] => "none is written".to_owned(),
-        [[first, last]] if first == last => format!("written in slot {first}"),
-        _ => format!("written in slots {}", ranges(array.written_slots.iter().copied())),
-    };
-    let mut lines = vec![
-        field(
-            "array",
-            format!(
-                "{} ({})",
-                directory.display(),
-                if status.serving { "serving" } else { "stopped" }
-            ),
-        ),
-        field("state", word(array.state)),
-    ];
-    lines.extend(advice(directory, status).into_iter().map(|advice| field("action", advice)));
-    lines.extend(status.warnings.iter().map(|warning| field("warning", warning.clone())));
-    let left = |seconds| humantime::format_duration(Duration::from_secs(seconds));
-    lines.extend(
-        status.rebuild_seconds_left.map(|it| field("rebuild", format!("about {} left", left(it)))),
-    );
-    lines.push(field("scrub", scrub(status)));
-    lines
-        .extend(status.upgraded.map(|done| field("upgrade", format!("{:.0}% done", done * 100.0))));
-    let lacks = |what| format!(": {what}. `railyard upgrade {}` converts it", quoted(directory));
-    let lacks = status.format_lacks.as_ref().map(lacks).unwrap_or_default();
-    lines.extend([
-        field("format", format!("{}{lacks}", status.format)),
-        field("size", summary(status)),
-        field(
-            "discs",
-            format!(
-                "{} each in {} units; {written}",
-                size(status.disc_size),
-                Size(status.stripe_unit)
-            ),
-        ),
-        field("modes", format!("write {}, read {}, {timing}", status.write_mode, status.read_mode)),
-    ]);
-    lines.extend(status.space.map(|space| {
-        field(
-            "space",
-            format!(
-                "{} used in the drive, and room to write {} more",
-                size(space.used_bytes),
-                size(space.free_bytes)
-            ),
-        )
-    }));
-    lines.extend(status.disks.iter().map(|disk| {
-        let used = size(disk.used_bytes);
-        let free = size(disk.free_bytes);
-        field("disk", format!("{used} used and {free} free at {}", disk.mount_point))
-    }));
+fn field(name: &str, value: impl Display) {
+    say(format!("{name:>8}: {value}"));
+}
+
+fn say_status(directory: &Path, status: &Status) {
+    say_health(directory, status);
+    say_shape(directory, status);
     if status.serving {
-        let mut peers = status.clients.clone();
-        peers.sort();
-        peers.dedup();
-        let connections = counted(status.clients.len() as u64, "connection");
-        let from = if peers.is_empty() { "" } else { ", from " };
-        lines.push(field("address", status.addresses.join(", ")));
-        lines.push(field("clients", format!("{connections}{from}{}", peers.join(", "))));
+        say_clients(status);
     }
-    lines.push(String::new());
-    lines.extend(table(status));
+    say("");
+    say_libraries(status);
     if status.serving {
-        lines.extend([
-            String::new(),
-            field(
-                "host",
-                format!(
-                    "{} written, {} read, {} in the buffer",
-                    size(counters.host_bytes_written.get()),
-                    size(counters.host_bytes_read.get()),
-                    size(status.buffered_bytes)
-                ),
-            ),
-            field(
-                "drives",
-                format!(
-                    "{} written, {} read, {}, {}",
-                    size(counters.disc_bytes_written.get()),
-                    size(counters.disc_bytes_read.get()),
-                    counted(counters.mounts.get(), "mount"),
-                    counted(counters.seeks.get(), "seek")
-                ),
-            ),
-            field(
-                "repairs",
-                format!(
-                    "{} repaired, {} rebuilt, {} reallocated",
-                    counted(counters.blocks_repaired.get(), "block"),
-                    counters.blocks_rebuilt.get(),
-                    counters.sectors_reallocated.get()
-                ),
-            ),
-        ]);
+        say("");
+        say_counters(&status.counters, status.buffered_bytes);
     }
     for section in &status.sections {
-        lines.extend([String::new(), format!("{:>8}:", section.name)]);
-        let name = |name: &str| name.trim_end_matches("_bytes").replace('_', " ");
-        lines.extend(
-            section.figures.iter().map(|(key, figure)| format!("  {:<22} {figure}", name(key))),
-        );
+        say("");
+        say(format!("{:>8}:", section.name));
+        for (key, figure) in &section.figures {
+            say(format!("  {:<22} {figure}", key.trim_end_matches("_bytes").replace('_', " ")));
+        }
     }
-    lines
+}
+
+fn say_health(directory: &Path, status: &Status) {
+    let serving = if status.serving { "serving" } else { "stopped" };
+    field("array", format!("{} ({serving})", directory.display()));
+    field("state", word(status.array.state));
+    advice(directory, status).iter().for_each(|advice| field("action", advice));
+    status.warnings.iter().for_each(|warning| field("warning", warning));
+    if let Some(left) = status.rebuild_seconds_left.map(Duration::from_secs) {
+        field("rebuild", format!("about {} left", humantime::format_duration(left)));
+    }
+    field("scrub", scrub(status));
+    if let Some(done) = status.upgraded {
+        field("upgrade", format!("{:.0}% done", done * 100.0));
+    }
 }
 
 fn scrub(status: &Status) -> String {
     match (status.scrubbed, status.last_scrub) {
         (Some(done), _) => format!("{:.0}% done", done * 100.0),
         (None, None) => "none on record".to_owned(),
-        (None, Some(last)) => format!(
-            "{}: {} repaired, {} lost{}",
-            date(last.ended),
-            counted(last.blocks_repaired, "block"),
-            counted(last.lost_ranges, "range"),
-            if last.parity_checked {
-                ""
-            } else {
-                ". Discs were missing, so parity was not all checked"
-            }
-        ),
+        (None, Some(last)) => {
+            let repaired = counted(last.blocks_repaired, "block");
+            let lost = counted(last.lost_ranges, "range");
+            let caveat = match last.parity_checked {
+                true => "",
+                false => ". Discs were missing, so parity was not all checked",
+            };
+            format!("{}: {repaired} repaired, {lost} lost{caveat}", date(last.ended))
+        }
     }
 }
 
-fn table(status: &Status) -> Vec<String> {
-    let libraries = &status.array.libraries;
-    let drives = (0..libraries.first().map_or(0, |library| library.drives.len()))
-        .map(|drive| format!("DRIVE {drive}"));
-    let heading =
-        ["LIBRARY", "ROLE", "STATE", "PICKER"].map(str::to_owned).into_iter().chain(drives);
-    let mut rows = vec![
-        heading
-            .chain(["SLOTS", "ERRORS", "DAMAGED", "PATH"].map(str::to_owned))
-            .collect::<Vec<_>>(),
-    ];
-    rows.extend(
-        libraries
-            .iter()
-            .enumerate()
-            .map(|(number, library)| row(number, library, status.array.slots)),
-    );
+fn say_shape(directory: &Path, status: &Status) {
+    let lacks = |what| format!(": {what}. `railyard upgrade {}` converts it", quoted(directory));
+    let lacks = status.format_lacks.as_ref().map(lacks).unwrap_or_default();
+    field("format", format!("{}{lacks}", status.format));
+    field("size", summary(status));
+    let written = match &status.array.written_slots[..] {
+        [] => "none is written".to_owned(),
+        [[first, last]] if first == last => format!("written in slot {first}"),
+        runs => format!("written in slots {}", ranges(runs.iter().copied())),
+    };
+    let (disc, unit) = (size(status.disc_size), Size(status.stripe_unit));
+    field("discs", format!("{disc} each in {unit} units; {written}"));
+    let timing = match status.timing_mode.as_str() {
+        "off" => "timing off".to_owned(),
+        mode => format!("timing {mode} ({:.1} s modelled)", status.modelled_seconds),
+    };
+    field("modes", format!("write {}, read {}, {timing}", status.write_mode, status.read_mode));
+    if let Some(space) = status.space {
+        let (used, free) = (size(space.used_bytes), size(space.free_bytes));
+        field("space", format!("{used} used in the drive, and room to write {free} more"));
+    }
+    for disk in &status.disks {
+        let (used, free) = (size(disk.used_bytes), size(disk.free_bytes));
+        field("disk", format!("{used} used and {free} free at {}", disk.mount_point));
+    }
+}
+
+fn say_clients(status: &Status) {
+    let mut peers = status.clients.clone();
+    peers.sort();
+    peers.dedup();
+    let connections = counted(status.clients.len() as u64, "connection");
+    let from = if peers.is_empty() { "" } else { ", from " };
+    field("address", status.addresses.join(", "));
+    field("clients", format!("{connections}{from}{}", peers.join(", ")));
+}
+
+fn say_counters(counters: &Counters, buffered_bytes: u64) {
+    let written = size(counters.host_bytes_written.get());
+    let read = size(counters.host_bytes_read.get());
+    let buffered = size(buffered_bytes);
+    field("host", format!("{written} written, {read} read, {buffered} in the buffer"));
+
+    let written = size(counters.disc_bytes_written.get());
+    let read = size(counters.disc_bytes_read.get());
+    let mounts = counted(counters.mounts.get(), "mount");
+    let seeks = counted(counters.seeks.get(), "seek");
+    field("drives", format!("{written} written, {read} read, {mounts}, {seeks}"));
+
+    let repaired = counted(counters.blocks_repaired.get(), "block");
+    let rebuilt = counters.blocks_rebuilt.get();
+    let reallocated = counters.sectors_reallocated.get();
+    field("repairs", format!("{repaired} repaired, {rebuilt} rebuilt, {reallocated} reallocated"));
+}
+
+fn say_libraries(status: &Status) {
+    let (libraries, slots) = (&status.array.libraries, status.array.slots);
+    let drives = libraries.first().map_or(0, |library| library.drives.len());
+    let mut heading = Vec::from(["LIBRARY", "ROLE", "STATE", "PICKER"].map(str::to_owned));
+    heading.extend((0..drives).map(|drive| format!("DRIVE {drive}")));
+    heading.extend(["SLOTS", "ERRORS", "DAMAGED", "PATH"].map(str::to_owned));
+    let mut rows = vec![heading];
+    rows.extend(libraries.iter().enumerate().map(|(number, library)| row(number, library, slots)));
 
     let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
-    let line = |row: &Vec<String>| {
-        let cells: String =
-            row.iter().enumerate().map(|(at, cell)| format!("  {cell:<0$}", width(at))).collect();
-        cells.trim_end().to_owned()
-    };
-    rows.iter().map(line).collect()
+    for row in &rows {
+        let cells = row.iter().enumerate().map(|(at, cell)| format!("  {cell:<0$}", width(at)));
+        say(cells.collect::<String>().trim_end());
+    }
 }
 
 fn row(number: usize, library: &LibraryReport, slots: u16) -> Vec<String> {
@@ -231,12 +192,8 @@ fn row(number: usize, library: &LibraryReport, slots: u16) -> Vec<String> {
     let out =
         library.drives.iter().filter_map(|drive| drive.slot).chain(library.picker_holds).count();
     let role = if library.parity { "parity" } else { "data" };
-    let mut row = vec![
-        number.to_string(),
-        role.to_owned(),
-        state,
-        part(library.picker, library.picker_holds, "ok"),
-    ];
+    let picker = part(library.picker, library.picker_holds, "ok");
+    let mut row = vec![number.to_string(), role.to_owned(), state, picker];
     row.extend(library.drives.iter().map(|drive| part(drive.state, drive.slot, "empty")));
     row.extend([
         format!("{}/{slots} shelved", usize::from(slots).saturating_sub(out)),

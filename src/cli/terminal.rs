@@ -11,7 +11,7 @@ use tracing::level_filters::LevelFilter;
 
 use crate::base::Progress;
 use crate::cli::control::text::one_line;
-use crate::cli::control::{self, Failure, Reply, Request};
+use crate::cli::control::{self, CommandError, Reply, Request};
 use crate::store::parse_url;
 
 /// Prints a line, with its control characters spelt out. A reader that has gone away is no failure.
@@ -46,7 +46,7 @@ pub fn exit_code(program: &str, result: anyhow::Result<ExitCode>) -> ExitCode {
                 (true, error.to_string().trim().trim_start_matches("error: ").to_owned())
             }
             None => {
-                let failure = error.downcast::<Failure>().unwrap_or_else(Failure::from);
+                let failure = error.downcast::<CommandError>().unwrap_or_else(CommandError::from);
                 (failure.usage, failure.to_string())
             }
         };
@@ -54,6 +54,10 @@ pub fn exit_code(program: &str, result: anyhow::Result<ExitCode>) -> ExitCode {
         let _ = writeln!(io::stderr(), "{program}: {}", lines.join("\n"));
         ExitCode::from(if usage { 2 } else { 1 })
     })
+}
+
+pub fn success_if(is_well: bool) -> ExitCode {
+    if is_well { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
 pub fn bad_usage(message: impl Display) -> anyhow::Error {

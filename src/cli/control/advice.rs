@@ -35,11 +35,9 @@ pub fn advice(directory: &Path, status: &Status) -> Vec<String> {
 pub fn remedies(directory: &Path, status: &Status) -> Vec<String> {
     let array = &status.array;
     let name = quoted(directory);
-    let mut advice = Vec::new();
-    for (number, library) in array.libraries.iter().enumerate() {
-        advice.extend(repairs(&name, number, library));
-    }
-    for (number, library) in array.libraries.iter().enumerate() {
+    let libraries = || array.libraries.iter().enumerate();
+    let mut advice: Vec<_> = libraries().flat_map(|(at, it)| repairs(&name, at, it)).collect();
+    for (number, library) in libraries() {
         let Some(reason) = library.reason.as_ref().filter(|_| !library.is_stopped_by_fault())
         else {
             continue;
@@ -67,11 +65,9 @@ pub fn remedies(directory: &Path, status: &Status) -> Vec<String> {
         ));
     }
     advice.extend(array.rebuild_paused.iter().map(|why| format!("the rebuild is paused: {why}")));
-    let failed_discs = array.libraries.iter().enumerate().flat_map(|(number, library)| {
-        library
-            .failed_discs
-            .iter()
-            .map(move |slot| format!("disc {number}.{slot}: {}", Sense::DiscFailed))
+    let failed_discs = libraries().flat_map(|(number, library)| {
+        let clause = move |slot| format!("disc {number}.{slot}: {}", Sense::DiscFailed);
+        library.failed_discs.iter().map(clause)
     });
     let advised: Vec<_> = failed_discs.collect();
     // A set's problem has a clause for each of its discs.

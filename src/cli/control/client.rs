@@ -46,7 +46,7 @@ pub fn call(directory: &Path, request: Request, progress: Progress<'_>) -> anyho
                     }
                     engine.start()?;
                 }
-                let reply = request.execute(&engine, (&mut io::stdin(), &mut Output), progress);
+                let reply = request.execute(&engine, (&mut io::stdin(), &mut RawStdout), progress);
                 return engine.stop().map_err(Into::into).and(reply);
             }
             Err(error) if is_in_use(&error) && began.elapsed() < PATIENCE => {
@@ -91,7 +91,7 @@ fn ask(
             Message::Output(bytes) => {
                 let mut data = Vec::new();
                 replies.by_ref().take(bytes).read_to_end(&mut data).context(GONE)?;
-                Output.write_all(&data).map_err(StreamError::Write)?;
+                RawStdout.write_all(&data).map_err(StreamError::Write)?;
             }
             Message::Outcome(Err(failure)) if failure.to_string().contains("unknown variant") => {
                 bail!(
@@ -105,9 +105,9 @@ fn ask(
 }
 
 /// Standard output without its buffer, which looks for the ends of lines.
-struct Output;
+struct RawStdout;
 
-impl Write for Output {
+impl Write for RawStdout {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         Ok(rustix::io::write(io::stdout(), bytes)?)
     }

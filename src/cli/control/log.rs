@@ -25,30 +25,30 @@ const BURST_LINES: u32 = 40;
 const LINE_INTERVAL: Duration = Duration::from_secs(10);
 const RECENT_EVENTS: usize = 100;
 
-static RECENT: Mutex<VecDeque<Event>> = Mutex::new(VecDeque::new());
+static RECENT: Mutex<VecDeque<LogLine>> = Mutex::new(VecDeque::new());
 
 #[derive(Clone, Serialize)]
-pub struct Event {
+pub struct LogLine {
     time: String,
     level: &'static str,
     text: String,
 }
 
 pub fn start_log(level: LevelFilter) {
-    tracing_subscriber::registry().with(level).with(Log::default()).init();
+    tracing_subscriber::registry().with(level).with(LogLayer::default()).init();
 }
 
 /// Newest first.
-pub fn recent_events() -> Vec<Event> {
+pub fn recent_events() -> Vec<LogLine> {
     RECENT.lock().iter().cloned().collect()
 }
 
 #[derive(Default)]
-struct Log {
+struct LogLayer {
     allowances: Mutex<HashMap<Identifier, Allowance>>,
 }
 
-impl<S: Subscriber> Layer<S> for Log {
+impl<S: Subscriber> Layer<S> for LogLayer {
     fn on_event(&self, event: &tracing::Event<'_>, _: Context<'_, S>) {
         let level = event.metadata().level();
         let place = event.metadata().callsite();
@@ -61,7 +61,7 @@ impl<S: Subscriber> Layer<S> for Log {
                 None => return,
             }
         }
-        let event = Event {
+        let event = LogLine {
             time: humantime::format_rfc3339_millis(SystemTime::now()).to_string(),
             level: level.as_str(),
             text: one_line(&words(event)) + &remark,
@@ -92,7 +92,7 @@ fn words(event: &tracing::Event<'_>) -> String {
 #[derive(Default)]
 struct Allowance {
     /// When the lines logged so far will have been earned.
-    even_at: Option<Instant>,
+    earned_at: Option<Instant>,
     left_out: u64,
 }
 
@@ -107,12 +107,12 @@ enum Admitted {
 
 impl Allowance {
     fn spend(&mut self, now: Instant) -> Option<Admitted> {
-        let even_at = self.even_at.map_or(now, |at| at.max(now)) + LINE_INTERVAL;
-        let Some(rest) = (BURST_LINES * LINE_INTERVAL).checked_sub(even_at - now) else {
+        let earned_at = self.earned_at.map_or(now, |at| at.max(now)) + LINE_INTERVAL;
+        let Some(rest) = (BURST_LINES * LINE_INTERVAL).checked_sub(earned_at - now) else {
             self.left_out += 1;
             return None;
         };
-        self.even_at = Some(even_at);
+        self.earned_at = Some(earned_at);
         Some(match std::mem::take(&mut self.left_out) {
             0 if rest < LINE_INTERVAL => Admitted::Last,
             0 => Admitted::Freely,

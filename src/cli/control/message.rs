@@ -11,19 +11,19 @@ pub enum Message {
     Progress(f64),
     /// So many bytes of a stream follow the line.
     Output(u64),
-    Outcome(Result<Reply, Failure>),
+    Outcome(Result<Reply, CommandError>),
 }
 
 /// An error that has crossed the socket.
 #[derive(Debug, Serialize, Deserialize, thiserror::Error)]
 #[error("{message}")]
-pub struct Failure {
+pub struct CommandError {
     message: String,
     /// Whether the fault lies in what the user typed.
     pub usage: bool,
 }
 
-impl From<anyhow::Error> for Failure {
+impl From<anyhow::Error> for CommandError {
     fn from(error: anyhow::Error) -> Self {
         let usage = error.is::<ConfigError>() || error.is::<OutOfRange>();
         Self { message: format!("{error:#}"), usage }

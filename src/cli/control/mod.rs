@@ -20,8 +20,8 @@ mod web;
 
 pub use client::{call, is_served};
 pub use log::start_log;
-pub use message::Failure;
+pub use message::CommandError;
 pub use request::{Reply, Request};
-pub use server::{ControlServer, Order, Requester};
+pub use server::{ControlServer, Reload, Requester};
 pub use socket::PrivateSocket;
 pub use web::WebServer;

@@ -8,8 +8,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, RwLock};
 use rustix::event::{PollFd, PollFlags, poll};
+use tokio::sync::mpsc::UnboundedSender;
 
-use super::message::{Failure, Message};
+use super::message::{CommandError, Message};
 use super::{PrivateSocket, Reply, Request, address};
 use crate::base::Progress;
 use crate::engine::Engine;
@@ -22,17 +23,13 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct ControlServer {
     socket: Mutex<Option<PrivateSocket>>,
-    shared: Arc<Shared>,
+    dispatcher: Arc<Dispatcher>,
 }
 
-/// What only the owner of the process can do.
-pub enum Order {
-    /// The command has been answered, and the process must end at once.
-    CutPower,
-    Reload {
-        force: bool,
-        requester: Requester,
-    },
+/// A request that only the owner of the process can carry out.
+pub struct Reload {
+    pub force: bool,
+    pub requester: Requester,
 }
 
 /// Whoever waits for the outcome of a reload.
@@ -40,28 +37,30 @@ pub struct Requester(pub UnixStream);
 
 impl Requester {
     pub fn answer(self, outcome: anyhow::Result<()>) {
-        let outcome = outcome.map(|()| Reply::Done).map_err(Failure::from);
+        let outcome = outcome.map(|()| Reply::Done).map_err(CommandError::from);
         // They may have given up waiting.
         let _ = send(&self.0, &Message::Outcome(outcome));
     }
 }
 
-struct Shared {
+struct Dispatcher {
     engine: Arc<Engine>,
     listener: UnixListener,
     /// Each command holds this shared. It is false once the server is stopping.
     open: RwLock<bool>,
-    door: Mutex<Door>,
-    door_changed: Condvar,
-    obey: Box<dyn Fn(Order) + Send + Sync>,
+    admission: Mutex<Admission>,
+    changed: Condvar,
+    reloads: UnboundedSender<Reload>,
+    /// Called once that command has been answered. It must end the process at once.
+    cut_power: Box<dyn Fn() + Send + Sync>,
 }
 
 #[derive(Default)]
-struct Door {
+struct Admission {
     /// Whether new commands are left waiting at the listener.
     paused: bool,
     /// The commands that have come in, and have not ended.
-    inside: usize,
+    running: usize,
 }
 
 impl ControlServer {
@@ -69,26 +68,28 @@ impl ControlServer {
     pub fn start(
         engine: Arc<Engine>,
         inherited: Option<UnixListener>,
-        obey: impl Fn(Order) + Send + Sync + 'static,
+        reloads: UnboundedSender<Reload>,
+        cut_power: impl Fn() + Send + Sync + 'static,
     ) -> io::Result<Self> {
         let (socket, listener) = match inherited {
             Some(listener) => (address::adopt(&engine.directory, &listener)?, listener),
             None => address::listen(&engine.directory)?,
         };
         listener.set_nonblocking(true)?;
-        let shared = Arc::new(Shared {
+        let dispatcher = Arc::new(Dispatcher {
             engine,
             listener,
             open: true.into(),
-            door: Mutex::default(),
-            door_changed: Condvar::new(),
-            obey: Box::new(obey),
+            admission: Mutex::default(),
+            changed: Condvar::new(),
+            reloads,
+            cut_power: Box::new(cut_power),
         });
         let is_private = socket.is_some();
-        let server = Self { socket: socket.into(), shared: shared.clone() };
+        let server = Self { socket: socket.into(), dispatcher: dispatcher.clone() };
         thread::Builder::new().name("control".to_owned()).spawn(move || {
             loop {
-                if shared.admit_next(is_private).is_err() {
+                if dispatcher.admit_next(is_private).is_err() {
                     thread::sleep(PROGRESS_INTERVAL);
                 }
             }
@@ -97,25 +98,25 @@ impl ControlServer {
     }
 
     pub fn listener(&self) -> &UnixListener {
-        &self.shared.listener
+        &self.dispatcher.listener
     }
 
     /// Leaves new commands waiting, and says whether those under way have ended in time.
     pub fn pause(&self, patience: Duration) -> bool {
-        let mut door = self.shared.door.lock();
-        door.paused = true;
-        self.shared.door_changed.wait_while_for(&mut door, |door| door.inside > 0, patience);
-        door.inside == 0
+        let mut admission = self.dispatcher.admission.lock();
+        admission.paused = true;
+        self.dispatcher.changed.wait_while_for(&mut admission, |it| it.running > 0, patience);
+        admission.running == 0
     }
 
     pub fn resume(&self) {
-        self.shared.door.lock().paused = false;
-        self.shared.door_changed.notify_all();
+        self.dispatcher.admission.lock().paused = false;
+        self.dispatcher.changed.notify_all();
     }
 
     /// Carries out no more commands, and waits for those under way.
     pub fn close(&self) {
-        *self.shared.open.write() = false;
+        *self.dispatcher.open.write() = false;
     }
 
     /// The same, after giving up the socket's name.
@@ -129,22 +130,22 @@ fn send(mut stream: impl Write, message: &Message) -> io::Result<()> {
     stream.write_all((serde_json::to_string(message)? + "\n").as_bytes())
 }
 
-impl Shared {
+impl Dispatcher {
     fn admit_next(self: &Arc<Self>, is_private: bool) -> io::Result<()> {
         poll(&mut [PollFd::new(&self.listener, PollFlags::IN)], None)?;
-        let mut door = self.door.lock();
-        self.door_changed.wait_while(&mut door, |door| door.paused);
+        let mut admission = self.admission.lock();
+        self.changed.wait_while(&mut admission, |admission| admission.paused);
         let (stream, _) = self.listener.accept()?;
         let is_trusted = || is_private || address::is_trusted(&stream, &self.engine.directory);
-        if door.inside < MAX_COMMANDS && is_trusted() {
-            let shared = self.clone();
+        if admission.running < MAX_COMMANDS && is_trusted() {
+            let dispatcher = self.clone();
             // A client that goes away, or a thread that cannot start, fails one command.
             spawn_detached("command", move || {
-                let _ = shared.answer(stream);
-                shared.door.lock().inside -= 1;
-                shared.door_changed.notify_all();
+                let _ = dispatcher.answer(stream);
+                dispatcher.admission.lock().running -= 1;
+                dispatcher.changed.notify_all();
             })?;
-            door.inside += 1;
+            admission.running += 1;
         }
         Ok(())
     }
@@ -168,17 +169,18 @@ impl Shared {
             return Ok(());
         }
         if let Request::Reload { force } = request {
-            (self.obey)(Order::Reload { force, requester: Requester(stream) });
+            // If the server has stopped, the requester learns it from the closed socket.
+            let _ = self.reloads.send(Reload { force, requester: Requester(stream) });
             return Ok(());
         }
-        let is_patient = matches!(request, Request::Send { .. } | Request::Receive(_));
-        if is_patient {
+        let is_streaming = matches!(request, Request::Send { .. } | Request::Receive(_));
+        if is_streaming {
             set_timeouts(&stream, PROGRESS_INTERVAL)?;
         }
-        let peer = Peer { stream: &stream, engine: &self.engine, is_patient };
+        let peer = Peer { stream: &stream, engine: &self.engine, is_streaming };
         let cuts_power = matches!(request, Request::PowerCut { .. });
         let mut last = Instant::now();
-        let pipes = &mut (reader.buffer().chain(peer), Pieces(peer));
+        let (mut input, mut output) = (reader.buffer().chain(peer), OutputMessages(peer));
         let report = |done| {
             last.elapsed() < PROGRESS_INTERVAL || {
                 last = Instant::now();
@@ -186,11 +188,11 @@ impl Shared {
             }
         };
         let outcome = Progress::watched(report, |progress| {
-            request.execute(&self.engine, (&mut pipes.0, &mut pipes.1), progress)
+            request.execute(&self.engine, (&mut input, &mut output), progress)
         });
-        let sent = send(peer, &Message::Outcome(outcome.map_err(Failure::from)));
+        let sent = send(peer, &Message::Outcome(outcome.map_err(CommandError::from)));
         if cuts_power && self.engine.config().power_cut {
-            (self.obey)(Order::CutPower);
+            (self.cut_power)();
         }
         sent
     }
@@ -206,14 +208,14 @@ struct Peer<'a> {
     stream: &'a UnixStream,
     engine: &'a Engine,
     /// Whether to wait for it until the server stops, as a pipe may be slow for any time.
-    is_patient: bool,
+    is_streaming: bool,
 }
 
 impl Peer<'_> {
-    fn persist(self, mut call: impl FnMut(&UnixStream) -> io::Result<usize>) -> io::Result<usize> {
+    fn retry(self, mut call: impl FnMut(&UnixStream) -> io::Result<usize>) -> io::Result<usize> {
         loop {
             match call(self.stream) {
-                Err(error) if self.is_patient && error.kind() == ErrorKind::WouldBlock => {
+                Err(error) if self.is_streaming && error.kind() == ErrorKind::WouldBlock => {
                     self.check_running()?
                 }
                 other => return other,
@@ -232,13 +234,13 @@ impl Peer<'_> {
 impl Read for Peer<'_> {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         self.check_running()?;
-        self.persist(|mut stream| stream.read(out))
+        self.retry(|mut stream| stream.read(out))
     }
 }
 
 impl Write for Peer<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        let written = self.persist(|mut stream| stream.write(bytes));
+        let written = self.retry(|mut stream| stream.write(bytes));
         // Whatever came after half a piece would pass for the rest of it.
         written.inspect_err(|_| _ = self.stream.shutdown(std::net::Shutdown::Write))
     }
@@ -249,9 +251,9 @@ impl Write for Peer<'_> {
 }
 
 /// A command's standard output, as messages.
-struct Pieces<'a>(Peer<'a>);
+struct OutputMessages<'a>(Peer<'a>);
 
-impl Write for Pieces<'_> {
+impl Write for OutputMessages<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         send(self.0, &Message::Output(bytes.len() as u64))?;
         self.0.write_all(bytes).map(|()| bytes.len())

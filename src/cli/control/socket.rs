@@ -47,19 +47,23 @@ impl PrivateSocket {
     pub fn bind(path: &Path) -> io::Result<(Self, UnixListener)> {
         Self::check(path)?;
         let private = Permissions::from_mode(0o700);
-        let nursery =
+        let hidden =
             tempfile::Builder::new().permissions(private).tempdir_in(path.with_file_name("."))?;
-        let young = nursery.path().join("s");
-        let listener = shortened(&young, |path| UnixListener::bind(path))?;
-        fs::set_permissions(&young, Permissions::from_mode(0o600))?;
-        crate::store::keep_owner(&young)?;
-        fs::rename(&young, path)?;
+        let temporary = hidden.path().join("s");
+        let listener = shortened(&temporary, |path| UnixListener::bind(path))?;
+        fs::set_permissions(&temporary, Permissions::from_mode(0o600))?;
+        crate::store::keep_owner(&temporary)?;
+        fs::rename(&temporary, path)?;
         Ok((Self(path.to_owned()), listener))
     }
 
     /// The name of a socket that this process has inherited.
     pub fn adopt(path: PathBuf) -> Self {
         Self(path)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.0
     }
 }
 

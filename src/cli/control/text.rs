@@ -1,4 +1,4 @@
-//! Counts, slots and paths as an operator reads them.
+//! Counts, slots, states and paths as an operator reads and writes them.
 
 use std::path::Path;
 
@@ -29,6 +29,18 @@ pub fn counted(count: u64, noun: &str) -> String {
         _ => "s",
     };
     format!("{count} {noun}{ending}")
+}
+
+/// A state as the JSON spells it.
+pub fn word(state: impl serde::Serialize) -> String {
+    serde_json::json!(state).as_str().unwrap_or_default().to_owned()
+}
+
+/// Reads `0.01` or `1%`. It must be more than nothing, and at most the whole.
+pub fn parse_share(text: &str) -> Option<f64> {
+    let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |percent| (percent, 100.0));
+    let share = number.parse::<f64>().ok()? / whole;
+    (share > 0.0 && share <= 1.0).then_some(share)
 }
 
 /// Keeps a path or a name from starting a line of its own, or from steering a terminal.

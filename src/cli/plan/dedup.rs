@@ -9,9 +9,10 @@ use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 
-use super::report::{Format, table};
-use super::values::{self, usage};
+use super::report::{OutputFlags, table};
+use super::values;
 use crate::base::{ArrayId, BLOCK_BYTES, Block, Size, ZERO_BLOCK, bytes_in};
+use crate::cli::terminal::bad_usage;
 use crate::engine::config::WormConfig;
 use crate::store;
 use crate::volume::dedup::Savings;
@@ -40,17 +41,17 @@ pub struct DedupArgs {
     #[arg(default_value_t = WormConfig::default().bucket)]
     bucket: Size,
     #[command(flatten)]
-    pub format: Format,
+    pub output: OutputFlags,
 }
 
 #[derive(Serialize)]
 pub struct DedupPlan {
-    images: Vec<Row>,
-    total: Row,
+    images: Vec<ImageRow>,
+    total: ImageRow,
 }
 
 #[derive(Serialize)]
-struct Row {
+struct ImageRow {
     name: String,
     bytes: u64,
     zero_bytes: u64,
@@ -81,7 +82,7 @@ fn check_image(path: &Path) -> anyhow::Result<()> {
     Ok(())
 }
 
-impl Row {
+impl ImageRow {
     fn between(name: String, before: Counts, after: Counts) -> Self {
         let growth = |of: fn(&Counts) -> u64| bytes_in(of(&after) - of(&before));
         Self {
@@ -101,7 +102,7 @@ impl DedupArgs {
         let (run, bucket) = (WormConfig::MAX_DEDUP_RUN, WormConfig::MAX_BUCKET);
         if self.run.0 > self.bucket.0.min(run.0) || self.bucket.0 > bucket.0 {
             let limits = format!("--run can be up to {run}, and --bucket from that up to {bucket}");
-            return Err(usage(limits).into());
+            return Err(bad_usage(limits));
         }
         let cannot_read = |path: &Path| format!("cannot read {}", path.display());
         // A name that is mistyped is refused before hours have gone into the others.
@@ -113,9 +114,9 @@ impl DedupArgs {
         for path in &self.images {
             let before = counts(&estimate);
             self.read(path, &mut estimate).with_context(|| cannot_read(path))?;
-            images.push(Row::between(path.display().to_string(), before, counts(&estimate)));
+            images.push(ImageRow::between(path.display().to_string(), before, counts(&estimate)));
         }
-        let total = Row::between("total".to_owned(), Counts::default(), counts(&estimate));
+        let total = ImageRow::between("total".to_owned(), Counts::default(), counts(&estimate));
         Ok(DedupPlan { images, total })
     }
 
@@ -136,11 +137,8 @@ impl DedupArgs {
             }
             bucket.resize(bucket.len().next_multiple_of(BLOCK_BYTES), 0);
             let blocks: Vec<_> = bucket.as_chunks().0.iter().map(fingerprint).collect();
-            estimate.write(
-                &blocks,
-                self.in_place.then_some(first),
-                self.run.0 as usize / BLOCK_BYTES,
-            );
+            let run_blocks = self.run.0 as usize / BLOCK_BYTES;
+            estimate.write(&blocks, self.in_place.then_some(first), run_blocks);
         }
         bar.finish_and_clear();
         Ok(())
@@ -162,7 +160,7 @@ impl fmt::Display for DedupPlan {
             ]
         });
         table(f, ["image", "size", "zeros", "unchanged", "shared", "stored", "distinct"], rows)?;
-        let Row { bytes, stored_bytes, .. } = self.total;
+        let ImageRow { bytes, stored_bytes, .. } = self.total;
         let saved = bytes - stored_bytes;
         let share = 100.0 * saved as f64 / bytes.max(1) as f64;
         writeln!(f, "\nworm.dedup would save about {}, or {share:.1}%.", Size(saved).rounded())

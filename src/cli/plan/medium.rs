@@ -2,10 +2,11 @@
 
 use std::num::{NonZeroU16, NonZeroU32};
 
-use super::values::{self, usage};
+use super::values;
 use crate::base::Size;
+use crate::cli::terminal::bad_usage;
 use crate::model::physics::spiral::Spiral;
-use crate::model::planning::spans::Medium;
+use crate::model::planning::spans::DiscModel;
 
 #[derive(Debug, clap::Args)]
 #[command(next_help_heading = "Disc (a DVD-RAM by default)")]
@@ -28,10 +29,10 @@ pub struct MediumFlags {
 }
 
 impl MediumFlags {
-    pub fn medium(&self) -> Result<Medium, clap::Error> {
+    pub fn medium(&self) -> anyhow::Result<DiscModel> {
         let sectors = self.disc_size.0 / u64::from(self.sector.get());
-        let spiral = Spiral::new(sectors, self.inner, self.outer).map_err(usage)?;
-        Ok(Medium { spiral, sector_bytes: self.sector, span_tracks: self.span })
+        let spiral = Spiral::new(sectors, self.inner, self.outer).map_err(bad_usage)?;
+        Ok(DiscModel { spiral, sector_bytes: self.sector, span_tracks: self.span })
     }
 }
 

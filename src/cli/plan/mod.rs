@@ -14,7 +14,7 @@ mod worm;
 use std::io::{self, Write};
 
 #[derive(Debug, clap::Subcommand)]
-pub enum Plan {
+pub enum PlanCommand {
     /// Expected seeks to fetch objects from a file at a given place on a disc
     #[command(after_help = spans::EXAMPLES)]
     Spans(spans::SpansArgs),
@@ -33,19 +33,19 @@ pub enum Plan {
 }
 
 /// Values that make no sense together fail with a `clap::Error`.
-pub fn run(plan: Plan) -> anyhow::Result<()> {
+pub fn run(plan: PlanCommand) -> anyhow::Result<()> {
     match writeln!(io::stdout(), "{}", answer(&plan)?) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         written => Ok(written?),
     }
 }
 
-fn answer(plan: &Plan) -> anyhow::Result<String> {
+fn answer(plan: &PlanCommand) -> anyhow::Result<String> {
     match plan {
-        Plan::Spans(question) => question.format.render(&question.answer()?),
-        Plan::Place(question) => question.format.render(&question.answer()?),
-        Plan::Worm(question) => question.format.render(&question.answer()?),
-        Plan::Dedup(question) => question.format.render(&question.answer()?),
-        Plan::Staging(question) => question.format.render(&question.answer()?),
+        PlanCommand::Spans(args) => args.output.render(&args.answer()?),
+        PlanCommand::Place(args) => args.output.render(&args.answer()?),
+        PlanCommand::Worm(args) => args.output.render(&args.answer()?),
+        PlanCommand::Dedup(args) => args.output.render(&args.answer()?),
+        PlanCommand::Staging(args) => args.output.render(&args.answer()?),
     }
 }

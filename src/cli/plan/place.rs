@@ -7,10 +7,12 @@ use std::str::FromStr;
 use serde::Serialize;
 
 use super::medium::MediumFlags;
-use super::report::{Format, figure, table};
-use super::values::{self, usage};
+use super::report::{OutputFlags, figure, table};
+use super::values;
 use crate::base::Size;
-use crate::model::planning::place::{Discs, Extent, Query};
+use crate::cli::control::text::parse_share;
+use crate::cli::terminal::bad_usage;
+use crate::model::planning::place::{DataDiscs, QueriedExtent, Query};
 
 pub const EXAMPLES: &str = "\
 Examples:
@@ -37,7 +39,7 @@ pub struct PlaceArgs {
     #[arg(long, value_name = "COUNT", default_value = "150")]
     slots: NonZeroU16,
     #[command(flatten)]
-    pub format: Format,
+    pub output: OutputFlags,
     #[command(flatten)]
     medium: MediumFlags,
 }
@@ -45,13 +47,13 @@ pub struct PlaceArgs {
 #[derive(Clone, Debug)]
 struct NamedExtent {
     name: String,
-    extent: Extent,
+    extent: QueriedExtent,
 }
 
 #[derive(Serialize)]
 pub struct PlacePlan {
     disc_set_bytes: u64,
-    partitions: Vec<Partition>,
+    partitions: Vec<PartitionRow>,
     seek_rate: f64,
     given_seek_rate: f64,
     saving: f64,
@@ -59,7 +61,7 @@ pub struct PlacePlan {
 }
 
 #[derive(Serialize)]
-struct Partition {
+struct PartitionRow {
     name: String,
     offset: u64,
     bytes: u64,
@@ -69,15 +71,16 @@ struct Partition {
 }
 
 impl PlaceArgs {
-    pub fn answer(&self) -> Result<PlacePlan, clap::Error> {
+    pub fn answer(&self) -> anyhow::Result<PlacePlan> {
         let medium = self.medium.medium()?;
-        let discs = Discs::new(medium, self.data_libraries, self.stripe_unit.0, self.slots.get())
-            .map_err(usage)?;
-        let extents: Vec<Extent> = self.extents.iter().map(|named| named.extent).collect();
-        let placement = discs.place(&extents).map_err(usage)?;
+        let discs =
+            DataDiscs::new(medium, self.data_libraries, self.stripe_unit.0, self.slots.get())
+                .map_err(bad_usage)?;
+        let extents: Vec<_> = self.extents.iter().map(|named| named.extent).collect();
+        let placement = discs.place(&extents).map_err(bad_usage)?;
 
         let disc_set_bytes = discs.set_bytes();
-        let partitions = placement.partitions.iter().map(|placed| Partition {
+        let partitions = placement.partitions.iter().map(|placed| PartitionRow {
             name: self.extents[placed.extent].name.clone(),
             offset: placed.offset,
             bytes: placed.bytes,
@@ -87,16 +90,14 @@ impl PlaceArgs {
         });
         let seek_rate: f64 = placement.partitions.iter().map(|placed| placed.seek_rate).sum();
         let given_seek_rate = placement.given_seek_rate;
+        let saving =
+            if seek_rate < given_seek_rate { 1.0 - seek_rate / given_seek_rate } else { 0.0 };
         Ok(PlacePlan {
             disc_set_bytes,
             partitions: partitions.collect(),
             seek_rate,
             given_seek_rate,
-            saving: if seek_rate < given_seek_rate {
-                1.0 - seek_rate / given_seek_rate
-            } else {
-                0.0
-            },
+            saving,
             optimal: placement.optimal,
         })
     }
@@ -123,26 +124,20 @@ impl FromStr for NamedExtent {
             _ if object_bytes > bytes => return Err("the object is larger than the extent".into()),
             _ => Query::Random { selectivity: selectivity(share)?, object_bytes },
         };
-        Ok(Self {
-            name: name.to_owned(),
-            extent: Extent { bytes, query_rate: query_rate.abs(), query },
-        })
+        let extent = QueriedExtent { bytes, query_rate: query_rate.abs(), query };
+        Ok(Self { name: name.to_owned(), extent })
     }
 }
 
 fn selectivity(text: &str) -> Result<f64, &'static str> {
-    let (number, whole) = text.strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
-    let share = number.parse::<f64>().ok().map(|number| number / whole);
-    share
-        .filter(|&share| share > 0.0 && share <= 1.0)
-        .ok_or("the selectivity must be above 0 and at most 1 (100%), or scan")
+    parse_share(text).ok_or("the selectivity must be above 0 and at most 1 (100%), or scan")
 }
 
 impl fmt::Display for PlacePlan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "From hub to rim, on disc sets of {} bytes:\n", self.disc_set_bytes)?;
         let rows = self.partitions.iter().map(|partition| {
-            let Partition { name, offset, bytes, seek_rate, .. } = partition;
+            let PartitionRow { name, offset, bytes, seek_rate, .. } = partition;
             let sets = match (partition.first_disc_set, partition.last_disc_set) {
                 (first, last) if first == last => first.to_string(),
                 (first, last) => format!("{first}-{last}"),

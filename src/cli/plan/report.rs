@@ -5,13 +5,13 @@ use std::fmt::{self, Display};
 use serde::Serialize;
 
 #[derive(Debug, clap::Args)]
-pub struct Format {
+pub struct OutputFlags {
     /// Print JSON instead of a table
     #[arg(long)]
     json: bool,
 }
 
-impl Format {
+impl OutputFlags {
     pub fn render(&self, answer: &(impl Display + Serialize)) -> anyhow::Result<String> {
         if self.json {
             return Ok(serde_json::to_string_pretty(answer)?);

@@ -7,11 +7,12 @@ use std::str::FromStr;
 use serde::Serialize;
 
 use super::medium::MediumFlags;
-use super::report::{Format, figure, table};
-use super::values::{self, usage};
+use super::report::{OutputFlags, figure, table};
+use super::values;
 use crate::base::Size;
+use crate::cli::terminal::bad_usage;
 use crate::model::physics::spiral::DiscSector;
-use crate::model::planning::spans::{File, ObjectKind, Packing};
+use crate::model::planning::spans::{DiscModel, ObjectFile, ObjectKind, Packing};
 
 pub const EXAMPLES: &str = "\
 Examples:
@@ -29,7 +30,7 @@ pub struct SpansArgs {
     fetch: Vec<NonZeroU64>,
     /// Where the file lies: hub, rim, or the offset of its start on the disc
     #[arg(long, value_name = "PLACE", default_value = "hub")]
-    at: Place,
+    at: FilePosition,
     /// The size of an object [default: one sector]
     #[arg(long, value_name = "SIZE", value_parser = values::bytes)]
     object: Option<NonZeroU64>,
@@ -37,13 +38,13 @@ pub struct SpansArgs {
     #[arg(long)]
     crossing: bool,
     #[command(flatten)]
-    pub format: Format,
+    pub output: OutputFlags,
     #[command(flatten)]
     medium: MediumFlags,
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Place {
+enum FilePosition {
     Offset(Size),
     Rim,
 }
@@ -67,11 +68,12 @@ struct Seeks {
 }
 
 impl SpansArgs {
-    pub fn answer(&self) -> Result<SpansPlan, clap::Error> {
-        let file = self.file()?;
+    pub fn answer(&self) -> anyhow::Result<SpansPlan> {
+        let medium = self.medium.medium()?;
+        let file = self.file(medium)?;
         let objects = file.objects();
         if let Some(fetched) = self.fetch.iter().find(|fetched| fetched.get() > objects) {
-            return Err(usage(format!(
+            return Err(bad_usage(format!(
                 "cannot fetch {fetched} objects from a file of {objects}: lower --fetch"
             )));
         }
@@ -86,28 +88,28 @@ impl SpansArgs {
             object_kind: file.object_kind(),
             first_track: file.tracks().0.0,
             tracks: file.track_count(),
-            span_tracks: self.medium.medium()?.span_tracks.get(),
+            span_tracks: medium.span_tracks.get(),
             seeks: seeks.collect(),
         })
     }
 
-    fn file(&self) -> Result<File, clap::Error> {
-        let medium = self.medium.medium()?;
+    fn file(&self, medium: DiscModel) -> anyhow::Result<ObjectFile> {
         let sector_bytes = NonZeroU64::from(medium.sector_bytes);
         // Rounded down as the disc is, so that a file of the disc's size fits.
         let sectors = self.file.get() / sector_bytes;
         let start = match self.at {
-            Place::Offset(offset) => offset.0 / sector_bytes,
-            Place::Rim => medium.spiral.sectors().saturating_sub(sectors),
+            FilePosition::Offset(offset) => offset.0 / sector_bytes,
+            FilePosition::Rim => medium.spiral.sectors().saturating_sub(sectors),
         };
         let object_bytes = self.object.unwrap_or(sector_bytes);
         let crosses = self.crossing || object_bytes > sector_bytes;
         let packing = if crosses { Packing::EndToEnd } else { Packing::WithinSectors };
-        File::new(medium, DiscSector(start), sectors, object_bytes, packing).map_err(usage)
+        ObjectFile::new(medium, DiscSector(start), sectors, object_bytes, packing)
+            .map_err(bad_usage)
     }
 }
 
-impl FromStr for Place {
+impl FromStr for FilePosition {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
@@ -135,12 +137,8 @@ impl fmt::Display for SpansPlan {
         writeln!(f, "Expected seeks with {span_tracks}-track spans:\n")?;
         let rows = self.seeks.iter().map(|seeks| {
             let exact = seeks.exact.map_or_else(|| "too large".to_owned(), figure);
-            [
-                seeks.fetched.to_string(),
-                exact,
-                figure(seeks.average_cav),
-                figure(seeks.multiple_cav),
-            ]
+            let [average, multiple] = [seeks.average_cav, seeks.multiple_cav].map(figure);
+            [seeks.fetched.to_string(), exact, average, multiple]
         });
         table(f, ["fetched", "exact", "average CAV", "multiple CAV"], rows)
     }

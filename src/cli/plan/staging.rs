@@ -5,9 +5,10 @@ use std::num::NonZeroU64;
 
 use serde::Serialize;
 
-use super::report::{Format, figure, table};
-use super::values::{self, usage};
+use super::report::{OutputFlags, figure, table};
+use super::values;
 use crate::base::Size;
+use crate::cli::terminal::bad_usage;
 use crate::model::planning::recalls::Zipf;
 
 pub const EXAMPLES: &str = "\
@@ -34,7 +35,7 @@ pub struct StagingArgs {
     #[arg(long, value_name = "COUNT", default_value = "20000")]
     accesses: NonZeroU64,
     #[command(flatten)]
-    pub format: Format,
+    pub output: OutputFlags,
 }
 
 #[derive(Serialize)]
@@ -55,9 +56,9 @@ struct Recalls {
 }
 
 impl StagingArgs {
-    pub fn answer(&self) -> Result<StagingPlan, clap::Error> {
+    pub fn answer(&self) -> anyhow::Result<StagingPlan> {
         let records = self.records_in(self.data)?;
-        let zipf = Zipf::new(records, self.skew).map_err(usage)?;
+        let zipf = Zipf::new(records, self.skew).map_err(bad_usage)?;
         let accesses = self.accesses.get();
         let recalls = self.size.iter().map(|&size| {
             let staged = self.records_in(size)?.min(records).get();
@@ -69,15 +70,15 @@ impl StagingArgs {
                 paper: zipf.paper(staged) * accesses as f64,
             })
         });
-        let recalls = recalls.collect::<Result<_, clap::Error>>()?;
+        let recalls = recalls.collect::<anyhow::Result<_>>()?;
         Ok(StagingPlan { records: records.get(), skew: self.skew, accesses, recalls })
     }
 
-    fn records_in(&self, bytes: NonZeroU64) -> Result<NonZeroU64, clap::Error> {
+    fn records_in(&self, bytes: NonZeroU64) -> anyhow::Result<NonZeroU64> {
         NonZeroU64::new(bytes.get() / self.record).ok_or_else(|| {
             let size = Size(bytes.get());
             let record = Size(self.record.get());
-            usage(format!("{size} holds no record of {record}: raise it or lower --record"))
+            bad_usage(format!("{size} holds no record of {record}: raise it or lower --record"))
         })
     }
 }

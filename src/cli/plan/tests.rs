@@ -7,7 +7,7 @@ use crate::model::planning::numeric::assert_near;
 #[derive(Parser)]
 struct Command {
     #[command(subcommand)]
-    plan: Plan,
+    plan: PlanCommand,
 }
 
 fn ask(line: &str) -> anyhow::Result<String> {

@@ -1,16 +1,8 @@
 //! Parsers that refuse values which make no sense.
 
-use std::fmt::Display;
 use std::num::NonZeroU64;
 
-use clap::error::ErrorKind;
-
 use crate::base::{BLOCK_BYTES, Size};
-
-/// For what no single flag's parser can see.
-pub fn usage(problem: impl Display) -> clap::Error {
-    clap::Error::raw(ErrorKind::ValueValidation, format!("{problem}\n"))
-}
 
 pub fn bytes(text: &str) -> Result<NonZeroU64, String> {
     let size = text.parse::<Size>().map_err(|error| error.to_string())?;

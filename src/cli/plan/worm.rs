@@ -5,9 +5,10 @@ use std::num::{NonZeroU8, NonZeroU64};
 
 use serde::Serialize;
 
-use super::report::{Format, figure, table};
-use super::values::{self, usage};
+use super::report::{OutputFlags, figure, table};
+use super::values;
 use crate::base::{BLOCK_BYTES, Size, bytes_in};
+use crate::cli::terminal::bad_usage;
 use crate::model::planning::worm::{Merge, MergePolicy, Workload};
 
 pub const EXAMPLES: &str = "\
@@ -42,7 +43,7 @@ pub struct WormArgs {
     #[arg(long, value_delimiter = ',', default_value = "full,partial")]
     merge: Vec<Merge>,
     #[command(flatten)]
-    pub format: Format,
+    pub output: OutputFlags,
 }
 
 #[derive(Serialize)]
@@ -50,11 +51,11 @@ pub struct WormPlan {
     written_bytes: u64,
     buckets: u64,
     max_space_bytes: Option<u64>,
-    policies: Vec<Outcome>,
+    policies: Vec<PolicyRow>,
 }
 
 #[derive(Serialize)]
-struct Outcome {
+struct PolicyRow {
     merge: Merge,
     max_groups: NonZeroU8,
     staging_bytes: u64,
@@ -65,7 +66,7 @@ struct Outcome {
 }
 
 impl WormArgs {
-    pub fn answer(&self) -> Result<WormPlan, clap::Error> {
+    pub fn answer(&self) -> anyhow::Result<WormPlan> {
         let policies = self.merge.iter().flat_map(|&merge| {
             self.max_groups.iter().map(move |&max_groups| MergePolicy { merge, max_groups })
         });
@@ -73,11 +74,11 @@ impl WormArgs {
             written_bytes: bytes_in(self.written.get()),
             buckets: self.buckets.get(),
             max_space_bytes: self.max_space.map(|blocks| bytes_in(blocks.get())),
-            policies: policies.map(|policy| self.outcome(policy)).collect::<Result<_, _>>()?,
+            policies: policies.map(|policy| self.row(policy)).collect::<Result<_, _>>()?,
         })
     }
 
-    fn outcome(&self, policy: MergePolicy) -> Result<Outcome, clap::Error> {
+    fn row(&self, policy: MergePolicy) -> anyhow::Result<PolicyRow> {
         let written_blocks = self.written.get();
         let workload =
             Workload { buckets: self.buckets, bucket_blocks: self.bucket, written_blocks };
@@ -86,25 +87,21 @@ impl WormArgs {
             (None, goal) => workload.least_staging_blocks(policy, goal.map_or(0, NonZeroU64::get)),
         };
         let consumed = workload.consumed_blocks(staging, policy);
-        let consumed_bytes = (consumed.round() as u64).checked_mul(BLOCK_BYTES as u64);
-        let flushes_per_bucket = workload.flushes_per_bucket(staging);
-        Ok(Outcome {
-            merge: policy.merge,
-            max_groups: policy.max_groups,
+        let MergePolicy { merge, max_groups } = policy;
+        let Some(consumed_bytes) = (consumed.round() as u64).checked_mul(BLOCK_BYTES as u64) else {
+            return Err(bad_usage(format!(
+                "a {merge} merge with Y = {max_groups} would take more than 18 million TB: \
+                 raise --staging or --max-groups, or give --bucket"
+            )));
+        };
+        let flushes = workload.flushes_per_bucket(staging);
+        Ok(PolicyRow {
+            merge,
+            max_groups,
             staging_bytes: bytes_in(staging),
-            flush_blocks: if flushes_per_bucket > 0.0 {
-                workload.flush_blocks(staging)
-            } else {
-                0.0
-            },
-            flushes_per_bucket,
-            consumed_bytes: consumed_bytes.ok_or_else(|| {
-                let MergePolicy { merge, max_groups } = policy;
-                usage(format!(
-                    "a {merge} merge with Y = {max_groups} would take more than 18 million TB: \
-                     raise --staging or --max-groups, or give --bucket"
-                ))
-            })?,
+            flush_blocks: if flushes > 0.0 { workload.flush_blocks(staging) } else { 0.0 },
+            flushes_per_bucket: flushes,
+            consumed_bytes,
             amplification: consumed / written_blocks as f64,
         })
     }
@@ -118,15 +115,15 @@ impl fmt::Display for WormPlan {
             write!(f, ", with the least staging that consumes at most {}", rounded(goal))?;
         }
         writeln!(f, ":\n")?;
-        let rows = self.policies.iter().map(|outcome| {
+        let rows = self.policies.iter().map(|row| {
             [
-                outcome.merge.to_string(),
-                outcome.max_groups.to_string(),
-                rounded(outcome.staging_bytes),
-                figure(outcome.flush_blocks),
-                figure(outcome.flushes_per_bucket),
-                rounded(outcome.consumed_bytes),
-                figure(outcome.amplification),
+                row.merge.to_string(),
+                row.max_groups.to_string(),
+                rounded(row.staging_bytes),
+                figure(row.flush_blocks),
+                figure(row.flushes_per_bucket),
+                rounded(row.consumed_bytes),
+                figure(row.amplification),
             ]
         });
         let headings =

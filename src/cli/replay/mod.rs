@@ -1,6 +1,6 @@
 //! `railyard replay`.
 
-mod stage;
+mod server;
 
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom, Write};
@@ -11,7 +11,7 @@ use std::process::ExitCode;
 use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use stage::Stage;
+use server::ReplayServer;
 
 use super::serve::{Address, DEFAULT_ADDRESS, bind};
 use super::terminal::{bad_usage, say};
@@ -124,23 +124,22 @@ impl Replay {
                 [&self.from, &self.to].map(|it| it.as_ref().map(|it| position(&log, it)));
             let range = from.transpose()?.unwrap_or_default()..to.transpose()?.unwrap_or(log.end());
             ensure!(range.start <= range.end, bad_usage("--from comes after --to"));
-            return self.explore(&log, walk, range, &mut Stage::listen(address)?);
+            return self.explore(&log, walk, range, &mut ReplayServer::listen(address)?);
         };
 
         let is_there = state.point <= log.end();
         let point = is_there.then(|| walk.advance(state.point, state.point == log.end()));
         let point = point.filter(|point| point.allows(&state.kept));
         let point = point.ok_or_else(|| bad_usage(format!("this log has no state {state}")))?;
-        let (image, mut stage) = (walk.image(&point, &state.kept)?, Stage::listen(address)?);
+        let (image, mut server) =
+            (walk.image(&point, &state.kept)?, ReplayServer::listen(address)?);
         let Some(check) = &self.check else {
-            say(format!(
-                "Serving state {state} on {}. What is written to it is not kept",
-                stage.uri
-            ));
-            stage.serve_until_stopped(image);
+            let uri = &server.uri;
+            say(format!("Serving state {state} on {uri}. What is written to it is not kept"));
+            server.serve_until_stopped(image);
             return Ok(ExitCode::SUCCESS);
         };
-        match stage.check(check, (state, point.mark), image)? {
+        match server.check(check, (state, point.mark), image)? {
             Some(output) => self.report(&log, &point, state, output),
             None => Ok(passed(1)),
         }
@@ -169,7 +168,7 @@ impl Replay {
         log: &WriteLog,
         mut walk: Walk<'_>,
         range: Range<Position>,
-        stage: &mut Stage,
+        server: &mut ReplayServer,
     ) -> anyhow::Result<ExitCode> {
         let style =
             ProgressStyle::with_template("{msg} {wide_bar} entry {pos} of {len} {elapsed}")?;
@@ -180,7 +179,7 @@ impl Replay {
         for at in Walk::points(log, range.clone()) {
             let point = walk.advance(at, at == range.end);
             let mut try_state = |state: &State| {
-                stage.check(check, (state, point.mark), walk.image(&point, &state.kept)?)
+                server.check(check, (state, point.mark), walk.image(&point, &state.kept)?)
             };
             for kept in point.choices(sampling) {
                 if self.limit.is_some_and(|limit| count == limit.get()) {
@@ -215,10 +214,9 @@ impl Replay {
         state: &State,
         mut output: File,
     ) -> anyhow::Result<ExitCode> {
-        let mark = if point.mark.is_empty() {
-            "no mark".into()
-        } else {
-            format!("the mark {}", point.mark)
+        let mark = match point.mark {
+            "" => "no mark".to_owned(),
+            mark => format!("the mark {mark}"),
         };
         say(format!(
             "The check fails in state {state}: a crash after {mark}, which keeps {} of {}",
@@ -227,20 +225,16 @@ impl Replay {
         ));
         for Choice { entry, sectors } in state.kept.iter().take(LISTED_WRITES) {
             let Range { start, end } = log.entries[entry.0].bytes;
-            let torn = sectors
-                .as_ref()
-                .map(|it| format!(", only its sectors {} to {}", it.start, it.end - 1));
-            say(format!(
-                "  entry {entry}: {} bytes at {start}{}",
-                end - start,
-                torn.unwrap_or_default()
-            ));
+            let torn = sectors.as_ref().map_or_else(String::new, |it| {
+                format!(", only its sectors {} to {}", it.start, it.end - 1)
+            });
+            say(format!("  entry {entry}: {} bytes at {start}{torn}", end - start));
         }
         if output.metadata()?.len() > 0 {
             ["", "The check said:"].into_iter().for_each(say);
             let _ = io::copy(&mut output, &mut io::stdout());
         }
-        let mut words = vec![quoted(&self.file).to_string()];
+        let mut words = vec![quoted(&self.file)];
         words.extend(self.base.as_ref().map(|base| format!("--base {}", quoted(base))));
         words.extend(self.size.map(|size| format!("--size {}", size.0)));
         words.extend(self.partial.then(|| "--partial".to_owned()));

@@ -2,14 +2,15 @@
 
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use listenfd::ListenFd;
 use rustix::net::AddressFamily;
 use rustix::net::sockopt::{socket_acceptconn, socket_domain};
-use tokio::net::{TcpListener, TcpSocket, UnixListener};
+use tokio::net::{TcpListener, TcpSocket};
 use tracing::warn;
 
 use crate::cli::control::PrivateSocket;
@@ -24,12 +25,14 @@ pub enum Address {
     Unix(PathBuf),
     InheritedTcp(std::net::TcpListener),
     /// With its name, if the program before a reload made that.
-    InheritedUnix(std::os::unix::net::UnixListener, Option<PathBuf>),
+    InheritedUnix(UnixListener, Option<PathBuf>),
 }
 
 /// A listener, with the two ways to name it.
 pub struct Endpoint {
     pub listener: Listener,
+    /// The name of a Unix socket that is the server's to remove.
+    pub name: Option<PrivateSocket>,
     pub uri: String,
     /// The arguments for nbd-client.
     pub client: String,
@@ -40,24 +43,17 @@ pub fn inherited() -> anyhow::Result<Vec<Address>> {
     let mut sockets = ListenFd::from_env();
     let count = sockets.len();
     let take = |index| {
-        let address = match sockets.take_tcp_listener(index) {
-            Ok(listener) => listener.map(Address::InheritedTcp),
-            Err(_) => sockets
-                .take_unix_listener(index)
-                .ok()
-                .flatten()
-                .map(|it| Address::InheritedUnix(it, None)),
-        };
-        let listens = match &address {
-            Some(Address::InheritedTcp(socket)) => socket_acceptconn(socket),
-            Some(Address::InheritedUnix(socket, _)) => socket_acceptconn(socket),
-            _ => Ok(false),
-        };
-        address.filter(|_| listens == Ok(true)).context(
+        let tcp = listening(sockets.take_tcp_listener(index)).map(Address::InheritedTcp);
+        let unix = listening(sockets.take_unix_listener(index));
+        tcp.or(unix.map(|it| Address::InheritedUnix(it, None))).context(
             "a socket in LISTEN_FDS does not listen for streams. Use ListenStream= and Accept=no",
         )
     };
     (0..count).map(take).collect()
+}
+
+fn listening<S: AsFd>(taken: io::Result<Option<S>>) -> Option<S> {
+    taken.ok()?.filter(|socket| socket_acceptconn(socket) == Ok(true))
 }
 
 pub fn bind(address: &str) -> anyhow::Result<Address> {
@@ -81,14 +77,6 @@ impl Address {
         })
     }
 
-    /// The name of a Unix socket that is the server's to remove.
-    pub fn own_path(&self) -> Option<PathBuf> {
-        match self {
-            Self::Unix(path) | Self::InheritedUnix(_, Some(path)) => Some(path.clone()),
-            _ => None,
-        }
-    }
-
     pub fn listen_on_tcp(self) -> anyhow::Result<TcpListener> {
         match self {
             Self::Tcp(socket) => {
@@ -103,22 +91,16 @@ impl Address {
         }
     }
 
-    pub fn open(self, tls: bool, names: &mut Vec<PrivateSocket>) -> anyhow::Result<Endpoint> {
+    pub fn open(self, tls: bool) -> anyhow::Result<Endpoint> {
         match self {
             Self::Tcp(_) | Self::InheritedTcp(_) => Endpoint::tcp(self.listen_on_tcp()?, tls),
             Self::Unix(path) => {
                 let (name, listener) = PrivateSocket::bind(&path)
                     .with_context(|| format!("cannot listen on {}", path.display()))?;
-                names.push(name);
-                Endpoint::unix(listener, &path, tls)
+                Endpoint::unix(listener, Some(name), tls)
             }
-            Self::InheritedUnix(listener, Some(path)) => {
-                names.push(PrivateSocket::adopt(path.clone()));
-                Endpoint::unix(listener, &path, tls)
-            }
-            Self::InheritedUnix(listener, None) => {
-                let address = listener.local_addr()?;
-                Endpoint::unix(listener, address.as_pathname().unwrap_or(Path::new("")), tls)
+            Self::InheritedUnix(listener, path) => {
+                Endpoint::unix(listener, path.map(PrivateSocket::adopt), tls)
             }
         }
     }
@@ -134,20 +116,22 @@ impl Endpoint {
         }
         Ok(Self {
             listener: Listener::Tcp(listener),
+            name: None,
             uri: format!("{}://{address}", scheme(tls)),
             client: format!("{} {}", address.ip(), address.port()),
         })
     }
 
-    fn unix(
-        listener: std::os::unix::net::UnixListener,
-        path: &Path,
-        tls: bool,
-    ) -> anyhow::Result<Self> {
-        listener.set_nonblocking(true)?;
+    fn unix(socket: UnixListener, name: Option<PrivateSocket>, tls: bool) -> anyhow::Result<Self> {
+        let path = match &name {
+            Some(name) => name.path().to_owned(),
+            None => socket.local_addr()?.as_pathname().map(Path::to_owned).unwrap_or_default(),
+        };
+        socket.set_nonblocking(true)?;
         Ok(Self {
-            listener: Listener::Unix(UnixListener::from_std(listener)?),
-            uri: format!("{}+unix:///?socket={}", scheme(tls), escape(path)),
+            listener: Listener::Unix(tokio::net::UnixListener::from_std(socket)?),
+            name,
+            uri: format!("{}+unix:///?socket={}", scheme(tls), escape(&path)),
             client: format!("-unix {}", path.display()),
         })
     }

@@ -66,14 +66,14 @@ impl TryFrom<RawFd> for Passed {
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Listener {
+pub struct PassedListener {
     pub socket: Passed,
     /// The name of a Unix socket that the server made, and must remove.
     pub own_path: Option<OsString>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct Client {
+pub struct PassedClient {
     pub socket: Passed,
     pub terms: Terms,
     pub unread: Vec<u8>,
@@ -81,9 +81,9 @@ pub struct Client {
 
 /// The keys and values that a server found in its arguments and its `--config` file.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Given(Vec<(String, String)>);
+pub struct GivenSettings(Vec<(String, String)>);
 
-impl Given {
+impl GivenSettings {
     pub fn of(settings: &[Setting]) -> Self {
         Self(settings.iter().map(|it| (it.key.clone(), it.value.to_string())).collect())
     }
@@ -115,12 +115,12 @@ pub struct Handover {
     /// Where every reload looks for the program.
     pub program: OsString,
     pub fallback: Fallback,
-    pub listeners: Vec<Listener>,
+    pub listeners: Vec<PassedListener>,
     pub http: Option<Passed>,
     pub control: Passed,
-    pub clients: Vec<Client>,
+    pub clients: Vec<PassedClient>,
     pub requester: Passed,
-    pub given: Given,
+    pub given: GivenSettings,
     pub captive: Option<Captive>,
     /// The directory of `--run`'s socket.
     pub private: Option<OsString>,

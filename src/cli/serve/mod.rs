@@ -16,15 +16,15 @@ use anyhow::{Context, anyhow, ensure};
 use tracing::{info, warn};
 
 use super::terminal::say;
-use super::{Directory, SettingArgs, status};
+use super::{ArrayArg, SettingArgs, status};
 use crate::cli::control::{self, PrivateSocket, Requester};
 use crate::engine::config::{self, Config, Setting};
 use crate::engine::{self, Engine, Purpose, is_in_use};
 use crate::nbd::{self, Parked, Tls};
-pub(super) use address::{Address, DEFAULT_ADDRESS, bind};
+pub(super) use address::{Address, DEFAULT_ADDRESS, Endpoint, bind};
 use captive::Captive;
-use handover::{Client, Given, Handover};
-use running::{Addresses, Event, PrivateDirectory, Running, Whereabouts};
+use handover::{GivenSettings, Handover, PassedClient, PassedListener};
+use running::{Addresses, Location, PrivateDirectory, Running, ServerEvent};
 pub(super) use supervisor::StopSignals;
 use supervisor::notify;
 
@@ -44,7 +44,7 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 #[derive(clap::Args)]
 pub struct Serve {
     #[command(flatten)]
-    array: Directory,
+    array: ArrayArg,
     #[command(flatten)]
     settings: SettingArgs,
     /// Listen on this TCP address [default: 127.0.0.1:10809]
@@ -135,18 +135,18 @@ impl Serve {
             engine.front.faults.list().iter().for_each(|it| warn!("clients will meet `{it}`"));
             let has_tls = tls.is_some();
             let program = reload::program_path();
-            let (mut running, whereabouts) =
+            let (mut running, location) =
                 Running::listen(engine.clone(), addresses, tls, signals, program)?;
             // Otherwise standard output belongs to the command, or to whoever started the server.
             if self.run.is_none() && !is_activated {
-                greet(&engine, &whereabouts, has_tls);
-            } else if let Some(page) = &whereabouts.page {
+                greet(&engine, &location, has_tls);
+            } else if let Some(page) = &location.page {
                 info!("the status page is at {page}");
             }
             notify("READY=1\n");
-            running.given = Given::of(&settings);
+            running.given = GivenSettings::of(&settings);
             running.captive =
-                self.run.as_ref().map(|it| Captive::start(it, &whereabouts.uri)).transpose()?;
+                self.run.as_ref().map(|it| Captive::start(it, &location.uri)).transpose()?;
             Ok(running)
         };
         serve(&engine, listen()).await
@@ -179,7 +179,7 @@ impl Serve {
         };
         drop(handover.fallback.program);
         let listen = || {
-            let address = |it: handover::Listener| {
+            let address = |it: PassedListener| {
                 Address::handed_over(it.socket.0, it.own_path.map(PathBuf::from))
             };
             let addresses = Addresses {
@@ -192,7 +192,7 @@ impl Serve {
             let (mut running, _) =
                 Running::listen(engine.clone(), addresses, tls, signals, program)?;
             (running.given, running.captive) = (given, handover.captive);
-            for Client { socket, terms, unread } in handover.clients {
+            for PassedClient { socket, terms, unread } in handover.clients {
                 if let Err(error) = running.nbd.adopt(Parked { socket: socket.0, terms, unread }) {
                     warn!("a connection is lost in the reload: {error}");
                 }
@@ -210,13 +210,13 @@ impl Serve {
     fn start_again(
         &self,
         handover: &Handover,
-    ) -> anyhow::Result<(Arc<Engine>, Option<Tls>, Given)> {
+    ) -> anyhow::Result<(Arc<Engine>, Option<Tls>, GivenSettings)> {
         let Handover { fallback, given, .. } = handover;
         let in_use = config::read_text(&fallback.settings, "the handover", Path::new("/"))?;
         let (given, settings) = match fallback.reason {
             None => {
                 let settings = self.settings.read()?;
-                (Given::of(&settings), given.update(settings, &in_use))
+                (GivenSettings::of(&settings), given.update(settings, &in_use))
             }
             Some(_) => (given.clone(), in_use),
         };
@@ -235,10 +235,8 @@ impl Serve {
         let private =
             self.run.as_ref().map(|_| tempfile::Builder::new().prefix("railyard-").tempdir());
         let private = private.transpose()?.map(|made| PrivateDirectory(made.keep()));
-        let mut addresses = Vec::from_iter(
-            private.as_ref().map(|private| Address::Unix(private.0.join("nbd.sock"))),
-        );
-        addresses.extend(inherited);
+        let private_socket = private.iter().map(|it| Address::Unix(it.0.join("nbd.sock")));
+        let mut addresses: Vec<_> = private_socket.chain(inherited).collect();
         if let Some(path) = &self.unix {
             let path = std::path::absolute(path)?;
             // The array's own directory may be about to be made.
@@ -255,13 +253,9 @@ impl Serve {
     }
 
     fn open(&self, settings: &[Setting]) -> anyhow::Result<Arc<Engine>> {
-        let began = Instant::now();
+        let (began, purpose) = (Instant::now(), Purpose::Serve { read_only: self.read_only });
         loop {
-            match Engine::open(
-                &self.array.directory,
-                settings,
-                Purpose::Serve { read_only: self.read_only },
-            ) {
+            match Engine::open(&self.array.directory, settings, purpose) {
                 Err(error) if is_in_use(&error) && began.elapsed() < LOCK_PATIENCE => {
                     std::thread::sleep(Duration::from_millis(10));
                 }
@@ -283,12 +277,12 @@ async fn serve(engine: &Engine, running: anyhow::Result<Running>) -> anyhow::Res
         let mut running = running?;
         let outcome = loop {
             match running.next_event().await {
-                Event::Reload { force, requester } => {
-                    if let Err(error) = running.reload(force, requester).await {
+                ServerEvent::Reload(reload) => {
+                    if let Err(error) = running.reload(reload).await {
                         break Err(error);
                     }
                 }
-                Event::Stop(outcome) => break outcome,
+                ServerEvent::Stop(outcome) => break outcome,
             }
         };
         running.stop().await;
@@ -300,7 +294,7 @@ async fn serve(engine: &Engine, running: anyhow::Result<Running>) -> anyhow::Res
 }
 
 /// Tells a person how to go on.
-fn greet(engine: &Engine, Whereabouts { uri, client, page }: &Whereabouts, tls: bool) {
+fn greet(engine: &Engine, Location { uri, client, page }: &Location, tls: bool) {
     say(format!("Serving {}: {}", engine.directory.display(), status::summary(&engine.status())));
     say(format!("Listening on {uri}"));
     if let Some(page) = page {

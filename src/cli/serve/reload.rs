@@ -16,9 +16,9 @@ use anyhow::{Context, bail, ensure};
 use tokio::time::error::Elapsed;
 use tracing::{info, warn};
 
-use super::handover::{self, Client, Fallback, Handover, Listener, Passed};
+use super::handover::{self, Fallback, Handover, Passed, PassedClient, PassedListener};
 use super::running::Running;
-use crate::cli::control::{Order, Requester};
+use crate::cli::control::{PrivateSocket, Reload, Requester};
 use crate::engine::{Engine, config};
 use crate::nbd::Parked;
 use crate::store::is_remote;
@@ -96,7 +96,10 @@ async fn unless_hung(
 
 impl Running {
     /// It returns only if this program goes on, or if no program can.
-    pub(super) async fn reload(&mut self, force: bool, requester: Requester) -> anyhow::Result<()> {
+    pub(super) async fn reload(
+        &mut self,
+        Reload { force, requester }: Reload,
+    ) -> anyhow::Result<()> {
         let mut handover = match self.prepare(force, &requester).await {
             Ok(handover) => handover,
             Err(error) => {
@@ -142,7 +145,7 @@ impl Running {
             is_quiet || force,
             "another command is running. Wait for it, or end it with --force"
         );
-        while let Ok(Order::Reload { requester, .. }) = self.orders.try_recv() {
+        while let Ok(Reload { requester, .. }) = self.reloads.try_recv() {
             requester.answer(Err(anyhow::anyhow!("another reload is under way")));
         }
 
@@ -164,13 +167,17 @@ impl Running {
         parked: Vec<Parked>,
         requester: &Requester,
     ) -> anyhow::Result<Handover> {
-        let listener = |(socket, own_path): (_, &Option<PathBuf>)| {
-            let own_path = own_path.clone().map(PathBuf::into_os_string);
-            anyhow::Ok(Listener { socket: Passed::copy_of(socket)?, own_path })
+        let listener = |(socket, name): (_, &Option<PrivateSocket>)| {
+            let own_path = name.as_ref().map(|name| name.path().into());
+            anyhow::Ok(PassedListener { socket: Passed::copy_of(socket)?, own_path })
         };
-        let listeners = self.nbd.listeners().iter().zip(&self.own_paths).map(listener);
-        let client =
-            |Parked { socket, terms, unread }| Client { socket: Passed(socket), terms, unread };
+        let names = self.names.lock();
+        let listeners = self.nbd.listeners().iter().zip(names.iter()).map(listener);
+        let client = |Parked { socket, terms, unread }| PassedClient {
+            socket: Passed(socket),
+            terms,
+            unread,
+        };
         Ok(Handover {
             version,
             program: self.program.clone().into(),

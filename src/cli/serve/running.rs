@@ -12,9 +12,9 @@ use tracing::{info, warn};
 
 use super::address::{Address, Endpoint};
 use super::captive::Captive;
-use super::handover::Given;
+use super::handover::GivenSettings;
 use super::supervisor::{StopSignals, notify};
-use crate::cli::control::{ControlServer, Order, PrivateSocket, Requester, WebServer};
+use crate::cli::control::{ControlServer, PrivateSocket, Reload, WebServer};
 use crate::engine::Engine;
 use crate::nbd::{self, Tls};
 use crate::store::drop_or_abandon;
@@ -41,21 +41,20 @@ pub struct Running {
     pub engine: Arc<Engine>,
     pub nbd: nbd::Server,
     /// For each listener, the name that the server has made for it.
-    pub own_paths: Vec<Option<PathBuf>>,
-    names: Arc<Mutex<Vec<PrivateSocket>>>,
+    pub names: Arc<Mutex<Vec<Option<PrivateSocket>>>>,
     pub web: Option<WebServer>,
     pub control: Arc<ControlServer>,
-    pub orders: mpsc::UnboundedReceiver<Order>,
+    pub reloads: mpsc::UnboundedReceiver<Reload>,
     pub signals: StopSignals,
     /// Where a reload looks for the program.
     pub program: PathBuf,
-    pub given: Given,
+    pub given: GivenSettings,
     pub captive: Option<Captive>,
     pub private: Option<PrivateDirectory>,
 }
 
 /// Where a person can find the server.
-pub struct Whereabouts {
+pub struct Location {
     pub uri: String,
     /// The arguments for nbd-client.
     pub client: String,
@@ -69,25 +68,19 @@ impl Running {
         tls: Option<Tls>,
         signals: StopSignals,
         program: PathBuf,
-    ) -> anyhow::Result<(Self, Whereabouts)> {
+    ) -> anyhow::Result<(Self, Location)> {
         let names = Arc::new(Mutex::new(Vec::new()));
-        let (sender, orders) = mpsc::unbounded_channel();
-        let obey = {
-            let names = names.clone();
-            move |order| match order {
-                Order::CutPower => {
-                    warn!("the power is cut");
-                    names.lock().clear();
-                    std::process::exit(1);
-                }
-                // If the server has stopped, the requester learns it from the closed socket.
-                Order::Reload { .. } => _ = sender.send(order),
-            }
+        let (sender, reloads) = mpsc::unbounded_channel();
+        let names_to_remove = names.clone();
+        let cut_power = move || {
+            warn!("the power is cut");
+            names_to_remove.lock().clear();
+            std::process::exit(1);
         };
-        let control =
-            ControlServer::start(engine.clone(), addresses.control, obey).with_context(|| {
-                format!("cannot make the control socket in {}", engine.directory.display())
-            })?;
+        let control = ControlServer::start(engine.clone(), addresses.control, sender, cut_power);
+        let control = control.with_context(|| {
+            format!("cannot make the control socket in {}", engine.directory.display())
+        })?;
 
         let http = addresses.http.map(Address::listen_on_tcp).transpose()?;
         let page = http.as_ref().map(|listener| listener.local_addr()).transpose()?;
@@ -98,52 +91,46 @@ impl Running {
         }
         let web = http.map(|listener| WebServer::start(listener, engine.clone())).transpose()?;
 
-        let own_paths = addresses.nbd.iter().map(Address::own_path).collect();
-        let mut made = Vec::new();
-        let endpoints =
-            addresses.nbd.into_iter().map(|address| address.open(tls.is_some(), &mut made));
+        let endpoints = addresses.nbd.into_iter().map(|address| address.open(tls.is_some()));
         let endpoints = endpoints.collect::<anyhow::Result<Vec<_>>>()?;
-        *names.lock() = made;
         *engine.addresses.lock() = endpoints.iter().map(|endpoint| endpoint.uri.clone()).collect();
         let Endpoint { uri, client, .. } = endpoints.first().context("there is no listener")?;
         let page = page.map(|address| format!("http://{address}/"));
-        let whereabouts = Whereabouts { uri: uri.clone(), client: client.clone(), page };
-        let listeners = endpoints.into_iter().map(|endpoint| endpoint.listener).collect();
+        let location = Location { uri: uri.clone(), client: client.clone(), page };
+        let (listeners, made) = endpoints.into_iter().map(|it| (it.listener, it.name)).unzip();
+        *names.lock() = made;
         let running = Self {
             nbd: nbd::Server::new(listeners, engine.clone(), engine.front.clone(), tls),
             engine,
-            own_paths,
             names,
             web,
             control: control.into(),
-            orders,
+            reloads,
             signals,
             program,
-            given: Given::default(),
+            given: GivenSettings::default(),
             captive: None,
             private: addresses.private,
         };
-        Ok((running, whereabouts))
+        Ok((running, location))
     }
 
     /// Serves clients until a signal comes, the `--run` command ends, or a reload is asked for.
-    pub async fn next_event(&mut self) -> Event {
-        let Self { nbd, signals, orders, captive, .. } = self;
+    pub async fn next_event(&mut self) -> ServerEvent {
+        let Self { nbd, signals, reloads, captive, .. } = self;
         let event = async {
             loop {
                 let ended = async { captive.as_ref()?.end().await.into() };
                 tokio::select! {
-                    Some(outcome) = ended => return Event::Stop(outcome),
+                    Some(outcome) = ended => return ServerEvent::Stop(outcome),
                     () = signals.next() => match captive {
                         Some(captive) => captive.terminate(),
                         None => {
                             info!("stopping");
-                            return Event::Stop(Ok(ExitCode::SUCCESS));
+                            return ServerEvent::Stop(Ok(ExitCode::SUCCESS));
                         }
                     },
-                    Some(Order::Reload { force, requester }) = orders.recv() => {
-                        return Event::Reload { force, requester };
-                    }
+                    Some(reload) = reloads.recv() => return ServerEvent::Reload(reload),
                 }
             }
         };
@@ -154,7 +141,7 @@ impl Running {
     pub async fn stop(self) {
         notify("STOPPING=1\n");
         self.engine.begin_stopping();
-        drop(self.orders);
+        drop(self.reloads);
         self.nbd.stop().await;
         if let Some(web) = self.web {
             web.stop().await;
@@ -164,7 +151,7 @@ impl Running {
     }
 }
 
-pub enum Event {
+pub enum ServerEvent {
     Stop(anyhow::Result<ExitCode>),
-    Reload { force: bool, requester: Requester },
+    Reload(Reload),
 }

@@ -33,56 +33,59 @@ pub struct Sleeper {
 
 pub struct IdleDetector {
     requests: usize,
-    /// How many the clients keep in flight, and when the last burst began or grew.
-    expected: (usize, Instant),
+    /// How many the clients keep in flight.
+    expected: usize,
+    /// When the last burst began or grew.
+    burst_at: Instant,
     /// How long they are given to make up that number.
     patience: Duration,
     /// How many requests in a row have found no other.
     lone: u64,
     sleepers: Vec<Arc<Sleeper>>,
     /// When anyone last came, left, slept or was woken.
-    stirred: Instant,
-    moved: Instant,
+    active_at: Instant,
+    moved_at: Instant,
 }
 
 impl IdleDetector {
     pub fn new() -> Self {
-        let (now, sleepers, patience) = (Instant::now(), Vec::new(), REFILL_TIME);
+        let now = Instant::now();
         Self {
             requests: 0,
-            expected: (0, now),
-            patience,
+            expected: 0,
+            burst_at: now,
+            patience: REFILL_TIME,
             lone: 0,
-            sleepers,
-            stirred: now,
-            moved: now,
+            sleepers: Vec::new(),
+            active_at: now,
+            moved_at: now,
         }
     }
 
     pub fn enter(&mut self) {
         let now = Instant::now();
-        if self.requests == 0 && now > self.stirred + REFILL_TIME {
-            (self.expected.0, self.lone) = (0, 0);
+        if self.requests == 0 && now > self.active_at + REFILL_TIME {
+            (self.expected, self.lone) = (0, 0);
         }
         self.lone = if self.requests == 0 { self.lone + 1 } else { 0 };
         self.requests += 1;
         let may_be_burst = self.lone.is_power_of_two() || self.lone % LONE_REQUESTS == 1;
-        if self.requests > self.expected.0 || may_be_burst {
-            self.expected = (self.requests.max(self.expected.0), now);
+        if self.requests > self.expected || may_be_burst {
+            (self.expected, self.burst_at) = (self.requests.max(self.expected), now);
         }
-        (self.stirred, self.patience) = (now, REFILL_TIME);
+        (self.active_at, self.patience) = (now, REFILL_TIME);
     }
 
     pub fn leave(&mut self) {
         self.requests -= 1;
-        self.stirred = Instant::now();
+        self.active_at = Instant::now();
         self.alert();
     }
 
     pub fn sleep(&mut self, sleeper: Arc<Sleeper>) {
-        self.stirred = Instant::now();
+        self.active_at = Instant::now();
         if self.sleepers.is_empty() {
-            self.moved = self.stirred;
+            self.moved_at = self.active_at;
         }
         let at = self.sleepers.partition_point(|it| it.moment <= sleeper.moment);
         self.sleepers.insert(at, sleeper);
@@ -91,8 +94,8 @@ impl IdleDetector {
 
     pub fn wake(&mut self, sleeper: &Arc<Sleeper>) {
         self.sleepers.retain(|it| !Arc::ptr_eq(it, sleeper));
-        self.stirred = Instant::now();
-        self.moved = self.stirred;
+        self.active_at = Instant::now();
+        self.moved_at = self.active_at;
         self.alert();
     }
 
@@ -107,18 +110,18 @@ impl IdleDetector {
 
     /// Until when the first sleeper must hold back, if at all.
     pub fn hold(&mut self) -> Option<Instant> {
-        let (now, (expected, since)) = (Instant::now(), self.expected);
-        if self.requests < expected && now >= self.stirred + self.patience {
-            (self.expected.0, self.patience) = (self.requests, DRAINING_TIME);
+        let (now, expected) = (Instant::now(), self.expected);
+        if self.requests < expected && now >= self.active_at + self.patience {
+            (self.expected, self.patience) = (self.requests, DRAINING_TIME);
             return None;
         }
         let asleep = self.sleepers.iter().filter(|it| it.is_request).count();
         let reasons = [
-            (expected > 0).then_some(since + GATHERING_TIME),
-            (self.requests < expected).then_some(self.stirred + self.patience),
-            (asleep < self.requests).then_some(self.stirred + QUIET_TIME),
+            (expected > 0).then_some(self.burst_at + GATHERING_TIME),
+            (self.requests < expected).then_some(self.active_at + self.patience),
+            (asleep < self.requests).then_some(self.active_at + QUIET_TIME),
         ];
-        let until = reasons.into_iter().flatten().max()?.min(self.moved + LONGEST_TIME);
+        let until = reasons.into_iter().flatten().max()?.min(self.moved_at + LONGEST_TIME);
         (until > now).then_some(until)
     }
 }

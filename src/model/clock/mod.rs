@@ -43,12 +43,12 @@ thread_local! {
 pub struct Clock {
     /// A copy of `mode != Off`, so that timing costs one load when it is off.
     on: AtomicBool,
-    state: Mutex<State>,
+    state: Mutex<ClockState>,
     changed: Condvar,
     trace: OnceLock<Trace>,
 }
 
-struct State {
+struct ClockState {
     mode: TimingMode,
     speedup: f64,
     stopped: bool,
@@ -63,7 +63,7 @@ struct State {
     idle: IdleDetector,
 }
 
-impl State {
+impl ClockState {
     fn now(&self) -> Moment {
         if self.mode != TimingMode::Real {
             return self.base;
@@ -90,7 +90,7 @@ impl State {
 
 impl Default for Clock {
     fn default() -> Self {
-        let state = State {
+        let state = ClockState {
             mode: TimingMode::Off,
             speedup: 1.0,
             stopped: false,
@@ -174,7 +174,7 @@ impl Clock {
     }
 
     /// Returns once virtual time has come to `moment`, or may be moved there.
-    fn await_turn(&self, state: &mut MutexGuard<'_, State>, moment: Moment) {
+    fn await_turn(&self, state: &mut MutexGuard<'_, ClockState>, moment: Moment) {
         let sleeper =
             Arc::new(Sleeper { moment, is_request: IN_REQUEST.get(), alarm: Condvar::new() });
         state.idle.sleep(sleeper.clone());

@@ -38,15 +38,20 @@ pub enum Track {
 
 pub struct Trace {
     path: PathBuf,
-    state: Mutex<State>,
+    state: Mutex<TraceState>,
 }
 
-struct State {
-    /// None once it is closed.
-    out: Result<Option<BufWriter<File>>, String>,
+struct TraceState {
+    out: Sink,
     /// Each lane's thread, and the nanosecond that it is free from.
     lanes: HashMap<Track, Vec<(u64, u64)>>,
     threads: u64,
+}
+
+enum Sink {
+    Open(BufWriter<File>),
+    Closed,
+    Failed(String),
 }
 
 impl Track {
@@ -83,17 +88,18 @@ impl Trace {
         }
         let mut out = BufWriter::new(file);
         out.write_all(opening.as_bytes()).and_then(|()| out.flush())?;
-        let state = State { out: Ok(Some(out)), lanes: HashMap::new(), threads: FIRST_THREAD };
+        let state =
+            TraceState { out: Sink::Open(out), lanes: HashMap::new(), threads: FIRST_THREAD };
         Ok(Self { path: path.to_owned(), state: state.into() })
     }
 
-    fn write(&self, state: &mut State, work: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) {
-        if let Ok(Some(out)) = &mut state.out
+    fn write(&self, sink: &mut Sink, work: impl FnOnce(&mut BufWriter<File>) -> io::Result<()>) {
+        if let Sink::Open(out) = sink
             && let Err(error) = work(out)
         {
             let problem = format!("the trace {} is incomplete: {error}", self.path.display());
             tracing::error!("{problem}");
-            state.out = Err(problem);
+            *sink = Sink::Failed(problem);
         }
     }
 
@@ -118,7 +124,7 @@ impl Trace {
             "ph": "X", "name": name, "cat": category, "pid": pid, "tid": lanes[lane].0,
             "ts": start as f64 / 1e3, "dur": (end - start) as f64 / 1e3, "args": args,
         }));
-        self.write(state, |out| events.iter().try_for_each(|event| write!(out, ",\n{event}")));
+        self.write(&mut state.out, |out| events.iter().try_for_each(|it| write!(out, ",\n{it}")));
     }
 
     /// No more events come on this track.
@@ -127,16 +133,19 @@ impl Trace {
     }
 
     pub fn flush(&self) {
-        self.write(&mut self.state.lock(), Write::flush);
+        self.write(&mut self.state.lock().out, Write::flush);
     }
 
     pub fn problem(&self) -> Option<String> {
-        self.state.lock().out.as_ref().err().cloned()
+        let Sink::Failed(problem) = &self.state.lock().out else { return None };
+        Some(problem.clone())
     }
 
     pub fn close(&self) {
-        let state = &mut *self.state.lock();
-        self.write(state, |out| out.write_all(b"\n]\n").and_then(|()| out.flush()));
-        state.out.iter_mut().for_each(|out| *out = None);
+        let sink = &mut self.state.lock().out;
+        self.write(sink, |out| out.write_all(b"\n]\n").and_then(|()| out.flush()));
+        if let Sink::Open(_) = sink {
+            *sink = Sink::Closed;
+        }
     }
 }

@@ -23,7 +23,7 @@ pub struct Zipf {
 }
 
 /// Neighbouring ranks, which are about equally popular.
-struct Run {
+struct RankRun {
     records: f64,
     weight: f64,
 }
@@ -70,19 +70,19 @@ impl Zipf {
     }
 
     /// All but the `skipped` most popular records, in a few thousand runs at most.
-    fn runs_after(&self, mut skipped: u64) -> Vec<Run> {
+    fn runs_after(&self, mut skipped: u64) -> Vec<RankRun> {
         let mut runs = Vec::new();
         while skipped < self.records {
             let width = (skipped / RUN_WIDTH_DIVISOR).clamp(1, self.records - skipped);
             let middle_rank = skipped as f64 + (width as f64 + 1.0) / 2.0;
-            runs.push(Run { records: width as f64, weight: middle_rank.powf(-self.skew) });
+            runs.push(RankRun { records: width as f64, weight: middle_rank.powf(-self.skew) });
             skipped += width;
         }
         runs
     }
 }
 
-fn total_weight(runs: &[Run]) -> f64 {
+fn total_weight(runs: &[RankRun]) -> f64 {
     runs.iter().fold(0.0, |sum, run| sum + run.records * run.weight)
 }
 

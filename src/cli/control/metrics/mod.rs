@@ -5,6 +5,7 @@ mod registry;
 
 use metrics::{Label, counter, describe_counter, describe_gauge, gauge};
 
+use super::text::word;
 use crate::array::{ArrayState, LibraryReport, LibraryState, PartState};
 use crate::base::Counters;
 use crate::engine::{Engine, Status};
@@ -49,13 +50,11 @@ fn record_array(status: &Status, lost_ranges: usize) {
     let array = &status.array;
     let labels = [("version", env!("CARGO_PKG_VERSION")), ("layout", status.layout.as_str())];
     set("info", &labels, 1, "The server's version and the array's layout.");
-    for (state, word) in [
-        (ArrayState::Healthy, "healthy"),
-        (ArrayState::Degraded, "degraded"),
-        (ArrayState::Rebuilding, "rebuilding"),
-        (ArrayState::Offline, "offline"),
-    ] {
-        set("array_state", &[("state", word)], array.state == state, "1 for the array's state.");
+    for state in
+        [ArrayState::Healthy, ArrayState::Degraded, ArrayState::Rebuilding, ArrayState::Offline]
+    {
+        let labels = [("state", &*word(state))];
+        set("array_state", &labels, array.state == state, "1 for the array's state.");
     }
     for (name, value, help) in [
         ("size_bytes", status.size as f64, "The size of the drive."),
@@ -105,12 +104,8 @@ fn record_counters(counters: &Counters) {
 fn record_library((number, library): (usize, &LibraryReport)) {
     let number = number.to_string();
     let own = ("library", number.as_str());
-    for (state, word) in [
-        (LibraryState::Online, "online"),
-        (LibraryState::Failed, "failed"),
-        (LibraryState::Rebuilding, "rebuilding"),
-    ] {
-        let labels = [own, ("state", word)];
+    for state in [LibraryState::Online, LibraryState::Failed, LibraryState::Rebuilding] {
+        let labels = [own, ("state", &*word(state))];
         set("library_state", &labels, library.state == state, "1 for the library's state.");
     }
     set("picker_failed", &[own], library.picker == PartState::Failed, "1 for a failed picker.");

@@ -21,7 +21,7 @@ use tokio::task::{AbortHandle, JoinHandle, spawn_blocking};
 use tokio::time::{sleep, timeout};
 
 use super::advice::advice;
-use super::log::{Event, recent_events};
+use super::log::{LogLine, recent_events};
 use super::metrics::Metrics;
 use crate::base::Slot;
 use crate::engine::{Engine, Status};
@@ -47,7 +47,7 @@ const GUARDS: [(HeaderName, &str); 3] = [
 /// It accepts clients until it is dropped.
 pub struct WebServer(JoinHandle<()>, Arc<TcpListener>);
 
-struct Context {
+struct Sources {
     engine: Arc<Engine>,
     metrics: Metrics,
 }
@@ -60,15 +60,15 @@ struct PageData {
     lost_ranges: usize,
     advice: Vec<String>,
     stale_slots: Vec<Vec<[Slot; 2]>>,
-    events: Vec<Event>,
+    events: Vec<LogLine>,
 }
 
 impl WebServer {
     /// Call this before serving NBD, whose requests are otherwise not recorded.
     pub fn start(listener: TcpListener, engine: Arc<Engine>) -> anyhow::Result<Self> {
-        let context = Arc::new(Context { engine, metrics: Metrics::install()? });
+        let sources = Arc::new(Sources { engine, metrics: Metrics::install()? });
         let listener = Arc::new(listener);
-        Ok(Self(tokio::spawn(accept(listener.clone(), routes(context))), listener))
+        Ok(Self(tokio::spawn(accept(listener.clone(), routes(sources))), listener))
     }
 
     /// Returns once the listener is closed, which the exit would not do while a thread hangs.
@@ -111,7 +111,7 @@ async fn accept(listener: Arc<TcpListener>, routes: Router) {
     }
 }
 
-fn routes(context: Arc<Context>) -> Router {
+fn routes(sources: Arc<Sources>) -> Router {
     const SCRIPT: &str = "text/javascript";
     Router::new()
         .route("/", file("text/html", include_str!("page/index.html")))
@@ -124,32 +124,32 @@ fn routes(context: Arc<Context>) -> Router {
         .route("/picture.json", get(picture))
         .route("/metrics", get(metrics))
         .layer(middleware::map_response(async |response: Response| (GUARDS, response)))
-        .with_state(context)
+        .with_state(sources)
 }
 
-fn file(kind: &'static str, text: &'static str) -> MethodRouter<Arc<Context>> {
+fn file(kind: &'static str, text: &'static str) -> MethodRouter<Arc<Sources>> {
     get(move || async move { ([(header::CONTENT_TYPE, kind)], text) })
 }
 
-async fn picture(State(context): State<Arc<Context>>) -> impl IntoResponse {
+async fn picture(State(sources): State<Arc<Sources>>) -> impl IntoResponse {
     off_socket_threads(move || {
-        let status = context.engine.status();
+        let status = sources.engine.status();
         Json(PageData {
-            directory: context.engine.directory.display().to_string(),
-            advice: advice(&context.engine.directory, &status),
+            directory: sources.engine.directory.display().to_string(),
+            advice: advice(&sources.engine.directory, &status),
             status,
-            stale_slots: context.engine.stale_slots(),
-            lost_ranges: context.engine.lost_ranges(),
+            stale_slots: sources.engine.stale_slots(),
+            lost_ranges: sources.engine.lost_ranges(),
             events: recent_events(),
         })
     })
     .await
 }
 
-async fn metrics(State(context): State<Arc<Context>>) -> impl IntoResponse {
+async fn metrics(State(sources): State<Arc<Sources>>) -> impl IntoResponse {
     let kind = "text/plain; version=0.0.4; charset=utf-8";
     off_socket_threads(move || {
-        ([(header::CONTENT_TYPE, kind)], context.metrics.scrape(&context.engine))
+        ([(header::CONTENT_TYPE, kind)], sources.metrics.scrape(&sources.engine))
     })
     .await
 }

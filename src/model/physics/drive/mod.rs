@@ -108,15 +108,9 @@ impl DriveModel {
     pub fn load(&mut self, mechanism: &Mechanism, placed: Moment) {
         let start = placed.max(self.free_at);
         let ready = start + mechanism.physics.load;
-        let (activities, Self { recorded_at, seeks, .. }) = (self.activities.take(), &*self);
-        *self = Self {
-            activities,
-            free_at: ready,
-            head_at: ready,
-            recorded_at: *recorded_at,
-            seeks: *seeks,
-            ..Self::default()
-        };
+        let Self { activities, recorded_at, seeks, .. } = std::mem::take(self);
+        *self = Self { activities, recorded_at, seeks, ..Self::default() };
+        (self.free_at, self.head_at) = (ready, ready);
         self.note(Activity::Load, start..ready);
     }
 

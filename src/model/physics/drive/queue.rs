@@ -16,7 +16,7 @@ pub(super) const MAX_OVERTAKING: Seconds = 5.0;
 pub struct Ticket(u64);
 
 #[derive(Debug)]
-struct Read {
+struct QueuedRead {
     ticket: Ticket,
     arrived: Moment,
     bytes: Range<u64>,
@@ -28,7 +28,7 @@ struct Read {
 pub struct DriveQueue {
     model: DriveModel,
     /// In order of arrival.
-    waiting: Vec<Read>,
+    waiting: Vec<QueuedRead>,
     served: BTreeMap<Ticket, Moment>,
     last_ticket: Ticket,
 }
@@ -43,7 +43,7 @@ impl DriveQueue {
         delay: Seconds,
     ) -> Ticket {
         let ticket = Ticket(self.last_ticket.0 + 1);
-        self.waiting.push(Read { ticket, arrived, bytes, ahead, delay });
+        self.waiting.push(QueuedRead { ticket, arrived, bytes, ahead, delay });
         self.last_ticket = ticket;
         ticket
     }
@@ -105,10 +105,12 @@ impl DriveQueue {
             return 0;
         }
         let idle = self.model.free_at.max(oldest.arrived);
-        let in_time =
-            |read: &&Read| read.arrived <= idle && read.arrived - oldest.arrived <= MAX_OVERTAKING;
+        let in_time = |read: &&QueuedRead| {
+            read.arrived <= idle && read.arrived - oldest.arrived <= MAX_OVERTAKING
+        };
         let arrived = self.waiting.iter().take_while(in_time).enumerate();
-        let place = |read: &Read| (!self.model.is_ahead(drive, read.bytes.start), read.bytes.start);
+        let place =
+            |read: &QueuedRead| (!self.model.is_ahead(drive, read.bytes.start), read.bytes.start);
         arrived.min_by_key(|(_, read)| place(read)).map_or(0, |(index, _)| index)
     }
 }

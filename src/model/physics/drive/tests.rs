@@ -2,7 +2,7 @@ use super::queue::MAX_OVERTAKING;
 use super::*;
 use crate::base::Size;
 use crate::model::physics::Order;
-use crate::model::planning::spans::{File, Medium, Packing};
+use crate::model::planning::spans::{DiscModel, ObjectFile, Packing};
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;
@@ -104,14 +104,15 @@ fn seeks_agree_with_the_planned_spans_at_both_edges() {
     const FILE_BYTES: u64 = 88 * MIB;
     const ROUNDS: u64 = 8;
     let drive = dvd_ram();
-    let medium = Medium {
+    let medium = DiscModel {
         spiral: drive.spiral,
         sector_bytes: 2048.try_into().unwrap(),
         span_tracks: 10.try_into().unwrap(),
     };
     for start in [0, DISC_BYTES - FILE_BYTES] {
         let (first, object_bytes) = (DiscSector(start / 2048), 4096.try_into().unwrap());
-        let file = File::new(medium, first, FILE_BYTES / 2048, object_bytes, Packing::EndToEnd);
+        let file =
+            ObjectFile::new(medium, first, FILE_BYTES / 2048, object_bytes, Packing::EndToEnd);
         let file = file.unwrap();
         for count in [100, 500, 1000, 5000] {
             let seeks =

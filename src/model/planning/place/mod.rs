@@ -10,7 +10,7 @@ mod tests;
 
 use std::num::{NonZeroU8, NonZeroU64};
 
-use super::spans::{File, Medium, Packing};
+use super::spans::{DiscModel, ObjectFile, Packing};
 use crate::base::Size;
 use crate::model::physics::spiral::DiscSector;
 
@@ -19,8 +19,8 @@ const MAX_EXTENTS: usize = 128;
 
 /// The discs of an array's data libraries.
 #[derive(Clone, Copy, Debug)]
-pub struct Discs {
-    medium: Medium,
+pub struct DataDiscs {
+    medium: DiscModel,
     libraries: u64,
     unit_bytes: u64,
     /// What each disc holds in whole stripe units.
@@ -29,7 +29,7 @@ pub struct Discs {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Extent {
+pub struct QueriedExtent {
     pub bytes: NonZeroU64,
     /// In any unit of time, which the seeks then share.
     pub query_rate: f64,
@@ -79,9 +79,9 @@ pub enum BadPlacement {
     TooLarge(Size),
 }
 
-impl Discs {
+impl DataDiscs {
     pub fn new(
-        medium: Medium,
+        medium: DiscModel,
         libraries: NonZeroU8,
         unit_bytes: u64,
         slots: u16,
@@ -99,7 +99,7 @@ impl Discs {
         self.libraries * self.disc_bytes
     }
 
-    pub fn place(&self, extents: &[Extent]) -> Result<Placement, BadPlacement> {
+    pub fn place(&self, extents: &[QueriedExtent]) -> Result<Placement, BadPlacement> {
         if extents.len() > MAX_EXTENTS {
             return Err(BadPlacement::TooMany(extents.len()));
         }
@@ -163,7 +163,7 @@ impl Discs {
         let start = DiscSector(start / sector_bytes);
         let sectors = bytes / sector_bytes;
         let share = NonZeroU64::new(share).expect("a piece holds a stripe unit");
-        let file = File::new(self.medium, start, sectors, share, Packing::EndToEnd)
+        let file = ObjectFile::new(self.medium, start, sectors, share, Packing::EndToEnd)
             .expect("a piece lies on its disc and holds an object");
         file.multiple_cav(selectivity * file.objects() as f64)
     }

@@ -10,21 +10,21 @@ const STRIPE: u64 = 5 * UNIT;
 /// The discs have a few sectors more than 1,500 units.
 const SET: u64 = 1500 * STRIPE;
 
-fn discs() -> Discs {
-    let medium = Medium {
+fn discs() -> DataDiscs {
+    let medium = DiscModel {
         spiral: Spiral::new(1500 * 32 + 5, 17, 40).unwrap(),
         sector_bytes: 2048.try_into().unwrap(),
         span_tracks: 10.try_into().unwrap(),
     };
-    Discs::new(medium, 5.try_into().unwrap(), UNIT, 4).unwrap()
+    DataDiscs::new(medium, 5.try_into().unwrap(), UNIT, 4).unwrap()
 }
 
 fn random(selectivity: f64, object_bytes: u64) -> Query {
     Query::Random { selectivity, object_bytes: object_bytes.try_into().unwrap() }
 }
 
-fn extent(bytes: u64, query_rate: f64, query: Query) -> Extent {
-    Extent { bytes: bytes.try_into().unwrap(), query_rate, query }
+fn extent(bytes: u64, query_rate: f64, query: Query) -> QueriedExtent {
+    QueriedExtent { bytes: bytes.try_into().unwrap(), query_rate, query }
 }
 
 fn total(placement: &Placement) -> f64 {
@@ -32,10 +32,10 @@ fn total(placement: &Placement) -> f64 {
 }
 
 /// The least cost of all the orders of `left`, tried one by one.
-fn brute_force(left: &[Extent], offset: u64) -> f64 {
+fn brute_force(left: &[QueriedExtent], offset: u64) -> f64 {
     let starting_with = |index| {
         let mut rest = left.to_vec();
-        let Extent { bytes, query_rate, query } = rest.remove(index);
+        let QueriedExtent { bytes, query_rate, query } = rest.remove(index);
         query_rate * discs().seeks(query, offset, bytes.get())
             + brute_force(&rest, offset + bytes.get())
     };
@@ -67,7 +67,7 @@ fn no_order_is_cheaper_on_one_disc_set_or_several() {
             let query = random(draw.f64().powi(4), 512 << draw.u32(..12));
             extent(draw.u64(1..most_stripes) * STRIPE, draw.f64(), query)
         };
-        let mut extents: Vec<Extent> = (0..5).map(any).collect();
+        let mut extents: Vec<QueriedExtent> = (0..5).map(any).collect();
         let placement = discs().place(&extents).unwrap();
         let used: u64 = extents.iter().map(|extent| extent.bytes.get()).sum();
         extents.push(extent(used.next_multiple_of(SET) - used, 0.0, Query::Scan));
@@ -141,7 +141,7 @@ fn what_cannot_be_placed_is_refused() {
     assert_eq!(refusal(&[u64::MAX]), Some(BadPlacement::TooLarge(Size(4 * SET))));
     assert_eq!(refusal(&[1; 129]), Some(BadPlacement::TooMany(129)));
     for unit in [0, 1000, 1 << 40] {
-        let discs = Discs::new(discs().medium, NonZeroU8::MIN, unit, 1);
+        let discs = DataDiscs::new(discs().medium, NonZeroU8::MIN, unit, 1);
         assert_eq!(discs.unwrap_err(), BadPlacement::StripeUnit(Size(unit)));
     }
 }

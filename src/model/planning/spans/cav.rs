@@ -4,7 +4,7 @@
 //! The paper leaves the CAV solution itself to other work. Here it comes from renewal theory: the
 //! sweep alternates between bursts of back-to-back spans and gaps of tracks that nothing needs.
 
-use super::{File, hit_chance};
+use super::{ObjectFile, hit_chance};
 use crate::model::physics::spiral::Track;
 use crate::model::planning::numeric::{greatest_common_divisor, interpolate};
 
@@ -13,7 +13,7 @@ const MAX_SEGMENTS: u64 = 32;
 /// Runs of up to this many large objects are rounded to spans one by one, and the rest on average.
 const EXACT_RUNS: u32 = 64;
 
-impl File {
+impl ObjectFile {
     /// Takes every track to have the file's average capacity. `fetched` may be a mean.
     pub fn average_cav(&self, fetched: f64) -> f64 {
         self.sum_over_segments(fetched, 1)

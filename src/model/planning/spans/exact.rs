@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 
-use super::{File, hit_chance};
+use super::{ObjectFile, hit_chance};
 use crate::model::physics::spiral::Track;
 
 const MAX_TRACKS: u64 = 20_000_000;
@@ -10,7 +10,7 @@ const MAX_STEPS: u64 = 100_000_000;
 /// With more factors than this, `hit_chance` is good to six digits.
 const MAX_FACTORS: u64 = 512;
 
-impl File {
+impl ObjectFile {
     /// Where a span is one track: the sum, over the tracks, of the chance that each is needed.
     pub fn exact_for_one_track(&self, fetched: u64) -> Option<f64> {
         if self.span_tracks() != 1 || self.track_count() > MAX_TRACKS {

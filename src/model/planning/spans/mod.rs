@@ -16,7 +16,7 @@ use crate::model::physics::spiral::{DiscSector, Spiral, Track};
 
 /// A disc, and the drive that reads it.
 #[derive(Clone, Copy, Debug)]
-pub struct Medium {
+pub struct DiscModel {
     pub spiral: Spiral,
     pub sector_bytes: NonZeroU16,
     pub span_tracks: NonZeroU32,
@@ -56,8 +56,8 @@ pub enum BadFile {
 
 /// Equal objects in consecutive sectors. There is at least one.
 #[derive(Clone, Copy, Debug)]
-pub struct File {
-    medium: Medium,
+pub struct ObjectFile {
+    medium: DiscModel,
     start: DiscSector,
     objects: u64,
     // In one unit: bytes end to end, but whole objects within sectors, which drops the padding.
@@ -65,9 +65,9 @@ pub struct File {
     sector_length: u64,
 }
 
-impl File {
+impl ObjectFile {
     pub fn new(
-        medium: Medium,
+        medium: DiscModel,
         start: DiscSector,
         sectors: u64,
         object_bytes: NonZeroU64,

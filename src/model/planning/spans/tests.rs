@@ -9,13 +9,13 @@ const SECTOR_BYTES: u64 = 2048;
 /// A file, and what it takes to find its objects without the formulas' help.
 #[derive(Clone, Copy, Debug)]
 struct Case {
-    file: File,
+    file: ObjectFile,
     object_bytes: u64,
     packing: Packing,
 }
 
-fn medium(sectors: u64, inner: u64, outer: u64, span_tracks: u32) -> Medium {
-    Medium {
+fn medium(sectors: u64, inner: u64, outer: u64, span_tracks: u32) -> DiscModel {
+    DiscModel {
         spiral: Spiral::new(sectors, inner, outer).unwrap(),
         sector_bytes: NonZeroU16::new(SECTOR_BYTES as u16).unwrap(),
         span_tracks: span_tracks.try_into().unwrap(),
@@ -23,17 +23,23 @@ fn medium(sectors: u64, inner: u64, outer: u64, span_tracks: u32) -> Medium {
 }
 
 fn file(
-    medium: Medium,
+    medium: DiscModel,
     start: u64,
     sectors: u64,
     bytes: u64,
     packing: Packing,
-) -> Result<File, BadFile> {
-    File::new(medium, DiscSector(start), sectors, bytes.try_into().unwrap(), packing)
+) -> Result<ObjectFile, BadFile> {
+    ObjectFile::new(medium, DiscSector(start), sectors, bytes.try_into().unwrap(), packing)
 }
 
 impl Case {
-    fn new(medium: Medium, start: u64, sectors: u64, object_bytes: u64, packing: Packing) -> Self {
+    fn new(
+        medium: DiscModel,
+        start: u64,
+        sectors: u64,
+        object_bytes: u64,
+        packing: Packing,
+    ) -> Self {
         let file = file(medium, start, sectors, object_bytes, packing).unwrap();
         Self { file, object_bytes, packing }
     }

@@ -4,10 +4,10 @@ use std::fmt;
 use std::num::NonZeroU8;
 use std::str::FromStr;
 
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 
 /// What a flush does to a bucket that already has all the groups it may.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Merge {
     /// Joins every group, for fewer seeks on average.
@@ -15,10 +15,6 @@ pub enum Merge {
     /// Joins the two smallest if they are equal, else the smallest, for less space.
     Partial,
 }
-
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
-#[error("expected full or partial")]
-pub struct BadMerge;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct MergePolicy {
@@ -61,13 +57,13 @@ impl MergePolicy {
 }
 
 impl FromStr for Merge {
-    type Err = BadMerge;
+    type Err = &'static str;
 
-    fn from_str(text: &str) -> Result<Self, BadMerge> {
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
         match text {
             "full" => Ok(Self::Full),
             "partial" => Ok(Self::Partial),
-            _ => Err(BadMerge),
+            _ => Err("expected full or partial"),
         }
     }
 }

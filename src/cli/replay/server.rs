@@ -11,16 +11,16 @@ use tokio::process::Command;
 use tokio::runtime::Runtime;
 
 use crate::cli::control::PrivateSocket;
-use crate::cli::serve::{Address, StopSignals};
+use crate::cli::serve::{Address, Endpoint, StopSignals};
 use crate::nbd;
 use crate::nbd::write_log::{Image, State};
 use crate::volume::{Attachment, Exports, SnapshotId, Volume};
 
 /// The one drive that is on offer.
 #[derive(Default)]
-struct Current(Mutex<Option<Arc<dyn Volume>>>);
+struct CurrentState(Mutex<Option<Arc<dyn Volume>>>);
 
-impl Exports for Current {
+impl Exports for CurrentState {
     fn names(&self) -> Vec<String> {
         vec![String::new()]
     }
@@ -38,26 +38,24 @@ impl Exports for Current {
     }
 }
 
-pub struct Stage {
+pub struct ReplayServer {
     pub uri: String,
-    current: Arc<Current>,
+    current: Arc<CurrentState>,
     server: nbd::Server,
     signals: StopSignals,
-    _names: Vec<PrivateSocket>,
+    _name: Option<PrivateSocket>,
     runtime: Runtime,
 }
 
-impl Stage {
+impl ReplayServer {
     /// `address` is called within the runtime.
     pub fn listen(address: impl FnOnce() -> anyhow::Result<Address>) -> anyhow::Result<Self> {
         let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
-        let (current, mut names) = (Arc::new(Current::default()), Vec::new());
-        let (endpoint, signals) = runtime.block_on(async {
-            anyhow::Ok((address()?.open(false, &mut names)?, StopSignals::catch()?))
-        })?;
-        let server =
-            nbd::Server::new(vec![endpoint.listener], current.clone(), Arc::default(), None);
-        Ok(Self { uri: endpoint.uri, current, server, signals, _names: names, runtime })
+        let current = Arc::new(CurrentState::default());
+        let (Endpoint { listener, name, uri, .. }, signals) = runtime
+            .block_on(async { anyhow::Ok((address()?.open(false)?, StopSignals::catch()?)) })?;
+        let server = nbd::Server::new(vec![listener], current.clone(), Arc::default(), None);
+        Ok(Self { uri, current, server, signals, _name: name, runtime })
     }
 
     pub fn serve_until_stopped(&mut self, image: Image) {
