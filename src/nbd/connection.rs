@@ -73,6 +73,11 @@ pub fn transmit(
     connection.run(place)
 }
 
+/// What a deferred request does. An error is that of the connection.
+trait Work: Future<Output = io::Result<()>> + Send + 'static {}
+
+impl<F: Future<Output = io::Result<()>> + Send + 'static> Work for F {}
+
 struct Connection {
     client: Arc<Client>,
     inbox: Inbox,
@@ -136,9 +141,7 @@ impl Connection {
                     };
                     self.defer_change(&request, request.range(), work).await?
                 }
-                (_, Ok(())) => {
-                    self.defer(move |client| async move { client.run(request).await }).await?
-                }
+                (_, Ok(())) => self.defer(|client| client.run(request)).await?,
             }
         }
         Ok(())
@@ -183,7 +186,7 @@ impl Connection {
         self.client.outbox.check()?;
         let mut header = [0; HEADER_BYTES];
         header.copy_from_slice(self.inbox.take(HEADER_BYTES));
-        Request::parse(header, self.inbox.filled_at).map(Some)
+        Request::parse(header, self.client.export.terms.structured, self.inbox.filled_at).map(Some)
     }
 
     async fn await_earlier_changes(&mut self, request: &Request) -> io::Result<()> {
@@ -220,27 +223,18 @@ impl Connection {
     }
 
     async fn read(&mut self, request: Request) -> io::Result<()> {
-        let framing = Framing::of(&request, self.client.export.terms.structured);
-        let sparse = framing == Framing::Sparse;
+        let sparse = Framing::of(&request) == Framing::Sparse;
         if sparse && request.length as usize > BATCH_BYTES && self.count_deferred() < SHARED_READS {
-            return self
-                .defer(move |client| async move { client.read_cached(request).await })
-                .await;
+            return self.defer(|client| client.read_cached(request)).await;
         }
         let mut rest = request.range();
         while !rest.is_empty() {
             let wanted = if sparse { bytes_of(&rest).min(BATCH_BYTES) } else { bytes_of(&rest) };
             let replies =
                 self.batch.reserve(DATA_HEADER_BYTES + wanted, &self.client.outbox).await?;
-            let piece = first_piece(&rest, replies.room() - DATA_HEADER_BYTES);
+            let piece = replies.next_piece(&rest);
             let outcome = if sparse || piece == rest {
-                replies.read(
-                    &**self.client.volume(&request),
-                    &request,
-                    framing,
-                    piece.clone(),
-                    Wait::No,
-                )
+                replies.read(&**self.client.volume(&request), &request, piece.clone(), Wait::No)
             } else {
                 Err(Error::WouldWait)
             };
@@ -251,15 +245,10 @@ impl Connection {
                     if rest.start > request.offset {
                         self.send_batch().await?;
                     }
-                    let work = move |client: Arc<Client>| async move {
-                        client.read_sparse(request, rest).await
-                    };
-                    return self.defer(work).await;
+                    return self.defer(|client| client.read_sparse(request, rest)).await;
                 }
                 Err(Error::WouldWait) => {
-                    return self
-                        .defer(move |client| async move { client.read_whole(request).await })
-                        .await;
+                    return self.defer(|client| client.read_whole(request)).await;
                 }
                 Err(error) => return self.answer(request, Err(error.into())).await,
             }
@@ -354,20 +343,17 @@ impl Connection {
     async fn answer(&mut self, request: Request, outcome: Result<(), Failure>) -> io::Result<()> {
         self.client.record(&request, &outcome);
         let replies = self.batch.reserve(STATUS_BYTES, &self.client.outbox).await?;
-        replies.status(&request, self.client.export.terms.structured, &outcome);
+        replies.status(&request, &outcome);
         Ok(())
     }
 
     /// Defers a change of `bytes`. It must drop what it is given before it waits for the client.
-    async fn defer_change<F>(
+    async fn defer_change<F: Work>(
         &mut self,
         request: &Request,
         bytes: Range<u64>,
         work: impl FnOnce(Arc<Client>, Pending) -> F,
-    ) -> io::Result<()>
-    where
-        F: Future<Output = io::Result<()>> + Send + 'static,
-    {
+    ) -> io::Result<()> {
         let share = self.await_share().await?;
         check_client(&self.link, request).await?;
         let pending = self.client.shared.order.add(self.client.id, bytes);
@@ -376,10 +362,7 @@ impl Connection {
     }
 
     /// Starts `work` as a task, once the limits allow one more.
-    async fn defer<F>(&mut self, work: impl FnOnce(Arc<Client>) -> F) -> io::Result<()>
-    where
-        F: Future<Output = io::Result<()>> + Send + 'static,
-    {
+    async fn defer<F: Work>(&mut self, work: impl FnOnce(Arc<Client>) -> F) -> io::Result<()> {
         let share = self.await_share().await?;
         self.spawn(share, work(self.client.clone()));
         Ok(())
@@ -404,11 +387,7 @@ impl Connection {
         }
     }
 
-    fn spawn(
-        &mut self,
-        share: Option<OwnedSemaphorePermit>,
-        work: impl Future<Output = io::Result<()>> + Send + 'static,
-    ) {
+    fn spawn(&mut self, share: Option<OwnedSemaphorePermit>, work: impl Work) {
         let client = self.client.clone();
         // Boxed, so that a task that has ended but is not yet joined holds next to nothing.
         let work = Box::pin(work);

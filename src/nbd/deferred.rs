@@ -15,14 +15,13 @@ use super::export::Export;
 use super::failure::Failure;
 use super::memory::{Account, Reservation, bytes_of, first_piece};
 use super::outbox::{BATCH_BYTES, Outbox};
-use super::reply::{DATA_HEADER_BYTES, Framing, Replies, STATUS_BYTES};
+use super::reply::{DATA_HEADER_BYTES, Replies, STATUS_BYTES};
 use super::request::{Command, Request};
 use super::shared::Shared;
 use super::wire::command_flag::{FUA, NO_HOLE, REQ_ONE};
 use super::wire::violation;
 use crate::base::{self, Error, Wait};
 use crate::model::clock::ClientId;
-use crate::nbd::front::Visit;
 use crate::volume::Volume;
 
 /// Room for 2,048 extents. The client asks again for the rest.
@@ -79,13 +78,8 @@ impl Client {
         if front.is_active() {
             let is_drive = exports.canonical_name(&self.export.terms.name).is_empty();
             let operation = request.command.operation().filter(|_| is_drive);
-            let visit = Visit {
-                client: self.id,
-                operation,
-                bytes: request.range(),
-                fua: self.must_flush(request),
-            };
-            request.pass = Some(front.meet(visit)?);
+            request.pass =
+                Some(front.meet(self.id, operation, &request.range(), self.must_flush(request))?);
         }
         Ok(())
     }
@@ -98,7 +92,7 @@ impl Client {
     }
 
     /// Any request but a read or a change.
-    pub async fn run(&self, request: Request) -> io::Result<()> {
+    pub async fn run(self: Arc<Self>, request: Request) -> io::Result<()> {
         let outcome = match request.command {
             Command::BlockStatus => return self.block_status(request).await,
             Command::Cache => {
@@ -149,16 +143,14 @@ impl Client {
     }
 
     /// Sends a read chunk by chunk, with no blocking thread for as long as it need not wait.
-    pub async fn read_cached(&self, request: Request) -> io::Result<()> {
+    pub async fn read_cached(self: Arc<Self>, request: Request) -> io::Result<()> {
         let mut rest = request.range();
         while !rest.is_empty() {
             let lease = self.account.lease(bytes_of(&rest).min(BATCH_BYTES)).await;
             let mut replies = Replies::new(lease);
-            let piece = first_piece(&rest, replies.room() - DATA_HEADER_BYTES);
-            let volume = self.volume(&request);
-            if let Err(error) =
-                replies.read(&**volume, &request, Framing::Sparse, piece.clone(), Wait::No)
-            {
+            let piece = replies.next_piece(&rest);
+            let read = replies.read(&**self.volume(&request), &request, piece.clone(), Wait::No);
+            if let Err(error) = read {
                 drop(replies);
                 return match error {
                     Error::WouldWait => self.read_sparse(request, rest).await,
@@ -173,7 +165,11 @@ impl Client {
     }
 
     /// Sends the `rest` of a read, chunk by chunk.
-    pub async fn read_sparse(&self, request: Request, mut rest: Range<u64>) -> io::Result<()> {
+    pub async fn read_sparse(
+        self: Arc<Self>,
+        request: Request,
+        mut rest: Range<u64>,
+    ) -> io::Result<()> {
         while !rest.is_empty() {
             let replies = Replies::new(self.account.lease(bytes_of(&rest)).await);
             self.outbox.check()?;
@@ -188,7 +184,7 @@ impl Client {
 
     /// Sends a read whose header promises all of its data. One that overflows its lease is read
     /// twice: first to find any error while it can still be reported, and then to send.
-    pub async fn read_whole(&self, request: Request) -> io::Result<()> {
+    pub async fn read_whole(self: Arc<Self>, request: Request) -> io::Result<()> {
         let mut replies = Replies::new(self.account.lease(request.length as usize).await);
         let mut rest = request.range();
         let fits = DATA_HEADER_BYTES + request.length as usize <= replies.room();
@@ -211,13 +207,13 @@ impl Client {
         while !rest.is_empty() {
             replies.clear();
             if outcome.is_ok() {
-                let piece = first_piece(&rest, replies.room() - DATA_HEADER_BYTES);
+                let piece = replies.next_piece(&rest);
                 (replies, outcome) = self.fill(replies, request, piece.clone()).await?;
                 match outcome {
                     Ok(()) => rest.start = piece.end,
                     // Nothing has been promised yet.
                     Err(_) if rest == request.range() => break,
-                    Err(_) if self.export.terms.structured => {}
+                    Err(_) if request.structured => {}
                     Err(error) => {
                         self.record(&request, &Err(error.into()));
                         turn.close().await;
@@ -233,9 +229,9 @@ impl Client {
         self.record(&request, &outcome);
         replies.clear();
         match outcome {
-            Ok(()) if self.export.terms.structured => replies.end(&request),
+            Ok(()) if request.structured => replies.end(&request),
             Ok(()) => {}
-            Err(_) => replies.status(&request, self.export.terms.structured, &outcome),
+            Err(_) => replies.status(&request, &outcome),
         }
         turn.send(replies.bytes()).await
     }
@@ -248,7 +244,7 @@ impl Client {
         rest: &mut Range<u64>,
     ) -> base::Result<Replies> {
         replies.clear();
-        let piece = first_piece(rest, replies.room() - DATA_HEADER_BYTES);
+        let piece = replies.next_piece(rest);
         rest.start = piece.end;
         let (replies, outcome) = self.fill(replies, request, piece).await.map_err(Error::host)?;
         outcome.map(|()| replies)
@@ -261,9 +257,8 @@ impl Client {
         request: Request,
         piece: Range<u64>,
     ) -> io::Result<(Replies, base::Result<()>)> {
-        let framing = Framing::of(&request, self.export.terms.structured);
         let read = self.call(&request, move |volume| {
-            let outcome = replies.read(volume, &request, framing, piece, Wait::Yes);
+            let outcome = replies.read(volume, &request, piece, Wait::Yes);
             Ok((replies, outcome))
         });
         read.await.map_err(io::Error::other)
@@ -295,7 +290,7 @@ impl Client {
         let outcome = outcome.map_err(Failure::from);
         self.record(&request, &outcome);
         let mut replies = Replies::new(self.account.lease(STATUS_BYTES).await);
-        replies.status(&request, self.export.terms.structured, &outcome);
+        replies.status(&request, &outcome);
         self.outbox.send(replies.bytes()).await
     }
 

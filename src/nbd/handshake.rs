@@ -149,10 +149,8 @@ impl Negotiation<'_> {
             option::LIST => {
                 fields?.end()?;
                 for name in self.shared.exports.names() {
-                    self.reply(
-                        reply::SERVER,
-                        &[&(name.len() as u32).to_be_bytes(), name.as_bytes()],
-                    );
+                    let length = (name.len() as u32).to_be_bytes();
+                    self.reply(reply::SERVER, &[&length, name.as_bytes()]);
                 }
             }
             option::STRUCTURED_REPLY => self.structured = fields?.end().map(|()| true)?,

@@ -41,8 +41,8 @@ impl Observer {
         describe_counter!(ERRORS, "NBD requests answered with an error.");
         describe_histogram!(DURATION, Unit::Seconds, "Time from an NBD request to its answer.");
         describe_gauge!(CONNECTIONS, "NBD clients that are past the handshake.");
-        let commands = Command::ALL.map(|command| {
-            let labels = [("command", command.name())];
+        let commands = Command::ALL.map(|(_, name)| {
+            let labels = [("command", name)];
             CommandMetrics {
                 requests: counter!(REQUESTS, &labels),
                 bytes: counter!(BYTES, &labels),

@@ -26,7 +26,13 @@ pub struct Order {
 #[derive(Default)]
 struct Changes {
     next: Ticket,
-    pending: Vec<(Ticket, ClientId, Range<u64>)>,
+    pending: Vec<Change>,
+}
+
+struct Change {
+    ticket: Ticket,
+    client: ClientId,
+    bytes: Range<u64>,
 }
 
 /// Numbers the pending changes in the order that they came.
@@ -56,7 +62,7 @@ impl Order {
         self.changes.send_if_modified(|changes| {
             ticket = changes.next;
             changes.next.0 += 1;
-            changes.pending.push((ticket, client, bytes));
+            changes.pending.push(Change { ticket, client, bytes });
             // Nobody waits for a change to begin.
             false
         });
@@ -66,13 +72,12 @@ impl Order {
     /// The pending changes of other clients that touch `bytes`.
     pub fn ahead_of(&self, client: ClientId, bytes: &Range<u64>) -> Vec<Ticket> {
         let changes = self.changes.borrow();
-        let ahead =
-            changes.pending.iter().filter(|it| it.1 != client && overlap(&it.2, bytes).is_some());
-        ahead.map(|it| it.0).collect()
+        let is_ahead = |it: &&Change| it.client != client && overlap(&it.bytes, bytes).is_some();
+        changes.pending.iter().filter(is_ahead).map(|it| it.ticket).collect()
     }
 
     pub async fn wait_for(&self, tickets: &[Ticket]) {
-        let have_ended = |now: &Changes| now.pending.iter().all(|it| !tickets.contains(&it.0));
+        let have_ended = |now: &Changes| now.pending.iter().all(|it| !tickets.contains(&it.ticket));
         // It fails only once the sender is gone, which `self` holds.
         let _ = self.changes.subscribe().wait_for(have_ended).await;
     }
@@ -80,7 +85,7 @@ impl Order {
 
 impl Drop for Pending {
     fn drop(&mut self) {
-        self.0.send_modify(|changes| changes.pending.retain(|it| it.0 != self.1));
+        self.0.send_modify(|changes| changes.pending.retain(|it| it.ticket != self.1));
     }
 }
 

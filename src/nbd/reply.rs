@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::failure::Failure;
-use super::memory::{Reservation, bytes_of};
+use super::memory::{Reservation, bytes_of, first_piece};
 use super::request::Request;
 use super::wire::command_flag::DF;
 use super::wire::{chunk, magic};
@@ -28,8 +28,8 @@ pub enum Framing {
 }
 
 impl Framing {
-    pub fn of(request: &Request, structured: bool) -> Self {
-        match structured {
+    pub fn of(request: &Request) -> Self {
+        match request.structured {
             false => Self::Simple,
             true if request.has(DF) => Self::OneChunk,
             true => Self::Sparse,
@@ -60,11 +60,16 @@ impl Replies {
         self.buffer.len() - self.filled
     }
 
+    /// The start of the `rest` of a read that has room here, with its header.
+    pub fn next_piece(&self, rest: &Range<u64>) -> Range<u64> {
+        first_piece(rest, self.room() - DATA_HEADER_BYTES)
+    }
+
     /// Ends a request with no more data.
-    pub fn status(&mut self, request: &Request, structured: bool, outcome: &Result<(), Failure>) {
+    pub fn status(&mut self, request: &Request, outcome: &Result<(), Failure>) {
         match outcome {
             Ok(()) => self.simple_header(request, 0),
-            Err(failure) if !structured => self.simple_header(request, failure.code()),
+            Err(failure) if !request.structured => self.simple_header(request, failure.code()),
             Err(failure) => {
                 let message = failure.message();
                 let message = &message[..message.floor_char_boundary(STATUS_BYTES / 2)];
@@ -104,10 +109,10 @@ impl Replies {
         &mut self,
         volume: &dyn Volume,
         request: &Request,
-        framing: Framing,
         piece: Range<u64>,
         wait: Wait,
     ) -> base::Result<()> {
+        let framing = Framing::of(request);
         let header_bytes = match framing {
             Framing::Sparse => DATA_HEADER_BYTES,
             _ if piece.start != request.offset => 0,
@@ -139,18 +144,14 @@ impl Replies {
         while !data.is_empty() {
             let Extent { bytes, stored } = first_run(offset, &self.buffer[data.clone()]);
             let run = data.start..data.start + bytes as usize;
+            let done = offset + bytes == request.range().end;
             if stored {
-                self.data_header(
-                    request,
-                    offset..offset + bytes,
-                    offset + bytes == request.range().end,
-                );
+                self.data_header(request, offset..offset + bytes, done);
                 if self.filled != run.start {
                     self.buffer.copy_within(run.clone(), self.filled);
                 }
                 self.filled += run.len();
             } else {
-                let done = offset + bytes == request.range().end;
                 self.chunk_header(request, chunk::OFFSET_HOLE, done, 12);
                 self.put(&offset.to_be_bytes());
                 self.put(&(bytes as u32).to_be_bytes());

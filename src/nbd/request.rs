@@ -43,17 +43,17 @@ pub enum Command {
 }
 
 impl Command {
-    /// Indexed by value.
-    pub const ALL: [Self; 9] = [
-        Self::Read,
-        Self::Write,
-        Self::Disconnect,
-        Self::Flush,
-        Self::Trim,
-        Self::Cache,
-        Self::WriteZeroes,
-        Self::BlockStatus,
-        Self::Unknown,
+    /// Each with its name, indexed by value.
+    pub const ALL: [(Self, &str); 9] = [
+        (Self::Read, "read"),
+        (Self::Write, "write"),
+        (Self::Disconnect, "disconnect"),
+        (Self::Flush, "flush"),
+        (Self::Trim, "trim"),
+        (Self::Cache, "cache"),
+        (Self::WriteZeroes, "write_zeroes"),
+        (Self::BlockStatus, "block_status"),
+        (Self::Unknown, "unknown"),
     ];
 
     pub fn operation(self) -> Option<Operation> {
@@ -67,17 +67,7 @@ impl Command {
     }
 
     pub fn name(self) -> &'static str {
-        match self {
-            Self::Read => "read",
-            Self::Write => "write",
-            Self::Disconnect => "disconnect",
-            Self::Flush => "flush",
-            Self::Trim => "trim",
-            Self::Cache => "cache",
-            Self::WriteZeroes => "write_zeroes",
-            Self::BlockStatus => "block_status",
-            Self::Unknown => "unknown",
-        }
+        Self::ALL[self as usize].1
     }
 }
 
@@ -88,6 +78,8 @@ pub struct Request {
     pub cookie: u64,
     pub offset: u64,
     pub length: u32,
+    /// Whether its connection has agreed on structured replies.
+    pub structured: bool,
     pub arrived: Instant,
     /// When that was in the trace, if there is one.
     pub traced: Option<Seconds>,
@@ -96,23 +88,27 @@ pub struct Request {
 }
 
 impl Request {
-    pub fn parse(header: [u8; HEADER_BYTES], arrived: Instant) -> io::Result<Self> {
+    pub fn parse(
+        header: [u8; HEADER_BYTES],
+        structured: bool,
+        arrived: Instant,
+    ) -> io::Result<Self> {
         let header: RequestHeader = transmute!(header);
         if header.magic != magic::REQUEST {
             return Err(violation("a request has the wrong magic number"));
         }
         let command = Command::ALL.get(usize::from(header.command.get()));
-        let command = command.copied().unwrap_or(Command::Unknown);
+        let command = command.map_or(Command::Unknown, |(command, _)| *command);
         let length = header.length.get();
         if command == Command::Write && length > MAX_PAYLOAD_BYTES {
             return Err(violation(format!(
                 "a write of {length} bytes is over the limit of {MAX_PAYLOAD_BYTES}"
             )));
         }
-        let flags = header.flags.get();
-        let cookie = header.cookie.get();
-        let offset = header.offset.get();
-        Ok(Self { command, flags, cookie, offset, length, arrived, traced: None, pass: None })
+        let (flags, cookie, offset) =
+            (header.flags.get(), header.cookie.get(), header.offset.get());
+        let (traced, pass) = (None, None);
+        Ok(Self { command, flags, cookie, offset, length, structured, arrived, traced, pass })
     }
 
     pub fn has(&self, flag: u16) -> bool {
@@ -131,7 +127,7 @@ impl Request {
         use Command::*;
         let allowed_flags = match self.command {
             Unknown => return Err(Failure::UnknownCommand),
-            Read if export.terms.structured => FUA | DF,
+            Read if self.structured => FUA | DF,
             WriteZeroes => FUA | NO_HOLE | FAST_ZERO,
             BlockStatus => FUA | REQ_ONE,
             _ => FUA,

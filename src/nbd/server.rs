@@ -22,7 +22,7 @@ use super::{Tls, connection};
 use crate::nbd::front::Front;
 use crate::volume::Exports;
 
-/// The most clients that are still in it. One more displaces the oldest.
+/// The most clients that are still in the handshake. One more displaces the oldest.
 pub(super) const MAX_HANDSHAKES: usize = 128;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(30);
 /// When files run out, a handshake of this age gives up its own to whoever is waiting.

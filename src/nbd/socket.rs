@@ -75,6 +75,13 @@ pub struct Socket {
 }
 
 impl Socket {
+    pub(super) fn of(
+        (reader, writer): (impl Source + 'static, impl AsyncWrite + Send + Sync + Unpin + 'static),
+        peer: String,
+    ) -> Self {
+        Self { reader: Box::new(reader), writer: Box::new(writer), beneath: None, peer }
+    }
+
     /// One that another server has accepted, and so does not block.
     pub(super) fn inherit(socket: OwnedFd) -> io::Result<Self> {
         if sockopt::socket_domain(&socket)? == AddressFamily::UNIX {
@@ -90,16 +97,14 @@ impl Socket {
         let _ = stream.set_nodelay(true);
         // A host that vanishes would otherwise keep its place among the connections for ever.
         let _ = sockopt::set_socket_keepalive(&stream, true);
-        let (reader, writer) = stream.into_split();
-        Self { reader: Box::new(reader), writer: Box::new(writer), beneath: None, peer }
+        Self::of(stream.into_split(), peer)
     }
 
     fn unix(stream: UnixStream) -> Self {
         let _ = sockopt::set_socket_send_buffer_size(&stream, UNIX_SEND_BUFFER_BYTES);
         let pid = stream.peer_cred().ok().and_then(|credentials| credentials.pid());
         let peer = pid.map_or_else(|| "a local process".into(), |pid| format!("process {pid}"));
-        let (reader, writer) = stream.into_split();
-        Self { reader: Box::new(reader), writer: Box::new(writer), beneath: None, peer }
+        Self::of(stream.into_split(), peer)
     }
 }
 

@@ -67,12 +67,9 @@ impl Tls {
     pub fn load(certificates: &Path, verify_peer: bool) -> Result<Tls, TlsError> {
         let chain: Vec<CertificateDer> = read_pem(certificates.join(CERTIFICATE))?;
         let own = &chain[0];
-        refuse(
-            certificates.join(CERTIFICATE),
-            (!has_version(own, CERTIFICATE_VERSION))
-                .then_some(OLD_CERTIFICATE)
-                .or(uses_p521(own).then_some(P521)),
-        )?;
+        let is_old = !has_version(own, CERTIFICATE_VERSION);
+        refuse(is_old, certificates.join(CERTIFICATE), OLD_CERTIFICATE)?;
+        refuse(uses_p521(own), certificates.join(CERTIFICATE), P521)?;
         let key = read_pem::<PrivateKeyDer>(certificates.join(KEY))?.swap_remove(0);
         let provider = cryptography();
         let verifier = match verify_peer {
@@ -95,13 +92,7 @@ impl Tls {
         let plain = tokio::io::join(socket.reader, socket.writer);
         let mut stream = self.0.accept(plain).await.map_err(explain)?;
         stream.get_mut().1.set_buffer_limit(Some(SEND_BUFFER_BYTES));
-        let (reader, writer) = tokio::io::split(stream);
-        Ok(Socket {
-            reader: Box::new(reader),
-            writer: Box::new(writer),
-            beneath,
-            peer: socket.peer,
-        })
+        Ok(Socket { beneath, ..Socket::of(tokio::io::split(stream), socket.peer) })
     }
 }
 
@@ -116,7 +107,7 @@ fn client_verifier(
 ) -> Result<Arc<dyn ClientCertVerifier>, TlsError> {
     let mut roots = RootCertStore::empty();
     let authorities: Vec<CertificateDer> = read_pem(directory.join(AUTHORITY))?;
-    refuse(directory.join(AUTHORITY), authorities.iter().all(|it| uses_p521(it)).then_some(P521))?;
+    refuse(authorities.iter().all(|it| uses_p521(it)), directory.join(AUTHORITY), P521)?;
     roots.add_parsable_certificates(authorities);
     let revocations: Vec<CertificateRevocationListDer> = match read_pem(directory.join(REVOCATIONS))
     {
@@ -128,7 +119,7 @@ fn client_verifier(
         other => other?,
     };
     let is_old = revocations.iter().any(|list| !has_version(list, LIST_VERSION));
-    refuse(directory.join(REVOCATIONS), is_old.then_some(OLD_LIST))?;
+    refuse(is_old, directory.join(REVOCATIONS), OLD_LIST)?;
     let roots = Arc::new(roots);
     let verifier = |list: Option<CertificateRevocationListDer<'static>>| {
         WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone())
@@ -189,8 +180,8 @@ impl ClientCertVerifier for EveryList {
     }
 }
 
-fn refuse(path: PathBuf, what: Option<&'static str>) -> Result<(), TlsError> {
-    what.map_or(Ok(()), |what| Err(TlsError::Unsupported { path, what }))
+fn refuse(applies: bool, path: PathBuf, what: &'static str) -> Result<(), TlsError> {
+    if applies { Err(TlsError::Unsupported { path, what }) } else { Ok(()) }
 }
 
 /// Whether the signed part of a certificate or a list begins with a version, as all but the first
@@ -213,14 +204,12 @@ fn uses_p521(der: &[u8]) -> bool {
 /// Adds what a client's certificate most likely has wrong, where rustls gives only a code.
 fn explain(error: io::Error) -> io::Error {
     let text = error.to_string();
-    let hint = match () {
-        () if text.contains("UnsupportedCertVersion") => OLD_CERTIFICATE,
-        () if text.contains("UnsupportedSignatureAlgorithm")
-            || text.contains("no certificates") =>
-        {
-            "a certificate is required, and neither its key nor its authority's may be on the curve P-521"
-        }
-        () => return error,
+    let hint = if text.contains("UnsupportedCertVersion") {
+        OLD_CERTIFICATE
+    } else if text.contains("UnsupportedSignatureAlgorithm") || text.contains("no certificates") {
+        "a certificate is required, and neither its key nor its authority's may be on the curve P-521"
+    } else {
+        return error;
     };
     io::Error::new(error.kind(), format!("the client's certificate is refused ({text}): {hint}"))
 }

@@ -268,11 +268,8 @@ pub const LOCK_FILE: &str = "lock";
 
 /// Whether a directory is absent, or holds nothing but that and what a fresh filesystem comes with.
 pub fn is_vacant(store: &dyn Store, directory: &Path) -> io::Result<bool> {
-    match store.list(directory) {
-        Ok(names) => Ok(names.iter().all(|name| name == "lost+found" || name == LOCK_FILE)),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(true),
-        Err(error) => Err(error),
-    }
+    let names = if_present(store.list(directory))?.unwrap_or_default();
+    Ok(names.iter().all(|name| name == "lost+found" || name == LOCK_FILE))
 }
 
 /// Syncs the directory that holds `path`.

@@ -79,11 +79,12 @@ impl Watchdog {
         call: impl FnOnce() -> R + Send + 'static,
     ) -> io::Result<R> {
         let queue = self.queue(directory);
-        self.wait(&queue, queue.start(call)?)
+        self.wait(&queue, queue.start(call))
     }
 
-    /// Waits for a call that has been started, until its queue is given up.
-    pub(super) fn wait<R>(&self, queue: &Queue, outcome: Receiver<R>) -> io::Result<R> {
+    /// Waits for a call, if it could be started, until its queue is given up.
+    pub(super) fn wait<R>(&self, queue: &Queue, started: io::Result<Receiver<R>>) -> io::Result<R> {
+        let outcome = started?;
         loop {
             match outcome.recv_timeout(CHECK_INTERVAL) {
                 Ok(result) => return Ok(result),

@@ -41,11 +41,9 @@ impl WatchedStore {
         open: impl FnOnce(&dyn Store, &Path) -> io::Result<Box<dyn File>> + Send + 'static,
     ) -> io::Result<Box<dyn File>> {
         let file = self.run(parent(path), path, open)?;
-        let inner =
-            Some(Arc::new(Handle { file, is_behind: false.into(), is_spent: false.into() }));
-        let watchdog = self.watchdog.clone();
-        let queue = self.watchdog.queue(parent(path));
-        Ok(Box::new(WatchedFile { inner, watchdog, queue }))
+        let handle = Handle { file, is_behind: false.into(), is_spent: false.into() };
+        let (watchdog, queue) = (self.watchdog.clone(), self.watchdog.queue(parent(path)));
+        Ok(Box::new(WatchedFile { inner: Some(handle.into()), watchdog, queue }))
     }
 }
 
@@ -140,7 +138,7 @@ impl WatchedFile {
         call: impl FnOnce(&dyn File) -> io::Result<R> + Send + 'static,
     ) -> io::Result<R> {
         let handle = self.inner().clone();
-        self.watchdog.wait(&self.queue, self.queue.start(move || call(handle.file()?))?)?
+        self.watchdog.wait(&self.queue, self.queue.start(move || call(handle.file()?)))?
     }
 
     /// This cannot hang, so it needs no worker.
@@ -156,8 +154,7 @@ impl Drop for WatchedFile {
     fn drop(&mut self) {
         let Some(file) = self.inner.take() else { return };
         self.queue.keep_while_hung(file.clone());
-        let closing = self.queue.start(move || drop(file));
-        let _ = closing.and_then(|outcome| self.watchdog.wait(&self.queue, outcome));
+        let _ = self.watchdog.wait(&self.queue, self.queue.start(move || drop(file)));
     }
 }
 
@@ -192,7 +189,7 @@ impl File for WatchedFile {
     fn submit(&self, batch: Batch) -> Pending<'_> {
         let handle = self.inner().clone();
         let started = self.queue.start(move || handle.file()?.submit(batch).wait());
-        Pending::new(|| self.watchdog.wait(&self.queue, started?)?)
+        Pending::new(|| self.watchdog.wait(&self.queue, started)?)
     }
 
     fn write_behind(&self, batch: Batch) -> io::Result<()> {
@@ -243,7 +240,7 @@ impl File for WatchedFile {
             }
             Advice::Forget(_) => {
                 let started = self.queue.start(move || handle.file.advise(advice));
-                let _ = started.and_then(|outcome| self.watchdog.wait(&self.queue, outcome));
+                let _ = self.watchdog.wait(&self.queue, started);
             }
         }
     }

@@ -33,6 +33,13 @@ impl Kind for Alternates {
     type InFormat1 = Plain;
 }
 
+impl PhysicalBlock {
+    /// Where `rows` lie until they are moved.
+    pub fn home_of(rows: &Range<Row>) -> Range<Self> {
+        Self(rows.start.0)..Self(rows.end.0)
+    }
+}
+
 impl Move {
     fn physical_blocks(&self, rows: &Range<Row>) -> Range<PhysicalBlock> {
         let physical = |row: Row| PhysicalBlock(self.to.0 + (row - self.rows.start));
@@ -65,10 +72,8 @@ impl Alternates {
             Some(moved) if moved.rows.start <= rows.start => {
                 moved.physical_blocks(&(rows.start..rows.end.min(moved.rows.end)))
             }
-            Some(moved) => {
-                PhysicalBlock(rows.start.0)..PhysicalBlock(rows.end.min(moved.rows.start).0)
-            }
-            None => PhysicalBlock(rows.start.0)..PhysicalBlock(rows.end.0),
+            Some(moved) => PhysicalBlock::home_of(&(rows.start..rows.end.min(moved.rows.start))),
+            None => PhysicalBlock::home_of(rows),
         }
     }
 

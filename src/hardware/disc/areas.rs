@@ -77,6 +77,10 @@ impl Areas {
         Self { journal_blocks, physical_blocks, tags, inherited_tags: None, blocks_start }
     }
 
+    pub fn tag_areas(&self) -> impl Iterator<Item = TagArea> {
+        std::iter::once(self.tags).chain(self.inherited_tags)
+    }
+
     pub fn all_physical(&self) -> Range<PhysicalBlock> {
         PhysicalBlock(0)..PhysicalBlock(self.physical_blocks)
     }

@@ -41,7 +41,7 @@ impl Disc {
     pub fn forget_cached_tags(&self) {
         // The host drops only whole pages, which may reach beyond the tags on either side.
         let margin = 2 << 20;
-        for area in [Some(self.areas.tags), self.areas.inherited_tags].into_iter().flatten() {
+        for area in self.areas.tag_areas() {
             let Range { start, end } = area.bytes(&self.areas.all_physical());
             self.file.advise(Advice::Forget(start.saturating_sub(margin)..end + margin));
         }

@@ -16,7 +16,7 @@ use super::{Disc, DiscError, DiscWriter, Generation, Tag};
 use crate::base::{BLOCK_BYTES, Block, Libraries, Row, ZERO_BLOCK, bytes_in};
 use crate::store::{self, Format1, Kind, SEAL_BYTES, SealError};
 
-/// The most that postcard makes of an [`JournalEntry`] or a wipe, and of the rest of a [`JournalRecord`].
+/// The most that postcard makes of a [`JournalEntry`] or a wipe, and of the rest of a [`JournalRecord`].
 const MAX_ENTRY_BYTES: usize = 112;
 const MAX_FIXED_BYTES: usize = SEAL_BYTES + 64;
 /// The start of the journal keeps its space, so that trims and overwrites work on a full disk.
@@ -90,7 +90,6 @@ impl JournalEntry {
 #[derive(Clone, Debug)]
 pub struct Logged {
     pub record: JournalRecord,
-
     content: Range<JournalBlock>,
 }
 

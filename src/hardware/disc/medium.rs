@@ -42,11 +42,8 @@ impl Disc {
             let end = Some(self.converted()).filter(|at| first < *at).map_or(end, |at| at.min(end));
             let physical_blocks = self.alternates.read().first_segment(&(first..end));
             done += physical_blocks.end.0 - physical_blocks.start.0;
-            Some(Segment {
-                first,
-                indexes: (first - start) as usize..done as usize,
-                physical_blocks,
-            })
+            let indexes = (first - start) as usize..done as usize;
+            Some(Segment { first, indexes, physical_blocks })
         })
     }
 
@@ -61,15 +58,10 @@ impl Disc {
         out: &mut [&mut Block],
         source: Source,
     ) -> io::Result<()> {
-        for Segment { indexes, physical_blocks, .. } in
-            self.segments(&(first..first + out.len() as u64))
-        {
-            let buffers = out[indexes].iter_mut().map(|block| IoSliceMut::new(*block));
-            self.file.read(
-                self.areas.block(physical_blocks.start),
-                &mut buffers.collect::<Vec<_>>(),
-                source,
-            )?;
+        for segment in self.segments(&(first..first + out.len() as u64)) {
+            let offset = self.areas.block(segment.physical_blocks.start);
+            let buffers = out[segment.indexes].iter_mut().map(|block| IoSliceMut::new(*block));
+            self.file.read(offset, &mut buffers.collect::<Vec<_>>(), source)?;
         }
         self.counters.disc_bytes_read.add(bytes_in(out.len() as u64));
         Ok(())
@@ -98,16 +90,16 @@ impl Disc {
     /// Spoils a good block, or with `undo` restores one that this spoilt. Says whether it did.
     pub fn scramble(&self, row: Row, undo: bool) -> io::Result<bool> {
         let physical_blocks = self.alternates.read().first_segment(&(row..row + 1));
+        let offset = self.areas.block(physical_blocks.start);
         let mut tag = Tag::UNKNOWN;
         self.read_tags(&(row..row + 1), Source::Any, |_, found| tag = found)?;
         let mut block = ZERO_BLOCK;
-        self.file.read_at(self.areas.block(physical_blocks.start), &mut block)?;
+        self.file.read_at(offset, &mut block)?;
         let scrambled = scrambled(&block);
         let applies = tag.is_written()
             && self.tag_format(row).covers(&tag, if undo { &scrambled } else { &block });
         if applies {
-            let offset = self.areas.block(physical_blocks.start);
-            self.synced(self.file.write_synced(offset, &[IoSlice::new(&scrambled)]))?;
+            self.checked(self.file.write_synced(offset, &[IoSlice::new(&scrambled)]))?;
         }
         Ok(applies)
     }

@@ -92,7 +92,7 @@ pub struct Disc {
     converted: AtomicU64,
     unsynced_tags: UnsyncedTags,
     alternates: RwLock<Alternates>,
-    dual_copies: Mutex<(DualCopy<DiscHeader>, DualCopy<Alternates>)>,
+    dual_copies: Mutex<DualCopies>,
     signature: Signature,
     journal_space: Mutex<journal::JournalSpace>,
     /// Rows that are known to have their space.
@@ -101,6 +101,11 @@ pub struct Disc {
     /// Whether a change has failed. Earlier writes may then be gone, and only the journal has them.
     in_doubt: AtomicBool,
     counters: Arc<Counters>,
+}
+
+struct DualCopies {
+    header: DualCopy<DiscHeader>,
+    alternates: DualCopy<Alternates>,
 }
 
 impl Disc {
@@ -115,11 +120,14 @@ impl Disc {
         file.reserve(areas::HEADER)?;
         file.reserve(areas::JOURNAL_START..areas::JOURNAL_START + bytes_in(1))?;
         let alternates = Alternates::new(header.geometry.rows, header.areas().physical_blocks);
-        let mut dual_copies = (DualCopy::blank(areas::HEADER), DualCopy::blank(areas::ALTERNATES));
+        let mut dual_copies = DualCopies {
+            header: DualCopy::blank(areas::HEADER),
+            alternates: DualCopy::blank(areas::ALTERNATES),
+        };
         // Both copies of the alternates, since they may never be written again.
-        let written = dual_copies.1.write(&*file, stamp, &alternates)?
-            + dual_copies.1.write(&*file, stamp, &alternates)?
-            + dual_copies.0.write(&*file, stamp, header)?;
+        let written = dual_copies.alternates.write(&*file, stamp, &alternates)?
+            + dual_copies.alternates.write(&*file, stamp, &alternates)?
+            + dual_copies.header.write(&*file, stamp, header)?;
         counters.disc_bytes_written.add(written as u64);
         Ok(Self::new(file, stamp, header, alternates, dual_copies, counters)?)
     }
@@ -150,7 +158,7 @@ impl Disc {
             return Err(SealError::Damaged.into());
         }
         counters.disc_bytes_read.add(bytes_in(4));
-        let dual_copies = (header_copies, alternates_copies);
+        let dual_copies = DualCopies { header: header_copies, alternates: alternates_copies };
         let stamp = Stamp { array: header.array, format };
         Ok((Self::new(file, stamp, &header.body, alternates.body, dual_copies, counters)?, header))
     }
@@ -160,12 +168,12 @@ impl Disc {
         stamp: Stamp,
         header: &DiscHeader,
         alternates: Alternates,
-        dual_copies: (DualCopy<DiscHeader>, DualCopy<Alternates>),
+        dual_copies: DualCopies,
         counters: Arc<Counters>,
     ) -> io::Result<Self> {
         let DiscHeader { library, slot, geometry, converted, .. } = *header;
         Ok(Self {
-            signature: Signature::new(&*file, dual_copies.0.newest())?,
+            signature: Signature::new(&*file, dual_copies.header.newest())?,
             file,
             stamp,
             library,
@@ -210,8 +218,9 @@ impl Disc {
             && self.signature.holds(&*self.file, Wait::Yes)?)
     }
 
-    /// Takes the outcome of every call that syncs. A later good sync makes up for no failed one.
-    fn synced<R>(&self, outcome: io::Result<R>) -> io::Result<R> {
+    /// Takes the outcome of every batch, and of every call that syncs. A later good sync makes up
+    /// for no failed one.
+    fn checked<R>(&self, outcome: io::Result<R>) -> io::Result<R> {
         outcome.inspect_err(|_| self.in_doubt.store(true, Ordering::Release))
     }
 
@@ -234,16 +243,16 @@ impl Disc {
 
     /// Writes both copies, or damage to the newer would bring the old sectors back.
     fn save_alternates(&self, alternates: Alternates) -> io::Result<()> {
-        let copies = &mut self.dual_copies.lock().1;
-        let first = self.synced(copies.write(&*self.file, self.stamp, &alternates))?;
+        let copies = &mut self.dual_copies.lock().alternates;
+        let first = self.checked(copies.write(&*self.file, self.stamp, &alternates))?;
         *self.alternates.write() = alternates.clone();
-        let second = self.synced(copies.write(&*self.file, self.stamp, &alternates))?;
+        let second = self.checked(copies.write(&*self.file, self.stamp, &alternates))?;
         self.counters.disc_bytes_written.add((first + second) as u64);
         Ok(())
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        self.synced(self.file.sync()).inspect(|()| self.unsynced_tags.clear())
+        self.checked(self.file.sync()).inspect(|()| self.unsynced_tags.clear())
     }
 
     fn read_counted(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {

@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use super::Disc;
 use super::alternates::{Alternates, PhysicalBlock};
+use super::tags::is_zeros;
 use crate::base::{Row, ZERO_BLOCK};
 use crate::store::Source;
 
@@ -23,7 +24,7 @@ impl Disc {
         // No alternate may be handed out again while it still holds an old version of some row.
         self.save_alternates(worn.without_moves())?;
         let used = PhysicalBlock(self.geometry.rows)..self.areas.all_physical().end;
-        for area in [Some(self.areas.tags), self.areas.inherited_tags].into_iter().flatten() {
+        for area in self.areas.tag_areas() {
             self.file.punch(area.bytes(&used))?;
         }
         self.file.punch(self.areas.blocks(&used))?;
@@ -32,7 +33,7 @@ impl Disc {
     }
 
     fn copy_home(&self, row: Row, alternate: &Range<PhysicalBlock>) -> io::Result<()> {
-        let home = PhysicalBlock(row.0)..PhysicalBlock(row.0 + 1);
+        let home = PhysicalBlock::home_of(&(row..row + 1));
         let area = self.tag_area(row);
         let mut is_blank = false;
         let _ = self.read_tags(&(row..row + 1), Source::Any, |_, tag| is_blank = tag.is_blank());
@@ -46,7 +47,7 @@ impl Disc {
             .read_counted(area.bytes(alternate).start, &mut tag)
             .and_then(|()| self.read_counted(self.areas.block(alternate.start), &mut block));
         // At home no tag would mean a blank row, so it gets one that fails its check.
-        if read.is_err() || tag.iter().all(|byte| *byte == 0) {
+        if read.is_err() || is_zeros(&tag) {
             tag.fill(u8::MAX);
         }
         self.file.write_at(area.bytes(&home).start, &tag)?;

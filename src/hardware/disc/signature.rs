@@ -15,15 +15,19 @@ use crate::store::File;
 const LANDMARK_BYTES: usize = 64;
 
 /// The start of a structure, and where it lies.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Landmark {
     offset: u64,
-    start: Vec<u8>,
+    /// Its first `length` bytes count.
+    start: [u8; LANDMARK_BYTES],
+    length: usize,
 }
 
 impl Landmark {
     pub fn of(offset: u64, sealed: &[u8]) -> Self {
-        Self { offset, start: sealed[..sealed.len().min(LANDMARK_BYTES)].to_vec() }
+        let (mut start, length) = ([0; LANDMARK_BYTES], sealed.len().min(LANDMARK_BYTES));
+        start[..length].copy_from_slice(&sealed[..length]);
+        Self { offset, start, length }
     }
 }
 
@@ -46,11 +50,11 @@ impl Signature {
 
     pub fn holds(&self, file: &dyn File, wait: Wait) -> io::Result<bool> {
         loop {
-            let landmark = self.0.lock().0.clone();
-            let found = &mut [0; LANDMARK_BYTES][..landmark.start.len()];
+            let landmark = self.0.lock().0;
+            let found = &mut [0; LANDMARK_BYTES][..landmark.length];
             file.read(landmark.offset, &mut [IoSliceMut::new(found)], wait.into())?;
             let (latest, checked) = &mut *self.0.lock();
-            if *found == landmark.start {
+            if *found == landmark.start[..landmark.length] {
                 *checked = Instant::now();
                 return Ok(true);
             }

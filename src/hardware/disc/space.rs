@@ -28,9 +28,11 @@ impl DiscWriter<'_> {
     pub fn reserve_ahead(&mut self, rows: &Range<Row>) -> io::Result<()> {
         let disc = self.disc;
         let mut reserved = disc.reserved_ahead.lock();
+        if reserved.start <= rows.start && rows.end <= reserved.end {
+            return Ok(());
+        }
         if let Medium::Shingled(shingles) = disc.geometry.medium
             && disc.has_short_records()
-            && (rows.start < reserved.start || reserved.end < rows.end)
         {
             let band_end = Row(rows.end.0.next_multiple_of(shingles.band_rows));
             let more = (rows.end.0 % shingles.band_rows).min(MAX_AHEAD_ROWS);
@@ -38,12 +40,10 @@ impl DiscWriter<'_> {
             self.wait()?;
             match disc.file.submit(Batch::of(|batch| disc.reserve_in(batch, &ahead))).wait() {
                 Err(error) if store::is_full(&error) => {}
-                other => other.map(|()| *reserved = ahead)?,
+                other => return other.map(|()| *reserved = ahead),
             }
         }
-        if rows.start < reserved.start || reserved.end < rows.end {
-            self.reserve(rows);
-        }
+        self.reserve(rows);
         Ok(())
     }
 }

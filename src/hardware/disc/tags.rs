@@ -146,16 +146,19 @@ impl Disc {
         Ok(!is_zeros(&stored))
     }
 
+    /// The homes of `rows`, cut where the format of their tags changes, each with its tags' area.
+    fn homes(&self, rows: &Range<Row>) -> impl Iterator<Item = (TagArea, Range<PhysicalBlock>)> {
+        let parts = runs::around(rows, &(self.converted()..self.converted()));
+        parts.map(|rows| (self.tag_area(rows.start), PhysicalBlock::home_of(&rows)))
+    }
+
     /// The physical blocks of `rows` that have a tag, whether or not their rows have moved away.
     pub(super) fn tagged_blocks(&self, rows: &Range<Row>) -> io::Result<Vec<PhysicalBlock>> {
         let mut tagged = Vec::new();
-        for rows in runs::around(rows, &(self.converted()..self.converted())) {
-            let area = self.tag_area(rows.start);
-            let physical_blocks = PhysicalBlock(rows.start.0)..PhysicalBlock(rows.end.0);
-            let stored = self.stored_tags(area, &physical_blocks, Source::Any)?;
-            let tags = (physical_blocks.start.0..)
-                .map(PhysicalBlock)
-                .zip(stored.chunks(area.tag_bytes as usize));
+        for (area, home) in self.homes(rows) {
+            let stored = self.stored_tags(area, &home, Source::Any)?;
+            let tags =
+                (home.start.0..).map(PhysicalBlock).zip(stored.chunks(area.tag_bytes as usize));
             tagged.extend(tags.filter(|(_, tag)| !is_zeros(tag)).map(|(physical, _)| physical));
         }
         Ok(tagged)
@@ -163,20 +166,16 @@ impl Disc {
 
     /// Whether a row has moved to an alternate that has not been given its tag.
     pub fn awaits_tag(&self, row: Row) -> io::Result<bool> {
-        let moved = self
-            .segments(&(row..row + 1))
-            .find(|segment| self.is_alternate(&segment.physical_blocks));
+        let moved =
+            self.segments(&(row..row + 1)).find(|it| self.is_alternate(&it.physical_blocks));
         moved.map_or(Ok(false), |segment| self.has_tags(&segment).map(|has| !has))
     }
 
     /// The first row from here on whose tag may be other than blank.
     pub fn next_used(&self, from: Row) -> io::Result<Option<Row>> {
         let mut tagged = None;
-        for rows in
-            runs::around(&(from..Row(self.geometry.rows)), &(self.converted()..self.converted()))
-        {
-            let area = self.tag_area(rows.start);
-            let bytes = area.bytes(&(PhysicalBlock(rows.start.0)..PhysicalBlock(rows.end.0)));
+        for (area, home) in self.homes(&(from..Row(self.geometry.rows))) {
+            let bytes = area.bytes(&home);
             if let Some(found) = self.file.next_data(bytes.start)?.filter(|at| *at < bytes.end) {
                 tagged = Some(Row(area.physical_at(found).0));
                 break;
@@ -194,9 +193,7 @@ impl Disc {
     /// get `tags` and the others are blank. Nothing reads them until `set_converted`.
     pub fn prepare_new_tags(&self, rows: &Range<Row>, tags: &[Tag]) -> io::Result<()> {
         // An attempt that was cut short may have left tags that are out of date.
-        self.file.punch(
-            self.areas.tags.bytes(&(PhysicalBlock(rows.start.0)..PhysicalBlock(rows.end.0))),
-        )?;
+        self.file.punch(self.areas.tags.bytes(&PhysicalBlock::home_of(rows)))?;
         let mut first = Row(rows.end.0 - tags.len() as u64);
         for run in tags.chunk_by(|a, b| a.is_blank() == b.is_blank()) {
             for segment in self.segments(&(first..first + run.len() as u64)) {

@@ -6,7 +6,6 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::sync::atomic::Ordering;
 
 use super::signature::Landmark;
 use super::{DirtyLog, Disc, DiscHeader, Generation, ServerRun};
@@ -67,7 +66,7 @@ impl<'a> DiscWriter<'a> {
             self.disc.unsynced_tags.clear();
         }
         if done.has_header {
-            self.disc.dual_copies.lock().0.note_written();
+            self.disc.dual_copies.lock().header.note_written();
         }
         done.landmark.into_iter().for_each(|landmark| self.disc.signature.advance(landmark));
         Ok(self.disc)
@@ -87,7 +86,7 @@ impl<'a> DiscWriter<'a> {
     }
 
     fn checked(&self, outcome: io::Result<()>) -> io::Result<()> {
-        outcome.inspect_err(|_| self.disc.in_doubt.store(true, Ordering::Release))
+        self.disc.checked(outcome)
     }
 
     pub fn sync(&mut self) {
@@ -115,7 +114,7 @@ impl<'a> DiscWriter<'a> {
             inherited,
             converted,
         };
-        let (offset, bytes) = self.disc.dual_copies.lock().0.next_copy(stamp, &header)?;
+        let (offset, bytes) = self.disc.dual_copies.lock().header.next_copy(stamp, &header)?;
         self.batch.write_synced(offset, [&bytes[..]]);
         self.disc.counters.disc_bytes_written.add(bytes.len() as u64);
         self.unwaited.landmark = Some(Landmark::of(offset, &bytes));

@@ -5,7 +5,6 @@
 //! simply loaded again afterwards.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -14,11 +13,9 @@ use tracing::{info, warn};
 use crate::base::{DriveId, Slot, Wait};
 use crate::hardware::disc::Disc;
 use crate::hardware::library::{Element, ElementStatus, Library, Loaded, Sense};
-use crate::model::clock::Clock;
 
 pub struct LibraryDriver {
     pub library: Library,
-    clock: Arc<Clock>,
     online: AtomicBool,
     working_drives: AtomicUsize,
     state: Mutex<State>,
@@ -64,15 +61,13 @@ impl State {
 
 impl LibraryDriver {
     /// A library starts out of service, until its label has been read.
-    pub fn new(library: Library, drives: u8, clock: Arc<Clock>) -> Self {
-        let drives = vec![Drive::default(); drives.into()];
-        let health = Health::default();
+    pub fn new(library: Library) -> Self {
+        let drives = vec![Drive::default(); library.env().geometry().drives.into()];
         Self {
             library,
-            clock,
             online: false.into(),
             working_drives: drives.len().into(),
-            state: State { drives, uses: 0, health }.into(),
+            state: State { drives, uses: 0, health: Health::default() }.into(),
             released: Condvar::new(),
         }
     }
@@ -138,7 +133,7 @@ impl LibraryDriver {
         }
         known.difference(&failed_discs).for_each(|slot| info!("disc {id}.{slot} is repaired"));
         if let Some(slot) = state.health.in_picker.take() {
-            self.clock.overlap(move || {
+            self.library.env().clock.overlap(move || {
                 let _state = state;
                 self.library.move_medium(Element::Picker, Element::Slot(slot))
             })?;
@@ -148,7 +143,10 @@ impl LibraryDriver {
 
     /// Brings a disc into a drive, in place of `evict` if that is needed and possible.
     pub fn load(&self, slot: Slot, evict: Option<Slot>, wait: Wait) -> Result<(), Sense> {
-        self.clock.overlap(|| self.find_drive(&mut self.state.lock(), slot, evict, wait).map(drop))
+        self.library
+            .env()
+            .clock
+            .overlap(|| self.find_drive(&mut self.state.lock(), slot, evict, wait).map(drop))
     }
 
     /// Runs a command on a disc. If the drive fails, the disc moves and the command runs again.
@@ -158,7 +156,7 @@ impl LibraryDriver {
         wait: Wait,
         mut command: impl FnMut(Loaded<'_>) -> Result<R, Sense>,
     ) -> Result<R, Sense> {
-        self.clock.overlap(|| {
+        self.library.env().clock.overlap(|| {
             let mut state = self.state.lock();
             loop {
                 let drive = self.find_drive(&mut state, disc.slot(), None, wait)?;

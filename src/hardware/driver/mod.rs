@@ -34,10 +34,7 @@ impl Drivers {
     /// With a library in each of `directories`. All begin out of service.
     pub fn new(env: Arc<Environment>, directories: Vec<PathBuf>) -> Self {
         let libraries = env.geometry().libraries();
-        let driver = |(id, directory)| {
-            let library = Library::new(id, env.clone(), directory);
-            Arc::new(LibraryDriver::new(library, env.geometry().drives, env.clock.clone()))
-        };
+        let driver = |(id, path)| Arc::new(LibraryDriver::new(Library::new(id, env.clone(), path)));
         Self {
             libraries: libraries.iter().zip(directories).map(driver).collect(),
             threads: (!env.replayable).then(Threads::default),

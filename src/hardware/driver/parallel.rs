@@ -1,6 +1,7 @@
-//! Threads for work that waits on several disks in turn, such as cold reads or opening a set.
+//! Threads for work that waits on several disks in turn: cold reads, long transactions and opening
+//! a set.
 //!
-//! Changes need none, since each disk's queue works on its batch by itself.
+//! Short changes need none, since each disk's queue works on its batch by itself.
 
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;

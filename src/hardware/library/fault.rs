@@ -124,11 +124,8 @@ impl fmt::Display for Fault {
             }
             Self::Flaw(Flaw { kind, library, slot, rows, aimed_at }) => {
                 let verb = format!("{kind:?}").to_lowercase();
-                write!(
-                    f,
-                    "{verb} {} (disc {library}.{slot})",
-                    range(*aimed_at, rows.end - rows.start)
-                )
+                let range = range(*aimed_at, rows.end - rows.start);
+                write!(f, "{verb} {range} (disc {library}.{slot})")
             }
             Self::Miswrite(blocks) => {
                 write!(f, "miswrite {}", range(blocks.start, blocks.end - blocks.start))

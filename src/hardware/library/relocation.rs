@@ -14,7 +14,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::shelf::disc_path;
 use super::{Environment, Library};
-use crate::base::{BLOCK_BYTES, Slot, ZERO_BLOCK, bytes_in};
+use crate::base::{BLOCK_BYTES, Slot, ZERO_BLOCK, bytes_in, runs};
 use crate::store::{self, Advice, Batch, File, Pending, Source, Stat};
 
 /// The most that one step copies.
@@ -106,20 +106,19 @@ impl Relocation<'_> {
         self.copies.gapped.lock().extend((!whole).then_some(slot));
 
         // Zeros are copied where they take up space, since a client may have asked for that.
-        let (mut at, mut copied) = (start, 0);
-        let allocated = |at: u64, block: &[u8]| {
-            Ok::<_, io::Error>(block != ZERO_BLOCK || original.next_data(at)? == Some(at))
-        };
-        let blocks = (start..).step_by(BLOCK_BYTES).zip(data.chunks(BLOCK_BYTES));
-        let wanted =
-            blocks.map(|(at, block)| allocated(at, block)).collect::<io::Result<Vec<_>>>()?;
-        for run in wanted.chunk_by(|a, b| a == b) {
-            let run_end = end.min(at + bytes_in(run.len() as u64));
-            if run[0] {
-                copy.write_at(at, &data[(at - start) as usize..(run_end - start) as usize])?;
-                copied += run.len() as u64;
+        let mut allocated = Vec::new();
+        for (at, block) in (start..).step_by(BLOCK_BYTES).zip(data.chunks(BLOCK_BYTES)) {
+            if block != ZERO_BLOCK || original.next_data(at)? == Some(at) {
+                runs::push(&mut allocated, at..at + block.len() as u64);
             }
-            at = run_end;
+        }
+        let mut copied = 0;
+        for run in allocated {
+            copy.write_at(
+                run.start,
+                &data[(run.start - start) as usize..(run.end - start) as usize],
+            )?;
+            copied += (run.end - run.start).div_ceil(bytes_in(1));
         }
         copy.advise(Advice::WriteBack(start..end));
         env.counters.blocks_rebuilt.add(copied);

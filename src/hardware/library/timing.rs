@@ -33,18 +33,13 @@ fn bytes(rows: &Range<Row>) -> Range<u64> {
 impl Timing {
     pub fn new(library: LibraryId, env: Arc<Environment>) -> Self {
         let drives = (0..env.geometry().drives).map(|_| DriveQueue::default()).collect();
-        Self {
-            library,
-            env,
-            state: Arc::new(State { picker: PickerModel::default(), drives }.into()),
-        }
+        let state = State { picker: PickerModel::default(), drives };
+        Self { library, env, state: Arc::new(state.into()) }
     }
 
     pub fn carry(&self, from: Element, to: Element) {
-        let (picker, way) = (
-            Track::Picker(self.library),
-            || json!({"from": from.to_string(), "to": to.to_string()}),
-        );
+        let picker = Track::Picker(self.library);
+        let way = || json!({"from": from.to_string(), "to": to.to_string()});
         self.note_untimed(picker, "exchange", way);
         self.book(Duration::ZERO, |state, mechanism, now| {
             let place = |element| match element {
@@ -92,7 +87,7 @@ impl Timing {
         self.note_untimed(Track::Drive(self.library, drive), "transfer", || json!({}));
         let clock = &self.env.clock;
         if !clock.is_on() {
-            return self.env.clock.pause(delay);
+            return clock.pause(delay);
         }
         let ticket = {
             let queue = &mut self.state.lock().drives[drive.index()];

@@ -30,16 +30,6 @@ pub struct Front {
     clients: AtomicU64,
 }
 
-/// A client's request, as far as the front cares.
-pub struct Visit {
-    pub client: ClientId,
-    /// None unless it is one of those, and for the drive itself.
-    pub operation: Option<Operation>,
-    pub bytes: Range<u64>,
-    /// Whether it is durable once it is answered.
-    pub fua: bool,
-}
-
 /// What the front does to one request.
 #[derive(Clone, Copy, Debug)]
 pub struct Pass {
@@ -47,7 +37,9 @@ pub struct Pass {
     /// Where the log stood when it came.
     logged: Position,
     harm: Option<Harm>,
+    /// None unless it is one of those, and for the drive itself.
     operation: Option<Operation>,
+    /// Whether it is durable once it is answered.
     fua: bool,
 }
 
@@ -62,8 +54,14 @@ impl Front {
     }
 
     /// Counts a request against the faults. An error is its answer.
-    pub fn meet(&self, Visit { client, operation, bytes, fua }: Visit) -> Result<Pass, Error> {
-        let harm = operation.map(|it| self.faults.meet(it, &bytes)).transpose()?.flatten();
+    pub fn meet(
+        &self,
+        client: ClientId,
+        operation: Option<Operation>,
+        bytes: &Range<u64>,
+        fua: bool,
+    ) -> Result<Pass, Error> {
+        let harm = operation.map(|it| self.faults.meet(it, bytes)).transpose()?.flatten();
         let logged = self.recorder.get().map(Recorder::position).unwrap_or_default();
         Ok(Pass { client, logged, harm, operation, fua })
     }

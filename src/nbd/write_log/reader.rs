@@ -98,14 +98,8 @@ fn decode(
     }
     let data_at = (flags & DISCARD == 0).then_some(next);
     let uncovered = if is_own && flags == FLUSH { header.sector.get() as usize } else { 0 };
-    Ok(Entry {
-        flush: flags & FLUSH != 0,
-        uncovered,
-        fua: flags & FUA != 0,
-        bytes: start..end,
-        data_at,
-        mark,
-    })
+    let (flush, fua) = (flags & FLUSH != 0, flags & FUA != 0);
+    Ok(Entry { flush, uncovered, fua, bytes: start..end, data_at, mark })
 }
 
 impl WriteLog {
@@ -148,13 +142,8 @@ impl WriteLog {
             return Err(WriteLogError::CutShort(Position(entries.len()), count));
         }
         let drive_bytes = is_own.then(|| superblock.drive_bytes.get().min(MAX_DRIVE_BYTES));
-        Ok(Self {
-            file,
-            sector_bytes,
-            entries,
-            drive_bytes,
-            had_data: is_own && superblock.had_data != 0,
-        })
+        let had_data = is_own && superblock.had_data != 0;
+        Ok(Self { file, sector_bytes, entries, drive_bytes, had_data })
     }
 
     pub fn end(&self) -> Position {

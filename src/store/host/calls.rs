@@ -2,6 +2,7 @@
 
 use std::fs::{self, OpenOptions};
 use std::io::{self, IoSlice, IoSliceMut};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
@@ -56,6 +57,13 @@ pub fn write_dsync(file: &fs::File, buffers: &[IoSlice<'_>], at: u64) -> Result<
         }
         other => other,
     }
+}
+
+#[expect(unsafe_code, reason = "rustix has no sync_file_range")]
+pub fn start_write_back(file: &fs::File, at: u64, bytes: u64) {
+    let flags = libc::SYNC_FILE_RANGE_WRITE;
+    // SAFETY: the call takes only integers, and `file` keeps its descriptor open.
+    unsafe { libc::sync_file_range(file.as_raw_fd(), at as _, bytes as _, flags) };
 }
 
 /// Fills some of the buffers. With `cached_only` it fails with `AGAIN` rather than wait.

@@ -9,7 +9,6 @@ mod owner;
 use std::fs::{self, DirBuilder, OpenOptions};
 use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Component, Path, PathBuf};
 
@@ -57,25 +56,29 @@ fn stat_of(parts: &[fs::Metadata]) -> Stat {
     Stat { id, bytes: parts.iter().map(fs::Metadata::len).sum() }
 }
 
+/// Opens a part for writing, and makes it if it is absent.
+fn make_part(path: &Path, part: u64, options: &mut OpenOptions) -> io::Result<fs::File> {
+    let path = part_path(path, part as usize);
+    let file = options.write(true).create(true).mode(0o600).open(&path)?;
+    keep_owner(&path)?;
+    calls::forbid_copy_on_write(&file);
+    Ok(file)
+}
+
 impl Store for HostStore {
     fn open(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        let open = |part| OpenOptions::new().read(true).write(true).open(part_path(path, part));
-        HostFile::of(path, (0..parts(path)?.len()).map(open).collect::<io::Result<_>>()?)
+        HostFile::open(path, OpenOptions::new().read(true).write(true))
     }
 
     fn open_read_only(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        let open = |part| fs::File::open(part_path(path, part));
-        HostFile::of(path, (0..parts(path)?.len()).map(open).collect::<io::Result<_>>()?)
+        HostFile::open(path, OpenOptions::new().read(true))
     }
 
     fn create(&self, path: &Path, bytes: u64) -> io::Result<Box<dyn File>> {
         let create = |part: u64| {
             let mut options = OpenOptions::new();
-            options.read(true).write(true).mode(0o600);
-            options.create_new(part == 0).create(true).truncate(true);
-            let file = options.open(part_path(path, part as usize))?;
-            keep_owner(&part_path(path, part as usize))?;
-            calls::forbid_copy_on_write(&file);
+            let file =
+                make_part(path, part, options.read(true).create_new(part == 0).truncate(true))?;
             file.set_len((bytes - part * PART_BYTES).min(PART_BYTES))?;
             Ok(file)
         };
@@ -84,11 +87,7 @@ impl Store for HostStore {
 
     fn extend(&self, path: &Path, bytes: u64) -> io::Result<()> {
         for part in parts(path)?.len() as u64 - 1..=bytes / PART_BYTES {
-            let mut options = OpenOptions::new();
-            options.write(true).create(true).mode(0o600);
-            let file = options.open(part_path(path, part as usize))?;
-            keep_owner(&part_path(path, part as usize))?;
-            calls::forbid_copy_on_write(&file);
+            let file = make_part(path, part, &mut OpenOptions::new())?;
             file.set_len((bytes - part * PART_BYTES).min(PART_BYTES).max(file.metadata()?.len()))?;
             file.sync_all()?;
         }
@@ -154,16 +153,16 @@ struct HostFile {
 }
 
 impl HostFile {
+    fn open(path: &Path, options: &OpenOptions) -> io::Result<Box<dyn File>> {
+        let open = |part| options.open(part_path(path, part));
+        Self::of(path, (0..parts(path)?.len()).map(open).collect::<io::Result<_>>()?)
+    }
+
     fn of(path: &Path, parts: Vec<fs::File>) -> io::Result<Box<dyn File>> {
         let metadata = parts.iter().map(fs::File::metadata).collect::<io::Result<Vec<_>>>()?;
         let honours_dsync = calls::honours_dsync(&parts[0]);
-        Ok(Box::new(Self {
-            path: path.to_owned(),
-            parts,
-            stat: stat_of(&metadata),
-            honours_dsync,
-            fetching: Mutex::new(()),
-        }))
+        let (path, stat) = (path.to_owned(), stat_of(&metadata));
+        Ok(Box::new(Self { path, parts, stat, honours_dsync, fetching: Mutex::new(()) }))
     }
 
     /// The part that holds `offset`, and the offset within it.
@@ -173,12 +172,9 @@ impl HostFile {
     }
 
     fn allocate(&self, bytes: Range<u64>, flags: FallocateFlags) -> io::Result<()> {
-        let mut offset = bytes.start;
-        while offset < bytes.end {
-            let (part, within) = self.part(offset)?;
-            let length = (bytes.end - offset).min(PART_BYTES - within);
+        for piece in cut(bytes, PART_BYTES) {
+            let ((part, within), length) = (self.part(piece.start)?, piece.end - piece.start);
             rustix::io::retry_on_intr(|| rustix::fs::fallocate(part, flags, within, length))?;
-            offset += length;
         }
         Ok(())
     }
@@ -186,12 +182,8 @@ impl HostFile {
     fn advise_on(&self, bytes: Range<u64>, advice: rustix::fs::Advice) {
         for piece in cut(bytes, PART_BYTES) {
             let Ok((part, within)) = self.part(piece.start) else { return };
-            let _ = rustix::fs::fadvise(
-                part,
-                within,
-                (piece.end - piece.start).try_into().ok(),
-                advice,
-            );
+            let length = (piece.end - piece.start).try_into().ok();
+            let _ = rustix::fs::fadvise(part, within, length, advice);
         }
     }
 
@@ -240,14 +232,12 @@ impl HostFile {
         Ok(())
     }
 
-    fn read_device(&self, mut offset: u64, mut out: &mut [u8]) -> io::Result<()> {
-        while !out.is_empty() {
-            let (part, within) = self.part(offset)?;
-            let path = part_path(&self.path, (offset / PART_BYTES) as usize);
-            let piece;
-            (piece, out) = out.split_at_mut(out.len().min((PART_BYTES - within) as usize));
+    fn read_device(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        for Range { start, end } in cut(offset..offset + out.len() as u64, PART_BYTES) {
+            let (part, within) = self.part(start)?;
+            let path = part_path(&self.path, (start / PART_BYTES) as usize);
+            let piece = &mut out[(start - offset) as usize..(end - offset) as usize];
             calls::read_device(part, &path, within, piece)?;
-            offset += piece.len() as u64;
         }
         Ok(())
     }
@@ -384,18 +374,7 @@ impl File for HostFile {
             Advice::Fetch(ranges) => self.fetch(ranges),
             Advice::WriteBack(bytes) => {
                 let Ok((part, within)) = self.part(bytes.start) else { return };
-                let start = within as _;
-                let length = (bytes.end - bytes.start) as _;
-                #[expect(unsafe_code, reason = "rustix has no sync_file_range")]
-                // SAFETY: the call takes only integers, and `part` keeps its descriptor open.
-                unsafe {
-                    libc::sync_file_range(
-                        part.as_raw_fd(),
-                        start,
-                        length,
-                        libc::SYNC_FILE_RANGE_WRITE,
-                    )
-                };
+                calls::start_write_back(part, within, bytes.end - bytes.start);
             }
         }
     }

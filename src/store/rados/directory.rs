@@ -32,11 +32,8 @@ fn entries(lease: &Lease, prefix: &str) -> io::Result<BTreeMap<String, Inode>> {
     let entry = |(key, value): (String, Vec<u8>)| {
         Some((key.strip_prefix(prefix)?.to_owned(), Inode::decode(&value)?))
     };
-    Ok(lease
-        .explain(lease.objects.keys(DIRECTORY, prefix))?
-        .into_iter()
-        .filter_map(entry)
-        .collect())
+    let keys = lease.explain(lease.objects.keys(DIRECTORY, prefix))?;
+    Ok(keys.into_iter().filter_map(entry).collect())
 }
 
 impl Directory {

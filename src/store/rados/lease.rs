@@ -167,6 +167,10 @@ fn now() -> Duration {
     clock_gettime(ClockId::Boottime).try_into().unwrap_or_default()
 }
 
+fn errno_of<R>(outcome: &io::Result<R>) -> Option<Errno> {
+    Errno::from_io_error(outcome.as_ref().err()?)
+}
+
 fn read_holder(objects: &dyn Namespace) -> io::Result<Vec<u8>> {
     Ok(objects.keys(DIRECTORY, HOLDER)?.pop().map_or(Vec::new(), |(_, value)| value))
 }
@@ -197,7 +201,7 @@ impl Lease {
             let steps = [Step::Create, Step::ExpectKey(HOLDER, old), Step::SetKey(HOLDER, new)];
             objects.change(DIRECTORY, &steps)?.wait()
         };
-        let renewed = loop {
+        let (renewed, record) = loop {
             let before = if_present(read_holder(&*objects))?;
             let before = before.or(create.then(Vec::new)).ok_or(ErrorKind::NotFound)?;
             let former = serde_json::from_slice::<Holder>(&before).ok();
@@ -221,7 +225,7 @@ impl Lease {
                 return Err(io::Error::other(Held { url: url.to_string(), holder: holder.into() }));
             }
             if !claim.writes() {
-                break now();
+                break (now(), None);
             }
             if let Some(address) = running {
                 let is_dead = claim == LeaseMode::Own && is_ours && is_same_boot;
@@ -245,21 +249,17 @@ impl Lease {
                     swap(&waiting, &record)
                 }),
             };
-            match swapped {
-                Err(error) if Errno::from_io_error(&error) == Some(Errno::SHUTDOWN) => {
-                    return Err(io::Error::other(Deposed(url.to_string())));
-                }
-                Err(error) if Errno::from_io_error(&error) == Some(Errno::CANCELED) => {}
-                other => break other.map(|()| began)?,
+            match errno_of(&swapped) {
+                Some(Errno::SHUTDOWN) => return Err(io::Error::other(Deposed(url.to_string()))),
+                Some(Errno::CANCELED) => {}
+                _ => break swapped.map(|()| (began, Some(record)))?,
             }
         };
-        let (predecessor, record) = (holder.predecessor.clone(), serde_json::to_vec(&holder)?);
-        let holder = claim.writes().then_some((holder, record));
         let lease = Arc::new(Self {
             objects,
             url: url.to_string(),
-            holder,
-            predecessor,
+            predecessor: holder.predecessor.clone(),
+            holder: record.map(|record| (holder, record)),
             renewed: renewed.into(),
             end: OnceLock::new(),
         });
@@ -326,12 +326,16 @@ impl Lease {
 
     /// Takes the outcome of every call to Ceph, which may be the first to show the blocklisting.
     pub fn explain<R>(&self, outcome: io::Result<R>) -> io::Result<R> {
-        if outcome.as_ref().is_err_and(|error| Errno::from_io_error(error) == Some(Errno::SHUTDOWN))
-        {
+        if errno_of(&outcome) == Some(Errno::SHUTDOWN) {
             self.depose();
             self.check_end()?;
         }
         outcome
+    }
+
+    /// Leaves `out` as it is where the object has nothing, or is absent.
+    pub fn read(&self, object: &str, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        self.explain(if_present(self.objects.read(object, offset, out))).map(drop)
     }
 
     /// Makes a change, and returns once it is durable.

@@ -26,7 +26,7 @@ pub type PageBits = BitArray<[u8; OBJECT_PAGES as usize / 8], Lsb0>;
 pub type ObjectMap = BitVec<u8, Lsb0>;
 
 /// What a directory says of a file. Its objects are named by the id, so a rename moves nothing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Inode {
     pub id: u64,
     pub bytes: u64,
@@ -66,7 +66,7 @@ impl Inode {
     pub fn read_map(self, lease: &Lease) -> io::Result<ObjectMap> {
         let mut bytes = vec![0; self.objects().div_ceil(8) as usize];
         if !bytes.is_empty() {
-            lease.explain(if_present(lease.objects.read(&self.map_object(), 0, &mut bytes)))?;
+            lease.read(&self.map_object(), 0, &mut bytes)?;
         }
         Ok(BitVec::from_vec(bytes))
     }
@@ -76,14 +76,13 @@ impl Inode {
         let mut bits = PageBits::ZERO;
         let read =
             lease.objects.attribute(&self.object(index), PAGES_ATTRIBUTE, bits.as_raw_mut_slice());
+        let is_damaged = |error: &io::Error| {
+            matches!(Errno::from_io_error(error), Some(Errno::NODATA | Errno::RANGE))
+        };
         match lease.explain(if_present(read)) {
             Ok(None) => Ok(None),
             Ok(Some(length)) if length == size_of_val(&bits) => Ok(Some(bits)),
-            Err(error)
-                if !matches!(Errno::from_io_error(&error), Some(Errno::NODATA | Errno::RANGE)) =>
-            {
-                Err(error)
-            }
+            Err(error) if !is_damaged(&error) => Err(error),
             _ => Ok(Some(!PageBits::ZERO)),
         }
     }

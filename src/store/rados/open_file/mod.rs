@@ -53,6 +53,7 @@ pub struct OpenFile {
     shaping: Mutex<()>,
 }
 
+#[derive(Default)]
 struct State {
     inode: Inode,
     map: ObjectMap,
@@ -106,26 +107,9 @@ type Locked<'a> = MutexGuard<'a, State>;
 impl OpenFile {
     pub fn new(common: Arc<Common>, inode: Inode, map: ObjectMap) -> Self {
         static OPENINGS: AtomicU64 = AtomicU64::new(0);
-        let state = State {
-            inode,
-            map,
-            objects: HashMap::new(),
-            dirty: BTreeMap::new(),
-            sent: VecDeque::new(),
-            changes: 0,
-            reading: Vec::new(),
-            recent_reads: VecDeque::new(),
-            failure: None,
-            removed: false,
-        };
+        let state = State { inode, map, ..State::default() }.into();
         let opening = Opening(OPENINGS.fetch_add(1, Relaxed));
-        Self {
-            common,
-            opening,
-            state: state.into(),
-            read_ended: Condvar::new(),
-            shaping: Mutex::new(()),
-        }
+        Self { common, opening, state, read_ended: Condvar::new(), shaping: Mutex::new(()) }
     }
 
     pub fn lease(&self) -> &Lease {
@@ -215,10 +199,11 @@ impl OpenFile {
     /// Writes bytes that lie in one object.
     pub fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         let bytes = offset..offset + data.len() as u64;
-        let (object, _) = locate(&pages_of(&bytes));
+        let pages = pages_of(&bytes);
+        let (object, within) = locate(&pages);
         let partial = || pieces(bytes.clone()).filter(|(_, part)| part.len() < BLOCK_BYTES);
         let state = self.make(object)?;
-        let (file, blank) = (state.inode.id, state.blank(&pages_of(&bytes)));
+        let (file, blank) = (state.inode.id, state.blank(&pages));
         drop(state);
         self.common.room.admit_write(self.lease(), file, &blank)?;
         let (mut state, mut edges) = loop {
@@ -230,17 +215,13 @@ impl OpenFile {
                 break (state, edges);
             }
         };
-        let (pages, unsynced_pages) = (pages_of(&bytes), &self.common.unsynced_pages);
         let State { objects, dirty, removed: false, .. } = &mut *state else { return Ok(()) };
-        objects.entry(object).and_modify(|bits| bits[locate(&pages).1].fill(true));
+        objects.entry(object).and_modify(|bits| bits[within.clone()].fill(true));
         let replaced = dirty.extract_if(pages.clone(), |_, _| true).count();
-        unsynced_pages.fetch_add((pages.end - pages.start) as usize - replaced, Relaxed);
+        self.common.unsynced_pages.fetch_add(within.len() - replaced, Relaxed);
         if edges.is_empty() && pages.end - pages.start >= RUN_PAGES {
-            self.launch(
-                &mut state,
-                Payload { span: pages.clone(), pages: Vec::new() },
-                &[(pages.start, data)],
-            );
+            let payload = Payload { span: pages.clone(), pages: Vec::new() };
+            self.launch(&mut state, payload, &[(pages.start, data)]);
         } else {
             let mut rest = data;
             for (number, part) in pieces(bytes.clone()) {
@@ -285,7 +266,7 @@ impl OpenFile {
         state.objects.remove(&object);
         state.objects.extend(bits.any().then_some((object, bits)));
         let outcome = MutexGuard::unlocked(&mut state, || lease.explain(if_present(change.wait())));
-        self.common.cache.forget(self.opening, pages);
+        self.forget(pages);
         state.changes += 1;
         if outcome.is_err() {
             // It may still have them.

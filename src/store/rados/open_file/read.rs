@@ -11,9 +11,9 @@ use parking_lot::MutexGuard;
 use super::send::SentWrite;
 use super::{Common, Locked, OpenFile, State};
 use crate::base::{BLOCK_BYTES, bytes_in};
+use crate::store::Source;
 use crate::store::rados::cache::{Page, page_of};
 use crate::store::rados::objects::{OBJECT_PAGES, locate};
-use crate::store::{Source, if_present};
 
 /// A sequential reader is read ahead of by up to 1 MiB. It may skip so many pages.
 const AHEAD_PAGES: u64 = 256;
@@ -56,10 +56,6 @@ impl State {
 }
 
 impl OpenFile {
-    fn in_memory(&self, state: &State, number: u64) -> Option<Page> {
-        state.unsynced(number).or_else(|| self.common.cache.get(self.opening, number))
-    }
-
     /// The pages of one object, each with none for a hole.
     pub fn load(&self, pages: Range<u64>, source: Source) -> io::Result<Vec<Option<Page>>> {
         let mut state = match source {
@@ -79,9 +75,9 @@ impl OpenFile {
             }
             let (mut found, mut missing) = (Vec::new(), Vec::new());
             for number in pages.clone() {
-                let page = match source {
-                    Source::Device => state.unsynced(number),
-                    _ => self.in_memory(&state, number),
+                let page = match state.unsynced(number) {
+                    None if source != Source::Device => self.common.cache.get(self.opening, number),
+                    unsynced => unsynced,
                 };
                 missing.extend((page.is_none() && !state.is_known_hole(number)).then_some(number));
                 found.push(page);
@@ -116,18 +112,12 @@ impl OpenFile {
         state.reading.push(pages.clone());
         let fetched = MutexGuard::unlocked(state, || {
             let mut bytes = vec![0; within.len() * BLOCK_BYTES];
-            lease.explain(if_present(lease.objects.read(
-                &name,
-                bytes_in(within.start as u64),
-                &mut bytes,
-            )))?;
+            lease.read(&name, bytes_in(within.start as u64), &mut bytes)?;
             Ok(Bytes::from(bytes))
         });
-        state
-            .reading
-            .iter()
-            .position(|other| *other == pages)
-            .map(|at| state.reading.swap_remove(at));
+        if let Some(at) = state.reading.iter().position(|other| *other == pages) {
+            state.reading.swap_remove(at);
+        }
         self.read_ended.notify_all();
         fetched.inspect(|fetched| {
             if keep && state.changes == changes {
