@@ -19,7 +19,7 @@ use super::handshake::Admitted;
 use super::inbox::{Inbox, SMALL_PAYLOAD_BYTES};
 use super::liveness::Link;
 use super::memory::{Account, bytes_of, first_piece};
-use super::order::{Pending, Predecessors};
+use super::order::{PendingChange, Predecessors};
 use super::outbox::{BATCH_BYTES, Outbox, ReplyBatch};
 use super::reply::{DATA_HEADER_BYTES, Framing, STATUS_BYTES};
 use super::request::{Command, HEADER_BYTES, Request};
@@ -51,7 +51,7 @@ pub fn transmit(
     let link = Arc::new(Link::new(beneath));
     let predecessors = (!export.read_only).then(|| shared.order.enter(&link));
     let client = Arc::new(Client {
-        id: shared.front.greet(),
+        id: shared.front.add_client(),
         peer: socket.peer,
         export,
         account: Account::new(&shared.pool),
@@ -64,7 +64,7 @@ pub fn transmit(
         deferred: JoinSet::new(),
         link,
         predecessors: predecessors.unwrap_or_default(),
-        lookout: JoinSet::new(),
+        hang_up_watch: JoinSet::new(),
         phase: client.shared.phase.subscribe(),
         busy: Some(busy),
         busy_at_stop: false,
@@ -74,9 +74,9 @@ pub fn transmit(
 }
 
 /// What a deferred request does. An error is that of the connection.
-trait Work: Future<Output = io::Result<()>> + Send + 'static {}
+trait DeferredWork: Future<Output = io::Result<()>> + Send + 'static {}
 
-impl<F: Future<Output = io::Result<()>> + Send + 'static> Work for F {}
+impl<F: Future<Output = io::Result<()>> + Send + 'static> DeferredWork for F {}
 
 struct Connection {
     client: Arc<Client>,
@@ -86,7 +86,7 @@ struct Connection {
     link: Arc<Link>,
     predecessors: Predecessors,
     /// Holds the task of `watch_for_hang_up`, if that has begun.
-    lookout: JoinSet<()>,
+    hang_up_watch: JoinSet<()>,
     phase: watch::Receiver<Phase>,
     /// Dropped once the server is stopping and nothing is under way here.
     busy: Option<mpsc::Sender<()>>,
@@ -97,7 +97,7 @@ impl Connection {
     async fn run(mut self, place: impl Send) {
         let client = self.client.clone();
         let ended = self.serve().await;
-        self.lookout.shutdown().await;
+        self.hang_up_watch.shutdown().await;
         client.shared.front.faults.abandon(client.id);
         if let Err(cause) = ended.and(self.send_batch().await) {
             client.shared.observer.dropped(&client.peer, &cause);
@@ -348,11 +348,11 @@ impl Connection {
     }
 
     /// Defers a change of `bytes`. It must drop what it is given before it waits for the client.
-    async fn defer_change<F: Work>(
+    async fn defer_change<F: DeferredWork>(
         &mut self,
         request: &Request,
         bytes: Range<u64>,
-        work: impl FnOnce(Arc<Client>, Pending) -> F,
+        work: impl FnOnce(Arc<Client>, PendingChange) -> F,
     ) -> io::Result<()> {
         let share = self.await_share().await?;
         check_client(&self.link, request).await?;
@@ -362,7 +362,10 @@ impl Connection {
     }
 
     /// Starts `work` as a task, once the limits allow one more.
-    async fn defer<F: Work>(&mut self, work: impl FnOnce(Arc<Client>) -> F) -> io::Result<()> {
+    async fn defer<F: DeferredWork>(
+        &mut self,
+        work: impl FnOnce(Arc<Client>) -> F,
+    ) -> io::Result<()> {
         let share = self.await_share().await?;
         self.spawn(share, work(self.client.clone()));
         Ok(())
@@ -370,7 +373,7 @@ impl Connection {
 
     /// Waits until one more request may be deferred. The first few need no share.
     async fn await_share(&mut self) -> io::Result<Option<OwnedSemaphorePermit>> {
-        if self.client.shared.front.faults.any() && self.lookout.is_empty() {
+        if self.client.shared.front.faults.any() && self.hang_up_watch.is_empty() {
             self.watch_for_hang_up();
         }
         loop {
@@ -387,7 +390,7 @@ impl Connection {
         }
     }
 
-    fn spawn(&mut self, share: Option<OwnedSemaphorePermit>, work: impl Work) {
+    fn spawn(&mut self, share: Option<OwnedSemaphorePermit>, work: impl DeferredWork) {
         let client = self.client.clone();
         // Boxed, so that a task that has ended but is not yet joined holds next to nothing.
         let work = Box::pin(work);
@@ -402,7 +405,7 @@ impl Connection {
     /// Stalled requests may use up the limits, and the socket is then not read to its end.
     fn watch_for_hang_up(&mut self) {
         let (link, client) = (self.link.clone(), self.client.clone());
-        self.lookout.spawn(async move {
+        self.hang_up_watch.spawn(async move {
             if link.hang_up().await.is_ok() {
                 client.shared.front.faults.abandon(client.id);
             }

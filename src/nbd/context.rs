@@ -12,13 +12,13 @@ const ALLOCATION: &str = "base:allocation";
 const DIRTY_BITMAP: &str = "qemu:dirty-bitmap:";
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Context {
+pub enum MetaContext {
     Allocation,
     /// What has changed since a snapshot.
     DirtyBitmap(SnapshotId),
 }
 
-impl Context {
+impl MetaContext {
     /// Those that some queries name. A listing also takes a prefix that ends with a colon, and no
     /// query at all.
     pub fn matching(

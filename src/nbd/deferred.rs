@@ -78,8 +78,8 @@ impl Client {
         if front.is_active() {
             let is_drive = exports.canonical_name(&self.export.terms.name).is_empty();
             let operation = request.command.operation().filter(|_| is_drive);
-            request.pass =
-                Some(front.meet(self.id, operation, &request.range(), self.must_flush(request))?);
+            let fua = self.must_flush(request);
+            request.verdict = Some(front.intercept(self.id, operation, &request.range(), fua)?);
         }
         Ok(())
     }
@@ -87,7 +87,8 @@ impl Client {
     /// The drive as a request finds it.
     pub fn volume(&self, request: &Request) -> Cow<'_, Arc<dyn Volume>> {
         let volume = &self.export.volume;
-        let fronted = request.pass.map(|pass| self.shared.front.around(volume.clone(), pass));
+        let fronted =
+            request.verdict.map(|verdict| self.shared.front.around(volume.clone(), verdict));
         fronted.map_or(Cow::Borrowed(volume), Cow::Owned)
     }
 
@@ -316,6 +317,6 @@ impl Client {
 
 impl Drop for Client {
     fn drop(&mut self) {
-        self.shared.front.see_off(self.id);
+        self.shared.front.remove_client(self.id);
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::context::Context;
+use super::context::MetaContext;
 use crate::volume::{Exports, Volume};
 
 /// What a client and the server agreed on. A reload hands it over as it is.
@@ -15,7 +15,7 @@ pub struct Terms {
     pub serial: Option<u64>,
     pub structured: bool,
     /// Their ids count from 1.
-    pub contexts: Vec<Context>,
+    pub contexts: Vec<MetaContext>,
 }
 
 pub struct Export {

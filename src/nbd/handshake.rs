@@ -7,7 +7,7 @@ use std::io;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::OwnedSemaphorePermit;
 
-use super::context::Context;
+use super::context::MetaContext;
 use super::export::{Export, Terms, serial_of};
 use super::shared::{MAX_CONNECTIONS, Shared};
 use super::socket::{self, Socket};
@@ -20,13 +20,13 @@ use crate::volume::Attachment;
 pub const MAX_OPTION_BYTES: u32 = 16 << 10;
 
 /// A client's place among the connections, and among the users of its export.
-pub type Place = (OwnedSemaphorePermit, Attachment);
+pub type Permits = (OwnedSemaphorePermit, Attachment);
 
 /// A client that may start sending requests.
 pub struct Admitted {
     pub socket: Socket,
     pub export: Export,
-    pub place: Place,
+    pub place: Permits,
     /// What has been read from the socket already.
     pub unread: Vec<u8>,
 }
@@ -103,7 +103,7 @@ async fn read_option(socket: &mut Socket) -> io::Result<(u32, Option<Vec<u8>>)> 
 enum Next {
     Haggle,
     StartTls,
-    Transmit(Export, Place),
+    Transmit(Export, Permits),
     Close,
 }
 
@@ -119,7 +119,7 @@ struct Negotiation<'a> {
     encrypted: bool,
     structured: bool,
     /// The contexts that are selected, and for which export.
-    selected: Option<(String, Vec<Context>)>,
+    selected: Option<(String, Vec<MetaContext>)>,
     /// The option being answered, and the replies to it so far.
     option: u32,
     output: Vec<u8>,
@@ -211,7 +211,7 @@ impl Negotiation<'_> {
             let all = self.shared.exports.snapshots().into_iter();
             all.take_while(|id| id.name.to_string() != name).collect()
         };
-        let contexts = Context::matching(&queries, listing, earlier);
+        let contexts = MetaContext::matching(&queries, listing, earlier);
         for (id, context) in (1u32..).zip(&contexts) {
             let id = if listing { 0 } else { id };
             self.reply(reply::META_CONTEXT, &[&id.to_be_bytes(), context.name().as_bytes()]);
@@ -237,7 +237,7 @@ impl Negotiation<'_> {
         ))
     }
 
-    fn take_place(&self, export: &Export) -> Result<Place, Refusal> {
+    fn take_place(&self, export: &Export) -> Result<Permits, Refusal> {
         let Shared { places, observer, exports, .. } = self.shared;
         let place = places.clone().try_acquire_owned().map_err(|_| {
             observer.warn(format_args!("refused a client: {MAX_CONNECTIONS} are connected"));

@@ -61,9 +61,9 @@ struct FreeList {
 impl Pool {
     /// Frees the spare buffers if none was asked for since the last call.
     pub fn shrink_if_idle(&self) {
-        let mut stock = self.0.lock();
-        if !std::mem::take(&mut stock.recently_used) {
-            stock.free_spares_beyond(0);
+        let mut free_list = self.0.lock();
+        if !std::mem::take(&mut free_list.recently_used) {
+            free_list.free_spares_beyond(0);
         }
     }
 }
@@ -131,20 +131,20 @@ impl Account {
     }
 
     fn try_lease(self: &Arc<Self>, wanted: usize) -> Option<Reservation> {
-        let mut stock = self.pool.0.lock();
+        let mut free_list = self.pool.0.lock();
         let own_room = ACCOUNT_BYTES - self.borrowed_bytes.load(Ordering::Relaxed);
-        let room = own_room.min(POOL_BYTES - stock.lent_bytes);
+        let room = own_room.min(POOL_BYTES - free_list.lent_bytes);
         let capacity = grant(wanted, room);
         let pooled = capacity <= room;
         let spare = if pooled {
             self.borrowed_bytes.fetch_add(capacity, Ordering::Relaxed);
-            stock.lend(capacity)
+            free_list.lend(capacity)
         } else if self.reserve_lent.swap(true, Ordering::AcqRel) {
             return None;
         } else {
             None
         };
-        drop(stock);
+        drop(free_list);
         let buffer = spare.unwrap_or_else(|| vec![0; capacity + HEADROOM_BYTES].into());
         Some(Reservation { buffer, pooled, account: self.clone() })
     }
@@ -167,9 +167,9 @@ impl Reservation {
 impl Drop for Reservation {
     fn drop(&mut self) {
         if self.pooled {
-            let mut stock = self.account.pool.0.lock();
+            let mut free_list = self.account.pool.0.lock();
             self.account.borrowed_bytes.fetch_sub(self.capacity(), Ordering::Relaxed);
-            stock.take_back(std::mem::take(&mut self.buffer));
+            free_list.take_back(std::mem::take(&mut self.buffer));
         } else {
             self.account.reserve_lent.store(false, Ordering::Release);
         }
@@ -199,9 +199,9 @@ mod tests {
     }
 
     fn held_bytes(pool: &Pool) -> usize {
-        let stock = pool.0.lock();
-        stock.lent_bytes
-            + stock.spares.iter().flatten().map(|b| b.len() - HEADROOM_BYTES).sum::<usize>()
+        let free_list = pool.0.lock();
+        free_list.lent_bytes
+            + free_list.spares.iter().flatten().map(|b| b.len() - HEADROOM_BYTES).sum::<usize>()
     }
 
     #[test]

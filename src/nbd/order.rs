@@ -17,36 +17,36 @@ use crate::base::runs::overlap;
 use crate::model::clock::ClientId;
 
 #[derive(Default)]
-pub struct Order {
+pub struct WriteOrder {
     /// The connections that may write.
     writers: Mutex<Vec<Weak<Link>>>,
-    changes: watch::Sender<Changes>,
+    changes: watch::Sender<PendingChanges>,
 }
 
 #[derive(Default)]
-struct Changes {
-    next: Ticket,
-    pending: Vec<Change>,
+struct PendingChanges {
+    next: ChangeId,
+    pending: Vec<PendingRange>,
 }
 
-struct Change {
-    ticket: Ticket,
+struct PendingRange {
+    id: ChangeId,
     client: ClientId,
     bytes: Range<u64>,
 }
 
 /// Numbers the pending changes in the order that they came.
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
-pub struct Ticket(u64);
+pub struct ChangeId(u64);
 
 /// A change is pending until this is dropped.
-pub struct Pending(watch::Sender<Changes>, Ticket);
+pub struct PendingChange(watch::Sender<PendingChanges>, ChangeId);
 
 /// The connections that a new one still waits for.
 #[derive(Default)]
 pub struct Predecessors(Vec<(Weak<Link>, Sent)>);
 
-impl Order {
+impl WriteOrder {
     /// Takes in a new connection that may write.
     pub fn enter(&self, link: &Arc<Link>) -> Predecessors {
         let mut writers = self.writers.lock();
@@ -57,35 +57,36 @@ impl Order {
         predecessors
     }
 
-    pub fn add(&self, client: ClientId, bytes: Range<u64>) -> Pending {
-        let mut ticket = Ticket::default();
+    pub fn add(&self, client: ClientId, bytes: Range<u64>) -> PendingChange {
+        let mut id = ChangeId::default();
         self.changes.send_if_modified(|changes| {
-            ticket = changes.next;
+            id = changes.next;
             changes.next.0 += 1;
-            changes.pending.push(Change { ticket, client, bytes });
+            changes.pending.push(PendingRange { id, client, bytes });
             // Nobody waits for a change to begin.
             false
         });
-        Pending(self.changes.clone(), ticket)
+        PendingChange(self.changes.clone(), id)
     }
 
     /// The pending changes of other clients that touch `bytes`.
-    pub fn ahead_of(&self, client: ClientId, bytes: &Range<u64>) -> Vec<Ticket> {
+    pub fn ahead_of(&self, client: ClientId, bytes: &Range<u64>) -> Vec<ChangeId> {
         let changes = self.changes.borrow();
-        let is_ahead = |it: &&Change| it.client != client && overlap(&it.bytes, bytes).is_some();
-        changes.pending.iter().filter(is_ahead).map(|it| it.ticket).collect()
+        let is_ahead =
+            |it: &&PendingRange| it.client != client && overlap(&it.bytes, bytes).is_some();
+        changes.pending.iter().filter(is_ahead).map(|it| it.id).collect()
     }
 
-    pub async fn wait_for(&self, tickets: &[Ticket]) {
-        let have_ended = |now: &Changes| now.pending.iter().all(|it| !tickets.contains(&it.ticket));
+    pub async fn wait_for(&self, ids: &[ChangeId]) {
+        let have_ended = |now: &PendingChanges| now.pending.iter().all(|it| !ids.contains(&it.id));
         // It fails only once the sender is gone, which `self` holds.
         let _ = self.changes.subscribe().wait_for(have_ended).await;
     }
 }
 
-impl Drop for Pending {
+impl Drop for PendingChange {
     fn drop(&mut self) {
-        self.0.send_modify(|changes| changes.pending.retain(|it| it.ticket != self.1));
+        self.0.send_modify(|changes| changes.pending.retain(|it| it.id != self.1));
     }
 }
 

@@ -13,7 +13,7 @@ use super::wire::command_flag::{DF, FAST_ZERO, FUA, NO_HOLE, REQ_ONE};
 use super::wire::{MAX_PAYLOAD_BYTES, magic, violation};
 use crate::base;
 use crate::model::physics::Seconds;
-use crate::nbd::front::{Operation, Pass};
+use crate::nbd::front::{Operation, Verdict};
 
 pub const HEADER_BYTES: usize = size_of::<RequestHeader>();
 
@@ -84,7 +84,7 @@ pub struct Request {
     /// When that was in the trace, if there is one.
     pub traced: Option<Seconds>,
     /// None while the front has nothing to do.
-    pub pass: Option<Pass>,
+    pub verdict: Option<Verdict>,
 }
 
 impl Request {
@@ -107,8 +107,8 @@ impl Request {
         }
         let (flags, cookie, offset) =
             (header.flags.get(), header.cookie.get(), header.offset.get());
-        let (traced, pass) = (None, None);
-        Ok(Self { command, flags, cookie, offset, length, structured, arrived, traced, pass })
+        let (traced, verdict) = (None, None);
+        Ok(Self { command, flags, cookie, offset, length, structured, arrived, traced, verdict })
     }
 
     pub fn has(&self, flag: u16) -> bool {

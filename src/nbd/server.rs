@@ -15,7 +15,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until, timeout};
 use super::export::Export;
 use super::handshake::{self, Admitted};
 use super::observer::Observer;
-use super::order::Order;
+use super::order::WriteOrder;
 use super::shared::{MAX_CONNECTIONS, Parked, Phase, Shared};
 use super::socket::{Listener, Socket};
 use super::{Tls, connection};
@@ -43,7 +43,7 @@ pub const MAX_WAITING_CALLS: usize =
 pub struct Server {
     shared: Arc<Shared>,
     listeners: Vec<Listener>,
-    pending: Handshakes,
+    handshakes: Handshakes,
     connections: JoinSet<()>,
     /// Each connection's client and the way to end it, oldest first.
     peers: Vec<(String, AbortHandle)>,
@@ -86,13 +86,13 @@ impl Server {
             deferrals: Arc::new(Semaphore::new(SHARED_DEFERRED)),
             pool: Arc::default(),
             observer: Observer::register(),
-            order: Order::default(),
+            order: WriteOrder::default(),
             phase: watch::Sender::new(Phase::Serving),
         });
         Self {
             shared,
             listeners,
-            pending: Handshakes::default(),
+            handshakes: Handshakes::default(),
             connections: JoinSet::new(),
             peers: Vec::new(),
             busy: mpsc::channel(1),
@@ -129,7 +129,7 @@ impl Server {
                 let id = ended.map_or_else(|error| error.id(), |(id, ())| id);
                 self.peers.retain(|(_, task)| task.id() != id);
             }
-            Some(ended) = self.pending.handshakes.join_next() => {
+            Some(ended) = self.handshakes.tasks.join_next() => {
                 ended.ok().flatten().into_iter().for_each(|admitted| self.admit(admitted));
             }
             else => std::future::pending().await,
@@ -155,10 +155,10 @@ impl Server {
                 accepted = accept(&listeners, &mut turn, accept_after) => {
                     accept_after = None;
                     match accepted {
-                        Ok(socket) => self.pending.enter(socket, self.shared.clone()),
+                        Ok(socket) => self.handshakes.enter(socket, self.shared.clone()),
                         Err(cause) => {
                             self.shared.observer.warn(format_args!("cannot accept clients: {cause}"));
-                            self.pending.expel_slow();
+                            self.handshakes.expel_slow();
                             accept_after = Some(Instant::now() + ACCEPT_RETRY_TIME);
                         }
                     }
@@ -176,12 +176,12 @@ impl Server {
         self.shared.phase.send_replace(Phase::Paused(sender));
         let began = Instant::now();
         let mut reported = HashMap::new();
-        while reported.len() < self.peers.len() || !self.pending.handshakes.is_empty() {
-            let is_greeting = !self.pending.handshakes.is_empty();
+        while reported.len() < self.peers.len() || !self.handshakes.tasks.is_empty() {
+            let is_greeting = !self.handshakes.tasks.is_empty();
             tokio::select! {
                 () = self.follow_clients() => {}
                 Some((id, report)) = reports.recv() => drop(reported.insert(id, report)),
-                () = sleep_until(began + NOTICE_TIME), if is_greeting => self.pending = Handshakes::default(),
+                () = sleep_until(began + NOTICE_TIME), if is_greeting => self.handshakes = Handshakes::default(),
                 () = sleep_until(began + patience) => break,
             }
         }
@@ -203,7 +203,7 @@ impl Server {
     ///
     /// It does not flush. A call to the volume that outlasts that time goes on, and is never answered.
     pub async fn stop(self) {
-        let Self { shared, listeners, mut pending, mut connections, busy, .. } = self;
+        let Self { shared, listeners, mut handshakes, mut connections, busy, .. } = self;
         let (busy, mut all_done) = busy;
         drop((listeners, busy));
         shared.phase.send_replace(Phase::Stopping);
@@ -211,10 +211,10 @@ impl Server {
             all_done.recv().await;
             let all_left = async {
                 while connections.join_next().await.is_some() {}
-                while pending.handshakes.join_next().await.is_some() {}
+                while handshakes.tasks.join_next().await.is_some() {}
             };
             let _ = timeout(NOTICE_TIME, all_left).await;
-            drop(pending);
+            drop(handshakes);
             shared.phase.send_replace(Phase::Closing);
             while connections.join_next().await.is_some() {}
         };
@@ -251,7 +251,7 @@ async fn accept(
 /// Clients that are in the handshake.
 #[derive(Default)]
 struct Handshakes {
-    handshakes: JoinSet<Option<Admitted>>,
+    tasks: JoinSet<Option<Admitted>>,
     /// Oldest first.
     arrivals: VecDeque<(Instant, AbortHandle)>,
 }
@@ -264,7 +264,7 @@ impl Handshakes {
         {
             oldest.abort();
         }
-        let handshake = self.handshakes.spawn(async move {
+        let handshake = self.tasks.spawn(async move {
             let peer = socket.peer.clone();
             let ended = timeout(HANDSHAKE_TIME, handshake::negotiate(socket, &shared)).await;
             ended.unwrap_or_else(|late| Err(late.into())).unwrap_or_else(|cause| {

@@ -11,28 +11,28 @@ use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream, tcp, unix};
 /// Lets a large reply leave in one call. The kernel caps it at `net.core.wmem_max`.
 const UNIX_SEND_BUFFER_BYTES: usize = 2 << 20;
 
-pub type Reader = Box<dyn Source>;
+pub type Reader = Box<dyn SocketReader>;
 pub type Writer = Box<dyn AsyncWrite + Send + Sync + Unpin>;
 
-pub trait Source: AsyncRead + Send + Sync + Unpin {
+pub trait SocketReader: AsyncRead + Send + Sync + Unpin {
     /// The socket, if that is all there is to the connection.
     fn descriptor(&self) -> Option<BorrowedFd<'_>>;
 }
 
-impl Source for tcp::OwnedReadHalf {
+impl SocketReader for tcp::OwnedReadHalf {
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         Some(self.as_ref().as_fd())
     }
 }
 
-impl Source for unix::OwnedReadHalf {
+impl SocketReader for unix::OwnedReadHalf {
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         Some(self.as_ref().as_fd())
     }
 }
 
 /// That of an encrypted stream, whose keys no other program has.
-impl<T: AsyncRead + Send + Sync> Source for tokio::io::ReadHalf<T> {
+impl<T: AsyncRead + Send + Sync> SocketReader for tokio::io::ReadHalf<T> {
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         None
     }
@@ -75,13 +75,6 @@ pub struct Socket {
 }
 
 impl Socket {
-    pub(super) fn of(
-        (reader, writer): (impl Source + 'static, impl AsyncWrite + Send + Sync + Unpin + 'static),
-        peer: String,
-    ) -> Self {
-        Self { reader: Box::new(reader), writer: Box::new(writer), beneath: None, peer }
-    }
-
     /// One that another server has accepted, and so does not block.
     pub(super) fn inherit(socket: OwnedFd) -> io::Result<Self> {
         if sockopt::socket_domain(&socket)? == AddressFamily::UNIX {
@@ -97,14 +90,16 @@ impl Socket {
         let _ = stream.set_nodelay(true);
         // A host that vanishes would otherwise keep its place among the connections for ever.
         let _ = sockopt::set_socket_keepalive(&stream, true);
-        Self::of(stream.into_split(), peer)
+        let (reader, writer) = stream.into_split();
+        Self { reader: Box::new(reader), writer: Box::new(writer), beneath: None, peer }
     }
 
     fn unix(stream: UnixStream) -> Self {
         let _ = sockopt::set_socket_send_buffer_size(&stream, UNIX_SEND_BUFFER_BYTES);
         let pid = stream.peer_cred().ok().and_then(|credentials| credentials.pid());
         let peer = pid.map_or_else(|| "a local process".into(), |pid| format!("process {pid}"));
-        Self::of(stream.into_split(), peer)
+        let (reader, writer) = stream.into_split();
+        Self { reader: Box::new(reader), writer: Box::new(writer), beneath: None, peer }
     }
 }
 

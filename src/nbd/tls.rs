@@ -92,7 +92,13 @@ impl Tls {
         let plain = tokio::io::join(socket.reader, socket.writer);
         let mut stream = self.0.accept(plain).await.map_err(explain)?;
         stream.get_mut().1.set_buffer_limit(Some(SEND_BUFFER_BYTES));
-        Ok(Socket { beneath, ..Socket::of(tokio::io::split(stream), socket.peer) })
+        let (reader, writer) = tokio::io::split(stream);
+        Ok(Socket {
+            reader: Box::new(reader),
+            writer: Box::new(writer),
+            beneath,
+            peer: socket.peer,
+        })
     }
 }
 

@@ -13,19 +13,19 @@ pub const BATCH_BYTES: usize = 1 << 20;
 /// A batch owns the bytes that it writes, so it can be left behind on a disk that hangs.
 #[derive(Clone, Default)]
 pub struct Batch {
-    steps: Vec<Step>,
+    steps: Vec<BatchStep>,
     bytes: Vec<u8>,
 }
 
 #[derive(Clone)]
-struct Step {
-    operation: Operation,
+struct BatchStep {
+    change: FileChange,
     /// Whether a full disk may go without it.
     is_optional: bool,
 }
 
 #[derive(Clone)]
-enum Operation {
+enum FileChange {
     /// `bytes` are a part of the batch's.
     Write {
         offset: u64,
@@ -76,54 +76,54 @@ impl Batch {
     pub fn write<'p>(&mut self, offset: u64, parts: impl Parts<'p>) {
         let added = self.copy(parts);
         match self.steps.last_mut() {
-            Some(Step {
-                operation: Operation::Write { offset: start, bytes, synced: false },
+            Some(BatchStep {
+                change: FileChange::Write { offset: start, bytes, synced: false },
                 is_optional: false,
             }) if *start + bytes.len() as u64 == offset => bytes.end = added.end,
-            _ => self.push(Operation::Write { offset, bytes: added, synced: false }),
+            _ => self.push(FileChange::Write { offset, bytes: added, synced: false }),
         }
     }
 
     /// The same, unless the disk is full. An unsynced write reports only on itself, so no other
     /// failure is passed over with it.
     pub fn write_if_room(&mut self, offset: u64, data: &[u8]) {
-        let operation = Operation::Write { offset, bytes: self.copy([data]), synced: false };
-        self.steps.push(Step { operation, is_optional: true });
+        let change = FileChange::Write { offset, bytes: self.copy([data]), synced: false };
+        self.steps.push(BatchStep { change, is_optional: true });
     }
 
     /// See [`File::write_synced`].
     pub fn write_synced<'p>(&mut self, offset: u64, parts: impl Parts<'p>) {
         let bytes = self.copy(parts);
-        self.push(Operation::Write { offset, bytes, synced: true });
+        self.push(FileChange::Write { offset, bytes, synced: true });
     }
 
     pub fn sync(&mut self) {
-        self.push(Operation::Sync);
+        self.push(FileChange::Sync);
     }
 
     pub fn reserve(&mut self, bytes: Range<u64>) {
-        self.push(Operation::Reserve(bytes));
+        self.push(FileChange::Reserve(bytes));
     }
 
     pub fn reserve_if_room(&mut self, bytes: Range<u64>) {
-        self.steps.push(Step { operation: Operation::Reserve(bytes), is_optional: true });
+        self.steps.push(BatchStep { change: FileChange::Reserve(bytes), is_optional: true });
     }
 
     pub fn punch(&mut self, bytes: Range<u64>) {
-        self.push(Operation::Punch(bytes));
+        self.push(FileChange::Punch(bytes));
     }
 
     /// Has the host begin writing bytes out, so that the next sync finds less to do.
     pub fn start_write_back(&mut self, bytes: Range<u64>) {
-        self.push(Operation::WriteBack(bytes));
+        self.push(FileChange::WriteBack(bytes));
     }
 
     /// The same changes, for a file that is synced some other time.
     pub fn without_syncs(&self) -> Self {
         let mut batch = self.clone();
-        batch.steps.retain(|step| !matches!(step.operation, Operation::Sync));
+        batch.steps.retain(|step| !matches!(step.change, FileChange::Sync));
         for step in &mut batch.steps {
-            if let Operation::Write { synced, .. } = &mut step.operation {
+            if let FileChange::Write { synced, .. } = &mut step.change {
                 *synced = false;
             }
         }
@@ -132,32 +132,32 @@ impl Batch {
 
     /// Makes the changes with some of these numbers, on the calling thread.
     pub fn run(&self, steps: Range<usize>, file: &(impl File + ?Sized)) -> io::Result<()> {
-        self.steps[steps].iter().try_for_each(|step| match self.run_one(&step.operation, file) {
+        self.steps[steps].iter().try_for_each(|step| match self.run_one(&step.change, file) {
             Err(error) if step.is_optional && is_full(&error) => Ok(()),
             other => other,
         })
     }
 
-    fn run_one(&self, operation: &Operation, file: &(impl File + ?Sized)) -> io::Result<()> {
-        match operation.clone() {
-            Operation::Write { offset, bytes, synced: false } => {
+    fn run_one(&self, change: &FileChange, file: &(impl File + ?Sized)) -> io::Result<()> {
+        match change.clone() {
+            FileChange::Write { offset, bytes, synced: false } => {
                 file.write_at(offset, &self.bytes[bytes])
             }
-            Operation::Write { offset, bytes, synced: true } => {
+            FileChange::Write { offset, bytes, synced: true } => {
                 file.write_synced(offset, &[IoSlice::new(&self.bytes[bytes])])
             }
-            Operation::Sync => file.sync(),
-            Operation::Reserve(bytes) => file.reserve(bytes),
-            Operation::Punch(bytes) => file.punch(bytes),
-            Operation::WriteBack(bytes) => {
+            FileChange::Sync => file.sync(),
+            FileChange::Reserve(bytes) => file.reserve(bytes),
+            FileChange::Punch(bytes) => file.punch(bytes),
+            FileChange::WriteBack(bytes) => {
                 file.advise(Advice::WriteBack(bytes));
                 Ok(())
             }
         }
     }
 
-    fn push(&mut self, operation: Operation) {
-        self.steps.push(Step { operation, is_optional: false });
+    fn push(&mut self, change: FileChange) {
+        self.steps.push(BatchStep { change, is_optional: false });
     }
 
     fn copy<'p>(&mut self, parts: impl Parts<'p>) -> Range<usize> {

@@ -32,10 +32,10 @@ pub struct OverlayStore {
 struct Patch {
     /// None for a file that was made here.
     origin: Option<PathBuf>,
-    changes: RwLock<Changes>,
+    changes: RwLock<PatchState>,
 }
 
-struct Changes {
+struct PatchState {
     stat: Stat,
     /// By their offsets. They lie over the holes.
     pages: BTreeMap<u64, Box<Block>>,
@@ -44,7 +44,7 @@ struct Changes {
 
 impl Patch {
     fn new(origin: Option<PathBuf>, stat: Stat) -> Arc<Self> {
-        let changes = Changes { stat, pages: BTreeMap::new(), holes: Vec::new() };
+        let changes = PatchState { stat, pages: BTreeMap::new(), holes: Vec::new() };
         Arc::new(Self { origin, changes: changes.into() })
     }
 }
@@ -162,7 +162,7 @@ impl OverlayFile {
     /// `out` holds zeros to begin with.
     fn fill(
         &self,
-        changes: &Changes,
+        changes: &PatchState,
         offset: u64,
         out: &mut [u8],
         source: Source,
@@ -240,7 +240,7 @@ impl File for OverlayFile {
     }
 
     fn punch(&self, bytes: Range<u64>) -> io::Result<()> {
-        let Changes { pages, holes, .. } = &mut *self.patch.changes.write();
+        let PatchState { pages, holes, .. } = &mut *self.patch.changes.write();
         let emptied = pages.extract_if(page_of(bytes.start)..bytes.end, |&start, page| {
             let part = from(start, &(start.max(bytes.start)..bytes.end.min(start + PAGE_BYTES)));
             page[part.clone()].fill(0);

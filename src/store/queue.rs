@@ -41,7 +41,7 @@ pub struct Stall {
     pub hung: bool,
 }
 
-struct Job {
+struct QueuedCall {
     number: u64,
     call: Box<dyn FnOnce() + Send>,
     is_barrier: bool,
@@ -59,7 +59,7 @@ pub(super) struct Queue {
 struct State {
     /// When each call began that is queued or running, by its number.
     calls: BTreeMap<u64, Instant>,
-    jobs: VecDeque<Job>,
+    jobs: VecDeque<QueuedCall>,
     in_barrier: bool,
     last_call: u64,
     workers: usize,
@@ -172,14 +172,14 @@ impl Queue {
         state.last_call += 1;
         let number = state.last_call;
         state.calls.insert(number, Instant::now());
-        state.jobs.push_back(Job { number, call, is_barrier });
+        state.jobs.push_back(QueuedCall { number, call, is_barrier });
         drop(state);
         self.job_queued.notify_one();
         Ok(())
     }
 
     /// Gives None when the worker should end.
-    fn next_job(&self) -> Option<Job> {
+    fn next_job(&self) -> Option<QueuedCall> {
         let mut state = self.state.lock();
         while state.jobs.is_empty() || state.in_barrier {
             let is_idle = self.job_queued.wait_for(&mut state, WORKER_IDLE_TIME).timed_out();
@@ -192,7 +192,7 @@ impl Queue {
     }
 
     fn work(&self) {
-        while let Some(Job { number, call, is_barrier }) = self.next_job() {
+        while let Some(QueuedCall { number, call, is_barrier }) = self.next_job() {
             if is_barrier || self.check().is_ok() {
                 call();
             }

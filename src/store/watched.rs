@@ -41,7 +41,7 @@ impl WatchedStore {
         open: impl FnOnce(&dyn Store, &Path) -> io::Result<Box<dyn File>> + Send + 'static,
     ) -> io::Result<Box<dyn File>> {
         let file = self.run(parent(path), path, open)?;
-        let handle = Handle { file, is_behind: false.into(), is_spent: false.into() };
+        let handle = SharedFile { file, is_behind: false.into(), is_spent: false.into() };
         let (watchdog, queue) = (self.watchdog.clone(), self.watchdog.queue(parent(path)));
         Ok(Box::new(WatchedFile { inner: Some(handle.into()), watchdog, queue }))
     }
@@ -100,13 +100,13 @@ impl Store for WatchedStore {
 
 struct WatchedFile {
     /// Present until it is dropped.
-    inner: Option<Arc<Handle>>,
+    inner: Option<Arc<SharedFile>>,
     watchdog: Arc<Watchdog>,
     queue: Arc<Queue>,
 }
 
 /// What a file shares with its calls.
-struct Handle {
+struct SharedFile {
     file: Box<dyn File>,
     /// Whether a batch that nobody waits for is still to be made.
     is_behind: AtomicBool,
@@ -114,7 +114,7 @@ struct Handle {
     is_spent: AtomicBool,
 }
 
-impl Handle {
+impl SharedFile {
     fn file(&self) -> io::Result<&dyn File> {
         if self.is_spent.load(Ordering::Acquire) {
             Err(io::Error::other(Spent))
@@ -125,7 +125,7 @@ impl Handle {
 }
 
 impl WatchedFile {
-    fn inner(&self) -> &Arc<Handle> {
+    fn inner(&self) -> &Arc<SharedFile> {
         self.inner.as_ref().expect("it is taken only by the drop")
     }
 

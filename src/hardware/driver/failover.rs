@@ -23,13 +23,13 @@ pub struct LibraryDriver {
 }
 
 struct State {
-    drives: Vec<Drive>,
+    drives: Vec<DriveState>,
     uses: u64,
-    health: Health,
+    health: LibraryHealth,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Drive {
+struct DriveState {
     slot: Option<Slot>,
     claims: usize,
     last_use: u64,
@@ -37,7 +37,7 @@ struct Drive {
 
 /// What the controller has found out about a library.
 #[derive(Clone, Debug, Default)]
-pub struct Health {
+pub struct LibraryHealth {
     /// Why the library is out of service, if it is.
     pub failure: Option<String>,
     pub picker_failed: bool,
@@ -49,7 +49,7 @@ pub struct Health {
 }
 
 impl State {
-    fn working(&self) -> impl Iterator<Item = (DriveId, &Drive)> {
+    fn working(&self) -> impl Iterator<Item = (DriveId, &DriveState)> {
         let drives = (0..).map(DriveId).zip(&self.drives);
         drives.filter(|(id, _)| !self.health.failed_drives.contains(id))
     }
@@ -62,12 +62,12 @@ impl State {
 impl LibraryDriver {
     /// A library starts out of service, until its label has been read.
     pub fn new(library: Library) -> Self {
-        let drives = vec![Drive::default(); library.env().geometry().drives.into()];
+        let drives = vec![DriveState::default(); library.env().geometry().drives.into()];
         Self {
             library,
             online: false.into(),
             working_drives: drives.len().into(),
-            state: State { drives, uses: 0, health: Health::default() }.into(),
+            state: State { drives, uses: 0, health: LibraryHealth::default() }.into(),
             released: Condvar::new(),
         }
     }
@@ -80,11 +80,11 @@ impl LibraryDriver {
         self.working_drives.load(Ordering::Relaxed)
     }
 
-    pub fn health(&self) -> Health {
+    pub fn health(&self) -> LibraryHealth {
         self.state.lock().health.clone()
     }
 
-    pub fn note<R>(&self, change: impl FnOnce(&mut Health) -> R) -> R {
+    pub fn note<R>(&self, change: impl FnOnce(&mut LibraryHealth) -> R) -> R {
         change(&mut self.state.lock().health)
     }
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 pub use failover::LibraryDriver;
 pub use mount_queue::Mount;
-use mount_queue::{MountConditions, MountQueue, Moves};
+use mount_queue::{MountConditions, MountQueue, PickerMoves};
 use parallel::Threads;
 
 use crate::base::{Libraries, LibraryId, Slot, Wait};
@@ -92,7 +92,7 @@ impl Drivers {
             order: self.env.mechanism.read().physics.mount_order,
             now: if clock.is_on() { clock.now() } else { Default::default() },
         })?;
-        if let Moves::Load { evict } = moves {
+        if let PickerMoves::Load { evict } = moves {
             clock.overlap(|| {
                 for driver in serving() {
                     match driver.load(slot, evict, Wait::No) {
@@ -105,7 +105,7 @@ impl Drivers {
         }
         if let Some((trace, asked)) = clock.trace().zip(asked) {
             let time = asked..clock.trace_now();
-            if moves != Moves::None || time.end - time.start > SHORTEST_TRACED_WAIT {
+            if moves != PickerMoves::None || time.end - time.start > SHORTEST_TRACED_WAIT {
                 trace.span(Track::Mounts, "wait", time, serde_json::json!({"set": slot}));
             }
         }

@@ -29,7 +29,7 @@ pub struct Mount<'a> {
 
 /// The discs that the pickers must move for a mount.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Moves {
+pub enum PickerMoves {
     None,
     Load { evict: Option<Slot> },
 }
@@ -44,7 +44,7 @@ pub struct MountConditions {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Ticket(u64);
+struct Arrival(u64);
 
 #[derive(Default)]
 struct State {
@@ -52,20 +52,20 @@ struct State {
     mounted: Vec<Mounted>,
     /// In the order that they came.
     waiting: VecDeque<Waiter>,
-    last_ticket: Ticket,
+    last_arrival: Arrival,
 }
 
 struct Mounted {
     slot: Slot,
     users: usize,
-    last_use: Ticket,
+    last_use: Arrival,
     /// The last request that was waiting when the set was mounted.
-    batch: Ticket,
+    batch: Arrival,
 }
 
 #[derive(Clone, Copy)]
 struct Waiter {
-    ticket: Ticket,
+    arrival: Arrival,
     slot: Slot,
     since: Moment,
     passed_over: u32,
@@ -77,15 +77,15 @@ impl State {
     }
 
     fn join(&mut self, slot: Slot, now: Moment) -> Waiter {
-        self.last_ticket.0 += 1;
-        let waiter = Waiter { ticket: self.last_ticket, slot, since: now, passed_over: 0 };
+        self.last_arrival.0 += 1;
+        let waiter = Waiter { arrival: self.last_arrival, slot, since: now, passed_over: 0 };
         self.waiting.push_back(waiter);
         waiter
     }
 
     /// What to move so that `me` can go ahead, or nothing if it must wait.
-    fn decide(&self, me: &Waiter, conditions: MountConditions) -> Option<Moves> {
-        if conditions.order == Order::FirstCome && self.waiting.front()?.ticket != me.ticket {
+    fn decide(&self, me: &Waiter, conditions: MountConditions) -> Option<PickerMoves> {
+        if conditions.order == Order::FirstCome && self.waiting.front()?.arrival != me.arrival {
             return None;
         }
         let next = self.waiting.iter().find(|waiter| self.position(waiter.slot).is_none());
@@ -97,15 +97,15 @@ impl State {
         // A request that may use its mounted set whatever else is waiting.
         let entitled = |waiter: &Waiter, at: usize| {
             let in_batch =
-                conditions.order == Order::Nearest && waiter.ticket <= self.mounted[at].batch;
+                conditions.order == Order::Nearest && waiter.arrival <= self.mounted[at].batch;
             // With a drive failed, more than one set may have to go.
             let draining = at + conditions.drives <= self.mounted.len();
-            in_batch || !draining || overdue.is_none_or(|next| waiter.ticket < next.ticket)
+            in_batch || !draining || overdue.is_none_or(|next| waiter.arrival < next.arrival)
         };
         if let Some(at) = self.position(me.slot) {
-            return entitled(me, at).then_some(Moves::None);
+            return entitled(me, at).then_some(PickerMoves::None);
         }
-        if next?.ticket != me.ticket {
+        if next?.arrival != me.arrival {
             return None;
         }
         let wanted = |at: usize, slot| {
@@ -118,24 +118,26 @@ impl State {
             return None;
         }
         let oldest = idle.min_by_key(|(_, set)| set.last_use).map(|(_, set)| set.slot);
-        Some(Moves::Load { evict: oldest.filter(|_| self.mounted.len() >= conditions.drives) })
+        Some(PickerMoves::Load {
+            evict: oldest.filter(|_| self.mounted.len() >= conditions.drives),
+        })
     }
 
-    fn grant(&mut self, me: &Waiter, moves: Moves, drives: usize) {
-        self.waiting.retain(|waiter| waiter.ticket != me.ticket);
-        let earlier = self.waiting.iter_mut().take_while(|waiter| waiter.ticket < me.ticket);
+    fn grant(&mut self, me: &Waiter, moves: PickerMoves, drives: usize) {
+        self.waiting.retain(|waiter| waiter.arrival != me.arrival);
+        let earlier = self.waiting.iter_mut().take_while(|waiter| waiter.arrival < me.arrival);
         earlier.for_each(|waiter| waiter.passed_over = waiter.passed_over.saturating_add(1));
-        if let Moves::Load { evict } = moves {
+        if let PickerMoves::Load { evict } = moves {
             self.mounted.retain(|set| Some(set.slot) != evict);
             if self.mounted.len() >= drives {
                 self.mounted.retain(|set| set.users > 0);
             }
-            let batch = self.last_ticket;
+            let batch = self.last_arrival;
             self.mounted.push(Mounted { slot: me.slot, users: 0, last_use: batch, batch });
         }
         for set in self.mounted.iter_mut().filter(|set| set.slot == me.slot) {
             set.users += 1;
-            set.last_use = self.last_ticket;
+            set.last_use = self.last_arrival;
         }
     }
 }
@@ -147,7 +149,7 @@ impl MountQueue {
         slot: Slot,
         wait: Wait,
         conditions: impl Fn() -> MountConditions,
-    ) -> Option<(Mount<'_>, Moves)> {
+    ) -> Option<(Mount<'_>, PickerMoves)> {
         let mut queue = self.state.lock();
         let mut current = conditions();
         let me = queue.join(slot, current.now);
@@ -195,9 +197,9 @@ mod tests {
         while !queue.waiting.is_empty() {
             let choices =
                 queue.waiting.iter().filter_map(|me| Some((*me, queue.decide(me, conditions)?)));
-            let (me, moves) = choices.min_by_key(|(_, moves)| *moves != Moves::None).unwrap();
+            let (me, moves) = choices.min_by_key(|(_, moves)| *moves != PickerMoves::None).unwrap();
             queue.grant(&me, moves, conditions.drives);
-            loads.extend((moves != Moves::None).then_some(me.slot.0));
+            loads.extend((moves != PickerMoves::None).then_some(me.slot.0));
             queue.mounted.iter_mut().for_each(|set| set.users = 0);
         }
         loads
@@ -226,7 +228,7 @@ mod tests {
         for (seconds_each, bound) in [(0.0, MAX_PASSED_OVER), (1.0, 4)] {
             let (mut queue, mut conditions) = (State::default(), conditions(Order::Nearest, 1));
             let first = queue.join(Slot(0), conditions.now);
-            queue.grant(&first, Moves::Load { evict: None }, 1);
+            queue.grant(&first, PickerMoves::Load { evict: None }, 1);
             let other = queue.join(Slot(1), conditions.now);
             let mut admitted = 0;
             loop {
@@ -242,7 +244,7 @@ mod tests {
             queue.mounted[0].users = 0;
             assert_eq!(
                 queue.decide(&other, conditions),
-                Some(Moves::Load { evict: Some(Slot(0)) })
+                Some(PickerMoves::Load { evict: Some(Slot(0)) })
             );
         }
     }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Front, Harm, Operation, Pass};
+use super::{Front, Injection, Operation, Verdict};
 use crate::base::runs::overlap;
 use crate::base::{Error, Extent, Result, Wait};
 use crate::nbd::write_log::Content;
@@ -12,12 +12,12 @@ use crate::volume::{Difference, SnapshotId, Volume};
 pub struct FrontedDrive {
     pub front: Arc<Front>,
     pub drive: Arc<dyn Volume>,
-    pub pass: Pass,
+    pub verdict: Verdict,
 }
 
 impl FrontedDrive {
     fn call(&self, wait: Wait, work: impl FnOnce() -> Result<()>) -> Result<()> {
-        self.front.faults.await_release(self.pass.client, self.pass.harm, wait)?;
+        self.front.faults.await_release(self.verdict.client, self.verdict.injection, wait)?;
         if wait == Wait::Yes { self.front.clock.in_request(work) } else { work() }
     }
 
@@ -30,7 +30,7 @@ impl FrontedDrive {
         self.call(wait, || match self.front.recorder.get() {
             None => work(),
             Some(_) if wait == Wait::No => Err(Error::WouldWait),
-            Some(recorder) => recorder.change(&*self.drive, bytes, content, self.pass.fua, work),
+            Some(recorder) => recorder.change(&*self.drive, bytes, content, self.verdict.fua, work),
         })
     }
 }
@@ -50,7 +50,7 @@ impl Volume for FrontedDrive {
 
     fn read(&self, offset: u64, out: &mut [u8], wait: Wait) -> Result<()> {
         self.call(wait, || self.drive.read(offset, out, wait))?;
-        if let Some(Harm::Garble { start, end }) = self.pass.harm
+        if let Some(Injection::Garble { start, end }) = self.verdict.injection
             && let Some(hit) = overlap(&(start..end), &(offset..offset + out.len() as u64))
         {
             let hit = &mut out[(hit.start - offset) as usize..(hit.end - offset) as usize];
@@ -70,7 +70,7 @@ impl Volume for FrontedDrive {
 
     fn trim(&self, bytes: Range<u64>) -> Result<()> {
         // To other tools a discard need not leave zeros, and writing zeros must.
-        let is_trim = self.pass.operation == Some(Operation::Trim);
+        let is_trim = self.verdict.operation == Some(Operation::Trim);
         let content = if is_trim { Content::Discard } else { Content::Zeros };
         self.change((bytes.clone(), content), Wait::Yes, || self.drive.trim(bytes))
     }
@@ -78,8 +78,8 @@ impl Volume for FrontedDrive {
     fn flush(&self) -> Result<()> {
         self.call(Wait::Yes, || self.drive.flush())?;
         // That of a snapshot has no operation.
-        let recorder = self.front.recorder.get().filter(|_| self.pass.operation.is_some());
-        recorder.inspect(|recorder| recorder.flush(self.pass.logged));
+        let recorder = self.front.recorder.get().filter(|_| self.verdict.operation.is_some());
+        recorder.inspect(|recorder| recorder.flush(self.verdict.logged));
         Ok(())
     }
 

@@ -35,7 +35,7 @@ pub struct Clearings(u64);
 
 /// What a request that is not refused suffers.
 #[derive(Clone, Copy, Debug)]
-pub enum Harm {
+pub enum Injection {
     Stall { until: Option<Instant>, hit_at: Clearings },
     Garble { start: u64, end: u64 },
 }
@@ -167,34 +167,39 @@ impl FrontFaults {
     }
 
     /// Every fault counts the request. The first that hits it has its way.
-    pub(super) fn meet(&self, operation: Operation, bytes: &Range<u64>) -> Result<Option<Harm>> {
-        let harm_of = |it: &mut InForce, hit_at| match it.fault.effect {
+    pub(super) fn intercept(
+        &self,
+        operation: Operation,
+        bytes: &Range<u64>,
+    ) -> Result<Option<Injection>> {
+        let injection_of = |it: &mut InForce, hit_at| match it.fault.effect {
             Effect::Fail(Errno::Eio) => Err(Error::Injected),
             Effect::Fail(Errno::Enospc) => Err(Error::host_full(Error::Injected)),
             Effect::Stall(time) => {
                 let begun = it.until.filter(|_| it.is_one_stall());
                 it.until = begun.or(time.map(|time| Instant::now() + time));
-                Ok(Harm::Stall { until: it.until, hit_at })
+                Ok(Injection::Stall { until: it.until, hit_at })
             }
             Effect::Garble => {
                 let Range { start, end } = it.fault.bytes.clone().unwrap_or(0..u64::MAX);
-                Ok(Harm::Garble { start, end })
+                Ok(Injection::Garble { start, end })
             }
         };
         self.change(|State { list, clearings, .. }| {
-            let hit = |it: &mut InForce| it.hits(operation, bytes).then(|| harm_of(it, *clearings));
+            let hit =
+                |it: &mut InForce| it.hits(operation, bytes).then(|| injection_of(it, *clearings));
             list.iter_mut().filter_map(hit).reduce(|first, _| first).transpose()
         })
     }
 
-    /// Returns once a request with this harm may go on.
+    /// Returns once a request with this injection may go on.
     pub(super) fn await_release(
         &self,
         client: ClientId,
-        harm: Option<Harm>,
+        injection: Option<Injection>,
         wait: Wait,
     ) -> Result<()> {
-        let Some(Harm::Stall { until, hit_at }) = harm else { return Ok(()) };
+        let Some(Injection::Stall { until, hit_at }) = injection else { return Ok(()) };
         let mut state = self.state.lock();
         loop {
             let is_over = until.is_some_and(|until| Instant::now() >= until);
@@ -225,7 +230,7 @@ mod tests {
     }
 
     fn hits(faults: &FrontFaults, requests: &[(Operation, Range<u64>)]) -> Vec<usize> {
-        let is_hit = |at: &usize| faults.meet(requests[*at].0, &requests[*at].1).is_err();
+        let is_hit = |at: &usize| faults.intercept(requests[*at].0, &requests[*at].1).is_err();
         (0..requests.len()).filter(is_hit).collect()
     }
 

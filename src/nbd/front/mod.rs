@@ -14,7 +14,7 @@ use serde_json::json;
 use drive::FrontedDrive;
 pub use fault::{Effect, Errno, FrontFault, Operation};
 pub use faults::FrontFaults;
-use faults::Harm;
+use faults::Injection;
 
 use crate::base::Error;
 use crate::model::clock::{ClientId, Clock, Track};
@@ -32,11 +32,11 @@ pub struct Front {
 
 /// What the front does to one request.
 #[derive(Clone, Copy, Debug)]
-pub struct Pass {
+pub struct Verdict {
     client: ClientId,
     /// Where the log stood when it came.
     logged: Position,
-    harm: Option<Harm>,
+    injection: Option<Injection>,
     /// None unless it is one of those, and for the drive itself.
     operation: Option<Operation>,
     /// Whether it is durable once it is answered.
@@ -54,28 +54,28 @@ impl Front {
     }
 
     /// Counts a request against the faults. An error is its answer.
-    pub fn meet(
+    pub fn intercept(
         &self,
         client: ClientId,
         operation: Option<Operation>,
         bytes: &Range<u64>,
         fua: bool,
-    ) -> Result<Pass, Error> {
-        let harm = operation.map(|it| self.faults.meet(it, bytes)).transpose()?.flatten();
+    ) -> Result<Verdict, Error> {
+        let injection = operation.map(|it| self.faults.intercept(it, bytes)).transpose()?.flatten();
         let logged = self.recorder.get().map(Recorder::position).unwrap_or_default();
-        Ok(Pass { client, logged, harm, operation, fua })
+        Ok(Verdict { client, logged, injection, operation, fua })
     }
 
-    /// The drive as the request with this pass finds it.
-    pub fn around(self: &Arc<Self>, drive: Arc<dyn Volume>, pass: Pass) -> Arc<dyn Volume> {
-        Arc::new(FrontedDrive { front: self.clone(), drive, pass })
+    /// The drive as the request with this verdict finds it.
+    pub fn around(self: &Arc<Self>, drive: Arc<dyn Volume>, verdict: Verdict) -> Arc<dyn Volume> {
+        Arc::new(FrontedDrive { front: self.clone(), drive, verdict })
     }
 
-    pub fn greet(&self) -> ClientId {
+    pub fn add_client(&self) -> ClientId {
         ClientId(self.clients.fetch_add(1, Ordering::Relaxed) + 1)
     }
 
-    pub fn see_off(&self, client: ClientId) {
+    pub fn remove_client(&self, client: ClientId) {
         self.faults.forget(client);
         self.clock.trace().inspect(|trace| trace.end(Track::Client(client)));
     }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 use rangemap::RangeMap;
 
-use super::reader::Entry;
+use super::reader::LogEntry;
 use crate::base::runs::overlap;
 use crate::base::{Error, Extent, Result, Wait};
 use crate::volume::{Difference, SnapshotId, Volume};
@@ -19,7 +19,7 @@ const DESCRIBED: usize = 4096;
 
 /// The numbers are what to add to an offset on the drive, to find its byte in that file.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Source {
+enum Backing {
     Zeros,
     Base,
     Log(u64),
@@ -31,7 +31,7 @@ pub struct Flushed {
     log: File,
     base: Option<File>,
     size: u64,
-    map: RwLock<RangeMap<u64, Source>>,
+    map: RwLock<RangeMap<u64, Backing>>,
 }
 
 pub struct Image {
@@ -39,23 +39,23 @@ pub struct Image {
     /// What clients write, one piece after another.
     scratch: File,
     /// What stands over the flushed state, and the length of the scratch file.
-    own: RwLock<(RangeMap<u64, Source>, u64)>,
+    own: RwLock<(RangeMap<u64, Backing>, u64)>,
 }
 
-fn source_of(entry: &Entry) -> Source {
-    entry.data_at.map_or(Source::Zeros, |at| Source::Log(at.wrapping_sub(entry.bytes.start)))
+fn backing_of(entry: &LogEntry) -> Backing {
+    entry.data_at.map_or(Backing::Zeros, |at| Backing::Log(at.wrapping_sub(entry.bytes.start)))
 }
 
 impl Flushed {
     /// The base comes with its length. It may be shorter than the drive, which has at least a byte.
     pub fn new(log: File, base: Option<(File, u64)>, size: u64) -> Self {
-        let mut map = RangeMap::from_iter([(0..size, Source::Zeros)]);
-        map.extend(base.iter().filter(|it| it.1 > 0).map(|(_, length)| (0..*length, Source::Base)));
+        let mut map = RangeMap::from_iter([(0..size, Backing::Zeros)]);
+        map.extend(base.iter().filter(|it| it.1 > 0).map(|(_, end)| (0..*end, Backing::Base)));
         Self { log, base: base.map(|(file, _)| file), size, map: map.into() }
     }
 
-    pub(super) fn add(&self, entry: &Entry) {
-        self.map.write().insert(entry.bytes.clone(), source_of(entry));
+    pub(super) fn add(&self, entry: &LogEntry) {
+        self.map.write().insert(entry.bytes.clone(), backing_of(entry));
     }
 }
 
@@ -65,22 +65,22 @@ impl Image {
     }
 
     /// Lays some of an entry's `bytes` over it.
-    pub(super) fn add(&mut self, entry: &Entry, bytes: Range<u64>) {
-        self.own.get_mut().0.insert(bytes, source_of(entry));
+    pub(super) fn add(&mut self, entry: &LogEntry, bytes: Range<u64>) {
+        self.own.get_mut().0.insert(bytes, backing_of(entry));
     }
 
     /// Where `bytes` are, in order, or a prefix of them that has `most` pieces.
-    fn pieces(&self, bytes: Range<u64>, most: usize) -> Vec<(Range<u64>, Source)> {
+    fn pieces(&self, bytes: Range<u64>, most: usize) -> Vec<(Range<u64>, Backing)> {
         let (own, flushed) = (&self.own.read().0, self.flushed.map.read());
         let (mut pieces, mut at) = (Vec::new(), bytes.start);
         while at < bytes.end && pieces.len() < most {
-            let Some((under, source)) = own.get_key_value(&at).or(flushed.get_key_value(&at))
+            let Some((under, backing)) = own.get_key_value(&at).or(flushed.get_key_value(&at))
             else {
                 break;
             };
             let next = own.overlapping(at..bytes.end).find(|(over, _)| over.start > at);
             let end = next.map_or(bytes.end, |(over, _)| over.start);
-            pieces.extend(overlap(under, &(at..end)).map(|piece| (piece, *source)));
+            pieces.extend(overlap(under, &(at..end)).map(|piece| (piece, *backing)));
             at = under.end.min(end);
         }
         pieces
@@ -102,13 +102,13 @@ impl Volume for Image {
 
     /// It never says that it would wait, since the one client has the server to itself.
     fn read(&self, offset: u64, out: &mut [u8], _: Wait) -> Result<()> {
-        for (piece, source) in self.pieces(offset..offset + out.len() as u64, usize::MAX) {
+        for (piece, backing) in self.pieces(offset..offset + out.len() as u64, usize::MAX) {
             let out = &mut out[(piece.start - offset) as usize..(piece.end - offset) as usize];
-            let (file, distance) = match (source, &self.flushed.base) {
-                (Source::Log(distance), _) => (&self.flushed.log, distance),
-                (Source::Scratch(distance), _) => (&self.scratch, distance),
-                (Source::Base, Some(base)) => (base, 0),
-                (Source::Zeros | Source::Base, _) => {
+            let (file, distance) = match (backing, &self.flushed.base) {
+                (Backing::Log(distance), _) => (&self.flushed.log, distance),
+                (Backing::Scratch(distance), _) => (&self.scratch, distance),
+                (Backing::Base, Some(base)) => (base, 0),
+                (Backing::Zeros | Backing::Base, _) => {
                     out.fill(0);
                     continue;
                 }
@@ -121,7 +121,7 @@ impl Volume for Image {
     fn write(&self, offset: u64, data: &[u8], _: Wait) -> Result<()> {
         let (map, end) = &mut *self.own.write();
         self.scratch.write_all_at(data, *end).map_err(Error::host)?;
-        map.insert(offset..offset + data.len() as u64, Source::Scratch(end.wrapping_sub(offset)));
+        map.insert(offset..offset + data.len() as u64, Backing::Scratch(end.wrapping_sub(offset)));
         *end += data.len() as u64;
         Ok(())
     }
@@ -131,7 +131,7 @@ impl Volume for Image {
     }
 
     fn trim(&self, bytes: Range<u64>) -> Result<()> {
-        self.own.write().0.insert(bytes, Source::Zeros);
+        self.own.write().0.insert(bytes, Backing::Zeros);
         Ok(())
     }
 
@@ -141,8 +141,8 @@ impl Volume for Image {
 
     fn extents(&self, bytes: Range<u64>) -> Result<Vec<Extent>> {
         let mut extents = Vec::new();
-        for (piece, source) in self.pieces(bytes, DESCRIBED) {
-            let stored = source != Source::Zeros;
+        for (piece, backing) in self.pieces(bytes, DESCRIBED) {
+            let stored = backing != Backing::Zeros;
             Extent { bytes: piece.end - piece.start, stored }.push_onto(&mut extents);
         }
         Ok(extents)

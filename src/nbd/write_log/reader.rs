@@ -45,7 +45,7 @@ pub enum WriteLogError {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Entry {
+pub struct LogEntry {
     /// Whether all before it is flushed, before its own change is made.
     pub flush: bool,
     /// That leaves out so many entries, which were logged while the flush was in flight.
@@ -61,7 +61,7 @@ pub struct Entry {
 pub struct WriteLog {
     pub file: File,
     pub sector_bytes: u64,
-    pub entries: Vec<Entry>,
+    pub entries: Vec<LogEntry>,
     /// Only Railyard's own logs say these.
     pub drive_bytes: Option<u64>,
     pub had_data: bool,
@@ -73,7 +73,7 @@ fn decode(
     sector_bytes: u64,
     next: u64,
     is_own: bool,
-) -> Result<Entry, &'static str> {
+) -> Result<LogEntry, &'static str> {
     let (header, rest) = Header::ref_from_prefix(sector).map_err(|_| "it is too short")?;
     let (flags, sectors) = (header.flags.get(), header.sectors.get());
     if flags & !(FLUSH | FUA | DISCARD | MARK | METADATA) != 0 {
@@ -99,7 +99,7 @@ fn decode(
     let data_at = (flags & DISCARD == 0).then_some(next);
     let uncovered = if is_own && flags == FLUSH { header.sector.get() as usize } else { 0 };
     let (flush, fua) = (flags & FLUSH != 0, flags & FUA != 0);
-    Ok(Entry { flush, uncovered, fua, bytes: start..end, data_at, mark })
+    Ok(LogEntry { flush, uncovered, fua, bytes: start..end, data_at, mark })
 }
 
 impl WriteLog {

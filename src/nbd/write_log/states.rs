@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::reader::Entry;
+use super::reader::LogEntry;
 use super::{Flushed, Image, Position, WriteLog};
 use crate::base::runs::overlap;
 
@@ -91,7 +91,7 @@ impl<'a> Walk<'a> {
                 self.pending.drain(..covered).for_each(|at| self.flushed.add(&log.entries[at.0]));
             }
             if let Some((last, earlier)) = self.pending.split_last()
-                && let last @ Entry { fua: true, .. } = &log.entries[last.0]
+                && let last @ LogEntry { fua: true, .. } = &log.entries[last.0]
                 && earlier.iter().all(|it| overlap(&log.entries[it.0].bytes, &last.bytes).is_none())
             {
                 self.flushed.add(last);

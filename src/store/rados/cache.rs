@@ -24,17 +24,17 @@ pub type Page = Bytes;
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Opening(pub u64);
 
-pub struct Cache(Mutex<Contents>);
+pub struct Cache(Mutex<CacheState>);
 
-struct Contents {
+struct CacheState {
     /// Each with the tick of its last use.
     pages: LruCache<(Opening, u64), (Page, u64), rustc_hash::FxBuildHasher>,
     /// Newest first.
-    runs: VecDeque<Run>,
+    runs: VecDeque<CachedRun>,
     tick: u64,
 }
 
-struct Run {
+struct CachedRun {
     file: Opening,
     numbers: Range<u64>,
     data: Bytes,
@@ -44,7 +44,7 @@ struct Run {
 impl Default for Cache {
     fn default() -> Self {
         let pages = LruCache::with_hasher(SINGLE_PAGES, Default::default());
-        Self(Contents { pages, runs: VecDeque::new(), tick: 0 }.into())
+        Self(CacheState { pages, runs: VecDeque::new(), tick: 0 }.into())
     }
 }
 
@@ -53,7 +53,7 @@ pub fn page_of(data: &Bytes, index: u64) -> Page {
     data.slice(index as usize * BLOCK_BYTES..(index as usize + 1) * BLOCK_BYTES)
 }
 
-impl Contents {
+impl CacheState {
     fn forget_runs(&mut self, file: Opening, numbers: &Range<u64>) {
         self.runs.retain(|run| run.file != file || overlap(&run.numbers, numbers).is_none());
     }
@@ -61,7 +61,7 @@ impl Contents {
 
 impl Cache {
     pub fn get(&self, file: Opening, number: u64) -> Option<Page> {
-        let Contents { pages, runs, tick } = &mut *self.0.lock();
+        let CacheState { pages, runs, tick } = &mut *self.0.lock();
         if let Some(run) = runs.iter().find(|run| run.file == file && run.numbers.contains(&number))
         {
             return Some(page_of(&run.data, number - run.numbers.start));
@@ -81,14 +81,14 @@ impl Cache {
 
     /// Keeps what has been read.
     pub fn keep(&self, file: Opening, numbers: Range<u64>, data: &Bytes) {
-        let Contents { pages, runs, tick } = &mut *self.0.lock();
+        let CacheState { pages, runs, tick } = &mut *self.0.lock();
         if numbers.end - numbers.start < RUN_PAGES {
             for (number, page) in numbers.zip(data.chunks(BLOCK_BYTES)) {
                 pages.insert((file, number), (Bytes::copy_from_slice(page), *tick));
             }
             return;
         }
-        runs.push_front(Run { file, numbers, data: data.clone(), tick: *tick });
+        runs.push_front(CachedRun { file, numbers, data: data.clone(), tick: *tick });
         let mut bytes = 0;
         runs.retain(|run| {
             bytes += run.data.len();
@@ -97,7 +97,7 @@ impl Cache {
     }
 
     pub fn age(&self) {
-        let Contents { pages, runs, tick } = &mut *self.0.lock();
+        let CacheState { pages, runs, tick } = &mut *self.0.lock();
         *tick += 1;
         runs.retain(|run| *tick - run.tick <= KEPT_TICKS);
         while pages.iter().next().is_some_and(|(_, (_, used))| *tick - used > KEPT_TICKS) {

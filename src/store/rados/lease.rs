@@ -180,7 +180,7 @@ impl Lease {
     pub fn take(
         cluster: &dyn Cluster,
         url: &Url,
-        (controller, claim): (&ControllerId, LeaseMode),
+        (controller, mode): (&ControllerId, LeaseMode),
         predecessors: &[Process],
         create: bool,
     ) -> io::Result<Arc<Self>> {
@@ -215,7 +215,7 @@ impl Lease {
                 true => it.predecessor.clone(),
                 false => Some(it.process()),
             });
-            let is_allowed = match claim {
+            let is_allowed = match mode {
                 LeaseMode::Inspect | LeaseMode::TakeOver => true,
                 LeaseMode::Look | LeaseMode::Own => is_ours || is_succeeded,
                 LeaseMode::InspectStopped | LeaseMode::Recover => running.is_none(),
@@ -224,11 +224,11 @@ impl Lease {
             if let Some(holder) = former.filter(|_| !is_allowed) {
                 return Err(io::Error::other(Held { url: url.to_string(), holder: holder.into() }));
             }
-            if !claim.writes() {
+            if !mode.writes() {
                 break (now(), None);
             }
             if let Some(address) = running {
-                let is_dead = claim == LeaseMode::Own && is_ours && is_same_boot;
+                let is_dead = mode == LeaseMode::Own && is_ours && is_same_boot;
                 may_wake |= !is_dead;
                 let seconds = if is_dead { DEAD_SECONDS } else { FROZEN_SECONDS };
                 cluster.blocklist(&address, seconds).map_err(|error| {

@@ -109,9 +109,9 @@ fn c(text: &str) -> io::Result<CString> {
     Ok(CString::new(text)?)
 }
 
-pub struct Connection(&'static Api, Handle);
+pub struct RadosCluster(&'static Api, Handle);
 
-impl Connection {
+impl RadosCluster {
     /// `options` stand over those of Ceph's own files.
     pub fn connect(
         conf: Option<&str>,
@@ -146,7 +146,7 @@ impl Connection {
     }
 }
 
-impl Cluster for Connection {
+impl Cluster for RadosCluster {
     fn id(&self) -> io::Result<String> {
         let mut id = [0u8; 64];
         // SAFETY: it writes no more than it is given.
@@ -246,7 +246,7 @@ impl Namespace for IoContext {
         // SAFETY: each pointer comes with its length, and is not kept beyond its call.
         unsafe {
             checked((api.aio_create_completion2)(null_mut(), null(), &mut completion))?;
-            let completion = Operation(api, completion);
+            let completion = AioCompletion(api, completion);
             let op = (api.create_write_op)();
             let add = |step: &Step<'_>| {
                 match *step {
@@ -304,9 +304,9 @@ impl Drop for IoContext {
     }
 }
 
-struct Operation(&'static Api, Handle);
+struct AioCompletion(&'static Api, Handle);
 
-impl Completion for Operation {
+impl Completion for AioCompletion {
     fn has_ended(&self) -> bool {
         // SAFETY: the handle is released only by the drop.
         unsafe { (self.0.aio_is_complete)(self.1) != 0 }
@@ -321,7 +321,7 @@ impl Completion for Operation {
     }
 }
 
-impl Drop for Operation {
+impl Drop for AioCompletion {
     fn drop(&mut self) {
         // SAFETY: librados frees it only once the change has ended too.
         unsafe { (self.0.aio_release)(self.1) }

@@ -39,7 +39,7 @@ type Connect = Box<dyn Fn(&Access) -> io::Result<Arc<dyn Cluster>> + Send + Sync
 /// It takes each library at the first call on it, and holds it until it is released.
 pub struct RadosStore {
     controller: ControllerId,
-    claim: LeaseMode,
+    mode: LeaseMode,
     connect: Connect,
     cache: Arc<Cache>,
     held: RwLock<BTreeMap<PathBuf, Arc<Directory>>>,
@@ -53,10 +53,10 @@ fn split(path: &Path) -> io::Result<(&Path, &str)> {
 }
 
 impl RadosStore {
-    pub fn new(controller: ControllerId, claim: LeaseMode) -> Self {
+    pub fn new(controller: ControllerId, mode: LeaseMode) -> Self {
         Self {
             controller,
-            claim,
+            mode,
             connect: Box::new(connections::connect),
             cache: Arc::default(),
             held: RwLock::default(),
@@ -78,7 +78,7 @@ impl RadosStore {
             }
             let url = Url::of(path).map_err(io::Error::other)?;
             let cluster = (self.connect)(&url.access)?;
-            let (taker, predecessors) = ((&self.controller, self.claim), self.predecessors());
+            let (taker, predecessors) = ((&self.controller, self.mode), self.predecessors());
             let lease = Lease::take(&*cluster, &url, taker, &predecessors, create)?;
             let directory = Arc::new(Directory::read(lease, self.cache.clone())?);
             self.held.write().insert(path.to_owned(), directory.clone());

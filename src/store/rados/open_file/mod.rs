@@ -50,7 +50,7 @@ pub struct OpenFile {
     state: Mutex<State>,
     read_ended: Condvar,
     /// Held while objects are made, removed or looked up.
-    shaping: Mutex<()>,
+    map_lock: Mutex<()>,
 }
 
 #[derive(Default)]
@@ -109,7 +109,7 @@ impl OpenFile {
         static OPENINGS: AtomicU64 = AtomicU64::new(0);
         let state = State { inode, map, ..State::default() }.into();
         let opening = Opening(OPENINGS.fetch_add(1, Relaxed));
-        Self { common, opening, state, read_ended: Condvar::new(), shaping: Mutex::new(()) }
+        Self { common, opening, state, read_ended: Condvar::new(), map_lock: Mutex::new(()) }
     }
 
     pub fn lease(&self) -> &Lease {
@@ -126,7 +126,7 @@ impl OpenFile {
 
     /// Takes pages of one object.
     pub fn reserve(&self, pages: Range<u64>) -> io::Result<()> {
-        let state = self.look_up(&self.shaping.lock(), locate(&pages).0)?;
+        let state = self.look_up(&self.map_lock.lock(), locate(&pages).0)?;
         let (file, blank) = (state.inode.id, state.blank(&pages));
         drop(state);
         self.common.room.reserve(self.lease(), file, &blank)
@@ -148,7 +148,7 @@ impl OpenFile {
 
     /// Sends nothing more, and returns once nothing is in flight.
     pub fn note_removal(&self) {
-        let _shaping = self.shaping.lock();
+        let _map_lock = self.map_lock.lock();
         let mut state = self.state.lock();
         state.removed = true;
         self.common.unsynced_pages.fetch_sub(std::mem::take(&mut state.dirty).len(), Relaxed);
@@ -156,7 +156,7 @@ impl OpenFile {
     }
 
     /// Returns the state once it knows the object's pages, or that there is no such object.
-    fn look_up(&self, _shaping: &MutexGuard<'_, ()>, object: u64) -> io::Result<Locked<'_>> {
+    fn look_up(&self, _map_lock: &MutexGuard<'_, ()>, object: u64) -> io::Result<Locked<'_>> {
         let mut state = self.state.lock();
         if state.is_mapped(object) && !state.objects.contains_key(&object) {
             let inode = state.inode;
@@ -174,8 +174,8 @@ impl OpenFile {
             return Ok(state);
         }
         drop(state);
-        let shaping = self.shaping.lock();
-        let mut state = self.look_up(&shaping, object)?;
+        let map_lock = self.map_lock.lock();
+        let mut state = self.look_up(&map_lock, object)?;
         if !state.objects.contains_key(&object) && !state.removed {
             self.set_mapped(&mut state, object, true)?;
             state.know(object, PageBits::ZERO);
@@ -183,7 +183,7 @@ impl OpenFile {
         Ok(state)
     }
 
-    /// The caller holds `shaping`.
+    /// The caller holds `map_lock`.
     fn set_mapped(&self, state: &mut Locked<'_>, object: u64, exists: bool) -> io::Result<()> {
         let mut map = state.map.as_raw_slice().to_vec();
         let (at, bit) = (object as usize / 8, 1 << (object % 8));
@@ -239,8 +239,8 @@ impl OpenFile {
     /// Punches whole pages of one object, which goes once it has none left.
     pub fn punch(&self, pages: Range<u64>) -> io::Result<()> {
         let (object, within) = locate(&pages);
-        let shaping = self.shaping.lock();
-        let mut state = self.look_up(&shaping, object)?;
+        let map_lock = self.map_lock.lock();
+        let mut state = self.look_up(&map_lock, object)?;
         let Some(mut bits) = state.objects.get(&object).copied().filter(|_| !state.removed) else {
             return Ok(());
         };
@@ -288,7 +288,7 @@ impl OpenFile {
                 self.state.lock().map.get(first as usize..).and_then(|bits| bits.first_one());
             let Some(object) = later.map(|later| first + later as u64) else { return Ok(None) };
             number = number.max(object * OBJECT_PAGES);
-            let bits = self.look_up(&self.shaping.lock(), object)?.objects.get(&object).copied();
+            let bits = self.look_up(&self.map_lock.lock(), object)?.objects.get(&object).copied();
             match bits.and_then(|bits| bits[(number % OBJECT_PAGES) as usize..].first_one()) {
                 Some(later) => return Ok(Some(number + later as u64)),
                 None => number = (object + 1) * OBJECT_PAGES,
