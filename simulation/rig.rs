@@ -261,7 +261,8 @@ impl Rig {
     /// Empties staging, if there is any, so that the next read goes to the discs.
     pub fn migrate(&self) -> Result<()> {
         let staging = self.stack().staging.as_ref().filter(|staging| staging.is_on());
-        staging.map_or(Ok(()), |staging| staging.migrate_all(Progress::UNWATCHED).map(drop))
+        staging
+            .map_or(Ok(()), |staging| staging.migrator().migrate_all(Progress::UNWATCHED).map(drop))
     }
 
     #[track_caller]

@@ -58,7 +58,7 @@ fn a_flush_mounts_nothing_and_migration_mounts_each_set_once() {
     places().for_each(|bytes| rig.expect(bytes, 1));
     assert_eq!(rig.number("unprotected_bytes"), bytes_in(100));
 
-    while staging(&rig).migrate_next().unwrap() {}
+    while staging(&rig).migrator().migrate_next().unwrap() {}
     assert_eq!((rig.counters().mounts.get(), rig.number("unmigrated_bytes")), (10 * 4, 0));
     rig.restart();
     places().for_each(|bytes| rig.expect(bytes, 1));
@@ -76,7 +76,7 @@ fn a_flush_mounts_nothing_and_migration_mounts_each_set_once() {
 fn an_interrupted_migration_resumes_and_whole_stripes_read_nothing() {
     let mut rig = Rig::new("staging.size=32M");
     stage(&rig, 0..24 << 20, 1);
-    assert!(staging(&rig).migrate_all(Progress::new(&|done| done == 0.0)).is_err());
+    assert!(staging(&rig).migrator().migrate_all(Progress::new(&|done| done == 0.0)).is_err());
     assert!(rig.counters().disc_bytes_read.get() < 200 << 10, "{:?}", rig.counters());
     let left = rig.number("unmigrated_bytes");
     assert!((1..24 << 20).contains(&left));
@@ -143,7 +143,10 @@ fn a_half_that_missed_writes_never_wins_and_heals() {
 
         rig.disk.set_broken(other.as_ref(), false);
         rig.start();
-        assert_eq!((rig.number("unprotected_bytes"), staging(&rig).problem()), (0, None));
+        assert_eq!(
+            (rig.number("unprotected_bytes"), staging(&rig).lifecycle().problem()),
+            (0, None)
+        );
         rig.cut(2);
         rig.disk.erase(other.as_ref());
         rig.start();
@@ -170,13 +173,16 @@ fn a_damaged_block_is_repaired_from_the_mirror_or_else_reads_as_an_error() {
     damage(&rig, "/a", &wanted[..512]);
     (0..2).for_each(|_| rig.expect(DATA, 1));
     damage(&rig, "/b", &wanted[..512]);
-    assert_eq!(staging(&rig).scrub(Progress::UNWATCHED).unwrap(), (1, vec![]));
+    assert_eq!(staging(&rig).staged().scrub(Progress::UNWATCHED).unwrap(), (1, vec![]));
     assert_eq!(rig.counters().blocks_repaired.get(), 2);
 
     ["/a", "/b"].iter().for_each(|half| damage(&rig, half, &wanted[..512]));
     assert!(rig.read(block(3)).is_err() && rig.migrate().is_err());
     assert_eq!(
-        (staging(&rig).scrub(Progress::UNWATCHED).unwrap().1.len(), rig.number("unmigrated_bytes")),
+        (
+            staging(&rig).staged().scrub(Progress::UNWATCHED).unwrap().1.len(),
+            rig.number("unmigrated_bytes")
+        ),
         (1, 4096)
     );
     stage(&rig, 1 << 20..4 << 20, 1);
@@ -206,7 +212,7 @@ fn lost_staging_refuses_the_start_and_never_comes_back_once_given_up() {
         let mut rig = Rig::new(SINGLE);
         rig.put(DATA, 1);
         stage(&rig, DATA, 2);
-        assert!(staging(&rig).abandon().is_err());
+        assert!(staging(&rig).lifecycle().abandon().is_err());
         rig.cut(1);
         rig.disk.copy("/a".as_ref(), "/aside".as_ref());
         rig.disk.erase("/a".as_ref());
@@ -215,7 +221,7 @@ fn lost_staging_refuses_the_start_and_never_comes_back_once_given_up() {
             rig.disk.create_directory(&rig.controller()).unwrap();
         }
         expect_refusal(&mut rig);
-        staging(&rig).abandon().unwrap();
+        staging(&rig).lifecycle().abandon().unwrap();
         rig.start();
         rig.expect(DATA, 1);
 
@@ -299,6 +305,6 @@ fn a_scrub_of_staging_ends_when_it_is_told_to() {
         steps += 1;
         steps < 2
     };
-    let outcome = Progress::watched(goes_on, |progress| staging(&rig).scrub(progress));
+    let outcome = Progress::watched(goes_on, |progress| staging(&rig).staged().scrub(progress));
     assert!(matches!(outcome, Err(crate::base::Error::Stopping)) && steps == 2);
 }

@@ -46,7 +46,7 @@ fn it_can_be_emptied_on_a_full_disk_and_migrates_each_block_once() {
         }
         (0..writes).for_each(|at| stage(&rig, block(2 * at), 2));
         rig.disk.limit_free_bytes(Some(0));
-        while staging(&rig).migrate_next().unwrap() {}
+        while staging(&rig).migrator().migrate_next().unwrap() {}
         assert_eq!(rig.number("migrated_bytes"), bytes_in(1 + writes));
         assert_eq!(rig.number("unmigrated_bytes"), 0);
     }

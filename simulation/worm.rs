@@ -86,7 +86,7 @@ fn a_snapshot_is_permanent_and_needs_only_the_data_s_worth_of_libraries() {
         FoundLabels::read(&rig.disk, &rig.controller(), &[0, 2, 3].map(|at| rig.library(at)));
     found.unwrap().adopt(&rig.disk, &rig.controller()).unwrap();
     assert!(rig.try_start().is_err());
-    rig.stack().staging.as_ref().unwrap().abandon().unwrap();
+    rig.stack().staging.as_ref().unwrap().lifecycle().abandon().unwrap();
     rig.start();
     expect_snapshot(&rig, "first", 1);
     expect_snapshot(&rig, "second", 3);

@@ -73,7 +73,8 @@ impl HangPolicy {
             .library_in(directory)
             .is_some_and(|library| !array.health().can_do_without(library, gone));
 
-        let mut halves = staging.map(|staging| staging.directories_in_use()).unwrap_or_default();
+        let mut halves =
+            staging.map(|staging| staging.copies().directories_in_use()).unwrap_or_default();
         halves.retain(|half| !hung.contains(half));
         let is_last_half = halves == [directory];
 

@@ -29,14 +29,16 @@ impl Engine {
         let Some(staging) = self.stack.staging.as_ref().filter(|staging| staging.is_on()) else {
             return Ok(flushed.map(|()| 0)?);
         };
-        let blocks = self.jobs.run(Job::Migration, progress, |it| Ok(staging.migrate_all(it)?))?;
+        let blocks = self
+            .jobs
+            .run(Job::Migration, progress, |it| Ok(staging.migrator().migrate_all(it)?))?;
         flushed?;
         Ok(bytes_in(blocks))
     }
 
     pub fn abandon_staging(&self) -> anyhow::Result<()> {
         HostStore.create_directory(&super::controller_directory(&self.directory))?;
-        Ok(self.staging()?.abandon()?)
+        Ok(self.staging()?.lifecycle().abandon()?)
     }
 }
 
@@ -44,7 +46,7 @@ impl Engine {
 fn adopt_staging(directory: &Path) -> anyhow::Result<()> {
     let engine = Engine::open(directory, &[], Purpose::Settings)?;
     let Ok(staging) = engine.staging() else { return Ok(()) };
-    let Some(last) = staging.last_shape() else { return Ok(()) };
+    let Some(last) = staging.copies().last_shape() else { return Ok(()) };
     let mut config = engine.config();
     let libraries = engine.stack.array.membership().directories();
     // What lay in the array's former directory may still be there, beside the libraries.
@@ -52,15 +54,16 @@ fn adopt_staging(directory: &Path) -> anyhow::Result<()> {
         let inside = path.strip_prefix(directory).ok()?;
         let parents = libraries.iter().flat_map(|library| library.ancestors().skip(1));
         let holds = |parent: &Path| libraries.iter().filter(|at| at.starts_with(parent)).count();
-        let found = parents.filter(|parent| staging.has_file_in(&parent.join(inside)));
+        let found = parents.filter(|parent| staging.copies().has_file_in(&parent.join(inside)));
         Some(found.max_by_key(|parent| (holds(parent), parent.components().count()))?.join(inside))
     };
     let paths: Vec<_> =
         last.paths.iter().map(|path| beside_libraries(path).unwrap_or(path.clone())).collect();
-    if !paths.iter().any(|path| staging.has_file_in(path)) {
+    if !paths.iter().any(|path| staging.copies().has_file_in(path)) {
         return Ok(());
     }
-    let held: Vec<_> = paths.iter().filter(|path| staging.has_file_in(path)).cloned().collect();
+    let held: Vec<_> =
+        paths.iter().filter(|path| staging.copies().has_file_in(path)).cloned().collect();
     super::directory::claim(&HostStore, directory, engine.stack.array.id(), &held);
     // Settings that have survived stand.
     config.staging.size.get_or_insert(Size(bytes_in(last.blocks)));
@@ -76,7 +79,7 @@ fn adopt_staging(directory: &Path) -> anyhow::Result<()> {
 pub fn recover_staging(directory: &Path, may_abandon: bool) -> anyhow::Result<bool> {
     adopt_staging(directory)?;
     let engine = Engine::open(directory, &[], Purpose::Command)?;
-    let lost = engine.staging().is_ok_and(Staging::is_lost);
+    let lost = engine.staging().is_ok_and(|it| it.lifecycle().is_lost());
     if lost && may_abandon {
         engine.abandon_staging()?;
     }
@@ -97,7 +100,7 @@ pub(super) fn migrate_when_idle() -> impl FnMut(&Engine) -> Duration + Send {
             config.staging.idle.is_some_and(|idle| quiet_since.elapsed().as_secs_f64() >= idle)
                 && config.staging_policy().evict == Evict::Lru
                 && !engine.stack.is_read_only();
-        match engine.staging().ok().filter(|_| idle).map(Staging::migrate_next) {
+        match engine.staging().ok().filter(|_| idle).map(|it| it.migrator().migrate_next()) {
             Some(Ok(true)) => {
                 migrating = true;
                 return Duration::ZERO;

@@ -41,7 +41,7 @@ impl Engine {
         ensure!(self.stack.clock().trace().is_none(), "a trace cannot be handed over");
         self.hangs.check_disks()?;
         ensure!(
-            self.stack.staging.as_ref().is_none_or(|staging| staging.can_be_found_again()),
+            self.stack.staging.as_ref().is_none_or(|staging| staging.copies().can_be_found_again()),
             "staging's file is no longer at its path. Put it back, or run `railyard migrate`"
         );
         self.locks.remote().deposed().map_or(Ok(()), |why| Err(anyhow!(why)))

@@ -239,7 +239,11 @@ impl Replacer {
         self.stack.array.logbook().change(|it| it.errors.remove(&library));
         self.note_mount_point(library, path);
         self.injector.faults_changed()?;
-        Ok(self.stack.staging.as_ref().map_or(Ok(()), |staging| staging.spread_registration())?)
+        Ok(self
+            .stack
+            .staging
+            .as_ref()
+            .map_or(Ok(()), |staging| staging.staged().spread_registration())?)
     }
 
     /// Puts a blank library in the place of each that is out of service, or else changes nothing.
@@ -322,8 +326,8 @@ impl Replacer {
             }
         }
         if let Some(staging) = staging {
-            let halves = staging.last_shape().into_iter().flat_map(|shape| shape.paths);
-            paths.extend(halves.filter(|path| staging.has_file_in(path)));
+            let halves = staging.copies().last_shape().into_iter().flat_map(|shape| shape.paths);
+            paths.extend(halves.filter(|path| staging.copies().has_file_in(path)));
         }
         directory::claim(&*array.env().store, self.settings.directory(), array.id(), &paths);
     }

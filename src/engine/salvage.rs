@@ -50,9 +50,9 @@ impl Stack {
             }
         }
         if let Some(staging) = &self.staging {
-            let (_, damaged) = staging.scrub(progress)?;
+            let (_, damaged) = staging.staged().scrub(progress)?;
             salvage.losses.lost.extend(damaged.iter().map(ByteRange::of));
-            salvage.notes.extend(staging.is_lost().then(|| LOST_NOTE.to_owned()));
+            salvage.notes.extend(staging.lifecycle().is_lost().then(|| LOST_NOTE.to_owned()));
         }
         Ok(salvage)
     }
@@ -90,7 +90,7 @@ impl Stack {
         let lost = Scrub::new(array).all(scrubbing)?.lost;
         if let Some(staging) = self.staging.as_ref().filter(|staging| staging.is_on()) {
             staging.clear_unwritten(&lost, progress)?;
-            staging.rescue(&self.layout.owners(&lost)?)?;
+            staging.staged().rescue(&self.layout.owners(&lost)?)?;
         }
         self.record_losses(&lost)
     }

@@ -62,7 +62,7 @@ impl Engine {
         let mut report = Scrub::new(&self.stack.array).all(progress)?;
         let mut losses = self.stack.record_losses(&report.lost)?;
         if let Some(staging) = &self.stack.staging {
-            let (repaired, damaged) = staging.scrub(progress)?;
+            let (repaired, damaged) = staging.staged().scrub(progress)?;
             report.repaired_blocks += repaired;
             losses.lost.extend(damaged.iter().map(ByteRange::of));
         }

@@ -17,7 +17,7 @@ use crate::store::{Format, Stamp, Store};
 use crate::volume::controller::{Controller, ControllerOptions};
 use crate::volume::direct::Direct;
 use crate::volume::shingled::Shingled;
-use crate::volume::staging::{Directories, Staging};
+use crate::volume::staging::{ArrayPaths, Staging};
 use crate::volume::worm::Worm;
 use crate::volume::{LayoutAdmin, ReadOnly, SnapshotName};
 
@@ -92,7 +92,7 @@ impl Stack {
             }
             LayoutKind::Worm => Worm::new(array.clone(), config.worm_settings()),
         };
-        let places = Directories { array: directory.to_owned(), controller };
+        let places = ArrayPaths { array: directory.to_owned(), controller };
         let shape = config.staging_shape(directory);
         let policy = config.staging_policy();
         let staging = Staging::open(layout.clone(), array.clone(), places, shape.clone(), policy)?;
@@ -144,7 +144,7 @@ impl Stack {
             0 => self.array.request_checkpoints(),
             1 => {
                 self.array.record_progress();
-                self.staging.iter().for_each(|staging| staging.record_progress());
+                self.staging.iter().for_each(|staging| staging.staged().record_progress());
             }
             _ => {}
         }

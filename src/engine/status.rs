@@ -154,7 +154,9 @@ impl Engine {
                 array.problems.push(note.clone());
             }
         }
-        array.problems.extend(stack.staging.as_ref().and_then(|staging| staging.problem()));
+        array
+            .problems
+            .extend(stack.staging.as_ref().and_then(|staging| staging.lifecycle().problem()));
         if self.watchdog.is_hung(&controller_directory(&self.directory)) {
             let directory = self.directory.display();
             array.problems.push(format!("the disk under {directory} hangs. Check that disk"));

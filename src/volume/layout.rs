@@ -3,10 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{BlockReader, Difference, Section, SnapshotId, Snapshots, Space};
-use crate::base::{
-    ArrayBlock, BLOCK_BYTES, Block, Error, Extent, Result, Row, Slot, VolumeBlock, Wait,
-};
+use super::{BlockReader, Difference, Section, SnapshotId, Snapshots, Space, extents};
+use crate::base::{ArrayBlock, Block, Error, Extent, Result, Row, Slot, VolumeBlock, Wait};
 
 /// The data path of a layout, which places the drive's blocks on the array.
 ///
@@ -43,16 +41,11 @@ pub trait LayoutAdmin: Layout {
     /// Whether any of these blocks has been written, and is not marked as lost.
     fn has_written(&self, ranges: &[Range<VolumeBlock>]) -> Result<bool> {
         let marked = self.owners(&[])?;
-        for mut rest in ranges.iter().cloned() {
-            while !rest.is_empty() {
-                for extent in self.extents(rest.clone())? {
-                    let blocks = rest.start..rest.start + extent.bytes / BLOCK_BYTES as u64;
-                    let mark = marked.get(marked.partition_point(|it| it.end < blocks.end));
-                    if extent.stored && mark.is_none_or(|it| it.start > blocks.start) {
-                        return Ok(true);
-                    }
-                    rest.start = blocks.end;
-                }
+        for run in ranges.iter().flat_map(|it| extents::walk(it.clone(), |it| self.extents(it))) {
+            let (blocks, stored) = run?;
+            let mark = marked.get(marked.partition_point(|it| it.end < blocks.end));
+            if stored && mark.is_none_or(|it| it.start > blocks.start) {
+                return Ok(true);
             }
         }
         Ok(false)

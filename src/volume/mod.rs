@@ -9,6 +9,7 @@ pub mod controller;
 pub mod dedup;
 mod difference;
 pub mod direct;
+mod extents;
 mod figures;
 mod layout;
 mod reader;

@@ -40,14 +40,15 @@ pub struct Buffer {
     stripe_blocks: u64,
     group_blocks: usize,
     groups: usize,
-    state: Mutex<State>,
+    state: Mutex<BufferState>,
     /// A fetch or a discard has ended.
     changed: Condvar,
     /// Held by whoever is changing the layout, so that there is one change at a time.
     layout_lock: Mutex<()>,
 }
 
-struct State {
+#[derive(Default)]
+struct BufferState {
     active: WriteGroup,
     sealed: VecDeque<Arc<RwLock<WriteGroup>>>,
     spare: Vec<WriteGroup>,
@@ -64,7 +65,7 @@ struct State {
     writes: u64,
 }
 
-impl State {
+impl BufferState {
     fn copy(&self, at: VolumeBlock, out: &mut Block) -> bool {
         let mut copy =
             |group: &WriteGroup| group.get(at).map(|block| out.copy_from_slice(block)).is_some();
@@ -86,18 +87,7 @@ impl Buffer {
         // A group should hold a whole stripe, even if that means having fewer.
         let wanted = (blocks / GROUPS).min(MAX_GROUP_BLOCKS).max(stripe_blocks as usize);
         let group_blocks = wanted.min(blocks).max(1);
-        let state = State {
-            active: WriteGroup::new(group_blocks),
-            sealed: VecDeque::new(),
-            spare: Vec::new(),
-            stranded: Stranded::default(),
-            committed: 0,
-            flush_targets: BTreeSet::new(),
-            fetching: Vec::new(),
-            discarding: None,
-            failure: None,
-            writes: 0,
-        };
+        let state = BufferState { active: WriteGroup::new(group_blocks), ..BufferState::default() };
         Self {
             layout,
             stripe_blocks,
@@ -167,7 +157,7 @@ impl Buffer {
     }
 
     /// Whether a write is sure not to run out of room part of the way.
-    fn takes_whole(&self, state: &State, first: VolumeBlock, count: usize) -> bool {
+    fn takes_whole(&self, state: &BufferState, first: VolumeBlock, count: usize) -> bool {
         let stripe = self.stripe_blocks as usize;
         let within_stripe =
             (first.0 % self.stripe_blocks) as usize + count <= stripe.min(self.group_blocks);
@@ -202,7 +192,7 @@ impl Buffer {
     /// `blocks`.
     fn make_room(
         &self,
-        state: &mut MutexGuard<'_, State>,
+        state: &mut MutexGuard<'_, BufferState>,
         count: usize,
         blocks: &Range<VolumeBlock>,
         wait: Wait,
@@ -232,7 +222,7 @@ impl Buffer {
         }
     }
 
-    fn seal(&self, state: &mut State) {
+    fn seal(&self, state: &mut BufferState) {
         let next = state.spare.pop().unwrap_or_else(|| WriteGroup::new(self.group_blocks));
         let sealed = std::mem::replace(&mut state.active, next);
         state.sealed.push_back(Arc::new(sealed.into()));
@@ -334,7 +324,7 @@ impl Buffer {
 
     /// Requests that are in flight together arrive in any order, so a stream's last few stripes lie
     /// partly in the next group. Committing them apart would read the discs twice.
-    fn hold_back_partial_stripes(&self, state: &State, oldest: &[Arc<RwLock<WriteGroup>>]) {
+    fn hold_back_partial_stripes(&self, state: &BufferState, oldest: &[Arc<RwLock<WriteGroup>>]) {
         let Some(next) = state.sealed.get(oldest.len()) else { return };
         let (mut last, mut next) = (oldest[oldest.len() - 1].write(), next.write());
         let stripe_of = |at: &VolumeBlock| at.0 / self.stripe_blocks;

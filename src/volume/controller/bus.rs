@@ -12,11 +12,11 @@ use crate::model::physics::{Moment, Physics, Seconds, transfer};
 
 pub struct HostBus {
     clock: Arc<Clock>,
-    state: Mutex<State>,
+    state: Mutex<BusState>,
 }
 
 #[derive(Default)]
-struct State {
+struct BusState {
     physics: Physics,
     /// When every request so far is over.
     free_at: Moment,
@@ -24,7 +24,7 @@ struct State {
     reads_over: Moment,
 }
 
-impl State {
+impl BusState {
     /// Adds a request to the bus's work, and returns the time that it takes.
     fn book(&mut self, now: Moment, bytes: usize) -> Seconds {
         let time = self.physics.command_time + transfer(bytes as u64, self.physics.host_bus_rate);

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use crate::base::{BLOCK_BYTES, Block, Error, Result, VolumeBlock, runs};
-use crate::volume::Layout;
+use crate::base::{Block, Error, Result, VolumeBlock, runs};
+use crate::volume::{Layout, extents};
 
 /// Bounds the search for the blocks that a commit fails on.
 const MAX_COMMITS: usize = 64;
@@ -61,17 +61,9 @@ pub fn commit_most<'a>(
 
 /// The runs of `blocks` that the layout does not store yet.
 fn holes_under(layout: &dyn Layout, blocks: &[(VolumeBlock, &Block)]) -> Vec<Range<VolumeBlock>> {
-    let mut holes = Vec::new();
-    for mut rest in runs::of(blocks.iter().map(|(at, _)| *at)) {
-        while let Some(Ok(extents)) = (!rest.is_empty()).then(|| layout.extents(rest.clone())) {
-            for extent in extents {
-                let end = rest.start + extent.bytes / BLOCK_BYTES as u64;
-                holes.extend((!extent.stored).then_some(rest.start..end));
-                rest.start = end;
-            }
-        }
-    }
-    holes
+    let walk = |run| extents::walk(run, |rest| layout.extents(rest)).map_while(Result::ok);
+    let all = runs::of(blocks.iter().map(|(at, _)| *at)).into_iter().flat_map(walk);
+    all.filter_map(|(run, stored)| (!stored).then_some(run)).collect()
 }
 
 impl Stranded {

@@ -11,6 +11,7 @@ const OVERFLOW_BLOCKS: usize = 512;
 
 /// Blocks in one allocation, so that a write costs one copy and no allocation. Memory that has not
 /// been written yet costs nothing.
+#[derive(Default)]
 pub struct WriteGroup {
     slab: Vec<Block>,
     /// Where in the slab each block is. A discarded block leaves its place unused.
@@ -33,7 +34,7 @@ pub fn in_order<'a>(
 
 impl WriteGroup {
     pub fn new(capacity: usize) -> Self {
-        Self { slab: Vec::new(), places: FxHashMap::default(), capacity }
+        Self { capacity, ..Self::default() }
     }
 
     pub fn len(&self) -> usize {

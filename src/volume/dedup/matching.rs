@@ -35,14 +35,14 @@ pub struct NewBlocks<B> {
 }
 
 /// Which blocks match, going outward from the sample in each direction.
-struct Run {
+struct Match {
     sample: LogBlock,
     before: Vec<bool>,
     /// It begins with the sample.
     onward: Vec<bool>,
 }
 
-impl Run {
+impl Match {
     fn matches(&self) -> impl Iterator<Item = bool> {
         self.before.iter().rev().chain(&self.onward).copied()
     }
@@ -109,7 +109,7 @@ impl<B: PartialEq + Clone> NewBlocks<B> {
         while places.len() < blocks.len() {
             let at = places.len();
             let (taken, rest) = blocks[taken_from..].split_at(at - taken_from);
-            let is_long = |run: &Run| run.has_unbroken(shortest);
+            let is_long = |run: &Match| run.has_unbroken(shortest);
             let mut run = None;
             if samples[at] && taken.len() + rest.len() >= shortest {
                 run = self.find_own(keys[at], (taken, rest), shortest).filter(is_long);
@@ -155,7 +155,7 @@ impl<B: PartialEq + Clone> NewBlocks<B> {
         key: Fingerprint,
         (taken, rest): (&[B], &[B]),
         patience: usize,
-    ) -> Option<Run> {
+    ) -> Option<Match> {
         let index = *self.samples.get(&key).filter(|index| self.blocks[**index] == rest[0])?;
         let (earlier, later) = self.blocks.split_at(index);
         let compare = |(a, b): (&B, &B)| Ok::<_, Infallible>(a == b);
@@ -163,7 +163,7 @@ impl<B: PartialEq + Clone> NewBlocks<B> {
         let Ok(before) = follow(pairs.map(compare), patience);
         let Ok(onward) =
             follow(later[..later.len() - before.len()].iter().zip(rest).map(compare), patience);
-        Some(Run { sample: UNWRITTEN + index as u64, before, onward })
+        Some(Match { sample: UNWRITTEN + index as u64, before, onward })
     }
 
     /// What the index should learn, once the batch is written from `start` on.
@@ -181,7 +181,7 @@ fn find_stored<B, S: Stored<B>>(
     (taken, rest): (&[B], &[B]),
     patience: usize,
     stored: &mut S,
-) -> Result<Option<Run>, S::Error> {
+) -> Result<Option<Match>, S::Error> {
     let Some(location) = stored.find(key)? else { return Ok(None) };
     let (Range { start, end }, sample) = (location.data(), location.at);
     let mut holds = |(at, block)| stored.holds(location, LogBlock(at), block);
@@ -190,5 +190,5 @@ fn find_stored<B, S: Stored<B>>(
     }
     let onward = follow((sample.0..end.0).zip(rest).map(&mut holds), patience)?;
     let before = follow((start.0..sample.0).rev().zip(taken.iter().rev()).map(holds), patience)?;
-    Ok(Some(Run { sample, before, onward }))
+    Ok(Some(Match { sample, before, onward }))
 }

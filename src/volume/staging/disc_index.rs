@@ -8,8 +8,8 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use crate::base::index::Index;
-use crate::base::{BLOCK_BYTES, Slot, VolumeBlock};
-use crate::volume::Layout;
+use crate::base::{Slot, VolumeBlock};
+use crate::volume::{Layout, extents};
 
 /// Bounds the time that a new staging spends on learning what the discs hold.
 const SURVEY_STEPS: usize = 64;
@@ -32,10 +32,9 @@ impl DiscIndex {
         disc_index.note(at..end, None);
         for _ in 0..SURVEY_STEPS {
             let Some(Ok(extents)) = (at < end).then(|| layout.extents(at..end)) else { break };
-            for extent in extents {
-                let blocks = at..at + extent.bytes / BLOCK_BYTES as u64;
+            for (blocks, stored) in extents::located(at, extents) {
                 at = blocks.end;
-                if !extent.stored {
+                if !stored {
                     disc_index.remove(blocks);
                 }
             }

@@ -1,11 +1,11 @@
 //! What can go wrong with staging.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::base::Error;
-use crate::store::{self, SealError};
+use crate::store::{self, DualCopyError, SealError};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StagingError {
@@ -50,6 +50,13 @@ pub enum StagingError {
 }
 
 impl StagingError {
+    pub fn reading(path: &Path, error: DualCopyError) -> Self {
+        match error {
+            DualCopyError::Io(error) => Self::Io(path.to_owned(), error),
+            DualCopyError::Seal(error) => Self::Seal(path.to_owned(), error),
+        }
+    }
+
     pub fn is_full(&self) -> bool {
         matches!(self, Self::Io(_, error) if store::is_full(error))
     }

@@ -62,7 +62,7 @@ pub struct StagingFile {
 }
 
 /// What a file says when it is opened.
-pub struct Contents {
+pub struct FileContents {
     pub sequence: RecordId,
     pub checkpoint: Checkpoint,
     pub changes: Vec<TableChange>,
@@ -137,20 +137,17 @@ impl StagingFile {
         env: &Arc<Environment>,
         path: &Path,
         areas: FileAreas,
-    ) -> Result<(Self, Contents), StagingError> {
+    ) -> Result<(Self, FileContents), StagingError> {
         let opened = env.store.open(path).map_err(DualCopyError::Io).and_then(|file| {
             // A run that was killed may have left the host caching what the disk does not hold.
             file.reconcile();
             let file = Self::new(env, path, areas, file);
             file.load().map(|contents| (file, contents))
         });
-        opened.map_err(|error| match error {
-            DualCopyError::Io(error) => StagingError::Io(path.to_owned(), error),
-            DualCopyError::Seal(error) => StagingError::Seal(path.to_owned(), error),
-        })
+        opened.map_err(|error| StagingError::reading(path, error))
     }
 
-    fn load(&self) -> Result<Contents, DualCopyError> {
+    fn load(&self) -> Result<FileContents, DualCopyError> {
         let (copies, sealed) = DualCopy::<Checkpoint>::read(&*self.file, self.areas.checkpoints())?;
         if sealed.array != self.env.array
             || self.file.stat().bytes != self.areas.cell(self.areas.cells)
@@ -176,7 +173,7 @@ impl StagingFile {
             return Err(SealError::Damaged.into());
         }
         let turn = unseal_next(self.env.array, turn)?.unwrap_or_default();
-        Ok(Contents { sequence, checkpoint: sealed.body, changes, turn })
+        Ok(FileContents { sequence, checkpoint: sealed.body, changes, turn })
     }
 
     fn read_record(&self, offset: &mut u64) -> Result<Option<StagingRecord>, DualCopyError> {

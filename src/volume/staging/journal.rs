@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::StagingShape;
 use super::file::ReservedRoom;
 use super::mirror::Mirror;
-use super::record::{KnownTurn, RecordId, Staged, StagingRecord, TableChange};
+use super::record::{CellId, KnownTurn, RecordId, Staged, StagingRecord, TableChange};
 use super::registration::{Registrar, Registration, Update, Written};
 use super::table::Table;
 use crate::base::{Block, Result, SECTOR_BYTES};
@@ -20,6 +20,7 @@ use crate::store::{is_full, seal};
 pub struct Journal {
     env: Arc<Environment>,
     mirror: Arc<Mirror>,
+    table: Arc<Mutex<Table>>,
     pub registrar: Registrar,
     /// The staging that the next epoch is for.
     pub shape: Option<StagingShape>,
@@ -32,12 +33,18 @@ pub struct Journal {
 }
 
 impl Journal {
-    pub fn new(env: Arc<Environment>, mirror: Arc<Mirror>, registrar: Registrar) -> Self {
+    pub fn new(
+        env: Arc<Environment>,
+        mirror: Arc<Mirror>,
+        table: Arc<Mutex<Table>>,
+        registrar: Registrar,
+    ) -> Self {
         let shape = registrar.shape();
         let sequence = RecordId::default();
         Self {
             env,
             mirror,
+            table,
             registrar,
             shape,
             sequence,
@@ -48,7 +55,7 @@ impl Journal {
     }
 
     /// Begins a new epoch, if one is needed.
-    pub fn prepare(&mut self, table: &Mutex<Table>) -> Result<()> {
+    pub fn prepare(&mut self) -> Result<()> {
         if self.in_step {
             return Ok(());
         }
@@ -57,24 +64,24 @@ impl Journal {
         record.epoch = record.epoch.saturating_add(1);
         self.registrar.write(record)?;
         self.sequence = RecordId { epoch: self.registrar.record.epoch, records: 0 };
-        self.checkpoint(table, false)?;
-        let dirty = table.lock().dirty_blocks() > 0;
+        self.checkpoint(false)?;
+        let dirty = self.table.lock().dirty_blocks() > 0;
         self.raise_floor(dirty)
     }
 
     /// Prepares, and makes sure that staging could be emptied on a full disk, even with `more`
     /// dirty blocks.
-    pub fn prepare_to_empty(&mut self, table: &Mutex<Table>, more: u64) -> Result<()> {
-        let needs = table.lock().needs(more);
+    pub fn prepare_to_empty(&mut self, more: u64) -> Result<()> {
+        let needs = self.table.lock().needs(more);
         self.in_step &= self.mirror.each(|file| file.reserve(needs))?;
-        self.prepare(table)
+        self.prepare()
     }
 
     /// Whether the journal can grow to `journal_bytes`. If not, a checkpoint starts it again.
-    fn has_room(&self, table: &Mutex<Table>, journal_bytes: u64) -> bool {
+    fn has_room(&self, journal_bytes: u64) -> bool {
         let wanted = ReservedRoom { journal_bytes, checkpoint_bytes: 0 };
         let files = self.mirror.files();
-        let most = table.lock().areas.journal_bytes();
+        let most = self.table.lock().areas.journal_bytes();
         // Any other failure is met again by the write, which drops the file.
         journal_bytes <= most
             && !files.iter().any(|file| file.reserve(wanted).is_err_and(|error| is_full(&error)))
@@ -111,8 +118,8 @@ impl Journal {
     }
 
     /// Says whether every file took it.
-    fn checkpoint(&mut self, table: &Mutex<Table>, with_clean: bool) -> Result<bool> {
-        let checkpoint = table.lock().checkpoint(self.sequence, self.env.nonce, with_clean);
+    fn checkpoint(&mut self, with_clean: bool) -> Result<bool> {
+        let checkpoint = self.table.lock().checkpoint(self.sequence, self.env.nonce, with_clean);
         self.used_bytes = 0;
         self.mirror.each(|file| file.write_checkpoint(&checkpoint))
     }
@@ -126,11 +133,17 @@ impl Journal {
         Ok(())
     }
 
+    /// Gives the space of free cells back to the host.
+    pub fn punch(&mut self, cells: &[CellId]) -> Result<()> {
+        self.in_step &= self.mirror.each(|file| file.punch(cells))?;
+        Ok(())
+    }
+
     /// Keeps a change, and then makes it in the table. After an error the table is unchanged.
-    pub fn record(&mut self, table: &Mutex<Table>, change: TableChange) -> Result<()> {
+    pub fn record(&mut self, change: TableChange) -> Result<()> {
         let mut record = StagingRecord { sequence: self.sequence, change };
         loop {
-            self.prepare(table)?;
+            self.prepare()?;
             if matches!(record.change, TableChange::Staged(_)) && !self.registrar.record.dirty {
                 self.raise_floor(true)?;
             }
@@ -138,8 +151,7 @@ impl Journal {
             let mut bytes = seal(self.env.stamp(), &record);
             bytes.resize(bytes.len().next_multiple_of(SECTOR_BYTES), 0);
             self.in_step = false;
-            if (self.has_room(table, self.used_bytes + bytes.len() as u64)
-                || self.checkpoint(table, false)?)
+            if (self.has_room(self.used_bytes + bytes.len() as u64) || self.checkpoint(false)?)
                 && self
                     .mirror
                     .each(|file| file.write_record(self.used_bytes, &bytes, record.sequence))?
@@ -147,28 +159,28 @@ impl Journal {
                 self.used_bytes += bytes.len() as u64;
                 self.sequence = record.sequence;
                 self.in_step = true;
-                table.lock().apply(&record.change);
+                self.table.lock().apply(&record.change);
                 return Ok(());
             }
         }
     }
 
     /// Tells the registration if staging could now be lost without harm.
-    pub fn note_if_clean(&mut self, table: &Mutex<Table>) -> Result<()> {
-        self.prepare(table)?;
-        if self.registrar.record.dirty && table.lock().dirty_blocks() == 0 {
+    pub fn note_if_clean(&mut self) -> Result<()> {
+        self.prepare()?;
+        if self.registrar.record.dirty && self.table.lock().dirty_blocks() == 0 {
             self.raise_floor(false)?;
         }
         Ok(())
     }
 
     /// Keeps the clean blocks too, for the next start.
-    pub fn close(&mut self, table: &Mutex<Table>) -> Result<()> {
-        self.prepare(table)?;
+    pub fn close(&mut self) -> Result<()> {
+        self.prepare()?;
         self.sequence = self.sequence.next();
         self.in_step = false;
-        self.checkpoint(table, true)?;
-        let dirty = table.lock().dirty_blocks() > 0;
+        self.checkpoint(true)?;
+        let dirty = self.table.lock().dirty_blocks() > 0;
         let closed = self.raise_floor(dirty);
         self.in_step = false;
         closed

@@ -1,24 +1,56 @@
-//! Moving dirty blocks to the discs.
+//! Moving dirty blocks to the discs, and the lock under which the layout below is changed.
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use super::Staging;
-use super::disc_index::HomeSet;
+use parking_lot::{Mutex, MutexGuard};
+
+use super::disc_index::{DiscIndex, HomeSet};
 use super::error::StagingError;
 use super::mirror::Found;
 use super::record::{Staged, TableChange};
+use super::staged::StagedBlocks;
 use crate::base::index::Index;
-use crate::base::{Progress, Result, VolumeBlock, ZERO_BLOCK, runs};
+use crate::base::{Counter, Error, Progress, Result, VolumeBlock, ZERO_BLOCK, runs};
 use crate::store::Source;
+use crate::volume::LayoutAdmin;
 
 /// One step takes so many blocks, and then the rest of their stripe or bucket.
 const STEP_BLOCKS: usize = 2048;
 
-impl Staging {
+pub struct Migrator {
+    inner: Arc<dyn LayoutAdmin>,
+    staged: Arc<StagedBlocks>,
+    /// The blocks that are never split between two commits.
+    whole_blocks: u64,
+    /// Held while the layout below is changed. It holds what is left of the batch that is leaving.
+    migrating: Mutex<Range<VolumeBlock>>,
+    migrated_blocks: Counter,
+}
+
+impl Migrator {
+    pub(super) fn new(
+        inner: Arc<dyn LayoutAdmin>,
+        staged: Arc<StagedBlocks>,
+        whole_blocks: u64,
+    ) -> Self {
+        let (migrating, migrated_blocks) = Default::default();
+        Self { inner, staged, whole_blocks, migrating, migrated_blocks }
+    }
+
+    /// Takes `migrating`, for another change to the layout below.
+    pub(super) fn lock(&self) -> MutexGuard<'_, Range<VolumeBlock>> {
+        self.migrating.lock()
+    }
+
+    pub(super) fn migrated_blocks(&self) -> u64 {
+        self.migrated_blocks.get()
+    }
+
     /// Migrates part of the batch that is leaving, or of the next. Says whether any was dirty.
     pub fn migrate_next(&self) -> Result<bool> {
         let mut leaving = self.migrating.lock();
-        let mut table = self.table.lock();
+        let mut table = self.staged.table();
         if table.dirty_within(leaving.clone()).next().is_none() {
             let Some(batch) = table.next_batch() else { return Ok(false) };
             *leaving = batch;
@@ -26,7 +58,7 @@ impl Staging {
         drop(table);
         let batch = leaving.clone();
         let stepped = self.step(&mut leaving);
-        let mut table = self.table.lock();
+        let mut table = self.staged.table();
         table.note_migration(batch.start, stepped.is_ok());
         if stepped.is_err() {
             // Other batches get their turn, which a set that is offline would otherwise keep.
@@ -41,19 +73,19 @@ impl Staging {
     /// move.
     pub fn migrate_all(&self, progress: Progress<'_>) -> Result<u64> {
         let moved = self.drain(progress)?;
-        self.drop_clean(Index::ALL)?;
-        self.journal.lock().note_if_clean(&self.table)?;
+        self.staged.drop_clean(Index::ALL)?;
+        self.staged.journal().note_if_clean()?;
         Ok(moved)
     }
 
     /// Migrates all that was dirty at the call, in the drive's order, and counts it.
     pub(super) fn drain(&self, progress: Progress<'_>) -> Result<u64> {
-        let total = self.table.lock().dirty_blocks();
+        let total = self.staged.table().dirty_blocks();
         let mut rest = Index::ALL;
         let mut moved = 0;
         let mut outcome = Ok(());
         loop {
-            let Some(first) = self.table.lock().dirty_within(rest.clone()).next() else {
+            let Some(first) = self.staged.table().dirty_within(rest.clone()).next() else {
                 return outcome.map(|()| moved);
             };
             progress.reach(moved as f64 / total.max(1) as f64)?;
@@ -68,16 +100,16 @@ impl Staging {
 
     /// Leaves a block on the discs alone.
     pub(super) fn move_out(&self, block: VolumeBlock) -> Result<()> {
-        let Some((_, dirty)) = self.table.lock().within(block..block + 1).next() else {
+        let Some((_, dirty)) = self.staged.table().within(block..block + 1).next() else {
             return Ok(());
         };
         if dirty {
-            let whole = self.policy.whole_blocks;
+            let whole = self.whole_blocks;
             let start = VolumeBlock(block.0 / whole * whole);
             let _migrating = self.migrating.lock();
             self.step(&mut (start..start + whole))?;
         }
-        self.table.lock().drop_clean(block..block + 1);
+        self.staged.table().drop_clean(block..block + 1);
         Ok(())
     }
 
@@ -85,24 +117,24 @@ impl Staging {
     /// that fails. The caller holds `migrating`.
     fn step(&self, rest: &mut Range<VolumeBlock>) -> Result<u64> {
         self.resolve_while_migrating().inspect_err(|_| rest.start = rest.end)?;
-        let table = self.table.lock();
+        let table = self.staged.table();
         let last = table.dirty_within(rest.clone()).take(STEP_BLOCKS).last();
-        let whole = |last: Staged| (last.block.0 + 1).next_multiple_of(self.policy.whole_blocks);
+        let whole = |last: Staged| (last.block.0 + 1).next_multiple_of(self.whole_blocks);
         let end = last.map_or(rest.end, |last| VolumeBlock(whole(last)).min(rest.end));
         let staged: Vec<_> = table.dirty_within(rest.start..end).collect();
         drop(table);
         rest.start = end;
 
         let mut data = vec![ZERO_BLOCK; staged.len()];
-        let found = self.mirror.read(&staged, &mut data, Source::Any)?;
+        let found = self.staged.mirror().read(&staged, &mut data, Source::Any)?;
         // A block that was written again meanwhile stays dirty, and its old cell may hold anything.
-        let is_current = |at: &usize| self.table.lock().holds(&staged[*at]).is_some();
+        let is_current = |at: &usize| self.staged.table().holds(&staged[*at]).is_some();
         let (intact, damaged): (Vec<_>, Vec<_>) =
             (0..staged.len()).filter(is_current).partition(|at| found[*at] != Found::Nowhere);
         if !intact.is_empty() {
             let blocks: Vec<_> = intact.iter().map(|at| (staged[*at].block, &data[*at])).collect();
             // What cannot be recorded would be written to the discs again at every try.
-            self.journal.lock().prepare_to_empty(&self.table, 0)?;
+            self.staged.journal().prepare_to_empty(0)?;
             self.inner.commit(&blocks)?;
             self.inner.await_recording();
             self.migrated_blocks.add(blocks.len() as u64);
@@ -119,8 +151,8 @@ impl Staging {
         runs::of(staged.iter().map(|at| at.block)).into_iter().for_each(|run| {
             self.find_locations(run, &mut disc_index);
         });
-        let mut journal = self.journal.lock();
-        let table = self.table.lock();
+        let mut journal = self.staged.journal();
+        let table = self.staged.table();
         staged.retain(|staged| table.holds(staged).is_some());
         drop(table);
         let mut migrated = Vec::new();
@@ -132,8 +164,8 @@ impl Staging {
                 parts.map_while(|(at, location)| Some((runs::overlap(at, &run)?, *location))),
             );
         }
-        journal.record(&self.table, TableChange::Migrated(migrated))?;
-        journal.note_if_clean(&self.table)
+        journal.record(TableChange::Migrated(migrated))?;
+        journal.note_if_clean()
     }
 
     /// Cuts blocks that were committed together where they pass from one set to the next.
@@ -142,7 +174,8 @@ impl Staging {
         blocks: Range<VolumeBlock>,
         disc_index: &mut Vec<(Range<VolumeBlock>, HomeSet)>,
     ) {
-        let location = |block| Some(self.array.geometry().slot_of(self.inner.locate(block).ok()??));
+        let location =
+            |block| Some(self.staged.array().geometry().slot_of(self.inner.locate(block).ok()??));
         let first = location(blocks.start);
         let length = blocks.end - blocks.start;
         if length == 1 || first == location(blocks.start + (length - 1)) {
@@ -151,5 +184,35 @@ impl Staging {
             self.find_locations(blocks.start..blocks.start + length / 2, disc_index);
             self.find_locations(blocks.start + length / 2..blocks.end, disc_index);
         }
+    }
+
+    /// Finds out whether a rollback or a receive has superseded what is staged. See `snapshots.rs`.
+    pub(super) fn resolve_doubt(&self) -> Result<()> {
+        if self.staged.table().doubt.is_none() {
+            return Ok(());
+        }
+        let _migrating = self.migrating.lock();
+        self.resolve_while_migrating()
+    }
+
+    /// The same for a caller that holds `migrating`.
+    pub(super) fn resolve_while_migrating(&self) -> Result<()> {
+        let Some(era) = self.staged.table().doubt else { return Ok(()) };
+        if self.inner.snapshots().ok_or(Error::NoSnapshots)?.settle()? == era {
+            return self.staged.journal().record(TableChange::Doubt(None));
+        }
+        let disc_index = DiscIndex::survey(&*self.inner);
+        let mut journal = self.staged.journal();
+        let cells: Vec<_> = self.staged.table().within(Index::ALL).map(|(it, _)| it.cell).collect();
+        journal.record(TableChange::Superseded)?;
+        self.staged.table().disc_index = disc_index;
+        journal.punch(&cells)?;
+        journal.note_if_clean()
+    }
+
+    /// The same, unless `migrating` is held. Whoever holds it for long has raised the doubt, and
+    /// will resolve it.
+    pub(super) fn try_resolve_doubt(&self) -> Result<()> {
+        self.migrating.try_lock().map_or(Ok(()), |_held| self.resolve_while_migrating())
     }
 }

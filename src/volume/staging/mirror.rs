@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
@@ -49,8 +49,8 @@ impl Mirror {
         self.problems.lock().retain(|path, _| paths.contains(path));
     }
 
-    pub fn note_problem(&self, path: PathBuf, problem: &StagingError) {
-        if self.problems.lock().insert(path, problem.to_string()).is_none() {
+    pub fn note_problem(&self, path: &Path, problem: &StagingError) {
+        if self.problems.lock().insert(path.to_owned(), problem.to_string()).is_none() {
             warn!("staging lacks a copy: {problem}");
         }
     }
@@ -71,7 +71,7 @@ impl Mirror {
             return Err(failures.pop().map_or(StagingError::NoFiles, |(_, error)| error).into());
         }
         for (path, error) in &failures {
-            self.note_problem(path.clone(), error);
+            self.note_problem(path, error);
             self.set_files(kept.clone());
         }
         Ok(failures.is_empty())

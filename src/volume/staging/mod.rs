@@ -24,6 +24,7 @@ mod registration;
 mod repair;
 mod salvage;
 mod snapshots;
+mod staged;
 mod table;
 mod upgrade;
 mod write;
@@ -33,22 +34,23 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
+use copies::CopyKeeper;
 pub use disc_index::{DiscIndex, HomeSet};
-use journal::Journal;
-use mirror::Mirror;
+use lifecycle::Lifecycle;
+use migrate::Migrator;
+use read::StagingReader;
 pub use record::{CellId, Checkpoint, Checksum, RecordId, Staged, StagingRecord, TableChange};
-pub use registration::{Directories, Registration, is_in_use};
+use registration::Registrar;
+pub use registration::{ArrayPaths, Registration, is_in_use};
 pub use salvage::LOST_NOTE;
-use table::Table;
+use staged::StagedBlocks;
 
 use crate::array::Array;
 use crate::base::{
-    ArrayBlock, Block, Counter, Extent, Result, Row, Slot, VolumeBlock, Wait, bytes_in, runs,
+    ArrayBlock, Block, Extent, Result, Row, Slot, VolumeBlock, Wait, bytes_in, runs,
 };
 use crate::volume::{
-    BlockReader, Difference, Figure, Layout, LayoutAdmin, Section, SnapshotId, Snapshots, Space,
+    BlockReader, Difference, Figure, LayoutAdmin, Section, SnapshotId, Snapshots, Space,
 };
 
 pub const MIN_STAGING_BYTES: u64 = 64 << 10;
@@ -81,22 +83,63 @@ pub struct StagingPolicy {
     pub whole_blocks: u64,
 }
 
+/// Its parts, each of which uses only those before it. It has no state of its own, and does what
+/// takes several of them.
 pub struct Staging {
     inner: Arc<dyn LayoutAdmin>,
-    array: Arc<Array>,
-    policy: StagingPolicy,
-    /// What the settings ask for. The start gets there from whatever was in use before.
-    wanted: Option<StagingShape>,
-    mirror: Arc<Mirror>,
-    /// Held while the layout below is changed. It holds what is left of the batch that is leaving.
-    migrating: Mutex<Range<VolumeBlock>>,
-    journal: Mutex<Journal>,
-    table: Mutex<Table>,
-    lifecycle: Mutex<lifecycle::Lifecycle>,
-    /// The calls to `maintain` that are left until the files are looked at again.
-    ticks_to_watch: Mutex<u64>,
-    recalled_blocks: Counter,
-    migrated_blocks: Counter,
+    staged: Arc<StagedBlocks>,
+    reader: StagingReader,
+    copies: Arc<CopyKeeper>,
+    migrator: Arc<Migrator>,
+    lifecycle: Lifecycle,
+}
+
+impl Staging {
+    /// Writes nothing. Returns none if no staging is wanted, and none is left from before.
+    pub fn open(
+        inner: Arc<dyn LayoutAdmin>,
+        array: Arc<Array>,
+        places: ArrayPaths,
+        wanted: Option<StagingShape>,
+        policy: StagingPolicy,
+    ) -> Result<Option<Self>> {
+        let registrar = Registrar::read(array.clone(), places)?;
+        if wanted.is_none() && registrar.shape().is_none() {
+            return Ok(None);
+        }
+        let staged = Arc::new(StagedBlocks::new(array, registrar, policy));
+        let reader = StagingReader::new(inner.clone(), staged.clone(), policy.evict);
+        let copies = Arc::new(CopyKeeper::new(staged.clone(), wanted));
+        let migrator = Arc::new(Migrator::new(inner.clone(), staged.clone(), policy.whole_blocks));
+        let lifecycle = Lifecycle::open(
+            inner.clone(),
+            policy,
+            staged.clone(),
+            copies.clone(),
+            migrator.clone(),
+        )?;
+        Ok(Some(Self { inner, staged, reader, copies, migrator, lifecycle }))
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.copies.wanted().is_some()
+    }
+
+    pub fn staged(&self) -> &StagedBlocks {
+        &self.staged
+    }
+
+    pub fn copies(&self) -> &CopyKeeper {
+        &self.copies
+    }
+
+    pub fn migrator(&self) -> &Migrator {
+        &self.migrator
+    }
+
+    pub fn lifecycle(&self) -> &Lifecycle {
+        &self.lifecycle
+    }
 }
 
 impl BlockReader for Staging {
@@ -105,17 +148,17 @@ impl BlockReader for Staging {
     }
 
     fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
-        if self.is_superseded(wait)? {
+        if self.reader.is_superseded(wait)? {
             return self.inner.read(first, out, wait);
         }
-        self.read_blocks(first, out, wait)
+        self.reader.read_blocks(first, out, wait)
     }
 
     fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
-        if self.is_superseded(Wait::Yes)? {
+        if self.reader.is_superseded(Wait::Yes)? {
             self.inner.extents(blocks)
         } else {
-            self.describe(blocks)
+            self.reader.describe(blocks)
         }
     }
 
@@ -124,65 +167,38 @@ impl BlockReader for Staging {
         since: Option<&SnapshotId>,
         blocks: Range<VolumeBlock>,
     ) -> Result<Difference> {
-        if self.is_superseded(Wait::Yes)? {
+        if self.reader.is_superseded(Wait::Yes)? {
             return self.inner.changes(since, blocks);
         }
-        self.describe_changes(since, blocks)
+        self.reader.describe_changes(since, blocks)
     }
 
     /// Damage under a dirty block costs nothing, and nor does any where the index has a hole.
     fn owners(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
         let mut below = self.inner.owners(blocks)?;
-        if self.is_superseded(Wait::Yes).unwrap_or(true) {
+        if self.reader.is_superseded(Wait::Yes).unwrap_or(true) {
             return Ok(below);
         }
-        let mut owners = Vec::new();
-        let table = self.table.lock();
+        let table = self.staged.table();
         if table.areas.blocks > 0 {
             below = runs::merged(
                 below.into_iter().flat_map(|it| table.disc_index.within(it)).map(|it| it.0),
             );
         }
-        for Range { mut start, end } in below {
-            for hidden in table.dirty_within(start..end).map(|staged| staged.block).chain([end]) {
-                owners.extend((start < hidden).then_some(start..hidden));
-                start = hidden + 1;
-            }
-        }
-        Ok(owners)
-    }
-}
-
-impl Layout for Staging {
-    fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
-        self.stage(blocks)
-    }
-
-    fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.trim(blocks)
-    }
-
-    fn admit(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.inner.admit(blocks)
-    }
-
-    /// A commit never enters a drive. Migration does its own waiting.
-    fn await_recording(&self) {}
-
-    fn overwrites_in_place(&self) -> bool {
-        self.inner.overwrites_in_place()
+        let dirty = |blocks| runs::of(table.dirty_within(blocks).map(|staged| staged.block));
+        Ok(below.iter().flat_map(|blocks| runs::without(blocks, &dirty(blocks.clone()))).collect())
     }
 }
 
 impl LayoutAdmin for Staging {
     fn start(&self) -> Result<()> {
         let below = self.inner.start();
-        self.begin().and(below)
+        self.lifecycle.begin().and(below)
     }
 
     /// Moves the block to the discs first, so that a fault there is met by the next read.
     fn locate(&self, block: VolumeBlock) -> Result<Option<ArrayBlock>> {
-        self.move_out(block)?;
+        self.migrator.move_out(block)?;
         self.inner.locate(block)
     }
 
@@ -203,12 +219,10 @@ impl LayoutAdmin for Staging {
     }
 
     fn maintain(&self) -> Result<bool> {
-        self.watch_files()?;
-        // Whoever holds the lock for long has raised the doubt, and will resolve it.
-        let resolved =
-            self.migrating.try_lock().map_or(Ok(()), |_held| self.resolve_while_migrating());
-        let crowded = std::mem::take(&mut self.table.lock().crowded);
-        let migrated = crowded && self.migrate_next()?;
+        self.copies.watch()?;
+        let resolved = self.migrator.try_resolve_doubt();
+        let crowded = std::mem::take(&mut self.staged.table().crowded);
+        let migrated = crowded && self.migrator.migrate_next()?;
         let worked = self.inner.maintain()?;
         resolved.map(|()| worked || migrated)
     }
@@ -218,18 +232,19 @@ impl LayoutAdmin for Staging {
     }
 
     fn report(&self) -> Vec<Section> {
-        let files: BTreeSet<_> = self.mirror.files().iter().map(|file| file.id()).collect();
+        let files: BTreeSet<_> =
+            self.staged.mirror().files().iter().map(|file| file.id()).collect();
         let copies = files.len() as u64;
-        let table = self.table.lock();
+        let table = self.staged.table();
         let dirty = bytes_in(table.dirty_blocks());
         let figures = [
-            ("size", Figure::Bytes(bytes_in(self.wanted.as_ref().map_or(0, |shape| shape.blocks)))),
+            ("size", Figure::Bytes(bytes_in(self.copies.wanted().map_or(0, |shape| shape.blocks)))),
             ("copies", Figure::Count(copies)),
             ("staged_bytes", Figure::Bytes(bytes_in(table.blocks()))),
             ("unmigrated_bytes", Figure::Bytes(dirty)),
             ("unprotected_bytes", Figure::Bytes(if copies < 2 { dirty } else { 0 })),
-            ("migrated_bytes", Figure::Bytes(bytes_in(self.migrated_blocks.get()))),
-            ("recalled_bytes", Figure::Bytes(bytes_in(self.recalled_blocks.get()))),
+            ("migrated_bytes", Figure::Bytes(bytes_in(self.migrator.migrated_blocks()))),
+            ("recalled_bytes", Figure::Bytes(bytes_in(self.reader.recalled_blocks()))),
             ("index_extents", Figure::Count(table.disc_index.index().extents())),
             ("index_bytes", Figure::Bytes(table.disc_index.index().bytes())),
         ];
@@ -240,7 +255,7 @@ impl LayoutAdmin for Staging {
     }
 
     fn close(&self) -> Result<()> {
-        let closed = self.end();
+        let closed = self.lifecycle.end();
         self.inner.close().and(closed)
     }
 }

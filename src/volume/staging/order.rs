@@ -19,7 +19,7 @@ const RETRY_MIGRATIONS: u32 = 64;
 pub struct Rank(u64);
 
 #[derive(Default)]
-pub struct Order {
+pub struct EvictionOrder {
     clean: BTreeMap<Rank, VolumeBlock>,
     dirty: BTreeMap<Rank, VolumeBlock>,
     protected: u64,
@@ -42,7 +42,7 @@ impl Rank {
     }
 }
 
-impl Order {
+impl EvictionOrder {
     pub fn is_recent(&self, block: VolumeBlock) -> bool {
         self.recent.contains(&block)
     }

@@ -1,16 +1,16 @@
 //! Reading: from staging what is there, and the rest by recalling it.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use super::Evict;
 use super::error::StagingError;
 use super::mirror::Found;
 use super::record::Staged;
-use super::{Evict, Staging};
-use crate::base::{
-    BLOCK_BYTES, Block, Error, Extent, Result, VolumeBlock, Wait, ZERO_BLOCK, bytes_in, runs,
-};
-use crate::volume::{Difference, SnapshotId};
+use super::staged::StagedBlocks;
+use crate::base::{Block, Counter, Error, Extent, Result, VolumeBlock, Wait, ZERO_BLOCK, runs};
+use crate::volume::{Difference, LayoutAdmin, SnapshotId, extents};
 
 /// The most staged blocks, and the most extents of the index, that one description looks at.
 const DESCRIBED: usize = 1 << 14;
@@ -22,15 +22,37 @@ fn part<'a>(out: &'a mut [Block], first: VolumeBlock, of: &Range<VolumeBlock>) -
     &mut out[(of.start - first) as usize..(of.end - first) as usize]
 }
 
-impl Staging {
-    pub(super) fn read_blocks(
-        &self,
-        first: VolumeBlock,
-        out: &mut [Block],
-        wait: Wait,
-    ) -> Result<()> {
+pub struct StagingReader {
+    inner: Arc<dyn LayoutAdmin>,
+    staged: Arc<StagedBlocks>,
+    evict: Evict,
+    recalled_blocks: Counter,
+}
+
+impl StagingReader {
+    pub fn new(inner: Arc<dyn LayoutAdmin>, staged: Arc<StagedBlocks>, evict: Evict) -> Self {
+        Self { inner, staged, evict, recalled_blocks: Counter::default() }
+    }
+
+    pub fn recalled_blocks(&self) -> u64 {
+        self.recalled_blocks.get()
+    }
+
+    /// Whether what is staged belongs to an era that has ended, so that reads must pass it by.
+    pub fn is_superseded(&self, wait: Wait) -> Result<bool> {
+        let doubt = self.staged.table().doubt;
+        match (doubt, wait) {
+            (None, _) => Ok(false),
+            (Some(_), Wait::No) => Err(Error::WouldWait),
+            (Some(era), Wait::Yes) => {
+                Ok(self.inner.snapshots().ok_or(Error::NoSnapshots)?.era()? != era)
+            }
+        }
+    }
+
+    pub fn read_blocks(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
         let blocks = first..first + out.len() as u64;
-        let table = self.table.lock();
+        let table = self.staged.table();
         let staged: Vec<_> = table.within(blocks.clone()).map(|(staged, _)| staged).collect();
         let mut holes = Vec::new();
         let mut off_line = Vec::new();
@@ -53,7 +75,7 @@ impl Staging {
         holes.iter().for_each(|hole| part(out, first, hole).fill(ZERO_BLOCK));
         // The sets that are in drives first, before another takes their place.
         if off_line.len() > 1 {
-            let mounted = self.array.membership().mounted();
+            let mounted = self.staged.array().membership().mounted();
             off_line.sort_by_key(|(_, location)| {
                 (!location.is_some_and(|at| mounted.contains(&at)), *location)
             });
@@ -62,10 +84,10 @@ impl Staging {
     }
 
     fn read_staged(&self, all: &[Staged], out: &mut [Block], wait: Wait) -> Result<()> {
-        let found = self.mirror.read(all, out, wait.into())?;
+        let found = self.staged.mirror().read(all, out, wait.into())?;
         let mut again = Vec::new();
         let mut flawed = Vec::new();
-        let mut table = self.table.lock();
+        let mut table = self.staged.table();
         for (at, (staged, found)) in all.iter().zip(found).enumerate() {
             match (table.holds(staged), found) {
                 // Its cell may have gone to another block meanwhile.
@@ -86,9 +108,9 @@ impl Staging {
         drop(table);
 
         if !flawed.is_empty() {
-            let _journal = self.journal.lock();
-            flawed.retain(|staged| self.table.lock().holds(staged).is_some());
-            self.repair(&flawed);
+            let _journal = self.staged.journal();
+            flawed.retain(|staged| self.staged.table().holds(staged).is_some());
+            self.staged.repair(&flawed);
         }
         again
             .into_iter()
@@ -98,7 +120,7 @@ impl Staging {
     /// Reads blocks from the discs, and stages them unless a change comes between.
     fn recall(&self, blocks: &Range<VolumeBlock>, out: &mut [Block]) -> Result<()> {
         let ticket = (TICKETS.fetch_add(1, Ordering::Relaxed), blocks.clone());
-        let mut table = self.table.lock();
+        let mut table = self.staged.table();
         if runs::overlap(&table.changing_below, blocks).is_none()
             && table.dirty_within(blocks.clone()).next().is_none()
         {
@@ -111,29 +133,32 @@ impl Staging {
             // The reader has its blocks, whether or not staging can take them.
             let _ = self.keep(&ticket, out);
         }
-        self.table.lock().recalls.retain(|other| *other != ticket);
+        self.staged.table().recalls.retain(|other| *other != ticket);
         read
     }
 
     fn keep(&self, ticket: &(u64, Range<VolumeBlock>), data: &[Block]) -> Result<()> {
-        let mut journal = self.journal.lock();
-        journal.prepare(&self.table)?;
-        let mut table = self.table.lock();
+        let mut journal = self.staged.journal();
+        journal.prepare()?;
+        let mut table = self.staged.table();
         let mut kept = Vec::new();
         for (block, data) in runs::each(&ticket.1).zip(data) {
             if table.within(block..block + 1).next().is_some() {
                 continue;
             }
             let full = table.blocks() + kept.len() as u64 >= table.areas.blocks;
-            table.crowded |= full && self.policy.evict == Evict::Lru && table.dirty_is_due();
+            table.crowded |= full && self.evict == Evict::Lru && table.dirty_is_due();
             if !table.make_room(kept.len() as u64, false) {
                 break;
             }
-            kept.push((Staged::new(block, table.allocate(), self.array.stamp(), data), data));
+            kept.push((
+                Staged::new(block, table.allocate(), self.staged.array().stamp(), data),
+                data,
+            ));
         }
         drop(table);
         let filled = journal.fill(&kept, false);
-        let mut table = self.table.lock();
+        let mut table = self.staged.table();
         let current = filled.is_ok() && table.recalls.contains(ticket);
         for (staged, _) in kept {
             if current { table.put(staged, false, false) } else { table.release(staged.cell) }
@@ -141,13 +166,13 @@ impl Staging {
         filled
     }
 
-    pub(super) fn describe_changes(
+    pub fn describe_changes(
         &self,
         since: Option<&SnapshotId>,
         mut blocks: Range<VolumeBlock>,
     ) -> Result<Difference> {
         // The dirty blocks first: one that migrates meanwhile is then found below.
-        let table = self.table.lock();
+        let table = self.staged.table();
         let dirty: Vec<_> = table.dirty_within(blocks.clone()).take(DESCRIBED).collect();
         drop(table);
         blocks.end = dirty.get(DESCRIBED - 1).map_or(blocks.end, |last| last.block + 1);
@@ -155,8 +180,8 @@ impl Staging {
     }
 
     /// Describes a prefix of `blocks`. The layout below is asked only where the index is unsure.
-    pub(super) fn describe(&self, mut blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
-        let table = self.table.lock();
+    pub fn describe(&self, mut blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
+        let table = self.staged.table();
         let staged: Vec<_> = table.within(blocks.clone()).take(DESCRIBED).collect();
         let disc_index: Vec<_> = table.disc_index.within(blocks.clone()).take(DESCRIBED).collect();
         drop(table);
@@ -175,22 +200,15 @@ impl Staging {
                 continue;
             }
             let mut at = extent.start;
-            for Extent { bytes, stored: is_stored } in self.inner.extents(extent.clone())? {
-                let end = at + bytes / BLOCK_BYTES as u64;
-                stored.extend(is_stored.then_some(at..end));
-                at = end;
+            for (run, is_stored) in extents::located(at, self.inner.extents(extent)?) {
+                at = run.end;
+                stored.extend(is_stored.then_some(run));
             }
             blocks.end = blocks.end.min(at);
             break;
         }
-        let mut extents = Vec::new();
-        let mut at = blocks.start;
-        for run in runs::merged(stored).iter().filter_map(|run| runs::overlap(run, &blocks)) {
-            Extent { bytes: bytes_in(run.start - at), stored: false }.push_onto(&mut extents);
-            Extent { bytes: bytes_in(run.end - run.start), stored: true }.push_onto(&mut extents);
-            at = run.end;
-        }
-        Extent { bytes: bytes_in(blocks.end - at), stored: false }.push_onto(&mut extents);
-        Ok(extents)
+        let stored = runs::merged(stored);
+        let stored = stored.iter().filter_map(|run| Some((runs::overlap(run, &blocks)?, true)));
+        Ok(extents::describe(&blocks, stored, usize::MAX))
     }
 }

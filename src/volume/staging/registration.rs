@@ -12,15 +12,15 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::error::StagingError;
-use super::file::Contents;
+use super::file::FileContents;
 use super::record::RecordId;
 use super::{MAX_STAGING_BYTES, MIN_STAGING_BYTES, StagingShape};
 use crate::array::{Array, Label, LibraryState};
 use crate::base::{ArrayId, BLOCK_BYTES};
-use crate::store::{self, DualCopyError, Filed, Format1, Kind, Store, read_side_file};
+use crate::store::{self, Filed, Format1, Kind, Store, read_side_file};
 
 /// Where an array keeps what belongs to no library.
-pub struct Directories {
+pub struct ArrayPaths {
     pub array: PathBuf,
     pub controller: PathBuf,
 }
@@ -68,22 +68,19 @@ fn read_copy(
     directory: &Path,
 ) -> Result<Option<Registration>, StagingError> {
     let path = directory.join(Registration::NAME);
-    read_side_file(store, array, &path).map_err(|error| match error {
-        DualCopyError::Seal(error) => StagingError::Seal(path, error),
-        DualCopyError::Io(error) => StagingError::Io(path, error),
-    })
+    read_side_file(store, array, &path).map_err(|error| StagingError::reading(&path, error))
 }
 
 pub struct Registrar {
     array: Arc<Array>,
-    pub places: Directories,
+    pub places: ArrayPaths,
     pub record: Registration,
     /// That of the last record that went to the files, and locked while one does.
     last_turn: Arc<Mutex<u64>>,
 }
 
 impl Registrar {
-    pub fn read(array: Arc<Array>, places: Directories) -> Result<Self, StagingError> {
+    pub fn read(array: Arc<Array>, places: ArrayPaths) -> Result<Self, StagingError> {
         let read = |directory: &Path| read_copy(&*array.env().store, array.id(), directory);
         // The copies may all be behind it, so nothing is decided without reading the controller's.
         let own = read(&places.controller)?;
@@ -112,7 +109,7 @@ impl Registrar {
     }
 
     /// Whether a file was written by a copy of the array, or after the copy that this is.
-    pub fn has_diverged_from(&self, file: &Contents) -> bool {
+    pub fn has_diverged_from(&self, file: &FileContents) -> bool {
         let (sequence, nonce) = (file.sequence, file.checkpoint.nonce);
         let differs = nonce != self.record.nonce && nonce != 0 && self.record.nonce != 0;
         file.turn.0 > self.record.turn

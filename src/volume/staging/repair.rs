@@ -5,9 +5,9 @@ use std::ops::Range;
 use parking_lot::MutexGuard;
 use tracing::warn;
 
-use super::Staging;
 use super::mirror::Found;
 use super::record::Staged;
+use super::staged::StagedBlocks;
 use crate::base::index::Index;
 use crate::base::{Progress, Result, VolumeBlock, ZERO_BLOCK, runs};
 use crate::store::Source;
@@ -15,7 +15,7 @@ use crate::store::Source;
 /// The blocks that a scrub checks while it holds writes up.
 const SCRUB_BLOCKS: usize = 256;
 
-impl Staging {
+impl StagedBlocks {
     /// Checks every copy of every staged block. Returns how many
     /// were repaired, and the dirty blocks that no copy has intact.
     pub fn scrub(&self, progress: Progress<'_>) -> Result<(u64, Vec<Range<VolumeBlock>>)> {
@@ -24,14 +24,14 @@ impl Staging {
         let mut lost = Vec::new();
         loop {
             progress.reach(1.0)?;
-            let journal = self.journal.lock();
+            let journal = self.journal();
             let (staged, dirty): (Vec<_>, Vec<_>) =
-                self.table.lock().within(rest.clone()).take(SCRUB_BLOCKS).unzip();
+                self.table().within(rest.clone()).take(SCRUB_BLOCKS).unzip();
             let Some(last) = staged.last() else { return Ok((repaired, runs::of(lost))) };
             rest.start = last.block + 1;
             repaired += self.repair(&staged);
             let found =
-                self.mirror.read(&staged, &mut vec![ZERO_BLOCK; staged.len()], Source::Device)?;
+                self.mirror().read(&staged, &mut vec![ZERO_BLOCK; staged.len()], Source::Device)?;
             let gone = (0..staged.len()).filter(|at| dirty[*at] && found[*at] == Found::Nowhere);
             lost.extend(gone.map(|at| staged[at].block));
             // The next step asks again at once, and must not keep a writer out.
@@ -42,9 +42,9 @@ impl Staging {
     /// Repairs each copy from the other, and counts the blocks. The caller holds the journal.
     pub(super) fn repair(&self, all: &[Staged]) -> u64 {
         let mut repaired = 0;
-        for file in self.mirror.files().iter() {
+        for file in self.mirror().files().iter() {
             let synced = |count| if count > 0 { file.sync().map(|()| count) } else { Ok(0) };
-            match self.mirror.repair_copy(file, all).and_then(synced) {
+            match self.mirror().repair_copy(file, all).and_then(synced) {
                 Ok(0) => {}
                 Ok(count) => {
                     warn!("{}: repaired {count} damaged blocks", file.path.display());
@@ -53,7 +53,7 @@ impl Staging {
                 Err(error) => warn!("cannot repair {}: {error}", file.path.display()),
             }
         }
-        self.array.env().counters.blocks_repaired.add(repaired);
+        self.array().env().counters.blocks_repaired.add(repaired);
         repaired
     }
 }

@@ -17,32 +17,33 @@ pub const LOST_NOTE: &str = "Staging is lost, and nobody can tell which writes o
 impl Staging {
     /// Gives up a staging that is lost, and the dirty blocks that no copy has intact.
     pub(super) fn give_up_damage(&self) -> Result<Vec<String>> {
-        let was_lost = self.is_lost();
+        let was_lost = self.lifecycle.is_lost();
         if was_lost {
-            self.abandon()?;
+            self.lifecycle.abandon()?;
         }
         // First, since a change of size must empty it.
-        let is_running = |_| !self.array.env().clock.is_stopped();
-        for blocks in self.scrub(Progress::new(&is_running))?.1 {
+        let is_running = |_| !self.staged.array().env().clock.is_stopped();
+        for blocks in self.staged.scrub(Progress::new(&is_running))?.1 {
             self.give_up(blocks)?;
         }
-        self.begin()?;
+        self.lifecycle.begin()?;
         Ok(Vec::from_iter(was_lost.then(|| LOST_NOTE.to_owned())))
     }
 
     /// Marks blocks as lost below, and drops those that no copy here has intact.
     pub(super) fn give_up(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        let _migrating = self.migrating.lock();
+        let _migrating = self.migrator.lock();
         self.inner.mark_lost(blocks.clone())?;
-        let mut journal = self.journal.lock();
-        let dirty: Vec<_> = self.table.lock().dirty_within(blocks).collect();
-        let found = self.mirror.read(&dirty, &mut vec![ZERO_BLOCK; dirty.len()], Source::Any)?;
+        let mut journal = self.staged.journal();
+        let dirty: Vec<_> = self.staged.table().dirty_within(blocks).collect();
+        let found =
+            self.staged.mirror().read(&dirty, &mut vec![ZERO_BLOCK; dirty.len()], Source::Any)?;
         // A client may have written some of them again meanwhile.
         let gone = dirty.iter().zip(found).filter(|(_, found)| *found == Found::Nowhere);
         let gone: Vec<_> = gone.map(|(staged, _)| (staged.block..staged.block + 1, None)).collect();
-        journal.record(&self.table, TableChange::Migrated(gone.clone()))?;
-        gone.into_iter().for_each(|(blocks, _)| _ = self.table.lock().drop_clean(blocks));
-        journal.note_if_clean(&self.table)
+        journal.record(TableChange::Migrated(gone.clone()))?;
+        gone.into_iter().for_each(|(blocks, _)| _ = self.staged.table().drop_clean(blocks));
+        journal.note_if_clean()
     }
 
     /// Trims below what was never written, where a layout could not tell and counts it as `lost`.
@@ -52,21 +53,21 @@ impl Staging {
         lost: &[Range<ArrayBlock>],
         progress: Progress<'_>,
     ) -> Result<()> {
-        let _migrating = self.migrating.lock();
-        self.resolve_while_migrating()?;
+        let _migrating = self.migrator.lock();
+        self.migrator.resolve_while_migrating()?;
         let lost = self.inner.owners(lost)?;
         let all = VolumeBlock(0)..VolumeBlock(self.inner.blocks());
-        let table = self.table.lock();
+        let table = self.staged.table();
         let mut written = runs::of(table.dirty_within(all.clone()).map(|staged| staged.block));
         written.extend(table.disc_index.within(all.clone()).map(|it| it.0));
         drop(table);
         let mut gaps = runs::without(&all, &written);
         if !lost.is_empty() && self.inner.has_written(&gaps)? {
             // The index is out of date, as one from a backup is.
-            let mut journal = self.journal.lock();
-            self.table.lock().disc_index.note(all, None);
+            let mut journal = self.staged.journal();
+            self.staged.table().disc_index.note(all, None);
             journal.in_step = false;
-            return journal.prepare(&self.table);
+            return journal.prepare();
         }
         gaps.retain(|blocks| {
             let next = lost.partition_point(|it| it.end <= blocks.start);
@@ -74,22 +75,5 @@ impl Staging {
         });
         gaps.chunks(GAPS_AT_A_TIME)
             .try_for_each(|gaps| progress.reach(1.0).and_then(|()| self.inner.discard_all(gaps)))
-    }
-
-    /// Has the clean copies of blocks that the discs have lost migrate again.
-    pub fn rescue(&self, lost: &[Range<VolumeBlock>]) -> Result<()> {
-        for blocks in lost {
-            let clean: Vec<_> =
-                self.table.lock().within(blocks.clone()).filter(|it| !it.1).collect();
-            for (staged, _) in clean {
-                let mut journal = self.journal.lock();
-                let mut data = [ZERO_BLOCK];
-                let found = self.mirror.read(&[staged], &mut data, Source::Any)?;
-                if found[0] != Found::Nowhere && self.table.lock().holds(&staged) == Some(false) {
-                    self.stage_some(&mut journal, &[(staged.block, &data[0])], false)?;
-                }
-            }
-        }
-        Ok(())
     }
 }

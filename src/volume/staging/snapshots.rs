@@ -8,10 +8,8 @@
 use std::sync::Arc;
 
 use super::Staging;
-use super::disc_index::DiscIndex;
 use super::record::TableChange;
-use crate::base::index::Index;
-use crate::base::{Error, Progress, Result, Wait};
+use crate::base::{Error, Progress, Result};
 use crate::volume::{
     BlockReader, Era, Fill, Snapshot, SnapshotError, SnapshotId, SnapshotName, SnapshotReport,
     Snapshots,
@@ -22,51 +20,18 @@ impl Staging {
         self.inner.snapshots().ok_or(Error::NoSnapshots)
     }
 
-    /// Whether what is staged belongs to an era that has ended, so that reads must pass it by.
-    pub(super) fn is_superseded(&self, wait: Wait) -> Result<bool> {
-        let doubt = self.table.lock().doubt;
-        match (doubt, wait) {
-            (None, _) => Ok(false),
-            (Some(_), Wait::No) => Err(Error::WouldWait),
-            (Some(era), Wait::Yes) => Ok(self.below()?.era()? != era),
-        }
-    }
-
-    pub(super) fn resolve_doubt(&self) -> Result<()> {
-        if self.table.lock().doubt.is_none() {
-            return Ok(());
-        }
-        let _migrating = self.migrating.lock();
-        self.resolve_while_migrating()
-    }
-
-    /// The same for a caller that holds `migrating`.
-    pub(super) fn resolve_while_migrating(&self) -> Result<()> {
-        let Some(era) = self.table.lock().doubt else { return Ok(()) };
-        if self.below()?.settle()? == era {
-            return self.journal.lock().record(&self.table, TableChange::Doubt(None));
-        }
-        let disc_index = DiscIndex::survey(&*self.inner);
-        let mut journal = self.journal.lock();
-        let cells: Vec<_> = self.table.lock().within(Index::ALL).map(|(it, _)| it.cell).collect();
-        journal.record(&self.table, TableChange::Superseded)?;
-        self.table.lock().disc_index = disc_index;
-        journal.in_step &= self.mirror.each(|file| file.punch(&cells))?;
-        journal.note_if_clean(&self.table)
-    }
-
     fn replace_below(
         &self,
         replace: impl FnOnce(&dyn Snapshots) -> Result<(), SnapshotError>,
     ) -> Result<(), SnapshotError> {
         let below = self.below()?;
-        let _migrating = self.migrating.lock();
-        self.resolve_while_migrating()?;
+        let _migrating = self.migrator.lock();
+        self.migrator.resolve_while_migrating()?;
         let era = below.era()?;
-        self.journal.lock().record(&self.table, TableChange::Doubt(Some(era)))?;
+        self.staged.journal().record(TableChange::Doubt(Some(era)))?;
         let replaced = replace(below);
         // If this fails, the next change or `maintain` does it.
-        let _ = self.resolve_while_migrating();
+        let _ = self.migrator.resolve_while_migrating();
         replaced
     }
 }
@@ -93,13 +58,13 @@ impl Snapshots for Staging {
         if below.list()?.iter().any(|other| other.name == snapshot.name) {
             return Err(SnapshotError::Exists(snapshot.name));
         }
-        self.drain(Progress::UNWATCHED)?;
-        let _migrating = self.migrating.lock();
+        self.migrator.drain(Progress::UNWATCHED)?;
+        let _migrating = self.migrator.lock();
         below.create(snapshot)
     }
 
     fn delete(&self, name: &SnapshotName) -> Result<(), SnapshotError> {
-        let _migrating = self.migrating.lock();
+        let _migrating = self.migrator.lock();
         self.below()?.delete(name)
     }
 
@@ -117,7 +82,7 @@ impl Snapshots for Staging {
         blocks: u64,
         fill: Fill<'_>,
     ) -> Result<(), SnapshotError> {
-        self.drain(Progress::UNWATCHED)?;
+        self.migrator.drain(Progress::UNWATCHED)?;
         self.replace_below(|below| below.receive(snapshot, blocks, fill))
     }
 
@@ -126,7 +91,7 @@ impl Snapshots for Staging {
     }
 
     fn settle(&self) -> Result<Era> {
-        self.resolve_doubt()?;
+        self.migrator.resolve_doubt()?;
         self.era()
     }
 }

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use super::disc_index::DiscIndex;
 use super::file::{FileAreas, ReservedRoom};
-use super::order::{BatchCounts, Order, Rank};
+use super::order::{BatchCounts, EvictionOrder, Rank};
 use super::record::{CellId, Checkpoint, Checksum, RecordId, Staged, TableChange};
 use super::{Evict, StagingPolicy};
 use crate::base::index::Index;
@@ -15,7 +15,7 @@ use crate::store::Format;
 use crate::volume::Era;
 
 #[derive(Clone, Copy)]
-struct Entry {
+struct TableEntry {
     cell: CellId,
     checksum: Checksum,
     serial: u64,
@@ -26,8 +26,8 @@ struct Entry {
 pub struct Table {
     pub areas: FileAreas,
     policy: StagingPolicy,
-    entries: BTreeMap<VolumeBlock, Entry>,
-    order: Order,
+    entries: BTreeMap<VolumeBlock, TableEntry>,
+    order: EvictionOrder,
     batch_counts: BatchCounts,
     last_serial: u64,
     /// How many entries have a checksum of format 1.
@@ -45,7 +45,7 @@ pub struct Table {
     pub crowded: bool,
 }
 
-impl Entry {
+impl TableEntry {
     fn staged(&self, block: VolumeBlock) -> Staged {
         Staged { block, cell: self.cell, checksum: self.checksum, serial: self.serial }
     }
@@ -57,7 +57,7 @@ impl Table {
             areas,
             policy,
             entries: BTreeMap::new(),
-            order: Order::default(),
+            order: EvictionOrder::default(),
             batch_counts: BatchCounts::default(),
             last_serial: 0,
             unconverted: 0,
@@ -201,7 +201,7 @@ impl Table {
         self.remove(block);
         self.last_serial += 1;
         self.unconverted += u64::from(checksum.format() == Format::V1);
-        let entry = Entry {
+        let entry = TableEntry {
             cell,
             checksum,
             serial: self.last_serial,
@@ -256,7 +256,11 @@ impl Table {
     }
 
     /// Changes a block's rank, or makes it clean.
-    fn update(&mut self, block: VolumeBlock, change: impl FnOnce(&mut Entry, &mut Order)) {
+    fn update(
+        &mut self,
+        block: VolumeBlock,
+        change: impl FnOnce(&mut TableEntry, &mut EvictionOrder),
+    ) {
         let Some(entry) = self.entries.get_mut(&block) else { return };
         let was_dirty = entry.dirty;
         self.order.remove(entry.rank, was_dirty);

@@ -12,7 +12,7 @@ const STEP_BLOCKS: usize = 1024;
 
 impl Staging {
     pub fn unconverted_blocks(&self) -> u64 {
-        self.table.lock().unconverted_blocks()
+        self.staged.table().unconverted_blocks()
     }
 
     /// Stages those blocks again, rather than migrate them, which could use up write-once media.
@@ -20,15 +20,15 @@ impl Staging {
         if self.unconverted_blocks() == 0 {
             return Ok(());
         }
-        self.drop_clean(Index::ALL)?;
+        self.staged.drop_clean(Index::ALL)?;
         let total = self.unconverted_blocks();
         let mut rest = Index::ALL;
         let mut outcome = Ok(());
         loop {
             progress.reach(1.0 - self.unconverted_blocks() as f64 / total.max(1) as f64)?;
-            let _migrating = self.migrating.lock();
-            let mut journal = self.journal.lock();
-            let mut table = self.table.lock();
+            let _migrating = self.migrator.lock();
+            let mut journal = self.staged.journal();
+            let mut table = self.staged.table();
             let mut old: Vec<_> = table.within(rest.clone()).take(STEP_BLOCKS).collect();
             let Some((last, _)) = old.last() else { return outcome };
             rest.start = last.block + 1;
@@ -40,7 +40,7 @@ impl Staging {
 
             let old: Vec<_> = old.into_iter().map(|(staged, _)| staged).collect();
             let mut data = vec![ZERO_BLOCK; old.len()];
-            let found = self.mirror.read(&old, &mut data, Source::Any)?;
+            let found = self.staged.mirror().read(&old, &mut data, Source::Any)?;
             let mut intact = Vec::new();
             for ((staged, data), found) in old.iter().zip(&data).zip(found) {
                 match found {
@@ -53,7 +53,7 @@ impl Staging {
             // A dirty block needs no room of its own to be staged again.
             let mut waiting = &intact[..];
             while !waiting.is_empty() {
-                waiting = &waiting[self.stage_some(&mut journal, waiting, false)?..];
+                waiting = &waiting[self.staged.stage_some(&mut journal, waiting, false)?..];
             }
         }
     }

@@ -29,7 +29,7 @@ const RUNS_PER_RECORD_BLOCK: u64 = 256;
 const CHECK_BLOCKS: usize = 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Phase {
+enum LogEnd {
     /// The log ends with a closing anchor, or is empty.
     Closed,
     /// It was found ending otherwise, and its newest anchor may lack parity.
@@ -44,7 +44,7 @@ enum Phase {
 
 pub struct Chain {
     log: WormLog,
-    phase: Phase,
+    phase: LogEnd,
     /// The newest that leads to a record.
     anchor: Option<Anchor>,
     /// Whether the replica may lack that anchor or its record.
@@ -177,13 +177,13 @@ impl Chain {
         let rows = anchor.map(|anchor| log.rows_of(&anchor));
         let Range { start, end: after } = rows.clone().unwrap_or_default();
         let (phase, void_from, head) = match end {
-            None => (Phase::OutOfReach, after, after),
+            None => (LogEnd::OutOfReach, after, after),
             Some(end) if end <= after && anchor.is_none_or(|anchor| anchor.closing) => {
-                (Phase::Closed, start, after)
+                (LogEnd::Closed, start, after)
             }
-            Some(end) => (Phase::Crashed, after, end.max(after) + log.window_rows()),
+            Some(end) => (LogEnd::Crashed, after, end.max(after) + log.window_rows()),
         };
-        let closed = phase == Phase::Closed;
+        let closed = phase == LogEnd::Closed;
         log.skip_to(head);
         // The row after a closed log is the next session's first, and one may have torn it.
         let abandoned_until = log.head() + closed.into();
@@ -213,7 +213,7 @@ impl Chain {
         if self.log.next_online(self.log.head()).ok() != Some(self.log.head()) {
             return Ok(());
         }
-        if self.phase == Phase::OutOfReach {
+        if self.phase == LogEnd::OutOfReach {
             match self.log.find_end() {
                 Ok(end) => self.pass(end)?,
                 Err(_) => return Ok(()),
@@ -222,9 +222,9 @@ impl Chain {
         if self.is_torn() {
             self.find_blank_rows()?;
         }
-        if self.phase == Phase::Crashed || self.doubtful.is_some() {
+        if self.phase == LogEnd::Crashed || self.doubtful.is_some() {
             let skipped = bytes_in((self.log.head().0 - self.void_from.0) * self.log.width());
-            self.append_leaving(0, state, &[], |_| Vec::new())?;
+            self.append_empty(state)?;
             info!("the log was not closed: {skipped} bytes of the discs are passed over");
             // Or a server that crashes again and again would use up the discs.
             self.close()?;
@@ -234,7 +234,7 @@ impl Chain {
 
     /// Goes on beyond all that can have been in flight, if the log ends at `end`.
     fn pass(&mut self, end: LogRow) -> Result<()> {
-        self.phase = Phase::Crashed;
+        self.phase = LogEnd::Crashed;
         self.skip_to(end.max(self.log.head()) + self.log.window_rows())
     }
 
@@ -248,7 +248,7 @@ impl Chain {
     /// Appends a record that needs no earlier one.
     pub fn checkpoint(&mut self, state: &RwLock<WormState>) -> Result<()> {
         self.needs_checkpoint = true;
-        self.append_leaving(0, state, &[], |_| Vec::new())
+        self.append_empty(state)
     }
 
     pub fn anchor(&self) -> Option<Anchor> {
@@ -260,7 +260,7 @@ impl Chain {
     }
 
     pub fn is_torn(&self) -> bool {
-        matches!(self.phase, Phase::Torn | Phase::OutOfReach)
+        matches!(self.phase, LogEnd::Torn | LogEnd::OutOfReach)
     }
 
     /// Appends data, and the record of the changes that it makes once it is known where it goes.
@@ -272,7 +272,7 @@ impl Chain {
         changes: impl FnOnce(LogBlock) -> Vec<Change>,
     ) -> Result<()> {
         let recoveries = if data.is_empty() { LAST_RECOVERIES } else { RESERVED_RECOVERIES };
-        self.append_leaving(recoveries, state, data, changes)
+        self.append_after(self.root(), recoveries, state, data, changes)
     }
 
     /// Appends a record that goes on from an earlier `root`, with the changes that are wanted of the
@@ -296,20 +296,15 @@ impl Chain {
 
     /// Makes sure that no crash can bring an append to light that failed, or undo the newest.
     pub fn settle(&mut self, state: &RwLock<WormState>) -> Result<()> {
-        if matches!(self.phase, Phase::Closed | Phase::Anchored) {
+        if matches!(self.phase, LogEnd::Closed | LogEnd::Anchored) {
             return Ok(());
         }
-        self.append_leaving(0, state, &[], |_| Vec::new())
+        self.append_empty(state)
     }
 
-    fn append_leaving(
-        &mut self,
-        recoveries: u64,
-        state: &RwLock<WormState>,
-        data: &[&Block],
-        changes: impl FnOnce(LogBlock) -> Vec<Change>,
-    ) -> Result<()> {
-        self.append_after(self.root(), recoveries, state, data, changes)
+    /// Appends a record that changes nothing. It may take the last rows.
+    fn append_empty(&mut self, state: &RwLock<WormState>) -> Result<()> {
+        self.append_after(self.root(), 0, state, &[], |_| Vec::new())
     }
 
     /// `state` is that of `previous`.
@@ -357,7 +352,7 @@ impl Chain {
         // Now if possible, so that no scrub or rebuild takes the torn rows for damage.
         let anchor = anchored.inspect_err(|_| _ = self.find_blank_rows())?;
 
-        self.phase = Phase::Anchored;
+        self.phase = LogEnd::Anchored;
         self.anchor = Some(anchor);
         self.needs_checkpoint = false;
         self.void_from = log.head();
@@ -384,7 +379,7 @@ impl Chain {
     fn leave_offline_sets(&mut self) -> Result<()> {
         let log = self.log.clone();
         log.array.health().admit(Range::default())?;
-        if self.phase == Phase::OutOfReach {
+        if self.phase == LogEnd::OutOfReach {
             let last = log.array.catalog().written().last().copied().unwrap_or_default();
             let end = match log.find_end() {
                 Err(Error::SetOffline { .. }) if log.array.health().is_offline(last) => {
@@ -423,18 +418,18 @@ impl Chain {
 
     /// Moves the head to where a record can go. The chain is torn from then until it is anchored.
     fn find_blank_rows(&mut self) -> Result<()> {
-        match std::mem::replace(&mut self.phase, Phase::Torn) {
-            Phase::Closed => {
+        match std::mem::replace(&mut self.phase, LogEnd::Torn) {
+            LogEnd::Closed => {
                 let after = self.log.head() + 1;
                 let opened = self.log.append(&[&ZERO_BLOCK]);
                 self.log.skip_to(after);
                 opened
             }
-            Phase::Torn => {
+            LogEnd::Torn => {
                 let reach = self.log.head() + self.log.window_rows();
                 self.skip_to(self.log.end_within(self.log.head()..reach)?)
             }
-            Phase::Crashed | Phase::OutOfReach | Phase::Anchored => Ok(()),
+            LogEnd::Crashed | LogEnd::OutOfReach | LogEnd::Anchored => Ok(()),
         }
     }
 
@@ -447,10 +442,10 @@ impl Chain {
 
     /// Spares the next start its recovery. It writes nothing in a session that wrote nothing.
     pub fn close(&mut self) -> Result<()> {
-        if self.phase == Phase::Anchored {
-            self.phase = Phase::Torn;
+        if self.phase == LogEnd::Anchored {
+            self.phase = LogEnd::Torn;
             self.write_anchor(self.root(), true)?;
-            self.phase = Phase::Closed;
+            self.phase = LogEnd::Closed;
             self.abandoned_until = self.log.head();
         }
         Ok(())

@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use super::log::{LogRow, WormLog};
-use crate::base::{ArrayBlock, BLOCK_BYTES, Error, Result, Slot, ZERO_BLOCK, cut};
+use crate::base::{ArrayBlock, Error, Result, Slot, ZERO_BLOCK, cut};
+use crate::volume::extents;
 
 impl WormLog {
     /// The row after the last that an append may have reached on a disc in reach.
@@ -105,20 +106,10 @@ impl WormLog {
         Ok(floor)
     }
 
-    /// The first runs of `blocks` that hold anything: `enough` of them or more, if there are any.
-    fn stored(
-        &self,
-        mut blocks: Range<ArrayBlock>,
-        enough: usize,
-    ) -> Result<Vec<Range<ArrayBlock>>> {
-        let mut stored = Vec::new();
-        while !blocks.is_empty() && stored.len() < enough {
-            for extent in self.array.reader().extents(blocks.clone())? {
-                let end = blocks.start + extent.bytes / BLOCK_BYTES as u64;
-                stored.extend(extent.stored.then_some(blocks.start..end));
-                blocks.start = end;
-            }
-        }
-        Ok(stored)
+    /// The first runs of `blocks` that hold anything: `enough` of them, if there are so many.
+    fn stored(&self, blocks: Range<ArrayBlock>, enough: usize) -> Result<Vec<Range<ArrayBlock>>> {
+        let all = extents::walk(blocks, |rest| self.array.reader().extents(rest));
+        let stored = all.filter(|run| !matches!(run, Ok((_, false))));
+        stored.take(enough).map(|run| Ok(run?.0)).collect()
     }
 }

@@ -150,7 +150,8 @@ impl Worm {
         if flushes.is_empty() && shared.is_empty() && zeroed.is_empty() {
             return appender.append_nothing(savings);
         }
-        let learnt = self.sharing().map(|sharing| sharing.index_changes(appender, &batch, savings));
+        let indexing =
+            self.sharing().map(|sharing| sharing.index_changes(appender, &batch, savings));
         let time = self.log.start_of(self.log.head());
         let changes = |start: LogBlock| {
             let mut changes = Vec::from_iter(runs::of(zeroed).into_iter().map(Change::Trim));
@@ -168,7 +169,7 @@ impl Worm {
             let mut moved = Index::default();
             moved.extend(origins);
             changes.extend((moved.extents() > 0).then_some(Change::Origins(moved)));
-            changes.extend(learnt.into_iter().flat_map(|learnt| learnt(start)));
+            changes.extend(indexing.into_iter().flat_map(|changes_from| changes_from(start)));
             changes
         };
         appender.append(&Vec::from_iter(batch.blocks.iter().map(|data| &data[0])), changes)

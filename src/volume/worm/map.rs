@@ -7,10 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::log::{LogBlock, WormLog};
 use crate::base::index::{self, Assignment, Index, Mapped};
-use crate::base::{
-    Block, Error, Extent, Result, VolumeBlock, Wait, ZERO_BLOCK, bytes_in, cut, runs,
-};
-use crate::volume::{Difference, RunContent};
+use crate::base::{Block, Error, Extent, Result, VolumeBlock, Wait, ZERO_BLOCK, cut, runs};
+use crate::volume::{Difference, RunContent, extents};
 
 /// The most extents that one description looks at.
 const DESCRIBED: usize = 1 << 14;
@@ -45,7 +43,7 @@ pub type Placed = (Range<VolumeBlock>, LogBlock);
 
 /// Changes that wait to be made together, which is much the faster way to replay a log.
 #[derive(Default)]
-pub struct Moves(Vec<Assignment>);
+pub struct MapMoves(Vec<Assignment>);
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct BucketMap {
@@ -98,7 +96,7 @@ impl BucketMap {
     }
 
     /// The blocks move once `moves` are given to [`Self::finish`], as with the next three.
-    pub fn add(&mut self, flush: Flush, moves: &mut Moves) {
+    pub fn add(&mut self, flush: Flush, moves: &mut MapMoves) {
         let mut at = flush.group.place.start;
         for blocks in flush.blocks.into_iter().filter(|blocks| !blocks.is_empty()) {
             self.place(blocks.clone(), Some(at.0.wrapping_sub(blocks.start.0)), moves);
@@ -114,27 +112,27 @@ impl BucketMap {
     }
 
     /// The blocks count as first written at `time`, wherever their place is.
-    pub fn share(&mut self, (blocks, at): Placed, time: LogBlock, moves: &mut Moves) {
+    pub fn share(&mut self, (blocks, at): Placed, time: LogBlock, moves: &mut MapMoves) {
         self.place(blocks.clone(), Some(at.0.wrapping_sub(blocks.start.0)), moves);
         self.origins.assign(blocks, Some(SHARED_ORIGINS.start.wrapping_add(time.0)));
     }
 
-    pub fn trim(&mut self, blocks: Range<VolumeBlock>, moves: &mut Moves) {
+    pub fn trim(&mut self, blocks: Range<VolumeBlock>, moves: &mut MapMoves) {
         self.place(blocks, None, moves);
     }
 
-    pub fn mark_lost(&mut self, blocks: Range<VolumeBlock>, moves: &mut Moves) {
+    pub fn mark_lost(&mut self, blocks: Range<VolumeBlock>, moves: &mut MapMoves) {
         self.place(blocks, Some(LOST_DISTANCE), moves);
     }
 
-    fn place(&mut self, blocks: Range<VolumeBlock>, distance: Option<u64>, moves: &mut Moves) {
+    fn place(&mut self, blocks: Range<VolumeBlock>, distance: Option<u64>, moves: &mut MapMoves) {
         if self.origins.within(blocks.clone()).next().is_some() {
             self.origins.assign(blocks.clone(), None);
         }
         moves.0.push((blocks, distance));
     }
 
-    pub fn finish(&mut self, moves: Moves) {
+    pub fn finish(&mut self, moves: MapMoves) {
         self.index.assign_all(&moves.0);
     }
 
@@ -209,19 +207,8 @@ impl BucketMap {
 
     /// Describes a prefix of `blocks`.
     pub fn extents(&self, blocks: Range<VolumeBlock>) -> Vec<Extent> {
-        let mut extents = Vec::new();
-        let mut at = blocks.start;
-        let mut count = 0;
-        for (run, _) in self.within(blocks.clone()).take(DESCRIBED) {
-            Extent { bytes: bytes_in(run.start - at), stored: false }.push_onto(&mut extents);
-            Extent { bytes: bytes_in(run.end - run.start), stored: true }.push_onto(&mut extents);
-            at = run.end;
-            count += 1;
-        }
-        if count < DESCRIBED {
-            Extent { bytes: bytes_in(blocks.end - at), stored: false }.push_onto(&mut extents);
-        }
-        extents
+        let stored = self.within(blocks.clone()).map(|(run, _)| (run, true));
+        extents::describe(&blocks, stored, DESCRIBED)
     }
 
     /// The blocks that are now at `places`, which are ascending, or that it gives as lost.

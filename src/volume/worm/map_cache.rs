@@ -17,7 +17,7 @@ const IDLE_STEPS: u32 = 600;
 
 #[derive(Default)]
 pub struct MapCache {
-    state: Mutex<State>,
+    state: Mutex<CachedMaps>,
     /// Reading a map takes several times its size, so one is read at a time.
     loading: Mutex<()>,
     /// Each open snapshot holds a clone.
@@ -25,13 +25,13 @@ pub struct MapCache {
 }
 
 #[derive(Default)]
-struct State {
+struct CachedMaps {
     /// The most recently used first, each with its size.
     maps: VecDeque<(Root, Arc<BucketMap>, u64)>,
     idle_steps: u32,
 }
 
-impl State {
+impl CachedMaps {
     fn find(&mut self, root: Root) -> Option<Arc<BucketMap>> {
         let found = self.maps.remove(self.maps.iter().position(|it| it.0 == root)?)?;
         self.idle_steps = 0;
@@ -91,14 +91,14 @@ impl MapCache {
 #[cfg(test)]
 mod tests {
     use super::super::log::LogBlock;
-    use super::super::map::Moves;
+    use super::super::map::MapMoves;
     use super::super::record::RecordPlace;
     use super::*;
     use crate::base::VolumeBlock;
 
     #[test]
     fn maps_make_way_for_others_and_are_read_again() {
-        let (mut large, mut moves) = (BucketMap::default(), Moves::default());
+        let (mut large, mut moves) = (BucketMap::default(), MapMoves::default());
         for at in (0..100_000).map(|at| VolumeBlock(1000 * at)) {
             large.mark_lost(at..at + 1, &mut moves);
         }

@@ -114,6 +114,10 @@ struct OpenLog {
 }
 
 impl OpenLog {
+    fn new((chain, state): (Chain, WormState)) -> Self {
+        Self { chain: chain.into(), state: state.into() }
+    }
+
     fn appender(&self) -> Appender<'_> {
         Appender::new(self.chain.lock(), &self.state)
     }
@@ -135,10 +139,7 @@ impl Worm {
     }
 
     fn loaded(&self, wait: Wait) -> Result<&OpenLog> {
-        self.loaded.get(wait, || {
-            let (chain, state) = Chain::find(self.log.clone())?;
-            Ok(OpenLog { chain: chain.into(), state: state.into() })
-        })
+        self.loaded.get(wait, || Chain::find(self.log.clone()).map(OpenLog::new))
     }
 
     /// Whether a flush has not fitted, or a whole bucket's would not.
@@ -270,17 +271,15 @@ impl LayoutAdmin for Worm {
 
     fn salvage(&self) -> Result<Vec<String>> {
         let mut note = None;
-        let OpenLog { chain, state } = self.loaded.get(Wait::Yes, || {
-            let (chain, state) = match Chain::find(self.log.clone()) {
+        let OpenLog { chain, state } =
+            self.loaded.get(Wait::Yes, || match Chain::find(self.log.clone()) {
                 Err(error) if is_broken(&error) => {
                     let (chain, state, kept) = salvage::find(&self.log, self.blocks())?;
                     note = Some(Snapshot::salvage_note(kept.as_ref()));
-                    (chain, state)
+                    Ok(OpenLog::new((chain, state)))
                 }
-                other => other?,
-            };
-            Ok(OpenLog { chain: chain.into(), state: state.into() })
-        })?;
+                other => other.map(OpenLog::new),
+            })?;
         let mut chain = chain.lock();
         if note.is_some()
             || WormState::at(&self.log, chain.root()).is_err()

@@ -5,7 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::log::{LogBlock, LogRow, WormLog};
-use super::map::{BucketMap, Flush, Moves, Placed};
+use super::map::{BucketMap, Flush, MapMoves, Placed};
 use super::unusable_record;
 use crate::base::index::Index;
 use crate::base::{Block, Result, VolumeBlock, Wait, ZERO_BLOCK};
@@ -266,14 +266,14 @@ impl WormState {
     }
 
     pub fn apply(&mut self, changes: impl IntoIterator<Item = Change>) {
-        let mut moves = Moves::default();
+        let mut moves = MapMoves::default();
         changes.into_iter().for_each(|change| self.apply_one(change, &mut moves));
         self.map.finish(moves);
     }
 
-    fn apply_one(&mut self, change: Change, moves: &mut Moves) {
+    fn apply_one(&mut self, change: Change, moves: &mut MapMoves) {
         match change {
-            Change::Checkpoint(state) => (*self, *moves) = (*state, Moves::default()),
+            Change::Checkpoint(state) => (*self, *moves) = (*state, MapMoves::default()),
             Change::Flush(flush) => {
                 let Range { start, end } = flush.group.place;
                 self.data_blocks = self.data_blocks.saturating_add(end.0.saturating_sub(start.0));
