@@ -13,7 +13,6 @@ mod extents;
 mod figures;
 mod layout;
 mod reader;
-mod record_rows;
 pub mod shingled;
 mod snapshot_name;
 mod snapshots;

@@ -9,7 +9,7 @@ use super::map::{Layer, LayerId, Marks, Node, NodeStore, Target};
 use super::raz::{self, NodeSlots};
 use super::record::Point;
 use super::shape::{BandId, RazBlock};
-use super::shared::Shared;
+use super::shared::SharedLog;
 use crate::base::{ArrayBlock, Error, Result, Shortage, VolumeBlock};
 
 /// These bound the memory that changes take, and the time that a replay takes.
@@ -122,7 +122,7 @@ impl Checkpointer {
     }
 
     /// The most log blocks that a checkpoint would take now.
-    pub fn blocks_needed(&self, shared: &Shared) -> u64 {
+    pub fn blocks_needed(&self, shared: &SharedLog) -> u64 {
         let map = shared.map.read();
         let changes = map.changes() as u64;
         let changed_layers =
@@ -192,7 +192,7 @@ impl Checkpointer {
     }
 
     /// Writes the last manifest again, with `bands` in use if it had them as free.
-    pub fn rewrite_manifest(&mut self, shared: &Shared, bands: &[BandId]) -> Result<()> {
+    pub fn rewrite_manifest(&mut self, shared: &SharedLog, bands: &[BandId]) -> Result<()> {
         let garbage = Band { stream: Some(Stream::Leaves), ..Band::default() };
         let used = &mut self.manifest.bands;
         used.extend(bands.iter().map(|band| (*band, garbage)));

@@ -140,11 +140,10 @@ fn are_proven_empty(log: &Log, bands: &[BandId], leaves: u64) -> bool {
         return false;
     }
     let mut is_empty = true;
-    let scanned = shared.scan(|_, span, is_node| {
+    let scanned = shared.scan(|_, span, _| {
         let Some(first) = span.target.stored() else { return };
-        let blocks = if is_node { 1 } else { span.len() };
         is_empty &=
-            !shared.shape.bands_of(first..first + blocks).any(|(it, _)| bands.contains(&it));
+            !shared.shape.bands_of(first..first + span.len()).any(|(it, _)| bands.contains(&it));
     });
     scanned.is_ok() && is_empty
 }
@@ -189,9 +188,8 @@ fn read_records(log: &Log, round: &mut Round) -> Result<()> {
 fn search_map(log: &Log, band: BandId) -> Result<Vec<(LayerId, Span)>> {
     let mut found = Vec::new();
     let shape = &log.shared().shape;
-    log.shared().scan(|layer, span, is_leaf| {
-        let length = if is_leaf { 1 } else { span.len() };
-        for at in runs::each(&(span.blocks.start..span.blocks.start + length)) {
+    log.shared().scan(|layer, span, _| {
+        for at in runs::each(&span.blocks) {
             let block = span.part(at..at + 1);
             if block.target.stored().and_then(|place| shape.band_of(place)) == Some(band) {
                 found.push((layer, block));

@@ -10,7 +10,7 @@ use super::manifest::Manifest;
 use super::map::{Layer, LayerId, Span, Target, gaps};
 use super::record::{BandRecord, Body, LogSequence, MAX_RECORD_BLOCKS, MAX_RUNS, Point, Position};
 use super::shape::BandId;
-use super::shared::Shared;
+use super::shared::SharedLog;
 use crate::base::{ArrayBlock, Block, Error, Result, Row, Shortage, Slot, VolumeBlock, Wait, runs};
 use crate::store;
 
@@ -22,7 +22,7 @@ const FORMAT_1_BATCH_BLOCKS: u64 = 8192;
 const ACCOUNT_SPANS: usize = 4096;
 
 pub struct Log {
-    shared: Arc<Shared>,
+    shared: Arc<SharedLog>,
     bands: Bands,
     /// Where each stream's next record goes. The rest of that band is blank.
     heads: [Position; 4],
@@ -46,7 +46,7 @@ struct RecordBatch {
 
 impl Log {
     /// The log as it was at a checkpoint.
-    pub fn new(shared: Arc<Shared>, manifest: &Manifest) -> Self {
+    pub fn new(shared: Arc<SharedLog>, manifest: &Manifest) -> Self {
         Self {
             bands: Bands::new(shared.shape, &manifest.bands),
             shared,
@@ -60,13 +60,13 @@ impl Log {
     }
 
     /// Shows the readers of `shared` the map that this log has built in private.
-    pub fn publish_to(&mut self, shared: &Arc<Shared>) {
+    pub fn publish_to(&mut self, shared: &Arc<SharedLog>) {
         let built = std::mem::take(&mut *self.shared.map.write());
         shared.map.write().replace(built.layers, built.marks);
         self.shared = shared.clone();
     }
 
-    pub fn shared(&self) -> &Arc<Shared> {
+    pub fn shared(&self) -> &Arc<SharedLog> {
         &self.shared
     }
 
@@ -261,7 +261,7 @@ impl Log {
         batch: RecordBatch,
         content: &[(VolumeBlock, &Block)],
     ) -> Result<Vec<ArrayBlock>> {
-        let Shared { array, shape, .. } = &*self.shared;
+        let SharedLog { array, shape, .. } = &*self.shared;
         let headers: Vec<_> = batch
             .records
             .iter()
@@ -408,10 +408,7 @@ impl Log {
     pub fn recount(&mut self) -> Result<()> {
         let emptied = self.bands.used().map(|(id, band)| (id, Band { live_blocks: 0, ..band }));
         let mut bands = Bands::new(self.shared.shape, &emptied.collect::<Vec<_>>());
-        self.shared.scan(|_, span, is_node| match span.target.stored() {
-            Some(node) if is_node => bands.count_node(node, true),
-            _ => bands.count(span, true),
-        })?;
+        self.shared.scan(|_, span, _| bands.count(span, true))?;
         bands.used().for_each(|(id, band)| self.bands.set(id, band));
         self.uncounted.clear();
         Ok(())
@@ -419,7 +416,7 @@ impl Log {
 
     /// Lets the host use the memory of dead bands for new ones, long before they are freed.
     pub fn forget_dead_bands(&mut self) {
-        let Shared { array, shape, .. } = &*self.shared;
+        let SharedLog { array, shape, .. } = &*self.shared;
         for band in self.bands.take_dead() {
             if self.bands.get(band).live_blocks == 0 {
                 array.reader().forget_cached(shape.slot_of(band), &shape.rows_of(band));
@@ -437,7 +434,7 @@ impl Log {
 
     /// Gives the host back the end of a band, to which nothing refers any more.
     pub fn wipe_from(&self, band: BandId, row: Row) -> Result<()> {
-        let Shared { array, shape, .. } = &*self.shared;
+        let SharedLog { array, shape, .. } = &*self.shared;
         self.await_readers();
         array.wipe(shape.slot_of(band), &[row..shape.rows_of(band).end])
     }
@@ -447,7 +444,7 @@ impl Log {
         // Or their old blocks would later be counted out of their next use.
         self.account_all()?;
         self.await_readers();
-        let Shared { array, shape, .. } = &*self.shared;
+        let SharedLog { array, shape, .. } = &*self.shared;
         bands.sort_unstable();
         for bands in bands.chunk_by(|a, b| shape.slot_of(*a) == shape.slot_of(*b)) {
             array.wipe(

@@ -10,7 +10,7 @@ use super::map::{LayerId, Marks, Target};
 use super::raz::{self, NodeSlots};
 use super::record::{Point, Position};
 use super::shape::{BandId, RazBlock, Shape};
-use super::shared::{Roots, Shared};
+use super::shared::{Roots, SharedLog};
 use crate::base::{
     BLOCK_BYTES, Block, BrokenLog, Error, Result, Shortage, Slot, Wait, ZERO_BLOCK, runs,
 };
@@ -47,13 +47,13 @@ impl Kind for Annex {
 }
 
 /// Whole rows, since those need nothing read.
-fn sealed_rows(shared: &Shared, body: &impl Kind) -> Vec<Block> {
+fn sealed_rows(shared: &SharedLog, body: &impl Kind) -> Vec<Block> {
     let mut bytes = store::seal(shared.array.stamp(), body);
     bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES * shared.shape.width() as usize), 0);
     bytes.as_chunks().0.to_vec()
 }
 
-fn read_block(Shared { array, shape, .. }: &Shared, place: RazBlock) -> Result<Block> {
+fn read_block(SharedLog { array, shape, .. }: &SharedLog, place: RazBlock) -> Result<Block> {
     let mut block = [ZERO_BLOCK];
     let at = shape.raz_address(place);
     match array.reader().read(at, &mut block, Wait::Yes) {
@@ -63,7 +63,7 @@ fn read_block(Shared { array, shape, .. }: &Shared, place: RazBlock) -> Result<B
 }
 
 /// None if it is torn, or another array's.
-fn unseal<T: Kind>(shared: &Shared, blocks: &[Block]) -> Result<Option<T>> {
+fn unseal<T: Kind>(shared: &SharedLog, blocks: &[Block]) -> Result<Option<T>> {
     match store::unseal::<T>(blocks.as_flattened()) {
         Ok(sealed) => Ok((sealed.array == shared.array.id()).then_some(sealed.body)),
         Err(SealError::Damaged) => Ok(None),
@@ -91,16 +91,16 @@ impl Manifest {
 
     /// Writes one copy and then the other, so that either is enough at any time. Until then, the
     /// manifest that it replaces needs the places that are `taken`.
-    pub fn write(&mut self, shared: &Shared, taken: &NodeSlots) -> Result<()> {
+    pub fn write(&mut self, shared: &SharedLog, taken: &NodeSlots) -> Result<()> {
         self.write_copies(shared, shared.array.catalog().root_set(), [0, 1], taken)
     }
 
     /// Writes again a manifest that was read from `source`, which may have come from the replica.
     /// If its set is offline, it moves to another.
-    pub fn restore(&mut self, shared: &Shared, source: u64) -> Result<()> {
+    pub fn restore(&mut self, shared: &SharedLog, source: u64) -> Result<()> {
         let home = shared.array.catalog().root_set();
         let nodes = NodeSlots::from_bytes(self.slots.clone());
-        let Shared { array, shape, .. } = shared;
+        let SharedLog { array, shape, .. } = shared;
         let is_online = |slot| {
             !shape.sets_of(&shape.manifest_area(slot)).any(|at| array.health().is_offline(at))
         };
@@ -124,7 +124,7 @@ impl Manifest {
 
     fn write_copies(
         &mut self,
-        shared: &Shared,
+        shared: &SharedLog,
         slot: Slot,
         order: [u64; 2],
         taken: &NodeSlots,
@@ -159,7 +159,7 @@ impl Manifest {
     }
 
     /// The newest manifest, and the copy that it comes from.
-    pub fn read(shared: &Shared) -> Result<(Self, u64)> {
+    pub fn read(shared: &SharedLog) -> Result<(Self, u64)> {
         // The first copy is written first, so it is never the older.
         let copies = [0, 1].map(|copy| Self::read_copy(shared, copy));
         let is_fatal = |error: &&Error| !error.is_beyond_parity();
@@ -175,8 +175,8 @@ impl Manifest {
         }
     }
 
-    fn read_copy(shared: &Shared, copy: u64) -> Result<Option<Self>> {
-        let Shared { array, shape, .. } = shared;
+    fn read_copy(shared: &SharedLog, copy: u64) -> Result<Option<Self>> {
+        let SharedLog { array, shape, .. } = shared;
         let start =
             shape.manifest_area(array.catalog().root_set()).start.0 + copy * shape.manifest_blocks;
         let mut blocks = vec![read_block(shared, RazBlock(start))?];

@@ -4,7 +4,7 @@
 
 use super::log::Log;
 use super::map::{LayerId, Span, Target, gaps, overlapping};
-use super::shared::Shared;
+use super::shared::SharedLog;
 use crate::base::{Result, VolumeBlock, Wait};
 
 /// Spans that a merge moves in one step.
@@ -19,20 +19,20 @@ pub struct Merger {
 }
 
 /// The lowest layer that is to be merged away: its place in the stack, and its id.
-fn next_layer(shared: &Shared) -> Option<(usize, LayerId)> {
+fn next_layer(shared: &SharedLog) -> Option<(usize, LayerId)> {
     let map = shared.map.read();
     map.merging().map(|index| (index, map.layers[index].id()))
 }
 
 impl Merger {
     /// Whether a layer has been merged away, and waits only for a checkpoint to drop it.
-    pub fn has_finished_layer(&self, shared: &Shared) -> bool {
+    pub fn has_finished_layer(&self, shared: &SharedLog) -> bool {
         let end = VolumeBlock(shared.shape.exported_blocks);
         next_layer(shared).is_some_and(|(_, id)| self.merged == (id, end))
     }
 
     /// Whether a checkpoint must come before the next step.
-    pub fn needs_checkpoint(&self, shared: &Shared) -> bool {
+    pub fn needs_checkpoint(&self, shared: &SharedLog) -> bool {
         // A gap that an unlogged step has left in one layer must not be filled from another, since
         // a replay of the cleaner's records would not find it a gap.
         let next = next_layer(shared).map(|(_, id)| id);

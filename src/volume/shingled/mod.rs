@@ -12,7 +12,7 @@
 mod bands;
 mod checkpoint;
 mod clean;
-
+mod handle;
 mod log;
 mod manifest;
 mod map;
@@ -32,23 +32,23 @@ mod writer;
 
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Weak};
 
 use crossbeam::atomic::AtomicCell;
-use parking_lot::{Mutex, MutexGuard, RwLock};
+use parking_lot::Mutex;
 
-use log::Log;
+use handle::LogHandle;
 pub use manifest::Manifest;
 pub use map::Marks;
-use map::{Map, Nodes, Top};
+use map::Top;
+use read::MapReader;
 use receipt::LogReceipt;
 use record::Body;
-use recover::LogReplay;
 pub use shape::{Shape, Tuning};
-use shared::{Shared, Totals};
-use writer::{Usage, Writer};
+use shared::SharedLog;
+use writer::LogWriter;
 
 use crate::array::Array;
 use crate::base::{
@@ -63,43 +63,16 @@ use crate::volume::{
 const IDLE_STEPS: u32 = 10;
 
 pub struct Shingled {
-    this: Weak<Self>,
     array: Arc<Array>,
     /// That with which the array was made.
     first_shape: Shape,
-    nodes: Arc<Nodes>,
-    map: Arc<RwLock<Map>>,
-    receipt: Arc<LogReceipt>,
-    totals: Arc<Totals>,
-    /// Locked by the log's one writer.
-    log: Mutex<LogState>,
-    /// For readers, who take no turn at the log.
-    map_state: AtomicCell<MapState>,
+    log: Arc<LogHandle>,
+    drive: MapReader,
     /// Whom the top layer is being written for. One that a crash has left of a receive is nobody's.
     owner: AtomicCell<Owner>,
-    /// As the writer last left it.
-    usage: Mutex<Option<Usage>>,
     /// What refused the last write, if only the operator can end that.
     shortage: Mutex<Option<Shortage>>,
     idle_steps: AtomicU32,
-}
-
-#[derive(Default)]
-enum LogState {
-    /// It has not been read since the start, or since the last failure.
-    #[default]
-    Unread,
-    /// Readers have been shown this replay, which is still to be made good on the discs. Reading the
-    /// log again could end it elsewhere.
-    Unrepaired(Box<LogReplay>),
-    Writable(Box<Writer>),
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum MapState {
-    /// Only a recovery can tell what the drive holds.
-    Unknown,
-    Current,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -112,136 +85,30 @@ impl Shingled {
     /// Reads nothing yet, since the array may be offline.
     pub fn new(array: Arc<Array>, shape: Shape, controller: &Path) -> Arc<Self> {
         let receipt = Arc::new(LogReceipt::new(array.clone(), controller));
-        Self::with_receipt(array, shape, receipt)
-    }
-
-    fn with_receipt(array: Arc<Array>, shape: Shape, receipt: Arc<LogReceipt>) -> Arc<Self> {
-        Arc::new_cyclic(|this| Self {
-            this: this.clone(),
-            nodes: Nodes::new(array.clone()).into(),
+        let log = LogHandle::new(SharedLog::new(array.clone(), shape, receipt));
+        Arc::new(Self {
             array,
             first_shape: shape,
-            map: Arc::default(),
-            receipt,
-            totals: Arc::default(),
-            log: Mutex::default(),
-            map_state: MapState::Unknown.into(),
+            drive: MapReader::new(log.clone(), Top::Drive),
+            log,
             owner: Owner::Drive.into(),
-            usage: Mutex::default(),
             shortage: Mutex::default(),
             idle_steps: 0.into(),
         })
-    }
-
-    fn shape(&self) -> Shape {
-        self.first_shape.with_slots(self.array.geometry().slots)
-    }
-
-    /// What a new writer works on.
-    fn share(&self) -> Arc<Shared> {
-        Arc::new(Shared {
-            array: self.array.clone(),
-            shape: self.shape(),
-            nodes: self.nodes.clone(),
-            map: self.map.clone(),
-            receipt: self.receipt.clone(),
-            totals: self.totals.clone(),
-        })
-    }
-
-    /// Makes sure that there is a map to read from.
-    fn load(&self, wait: Wait) -> Result<()> {
-        let loaded = || self.map_state.load() == MapState::Current;
-        match wait {
-            _ if loaded() => Ok(()),
-            Wait::No => Err(Error::WouldWait),
-            // A full disk keeps the log from being healed, but not from being read.
-            Wait::Yes => {
-                self.write(|_| Ok(())).or_else(|error| if loaded() { Ok(()) } else { Err(error) })
-            }
-        }
-    }
-
-    /// Runs `work` as the log's writer.
-    fn write<R>(&self, work: impl FnOnce(&mut Writer) -> Result<R>) -> Result<R> {
-        let mut guard = self.log.lock();
-        let mut writer = match std::mem::take(&mut *guard) {
-            LogState::Writable(writer) if !writer.is_outdated() => writer,
-            LogState::Writable(_) | LogState::Unread => self.recover(&mut guard)?,
-            unrepaired => {
-                *guard = unrepaired;
-                self.recover(&mut guard)?
-            }
-        };
-        let result = work(&mut writer);
-        self.publish(&writer);
-        if result.is_ok() {
-            *guard = LogState::Writable(writer);
-        }
-        // The cleaner asks again at once, and must not keep a writer out.
-        MutexGuard::unlock_fair(guard);
-        result
-    }
-
-    /// The same for work that leads to free space, and so must go on when the host's disk is full.
-    fn write_to_free<R>(&self, work: impl Fn(&mut Writer) -> Result<R>) -> Result<R> {
-        self.array.reserve().lend(|| self.write(&work))
-    }
-
-    fn recover(&self, state: &mut LogState) -> Result<Box<Writer>> {
-        // With too few libraries, the labels cannot say whether the replica is current.
-        self.array.health().admit(Range::default())?;
-        let shared = self.share();
-        let (mut replay, was_shown) = match std::mem::take(state) {
-            LogState::Unrepaired(replay) => (replay, true),
-            _ => (LogReplay::read(&shared)?.into(), false),
-        };
-        let mut log = replay.apply(&shared);
-        let mut repaired = replay.repair(&mut log);
-        if matches!(repaired, Err(Error::NoSpace(_)))
-            && !was_shown
-            && replay.drop_torn_records(&shared).unwrap_or(false)
-        {
-            log = replay.apply(&shared);
-            repaired = replay.repair(&mut log);
-        }
-        self.map_state.store(MapState::Current);
-        let mut writer = Writer::new(log, replay.manifest());
-        self.publish(&writer);
-        if let Err(error) = repaired {
-            *state = LogState::Unrepaired(replay);
-            return Err(error);
-        }
-        self.array.loss_policy().end_recovery();
-        writer.reclaim_if_short()?;
-        writer.leave_offline_sets().map(|()| writer.into())
-    }
-
-    /// The log as it can be read now, apart from the one that serves. It must not be written.
-    fn preview(&self) -> Result<(Arc<Self>, Log)> {
-        let apart = Self::with_receipt(self.array.clone(), self.first_shape, self.receipt.clone());
-        let shared = apart.share();
-        let log = LogReplay::read(&shared)?.apply(&shared);
-        apart.map_state.store(MapState::Current);
-        Ok((apart, log))
-    }
-
-    fn publish(&self, writer: &Writer) {
-        *self.usage.lock() = Some(writer.usage());
     }
 }
 
 impl BlockReader for Shingled {
     fn blocks(&self) -> u64 {
-        self.shape().exported_blocks
+        self.drive.blocks()
     }
 
     fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
-        self.read_from(Top::Drive, first, out, wait)
+        self.drive.read(first, out, wait)
     }
 
     fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
-        self.extents_of(Top::Drive, blocks)
+        self.drive.extents(blocks)
     }
 
     fn changes(
@@ -249,12 +116,14 @@ impl BlockReader for Shingled {
         since: Option<&SnapshotId>,
         blocks: Range<VolumeBlock>,
     ) -> Result<Difference> {
-        self.changes_in(Top::Drive, since, blocks)
+        self.drive.changes(since, blocks)
     }
 
     fn owners(&self, lost: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
-        match self.owners_in(Top::Drive, lost) {
-            Err(Error::Offline { .. }) => self.preview()?.0.owners_in(Top::Drive, lost),
+        match self.drive.owners(lost) {
+            Err(Error::Offline { .. }) => {
+                MapReader::new(self.log.preview()?.0, Top::Drive).owners(lost)
+            }
             other => other,
         }
     }
@@ -266,7 +135,7 @@ impl Layout for Shingled {
     }
 
     fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.discard_in(Top::Drive, &[blocks])
+        self.discard_in(&self.drive, &[blocks])
     }
 
     fn admit(&self, _: Range<VolumeBlock>) -> Result<()> {
@@ -288,29 +157,26 @@ impl Layout for Shingled {
 
 impl LayoutAdmin for Shingled {
     fn start(&self) -> Result<()> {
-        self.load(Wait::Yes)?;
+        self.log.load(Wait::Yes)?;
         if !self.array.replica().is_current() {
             // `maintain` goes on with it, and reports a failure.
-            let _ = self.write(Writer::fill_replica);
+            let _ = self.log.write(LogWriter::fill_replica);
         }
         Ok(())
     }
 
     fn locate(&self, block: VolumeBlock) -> Result<Option<ArrayBlock>> {
         let spans =
-            self.view(Top::Drive, block..block + 1, 1, Wait::Yes)?.spans(&self.nodes, Wait::Yes)?;
+            self.drive.view(block..block + 1, 1, Wait::Yes)?.spans(self.log.nodes(), Wait::Yes)?;
         Ok(spans.first().and_then(|span| span.target.stored()))
     }
 
     fn unused_rows(&self, slot: Slot) -> Vec<Range<Row>> {
-        if let LogState::Writable(writer) = &*self.log.lock() {
-            return writer.log().unused_rows(slot);
-        }
-        self.preview().map(|(_, log)| log.unused_rows(slot)).unwrap_or_default()
+        self.log.unused_rows(slot)
     }
 
     fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.write(|writer| {
+        self.log.write(|writer| {
             writer.enter(Top::Drive)?;
             writer.record(Body::Lost(blocks))
         })
@@ -318,25 +184,20 @@ impl LayoutAdmin for Shingled {
 
     fn salvage(&self) -> Result<Vec<String>> {
         // What is listed as lost must not depend on the cache.
-        self.nodes.forget_all();
-        let note = match self.write(|_| Ok(())) {
-            Err(Error::BrokenLog(_)) => {
-                let _writer = self.log.lock();
-                let kept = salvage::restart(&self.share())?;
-                self.nodes.forget_all();
-                Some(Snapshot::salvage_note(kept.as_ref()))
-            }
+        self.log.nodes().forget_all();
+        let note = match self.log.write(|_| Ok(())) {
+            Err(Error::BrokenLog(_)) => Some(Snapshot::salvage_note(self.log.restart()?.as_ref())),
             other => other.map(|()| None)?,
         };
-        self.write(Writer::finish_salvage)?;
+        self.log.write(LogWriter::finish_salvage)?;
         Ok(Vec::from_iter(note))
     }
 
     fn space(&self) -> Option<Space> {
-        let usage = (*self.usage.lock())?;
-        let shape = self.shape();
+        let usage = self.log.usage()?;
+        let shape = self.log.shape();
         let used = usage.live_blocks.saturating_sub(usage.leaves);
-        let most = match self.map.read().layers.len() {
+        let most = match self.log.map().layers.len() {
             1 => shape.exported_blocks,
             _ => shape.capacity_blocks.saturating_sub(usage.leaves),
         };
@@ -351,7 +212,7 @@ impl LayoutAdmin for Shingled {
             let _ = array.reserve().hold();
         }
         let idle = self.idle_steps.load(Relaxed) >= IDLE_STEPS;
-        let worked = self.write_to_free(|writer| {
+        let worked = self.log.write_to_free(|writer| {
             if self.owner.load() == Owner::Drive {
                 writer.enter(Top::Drive)?;
             }
@@ -366,8 +227,8 @@ impl LayoutAdmin for Shingled {
     }
 
     fn report(&self) -> Vec<Section> {
-        let Self { array, totals, map, .. } = self;
-        let shape = self.shape();
+        let (array, totals) = (&self.array, self.log.totals());
+        let shape = self.log.shape();
         let blocks = |count| Figure::Bytes(bytes_in(count));
         let counters = &array.env().counters;
         let mut figures = vec![
@@ -377,9 +238,8 @@ impl LayoutAdmin for Shingled {
             ("band_bytes", blocks(shape.band_blocks())),
             ("capacity_gain", Figure::Ratio(shape.capacity_gain())),
         ];
-        if let Some(usage) = *self.usage.lock() {
-            let snapshots =
-                map.read().layers.iter().filter(|layer| layer.snapshot.is_some()).count();
+        if let Some(usage) = self.log.usage() {
+            let snapshots = self.log.map().snapshots().count();
             let data_share = shape.width() as f64 / shape.geometry.libraries().len() as f64;
             let host_bytes = counters.host_bytes_written.get();
             let amplification = if host_bytes == 0 {
@@ -406,6 +266,6 @@ impl LayoutAdmin for Shingled {
     }
 
     fn close(&self) -> Result<()> {
-        self.write(Writer::checkpoint)
+        self.log.write(LogWriter::checkpoint)
     }
 }

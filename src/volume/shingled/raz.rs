@@ -7,7 +7,7 @@ use std::ops::Range;
 use bitvec::prelude::{BitVec, Lsb0};
 
 use super::shape::{RazBlock, Shape};
-use super::shared::Shared;
+use super::shared::SharedLog;
 use crate::base::{Block, Result};
 
 /// Which places for inner nodes are taken.
@@ -28,8 +28,8 @@ impl NodeSlots {
     }
 
     /// The places that can be written, lowest first, so that the nodes gather on the first set.
-    pub fn free(&self, shared: &Shared) -> impl Iterator<Item = RazBlock> {
-        let Shared { array, shape, .. } = shared;
+    pub fn free(&self, shared: &SharedLog) -> impl Iterator<Item = RazBlock> {
+        let SharedLog { array, shape, .. } = shared;
         let manifest = shape.manifest_area(array.catalog().root_set());
         let offline = array.health().offline_sets();
         let free = self.0.iter_zeros().chain(self.0.len()..).map(|slot| shape.node_place(slot));
@@ -40,7 +40,7 @@ impl NodeSlots {
     }
 
     /// Takes the first of those that is not among the ascending `held`.
-    pub fn take(&mut self, shared: &Shared, held: &[RazBlock]) -> Option<RazBlock> {
+    pub fn take(&mut self, shared: &SharedLog, held: &[RazBlock]) -> Option<RazBlock> {
         let block = self.free(shared).find(|block| held.binary_search(block).is_err());
         let block = block.filter(|_| self.taken() < shared.shape.nodes)?;
         let slot = shared.shape.node_slot(block)?;
@@ -64,7 +64,7 @@ impl NodeSlots {
     }
 }
 
-pub fn write(shared: &Shared, blocks: impl Iterator<Item = (RazBlock, Block)>) -> Result<()> {
+pub fn write(shared: &SharedLog, blocks: impl Iterator<Item = (RazBlock, Block)>) -> Result<()> {
     let blocks: Vec<_> = blocks.map(|(at, block)| (shared.shape.raz_address(at), block)).collect();
     let mut blocks: Vec<_> = blocks.iter().map(|(at, block)| (*at, block)).collect();
     blocks.sort_unstable_by_key(|(at, _)| *at);

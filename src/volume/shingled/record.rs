@@ -1,4 +1,7 @@
 //! The records of the log. Each is a header block and then its content, in whole rows of one band.
+//!
+//! A record takes whole rows, so that its parity is written once and never read. Its blocks fill
+//! them in the array's own order, so that a long record is laid out in ordinary stripe units.
 
 use std::ops::Range;
 
@@ -8,9 +11,9 @@ use super::bands::{Age, Stream};
 use super::map::{LayerId, Span, Target};
 use super::shape::{BandId, Shape};
 use crate::array::Array;
-use crate::base::{ArrayBlock, Error, Result, Row, VolumeBlock, ZERO_BLOCK};
+use crate::base::{ArrayBlock, Error, Place, Result, Row, VolumeBlock, ZERO_BLOCK, cut, runs};
 use crate::store::{self, Kind, Plain};
-use crate::volume::{Snapshot, record_rows};
+use crate::volume::Snapshot;
 
 /// So many runs, or holes, fit in a header, however large their numbers.
 pub const MAX_RUNS: usize = 350;
@@ -95,9 +98,23 @@ impl Position {
         self.row..shape.rows_of(self.band).end
     }
 
-    /// Where the first `blocks` of a record here lie, header included.
+    /// Where the first `blocks` of a record here lie, header included, as ascending runs.
     pub fn runs(&self, shape: &Shape, blocks: u64) -> Vec<Range<ArrayBlock>> {
-        record_rows::runs_from(&shape.geometry, shape.slot_of(self.band), self.row, blocks)
+        let (geometry, slot) = (&shape.geometry, shape.slot_of(self.band));
+        let mut runs = Vec::new();
+        let mut left = blocks;
+        for rows in cut(self.row.0..self.row.0 + blocks.div_ceil(shape.width()), geometry.unit_rows)
+        {
+            for library in geometry.data().iter() {
+                let start = geometry.block(Place { slot, library, row: Row(rows.start) });
+                let count = left.min(rows.end - rows.start);
+                if count > 0 {
+                    runs::push(&mut runs, start..start + count);
+                }
+                left -= count;
+            }
+        }
+        runs
     }
 
     pub fn header_block(&self, shape: &Shape) -> ArrayBlock {
@@ -144,7 +161,7 @@ impl BandRecord {
     }
 
     pub fn rows(&self, shape: &Shape) -> u64 {
-        record_rows::rows_for(&shape.geometry, self.blocks())
+        self.blocks().div_ceil(shape.width())
     }
 
     /// Where the content of a record at `position` lies.

@@ -15,7 +15,7 @@ use super::bands::Stream;
 use super::log::Log;
 use super::manifest::Manifest;
 use super::record::{BandRecord, HeaderRead, LogSequence, Position};
-use super::shared::Shared;
+use super::shared::SharedLog;
 use crate::array::AppendState;
 use crate::base::{ArrayBlock, Block, BrokenLog, Error, Result, ZERO_BLOCK, runs};
 use crate::store;
@@ -34,7 +34,7 @@ pub struct LogReplay {
 }
 
 impl LogReplay {
-    pub fn read(shared: &Shared) -> Result<Self> {
+    pub fn read(shared: &SharedLog) -> Result<Self> {
         let (manifest, source) = Manifest::read(shared)?;
         if !manifest.is_open() {
             return Err(Error::BrokenLog(BrokenLog::Manifest));
@@ -71,7 +71,7 @@ impl LogReplay {
 
     /// For a host with no room to write the last batch again: keeps only those of its records that
     /// need no writing. Says whether there was such a batch.
-    pub fn drop_torn_records(&mut self, shared: &Shared) -> Result<bool> {
+    pub fn drop_torn_records(&mut self, shared: &SharedLog) -> Result<bool> {
         if self.tail.as_ref().is_none_or(Vec::is_empty) {
             return Ok(false);
         }
@@ -89,7 +89,7 @@ impl LogReplay {
     }
 
     /// Builds the map and the log. Readers have the new map from here on.
-    pub fn apply(&self, shared: &Arc<Shared>) -> Log {
+    pub fn apply(&self, shared: &Arc<SharedLog>) -> Log {
         // Replayed apart, so that no reader sees the map as it was at the checkpoint.
         let apart = shared.apart(self.manifest.layers.clone(), self.manifest.marks.clone());
         let mut log = Log::new(apart, &self.manifest);
@@ -105,7 +105,7 @@ impl LogReplay {
     /// Protects the last batch, and wipes whatever a torn one may have left.
     pub fn repair(&mut self, log: &mut Log) -> Result<()> {
         let shared = log.shared().clone();
-        let Shared { array, shape, .. } = &*shared;
+        let SharedLog { array, shape, .. } = &*shared;
         log.await_readers();
         log.note_offline_sets();
         if !array.catalog().written().is_empty() {
@@ -133,7 +133,7 @@ impl LogReplay {
     }
 
     fn protect_last_batch(&self, log: &Log) -> Result<()> {
-        let Shared { array, shape, .. } = &**log.shared();
+        let SharedLog { array, shape, .. } = &**log.shared();
         let Some((last, record)) = self.records.last() else { return Ok(()) };
         let batch = self.records.iter().filter(|(_, earlier)| earlier.batch == record.batch);
         let rows = runs::merged(batch.clone().map(|(position, _)| position.remaining_rows(shape)));
@@ -165,7 +165,7 @@ fn start_of_last_batch(records: &[(Position, BandRecord)]) -> usize {
 }
 
 /// How many records make a batch that the log can have written: in one set, and one transaction.
-fn plausible_records(shared: &Shared, batch: &[(Position, BandRecord)]) -> usize {
+fn plausible_records(shared: &SharedLog, batch: &[(Position, BandRecord)]) -> usize {
     let shape = &shared.shape;
     let mut rows = 0;
     let fits = |(position, record): &&(Position, BandRecord)| {
@@ -176,14 +176,14 @@ fn plausible_records(shared: &Shared, batch: &[(Position, BandRecord)]) -> usize
     batch.iter().take_while(fits).count()
 }
 
-fn examine(shared: &Shared, records: &[(Position, BandRecord)]) -> Result<AppendState> {
+fn examine(shared: &SharedLog, records: &[(Position, BandRecord)]) -> Result<AppendState> {
     let runs =
         records.iter().flat_map(|(position, record)| position.runs(&shared.shape, record.blocks()));
     shared.array.examine_append(&runs.flat_map(|run| runs::each(&run)).collect::<Vec<_>>())
 }
 
 /// Whether a crash cut a batch short, of which some block has failed to be read with `error`.
-fn is_torn(shared: &Shared, batch: &[(Position, BandRecord)], error: Error) -> Result<bool> {
+fn is_torn(shared: &SharedLog, batch: &[(Position, BandRecord)], error: Error) -> Result<bool> {
     match examine(shared, batch)? {
         AppendState::Torn => Ok(true),
         AppendState::Whole | AppendState::Damaged => Ok(false),
@@ -193,7 +193,7 @@ fn is_torn(shared: &Shared, batch: &[(Position, BandRecord)], error: Error) -> R
 
 /// The same for a header that cannot be read. Which other blocks of its row should have been
 /// written is not known, so it is also torn if nothing else is wrong.
-fn is_header_torn(shared: &Shared, head: Position, error: &Error) -> Result<bool> {
+fn is_header_torn(shared: &SharedLog, head: Position, error: &Error) -> Result<bool> {
     Ok(match shared.array.examine_append(&[head.header_block(&shared.shape)])? {
         AppendState::Torn => true,
         AppendState::Whole => !error.is_read_error(),
@@ -204,11 +204,11 @@ fn is_header_torn(shared: &Shared, head: Position, error: &Error) -> Result<bool
 /// The records since the manifest. Each lies at the head of its stream. Those before `synced` are
 /// known to have been written whole.
 fn read_chain(
-    shared: &Shared,
+    shared: &SharedLog,
     manifest: &Manifest,
     synced: LogSequence,
 ) -> Result<Vec<(Position, BandRecord)>> {
-    let Shared { array, shape, .. } = shared;
+    let SharedLog { array, shape, .. } = shared;
     let mut heads = manifest.heads;
     let mut sequence = manifest.point.sequence;
     let mut headers =
@@ -263,8 +263,8 @@ fn read_chain(
 
 /// Where the record after an unreadable one can be: further on in its band, or at the start of a
 /// band up to the first that has been free all along.
-fn places_after(shared: &Shared, manifest: &Manifest, head: Position) -> Result<Vec<Position>> {
-    let Shared { array, shape, .. } = shared;
+fn places_after(shared: &SharedLog, manifest: &Manifest, head: Position) -> Result<Vec<Position>> {
+    let SharedLog { array, shape, .. } = shared;
     let mut places: Vec<_> = places_in_band(shared, head).collect();
     for band in shape.bands_after(head.band).take(SEARCHED_BANDS) {
         let start = Position::start_of(shape, band);
@@ -277,14 +277,14 @@ fn places_after(shared: &Shared, manifest: &Manifest, head: Position) -> Result<
     Ok(places)
 }
 
-fn places_in_band(shared: &Shared, head: Position) -> impl Iterator<Item = Position> {
+fn places_in_band(shared: &SharedLog, head: Position) -> impl Iterator<Item = Position> {
     let rows = runs::each(&head.remaining_rows(&shared.shape));
     rows.take(2 * shared.array.transaction_rows() as usize).map(move |row| Position { row, ..head })
 }
 
 /// Whether the discs cannot show what is at `head`, and the replica has a later batch beyond it.
-fn goes_on_in_replica(shared: &Shared, head: Position, sequence: LogSequence) -> bool {
-    let Shared { array, shape, .. } = shared;
+fn goes_on_in_replica(shared: &SharedLog, head: Position, sequence: LogSequence) -> bool {
+    let SharedLog { array, shape, .. } = shared;
     let bands = shape.bands_after(head.band).take(SEARCHED_BANDS);
     !matches!(head.read(array, shape), Ok(HeaderRead::Blank))
         && places_in_band(shared, head)
@@ -294,7 +294,7 @@ fn goes_on_in_replica(shared: &Shared, head: Position, sequence: LogSequence) ->
 }
 
 fn leads_to_later_batch(
-    shared: &Shared,
+    shared: &SharedLog,
     mut position: Position,
     sequence: LogSequence,
 ) -> Result<bool> {
@@ -310,7 +310,7 @@ fn leads_to_later_batch(
 }
 
 fn read_whole(
-    shared: &Shared,
+    shared: &SharedLog,
     position: Position,
     record: &BandRecord,
 ) -> Result<Vec<(ArrayBlock, Block)>> {

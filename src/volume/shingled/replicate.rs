@@ -1,7 +1,7 @@
 //! Filling a new replica with the trees. From then on each write of metadata keeps it current.
 
 use super::map::{LayerId, Tree};
-use super::shared::Shared;
+use super::shared::SharedLog;
 use crate::base::{ArrayBlock, Error, Result, VolumeBlock, Wait, ZERO_BLOCK};
 
 /// The leaves that one step copies.
@@ -16,7 +16,7 @@ pub struct ReplicaFill {
 
 impl ReplicaFill {
     /// Copies some more nodes, and returns what is left to do.
-    pub fn step(mut self, shared: &Shared) -> Result<Option<Self>> {
+    pub fn step(mut self, shared: &SharedLog) -> Result<Option<Self>> {
         let mut nodes = Vec::new();
         let mut leaves = 0;
         while let Some(tree) = self.next_tree(shared).filter(|_| leaves < STEP_LEAVES) {
@@ -41,7 +41,7 @@ impl ReplicaFill {
         Ok(None)
     }
 
-    fn next_tree(&mut self, shared: &Shared) -> Option<Tree> {
+    fn next_tree(&mut self, shared: &SharedLog) -> Option<Tree> {
         let tree = shared.map.read().layers.iter().find(|it| it.id() >= self.layer)?.tree.clone();
         if tree.layer != self.layer {
             *self = Self { layer: tree.layer, from: VolumeBlock(0) };
@@ -50,7 +50,7 @@ impl ReplicaFill {
     }
 }
 
-fn copy(shared: &Shared, mut nodes: Vec<ArrayBlock>) -> Result<()> {
+fn copy(shared: &SharedLog, mut nodes: Vec<ArrayBlock>) -> Result<()> {
     nodes.sort_unstable();
     let mut copies = Vec::new();
     for at in nodes {

@@ -10,8 +10,8 @@ use super::map::{LayerId, Span, Target};
 use super::raz::NodeSlots;
 use super::record::{HeaderRead, LogSequence, Position};
 use super::shape::BandId;
-use super::shared::Shared;
-use super::writer::Writer;
+use super::shared::SharedLog;
+use super::writer::LogWriter;
 use crate::base::{Error, Result, Row, runs};
 use crate::volume::Snapshot;
 
@@ -20,7 +20,7 @@ const SEQUENCE_LEAP: u64 = 1 << 32;
 
 /// Starts a log that cannot be replayed again, with every block lost. Returns the snapshot that
 /// keeps the drive as it was at the last checkpoint, if that can be read.
-pub fn restart(shared: &Arc<Shared>) -> Result<Option<Snapshot>> {
+pub fn restart(shared: &Arc<SharedLog>) -> Result<Option<Snapshot>> {
     let mut manifest = match Manifest::read(shared) {
         Ok((manifest, _)) => manifest,
         Err(Error::BrokenLog(_)) => {
@@ -72,13 +72,13 @@ pub fn restart(shared: &Arc<Shared>) -> Result<Option<Snapshot>> {
     log.change(top, vec![apart.root(Target::LOST)]);
     shared.array.logbook().note_loss_in_map();
     shared.array.logbook().save();
-    Writer::new(log, manifest).finish_salvage().map(|()| kept)
+    LogWriter::new(log, manifest).finish_salvage().map(|()| kept)
 }
 
 /// For each band in use, the rows that still hold what they did before `sequence`. The cleaner may
 /// have wiped its end since then, or all of it, and the log may have filled it again.
 fn intact_rows(log: &Log, sequence: LogSequence) -> Result<BTreeMap<BandId, Range<Row>>> {
-    let Shared { array, shape, .. } = &**log.shared();
+    let SharedLog { array, shape, .. } = &**log.shared();
     let mut intact = BTreeMap::new();
     for (band, _) in log.bands().used() {
         let rows = shape.rows_of(band);

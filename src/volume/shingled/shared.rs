@@ -17,7 +17,8 @@ const SCAN_SPANS: usize = 4096;
 /// The layers as a manifest has them, oldest first.
 pub type Roots = Vec<(LayerId, Target, Option<Snapshot>)>;
 
-pub struct Shared {
+#[derive(Clone)]
+pub struct SharedLog {
     pub array: Arc<Array>,
     /// A writer keeps its shape. Once the array has grown, another takes its place.
     pub shape: Shape,
@@ -36,18 +37,21 @@ pub struct Totals {
     pub checkpoints: Counter,
 }
 
-impl Shared {
+impl SharedLog {
+    pub fn new(array: Arc<Array>, shape: Shape, receipt: Arc<LogReceipt>) -> Self {
+        let nodes = Nodes::new(array.clone()).into();
+        Self { array, shape, nodes, map: Arc::default(), receipt, totals: Arc::default() }
+    }
+
+    /// The same log, of which nothing has been read.
+    pub fn unread(&self) -> Self {
+        Self::new(self.array.clone(), self.shape, self.receipt.clone())
+    }
+
     /// The same with a map of its own, which no reader sees.
     pub fn apart(&self, roots: Roots, marks: Marks) -> Arc<Self> {
         let map = Map { layers: self.layers(roots, &marks), marks, ..Map::default() };
-        Arc::new(Self {
-            array: self.array.clone(),
-            shape: self.shape,
-            nodes: Nodes::new(self.array.clone()).into(),
-            map: Arc::new(map.into()),
-            receipt: self.receipt.clone(),
-            totals: Arc::default(),
-        })
+        Arc::new(Self { map: Arc::new(map.into()), ..self.unread() })
     }
 
     pub fn root(&self, target: Target) -> Span {
@@ -63,8 +67,8 @@ impl Shared {
         roots.into_iter().map(layer).collect()
     }
 
-    /// Visits every extent of every layer, and then with `true` the pointer to every node. The
-    /// caller keeps the log from changing meanwhile.
+    /// Visits every extent of every layer, and then with `true` every node, as one block at its low
+    /// fence. The caller keeps the log from changing meanwhile.
     pub fn scan(&self, visit: impl FnMut(LayerId, &Span, bool)) -> Result<()> {
         self.scan_from(0, visit)
     }
@@ -81,14 +85,14 @@ impl Shared {
             let mut from = all.start;
             while from < all.end {
                 let mut view = self.map.read().view(index..index + 1, from..all.end, SCAN_SPANS);
-                view.limit(&self.nodes, SCAN_SPANS)?;
-                view.spans(&self.nodes, Wait::Yes)?
+                view.first_spans(&self.nodes, SCAN_SPANS)?
                     .iter()
                     .for_each(|span| visit(tree.layer, span, false));
                 from = view.blocks.end;
             }
             tree.walk(&self.nodes, &all, Wait::Yes, &mut |pointer, _| {
-                visit(tree.layer, pointer, true);
+                let low = pointer.blocks.start;
+                visit(tree.layer, &pointer.part(low..low + 1), true);
                 true
             })?;
         }

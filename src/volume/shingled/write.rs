@@ -5,8 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Shingled;
 use super::map::Top;
+use super::read::MapReader;
 use super::record::{Body, MAX_HOLES};
 use crate::base::{Block, Error, Extent, OrIfFull, Result, Shortage, VolumeBlock, bytes_in};
+use crate::volume::BlockReader;
 
 /// If there is no room for a batch of this size, no smaller one is tried.
 const SMALL_BATCH_BLOCKS: usize = 1024;
@@ -20,7 +22,8 @@ impl Shingled {
             // The cleaner lets garbage lie while clients write. To free it by moving blocks costs
             // more than making the batch smaller.
             let wanted = if is_small { batch.len() as u64 } else { 0 };
-            let free = || self.write_to_free(|writer| writer.free_on_host(wanted)).unwrap_or(false);
+            let free =
+                || self.log.write_to_free(|writer| writer.free_on_host(wanted)).unwrap_or(false);
             let count = self
                 .commit_batch(top, batch)
                 .or_if_full(|refusal| if free() { self.commit_batch(top, batch) } else { refusal })
@@ -40,21 +43,24 @@ impl Shingled {
         Ok(())
     }
 
-    pub(super) fn discard_in(&self, top: Top, ranges: &[Range<VolumeBlock>]) -> Result<()> {
+    pub(super) fn discard_in(
+        &self,
+        drive: &MapReader,
+        ranges: &[Range<VolumeBlock>],
+    ) -> Result<()> {
         self.idle_steps.store(0, Relaxed);
         if self.array.reserve().is_in_use() {
             // If there is room again, the cleaner need not hold back.
             let _ = self.array.reserve().hold();
         }
         ranges.chunks(MAX_HOLES).try_for_each(|ranges| {
-            self.write_to_free(|writer| {
-                writer.enter(top)?;
+            self.log.write_to_free(|writer| {
+                writer.enter(drive.top())?;
                 let mut stored = Vec::new();
                 for blocks in ranges {
                     let hole = Extent { bytes: bytes_in(blocks.end - blocks.start), stored: false };
-                    stored.extend(
-                        (self.extents_of(top, blocks.clone())? != [hole]).then(|| blocks.clone()),
-                    );
+                    stored
+                        .extend((drive.extents(blocks.clone())? != [hole]).then(|| blocks.clone()));
                 }
                 match &stored[..] {
                     [] => Ok(()),
@@ -69,7 +75,7 @@ impl Shingled {
     fn commit_batch(&self, top: Top, blocks: &[(VolumeBlock, &Block)]) -> Result<usize> {
         self.array.reserve().hold()?;
         self.idle_steps.store(0, Relaxed);
-        self.write(|writer| {
+        self.log.write(|writer| {
             writer.enter(top)?;
             match writer.next_batch(blocks.len() as u64)? as usize {
                 0 => Ok(0),

@@ -15,7 +15,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 pub use node::{Node, Nodes};
-pub use span::{Changes, Span, Target, gaps, overlapping};
+pub use span::{LayerChanges, Span, Target, gaps, overlapping};
 pub use tree::{NodeStore, Tree};
 
 use crate::base::{Result, VolumeBlock, Wait};
@@ -27,7 +27,7 @@ pub struct LayerId(pub u64);
 
 pub struct Layer {
     pub tree: Tree,
-    pub changes: Changes,
+    pub changes: LayerChanges,
     /// The snapshot that ends with this layer. Any layer but the top that has none is being merged
     /// into the next.
     pub snapshot: Option<Snapshot>,
@@ -72,7 +72,7 @@ pub struct MapView {
 
 impl Layer {
     pub fn new(id: LayerId, root: Span, snapshot: Option<Snapshot>) -> Self {
-        Self { tree: Tree { layer: id, root }, changes: Changes::default(), snapshot }
+        Self { tree: Tree { layer: id, root }, changes: LayerChanges::default(), snapshot }
     }
 
     pub fn id(&self) -> LayerId {
@@ -160,6 +160,12 @@ impl MapView {
             }
         }
         Ok(())
+    }
+
+    /// Shortens the view so, and gives the spans of what is left.
+    pub fn first_spans(&mut self, nodes: &Nodes, limit: usize) -> Result<Vec<Span>> {
+        self.limit(nodes, limit)?;
+        self.spans(nodes, Wait::Yes)
     }
 
     /// What the newest layer that has anything says of each block, in order.

@@ -109,9 +109,9 @@ pub fn overlay(lower: &[Span], upper: &[Span]) -> Vec<Span> {
 
 /// What has changed in a layer since its tree was written.
 #[derive(Default)]
-pub struct Changes(BTreeMap<VolumeBlock, (VolumeBlock, Target)>);
+pub struct LayerChanges(BTreeMap<VolumeBlock, (VolumeBlock, Target)>);
 
-impl Changes {
+impl LayerChanges {
     pub fn len(&self) -> usize {
         self.0.len()
     }
@@ -164,7 +164,7 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         let (mut tree, mut model) = (Vec::new(), vec![Target::ABSENT; 64]);
         for _ in 0..500 {
-            let mut changes = Changes::default();
+            let mut changes = LayerChanges::default();
             for _ in 0..random.u8(..6) {
                 let start = random.u64(..64);
                 let blocks =

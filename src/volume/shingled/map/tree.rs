@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::node::{Node, Nodes, SPAN_ROOM_BYTES, span_bytes};
-use super::span::{Changes, overlapping, overlay};
+use super::span::{LayerChanges, overlapping, overlay};
 use super::{LayerId, Span, Target};
 use crate::base::{ArrayBlock, Result, VolumeBlock, Wait};
 
@@ -83,7 +83,7 @@ impl Tree {
     pub fn rewrite(
         &self,
         nodes: &Nodes,
-        changes: &Changes,
+        changes: &LayerChanges,
         end: VolumeBlock,
         store: &mut dyn NodeStore,
     ) -> Result<Span> {
@@ -115,7 +115,7 @@ impl Tree {
 struct Rewrite<'a> {
     layer: LayerId,
     nodes: &'a Nodes,
-    changes: &'a Changes,
+    changes: &'a LayerChanges,
     store: &'a mut dyn NodeStore,
 }
 

@@ -15,7 +15,7 @@ use super::replicate::ReplicaFill;
 use crate::base::{Block, Error, Result, VolumeBlock};
 use crate::volume::Snapshot;
 
-pub struct Writer {
+pub struct LogWriter {
     log: Log,
     checkpointer: Checkpointer,
     cleaner: Cleaner,
@@ -36,7 +36,7 @@ pub struct Usage {
     pub inner_nodes: u64,
 }
 
-impl Writer {
+impl LogWriter {
     /// Goes on with a log that has been replayed from `manifest`.
     pub fn new(log: Log, manifest: Manifest) -> Self {
         Self {

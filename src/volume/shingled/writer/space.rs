@@ -4,13 +4,13 @@
 //! writer that finds too few above those does the cleaning itself, for just as long as it takes to
 //! make room for its own blocks.
 
-use super::Writer;
+use super::LogWriter;
 use crate::base::{Error, Result, Shortage};
 use crate::volume::shingled::bands::{Band, Candidate, Stream};
 use crate::volume::shingled::clean::STEP_BLOCKS;
 use crate::volume::shingled::record::{Body, Position};
 use crate::volume::shingled::shape::BandId;
-use crate::volume::shingled::shared::Shared;
+use crate::volume::shingled::shared::SharedLog;
 
 /// Garbage that may stay on the host's disk under load. Blocks are moved to free more only when
 /// there is as much again as is live.
@@ -37,13 +37,13 @@ enum Urgency {
 }
 
 /// How the survivors of a band may be moved.
-struct Pieces {
+struct PieceLimits {
     /// So many can be written before their old place is freed.
     blocks: u64,
     most: u64,
 }
 
-impl Writer {
+impl LogWriter {
     fn bands_for(&self, blocks: u64) -> u64 {
         blocks.div_ceil(self.log.shared().shape.worth_cleaning_blocks())
     }
@@ -299,15 +299,15 @@ impl Writer {
     }
 
     /// On a full disk, one piece and the headers of all must fit well within the reserve.
-    fn pieces(&self, urgency: Urgency) -> Pieces {
-        let Shared { array, shape, .. } = &**self.log.shared();
+    fn pieces(&self, urgency: Urgency) -> PieceLimits {
+        let SharedLog { array, shape, .. } = &**self.log.shared();
         let spare = match array.reserve().spare_blocks() {
-            None => return Pieces { blocks: u64::MAX, most: 1 },
+            None => return PieceLimits { blocks: u64::MAX, most: 1 },
             // A trim is waiting for it.
             Some(_) if urgency == Urgency::RoomNow => array.reserve().most_spare_blocks(),
             Some(spare) => spare,
         };
-        Pieces { blocks: spare / 4 * shape.width(), most: spare / 4 }
+        PieceLimits { blocks: spare / 4 * shape.width(), most: spare / 4 }
     }
 
     fn closed(&self) -> impl Iterator<Item = (BandId, Band)> {
