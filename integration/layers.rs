@@ -10,6 +10,7 @@ const LAYERS: &str = "cli cli/control engine/format1 engine engine/config nbd nb
     volume/backup volume/controller volume/staging volume/direct volume/shingled volume/worm \
     volume/dedup volume array hardware/driver hardware/library hardware/disc hardware store \
     model/clock model/planning model/physics model base";
+const MAX_METHODS: usize = 50;
 
 fn source_root() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("src")
@@ -78,6 +79,25 @@ fn no_layer_imports_one_above_it() {
             assert!(depth(other) >= Some(own), "{module} imports {other}");
         }
     }
+}
+
+#[test]
+fn no_type_does_everything() {
+    let mut methods = BTreeMap::<_, usize>::new();
+    for (path, text) in sources(&source_root()) {
+        for block in text.split("\nimpl").skip(1).filter_map(|rest| rest.split("\n}").next()) {
+            let header = block.split(" {").next().unwrap();
+            let name = header.rsplit(' ').next().map(first_word).unwrap().to_owned();
+            let layer =
+                path.strip_prefix(source_root()).unwrap().to_str().unwrap().replace('/', "::");
+            let is_method =
+                |line: &&str| line.starts_with("    fn ") || line.starts_with("    pub");
+            *methods.entry((depth(&layer), name)).or_default() +=
+                block.lines().filter(is_method).count();
+        }
+    }
+    methods.retain(|_, count| *count > MAX_METHODS);
+    assert!(methods.is_empty(), "{methods:#?}");
 }
 
 #[test]

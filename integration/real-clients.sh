@@ -51,13 +51,14 @@ install_missing_packages() {
     done
 }
 
-# run_in_turn CASE...
+# run_in_turn CASE...: runs those that no other lane has taken.
 # Each case gets a process of its own, so that one that fails or hangs leaves the rest alone.
 run_in_turn() {
     local name started log failed=0
     log=$(mktemp)
     trap 'jobs -p | xargs -r kill; wait; rm -f "$log"; exit 130' TERM
     for name; do
+        mkdir "$taken/$name" 2>/dev/null || continue
         started=$SECONDS
         timeout --verbose --kill-after=30 "$CASE_SECONDS" \
             bash "${BASH_SOURCE[0]}" --in-scratch "case_$name" "${settings[@]}" >"$log" 2>&1 &
@@ -73,14 +74,23 @@ run_in_turn() {
     return "$failed"
 }
 
-# A guest or a cluster keeps about one core busy, so the cases with one run beside the others.
+# The cases mostly wait, so three lanes run side by side. The guests have one and the clusters
+# another, since two of a kind would get in each other's way. Each lane then helps with the rest.
 run_cases() {
-    local name job jobs=() slow=() others=() failed=0
+    local name job jobs=() guests=() clusters=() others=() failed=0
     for name in "${cases[@]}"; do
-        if [[ $name == kernel* || $name == ceph* ]]; then slow+=("$name"); else others+=("$name"); fi
+        case $name in
+            kernel*) guests+=("$name") ;;
+            ceph* | rbd) clusters+=("$name") ;;
+            *) others+=("$name") ;;
+        esac
     done
+    taken=$(mktemp -d)
+    trap 'rm -r "$taken"' EXIT
     trap 'jobs -p | xargs -r kill; wait; exit 130' INT TERM
-    run_in_turn "${slow[@]}" &
+    run_in_turn "${guests[@]}" "${others[@]}" &
+    jobs+=($!)
+    run_in_turn "${clusters[@]}" "${others[@]}" &
     jobs+=($!)
     run_in_turn "${others[@]}" &
     jobs+=($!)

@@ -101,7 +101,7 @@ make_image() {
     done
 }
 
-# Two cases run at a time, and apt fails rather than wait for another of itself.
+# Several cases run at a time, and apt fails rather than wait for another of itself.
 update_package_lists() {
     flock "${BASH_SOURCE[0]}" apt-get -qq update
 }

@@ -10,13 +10,10 @@ find_fsx() {
     [[ -x $fsx ]] || cargo install --quiet --locked --debug --root "$root" "fsx@$FSX_VERSION"
 }
 
-# fsx_under_chaos [OPTION]...
-fsx_under_chaos() {
-    local seed=0 chaos forgetter
-    start_server "${SMALL_ARRAY[@]}" --set controller.buffer=1MiB "$@"
-    attach
-    format_and_mount ext4
-    railyard-fault array chaos --for 8s --seed 11 >chaos.log &
+# Runs fsx for as long as one round of chaos lasts. $seed counts its runs.
+exercise() {
+    local chaos forgetter
+    railyard-fault array chaos --for 8s --seed $((11 + seed)) >chaos.log &
     chaos=$!
     # Otherwise fsx would read nothing but the filesystem's cache.
     touch mnt/exercised
@@ -29,8 +26,18 @@ fsx_under_chaos() {
     done
     wait "$chaos"
     wait "$forgetter"
+}
+
+# fsx_under_chaos [OPTION]...
+fsx_under_chaos() {
+    local seed=0
+    start_server "${SMALL_ARRAY[@]}" --set controller.buffer=1MiB "$@"
+    attach
+    format_and_mount ext4
+    exercise
+    # A busy machine takes more rounds.
+    until status_is '.counters.host_bytes_read > 1e7'; do exercise; done
     umount mnt
-    status_is '.counters.host_bytes_read > 1e7'
     check_filesystem ext4
     detach
     railyard scrub array

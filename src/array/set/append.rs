@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::commit::RowMode;
-use super::member::{BATCH_BLOCKS, WriteOrder};
+use super::member::{BATCH_BLOCKS, PutMode};
 use super::plan::Plan;
 use super::writers::Work;
 use super::{Change, OpenSet, SetAccess};
@@ -96,7 +96,7 @@ impl OpenSet {
             self.leave_out_stale(&mut cells);
             let is_last = piece.as_ptr_range().end == changes.as_ptr_range().end;
             writers.send(work, |library, member, writer| {
-                member.put(writer, &cells[library.index()], WriteOrder::Appending)?;
+                member.put(writer, &cells[library.index()], PutMode::Appending)?;
                 if is_last {
                     writer.sync();
                 }

@@ -69,7 +69,10 @@ impl OpenSet {
         self.write_headers(stale, self.generation)?;
 
         self.journal = SetJournal::new(view.geometry);
-        view.members.iter().flatten().for_each(|member| member.disc.set_converted(self.converted));
+        view.members
+            .iter()
+            .flatten()
+            .for_each(|member| member.disc.tagging().set_converted(self.converted));
         self.view.change(view.current, |writer| {
             writer.mark(JournalBlock(0), self.generation, TransactionId(0))
         })

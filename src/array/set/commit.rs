@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::OpenSet;
-use super::member::{self, Cell, WriteOrder};
+use super::member::{self, Cell, PutMode};
 use super::writers::Work;
 use crate::array::set_error::SetError;
 use crate::base::{Libraries, LibraryId, Row, runs};
@@ -156,8 +156,8 @@ impl OpenSet {
                 }
             }
             match mode {
-                RowMode::Overwrite => member.put(writer, cells, WriteOrder::InPlace)?,
-                RowMode::Append(_) => member.put(writer, cells, WriteOrder::Appending)?,
+                RowMode::Overwrite => member.put(writer, cells, PutMode::InPlace)?,
+                RowMode::Append(_) => member.put(writer, cells, PutMode::Appending)?,
                 RowMode::Wipe(wipes) if cells.is_empty() => {
                     member::wipe(writer, wipes, &[])?;
                     let disc = writer.wait()?;
@@ -165,7 +165,7 @@ impl OpenSet {
                 }
                 RowMode::Wipe(wipes) => {
                     member::wipe(writer, wipes, &rows_of(cells))?;
-                    member.put(writer, cells, WriteOrder::Appending)?;
+                    member.put(writer, cells, PutMode::Appending)?;
                 }
             }
             // The journal has made it durable, so the answer need not wait.

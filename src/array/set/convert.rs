@@ -90,7 +90,7 @@ impl View {
     /// For each library, its tags in format 2.
     fn new_tags(&self, batch: &RowBatch, is_void: bool) -> Vec<Vec<Tag>> {
         let code = &self.code;
-        let format = self.member(Default::default()).disc.new_tag_format();
+        let format = self.member(Default::default()).disc.tagging().newest_format();
         let mut columns = vec![Vec::new(); self.members.len()];
         for row in runs::each(&batch.rows) {
             let (old, blocks, check) = batch.row(row);

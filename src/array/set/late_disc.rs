@@ -120,7 +120,7 @@ fn retag_own_blocks(
         if tag.state == TagState::Unread {
             return Err(std::io::Error::from(rustix::io::Errno::IO).into());
         }
-        let fitting = member.disc.tag_format(entry.row).tag_of_mix([entry.tag, *tag], block);
+        let fitting = member.disc.tagging().format(entry.row).tag_of_mix([entry.tag, *tag], block);
         if let Some(fitting) = fitting.filter(|fitting| fitting != tag) {
             writer.write_tags(&[(entry.row, fitting)])?;
         }

@@ -47,7 +47,7 @@ pub struct Cell<'a> {
 
 /// Whether a write may count on the rows after it being unused.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum WriteOrder {
+pub enum PutMode {
     InPlace,
     Appending,
 }
@@ -163,7 +163,7 @@ impl Member {
             }
             self.read_raw(run, source)?;
             for cell in run.iter_mut().filter(|cell| cell.tag.is_written()) {
-                if !self.disc.tag_format(cell.row).covers(cell.tag, cell.block) {
+                if !self.disc.tagging().format(cell.row).covers(cell.tag, cell.block) {
                     cell.tag.state = TagState::Unknown;
                 }
             }
@@ -181,7 +181,7 @@ impl Member {
         for cell in reads.iter_mut().filter(|cell| *cell.tag == Tag::UNKNOWN) {
             self.read_raw(std::slice::from_mut(cell), source)?;
             if *cell.block != ZERO_BLOCK {
-                cell.tag.checksum = self.disc.tag_format(cell.row).checksum(cell.block);
+                cell.tag.checksum = self.disc.tagging().format(cell.row).checksum(cell.block);
             }
         }
         Ok(())
@@ -218,7 +218,7 @@ impl Member {
         &self,
         writer: &mut DiscWriter<'_>,
         cells: &[Cell<'_>],
-        placement: WriteOrder,
+        placement: PutMode,
     ) -> Result<(), Sense> {
         let modes = *self.env().modes.read();
         let fits = |writer: &mut DiscWriter<'_>, cells| match self
@@ -245,12 +245,12 @@ impl Member {
         &self,
         writer: &mut DiscWriter<'_>,
         cells: &[Cell<'_>],
-        placement: WriteOrder,
+        placement: PutMode,
         modes: Modes,
     ) -> Result<(), Sense> {
         let cleared;
         let cells = match (self.medium, placement) {
-            (Medium::Rewritable, _) | (Medium::Shingled(_), WriteOrder::Appending) => cells,
+            (Medium::Rewritable, _) | (Medium::Shingled(_), PutMode::Appending) => cells,
             _ => {
                 cleared = self.remap_for_rewrite(writer, cells)?;
                 &cleared

@@ -159,7 +159,7 @@ impl SetContext {
         let geometry = membership.env().geometry();
         let mut members = vec![None; geometry.libraries().len()];
         for (library, disc) in discs {
-            disc.set_converted(converted.unwrap_or(Row(geometry.rows)));
+            disc.tagging().set_converted(converted.unwrap_or(Row(geometry.rows)));
             let driver = membership.driver(library).clone();
             members[library.index()] =
                 Some(Arc::new(Member { driver, disc, medium: geometry.medium }));

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::member::WriteOrder;
+use super::member::PutMode;
 use super::solve::RowBatch;
 use super::walk::Stretch;
 use super::writers::Work;
@@ -75,7 +75,7 @@ impl OpenSet {
         let dirty = runs::each(&batch.rows).filter(|row| !self.usable(library, *row));
         let cells: Vec<_> = dirty.filter(is_needed).map(|row| batch.cell(library, row)).collect();
         self.view.write(Libraries::only(library), Work::Brief, |_, member, writer| {
-            member.put(writer, &cells, WriteOrder::Appending)
+            member.put(writer, &cells, PutMode::Appending)
         })?;
         let written = cells.iter().filter(|cell| !cell.tag.is_blank()).count();
         self.view.membership.env().counters.blocks_rebuilt.add(written as u64);

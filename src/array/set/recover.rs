@@ -9,7 +9,7 @@ use std::ops::Range;
 
 use tracing::info;
 
-use super::member::{self, Cell, Member, WriteOrder};
+use super::member::{self, Cell, Member, PutMode};
 use super::writers::Work;
 use super::{OpenSet, RepairReport, SetAccess, View, columns};
 use crate::array::set_error::SetError;
@@ -138,7 +138,7 @@ impl OpenSet {
                 cell.tag.is_known().then_some(cell)
             };
             let cells: Vec<_> = runs::each(&rows).enumerate().filter_map(cell).collect();
-            member.put(writer, &cells, WriteOrder::InPlace)
+            member.put(writer, &cells, PutMode::InPlace)
         })?;
         self.context.logbook.add_losses(runs::of(marked_lost));
         findings.announce(&self.view, &self.context.logbook);
@@ -195,8 +195,7 @@ fn redo(member: &Member, writer: &mut DiscWriter<'_>, journal: &[Logged]) -> Res
         };
         let mut cells: Vec<_> = record.entries.iter().filter(is_redo).map(cell).collect();
         cells.retain(|cell| last_writes.get(&cell.row) == Some(&record.sequence));
-        let placement =
-            if record.wipes.is_empty() { WriteOrder::InPlace } else { WriteOrder::Appending };
+        let placement = if record.wipes.is_empty() { PutMode::InPlace } else { PutMode::Appending };
         member.put(writer, &cells, placement)?;
     }
     Ok(())

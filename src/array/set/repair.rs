@@ -6,7 +6,7 @@ use std::ops::Range;
 use tracing::{error, warn};
 
 use super::commit::RowMode;
-use super::member::WriteOrder;
+use super::member::PutMode;
 use super::solve::{RowBatch, RowCheck};
 use super::writers::Work;
 use super::{OpenSet, SetAccess, View};
@@ -117,7 +117,7 @@ impl OpenSet {
                 );
             let damaged = findings.repaired.keys().copied().collect();
             view.write(damaged, Work::Waiting, |library, member, writer| {
-                member.put(writer, &cells[library.index()], WriteOrder::InPlace)?;
+                member.put(writer, &cells[library.index()], PutMode::InPlace)?;
                 writer.sync();
                 Ok(())
             })?;

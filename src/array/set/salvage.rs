@@ -8,7 +8,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::member::WriteOrder;
+use super::member::PutMode;
 use super::walk::{Stretch, walk};
 use super::writers::Work;
 use super::{Assembly, DirtyLogs, OpenSet, SetAccess, View};
@@ -127,7 +127,7 @@ impl OpenSet {
         let marks = batch.cells(|row, check| check.lost.filter(|at| self.usable(at, row)));
         let marked = self.view.code.data.filter(|at| !marks[at.index()].is_empty());
         view.write(marked, Work::Waiting, |library, member, writer| {
-            member.put(writer, &marks[library.index()], WriteOrder::InPlace)
+            member.put(writer, &marks[library.index()], PutMode::InPlace)
         })
         .map(drop)
     }

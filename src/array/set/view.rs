@@ -134,11 +134,11 @@ impl View {
 
     /// The rows before this one have tags in format 2.
     pub fn converted(&self) -> Row {
-        self.any_member().disc.converted()
+        self.any_member().disc.tagging().converted()
     }
 
     pub fn tag_format(&self, row: Row) -> &dyn TagFormat {
-        self.any_member().disc.tag_format(row)
+        self.any_member().disc.tagging().format(row)
     }
 
     /// Checks that some members are still where a later start would look for them.

@@ -1,5 +1,5 @@
-//! All that format 1 does differently. An array in that format is read and written in it, so that
-//! its release can still open it, until `railyard upgrade` has converted it.
+//! The encodings and checksums of format 1. An array in that format is read and written in it, so
+//! that its release can still open it, until `railyard upgrade` has converted it.
 //!
 //! The layers below name only the type [`Format1`](crate::store::Format1), whose traits are
 //! implemented here. A structure that is not here is the same in both formats. The fields of these

@@ -29,7 +29,7 @@ impl Disc {
             if what == Fetch::NeighbourTags { NEIGHBOUR_TAG_BYTES } else { STREAM_TAG_BYTES };
         let mut ranges = Vec::new();
         for Segment { first, physical_blocks, .. } in self.segments(rows) {
-            ranges.push(self.tag_area(first).pieces(&physical_blocks, tag_bytes));
+            ranges.push(self.tagging.area(first).pieces(&physical_blocks, tag_bytes));
             ranges.extend(
                 (what == Fetch::TagsAndBlocks).then(|| self.areas.blocks(&physical_blocks)),
             );

@@ -39,7 +39,9 @@ impl Disc {
         let (Range { start, end }, mut done) = (rows.clone(), 0);
         std::iter::from_fn(move || {
             let first = Some(start + done).filter(|first| *first < end)?;
-            let end = Some(self.converted()).filter(|at| first < *at).map_or(end, |at| at.min(end));
+            let end = Some(self.tagging.converted())
+                .filter(|at| first < *at)
+                .map_or(end, |at| at.min(end));
             let physical_blocks = self.alternates.read().first_segment(&(first..end));
             done += physical_blocks.end.0 - physical_blocks.start.0;
             let indexes = (first - start) as usize..done as usize;
@@ -97,7 +99,7 @@ impl Disc {
         self.file.read_at(offset, &mut block)?;
         let scrambled = scrambled(&block);
         let applies = tag.is_written()
-            && self.tag_format(row).covers(&tag, if undo { &scrambled } else { &block });
+            && self.tagging.format(row).covers(&tag, if undo { &scrambled } else { &block });
         if applies {
             self.checked(self.file.write_synced(offset, &[IoSlice::new(&scrambled)]))?;
         }
@@ -163,7 +165,7 @@ impl DiscWriter<'_> {
                 let rows = runs::each(&(first..first + indexes.len() as u64));
                 self.write_tags(&rows.map(|row| (row, Tag::BLANK)).collect::<Vec<_>>())?;
             } else {
-                self.batch.punch(disc.tag_area(first).bytes(&physical_blocks));
+                self.batch.punch(disc.tagging.area(first).bytes(&physical_blocks));
             }
         }
         self.release_blocks(rows);

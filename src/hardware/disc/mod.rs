@@ -16,6 +16,7 @@ mod renew;
 mod signature;
 mod space;
 mod tag;
+mod tagging;
 mod tags;
 #[cfg(test)]
 mod tests;
@@ -25,7 +26,7 @@ use std::io;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -44,6 +45,7 @@ pub use journal::{
 pub use medium::scrambled;
 use signature::Signature;
 pub use tag::{SECTORS, Tag, TagFormat, TagState};
+use tagging::Tagging;
 use tags::UnsyncedTags;
 pub use writer::DiscWriter;
 
@@ -88,8 +90,7 @@ pub struct Disc {
     slot: Slot,
     geometry: Geometry,
     areas: Areas,
-    hashed: HashedTags,
-    converted: AtomicU64,
+    tagging: Tagging,
     unsynced_tags: UnsyncedTags,
     alternates: RwLock<Alternates>,
     dual_copies: Mutex<DualCopies>,
@@ -171,7 +172,7 @@ impl Disc {
         dual_copies: DualCopies,
         counters: Arc<Counters>,
     ) -> io::Result<Self> {
-        let DiscHeader { library, slot, geometry, converted, .. } = *header;
+        let DiscHeader { library, slot, geometry, .. } = *header;
         Ok(Self {
             signature: Signature::new(&*file, dual_copies.header.newest())?,
             file,
@@ -180,8 +181,7 @@ impl Disc {
             slot,
             geometry,
             areas: header.areas(),
-            hashed: HashedTags::new(stamp.array, geometry.medium),
-            converted: converted.0.into(),
+            tagging: Tagging::new(stamp.array, header),
             unsynced_tags: UnsyncedTags::default(),
             alternates: alternates.into(),
             dual_copies: dual_copies.into(),
@@ -201,6 +201,10 @@ impl Disc {
 
     pub fn slot(&self) -> Slot {
         self.slot
+    }
+
+    pub fn tagging(&self) -> &Tagging {
+        &self.tagging
     }
 
     pub fn areas(&self) -> &Areas {
@@ -233,7 +237,7 @@ impl Disc {
         let moved = self.alternates.read().with_moved(rows).ok_or(DiscError::WornOut)?;
         let physical_blocks = moved.first_segment(rows);
         for row in [rows.start, Row(rows.end.0 - 1)] {
-            self.file.reserve(self.tag_area(row).bytes(&physical_blocks))?;
+            self.file.reserve(self.tagging.area(row).bytes(&physical_blocks))?;
         }
         self.file.reserve(self.areas.blocks(&physical_blocks))?;
         self.save_alternates(moved)?;

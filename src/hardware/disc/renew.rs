@@ -34,7 +34,7 @@ impl Disc {
 
     fn copy_home(&self, row: Row, alternate: &Range<PhysicalBlock>) -> io::Result<()> {
         let home = PhysicalBlock::home_of(&(row..row + 1));
-        let area = self.tag_area(row);
+        let area = self.tagging.area(row);
         let mut is_blank = false;
         let _ = self.read_tags(&(row..row + 1), Source::Any, |_, tag| is_blank = tag.is_blank());
         if is_blank {

@@ -51,7 +51,7 @@ impl DiscWriter<'_> {
 impl Disc {
     fn reserve_in(&self, batch: &mut Batch, rows: &Range<Row>) {
         for Segment { first, physical_blocks, .. } in self.segments(rows) {
-            let (area, blocks) = (self.tag_area(first), self.areas.blocks(&physical_blocks));
+            let (area, blocks) = (self.tagging.area(first), self.areas.blocks(&physical_blocks));
             let is_long = blocks.end - blocks.start >= LONG_RUN_BYTES;
             let piece_bytes = if is_long { TAG_PIECE_BYTES } else { area.tag_bytes };
             batch.reserve(area.pieces(&physical_blocks, piece_bytes));
@@ -67,7 +67,7 @@ impl Disc {
             self.file.read_at(bytes.start, &mut found).is_ok() && is_zeros(&found)
         };
         for Segment { first, physical_blocks, .. } in self.segments(rows) {
-            let area = self.tag_area(first);
+            let area = self.tagging.area(first);
             let wiped = area.bytes(&physical_blocks);
             if wiped.end - wiped.start < PAGE_BYTES {
                 continue;

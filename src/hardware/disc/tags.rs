@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::io::{self, IoSliceMut};
 use std::ops::Range;
-use std::sync::atomic::Ordering;
 
 use parking_lot::RwLock;
 
@@ -12,8 +11,8 @@ use super::areas::TagArea;
 use super::cache::NEIGHBOUR_TAG_BYTES;
 use super::medium::Segment;
 use super::{Disc, DiscError, DiscWriter, Tag, TagFormat, TagState};
-use crate::base::{Medium, Place, Row, runs};
-use crate::store::{Advice, Format1, Source};
+use crate::base::{Medium, Row};
+use crate::store::{Advice, Source};
 
 /// The tags that were written since the last sync.
 ///
@@ -45,39 +44,10 @@ pub(super) fn is_zeros(bytes: &[u8]) -> bool {
 }
 
 impl Disc {
-    /// The rows before this one have tags in format 2.
-    pub fn converted(&self) -> Row {
-        Row(self.converted.load(Ordering::Acquire))
-    }
-
     /// Whether the disc has the areas that a set needs which is converted up to this row.
     pub fn suits(&self, converted: Row) -> bool {
         (converted.0 >= self.geometry.rows || self.areas.inherited_tags.is_some())
             && (converted == Row(0) || self.stat().bytes >= self.areas.file_bytes())
-    }
-
-    /// The set decides this, since a disc's own header may be out of date.
-    pub fn set_converted(&self, converted: Row) {
-        self.converted.store(converted.0, Ordering::Release);
-    }
-
-    pub fn tag_format(&self, row: Row) -> &dyn TagFormat {
-        self.tagging(row).0
-    }
-
-    pub(super) fn tag_area(&self, row: Row) -> TagArea {
-        self.tagging(row).1
-    }
-
-    fn tagging(&self, row: Row) -> (&dyn TagFormat, TagArea) {
-        match self.areas.inherited_tags.filter(|_| row >= self.converted()) {
-            Some(area) => (&Format1, area),
-            None => (&self.hashed, self.areas.tags),
-        }
-    }
-
-    fn place(&self, row: Row) -> Place {
-        Place { slot: self.slot, library: self.library, row }
     }
 
     fn stored_tags(
@@ -104,7 +74,7 @@ impl Disc {
         mut found: impl FnMut(usize, Tag),
     ) -> io::Result<()> {
         for Segment { first, indexes, physical_blocks } in self.segments(rows) {
-            let (format, area) = self.tagging(first);
+            let (format, area) = self.tagging.of(first);
             let stored = self.stored_tags(area, &physical_blocks, source)?;
             self.counters.disc_bytes_read.add(stored.len() as u64);
             let unsynced = self.unsynced_tags.0.read();
@@ -114,7 +84,7 @@ impl Disc {
                     // An alternate that holds no tag yet stands for a row whose content is
                     // elsewhere.
                     true => Some(Tag::BLANK).filter(|_| !self.is_alternate(&physical_blocks)),
-                    false => format.decode(stored, self.stamp.array, self.place(row)),
+                    false => format.decode(stored, self.stamp.array, self.tagging.place(row)),
                 };
                 let is_latest =
                     |tag: &Tag| unsynced.get(&row).is_none_or(|last| *last == summary(tag));
@@ -134,28 +104,25 @@ impl Disc {
         let mut stored = vec![0; tags.len() * format.tag_bytes()];
         let rows = (segment.first.0..).map(Row);
         for ((tag, out), row) in tags.iter().zip(stored.chunks_mut(format.tag_bytes())).zip(rows) {
-            format.encode(tag, self.stamp.array, self.place(row), out);
+            format.encode(tag, self.stamp.array, self.tagging.place(row), out);
         }
         self.counters.disc_bytes_written.add(stored.len() as u64);
         (area.bytes(&segment.physical_blocks).start, stored)
     }
 
     pub(super) fn has_tags(&self, segment: &Segment) -> io::Result<bool> {
-        let stored =
-            self.stored_tags(self.tag_area(segment.first), &segment.physical_blocks, Source::Any)?;
+        let stored = self.stored_tags(
+            self.tagging.area(segment.first),
+            &segment.physical_blocks,
+            Source::Any,
+        )?;
         Ok(!is_zeros(&stored))
-    }
-
-    /// The homes of `rows`, cut where the format of their tags changes, each with its tags' area.
-    fn homes(&self, rows: &Range<Row>) -> impl Iterator<Item = (TagArea, Range<PhysicalBlock>)> {
-        let parts = runs::around(rows, &(self.converted()..self.converted()));
-        parts.map(|rows| (self.tag_area(rows.start), PhysicalBlock::home_of(&rows)))
     }
 
     /// The physical blocks of `rows` that have a tag, whether or not their rows have moved away.
     pub(super) fn tagged_blocks(&self, rows: &Range<Row>) -> io::Result<Vec<PhysicalBlock>> {
         let mut tagged = Vec::new();
-        for (area, home) in self.homes(rows) {
+        for (area, home) in self.tagging.homes(rows) {
             let stored = self.stored_tags(area, &home, Source::Any)?;
             let tags =
                 (home.start.0..).map(PhysicalBlock).zip(stored.chunks(area.tag_bytes as usize));
@@ -174,7 +141,7 @@ impl Disc {
     /// The first row from here on whose tag may be other than blank.
     pub fn next_used(&self, from: Row) -> io::Result<Option<Row>> {
         let mut tagged = None;
-        for (area, home) in self.homes(&(from..Row(self.geometry.rows))) {
+        for (area, home) in self.tagging.homes(&(from..Row(self.geometry.rows))) {
             let bytes = area.bytes(&home);
             if let Some(found) = self.file.next_data(bytes.start)?.filter(|at| *at < bytes.end) {
                 tagged = Some(Row(area.physical_at(found).0));
@@ -182,11 +149,6 @@ impl Disc {
             }
         }
         Ok(tagged.into_iter().chain(self.alternates.read().next_moved(from)).min())
-    }
-
-    /// The format that an upgrade converts tags to.
-    pub fn new_tag_format(&self) -> &dyn TagFormat {
-        &self.hashed
     }
 
     /// Gives rows that are not converted yet their tags in format 2, unsynced. The last of `rows`
@@ -199,8 +161,11 @@ impl Disc {
             for segment in self.segments(&(first..first + run.len() as u64)) {
                 if !run[0].is_blank() || self.is_alternate(&segment.physical_blocks) {
                     let tags = &run[segment.indexes.clone()];
-                    let (offset, bytes) =
-                        self.encode_tags((&self.hashed, self.areas.tags), &segment, tags);
+                    let (offset, bytes) = self.encode_tags(
+                        (self.tagging.newest_format(), self.areas.tags),
+                        &segment,
+                        tags,
+                    );
                     self.file.write_at(offset, &bytes)?;
                 }
             }
@@ -226,7 +191,7 @@ impl DiscWriter<'_> {
             }
             let tags: Vec<_> = tags.iter().map(|(_, tag)| *tag).collect();
             disc.unsynced_tags.note(segment.first, &tags);
-            let (offset, bytes) = disc.encode_tags(disc.tagging(segment.first), &segment, &tags);
+            let (offset, bytes) = disc.encode_tags(disc.tagging.of(segment.first), &segment, &tags);
             self.batch.write(offset, [&bytes[..]]);
             self.unwaited.syncs_tags = false;
         }
@@ -239,7 +204,7 @@ impl DiscWriter<'_> {
         disc.unsynced_tags.forget(rows);
         self.unwaited.clears_tags = true;
         for Segment { first, physical_blocks, .. } in disc.segments(rows) {
-            let bytes = disc.tag_area(first).bytes(&physical_blocks);
+            let bytes = disc.tagging.area(first).bytes(&physical_blocks);
             self.batch.write(bytes.start, [&vec![0; (bytes.end - bytes.start) as usize][..]]);
         }
     }

@@ -32,7 +32,7 @@ fn write(disc: &Disc, row: u64, fill: u8) -> Result<(), DiscError> {
     let block = [fill; BLOCK_BYTES];
     let mut writer = disc.writer();
     writer.write_blocks(&[(Row(row), &block)])?;
-    writer.write_tags(&[(Row(row), disc.tag_format(Row(row)).tag(&block))])?;
+    writer.write_tags(&[(Row(row), disc.tagging.format(Row(row)).tag(&block))])?;
     Ok(writer.wait().map(drop)?)
 }
 
@@ -41,7 +41,7 @@ fn read(disc: &Disc, row: u64) -> Option<u8> {
     let (mut block, mut tag): (Block, _) = ([0; BLOCK_BYTES], Tag::UNKNOWN);
     disc.read_blocks(Row(row), &mut [&mut block], Source::Any).unwrap();
     disc.read_tags(&(Row(row)..Row(row + 1)), Source::Any, |_, found| tag = found).unwrap();
-    disc.tag_format(Row(row)).covers(&tag, &block).then_some(block[0])
+    disc.tagging.format(Row(row)).covers(&tag, &block).then_some(block[0])
 }
 
 #[test]
