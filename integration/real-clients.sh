@@ -28,13 +28,13 @@ repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
     source "$repository/integration/clients/replay.sh"
 }
 
-# Each is a function, case_NAME, that takes options for `railyard serve`.
-readonly CASES=(nbdinfo nbdcopy qemu_img fio tls tls_verify_peer ext4 xfs btrfs faults kernel
-    kernel_exchange kernel_same_host worm_snapshot bench bench_disks promtool page activation package
-    readme recipes shingled_tools shingled_ext4 shingled_xfs shingled_btrfs shingled_faults
-    shingled_snapshot fsx upgrade scrub_reads_device read_only_disk hung_library hung_beyond_parity
-    hung_controller hung_staging hung_reload kernel_years rbd dirty_bitmap tls_reload ceph_store
-    ceph ceph_takeover dedup crashes blklogwrites traces kernel_systemd full_btrfs shared_filesystem)
+# Each is a function, case_NAME, that takes options for `railyard serve`. The long ones come first.
+readonly CASES=(fsx page shingled_faults bench_disks shingled_ext4 shingled_snapshot package faults
+    shingled_xfs upgrade shingled_btrfs ext4 nbdinfo nbdcopy qemu_img fio tls tls_verify_peer xfs btrfs
+    kernel kernel_exchange kernel_same_host worm_snapshot bench promtool activation readme recipes
+    shingled_tools scrub_reads_device read_only_disk hung_library hung_beyond_parity hung_controller
+    hung_staging hung_reload kernel_years rbd dirty_bitmap tls_reload ceph_store ceph ceph_takeover
+    dedup crashes blklogwrites traces kernel_systemd full_btrfs shared_filesystem)
 readonly CASE_SECONDS=300
 # qemu-utils comes last, because installing the emulator can remove it.
 readonly PACKAGES=(btrfs-progs busybox-static ceph-common ceph-mon ceph-osd chromium cpio cryptsetup-bin
@@ -74,7 +74,7 @@ run_in_turn() {
     return "$failed"
 }
 
-# The cases mostly wait, so three lanes run side by side. The guests have one and the clusters
+# The cases mostly wait, so four lanes run side by side. The guests have one and the clusters
 # another, since two of a kind would get in each other's way. Each lane then helps with the rest.
 run_cases() {
     local name job jobs=() guests=() clusters=() others=() failed=0
@@ -92,8 +92,10 @@ run_cases() {
     jobs+=($!)
     run_in_turn "${clusters[@]}" "${others[@]}" &
     jobs+=($!)
-    run_in_turn "${others[@]}" &
-    jobs+=($!)
+    for _ in 1 2; do
+        run_in_turn "${others[@]}" &
+        jobs+=($!)
+    done
     for job in "${jobs[@]}"; do
         wait "$job" || failed=$((failed + $?))
     done

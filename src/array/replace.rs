@@ -82,7 +82,7 @@ impl<'a> Replacement<'a> {
     /// Makes a checked directory a new, blank library. The rebuilder does the rest.
     pub fn begin_rebuild(&self) -> Result<(), ReplaceError> {
         let Array { catalog, health, .. } = self.array;
-        self.install_blank()?;
+        catalog.install(self.library, self.directory).map_err(|it| self.unusable(it))?;
         let mut rebuildable = catalog.written();
         rebuildable.retain(|slot| !health.is_offline(*slot));
         let stale = catalog.amend(|entries| {
@@ -90,6 +90,8 @@ impl<'a> Replacement<'a> {
                 entries.entry(slot).or_default().stale.insert(self.library);
             }
         });
+        // Only now, or a poll could take the blank library for a current one.
+        self.array.faults().clear_library(self.library);
         self.array.poll_now();
         Ok(stale?)
     }
@@ -177,8 +179,9 @@ impl<'a> Replacement<'a> {
                     break;
                 }
                 let mut scrub = Scrub::new(array);
-                scrub.set(slot, progress.part(1, 1))?;
+                let scrubbed = scrub.set(slot, Progress::new(&|_| go_on(1.0).is_ok()));
                 go_on(1.0)?;
+                scrubbed?;
                 let covered = scrub.has_settled_all() && array.health.can_spare(library, slot);
                 match (last_attempt, covered) {
                     (false, _) => relocation.start_over(slot),

@@ -26,7 +26,7 @@ impl<'a> Progress<'a> {
         job(Progress::new(&|done| watcher.borrow_mut()(done)))
     }
 
-    /// One of `count` equal parts. One past the last stays at the end.
+    /// One of `count` equal parts. One past the last stays at the end, and has no length.
     pub fn part(self, index: usize, count: usize) -> Self {
         let length = self.length / count.max(1) as f64;
         let start = self.start + length * index as f64;

@@ -8,7 +8,7 @@
 
 use std::ffi::OsStr;
 use std::fs::{self, File, TryLockError};
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{Path, PathBuf};
@@ -191,7 +191,8 @@ pub fn check_unheld(library: &Path, claimed: Option<PathBuf>) -> anyhow::Result<
             .iter()
             .any(|view| name_in(view, &probe_path).exists() && is_held_elsewhere(&own, view))
     });
-    ensure!(!is_held.unwrap_or(false), LockError::InUse(library));
+    let hangs = is_held.as_ref().is_err_and(|error| error.kind() == ErrorKind::TimedOut);
+    ensure!(hangs || !is_held?, LockError::InUse(library));
     Ok(())
 }
 

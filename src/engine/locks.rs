@@ -100,11 +100,15 @@ impl Locks {
 
     /// Has the array closed, and then lets go of all but the hung libraries. It does so only once.
     pub fn release_after(&self, close: impl FnOnce() -> base::Result<()>) -> base::Result<()> {
-        let held = std::mem::replace(&mut *self.own.lock(), Hold::Released);
-        let Hold::Held(note, _lock) = held else {
-            *self.own.lock() = held;
-            return Ok(());
+        let mut own = self.own.lock();
+        let (note, _lock) = match std::mem::replace(&mut *own, Hold::Released) {
+            Hold::Held(note, lock) => (note, lock),
+            ended => {
+                *own = ended;
+                return Ok(());
+            }
         };
+        drop(own);
         let closed = close();
         for (directory, file) in self.held.lock().drain(..) {
             if self.watchdog.is_hung(&directory) {

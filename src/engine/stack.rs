@@ -121,7 +121,7 @@ impl Stack {
     /// Recovers from the last stop, in no modelled time. An array that is offline starts anyway,
     /// and recovers when its libraries return.
     pub fn start(&self, config: &Config) -> anyhow::Result<()> {
-        *self.array.env().modes.write() = config.modes();
+        self.array.env().modes.store(config.modes());
         self.array.recover();
         match self.staging.as_ref().map_or_else(|| self.layout.start(), |staging| staging.start()) {
             Ok(())
@@ -186,7 +186,7 @@ impl Stack {
     /// Applies the settings that can change while serving.
     pub fn configure(&self, config: &Config) -> Result<(), ConfigError> {
         *self.array.env().mechanism.write() = config.mechanism()?;
-        *self.array.env().modes.write() = config.modes();
+        self.array.env().modes.store(config.modes());
         self.controller.configure(config.write_mode, config.physics);
         self.controller_options.clock.set(config.timing, config.speedup);
         Ok(())

@@ -86,7 +86,7 @@ impl Reader {
         let read = first..ArrayBlock(first.0.saturating_add(count as u64).min(geometry.blocks()));
         let wanted =
             (!read.is_empty()).then(|| self.sequential.lock().note(read, wait, most)).flatten();
-        let Some(wanted) = wanted.filter(|_| self.env.modes.read().read_ahead) else { return };
+        let Some(wanted) = wanted.filter(|_| self.env.modes.load().read_ahead) else { return };
         for blocks in geometry.by_set(wanted.start..wanted.end.min(ArrayBlock(geometry.blocks()))) {
             let access = &mut self.sets.access(geometry.slot_of(blocks.start), Wait::No);
             if let Ok(view) = self.sets.view(access) {

@@ -32,7 +32,7 @@ impl Reader {
         let geometry = self.geometry();
         let read = first.0..first.0 + count as u64;
         if !self.env.clock.is_on()
-            || !self.env.modes.read().read_ahead
+            || !self.env.modes.load().read_ahead
             || !self.last_run.lock().notice(read, geometry.unit_rows)
         {
             return;

@@ -193,7 +193,7 @@ impl Member {
         run: &mut [RowRead<'_, &mut Block>],
         source: Source,
     ) -> Result<(), Sense> {
-        let (first, read_ahead) = (run[0].row, self.env().modes.read().read_ahead);
+        let (first, read_ahead) = (run[0].row, self.env().modes.load().read_ahead);
         let mut blocks: Vec<_> = run.iter_mut().map(|cell| &mut *cell.block).collect();
         let read = self.driver.command(&self.disc, source.wait(), |drive| {
             drive.read(first, &mut blocks, read_ahead, source)
@@ -220,7 +220,7 @@ impl Member {
         cells: &[Cell<'_>],
         placement: PutMode,
     ) -> Result<(), Sense> {
-        let modes = *self.env().modes.read();
+        let modes = self.env().modes.load();
         let fits = |writer: &mut DiscWriter<'_>, cells| match self
             .try_put(writer, cells, placement, modes)
         {

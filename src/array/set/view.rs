@@ -103,7 +103,7 @@ impl View {
     }
 
     pub(super) fn modes(&self) -> Modes {
-        *self.membership.env().modes.read()
+        self.membership.env().modes.load()
     }
 
     /// Counts a failed command against its library.

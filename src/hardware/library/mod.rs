@@ -19,6 +19,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use crossbeam::atomic::AtomicCell;
 use parking_lot::{Mutex, RwLock};
 
 pub use changer::{Element, ElementStatus};
@@ -60,7 +61,7 @@ pub struct Environment {
     pub nonce: u64,
     pub geometry: GrowingGeometry,
     pub mechanism: RwLock<Mechanism>,
-    pub modes: RwLock<Modes>,
+    pub modes: AtomicCell<Modes>,
     /// Whether a seed must replay the run, so that nothing may depend on threads or on real time.
     pub replayable: bool,
     pub faults: Faults,
