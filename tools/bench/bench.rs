@@ -67,7 +67,8 @@ pub struct Bench {
 
 impl Bench {
     pub fn new(options: Options, usual: Effort) -> Result<Self> {
-        if cfg!(debug_assertions) {
+        // Only the release profile aborts on a panic.
+        if cfg!(panic = "unwind") {
             eprintln!("warning: this is a debug build. Build with --release for real figures");
         }
         let scratch = TempDir::with_prefix_in("railyard-bench-", &options.dir)
