@@ -36,7 +36,7 @@ for fault; do
         echo "MISSED $fault"
         missed=$((missed + 1))
     else
-        echo "caught $fault: $(grep -m 1 ^RAILYARD_SEED log | sed 's/ ([^)]*)//' | cut -c 1-100)"
+        echo "caught $fault: $(grep -m 1 -e ^RAILYARD_SEED -e '^called .Result' log | sed 's/ ([^)]*)//' | cut -c 1-100)"
     fi
 done
 echo "$(($# - missed)) passed, $missed failed"

@@ -18,7 +18,7 @@ use history::{CUTS_PER_HISTORY, History, Tally};
 use super::content::Content;
 use super::oracle::Oracle;
 use super::{Rig, cases};
-use crate::base::{LibraryId, Slot, Wait};
+use crate::base::{LibraryId, Slot, Wait, bytes_in};
 use crate::hardware::library::FlawKind;
 use crate::store::{DiskFault, Format, SyncKind};
 
@@ -52,6 +52,23 @@ fn every_sector_survives_power_cuts() {
     }
     assert!(failures.is_empty(), "\n{}", failures.join("\n"));
     println!("No sector held anything but a legal version, in {total:#?}");
+}
+
+/// Few random histories are cut between a stripe's blocks and its tags, so this tries every point.
+#[test]
+fn every_sector_survives_power_cuts_in_a_whole_stripe() {
+    for (fuse, seed) in (1..50).flat_map(|fuse| (0..3).map(move |seed| (fuse, seed))) {
+        println!("fuse {fuse}, seed {seed}");
+        let mut rig = Rig::new("");
+        let mut oracle = Oracle::new(0..bytes_in(rig.config.geometry().stripe_blocks()));
+        let all = 0..oracle.sectors();
+        oracle.write(&rig, all.clone(), Content::Stamped(1)).and(oracle.flush(&rig)).unwrap();
+        rig.power.set_fuse(Some(fuse));
+        let _ = oracle.write(&rig, all, Content::Stamped(2)).and_then(|()| oracle.flush(&rig));
+        rig.cut(3 * fuse + seed);
+        rig.start();
+        oracle.verify(&rig).unwrap();
+    }
 }
 
 #[test]
