@@ -211,7 +211,7 @@ fn a_release_that_takes_only_version_1_of_the_handover_gets_no_blocked_signals()
     let server = yard.serve_linked("");
     // The shell reads its mask itself, since it blocks every signal while it starts a command.
     yard.install(&format!(
-"case \"$*\" in *handover=2*) exit 1;; esac; \
+        "case \"$*\" in *handover=2*) exit 1;; esac; \
          while read -r line; do case $line in SigBlk*) echo \"$line\";; esac; done </proc/$$/status >mask; \
          exec '{RAILYARD}' \"$@\""
     ));
