@@ -174,7 +174,8 @@ staging_is_not_left_behind() {
     start_server
     expect 1
     stop_server
-    rm -r array
+    # A controller is known by its directory's inode, which the next array must not inherit.
+    mv array stopped
 }
 
 # A takeover or a reload that would end badly is refused, and the server goes on.
