@@ -26,6 +26,7 @@ repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
     source "$repository/integration/clients/hangs.sh"
     source "$repository/integration/clients/ceph.sh"
     source "$repository/integration/clients/replay.sh"
+    source "$repository/integration/clients/backup.sh"
 }
 
 # Each is a function, case_NAME, that takes options for `railyard serve`. The long ones come first.
@@ -34,12 +35,13 @@ readonly CASES=(fsx page shingled_faults bench_disks shingled_ext4 shingled_snap
     kernel kernel_exchange kernel_same_host worm_snapshot bench promtool activation readme recipes
     shingled_tools scrub_reads_device read_only_disk hung_library hung_beyond_parity hung_controller
     hung_staging hung_reload kernel_years rbd dirty_bitmap tls_reload ceph_store ceph ceph_takeover
-    dedup crashes blklogwrites traces kernel_systemd full_btrfs shared_filesystem)
+    dedup crashes blklogwrites traces kernel_systemd full_btrfs shared_filesystem backup_ssh)
 readonly CASE_SECONDS=300
 # qemu-utils comes last, because installing the emulator can remove it.
 readonly PACKAGES=(btrfs-progs busybox-static ceph-common ceph-mon ceph-osd chromium cpio cryptsetup-bin
-    curl dpkg-dev e2fsprogs fio fonts-dejavu-core fuse3 iproute2 jq libnbd-bin lintian nbd-client nbdkit
-    mergerfs openssl qemu-block-extra qemu-system-x86 socat systemd udev xfsprogs xz-utils qemu-utils)
+    curl dpkg-dev e2fsprogs fio fonts-dejavu-core fuse3 iproute2 jq libnbd-bin libwrap0 lintian
+    nbd-client nbdkit mergerfs openssh-client openssl procps qemu-block-extra qemu-system-x86 socat
+    systemd udev xfsprogs xz-utils qemu-utils)
 
 install_missing_packages() {
     local package updated=

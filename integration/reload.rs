@@ -85,7 +85,7 @@ fn the_program_at_its_path_takes_over_and_reads_the_settings_again() {
     snapshot.assert_holds(0, MIB, 1);
     assert!(snapshot.write(0, &[1; 512]).is_err());
 
-    yard.railyard("snapshot array delete early").exits(0);
+    yard.railyard("snapshot array delete early --force").exits(0);
     yard.railyard("snapshot array create early").exits(0);
     yard.railyard("reload array").exits(0);
     assert!(snapshot.read(0, 512).is_err(), "it has been given another snapshot");

@@ -11,11 +11,11 @@ use crate::ledger::ZEROS;
 const LAYOUTS: [&str; 2] = ["--set array.layout=shingled", "--set array.layout=worm"];
 
 impl Yard {
-    fn shell(&self, line: &str) -> Process {
+    pub fn shell(&self, line: &str) -> Process {
         self.spawn("sh", ["-c", &format!("railyard() {{ '{RAILYARD}' \"$@\"; }}; {line}")])
     }
 
-    fn snapshots(&self) -> Vec<Value> {
+    pub fn snapshots(&self) -> Vec<Value> {
         serde_json::from_str(&self.railyard("snapshot array list --json").exits(0)).unwrap()
     }
 }
@@ -99,6 +99,7 @@ fn a_receive_that_stalls_keeps_clients_out_and_does_not_hold_up_a_stop() {
         nbd::client::handshake(UnixStream::connect(yard.path("nbd.sock")).unwrap(), b"").is_err()
     });
     yard.railyard("snapshot array create other").fails(1, "under way");
+    assert!(yard.railyard("status array").exits(0).contains("receiving new"));
     yard.railyard("reload array").fails(1, "another command is running");
     server.stop();
     receive.fails(1, "stopping");
@@ -126,6 +127,72 @@ fn pruning_spares_what_was_made_by_hand_what_is_being_read_and_all_of_worms() {
     assert_eq!(names(shingled)[..2], [before[0][0].clone(), before[0][2].clone()]);
     wait_until("worm has two more", || names(worm).len() >= before[1].len() + 2);
     assert!(names(worm).starts_with(&before[1]));
+}
+
+#[test]
+fn a_snapshot_that_is_held_or_in_use_is_deleted_only_by_force() {
+    let yard = Yard::new(LAYOUTS[0]);
+    let server = yard.serve("");
+    for (version, name) in (1..).zip(["a", "b", "c", "d"]) {
+        yard.connect().put(0, MIB, version);
+        yard.railyard(&format!("snapshot array create {name}")).exits(0);
+    }
+    yard.railyard("snapshot array hold b audit").exits(0);
+    let mut reader = yard.connect_to("a");
+    yard.railyard("snapshot array delete a").fails(1, "in use, by process");
+    reader.assert_holds(0, MIB, 1);
+    assert_eq!(yard.snapshots()[0]["used_by"].as_array().unwrap().len(), 1);
+    server.stop();
+
+    yard.shell("mv array old && railyard recover array old/library-*").exits(0);
+    assert!(yard.railyard("snapshot array list").exits(0).contains("held by audit"));
+    yard.railyard("snapshot array delete b").fails(1, "audit");
+    yard.railyard("snapshot array rollback a --delete-later").fails(1, "audit");
+    yard.railyard("snapshot array release b").fails(1, "It has \"audit\"");
+    yard.railyard("snapshot array delete c --through a").fails(1, "older than");
+    yard.railyard("snapshot array delete a --through c").fails(1, "3 snapshots frees 3.15 MB");
+    yard.railyard("snapshot array delete a --through c --yes").fails(1, "audit");
+    assert_eq!(yard.snapshots().len(), 4);
+    yard.railyard("snapshot array release b audit").exits(0);
+    yard.railyard("snapshot array delete a --through c --yes").exits(0);
+    yard.railyard("snapshot array hold d").exits(0);
+    yard.railyard("snapshot array delete d --force").exits(0);
+    assert_eq!(yard.snapshots().len(), 0);
+}
+
+#[test]
+fn the_schedule_begins_at_once_between_its_commands_and_spares_what_was_sent() {
+    let yard = Yard::new(LAYOUTS[0]);
+    let set = |settings: &[&str]| {
+        yard.spawn(RAILYARD, ["set", "array"].iter().chain(settings).copied()).exits(0)
+    };
+    let note = |word: &str| {
+        format!("snapshot.{word}=echo {word} $RAILYARD_SNAPSHOT a://b >>$RAILYARD_ARRAY/../calls")
+    };
+    let calls = || std::fs::read_to_string(yard.path("calls")).unwrap_or_default();
+    set(&[&note("before"), &note("after"), "snapshot.every=1d", "snapshot.keep=1"]);
+    let server = yard.serve("");
+    wait_until("the first is taken", || calls().lines().count() == 2);
+    let first = yard.snapshots()[0]["name"].as_str().unwrap().to_owned();
+    assert_eq!(calls(), format!("before {first} a://b\nafter {first} a://b\n"));
+    server.stop();
+
+    let _server = yard.serve("");
+    yard.shell(&format!("railyard snapshot array send {first} >stream")).exits(0);
+    assert_eq!(calls().lines().count(), 2);
+    set(&["snapshot.every=1s"]);
+    wait_until("three more are taken", || calls().lines().count() >= 8);
+    assert_eq!(yard.snapshots()[0]["holds"][0], "the last send");
+
+    set(&["snapshot.before=sleep 100", "hook.timeout=0.1s"]);
+    wait_until("the command's failure shows", || {
+        yard.status()["problems"].to_string().contains("hook.timeout")
+    });
+    assert!(calls().matches("after").count() > calls().matches("before").count());
+    yard.railyard("status array --check").exits(1);
+    set(&["snapshot.before=off"]);
+    wait_until("it is forgotten", || yard.status()["problems"] == serde_json::json!([]));
+    yard.railyard(&format!("snapshot array delete {first}")).exits(0);
 }
 
 #[test]

@@ -58,7 +58,10 @@ fn every_golden_array_opens_whole_and_stays_in_its_format() {
                 status["state"],
                 if name.contains("degraded") { "degraded" } else { "healthy" }
             );
-            assert_eq!(status["format_lacks"].is_string(), format == 1);
+            assert_eq!(
+                status["format_lacks"].is_string(),
+                format == 1 || !name.starts_with("direct")
+            );
             yard.connect().put(100 * MIB, MIB, 1);
             yard.fault("clear");
             yard.await_state("healthy");
@@ -66,6 +69,28 @@ fn every_golden_array_opens_whole_and_stays_in_its_format() {
             server.stop();
             assert_eq!(yard.status()["format"], format);
         });
+    }
+}
+
+#[test]
+fn a_golden_array_of_format_2_is_backed_up_before_and_after_its_upgrade() {
+    for name in ["shingled-killed", "worm-dedup-killed"] {
+        let archive =
+            format!("{}/integration/golden/format-2/{name}.tar.gz", env!("CARGO_MANIFEST_DIR"));
+        let yard = unpack(archive.as_ref());
+        yard.railyard("snapshot array hold early").fails(1, "railyard upgrade");
+        assert!(yard.railyard("backup array copy").exits(0).contains("older format"));
+        assert_eq!(yard.status()["format"], 2);
+        assert!(yard.railyard("upgrade array").exits(0).contains("now in format 3"));
+        yard.railyard("snapshot array hold early").exits(0);
+        assert!(!yard.railyard("backup array copy").exits(0).contains("whole"));
+        let server = yard.serve("");
+        expect_content(&yard, name);
+        server.stop();
+        yard.rename("array", "original");
+        yard.rename("copy", "array");
+        let _server = yard.serve("");
+        expect_content(&yard, name);
     }
 }
 
@@ -79,9 +104,9 @@ fn a_golden_array_is_upgraded_with_or_without_a_server() {
         }
         let server = name.contains("killed").then(|| yard.serve(""));
         let before = yard.status();
-        assert!(yard.railyard("upgrade array").exits(0).contains("now in format 2"));
+        assert!(yard.railyard("upgrade array").exits(0).contains("now in format 3"));
         let after = yard.status();
-        assert_eq!((&after["format"], after["format_lacks"].is_null()), (&2.into(), true));
+        assert_eq!((&after["format"], after["format_lacks"].is_null()), (&3.into(), true));
         assert_eq!(before["staging"]["unmigrated_bytes"], after["staging"]["unmigrated_bytes"]);
         if !name.contains("degraded") {
             assert_eq!(before["worm"]["blank_bytes"], after["worm"]["blank_bytes"]);

@@ -10,7 +10,7 @@ use super::{Rig, cases};
 use crate::base::{LibraryId, Progress, VolumeBlock, Wait, bytes_in, runs};
 use crate::hardware::library::Part;
 use crate::store::Format;
-use crate::volume::backup::{Preamble, StreamReader, StreamWriter};
+use crate::volume::backup::{Preamble, SendOptions, StreamReader, StreamRecord, StreamWriter};
 use crate::volume::{Snapshot, SnapshotId, SnapshotName, SnapshotReport, Volume};
 
 const BLOCKS: u64 = 256;
@@ -28,7 +28,7 @@ fn name(text: impl ToString) -> SnapshotName {
 
 fn snap(rig: &Rig, text: impl ToString) {
     rig.volume().flush().unwrap();
-    rig.stack().snapshots().unwrap().create(Snapshot { name: name(text), created: 0 }).unwrap();
+    rig.stack().snapshots().unwrap().create(Snapshot::new(name(text), 0)).unwrap();
 }
 
 fn survey(rig: &Rig) -> Vec<SnapshotReport> {
@@ -36,9 +36,7 @@ fn survey(rig: &Rig) -> Vec<SnapshotReport> {
 }
 
 fn send(rig: &Rig, new: impl ToString, since: Option<&SnapshotName>) -> Vec<u8> {
-    let mut stream = Vec::new();
-    rig.stack().send(&name(new), since, &mut stream, Progress::UNWATCHED).unwrap();
-    stream
+    rig.send(&name(new), since, &SendOptions::default()).unwrap()
 }
 
 fn content(versions: &Versions) -> Vec<u8> {
@@ -217,7 +215,27 @@ fn deleting_a_snapshot_frees_what_the_list_says() {
 }
 
 #[test]
-fn a_send_mounts_each_set_once() {
+fn a_range_frees_more_than_its_snapshots_do_one_by_one() {
+    let rig = Rig::new("array.layout=shingled");
+    for (version, blocks) in [(1, 0..10), (2, 0..100), (3, 90..110), (4, 50..95)] {
+        rig.put(blocks.start * BLOCK..blocks.end * BLOCK, version);
+        snap(&rig, version);
+    }
+    let snapshots = rig.stack().snapshots().unwrap();
+    assert_eq!(
+        survey(&rig)[1..3].iter().map(|it| it.freed_bytes.unwrap() / BLOCK).sum::<u64>(),
+        15
+    );
+    assert_eq!(snapshots.freed_by(&name(2), &name(3)).unwrap(), 55);
+    let used = || rig.stack().layout.space().unwrap().used_bytes / BLOCK;
+    let before = used();
+    [2, 3].into_iter().for_each(|it| snapshots.delete(&name(it)).unwrap());
+    rig.run_until_idle();
+    assert_eq!(before - used(), 55);
+}
+
+#[test]
+fn a_send_by_set_mounts_each_set_once_and_one_in_order_once_for_each_window() {
     let rig = Rig::without_cuts("array.layout=shingled library.slots=6 library.drives=1");
     let mut blocks: Vec<_> = (0..12_000).collect();
     Rng::with_seed(1).shuffle(&mut blocks);
@@ -228,9 +246,23 @@ fn a_send_mounts_each_set_once() {
     }
     snap(&rig, "a");
     let sets = rig.array().catalog().written().len() as u64;
-    let before = rig.counters().mounts.get();
-    assert!(send(&rig, "a", None).len() as u64 > 12_000 * BLOCK);
-    assert!(sets >= 4 && rig.counters().mounts.get() - before <= 4 * (sets - 1));
+    for (by_set, passes) in [(true, 1), (false, 3)] {
+        let before = rig.counters().mounts.get();
+        let stream =
+            rig.send(&name("a"), None, &SendOptions { by_set, ..SendOptions::default() }).unwrap();
+        assert!(stream.len() as u64 > 12_000 * BLOCK);
+        assert!(sets >= 4 && rig.counters().mounts.get() - before <= passes * 4 * (sets - 1));
+        assert_eq!(offsets(&stream).is_sorted(), !by_set);
+    }
+}
+
+fn offsets(stream: &[u8]) -> Vec<u64> {
+    let (mut reader, mut offsets) = (StreamReader::open(stream).unwrap().0, Vec::new());
+    while let Some(StreamRecord::Write(bytes)) = reader.next(u64::MAX).unwrap() {
+        reader.read(&mut vec![0; (bytes.end - bytes.start) as usize]).unwrap();
+        offsets.push(bytes.start);
+    }
+    offsets
 }
 
 #[test]
@@ -282,7 +314,7 @@ fn a_rollback_spares_a_snapshot_that_was_being_made() {
         let rollback = stack.controller.between_commits(|| {
             let rollback = scope.spawn(|| stack.roll_back(&name("old"), false));
             std::thread::sleep(std::time::Duration::from_millis(100));
-            stack.snapshots().unwrap().create(Snapshot { name: name("new"), created: 0 }).unwrap();
+            stack.snapshots().unwrap().create(Snapshot::new(name("new"), 0)).unwrap();
             rollback
         });
         assert!(rollback.join().unwrap().is_err());
@@ -312,8 +344,8 @@ fn a_stream_that_returns_to_each_bucket_is_not_merged_with_itself() {
 }
 
 fn stream(from: Option<&str>, size: u64, writes: &[Range<u64>], zeros: &[Range<u64>]) -> Vec<u8> {
-    let preamble =
-        Preamble { from: from.map(Into::into), to: Some("new".into()), size: Some(size) };
+    let (from, to) = (from.map(Into::into), Some("new".into()));
+    let preamble = Preamble { from, to, size: Some(size), provenance: None };
     let mut stream = Vec::new();
     let mut writer = StreamWriter::begin(&mut stream, &preamble).unwrap();
     writes.iter().for_each(|it| writer.write(it.start, &pattern(it.clone(), 2)).unwrap());

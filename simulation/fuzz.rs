@@ -60,7 +60,7 @@ fn case(seed: u64) {
     let mut random = Rng::with_seed(seed);
     let mut rig = Rig::in_format(
         LAYOUTS[random.usize(..LAYOUTS.len())],
-        [Format::V1, Format::V2, Format::V2][random.usize(..3)],
+        [Format::V1, Format::V2, Format::V3][random.usize(..3)],
     );
     rig.put(DATA, 1);
     rig.kill(Part::Drive(LibraryId(0), DriveId(1)));

@@ -13,7 +13,7 @@ const MIB: u64 = 1 << 20;
 fn the_new_room_can_be_filled_and_snapshots_keep_their_size() {
     on_each_layout("", |mut rig| {
         let snap = |rig: &Rig, name: &str| {
-            let snapshot = Snapshot { name: name.to_owned().try_into().unwrap(), created: 0 };
+            let snapshot = Snapshot::new(name.to_owned().try_into().unwrap(), 0);
             rig.stack().snapshots().into_iter().for_each(|it| it.create(snapshot.clone()).unwrap());
             (snapshot.name, rig.volume().size())
         };

@@ -12,6 +12,7 @@ mod hardware;
 mod membership;
 mod meter;
 mod model;
+mod nightly;
 mod oracle;
 mod paper;
 mod power;

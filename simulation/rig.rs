@@ -10,14 +10,14 @@ use crate::base::{
     ArrayId, Counters, Error, LibraryId, Place, Progress, Result, Slot, VolumeBlock, Wait,
 };
 use crate::engine::config::{Config, Setting};
-use crate::engine::{Stack, StackOptions, controller_directory};
+use crate::engine::{Arrival, BackupTerms, Stack, StackOptions, controller_directory};
 use crate::hardware::library::{Fault, Flaw, FlawKind, Part};
 use crate::store::{
     ControllerId, Format, LeaseMode, MemoryCluster, MemoryStore, RoutedStore, Stamp, Store,
     VolatileStore,
 };
-use crate::volume::backup::StreamReader;
-use crate::volume::{Figure, Snapshot, SnapshotName, Volume};
+use crate::volume::backup::{SendOptions, StreamReader};
+use crate::volume::{Figure, SnapshotName, Volume};
 
 const DIRECTORY: &str = "/array";
 const SMALL: &str = "array.data_libraries=3 array.stripe_unit=16K library.slots=3 disc.size=4M \
@@ -32,7 +32,7 @@ pub struct Rig {
     pub open_files: usize,
     cuts: bool,
     runs: u64,
-    stack: Option<Stack>,
+    stack: Option<Arc<Stack>>,
 }
 
 /// The default settings, changed by words of the form `KEY=VALUE`.
@@ -69,6 +69,10 @@ impl Rig {
         rig.cuts = false;
         rig.restart();
         rig
+    }
+
+    pub fn skip_runs(&mut self, count: u64) {
+        self.runs += count;
     }
 
     /// From the next start on.
@@ -154,7 +158,7 @@ impl Rig {
             open_files: self.open_files,
         };
         let stack = Stack::open(&options, found, &self.config, directory, StackOptions::default())?;
-        self.stack.insert(stack).start(&self.config)
+        self.stack.insert(stack.into()).start(&self.config)
     }
 
     pub fn start(&mut self) {
@@ -192,9 +196,35 @@ impl Rig {
         self.stack().grow(&self.config, slots).map(|grown| self.config = grown)
     }
 
-    pub fn receive(&self, stream: &[u8], name: &SnapshotName) -> anyhow::Result<()> {
+    pub fn send(
+        &self,
+        name: &SnapshotName,
+        since: Option<&SnapshotName>,
+        options: &SendOptions,
+    ) -> anyhow::Result<Vec<u8>> {
+        let (stack, mut stream) = (self.stack(), Vec::new());
+        let preamble =
+            stack.preamble(name, since.map(|it| stack.snapshot(it)).transpose()?.as_ref())?;
+        stack
+            .send((name, since), (&preamble, options), &mut stream, Progress::UNWATCHED)
+            .map(|_| stream)
+    }
+
+    /// Returns what could not be verified.
+    pub fn receive(&self, stream: &[u8], name: &SnapshotName) -> anyhow::Result<Vec<String>> {
+        self.receive_on(None, stream, name)
+    }
+
+    /// The same on a backup's terms.
+    pub fn receive_on(
+        &self,
+        backup: Option<&BackupTerms>,
+        stream: &[u8],
+        name: &SnapshotName,
+    ) -> anyhow::Result<Vec<String>> {
         let (mut reader, preamble) = StreamReader::open(stream)?;
-        self.stack().receive(&mut reader, &preamble, Snapshot { name: name.clone(), created: 0 })
+        let arrival = Arrival { preamble: &preamble, name: name.clone(), clock: &|| 0, backup };
+        self.stack().receive(&mut reader, &arrival)
     }
 
     /// The modelled seconds that `work` takes.
@@ -207,10 +237,10 @@ impl Rig {
 
     /// None if the last start has failed before it had opened the array.
     pub fn opened(&self) -> Option<&Stack> {
-        self.stack.as_ref()
+        self.stack.as_deref()
     }
 
-    pub fn stack(&self) -> &Stack {
+    pub fn stack(&self) -> &Arc<Stack> {
         self.stack.as_ref().expect("the array is running")
     }
 

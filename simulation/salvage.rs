@@ -263,7 +263,7 @@ fn a_replica_that_has_missed_writes_is_not_believed() {
 fn a_map_outlasts_a_lost_library_and_a_bad_sector() {
     let mut rig = Rig::new("array.layout=shingled");
     rig.put(DATA, 1);
-    let early = Snapshot { name: "early".to_owned().try_into().unwrap(), created: 0 };
+    let early = Snapshot::new("early".to_owned().try_into().unwrap(), 0);
     rig.stack().layout.snapshots().unwrap().create(early).unwrap();
     (0..8).for_each(|block| rig.put(block * 4096..(block + 1) * 4096, 2));
     // Its record's header is beside it, on library 0.

@@ -31,7 +31,7 @@ fn name(text: &str) -> SnapshotName {
 }
 
 fn snapshot(rig: &Rig, text: &str) -> Result<(), SnapshotError> {
-    rig.stack().layout.snapshots().unwrap().create(Snapshot { name: name(text), created: 0 })
+    rig.stack().layout.snapshots().unwrap().create(Snapshot::new(name(text), 0))
 }
 
 fn delete(rig: &Rig, text: &str) -> Result<(), SnapshotError> {

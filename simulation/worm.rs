@@ -19,7 +19,7 @@ fn snapshots(rig: &Rig) -> &dyn Snapshots {
 
 pub fn take(rig: &Rig, name: &str) -> Result<(), SnapshotError> {
     rig.volume().flush()?;
-    snapshots(rig).create(Snapshot { name: name.to_owned().try_into().unwrap(), created: 1 })
+    snapshots(rig).create(Snapshot::new(name.to_owned().try_into().unwrap(), 1))
 }
 
 #[track_caller]

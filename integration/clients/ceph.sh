@@ -72,11 +72,22 @@ case_rbd() {
             rbd snap create --no-progress railyard/copy@3
             rbd export --no-progress railyard/copy@3 rbd-3
         fi
-        rbd export-diff --no-progress "${from[@]}" "railyard/copy@$day" - | railyard snapshot back receive
+        rbd export-diff --no-progress "${from[@]}" "railyard/copy@$day" - | railyard snapshot back receive 2>said.log
+        grep 'cannot be verified' said.log
         railyard serve back --run "qemu-img compare -f raw -F raw rbd-$day \"\$uri\""
         since=(--since "$day")
         from=(--from-snap "$day")
     done
+
+    railyard snapshot array send 1 >first
+    railyard snapshot array send 2 --since 1 >second
+    rbd merge-diff --no-progress first second merged
+    railyard init both --size 1GB --set array.layout=shingled --set disc.size=64MiB
+    railyard snapshot both receive <merged
+    railyard serve both --run "qemu-img compare -f raw -F raw rbd-2 \"\$uri\""
+    # The merged snapshot has lost its id, and is still the base of the next.
+    railyard snapshot array create 3
+    railyard snapshot array send 3 --since 2 | railyard snapshot both receive
     stop_server
 }
 
@@ -152,7 +163,7 @@ upgrade_in_ceph() {
     railyard upgrade array
     restart_server
     railyard-fault array kill library 2
-    status_is '.format == 2'
+    status_is '.format == 3'
     drive_is old
     stop_server
     rm -r array

@@ -44,10 +44,9 @@ case_package() {
     completes railyard-bench speed --la -- --layout
     root/usr/bin/railyard serve array "$@" --run "nbdinfo \"\$uri\""
 
-    sed "s|/usr/|$scratch/root&|" root/lib/systemd/system/railyard.service >railyard.service
-    cp root/lib/systemd/system/railyard.socket .
+    for name in root/lib/systemd/system/*; do sed "s|/usr/|$scratch/root&|" "$name" >"${name##*/}"; done
     # Many mistakes only make it print a warning.
-    systemd-analyze verify --man=no ./railyard.{service,socket} 2>&1 | tee verify.log
+    systemd-analyze verify --man=no ./railyard{.service,.socket,-backup.service,-backup.timer} 2>&1 | tee verify.log
     if grep railyard verify.log; then fail "systemd finds fault with the units"; fi
 
     "${dpkg[@]}" --purge railyard

@@ -65,6 +65,8 @@ case_fio() {
 case_bench() {
     railyard-bench speed --rounds 1 --seconds 0.1 --size 64MiB --json "$@" |
         jq -e '[.rows[].result.median | select(. > 0)] | length == 5'
+    railyard-bench extras --item backup --rounds 1 --size 80MiB --json |
+        jq -e '[.rows[].result.median | select(. > 0)] | length == 2'
 }
 
 case_bench_disks() {

@@ -80,7 +80,7 @@ case_upgrade() {
         detach
 
         restart_server
-        status_is '.format == 2'
+        status_is '.format == 3'
         railyard scrub array
         railyard-fault array kill library 0
         attach

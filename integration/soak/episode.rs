@@ -20,6 +20,7 @@ use super::{client, operator, server};
 use crate::harness::{Process, Yard, wait_until};
 
 pub const ARRAY: &str = "main/array";
+pub const BACKUP: &str = "main/backup";
 const CLIENTS: usize = 3;
 /// How long the server may take to notice that a disk works again: its polls back off.
 const RETURN_TIME: Duration = Duration::from_secs(3);
@@ -101,6 +102,9 @@ impl Episode {
         let [main, side] = ["main", "side"].map(|name| Disk::mount(&yard, name));
         let options: Vec<_> = settings.split_whitespace().flat_map(|it| ["--set", it]).collect();
         yard.railyard(&format!("init {ARRAY} {}", options.join(" "))).exits(0);
+        let shape =
+            "--set array.layout=shingled --set array.data_libraries=2 --set disc.size=256MiB";
+        yard.railyard(&format!("init {BACKUP} {shape} --set library.slots=8")).exits(0);
         let status = yard.railyard(&format!("status {ARRAY} --json")).exits(0);
         let size = serde_json::from_str::<Value>(&status).unwrap()["size"].as_u64().unwrap();
         Self {
@@ -138,6 +142,17 @@ impl Episode {
         let report = self.yard.railyard(&format!("scrub {ARRAY} --json")).exits(0);
         let report: Value = serde_json::from_str(&report).unwrap();
         assert!(report["blocks_repaired"] == 0 && report["parity_mismatches"] == 0, "{report}");
+        if self.has_snapshots {
+            for options in ["", "--verify"] {
+                let (code, output) =
+                    self.yard.railyard(&format!("backup {ARRAY} {BACKUP} {options}")).end();
+                if output.contains("--full sends") {
+                    self.yard.railyard(&format!("backup {ARRAY} {BACKUP} --full")).exits(0);
+                } else {
+                    assert_eq!(code, Some(0), "{output}");
+                }
+            }
+        }
         self.count("episodes");
     }
 

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use serde_json::Value;
 
 use super::client::Connection;
-use super::episode::{ARRAY, Episode, Trouble};
+use super::episode::{ARRAY, BACKUP, Episode, Trouble};
 use crate::harness::wait_until;
 
 const MOST_SNAPSHOTS: usize = 2;
@@ -81,6 +81,8 @@ pub fn keep_snapshots(episode: &Episode, random: &mut Rng) {
     let _using = episode.commands.read();
     let count = episode.snapshots.lock().len();
     if count > 0 && random.u8(..3) == 0 {
+        back_up(episode);
+    } else if count > 0 && random.u8(..3) == 0 {
         roll_back(episode, random.usize(..count));
     } else if count < MOST_SNAPSHOTS {
         take_snapshot(episode, format!("s{}", random.u32(..)));
@@ -97,8 +99,31 @@ fn delete_unknown_snapshots(episode: &Episode) {
     for name in listed.iter().map(|it| it["name"].as_str().unwrap()) {
         let is_known = episode.snapshots.lock().iter().any(|it| it.0 == name);
         if !is_known && name.starts_with('s') && !episode.is_write_once {
-            episode.command("deleted snapshots", &format!("snapshot {ARRAY} delete {name}"), &[]);
+            episode.command(
+                "deleted snapshots",
+                &format!("snapshot {ARRAY} delete {name} --force"),
+                &[],
+            );
         }
+    }
+}
+
+/// The target lies on the main disk, so it hangs and fills up too, and the server's ends cut the link.
+fn back_up(episode: &Episode) {
+    let line = format!(
+        "backup {ARRAY} {BACKUP} --timeout 20s --set array.timeout=1s --set receive.keep=2"
+    );
+    // The soak deletes held snapshots by force. A target may also still be busy with a cut link.
+    let (is_done, output) = episode.attempt("backups", &line, &["--full sends", "already running"]);
+    if is_done
+        || output.contains("--full sends")
+            && episode.command("backups", &format!("{line} --full"), &["already running"])
+    {
+        episode.command(
+            "verified backups",
+            &format!("backup {ARRAY} {BACKUP} --verify"),
+            &["already running"],
+        );
     }
 }
 
@@ -126,7 +151,7 @@ fn roll_back(episode: &Episode, at: usize) {
     let _alone = episode.keep_clients_out();
     let (name, versions) = episode.snapshots.lock()[at].clone();
     episode.snapshots.lock().truncate(at + 1);
-    let line = format!("snapshot {ARRAY} rollback {name} --delete-later");
+    let line = format!("snapshot {ARRAY} rollback {name} --delete-later --force");
     let began = Instant::now();
     // One that has failed may have taken effect, so it is tried until it is known to.
     wait_until("the rollback works", || {

@@ -14,7 +14,7 @@ use crate::simulation::oracle::Oracle;
 use crate::simulation::rig::pattern;
 use crate::simulation::{LAYOUTS, Rig};
 use crate::store::Format;
-use crate::volume::{Era, SnapshotName};
+use crate::volume::{Era, Guid, SnapshotName};
 
 pub const CUTS_PER_HISTORY: u64 = 10;
 /// The version of the data around the window.
@@ -52,7 +52,7 @@ pub enum Hazard {
     Hangs,
     /// Damage beyond parity, and a salvage.
     Ruin,
-    /// Rollbacks, receives and growth.
+    /// Rollbacks, sends, receives, backups that are resumed, holds and growth.
     Years,
     /// A part is put back from a copy that was made earlier in the same run.
     Rewinds,
@@ -65,6 +65,17 @@ pub struct Kept {
     /// Those of the window.
     pub sectors: Vec<Content>,
     pub size: u64,
+    pub guid: Option<Guid>,
+    /// Whether it is known to be held.
+    pub is_held: bool,
+}
+
+/// A stream that is to be received.
+#[derive(Clone)]
+pub struct Delivery {
+    pub base: SnapshotName,
+    pub made: Kept,
+    pub changes: Vec<(Range<usize>, Content)>,
 }
 
 /// What a rollback or a receive leaves, if it takes the drive out of `era`.
@@ -91,6 +102,8 @@ pub struct History {
     pub snapshots: VecDeque<Kept>,
     pub deleted: Vec<SnapshotName>,
     pub replacement: Option<Replacement>,
+    /// A backup that may have been interrupted.
+    pub backup: Option<Delivery>,
     /// What the drive has grown to, and a stretch at that end that holds the background.
     pub least_size: u64,
     pub added: Option<Range<u64>>,
@@ -147,6 +160,7 @@ impl History {
             snapshots: VecDeque::new(),
             deleted: Vec::new(),
             replacement: None,
+            backup: None,
             least_size: 0,
             added: None,
             background: Vec::new(),

@@ -10,6 +10,7 @@ mod recovery;
 mod rewind;
 mod ruin;
 mod steps;
+mod streams;
 mod verify;
 mod years;
 

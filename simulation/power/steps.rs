@@ -13,6 +13,9 @@ use crate::store::{DiskFault, Format};
 
 impl History {
     pub fn step(&mut self) -> Result<()> {
+        if self.backup.is_some() && self.random.u8(..4) > 0 {
+            return self.resume_backup();
+        }
         let (sectors, written) = (self.sectors(), self.rig.counters().disc_bytes_written.get());
         let choice = self.random.u8(..55);
         tracing::info!(choice, ?sectors, away = %self.damage.away, behind = %self.damage.behind, "step");

@@ -8,7 +8,7 @@ use crate::base::{Result, cut};
 use crate::engine::{ByteRange, Losses};
 use crate::simulation::Rig;
 use crate::simulation::rig::pattern;
-use crate::volume::SnapshotName;
+use crate::volume::{Snapshot, SnapshotName};
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
 
@@ -119,7 +119,7 @@ impl History {
     }
 
     fn verify_snapshot(&mut self, kept: &Kept, allowance: &Allowance) -> Result<(), String> {
-        let Kept { name, sectors, size } = kept;
+        let Kept { name, sectors, size, guid, is_held } = kept;
         let may_fail =
             if allowance.has_no_map { &[EVERYTHING] } else { allowance.in_snapshot(name) };
         let read = |rig: &Rig, bytes| rig.read_snapshot(name, bytes);
@@ -130,6 +130,12 @@ impl History {
             if found.is_some_and(|found| !expected.starts_with(&found)) {
                 return Err(format!("snapshot {name} has changed"));
             }
+        }
+        if let Ok(Snapshot { annotation, .. }) = self.rig.stack().snapshot(name)
+            && !allowance.has_no_map
+            && (annotation.guid != *guid || *is_held && annotation.holds.is_empty())
+        {
+            return Err(format!("snapshot {name} has lost its id or its hold: {annotation:?}"));
         }
         match self.open_snapshot(name) {
             Some(found) if found != *size => Err(format!("snapshot {name} has another size")),

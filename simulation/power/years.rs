@@ -1,14 +1,13 @@
-//! What an operator does over the years: snapshots, rollbacks, receives and growth.
+//! What an operator does over the years: snapshots, holds, rollbacks, sends, receives and growth.
 
 use super::history::{BACKGROUND, Hazard, History, Kept, Replacement, WINDOW_BYTES};
 use crate::base::{Error, Result, Wait};
 use crate::simulation::content::Content;
 use crate::store::Format;
-use crate::volume::backup::{Preamble, StreamWriter};
-use crate::volume::{Snapshot, SnapshotError, SnapshotName};
+use crate::volume::{Guid, Holder, Snapshot, SnapshotError, SnapshotName};
 
 /// Keeps the kind of the drive's own error, which its excuse depends on.
-fn failed(error: impl Into<anyhow::Error>) -> Error {
+pub fn failed(error: impl Into<anyhow::Error>) -> Error {
     let error = error.into();
     let own = error.chain().find_map(|cause| match cause.downcast_ref() {
         Some(SnapshotError::Volume(own)) => Some(own),
@@ -26,8 +25,12 @@ fn unless_done(outcome: Result<(), SnapshotError>, is_retry: &mut bool) -> Resul
 }
 
 impl History {
-    fn new_name(&mut self) -> SnapshotName {
+    pub fn new_name(&mut self) -> SnapshotName {
         self.random.u64(..).to_string().try_into().unwrap()
+    }
+
+    pub fn new_guid(&mut self) -> Option<Guid> {
+        Some(Guid(self.random.u64(..))).filter(|_| self.rig.stack().annotates())
     }
 
     /// Makes a snapshot or deletes one. One that a cut interrupts may or may not be there.
@@ -48,10 +51,17 @@ impl History {
         {
             self.flush()?;
             let name = self.new_name();
-            let snapshot = Snapshot { name: name.clone(), created: 0 };
+            let (mut snapshot, guid) = (Snapshot::new(name.clone(), 0), self.new_guid());
+            snapshot.annotation.guid = guid;
             self.persist(|_| unless_done(snapshots.create(snapshot.clone()), &mut is_retry))?;
             let size = self.rig.volume().size();
-            self.snapshots.push_back(Kept { name, sectors: self.oracle.latest(), size });
+            self.snapshots.push_back(Kept {
+                name,
+                sectors: self.oracle.latest(),
+                size,
+                guid,
+                is_held: false,
+            });
         }
         Ok(())
     }
@@ -60,12 +70,25 @@ impl History {
         if !self.has(Hazard::Years) || self.rig.array().stamp().format == Format::V1 {
             return Ok(());
         }
-        match self.random.u8(..5) {
+        match self.random.u8(..8) {
             0 => self.grow(),
             _ if self.snapshots.is_empty() => self.toggle_snapshot(),
             1 | 2 => self.roll_back().map(drop),
+            3 => self.hold().and_then(|()| self.send()),
+            4 | 5 if self.rig.stack().annotates() => self.begin_backup(),
             _ => self.roll_back().and_then(|base| self.receive(base)),
         }
+    }
+
+    fn hold(&mut self) -> Result<()> {
+        let at = self.random.usize(..self.snapshots.len());
+        if self.rig.stack().annotates() {
+            let name = self.snapshots[at].name.clone();
+            self.persist(|it| it.rig.stack().hold(&name, &Holder::Send).map_err(failed))?;
+            self.snapshots[at].is_held = true;
+            self.count("holds");
+        }
+        Ok(())
     }
 
     fn grow(&mut self) -> Result<()> {
@@ -103,51 +126,11 @@ impl History {
         Ok(kept)
     }
 
-    fn receive(&mut self, base: Kept) -> Result<()> {
-        if self.persist(|it| it.rig.stack().snapshots().unwrap().list())?.len()
-            > 2 + 6 * usize::from(self.rig.is_worm())
-        {
-            return Ok(());
-        }
-        let name = self.new_name();
-        let mut sectors = base.sectors;
-        let mut stream = Vec::new();
-        let preamble = Preamble { from: Some(base.name.to_string()), ..Preamble::default() };
-        let mut writer = StreamWriter::begin(&mut stream, &preamble).unwrap();
-        for _ in 0..self.random.u8(1..6) {
-            let changed = self.sectors();
-            let bytes = self.oracle.bytes(&changed);
-            let content = if self.random.u8(..3) == 0 { Content::Zeros } else { self.content() };
-            match content {
-                Content::Zeros => writer.zero(bytes),
-                _ => writer.write(bytes.start, &content.bytes(bytes)),
-            }
-            .unwrap();
-            sectors[changed].fill(content);
-        }
-        writer.end().unwrap();
-        if self.random.u8(..4) == 0 {
-            self.count("streams that were cut short");
-            assert!(self.rig.receive(&stream[..stream.len() - 1], &name).is_err());
-            return Ok(());
-        }
-
-        let made =
-            Kept { name: name.clone(), sectors: sectors.clone(), size: self.rig.volume().size() };
-        self.expect_replacement(sectors, self.snapshots.iter().cloned().chain([made]).collect())?;
-        let outcome = self.rig.receive(&stream, &name).map_err(failed);
-        if !self.rig.power.has_power() {
-            self.count("crashes in a receive");
-            return outcome;
-        }
-        self.count("receives");
-        let is_excused = outcome.as_ref().is_err_and(|error| self.excuses(error));
-        let has_worked = self.conclude_replacement()?;
-        assert!(has_worked || outcome.is_err());
-        if is_excused { Ok(()) } else { outcome }
-    }
-
-    fn expect_replacement(&mut self, sectors: Vec<Content>, snapshots: Vec<Kept>) -> Result<()> {
+    pub fn expect_replacement(
+        &mut self,
+        sectors: Vec<Content>,
+        snapshots: Vec<Kept>,
+    ) -> Result<()> {
         let era = self.persist(|it| it.rig.stack().snapshots().unwrap().era())?;
         self.replacement = Some(Replacement { era, sectors, snapshots });
         Ok(())

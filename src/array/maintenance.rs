@@ -60,10 +60,10 @@ impl Array {
         self.rebuilder.forget_obstacle();
     }
 
-    /// Puts the labels in format 2. An older Railyard refuses the array from then on.
+    /// Puts the labels in the newest format. An older Railyard refuses the array from then on.
     pub fn begin_upgrade(&self) -> Result<()> {
-        // Open discs would go on sealing in format 1.
-        self.sets.quiesce(|| self.catalog.republish(Format::V2))
+        // Open discs would go on sealing in the old one.
+        self.sets.quiesce(|| self.catalog.republish(Format::NEWEST))
     }
 
     /// Gives a set the tags of format 2.

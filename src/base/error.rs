@@ -171,6 +171,11 @@ impl Error {
         self.is_beyond_parity() || matches!(self, Self::Offline { .. } | Self::SetOffline { .. })
     }
 
+    /// Whether it is some blocks that cannot be read, and not the drive as a whole.
+    pub fn is_unreadable(&self) -> bool {
+        self.is_beyond_parity() || matches!(self, Self::LostInMap(_))
+    }
+
     pub fn is_read_error(&self) -> bool {
         matches!(self, Self::Unavailable { obstacle: Obstacle::ReadError(_), .. })
     }

@@ -1,13 +1,13 @@
 //! The short commands: each makes one request and prints the reply.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use super::device::Device;
 use super::status;
 use super::terminal::{
-    bad_usage, call, call_with_progress, library_path, say, say_json, success_if, unexpected,
+    bad_usage, call, call_with_progress, library_path, say, say_json, say_warning, success_if,
+    unexpected,
 };
 use crate::array::{LibraryReport, LibraryState};
 use crate::base::{LibraryId, Size};
@@ -26,9 +26,20 @@ const UNREADABLE: &str =
 
 pub fn init(
     directory: &Path,
-    mut settings: Vec<Setting>,
+    settings: Vec<Setting>,
     size: Option<Size>,
 ) -> anyhow::Result<ExitCode> {
+    create(directory, settings, size)?;
+    let status = status::fetch(directory)?;
+    say(format!("Made {}: {}", directory.display(), status::summary(&status)));
+    Ok(ExitCode::SUCCESS)
+}
+
+pub fn create(
+    directory: &Path,
+    mut settings: Vec<Setting>,
+    size: Option<Size>,
+) -> anyhow::Result<()> {
     if let Some(size) = size {
         let slots = Config::default().with(&settings)?.slots_for(size)?;
         if settings.iter().any(|it| it.key == "library.slots" && it.is_argument()) {
@@ -36,12 +47,8 @@ pub fn init(
         }
         settings.push(Setting::from_argument(&format!("library.slots={slots}"), directory)?);
     }
-    for caution in engine::create(directory, &settings)? {
-        let _ = writeln!(std::io::stderr(), "railyard: warning: {caution}");
-    }
-    let status = status::fetch(directory)?;
-    say(format!("Made {}: {}", directory.display(), status::summary(&status)));
-    Ok(ExitCode::SUCCESS)
+    engine::create(directory, &settings)?.iter().for_each(say_warning);
+    Ok(())
 }
 
 pub fn set(directory: &Path, arguments: Vec<String>) -> anyhow::Result<ExitCode> {
@@ -49,16 +56,17 @@ pub fn set(directory: &Path, arguments: Vec<String>) -> anyhow::Result<ExitCode>
     Ok(ExitCode::SUCCESS)
 }
 
+pub fn say_ranges(heading: &str, ranges: &[ByteRange]) {
+    say(heading);
+    ranges.iter().for_each(|at| say(format!("  offset {} length {}", at.offset, at.length)));
+}
+
 pub fn say_losses(losses: &Losses, heading: &str) {
-    let list = |heading: String, lost: &[ByteRange]| {
-        say(heading);
-        lost.iter().for_each(|at| say(format!("  offset {} length {}", at.offset, at.length)));
-    };
     if !losses.lost.is_empty() {
-        list(heading.to_owned(), &losses.lost);
+        say_ranges(heading, &losses.lost);
     }
     for loss in &losses.lost_in_snapshots {
-        list(format!("These ranges of snapshot {} are lost:", loss.snapshot), &loss.lost);
+        say_ranges(&format!("These ranges of snapshot {} are lost:", loss.snapshot), &loss.lost);
     }
 }
 

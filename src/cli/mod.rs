@@ -1,5 +1,6 @@
 //! The commands of `railyard` and `railyard-fault`.
 
+mod backup;
 mod chaos;
 mod commands;
 mod control;
@@ -137,7 +138,7 @@ Examples:
         #[arg(long, requires = "take_over")]
         abandon_staging: bool,
     },
-    /// Create, list, delete, roll back, send and receive snapshots. Each is a read-only export
+    /// Create, list, hold, delete, roll back, send and receive snapshots. Each is a read-only export
     #[command(after_help = snapshot::EXAMPLES)]
     Snapshot {
         #[command(flatten)]
@@ -145,6 +146,12 @@ Examples:
         #[command(subcommand)]
         action: snapshot::Action,
     },
+    /// Take a snapshot, and send another array what it lacks
+    #[command(after_help = backup::EXAMPLES)]
+    Backup(backup::BackupArgs),
+    /// Answer `railyard backup` on standard input and output
+    #[command(hide = true)]
+    BackupTarget(backup::TargetArgs),
     /// Add slots to every library, and so make the drive larger, also while it is being served
     #[command(after_help = "\
 Examples:
@@ -273,6 +280,8 @@ fn run(command: Railyard) -> anyhow::Result<ExitCode> {
             commands::recover(&array.directory, &libraries, takeover)
         }
         Railyard::Snapshot { array, action } => snapshot::run(&array.directory, action),
+        Railyard::Backup(backup) => backup.run(),
+        Railyard::BackupTarget(target) => target.run(),
         Railyard::Grow { array, slots, device } => commands::grow(&array.directory, slots, device),
         Railyard::Reload { array, force } => commands::reload(&array.directory, force),
         Railyard::Migrate { array, abandon_staging } => {

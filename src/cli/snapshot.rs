@@ -4,35 +4,72 @@ use std::io::{self, IsTerminal};
 use std::path::Path;
 use std::process::ExitCode;
 
-use super::terminal::{bad_usage, call, call_with_progress, date, say, say_json, unexpected};
+use super::terminal::{
+    bad_usage, call, call_with_progress, date, say, say_json, say_warning, unexpected,
+};
 use crate::base::Size;
+use crate::cli::control::text::counted;
 use crate::cli::control::{Reply, Request};
+use crate::engine::{Deletion, ListedSnapshot, StreamForm};
 use crate::volume::{SnapshotName, SnapshotReport};
+
+const USUAL_HOLDER: &str = "keep";
 
 pub const EXAMPLES: &str = "\
 Examples:
   railyard snapshot ./array create monday
   nbd-client localhost -N monday /dev/nbd1
   railyard snapshot ./array rollback monday
+  railyard snapshot ./array hold monday audit
+  railyard snapshot ./array delete monday --through friday
   railyard snapshot ./array send tuesday --since monday | ssh backup railyard snapshot ./array receive";
 
 #[derive(clap::Subcommand)]
 pub enum Action {
     /// Keep the drive as it is now
     Create { name: String },
-    /// Show the snapshots, oldest first, with what each changed and what deleting it would free
+    /// Show the snapshots, oldest first, with what each changed, what deleting it would free, and
+    /// who holds it
     List {
         #[arg(long, help = "Print JSON")]
         json: bool,
     },
-    /// Remove a snapshot and free its space
-    Delete { name: String },
+    /// Remove a snapshot, or a range of them, and free its space
+    Delete {
+        name: String,
+        /// Also the later ones up to this. It shows what that frees, and deletes only with --yes
+        #[arg(long, value_name = "LAST")]
+        through: Option<String>,
+        /// Delete the range
+        #[arg(long, requires = "through")]
+        yes: bool,
+        /// Even one that is held or in use
+        #[arg(long)]
+        force: bool,
+    },
+    /// Keep a snapshot from being pruned, and from being deleted without --force
+    Hold {
+        name: String,
+        /// What to call the hold. A snapshot can have several
+        #[arg(default_value = USUAL_HOLDER)]
+        holder: String,
+    },
+    /// End a hold
+    Release {
+        name: String,
+        /// The hold, as the list shows it
+        #[arg(default_value = USUAL_HOLDER)]
+        holder: String,
+    },
     /// Give the drive a snapshot's content again. No client may have the drive open
     Rollback {
         name: String,
         /// Allow the shingled layout to delete the later snapshots. Worm always keeps them
         #[arg(long)]
         delete_later: bool,
+        /// Even those that are held or in use
+        #[arg(long, requires = "delete_later")]
+        force: bool,
     },
     /// Write a snapshot to standard output, in the format of `rbd export-diff`
     Send {
@@ -40,11 +77,20 @@ pub enum Action {
         /// Only what has changed since this earlier snapshot
         #[arg(long, value_name = "OLD")]
         since: Option<String>,
+        /// Leave out the snapshot's id and the checksum, which the release of format 2 cannot receive
+        #[arg(long)]
+        plain: bool,
+        /// Send one disc set after another, for the fewest mounts. `rbd merge-diff` refuses that
+        #[arg(long)]
+        by_set: bool,
     },
     /// Apply a stream from standard input, all or nothing, and make its snapshot
     Receive {
         /// What to call the snapshot [default: its name in the stream]
         name: Option<String>,
+        /// Instead give up what an interrupted `railyard backup` has brought, and free its room
+        #[arg(long, conflicts_with = "name")]
+        abort: bool,
     },
 }
 
@@ -55,39 +101,98 @@ fn checked(name: String) -> anyhow::Result<SnapshotName> {
 pub fn run(directory: &Path, action: Action) -> anyhow::Result<ExitCode> {
     match action {
         Action::Create { name } => _ = call(directory, Request::CreateSnapshot(checked(name)?))?,
-        Action::Delete { name } => _ = call(directory, Request::DeleteSnapshot(checked(name)?))?,
+        Action::Delete { name, through: None, force: false, .. } => {
+            call(directory, Request::DeleteSnapshot(checked(name)?))?;
+        }
+        Action::Delete { name, through: None, force, .. } => {
+            call(directory, Request::DeleteSnapshots { names: vec![checked(name)?], force })?;
+        }
+        Action::Delete { name, through: Some(last), yes, force } => {
+            let names = say_deletion(directory, checked(name)?, checked(last)?)?;
+            if !yes {
+                say("Nothing is deleted yet. To delete them, add --yes");
+                return Ok(ExitCode::FAILURE);
+            }
+            call(directory, Request::DeleteSnapshots { names, force })?;
+        }
+        Action::Hold { name, holder } => {
+            call(directory, Request::Hold { name: checked(name)?, holder: checked(holder)? })?;
+        }
+        Action::Release { name, holder } => {
+            call(directory, Request::Release { name: checked(name)?, holder })?;
+        }
         Action::List { json } => match call(directory, Request::ListSnapshots)? {
             Reply::Snapshots(list) if json => say_json(&list)?,
             Reply::Snapshots(list) => list.iter().map(line).for_each(say),
             other => return Err(unexpected(other)),
         },
-        Action::Rollback { name, delete_later } => {
+        Action::Rollback { name, delete_later, force } => {
             let name = checked(name)?;
-            call(directory, Request::RollBack { name: name.clone(), delete_later })?;
+            call(directory, Request::RollBack { name: name.clone(), delete_later, force })?;
             say(format!("The drive is as it was in snapshot {name}"));
         }
         Action::Send { .. } if io::stdout().is_terminal() => {
             return Err(bad_usage("the stream is not for a terminal. Send it to a file or a pipe"));
         }
-        Action::Send { name, since } => {
+        Action::Send { name, since, plain, by_set } => {
             let (name, since) = (checked(name)?, since.map(checked).transpose()?);
-            call_with_progress(directory, Request::Send { name, since }, "Sending")?;
+            let form = StreamForm { plain, by_set };
+            call_with_progress(directory, Request::Send { name, since, form }, "Sending")?;
         }
+        Action::Receive { abort: true, .. } => match call(directory, Request::AbandonReceive)? {
+            Reply::Count(0) => say("No receive waits to be resumed"),
+            _ => say("What had arrived is given up"),
+        },
         Action::Receive { .. } if io::stdin().is_terminal() => {
             return Err(bad_usage("the stream must come from a file or a pipe"));
         }
-        Action::Receive { name } => {
-            let reply = call(directory, Request::Receive(name.map(checked).transpose()?))?;
-            let Reply::Received(name) = reply else { return Err(unexpected(reply)) };
+        Action::Receive { name, .. } => {
+            let (name, doubts) =
+                match call(directory, Request::Receive(name.map(checked).transpose()?))? {
+                    Reply::Received(name) => (name, Vec::new()),
+                    Reply::ReceivedInDoubt(name, doubts) => (name, doubts),
+                    other => return Err(unexpected(other)),
+                };
+            doubts.iter().for_each(say_warning);
             say(format!("Received snapshot {name}"));
         }
     }
     Ok(ExitCode::SUCCESS)
 }
 
-fn line(SnapshotReport { snapshot, changed_bytes, freed_bytes, .. }: &SnapshotReport) -> String {
-    let [changed, freed] = [changed_bytes, freed_bytes]
-        .map(|bytes| bytes.map_or("unknown".to_owned(), |bytes| Size(bytes).rounded()));
-    let created = date(snapshot.created);
-    format!("{:<25} {created}  changed {changed:<9}  deleting frees {freed}", snapshot.name)
+fn amount(bytes: Option<u64>) -> String {
+    bytes.map_or("unknown".to_owned(), |bytes| Size(bytes).rounded())
+}
+
+/// Shows what deleting a range would do, and returns its snapshots.
+fn say_deletion(
+    directory: &Path,
+    first: SnapshotName,
+    last: SnapshotName,
+) -> anyhow::Result<Vec<SnapshotName>> {
+    let reply = call(directory, Request::WeighSnapshots(first, last))?;
+    let Reply::Deletion(Deletion { names, freed_bytes }) = reply else {
+        return Err(unexpected(reply));
+    };
+    say(format!(
+        "Deleting {} frees {}:",
+        counted(names.len() as u64, "snapshot"),
+        amount(freed_bytes)
+    ));
+    names.iter().for_each(|name| say(format!("  {name}")));
+    Ok(names)
+}
+
+fn line(ListedSnapshot { report, holds, used_by, .. }: &ListedSnapshot) -> String {
+    let SnapshotReport { snapshot, changed_bytes, freed_bytes, .. } = report;
+    let (created, changed, freed) =
+        (date(snapshot.created), amount(*changed_bytes), amount(*freed_bytes));
+    let mut line =
+        format!("{:<27} {created}  changed {changed:<9}  deleting frees {freed:<9}", snapshot.name);
+    for (heading, all) in [("held by", holds), ("in use by", used_by)] {
+        if !all.is_empty() {
+            line += &format!("  {heading} {}", all.join(", "));
+        }
+    }
+    line.trim_end().to_owned()
 }

@@ -11,7 +11,7 @@ use crate::base::{Counters, Size, Slot};
 use crate::cli::control::advice::advice;
 use crate::cli::control::text::{counted, quoted, ranges, word};
 use crate::cli::control::{Reply, Request};
-use crate::engine::Status;
+use crate::engine::{ReceiveReport, Status};
 
 pub fn fetch(directory: &Path) -> anyhow::Result<Status> {
     let reply = call(directory, Request::Status)?;
@@ -85,9 +85,34 @@ fn say_health(directory: &Path, status: &Status) {
         field("rebuild", format!("about {} left", humantime::format_duration(left)));
     }
     field("scrub", scrub(status));
+    for backup in &status.backups {
+        let (target, snapshot, age) = (&backup.target, &backup.snapshot, age(backup.age_seconds));
+        field("backup", format!("{target} has {snapshot}, which is {age} old"));
+    }
+    status.receive.iter().for_each(|it| field("receive", receive(directory, it)));
     if let Some(done) = status.upgraded {
         field("upgrade", format!("{:.0}% done", done * 100.0));
     }
+}
+
+/// To its largest unit.
+fn age(seconds: u64) -> String {
+    let units = [(86_400, "day"), (3600, "hour"), (60, "minute")];
+    let (length, unit) = units.into_iter().find(|it| seconds >= it.0).unwrap_or((1, "second"));
+    counted(seconds / length, unit)
+}
+
+fn receive(directory: &Path, receive: &ReceiveReport) -> String {
+    let (snapshot, silence) = (&receive.snapshot, age(receive.silent_seconds));
+    if receive.running {
+        let arrived = size(receive.received_bytes);
+        return format!("receiving {snapshot}: {arrived} so far, the last of it {silence} ago");
+    }
+    format!(
+        "{snapshot} was interrupted {silence} ago. The next backup resumes it, or `railyard snapshot \
+         {} receive --abort` frees its room",
+        quoted(directory)
+    )
 }
 
 fn scrub(status: &Status) -> String {

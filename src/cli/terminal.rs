@@ -19,6 +19,10 @@ pub fn say(line: impl Display) {
     let _ = writeln!(io::stdout(), "{}", one_line(&line.to_string()));
 }
 
+pub fn say_warning(warning: impl Display) {
+    let _ = writeln!(io::stderr(), "railyard: warning: {}", one_line(&warning.to_string()));
+}
+
 pub fn say_json(value: &impl serde::Serialize) -> serde_json::Result<()> {
     serde_json::to_string_pretty(value).map(|text| _ = writeln!(io::stdout(), "{text}"))
 }
@@ -75,11 +79,18 @@ pub fn call(directory: &Path, request: Request) -> anyhow::Result<Reply> {
     control::call(directory, request, Progress::UNWATCHED)
 }
 
-/// Shows a bar meanwhile, if standard error is a terminal.
 pub fn call_with_progress(
     directory: &Path,
     request: Request,
     doing: &str,
+) -> anyhow::Result<Reply> {
+    with_progress(doing, |progress| control::call(directory, request, progress))
+}
+
+/// Shows a bar meanwhile, if standard error is a terminal.
+pub fn with_progress(
+    doing: &str,
+    call: impl FnOnce(Progress<'_>) -> anyhow::Result<Reply>,
 ) -> anyhow::Result<Reply> {
     let style = ProgressStyle::with_template("{msg} {wide_bar} {percent}% {elapsed}")?;
     let bar = ProgressBar::new(1000).with_style(style).with_message(doing.to_owned());
@@ -88,7 +99,7 @@ pub fn call_with_progress(
         bar.set_position((done * 1000.0) as u64);
         true
     };
-    let reply = control::call(directory, request, Progress::new(&show));
+    let reply = call(Progress::new(&show));
     bar.finish_and_clear();
     reply
 }

@@ -1,16 +1,15 @@
-//! Who is using the drive and its snapshots, and keeping them out while its content is replaced.
+//! Who is using the drive and its snapshots, and keeping them out while one is replaced or deleted.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::ensure;
 use parking_lot::{Condvar, Mutex};
 
 use crate::volume::Attachment;
 
 /// A client that has just said goodbye may take a moment to be gone.
-const LEAVING_TIME: Duration = Duration::from_secs(1);
+pub const LEAVING_TIME: Duration = Duration::from_secs(1);
 pub const REPLACING: &str = "a rollback or a receive is under way";
 
 #[derive(Default)]
@@ -21,16 +20,25 @@ pub struct Clients {
 
 #[derive(Default)]
 struct State {
-    /// Each one's export and peer, in the order that they came.
-    attached: BTreeMap<u64, (String, String)>,
+    /// Each one's exports and peer, in the order that they came.
+    attached: BTreeMap<u64, (BTreeSet<String>, String)>,
     arrivals: u64,
-    replacing: bool,
+    /// The exports that are being replaced or deleted.
+    closed: BTreeSet<String>,
 }
 
 impl State {
-    fn peers_of<'a>(&'a self, export: &'a str) -> impl Iterator<Item = &'a str> {
-        self.attached.values().filter(move |it| it.0 == export).map(|it| it.1.as_str())
+    fn peers_of(&self, export: &str) -> BTreeSet<String> {
+        self.attached.values().filter(|it| it.0.contains(export)).map(|it| it.1.clone()).collect()
     }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Busy {
+    #[error("{}", Vec::from_iter(.0.iter().map(String::as_str)).join(" and "))]
+    Open(BTreeSet<String>),
+    #[error("another command")]
+    Closed,
 }
 
 /// Undoes something in the state when it is dropped.
@@ -44,14 +52,23 @@ impl<F: Fn(&mut State)> Drop for Undo<F> {
 }
 
 impl Clients {
-    pub fn attach(self: &Arc<Self>, export: &str, peer: &str) -> Result<Attachment, &'static str> {
+    pub fn attach(
+        self: &Arc<Self>,
+        exports: impl IntoIterator<Item = impl ToString>,
+        peer: &str,
+    ) -> Result<Attachment, &'static str> {
+        let exports = BTreeSet::from_iter(exports.into_iter().map(|it| it.to_string()));
         let mut state = self.state.lock();
-        if state.replacing && export.is_empty() {
-            return Err(REPLACING);
+        if let Some(export) = state.closed.intersection(&exports).next() {
+            return Err(if export.is_empty() {
+                REPLACING
+            } else {
+                "the snapshot is being deleted"
+            });
         }
         state.arrivals += 1;
         let number = state.arrivals;
-        state.attached.insert(number, (export.to_owned(), peer.to_owned()));
+        state.attached.insert(number, (exports, peer.to_owned()));
         Ok(Box::new(Undo(self.clone(), move |state| _ = state.attached.remove(&number))))
     }
 
@@ -59,28 +76,35 @@ impl Clients {
         self.state.lock().attached.values().map(|(_, peer)| peer.clone()).collect()
     }
 
-    pub fn is_in_use(&self, export: &str) -> bool {
-        self.state.lock().peers_of(export).next().is_some()
+    pub fn peers_of(&self, export: &str) -> BTreeSet<String> {
+        self.state.lock().peers_of(export)
     }
 
     pub fn is_replacing(&self) -> bool {
-        self.state.lock().replacing
+        self.state.lock().closed.contains("")
     }
 
-    /// Keeps clients from the drive until the result is dropped. It fails if one is there.
-    pub fn keep_out(self: &Arc<Self>) -> anyhow::Result<Attachment> {
+    /// Keeps clients from an export until the result is dropped. It fails if one stays there.
+    pub fn close(self: &Arc<Self>, export: String, patience: Duration) -> Result<Attachment, Busy> {
         let mut state = self.state.lock();
-        self.left.wait_while_for(&mut state, |it| it.peers_of("").next().is_some(), LEAVING_TIME);
-        ensure!(!state.replacing, REPLACING);
-        let mut peers: Vec<_> = state.peers_of("").collect();
-        peers.sort_unstable();
-        peers.dedup();
-        ensure!(
-            peers.is_empty(),
-            "the drive is open, from {}. Unmount and detach it first",
-            peers.join(" and ")
-        );
-        state.replacing = true;
-        Ok(Box::new(Undo(self.clone(), |state| state.replacing = false)))
+        self.left.wait_while_for(&mut state, |it| !it.peers_of(&export).is_empty(), patience);
+        let peers = state.peers_of(&export);
+        if !peers.is_empty() {
+            return Err(Busy::Open(peers));
+        }
+        if !state.closed.insert(export.clone()) {
+            return Err(Busy::Closed);
+        }
+        Ok(Box::new(Undo(self.clone(), move |state| _ = state.closed.remove(&export))))
+    }
+
+    /// The same for the drive.
+    pub fn keep_out(self: &Arc<Self>) -> anyhow::Result<Attachment> {
+        self.close(String::new(), LEAVING_TIME).map_err(|busy| match busy {
+            Busy::Closed => anyhow::anyhow!(REPLACING),
+            peers => {
+                anyhow::anyhow!("the drive is open, from {peers}. Unmount and detach it first")
+            }
+        })
     }
 }

@@ -25,7 +25,7 @@ pub enum Job {
     Move,
     Migration,
     Salvage,
-    Send,
+    Backup,
 }
 
 impl Job {

@@ -1,6 +1,7 @@
 //! A whole array in one process: the stack of layers, its locks and its background threads.
 
 mod background;
+pub mod backup;
 mod clients;
 pub mod config;
 mod directory;
@@ -9,17 +10,21 @@ mod fence;
 mod format1;
 mod grow;
 mod hangs;
+mod holds;
+mod hook;
 mod inject;
 mod jobs;
 mod locks;
 mod losses;
 mod migrate;
 mod process;
+mod receive;
 mod record;
 mod recover;
 mod remote;
 mod reopen;
 mod replace;
+mod retention;
 mod salvage;
 mod schedule;
 mod scrub;
@@ -28,6 +33,7 @@ mod snapshot_admin;
 mod snapshots;
 mod stack;
 mod status;
+mod streams;
 mod upgrade;
 
 use std::path::{Path, PathBuf};
@@ -37,11 +43,13 @@ use std::time::Duration;
 use crossbeam::sync::Parker;
 use parking_lot::Mutex;
 
-use clients::Clients;
+use backup::Backups;
+pub use clients::Clients;
 pub use directory::{check, create, is_vacant};
 use fence::Intent;
 pub use fence::{is_in_use, lock};
 use hangs::HangPolicy;
+pub use hook::wait_for;
 use inject::Injector;
 use jobs::Jobs;
 use locks::Locks;
@@ -51,16 +59,23 @@ pub use process::{bound_allocator, set_io_flusher};
 pub use recover::{Recovered, Takeover, recover};
 use remote::RemoteLibraries;
 use replace::Replacer;
+pub use retention::{by_hand, now};
 pub use salvage::Salvage;
-pub use schedule::by_hand;
+use schedule::Schedule;
 pub use scrub::Scrubbed;
 use settings::Settings;
-use snapshot_admin::SnapshotAdmin;
+pub use snapshot_admin::{Deletion, ListedSnapshot, SnapshotAdmin};
 #[cfg(test)]
 pub use stack::PROGRESS_POLLS;
 pub use stack::{OutOfRange, Stack, StackOptions, controller_directory};
 use status::RebuildTimer;
 pub use status::{ByteRange, Status};
+pub use streams::{ReceiveReport, StreamForm, Streams};
+#[cfg(test)]
+pub use {
+    receive::{Arrival, BackupTerms},
+    retention::Taker,
+};
 
 use crate::array::ArrayOptions;
 use crate::base;
@@ -109,7 +124,10 @@ pub struct Engine {
     pub settings: Arc<Settings>,
     pub injector: Arc<Injector>,
     pub replacer: Replacer,
-    pub snapshots: SnapshotAdmin,
+    pub snapshots: Arc<SnapshotAdmin>,
+    pub streams: Streams,
+    schedule: Schedule,
+    backups: Backups,
     /// Last, so that they are let go only when all files are closed.
     locks: Arc<Locks>,
 }
@@ -189,14 +207,13 @@ impl Engine {
         let injector =
             Arc::new(Injector::new(controller.clone(), stack.clone(), jobs.clone(), volatile));
         let (front, clients) = (injector.front().clone(), Arc::<Clients>::default());
+        let snapshots = Arc::new(SnapshotAdmin::new(stack.clone(), clients.clone(), front.clone()));
         Ok(Arc::new(Self {
             hangs: HangPolicy::install(controller, stack.clone(), jobs.clone(), watchdog.clone()),
-            snapshots: SnapshotAdmin::new(
-                stack.clone(),
-                jobs.clone(),
-                clients.clone(),
-                front.clone(),
-            ),
+            streams: Streams::new(stack.clone(), snapshots.clone()),
+            schedule: Schedule::default(),
+            backups: Backups::default(),
+            snapshots,
             replacer: Replacer::new(
                 stack.clone(),
                 settings.clone(),
@@ -288,8 +305,8 @@ impl Exports for Engine {
         self.stack.layout.snapshots().and_then(|snapshots| snapshots.ids().ok()).unwrap_or_default()
     }
 
-    fn attach(&self, name: &str, peer: &str) -> Result<Attachment, &'static str> {
-        self.clients.attach(self.canonical_name(name), peer)
+    fn attach(&self, names: &[String], peer: &str) -> Result<Attachment, &'static str> {
+        self.clients.attach(names.iter().map(|name| self.canonical_name(name)), peer)
     }
 
     fn canonical_name<'a>(&self, name: &'a str) -> &'a str {

@@ -1,22 +1,28 @@
 //! Snapshots that take and prune themselves, and scrubs that run themselves.
 //!
-//! A schedule runs on from the last time that is on record, so restarts do not put it off. After
-//! that it counts elapsed time, so correcting the clock changes nothing.
+//! A schedule runs on from the last time that is on record, so restarts do not put it off. The first
+//! snapshot is due at once. After that it counts elapsed time, so correcting the clock changes nothing.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tracing::warn;
 
 use super::Engine;
+use super::hook::Hook;
+use super::retention::{Taker, now};
 use crate::base::Progress;
-use crate::volume::{Snapshot, SnapshotName};
+use crate::volume::{Attachment, Snapshot};
 
-const PREFIX: &str = "auto-";
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
+/// A snapshot that has failed is tried again after so many seconds, unless the next is due sooner.
+const RETRY_SECONDS: f64 = 600.0;
 
-/// Seconds since 1970.
-pub(super) fn now() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
+#[derive(Default)]
+pub struct Schedule {
+    /// Held from the command before a snapshot to the one after it.
+    taking: Mutex<()>,
+    failure: Mutex<Option<String>>,
 }
 
 /// How long ago the work was last done.
@@ -46,16 +52,30 @@ impl Age {
 pub(super) fn take_snapshots() -> impl FnMut(&Engine) -> Duration + Send {
     let mut age = None;
     move |engine| {
-        let every = engine.config().snapshot_interval();
-        let Some(every) = every.filter(|_| engine.serving && !engine.stack.is_read_only()) else {
+        if !engine.serving || engine.stack.is_read_only() {
+            return CHECK_INTERVAL;
+        }
+        engine.streams.expire_receive();
+        let config = engine.config();
+        let Some(mut every) = config.snapshot_interval() else {
+            *engine.schedule.failure.lock() = None;
             return CHECK_INTERVAL;
         };
-        let age = age.get_or_insert_with(|| last_taken(engine).map_or_else(Age::zero, Age::since));
-        if age.seconds() >= every && !engine.clients.is_replacing() {
+        if engine.schedule.failure.lock().is_some() {
+            every = every.min(RETRY_SECONDS);
+        }
+        let age = age.get_or_insert_with(|| Age::since(last_taken(engine).unwrap_or(0)));
+        // A snapshot would end a receive that waits to be resumed, and the drive is unchanged meanwhile.
+        let is_receiving = || engine.clients.is_replacing() || engine.streams.report().is_some();
+        if age.seconds() >= every && !is_receiving() {
             *age = Age::zero();
-            if let Err(error) = take(engine) {
-                warn!("the schedule of snapshots was not kept: {error}");
-            }
+            let taken = engine.take_snapshot(Taker::Schedule).map(drop);
+            // Also after a failure, since too many snapshots may be its cause.
+            let failure = engine.snapshots.prune(&config.snapshot).and(taken).err();
+            let failure =
+                failure.map(|error| format!("the schedule of snapshots is not kept: {error:#}"));
+            failure.iter().for_each(|failure| warn!("{failure}"));
+            *engine.schedule.failure.lock() = failure;
         }
         CHECK_INTERVAL
     }
@@ -63,43 +83,37 @@ pub(super) fn take_snapshots() -> impl FnMut(&Engine) -> Duration + Send {
 
 fn last_taken(engine: &Engine) -> Option<u64> {
     let all = engine.stack.snapshots().ok()?.list().ok()?;
-    Some(all.iter().rfind(|snapshot| snapshot.name.to_string().starts_with(PREFIX))?.created)
+    let is_own =
+        |it: &&Snapshot| Taker::of(it) == Some(Taker::Schedule) && !it.annotation.is_received;
+    Some(all.iter().rfind(is_own)?.created)
 }
 
-fn scheduled_at(created: u64) -> Option<Snapshot> {
-    // The last second that RFC 3339 can show.
-    let time = SystemTime::UNIX_EPOCH + Duration::from_secs(created.min(253_402_300_799));
-    let name = format!("{PREFIX}{}", humantime::format_rfc3339_seconds(time)).try_into().ok()?;
-    Some(Snapshot { name, created })
+impl Schedule {
+    /// Why the last scheduled snapshot, or its pruning, has failed.
+    pub fn failure(&self) -> Option<String> {
+        self.failure.lock().clone()
+    }
 }
 
-/// The schedule's own are named for the very second that they record.
-fn is_scheduled(snapshot: &Snapshot) -> bool {
-    scheduled_at(snapshot.created).as_ref() == Some(snapshot)
-}
-
-/// A snapshot of this moment. One that has the name which the schedule would give it now is dated a
-/// second later, so that it is never pruned.
-pub fn by_hand(name: SnapshotName) -> Snapshot {
-    let snapshot = Snapshot { name, created: now() };
-    Snapshot { created: snapshot.created + u64::from(is_scheduled(&snapshot)), ..snapshot }
-}
-
-fn take(engine: &Engine) -> anyhow::Result<()> {
-    let taken = scheduled_at(now()).map_or(Ok(()), |snapshot| engine.snapshots.create(snapshot));
-    // Also after a failure, since too many snapshots may be its cause.
-    prune(engine).and(taken)
-}
-
-/// Deletes the scheduled snapshots before the newest `snapshot.keep`, unless they are being read.
-fn prune(engine: &Engine) -> anyhow::Result<()> {
-    let snapshots = engine.stack.snapshots()?;
-    let keep = engine.config().snapshot.keep.filter(|_| !snapshots.are_permanent());
-    let Some(keep) = keep else { return Ok(()) };
-    let all = snapshots.list()?;
-    let old = all.iter().rev().filter(|it| is_scheduled(it)).skip(keep.into());
-    old.filter(|it| !engine.clients.is_in_use(&it.name.to_string()))
-        .try_for_each(|it| engine.snapshots.delete(&it.name))
+impl Engine {
+    /// Takes an automatic snapshot, which is not pruned until the result is dropped. The command
+    /// after it runs whatever has failed, since it may have a filesystem to thaw.
+    pub(super) fn take_snapshot(&self, taker: Taker) -> anyhow::Result<Attachment> {
+        let _one_at_a_time = self.schedule.taking.lock();
+        let (config, all, created) = (self.config(), self.stack.snapshots()?.list()?, now());
+        let name = taker.name_at(created).or_numbered(|name| all.iter().any(|it| it.name == *name));
+        let in_use = self.snapshots.attach([&name], "a new snapshot")?;
+        let run = |key, command: &Option<String>| {
+            let (directory, timeout) =
+                (&*self.directory, Duration::from_secs_f64(config.hook_timeout));
+            let hook = command.as_deref().map(|command| Hook { key, command, directory, timeout });
+            hook.map_or(Ok(()), |hook| hook.run(&[("RAILYARD_SNAPSHOT", &name.to_string())]))
+        };
+        let taken = run("snapshot.before", &config.snapshot.before)
+            .and_then(|()| self.snapshots.create(Snapshot::new(name.clone(), created)));
+        let after = run("snapshot.after", &config.snapshot.after);
+        taken.and(after).map(|()| in_use)
+    }
 }
 
 /// Any scrub that ends counts, whoever asked for it.
@@ -130,14 +144,6 @@ pub(super) fn run_scrubs() -> impl FnMut(&Engine) -> Duration + Send {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn only_the_schedules_own_snapshots_count_as_scheduled() {
-        let own = scheduled_at(now()).unwrap();
-        assert!(is_scheduled(&own));
-        assert!(!is_scheduled(&by_hand(own.name)));
-        assert!(!is_scheduled(&by_hand("auto-mine".to_owned().try_into().unwrap())));
-    }
 
     #[test]
     fn a_record_from_the_future_puts_nothing_off() {

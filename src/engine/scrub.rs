@@ -6,7 +6,7 @@ use tracing::info;
 use super::jobs::Job;
 use super::losses::Losses;
 use super::status::ByteRange;
-use super::{Engine, schedule};
+use super::{Engine, retention};
 use crate::array::{Scrub, ScrubRecord, ScrubReport};
 use crate::base::{self, Progress, Slot, bytes_in};
 use crate::volume::Volume;
@@ -31,7 +31,7 @@ impl Engine {
         let (report, losses) =
             self.jobs.run(Job::Scrub, progress, |progress| Ok(self.check_everything(progress)?))?;
         let record = ScrubRecord {
-            ended: schedule::now(),
+            ended: retention::now(),
             blocks_repaired: report.repaired_blocks,
             lost_ranges: losses.ranges() as u64,
             parity_checked: report.degraded_sets.is_empty(),

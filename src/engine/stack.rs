@@ -162,12 +162,14 @@ impl Stack {
         self.controller_options.read_only
     }
 
-    /// Fails if the array cannot take a change that came after format 1.
-    pub(super) fn check_can_change(&self, what: &str) -> anyhow::Result<()> {
+    /// Fails if the array cannot take a change that came with a format.
+    pub(super) fn check_can_change(&self, what: &str, since: Format) -> anyhow::Result<()> {
         anyhow::ensure!(!self.is_read_only(), "the server is read-only, and allows no {what}");
+        let format = self.array.stamp().format;
         anyhow::ensure!(
-            self.array.stamp().format > Format::V1,
-            "format 1 allows no {what}. Run `railyard upgrade` first"
+            format >= since,
+            "format {} allows no {what}. Run `railyard upgrade` first",
+            format.number()
         );
         Ok(())
     }

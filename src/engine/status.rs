@@ -10,8 +10,10 @@ use serde_json::{Value, json};
 
 use parking_lot::Mutex;
 
+use super::backup::LastBackup;
 use super::disks::{self, HostDisk, LOW_SHARE};
 use super::jobs::Job;
+use super::streams::ReceiveReport;
 use super::{Engine, controller_directory};
 use crate::array::{ArrayReport, ArrayState, ScrubRecord};
 use crate::base::{ArrayBlock, Counters, Result, Size, Slot, VolumeBlock, bytes_in};
@@ -21,6 +23,11 @@ use crate::volume::{Figure, Section, Space, Volume};
 
 const FORMAT_1_LACKS: &str = "its CRC-32C checksums cannot tell apart the versions of a block that \
 holds its own CRC, as ext4's superblock does, and a disc file from a copy of the array may pass for its own";
+
+const FORMAT_2_LACKS: &str = "its snapshots have no ids and no holds, so a stream knows its base only by \
+name, and a backup cannot be resumed";
+/// A receive that has had nothing for so many seconds needs the operator.
+const STALL_SECONDS: u64 = 600;
 
 /// A server of that format does not say which it has.
 fn first_format() -> u32 {
@@ -54,6 +61,10 @@ pub struct Status {
     /// How far the scrub that is running has come, from 0 to 1.
     pub scrubbed: Option<f64>,
     pub last_scrub: Option<ScrubRecord>,
+    /// The receive that is running, or waits to be resumed.
+    pub receive: Option<ReceiveReport>,
+    #[serde(default)]
+    pub backups: Vec<LastBackup>,
     /// A guess from the pace of the rebuild so far.
     pub rebuild_seconds_left: Option<u64>,
     /// What the server listens on, as URIs.
@@ -167,7 +178,20 @@ impl Engine {
             format!("clients meet an injected fault, `{fault}`. `railyard-fault DIR clear` ends it")
         });
         array.problems.extend(injected.chain(self.front.failures()));
+        array.problems.extend(self.schedule.failure());
+        let receive = self.streams.report();
+        array.problems.extend(receive.iter().filter(|it| it.running && it.silent_seconds > STALL_SECONDS).map(|it| {
+            format!(
+                "the receive of snapshot {} has had nothing for {} s, and keeps clients out. Check its sender, or end it",
+                it.snapshot, it.silent_seconds
+            )
+        }));
         let format = stack.format();
+        let format_lacks = match format {
+            Format::V1 => Some(FORMAT_1_LACKS),
+            Format::V2 if config.layout != LayoutKind::Direct => Some(FORMAT_2_LACKS),
+            _ => None,
+        };
         let frozen = "the array is on a read-only filesystem, so nothing is repaired or rebuilt";
         let mut warnings = Vec::from_iter((self.frozen && self.serving).then(|| frozen.to_owned()));
         for (sentence, overdue) in self.hangs.slow_disks() {
@@ -196,7 +220,9 @@ impl Engine {
             serving: self.serving,
             format: format.number(),
             upgraded: self.jobs.share_done(Job::Upgrade),
-            format_lacks: (format == Format::V1).then(|| FORMAT_1_LACKS.to_owned()),
+            format_lacks: format_lacks.map(str::to_owned),
+            receive,
+            backups: self.last_backups(),
             size: stack.controller.size(),
             layout: config.shown("array.layout"),
             stripe_unit: config.stripe_unit.0,

@@ -17,7 +17,7 @@ impl Stack {
         if converted { self.array.stamp().format } else { Format::V1 }
     }
 
-    /// Converts whatever is left in format 1. Each step is kept, so it goes on from where it was.
+    /// Converts whatever is left in an older format. Each step is kept, so it goes on from where it was.
     pub fn upgrade(&self, progress: Progress<'_>) -> Result<()> {
         // A write-once log must first have said which of its rows are torn.
         self.layout.start()?;

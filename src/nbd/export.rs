@@ -18,6 +18,17 @@ pub struct Terms {
     pub contexts: Vec<MetaContext>,
 }
 
+impl Terms {
+    /// All the exports that the client depends on.
+    pub fn names(&self) -> Vec<String> {
+        let bases = self.contexts.iter().filter_map(|context| match context {
+            MetaContext::Allocation => None,
+            MetaContext::DirtyBitmap(since) => Some(since.name.to_string()),
+        });
+        [self.name.clone()].into_iter().chain(bases).collect()
+    }
+}
+
 pub struct Export {
     pub volume: Arc<dyn Volume>,
     /// As the client was told it. The drive may have grown since.

@@ -243,7 +243,7 @@ impl Negotiation<'_> {
             observer.warn(format_args!("refused a client: {MAX_CONNECTIONS} are connected"));
             Refusal(reply::ERR_POLICY, "the server has as many connections as it allows")
         })?;
-        let attachment = exports.attach(&export.terms.name, &self.peer);
+        let attachment = exports.attach(&export.terms.names(), &self.peer);
         Ok((place, attachment.map_err(|why| Refusal(reply::ERR_POLICY, why))?))
     }
 

@@ -107,7 +107,7 @@ impl Server {
     pub fn adopt(&mut self, Parked { socket, terms, unread }: Parked) -> io::Result<()> {
         let socket = Socket::inherit(socket)?;
         let exports = &*self.shared.exports;
-        let attachment = exports.attach(&terms.name, &socket.peer).map_err(io::Error::other)?;
+        let attachment = exports.attach(&terms.names(), &socket.peer).map_err(io::Error::other)?;
         let export = Export::open(exports, terms).ok_or(io::Error::other("its export is gone"))?;
         let place = self.shared.places.clone().try_acquire_owned().map_err(io::Error::other)?;
         self.admit(Admitted { socket, export, place: (place, attachment), unread });

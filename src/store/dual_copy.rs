@@ -32,6 +32,7 @@ impl<T: Kind> Kind for Copy<T> {
     const MAGIC: [u8; 8] = T::MAGIC;
     type InFormat1 = Self;
     const SINCE: Format = T::SINCE;
+    const FIELDS_OF_FORMAT_3: usize = T::FIELDS_OF_FORMAT_3;
 }
 
 impl<T: Kind> Encoding<Self> for Copy<T> {

@@ -9,7 +9,7 @@
 //! | 4 | feature flags |
 //! | 16 | the array's id |
 //!
-//! The envelope itself never changes, so that a newer version is told from damage. In format 2 it
+//! The envelope itself never changes, so that a newer version is told from damage. From format 2 on it
 //! is followed by the body's 8-byte hash, and then the body in postcard's encoding.
 
 use std::sync::Arc;
@@ -33,10 +33,12 @@ const COVERED: usize = 12;
 pub enum Format {
     V1 = 1,
     V2 = 2,
+    V3 = 3,
 }
 
 impl Format {
-    pub const NEWEST: Self = Self::V2;
+    pub const NEWEST: Self = Self::V3;
+    const ALL: [Self; 3] = [Self::V1, Self::V2, Self::V3];
 
     pub fn number(self) -> u32 {
         self as u32
@@ -58,6 +60,9 @@ pub trait Kind: Serialize + DeserializeOwned {
     /// The first format that had it. It is sealed in that even in an older array, whose release
     /// never reads it.
     const SINCE: Format = Format::V1;
+    /// How many fields format 3 has added at its end. In an older array they stay empty, which is one
+    /// byte of zero each, and format 2 leaves those out.
+    const FIELDS_OF_FORMAT_3: usize = 0;
 }
 
 /// One way to store a `T`.
@@ -136,8 +141,11 @@ pub fn seal<T: Kind>(Stamp { array, format }: Stamp, body: &T) -> Vec<u8> {
     let format = format.max(T::SINCE);
     let mut bytes = match format {
         Format::V1 => T::InFormat1::encode(body, vec![0; ENVELOPE_BYTES]),
-        Format::V2 => Plain::encode(body, vec![0; SEAL_BYTES]),
+        Format::V2 | Format::V3 => Plain::encode(body, vec![0; SEAL_BYTES]),
     };
+    if format == Format::V2 {
+        bytes.truncate(bytes.len() - T::FIELDS_OF_FORMAT_3);
+    }
     let envelope = Envelope {
         magic: T::MAGIC,
         checksum: 0.into(),
@@ -163,7 +171,7 @@ pub fn seal_block<T: Kind>(stamp: Stamp, body: &T) -> Block {
 pub fn reseal(bytes: &mut [u8]) {
     let (envelope, content) = Envelope::mut_from_prefix(bytes).expect("it begins with an envelope");
     envelope.content_bytes.set(content.len() as u32);
-    if envelope.version.get() == Format::V2.number() {
+    if envelope.version.get() > Format::V1.number() {
         let (sum, body) = content.split_at_mut(HASH_BYTES);
         sum.copy_from_slice(&hash(ArrayId(envelope.array.get()), body).to_le_bytes());
     }
@@ -187,17 +195,21 @@ pub fn unseal<T: Kind>(bytes: &[u8]) -> Result<Sealed<T>, SealError> {
     }
     let array = ArrayId(envelope.array.get());
     let version = envelope.version.get();
-    let format = [Format::V1, Format::V2].into_iter().find(|format| format.number() == version);
+    let format = Format::ALL.into_iter().find(|format| format.number() == version);
     let format = format.ok_or(SealError::Version(version))?;
     if envelope.features.get() != 0 {
         return Err(SealError::Feature(envelope.features.get().trailing_zeros()));
     }
     let body = match (format, content.split_first_chunk()) {
         (Format::V1, _) => T::InFormat1::decode(content),
-        (Format::V2, Some((sum, body))) if *sum == hash(array, body).to_le_bytes() => {
-            Plain::decode(body)
+        (_, None) => return Err(SealError::Damaged),
+        (_, Some((sum, body))) if *sum != hash(array, body).to_le_bytes() => {
+            return Err(SealError::Damaged);
         }
-        (Format::V2, _) => return Err(SealError::Damaged),
+        (Format::V2, Some((_, body))) if T::FIELDS_OF_FORMAT_3 > 0 => {
+            Plain::decode(&[body, &vec![0; T::FIELDS_OF_FORMAT_3]].concat())
+        }
+        (_, Some((_, body))) => Plain::decode(body),
     };
     Ok(Sealed { array, format, body: body.ok_or(SealError::Malformed)? })
 }
@@ -230,7 +242,7 @@ mod tests {
 
     #[test]
     fn every_flipped_bit_and_every_truncation_is_damage() {
-        for format in [Format::V1, Format::V2] {
+        for format in Format::ALL {
             let bytes = sealed(format);
             assert_eq!(
                 unseal(&bytes),
@@ -247,7 +259,7 @@ mod tests {
 
     #[test]
     fn a_newer_version_or_feature_is_refused_by_name_and_ends_no_log() {
-        for (at, value, error) in [(16, 3, SealError::Version(3)), (20, 8, SealError::Feature(3))] {
+        for (at, value, error) in [(16, 4, SealError::Version(4)), (20, 8, SealError::Feature(3))] {
             let mut bytes = sealed(Format::V2);
             bytes[at] = value;
             reseal(&mut bytes);
@@ -258,7 +270,7 @@ mod tests {
 
     #[test]
     fn trailing_bytes_are_refused() {
-        for format in [Format::V1, Format::V2] {
+        for format in Format::ALL {
             let mut bytes = sealed(format);
             bytes.push(0);
             reseal(&mut bytes);

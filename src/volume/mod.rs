@@ -4,6 +4,7 @@
 //! [`Volume`] is what clients see: bytes, with a write cache. [`Layout`] is what lies under the
 //! controller's buffer: whole blocks, durable by the time that a call returns.
 
+mod annotation;
 pub mod backup;
 pub mod controller;
 pub mod dedup;
@@ -22,14 +23,15 @@ pub mod worm;
 use std::ops::Range;
 use std::sync::Arc;
 
+pub use annotation::{Annotation, BackupTarget, Guid, Holder, MAX_HOLDS_OF_SNAPSHOT, TargetId};
 pub use difference::{Difference, RunContent};
-
 pub use figures::{Figure, Section, Space};
 pub use layout::{Layout, LayoutAdmin, ReadOnly};
 pub use reader::BlockReader;
 pub use snapshot_name::{SnapshotId, SnapshotName};
 pub use snapshots::{
-    Era, Fill, Incoming, MAX_SNAPSHOTS, Snapshot, SnapshotError, SnapshotReport, Snapshots,
+    Era, Fill, Incoming, MAX_SNAPSHOTS, ResumePoint, Snapshot, SnapshotError, SnapshotReport,
+    Snapshots,
 };
 
 use crate::base::{Extent, Result, Wait};
@@ -85,6 +87,7 @@ pub trait Exports: Send + Sync {
     /// The snapshots, oldest first. A drive can be compared with those before its own name.
     fn snapshots(&self) -> Vec<SnapshotId>;
 
-    /// Is asked before a client may send requests. A refusal gives its reason.
-    fn attach(&self, name: &str, peer: &str) -> Result<Attachment, &'static str>;
+    /// Is asked before a client may send requests, with its drive and the snapshots that it compares
+    /// that with. A refusal gives its reason.
+    fn attach(&self, names: &[String], peer: &str) -> Result<Attachment, &'static str>;
 }

@@ -35,6 +35,20 @@ impl TryFrom<String> for SnapshotName {
     }
 }
 
+impl SnapshotName {
+    /// This name with `.NUMBER` at its end, for which it is cut short if need be.
+    fn numbered(&self, number: u32) -> Self {
+        let suffix = format!(".{number}");
+        Self(format!("{:.1$}{suffix}", self.0, MAX_NAME_BYTES - suffix.len()))
+    }
+
+    /// This name, or else the first numbered one that is free.
+    pub fn or_numbered(&self, is_taken: impl Fn(&Self) -> bool) -> Self {
+        let mut names = [self.clone()].into_iter().chain((2..).map(|number| self.numbered(number)));
+        names.find(|name| !is_taken(name)).expect("there are more numbers than snapshots")
+    }
+}
+
 impl fmt::Display for SnapshotName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(&self.0)

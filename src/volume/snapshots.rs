@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BlockReader, SnapshotId, SnapshotName};
+use super::{Annotation, BlockReader, Guid, SnapshotId, SnapshotName};
 use crate::base::{Block, Error, VolumeBlock};
 
 pub const MAX_SNAPSHOTS: usize = 256;
@@ -15,6 +15,21 @@ pub struct Snapshot {
     pub name: SnapshotName,
     /// Seconds since 1970.
     pub created: u64,
+    /// The layouts store it apart, and before format 3 not at all.
+    #[serde(skip)]
+    pub annotation: Annotation,
+}
+
+/// How far a receive had come. It lasts until the drive changes or gets another snapshot.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ResumePoint {
+    pub name: SnapshotName,
+    pub guid: Guid,
+    pub base: Option<SnapshotName>,
+    /// The blocks before this one have arrived.
+    pub next: VolumeBlock,
+    /// When it was reached, in seconds since 1970.
+    pub time: u64,
 }
 
 /// The names here are those of `snapshot list --json`, so they never change. A figure is absent if
@@ -67,6 +82,11 @@ pub trait Incoming {
     fn commit(&mut self, blocks: &[(VolumeBlock, &Block)]) -> Result<(), Error>;
 
     fn discard(&mut self, ranges: &[Range<VolumeBlock>]) -> Result<(), Error>;
+
+    fn mark_lost(&mut self, blocks: Range<VolumeBlock>) -> Result<(), Error>;
+
+    /// Keeps all that has come so far, even if the receive fails. It needs format 3.
+    fn save(&mut self, point: ResumePoint) -> Result<(), Error>;
 }
 
 pub type Fill<'a> = &'a mut dyn FnMut(&mut dyn Incoming) -> Result<(), Error>;
@@ -84,6 +104,15 @@ pub trait Snapshots {
     /// The same with their figures, for which it may read the discs.
     fn survey(&self) -> Result<Vec<SnapshotReport>, Error>;
 
+    /// What deleting two snapshots and all between them would free, in blocks.
+    fn freed_by(&self, first: &SnapshotName, last: &SnapshotName) -> Result<u64, Error>;
+
+    /// Those that have holds. It waits for no disc, and so knows of none until the map is loaded.
+    fn held(&self) -> Vec<Snapshot>;
+
+    /// The same for where a receive has got to.
+    fn resume_point(&self) -> Option<ResumePoint>;
+
     /// Whether none can be deleted. Otherwise a rollback deletes the later ones.
     fn are_permanent(&self) -> bool;
 
@@ -92,14 +121,30 @@ pub trait Snapshots {
 
     fn delete(&self, name: &SnapshotName) -> Result<(), SnapshotError>;
 
+    /// Changes a snapshot's annotation, and returns once that is synced. It needs format 3.
+    fn annotate(
+        &self,
+        name: &SnapshotName,
+        change: &dyn Fn(&mut Annotation),
+    ) -> Result<(), SnapshotError>;
+
     fn open(&self, name: &SnapshotName) -> Option<Arc<dyn BlockReader>>;
 
     /// Gives the drive a snapshot's content, and copies no data for it.
     fn roll_back(&self, name: &SnapshotName) -> Result<(), SnapshotError>;
 
     /// Gives the drive the content that `fill` makes, and keeps that as a snapshot of so many `blocks`.
-    fn receive(&self, snapshot: Snapshot, blocks: u64, fill: Fill<'_>)
-    -> Result<(), SnapshotError>;
+    /// `fill` begins with what a receive had made when it saved the point to `resume` from.
+    fn receive(
+        &self,
+        snapshot: Snapshot,
+        blocks: u64,
+        resume: Option<&ResumePoint>,
+        fill: Fill<'_>,
+    ) -> Result<(), SnapshotError>;
+
+    /// Gives up what an unfinished receive has saved. None may be running.
+    fn abandon_receive(&self) -> Result<(), Error>;
 
     /// That of the content which is read now.
     fn era(&self) -> Result<Era, Error>;
@@ -109,13 +154,17 @@ pub trait Snapshots {
 }
 
 impl Snapshot {
+    pub fn new(name: SnapshotName, created: u64) -> Self {
+        Self { name, created, annotation: Annotation::default() }
+    }
+
     /// The one in which a salvage keeps the last state of the drive that it could read.
     pub fn salvaged(earlier: &[Self]) -> Self {
         let names = (1..).flat_map(|number| format!("salvaged-{number}").try_into());
         let mut unused =
             names.filter(|name: &SnapshotName| earlier.iter().all(|other| other.name != *name));
         let created = earlier.last().map_or(0, |last| last.created);
-        Self { name: unused.next().expect("there are more numbers than snapshots"), created }
+        Self::new(unused.next().expect("there are more numbers than snapshots"), created)
     }
 
     /// What the operator is told when part of a map was lost, and that snapshot could or could not

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 
 use crate::array::Array;
+use crate::backup;
 use crate::bench::{Bench, MIB, chosen_or_all};
 use crate::fio::{self, Job, Workload};
 use crate::process::{output, seconds_taken};
@@ -39,6 +40,8 @@ enum Item {
     Cold,
     /// Time and memory for ten times the data
     Growth,
+    /// A first backup against the slower side's sequential rate, and an incremental one
+    Backup,
 }
 
 pub fn run(bench: &Bench, arguments: &Arguments) -> Result<Vec<Row>> {
@@ -56,6 +59,7 @@ pub fn run(bench: &Bench, arguments: &Arguments) -> Result<Vec<Row>> {
             Item::Connections => rows.extend(connections(bench)?),
             Item::Cold => rows.extend(cold(bench)?),
             Item::Growth => rows.extend(growth(bench)?),
+            Item::Backup => rows.extend([backup::whole(bench)?, backup::incremental(bench)?]),
         }
     }
     Ok(rows)

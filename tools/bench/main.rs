@@ -1,6 +1,7 @@
 //! `railyard-bench`: measures Railyard from outside, through its commands and fio.
 
 mod array;
+mod backup;
 #[expect(dead_code, reason = "the server uses the rest")]
 #[path = "../../src/base/address.rs"]
 mod base;
@@ -68,7 +69,7 @@ enum Command {
     Speed(speed::Arguments),
     /// Libraries in a Ceph pool, as ratios to qemu-nbd on an RBD image in the same pool
     Ceph(ceph::Arguments),
-    /// Degraded, verified, scattered, parallel and cold I/O, rebuild, scrub and growth
+    /// Degraded, verified, scattered, parallel and cold I/O, rebuild, scrub, growth and backup
     Extras(extras::Arguments),
     /// Disk, start-up time and memory, at 150 and 1,500 slots
     Scale(scale::Arguments),

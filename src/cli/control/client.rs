@@ -2,15 +2,19 @@
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::Shutdown;
+use std::os::fd::BorrowedFd;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
+use tokio::sync::mpsc::unbounded_channel;
 
 use super::address::{connect, socket_path};
 use super::message::Message;
-use super::{Reply, Request};
+use super::request::Channels;
+use super::{ControlServer, Reply, Request, descriptors};
 use crate::base::Progress;
 use crate::engine::{Engine, is_in_use};
 use crate::store::spawn_detached;
@@ -20,12 +24,27 @@ use crate::volume::backup::StreamError;
 const PATIENCE: Duration = Duration::from_secs(30);
 const STATUS_PATIENCE: Duration = Duration::from_secs(60);
 
+type BorrowedLink<'a> = Option<[BorrowedFd<'a>; 2]>;
+
 /// Has the array in `directory`, which is absolute, carry out a request.
 pub fn call(directory: &Path, request: Request, progress: Progress<'_>) -> anyhow::Result<Reply> {
+    call_with_link(directory, request, None, progress)
+}
+
+pub fn call_with_link(
+    directory: &Path,
+    request: Request,
+    link: BorrowedLink<'_>,
+    progress: Progress<'_>,
+) -> anyhow::Result<Reply> {
     let began = Instant::now();
     loop {
         match connect(directory) {
-            Ok(stream) => return ask(&stream, &request, progress),
+            Ok(stream) => {
+                if let Some(reply) = ask(&stream, &request, link, progress)? {
+                    return Ok(reply);
+                }
+            }
             Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                 bail!("only its owner can use the array in {}", directory.display())
             }
@@ -35,20 +54,7 @@ pub fn call(directory: &Path, request: Request, progress: Progress<'_>) -> anyho
             Ok(_) if matches!(request, Request::PowerCut { .. } | Request::Reload { .. }) => {
                 bail!("no server is running on {}", directory.display())
             }
-            Ok(engine) => {
-                if request.needs_recovery() {
-                    if let Some(doubt) = &engine.doubt {
-                        ensure!(
-                            !matches!(request, Request::Upgrade),
-                            "{doubt}. If it does not, run `railyard scrub` first, which takes the directories over"
-                        );
-                        let _ = writeln!(io::stderr(), "warning: {doubt}");
-                    }
-                    engine.start()?;
-                }
-                let reply = request.execute(&engine, (&mut io::stdin(), &mut RawStdout), progress);
-                return engine.stop().map_err(Into::into).and(reply);
-            }
+            Ok(engine) => return execute_here(&engine, request, link, progress),
             Err(error) if is_in_use(&error) && began.elapsed() < PATIENCE => {
                 std::thread::sleep(Duration::from_millis(20));
             }
@@ -60,13 +66,46 @@ pub fn call(directory: &Path, request: Request, progress: Progress<'_>) -> anyho
     }
 }
 
-fn ask(
-    mut stream: &UnixStream,
-    request: &Request,
+/// Carries out a request on an array that no server has open.
+fn execute_here(
+    engine: &Arc<Engine>,
+    request: Request,
+    link: BorrowedLink<'_>,
     progress: Progress<'_>,
 ) -> anyhow::Result<Reply> {
+    let own = |[input, output]: [BorrowedFd<'_>; 2]| {
+        io::Result::Ok([input.try_clone_to_owned()?, output.try_clone_to_owned()?])
+    };
+    let link = link.map(own).transpose()?;
+    if request.needs_recovery() {
+        if let Some(doubt) = &engine.doubt {
+            ensure!(
+                !matches!(request, Request::Upgrade),
+                "{doubt}. If it does not, run `railyard scrub` first, which takes the directories over"
+            );
+            let _ = writeln!(io::stderr(), "warning: {doubt}");
+        }
+        engine.start()?;
+    }
+    // Without the socket, other commands only have to wait.
+    let start = || ControlServer::start(engine.clone(), None, unbounded_channel().0, || ()).ok();
+    let control = request.has_peer().then(start).flatten();
+    let channels = Channels { input: &mut io::stdin(), output: &mut RawStdout, link };
+    let reply = request.execute(engine, channels, progress);
+    control.iter().for_each(ControlServer::stop);
+    engine.stop().map_err(Into::into).and(reply)
+}
+
+/// Returns none if the array was being closed.
+fn ask(
+    stream: &UnixStream,
+    request: &Request,
+    link: BorrowedLink<'_>,
+    progress: Progress<'_>,
+) -> anyhow::Result<Option<Reply>> {
     const GONE: &str = "the server stopped before it answered";
-    stream.write_all((serde_json::to_string(request)? + "\n").as_bytes()).context(GONE)?;
+    let line = serde_json::to_string(request)? + "\n";
+    descriptors::send(stream, line.as_bytes(), link).context(GONE)?;
     if matches!(request, Request::Status) {
         // A health check must end even if the server is frozen.
         stream.set_read_timeout(Some(STATUS_PATIENCE))?;
@@ -98,7 +137,10 @@ fn ask(
                     "the server is of an older version, which lacks this command. Restart it with this one"
                 )
             }
-            Message::Outcome(outcome) => return Ok(outcome?),
+            Message::Outcome(outcome) => return Ok(Some(outcome?)),
+            // Part of the input is gone.
+            Message::Closing if matches!(request, Request::Receive(_)) => break,
+            Message::Closing => return Ok(None),
         }
     }
     bail!(GONE)

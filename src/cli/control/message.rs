@@ -12,6 +12,8 @@ pub enum Message {
     /// So many bytes of a stream follow the line.
     Output(u64),
     Outcome(Result<Reply, CommandError>),
+    /// The array is being closed, and nothing has been done.
+    Closing,
 }
 
 /// An error that has crossed the socket.

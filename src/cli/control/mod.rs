@@ -2,13 +2,14 @@
 //!
 //! The socket carries one request as a line of JSON, and answers with lines of progress and then
 //! the outcome. A stream of snapshots follows the request, or comes in pieces among the answers.
-//! That is private to one version of Railyard.
+//! A backup's link comes with the request, as two descriptors. All that is private to one version of Railyard.
 //!
 //! `log`, `metrics` and `web` are for watching a server, and change nothing.
 
 mod address;
 pub mod advice;
 mod client;
+mod descriptors;
 mod log;
 mod message;
 mod metrics;
@@ -18,7 +19,7 @@ mod socket;
 pub mod text;
 mod web;
 
-pub use client::{call, is_served};
+pub use client::{call, call_with_link, is_served};
 pub use log::start_log;
 pub use message::CommandError;
 pub use request::{Reply, Request};

@@ -1,17 +1,24 @@
 //! What can be asked of an array, and doing it.
 
 use std::io::{Read, Write};
+use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
+use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
 use crate::base::{LibraryId, Progress};
+use crate::engine::backup::{BackupOptions, BackupReport};
 use crate::engine::config::Setting;
-use crate::engine::{self, ByteRange, Engine, Losses, Purpose, Salvage, Scrubbed, Status};
+use crate::engine::{
+    self, ByteRange, Deletion, Engine, ListedSnapshot, Losses, Purpose, Salvage, Scrubbed, Status,
+    StreamForm,
+};
 use crate::hardware::library::{Fault, FlawKind, Part};
 use crate::nbd::front::FrontFault;
-use crate::volume::{SnapshotName, SnapshotReport, Volume};
+use crate::volume::{SnapshotName, Volume};
 
 /// The most runs of stored data that `Request::Stored` lists, and the most steps it takes.
 const MAX_STORED_RUNS: usize = 256;
@@ -38,17 +45,42 @@ pub enum Request {
     },
     CreateSnapshot(SnapshotName),
     DeleteSnapshot(SnapshotName),
+    DeleteSnapshots {
+        names: Vec<SnapshotName>,
+        force: bool,
+    },
+    /// What deleting these two and all between them would do.
+    WeighSnapshots(SnapshotName, SnapshotName),
+    Hold {
+        name: SnapshotName,
+        holder: SnapshotName,
+    },
+    Release {
+        name: SnapshotName,
+        holder: String,
+    },
     ListSnapshots,
     RollBack {
         name: SnapshotName,
         delete_later: bool,
+        #[serde(default)]
+        force: bool,
     },
     Send {
         name: SnapshotName,
         since: Option<SnapshotName>,
+        #[serde(default)]
+        form: StreamForm,
     },
     /// With a name in place of the stream's.
     Receive(Option<SnapshotName>),
+    AbandonReceive,
+    /// These two come with a link to each other.
+    BackUp(BackupOptions),
+    BeBackupTarget {
+        verify: bool,
+        timeout: Duration,
+    },
     /// With the size of a kernel device that is to follow the drive's.
     Grow {
         slots: u16,
@@ -83,12 +115,25 @@ pub enum Reply {
     /// With none if there was nothing to do.
     Upgraded(Option<Losses>),
     Ranges(Vec<ByteRange>),
-    Snapshots(Vec<SnapshotReport>),
+    Snapshots(Vec<ListedSnapshot>),
+    Deletion(Deletion),
     Received(SnapshotName),
+    /// The same, with what could not be verified.
+    ReceivedInDoubt(SnapshotName, Vec<String>),
+    BackedUp(BackupReport),
     Faults(Vec<Fault>),
     /// The same, if some are at the front.
     AllFaults(Vec<Fault>, Vec<FrontFault>),
     Count(u64),
+}
+
+/// What a command's process lends its request.
+pub struct Channels<'a> {
+    /// Its standard input and output, for a stream of snapshots.
+    pub input: &'a mut dyn Read,
+    pub output: &'a mut dyn Write,
+    /// The input and the output that lead to the other side of a backup.
+    pub link: Option<[OwnedFd; 2]>,
 }
 
 impl Request {
@@ -97,6 +142,9 @@ impl Request {
         match self {
             Self::Status | Self::ListFaults | Self::Mark(_) | Self::Reload { .. } => Purpose::Look,
             Self::Scrub | Self::Assess | Self::ListSnapshots | Self::Send { .. } => Purpose::Check,
+            Self::WeighSnapshots(..)
+            | Self::BackUp(BackupOptions { verify: true, .. })
+            | Self::BeBackupTarget { verify: true, .. } => Purpose::Check,
             Self::Set { .. } => Purpose::Settings,
             _ => Purpose::Command,
         }
@@ -120,11 +168,16 @@ impl Request {
         )
     }
 
-    /// `input` and `output` are those of the command, for a stream of snapshots.
+    /// Whether it may wait for another process for any time. A stopped array then takes other
+    /// commands meanwhile, as a server does.
+    pub(super) fn has_peer(&self) -> bool {
+        matches!(self, Self::Receive(_) | Self::BackUp(_) | Self::BeBackupTarget { .. })
+    }
+
     pub(super) fn execute(
         self,
         engine: &Arc<Engine>,
-        (input, output): (&mut dyn Read, &mut dyn Write),
+        Channels { input, output, link }: Channels<'_>,
         progress: Progress<'_>,
     ) -> anyhow::Result<Reply> {
         anyhow::ensure!(
@@ -132,6 +185,7 @@ impl Request {
             "the array is on a read-only filesystem. Make that writable, and start the server again"
         );
         let done = |()| Reply::Done;
+        let link = || link.context("the command has brought no link");
         match self {
             Self::Status => Ok(Reply::Status(engine.fresh_status().into())),
             Self::Set { arguments, base } => {
@@ -148,16 +202,44 @@ impl Request {
             }
             Self::Assess => engine.assess(progress).map(Reply::Salvaged),
             Self::Salvage(paths) => engine.salvage(&paths, progress).map(Reply::Salvaged),
-            Self::CreateSnapshot(name) => engine.snapshots.create(engine::by_hand(name)).map(done),
-            Self::DeleteSnapshot(name) => engine.snapshots.delete(&name).map(done),
+            Self::CreateSnapshot(name) => {
+                engine.snapshots.create(engine::by_hand(name, engine::now())).map(done)
+            }
+            Self::DeleteSnapshot(name) => engine.snapshots.delete(&[name], false).map(done),
+            Self::DeleteSnapshots { names, force } => {
+                engine.snapshots.delete(&names, force).map(done)
+            }
+            Self::WeighSnapshots(first, last) => {
+                engine.snapshots.weigh(&first, &last).map(Reply::Deletion)
+            }
+            Self::Hold { name, holder } => engine.snapshots.hold(&name, holder).map(done),
+            Self::Release { name, holder } => engine.snapshots.release(&name, &holder).map(done),
             Self::ListSnapshots => Ok(Reply::Snapshots(engine.snapshots.survey()?)),
-            Self::RollBack { name, delete_later } => {
-                engine.snapshots.roll_back(&name, delete_later).map(done)
+            Self::RollBack { name, delete_later, force } => {
+                engine.snapshots.roll_back(&name, delete_later, force).map(done)
             }
-            Self::Send { name, since } => {
-                engine.snapshots.send(&name, since.as_ref(), output, progress).map(done)
+            Self::Send { name, since, form } => {
+                let go_on = |share| progress.reach(share).is_ok() && !engine.is_stopping();
+                engine
+                    .streams
+                    .send((&name, since.as_ref()), form, output, Progress::new(&go_on))
+                    .map(done)
             }
-            Self::Receive(name) => engine.snapshots.receive(name, input).map(Reply::Received),
+            Self::Receive(name) => Ok(
+                match engine.streams.receive((name, None), input, &engine.config().snapshot)? {
+                    (name, doubts) if doubts.is_empty() => Reply::Received(name),
+                    (name, doubts) => Reply::ReceivedInDoubt(name, doubts),
+                },
+            ),
+            Self::AbandonReceive => {
+                engine.streams.abandon_receive().map(|any| Reply::Count(any.into()))
+            }
+            Self::BackUp(options) => {
+                engine.back_up(&options, link()?, progress).map(Reply::BackedUp)
+            }
+            Self::BeBackupTarget { verify, timeout } => {
+                engine.be_backup_target((verify, timeout), link()?, progress).map(done)
+            }
             Self::Grow { slots, device_bytes } => {
                 engine.grow(slots, device_bytes).map(Reply::Count)
             }

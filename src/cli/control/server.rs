@@ -11,7 +11,8 @@ use rustix::event::{PollFd, PollFlags, poll};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::message::{CommandError, Message};
-use super::{PrivateSocket, Reply, Request, address};
+use super::request::Channels;
+use super::{PrivateSocket, Reply, Request, address, descriptors};
 use crate::base::Progress;
 use crate::engine::Engine;
 use crate::store::{drop_or_abandon, spawn_detached};
@@ -153,7 +154,8 @@ impl Dispatcher {
     fn answer(&self, stream: UnixStream) -> io::Result<()> {
         set_timeouts(&stream, SOCKET_TIMEOUT)?;
         let mut line = String::new();
-        let mut reader = BufReader::new(&stream);
+        let (first, link) = descriptors::receive(&stream)?;
+        let mut reader = BufReader::new(first.chain(&stream));
         reader.by_ref().take(MAX_REQUEST_BYTES).read_line(&mut line)?;
         let request: Request = match serde_json::from_str(&line) {
             Ok(request) => request,
@@ -166,11 +168,13 @@ impl Dispatcher {
         };
         let open = self.open.read();
         if !*open {
-            return Ok(());
+            return send(&stream, &Message::Closing);
         }
         if let Request::Reload { force } = request {
-            // If the server has stopped, the requester learns it from the closed socket.
-            let _ = self.reloads.send(Reload { force, requester: Requester(stream) });
+            if let Err(unheard) = self.reloads.send(Reload { force, requester: Requester(stream) })
+            {
+                unheard.0.requester.answer(Err(anyhow::anyhow!("no server is running")));
+            }
             return Ok(());
         }
         let is_streaming = matches!(request, Request::Send { .. } | Request::Receive(_));
@@ -188,7 +192,8 @@ impl Dispatcher {
             }
         };
         let outcome = Progress::watched(report, |progress| {
-            request.execute(&self.engine, (&mut input, &mut output), progress)
+            let channels = Channels { input: &mut input, output: &mut output, link };
+            request.execute(&self.engine, channels, progress)
         });
         let sent = send(peer, &Message::Outcome(outcome.map_err(CommandError::from)));
         if cuts_power && self.engine.config().power_cut {

@@ -33,7 +33,7 @@ impl Exports for CurrentState {
         Vec::new()
     }
 
-    fn attach(&self, _: &str, _: &str) -> Result<Attachment, &'static str> {
+    fn attach(&self, _: &[String], _: &str) -> Result<Attachment, &'static str> {
         Ok(Box::new(()))
     }
 }

@@ -118,7 +118,7 @@ impl Serve {
         let given = Config::default().with(&settings)?;
         ensure!(
             !control::is_served(directory),
-            "another server is already running on {}",
+            "another server is already running on {}, or a backup or a receive has it open",
             directory.display()
         );
         let is_activated = !inherited.is_empty();

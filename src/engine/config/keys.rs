@@ -2,8 +2,10 @@
 
 use toml_edit::Value;
 
+use super::snapshot::MAX_KEPT;
 use super::value::{
-    Bytes, DirectoryPath, DirectoryPaths, Number, OneOf, Switch, Time, ValueKind, or_auto, or_off,
+    Bytes, COMMAND, DirectoryPath, DirectoryPaths, Number, OneOf, Optional, Switch, Time,
+    ValueKind, or_auto, or_off,
 };
 use super::worm::WormConfig;
 use super::{Config, ConfigError, LayoutKind, Setting};
@@ -27,6 +29,7 @@ pub struct Key {
     pub name: &'static str,
     pub mutability: Mutability,
     allowed: fn() -> String,
+    is_free_text: fn() -> bool,
     get: fn(&Config) -> Value,
     set: fn(&mut Config, &Setting) -> Option<()>,
 }
@@ -37,6 +40,7 @@ macro_rules! keys {
             name: $name,
             mutability: Mutability::$mutability,
             allowed: || $kind.allowed(),
+            is_free_text: || $kind.is_free_text(),
             get: |config| $kind.show(&config.$($field).+),
             set: |config, setting| $kind.parse(setting).map(|value| config.$($field).+ = value),
         }),*]
@@ -72,6 +76,7 @@ const EVICTIONS: OneOf<Option<Evict>> =
 const MERGES: OneOf<Merge> = OneOf(&[("full", Merge::Full), ("partial", Merge::Partial)]);
 const RATE: Bytes = Bytes(KIB..=TB, 1);
 const TIME: Time = Time(0.0..=600.0);
+const KEPT: Optional<Number<u8>> = or_off(Number(1..=MAX_KEPT));
 const YEAR: Time = Time(0.0..=365.0 * 86_400.0);
 
 pub const KEYS: &[Key] = keys! {
@@ -115,7 +120,19 @@ pub const KEYS: &[Key] = keys! {
     "faults.power_cut", Restart, power_cut, Switch;
     "scrub.every", Live, scrub_every, or_off(YEAR);
     "snapshot.every", Live, snapshot.every, or_off(YEAR);
-    "snapshot.keep", Live, snapshot.keep, or_off(Number(1..=250));
+    "snapshot.before", Live, snapshot.before, COMMAND;
+    "snapshot.after", Live, snapshot.after, COMMAND;
+    "snapshot.keep", Live, snapshot.own.last, KEPT;
+    "snapshot.keep_hourly", Live, snapshot.own.hourly, KEPT;
+    "snapshot.keep_daily", Live, snapshot.own.daily, KEPT;
+    "snapshot.keep_weekly", Live, snapshot.own.weekly, KEPT;
+    "snapshot.keep_monthly", Live, snapshot.own.monthly, KEPT;
+    "receive.keep", Live, snapshot.received.last, KEPT;
+    "receive.keep_hourly", Live, snapshot.received.hourly, KEPT;
+    "receive.keep_daily", Live, snapshot.received.daily, KEPT;
+    "receive.keep_weekly", Live, snapshot.received.weekly, KEPT;
+    "receive.keep_monthly", Live, snapshot.received.monthly, KEPT;
+    "hook.timeout", Live, hook_timeout, Time(0.1..=86_400.0);
     "staging.size", Restart, staging.size, or_off(Bytes(MIN_STAGING_BYTES..=MAX_STAGING_BYTES, 1));
     "staging.paths", Restart, staging.paths, DirectoryPaths;
     "staging.evict", Restart, staging.evict, EVICTIONS;
@@ -163,7 +180,9 @@ impl Config {
     pub fn with(mut self, settings: &[Setting]) -> Result<Self, ConfigError> {
         for setting in settings {
             let key = setting.key()?;
-            setting.check_urls()?;
+            if !(key.is_free_text)() {
+                setting.check_urls()?;
+            }
             (key.set)(&mut self, setting).ok_or_else(|| ConfigError::BadValue {
                 origin: setting.origin.clone(),
                 key: key.name,

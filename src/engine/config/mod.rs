@@ -12,6 +12,7 @@ mod worm;
 use std::path::{Path, PathBuf};
 
 pub use keys::Mutability;
+pub use snapshot::{Retention, SnapshotConfig};
 pub use source::{Setting, edit, read_file, read_text};
 pub use worm::WormConfig;
 
@@ -80,7 +81,9 @@ pub struct Config {
     pub power_cut: bool,
     /// In seconds.
     pub scrub_every: Option<f64>,
-    pub snapshot: snapshot::SnapshotConfig,
+    pub snapshot: SnapshotConfig,
+    /// How long a command of the user's may take, in seconds.
+    pub hook_timeout: f64,
     pub staging: staging::StagingConfig,
     pub worm: WormConfig,
     pub certificates: Option<PathBuf>,
@@ -110,6 +113,7 @@ impl Default for Config {
             power_cut: false,
             scrub_every: None,
             snapshot: Default::default(),
+            hook_timeout: 60.0,
             staging: Default::default(),
             worm: Default::default(),
             certificates: None,

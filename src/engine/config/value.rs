@@ -20,6 +20,11 @@ pub trait ValueKind {
     fn parse(&self, setting: &Setting) -> Option<Self::Value>;
 
     fn show(&self, value: &Self::Value) -> Value;
+
+    /// Otherwise a URL in it is taken for a library's.
+    fn is_free_text(&self) -> bool {
+        false
+    }
 }
 
 pub struct Number<T>(pub RangeInclusive<T>);
@@ -134,7 +139,7 @@ impl ValueKind for Switch {
 /// Another kind of value, or none, for which there are these words. The first is the one to show.
 pub struct Optional<K>(K, &'static [&'static str]);
 
-pub fn or_off<K>(kind: K) -> Optional<K> {
+pub const fn or_off<K>(kind: K) -> Optional<K> {
     Optional(kind, &["off", "false", "0", ""])
 }
 
@@ -157,6 +162,35 @@ impl<K: ValueKind> ValueKind for Optional<K> {
 
     fn show(&self, value: &Self::Value) -> Value {
         value.as_ref().map_or(self.1[0].into(), |value| self.0.show(value))
+    }
+
+    fn is_free_text(&self) -> bool {
+        self.0.is_free_text()
+    }
+}
+
+pub struct ShellCommand;
+
+/// `false` is a command too.
+pub const COMMAND: Optional<ShellCommand> = Optional(ShellCommand, &["off", ""]);
+
+impl ValueKind for ShellCommand {
+    type Value = String;
+
+    fn allowed(&self) -> String {
+        "a command for sh".to_owned()
+    }
+
+    fn parse(&self, setting: &Setting) -> Option<String> {
+        setting.value.as_str().filter(|text| !text.contains('\0')).map(str::to_owned)
+    }
+
+    fn show(&self, command: &String) -> Value {
+        command.into()
+    }
+
+    fn is_free_text(&self) -> bool {
+        true
     }
 }
 

@@ -98,11 +98,11 @@ fn a_record_of_a_newer_version_is_not_taken_for_the_journal_s_end() {
         disc.stamp,
         &JournalRecord { generation: Generation(1), ..JournalRecord::default() },
     );
-    record[16] = 3;
+    record[16] = 4;
     store::reseal(&mut record);
     store.open(Path::new(PATH)).unwrap().write_at(areas::JOURNAL_START, &record).unwrap();
     let error = disc.read_journal(Generation(1)).unwrap_err();
-    assert!(matches!(error, DiscError::Journal(SealError::Version(3))), "{error}");
+    assert!(matches!(error, DiscError::Journal(SealError::Version(4))), "{error}");
 }
 
 #[test]

@@ -177,7 +177,7 @@ impl Exports for Offer {
         vec![SnapshotId { name: "old".to_owned().try_into().unwrap(), serial: 0 }]
     }
 
-    fn attach(&self, _: &str, _: &str) -> Result<Attachment, &'static str> {
+    fn attach(&self, _: &[String], _: &str) -> Result<Attachment, &'static str> {
         Ok(Box::new(()))
     }
 }

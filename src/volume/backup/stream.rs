@@ -10,15 +10,28 @@
 //! | `z` | A 64-bit offset and length | Zeros |
 //! | `e` | Nothing | The end |
 //!
-//! The first three are optional, and come before the others.
+//! The first three are optional, and come before the others. That is all of `rbd diff v1`. A stream
+//! with a [`Provenance`] adds two things that `rbd` passes over, and one that only a backup uses:
+//!
+//! - An extra `t` comes first, with `railyard:` and the provenance as JSON. `rbd` keeps the last `t`.
+//! - A trailer follows the end, where `rbd` stops reading: `RYSTRSUM`, and the XXH3 of all before it.
+//! - `l` has a 64-bit offset and length, of whole blocks that are lost.
 
+use std::hash::Hasher;
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::ops::Range;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_64;
+
 use crate::base::Error;
+use crate::volume::{Guid, Snapshot};
 
 const BANNER: &[u8; 12] = b"rbd diff v1\n";
+/// No name that a snapshot can have here begins so.
+const PROVENANCE: &str = "railyard:{";
+const TRAILER: &[u8; 8] = b"RYSTRSUM";
 const MAX_NAME_BYTES: u32 = 4096;
 const BUFFER_BYTES: usize = 256 << 10;
 
@@ -37,6 +50,8 @@ pub enum StreamError {
     Foreign,
     #[error("the stream is malformed at byte {0}: {1}")]
     Malformed(u64, &'static str),
+    #[error("the stream fails its checksum, so it was damaged on its way")]
+    Damaged,
 }
 
 impl From<StreamError> for Error {
@@ -51,6 +66,27 @@ pub struct Preamble {
     pub from: Option<String>,
     pub to: Option<String>,
     pub size: Option<u64>,
+    /// Only a stream that has one is checked.
+    pub provenance: Option<Provenance>,
+}
+
+/// Which snapshots a stream is of, whatever they are called.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Provenance {
+    pub from: Option<Identity>,
+    pub to: Identity,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    pub guid: Option<Guid>,
+    pub created: u64,
+}
+
+impl From<&Snapshot> for Identity {
+    fn from(snapshot: &Snapshot) -> Self {
+        Self { guid: snapshot.annotation.guid, created: snapshot.created }
+    }
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -58,6 +94,7 @@ pub enum StreamRecord {
     /// Its data must be read before the next record.
     Write(Range<u64>),
     Zero(Range<u64>),
+    Lost(Range<u64>),
 }
 
 pub struct StreamReader<R> {
@@ -65,12 +102,14 @@ pub struct StreamReader<R> {
     position: u64,
     /// The tag that ended the preamble.
     next_tag: Option<u8>,
+    /// Of all that has been read, if a trailer is due.
+    sum: Option<XxHash3_64>,
 }
 
 impl<R: Read> StreamReader<R> {
     pub fn open(input: R) -> Result<(Self, Preamble), StreamError> {
         let input = BufReader::with_capacity(BUFFER_BYTES, input);
-        let mut reader = Self { input, position: 0, next_tag: None };
+        let mut reader = Self { input, position: 0, next_tag: None, sum: Some(XxHash3_64::new()) };
         if reader.array()? != *BANNER {
             return Err(StreamError::Foreign);
         }
@@ -78,7 +117,14 @@ impl<R: Read> StreamReader<R> {
         while reader.next_tag.is_none() {
             let is_repeated = match reader.array()? {
                 [b'f'] => preamble.from.replace(reader.name()?).is_some(),
-                [b't'] => preamble.to.replace(reader.name()?).is_some(),
+                [b't'] => match reader.name()? {
+                    text if text.starts_with(PROVENANCE) => {
+                        let provenance = serde_json::from_str(&text[PROVENANCE.len() - 1..]);
+                        let damaged = |_| reader.malformed("the snapshot's identity is damaged");
+                        preamble.provenance.replace(provenance.map_err(damaged)?).is_some()
+                    }
+                    name => preamble.to.replace(name).is_some(),
+                },
                 [b's'] => preamble.size.replace(u64::from_le_bytes(reader.array()?)).is_some(),
                 [tag] => reader.next_tag.replace(tag).is_some(),
             };
@@ -86,6 +132,7 @@ impl<R: Read> StreamReader<R> {
                 return Err(reader.malformed("it gives a name or the size twice"));
             }
         }
+        reader.sum.take_if(|_| preamble.provenance.is_none());
         Ok((reader, preamble))
     }
 
@@ -95,13 +142,23 @@ impl<R: Read> StreamReader<R> {
         match tag {
             b'w' => Ok(Some(StreamRecord::Write(self.range(size)?))),
             b'z' => Ok(Some(StreamRecord::Zero(self.range(size)?))),
-            b'e' => match self.array::<1>() {
-                Ok(_) => Err(self.malformed("something follows its end")),
-                Err(StreamError::CutShort(_)) => Ok(None),
-                Err(error) => Err(error),
-            },
+            b'l' if self.sum.is_some() => Ok(Some(StreamRecord::Lost(self.range(size)?))),
+            b'e' => self.end().map(|()| None),
             b'f' | b't' | b's' => Err(self.malformed("a name or the size follows its data")),
             _ => Err(self.malformed("a record has an unknown tag")),
+        }
+    }
+
+    fn end(&mut self) -> Result<(), StreamError> {
+        if let Some(sum) = self.sum.take().map(|sum| sum.finish())
+            && (self.array()? != *TRAILER || self.array()? != sum.to_le_bytes())
+        {
+            return Err(StreamError::Damaged);
+        }
+        match self.array::<1>() {
+            Ok(_) => Err(self.malformed("something follows its end")),
+            Err(StreamError::CutShort(_)) => Ok(()),
+            Err(error) => Err(error),
         }
     }
 
@@ -111,6 +168,7 @@ impl<R: Read> StreamReader<R> {
                 Ok(0) => return Err(StreamError::CutShort(self.position)),
                 Ok(count) => {
                     self.position += count as u64;
+                    self.sum.iter_mut().for_each(|sum| sum.write(&out[..count]));
                     out = &mut out[count..];
                 }
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
@@ -147,13 +205,20 @@ impl<R: Read> StreamReader<R> {
     }
 }
 
-pub struct StreamWriter<W: Write>(BufWriter<W>);
+pub struct StreamWriter<W: Write> {
+    output: BufWriter<W>,
+    /// Of all that has been written, if a trailer is due.
+    sum: Option<XxHash3_64>,
+}
 
 impl<W: Write> StreamWriter<W> {
     pub fn begin(output: W, preamble: &Preamble) -> Result<Self, StreamError> {
-        let mut writer = Self(BufWriter::with_capacity(BUFFER_BYTES, output));
+        let sum = preamble.provenance.map(|_| XxHash3_64::new());
+        let mut writer = Self { output: BufWriter::with_capacity(BUFFER_BYTES, output), sum };
         writer.put(&[BANNER])?;
-        for (tag, name) in [(b"f", &preamble.from), (b"t", &preamble.to)] {
+        let provenance =
+            preamble.provenance.map(|it| format!("railyard:{}", serde_json::json!(it)));
+        for (tag, name) in [(b"f", &preamble.from), (b"t", &provenance), (b"t", &preamble.to)] {
             if let Some(name) = name {
                 writer.put(&[tag, &(name.len() as u32).to_le_bytes(), name.as_bytes()])?;
             }
@@ -170,13 +235,26 @@ impl<W: Write> StreamWriter<W> {
         self.put(&[b"z", &bytes.start.to_le_bytes(), &(bytes.end - bytes.start).to_le_bytes()])
     }
 
+    pub fn lost(&mut self, bytes: Range<u64>) -> Result<(), StreamError> {
+        self.put(&[b"l", &bytes.start.to_le_bytes(), &(bytes.end - bytes.start).to_le_bytes()])
+    }
+
     pub fn end(mut self) -> Result<(), StreamError> {
+        // `rbd` may be gone once it has the end, so the trailer goes in the same write.
+        self.output.flush().map_err(StreamError::Write)?;
         self.put(&[b"e"])?;
-        self.0.flush().map_err(StreamError::Write)
+        if let Some(sum) = self.sum.take() {
+            self.put(&[TRAILER, &sum.finish().to_le_bytes()])?;
+        }
+        self.output.flush().map_err(StreamError::Write)
     }
 
     fn put(&mut self, parts: &[&[u8]]) -> Result<(), StreamError> {
-        parts.iter().try_for_each(|part| self.0.write_all(part)).map_err(StreamError::Write)
+        for part in parts {
+            self.sum.iter_mut().for_each(|sum| sum.write(part));
+            self.output.write_all(part).map_err(StreamError::Write)?;
+        }
+        Ok(())
     }
 }
 
@@ -196,13 +274,33 @@ mod tests {
         Ok((preamble, records))
     }
 
-    #[test]
-    fn a_stream_has_the_bytes_that_the_format_prescribes_and_needs_them_all() {
-        let preamble = Preamble { from: Some("a".into()), to: Some("bc".into()), size: Some(1000) };
+    fn sample(provenance: Option<Provenance>) -> (Preamble, Vec<u8>) {
+        let (from, to) = (Some("a".into()), Some("bc".into()));
+        let preamble = Preamble { from, to, size: Some(1000), provenance };
         let mut bytes = Vec::new();
         let mut writer = StreamWriter::begin(&mut bytes, &preamble).unwrap();
         writer.write(5, b"xy").and_then(|()| writer.zero(256..259)).unwrap();
         writer.end().unwrap();
+        (preamble, bytes)
+    }
+
+    #[test]
+    fn a_stream_with_a_provenance_shows_every_flipped_bit_and_every_truncation() {
+        let [from, to] = [None, Some(Guid(7))].map(|guid| Identity { guid, created: 9 });
+        let (preamble, bytes) = sample(Some(Provenance { from: Some(from), to }));
+        let json = r#"railyard:{"from":{"created":9,"guid":null},"to":{"created":9,"guid":7}}"#;
+        assert_eq!(bytes[23..][..json.len()], *json.as_bytes());
+        assert_eq!(parse(&bytes).unwrap().0, preamble);
+        for bit in 0..8 * bytes.len() {
+            let mut damaged = bytes.clone();
+            damaged[bit / 8] ^= 1 << (bit % 8);
+            assert!(parse(&damaged).is_err() && parse(&bytes[..bit / 8]).is_err(), "bit {bit}");
+        }
+    }
+
+    #[test]
+    fn a_stream_has_the_bytes_that_the_format_prescribes_and_needs_them_all() {
+        let (preamble, bytes) = sample(None);
         let expected = b"rbd diff v1\nf\x01\0\0\0at\x02\0\0\0bcs\xe8\x03\0\0\0\0\0\0\
             w\x05\0\0\0\0\0\0\0\x02\0\0\0\0\0\0\0xyz\0\x01\0\0\0\0\0\0\x03\0\0\0\0\0\0\0e";
         assert_eq!(bytes, expected);

@@ -15,6 +15,7 @@
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 use rustc_hash::FxHashSet;
@@ -33,6 +34,7 @@ const MAX_COMMIT_BLOCKS: usize = 2 * MAX_GROUP_BLOCKS;
 /// The most of the buffer's memory that is left for a commit to work in.
 const MAX_WORKING_BLOCKS: usize = 14 << 10;
 
+const SPILL_PATIENCE: Duration = Duration::from_secs(1);
 const ALL: Range<VolumeBlock> = VolumeBlock(0)..VolumeBlock(u64::MAX);
 
 pub struct Buffer {
@@ -412,9 +414,13 @@ impl Buffer {
     }
 
     /// Does what a disk's cache does as the power fails: keeps some of its sectors and loses the
-    /// rest. No flush ever returns afterwards.
+    /// rest. The caller cuts the power next.
     pub fn spill(&self, random: &mut fastrand::Rng) -> Result<()> {
-        std::mem::forget(self.layout_lock.lock());
+        // A receive has the lock for as long as its stream lasts. To keep no sector is an outcome too.
+        let Some(layout_lock) = self.layout_lock.try_lock_for(SPILL_PATIENCE) else {
+            return Ok(());
+        };
+        std::mem::forget(layout_lock);
         let mut state = self.state.lock();
         self.seal(&mut state);
         for group in &state.sealed {

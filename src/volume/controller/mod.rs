@@ -123,7 +123,7 @@ impl Controller {
         self.flush().inspect_err(|_| self.buffer.commit_what_can_be())
     }
 
-    /// Keeps a random part of the buffer, as in a power cut. No flush ever returns afterwards.
+    /// Keeps a random part of the buffer, as in a power cut. The caller cuts the power next.
     pub fn spill(&self, random: &mut fastrand::Rng) -> Result<()> {
         self.buffer.spill(random)
     }

@@ -167,7 +167,9 @@ impl Checkpointer {
         }
         let next = LayerId(shared.map.read().top().0 + 1);
         layers.extend(branch.map(|_| (next, Target::ABSENT, None)));
-        marks.sizes.retain(|sized, _| layers.iter().any(|(id, ..)| id == sized));
+        let is_kept = |layer: &LayerId| layers.iter().any(|(id, ..)| id == layer);
+        marks.sizes.retain(|layer, _| is_kept(layer));
+        marks.annotations.retain(|layer, _| is_kept(layer));
         // The caller waits for the readers of the old trees before these places are taken again.
         for block in writer.released {
             self.slots.give_back(&shared.shape, block);

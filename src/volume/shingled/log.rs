@@ -337,6 +337,7 @@ impl Log {
                     Layer::new(LayerId(map.top().0 + 1), self.shared.root(Target::ABSENT), None);
                 map.layers[index].snapshot = Some(snapshot.clone());
                 map.layers.push(top);
+                map.marks.resume_point = None;
                 if std::mem::take(&mut map.marks.receiving) {
                     map.marks.era = map.marks.era.next();
                 }
@@ -344,7 +345,17 @@ impl Log {
             Body::Size(blocks) => {
                 _ = self.shared.map.write().marks.sizes.insert(record.layer, *blocks)
             }
-            Body::Thaw => self.shared.map.write().layers[index].snapshot = None,
+            Body::Annotation(annotation) => {
+                self.shared.map.write().marks.annotations.insert(record.layer, annotation.clone());
+            }
+            Body::ResumePoint(point) => {
+                self.shared.map.write().marks.resume_point = Some(point.clone())
+            }
+            Body::Thaw => {
+                let map = &mut *self.shared.map.write();
+                map.layers[index].snapshot = None;
+                map.marks.annotations.remove(&record.layer);
+            }
             Body::Nothing => {}
         }
     }

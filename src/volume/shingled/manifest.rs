@@ -36,6 +36,7 @@ pub struct Manifest {
 impl Kind for Manifest {
     const MAGIC: [u8; 8] = *b"RYSHMAN\0";
     type InFormat1 = Format1;
+    const FIELDS_OF_FORMAT_3: usize = 2;
 }
 
 #[derive(Serialize, Deserialize)]

@@ -176,10 +176,7 @@ impl LayoutAdmin for Shingled {
     }
 
     fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.log.write(|writer| {
-            writer.enter(Top::Drive)?;
-            writer.record(Body::Lost(blocks))
-        })
+        self.record_in(Top::Drive, Body::Lost(blocks))
     }
 
     fn salvage(&self) -> Result<Vec<String>> {
@@ -214,7 +211,7 @@ impl LayoutAdmin for Shingled {
         let idle = self.idle_steps.load(Relaxed) >= IDLE_STEPS;
         let worked = self.log.write_to_free(|writer| {
             if self.owner.load() == Owner::Drive {
-                writer.enter(Top::Drive)?;
+                writer.drop_failed_receive()?;
             }
             writer.maintain(idle)
         })?;

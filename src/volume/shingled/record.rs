@@ -13,7 +13,7 @@ use super::shape::{BandId, Shape};
 use crate::array::Array;
 use crate::base::{ArrayBlock, Error, Place, Result, Row, VolumeBlock, ZERO_BLOCK, cut, runs};
 use crate::store::{self, Kind, Plain};
-use crate::volume::Snapshot;
+use crate::volume::{Annotation, ResumePoint, Snapshot};
 
 /// So many runs, or holes, fit in a header, however large their numbers.
 pub const MAX_RUNS: usize = 350;
@@ -74,6 +74,9 @@ pub enum Body {
     Size(u64),
     /// Many holes at once, which only a receive makes.
     Zeros(Vec<Range<VolumeBlock>>),
+    /// That of the layer's snapshot, or of the one that it is about to become.
+    Annotation(Annotation),
+    ResumePoint(ResumePoint),
 }
 
 /// What lies where a record may begin.
@@ -197,7 +200,8 @@ impl BandRecord {
             Body::Zero(blocks) | Body::Lost(blocks) => holds(blocks),
             Body::Zeros(ranges) => ranges.iter().all(holds),
             Body::Size(blocks) => *blocks <= shape.exported_blocks,
-            Body::Freeze(_) | Body::Thaw | Body::Nothing => true,
+            Body::ResumePoint(point) => point.next.0 <= shape.exported_blocks,
+            Body::Freeze(_) | Body::Annotation(_) | Body::Thaw | Body::Nothing => true,
         };
         let rows = self.rows(shape);
         let rest = position.remaining_rows(shape);

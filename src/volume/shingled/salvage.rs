@@ -30,11 +30,13 @@ pub fn restart(shared: &Arc<SharedLog>) -> Result<Option<Snapshot>> {
     };
     if std::mem::take(&mut manifest.marks.receiving) {
         manifest.layers.pop();
+        manifest.marks.resume_point = None;
     }
-    if let Some((id, _, None)) = manifest.layers.last()
-        && shared.shape.exported_blocks > shared.shape.first_blocks
-    {
-        manifest.marks.sizes.insert(*id, shared.shape.exported_blocks);
+    if let Some((id, _, None)) = manifest.layers.last() {
+        manifest.marks.annotations.remove(id);
+        if shared.shape.exported_blocks > shared.shape.first_blocks {
+            manifest.marks.sizes.insert(*id, shared.shape.exported_blocks);
+        }
     }
     let earlier: Vec<_> = manifest.layers.iter().filter_map(|layer| layer.2.clone()).collect();
     let last = manifest.layers.last_mut();

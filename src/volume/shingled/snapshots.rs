@@ -1,4 +1,4 @@
-//! Snapshots. Making or deleting one is a single record, whatever the volume holds.
+//! Snapshots. Making or deleting one takes a few records at most, whatever the volume holds.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -6,12 +6,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::map::{LayerId, Top};
 use super::read::MapReader;
+use super::record::Body;
 use super::writer::LogWriter;
 use super::{Owner, Shingled};
-use crate::base::{Block, Result, VolumeBlock, Wait, bytes_in, runs};
+use crate::base::{Block, Error, Result, VolumeBlock, Wait, bytes_in, runs};
 use crate::volume::{
-    BlockReader, Era, Fill, Incoming, MAX_SNAPSHOTS, RunContent, Snapshot, SnapshotError,
-    SnapshotId, SnapshotName, SnapshotReport, Snapshots,
+    Annotation, BlockReader, Era, Fill, Incoming, MAX_SNAPSHOTS, ResumePoint, RunContent, Snapshot,
+    SnapshotError, SnapshotId, SnapshotName, SnapshotReport, Snapshots,
 };
 
 fn id_of((layer, snapshot): &(LayerId, Snapshot)) -> SnapshotId {
@@ -32,10 +33,8 @@ impl Snapshots for Shingled {
     fn survey(&self) -> Result<Vec<SnapshotReport>> {
         self.log.load(Wait::Yes)?;
         let all: Vec<_> = self.log.map().snapshots().collect();
-        let report = |(index, own @ (layer, snapshot)): (usize, &(LayerId, Snapshot))| {
-            let before = index.checked_sub(1).map(|before| id_of(&all[before]));
-            let after = all.get(index + 1).map_or(Top::Drive, |(next, _)| Top::Snapshot(*next));
-            let counts = self.weigh(before.as_ref(), &id_of(own), after).ok();
+        let report = |(index, (layer, snapshot)): (usize, &(LayerId, Snapshot))| {
+            let counts = self.weigh(&all, index..index + 1).ok();
             SnapshotReport {
                 snapshot: snapshot.clone(),
                 size: Some(bytes_in(self.blocks_of(*layer))),
@@ -44,6 +43,30 @@ impl Snapshots for Shingled {
             }
         };
         Ok(all.iter().enumerate().map(report).collect())
+    }
+
+    fn freed_by(&self, first: &SnapshotName, last: &SnapshotName) -> Result<u64> {
+        self.log.load(Wait::Yes)?;
+        let all: Vec<_> = self.log.map().snapshots().collect();
+        let place = |name: &SnapshotName| {
+            all.iter().position(|it| it.1.name == *name).ok_or(Error::SnapshotDeleted)
+        };
+        let range = place(first)?..place(last)? + 1;
+        let mut stored = 0;
+        for index in range.clone() {
+            stored += self.weigh(&all, index..index + 1)?.0;
+        }
+        let (showing, hidden) = self.weigh(&all, range)?;
+        Ok(stored.saturating_sub(showing - hidden))
+    }
+
+    fn held(&self) -> Vec<Snapshot> {
+        let map = self.log.map();
+        map.snapshots().map(|it| it.1).filter(|it| !it.annotation.holds.is_empty()).collect()
+    }
+
+    fn resume_point(&self) -> Option<ResumePoint> {
+        self.log.map().marks.resume_point.clone()
     }
 
     fn are_permanent(&self) -> bool {
@@ -57,7 +80,21 @@ impl Snapshots for Shingled {
     }
 
     fn delete(&self, name: &SnapshotName) -> Result<(), SnapshotError> {
-        self.change_snapshot(name, LogWriter::delete_snapshot)
+        self.change_snapshot(name, LogWriter::delete_snapshot)?;
+        *self.shortage.lock() = None;
+        Ok(())
+    }
+
+    fn annotate(
+        &self,
+        name: &SnapshotName,
+        change: &dyn Fn(&mut Annotation),
+    ) -> Result<(), SnapshotError> {
+        self.change_snapshot(name, |writer, layer| {
+            let mut annotation = self.log.map().annotation(layer);
+            change(&mut annotation);
+            writer.annotate(layer, annotation)
+        })
     }
 
     fn open(&self, name: &SnapshotName) -> Option<Arc<dyn BlockReader>> {
@@ -71,24 +108,30 @@ impl Snapshots for Shingled {
             writer.roll_back(layer).inspect_err(|_| self.log.doubt_map())
         });
         self.idle_steps.store(0, Relaxed);
-        outcome
+        outcome.inspect(|()| *self.shortage.lock() = None)
     }
 
     fn receive(
         &self,
         snapshot: Snapshot,
         blocks: u64,
+        resume: Option<&ResumePoint>,
         fill: Fill<'_>,
     ) -> Result<(), SnapshotError> {
         self.owner.store(Owner::Receive);
-        let outcome = self.receive_in_own_layer(snapshot, blocks, fill);
+        let outcome = self.receive_in_own_layer(snapshot, blocks, resume, fill);
         self.owner.store(Owner::Drive);
         if outcome.is_err() {
             *self.shortage.lock() = None;
             // If this fails too, `maintain` drops the layer.
-            let _ = self.log.write_to_free(|writer| writer.enter(Top::Drive));
+            let _ = self.log.write_to_free(LogWriter::drop_failed_receive);
         }
         outcome
+    }
+
+    fn abandon_receive(&self) -> Result<()> {
+        self.idle_steps.store(0, Relaxed);
+        self.log.write_to_free(|writer| writer.enter(Top::Drive))
     }
 
     fn era(&self) -> Result<Era> {
@@ -111,7 +154,7 @@ impl Shingled {
         MapReader::new(self.log.clone(), top)
     }
 
-    /// Makes a change that frees space, to the layer of a snapshot.
+    /// Makes a change that may lead to free space, to the layer of a snapshot.
     fn change_snapshot(
         &self,
         name: &SnapshotName,
@@ -121,9 +164,7 @@ impl Shingled {
             let Some(layer) = self.log.map().find(name) else {
                 return Ok(Err(SnapshotError::Unknown(name.clone())));
             };
-            change(writer, layer)?;
-            *self.shortage.lock() = None;
-            Ok(Ok(()))
+            change(writer, layer).map(Ok)
         })?
     }
 
@@ -152,9 +193,14 @@ impl Shingled {
         &self,
         snapshot: Snapshot,
         blocks: u64,
+        resume: Option<&ResumePoint>,
         fill: Fill<'_>,
     ) -> Result<(), SnapshotError> {
-        self.with_room_for(&snapshot.name, LogWriter::begin_receive)?;
+        if resume.is_none() {
+            self.with_room_for(&snapshot.name, LogWriter::begin_receive)?;
+        } else if self.log.write(|_| Ok(self.resume_point()))?.as_ref() != resume {
+            return Err(Error::ReceiveInterrupted.into());
+        }
         fill(&mut IncomingLayer { volume: self, reader: self.reader(Top::Incoming) })?;
         Ok(self.log.write(|writer| {
             writer.enter(Top::Incoming)?;
@@ -162,21 +208,19 @@ impl Shingled {
         })?)
     }
 
-    /// The blocks that a snapshot stores beyond the one `before`, and how many of those the state
-    /// `after` it has no use for.
-    fn weigh(
-        &self,
-        before: Option<&SnapshotId>,
-        own: &SnapshotId,
-        after: Top,
-    ) -> Result<(u64, u64)> {
+    /// The blocks that the last of some snapshots stores beyond the one before them, and how many of
+    /// those the state after them has no use for.
+    fn weigh(&self, all: &[(LayerId, Snapshot)], some: Range<usize>) -> Result<(u64, u64)> {
+        let before = some.start.checked_sub(1).map(|before| id_of(&all[before]));
+        let own = &id_of(&all[some.end - 1]);
+        let after = all.get(some.end).map_or(Top::Drive, |(next, _)| Top::Snapshot(*next));
         let (mut written, mut hidden) = (0, 0);
         let mut rest = VolumeBlock(0)..VolumeBlock(self.blocks());
         while !rest.is_empty() {
             let later = self.reader(after).changes(Some(own), rest.clone())?;
             let own = self
                 .reader(Top::Snapshot(LayerId(own.serial)))
-                .changes(before, rest.start..later.end)?;
+                .changes(before.as_ref(), rest.start..later.end)?;
             let later = later.runs();
             for (blocks, _) in own.changed.iter().filter(|it| matches!(it.1, RunContent::OnSet(_)))
             {
@@ -207,5 +251,13 @@ impl Incoming for IncomingLayer<'_> {
 
     fn discard(&mut self, ranges: &[Range<VolumeBlock>]) -> Result<()> {
         self.volume.discard_in(&self.reader, ranges)
+    }
+
+    fn mark_lost(&mut self, blocks: Range<VolumeBlock>) -> Result<()> {
+        self.volume.record_in(Top::Incoming, Body::Lost(blocks))
+    }
+
+    fn save(&mut self, point: ResumePoint) -> Result<()> {
+        self.volume.record_in(Top::Incoming, Body::ResumePoint(point))
     }
 }

@@ -71,6 +71,13 @@ impl Shingled {
         })
     }
 
+    pub(super) fn record_in(&self, top: Top, body: Body) -> Result<()> {
+        self.log.write(|writer| {
+            writer.enter(top)?;
+            writer.record(body)
+        })
+    }
+
     /// Commits the first of `blocks`, and says how many. It is none if snapshots leave no room.
     fn commit_batch(&self, top: Top, blocks: &[(VolumeBlock, &Block)]) -> Result<usize> {
         self.array.reserve().hold()?;

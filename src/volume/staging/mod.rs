@@ -43,6 +43,7 @@ pub use record::{CellId, Checkpoint, Checksum, RecordId, Staged, StagingRecord, 
 use registration::Registrar;
 pub use registration::{ArrayPaths, Registration, is_in_use};
 pub use salvage::LOST_NOTE;
+use snapshots::StagedSnapshots;
 use staged::StagedBlocks;
 
 use crate::array::Array;
@@ -92,6 +93,7 @@ pub struct Staging {
     copies: Arc<CopyKeeper>,
     migrator: Arc<Migrator>,
     lifecycle: Lifecycle,
+    snapshots: StagedSnapshots,
 }
 
 impl Staging {
@@ -118,7 +120,8 @@ impl Staging {
             copies.clone(),
             migrator.clone(),
         )?;
-        Ok(Some(Self { inner, staged, reader, copies, migrator, lifecycle }))
+        let snapshots = StagedSnapshots::new(inner.clone(), staged.clone(), migrator.clone());
+        Ok(Some(Self { inner, staged, reader, copies, migrator, lifecycle, snapshots }))
     }
 
     pub fn is_on(&self) -> bool {
@@ -228,7 +231,7 @@ impl LayoutAdmin for Staging {
     }
 
     fn snapshots(&self) -> Option<&dyn Snapshots> {
-        self.inner.snapshots().map(|_| self as _)
+        self.inner.snapshots().map(|_| &self.snapshots as _)
     }
 
     fn report(&self) -> Vec<Section> {

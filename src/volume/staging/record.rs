@@ -113,7 +113,7 @@ impl Checksum {
     fn of(stamp: Stamp, data: &Block) -> Self {
         match stamp.format {
             Format::V1 => Self::Format1(Format1.checksum(data) as u32),
-            Format::V2 => Self::Hash(hash(stamp.array, data)),
+            Format::V2 | Format::V3 => Self::Hash(hash(stamp.array, data)),
         }
     }
 

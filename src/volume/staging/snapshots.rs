@@ -7,15 +7,30 @@
 
 use std::sync::Arc;
 
-use super::Staging;
+use super::migrate::Migrator;
 use super::record::TableChange;
+use super::staged::StagedBlocks;
 use crate::base::{Error, Progress, Result};
 use crate::volume::{
-    BlockReader, Era, Fill, Snapshot, SnapshotError, SnapshotId, SnapshotName, SnapshotReport,
-    Snapshots,
+    Annotation, BlockReader, Era, Fill, LayoutAdmin, ResumePoint, Snapshot, SnapshotError,
+    SnapshotId, SnapshotName, SnapshotReport, Snapshots,
 };
 
-impl Staging {
+pub struct StagedSnapshots {
+    inner: Arc<dyn LayoutAdmin>,
+    staged: Arc<StagedBlocks>,
+    migrator: Arc<Migrator>,
+}
+
+impl StagedSnapshots {
+    pub fn new(
+        inner: Arc<dyn LayoutAdmin>,
+        staged: Arc<StagedBlocks>,
+        migrator: Arc<Migrator>,
+    ) -> Self {
+        Self { inner, staged, migrator }
+    }
+
     fn below(&self) -> Result<&dyn Snapshots> {
         self.inner.snapshots().ok_or(Error::NoSnapshots)
     }
@@ -36,7 +51,7 @@ impl Staging {
     }
 }
 
-impl Snapshots for Staging {
+impl Snapshots for StagedSnapshots {
     fn list(&self) -> Result<Vec<Snapshot>> {
         self.below()?.list()
     }
@@ -47,6 +62,18 @@ impl Snapshots for Staging {
 
     fn survey(&self) -> Result<Vec<SnapshotReport>> {
         self.below()?.survey()
+    }
+
+    fn freed_by(&self, first: &SnapshotName, last: &SnapshotName) -> Result<u64> {
+        self.below()?.freed_by(first, last)
+    }
+
+    fn held(&self) -> Vec<Snapshot> {
+        self.below().map(Snapshots::held).unwrap_or_default()
+    }
+
+    fn resume_point(&self) -> Option<ResumePoint> {
+        self.inner.snapshots()?.resume_point()
     }
 
     fn are_permanent(&self) -> bool {
@@ -68,6 +95,14 @@ impl Snapshots for Staging {
         self.below()?.delete(name)
     }
 
+    fn annotate(
+        &self,
+        name: &SnapshotName,
+        change: &dyn Fn(&mut Annotation),
+    ) -> Result<(), SnapshotError> {
+        self.below()?.annotate(name, change)
+    }
+
     fn open(&self, name: &SnapshotName) -> Option<Arc<dyn BlockReader>> {
         self.inner.snapshots()?.open(name)
     }
@@ -80,10 +115,15 @@ impl Snapshots for Staging {
         &self,
         snapshot: Snapshot,
         blocks: u64,
+        resume: Option<&ResumePoint>,
         fill: Fill<'_>,
     ) -> Result<(), SnapshotError> {
         self.migrator.drain(Progress::UNWATCHED)?;
-        self.replace_below(|below| below.receive(snapshot, blocks, fill))
+        self.replace_below(|below| below.receive(snapshot, blocks, resume, fill))
+    }
+
+    fn abandon_receive(&self) -> Result<()> {
+        self.below()?.abandon_receive()
     }
 
     fn era(&self) -> Result<Era> {

@@ -1,14 +1,16 @@
 //! The right to append to the log, for the drive or for a draft of it.
 //!
-//! A draft's data goes to the log as any other, but its changes wait in memory until one record
-//! publishes them all. So a crash or a failure leaves only rows that nothing refers to.
+//! A draft's data goes to the log as any other, but its changes wait until one record publishes them
+//! all. So a crash or a failure leaves the drive as it was. To be resumed, a draft saves its changes
+//! in records that do not apply them.
 
 use parking_lot::{MutexGuard, RwLock};
 
 use super::chain::Chain;
 use super::log::LogBlock;
-use super::record::{Change, WormState};
-use crate::base::{Block, Result};
+use super::record::{Change, SavedDraft, WormState};
+use crate::base::{Block, Error, Result};
+use crate::volume::ResumePoint;
 use crate::volume::dedup::Savings;
 
 pub struct Appender<'a> {
@@ -19,8 +21,10 @@ pub struct Appender<'a> {
 
 struct Draft {
     state: RwLock<WormState>,
-    /// The changes that have made it.
+    /// The changes that have made it, since those that it has saved.
     waiting: Vec<Change>,
+    /// Whether the drive's saved draft is this one.
+    has_saved: bool,
     /// The log's head when it was begun.
     start: LogBlock,
 }
@@ -42,7 +46,27 @@ impl<'a> Appender<'a> {
 
     pub fn begin_draft(&mut self, start: LogBlock) {
         let state = self.live.read().without_hash_file().into();
-        self.draft = Some(Draft { state, waiting: Vec::new(), start });
+        self.draft = Some(Draft { state, waiting: Vec::new(), has_saved: false, start });
+    }
+
+    pub fn resume_draft(&mut self, point: &ResumePoint) -> Result<()> {
+        let live = self.live.read();
+        let saved = live.draft.as_ref().filter(|saved| saved.point == *point);
+        let SavedDraft { start, changes, .. } = saved.ok_or(Error::ReceiveInterrupted)?;
+        let mut state = live.without_hash_file();
+        state.apply(changes.iter().cloned());
+        let (state, start) = (state.into(), *start);
+        self.draft = Some(Draft { state, waiting: Vec::new(), has_saved: true, start });
+        Ok(())
+    }
+
+    pub fn save_draft(&mut self, point: ResumePoint) -> Result<()> {
+        let Some(draft) = &mut self.draft else { return Ok(()) };
+        let saved = SavedDraft { point, start: draft.start, changes: draft.waiting.clone() };
+        let change = if draft.has_saved { Change::MoreDraft(saved) } else { Change::Draft(saved) };
+        self.chain.append(self.live, &[], |_| vec![change])?;
+        (draft.waiting, draft.has_saved) = (Vec::new(), true);
+        Ok(())
     }
 
     pub fn has_drafted(&self, place: LogBlock) -> bool {
@@ -83,7 +107,9 @@ impl<'a> Appender<'a> {
 
     /// Makes the draft the drive, with some `last` changes.
     pub fn publish_draft(mut self, last: impl IntoIterator<Item = Change>) -> Result<()> {
-        let waiting = self.draft.take().into_iter().flat_map(|draft| draft.waiting);
-        self.append(&[], |_| waiting.chain(last).collect())
+        let Some(Draft { waiting, has_saved, .. }) = self.draft.take() else { return Ok(()) };
+        let saved = self.live.read().draft.clone().filter(|_| has_saved);
+        let saved = saved.into_iter().flat_map(|saved| saved.changes);
+        self.append(&[], |_| saved.chain(waiting).chain(last).collect())
     }
 }

@@ -15,7 +15,7 @@ use super::log::{LogBlock, LogRow, WormLog};
 use super::record::{Anchor, Change, RecordPlace, Root, WormRecord, WormState};
 use super::{is_broken, map};
 use crate::base::{BLOCK_BYTES, Block, Error, Result, Shortage, Wait, ZERO_BLOCK, bytes_in};
-use crate::store::{Format, Kind, seal};
+use crate::store::{Kind, seal};
 
 /// A checkpoint waits until the records since the last take as many blocks as it will, or these.
 const MIN_CHECKPOINT_DISTANCE_BLOCKS: u64 = 64;
@@ -69,9 +69,8 @@ fn sealed_blocks(log: &WormLog, body: &impl Kind) -> Vec<u8> {
 }
 
 fn storable(log: &WormLog, mut changes: Vec<Change>) -> Vec<Change> {
-    if log.array.stamp().format == Format::V1 {
-        changes.retain(Change::is_in_format_1);
-    }
+    let format = log.array.stamp().format;
+    changes.retain(|change| change.first_format() <= format);
     changes
 }
 

@@ -9,10 +9,10 @@ use super::map::{BucketMap, Flush, MapMoves, Placed};
 use super::unusable_record;
 use crate::base::index::Index;
 use crate::base::{Block, Result, VolumeBlock, Wait, ZERO_BLOCK};
-use crate::store::{Kind, Plain, SealError, unseal};
+use crate::store::{Format, Kind, Plain, SealError, unseal};
 use crate::volume::dedup::Savings;
 use crate::volume::dedup::index::{HashFile, IndexEntry, Rewritten};
-use crate::volume::{Era, Snapshot};
+use crate::volume::{Annotation, Era, ResumePoint, Snapshot, SnapshotName};
 
 /// Where a record is. A second copy follows in other rows, so that no bad row costs the drive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -40,15 +40,35 @@ pub struct WormState {
     pub hash_file: HashFile,
     #[serde(skip)]
     pub savings: Savings,
+    /// It was made from the present map, so any change of that ends it.
+    #[serde(skip)]
+    pub draft: Option<SavedDraft>,
 }
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+/// What an unfinished receive has made.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SavedDraft {
+    pub point: ResumePoint,
+    /// The log's head when it was begun.
+    pub start: LogBlock,
+    pub changes: Vec<Change>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Kept {
     pub snapshot: Snapshot,
     pub root: Root,
     /// Format 1 took none.
     #[serde(skip)]
     pub measures: Option<Measures>,
+}
+
+impl Kept {
+    /// Whether they differ in their annotations at most.
+    fn is(&self, other: &Self) -> bool {
+        (&self.snapshot.name, self.root, self.measures)
+            == (&other.snapshot.name, other.root, other.measures)
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -96,13 +116,37 @@ pub enum Change {
     Buckets(Rewritten),
     /// Those of all time.
     Savings(Savings),
+    /// In the order of the snapshots.
+    Annotations(Vec<(SnapshotName, Annotation)>),
+    /// A draft begins, in place of any other.
+    Draft(SavedDraft),
+    /// It goes on with these changes.
+    MoreDraft(SavedDraft),
 }
 
 impl Change {
-    /// An array in format 1 goes without the others, and allows nothing that depends on them.
-    pub fn is_in_format_1(&self) -> bool {
-        use Change::{Checkpoint, Flush, Lost, Snapshot, Trim, Void};
-        matches!(self, Checkpoint(_) | Flush(_) | Trim(_) | Snapshot(..) | Void(_) | Lost(_))
+    /// An array in an older format goes without it, and allows nothing that depends on it.
+    pub fn first_format(&self) -> Format {
+        match self {
+            Self::Checkpoint(_) | Self::Snapshot(..) | Self::Void(_) => Format::V1,
+            Self::Flush(_) | Self::Trim(_) | Self::Lost(_) => Format::V1,
+            Self::Annotations(_) | Self::Draft(_) | Self::MoreDraft(_) => Format::V3,
+            _ => Format::V2,
+        }
+    }
+
+    /// The annotations of these snapshots, unless there are none.
+    pub fn annotating<'a>(snapshots: impl IntoIterator<Item = &'a Snapshot>) -> Option<Self> {
+        let all = Vec::from_iter(
+            snapshots.into_iter().map(|it| (it.name.clone(), it.annotation.clone())),
+        );
+        (!all.is_empty()).then_some(Self::Annotations(all))
+    }
+
+    /// Whether a draft that was made before it no longer fits the drive. Totals come with a new era.
+    fn ends_draft(&self) -> bool {
+        use Change::{Flush, Lost, Share, Snapshot, Totals, Trim};
+        matches!(self, Flush(_) | Trim(_) | Lost(_) | Share { .. } | Snapshot(..) | Totals(_))
     }
 
     /// Whether it is about the log alone, and so holds whatever becomes of a draft.
@@ -225,15 +269,22 @@ impl WormState {
             Change::Totals(self.totals()),
         ];
         changes.extend(self.hash_file_change().into_iter().chain(self.savings_change()));
+        let snapshots = self.snapshots.iter().map(|kept| &kept.snapshot);
+        changes.extend(Change::annotating(
+            snapshots.filter(|it| it.annotation != Annotation::default()),
+        ));
+        changes.extend(self.draft.clone().map(Change::Draft));
         changes
     }
 
+    /// It has no draft either.
     pub fn without_hash_file(&self) -> Self {
         Self {
             map: self.map.clone(),
             snapshots: self.snapshots.clone(),
             voids: self.voids.clone(),
             hash_file: HashFile::default(),
+            draft: None,
             ..*self
         }
     }
@@ -249,15 +300,23 @@ impl WormState {
 
     /// The changes that give an earlier state the snapshots and voids of this one.
     pub fn all_but_the_map_since(&self, then: &Self) -> Vec<Change> {
-        let snapshots = self.snapshots.strip_prefix(&then.snapshots[..]);
+        let pairs = || self.snapshots.iter().zip(&then.snapshots);
+        let snapshots = self.snapshots.get(then.snapshots.len()..);
+        let snapshots = snapshots.filter(|_| pairs().all(|(now, then)| now.is(then)));
         let Some((snapshots, voids)) = snapshots.zip(self.voids.strip_prefix(&then.voids[..]))
         else {
             // A salvage has come between.
             return Self { map: then.map.clone(), ..self.without_hash_file() }.as_changes();
         };
         let measures = Change::Measures(snapshots.iter().map(|kept| kept.measures).collect());
+        let changed = pairs().filter(|(now, then)| now.snapshot != then.snapshot).map(|it| it.0);
+        let annotations = Change::annotating(changed.chain(snapshots).map(|kept| &kept.snapshot));
         let snapshots = snapshots.iter().map(|it| Change::Snapshot(it.snapshot.clone(), it.root));
-        snapshots.chain([measures]).chain(voids.iter().cloned().map(Change::Void)).collect()
+        snapshots
+            .chain([measures])
+            .chain(annotations)
+            .chain(voids.iter().cloned().map(Change::Void))
+            .collect()
     }
 
     /// No snapshot has a block that lies beyond this.
@@ -272,6 +331,9 @@ impl WormState {
     }
 
     fn apply_one(&mut self, change: Change, moves: &mut MapMoves) {
+        if change.ends_draft() {
+            self.draft = None;
+        }
         match change {
             Change::Checkpoint(state) => (*self, *moves) = (*state, MapMoves::default()),
             Change::Flush(flush) => {
@@ -283,6 +345,8 @@ impl WormState {
             }
             Change::Trim(blocks) => self.map.trim(blocks, moves),
             Change::Snapshot(snapshot, root) => {
+                // As it is stored, whether or not this is a replay.
+                let snapshot = Snapshot::new(snapshot.name, snapshot.created);
                 self.snapshots.push(Kept { snapshot, root, measures: None })
             }
             Change::Void(rows) => self.voids.push(rows),
@@ -305,6 +369,21 @@ impl WormState {
             Change::Fingerprints(entries) => self.hash_file.insert(entries),
             Change::Buckets(rewritten) => self.hash_file.note(rewritten),
             Change::Savings(savings) => self.savings = savings,
+            Change::Annotations(all) => {
+                let mut earlier = self.snapshots.iter_mut().rev().map(|kept| &mut kept.snapshot);
+                for (name, annotation) in all.into_iter().rev() {
+                    if let Some(snapshot) = earlier.find(|it| it.name == name) {
+                        snapshot.annotation = annotation;
+                    }
+                }
+            }
+            Change::Draft(draft) => self.draft = Some(draft),
+            Change::MoreDraft(more) => {
+                if let Some(draft) = &mut self.draft {
+                    draft.point = more.point;
+                    draft.changes.extend(more.changes);
+                }
+            }
         }
     }
 }

@@ -56,6 +56,7 @@ pub fn find(log: &WormLog, blocks: u64) -> Result<(Chain, WormState, Option<Snap
     state.snapshots.extend(kept.clone().map(|snapshot| Kept { snapshot, root: whole, measures }));
     state.apply([Change::Lost(VolumeBlock(0)..VolumeBlock(blocks))]);
     state.apply(later.into_iter().rev().flat_map(|record| record.changes));
+    state.draft = None;
     let chain = Chain::resume_after_loss(log.clone(), end, anchor, &state)?;
     log.array.logbook().note_loss_in_map();
     log.array.logbook().save();

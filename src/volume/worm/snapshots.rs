@@ -11,11 +11,11 @@ use crate::base::{
     ArrayBlock, Block, Error, Extent, Result, Shortage, VolumeBlock, Wait, bytes_in,
 };
 use crate::volume::{
-    BlockReader, Difference, Era, Fill, Incoming, Snapshot, SnapshotError, SnapshotId,
-    SnapshotName, SnapshotReport, Snapshots,
+    Annotation, BlockReader, Difference, Era, Fill, Incoming, ResumePoint, Snapshot, SnapshotError,
+    SnapshotId, SnapshotName, SnapshotReport, Snapshots,
 };
 
-/// Hourly for ten years. Each costs only its name, in memory and in every checkpoint.
+/// Hourly for ten years. Each costs only its name and its id, in memory and in every checkpoint.
 const MAX_WORM_SNAPSHOTS: usize = 100_000;
 
 impl Snapshots for Worm {
@@ -39,6 +39,21 @@ impl Snapshots for Worm {
         Ok(self.state(Wait::Yes)?.read().snapshots.iter().map(report).collect())
     }
 
+    fn freed_by(&self, _: &SnapshotName, _: &SnapshotName) -> Result<u64> {
+        Ok(0)
+    }
+
+    fn held(&self) -> Vec<Snapshot> {
+        let Ok(state) = self.state(Wait::No) else { return Vec::new() };
+        let state = state.read();
+        let all = state.snapshots.iter().map(|kept| &kept.snapshot);
+        all.filter(|it| !it.annotation.holds.is_empty()).cloned().collect()
+    }
+
+    fn resume_point(&self) -> Option<ResumePoint> {
+        Some(self.state(Wait::No).ok()?.read().draft.as_ref()?.point.clone())
+    }
+
     fn are_permanent(&self) -> bool {
         true
     }
@@ -47,14 +62,31 @@ impl Snapshots for Worm {
         let OpenLog { chain, state } = self.loaded(Wait::Yes)?;
         let mut chain = chain.lock();
         check_room_for(&state.read(), &snapshot.name)?;
+        let annotation = Change::annotating([&snapshot]);
         let mut changes =
             vec![Change::Snapshot(snapshot, chain.root()), measure(&state.read(), self.blocks())];
-        changes.extend(state.read().savings_change());
+        changes.extend(annotation.into_iter().chain(state.read().savings_change()));
         Ok(chain.append(state, &[], |_| changes)?)
     }
 
     fn delete(&self, _: &SnapshotName) -> Result<(), SnapshotError> {
         Err(SnapshotError::Permanent)
+    }
+
+    fn annotate(
+        &self,
+        name: &SnapshotName,
+        change: &dyn Fn(&mut Annotation),
+    ) -> Result<(), SnapshotError> {
+        let OpenLog { chain, state } = self.loaded(Wait::Yes)?;
+        let mut chain = chain.lock();
+        let before = self.find(name)?.snapshot;
+        let mut after = before.clone();
+        change(&mut after.annotation);
+        if after != before {
+            chain.append(state, &[], |_| Vec::from_iter(Change::annotating([&after])))?;
+        }
+        Ok(())
     }
 
     fn open(&self, name: &SnapshotName) -> Option<Arc<dyn BlockReader>> {
@@ -92,18 +124,30 @@ impl Snapshots for Worm {
         &self,
         snapshot: Snapshot,
         blocks: u64,
+        resume: Option<&ResumePoint>,
         fill: Fill<'_>,
     ) -> Result<(), SnapshotError> {
         let mut appender = self.loaded(Wait::Yes)?.appender();
         check_room_for(&appender.state().read(), &snapshot.name)?;
-        appender.begin_draft(self.log.start_of(self.log.head()));
+        match resume {
+            Some(point) => appender.resume_draft(point)?,
+            None => appender.begin_draft(self.log.start_of(self.log.head())),
+        }
         fill(&mut IncomingDraft { worm: self, appender: &mut appender })?;
         let draft = appender.state().read();
         let totals = WormTotals { era: draft.era.next(), ..draft.totals() };
+        let annotation = Change::annotating([&snapshot]);
         let last = [Change::Received(snapshot), measure(&draft, blocks), Change::Totals(totals)];
         drop(draft);
         let savings = appender.live().read().savings_change();
-        Ok(appender.publish_draft(last.into_iter().chain(savings))?)
+        Ok(appender.publish_draft(last.into_iter().chain(annotation).chain(savings))?)
+    }
+
+    fn abandon_receive(&self) -> Result<()> {
+        let OpenLog { chain, state } = self.loaded(Wait::Yes)?;
+        let mut chain = chain.lock();
+        let totals = state.read().totals();
+        chain.append(state, &[], |_| vec![Change::Totals(totals)])
     }
 
     fn era(&self) -> Result<Era> {
@@ -235,5 +279,14 @@ impl Incoming for IncomingDraft<'_, '_> {
         let trims = stored.cloned().map(Change::Trim).collect();
         drop(state);
         self.appender.append(&[], |_| trims)
+    }
+
+    fn mark_lost(&mut self, blocks: Range<VolumeBlock>) -> Result<()> {
+        self.worm.log.array.logbook().note_loss_in_map();
+        self.appender.append(&[], |_| vec![Change::Lost(blocks)])
+    }
+
+    fn save(&mut self, point: ResumePoint) -> Result<()> {
+        self.appender.save_draft(point)
     }
 }

@@ -31,6 +31,7 @@ impl Metrics {
         let now = Registry::default();
         metrics::with_local_recorder(&now, || {
             record_array(&status, engine.lost_ranges());
+            record_backups(&status);
             record_counters(&status.counters);
             status.array.libraries.iter().enumerate().for_each(record_library);
             status.sections.iter().for_each(record_section);
@@ -72,6 +73,38 @@ fn record_array(status: &Status, lost_ranges: usize) {
     }
     if let Some(done) = status.scrubbed {
         set("scrub_progress_ratio", &[], done, "How far the running scrub has come.");
+    }
+}
+
+fn record_backups(status: &Status) {
+    let running = status.receive.as_ref().filter(|it| it.running);
+    let is_waiting = status.receive.is_some() && running.is_none();
+    set("receiving", &[], running.is_some(), "1 while a snapshot is being received.");
+    set("receive_interrupted", &[], is_waiting, "1 while a receive waits to be resumed.");
+    if let Some(receive) = running {
+        set(
+            "receive_bytes",
+            &[],
+            receive.received_bytes as f64,
+            "What the running receive has read.",
+        );
+        set(
+            "receive_silent_seconds",
+            &[],
+            receive.silent_seconds as f64,
+            "Since it last read any.",
+        );
+    }
+    // Disks that take turns at one path share a label, and the newest counts.
+    for backup in status.backups.iter().rev() {
+        let target = [("target", &*backup.target)];
+        set(
+            "backup_timestamp_seconds",
+            &target,
+            backup.created as f64,
+            "When the target's newest snapshot was taken.",
+        );
+        set("backup_age_seconds", &target, backup.age_seconds as f64, "How long ago that was.");
     }
 }
 

@@ -19,7 +19,7 @@ pub use span::{LayerChanges, Span, Target, gaps, overlapping};
 pub use tree::{NodeStore, Tree};
 
 use crate::base::{Result, VolumeBlock, Wait};
-use crate::volume::{Era, Snapshot, SnapshotName};
+use crate::volume::{Annotation, Era, ResumePoint, Snapshot, SnapshotName};
 
 /// Later layers have higher ids, and none is used twice.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -43,6 +43,9 @@ pub struct Marks {
     pub sizes: BTreeMap<LayerId, u64>,
     /// Where each tree ends that has been written since the drive grew.
     pub tree_ends: BTreeMap<LayerId, VolumeBlock>,
+    pub annotations: BTreeMap<LayerId, Annotation>,
+    /// How far the receive had come. Without one, its layer is dropped when it fails.
+    pub resume_point: Option<ResumePoint>,
 }
 
 /// The layer with which some state of the drive ends.
@@ -92,7 +95,14 @@ impl Map {
     }
 
     pub fn snapshots(&self) -> impl Iterator<Item = (LayerId, Snapshot)> {
-        self.layers.iter().filter_map(|layer| Some((layer.id(), layer.snapshot.clone()?)))
+        self.layers.iter().filter_map(|layer| {
+            let annotation = self.annotation(layer.id());
+            Some((layer.id(), Snapshot { annotation, ..layer.snapshot.clone()? }))
+        })
+    }
+
+    pub fn annotation(&self, layer: LayerId) -> Annotation {
+        self.marks.annotations.get(&layer).cloned().unwrap_or_default()
     }
 
     pub fn find(&self, name: &SnapshotName) -> Option<LayerId> {

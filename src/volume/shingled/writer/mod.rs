@@ -13,7 +13,8 @@ use super::merge::Merger;
 use super::record::Body;
 use super::replicate::ReplicaFill;
 use crate::base::{Block, Error, Result, VolumeBlock};
-use crate::volume::Snapshot;
+use crate::store::Format;
+use crate::volume::{Annotation, Snapshot};
 
 pub struct LogWriter {
     log: Log,
@@ -82,7 +83,7 @@ impl LogWriter {
     /// Makes sure that the top layer is the one that is meant. That of a receive is given up for
     /// the drive's.
     pub fn enter(&mut self, top: Top) -> Result<()> {
-        let Marks { receiving, .. } = self.marks();
+        let receiving = self.log.shared().map.read().marks.receiving;
         match (top, receiving) {
             (Top::Drive, true) => {
                 self.branch(Top::Drive, Marks { receiving: false, ..self.marks() })
@@ -117,15 +118,34 @@ impl LogWriter {
         }
         let height = self.log.shared().map.read().height(top);
         let height = height.ok_or(Error::SnapshotDeleted)?;
+        let marks = Marks { resume_point: None, ..marks };
         self.write_checkpoint(Some(Branch { height, marks }))
     }
 
     /// Keeps the top layer as a snapshot of so many `blocks`.
-    pub fn freeze(&mut self, snapshot: Snapshot, blocks: u64) -> Result<()> {
+    pub fn freeze(&mut self, mut snapshot: Snapshot, blocks: u64) -> Result<()> {
         if blocks != self.log.shared().shape.first_blocks {
             self.record(Body::Size(blocks))?;
         }
+        let annotation = std::mem::take(&mut snapshot.annotation);
+        if self.log.shared().array.stamp().format >= Format::V3 {
+            self.annotate(self.top_layer(), annotation)?;
+        }
         self.record(Body::Freeze(snapshot))
+    }
+
+    pub fn annotate(&mut self, layer: LayerId, annotation: Annotation) -> Result<()> {
+        if self.log.shared().map.read().annotation(layer) == annotation {
+            return Ok(());
+        }
+        self.make_room(1)?;
+        self.log.note(Stream::Hot, layer, Body::Annotation(annotation), false)
+    }
+
+    /// Drops the layer of a receive that has ended, unless another can go on with it.
+    pub fn drop_failed_receive(&mut self) -> Result<()> {
+        let can_resume = self.log.shared().map.read().marks.resume_point.is_some();
+        if can_resume { Ok(()) } else { self.enter(Top::Drive) }
     }
 
     /// It asks for no room, since it may be what makes some.

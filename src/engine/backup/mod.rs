@@ -1,0 +1,139 @@
+//! `railyard backup`: one engine is the source and another the target, and a link joins them.
+
+mod compare;
+mod link;
+mod protocol;
+mod source;
+mod target;
+
+use std::collections::BTreeSet;
+use std::os::fd::OwnedFd;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, ensure};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tracing::{info, warn};
+
+pub use link::Link;
+pub use source::{BackupOptions, BackupReport, Source};
+pub use target::Target;
+
+use super::Engine;
+use super::jobs::Job;
+use super::retention::{Taker, now};
+use crate::base::Progress;
+use crate::store::hash;
+use crate::volume::{Holder, SnapshotName, TargetId};
+
+/// The names here are those of `status --json`, so they never change.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LastBackup {
+    pub target: String,
+    /// The newest snapshot that it is known to have.
+    pub snapshot: SnapshotName,
+    /// When that was taken, in seconds since 1970.
+    pub created: u64,
+    pub age_seconds: u64,
+}
+
+#[derive(Default)]
+pub struct Backups {
+    /// The targets that are being sent to.
+    sending: Mutex<BTreeSet<String>>,
+    /// Held while this array is a target.
+    answering: Mutex<()>,
+}
+
+impl Engine {
+    /// `link` is the input and the output that lead to the target.
+    pub fn back_up(
+        &self,
+        options: &BackupOptions,
+        link: [OwnedFd; 2],
+        watcher: Progress<'_>,
+    ) -> anyhow::Result<BackupReport> {
+        let target = &options.target;
+        ensure!(
+            options.verify || !self.stack.is_read_only(),
+            "the server is read-only, and a backup must take and hold a snapshot"
+        );
+        ensure!(
+            self.backups.sending.lock().insert(target.clone()),
+            "a backup to {target} is already running"
+        );
+        let outcome = self.jobs.run(Job::Backup, watcher, |progress| {
+            let done = std::cell::Cell::new(0.0);
+            let go_on = || progress.reach(done.get()).is_ok();
+            let mut link = Link::new(link, options.timeout, &go_on)?;
+            options.rate.into_iter().for_each(|rate| link.limit_rate(rate));
+            let source =
+                Source { stack: &self.stack, snapshots: &self.snapshots, options, link: &mut link };
+            let note = |share| {
+                done.set(share);
+                go_on()
+            };
+            source.run(&|| self.take_snapshot(Taker::Backup), Progress::new(&note))
+        });
+        self.backups.sending.lock().remove(target);
+        if !options.verify {
+            match &outcome {
+                Ok(_) => info!("the backup to {target} is done"),
+                Err(error) => warn!("the backup to {target} has failed: {error:#}"),
+            }
+            // Also after a failure, or each night without a link would leave a snapshot behind.
+            if let Err(error) = self.snapshots.prune(&self.config().snapshot) {
+                warn!("the earlier snapshots are not pruned: {error}");
+            }
+        }
+        outcome.with_context(|| format!("the backup to {target} has failed"))
+    }
+
+    /// Answers the source of a backup. It fails only with what the source could not be told.
+    pub fn be_backup_target(
+        &self,
+        (verify, timeout): (bool, Duration),
+        link: [OwnedFd; 2],
+        watcher: Progress<'_>,
+    ) -> anyhow::Result<()> {
+        let go_on = || watcher.reach(0.0).is_ok() && !self.is_stopping();
+        let mut link = Link::new(link, timeout, &go_on)?;
+        let Some(_alone) = self.backups.answering.try_lock() else {
+            return target::refuse(&mut link, anyhow!("a backup to it is already running"));
+        };
+        let prepare = |bytes| {
+            ensure!(!verify, "it is open only to be verified");
+            self.grow_to_hold(bytes)
+        };
+        let (stack, streams, config) = (&*self.stack, &self.streams, &self.config().snapshot);
+        Target { id: self.target_id(), stack, streams, config, prepare: &prepare }.serve(&mut link)
+    }
+
+    /// A copy of the array has another, since it goes its own way.
+    fn target_id(&self) -> TargetId {
+        let (host, place) = (rustix::system::uname(), self.stack.store().resolve(&self.directory));
+        let place = [host.nodename().to_bytes_with_nul(), place.as_os_str().as_encoded_bytes()];
+        TargetId(hash(self.stack.array.id(), &place.concat()))
+    }
+
+    /// One for each target. It waits for no disc.
+    pub(super) fn last_backups(&self) -> Vec<LastBackup> {
+        let held = self.stack.layout.snapshots().map(|it| it.held()).unwrap_or_default();
+        let (mut seen, mut last) = (BTreeSet::new(), Vec::new());
+        for snapshot in held.iter().rev() {
+            for holder in &snapshot.annotation.holds {
+                if let Holder::Backup(target) = holder
+                    && seen.insert(target.id)
+                {
+                    last.push(LastBackup {
+                        target: target.label.clone(),
+                        snapshot: snapshot.name.clone(),
+                        created: snapshot.created,
+                        age_seconds: now().saturating_sub(snapshot.created),
+                    });
+                }
+            }
+        }
+        last
+    }
+}

@@ -1,0 +1,100 @@
+//! What the source of a backup asks of its target, and the answers. Each is a message of JSON.
+//!
+//! The two sides may be of different releases, so names here never change, and new fields have
+//! defaults.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::link::Link;
+use crate::base::VolumeBlock;
+use crate::engine::receive::BackupTerms;
+use crate::volume::{Guid, ResumePoint, Snapshot, SnapshotName, TargetId};
+
+pub type Runs = Vec<Range<VolumeBlock>>;
+
+#[derive(Serialize, Deserialize)]
+pub enum Query {
+    /// The first, with the number of the source's run, so that no array backs up to itself.
+    List {
+        run: u64,
+    },
+    /// What it knows a snapshot to have lost.
+    Losses {
+        snapshot: SnapshotName,
+    },
+    /// A stream follows, for a drive of so many bytes.
+    Receive {
+        name: SnapshotName,
+        size: u64,
+        terms: BackupTerms,
+    },
+    Changes(Changes),
+    /// A checksum for each of these pieces.
+    Sums {
+        snapshot: SnapshotName,
+        pieces: Runs,
+    },
+    Goodbye,
+}
+
+/// What a snapshot has changed since an earlier one, from some block on.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Changes {
+    pub snapshot: SnapshotName,
+    pub since: Option<SnapshotName>,
+    pub from: VolumeBlock,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Changed {
+    pub runs: Runs,
+    /// Where the part ends that they describe.
+    pub end: VolumeBlock,
+    /// The snapshot's size.
+    pub blocks: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Listing {
+    pub target: TargetId,
+    /// Oldest first, each with its time.
+    pub snapshots: Vec<(SnapshotName, u64, Option<Guid>)>,
+    pub resume_point: Option<ResumePoint>,
+    /// Whether its drive differs from its newest snapshot.
+    pub has_changed: bool,
+    /// Whether its format has ids.
+    pub annotates: bool,
+}
+
+impl Listing {
+    pub fn snapshots(&self) -> Vec<Snapshot> {
+        let snapshot = |(name, created, guid): &(SnapshotName, u64, Option<Guid>)| {
+            let mut snapshot = Snapshot::new(name.clone(), *created);
+            snapshot.annotation.guid = *guid;
+            snapshot
+        };
+        self.snapshots.iter().map(snapshot).collect()
+    }
+}
+
+/// A failure ends the conversation.
+pub type Outcome<T> = Result<T, String>;
+
+/// If the link has failed, the answer says so, or has the target's reason for ending it.
+pub fn tell(link: &mut Link<'_>, query: &Query) {
+    let _ = link.send(query);
+}
+
+pub fn await_answer<T: serde::de::DeserializeOwned>(link: &mut Link<'_>) -> anyhow::Result<T> {
+    link.receive::<Outcome<T>>()?.map_err(|why| anyhow::anyhow!("the target says: {why}"))
+}
+
+pub fn ask<T: serde::de::DeserializeOwned>(
+    link: &mut Link<'_>,
+    query: &Query,
+) -> anyhow::Result<T> {
+    tell(link, query);
+    await_answer(link)
+}
