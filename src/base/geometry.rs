@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU16, Ordering};
 
 use serde::{Deserialize, Serialize};
 
-use super::{ArrayBlock, Libraries, LibraryId, Row, Slot};
+use super::{ArrayBlock, Libraries, LibraryId, Row, Slot, bytes_in};
 
 pub const MAX_DATA_LIBRARIES: u8 = 32;
 pub const MAX_PARITY_LIBRARIES: u8 = 3;
@@ -253,6 +253,13 @@ pub fn cut(mut range: Range<u64>, step: u64) -> impl Iterator<Item = Range<u64>>
         range.start = (start + 1).next_multiple_of(step).min(range.end);
         (start < range.end).then_some(start..range.start)
     })
+}
+
+/// A byte range as a partial block, whole blocks, and another partial block. Any may be empty.
+pub fn split(bytes: &Range<u64>) -> [Range<u64>; 3] {
+    let start = bytes.start.next_multiple_of(bytes_in(1)).min(bytes.end);
+    let end = (bytes.end - bytes.end % bytes_in(1)).max(start);
+    [bytes.start..start, start..end, end..bytes.end]
 }
 
 #[cfg(test)]

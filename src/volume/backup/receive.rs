@@ -1,32 +1,27 @@
 //! Making a stream's changes, which may begin and end at any byte, in whole blocks.
 
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
 use std::io::Read;
 use std::ops::Range;
 
 use super::copy::{Copier, EVERYWHERE, Sink, all_runs};
 use super::stream::{StreamReader, StreamRecord};
-use crate::base::{
-    BLOCK_BYTES, Block, Error, Result, VolumeBlock, ZERO_BLOCK, bytes_in, cut, runs,
-};
+use crate::base::{Block, Error, Result, VolumeBlock, ZERO_BLOCK, bytes_in, cut, runs, split};
 use crate::volume::{BlockReader, Incoming, ResumePoint, SnapshotId};
 
 /// So many blocks and holes are committed together. A crash costs a backup no more than these, and
 /// what is on its way.
 const BATCH_BLOCKS: usize = 4096;
-
-/// Each block that `bytes` touch, and which of its bytes.
-fn pieces(bytes: Range<u64>) -> impl Iterator<Item = (VolumeBlock, Range<usize>)> {
-    cut(bytes, bytes_in(1)).map(|piece| {
-        let at = VolumeBlock::containing(piece.start);
-        (at, (piece.start - at.offset()) as usize..(piece.end - at.offset()) as usize)
-    })
-}
+/// Whole blocks are read so many at a time.
+const READ_BLOCKS: u64 = 32;
 
 pub struct Applier<'a> {
     drive: &'a mut dyn Incoming,
-    blocks: BTreeMap<VolumeBlock, Box<Block>>,
+    /// Each block of the batch, with its place in `data`.
+    blocks: BTreeMap<VolumeBlock, usize>,
+    /// It is used again for each batch, which fills so much of it.
+    data: Vec<Block>,
+    filled: usize,
     /// They are older than the blocks.
     holes: Vec<Range<VolumeBlock>>,
     /// The end of the last change that was taken whole.
@@ -37,8 +32,8 @@ pub struct Applier<'a> {
 
 impl<'a> Applier<'a> {
     pub fn new(drive: &'a mut dyn Incoming) -> Self {
-        let (blocks, holes, reached) = Default::default();
-        Self { drive, blocks, holes, reached, resume_point: None }
+        let (blocks, data, filled, holes, reached) = Default::default();
+        Self { drive, blocks, data, filled, holes, reached, resume_point: None }
     }
 
     /// Undoes what `drive` has changed since a snapshot, or else since it was empty.
@@ -86,8 +81,6 @@ impl<'a> Applier<'a> {
         (self.reached, self.resume_point) = (VolumeBlock(0), resume_point);
         let outcome = self.apply_records(reader, size);
         if let (Err(Error::Stream(_)), Some(_)) = (&outcome, resume_point) {
-            // The last block may have come in part.
-            self.blocks.split_off(&self.reached);
             self.commit()?;
         }
         outcome?;
@@ -99,8 +92,15 @@ impl<'a> Applier<'a> {
     fn apply_records(&mut self, reader: &mut StreamReader<impl Read>, size: u64) -> Result<()> {
         while let Some(record) = reader.next(size)? {
             match record {
-                StreamRecord::Write(bytes) => pieces(bytes)
-                    .try_for_each(|(at, part)| self.edit(at, part, |out| Ok(reader.read(out)?)))?,
+                StreamRecord::Write(bytes) => {
+                    let [head, whole, tail] = split(&bytes);
+                    self.edit(head, |out| Ok(reader.read(out)?))?;
+                    for Range { start, end } in cut(whole, bytes_in(READ_BLOCKS)) {
+                        let blocks = VolumeBlock::containing(start)..VolumeBlock::containing(end);
+                        self.add(blocks, |out| Ok(reader.read(out.as_flattened_mut())?))?;
+                    }
+                    self.edit(tail, |out| Ok(reader.read(out)?))?;
+                }
                 StreamRecord::Zero(bytes) => self.zero_bytes(bytes)?,
                 StreamRecord::Lost(bytes) if bytes.is_empty() => {}
                 StreamRecord::Lost(Range { start, end }) => {
@@ -111,43 +111,51 @@ impl<'a> Applier<'a> {
         Ok(())
     }
 
+    fn add(
+        &mut self,
+        blocks: Range<VolumeBlock>,
+        fill: impl FnOnce(&mut [Block]) -> Result<()>,
+    ) -> Result<()> {
+        let place = self.filled..self.filled + (blocks.end - blocks.start) as usize;
+        self.data.resize(place.end.max(self.data.len()), ZERO_BLOCK);
+        fill(&mut self.data[place.clone()])?;
+        (self.filled, self.reached) = (place.end, blocks.end);
+        self.blocks.extend(runs::each(&blocks).zip(place));
+        self.commit_if_full()
+    }
+
+    /// Changes part of a block. One that is left with only zeros becomes a hole.
     fn edit(
         &mut self,
-        at: VolumeBlock,
-        part: Range<usize>,
+        bytes: Range<u64>,
         fill: impl FnOnce(&mut [u8]) -> Result<()>,
     ) -> Result<()> {
-        self.commit_if_full()?;
-        let block = match self.blocks.entry(at) {
-            Entry::Occupied(block) => block.into_mut(),
-            Entry::Vacant(place) => {
-                let mut block = Box::new(ZERO_BLOCK);
-                if part.len() < BLOCK_BYTES && !self.holes.iter().any(|hole| hole.contains(&at)) {
-                    self.drive.read(at, &mut block)?;
-                }
-                place.insert(block)
-            }
-        };
-        fill(&mut block[part]).map(|()| self.reached = at + 1)
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        let (at, mut block) = (VolumeBlock::containing(bytes.start), ZERO_BLOCK);
+        match self.blocks.get(&at) {
+            Some(place) => block = self.data[*place],
+            None if self.holes.iter().any(|hole| hole.contains(&at)) => {}
+            None => self.drive.read(at, &mut block)?,
+        }
+        fill(&mut block[(bytes.start - at.offset()) as usize..(bytes.end - at.offset()) as usize])?;
+        if block == ZERO_BLOCK { self.zero(at..at + 1) } else { self.write(at, &[block]) }
     }
 
     fn zero_bytes(&mut self, bytes: Range<u64>) -> Result<()> {
-        let start = bytes.start.next_multiple_of(bytes_in(1)).min(bytes.end);
-        let end = VolumeBlock::containing(bytes.end).offset().max(start);
-        for (at, part) in pieces(bytes.start..start).chain(pieces(end..bytes.end)) {
-            self.edit(at, part, |out| {
+        let [head, whole, tail] = split(&bytes);
+        for edge in [head, tail] {
+            self.edit(edge, |out| {
                 out.fill(0);
                 Ok(())
             })?;
-            if self.blocks.get(&at).is_some_and(|block| **block == ZERO_BLOCK) {
-                self.zero(at..at + 1)?;
-            }
         }
-        self.zero(VolumeBlock::containing(start)..VolumeBlock::containing(end))
+        self.zero(VolumeBlock::containing(whole.start)..VolumeBlock::containing(whole.end))
     }
 
     fn commit_if_full(&mut self) -> Result<()> {
-        if self.blocks.len() + self.holes.len() < BATCH_BLOCKS { Ok(()) } else { self.commit() }
+        if self.filled + self.holes.len() < BATCH_BLOCKS { Ok(()) } else { self.commit() }
     }
 
     fn commit(&mut self) -> Result<()> {
@@ -155,16 +163,19 @@ impl<'a> Applier<'a> {
             return Ok(());
         }
         self.drive.discard(&runs::merged(std::mem::take(&mut self.holes)))?;
-        let blocks = std::mem::take(&mut self.blocks);
-        self.drive.commit(&blocks.iter().map(|(at, block)| (*at, &**block)).collect::<Vec<_>>())?;
+        let blocks = std::mem::take(&mut self.blocks).into_iter();
+        self.filled = 0;
+        self.drive.commit(&Vec::from_iter(blocks.map(|(at, place)| (at, &self.data[place]))))?;
         self.resume_point.map_or(Ok(()), |point| self.drive.save(point(self.reached)))
     }
 }
 
 impl Sink for Applier<'_> {
     fn write(&mut self, first: VolumeBlock, data: &[Block]) -> Result<()> {
-        self.blocks.extend((0..).zip(data).map(|(index, block)| (first + index, Box::new(*block))));
-        self.commit_if_full()
+        self.add(first..first + data.len() as u64, |out| {
+            out.copy_from_slice(data);
+            Ok(())
+        })
     }
 
     fn zero(&mut self, blocks: Range<VolumeBlock>) -> Result<()> {

@@ -33,7 +33,9 @@ const BANNER: &[u8; 12] = b"rbd diff v1\n";
 const PROVENANCE: &str = "railyard:{";
 const TRAILER: &[u8; 8] = b"RYSTRSUM";
 const MAX_NAME_BYTES: u32 = 4096;
-const BUFFER_BYTES: usize = 256 << 10;
+/// Long runs of data pass these by.
+const READ_BUFFER_BYTES: usize = 32 << 10;
+const WRITE_BUFFER_BYTES: usize = 256 << 10;
 
 #[derive(Debug, thiserror::Error)]
 pub enum StreamError {
@@ -108,7 +110,7 @@ pub struct StreamReader<R> {
 
 impl<R: Read> StreamReader<R> {
     pub fn open(input: R) -> Result<(Self, Preamble), StreamError> {
-        let input = BufReader::with_capacity(BUFFER_BYTES, input);
+        let input = BufReader::with_capacity(READ_BUFFER_BYTES, input);
         let mut reader = Self { input, position: 0, next_tag: None, sum: Some(XxHash3_64::new()) };
         if reader.array()? != *BANNER {
             return Err(StreamError::Foreign);
@@ -214,7 +216,7 @@ pub struct StreamWriter<W: Write> {
 impl<W: Write> StreamWriter<W> {
     pub fn begin(output: W, preamble: &Preamble) -> Result<Self, StreamError> {
         let sum = preamble.provenance.map(|_| XxHash3_64::new());
-        let mut writer = Self { output: BufWriter::with_capacity(BUFFER_BYTES, output), sum };
+        let mut writer = Self { output: BufWriter::with_capacity(WRITE_BUFFER_BYTES, output), sum };
         writer.put(&[BANNER])?;
         let provenance =
             preamble.provenance.map(|it| format!("railyard:{}", serde_json::json!(it)));

@@ -18,6 +18,7 @@ pub use write_back::WriteBack;
 
 use crate::base::{
     BLOCK_BYTES, Counters, Error, Extent, Result, VolumeBlock, Wait, ZERO_BLOCK, bytes_in, cut,
+    split,
 };
 use crate::model::clock::Clock;
 use crate::model::physics::Physics;
@@ -57,13 +58,6 @@ pub struct Controller {
     bus: HostBus,
     bufferless: AtomicBool,
     options: ControllerOptions,
-}
-
-/// A byte range as a partial block, whole blocks, and another partial block. Any may be empty.
-fn split(bytes: &Range<u64>) -> [Range<u64>; 3] {
-    let start = bytes.start.next_multiple_of(bytes_in(1)).min(bytes.end);
-    let end = VolumeBlock::containing(bytes.end).offset().max(start);
-    [bytes.start..start, start..end, end..bytes.end]
 }
 
 /// The blocks that a byte range touches.
