@@ -26,7 +26,14 @@ groups:
         for: 2m
         labels: { severity: critical }
         annotations:
-          summary: Discs are missing, full or cannot be written. See `railyard status`.
+          summary: A disk, the room, a schedule or a backup needs attention. See `railyard status`.
+
+      - alert: RailyardRoomLow
+        expr: railyard_room_low == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: The discs or a disk are nearly full. `railyard status` says what helps.
 
       - alert: RailyardDegraded
         expr: railyard_array_state{state="degraded"} == 1

@@ -9,6 +9,7 @@ mod discs;
 mod faults;
 mod front;
 mod harness;
+mod health;
 mod layers;
 mod ledger;
 mod monitoring;

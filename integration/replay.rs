@@ -65,6 +65,22 @@ fn each_state_is_checked_with_its_mark_and_one_can_be_served() {
 }
 
 #[test]
+fn checks_run_side_by_side_within_a_time_limit_and_report_as_json() {
+    let yard = recorded();
+    let json = |options: &str, check, code| {
+        let said = replay(&yard, &format!("--json {options}"), check).exits(code);
+        serde_json::from_str::<serde_json::Value>(&said).unwrap()
+    };
+    let fails_late = r#"echo bad; [ -z "$mark" ]"#;
+    assert_eq!(json("--jobs 3", fails_late, 1), json("", fails_late, 1));
+    assert_eq!(json("--jobs 3", "true", 0), json("", "true", 0));
+    // Neither ends until the other has begun.
+    let meet = "touch met.$$; until [ $(ls met.* | wc -l) = 2 ]; do sleep 0.01; done";
+    assert_eq!(json("--jobs 2 --limit 2", meet, 0)["passed"], 2);
+    assert_eq!(json("--timeout 1s", "sleep 100", 1)["failure"]["timed_out"], true);
+}
+
+#[test]
 fn a_log_that_cannot_be_written_is_reported_and_does_not_pass_for_whole() {
     let yard = Yard::new("");
     fs::write(yard.path("precious"), "data").unwrap();

@@ -20,6 +20,7 @@ mod rig;
 mod salvage;
 mod shingled;
 mod space;
+mod spares;
 mod staging;
 mod staging_limits;
 mod timing;

@@ -68,8 +68,8 @@ fn run(
             let _ = entering.shutdown(Shutdown::Both);
         });
         scope.spawn(|| {
-            let target =
-                Target { id: TargetId(1), stack, streams: &streams, config, prepare: &|_| Ok(()) };
+            let prepare = &|_| Ok(config.clone());
+            let target = Target { id: TargetId(1), stack, streams: &streams, prepare };
             target.serve(&mut link([received, answered]))
         });
         let snapshots = &*admin(source);
@@ -322,6 +322,36 @@ fn a_range_that_is_skipped_is_lost_on_the_target_too_until_the_source_can_read_i
 }
 
 #[test]
+fn what_a_target_has_lost_of_its_base_is_listed_and_then_sent_again() {
+    let (source, target) = pair(SHINGLED, SHINGLED);
+    source.put(0..MIB, 1);
+    snap(&source, "a");
+    back_up(&source, &target, &options()).unwrap();
+    ruin(&target, 7 * BLOCK);
+    target.put(7 * BLOCK..8 * BLOCK, 2);
+    let forced = BackupOptions { force: true, ..options() };
+    assert!(back_up(&source, &target, &forced).unwrap_err().to_string().contains("has changed"));
+    for (text, lost) in [("b", &[ByteRange { offset: 7 * BLOCK, length: BLOCK }][..]), ("c", &[])] {
+        snap(&source, text);
+        assert_eq!(back_up(&source, &target, &forced).unwrap().sent[0].lost, lost);
+    }
+    target.expect(0..MIB, 1);
+}
+
+#[test]
+fn a_whole_drive_that_was_cut_short_does_not_hold_up_the_next_step() {
+    let (source, target) = pair(SHINGLED, SHINGLED);
+    source.put(0..2 * MIB, 1);
+    snap(&source, "a");
+    back_up(&source, &target, &options()).unwrap();
+    snap(&source, "b");
+    run(&source, &target, &BackupOptions { full: true, ..options() }, 0, MIB + MIB / 2)
+        .unwrap_err();
+    assert!(back_up(&source, &target, &options()).unwrap().sent[0].sent_bytes < BLOCK);
+    expect_copy(&source, &target, "b", 2 * MIB);
+}
+
+#[test]
 fn a_verification_finds_damage_in_each_snapshot() {
     let (source, target) = pair(SHINGLED, SHINGLED);
     for (version, text) in [(1, "a"), (2, "b"), (3, "c")] {
@@ -333,6 +363,12 @@ fn a_verification_finds_damage_in_each_snapshot() {
     ruin(&target, 2 * MIB + BLOCK);
     let damaged = vec![ByteRange { offset: 2 * MIB, length: 8 * BLOCK }];
     assert_eq!(differences(&source, &target), [vec![], damaged.clone(), damaged]);
+    ruin(&source, 3 * MIB);
+    let report = back_up(&source, &target, &BackupOptions { verify: true, ..options() }).unwrap();
+    assert_eq!(
+        Vec::from_iter(report.verified.iter().map(|it| it.lost_on_source)),
+        [false, false, true]
+    );
 }
 
 #[test]

@@ -10,6 +10,7 @@ tests:
       - { series: 'railyard_array_state{state="degraded"}', values: 0x2 1 0x6 1x20 }
       - { series: 'railyard_array_state{state="offline"}', values: 0x10 1x20 }
       - { series: railyard_lost_ranges, values: 0x10 2x20 }
+      - { series: railyard_room_low, values: 0x10 1x20 }
       - { series: railyard_problems, values: 0x10 1x20 }
       - { series: 'railyard_library_state{library="1",state="online"}', values: 1x31 }
       - { series: 'railyard_library_state{library="2",state="failed"}', values: 0x10 1x20 }
@@ -33,6 +34,7 @@ tests:
           - { labels: '{alertname="RailyardOffline"}', value: 1 }
           - { labels: '{alertname="RailyardDataLost"}', value: 1 }
           - { labels: '{alertname="RailyardProblem"}', value: 1 }
+          - { labels: '{alertname="RailyardRoomLow"}', value: 1 }
           - { labels: '{alertname="RailyardDegraded"}', value: 1 }
           - { labels: '{alertname="RailyardLibraryFailed"}', value: 1 }
           - { labels: '{alertname="RailyardDriveFailed"}', value: 1 }

@@ -31,6 +31,10 @@ try {
 
   await page.goto(url);
   await see("#state.healthy");
+  await see(".answer.safe.good:has-text('Yes')");
+  await see(".answer.room b:text-matches('^[0-9.]+ [kMGT]B$')");
+  await see(".answer.disks:has-text('None')");
+  await see(".answer.backup:has-text('Never')");
   assert.equal(await page.locator(".library").count(), libraries.length);
   await see(".picker:has-text('moving')");
   await page.waitForFunction(() =>
@@ -46,6 +50,8 @@ try {
   await see("#state.degraded");
   await see(".library:nth-child(2).online .drive.failed:has-text('Drive 0')");
   await see(".library:nth-child(3).failed .picker.failed");
+  await see(".answer.safe:has-text('at risk')");
+  await see(".answer.disks.bad b:text-is('Library 2')");
   await see("#troubles code:has-text('repair picker 2')");
   await see(".library:nth-child(3) .slot.stale");
   await see("#events .WARN:has-text('drive 1.0 has failed')");
@@ -56,7 +62,7 @@ try {
   assert.ok(red > 2 * Math.max(green, blue), `a failed picker is ${colour}`);
 
   assert.equal(await page.locator(".library .path").nth(2).textContent(), libraries[2].path);
-  assert.equal(await page.locator("main img, main script, #troubles img").count(), 0);
+  assert.equal(await page.locator("main img, main script, #troubles img, #answers img").count(), 0);
   assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth));
   const cell = await page.locator(".shelf .slot").first().boundingBox();
   assert.ok(cell && cell.width >= 6, "the slots are too small to see");
@@ -66,6 +72,9 @@ try {
     const box = await page.locator(".library").nth(library).boundingBox();
     return box?.y ?? Infinity;
   };
+  const answers = await page.locator("#answers").boundingBox();
+  const bottom = answers ? answers.y + answers.height : Infinity;
+  assert.ok(bottom <= Math.min(800, await top(2)), "the answers are not on a phone's first screen, above the robots");
   assert.ok((await top(2)) < (await top(0)), "on a phone the failed library does not come first");
   assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth));
 

@@ -167,7 +167,7 @@ fn roll_back(episode: &Episode, at: usize) {
     });
 }
 
-/// Moves a library that works, or loses one and has it rebuilt.
+/// Moves a library that works, or loses one and has it rebuilt, by hand or on a spare.
 pub fn replace(episode: &Episode, random: &mut Rng) {
     episode.pause(random, 6000);
     let Some(status) = episode.status_between_restarts() else { return };
@@ -196,9 +196,19 @@ pub fn replace(episode: &Episode, random: &mut Rng) {
         });
     });
     drop(life);
+    let has_spare = random.bool();
+    if has_spare {
+        let spare = old.with_file_name(format!("spare-{}", random.u32(..)));
+        let line = format!("set {ARRAY} array.spares={} array.spare_after=0", spare.display());
+        wait_until("the array has a spare", || {
+            let _using = episode.commands.read();
+            episode.has_failed()
+                || fs::create_dir_all(&spare).is_ok() && episode.command("spares", &line, &[])
+        });
+    }
     wait_until("the library is rebuilt", || {
         let Some(status) = episode.status_between_restarts() else { return episode.has_failed() };
-        if status["libraries"][library]["state"] == "failed" {
+        if status["libraries"][library]["state"] == "failed" && !has_spare {
             give_directory("replacements", random);
         }
         status["state"] == "healthy"

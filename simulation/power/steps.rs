@@ -254,11 +254,49 @@ impl History {
         }
     }
 
+    /// Rebuilds a library that is away on a spare, while a client goes on writing.
+    fn use_spare(&mut self, library: LibraryId) -> Result<()> {
+        self.last_version += 1;
+        let (array, old) = (self.rig.stack().array.clone(), self.rig.library(library.0));
+        let spare = PathBuf::from(format!("/disk-{}", self.last_version));
+        let (mut written, mut committed) = (Ok(()), false);
+        self.poll();
+        let _ = array.env().store.create_directory(&spare);
+        let write = |_| {
+            if self.random.bool() {
+                let sectors = self.sectors();
+                written = self.write(sectors).and_then(|()| self.flush());
+            }
+            written.is_ok()
+        };
+        let commit = || {
+            committed = true;
+            Ok(())
+        };
+        // It waits for the library whenever that might restore something.
+        let _ = Progress::watched(write, |progress| {
+            Replacement::new(&array, library, &spare).rebuild_on_spare(progress, commit)
+        });
+        self.note_failures();
+        if committed {
+            self.rig.config.paths = array.membership().directories();
+            self.rig.disk.erase(&old);
+            self.damage.away.remove(library);
+            self.damage.foreign.remove(library);
+            self.damage.behind.insert(library);
+            self.count("libraries rebuilt on a spare");
+            self.poll();
+        }
+        written
+    }
+
     /// Moves a library to another directory, while a client goes on writing.
     fn move_library(&mut self) -> Result<()> {
         let library = self.any_library();
-        if !self.has(Hazard::Moves) || self.damage.away.contains(library) || self.random.u8(..3) > 0
-        {
+        if let Some(away) = self.damage.away.iter().next().filter(|_| self.has(Hazard::Moves)) {
+            return self.use_spare(away);
+        }
+        if !self.has(Hazard::Moves) || self.random.u8(..3) > 0 {
             return Ok(());
         }
         self.last_version += 1;

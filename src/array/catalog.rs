@@ -322,10 +322,13 @@ impl Catalog {
 
     /// Makes `directory` a blank `library`, which is out of service until the next poll.
     pub(super) fn install(&self, library: LibraryId, directory: &Path) -> std::io::Result<()> {
-        self.label_as(library, directory)?;
+        self.label_as(library, directory).map(|()| self.begin_replacing(library, directory))
+    }
+
+    /// The same for a directory that has its label.
+    pub(super) fn begin_replacing(&self, library: LibraryId, directory: &Path) {
         let _no_poll = self.state.lock();
         self.membership.begin_replacing(library, directory);
-        Ok(())
     }
 
     /// Takes each library out of service or back in, by its hardware and its label.

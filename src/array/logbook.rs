@@ -55,7 +55,7 @@ pub struct ScrubRecord {
     pub parity_checked: bool,
 }
 
-/// Since the library was made or replaced. The names here are those of `status --json`.
+/// Since the library was made, replaced or cleared. The names here are those of `status --json`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct ErrorCounts {
     pub failed_commands: u64,
@@ -105,6 +105,11 @@ impl Logbook {
     /// The blocks that a scrub, a rebuild or a read has found beyond repair.
     pub fn lost(&self) -> Vec<Range<ArrayBlock>> {
         self.read(|entries| entries.lost.clone())
+    }
+
+    /// Whether any block is on record as lost, or the map may give some as lost.
+    pub fn has_any_loss(&self) -> bool {
+        self.read(|entries| entries.lost_in_map || !entries.lost.is_empty())
     }
 
     pub fn note_loss_in_map(&self) {

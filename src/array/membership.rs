@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::label::{Label, LabelError};
 use super::logbook::Logbook;
 use super::set_error::SetError;
-use crate::base::{Error, Geometry, Libraries, LibraryId, Result, Slot, Wait};
+use crate::base::{Calls, Error, Geometry, Libraries, LibraryId, Result, Slot, Wait};
 use crate::hardware::disc::DiscError;
 use crate::hardware::driver::{Drivers, LibraryDriver, Mount};
 use crate::hardware::library::{Environment, Sense};
@@ -131,6 +131,11 @@ impl Membership {
     pub fn directories(&self) -> Vec<PathBuf> {
         let libraries = self.geometry().libraries().iter();
         libraries.map(|library| self.driver(library).library.directory()).collect()
+    }
+
+    /// What a library's own hardware has counted since this was last asked.
+    pub fn take_calls(&self, library: LibraryId) -> Calls {
+        self.driver(library).library.take_calls()
     }
 
     /// The sets whose discs are in drives now.

@@ -34,15 +34,17 @@ pub enum ReplaceError {
         "part of disc {0}.{1} cannot be read, and parity cannot stand in for it now. Library {0} stays where it was. Bring back what `railyard status` shows as missing, and try again"
     )]
     Unreadable(LibraryId, Slot),
+    #[error("library {0} is back in service")]
+    Returned(LibraryId),
     #[error(transparent)]
     Array(#[from] Error),
 }
 
 /// One library, and the directory that it is to have.
 pub struct Replacement<'a> {
-    array: &'a Array,
-    library: LibraryId,
-    directory: &'a Path,
+    pub(super) array: &'a Array,
+    pub(super) library: LibraryId,
+    pub(super) directory: &'a Path,
 }
 
 impl<'a> Replacement<'a> {
@@ -50,7 +52,7 @@ impl<'a> Replacement<'a> {
         Self { array, library, directory }
     }
 
-    fn unusable(&self, error: io::Error) -> ReplaceError {
+    pub(super) fn unusable(&self, error: io::Error) -> ReplaceError {
         ReplaceError::Io(self.directory.to_owned(), error)
     }
 
@@ -211,19 +213,24 @@ impl<'a> Replacement<'a> {
     }
 
     /// The file that marks a directory as holding a copy that is not whole.
-    fn marker_name(&self) -> String {
+    pub(super) fn marker_name(&self) -> String {
         format!("unfinished-copy-{:032x}", self.array.id().0)
+    }
+
+    /// Whether the directory holds a copy of this array's that is not whole.
+    pub fn is_unfinished(&self) -> bool {
+        let names = self.array.env.store.list(self.directory).unwrap_or_default();
+        names.iter().any(|name| name.starts_with(&self.marker_name()))
     }
 
     fn clear_unfinished_copy(&self) -> io::Result<()> {
         let (store, directory) = (&*self.array.env.store, self.directory);
-        let marker = self.marker_name();
         let names = store::if_present(store.list(directory))?.unwrap_or_default();
-        if !names.contains(&marker) {
+        let Some(marker) = names.iter().find(|it| it.starts_with(&self.marker_name())) else {
             return Ok(());
-        }
+        };
         let ours = names.iter().filter(|name| name.starts_with("disc-") || *name == "label");
-        ours.chain([&marker])
+        ours.chain([marker])
             .try_for_each(|name| store::if_present(store.remove(&directory.join(name))).map(drop))
     }
 }

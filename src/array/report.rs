@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Array;
 use super::logbook::ErrorCounts;
-use crate::base::{DriveId, Libraries, LibraryId, Slot};
+use crate::base::{Calls, DriveId, Libraries, LibraryId, Slot};
 use crate::hardware::library::{Fault, Part};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -71,6 +71,9 @@ pub struct LibraryReport {
     pub killed: bool,
     #[serde(default)]
     pub errors: ErrorCounts,
+    /// Filled in by whoever watches the disks.
+    #[serde(default)]
+    pub calls: Calls,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -176,6 +179,7 @@ impl Array {
             failed_discs: health.failed_discs.iter().copied().collect(),
             stale_discs: self.catalog.sets(|set| set.stale.contains(library)).len(),
             rebuilt: (waiting > 0).then(|| self.rebuilder.share_done(library, waiting)),
+            calls: Calls::default(),
             reason: health.failure,
             killed: self.env().faults.list().contains(&Fault::Dead(Part::Library(library))),
             errors: self.logbook.read(|it| it.errors.get(&library).copied().unwrap_or_default()),

@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 use super::Array;
 use super::logbook::MAX_LOST_RANGES;
 use super::set::walk;
@@ -20,17 +22,33 @@ pub struct ScrubReport {
     pub offline_sets: Vec<Slot>,
 }
 
+/// The first row that a scrub has yet to check.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct ScrubCursor {
+    pub slot: Slot,
+    pub row: Row,
+}
+
+pub type OnStep<'a> = &'a dyn Fn(ScrubCursor, &ScrubReport);
+
 /// One pass over some rows, and what it has found so far.
 pub struct Scrub<'a> {
     array: &'a Array,
     report: ScrubReport,
     /// How many damaged blocks it could neither repair nor give up.
     withheld_blocks: usize,
+    start: ScrubCursor,
+    on_step: OnStep<'a>,
 }
 
 impl<'a> Scrub<'a> {
     pub fn new(array: &'a Array) -> Self {
-        Self { array, report: ScrubReport::default(), withheld_blocks: 0 }
+        Self::resuming(array, ScrubCursor::default(), &|_, _| ())
+    }
+
+    /// `on_step` is told where it could be resumed, with what it has found up to there.
+    pub fn resuming(array: &'a Array, start: ScrubCursor, on_step: OnStep<'a>) -> Self {
+        Self { array, report: ScrubReport::default(), withheld_blocks: 0, start, on_step }
     }
 
     /// Checks every set, and repairs what it can.
@@ -38,8 +56,13 @@ impl<'a> Scrub<'a> {
         let Array { membership, catalog, replica, health, .. } = self.array;
         membership.require_quorum()?;
         let written = catalog.written();
-        for (index, slot) in written.iter().copied().enumerate() {
-            match self.set(slot, progress.part(index, written.len())) {
+        let (start, end) = (self.start, Row(self.array.geometry().rows));
+        for (index, slot) in written.iter().copied().enumerate().filter(|it| it.1 >= start.slot) {
+            let first = if slot == start.slot { start.row } else { Row(0) };
+            let (whole, skipped) =
+                (progress.part(index, written.len()), first.0 as f64 / end.0 as f64);
+            let rest = |share: f64| whole.reach(skipped + share * (1.0 - skipped)).is_ok();
+            match self.rows(slot, first..end, Progress::new(&rest)) {
                 Err(Error::SetOffline { .. }) => self.report.offline_sets.push(slot),
                 other => other?,
             }
@@ -73,6 +96,7 @@ impl<'a> Scrub<'a> {
             self.withheld_blocks += findings.withheld.len();
             let block = |&(library, row)| geometry.block(Place { slot, library, row });
             self.add_losses(runs::of(findings.lost.iter().map(block)));
+            (self.on_step)(ScrubCursor { slot, row: end }, &self.report);
             Ok(end)
         })
     }

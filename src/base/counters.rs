@@ -1,6 +1,8 @@
 //! What has happened since the server started.
 
+use std::ops::AddAssign;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -48,4 +50,42 @@ pub struct Counters {
     pub blocks_overlapped: Counter,
     /// Second writes that a write-once disc refused.
     pub rewrites_refused: Counter,
+}
+
+/// The calls to one disk. The names here are those of `status --json`, so they never change.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Calls {
+    pub count: u64,
+    /// How long they took together.
+    pub microseconds: u64,
+    pub slow: u64,
+    pub read_errors: u64,
+    pub write_errors: u64,
+}
+
+impl Calls {
+    pub const SLOW: Duration = Duration::from_secs(1);
+
+    pub fn note(&mut self, time: Duration) {
+        let (microseconds, slow) = (time.as_micros() as u64, (time >= Self::SLOW).into());
+        *self += Self { count: 1, microseconds, slow, ..Self::default() };
+    }
+
+    pub fn errors(&self) -> u64 {
+        self.read_errors.saturating_add(self.write_errors)
+    }
+
+    pub fn mean_seconds(&self) -> Option<f64> {
+        (self.count > 0).then(|| self.microseconds as f64 / 1e6 / self.count as f64)
+    }
+}
+
+impl AddAssign for Calls {
+    fn add_assign(&mut self, more: Self) {
+        self.count = self.count.saturating_add(more.count);
+        self.microseconds = self.microseconds.saturating_add(more.microseconds);
+        self.slow = self.slow.saturating_add(more.slow);
+        self.read_errors = self.read_errors.saturating_add(more.read_errors);
+        self.write_errors = self.write_errors.saturating_add(more.write_errors);
+    }
 }

@@ -117,7 +117,7 @@ pub enum Shortage {
     #[error("no blank disc could be made in library {0}. Is its disk full?")]
     BlankDisc(LibraryId),
     #[error(
-        "snapshots hold all the log's spare room. Delete one with `railyard snapshot`, roll back, or grow the array"
+        "snapshots hold all the room that the drive leaves. Delete one that `railyard snapshot` lists, or grow the array"
     )]
     Snapshots,
     #[error("the log has no band left that is worth cleaning. Trim, or delete a snapshot")]

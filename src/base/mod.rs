@@ -11,7 +11,7 @@ pub mod runs;
 mod size;
 
 pub use address::*;
-pub use counters::{Counter, Counters};
+pub use counters::{Calls, Counter, Counters};
 pub use error::*;
 pub use geometry::*;
 pub use libraries::Libraries;

@@ -7,17 +7,17 @@ use std::path::Path;
 use std::process::{Child, Command, ExitCode};
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use super::terminal::{
-    bad_usage, say, say_json, say_warning, success_if, unexpected, with_progress,
+    bad_usage, parse_timeout, say, say_json, say_warning, success_if, unexpected, with_progress,
 };
 use super::{ArrayArg, commands, status};
 use crate::base::{Error, Progress, Size};
 use crate::cli::control::{self, Reply, Request};
 use crate::engine::backup::{BackupOptions, BackupReport};
-use crate::engine::config::{Config, Setting};
+use crate::engine::config::{Config, LayoutKind, Setting};
 use crate::engine::{self, Status};
 
 pub const EXAMPLES: &str = "\
@@ -104,13 +104,6 @@ fn parse_rate(text: &str) -> anyhow::Result<u64> {
     Ok(bytes)
 }
 
-fn parse_timeout(text: &str) -> anyhow::Result<Duration> {
-    let time =
-        text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text))?;
-    ensure!((1..=86_400).contains(&time.as_secs()), "it must be from 1s to 24h");
-    Ok(time)
-}
-
 /// As for scp, a colon before any slash ends a host. An IPv6 address is in brackets.
 fn split_target(target: &str) -> (Option<String>, &str) {
     let start = target.find("]:").filter(|at| target[..*at].contains('[')).unwrap_or(0);
@@ -185,7 +178,7 @@ impl BackupArgs {
         }
         words.push("--".to_owned());
         match split_target(&self.target) {
-            (_, "") => Err(bad_usage("the target names no directory")),
+            (_, "") | (Some(_), "~" | "~/") => Err(bad_usage("the target names no directory")),
             (None, path) => {
                 let path = super::array_directory(path)?;
                 let mut command = Command::new(std::env::current_exe()?);
@@ -219,7 +212,8 @@ impl BackupArgs {
             say_report(report);
         }
         let are_equal = report.verified.iter().all(|it| it.differences.is_empty());
-        Ok(success_if(are_equal && !report.target_has_changed))
+        let are_whole = self.skip_lost || report.sent.iter().all(|it| it.lost.is_empty());
+        Ok(success_if(are_equal && are_whole && !report.target_has_changed))
     }
 }
 
@@ -253,27 +247,28 @@ fn say_report(report: &BackupReport) {
         say(format!("Sent {what}{name}{}, {base}: {size}", renamed.unwrap_or_default()));
         if !sent.lost.is_empty() {
             commands::say_ranges(
-                "These ranges are lost, and read as errors on the target too:",
+                "These ranges read as errors on the target. The next backup sends them again, if they can be read here:",
                 &sent.lost,
             );
         }
     }
     for snapshot in &report.verified {
-        match &snapshot.differences[..] {
-            [] => say(format!("Snapshot {} is the same on both sides", snapshot.name)),
-            ranges => commands::say_ranges(
-                &format!(
-                    "Snapshot {} differs, or cannot be read on one side. A backup with --full makes a good copy:",
-                    snapshot.name
-                ),
-                ranges,
-            ),
-        }
+        let verdict = match snapshot.lost_on_source {
+            _ if snapshot.differences.is_empty() => "is the same on both sides",
+            true => {
+                "is damaged here, so the target may have the only good copy. Hold it there, and copy these ranges back:"
+            }
+            false => {
+                "is damaged on the target. The next backup makes a whole one, and this can then be deleted there:"
+            }
+        };
+        commands::say_ranges(
+            &format!("Snapshot {} {verdict}", snapshot.name),
+            &snapshot.differences,
+        );
     }
     if report.target_has_changed {
-        say(
-            "The target's drive differs from its newest snapshot. A backup with --force gives that up",
-        );
+        say("The target's drive differs from its last backup. A backup with --force gives that up");
     }
     if report.sent.is_empty() && report.verified.is_empty() {
         say("The target has the newest snapshot already");
@@ -281,8 +276,7 @@ fn say_report(report: &BackupReport) {
 }
 
 fn settings(arguments: &[String]) -> anyhow::Result<Vec<Setting>> {
-    let here = std::env::current_dir().unwrap_or_default();
-    Ok(arguments.iter().map(|it| Setting::from_argument(it, &here)).collect::<Result<_, _>>()?)
+    Ok(Setting::from_arguments(arguments, &std::env::current_dir().unwrap_or_default())?)
 }
 
 impl TargetArgs {
@@ -295,26 +289,35 @@ impl TargetArgs {
         if rustix::io::ioctl_fionread(&input).unwrap_or(0) == 0 {
             return Ok(ExitCode::FAILURE);
         }
-        let request = Request::BeBackupTarget { verify: self.verify, timeout: *timeout };
         let link = Some([input.as_fd(), output.as_fd()]);
-        self.prepare(directory)
-            .and_then(|()| control::call_with_link(directory, request, link, Progress::UNWATCHED))
-            .context("on the target")?;
+        let (verify, base) = (self.verify, std::env::current_dir().unwrap_or_default());
+        let answer = |arguments| {
+            let request = Request::BeBackupTarget { verify, timeout: *timeout, arguments, base };
+            control::call_with_link(directory, request, link, Progress::UNWATCHED)
+        };
+        self.make_if_vacant(directory).and_then(answer).context("on the target")?;
         Ok(ExitCode::SUCCESS)
     }
 
-    fn prepare(&self, directory: &Path) -> anyhow::Result<()> {
+    /// Returns the settings that the array is still to be given.
+    fn make_if_vacant(&self, directory: &Path) -> anyhow::Result<Vec<String>> {
         let given = &self.shared.set;
-        if self.size.is_some() && engine::is_vacant(directory)? {
-            let all = [&["array.layout=shingled".to_owned()], &self.default[..], given].concat();
-            let size =
-                self.size.filter(|_| !given.iter().any(|it| it.starts_with("library.slots")));
-            commands::create(directory, settings(&all)?, size)?;
-            let _ = writeln!(std::io::stderr(), "Made {} for the backup", directory.display());
-        } else if !given.is_empty() {
-            commands::set(directory, given.clone())?;
+        if self.size.is_none() || !engine::is_vacant(directory)? {
+            return Ok(given.clone());
         }
-        Ok(())
+        if let Some(parent) = directory.parent().filter(|parent| !parent.is_dir()) {
+            bail!("{} does not exist. Is its disk mounted?", parent.display());
+        }
+        let all =
+            settings(&[&["array.layout=shingled".to_owned()], &self.default[..], given].concat())?;
+        ensure!(
+            Config::default().with(&all)?.layout != LayoutKind::Direct,
+            "a target needs snapshots, which the direct layout lacks"
+        );
+        let size = self.size.filter(|_| !given.iter().any(|it| it.starts_with("library.slots")));
+        commands::create(directory, all, size)?;
+        let _ = writeln!(std::io::stderr(), "Made {} for the backup", directory.display());
+        Ok(Vec::new())
     }
 }
 

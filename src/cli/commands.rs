@@ -11,7 +11,7 @@ use super::terminal::{
 };
 use crate::array::{LibraryReport, LibraryState};
 use crate::base::{LibraryId, Size};
-use crate::cli::control::text::{counted, named_slots};
+use crate::cli::control::text::{counted, named_slots, quoted};
 use crate::cli::control::{self, Reply, Request};
 use crate::engine::config::{Config, Setting};
 use crate::engine::{self, ByteRange, Losses, Recovered, Takeover};
@@ -32,6 +32,47 @@ pub fn init(
     create(directory, settings, size)?;
     let status = status::fetch(directory)?;
     say(format!("Made {}: {}", directory.display(), status::summary(&status)));
+    Ok(ExitCode::SUCCESS)
+}
+
+pub fn init_on_disks(
+    directory: &Path,
+    given: &[Setting],
+    disks: &[PathBuf],
+    parity: u8,
+) -> anyhow::Result<ExitCode> {
+    let disks: Vec<_> = disks.iter().map(|it| library_path(it)).collect::<Result<_, _>>()?;
+    if disks.iter().any(|path| is_remote(path)) {
+        return Err(bad_usage("--disks takes directories on this machine. URLs go in array.paths"));
+    }
+    if disks.len() <= parity.into() {
+        return Err(bad_usage(format!(
+            "--disks needs {} paths or more, with a parity of {parity}",
+            parity + 1
+        )));
+    }
+    let (settings, room) = engine::fit(&disks, parity, given)?;
+    let config = Config::default().with(&settings)?;
+    init(directory, settings, None)?;
+    let slots = counted(config.slots.into(), "disc");
+    let (disc, room) = (config.disc_size.rounded(), room.rounded());
+    say(format!(
+        "Each library has {slots} of {disc}, to fit the {room} that is free for it on the smallest disk"
+    ));
+    say(format!("Any {} of the {} disks may be lost", config.parity_libraries, disks.len()));
+    if let Some(every) = config.scrub_every.map(|it| status::age(it as u64)) {
+        say(format!("A scrub checks all data every {every}, while the array is being served"));
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+pub fn clear(directory: &Path, library: Option<u8>) -> anyhow::Result<ExitCode> {
+    call(directory, Request::Clear(library.map(LibraryId))).map(|_| ExitCode::SUCCESS)
+}
+
+pub fn test_event(directory: &Path) -> anyhow::Result<ExitCode> {
+    call(directory, Request::TestEvent)?;
+    say("events.command has run, and succeeded");
     Ok(ExitCode::SUCCESS)
 }
 
@@ -142,7 +183,7 @@ pub fn recover(
 ) -> anyhow::Result<ExitCode> {
     let libraries: Vec<_> =
         libraries.iter().map(|it| library_path(it)).collect::<Result<_, _>>()?;
-    let Recovered { libraries: found, of: all, left_out } =
+    let Recovered { libraries: found, of: all, left_out, mut unrestored } =
         engine::recover(directory, &libraries, takeover)?;
     let name = directory.display();
     left_out.iter().for_each(|why| say(format!("Left out: {why}")));
@@ -158,6 +199,15 @@ pub fn recover(
              `railyard migrate {name} --abandon-staging` gives them up"
         );
         say(ABANDONED);
+    } else {
+        unrestored.retain(|it| !it.starts_with("staging."));
+    }
+    if !unrestored.is_empty() {
+        let words = Vec::from_iter(unrestored.iter().map(|it| quoted(it.as_ref())));
+        say(
+            "Its settings are restored, except those that name this host's paths or commands. To have those too:",
+        );
+        say(format!("  railyard set {} {}", quoted(directory), words.join(" ")));
     }
     if found < all {
         say(format!(

@@ -46,6 +46,7 @@ enum Railyard {
     /// Make an array without serving it
     #[command(after_help = "\
 Examples:
+  railyard init ./array --disks /mnt/disk{0..3}
   railyard init ./array --set array.parity_libraries=2
   railyard init ./array --size 10TB
   railyard init ./array --config configs/rail.toml")]
@@ -57,6 +58,13 @@ Examples:
         /// Choose library.slots so that the drive has at least this size
         #[arg(long)]
         size: Option<Size>,
+        /// Put one library in each of these empty directories, as large as the smallest disk allows.
+        /// The array gets the shingled layout, and a monthly scrub
+        #[arg(long, value_name = "PATH", num_args = 1.., conflicts_with = "size")]
+        disks: Vec<PathBuf>,
+        /// How many of those disks may be lost [default: 1]
+        #[arg(long, value_name = "N", requires = "disks", value_parser = clap::value_parser!(u8).range(1..=3))]
+        parity: Option<u8>,
     },
     /// Show the libraries, their pickers, drives and slots, and the counters
     #[command(after_help = "\
@@ -69,8 +77,7 @@ Examples:
         array: ArrayArg,
         #[arg(long, help = "Print JSON")]
         json: bool,
-        /// Exit with 1 unless the array is being served and healthy, with every drive working and
-        /// nothing lost
+        /// Exit with 1 unless the array is being served and healthy, and nothing needs attention
         #[arg(long)]
         check: bool,
     },
@@ -95,6 +102,25 @@ Examples:
         array: ArrayArg,
         #[arg(long, help = "Print JSON")]
         json: bool,
+    },
+    /// Start the record of errors afresh, once their cause is mended
+    #[command(after_help = "\
+Without LIBRARY it does so for all. It then also forgets the backups and hooks that have failed,
+and accepts the damage that snapshots have now.
+
+Example:
+  railyard clear ./array 2")]
+    Clear {
+        #[command(flatten)]
+        array: ArrayArg,
+        /// The library's number, from 0
+        library: Option<u8>,
+    },
+    /// Run events.command for a test event, and wait for it
+    #[command(after_help = "Example:\n  railyard test-event ./array")]
+    TestEvent {
+        #[command(flatten)]
+        array: ArrayArg,
     },
     /// Rebuild a failed library in an empty directory, or move one that works
     #[command(after_help = "\
@@ -247,9 +273,7 @@ impl SettingArgs {
             return Err(ConfigError::Syntax(path.display().to_string(), message.to_owned()));
         }
         let here = std::env::current_dir().unwrap_or_default();
-        for argument in &self.set {
-            settings.push(Setting::from_argument(argument, &here)?);
-        }
+        settings.extend(Setting::from_arguments(&self.set, &here)?);
         Ok(settings)
     }
 }
@@ -265,9 +289,17 @@ pub fn main() -> ExitCode {
 fn run(command: Railyard) -> anyhow::Result<ExitCode> {
     match command {
         Railyard::Serve(serve) => serve.run(),
-        Railyard::Init { array, settings, size } => {
+        Railyard::Init { array, settings, size, disks, .. } if disks.is_empty() => {
             commands::init(&array.directory, settings.read()?, size)
         }
+        Railyard::Init { array, settings, disks, parity, .. } => commands::init_on_disks(
+            &array.directory,
+            &settings.read()?,
+            &disks,
+            parity.unwrap_or(1),
+        ),
+        Railyard::Clear { array, library } => commands::clear(&array.directory, library),
+        Railyard::TestEvent { array } => commands::test_event(&array.directory),
         Railyard::Status { array, json, check } => status::run(&array.directory, json, check),
         Railyard::Set { array, settings } => commands::set(&array.directory, settings),
         Railyard::Scrub { array, json } => commands::scrub(&array.directory, json),

@@ -12,6 +12,7 @@ use crate::cli::control::advice::advice;
 use crate::cli::control::text::{counted, quoted, ranges, word};
 use crate::cli::control::{Reply, Request};
 use crate::engine::{ReceiveReport, Status};
+use crate::volume::Snapshot;
 
 pub fn fetch(directory: &Path) -> anyhow::Result<Status> {
     let reply = call(directory, Request::Status)?;
@@ -22,7 +23,9 @@ pub fn fetch(directory: &Path) -> anyhow::Result<Status> {
 pub fn run(directory: &Path, json: bool, check: bool) -> anyhow::Result<ExitCode> {
     let status = fetch(directory)?;
     if json {
-        say_json(&status.to_json())?;
+        let mut json = status.to_json();
+        json["advice"] = advice(directory, &status).into();
+        say_json(&json)?;
     } else {
         say_status(directory, &status);
     }
@@ -85,6 +88,12 @@ fn say_health(directory: &Path, status: &Status) {
         field("rebuild", format!("about {} left", humantime::format_duration(left)));
     }
     field("scrub", scrub(status));
+    if let Some(Snapshot { name, created, .. }) = &status.last_snapshot {
+        field("snapshot", format!("{name}, of {}", date(*created)));
+    }
+    for spare in status.spares.iter().filter(|it| it.problem.is_none() && it.library.is_none()) {
+        field("spare", format!("{} is ready", spare.path.display()));
+    }
     for backup in &status.backups {
         let (target, snapshot, age) = (&backup.target, &backup.snapshot, age(backup.age_seconds));
         field("backup", format!("{target} has {snapshot}, which is {age} old"));
@@ -96,7 +105,7 @@ fn say_health(directory: &Path, status: &Status) {
 }
 
 /// To its largest unit.
-fn age(seconds: u64) -> String {
+pub fn age(seconds: u64) -> String {
     let units = [(86_400, "day"), (3600, "hour"), (60, "minute")];
     let (length, unit) = units.into_iter().find(|it| seconds >= it.0).unwrap_or((1, "second"));
     counted(seconds / length, unit)
@@ -150,7 +159,10 @@ fn say_shape(directory: &Path, status: &Status) {
     field("modes", format!("write {}, read {}, {timing}", status.write_mode, status.read_mode));
     if let Some(space) = status.space {
         let (used, free) = (size(space.used_bytes), size(space.free_bytes));
-        field("space", format!("{used} used in the drive, and room to write {free} more"));
+        let held = space.snapshot_bytes.filter(|bytes| *bytes > 0).map(size);
+        let held =
+            held.map(|held| format!(", of which snapshots alone hold {held}")).unwrap_or_default();
+        field("space", format!("{used} used in the drive{held}, and room to write {free} more"));
     }
     for disk in &status.disks {
         let (used, free) = (size(disk.used_bytes), size(disk.free_bytes));
@@ -191,7 +203,10 @@ fn say_libraries(status: &Status) {
     let drives = libraries.first().map_or(0, |library| library.drives.len());
     let mut heading = Vec::from(["LIBRARY", "ROLE", "STATE", "PICKER"].map(str::to_owned));
     heading.extend((0..drives).map(|drive| format!("DRIVE {drive}")));
-    heading.extend(["SLOTS", "ERRORS", "DAMAGED", "PATH"].map(str::to_owned));
+    heading.extend(
+        ["SLOTS", "ERRORS", "READ", "WRITE", "DAMAGED", "SLOW", "LATENCY", "PATH"]
+            .map(str::to_owned),
+    );
     let mut rows = vec![heading];
     rows.extend(libraries.iter().enumerate().map(|(number, library)| row(number, library, slots)));
 
@@ -223,7 +238,11 @@ fn row(number: usize, library: &LibraryReport, slots: u16) -> Vec<String> {
     row.extend([
         format!("{}/{slots} shelved", usize::from(slots).saturating_sub(out)),
         library.errors.failed_commands.to_string(),
+        library.calls.read_errors.to_string(),
+        library.calls.write_errors.to_string(),
         library.errors.damaged_blocks.to_string(),
+        library.calls.slow.to_string(),
+        library.calls.mean_seconds().map_or("-".to_owned(), |it| format!("{:.1} ms", it * 1e3)),
         library.path.display().to_string(),
     ]);
     row

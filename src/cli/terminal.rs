@@ -68,6 +68,13 @@ pub fn bad_usage(message: impl Display) -> anyhow::Error {
     clap::Error::raw(clap::error::ErrorKind::InvalidValue, message).into()
 }
 
+pub fn parse_timeout(text: &str) -> anyhow::Result<Duration> {
+    let time =
+        text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text))?;
+    anyhow::ensure!((1..=86_400).contains(&time.as_secs()), "it must be from 1s to 24h");
+    Ok(time)
+}
+
 /// A library's directory or URL, as it was typed.
 pub fn library_path(path: &Path) -> anyhow::Result<PathBuf> {
     let here = std::env::current_dir().unwrap_or_default();

@@ -8,6 +8,7 @@ use crossbeam::sync::Parker;
 use tracing::warn;
 
 use super::Engine;
+use super::gauges::Reader;
 use super::jobs::Job;
 use crate::base::Progress;
 use crate::volume::controller::WriteBack;
@@ -26,9 +27,14 @@ pub fn start(engine: &Arc<Engine>, writer: Parker) -> io::Result<()> {
         ("migration", Parker::new(), Box::new(super::migrate::migrate_when_idle())),
         ("snapshots", Parker::new(), Box::new(super::schedule::take_snapshots())),
         ("scrub", Parker::new(), Box::new(super::schedule::run_scrubs())),
+        ("spares", Parker::new(), Box::new(super::spares::use_spares())),
     ];
-    let watcher: (_, _, Task) = ("monitor", Parker::new(), Box::new(monitor));
-    for (name, parker, mut task) in changing.into_iter().filter(|_| !engine.frozen).chain([watcher])
+    let watching: [(_, _, Task); _] = [
+        ("monitor", Parker::new(), Box::new(monitor)),
+        ("gauges", Parker::new(), Box::new(read_gauges)),
+        ("events", Parker::new(), Box::new(super::watch::tell_of_changes())),
+    ];
+    for (name, parker, mut task) in changing.into_iter().filter(|_| !engine.frozen).chain(watching)
     {
         let own = engine.clone();
         engine.jobs.repeat(name, parker, move || task(&own))?;
@@ -47,11 +53,22 @@ fn write_back() -> impl FnMut(&Engine) -> Duration + Send {
 fn monitor(engine: &Engine) -> Duration {
     engine.stack.poll();
     engine.replacer.relock_libraries();
-    engine.rebuild_timer.note(&engine.stack.array.report());
+    let mut report = engine.stack.array.report();
+    engine.spares.describe(&[], &mut report);
+    engine.rebuild_timer.note(&report);
+    engine.upkeep.poll(false);
     engine.locks.remote().age_cache();
     let _ = engine.injector.save_front_faults();
     engine.stack.clock().trace().inspect(|trace| trace.flush());
     super::process::release_memory();
+    POLL_INTERVAL
+}
+
+fn read_gauges(engine: &Engine) -> Duration {
+    engine.settings.spread();
+    if engine.serving {
+        let _ = engine.gauges.refresh(&engine.stack, &engine.watchdog, Reader::Background);
+    }
     POLL_INTERVAL
 }
 

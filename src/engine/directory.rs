@@ -8,22 +8,66 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use toml_edit::Value;
 
-use super::disks;
 use super::fence::lock;
 use super::remote::RemoteLibraries;
 use super::stack::{Stack, controller_directory};
+use super::{disks, stored_settings};
 use crate::array::{Claimant, FoundLabels, Label};
 use crate::base::ArrayId;
 use crate::engine::config::{self, Config, ConfigError, Setting};
 use crate::store::{self, Format, HostStore, LeaseMode, Stamp, Store, Watchdog, is_remote};
 
+/// Begins the name of a file that an array's directory has while it is being made.
+const MARKER: &str = "unfinished-";
+
 pub fn settings_path(directory: &Path) -> PathBuf {
     directory.join("railyard.toml")
 }
 
+/// Whether an array can be made there.
 pub fn is_vacant(directory: &Path) -> anyhow::Result<bool> {
-    store::is_vacant(&HostStore, directory)
-        .with_context(|| format!("cannot read {}", directory.display()))
+    let is_empty = store::is_vacant(&HostStore, directory)
+        .with_context(|| format!("cannot read {}", directory.display()))?;
+    Ok(is_empty || unfinished(directory).is_some())
+}
+
+fn marker_path(directory: &Path, array: ArrayId) -> PathBuf {
+    directory.join(format!("{MARKER}{:032x}", array.0))
+}
+
+/// The array that was being made in a directory, if that has not come to its end.
+fn unfinished(directory: &Path) -> Option<ArrayId> {
+    let id = |name: &String| u128::from_str_radix(name.strip_prefix(MARKER)?, 16).ok();
+    let found = HostStore.list(directory).ok()?.iter().find_map(id).map(ArrayId);
+    found.filter(|_| !settings_path(directory).exists())
+}
+
+/// Removes what was made of such an array. A directory that holds anything more is left alone.
+fn discard_unfinished(directory: &Path, libraries: &[PathBuf]) -> anyhow::Result<()> {
+    let Some(array) = unfinished(directory) else { return Ok(()) };
+    let _lock = lock(directory)?;
+    let is_ours = |name: &String| {
+        ["label", "claim-", "settings", ".tmp"].iter().any(|start| name.starts_with(start))
+    };
+    let own = [controller_directory(directory), directory.to_owned()];
+    for path in libraries.iter().filter(|path| !is_remote(path)).chain(&own) {
+        let names = HostStore.list(path).unwrap_or_default();
+        let owner = Label::read(&HostStore, path).ok().map(|label| label.array);
+        if owner.is_none() && !path.starts_with(directory) {
+            continue;
+        }
+        if owner.is_some_and(|it| it != array) || names.iter().any(|it| it.starts_with("disc-")) {
+            return Ok(());
+        }
+        names
+            .iter()
+            .filter(|name| is_ours(name))
+            .try_for_each(|it| fs::remove_file(path.join(it)))?;
+        if path != directory && path.starts_with(directory) {
+            let _ = fs::remove_dir(path);
+        }
+    }
+    Ok(fs::remove_file(marker_path(directory, array))?)
 }
 
 /// Finds an array's labels, and its settings with `given` laid over them.
@@ -123,6 +167,7 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<Vec<String>
     {
         bail!("{} belongs to an array, so no other is made inside it", outer.display());
     }
+    discard_unfinished(directory, &all)?;
     all.push(directory.to_owned());
 
     // What is removed on failure: the topmost directories that are made here.
@@ -141,17 +186,26 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<Vec<String>
         .create_directory(directory)
         .with_context(|| format!("cannot make {}", directory.display()))?;
     let _lock = lock(directory)?;
-    ensure!(is_vacant(directory)?, "{} is not empty", directory.display());
+    ensure!(store::is_vacant(&HostStore, directory)?, "{} is not empty", directory.display());
 
     let libraries = reach(directory, LeaseMode::Recover);
-    let store = &*libraries.store;
-    let result = random().map(ArrayId).and_then(|array| {
-        Stack::create(store, Stamp { array, format: Format::NEWEST }, &config, directory)?;
-        claim(store, directory, array, &config.library_directories(directory));
+    let (store, array) = (&*libraries.store, ArrayId(random()?));
+    let make = || {
+        fs::File::create(marker_path(directory, array))?;
+        HostStore.sync_directory(directory)?;
+        let (stamp, paths) =
+            (Stamp { array, format: Format::NEWEST }, config.library_directories(directory));
+        Stack::create(store, stamp, &config, directory)?;
+        claim(store, directory, array, &paths);
+        stored_settings::spread(store, stamp, &config, &paths);
         save(directory, config.notable(), &config.paths)
-    });
+    };
+    let result = make();
+    let _ = fs::remove_file(marker_path(directory, array));
     if result.is_err() {
-        all.iter().for_each(|path| _ = store.remove(&path.join("label")));
+        for name in ["label", "settings"] {
+            all.iter().for_each(|path| _ = store.remove(&path.join(name)));
+        }
         made.iter()
             .chain([&controller_directory(directory)])
             .for_each(|path| _ = fs::remove_dir_all(path));

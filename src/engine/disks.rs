@@ -1,6 +1,7 @@
 //! The host's disks under an array: which they are, how full, and whether they can be written.
 
 use std::collections::BTreeMap;
+use std::ffi::OsString;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -14,7 +15,7 @@ use crate::engine::config::Config;
 use crate::store::{HostStore, Store, Watchdog, is_remote};
 
 /// A disk with less than this share free is nearly full.
-pub const LOW_SHARE: u64 = 20;
+const LOW_SHARE: u64 = 20;
 
 /// A filesystem. The names here are those of `status --json`, so they never change.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,7 +36,7 @@ impl HostDisk {
         disks
     }
 
-    fn of(path: &Path) -> Option<Self> {
+    pub fn of(path: &Path) -> Option<Self> {
         let found = rustix::fs::statvfs(path).ok()?;
         Some(Self {
             mount_point: mount_point(path).display().to_string(),
@@ -47,7 +48,7 @@ impl HostDisk {
     pub fn warning(&self) -> Option<String> {
         (self.free_bytes < self.used_bytes.saturating_add(self.free_bytes) / LOW_SHARE).then(|| {
             format!(
-                "the disk at {} has only {} free. Make room there, or trim the drive",
+                "the disk at {} has only {} free",
                 self.mount_point,
                 Size(self.free_bytes).rounded()
             )
@@ -64,7 +65,7 @@ pub fn mount_point(path: &Path) -> PathBuf {
     top.map_or(Path::new("/"), |(at, _)| at).to_owned()
 }
 
-/// About how much data the disc files of a library hold, if the directory has a library.
+/// About how much the disc files of a library have grown, if the directory has a library.
 pub fn disc_bytes(directory: &Path) -> Option<u64> {
     /// A disc's header and the start of its journal.
     const FIXED_BYTES: u64 = 48 << 10;
@@ -73,8 +74,7 @@ pub fn disc_bytes(directory: &Path) -> Option<u64> {
     let files = std::fs::read_dir(directory).ok()?.flatten();
     let discs = files.filter(|file| file.file_name().to_str().is_some_and(is_disc));
     let allocated = discs.filter_map(|file| Some(file.metadata().ok()?.blocks() * 512));
-    // Each block of 4,096 bytes has a tag of 128.
-    Some(allocated.map(|bytes| bytes.saturating_sub(FIXED_BYTES) / 33 * 32).sum())
+    Some(allocated.map(|bytes| bytes.saturating_sub(FIXED_BYTES)).sum())
 }
 
 /// Whether a lock on a file there is sure to reach every machine that shares the filesystem.
@@ -122,13 +122,28 @@ pub fn cautions(directory: &Path, config: &Config) -> Vec<String> {
     for library in config.library_directories(directory).into_iter().filter(|it| !is_remote(it)) {
         disks.entry(mount_point(&library)).or_default().push(library);
     }
-    let mut cautions = Vec::new();
+    let (mut cautions, mut devices) = (Vec::new(), BTreeMap::<_, PathBuf>::new());
     for (point, libraries) in disks {
+        let found =
+            point.metadata().map(|it| (rustix::fs::major(it.dev()), rustix::fs::minor(it.dev())));
+        let home = found.and_then(|(major, minor)| {
+            std::fs::canonicalize(format!("/sys/dev/block/{major}:{minor}"))
+        });
+        for device in home.iter().flat_map(|home| whole_devices(home)) {
+            if let Some(other) =
+                devices.insert(device.clone(), point.clone()).filter(|it| *it != point)
+            {
+                let (other, point, device) = (other.display(), point.display(), device.display());
+                cautions.push(format!(
+                    "{other} and {point} share the device {device}, and would fail together"
+                ));
+            }
+        }
         let point = point.display();
         let count = libraries.len();
         if count > 1 && !config.paths.is_empty() {
             cautions.push(format!(
-                "{count} of array.paths are on the disk at {point}, and would fail together. Check that their own disks are mounted"
+                "{count} of array.paths are on the disk at {point}, so they share a device and would fail together. Check that their own disks are mounted"
             ));
         }
         if has_sparse_files(&libraries[0]).is_ok_and(|sparse| !sparse) {
@@ -138,6 +153,29 @@ pub fn cautions(directory: &Path, config: &Config) -> Vec<String> {
         }
     }
     cautions
+}
+
+/// The names of the whole devices beneath a block device, given by its directory in sysfs.
+fn whole_devices(home: &Path) -> Vec<OsString> {
+    let home = home.parent().filter(|_| home.join("partition").exists()).unwrap_or(home);
+    let beneath = std::fs::read_dir(home.join("slaves")).into_iter().flatten().flatten();
+    let beneath = beneath.flat_map(|entry| entry.path().canonicalize());
+    let found = Vec::from_iter(beneath.flat_map(|home| whole_devices(&home)));
+    if found.is_empty() { Vec::from_iter(home.file_name().map(OsString::from)) } else { found }
+}
+
+#[test]
+fn a_volume_is_traced_through_its_partitions_to_their_disks() {
+    let sysfs = tempfile::tempdir().unwrap();
+    let at = |path: &str| sysfs.path().join(path);
+    for path in ["sda/sda1/partition", "sdb", "dm-0/slaves"] {
+        std::fs::create_dir_all(at(path)).unwrap();
+    }
+    std::os::unix::fs::symlink(at("sda/sda1"), at("dm-0/slaves/sda1")).unwrap();
+    assert_eq!(
+        ["dm-0", "sda/sda1", "sdb"].map(|it| whole_devices(&at(it))),
+        [["sda"], ["sda"], ["sdb"]]
+    );
 }
 
 fn has_sparse_files(directory: &Path) -> std::io::Result<bool> {

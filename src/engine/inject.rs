@@ -8,8 +8,8 @@ use std::sync::Arc;
 use anyhow::{Context, bail, ensure};
 
 use super::jobs::Jobs;
+use super::losses::ByteRange;
 use super::stack::{OutOfRange, Stack};
-use super::status::ByteRange;
 use crate::array::Scrub;
 use crate::base::{BLOCK_BYTES, Place, Progress, Size, VolumeBlock, bytes_in, runs};
 use crate::hardware::library::{Fault, Flaw, FlawKind, MAX_FAULTS, Part};

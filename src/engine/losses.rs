@@ -4,9 +4,21 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::{ByteRange, Stack};
-use crate::base::{ArrayBlock, Error, Result, VolumeBlock};
+use super::Stack;
+use crate::base::{ArrayBlock, Error, Result, VolumeBlock, bytes_in};
 use crate::volume::{Snapshot, SnapshotName};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ByteRange {
+    pub offset: u64,
+    pub length: u64,
+}
+
+impl ByteRange {
+    pub(super) fn of(blocks: &Range<VolumeBlock>) -> Self {
+        Self { offset: blocks.start.offset(), length: bytes_in(blocks.end - blocks.start) }
+    }
+}
 
 /// The names here are those of `scrub --json`, so they never change.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -25,6 +37,11 @@ impl Losses {
     pub fn ranges(&self) -> usize {
         self.lost.len() + self.lost_in_snapshots.iter().map(|loss| loss.lost.len()).sum::<usize>()
     }
+
+    pub fn bytes_in_snapshots(&self) -> u64 {
+        let ranges = self.lost_in_snapshots.iter().flat_map(|loss| &loss.lost);
+        ranges.fold(0, |sum, range| sum.saturating_add(range.length))
+    }
 }
 
 impl Stack {
@@ -40,6 +57,15 @@ impl Stack {
         }
         self.array.logbook().save();
         Ok(losses)
+    }
+
+    /// What a snapshot has lost, as far as is on record.
+    pub fn known_losses(&self, name: &SnapshotName) -> anyhow::Result<Vec<Range<VolumeBlock>>> {
+        let logbook = self.array.logbook();
+        if !logbook.has_any_loss() {
+            return Ok(Vec::new());
+        }
+        Ok(self.snapshot_reader(name)?.owners(&logbook.lost())?)
     }
 
     /// What was stored in `blocks`. It may mount discs, to read the snapshots' maps.

@@ -1,13 +1,17 @@
 //! A whole array in one process: the stack of layers, its locks and its background threads.
 
+mod advice;
 mod background;
 pub mod backup;
 mod clients;
+mod concerns;
 pub mod config;
 mod directory;
 mod disks;
+mod events;
 mod fence;
 mod format1;
+mod gauges;
 mod grow;
 mod hangs;
 mod holds;
@@ -25,16 +29,22 @@ mod remote;
 mod reopen;
 mod replace;
 mod retention;
+mod room;
 mod salvage;
 mod schedule;
 mod scrub;
 mod settings;
+mod sizing;
 mod snapshot_admin;
 mod snapshots;
+mod spares;
 mod stack;
 mod status;
+mod stored_settings;
 mod streams;
 mod upgrade;
+mod upkeep;
+mod watch;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -43,17 +53,20 @@ use std::time::Duration;
 use crossbeam::sync::Parker;
 use parking_lot::Mutex;
 
+pub use advice::quoted;
 use backup::Backups;
 pub use clients::Clients;
 pub use directory::{check, create, is_vacant};
+use events::Events;
 use fence::Intent;
 pub use fence::{is_in_use, lock};
+use gauges::Gauges;
 use hangs::HangPolicy;
 pub use hook::wait_for;
 use inject::Injector;
 use jobs::Jobs;
 use locks::Locks;
-pub use losses::Losses;
+pub use losses::{ByteRange, Losses};
 pub use migrate::recover_staging;
 pub use process::{bound_allocator, set_io_flusher};
 pub use recover::{Recovered, Takeover, recover};
@@ -62,15 +75,19 @@ use replace::Replacer;
 pub use retention::{by_hand, now};
 pub use salvage::Salvage;
 use schedule::Schedule;
+use scrub::ScrubTurns;
 pub use scrub::Scrubbed;
 use settings::Settings;
+pub use sizing::fit;
 pub use snapshot_admin::{Deletion, ListedSnapshot, SnapshotAdmin};
+use spares::Spares;
 #[cfg(test)]
 pub use stack::PROGRESS_POLLS;
 pub use stack::{OutOfRange, Stack, StackOptions, controller_directory};
 use status::RebuildTimer;
-pub use status::{ByteRange, Status};
+pub use status::Status;
 pub use streams::{ReceiveReport, StreamForm, Streams};
+use upkeep::Upkeep;
 #[cfg(test)]
 pub use {
     receive::{Arrival, BackupTerms},
@@ -128,6 +145,11 @@ pub struct Engine {
     pub streams: Streams,
     schedule: Schedule,
     backups: Backups,
+    scrub_turns: ScrubTurns,
+    spares: Spares,
+    gauges: Gauges,
+    upkeep: Arc<Upkeep>,
+    pub events: Events,
     /// Last, so that they are let go only when all files are closed.
     locks: Arc<Locks>,
 }
@@ -194,10 +216,11 @@ impl Engine {
             open_files,
             nonce: directory::random()? as u64 | 1,
         };
-        let writer = Parker::new();
+        let (writer, clients) = (Parker::new(), Arc::<Clients>::default());
         let usage = StackOptions {
             read_only: purpose == Purpose::Serve { read_only: true },
             writer: Some(writer.unparker().clone()),
+            clients: clients.clone(),
         };
         let stack = Arc::new(Stack::open(&options, found, &config, directory, usage)?);
         let controller = controller_directory(directory);
@@ -206,13 +229,18 @@ impl Engine {
             Arc::new(Settings::new(directory, stack.clone(), watchdog.clone(), serving, config));
         let injector =
             Arc::new(Injector::new(controller.clone(), stack.clone(), jobs.clone(), volatile));
-        let (front, clients) = (injector.front().clone(), Arc::<Clients>::default());
+        let front = injector.front().clone();
+        let upkeep = Arc::new(Upkeep::load(stack.clone(), watchdog.clone(), &controller));
         let snapshots = Arc::new(SnapshotAdmin::new(stack.clone(), clients.clone(), front.clone()));
         Ok(Arc::new(Self {
             hangs: HangPolicy::install(controller, stack.clone(), jobs.clone(), watchdog.clone()),
             streams: Streams::new(stack.clone(), snapshots.clone()),
             schedule: Schedule::default(),
             backups: Backups::default(),
+            scrub_turns: ScrubTurns::default(),
+            spares: Spares::default(),
+            gauges: Gauges::default(),
+            events: Events::new(settings.clone()),
             snapshots,
             replacer: Replacer::new(
                 stack.clone(),
@@ -221,7 +249,9 @@ impl Engine {
                 watchdog.clone(),
                 locks.clone(),
                 injector.clone(),
+                upkeep.clone(),
             ),
+            upkeep,
             directory: directory.to_owned(),
             addresses: Mutex::default(),
             writer: Some(writer).into(),
@@ -280,7 +310,13 @@ impl Engine {
             self.begin_stopping();
             self.jobs.join();
             let _ = self.injector.save_front_faults();
-            let closed = if self.stack.is_started() { self.stack.close() } else { Ok(()) };
+            self.events.poll();
+            let close = || {
+                let closed = self.stack.close();
+                self.upkeep.poll(true);
+                closed
+            };
+            let closed = if self.stack.is_started() { close() } else { Ok(()) };
             self.front.close();
             closed
         })

@@ -107,7 +107,7 @@ impl Stack {
     }
 
     /// Fails if a stream that goes on from `base` would cost what only the drive has.
-    fn check_drive(
+    pub(super) fn check_drive(
         &self,
         base: Option<&Snapshot>,
         all: &[Snapshot],
@@ -125,8 +125,8 @@ impl Stack {
                  target, --full sends the whole drive again, and keeps its snapshots"
             ),
             (Some(_), _) => bail!(
-                "its drive holds data that is not from the last backup. --force gives that up, and \
-                 keeps its snapshots"
+                "its drive holds data that is not known to be from the last backup. --force gives that \
+                 up, and keeps its snapshots"
             ),
             (None, Some(base)) => bail!(
                 "the stream goes on from the snapshot {base}, and the drive has changed since \

@@ -8,6 +8,7 @@ use anyhow::{Context, bail, ensure};
 use super::directory::{claim, reach, save, settings_path, stored};
 use super::fence::{check_unheld, leave_note, lock};
 use super::stack::controller_directory;
+use super::stored_settings;
 use crate::array::{Claimant, FoundLabels, Label, LabelError, SetEntry};
 use crate::base::{Libraries, LibraryId};
 use crate::engine::config::{self, Config};
@@ -36,6 +37,8 @@ pub struct Recovered {
     pub of: usize,
     /// Why each of the other paths was of no use.
     pub left_out: Vec<String>,
+    /// The settings that are not restored, since they were about the old host, as `KEY=VALUE`.
+    pub unrestored: Vec<String>,
 }
 
 impl Survey {
@@ -200,6 +203,13 @@ pub fn recover(
     {
         fs::rename(&settings, settings.with_extension("toml.old"))?;
     }
+    // Those of a file that has survived stand.
+    let kept = config::read_file(&settings).unwrap_or_default();
+    let mut stored = stored_settings::find(store, found.id, &present);
+    stored.retain(|it| kept.iter().all(|other| other.key != it.key));
+    let (portable, others): (Vec<_>, Vec<_>) =
+        stored.into_iter().partition(|it| it.key().is_ok_and(|key| !key.is_about_host()));
+    let config = config.with(&portable)?;
     claim(store, directory, found.id, &present);
     found.adopt(&HostStore, &controller)?;
     save(directory, config.notable(), &config.paths)?;
@@ -207,5 +217,6 @@ pub fn recover(
         libraries: present.len(),
         of: config.paths.len(),
         left_out: first_look.left_out,
+        unrestored: others.iter().map(|it| format!("{}={}", it.key, it.value)).collect(),
     })
 }

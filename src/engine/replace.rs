@@ -16,8 +16,9 @@ use super::jobs::{Job, Jobs};
 use super::locks::Locks;
 use super::settings::Settings;
 use super::stack::Stack;
+use super::upkeep::Upkeep;
 use super::{Losses, controller_directory, directory, disks};
-use crate::array::{LibraryReport, LibraryState, Replacement, Scrub};
+use crate::array::{LibraryReport, LibraryState, ReplaceError, Replacement, Scrub};
 use crate::base::{LibraryId, Progress};
 use crate::engine::config::Config;
 use crate::hardware::library::Part;
@@ -30,6 +31,7 @@ pub struct Replacer {
     watchdog: Arc<Watchdog>,
     locks: Arc<Locks>,
     injector: Arc<Injector>,
+    upkeep: Arc<Upkeep>,
     /// Where libraries are moving to. Locked while one is given a directory, so that no two get the
     /// same.
     destinations: Mutex<Vec<PathBuf>>,
@@ -43,8 +45,10 @@ impl Replacer {
         watchdog: Arc<Watchdog>,
         locks: Arc<Locks>,
         injector: Arc<Injector>,
+        upkeep: Arc<Upkeep>,
     ) -> Self {
-        Self { stack, settings, jobs, watchdog, locks, injector, destinations: Mutex::default() }
+        let destinations = Mutex::default();
+        Self { stack, settings, jobs, watchdog, locks, injector, upkeep, destinations }
     }
 
     /// Keeps any library from being given a directory, unless one is being moved or replaced.
@@ -120,6 +124,41 @@ impl Replacer {
             }
             std::thread::sleep(Duration::from_millis(10));
         }
+    }
+
+    /// Rebuilds a library that is out of service on a spare, which then takes its place. If the
+    /// library returns first, the spare is emptied again.
+    pub(super) fn rebuild_on_spare(
+        &self,
+        library: LibraryId,
+        spare: &Path,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<()> {
+        let (store, array) = (self.stack.store(), &self.stack.array);
+        let old = array.membership().directories().swap_remove(library.index());
+        let new = store.resolve(spare);
+        let mut destinations = self.destinations.lock();
+        ensure!(destinations.is_empty(), "a library is being moved");
+        self.check_destination(&old, spare)?;
+        directory::check_apart(store, &self.config_with(library, spare))?;
+        destinations.push(new.clone());
+        drop(destinations);
+        let replacement = Replacement::new(array, library, spare);
+        let commit = || self.save_path(&old, spare);
+        let rebuilt = self.jobs.run(Job::Rebuild, progress, |progress| {
+            match replacement.rebuild_on_spare(progress, commit) {
+                Err(ReplaceError::Returned(_)) => Ok(replacement.claim_directory()?),
+                other => {
+                    other.map_err(Into::into).and_then(|()| self.note_replacement(library, spare))
+                }
+            }
+        });
+        self.destinations.lock().retain(|other| *other != new);
+        rebuilt
+    }
+
+    fn save_path(&self, old: &Path, new: &Path) -> io::Result<()> {
+        self.settings.save_path(old, new).map_err(|error| io::Error::other(format!("{error:#}")))
     }
 
     /// Fails if a library's new directory is another array's, or lies in its old one or the controller's.
@@ -203,11 +242,7 @@ impl Replacer {
     ) -> anyhow::Result<()> {
         directory::check_apart(self.stack.store(), &self.config_with(library, path))?;
         let old = self.stack.array.membership().directories().swap_remove(library.index());
-        let commit = || {
-            self.settings
-                .save_path(&old, path)
-                .map_err(|error| io::Error::other(format!("{error:#}")))
-        };
+        let commit = || self.save_path(&old, path);
         Replacement::new(&self.stack.array, library, path).relocate(progress.part(0, 2), commit)?;
         // Enough directories that were left behind would pass for the array, with its old data.
         let retired = self.stack.store().rename(&old.join("label"), &old.join("label.moved"));
@@ -236,7 +271,7 @@ impl Replacer {
             self.stack.array.id(),
             &[path.to_owned()],
         );
-        self.stack.array.logbook().change(|it| it.errors.remove(&library));
+        self.upkeep.clear(library);
         self.note_mount_point(library, path);
         self.injector.faults_changed()?;
         Ok(self

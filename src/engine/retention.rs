@@ -6,7 +6,7 @@
 use std::time::{Duration, SystemTime};
 
 use crate::engine::config::{Retention, SnapshotConfig};
-use crate::volume::{Snapshot, SnapshotName};
+use crate::volume::{Annotation, Snapshot, SnapshotName};
 
 const HOUR: u64 = 3600;
 const DAY: u64 = 24 * HOUR;
@@ -39,8 +39,8 @@ impl Taker {
     /// A name that was taken has got a number at its end.
     pub fn of(snapshot: &Snapshot) -> Option<Self> {
         let name = snapshot.name.to_string();
-        let name =
-            name.split_once('.').filter(|it| it.1.parse::<u32>().is_ok()).map_or(&*name, |it| it.0);
+        let are_numbers = |text: &str| text.split('.').all(|it| it.parse::<u32>().is_ok());
+        let name = name.split_once('.').filter(|it| are_numbers(it.1)).map_or(&*name, |it| it.0);
         let all = [Self::Schedule, Self::Backup];
         all.into_iter().find(|taker| taker.name_at(snapshot.created).to_string() == name)
     }
@@ -52,12 +52,18 @@ pub fn by_hand(name: SnapshotName, now: u64) -> Snapshot {
     Snapshot { created: now + u64::from(Taker::of(&snapshot).is_some()), ..snapshot }
 }
 
+/// Whether a snapshot was taken here automatically, and may be deleted so. A backup's that has no id
+/// is from a format without holds, and may be the base of the next backup.
+pub fn is_own(snapshot: &Snapshot) -> bool {
+    let Annotation { guid, is_received, .. } = snapshot.annotation;
+    !is_received && Taker::of(snapshot).is_some_and(|it| it == Taker::Schedule || guid.is_some())
+}
+
 /// The automatic snapshots that no tier keeps. `all` are oldest first, and holds are not looked at.
 pub fn expired<'a>(config: &SnapshotConfig, all: &'a [Snapshot]) -> Vec<&'a Snapshot> {
     let automatic = all.iter().filter(|it| Taker::of(it).is_some());
     let (received, mut own): (Vec<_>, Vec<_>) = automatic.partition(|it| it.annotation.is_received);
-    // Without an id it is from a format that has no holds, and may be the base of the next backup.
-    own.retain(|it| Taker::of(it) == Some(Taker::Schedule) || it.annotation.guid.is_some());
+    own.retain(|it| is_own(it));
     let mut expired = beyond(&config.own, &own);
     if config.own.most() == 0 {
         expired.retain(|it| Taker::of(it) == Some(Taker::Backup));

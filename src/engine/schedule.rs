@@ -8,21 +8,24 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tracing::warn;
 
-use super::Engine;
-use super::hook::Hook;
+use super::config::{LayoutKind, SnapshotConfig};
+use super::hook::{self, Hook};
 use super::retention::{Taker, now};
-use crate::base::Progress;
+use super::{Engine, room};
 use crate::volume::{Attachment, Snapshot};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// A snapshot that has failed is tried again after so many seconds, unless the next is due sooner.
 const RETRY_SECONDS: f64 = 600.0;
 
+const SCRUB_RETRY_TIME: Duration = Duration::from_secs(10);
+
 #[derive(Default)]
 pub struct Schedule {
     /// Held from the command before a snapshot to the one after it.
     taking: Mutex<()>,
     failure: Mutex<Option<String>>,
+    scrub_failure: Mutex<Option<String>>,
 }
 
 /// How long ago the work was last done.
@@ -69,7 +72,13 @@ pub(super) fn take_snapshots() -> impl FnMut(&Engine) -> Duration + Send {
         let is_receiving = || engine.clients.is_replacing() || engine.streams.report().is_some();
         if age.seconds() >= every && !is_receiving() {
             *age = Age::zero();
-            let taken = engine.take_snapshot(Taker::Schedule).map(drop);
+            let taken = match config.layout {
+                // Each uses up some of the discs for good, and the drive comes first.
+                LayoutKind::Worm if room::is_low_on_discs(&engine.stack) => {
+                    Err(anyhow::anyhow!("the discs are nearly used up"))
+                }
+                _ => engine.take_snapshot(Taker::Schedule).map(drop),
+            };
             // Also after a failure, since too many snapshots may be its cause.
             let failure = engine.snapshots.prune(&config.snapshot).and(taken).err();
             let failure =
@@ -89,55 +98,57 @@ fn last_taken(engine: &Engine) -> Option<u64> {
 }
 
 impl Schedule {
-    /// Why the last scheduled snapshot, or its pruning, has failed.
-    pub fn failure(&self) -> Option<String> {
-        self.failure.lock().clone()
+    /// Why the last scheduled snapshot or its pruning has failed, and why the last scrub has.
+    pub fn failures(&self) -> [Option<String>; 2] {
+        [&self.failure, &self.scrub_failure].map(|it| it.lock().clone())
     }
 }
 
 impl Engine {
-    /// Takes an automatic snapshot, which is not pruned until the result is dropped. The command
-    /// after it runs whatever has failed, since it may have a filesystem to thaw.
+    /// Takes an automatic snapshot, which is not pruned until the result is dropped.
     pub(super) fn take_snapshot(&self, taker: Taker) -> anyhow::Result<Attachment> {
         let _one_at_a_time = self.schedule.taking.lock();
         let (config, all, created) = (self.config(), self.stack.snapshots()?.list()?, now());
         let name = taker.name_at(created).or_numbered(|name| all.iter().any(|it| it.name == *name));
         let in_use = self.snapshots.attach([&name], "a new snapshot")?;
-        let run = |key, command: &Option<String>| {
-            let (directory, timeout) =
-                (&*self.directory, Duration::from_secs_f64(config.hook_timeout));
-            let hook = command.as_deref().map(|command| Hook { key, command, directory, timeout });
-            hook.map_or(Ok(()), |hook| hook.run(&[("RAILYARD_SNAPSHOT", &name.to_string())]))
-        };
-        let taken = run("snapshot.before", &config.snapshot.before)
-            .and_then(|()| self.snapshots.create(Snapshot::new(name.clone(), created)));
-        let after = run("snapshot.after", &config.snapshot.after);
-        taken.and(after).map(|()| in_use)
+        let (directory, timeout) = (&*self.directory, Duration::from_secs_f64(config.hook_timeout));
+        let SnapshotConfig { before, after, .. } = &config.snapshot;
+        let hooks =
+            [("snapshot.before", before), ("snapshot.after", after)].map(|(key, command)| {
+                command.as_deref().map(|command| Hook { key, command, directory, timeout })
+            });
+        let create = || self.snapshots.create(Snapshot::new(name.clone(), created));
+        hook::between(hooks, &[("RAILYARD_SNAPSHOT", &name.to_string())], create).map(|()| in_use)
     }
 }
 
-/// Any scrub that ends counts, whoever asked for it.
+/// Any scrub that ends counts, whoever asked for it, and any that was interrupted goes on.
 pub(super) fn run_scrubs() -> impl FnMut(&Engine) -> Duration + Send {
     let mut seen = None;
     let mut age = Age::zero();
     move |engine| {
-        let Some(every) = engine.config().scrub_every.filter(|_| engine.serving) else {
+        if !engine.serving {
             return CHECK_INTERVAL;
-        };
+        }
         let logbook = engine.stack.array.logbook();
-        let last = logbook.read(|it| it.last_scrub.map(|scrub| scrub.ended).or(it.scheduled_since));
-        let last = last.unwrap_or_else(|| logbook.change(|it| *it.scheduled_since.insert(now())));
-        if seen.replace(last) != Some(last) {
-            age = Age::since(last);
-        }
-        // A rebuild reads everything too, and is more urgent.
-        if age.seconds() >= every && !engine.rebuild_timer.is_running() {
-            if let Err(error) = engine.scrub(Progress::UNWATCHED) {
-                warn!("the scheduled scrub did not finish: {error}");
+        let is_due = engine.config().scrub_every.is_some_and(|every| {
+            let last =
+                logbook.read(|it| it.last_scrub.map(|scrub| scrub.ended).or(it.scheduled_since));
+            let last =
+                last.unwrap_or_else(|| logbook.change(|it| *it.scheduled_since.insert(now())));
+            if seen.replace(last) != Some(last) {
+                age = Age::since(last);
             }
-            age = Age::zero();
-        }
-        CHECK_INTERVAL
+            age.seconds() >= every
+        });
+        // A rebuild reads everything too, and is more urgent.
+        let is_wanted = (is_due || engine.upkeep.with(|it| it.scrub.is_some()))
+            && !engine.rebuild_timer.is_running();
+        let failure = is_wanted.then(|| engine.scrub_unasked().err()).flatten();
+        let failure = failure.map(|error| format!("the scrub cannot go on: {error}"));
+        let last = std::mem::replace(&mut *engine.schedule.scrub_failure.lock(), failure.clone());
+        failure.iter().filter(|_| last.is_none()).for_each(|failure| warn!("{failure}"));
+        failure.map_or(CHECK_INTERVAL, |_| SCRUB_RETRY_TIME)
     }
 }
 

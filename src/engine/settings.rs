@@ -8,8 +8,8 @@ use anyhow::{bail, ensure};
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
-use super::directory;
-use super::stack::Stack;
+use super::stack::{Stack, controller_directory};
+use super::{directory, stored_settings};
 use crate::array::Label;
 use crate::engine::config::{Config, ConfigError, Mutability, Setting};
 use crate::store::Watchdog;
@@ -20,6 +20,8 @@ pub struct Settings {
     watchdog: Arc<Watchdog>,
     serving: bool,
     config: Mutex<Config>,
+    /// The libraries that are known to have what the file holds.
+    spread_to: Mutex<Vec<PathBuf>>,
 }
 
 impl Settings {
@@ -30,7 +32,8 @@ impl Settings {
         serving: bool,
         config: Config,
     ) -> Self {
-        Self { directory: directory.to_owned(), stack, watchdog, serving, config: config.into() }
+        let (config, spread_to) = (config.into(), Mutex::default());
+        Self { directory: directory.to_owned(), stack, watchdog, serving, config, spread_to }
     }
 
     pub(super) fn directory(&self) -> &Path {
@@ -65,7 +68,36 @@ impl Settings {
         self.watchdog.set_timeout(Duration::from_secs_f64(changed.timeout));
         keys.iter().for_each(|key| info!("{} is now {}", key.name, changed.shown(key.name)));
         *config = changed;
+        drop(config);
+        self.spread_to.lock().clear();
+        self.spread();
         Ok(())
+    }
+
+    /// Stores the file's settings with the libraries in service, if either has changed.
+    pub(super) fn spread(&self) {
+        let (store, stamp) = (self.stack.store(), self.stack.array.stamp());
+        let (libraries, mut spread_to) = (self.stack.libraries_in_service(), self.spread_to.lock());
+        if *spread_to == libraries {
+            return;
+        }
+        let (own, controller) = (self.directory.clone(), controller_directory(&self.directory));
+        let read = self.watchdog.run(&controller, move || directory::read_settings(&own, &[]));
+        let Ok(Ok((_, config))) = read else { return };
+        // A copy of the array may still name the original's libraries.
+        let are_own = directory::check_claims(store, &self.directory, stamp.array, &self.get())
+            .is_ok()
+            && directory::suspect_copy(
+                store,
+                &self.watchdog,
+                &self.directory,
+                stamp.array,
+                &config,
+            )
+            .is_none();
+        if !are_own || stored_settings::spread(store, stamp, &config, &libraries) {
+            *spread_to = libraries;
+        }
     }
 
     /// Checks that the libraries are where new settings say, as a slip would take the drive
@@ -93,10 +125,13 @@ impl Settings {
             "array.paths does not name {}",
             old.display()
         );
-        let changed = Config { paths, ..config.clone() };
-        let values = changed.values(|key| key.name == "array.paths");
+        let mut changed = Config { paths, ..config.clone() };
+        changed.spares.retain(|spare| spare != new);
+        let was_spare = changed.spares != config.spares;
+        let values = changed
+            .values(|key| key.name == "array.paths" || (was_spare && key.name == "array.spares"));
         directory::save(&self.directory, values, &changed.paths)?;
-        config.paths = changed.paths;
+        *config = changed;
         Ok(())
     }
 

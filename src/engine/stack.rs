@@ -8,6 +8,8 @@ use std::time::Duration;
 use anyhow::bail;
 use crossbeam::sync::Unparker;
 
+use super::clients::Clients;
+use super::retention::is_own;
 use crate::array::{Array, ArrayOptions, ArrayReport, ArrayState, FoundLabels, LibraryState};
 use crate::base::{self, Counters, Error, Result};
 use crate::engine::config::{self, Config, ConfigError, LayoutKind, Mutability};
@@ -16,10 +18,10 @@ use crate::model::clock::Clock;
 use crate::store::{Format, Stamp, Store};
 use crate::volume::controller::{Controller, ControllerOptions};
 use crate::volume::direct::Direct;
-use crate::volume::shingled::Shingled;
+use crate::volume::shingled::{Expendable, Shingled};
 use crate::volume::staging::{ArrayPaths, Staging};
 use crate::volume::worm::Worm;
-use crate::volume::{LayoutAdmin, ReadOnly, SnapshotName};
+use crate::volume::{LayoutAdmin, ReadOnly, Snapshot, SnapshotName};
 
 /// Progress goes on record in every so many polls. A write is on record after one poll more.
 pub const PROGRESS_POLLS: u64 = 3;
@@ -47,11 +49,22 @@ pub struct OutOfRange(pub(super) String);
 pub struct StackOptions {
     pub read_only: bool,
     pub writer: Option<Unparker>,
+    pub clients: Arc<Clients>,
 }
 
 /// Where an array keeps what belongs to no library.
 pub fn controller_directory(directory: &Path) -> PathBuf {
     directory.join("controller")
+}
+
+/// The oldest automatic snapshot that nobody holds or uses gives way to the drive.
+fn expendable(clients: Arc<Clients>) -> Expendable {
+    Box::new(move |all| {
+        let mut unheld = all.iter().filter(|it| is_own(it) && it.annotation.holds.is_empty());
+        unheld.find_map(|Snapshot { name, .. }| {
+            Some((name.clone(), clients.close(name.to_string(), Duration::ZERO).ok()?))
+        })
+    })
 }
 
 impl Stack {
@@ -87,9 +100,12 @@ impl Stack {
             Arc::new(Array::open(options, found, config.mechanism()?, &controller, libraries)?);
         let layout: Arc<dyn LayoutAdmin> = match config.layout {
             LayoutKind::Direct => Arc::new(Direct { array: array.clone() }),
-            LayoutKind::Shingled => {
-                Shingled::new(array.clone(), config.shingled_shape()?, &controller)
-            }
+            LayoutKind::Shingled => Shingled::new(
+                array.clone(),
+                config.shingled_shape()?,
+                &controller,
+                expendable(usage.clients),
+            ),
             LayoutKind::Worm => Worm::new(array.clone(), config.worm_settings()),
         };
         let places = ArrayPaths { array: directory.to_owned(), controller };

@@ -1,25 +1,28 @@
 //! What `status` reports.
 
-use std::ops::Range;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Instant;
 
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use parking_lot::Mutex;
-
+use super::advice::complete;
 use super::backup::LastBackup;
-use super::disks::{self, HostDisk, LOW_SHARE};
+use super::concerns::{self, Concern};
+use super::disks::HostDisk;
+use super::events::EventKind;
+use super::gauges::Reader;
 use super::jobs::Job;
+use super::losses::{ByteRange, Losses, SnapshotLoss};
+use super::spares::SpareReport;
 use super::streams::ReceiveReport;
 use super::{Engine, controller_directory};
 use crate::array::{ArrayReport, ArrayState, ScrubRecord};
-use crate::base::{ArrayBlock, Counters, Result, Size, Slot, VolumeBlock, bytes_in};
+use crate::base::{Counters, LibraryId, Slot, bytes_in};
 use crate::engine::config::LayoutKind;
 use crate::store::Format;
-use crate::volume::{Figure, Section, Space, Volume};
+use crate::volume::{Figure, Section, Snapshot, Space, Volume};
 
 const FORMAT_1_LACKS: &str = "its CRC-32C checksums cannot tell apart the versions of a block that \
 holds its own CRC, as ext4's superblock does, and a disc file from a copy of the array may pass for its own";
@@ -87,21 +90,26 @@ pub struct Status {
     pub warnings: Vec<String>,
     /// What a scrub, a rebuild or a read has found beyond repair.
     pub lost: Vec<ByteRange>,
+    /// The same for snapshots, unless the owner has accepted it.
+    #[serde(default)]
+    pub lost_in_snapshots: Vec<SnapshotLoss>,
+    /// How many there are of both.
+    #[serde(default)]
+    pub lost_ranges: usize,
+    #[serde(default)]
+    pub room_is_low: bool,
+    pub last_snapshot: Option<Snapshot>,
+    #[serde(default)]
+    pub spares: Vec<SpareReport>,
+    /// The libraries whose disks keep erring.
+    #[serde(default)]
+    pub erring_libraries: Vec<LibraryId>,
+    /// They are among the problems too.
+    #[serde(skip)]
+    pub(super) concerns: Vec<Concern>,
     pub counters: Counters,
     /// Each becomes an object of its own in the JSON.
     pub sections: Vec<Section>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ByteRange {
-    pub offset: u64,
-    pub length: u64,
-}
-
-impl ByteRange {
-    pub(super) fn of(blocks: &Range<VolumeBlock>) -> Self {
-        Self { offset: blocks.start.offset(), length: bytes_in(blocks.end - blocks.start) }
-    }
 }
 
 impl Status {
@@ -178,7 +186,18 @@ impl Engine {
             format!("clients meet an injected fault, `{fault}`. `railyard-fault DIR clear` ends it")
         });
         array.problems.extend(injected.chain(self.front.failures()));
-        array.problems.extend(self.schedule.failure());
+        for (library, report) in (0..).map(LibraryId).zip(&mut array.libraries) {
+            report.calls = self.upkeep.record_of(library).calls;
+        }
+        let (spares, backups) =
+            (self.spares.describe(&config.spares, &mut array), self.last_backups());
+        let concerns = concerns::gather(self, &array, &backups, &spares);
+        array.problems.extend(concerns.iter().map(|it| it.event.message.clone()));
+        let failed = self.upkeep.with(|it| it.failed_backups.clone()).into_values();
+        array.problems.extend(
+            failed.map(|why| format!("{why}. Run it again, or forget it with `railyard clear`")),
+        );
+        array.problems.extend(self.events.problem());
         let receive = self.streams.report();
         array.problems.extend(receive.iter().filter(|it| it.running && it.silent_seconds > STALL_SECONDS).map(|it| {
             format!(
@@ -206,15 +225,31 @@ impl Engine {
         if let Some(why) = &deposed {
             (array.state, array.problems) = (ArrayState::Offline, vec![why.clone()]);
         }
+        warnings.extend(self.events.warning());
+        for sentence in array.problems.iter_mut().chain(&mut array.rebuild_paused) {
+            *sentence = complete(sentence, &self.directory, &config);
+        }
+        let (lost_ranges, Losses { lost, lost_in_snapshots }) = self.losses();
+        let room = self.gauges.room.get().unwrap_or_default();
+        let snapshot_bytes = self.gauges.snapshot_bytes.get().flatten();
+        let of_kind = |kind| concerns.iter().map(|it| &it.event).filter(move |it| it.kind == kind);
         Status {
+            room_is_low: of_kind(EventKind::RoomLow).count() > 0,
+            erring_libraries: of_kind(EventKind::DiskErring)
+                .flat_map(|it| &it.library)
+                .map(|it| it.0)
+                .collect(),
+            last_snapshot: self.gauges.newest_snapshot.get().flatten(),
+            concerns,
+            spares,
             deposed,
             front_faults,
             last_scrub: stack.array.logbook().read(|it| it.last_scrub),
             rebuild_seconds_left: self.rebuild_timer.seconds_left(&array),
             addresses: self.addresses.lock().clone(),
             clients: self.clients.peers(),
-            disks: Vec::new(),
-            space: None,
+            disks: room.disks.iter().map(|it| it.0.clone()).collect(),
+            space: room.space(stack, &config).map(|space| Space { snapshot_bytes, ..space }),
             warnings,
             array,
             serving: self.serving,
@@ -222,7 +257,7 @@ impl Engine {
             upgraded: self.jobs.share_done(Job::Upgrade),
             format_lacks: format_lacks.map(str::to_owned),
             receive,
-            backups: self.last_backups(),
+            backups,
             size: stack.controller.size(),
             layout: config.shown("array.layout"),
             stripe_unit: config.stripe_unit.0,
@@ -234,7 +269,9 @@ impl Engine {
             buffer_bytes: config.buffer.0,
             buffered_bytes: bytes_in(stack.controller.buffered_blocks()),
             scrubbed: self.jobs.share_done(Job::Scrub),
-            lost: Vec::new(),
+            lost,
+            lost_in_snapshots,
+            lost_ranges,
             counters: Counters::clone(stack.counters()),
             sections,
         }
@@ -253,74 +290,51 @@ impl Engine {
     }
 
     fn full_status(&self) -> Status {
-        let array = &self.stack.array;
         self.stack.refreshed_report();
-        if !self.stack.is_started() && self.config().layout != LayoutKind::Direct {
-            // Has it read its log, for the figures. Nothing reaches the disks.
-            let _ = self.stack.layout.snapshots().map(|snapshots| snapshots.list());
-        }
-        let lost = self.volume_ranges(&array.logbook().lost());
+        self.upkeep.collect();
+        self.spares.inspect(self);
+        let measured = self.gauges.refresh(&self.stack, &self.watchdog, Reader::Command);
         let mut status = self.status();
-        match lost {
-            Ok(lost) => status.lost = lost,
-            Err(error) => status.array.problems.push(format!(
-                "blocks are lost, and what they held cannot be told for now: {error}"
-            )),
-        }
+        status.array.problems.extend(measured.err().map(|error| {
+            let why = complete(&error.to_string(), &self.directory, &self.config());
+            format!("blocks are lost, and what they held cannot be told for now: {why}")
+        }));
         let mut paths = self.config().data_directories(&self.directory);
         paths.push(controller_directory(&self.directory));
         status.disks = HostDisk::under(&self.watchdog, paths);
-        status.space = self.space();
-        let is_scarce = |space: &Space| {
-            space.free_bytes < status.size / LOW_SHARE
-                && space.used_bytes + space.free_bytes != status.size
+        // The libraries' own disks have been judged by what those can come to need.
+        let judged = self.gauges.room.get().unwrap_or_default().disks;
+        let is_unjudged = |disk: &&HostDisk| {
+            judged.iter().all(|(it, suffices)| {
+                it.mount_point != disk.mount_point || !(*suffices || status.room_is_low)
+            })
         };
-        status.warnings.extend(status.space.filter(is_scarce).map(|space| {
-            format!("the discs have room for only {} more", Size(space.free_bytes).rounded())
-        }));
-        status.warnings.extend(status.disks.iter().filter_map(HostDisk::warning));
+        let warnings =
+            Vec::from_iter(status.disks.iter().filter(is_unjudged).filter_map(HostDisk::warning));
+        status.warnings.extend(warnings);
         status
     }
 
-    /// The direct layout keeps no count, so its files' sizes stand in for one.
-    fn space(&self) -> Option<Space> {
-        if self.config().layout != LayoutKind::Direct {
-            return self.stack.layout.space();
+    /// How many ranges are lost, and which. Until that has been looked up, the discs' count stands in.
+    fn losses(&self) -> (usize, Losses) {
+        let logbook = self.stack.array.logbook();
+        let known =
+            if logbook.has_any_loss() { self.gauges.losses.get() } else { Some(Losses::default()) };
+        let Some(mut losses) = known else { return (logbook.lost().len(), Losses::default()) };
+        let bytes = losses.bytes_in_snapshots();
+        // Damage that comes after a damaged snapshot was deleted is news.
+        let accepted = self.upkeep.with(|it| {
+            it.accepted_loss_bytes = it.accepted_loss_bytes.min(bytes);
+            it.accepted_loss_bytes
+        });
+        if accepted == bytes {
+            losses.lost_in_snapshots.clear();
         }
-        let array = &self.stack.array;
-        let size = self.stack.controller.size();
-        let data_libraries = array.geometry().data().len();
-        let measure = |path: PathBuf| {
-            self.watchdog.run(&path.clone(), move || disks::disc_bytes(&path)).ok()?
-        };
-        let measured: Vec<_> = array
-            .membership()
-            .directories()
-            .into_iter()
-            .take(data_libraries)
-            .filter_map(measure)
-            .collect();
-        let mean = measured.iter().sum::<u64>().checked_div(measured.len() as u64)?;
-        let used_bytes = (mean * data_libraries as u64).min(size);
-        Some(Space { used_bytes, free_bytes: size - used_bytes })
+        (losses.ranges(), losses)
     }
 
     /// For each library, the slots whose discs have missed writes, as inclusive ranges.
     pub fn stale_slots(&self) -> Vec<Vec<[Slot; 2]>> {
         self.stack.array.stale_slots()
-    }
-
-    /// How many ranges of the array are on record as lost. It waits for no disc.
-    pub fn lost_ranges(&self) -> usize {
-        self.stack.array.logbook().lost().len()
-    }
-
-    pub(super) fn volume_ranges(&self, blocks: &[Range<ArrayBlock>]) -> Result<Vec<ByteRange>> {
-        let logbook = self.stack.array.logbook();
-        if blocks.is_empty() && !logbook.read(|it| it.lost_in_map) {
-            return Ok(Vec::new());
-        }
-        let owners = self.stack.layout.owners(blocks)?;
-        Ok(owners.iter().map(ByteRange::of).collect())
     }
 }

@@ -72,7 +72,8 @@ impl Streams {
         let _in_use = self.snapshots.attach(both.iter().copied(), "snapshot send")?;
         let base = since.map(|name| self.stack.snapshot(name)).transpose()?;
         let mut preamble = self.stack.preamble(name, base.as_ref())?;
-        preamble.provenance.take_if(|_| form.plain);
+        // Until the array is upgraded, the release that made it must be able to receive from it.
+        preamble.provenance.take_if(|_| form.plain || !self.stack.annotates());
         let options = SendOptions { by_set: form.by_set, ..SendOptions::default() };
         self.stack.send((name, since), (&preamble, &options), output, progress)?;
         if let Err(error) = self.hold_for_next_send(name, &both) {
@@ -148,10 +149,24 @@ impl Streams {
             Some(_) => self.stack.move_hold(&Holder::Source, &[&name]),
             None => Ok(()),
         };
-        if let Err(error) = tidied.and_then(|()| self.snapshots.prune(config)) {
-            warn!("the earlier snapshots are not pruned: {error}");
+        // The source of a backup asks for the losses itself.
+        anyhow::ensure!(
+            backup.is_some() || self.stack.known_losses(&name)?.is_empty(),
+            "snapshot {name} is received, but has lost ranges, as its base has. `railyard scrub` \
+             lists them, and `railyard backup` would send them again"
+        );
+        match tidied {
+            Ok(()) => self.prune_all_but(None, config),
+            Err(error) => warn!("the earlier snapshots are not pruned: {error}"),
         }
         Ok((name, doubts))
+    }
+
+    pub(super) fn prune_all_but(&self, kept: Option<&SnapshotName>, config: &SnapshotConfig) {
+        let in_use = self.snapshots.attach(kept, "a backup");
+        if let Err(error) = in_use.and_then(|_in_use| self.snapshots.prune(config)) {
+            warn!("the earlier snapshots are not pruned: {error}");
+        }
     }
 
     /// Gives up what an interrupted backup has brought. Says whether there was one.

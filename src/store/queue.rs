@@ -22,6 +22,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
+use crate::base::Calls;
+
 const MAX_WORKERS: usize = 16;
 /// A worker ends when it has had nothing to do for so long.
 const WORKER_IDLE_TIME: Duration = Duration::from_secs(10);
@@ -63,6 +65,8 @@ struct State {
     in_barrier: bool,
     last_call: u64,
     workers: usize,
+    /// Those that have ended since they were last taken.
+    ended: Calls,
     /// Whether the log has been told of this stall.
     overdue: bool,
     /// Files that are closed when the disk wakes, since closing may hang too.
@@ -108,6 +112,10 @@ impl Queue {
     pub fn stall(&self) -> Option<Stall> {
         let age = self.state.lock().calls.values().next()?.elapsed();
         Some(Stall { directory: self.directory.clone(), age, hung: self.check().is_err() })
+    }
+
+    pub fn tally<R>(&self, change: impl FnOnce(&mut Calls) -> R) -> R {
+        change(&mut self.state.lock().ended)
     }
 
     pub fn give_up(&self) {
@@ -202,7 +210,7 @@ impl Queue {
             if is_barrier && state.jobs.len() > 1 {
                 self.job_queued.notify_all();
             }
-            state.calls.remove(&number);
+            state.calls.remove(&number).inspect(|began| state.ended.note(began.elapsed()));
             if state.calls.is_empty() {
                 self.hung.store(false, Ordering::Release);
                 state.overdue = false;

@@ -10,6 +10,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 
 use super::queue::{Queue, Stall};
+use crate::base::Calls;
 
 /// How often a caller that waits asks whether it should go on.
 const CHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -58,6 +59,11 @@ impl Watchdog {
 
     pub fn is_hung(&self, directory: &Path) -> bool {
         self.queues.read().get(directory).is_some_and(|queue| queue.check().is_err())
+    }
+
+    /// The calls in a directory that have ended since this was last asked.
+    pub fn take_calls(&self, directory: &Path) -> Calls {
+        self.queue(directory).tally(std::mem::take)
     }
 
     /// Treats a directory as hung until `wait` returns, because of another process's calls.

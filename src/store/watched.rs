@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::queue::Queue;
-use super::{Advice, Batch, File, Pending, Source, Spent, Stat, Store, Watchdog};
+use super::{Advice, Batch, File, Pending, Source, Spent, Stat, Store, Watchdog, is_io_error};
 
 pub struct WatchedStore {
     inner: Arc<dyn Store>,
@@ -17,6 +17,13 @@ pub struct WatchedStore {
 
 fn parent(path: &Path) -> &Path {
     path.parent().unwrap_or(path)
+}
+
+fn count_failure(queue: &Queue, written: io::Result<()>) -> io::Result<()> {
+    if written.as_ref().is_err_and(is_io_error) {
+        queue.tally(|calls| calls.write_errors += 1);
+    }
+    written
 }
 
 impl WatchedStore {
@@ -182,14 +189,17 @@ impl File for WatchedFile {
         let bytes = self.run(move |file| {
             let mut bytes = vec![0; length];
             file.read_once(offset, &mut [IoSliceMut::new(&mut bytes)], source).map(|()| bytes)
-        })?;
-        (&bytes[..]).read_vectored(buffers).map(drop)
+        });
+        if bytes.as_ref().is_err_and(is_io_error) {
+            self.queue.tally(|calls| calls.read_errors += 1);
+        }
+        (&bytes?[..]).read_vectored(buffers).map(drop)
     }
 
     fn submit(&self, batch: Batch) -> Pending<'_> {
         let handle = self.inner().clone();
         let started = self.queue.start(move || handle.file()?.submit(batch).wait());
-        Pending::new(|| self.watchdog.wait(&self.queue, started)?)
+        Pending::new(|| count_failure(&self.queue, self.watchdog.wait(&self.queue, started)?))
     }
 
     fn write_behind(&self, batch: Batch) -> io::Result<()> {
@@ -197,8 +207,10 @@ impl File for WatchedFile {
         if handle.file().is_err() || handle.is_behind.swap(true, Ordering::AcqRel) {
             return self.submit(batch).wait();
         }
+        let queue = self.queue.clone();
         let started = self.queue.start_barrier(move || {
-            if let Err(error) = handle.file().and_then(|file| file.submit(batch).wait()) {
+            let written = handle.file().and_then(|file| file.submit(batch).wait());
+            if let Err(error) = count_failure(&queue, written) {
                 tracing::debug!("a write that was not waited for has failed: {error}");
                 handle.is_spent.store(true, Ordering::Release);
             }

@@ -28,6 +28,8 @@ pub struct Space {
     pub used_bytes: u64,
     /// How much more can be stored.
     pub free_bytes: u64,
+    /// What deleting all snapshots would free, if that is known.
+    pub snapshot_bytes: Option<u64>,
 }
 
 impl Section {

@@ -68,7 +68,7 @@ pub enum SnapshotError {
          --delete-later"
     )]
     Later(String),
-    #[error("there are already {0} snapshots, which is the most")]
+    #[error("there are already {0} snapshots, which is the most. Delete some, or set a retention")]
     TooMany(usize),
     #[error(transparent)]
     Volume(#[from] Error),

@@ -199,6 +199,16 @@ impl Assembly {
         commonest.or(ages().max()).unwrap_or_default()
     }
 
+    /// The header that a library's disc would have if it had missed nothing so far.
+    pub fn header_for(&self, library: LibraryId) -> Option<DiscHeader> {
+        let headers = self.current.iter().map(|at| &self.discs[&at].1);
+        let DiscHeader { generation, dirty_logs, run, .. } =
+            headers.max_by_key(|header| header.generation)?.clone();
+        let blank =
+            DiscHeader::blank(library, self.slot, self.geometry, generation, self.converted());
+        Some(DiscHeader { dirty_logs, run, ..blank })
+    }
+
     /// How far the set's tags are converted, unless all are in format 2.
     pub(super) fn converted(&self) -> Option<Row> {
         let furthest = self.current.iter().map(|at| self.discs[&at].1.converted).max();

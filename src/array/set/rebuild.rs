@@ -9,7 +9,7 @@ use super::walk::Stretch;
 use super::writers::Work;
 use super::{OpenSet, RepairReport, SetAccess, View};
 use crate::array::set_error::SetError;
-use crate::base::{Libraries, LibraryId, Medium, Row, runs};
+use crate::base::{Error, Libraries, LibraryId, Medium, Obstacle, Row, runs};
 use crate::hardware::disc::Fetch;
 
 impl OpenSet {
@@ -41,6 +41,29 @@ impl OpenSet {
             self.checkpoint()?;
         }
         Ok(findings)
+    }
+
+    /// Solves the first rows of `rest` for a disc that is away, and returns where it has come to. It
+    /// changes nothing, and fails at a row that the disc might restore.
+    pub fn solve_next_for(
+        &mut self,
+        access: &mut SetAccess<'_>,
+        library: LibraryId,
+        rest: Range<Row>,
+        converted: Row,
+    ) -> Result<(Row, Option<RowBatch>), SetError> {
+        if self.view.converted() != converted {
+            return Err(Error::DiscDropped(self.view.slot).into());
+        }
+        let rows = self.view.next_stretch(rest.clone(), &self.voids())?.rows;
+        self.view.fetch_for_pass(&rows, rest.end, Fetch::TagsAndBlocks);
+        let batch = (!rows.is_empty()).then(|| self.solve(access, rows.clone())).transpose()?;
+        for row in runs::each(&rows).filter(|row| !self.dirty_logs.is_dirty(library, *row)) {
+            if let Some(lost) = batch.as_ref().and_then(|it| it.row(row).2.lost.iter().next()) {
+                return Err(self.view.unavailable(lost, row, Obstacle::DiscAway).into());
+            }
+        }
+        Ok((rows.end, batch))
     }
 
     fn rewrite(

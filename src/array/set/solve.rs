@@ -8,7 +8,7 @@ use super::{OpenSet, SetAccess, SetContext, View, columns};
 use crate::array::replica_files::{Lookup, ReplicaFiles};
 use crate::array::set_error::SetError;
 use crate::base::{Block, Geometry, Libraries, LibraryId, Obstacle, Place, Row, ZERO_BLOCK, runs};
-use crate::hardware::disc::{Tag, TagState};
+use crate::hardware::disc::{DiscError, DiscWriter, Tag, TagState};
 
 /// Rows of all libraries, made whole.
 pub struct RowBatch {
@@ -44,6 +44,21 @@ impl RowBatch {
     pub(super) fn cell(&self, library: LibraryId, row: Row) -> Cell<'_> {
         let (tags, blocks, _) = self.row(row);
         Cell::new(row, tags[library.index()], &blocks[library.index()])
+    }
+
+    /// Puts a library's part of the rows that could be solved on a blank disc, and counts the blocks.
+    pub fn record(
+        &self,
+        library: LibraryId,
+        writer: &mut DiscWriter<'_>,
+    ) -> Result<u64, DiscError> {
+        let solved = runs::each(&self.rows).filter(|row| self.row(*row).2.lost.is_empty());
+        let mut cells = Vec::from_iter(solved.map(|row| self.cell(library, row)));
+        cells.retain(|cell| !cell.tag.is_blank());
+        writer.write_blocks(&Vec::from_iter(cells.iter().map(|it| (it.row, it.block))))?;
+        writer.write_tags(&Vec::from_iter(cells.iter().map(|it| (it.row, it.tag))))?;
+        writer.send()?;
+        Ok(cells.len() as u64)
     }
 
     /// The cells of the libraries that `choose` picks from each row's verdict.

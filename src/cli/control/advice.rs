@@ -28,6 +28,14 @@ pub fn advice(directory: &Path, status: &Status) -> Vec<String> {
             counted(status.lost.len() as u64, "range")
         ));
     }
+    if let Some(first) = status.lost_in_snapshots.first() {
+        advice.push(format!(
+            "data is lost in {}, of which {} is the first: `railyard scrub {name}` shows where. If \
+             you keep what is damaged, `railyard clear {name}` accepts it",
+            counted(status.lost_in_snapshots.len() as u64, "snapshot"),
+            first.snapshot
+        ));
+    }
     advice
 }
 
@@ -43,8 +51,11 @@ pub fn remedies(directory: &Path, status: &Status) -> Vec<String> {
             continue;
         };
         // An offline array has too few libraries to rebuild from.
+        let spare =
+            status.spares.iter().find(|it| it.library.is_some_and(|it| it.index() == number));
         let otherwise = match array.state {
             ArrayState::Offline => String::new(),
+            _ if spare.is_some() => ", or wait until it has been rebuilt on its spare".to_owned(),
             _ if !status.lost.is_empty() => format!(
                 ", since it may hold data that is lost without it. `railyard replace {name} {number}` would give that up"
             ),

@@ -32,6 +32,9 @@ pub enum Request {
         base: PathBuf,
     },
     Scrub,
+    /// One library's record, or else all that the server holds against the array.
+    Clear(Option<LibraryId>),
+    TestEvent,
     Migrate,
     Upgrade,
     AbandonStaging,
@@ -80,6 +83,9 @@ pub enum Request {
     BeBackupTarget {
         verify: bool,
         timeout: Duration,
+        /// As for `Set`.
+        arguments: Vec<String>,
+        base: PathBuf,
     },
     /// With the size of a kernel device that is to follow the drive's.
     Grow {
@@ -140,7 +146,11 @@ impl Request {
     /// What a stopped array is opened for.
     pub(super) fn purpose(&self) -> Purpose {
         match self {
-            Self::Status | Self::ListFaults | Self::Mark(_) | Self::Reload { .. } => Purpose::Look,
+            Self::Status
+            | Self::ListFaults
+            | Self::Mark(_)
+            | Self::Reload { .. }
+            | Self::TestEvent => Purpose::Look,
             Self::Scrub | Self::Assess | Self::ListSnapshots | Self::Send { .. } => Purpose::Check,
             Self::WeighSnapshots(..)
             | Self::BackUp(BackupOptions { verify: true, .. })
@@ -156,6 +166,7 @@ impl Request {
             self,
             Self::Status
                 | Self::Set { .. }
+                | Self::TestEvent
                 | Self::AbandonStaging
                 | Self::Assess
                 | Self::Salvage(_)
@@ -189,11 +200,11 @@ impl Request {
         match self {
             Self::Status => Ok(Reply::Status(engine.fresh_status().into())),
             Self::Set { arguments, base } => {
-                let settings =
-                    arguments.iter().map(|argument| Setting::from_argument(argument, &base));
-                engine.settings.set(&settings.collect::<Result<Vec<_>, _>>()?).map(done)
+                engine.settings.set(&Setting::from_arguments(&arguments, &base)?).map(done)
             }
             Self::Scrub => engine.scrub(progress).map(Reply::Scrubbed),
+            Self::Clear(library) => engine.clear(library).map(done),
+            Self::TestEvent => engine.events.test().map(done),
             Self::Migrate => engine.migrate(progress).map(Reply::Count),
             Self::Upgrade => engine.upgrade(progress).map(Reply::Upgraded),
             Self::AbandonStaging => engine.abandon_staging().map(done),
@@ -237,8 +248,9 @@ impl Request {
             Self::BackUp(options) => {
                 engine.back_up(&options, link()?, progress).map(Reply::BackedUp)
             }
-            Self::BeBackupTarget { verify, timeout } => {
-                engine.be_backup_target((verify, timeout), link()?, progress).map(done)
+            Self::BeBackupTarget { verify, timeout, arguments, base } => {
+                let settings = Setting::from_arguments(&arguments, &base)?;
+                engine.be_backup_target((verify, timeout, &settings), link()?, progress).map(done)
             }
             Self::Grow { slots, device_bytes } => {
                 engine.grow(slots, device_bytes).map(Reply::Count)

@@ -1,8 +1,7 @@
 //! Counts, slots, states and paths as an operator reads and writes them.
 
-use std::path::Path;
-
 use crate::base::Slot;
+pub use crate::engine::quoted;
 
 /// `slot 50` or `slots 1-3, 7`.
 pub fn named_slots(slots: &[Slot]) -> String {
@@ -52,17 +51,8 @@ pub fn one_line(text: &str) -> String {
     line
 }
 
-/// A path as one word of a command that can be pasted.
-pub fn quoted(path: &Path) -> String {
-    let text = path.to_string_lossy();
-    if text.contains(char::is_control) {
-        return format!("$'{}'", path.as_os_str().as_encoded_bytes().escape_ascii());
-    }
-    shlex::try_quote(&text).unwrap_or(text.clone()).into_owned()
-}
-
 #[test]
 fn control_characters_are_spelt_out() {
     assert_eq!(one_line("/mnt/é\n\u{1b}[2J"), "/mnt/é\\n\\u{1b}[2J");
-    assert_eq!(quoted(Path::new("/it's\n\u{1b}")), r"$'/it\'s\n\x1b'");
+    assert_eq!(quoted("/it's\n\u{1b}".as_ref()), r"$'/it\'s\n\x1b'");
 }

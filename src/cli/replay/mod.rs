@@ -1,20 +1,24 @@
 //! `railyard replay`.
 
+mod search;
 mod server;
 
 use std::fs::File;
-use std::io::{self, Seek, SeekFrom, Write};
+use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::json;
 
-use server::ReplayServer;
+use search::{End, Search};
+use server::{Check, Failure, ReplayServer};
 
 use super::serve::{Address, DEFAULT_ADDRESS, bind};
-use super::terminal::{bad_usage, say};
+use super::terminal::{bad_usage, parse_timeout, say, say_json};
 use crate::base::{MAX_DRIVE_BYTES, Size};
 use crate::cli::control::text::{counted, quoted};
 use crate::nbd::write_log::{Choice, Flushed, Point, Position, Sampling, State, Walk, WriteLog};
@@ -29,6 +33,7 @@ Examples:
 
 /// So many of a failing state's writes are listed.
 const LISTED_WRITES: usize = 20;
+const MAX_JSON_OUTPUT_BYTES: u64 = 1 << 20;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("work").required(true).multiple(true))]
@@ -38,6 +43,14 @@ pub struct Replay {
     /// Run this in a shell on each state, with $uri, $mark and $point set. It fails unless it exits with 0
     #[arg(long, value_name = "COMMAND", group = "work")]
     check: Option<String>,
+    /// End a check that takes longer, and count it as failed
+    #[arg(long, value_name = "TIME", requires = "check", value_parser = parse_timeout)]
+    timeout: Option<Duration>,
+    /// Run so many checks at once, each with a drive of its own
+    #[arg(long, short, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=64))]
+    jobs: u8,
+    #[arg(long, help = "Print JSON", requires = "check")]
+    json: bool,
     /// A raw image of the drive as it was when the log began [default: zeros]
     #[arg(long, value_name = "IMAGE")]
     base: Option<PathBuf>,
@@ -112,37 +125,44 @@ impl Replay {
         let _ = file.try_lock_shared();
         let log = WriteLog::read(file, self.partial)
             .with_context(|| format!("cannot replay {}", self.file.display()))?;
-        let mut walk = Walk::new(&log, self.first_state(&log)?);
+        let first = self.first_state(&log)?;
         let private = tempfile::Builder::new().prefix("railyard-").tempdir()?;
-        let address = || match (&self.check, &self.unix) {
-            (Some(_), _) => Ok(Address::Unix(private.path().join("nbd.sock"))),
-            (None, Some(path)) => Ok(Address::Unix(std::path::absolute(path)?)),
-            (None, None) => bind(self.listen.as_deref().unwrap_or(DEFAULT_ADDRESS)),
+        let listen = |job: u8| {
+            ReplayServer::listen(|| match (&self.check, &self.unix) {
+                (Some(_), _) => Ok(Address::Unix(private.path().join(format!("nbd{job}.sock")))),
+                (None, Some(path)) => Ok(Address::Unix(std::path::absolute(path)?)),
+                (None, None) => bind(self.listen.as_deref().unwrap_or(DEFAULT_ADDRESS)),
+            })
         };
         let Some(state) = &self.state else {
             let [from, to] =
                 [&self.from, &self.to].map(|it| it.as_ref().map(|it| position(&log, it)));
             let range = from.transpose()?.unwrap_or_default()..to.transpose()?.unwrap_or(log.end());
             ensure!(range.start <= range.end, bad_usage("--from comes after --to"));
-            return self.explore(&log, walk, range, &mut ReplayServer::listen(address)?);
+            let servers = (0..self.jobs).map(listen).collect::<Result<_, _>>()?;
+            return self.explore(&log, first, range, servers);
         };
 
+        let mut walk = Walk::new(&log, first);
         let is_there = state.point <= log.end();
         let point = is_there.then(|| walk.advance(state.point, state.point == log.end()));
         let point = point.filter(|point| point.allows(&state.kept));
         let point = point.ok_or_else(|| bad_usage(format!("this log has no state {state}")))?;
-        let (image, mut server) =
-            (walk.image(&point, &state.kept)?, ReplayServer::listen(address)?);
-        let Some(check) = &self.check else {
+        let (image, mut server) = (walk.image(&point, &state.kept)?, listen(0)?);
+        if self.check.is_none() {
             let uri = &server.uri;
             say(format!("Serving state {state} on {uri}. What is written to it is not kept"));
             server.serve_until_stopped(image);
             return Ok(ExitCode::SUCCESS);
-        };
-        match server.check(check, (state, point.mark), image)? {
-            Some(output) => self.report(&log, &point, state, output),
-            None => Ok(passed(1)),
         }
+        match server.check(self.check(), (state, point.mark), image)? {
+            Some(failure) => self.report(&log, (&point, state), 0, failure),
+            None => self.passed(1, false),
+        }
+    }
+
+    fn check(&self) -> Check<'_> {
+        Check { command: self.check.as_deref().unwrap_or_default(), timeout: self.timeout }
     }
 
     fn first_state(&self, log: &WriteLog) -> anyhow::Result<Flushed> {
@@ -166,54 +186,73 @@ impl Replay {
     fn explore(
         &self,
         log: &WriteLog,
-        mut walk: Walk<'_>,
+        first: Flushed,
         range: Range<Position>,
-        server: &mut ReplayServer,
+        mut servers: Vec<ReplayServer>,
     ) -> anyhow::Result<ExitCode> {
         let style =
             ProgressStyle::with_template("{msg} {wide_bar} entry {pos} of {len} {elapsed}")?;
-        let bar = ProgressBar::new(range.end.0 as u64).with_style(style);
-        let (check, mut count) = (self.check.as_deref().unwrap_or_default(), 0);
+        let (bar, last) = (&ProgressBar::new(range.end.0 as u64).with_style(style), range.end);
         let sampling =
             Sampling { samples: self.samples.into(), atomic_bytes: self.atomic, seed: self.seed };
-        for at in Walk::points(log, range.clone()) {
-            let point = walk.advance(at, at == range.end);
-            let mut try_state = |state: &State| {
-                server.check(check, (state, point.mark), walk.image(&point, &state.kept)?)
-            };
-            for kept in point.choices(sampling) {
-                if self.limit.is_some_and(|limit| count == limit.get()) {
-                    bar.finish_and_clear();
-                    say(format!("The limit is reached, at entry {at} of {}", range.end));
-                    return Ok(passed(count));
-                }
-                count += 1;
-                bar.set_position(at.0 as u64);
-                bar.set_message(format!("Checking state {count}"));
-                let mut state = State { point: at, kept };
-                let Some(mut output) = try_state(&state)? else { continue };
-                bar.set_message("Shrinking the state that fails");
-                state.shrink(|kept| {
-                    bar.tick();
-                    let failure = try_state(&State { point: at, kept: kept.to_vec() })?;
-                    anyhow::Ok(failure.map(|failure| output = failure).is_some())
-                })?;
-                bar.finish_and_clear();
-                say(format!("{} passed before one failed", counted(count - 1, "state")));
-                return self.report(log, &point, &state, output);
+        let (check, limit) = (self.check(), self.limit.map_or(u64::MAX, Into::into));
+        let jobs =
+            servers.iter_mut().map(|server| Ok((Walk::new(log, first.try_clone()?), server)));
+        let jobs = jobs.collect::<io::Result<_>>()?;
+        let (count, end) = Search { log, range, sampling, check, limit, bar }.run(jobs)?;
+        let End::Failed(mut state, mut failure) = end else {
+            bar.finish_and_clear();
+            if let (End::Limit(at), false) = (&end, self.json) {
+                say(format!("The limit is reached, at entry {at} of {last}"));
             }
-        }
+            return self.passed(count, matches!(end, End::Limit(_)));
+        };
+        bar.set_message("Shrinking the state that fails");
+        let (mut walk, at) = (Walk::new(log, first), state.point);
+        let point = walk.advance(at, at == last);
+        state.shrink(|kept| {
+            bar.tick();
+            let (image, state) =
+                (walk.image(&point, kept)?, State { point: at, kept: kept.to_vec() });
+            let found = servers[0].check(check, (&state, point.mark), image)?;
+            anyhow::Ok(found.map(|found| failure = found).is_some())
+        })?;
         bar.finish_and_clear();
-        Ok(passed(count))
+        if !self.json {
+            say(format!("{} passed before one failed", counted(count, "state")));
+        }
+        self.report(log, (&point, &state), count, failure)
+    }
+
+    fn passed(&self, count: u64, at_limit: bool) -> anyhow::Result<ExitCode> {
+        match self.json {
+            true => {
+                say_json(&json!({"passed": count, "limit_reached": at_limit, "failure": null}))?
+            }
+            false => say(format!("{} passed", counted(count, "state"))),
+        }
+        Ok(ExitCode::SUCCESS)
     }
 
     fn report(
         &self,
         log: &WriteLog,
-        point: &Point<'_>,
-        state: &State,
-        mut output: File,
+        (point, state): (&Point<'_>, &State),
+        passed: u64,
+        Failure { mut output, timed_out }: Failure,
     ) -> anyhow::Result<ExitCode> {
+        if self.json {
+            let mut said = Vec::new();
+            output.take(MAX_JSON_OUTPUT_BYTES).read_to_end(&mut said)?;
+            let failure = json!({
+                "state": state.to_string(),
+                "mark": point.mark,
+                "timed_out": timed_out,
+                "output": String::from_utf8_lossy(&said),
+            });
+            say_json(&json!({"passed": passed, "limit_reached": false, "failure": failure}))?;
+            return Ok(ExitCode::FAILURE);
+        }
         let mark = match point.mark {
             "" => "no mark".to_owned(),
             mark => format!("the mark {mark}"),
@@ -230,6 +269,9 @@ impl Replay {
             });
             say(format!("  entry {entry}: {} bytes at {start}{torn}", end - start));
         }
+        if timed_out {
+            say("It has not ended within --timeout");
+        }
         if output.metadata()?.len() > 0 {
             ["", "The check said:"].into_iter().for_each(say);
             let _ = io::copy(&mut output, &mut io::stdout());
@@ -242,9 +284,4 @@ impl Replay {
         ["", "This serves that state:", &command].into_iter().for_each(say);
         Ok(ExitCode::FAILURE)
     }
-}
-
-fn passed(count: u64) -> ExitCode {
-    say(format!("{} passed", counted(count, "state")));
-    ExitCode::SUCCESS
 }

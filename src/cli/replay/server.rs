@@ -4,11 +4,14 @@ use std::fs::File;
 use std::io::{self, Seek};
 use std::process::Stdio;
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use parking_lot::Mutex;
+use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use tokio::process::Command;
 use tokio::runtime::Runtime;
+use tokio::time::sleep;
 
 use crate::cli::control::PrivateSocket;
 use crate::cli::serve::{Address, Endpoint, StopSignals};
@@ -38,6 +41,21 @@ impl Exports for CurrentState {
     }
 }
 
+/// How long a check has to tidy up once its time is over.
+const PARTING_TIME: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy)]
+pub struct Check<'a> {
+    pub command: &'a str,
+    pub timeout: Option<Duration>,
+}
+
+pub struct Failure {
+    /// What the check printed.
+    pub output: File,
+    pub timed_out: bool,
+}
+
 pub struct ReplayServer {
     pub uri: String,
     current: Arc<CurrentState>,
@@ -63,40 +81,49 @@ impl ReplayServer {
         self.runtime.block_on(self.server.serve_until(self.signals.next()));
     }
 
-    /// Returns what the check printed, if it fails.
     pub fn check(
         &mut self,
-        command: &str,
+        Check { command, timeout }: Check<'_>,
         (state, mark): (&State, &str),
         image: Image,
-    ) -> anyhow::Result<Option<File>> {
+    ) -> anyhow::Result<Option<Failure>> {
         *self.current.0.lock() = Some(Arc::new(image));
         let mut output = tempfile::tempfile()?;
         let mut shell = Command::new("/bin/sh");
         shell.args(["-c", command]).env("uri", &self.uri).env("mark", mark);
         shell.env("point", state.point.to_string());
         shell.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output.try_clone()?);
+        // Only then, since in a group of its own it cannot ask for a password.
+        if timeout.is_some() {
+            shell.process_group(0);
+        }
         let Self { server, signals, runtime, .. } = self;
         let status = runtime.block_on(server.serve_until(async {
             let mut child = shell.kill_on_drop(true).spawn().context("cannot run /bin/sh")?;
-            tokio::select! {
+            let is_interrupted = tokio::select! {
                 biased;
-                () = signals.next() => {}
-                status = child.wait() => return Ok(status?),
-            }
+                () = signals.next() => true,
+                status = child.wait() => return Ok(Some(status?)),
+                () = sleep(timeout.unwrap_or(Duration::MAX)) => false,
+            };
+            let pid = child.id().and_then(|id| Pid::from_raw(id as i32));
+            let kill = if timeout.is_some() { kill_process_group } else { kill_process };
             // It may need the drive to unmount it.
-            let pid = child.id().and_then(|id| rustix::process::Pid::from_raw(id as i32));
-            pid.map(|pid| rustix::process::kill_process(pid, rustix::process::Signal::TERM));
+            pid.map(|pid| kill(pid, Signal::TERM));
             tokio::select! {
                 () = signals.next() => {}
                 _ = child.wait() => {}
+                () = sleep(PARTING_TIME), if !is_interrupted => {}
             }
-            bail!("interrupted, in state {state}")
+            ensure!(!is_interrupted, "interrupted, in state {state}");
+            pid.map(|pid| kill(pid, Signal::KILL));
+            Ok(None)
         }))?;
         output.rewind()?;
-        if matches!(status.code(), Some(126 | 127)) {
+        if matches!(status.and_then(|it| it.code()), Some(126 | 127)) {
             bail!("the check cannot be run: {}", io::read_to_string(output)?.trim());
         }
-        Ok((!status.success()).then_some(output))
+        let failure = Failure { output, timed_out: status.is_none() };
+        Ok(status.is_none_or(|it| !it.success()).then_some(failure))
     }
 }

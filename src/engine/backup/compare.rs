@@ -6,7 +6,7 @@ use anyhow::ensure;
 use twox_hash::XxHash3_64;
 
 use super::link::Link;
-use super::protocol::{Changed, Changes, Query, Runs, ask, await_answer, tell};
+use super::protocol::{Changed, Changes, Query, Runs, Sum, ask, await_answer, tell};
 use crate::base::{Progress, VolumeBlock, ZERO_BLOCK, cut, runs};
 use crate::engine::Stack;
 use crate::volume::SnapshotName;
@@ -37,7 +37,7 @@ pub fn changed(
 }
 
 /// A hole has the sum of zeros. A block that is lost has the sum of no data.
-pub fn sums(stack: &Stack, snapshot: &SnapshotName, pieces: &Runs) -> anyhow::Result<Vec<u64>> {
+pub fn sums(stack: &Stack, snapshot: &SnapshotName, pieces: &Runs) -> anyhow::Result<Vec<Sum>> {
     let reader = stack.snapshot_reader(snapshot)?;
     let mut data = vec![ZERO_BLOCK; PIECE_BLOCKS as usize];
     let sum = |piece: &std::ops::Range<VolumeBlock>| {
@@ -48,11 +48,12 @@ pub fn sums(stack: &Stack, snapshot: &SnapshotName, pieces: &Runs) -> anyhow::Re
         );
         let data = &mut data[..length as usize];
         let mut sum = XxHash3_64::new();
-        for lost in read_around_losses(&*reader, piece.start, data, &[EVERYWHERE])? {
+        let losses = read_around_losses(&*reader, piece.start, data, &[EVERYWHERE])?;
+        for lost in &losses {
             sum.write([lost.start.0, lost.end.0].map(u64::to_le_bytes).as_flattened());
         }
         sum.write(data.as_flattened());
-        Ok(sum.finish())
+        Ok(Sum { hash: sum.finish(), is_whole: losses.is_empty() })
     };
     pieces.iter().map(sum).collect()
 }
@@ -60,15 +61,22 @@ pub fn sums(stack: &Stack, snapshot: &SnapshotName, pieces: &Runs) -> anyhow::Re
 /// A snapshot's name on the source, and its copy's on the target.
 pub type Pair<'a> = [&'a SnapshotName; 2];
 
-/// The ranges in which they differ. It reads only what either has changed since `equal`.
+#[derive(Default)]
+pub struct Differences {
+    pub runs: Runs,
+    /// Whether the source cannot read some of them.
+    pub lost_on_source: bool,
+}
+
+/// It reads only what either has changed since `equal`.
 pub fn differences(
     stack: &Stack,
     link: &mut Link<'_>,
     pair: Pair<'_>,
     equal: Option<Pair<'_>>,
     progress: Progress<'_>,
-) -> anyhow::Result<Runs> {
-    let (mut found, mut from) = (Vec::new(), VolumeBlock(0));
+) -> anyhow::Result<Differences> {
+    let (mut found, mut from) = (Differences::default(), VolumeBlock(0));
     loop {
         let [own, theirs] = [0, 1].map(|side| {
             let (snapshot, since) = (pair[side].clone(), equal.map(|it| it[side].clone()));
@@ -79,7 +87,8 @@ pub fn differences(
         if own.blocks != theirs.blocks {
             let [least, most] =
                 [Ord::min, Ord::max].map(|pick| VolumeBlock(pick(own.blocks, theirs.blocks)));
-            return Ok(Vec::from_iter(Some(least..most)));
+            found.runs.push(least..most);
+            return Ok(found);
         }
         let window = from..own.end.min(theirs.end);
         if from.0 >= own.blocks {
@@ -100,14 +109,15 @@ pub fn differences(
             }
             // Both sides read at once.
             tell(link, &Query::Sums { snapshot: pair[1].clone(), pieces: some.clone() });
-            let (ours, others) = (sums(stack, pair[0], &some)?, await_answer::<Vec<u64>>(link)?);
+            let (ours, others) = (sums(stack, pair[0], &some)?, await_answer::<Vec<Sum>>(link)?);
             for (index, piece) in some.into_iter().enumerate() {
                 done += piece.end - piece.start;
                 if ours.get(index) != others.get(index) {
-                    runs::push(&mut found, piece);
+                    found.lost_on_source |= !ours[index].is_whole;
+                    runs::push(&mut found.runs, piece);
                 }
             }
-            if found.len() >= MAX_DIFFERENCES {
+            if found.runs.len() >= MAX_DIFFERENCES {
                 return Ok(found);
             }
             let at = from.0 as f64 + (window.end - from) as f64 * done as f64 / total as f64;

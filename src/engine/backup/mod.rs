@@ -20,11 +20,17 @@ pub use source::{BackupOptions, BackupReport, Source};
 pub use target::Target;
 
 use super::Engine;
+use super::config::Setting;
+use super::events::{Event, EventKind};
 use super::jobs::Job;
 use super::retention::{Taker, now};
 use crate::base::Progress;
 use crate::store::hash;
 use crate::volume::{Holder, SnapshotName, TargetId};
+
+/// These bound what is remembered of the backups that have failed.
+const MAX_FAILURES: usize = 16;
+const MAX_FAILURE_BYTES: usize = 1000;
 
 /// The names here are those of `status --json`, so they never change.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -78,8 +84,20 @@ impl Engine {
         self.backups.sending.lock().remove(target);
         if !options.verify {
             match &outcome {
-                Ok(_) => info!("the backup to {target} is done"),
-                Err(error) => warn!("the backup to {target} has failed: {error:#}"),
+                Ok(_) => {
+                    info!("the backup to {target} is done");
+                    self.upkeep.with(|it| it.failed_backups.remove(target));
+                }
+                Err(error) => {
+                    let mut message = format!("the backup to {target} has failed: {error:#}");
+                    warn!("{message}");
+                    message.truncate(message.floor_char_boundary(MAX_FAILURE_BYTES));
+                    self.upkeep.with(|it| {
+                        let room = it.failed_backups.len() < MAX_FAILURES;
+                        it.failed_backups.extend(room.then(|| (target.clone(), message.clone())));
+                    });
+                    self.events.emit(Event::new(EventKind::BackupFailed, message));
+                }
             }
             // Also after a failure, or each night without a link would leave a snapshot behind.
             if let Err(error) = self.snapshots.prune(&self.config().snapshot) {
@@ -89,10 +107,10 @@ impl Engine {
         outcome.with_context(|| format!("the backup to {target} has failed"))
     }
 
-    /// Answers the source of a backup. It fails only with what the source could not be told.
+    /// Answers the source of a backup. `settings` are applied once a stream is accepted.
     pub fn be_backup_target(
         &self,
-        (verify, timeout): (bool, Duration),
+        (verify, timeout, settings): (bool, Duration, &[Setting]),
         link: [OwnedFd; 2],
         watcher: Progress<'_>,
     ) -> anyhow::Result<()> {
@@ -103,10 +121,18 @@ impl Engine {
         };
         let prepare = |bytes| {
             ensure!(!verify, "it is open only to be verified");
-            self.grow_to_hold(bytes)
+            if !settings.is_empty() {
+                self.settings.set(settings)?;
+            }
+            self.grow_to_hold(bytes).map(|()| self.config().snapshot)
         };
-        let (stack, streams, config) = (&*self.stack, &self.streams, &self.config().snapshot);
-        Target { id: self.target_id(), stack, streams, config, prepare: &prepare }.serve(&mut link)
+        let (stack, streams) = (&*self.stack, &self.streams);
+        let target = Target { id: self.target_id(), stack, streams, prepare: &prepare };
+        // The link has failed, which the source tells its user.
+        if let Err(error) = target.serve(&mut link) {
+            warn!("a backup to this array has ended early: {error:#}");
+        }
+        Ok(())
     }
 
     /// A copy of the array has another, since it goes its own way.

@@ -24,12 +24,8 @@ pub enum Query {
     Losses {
         snapshot: SnapshotName,
     },
-    /// A stream follows, for a drive of so many bytes.
-    Receive {
-        name: SnapshotName,
-        size: u64,
-        terms: BackupTerms,
-    },
+    /// A stream follows.
+    Receive(Arriving),
     Changes(Changes),
     /// A checksum for each of these pieces.
     Sums {
@@ -37,6 +33,23 @@ pub enum Query {
         pieces: Runs,
     },
     Goodbye,
+}
+
+/// The names are those on the target.
+#[derive(Serialize, Deserialize)]
+pub struct Arriving {
+    pub name: SnapshotName,
+    pub base: Option<SnapshotName>,
+    /// Of the drive, in bytes.
+    pub size: u64,
+    pub terms: BackupTerms,
+}
+
+#[derive(PartialEq, Serialize, Deserialize)]
+pub struct Sum {
+    pub hash: u64,
+    /// Whether all of the piece could be read.
+    pub is_whole: bool,
 }
 
 /// What a snapshot has changed since an earlier one, from some block on.
@@ -62,7 +75,7 @@ pub struct Listing {
     /// Oldest first, each with its time.
     pub snapshots: Vec<(SnapshotName, u64, Option<Guid>)>,
     pub resume_point: Option<ResumePoint>,
-    /// Whether its drive differs from its newest snapshot.
+    /// Whether its drive differs from the last snapshot that it has received.
     pub has_changed: bool,
     /// Whether its format has ids.
     pub annotates: bool,

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::compare::{Pair, differences};
 use super::link::Link;
-use super::protocol::{Listing, Query, Runs, ask, await_answer, tell};
+use super::protocol::{Arriving, Listing, Query, Runs, ask, await_answer, tell};
 use crate::base::{Error, Progress, VolumeBlock, runs};
 use crate::engine::receive::BackupTerms;
 use crate::engine::snapshot_admin::{SnapshotAdmin, new_guid};
@@ -38,7 +38,7 @@ pub struct BackupOptions {
 pub struct BackupReport {
     pub sent: Vec<SentSnapshot>,
     pub verified: Vec<VerifiedSnapshot>,
-    /// Whether a verification has found that the target's drive differs from its newest snapshot.
+    /// Whether a verification has found that the target's drive differs from its last backup.
     pub target_has_changed: bool,
     pub warnings: Vec<String>,
 }
@@ -50,6 +50,7 @@ pub struct SentSnapshot {
     pub base: Option<SnapshotName>,
     pub resumed: bool,
     pub sent_bytes: u64,
+    /// What reads as an error on the target.
     pub lost: Vec<ByteRange>,
 }
 
@@ -57,6 +58,8 @@ pub struct SentSnapshot {
 pub struct VerifiedSnapshot {
     pub name: SnapshotName,
     pub differences: Vec<ByteRange>,
+    /// Whether the source cannot read some of those, so that the target may have the only copy.
+    pub lost_on_source: bool,
 }
 
 /// A snapshot of the source, and what may be its copy on the target.
@@ -166,9 +169,12 @@ impl Source<'_, '_> {
             let since = equal.filter(|equal| place(equal) < place(pair)).map(Common::names);
             let progress = progress.part(index, common.len());
             let found = differences(self.stack, self.link, pair.names(), since, progress)?;
-            equal = if found.is_empty() { Some(pair) } else { equal };
-            let differences = found.iter().map(ByteRange::of).collect();
-            report.verified.push(VerifiedSnapshot { name: pair.own.name.clone(), differences });
+            equal = if found.runs.is_empty() { Some(pair) } else { equal };
+            report.verified.push(VerifiedSnapshot {
+                name: pair.own.name.clone(),
+                differences: found.runs.iter().map(ByteRange::of).collect(),
+                lost_on_source: found.lost_on_source,
+            });
         }
         Ok(report)
     }
@@ -181,7 +187,7 @@ impl Source<'_, '_> {
     ) -> anyhow::Result<Option<Common>> {
         for pair in common.iter().rev() {
             if pair.is_certain()
-                || differences(self.stack, self.link, pair.names(), None, progress)?.is_empty()
+                || differences(self.stack, self.link, pair.names(), None, progress)?.runs.is_empty()
             {
                 return Ok(Some(pair.clone()));
             }
@@ -198,9 +204,12 @@ impl Source<'_, '_> {
     ) -> anyhow::Result<(usize, Option<Common>, Option<&'a ResumePoint>)> {
         let place = |name: &SnapshotName| own.iter().position(|it| it.name == *name);
         let common = in_common(own, &listing.snapshots());
+        let newest = common.iter().rfind(|it| it.is_certain()).and_then(|it| place(&it.own.name));
+        // A whole drive that did not fit must not stand in the way of a step that would.
+        let wants_whole = self.options.full || newest.is_none();
         if let Some(point) = &listing.resume_point
             && let Some(first) = own.iter().position(|it| it.annotation.guid == Some(point.guid))
-            && !(self.options.full && point.base.is_some())
+            && (if point.base.is_some() { !self.options.full } else { wants_whole })
         {
             let is_base = |it: &&Common| {
                 Some(&it.copy.name) == point.base.as_ref() && place(&it.own.name) < Some(first)
@@ -212,7 +221,7 @@ impl Source<'_, '_> {
             }
         }
         if self.options.full {
-            return Ok((own.len() - 1, None, None));
+            return Ok((newest.map_or(0, |at| at + 1).min(own.len() - 1), None, None));
         }
         let base = self.find_base(&common, progress)?;
         Ok((base.as_ref().and_then(|it| place(&it.own.name)).map_or(0, |at| at + 1), base, None))
@@ -229,6 +238,10 @@ impl Source<'_, '_> {
         let target = BackupTarget::new(listing.target, &self.options.target);
         let (has, may_have) = (Holder::Backup(target.clone()), Holder::UnfinishedBackup(target));
         base.iter().try_for_each(|base| self.move_hold(&has, &[&base.own.name]))?;
+
+        if let Some(Common { copy, .. }) = base.as_ref().filter(|_| first == own.len()) {
+            self.check_is_current(&copy.name, listing)?;
+        }
 
         let mut taken = Vec::from_iter(listing.snapshots.iter().map(|it| it.0.clone()));
         let mut report = BackupReport::default();
@@ -250,6 +263,23 @@ impl Source<'_, '_> {
             taken.push(name);
         }
         self.move_hold(&may_have, &[]).map(|()| report)
+    }
+
+    /// With nothing to send, fails unless the target's drive is a whole copy already.
+    fn check_is_current(&mut self, copy: &SnapshotName, listing: &Listing) -> anyhow::Result<()> {
+        let is_newest = listing.snapshots.last().is_some_and(|it| it.0 == *copy);
+        ensure!(
+            !listing.has_changed
+                && (is_newest || !self.options.force)
+                && self.losses(copy)?.is_empty(),
+            "the target has snapshot {copy} already, but its drive has changed or is damaged. With \
+             --force, and without --no-snapshot, its drive becomes a copy of this one"
+        );
+        Ok(())
+    }
+
+    fn losses(&mut self, copy: &SnapshotName) -> anyhow::Result<Runs> {
+        ask(self.link, &Query::Losses { snapshot: copy.clone() })
     }
 
     /// Where no snapshot can be deleted, a hold only feeds `status`, and full discs must not stop a backup.
@@ -285,13 +315,11 @@ impl Source<'_, '_> {
         progress: Progress<'_>,
     ) -> anyhow::Result<SentSnapshot> {
         let Self { stack, options, .. } = *self;
-        let losses = |base: &Common| {
-            ask::<Runs>(self.link, &Query::Losses { snapshot: base.copy.name.clone() })
-        };
+        let missing = base.map(|base| self.losses(&base.copy.name)).transpose()?;
         let sending = SendOptions {
             skip_lost: options.skip_lost,
             from: resume.map_or(VolumeBlock(0), |it| it.next),
-            missing: runs::merged(base.map(losses).transpose()?.unwrap_or_default()),
+            missing: runs::merged(missing.unwrap_or_default()),
             by_set: false,
         };
         let preamble = stack.preamble(name, base.map(|it| &it.copy))?;
@@ -299,7 +327,9 @@ impl Source<'_, '_> {
         let full = options.full || resume.is_some();
         let terms = BackupTerms { full, force: options.force, resume: resume.cloned() };
         let size = preamble.size.unwrap_or_default();
-        tell(self.link, &Query::Receive { name: name_on_target.clone(), size, terms });
+        let copy = base.map(|it| it.copy.name.clone());
+        let arriving = Arriving { name: name_on_target.clone(), base: copy, size, terms };
+        tell(self.link, &Query::Receive(arriving));
 
         let (before, base) = (self.link.sent_bytes(), base.map(|it| it.own.name.clone()));
         let sent = match stack.send(
@@ -319,13 +349,15 @@ impl Source<'_, '_> {
         };
         // If the link has failed, the target may have said why.
         let name_on_target = await_answer(self.link)?;
+        // An earlier run may have skipped some, and the target may have lost some of its base.
+        let lost = runs::merged(sent?.into_iter().chain(self.losses(&name_on_target)?));
         Ok(SentSnapshot {
             name: name.clone(),
             name_on_target,
             base,
             resumed: resume.is_some(),
             sent_bytes: self.link.sent_bytes() - before,
-            lost: sent?.iter().map(ByteRange::of).collect(),
+            lost: lost.iter().map(ByteRange::of).collect(),
         })
     }
 }

@@ -5,22 +5,21 @@ use serde_json::{Value, json};
 
 use super::compare;
 use super::link::Link;
-use super::protocol::{Listing, Outcome, Query, Runs};
+use super::protocol::{Arriving, Listing, Outcome, Query, Runs};
 use crate::engine::Stack;
 use crate::engine::config::SnapshotConfig;
 use crate::engine::streams::Streams;
 use crate::volume::{SnapshotName, TargetId, Volume};
 
-/// The most lost ranges that one backup mends.
+/// The most lost ranges that one backup mends, or lists.
 const MAX_MISSING: usize = 4096;
 
 pub struct Target<'a> {
     pub id: TargetId,
     pub stack: &'a Stack,
     pub streams: &'a Streams,
-    pub config: &'a SnapshotConfig,
-    /// Makes sure that the drive has so many bytes, and can be written.
-    pub prepare: &'a dyn Fn(u64) -> anyhow::Result<()>,
+    /// Makes sure that the drive has so many bytes, and can be written. Returns the settings to go by.
+    pub prepare: &'a dyn Fn(u64) -> anyhow::Result<SnapshotConfig>,
 }
 
 /// Tells the source of a failure. It fails itself only if the source cannot be told.
@@ -46,11 +45,10 @@ impl Target<'_> {
                 ensure!(run != stack.array.env().nonce, "an array cannot be its own backup");
                 json!(self.list()?)
             }
-            Query::Losses { snapshot } => json!(self.losses(&snapshot)?),
-            Query::Receive { name, size, terms } => {
-                (self.prepare)(size)?;
-                json!(self.streams.receive((Some(name), Some(&terms)), link, self.config)?.0)
+            Query::Losses { snapshot } => {
+                json!(Runs::from_iter(stack.known_losses(&snapshot)?.into_iter().take(MAX_MISSING)))
             }
+            Query::Receive(arriving) => json!(self.receive(arriving, link)?),
             Query::Changes(changes) => json!(compare::changed(stack, &changes)?),
             Query::Sums { snapshot, pieces } => json!(compare::sums(stack, &snapshot, &pieces)?),
             Query::Goodbye => return Ok(None),
@@ -61,9 +59,10 @@ impl Target<'_> {
         let snapshots = self.stack.snapshots()?;
         self.stack.controller.flush()?;
         let all = snapshots.list()?;
+        let received = all.iter().rfind(|it| it.annotation.is_received);
         Ok(Listing {
             target: self.id,
-            has_changed: !self.stack.drive_is(all.last())?,
+            has_changed: !self.stack.drive_is(received.or(all.last()))?,
             snapshots: all
                 .into_iter()
                 .map(|it| (it.name, it.created, it.annotation.guid))
@@ -73,14 +72,15 @@ impl Target<'_> {
         })
     }
 
-    fn losses(&self, snapshot: &SnapshotName) -> anyhow::Result<Runs> {
-        let logbook = self.stack.array.logbook();
-        let lost = logbook.lost();
-        if lost.is_empty() && !logbook.read(|it| it.lost_in_map) {
-            return Ok(Vec::new());
-        }
-        let mut owners = self.stack.snapshot_reader(snapshot)?.owners(&lost)?;
-        owners.truncate(MAX_MISSING);
-        Ok(owners)
+    /// Nothing is changed for a stream that would be refused.
+    fn receive(&self, arriving: Arriving, link: &mut Link<'_>) -> anyhow::Result<SnapshotName> {
+        let Arriving { name, base, size, terms } = arriving;
+        let stack = self.stack;
+        let kept = base.as_ref().map(|name| stack.snapshot(name)).transpose()?;
+        stack.check_drive(kept.as_ref(), &stack.snapshots()?.list()?, Some(&terms))?;
+        let config = (self.prepare)(size)?;
+        // A target that is full may have been given a retention since.
+        self.streams.prune_all_but(base.as_ref(), &config);
+        Ok(self.streams.receive((Some(name), Some(&terms)), link, &config)?.0)
     }
 }

@@ -85,6 +85,8 @@ pub const KEYS: &[Key] = keys! {
     "array.stripe_unit", Fixed, stripe_unit, Bytes(4 * KIB..=256 * KIB, 4 * KIB);
     "array.layout", Fixed, layout, LAYOUTS;
     "array.paths", Restart, paths, DirectoryPaths;
+    "array.spares", Live, spares, DirectoryPaths;
+    "array.spare_after", Live, spare_after, YEAR;
     "array.timeout", Live, timeout, Time(0.1..=86_400.0);
     "library.slots", Fixed, slots, Number(1..=MAX_SLOTS);
     "library.drives", Fixed, drives, Number(1..=MAX_DRIVES);
@@ -132,6 +134,8 @@ pub const KEYS: &[Key] = keys! {
     "receive.keep_daily", Live, snapshot.received.daily, KEPT;
     "receive.keep_weekly", Live, snapshot.received.weekly, KEPT;
     "receive.keep_monthly", Live, snapshot.received.monthly, KEPT;
+    "backup.max_age", Live, max_backup_age, or_off(YEAR);
+    "events.command", Live, events_command, COMMAND;
     "hook.timeout", Live, hook_timeout, Time(0.1..=86_400.0);
     "staging.size", Restart, staging.size, or_off(Bytes(MIN_STAGING_BYTES..=MAX_STAGING_BYTES, 1));
     "staging.paths", Restart, staging.paths, DirectoryPaths;
@@ -149,6 +153,15 @@ pub const KEYS: &[Key] = keys! {
     "tls.verify_peer", Restart, verify_peer, Switch;
 };
 
+impl Key {
+    /// Whether it names a path or a command, or goes with one that does.
+    pub fn is_about_host(&self) -> bool {
+        const NAMES: [&str; 5] =
+            ["array.paths", "array.spares", "staging.paths", "staging.size", "tls."];
+        (self.is_free_text)() || NAMES.iter().any(|name| self.name.starts_with(name))
+    }
+}
+
 /// A value as a message shows it.
 fn plain(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string().trim().to_owned(), str::to_owned)
@@ -163,13 +176,9 @@ impl Setting {
                     + strsim::normalized_damerau_levenshtein(&last(key.name), &last(&self.key))
             };
             let nearest = KEYS.iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-            let hint = match nearest.filter(|key| likeness(key) >= 1.2) {
-                Some(key) => format!("Did you mean {}? It takes {}", key.name, (key.allowed)()),
-                None => {
-                    let names: Vec<_> = KEYS.iter().map(|key| key.name).collect();
-                    format!("There are: {}", names.join(", "))
-                }
-            };
+            let hint =
+                |key: &Key| format!("Did you mean {}? It takes {}", key.name, (key.allowed)());
+            let hint = nearest.map(hint).unwrap_or_default();
             ConfigError::UnknownKey { origin: self.origin.clone(), key: self.key.clone(), hint }
         })
     }
@@ -219,11 +228,20 @@ impl Config {
         self.values(|key| key.name == name).iter().map(|(_, value)| plain(value)).collect()
     }
 
-    /// The settings worth writing down: the fixed ones, and those that are not the default.
+    pub fn is_default(&self, key: &Key) -> bool {
+        plain(&(key.get)(self)) == plain(&(key.get)(&Self::default()))
+    }
+
+    /// The settings worth writing down: the fixed ones that bear on the layout, and those that are not
+    /// the default.
     pub fn notable(&self) -> Vec<(&'static str, Value)> {
-        let default = Self::default();
+        let is_other_layout = |section| {
+            LAYOUTS.0.iter().any(|(name, layout)| *name == section && *layout != self.layout)
+        };
         self.values(|key| {
-            key.mutability == Mutability::Fixed || self.shown(key.name) != default.shown(key.name)
+            let section = key.name.split('.').next().unwrap_or_default();
+            (key.mutability == Mutability::Fixed && !is_other_layout(section))
+                || !self.is_default(key)
         })
     }
 }

@@ -64,6 +64,9 @@ pub struct Config {
     pub layout: LayoutKind,
     /// Empty when the libraries lie in the array's directory.
     pub paths: Vec<PathBuf>,
+    pub spares: Vec<PathBuf>,
+    /// In seconds.
+    pub spare_after: f64,
     /// How long a disk may take over one call, in seconds.
     pub timeout: f64,
     pub slots: u16,
@@ -84,6 +87,9 @@ pub struct Config {
     pub snapshot: SnapshotConfig,
     /// How long a command of the user's may take, in seconds.
     pub hook_timeout: f64,
+    pub events_command: Option<String>,
+    /// In seconds.
+    pub max_backup_age: Option<f64>,
     pub staging: staging::StagingConfig,
     pub worm: WormConfig,
     pub certificates: Option<PathBuf>,
@@ -98,6 +104,8 @@ impl Default for Config {
             stripe_unit: Size(64 << 10),
             layout: LayoutKind::Direct,
             paths: Vec::new(),
+            spares: Vec::new(),
+            spare_after: 600.0,
             timeout: 25.0,
             slots: 150,
             first_slots: None,
@@ -114,6 +122,8 @@ impl Default for Config {
             scrub_every: None,
             snapshot: Default::default(),
             hook_timeout: 60.0,
+            events_command: None,
+            max_backup_age: Some(8.0 * 86_400.0),
             staging: Default::default(),
             worm: Default::default(),
             certificates: None,

@@ -38,6 +38,10 @@ impl Setting {
         Ok(Self { key: key.trim().to_lowercase(), value, origin, base })
     }
 
+    pub fn from_arguments(arguments: &[String], base: &Path) -> Result<Vec<Self>, ConfigError> {
+        arguments.iter().map(|argument| Self::from_argument(argument, base)).collect()
+    }
+
     pub fn is_argument(&self) -> bool {
         self.origin == COMMAND_LINE
     }

@@ -63,6 +63,7 @@ impl Loaded<'_> {
             return Err(Sense::Busy);
         }
         if self.flawed(FlawKind::Unreadable, &rows).is_some() {
+            self.library.injected.lock().read_errors += u64::from(source != Source::CacheOnly);
             return Err(Sense::Unreadable);
         }
         self.disc.set_read_ahead(ahead);
@@ -113,6 +114,7 @@ impl Loaded<'_> {
     ) -> Result<(), Sense> {
         let extents = runs::of(blocks.iter().map(|(row, _)| *row));
         if let Some(bad) = extents.iter().find_map(|rows| self.flawed(FlawKind::Unreadable, rows)) {
+            self.library.injected.lock().write_errors += 1;
             return Err(Sense::WriteFailed(bad));
         }
         let mut spoilt = Vec::new();
@@ -142,7 +144,8 @@ impl Loaded<'_> {
             }
             _ => None,
         };
-        self.library.faults().find(slow).unwrap_or_default()
+        let delay = self.library.faults().find(slow);
+        delay.inspect(|by| self.library.injected.lock().note(*by)).unwrap_or_default()
     }
 
     fn flawed(self, kind: FlawKind, rows: &Range<Row>) -> Option<Range<Row>> {

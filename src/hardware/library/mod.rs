@@ -28,9 +28,10 @@ pub use fault::{Fault, Flaw, FlawKind, Part};
 pub use faults::{Faults, FaultsError, MAX_FAULTS};
 pub use relocation::Relocation;
 pub use sense::Sense;
+pub use shelf::disc_path;
 use timing::Timing;
 
-use crate::base::{ArrayId, Counters, Geometry, GrowingGeometry, LibraryId, Row, Slot};
+use crate::base::{ArrayId, Calls, Counters, Geometry, GrowingGeometry, LibraryId, Row, Slot};
 use crate::model::clock::Clock;
 use crate::model::physics::drive::Mechanism;
 use crate::store::{Format, Stamp, Store};
@@ -88,6 +89,8 @@ pub struct Library {
     /// The discs of which the host's cache is known to hold nothing that the disk has refused.
     reconciled: Mutex<BTreeSet<Slot>>,
     relocation: relocation::ActiveRelocation,
+    /// The errors and delays that injected faults have caused, which the host's disk never sees.
+    injected: Mutex<Calls>,
 }
 
 impl Library {
@@ -103,6 +106,7 @@ impl Library {
             positions,
             reconciled: Mutex::default(),
             relocation: Default::default(),
+            injected: Mutex::default(),
         }
     }
 
@@ -117,6 +121,11 @@ impl Library {
     pub fn set_directory(&self, directory: PathBuf) {
         *self.directory.write() = directory;
         self.reconciled.lock().clear();
+    }
+
+    /// LOG SENSE, which also resets the counts.
+    pub fn take_calls(&self) -> Calls {
+        std::mem::take(&mut self.injected.lock())
     }
 
     /// TEST UNIT READY.

@@ -8,7 +8,7 @@ use crate::base::{Row, Slot};
 use crate::hardware::disc::{Disc, DiscHeader};
 use crate::store::{self, Sealed};
 
-pub(super) fn disc_path(directory: &Path, slot: Slot) -> PathBuf {
+pub fn disc_path(directory: &Path, slot: Slot) -> PathBuf {
     directory.join(format!("disc-{:04}", slot.0))
 }
 

@@ -54,6 +54,12 @@ impl Flushed {
         Self { log, base: base.map(|(file, _)| file), size, map: map.into() }
     }
 
+    pub fn try_clone(&self) -> io::Result<Self> {
+        let base = self.base.as_ref().map(File::try_clone).transpose()?;
+        let map = self.map.read().clone().into();
+        Ok(Self { log: self.log.try_clone()?, base, size: self.size, map })
+    }
+
     pub(super) fn add(&self, entry: &LogEntry) {
         self.map.write().insert(entry.bytes.clone(), backing_of(entry));
     }

@@ -55,12 +55,15 @@ use crate::base::{
     ArrayBlock, Block, Error, Extent, Result, Row, Shortage, Slot, VolumeBlock, Wait, bytes_in,
 };
 use crate::volume::{
-    BlockReader, Difference, Figure, Layout, LayoutAdmin, Section, Snapshot, SnapshotId, Snapshots,
-    Space,
+    Attachment, BlockReader, Difference, Figure, Layout, LayoutAdmin, Section, Snapshot,
+    SnapshotId, SnapshotName, Snapshots, Space,
 };
 
 /// The volume is idle once `maintain` has found nothing to do so many times since the last change.
 const IDLE_STEPS: u32 = 10;
+
+/// Chooses a snapshot that may be deleted to make room, and keeps everyone from it meanwhile.
+pub type Expendable = Box<dyn Fn(&[Snapshot]) -> Option<(SnapshotName, Attachment)> + Send + Sync>;
 
 pub struct Shingled {
     array: Arc<Array>,
@@ -73,6 +76,7 @@ pub struct Shingled {
     /// What refused the last write, if only the operator can end that.
     shortage: Mutex<Option<Shortage>>,
     idle_steps: AtomicU32,
+    expendable: Expendable,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -83,7 +87,12 @@ enum Owner {
 
 impl Shingled {
     /// Reads nothing yet, since the array may be offline.
-    pub fn new(array: Arc<Array>, shape: Shape, controller: &Path) -> Arc<Self> {
+    pub fn new(
+        array: Arc<Array>,
+        shape: Shape,
+        controller: &Path,
+        expendable: Expendable,
+    ) -> Arc<Self> {
         let receipt = Arc::new(LogReceipt::new(array.clone(), controller));
         let log = LogHandle::new(SharedLog::new(array.clone(), shape, receipt));
         Arc::new(Self {
@@ -94,6 +103,7 @@ impl Shingled {
             owner: Owner::Drive.into(),
             shortage: Mutex::default(),
             idle_steps: 0.into(),
+            expendable,
         })
     }
 }
@@ -131,7 +141,12 @@ impl BlockReader for Shingled {
 
 impl Layout for Shingled {
     fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
-        self.commit_to(Top::Drive, blocks)
+        loop {
+            match self.commit_to(Top::Drive, blocks) {
+                Err(Error::NoSpace(_)) if self.give_way() => {}
+                other => return other,
+            }
+        }
     }
 
     fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
@@ -199,7 +214,7 @@ impl LayoutAdmin for Shingled {
             _ => shape.capacity_blocks.saturating_sub(usage.leaves),
         };
         let free = most.saturating_sub(used).min(shape.exported_blocks);
-        Some(Space { used_bytes: bytes_in(used), free_bytes: bytes_in(free) })
+        Some(Space { used_bytes: bytes_in(used), free_bytes: bytes_in(free), snapshot_bytes: None })
     }
 
     fn maintain(&self) -> Result<bool> {

@@ -145,6 +145,26 @@ impl Snapshots for Shingled {
 }
 
 impl Shingled {
+    /// Deletes a snapshot for the sake of a write, and says whether there was one to delete.
+    pub(super) fn give_way(&self) -> bool {
+        let choose = |all: Vec<_>| (self.expendable)(&all);
+        let Some((name, _closed)) = self.list().ok().and_then(choose) else { return false };
+        // It may have got a hold before it was closed.
+        if self.held().iter().any(|it| it.name == name) {
+            return true;
+        }
+        if self.delete(&name).is_err() {
+            return false;
+        }
+        tracing::warn!("snapshot {name} is deleted, since the drive needs its room");
+        while self
+            .log
+            .write_to_free(|it| it.make_room(0).and_then(|()| it.merge()))
+            .unwrap_or(false)
+        {}
+        true
+    }
+
     fn blocks_of(&self, layer: LayerId) -> u64 {
         let size = self.log.map().marks.sizes.get(&layer).copied();
         size.unwrap_or(self.first_shape.exported_blocks).min(self.blocks())

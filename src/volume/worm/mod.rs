@@ -294,7 +294,7 @@ impl LayoutAdmin for Worm {
     fn space(&self) -> Option<Space> {
         let used_bytes = bytes_in(self.state(Wait::No).ok()?.read().map.blocks());
         let free = if self.is_full() { 0 } else { self.log.blank_rows() * self.log.width() };
-        Some(Space { used_bytes, free_bytes: bytes_in(free) })
+        Some(Space { used_bytes, free_bytes: bytes_in(free), snapshot_bytes: None })
     }
 
     fn maintain(&self) -> Result<bool> {

@@ -30,7 +30,8 @@ impl Metrics {
         let status = engine.status();
         let now = Registry::default();
         metrics::with_local_recorder(&now, || {
-            record_array(&status, engine.lost_ranges());
+            record_array(&status);
+            record_upkeep(&status);
             record_backups(&status);
             record_counters(&status.counters);
             status.array.libraries.iter().enumerate().for_each(record_library);
@@ -47,7 +48,7 @@ fn set(name: &str, labels: &[(&'static str, &str)], value: impl Into<f64>, help:
     gauge!(name, labels.collect::<Vec<_>>()).set(value.into());
 }
 
-fn record_array(status: &Status, lost_ranges: usize) {
+fn record_array(status: &Status) {
     let array = &status.array;
     let labels = [("version", env!("CARGO_PKG_VERSION")), ("layout", status.layout.as_str())];
     set("info", &labels, 1, "The server's version and the array's layout.");
@@ -63,7 +64,7 @@ fn record_array(status: &Status, lost_ranges: usize) {
         ("offline_sets", array.offline_sets.len() as f64, "Disc sets that parity cannot cover."),
         ("problems", array.problems.len() as f64, "Troubles that no library's state shows."),
         ("front_faults", status.front_faults.len() as f64, "Injected faults that clients meet."),
-        ("lost_ranges", lost_ranges as f64, "What a scrub or a rebuild found beyond repair."),
+        ("lost_ranges", status.lost_ranges as f64, "What the drive and its snapshots have lost."),
         ("rebuild_paused", array.rebuild_paused.is_some().into(), "1 if a rebuild cannot go on."),
         ("buffer_size_bytes", status.buffer_bytes as f64, "The size of the controller's buffer."),
         ("buffer_used_bytes", status.buffered_bytes as f64, "Writes not yet on the discs."),
@@ -73,6 +74,30 @@ fn record_array(status: &Status, lost_ranges: usize) {
     }
     if let Some(done) = status.scrubbed {
         set("scrub_progress_ratio", &[], done, "How far the running scrub has come.");
+    }
+}
+
+fn record_upkeep(status: &Status) {
+    let (space, spares) = (status.space, status.spares.iter());
+    let ready = spares.filter(|it| it.problem.is_none() && it.library.is_none()).count();
+    for (name, value, help) in [
+        ("used_bytes", space.map(|it| it.used_bytes), "What the drive and its snapshots hold."),
+        ("free_bytes", space.map(|it| it.free_bytes), "What can still be written."),
+        ("snapshot_bytes", space.and_then(|it| it.snapshot_bytes), "What snapshots alone hold."),
+        ("room_low", Some(status.room_is_low.into()), "1 if the discs or a disk are nearly full."),
+        ("spares", Some(ready as u64), "Spares that are ready."),
+        (
+            "scrub_timestamp_seconds",
+            status.last_scrub.map(|it| it.ended),
+            "When the last scrub ended.",
+        ),
+        (
+            "snapshot_timestamp_seconds",
+            status.last_snapshot.as_ref().map(|it| it.created),
+            "When the newest snapshot was taken.",
+        ),
+    ] {
+        value.into_iter().for_each(|value| set(name, &[], value as f64, help));
     }
 }
 
@@ -144,6 +169,19 @@ fn record_library((number, library): (usize, &LibraryReport)) {
     set("picker_failed", &[own], library.picker == PartState::Failed, "1 for a failed picker.");
     set("failed_discs", &[own], library.failed_discs.len() as f64, "Discs that have failed.");
     set("stale_discs", &[own], library.stale_discs as f64, "Discs that have missed writes.");
+    let calls = &library.calls;
+    for (name, count, help) in [
+        ("calls", calls.count, "Calls to the library's disk."),
+        ("call_microseconds", calls.microseconds, "How long those took together."),
+        ("slow_calls", calls.slow, "Those that took a second or more."),
+        ("read_errors", calls.read_errors, "Reads that failed."),
+        ("write_errors", calls.write_errors, "Writes and syncs that failed."),
+        ("damaged_blocks", library.errors.damaged_blocks, "Blocks that were wrong or unreadable."),
+    ] {
+        let name = format!("railyard_library_{name}_total");
+        describe_counter!(name.clone(), help);
+        counter!(name, "library" => number.clone()).absolute(count);
+    }
     if let Some(done) = library.rebuilt {
         set("rebuild_progress_ratio", &[own], done, "How far the running rebuild has come.");
     }

@@ -24,7 +24,7 @@ use super::advice::advice;
 use super::log::{LogLine, recent_events};
 use super::metrics::Metrics;
 use crate::base::Slot;
-use crate::engine::{Engine, Status};
+use crate::engine::{Engine, Status, now};
 
 /// One more displaces the oldest, so that stalled clients cannot keep a scrape out.
 const MAX_CONNECTIONS: usize = 16;
@@ -58,6 +58,8 @@ struct PageData {
     directory: String,
     status: Status,
     lost_ranges: usize,
+    /// In seconds since 1970. The browser's clock may differ.
+    now: u64,
     advice: Vec<String>,
     stale_slots: Vec<Vec<[Slot; 2]>>,
     events: Vec<LogLine>,
@@ -118,6 +120,7 @@ fn routes(sources: Arc<Sources>) -> Router {
         .route("/page.css", file("text/css", include_str!("page/page.css")))
         .route("/icon.svg", file("image/svg+xml", include_str!("page/icon.svg")))
         .route("/page.js", file(SCRIPT, include_str!("page/page.js")))
+        .route("/answers.js", file(SCRIPT, include_str!("page/answers.js")))
         .route("/library.js", file(SCRIPT, include_str!("page/library.js")))
         .route("/throughput.js", file(SCRIPT, include_str!("page/throughput.js")))
         .route("/text.js", file(SCRIPT, include_str!("page/text.js")))
@@ -137,9 +140,10 @@ async fn picture(State(sources): State<Arc<Sources>>) -> impl IntoResponse {
         Json(PageData {
             directory: sources.engine.directory.display().to_string(),
             advice: advice(&sources.engine.directory, &status),
+            lost_ranges: status.lost_ranges,
+            now: now(),
             status,
             stale_slots: sources.engine.stale_slots(),
-            lost_ranges: sources.engine.lost_ranges(),
             events: recent_events(),
         })
     })

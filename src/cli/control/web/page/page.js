@@ -1,6 +1,7 @@
 // Polls the server, and draws what it says.
 
 /** @import { Figure, Picture, Status } from "./types.d.ts" */
+import { showAnswers } from "./answers.js";
 import { LibraryView, Shelving } from "./library.js";
 import { element, find, percent, setChildren, setText, size } from "./text.js";
 import { Throughput } from "./throughput.js";
@@ -40,10 +41,9 @@ function adviceItem(sentence) {
 
 /** @param {Picture} picture */
 function showAdvice({ status, advice, lost_ranges: lost }) {
-  const loss = lost > 0 ? ["data may be lost. `railyard scrub` shows where"] : [];
   const severe = status.state === "offline" || lost > 0;
   find("#troubles").className = severe ? "severe" : "";
-  setChildren(find("#troubles"), [...advice, ...loss].map(adviceItem));
+  setChildren(find("#troubles"), [...advice, ...status.warnings].map(adviceItem));
 }
 
 /** @param {Status} status */
@@ -113,6 +113,7 @@ function show(picture) {
   setText(find("#directory"), picture.directory);
   setText(find("#summary"), summary(status));
   setText(find("#overview"), overview(status));
+  showAnswers(picture);
   showAdvice(picture);
   find("#scrub").toggleAttribute("hidden", status.scrubbed === null);
   setText(find("#scrub span"), `Scrubbing: ${percent(status.scrubbed ?? 0)}`);

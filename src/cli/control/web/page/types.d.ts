@@ -4,6 +4,8 @@ export interface Picture {
   directory: string;
   status: Status;
   lost_ranges: number;
+  /** The server's time. All times are in seconds since 1970. */
+  now: number;
   /** What needs attention, each with its remedy. Commands are between backticks. */
   advice: string[];
   /** For each library, the discs that have missed writes, as inclusive ranges. */
@@ -25,6 +27,14 @@ export interface Status {
   timing_mode: string;
   buffered_bytes: number;
   scrubbed: number | null;
+  last_scrub: { ended: number } | null;
+  last_snapshot: { created: number } | null;
+  /** The newest first. */
+  backups: { target: string; created: number }[];
+  space: { used_bytes: number; free_bytes: number; snapshot_bytes: number | null } | null;
+  room_is_low: boolean;
+  erring_libraries: number[];
+  warnings: string[];
   counters: Counters;
   sections: { name: string; figures: [string, Figure][] }[];
 }

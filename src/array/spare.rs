@@ -1,0 +1,98 @@
+//! Rebuilding a library that is away on a spare, without giving the library up.
+//!
+//! - The spare's discs are made apart from the array, which changes nothing for them. So the old
+//!   library is worth as much as ever if it returns.
+//! - Each has the header that its set had when it was begun. It so passes for a disc that went away
+//!   then, and the dirty log has whatever was written since.
+//! - A row that the old disc might restore is never left out. The spare takes the library's place
+//!   only when it has all that the old one could give.
+
+use std::io;
+use std::path::Path;
+
+use super::replace::{ReplaceError, Replacement};
+use super::set::walk;
+use crate::base::{Error, Progress, Row, Slot};
+use crate::hardware::disc::{Disc, DiscError};
+use crate::hardware::library::disc_path;
+use crate::store;
+
+impl Replacement<'_> {
+    /// Goes on with the discs that an earlier call has finished. `commit` records the new directory.
+    pub fn rebuild_on_spare(
+        &self,
+        progress: Progress<'_>,
+        commit: impl FnOnce() -> io::Result<()>,
+    ) -> Result<(), ReplaceError> {
+        let Self { array, library, directory } = *self;
+        let (store, io) = (&*array.env.store, |error| self.unusable(error));
+        let marker = directory.join(format!("{}-for-{library}", self.marker_name()));
+        if store::if_present(store.stat(&marker)).map_err(io)?.is_none() {
+            self.claim_directory()?;
+            store.create(&marker, 0).and_then(|_| store.sync_directory(directory)).map_err(io)?;
+        }
+        let written = array.catalog.written();
+        for (index, slot) in written.iter().copied().enumerate() {
+            let path = disc_path(directory, slot);
+            if store::if_present(store.stat(&path)).map_err(io)?.is_none() {
+                let partial = path.with_extension("partial");
+                store::if_present(store.remove(&partial)).map_err(io)?;
+                self.make_disc(slot, &partial, progress.part(index, written.len()))?;
+                store.rename(&partial, &path).map_err(io)?;
+            }
+        }
+        store.sync_directory(directory).map_err(io)?;
+
+        array.sets.quiesce(|| {
+            self.require_absence()?;
+            array.catalog.label_as(library, directory).and_then(|()| commit()).map_err(io)?;
+            array.catalog.begin_replacing(library, directory);
+            Ok::<_, ReplaceError>(())
+        })?;
+        array.faults().clear_library(library);
+        array.poll_now();
+        store.remove(&marker).map_err(io)?;
+        // The old directory's label must be the older one.
+        Ok(array.catalog.republish(array.stamp().format)?)
+    }
+
+    fn require_absence(&self) -> Result<(), ReplaceError> {
+        let is_back = self.array.membership.online().contains(self.library);
+        if is_back { Err(ReplaceError::Returned(self.library)) } else { Ok(()) }
+    }
+
+    fn make_disc(
+        &self,
+        slot: Slot,
+        path: &Path,
+        progress: Progress<'_>,
+    ) -> Result<(), ReplaceError> {
+        let Self { array, library, .. } = *self;
+        let refused = |error| match error {
+            DiscError::Io(error) => self.unusable(error),
+            other => self.unusable(io::Error::other(other)),
+        };
+        let header = array.sets.write(slot, |set, _| {
+            set.checkpoint_if_dirty()?;
+            let header = array.sets.assemble(slot)?.header_for(library);
+            Ok(header.ok_or(Error::DiscDropped(slot))?)
+        })?;
+        let file = array.env.store.create(path, header.file_bytes());
+        let create = |file| Disc::create(file, array.stamp(), &header, array.env.counters.clone());
+        let disc = file.map_err(DiscError::from).and_then(create).map_err(refused)?;
+        let mut writer = disc.writer();
+        walk(Row(0)..Row(header.geometry.rows), progress, |rest| {
+            self.require_absence()?;
+            let (end, batch) = array.sets.write(slot, |set, access| {
+                set.solve_next_for(access, library, rest.clone(), header.converted)
+            })?;
+            if let Some(batch) = batch {
+                let written = batch.record(library, &mut writer).map_err(refused)?;
+                array.env.counters.blocks_rebuilt.add(written);
+            }
+            Ok::<_, ReplaceError>(end)
+        })?;
+        writer.sync();
+        writer.wait().map(drop).map_err(|error| self.unusable(error))
+    }
+}

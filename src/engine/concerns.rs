@@ -1,0 +1,105 @@
+//! What the owner relies on, and has stopped or soon will. Each is a problem in `status` while it
+//! lasts, and an event when it begins.
+
+use super::Engine;
+use super::backup::LastBackup;
+use super::events::{Event, EventKind};
+use super::spares::SpareReport;
+use crate::array::{ArrayReport, LibraryReport, LibraryState};
+use crate::base::{Libraries, LibraryId};
+use crate::hardware::library::Part;
+
+/// A disk keeps erring once it has reached any of these. One accident to a file damages many blocks.
+const MANY_ERRORS: u64 = 100;
+const MANY_DAMAGED_BLOCKS: u64 = 1000;
+const MANY_OCCASIONS: u64 = 3;
+
+#[derive(Clone, Debug)]
+pub struct Concern {
+    /// Tells it from others of its kind, while its message changes.
+    pub subject: String,
+    pub event: Event,
+}
+
+fn concern(kind: EventKind, subject: impl ToString, message: String) -> Concern {
+    Concern { subject: subject.to_string(), event: Event::new(kind, message) }
+}
+
+pub fn gather(
+    engine: &Engine,
+    array: &ArrayReport,
+    backups: &[LastBackup],
+    spares: &[SpareReport],
+) -> Vec<Concern> {
+    let config = engine.config();
+    let libraries = (0..).map(LibraryId).zip(&array.libraries);
+    let mut all = Vec::from_iter(libraries.filter_map(|(id, it)| erring_disk(engine, id, it)));
+
+    let has_snapshots = engine.gauges.newest_snapshot.get().flatten().is_some();
+    let room = engine.gauges.room.get().unwrap_or_default();
+    let shortages = room.shortages(&engine.stack, &config, has_snapshots).into_iter();
+    all.extend(shortages.map(|message| concern(EventKind::RoomLow, "", message)));
+
+    for (schedule, failure) in engine.schedule.failures().into_iter().enumerate() {
+        all.extend(failure.map(|message| concern(EventKind::ScheduleFailed, schedule, message)));
+    }
+
+    let is_old =
+        |it: &&LastBackup| config.max_backup_age.is_some_and(|most| it.age_seconds as f64 > most);
+    all.extend(backups.iter().filter(is_old).map(|LastBackup { target, snapshot, .. }| {
+        let message = format!(
+            "the backup to {target} is older than backup.max_age. Back up again, or release the \
+             hold on snapshot {snapshot} if that target is retired"
+        );
+        concern(EventKind::BackupFailed, target, message)
+    }));
+
+    all.extend(engine.spares.failure().map(|message| concern(EventKind::SpareFailed, "", message)));
+    for SpareReport { path, problem, .. } in spares {
+        let message = |why| format!("the spare {} cannot be used: {why}", path.display());
+        all.extend(
+            problem.iter().map(|why| concern(EventKind::SpareFailed, path.display(), message(why))),
+        );
+    }
+    all
+}
+
+fn erring_disk(engine: &Engine, library: LibraryId, report: &LibraryReport) -> Option<Concern> {
+    let LibraryReport { calls, errors, path, state, .. } = report;
+    let keeps_erring = calls.errors() >= MANY_ERRORS
+        || errors.damaged_blocks >= MANY_DAMAGED_BLOCKS
+        || engine.upkeep.record_of(library).occasions >= MANY_OCCASIONS;
+    let message = (keeps_erring && *state != LibraryState::Failed).then(|| {
+        format!(
+            "library {library}, in {}, keeps erring: {} read errors, {} write errors and {} damaged \
+             blocks. Move it to another disk, or if the cause is mended, `railyard clear DIR {library}`",
+            path.display(),
+            calls.read_errors,
+            calls.write_errors,
+            errors.damaged_blocks
+        )
+    })?;
+    let event =
+        Event { kind: EventKind::DiskErring, library: Some((library, path.clone())), message };
+    Some(Concern { subject: library.to_string(), event })
+}
+
+impl Engine {
+    /// Starts a library's record afresh. With none it does so for all, and also forgets the backups
+    /// and hooks that have failed, and accepts what snapshots have lost so far.
+    pub fn clear(&self, library: Option<LibraryId>) -> anyhow::Result<()> {
+        library.iter().try_for_each(|it| self.stack.check_part(Part::Library(*it)))?;
+        let all = self.stack.array.geometry().libraries();
+        library.map_or(all, Libraries::only).iter().for_each(|it| self.upkeep.clear(it));
+        if library.is_none() {
+            self.events.clear();
+            let losses = self.stack.losses(&self.stack.array.logbook().lost()).unwrap_or_default();
+            self.upkeep.with(|it| {
+                it.failed_backups.clear();
+                it.accepted_loss_bytes = losses.bytes_in_snapshots();
+            });
+        }
+        self.stack.array.logbook().save();
+        Ok(self.upkeep.save()?)
+    }
+}

@@ -1,0 +1,133 @@
+//! How much can still be written, which the layout and the host's disks both limit.
+
+use std::collections::BTreeMap;
+
+use super::config::{Config, LayoutKind};
+use super::disks::{self, HostDisk};
+use super::stack::Stack;
+use crate::array::LibraryState;
+use crate::base::{Geometry, Size, bytes_in};
+use crate::hardware::disc::Areas;
+use crate::store::{Watchdog, is_remote};
+use crate::volume::{Space, Volume};
+
+/// Room is low below one part in so many.
+const LOW_SHARE: u64 = 10;
+/// What a library needs beside its discs, and beside the data of a write.
+const SLACK_BYTES: u64 = 2 << 20;
+/// So much room on a disk is not low, however much others have put there.
+const AMPLE_BYTES: u64 = 1 << 30;
+
+/// The most that a library can take on its disk.
+pub fn library_bytes(geometry: &Geometry) -> u64 {
+    let disc = Areas::of(geometry).blocks_start + bytes_in(geometry.rows);
+    disc.saturating_mul(geometry.slots.into()).saturating_add(SLACK_BYTES)
+}
+
+pub fn is_low_on_discs(stack: &Stack) -> bool {
+    stack.layout.space().is_some_and(|space| space.free_bytes < stack.controller.size() / LOW_SHARE)
+}
+
+/// A disk that would fill before its libraries do.
+#[derive(Clone)]
+struct Limit {
+    disk: HostDisk,
+    libraries: u64,
+    /// What they take of it now.
+    held_bytes: u64,
+}
+
+impl Limit {
+    fn is_low(&self) -> bool {
+        let HostDisk { used_bytes, free_bytes, .. } = self.disk;
+        let of_disk = (used_bytes.saturating_add(free_bytes) / LOW_SHARE).min(AMPLE_BYTES);
+        free_bytes
+            < of_disk.max(self.held_bytes / (LOW_SHARE - 1)).max(2 * SLACK_BYTES * self.libraries)
+    }
+}
+
+/// What the disks under the libraries were found to have.
+#[derive(Clone, Default)]
+pub struct Room {
+    /// Every one, with whether it is large enough for all that its libraries can hold.
+    pub disks: Vec<(HostDisk, bool)>,
+    limits: Vec<Limit>,
+    /// About how much data the discs hold.
+    stored_bytes: Option<u64>,
+}
+
+impl Room {
+    pub fn measure(stack: &Stack, watchdog: &Watchdog) -> Self {
+        let geometry = stack.array.geometry();
+        let (mut by_disk, mut data) = (BTreeMap::<_, Limit>::new(), Vec::new());
+        for library in stack.array.report().libraries {
+            let path = library.path.clone();
+            let look = move || HostDisk::of(&path).zip(disks::disc_bytes(&path));
+            let is_there = library.state != LibraryState::Failed && !is_remote(&library.path);
+            let found = is_there.then(|| watchdog.run(&library.path, look).ok()?);
+            let Some((disk, bytes)) = found.flatten() else { continue };
+            data.extend((!library.parity).then_some(bytes));
+            let blank = Limit { disk, libraries: 0, held_bytes: 0 };
+            let limit = by_disk.entry(blank.disk.mount_point.clone()).or_insert(blank);
+            (limit.libraries, limit.held_bytes) = (limit.libraries + 1, limit.held_bytes + bytes);
+        }
+        let suffices = |it: &Limit| {
+            let most = library_bytes(&geometry).saturating_mul(it.libraries);
+            it.disk.free_bytes.saturating_add(it.held_bytes) >= most
+        };
+        let mean = data.iter().sum::<u64>().checked_div(data.len() as u64);
+        Self {
+            disks: by_disk.values().map(|it| (it.disk.clone(), suffices(it))).collect(),
+            limits: by_disk.into_values().filter(|it| !suffices(it)).collect(),
+            // Each block of 4,096 bytes has a tag of 128.
+            stored_bytes: mean.map(|mean| mean / 33 * 32 * u64::from(geometry.data_libraries)),
+        }
+    }
+
+    /// The direct layout keeps no count, so its files' sizes stand in for one.
+    pub fn space(&self, stack: &Stack, config: &Config) -> Option<Space> {
+        let size = stack.controller.size();
+        let space = match config.layout {
+            LayoutKind::Direct => {
+                let used_bytes = self.stored_bytes?.min(size);
+                Space { used_bytes, free_bytes: size - used_bytes, snapshot_bytes: None }
+            }
+            _ => stack.layout.space()?,
+        };
+        // Tags, records and the host's own bookkeeping take a sixteenth at most.
+        let on_disk = |it: &Limit| {
+            let each = (it.disk.free_bytes / it.libraries).saturating_sub(SLACK_BYTES) / 16 * 15;
+            each.saturating_mul(config.data_libraries.into())
+        };
+        let free_bytes = self.limits.iter().map(on_disk).fold(space.free_bytes, u64::min);
+        Some(Space { free_bytes, ..space })
+    }
+
+    /// What is nearly used up, each with what helps in this layout.
+    pub fn shortages(&self, stack: &Stack, config: &Config, has_snapshots: bool) -> Vec<String> {
+        let remedy = match (config.layout, has_snapshots) {
+            (LayoutKind::Worm, _) => "Make room there, or move its libraries to a larger disk",
+            (_, true) => "Make room there, or delete a snapshot that `railyard snapshot` lists",
+            (_, false) => "Make room there, or run fstrim on the drive's filesystem",
+        };
+        let low = self.limits.iter().filter(|it| it.is_low()).map(|Limit { disk, .. }| {
+            let (point, free) = (&disk.mount_point, Size(disk.free_bytes).rounded());
+            format!("the disk at {point} has only {free} free. {remedy}")
+        });
+        // A drive that is merely full can still be written, unless what it overwrites is kept.
+        let remedy = match config.layout {
+            LayoutKind::Worm => Some("`railyard grow` adds blank discs"),
+            _ => has_snapshots
+                .then_some("Delete a snapshot that `railyard snapshot` lists, or set a retention"),
+        };
+        let discs = stack.layout.space().filter(|_| is_low_on_discs(stack)).zip(remedy).map(
+            |(space, remedy)| {
+                format!(
+                    "the discs have room for only {} more. {remedy}",
+                    Size(space.free_bytes).rounded()
+                )
+            },
+        );
+        low.chain(discs).collect()
+    }
+}

@@ -1,0 +1,154 @@
+//! What the server remembers of its own care for the array, from one run to the next.
+//!
+//! No request depends on it, and one that cannot be read starts afresh.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::retention::now;
+use super::stack::Stack;
+use crate::array::{LibraryState, ScrubCursor};
+use crate::base::{Calls, LibraryId};
+use crate::store::{Filed, Format, Kind, Plain, SideFile, Watchdog};
+
+/// Calls that went well are saved only so often, since an idle array makes some too.
+const SAVE_INTERVAL: Duration = Duration::from_secs(600);
+/// Errors after so many seconds without any are a new occasion.
+const QUIET_SECONDS: u64 = 60;
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct UpkeepEntries {
+    pub disks: BTreeMap<LibraryId, DiskRecord>,
+    /// Since when each library has been out of service, in seconds since 1970.
+    pub gone_since: BTreeMap<LibraryId, u64>,
+    /// Where each spare's filesystem was mounted when it was first seen.
+    pub spare_mount_points: BTreeMap<Vec<u8>, Vec<u8>>,
+    pub scrub: Option<UnfinishedScrub>,
+    /// Why the last backup to each of these targets has failed.
+    pub failed_backups: BTreeMap<String, String>,
+    /// So much damage in snapshots is known to the owner, who keeps them all the same.
+    pub accepted_loss_bytes: u64,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct DiskRecord {
+    pub calls: Calls,
+    /// How many times errors have come after a quiet while.
+    pub occasions: u64,
+    /// How many there were of all kinds at the last look, and when that number last grew.
+    errors: u64,
+    last_error: u64,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct UnfinishedScrub {
+    pub cursor: ScrubCursor,
+    pub repaired_blocks: u64,
+    pub lacked_discs: bool,
+}
+
+impl Kind for UpkeepEntries {
+    const MAGIC: [u8; 8] = *b"RYUPKEP\0";
+    const SINCE: Format = Format::V3;
+    type InFormat1 = Plain;
+}
+
+impl Filed for UpkeepEntries {
+    const NAME: &str = "upkeep";
+    const FILE_BYTES: u64 = 256 << 10;
+}
+
+pub struct Upkeep {
+    stack: Arc<Stack>,
+    watchdog: Arc<Watchdog>,
+    file: SideFile<UpkeepEntries>,
+    entries: Mutex<UpkeepEntries>,
+    /// The calls that are not yet in the entries, and when they last were put there.
+    recent: Mutex<(BTreeMap<LibraryId, Calls>, Instant)>,
+}
+
+impl Upkeep {
+    pub fn load(stack: Arc<Stack>, watchdog: Arc<Watchdog>, controller: &Path) -> Self {
+        let file = SideFile::new(stack.array.env().store.clone(), controller);
+        let entries = Mutex::new(file.load(stack.array.id()).ok().flatten().unwrap_or_default());
+        Self { stack, watchdog, file, entries, recent: (BTreeMap::new(), Instant::now()).into() }
+    }
+
+    /// A change is saved at the next poll.
+    pub fn with<R>(&self, work: impl FnOnce(&mut UpkeepEntries) -> R) -> R {
+        work(&mut self.entries.lock())
+    }
+
+    pub fn record_of(&self, library: LibraryId) -> DiskRecord {
+        let mut record = self.with(|it| it.disks.get(&library).copied().unwrap_or_default());
+        record.calls += self.recent.lock().0.get(&library).copied().unwrap_or_default();
+        record
+    }
+
+    /// Takes in what has happened to the libraries since the last call.
+    pub fn collect(&self) {
+        let array = &self.stack.array;
+        for (library, report) in array.geometry().libraries().iter().zip(array.report().libraries) {
+            let mut calls = self.watchdog.take_calls(&report.path);
+            calls += array.membership().take_calls(library);
+            let (mut recent, mut entries) = (self.recent.lock(), self.entries.lock());
+            if report.state != LibraryState::Failed {
+                entries.gone_since.remove(&library);
+            } else if entries.gone_since.contains_key(&library) {
+                // Asking after a disk that is gone tells nothing new.
+                continue;
+            } else {
+                entries.gone_since.insert(library, now());
+            }
+            let record = entries.disks.entry(library).or_default();
+            let is_news = calls.errors() > 0 || calls.slow > 0;
+            *(if is_news { &mut record.calls } else { recent.0.entry(library).or_default() }) +=
+                calls;
+            let errors = record.calls.errors().saturating_add(report.errors.damaged_blocks);
+            if std::mem::replace(&mut record.errors, errors) < errors {
+                let was_quiet = std::mem::replace(&mut record.last_error, now()).abs_diff(now());
+                record.occasions =
+                    record.occasions.saturating_add((was_quiet > QUIET_SECONDS).into());
+            }
+        }
+    }
+
+    /// Call it about once a second, and at the end.
+    pub fn poll(&self, is_last: bool) {
+        self.collect();
+        let mut recent = self.recent.lock();
+        if is_last || recent.1.elapsed() >= SAVE_INTERVAL {
+            for (library, calls) in
+                std::mem::replace(&mut *recent, (BTreeMap::new(), Instant::now())).0
+            {
+                self.with(|it| it.disks.entry(library).or_default().calls += calls);
+            }
+        }
+        drop(recent);
+        if let Err(error) = self.save() {
+            tracing::debug!("cannot save the record of upkeep: {error}");
+        }
+    }
+
+    pub fn save(&self) -> std::io::Result<()> {
+        self.file.save(self.stack.array.stamp(), || self.entries.lock().clone())
+    }
+
+    /// Starts a library's record afresh.
+    pub fn clear(&self, library: LibraryId) {
+        self.collect();
+        self.stack.array.logbook().change(|it| it.errors.remove(&library));
+        self.recent.lock().0.remove(&library);
+        self.with(|it| it.disks.remove(&library));
+    }
+}
+
+#[test]
+fn the_stored_fields_keep_their_order() {
+    crate::store::expect_schema::<UpkeepEntries>("upkeep");
+}
