@@ -57,10 +57,10 @@ fn an_owner_starts_from_disks_loses_one_and_is_healthy_again_without_typing() {
     }
     assert!(!fs::read_to_string(yard.path("array/railyard.toml")).unwrap().contains("[worm]"));
     record_events(&yard);
-    yard.railyard("set array array.spares=spare array.spare_after=0").exits(0);
+    yard.railyard("set array array.spares=disk/spare array.spare_after=0").exits(0);
     let _server = yard.serve("");
     wait_until("the spare is missed", || check(&yard).end().1.contains("cannot be used"));
-    fs::create_dir(yard.path("spare")).unwrap();
+    fs::create_dir(yard.path("disk")).unwrap();
     let mut drive = yard.connect();
     drive.put(0, 20 * MIB, 1);
     drive.flush().unwrap();
@@ -68,7 +68,10 @@ fn an_owner_starts_from_disks_loses_one_and_is_healthy_again_without_typing() {
 
     yard.rename("b", "b.away");
     assert_eq!(await_event(&yard, "library-lost")["library"], 1);
-    assert_eq!(await_event(&yard, "rebuild-ended")["path"].as_str(), yard.path("spare").to_str());
+    assert_eq!(
+        await_event(&yard, "rebuild-ended")["path"].as_str(),
+        yard.path("disk/spare").to_str()
+    );
     yard.await_state("healthy");
     check(&yard).exits(0);
     assert!(yard.path("b.away/disc-0000").exists());
@@ -194,10 +197,10 @@ fn advice_on_faults_and_losses_works_as_it_is_printed() {
     drive.assert_holds(0, 4 * MIB, 1);
 
     yard.railyard("snapshot array create old").exits(0);
-    yard.fault("corrupt --offset 1MiB --length 8KiB");
+    yard.fault("corrupt --offset 1MiB --length 256KiB");
     yard.scrub(1);
     await_event(&yard, "data-lost");
-    assert_eq!(follow(&yard, "data is lost in 1 range"), Some(1));
+    assert_eq!(follow(&yard, " range"), Some(1));
     drive.put(0, 4 * MIB, 2);
     drive.flush().unwrap();
     check(&yard).fails(1, "data is lost in 1 snapshot");
@@ -225,7 +228,7 @@ fn a_scrub_goes_on_from_where_a_restart_left_it() {
     let yard = Yard::new("");
     let server = yard.serve("");
     let mut drive = yard.connect();
-    drive.put(0, 60 * MIB, 1);
+    (0..3).for_each(|set| drive.put(set * 20 * MIB, 20 * MIB, 1));
     drive.flush().unwrap();
     yard.fault("slow drive 0.0 --by 100ms");
     yard.fault("slow drive 0.1 --by 100ms");

@@ -19,7 +19,6 @@ fn set_away(rig: &Rig, library: u8, is_away: bool) {
 /// `meanwhile` runs before each step, and says whether to go on.
 fn rebuild(rig: &Rig, library: u8, meanwhile: impl FnMut(f64) -> bool) -> Result<(), ReplaceError> {
     let (array, spare) = (rig.array(), Path::new(SPARE));
-    array.env().store.create_directory(spare).unwrap();
     Progress::watched(meanwhile, |progress| {
         Replacement::new(array, LibraryId(library), spare).rebuild_on_spare(progress, || Ok(()))
     })
@@ -53,7 +52,8 @@ fn a_spare_gets_what_was_written_before_and_during_its_rebuild() {
 fn the_old_library_is_used_if_it_returns_when_another_has_failed() {
     on_each_layout("", |mut rig| {
         rig.put(0..3 * MIB, 1);
-        rig.restart();
+        // Until the journals are empty, a library that goes away has missed something.
+        (0..2).for_each(|_| rig.array().poll());
         set_away(&rig, 1, true);
         let mut steps = 0;
         let fail_another = |_| {

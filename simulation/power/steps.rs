@@ -261,7 +261,6 @@ impl History {
         let spare = PathBuf::from(format!("/disk-{}", self.last_version));
         let (mut written, mut committed) = (Ok(()), false);
         self.poll();
-        let _ = array.env().store.create_directory(&spare);
         let write = |_| {
             if self.random.bool() {
                 let sectors = self.sectors();

@@ -29,6 +29,7 @@ impl Replacement<'_> {
         let marker = directory.join(format!("{}-for-{library}", self.marker_name()));
         if store::if_present(store.stat(&marker)).map_err(io)?.is_none() {
             self.claim_directory()?;
+            store.create_directory(directory).map_err(io)?;
             store.create(&marker, 0).and_then(|_| store.sync_directory(directory)).map_err(io)?;
         }
         let written = array.catalog.written();

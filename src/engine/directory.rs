@@ -15,7 +15,9 @@ use super::{disks, stored_settings};
 use crate::array::{Claimant, FoundLabels, Label};
 use crate::base::ArrayId;
 use crate::engine::config::{self, Config, ConfigError, Setting};
-use crate::store::{self, Format, HostStore, LeaseMode, Stamp, Store, Watchdog, is_remote};
+use crate::store::{
+    self, Format, HostStore, LOCK_FILE, LeaseMode, Stamp, Store, Watchdog, is_remote,
+};
 
 /// Begins the name of a file that an array's directory has while it is being made.
 const MARKER: &str = "unfinished-";
@@ -47,7 +49,9 @@ fn discard_unfinished(directory: &Path, libraries: &[PathBuf]) -> anyhow::Result
     let Some(array) = unfinished(directory) else { return Ok(()) };
     let _lock = lock(directory)?;
     let is_ours = |name: &String| {
-        ["label", "claim-", "settings", ".tmp"].iter().any(|start| name.starts_with(start))
+        ["label", "claim-", "settings", ".tmp", LOCK_FILE]
+            .iter()
+            .any(|start| name.starts_with(start))
     };
     let own = [controller_directory(directory), directory.to_owned()];
     for path in libraries.iter().filter(|path| !is_remote(path)).chain(&own) {

@@ -57,7 +57,8 @@ impl Spares {
             problem: state.unusable.get(path).cloned(),
             library: state.at_work.as_ref().filter(|it| it.1 == *path).map(|it| it.0),
         };
-        spares.iter().map(report).collect()
+        let is_unused = |spare: &&PathBuf| array.libraries.iter().all(|it| it.path != **spare);
+        spares.iter().filter(is_unused).map(report).collect()
     }
 
     pub fn failure(&self) -> Option<String> {
@@ -66,7 +67,10 @@ impl Spares {
 
     /// Looks at each spare, and returns those that are ready. One that has been begun comes first.
     pub(super) fn inspect(&self, engine: &Engine) -> Vec<PathBuf> {
-        let spares = engine.config().spares;
+        let (mut spares, in_use) =
+            (engine.config().spares, engine.stack.array.membership().directories());
+        // The server's arguments may still list one that has become a library.
+        spares.retain(|spare| !in_use.contains(spare));
         let is_listed = |path: &Vec<u8>| spares.iter().any(|it| it.as_os_str().as_bytes() == path);
         engine.upkeep.with(|it| it.spare_mount_points.retain(|path, _| is_listed(path)));
         let (mut ready, mut unusable) = (Vec::new(), BTreeMap::new());
@@ -84,11 +88,14 @@ impl Spares {
 /// Says whether a rebuild has been begun there.
 fn check(engine: &Engine, spare: &Path) -> anyhow::Result<bool> {
     let (store, own) = (engine.stack.store(), spare.to_owned());
-    store.list(spare).context("it cannot be read")?;
     let is_begun = Replacement::new(&engine.stack.array, LibraryId(0), spare).is_unfinished();
     ensure!(is_begun || store::is_vacant(store, spare)?, "it is not empty");
-    let look = move || (disks::mount_point(&own), disks::is_read_only(&own));
-    let (point, is_read_only) = engine.watchdog.run(spare, look)?;
+    let look = move || {
+        let there = own.ancestors().take(2).find(|path| path.is_dir())?;
+        Some((disks::mount_point(there), disks::is_read_only(there)))
+    };
+    let (point, is_read_only) =
+        engine.watchdog.run(spare, look)?.context("neither it nor its parent exists")?;
     ensure!(!is_read_only, "it is read-only");
     // Or the rebuild would fill the filesystem beneath.
     engine.upkeep.with(|entries| {

@@ -3,6 +3,7 @@
 //! No request depends on it, and one that cannot be read starts afresh.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -99,11 +100,11 @@ impl Upkeep {
             let (mut recent, mut entries) = (self.recent.lock(), self.entries.lock());
             if report.state != LibraryState::Failed {
                 entries.gone_since.remove(&library);
-            } else if entries.gone_since.contains_key(&library) {
+            } else if let Entry::Vacant(first) = entries.gone_since.entry(library) {
+                first.insert(now());
+            } else {
                 // Asking after a disk that is gone tells nothing new.
                 continue;
-            } else {
-                entries.gone_since.insert(library, now());
             }
             let record = entries.disks.entry(library).or_default();
             let is_news = calls.errors() > 0 || calls.slow > 0;

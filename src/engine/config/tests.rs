@@ -78,7 +78,7 @@ fn a_mistake_is_named_with_what_is_allowed() {
     for (line, expected) in [
         ("library.slost=3", "no setting library.slost. Did you mean library.slots?"),
         ("write_mode=verified", "Did you mean controller.write_mode?"),
-        ("colour=red", "There are: array.data_libraries, "),
+        ("colour=red", "there is no setting colour. Did you mean"),
         ("library.slots", "expected KEY=VALUE"),
         ("library.slots=0", "a number from 1 to 10000"),
         ("library.drives=2.5", "a number from 1 to 8"),

@@ -147,8 +147,12 @@ impl Snapshots for Shingled {
 impl Shingled {
     /// Deletes a snapshot for the sake of a write, and says whether there was one to delete.
     pub(super) fn give_way(&self) -> bool {
-        let choose = |all: Vec<_>| (self.expendable)(&all);
-        let Some((name, _closed)) = self.list().ok().and_then(choose) else { return false };
+        let all = self.list().unwrap_or_default();
+        let Some((name, _closed)) = (self.expendable)(&all) else { return false };
+        // Another program may have filled the disk, and then no history is given up in vain.
+        if all.last().is_some_and(|last| self.freed_by(&name, &last.name).is_ok_and(|it| it == 0)) {
+            return false;
+        }
         // It may have got a hold before it was closed.
         if self.held().iter().any(|it| it.name == name) {
             return true;

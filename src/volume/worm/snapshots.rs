@@ -6,9 +6,9 @@ use std::sync::Arc;
 use super::appender::Appender;
 use super::map::{self, BucketMap};
 use super::record::{Change, Kept, Measures, Root, WormState, WormTotals};
-use super::{OpenLog, Worm};
+use super::{OpenLog, Worm, WormSettings};
 use crate::base::{
-    ArrayBlock, Block, Error, Extent, Result, Shortage, VolumeBlock, Wait, bytes_in,
+    ArrayBlock, Block, Error, Extent, Geometry, Result, Shortage, VolumeBlock, Wait, bytes_in,
 };
 use crate::volume::{
     Annotation, BlockReader, Difference, Era, Fill, Incoming, ResumePoint, Snapshot, SnapshotError,
@@ -32,7 +32,7 @@ impl Snapshots for Worm {
     fn survey(&self) -> Result<Vec<SnapshotReport>> {
         let report = |kept: &Kept| SnapshotReport {
             snapshot: kept.snapshot.clone(),
-            size: Some(bytes_in(self.blocks_of(kept))),
+            size: Some(bytes_in(kept.blocks(&self.settings, &self.log.array.geometry()))),
             changed_bytes: kept.measures.map(|it| bytes_in(it.written_blocks.min(self.blocks()))),
             freed_bytes: Some(0),
         };
@@ -93,7 +93,7 @@ impl Snapshots for Worm {
         let kept = self.find(name).ok()?;
         Some(Arc::new(WormSnapshot {
             worm: self.this.upgrade()?,
-            blocks: self.blocks_of(&kept),
+            blocks: kept.blocks(&self.settings, &self.log.array.geometry()),
             root: kept.root,
             _user: self.maps.users.clone(),
         }))
@@ -177,17 +177,19 @@ fn check_room_for(state: &WormState, name: &SnapshotName) -> Result<(), Snapshot
     Ok(())
 }
 
+impl Kept {
+    /// One without measures is from format 1, in which no array grew.
+    fn blocks(&self, settings: &WormSettings, geometry: &Geometry) -> u64 {
+        let first_blocks = settings.first_blocks(geometry);
+        self.measures.map_or(first_blocks, |it| it.blocks.min(settings.blocks(geometry)))
+    }
+}
+
 impl Worm {
     fn find(&self, name: &SnapshotName) -> Result<Kept, SnapshotError> {
         let state = self.state(Wait::Yes)?.read();
         let kept = state.snapshots.iter().find(|kept| kept.snapshot.name == *name);
         kept.cloned().ok_or_else(|| SnapshotError::Unknown(name.clone()))
-    }
-
-    /// One without measures is from format 1, in which no array grew.
-    fn blocks_of(&self, kept: &Kept) -> u64 {
-        let first_blocks = self.settings.first_blocks(&self.log.array.geometry());
-        kept.measures.map_or(first_blocks, |it| it.blocks.min(self.blocks()))
     }
 
     pub(super) fn maps_at<const N: usize>(

@@ -170,9 +170,11 @@ fn record_library((number, library): (usize, &LibraryReport)) {
     set("failed_discs", &[own], library.failed_discs.len() as f64, "Discs that have failed.");
     set("stale_discs", &[own], library.stale_discs as f64, "Discs that have missed writes.");
     let calls = &library.calls;
+    if let Some(mean) = calls.mean_seconds() {
+        set("library_latency_seconds", &[own], mean, "The mean time of a call to its disk.");
+    }
     for (name, count, help) in [
         ("calls", calls.count, "Calls to the library's disk."),
-        ("call_microseconds", calls.microseconds, "How long those took together."),
         ("slow_calls", calls.slow, "Those that took a second or more."),
         ("read_errors", calls.read_errors, "Reads that failed."),
         ("write_errors", calls.write_errors, "Writes and syncs that failed."),
