@@ -251,7 +251,7 @@ fn recover_brings_back_the_settings_and_names_those_of_the_old_host() {
     let said = yard.railyard("recover array a b").exits(0);
     assert!(said.contains("railyard set") && said.contains("events.command="), "{said}");
     let settings = fs::read_to_string(yard.path("array/railyard.toml")).unwrap();
-    assert!(settings.contains("dedup = true") && settings.contains("604800s"), "{settings}");
+    assert!(settings.contains("dedup = true") && settings.contains("7d"), "{settings}");
     assert!(!settings.contains("[events]"));
 }
 

@@ -50,7 +50,7 @@ fn a_spare_gets_what_was_written_before_and_during_its_rebuild() {
 
 #[test]
 fn the_old_library_is_used_if_it_returns_when_another_has_failed() {
-    on_each_layout("", |mut rig| {
+    on_each_layout("", |rig| {
         rig.put(0..3 * MIB, 1);
         // Until the journals are empty, a library that goes away has missed something.
         (0..2).for_each(|_| rig.array().poll());

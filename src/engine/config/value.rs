@@ -87,6 +87,7 @@ impl ValueKind for Time {
     fn show(&self, seconds: &Seconds) -> Value {
         match (seconds * 1e9).round() {
             nanoseconds if nanoseconds < 1e9 => format!("{}ms", nanoseconds / 1e6).into(),
+            _ if seconds % 86_400.0 == 0.0 => format!("{}d", seconds / 86_400.0).into(),
             nanoseconds => format!("{}s", nanoseconds / 1e9).into(),
         }
     }

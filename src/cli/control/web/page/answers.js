@@ -33,7 +33,8 @@ function room({ space, room_is_low: low }) {
 /** @param {Status} status @returns {Answer} */
 function disks({ libraries, erring_libraries: erring }) {
   const troubles = libraries.flatMap(({ state, path, failed_discs: failed }, number) => {
-    const trouble = state !== "online" ? state : (erring.includes(number) || failed.length > 0) && "erring";
+    const online = (erring.includes(number) || failed.length > 0) && "erring";
+    const trouble = { failed: "out of service", rebuilding: "being rebuilt", online }[state];
     return trouble ? [{ title: `Library ${number}`, detail: `${path} is ${trouble}.` }] : [];
   });
   if (troubles.length === 0) return ["good", "None"];
