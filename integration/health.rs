@@ -79,6 +79,14 @@ fn an_owner_starts_from_disks_loses_one_and_is_healthy_again_without_typing() {
     await_event(&yard, "scrub-ended");
     yard.fault("kill library 0");
     drive.assert_holds(0, 20 * MIB, 1);
+
+    yard.fault("clear");
+    yard.await_state("healthy");
+    yard.rename("disk", "disk.away");
+    yard.rename("b.away", "b");
+    assert_eq!(follow(&yard, "still has library 1"), Some(0));
+    yard.fault("kill library 2");
+    drive.assert_holds(0, 20 * MIB, 1);
 }
 
 #[test]
@@ -137,6 +145,7 @@ fn scheduled_snapshots_give_way_to_the_drive_and_others_are_warned_of_in_time() 
         wait_until("another is taken", || newest() != before);
     }
     drive.assert_holds(0, part, 5);
+    assert!(yard.status()["warnings"].to_string().contains("deleted to make room"));
     assert!(yard.status()["space"]["snapshot_bytes"].as_u64() >= Some(part / 2));
 
     set(&yard, "snapshot.every=off");

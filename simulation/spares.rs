@@ -72,12 +72,14 @@ fn the_old_library_is_used_if_it_returns_when_another_has_failed() {
 
 #[test]
 fn a_block_that_the_old_library_could_restore_is_not_given_up_for_a_spare() {
-    on_each_layout("", |mut rig| {
+    // With such discs, one write makes the whole of the data dirty.
+    on_each_layout("disc.size=100GB library.slots=1", |mut rig| {
         rig.put(0..MIB, 1);
         rig.restart();
         let place = rig.place(100 * BLOCK);
         let away = (place.library.0 + 1) % 3;
         set_away(&rig, away, true);
+        rig.put(MIB..MIB + 24 * BLOCK, 2);
         rig.spoil(FlawKind::Unreadable, place);
         assert!(rebuild(&rig, away, |_| true).unwrap_err().to_string().contains("is away"));
         set_away(&rig, away, false);

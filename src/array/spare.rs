@@ -57,6 +57,22 @@ impl Replacement<'_> {
         Ok(array.catalog.republish(array.stamp().format)?)
     }
 
+    /// Has the library be in a directory that it had before. What it has missed there is rebuilt.
+    pub fn take_back(&self, commit: impl FnOnce() -> io::Result<()>) -> Result<(), ReplaceError> {
+        let Self { array, library, directory } = *self;
+        commit().map_err(|error| self.unusable(error))?;
+        array.catalog.begin_replacing(library, directory);
+        array.faults().clear_library(library);
+        array.poll_now();
+        Ok(())
+    }
+
+    /// Whether the directory has this library's label.
+    pub fn holds_library(&self) -> bool {
+        let label = self.array.membership.read_label(self.directory);
+        label.is_ok_and(|label| label.body.library == Some(self.library))
+    }
+
     fn require_absence(&self) -> Result<(), ReplaceError> {
         let is_back = self.array.membership.online().contains(self.library);
         if is_back { Err(ReplaceError::Returned(self.library)) } else { Ok(()) }
@@ -85,7 +101,7 @@ impl Replacement<'_> {
         walk(Row(0)..Row(header.geometry.rows), progress, |rest| {
             self.require_absence()?;
             let (end, batch) = array.sets.write(slot, |set, access| {
-                set.solve_next_for(access, library, rest.clone(), header.converted)
+                set.solve_next(access, rest.clone(), header.converted)
             })?;
             if let Some(batch) = batch {
                 let written = batch.record(library, &mut writer).map_err(refused)?;

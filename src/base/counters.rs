@@ -50,6 +50,9 @@ pub struct Counters {
     pub blocks_overlapped: Counter,
     /// Second writes that a write-once disc refused.
     pub rewrites_refused: Counter,
+    /// Automatic snapshots that were deleted because a write found no room.
+    #[serde(default)]
+    pub snapshots_given_up: Counter,
 }
 
 /// The calls to one disk. The names here are those of `status --json`, so they never change.

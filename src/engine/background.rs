@@ -27,7 +27,7 @@ pub fn start(engine: &Arc<Engine>, writer: Parker) -> io::Result<()> {
         ("migration", Parker::new(), Box::new(super::migrate::migrate_when_idle())),
         ("snapshots", Parker::new(), Box::new(super::schedule::take_snapshots())),
         ("scrub", Parker::new(), Box::new(super::schedule::run_scrubs())),
-        ("spares", Parker::new(), Box::new(super::spares::use_spares())),
+        ("spares", Parker::new(), Box::new(super::spares::use_spares)),
     ];
     let watching: [(_, _, Task); _] = [
         ("monitor", Parker::new(), Box::new(monitor)),
@@ -54,7 +54,7 @@ fn monitor(engine: &Engine) -> Duration {
     engine.stack.poll();
     engine.replacer.relock_libraries();
     let mut report = engine.stack.array.report();
-    engine.spares.describe(&[], &mut report);
+    engine.spares.describe(&mut report);
     engine.rebuild_timer.note(&report);
     engine.upkeep.poll(false);
     engine.locks.remote().age_cache();

@@ -54,7 +54,6 @@ pub fn gather(
         concern(EventKind::BackupFailed, target, message)
     }));
 
-    all.extend(engine.spares.failure().map(|message| concern(EventKind::SpareFailed, "", message)));
     for SpareReport { path, problem, .. } in spares {
         let message = |why| format!("the spare {} cannot be used: {why}", path.display());
         all.extend(

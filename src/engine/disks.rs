@@ -65,11 +65,10 @@ pub fn mount_point(path: &Path) -> PathBuf {
     top.map_or(Path::new("/"), |(at, _)| at).to_owned()
 }
 
-/// About how much the disc files of a library have grown, if the directory has a library.
+/// About how much the disc files of a library have grown.
 pub fn disc_bytes(directory: &Path) -> Option<u64> {
     /// A disc's header and the start of its journal.
     const FIXED_BYTES: u64 = 48 << 10;
-    directory.join("label").metadata().ok()?;
     let is_disc = |name: &str| name.starts_with("disc-") && !name.contains("rejected");
     let files = std::fs::read_dir(directory).ok()?.flatten();
     let discs = files.filter(|file| file.file_name().to_str().is_some_and(is_disc));

@@ -37,6 +37,7 @@ pub enum EventKind {
     ArrayOffline,
     DiskErring,
     RoomLow,
+    SnapshotsGivenUp,
     ScheduleFailed,
     BackupFailed,
     SpareFailed,

@@ -80,6 +80,14 @@ impl Replacer {
             bail!("a library is moving to {}. Name a directory elsewhere", taken.display());
         }
         match (before.state, before.path == path) {
+            (LibraryState::Failed, false)
+                if self.former_directory(library).as_ref() == Some(&path) =>
+            {
+                let commit = || self.save_path(&before.path, &path);
+                Replacement::new(array, library, &path).take_back(commit)?;
+                self.upkeep.note_former_path(library, &before.path);
+                self.note_replacement(library, &path)?;
+            }
             (LibraryState::Failed, _) => self.install(library, &path)?,
             (_, false) => {
                 destinations.push(new.clone());
@@ -126,8 +134,8 @@ impl Replacer {
         }
     }
 
-    /// Rebuilds a library that is out of service on a spare, which then takes its place. If the
-    /// library returns first, the spare is emptied again.
+    /// Rebuilds a library that is out of service on a spare, which then takes its place,
+    /// unless the library returns first.
     pub(super) fn rebuild_on_spare(
         &self,
         library: LibraryId,
@@ -144,10 +152,11 @@ impl Replacer {
         destinations.push(new.clone());
         drop(destinations);
         let replacement = Replacement::new(array, library, spare);
-        let commit = || self.save_path(&old, spare);
+        let commit =
+            || self.save_path(&old, spare).map(|()| self.upkeep.note_former_path(library, &old));
         let rebuilt = self.jobs.run(Job::Rebuild, progress, |progress| {
             match replacement.rebuild_on_spare(progress, commit) {
-                Err(ReplaceError::Returned(_)) => Ok(replacement.claim_directory()?),
+                Err(ReplaceError::Returned(_)) => Ok(()),
                 other => {
                     other.map_err(Into::into).and_then(|()| self.note_replacement(library, spare))
                 }
@@ -155,6 +164,13 @@ impl Replacer {
         });
         self.destinations.lock().retain(|other| *other != new);
         rebuilt
+    }
+
+    /// Where a library was before its spare, if that still holds it.
+    pub(super) fn former_directory(&self, library: LibraryId) -> Option<PathBuf> {
+        let holds =
+            |path: &PathBuf| Replacement::new(&self.stack.array, library, path).holds_library();
+        self.upkeep.former_path(library).filter(holds)
     }
 
     fn save_path(&self, old: &Path, new: &Path) -> io::Result<()> {

@@ -54,6 +54,8 @@ pub struct Room {
     limits: Vec<Limit>,
     /// About how much data the discs hold.
     stored_bytes: Option<u64>,
+    /// What the smallest library takes of its disk.
+    pub least_held_bytes: u64,
 }
 
 impl Room {
@@ -79,6 +81,7 @@ impl Room {
         Self {
             disks: by_disk.values().map(|it| (it.disk.clone(), suffices(it))).collect(),
             limits: by_disk.into_values().filter(|it| !suffices(it)).collect(),
+            least_held_bytes: data.iter().copied().min().unwrap_or(0),
             // Each block of 4,096 bytes has a tag of 128.
             stored_bytes: mean.map(|mean| mean / 33 * 32 * u64::from(geometry.data_libraries)),
         }

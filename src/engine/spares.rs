@@ -10,10 +10,11 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
+use super::Engine;
+use super::disks::{self, HostDisk};
 use super::retention::now;
-use super::{Engine, disks};
-use crate::array::{ArrayReport, ArrayState, LibraryState, ReplaceError, Replacement};
-use crate::base::{LibraryId, Progress};
+use crate::array::{ArrayReport, ArrayState, LibraryState, Replacement};
+use crate::base::{LibraryId, Progress, Size};
 use crate::store;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
@@ -21,98 +22,143 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 const MAX_PAUSE: Duration = Duration::from_secs(3600);
 
 /// The names here are those of `status --json`, so they never change.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct SpareReport {
     pub path: PathBuf,
     /// Why it cannot be used.
     pub problem: Option<String>,
     /// The library that is being rebuilt on it.
     pub library: Option<LibraryId>,
+    /// Whether it is on a library's disk, though no two libraries share one.
+    pub shares_disk: bool,
+    /// Whether it holds part of a rebuild.
+    #[serde(skip)]
+    is_begun: bool,
 }
 
 #[derive(Default)]
-pub struct Spares(Mutex<State>);
+pub struct Spares {
+    /// As they were last found.
+    found: Mutex<Vec<SpareReport>>,
+    /// The last at each spare, while the library is still gone.
+    attempts: Mutex<BTreeMap<PathBuf, Attempt>>,
+}
 
-#[derive(Default)]
-struct State {
-    unusable: BTreeMap<PathBuf, String>,
-    /// Which library is being rebuilt where, and how far that has come.
-    at_work: Option<(LibraryId, PathBuf, f64)>,
-    /// Why the last attempt has failed.
+struct Attempt {
+    library: LibraryId,
+    /// From 0 to 1, while it runs.
+    done: Option<f64>,
     failure: Option<String>,
+    pause: Duration,
+    ended: Instant,
 }
 
 impl Spares {
     /// Also shows in `array` the rebuild that is going on.
-    pub fn describe(&self, spares: &[PathBuf], array: &mut ArrayReport) -> Vec<SpareReport> {
-        let state = self.0.lock();
-        if let Some((library, _, done)) = state.at_work {
-            array.libraries[library.index()].rebuilt.get_or_insert(done);
-            if array.state == ArrayState::Degraded && state.failure.is_none() {
-                array.state = ArrayState::Rebuilding;
+    pub fn describe(&self, array: &mut ArrayReport) -> Vec<SpareReport> {
+        let mut all = self.found.lock().clone();
+        all.retain(|spare| array.libraries.iter().all(|it| it.path != spare.path));
+        for spare in &mut all {
+            let attempts = self.attempts.lock();
+            let Some(Attempt { library, done, failure, .. }) = attempts.get(&spare.path) else {
+                continue;
+            };
+            let report = &mut array.libraries[library.index()];
+            if report.state == LibraryState::Failed {
+                (spare.library, report.rebuilt) = (Some(*library), report.rebuilt.or(*done));
+                spare.problem = spare.problem.take().or(failure.clone());
+                if array.state == ArrayState::Degraded && done.is_some() && failure.is_none() {
+                    array.state = ArrayState::Rebuilding;
+                }
             }
         }
-        let report = |path: &PathBuf| SpareReport {
-            path: path.clone(),
-            problem: state.unusable.get(path).cloned(),
-            library: state.at_work.as_ref().filter(|it| it.1 == *path).map(|it| it.0),
-        };
-        let is_unused = |spare: &&PathBuf| array.libraries.iter().all(|it| it.path != **spare);
-        spares.iter().filter(is_unused).map(report).collect()
+        all
     }
 
-    pub fn failure(&self) -> Option<String> {
-        self.0.lock().failure.clone()
-    }
-
-    /// Looks at each spare, and returns those that are ready. One that has been begun comes first.
-    pub(super) fn inspect(&self, engine: &Engine) -> Vec<PathBuf> {
+    /// Looks at each spare.
+    pub(super) fn inspect(&self, engine: &Engine) -> Vec<SpareReport> {
         let (mut spares, in_use) =
             (engine.config().spares, engine.stack.array.membership().directories());
         // The server's arguments may still list one that has become a library.
         spares.retain(|spare| !in_use.contains(spare));
         let is_listed = |path: &Vec<u8>| spares.iter().any(|it| it.as_os_str().as_bytes() == path);
         engine.upkeep.with(|it| it.spare_mount_points.retain(|path, _| is_listed(path)));
-        let (mut ready, mut unusable) = (Vec::new(), BTreeMap::new());
-        for spare in spares {
-            match check(engine, &spare) {
-                Ok(is_begun) => ready.insert(if is_begun { 0 } else { ready.len() }, spare),
-                Err(error) => _ = unusable.insert(spare, format!("{error:#}")),
-            }
-        }
-        self.0.lock().unusable = unusable;
-        ready
+        let report = |path| {
+            let mut spare = SpareReport { path, ..SpareReport::default() };
+            spare.problem = check(engine, &mut spare).err().map(|error| format!("{error:#}"));
+            spare
+        };
+        let found = Vec::from_iter(spares.into_iter().map(report));
+        found.clone_into(&mut self.found.lock());
+        found
+    }
+
+    fn rebuild(&self, engine: &Engine, library: LibraryId, spare: &Path) {
+        info!("library {library} is being rebuilt on the spare {}", spare.display());
+        let change = |change: &dyn Fn(&mut Attempt)| {
+            let (pause, ended) = (Duration::ZERO, Instant::now());
+            let first = Attempt { library, done: None, failure: None, pause, ended };
+            change(self.attempts.lock().entry(spare.to_owned()).or_insert(first));
+            true
+        };
+        let note = |done| change(&|it| (it.library, it.done) = (library, Some(done)));
+        note(0.0);
+        let outcome = engine.replacer.rebuild_on_spare(library, spare, Progress::new(&note));
+        let Some(error) = outcome.err().filter(|_| !engine.is_stopping()) else {
+            self.attempts.lock().remove(spare);
+            return;
+        };
+        let failure = format!("library {library} cannot be rebuilt there for now: {error:#}");
+        warn!("the spare {}: {failure}", spare.display());
+        change(&|it| {
+            (it.done, it.failure, it.ended) = (None, Some(failure.clone()), Instant::now());
+            it.pause = (it.pause * 2).clamp(CHECK_INTERVAL, MAX_PAUSE);
+        });
     }
 }
 
-/// Says whether a rebuild has been begun there.
-fn check(engine: &Engine, spare: &Path) -> anyhow::Result<bool> {
-    let (store, own) = (engine.stack.store(), spare.to_owned());
-    let is_begun = Replacement::new(&engine.stack.array, LibraryId(0), spare).is_unfinished();
-    ensure!(is_begun || store::is_vacant(store, spare)?, "it is not empty");
+/// Fills in the rest of the report, and fails if the spare cannot be used.
+fn check(engine: &Engine, spare: &mut SpareReport) -> anyhow::Result<()> {
+    let (array, path, own) = (&engine.stack.array, &spare.path, spare.path.clone());
+    spare.is_begun = Replacement::new(array, LibraryId(0), path).is_unfinished();
+    ensure!(spare.is_begun || store::is_vacant(engine.stack.store(), path)?, "it is not empty");
     let look = move || {
         let there = own.ancestors().take(2).find(|path| path.is_dir())?;
-        Some((disks::mount_point(there), disks::is_read_only(there)))
+        Some((
+            HostDisk::of(there)?,
+            disks::is_read_only(there),
+            disks::disc_bytes(&own).unwrap_or(0),
+        ))
     };
-    let (point, is_read_only) =
-        engine.watchdog.run(spare, look)?.context("neither it nor its parent exists")?;
+    let (disk, is_read_only, begun_bytes) =
+        engine.watchdog.run(path, look)?.context("neither it nor its parent exists")?;
     ensure!(!is_read_only, "it is read-only");
     // Or the rebuild would fill the filesystem beneath.
     engine.upkeep.with(|entries| {
-        let (key, now) = (spare.as_os_str().as_bytes().to_vec(), point.as_os_str().as_bytes());
+        let (key, now) = (path.as_os_str().as_bytes().to_vec(), disk.mount_point.as_bytes());
         let known = entries.spare_mount_points.entry(key).or_default();
         ensure!(
             known.len() <= now.len() || !known.starts_with(now),
             "its disk is no longer mounted"
         );
         now.clone_into(known);
-        Ok(is_begun)
-    })
+        Ok(())
+    })?;
+    let room = engine.gauges.room.get().unwrap_or_default();
+    let has = disk.free_bytes.saturating_add(begun_bytes);
+    let [has_text, needs] = [has, room.least_held_bytes].map(|bytes| Size(bytes).rounded());
+    ensure!(
+        has >= room.least_held_bytes,
+        "it has room for {has_text}, and a library holds {needs}"
+    );
+    spare.shares_disk = room.disks.len() >= engine.stack.libraries_in_service().len().max(2)
+        && room.disks.iter().any(|(other, _)| other.mount_point == disk.mount_point);
+    Ok(())
 }
 
 /// A library that has been gone for long enough, if the others can rebuild it.
-fn overdue(engine: &Engine) -> Option<LibraryId> {
-    let (array, after) = (engine.stack.array.report(), engine.config().spare_after);
+fn overdue(engine: &Engine, array: &ArrayReport) -> Option<LibraryId> {
+    let after = engine.config().spare_after;
     let is_overdue = |(library, since): &(&LibraryId, &u64)| {
         let is_gone =
             array.libraries.get(library.index()).is_some_and(|it| it.state == LibraryState::Failed);
@@ -123,47 +169,28 @@ fn overdue(engine: &Engine) -> Option<LibraryId> {
     found.filter(|_| array.state != ArrayState::Offline)
 }
 
-pub(super) fn use_spares() -> impl FnMut(&Engine) -> Duration + Send {
-    let (mut pause, mut failed_at) = (Duration::ZERO, Instant::now());
-    let mut refusals = BTreeMap::<PathBuf, u32>::new();
-    move |engine| {
-        let mut ready = engine.spares.inspect(engine);
-        ready.sort_by_key(|spare| refusals.get(spare).copied());
-        let state = &engine.spares.0;
-        let may_change = engine.serving && !engine.stack.is_read_only();
-        let Some((library, spare)) = overdue(engine).zip(ready.first()).filter(|_| may_change)
-        else {
-            (state.lock().failure, pause) = (None, Duration::ZERO);
-            return CHECK_INTERVAL;
-        };
-        if failed_at.elapsed() < pause {
-            return CHECK_INTERVAL;
-        }
-        info!("library {library} is being rebuilt on the spare {}", spare.display());
-        let note = |done| {
-            state.lock().at_work = Some((library, spare.clone(), done));
-            true
-        };
-        note(0.0);
-        let failure = engine.replacer.rebuild_on_spare(library, spare, Progress::new(&note)).err();
-        if let Some(ReplaceError::Io(..) | ReplaceError::Occupied(_)) | None =
-            failure.as_ref().and_then(|error| error.downcast_ref())
-        {
-            *refusals.entry(spare.clone()).or_default() += u32::from(failure.is_some());
-        }
-        let failure = failure.filter(|_| !engine.is_stopping()).map(|error| {
-            format!(
-                "library {library} cannot be rebuilt on the spare {} for now: {error:#}",
-                spare.display()
-            )
-        });
-        failure.iter().for_each(|failure| warn!("{failure}"));
-        pause = failure
-            .as_ref()
-            .map_or(Duration::ZERO, |_| (pause * 2).clamp(CHECK_INTERVAL, MAX_PAUSE));
-        failed_at = Instant::now();
-        let mut state = state.lock();
-        (state.at_work, state.failure) = (None, failure);
-        CHECK_INTERVAL
+pub(super) fn use_spares(engine: &Engine) -> Duration {
+    let (spares, array) = (&engine.spares, &engine.stack.array);
+    let mut all = spares.inspect(engine);
+    if all.is_empty() || !engine.serving || engine.stack.is_read_only() {
+        return CHECK_INTERVAL;
     }
+    let report = array.report();
+    if report.libraries.iter().all(|it| it.state != LibraryState::Failed) {
+        spares.attempts.lock().clear();
+        // What was begun for a library that has returned is of no more use.
+        let _no_moves = engine.replacer.hold_moves().inspect(|_| {
+            for spare in all.iter().filter(|it| it.is_begun) {
+                let _ = Replacement::new(array, LibraryId(0), &spare.path).claim_directory();
+            }
+        });
+    } else if let Some(library) = overdue(engine, &report) {
+        let attempts = spares.attempts.lock();
+        let is_due = |it: &Attempt| it.ended.elapsed() >= it.pause;
+        all.retain(|it| it.problem.is_none() && attempts.get(&it.path).is_none_or(is_due));
+        all.sort_by_key(|it| (attempts.contains_key(&it.path), it.shares_disk, !it.is_begun));
+        drop(attempts);
+        all.first().inspect(|spare| spares.rebuild(engine, library, &spare.path));
+    }
+    CHECK_INTERVAL
 }

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::advice::complete;
+use super::advice::{complete, quoted};
 use super::backup::LastBackup;
 use super::concerns::{self, Concern};
 use super::disks::HostDisk;
@@ -189,8 +189,7 @@ impl Engine {
         for (library, report) in (0..).map(LibraryId).zip(&mut array.libraries) {
             report.calls = self.upkeep.record_of(library).calls;
         }
-        let (spares, backups) =
-            (self.spares.describe(&config.spares, &mut array), self.last_backups());
+        let (spares, backups) = (self.spares.describe(&mut array), self.last_backups());
         let concerns = concerns::gather(self, &array, &backups, &spares);
         array.problems.extend(concerns.iter().map(|it| it.event.message.clone()));
         let failed = self.upkeep.with(|it| it.failed_backups.clone()).into_values();
@@ -226,6 +225,18 @@ impl Engine {
             (array.state, array.problems) = (ArrayState::Offline, vec![why.clone()]);
         }
         warnings.extend(self.events.warning());
+        warnings.extend(spares.iter().filter(|it| it.shares_disk).map(|it| {
+            format!(
+                "the spare {} is on a library's disk, so the two would fail together",
+                it.path.display()
+            )
+        }));
+        let sacrificed = stack.counters().snapshots_given_up.get();
+        warnings.extend((sacrificed > 0).then(|| {
+            format!(
+                "automatic snapshots have been deleted to make room: {sacrificed} since the start"
+            )
+        }));
         for sentence in array.problems.iter_mut().chain(&mut array.rebuild_paused) {
             *sentence = complete(sentence, &self.directory, &config);
         }
@@ -292,9 +303,20 @@ impl Engine {
     fn full_status(&self) -> Status {
         self.stack.refreshed_report();
         self.upkeep.collect();
-        self.spares.inspect(self);
         let measured = self.gauges.refresh(&self.stack, &self.watchdog, Reader::Command);
+        self.spares.inspect(self);
         let mut status = self.status();
+        for (library, report) in (0..).map(LibraryId).zip(&status.array.libraries) {
+            let former =
+                report.reason.as_ref().and_then(|_| self.replacer.former_directory(library));
+            status.array.problems.extend(former.as_deref().map(quoted).map(|former| {
+                let array = quoted(&self.directory);
+                format!(
+                    "{former} still has library {library} as it was before. If its present disk is gone for good, \
+                     `railyard replace {array} {library} --path {former}`"
+                )
+            }));
+        }
         status.array.problems.extend(measured.err().map(|error| {
             let why = complete(&error.to_string(), &self.directory, &self.config());
             format!("blocks are lost, and what they held cannot be told for now: {why}")

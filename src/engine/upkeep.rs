@@ -4,7 +4,9 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::path::Path;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -29,6 +31,8 @@ pub struct UpkeepEntries {
     pub gone_since: BTreeMap<LibraryId, u64>,
     /// Where each spare's filesystem was mounted when it was first seen.
     pub spare_mount_points: BTreeMap<Vec<u8>, Vec<u8>>,
+    /// Where each library was before a spare took its place.
+    pub former_paths: BTreeMap<LibraryId, Vec<u8>>,
     pub scrub: Option<UnfinishedScrub>,
     /// Why the last backup to each of these targets has failed.
     pub failed_backups: BTreeMap<String, String>,
@@ -83,6 +87,14 @@ impl Upkeep {
     /// A change is saved at the next poll.
     pub fn with<R>(&self, work: impl FnOnce(&mut UpkeepEntries) -> R) -> R {
         work(&mut self.entries.lock())
+    }
+
+    pub fn former_path(&self, library: LibraryId) -> Option<PathBuf> {
+        self.with(|it| it.former_paths.get(&library).map(|path| OsStr::from_bytes(path).into()))
+    }
+
+    pub fn note_former_path(&self, library: LibraryId, path: &Path) {
+        self.with(|it| it.former_paths.insert(library, path.as_os_str().as_bytes().to_vec()));
     }
 
     pub fn record_of(&self, library: LibraryId) -> DiskRecord {

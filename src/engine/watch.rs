@@ -23,6 +23,7 @@ struct Told {
     concerns: Vec<Concern>,
     is_offline: bool,
     lost_ranges: usize,
+    snapshots_given_up: u64,
 }
 
 impl Told {
@@ -41,6 +42,12 @@ impl Told {
         if std::mem::replace(&mut self.lost_ranges, status.lost_ranges) < status.lost_ranges {
             let message = "data is lost. `railyard scrub` shows where";
             events.push(Event::new(EventKind::DataLost, message.to_owned()));
+        }
+        let given_up = status.counters.snapshots_given_up.get();
+        if std::mem::replace(&mut self.snapshots_given_up, given_up) < given_up {
+            let message =
+                "automatic snapshots have been deleted, since the drive needed their room";
+            events.push(Event::new(EventKind::SnapshotsGivenUp, message.to_owned()));
         }
         let is_new = |it: &&Concern| {
             !self

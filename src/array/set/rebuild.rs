@@ -44,11 +44,11 @@ impl OpenSet {
     }
 
     /// Solves the first rows of `rest` for a disc that is away, and returns where it has come to. It
-    /// changes nothing, and fails at a row that the disc might restore.
-    pub fn solve_next_for(
+    /// changes nothing, and fails at any row that is beyond repair. Even where the disc has missed
+    /// writes, it may still restore most rows.
+    pub fn solve_next(
         &mut self,
         access: &mut SetAccess<'_>,
-        library: LibraryId,
         rest: Range<Row>,
         converted: Row,
     ) -> Result<(Row, Option<RowBatch>), SetError> {
@@ -58,7 +58,7 @@ impl OpenSet {
         let rows = self.view.next_stretch(rest.clone(), &self.voids())?.rows;
         self.view.fetch_for_pass(&rows, rest.end, Fetch::TagsAndBlocks);
         let batch = (!rows.is_empty()).then(|| self.solve(access, rows.clone())).transpose()?;
-        for row in runs::each(&rows).filter(|row| !self.dirty_logs.is_dirty(library, *row)) {
+        for row in runs::each(&rows) {
             if let Some(lost) = batch.as_ref().and_then(|it| it.row(row).2.lost.iter().next()) {
                 return Err(self.view.unavailable(lost, row, Obstacle::DiscAway).into());
             }

@@ -46,14 +46,13 @@ impl RowBatch {
         Cell::new(row, tags[library.index()], &blocks[library.index()])
     }
 
-    /// Puts a library's part of the rows that could be solved on a blank disc, and counts the blocks.
+    /// Puts a library's part of the rows on a blank disc, and counts the blocks.
     pub fn record(
         &self,
         library: LibraryId,
         writer: &mut DiscWriter<'_>,
     ) -> Result<u64, DiscError> {
-        let solved = runs::each(&self.rows).filter(|row| self.row(*row).2.lost.is_empty());
-        let mut cells = Vec::from_iter(solved.map(|row| self.cell(library, row)));
+        let mut cells = Vec::from_iter(runs::each(&self.rows).map(|row| self.cell(library, row)));
         cells.retain(|cell| !cell.tag.is_blank());
         writer.write_blocks(&Vec::from_iter(cells.iter().map(|it| (it.row, it.block))))?;
         writer.write_tags(&Vec::from_iter(cells.iter().map(|it| (it.row, it.tag))))?;

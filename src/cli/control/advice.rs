@@ -55,8 +55,10 @@ pub fn remedies(directory: &Path, status: &Status) -> Vec<String> {
             status.spares.iter().find(|it| it.library.is_some_and(|it| it.index() == number));
         let otherwise = match array.state {
             ArrayState::Offline => String::new(),
-            _ if spare.is_some() => ", or wait until it has been rebuilt on its spare".to_owned(),
-            _ if !status.lost.is_empty() => format!(
+            _ if spare.is_some_and(|it| it.problem.is_none()) => {
+                ", or wait until it has been rebuilt on its spare".to_owned()
+            }
+            _ if !status.lost.is_empty() || spare.is_some() => format!(
                 ", since it may hold data that is lost without it. `railyard replace {name} {number}` would give that up"
             ),
             _ => format!(", or else rebuild it with `railyard replace {name} {number}`"),

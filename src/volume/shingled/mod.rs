@@ -143,7 +143,7 @@ impl Layout for Shingled {
     fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
         loop {
             match self.commit_to(Top::Drive, blocks) {
-                Err(Error::NoSpace(_)) if self.give_way() => {}
+                Err(Error::NoSpace(shortage)) if self.give_way(&shortage) => {}
                 other => return other,
             }
         }

@@ -7,9 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::map::{LayerId, Top};
 use super::read::MapReader;
 use super::record::Body;
+use super::write::SMALL_BATCH_BLOCKS;
 use super::writer::LogWriter;
 use super::{Owner, Shingled};
-use crate::base::{Block, Error, Result, VolumeBlock, Wait, bytes_in, runs};
+use crate::base::{Block, Error, Result, Shortage, VolumeBlock, Wait, bytes_in, runs};
 use crate::volume::{
     Annotation, BlockReader, Era, Fill, Incoming, MAX_SNAPSHOTS, ResumePoint, RunContent, Snapshot,
     SnapshotError, SnapshotId, SnapshotName, SnapshotReport, Snapshots,
@@ -146,11 +147,17 @@ impl Snapshots for Shingled {
 
 impl Shingled {
     /// Deletes a snapshot for the sake of a write, and says whether there was one to delete.
-    pub(super) fn give_way(&self) -> bool {
+    pub(super) fn give_way(&self, shortage: &Shortage) -> bool {
         let all = self.list().unwrap_or_default();
         let Some((name, _closed)) = (self.expendable)(&all) else { return false };
-        // Another program may have filled the disk, and then no history is given up in vain.
-        if all.last().is_some_and(|last| self.freed_by(&name, &last.name).is_ok_and(|it| it == 0)) {
+        // The host gets room back in bands. Another program may have filled its disk, and history is
+        // not given up for less than would help.
+        let least = match shortage {
+            Shortage::Snapshots | Shortage::Log | Shortage::Raz => 0,
+            _ => self.first_shape.band_blocks().max(SMALL_BATCH_BLOCKS as u64),
+        };
+        let last = all.last().filter(|_| least > 0);
+        if last.is_some_and(|last| self.freed_by(&name, &last.name).is_ok_and(|it| it < least)) {
             return false;
         }
         // It may have got a hold before it was closed.
@@ -160,6 +167,7 @@ impl Shingled {
         if self.delete(&name).is_err() {
             return false;
         }
+        self.array.env().counters.snapshots_given_up.add(1);
         tracing::warn!("snapshot {name} is deleted, since the drive needs its room");
         while self
             .log

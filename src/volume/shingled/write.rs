@@ -11,7 +11,7 @@ use crate::base::{Block, Error, Extent, OrIfFull, Result, Shortage, VolumeBlock,
 use crate::volume::BlockReader;
 
 /// If there is no room for a batch of this size, no smaller one is tried.
-const SMALL_BATCH_BLOCKS: usize = 1024;
+pub const SMALL_BATCH_BLOCKS: usize = 1024;
 
 impl Shingled {
     pub(super) fn commit_to(&self, top: Top, mut blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
