@@ -50,8 +50,7 @@ impl Replacement<'_> {
             array.catalog.begin_replacing(library, directory);
             Ok::<_, ReplaceError>(())
         })?;
-        array.faults().clear_library(library);
-        array.poll_now();
+        self.enter_service();
         store.remove(&marker).map_err(io)?;
         // The old directory's label must be the older one.
         Ok(array.catalog.republish(array.stamp().format)?)
@@ -62,8 +61,7 @@ impl Replacement<'_> {
         let Self { array, library, directory } = *self;
         commit().map_err(|error| self.unusable(error))?;
         array.catalog.begin_replacing(library, directory);
-        array.faults().clear_library(library);
-        array.poll_now();
+        self.enter_service();
         Ok(())
     }
 
@@ -71,6 +69,13 @@ impl Replacement<'_> {
     pub fn holds_library(&self) -> bool {
         let label = self.array.membership.read_label(self.directory);
         label.is_ok_and(|label| label.body.library == Some(self.library))
+    }
+
+    /// Returns once it is known which of the library's discs are behind.
+    fn enter_service(&self) {
+        self.array.faults().clear_library(self.library);
+        self.array.poll_now();
+        while self.array.rebuilder.survey() {}
     }
 
     fn require_absence(&self) -> Result<(), ReplaceError> {

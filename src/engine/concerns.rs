@@ -1,18 +1,22 @@
-//! What the owner relies on, and has stopped or soon will. Each is a problem in `status` while it
-//! lasts, and an event when it begins.
+//! What the owner relies on, and has stopped or soon will. A *concern* is a problem in `status`
+//! while it lasts, and an event when it begins.
 
-use super::Engine;
 use super::backup::LastBackup;
 use super::events::{Event, EventKind};
 use super::spares::SpareReport;
+use super::streams::ReceiveReport;
+use super::{Engine, controller_directory};
 use crate::array::{ArrayReport, LibraryReport, LibraryState};
 use crate::base::{Libraries, LibraryId};
 use crate::hardware::library::Part;
+use crate::volume::{Figure, Section};
 
 /// A disk keeps erring once it has reached any of these. One accident to a file damages many blocks.
 const MANY_ERRORS: u64 = 100;
 const MANY_DAMAGED_BLOCKS: u64 = 1000;
 const MANY_OCCASIONS: u64 = 3;
+/// A receive that has had nothing for so many seconds needs the operator.
+const STALL_SECONDS: u64 = 600;
 
 #[derive(Clone, Debug)]
 pub struct Concern {
@@ -59,6 +63,64 @@ pub fn gather(
         all.extend(
             problem.iter().map(|why| concern(EventKind::SpareFailed, path.display(), message(why))),
         );
+    }
+    all
+}
+
+/// What needs attention too, and is no event of its own.
+pub fn other_problems(
+    engine: &Engine,
+    sections: &[Section],
+    receive: Option<&ReceiveReport>,
+) -> Vec<String> {
+    let Engine { stack, front, directory, .. } = engine;
+    let stuck = stack.controller.failure();
+    let mut all = Vec::from_iter(
+        stuck.map(|error| format!("buffered writes cannot be put on the discs: {error}")),
+    );
+    for (_, figure) in sections.iter().flat_map(|section| &section.figures) {
+        if let Figure::Note(note) = figure {
+            all.push(note.clone());
+        }
+    }
+    all.extend(stack.staging.as_ref().and_then(|staging| staging.lifecycle().problem()));
+    if engine.watchdog.is_hung(&controller_directory(directory)) {
+        all.push(format!("the disk under {} hangs. Check that disk", directory.display()));
+    }
+    all.extend(front.faults.list().iter().map(|fault| {
+        format!("clients meet an injected fault, `{fault}`. `railyard-fault DIR clear` ends it")
+    }));
+    all.extend(front.failures());
+    let failed = engine.upkeep.with(|it| it.failed_backups.clone()).into_values();
+    all.extend(
+        failed.map(|why| format!("{why}. Run it again, or forget it with `railyard clear`")),
+    );
+    all.extend(engine.events.problem());
+    let stalled = receive.filter(|it| it.running && it.silent_seconds > STALL_SECONDS);
+    all.extend(stalled.map(|ReceiveReport { snapshot, silent_seconds, .. }| {
+        format!(
+            "the receive of snapshot {snapshot} has had nothing for {silent_seconds} s, and keeps \
+             clients out. Check its sender, or end it"
+        )
+    }));
+    all
+}
+
+/// What may come to need attention.
+pub fn warnings(engine: &Engine, spares: &[SpareReport]) -> Vec<String> {
+    let frozen = "the array is on a read-only filesystem, so nothing is repaired or rebuilt";
+    let mut all = Vec::from_iter((engine.frozen && engine.serving).then(|| frozen.to_owned()));
+    all.extend(engine.events.warning());
+    for path in spares.iter().filter(|it| it.shares_disk).map(|it| it.path.display()) {
+        all.push(format!(
+            "the spare {path} is on a library's disk, so the two would fail together"
+        ));
+    }
+    let count = engine.stack.counters().snapshots_given_up.get();
+    if count > 0 {
+        all.push(format!(
+            "automatic snapshots have been deleted to make room: {count} since the start"
+        ));
     }
     all
 }

@@ -14,7 +14,9 @@ use crate::volume::Snapshot;
 
 /// Unasked readings take at most one part in so many of the time.
 const REST_FACTOR: u32 = 100;
-/// One that was as quick as this is always taken again for a command.
+/// But a disk that was slow once must not leave the room or the losses unread for longer.
+const MAX_REST: Duration = Duration::from_secs(30);
+/// A command has the snapshots weighed again only if that was as quick as this.
 const QUICK: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -23,7 +25,7 @@ pub enum Reader {
     Background,
 }
 
-/// The last reading, when it ended, and how long it took.
+/// The last reading, when it began, and how long it took.
 #[derive(Default)]
 pub struct Gauge<T>(Mutex<Option<(T, Instant, Duration)>>);
 
@@ -32,20 +34,17 @@ impl<T: Clone> Gauge<T> {
         self.0.lock().as_ref().map(|it| it.0.clone())
     }
 
-    /// A reading that was begun before this does not replace it.
-    pub fn set(&self, value: T) {
-        *self.0.lock() = Some((value, Instant::now(), Duration::ZERO));
-    }
-
-    fn refresh<E>(&self, reader: Reader, read: impl FnOnce() -> Result<T, E>) -> Result<(), E> {
-        let last = self.0.lock().as_ref().map(|it| (it.1.elapsed(), it.2));
-        let is_due =
-            |(age, cost)| age >= cost * REST_FACTOR || (reader == Reader::Command && cost < QUICK);
-        if last.is_none_or(is_due) {
+    /// `rest` says how long a reading stands, given how long it took.
+    fn refresh(
+        &self,
+        rest: impl Fn(Duration) -> Duration,
+        read: impl FnOnce() -> Result<T>,
+    ) -> Result<()> {
+        if self.0.lock().as_ref().is_none_or(|(_, began, cost)| began.elapsed() >= rest(*cost)) {
             let (began, value) = (Instant::now(), read()?);
             let mut last = self.0.lock();
-            if last.as_ref().is_none_or(|it| it.1 <= began || reader == Reader::Command) {
-                *last = Some((value, Instant::now(), began.elapsed()));
+            if last.as_ref().is_none_or(|it| it.1 <= began) {
+                *last = Some((value, began, began.elapsed()));
             }
         }
         Ok(())
@@ -58,32 +57,42 @@ pub struct Gauges {
     pub newest_snapshot: Gauge<Option<Snapshot>>,
     pub snapshot_bytes: Gauge<Option<u64>>,
     pub losses: Gauge<Losses>,
+    weighing: Mutex<()>,
 }
 
 impl Gauges {
     /// It fails if blocks are lost, and what they held cannot be told.
     pub fn refresh(&self, stack: &Stack, watchdog: &Watchdog, reader: Reader) -> Result<()> {
-        self.room.refresh(reader, || Result::<_>::Ok(Room::measure(stack, watchdog)))?;
-        if let Some(snapshots) = stack.layout.snapshots()
-            && let Ok(all) = snapshots.list()
-        {
-            self.newest_snapshot.set(all.last().cloned());
-            // To weigh them it reads their maps, for which no modelled robot should have to move.
-            let weigh = || match all.first().zip(all.last()) {
-                None => Ok(Some(0)),
-                Some(_) if stack.clock().is_on() => Ok(None),
-                Some((first, last)) => {
-                    snapshots.freed_by(&first.name, &last.name).map(bytes_in).map(Some)
-                }
-            };
-            let _ = self.snapshot_bytes.refresh(reader, weigh);
-        }
+        let rest = |cost| match reader {
+            Reader::Command => Duration::ZERO,
+            Reader::Background => MAX_REST.min(cost * REST_FACTOR),
+        };
+        self.room.refresh(rest, || Ok(Room::measure(stack, watchdog)))?;
+        // A map that cannot be read is told of elsewhere.
+        let _ = self.refresh_snapshots(stack, reader);
         let logbook = stack.array.logbook();
-        if !logbook.has_any_loss() {
+        let outcome = logbook
+            .has_any_loss()
+            .then(|| self.losses.refresh(rest, || stack.losses(&logbook.lost())));
+        if !matches!(outcome, Some(Ok(()))) {
             *self.losses.0.lock() = None;
-            return Ok(());
         }
-        let outcome = self.losses.refresh(reader, || stack.losses(&logbook.lost()));
-        outcome.inspect_err(|_| *self.losses.0.lock() = None)
+        outcome.unwrap_or(Ok(()))
+    }
+
+    fn refresh_snapshots(&self, stack: &Stack, reader: Reader) -> Result<()> {
+        let Some(snapshots) = stack.layout.snapshots() else { return Ok(()) };
+        self.newest_snapshot.refresh(|_| Duration::ZERO, || Ok(snapshots.list()?.pop()))?;
+        let Some(_alone) = self.weighing.try_lock_for(QUICK) else { return Ok(()) };
+        let rest = |cost| match reader {
+            Reader::Command if cost < QUICK => Duration::ZERO,
+            _ => cost * REST_FACTOR,
+        };
+        self.snapshot_bytes.refresh(rest, || match &snapshots.list()?[..] {
+            [] => Ok(Some(0)),
+            // It reads their maps, for which no modelled robot should have to move.
+            _ if stack.clock().is_on() => Ok(None),
+            all => Ok(Some(bytes_in(snapshots.freed_by(&all[0].name, &all[all.len() - 1].name)?))),
+        })
     }
 }

@@ -29,8 +29,6 @@ holds its own CRC, as ext4's superblock does, and a disc file from a copy of the
 
 const FORMAT_2_LACKS: &str = "its snapshots have no ids and no holds, so a stream knows its base only by \
 name, and a backup cannot be resumed";
-/// A receive that has had nothing for so many seconds needs the operator.
-const STALL_SECONDS: u64 = 600;
 
 /// A server of that format does not say which it has.
 fn first_format() -> u32 {
@@ -163,55 +161,21 @@ impl Engine {
         let stack = &self.stack;
         let config = self.config();
         let mut array = stack.array.report();
-        let stuck = stack.controller.failure();
-        array.problems.extend(
-            stuck.map(|error| format!("buffered writes cannot be put on the discs: {error}")),
-        );
-        let sections = stack.layout.report();
-        for (_, figure) in sections.iter().flat_map(|section| &section.figures) {
-            if let Figure::Note(note) = figure {
-                array.problems.push(note.clone());
-            }
-        }
-        array
-            .problems
-            .extend(stack.staging.as_ref().and_then(|staging| staging.lifecycle().problem()));
-        if self.watchdog.is_hung(&controller_directory(&self.directory)) {
-            let directory = self.directory.display();
-            array.problems.push(format!("the disk under {directory} hangs. Check that disk"));
-        }
-        let front_faults: Vec<_> =
-            self.front.faults.list().iter().map(ToString::to_string).collect();
-        let injected = front_faults.iter().map(|fault| {
-            format!("clients meet an injected fault, `{fault}`. `railyard-fault DIR clear` ends it")
-        });
-        array.problems.extend(injected.chain(self.front.failures()));
         for (library, report) in (0..).map(LibraryId).zip(&mut array.libraries) {
             report.calls = self.upkeep.record_of(library).calls;
         }
         let (spares, backups) = (self.spares.describe(&mut array), self.last_backups());
+        let (sections, receive) = (stack.layout.report(), self.streams.report());
         let concerns = concerns::gather(self, &array, &backups, &spares);
+        array.problems.extend(concerns::other_problems(self, &sections, receive.as_ref()));
         array.problems.extend(concerns.iter().map(|it| it.event.message.clone()));
-        let failed = self.upkeep.with(|it| it.failed_backups.clone()).into_values();
-        array.problems.extend(
-            failed.map(|why| format!("{why}. Run it again, or forget it with `railyard clear`")),
-        );
-        array.problems.extend(self.events.problem());
-        let receive = self.streams.report();
-        array.problems.extend(receive.iter().filter(|it| it.running && it.silent_seconds > STALL_SECONDS).map(|it| {
-            format!(
-                "the receive of snapshot {} has had nothing for {} s, and keeps clients out. Check its sender, or end it",
-                it.snapshot, it.silent_seconds
-            )
-        }));
         let format = stack.format();
         let format_lacks = match format {
             Format::V1 => Some(FORMAT_1_LACKS),
             Format::V2 if config.layout != LayoutKind::Direct => Some(FORMAT_2_LACKS),
             _ => None,
         };
-        let frozen = "the array is on a read-only filesystem, so nothing is repaired or rebuilt";
-        let mut warnings = Vec::from_iter((self.frozen && self.serving).then(|| frozen.to_owned()));
+        let mut warnings = concerns::warnings(self, &spares);
         for (sentence, overdue) in self.hangs.slow_disks() {
             if overdue {
                 array.state = ArrayState::Offline;
@@ -224,19 +188,6 @@ impl Engine {
         if let Some(why) = &deposed {
             (array.state, array.problems) = (ArrayState::Offline, vec![why.clone()]);
         }
-        warnings.extend(self.events.warning());
-        warnings.extend(spares.iter().filter(|it| it.shares_disk).map(|it| {
-            format!(
-                "the spare {} is on a library's disk, so the two would fail together",
-                it.path.display()
-            )
-        }));
-        let sacrificed = stack.counters().snapshots_given_up.get();
-        warnings.extend((sacrificed > 0).then(|| {
-            format!(
-                "automatic snapshots have been deleted to make room: {sacrificed} since the start"
-            )
-        }));
         for sentence in array.problems.iter_mut().chain(&mut array.rebuild_paused) {
             *sentence = complete(sentence, &self.directory, &config);
         }
@@ -254,7 +205,7 @@ impl Engine {
             concerns,
             spares,
             deposed,
-            front_faults,
+            front_faults: self.front.faults.list().iter().map(ToString::to_string).collect(),
             last_scrub: stack.array.logbook().read(|it| it.last_scrub),
             rebuild_seconds_left: self.rebuild_timer.seconds_left(&array),
             addresses: self.addresses.lock().clone(),
@@ -312,8 +263,8 @@ impl Engine {
             status.array.problems.extend(former.as_deref().map(quoted).map(|former| {
                 let array = quoted(&self.directory);
                 format!(
-                    "{former} still has library {library} as it was before. If its present disk is gone for good, \
-                     `railyard replace {array} {library} --path {former}`"
+                    "{former} still has library {library} as it was before. If its present disk is \
+                     gone for good, `railyard replace {array} {library} --path {former}`"
                 )
             }));
         }

@@ -39,7 +39,9 @@ impl Told {
             let message = "the drive is offline, wholly or in part. `railyard status` says why";
             events.push(Event::new(EventKind::ArrayOffline, message.to_owned()));
         }
-        if std::mem::replace(&mut self.lost_ranges, status.lost_ranges) < status.lost_ranges {
+        // Damage that has not been traced yet may turn out to have hit nothing.
+        let lost = status.lost.len() + status.lost_in_snapshots.len();
+        if std::mem::replace(&mut self.lost_ranges, lost) < lost {
             let message = "data is lost. `railyard scrub` shows where";
             events.push(Event::new(EventKind::DataLost, message.to_owned()));
         }
