@@ -25,6 +25,8 @@ use parking_lot::{Condvar, Mutex};
 use crate::base::Calls;
 
 const MAX_WORKERS: usize = 16;
+/// A burst of cold reads fills the workers, and is just when reading their tags ahead saves seeks.
+const MAX_CALLS_FOR_ADVICE: usize = 2 * MAX_WORKERS;
 /// A worker ends when it has had nothing to do for so long.
 const WORKER_IDLE_TIME: Duration = Duration::from_secs(10);
 const REMOVAL_TIME: Duration = Duration::from_secs(2);
@@ -142,9 +144,9 @@ impl Queue {
         self.submit(Box::new(call), true)
     }
 
-    /// Starts a call that nobody waits for, if a worker is to spare for it.
+    /// Starts a call that nobody waits for, unless the queue is long.
     pub fn try_detach(self: &Arc<Self>, call: impl FnOnce() + Send + 'static) {
-        if self.state.lock().calls.len() < MAX_WORKERS / 2 {
+        if self.state.lock().calls.len() < MAX_CALLS_FOR_ADVICE {
             let _ = self.submit(Box::new(call), false);
         }
     }
