@@ -221,11 +221,12 @@ fn advice_on_faults_and_losses_works_as_it_is_printed() {
 fn a_backup_that_has_failed_or_is_old_needs_attention_until_one_works() {
     let yard = Yard::new(SHINGLED);
     record_events(&yard);
-    yard.railyard("backup array usb/copy").fails(1, "Is its disk mounted?");
+    fs::write(yard.path("usb"), "").unwrap();
+    yard.railyard("backup array usb/copy").fails(1, "Not a directory");
     await_event(&yard, "backup-failed");
     let _server = yard.serve("");
     check(&yard).fails(1, "usb/copy has failed");
-    fs::create_dir(yard.path("usb")).unwrap();
+    fs::remove_file(yard.path("usb")).unwrap();
     yard.railyard("backup array usb/copy").exits(0);
     check(&yard).exits(0);
     set(&yard, "backup.max_age=1s");

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::process::{Child, Command, ExitCode};
 use std::time::Duration;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use super::terminal::{
@@ -304,9 +304,6 @@ impl TargetArgs {
         let given = &self.shared.set;
         if self.size.is_none() || !engine::is_vacant(directory)? {
             return Ok(given.clone());
-        }
-        if let Some(parent) = directory.parent().filter(|parent| !parent.is_dir()) {
-            bail!("{} does not exist. Is its disk mounted?", parent.display());
         }
         let all =
             settings(&[&["array.layout=shingled".to_owned()], &self.default[..], given].concat())?;
