@@ -42,7 +42,6 @@ try {
       (hand) => Number.parseFloat(getComputedStyle(hand).translate.split(" ")[1]) < -10,
     ),
   );
-  await see(".drive.loaded");
   await see("#written-rate:text-matches('^[1-9]')");
 
   fault("kill drive 1.0");
@@ -50,6 +49,8 @@ try {
   await see("#state.degraded");
   await see(".library:nth-child(2).online .drive.failed:has-text('Drive 0')");
   await see(".library:nth-child(3).failed .picker.failed");
+  // Only where the picker rests is a disc sure to be seen in its drive.
+  await see(".library:nth-child(3) .drive.loaded");
   await see(".answer.safe:has-text('at risk')");
   await see(".answer.disks.bad b:text-is('Library 2')");
   await see("#troubles code:has-text('repair picker 2')");
