@@ -28,11 +28,11 @@ fn name(text: impl ToString) -> SnapshotName {
 
 fn snap(rig: &Rig, text: impl ToString) {
     rig.volume().flush().unwrap();
-    rig.stack().snapshots().unwrap().create(Snapshot::new(name(text), 0)).unwrap();
+    rig.stack().drive.snapshots().unwrap().create(Snapshot::new(name(text), 0)).unwrap();
 }
 
 fn survey(rig: &Rig) -> Vec<SnapshotReport> {
-    rig.stack().snapshots().unwrap().survey().unwrap()
+    rig.stack().drive.snapshots().unwrap().survey().unwrap()
 }
 
 fn send(rig: &Rig, new: impl ToString, since: Option<&SnapshotName>) -> Vec<u8> {
@@ -47,7 +47,15 @@ fn content(versions: &Versions) -> Vec<u8> {
 }
 
 fn id(rig: &Rig, name: &SnapshotName) -> SnapshotId {
-    rig.stack().snapshots().unwrap().ids().unwrap().into_iter().find(|id| id.name == *name).unwrap()
+    rig.stack()
+        .drive
+        .snapshots()
+        .unwrap()
+        .ids()
+        .unwrap()
+        .into_iter()
+        .find(|id| id.name == *name)
+        .unwrap()
 }
 
 fn dirty(drive: &dyn Volume, since: &SnapshotId) -> BTreeSet<u64> {
@@ -114,10 +122,10 @@ impl Model {
             _ if self.snapshots.is_empty() => {}
             23 if !is_worm => {
                 let (name, _) = self.snapshots.remove(chosen);
-                self.source.stack().snapshots().unwrap().delete(&name).unwrap();
+                self.source.stack().drive.snapshots().unwrap().delete(&name).unwrap();
             }
             24 => {
-                self.source.stack().roll_back(&self.snapshots[chosen].0, true).unwrap();
+                self.source.stack().drive.roll_back(&self.snapshots[chosen].0, true).unwrap();
                 self.drive = self.snapshots[chosen].1.clone();
                 self.snapshots.truncate(if is_worm { usize::MAX } else { chosen + 1 });
             }
@@ -133,7 +141,7 @@ impl Model {
         let base = self.sent.iter().rfind(is_shared).cloned();
         match &base {
             Some(base) if base == newest => return,
-            Some(base) => self.backup.stack().roll_back(base, true).unwrap(),
+            Some(base) => self.backup.stack().drive.roll_back(base, true).unwrap(),
             None => self.backup.volume().trim(0..self.backup.volume().size()).unwrap(),
         }
         self.backup.receive(&send(&self.source, newest, base.as_ref()), newest).unwrap();
@@ -153,7 +161,7 @@ impl Model {
         assert!(source.read_snapshot(old, 0..BLOCKS * BLOCK).unwrap() == content(old_versions));
         expect_changes(dirty(source.volume(), &id(source, old)), old_versions, &self.drive);
         for (new, versions) in &snapshots[chosen + 1..] {
-            let new = source.stack().open_snapshot(new, &source.config).unwrap();
+            let new = source.stack().drive.open_snapshot(new).unwrap();
             expect_changes(dirty(&new, &id(source, old)), old_versions, versions);
         }
     }
@@ -207,9 +215,9 @@ fn deleting_a_snapshot_frees_what_the_list_says() {
     }
     let freed: Vec<_> = survey(&rig).iter().map(|it| it.freed_bytes.unwrap() / BLOCK).collect();
     assert_eq!(freed, [50, 5, 0]);
-    let used = || rig.stack().layout.space().unwrap().used_bytes / BLOCK;
+    let used = || rig.stack().drive.layout.space().unwrap().used_bytes / BLOCK;
     let before = used();
-    rig.stack().snapshots().unwrap().delete(&name(1)).unwrap();
+    rig.stack().drive.snapshots().unwrap().delete(&name(1)).unwrap();
     rig.run_until_idle();
     assert_eq!(before - used(), 50);
 }
@@ -221,13 +229,13 @@ fn a_range_frees_more_than_its_snapshots_do_one_by_one() {
         rig.put(blocks.start * BLOCK..blocks.end * BLOCK, version);
         snap(&rig, version);
     }
-    let snapshots = rig.stack().snapshots().unwrap();
+    let snapshots = rig.stack().drive.snapshots().unwrap();
     assert_eq!(
         survey(&rig)[1..3].iter().map(|it| it.freed_bytes.unwrap() / BLOCK).sum::<u64>(),
         15
     );
     assert_eq!(snapshots.freed_by(&name(2), &name(3)).unwrap(), 55);
-    let used = || rig.stack().layout.space().unwrap().used_bytes / BLOCK;
+    let used = || rig.stack().drive.layout.space().unwrap().used_bytes / BLOCK;
     let before = used();
     [2, 3].into_iter().for_each(|it| snapshots.delete(&name(it)).unwrap());
     rig.run_until_idle();
@@ -275,7 +283,7 @@ fn a_full_log_rolls_back_without_copying() {
         let overwrite = |version| rig.try_put(0..size, version);
         assert!((2..10).try_for_each(overwrite).is_err(), "{layout}");
         let before = rig.counters().disc_bytes_written.get();
-        rig.stack().roll_back(&name("a"), false).unwrap();
+        rig.stack().drive.roll_back(&name("a"), false).unwrap();
         assert!(rig.counters().disc_bytes_written.get() - before < size / 10);
         rig.expect(0..size, 1);
         rig.crash();
@@ -297,9 +305,9 @@ fn only_worm_keeps_the_later_snapshots() {
             rig.put(0..BLOCK, version);
             snap(&rig, version);
         }
-        let refused = rig.stack().roll_back(&name(1), false).err().map(|it| it.to_string());
+        let refused = rig.stack().drive.roll_back(&name(1), false).err().map(|it| it.to_string());
         assert_eq!(refused.is_some_and(|it| it.contains("snapshots: 2, 3.")), !rig.is_worm());
-        rig.stack().roll_back(&name(1), true).unwrap();
+        rig.stack().drive.roll_back(&name(1), true).unwrap();
         rig.expect(0..BLOCK, 1);
         assert_eq!(survey(&rig).len(), if rig.is_worm() { 3 } else { 1 });
     }
@@ -311,10 +319,10 @@ fn a_rollback_spares_a_snapshot_that_was_being_made() {
     snap(&rig, "old");
     let stack = rig.stack();
     std::thread::scope(|scope| {
-        let rollback = stack.controller.between_commits(|| {
-            let rollback = scope.spawn(|| stack.roll_back(&name("old"), false));
+        let rollback = stack.drive.controller.between_commits(|| {
+            let rollback = scope.spawn(|| stack.drive.roll_back(&name("old"), false));
             std::thread::sleep(std::time::Duration::from_millis(100));
-            stack.snapshots().unwrap().create(Snapshot::new(name("new"), 0)).unwrap();
+            stack.drive.snapshots().unwrap().create(Snapshot::new(name("new"), 0)).unwrap();
             rollback
         });
         assert!(rollback.join().unwrap().is_err());
@@ -415,12 +423,13 @@ fn no_mutated_stream_panics_or_half_applies() {
         if rig.receive(&stream, &name("new")).is_ok() {
             assert!(StreamReader::open(&stream[..]).is_ok());
             accepted += 1;
-            rig.stack().roll_back(&name("old"), true).unwrap();
+            rig.stack().drive.roll_back(&name("old"), true).unwrap();
         }
         rig.expect(0..8 * BLOCK, 1);
-        let all = VolumeBlock(0)..VolumeBlock(rig.stack().layout.blocks());
+        let all = VolumeBlock(0)..VolumeBlock(rig.stack().drive.layout.blocks());
         assert!(
             rig.stack()
+                .drive
                 .layout
                 .changes(Some(&id(&rig, &name("old"))), all)
                 .unwrap()
@@ -440,13 +449,13 @@ fn format_1_sends_and_asks_for_an_upgrade_before_the_rest() {
         rig.put(0..BLOCK, 2);
         snap(&rig, "new");
         assert_eq!(send(&rig, "new", Some(&name("old"))).len() as u64 / BLOCK, 1);
-        for refused in [rig.stack().roll_back(&name("old"), true), rig.grow(50)] {
+        for refused in [rig.stack().drive.roll_back(&name("old"), true), rig.grow(50)] {
             assert!(refused.unwrap_err().to_string().contains("railyard upgrade"));
         }
         rig.stack().upgrade(Progress::UNWATCHED).unwrap();
         let size = rig.volume().size();
         rig.grow(50).unwrap();
-        rig.stack().roll_back(&name("old"), true).unwrap();
+        rig.stack().drive.roll_back(&name("old"), true).unwrap();
         rig.restart();
         rig.expect(0..8 * BLOCK, 1);
         assert_eq!(survey(&rig)[0].size, Some(size));
@@ -463,7 +472,7 @@ fn a_rollback_that_fails_keeps_the_buffered_writes() {
         rig.volume().write(0, &pattern(0..BLOCK, 2), Wait::Yes).unwrap();
         libraries.into_iter().for_each(|part| rig.kill(part));
         rig.state();
-        assert!(rig.stack().roll_back(&name("a"), false).is_err());
+        assert!(rig.stack().drive.roll_back(&name("a"), false).is_err());
         libraries.into_iter().for_each(|part| rig.repair(part));
         rig.volume().flush().unwrap();
         rig.expect(0..BLOCK, 2);
@@ -476,7 +485,7 @@ fn a_base_that_is_deleted_is_not_confused_with_a_new_one_of_its_name() {
     snap(&rig, "a");
     let first = id(&rig, &name("a"));
     rig.put(0..BLOCK, 1);
-    rig.stack().snapshots().unwrap().delete(&first.name).unwrap();
+    rig.stack().drive.snapshots().unwrap().delete(&first.name).unwrap();
     snap(&rig, "a");
     assert!(rig.volume().changes(&first, 0..BLOCK).is_err());
 }

@@ -29,7 +29,7 @@ fn work(rig: &Rig, oracle: &mut Oracle, random: &mut Rng, version: &mut u64) -> 
             8 => oracle.trim(rig, sectors)?,
             9 => oracle.read(rig, sectors)?,
             10 => rig.migrate()?,
-            _ => _ = rig.array().rebuilder().step() || rig.stack().layout.maintain()?,
+            _ => _ = rig.array().rebuilder().step() || rig.stack().drive.layout.maintain()?,
         }
     }
     Ok(())

@@ -110,7 +110,7 @@ fn a_bad_sector_on_a_survivor_costs_only_its_row_s_missing_blocks() {
         Replacement::new(rig.array(), gone, &rig.library(gone.0)).begin_rebuild().unwrap();
         assert_eq!(rig.run_until_idle(), ArrayState::Healthy);
 
-        let lost = rig.stack().layout.owners(&rig.array().logbook().lost()).unwrap();
+        let lost = rig.stack().drive.layout.owners(&rig.array().logbook().lost()).unwrap();
         let is_lost = |block| lost.iter().any(|range| range.contains(&block));
         assert_eq!(lost.iter().map(|range| range.end - range.start).sum::<u64>(), 2);
         assert!(is_lost(VolumeBlock::containing(HIT)));

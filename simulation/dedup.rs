@@ -62,7 +62,7 @@ fn zeros_and_blocks_that_have_not_changed_take_no_media() {
         ["zero_bytes", "unchanged_bytes"].map(|it| rig.number(it)),
         [MIB + 4096, 6 * MIB - 8192]
     );
-    let snapshots = rig.stack().snapshots().unwrap();
+    let snapshots = rig.stack().drive.snapshots().unwrap();
     let changes = rig.volume().changes(&snapshots.ids().unwrap()[0], 0..3 * MIB).unwrap();
     let changed = changes.changed.into_iter().map(|(blocks, _)| blocks.start.0..blocks.end.0);
     assert_eq!(Vec::from_iter(changed), [1..2, 4..5]);
@@ -79,7 +79,7 @@ fn a_copy_at_any_offset_is_shared_and_counts_as_a_change() {
         take(&rig, copy).unwrap();
     }
     assert!(rig.number("index_buckets") > 1);
-    let reports = rig.stack().snapshots().unwrap().survey().unwrap();
+    let reports = rig.stack().drive.snapshots().unwrap().survey().unwrap();
     assert!(reports.iter().all(|report| report.changed_bytes == Some(16 * MIB)));
     assert!(rig.read_snapshot(&name("two"), 0..16 * MIB).unwrap() == data);
 }
@@ -89,7 +89,7 @@ fn copies_within_one_flush_are_shared_and_so_is_a_fill() {
     let rig = Rig::new(DEDUP);
     assert!(store(&rig, 0, &pattern(0..300 << 10, 1).repeat(8)) < 400 << 10);
     take(&rig, "first").unwrap();
-    let reports = rig.stack().snapshots().unwrap().survey().unwrap();
+    let reports = rig.stack().drive.snapshots().unwrap().survey().unwrap();
     assert_eq!(reports[0].changed_bytes, Some(2400 << 10));
     for byte in 1..=20 {
         assert_eq!(store(&rig, u64::from(byte) * 4 * MIB, &vec![byte; 2 << 20]), 64 << 10);
@@ -100,7 +100,7 @@ fn copies_within_one_flush_are_shared_and_so_is_a_fill() {
 fn seeks(rig: &Rig, blocks: Range<u64>) -> usize {
     let geometry = rig.array().geometry();
     let place =
-        |block| Some(geometry.place(rig.stack().layout.locate(VolumeBlock(block)).unwrap()?));
+        |block| Some(geometry.place(rig.stack().drive.layout.locate(VolumeBlock(block)).unwrap()?));
     let rows = blocks.filter_map(place).map(|at| u64::from(at.slot.0) * geometry.rows + at.row.0);
     let mut rows: Vec<_> = rows.collect();
     rows.sort_unstable();
@@ -203,7 +203,7 @@ fn the_index_outlasts_a_rollback_and_is_found_from_the_libraries_alone() {
     let data = pattern(0..16 * MIB, 1);
     take(&rig, "empty").unwrap();
     store(&rig, 0, &data);
-    rig.stack().roll_back(&name("empty"), false).unwrap();
+    rig.stack().drive.roll_back(&name("empty"), false).unwrap();
     rig.cut(1);
     for directory in [rig.controller(), rig.library(1), "/array/staging".into()] {
         rig.disk.erase(&directory);

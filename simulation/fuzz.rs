@@ -99,7 +99,7 @@ fn case(seed: u64) {
         let _ = rig.stack().upgrade(Progress::UNWATCHED);
         let _ = (
             Scrub::new(rig.array()).all(Progress::UNWATCHED),
-            rig.stack().layout.report(),
+            rig.stack().drive.layout.report(),
             rig.stack().close(),
         );
     }

@@ -14,7 +14,11 @@ fn the_new_room_can_be_filled_and_snapshots_keep_their_size() {
     on_each_layout("", |mut rig| {
         let snap = |rig: &Rig, name: &str| {
             let snapshot = Snapshot::new(name.to_owned().try_into().unwrap(), 0);
-            rig.stack().snapshots().into_iter().for_each(|it| it.create(snapshot.clone()).unwrap());
+            rig.stack()
+                .drive
+                .snapshots()
+                .into_iter()
+                .for_each(|it| it.create(snapshot.clone()).unwrap());
             (snapshot.name, rig.volume().size())
         };
         rig.put(0..MIB, 1);
@@ -35,7 +39,7 @@ fn the_new_room_can_be_filled_and_snapshots_keep_their_size() {
             rig.expect(0..2 * MIB, 1);
             rig.expect(small.1 - MIB..size, 2);
             for (name, size) in [&small, &large] {
-                let drive = rig.stack().open_snapshot(name, &rig.config);
+                let drive = rig.stack().drive.open_snapshot(name);
                 assert!(drive.is_none_or(|drive| drive.size() == *size));
             }
             rig.restart();

@@ -360,7 +360,7 @@ fn a_buffered_block_for_a_dead_set_holds_up_no_other_write() {
     rig.expect(0..4096, 2);
     discs.iter().for_each(|disc| rig.repair(*disc));
     volume.flush().unwrap();
-    assert_eq!(rig.stack().controller.buffered_blocks(), 0);
+    assert_eq!(rig.stack().drive.controller.buffered_blocks(), 0);
     rig.expect(0..4096, 2);
     rig.expect(elsewhere, 3);
 }

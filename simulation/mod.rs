@@ -25,6 +25,9 @@ mod staging;
 mod staging_limits;
 mod timing;
 mod transient;
+mod volume_backup;
+mod volume_limits;
+mod volume_model;
 mod worm;
 mod worm_limits;
 

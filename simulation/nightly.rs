@@ -5,15 +5,14 @@ use std::io::{Read, copy};
 use std::net::Shutdown;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
 use std::time::Duration;
 
 use fastrand::Rng;
 
 use super::Rig;
 use crate::base::{LibraryId, Place, Progress, bytes_in};
-use crate::engine::backup::{BackupOptions, BackupReport, Link, Source, Target};
-use crate::engine::{ByteRange, Clients, SnapshotAdmin, Streams, Taker};
+use crate::engine::backup::{BackupOptions, BackupReport, Link, Round, Target};
+use crate::engine::{ByteRange, SnapshotAdmin, Streams, Taker};
 use crate::hardware::library::FlawKind;
 use crate::store::Format;
 use crate::volume::backup::SendOptions;
@@ -28,8 +27,16 @@ const SHINGLED: &str = "array.layout=shingled";
 const WORM: &str = "array.layout=worm library.slots=48 staging.size=192K worm.bucket=64K";
 const TIMEOUT: Duration = Duration::from_secs(120);
 
-fn admin(rig: &Rig) -> Arc<SnapshotAdmin> {
-    SnapshotAdmin::new(rig.stack().clone(), Arc::<Clients>::default(), Arc::default()).into()
+fn admin(rig: &Rig) -> SnapshotAdmin {
+    rig.admin().snapshots(rig.stack().drive.clone())
+}
+
+fn take(rig: &Rig, snapshot: Snapshot) -> anyhow::Result<()> {
+    rig.admin().take_snapshots(vec![(rig.stack().drive.clone(), snapshot)])
+}
+
+fn roll_back(rig: &Rig, text: &str, force: bool) -> anyhow::Result<()> {
+    rig.admin().roll_back(std::slice::from_ref(&rig.stack().drive), &name(text), (true, force))
 }
 
 fn name(text: &str) -> SnapshotName {
@@ -37,19 +44,27 @@ fn name(text: &str) -> SnapshotName {
 }
 
 fn snap(rig: &Rig, text: &str) {
-    admin(rig).create(Snapshot::new(name(text), 5)).unwrap();
+    take(rig, Snapshot::new(name(text), 5)).unwrap();
 }
 
 fn names(rig: &Rig) -> Vec<String> {
-    rig.stack().snapshots().unwrap().list().unwrap().iter().map(|it| it.name.to_string()).collect()
+    rig.stack()
+        .drive
+        .snapshots()
+        .unwrap()
+        .list()
+        .unwrap()
+        .iter()
+        .map(|it| it.name.to_string())
+        .collect()
 }
 
-fn options() -> BackupOptions {
+pub fn options() -> BackupOptions {
     BackupOptions { target: "vault".into(), no_snapshot: true, ..BackupOptions::default() }
 }
 
 /// One run of the command, at the time `now`. The link ends after `bytes`.
-fn run(
+pub fn run(
     source: &Rig,
     target: &Rig,
     options: &BackupOptions,
@@ -60,8 +75,8 @@ fn run(
         [(); 3].map(|()| UnixStream::pair().unwrap());
     let link =
         |ends: [UnixStream; 2]| Link::new(ends.map(OwnedFd::from), TIMEOUT, &|| true).unwrap();
-    let (stack, config) = (target.stack(), &target.config.snapshot);
-    let streams = Streams::new(stack.clone(), admin(target));
+    let (admin, config) = (&target.admin(), &target.config.snapshot);
+    let streams = Streams::new(target.stack().clone());
     std::thread::scope(|scope| {
         scope.spawn(move || {
             let _ = copy(&mut (&entering).take(bytes), &mut &leaving);
@@ -69,19 +84,21 @@ fn run(
         });
         scope.spawn(|| {
             let prepare = &|_| Ok(config.clone());
-            let target = Target { id: TargetId(1), stack, streams: &streams, prepare };
+            let target = Target { id: TargetId(1), admin, streams: &streams, prepare };
             target.serve(&mut link([received, answered]))
         });
-        let snapshots = &*admin(source);
+        let (admin, volumes) = (&source.admin(), &source.stack().chosen_volumes(&options.volumes)?);
+        let each = || volumes.iter().map(|it| admin.snapshots(it.clone()));
         let take = || {
-            let name = Taker::Backup.name_at(now);
-            snapshots.create(Snapshot::new(name.clone(), now))?;
-            snapshots.attach([&name], "the test")
+            let snapshot = Snapshot::new(Taker::Backup.name_at(now), now);
+            admin.take_snapshots(
+                volumes.iter().map(|it| (it.clone(), snapshot.clone())).collect(),
+            )?;
+            each().map(|it| it.attach([&snapshot.name], "the test")).collect()
         };
         let link = &mut link([answers, sent]);
-        let report = Source { stack: source.stack(), snapshots, options, link }
-            .run(&take, Progress::UNWATCHED);
-        snapshots.prune(&source.config.snapshot).and(report)
+        let report = Round { admin, volumes, options, link }.run(&take, Progress::UNWATCHED);
+        each().try_for_each(|it| it.prune(&source.config.snapshot)).and(report)
     })
 }
 
@@ -89,7 +106,7 @@ fn back_up(source: &Rig, target: &Rig, options: &BackupOptions) -> anyhow::Resul
     run(source, target, options, 0, u64::MAX)
 }
 
-fn pair(from: &str, to: &str) -> (Rig, Rig) {
+pub fn pair(from: &str, to: &str) -> (Rig, Rig) {
     let mut target = Rig::with_id(to, 2);
     // Its runs must have other numbers than the source's.
     target.skip_runs(1000);
@@ -139,8 +156,7 @@ fn a_month_of_nights_that_are_missed_cut_and_pruned_restores_every_kept_snapshot
             let (noon, night) = (NEW_YEAR + day * DAY + DAY / 2, NEW_YEAR + day * DAY + 80_000);
             let scheduled = Snapshot::new(Taker::Schedule.name_at(noon), noon);
             truth.insert(scheduled.name.clone(), work(&source, &mut random));
-            admin(&source)
-                .create(scheduled)
+            take(&source, scheduled)
                 .and_then(|()| admin(&source).prune(&source.config.snapshot))
                 .unwrap();
             truth.insert(Taker::Backup.name_at(night), work(&source, &mut random));
@@ -174,7 +190,7 @@ fn a_month_of_nights_that_are_missed_cut_and_pruned_restores_every_kept_snapshot
         }
         assert!(resumed >= 2 && failed >= 5, "{resumed} {failed}");
         assert!(differences(&source, &target).iter().all(Vec::is_empty));
-        let kept = target.stack().snapshots().unwrap().list().unwrap();
+        let kept = target.stack().drive.snapshots().unwrap().list().unwrap();
         assert_eq!(kept.last().unwrap().created, NEW_YEAR + 33 * DAY + 80_000);
         assert!(target.is_worm() || (4..=9).contains(&kept.len()), "{:?}", names(&target));
         assert!(source.is_worm() || names(&source).len() == 1, "{:?}", names(&source));
@@ -228,11 +244,9 @@ fn what_has_arrived_is_given_up_when_the_drive_changes_or_on_request() {
         let (source, mut target) = pair(SHINGLED, to);
         source.put(0..2 * MIB, 1);
         snap(&source, "a");
-        let point = |rig: &Rig| rig.stack().snapshots().unwrap().resume_point();
-        let give_up: [fn(&Rig); 2] = [
-            |rig| assert!(Streams::new(rig.stack().clone(), admin(rig)).abandon_receive().unwrap()),
-            |rig| rig.put(0..BLOCK, 9),
-        ];
+        let point = |rig: &Rig| rig.stack().drive.snapshots().unwrap().resume_point();
+        let give_up: [fn(&Rig); 2] =
+            [|rig| assert!(admin(rig).abandon_receive().unwrap()), |rig| rig.put(0..BLOCK, 9)];
         for give_up in give_up {
             run(&source, &target, &options(), 0, MIB + MIB / 2).unwrap_err();
             target.restart();
@@ -241,7 +255,7 @@ fn what_has_arrived_is_given_up_when_the_drive_changes_or_on_request() {
             give_up(&target);
             target.restart();
             assert_eq!(point(&target), None);
-            assert!(target.stack().layout.space().unwrap().used_bytes <= BLOCK);
+            assert!(target.stack().drive.layout.space().unwrap().used_bytes <= BLOCK);
         }
         assert!(back_up(&source, &target, &options()).unwrap_err().to_string().contains("--force"));
         target.expect(0..BLOCK, 9);
@@ -264,13 +278,16 @@ fn a_source_that_was_rolled_back_or_has_lost_its_base_costs_the_target_no_snapsh
         }
         back_up(&source, &target, &options()).unwrap();
         let old = source.read(0..MIB).unwrap();
-        let refused = admin(&source).roll_back(&name("a"), true, false).unwrap_err();
+        let refused = roll_back(&source, "a", false).unwrap_err();
         assert!(refused.to_string().contains("backup to vault"), "{refused}");
-        admin(&source).roll_back(&name("a"), true, true).unwrap();
+        roll_back(&source, "a", true).unwrap();
         source.put(9 * BLOCK..10 * BLOCK, 3);
         snap(&source, "b");
         let sent = back_up(&source, &target, &options()).unwrap().sent.remove(0);
-        assert_eq!((sent.name_on_target, sent.sent_bytes / BLOCK), (name("b.2"), 1));
+        assert_eq!(
+            (sent.name_on_target.whole().unwrap(), sent.sent_bytes / BLOCK),
+            (name("b.2"), 1)
+        );
         assert!(target.read(0..MIB).unwrap() == source.read(0..MIB).unwrap());
 
         admin(&source).delete(&[name("a"), name("b")], true).unwrap();
@@ -389,7 +406,7 @@ fn a_stream_applies_only_to_the_snapshot_that_it_was_made_from() {
             [""; 0]
         );
         let [original, copy] = [(&source, "monday"), (&target, "first")]
-            .map(|(rig, text)| rig.stack().snapshot(&name(text)).unwrap());
+            .map(|(rig, text)| rig.stack().drive.snapshot(&name(text)).unwrap());
         assert_eq!(
             (original.created, original.annotation.guid),
             (copy.created, copy.annotation.guid)

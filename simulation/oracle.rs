@@ -1,16 +1,22 @@
 //! What each sector of a stretch of the drive may legally hold.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::Rig;
 use super::content::Content;
+use super::rig::failed;
 use crate::base::{BLOCK_BYTES, Result, SECTOR_BYTES, Wait};
+use crate::volume::controller::Controller;
+use crate::volume::{Volume, VolumeName};
 
 const SECTOR: u64 = SECTOR_BYTES as u64;
 const BLOCK_SECTORS: usize = BLOCK_BYTES / SECTOR_BYTES;
 
 #[derive(Clone)]
 pub struct Oracle {
+    /// None for the drive.
+    volume: Option<VolumeName>,
     start: u64,
     /// For each sector, its last flushed version and all since, oldest first.
     legal: Vec<Vec<Content>>,
@@ -19,7 +25,15 @@ pub struct Oracle {
 impl Oracle {
     pub fn new(bytes: Range<u64>) -> Self {
         let legal = vec![vec![Content::Zeros]; ((bytes.end - bytes.start) / SECTOR) as usize];
-        Self { start: bytes.start, legal }
+        Self { volume: None, start: bytes.start, legal }
+    }
+
+    pub fn of_volume(name: VolumeName, bytes: Range<u64>) -> Self {
+        Self { volume: Some(name), ..Self::new(bytes) }
+    }
+
+    fn drive(&self, rig: &Rig) -> Result<Arc<Controller>> {
+        Ok(rig.stack().volume_named(self.volume.as_ref()).map_err(failed)?.controller)
     }
 
     pub fn sectors(&self) -> usize {
@@ -53,13 +67,13 @@ impl Oracle {
     pub fn write(&mut self, rig: &Rig, sectors: Range<usize>, content: Content) -> Result<()> {
         self.allow(&sectors, content);
         let bytes = self.bytes(&sectors);
-        rig.volume().write(bytes.start, &content.bytes(bytes), Wait::Yes)?;
-        if rig.volume().writes_through() { self.flush_sectors(rig, sectors) } else { Ok(()) }
+        self.drive(rig)?.write(bytes.start, &content.bytes(bytes), Wait::Yes)?;
+        if self.drive(rig)?.writes_through() { self.flush_sectors(rig, sectors) } else { Ok(()) }
     }
 
     pub fn trim(&mut self, rig: &Rig, sectors: Range<usize>) -> Result<()> {
         self.allow(&sectors, Content::Zeros);
-        rig.volume().trim(self.bytes(&sectors))
+        self.drive(rig)?.trim(self.bytes(&sectors))
     }
 
     /// Every change so far must have succeeded.
@@ -69,14 +83,14 @@ impl Oracle {
 
     /// The same where only these are known to hold their last change.
     pub fn flush_sectors(&mut self, rig: &Rig, sectors: Range<usize>) -> Result<()> {
-        rig.volume().flush()?;
+        self.drive(rig)?.flush()?;
         self.legal[sectors].iter_mut().for_each(|legal| drop(legal.drain(..legal.len() - 1)));
         Ok(())
     }
 
     /// Reads sectors while the array runs. Every change so far must have succeeded.
     pub fn read(&self, rig: &Rig, sectors: Range<usize>) -> Result<()> {
-        let found = rig.read(self.bytes(&sectors))?;
+        let found = Rig::read_from(&*self.drive(rig)?, self.bytes(&sectors))?;
         for (sector, found) in sectors.zip(found.chunks(SECTOR_BYTES)) {
             let latest = self.legal[sector].last().unwrap();
             assert!(

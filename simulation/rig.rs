@@ -10,14 +10,17 @@ use crate::base::{
     ArrayId, Counters, Error, LibraryId, Place, Progress, Result, Slot, VolumeBlock, Wait,
 };
 use crate::engine::config::{Config, Setting};
-use crate::engine::{Arrival, BackupTerms, Stack, StackOptions, controller_directory};
+use crate::engine::{Arrival, BackupTerms, Stack, StackOptions, VolumeAdmin, controller_directory};
 use crate::hardware::library::{Fault, Flaw, FlawKind, Part};
 use crate::store::{
     ControllerId, Format, LeaseMode, MemoryCluster, MemoryStore, RoutedStore, Stamp, Store,
     VolatileStore,
 };
 use crate::volume::backup::{SendOptions, StreamReader};
-use crate::volume::{Figure, SnapshotName, Volume};
+use crate::volume::shingled::VolumeError;
+use crate::volume::{
+    Figure, Guid, MAX_VOLUME_BLOCKS, SnapshotError, SnapshotName, Volume, VolumeSpec,
+};
 
 const DIRECTORY: &str = "/array";
 const SMALL: &str = "array.data_libraries=3 array.stripe_unit=16K library.slots=3 disc.size=4M \
@@ -55,6 +58,19 @@ pub fn pattern(bytes: Range<u64>, version: u64) -> Vec<u8> {
     let mut words = Vec::with_capacity((bytes.end - bytes.start) as usize / 8 + 2);
     words.extend((bytes.start / 8..bytes.end.div_ceil(8)).map(word));
     words.as_flattened()[bytes.start as usize % 8..][..(bytes.end - bytes.start) as usize].to_vec()
+}
+
+/// Keeps the kind of the drive's own error, which its excuse depends on.
+pub fn failed(error: impl Into<anyhow::Error>) -> Error {
+    let error = error.into();
+    let own = error.chain().find_map(|cause| match cause.downcast_ref() {
+        Some(SnapshotError::Volume(own)) => Some(own),
+        _ => match cause.downcast_ref() {
+            Some(VolumeError::Snapshot(SnapshotError::Volume(own))) => Some(own),
+            _ => cause.downcast_ref::<Error>(),
+        },
+    });
+    own.cloned().unwrap_or_else(|| Error::host(std::io::Error::other(format!("{error:#}"))))
 }
 
 impl Rig {
@@ -203,9 +219,11 @@ impl Rig {
         options: &SendOptions,
     ) -> anyhow::Result<Vec<u8>> {
         let (stack, mut stream) = (self.stack(), Vec::new());
-        let preamble =
-            stack.preamble(name, since.map(|it| stack.snapshot(it)).transpose()?.as_ref())?;
+        let preamble = stack
+            .drive
+            .preamble(name, since.map(|it| stack.drive.snapshot(it)).transpose()?.as_ref())?;
         stack
+            .drive
             .send((name, since), (&preamble, options), &mut stream, Progress::UNWATCHED)
             .map(|_| stream)
     }
@@ -224,7 +242,7 @@ impl Rig {
     ) -> anyhow::Result<Vec<String>> {
         let (mut reader, preamble) = StreamReader::open(stream)?;
         let arrival = Arrival { preamble: &preamble, name: name.clone(), clock: &|| 0, backup };
-        self.stack().receive(&mut reader, &arrival)
+        self.stack().drive.receive(&mut reader, &arrival)
     }
 
     /// The modelled seconds that `work` takes.
@@ -244,12 +262,17 @@ impl Rig {
         self.stack.as_ref().expect("the array is running")
     }
 
+    /// With no clients.
+    pub fn admin(&self) -> VolumeAdmin {
+        VolumeAdmin::new(self.stack().clone(), Arc::default(), Arc::default())
+    }
+
     pub fn array(&self) -> &Array {
         &self.stack().array
     }
 
     pub fn volume(&self) -> &dyn Volume {
-        &*self.stack().controller
+        &*self.stack().drive.controller
     }
 
     pub fn counters(&self) -> &Counters {
@@ -258,7 +281,7 @@ impl Rig {
 
     pub fn is_direct(&self) -> bool {
         self.config.shown("array.layout") == "direct"
-            && self.stack.as_ref().is_none_or(|stack| stack.layout.report().is_empty())
+            && self.stack.as_ref().is_none_or(|stack| stack.drive.layout.report().is_empty())
     }
 
     pub fn is_worm(&self) -> bool {
@@ -304,20 +327,23 @@ impl Rig {
     }
 
     pub fn read(&self, bytes: Range<u64>) -> Result<Vec<u8>> {
-        let mut out = vec![0xaa; (bytes.end - bytes.start) as usize];
-        self.volume().read(bytes.start, &mut out, Wait::Yes).map(|()| out)
+        Self::read_from(self.volume(), bytes)
     }
 
-    pub fn read_snapshot(&self, name: &SnapshotName, bytes: Range<u64>) -> Result<Vec<u8>> {
-        let drive = self.stack().open_snapshot(name, &self.config);
-        let drive = drive.ok_or(Error::SnapshotDeleted)?;
+    pub fn read_from(drive: &dyn Volume, bytes: Range<u64>) -> Result<Vec<u8>> {
         let mut out = vec![0xaa; (bytes.end - bytes.start) as usize];
         drive.read(bytes.start, &mut out, Wait::Yes).map(|()| out)
     }
 
+    pub fn read_snapshot(&self, name: &SnapshotName, bytes: Range<u64>) -> Result<Vec<u8>> {
+        let drive = self.stack().drive.open_snapshot(name);
+        Self::read_from(&drive.ok_or(Error::SnapshotDeleted)?, bytes)
+    }
+
     /// A figure that the layout reports.
     pub fn figure(&self, name: &str) -> Option<Figure> {
-        let figures = self.stack().layout.report().into_iter().flat_map(|section| section.figures);
+        let figures =
+            self.stack().drive.layout.report().into_iter().flat_map(|section| section.figures);
         figures.into_iter().find(|(key, _)| key == name).map(|(_, figure)| figure)
     }
 
@@ -331,9 +357,9 @@ impl Rig {
 
     /// Where the block that holds a byte is.
     pub fn place(&self, offset: u64) -> Place {
-        self.array()
-            .geometry()
-            .place(self.stack().layout.locate(VolumeBlock::containing(offset)).unwrap().unwrap())
+        self.array().geometry().place(
+            self.stack().drive.layout.locate(VolumeBlock::containing(offset)).unwrap().unwrap(),
+        )
     }
 
     /// Injects a fault without telling the controller.
@@ -365,14 +391,29 @@ impl Rig {
     /// Does all the background work, and returns the state.
     pub fn run_until_idle(&self) -> ArrayState {
         self.array().poll_now();
-        let _ = self.stack().layout.start();
+        let _ = self.stack().drive.layout.start();
         for _ in 0..100_000 {
-            if !self.array().rebuilder().step() && !self.stack().layout.maintain().unwrap_or(false)
+            if !self.array().rebuilder().step()
+                && !self.stack().drive.layout.maintain().unwrap_or(false)
             {
                 return self.array().report().state;
             }
         }
         panic!("the background work does not end");
+    }
+
+    /// The data that the shingled log counts as live, once it has been idle.
+    pub fn stored_blocks(&self) -> u64 {
+        (0..12).for_each(|_| _ = self.run_until_idle());
+        self.number("log_live_bytes") / 4096 - self.number("leaves")
+    }
+
+    /// Has the shingled log do what it does before it refuses anything for want of room.
+    pub fn count_anew(&self) {
+        let mut spec = VolumeSpec::new("all".to_owned().try_into().unwrap(), Guid(0), 0, 1);
+        spec.reservation = MAX_VOLUME_BLOCKS;
+        let refusal = self.stack().volumes().unwrap().create(spec, None);
+        assert!(matches!(refusal, Err(VolumeError::CannotReserve(_))));
     }
 
     /// Checks that every block and all parity are right, with nothing to repair.

@@ -182,11 +182,11 @@ fn a_snapshot_of_a_lost_log_lists_what_the_cleaner_has_wiped_since() {
     let losses = salvage(&rig).losses.lost_in_snapshots.remove(0);
     for at in DATA.step_by(4096) {
         let listed = losses.lost.iter().any(|it| (it.offset..it.offset + it.length).contains(&at));
-        let found = rig.read_snapshot(&losses.snapshot, at..at + 4096).ok();
+        let found = rig.read_snapshot(&losses.snapshot.whole().unwrap(), at..at + 4096).ok();
         assert!(found == (!listed).then(|| pattern(at..at + 4096, 1)), "{at}");
     }
-    assert!(rig.read_snapshot(&losses.snapshot, 0..4096).is_ok());
-    assert!(rig.read_snapshot(&losses.snapshot, HIT..HIT + 4096).is_err());
+    assert!(rig.read_snapshot(&losses.snapshot.whole().unwrap(), 0..4096).is_ok());
+    assert!(rig.read_snapshot(&losses.snapshot.whole().unwrap(), HIT..HIT + 4096).is_err());
 }
 
 #[test]
@@ -264,7 +264,7 @@ fn a_map_outlasts_a_lost_library_and_a_bad_sector() {
     let mut rig = Rig::new("array.layout=shingled");
     rig.put(DATA, 1);
     let early = Snapshot::new("early".to_owned().try_into().unwrap(), 0);
-    rig.stack().layout.snapshots().unwrap().create(early).unwrap();
+    rig.stack().drive.layout.snapshots().unwrap().create(early).unwrap();
     (0..8).for_each(|block| rig.put(block * 4096..(block + 1) * 4096, 2));
     // Its record's header is beside it, on library 0.
     rig.spoil(FlawKind::Corrupt, rig.place(5 * 4096));
@@ -472,7 +472,7 @@ fn a_merge_that_was_never_answered_does_not_come_back_after_half_a_salvage() {
         rig.cut(fuse);
         [2, 5].into_iter().for_each(|at| rig.disk.erase(&rig.disc(LibraryId(at), Slot(0))));
         let _ = rig.try_start();
-        let unused = |slot| rig.stack().layout.unused_rows(slot);
+        let unused = |slot| rig.stack().drive.layout.unused_rows(slot);
         Salvager::new(rig.array(), &unused).revive_sets(Progress::UNWATCHED).unwrap();
         rig.cut(fuse);
         let _ = rig.try_start();

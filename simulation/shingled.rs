@@ -31,11 +31,11 @@ fn name(text: &str) -> SnapshotName {
 }
 
 fn snapshot(rig: &Rig, text: &str) -> Result<(), SnapshotError> {
-    rig.stack().layout.snapshots().unwrap().create(Snapshot::new(name(text), 0))
+    rig.stack().drive.layout.snapshots().unwrap().create(Snapshot::new(name(text), 0))
 }
 
 fn delete(rig: &Rig, text: &str) -> Result<(), SnapshotError> {
-    rig.stack().layout.snapshots().unwrap().delete(&name(text))
+    rig.stack().drive.layout.snapshots().unwrap().delete(&name(text))
 }
 
 /// Does what an idle server would.
@@ -161,7 +161,7 @@ fn the_cleaner_puts_survivors_in_logical_order() {
     let mut blocks: Vec<u64> = (0..600).collect();
     Rng::with_seed(3).shuffle(&mut blocks);
     blocks.iter().for_each(|block| scatter(&rig, 1, 1, || *block));
-    let place = |block| rig.stack().layout.locate(VolumeBlock(block)).unwrap().unwrap();
+    let place = |block| rig.stack().drive.layout.locate(VolumeBlock(block)).unwrap().unwrap();
     let ascents = || (1..600).filter(|block| place(block - 1) < place(*block)).count();
     assert!(ascents() < 350);
     idle(&rig);
@@ -241,7 +241,7 @@ fn snapshots_keep_their_content_through_cleaning_merging_and_restarts() {
                 rig.start();
             }
             2 => idle(&rig),
-            _ => (0..random.u8(..6)).for_each(|_| _ = rig.stack().layout.maintain().unwrap()),
+            _ => (0..random.u8(..6)).for_each(|_| _ = rig.stack().drive.layout.maintain().unwrap()),
         }
         assert!(rig.read(BYTES).unwrap() == current);
         for (text, content) in &kept {
@@ -287,7 +287,7 @@ fn a_lost_header_or_block_costs_the_cleaner_only_that_block() {
     let mut rig = Rig::new(SMALL);
     rig.put(0..4 << 20, 1);
     rig.restart();
-    let locate = |block| rig.stack().layout.locate(VolumeBlock(block)).unwrap().unwrap();
+    let locate = |block| rig.stack().drive.layout.locate(VolumeBlock(block)).unwrap().unwrap();
     destroy(&rig, ArrayBlock(locate(0).0 - 1));
     destroy(&rig, locate(2));
     rig.put(16_384..4 << 20, 1);
@@ -330,7 +330,7 @@ fn a_loss_is_put_down_to_the_snapshot_that_suffered_it() {
     let rig = Rig::new(SMALL);
     rig.put(0..65536, 1);
     snapshot(&rig, "old").unwrap();
-    destroy(&rig, rig.stack().layout.locate(VolumeBlock(2)).unwrap().unwrap());
+    destroy(&rig, rig.stack().drive.layout.locate(VolumeBlock(2)).unwrap().unwrap());
     rig.put(0..65536, 2);
     let losses = rig
         .stack()
@@ -359,7 +359,10 @@ fn a_broken_chain_is_found_past_the_end_of_a_band() {
     let mut rig = Rig::new(SMALL);
     (0..3).for_each(|at| rig.put(at << 20..(at + 1) << 20, 1));
     // The first record fills its band.
-    destroy(&rig, ArrayBlock(rig.stack().layout.locate(VolumeBlock(0)).unwrap().unwrap().0 - 1));
+    destroy(
+        &rig,
+        ArrayBlock(rig.stack().drive.layout.locate(VolumeBlock(0)).unwrap().unwrap().0 - 1),
+    );
     rig.crash();
     rig.disk.erase(&rig.controller().join("replica"));
     assert!(rig.try_start().unwrap_err().to_string().contains("record 0 of the shingled log"));
@@ -392,9 +395,9 @@ fn deleting_two_snapshots_never_brings_the_older_s_blocks_back() {
         snapshot(&rig, "b").unwrap();
         rig.restart();
         delete(&rig, "b").unwrap();
-        rig.stack().layout.maintain().unwrap();
+        rig.stack().drive.layout.maintain().unwrap();
         delete(&rig, "a").unwrap();
-        (0..steps).for_each(|_| _ = rig.stack().layout.maintain().unwrap());
+        (0..steps).for_each(|_| _ = rig.stack().drive.layout.maintain().unwrap());
         scatter(&rig, 600, 1, || random.u64(BYTES.end / 4096..size / 4096));
         rig.cut(steps);
         rig.start();

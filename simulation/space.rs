@@ -46,7 +46,7 @@ fn a_write_that_would_have_to_wait_leaves_nothing_behind() {
     while rig.volume().write(offset, &data, Wait::No).is_ok() {
         offset += data.len() as u64;
     }
-    assert_eq!(bytes_in(rig.stack().controller.buffered_blocks()), offset);
+    assert_eq!(bytes_in(rig.stack().drive.controller.buffered_blocks()), offset);
 }
 
 #[test]
@@ -282,7 +282,7 @@ fn a_trim_makes_room_on_a_full_disk() {
         }
         rig.disk.limit_free_bytes(Some(0));
         rig.volume().trim(0..3 << 20).unwrap();
-        while rig.stack().layout.maintain().unwrap() {}
+        while rig.stack().drive.layout.maintain().unwrap() {}
         rig.put(4 << 20..5 << 20, 2);
         rig.expect(4 << 20..5 << 20, 2);
     }

@@ -55,7 +55,7 @@ fn it_can_be_emptied_on_a_full_disk_and_migrates_each_block_once() {
 #[test]
 fn a_block_that_returns_to_its_cell_during_a_read_is_not_damaged() {
     let rig = Rig::without_cuts("staging.size=64K");
-    let (layout, at) = (&*rig.stack().layout, VolumeBlock(0));
+    let (layout, at) = (&*rig.stack().drive.layout, VolumeBlock(0));
     let data = pattern(block(0), 1).try_into().unwrap();
     std::thread::scope(|scope| {
         let writer = scope.spawn(|| {
@@ -73,7 +73,8 @@ fn a_block_that_returns_to_its_cell_during_a_read_is_not_damaged() {
 #[test]
 fn recalls_that_race_with_changes_stage_nothing_stale() {
     let rig = Rig::new("staging.size=64K");
-    let (volume, done) = (&*rig.stack().controller, std::sync::atomic::AtomicBool::new(false));
+    let (volume, done) =
+        (&*rig.stack().drive.controller, std::sync::atomic::AtomicBool::new(false));
     let running = || !done.load(std::sync::atomic::Ordering::Relaxed);
     std::thread::scope(|scope| {
         scope.spawn(|| {

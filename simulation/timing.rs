@@ -110,7 +110,7 @@ fn a_read_does_not_wait_for_a_commit_that_visits_every_set() {
             rig.volume().write(start, &pattern(start..start + 4 * KIB, 2), Wait::Yes).unwrap();
         }
         rig.set("timing.mode=real timing.speedup=40");
-        let (mounts, controller) = (&rig.counters().mounts, &rig.stack().controller);
+        let (mounts, controller) = (&rig.counters().mounts, &rig.stack().drive.controller);
         let before = mounts.get();
         thread::scope(|scope| {
             let commit = scope.spawn(|| controller.flush().unwrap());

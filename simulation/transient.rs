@@ -72,7 +72,7 @@ fn damage_to_the_last_shingled_batch_is_not_taken_for_tearing() {
             let (mut rig, bytes) = (Rig::in_format("array.layout=shingled", format), 0..40960);
             (1..=2).for_each(|version| rig.put(bytes.clone(), version));
             let geometry = rig.config.geometry();
-            let first = rig.stack().layout.locate(Default::default()).unwrap().unwrap();
+            let first = rig.stack().drive.layout.locate(Default::default()).unwrap().unwrap();
             let place = geometry.place(crate::base::ArrayBlock(first.0 - before));
             let late = if late == place.library.0 { 0 } else { late };
             if cut {

@@ -14,7 +14,7 @@ pub const WORM: &str = "array.layout=worm worm.bucket=256K";
 pub const DATA: Range<u64> = 0..1 << 20;
 
 fn snapshots(rig: &Rig) -> &dyn Snapshots {
-    rig.stack().layout.snapshots().unwrap()
+    rig.stack().drive.layout.snapshots().unwrap()
 }
 
 pub fn take(rig: &Rig, name: &str) -> Result<(), SnapshotError> {

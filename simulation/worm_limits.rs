@@ -94,7 +94,7 @@ fn snapshots_leave_room_for_a_recovery_and_a_restart_finds_the_discs_full() {
     let written = rig.counters().disc_bytes_written.get();
     assert!(written >= 3 * 4 * 4096, "no recovery was written: {written}");
     assert!(matches!(write(&rig, DATA, 2), Err(Error::NoSpace(_))));
-    rig.stack().roll_back(&"s0".to_owned().try_into().unwrap(), false).unwrap();
+    rig.stack().drive.roll_back(&"s0".to_owned().try_into().unwrap(), false).unwrap();
     rig.expect(DATA, 1);
     rig.expect_sound();
 }

@@ -7,6 +7,7 @@ use fastrand::Rng;
 
 use super::excuses::Damage;
 use super::verify::Allowance;
+use super::volumes::{KeptVolumes, Outcome};
 use crate::array::{ArrayState, Scrub};
 use crate::base::{Place, Progress, Wait, bytes_in, runs};
 use crate::simulation::content::Content;
@@ -56,6 +57,8 @@ pub enum Hazard {
     Years,
     /// A part is put back from a copy that was made earlier in the same run.
     Rewinds,
+    /// Volumes and clones, on the shingled layout.
+    Volumes,
 }
 
 /// A snapshot that must exist.
@@ -102,6 +105,8 @@ pub struct History {
     pub snapshots: VecDeque<Kept>,
     pub deleted: Vec<SnapshotName>,
     pub replacement: Option<Replacement>,
+    pub volumes: KeptVolumes,
+    pub outcome: Option<Outcome>,
     /// A backup that may have been interrupted.
     pub backup: Option<Delivery>,
     /// What the drive has grown to, and a stretch at that end that holds the background.
@@ -114,7 +119,10 @@ pub struct History {
 fn choose_hazards(random: &mut Rng) -> Vec<Hazard> {
     use Hazard::*;
 
-    let all = [Sums, Hiccups, WriteBack, Late, Copies, Upgrade, Moves, Hangs, Ruin, Years, Rewinds];
+    let all = [
+        Sums, Hiccups, WriteBack, Late, Copies, Upgrade, Moves, Hangs, Ruin, Years, Rewinds,
+        Volumes,
+    ];
     let all = all.into_iter();
     match std::env::var("RAILYARD_HAZARDS") {
         Ok(wanted) => {
@@ -160,6 +168,8 @@ impl History {
             snapshots: VecDeque::new(),
             deleted: Vec::new(),
             replacement: None,
+            volumes: KeptVolumes::new(),
+            outcome: None,
             backup: None,
             least_size: 0,
             added: None,
@@ -280,7 +290,8 @@ impl History {
         // a set with a torn batch on it.
         let lost = match self.tally.contains_key("salvages") || !self.rig.is_direct() {
             true => {
-                self.rig.stack().losses(&scrub.lost).map_err(|error| error.to_string())?.lost.len()
+                let losses = self.rig.stack().losses(&scrub.lost).map_err(|it| it.to_string())?;
+                losses.lost.len() + losses.lost_in_volumes.len()
             }
             false => scrub.lost.len(),
         };
@@ -293,6 +304,6 @@ impl History {
             self.tally.insert("shared blocks", self.rig.number("shared_bytes") / bytes_in(1));
             self.tally.insert("buckets of hash files", self.rig.number("index_buckets"));
         }
-        Ok(())
+        if self.has_volumes() { self.check_that_no_room_leaks() } else { Ok(()) }
     }
 }

@@ -12,6 +12,7 @@ mod ruin;
 mod steps;
 mod streams;
 mod verify;
+mod volumes;
 mod years;
 
 use history::{CUTS_PER_HISTORY, History, Tally};

@@ -39,9 +39,10 @@ impl History {
         let was_disturbed = self.has_met_failure();
         if was_disturbed {
             self.poll();
-            self.persist(|it| it.rig.stack().layout.start()).map_err(text)?;
+            self.persist(|it| it.rig.stack().drive.layout.start()).map_err(text)?;
         }
         self.conclude_replacement().map_err(text)?;
+        self.conclude_change_of_volumes().map_err(text)?;
         let in_place = self.rig.config.shown("array.layout") == "direct"
             && (self.staging_directories().is_empty() || self.damage.staging_was_full);
         let torn = if lost && in_place { self.oracle.unflushed() } else { Vec::new() };
@@ -57,7 +58,7 @@ impl History {
         // A log that could not be repaired at the start is read all the same, and the layout's
         // thread repairs it. Until then another crash may bring out a write that was never answered.
         if was_disturbed {
-            self.persist(|it| it.rig.stack().layout.maintain()).map_err(text)?;
+            self.persist(|it| it.rig.stack().drive.layout.maintain()).map_err(text)?;
         }
         self.flush().map_err(text)
     }
@@ -69,7 +70,9 @@ impl History {
         let sectors = self.sectors();
         let block = VolumeBlock::containing(self.window.start + sectors.start as u64 * 512);
         self.write(sectors).and_then(|()| self.flush()).map_err(text)?;
-        let Some(at) = self.persist(|it| it.rig.stack().layout.locate(block)).map_err(text)? else {
+        let Some(at) =
+            self.persist(|it| it.rig.stack().drive.layout.locate(block)).map_err(text)?
+        else {
             return Ok(());
         };
         if !self.is_whole_and_calm() {

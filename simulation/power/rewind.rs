@@ -12,7 +12,7 @@ use crate::simulation::content::Content;
 impl History {
     pub fn put_back_a_part(&mut self) -> Result<(), String> {
         self.heal()?;
-        self.flush().map_err(text)?;
+        self.flush().and_then(|()| self.flush_volumes()).map_err(text)?;
         if !self.is_whole_and_calm() {
             return Ok(());
         }

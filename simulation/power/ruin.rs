@@ -23,7 +23,7 @@ enum Ruined {
 impl History {
     pub fn ruin_and_salvage(&mut self) -> Result<(), String> {
         self.heal()?;
-        self.flush().map_err(text)?;
+        self.flush().and_then(|()| self.flush_volumes()).map_err(text)?;
         let written = self.rig.array().catalog().written();
         if !self.is_whole_and_calm()
             || written.is_empty()
@@ -97,9 +97,10 @@ impl History {
         }
         if !has_map {
             // With the map, the snapshots' names may be lost, and a deletion undone.
-            let snapshots = self.rig.stack().snapshots().unwrap();
+            let snapshots = self.rig.stack().drive.snapshots().unwrap();
             self.snapshots.retain(|kept| snapshots.open(&kept.name).is_some());
             self.deleted.clear();
+            self.forget_what_the_map_has_lost().map_err(text)?;
         }
         self.verify(&lost).map_err(|error| format!("it was not listed: {error}"))?;
         for bytes in self.background.clone() {
@@ -231,7 +232,8 @@ impl History {
 
     fn write_again(&mut self, salvage: &Salvage) -> Result<(), Error> {
         (self.added, self.snapshots) = Default::default();
-        let layout = self.rig.stack().layout.clone();
+        self.delete_all_volumes()?;
+        let layout = self.rig.stack().drive.layout.clone();
         // They may hold all the log's spare room.
         if let Some(snapshots) = layout.snapshots().filter(|it| !it.are_permanent()) {
             snapshots

@@ -16,6 +16,9 @@ impl History {
         if self.backup.is_some() && self.random.u8(..4) > 0 {
             return self.resume_backup();
         }
+        if self.has_volumes() && self.random.u8(..5) < 2 {
+            return self.use_volumes();
+        }
         let (sectors, written) = (self.sectors(), self.rig.counters().disc_bytes_written.get());
         let choice = self.random.u8(..55);
         tracing::info!(choice, ?sectors, away = %self.damage.away, behind = %self.damage.behind, "step");
@@ -83,7 +86,7 @@ impl History {
 
     fn maintain(&mut self) -> Result<()> {
         self.rig.array().rebuilder().step();
-        self.persist(|it| it.rig.stack().layout.maintain()).map(drop)
+        self.persist(|it| it.rig.stack().drive.layout.maintain()).map(drop)
     }
 
     pub fn any_library(&mut self) -> LibraryId {
@@ -204,7 +207,7 @@ impl History {
     /// Has a write go to an alternate sector, or a read repair a block.
     fn repair_a_bad_sector(&mut self, sector: usize) -> Result<()> {
         let block = VolumeBlock::containing(self.window.start + sector as u64 * 512);
-        let stored = self.persist(|it| it.rig.stack().layout.locate(block))?;
+        let stored = self.persist(|it| it.rig.stack().drive.layout.locate(block))?;
         if let Some(at) = stored.filter(|_| self.damage.at_risk().is_empty()) {
             // A cut may leave the block damaged, which uses up one library's worth of parity.
             let place = self.rig.array().geometry().place(at);

@@ -3,10 +3,10 @@
 use std::ops::Range;
 
 use super::history::{Delivery, History, Kept};
-use super::years::failed;
 use crate::base::{Result, runs};
 use crate::engine::BackupTerms;
 use crate::simulation::content::Content;
+use crate::simulation::rig::failed;
 use crate::volume::ResumePoint;
 use crate::volume::backup::{
     Identity, Preamble, Provenance, SendOptions, StreamReader, StreamRecord, StreamWriter,
@@ -54,7 +54,7 @@ impl History {
         base: Kept,
         changed: Vec<Range<usize>>,
     ) -> Result<Option<Delivery>> {
-        let count = self.persist(|it| it.rig.stack().snapshots().unwrap().list())?.len();
+        let count = self.persist(|it| it.rig.stack().drive.snapshots().unwrap().list())?.len();
         let (name, size) = (self.new_name(), self.rig.volume().size());
         let mut made = Kept { name, size, guid: None, is_held: false, ..base };
         let mut changes = Vec::new();
@@ -113,9 +113,9 @@ impl History {
         // The backup gives up what was written since, and the oracle must know that it was there.
         self.flush()?;
         self.persist(|it| {
-            it.rig.migrate().and_then(|()| it.rig.stack().snapshots().unwrap().settle())
+            it.rig.migrate().and_then(|()| it.rig.stack().drive.snapshots().unwrap().settle())
         })?;
-        let point = self.rig.stack().snapshots().unwrap().resume_point();
+        let point = self.rig.stack().drive.snapshots().unwrap().resume_point();
         let has_base = self.snapshots.iter().any(|it| it.name == delivery.base);
         let Some(point) = point.filter(|it| has_base && Some(it.guid) == delivery.made.guid) else {
             return Ok(());
@@ -125,7 +125,8 @@ impl History {
     }
 
     fn back_up(&mut self, delivery: Delivery, resume: Option<ResumePoint>) -> Result<()> {
-        let from = self.persist(|it| it.rig.stack().snapshot(&delivery.base).map_err(failed))?;
+        let from =
+            self.persist(|it| it.rig.stack().drive.snapshot(&delivery.base).map_err(failed))?;
         let to = Identity { guid: delivery.made.guid, created: 0 };
         let provenance = Some(Provenance { from: Some((&from).into()), to });
         let stream =

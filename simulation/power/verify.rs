@@ -7,6 +7,7 @@ use crate::base::runs::overlap;
 use crate::base::{Result, cut};
 use crate::engine::{ByteRange, Losses};
 use crate::simulation::Rig;
+use crate::simulation::content::Content;
 use crate::simulation::rig::pattern;
 use crate::volume::{Snapshot, SnapshotName};
 
@@ -16,7 +17,8 @@ const EVERYTHING: Range<u64> = 0..u64::MAX;
 #[derive(Clone, Debug, Default)]
 pub struct Allowance {
     pub drive: Vec<Range<u64>>,
-    snapshots: Vec<(SnapshotName, Vec<Range<u64>>)>,
+    /// For snapshots and named volumes.
+    exports: Vec<(String, Vec<Range<u64>>)>,
     /// Whether the map may be out of reach or lost, and with it any snapshot and its name.
     pub has_no_map: bool,
 }
@@ -33,9 +35,11 @@ impl Allowance {
     pub fn of(losses: &Losses) -> Self {
         let ranges =
             |lost: &[ByteRange]| lost.iter().map(|it| it.offset..it.offset + it.length).collect();
-        let snapshots = losses.lost_in_snapshots.iter();
+        let snapshots =
+            losses.lost_in_snapshots.iter().map(|it| (it.snapshot.to_string(), &it.lost));
+        let volumes = losses.lost_in_volumes.iter().map(|it| (it.volume.to_string(), &it.lost));
         Self {
-            snapshots: snapshots.map(|it| (it.snapshot.clone(), ranges(&it.lost))).collect(),
+            exports: snapshots.chain(volumes).map(|(name, lost)| (name, ranges(lost))).collect(),
             ..Self::on_drive(ranges(&losses.lost))
         }
     }
@@ -44,8 +48,11 @@ impl Allowance {
         touches(&self.drive, block)
     }
 
-    fn in_snapshot(&self, name: &SnapshotName) -> &[Range<u64>] {
-        self.snapshots.iter().find(|it| it.0 == *name).map_or(&[], |it| &it.1)
+    pub fn in_export(&self, name: &str) -> &[Range<u64>] {
+        match self.has_no_map {
+            true => &[EVERYTHING],
+            false => self.exports.iter().find(|it| it.0 == name).map_or(&[], |it| &it.1),
+        }
     }
 }
 
@@ -62,7 +69,7 @@ type Piece = (Range<u64>, Option<Vec<u8>>);
 
 impl History {
     /// Reads `bytes` at once, and block by block only if that has failed where it may.
-    fn read_within(
+    pub fn read_within(
         &mut self,
         bytes: Range<u64>,
         may_fail: &[Range<u64>],
@@ -93,6 +100,7 @@ impl History {
         }
         self.added.clone().map_or(Ok(()), |added| self.verify_background(added, allowance))?;
         self.snapshots.clone().iter().try_for_each(|it| self.verify_snapshot(it, allowance))?;
+        self.verify_volumes(allowance)?;
         let exists = |name: &&SnapshotName| self.open_snapshot(name).is_some();
         match self.deleted.iter().find(exists).filter(|_| !allowance.has_no_map) {
             Some(name) => Err(format!("snapshot {name} is back")),
@@ -115,15 +123,18 @@ impl History {
     /// Returns its size.
     fn open_snapshot(&self, name: &SnapshotName) -> Option<u64> {
         use crate::volume::Volume;
-        self.rig.stack().open_snapshot(name, &self.rig.config).map(|drive| drive.size())
+        self.rig.stack().drive.open_snapshot(name).map(|drive| drive.size())
     }
 
-    fn verify_snapshot(&mut self, kept: &Kept, allowance: &Allowance) -> Result<(), String> {
-        let Kept { name, sectors, size, guid, is_held } = kept;
-        let may_fail =
-            if allowance.has_no_map { &[EVERYTHING] } else { allowance.in_snapshot(name) };
-        let read = |rig: &Rig, bytes| rig.read_snapshot(name, bytes);
-        let pieces = self.read_within(self.window.clone(), may_fail, &read);
+    /// Checks a snapshot of any volume.
+    pub fn verify_unchanged(
+        &mut self,
+        name: &str,
+        sectors: &[Content],
+        allowance: &Allowance,
+        read: &impl Fn(&Rig, Range<u64>) -> Result<Vec<u8>>,
+    ) -> Result<(), String> {
+        let pieces = self.read_within(self.window.clone(), allowance.in_export(name), read);
         let content = self.oracle.content(sectors);
         for (bytes, found) in pieces.map_err(|error| format!("snapshot {name}, {error}"))? {
             let expected = &content[(bytes.start - self.window.start) as usize..];
@@ -131,7 +142,14 @@ impl History {
                 return Err(format!("snapshot {name} has changed"));
             }
         }
-        if let Ok(Snapshot { annotation, .. }) = self.rig.stack().snapshot(name)
+        Ok(())
+    }
+
+    fn verify_snapshot(&mut self, kept: &Kept, allowance: &Allowance) -> Result<(), String> {
+        let Kept { name, sectors, size, guid, is_held } = kept;
+        let read = |rig: &Rig, bytes| rig.read_snapshot(name, bytes);
+        self.verify_unchanged(&name.to_string(), sectors, allowance, &read)?;
+        if let Ok(Snapshot { annotation, .. }) = self.rig.stack().drive.snapshot(name)
             && !allowance.has_no_map
             && (annotation.guid != *guid || *is_held && annotation.holds.is_empty())
         {

@@ -1,20 +1,11 @@
 //! What an operator does over the years: snapshots, holds, rollbacks, sends, receives and growth.
 
 use super::history::{BACKGROUND, Hazard, History, Kept, Replacement, WINDOW_BYTES};
-use crate::base::{Error, Result, Wait};
+use crate::base::{Result, Wait};
 use crate::simulation::content::Content;
+use crate::simulation::rig::failed;
 use crate::store::Format;
 use crate::volume::{Guid, Holder, Snapshot, SnapshotError, SnapshotName};
-
-/// Keeps the kind of the drive's own error, which its excuse depends on.
-pub fn failed(error: impl Into<anyhow::Error>) -> Error {
-    let error = error.into();
-    let own = error.chain().find_map(|cause| match cause.downcast_ref() {
-        Some(SnapshotError::Volume(own)) => Some(own),
-        _ => cause.downcast_ref::<Error>(),
-    });
-    own.cloned().unwrap_or_else(|| Error::host(std::io::Error::other(format!("{error:#}"))))
-}
 
 /// Work that is tried again may find that its failed attempt has taken effect.
 fn unless_done(outcome: Result<(), SnapshotError>, is_retry: &mut bool) -> Result<()> {
@@ -30,12 +21,12 @@ impl History {
     }
 
     pub fn new_guid(&mut self) -> Option<Guid> {
-        Some(Guid(self.random.u64(..))).filter(|_| self.rig.stack().annotates())
+        Some(Guid(self.random.u64(..))).filter(|_| self.rig.stack().drive.annotates())
     }
 
     /// Makes a snapshot or deletes one. One that a cut interrupts may or may not be there.
     pub fn toggle_snapshot(&mut self) -> Result<()> {
-        let layout = self.rig.stack().layout.clone();
+        let layout = self.rig.stack().drive.layout.clone();
         let Some(snapshots) = layout.snapshots() else { return Ok(()) };
         let most = if snapshots.are_permanent() { 6 } else { 2 };
         let mut is_retry = false;
@@ -75,16 +66,16 @@ impl History {
             _ if self.snapshots.is_empty() => self.toggle_snapshot(),
             1 | 2 => self.roll_back().map(drop),
             3 => self.hold().and_then(|()| self.send()),
-            4 | 5 if self.rig.stack().annotates() => self.begin_backup(),
+            4 | 5 if self.rig.stack().drive.annotates() => self.begin_backup(),
             _ => self.roll_back().and_then(|base| self.receive(base)),
         }
     }
 
     fn hold(&mut self) -> Result<()> {
         let at = self.random.usize(..self.snapshots.len());
-        if self.rig.stack().annotates() {
+        if self.rig.stack().drive.annotates() {
             let name = self.snapshots[at].name.clone();
-            self.persist(|it| it.rig.stack().hold(&name, &Holder::Send).map_err(failed))?;
+            self.persist(|it| it.rig.stack().drive.hold(&name, &Holder::Send).map_err(failed))?;
             self.snapshots[at].is_held = true;
             self.count("holds");
         }
@@ -114,12 +105,13 @@ impl History {
         let at = self.random.usize(..self.snapshots.len());
         let kept = self.snapshots[at].clone();
         let mut snapshots = self.snapshots.clone();
-        if !self.rig.stack().snapshots().unwrap().are_permanent() {
+        if !self.rig.stack().drive.snapshots().unwrap().are_permanent() {
             snapshots.truncate(at + 1);
         }
         self.added = None;
         self.expect_replacement(kept.sectors.clone(), snapshots.into())?;
-        let outcome = self.persist(|it| it.rig.stack().roll_back(&kept.name, true).map_err(failed));
+        let outcome =
+            self.persist(|it| it.rig.stack().drive.roll_back(&kept.name, true).map_err(failed));
         self.count(if outcome.is_ok() { "rollbacks" } else { "crashes in a rollback" });
         outcome?;
         assert!(self.conclude_replacement()?);
@@ -131,7 +123,7 @@ impl History {
         sectors: Vec<Content>,
         snapshots: Vec<Kept>,
     ) -> Result<()> {
-        let era = self.persist(|it| it.rig.stack().snapshots().unwrap().era())?;
+        let era = self.persist(|it| it.rig.stack().drive.snapshots().unwrap().era())?;
         self.replacement = Some(Replacement { era, sectors, snapshots });
         Ok(())
     }
@@ -142,7 +134,7 @@ impl History {
         if self.replacement.is_none() {
             return Ok(false);
         }
-        let era = self.persist(|it| it.rig.stack().snapshots().unwrap().settle())?;
+        let era = self.persist(|it| it.rig.stack().drive.snapshots().unwrap().settle())?;
         let Some(done) = self.replacement.take().filter(|it| it.era != era) else {
             return Ok(false);
         };

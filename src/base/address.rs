@@ -60,7 +60,7 @@ macro_rules! position {
 }
 
 position! {
-    /// A block of the drive that clients see.
+    /// A block of the drive that clients see, or of another volume.
     VolumeBlock
 }
 position! {
@@ -90,6 +90,10 @@ id! {
     Slot(u16)
 }
 id! {
+    /// One of the volumes that share an array.
+    VolumeId(u32)
+}
+id! {
     /// Drawn at random when an array is made, and stamped on all that it stores.
     ArrayId(u128)
 }
@@ -100,6 +104,12 @@ impl Add<u64> for LogBlock {
     fn add(self, count: u64) -> Self {
         Self(self.0.saturating_add(count))
     }
+}
+
+impl VolumeId {
+    /// The one that every array has, and that has no name.
+    pub const DRIVE: Self = Self(0);
+    pub const LAST: Self = Self((1 << 30) - 1);
 }
 
 impl LibraryId {

@@ -89,6 +89,12 @@ pub enum Error {
     #[error("the snapshot has been deleted")]
     SnapshotDeleted,
 
+    #[error("the volume has been deleted")]
+    VolumeDeleted,
+
+    #[error("this client has been evicted from the volume")]
+    Evicted,
+
     #[error("another change of the drive has come between")]
     ReceiveInterrupted,
 
@@ -120,6 +126,14 @@ pub enum Shortage {
         "snapshots hold all the room that the drive leaves. Delete one that `railyard snapshot` lists, or grow the array"
     )]
     Snapshots,
+    #[error(
+        "volumes, their snapshots and their reservations hold all the room. Delete one that `railyard volume` lists, or grow the array"
+    )]
+    Volumes,
+    #[error(
+        "the volume has reached its quota. Trim it, delete one of its snapshots, or raise the quota"
+    )]
+    Quota,
     #[error("the log has no band left that is worth cleaning. Trim, or delete a snapshot")]
     Log,
     #[error("the Random Access Zone is full. Delete a snapshot")]

@@ -13,6 +13,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 use super::terminal::{
     bad_usage, parse_timeout, say, say_json, say_warning, success_if, unexpected, with_progress,
 };
+use super::volume::name_or_drive;
 use super::{ArrayArg, commands, status};
 use crate::base::{Error, Progress, Size};
 use crate::cli::control::{self, Reply, Request};
@@ -42,6 +43,9 @@ pub struct BackupArgs {
     /// The directory of the array that keeps the backup. It is made if there is none
     #[arg(value_name = "[HOST:]TARGET")]
     target: String,
+    /// Only this volume, or with '' the drive. It may be given again [default: the whole array]
+    #[arg(long, value_name = "NAME")]
+    volume: Vec<String>,
     /// What runs a command on HOST, as `COMMAND HOST railyard ...`
     #[arg(long, value_name = "COMMAND", default_value = "ssh")]
     ssh: String,
@@ -119,12 +123,14 @@ impl BackupArgs {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let directory = &self.array.directory;
         Config::default().with(&settings(&self.shared.set)?)?;
+        let volumes = self.volume.iter().map(|it| name_or_drive(it)).collect::<Result<_, _>>()?;
         let (command, label) = self.far_side(&status::fetch(directory)?)?;
         let (mut child, link) = spawn(command)?;
         let Self { verify, no_snapshot, full, force, skip_lost, rate, .. } = self;
         let timeout = self.shared.timeout;
         let request = Request::BackUp(BackupOptions {
             target: label,
+            volumes,
             verify,
             no_snapshot,
             full,
@@ -244,6 +250,8 @@ fn say_report(report: &BackupReport) {
             (sent.name_on_target != *name).then(|| format!(" as {}", sent.name_on_target));
         let what = if sent.resumed { "the rest of " } else { "" };
         let base = sent.base.as_ref().map_or("whole".to_owned(), |base| format!("since {base}"));
+        let what =
+            if sent.is_origin { format!("{what}the origin of clones, ") } else { what.to_owned() };
         say(format!("Sent {what}{name}{}, {base}: {size}", renamed.unwrap_or_default()));
         if !sent.lost.is_empty() {
             commands::say_ranges(

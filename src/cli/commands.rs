@@ -106,6 +106,9 @@ pub fn say_losses(losses: &Losses, heading: &str) {
     if !losses.lost.is_empty() {
         say_ranges(heading, &losses.lost);
     }
+    for loss in &losses.lost_in_volumes {
+        say_ranges(&format!("In volume {}, t{}", loss.volume, &heading[1..]), &loss.lost);
+    }
     for loss in &losses.lost_in_snapshots {
         say_ranges(&format!("These ranges of snapshot {} are lost:", loss.snapshot), &loss.lost);
     }

@@ -15,6 +15,7 @@ mod serve;
 mod snapshot;
 mod status;
 mod terminal;
+mod volume;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -164,6 +165,14 @@ Examples:
         #[arg(long, requires = "take_over")]
         abandon_staging: bool,
     },
+    /// Create, clone, list, resize, rename and delete volumes. Each is an export of its own
+    #[command(after_help = volume::EXAMPLES)]
+    Volume {
+        #[command(flatten)]
+        array: ArrayArg,
+        #[command(subcommand)]
+        action: volume::Action,
+    },
     /// Create, list, hold, delete, roll back, send and receive snapshots. Each is a read-only export
     #[command(after_help = snapshot::EXAMPLES)]
     Snapshot {
@@ -311,6 +320,7 @@ fn run(command: Railyard) -> anyhow::Result<ExitCode> {
             let takeover = take_over.then_some(Takeover { abandon_staging });
             commands::recover(&array.directory, &libraries, takeover)
         }
+        Railyard::Volume { array, action } => volume::run(&array.directory, action),
         Railyard::Snapshot { array, action } => snapshot::run(&array.directory, action),
         Railyard::Backup(backup) => backup.run(),
         Railyard::BackupTarget(target) => target.run(),

@@ -7,30 +7,45 @@ use std::process::ExitCode;
 use super::terminal::{
     bad_usage, call, call_with_progress, date, say, say_json, say_warning, unexpected,
 };
+use super::volume::name_or_drive;
 use crate::base::Size;
 use crate::cli::control::text::counted;
 use crate::cli::control::{Reply, Request};
 use crate::engine::{Deletion, ListedSnapshot, StreamForm};
-use crate::volume::{SnapshotName, SnapshotReport};
+use crate::volume::{SnapshotName, SnapshotPath, SnapshotReport};
 
 const USUAL_HOLDER: &str = "keep";
 
 pub const EXAMPLES: &str = "\
+A snapshot of the drive is NAME, and one of another volume is VOLUME@NAME.
+
 Examples:
   railyard snapshot ./array create monday
   nbd-client localhost -N monday /dev/nbd1
   railyard snapshot ./array rollback monday
+  railyard snapshot ./array create db@monday logs@monday
   railyard snapshot ./array hold monday audit
   railyard snapshot ./array delete monday --through friday
   railyard snapshot ./array send tuesday --since monday | ssh backup railyard snapshot ./array receive";
 
 #[derive(clap::Subcommand)]
 pub enum Action {
-    /// Keep the drive as it is now
-    Create { name: String },
+    /// Keep the drive or other volumes as they are now, all at one instant
+    Create {
+        #[arg(value_name = "NAME", required = true)]
+        names: Vec<String>,
+        /// The drive and every other volume, under this one name
+        #[arg(long)]
+        all: bool,
+    },
     /// Show the snapshots, oldest first, with what each changed, what deleting it would free, and
     /// who holds it
     List {
+        /// Those of this volume [default: the drive's]
+        volume: Option<String>,
+        /// Those of the drive and of every other volume
+        #[arg(long, conflicts_with = "volume")]
+        all: bool,
         #[arg(long, help = "Print JSON")]
         json: bool,
     },
@@ -61,9 +76,12 @@ pub enum Action {
         #[arg(default_value = USUAL_HOLDER)]
         holder: String,
     },
-    /// Give the drive a snapshot's content again. No client may have the drive open
+    /// Give a volume a snapshot's content again. No client may have it open
     Rollback {
         name: String,
+        /// The drive and every other volume that has a snapshot of this name, all or none
+        #[arg(long)]
+        all: bool,
         /// Allow the shingled layout to delete the later snapshots. Worm always keeps them
         #[arg(long)]
         delete_later: bool,
@@ -86,7 +104,7 @@ pub enum Action {
     },
     /// Apply a stream from standard input, all or nothing, and make its snapshot
     Receive {
-        /// What to call the snapshot [default: its name in the stream]
+        /// What to call the snapshot, as VOLUME@NAME for a volume [default: its name in the stream]
         name: Option<String>,
         /// Instead give up what an interrupted `railyard backup` has brought, and free its room
         #[arg(long, conflicts_with = "name")]
@@ -94,13 +112,25 @@ pub enum Action {
     },
 }
 
-fn checked(name: String) -> anyhow::Result<SnapshotName> {
+fn checked<T: TryFrom<String, Error: std::fmt::Display>>(name: String) -> anyhow::Result<T> {
     name.try_into().map_err(bad_usage)
 }
 
 pub fn run(directory: &Path, action: Action) -> anyhow::Result<ExitCode> {
     match action {
-        Action::Create { name } => _ = call(directory, Request::CreateSnapshot(checked(name)?))?,
+        Action::Create { mut names, all } => {
+            let request = match (names.len(), all) {
+                (1, false) => Request::CreateSnapshot(checked(names.remove(0))?),
+                (1, true) => Request::SnapshotAll(checked(names.remove(0))?),
+                (_, false) => Request::CreateSnapshots(
+                    names.into_iter().map(checked).collect::<Result<_, _>>()?,
+                ),
+                (_, true) => return Err(bad_usage("--all takes one name")),
+            };
+            if let Reply::Warning(warning) = call(directory, request)? {
+                say_warning(warning);
+            }
+        }
         Action::Delete { name, through: None, force: false, .. } => {
             call(directory, Request::DeleteSnapshot(checked(name)?))?;
         }
@@ -121,13 +151,29 @@ pub fn run(directory: &Path, action: Action) -> anyhow::Result<ExitCode> {
         Action::Release { name, holder } => {
             call(directory, Request::Release { name: checked(name)?, holder })?;
         }
-        Action::List { json } => match call(directory, Request::ListSnapshots)? {
-            Reply::Snapshots(list) if json => say_json(&list)?,
-            Reply::Snapshots(list) => list.iter().map(line).for_each(say),
-            other => return Err(unexpected(other)),
-        },
-        Action::Rollback { name, delete_later, force } => {
-            let name = checked(name)?;
+        Action::List { volume, all, json } => {
+            let request = match name_or_drive(&volume.unwrap_or_default())? {
+                None if !all => Request::ListSnapshots,
+                volume => Request::ListSnapshotsOf(volume),
+            };
+            match call(directory, request)? {
+                Reply::Snapshots(list) if json => say_json(&list)?,
+                Reply::Snapshots(list) => list.iter().map(line).for_each(say),
+                other => return Err(unexpected(other)),
+            }
+        }
+        Action::Rollback { name, all: true, delete_later, force } => {
+            let name: SnapshotName = checked(name)?;
+            let reply =
+                call(directory, Request::RollBackAll { name: name.clone(), delete_later, force })?;
+            let Reply::RolledBack(count, others) = reply else { return Err(unexpected(reply)) };
+            say(format!("Rolled {} back to snapshot {name}", counted(count as u64, "volume")));
+            others
+                .iter()
+                .for_each(|it| say_warning(format!("{it} has no such snapshot, and is as it was")));
+        }
+        Action::Rollback { name, delete_later, force, .. } => {
+            let name: SnapshotPath = checked(name)?;
             call(directory, Request::RollBack { name: name.clone(), delete_later, force })?;
             say(format!("The drive is as it was in snapshot {name}"));
         }
@@ -167,9 +213,9 @@ fn amount(bytes: Option<u64>) -> String {
 /// Shows what deleting a range would do, and returns its snapshots.
 fn say_deletion(
     directory: &Path,
-    first: SnapshotName,
-    last: SnapshotName,
-) -> anyhow::Result<Vec<SnapshotName>> {
+    first: SnapshotPath,
+    last: SnapshotPath,
+) -> anyhow::Result<Vec<SnapshotPath>> {
     let reply = call(directory, Request::WeighSnapshots(first, last))?;
     let Reply::Deletion(Deletion { names, freed_bytes }) = reply else {
         return Err(unexpected(reply));
@@ -183,12 +229,12 @@ fn say_deletion(
     Ok(names)
 }
 
-fn line(ListedSnapshot { report, holds, used_by, .. }: &ListedSnapshot) -> String {
+fn line(ListedSnapshot { report, volume, holds, used_by, .. }: &ListedSnapshot) -> String {
     let SnapshotReport { snapshot, changed_bytes, freed_bytes, .. } = report;
     let (created, changed, freed) =
         (date(snapshot.created), amount(*changed_bytes), amount(*freed_bytes));
-    let mut line =
-        format!("{:<27} {created}  changed {changed:<9}  deleting frees {freed:<9}", snapshot.name);
+    let name = SnapshotPath::new(volume.as_ref(), &snapshot.name);
+    let mut line = format!("{name:<27} {created}  changed {changed:<9}  deleting frees {freed:<9}");
     for (heading, all) in [("held by", holds), ("in use by", used_by)] {
         if !all.is_empty() {
             line += &format!("  {heading} {}", all.join(", "));

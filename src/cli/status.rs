@@ -5,7 +5,8 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use super::terminal::{call, date, say, say_json, success_if, unexpected};
+use super::terminal::{call, date, say, say_json, say_table, success_if, unexpected};
+use super::volume::say_volumes;
 use crate::array::{ArrayState, LibraryReport, LibraryState, PartState};
 use crate::base::{Counters, Size, Slot};
 use crate::cli::control::advice::advice;
@@ -13,6 +14,9 @@ use crate::cli::control::text::{counted, quoted, ranges, word};
 use crate::cli::control::{Reply, Request};
 use crate::engine::{ReceiveReport, Status};
 use crate::volume::Snapshot;
+
+/// Of the volumes, it shows so many that use the most.
+const SHOWN_VOLUMES: usize = 20;
 
 pub fn fetch(directory: &Path) -> anyhow::Result<Status> {
     let reply = call(directory, Request::Status)?;
@@ -65,6 +69,16 @@ fn say_status(directory: &Path, status: &Status) {
     }
     say("");
     say_libraries(status);
+    if !status.volumes.is_empty() {
+        let mut largest = status.volumes.clone();
+        largest.sort_by_key(|it| std::cmp::Reverse(it.used_bytes));
+        let more = largest.drain(SHOWN_VOLUMES.min(largest.len())..).len();
+        say("");
+        say_volumes(&largest);
+        if more > 0 {
+            say(format!("  `railyard volume {} list` shows {more} more", quoted(directory)));
+        }
+    }
     if status.serving {
         say("");
         say_counters(&status.counters, status.buffered_bytes);
@@ -95,7 +109,7 @@ fn say_health(directory: &Path, status: &Status) {
         field("spare", format!("{} is ready", spare.path.display()));
     }
     for backup in &status.backups {
-        let (target, snapshot, age) = (&backup.target, &backup.snapshot, age(backup.age_seconds));
+        let (target, snapshot, age) = (&backup.target, backup.path(), age(backup.age_seconds));
         field("backup", format!("{target} has {snapshot}, which is {age} old"));
     }
     status.receive.iter().for_each(|it| field("receive", receive(directory, it)));
@@ -162,7 +176,8 @@ fn say_shape(directory: &Path, status: &Status) {
         let held = space.snapshot_bytes.filter(|bytes| *bytes > 0).map(size);
         let held =
             held.map(|held| format!(", of which snapshots alone hold {held}")).unwrap_or_default();
-        field("space", format!("{used} used in the drive{held}, and room to write {free} more"));
+        let whose = if status.volumes.is_empty() { "drive" } else { "drive and the volumes" };
+        field("space", format!("{used} used in the {whose}{held}, and room to write {free} more"));
     }
     for disk in &status.disks {
         let (used, free) = (size(disk.used_bytes), size(disk.free_bytes));
@@ -207,14 +222,7 @@ fn say_libraries(status: &Status) {
         ["SLOTS", "ERRORS", "READ", "WRITE", "DAMAGED", "SLOW", "LATENCY", "PATH"]
             .map(str::to_owned),
     );
-    let mut rows = vec![heading];
-    rows.extend(libraries.iter().enumerate().map(|(number, library)| row(number, library, slots)));
-
-    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
-    for row in &rows {
-        let cells = row.iter().enumerate().map(|(at, cell)| format!("  {cell:<0$}", width(at)));
-        say(cells.collect::<String>().trim_end());
-    }
+    say_table(&heading, libraries.iter().enumerate().map(|(number, it)| row(number, it, slots)));
 }
 
 fn row(number: usize, library: &LibraryReport, slots: u16) -> Vec<String> {

@@ -27,6 +27,17 @@ pub fn say_json(value: &impl serde::Serialize) -> serde_json::Result<()> {
     serde_json::to_string_pretty(value).map(|text| _ = writeln!(io::stdout(), "{text}"))
 }
 
+/// Prints rows under a heading, in columns.
+pub fn say_table(heading: &[String], rows: impl Iterator<Item = Vec<String>>) {
+    let rows = Vec::from_iter([heading.to_vec()].into_iter().chain(rows));
+    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
+    let widths = Vec::from_iter((0..heading.len()).map(width));
+    for row in &rows {
+        let cells = row.iter().zip(&widths).map(|(cell, width)| format!("  {cell:<width$}"));
+        say(cells.collect::<String>().trim_end());
+    }
+}
+
 /// A time in seconds since 1970.
 pub fn date(seconds: u64) -> impl Display {
     // The last second that RFC 3339 can show.

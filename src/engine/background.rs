@@ -1,5 +1,6 @@
 //! The threads that drive the stack when no client does.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -43,9 +44,14 @@ pub fn start(engine: &Arc<Engine>, writer: Parker) -> io::Result<()> {
 }
 
 fn write_back() -> impl FnMut(&Engine) -> Duration + Send {
-    let mut write_back = WriteBack::new();
+    let mut all = BTreeMap::new();
     move |engine| {
-        let more = write_back.step(&engine.stack.controller);
+        let (mut before, mut more) = (std::mem::take(&mut all), false);
+        for (volume, controller) in engine.stack.controllers() {
+            let mut write_back = before.remove(&volume).unwrap_or_else(WriteBack::new);
+            more |= write_back.step(&controller);
+            all.insert(volume, write_back);
+        }
         if more { Duration::ZERO } else { POLL_INTERVAL }
     }
 }
@@ -85,7 +91,7 @@ fn rebuild(engine: &Engine) -> Duration {
 fn maintain_layout() -> impl FnMut(&Engine) -> Duration + Send {
     let mut failing = false;
     move |engine| {
-        let result = engine.stack.layout.maintain();
+        let result = engine.stack.drive.layout.maintain();
         if let (Err(error), false) = (&result, std::mem::replace(&mut failing, result.is_err())) {
             warn!("the layout's background work is paused: {error}");
         }

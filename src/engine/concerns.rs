@@ -5,9 +5,10 @@ use super::backup::LastBackup;
 use super::events::{Event, EventKind};
 use super::spares::SpareReport;
 use super::streams::ReceiveReport;
+use super::volume_report::VolumeReport;
 use super::{Engine, controller_directory};
 use crate::array::{ArrayReport, LibraryReport, LibraryState};
-use crate::base::{Libraries, LibraryId};
+use crate::base::{Libraries, LibraryId, Size};
 use crate::hardware::library::Part;
 use crate::volume::{Figure, Section};
 
@@ -34,6 +35,7 @@ pub fn gather(
     array: &ArrayReport,
     backups: &[LastBackup],
     spares: &[SpareReport],
+    volumes: &[VolumeReport],
 ) -> Vec<Concern> {
     let config = engine.config();
     let libraries = (0..).map(LibraryId).zip(&array.libraries);
@@ -41,8 +43,17 @@ pub fn gather(
 
     let has_snapshots = engine.gauges.newest_snapshot.get().flatten().is_some();
     let room = engine.gauges.room.get().unwrap_or_default();
-    let shortages = room.shortages(&engine.stack, &config, has_snapshots).into_iter();
+    let shortages =
+        room.shortages(&engine.stack, &config, (has_snapshots, !volumes.is_empty())).into_iter();
     all.extend(shortages.map(|message| concern(EventKind::RoomLow, "", message)));
+    all.extend(volumes.iter().filter(|it| it.is_near_quota()).map(|it| {
+        let (name, used) = (&it.name, Size(it.used_bytes).rounded());
+        let message = format!(
+            "volume {name} uses {used}, and is near its quota. Trim it, delete one of its snapshots, \
+             or raise that with `railyard volume DIR set {name} --quota SIZE`"
+        );
+        concern(EventKind::RoomLow, name, message)
+    }));
 
     for (schedule, failure) in engine.schedule.failures().into_iter().enumerate() {
         all.extend(failure.map(|message| concern(EventKind::ScheduleFailed, schedule, message)));
@@ -50,7 +61,8 @@ pub fn gather(
 
     let is_old =
         |it: &&LastBackup| config.max_backup_age.is_some_and(|most| it.age_seconds as f64 > most);
-    all.extend(backups.iter().filter(is_old).map(|LastBackup { target, snapshot, .. }| {
+    all.extend(backups.iter().filter(is_old).map(|last| {
+        let (target, snapshot) = (&last.target, last.path());
         let message = format!(
             "the backup to {target} is older than backup.max_age. Back up again, or release the \
              hold on snapshot {snapshot} if that target is retired"
@@ -74,7 +86,7 @@ pub fn other_problems(
     receive: Option<&ReceiveReport>,
 ) -> Vec<String> {
     let Engine { stack, front, directory, .. } = engine;
-    let stuck = stack.controller.failure();
+    let stuck = stack.controllers().iter().find_map(|(_, it)| it.failure());
     let mut all = Vec::from_iter(
         stuck.map(|error| format!("buffered writes cannot be put on the discs: {error}")),
     );

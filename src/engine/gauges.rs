@@ -1,6 +1,7 @@
 //! The figures of `status` that take a look at the disks. The last readings are kept, so that the
 //! page and the metrics wait for none.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -8,7 +9,7 @@ use parking_lot::Mutex;
 use super::losses::Losses;
 use super::room::Room;
 use super::stack::Stack;
-use crate::base::{Result, bytes_in};
+use crate::base::{Result, VolumeId, bytes_in};
 use crate::store::Watchdog;
 use crate::volume::Snapshot;
 
@@ -56,6 +57,8 @@ pub struct Gauges {
     pub room: Gauge<Room>,
     pub newest_snapshot: Gauge<Option<Snapshot>>,
     pub snapshot_bytes: Gauge<Option<u64>>,
+    /// The blocks that deleting each volume would free.
+    pub freed_by_volume: Gauge<Option<BTreeMap<VolumeId, u64>>>,
     pub losses: Gauge<Losses>,
     weighing: Mutex<()>,
 }
@@ -81,18 +84,26 @@ impl Gauges {
     }
 
     fn refresh_snapshots(&self, stack: &Stack, reader: Reader) -> Result<()> {
-        let Some(snapshots) = stack.layout.snapshots() else { return Ok(()) };
+        let Some(snapshots) = stack.drive.layout.snapshots() else { return Ok(()) };
         self.newest_snapshot.refresh(|_| Duration::ZERO, || Ok(snapshots.list()?.pop()))?;
         let Some(_alone) = self.weighing.try_lock_for(QUICK) else { return Ok(()) };
         let rest = |cost| match reader {
             Reader::Command if cost < QUICK => Duration::ZERO,
             _ => cost * REST_FACTOR,
         };
-        self.snapshot_bytes.refresh(rest, || match &snapshots.list()?[..] {
-            [] => Ok(Some(0)),
-            // It reads their maps, for which no modelled robot should have to move.
-            _ if stack.clock().is_on() => Ok(None),
-            all => Ok(Some(bytes_in(snapshots.freed_by(&all[0].name, &all[all.len() - 1].name)?))),
-        })
+        // It reads their maps, for which no modelled robot should have to move.
+        let (all, is_timed) = (snapshots.list()?, stack.clock().is_on());
+        let volumes = stack.volumes.as_deref();
+        let has_others = stack.known_volumes().iter().any(|it| it.snapshots > 0);
+        self.snapshot_bytes.refresh(rest, || match (volumes, &all[..]) {
+            (_, []) if !has_others => Ok(Some(0)),
+            _ if is_timed => Ok(None),
+            (Some(volumes), _) => Ok(Some(bytes_in(volumes.freed_by_all_snapshots()?))),
+            (None, all) => {
+                Ok(Some(bytes_in(snapshots.freed_by(&all[0].name, &all[all.len() - 1].name)?)))
+            }
+        })?;
+        let freed = || volumes.filter(|_| !is_timed).map(|it| it.freed_by_each()).transpose();
+        self.freed_by_volume.refresh(rest, freed)
     }
 }

@@ -18,7 +18,7 @@ impl Stack {
                 "the libraries have {present} slots. They cannot shrink, and can have {MAX_SLOTS} at most"
             ))
         );
-        self.check_can_change("growth", Format::V2)?;
+        self.drive.check_can_change("growth", Format::V2)?;
         let grown = config.grown_to(slots);
         grown.check()?;
         self.array.catalog().grow(slots)?;

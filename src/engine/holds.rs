@@ -4,14 +4,14 @@ use std::cell::Cell;
 
 use anyhow::ensure;
 
-use super::Stack;
+use super::volume_stack::VolumeStack;
 use crate::store::Format;
 use crate::volume::{Annotation, Holder, MAX_HOLDS_OF_SNAPSHOT, SnapshotName};
 
-/// The shingled map's manifest has room for so many.
+/// The shingled map's manifest always has room for so many.
 const MAX_HOLDS: usize = 256;
 
-impl Stack {
+impl VolumeStack {
     /// Whether snapshots have ids and holds.
     pub fn annotates(&self) -> bool {
         self.array.stamp().format >= Format::V3
@@ -33,7 +33,7 @@ impl Stack {
         })?;
         ensure!(
             has_room.get(),
-            "a snapshot can have {MAX_HOLDS_OF_SNAPSHOT} holds, and an array {MAX_HOLDS}. \
+            "a snapshot can have {MAX_HOLDS_OF_SNAPSHOT} holds, and a volume {MAX_HOLDS}. \
              `railyard snapshot DIR release` ends one"
         );
         Ok(())

@@ -51,7 +51,7 @@ impl Injector {
     }
 
     pub fn inject_at_front(&self, fault: FrontFault) -> anyhow::Result<()> {
-        let size = self.stack.controller.size();
+        let size = self.stack.drive.controller.size();
         ensure!(fault.is_sound(), OutOfRange("that fault's values make no sense".into()));
         ensure!(
             fault.bytes.as_ref().is_none_or(|bytes| bytes.end <= size),
@@ -99,8 +99,8 @@ impl Injector {
             return Ok(blocks.end - blocks.start);
         }
         let array = &self.stack.array;
-        let layout = &self.stack.layout;
-        self.stack.controller.flush()?;
+        let layout = &self.stack.drive.layout;
+        self.stack.drive.controller.flush()?;
         let (mut flaws, mut count) = (Vec::new(), 0);
         // A log may put neighbours in one row, and so short a range is promised to be safe.
         let mut hits = (bytes.length <= bytes_in(array.geometry().unit_rows)).then(BTreeMap::new);
@@ -163,7 +163,7 @@ impl Injector {
         self.front.close();
         let mut random = fastrand::Rng::with_seed(seed);
         // Losing every unflushed write is a possible outcome too.
-        let _ = self.stack.controller.spill(&mut random);
+        self.stack.controllers().iter().for_each(|(_, it)| _ = it.spill(&mut random));
         store.cut(random.u64(..)).map(drop).context("the cut was not completed")
     }
 
@@ -171,7 +171,7 @@ impl Injector {
         &self,
         ByteRange { offset, length }: ByteRange,
     ) -> anyhow::Result<Range<VolumeBlock>> {
-        let size = self.stack.controller.size();
+        let size = self.stack.drive.controller.size();
         ensure!(
             (1..=MAX_FLAW_BYTES).contains(&length),
             OutOfRange(format!("the length must be from 1 to {}", Size(MAX_FLAW_BYTES)))

@@ -25,7 +25,7 @@ impl Engine {
     /// Moves every write that was answered before the call to the discs, and counts the bytes.
     pub fn migrate(&self, progress: Progress<'_>) -> anyhow::Result<u64> {
         // Staging may be what keeps the buffer from emptying, so its failure comes second.
-        let flushed = self.stack.controller.flush();
+        let flushed = self.stack.drive.controller.flush();
         let Some(staging) = self.stack.staging.as_ref().filter(|staging| staging.is_on()) else {
             return Ok(flushed.map(|()| 0)?);
         };

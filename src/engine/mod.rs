@@ -9,6 +9,7 @@ pub mod config;
 mod directory;
 mod disks;
 mod events;
+mod exports;
 mod fence;
 mod format1;
 mod gauges;
@@ -44,6 +45,10 @@ mod stored_settings;
 mod streams;
 mod upgrade;
 mod upkeep;
+mod volume_admin;
+mod volume_report;
+mod volume_stack;
+mod volumes;
 mod watch;
 
 use std::path::{Path, PathBuf};
@@ -79,7 +84,7 @@ use scrub::ScrubTurns;
 pub use scrub::Scrubbed;
 use settings::Settings;
 pub use sizing::fit;
-pub use snapshot_admin::{Deletion, ListedSnapshot, SnapshotAdmin};
+pub use snapshot_admin::{Deletion, ListedSnapshot};
 use spares::Spares;
 #[cfg(test)]
 pub use stack::PROGRESS_POLLS;
@@ -88,10 +93,14 @@ use status::RebuildTimer;
 pub use status::Status;
 pub use streams::{ReceiveReport, StreamForm, Streams};
 use upkeep::Upkeep;
+pub use volume_admin::{VolumeAdmin, VolumeSettings};
+pub use volume_report::VolumeReport;
+pub use volume_stack::VolumeStack;
 #[cfg(test)]
 pub use {
     receive::{Arrival, BackupTerms},
     retention::Taker,
+    snapshot_admin::SnapshotAdmin,
 };
 
 use crate::array::ArrayOptions;
@@ -100,7 +109,7 @@ use crate::engine::config::{Config, Setting};
 use crate::model::clock::TimingMode;
 use crate::nbd::front::Front;
 use crate::store::{LeaseMode, OverlayStore, Store, VolatileStore, Watchdog, act_for_owner_of};
-use crate::volume::{Attachment, Exports, SnapshotId, Volume};
+use crate::volume::Volume;
 
 /// What an array is opened for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -141,7 +150,7 @@ pub struct Engine {
     pub settings: Arc<Settings>,
     pub injector: Arc<Injector>,
     pub replacer: Replacer,
-    pub snapshots: Arc<SnapshotAdmin>,
+    pub volumes: VolumeAdmin,
     pub streams: Streams,
     schedule: Schedule,
     backups: Backups,
@@ -231,17 +240,16 @@ impl Engine {
             Arc::new(Injector::new(controller.clone(), stack.clone(), jobs.clone(), volatile));
         let front = injector.front().clone();
         let upkeep = Arc::new(Upkeep::load(stack.clone(), watchdog.clone(), &controller));
-        let snapshots = Arc::new(SnapshotAdmin::new(stack.clone(), clients.clone(), front.clone()));
         Ok(Arc::new(Self {
             hangs: HangPolicy::install(controller, stack.clone(), jobs.clone(), watchdog.clone()),
-            streams: Streams::new(stack.clone(), snapshots.clone()),
+            streams: Streams::new(stack.clone()),
             schedule: Schedule::default(),
             backups: Backups::default(),
             scrub_turns: ScrubTurns::default(),
             spares: Spares::default(),
             gauges: Gauges::default(),
             events: Events::new(settings.clone()),
-            snapshots,
+            volumes: VolumeAdmin::new(stack.clone(), clients.clone(), front.clone()),
             replacer: Replacer::new(
                 stack.clone(),
                 settings.clone(),
@@ -286,7 +294,12 @@ impl Engine {
 
     /// The drive that clients see.
     pub fn drive(&self) -> &dyn Volume {
-        &*self.stack.controller
+        &*self.stack.drive.controller
+    }
+
+    /// Flushes the drive and every other volume.
+    pub fn flush(&self) -> base::Result<()> {
+        self.stack.flush()
     }
 
     pub fn config(&self) -> Config {
@@ -328,34 +341,5 @@ impl Engine {
 
     pub fn check_disks(&self) -> anyhow::Result<()> {
         self.hangs.check_disks()
-    }
-}
-
-impl Exports for Engine {
-    fn names(&self) -> Vec<String> {
-        let snapshots = Exports::snapshots(self).into_iter().map(|id| id.name.to_string());
-        [String::new()].into_iter().chain(snapshots).collect()
-    }
-
-    fn snapshots(&self) -> Vec<SnapshotId> {
-        self.stack.layout.snapshots().and_then(|snapshots| snapshots.ids().ok()).unwrap_or_default()
-    }
-
-    fn attach(&self, names: &[String], peer: &str) -> Result<Attachment, &'static str> {
-        self.clients.attach(names.iter().map(|name| self.canonical_name(name)), peer)
-    }
-
-    fn canonical_name<'a>(&self, name: &'a str) -> &'a str {
-        // /etc/nbdtab cannot hold an empty name, and nbd-client sends the quotes as they stand.
-        if name == r#""""# { "" } else { name }
-    }
-
-    fn open(&self, name: &str) -> Option<Arc<dyn Volume>> {
-        let drive = if self.canonical_name(name).is_empty() {
-            self.stack.controller.clone()
-        } else {
-            Arc::new(self.stack.open_snapshot(&name.to_owned().try_into().ok()?, &self.config())?)
-        };
-        Some(self.locks.remote().guard(drive, self.stack.array.clone()))
     }
 }

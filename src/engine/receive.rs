@@ -5,8 +5,8 @@ use std::io::Read;
 use anyhow::{Context, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::Stack;
 use super::retention::by_hand;
+use super::volume_stack::VolumeStack;
 use crate::base::{Size, VolumeBlock, bytes_in};
 use crate::store::Format;
 use crate::volume::backup::{Applier, Preamble, StreamReader};
@@ -34,7 +34,7 @@ pub struct Arrival<'a> {
     pub backup: Option<&'a BackupTerms>,
 }
 
-impl Stack {
+impl VolumeStack {
     /// Applies the rest of a stream, and returns what it could not verify. No client may have the
     /// drive open.
     pub fn receive(
@@ -50,12 +50,13 @@ impl Stack {
         ensure!(
             size <= bytes_in(blocks),
             "the stream is of a drive of {} ({size} bytes), and this one has {} ({} bytes). \
-             `railyard grow` adds to it",
+             `railyard {}` adds to it",
             Size(size).rounded(),
             Size(bytes_in(blocks)).rounded(),
-            bytes_in(blocks)
+            bytes_in(blocks),
+            self.name().map_or("grow".to_owned(), |name| format!("volume DIR resize {name}"))
         );
-        let all = snapshots.list()?;
+        let all = self.bases()?;
         ensure!(all.iter().all(|it| it.name != *name), SnapshotError::Exists(name.clone()));
         let (base, doubt) = find_base(preamble, &all)?.unzip();
         self.controller.flush()?;
@@ -130,7 +131,8 @@ impl Stack {
             ),
             (None, Some(base)) => bail!(
                 "the stream goes on from the snapshot {base}, and the drive has changed since \
-                 then. `railyard snapshot DIR rollback {base}` gives those changes up"
+                 then. `railyard snapshot DIR rollback {}` gives those changes up",
+                self.path(base)
             ),
             (None, None) => bail!(
                 "the stream holds a whole drive, and this one is not empty. Send with --since, \

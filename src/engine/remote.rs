@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::array::Array;
-use crate::base::{Error, Extent, Result, Wait};
+use crate::base::{Error, Result, Wait};
 use crate::store::{
     ControllerId, Held, HostStore, LEASE_TIME, LeaseMode, RadosStore, RoutedStore, Store, Watchdog,
     WatchedStore, drop_or_abandon, is_remote,
 };
-use crate::volume::{Difference, SnapshotId, Volume};
+use crate::volume::{Gate, Gated, Volume};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -84,7 +84,7 @@ impl RemoteLibraries {
     }
 
     pub fn guard(&self, drive: Arc<dyn Volume>, array: Arc<Array>) -> Arc<dyn Volume> {
-        Arc::new(Leased { drive, array, rados: self.rados.clone() })
+        Arc::new(Gated { drive, gate: Leased { array, rados: self.rados.clone() } })
     }
 }
 
@@ -94,21 +94,20 @@ impl Drop for RemoteLibraries {
     }
 }
 
-/// A drive that answers only while no other controller can have taken over. Its buffer and its maps
+/// A drive answers only while no other controller can have taken over. Its buffer and its maps
 /// would otherwise give clients old data.
 struct Leased {
-    drive: Arc<dyn Volume>,
     array: Arc<Array>,
     rados: Arc<RadosStore>,
 }
 
-impl Leased {
+impl Gate for Leased {
     /// A takeover leaves fewer libraries behind than there are data libraries.
-    fn confirmed(&self, wait: Wait) -> Result<&dyn Volume> {
+    fn pass(&self, wait: Wait) -> Result<impl Sized> {
         loop {
             let unconfirmed = self.rados.count_unconfirmed().map_err(Error::host)?;
             if unconfirmed == 0 || unconfirmed <= self.array.geometry().parity().len() {
-                return Ok(&*self.drive);
+                return Ok(());
             }
             self.array.health().admit(Range::default())?;
             match wait {
@@ -117,51 +116,5 @@ impl Leased {
                 Wait::Yes => std::thread::sleep(RETRY_INTERVAL),
             }
         }
-    }
-}
-
-impl Volume for Leased {
-    fn size(&self) -> u64 {
-        self.drive.size()
-    }
-
-    fn read_only(&self) -> bool {
-        self.drive.read_only()
-    }
-
-    fn writes_through(&self) -> bool {
-        self.drive.writes_through()
-    }
-
-    fn read(&self, offset: u64, out: &mut [u8], wait: Wait) -> Result<()> {
-        self.confirmed(wait)?.read(offset, out, wait)
-    }
-
-    fn write(&self, offset: u64, data: &[u8], wait: Wait) -> Result<()> {
-        self.confirmed(wait)?.write(offset, data, wait)
-    }
-
-    fn zero(&self, bytes: Range<u64>) -> Result<()> {
-        self.confirmed(Wait::Yes)?.zero(bytes)
-    }
-
-    fn trim(&self, bytes: Range<u64>) -> Result<()> {
-        self.confirmed(Wait::Yes)?.trim(bytes)
-    }
-
-    fn flush(&self) -> Result<()> {
-        self.confirmed(Wait::Yes)?.flush()
-    }
-
-    fn flush_range(&self, bytes: Range<u64>) -> Result<()> {
-        self.confirmed(Wait::Yes)?.flush_range(bytes)
-    }
-
-    fn extents(&self, bytes: Range<u64>) -> Result<Vec<Extent>> {
-        self.confirmed(Wait::Yes)?.extents(bytes)
-    }
-
-    fn changes(&self, since: &SnapshotId, bytes: Range<u64>) -> Result<Difference> {
-        self.confirmed(Wait::Yes)?.changes(since, bytes)
     }
 }

@@ -25,7 +25,11 @@ pub fn library_bytes(geometry: &Geometry) -> u64 {
 }
 
 pub fn is_low_on_discs(stack: &Stack) -> bool {
-    stack.layout.space().is_some_and(|space| space.free_bytes < stack.controller.size() / LOW_SHARE)
+    stack
+        .drive
+        .layout
+        .space()
+        .is_some_and(|space| space.free_bytes < stack.drive.controller.size() / LOW_SHARE)
 }
 
 /// A disk that would fill before its libraries do.
@@ -89,13 +93,13 @@ impl Room {
 
     /// The direct layout keeps no count, so its files' sizes stand in for one.
     pub fn space(&self, stack: &Stack, config: &Config) -> Option<Space> {
-        let size = stack.controller.size();
+        let size = stack.drive.controller.size();
         let space = match config.layout {
             LayoutKind::Direct => {
                 let used_bytes = self.stored_bytes?.min(size);
                 Space { used_bytes, free_bytes: size - used_bytes, snapshot_bytes: None }
             }
-            _ => stack.layout.space()?,
+            _ => stack.drive.layout.space()?,
         };
         // Tags, records and the host's own bookkeeping take a sixteenth at most.
         let on_disk = |it: &Limit| {
@@ -107,9 +111,17 @@ impl Room {
     }
 
     /// What is nearly used up, each with what helps in this layout.
-    pub fn shortages(&self, stack: &Stack, config: &Config, has_snapshots: bool) -> Vec<String> {
+    pub fn shortages(
+        &self,
+        stack: &Stack,
+        config: &Config,
+        (has_snapshots, has_volumes): (bool, bool),
+    ) -> Vec<String> {
         let remedy = match (config.layout, has_snapshots) {
             (LayoutKind::Worm, _) => "Make room there, or move its libraries to a larger disk",
+            _ if has_volumes => {
+                "Make room there, or trim or delete a volume that `railyard volume` lists"
+            }
             (_, true) => "Make room there, or delete a snapshot that `railyard snapshot` lists",
             (_, false) => "Make room there, or run fstrim on the drive's filesystem",
         };
@@ -120,10 +132,13 @@ impl Room {
         // A drive that is merely full can still be written, unless what it overwrites is kept.
         let remedy = match config.layout {
             LayoutKind::Worm => Some("`railyard grow` adds blank discs"),
+            _ if has_volumes => {
+                Some("Trim or delete a volume that `railyard volume` lists, or grow the array")
+            }
             _ => has_snapshots
                 .then_some("Delete a snapshot that `railyard snapshot` lists, or set a retention"),
         };
-        let discs = stack.layout.space().filter(|_| is_low_on_discs(stack)).zip(remedy).map(
+        let discs = stack.drive.layout.space().filter(|_| is_low_on_discs(stack)).zip(remedy).map(
             |(space, remedy)| {
                 format!(
                     "the discs have room for only {} more. {remedy}",

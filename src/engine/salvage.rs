@@ -12,8 +12,8 @@ use super::jobs::Job;
 use super::{ByteRange, Engine, Losses, Stack};
 use crate::array::{ArrayState, Salvager, Scrub};
 use crate::base::{Error, LibraryId, Progress, Result, VolumeBlock};
+use crate::volume::LayoutAdmin;
 use crate::volume::staging::LOST_NOTE;
-use crate::volume::{LayoutAdmin, Volume};
 
 /// The names here are those of `salvage --json`, so they never change.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -27,22 +27,24 @@ pub struct Salvage {
 impl Stack {
     /// The top of the layers that store anything, which staging is even while it is being emptied.
     fn storage(&self) -> &dyn LayoutAdmin {
-        self.staging.as_ref().map_or(&*self.layout, |staging| &**staging)
+        self.staging.as_ref().map_or(&*self.drive.layout, |staging| &**staging)
     }
 
     /// All that a salvage may cost. It gives up nothing that may come back.
     pub fn assess(&self, progress: Progress<'_>) -> Result<Salvage> {
-        let blocks =
-            Salvager::new(&self.array, &|slot| self.layout.unused_rows(slot)).assess(progress)?;
+        let blocks = Salvager::new(&self.array, &|slot| self.drive.layout.unused_rows(slot))
+            .assess(progress)?;
         let mut salvage = Salvage::default();
         match self.losses(&blocks) {
             Ok(losses) => salvage.losses = losses,
             Err(error) => {
-                let (whole, why) = match self.layout.owners(&blocks) {
-                    Ok(owners) => (owners, "Snapshots that share those blocks lose them too"),
+                let (whole, why) = match self.drive.layout.owners(&blocks) {
+                    Ok(owners) => {
+                        (owners, "Snapshots and volumes that share those blocks lose them too")
+                    }
                     Err(_) => (
-                        vec![VolumeBlock(0)..VolumeBlock(self.layout.blocks())],
-                        "The map cannot be read, so any range of the drive or a snapshot may be lost",
+                        vec![VolumeBlock(0)..VolumeBlock(self.drive.layout.blocks())],
+                        "The map cannot be read, so any range of the drive, a volume or a snapshot may be lost",
                     ),
                 };
                 salvage.losses.lost = whole.iter().map(ByteRange::of).collect();
@@ -78,7 +80,7 @@ impl Stack {
     fn revive_and_scrub(&self, notes: &mut Vec<String>, progress: Progress<'_>) -> Result<Losses> {
         let array = &self.array;
         let [reviving, scrubbing] = [0, 1].map(|half| progress.part(half, 2));
-        Salvager::new(array, &|slot| self.layout.unused_rows(slot)).revive_sets(reviving)?;
+        Salvager::new(array, &|slot| self.drive.layout.unused_rows(slot)).revive_sets(reviving)?;
         notes.extend(self.storage().salvage()?);
 
         array.poll_now();
@@ -86,11 +88,11 @@ impl Stack {
             reviving.reach(1.0)?;
         }
         // Writes that were waiting for their set.
-        self.controller.flush()?;
+        self.flush()?;
         let lost = Scrub::new(array).all(scrubbing)?.lost;
         if let Some(staging) = self.staging.as_ref().filter(|staging| staging.is_on()) {
             staging.clear_unwritten(&lost, progress)?;
-            staging.staged().rescue(&self.layout.owners(&lost)?)?;
+            staging.staged().rescue(&self.drive.layout.owners(&lost)?)?;
         }
         self.record_losses(&lost)
     }

@@ -3,6 +3,7 @@
 //! A schedule runs on from the last time that is on record, so restarts do not put it off. The first
 //! snapshot is due at once. After that it counts elapsed time, so correcting the clock changes nothing.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -11,8 +12,11 @@ use tracing::warn;
 use super::config::{LayoutKind, SnapshotConfig};
 use super::hook::{self, Hook};
 use super::retention::{Taker, now};
+use super::volume_stack::VolumeStack;
 use super::{Engine, room};
-use crate::volume::{Attachment, Snapshot};
+use crate::base::VolumeId;
+use crate::volume::shingled::VolumeInfo;
+use crate::volume::{self, Attachment, Snapshot};
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// A snapshot that has failed is tried again after so many seconds, unless the next is due sooner.
@@ -24,7 +28,7 @@ const SCRUB_RETRY_TIME: Duration = Duration::from_secs(10);
 pub struct Schedule {
     /// Held from the command before a snapshot to the one after it.
     taking: Mutex<()>,
-    failure: Mutex<Option<String>>,
+    failures: Mutex<BTreeMap<VolumeId, String>>,
     scrub_failure: Mutex<Option<String>>,
 }
 
@@ -52,73 +56,125 @@ impl Age {
     }
 }
 
+/// The array's schedule goes by the drive's id, and a volume's own by that volume's.
 pub(super) fn take_snapshots() -> impl FnMut(&Engine) -> Duration + Send {
-    let mut age = None;
+    let mut ages = BTreeMap::new();
     move |engine| {
         if !engine.serving || engine.stack.is_read_only() {
             return CHECK_INTERVAL;
         }
-        engine.streams.expire_receive();
-        let config = engine.config();
-        let Some(mut every) = config.snapshot_interval() else {
-            *engine.schedule.failure.lock() = None;
-            return CHECK_INTERVAL;
-        };
-        if engine.schedule.failure.lock().is_some() {
-            every = every.min(RETRY_SECONDS);
+        let (stack, failures) = (&engine.stack, &engine.schedule.failures);
+        let mut receives = engine.streams.reports();
+        for (id, _) in receives.extract_if(.., |_, it| it.has_expired()) {
+            let _ = stack.volume(id).map(|it| engine.volumes.snapshots(it).abandon_receive());
         }
-        let age = age.get_or_insert_with(|| Age::since(last_taken(engine).unwrap_or(0)));
-        // A snapshot would end a receive that waits to be resumed, and the drive is unchanged meanwhile.
-        let is_receiving = || engine.clients.is_replacing() || engine.streams.report().is_some();
-        if age.seconds() >= every && !is_receiving() {
-            *age = Age::zero();
-            let taken = match config.layout {
-                // Each uses up some of the discs for good, and the drive comes first.
-                LayoutKind::Worm if room::is_low_on_discs(&engine.stack) => {
-                    Err(anyhow::anyhow!("the discs are nearly used up"))
+        let mut schedules = BTreeMap::from_iter(
+            engine
+                .config()
+                .snapshot_interval()
+                .map(|it| (VolumeId::DRIVE, (it, vec![VolumeId::DRIVE]))),
+        );
+        for VolumeInfo { id, spec, .. } in stack.known_volumes() {
+            match (spec.schedule, schedules.get_mut(&VolumeId::DRIVE)) {
+                (volume::Schedule::Array, Some((_, members))) => members.push(id),
+                (volume::Schedule::EverySeconds(every), _) => {
+                    schedules.insert(id, (every as f64, vec![id]));
                 }
-                _ => engine.take_snapshot(Taker::Schedule).map(drop),
-            };
-            // Also after a failure, since too many snapshots may be its cause.
-            let failure = engine.snapshots.prune(&config.snapshot).and(taken).err();
-            let failure =
-                failure.map(|error| format!("the schedule of snapshots is not kept: {error:#}"));
-            failure.iter().for_each(|failure| warn!("{failure}"));
-            *engine.schedule.failure.lock() = failure;
+                _ => {}
+            }
+        }
+        ages.retain(|id, _| schedules.contains_key(id));
+        failures.lock().retain(|id, _| schedules.contains_key(id));
+        for (id, (every, mut members)) in schedules {
+            let every =
+                if failures.lock().contains_key(&id) { every.min(RETRY_SECONDS) } else { every };
+            let age =
+                ages.entry(id).or_insert_with(|| Age::since(last_taken(engine, id).unwrap_or(0)));
+            if age.seconds() < every || engine.is_stopping() {
+                continue;
+            }
+            // A snapshot would end a receive that waits to be resumed, and the volume is unchanged meanwhile.
+            members.retain(|id| !engine.clients.is_replacing(*id) && !receives.contains_key(id));
+            if !members.is_empty() {
+                *age = Age::zero();
+                keep_schedule(engine, id, &members);
+            }
         }
         CHECK_INTERVAL
     }
 }
 
-fn last_taken(engine: &Engine) -> Option<u64> {
-    let all = engine.stack.snapshots().ok()?.list().ok()?;
+fn keep_schedule(engine: &Engine, schedule: VolumeId, members: &[VolumeId]) {
+    let config = engine.config();
+    let volumes = Vec::from_iter(members.iter().filter_map(|id| engine.stack.volume(*id).ok()));
+    let taken = match config.layout {
+        // Each uses up some of the discs for good, and the drive comes first.
+        LayoutKind::Worm if room::is_low_on_discs(&engine.stack) => {
+            Err(anyhow::anyhow!("the discs are nearly used up"))
+        }
+        _ => engine.take_snapshot(Taker::Schedule, &volumes).map(drop),
+    };
+    // Also after a failure, since too many snapshots may be its cause.
+    let Err(error) = engine.prune(&volumes).and(taken) else {
+        return drop(engine.schedule.failures.lock().remove(&schedule));
+    };
+    let own = volumes.first().filter(|_| schedule != VolumeId::DRIVE);
+    let whose = own.map(|it| format!(" of {}", it.title())).unwrap_or_default();
+    let failure = format!("the schedule of snapshots{whose} is not kept: {error:#}");
+    warn!("{failure}");
+    engine.schedule.failures.lock().insert(schedule, failure);
+}
+
+fn last_taken(engine: &Engine, volume: VolumeId) -> Option<u64> {
+    let all = engine.stack.volume(volume).ok()?.snapshots().ok()?.list().ok()?;
     let is_own =
         |it: &&Snapshot| Taker::of(it) == Some(Taker::Schedule) && !it.annotation.is_received;
     Some(all.iter().rfind(is_own)?.created)
 }
 
 impl Schedule {
-    /// Why the last scheduled snapshot or its pruning has failed, and why the last scrub has.
+    /// Why a scheduled snapshot or its pruning has last failed, and why the last scrub has.
     pub fn failures(&self) -> [Option<String>; 2] {
-        [&self.failure, &self.scrub_failure].map(|it| it.lock().clone())
+        [self.failures.lock().values().next().cloned(), self.scrub_failure.lock().clone()]
     }
 }
 
 impl Engine {
-    /// Takes an automatic snapshot, which is not pruned until the result is dropped.
-    pub(super) fn take_snapshot(&self, taker: Taker) -> anyhow::Result<Attachment> {
+    /// Gives some volumes an automatic snapshot, which is not pruned until the result is dropped.
+    pub(super) fn take_snapshot(
+        &self,
+        taker: Taker,
+        volumes: &[VolumeStack],
+    ) -> anyhow::Result<Vec<Attachment>> {
         let _one_at_a_time = self.schedule.taking.lock();
-        let (config, all, created) = (self.config(), self.stack.snapshots()?.list()?, now());
-        let name = taker.name_at(created).or_numbered(|name| all.iter().any(|it| it.name == *name));
-        let in_use = self.snapshots.attach([&name], "a new snapshot")?;
+        let (config, created, mut taken) = (self.config(), now(), BTreeSet::new());
+        for volume in volumes {
+            taken.extend(volume.snapshots()?.list()?.into_iter().map(|it| it.name));
+        }
+        let name = taker.name_at(created).or_numbered(|name| taken.contains(name));
+        let attach =
+            |it: &VolumeStack| self.volumes.snapshots(it.clone()).attach([&name], "a new snapshot");
+        let in_use = volumes.iter().map(attach).collect::<anyhow::Result<_>>()?;
         let (directory, timeout) = (&*self.directory, Duration::from_secs_f64(config.hook_timeout));
         let SnapshotConfig { before, after, .. } = &config.snapshot;
         let hooks =
             [("snapshot.before", before), ("snapshot.after", after)].map(|(key, command)| {
                 command.as_deref().map(|command| Hook { key, command, directory, timeout })
             });
-        let create = || self.snapshots.create(Snapshot::new(name.clone(), created));
-        hook::between(hooks, &[("RAILYARD_SNAPSHOT", &name.to_string())], create).map(|()| in_use)
+        let all = volumes.iter().map(|it| (it.clone(), Snapshot::new(name.clone(), created)));
+        let shown = match volumes {
+            [only] => only.path(&name).to_string(),
+            _ => name.to_string(),
+        };
+        let create = || self.volumes.take_snapshots(all.collect());
+        hook::between(hooks, &[("RAILYARD_SNAPSHOT", &shown)], create).map(|()| in_use)
+    }
+
+    /// Prunes each, even if one fails.
+    pub(super) fn prune(&self, volumes: &[VolumeStack]) -> anyhow::Result<()> {
+        let config = self.config().snapshot;
+        let prune = |it: &VolumeStack| self.volumes.snapshots(it.clone()).prune(&config);
+        volumes.iter().map(prune).fold(Ok(()), anyhow::Result::and)
     }
 }
 

@@ -14,7 +14,6 @@ use super::upkeep::{UnfinishedScrub, Upkeep};
 use super::{Engine, Stack, retention};
 use crate::array::{Scrub, ScrubRecord, ScrubReport};
 use crate::base::{self, Progress, Slot, bytes_in, runs};
-use crate::volume::Volume;
 
 /// The names here are those of `scrub --json`, so they never change.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -113,7 +112,7 @@ fn check_everything(
 ) -> base::Result<(ScrubReport, Losses)> {
     stack.array.check();
     // What a client has written is part of what is checked, if there is room for it.
-    let _ = stack.controller.flush();
+    let _ = stack.flush();
     let start = earlier.unwrap_or_default();
     let note = |cursor, found: &ScrubReport| {
         let repaired_blocks = start.repaired_blocks.saturating_add(found.repaired_blocks);

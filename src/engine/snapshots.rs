@@ -1,4 +1,4 @@
-//! Rolling back and sending, over the whole stack.
+//! Rolling back and sending, over all of a volume's layers.
 
 use std::io::Write;
 use std::ops::Range;
@@ -6,25 +6,31 @@ use std::sync::Arc;
 
 use anyhow::Context;
 
-use super::Stack;
+use super::directory::random;
+use super::volume_stack::VolumeStack;
 use crate::base::{Error, Progress, VolumeBlock, bytes_in};
 use crate::store::Format;
 use crate::volume::backup::{Preamble, Provenance, SendOptions, Sender};
-use crate::volume::{BlockReader, Snapshot, SnapshotError, SnapshotId, SnapshotName, Snapshots};
+use crate::volume::{
+    BlockReader, Guid, Snapshot, SnapshotError, SnapshotId, SnapshotName, Snapshots,
+};
 
-impl Stack {
+pub(super) fn new_guid() -> anyhow::Result<Guid> {
+    Ok(Guid(random()? as u64))
+}
+
+impl VolumeStack {
     pub fn snapshots(&self) -> Result<&dyn Snapshots, SnapshotError> {
         self.layout.snapshots().ok_or(Error::NoSnapshots.into())
     }
 
+    /// These three also take the name of an [origin](Snapshot::origin).
     pub fn snapshot(&self, name: &SnapshotName) -> Result<Snapshot, SnapshotError> {
-        let found = self.snapshots()?.list()?.into_iter().find(|it| it.name == *name);
-        found.ok_or_else(|| SnapshotError::Unknown(name.clone()))
+        self.look_up(name).map(|it| it.1)
     }
 
     pub fn snapshot_id(&self, name: &SnapshotName) -> Result<SnapshotId, SnapshotError> {
-        let found = self.snapshots()?.ids()?.into_iter().find(|it| it.name == *name);
-        found.ok_or_else(|| SnapshotError::Unknown(name.clone()))
+        self.look_up(name).map(|it| it.0)
     }
 
     pub fn snapshot_reader(
@@ -32,6 +38,31 @@ impl Stack {
         name: &SnapshotName,
     ) -> Result<Arc<dyn BlockReader>, SnapshotError> {
         self.snapshots()?.open(name).ok_or_else(|| SnapshotError::Unknown(name.clone()))
+    }
+
+    fn look_up(&self, name: &SnapshotName) -> Result<(SnapshotId, Snapshot), SnapshotError> {
+        let found = self.snapshots()?.history()?.into_iter().rfind(|it| it.0.name == *name);
+        found.ok_or_else(|| SnapshotError::Unknown(name.clone()))
+    }
+
+    /// What a stream can go on from: its snapshots, and the origins that are whole. Oldest first.
+    pub fn bases(&self) -> Result<Vec<Snapshot>, SnapshotError> {
+        let snapshots = self.snapshots()?;
+        let (own, mut all) = (snapshots.ids()?, snapshots.history()?);
+        all.retain(|(id, it)| it.part_of().is_none() || own.contains(id));
+        Ok(all.into_iter().map(|it| it.1).collect())
+    }
+
+    /// One that is from before format 3 has no id.
+    pub(super) fn give_guid(&self, name: &SnapshotName) -> anyhow::Result<()> {
+        if self.snapshot(name)?.annotation.guid.is_none()
+            && self.annotates()
+            && !self.is_read_only()
+        {
+            let guid = new_guid()?;
+            self.snapshots()?.annotate(name, &|it| _ = it.guid.get_or_insert(guid))?;
+        }
+        Ok(())
     }
 
     /// The snapshots before and after one.
@@ -52,13 +83,23 @@ impl Stack {
         self.check_can_change("rollback", Format::V2)?;
         Ok(self.replace_content(|| {
             // Only here can no other snapshot be made meanwhile.
-            let [_, later] = self.snapshots_around(name)?;
-            if !(later.is_empty() || delete_later || snapshots.are_permanent()) {
-                let later = Vec::from_iter(later.iter().map(|id| id.name.to_string()));
-                return Err(SnapshotError::Later(later.join(", ")));
-            }
+            self.check_is_newest(name, delete_later)?;
             snapshots.roll_back(name)
         })?)
+    }
+
+    /// Fails if a rollback would delete snapshots unasked.
+    pub(super) fn check_is_newest(
+        &self,
+        name: &SnapshotName,
+        delete_later: bool,
+    ) -> Result<(), SnapshotError> {
+        let [_, later] = self.snapshots_around(name)?;
+        if later.is_empty() || delete_later || self.snapshots()?.are_permanent() {
+            return Ok(());
+        }
+        let later = Vec::from_iter(later.iter().map(|id| self.path(&id.name).to_string()));
+        Err(SnapshotError::Later(later.join(", ")))
     }
 
     /// How a stream of a snapshot begins. `since` is the base as the receiver knows it.
@@ -84,7 +125,8 @@ impl Stack {
         output: &mut dyn Write,
         progress: Progress<'_>,
     ) -> anyhow::Result<Vec<Range<VolumeBlock>>> {
-        let [earlier, _] = self.snapshots_around(name)?;
+        let all = self.snapshots()?.history()?.into_iter().map(|it| it.0);
+        let earlier = Vec::from_iter(all.take_while(|id| id.name != *name));
         let base = |since: &SnapshotName| {
             earlier.into_iter().find(|id| id.name == *since).with_context(|| {
                 format!("--since takes a snapshot that is older than {name}, and {since} is not")

@@ -1,5 +1,6 @@
 //! The layers, put together. This needs no threads and no real files, so simulations use it too.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -7,32 +8,36 @@ use std::time::Duration;
 
 use anyhow::bail;
 use crossbeam::sync::Unparker;
+use parking_lot::Mutex;
 
-use super::clients::Clients;
+use super::clients::{Clients, ExportId};
 use super::retention::is_own;
+use super::volume_stack::VolumeStack;
 use crate::array::{Array, ArrayOptions, ArrayReport, ArrayState, FoundLabels, LibraryState};
-use crate::base::{self, Counters, Error, Result};
+use crate::base::{self, Counters, Error, Result, VolumeId, bytes_in};
 use crate::engine::config::{self, Config, ConfigError, LayoutKind, Mutability};
 use crate::hardware::library::Part;
 use crate::model::clock::Clock;
-use crate::store::{Format, Stamp, Store};
-use crate::volume::controller::{Controller, ControllerOptions};
+use crate::store::{Stamp, Store};
+use crate::volume::controller::{BufferMemory, Controller, ControllerOptions};
 use crate::volume::direct::Direct;
-use crate::volume::shingled::{Expendable, Shingled};
+use crate::volume::shingled::{Expendable, Shingled, Volumes};
 use crate::volume::staging::{ArrayPaths, Staging};
 use crate::volume::worm::Worm;
-use crate::volume::{LayoutAdmin, ReadOnly, Snapshot, SnapshotName};
+use crate::volume::{LayoutAdmin, Snapshot};
 
 /// Progress goes on record in every so many polls. A write is on record after one poll more.
 pub const PROGRESS_POLLS: u64 = 3;
 
 pub struct Stack {
     pub array: Arc<Array>,
-    /// With staging in front, if that is on.
-    pub layout: Arc<dyn LayoutAdmin>,
+    pub drive: VolumeStack,
+    /// Only on the shingled layout.
+    pub volumes: Option<Arc<Volumes>>,
+    /// The named ones that are in use, or have buffered writes.
+    pub(super) open_volumes: Mutex<BTreeMap<VolumeId, Arc<Controller>>>,
     /// Also when it has been turned off, for the start to empty it.
     pub staging: Option<Arc<Staging>>,
-    pub controller: Arc<Controller>,
     controller_options: ControllerOptions,
     /// Whether it has recovered from the last stop.
     started: AtomicBool,
@@ -59,10 +64,13 @@ pub fn controller_directory(directory: &Path) -> PathBuf {
 
 /// The oldest automatic snapshot that nobody holds or uses gives way to the drive.
 fn expendable(clients: Arc<Clients>) -> Expendable {
-    Box::new(move |all| {
+    Box::new(move |volume, all| {
         let mut unheld = all.iter().filter(|it| is_own(it) && it.annotation.holds.is_empty());
         unheld.find_map(|Snapshot { name, .. }| {
-            Some((name.clone(), clients.close(name.to_string(), Duration::ZERO).ok()?))
+            Some((
+                name.clone(),
+                clients.close(ExportId(volume, Some(name.clone())), Duration::ZERO).ok()?,
+            ))
         })
     })
 }
@@ -98,14 +106,14 @@ impl Stack {
         let libraries = config.library_directories(directory);
         let array =
             Arc::new(Array::open(options, found, config.mechanism()?, &controller, libraries)?);
+        let mut volumes = None;
         let layout: Arc<dyn LayoutAdmin> = match config.layout {
             LayoutKind::Direct => Arc::new(Direct { array: array.clone() }),
-            LayoutKind::Shingled => Shingled::new(
-                array.clone(),
-                config.shingled_shape()?,
-                &controller,
-                expendable(usage.clients),
-            ),
+            LayoutKind::Shingled => {
+                let (shape, expendable) = (config.shingled_shape()?, expendable(usage.clients));
+                let all = Arc::new(Volumes::new(array.clone(), shape, &controller, expendable));
+                Arc::new(Shingled::new(volumes.insert(all).clone(), VolumeId::DRIVE))
+            }
             LayoutKind::Worm => Worm::new(array.clone(), config.worm_settings()),
         };
         let places = ArrayPaths { array: directory.to_owned(), controller };
@@ -115,7 +123,7 @@ impl Stack {
         let staging = staging.map(Arc::new);
         let layout = staging.clone().filter(|_| shape.is_some()).map_or(layout, |staging| staging);
         let controller_options = ControllerOptions {
-            buffer_bytes: config.buffer.0,
+            memory: BufferMemory::new((config.buffer.0 / bytes_in(1)) as usize),
             stripe_blocks: geometry.stripe_blocks(),
             read_only: usage.read_only,
             clock: options.clock.clone(),
@@ -124,10 +132,17 @@ impl Stack {
         };
         let controller = Arc::new(Controller::new(layout.clone(), controller_options.clone()));
         Ok(Self {
+            drive: VolumeStack {
+                id: VolumeId::DRIVE,
+                spec: None,
+                array: array.clone(),
+                layout,
+                controller,
+            },
             array,
-            layout,
+            volumes,
+            open_volumes: Mutex::default(),
             staging,
-            controller,
             controller_options,
             started: false.into(),
             polls: 0.into(),
@@ -139,7 +154,11 @@ impl Stack {
     pub fn start(&self, config: &Config) -> anyhow::Result<()> {
         self.array.env().modes.store(config.modes());
         self.array.recover();
-        match self.staging.as_ref().map_or_else(|| self.layout.start(), |staging| staging.start()) {
+        match self
+            .staging
+            .as_ref()
+            .map_or_else(|| self.drive.layout.start(), |staging| staging.start())
+        {
             Ok(())
             | Err(Error::Offline { .. } | Error::SetOffline { .. } | Error::Unavailable { .. }) => {
                 self.configure(config)?;
@@ -178,34 +197,14 @@ impl Stack {
         self.controller_options.read_only
     }
 
-    /// Fails if the array cannot take a change that came with a format.
-    pub(super) fn check_can_change(&self, what: &str, since: Format) -> anyhow::Result<()> {
-        anyhow::ensure!(!self.is_read_only(), "the server is read-only, and allows no {what}");
-        let format = self.array.stamp().format;
-        anyhow::ensure!(
-            format >= since,
-            "format {} allows no {what}. Run `railyard upgrade` first",
-            format.number()
-        );
-        Ok(())
-    }
-
-    /// A snapshot as a drive of its own, which refuses writes.
-    pub fn open_snapshot(&self, name: &SnapshotName, config: &Config) -> Option<Controller> {
-        let snapshot = ReadOnly(self.layout.snapshots()?.open(name)?);
-        let controller = Controller::new(
-            Arc::new(snapshot),
-            ControllerOptions { read_only: true, ..self.controller_options.clone() },
-        );
-        controller.configure(config.write_mode, config.physics);
-        Some(controller)
-    }
-
     /// Applies the settings that can change while serving.
     pub fn configure(&self, config: &Config) -> Result<(), ConfigError> {
         *self.array.env().mechanism.write() = config.mechanism()?;
         self.array.env().modes.store(config.modes());
-        self.controller.configure(config.write_mode, config.physics);
+        // The drive first, since a volume that is opened takes its settings from that.
+        self.drive.controller.configure(config.write_mode, config.physics);
+        let open = self.open_volumes.lock();
+        open.values().for_each(|it| it.configure(config.write_mode, config.physics));
         self.controller_options.clock.set(config.timing, config.speedup);
         Ok(())
     }
@@ -213,8 +212,8 @@ impl Stack {
     /// Puts everything on the discs. It fails only if answered writes could not be kept: whatever
     /// else is left undone, the next start recovers.
     pub fn close(&self) -> base::Result<()> {
-        let flushed = self.controller.close();
-        if let Err(error) = self.layout.close().and(self.array.close()) {
+        let flushed = self.controllers().iter().map(|(_, it)| it.close()).fold(Ok(()), Result::and);
+        if let Err(error) = self.drive.layout.close().and(self.array.close()) {
             tracing::warn!("the next start will recover the array, which was not closed: {error}");
         }
         flushed

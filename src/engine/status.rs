@@ -14,9 +14,10 @@ use super::disks::HostDisk;
 use super::events::EventKind;
 use super::gauges::Reader;
 use super::jobs::Job;
-use super::losses::{ByteRange, Losses, SnapshotLoss};
+use super::losses::{ByteRange, Losses, SnapshotLoss, VolumeLoss};
 use super::spares::SpareReport;
 use super::streams::ReceiveReport;
+use super::volume_report::VolumeReport;
 use super::{Engine, controller_directory};
 use crate::array::{ArrayReport, ArrayState, ScrubRecord};
 use crate::base::{Counters, LibraryId, Slot, bytes_in};
@@ -77,6 +78,8 @@ pub struct Status {
     /// How full the drive is.
     pub space: Option<Space>,
     #[serde(default)]
+    pub volumes: Vec<VolumeReport>,
+    #[serde(default)]
     pub disks: Vec<HostDisk>,
     /// Why this controller is finished, once another has taken its libraries over.
     pub deposed: Option<String>,
@@ -88,10 +91,12 @@ pub struct Status {
     pub warnings: Vec<String>,
     /// What a scrub, a rebuild or a read has found beyond repair.
     pub lost: Vec<ByteRange>,
+    #[serde(default)]
+    pub lost_in_volumes: Vec<VolumeLoss>,
     /// The same for snapshots, unless the owner has accepted it.
     #[serde(default)]
     pub lost_in_snapshots: Vec<SnapshotLoss>,
-    /// How many there are of both.
+    /// How many there are in all.
     #[serde(default)]
     pub lost_ranges: usize,
     #[serde(default)]
@@ -165,8 +170,9 @@ impl Engine {
             report.calls = self.upkeep.record_of(library).calls;
         }
         let (spares, backups) = (self.spares.describe(&mut array), self.last_backups());
-        let (sections, receive) = (stack.layout.report(), self.streams.report());
-        let concerns = concerns::gather(self, &array, &backups, &spares);
+        let (sections, receive) = (stack.drive.layout.report(), self.streams.report());
+        let volumes = self.volumes.reports(self.gauges.freed_by_volume.get().flatten().as_ref());
+        let concerns = concerns::gather(self, &array, &backups, &spares, &volumes);
         array.problems.extend(concerns::other_problems(self, &sections, receive.as_ref()));
         array.problems.extend(concerns.iter().map(|it| it.event.message.clone()));
         let format = stack.format();
@@ -191,7 +197,7 @@ impl Engine {
         for sentence in array.problems.iter_mut().chain(&mut array.rebuild_paused) {
             *sentence = complete(sentence, &self.directory, &config);
         }
-        let (lost_ranges, Losses { lost, lost_in_snapshots }) = self.losses();
+        let (lost_ranges, Losses { lost, lost_in_volumes, lost_in_snapshots }) = self.losses();
         let room = self.gauges.room.get().unwrap_or_default();
         let snapshot_bytes = self.gauges.snapshot_bytes.get().flatten();
         let of_kind = |kind| concerns.iter().map(|it| &it.event).filter(move |it| it.kind == kind);
@@ -220,7 +226,7 @@ impl Engine {
             format_lacks: format_lacks.map(str::to_owned),
             receive,
             backups,
-            size: stack.controller.size(),
+            size: stack.drive.controller.size(),
             layout: config.shown("array.layout"),
             stripe_unit: config.stripe_unit.0,
             disc_size: config.disc_size.0,
@@ -229,10 +235,14 @@ impl Engine {
             timing_mode: config.shown("timing.mode"),
             modelled_seconds: stack.clock().modelled_seconds(),
             buffer_bytes: config.buffer.0,
-            buffered_bytes: bytes_in(stack.controller.buffered_blocks()),
+            buffered_bytes: bytes_in(
+                stack.controllers().iter().map(|(_, it)| it.buffered_blocks()).sum(),
+            ),
             scrubbed: self.jobs.share_done(Job::Scrub),
             lost,
+            lost_in_volumes,
             lost_in_snapshots,
+            volumes,
             lost_ranges,
             counters: Counters::clone(stack.counters()),
             sections,

@@ -1,5 +1,6 @@
 //! Sending and receiving on an array that may have clients, and what `status` shows of that.
 
+use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 use std::time::Instant;
@@ -13,10 +14,10 @@ use super::receive::{Arrival, BackupTerms};
 use super::retention::{Taker, now};
 use super::snapshot_admin::SnapshotAdmin;
 use super::stack::Stack;
-use crate::base::Progress;
+use crate::base::{Progress, VolumeId};
 use crate::engine::config::SnapshotConfig;
 use crate::volume::backup::{SendOptions, StreamReader};
-use crate::volume::{Holder, SnapshotName};
+use crate::volume::{Holder, ResumePoint, SnapshotName, SnapshotPath};
 
 /// What has arrived of a backup is kept for so many seconds.
 const RESUME_SECONDS: u64 = 7 * 86_400;
@@ -32,7 +33,7 @@ pub struct StreamForm {
 /// The names here are those of `status --json`, so they never change.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ReceiveReport {
-    pub snapshot: SnapshotName,
+    pub snapshot: SnapshotPath,
     /// False if it was interrupted, and waits to be resumed.
     pub running: bool,
     /// Since it began or was resumed.
@@ -42,9 +43,8 @@ pub struct ReceiveReport {
 
 pub struct Streams {
     stack: Arc<Stack>,
-    snapshots: Arc<SnapshotAdmin>,
-    /// The receive that is running, and when something last arrived.
-    receiving: Mutex<Option<(ReceiveReport, Instant)>>,
+    /// The receives that are running, and when something last arrived for each.
+    receiving: Mutex<BTreeMap<VolumeId, (ReceiveReport, Instant)>>,
 }
 
 /// An input that tells `status` of what arrives, once that is known to be a receive's.
@@ -56,11 +56,7 @@ impl Read for Counted<'_> {
     }
 }
 
-impl Streams {
-    pub fn new(stack: Arc<Stack>, snapshots: Arc<SnapshotAdmin>) -> Self {
-        Self { stack, snapshots, receiving: Mutex::default() }
-    }
-
+impl SnapshotAdmin {
     pub fn send(
         &self,
         (name, since): (&SnapshotName, Option<&SnapshotName>),
@@ -69,7 +65,7 @@ impl Streams {
         progress: Progress<'_>,
     ) -> anyhow::Result<()> {
         let both = Vec::from_iter(since.into_iter().chain([name]));
-        let _in_use = self.snapshots.attach(both.iter().copied(), "snapshot send")?;
+        let _in_use = self.attach(both.iter().copied(), "snapshot send")?;
         let base = since.map(|name| self.stack.snapshot(name)).transpose()?;
         let mut preamble = self.stack.preamble(name, base.as_ref())?;
         // Until the array is upgraded, the release that made it must be able to receive from it.
@@ -103,19 +99,48 @@ impl Streams {
         self.stack.move_hold(&Holder::Send, &automatic)
     }
 
+    pub(super) fn prune_all_but(&self, kept: Option<&SnapshotName>, config: &SnapshotConfig) {
+        if let Err(error) = self.attach(kept, "a backup").and_then(|_in_use| self.prune(config)) {
+            warn!("the earlier snapshots are not pruned: {error}");
+        }
+    }
+
+    /// Gives up what an interrupted backup has brought. Says whether there was one.
+    pub fn abandon_receive(&self) -> anyhow::Result<bool> {
+        let snapshots = self.stack.snapshots()?;
+        snapshots.list()?;
+        if snapshots.resume_point().is_none() {
+            return Ok(false);
+        }
+        anyhow::ensure!(!self.stack.is_read_only(), "the server is read-only");
+        // As a client of the volume, so that no receive is running or can begin.
+        let _no_receive = self.attach_volume("snapshot receive --abort")?;
+        snapshots.abandon_receive()?;
+        info!("what had arrived of an interrupted backup is given up");
+        Ok(true)
+    }
+}
+
+impl Streams {
+    pub fn new(stack: Arc<Stack>) -> Self {
+        Self { stack, receiving: Mutex::default() }
+    }
+
     /// Returns the name of the snapshot that it has made, which is the stream's unless one is given,
     /// and what it could not verify.
     pub fn receive(
         &self,
+        snapshots: &SnapshotAdmin,
         (name, backup): (Option<SnapshotName>, Option<&BackupTerms>),
         input: &mut dyn Read,
         config: &SnapshotConfig,
     ) -> anyhow::Result<(SnapshotName, Vec<String>)> {
-        self.stack.snapshots()?;
+        let volume = &snapshots.stack;
+        volume.snapshots()?;
         let is_counted = std::cell::Cell::new(false);
         let count = |bytes| {
             if let Some((report, last)) =
-                self.receiving.lock().as_mut().filter(|_| is_counted.get())
+                self.receiving.lock().get_mut(&volume.id).filter(|_| is_counted.get())
             {
                 report.received_bytes += bytes as u64;
                 *last = Instant::now();
@@ -130,80 +155,63 @@ impl Streams {
             anyhow::anyhow!("{error}. Give it a name: `railyard snapshot DIR receive NAME`")
         })?;
 
-        let alone = self.snapshots.take_drive("receive")?;
+        let alone = snapshots.take_volume("receive")?;
         let report = ReceiveReport {
-            snapshot: name.clone(),
+            snapshot: volume.path(&name),
             running: true,
             received_bytes: 0,
             silent_seconds: 0,
         };
-        *self.receiving.lock() = Some((report, Instant::now()));
+        self.receiving.lock().insert(volume.id, (report, Instant::now()));
         is_counted.set(true);
         let arrival = Arrival { preamble: &preamble, name: name.clone(), clock: &now, backup };
-        let outcome = self.stack.receive(&mut reader, &arrival);
-        *self.receiving.lock() = None;
+        let outcome = volume.receive(&mut reader, &arrival);
+        self.receiving.lock().remove(&volume.id);
         drop(alone);
         let doubts = outcome?;
-        info!("snapshot {name} is received");
-        let tidied = match backup.filter(|_| self.stack.annotates()) {
-            Some(_) => self.stack.move_hold(&Holder::Source, &[&name]),
+        info!("snapshot {} is received", volume.path(&name));
+        let tidied = match backup.filter(|_| volume.annotates()) {
+            Some(_) => volume.move_hold(&Holder::Source, &[&name]),
             None => Ok(()),
         };
         // The source of a backup asks for the losses itself.
         anyhow::ensure!(
-            backup.is_some() || self.stack.known_losses(&name)?.is_empty(),
+            backup.is_some() || volume.known_losses(&name)?.is_empty(),
             "snapshot {name} is received, but has lost ranges, as its base has. `railyard scrub` \
              lists them, and `railyard backup` would send them again"
         );
         match tidied {
-            Ok(()) => self.prune_all_but(None, config),
+            Ok(()) => snapshots.prune_all_but(None, config),
             Err(error) => warn!("the earlier snapshots are not pruned: {error}"),
         }
         Ok((name, doubts))
     }
 
-    pub(super) fn prune_all_but(&self, kept: Option<&SnapshotName>, config: &SnapshotConfig) {
-        let in_use = self.snapshots.attach(kept, "a backup");
-        if let Err(error) = in_use.and_then(|_in_use| self.snapshots.prune(config)) {
-            warn!("the earlier snapshots are not pruned: {error}");
-        }
+    /// The receives that are running or wait to be resumed. It waits for no disc.
+    pub fn reports(&self) -> BTreeMap<VolumeId, ReceiveReport> {
+        let own = self.stack.drive.layout.snapshots().and_then(|it| it.resume_point());
+        let named = self.stack.volumes.iter().flat_map(|it| it.resume_points());
+        let waiting = own.map(|point| (VolumeId::DRIVE, None, point)).into_iter().chain(named);
+        let waiting = waiting.map(|(id, volume, ResumePoint { name, time, .. })| {
+            let (snapshot, silent_seconds) =
+                (SnapshotPath::new(volume.as_ref(), &name), now().saturating_sub(time));
+            (id, ReceiveReport { snapshot, running: false, received_bytes: 0, silent_seconds })
+        });
+        let running = self.receiving.lock().clone().into_iter().map(|(id, (report, last))| {
+            (id, ReceiveReport { silent_seconds: last.elapsed().as_secs(), ..report })
+        });
+        waiting.chain(running).collect()
     }
 
-    /// Gives up what an interrupted backup has brought. Says whether there was one.
-    pub fn abandon_receive(&self) -> anyhow::Result<bool> {
-        let snapshots = self.stack.snapshots()?;
-        snapshots.list()?;
-        if snapshots.resume_point().is_none() {
-            return Ok(false);
-        }
-        anyhow::ensure!(!self.stack.is_read_only(), "the server is read-only");
-        // As a client of the drive, so that no receive is running or can begin.
-        let _no_receive = self.snapshots.attach_drive("snapshot receive --abort")?;
-        snapshots.abandon_receive()?;
-        info!("what had arrived of an interrupted backup is given up");
-        Ok(true)
-    }
-
-    /// Gives up an interrupted backup that nobody has resumed in time.
-    pub(super) fn expire_receive(&self) {
-        let report = self.report().filter(|it| !it.running && it.silent_seconds > RESUME_SECONDS);
-        if report.is_some() {
-            let _ = self.abandon_receive();
-        }
-    }
-
-    /// It waits for no disc.
+    /// The one for `status`: one that is running, if any is.
     pub fn report(&self) -> Option<ReceiveReport> {
-        if let Some((report, last)) = self.receiving.lock().clone() {
-            return Some(ReceiveReport { silent_seconds: last.elapsed().as_secs(), ..report });
-        }
-        let point = self.stack.layout.snapshots()?.resume_point()?;
-        let silent_seconds = now().saturating_sub(point.time);
-        Some(ReceiveReport {
-            snapshot: point.name,
-            running: false,
-            received_bytes: 0,
-            silent_seconds,
-        })
+        self.reports().into_values().min_by_key(|it| !it.running)
+    }
+}
+
+impl ReceiveReport {
+    /// Whether it was interrupted, and nobody has resumed it in time.
+    pub(super) fn has_expired(&self) -> bool {
+        !self.running && self.silent_seconds > RESUME_SECONDS
     }
 }

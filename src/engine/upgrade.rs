@@ -20,7 +20,7 @@ impl Stack {
     /// Converts whatever is left in an older format. Each step is kept, so it goes on from where it was.
     pub fn upgrade(&self, progress: Progress<'_>) -> Result<()> {
         // A write-once log must first have said which of its rows are torn.
-        self.layout.start()?;
+        self.drive.layout.start()?;
         self.array.begin_upgrade()?;
         let sets = self.array.catalog().unconverted();
         let earlier = self.array.catalog().written().len() - sets.len();

@@ -40,7 +40,8 @@ impl Told {
             events.push(Event::new(EventKind::ArrayOffline, message.to_owned()));
         }
         // Damage that has not been traced yet may turn out to have hit nothing.
-        let lost = status.lost.len() + status.lost_in_snapshots.len();
+        let lost =
+            status.lost.len() + status.lost_in_volumes.len() + status.lost_in_snapshots.len();
         if std::mem::replace(&mut self.lost_ranges, lost) < lost {
             let message = "data is lost. `railyard scrub` shows where";
             events.push(Event::new(EventKind::DataLost, message.to_owned()));

@@ -46,13 +46,15 @@ pub fn transmit(
     shared: Arc<Shared>,
     busy: mpsc::Sender<()>,
 ) -> impl Future<Output = ()> {
-    let Admitted { socket, export, place, unread } = admitted;
-    let beneath = socket.beneath.or_else(|| socket.reader.descriptor()?.try_clone_to_owned().ok());
+    let Admitted { mut socket, export, place, unread } = admitted;
+    let beneath = socket.beneath.take().or_else(|| socket.duplicate());
     let link = Arc::new(Link::new(beneath));
-    let predecessors = (!export.read_only).then(|| shared.order.enter(&link));
+    let order = shared.orders.of(shared.exports.canonical_name(&export.terms.name));
+    let predecessors = (!export.read_only).then(|| order.enter(&link));
     let client = Arc::new(Client {
         id: shared.front.add_client(),
-        peer: socket.peer,
+        peer: socket.peer.address,
+        order,
         export,
         account: Account::new(&shared.pool),
         outbox: Outbox::new(socket.writer),
@@ -190,11 +192,11 @@ impl Connection {
     }
 
     async fn await_earlier_changes(&mut self, request: &Request) -> io::Result<()> {
-        let earlier = self.client.shared.order.ahead_of(self.client.id, &request.range());
+        let earlier = self.client.order.ahead_of(self.client.id, &request.range());
         if !earlier.is_empty() {
             self.send_batch().await?;
             tokio::select! {
-                () = self.client.shared.order.wait_for(&earlier) => {}
+                () = self.client.order.wait_for(&earlier) => {}
                 cause = self.link.death() => return Err(cause),
             }
         }
@@ -356,7 +358,7 @@ impl Connection {
     ) -> io::Result<()> {
         let share = self.await_share().await?;
         check_client(&self.link, request).await?;
-        let pending = self.client.shared.order.add(self.client.id, bytes);
+        let pending = self.client.order.add(self.client.id, bytes);
         self.spawn(share, work(self.client.clone(), pending));
         Ok(())
     }

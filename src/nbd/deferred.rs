@@ -14,6 +14,7 @@ use tokio::sync::oneshot;
 use super::export::Export;
 use super::failure::Failure;
 use super::memory::{Account, Reservation, bytes_of, first_piece};
+use super::order::WriteOrder;
 use super::outbox::{BATCH_BYTES, Outbox};
 use super::reply::{DATA_HEADER_BYTES, Replies, STATUS_BYTES};
 use super::request::{Command, Request};
@@ -33,6 +34,7 @@ pub struct Client {
     pub id: ClientId,
     pub peer: String,
     pub export: Export,
+    pub order: Arc<WriteOrder>,
     pub account: Arc<Account>,
     pub outbox: Outbox,
 }

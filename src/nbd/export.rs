@@ -5,13 +5,14 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::context::MetaContext;
-use crate::volume::{Exports, Volume};
+use super::socket::Socket;
+use crate::volume::{Attachment, Denial, Exports, Offer, SnapshotId, Volume};
 
 /// What a client and the server agreed on. A reload hands it over as it is.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Terms {
     pub name: String,
-    /// That of the snapshot, if it is one.
+    /// That of the named volume or the snapshot, if it is one.
     pub serial: Option<u64>,
     pub structured: bool,
     /// Their ids count from 1.
@@ -19,13 +20,13 @@ pub struct Terms {
 }
 
 impl Terms {
-    /// All the exports that the client depends on.
-    pub fn names(&self) -> Vec<String> {
+    /// The snapshots that the client compares its drive with.
+    fn bases(&self) -> Vec<SnapshotId> {
         let bases = self.contexts.iter().filter_map(|context| match context {
             MetaContext::Allocation => None,
-            MetaContext::DirtyBitmap(since) => Some(since.name.to_string()),
+            MetaContext::DirtyBitmap(since) => Some(since.clone()),
         });
-        [self.name.clone()].into_iter().chain(bases).collect()
+        bases.collect()
     }
 }
 
@@ -37,20 +38,25 @@ pub struct Export {
     pub terms: Terms,
 }
 
-pub fn serial_of(exports: &dyn Exports, name: &str) -> Option<u64> {
-    // The drive must open without its map.
-    let all =
-        if exports.canonical_name(name).is_empty() { Vec::new() } else { exports.snapshots() };
-    all.into_iter().find(|id| id.name.to_string() == name).map(|id| id.serial)
-}
-
 impl Export {
-    /// None if there is no such export, or its name has passed to another snapshot.
-    pub fn open(exports: &dyn Exports, terms: Terms) -> Option<Self> {
-        let volume = exports
-            .open(&terms.name)
-            .filter(|_| serial_of(exports, &terms.name) == terms.serial)?;
-        Some(Self { size: volume.size(), read_only: volume.read_only(), terms, volume })
+    /// It can only be described.
+    pub fn new(Offer { volume, serial }: Offer, terms: Terms) -> Self {
+        let terms = Terms { serial, ..terms };
+        Self { size: volume.size(), read_only: volume.read_only(), terms, volume }
+    }
+
+    /// It fails if the name has passed to another volume or snapshot since the terms were agreed.
+    pub fn attach(
+        exports: &dyn Exports,
+        terms: Terms,
+        socket: &Socket,
+    ) -> Result<(Self, Attachment), Denial> {
+        let (offer, attachment) =
+            exports.attach(&terms.name, &terms.bases(), &socket.peer, socket.duplicate())?;
+        match offer.serial == terms.serial {
+            true => Ok((Self::new(offer, terms), attachment)),
+            false => Err(Denial::Unknown),
+        }
     }
 
     pub fn size_and_flags(&self) -> Vec<u8> {

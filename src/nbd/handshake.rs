@@ -2,20 +2,21 @@
 //!
 //! Nothing is read ahead, so no byte that was sent before STARTTLS can pass for an encrypted one.
 
+use std::borrow::Cow;
 use std::io;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::context::MetaContext;
-use super::export::{Export, Terms, serial_of};
+use super::export::{Export, Terms};
 use super::shared::{MAX_CONNECTIONS, Shared};
 use super::socket::{self, Socket};
 use super::wire::handshake_flag::{FIXED_NEWSTYLE, NO_ZEROES};
 use super::wire::option_reply::{self as reply, ERR_INVALID};
 use super::wire::{MAX_PAYLOAD_BYTES, info, magic, option, violation};
 use crate::base::BLOCK_BYTES;
-use crate::volume::Attachment;
+use crate::volume::{Attachment, Denial};
 
 pub const MAX_OPTION_BYTES: u32 = 16 << 10;
 
@@ -42,7 +43,6 @@ pub async fn negotiate(mut socket: Socket, shared: &Shared) -> io::Result<Option
     }
     let mut negotiation = Negotiation {
         shared,
-        peer: socket.peer.clone(),
         pads_export: flags & u32::from(NO_ZEROES) == 0,
         encrypted: false,
         structured: false,
@@ -53,11 +53,11 @@ pub async fn negotiate(mut socket: Socket, shared: &Shared) -> io::Result<Option
     loop {
         let data;
         (negotiation.option, data) = read_option(&mut socket).await?;
-        let next = match negotiation.answer(data.as_deref()) {
+        let next = match negotiation.answer(data.as_deref(), &socket) {
             Ok(next) => next,
             // This option has no way to say no.
             Err(Refusal(_, why)) if negotiation.option == option::EXPORT_NAME => {
-                return Err(violation(why));
+                return Err(violation(why.into_owned()));
             }
             Err(Refusal(code, why)) => {
                 negotiation.reply(code, &[why.as_bytes()]);
@@ -108,13 +108,24 @@ enum Next {
 }
 
 /// An error reply's type, and its text.
-struct Refusal(u32, &'static str);
+struct Refusal(u32, Cow<'static, str>);
 
-const MALFORMED: Refusal = Refusal(ERR_INVALID, "the option's data is malformed");
+const fn refusal(code: u32, why: &'static str) -> Refusal {
+    Refusal(code, Cow::Borrowed(why))
+}
+
+const MALFORMED: Refusal = refusal(ERR_INVALID, "the option's data is malformed");
+
+impl From<Denial> for Refusal {
+    fn from(denial: Denial) -> Self {
+        let is_unknown = matches!(denial, Denial::Unknown);
+        let code = if is_unknown { reply::ERR_UNKNOWN } else { reply::ERR_POLICY };
+        Self(code, denial.to_string().into())
+    }
+}
 
 struct Negotiation<'a> {
     shared: &'a Shared,
-    peer: String,
     pads_export: bool,
     encrypted: bool,
     structured: bool,
@@ -126,49 +137,48 @@ struct Negotiation<'a> {
 }
 
 impl Negotiation<'_> {
-    fn answer(&mut self, data: Option<&[u8]>) -> Result<Next, Refusal> {
-        let fields = data.map(Fields).ok_or(Refusal(reply::ERR_TOO_BIG, "the option is too long"));
+    fn answer(&mut self, data: Option<&[u8]>, socket: &Socket) -> Result<Next, Refusal> {
+        let fields = data.map(Fields).ok_or(refusal(reply::ERR_TOO_BIG, "the option is too long"));
         let mut next = Next::Haggle;
         match self.option {
             option::ABORT => next = Next::Close,
             option::STARTTLS if self.shared.tls.is_none() => {
-                return Err(Refusal(reply::ERR_POLICY, "this server has no TLS certificates"));
+                return Err(refusal(reply::ERR_POLICY, "this server has no TLS certificates"));
             }
             option::STARTTLS if self.encrypted => {
-                return Err(Refusal(ERR_INVALID, "TLS is already on"));
+                return Err(refusal(ERR_INVALID, "TLS is already on"));
             }
             option::STARTTLS => next = fields?.end().map(|()| Next::StartTls)?,
             _ if self.shared.is_stopping() => {
-                return Err(Refusal(reply::ERR_SHUTDOWN, "the server is stopping"));
+                return Err(refusal(reply::ERR_SHUTDOWN, "the server is stopping"));
             }
             _ if self.shared.tls.is_some() && !self.encrypted => {
-                return Err(Refusal(reply::ERR_TLS_REQD, "this server requires TLS"));
+                return Err(refusal(reply::ERR_TLS_REQD, "this server requires TLS"));
             }
-            option::EXPORT_NAME => return self.export_name(fields?.0),
-            option::INFO | option::GO => next = self.describe(fields?)?,
+            option::EXPORT_NAME => return self.export_name(fields?.0, socket),
+            option::INFO | option::GO => next = self.describe(fields?, socket)?,
             option::LIST => {
                 fields?.end()?;
-                for name in self.shared.exports.names() {
+                for name in self.shared.exports.names(&socket.peer) {
                     let length = (name.len() as u32).to_be_bytes();
                     self.reply(reply::SERVER, &[&length, name.as_bytes()]);
                 }
             }
             option::STRUCTURED_REPLY => self.structured = fields?.end().map(|()| true)?,
-            option::LIST_META_CONTEXT => self.contexts(fields?)?,
+            option::LIST_META_CONTEXT => self.contexts(fields?, socket)?,
             option::SET_META_CONTEXT => {
                 // Even a failed selection replaces the last one.
                 self.selected = None;
-                self.contexts(fields?)?;
+                self.contexts(fields?, socket)?;
             }
-            _ => return Err(Refusal(reply::ERR_UNSUP, "this server does not know the option")),
+            _ => return Err(refusal(reply::ERR_UNSUP, "this server does not know the option")),
         }
         self.reply(reply::ACK, &[]);
         Ok(next)
     }
 
-    fn export_name(&mut self, name: &[u8]) -> Result<Next, Refusal> {
-        let export = self.open(name)?;
-        let place = self.take_place(&export)?;
+    fn export_name(&mut self, name: &[u8], socket: &Socket) -> Result<Next, Refusal> {
+        let (export, place) = self.take_place(self.open(name, socket)?.terms, socket)?;
         self.output = export.size_and_flags();
         if self.pads_export {
             self.output.extend([0; 124]);
@@ -176,15 +186,17 @@ impl Negotiation<'_> {
         Ok(Next::Transmit(export, place))
     }
 
-    fn describe(&mut self, mut fields: Fields<'_>) -> Result<Next, Refusal> {
+    fn describe(&mut self, mut fields: Fields<'_>, socket: &Socket) -> Result<Next, Refusal> {
         let name = fields.string()?;
         let mut wants_name = false;
         for _ in 0..u16::from_be_bytes(fields.array()?) {
             wants_name |= u16::from_be_bytes(fields.array()?) == info::NAME;
         }
         fields.end()?;
-        let export = self.open(name)?;
-        let place = (self.option == option::GO).then(|| self.take_place(&export)).transpose()?;
+        let (export, place) = match self.open(name, socket)? {
+            export if self.option == option::INFO => (export, None),
+            export => self.take_place(export.terms, socket).map(|(it, place)| (it, Some(place)))?,
+        };
 
         self.reply(reply::INFO, &[&info::EXPORT.to_be_bytes(), &export.size_and_flags()]);
         let sizes = [1, BLOCK_BYTES as u32, MAX_PAYLOAD_BYTES].map(u32::to_be_bytes);
@@ -197,20 +209,17 @@ impl Negotiation<'_> {
         Ok(place.map_or(Next::Haggle, |place| Next::Transmit(export, place)))
     }
 
-    fn contexts(&mut self, mut fields: Fields<'_>) -> Result<(), Refusal> {
+    fn contexts(&mut self, mut fields: Fields<'_>, socket: &Socket) -> Result<(), Refusal> {
         let listing = self.option == option::LIST_META_CONTEXT;
         if !listing && !self.structured {
-            return Err(Refusal(ERR_INVALID, "metadata contexts need structured replies"));
+            return Err(refusal(ERR_INVALID, "metadata contexts need structured replies"));
         }
         let name = fields.string()?;
         let count = u32::from_be_bytes(fields.array()?);
         let queries = (0..count).map(|_| fields.string()).collect::<Result<Vec<_>, _>>()?;
         fields.end()?;
-        let name = self.open(name)?.terms.name;
-        let earlier = || {
-            let all = self.shared.exports.snapshots().into_iter();
-            all.take_while(|id| id.name.to_string() != name).collect()
-        };
+        let name = self.open(name, socket)?.terms.name;
+        let earlier = || self.shared.exports.earlier(&name);
         let contexts = MetaContext::matching(&queries, listing, earlier);
         for (id, context) in (1u32..).zip(&contexts) {
             let id = if listing { 0 } else { id };
@@ -222,29 +231,22 @@ impl Negotiation<'_> {
         Ok(())
     }
 
-    fn open(&self, name: &[u8]) -> Result<Export, Refusal> {
-        let open = |name: &str| {
-            let selected = self.selected.clone().filter(|(selected, _)| selected == name);
-            let contexts = selected.map_or(Vec::new(), |(_, contexts)| contexts);
-            let serial = serial_of(&*self.shared.exports, name);
-            let terms =
-                Terms { name: name.to_owned(), serial, structured: self.structured, contexts };
-            Export::open(&*self.shared.exports, terms)
-        };
-        str::from_utf8(name).ok().and_then(open).ok_or(Refusal(
-            reply::ERR_UNKNOWN,
-            "no export has that name. The drive's name is the empty one",
-        ))
+    fn open(&self, name: &[u8], socket: &Socket) -> Result<Export, Refusal> {
+        let name = str::from_utf8(name).map_err(|_| Denial::Unknown)?.to_owned();
+        let offer = self.shared.exports.open(&name, &socket.peer)?;
+        let selected = self.selected.clone().filter(|(selected, _)| *selected == name);
+        let contexts = selected.map_or(Vec::new(), |(_, contexts)| contexts);
+        Ok(Export::new(offer, Terms { name, serial: None, structured: self.structured, contexts }))
     }
 
-    fn take_place(&self, export: &Export) -> Result<Permits, Refusal> {
+    fn take_place(&self, terms: Terms, socket: &Socket) -> Result<(Export, Permits), Refusal> {
         let Shared { places, observer, exports, .. } = self.shared;
         let place = places.clone().try_acquire_owned().map_err(|_| {
             observer.warn(format_args!("refused a client: {MAX_CONNECTIONS} are connected"));
-            Refusal(reply::ERR_POLICY, "the server has as many connections as it allows")
+            refusal(reply::ERR_POLICY, "the server has as many connections as it allows")
         })?;
-        let attachment = exports.attach(&export.terms.names(), &self.peer);
-        Ok((place, attachment.map_err(|why| Refusal(reply::ERR_POLICY, why))?))
+        let (export, attachment) = Export::attach(&**exports, terms, socket)?;
+        Ok((export, (place, attachment)))
     }
 
     fn reply(&mut self, kind: u32, parts: &[&[u8]]) {

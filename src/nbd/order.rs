@@ -6,6 +6,7 @@
 //! - What is still unread may be for any bytes. So a new connection begins no request until each
 //!   earlier one has ended, or has shown that its client is alive.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 
@@ -15,6 +16,20 @@ use tokio::sync::watch;
 use super::liveness::{LIVENESS_INTERVAL, Link, Sent};
 use crate::base::runs::overlap;
 use crate::model::clock::ClientId;
+
+/// Each export has its own, so that its clients wait for no other's.
+#[derive(Default)]
+pub struct WriteOrders(Mutex<BTreeMap<String, Weak<WriteOrder>>>);
+
+impl WriteOrders {
+    pub fn of(&self, export: &str) -> Arc<WriteOrder> {
+        let mut orders = self.0.lock();
+        orders.retain(|_, order| order.strong_count() > 0);
+        let order = orders.get(export).and_then(Weak::upgrade).unwrap_or_default();
+        orders.insert(export.to_owned(), Arc::downgrade(&order));
+        order
+    }
+}
 
 #[derive(Default)]
 pub struct WriteOrder {

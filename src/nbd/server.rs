@@ -15,7 +15,7 @@ use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until, timeout};
 use super::export::Export;
 use super::handshake::{self, Admitted};
 use super::observer::Observer;
-use super::order::WriteOrder;
+use super::order::WriteOrders;
 use super::shared::{MAX_CONNECTIONS, Parked, Phase, Shared};
 use super::socket::{Listener, Socket};
 use super::{Tls, connection};
@@ -86,7 +86,7 @@ impl Server {
             deferrals: Arc::new(Semaphore::new(SHARED_DEFERRED)),
             pool: Arc::default(),
             observer: Observer::register(),
-            order: WriteOrder::default(),
+            orders: WriteOrders::default(),
             phase: watch::Sender::new(Phase::Serving),
         });
         Self {
@@ -107,15 +107,15 @@ impl Server {
     pub fn adopt(&mut self, Parked { socket, terms, unread }: Parked) -> io::Result<()> {
         let socket = Socket::inherit(socket)?;
         let exports = &*self.shared.exports;
-        let attachment = exports.attach(&terms.names(), &socket.peer).map_err(io::Error::other)?;
-        let export = Export::open(exports, terms).ok_or(io::Error::other("its export is gone"))?;
+        let (export, attachment) =
+            Export::attach(exports, terms, &socket).map_err(io::Error::other)?;
         let place = self.shared.places.clone().try_acquire_owned().map_err(io::Error::other)?;
         self.admit(Admitted { socket, export, place: (place, attachment), unread });
         Ok(())
     }
 
     fn admit(&mut self, admitted: Admitted) {
-        let peer = admitted.socket.peer.clone();
+        let peer = admitted.socket.peer.address.clone();
         let transmit = connection::transmit(admitted, self.shared.clone(), self.busy.0.clone());
         let task = self.connections.spawn(transmit);
         self.peers.push((peer, task));
@@ -265,7 +265,7 @@ impl Handshakes {
             oldest.abort();
         }
         let handshake = self.tasks.spawn(async move {
-            let peer = socket.peer.clone();
+            let peer = socket.peer.address.clone();
             let ended = timeout(HANDSHAKE_TIME, handshake::negotiate(socket, &shared)).await;
             ended.unwrap_or_else(|late| Err(late.into())).unwrap_or_else(|cause| {
                 shared.observer.dropped(&peer, &cause);

@@ -9,7 +9,7 @@ use tokio::task::Id;
 use super::export::Terms;
 use super::memory::Pool;
 use super::observer::Observer;
-use super::order::WriteOrder;
+use super::order::WriteOrders;
 use super::tls::Tls;
 use crate::nbd::front::Front;
 use crate::volume::Exports;
@@ -26,7 +26,7 @@ pub(super) struct Shared {
     pub deferrals: Arc<Semaphore>,
     pub pool: Arc<Pool>,
     pub observer: Observer,
-    pub order: WriteOrder,
+    pub orders: WriteOrders,
     pub phase: watch::Sender<Phase>,
 }
 

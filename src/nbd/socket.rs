@@ -8,6 +8,8 @@ use rustix::net::{AddressFamily, sockopt};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream, UnixListener, UnixStream, tcp, unix};
 
+use crate::volume::Peer;
+
 /// Lets a large reply leave in one call. The kernel caps it at `net.core.wmem_max`.
 const UNIX_SEND_BUFFER_BYTES: usize = 2 << 20;
 
@@ -70,8 +72,7 @@ pub struct Socket {
     pub writer: Writer,
     /// The socket beneath TLS, which an encrypted reader does not show.
     pub beneath: Option<OwnedFd>,
-    /// The client, as the log names it.
-    pub peer: String,
+    pub peer: Peer,
 }
 
 impl Socket {
@@ -85,21 +86,32 @@ impl Socket {
         Ok(Self::tcp(stream, peer))
     }
 
+    /// Another descriptor of it, unless the process has none to spare.
+    pub fn duplicate(&self) -> Option<OwnedFd> {
+        let beneath = self.beneath.as_ref().map(AsFd::as_fd);
+        beneath.or_else(|| self.reader.descriptor())?.try_clone_to_owned().ok()
+    }
+
+    fn plain(reader: Reader, writer: Writer, address: String) -> Self {
+        Self { reader, writer, beneath: None, peer: Peer { address, ..Peer::default() } }
+    }
+
     /// Leaves the buffers alone, since a set size would turn off TCP's own, larger, tuning.
     fn tcp(stream: TcpStream, peer: String) -> Self {
         let _ = stream.set_nodelay(true);
         // A host that vanishes would otherwise keep its place among the connections for ever.
         let _ = sockopt::set_socket_keepalive(&stream, true);
         let (reader, writer) = stream.into_split();
-        Self { reader: Box::new(reader), writer: Box::new(writer), beneath: None, peer }
+        Self::plain(Box::new(reader), Box::new(writer), peer)
     }
 
     fn unix(stream: UnixStream) -> Self {
         let _ = sockopt::set_socket_send_buffer_size(&stream, UNIX_SEND_BUFFER_BYTES);
         let pid = stream.peer_cred().ok().and_then(|credentials| credentials.pid());
-        let peer = pid.map_or_else(|| "a local process".into(), |pid| format!("process {pid}"));
+        let pid = pid.filter(|pid| *pid != 0);
+        let peer = pid.map_or_else(|| Peer::ANONYMOUS.into(), |pid| format!("process {pid}"));
         let (reader, writer) = stream.into_split();
-        Self { reader: Box::new(reader), writer: Box::new(writer), beneath: None, peer }
+        Self::plain(Box::new(reader), Box::new(writer), peer)
     }
 }
 

@@ -16,8 +16,13 @@ use tokio_rustls::rustls::server::{VerifierBuilderError, WebPkiClientVerifier};
 use tokio_rustls::rustls::{
     self, DigitallySignedStruct, DistinguishedName, RootCertStore, ServerConfig, SignatureScheme,
 };
+use x509_cert::Certificate;
+use x509_cert::der::Decode;
+use x509_cert::ext::pkix::SubjectAltName;
+use x509_cert::ext::pkix::name::GeneralName;
 
 use super::socket::Socket;
+use crate::volume::Peer;
 
 const CERTIFICATE: &str = "server-cert.pem";
 const KEY: &str = "server-key.pem";
@@ -88,18 +93,28 @@ impl Tls {
     }
 
     pub(super) async fn accept(&self, socket: Socket) -> io::Result<Socket> {
-        let beneath = socket.reader.descriptor().and_then(|it| it.try_clone_to_owned().ok());
+        let beneath = socket.duplicate();
         let plain = tokio::io::join(socket.reader, socket.writer);
         let mut stream = self.0.accept(plain).await.map_err(explain)?;
         stream.get_mut().1.set_buffer_limit(Some(SEND_BUFFER_BYTES));
+        let own = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
+        let peer = Peer { certificate: own.and_then(names_in).unwrap_or_default(), ..socket.peer };
         let (reader, writer) = tokio::io::split(stream);
-        Ok(Socket {
-            reader: Box::new(reader),
-            writer: Box::new(writer),
-            beneath,
-            peer: socket.peer,
-        })
+        Ok(Socket { reader: Box::new(reader), writer: Box::new(writer), beneath, peer })
     }
+}
+
+/// A certificate's common name, and then its DNS names.
+fn names_in(certificate: &CertificateDer<'_>) -> Option<Vec<String>> {
+    let certificate = Certificate::from_der(certificate).ok()?;
+    let signed = certificate.tbs_certificate();
+    let common = signed.subject().common_name().ok().flatten().map(|it| it.value().into_owned());
+    let others = signed.get_extension::<SubjectAltName>().ok().flatten().into_iter();
+    let others = others.flat_map(|(_, names)| names.0).filter_map(|name| match name {
+        GeneralName::DnsName(name) => Some(name.to_string()),
+        _ => None,
+    });
+    Some(common.into_iter().chain(others).collect())
 }
 
 #[expect(deprecated, reason = "ring has no post-quantum key exchange, but it builds in seconds")]

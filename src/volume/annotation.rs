@@ -62,6 +62,11 @@ impl BackupTarget {
 }
 
 impl Holder {
+    /// The most that it takes to store.
+    pub fn bytes(&self) -> usize {
+        12 + self.to_string().len()
+    }
+
     /// Whether they are the same, however a target was spelt.
     pub fn is(&self, other: &Self) -> bool {
         match (self, other) {

@@ -28,6 +28,23 @@ pub trait Layout: BlockReader {
     fn overwrites_in_place(&self) -> bool {
         false
     }
+
+    fn quota(&self) -> Option<&dyn Quota> {
+        None
+    }
+}
+
+/// A limit on what a volume stores. The caller keeps to it, before it buffers a write.
+pub trait Quota {
+    /// How many more blocks may be stored, if there is a limit now. It errs on the low side.
+    fn headroom(&self) -> Option<u64>;
+
+    /// How many of these would take more room if they were written.
+    fn growth(&self, blocks: Range<VolumeBlock>, wait: Wait) -> Result<u64>;
+
+    /// Frees and counts anew until there is headroom for the blocks that are `needed` by then, and says
+    /// whether there is.
+    fn make_headroom(&self, needed: &dyn Fn() -> u64) -> Result<bool>;
 }
 
 /// What the engine and the operator ask of a layout. No client's request comes here.

@@ -10,28 +10,38 @@ pub mod controller;
 pub mod dedup;
 mod difference;
 pub mod direct;
+mod exports;
 mod extents;
 mod figures;
+mod gate;
 mod layout;
 mod reader;
 pub mod shingled;
 mod snapshot_name;
+mod snapshot_path;
 mod snapshots;
 pub mod staging;
+mod volume_spec;
 pub mod worm;
 
 use std::ops::Range;
-use std::sync::Arc;
 
 pub use annotation::{Annotation, BackupTarget, Guid, Holder, MAX_HOLDS_OF_SNAPSHOT, TargetId};
 pub use difference::{Difference, RunContent};
+pub use exports::{Attachment, Denial, Exports, Offer, Peer};
 pub use figures::{Figure, Section, Space};
-pub use layout::{Layout, LayoutAdmin, ReadOnly};
+pub use gate::{Gate, Gated};
+pub use layout::{Layout, LayoutAdmin, Quota, ReadOnly};
 pub use reader::BlockReader;
 pub use snapshot_name::{SnapshotId, SnapshotName};
+pub use snapshot_path::SnapshotPath;
 pub use snapshots::{
     Era, Fill, Incoming, MAX_SNAPSHOTS, ResumePoint, Snapshot, SnapshotError, SnapshotReport,
     Snapshots,
+};
+pub use volume_spec::{
+    Access, MAX_CERTIFICATES, MAX_CLIENT_BYTES, MAX_EVICTED, MAX_VOLUME_BLOCKS, MAX_VOLUMES,
+    Schedule, VolumeName, VolumeSpec,
 };
 
 use crate::base::{Extent, Result, Wait};
@@ -68,26 +78,4 @@ pub trait Volume: Send + Sync {
 
     /// What has changed since a snapshot, in a prefix of the blocks that `bytes` touch.
     fn changes(&self, since: &SnapshotId, bytes: Range<u64>) -> Result<Difference>;
-}
-
-/// Counts a client as using a drive, until it is dropped.
-pub type Attachment = Box<dyn Send + Sync>;
-
-/// The drives that a server offers. The main one has the empty name.
-pub trait Exports: Send + Sync {
-    fn names(&self) -> Vec<String>;
-
-    fn open(&self, name: &str) -> Option<Arc<dyn Volume>>;
-
-    /// The name that `names` gives for a drive that may have others too.
-    fn canonical_name<'a>(&self, name: &'a str) -> &'a str {
-        name
-    }
-
-    /// The snapshots, oldest first. A drive can be compared with those before its own name.
-    fn snapshots(&self) -> Vec<SnapshotId>;
-
-    /// Is asked before a client may send requests, with its drive and the snapshots that it compares
-    /// that with. A refusal gives its reason.
-    fn attach(&self, names: &[String], peer: &str) -> Result<Attachment, &'static str>;
 }

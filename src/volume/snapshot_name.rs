@@ -35,17 +35,25 @@ impl TryFrom<String> for SnapshotName {
     }
 }
 
-impl SnapshotName {
-    /// This name with `.NUMBER` at its end, for which it is cut short if need be.
-    fn numbered(&self, number: u32) -> Self {
+/// `name`, or else the first with `.NUMBER` at its end that is free. It is cut short if need be.
+pub(super) fn or_numbered(name: &str, is_taken: impl Fn(&str) -> bool) -> String {
+    let numbered = |number: u32| {
         let suffix = format!(".{number}");
-        Self(format!("{:.1$}{suffix}", self.0, MAX_NAME_BYTES - suffix.len()))
+        format!("{name:.0$}{suffix}", MAX_NAME_BYTES - suffix.len())
+    };
+    let mut names = [name.to_owned()].into_iter().chain((2..).map(numbered));
+    names.find(|name| !is_taken(name)).expect("there are more numbers than names")
+}
+
+impl SnapshotName {
+    /// What comes before any `@`. The drive can have no snapshot whose stem is a volume's name.
+    pub fn stem(&self) -> &str {
+        self.0.split_once('@').map_or(&self.0, |it| it.0)
     }
 
     /// This name, or else the first numbered one that is free.
     pub fn or_numbered(&self, is_taken: impl Fn(&Self) -> bool) -> Self {
-        let mut names = [self.clone()].into_iter().chain((2..).map(|number| self.numbered(number)));
-        names.find(|name| !is_taken(name)).expect("there are more numbers than snapshots")
+        Self(or_numbered(&self.0, |name| is_taken(&Self(name.to_owned()))))
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Annotation, BlockReader, Guid, SnapshotId, SnapshotName};
+use super::{Annotation, BlockReader, Guid, SnapshotId, SnapshotName, VolumeName};
 use crate::base::{Block, Error, VolumeBlock};
 
 pub const MAX_SNAPSHOTS: usize = 256;
@@ -70,6 +70,12 @@ pub enum SnapshotError {
     Later(String),
     #[error("there are already {0} snapshots, which is the most. Delete some, or set a retention")]
     TooMany(usize),
+    #[error("the name {0} could be mistaken for an export of the volume {1}")]
+    Ambiguous(SnapshotName, VolumeName),
+    #[error(
+        "the map of this array can list no more volumes, snapshots or holds. Delete some, or grow the array"
+    )]
+    MapFull,
     #[error(transparent)]
     Volume(#[from] Error),
 }
@@ -101,7 +107,17 @@ pub trait Snapshots {
 
     fn ids(&self) -> Result<Vec<SnapshotId>, Error>;
 
-    /// The same with their figures, for which it may read the discs.
+    /// The snapshots and the [origins](Snapshot::origin) among them, oldest first. `open` takes all.
+    fn history(&self) -> Result<Vec<(SnapshotId, Snapshot)>, Error> {
+        let mut all = self.list()?;
+        let with_snapshot = |id: SnapshotId| {
+            let at = all.iter().position(|it| it.name == id.name)?;
+            Some((id, all.remove(at)))
+        };
+        Ok(self.ids()?.into_iter().filter_map(with_snapshot).collect())
+    }
+
+    /// The snapshots with their figures, for which it may read the discs.
     fn survey(&self) -> Result<Vec<SnapshotReport>, Error>;
 
     /// What deleting two snapshots and all between them would free, in blocks.
@@ -158,11 +174,38 @@ impl Snapshot {
         Self { name, created, annotation: Annotation::default() }
     }
 
+    /// What stands for an *origin*: a past state that a volume shares with another, and has no
+    /// snapshot of. One that no volume has a snapshot of any more is *partial*: it is right only in
+    /// the blocks that later states have not changed. So it goes by the inverse of its id.
+    pub fn origin(guid: Guid, is_partial: bool) -> Self {
+        let (name, guid) = match is_partial {
+            true => (format!("+{guid}-part"), Guid(!guid.0)),
+            false => (format!("+{guid}"), guid),
+        };
+        let annotation = Annotation { guid: Some(guid), ..Annotation::default() };
+        Self {
+            name: name.try_into().expect("it has only plain characters"),
+            created: 0,
+            annotation,
+        }
+    }
+
+    /// The id of the snapshot that a partial origin is left of.
+    pub fn part_of(&self) -> Option<Guid> {
+        let whole = Guid(!self.annotation.guid?.0);
+        (Self::origin(whole, true).name == self.name).then_some(whole)
+    }
+
+    pub fn is_origin(&self) -> bool {
+        let is_whole = |guid| Self::origin(guid, false).name == self.name;
+        self.annotation.guid.is_some_and(is_whole) || self.part_of().is_some()
+    }
+
     /// The one in which a salvage keeps the last state of the drive that it could read.
-    pub fn salvaged(earlier: &[Self]) -> Self {
+    pub fn salvaged(earlier: &[Self], is_taken: impl Fn(&SnapshotName) -> bool) -> Self {
         let names = (1..).flat_map(|number| format!("salvaged-{number}").try_into());
         let mut unused =
-            names.filter(|name: &SnapshotName| earlier.iter().all(|other| other.name != *name));
+            names.filter(|name| !is_taken(name) && earlier.iter().all(|other| other.name != *name));
         let created = earlier.last().map_or(0, |last| last.created);
         Self::new(unused.next().expect("there are more numbers than snapshots"), created)
     }

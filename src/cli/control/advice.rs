@@ -28,6 +28,13 @@ pub fn advice(directory: &Path, status: &Status) -> Vec<String> {
             counted(status.lost.len() as u64, "range")
         ));
     }
+    if let Some(first) = status.lost_in_volumes.first() {
+        advice.push(format!(
+            "data is lost in {}, of which {} is the first: `railyard scrub {name}` shows where",
+            counted(status.lost_in_volumes.len() as u64, "volume"),
+            first.volume
+        ));
+    }
     if let Some(first) = status.lost_in_snapshots.first() {
         advice.push(format!(
             "data is lost in {}, of which {} is the first: `railyard scrub {name}` shows where. If \
@@ -58,9 +65,14 @@ pub fn remedies(directory: &Path, status: &Status) -> Vec<String> {
             _ if spare.is_some_and(|it| it.problem.is_none()) => {
                 ", or wait until it has been rebuilt on its spare".to_owned()
             }
-            _ if !status.lost.is_empty() || spare.is_some() => format!(
-                ", since it may hold data that is lost without it. `railyard replace {name} {number}` would give that up"
-            ),
+            _ if !status.lost.is_empty()
+                || !status.lost_in_volumes.is_empty()
+                || spare.is_some() =>
+            {
+                format!(
+                    ", since it may hold data that is lost without it. `railyard replace {name} {number}` would give that up"
+                )
+            }
             _ => format!(", or else rebuild it with `railyard replace {name} {number}`"),
         };
         advice.push(format!(

@@ -17,6 +17,7 @@ mod request;
 mod server;
 mod socket;
 pub mod text;
+mod volume_request;
 mod web;
 
 pub use client::{call, call_with_link, is_served};
@@ -25,4 +26,5 @@ pub use message::CommandError;
 pub use request::{Reply, Request};
 pub use server::{ControlServer, Reload, Requester};
 pub use socket::PrivateSocket;
+pub use volume_request::VolumeRequest;
 pub use web::WebServer;

@@ -9,16 +9,17 @@ use std::time::Duration;
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
+use super::volume_request::VolumeRequest;
 use crate::base::{LibraryId, Progress};
 use crate::engine::backup::{BackupOptions, BackupReport};
 use crate::engine::config::Setting;
 use crate::engine::{
     self, ByteRange, Deletion, Engine, ListedSnapshot, Losses, Purpose, Salvage, Scrubbed, Status,
-    StreamForm,
+    StreamForm, VolumeAdmin, VolumeReport,
 };
 use crate::hardware::library::{Fault, FlawKind, Part};
 use crate::nbd::front::FrontFault;
-use crate::volume::{SnapshotName, Volume};
+use crate::volume::{SnapshotName, SnapshotPath, Volume, VolumeName};
 
 /// The most runs of stored data that `Request::Stored` lists, and the most steps it takes.
 const MAX_STORED_RUNS: usize = 256;
@@ -46,37 +47,51 @@ pub enum Request {
         library: LibraryId,
         path: Option<PathBuf>,
     },
-    CreateSnapshot(SnapshotName),
-    DeleteSnapshot(SnapshotName),
+    Volume(VolumeRequest),
+    CreateSnapshot(SnapshotPath),
+    /// At one instant.
+    CreateSnapshots(Vec<SnapshotPath>),
+    /// The same, for the drive and every other volume.
+    SnapshotAll(SnapshotName),
+    DeleteSnapshot(SnapshotPath),
+    /// They are of one volume.
     DeleteSnapshots {
-        names: Vec<SnapshotName>,
+        names: Vec<SnapshotPath>,
         force: bool,
     },
     /// What deleting these two and all between them would do.
-    WeighSnapshots(SnapshotName, SnapshotName),
+    WeighSnapshots(SnapshotPath, SnapshotPath),
     Hold {
-        name: SnapshotName,
+        name: SnapshotPath,
         holder: SnapshotName,
     },
     Release {
-        name: SnapshotName,
+        name: SnapshotPath,
         holder: String,
     },
     ListSnapshots,
-    RollBack {
+    /// Those of one volume, or else of the drive and all the others.
+    ListSnapshotsOf(Option<VolumeName>),
+    /// Every volume that has a snapshot of this name.
+    RollBackAll {
         name: SnapshotName,
+        delete_later: bool,
+        force: bool,
+    },
+    RollBack {
+        name: SnapshotPath,
         delete_later: bool,
         #[serde(default)]
         force: bool,
     },
     Send {
-        name: SnapshotName,
-        since: Option<SnapshotName>,
+        name: SnapshotPath,
+        since: Option<SnapshotPath>,
         #[serde(default)]
         form: StreamForm,
     },
     /// With a name in place of the stream's.
-    Receive(Option<SnapshotName>),
+    Receive(Option<SnapshotPath>),
     AbandonReceive,
     /// These two come with a link to each other.
     BackUp(BackupOptions),
@@ -123,9 +138,15 @@ pub enum Reply {
     Ranges(Vec<ByteRange>),
     Snapshots(Vec<ListedSnapshot>),
     Deletion(Deletion),
-    Received(SnapshotName),
+    Volumes(Vec<VolumeReport>),
+    Clients(Vec<String>),
+    /// It is done, and the user may have meant something else.
+    Warning(String),
+    /// The volumes that were rolled back, and those that have no such snapshot.
+    RolledBack(usize, Vec<String>),
+    Received(SnapshotPath),
     /// The same, with what could not be verified.
-    ReceivedInDoubt(SnapshotName, Vec<String>),
+    ReceivedInDoubt(SnapshotPath, Vec<String>),
     BackedUp(BackupReport),
     Faults(Vec<Fault>),
     /// The same, if some are at the front.
@@ -153,6 +174,8 @@ impl Request {
             | Self::TestEvent => Purpose::Look,
             Self::Scrub | Self::Assess | Self::ListSnapshots | Self::Send { .. } => Purpose::Check,
             Self::WeighSnapshots(..)
+            | Self::ListSnapshotsOf(_)
+            | Self::Volume(VolumeRequest::List)
             | Self::BackUp(BackupOptions { verify: true, .. })
             | Self::BeBackupTarget { verify: true, .. } => Purpose::Check,
             Self::Set { .. } => Purpose::Settings,
@@ -196,6 +219,7 @@ impl Request {
             "the array is on a read-only filesystem. Make that writable, and start the server again"
         );
         let done = |()| Reply::Done;
+        let volumes = &engine.volumes;
         let link = || link.context("the command has brought no link");
         match self {
             Self::Status => Ok(Reply::Status(engine.fresh_status().into())),
@@ -213,37 +237,72 @@ impl Request {
             }
             Self::Assess => engine.assess(progress).map(Reply::Salvaged),
             Self::Salvage(paths) => engine.salvage(&paths, progress).map(Reply::Salvaged),
-            Self::CreateSnapshot(name) => {
-                engine.snapshots.create(engine::by_hand(name, engine::now())).map(done)
+            Self::Volume(request) => execute_on_volume(volumes, request),
+            Self::CreateSnapshot(path) => create_snapshots(volumes, &[path]),
+            Self::CreateSnapshots(paths) => create_snapshots(volumes, &paths),
+            Self::SnapshotAll(name) => {
+                let snapshot = engine::by_hand(name, engine::now());
+                let all = volumes.stack.all_volumes()?.into_iter();
+                volumes.take_snapshots(all.map(|it| (it, snapshot.clone())).collect()).map(done)
             }
-            Self::DeleteSnapshot(name) => engine.snapshots.delete(&[name], false).map(done),
+            Self::DeleteSnapshot(path) => volumes.delete_snapshots(&[path], false).map(done),
             Self::DeleteSnapshots { names, force } => {
-                engine.snapshots.delete(&names, force).map(done)
+                volumes.delete_snapshots(&names, force).map(done)
             }
             Self::WeighSnapshots(first, last) => {
-                engine.snapshots.weigh(&first, &last).map(Reply::Deletion)
+                let (snapshots, first) = volumes.snapshots_at(&first)?;
+                let last = snapshots.local_name(volumes.stack.resolve(&last)?)?;
+                snapshots.weigh(&first, &last).map(Reply::Deletion)
             }
-            Self::Hold { name, holder } => engine.snapshots.hold(&name, holder).map(done),
-            Self::Release { name, holder } => engine.snapshots.release(&name, &holder).map(done),
-            Self::ListSnapshots => Ok(Reply::Snapshots(engine.snapshots.survey()?)),
+            Self::Hold { name, holder } => {
+                let (snapshots, name) = volumes.snapshots_at(&name)?;
+                snapshots.hold(&name, holder).map(done)
+            }
+            Self::Release { name, holder } => {
+                let (snapshots, name) = volumes.snapshots_at(&name)?;
+                snapshots.release(&name, &holder).map(done)
+            }
+            Self::ListSnapshots => volumes.survey_snapshots(&[None]).map(Reply::Snapshots),
+            Self::ListSnapshotsOf(volume) => {
+                volumes.survey_snapshots(&Vec::from_iter(volume.map(Some))).map(Reply::Snapshots)
+            }
             Self::RollBack { name, delete_later, force } => {
-                engine.snapshots.roll_back(&name, delete_later, force).map(done)
+                let (volume, name) = volumes.stack.resolve(&name)?;
+                volumes.roll_back(&[volume], &name, (delete_later, force)).map(done)
+            }
+            Self::RollBackAll { name, delete_later, force } => {
+                let all = volumes.stack.all_volumes()?.into_iter();
+                let (some, others): (Vec<_>, Vec<_>) =
+                    all.partition(|it| it.snapshot(&name).is_ok());
+                anyhow::ensure!(!some.is_empty(), "no volume has a snapshot named {name}");
+                volumes.roll_back(&some, &name, (delete_later, force))?;
+                Ok(Reply::RolledBack(some.len(), others.iter().map(|it| it.title()).collect()))
             }
             Self::Send { name, since, form } => {
                 let go_on = |share| progress.reach(share).is_ok() && !engine.is_stopping();
-                engine
-                    .streams
+                let (snapshots, name) = volumes.snapshots_at(&name)?;
+                let since = since.map(|it| snapshots.local_name(volumes.stack.resolve(&it)?));
+                let since = since.transpose()?;
+                snapshots
                     .send((&name, since.as_ref()), form, output, Progress::new(&go_on))
                     .map(done)
             }
-            Self::Receive(name) => Ok(
-                match engine.streams.receive((name, None), input, &engine.config().snapshot)? {
-                    (name, doubts) if doubts.is_empty() => Reply::Received(name),
-                    (name, doubts) => Reply::ReceivedInDoubt(name, doubts),
-                },
-            ),
+            Self::Receive(path) => {
+                let (volume, name) = path.map(|it| volumes.stack.resolve(&it)).transpose()?.unzip();
+                let snapshots =
+                    volumes.snapshots(volume.unwrap_or_else(|| volumes.stack.drive.clone()));
+                let config = engine.config().snapshot;
+                let (name, doubts) =
+                    engine.streams.receive(&snapshots, (name, None), input, &config)?;
+                Ok(match snapshots.stack.path(&name) {
+                    path if doubts.is_empty() => Reply::Received(path),
+                    path => Reply::ReceivedInDoubt(path, doubts),
+                })
+            }
             Self::AbandonReceive => {
-                engine.streams.abandon_receive().map(|any| Reply::Count(any.into()))
+                let all = volumes.stack.all_volumes()?.into_iter();
+                let each = all.map(|it| volumes.snapshots(it).abandon_receive().map(u64::from));
+                each.sum::<anyhow::Result<_>>().map(Reply::Count)
             }
             Self::BackUp(options) => {
                 engine.back_up(&options, link()?, progress).map(Reply::BackedUp)
@@ -271,6 +330,43 @@ impl Request {
             Self::PowerCut { seed } => engine.injector.cut_power(seed).map(done),
         }
     }
+}
+
+fn execute_on_volume(volumes: &VolumeAdmin, request: VolumeRequest) -> anyhow::Result<Reply> {
+    use VolumeRequest::*;
+
+    let done = |()| Reply::Done;
+    match request {
+        Create { name, bytes, settings } => volumes.create(name, bytes, &settings).map(done),
+        Clone { origin, name, settings } => {
+            volumes.clone_snapshot(&origin, name, &settings).map(done)
+        }
+        List => volumes.survey().map(Reply::Volumes),
+        Set { name, settings } => volumes.set(&name, &settings).map(done),
+        Resize { name, bytes, shrink } => volumes.resize(&name, bytes, shrink).map(Reply::Count),
+        Rename { name, new_name } => volumes.rename(&name, &new_name).map(done),
+        Delete { name, force } => volumes.delete(&name, force).map(done),
+        Evict { name, client } => volumes.evict(&name, client).map(Reply::Clients),
+        Admit { name, client } => volumes.admit(&name, client).map(Reply::Clients),
+    }
+}
+
+fn create_snapshots(volumes: &VolumeAdmin, paths: &[SnapshotPath]) -> anyhow::Result<Reply> {
+    let (now, mut all, mut reply) = (engine::now(), Vec::new(), Reply::Done);
+    for path in paths {
+        let (volume, name) = volumes.stack.resolve(path)?;
+        if let (Some((meant, _)), None) = (path.in_volume(), volume.name())
+            && !volumes.stack.known_volumes().is_empty()
+        {
+            // Only a single name has always meant that.
+            anyhow::ensure!(paths.len() == 1, "there is no volume named {meant}");
+            reply = Reply::Warning(format!(
+                "there is no volume named {meant}, so {path} is a snapshot of the drive"
+            ));
+        }
+        all.push((volume, engine::by_hand(name, now)));
+    }
+    volumes.take_snapshots(all).map(|()| reply)
 }
 
 fn stored_runs(volume: &dyn Volume) -> anyhow::Result<Vec<ByteRange>> {

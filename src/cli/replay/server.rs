@@ -17,27 +17,20 @@ use crate::cli::control::PrivateSocket;
 use crate::cli::serve::{Address, Endpoint, StopSignals};
 use crate::nbd;
 use crate::nbd::write_log::{Image, State};
-use crate::volume::{Attachment, Exports, SnapshotId, Volume};
+use crate::volume::{Denial, Exports, Offer, Peer, Volume};
 
 /// The one drive that is on offer.
 #[derive(Default)]
 struct CurrentState(Mutex<Option<Arc<dyn Volume>>>);
 
 impl Exports for CurrentState {
-    fn names(&self) -> Vec<String> {
+    fn names(&self, _: &Peer) -> Vec<String> {
         vec![String::new()]
     }
 
-    fn open(&self, name: &str) -> Option<Arc<dyn Volume>> {
-        self.0.lock().clone().filter(|_| name.is_empty())
-    }
-
-    fn snapshots(&self) -> Vec<SnapshotId> {
-        Vec::new()
-    }
-
-    fn attach(&self, _: &[String], _: &str) -> Result<Attachment, &'static str> {
-        Ok(Box::new(()))
+    fn open(&self, name: &str, _: &Peer) -> Result<Offer, Denial> {
+        let volume = self.0.lock().clone().filter(|_| name.is_empty());
+        Ok(Offer { volume: volume.ok_or(Denial::Unknown)?, serial: None })
     }
 }
 

@@ -8,7 +8,7 @@ use twox_hash::XxHash3_64;
 use super::link::Link;
 use super::protocol::{Changed, Changes, Query, Runs, Sum, ask, await_answer, tell};
 use crate::base::{Progress, VolumeBlock, ZERO_BLOCK, cut, runs};
-use crate::engine::Stack;
+use crate::engine::VolumeStack;
 use crate::volume::SnapshotName;
 use crate::volume::backup::{EVERYWHERE, read_around_losses};
 
@@ -20,7 +20,7 @@ const RUNS_PER_ANSWER: usize = 4096;
 const MAX_DIFFERENCES: usize = 1000;
 
 pub fn changed(
-    stack: &Stack,
+    stack: &VolumeStack,
     Changes { snapshot, since, from }: &Changes,
 ) -> anyhow::Result<Changed> {
     let since = since.as_ref().map(|name| stack.snapshot_id(name)).transpose()?;
@@ -37,7 +37,11 @@ pub fn changed(
 }
 
 /// A hole has the sum of zeros. A block that is lost has the sum of no data.
-pub fn sums(stack: &Stack, snapshot: &SnapshotName, pieces: &Runs) -> anyhow::Result<Vec<Sum>> {
+pub fn sums(
+    stack: &VolumeStack,
+    snapshot: &SnapshotName,
+    pieces: &Runs,
+) -> anyhow::Result<Vec<Sum>> {
     let reader = stack.snapshot_reader(snapshot)?;
     let mut data = vec![ZERO_BLOCK; PIECE_BLOCKS as usize];
     let sum = |piece: &std::ops::Range<VolumeBlock>| {
@@ -70,7 +74,7 @@ pub struct Differences {
 
 /// It reads only what either has changed since `equal`.
 pub fn differences(
-    stack: &Stack,
+    stack: &VolumeStack,
     link: &mut Link<'_>,
     pair: Pair<'_>,
     equal: Option<Pair<'_>>,

@@ -3,10 +3,13 @@
 mod compare;
 mod link;
 mod protocol;
+mod round;
 mod source;
 mod target;
 
-use std::collections::BTreeSet;
+use std::cell::Cell;
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::OwnedFd;
 use std::time::Duration;
 
@@ -16,7 +19,8 @@ use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
 pub use link::Link;
-pub use source::{BackupOptions, BackupReport, Source};
+pub use round::Round;
+pub use source::{BackupOptions, BackupReport};
 pub use target::Target;
 
 use super::Engine;
@@ -26,7 +30,9 @@ use super::jobs::Job;
 use super::retention::{Taker, now};
 use crate::base::Progress;
 use crate::store::hash;
-use crate::volume::{Holder, SnapshotName, TargetId};
+use crate::volume::{
+    BackupTarget, Holder, Snapshot, SnapshotName, SnapshotPath, TargetId, VolumeName,
+};
 
 /// These bound what is remembered of the backups that have failed.
 const MAX_FAILURES: usize = 16;
@@ -36,11 +42,20 @@ const MAX_FAILURE_BYTES: usize = 1000;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct LastBackup {
     pub target: String,
+    /// None for the drive.
+    #[serde(default)]
+    pub volume: Option<VolumeName>,
     /// The newest snapshot that it is known to have.
     pub snapshot: SnapshotName,
     /// When that was taken, in seconds since 1970.
     pub created: u64,
     pub age_seconds: u64,
+}
+
+impl LastBackup {
+    pub fn path(&self) -> SnapshotPath {
+        SnapshotPath::new(self.volume.as_ref(), &self.snapshot)
+    }
 }
 
 #[derive(Default)]
@@ -64,22 +79,24 @@ impl Engine {
             options.verify || !self.stack.is_read_only(),
             "the server is read-only, and a backup must take and hold a snapshot"
         );
+        let mut volumes = Vec::new();
         ensure!(
             self.backups.sending.lock().insert(target.clone()),
             "a backup to {target} is already running"
         );
         let outcome = self.jobs.run(Job::Backup, watcher, |progress| {
-            let done = std::cell::Cell::new(0.0);
+            volumes = self.stack.chosen_volumes(&options.volumes)?;
+            let volumes = &volumes;
+            let done = Cell::new(0.0);
             let go_on = || progress.reach(done.get()).is_ok();
             let mut link = Link::new(link, options.timeout, &go_on)?;
             options.rate.into_iter().for_each(|rate| link.limit_rate(rate));
-            let source =
-                Source { stack: &self.stack, snapshots: &self.snapshots, options, link: &mut link };
+            let round = Round { admin: &self.volumes, volumes, options, link: &mut link };
             let note = |share| {
                 done.set(share);
                 go_on()
             };
-            source.run(&|| self.take_snapshot(Taker::Backup), Progress::new(&note))
+            round.run(&|| self.take_snapshot(Taker::Backup, volumes), Progress::new(&note))
         });
         self.backups.sending.lock().remove(target);
         if !options.verify {
@@ -100,7 +117,7 @@ impl Engine {
                 }
             }
             // Also after a failure, or each night without a link would leave a snapshot behind.
-            if let Err(error) = self.snapshots.prune(&self.config().snapshot) {
+            if let Err(error) = self.prune(&volumes) {
                 warn!("the earlier snapshots are not pruned: {error}");
             }
         }
@@ -119,15 +136,16 @@ impl Engine {
         let Some(_alone) = self.backups.answering.try_lock() else {
             return target::refuse(&mut link, anyhow!("a backup to it is already running"));
         };
+        let settings = Cell::new(settings);
         let prepare = |bytes| {
             ensure!(!verify, "it is open only to be verified");
-            if !settings.is_empty() {
+            if let settings @ [_, ..] = settings.take() {
                 self.settings.set(settings)?;
             }
             self.grow_to_hold(bytes).map(|()| self.config().snapshot)
         };
-        let (stack, streams) = (&*self.stack, &self.streams);
-        let target = Target { id: self.target_id(), stack, streams, prepare: &prepare };
+        let (admin, streams) = (&self.volumes, &self.streams);
+        let target = Target { id: self.target_id(), admin, streams, prepare: &prepare };
         // The link has failed, which the source tells its user.
         if let Err(error) = target.serve(&mut link) {
             warn!("a backup to this array has ended early: {error:#}");
@@ -142,24 +160,30 @@ impl Engine {
         TargetId(hash(self.stack.array.id(), &place.concat()))
     }
 
-    /// One for each target. It waits for no disc.
+    /// For each target the drive's, and that of the volume whose backup is the oldest if that is older
+    /// still. The drive's come first, the newest of them first. It waits for no disc.
     pub(super) fn last_backups(&self) -> Vec<LastBackup> {
-        let held = self.stack.layout.snapshots().map(|it| it.held()).unwrap_or_default();
-        let (mut seen, mut last) = (BTreeSet::new(), Vec::new());
-        for snapshot in held.iter().rev() {
-            for holder in &snapshot.annotation.holds {
-                if let Holder::Backup(target) = holder
-                    && seen.insert(target.id)
-                {
-                    last.push(LastBackup {
-                        target: target.label.clone(),
-                        snapshot: snapshot.name.clone(),
-                        created: snapshot.created,
-                        age_seconds: now().saturating_sub(snapshot.created),
-                    });
-                }
+        let own = self.stack.drive.layout.snapshots().map(|it| it.held()).unwrap_or_default();
+        let named = self.stack.volumes.iter();
+        let named = named.flat_map(|it| it.snapshots(|_, it| !it.annotation.holds.is_empty()));
+        let held = own.into_iter().map(|it| (None, it)).chain(named.map(|it| (Some(it.0), it.1)));
+        let mut newest = BTreeMap::new();
+        for (order, (volume, Snapshot { name, created, annotation })) in held.enumerate() {
+            for holder in annotation.holds {
+                let Holder::Backup(BackupTarget { id, label: target }) = holder else { continue };
+                let (snapshot, age_seconds) = (name.clone(), now().saturating_sub(created));
+                let last =
+                    LastBackup { target, volume: volume.clone(), snapshot, created, age_seconds };
+                newest.insert((id, volume.clone()), (order, last));
             }
         }
-        last
+        let (mut shown, newest) = (Vec::new(), Vec::from_iter(newest));
+        for all in newest.chunk_by(|a, b| a.0.0 == b.0.0) {
+            let oldest = all.iter().map(|it| &it.1).min_by_key(|(_, it)| it.created);
+            shown.extend(all.first().map(|it| &it.1).filter(|(_, it)| it.volume.is_none()));
+            shown.extend(oldest.filter(|(_, it)| it.volume.is_some()));
+        }
+        shown.sort_by_key(|(order, it)| (it.volume.is_some(), Reverse(*order)));
+        shown.into_iter().map(|(_, it)| it.clone()).collect()
     }
 }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::link::Link;
 use crate::base::VolumeBlock;
 use crate::engine::receive::BackupTerms;
-use crate::volume::{Guid, ResumePoint, Snapshot, SnapshotName, TargetId};
+use crate::volume::{Access, Guid, ResumePoint, Snapshot, SnapshotName, TargetId, VolumeName};
 
 pub type Runs = Vec<Range<VolumeBlock>>;
 
@@ -33,6 +33,23 @@ pub enum Query {
         pieces: Runs,
     },
     Goodbye,
+    /// The snapshots with these ids are the origins of clones, and are not to be pruned meanwhile.
+    Origins(Vec<Guid>),
+    /// The queries that follow are about this volume. The answer is its listing, if it is there.
+    Volume(VolumeTerms),
+    /// Every volume has been sent, so the copies of origins that are no snapshots are not needed.
+    AllSent,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct VolumeTerms {
+    pub name: VolumeName,
+    pub guid: Guid,
+    pub created: u64,
+    pub blocks: u64,
+    pub access: Access,
+    /// What it may be made as a clone of, the best first. With none it is only looked for.
+    pub origins: Option<Vec<Guid>>,
 }
 
 /// The names are those on the target.
@@ -79,6 +96,12 @@ pub struct Listing {
     pub has_changed: bool,
     /// Whether its format has ids.
     pub annotates: bool,
+    /// Whether its array can have volumes.
+    #[serde(default)]
+    pub takes_volumes: bool,
+    /// None for the drive.
+    #[serde(default)]
+    pub volume: Option<VolumeName>,
 }
 
 impl Listing {

@@ -1,4 +1,4 @@
-//! The source's side of a backup: it finds what the target lacks, and sends that.
+//! The source's side of the backup of one volume: it finds what the target lacks, and sends that.
 //!
 //! A snapshot is held before any of it is sent, and its base is let go only once the target has
 //! answered for it. So whichever side crashes, the source still has the target's newest snapshot.
@@ -14,15 +14,21 @@ use super::link::Link;
 use super::protocol::{Arriving, Listing, Query, Runs, ask, await_answer, tell};
 use crate::base::{Error, Progress, VolumeBlock, runs};
 use crate::engine::receive::BackupTerms;
-use crate::engine::snapshot_admin::{SnapshotAdmin, new_guid};
-use crate::engine::{ByteRange, Stack};
+use crate::engine::snapshot_admin::SnapshotAdmin;
+use crate::engine::{ByteRange, VolumeStack};
 use crate::volume::backup::SendOptions;
-use crate::volume::{Attachment, BackupTarget, Holder, ResumePoint, Snapshot, SnapshotName};
+use crate::volume::{
+    Attachment, BackupTarget, Guid, Holder, ResumePoint, Snapshot, SnapshotName, SnapshotPath,
+    VolumeName,
+};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct BackupOptions {
     /// As the user has given it.
     pub target: String,
+    /// With none, it is all of them. The drive has no name.
+    #[serde(default)]
+    pub volumes: Vec<Option<VolumeName>>,
     pub verify: bool,
     pub no_snapshot: bool,
     pub full: bool,
@@ -45,9 +51,12 @@ pub struct BackupReport {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct SentSnapshot {
-    pub name: SnapshotName,
-    pub name_on_target: SnapshotName,
+    pub name: SnapshotPath,
+    pub name_on_target: SnapshotPath,
     pub base: Option<SnapshotName>,
+    /// Whether it is no snapshot, but what the volume shares with others.
+    #[serde(default)]
+    pub is_origin: bool,
     pub resumed: bool,
     pub sent_bytes: u64,
     /// What reads as an error on the target.
@@ -56,7 +65,7 @@ pub struct SentSnapshot {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct VerifiedSnapshot {
-    pub name: SnapshotName,
+    pub name: SnapshotPath,
     pub differences: Vec<ByteRange>,
     /// Whether the source cannot read some of those, so that the target may have the only copy.
     pub lost_on_source: bool,
@@ -75,8 +84,13 @@ impl Common {
     }
 
     fn is_certain(&self) -> bool {
-        self.own.annotation.guid.is_some() && self.own.annotation.guid == self.copy.annotation.guid
+        ids_of(&self.own).any(|guid| Some(guid) == self.copy.annotation.guid)
     }
+}
+
+/// The ids under which a target may have a snapshot. A whole one serves for a partial origin.
+pub(super) fn ids_of(snapshot: &Snapshot) -> impl Iterator<Item = Guid> + use<> {
+    snapshot.part_of().into_iter().chain(snapshot.annotation.guid)
 }
 
 /// Those with one id, and those with one name of which either has no id. Oldest first.
@@ -88,46 +102,22 @@ fn in_common(own: &[Snapshot], theirs: &[Snapshot]) -> Vec<Common> {
         let guid = own.annotation.guid;
         let namesake =
             by_name.get(&own.name.to_string()).filter(|it| guid.and(it.annotation.guid).is_none());
-        let copy = guid.and_then(|guid| by_guid.get(&guid.0)).or(namesake)?;
+        let copy = ids_of(own).find_map(|guid| by_guid.get(&guid.0)).or(namesake)?;
         Some(Common { own: own.clone(), copy: (*copy).clone() })
     };
     own.iter().filter_map(pair).collect()
 }
 
 pub struct Source<'a, 'b> {
-    pub stack: &'a Stack,
+    pub stack: &'a VolumeStack,
     pub snapshots: &'a SnapshotAdmin,
     pub options: &'a BackupOptions,
+    /// Whether it also sends the origins that the target lacks.
+    pub sends_origins: bool,
     pub link: &'a mut Link<'b>,
 }
 
 impl Source<'_, '_> {
-    /// `take` takes the backup's own snapshot, once the target has answered.
-    pub fn run(
-        mut self,
-        take: &dyn Fn() -> anyhow::Result<Attachment>,
-        progress: Progress<'_>,
-    ) -> anyhow::Result<BackupReport> {
-        self.stack.snapshots()?;
-        let listing: Listing = ask(self.link, &Query::List { run: self.stack.array.env().nonce })?;
-        let mut report = if self.options.verify {
-            self.verify(&listing, progress)?
-        } else {
-            let _new = (!self.options.no_snapshot).then(take).transpose()?;
-            self.back_up(&listing, progress)?
-        };
-        tell(self.link, &Query::Goodbye);
-        for (side, annotates) in
-            [("this array", self.stack.annotates()), ("the target", listing.annotates)]
-        {
-            report.warnings.extend((!annotates).then(|| format!(
-                "{side} is in an older format, so each backup reads all data on both sides, cannot be \
-                 resumed, and prunes nothing there. `railyard upgrade` converts it"
-            )));
-        }
-        Ok(report)
-    }
-
     fn attach<'a>(
         &self,
         all: impl IntoIterator<Item = &'a Snapshot>,
@@ -137,33 +127,44 @@ impl Source<'_, '_> {
         self.snapshots.attach(names, &format!("backup to {}", self.options.target))
     }
 
-    /// All the snapshots, which stay until the attachment is dropped.
-    fn list(&self, progress: Progress<'_>) -> anyhow::Result<(Vec<Snapshot>, Attachment)> {
+    /// All the snapshots, which stay until the attachment is dropped, and among them the origins
+    /// that are `wanted`.
+    fn list(
+        &self,
+        wanted: impl Fn(&Snapshot) -> bool,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<(Vec<Snapshot>, Attachment)> {
         let snapshots = self.stack.snapshots()?;
         loop {
             progress.reach(0.0)?;
-            let all = snapshots.list()?;
-            match self.attach(&all) {
-                Ok(in_use) if snapshots.list()?.starts_with(&all) => return Ok((all, in_use)),
+            let own = snapshots.list()?;
+            match self.attach(&own) {
+                Ok(in_use) if snapshots.list()?.starts_with(&own) => {
+                    let mut all = Vec::from_iter(snapshots.history()?.into_iter().map(|it| it.1));
+                    let is_own = |it: &Snapshot| own.iter().any(|own| own.name == it.name);
+                    all.truncate(all.iter().rposition(is_own).map_or(0, |last| last + 1));
+                    all.retain(|it| is_own(it) || it.is_origin() && wanted(it));
+                    return Ok((all, in_use));
+                }
                 // One is being pruned.
                 _ => std::thread::sleep(Duration::from_millis(10)),
             }
         }
     }
 
-    fn verify(
+    /// Says whether the target has any of its snapshots.
+    pub fn verify(
         &mut self,
         listing: &Listing,
+        report: &mut BackupReport,
         progress: Progress<'_>,
-    ) -> anyhow::Result<BackupReport> {
-        let ((own, _in_use), theirs) = (self.list(progress)?, listing.snapshots());
+    ) -> anyhow::Result<bool> {
+        let ((own, _in_use), theirs) = (self.list(|_| false, progress)?, listing.snapshots());
         let common = in_common(&own, &theirs);
-        ensure!(!common.is_empty(), "the target has none of this array's snapshots");
         let places: HashMap<_, _> =
             theirs.iter().zip(0..).map(|(it, at)| (it.name.to_string(), at)).collect();
         let place = |it: &Common| places[&it.copy.name.to_string()];
-        let mut report =
-            BackupReport { target_has_changed: listing.has_changed, ..Default::default() };
+        report.target_has_changed |= listing.has_changed;
         let mut equal: Option<&Common> = None;
         for (index, pair) in common.iter().enumerate() {
             let since = equal.filter(|equal| place(equal) < place(pair)).map(Common::names);
@@ -171,12 +172,12 @@ impl Source<'_, '_> {
             let found = differences(self.stack, self.link, pair.names(), since, progress)?;
             equal = if found.runs.is_empty() { Some(pair) } else { equal };
             report.verified.push(VerifiedSnapshot {
-                name: pair.own.name.clone(),
+                name: self.stack.path(&pair.own.name),
                 differences: found.runs.iter().map(ByteRange::of).collect(),
                 lost_on_source: found.lost_on_source,
             });
         }
-        Ok(report)
+        Ok(!common.is_empty())
     }
 
     /// The newest snapshot that both have. Without ids, only its content can tell.
@@ -227,33 +228,36 @@ impl Source<'_, '_> {
         Ok((base.as_ref().and_then(|it| place(&it.own.name)).map_or(0, |at| at + 1), base, None))
     }
 
-    fn back_up(
+    pub fn back_up(
         &mut self,
         listing: &Listing,
+        report: &mut BackupReport,
         progress: Progress<'_>,
-    ) -> anyhow::Result<BackupReport> {
-        let (own, mut _in_use) = self.list(progress)?;
-        ensure!(!own.is_empty(), "this array has no snapshot to send");
+    ) -> anyhow::Result<()> {
+        let is_there = |guid| listing.snapshots.iter().any(|it| it.2 == Some(guid));
+        let wanted = |it: &Snapshot| self.sends_origins || ids_of(it).any(is_there);
+        let (own, mut _in_use) = self.list(wanted, progress)?;
+        ensure!(!own.is_empty(), "it has no snapshot to send");
         let (first, mut base, mut resume) = self.plan(&own, listing, progress)?;
         let target = BackupTarget::new(listing.target, &self.options.target);
         let (has, may_have) = (Holder::Backup(target.clone()), Holder::UnfinishedBackup(target));
-        base.iter().try_for_each(|base| self.move_hold(&has, &[&base.own.name]))?;
+        base.iter().try_for_each(|base| self.move_hold(&has, Some(&base.own)))?;
 
         if let Some(Common { copy, .. }) = base.as_ref().filter(|_| first == own.len()) {
             self.check_is_current(&copy.name, listing)?;
         }
 
         let mut taken = Vec::from_iter(listing.snapshots.iter().map(|it| it.0.clone()));
-        let mut report = BackupReport::default();
         for (index, snapshot) in own.iter().enumerate().skip(first) {
             _in_use = self.attach(base.iter().map(|it| &it.own).chain(&own[index..]))?;
-            self.give_guid(snapshot)?;
-            self.move_hold(&may_have, &[&snapshot.name])?;
+            // It needs an id to be resumed and to be the next base, but can be sent without.
+            let _ = self.stack.give_guid(&snapshot.name);
+            self.move_hold(&may_have, Some(snapshot))?;
             let name = snapshot.name.or_numbered(|name| taken.contains(name));
             let progress = progress.part(index - first, own.len() - first);
-            let sent =
-                self.send(&snapshot.name, &name, (base.as_ref(), resume.take()), progress)?;
-            self.move_hold(&has, &[&snapshot.name])?;
+            let on_target = (listing.volume.as_ref(), &name);
+            let sent = self.send(snapshot, on_target, (base.as_ref(), resume.take()), progress)?;
+            self.move_hold(&has, Some(snapshot))?;
             report.sent.push(sent);
 
             let own = self.stack.snapshot(&snapshot.name)?;
@@ -262,7 +266,7 @@ impl Source<'_, '_> {
             base = Some(Common { own, copy });
             taken.push(name);
         }
-        self.move_hold(&may_have, &[]).map(|()| report)
+        self.move_hold(&may_have, None)
     }
 
     /// With nothing to send, fails unless the target's drive is a whole copy already.
@@ -283,34 +287,21 @@ impl Source<'_, '_> {
     }
 
     /// Where no snapshot can be deleted, a hold only feeds `status`, and full discs must not stop a backup.
-    fn move_hold(&self, holder: &Holder, names: &[&SnapshotName]) -> anyhow::Result<()> {
+    fn move_hold(&self, holder: &Holder, to: Option<&Snapshot>) -> anyhow::Result<()> {
+        let names = &Vec::from_iter(to.map(|it| &it.name));
         match (self.stack.annotates(), self.stack.snapshots()?.are_permanent(), holder) {
+            // The clones keep what they share.
+            _ if to.is_some_and(Snapshot::is_origin) => Ok(()),
             (true, false, _) => self.stack.move_hold(holder, names),
             (true, true, Holder::Backup(_)) => self.stack.move_hold(holder, names).or(Ok(())),
             _ => Ok(()),
         }
     }
 
-    /// One that is from before format 3 needs an id to be resumed, and to be the next base.
-    fn give_guid(&self, snapshot: &Snapshot) -> anyhow::Result<()> {
-        if snapshot.annotation.guid.is_none()
-            && self.stack.annotates()
-            && !self.stack.is_read_only()
-        {
-            let guid = new_guid()?;
-            // It can be sent without.
-            let _ = self
-                .stack
-                .snapshots()?
-                .annotate(&snapshot.name, &|it| _ = it.guid.get_or_insert(guid));
-        }
-        Ok(())
-    }
-
     fn send(
         &mut self,
-        name: &SnapshotName,
-        name_on_target: &SnapshotName,
+        snapshot @ Snapshot { name, .. }: &Snapshot,
+        (volume_on_target, name_on_target): (Option<&VolumeName>, &SnapshotName),
         (base, resume): (Option<&Common>, Option<&ResumePoint>),
         progress: Progress<'_>,
     ) -> anyhow::Result<SentSnapshot> {
@@ -352,9 +343,10 @@ impl Source<'_, '_> {
         // An earlier run may have skipped some, and the target may have lost some of its base.
         let lost = runs::merged(sent?.into_iter().chain(self.losses(&name_on_target)?));
         Ok(SentSnapshot {
-            name: name.clone(),
-            name_on_target,
+            name: stack.path(name),
+            name_on_target: SnapshotPath::new(volume_on_target, &name_on_target),
             base,
+            is_origin: snapshot.is_origin(),
             resumed: resume.is_some(),
             sent_bytes: self.link.sent_bytes() - before,
             lost: lost.iter().map(ByteRange::of).collect(),

@@ -12,7 +12,7 @@ mod worm;
 use std::path::{Path, PathBuf};
 
 pub use keys::Mutability;
-pub use snapshot::{Retention, SnapshotConfig};
+pub use snapshot::{MAX_KEPT, Retention, SnapshotConfig};
 pub use source::{Setting, edit, read_file, read_text};
 pub use worm::WormConfig;
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{Front, Injection, Operation, Verdict};
 use crate::base::runs::overlap;
 use crate::base::{Error, Extent, Result, Wait};
-use crate::nbd::write_log::Content;
+use crate::nbd::write_log::{Content, Recorder};
 use crate::volume::{Difference, SnapshotId, Volume};
 
 pub struct FrontedDrive {
@@ -16,6 +16,11 @@ pub struct FrontedDrive {
 }
 
 impl FrontedDrive {
+    /// A request for a snapshot or a named volume has no operation, and is not recorded.
+    fn recorder(&self) -> Option<&Recorder> {
+        self.front.recorder.get().filter(|_| self.verdict.operation.is_some())
+    }
+
     fn call(&self, wait: Wait, work: impl FnOnce() -> Result<()>) -> Result<()> {
         self.front.faults.await_release(self.verdict.client, self.verdict.injection, wait)?;
         if wait == Wait::Yes { self.front.clock.in_request(work) } else { work() }
@@ -27,7 +32,7 @@ impl FrontedDrive {
         wait: Wait,
         work: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        self.call(wait, || match self.front.recorder.get() {
+        self.call(wait, || match self.recorder() {
             None => work(),
             Some(_) if wait == Wait::No => Err(Error::WouldWait),
             Some(recorder) => recorder.change(&*self.drive, bytes, content, self.verdict.fua, work),
@@ -77,9 +82,7 @@ impl Volume for FrontedDrive {
 
     fn flush(&self) -> Result<()> {
         self.call(Wait::Yes, || self.drive.flush())?;
-        // That of a snapshot has no operation.
-        let recorder = self.front.recorder.get().filter(|_| self.verdict.operation.is_some());
-        recorder.inspect(|recorder| recorder.flush(self.verdict.logged));
+        self.recorder().inspect(|recorder| recorder.flush(self.verdict.logged));
         Ok(())
     }
 

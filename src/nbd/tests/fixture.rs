@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 use super::client::Client;
 use crate::base::{BLOCK_BYTES, Error, Extent, Result, VolumeBlock, Wait, ZERO_BLOCK};
 use crate::nbd::{self, Listener, Tls};
-use crate::volume::{Attachment, Difference, Exports, SnapshotId, Volume};
+use crate::volume::{self, Denial, Difference, Exports, Peer, SnapshotId, Volume};
 
 /// Turns a hang into a failure.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -165,20 +165,19 @@ impl Volume for Memory {
 struct Offer(Arc<Memory>);
 
 impl Exports for Offer {
-    fn names(&self) -> Vec<String> {
+    fn names(&self, _: &Peer) -> Vec<String> {
         vec![String::new(), "other".into()]
     }
 
-    fn open(&self, name: &str) -> Option<Arc<dyn Volume>> {
-        self.names().iter().any(|known| known == name).then(|| self.0.clone() as _)
+    fn open(&self, name: &str, peer: &Peer) -> Result<volume::Offer, Denial> {
+        let is_known = self.names(peer).iter().any(|known| known == name);
+        is_known
+            .then(|| volume::Offer { volume: self.0.clone(), serial: None })
+            .ok_or(Denial::Unknown)
     }
 
-    fn snapshots(&self) -> Vec<SnapshotId> {
+    fn earlier(&self, _: &str) -> Vec<SnapshotId> {
         vec![SnapshotId { name: "old".to_owned().try_into().unwrap(), serial: 0 }]
-    }
-
-    fn attach(&self, _: &[String], _: &str) -> Result<Attachment, &'static str> {
-        Ok(Box::new(()))
     }
 }
 

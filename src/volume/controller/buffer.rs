@@ -20,6 +20,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 use rustc_hash::FxHashSet;
 
+use super::memory::{BufferMemory, Share};
 use super::stranded::{Stranded, commit_most};
 use super::write_group::{WriteGroup, in_order};
 use crate::base::{Block, Error, Result, SECTOR_BYTES, VolumeBlock, Wait, ZERO_BLOCK, runs};
@@ -40,10 +41,12 @@ const ALL: Range<VolumeBlock> = VolumeBlock(0)..VolumeBlock(u64::MAX);
 pub struct Buffer {
     layout: Arc<dyn Layout>,
     stripe_blocks: u64,
+    memory: Arc<BufferMemory>,
+    /// The size of a group while no other buffer is in use.
     group_blocks: usize,
     groups: usize,
     state: Mutex<BufferState>,
-    /// A fetch or a discard has ended.
+    /// A fetch or a claim has ended.
     changed: Condvar,
     /// Held by whoever is changing the layout, so that there is one change at a time.
     layout_lock: Mutex<()>,
@@ -51,20 +54,32 @@ pub struct Buffer {
 
 #[derive(Default)]
 struct BufferState {
+    /// It has no room until a write needs some.
     active: WriteGroup,
     sealed: VecDeque<Arc<RwLock<WriteGroup>>>,
     spare: Vec<WriteGroup>,
     stranded: Stranded,
+    share: Option<Share>,
     /// How many groups have left the buffer.
     committed: u64,
     /// What that has yet to reach, for each flush.
     flush_targets: BTreeSet<u64>,
     fetching: Vec<VolumeBlock>,
-    discarding: Option<Range<VolumeBlock>>,
+    claimed: Option<Range<VolumeBlock>>,
     /// Why the oldest group could not be committed.
     failure: Option<Error>,
     /// Counts writes, to tell an idle buffer from a busy one.
     writes: u64,
+}
+
+/// Keeps every other change from some blocks, until it is dropped.
+pub struct Claim<'a>(&'a Buffer);
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        self.0.state.lock().claimed = None;
+        self.0.changed.notify_all();
+    }
 }
 
 impl BufferState {
@@ -82,20 +97,21 @@ impl BufferState {
 }
 
 impl Buffer {
-    pub fn new(layout: Arc<dyn Layout>, blocks: usize, stripe_blocks: u64) -> Self {
+    pub fn new(layout: Arc<dyn Layout>, memory: Arc<BufferMemory>, stripe_blocks: u64) -> Self {
+        let blocks = memory.blocks;
         // An overwrite holds the parity and the tags of a whole commit, and a large one pays for it.
         let working = (blocks.saturating_sub(MAX_GROUP_BLOCKS) / 3).min(MAX_WORKING_BLOCKS);
         let blocks = if layout.overwrites_in_place() { blocks - working } else { blocks };
         // A group should hold a whole stripe, even if that means having fewer.
         let wanted = (blocks / GROUPS).min(MAX_GROUP_BLOCKS).max(stripe_blocks as usize);
         let group_blocks = wanted.min(blocks).max(1);
-        let state = BufferState { active: WriteGroup::new(group_blocks), ..BufferState::default() };
         Self {
             layout,
             stripe_blocks,
+            memory,
             group_blocks,
             groups: (blocks / group_blocks).max(1),
-            state: state.into(),
+            state: Mutex::default(),
             changed: Condvar::new(),
             layout_lock: Mutex::new(()),
         }
@@ -145,11 +161,12 @@ impl Buffer {
         while done < blocks.len() {
             let at = first + done as u64;
             let to_stripe_end = (self.stripe_blocks - at.0 % self.stripe_blocks) as usize;
-            let count = to_stripe_end.min(blocks.len() - done).min(self.group_blocks);
+            let count = to_stripe_end.min(blocks.len() - done);
             // A stripe is begun only where it can be finished, so that it is committed whole.
             let begins_stripe = at.0.is_multiple_of(self.stripe_blocks);
-            let room = if begins_stripe { to_stripe_end.min(self.group_blocks) } else { count };
+            let room = if begins_stripe { to_stripe_end } else { count };
             self.make_room(&mut state, room, &(at..at + count as u64), wait)?;
+            let count = count.min(state.active.room());
             for (index, block) in blocks[done..done + count].iter().enumerate() {
                 state.active.put(at + index as u64, block);
             }
@@ -160,15 +177,12 @@ impl Buffer {
 
     /// Whether a write is sure not to run out of room part of the way.
     fn takes_whole(&self, state: &BufferState, first: VolumeBlock, count: usize) -> bool {
-        let stripe = self.stripe_blocks as usize;
-        let within_stripe =
-            (first.0 % self.stripe_blocks) as usize + count <= stripe.min(self.group_blocks);
+        let (stripe, group) = (self.stripe_blocks as usize, self.memory.part_of(self.group_blocks));
+        let within_stripe = (first.0 % self.stripe_blocks) as usize + count <= stripe.min(group);
+        let room = if state.active.capacity() > 0 { state.active.room() } else { group };
         // Each group may leave up to a stripe unused.
         let later = self.groups.saturating_sub(state.sealed.len() + 1);
-        within_stripe
-            || count
-                <= state.active.room().saturating_sub(stripe)
-                    + later * self.group_blocks.saturating_sub(stripe)
+        within_stripe || count <= room.saturating_sub(stripe) + later * group.saturating_sub(stripe)
     }
 
     /// Changes some bytes of one block.
@@ -190,8 +204,8 @@ impl Buffer {
         Ok(())
     }
 
-    /// Waits until the active group takes `count` more blocks, and nobody has claimed
-    /// `blocks`.
+    /// Waits until the active group takes `count` more blocks, or as many as it ever can, and nobody
+    /// has claimed `blocks`.
     fn make_room(
         &self,
         state: &mut MutexGuard<'_, BufferState>,
@@ -201,14 +215,17 @@ impl Buffer {
     ) -> Result<()> {
         loop {
             let claimed = state.fetching.iter().any(|at| blocks.contains(at))
-                || state
-                    .discarding
-                    .as_ref()
-                    .is_some_and(|hole| runs::overlap(hole, blocks).is_some());
-            // An active group uses its memory only once it is written to.
+                || state.claimed.as_ref().is_some_and(|hole| runs::overlap(hole, blocks).is_some());
             let full = state.sealed.len() >= self.groups;
             if !claimed && !full && state.failure.is_none() {
-                if state.active.room() >= count {
+                if state.active.capacity() == 0 {
+                    state.share.get_or_insert_with(|| self.memory.share());
+                    let new = || {
+                        WriteGroup::new(self.memory.lend(self.memory.part_of(self.group_blocks)))
+                    };
+                    state.active = state.spare.pop().unwrap_or_else(new);
+                }
+                if state.active.room() >= count.min(state.active.capacity()) {
                     state.writes += 1;
                     return Ok(());
                 }
@@ -225,8 +242,7 @@ impl Buffer {
     }
 
     fn seal(&self, state: &mut BufferState) {
-        let next = state.spare.pop().unwrap_or_else(|| WriteGroup::new(self.group_blocks));
-        let sealed = std::mem::replace(&mut state.active, next);
+        let sealed = std::mem::take(&mut state.active);
         state.sealed.push_back(Arc::new(sealed.into()));
     }
 
@@ -294,7 +310,8 @@ impl Buffer {
         if state.committed + (state.sealed.len() as u64) < target {
             self.seal(&mut state);
         }
-        let most = (MAX_COMMIT_BLOCKS / self.group_blocks).clamp(1, self.groups.div_ceil(2));
+        let most = (MAX_COMMIT_BLOCKS / self.memory.part_of(self.group_blocks))
+            .clamp(1, self.groups.div_ceil(2));
         let count = state.sealed.len().min(most);
         let oldest: Vec<_> = state.sealed.iter().take(count).cloned().collect();
         let end = state.committed + count as u64;
@@ -314,13 +331,9 @@ impl Buffer {
         state.flush_targets.retain(|target| *target > end);
         for mut emptied in oldest.into_iter().filter_map(Arc::into_inner).map(RwLock::into_inner) {
             emptied.clear();
-            // An untouched active group would otherwise come to use memory of its own.
-            if !state.active.has_memory() {
-                state.active = emptied;
-            } else {
-                state.spare.push(emptied);
-            }
+            state.spare.push(emptied);
         }
+        self.keep_to_share(&mut state);
         Ok(())
     }
 
@@ -342,7 +355,10 @@ impl Buffer {
         let (left, cause) = commit_most(&*self.layout, &blocks)?;
         let stranded = &mut self.state.lock().stranded;
         match cause {
-            Some(cause) if stranded.len() + left.len() > self.groups * self.group_blocks => {
+            Some(cause)
+                if stranded.len() + left.len()
+                    > self.groups * self.memory.part_of(self.group_blocks) =>
+            {
                 Err(cause)
             }
             cause => {
@@ -362,21 +378,29 @@ impl Buffer {
         self.drop_after(ALL, change).inspect(|()| _ = self.flush())
     }
 
+    /// Keeps every write and trim waiting.
+    pub fn pause(&self) -> Claim<'_> {
+        self.claim(&ALL)
+    }
+
+    fn claim(&self, blocks: &Range<VolumeBlock>) -> Claim<'_> {
+        // Fetches end first, or one could bring back bytes from before a hole.
+        let mut state = self.state.lock();
+        while state.claimed.is_some() || state.fetching.iter().any(|at| blocks.contains(at)) {
+            self.changed.wait(&mut state);
+        }
+        state.claimed = Some(blocks.clone());
+        Claim(self)
+    }
+
     /// Drops `blocks` from the buffer, once a change to the layout has worked.
     fn drop_after<E>(
         &self,
         blocks: Range<VolumeBlock>,
         change: impl FnOnce() -> Result<(), E>,
     ) -> Result<(), E> {
-        // Fetches end first, or one could bring back bytes from before the hole.
-        let mut state = self.state.lock();
-        while state.discarding.is_some() || state.fetching.iter().any(|at| blocks.contains(at)) {
-            self.changed.wait(&mut state);
-        }
-        state.discarding = Some(blocks.clone());
-        drop(state);
-
-        let layout_lock = self.layout_lock.lock();
+        let _claim = self.claim(&blocks);
+        let _layout_lock = self.layout_lock.lock();
         let result = change();
         let mut state = self.state.lock();
         if result.is_ok() {
@@ -384,9 +408,6 @@ impl Buffer {
             state.stranded.discard(&blocks);
             state.sealed.iter().for_each(|group| group.write().discard(&blocks));
         }
-        state.discarding = None;
-        drop(layout_lock);
-        self.changed.notify_all();
         result
     }
 
@@ -443,12 +464,17 @@ impl Buffer {
         Ok(())
     }
 
-    /// Gives an empty buffer's memory back.
-    pub fn shrink(&self) {
+    /// Gives back the memory that is beyond its share, or all of it if it is idle and empty.
+    pub fn shrink(&self, is_idle: bool) {
         let mut state = self.state.lock();
-        if state.is_empty() {
-            state.active = WriteGroup::new(self.group_blocks);
-            state.spare = Vec::new();
+        self.keep_to_share(&mut state);
+        if is_idle && state.is_empty() {
+            (state.active, state.spare, state.share) = Default::default();
         }
+    }
+
+    fn keep_to_share(&self, state: &mut BufferState) {
+        let wanted = self.memory.part_of(self.group_blocks);
+        state.spare.retain(|group| group.capacity() == wanted);
     }
 }

@@ -42,6 +42,10 @@ impl HostBus {
         self.state.lock().physics = physics;
     }
 
+    pub fn physics(&self) -> Physics {
+        self.state.lock().physics
+    }
+
     /// Bytes go on to the host as they come from the drives, so the two transfers overlap.
     pub fn read<R>(&self, bytes: usize, read: impl FnOnce() -> R) -> R {
         let now = self.clock.now();

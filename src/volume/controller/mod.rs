@@ -2,6 +2,8 @@
 
 mod buffer;
 mod bus;
+mod memory;
+mod quota;
 mod stranded;
 mod write_back;
 mod write_group;
@@ -14,6 +16,8 @@ use crossbeam::sync::Unparker;
 
 use buffer::Buffer;
 use bus::HostBus;
+pub use memory::BufferMemory;
+use quota::Admission;
 pub use write_back::WriteBack;
 
 use crate::base::{
@@ -43,7 +47,7 @@ pub enum ReadMode {
 /// What a controller is made with, besides its layout.
 #[derive(Clone)]
 pub struct ControllerOptions {
-    pub buffer_bytes: u64,
+    pub memory: Arc<BufferMemory>,
     pub stripe_blocks: u64,
     pub read_only: bool,
     pub clock: Arc<Clock>,
@@ -55,6 +59,7 @@ pub struct ControllerOptions {
 pub struct Controller {
     layout: Arc<dyn Layout>,
     buffer: Buffer,
+    admission: Admission,
     bus: HostBus,
     bufferless: AtomicBool,
     options: ControllerOptions,
@@ -77,14 +82,22 @@ fn parts(offset: u64, length: usize) -> impl Iterator<Item = (VolumeBlock, usize
 
 impl Controller {
     pub fn new(layout: Arc<dyn Layout>, options: ControllerOptions) -> Self {
-        let blocks = options.buffer_bytes as usize / BLOCK_BYTES;
         Self {
-            buffer: Buffer::new(layout.clone(), blocks, options.stripe_blocks),
+            buffer: Buffer::new(layout.clone(), options.memory.clone(), options.stripe_blocks),
+            admission: Admission::default(),
             layout,
             bus: HostBus::new(options.clock.clone()),
             bufferless: false.into(),
             options,
         }
+    }
+
+    /// One that has the same settings and shares its memory, for another volume or a snapshot.
+    pub fn sibling(&self, layout: Arc<dyn Layout>, read_only: bool) -> Self {
+        let sibling = Self::new(layout, ControllerOptions { read_only, ..self.options.clone() });
+        sibling.bufferless.store(self.writes_through(), Ordering::Relaxed);
+        sibling.bus.set_physics(self.bus.physics());
+        sibling
     }
 
     pub fn configure(&self, mode: WriteMode, physics: Physics) {
@@ -105,6 +118,11 @@ impl Controller {
     /// Runs `work` while no change is being made to the layout.
     pub fn between_commits<R>(&self, work: impl FnOnce() -> R) -> R {
         self.buffer.between_commits(work)
+    }
+
+    /// Keeps every write and trim waiting, until the result is dropped.
+    pub fn pause(&self) -> impl Sized {
+        self.buffer.pause()
     }
 
     /// Runs a change of the layout's whole content. If it works, the buffered writes go with the rest.
@@ -152,12 +170,19 @@ impl Controller {
     }
 
     fn write_bytes(&self, offset: u64, data: &[u8], wait: Wait) -> Result<()> {
-        let written = parts(offset, data.len()).try_for_each(|(first, within, place)| {
-            match data[place].as_chunks() {
-                ([], bytes) => self.buffer.patch(first, within, bytes, wait),
-                (blocks, _) => self.buffer.write(first, blocks, wait),
-            }
-        });
+        let write = || {
+            parts(offset, data.len()).try_for_each(|(first, within, place)| {
+                match data[place].as_chunks() {
+                    ([], bytes) => self.buffer.patch(first, within, bytes, wait),
+                    (blocks, _) => self.buffer.write(first, blocks, wait),
+                }
+            })
+        };
+        let blocks = blocks_of(&(offset..offset + data.len() as u64));
+        let written = match self.layout.quota() {
+            Some(quota) => self.admission.admit((quota, &self.buffer), blocks, wait, write),
+            None => write(),
+        };
         if let Some(writer) = self.options.writer.as_ref().filter(|_| self.buffer.has_sealed()) {
             writer.unpark();
         }
@@ -189,7 +214,7 @@ impl Volume for Controller {
         if self.timed(wait)? {
             self.bus.write(
                 data.len(),
-                if self.writes_through() { 0 } else { self.options.buffer_bytes },
+                if self.writes_through() { 0 } else { bytes_in(self.options.memory.blocks as u64) },
             );
         }
         self.write_bytes(offset, data, wait)?;

@@ -37,9 +37,7 @@ impl WriteBack {
         if due || blocks == 0 {
             self.last_empty = Instant::now();
         }
-        if idle && blocks == 0 {
-            buffer.shrink();
-        }
+        buffer.shrink(idle && blocks == 0);
         match (&result, self.failing) {
             (Err(error), false) => {
                 warn!("buffered writes cannot be put on the discs, and are kept: {error}")

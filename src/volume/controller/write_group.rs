@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 
+use super::memory::Loan;
 use crate::base::{Block, VolumeBlock, runs};
 
 /// A full group still takes so many blocks from the one before it, at most its own size.
@@ -16,7 +17,7 @@ pub struct WriteGroup {
     slab: Vec<Block>,
     /// Where in the slab each block is. A discarded block leaves its place unused.
     places: FxHashMap<VolumeBlock, u32>,
-    capacity: usize,
+    loan: Loan,
 }
 
 /// The newest version of each block of some groups, which are given oldest first.
@@ -33,8 +34,12 @@ pub fn in_order<'a>(
 }
 
 impl WriteGroup {
-    pub fn new(capacity: usize) -> Self {
-        Self { capacity, ..Self::default() }
+    pub fn new(loan: Loan) -> Self {
+        Self { loan, slab: Vec::new(), places: FxHashMap::default() }
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.loan.blocks
     }
 
     pub fn len(&self) -> usize {
@@ -45,12 +50,8 @@ impl WriteGroup {
         self.places.is_empty()
     }
 
-    pub fn has_memory(&self) -> bool {
-        self.slab.capacity() > 0
-    }
-
     pub fn room(&self) -> usize {
-        self.capacity.saturating_sub(self.slab.len())
+        self.capacity().saturating_sub(self.slab.len())
     }
 
     pub fn get(&self, at: VolumeBlock) -> Option<&Block> {
@@ -84,7 +85,7 @@ impl WriteGroup {
 
     /// How many more blocks it takes from the group before it, even when it is full.
     pub fn overflow_room(&self) -> usize {
-        self.capacity + self.capacity.min(OVERFLOW_BLOCKS) - self.slab.len()
+        self.capacity() + self.capacity().min(OVERFLOW_BLOCKS) - self.slab.len()
     }
 
     /// Moves a block to the next group, unless that has a newer version.

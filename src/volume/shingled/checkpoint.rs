@@ -5,16 +5,20 @@ use std::sync::Arc;
 use super::bands::{Band, Stream};
 use super::log::Log;
 use super::manifest::Manifest;
-use super::map::{Layer, LayerId, Marks, Node, NodeStore, Target};
+use super::map::{LayerId, Map, Node, NodeStore, Outline};
+use super::marks;
 use super::raz::{self, NodeSlots};
 use super::record::Point;
 use super::shape::{BandId, RazBlock};
 use super::shared::SharedLog;
 use crate::base::{ArrayBlock, Error, Result, Shortage, VolumeBlock};
+use crate::store::Format;
 
 /// These bound the memory that changes take, and the time that a replay takes.
 const MAX_CHANGES: usize = 128 << 10;
 const MAX_RECORDS: u64 = 2048;
+/// Each layer that has changed costs a checkpoint a sync, and some rows of the log.
+const MAX_CHANGED_LAYERS: u64 = 128;
 /// The fewest spans that a full leaf holds.
 const LEAF_SPANS: u64 = 160;
 
@@ -25,13 +29,8 @@ pub struct Checkpointer {
     leaves: u64,
 }
 
-/// What a checkpoint may do besides: keep only the lowest layers, and begin a new one over them.
-pub struct Branch {
-    pub height: usize,
-    pub marks: Marks,
-}
-
-/// Puts leaves in the log and inner nodes in the Random Access Zone.
+/// Puts leaves in the log, and inner nodes in the Random Access Zone. That was sized for the drive
+/// alone, so from format 3 on the log also takes the inner nodes that would crowd it.
 struct NodeWriter<'a> {
     log: &'a mut Log,
     checkpointer: &'a mut Checkpointer,
@@ -44,7 +43,9 @@ impl NodeStore for NodeWriter<'_> {
         let Some(first) = nodes.first() else { return Ok(Vec::new()) };
         let shared = self.log.shared().clone();
         let blocks: Vec<_> = nodes.iter().map(|node| node.encode(&shared.array)).collect();
-        let addresses = if first.height == 0 {
+        let is_crowded = shared.array.stamp().format >= Format::V3
+            && self.checkpointer.slots.taken() + nodes.len() as u64 > shared.shape.nodes / 2;
+        let addresses = if first.height == 0 || is_crowded {
             let leaves: Vec<_> = nodes.iter().map(|node| node.fences.start).zip(&blocks).collect();
             let addresses = self.log.append(Stream::Leaves, first.layer, &leaves)?;
             addresses.iter().for_each(|address| self.log.count_leaf(*address, true));
@@ -75,12 +76,12 @@ impl NodeStore for NodeWriter<'_> {
 }
 
 impl NodeWriter<'_> {
-    /// Gives up all that the layers from a place in the stack on refer to.
-    fn release_layers(&mut self, first: usize) -> Result<()> {
+    /// Gives up all that a layer refers to.
+    fn release_layer(&mut self, layer: LayerId) -> Result<()> {
         let shared = self.log.shared().clone();
-        let scanned = shared.scan_from(first, |_, span, is_node| match span.target.stored() {
+        let scanned = shared.scan_layer(layer, |span, is_node| match span.target.stored() {
             Some(node) if is_node => self.release(node),
-            _ => self.log.count_out(span),
+            _ => self.log.count_out(layer, span),
         });
         // What is out of reach only goes on counting as live.
         scanned.or_else(|error| if error.is_out_of_reach() { Ok(()) } else { Err(error) })
@@ -113,20 +114,21 @@ impl Checkpointer {
     pub fn is_current(&self, log: &Log) -> bool {
         log.now() == self.manifest.point
             && log.heads() == self.manifest.heads
-            && log.shared().map.read().changes() == 0
+            && log.shared().map.read().changes.is_empty()
     }
 
     pub fn is_due(&self, log: &Log) -> bool {
-        log.shared().map.read().changes() >= MAX_CHANGES
+        let (map, shape) = (log.shared().map.read(), &log.shared().shape);
+        let most_layers = (shape.band_blocks() / (shape.width() + 1)).clamp(8, MAX_CHANGED_LAYERS);
+        map.change_count() >= MAX_CHANGES
+            || map.changes.len() as u64 > most_layers
             || log.now().sequence.0 - self.point().sequence.0 >= MAX_RECORDS
     }
 
     /// The most log blocks that a checkpoint would take now.
     pub fn blocks_needed(&self, shared: &SharedLog) -> u64 {
         let map = shared.map.read();
-        let changes = map.changes() as u64;
-        let changed_layers =
-            map.layers.iter().filter(|layer| layer.changes.len() > 0).count() as u64;
+        let (changes, changed_layers) = (map.change_count() as u64, map.changes.len() as u64);
         // After a growth, the last leaf of a tree is written anew too.
         let leaves = self.leaves.min(2 * changes + changed_layers);
         let short_rows =
@@ -134,42 +136,27 @@ impl Checkpointer {
         leaves + leaves / 2 + changes / LEAF_SPANS + short_rows
     }
 
-    /// Writes the trees anew beside the old ones, and then a manifest that names them.
-    pub fn write(&mut self, log: &mut Log, branch: Option<Branch>) -> Result<()> {
+    /// Writes the trees anew beside the old ones, and then a manifest that names them. `outline`
+    /// takes the place of the map's, and the layers that it lacks are given up.
+    pub fn write(&mut self, log: &mut Log, mut outline: Outline) -> Result<()> {
         log.account_all()?;
         let shared = log.shared().clone();
         let mut writer = NodeWriter { log, checkpointer: self, released: Vec::new() };
-        let mut layers = Vec::new();
-        let count = shared.map.read().layers.len();
-        let (height, mut marks) = match &branch {
-            Some(Branch { height, marks }) => (*height, marks.clone()),
-            None => (count, shared.map.read().marks.clone()),
-        };
-        writer.release_layers(height)?;
-        let end = VolumeBlock(shared.shape.exported_blocks);
-        marks.tree_ends.clear();
-        for index in 0..height {
-            // Only this thread changes the map, so readers share the lock meanwhile.
-            let map = shared.map.read();
-            let Layer { tree, changes, snapshot } = &map.layers[index];
-            let root = if changes.len() == 0 {
-                tree.root.clone()
-            } else {
-                tree.rewrite(&shared.nodes, changes, end, &mut writer)?
-            };
-            if root.target != Target::ABSENT && root.blocks.end.0 != shared.shape.first_blocks {
-                marks.tree_ends.insert(tree.layer, root.blocks.end);
-            }
-            let is_top = index + 1 == count && branch.is_none();
-            if root.target != Target::ABSENT || snapshot.is_some() || is_top {
-                layers.push((tree.layer, root.target, snapshot.clone()));
-            }
+        let mut dropped = Vec::from_iter(shared.map.read().outline.layers.keys().copied());
+        dropped.retain(|id| !outline.layers.contains_key(id));
+        dropped.into_iter().try_for_each(|id| writer.release_layer(id))?;
+        // Only this thread changes the map, so readers share the lock meanwhile.
+        let map = shared.map.read();
+        for (id, changes) in &map.changes {
+            let Some(layer) = outline.layers.get_mut(id) else { continue };
+            let end = map.end_of(layer).max(VolumeBlock(shared.shape.exported_blocks));
+            layer.tree.root = layer.tree.rewrite(&shared.nodes, changes, end, &mut writer)?;
         }
-        let next = LayerId(shared.map.read().top().0 + 1);
-        layers.extend(branch.map(|_| (next, Target::ABSENT, None)));
-        let is_kept = |layer: &LayerId| layers.iter().any(|(id, ..)| id == layer);
-        marks.sizes.retain(|layer, _| is_kept(layer));
-        marks.annotations.retain(|layer, _| is_kept(layer));
+        let mut used = map.used.clone();
+        drop(map);
+        outline.remove_emptied();
+        used.retain(|volume, _| outline.volumes.contains_key(volume));
+        let (layers, marks) = marks::encode(&outline, &used, &shared.shape);
         // The caller waits for the readers of the old trees before these places are taken again.
         for block in writer.released {
             self.slots.give_back(&shared.shape, block);
@@ -185,8 +172,7 @@ impl Checkpointer {
             annexes: self.manifest.annexes.clone(),
         };
         manifest.write(&shared, &NodeSlots::from_bytes(self.manifest.slots.clone()))?;
-        let layers = shared.layers(manifest.layers.clone(), &manifest.marks);
-        shared.map.write().replace(layers, manifest.marks.clone());
+        shared.map.write().replace(Map::new(outline, used));
         self.manifest = manifest;
         log.note_checkpoint();
         shared.totals.checkpoints.add(1);

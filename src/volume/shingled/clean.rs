@@ -118,7 +118,7 @@ impl Cleaner {
         if !round.written.is_empty() || !round.unread.is_empty() {
             self.round = Some(round);
         } else if (round.stream == Stream::Leaves || round.found_losses)
-            && log.shared().map.read().changes() > 0
+            && !log.shared().map.read().changes.is_empty()
         {
             self.needs_checkpoint |= round.found_losses;
             self.emptied.append(&mut round.victims);
@@ -135,7 +135,7 @@ fn are_proven_empty(log: &Log, bands: &[BandId], leaves: u64) -> bool {
     let shared = log.shared();
     // Each has a header to read at least, and that has a tag.
     let seeks = 2 * bands.len() as u64;
-    let size = leaves + shared.map.read().changes() as u64 / CHANGES_PER_SEEK;
+    let size = leaves + shared.map.read().change_count() as u64 / CHANGES_PER_SEEK;
     if size > seeks || bands.iter().any(|band| log.bands().get(*band).live_blocks > 0) {
         return false;
     }
@@ -199,28 +199,26 @@ fn search_map(log: &Log, band: BandId) -> Result<Vec<(LayerId, Span)>> {
     Ok(found)
 }
 
-/// The parts of `written` that the map still refers to, each with its layer's place in the stack.
-fn survivors(log: &Log, layer: LayerId, written: &Span) -> Result<Vec<(usize, Span)>> {
-    let mut index = log.shared().map.read().layer_holding(layer);
+/// The parts of `written` that the map still refers to, each with the layer that has it now.
+fn survivors(log: &Log, layer: LayerId, written: &Span) -> Result<Vec<(LayerId, Span)>> {
+    let shared = log.shared();
+    let mut next = shared.map.read().outline.holder(layer).map(|it| it.id());
     let mut found = Vec::new();
-    loop {
-        let (view, last) = {
-            let map = log.shared().map.read();
-            let last = map.layers[index].snapshot.is_some() || index + 1 == map.layers.len();
-            (map.view(index..index + 1, written.blocks.clone(), usize::MAX), last)
-        };
-        let spans = view.spans(&log.shared().nodes, Wait::Yes)?.into_iter();
-        found.extend(
-            spans
-                .filter(|span| *span == written.part(span.blocks.clone()))
-                .map(|span| (index, span)),
-        );
+    while let Some(id) = next {
+        let map = shared.map.read();
+        let layer = &map.outline.layers[&id];
         // A layer that is being merged may have passed the blocks on.
-        if last {
-            return Ok(found);
-        }
-        index += 1;
+        next = match layer.children[..] {
+            [child] if layer.snapshot.is_none() => Some(child),
+            _ => None,
+        };
+        let view = map.view([layer], written.blocks.clone(), usize::MAX);
+        drop(map);
+        let spans = view.spans(&shared.nodes, Wait::Yes)?.into_iter();
+        let same = spans.filter(|span| *span == written.part(span.blocks.clone()));
+        found.extend(same.map(|span| (id, span)));
     }
+    Ok(found)
 }
 
 fn move_survivors(log: &mut Log, round: &mut Round) -> Result<()> {
@@ -235,15 +233,15 @@ fn move_survivors(log: &mut Log, round: &mut Round) -> Result<()> {
             round.written.push_front((layer, written.part(cut..written.blocks.end)));
             written.blocks.end = cut;
         }
-        for (index, span) in survivors(log, layer, &written)? {
+        for (holder, span) in survivors(log, layer, &written)? {
             blocks += span.len();
-            moving.push((index, span));
+            moving.push((holder, span));
         }
     }
-    moving.sort_by_key(|(index, span)| (*index, span.blocks.start));
+    moving.sort_by_key(|(layer, span)| (*layer, span.blocks.start));
     moving.dedup();
     for spans in moving.chunk_by(|a, b| a.0 == b.0) {
-        let layer = log.shared().map.read().layers[spans[0].0].id();
+        let layer = spans[0].0;
         let (content, lost) = fetch(log, spans.iter().map(|(_, span)| span))?;
         let places = spans.iter().flat_map(|(_, span)| runs::each(&span.blocks));
         let kept: Vec<_> = places
@@ -256,7 +254,7 @@ fn move_survivors(log: &mut Log, round: &mut Round) -> Result<()> {
             round.found_losses = true;
             log.shared().array.logbook().note_loss_in_map();
             let gone = lost.into_iter().map(|blocks| Span { blocks, target: Target::LOST });
-            log.change(spans[0].0, gone.collect());
+            log.change(layer, gone.collect());
         }
     }
     Ok(())
@@ -323,22 +321,21 @@ fn fetch<'a>(
     Ok((content, runs::of(lost)))
 }
 
-/// Changes each live leaf to what it is already, so that the next checkpoint writes it anew.
+/// Changes the first block of each live node to what it is already, so that the next checkpoint writes it anew.
 fn touch_leaves(log: &mut Log, round: &mut Round) -> Result<()> {
     let shared = log.shared().clone();
     for (layer, leaf) in round.written.drain(..round.written.len().min(STEP_SPANS)) {
-        let index = shared.map.read().layer_holding(layer);
-        let blocks = leaf.blocks;
-        let tree = shared.map.read().layers[index].tree.clone();
+        let tree = shared.map.read().outline.layers.get(&layer).map(|it| it.tree.clone());
+        let (Some(tree), blocks) = (tree, leaf.blocks) else { continue };
         let mut live = tree.root.target == leaf.target;
         tree.walk(&shared.nodes, &blocks, Wait::Yes, &mut |_, node| {
             live |= node.height > 0 && node.spans.iter().any(|child| child.target == leaf.target);
             node.height > 1
         })?;
         if live {
-            let view = shared.map.read().view(index..index + 1, blocks.clone(), usize::MAX);
+            let view = shared.map.read().view_of(layer, blocks.clone(), usize::MAX);
             let same = view.spans(&shared.nodes, Wait::Yes)?.pop();
-            log.change(index, vec![same.unwrap_or(Span { blocks, target: Target::ABSENT })]);
+            log.change(layer, vec![same.unwrap_or(Span { blocks, target: Target::ABSENT })]);
         }
     }
     Ok(())

@@ -1,13 +1,15 @@
 //! Getting at the log: reading it when it is first wanted, and recovering it after any failure.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 use crossbeam::atomic::AtomicCell;
 use parking_lot::{Mutex, MutexGuard, RwLockReadGuard};
 
+use super::census::{Census, Seer};
 use super::log::Log;
-use super::map::{Map, Nodes};
+use super::map::{Layer, LayerId, Map, Nodes};
 use super::recover::LogReplay;
 use super::salvage;
 use super::shape::Shape;
@@ -71,6 +73,15 @@ impl LogHandle {
     /// It has no layers until it has been loaded.
     pub fn map(&self) -> RwLockReadGuard<'_, Map> {
         self.first.map.read()
+    }
+
+    /// As [`Census::count`].
+    pub fn count_by_seer<T: Copy + Ord>(
+        &self,
+        layers: &[LayerId],
+        seer_of: &dyn Fn(&Layer) -> Seer<T>,
+    ) -> Result<BTreeMap<T, u64>> {
+        Census { map: &self.first.map, nodes: self.nodes(), layers, seer_of }.count()
     }
 
     pub fn shape(&self) -> Shape {

@@ -1,17 +1,19 @@
 //! The log's one writer: appending records, and what each does to the map and the bands.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::bands::{Age, Band, Bands, Stream};
 use super::manifest::Manifest;
-use super::map::{Layer, LayerId, Span, Target, gaps};
+use super::map::{LayerId, Map, Outline, Span, Target, VolumeState, gaps};
 use super::record::{BandRecord, Body, LogSequence, MAX_RECORD_BLOCKS, MAX_RUNS, Point, Position};
 use super::shape::BandId;
 use super::shared::SharedLog;
-use crate::base::{ArrayBlock, Block, Error, Result, Row, Shortage, Slot, VolumeBlock, Wait, runs};
+use crate::base::{
+    ArrayBlock, Block, Error, Result, Row, Shortage, Slot, VolumeBlock, VolumeId, Wait, runs,
+};
 use crate::store;
 
 /// Bounds what recovery has to read and write again.
@@ -44,6 +46,42 @@ struct RecordBatch {
     blocks: usize,
 }
 
+/// Counts the blocks of a layer's span as live, or as live no more.
+fn count(
+    bands: &mut Bands,
+    used: &mut BTreeMap<VolumeId, u64>,
+    layer: LayerId,
+    span: &Span,
+    live: bool,
+) {
+    bands.count(span, live);
+    if layer.volume() != VolumeId::DRIVE && span.target.stored().is_some() {
+        let used = used.entry(layer.volume()).or_default();
+        *used = if live { *used + span.len() } else { used.saturating_sub(span.len()) };
+    }
+}
+
+/// Does what a record says of volumes and snapshots.
+fn change_outline(outline: &mut Outline, BandRecord { layer, body, .. }: &BandRecord) {
+    let volume = layer.volume();
+    match (body, outline.layers.get_mut(layer), outline.volumes.get_mut(&volume)) {
+        (Body::Size(blocks), Some(layer), _) => layer.blocks = Some(*blocks),
+        (Body::Annotation(annotation), Some(layer), _) => layer.annotation = annotation.clone(),
+        (Body::Thaw, Some(layer), _) => layer.delete_snapshot(),
+        (Body::Freeze(snapshot), ..) => outline.freeze(volume, snapshot.clone()),
+        (Body::ResumePoint(point), _, Some(state)) => state.resume_point = Some(point.clone()),
+        (Body::ChangeVolume(spec), _, Some(state)) => state.spec = Some(*spec.clone()),
+        (Body::DeleteVolume, ..) => outline.delete_volume(volume),
+        (Body::NewVolume { spec, origin }, ..) if volume > outline.last_volume => {
+            let state = VolumeState { spec: Some(*spec.clone()), ..VolumeState::default() };
+            outline.last_volume = volume;
+            outline.volumes.insert(volume, state);
+            outline.begin_layer(volume, origin.filter(|it| outline.layers.contains_key(it)));
+        }
+        _ => {}
+    }
+}
+
 impl Log {
     /// The log as it was at a checkpoint.
     pub fn new(shared: Arc<SharedLog>, manifest: &Manifest) -> Self {
@@ -62,7 +100,7 @@ impl Log {
     /// Shows the readers of `shared` the map that this log has built in private.
     pub fn publish_to(&mut self, shared: &Arc<SharedLog>) {
         let built = std::mem::take(&mut *self.shared.map.write());
-        shared.map.write().replace(built.layers, built.marks);
+        shared.map.write().replace(built);
         self.shared = shared.clone();
     }
 
@@ -102,8 +140,8 @@ impl Log {
     }
 
     /// Counts the blocks of a layer that is being dropped as live no more.
-    pub fn count_out(&mut self, span: &Span) {
-        self.bands.count(span, false);
+    pub fn count_out(&mut self, layer: LayerId, span: &Span) {
+        count(&mut self.bands, &mut self.shared.map.write().used, layer, span, false);
     }
 
     /// Takes no bands on the sets that are offline now.
@@ -277,7 +315,7 @@ impl Log {
             let first = blocks.len();
             blocks.extend(cells.next().map(|place| (place, header)));
             for (place, (at, block)) in cells.zip(&mut content) {
-                if record.stream == Stream::Hot {
+                if record.stream == Stream::Hot && record.layer.volume() == VolumeId::DRIVE {
                     array.faults().note_placement(*at, || shape.geometry.place(place));
                 }
                 blocks.push((place, *block));
@@ -320,59 +358,36 @@ impl Log {
         if record.stream == Stream::Leaves {
             return;
         }
-        let index = self.shared.map.read().layer_holding(record.layer);
-        // The lowest layer has nothing to hide.
-        let zero = if index == 0 { Target::ABSENT } else { Target::ZERO };
+        let layer = record.layer;
+        let parent = self.shared.map.read().outline.layers.get(&layer).and_then(|it| it.parent);
+        // A layer without a parent has nothing to hide.
+        let zero = if parent.is_none() { Target::ABSENT } else { Target::ZERO };
         match &record.body {
-            Body::Blocks(_) => self.change(index, record.spans(&shape, position)),
-            Body::Zero(blocks) => self.change(index, hole(blocks, zero)),
-            Body::Zeros(ranges) => ranges.iter().for_each(|it| self.change(index, hole(it, zero))),
+            Body::Blocks(_) => self.change(layer, record.spans(&shape, position)),
+            Body::Zero(blocks) => self.change(layer, hole(blocks, zero)),
+            Body::Zeros(ranges) => ranges.iter().for_each(|it| self.change(layer, hole(it, zero))),
             Body::Lost(blocks) => {
                 self.shared.array.logbook().note_loss_in_map();
-                self.change(index, hole(blocks, Target::LOST));
+                self.change(layer, hole(blocks, Target::LOST));
             }
-            Body::Freeze(snapshot) => {
-                let map = &mut *self.shared.map.write();
-                let top =
-                    Layer::new(LayerId(map.top().0 + 1), self.shared.root(Target::ABSENT), None);
-                map.layers[index].snapshot = Some(snapshot.clone());
-                map.layers.push(top);
-                map.marks.resume_point = None;
-                if std::mem::take(&mut map.marks.receiving) {
-                    map.marks.era = map.marks.era.next();
-                }
-            }
-            Body::Size(blocks) => {
-                _ = self.shared.map.write().marks.sizes.insert(record.layer, *blocks)
-            }
-            Body::Annotation(annotation) => {
-                self.shared.map.write().marks.annotations.insert(record.layer, annotation.clone());
-            }
-            Body::ResumePoint(point) => {
-                self.shared.map.write().marks.resume_point = Some(point.clone())
-            }
-            Body::Thaw => {
-                let map = &mut *self.shared.map.write();
-                map.layers[index].snapshot = None;
-                map.marks.annotations.remove(&record.layer);
-            }
-            Body::Nothing => {}
+            _ => change_outline(&mut self.shared.map.write().outline, record),
         }
     }
 
-    /// Changes the layer at a place in the stack.
-    pub fn change(&mut self, index: usize, spans: Vec<Span>) {
-        let layer = &mut self.shared.map.write().layers[index];
-        let in_tree = layer.tree.root.target != Target::ABSENT;
+    pub fn change(&mut self, layer: LayerId, spans: Vec<Span>) {
+        let map: &mut Map = &mut self.shared.map.write();
+        let Some(root) = map.outline.layers.get(&layer).map(|it| it.tree.root.target) else {
+            return;
+        };
         for span in spans {
-            self.bands.count(&span, true);
+            count(&mut self.bands, &mut map.used, layer, &span, true);
             let blocks = span.blocks.clone();
-            let replaced = layer.changes.insert(span);
-            replaced.iter().for_each(|old| self.bands.count(old, false));
-            if in_tree {
-                self.uncounted.extend(
-                    gaps(&blocks, &replaced).into_iter().map(|blocks| (layer.id(), blocks)),
-                );
+            let replaced = map.change(layer, span);
+            replaced
+                .iter()
+                .for_each(|old| count(&mut self.bands, &mut map.used, layer, old, false));
+            if root != Target::ABSENT {
+                self.uncounted.extend(gaps(&blocks, &replaced).into_iter().map(|it| (layer, it)));
             }
         }
     }
@@ -383,10 +398,7 @@ impl Log {
         let any = !self.uncounted.is_empty();
         let mut budget = ACCOUNT_SPANS;
         while let Some((id, blocks)) = self.uncounted.pop_front_if(|_| budget > 0) {
-            let tree = {
-                let map = shared.map.read();
-                map.layers[map.layer_holding(id)].tree.clone()
-            };
+            let tree = shared.map.read().outline.layers[&id].tree.clone();
             let spans = match tree.spans(&shared.nodes, &blocks, budget, Wait::Yes) {
                 // The counts are only a guide, so a leaf that is out of reach stops nothing.
                 Err(Error::Lost { .. } | Error::Unavailable { .. } | Error::SetOffline { .. }) => {
@@ -394,7 +406,7 @@ impl Log {
                 }
                 other => other?,
             };
-            spans.iter().for_each(|span| self.bands.count(span, false));
+            spans.iter().for_each(|span| self.count_out(id, span));
             if let Some(last) =
                 spans.last().filter(|last| spans.len() >= budget && last.blocks.end < blocks.end)
             {
@@ -419,7 +431,12 @@ impl Log {
     pub fn recount(&mut self) -> Result<()> {
         let emptied = self.bands.used().map(|(id, band)| (id, Band { live_blocks: 0, ..band }));
         let mut bands = Bands::new(self.shared.shape, &emptied.collect::<Vec<_>>());
-        self.shared.scan(|_, span, _| bands.count(span, true))?;
+        let mut used = BTreeMap::new();
+        self.shared.scan(|layer, span, is_node| match is_node {
+            true => bands.count(span, true),
+            false => count(&mut bands, &mut used, layer, span, true),
+        })?;
+        self.shared.map.write().used = used;
         bands.used().for_each(|(id, band)| self.bands.set(id, band));
         self.uncounted.clear();
         Ok(())

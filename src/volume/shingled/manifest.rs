@@ -6,13 +6,14 @@
 use serde::{Deserialize, Serialize};
 
 use super::bands::{Band, Stream};
-use super::map::{LayerId, Marks, Target};
+use super::map::{LayerId, Map, Target};
+use super::marks::{self, Marks, Roots};
 use super::raz::{self, NodeSlots};
 use super::record::{Point, Position};
 use super::shape::{BandId, RazBlock, Shape};
-use super::shared::{Roots, SharedLog};
+use super::shared::SharedLog;
 use crate::base::{
-    BLOCK_BYTES, Block, BrokenLog, Error, Result, Shortage, Slot, Wait, ZERO_BLOCK, runs,
+    BLOCK_BYTES, Block, BrokenLog, Error, Result, Shortage, Slot, VolumeId, Wait, ZERO_BLOCK, runs,
 };
 use crate::store::{self, Format1, Kind, Plain, SealError};
 
@@ -36,7 +37,7 @@ pub struct Manifest {
 impl Kind for Manifest {
     const MAGIC: [u8; 8] = *b"RYSHMAN\0";
     type InFormat1 = Format1;
-    const FIELDS_OF_FORMAT_3: usize = 2;
+    const FIELDS_OF_FORMAT_3: usize = 3;
 }
 
 #[derive(Serialize, Deserialize)]
@@ -201,9 +202,14 @@ impl Manifest {
         Ok(manifest.map(|manifest| Self { annexes, ..manifest }))
     }
 
-    /// Whether it has a layer to write to. Only one that a salvage left half way has none.
+    pub fn map(&self, shape: &Shape) -> Map {
+        marks::decode(&self.layers, &self.marks, shape)
+    }
+
+    /// Whether the drive has a layer to write to. Only one that a salvage left half way has none.
     pub fn is_open(&self) -> bool {
-        self.layers.last().is_some_and(|(.., snapshot)| snapshot.is_none())
+        let last = self.layers.iter().rfind(|(id, ..)| id.volume() == VolumeId::DRIVE);
+        last.is_some_and(|(.., snapshot)| snapshot.is_none())
     }
 
     fn fits(&self, shape: &Shape) -> bool {
@@ -218,9 +224,7 @@ impl Manifest {
         };
         self.point.sequence.0.max(self.point.age.0).max(self.leaves) < LIMIT
             && self.heads.iter().all(|head| head.is_sound(shape) && is_used(head))
-            && self.layers.is_sorted_by(|a, b| a.0 < b.0)
-            && self.layers.last().is_none_or(|(top, ..)| top.0 < LIMIT)
-            && self.marks.tree_ends.values().all(|end| (1..=shape.exported_blocks).contains(&end.0))
+            && marks::are_sound(&self.layers, &self.marks, shape)
             && self.bands.iter().all(band)
     }
 }

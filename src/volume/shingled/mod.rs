@@ -10,13 +10,16 @@
 //!   Readers go on meanwhile, since a failed change has freed nothing.
 
 mod bands;
+mod census;
 mod checkpoint;
 mod clean;
 mod handle;
 mod log;
 mod manifest;
 mod map;
+mod marks;
 mod merge;
+mod quota;
 mod raz;
 mod read;
 mod receipt;
@@ -27,84 +30,52 @@ mod salvage;
 mod shape;
 mod shared;
 mod snapshots;
+mod turns;
+mod volumes;
 mod write;
 mod writer;
 
 use std::ops::Range;
-use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
-
-use crossbeam::atomic::AtomicCell;
-use parking_lot::Mutex;
 
 use handle::LogHandle;
 pub use manifest::Manifest;
-pub use map::Marks;
 use map::Top;
+pub use marks::Marks;
 use read::MapReader;
-use receipt::LogReceipt;
 use record::Body;
 pub use shape::{Shape, Tuning};
-use shared::SharedLog;
+#[cfg(test)]
+pub use volumes::VolumeError;
+pub use volumes::{Expendable, VolumeInfo, Volumes};
 use writer::LogWriter;
 
-use crate::array::Array;
 use crate::base::{
-    ArrayBlock, Block, Error, Extent, Result, Row, Shortage, Slot, VolumeBlock, Wait, bytes_in,
+    ArrayBlock, Block, Error, Extent, Result, Row, Slot, VolumeBlock, VolumeId, Wait, bytes_in,
 };
 use crate::volume::{
-    Attachment, BlockReader, Difference, Figure, Layout, LayoutAdmin, Section, Snapshot,
-    SnapshotId, SnapshotName, Snapshots, Space,
+    BlockReader, Difference, Figure, Layout, LayoutAdmin, Quota, Section, Snapshot, SnapshotId,
+    Snapshots, Space,
 };
 
-/// The volume is idle once `maintain` has found nothing to do so many times since the last change.
+/// The log is idle once `maintain` has found nothing to do so many times since the last change.
 const IDLE_STEPS: u32 = 10;
 
-/// Chooses a snapshot that may be deleted to make room, and keeps everyone from it meanwhile.
-pub type Expendable = Box<dyn Fn(&[Snapshot]) -> Option<(SnapshotName, Attachment)> + Send + Sync>;
-
+/// One of the volumes. What its [`LayoutAdmin`] does for the whole log is asked only of the drive.
 pub struct Shingled {
-    array: Arc<Array>,
-    /// That with which the array was made.
-    first_shape: Shape,
-    log: Arc<LogHandle>,
+    volumes: Arc<Volumes>,
+    id: VolumeId,
     drive: MapReader,
-    /// Whom the top layer is being written for. One that a crash has left of a receive is nobody's.
-    owner: AtomicCell<Owner>,
-    /// What refused the last write, if only the operator can end that.
-    shortage: Mutex<Option<Shortage>>,
-    idle_steps: AtomicU32,
-    expendable: Expendable,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Owner {
-    Drive,
-    Receive,
 }
 
 impl Shingled {
-    /// Reads nothing yet, since the array may be offline.
-    pub fn new(
-        array: Arc<Array>,
-        shape: Shape,
-        controller: &Path,
-        expendable: Expendable,
-    ) -> Arc<Self> {
-        let receipt = Arc::new(LogReceipt::new(array.clone(), controller));
-        let log = LogHandle::new(SharedLog::new(array.clone(), shape, receipt));
-        Arc::new(Self {
-            array,
-            first_shape: shape,
-            drive: MapReader::new(log.clone(), Top::Drive),
-            log,
-            owner: Owner::Drive.into(),
-            shortage: Mutex::default(),
-            idle_steps: 0.into(),
-            expendable,
-        })
+    pub fn new(volumes: Arc<Volumes>, id: VolumeId) -> Self {
+        Self { drive: MapReader::new(volumes.log.clone(), Top::Volume(id)), volumes, id }
+    }
+
+    fn log(&self) -> &Arc<LogHandle> {
+        &self.volumes.log
     }
 }
 
@@ -132,7 +103,7 @@ impl BlockReader for Shingled {
     fn owners(&self, lost: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
         match self.drive.owners(lost) {
             Err(Error::Offline { .. }) => {
-                MapReader::new(self.log.preview()?.0, Top::Drive).owners(lost)
+                MapReader::new(self.log().preview()?.0, self.drive.top()).owners(lost)
             }
             other => other,
         }
@@ -142,7 +113,7 @@ impl BlockReader for Shingled {
 impl Layout for Shingled {
     fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
         loop {
-            match self.commit_to(Top::Drive, blocks) {
+            match self.volumes.commit_to(self.drive.top(), blocks) {
                 Err(Error::NoSpace(shortage)) if self.give_way(&shortage) => {}
                 other => return other,
             }
@@ -150,11 +121,11 @@ impl Layout for Shingled {
     }
 
     fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.discard_in(&self.drive, &[blocks])
+        self.volumes.discard_in(&self.drive, &[blocks])
     }
 
     fn admit(&self, _: Range<VolumeBlock>) -> Result<()> {
-        let Self { array, first_shape: shape, .. } = self;
+        let (array, shape) = (self.log().array(), &self.volumes.first_shape);
         if array.replica().is_current()
             && array.catalog().can_move_root()
             && array.geometry().slots > 1
@@ -166,71 +137,81 @@ impl Layout for Shingled {
     }
 
     fn await_recording(&self) {
-        self.array.membership().synchronize_caches();
+        self.log().array().membership().synchronize_caches();
+    }
+
+    fn quota(&self) -> Option<&dyn Quota> {
+        (self.id != VolumeId::DRIVE).then_some(self)
     }
 }
 
 impl LayoutAdmin for Shingled {
     fn start(&self) -> Result<()> {
-        self.log.load(Wait::Yes)?;
-        if !self.array.replica().is_current() {
+        self.log().load(Wait::Yes)?;
+        if !self.log().array().replica().is_current() {
             // `maintain` goes on with it, and reports a failure.
-            let _ = self.log.write(LogWriter::fill_replica);
+            let _ = self.log().write(LogWriter::fill_replica);
         }
         Ok(())
     }
 
     fn locate(&self, block: VolumeBlock) -> Result<Option<ArrayBlock>> {
-        let spans =
-            self.drive.view(block..block + 1, 1, Wait::Yes)?.spans(self.log.nodes(), Wait::Yes)?;
+        let spans = self
+            .drive
+            .view(block..block + 1, 1, Wait::Yes)?
+            .spans(self.log().nodes(), Wait::Yes)?;
         Ok(spans.first().and_then(|span| span.target.stored()))
     }
 
     fn unused_rows(&self, slot: Slot) -> Vec<Range<Row>> {
-        self.log.unused_rows(slot)
+        self.log().unused_rows(slot)
     }
 
     fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.record_in(Top::Drive, Body::Lost(blocks))
+        self.volumes.record_in(self.drive.top(), Body::Lost(blocks))
     }
 
     fn salvage(&self) -> Result<Vec<String>> {
         // What is listed as lost must not depend on the cache.
-        self.log.nodes().forget_all();
-        let note = match self.log.write(|_| Ok(())) {
-            Err(Error::BrokenLog(_)) => Some(Snapshot::salvage_note(self.log.restart()?.as_ref())),
+        self.log().nodes().forget_all();
+        let note = match self.log().write(|_| Ok(())) {
+            Err(Error::BrokenLog(_)) => {
+                Some(Snapshot::salvage_note(self.log().restart()?.as_ref()))
+            }
             other => other.map(|()| None)?,
         };
-        self.log.write(LogWriter::finish_salvage)?;
-        Ok(Vec::from_iter(note))
+        let of_volumes = note.as_ref().filter(|_| !self.volumes.list().is_empty()).map(|_| {
+            "Each volume has such a snapshot too. Volumes and their settings are as they were then"
+        });
+        self.log().write(LogWriter::finish_salvage)?;
+        Ok(note.into_iter().chain(of_volumes.map(str::to_owned)).collect())
     }
 
     fn space(&self) -> Option<Space> {
-        let usage = self.log.usage()?;
-        let shape = self.log.shape();
+        let usage = self.log().usage()?;
+        let shape = self.log().shape();
         let used = usage.live_blocks.saturating_sub(usage.leaves);
-        let most = match self.log.map().layers.len() {
+        let map = self.log().map();
+        let most = match map.outline.layers.len() {
             1 => shape.exported_blocks,
-            _ => shape.capacity_blocks.saturating_sub(usage.leaves),
+            _ => shape.capacity_blocks.saturating_sub(usage.leaves + map.reserved_against(self.id)),
         };
         let free = most.saturating_sub(used).min(shape.exported_blocks);
         Some(Space { used_bytes: bytes_in(used), free_bytes: bytes_in(free), snapshot_bytes: None })
     }
 
     fn maintain(&self) -> Result<bool> {
-        let array = &self.array;
+        let array = self.log().array();
         if !array.reserve().is_in_use() && !array.catalog().written().is_empty() {
             // A library that is new has none yet.
             let _ = array.reserve().hold();
         }
-        let idle = self.idle_steps.load(Relaxed) >= IDLE_STEPS;
-        let worked = self.log.write_to_free(|writer| {
-            if self.owner.load() == Owner::Drive {
-                writer.drop_failed_receive()?;
-            }
+        let idle = self.volumes.idle_steps.load(Relaxed) >= IDLE_STEPS;
+        let worked = self.log().write_to_free(|writer| {
+            writer.drop_failed_receives(|it| self.volumes.receiving.lock().contains(&it))?;
             writer.maintain(idle)
         })?;
-        self.idle_steps.fetch_add((!worked && !idle).into(), Relaxed);
+        self.volumes.idle_steps.fetch_add((!worked && !idle).into(), Relaxed);
         Ok(worked)
     }
 
@@ -239,8 +220,8 @@ impl LayoutAdmin for Shingled {
     }
 
     fn report(&self) -> Vec<Section> {
-        let (array, totals) = (&self.array, self.log.totals());
-        let shape = self.log.shape();
+        let (array, totals) = (self.log().array(), self.log().totals());
+        let shape = self.log().shape();
         let blocks = |count| Figure::Bytes(bytes_in(count));
         let counters = &array.env().counters;
         let mut figures = vec![
@@ -250,8 +231,8 @@ impl LayoutAdmin for Shingled {
             ("band_bytes", blocks(shape.band_blocks())),
             ("capacity_gain", Figure::Ratio(shape.capacity_gain())),
         ];
-        if let Some(usage) = self.log.usage() {
-            let snapshots = self.log.map().snapshots().count();
+        if let Some(usage) = self.log().usage() {
+            let snapshots = self.log().map().outline.snapshots(self.id).count();
             let data_share = shape.width() as f64 / shape.geometry.libraries().len() as f64;
             let host_bytes = counters.host_bytes_written.get();
             let amplification = if host_bytes == 0 {
@@ -272,12 +253,12 @@ impl LayoutAdmin for Shingled {
                 ("checkpoints", Figure::Count(totals.checkpoints.get())),
             ]);
         }
-        let shortage = self.shortage.lock().clone();
+        let shortage = self.volumes.shortage.lock().clone();
         figures.extend(shortage.map(|shortage| ("full", Figure::Note(shortage.to_string()))));
         vec![Section::new("shingled", figures)]
     }
 
     fn close(&self) -> Result<()> {
-        self.log.write(LogWriter::checkpoint)
+        self.log().write(LogWriter::checkpoint)
     }
 }

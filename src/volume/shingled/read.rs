@@ -1,11 +1,13 @@
-//! Reading the volume, or the snapshot that ends with some layer. It takes no turn at the log.
+//! Reading a volume, or the snapshot that ends with some layer. It takes no turn at the log.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::handle::LogHandle;
-use super::map::{LayerId, Map, MapView, Span, Target, Top, gaps};
-use crate::base::{ArrayBlock, Block, Error, Extent, Result, VolumeBlock, Wait, ZERO_BLOCK, runs};
+use super::map::{ChainView, Layer, LayerId, MapView, Span, Target, Top, gaps};
+use crate::base::{
+    ArrayBlock, Block, Error, Extent, Result, VolumeBlock, VolumeId, Wait, ZERO_BLOCK, runs,
+};
 use crate::volume::{BlockReader, Difference, RunContent, SnapshotId, extents};
 
 /// The most spans of each layer that are looked at in one piece.
@@ -31,47 +33,35 @@ impl MapReader {
         self.top
     }
 
-    fn height(&self, map: &Map) -> Result<usize> {
-        let gone = if self.top == Top::Incoming {
-            Error::ReceiveInterrupted
-        } else {
-            Error::SnapshotDeleted
-        };
-        map.height(self.top).ok_or(gone)
-    }
-
     pub fn view(&self, blocks: Range<VolumeBlock>, limit: usize, wait: Wait) -> Result<MapView> {
         self.log.load(wait)?;
         let map = self.log.map();
-        Ok(map.view(0..self.height(&map)?, blocks, limit))
-    }
-}
-
-impl BlockReader for MapReader {
-    fn blocks(&self) -> u64 {
-        self.blocks.unwrap_or_else(|| self.log.shape().exported_blocks)
+        Ok(map.view(map.outline.chain(map.outline.layer_at(self.top)?), blocks, limit))
     }
 
-    /// The layers between the two states say it, since a block never leaves its layer but for the
-    /// next, and only when no snapshot lies between.
-    fn changes(
+    /// The layers between the two states say it, since a block never leaves its layer but for a
+    /// child, and only when no snapshot lies between.
+    pub fn changes_since(
         &self,
-        since: Option<&SnapshotId>,
+        base: Option<LayerId>,
         blocks: Range<VolumeBlock>,
     ) -> Result<Difference> {
         self.log.load(Wait::Yes)?;
         let map = self.log.map();
-        let end = self.height(&map)?;
-        let start = since.map_or(Some(0), |id| map.height(Top::Snapshot(LayerId(id.serial))));
-        let start = start.filter(|start| *start <= end);
-        let mut view = map.view(start.ok_or(Error::SnapshotDeleted)?..end, blocks, EXTENT_SPANS);
+        let chain = || map.outline.layer_at(self.top).map(|top| map.outline.chain(top));
+        let is_base =
+            |it: &Layer| Some(it.id()) == base && (it.snapshot.is_some() || it.children.len() > 1);
+        if base.is_some() && !chain()?.any(is_base) {
+            return Err(Error::SnapshotDeleted);
+        }
+        let mut view = map.view(chain()?.take_while(|it| !is_base(it)), blocks, EXTENT_SPANS);
         drop(map);
         let spans = view.first_spans(self.log.nodes(), EXTENT_SPANS)?;
         let geometry = self.log.array().geometry();
         let change = |Span { blocks, target }| match target.stored() {
             Some(place) => Some((blocks, RunContent::OnSet(geometry.slot_of(place)))),
             None if target == Target::LOST => Some((blocks, RunContent::Elsewhere)),
-            None => since.map(|_| (blocks, RunContent::Hole)),
+            None => base.map(|_| (blocks, RunContent::Hole)),
         };
         Ok(Difference {
             changed: spans.into_iter().filter_map(change).collect(),
@@ -79,23 +69,62 @@ impl BlockReader for MapReader {
         })
     }
 
-    fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
-        let view = self.view(first..first + out.len() as u64, usize::MAX, wait)?;
-        let spans = view.spans(self.log.nodes(), wait)?;
-        let holes = gaps(&view.blocks, &spans)
-            .into_iter()
-            .map(|blocks| Span { blocks, target: Target::ZERO });
+    fn chain_view(&self, blocks: &Range<VolumeBlock>, wait: Wait) -> Result<Option<ChainView>> {
+        self.log.load(wait)?;
+        let map = self.log.map();
+        Ok(map.outline.layer_at(self.top)?.and_then(|top| map.chain_view(top, blocks)))
+    }
+
+    /// The caller holds the view that `spans` come from.
+    fn read_spans(
+        &self,
+        (blocks, spans): (&Range<VolumeBlock>, Vec<Span>),
+        out: &mut [Block],
+        wait: Wait,
+    ) -> Result<()> {
+        let (first, holes) = (blocks.start, gaps(blocks, &spans).into_iter());
+        let holes = holes.map(|blocks| Span { blocks, target: Target::ZERO });
         for Span { blocks, target } in holes.chain(spans) {
             let out = &mut out[(blocks.start - first) as usize..(blocks.end - first) as usize];
             match target.stored() {
                 Some(place) => self.log.array().reader().read_written(place, out, wait)?,
-                None if target == Target::LOST => {
-                    return Err(Error::LostInMap(blocks.start));
-                }
+                None if target == Target::LOST => return Err(Error::LostInMap(blocks.start)),
                 None => out.fill(ZERO_BLOCK),
             }
         }
         Ok(())
+    }
+}
+
+impl BlockReader for MapReader {
+    fn blocks(&self) -> u64 {
+        match (self.blocks, self.top.volume()) {
+            (Some(blocks), _) => blocks,
+            // It has its size without its map.
+            (None, VolumeId::DRIVE) => self.log.shape().exported_blocks,
+            (None, volume) => self.log.map().outline.spec(volume).map_or(0, |it| it.blocks),
+        }
+    }
+
+    fn changes(
+        &self,
+        since: Option<&SnapshotId>,
+        blocks: Range<VolumeBlock>,
+    ) -> Result<Difference> {
+        self.changes_since(since.map(|id| LayerId(id.serial)), blocks)
+    }
+
+    fn read(&self, first: VolumeBlock, out: &mut [Block], wait: Wait) -> Result<()> {
+        let (blocks, nodes) = (first..first + out.len() as u64, self.log.nodes());
+        if let Some(view) = self.chain_view(&blocks, wait)? {
+            match view.spans(nodes, wait) {
+                // These blocks may not need the node that is missing.
+                Err(error) if error.is_out_of_reach() => {}
+                spans => return self.read_spans((&blocks, spans?), out, wait),
+            }
+        }
+        let view = self.view(blocks.clone(), usize::MAX, wait)?;
+        self.read_spans((&blocks, view.spans(nodes, wait)?), out, wait)
     }
 
     fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
@@ -108,7 +137,7 @@ impl BlockReader for MapReader {
     /// The blocks that are stored in the ascending `lost`, or that the map already gives as lost.
     fn owners(&self, lost: &[Range<ArrayBlock>]) -> Result<Vec<Range<VolumeBlock>>> {
         let mut owners = Vec::new();
-        let mut rest = VolumeBlock(0)..VolumeBlock(self.log.shape().exported_blocks);
+        let mut rest = VolumeBlock(0)..VolumeBlock(self.blocks());
         while !rest.is_empty() {
             let mut view = self.view(rest.clone(), EXTENT_SPANS, Wait::Yes)?;
             for span in view.first_spans(self.log.nodes(), EXTENT_SPANS)? {

@@ -11,9 +11,11 @@ use super::bands::{Age, Stream};
 use super::map::{LayerId, Span, Target};
 use super::shape::{BandId, Shape};
 use crate::array::Array;
-use crate::base::{ArrayBlock, Error, Place, Result, Row, VolumeBlock, ZERO_BLOCK, cut, runs};
+use crate::base::{
+    ArrayBlock, Error, Place, Result, Row, VolumeBlock, VolumeId, ZERO_BLOCK, cut, runs,
+};
 use crate::store::{self, Kind, Plain};
-use crate::volume::{Annotation, ResumePoint, Snapshot};
+use crate::volume::{Annotation, ResumePoint, Snapshot, VolumeSpec};
 
 /// So many runs, or holes, fit in a header, however large their numbers.
 pub const MAX_RUNS: usize = 350;
@@ -77,6 +79,13 @@ pub enum Body {
     /// That of the layer's snapshot, or of the one that it is about to become.
     Annotation(Annotation),
     ResumePoint(ResumePoint),
+    /// The layer's volume is made, as a clone if it has an origin.
+    NewVolume {
+        spec: Box<VolumeSpec>,
+        origin: Option<LayerId>,
+    },
+    ChangeVolume(Box<VolumeSpec>),
+    DeleteVolume,
 }
 
 /// What lies where a record may begin.
@@ -189,9 +198,9 @@ impl BandRecord {
 
     /// Whether a record read from `position` stays within its band and the volume.
     fn fits(&self, shape: &Shape, position: &Position) -> bool {
-        let within = |start: VolumeBlock, length: u64| {
-            length > 0 && start.0.saturating_add(length) <= shape.exported_blocks
-        };
+        let (volume, most) = (self.layer.volume(), shape.most_blocks(self.layer.volume()));
+        let within =
+            |start: VolumeBlock, length: u64| length > 0 && start.0.saturating_add(length) <= most;
         let holds = |blocks: &Range<VolumeBlock>| {
             within(blocks.start, blocks.end.0.saturating_sub(blocks.start.0))
         };
@@ -199,14 +208,19 @@ impl BandRecord {
             Body::Blocks(runs) => runs.iter().all(|(start, length)| within(*start, *length)),
             Body::Zero(blocks) | Body::Lost(blocks) => holds(blocks),
             Body::Zeros(ranges) => ranges.iter().all(holds),
-            Body::Size(blocks) => *blocks <= shape.exported_blocks,
-            Body::ResumePoint(point) => point.next.0 <= shape.exported_blocks,
+            Body::Size(blocks) => *blocks <= most,
+            Body::ResumePoint(point) => point.next.0 <= most,
+            Body::NewVolume { spec, .. } | Body::ChangeVolume(spec) => {
+                volume != VolumeId::DRIVE && spec.is_within_limits()
+            }
+            Body::DeleteVolume => volume != VolumeId::DRIVE,
             Body::Freeze(_) | Body::Annotation(_) | Body::Thaw | Body::Nothing => true,
         };
         let rows = self.rows(shape);
         let rest = position.remaining_rows(shape);
         body && self.blocks() <= MAX_RECORD_BLOCKS
-            && self.sequence.0.max(self.layer.0) < 1 << 63
+            && self.sequence.0 < 1 << 63
+            && volume <= VolumeId::LAST
             && rows <= rest.end - rest.start
             && self.next.is_sound(shape)
             && (self.next.band != position.band || self.next.row == position.row + rows)

@@ -91,7 +91,7 @@ impl LogReplay {
     /// Builds the map and the log. Readers have the new map from here on.
     pub fn apply(&self, shared: &Arc<SharedLog>) -> Log {
         // Replayed apart, so that no reader sees the map as it was at the checkpoint.
-        let apart = shared.apart(self.manifest.layers.clone(), self.manifest.marks.clone());
+        let apart = shared.apart(self.manifest.map(&shared.shape));
         let mut log = Log::new(apart, &self.manifest);
         self.records.iter().for_each(|(position, record)| log.apply(*position, record));
         log.publish_to(shared);

@@ -42,7 +42,7 @@ impl ReplicaFill {
     }
 
     fn next_tree(&mut self, shared: &SharedLog) -> Option<Tree> {
-        let tree = shared.map.read().layers.iter().find(|it| it.id() >= self.layer)?.tree.clone();
+        let tree = shared.map.read().outline.layers.range(self.layer..).next()?.1.tree.clone();
         if tree.layer != self.layer {
             *self = Self { layer: tree.layer, from: VolumeBlock(0) };
         }

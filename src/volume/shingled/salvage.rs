@@ -6,20 +6,21 @@ use std::sync::Arc;
 
 use super::log::Log;
 use super::manifest::Manifest;
-use super::map::{LayerId, Span, Target};
+use super::map::{Outline, Span, Target};
+use super::marks;
 use super::raz::NodeSlots;
 use super::record::{HeaderRead, LogSequence, Position};
-use super::shape::BandId;
+use super::shape::{BandId, Shape};
 use super::shared::SharedLog;
 use super::writer::LogWriter;
-use crate::base::{Error, Result, Row, runs};
-use crate::volume::Snapshot;
+use crate::base::{Error, Result, Row, VolumeBlock, VolumeId, runs};
+use crate::volume::{Annotation, Snapshot};
 
 /// Puts the records of a log that starts again beyond any that are left of the old one.
 const SEQUENCE_LEAP: u64 = 1 << 32;
 
-/// Starts a log that cannot be replayed again, with every block lost. Returns the snapshot that
-/// keeps the drive as it was at the last checkpoint, if that can be read.
+/// Starts a log that cannot be replayed again, with every block of every volume lost. Each gets a
+/// snapshot of how it was at the last checkpoint, if that can be read. Returns the drive's.
 pub fn restart(shared: &Arc<SharedLog>) -> Result<Option<Snapshot>> {
     let mut manifest = match Manifest::read(shared) {
         Ok((manifest, _)) => manifest,
@@ -28,28 +29,25 @@ pub fn restart(shared: &Arc<SharedLog>) -> Result<Option<Snapshot>> {
         }
         Err(error) => return Err(error),
     };
-    if std::mem::take(&mut manifest.marks.receiving) {
-        manifest.layers.pop();
-        manifest.marks.resume_point = None;
-    }
-    if let Some((id, _, None)) = manifest.layers.last() {
-        manifest.marks.annotations.remove(id);
-        if shared.shape.exported_blocks > shared.shape.first_blocks {
-            manifest.marks.sizes.insert(*id, shared.shape.exported_blocks);
-        }
-    }
-    let earlier: Vec<_> = manifest.layers.iter().filter_map(|layer| layer.2.clone()).collect();
-    let last = manifest.layers.last_mut();
-    let kept =
-        last.map(|(.., name)| name.get_or_insert_with(|| Snapshot::salvaged(&earlier)).clone());
+    let (shape, mut map) = (&shared.shape, manifest.map(&shared.shape));
+    let outline = &mut map.outline;
+    // A client may still have a volume open that only the lost records knew of.
+    outline.last_volume = outline.last_volume.max(shared.map.read().outline.last_volume);
+    let volumes = Vec::from_iter(outline.volumes.keys().copied());
+    let kept = volumes.iter().map(|volume| keep_last_layer(outline, *volume, shape));
+    let kept = Vec::from_iter(kept).swap_remove(0);
     // With no layer open, no recovery takes what is left of the log for all of it.
+    (manifest.layers, manifest.marks) = marks::encode(outline, &map.used, shape);
     manifest.write(shared, &NodeSlots::default())?;
 
     let reused_from = manifest.point.sequence;
-    let top = manifest.layers.len();
-    let id = manifest.layers.last().map_or(0, |(id, ..)| id.0 + 1);
-    manifest.layers.push((LayerId(id), Target::ABSENT, None));
-    let apart = shared.apart(manifest.layers.clone(), manifest.marks.clone());
+    let begin = |volume| {
+        let last = outline.last_layer(volume).ok().map(|it| it.id());
+        (outline.begin_layer(volume, last), outline.blocks_of(volume, shape))
+    };
+    let tops = Vec::from_iter(volumes.into_iter().map(begin));
+    (manifest.layers, manifest.marks) = marks::encode(outline, &map.used, shape);
+    let apart = shared.apart(map);
     manifest.point.sequence.0 += SEQUENCE_LEAP;
     let mut log = Log::new(apart.clone(), &manifest);
 
@@ -68,13 +66,28 @@ pub fn restart(shared: &Arc<SharedLog>) -> Result<Option<Snapshot>> {
         }
     })?;
     for (layer, blocks) in gone {
-        let index = apart.map.read().layer_holding(layer);
-        log.change(index, vec![Span { blocks, target: Target::LOST }]);
+        log.change(layer, vec![Span { blocks, target: Target::LOST }]);
     }
-    log.change(top, vec![apart.root(Target::LOST)]);
+    for (layer, blocks) in tops {
+        let blocks = VolumeBlock(0)..VolumeBlock(blocks);
+        log.change(layer, vec![Span { blocks, target: Target::LOST }]);
+    }
     shared.array.logbook().note_loss_in_map();
     shared.array.logbook().save();
     LogWriter::new(log, manifest).finish_salvage().map(|()| kept)
+}
+
+/// Makes a snapshot of a volume's last layer, unless an earlier attempt has. It gives up a receive.
+fn keep_last_layer(outline: &mut Outline, volume: VolumeId, shape: &Shape) -> Option<Snapshot> {
+    outline.abandon_receive(volume);
+    let last = outline.last_layer(volume).ok()?;
+    if last.snapshot.is_some() {
+        return last.snapshot.clone();
+    }
+    let (last, earlier) = (last.id(), Vec::from_iter(outline.snapshots(volume).map(|it| it.1)));
+    let kept = Snapshot::salvaged(&earlier, |name| outline.rival_of(volume, name).is_some());
+    outline.describe_last_layer(volume, Annotation::default(), shape);
+    Some(outline.layers.get_mut(&last)?.snapshot.insert(kept).clone())
 }
 
 /// For each band in use, the rows that still hold what they did before `sequence`. The cleaner may

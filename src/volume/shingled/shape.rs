@@ -9,8 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::{
     ArrayBlock, BLOCK_BYTES, Geometry, LibraryId, Medium, Place, Row, Shingles, Size, Slot,
+    VolumeId, bytes_in,
 };
-use crate::volume::MAX_SNAPSHOTS;
+use crate::volume::{MAX_SNAPSHOTS, MAX_VOLUME_BLOCKS};
 
 /// These bound the table of bands, in memory and in the manifest: at first, and after growing.
 const MAX_BANDS: u64 = 1 << 18;
@@ -81,13 +82,18 @@ pub struct Shape {
     spare: f64,
 }
 
+/// What a manifest takes beside its layers.
+fn table_bytes(bands: u64, nodes: u64) -> u64 {
+    1024 + 24 * bands + nodes / 8
+}
+
 /// The room for one manifest, and the number of inner nodes, with bands of `band_rows`.
 fn raz_needs(geometry: &Geometry, band_rows: u64) -> (u64, u64) {
     let blocks = geometry.blocks();
     // Twice the most that the trees can have, since a checkpoint writes beside the old ones.
     let nodes = (blocks / 4000 + 2 * (blocks / 256).min(MAX_SNAPSHOTS as u64) + 8).min(MAX_NODES);
     let bands = geometry.rows / band_rows * u64::from(geometry.slots);
-    let bytes = 1024 + 24 * bands + 128 * MAX_SNAPSHOTS as u64 + nodes / 8;
+    let bytes = table_bytes(bands, nodes) + 128 * MAX_SNAPSHOTS as u64;
     (bytes.div_ceil(BLOCK_BYTES as u64).next_multiple_of(geometry.data_libraries.into()), nodes)
 }
 
@@ -158,6 +164,22 @@ impl Shape {
         // The rest of the capacity is for the leaves.
         self.exported_blocks = wanted.min(self.capacity_blocks - self.capacity_blocks / 64 - 2);
         self
+    }
+
+    /// How large a volume can be. Only the drive is sure to fit the array.
+    pub fn most_blocks(&self, volume: VolumeId) -> u64 {
+        if volume == VolumeId::DRIVE { self.exported_blocks } else { MAX_VOLUME_BLOCKS }
+    }
+
+    pub fn table_bytes(&self) -> u64 {
+        table_bytes(self.bands, self.nodes)
+    }
+
+    /// How large the manifest may grow. Two copies of it and of the one before must fit beside the
+    /// inner nodes, which from format 3 on keep to half of their places.
+    pub fn most_manifest_bytes(&self) -> u64 {
+        let free = self.raz_blocks().saturating_sub(4 * self.manifest_blocks + self.nodes / 2);
+        bytes_in(self.manifest_blocks.max((free / 4).saturating_sub(self.width())))
     }
 
     pub fn width(&self) -> u64 {

@@ -4,18 +4,14 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use super::map::{Layer, LayerId, Map, Marks, Nodes, Span, Target};
+use super::map::{ALL_BLOCKS, LayerId, Map, Nodes, Span};
 use super::receipt::LogReceipt;
 use super::shape::Shape;
 use crate::array::Array;
-use crate::base::{Counter, Result, VolumeBlock, Wait};
-use crate::volume::Snapshot;
+use crate::base::{Counter, Result, Wait};
 
 /// Spans that a scan holds at a time.
 const SCAN_SPANS: usize = 4096;
-
-/// The layers as a manifest has them, oldest first.
-pub type Roots = Vec<(LayerId, Target, Option<Snapshot>)>;
 
 #[derive(Clone)]
 pub struct SharedLog {
@@ -49,53 +45,29 @@ impl SharedLog {
     }
 
     /// The same with a map of its own, which no reader sees.
-    pub fn apart(&self, roots: Roots, marks: Marks) -> Arc<Self> {
-        let map = Map { layers: self.layers(roots, &marks), marks, ..Map::default() };
+    pub fn apart(&self, map: Map) -> Arc<Self> {
         Arc::new(Self { map: Arc::new(map.into()), ..self.unread() })
     }
 
-    pub fn root(&self, target: Target) -> Span {
-        Span { blocks: VolumeBlock(0)..VolumeBlock(self.shape.exported_blocks), target }
-    }
-
-    pub fn layers(&self, roots: Roots, marks: &Marks) -> Vec<Layer> {
-        let layer = |(id, target, snapshot)| {
-            let end = marks.tree_ends.get(&id).copied();
-            let blocks = VolumeBlock(0)..end.unwrap_or(VolumeBlock(self.shape.first_blocks));
-            Layer::new(id, Span { blocks, target }, snapshot)
-        };
-        roots.into_iter().map(layer).collect()
-    }
-
-    /// Visits every extent of every layer, and then with `true` every node, as one block at its low
+    /// Visits every extent of every layer, and with `true` every node, as one block at its low
     /// fence. The caller keeps the log from changing meanwhile.
-    pub fn scan(&self, visit: impl FnMut(LayerId, &Span, bool)) -> Result<()> {
-        self.scan_from(0, visit)
+    pub fn scan(&self, mut visit: impl FnMut(LayerId, &Span, bool)) -> Result<()> {
+        let layers = Vec::from_iter(self.map.read().outline.layers.keys().copied());
+        layers.into_iter().try_for_each(|id| self.scan_layer(id, |it, node| visit(id, it, node)))
     }
 
-    /// The same for the layers from a place in the stack on.
-    pub fn scan_from(
-        &self,
-        first: usize,
-        mut visit: impl FnMut(LayerId, &Span, bool),
-    ) -> Result<()> {
-        let all = self.root(Target::ABSENT).blocks;
-        let trees: Vec<_> = self.map.read().layers.iter().map(|layer| layer.tree.clone()).collect();
-        for (index, tree) in trees.into_iter().enumerate().skip(first) {
-            let mut from = all.start;
-            while from < all.end {
-                let mut view = self.map.read().view(index..index + 1, from..all.end, SCAN_SPANS);
-                view.first_spans(&self.nodes, SCAN_SPANS)?
-                    .iter()
-                    .for_each(|span| visit(tree.layer, span, false));
-                from = view.blocks.end;
-            }
-            tree.walk(&self.nodes, &all, Wait::Yes, &mut |pointer, _| {
-                let low = pointer.blocks.start;
-                visit(tree.layer, &pointer.part(low..low + 1), true);
-                true
-            })?;
+    pub fn scan_layer(&self, id: LayerId, mut visit: impl FnMut(&Span, bool)) -> Result<()> {
+        let mut rest = ALL_BLOCKS;
+        while !rest.is_empty() {
+            let mut view = self.map.read().view_of(id, rest.clone(), SCAN_SPANS);
+            view.first_spans(&self.nodes, SCAN_SPANS)?.iter().for_each(|span| visit(span, false));
+            rest.start = view.blocks.end;
         }
-        Ok(())
+        let tree = self.map.read().outline.layers[&id].tree.clone();
+        tree.walk(&self.nodes, &ALL_BLOCKS, Wait::Yes, &mut |pointer, _| {
+            let low = pointer.blocks.start;
+            visit(&pointer.part(low..low + 1), true);
+            true
+        })
     }
 }

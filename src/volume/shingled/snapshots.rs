@@ -2,18 +2,18 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
-use super::map::{LayerId, Top};
+use super::Shingled;
+use super::census::Seer;
+use super::map::{ALL_BLOCKS, Layer, LayerId, Top};
 use super::read::MapReader;
 use super::record::Body;
 use super::write::SMALL_BATCH_BLOCKS;
-use super::writer::LogWriter;
-use super::{Owner, Shingled};
-use crate::base::{Block, Error, Result, Shortage, VolumeBlock, Wait, bytes_in, runs};
+use super::writer::{Entry, LogWriter};
+use crate::base::{Block, Error, Result, Shortage, VolumeBlock, VolumeId, Wait, bytes_in};
 use crate::volume::{
-    Annotation, BlockReader, Era, Fill, Incoming, MAX_SNAPSHOTS, ResumePoint, RunContent, Snapshot,
-    SnapshotError, SnapshotId, SnapshotName, SnapshotReport, Snapshots,
+    Annotation, BlockReader, Era, Fill, Holder, Incoming, Quota, ResumePoint, RunContent, Snapshot,
+    SnapshotError, SnapshotId, SnapshotName, SnapshotPath, SnapshotReport, Snapshots,
 };
 
 fn id_of((layer, snapshot): &(LayerId, Snapshot)) -> SnapshotId {
@@ -22,52 +22,63 @@ fn id_of((layer, snapshot): &(LayerId, Snapshot)) -> SnapshotId {
 
 impl Snapshots for Shingled {
     fn list(&self) -> Result<Vec<Snapshot>> {
-        self.log.load(Wait::Yes)?;
-        Ok(self.log.map().snapshots().map(|(_, snapshot)| snapshot).collect())
+        Ok(self.own()?.into_iter().map(|(_, snapshot)| snapshot).collect())
     }
 
     fn ids(&self) -> Result<Vec<SnapshotId>> {
-        self.log.load(Wait::Yes)?;
-        Ok(self.log.map().snapshots().map(|it| id_of(&it)).collect())
+        Ok(self.own()?.iter().map(id_of).collect())
+    }
+
+    fn history(&self) -> Result<Vec<(SnapshotId, Snapshot)>> {
+        self.log().load(Wait::Yes)?;
+        let outline = &self.log().map().outline;
+        let describe = |layer: &Layer| match layer.annotated() {
+            Some(own) if layer.id().volume() == self.id => Some((layer.id(), own)),
+            other => {
+                let guid = layer.annotation.guid.filter(|_| layer.children.len() > 1)?;
+                Some((layer.id(), Snapshot::origin(guid, other.is_none())))
+            }
+        };
+        let chain = outline.chain(outline.layer_at(self.drive.top())?);
+        let mut all = Vec::from_iter(chain.filter_map(describe).map(|it| (id_of(&it), it.1)));
+        all.reverse();
+        Ok(all)
     }
 
     fn survey(&self) -> Result<Vec<SnapshotReport>> {
-        self.log.load(Wait::Yes)?;
-        let all: Vec<_> = self.log.map().snapshots().collect();
-        let report = |(index, (layer, snapshot)): (usize, &(LayerId, Snapshot))| {
-            let counts = self.weigh(&all, index..index + 1).ok();
-            SnapshotReport {
-                snapshot: snapshot.clone(),
-                size: Some(bytes_in(self.blocks_of(*layer))),
-                changed_bytes: counts.map(|(written, _)| bytes_in(written)),
-                freed_bytes: counts.map(|(_, hidden)| bytes_in(hidden)),
-            }
+        let all = self.own()?;
+        let layers = Vec::from_iter(all.iter().map(|it| it.0));
+        let seer_of = |it: &Layer| match layers.binary_search(&it.id()) {
+            Ok(_) => Seer::Only(it.id()),
+            Err(_) => Seer::Others,
         };
-        Ok(all.iter().enumerate().map(report).collect())
+        let freed = self.log().count_by_seer(&layers, &seer_of).ok();
+        let report = |(layer, snapshot)| SnapshotReport {
+            snapshot,
+            size: Some(bytes_in(self.blocks_of(layer))),
+            changed_bytes: self.written_in(layer).ok().map(bytes_in),
+            freed_bytes: freed.as_ref().map(|it| bytes_in(it.get(&layer).copied().unwrap_or(0))),
+        };
+        Ok(all.into_iter().map(report).collect())
     }
 
     fn freed_by(&self, first: &SnapshotName, last: &SnapshotName) -> Result<u64> {
-        self.log.load(Wait::Yes)?;
-        let all: Vec<_> = self.log.map().snapshots().collect();
+        let all = self.own()?;
         let place = |name: &SnapshotName| {
             all.iter().position(|it| it.1.name == *name).ok_or(Error::SnapshotDeleted)
         };
-        let range = place(first)?..place(last)? + 1;
-        let mut stored = 0;
-        for index in range.clone() {
-            stored += self.weigh(&all, index..index + 1)?.0;
-        }
-        let (showing, hidden) = self.weigh(&all, range)?;
-        Ok(stored.saturating_sub(showing - hidden))
+        let some = all.get(place(first)?..=place(last)?).unwrap_or_default();
+        self.volumes.freed_by(&Vec::from_iter(some.iter().map(|it| it.0)))
     }
 
     fn held(&self) -> Vec<Snapshot> {
-        let map = self.log.map();
-        map.snapshots().map(|it| it.1).filter(|it| !it.annotation.holds.is_empty()).collect()
+        let map = self.log().map();
+        let all = map.outline.snapshots(self.id).map(|it| it.1);
+        all.filter(|it| !it.annotation.holds.is_empty()).collect()
     }
 
     fn resume_point(&self) -> Option<ResumePoint> {
-        self.log.map().marks.resume_point.clone()
+        self.log().map().outline.volumes.get(&self.id)?.resume_point.clone()
     }
 
     fn are_permanent(&self) -> bool {
@@ -76,13 +87,16 @@ impl Snapshots for Shingled {
 
     fn create(&self, snapshot: Snapshot) -> Result<(), SnapshotError> {
         self.with_room_for(&snapshot.name.clone(), |writer| {
-            writer.freeze(snapshot, writer.log().shared().shape.exported_blocks)
+            let layer = writer.enter(self.drive.top())?;
+            let shape = writer.log().shared().shape;
+            let blocks = self.log().map().outline.blocks_of(self.id, &shape);
+            writer.freeze(layer, snapshot, blocks)
         })
     }
 
     fn delete(&self, name: &SnapshotName) -> Result<(), SnapshotError> {
-        self.change_snapshot(name, LogWriter::delete_snapshot)?;
-        *self.shortage.lock() = None;
+        self.change_snapshot(name, |writer, it| writer.record_deletion(it, Body::Thaw).map(Ok))?;
+        self.volumes.note_freeing();
         Ok(())
     }
 
@@ -92,24 +106,26 @@ impl Snapshots for Shingled {
         change: &dyn Fn(&mut Annotation),
     ) -> Result<(), SnapshotError> {
         self.change_snapshot(name, |writer, layer| {
-            let mut annotation = self.log.map().annotation(layer);
+            let mut annotation = self.log().map().outline.layers[&layer].annotation.clone();
+            let bytes = |it: &Annotation| it.holds.iter().map(Holder::bytes).sum::<usize>();
+            let before = bytes(&annotation);
             change(&mut annotation);
-            writer.annotate(layer, annotation)
+            if !writer.can_list(Entry::Bytes(bytes(&annotation).saturating_sub(before)))? {
+                return Ok(Err(SnapshotError::MapFull));
+            }
+            writer.annotate(layer, annotation).map(Ok)
         })
     }
 
     fn open(&self, name: &SnapshotName) -> Option<Arc<dyn BlockReader>> {
-        self.log.load(Wait::Yes).ok()?;
-        let layer = self.log.map().find(name)?;
-        Some(Arc::new(self.reader(Top::Snapshot(layer)).with_blocks(self.blocks_of(layer))))
+        let (id, found) = self.history().ok()?.into_iter().rfind(|it| it.0.name == *name)?;
+        let layer = LayerId(id.serial);
+        let top = found.part_of().map_or(Top::Snapshot(layer), |_| Top::Fork(layer));
+        Some(Arc::new(self.reader(top).with_blocks(self.blocks_of(layer))))
     }
 
     fn roll_back(&self, name: &SnapshotName) -> Result<(), SnapshotError> {
-        let outcome = self.change_snapshot(name, |writer, layer| {
-            writer.roll_back(layer).inspect_err(|_| self.log.doubt_map())
-        });
-        self.idle_steps.store(0, Relaxed);
-        outcome.inspect(|()| *self.shortage.lock() = None)
+        self.volumes.roll_back(&[self.id], name)
     }
 
     fn receive(
@@ -119,42 +135,57 @@ impl Snapshots for Shingled {
         resume: Option<&ResumePoint>,
         fill: Fill<'_>,
     ) -> Result<(), SnapshotError> {
-        self.owner.store(Owner::Receive);
+        let running = &self.volumes.receiving;
+        running.lock().insert(self.id);
         let outcome = self.receive_in_own_layer(snapshot, blocks, resume, fill);
-        self.owner.store(Owner::Drive);
+        running.lock().remove(&self.id);
         if outcome.is_err() {
-            *self.shortage.lock() = None;
+            self.volumes.note_freeing();
             // If this fails too, `maintain` drops the layer.
-            let _ = self.log.write_to_free(LogWriter::drop_failed_receive);
+            let _ =
+                self.log().write_to_free(|writer| writer.drop_failed_receives(|it| it != self.id));
         }
         outcome
     }
 
     fn abandon_receive(&self) -> Result<()> {
-        self.idle_steps.store(0, Relaxed);
-        self.log.write_to_free(|writer| writer.enter(Top::Drive))
+        self.volumes.note_freeing();
+        self.log().write_to_free(|writer| writer.enter(self.drive.top()).map(drop))
     }
 
     fn era(&self) -> Result<Era> {
-        self.log.load(Wait::Yes)?;
-        Ok(self.log.map().marks.era)
+        self.log().load(Wait::Yes)?;
+        Ok(self.log().map().outline.volumes.get(&self.id).ok_or(Error::VolumeDeleted)?.era)
     }
 
     fn settle(&self) -> Result<Era> {
-        self.log.write_to_free(|_| self.era())
+        self.log().write_to_free(|_| self.era())
     }
 }
 
 impl Shingled {
-    /// Deletes a snapshot for the sake of a write, and says whether there was one to delete.
+    /// Deletes a snapshot for the sake of a write, and says whether there was one to delete. Only
+    /// the volume's own help with its quota.
     pub(super) fn give_way(&self, shortage: &Shortage) -> bool {
+        let map = self.log().map();
+        let oldest = |id: &VolumeId| Some((map.outline.snapshots(*id).next()?.1.created, *id));
+        let mut volumes = Vec::from_iter(map.outline.volumes.keys().filter_map(oldest));
+        drop(map);
+        volumes.retain(|(_, id)| *id == self.id || !matches!(shortage, Shortage::Quota));
+        volumes.sort_unstable();
+        volumes.iter().any(|(_, id)| Self::new(self.volumes.clone(), *id).give_up_one(shortage))
+    }
+
+    fn give_up_one(&self, shortage: &Shortage) -> bool {
         let all = self.list().unwrap_or_default();
-        let Some((name, _closed)) = (self.expendable)(&all) else { return false };
+        let Some((name, _closed)) = (self.volumes.expendable)(self.id, &all) else { return false };
         // The host gets room back in bands. Another program may have filled its disk, and history is
         // not given up for less than would help.
         let least = match shortage {
-            Shortage::Snapshots | Shortage::Log | Shortage::Raz => 0,
-            _ => self.first_shape.band_blocks().max(SMALL_BATCH_BLOCKS as u64),
+            Shortage::Host(_) | Shortage::Reserve(_) | Shortage::BlankDisc(_) => {
+                self.volumes.first_shape.band_blocks().max(SMALL_BATCH_BLOCKS as u64)
+            }
+            _ => 0,
         };
         let last = all.last().filter(|_| least > 0);
         if last.is_some_and(|last| self.freed_by(&name, &last.name).is_ok_and(|it| it < least)) {
@@ -167,36 +198,41 @@ impl Shingled {
         if self.delete(&name).is_err() {
             return false;
         }
-        self.array.env().counters.snapshots_given_up.add(1);
+        self.log().array().env().counters.snapshots_given_up.add(1);
+        let name = SnapshotPath::new(self.volumes.spec(self.id).map(|it| it.name).as_ref(), &name);
         tracing::warn!("snapshot {name} is deleted, since the drive needs its room");
-        while self
-            .log
-            .write_to_free(|it| it.make_room(0).and_then(|()| it.merge()))
-            .unwrap_or(false)
-        {}
+        let merge = |writer: &mut LogWriter| writer.make_room(0).and_then(|()| writer.merge());
+        while self.log().write_to_free(merge).unwrap_or(false) {}
         true
     }
 
+    /// Its snapshots, oldest first.
+    fn own(&self) -> Result<Vec<(LayerId, Snapshot)>> {
+        self.log().load(Wait::Yes)?;
+        Ok(self.log().map().outline.snapshots(self.id).collect())
+    }
+
     fn blocks_of(&self, layer: LayerId) -> u64 {
-        let size = self.log.map().marks.sizes.get(&layer).copied();
-        size.unwrap_or(self.first_shape.exported_blocks).min(self.blocks())
+        let size = self.log().map().outline.layers.get(&layer).and_then(|it| it.blocks);
+        let most = self.log().shape().most_blocks(layer.volume());
+        size.unwrap_or(self.volumes.first_shape.exported_blocks).min(most)
     }
 
     fn reader(&self, top: Top) -> MapReader {
-        MapReader::new(self.log.clone(), top)
+        MapReader::new(self.log().clone(), top)
     }
 
     /// Makes a change that may lead to free space, to the layer of a snapshot.
     fn change_snapshot(
         &self,
         name: &SnapshotName,
-        change: impl Fn(&mut LogWriter, LayerId) -> Result<()>,
+        change: impl Fn(&mut LogWriter, LayerId) -> Result<Result<(), SnapshotError>>,
     ) -> Result<(), SnapshotError> {
-        self.log.write_to_free(|writer| {
-            let Some(layer) = self.log.map().find(name) else {
+        self.log().write_to_free(|writer| {
+            let Some(layer) = self.log().map().outline.find(self.id, name) else {
                 return Ok(Err(SnapshotError::Unknown(name.clone())));
             };
-            change(writer, layer).map(Ok)
+            change(writer, layer)
         })?
     }
 
@@ -206,18 +242,11 @@ impl Shingled {
         name: &SnapshotName,
         work: impl FnOnce(&mut LogWriter) -> Result<()>,
     ) -> Result<(), SnapshotError> {
-        self.log.write(|writer| {
-            writer.enter(Top::Drive)?;
-            if self.log.map().find(name).is_some() {
-                return Ok(Err(SnapshotError::Exists(name.clone())));
+        self.log().write(|writer| {
+            match self.volumes.snapshot_refusal(writer, &[(self.id, name)])? {
+                Some(refusal) => Ok(Err(refusal)),
+                None => work(writer).map(Ok),
             }
-            while self.log.map().layers.len() > MAX_SNAPSHOTS {
-                writer.make_room(0)?;
-                if !writer.merge()? {
-                    return Ok(Err(SnapshotError::TooMany(MAX_SNAPSHOTS)));
-                }
-            }
-            work(writer).map(Ok)
         })?
     }
 
@@ -228,42 +257,38 @@ impl Shingled {
         resume: Option<&ResumePoint>,
         fill: Fill<'_>,
     ) -> Result<(), SnapshotError> {
+        let (name, incoming) = (snapshot.name.clone(), Top::Incoming(self.id));
         if resume.is_none() {
-            self.with_room_for(&snapshot.name, LogWriter::begin_receive)?;
-        } else if self.log.write(|_| Ok(self.resume_point()))?.as_ref() != resume {
+            self.with_room_for(&name, |writer| writer.begin_receive(self.id))?;
+        } else if self.log().write(|_| Ok(self.resume_point()))?.as_ref() != resume {
             return Err(Error::ReceiveInterrupted.into());
         }
-        fill(&mut IncomingLayer { volume: self, reader: self.reader(Top::Incoming) })?;
-        Ok(self.log.write(|writer| {
-            writer.enter(Top::Incoming)?;
-            writer.freeze(snapshot, blocks).inspect_err(|_| self.log.doubt_map())
-        })?)
+        fill(&mut IncomingLayer { volume: self, reader: self.reader(incoming) })?;
+        // A volume may have taken the name meanwhile.
+        self.with_room_for(&name, |writer| {
+            let layer = writer.enter(incoming)?;
+            writer.freeze(layer, snapshot, blocks).inspect_err(|_| self.log().doubt_map())
+        })
     }
 
-    /// The blocks that the last of some snapshots stores beyond the one before them, and how many of
-    /// those the state after them has no use for.
-    fn weigh(&self, all: &[(LayerId, Snapshot)], some: Range<usize>) -> Result<(u64, u64)> {
-        let before = some.start.checked_sub(1).map(|before| id_of(&all[before]));
-        let own = &id_of(&all[some.end - 1]);
-        let after = all.get(some.end).map_or(Top::Drive, |(next, _)| Top::Snapshot(*next));
-        let (mut written, mut hidden) = (0, 0);
-        let mut rest = VolumeBlock(0)..VolumeBlock(self.blocks());
+    /// The blocks that a snapshot stores beyond the one before it, or beyond its origin.
+    fn written_in(&self, layer: LayerId) -> Result<u64> {
+        let map = self.log().map();
+        let mut earlier = map.outline.chain(Some(layer)).skip(1);
+        let is_before = |it: &&Layer| {
+            it.snapshot.is_some() || it.children.len() > 1 && it.id().volume() != self.id
+        };
+        let before = earlier.find(is_before).map(Layer::id);
+        drop(earlier);
+        drop(map);
+        let (mut written, mut rest) = (0, ALL_BLOCKS);
         while !rest.is_empty() {
-            let later = self.reader(after).changes(Some(own), rest.clone())?;
-            let own = self
-                .reader(Top::Snapshot(LayerId(own.serial)))
-                .changes(before.as_ref(), rest.start..later.end)?;
-            let later = later.runs();
-            for (blocks, _) in own.changed.iter().filter(|it| matches!(it.1, RunContent::OnSet(_)))
-            {
-                written += blocks.end - blocks.start;
-                let from = later[later.partition_point(|it| it.end <= blocks.start)..].iter();
-                let shared = from.map_while(|it| runs::overlap(it, blocks));
-                hidden += shared.map(|it| it.end - it.start).sum::<u64>();
-            }
+            let own = self.reader(Top::Snapshot(layer)).changes_since(before, rest.clone())?;
+            let stored = own.changed.iter().filter(|it| matches!(it.1, RunContent::OnSet(_)));
+            written += stored.map(|(blocks, _)| blocks.end - blocks.start).sum::<u64>();
             rest.start = own.end;
         }
-        Ok((written, hidden))
+        Ok(written)
     }
 }
 
@@ -278,18 +303,21 @@ impl Incoming for IncomingLayer<'_> {
     }
 
     fn commit(&mut self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
-        self.volume.commit_to(Top::Incoming, blocks)
+        if !self.volume.make_headroom(&|| blocks.len() as u64)? {
+            return Err(Error::NoSpace(Shortage::Quota));
+        }
+        self.volume.volumes.commit_to(self.reader.top(), blocks)
     }
 
     fn discard(&mut self, ranges: &[Range<VolumeBlock>]) -> Result<()> {
-        self.volume.discard_in(&self.reader, ranges)
+        self.volume.volumes.discard_in(&self.reader, ranges)
     }
 
     fn mark_lost(&mut self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.volume.record_in(Top::Incoming, Body::Lost(blocks))
+        self.volume.volumes.record_in(self.reader.top(), Body::Lost(blocks))
     }
 
     fn save(&mut self, point: ResumePoint) -> Result<()> {
-        self.volume.record_in(Top::Incoming, Body::ResumePoint(point))
+        self.volume.volumes.record_in(self.reader.top(), Body::ResumePoint(point))
     }
 }

@@ -43,7 +43,7 @@ pub use record::{CellId, Checkpoint, Checksum, RecordId, Staged, StagingRecord, 
 use registration::Registrar;
 pub use registration::{ArrayPaths, Registration, is_in_use};
 pub use salvage::LOST_NOTE;
-use snapshots::StagedSnapshots;
+pub use snapshots::StagedSnapshots;
 use staged::StagedBlocks;
 
 use crate::array::Array;
@@ -138,6 +138,10 @@ impl Staging {
 
     pub fn migrator(&self) -> &Migrator {
         &self.migrator
+    }
+
+    pub fn staged_snapshots(&self) -> &StagedSnapshots {
+        &self.snapshots
     }
 
     pub fn lifecycle(&self) -> &Lifecycle {

@@ -35,7 +35,17 @@ impl StagedSnapshots {
         self.inner.snapshots().ok_or(Error::NoSnapshots)
     }
 
-    fn replace_below(
+    /// Runs `work` while the layout below has all that was staged.
+    pub fn while_drained(
+        &self,
+        work: impl FnOnce() -> Result<(), SnapshotError>,
+    ) -> Result<(), SnapshotError> {
+        self.migrator.drain(Progress::UNWATCHED)?;
+        let _migrating = self.migrator.lock();
+        work()
+    }
+
+    pub fn replace_below(
         &self,
         replace: impl FnOnce(&dyn Snapshots) -> Result<(), SnapshotError>,
     ) -> Result<(), SnapshotError> {
@@ -58,6 +68,10 @@ impl Snapshots for StagedSnapshots {
 
     fn ids(&self) -> Result<Vec<SnapshotId>> {
         self.below()?.ids()
+    }
+
+    fn history(&self) -> Result<Vec<(SnapshotId, Snapshot)>> {
+        self.below()?.history()
     }
 
     fn survey(&self) -> Result<Vec<SnapshotReport>> {
@@ -85,9 +99,7 @@ impl Snapshots for StagedSnapshots {
         if below.list()?.iter().any(|other| other.name == snapshot.name) {
             return Err(SnapshotError::Exists(snapshot.name));
         }
-        self.migrator.drain(Progress::UNWATCHED)?;
-        let _migrating = self.migrator.lock();
-        below.create(snapshot)
+        self.while_drained(|| below.create(snapshot))
     }
 
     fn delete(&self, name: &SnapshotName) -> Result<(), SnapshotError> {

@@ -50,7 +50,7 @@ pub fn find(log: &WormLog, blocks: u64) -> Result<(Chain, WormState, Option<Snap
     let whole = last_whole_root(log, end)?;
     let mut state = WormState::at(log, whole)?.0;
     let earlier: Vec<_> = state.snapshots.iter().map(|kept| kept.snapshot.clone()).collect();
-    let kept = whole.map(|_| Snapshot::salvaged(&earlier));
+    let kept = whole.map(|_| Snapshot::salvaged(&earlier, |_| false));
     let written_blocks = state.map.written_from(state.snapshots_end());
     let measures = Some(Measures { blocks, written_blocks });
     state.snapshots.extend(kept.clone().map(|snapshot| Kept { snapshot, root: whole, measures }));

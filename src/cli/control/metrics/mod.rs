@@ -8,7 +8,7 @@ use metrics::{Label, counter, describe_counter, describe_gauge, gauge};
 use super::text::word;
 use crate::array::{ArrayState, LibraryReport, LibraryState, PartState};
 use crate::base::Counters;
-use crate::engine::{Engine, Status};
+use crate::engine::{Engine, Status, VolumeReport};
 use crate::volume::{Figure, Section};
 use registry::Registry;
 
@@ -35,6 +35,7 @@ impl Metrics {
             record_backups(&status);
             record_counters(&status.counters);
             status.array.libraries.iter().enumerate().for_each(record_library);
+            status.volumes.iter().for_each(record_volume);
             status.sections.iter().for_each(record_section);
         });
         format!("{now}{}", self.requests)
@@ -122,7 +123,8 @@ fn record_backups(status: &Status) {
     }
     // Disks that take turns at one path share a label, and the newest counts.
     for backup in status.backups.iter().rev() {
-        let target = [("target", &*backup.target)];
+        let volume = backup.volume.as_ref().map(|it| ("volume", it.as_str()));
+        let target = Vec::from_iter([("target", &*backup.target)].into_iter().chain(volume));
         set(
             "backup_timestamp_seconds",
             &target,
@@ -130,6 +132,20 @@ fn record_backups(status: &Status) {
             "When the target's newest snapshot was taken.",
         );
         set("backup_age_seconds", &target, backup.age_seconds as f64, "How long ago that was.");
+    }
+}
+
+fn record_volume(volume: &VolumeReport) {
+    for (name, value, help) in [
+        ("size_bytes", Some(volume.size), "The size of the volume."),
+        ("used_bytes", Some(volume.used_bytes), "What it and its snapshots store."),
+        ("freed_bytes", volume.freed_bytes, "What deleting it would free."),
+        ("quota_bytes", volume.quota_bytes, "The most that it may store."),
+        ("reservation_bytes", Some(volume.reservation_bytes), "The room that is kept for it."),
+        ("clients", Some(volume.clients.len() as u64), "The clients that have it open."),
+    ] {
+        let (name, labels) = (format!("volume_{name}"), [("volume", volume.name.as_str())]);
+        value.into_iter().for_each(|value| set(&name, &labels, value as f64, help));
     }
 }
 

@@ -6,10 +6,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use hashlink::LruCache;
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::cache::Cache;
 use super::{LayerId, Span, Target};
 use crate::array::Array;
 use crate::base::{ArrayBlock, BLOCK_BYTES, Block, Error, Result, VolumeBlock, Wait, ZERO_BLOCK};
@@ -51,10 +50,6 @@ pub fn span_bytes(previous: VolumeBlock, span: &Span) -> usize {
 }
 
 impl Node {
-    fn weight(&self) -> usize {
-        256 + size_of_val(&self.spans[..])
-    }
-
     pub fn encode(&self, array: &Array) -> Block {
         let ends =
             [self.fences.start].into_iter().chain(self.spans.iter().map(|span| span.blocks.end));
@@ -101,27 +96,21 @@ impl Node {
 
 pub struct Nodes {
     array: Arc<Array>,
-    /// With the weight of its nodes.
-    cache: Mutex<(LruCache<ArrayBlock, Arc<Node>>, usize)>,
+    cache: Cache<ArrayBlock, Node>,
 }
 
 impl Nodes {
     pub fn new(array: Arc<Array>) -> Self {
-        Self { array, cache: (LruCache::new_unbounded(), 0).into() }
+        Self { array, cache: Cache::new(CACHE_BYTES, |node| size_of_val(&node.spans[..])) }
     }
 
     /// Every node that is written comes here, so no address keeps an earlier node.
     pub fn keep(&self, address: ArrayBlock, node: Arc<Node>) {
-        let (nodes, weight) = &mut *self.cache.lock();
-        *weight += node.weight();
-        *weight -= nodes.insert(address, node).map_or(0, |old| old.weight());
-        while *weight > CACHE_BYTES {
-            *weight -= nodes.remove_lru().map_or(*weight, |(_, old)| old.weight());
-        }
+        self.cache.keep(address, node);
     }
 
     pub fn forget_all(&self) {
-        *self.cache.lock() = (LruCache::new_unbounded(), 0);
+        self.cache.clear();
     }
 
     /// The node that `child` points to, below a node of height `above`.
@@ -130,8 +119,7 @@ impl Nodes {
     pub fn get(&self, layer: LayerId, child: &Span, above: u8, wait: Wait) -> Result<Arc<Node>> {
         let leaf = |spans| Arc::new(Node { layer, height: 0, fences: child.blocks.clone(), spans });
         let Some(address) = child.target.stored() else { return Ok(leaf(Vec::new())) };
-        let cached = self.cache.lock().0.get(&address).cloned();
-        let node = match cached {
+        let node = match self.cache.get(&address) {
             Some(node) => Some(node),
             None => self.read(address, wait)?.inspect(|node| self.keep(address, node.clone())),
         };

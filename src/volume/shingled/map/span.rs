@@ -116,6 +116,10 @@ impl LayerChanges {
         self.0.len()
     }
 
+    pub fn end(&self) -> VolumeBlock {
+        self.0.last_key_value().map(|(_, (end, _))| *end).unwrap_or_default()
+    }
+
     /// The changes to `blocks`, cut to fit.
     pub fn within(&self, blocks: &Range<VolumeBlock>) -> impl Iterator<Item = Span> {
         let blocks = blocks.clone();

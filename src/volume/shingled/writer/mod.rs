@@ -1,18 +1,21 @@
-//! The one writer of the volume. It owns the log, and decides when the checkpointer, the cleaner
+//! The one writer of all volumes. It owns the log, and decides when the checkpointer, the cleaner
 //! and the merger get to work on it.
 
+mod room;
 mod space;
 
+pub use room::Entry;
+
 use super::bands::Stream;
-use super::checkpoint::{Branch, Checkpointer};
+use super::checkpoint::Checkpointer;
 use super::clean::Cleaner;
 use super::log::Log;
 use super::manifest::Manifest;
-use super::map::{LayerId, Marks, Top};
-use super::merge::Merger;
+use super::map::{LayerId, Outline, Top};
+use super::merge::{Merger, Pruned};
 use super::record::Body;
 use super::replicate::ReplicaFill;
-use crate::base::{Block, Error, Result, VolumeBlock};
+use crate::base::{Block, Error, Result, VolumeBlock, VolumeId};
 use crate::store::Format;
 use crate::volume::{Annotation, Snapshot};
 
@@ -64,124 +67,161 @@ impl LogWriter {
         }
     }
 
-    fn top_layer(&self) -> LayerId {
-        self.log.shared().map.read().top()
+    pub fn last_layer(&self, volume: VolumeId) -> Result<LayerId> {
+        Ok(self.log.shared().map.read().outline.last_layer(volume)?.id())
     }
 
     /// Appends a client's blocks, and returns once they are synced.
-    pub fn append(&mut self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
+    pub fn append(&mut self, layer: LayerId, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
         self.make_room(blocks.len() as u64)?;
-        self.log.append(Stream::Hot, self.top_layer(), blocks).map(drop)
+        self.log.append(Stream::Hot, layer, blocks).map(drop)
     }
 
-    /// Appends a record that changes the top layer, and has no content.
-    pub fn record(&mut self, body: Body) -> Result<()> {
+    /// Appends a record that has no content.
+    pub fn record(&mut self, layer: LayerId, body: Body) -> Result<()> {
         self.make_room(1)?;
-        self.log.note(Stream::Hot, self.top_layer(), body, false)
+        self.log.note(Stream::Hot, layer, body, false)
     }
 
-    /// Makes sure that the top layer is the one that is meant. That of a receive is given up for
-    /// the drive's.
-    pub fn enter(&mut self, top: Top) -> Result<()> {
-        let receiving = self.log.shared().map.read().marks.receiving;
-        match (top, receiving) {
-            (Top::Drive, true) => {
-                self.branch(Top::Drive, Marks { receiving: false, ..self.marks() })
+    /// The same for a deletion. It asks for no room, since it may be what makes some.
+    pub fn record_deletion(&mut self, layer: LayerId, body: Body) -> Result<()> {
+        self.free_dead_bands()?;
+        self.log.note(Stream::Hot, layer, body, false)
+    }
+
+    /// Returns the layer to write to. That of a receive is given up for the volume's own.
+    pub fn enter(&mut self, top: Top) -> Result<LayerId> {
+        let map = self.log.shared().map.read();
+        let layer = map.outline.layer_at(top)?;
+        match top {
+            Top::Volume(volume) if map.outline.is_receiving(volume) => {
+                drop(map);
+                self.edit(|outline| outline.abandon_receive(volume))?;
+                self.last_layer(volume)
             }
-            (Top::Drive, false) | (Top::Incoming, true) => Ok(()),
-            _ => Err(Error::ReceiveInterrupted),
+            _ => layer.ok_or(Error::ReceiveInterrupted),
         }
     }
 
-    pub fn begin_receive(&mut self) -> Result<()> {
+    pub fn begin_receive(&mut self, volume: VolumeId) -> Result<()> {
+        let last = self.enter(Top::Volume(volume))?;
         self.make_room(1)?;
-        self.branch(Top::Drive, Marks { receiving: true, ..self.marks() })
+        self.edit(|outline| {
+            outline.branch(volume, Some(last));
+            outline.volumes.entry(volume).and_modify(|state| state.receiving = true);
+        })
     }
 
-    pub fn roll_back(&mut self, layer: LayerId) -> Result<()> {
-        let marks = self.marks();
-        self.branch(
-            Top::Snapshot(layer),
-            Marks { era: marks.era.next(), receiving: false, ..marks },
-        )
+    /// Has the volume of each snapshot go on from it. One that has shrunk since gets its size back.
+    pub fn roll_back(&mut self, snapshots: &[LayerId]) -> Result<()> {
+        let first_blocks = self.log.shared().shape.first_blocks;
+        self.edit(|outline| {
+            for layer in snapshots {
+                let blocks = outline.layers[layer].blocks.unwrap_or(first_blocks);
+                outline.branch(layer.volume(), Some(*layer));
+                outline.volumes.entry(layer.volume()).and_modify(|state| {
+                    state.era = state.era.next();
+                    state.spec.iter_mut().for_each(|it| it.blocks = it.blocks.max(blocks));
+                });
+            }
+        })
     }
 
-    fn marks(&self) -> Marks {
-        self.log.shared().map.read().marks.clone()
-    }
-
-    /// Drops the layers over `top`, and begins a new one. It asks only for a checkpoint's room,
-    /// which clients never take.
-    fn branch(&mut self, top: Top, marks: Marks) -> Result<()> {
+    /// Changes the outline by a checkpoint, and so all at once. It asks only for a checkpoint's
+    /// room, which clients never take.
+    pub fn edit(&mut self, edit: impl FnOnce(&mut Outline)) -> Result<()> {
         if self.log.bands().free <= self.reserve() {
             self.make_room(0)?;
         }
-        let height = self.log.shared().map.read().height(top);
-        let height = height.ok_or(Error::SnapshotDeleted)?;
-        let marks = Marks { resume_point: None, ..marks };
-        self.write_checkpoint(Some(Branch { height, marks }))
+        self.merger.note_loss_of_layers();
+        self.write_checkpoint(edit)
     }
 
-    /// Keeps the top layer as a snapshot of so many `blocks`.
-    pub fn freeze(&mut self, mut snapshot: Snapshot, blocks: u64) -> Result<()> {
-        if blocks != self.log.shared().shape.first_blocks {
-            self.record(Body::Size(blocks))?;
+    /// Keeps a volume's last layer as a snapshot of so many `blocks`.
+    pub fn freeze(&mut self, layer: LayerId, mut snapshot: Snapshot, blocks: u64) -> Result<()> {
+        let shared = self.log.shared().clone();
+        let size = shared.map.read().outline.layers[&layer].blocks;
+        if blocks != size.unwrap_or(shared.shape.first_blocks) {
+            self.record(layer, Body::Size(blocks))?;
         }
         let annotation = std::mem::take(&mut snapshot.annotation);
-        if self.log.shared().array.stamp().format >= Format::V3 {
-            self.annotate(self.top_layer(), annotation)?;
+        if shared.array.stamp().format >= Format::V3 {
+            self.annotate(layer, annotation)?;
         }
-        self.record(Body::Freeze(snapshot))
+        self.record(layer, Body::Freeze(snapshot))
+    }
+
+    /// The same for several volumes at once, each at its present size.
+    pub fn freeze_all(&mut self, all: &[(VolumeId, Snapshot)]) -> Result<()> {
+        let shape = self.log.shared().shape;
+        self.edit(|outline| {
+            for (volume, snapshot) in all {
+                outline.abandon_receive(*volume);
+                outline.describe_last_layer(*volume, snapshot.annotation.clone(), &shape);
+                outline.freeze(*volume, Snapshot::new(snapshot.name.clone(), snapshot.created));
+            }
+        })
     }
 
     pub fn annotate(&mut self, layer: LayerId, annotation: Annotation) -> Result<()> {
-        if self.log.shared().map.read().annotation(layer) == annotation {
+        if self.log.shared().map.read().outline.layers[&layer].annotation == annotation {
             return Ok(());
         }
-        self.make_room(1)?;
-        self.log.note(Stream::Hot, layer, Body::Annotation(annotation), false)
+        self.record(layer, Body::Annotation(annotation))
     }
 
-    /// Drops the layer of a receive that has ended, unless another can go on with it.
-    pub fn drop_failed_receive(&mut self) -> Result<()> {
-        let can_resume = self.log.shared().map.read().marks.resume_point.is_some();
-        if can_resume { Ok(()) } else { self.enter(Top::Drive) }
-    }
-
-    /// It asks for no room, since it may be what makes some.
-    pub fn delete_snapshot(&mut self, layer: LayerId) -> Result<()> {
-        self.free_dead_bands()?;
-        self.log.note(Stream::Hot, layer, Body::Thaw, false)
+    /// Drops the layers of receives that have ended, unless others can go on with them.
+    pub fn drop_failed_receives(&mut self, is_running: impl Fn(VolumeId) -> bool) -> Result<()> {
+        let map = self.log.shared().map.read();
+        let failed = map.outline.volumes.iter().filter(|(volume, state)| {
+            state.receiving && state.resume_point.is_none() && !is_running(**volume)
+        });
+        let failed = Vec::from_iter(failed.map(|(volume, _)| Top::Volume(*volume)));
+        drop(map);
+        failed.into_iter().try_for_each(|top| self.enter(top).map(drop))
     }
 
     /// Takes a checkpoint, unless the last one says all there is to say.
     pub fn checkpoint(&mut self) -> Result<()> {
-        if self.checkpointer.is_current(&self.log)
-            && !self.merger.has_finished_layer(self.log.shared())
-        {
+        if self.checkpointer.is_current(&self.log) && !self.merger.has_finished_layer() {
             return Ok(());
         }
-        self.write_checkpoint(None)
+        self.write_checkpoint(|_| ())
     }
 
-    fn write_checkpoint(&mut self, branch: Option<Branch>) -> Result<()> {
-        self.checkpointer.write(&mut self.log, branch)?;
+    fn write_checkpoint(&mut self, edit: impl FnOnce(&mut Outline)) -> Result<()> {
+        let mut outline = self.log.shared().map.read().outline.clone();
+        edit(&mut outline);
+        self.checkpointer.write(&mut self.log, outline)?;
         self.recounted = false;
         self.merger.note_checkpoint();
         self.cleaner.note_checkpoint(&mut self.log)
     }
 
-    /// Does a step of merging a deleted snapshot's layer away, and says whether there was one.
+    /// Does a step of emptying a layer that a deletion has hidden, and says whether there was one.
     pub fn merge(&mut self) -> Result<bool> {
-        if self.log.shared().map.read().merging().is_none() {
+        if self.merger.next_layer(self.log.shared()).is_none() {
             return Ok(false);
         }
-        if self.merger.needs_checkpoint(self.log.shared()) || self.checkpointer.is_due(&self.log) {
+        if self.merger.needs_checkpoint() || self.checkpointer.is_due(&self.log) {
             self.checkpoint()?;
         } else {
             self.merger.step(&mut self.log)?;
         }
         Ok(true)
+    }
+
+    /// The same for pruning the forks. A fork stays for long, so a checkpoint follows before the
+    /// cleaner can wipe what a replay would give back to it.
+    fn prune(&mut self) -> Result<bool> {
+        if self.log.bands().free <= self.reserve() + 1 {
+            return Ok(false);
+        }
+        match self.merger.prune(&mut self.log)? {
+            Pruned::Some => self.checkpoint().map(|()| true),
+            Pruned::Nothing => Ok(true),
+            Pruned::Done => Ok(false),
+        }
     }
 
     /// Does a step of filling a new replica if one is due, and says whether there was one.
@@ -251,7 +291,7 @@ impl LogWriter {
             shared.array.wipe(slot, &self.log.unused_rows(slot))?;
         }
         self.log.recount()?;
-        self.write_checkpoint(None)?;
+        self.write_checkpoint(|_| ())?;
         self.free_dead_bands()
     }
 }

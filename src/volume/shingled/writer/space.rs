@@ -5,7 +5,7 @@
 //! make room for its own blocks.
 
 use super::LogWriter;
-use crate::base::{Error, Result, Shortage};
+use crate::base::{Error, Result, Shortage, VolumeId};
 use crate::volume::shingled::bands::{Band, Candidate, Stream};
 use crate::volume::shingled::clean::STEP_BLOCKS;
 use crate::volume::shingled::record::{Body, Position};
@@ -58,26 +58,16 @@ impl LogWriter {
         self.reserve() + 3
     }
 
-    /// How many of `wanted` blocks to write next, so that cleaning for them takes only a moment.
-    /// It is none if snapshots leave no room.
-    pub fn next_batch(&mut self, wanted: u64) -> Result<u64> {
-        let shared = self.log.shared().clone();
+    /// How many blocks to write at most, so that cleaning for them takes only a moment.
+    pub(super) fn batch_blocks(&self) -> u64 {
         let shape = self.log.shared().shape;
         let plenty = self.log.bands().free.saturating_sub(self.floor()) / 2;
-        let bands = plenty.max(shape.bands / 256).max(1);
-        let wanted = wanted.min(bands * shape.worth_cleaning_blocks()).min(32 << 10);
-        let room = |writer: &Self| match shared.map.read().layers.len() {
-            1 => wanted,
-            _ => wanted.min(shape.capacity_blocks.saturating_sub(writer.log.bands().live_blocks)),
-        };
-        while room(self) < wanted {
-            self.log.account_all()?;
-            self.make_room(0)?;
-            if room(self) > 0 || !(self.merge()? || self.recount()?) {
-                break;
-            }
-        }
-        Ok(room(self))
+        (plenty.max(shape.bands / 256).max(1) * shape.worth_cleaning_blocks()).min(32 << 10)
+    }
+
+    /// Does a step toward fewer blocks that count as live, and says whether there was one.
+    pub(super) fn shed(&mut self) -> Result<bool> {
+        Ok(self.merge()? || self.prune()? || self.recount()?)
     }
 
     /// Cleans until `blocks` can be appended.
@@ -91,7 +81,7 @@ impl LogWriter {
             if !self.cleaner.is_in_round() {
                 rounds_left = rounds_left.checked_sub(1).ok_or(Error::NoSpace(Shortage::Log))?;
             }
-            if !self.clean_for(Urgency::RoomNow)? && !self.merge()? && !self.recount()? {
+            if !self.clean_for(Urgency::RoomNow)? && !self.shed()? {
                 return Err(self.log.out_of_room(Stream::Hot));
             }
         }
@@ -117,7 +107,7 @@ impl LogWriter {
     }
 
     /// One that a crash interrupts uses up bands, so the cleaner first makes up for those.
-    fn checkpoint_if_due(&mut self) -> Result<bool> {
+    pub(super) fn checkpoint_if_due(&mut self) -> Result<bool> {
         let due = self.checkpointer.is_due(&self.log) && self.log.bands().free > self.reserve();
         if due { self.checkpoint().map(|()| true) } else { Ok(false) }
     }
@@ -130,9 +120,12 @@ impl LogWriter {
         if self.log.account()? || self.fill_replica()? {
             return Ok(true);
         }
-        if self.log.shared().map.read().merging().is_some() {
+        if self.merger.next_layer(self.log.shared()).is_some() {
             self.make_room(0)?;
             return self.merge();
+        }
+        if idle && self.prune()? {
+            return Ok(true);
         }
         let used = (shape.bands - self.log.bands().free) * shape.band_blocks();
         // Started early, the cleaner keeps ahead of writers that are not at full speed.
@@ -175,7 +168,7 @@ impl LogWriter {
     /// Seals the last batch, and closes the open bands that are mostly garbage.
     fn seal_and_close_bands(&mut self) -> Result<bool> {
         let shape = self.log.shared().shape;
-        let top = self.log.shared().map.read().top();
+        let top = self.last_layer(VolumeId::DRIVE)?;
         let wasted = |stream: &Stream| {
             let head = self.log.head(*stream);
             let used = (head.row - shape.rows_of(head.band).start) * shape.width();
@@ -199,7 +192,7 @@ impl LogWriter {
             return self.reclaim().map(|()| true);
         }
         if self.cleaner.needs_checkpoint() {
-            return self.write_checkpoint(None).map(|()| true);
+            return self.write_checkpoint(|_| ()).map(|()| true);
         }
         if self.checkpoint_if_due()? || self.cleaner.step(&mut self.log)? {
             return Ok(true);

@@ -8,6 +8,7 @@ import { Throughput } from "./throughput.js";
 
 const POLL_MILLISECONDS = 250;
 const PATIENCE_MILLISECONDS = 5000;
+const SHOWN_VOLUMES = 50;
 
 const throughput = new Throughput();
 /** @type {{ shape: string, shelving: Shelving, views: LibraryView[] } | undefined} */
@@ -74,6 +75,19 @@ function showLibraries({ status, stale_slots: stale }) {
   for (const [number, view] of yard.views.entries()) view.show(libraries[number], shelf, stale[number]);
 }
 
+/** @param {Status} status */
+function showVolumes({ volumes }) {
+  const largest = [...volumes].sort((a, b) => b.used_bytes - a.used_bytes).slice(0, SHOWN_VOLUMES);
+  const rows = largest.map((it) => {
+    const sizes = [it.size, it.used_bytes, it.freed_bytes, it.quota_bytes].map((bytes) => (bytes === null ? "" : size(bytes)));
+    const cells = [it.name, ...sizes, it.origin ?? "", it.clients.join(", ")];
+    return element("tr", "", ...cells.map((text) => element("td", "", text)));
+  });
+  find("#volumes").toggleAttribute("hidden", volumes.length === 0);
+  setText(find("#volumes small"), volumes.length > SHOWN_VOLUMES ? `the largest of ${volumes.length}` : "");
+  setChildren(find("#volumes tbody"), rows);
+}
+
 /** @param {Figure} figure */
 function figureText(figure) {
   if ("Bytes" in figure) return size(figure.Bytes);
@@ -120,6 +134,7 @@ function show(picture) {
   find("#scrub progress").setAttribute("value", String(status.scrubbed ?? 0));
   showLibraries(picture);
   throughput.show(status.counters);
+  showVolumes(status);
   showFigures(status);
   setChildren(
     find("#events"),

@@ -32,6 +32,7 @@ export interface Status {
   /** The newest first. */
   backups: { target: string; created: number }[];
   space: { used_bytes: number; free_bytes: number; snapshot_bytes: number | null } | null;
+  volumes: Volume[];
   room_is_low: boolean;
   erring_libraries: number[];
   warnings: string[];
@@ -48,6 +49,16 @@ export interface Library {
   drives: { state: "ok" | "failed"; slot: number | null }[];
   failed_discs: number[];
   rebuilt: number | null;
+}
+
+export interface Volume {
+  name: string;
+  size: number;
+  used_bytes: number;
+  freed_bytes: number | null;
+  quota_bytes: number | null;
+  origin: string | null;
+  clients: string[];
 }
 
 export interface Counters {

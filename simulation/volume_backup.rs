@@ -1,0 +1,101 @@
+//! Backups of an array with volumes and clones.
+
+use super::Rig;
+use super::nightly::{options, pair, run};
+use super::volume_limits::{clone, create, expect, put, snap};
+use super::volume_model::{Model, name};
+use crate::engine::backup::BackupOptions;
+
+const SHINGLED: &str = "array.layout=shingled library.slots=6";
+const BLOCKS: u64 = 100;
+
+fn nightly() -> BackupOptions {
+    BackupOptions { no_snapshot: false, ..options() }
+}
+
+fn snapshot_count(rig: &Rig) -> usize {
+    rig.admin().survey_snapshots(&[]).unwrap().len()
+}
+
+#[test]
+fn clones_stay_shared_even_after_their_origin_is_deleted() {
+    for deletes_origin in [false, true] {
+        let (source, target) = pair(SHINGLED, &format!("{SHINGLED} receive.keep=1"));
+        create(&source, "image", BLOCKS);
+        put(&source, "image", 0..BLOCKS, 1).unwrap();
+        snap(&source, "image@ready");
+        for (version, volume) in (2..).zip(["a", "b", "c"]) {
+            clone(&source, "image@ready", volume);
+            put(&source, volume, 0..10, version).unwrap();
+        }
+        if deletes_origin {
+            source.admin().delete(&name("image"), false).unwrap();
+        }
+        for night in 1..3 {
+            let report = run(&source, &target, &nightly(), night, u64::MAX).unwrap();
+            let sent: u64 = report.sent.iter().map(|it| it.sent_bytes / 4096).sum();
+            assert_eq!(sent, if night == 1 { BLOCKS + 30 } else { 0 });
+            assert_eq!(target.stored_blocks(), source.stored_blocks());
+            assert_eq!(snapshot_count(&target), if deletes_origin { 4 } else { 6 });
+        }
+        for (version, volume) in (2..).zip(["a", "b", "c"]) {
+            expect(&target, volume, 0..10, version);
+            expect(&target, volume, 10..BLOCKS, 1);
+        }
+    }
+}
+
+#[test]
+fn a_copy_follows_its_volume_and_is_never_taken_for_a_namesake() {
+    let (source, target) = pair(SHINGLED, SHINGLED);
+    for volume in ["a", "b"] {
+        create(&source, volume, BLOCKS);
+        put(&source, volume, 0..BLOCKS, 1).unwrap();
+    }
+    run(
+        &source,
+        &target,
+        &BackupOptions { volumes: vec![Some(name("a"))], ..nightly() },
+        1,
+        u64::MAX,
+    )
+    .unwrap();
+    assert_eq!((target.stack().known_volumes().len(), snapshot_count(&target)), (1, 1));
+    run(&source, &target, &nightly(), 2, u64::MAX).unwrap();
+
+    source.admin().rename(&name("a"), &name("c")).unwrap();
+    source.admin().delete(&name("b"), false).unwrap();
+    create(&source, "b", BLOCKS);
+    put(&source, "b", 0..BLOCKS, 2).unwrap();
+    run(&source, &target, &nightly(), 3, u64::MAX).unwrap();
+    assert_eq!(target.stack().known_volumes().len(), 3);
+    [("c", 1), ("b", 1), ("b.2", 2)].iter().for_each(|it| expect(&target, it.0, 0..BLOCKS, it.1));
+}
+
+#[test]
+fn every_night_of_random_changes_and_cut_links_ends_with_a_copy() {
+    for seed in 0..super::cases("RAILYARD_VOLUME_CASES", 3) {
+        println!("seed {seed}");
+        let (source, target) =
+            pair(SHINGLED, "array.layout=shingled library.slots=60 receive.keep=2");
+        let mut model = Model::new(seed);
+        for night in 1..=6 {
+            (0..40).for_each(|_| model.step(&source, 2500));
+            let options = BackupOptions { force: true, ..nightly() };
+            if model.random.bool() {
+                let _ = run(&source, &target, &options, 2 * night, model.random.u64(..3 << 20));
+                (0..10).for_each(|_| model.step(&source, 2500));
+                target.stored_blocks();
+            }
+            run(&source, &target, &options, 2 * night + 1, u64::MAX).unwrap();
+            model.expect_content(&target, false);
+            let verify = BackupOptions { verify: true, ..nightly() };
+            let report = run(&source, &target, &verify, 0, u64::MAX).unwrap();
+            assert!(
+                report.verified.iter().all(|it| it.differences.is_empty())
+                    && !report.target_has_changed
+            );
+            target.stored_blocks();
+        }
+    }
+}

@@ -1,0 +1,114 @@
+//! One run of `railyard backup`, on the source: the drive and then each other volume in turn.
+//!
+//! A clone is younger than its origin's volume, so the target has that origin when the clone's turn
+//! comes. An origin that it lacks is sent as a snapshot of the first volume that descends from it,
+//! and deleted there once all have been sent.
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, ensure};
+
+use super::link::Link;
+use super::protocol::{Listing, Query, VolumeTerms, ask, tell};
+use super::source::{BackupOptions, BackupReport, Source, ids_of};
+use crate::base::Progress;
+use crate::engine::{VolumeAdmin, VolumeStack};
+use crate::volume::{Attachment, Guid, VolumeSpec};
+
+const TAKES_NO_VOLUMES: &str = "the target cannot have volumes, which need the shingled layout and \
+    format 3. `--volume ''` backs up the drive alone";
+
+pub struct Round<'a, 'b> {
+    pub admin: &'a VolumeAdmin,
+    /// Oldest first.
+    pub volumes: &'a [VolumeStack],
+    pub options: &'a BackupOptions,
+    pub link: &'a mut Link<'b>,
+}
+
+/// The ids under which the target may have a volume's origins, the newest first.
+fn origins_of(volume: &VolumeStack) -> anyhow::Result<Vec<Guid>> {
+    let history = volume.snapshots()?.history()?.into_iter().map(|it| it.1);
+    Ok(history.rev().filter(|it| it.is_origin()).flat_map(|it| ids_of(&it)).collect())
+}
+
+impl Round<'_, '_> {
+    /// `take` takes the backup's own snapshots, once the target has answered.
+    pub fn run(
+        mut self,
+        take: &dyn Fn() -> anyhow::Result<Vec<Attachment>>,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<BackupReport> {
+        let (Self { options, volumes, .. }, drive) = (&self, &self.admin.stack.drive);
+        let (options, volumes) = (*options, *volumes);
+        drive.snapshots()?;
+        let listing: Listing = ask(self.link, &Query::List { run: drive.array.env().nonce })?;
+        let has_named = volumes.iter().any(|it| it.spec.is_some());
+        let sends_origins = has_named && listing.takes_volumes && !options.verify;
+        if sends_origins {
+            let all = volumes.iter().map(origins_of).collect::<anyhow::Result<Vec<_>>>()?;
+            let all = BTreeSet::from_iter(all.into_iter().flatten());
+            ask::<()>(self.link, &Query::Origins(Vec::from_iter(all)))?;
+        }
+        let _new = (!options.verify && !options.no_snapshot).then(take).transpose()?;
+        let (mut report, mut any) = (BackupReport::default(), false);
+        for (index, volume) in volumes.iter().enumerate() {
+            let progress = progress.part(index, volumes.len());
+            let done = self.turn(volume, (&listing, sends_origins), &mut report, progress);
+            any |= match volume.name() {
+                Some(name) => done.with_context(|| format!("volume {name}"))?,
+                None => done?,
+            };
+        }
+        ensure!(any || options.verify, "this array has no snapshot to send");
+        ensure!(any, "the target has none of this array's snapshots");
+        if sends_origins && options.volumes.is_empty() {
+            ask::<()>(self.link, &Query::AllSent)?;
+        }
+        tell(self.link, &Query::Goodbye);
+        for (side, annotates) in
+            [("this array", drive.annotates()), ("the target", listing.annotates)]
+        {
+            report.warnings.extend((!annotates).then(|| format!(
+                "{side} is in an older format, so each backup reads all data on both sides, cannot be \
+                 resumed, and prunes nothing there. `railyard upgrade` converts it"
+            )));
+        }
+        Ok(report)
+    }
+
+    /// Says whether the volume had anything to send or to verify.
+    fn turn(
+        &mut self,
+        stack: &VolumeStack,
+        (of_drive, sends_origins): (&Listing, bool),
+        report: &mut BackupReport,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<bool> {
+        let Self { admin, options, .. } = *self;
+        let has_any = !stack.snapshots()?.ids()?.is_empty();
+        let own = match stack.spec.clone() {
+            // It has been deleted meanwhile.
+            _ if admin.stack.volume(stack.id).is_err() => return Ok(false),
+            Some(spec) if has_any => {
+                ensure!(of_drive.takes_volumes, TAKES_NO_VOLUMES);
+                let origins = (!options.verify).then(|| origins_of(stack)).transpose()?;
+                let VolumeSpec { name, guid, created, blocks, access, .. } = spec;
+                let terms = VolumeTerms { name, guid, created, blocks, access, origins };
+                ask::<Option<Listing>>(self.link, &Query::Volume(terms))?
+            }
+            _ => None,
+        };
+        let listing = if stack.spec.is_some() { own.as_ref() } else { Some(of_drive) };
+        let snapshots = &admin.snapshots(stack.clone());
+        let mut source = Source { stack, snapshots, options, sends_origins, link: self.link };
+        let any = match listing.filter(|_| has_any) {
+            Some(listing) if options.verify => source.verify(listing, report, progress)?,
+            Some(listing) => source.back_up(listing, report, progress).map(|()| true)?,
+            None => false,
+        };
+        let lacks = if options.verify { "is not on the target" } else { "has no snapshot to send" };
+        report.warnings.extend((!any).then(|| format!("{} {lacks}", stack.title())));
+        Ok(any)
+    }
+}
