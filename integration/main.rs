@@ -22,6 +22,7 @@ mod soak;
 mod staging;
 mod trace;
 mod upgrade;
+mod volumes;
 
 /// The layouts that the SIGKILL, power-cut and chaos tests run on, each with the options that make
 /// a small array of it.

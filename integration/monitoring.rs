@@ -47,6 +47,18 @@ impl Site {
 }
 
 #[test]
+fn metrics_show_what_each_volume_uses() {
+    let yard = Yard::new("--set array.layout=shingled");
+    let (_server, site) = Site::start(&yard);
+    yard.volume("create db --size 8MiB --quota 1MiB");
+    let mut db = yard.connect_to("db");
+    db.put(0, 64 * KIB, 1);
+    site.await_metric(r#"volume_used_bytes{volume="db"}"#, 64 * KIB);
+    site.await_metric(r#"volume_quota_bytes{volume="db"}"#, 1024 * KIB);
+    site.await_metric(r#"volume_clients{volume="db"}"#, 1);
+}
+
+#[test]
 fn metrics_follow_requests_and_faults() {
     let yard = Yard::new("");
     let (server, site) = Site::start(&yard);

@@ -27,15 +27,17 @@ repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
     source "$repository/integration/clients/ceph.sh"
     source "$repository/integration/clients/replay.sh"
     source "$repository/integration/clients/backup.sh"
+    source "$repository/integration/clients/volumes.sh"
 }
 
 # Each is a function, case_NAME, that takes options for `railyard serve`. The long ones come first.
-readonly CASES=(fsx page shingled_faults bench_disks shingled_ext4 shingled_snapshot package faults
+readonly CASES=(fsx clones page shingled_faults bench_disks shingled_ext4 shingled_snapshot package faults
     shingled_xfs upgrade shingled_btrfs ext4 nbdinfo nbdcopy qemu_img fio tls tls_verify_peer xfs btrfs
     kernel kernel_exchange kernel_same_host worm_snapshot bench promtool activation readme recipes
     shingled_tools scrub_reads_device read_only_disk hung_library hung_beyond_parity hung_controller
     hung_staging hung_reload kernel_years rbd dirty_bitmap tls_reload ceph_store ceph ceph_takeover
-    dedup crashes blklogwrites traces kernel_systemd full_btrfs shared_filesystem backup_ssh)
+    dedup crashes blklogwrites traces kernel_systemd full_btrfs shared_filesystem backup_ssh
+    kernel_clone volume_bitmap volume_certificates)
 readonly CASE_SECONDS=300
 # qemu-utils comes last, because installing the emulator can remove it.
 readonly PACKAGES=(btrfs-progs busybox-static ceph-common ceph-mon ceph-osd chromium cpio cryptsetup-bin

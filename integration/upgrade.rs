@@ -95,6 +95,25 @@ fn a_golden_array_of_format_2_is_backed_up_before_and_after_its_upgrade() {
 }
 
 #[test]
+fn a_golden_shingled_array_takes_volumes_after_its_upgrade() {
+    for format in [1, 2] {
+        each_golden(format, |yard, name| {
+            if !name.starts_with("shingled") || name.contains("degraded") {
+                return;
+            }
+            let _server = yard.serve("");
+            yard.railyard("volume array clone early old").fails(1, "railyard upgrade");
+            yard.railyard("upgrade array").exits(0);
+            yard.volume("clone early old");
+            let mut clone = yard.connect_to("old");
+            expect_fills(&mut clone, &[(1, 0, MIB), (2, 47 * MIB, 2 * MIB)]);
+            clone.put(0, MIB, 1);
+            expect_content(yard, name);
+        });
+    }
+}
+
+#[test]
 fn a_golden_array_is_upgraded_with_or_without_a_server() {
     each_golden(1, |yard, name| {
         assert!(yard.railyard("status array").exits(0).contains("railyard upgrade"));

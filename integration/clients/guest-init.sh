@@ -3,7 +3,8 @@
 # The guest's only process. The kernel's command line sets $step: `fill` puts three filesystems on
 # /dev/nbd0, `check` finds their files again, and `exchange` copies a block on a set that is not
 # mounted. `encrypt` puts LUKS on the drive, and `same_host` runs the server here too. So does
-# `years`, which reloads, grows and backs up the drive under a busy filesystem.
+# `years`, which reloads, grows and backs up the drive under a busy filesystem, and `clone`, which
+# gets a file back from a snapshot of a mounted filesystem.
 # `systemd` hands over to the system on the disk.
 # A failure ends init, and with it the guest.
 set -eu
@@ -108,6 +109,26 @@ if [ "$step" = years ]; then
     diff -r /tree/9 /copy/spread-8
     umount /copy /mnt
     /tools/e2fsck -fn /dev/nbd0
+    pass
+fi
+
+if [ "$step" = clone ]; then
+    attach array /dev/nbd0 --set array.layout=shingled --set disc.size=16MiB --set library.slots=2
+    /tools/mkfs.ext4 -q -b 4096 /dev/nbd0
+    mount -t ext4 /dev/nbd0 /mnt
+    cp -r /tree/9 /mnt
+    sync
+    /tools/railyard snapshot /host/array create monday
+    rm /mnt/9/large
+
+    /tools/railyard volume /host/array clone monday rescue
+    /tools/nbd-client -unix /array.sock -N rescue /dev/nbd1
+    mkdir /rescue
+    mount -t ext4 /dev/nbd1 /rescue
+    cp /rescue/9/large /mnt/9
+    dmesg | grep 'nbd1.*recovery complete'
+    diff -r /tree/9 /mnt/9
+    umount /rescue /mnt
     pass
 fi
 

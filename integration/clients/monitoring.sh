@@ -65,4 +65,11 @@ case_page() {
     watch_page $((12 << 20)) "$@" --set array.data_libraries=3 --set "array.paths=0,1,$hostile,3"
     watch_page $((128 << 20)) "$@" --set array.data_libraries=32 --set array.parity_libraries=3 \
         --set library.slots=10000
+
+    start_watched_server "$@" --set array.layout=shingled
+    railyard snapshot array create monday
+    railyard volume array clone monday database --quota 7GB
+    CHROMIUM=$(command -v chromium) node "$repository/integration/page/volumes.js" "$site" \
+        database monday 7.00
+    stop_server
 }

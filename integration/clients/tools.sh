@@ -67,6 +67,8 @@ case_bench() {
         jq -e '[.rows[].result.median | select(. > 0)] | length == 5'
     railyard-bench extras --item backup --rounds 1 --size 80MiB --json |
         jq -e '[.rows[].result.median | select(. > 0)] | length == 2'
+    railyard-bench volumes --volumes 8 --chain 5 --rounds 1 --seconds 0.1 --size 64MiB --json |
+        jq -e '[.rows[].result.median | select(. > 0)] | length == 11'
 }
 
 case_bench_disks() {

@@ -82,17 +82,31 @@ impl<'a> Connection<'a> {
         Ok((request, Ok(versions_in(offset, &data))))
     }
 
+    /// Sends one request, and returns the versions that it has read.
+    fn ask(&mut self, request: Request) -> io::Result<Vec<u64>> {
+        self.send(0, &request)?;
+        self.receive(&[request])?.1.map_err(|errno| io::Error::from_raw_os_error(errno as i32))
+    }
+
     /// The version of every sector.
     pub fn read_all(&mut self) -> io::Result<Vec<u64>> {
         let mut versions = Vec::new();
         for sectors in windows() {
             let (flags, version, sent) = Default::default();
-            let read = [Request { command: Command::Read, flags, sectors, version, sent }];
-            self.send(0, &read[0])?;
-            let failure = |errno| io::Error::from_raw_os_error(errno as i32);
-            versions.extend(self.receive(&read)?.1.map_err(failure)?);
+            versions.extend(self.ask(Request {
+                command: Command::Read,
+                flags,
+                sectors,
+                version,
+                sent,
+            })?);
         }
         Ok(versions)
+    }
+
+    pub fn write_durably(&mut self, sectors: Range<usize>, version: u64) -> io::Result<()> {
+        let sent = Tick::default();
+        self.ask(Request { command: Command::Write, flags: FUA, sectors, version, sent }).map(drop)
     }
 
     /// Returns once all is answered.

@@ -16,7 +16,7 @@ use serde_json::Value;
 
 use super::disks::{self, Disk};
 use super::model::Model;
-use super::{client, operator, server};
+use super::{client, operator, server, volumes};
 use crate::harness::{Process, Yard, wait_until};
 
 pub const ARRAY: &str = "main/array";
@@ -53,6 +53,8 @@ pub struct Episode {
     pub model: Mutex<Model>,
     /// Those that must exist, each with the version of every sector.
     pub snapshots: Mutex<Vec<(String, Vec<u64>)>>,
+    /// The same for volumes.
+    pub volumes: Mutex<Vec<(String, Vec<u64>)>>,
     /// What the drive holds if a rollback that the server's end has interrupted took effect.
     pub doubtful_rollback: Mutex<Option<Vec<u64>>>,
     pub least_size: Mutex<u64>,
@@ -81,6 +83,8 @@ impl Episode {
         turns.extend([server::live, disks::misbehave] as [Turn; _]);
         turns.extend([operator::maintain, operator::reload, operator::replace] as [Turn; _]);
         turns.extend(episode.has_snapshots.then_some(operator::keep_snapshots as Turn));
+        let has_volumes = episode.has_snapshots && !episode.is_write_once;
+        turns.extend(has_volumes.then_some(volumes::keep_volumes as Turn));
         episode.guard(|| server::start(&episode));
         std::thread::scope(|scope| {
             for turn in turns {
@@ -117,6 +121,7 @@ impl Episode {
             can_cut_power: settings.contains("power_cut=true"),
             model: Model::new(size).into(),
             snapshots: Mutex::default(),
+            volumes: Mutex::default(),
             doubtful_rollback: Mutex::default(),
             least_size: size.into(),
             redundancy: Mutex::default(),

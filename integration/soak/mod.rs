@@ -10,6 +10,7 @@ mod episode;
 mod model;
 mod operator;
 mod server;
+mod volumes;
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};

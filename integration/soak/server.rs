@@ -113,7 +113,7 @@ pub fn read_all(episode: &Episode, export: &str, since: Instant) -> (u64, Vec<u6
     }
 }
 
-/// Checks every sector of the drive and of its snapshots. Nothing else is using the server.
+/// Checks every sector of the drive, its snapshots and the volumes. Nothing else is using the server.
 fn verify(episode: &Episode, since: Instant) {
     if episode.has_met(Trouble::Hang, since) {
         wait_until("the array is back", || {
@@ -128,8 +128,8 @@ fn verify(episode: &Episode, since: Instant) {
     }
     model.settle(&found);
     drop(model);
-    for (name, versions) in episode.snapshots.lock().iter() {
-        assert!(read_all(episode, name, since).1 == *versions, "snapshot {name} has changed");
+    for (name, versions) in episode.snapshots.lock().iter().chain(episode.volumes.lock().iter()) {
+        assert!(read_all(episode, name, since).1 == *versions, "{name} has changed");
     }
 }
 

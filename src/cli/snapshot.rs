@@ -175,7 +175,10 @@ pub fn run(directory: &Path, action: Action) -> anyhow::Result<ExitCode> {
         Action::Rollback { name, delete_later, force, .. } => {
             let name: SnapshotPath = checked(name)?;
             call(directory, Request::RollBack { name: name.clone(), delete_later, force })?;
-            say(format!("The drive is as it was in snapshot {name}"));
+            say(match name.in_volume() {
+                Some(_) => format!("Rolled back to snapshot {name}"),
+                None => format!("The drive is as it was in snapshot {name}"),
+            });
         }
         Action::Send { .. } if io::stdout().is_terminal() => {
             return Err(bad_usage("the stream is not for a terminal. Send it to a file or a pipe"));

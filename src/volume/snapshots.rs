@@ -176,10 +176,11 @@ impl Snapshot {
 
     /// What stands for an *origin*: a past state that a volume shares with another, and has no
     /// snapshot of. One that no volume has a snapshot of any more is *partial*: it is right only in
-    /// the blocks that later states have not changed. So it goes by the inverse of its id.
+    /// the blocks that later states have not changed. So it goes by the id after its own, and no
+    /// copy of a copy can pass for the whole.
     pub fn origin(guid: Guid, is_partial: bool) -> Self {
         let (name, guid) = match is_partial {
-            true => (format!("+{guid}-part"), Guid(!guid.0)),
+            true => (format!("+{guid}-part"), Guid(guid.0.wrapping_add(1))),
             false => (format!("+{guid}"), guid),
         };
         let annotation = Annotation { guid: Some(guid), ..Annotation::default() };
@@ -192,7 +193,7 @@ impl Snapshot {
 
     /// The id of the snapshot that a partial origin is left of.
     pub fn part_of(&self) -> Option<Guid> {
-        let whole = Guid(!self.annotation.guid?.0);
+        let whole = Guid(self.annotation.guid?.0.wrapping_sub(1));
         (Self::origin(whole, true).name == self.name).then_some(whole)
     }
 
@@ -220,5 +221,17 @@ impl Snapshot {
             ),
             None => "The map is lost, and with it any snapshots".to_owned(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_part_of_a_partial_origin_does_not_pass_for_the_whole() {
+        let part = |guid| Snapshot::origin(guid, true).annotation.guid.unwrap();
+        assert_ne!(part(part(Guid(7))), Guid(7));
+        assert_eq!(Snapshot::origin(Guid(7), true).part_of(), Some(Guid(7)));
     }
 }

@@ -32,6 +32,7 @@ mod size;
 mod speed;
 mod spindle;
 mod staging;
+mod volumes;
 mod worm;
 
 use std::process::ExitCode;
@@ -75,6 +76,8 @@ enum Command {
     Scale(scale::Arguments),
     /// The shingled layout's write amplification, memory, and start after a crash
     Shingled,
+    /// The cost of many volumes, of a long chain of clones, and of volumes that are busy at once
+    Volumes(volumes::Arguments),
     /// Table 1 and figures 4 to 11 of the RAIL paper, in virtual time
     Paper(paper::Arguments),
     /// The drives' and the robot's scheduling, against first-come order
@@ -98,6 +101,7 @@ fn run(Cli { command, options }: Cli) -> anyhow::Result<()> {
         Command::Extras(arguments) => extras::run(&bench, &arguments),
         Command::Scale(arguments) => scale::run(&bench, &arguments),
         Command::Shingled => shingled::run(&bench),
+        Command::Volumes(arguments) => volumes::run(&bench, &arguments),
         Command::Dedup(arguments) => savings::run(&bench, &arguments),
         Command::Paper(arguments) => return paper::run(&bench, &arguments),
         Command::Order(arguments) => return order::run(&bench, &arguments),

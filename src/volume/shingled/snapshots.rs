@@ -121,7 +121,7 @@ impl Snapshots for Shingled {
         let (id, found) = self.history().ok()?.into_iter().rfind(|it| it.0.name == *name)?;
         let layer = LayerId(id.serial);
         let top = found.part_of().map_or(Top::Snapshot(layer), |_| Top::Fork(layer));
-        Some(Arc::new(self.reader(top).with_blocks(self.blocks_of(layer))))
+        Some(Arc::new(MapReader::new(self.log().clone(), top).with_blocks(self.blocks_of(layer))))
     }
 
     fn roll_back(&self, name: &SnapshotName) -> Result<(), SnapshotError> {
@@ -218,10 +218,6 @@ impl Shingled {
         size.unwrap_or(self.volumes.first_shape.exported_blocks).min(most)
     }
 
-    fn reader(&self, top: Top) -> MapReader {
-        MapReader::new(self.log().clone(), top)
-    }
-
     /// Makes a change that may lead to free space, to the layer of a snapshot.
     fn change_snapshot(
         &self,
@@ -263,7 +259,8 @@ impl Shingled {
         } else if self.log().write(|_| Ok(self.resume_point()))?.as_ref() != resume {
             return Err(Error::ReceiveInterrupted.into());
         }
-        fill(&mut IncomingLayer { volume: self, reader: self.reader(incoming) })?;
+        let reader = MapReader::new(self.log().clone(), incoming);
+        fill(&mut IncomingLayer { volume: self, reader })?;
         // A volume may have taken the name meanwhile.
         self.with_room_for(&name, |writer| {
             let layer = writer.enter(incoming)?;
@@ -281,9 +278,10 @@ impl Shingled {
         let before = earlier.find(is_before).map(Layer::id);
         drop(earlier);
         drop(map);
+        let reader = MapReader::new(self.log().clone(), Top::Snapshot(layer));
         let (mut written, mut rest) = (0, ALL_BLOCKS);
         while !rest.is_empty() {
-            let own = self.reader(Top::Snapshot(layer)).changes_since(before, rest.clone())?;
+            let own = reader.changes_since(before, rest.clone())?;
             let stored = own.changed.iter().filter(|it| matches!(it.1, RunContent::OnSet(_)));
             written += stored.map(|(blocks, _)| blocks.end - blocks.start).sum::<u64>();
             rest.start = own.end;

@@ -58,11 +58,14 @@ pub struct MapView {
     _reader: Arc<()>,
 }
 
+/// What the cache has of a chunk, or else what it takes to look the chunk up.
+type ChunkSource = Result<Arc<[Span]>, (Chunk, MapView)>;
+
 /// What a long chain says of some blocks.
 pub struct ChainView {
     own: MapView,
     /// What its first layer inherits: from the cache, or else a view to work that out from.
-    chunks: Vec<Result<Arc<[Span]>, (Chunk, MapView)>>,
+    chunks: Vec<ChunkSource>,
     cache: Arc<Inherited>,
 }
 

@@ -77,7 +77,7 @@ function showLibraries({ status, stale_slots: stale }) {
 
 /** @param {Status} status */
 function showVolumes({ volumes }) {
-  const largest = [...volumes].sort((a, b) => b.used_bytes - a.used_bytes).slice(0, SHOWN_VOLUMES);
+  const largest = volumes.toSorted((a, b) => b.used_bytes - a.used_bytes).slice(0, SHOWN_VOLUMES);
   const rows = largest.map((it) => {
     const sizes = [it.size, it.used_bytes, it.freed_bytes, it.quota_bytes].map((bytes) => (bytes === null ? "" : size(bytes)));
     const cells = [it.name, ...sizes, it.origin ?? "", it.clients.join(", ")];
