@@ -56,6 +56,21 @@ fn a_clone_outlives_its_origin_with_or_without_a_server() {
 }
 
 #[test]
+fn a_stream_for_a_volume_that_is_not_there_stays_out_of_the_drive() {
+    let yard = Yard::new(SHINGLED);
+    let _server = yard.serve("");
+    yard.volume("create db --size 1MiB");
+    yard.connect_to("db").put(0, MIB, 1);
+    yard.railyard("snapshot array create db@a").exits(0);
+    let pipe = "railyard snapshot array send db@a | railyard snapshot array receive new@a";
+    yard.shell(pipe).fails(1, "no volume named new");
+    yard.volume("create new --size 1MiB");
+    yard.shell(pipe).exits(0);
+    yard.connect_to("new").assert_holds(0, MIB, 1);
+    yard.connect().assert_holds(0, MIB, ZEROS);
+}
+
+#[test]
 fn only_the_shingled_layout_has_volumes() {
     for layout in ["direct", "worm"] {
         let yard = Yard::new(&format!("--set array.layout={layout}"));

@@ -110,6 +110,48 @@ fn a_volume_that_fills_the_array_starves_none_that_has_a_reservation() {
 }
 
 #[test]
+fn the_leaves_of_other_volumes_take_nothing_from_a_reservation() {
+    let mut rig = Rig::without_cuts(SHINGLED);
+    for volume in ["first", "second"] {
+        create(&rig, volume, 500);
+        set(&rig, volume, 0, 500).unwrap();
+    }
+    create(&rig, "greedy", 1 << 40);
+    let scatter = |round: u64| {
+        let mut blocks = (0..50).map(|at| (round * 50 + at) << 11);
+        blocks.try_for_each(|at| write(&rig, "greedy", at..at + 1, 1))?;
+        open(&rig, "greedy").controller.flush()
+    };
+    assert!((0..).map(scatter).any(|it| it.is_err()));
+    rig.crash();
+    rig.start();
+    rig.admin()
+        .take_snapshots(
+            ["first", "second"].map(|it| (open(&rig, it), Snapshot::new(name("a"), 0))).into(),
+        )
+        .unwrap();
+    ["first", "second"].iter().for_each(|it| put(&rig, it, 0..500, 1).unwrap());
+}
+
+#[test]
+fn the_deletion_of_an_origin_takes_nothing_from_the_quota_of_its_last_clone() {
+    let rig = Rig::new(SHINGLED);
+    create(&rig, "image", 1000);
+    put(&rig, "image", 0..500, 1).unwrap();
+    snap(&rig, "image@ready");
+    clone(&rig, "image@ready", "vm");
+    set(&rig, "vm", 100, 0).unwrap();
+    put(&rig, "vm", 0..50, 2).unwrap();
+    rig.admin().delete(&name("image"), false).unwrap();
+    assert_eq!(rig.stored_blocks(), 500);
+    put(&rig, "vm", 900..950, 2).unwrap();
+    expect(&rig, "vm", 50..500, 1);
+
+    rig.admin().delete(&name("vm"), false).unwrap();
+    assert_eq!(rig.stored_blocks(), 0);
+}
+
+#[test]
 fn no_export_can_be_mistaken_for_another() {
     let rig = Rig::new(SHINGLED);
     ["monday", "old@monday"].iter().for_each(|it| snap(&rig, it));

@@ -49,7 +49,7 @@ pub fn gather(
     all.extend(volumes.iter().filter(|it| it.is_near_quota()).map(|it| {
         let (name, used) = (&it.name, Size(it.used_bytes).rounded());
         let message = format!(
-            "volume {name} uses {used}, and is near its quota. Trim it, delete one of its snapshots, \
+            "volume {name} uses {used}, and has little or nothing left of its quota. Trim it, delete one of its snapshots, \
              or raise that with `railyard volume DIR set {name} --quota SIZE`"
         );
         concern(EventKind::RoomLow, name, message)

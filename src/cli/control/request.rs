@@ -288,6 +288,9 @@ impl Request {
                     .map(done)
             }
             Self::Receive(path) => {
+                if let Some(meant) = path.as_ref().and_then(|it| missing_volume(&volumes, it)) {
+                    anyhow::bail!("there is no volume named {meant}. Create it first");
+                }
                 let (volume, name) = path.map(|it| volumes.stack.resolve(&it)).transpose()?.unzip();
                 let snapshots =
                     volumes.snapshots(volume.unwrap_or_else(|| volumes.stack.drive.clone()));
@@ -351,13 +354,17 @@ fn execute_on_volume(volumes: &VolumeAdmin, request: VolumeRequest) -> anyhow::R
     }
 }
 
+/// A name with an `@` can be one of the drive's snapshots, but beside volumes it is likely a slip.
+fn missing_volume(volumes: &VolumeAdmin, path: &SnapshotPath) -> Option<VolumeName> {
+    let (meant, all) = (path.in_volume()?.0, volumes.stack.known_volumes());
+    (!all.is_empty() && all.iter().all(|it| it.spec.name != meant)).then_some(meant)
+}
+
 fn create_snapshots(volumes: &VolumeAdmin, paths: &[SnapshotPath]) -> anyhow::Result<Reply> {
     let (now, mut all, mut reply) = (engine::now(), Vec::new(), Reply::Done);
     for path in paths {
         let (volume, name) = volumes.stack.resolve(path)?;
-        if let (Some((meant, _)), None) = (path.in_volume(), volume.name())
-            && !volumes.stack.known_volumes().is_empty()
-        {
+        if let Some(meant) = missing_volume(volumes, path) {
             // Only a single name has always meant that.
             anyhow::ensure!(paths.len() == 1, "there is no volume named {meant}");
             reply = Reply::Warning(format!(

@@ -55,9 +55,13 @@ impl Round<'_, '_> {
         for (index, volume) in volumes.iter().enumerate() {
             let progress = progress.part(index, volumes.len());
             let done = self.turn(volume, (&listing, sends_origins), &mut report, progress);
-            any |= match volume.name() {
-                Some(name) => done.with_context(|| format!("volume {name}"))?,
-                None => done?,
+            any |= match (volume.name(), volumes.len() - index - 1) {
+                (None, 0) => done?,
+                (_, 0) => done.with_context(|| volume.title())?,
+                (_, left) => done.with_context(|| {
+                    let title = volume.title();
+                    format!("the run has ended at {title}, with {left} more to go. --volume picks others")
+                })?,
             };
         }
         ensure!(any || options.verify, "this array has no snapshot to send");

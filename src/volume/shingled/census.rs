@@ -10,8 +10,10 @@ use rangemap::RangeMap;
 use super::map::{ALL_BLOCKS, Layer, LayerId, Map, Nodes, Outline, Span};
 use crate::base::{Result, VolumeBlock, Wait};
 
-/// The spans of all layers together that one step looks at, roughly.
-const STEP_SPANS: usize = 64 << 10;
+/// The most spans of all layers together that one step looks at, roughly, while writes wait for it.
+pub const SHORT_STEP: usize = 64 << 10;
+/// The same for a count. Each step visits every layer, so short ones are slow with many volumes.
+const LONG_STEP: usize = 1 << 20;
 
 /// Whose a block is. The caller gives each visible layer one of these.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -37,7 +39,7 @@ impl<T: Copy + Ord> Census<'_, T> {
     pub fn count(&self) -> Result<BTreeMap<T, u64>> {
         let (mut counts, mut from) = (BTreeMap::new(), ALL_BLOCKS.start);
         while from < ALL_BLOCKS.end {
-            from = self.step(from, &mut |_, span, seer| {
+            from = self.step(from, LONG_STEP, &mut |_, span, seer| {
                 if let (Some(seer), Some(_)) = (seer, span.target.stored()) {
                     *counts.entry(seer).or_default() += span.len();
                 }
@@ -50,11 +52,12 @@ impl<T: Copy + Ord> Census<'_, T> {
     pub fn step(
         &self,
         from: VolumeBlock,
+        spans: usize,
         visit: &mut dyn FnMut(LayerId, Span, Option<T>),
     ) -> Result<VolumeBlock> {
         let map = self.map.read();
         let entries = self.entries(&map.outline);
-        let limit = (STEP_SPANS / entries.len().max(1)).clamp(64, 4096);
+        let limit = (spans / entries.len().max(1)).clamp(64, 4096);
         let layers = entries.iter().map(|(id, ..)| &map.outline.layers[id]);
         let mut view = map.view(layers, from..ALL_BLOCKS.end, limit);
         drop(map);

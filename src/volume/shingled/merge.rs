@@ -1,14 +1,15 @@
 //! Emptying the layers that deletions have hidden.
 //!
 //! One that has a single child is merged into that, and one with none is only emptied. A *fork*, which
-//! has several, stays, and is *pruned* of the blocks that no descendant shows any more.
+//! has several, stays, and is *pruned* of the blocks that no descendant shows any more. So does an
+//! origin whose blocks would come to count against its last clone's quota or reservation.
 //!
 //! No reader can tell the difference, so the steps are not logged: a crash only repeats them.
 
 use super::bands::Age;
-use super::census::{Census, Seer};
+use super::census::{Census, SHORT_STEP, Seer};
 use super::log::Log;
-use super::map::{ALL_BLOCKS, LayerId, Span, Target, gaps, overlapping};
+use super::map::{ALL_BLOCKS, Layer, LayerId, Outline, Span, Target, gaps, overlapping};
 use super::shared::SharedLog;
 use crate::base::{Result, VolumeBlock, Wait};
 
@@ -37,16 +38,29 @@ pub enum Pruned {
     Done,
 }
 
+fn stays(outline: &Outline, hidden: &Layer) -> bool {
+    match hidden.children[..] {
+        [] => false,
+        [child] => {
+            let clone =
+                outline.spec(child.volume()).filter(|_| child.volume() != hidden.id().volume());
+            clone.is_some_and(|it| it.quota.is_some() || it.reservation > 0)
+        }
+        _ => true,
+    }
+}
+
 impl Merger {
     /// The layer that is to be emptied, and from where on.
     pub fn next_layer(&self, shared: &SharedLog) -> Option<(LayerId, VolumeBlock)> {
         let outline = &shared.map.read().outline;
-        let is_due = |id: &LayerId| outline.layers.get(id).is_some_and(|it| it.children.len() < 2);
         // Nothing is merged into a layer that is only to be emptied.
-        let first = || outline.hidden().min_by_key(|it| it.children.len()).map(|it| it.id());
-        self.merged
-            .filter(|(id, _)| is_due(id))
-            .or_else(|| Some((first().filter(is_due)?, VolumeBlock(0))))
+        let first = || {
+            let due = outline.hidden().filter(|it| !stays(outline, it));
+            Some((due.min_by_key(|it| it.children.len())?.id(), VolumeBlock(0)))
+        };
+        let is_due = |id: &LayerId| outline.layers.get(id).is_some_and(|it| it.children.len() < 2);
+        self.merged.filter(|(id, _)| is_due(id)).or_else(first)
     }
 
     /// Whether a layer has been emptied, and waits only for a checkpoint to drop it.
@@ -111,7 +125,7 @@ impl Merger {
         let Some((first, from)) = self.pruning.take() else { return Ok(Pruned::Done) };
         let map = shared.map.read();
         let mut later = map.outline.layers.range(first..).map(|(_, layer)| layer);
-        let fork = later.find(|it| it.children.len() > 1 && map.outline.is_hidden(it));
+        let fork = later.find(|it| map.outline.is_hidden(it) && stays(&map.outline, it));
         let Some(fork) = fork.map(|it| it.id()) else {
             return Ok(if self.pruned == now { Pruned::Done } else { Pruned::Nothing });
         };
@@ -120,9 +134,13 @@ impl Merger {
         let (map, nodes, seer_of) = (&*shared.map, &*shared.nodes, &|_: &_| Seer::<()>::Others);
         let mut unseen = Vec::new();
         let from = if fork == first { from } else { VolumeBlock(0) };
-        let end = Census { map, nodes, layers: &[fork], seer_of }.step(from, &mut |id, span, _| {
-            unseen.extend((id == fork).then_some(Span { target: Target::ABSENT, ..span }));
-        });
+        let end = Census { map, nodes, layers: &[fork], seer_of }.step(
+            from,
+            SHORT_STEP,
+            &mut |id, span, _| {
+                unseen.extend((id == fork).then_some(Span { target: Target::ABSENT, ..span }));
+            },
+        );
         self.pruning = Some(match end {
             Ok(end) if end < ALL_BLOCKS.end => (fork, end),
             Err(error) if !error.is_out_of_reach() => return Err(error),

@@ -194,7 +194,11 @@ impl LayoutAdmin for Shingled {
         let map = self.log().map();
         let most = match map.outline.layers.len() {
             1 => shape.exported_blocks,
-            _ => shape.capacity_blocks.saturating_sub(usage.leaves + map.reserved_against(self.id)),
+            _ => {
+                let allowance = if map.has_reservations() { shape.leaf_allowance() } else { 0 };
+                let kept = usage.leaves + allowance + map.reserved_against(self.id);
+                shape.capacity_blocks.saturating_sub(kept)
+            }
         };
         let free = most.saturating_sub(used).min(shape.exported_blocks);
         Some(Space { used_bytes: bytes_in(used), free_bytes: bytes_in(free), snapshot_bytes: None })

@@ -161,9 +161,13 @@ impl Shape {
         self.capacity_blocks =
             (self.bands - HELD_BANDS - self.bands / 64) * self.worth_cleaning_blocks();
         let wanted = (self.log_blocks() as f64 * (1.0 - self.spare)) as u64;
-        // The rest of the capacity is for the leaves.
-        self.exported_blocks = wanted.min(self.capacity_blocks - self.capacity_blocks / 64 - 2);
+        self.exported_blocks = wanted.min(self.capacity_blocks - self.leaf_allowance());
         self
+    }
+
+    /// The part of the capacity that is left for the map's leaves.
+    pub fn leaf_allowance(&self) -> u64 {
+        self.capacity_blocks / 64 + 2
     }
 
     /// How large a volume can be. Only the drive is sure to fit the array.

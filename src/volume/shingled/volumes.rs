@@ -260,10 +260,7 @@ impl Volumes {
             return Ok(Some(conflict));
         }
         let old = self.spec(volume);
-        let most = |writer: &LogWriter| {
-            let used = self.log.map().used_by(volume);
-            used + writer.room_for(volume)
-        };
+        let most = |writer: &LogWriter| writer.most_reservable(volume);
         if spec.reservation > old.as_ref().map_or(0, |it| it.reservation)
             && !writer.shed_until(|writer| most(writer) >= spec.reservation)?
         {

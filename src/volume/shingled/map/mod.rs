@@ -107,6 +107,10 @@ impl Map {
         self.used.get(&volume).copied().unwrap_or(0)
     }
 
+    pub fn has_reservations(&self) -> bool {
+        self.outline.specs().any(|(_, it)| it.reservation > 0)
+    }
+
     /// The blocks that other volumes have reserved, and do not use yet.
     pub fn reserved_against(&self, volume: VolumeId) -> u64 {
         let others = self.outline.specs().filter(|(id, it)| it.reservation > 0 && *id != volume);

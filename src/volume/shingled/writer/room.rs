@@ -1,5 +1,8 @@
 //! How much more each volume may store: what the array holds, less what is reserved for the others.
 //! And how much more the manifest can list.
+//!
+//! Checkpoints add leaves without asking. So while any volume has a reservation, writes outside
+//! one leave an allowance for them.
 
 use super::LogWriter;
 use crate::base::{Block, Result, VolumeBlock, VolumeId, Wait, runs};
@@ -34,8 +37,23 @@ impl LogWriter {
     /// How many blocks more the array can take for a volume.
     pub fn room_for(&self, volume: VolumeId) -> u64 {
         let shared = self.log.shared();
-        let taken = self.log.bands().live_blocks + shared.map.read().reserved_against(volume);
-        shared.shape.capacity_blocks.saturating_sub(taken)
+        let map = shared.map.read();
+        let reserved = map.reserved_against(volume);
+        let own = map.outline.spec(volume).map_or(0, |it| it.reservation);
+        let own = own.saturating_sub(map.used_by(volume));
+        let free =
+            shared.shape.capacity_blocks.saturating_sub(self.log.bands().live_blocks + reserved);
+        let for_leaves = if map.has_reservations() { shared.shape.leaf_allowance() } else { 0 };
+        free.saturating_sub(for_leaves).max(free.min(own))
+    }
+
+    /// The largest reservation that a volume can be given.
+    pub fn most_reservable(&self, volume: VolumeId) -> u64 {
+        let shared = self.log.shared();
+        let map = shared.map.read();
+        let taken = self.log.bands().live_blocks + map.reserved_against(volume);
+        let most = shared.shape.capacity_blocks - shared.shape.leaf_allowance();
+        map.used_by(volume) + most.saturating_sub(taken)
     }
 
     /// Makes sure that the manifest has room for one more entry, and says whether it has.
