@@ -113,7 +113,10 @@ impl Model {
             }
             (9..12, Some(at), _) => {
                 let (origin, image) = modelled.snapshots[at].clone();
-                admin.clone_snapshot(&volume.path(&origin), new_volume.clone(), &none).unwrap();
+                // A quota that is never reached still keeps a deleted origin from being merged.
+                let quota = self.random.bool().then_some(1 << 40);
+                let settings = VolumeSettings { quota, ..Default::default() };
+                admin.clone_snapshot(&volume.path(&origin), new_volume.clone(), &settings).unwrap();
                 // That of the drive is larger.
                 admin.resize(&new_volume, bytes_in(image.len() as u64), true).unwrap();
                 self.volumes.insert(Some(new_volume), Modelled { image, snapshots: Vec::new() });
