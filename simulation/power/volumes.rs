@@ -98,7 +98,9 @@ impl History {
             KeptVolume { oracle, era: Era::default(), snapshots: Vec::new() },
         );
         let blocks = self.rig.volume().size() / bytes_in(1);
-        let spec = VolumeSpec::new(name, Guid(self.random.u64(..)), 0, blocks);
+        let mut spec = VolumeSpec::new(name, Guid(self.random.u64(..)), 0, blocks);
+        // A quota that is never reached still keeps a deleted origin from being merged.
+        spec.quota = self.random.bool().then_some(1 << 30);
         let what = if origin.is_some() { "clones" } else { "volumes" };
         self.change_volumes(what, Outcome { volumes, snapshot: None }, |rig| {
             let id = |(volume, name, _): &(Option<_>, _, _)| {
