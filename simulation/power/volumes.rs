@@ -12,7 +12,9 @@ use crate::simulation::content::Content;
 use crate::simulation::oracle::Oracle;
 use crate::simulation::rig::failed;
 use crate::volume::shingled::Shingled;
-use crate::volume::{BlockReader, Era, Guid, Snapshot, SnapshotName, VolumeName, VolumeSpec};
+use crate::volume::{
+    BlockReader, Era, Guid, Snapshot, SnapshotName, Snapshots, VolumeName, VolumeSpec,
+};
 
 /// Only so many sectors of the window are written, since a crowded log has little room.
 const WRITTEN_SECTORS: usize = 160;
@@ -201,6 +203,9 @@ impl History {
     /// As no crash or recovery can change it.
     fn outline(&self) -> Result<Outline> {
         self.rig.stack().drive.snapshots().unwrap().settle()?;
+        // Staging settles only the drive, so the log beneath it is asked too.
+        let volumes = self.rig.stack().volumes.clone().unwrap();
+        Shingled::new(volumes, VolumeId::DRIVE).settle()?;
         let mut outline = Outline::new();
         for volume in self.rig.stack().all_volumes()?.iter().skip(1) {
             let snapshots = volume.snapshots().unwrap();
