@@ -288,7 +288,7 @@ impl Request {
                     .map(done)
             }
             Self::Receive(path) => {
-                if let Some(meant) = path.as_ref().and_then(|it| missing_volume(&volumes, it)) {
+                if let Some(meant) = path.as_ref().and_then(|it| missing_volume(volumes, it)) {
                     anyhow::bail!("there is no volume named {meant}. Create it first");
                 }
                 let (volume, name) = path.map(|it| volumes.stack.resolve(&it)).transpose()?.unzip();
