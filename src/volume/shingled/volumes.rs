@@ -260,7 +260,12 @@ impl Volumes {
             return Ok(Some(conflict));
         }
         let old = self.spec(volume);
-        let most = |writer: &LogWriter| writer.most_reservable(volume);
+        let most = |writer: &LogWriter| {
+            let (shape, map) = (self.log.shape(), self.log.map());
+            let taken = writer.usage().live_blocks + map.reserved_against(volume);
+            let room = shape.capacity_blocks - shape.leaf_allowance();
+            map.used_by(volume) + room.saturating_sub(taken)
+        };
         if spec.reservation > old.as_ref().map_or(0, |it| it.reservation)
             && !writer.shed_until(|writer| most(writer) >= spec.reservation)?
         {

@@ -47,15 +47,6 @@ impl LogWriter {
         free.saturating_sub(for_leaves).max(free.min(own))
     }
 
-    /// The largest reservation that a volume can be given.
-    pub fn most_reservable(&self, volume: VolumeId) -> u64 {
-        let shared = self.log.shared();
-        let map = shared.map.read();
-        let taken = self.log.bands().live_blocks + map.reserved_against(volume);
-        let most = shared.shape.capacity_blocks - shared.shape.leaf_allowance();
-        map.used_by(volume) + most.saturating_sub(taken)
-    }
-
     /// Makes sure that the manifest has room for one more entry, and says whether it has.
     pub fn can_list(&mut self, entry: Entry<'_>) -> Result<bool> {
         let shared = self.log.shared().clone();
