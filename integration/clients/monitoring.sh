@@ -70,6 +70,6 @@ case_page() {
     railyard snapshot array create monday
     railyard volume array clone monday database --quota 7GB
     CHROMIUM=$(command -v chromium) node "$repository/integration/page/volumes.js" "$site" \
-        database monday 7.00
+        database monday '7 GB'
     stop_server
 }
