@@ -4,6 +4,7 @@ use super::Rig;
 use super::nightly::{options, pair, run};
 use super::volume_limits::{clone, create, expect, put, snap};
 use super::volume_model::{Model, name};
+use crate::base::VolumeBlock;
 use crate::engine::backup::BackupOptions;
 
 const SHINGLED: &str = "array.layout=shingled library.slots=6";
@@ -70,6 +71,26 @@ fn a_copy_follows_its_volume_and_is_never_taken_for_a_namesake() {
     run(&source, &target, &nightly(), 3, u64::MAX).unwrap();
     assert_eq!(target.stack().known_volumes().len(), 3);
     [("c", 1), ("b", 1), ("b.2", 2)].iter().for_each(|it| expect(&target, it.0, 0..BLOCKS, it.1));
+}
+
+#[test]
+fn a_volume_that_fails_keeps_no_other_from_its_backup() {
+    const LARGE: u64 = 400;
+    let (source, target) = pair(SHINGLED, SHINGLED);
+    let all = ["changed", "damaged", "sound"];
+    all.iter().for_each(|volume| create(&source, volume, LARGE));
+    run(&source, &target, &nightly(), 1, u64::MAX).unwrap();
+    all.iter().for_each(|volume| put(&source, volume, 0..LARGE, 1).unwrap());
+    put(&target, "changed", 0..1, 2).unwrap();
+    let damaged = source.stack().volume_named(Some(&name("damaged"))).unwrap();
+    damaged.layout.mark_lost(VolumeBlock(LARGE - 1)..VolumeBlock(LARGE)).unwrap();
+
+    let error = run(&source, &target, &nightly(), 2, u64::MAX).unwrap_err().to_string();
+    for part in ["volume changed: the target says", "--skip-lost", "Done: 2 of 4"] {
+        assert!(error.contains(part), "{error}");
+    }
+    expect(&target, "sound", 0..LARGE, 1);
+    expect(&target, "changed", 0..1, 2);
 }
 
 #[test]

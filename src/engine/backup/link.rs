@@ -173,6 +173,7 @@ pub struct Link<'a> {
     /// In bytes a second, with the time from which the next frame may go.
     limit: Option<(u64, Instant)>,
     sent_bytes: u64,
+    has_ended: bool,
     go_on: &'a dyn Fn() -> bool,
 }
 
@@ -192,7 +193,8 @@ impl<'a> Link<'a> {
         let thread = std::thread::Builder::new().name("link".to_owned());
         let listener = Some(thread.spawn(move || listener.run(&sender))?);
         let unread = io::Cursor::default();
-        Ok(Self { shared, listener, frames, unread, timeout, limit: None, sent_bytes: 0, go_on })
+        let (limit, sent_bytes, has_ended) = (None, 0, false);
+        Ok(Self { shared, listener, frames, unread, timeout, limit, sent_bytes, has_ended, go_on })
     }
 
     pub fn limit_rate(&mut self, bytes_per_second: u64) {
@@ -212,15 +214,24 @@ impl<'a> Link<'a> {
         self.write_frame(END, &[])
     }
 
+    /// It skips what is left of a stream that this side has refused.
     pub fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
-        match self.next_frame()? {
-            (MESSAGE, json) => serde_json::from_slice(&json).map_err(|error| {
-                io::Error::other(format!(
-                    "the other side is a Railyard of another version: {error}"
-                ))
-            }),
-            _ => Err(LinkError::OutOfTurn.into()),
-        }
+        self.unread = io::Cursor::default();
+        let json = loop {
+            match self.next_frame()? {
+                (MESSAGE, json) => break json,
+                (DATA | END, _) => {}
+                _ => return Err(LinkError::OutOfTurn.into()),
+            }
+        };
+        serde_json::from_slice(&json).map_err(|error| {
+            io::Error::other(format!("the other side is a Railyard of another version: {error}"))
+        })
+    }
+
+    /// Whether the conversation can go on.
+    pub fn is_open(&self) -> bool {
+        !self.has_ended && self.check().is_ok()
     }
 
     fn check(&self) -> Result<(), LinkError> {
@@ -237,7 +248,7 @@ impl<'a> Link<'a> {
         loop {
             match self.frames.recv_timeout(TICK) {
                 Ok(_) if !(self.go_on)() => return Err(LinkError::Stopped.into()),
-                Ok(frame) => return frame,
+                Ok(frame) => return frame.inspect_err(|_| self.has_ended = true),
                 Err(RecvTimeoutError::Timeout) => self.check()?,
                 Err(RecvTimeoutError::Disconnected) => return Err(LinkError::Ended.into()),
             }

@@ -115,7 +115,7 @@ impl Listing {
     }
 }
 
-/// A failure ends the conversation.
+/// After a failure the source may go on with another volume.
 pub type Outcome<T> = Result<T, String>;
 
 /// If the link has failed, the answer says so, or has the target's reason for ending it.

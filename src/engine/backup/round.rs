@@ -2,11 +2,11 @@
 //!
 //! A clone is younger than its origin's volume, so the target has that origin when the clone's turn
 //! comes. An origin that it lacks is sent as a snapshot of the first volume that descends from it,
-//! and deleted there once all have been sent.
+//! and deleted there once all have been sent. A volume that fails keeps no other from its turn.
 
 use std::collections::BTreeSet;
 
-use anyhow::{Context, ensure};
+use anyhow::{bail, ensure};
 
 use super::link::Link;
 use super::protocol::{Listing, Query, VolumeTerms, ask, tell};
@@ -17,6 +17,8 @@ use crate::volume::{Attachment, Guid, VolumeSpec};
 
 const TAKES_NO_VOLUMES: &str = "the target cannot have volumes, which need the shingled layout and \
     format 3. `--volume ''` backs up the drive alone";
+
+const FAILURES_NAMED: usize = 3;
 
 pub struct Round<'a, 'b> {
     pub admin: &'a VolumeAdmin,
@@ -30,6 +32,17 @@ pub struct Round<'a, 'b> {
 fn origins_of(volume: &VolumeStack) -> anyhow::Result<Vec<Guid>> {
     let history = volume.snapshots()?.history()?.into_iter().map(|it| it.1);
     Ok(history.rev().filter(|it| it.is_origin()).flat_map(|it| ids_of(&it)).collect())
+}
+
+/// What became of `all` volumes, of which the run did not get to the last so many.
+fn summarize(mut failures: Vec<String>, unreached: usize, all: usize) -> String {
+    let done = all - unreached - failures.len();
+    let unnamed = failures.len().saturating_sub(FAILURES_NAMED);
+    failures.truncate(FAILURES_NAMED);
+    for (count, fate) in [(unnamed, "Others failed"), (unreached, "Not reached"), (done, "Done")] {
+        failures.extend((count > 0).then(|| format!("{fate}: {count} of {all}")));
+    }
+    failures.join(". ")
 }
 
 impl Round<'_, '_> {
@@ -51,18 +64,22 @@ impl Round<'_, '_> {
             ask::<()>(self.link, &Query::Origins(Vec::from_iter(all)))?;
         }
         let _new = (!options.verify && !options.no_snapshot).then(take).transpose()?;
-        let (mut report, mut any) = (BackupReport::default(), false);
-        for (index, volume) in volumes.iter().enumerate() {
+        let (mut report, mut any, mut failures) = (BackupReport::default(), false, Vec::new());
+        let mut waiting = volumes.iter().enumerate();
+        for (index, volume) in waiting.by_ref() {
             let progress = progress.part(index, volumes.len());
-            let done = self.turn(volume, (&listing, sends_origins), &mut report, progress);
-            any |= match (volume.name(), volumes.len() - index - 1) {
-                (None, 0) => done?,
-                (_, 0) => done.with_context(|| volume.title())?,
-                (_, left) => done.with_context(|| {
-                    let title = volume.title();
-                    format!("the run has ended at {title}, with {left} more to go. --volume picks others")
-                })?,
-            };
+            match self.turn(volume, (&listing, sends_origins), &mut report, progress) {
+                Ok(done) => any |= done,
+                Err(error) if volumes.len() == 1 && volume.spec.is_none() => return Err(error),
+                Err(error) => failures.push(format!("{}: {error:#}", volume.title())),
+            }
+            if !failures.is_empty() && !self.link.is_open() {
+                break;
+            }
+        }
+        if !failures.is_empty() {
+            tell(self.link, &Query::Goodbye);
+            bail!(summarize(failures, waiting.len(), volumes.len()));
         }
         ensure!(any || options.verify, "this array has no snapshot to send");
         ensure!(any, "the target has none of this array's snapshots");

@@ -323,25 +323,22 @@ impl Source<'_, '_> {
         tell(self.link, &Query::Receive(arriving));
 
         let (before, base) = (self.link.sent_bytes(), base.map(|it| it.own.name.clone()));
-        let sent = match stack.send(
-            (name, base.as_ref()),
-            (&preamble, &sending),
-            self.link,
-            progress,
-        ) {
-            Ok(lost) => self.link.end_stream().map(|()| lost).map_err(Into::into),
+        let sent = stack.send((name, base.as_ref()), (&preamble, &sending), self.link, progress);
+        // The target refuses a stream that ends early. If the link has failed, it may have said why.
+        let _ = self.link.end_stream();
+        let answer = await_answer::<SnapshotName>(self.link);
+        let (skipped, name_on_target) = match sent {
+            Ok(skipped) => (skipped, answer?),
             Err(error) => match error.downcast_ref::<Error>() {
-                Some(Error::Stream(_)) => Err(error),
+                Some(Error::Stream(_)) => return answer.and(Err(error)),
                 Some(own) if own.is_unreadable() => bail!(
                     "snapshot {name} cannot be read whole. --skip-lost goes on past what is lost: {own}"
                 ),
                 _ => return Err(error),
             },
         };
-        // If the link has failed, the target may have said why.
-        let name_on_target = await_answer(self.link)?;
         // An earlier run may have skipped some, and the target may have lost some of its base.
-        let lost = runs::merged(sent?.into_iter().chain(self.losses(&name_on_target)?));
+        let lost = runs::merged(skipped.into_iter().chain(self.losses(&name_on_target)?));
         Ok(SentSnapshot {
             name: stack.path(name),
             name_on_target: SnapshotPath::new(volume_on_target, &name_on_target),

@@ -44,12 +44,20 @@ impl Target<'_> {
     pub fn serve(&self, link: &mut Link<'_>) -> anyhow::Result<()> {
         let volume = self.admin.stack.drive.clone();
         let mut state = Conversation { volume, origins: BTreeSet::new(), in_use: Vec::new() };
+        let mut has_refused = false;
         loop {
-            let query = link.receive().map_err(Into::into);
-            match query.and_then(|query| self.answer(query, &mut state, link)) {
+            let query = match link.receive() {
+                Ok(query) => query,
+                // A source that has been refused need not say goodbye.
+                Err(_) if has_refused => return Ok(()),
+                Err(error) => return refuse(link, error.into()),
+            };
+            let answer = self.answer(query, &mut state, link);
+            has_refused = answer.is_err();
+            match answer {
                 Ok(Some(answer)) => link.send(&Outcome::Ok(answer))?,
                 Ok(None) => return Ok(()),
-                Err(error) => return refuse(link, error),
+                Err(error) => refuse(link, error)?,
             }
         }
     }
