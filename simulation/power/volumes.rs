@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::history::{Hazard, History, Kept};
 use super::recovery::text;
 use super::verify::Allowance;
-use crate::base::{Error, Result, VolumeBlock, VolumeId, bytes_in};
+use crate::base::{Error, Progress, Result, VolumeBlock, VolumeId, bytes_in};
 use crate::engine::VolumeStack;
 use crate::simulation::Rig;
 use crate::simulation::content::Content;
@@ -301,7 +301,9 @@ impl History {
         }
         for name in std::mem::take(&mut self.volumes).into_keys() {
             let (before, id) = (rig.stored_blocks(), open(rig, &name).map_err(text)?.id);
-            let said = rig.stack().volumes().unwrap().freed_by_each().map_err(text)?[&id];
+            let said =
+                rig.stack().volumes().unwrap().freed_by_each(Progress::UNWATCHED).map_err(text)?
+                    [&id];
             rig.admin().delete(&name, true).unwrap();
             let freed = before - rig.stored_blocks();
             if freed != said {

@@ -73,7 +73,12 @@ fn monitor(engine: &Engine) -> Duration {
 fn read_gauges(engine: &Engine) -> Duration {
     engine.settings.spread();
     if engine.serving {
-        let _ = engine.gauges.refresh(&engine.stack, &engine.watchdog, Reader::Background);
+        let _ = engine.gauges.refresh(
+            &engine.stack,
+            &engine.watchdog,
+            Reader::Background,
+            &engine.jobs,
+        );
     }
     POLL_INTERVAL
 }

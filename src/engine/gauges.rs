@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::jobs::Jobs;
 use super::losses::Losses;
 use super::room::Room;
 use super::stack::Stack;
-use crate::base::{Result, VolumeId, bytes_in};
+use crate::base::{Progress, Result, VolumeId, bytes_in};
 use crate::store::Watchdog;
 use crate::volume::Snapshot;
 
@@ -65,14 +66,20 @@ pub struct Gauges {
 
 impl Gauges {
     /// It fails if blocks are lost, and what they held cannot be told.
-    pub fn refresh(&self, stack: &Stack, watchdog: &Watchdog, reader: Reader) -> Result<()> {
+    pub fn refresh(
+        &self,
+        stack: &Stack,
+        watchdog: &Watchdog,
+        reader: Reader,
+        jobs: &Jobs,
+    ) -> Result<()> {
         let rest = |cost| match reader {
             Reader::Command => Duration::ZERO,
             Reader::Background => MAX_REST.min(cost * REST_FACTOR),
         };
         self.room.refresh(rest, || Ok(Room::measure(stack, watchdog)))?;
         // A map that cannot be read is told of elsewhere.
-        let _ = self.refresh_snapshots(stack, reader);
+        let _ = self.refresh_snapshots(stack, reader, Progress::new(&|_| !jobs.is_stopping()));
         let logbook = stack.array.logbook();
         let outcome = logbook
             .has_any_loss()
@@ -83,7 +90,12 @@ impl Gauges {
         outcome.unwrap_or(Ok(()))
     }
 
-    fn refresh_snapshots(&self, stack: &Stack, reader: Reader) -> Result<()> {
+    fn refresh_snapshots(
+        &self,
+        stack: &Stack,
+        reader: Reader,
+        progress: Progress<'_>,
+    ) -> Result<()> {
         let Some(snapshots) = stack.drive.layout.snapshots() else { return Ok(()) };
         self.newest_snapshot.refresh(|_| Duration::ZERO, || Ok(snapshots.list()?.pop()))?;
         let Some(_alone) = self.weighing.try_lock_for(QUICK) else { return Ok(()) };
@@ -98,12 +110,13 @@ impl Gauges {
         self.snapshot_bytes.refresh(rest, || match (volumes, &all[..]) {
             (_, []) if !has_others => Ok(Some(0)),
             _ if is_timed => Ok(None),
-            (Some(volumes), _) => Ok(Some(bytes_in(volumes.freed_by_all_snapshots()?))),
+            (Some(volumes), _) => Ok(Some(bytes_in(volumes.freed_by_all_snapshots(progress)?))),
             (None, all) => {
                 Ok(Some(bytes_in(snapshots.freed_by(&all[0].name, &all[all.len() - 1].name)?)))
             }
         })?;
-        let freed = || volumes.filter(|_| !is_timed).map(|it| it.freed_by_each()).transpose();
+        let freed =
+            || volumes.filter(|_| !is_timed).map(|it| it.freed_by_each(progress)).transpose();
         self.freed_by_volume.refresh(rest, freed)
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::volume_admin::VolumeAdmin;
-use crate::base::{VolumeId, bytes_in};
+use crate::base::{Progress, VolumeId, bytes_in};
 use crate::volume::shingled::VolumeInfo;
 use crate::volume::{Schedule, SnapshotPath, VolumeName};
 
@@ -79,6 +79,6 @@ impl VolumeAdmin {
         let volumes = self.stack.volumes()?;
         // What cannot be done only leaves the figures as they were.
         let _ = self.stack.flush().and_then(|()| volumes.settle_counts());
-        Ok(self.reports(volumes.freed_by_each().ok().as_ref()))
+        Ok(self.reports(volumes.freed_by_each(Progress::UNWATCHED).ok().as_ref()))
     }
 }

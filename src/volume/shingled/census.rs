@@ -8,7 +8,7 @@ use parking_lot::RwLock;
 use rangemap::RangeMap;
 
 use super::map::{ALL_BLOCKS, Layer, LayerId, Map, Nodes, Outline, Span};
-use crate::base::{Result, VolumeBlock, Wait};
+use crate::base::{Progress, Result, VolumeBlock, Wait};
 
 /// The most spans of all layers together that one step looks at, roughly, while writes wait for it.
 pub const SHORT_STEP: usize = 64 << 10;
@@ -36,9 +36,10 @@ type Entry<T> = (LayerId, Option<LayerId>, Option<Seer<T>>);
 
 impl<T: Copy + Ord> Census<'_, T> {
     /// How many blocks each alone can see.
-    pub fn count(&self) -> Result<BTreeMap<T, u64>> {
+    pub fn count(&self, progress: Progress<'_>) -> Result<BTreeMap<T, u64>> {
         let (mut counts, mut from) = (BTreeMap::new(), ALL_BLOCKS.start);
         while from < ALL_BLOCKS.end {
+            progress.reach(0.0)?;
             from = self.step(from, LONG_STEP, &mut |_, span, seer| {
                 if let (Some(seer), Some(_)) = (seer, span.target.stored()) {
                     *counts.entry(seer).or_default() += span.len();

@@ -16,7 +16,7 @@ use super::shape::Shape;
 use super::shared::{SharedLog, Totals};
 use super::writer::{LogWriter, Usage};
 use crate::array::Array;
-use crate::base::{Error, Result, Row, Slot, Wait};
+use crate::base::{Error, Progress, Result, Row, Slot, Wait};
 use crate::volume::Snapshot;
 
 pub struct LogHandle {
@@ -80,8 +80,9 @@ impl LogHandle {
         &self,
         layers: &[LayerId],
         seer_of: &dyn Fn(&Layer) -> Seer<T>,
+        progress: Progress<'_>,
     ) -> Result<BTreeMap<T, u64>> {
-        Census { map: &self.first.map, nodes: self.nodes(), layers, seer_of }.count()
+        Census { map: &self.first.map, nodes: self.nodes(), layers, seer_of }.count(progress)
     }
 
     pub fn shape(&self) -> Shape {

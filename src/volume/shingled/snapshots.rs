@@ -10,7 +10,9 @@ use super::read::MapReader;
 use super::record::Body;
 use super::write::SMALL_BATCH_BLOCKS;
 use super::writer::{Entry, LogWriter};
-use crate::base::{Block, Error, Result, Shortage, VolumeBlock, VolumeId, Wait, bytes_in};
+use crate::base::{
+    Block, Error, Progress, Result, Shortage, VolumeBlock, VolumeId, Wait, bytes_in,
+};
 use crate::volume::{
     Annotation, BlockReader, Era, Fill, Holder, Incoming, Quota, ResumePoint, RunContent, Snapshot,
     SnapshotError, SnapshotId, SnapshotName, SnapshotPath, SnapshotReport, Snapshots,
@@ -52,7 +54,7 @@ impl Snapshots for Shingled {
             Ok(_) => Seer::Only(it.id()),
             Err(_) => Seer::Others,
         };
-        let freed = self.log().count_by_seer(&layers, &seer_of).ok();
+        let freed = self.log().count_by_seer(&layers, &seer_of, Progress::UNWATCHED).ok();
         let report = |(layer, snapshot)| SnapshotReport {
             snapshot,
             size: Some(bytes_in(self.blocks_of(layer))),
@@ -68,7 +70,7 @@ impl Snapshots for Shingled {
             all.iter().position(|it| it.1.name == *name).ok_or(Error::SnapshotDeleted)
         };
         let some = all.get(place(first)?..=place(last)?).unwrap_or_default();
-        self.volumes.freed_by(&Vec::from_iter(some.iter().map(|it| it.0)))
+        self.volumes.freed_by(&Vec::from_iter(some.iter().map(|it| it.0)), Progress::UNWATCHED)
     }
 
     fn held(&self) -> Vec<Snapshot> {

@@ -18,7 +18,7 @@ use super::shared::SharedLog;
 use super::turns::Turns;
 use super::writer::{Entry, LogWriter};
 use crate::array::Array;
-use crate::base::{Error, Result, Shortage, Size, VolumeId, Wait, bytes_in};
+use crate::base::{Error, Progress, Result, Shortage, Size, VolumeId, Wait, bytes_in};
 use crate::volume::{
     Attachment, MAX_SNAPSHOTS, MAX_VOLUMES, ResumePoint, Snapshot, SnapshotError, SnapshotId,
     SnapshotName, SnapshotPath, VolumeName, VolumeSpec,
@@ -161,39 +161,40 @@ impl Volumes {
         outline.volumes.iter().filter_map(point).collect()
     }
 
-    /// The blocks that deleting each volume would free, with its snapshots. It may read the discs.
-    pub fn freed_by_each(&self) -> Result<BTreeMap<VolumeId, u64>> {
-        let mut layers = Vec::from_iter(self.log.map().outline.layers.keys().copied());
-        layers.retain(|id| id.volume() != VolumeId::DRIVE);
-        let mut freed = self.log.count_by_seer(&layers, &|layer| match layer.id().volume() {
-            VolumeId::DRIVE => Seer::Others,
-            volume => Seer::Only(volume),
-        })?;
-        layers.iter().for_each(|id| _ = freed.entry(id.volume()).or_default());
-        Ok(freed)
-    }
-
     /// Counts out the blocks that have been replaced, so that `list` is exact.
     pub fn settle_counts(&self) -> Result<()> {
         self.log.write(LogWriter::account_all)
     }
 
+    /// The blocks that deleting each volume would free, with its snapshots. It may read the discs.
+    pub fn freed_by_each(&self, progress: Progress<'_>) -> Result<BTreeMap<VolumeId, u64>> {
+        let mut layers = Vec::from_iter(self.log.map().outline.layers.keys().copied());
+        layers.retain(|id| id.volume() != VolumeId::DRIVE);
+        let seer_of = |layer: &Layer| match layer.id().volume() {
+            VolumeId::DRIVE => Seer::Others,
+            volume => Seer::Only(volume),
+        };
+        let mut freed = self.log.count_by_seer(&layers, &seer_of, progress)?;
+        layers.iter().for_each(|id| _ = freed.entry(id.volume()).or_default());
+        Ok(freed)
+    }
+
     /// The same for deleting all snapshots of all volumes.
-    pub fn freed_by_all_snapshots(&self) -> Result<u64> {
+    pub fn freed_by_all_snapshots(&self, progress: Progress<'_>) -> Result<u64> {
         let map = self.log.map();
         let layers = map.outline.layers.values().filter(|it| it.snapshot.is_some());
         let layers = Vec::from_iter(layers.map(Layer::id));
         drop(map);
-        self.freed_by(&layers)
+        self.freed_by(&layers, progress)
     }
 
     /// The same for the snapshots of some layers, which are ascending.
-    pub(super) fn freed_by(&self, layers: &[LayerId]) -> Result<u64> {
+    pub(super) fn freed_by(&self, layers: &[LayerId], progress: Progress<'_>) -> Result<u64> {
         let seer_of = |it: &Layer| match layers.binary_search(&it.id()) {
             Ok(_) => Seer::Only(()),
             Err(_) => Seer::Others,
         };
-        Ok(self.log.count_by_seer(layers, &seer_of)?.values().sum())
+        Ok(self.log.count_by_seer(layers, &seer_of, progress)?.values().sum())
     }
 
     /// Makes a volume that is empty, or else a clone. It needs format 3.
