@@ -120,17 +120,21 @@ impl Client {
         zeroed.await
     }
 
+    /// The pieces of a request go in turn, since a thread for each would only wait for the same room.
     pub async fn write(&self, request: Request, unwritten: Unwritten) -> base::Result<()> {
-        let mut outcome = Ok(());
-        if let Some((piece, data)) = unwritten.piece {
-            let bytes = bytes_of(&piece);
-            outcome = self
-                .call(&request, move |volume| volume.write(piece.start, &data[..bytes], Wait::Yes))
-                .await;
+        let has_earlier = unwritten.earlier.is_some();
+        if let Some(earlier) = unwritten.earlier {
+            earlier.await.unwrap_or(Err(Error::Stopping))?;
         }
-        match unwritten.earlier {
-            Some(earlier) => earlier.await.unwrap_or(Err(Error::Stopping)).and(outcome),
-            None => outcome,
+        let Some((piece, data)) = unwritten.piece else { return Ok(()) };
+        let write = move |volume: &dyn Volume, wait| {
+            volume.write(piece.start, &data[..bytes_of(&piece)], wait)
+        };
+        match has_earlier.then(|| write(&**self.volume(&request), Wait::No)) {
+            None | Some(Err(Error::WouldWait)) => {
+                self.call(&request, move |volume| write(volume, Wait::Yes)).await
+            }
+            Some(outcome) => outcome,
         }
     }
 

@@ -40,6 +40,7 @@ pub fn run(bench: &Bench, arguments: &Arguments) -> Result<Vec<Row>> {
         rows.push(compare(name, ["chain", "plain"], &samples, Some(0.9)));
     }
     rows.extend(side_by_side(bench, &many)?);
+    rows.extend(flushes(bench, &many, &few)?);
     let peak = many.server.process.peak_resident_bytes()? / 1e6;
 
     // The first restart has the load's leftovers to put away.
@@ -106,9 +107,10 @@ fn cloning(bench: &Bench, origins: [(&Array, &str); 2]) -> Result<Row> {
 }
 
 /// Runs the jobs at once, and returns each one's sample.
-fn together(array: &Array, jobs: &[Job]) -> Result<Vec<Sample>> {
+fn together(jobs: &[(&Array, Job)]) -> Result<Vec<Sample>> {
     std::thread::scope(|scope| {
-        let threads: Vec<_> = jobs.iter().map(|it| scope.spawn(|| it.run(&array.server))).collect();
+        let threads: Vec<_> =
+            jobs.iter().map(|(array, job)| scope.spawn(|| job.run(&array.server))).collect();
         threads.into_iter().map(|it| it.join().map_err(|_| anyhow!("a job has failed"))?).collect()
     })
 }
@@ -124,9 +126,9 @@ fn side_by_side(bench: &Bench, array: &Array) -> Result<Vec<Row>> {
         let samples = bench.alternate(&[BUSY_VOLUMES, 1], |volumes| {
             let job = |at| {
                 let job = workload.over(share).lasting(bench.effort.seconds);
-                on(array, &name(at % volumes), job.with(&format!("offset={}", at * share)))
+                (array, on(array, &name(at % volumes), job.with(&format!("offset={}", at * share))))
             };
-            let samples = together(array, &(0..BUSY_VOLUMES).map(job).collect::<Vec<_>>())?;
+            let samples = together(&(0..BUSY_VOLUMES).map(job).collect::<Vec<_>>())?;
             let longest = samples.iter().max_by(|a, b| a.seconds.total_cmp(&b.seconds));
             let bytes = samples.iter().map(|it| it.bytes).sum();
             Ok(Sample { bytes, ..*longest.context("no job has run")? })
@@ -134,17 +136,21 @@ fn side_by_side(bench: &Bench, array: &Array) -> Result<Vec<Row>> {
         let title = format!("{}, eight volumes", workload.title());
         rows.push(compare(title, ["eight", "one"], &samples, Some(0.9)));
     }
-
-    // A stream into the same volume is one that each flush has to wait for.
-    let samples = bench.alternate(&[Some(1), Some(0), None], |streamed| {
-        let mut jobs = vec![on(array, &name(0), Workload::FlushedWrite.turn(bench))];
-        jobs.extend(streamed.map(|it| on(array, &name(it), Workload::SequentialWrite.turn(bench))));
-        Ok(together(array, &jobs)?[0])
-    })?;
-    for (at, baseline) in [(1, "its own stream"), (2, "no stream")] {
-        let title = format!("Flushes beside another volume's stream, to {baseline}");
-        let pair = [samples[0].clone(), samples[at].clone()];
-        rows.push(compare(title, ["another's", baseline], &pair, None));
-    }
     Ok(rows)
+}
+
+/// A stream into another array takes the same disk and processors, and nothing of this one. A stream
+/// into the same volume is one that each flush has to wait for.
+fn flushes(bench: &Bench, array: &Array, other: &Array) -> Result<Vec<Row>> {
+    let streams = [(array, "busy1"), (other, "image"), (array, "busy0")];
+    let samples = bench.alternate(&streams, |&(streamed, volume)| {
+        let flushes = on(array, "busy0", Workload::FlushedWrite.turn(bench));
+        let stream = on(streamed, volume, Workload::SequentialWrite.turn(bench));
+        Ok(together(&[(array, flushes), (streamed, stream)])?[0])
+    })?;
+    let row = |(at, baseline, least): (usize, &str, _)| {
+        let title = format!("Flushes beside another volume's stream, to {baseline}");
+        compare(title, ["another's", baseline], &[samples[0].clone(), samples[at].clone()], least)
+    };
+    Ok([(1, "another array's", Some(0.9)), (2, "its own", None)].map(row).into())
 }

@@ -3,7 +3,7 @@
 //! Invariants:
 //!
 //! - Writes go to the active group. Sealed ones never gain a newer block, and are committed
-//!   oldest first, one commit at a time. A commit takes up to half of them.
+//!   oldest first, one commit at a time. A commit takes up to half of the memory.
 //! - A block may pass on to the next group, but never beyond one that a flush waits for.
 //! - A block stays here, and is read from here, until its commit has succeeded. So a failed sync
 //!   loses nothing, and no flush succeeds until the blocks have been written again.
@@ -97,8 +97,13 @@ impl BufferState {
 }
 
 impl Buffer {
-    pub fn new(layout: Arc<dyn Layout>, memory: Arc<BufferMemory>, stripe_blocks: u64) -> Self {
-        let blocks = memory.blocks;
+    /// It takes up to so many `blocks` of the memory.
+    pub fn new(
+        layout: Arc<dyn Layout>,
+        memory: Arc<BufferMemory>,
+        blocks: usize,
+        stripe_blocks: u64,
+    ) -> Self {
         // An overwrite holds the parity and the tags of a whole commit, and a large one pays for it.
         let working = (blocks.saturating_sub(MAX_GROUP_BLOCKS) / 3).min(MAX_WORKING_BLOCKS);
         let blocks = if layout.overwrites_in_place() { blocks - working } else { blocks };
@@ -310,8 +315,9 @@ impl Buffer {
         if state.committed + (state.sealed.len() as u64) < target {
             self.seal(&mut state);
         }
-        let most = (MAX_COMMIT_BLOCKS / self.memory.part_of(self.group_blocks))
-            .clamp(1, self.groups.div_ceil(2));
+        // Half of the memory is filled meanwhile, be that this buffer's or the others'.
+        let half = self.groups.div_ceil(2) * self.group_blocks;
+        let most = (MAX_COMMIT_BLOCKS.min(half) / self.memory.part_of(self.group_blocks)).max(1);
         let count = state.sealed.len().min(most);
         let oldest: Vec<_> = state.sealed.iter().take(count).cloned().collect();
         let end = state.committed + count as u64;

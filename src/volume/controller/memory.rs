@@ -9,6 +9,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 /// A group of this size can be had even when others hold all the rest, so no volume stalls another.
 const LEAST_GROUP_BLOCKS: usize = 16;
+/// The most that named volumes leave for the larger map, and the many clients, that come with them.
+const MAX_LEFT_BLOCKS: usize = 11 << 10;
 
 pub struct BufferMemory {
     pub blocks: usize,
@@ -29,6 +31,11 @@ pub struct Loan {
 impl BufferMemory {
     pub fn new(blocks: usize) -> Arc<Self> {
         Arc::new(Self { blocks, lent_blocks: 0.into(), users: 0.into() })
+    }
+
+    /// What the buffers of the named volumes may take.
+    pub fn blocks_for_volumes(&self) -> usize {
+        self.blocks - (self.blocks / 3).min(MAX_LEFT_BLOCKS)
     }
 
     pub fn share(self: &Arc<Self>) -> Share {

@@ -82,8 +82,17 @@ fn parts(offset: u64, length: usize) -> impl Iterator<Item = (VolumeBlock, usize
 
 impl Controller {
     pub fn new(layout: Arc<dyn Layout>, options: ControllerOptions) -> Self {
+        Self::with_buffer_of(options.memory.blocks, layout, options)
+    }
+
+    fn with_buffer_of(blocks: usize, layout: Arc<dyn Layout>, options: ControllerOptions) -> Self {
         Self {
-            buffer: Buffer::new(layout.clone(), options.memory.clone(), options.stripe_blocks),
+            buffer: Buffer::new(
+                layout.clone(),
+                options.memory.clone(),
+                blocks,
+                options.stripe_blocks,
+            ),
             admission: Admission::default(),
             layout,
             bus: HostBus::new(options.clock.clone()),
@@ -94,7 +103,8 @@ impl Controller {
 
     /// One that has the same settings and shares its memory, for another volume or a snapshot.
     pub fn sibling(&self, layout: Arc<dyn Layout>, read_only: bool) -> Self {
-        let sibling = Self::new(layout, ControllerOptions { read_only, ..self.options.clone() });
+        let options = ControllerOptions { read_only, ..self.options.clone() };
+        let sibling = Self::with_buffer_of(options.memory.blocks_for_volumes(), layout, options);
         sibling.bufferless.store(self.writes_through(), Ordering::Relaxed);
         sibling.bus.set_physics(self.bus.physics());
         sibling

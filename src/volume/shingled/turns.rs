@@ -2,7 +2,9 @@
 //!
 //! A *stream* here is a long commit. Only one at a time waits for the writer, so a short commit comes
 //! next. And after a short commit of another volume, a stream goes on in small batches, which grow
-//! again for as long as no other comes.
+//! again for as long as no other comes. While others keep coming, it leaves them half of the time.
+
+use std::time::{Duration, Instant};
 
 use parking_lot::{FairMutex, Mutex};
 
@@ -12,10 +14,12 @@ use crate::base::VolumeId;
 const SHORT_BLOCKS: usize = 256;
 /// A batch is at most one part in so many of what has been streamed since that short commit.
 const SHARE: usize = 8;
+const MAX_REST: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 pub struct Turns {
-    streams: FairMutex<()>,
+    /// How long the last batch took, if it was of the smallest.
+    streams: FairMutex<Duration>,
     /// Whose the last stream was, and how many blocks have been streamed since another's short commit.
     last: Mutex<(VolumeId, Option<usize>)>,
 }
@@ -37,12 +41,20 @@ impl Turns {
             drop(last);
             return write(blocks);
         }
-        let _turn = self.streams.lock();
+        let mut last_time = self.streams.lock();
         let mut last = self.last.lock();
         last.0 = volume;
-        let most = last.1.map_or(blocks, |streamed| (streamed / SHARE).clamp(SHORT_BLOCKS, blocks));
+        let streamed = last.1;
         drop(last);
+        if streamed.is_some_and(|it| it <= SHORT_BLOCKS) {
+            // A client sends its next flush only when it has the answer, and would find the writer busy.
+            std::thread::sleep(last_time.min(MAX_REST));
+        }
+        let most =
+            streamed.map_or(blocks, |streamed| (streamed / SHARE).clamp(SHORT_BLOCKS, blocks));
+        let began = Instant::now();
         let written = write(most)?;
+        *last_time = if most == SHORT_BLOCKS { began.elapsed() } else { Duration::ZERO };
         self.last.lock().1.iter_mut().for_each(|it| *it = it.saturating_add(written));
         Ok(written)
     }
