@@ -1,5 +1,6 @@
 //! Tests from outside: the real binaries, over real sockets, with the `nbd` crate's client.
 
+mod additions;
 mod backup;
 mod commands;
 mod concurrency;

@@ -37,7 +37,7 @@ readonly CASES=(fsx clones page shingled_faults bench_disks shingled_ext4 shingl
     shingled_tools scrub_reads_device read_only_disk hung_library hung_beyond_parity hung_controller
     hung_staging hung_reload kernel_years rbd dirty_bitmap tls_reload ceph_store ceph ceph_takeover
     dedup crashes blklogwrites traces kernel_systemd full_btrfs shared_filesystem backup_ssh
-    kernel_clone volume_bitmap volume_certificates)
+    kernel_clone kernel_additions volume_bitmap volume_certificates)
 readonly CASE_SECONDS=300
 # qemu-utils comes last, because installing the emulator can remove it.
 readonly PACKAGES=(btrfs-progs busybox-static ceph-common ceph-mon ceph-osd chromium cpio cryptsetup-bin

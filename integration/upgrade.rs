@@ -141,3 +141,22 @@ fn a_golden_array_is_upgraded_with_or_without_a_server() {
         expect_content(yard, name);
     });
 }
+
+#[test]
+fn an_array_of_either_released_format_takes_libraries_once_it_is_upgraded() {
+    for (format, layout) in
+        [(1, "direct"), (1, "shingled"), (2, "direct-staged"), (2, "shingled"), (2, "worm")]
+    {
+        let golden = format!("integration/golden/format-{format}/{layout}-killed.tar.gz");
+        let yard = unpack(&Path::new(env!("CARGO_MANIFEST_DIR")).join(golden));
+        yard.railyard("grow array --add-parity").fails(1, "railyard upgrade");
+        yard.railyard("upgrade array").exits(0);
+        yard.railyard("grow array --add-library").exits((layout == "worm").into());
+        yard.railyard("grow array --add-parity").exits(0);
+        let _server = yard.serve("");
+        yard.assert_sound();
+        yard.fault("kill library 0");
+        yard.fault("kill library 1");
+        expect_content(&yard, layout);
+    }
+}

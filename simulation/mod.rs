@@ -1,5 +1,6 @@
 //! The whole stack on a simulated disk, on one thread, so that a seed replays a run.
 
+mod additions;
 mod backup;
 mod ceph;
 mod content;

@@ -7,7 +7,7 @@ use std::sync::{Arc, LazyLock};
 use super::meter::{Meter, MeteredStore};
 use crate::array::{Array, ArrayOptions, ArrayState, FoundLabels, Scrub};
 use crate::base::{
-    ArrayId, Counters, Error, LibraryId, Place, Progress, Result, Slot, VolumeBlock, Wait,
+    ArrayId, Counters, Error, LibraryId, Place, Progress, Result, Role, Slot, VolumeBlock, Wait,
 };
 use crate::engine::config::{Config, Setting};
 use crate::engine::{Arrival, BackupTerms, Stack, StackOptions, VolumeAdmin, controller_directory};
@@ -164,7 +164,7 @@ impl Rig {
         let directory = Path::new(DIRECTORY);
         let libraries = self.config.library_directories(directory);
         let found = FoundLabels::read(&*store, &self.controller(), &libraries)?;
-        self.config = self.config.grown_to(found.label.geometry.slots);
+        self.config = self.config.grown_to(&found.label.geometry);
         self.runs += 1;
         let options = ArrayOptions {
             nonce: self.runs,
@@ -210,6 +210,16 @@ impl Rig {
 
     pub fn grow(&mut self, slots: u16) -> anyhow::Result<()> {
         self.stack().grow(&self.config, slots).map(|grown| self.config = grown)
+    }
+
+    /// Its directory is the usual one. If it fails, the next start shows whether the array has it.
+    pub fn add_library(&mut self, role: Role) -> anyhow::Result<()> {
+        let (stack, directory) = (self.stack().clone(), Path::new(DIRECTORY));
+        let path = directory.join(format!("library-{}", self.config.geometry().libraries().len()));
+        let (library, grown) = stack.plan_library((&self.config, directory), role, &path)?;
+        library.add()?;
+        self.config = grown;
+        Ok(())
     }
 
     pub fn send(

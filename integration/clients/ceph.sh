@@ -124,6 +124,8 @@ use_in_ceph() {
     railyard replace array 2 --path "rados://railyard/$layout-inside"
     await "$server" status_is '.state == "healthy"'
     railyard grow array --slots 20
+    [[ $layout == worm ]] || railyard grow array --add-library
+    railyard grow array --add-parity
     railyard reload array
     railyard scrub array
     kill -KILL "$server"
@@ -134,8 +136,8 @@ use_in_ceph() {
     railyard migrate array
     stop_server
 
+    mapfile -t urls < <(railyard status array --json | jq -r '.libraries[].path')
     rm -r array outside
-    mapfile -t urls < <(libraries "$layout" | sed "/2$/s/2$/-inside/")
     railyard recover array "${urls[@]}"
     start_server
     railyard-fault array kill library 0

@@ -4,7 +4,8 @@
 # /dev/nbd0, `check` finds their files again, and `exchange` copies a block on a set that is not
 # mounted. `encrypt` puts LUKS on the drive, and `same_host` runs the server here too. So does
 # `years`, which reloads, grows and backs up the drive under a busy filesystem, and `clone`, which
-# gets a file back from a snapshot of a mounted filesystem.
+# gets a file back from a snapshot of a mounted filesystem, and `additions`, which adds libraries
+# under a busy one.
 # `systemd` hands over to the system on the disk.
 # A failure ends init, and with it the guest.
 set -eu
@@ -109,6 +110,47 @@ if [ "$step" = years ]; then
     diff -r /tree/9 /copy/spread-8
     umount /copy /mnt
     /tools/e2fsck -fn /dev/nbd0
+    pass
+fi
+
+# add_libraries LAYOUT DEVICE: makes a 4+2 array of a 2+1, fills it, and loses every pair of libraries.
+add_libraries() {
+    local array=/host/$1 device=$2 small whole first second
+    attach "$1" "$device" --set "array.layout=$1" --set array.data_libraries=2 \
+        --set disc.size=4MiB --set library.slots=2
+    /tools/mkfs.ext4 -q -b 4096 -m 0 "$device"
+    mount -t ext4 "$device" /mnt
+    small=$(stat -f -c %b /mnt)
+    rm -f /finish
+    work &
+    worker=$!
+    for flag in --add-library --add-parity --add-library; do
+        await_work
+        /tools/railyard grow "$array" $flag --device "$device"
+    done
+    /tools/resize2fs "$device"
+    await_work
+    touch /finish
+    wait "$worker"
+    [ "$(stat -f -c %b /mnt)" -gt $((2 * small)) ]
+    if dd if=/dev/urandom of=/mnt/fill bs=64k status=none; then false; fi
+    [ "$(stat -f -c %a /mnt)" -lt 64 ]
+    umount /mnt
+    /tools/e2fsck -fn "$device"
+    whole=$(dd if="$device" bs=1M iflag=direct status=none | md5sum)
+    for first in 0 1 2 3 4; do
+        for second in $(seq $((first + 1)) 5); do
+            for library in "$first" "$second"; do /tools/railyard-fault "$array" kill library "$library"; done
+            [ "$(dd if="$device" bs=1M iflag=direct status=none | md5sum)" = "$whole" ]
+            /tools/railyard-fault "$array" clear
+            until /tools/railyard status "$array" | grep -q 'state: healthy'; do sleep 0.1; done
+        done
+    done
+}
+
+if [ "$step" = additions ]; then
+    add_libraries direct /dev/nbd0
+    add_libraries shingled /dev/nbd1
     pass
 fi
 

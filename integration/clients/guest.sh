@@ -5,8 +5,8 @@
 
 readonly GUEST_MODULES=(virtio_pci virtio_console virtio_blk crc32c_generic nbd ext4 xfs btrfs dm-crypt
     xts ecb)
-readonly GUEST_PROGRAMS=(nbd-client socat railyard cryptsetup mkfs.ext4 mkfs.xfs mkfs.btrfs
-    resize2fs e2fsck fsfreeze)
+readonly GUEST_PROGRAMS=(nbd-client socat railyard railyard-fault cryptsetup mkfs.ext4 mkfs.xfs
+    mkfs.btrfs resize2fs e2fsck fsfreeze)
 
 # Puts Debian's kernel in DIRECTORY, with the modules that the guest needs and the order to load them.
 fetch_kernel() {
@@ -134,4 +134,8 @@ case_kernel_same_host() {
 
 case_kernel_years() {
     boot_with_disk years 1024
+}
+
+case_kernel_additions() {
+    boot_with_disk additions 1024
 }

@@ -12,6 +12,7 @@ use super::episode::{ARRAY, BACKUP, Episode, Trouble};
 use crate::harness::wait_until;
 
 const MOST_SNAPSHOTS: usize = 2;
+const MOST_LIBRARIES: usize = 7;
 const SETTINGS: [&str; 11] = [
     "controller.write_mode=buffered",
     "controller.write_mode=buffered",
@@ -29,7 +30,7 @@ const SETTINGS: [&str; 11] = [
 pub fn maintain(episode: &Episode, random: &mut Rng) {
     episode.pause(random, 1200);
     let _using = episode.commands.read();
-    match random.u8(..8) {
+    match random.u8(..10) {
         0..3 => {
             let setting = SETTINGS[random.usize(..SETTINGS.len())];
             episode.command("settings", &format!("set {ARRAY} {setting}"), &[]);
@@ -41,6 +42,7 @@ pub fn maintain(episode: &Episode, random: &mut Rng) {
             let line = format!("set {ARRAY} snapshot.every={every} snapshot.keep=1");
             episode.command("settings", &line, &[]);
         }
+        7 | 8 => add_library(episode, random),
         _ => grow(episode),
     }
 }
@@ -59,10 +61,28 @@ fn scrub(episode: &Episode) {
 fn grow(episode: &Episode) {
     let Some(slots) = episode.status().map(|it| it["slots"].as_u64().unwrap()) else { return };
     let line = format!("grow {ARRAY} --slots {}", slots + 1);
-    if episode.command("growths", &line, &["is being moved"])
-        && let Some(status) = episode.status()
+    if episode.command("growths", &line, &["is being moved"]) {
+        note_size(episode);
+    }
+}
+
+fn note_size(episode: &Episode) {
+    episode.status().inspect(|it| *episode.least_size.lock() = it["size"].as_u64().unwrap());
+}
+
+fn add_library(episode: &Episode, random: &mut Rng) {
+    if episode.status().is_none_or(|it| it["libraries"].as_array().unwrap().len() >= MOST_LIBRARIES)
     {
-        *episode.least_size.lock() = status["size"].as_u64().unwrap();
+        return;
+    }
+    let (what, flag) = match episode.is_write_once || random.bool() {
+        true => ("added parity libraries", "--add-parity"),
+        false => ("added data libraries", "--add-library"),
+    };
+    let line = format!("grow {ARRAY} {flag} main/added-{}", random.u32(..));
+    let refusals = ["is being moved", "only to a healthy array", "at most", "all its parity yet"];
+    if episode.command(what, &line, &refusals) {
+        note_size(episode);
     }
 }
 

@@ -59,6 +59,8 @@ pub enum Hazard {
     Rewinds,
     /// Volumes and clones, on the shingled layout.
     Volumes,
+    /// Data and parity libraries are added.
+    Additions,
 }
 
 /// A snapshot that must exist.
@@ -121,7 +123,7 @@ fn choose_hazards(random: &mut Rng) -> Vec<Hazard> {
 
     let all = [
         Sums, Hiccups, WriteBack, Late, Copies, Upgrade, Moves, Hangs, Ruin, Years, Rewinds,
-        Volumes,
+        Volumes, Additions,
     ];
     let all = all.into_iter();
     match std::env::var("RAILYARD_HAZARDS") {

@@ -176,11 +176,12 @@ impl History {
                 _ => self.rig.disk.erase(&disc),
             }
         }
-        let first = ArrayBlock(u64::from(slot.0) * geometry.set_blocks());
         match kind {
             0 => Ruined::Array,
             1 => Ruined::Blocks(runs::of(rotten)),
-            _ => Ruined::Blocks(Vec::from_iter([first..first + geometry.set_blocks()])),
+            _ => Ruined::Blocks(runs::merged(
+                geometry.blocks_in(slot, &(Row(0)..Row(geometry.rows))),
+            )),
         }
     }
 

@@ -19,6 +19,9 @@ impl History {
         if self.has_volumes() && self.random.u8(..5) < 2 {
             return self.use_volumes();
         }
+        if self.has(Hazard::Additions) && self.random.u8(..25) == 0 {
+            return self.add_library();
+        }
         let (sectors, written) = (self.sectors(), self.rig.counters().disc_bytes_written.get());
         let choice = self.random.u8(..55);
         tracing::info!(choice, ?sectors, away = %self.damage.away, behind = %self.damage.behind, "step");

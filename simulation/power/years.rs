@@ -1,7 +1,7 @@
 //! What an operator does over the years: snapshots, holds, rollbacks, sends, receives and growth.
 
 use super::history::{BACKGROUND, Hazard, History, Kept, Replacement, WINDOW_BYTES};
-use crate::base::{Result, Wait};
+use crate::base::{LibraryId, Result, Role, Wait};
 use crate::simulation::content::Content;
 use crate::simulation::rig::failed;
 use crate::store::Format;
@@ -91,7 +91,41 @@ impl History {
         }
         let grown = self.persist(|it| it.rig.grow(present + leap).map_err(failed));
         self.count(if grown.is_ok() { "growths" } else { "crashes while growing" });
-        grown?;
+        grown.and_then(|()| self.use_new_room())
+    }
+
+    pub fn add_library(&mut self) -> Result<()> {
+        let role = if self.rig.is_worm() || self.random.bool() { Role::Parity } else { Role::Data };
+        let geometry = self.rig.array().geometry();
+        let is_possible = self.rig.stack().format() == Format::NEWEST
+            && geometry.additions.count() < 4
+            && geometry.with_library(role).is_some();
+        if !is_possible {
+            return Ok(());
+        }
+        let added = self.rig.add_library(role);
+        if role == Role::Parity
+            && (added.is_ok() || self.has_met_failure() || !self.rig.power.has_power())
+        {
+            self.damage.behind.insert(LibraryId(geometry.libraries().len() as u8));
+        }
+        let Err(error) = added else {
+            if role == Role::Parity {
+                self.count("parity libraries added");
+                return Ok(());
+            }
+            self.count("data libraries added");
+            return self.use_new_room();
+        };
+        if !self.rig.power.has_power() {
+            self.count("crashes while adding a library");
+        }
+        // It needs every disc.
+        let is_excused = self.has_met_failure() || !self.damage.at_risk().is_empty();
+        if is_excused && self.rig.power.has_power() { Ok(()) } else { Err(failed(error)) }
+    }
+
+    fn use_new_room(&mut self) -> Result<()> {
         self.least_size = self.rig.volume().size();
         let added = self.least_size - 8192..self.least_size;
         let data = crate::simulation::rig::pattern(added.clone(), BACKGROUND);

@@ -14,7 +14,7 @@ use super::label::{
 };
 use super::membership::{LibraryFailure, Membership};
 use super::replica_files::{LabelVersion, ReplicaFiles};
-use crate::base::{Error, Geometry, LibraryId, Result, Slot};
+use crate::base::{Error, Geometry, Libraries, LibraryId, Result, Slot};
 use crate::hardware::library::{Environment, Sense};
 use crate::store::{Format, Sealed, Stamp};
 
@@ -146,17 +146,52 @@ impl Catalog {
         if amended == current && state.phase == Phase::Settled {
             return Ok(());
         }
-        self.commit(&mut state, &current, amended, self.env().geometry().slots)
+        self.commit(&mut state, &current, amended, self.env().geometry())
     }
 
     /// Adds slots to every library, and returns once that is synced.
     pub fn grow(&self, slots: u16) -> Result<()> {
         let mut state = self.state.lock();
         let catalog = self.entries.read().clone();
-        self.commit(&mut state, &catalog, catalog.clone(), slots.max(self.env().geometry().slots))
+        let geometry = self.env().geometry();
+        let grown = geometry.with_slots(slots.max(geometry.slots));
+        self.commit(&mut state, &catalog, catalog.clone(), grown)
     }
 
-    /// Renews a witness that is lost, and tells the libraries of slots that were added while they were
+    /// The catalog once the array has the newest library of `grown`.
+    fn entries_with_library(&self, grown: &Geometry) -> SetEntries {
+        let (mut entries, stale) =
+            (self.entries.read().clone(), Libraries::only(grown.newest_library()));
+        entries.values_mut().for_each(|entry| entry.stale = entry.stale | (stale & grown.parity()));
+        entries
+    }
+
+    /// Gives `directory` the label of the newest library of `grown`, which the array has yet to add.
+    pub(super) fn label_new_library(
+        &self,
+        grown: Geometry,
+        directory: &Path,
+    ) -> std::io::Result<()> {
+        let state = self.state.lock();
+        let label =
+            self.label(&state, Some(grown.newest_library()), &self.entries_with_library(&grown));
+        let stamp = self.stamp(&state);
+        drop(state);
+        Label { geometry: grown, ..label }.install(&*self.env().store, directory, stamp)
+    }
+
+    /// Adds that library, and returns once it is synced on the others. No set is open.
+    pub(super) fn add_library(&self, grown: Geometry, directory: &Path) -> Result<()> {
+        let mut state = self.state.lock();
+        // In service from its first moment, or a set would go on without it.
+        self.membership.prepare(grown.newest_library(), directory);
+        let current = self.entries.read().clone();
+        self.commit(&mut state, &current, self.entries_with_library(&grown), grown)?;
+        self.membership.note_change();
+        Ok(())
+    }
+
+    /// Renews a witness that is lost, and tells the libraries of growth that came while they were
     /// away, or that a crash kept from them. If that fails, the next poll finds them behind again.
     pub(super) fn renew_outdated_labels(&self) {
         if std::mem::take(&mut self.state.lock().has_outdated_label) {
@@ -185,7 +220,7 @@ impl Catalog {
         state: &mut LabelState,
         current: &SetEntries,
         amended: SetEntries,
-        slots: u16,
+        geometry: Geometry,
     ) -> Result<()> {
         self.membership.require_quorum()?;
         if matches!(state.phase, Phase::Electing { .. }) {
@@ -199,10 +234,10 @@ impl Catalog {
             self.history.write().confirm();
         }
         state.phase = Phase::Unsettled;
-        self.publish(state, &amended, self.env().geometry().with_slots(slots))?;
+        self.publish(state, &amended, geometry)?;
         state.phase = Phase::Settled;
         *self.entries.write() = amended;
-        self.env().geometry.grow_to(slots);
+        self.env().geometry.grow_to(geometry);
         Ok(())
     }
 
@@ -300,13 +335,15 @@ impl Catalog {
             .drivers()
             .iter()
             .filter_map(|driver| self.membership.read_label(&driver.library.directory()).ok());
-        let labels: Vec<_> = labels.chain(witness.clone()).collect();
+        let mut labels: Vec<_> = labels.chain(witness.clone()).collect();
+        // The layers above have been built for these libraries. See `LabelError::OtherShape`.
+        labels.retain(|label| label.body.geometry.additions == self.env().geometry().additions);
         let Some(Sealed { format, body, .. }) = elect(&labels).cloned() else { return };
         if (body.revision, &body.history) != (state.revision, &*self.history.read()) {
             (state.revision, state.format, *self.env().format.write()) =
                 (body.revision, format, format);
             self.replica.note_labels(LabelVersion(body.revision, body.history.last()));
-            self.env().geometry.grow_to(body.geometry.slots);
+            self.env().geometry.grow_to(body.geometry);
             (*self.entries.write(), *self.history.write()) = (body.catalog, body.history);
             self.membership.note_change();
         }

@@ -32,7 +32,7 @@ impl MissingDiscs {
     pub(super) fn of(slot: Slot, assembly: &Assembly, stuck: bool) -> Self {
         let mut missing_discs = Self::default();
         for (library, status) in &assembly.statuses {
-            if !assembly.current.contains(*library)
+            if !(assembly.current | assembly.unmade()).contains(*library)
                 && (stuck || matches!(status, DiscStatus::Unreachable(_)))
             {
                 missing_discs.libraries.insert(*library);
@@ -158,8 +158,7 @@ impl Health {
     pub fn admit(&self, blocks: Range<ArrayBlock>) -> Result<()> {
         self.membership.require_quorum()?;
         let needed = self.geometry().data().len();
-        for slot in self.geometry().by_set(blocks).map(|piece| self.geometry().slot_of(piece.start))
-        {
+        for slot in self.geometry().by_section(blocks).map(|(section, _)| section.slot) {
             let current = self.current(slot).len();
             if current < needed {
                 return Err(Error::SetOffline { slot, current, needed });

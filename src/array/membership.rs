@@ -12,7 +12,9 @@ use parking_lot::Mutex;
 use super::label::{Label, LabelError};
 use super::logbook::Logbook;
 use super::set_error::SetError;
-use crate::base::{Calls, Error, Geometry, Libraries, LibraryId, Result, Slot, Wait};
+use crate::base::{
+    Calls, Error, Geometry, Libraries, LibraryId, MAX_LIBRARIES, Result, Slot, Wait,
+};
 use crate::hardware::disc::DiscError;
 use crate::hardware::driver::{Drivers, LibraryDriver, Mount};
 use crate::hardware::library::{Environment, Sense};
@@ -89,7 +91,7 @@ impl Membership {
         directories: Vec<PathBuf>,
         logbook: Arc<Logbook>,
     ) -> Self {
-        let backoff = vec![Backoff::default(); env.geometry().libraries().len()].into();
+        let backoff = vec![Backoff::default(); MAX_LIBRARIES.into()].into();
         let drivers = Drivers::new(env.clone(), directories);
         Self { env, drivers, logbook, has_witness: false.into(), backoff, epoch: 1.into() }
     }
@@ -179,8 +181,8 @@ impl Membership {
 
     pub(super) fn read_label(&self, directory: &Path) -> Result<Sealed<Label>, LabelError> {
         let sealed = Label::read(&*self.env.store, directory)?;
-        let ours = sealed.array == self.env.array
-            && sealed.body.geometry.differs_only_in_slots(&self.geometry());
+        let ours =
+            sealed.array == self.env.array && sealed.body.geometry.has_discs_like(&self.geometry());
         if ours { Ok(sealed) } else { Err(LabelError::Foreign(directory.to_owned())) }
     }
 
@@ -198,6 +200,9 @@ impl Membership {
         driver: &LibraryDriver,
     ) -> Result<Label, LabelError> {
         let theirs = self.check_label(driver)?;
+        if theirs.geometry.additions != ours.geometry.additions && theirs.revision > ours.revision {
+            return Err(LabelError::OtherShape(driver.library.directory()));
+        }
         let diverged = ours.has_diverged_from(&theirs);
         if diverged { Err(LabelError::Diverged(driver.library.directory())) } else { Ok(theirs) }
     }
@@ -231,7 +236,7 @@ impl Membership {
     }
 
     /// Asks every library how it is, and takes it out of service or back in. Their labels must
-    /// descend from `ours`. Says whether any lacks slots that it has.
+    /// descend from `ours`. Says whether any has an earlier geometry.
     pub(super) fn poll(&self, ours: &Label) -> bool {
         let mut is_outdated = false;
         for library in self.geometry().libraries().iter() {
@@ -243,7 +248,8 @@ impl Membership {
                 Err(failure) if failure.is_passing() => {}
                 Err(failure) => self.disable(library, &failure),
                 Ok(theirs) => {
-                    is_outdated |= theirs.geometry.slots < ours.geometry.slots;
+                    is_outdated |= theirs.geometry.slots < ours.geometry.slots
+                        || theirs.geometry.additions != ours.geometry.additions;
                     let was_out = driver.health().failure.is_some();
                     if driver.set_failure(None) {
                         self.note_change();
@@ -299,6 +305,12 @@ impl Membership {
                 self.driver(owner).library.set_directory(directory);
             }
         }
+    }
+
+    /// Makes a library ready that is about to be added.
+    pub(super) fn prepare(&self, library: LibraryId, directory: &Path) {
+        self.driver(library).library.set_directory(directory.to_owned());
+        self.driver(library).set_failure(None);
     }
 
     /// Gives a library another directory. It is out of service until the next poll.

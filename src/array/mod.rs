@@ -5,6 +5,7 @@
 //! `poll` about once a second, and the rebuilder's `step` for as long as that finds work.
 
 mod catalog;
+mod growth;
 mod health;
 mod label;
 mod logbook;
@@ -17,6 +18,7 @@ mod rebuild;
 mod replace;
 mod replica;
 mod replica_files;
+mod replica_part;
 mod report;
 mod reserve;
 mod salvage;
@@ -31,12 +33,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use catalog::Catalog;
+pub use growth::{GrowthError, NewLibrary};
 use health::Health;
 pub use label::{Claimant, FoundLabels, History, Label, LabelError, OpenError, Revision, SetEntry};
 pub use logbook::{Logbook, ScrubRecord};
 use loss_policy::LossPolicy;
 use membership::Membership;
-use parity::Code;
 use read::Reader;
 use rebuild::Rebuilder;
 pub use replace::{ReplaceError, Replacement};
@@ -117,7 +119,6 @@ impl Array {
         let catalog = Arc::new(Catalog::new(membership.clone(), files.clone(), controller, found));
         catalog.poll_libraries();
         let context = SetContext {
-            code: Code::new(&geometry).into(),
             membership: membership.clone(),
             catalog: catalog.clone(),
             logbook: logbook.clone(),

@@ -112,10 +112,7 @@ impl<'a> Replacement<'a> {
         let (store, driver) = (&*env.store, membership.driver(library));
         let io = |error| self.unusable(error);
         let relocation = driver.library.relocate(directory).ok_or(ReplaceError::Busy(library))?;
-        self.claim_directory()?;
-        let marker = directory.join(self.marker_name());
-        store.create_directory(directory).map_err(io)?;
-        store.create(&marker, 0).and_then(|_| store.sync_directory(directory)).map_err(io)?;
+        let marker = self.begin_unfinished(self.marker_name())?;
 
         let mut commit = Some(commit);
         let mut switch = || {
@@ -210,6 +207,15 @@ impl<'a> Replacement<'a> {
             true => Ok(()),
             false => Err(ReplaceError::Occupied(directory.to_owned())),
         }
+    }
+
+    /// Claims the directory, and gives it a marker of this name. Returns the marker's path.
+    pub(super) fn begin_unfinished(&self, name: String) -> Result<PathBuf, ReplaceError> {
+        let (store, marker) = (&*self.array.env.store, self.directory.join(name));
+        self.claim_directory()?;
+        let made = store.create_directory(self.directory).and_then(|()| store.create(&marker, 0));
+        made.and_then(|_| store.sync_directory(self.directory)).map_err(|it| self.unusable(it))?;
+        Ok(marker)
     }
 
     /// The file that marks a directory as holding a copy that is not whole.

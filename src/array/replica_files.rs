@@ -19,7 +19,8 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::label::Revision;
-use crate::base::{BLOCK_BYTES, Block, LibraryId, Place, Row, Slot, ZERO_BLOCK, bytes_in};
+use super::replica_part::{ReplicaPart, SUM_BYTES};
+use crate::base::{Block, LibraryId, Place, Row, Slot, ZERO_BLOCK, bytes_in};
 use crate::hardware::disc::ServerRun;
 use crate::hardware::library::Environment;
 use crate::store::{self, BATCH_BYTES, Batch, DualCopy, File, Filed, Format, Hint, Kind, Plain};
@@ -27,7 +28,6 @@ use crate::store::{self, BATCH_BYTES, Batch, DualCopy, File, Filed, Format, Hint
 const NAME: &str = "replica";
 /// Two copies, each with room to list every set.
 const HEADER_FILE_BYTES: u64 = 64 << 10;
-const SUM_BYTES: u64 = 8;
 /// A replica that has failed is made again after so many polls.
 const RETRY_POLLS: u32 = 30;
 
@@ -167,12 +167,14 @@ impl ReplicaFiles {
 
     /// Checks each block of a set's file against its sum. The replica fails if one does not match.
     pub fn verify(&self, slot: Slot) {
-        let mut next = Some(0);
-        while let Some(offset) = next.take() {
-            self.change(|files| {
-                next = self.verify_sums_from(files, slot, offset)?;
-                Ok(())
-            });
+        for part in ReplicaPart::all(&self.env.geometry()) {
+            let mut next = Some(part.sums().start);
+            while let Some(offset) = next.take() {
+                self.change(|files| {
+                    next = self.verify_sums_from(files, slot, (&part, offset))?;
+                    Ok(())
+                });
+            }
         }
     }
 
@@ -181,23 +183,20 @@ impl ReplicaFiles {
         &self,
         files: &mut Files,
         slot: Slot,
-        offset: u64,
+        (part, offset): (&ReplicaPart, u64),
     ) -> io::Result<Option<u64>> {
         if !files.header.sets.contains(&slot) {
             return Ok(None);
         }
         let file = self.env.store.open(&self.path_of(slot))?;
-        let found = file.next_data(offset)?.filter(|found| *found < self.count_offset());
+        let found = part.is_in(&*file).then(|| file.next_data(offset)).transpose()?.flatten();
+        let found = found.filter(|found| *found < part.sums().end);
         let Some(start) = found.map(|found| found - found % bytes_in(1)) else { return Ok(None) };
         let mut sums = ZERO_BLOCK;
         file.read_at(start, &mut sums)?;
-        let width = u64::from(self.env.geometry().data_libraries);
-        let indexes = start / SUM_BYTES..self.env.geometry().set_blocks();
-        for (index, sum) in indexes.zip(sums.chunks(SUM_BYTES as usize)) {
-            let place =
-                Place { slot, library: LibraryId((index % width) as u8), row: Row(index / width) };
+        for ((library, row), sum) in part.cells_from(start).zip(sums.chunks(SUM_BYTES as usize)) {
             if sum != [0; SUM_BYTES as usize]
-                && matches!(self.read(files, place)?, Lookup::Broken(_))
+                && matches!(self.read(files, Place { slot, library, row })?, Lookup::Broken(_))
             {
                 return Err(io::Error::other("one of its blocks is damaged"));
             }
@@ -307,12 +306,14 @@ impl ReplicaFiles {
             for blocks in blocks.chunk_by(|a, b| a.0.slot == b.0.slot) {
                 files.writes = files.writes.saturating_add(1);
                 let count = files.writes.to_le_bytes();
-                let file = self.file_of(files, blocks[0].0.slot)?;
+                let (geometry, file) =
+                    (self.env.geometry(), self.whole_file_of(files, blocks[0].0.slot)?);
                 let mut batch = Batch::of(|batch| batch.write(self.count_offset(), [&count[..]]));
                 for (place, block) in blocks {
-                    let index = self.index(place.library, place.row);
-                    batch.write(self.block_offset(index), [&block[..]]);
-                    batch.write(index * SUM_BYTES, [&self.sum(place, block).to_le_bytes()[..]]);
+                    let (sum_offset, offset) =
+                        ReplicaPart::of(&geometry, place.library).offsets(place.library, place.row);
+                    batch.write(offset, [&block[..]]);
+                    batch.write(sum_offset, [&self.sum(place, block).to_le_bytes()[..]]);
                     if batch.bytes() >= BATCH_BYTES {
                         file.submit(std::mem::take(&mut batch)).wait()?;
                     }
@@ -331,10 +332,8 @@ impl ReplicaFiles {
             }
             let file = self.file_of(files, slot)?;
             let mut batch = Batch::default();
-            for rows in rows {
-                let [start, end] = [rows.start, rows.end].map(|row| self.index(LibraryId(0), row));
-                batch.punch(start * SUM_BYTES..end * SUM_BYTES);
-                batch.punch(self.block_offset(start)..self.block_offset(end));
+            for part in ReplicaPart::all(&self.env.geometry()).filter(|part| part.is_in(file)) {
+                rows.iter().flat_map(|rows| part.bytes_of(rows)).for_each(|it| batch.punch(it));
             }
             batch.sync();
             file.submit(batch).wait()
@@ -369,35 +368,29 @@ impl ReplicaFiles {
             return Ok(Lookup::Absent);
         }
         let file = self.file_of(files, place.slot)?;
-        let index = self.index(place.library, place.row);
+        let part = ReplicaPart::of(&self.env.geometry(), place.library);
+        if !part.is_in(file) {
+            return Ok(Lookup::Absent);
+        }
+        let (sum_offset, offset) = part.offsets(place.library, place.row);
         let mut sum = [0; SUM_BYTES as usize];
         let mut block = ZERO_BLOCK;
-        file.read_at(index * SUM_BYTES, &mut sum)?;
+        file.read_at(sum_offset, &mut sum)?;
         if sum == [0; _] {
             return Ok(Lookup::Absent);
         }
-        file.read_at(self.block_offset(index), &mut block)?;
+        file.read_at(offset, &mut block)?;
         let is_intact = sum == self.sum(&place, &block).to_le_bytes();
         Ok(if is_intact { Lookup::Found(block.into()) } else { Lookup::Broken(block.into()) })
     }
 
-    /// A set's file has a sum for each data block, row by row, then the count of writes, and then
-    /// the blocks.
-    fn index(&self, library: LibraryId, row: Row) -> u64 {
-        row.0 * u64::from(self.env.geometry().data_libraries) + u64::from(library.0)
-    }
-
+    /// Where a set's file has the count of writes.
     fn count_offset(&self) -> u64 {
-        self.env.geometry().set_blocks() * SUM_BYTES
+        ReplicaPart::of(&self.env.geometry(), LibraryId(0)).sums().end
     }
 
     fn path_of(&self, slot: Slot) -> PathBuf {
         self.directory.join(format!("{NAME}-{:04}", slot.0))
-    }
-
-    fn block_offset(&self, index: u64) -> u64 {
-        let sums = self.count_offset() + SUM_BYTES;
-        sums.next_multiple_of(BLOCK_BYTES as u64) + bytes_in(index)
     }
 
     fn sum(&self, place: &Place, block: &Block) -> u64 {
@@ -414,14 +407,24 @@ impl ReplicaFiles {
             }
             _ => {
                 store::if_present(store.remove(&path))?;
-                let file =
-                    store.create(&path, self.block_offset(self.env.geometry().set_blocks()))?;
+                let file = store.create(&path, ReplicaPart::file_bytes(&self.env.geometry()))?;
                 file.sync().and_then(|()| store.sync_directory(&self.directory))?;
                 files.header.sets.insert(slot);
                 self.write_header(files).map(|()| file)?
             }
         };
         Ok(&*files.last_used.insert((slot, file)).1)
+    }
+
+    /// The same with a part for every data library.
+    fn whole_file_of<'a>(&self, files: &'a mut Files, slot: Slot) -> io::Result<&'a dyn File> {
+        let geometry = self.env.geometry();
+        let file = self.file_of(files, slot)?;
+        if !ReplicaPart::all(&geometry).all(|part| part.is_in(file)) {
+            files.last_used = None;
+            self.env.store.extend(&self.path_of(slot), ReplicaPart::file_bytes(&geometry))?;
+        }
+        self.file_of(files, slot)
     }
 
     fn write_header(&self, files: &mut Files) -> io::Result<()> {

@@ -37,7 +37,11 @@ pub enum PartState {
 pub struct ArrayReport {
     pub state: ArrayState,
     pub data_libraries: u8,
+    /// One that has been added counts once it has all its parity.
     pub parity_libraries: u8,
+    /// That library, until then.
+    #[serde(default)]
+    pub adding_parity: Option<LibraryId>,
     pub slots: u16,
     /// The slots whose discs have been written, as inclusive ranges.
     pub written_slots: Vec<[Slot; 2]>,
@@ -132,12 +136,14 @@ impl Array {
             ArrayState::Degraded
         };
 
+        let unfinished = self.unfinished_parity() & all;
         let obstacle = self.rebuilder.obstacle().filter(|_| state == ArrayState::Rebuilding);
 
         ArrayReport {
             state,
             data_libraries: geometry.data_libraries,
-            parity_libraries: geometry.parity_libraries,
+            parity_libraries: (geometry.parity() - unfinished).len() as u8,
+            adding_parity: unfinished.iter().next(),
             slots: geometry.slots,
             written_slots: inclusive_ranges(&written),
             offline_sets,

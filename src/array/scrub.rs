@@ -78,15 +78,14 @@ impl<'a> Scrub<'a> {
 
     pub fn rows(&mut self, slot: Slot, rows: Range<Row>, progress: Progress<'_>) -> Result<()> {
         let Array { catalog, sets, logbook, .. } = self.array;
-        let geometry = self.array.geometry();
         if catalog.entry(slot).is_none() {
             return Ok(());
         }
         sets.write(slot, |set, _| set.forget_cached_tags())?;
-        walk(rows.start..rows.end.min(Row(geometry.rows)), progress, |rest| {
+        walk(rows.start..rows.end.min(Row(self.array.geometry().rows)), progress, |rest| {
             let (end, findings) = sets.write(slot, |set, access| {
                 let (end, findings) = set.scrub_next(access, rest.clone())?;
-                logbook.forget_losses(geometry.blocks_in(slot, &(rest.start..end)));
+                logbook.forget_losses(set.view().geometry.blocks_in(slot, &(rest.start..end)));
                 findings.log_losses(set.view(), logbook);
                 Ok((end, findings))
             })?;
@@ -94,6 +93,7 @@ impl<'a> Scrub<'a> {
             self.report.repaired_blocks += findings.repaired_blocks();
             self.report.parity_mismatches += findings.inconsistent_rows;
             self.withheld_blocks += findings.withheld.len();
+            let geometry = self.array.geometry();
             let block = |&(library, row)| geometry.block(Place { slot, library, row });
             self.add_losses(runs::of(findings.lost.iter().map(block)));
             (self.on_step)(ScrubCursor { slot, row: end }, &self.report);

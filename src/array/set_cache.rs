@@ -35,7 +35,7 @@ pub struct SetCache {
     health: Arc<Health>,
     entries: CachedSets,
     open: Mutex<BTreeSet<Slot>>,
-    capacity: usize,
+    open_files: usize,
     openings: AtomicU64,
     journal_blocks: AtomicU64,
 }
@@ -96,14 +96,13 @@ fn enter_closed(catalog: &mut SetEntries, slot: Slot, closed: SetEntry) {
 
 impl SetCache {
     pub fn new(context: SetContext, health: Arc<Health>, open_files: usize) -> Self {
-        let libraries = context.membership.env().geometry().libraries().len();
         Self {
             membership: context.membership.clone(),
             catalog: context.catalog.clone(),
             context: context.into(),
             health,
             entries: CachedSets::new(),
-            capacity: (open_files / libraries).clamp(1, MAX_OPEN_SETS),
+            open_files,
             open: Mutex::default(),
             openings: AtomicU64::default(),
             journal_blocks: AtomicU64::default(),
@@ -230,7 +229,7 @@ impl SetCache {
             let ended = if self.journal_blocks.load(Relaxed) > MAX_JOURNAL_BLOCKS {
                 set.checkpoint_and_free_journal()
             } else if cached.checkpoint_due.swap(false, Relaxed) {
-                set.checkpoint_if_dirty()
+                set.checkpoint_if_written()
             } else {
                 Ok(())
             };
@@ -268,10 +267,11 @@ impl SetCache {
         if self.catalog.entry(slot).is_none() {
             return OpenSet::create(&self.context, slot).map(Box::new);
         }
-        let assembly = self.assemble(slot)?;
+        let mut assembly = self.assemble(slot)?;
         if assembly.reshelve() {
             return Err(SetError::DiscDropped);
         }
+        assembly.make_added_discs()?;
         let offline = assembly.is_offline();
         let mut missing_discs = MissingDiscs::of(slot, &assembly, offline);
         let opened = assembly.open(access);
@@ -290,9 +290,11 @@ impl SetCache {
     }
 
     fn make_room(&self, slot: Slot) {
+        let libraries = self.membership.env().geometry().libraries().len();
+        let capacity = (self.open_files / libraries).clamp(1, MAX_OPEN_SETS);
         loop {
             let mut open = self.open.lock();
-            if open.len() < self.capacity || open.contains(&slot) {
+            if open.len() < capacity || open.contains(&slot) {
                 open.insert(slot);
                 self.openings.fetch_add(1, Relaxed);
                 return;

@@ -26,11 +26,10 @@ impl Replacement<'_> {
     ) -> Result<(), ReplaceError> {
         let Self { array, library, directory } = *self;
         let (store, io) = (&*array.env.store, |error| self.unusable(error));
-        let marker = directory.join(format!("{}-for-{library}", self.marker_name()));
+        let name = format!("{}-for-{library}", self.marker_name());
+        let marker = directory.join(&name);
         if store::if_present(store.stat(&marker)).map_err(io)?.is_none() {
-            self.claim_directory()?;
-            store.create_directory(directory).map_err(io)?;
-            store.create(&marker, 0).and_then(|_| store.sync_directory(directory)).map_err(io)?;
+            self.begin_unfinished(name)?;
         }
         let written = array.catalog.written();
         for (index, slot) in written.iter().copied().enumerate() {

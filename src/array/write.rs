@@ -4,7 +4,9 @@ use std::ops::Range;
 
 use super::Array;
 use super::set::{AppendState, Change, Content};
-use crate::base::{ArrayBlock, Block, Error, Medium, OrIfFull, Result, Row, Slot, runs};
+use crate::base::{
+    ArrayBlock, Block, Error, Libraries, Medium, OrIfFull, Result, Row, Slot, bytes_in, runs,
+};
 use crate::hardware::disc::{Areas, KEPT_JOURNAL_BLOCKS};
 use crate::store::Format;
 
@@ -15,7 +17,7 @@ const SMALL_PARITY_BLOCKS: u64 = 2048;
 const TRANSACTION_WIPES: usize = 1024;
 
 impl Array {
-    /// Overwrites blocks, given in ascending order. A crash leaves each sector old or new.
+    /// Overwrites blocks, given with those of each set together. A crash leaves each sector old or new.
     pub fn write(&self, blocks: &[(ArrayBlock, &Block)]) -> Result<()> {
         let geometry = self.geometry();
         let mut sets: Vec<_> =
@@ -68,46 +70,47 @@ impl Array {
 
     /// Keeps an append that is whole on the current discs. The others may have missed it.
     pub fn keep_append(&self, slot: Slot, rows: &[Range<Row>]) -> Result<()> {
-        let all = self.geometry().libraries();
         rows.iter().try_for_each(|rows| {
-            self.sets.write(slot, |set, _| set.missed(all - set.view().current, rows))
+            self.sets.write(slot, |set, _| set.missed(set.view().all() - set.view().current, rows))
         })
     }
 
     /// Makes blocks read as zeros, and gives their space back.
     pub fn blank(&self, blocks: Range<ArrayBlock>) -> Result<()> {
-        let geometry = self.geometry();
-        for piece in geometry.by_set(blocks.clone()) {
-            let slot = geometry.slot_of(piece.start);
-            let stripe = geometry.stripe_blocks();
-            let whole = ArrayBlock(piece.start.0.next_multiple_of(stripe))
-                ..ArrayBlock(piece.end.0 / stripe * stripe);
+        for (section, piece) in self.geometry().by_section(blocks.clone()) {
+            let whole = section.whole_stripes(&piece);
             // Whole stripes first, since on a full disk they make the room that the edges need.
-            let edges = if whole.is_empty() {
-                vec![piece]
-            } else {
-                if self.reader.stores_any(whole.clone())? {
-                    self.wipe(slot, &[geometry.rows_of(&whole)])?;
-                }
-                runs::around(&piece, &whole).collect()
-            };
-            let mut stored = Vec::new();
-            for edge in edges {
-                if self.reader.stores_any(edge.clone())? {
-                    stored.extend(runs::each(&edge).map(|at| (at, Content::Blank)));
-                }
-            }
-            self.change(slot, stored.into_iter())?;
+            let is_blank = !whole.is_empty()
+                && (!self.reader.stores_any(whole.clone())? || {
+                    let rows = [section.rows_of(&whole)];
+                    self.wipe_if((section.slot, &rows), &[], |data| data == section.libraries)?
+                });
+            let rest = if is_blank { runs::around(&piece, &whole).collect() } else { vec![piece] };
+            rest.into_iter().try_for_each(|blocks| self.blank_each(section.slot, blocks))?;
         }
         self.logbook.forget_losses([blocks]);
         Ok(())
     }
 
+    /// The same for blocks of one set whose rows have others, which stay.
+    fn blank_each(&self, slot: Slot, mut blocks: Range<ArrayBlock>) -> Result<()> {
+        while !blocks.is_empty() {
+            let mut stored = Vec::new();
+            for extent in self.reader.extents(blocks.clone())? {
+                let run = blocks.start..blocks.start + extent.bytes / bytes_in(1);
+                stored.extend(runs::each(&run).take_while(|_| extent.stored));
+                blocks.start = run.end;
+            }
+            self.change(slot, stored.into_iter().map(|at| (at, Content::Blank)))?;
+        }
+        Ok(())
+    }
+
     /// Makes blocks read as errors until they are written again.
     pub fn mark_lost(&self, blocks: Range<ArrayBlock>) -> Result<()> {
-        for piece in self.geometry().by_set(blocks.clone()) {
+        for (section, piece) in self.geometry().by_section(blocks.clone()) {
             let marks = runs::each(&piece).map(|at| (at, Content::Lost));
-            self.change(self.geometry().slot_of(piece.start), marks)?;
+            self.change(section.slot, marks)?;
         }
         self.logbook.add_losses(vec![blocks]);
         Ok(())
@@ -130,25 +133,41 @@ impl Array {
         rows: &[Range<Row>],
         blocks: &[(ArrayBlock, &Block)],
     ) -> Result<()> {
+        self.wipe_if((slot, rows), blocks, |_| true).map(drop)
+    }
+
+    /// The same if the set's data libraries pass a test, and says whether they did. One may have been
+    /// added since the caller looked.
+    fn wipe_if(
+        &self,
+        (slot, rows): (Slot, &[Range<Row>]),
+        blocks: &[(ArrayBlock, &Block)],
+        is_right: impl Fn(Libraries) -> bool,
+    ) -> Result<bool> {
         let changes =
             self.in_row_order(blocks.iter().map(|(at, block)| (*at, Content::Data(block))));
         self.replica.erase(slot, rows)?;
         // A log that has room goes on, and its short appends would only allocate the journal again.
         let keeps_journal = self.reserve.is_held();
-        self.sets.write(slot, |set, access| {
+        let is_wiped = self.sets.write(slot, |set, access| {
+            if !is_right(set.view().code.data) {
+                return Ok(false);
+            }
             set.wipe_and_append(access, rows, &changes)?;
-            if keeps_journal { Ok(()) } else { set.free_large_journal() }
+            if keeps_journal { Ok(true) } else { set.free_large_journal().map(|()| true) }
         })?;
-        self.logbook
-            .forget_losses(rows.iter().flat_map(|rows| self.geometry().blocks_in(slot, rows)));
-        Ok(())
+        let wiped = rows.iter().filter(|_| is_wiped);
+        self.logbook.forget_losses(wiped.flat_map(|rows| self.geometry().blocks_in(slot, rows)));
+        Ok(is_wiped)
     }
 
-    /// The most rows that one transaction writes, to fit in memory and in the journal.
+    /// The most rows that one transaction writes, to fit in memory and in the journal. Recovery goes
+    /// by it too, so adding a parity does not change it.
     pub fn transaction_rows(&self) -> u64 {
         let is_old = self.stamp().format == Format::V1;
         let parity_blocks = if is_old { SMALL_PARITY_BLOCKS } else { LARGE_PARITY_BLOCKS };
-        let in_memory = parity_blocks / u64::from(self.geometry().parity_libraries);
+        let in_memory =
+            parity_blocks / u64::from(self.geometry().without_additions().parity_libraries);
         in_memory.min(Areas::of(&self.geometry()).journal_blocks * 3 / 4)
     }
 
@@ -206,8 +225,9 @@ impl Array {
         &self,
         blocks: impl Iterator<Item = (ArrayBlock, Content<'a>)>,
     ) -> Vec<Change<'a>> {
+        let geometry = self.geometry();
         let change = |(at, content)| {
-            let place = self.geometry().place(at);
+            let place = geometry.place(at);
             Change { row: place.row, library: place.library, content }
         };
         let mut changes: Vec<_> = blocks.map(change).collect();

@@ -64,8 +64,7 @@ position! {
     VolumeBlock
 }
 position! {
-    /// A data block of the array: unit by unit within a stripe, stripe by stripe within a disc
-    /// set, and set by set.
+    /// A data block of the array. `section.rs` says where each lies.
     ArrayBlock
 }
 position! {
@@ -78,7 +77,8 @@ id! {
     LogBlock(u64)
 }
 id! {
-    /// A library, and so one member of every disc set. The parity libraries come last.
+    /// A library, and so one member of every disc set. Of those that an array is made with, the parity
+    /// libraries come last.
     LibraryId(u8)
 }
 id! {

@@ -1,14 +1,16 @@
-//! The shape of an array, and where each of its blocks lies.
+//! The shape of an array.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU16, Ordering};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use serde::{Deserialize, Serialize};
 
-use super::{ArrayBlock, Libraries, LibraryId, Row, Slot, bytes_in};
+use super::{Addition, Additions, Libraries, LibraryId, MAX_ADDITIONS, Role, Row, Slot, bytes_in};
 
 pub const MAX_DATA_LIBRARIES: u8 = 32;
 pub const MAX_PARITY_LIBRARIES: u8 = 3;
+pub const MAX_LIBRARIES: u8 = MAX_DATA_LIBRARIES + MAX_PARITY_LIBRARIES;
 pub const MAX_SLOTS: u16 = 10_000;
 pub const MAX_DRIVES: u8 = 8;
 pub const MAX_UNIT_ROWS: u64 = 64;
@@ -45,28 +47,41 @@ pub struct Geometry {
     /// Rows on a disc: a whole number of stripe units.
     pub rows: u64,
     pub medium: Medium,
+    /// The numbers of libraries include these. Only the labels store them, since no disc needs them.
+    #[serde(skip)]
+    pub additions: Additions,
 }
 
-/// The geometry of an array that is open. Slots may be added to it at any time, and nothing else
-/// changes, so what was worked out from an earlier one stays true.
+/// The geometry of an array that is open. It may grow at any time, but no block changes its address,
+/// so what was worked out from an earlier one stays true.
 pub struct GrowingGeometry {
-    opened: Geometry,
-    slots: AtomicU16,
+    /// By their number of additions.
+    shapes: [OnceLock<Geometry>; MAX_ADDITIONS + 1],
+    /// That number and the slots, in one word so that they are read together.
+    now: AtomicU32,
 }
 
 impl From<Geometry> for GrowingGeometry {
     fn from(opened: Geometry) -> Self {
-        Self { opened, slots: opened.slots.into() }
+        let growing = Self { shapes: [const { OnceLock::new() }; _], now: 0.into() };
+        growing.grow_to(opened);
+        growing
     }
 }
 
 impl GrowingGeometry {
     pub fn now(&self) -> Geometry {
-        self.opened.with_slots(self.slots.load(Ordering::Acquire))
+        let now = self.now.load(Ordering::Acquire);
+        let shape = self.shapes[(now >> u16::BITS) as usize].get();
+        shape.expect("a shape is set before it is counted").with_slots(now as u16)
     }
 
-    pub fn grow_to(&self, slots: u16) {
-        self.slots.fetch_max(slots, Ordering::AcqRel);
+    /// One with fewer slots changes nothing.
+    pub fn grow_to(&self, grown: Geometry) {
+        let additions = grown.additions.count();
+        self.shapes[usize::from(additions)].get_or_init(|| grown);
+        let now = u32::from(additions) << u16::BITS | u32::from(grown.slots);
+        self.now.fetch_max(now, Ordering::AcqRel);
     }
 }
 
@@ -119,7 +134,11 @@ impl Geometry {
             }
             Medium::Rewritable | Medium::WriteOnce => true,
         };
+        let slots = || self.additions.iter().map(|it| it.slots);
         medium
+            && [1].into_iter().chain(slots()).chain([self.slots]).is_sorted()
+            && self.additions.count_of(Role::Data) < self.data_libraries
+            && self.additions.count_of(Role::Parity) < self.parity_libraries
             && (1..=MAX_DATA_LIBRARIES).contains(&self.data_libraries)
             && (1..=MAX_PARITY_LIBRARIES).contains(&self.parity_libraries)
             && (1..=MAX_SLOTS).contains(&self.slots)
@@ -133,28 +152,62 @@ impl Geometry {
         Self { slots, ..self }
     }
 
+    /// With one more library, unless that would be too many.
+    pub fn with_library(mut self, role: Role) -> Option<Self> {
+        self.additions = self.additions.and(Addition { role, slots: self.slots })?;
+        match role {
+            Role::Data => self.data_libraries += 1,
+            Role::Parity => self.parity_libraries += 1,
+        }
+        Some(self).filter(Self::is_sound)
+    }
+
+    /// With only the libraries that the array was made with.
+    pub fn without_additions(self) -> Self {
+        let without = |count: u8, role| count.saturating_sub(self.additions.count_of(role));
+        Self {
+            data_libraries: without(self.data_libraries, Role::Data),
+            parity_libraries: without(self.parity_libraries, Role::Parity),
+            additions: Additions::default(),
+            ..self
+        }
+    }
+
     /// Whether both can be one array's, before and after it grew.
-    pub fn differs_only_in_slots(&self, other: &Self) -> bool {
-        self.with_slots(other.slots) == *other
+    pub fn has_discs_like(&self, other: &Self) -> bool {
+        let discs = |it: &Self| (it.drives, it.unit_rows, it.rows, it.medium);
+        discs(self) == discs(other)
     }
 
     pub fn libraries(&self) -> Libraries {
         Libraries::first(self.data_libraries + self.parity_libraries)
     }
 
+    pub fn newest_library(&self) -> LibraryId {
+        LibraryId(self.data_libraries + self.parity_libraries - 1)
+    }
+
+    /// The libraries that have come after the first so many additions.
+    pub fn added_after(&self, additions: u8) -> Libraries {
+        let later = self.additions.count().saturating_sub(additions);
+        self.libraries() - Libraries::first(self.libraries().len() as u8 - later)
+    }
+
     pub fn data(&self) -> Libraries {
-        Libraries::first(self.data_libraries)
+        self.libraries() - self.parity()
     }
 
     pub fn parity(&self) -> Libraries {
-        self.libraries() - self.data()
+        let first = self.without_additions();
+        let added = self.additions.parity_after(first.data_libraries + first.parity_libraries);
+        (first.libraries() - Libraries::first(first.data_libraries)) | added
     }
 
     pub fn all_slots(&self) -> impl Iterator<Item = Slot> + use<> {
         (0..self.slots).map(Slot)
     }
 
-    /// Data blocks in a stripe.
+    /// Data blocks in the rows of one stripe unit.
     pub fn stripe_blocks(&self) -> u64 {
         self.unit_rows * u64::from(self.data_libraries)
     }
@@ -168,81 +221,12 @@ impl Geometry {
         self.set_blocks() * u64::from(self.slots)
     }
 
-    pub fn slot_of(&self, block: ArrayBlock) -> Slot {
-        Slot((block.0 / self.set_blocks()) as u16)
-    }
-
-    pub fn place(&self, block: ArrayBlock) -> Place {
-        let within_set = block.0 % self.set_blocks();
-        let stripe = within_set / self.stripe_blocks();
-        let within = within_set % self.stripe_blocks();
-        Place {
-            slot: self.slot_of(block),
-            library: LibraryId((within / self.unit_rows) as u8),
-            row: Row(stripe * self.unit_rows + within % self.unit_rows),
-        }
-    }
-
-    /// The inverse of [`place`](Self::place), for a data library.
-    pub fn block(&self, Place { slot, library, row }: Place) -> ArrayBlock {
-        ArrayBlock(
-            u64::from(slot.0) * self.set_blocks()
-                + row.0 / self.unit_rows * self.stripe_blocks()
-                + u64::from(library.0) * self.unit_rows
-                + row.0 % self.unit_rows,
-        )
-    }
-
-    /// The places of consecutive blocks, without dividing for each.
-    pub fn places(self, first: ArrayBlock) -> impl Iterator<Item = Place> {
-        let mut block = first;
-        let mut next = self.place(first);
-        let mut left_in_unit = self.unit_rows - next.row.0 % self.unit_rows;
-        std::iter::from_fn(move || {
-            if left_in_unit == 0 {
-                next = self.place(block);
-                left_in_unit = self.unit_rows;
-            }
-            let place = next;
-            block += 1;
-            next.row += 1;
-            left_in_unit -= 1;
-            Some(place)
-        })
-    }
-
-    /// The rows of the stripes that `blocks` touch. They must lie in one set and not be empty.
-    pub fn rows_of(&self, blocks: &Range<ArrayBlock>) -> Range<Row> {
-        let stripe = |block: u64| block % self.set_blocks() / self.stripe_blocks();
-        let first = stripe(blocks.start.0);
-        let last = stripe(blocks.end.0 - 1);
-        Row(first * self.unit_rows)..Row((last + 1) * self.unit_rows)
-    }
-
-    /// Cuts `blocks` where one disc set ends and the next begins.
-    pub fn by_set(self, blocks: Range<ArrayBlock>) -> impl Iterator<Item = Range<ArrayBlock>> {
-        cut(blocks.start.0..blocks.end.0, self.set_blocks())
-            .map(|piece| ArrayBlock(piece.start)..ArrayBlock(piece.end))
-    }
-
-    /// The data blocks in some rows of a set.
-    pub fn blocks_in(
-        self,
-        slot: Slot,
-        rows: &Range<Row>,
-    ) -> impl Iterator<Item = Range<ArrayBlock>> {
-        let block = move |library, row| self.block(Place { slot, library, row: Row(row) });
-        let stripe = move |row: u64| row.next_multiple_of(self.unit_rows);
-        let whole = stripe(rows.start.0).min(rows.end.0)..rows.end.0 - rows.end.0 % self.unit_rows;
-        let edges = [rows.start.0..whole.start, whole.end.max(whole.start)..rows.end.0];
-        let units = edges.into_iter().filter(|edge| !edge.is_empty()).flat_map(move |edge| {
-            self.data().iter().map(move |at| block(at, edge.start)..block(at, edge.end - 1) + 1)
-        });
-        let first = LibraryId(0);
-        let width = u64::from(self.data_libraries);
-        units.chain((!whole.is_empty()).then(|| {
-            block(first, whole.start)..block(first, whole.start) + (whole.end - whole.start) * width
-        }))
+    /// With one disc of one row in each library.
+    #[cfg(test)]
+    pub fn tiny(data_libraries: u8, parity_libraries: u8) -> Self {
+        let (slots, drives, unit_rows, rows, medium) = (1, 1, 1, 1, Medium::Rewritable);
+        let additions = Additions::default();
+        Self { data_libraries, parity_libraries, slots, drives, unit_rows, rows, medium, additions }
     }
 }
 
@@ -265,26 +249,6 @@ pub fn split(bytes: &Range<u64>) -> [Range<u64>; 3] {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn blocks_fill_a_unit_then_a_stripe_then_a_set() {
-        let geometry = Geometry {
-            data_libraries: 3,
-            parity_libraries: 1,
-            slots: 2,
-            drives: 2,
-            unit_rows: 2,
-            rows: 4,
-            medium: Medium::Rewritable,
-        };
-        let places: Vec<_> = geometry.places(ArrayBlock(1)).take(23).collect();
-        let brief: Vec<_> = places.iter().map(|at| (at.slot.0, at.library.0, at.row.0)).collect();
-        assert_eq!(brief[..6], [(0, 0, 1), (0, 1, 0), (0, 1, 1), (0, 2, 0), (0, 2, 1), (0, 0, 2)]);
-        assert_eq!(brief[11], (1, 0, 0));
-        for (block, place) in (1..).map(ArrayBlock).zip(places) {
-            assert_eq!((geometry.place(block), geometry.block(place)), (place, block));
-        }
-    }
 
     #[test]
     fn a_write_ruins_the_next_tracks_up_to_the_guard() {

@@ -18,6 +18,10 @@ impl Libraries {
         Self((1 << count) - 1)
     }
 
+    pub(super) fn from_bits(bits: u64) -> Self {
+        Self(bits)
+    }
+
     pub fn only(library: LibraryId) -> Self {
         Self(1u64.checked_shl(library.0.into()).unwrap_or(0))
     }
@@ -37,6 +41,11 @@ impl Libraries {
 
     pub fn len(self) -> usize {
         self.0.count_ones() as usize
+    }
+
+    /// How many of them have a lower number than `library`.
+    pub fn rank(self, library: LibraryId) -> usize {
+        (self & Self::first(library.0)).len()
     }
 
     pub fn is_empty(self) -> bool {

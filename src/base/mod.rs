@@ -1,5 +1,6 @@
 //! What every layer counts in: addresses, ranges, sizes, the shape of an array, and errors.
 
+mod additions;
 mod address;
 mod counters;
 mod error;
@@ -8,8 +9,10 @@ pub mod index;
 mod libraries;
 mod progress;
 pub mod runs;
+mod section;
 mod size;
 
+pub use additions::{Addition, Additions, MAX_ADDITIONS, Role};
 pub use address::*;
 pub use counters::{Calls, Counter, Counters};
 pub use error::*;

@@ -3,7 +3,6 @@
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use super::device::Device;
 use super::status;
 use super::terminal::{
     bad_usage, call, call_with_progress, library_path, say, say_json, say_warning, success_if,
@@ -12,7 +11,7 @@ use super::terminal::{
 use crate::array::{LibraryReport, LibraryState};
 use crate::base::{LibraryId, Size};
 use crate::cli::control::text::{counted, named_slots, quoted};
-use crate::cli::control::{self, Reply, Request};
+use crate::cli::control::{Reply, Request};
 use crate::engine::config::{Config, Setting};
 use crate::engine::{self, ByteRange, Losses, Recovered, Takeover};
 use crate::store::{Format, is_remote};
@@ -174,7 +173,7 @@ pub fn upgrade(directory: &Path) -> anyhow::Result<ExitCode> {
     Ok(end_with_losses(&lost.unwrap_or_default()))
 }
 
-fn end_with_losses(lost: &Losses) -> ExitCode {
+pub(super) fn end_with_losses(lost: &Losses) -> ExitCode {
     say_losses(lost, LOST);
     success_if(lost.ranges() == 0)
 }
@@ -229,22 +228,6 @@ pub fn migrate(directory: &Path, abandon_staging: bool) -> anyhow::Result<ExitCo
     let reply = call_with_progress(directory, Request::Migrate, "Migrating")?;
     let Reply::Count(bytes) = reply else { return Err(unexpected(reply)) };
     say(format!("Moved {} to the discs", Size(bytes).rounded()));
-    Ok(ExitCode::SUCCESS)
-}
-
-pub fn grow(directory: &Path, slots: u16, device: Option<PathBuf>) -> anyhow::Result<ExitCode> {
-    let device = device.as_deref().map(Device::find).transpose()?;
-    let device_bytes = device.as_ref().map(|device| device.bytes);
-    anyhow::ensure!(
-        device.is_none() || control::is_served(directory),
-        "no server is running on {}, so the device is attached to another drive",
-        directory.display()
-    );
-    let reply = call(directory, Request::Grow { slots, device_bytes })?;
-    let Reply::Count(size) = reply else { return Err(unexpected(reply)) };
-    device.map(|device| device.resize(size)).transpose()?;
-    let slots = counted(slots.into(), "slot");
-    say(format!("Each library has {slots}, and the drive has {}", Size(size).rounded()));
     Ok(ExitCode::SUCCESS)
 }
 

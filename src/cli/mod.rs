@@ -7,6 +7,7 @@ mod control;
 mod device;
 mod fault;
 mod front_fault;
+mod grow;
 mod manual;
 mod plan;
 mod replay;
@@ -187,21 +188,9 @@ Examples:
     /// Answer `railyard backup` on standard input and output
     #[command(hide = true)]
     BackupTarget(backup::TargetArgs),
-    /// Add slots to every library, and so make the drive larger, also while it is being served
-    #[command(after_help = "\
-Examples:
-  railyard grow ./array --slots 300
-  sudo railyard grow ./array --slots 300 --device /dev/nbd0 && sudo resize2fs /dev/nbd0")]
-    Grow {
-        #[command(flatten)]
-        array: ArrayArg,
-        /// How many slots each library is to have in all
-        #[arg(long, value_name = "N")]
-        slots: u16,
-        /// Also resize this device, which is attached to the drive
-        #[arg(long, value_name = "/dev/nbdX")]
-        device: Option<PathBuf>,
-    },
+    /// Add slots, a data library or a parity library, also while the drive is being served
+    #[command(after_help = grow::EXAMPLES)]
+    Grow(grow::GrowArgs),
     /// Have the server become the program that is now at its path, and read its settings again
     #[command(after_help = "\
 Clients stay connected. If the new program cannot start, the old one goes on.
@@ -324,7 +313,7 @@ fn run(command: Railyard) -> anyhow::Result<ExitCode> {
         Railyard::Snapshot { array, action } => snapshot::run(&array.directory, action),
         Railyard::Backup(backup) => backup.run(),
         Railyard::BackupTarget(target) => target.run(),
-        Railyard::Grow { array, slots, device } => commands::grow(&array.directory, slots, device),
+        Railyard::Grow(grow) => grow.run(),
         Railyard::Reload { array, force } => commands::reload(&array.directory, force),
         Railyard::Migrate { array, abandon_staging } => {
             commands::migrate(&array.directory, abandon_staging)

@@ -98,6 +98,13 @@ fn say_health(directory: &Path, status: &Status) {
     field("state", word(status.array.state));
     advice(directory, status).iter().for_each(|advice| field("action", advice));
     status.warnings.iter().for_each(|warning| field("warning", warning));
+    if let Some(library) = status.array.adding_parity {
+        let done = status.array.libraries.get(library.index()).and_then(|it| it.rebuilt);
+        let done = done.map(|done| format!(", {:.0}% done", done * 100.0)).unwrap_or_default();
+        let until =
+            format!("Until then only {} of the others may be lost", status.array.parity_libraries);
+        field("parity", format!("library {library} is being added{done}. {until}"));
+    }
     if let Some(left) = status.rebuild_seconds_left.map(Duration::from_secs) {
         field("rebuild", format!("about {} left", humantime::format_duration(left)));
     }

@@ -11,7 +11,7 @@ use toml_edit::Value;
 use super::fence::lock;
 use super::remote::RemoteLibraries;
 use super::stack::{Stack, controller_directory};
-use super::{disks, stored_settings};
+use super::{added_path, disks, stored_settings};
 use crate::array::{Claimant, FoundLabels, Label};
 use crate::base::ArrayId;
 use crate::engine::config::{self, Config, ConfigError, Setting};
@@ -83,7 +83,13 @@ pub fn find(
     let (settings, unchecked) = read_settings(directory, given)?;
     let libraries = unchecked.library_directories(directory);
     let found = FoundLabels::read(store, &controller_directory(directory), &libraries)?;
-    let config = stored(&found.label)?.changed_by(&settings)?;
+    let mut config = stored(&found.label)?;
+    if config.additions.count() > 0 {
+        // The command line may name only the libraries that the array once had, and so may the file.
+        config.paths = read_settings(directory, &[])?.1.paths;
+        config.paths = added_path::complete(store, found.id, directory, &config);
+    }
+    let config = config.changed_by(&settings)?;
     Ok((found, config))
 }
 
@@ -135,7 +141,7 @@ pub(super) fn stored(label: &Label) -> anyhow::Result<Config> {
     let settings = config::read_text(&label.settings, "the label", Path::new("/"))?;
     Config::default()
         .with(&settings)
-        .map(|first| first.grown_to(label.geometry.slots))
+        .map(|first| first.grown_to(&label.geometry))
         .map_err(|error| anyhow::anyhow!("{error}. A later Railyard may have made this array"))
 }
 

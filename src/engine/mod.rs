@@ -1,5 +1,6 @@
 //! A whole array in one process: the stack of layers, its locks and its background threads.
 
+mod added_path;
 mod advice;
 mod background;
 pub mod backup;
@@ -35,6 +36,7 @@ mod salvage;
 mod schedule;
 mod scrub;
 mod settings;
+mod site;
 mod sizing;
 mod snapshot_admin;
 mod snapshots;
@@ -66,6 +68,7 @@ use events::Events;
 use fence::Intent;
 pub use fence::{is_in_use, lock};
 use gauges::Gauges;
+pub use grow::{Growth, GrowthReport};
 use hangs::HangPolicy;
 pub use hook::wait_for;
 use inject::Injector;

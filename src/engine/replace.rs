@@ -105,6 +105,16 @@ impl Replacer {
             ),
         }
         drop(destinations);
+        self.await_rebuild(library, progress)
+    }
+
+    /// Returns the ranges that turned out lost.
+    pub(super) fn await_rebuild(
+        &self,
+        library: LibraryId,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<Losses> {
+        let array = &self.stack.array;
         loop {
             ensure!(
                 !self.jobs.is_stopping(),
@@ -177,14 +187,22 @@ impl Replacer {
         self.settings.save_path(old, new).map_err(|error| io::Error::other(format!("{error:#}")))
     }
 
-    /// Fails if a library's new directory is another array's, or lies in its old one or the controller's.
-    fn check_destination(&self, old: &Path, new: &Path) -> anyhow::Result<()> {
-        let listed = (is_remote(new) && new != old).then(|| self.stack.store().list(new));
+    /// Fails if another controller has a library there, in Ceph.
+    pub(super) fn check_unheld(&self, new: &Path) -> anyhow::Result<()> {
+        let listed = is_remote(new).then(|| self.stack.store().list(new));
         ensure!(
             listed.and_then(Result::err).is_none_or(|error| error.downcast::<Held>().is_err()),
             "{} has a library that another controller holds. Name an empty directory",
             new.display()
         );
+        Ok(())
+    }
+
+    /// Fails if a library's new directory is another array's, or lies in its old one or the controller's.
+    fn check_destination(&self, old: &Path, new: &Path) -> anyhow::Result<()> {
+        if new != old {
+            self.check_unheld(new)?;
+        }
         for taken in [old, &controller_directory(self.settings.directory())] {
             ensure!(
                 new == old
@@ -280,6 +298,11 @@ impl Replacer {
 
     fn note_replacement(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
         info!("library {library} is replaced, in {}", path.display());
+        self.take_in(library, path)
+    }
+
+    /// Gives a library's new directory all that the others have beside their discs.
+    pub(super) fn take_in(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
         self.relock_libraries();
         directory::claim(
             self.stack.store(),

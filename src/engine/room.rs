@@ -60,12 +60,15 @@ pub struct Room {
     stored_bytes: Option<u64>,
     /// What the smallest library takes of its disk.
     pub least_held_bytes: u64,
+    /// And the largest, which is a parity library.
+    pub most_held_bytes: u64,
 }
 
 impl Room {
     pub fn measure(stack: &Stack, watchdog: &Watchdog) -> Self {
         let geometry = stack.array.geometry();
-        let (mut by_disk, mut data) = (BTreeMap::<_, Limit>::new(), Vec::new());
+        let (mut by_disk, mut data, mut most_held_bytes) =
+            (BTreeMap::<_, Limit>::new(), Vec::new(), 0);
         for library in stack.array.report().libraries {
             let path = library.path.clone();
             let look = move || HostDisk::of(&path).zip(disks::disc_bytes(&path));
@@ -73,6 +76,7 @@ impl Room {
             let found = is_there.then(|| watchdog.run(&library.path, look).ok()?);
             let Some((disk, bytes)) = found.flatten() else { continue };
             data.extend((!library.parity).then_some(bytes));
+            most_held_bytes = bytes.max(most_held_bytes);
             let blank = Limit { disk, libraries: 0, held_bytes: 0 };
             let limit = by_disk.entry(blank.disk.mount_point.clone()).or_insert(blank);
             (limit.libraries, limit.held_bytes) = (limit.libraries + 1, limit.held_bytes + bytes);
@@ -86,8 +90,17 @@ impl Room {
             disks: by_disk.values().map(|it| (it.disk.clone(), suffices(it))).collect(),
             limits: by_disk.into_values().filter(|it| !suffices(it)).collect(),
             least_held_bytes: data.iter().copied().min().unwrap_or(0),
+            most_held_bytes,
             // Each block of 4,096 bytes has a tag of 128.
             stored_bytes: mean.map(|mean| mean / 33 * 32 * u64::from(geometry.data_libraries)),
+        }
+    }
+
+    /// What the disk of one more library needs. An array that fits its disks is to go on fitting them.
+    pub fn for_library(&self, geometry: &Geometry) -> u64 {
+        match self.limits.is_empty() && !self.disks.is_empty() {
+            true => library_bytes(geometry),
+            false => self.most_held_bytes + 2 * SLACK_BYTES,
         }
     }
 

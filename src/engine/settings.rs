@@ -4,14 +4,15 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{bail, ensure};
+use anyhow::{Context, bail, ensure};
 use parking_lot::Mutex;
 use tracing::{info, warn};
 
 use super::stack::{Stack, controller_directory};
-use super::{directory, stored_settings};
+use super::{added_path, directory, stored_settings};
 use crate::array::Label;
-use crate::engine::config::{Config, ConfigError, Mutability, Setting};
+use crate::base::Role;
+use crate::engine::config::{Config, ConfigError, GROWING_KEYS, Mutability, Setting};
 use crate::store::Watchdog;
 
 pub struct Settings {
@@ -135,23 +136,38 @@ impl Settings {
         Ok(())
     }
 
-    /// `device_bytes` is the size of a device that is to follow the drive's.
-    pub(super) fn grow(&self, slots: u16, device_bytes: Option<u64>) -> anyhow::Result<()> {
+    pub(super) fn grow(&self, slots: u16) -> anyhow::Result<()> {
         let mut config = self.config.lock();
-        let had = |bytes| {
-            let mut earlier = config.first_slots()..=self.stack.array.geometry().slots;
-            earlier.any(|slots| config.grown_to(slots).drive_bytes().ok() == Some(bytes))
-        };
-        ensure!(
-            device_bytes.is_none_or(had),
-            "the device is attached to another drive, since this one never had its size"
-        );
         *config = self.stack.grow(&config, slots)?;
-        let values = config.values(|key| key.name == "library.slots");
-        // The array has grown all the same, and settings with its earlier number of slots still fit it.
-        if let Err(error) = directory::save(&self.directory, values, &config.paths) {
-            warn!("the settings do not show the new slots: {error:#}");
-        }
+        self.note_growth(&config);
         Ok(())
+    }
+
+    pub(super) fn add_library(&self, role: Role, path: &Path) -> anyhow::Result<()> {
+        let (mut config, store) = (self.config.lock(), self.stack.store());
+        let (library, grown) = self.stack.plan_library((&config, &self.directory), role, path)?;
+        // The note may still be all that names the library before.
+        self.save_shape(&config)?;
+        added_path::write(store, self.stack.array.stamp(), &self.directory, &grown)
+            .with_context(|| format!("cannot write in {}", self.directory.display()))?;
+        library.add()?;
+        *config = grown;
+        self.note_growth(&config);
+        Ok(())
+    }
+
+    /// The array has grown even if this fails, and the settings of its earlier shape still fit it.
+    fn note_growth(&self, config: &Config) {
+        let remove_note = |()| Ok(added_path::remove(self.stack.store(), &self.directory)?);
+        if let Err(error) = self.save_shape(config).and_then(remove_note) {
+            warn!("the settings do not show that the array has grown: {error:#}");
+        }
+    }
+
+    fn save_shape(&self, config: &Config) -> anyhow::Result<()> {
+        let names_paths = config.additions.count() > 0 && !config.paths.is_empty();
+        let is_shape =
+            |name| GROWING_KEYS.contains(&name) || (names_paths && name == "array.paths");
+        directory::save(&self.directory, config.values(|key| is_shape(key.name)), &config.paths)
     }
 }

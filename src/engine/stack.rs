@@ -98,8 +98,7 @@ impl Stack {
     ) -> anyhow::Result<Self> {
         let geometry = config.geometry();
         anyhow::ensure!(
-            found.label.geometry.differs_only_in_slots(&geometry)
-                && found.label.geometry.slots >= config.first_slots(),
+            found.label.geometry == geometry && geometry.slots >= config.first_slots(),
             "the label's settings do not match its geometry"
         );
         let controller = controller_directory(directory);
@@ -124,7 +123,7 @@ impl Stack {
         let layout = staging.clone().filter(|_| shape.is_some()).map_or(layout, |staging| staging);
         let controller_options = ControllerOptions {
             memory: BufferMemory::new((config.buffer.0 / bytes_in(1)) as usize),
-            stripe_blocks: geometry.stripe_blocks(),
+            stripe_blocks: config.first_geometry().stripe_blocks(),
             read_only: usage.read_only,
             clock: options.clock.clone(),
             counters: array.env().counters.clone(),

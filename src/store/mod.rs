@@ -44,7 +44,9 @@ pub use overlay::OverlayStore;
 pub use queue::{Stall, drop_or_abandon, spawn_detached};
 #[cfg(test)]
 pub use rados::MemoryCluster;
-pub use rados::{ControllerId, Held, LEASE_TIME, LeaseMode, RadosStore, is_remote, parse_url};
+pub use rados::{
+    ControllerId, Held, LEASE_TIME, LeaseMode, RadosStore, is_remote, parse_url, sibling_url,
+};
 pub use routed::RoutedStore;
 #[cfg(test)]
 pub use schema::expect_schema;

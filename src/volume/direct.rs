@@ -76,12 +76,17 @@ impl LayoutAdmin for Direct {
     fn has_written(&self, ranges: &[Range<VolumeBlock>]) -> Result<bool> {
         let geometry = self.array.geometry();
         let mut found = false;
-        for blocks in ranges.iter().flat_map(|it| geometry.by_set(on_array(it.clone()))) {
-            let (slot, rows) = (geometry.slot_of(blocks.start), geometry.rows_of(&blocks));
-            self.array.reader().visit_written(slot, rows, &mut |at| {
-                found |=
-                    geometry.data().contains(at.library) && blocks.contains(&geometry.block(at));
-            })?;
+        for (section, blocks) in
+            ranges.iter().flat_map(|it| geometry.by_section(on_array(it.clone())))
+        {
+            self.array.reader().visit_written(
+                section.slot,
+                section.rows_of(&blocks),
+                &mut |at| {
+                    found |= section.libraries.contains(at.library)
+                        && blocks.contains(&geometry.block(at));
+                },
+            )?;
         }
         Ok(found)
     }

@@ -12,13 +12,13 @@ pub const MIB: u64 = 1 << 20;
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// How many turns each contender gets [default: 7, and 3 for `disks`]
+    /// How many turns each contender gets [default: 7, and 3 for `disks` and `grow`]
     #[arg(long, global = true, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: Option<u16>,
-    /// The length of a turn [default: 1, and 10 for `disks`]
+    /// The length of a turn [default: 1, and 10 for `disks` and `grow`]
     #[arg(long, global = true, value_parser = parse_seconds)]
     seconds: Option<Duration>,
-    /// How much data is written beforehand, and worked on [default: 2GiB, and 1000MiB for `disks`]
+    /// How much data is written beforehand, and worked on [default: 2GiB, and 1000MiB for `disks` and `grow`]
     #[arg(long, global = true, value_parser = parse_data_size)]
     size: Option<Size>,
     /// Where every server keeps its files, in a directory that is removed afterwards

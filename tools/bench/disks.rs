@@ -104,12 +104,18 @@ impl Step {
     }
 }
 
-pub fn run(bench: &Bench, arguments: &Arguments) -> Result<Vec<Row>> {
-    let disks = match &arguments.disks[..] {
+/// The disks of these directories, or else emulated ones.
+pub fn six_disks(bench: &Bench, directories: &[PathBuf]) -> Result<Vec<Disk>> {
+    let disks = match directories {
         [] => (0..DISKS).map(|_| Disk::emulated(2 * bench.data_bytes() + (64 << 20))).collect(),
         given => given.iter().map(|directory| Disk::under(directory)).collect::<Result<Vec<_>>>(),
     }?;
     ensure!(disks.len() == DISKS, "give --disk six times, or not at all");
+    Ok(disks)
+}
+
+pub fn run(bench: &Bench, arguments: &Arguments) -> Result<Vec<Row>> {
+    let disks = six_disks(bench, &arguments.disks)?;
     let wanted =
         |step: &Step| *step == Step::Write || chosen_or_all(&arguments.steps).contains(step);
     let steps: Vec<_> = chosen_or_all::<Step>(&[]).iter().copied().filter(wanted).collect();
@@ -150,6 +156,22 @@ pub fn run(bench: &Bench, arguments: &Arguments) -> Result<Vec<Row>> {
     Ok(ratios.into_iter().chain(counts).collect())
 }
 
+pub fn homes_on(disks: &[Disk]) -> Result<Vec<TempDir>> {
+    let home = |disk: &Disk| TempDir::with_prefix_in("railyard-bench-", &disk.directory);
+    Ok(disks.iter().map(home).collect::<Result<_, _>>()?)
+}
+
+/// With a library in each, of which the last has the parity.
+pub fn array_in(bench: &Bench, homes: &[TempDir], layout: Layout) -> Result<Array> {
+    let paths: Vec<_> = homes.iter().map(|home| home.path().join("library")).collect();
+    let settings = [
+        format!("array.paths={}", serde_json::to_string(&paths)?),
+        format!("array.layout={}", layout.name()),
+        format!("array.data_libraries={}", homes.len() - 1),
+    ];
+    Array::create(bench, layout.name(), &settings.each_ref().map(String::as_str))
+}
+
 enum Contender {
     Railyard(Array),
     Nbdkit(Server),
@@ -166,19 +188,13 @@ struct Trial<'a> {
 
 impl<'a> Trial<'a> {
     fn begin(bench: &'a Bench, disks: &'a [Disk], layout: Option<Layout>) -> Result<Self> {
-        let home = |disk: &Disk| TempDir::with_prefix_in("railyard-bench-", &disk.directory);
-        let homes = disks.iter().map(home).collect::<Result<Vec<_>, _>>()?;
+        let homes = homes_on(disks)?;
         let contender = match layout {
             None => Contender::Nbdkit(Server::nbdkit(bench, Some(homes[0].path()))?),
-            Some(layout) => {
-                let paths: Vec<_> = homes.iter().map(|home| home.path().join("library")).collect();
-                let paths = format!("array.paths={}", serde_json::to_string(&paths)?);
-                let settings = [&paths, &format!("array.layout={}", layout.name())[..]];
-                Contender::Railyard(Array::create(bench, layout.name(), &settings)?)
-            }
+            Some(layout) => Contender::Railyard(array_in(bench, &homes, layout)?),
         };
         let trial = Self { bench, disks, contender, homes };
-        trial.settle().map(|_| trial)
+        settle(disks).map(|_| trial)
     }
 
     fn server(&self) -> &Server {
@@ -193,10 +209,10 @@ impl<'a> Trial<'a> {
             self.lose_library()?;
         }
         self.homes.iter().try_for_each(|home| evict(home.path()))?;
-        let before = self.counts()?;
+        let before = counts(self.disks)?;
         let (bytes, seconds) = self.perform(step)?;
-        let seconds = seconds + self.settle()?.as_secs_f64();
-        let after = self.counts()?;
+        let seconds = seconds + settle(self.disks)?.as_secs_f64();
+        let after = counts(self.disks)?;
         let each = |count: Count| {
             let total = |counts: &[Counts]| counts.iter().map(count).sum::<f64>();
             (total(&after) - total(&before)) * step.unit_bytes() / bytes
@@ -240,28 +256,28 @@ impl<'a> Trial<'a> {
     fn lose_library(&self) -> Result<()> {
         let Contender::Railyard(array) = &self.contender else { return Ok(()) };
         array.fault(&["kill", "library", "0"])?;
-        self.settle().map(drop)
+        settle(self.disks).map(drop)
     }
+}
 
-    fn counts(&self) -> Result<Vec<Counts>> {
-        self.disks.iter().map(Disk::counts).collect()
-    }
+fn counts(disks: &[Disk]) -> Result<Vec<Counts>> {
+    disks.iter().map(Disk::counts).collect()
+}
 
-    /// Waits until the disks have done all that was put off, and returns how long any was busy.
-    fn settle(&self) -> Result<Duration> {
-        let mut busy = Duration::ZERO;
-        let (mut last_counts, mut last_look) = (self.counts()?, Instant::now());
-        let mut last_work = last_look;
-        poll(|| {
-            let (counts, now) = (self.counts()?, Instant::now());
-            if counts != last_counts || counts.iter().any(|it| it.in_flight > 0.0) {
-                busy += now - last_look;
-                last_work = now;
-            }
-            (last_counts, last_look) = (counts, now);
-            Ok((now - last_work >= QUIET).then_some(()))
-        })?;
-        // What is left is the filesystems' own, and must not fall into the next step.
-        self.disks.iter().try_for_each(Disk::sync).map(|()| busy)
-    }
+/// Waits until the disks have done all that was put off, and returns how long any was busy.
+pub fn settle(disks: &[Disk]) -> Result<Duration> {
+    let mut busy = Duration::ZERO;
+    let (mut last_counts, mut last_look) = (counts(disks)?, Instant::now());
+    let mut last_work = last_look;
+    poll(|| {
+        let (counts, now) = (counts(disks)?, Instant::now());
+        if counts != last_counts || counts.iter().any(|it| it.in_flight > 0.0) {
+            busy += now - last_look;
+            last_work = now;
+        }
+        (last_counts, last_look) = (counts, now);
+        Ok((now - last_work >= QUIET).then_some(()))
+    })?;
+    // What is left is the filesystems' own, and must not fall into the next step.
+    disks.iter().try_for_each(Disk::sync).map(|()| busy)
 }

@@ -92,17 +92,32 @@ impl Job {
         ))
     }
 
-    pub fn run(&self, server: &Server) -> Result<Sample> {
+    fn command(&self, server: &Server) -> Command {
         // Other offsets in each run, so that no server finds the last run's blocks in its buffer.
         static SEED: AtomicU64 = AtomicU64::new(1);
         let mut fio = Command::new("fio");
         fio.args(["--output-format=json", "--name=bench", "--ioengine=nbd", "--thread"])
-            .args(["--group_reporting", "--norandommap", "--gtod_reduce=1", "--randrepeat=0"])
+            .args(["--group_reporting", "--norandommap", "--randrepeat=0"])
             .arg(format!("--randseed={}", SEED.fetch_add(1, Ordering::Relaxed)))
             .arg(format!("--uri=nbd+unix:///?socket={}", server.socket.display()))
             .args(&self.0);
+        fio
+    }
+
+    /// The seconds of its slowest write and of its slowest flush together.
+    pub fn longest_wait(&self, server: &Server) -> Result<f64> {
+        let group = parse(&output(&mut self.command(server))?)?;
+        ensure!(group.sync.lat_ns.max > 0.0, "fio has timed no flush");
+        Ok((group.write.lat_ns.max + group.sync.lat_ns.max) / 1e9)
+    }
+
+    pub fn run(&self, server: &Server) -> Result<Sample> {
         let cpu_before = server.process.cpu_seconds()?;
-        let (bytes, seconds) = parse(&output(&mut fio)?)?;
+        let Group { read, write, .. } =
+            parse(&output(self.command(server).arg("--gtod_reduce=1"))?)?;
+        let bytes = read.io_bytes + write.io_bytes;
+        let seconds = read.milliseconds.max(write.milliseconds) / 1000.0;
+        ensure!(bytes > 0.0 && seconds > 0.0, "fio did too little to time. Raise --size");
         Ok(Sample {
             bytes,
             seconds,
@@ -121,23 +136,28 @@ struct Group {
     error: i32,
     read: Direction,
     write: Direction,
+    sync: Direction,
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
+#[serde(default)]
 struct Direction {
     io_bytes: f64,
     #[serde(rename = "runtime")]
     milliseconds: f64,
+    lat_ns: Latency,
 }
 
-/// The bytes moved and the seconds taken.
-fn parse(output: &str) -> Result<(f64, f64)> {
+#[derive(Default, Deserialize)]
+struct Latency {
+    max: f64,
+}
+
+fn parse(output: &str) -> Result<Group> {
     // The engine announces its connections before the JSON.
     let json = &output[output.find('{').context("fio printed no JSON")?..];
-    let Output { jobs: [Group { error, read, write }] } = serde_json::from_str(json)?;
-    ensure!(error == 0, "fio met an error: {}", std::io::Error::from_raw_os_error(error));
-    let (bytes, milliseconds) =
-        (read.io_bytes + write.io_bytes, read.milliseconds.max(write.milliseconds));
-    ensure!(bytes > 0.0 && milliseconds > 0.0, "fio did too little to time. Raise --size");
-    Ok((bytes, milliseconds / 1000.0))
+    let Output { jobs: [group] } = serde_json::from_str(json)?;
+    let error = std::io::Error::from_raw_os_error(group.error);
+    ensure!(group.error == 0, "fio met an error: {error}");
+    Ok(group)
 }

@@ -14,6 +14,7 @@ mod disk;
 mod disks;
 mod extras;
 mod fio;
+mod grow;
 mod images;
 mod index;
 #[path = "../../src/cli/manual.rs"]
@@ -66,6 +67,8 @@ Examples:
 enum Command {
     /// Each library on a disk of its own, as ratios to nbdkit on one of them
     Disks(disks::Arguments),
+    /// Adding a sixth disk to five, for data and for parity
+    Grow(grow::Arguments),
     /// Five workloads on one disk, as ratios to the faster of nbdkit and qemu-nbd on a raw file
     Speed(speed::Arguments),
     /// Libraries in a Ceph pool, as ratios to qemu-nbd on an RBD image in the same pool
@@ -92,10 +95,11 @@ enum Command {
 
 fn run(Cli { command, options }: Cli) -> anyhow::Result<()> {
     process::catch_interrupts()?;
-    let on_disks = matches!(command, Command::Disks(_));
+    let on_disks = matches!(command, Command::Disks(_) | Command::Grow(_));
     let bench = Bench::new(options, if on_disks { Effort::HARD_DISKS } else { Effort::FAST_DISK })?;
     let report = match command {
         Command::Disks(arguments) => disks::run(&bench, &arguments),
+        Command::Grow(arguments) => grow::run(&bench, &arguments),
         Command::Speed(arguments) => speed::run(&bench, &arguments),
         Command::Ceph(arguments) => ceph::run(&bench, &arguments),
         Command::Extras(arguments) => extras::run(&bench, &arguments),

@@ -15,6 +15,7 @@ use std::time::{Duration, Instant};
 use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
+pub const SLOWDOWN: f64 = 5.0;
 const BYTES_PER_SECOND: f64 = 40e6;
 const SEEK: Duration = Duration::from_millis(40);
 const TURN: Duration = Duration::from_micros(41_667);

@@ -62,22 +62,12 @@ pub fn elect(labels: &[Sealed<Label>]) -> Option<&Sealed<Label>> {
 mod tests {
     use super::*;
     use crate::array::label::Revision;
-    use crate::base::{ArrayId, LibraryId};
-    use crate::base::{Geometry, Medium};
+    use crate::base::{ArrayId, Geometry, LibraryId};
     use crate::store::Format;
 
     /// A label of two data libraries and a parity one, after runs of ten revisions each.
     fn after(nonces: &[u64]) -> Label {
-        let (slots, drives, unit_rows, rows, medium) = (1, 1, 1, 1, Medium::Rewritable);
-        let geometry = Geometry {
-            data_libraries: 2,
-            parity_libraries: 1,
-            slots,
-            drives,
-            unit_rows,
-            rows,
-            medium,
-        };
+        let geometry = Geometry::tiny(2, 1);
         let mut label = Label::new(geometry, String::new());
         for nonce in nonces {
             label.history.begin(Revision(label.revision.0 + 1), *nonce);

@@ -7,6 +7,7 @@ mod claim;
 mod election;
 mod found;
 mod history;
+mod stored;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -18,6 +19,7 @@ pub use claim::Claimant;
 pub use election::elect;
 pub use found::{FoundLabels, OpenError};
 pub use history::{History, Revision};
+use stored::StoredLabel;
 
 use crate::base::{BLOCK_BYTES, Geometry, Libraries, LibraryId, Slot};
 use crate::hardware::disc::Generation;
@@ -28,6 +30,7 @@ const FIXED_BYTES: u64 = 4096;
 const ENTRY_BYTES: u64 = 20;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "StoredLabel", into = "StoredLabel")]
 pub struct Label {
     /// Absent in the witness.
     pub library: Option<LibraryId>,
@@ -42,6 +45,7 @@ pub struct Label {
 impl Kind for Label {
     const MAGIC: [u8; 8] = *b"RYLABEL\0";
     type InFormat1 = Format1;
+    const FIELDS_OF_FORMAT_3: usize = 2;
 }
 
 /// The sets that have been written. It is what tells a lost disc from an unwritten one.
@@ -59,6 +63,18 @@ pub struct SetEntry {
     pub unconverted: bool,
     /// Whether the layout's metadata begins here. If no set says so, it begins on the first.
     pub holds_root: bool,
+    /// How many of the array's added libraries the set has taken in. A later one's data disc is blank,
+    /// or not yet made, and a later one's parity disc has never been current.
+    #[serde(skip)]
+    pub additions: u8,
+}
+
+impl SetEntry {
+    /// A parity library is taken in only once its disc is current. No other is added until then.
+    pub fn additions_after_write(&self, geometry: &Geometry, current: Libraries) -> u8 {
+        let unfinished = (geometry.added_after(self.additions) & geometry.parity()) - current;
+        geometry.additions.count() - u8::from(unfinished.contains(geometry.newest_library()))
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -82,6 +98,8 @@ pub enum LabelError {
          others have been put back from an older copy instead, it holds later writes than they do"
     )]
     Diverged(PathBuf),
+    #[error("{0} shows other libraries than the labels that this server began with. Restart it")]
+    OtherShape(PathBuf),
 }
 
 impl LabelError {
@@ -134,7 +152,9 @@ impl Label {
     fn is_sound(&self) -> bool {
         let geometry = &self.geometry;
         let fits = |(slot, entry): (&Slot, &SetEntry)| {
-            slot.0 < geometry.slots && (entry.stale - geometry.libraries()).is_empty()
+            slot.0 < geometry.slots
+                && (entry.stale - geometry.libraries()).is_empty()
+                && entry.additions <= geometry.additions.count()
         };
         geometry.is_sound()
             && self.history.is_sound()

@@ -3,47 +3,43 @@
 //! A block that is reconstructed has no tag to check it against, and any mix of stale and current
 //! blocks reconstructs to something. So every parity block's tag also holds the digest: a sum of
 //! hashes of the row's data tags.
+//!
+//! A parity block is a sum over GF(2⁸) of the row's data blocks, each times a factor. The factors make
+//! a Cauchy matrix over the libraries' numbers, so any lost blocks within the parity can be solved for.
+//! Its rows and columns are scaled by the shape that the array was made with. So adding a library
+//! changes no factor, and an array's only parity is plain XOR.
 
 mod field;
 mod solve;
 #[cfg(test)]
 mod tests;
 
-use reed_solomon_erasure::{Field, ReedSolomon};
+use field::{add_product, div, mul};
 
-use field::Gf256;
-
-use crate::base::{Block, Geometry, Libraries, LibraryId, ZERO_BLOCK};
+use crate::base::{Block, Geometry, Libraries, LibraryId, MAX_PARITY_LIBRARIES, ZERO_BLOCK};
 use crate::hardware::disc::{Tag, TagFormat};
+
+/// One for each parity library.
+type Factors = [u8; MAX_PARITY_LIBRARIES as usize];
 
 pub struct Code {
     pub data: Libraries,
     pub parity: Libraries,
-    /// Absent for single parity, which is plain XOR as RAID-4 defines it.
-    reed_solomon: Option<Matrix>,
+    /// By library.
+    factors: Vec<Factors>,
 }
 
-struct Matrix {
-    codec: ReedSolomon<Gf256>,
-    /// For each data library, its factor in each parity block.
-    factors: Vec<Vec<u8>>,
-}
-
-impl Matrix {
-    fn new(data: usize, parity: usize) -> Self {
-        let codec = ReedSolomon::new(data, parity).expect("a sound geometry has 2 to 35 libraries");
-        let factors_of = |library: usize| {
-            let mut shards = vec![[0]; data + parity];
-            shards[library] = [1];
-            codec.encode(&mut shards).expect("there is one shard for each library");
-            shards[data..].concat()
-        };
-        Self { factors: (0..data).map(factors_of).collect(), codec }
-    }
-}
-
-fn xor(sum: &mut Block, block: &Block) {
-    sum.iter_mut().zip(block).for_each(|(sum, byte)| *sum ^= byte);
+/// What a data library's block counts for in a parity library's, in an array that was made as `first`.
+fn factor(first: &Geometry, LibraryId(data): LibraryId, LibraryId(parity): LibraryId) -> u8 {
+    let distances = |from: u8| {
+        (0..first.data_libraries).filter(|to| *to != from).fold(1, |all, to| mul(all, from ^ to))
+    };
+    let scale = match first.parity_libraries {
+        1 => data ^ first.data_libraries,
+        // The systematic Vandermonde code of reed-solomon-erasure.
+        _ => div(distances(parity), distances(data)),
+    };
+    div(scale, data ^ parity)
 }
 
 /// The tag of a parity block. The parity of a blank row is blank. That of nothing but lost and
@@ -58,21 +54,20 @@ pub fn parity_tag(format: &dyn TagFormat, block: &Block, digest: u64, has_data: 
 
 impl Code {
     pub fn new(geometry: &Geometry) -> Self {
-        let data = geometry.data();
-        let parity = geometry.parity();
-        let reed_solomon = (parity.len() > 1).then(|| Matrix::new(data.len(), parity.len()));
-        Self { data, parity, reed_solomon }
+        let (data, parity, first) =
+            (geometry.data(), geometry.parity(), geometry.without_additions());
+        let mut factors = vec![Factors::default(); geometry.libraries().len()];
+        for library in data.iter() {
+            let each = factors[library.index()].iter_mut().zip(parity.iter());
+            each.for_each(|(out, parity)| *out = factor(&first, library, parity));
+        }
+        Self { data, parity, factors }
     }
 
     /// Adds a data block to its row's parity blocks. Adding it again takes it out.
     pub fn add(&self, library: LibraryId, block: &Block, parity: &mut [Block]) {
-        match &self.reed_solomon {
-            None => xor(&mut parity[0], block),
-            Some(matrix) => {
-                for (factor, parity) in matrix.factors[library.index()].iter().zip(parity) {
-                    Gf256::mul_slice_add(*factor, block, parity);
-                }
-            }
+        for (factor, parity) in self.factors[library.index()].iter().zip(parity) {
+            add_product(*factor, block, parity);
         }
     }
 
@@ -110,19 +105,31 @@ impl Code {
         digests.all(|other| other == digest) && identify(format, tags, row, missing, rest)
     }
 
+    /// Gauss-Jordan elimination. No minor of a Cauchy matrix is zero, so no pivot is.
     fn decode(&self, row: &mut [&mut Block], believed: Libraries) {
-        let Some(missing) = (self.data - believed).iter().next() else { return };
-        if let Some(matrix) = &self.reed_solomon {
-            let shards = (0..).map(LibraryId).zip(row);
-            let mut shards: Vec<_> = shards
-                .map(|(library, block)| (&mut block[..], believed.contains(library)))
-                .collect();
-            return matrix.codec.reconstruct_data(&mut shards).expect("enough blocks are believed");
+        let missing = self.data - believed;
+        let equation = |parity: LibraryId| {
+            let factor = |at: LibraryId| self.factors[at.index()][self.parity.rank(parity)];
+            let mut sum = *row[parity.index()];
+            for at in (self.data & believed).iter() {
+                add_product(factor(at), row[at.index()], &mut sum);
+            }
+            (Vec::from_iter(missing.iter().map(factor)), sum)
+        };
+        let parities = (self.parity & believed).iter().take(missing.len());
+        let mut equations = Vec::from_iter(parities.map(equation));
+        for pivot in 0..missing.len() {
+            for other in 0..missing.len() {
+                let Ok([from, to]) = equations.get_disjoint_mut([pivot, other]) else { continue };
+                let ratio = div(to.0[pivot], from.0[pivot]);
+                add_product(ratio, &from.0, &mut to.0);
+                add_product(ratio, &from.1, &mut to.1);
+            }
         }
-        let (before, rest) = row.split_at_mut(missing.index());
-        let (sum, after) = rest.split_first_mut().expect("the row has a block for each library");
-        sum.fill(0);
-        before.iter().chain(&*after).for_each(|block| xor(sum, block));
+        for (index, (at, (factors, sum))) in missing.iter().zip(&equations).enumerate() {
+            row[at.index()].fill(0);
+            add_product(div(1, factors[index]), sum, row[at.index()]);
+        }
     }
 }
 

@@ -240,11 +240,10 @@ impl Code {
         row: &mut [Block],
         intact: Libraries,
     ) {
-        let (data, parity) = row.split_at_mut(self.data.len());
         let mut sums = [ZERO_BLOCK; 3];
-        let sums = &mut sums[..parity.len()];
-        for (library, block) in self.data.iter().zip(data) {
-            let tag = &mut tags[library.index()];
+        let sums = &mut sums[..self.parity.len()];
+        for library in self.data.iter() {
+            let (tag, block) = (&mut tags[library.index()], &row[library.index()]);
             if tag.is_written() {
                 self.add(library, block, sums);
                 if !intact.contains(library) || tag.sectors == Tag::BLANK.sectors {
@@ -253,7 +252,8 @@ impl Code {
             }
         }
         let digest = self.digest(format, tags, self.data);
-        for ((library, block), sum) in self.parity.iter().zip(parity).zip(sums) {
+        for (library, sum) in self.parity.iter().zip(sums) {
+            let block = &mut row[library.index()];
             if !(intact.contains(library) && tags[library.index()].digest == digest && block == sum)
             {
                 tags[library.index()] = self.parity_tag_of_row(format, tags, sum);

@@ -1,5 +1,5 @@
 use super::*;
-use crate::base::{ArrayId, BLOCK_BYTES, Medium};
+use crate::base::{ArrayId, BLOCK_BYTES, Medium, Role};
 use crate::hardware::disc::HashedTags;
 
 const FORMAT: &dyn TagFormat = &HashedTags::new(ArrayId(1), Medium::Rewritable);
@@ -11,10 +11,7 @@ struct Whole {
 }
 
 fn code(data_libraries: u8, parity_libraries: u8) -> Code {
-    let (slots, drives, unit_rows, rows, medium) = (1, 1, 1, 1, Medium::Rewritable);
-    let geometry =
-        Geometry { data_libraries, parity_libraries, slots, drives, unit_rows, rows, medium };
-    Code::new(&geometry)
+    Code::new(&Geometry::tiny(data_libraries, parity_libraries))
 }
 
 /// A row whose data blocks are filled with these bytes, or blank.
@@ -58,6 +55,51 @@ impl Whole {
 #[test]
 fn single_parity_is_xor() {
     assert_eq!(whole(&code(3, 1), &[Some(1), Some(2), Some(7)]).row[3], [4; BLOCK_BYTES]);
+}
+
+#[test]
+fn more_parity_is_the_code_that_the_released_formats_have() {
+    for (data, parity) in (1..=32).flat_map(|data| [(data, 2), (data, 3)]) {
+        let codec = reed_solomon_erasure::galois_8::ReedSolomon::new(data, parity).unwrap();
+        for (library, factors) in code(data as u8, parity as u8).factors[..data].iter().enumerate()
+        {
+            let mut shards = vec![[0]; data + parity];
+            shards[library] = [1];
+            codec.encode(&mut shards).unwrap();
+            assert_eq!(shards[data..].concat(), factors[..parity], "{data}+{parity}");
+        }
+    }
+}
+
+#[test]
+fn adding_libraries_in_any_order_changes_no_factor_and_any_losses_can_still_be_solved() {
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..30 {
+        let mut geometry = Geometry::tiny(random.u8(1..6), random.u8(1..=3));
+        for _ in 0..40 {
+            let (before, role) =
+                (Code::new(&geometry), [Role::Data, Role::Parity][random.usize(..2)]);
+            geometry = geometry.with_library(role).unwrap_or(geometry);
+            let code = Code::new(&geometry);
+            for at in before.data.iter().map(LibraryId::index) {
+                let kept = ..before.parity.len();
+                assert_eq!(code.factors[at][kept], before.factors[at][kept]);
+            }
+            let mut row = vec![ZERO_BLOCK; geometry.libraries().len()];
+            let mut parity = vec![ZERO_BLOCK; code.parity.len()];
+            for at in code.data.iter() {
+                random.fill(&mut row[at.index()][..8]);
+                code.add(at, &row[at.index()], &mut parity);
+            }
+            code.parity.iter().zip(parity).for_each(|(at, block)| row[at.index()] = block);
+            let gone = random.choose_multiple(geometry.libraries().iter(), code.parity.len());
+            let mut solved = row.clone();
+            gone.iter().for_each(|at| solved[at.index()].fill(0xee));
+            let believed = geometry.libraries() - Libraries::from_iter(gone);
+            code.decode(&mut Vec::from_iter(&mut solved), believed);
+            assert!(code.data.iter().all(|at| solved[at.index()] == row[at.index()]));
+        }
+    }
 }
 
 #[test]

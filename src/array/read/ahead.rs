@@ -6,9 +6,10 @@
 use std::ops::Range;
 
 use super::Reader;
-use crate::base::{ArrayBlock, Row, Slot, Wait};
+use crate::base::{ArrayBlock, Role, Row, Slot, Wait};
 use crate::hardware::disc::Fetch;
 
+/// A stream in a log counts as one more for each data library that has been added.
 const MAX_READERS: usize = 8;
 /// A reader may skip so many blocks, as over a log's headers, and goes back so many to try again.
 const MAX_SKIP_BLOCKS: u64 = 512;
@@ -43,7 +44,7 @@ impl SequentialReaders {
         &mut self,
         read: Range<ArrayBlock>,
         wait: Wait,
-        most: u64,
+        (most, readers): (u64, usize),
     ) -> Option<Range<ArrayBlock>> {
         let known = self.0.iter().position(|reader| reader.may_have_read(read.start));
         let mut reader = known.map(|at| self.0.remove(at)).unwrap_or(SequentialReader {
@@ -66,7 +67,7 @@ impl SequentialReaders {
         if is_due {
             reader.fetched_until = wanted.end;
         }
-        self.0.truncate(MAX_READERS - 1);
+        self.0.truncate(readers - 1);
         self.0.insert(0, reader);
         is_due.then_some(wanted)
     }
@@ -82,17 +83,19 @@ impl Reader {
 
     pub(super) fn read_ahead(&self, first: ArrayBlock, count: usize, wait: Wait) {
         let geometry = self.geometry();
-        let most = MAX_AHEAD_ROWS * u64::from(geometry.data_libraries);
+        let width = geometry.section_of(first).libraries.len() as u64;
+        let sections = 1 + usize::from(geometry.additions.count_of(Role::Data));
+        let most = (MAX_AHEAD_ROWS * width, MAX_READERS * sections);
         let read = first..ArrayBlock(first.0.saturating_add(count as u64).min(geometry.blocks()));
         let wanted =
             (!read.is_empty()).then(|| self.sequential.lock().note(read, wait, most)).flatten();
         let Some(wanted) = wanted.filter(|_| self.env.modes.load().read_ahead) else { return };
-        for blocks in geometry.by_set(wanted.start..wanted.end.min(ArrayBlock(geometry.blocks()))) {
-            let access = &mut self.sets.access(geometry.slot_of(blocks.start), Wait::No);
-            if let Ok(view) = self.sets.view(access) {
-                let is_whole = (geometry.data() - view.current).is_empty();
-                let sources = if is_whole { geometry.data() } else { view.current };
-                view.fetch(sources, &geometry.rows_of(&blocks), Fetch::TagsAndBlocks);
+        let wanted = wanted.start..wanted.end.min(ArrayBlock(geometry.blocks()));
+        for (section, blocks) in geometry.by_section(wanted) {
+            if let Ok(view) = self.sets.view(&mut self.sets.access(section.slot, Wait::No)) {
+                let is_whole = (section.libraries - view.current).is_empty();
+                let sources = if is_whole { section.libraries } else { view.current };
+                view.fetch(sources, &section.rows_of(&blocks), Fetch::TagsAndBlocks);
             }
         }
     }
@@ -104,8 +107,9 @@ mod tests {
 
     fn fetched(reads: impl Iterator<Item = (u64, u64)>, wait: Wait) -> Vec<Range<u64>> {
         let mut readers = SequentialReaders::default();
-        let note =
-            |(first, count)| readers.note(ArrayBlock(first)..ArrayBlock(first + count), wait, 4096);
+        let note = |(first, count)| {
+            readers.note(ArrayBlock(first)..ArrayBlock(first + count), wait, (4096, 8))
+        };
         reads.filter_map(note).map(|blocks| blocks.start.0..blocks.end.0).collect()
     }
 

@@ -6,8 +6,8 @@ use super::Reader;
 use crate::array::set::{SetAccess, View, walk};
 use crate::array::set_error::SetError;
 use crate::base::{
-    ArrayBlock, BLOCK_BYTES, Block, Extent, LibraryId, Place, Progress, Result, Row, Slot, Wait,
-    bytes_in, runs,
+    ArrayBlock, BLOCK_BYTES, Block, Extent, Place, Progress, Result, Row, Slot, Wait, bytes_in,
+    runs,
 };
 use crate::hardware::disc::TagState;
 
@@ -43,8 +43,8 @@ impl Reader {
     /// Describes a prefix of `blocks`, which is not empty. It mounts nothing.
     pub fn extents(&self, blocks: Range<ArrayBlock>) -> Result<Vec<Extent>> {
         let mut extents = Vec::new();
-        for piece in self.geometry().by_set(blocks) {
-            let slot = self.geometry().slot_of(piece.start);
+        for (section, piece) in self.geometry().by_section(blocks) {
+            let slot = section.slot;
             let found = self.sets.with_retries(slot, Wait::Yes, |access| {
                 if self.catalog.entry(slot).is_none() {
                     return Ok(vec![Extent {
@@ -78,18 +78,10 @@ impl Reader {
         view: &View,
         blocks: &Range<ArrayBlock>,
     ) -> Result<Vec<Extent>, SetError> {
-        let geometry = self.geometry();
-        let slot = access.slot;
+        let (geometry, section) = (view.geometry, view.geometry.section_of(blocks.start));
         let hole_until =
             |end: ArrayBlock| vec![Extent { bytes: bytes_in(end - blocks.start), stored: false }];
-        let rows = geometry.rows_of(blocks);
-        let stripe_at = |row: Row| {
-            geometry.block(Place {
-                slot,
-                library: LibraryId(0),
-                row: Row(row.0 - row.0 % geometry.unit_rows),
-            })
-        };
+        let (rows, stripe_at) = (section.rows_of(blocks), |row| section.stripe_at(row));
         let used = view.next_used(rows.start)?.map_or(blocks.end, stripe_at);
         if used > blocks.start {
             return Ok(hole_until(used.min(blocks.end)));
@@ -136,12 +128,11 @@ impl Reader {
         if self.catalog.entry(slot).is_none() {
             return Ok(());
         }
-        let all = self.geometry().libraries();
         walk(rows, Progress::UNWATCHED, |rest| {
-            let (rows, tags) = self.sets.write(slot, |set, access| {
+            let (rows, all, tags) = self.sets.write(slot, |set, access| {
                 let rows = set.view().next_stretch(rest.clone(), &[])?.rows;
                 let tags = set.view().read_row_tags(access, &Vec::from_iter(runs::each(&rows)))?.0;
-                Ok((rows, tags))
+                Ok((rows, set.view().all(), tags))
             })?;
             for (row, tags) in runs::each(&rows).zip(tags.chunks(all.len())) {
                 let written = all.filter(|library| tags[library.index()].is_written());

@@ -124,10 +124,10 @@ impl Reader {
             return Err(Error::Lost { slot: geometry.slot_of(first), block: first });
         }
         while !out.is_empty() {
-            let left_in_set = geometry.set_blocks() - first.0 % geometry.set_blocks();
-            let count = left_in_set.min(PIECE_BLOCKS).min(out.len() as u64);
+            let section = geometry.section_of(first);
+            let count = (section.blocks().end - first).min(PIECE_BLOCKS).min(out.len() as u64);
             let (piece, rest) = out.split_at_mut(count as usize);
-            let slot = geometry.slot_of(first);
+            let slot = section.slot;
             let (tags, unavailable) = self.sets.with_retries(slot, wait, |access| {
                 if self.catalog.entry(slot).is_none() {
                     piece.fill(ZERO_BLOCK);
@@ -231,8 +231,7 @@ impl Reader {
         rows: &[Row],
         out: &mut [Block],
     ) -> Result<Vec<Tag>, SetError> {
-        let geometry = self.geometry();
-        let code = &view.code;
+        let View { geometry, code, .. } = view;
         let all = geometry.libraries();
         let first = geometry.block(places[0]);
         let missing = code.data - view.current;

@@ -69,10 +69,7 @@ impl DiscStatus {
             }
             Ok((_, header))
                 if header.array != membership.env().array
-                    || !header
-                        .body
-                        .geometry
-                        .differs_only_in_slots(&membership.env().geometry()) =>
+                    || !header.body.geometry.has_discs_like(&membership.env().geometry()) =>
             {
                 Self::Lost("it belongs to another array".to_owned())
             }
@@ -144,7 +141,7 @@ impl Assembly {
         let membership = &self.context.membership;
         let entry = self.entry;
         let candidates = self.discs.keys().copied().collect::<Libraries>() - entry.stale;
-        let (run, newest) = self.leader(candidates);
+        let (run, newest) = self.leader(candidates - self.blank());
         let generation = newest.max(entry.generation);
 
         let leaders = candidates.filter(|at| entry.open && self.age(at) == (run, generation));
@@ -180,6 +177,18 @@ impl Assembly {
         Ok(unsuited.map(|(library, _)| {
             (*library, DiscStatus::Lost("it is from before the upgrade".to_owned()))
         }))
+    }
+
+    /// The data libraries that have been added since the set was last written.
+    fn blank(&self) -> Libraries {
+        (self.geometry.added_after(self.entry.additions) & self.geometry.data()) - self.entry.stale
+    }
+
+    /// Those among them that are in reach, and are yet to be given their disc.
+    pub fn unmade(&self) -> Libraries {
+        let is_free =
+            |at| matches!(self.statuses.get(&at), Some(DiscStatus::Lost(_) | DiscStatus::Disc(_)));
+        (self.blank() - self.current).filter(|at| is_free(at) && !self.current.is_empty())
     }
 
     fn age(&self, library: LibraryId) -> (ServerRun, Generation) {

@@ -39,7 +39,10 @@ impl OpenSet {
         let stale = self.view.all() - self.view.current;
         let oldest = self.view.current.iter().map(|library| self.headers[&library]).min();
         Ok(self.context.catalog.amend(|entries| {
-            let entry = entries.entry(self.view.slot).or_default();
+            let new =
+                SetEntry { additions: self.view.geometry.additions.count(), ..SetEntry::default() };
+            let entry = entries.entry(self.view.slot).or_insert(new);
+            entry.additions = entry.additions_after_write(&self.view.geometry, self.view.current);
             if !entry.open || entry.stale != stale {
                 entry.generation = oldest.unwrap_or(self.generation);
                 entry.stale = stale;
@@ -97,7 +100,12 @@ impl OpenSet {
         if self.journal.is_empty() { Ok(()) } else { self.checkpoint() }
     }
 
-    /// Does that, and gives the journal's space back to the host.
+    /// The same, unless only a rebuild has, which makes no current disc newer than a copy of it.
+    pub fn checkpoint_if_written(&mut self) -> Result<(), SetError> {
+        if self.journal.has_writes() { self.checkpoint() } else { Ok(()) }
+    }
+
+    /// Ends it in any case, and gives the journal's space back to the host.
     pub fn checkpoint_and_free_journal(&mut self) -> Result<(), SetError> {
         self.checkpoint_if_dirty()?;
         if self.view.journal_extent() > KEPT_JOURNAL_BLOCKS {
@@ -138,6 +146,7 @@ impl OpenSet {
             stale: all - self.view.current,
             open: false,
             unconverted: self.view.unconverted,
+            additions: entry.additions_after_write(&self.view.geometry, self.view.current),
             ..entry
         }))
     }

@@ -10,7 +10,17 @@ use crate::hardware::disc::{Areas, JournalBlock, TransactionId, Zones, Zoning};
 /// allocated and can therefore sync fastest.
 const MAX_TRANSACTIONS: u64 = 1024;
 /// A rebuild is put on record after so many rows, so a crash repeats no more than that.
-const RECORDED_ROWS: u64 = 32768;
+/// That sends every disk away from its stream.
+const RECORDED_ROWS: u64 = 256 << 10;
+/// Its own disc is synced more often, so that no checkpoint has much to wait for.
+const SYNCED_ROWS: u64 = 32 << 10;
+
+/// What a rebuild owes after a step.
+pub enum RebuildDuty {
+    None,
+    Sync,
+    Checkpoint,
+}
 
 pub struct SetJournal {
     geometry: Geometry,
@@ -84,9 +94,18 @@ impl SetJournal {
         self.has_appends = true;
     }
 
-    /// Says whether it is time to put the rebuild's progress on record.
-    pub fn note_rebuilt(&mut self, rows: u64) -> bool {
+    pub fn note_rebuilt(&mut self, rows: u64) -> RebuildDuty {
+        let before = self.rebuilt_rows;
         self.rebuilt_rows += rows;
-        self.rebuilt_rows >= RECORDED_ROWS.min(self.geometry.rows / 8)
+        match self.rebuilt_rows {
+            all if all >= RECORDED_ROWS.min(self.geometry.rows / 4) => RebuildDuty::Checkpoint,
+            all if all / SYNCED_ROWS > before / SYNCED_ROWS => RebuildDuty::Sync,
+            _ => RebuildDuty::None,
+        }
+    }
+
+    /// Whether anything but a rebuild has written in this generation.
+    pub fn has_writes(&self) -> bool {
+        !self.ends.is_empty() || self.has_appends
     }
 }

@@ -7,6 +7,7 @@
 //! - A disc is listed as stale in the catalog before any write goes on without it, and no more
 //!   discs are ever stale than there are parity libraries, except while the set is being salvaged.
 //! - Whatever a stale disc has missed is in its dirty log, or in the journal of this generation.
+//! - The catalog says that a set has taken in an added data library before anything is written to its disc.
 //! - A generation ends only when all its writes are synced in place.
 //! - A block is given up only when every disc has been heard, and none has failed to be read.
 //! - After any failure the open set is dropped, and opening it again is crash recovery.
@@ -50,7 +51,6 @@ use super::catalog::Catalog;
 use super::logbook::Logbook;
 use super::loss_policy::LossPolicy;
 use super::membership::Membership;
-use super::parity::Code;
 use super::replica_files::ReplicaFiles;
 use crate::base::{LibraryId, Row};
 use crate::hardware::disc::Generation;
@@ -58,7 +58,6 @@ use crate::hardware::disc::Generation;
 /// The parts of the array that a set works with.
 #[derive(Clone)]
 pub struct SetContext {
-    pub code: Arc<Code>,
     pub membership: Arc<Membership>,
     pub catalog: Arc<Catalog>,
     pub logbook: Arc<Logbook>,

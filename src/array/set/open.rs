@@ -8,6 +8,7 @@ use tracing::warn;
 use super::member::Member;
 use super::{Assembly, DirtyLogs, DiscStatus, OpenSet, SetAccess, SetContext, SetJournal, View};
 use crate::array::membership::Epoch;
+use crate::array::parity::Code;
 use crate::array::set_error::SetError;
 use crate::base::{Error, Libraries, LibraryId, Row, Slot};
 use crate::hardware::disc::{DirtyLog, Disc, DiscHeader, Generation};
@@ -27,7 +28,7 @@ impl Assembly {
     }
 
     pub fn is_offline(&self) -> bool {
-        self.current.len() < self.geometry.data().len()
+        (self.current | self.unmade()).len() < self.geometry.data().len()
     }
 
     /// The set as it is on the discs, with nothing replaced or recovered. It must only be read.
@@ -75,6 +76,32 @@ impl Assembly {
         }
         late.into_iter().try_for_each(|(member, record)| set.readmit(access, member, &record))?;
         Ok(set)
+    }
+
+    /// They are current at once, since the rows' parity is that with a blank disc. One for which there
+    /// is no room is a disc that is away.
+    pub fn make_added_discs(&mut self) -> Result<(), SetError> {
+        let SetContext { membership, catalog, .. } = &*self.context.clone();
+        for library in self.unmade().iter() {
+            let Some(header) = self.header_for(library) else { break };
+            // A crash may have left the library in only some of the labels.
+            catalog.amend(|_| ())?;
+            let status = match membership.driver(library).library.create_disc(&header) {
+                Ok((disc, _)) => {
+                    self.current.insert(library);
+                    let status = DiscStatus::Disc(header.generation);
+                    self.discs.insert(library, (disc, header));
+                    status
+                }
+                Err(sense) if sense.is_full() => {
+                    self.discs.remove(&library);
+                    DiscStatus::Unreachable(sense.to_string())
+                }
+                Err(sense) => return Err(membership.handle_failure(library, self.slot, sense)),
+            };
+            self.statuses.insert(library, status);
+        }
+        Ok(())
     }
 
     fn replace_lost(&self) -> Result<Vec<(LibraryId, Disc)>, SetError> {
@@ -155,8 +182,8 @@ impl SetContext {
         current: Libraries,
         converted: Option<Row>,
     ) -> View {
-        let (membership, code) = (self.membership.clone(), self.code.clone());
-        let geometry = membership.env().geometry();
+        let (membership, geometry) = (self.membership.clone(), self.membership.env().geometry());
+        let code = Code::new(&geometry).into();
         let mut members = vec![None; geometry.libraries().len()];
         for (library, disc) in discs {
             disc.tagging().set_converted(converted.unwrap_or(Row(geometry.rows)));
@@ -185,7 +212,7 @@ impl OpenSet {
     /// Makes the discs of a set that has never been written. It enters the catalog when it is
     /// begun, so files that a crash leaves before that are of no account.
     pub fn create(context: &Arc<SetContext>, slot: Slot) -> Result<Self, SetError> {
-        let SetContext { membership, catalog, code, .. } = &**context;
+        let SetContext { membership, catalog, .. } = &**context;
         // An attempt that failed may have left the set in some labels, and its files are replaced
         // here.
         catalog.amend(|_| ())?;
@@ -207,7 +234,7 @@ impl OpenSet {
             .filter_map(|(_, disc)| disc)
             .collect();
         let current: Libraries = discs.iter().map(|(library, _)| *library).collect();
-        let needed = code.data.len();
+        let needed = membership.env().geometry().data().len();
         if current.len() < needed {
             return Err(Error::SetOffline { slot, current: current.len(), needed }.into());
         }

@@ -69,7 +69,7 @@ impl RowUpdate<'_, '_> {
     ) {
         let code = &view.code;
         for (library, (tag, block)) in old.clone().filter(|(at, _)| code.parity.contains(*at)) {
-            (self.digest, self.parity[library.index() - code.data.len()]) = (tag.digest, *block);
+            (self.digest, self.parity[code.parity.rank(library)]) = (tag.digest, *block);
             if self.old_parity != TagState::Lost {
                 self.old_parity = tag.state;
             }

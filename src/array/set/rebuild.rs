@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::journal::RebuildDuty;
 use super::member::PutMode;
 use super::solve::RowBatch;
 use super::walk::Stretch;
@@ -37,8 +38,10 @@ impl OpenSet {
         // Again, since a repair may have taken a checkpoint.
         self.journal.note_unsynced(only);
         self.dirty_logs.mark_clean_before(library, rows.end);
-        if self.journal.note_rebuilt(rows.end - rows.start) {
-            self.checkpoint()?;
+        match self.journal.note_rebuilt(rows.end - rows.start) {
+            RebuildDuty::None => {}
+            RebuildDuty::Sync => self.view.sync(only)?,
+            RebuildDuty::Checkpoint => self.checkpoint()?,
         }
         Ok(findings)
     }

@@ -83,6 +83,7 @@ impl Assembly {
 
     /// Opens an offline set for `revive`. No disc that returns can bring it on line from then on.
     pub fn open_to_revive(mut self, access: &mut SetAccess<'_>) -> Result<OpenSet, SetError> {
+        self.make_added_discs()?;
         if self.current.is_empty() {
             self.generation = Generation(self.generation.0.saturating_add(GENERATION_LEAP));
         }

@@ -26,7 +26,7 @@ const PASS_FETCH_ROWS: u64 = 2048;
 pub struct View {
     pub(super) membership: Arc<Membership>,
     pub code: Arc<Code>,
-    /// As the array was when the set was opened. Only the number of slots can change.
+    /// As the array was when the set was opened. It is opened again when a library is added.
     pub geometry: Geometry,
     pub slot: Slot,
     pub epoch: Epoch,
@@ -280,7 +280,7 @@ impl View {
         }
         let confirmed = |(row, at): (&[Tag], &Row)| {
             let mut parity = parities.iter().map(|at| row[at.index()]);
-            if row[..code.data.len()].iter().all(Tag::is_known) {
+            if code.data.iter().all(|at| row[at.index()].is_known()) {
                 let digest = code.digest(self.tag_format(*at), row, code.data);
                 parity.all(|tag| tag.is_known() && tag.digest == digest)
             } else {

@@ -116,9 +116,10 @@ impl OpenSet {
             let tags = &tags[at..at + sources.len()];
             let blocks = &blocks[at..at + sources.len()];
             at += sources.len();
-            let digests = tags.get(update.changed().len()..).unwrap_or_default();
+            let parity = sources.iter().zip(tags).filter(|(at, _)| code.parity.contains(*at));
+            let mut digests = parity.map(|(_, tag)| tag.digest);
             if tags.iter().all(Tag::is_known)
-                && digests.windows(2).all(|pair| pair[0].digest == pair[1].digest)
+                && digests.next().is_none_or(|first| digests.all(|other| other == first))
                 && blank.binary_search(&update.row()).ok().is_none_or(|index| confirmed[index])
             {
                 update.subtract(&self.view, sources.iter().zip(tags.iter().zip(blocks)));

@@ -10,12 +10,12 @@ use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
 use super::volume_request::VolumeRequest;
-use crate::base::{LibraryId, Progress};
+use crate::base::{LibraryId, Progress, Role};
 use crate::engine::backup::{BackupOptions, BackupReport};
 use crate::engine::config::Setting;
 use crate::engine::{
-    self, ByteRange, Deletion, Engine, ListedSnapshot, Losses, Purpose, Salvage, Scrubbed, Status,
-    StreamForm, VolumeAdmin, VolumeReport,
+    self, ByteRange, Deletion, Engine, Growth, GrowthReport, ListedSnapshot, Losses, Purpose,
+    Salvage, Scrubbed, Status, StreamForm, VolumeAdmin, VolumeReport,
 };
 use crate::hardware::library::{Fault, FlawKind, Part};
 use crate::nbd::front::FrontFault;
@@ -107,6 +107,12 @@ pub enum Request {
         slots: u16,
         device_bytes: Option<u64>,
     },
+    PlanGrowth(Growth),
+    AddLibrary {
+        role: Role,
+        path: Option<PathBuf>,
+        device_bytes: Option<u64>,
+    },
     /// This and its outcome pass between versions, so their form never changes.
     Reload {
         force: bool,
@@ -148,6 +154,7 @@ pub enum Reply {
     /// The same, with what could not be verified.
     ReceivedInDoubt(SnapshotPath, Vec<String>),
     BackedUp(BackupReport),
+    Grown(GrowthReport),
     Faults(Vec<Fault>),
     /// The same, if some are at the front.
     AllFaults(Vec<Fault>, Vec<FrontFault>),
@@ -171,6 +178,7 @@ impl Request {
             | Self::ListFaults
             | Self::Mark(_)
             | Self::Reload { .. }
+            | Self::PlanGrowth(_)
             | Self::TestEvent => Purpose::Look,
             Self::Scrub | Self::Assess | Self::ListSnapshots | Self::Send { .. } => Purpose::Check,
             Self::WeighSnapshots(..)
@@ -190,6 +198,7 @@ impl Request {
             Self::Status
                 | Self::Set { .. }
                 | Self::TestEvent
+                | Self::PlanGrowth(_)
                 | Self::AbandonStaging
                 | Self::Assess
                 | Self::Salvage(_)
@@ -315,7 +324,12 @@ impl Request {
                 engine.be_backup_target((verify, timeout, &settings), link()?, progress).map(done)
             }
             Self::Grow { slots, device_bytes } => {
-                engine.grow(slots, device_bytes).map(Reply::Count)
+                let report = engine.grow(&Growth::Slots(slots), device_bytes, progress)?;
+                Ok(Reply::Count(report.size))
+            }
+            Self::PlanGrowth(growth) => engine.plan_growth(&growth).map(Reply::Grown),
+            Self::AddLibrary { role, path, device_bytes } => {
+                engine.grow(&Growth::Library(role, path), device_bytes, progress).map(Reply::Grown)
             }
             Self::Reload { .. } => anyhow::bail!("only a server can reload"),
             Self::Inject(fault) => engine.injector.inject(fault).map(done),

@@ -206,8 +206,18 @@ impl Config {
     pub fn changed_by(&self, settings: &[Setting]) -> Result<Self, ConfigError> {
         let mut changed = self.clone().with(settings)?;
         // Files and commands from before the array grew keep working.
-        if (self.first_slots()..self.slots).contains(&changed.slots) {
+        let first = self.first_geometry();
+        if (first.slots..self.slots).contains(&changed.slots) {
             changed.slots = self.slots;
+        }
+        if (first.data_libraries..self.data_libraries).contains(&changed.data_libraries) {
+            changed.data_libraries = self.data_libraries;
+        }
+        if (first.parity_libraries..self.parity_libraries).contains(&changed.parity_libraries) {
+            changed.parity_libraries = self.parity_libraries;
+        }
+        if changed.paths.len() >= first.libraries().len() {
+            changed.paths.extend(self.paths.iter().skip(changed.paths.len()).cloned());
         }
         for key in KEYS.iter().filter(|key| key.mutability == Mutability::Fixed) {
             let [stored, given] = [self, &changed].map(|config| plain(&(key.get)(config)));

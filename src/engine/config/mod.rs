@@ -16,13 +16,19 @@ pub use snapshot::{MAX_KEPT, Retention, SnapshotConfig};
 pub use source::{Setting, edit, read_file, read_text};
 pub use worm::WormConfig;
 
-use crate::base::{BLOCK_BYTES, Geometry, MAX_DRIVE_BYTES, MAX_SLOTS, Medium, Size, bytes_in};
+use crate::base::{
+    Additions, BLOCK_BYTES, Geometry, MAX_DRIVE_BYTES, MAX_SLOTS, Medium, Size, bytes_in,
+};
 use crate::hardware::library::Modes;
 use crate::model::clock::TimingMode;
 use crate::model::physics::Physics;
 use crate::model::physics::drive::Mechanism;
 use crate::volume::controller::{ReadMode, WriteMode};
 use crate::volume::shingled;
+
+/// The fixed settings that `railyard grow` adds to.
+pub const GROWING_KEYS: [&str; 3] =
+    ["array.data_libraries", "array.parity_libraries", "library.slots"];
 
 #[derive(Debug, thiserror::Error)]
 pub enum ConfigError {
@@ -36,7 +42,7 @@ pub enum ConfigError {
     BadValue { origin: String, key: &'static str, given: String, allowed: String },
     #[error(
         "{key} is {stored} in this array, and cannot become {given}. It is fixed when an array is made{}",
-        if *key == "library.slots" { ", and only `railyard grow` adds to it" } else { "" }
+        if GROWING_KEYS.contains(key) { ", and only `railyard grow` adds to it" } else { "" }
     )]
     Fixed { key: &'static str, stored: String, given: String },
     #[error(
@@ -72,6 +78,8 @@ pub struct Config {
     pub slots: u16,
     /// The slots that the array was made with, if it has grown since. It is no setting.
     pub first_slots: Option<u16>,
+    /// The libraries that it has been given since. Nor is this.
+    pub additions: Additions,
     pub drives: u8,
     pub disc_size: Size,
     pub write_mode: WriteMode,
@@ -109,6 +117,7 @@ impl Default for Config {
             timeout: 25.0,
             slots: 150,
             first_slots: None,
+            additions: Additions::default(),
             drives: 2,
             disc_size: Size(2_600_000_000),
             write_mode: WriteMode::Buffered,
@@ -143,10 +152,13 @@ impl Config {
             unit_rows,
             rows: self.disc_size.0 / self.stripe_unit.0 * unit_rows,
             medium: Medium::Rewritable,
+            additions: self.additions,
         };
         let medium = match self.layout {
             LayoutKind::Direct => Medium::Rewritable,
-            LayoutKind::Shingled => Medium::Shingled(self.shingled.shingles(&plain)),
+            LayoutKind::Shingled => {
+                Medium::Shingled(self.shingled.shingles(&plain.without_additions()))
+            }
             LayoutKind::Worm => Medium::WriteOnce,
         };
         Geometry { medium, slots: self.slots, ..plain }
@@ -156,14 +168,25 @@ impl Config {
         self.first_slots.unwrap_or(self.slots)
     }
 
-    /// These settings once the array has `slots`. They are not yet checked.
-    pub fn grown_to(&self, slots: u16) -> Self {
-        let first_slots = Some(self.first_slots()).filter(|first| *first != slots);
-        Self { slots, first_slots, ..self.clone() }
+    /// The geometry that the array was made with.
+    pub fn first_geometry(&self) -> Geometry {
+        self.geometry().without_additions().with_slots(self.first_slots())
     }
 
+    /// These settings once the array has that geometry. They are not yet checked.
+    pub fn grown_to(&self, grown: &Geometry) -> Self {
+        let Geometry { data_libraries, parity_libraries, slots, additions, .. } = *grown;
+        let first_slots = Some(self.first_slots()).filter(|first| *first != slots);
+        Self { data_libraries, parity_libraries, slots, first_slots, additions, ..self.clone() }
+    }
+
+    pub fn with_slots(&self, slots: u16) -> Self {
+        self.grown_to(&self.geometry().with_slots(slots))
+    }
+
+    /// That with which the array was made.
     pub fn shingled_shape(&self) -> Result<shingled::Shape, ConfigError> {
-        shingled::Shape::new(self.geometry().with_slots(self.first_slots()), &self.shingled)
+        shingled::Shape::new(self.first_geometry(), &self.shingled)
             .and_then(|first| first.check_growth(self.slots).map(|()| first))
             .map_err(|error| ConfigError::Conflict(error.to_string()))
     }
@@ -173,7 +196,9 @@ impl Config {
         self.check()?;
         Ok(bytes_in(match self.layout {
             LayoutKind::Direct => self.geometry().blocks(),
-            LayoutKind::Shingled => self.shingled_shape()?.with_slots(self.slots).exported_blocks,
+            LayoutKind::Shingled => {
+                self.shingled_shape()?.grown_to(self.geometry()).exported_blocks
+            }
             LayoutKind::Worm => self.worm_settings().blocks(&self.geometry()),
         }))
     }
@@ -206,14 +231,12 @@ impl Config {
         }
     }
 
-    /// Each library's directory, for an array in `directory`.
+    /// Each library's directory, for an array in `directory`. Settings from before a library was added
+    /// may not name it.
     pub fn library_directories(&self, directory: &Path) -> Vec<PathBuf> {
-        let own = |library| directory.join(format!("library-{library}"));
-        if self.paths.is_empty() {
-            self.geometry().libraries().iter().map(own).collect()
-        } else {
-            self.paths.clone()
-        }
+        let unnamed = self.geometry().libraries().iter().skip(self.paths.len());
+        let own = unnamed.map(|library| directory.join(format!("library-{library}")));
+        self.paths.iter().cloned().chain(own).collect()
     }
 
     /// Those, and staging's.
@@ -226,7 +249,8 @@ impl Config {
     pub fn check(&self) -> Result<(), ConfigError> {
         let conflict = |message: String| Err(ConfigError::Conflict(message));
         let libraries = self.geometry().libraries().len();
-        if !self.paths.is_empty() && self.paths.len() != libraries {
+        let first_libraries = libraries - usize::from(self.additions.count());
+        if !self.paths.is_empty() && !(first_libraries..=libraries).contains(&self.paths.len()) {
             return conflict(format!(
                 "array.paths names {} directories, and the array has {libraries} libraries. Give one for each",
                 self.paths.len()

@@ -36,7 +36,7 @@ impl Config {
     }
 
     pub fn staging_policy(&self) -> StagingPolicy {
-        let geometry = self.geometry();
+        let geometry = self.first_geometry();
         let (evict, batch_blocks, whole_blocks) = if self.layout == LayoutKind::Worm {
             let bucket = self.worm_settings().bucket_blocks;
             (Evict::Largest, bucket, bucket)

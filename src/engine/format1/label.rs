@@ -70,7 +70,13 @@ impl From<LabelV1> for array::Label {
         let entry = |(slot, SetEntryV1 { generation, stale, open })| {
             (
                 slot,
-                array::SetEntry { generation, stale, open, unconverted: true, holds_root: false },
+                array::SetEntry {
+                    generation,
+                    stale,
+                    open,
+                    unconverted: true,
+                    ..Default::default()
+                },
             )
         };
         let catalog = catalog.into_iter().map(entry).collect();

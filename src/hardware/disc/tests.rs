@@ -15,6 +15,7 @@ fn blank_disc(medium: Medium) -> (MemoryStore, Disc) {
         unit_rows: 4,
         rows: 96,
         medium,
+        additions: Default::default(),
     };
     let header = DiscHeader::blank(LibraryId(0), Slot(0), geometry, Generation(1), None);
     let store = MemoryStore::default();

@@ -13,7 +13,7 @@ pub use mount_queue::Mount;
 use mount_queue::{MountConditions, MountQueue, PickerMoves};
 use parallel::Threads;
 
-use crate::base::{Libraries, LibraryId, Slot, Wait};
+use crate::base::{Libraries, LibraryId, MAX_LIBRARIES, Slot, Wait};
 use crate::hardware::library::{Environment, Library, Sense};
 use crate::model::clock::Track;
 use crate::model::physics::Seconds;
@@ -24,6 +24,7 @@ const SHORTEST_TRACED_WAIT: Seconds = 1e-3;
 /// The drivers of all the libraries of an array.
 pub struct Drivers {
     env: Arc<Environment>,
+    /// For every library that the array can come to have.
     libraries: Vec<Arc<LibraryDriver>>,
     /// Absent in simulations, where everything runs on one thread.
     threads: Option<Threads>,
@@ -33,10 +34,14 @@ pub struct Drivers {
 impl Drivers {
     /// With a library in each of `directories`. All begin out of service.
     pub fn new(env: Arc<Environment>, directories: Vec<PathBuf>) -> Self {
-        let libraries = env.geometry().libraries();
+        let directories = directories.into_iter().chain(std::iter::repeat(PathBuf::new()));
         let driver = |(id, path)| Arc::new(LibraryDriver::new(Library::new(id, env.clone(), path)));
         Self {
-            libraries: libraries.iter().zip(directories).map(driver).collect(),
+            libraries: Libraries::first(MAX_LIBRARIES)
+                .iter()
+                .zip(directories)
+                .map(driver)
+                .collect(),
             threads: (!env.replayable).then(Threads::default),
             mounts: MountQueue::default(),
             env,
@@ -44,7 +49,7 @@ impl Drivers {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = &LibraryDriver> {
-        self.libraries.iter().map(|driver| &**driver)
+        self.env.geometry().libraries().iter().map(|library| &**self.get(library))
     }
 
     pub fn get(&self, library: LibraryId) -> &Arc<LibraryDriver> {
@@ -84,7 +89,7 @@ impl Drivers {
         turn: Wait,
         on_failure: impl Fn(LibraryId, Sense),
     ) -> Option<Mount<'_>> {
-        let serving = || self.libraries.iter().filter(|driver| driver.is_online());
+        let serving = || self.iter().filter(|driver| driver.is_online());
         let clock = &self.env.clock;
         let asked = clock.trace().map(|_| clock.trace_now());
         let (mount, moves) = self.mounts.mount(slot, turn, || MountConditions {

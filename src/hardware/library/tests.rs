@@ -24,6 +24,7 @@ fn library_on(store: Arc<dyn Store>) -> Library {
         unit_rows: 16,
         rows: 1024,
         medium: Medium::Rewritable,
+        additions: Default::default(),
     };
     store.create_directory(Path::new("/library")).unwrap();
     let mechanism = Mechanism::new(Physics::default(), bytes_in(1024), bytes_in(16)).unwrap();

@@ -30,7 +30,7 @@ use lease::{End, Lease, Process};
 #[cfg(test)]
 pub use memory::MemoryCluster;
 use url::{Access, Url};
-pub use url::{is_remote, parse_url};
+pub use url::{is_remote, parse_url, sibling_url};
 
 use super::{File, Stat, Store};
 

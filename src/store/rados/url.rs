@@ -59,6 +59,12 @@ pub fn parse_url(text: &str, base: &Path) -> Result<Option<PathBuf>, BadUrl> {
     Ok(Some(url.to_string().into()))
 }
 
+/// The URL of another library in the same pool, if `path` is a URL.
+pub fn sibling_url(path: &Path, rename: impl FnOnce(&str) -> String) -> Option<PathBuf> {
+    let url = Url::of(path).ok()?;
+    Some(Url { name: rename(&url.name), ..url }.to_string().into())
+}
+
 impl Url {
     pub fn of(directory: &Path) -> Result<Self, BadUrl> {
         Self::parse(directory.to_str().and_then(|it| it.strip_prefix(SCHEME)).ok_or(BadUrl::Form)?)

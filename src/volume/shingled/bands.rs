@@ -92,6 +92,12 @@ impl Bands {
         bands
     }
 
+    pub fn grow_to(&mut self, shape: Shape) {
+        self.free += shape.bands - self.shape.bands;
+        self.table.resize(shape.bands as usize, Band::default());
+        self.shape = shape;
+    }
+
     pub fn get(&self, id: BandId) -> Band {
         self.table[id.0 as usize]
     }

@@ -86,7 +86,7 @@ impl LogHandle {
     }
 
     pub fn shape(&self) -> Shape {
-        self.first.shape.with_slots(self.array().geometry().slots)
+        self.first.shape.grown_to(self.array().geometry())
     }
 
     /// What a new writer works on.
@@ -118,6 +118,9 @@ impl LogHandle {
                 self.recover(&mut guard)?
             }
         };
+        if writer.log().shared().shape.geometry != self.array().geometry() {
+            writer.follow_growth(self.share());
+        }
         let result = work(&mut writer);
         self.publish(&writer);
         if result.is_ok() {

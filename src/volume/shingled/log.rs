@@ -149,6 +149,19 @@ impl Log {
         self.bands.set_offline(self.shared.array.health().offline_sets());
     }
 
+    pub fn note_returned_sets(&mut self) {
+        if self.bands.has_offline_sets() {
+            self.note_offline_sets();
+        }
+    }
+
+    /// The next records use all that the array has in the shape of `shared`.
+    pub fn follow_growth(&mut self, shared: Arc<SharedLog>) {
+        self.bands.grow_to(shared.shape);
+        self.shared = shared;
+        self.note_offline_sets();
+    }
+
     /// Moves a stream from a set that is offline to a free band, and returns that. No record says
     /// so, so a checkpoint must follow.
     pub fn move_head(&mut self, stream: Stream) -> Result<BandId> {
@@ -187,11 +200,12 @@ impl Log {
         self.heads[stream as usize]
     }
 
-    /// The most rows that are written between two syncs.
+    /// The most rows that are written between two syncs. Recovery goes by it too, so adding a library
+    /// does not change it.
     pub fn batch_rows(&self) -> u64 {
         let is_old = self.shared.array.stamp().format == store::Format::V1;
         let blocks = if is_old { FORMAT_1_BATCH_BLOCKS } else { MAX_BATCH_BLOCKS };
-        self.shared.array.transaction_rows().min(blocks / self.shared.shape.width())
+        self.shared.array.transaction_rows().min(blocks / self.shared.shape.first_width())
     }
 
     /// Appends ascending blocks, and returns where they went once that is synced.
@@ -219,7 +233,9 @@ impl Log {
             if close { u64::MAX } else { 1 },
             &mut self.bands.free_after(position.band),
         )?;
-        let record = BandRecord { sequence, batch: sequence, stream, layer, body, next };
+        let added_libraries = self.shared.shape.added_libraries();
+        let record =
+            BandRecord { sequence, batch: sequence, stream, layer, body, next, added_libraries };
         self.write(RecordBatch { records: vec![(position, record)], blocks: 0 }, &[]).map(drop)
     }
 
@@ -285,6 +301,7 @@ impl Log {
                 layer,
                 body,
                 next: position,
+                added_libraries: shape.added_libraries(),
             };
             record.next = self.position_after(position, record.rows(shape), &mut free)?;
             batch.blocks += count;
@@ -310,7 +327,7 @@ impl Log {
         let mut places = Vec::new();
         let mut content = content.iter();
         for ((position, record), header) in batch.records.iter().zip(&headers) {
-            let runs = position.runs(shape, record.blocks());
+            let runs = record.runs(shape, *position);
             let mut cells = runs.iter().flat_map(runs::each);
             let first = blocks.len();
             blocks.extend(cells.next().map(|place| (place, header)));

@@ -51,7 +51,8 @@ impl Kind for Annex {
 /// Whole rows, since those need nothing read.
 fn sealed_rows(shared: &SharedLog, body: &impl Kind) -> Vec<Block> {
     let mut bytes = store::seal(shared.array.stamp(), body);
-    bytes.resize(bytes.len().next_multiple_of(BLOCK_BYTES * shared.shape.width() as usize), 0);
+    bytes
+        .resize(bytes.len().next_multiple_of(BLOCK_BYTES * shared.shape.first_width() as usize), 0);
     bytes.as_chunks().0.to_vec()
 }
 

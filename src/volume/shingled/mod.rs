@@ -44,6 +44,7 @@ pub use manifest::Manifest;
 use map::Top;
 pub use marks::Marks;
 use read::MapReader;
+pub use record::BandRecord;
 use record::Body;
 pub use shape::{Shape, Tuning};
 #[cfg(test)]

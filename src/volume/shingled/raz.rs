@@ -8,7 +8,7 @@ use bitvec::prelude::{BitVec, Lsb0};
 
 use super::shape::{RazBlock, Shape};
 use super::shared::SharedLog;
-use crate::base::{Block, Result};
+use crate::base::{Block, Place, Result, ZERO_BLOCK};
 
 /// Which places for inner nodes are taken.
 #[derive(Default)]
@@ -65,9 +65,23 @@ impl NodeSlots {
 }
 
 pub fn write(shared: &SharedLog, blocks: impl Iterator<Item = (RazBlock, Block)>) -> Result<()> {
-    let blocks: Vec<_> = blocks.map(|(at, block)| (shared.shape.raz_address(at), block)).collect();
-    let mut blocks: Vec<_> = blocks.iter().map(|(at, block)| (*at, block)).collect();
+    let SharedLog { array, shape, .. } = shared;
+    let blocks: Vec<_> = blocks.collect();
+    let row_of = |at: &RazBlock| at.0 / shape.first_width();
+    let rows = blocks.chunk_by(|a, b| row_of(&a.0) == row_of(&b.0));
+    // The zone has no use for an added library, but a row is written without reading only if it is whole.
+    let added = shape.geometry.data() - shape.geometry.without_additions().data();
+    let padding = rows.filter(|row| row.len() as u64 == shape.first_width()).flat_map(|row| {
+        let place = shape.geometry.place(shape.raz_address(row[0].0));
+        added
+            .iter()
+            .map(move |library| (shape.geometry.block(Place { library, ..place }), &ZERO_BLOCK))
+    });
+    let mut blocks: Vec<_> =
+        blocks.iter().map(|(at, block)| (shape.raz_address(*at), block)).collect();
     blocks.sort_unstable_by_key(|(at, _)| *at);
-    shared.array.write(&blocks)?;
-    shared.array.replica().put(&blocks)
+    let mut padded = Vec::from_iter(blocks.iter().copied().chain(padding));
+    padded.sort_by_key(|(at, _)| shape.geometry.slot_of(*at));
+    array.write(&padded)?;
+    array.replica().put(&blocks)
 }

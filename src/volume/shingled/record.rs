@@ -1,7 +1,7 @@
 //! The records of the log. Each is a header block and then its content, in whole rows of one band.
 //!
 //! A record takes whole rows, so that its parity is written once and never read. Its blocks fill
-//! them in the array's own order, so that a long record is laid out in ordinary stripe units.
+//! them in ordinary stripe units, on the data libraries that the array had when it was written.
 
 use std::ops::Range;
 
@@ -12,9 +12,9 @@ use super::map::{LayerId, Span, Target};
 use super::shape::{BandId, Shape};
 use crate::array::Array;
 use crate::base::{
-    ArrayBlock, Error, Place, Result, Row, VolumeBlock, VolumeId, ZERO_BLOCK, cut, runs,
+    ArrayBlock, Error, LibraryId, Place, Result, Row, VolumeBlock, VolumeId, ZERO_BLOCK, cut,
 };
-use crate::store::{self, Kind, Plain};
+use crate::store::{self, Format1, Kind};
 use crate::volume::{Annotation, ResumePoint, Snapshot, VolumeSpec};
 
 /// So many runs, or holes, fit in a header, however large their numbers.
@@ -52,11 +52,14 @@ pub struct BandRecord {
     pub body: Body,
     /// Where the stream's next record goes.
     pub next: Position,
+    /// How many data libraries it spans beyond those that the array was made with.
+    pub added_libraries: u8,
 }
 
 impl Kind for BandRecord {
     const MAGIC: [u8; 8] = *b"RYSHLOG\0";
-    type InFormat1 = Plain;
+    type InFormat1 = Format1;
+    const FIELDS_OF_FORMAT_3: usize = 1;
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -110,27 +113,9 @@ impl Position {
         self.row..shape.rows_of(self.band).end
     }
 
-    /// Where the first `blocks` of a record here lie, header included, as ascending runs.
-    pub fn runs(&self, shape: &Shape, blocks: u64) -> Vec<Range<ArrayBlock>> {
-        let (geometry, slot) = (&shape.geometry, shape.slot_of(self.band));
-        let mut runs = Vec::new();
-        let mut left = blocks;
-        for rows in cut(self.row.0..self.row.0 + blocks.div_ceil(shape.width()), geometry.unit_rows)
-        {
-            for library in geometry.data().iter() {
-                let start = geometry.block(Place { slot, library, row: Row(rows.start) });
-                let count = left.min(rows.end - rows.start);
-                if count > 0 {
-                    runs::push(&mut runs, start..start + count);
-                }
-                left -= count;
-            }
-        }
-        runs
-    }
-
     pub fn header_block(&self, shape: &Shape) -> ArrayBlock {
-        self.runs(shape, 1)[0].start
+        let slot = shape.slot_of(self.band);
+        shape.geometry.block(Place { slot, library: LibraryId(0), row: self.row })
     }
 
     /// Reads at the head of a stream, where the replica can show that no record was answered.
@@ -172,14 +157,36 @@ impl BandRecord {
         runs.iter().fold(1, |sum: u64, (_, length)| sum.saturating_add(*length))
     }
 
+    fn width(&self, shape: &Shape) -> u64 {
+        shape.first_width() + u64::from(self.added_libraries)
+    }
+
     pub fn rows(&self, shape: &Shape) -> u64 {
-        self.blocks().div_ceil(shape.width())
+        self.blocks().div_ceil(self.width(shape))
+    }
+
+    /// Where the blocks of a record at `position` lie, in their order, header included.
+    pub fn runs(&self, shape: &Shape, position: Position) -> Vec<Range<ArrayBlock>> {
+        let (geometry, slot) = (&shape.geometry, shape.slot_of(position.band));
+        let (mut runs, mut left) = (Vec::<Range<ArrayBlock>>::new(), self.blocks());
+        for rows in cut(position.row.0..position.row.0 + self.rows(shape), geometry.unit_rows) {
+            for library in geometry.data().iter().take(self.width(shape) as usize) {
+                let start = geometry.block(Place { slot, library, row: Row(rows.start) });
+                let count = left.min(rows.end - rows.start);
+                match runs.last_mut() {
+                    Some(last) if last.end == start => last.end += count,
+                    _ => runs.extend((count > 0).then(|| start..start + count)),
+                }
+                left -= count;
+            }
+        }
+        runs
     }
 
     /// Where the content of a record at `position` lies.
     pub fn spans(&self, shape: &Shape, position: Position) -> Vec<Span> {
         let Body::Blocks(runs) = &self.body else { return Vec::new() };
-        let mut places = position.runs(shape, self.blocks());
+        let mut places = self.runs(shape, position);
         places[0].start += 1;
         let mut places = places.into_iter().filter(|place| !place.is_empty()).peekable();
         let mut spans = Vec::with_capacity(runs.len());
@@ -219,6 +226,7 @@ impl BandRecord {
         let rows = self.rows(shape);
         let rest = position.remaining_rows(shape);
         body && self.blocks() <= MAX_RECORD_BLOCKS
+            && self.added_libraries <= shape.added_libraries()
             && self.sequence.0 < 1 << 63
             && volume <= VolumeId::LAST
             && rows <= rest.end - rest.start

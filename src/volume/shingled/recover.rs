@@ -177,8 +177,7 @@ fn plausible_records(shared: &SharedLog, batch: &[(Position, BandRecord)]) -> us
 }
 
 fn examine(shared: &SharedLog, records: &[(Position, BandRecord)]) -> Result<AppendState> {
-    let runs =
-        records.iter().flat_map(|(position, record)| position.runs(&shared.shape, record.blocks()));
+    let runs = records.iter().flat_map(|(position, record)| record.runs(&shared.shape, *position));
     shared.array.examine_append(&runs.flat_map(|run| runs::each(&run)).collect::<Vec<_>>())
 }
 
@@ -315,7 +314,7 @@ fn read_whole(
     record: &BandRecord,
 ) -> Result<Vec<(ArrayBlock, Block)>> {
     let mut blocks = Vec::new();
-    for run in position.runs(&shared.shape, record.blocks()) {
+    for run in record.runs(&shared.shape, position) {
         let mut content = vec![ZERO_BLOCK; (run.end - run.start) as usize];
         shared.array.reader().probe_written(run.start, &mut content)?;
         blocks.extend(runs::each(&run).zip(content));

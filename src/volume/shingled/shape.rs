@@ -1,14 +1,15 @@
 //! How an array is divided into zones and bands, and how much of it is exported.
 //!
 //! All of this follows from the settings, so the arithmetic here is part of the format. An array
-//! that grows keeps its zones, its size of band and the place of its manifest.
+//! that grows keeps its zones, the rows of a band and the place of its manifest. A data library that is
+//! added widens the bands, but not the Random Access Zone.
 
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
 use crate::base::{
-    ArrayBlock, BLOCK_BYTES, Geometry, LibraryId, Medium, Place, Row, Shingles, Size, Slot,
+    ArrayBlock, BLOCK_BYTES, Geometry, LibraryId, Medium, Place, Role, Row, Shingles, Size, Slot,
     VolumeId, bytes_in,
 };
 use crate::volume::{MAX_SNAPSHOTS, MAX_VOLUME_BLOCKS};
@@ -89,6 +90,7 @@ fn table_bytes(bands: u64, nodes: u64) -> u64 {
 
 /// The room for one manifest, and the number of inner nodes, with bands of `band_rows`.
 fn raz_needs(geometry: &Geometry, band_rows: u64) -> (u64, u64) {
+    let geometry = geometry.without_additions();
     let blocks = geometry.blocks();
     // Twice the most that the trees can have, since a checkpoint writes beside the old ones.
     let nodes = (blocks / 4000 + 2 * (blocks / 256).min(MAX_SNAPSHOTS as u64) + 8).min(MAX_NODES);
@@ -144,7 +146,7 @@ impl Shape {
             first_blocks: 0,
             spare: tuning.spare,
         };
-        let shape = shape.with_slots(geometry.slots);
+        let shape = shape.grown_to(geometry);
         Ok(Self { first_blocks: shape.exported_blocks, ..shape })
     }
 
@@ -153,10 +155,9 @@ impl Shape {
         if u64::from(slots) <= most { Ok(()) } else { Err(BadShape::Growth(most)) }
     }
 
-    /// The shape once the array has `slots`, which are no fewer than it was made with.
-    pub fn with_slots(mut self, slots: u16) -> Self {
-        self.geometry.slots = slots;
-        self.bands = self.bands_per_set * u64::from(slots);
+    pub fn grown_to(mut self, geometry: Geometry) -> Self {
+        self.geometry = geometry;
+        self.bands = self.bands_per_set * u64::from(geometry.slots);
         self.nodes = raz_needs(&self.geometry, self.shingles.band_rows).1;
         self.capacity_blocks =
             (self.bands - HELD_BANDS - self.bands / 64) * self.worth_cleaning_blocks();
@@ -183,11 +184,20 @@ impl Shape {
     /// inner nodes, which from format 3 on keep to half of their places.
     pub fn most_manifest_bytes(&self) -> u64 {
         let free = self.raz_blocks().saturating_sub(4 * self.manifest_blocks + self.nodes / 2);
-        bytes_in(self.manifest_blocks.max((free / 4).saturating_sub(self.width())))
+        bytes_in(self.manifest_blocks.max((free / 4).saturating_sub(self.first_width())))
     }
 
     pub fn width(&self) -> u64 {
         self.geometry.data_libraries.into()
+    }
+
+    /// The data libraries that the array was made with.
+    pub fn first_width(&self) -> u64 {
+        self.width() - u64::from(self.added_libraries())
+    }
+
+    pub fn added_libraries(&self) -> u8 {
+        self.geometry.additions.count_of(Role::Data)
     }
 
     pub fn band_blocks(&self) -> u64 {
@@ -244,12 +254,12 @@ impl Shape {
     }
 
     pub fn raz_blocks(&self) -> u64 {
-        self.shingles.guarded_rows * self.width() * u64::from(self.geometry.slots)
+        self.shingles.guarded_rows * self.first_width() * u64::from(self.geometry.slots)
     }
 
     /// Where the two copies of the manifest lie, if they begin on this set.
     pub fn manifest_area(&self, slot: Slot) -> Range<RazBlock> {
-        let start = u64::from(slot.0) * self.shingles.guarded_rows * self.width();
+        let start = u64::from(slot.0) * self.shingles.guarded_rows * self.first_width();
         RazBlock(start)..RazBlock(start + 2 * self.manifest_blocks)
     }
 
@@ -264,13 +274,13 @@ impl Shape {
 
     /// The sets that some blocks of the Random Access Zone lie on.
     pub fn sets_of(&self, blocks: &Range<RazBlock>) -> impl Iterator<Item = Slot> + use<> {
-        let set_blocks = self.shingles.guarded_rows * self.width();
+        let set_blocks = self.shingles.guarded_rows * self.first_width();
         (blocks.start.0 / set_blocks..blocks.end.0.div_ceil(set_blocks)).map(|set| Slot(set as u16))
     }
 
     pub fn raz_address(&self, block: RazBlock) -> ArrayBlock {
-        let row = block.0 / self.width();
-        let library = LibraryId((block.0 % self.width()) as u8);
+        let row = block.0 / self.first_width();
+        let library = LibraryId((block.0 % self.first_width()) as u8);
         let slot = row / self.shingles.guarded_rows;
         let row = Row(row % self.shingles.guarded_rows);
         self.geometry.block(Place { slot: Slot(slot as u16), library, row })
@@ -279,7 +289,7 @@ impl Shape {
     pub fn raz_block(&self, address: ArrayBlock) -> RazBlock {
         let Place { slot, library, row } = self.geometry.place(address);
         RazBlock(
-            (u64::from(slot.0) * self.shingles.guarded_rows + row.0) * self.width()
+            (u64::from(slot.0) * self.shingles.guarded_rows + row.0) * self.first_width()
                 + u64::from(library.0),
         )
     }

@@ -16,7 +16,7 @@ const SCAN_SPANS: usize = 4096;
 #[derive(Clone)]
 pub struct SharedLog {
     pub array: Arc<Array>,
-    /// A writer keeps its shape. Once the array has grown, another takes its place.
+    /// Once the array has grown, the writer is given another of these before its next step.
     pub shape: Shape,
     pub nodes: Arc<Nodes>,
     /// It has no layers until the log has been read.

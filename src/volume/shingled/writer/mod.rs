@@ -6,6 +6,8 @@ mod space;
 
 pub use room::Entry;
 
+use std::sync::Arc;
+
 use super::bands::Stream;
 use super::checkpoint::Checkpointer;
 use super::clean::Cleaner;
@@ -15,6 +17,7 @@ use super::map::{LayerId, Outline, Top};
 use super::merge::{Merger, Pruned};
 use super::record::Body;
 use super::replicate::ReplicaFill;
+use super::shared::SharedLog;
 use crate::base::{Block, Error, Result, VolumeBlock, VolumeId};
 use crate::store::Format;
 use crate::volume::{Annotation, Snapshot};
@@ -56,6 +59,11 @@ impl LogWriter {
 
     pub fn log(&self) -> &Log {
         &self.log
+    }
+
+    /// Goes on with the shape of `shared`.
+    pub fn follow_growth(&mut self, shared: Arc<SharedLog>) {
+        self.log.follow_growth(shared);
     }
 
     pub fn usage(&self) -> Usage {
@@ -247,21 +255,13 @@ impl LogWriter {
         Ok(true)
     }
 
-    fn note_returned_sets(&mut self) {
-        if self.log.bands().has_offline_sets() {
-            self.log.note_offline_sets();
-        }
-    }
-
-    /// Whether the array has grown since the recovery, or a stream or the manifest is on a set that
-    /// has gone offline.
+    /// Whether a stream or the manifest is on a set that has gone offline.
     pub fn is_outdated(&self) -> bool {
         let shared = self.log.shared();
         let heads = self.log.heads().map(|head| shared.shape.slot_of(head.band));
         let mut sets = heads.into_iter().chain([shared.array.catalog().root_set()]);
-        shared.array.geometry() != shared.shape.geometry
-            || shared.array.replica().is_current()
-                && sets.any(|slot| shared.array.health().is_offline(slot))
+        shared.array.replica().is_current()
+            && sets.any(|slot| shared.array.health().is_offline(slot))
     }
 
     /// Gives the streams that are on offline sets new bands, by a checkpoint.
@@ -285,7 +285,7 @@ impl LogWriter {
 
     /// After a salvage: makes the unused rows blank, and the map independent of earlier records.
     pub fn finish_salvage(&mut self) -> Result<()> {
-        self.note_returned_sets();
+        self.log.note_returned_sets();
         let shared = self.log.shared().clone();
         for slot in shared.array.catalog().written() {
             shared.array.wipe(slot, &self.log.unused_rows(slot))?;

@@ -72,7 +72,7 @@ impl LogWriter {
 
     /// Cleans until `blocks` can be appended.
     pub fn make_room(&mut self, blocks: u64) -> Result<()> {
-        self.note_returned_sets();
+        self.log.note_returned_sets();
         self.free_dead_bands()?;
         self.checkpoint_if_due()?;
         // Cleaning every band twice over without making room would mean that it never will.
@@ -115,7 +115,7 @@ impl LogWriter {
     /// Does a step of whatever is worth doing in the background, and says whether there was any.
     pub fn maintain(&mut self, idle: bool) -> Result<bool> {
         let shape = self.log.shared().shape;
-        self.note_returned_sets();
+        self.log.note_returned_sets();
         self.log.forget_dead_bands();
         if self.log.account()? || self.fill_replica()? {
             return Ok(true);

@@ -16,10 +16,13 @@ function ago(seconds) {
 function safety({ status, lost_ranges: lost, advice }) {
   if (lost > 0) return ["bad", "Some is lost"];
   if (status.state === "offline") return ["bad", "It is out of reach", "It returns when its disks do."];
-  if (status.state === "rebuilding") return ["busy", "Not fully, yet", "Its protection is being rebuilt."];
-  if (status.state === "degraded") return ["busy", "It is at risk", "Parity is standing in for a disk."];
   const count = status.parity_libraries;
   const margin = `Any ${count === 1 ? "one library" : `${count} libraries`} may be lost.`;
+  const others = status.libraries.filter((_, number) => number !== status.adding_parity);
+  const isAdding = status.state === "rebuilding" && others.every(({ state }) => state === "online");
+  if (isAdding && status.adding_parity !== null) return ["busy", "Yes, and a parity is being added", margin];
+  if (status.state === "rebuilding") return ["busy", "Not fully, yet", "Its protection is being rebuilt."];
+  if (status.state === "degraded") return ["busy", "It is at risk", "Parity is standing in for a disk."];
   return advice.length > 0 ? ["busy", "Yes, but look below", margin] : ["good", "Yes", margin];
 }
 

@@ -19,6 +19,7 @@ export interface Status {
   layout: string;
   data_libraries: number;
   parity_libraries: number;
+  adding_parity: number | null;
   slots: number;
   /** Inclusive ranges. */
   written_slots: [number, number][];
