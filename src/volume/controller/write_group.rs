@@ -2,19 +2,22 @@
 
 use std::ops::Range;
 
+use memmap2::MmapMut;
 use rustc_hash::FxHashMap;
 
 use super::memory::Loan;
-use crate::base::{Block, VolumeBlock, runs};
+use crate::base::{BLOCK_BYTES, Block, VolumeBlock, runs};
 
 /// A full group still takes so many blocks from the one before it, at most its own size.
 const OVERFLOW_BLOCKS: usize = 512;
 
-/// Blocks in one allocation, so that a write costs one copy and no allocation. Memory that has not
-/// been written yet costs nothing.
+/// Blocks in one mapping, so that a write costs one copy and no allocation. Memory that has not been
+/// written yet costs nothing, and all goes back to the kernel with the group, as none of the heap's would.
 #[derive(Default)]
 pub struct WriteGroup {
-    slab: Vec<Block>,
+    slab: Option<MmapMut>,
+    /// The places of the slab that have been used.
+    used: usize,
     /// Where in the slab each block is. A discarded block leaves its place unused.
     places: FxHashMap<VolumeBlock, u32>,
     loan: Loan,
@@ -25,8 +28,8 @@ pub fn in_order<'a>(
     groups: impl IntoIterator<Item = &'a WriteGroup, IntoIter: DoubleEndedIterator>,
 ) -> Vec<(VolumeBlock, &'a Block)> {
     let mut blocks = Vec::new();
-    for WriteGroup { places, slab, .. } in groups.into_iter().rev() {
-        blocks.extend(places.iter().map(|(at, place)| (*at, &slab[*place as usize])));
+    for group in groups.into_iter().rev() {
+        blocks.extend(group.places.iter().map(|(at, place)| (*at, group.block(*place))));
     }
     blocks.sort_by_key(|(at, _)| *at);
     blocks.dedup_by_key(|(at, _)| *at);
@@ -35,7 +38,11 @@ pub fn in_order<'a>(
 
 impl WriteGroup {
     pub fn new(loan: Loan) -> Self {
-        Self { loan, slab: Vec::new(), places: FxHashMap::default() }
+        Self { loan, ..Self::default() }
+    }
+
+    fn block(&self, place: u32) -> &Block {
+        &self.slab.as_deref().unwrap_or_default().as_chunks().0[place as usize]
     }
 
     pub fn capacity(&self) -> usize {
@@ -51,23 +58,21 @@ impl WriteGroup {
     }
 
     pub fn room(&self) -> usize {
-        self.capacity().saturating_sub(self.slab.len())
+        self.capacity().saturating_sub(self.used)
     }
 
     pub fn get(&self, at: VolumeBlock) -> Option<&Block> {
-        self.places.get(&at).map(|place| &self.slab[*place as usize])
+        self.places.get(&at).map(|place| self.block(*place))
     }
 
     /// The caller has checked that there is room.
     pub fn put(&mut self, at: VolumeBlock, block: &Block) {
-        let next = self.slab.len();
-        let place = *self.places.entry(at).or_insert(next as u32) as usize;
-        if place < next {
-            self.slab[place].copy_from_slice(block);
-        } else {
-            self.slab.reserve_exact(self.overflow_room());
-            self.slab.extend_from_slice(std::slice::from_ref(block));
-        }
+        let place = *self.places.entry(at).or_insert(self.used as u32) as usize;
+        let bytes = (self.used + self.overflow_room()) * BLOCK_BYTES;
+        let slab =
+            self.slab.get_or_insert_with(|| MmapMut::map_anon(bytes).expect("out of memory"));
+        slab[place * BLOCK_BYTES..][..BLOCK_BYTES].copy_from_slice(block);
+        self.used = self.used.max(place + 1);
     }
 
     /// The blocks that are here among `blocks`, in no order.
@@ -85,19 +90,19 @@ impl WriteGroup {
 
     /// How many more blocks it takes from the group before it, even when it is full.
     pub fn overflow_room(&self) -> usize {
-        self.capacity() + self.capacity().min(OVERFLOW_BLOCKS) - self.slab.len()
+        self.capacity() + self.capacity().min(OVERFLOW_BLOCKS) - self.used
     }
 
     /// Moves a block to the next group, unless that has a newer version.
     pub fn pass_on(&mut self, at: VolumeBlock, next: &mut Self) {
         if let Some(place) = self.places.remove(&at).filter(|_| next.get(at).is_none()) {
-            next.put(at, &self.slab[place as usize]);
+            next.put(at, self.block(place));
         }
     }
 
     /// Empties the group, and keeps its memory.
     pub fn clear(&mut self) {
-        self.slab.clear();
+        self.used = 0;
         // Clearing takes as long as the table is large, which a small flush should not pay.
         if self.places.len() < self.places.capacity() / 16 {
             self.places = FxHashMap::default();
