@@ -2,6 +2,7 @@
 
 mod additions;
 mod backup;
+mod changer;
 mod commands;
 mod concurrency;
 mod copies;

@@ -28,6 +28,7 @@ repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
     source "$repository/integration/clients/replay.sh"
     source "$repository/integration/clients/backup.sh"
     source "$repository/integration/clients/volumes.sh"
+    source "$repository/integration/clients/changer.sh"
 }
 
 # Each is a function, case_NAME, that takes options for `railyard serve`. The long ones come first.
@@ -37,7 +38,7 @@ readonly CASES=(fsx clones page shingled_faults bench_disks shingled_ext4 shingl
     shingled_tools scrub_reads_device read_only_disk hung_library hung_beyond_parity hung_controller
     hung_staging hung_reload kernel_years rbd dirty_bitmap tls_reload ceph_store ceph ceph_takeover
     dedup crashes blklogwrites traces kernel_systemd full_btrfs shared_filesystem backup_ssh
-    kernel_clone kernel_additions volume_bitmap volume_certificates)
+    kernel_clone kernel_additions volume_bitmap volume_certificates bacula)
 readonly CASE_SECONDS=300
 # qemu-utils comes last, because installing the emulator can remove it.
 readonly PACKAGES=(btrfs-progs busybox-static ceph-common ceph-mon ceph-osd chromium cpio cryptsetup-bin

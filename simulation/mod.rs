@@ -3,6 +3,7 @@
 mod additions;
 mod backup;
 mod ceph;
+mod changer;
 mod content;
 mod costs;
 mod damage;

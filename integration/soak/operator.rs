@@ -30,7 +30,7 @@ const SETTINGS: [&str; 11] = [
 pub fn maintain(episode: &Episode, random: &mut Rng) {
     episode.pause(random, 1200);
     let _using = episode.commands.read();
-    match random.u8(..10) {
+    match random.u8(..11) {
         0..3 => {
             let setting = SETTINGS[random.usize(..SETTINGS.len())];
             episode.command("settings", &format!("set {ARRAY} {setting}"), &[]);
@@ -43,6 +43,7 @@ pub fn maintain(episode: &Episode, random: &mut Rng) {
             episode.command("settings", &line, &[]);
         }
         7 | 8 => add_library(episode, random),
+        9 => move_cartridge(episode),
         _ => grow(episode),
     }
 }
@@ -63,6 +64,18 @@ fn grow(episode: &Episode) {
     let line = format!("grow {ARRAY} --slots {}", slots + 1);
     if episode.command("growths", &line, &["is being moved"]) {
         note_size(episode);
+    }
+}
+
+/// A move that was answered holds, whatever ends the server next.
+fn move_cartridge(episode: &Episode) {
+    let count_loaded = |status: Value| status["loaded_cartridges"].as_array().unwrap().len();
+    let Some(before) = episode.status().map(count_loaded) else { return };
+    let line = format!("changer {ARRAY} {}", if before == 0 { "load 1" } else { "unload" });
+    // One that was cut short may show only after the restart.
+    let refusals = ["only the direct layout", "Drive 0 Full", "0 is Empty"];
+    if episode.command("cartridge moves", &line, &refusals) {
+        assert_ne!(episode.status().map(count_loaded), Some(before), "{line} was undone");
     }
 }
 

@@ -121,6 +121,10 @@ impl Membership {
         self.drivers.mount(slot, turn, |library, sense| self.disable(library, &sense.into()))
     }
 
+    pub(super) fn unmount(&self, slot: Slot) {
+        self.drivers.unmount(slot, |library, sense| self.disable(library, &sense.into()));
+    }
+
     pub(super) fn epoch(&self) -> Epoch {
         Epoch(self.epoch.load(Ordering::Acquire))
     }

@@ -95,6 +95,9 @@ pub enum Error {
     #[error("this client has been evicted from the volume")]
     Evicted,
 
+    #[error("the cartridge has been unloaded. Connect again for the one that is loaded now")]
+    Unloaded,
+
     #[error("another change of the drive has come between")]
     ReceiveInterrupted,
 

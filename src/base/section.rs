@@ -118,7 +118,8 @@ impl Geometry {
         self.section(&region, last_slot(u64::from(region.slots.start) + sets))
     }
 
-    fn sections_of(self, slot: Slot) -> impl Iterator<Item = Section> {
+    /// In the order of their addresses.
+    pub fn sections_of(self, slot: Slot) -> impl Iterator<Item = Section> {
         let has_it = move |it: &Region| it.slots.contains(&slot.0) && !it.libraries.is_empty();
         self.regions().filter(has_it).map(move |it| self.section(&it, slot))
     }

@@ -1,6 +1,7 @@
 //! The commands of `railyard` and `railyard-fault`.
 
 mod backup;
+mod changer;
 mod chaos;
 mod commands;
 mod control;
@@ -182,6 +183,9 @@ Examples:
         #[command(subcommand)]
         action: snapshot::Action,
     },
+    /// Load and unload disc sets as the cartridges of one library, as mtx does
+    #[command(after_help = changer::EXAMPLES)]
+    Changer(changer::ChangerArgs),
     /// Take a snapshot, and send another array what it lacks
     #[command(after_help = backup::EXAMPLES)]
     Backup(backup::BackupArgs),
@@ -279,7 +283,7 @@ impl SettingArgs {
 /// Runs `railyard` on this process's arguments.
 pub fn main() -> ExitCode {
     crate::engine::bound_allocator();
-    let command: Railyard = manual::parse();
+    let command = changer::ChangerArgs::of_mtx().map_or_else(manual::parse, Railyard::Changer);
     terminal::start_log(matches!(command, Railyard::Serve(_)));
     terminal::exit_code("railyard", run(command))
 }
@@ -311,6 +315,7 @@ fn run(command: Railyard) -> anyhow::Result<ExitCode> {
         }
         Railyard::Volume { array, action } => volume::run(&array.directory, action),
         Railyard::Snapshot { array, action } => snapshot::run(&array.directory, action),
+        Railyard::Changer(changer) => Ok(changer.run()),
         Railyard::Backup(backup) => backup.run(),
         Railyard::BackupTarget(target) => target.run(),
         Railyard::Grow(grow) => grow.run(),

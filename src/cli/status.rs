@@ -112,6 +112,10 @@ fn say_health(directory: &Path, status: &Status) {
     if let Some(Snapshot { name, created, .. }) = &status.last_snapshot {
         field("snapshot", format!("{name}, of {}", date(*created)));
     }
+    for it in &status.loaded_cartridges {
+        let (drive, element, tag) = (it.drive.0, it.storage_element.0, &it.volume_tag);
+        field("changer", format!("drive/{drive} has {tag}, from storage element {element}"));
+    }
     for spare in status.spares.iter().filter(|it| it.problem.is_none() && it.library.is_none()) {
         field("spare", format!("{} is ready", spare.path.display()));
     }

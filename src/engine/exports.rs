@@ -51,7 +51,11 @@ impl Engine {
                 (Arc::new(drive), Some(id.serial))
             }
         };
-        Some(Offer { volume: self.locks.remote().guard(drive, self.stack.array.clone()), serial })
+        Some(self.guarded(Offer { volume: drive, serial }))
+    }
+
+    fn guarded(&self, Offer { volume, serial }: Offer) -> Offer {
+        Offer { volume: self.locks.remote().guard(volume, self.stack.array.clone()), serial }
     }
 
     /// It goes by the volume's settings as they are now.
@@ -73,6 +77,7 @@ impl Engine {
 impl Exports for Engine {
     fn names(&self, peer: &Peer) -> Vec<String> {
         let mut names = vec![String::new()];
+        names.extend(self.changer.export_names());
         let own = self.stack.drive.snapshots().ok().and_then(|it| it.ids().ok());
         names.extend(own.into_iter().flatten().map(|id| id.name.to_string()));
         let Some(volumes) = &self.stack.volumes else { return names };
@@ -92,6 +97,9 @@ impl Exports for Engine {
     }
 
     fn open(&self, name: &str, peer: &Peer) -> Result<Offer, Denial> {
+        if let Some(cartridge) = self.changer.offer(name) {
+            return Ok(self.guarded(cartridge?));
+        }
         let (volume, snapshot) = self.find_export(name).ok_or(Denial::Unknown)?;
         let access = volume.spec.as_ref().map(|it| &it.access);
         access.map_or(Ok(()), |it| check_access(it, peer)).map_err(Denial::Policy)?;
@@ -111,6 +119,11 @@ impl Exports for Engine {
         peer: &Peer,
         socket: Option<OwnedFd>,
     ) -> Result<(Offer, Attachment), Denial> {
+        if let Some(cartridge) = self.changer.offer(name) {
+            let offer = self.guarded(cartridge?);
+            let attachment = self.clients.attach([ExportId(VolumeId::DRIVE, None)], &peer.address);
+            return Ok((offer, attachment.map_err(Denial::Policy)?));
+        }
         let (volume, snapshot) = self.find_export(name).ok_or(Denial::Unknown)?;
         let export = ExportId(volume.id, snapshot.as_ref().map(|it| it.name.clone()));
         let bases = bases.iter().map(|it| ExportId(volume.id, Some(it.name.clone())));

@@ -4,6 +4,7 @@ mod added_path;
 mod advice;
 mod background;
 pub mod backup;
+mod changer;
 mod clients;
 mod concerns;
 pub mod config;
@@ -62,6 +63,7 @@ use parking_lot::Mutex;
 
 pub use advice::quoted;
 use backup::Backups;
+pub use changer::{Changer, ChangerRequest, HostDrive, Inventory, LoadedCartridge, StorageElement};
 pub use clients::Clients;
 pub use directory::{check, create, is_vacant};
 use events::Events;
@@ -155,6 +157,7 @@ pub struct Engine {
     pub replacer: Replacer,
     pub volumes: VolumeAdmin,
     pub streams: Streams,
+    pub changer: Changer,
     schedule: Schedule,
     backups: Backups,
     scrub_turns: ScrubTurns,
@@ -237,6 +240,7 @@ impl Engine {
         let stack = Arc::new(Stack::open(&options, found, &config, directory, usage)?);
         let controller = controller_directory(directory);
         let jobs = Arc::new(Jobs::new(stack.array.env().counters.clone()));
+        let changer = Changer::open(stack.clone(), &controller, config.layout);
         let settings =
             Arc::new(Settings::new(directory, stack.clone(), watchdog.clone(), serving, config));
         let injector =
@@ -263,6 +267,7 @@ impl Engine {
                 upkeep.clone(),
             ),
             upkeep,
+            changer,
             directory: directory.to_owned(),
             addresses: Mutex::default(),
             writer: Some(writer).into(),

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::advice::{complete, quoted};
 use super::backup::LastBackup;
+use super::changer::LoadedCartridge;
 use super::concerns::{self, Concern};
 use super::disks::HostDisk;
 use super::events::EventKind;
@@ -79,6 +80,9 @@ pub struct Status {
     pub space: Option<Space>,
     #[serde(default)]
     pub volumes: Vec<VolumeReport>,
+    /// What the host has had the changer load.
+    #[serde(default)]
+    pub loaded_cartridges: Vec<LoadedCartridge>,
     #[serde(default)]
     pub disks: Vec<HostDisk>,
     /// Why this controller is finished, once another has taken its libraries over.
@@ -243,6 +247,7 @@ impl Engine {
             lost_in_volumes,
             lost_in_snapshots,
             volumes,
+            loaded_cartridges: self.changer.loaded(),
             lost_ranges,
             counters: Counters::clone(stack.counters()),
             sections,

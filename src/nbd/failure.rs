@@ -37,7 +37,7 @@ impl Failure {
             | Self::NoContext => errno::EINVAL,
             Self::WritePastEnd | Self::Volume(Error::NoSpace(_)) => errno::ENOSPC,
             Self::SlowZero => errno::ENOTSUP,
-            Self::Volume(Error::ReadOnly | Error::Evicted) => errno::EPERM,
+            Self::Volume(Error::ReadOnly | Error::Evicted | Error::Unloaded) => errno::EPERM,
             Self::Volume(Error::Stopping) => errno::ESHUTDOWN,
             Self::Volume(_) => errno::EIO,
         }

@@ -6,6 +6,7 @@
 
 mod annotation;
 pub mod backup;
+mod cartridge;
 pub mod controller;
 pub mod dedup;
 mod difference;
@@ -27,6 +28,7 @@ pub mod worm;
 use std::ops::Range;
 
 pub use annotation::{Annotation, BackupTarget, Guid, Holder, MAX_HOLDS_OF_SNAPSHOT, TargetId};
+pub use cartridge::Cartridge;
 pub use difference::{Difference, RunContent};
 pub use exports::{Attachment, Denial, Exports, Offer, Peer};
 pub use figures::{Figure, Section, Space};

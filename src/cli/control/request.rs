@@ -14,8 +14,9 @@ use crate::base::{LibraryId, Progress, Role};
 use crate::engine::backup::{BackupOptions, BackupReport};
 use crate::engine::config::Setting;
 use crate::engine::{
-    self, ByteRange, Deletion, Engine, Growth, GrowthReport, ListedSnapshot, Losses, Purpose,
-    Salvage, Scrubbed, Status, StreamForm, VolumeAdmin, VolumeReport,
+    self, ByteRange, ChangerRequest, Deletion, Engine, Growth, GrowthReport, Inventory,
+    ListedSnapshot, Losses, Purpose, Salvage, Scrubbed, Status, StreamForm, VolumeAdmin,
+    VolumeReport,
 };
 use crate::hardware::library::{Fault, FlawKind, Part};
 use crate::nbd::front::FrontFault;
@@ -48,6 +49,7 @@ pub enum Request {
         path: Option<PathBuf>,
     },
     Volume(VolumeRequest),
+    Changer(ChangerRequest),
     CreateSnapshot(SnapshotPath),
     /// At one instant.
     CreateSnapshots(Vec<SnapshotPath>),
@@ -146,6 +148,7 @@ pub enum Reply {
     Deletion(Deletion),
     Volumes(Vec<VolumeReport>),
     Clients(Vec<String>),
+    Inventory(Inventory),
     /// It is done, and the user may have meant something else.
     Warning(String),
     /// The volumes that were rolled back, and those that have no such snapshot.
@@ -179,6 +182,7 @@ impl Request {
             | Self::Mark(_)
             | Self::Reload { .. }
             | Self::PlanGrowth(_)
+            | Self::Changer(ChangerRequest::Status)
             | Self::TestEvent => Purpose::Look,
             Self::Scrub | Self::Assess | Self::ListSnapshots | Self::Send { .. } => Purpose::Check,
             Self::WeighSnapshots(..)
@@ -199,6 +203,7 @@ impl Request {
                 | Self::Set { .. }
                 | Self::TestEvent
                 | Self::PlanGrowth(_)
+                | Self::Changer(ChangerRequest::Status)
                 | Self::AbandonStaging
                 | Self::Assess
                 | Self::Salvage(_)
@@ -247,6 +252,7 @@ impl Request {
             Self::Assess => engine.assess(progress).map(Reply::Salvaged),
             Self::Salvage(paths) => engine.salvage(&paths, progress).map(Reply::Salvaged),
             Self::Volume(request) => execute_on_volume(volumes, request),
+            Self::Changer(request) => engine.changer.execute(request).map(Reply::Inventory),
             Self::CreateSnapshot(path) => create_snapshots(volumes, &[path]),
             Self::CreateSnapshots(paths) => create_snapshots(volumes, &paths),
             Self::SnapshotAll(name) => {

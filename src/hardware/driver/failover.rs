@@ -149,6 +149,15 @@ impl LibraryDriver {
             .overlap(|| self.find_drive(&mut self.state.lock(), slot, evict, wait).map(drop))
     }
 
+    /// Puts a disc back in its slot, unless a command is using it.
+    pub fn unload(&self, slot: Slot) -> Result<(), Sense> {
+        self.library.env().clock.overlap(|| {
+            let mut state = self.state.lock();
+            let idle = state.holding(slot).filter(|at| state.drives[at.index()].claims == 0);
+            idle.map_or(Ok(()), |drive| self.empty(&mut state, drive))
+        })
+    }
+
     /// Runs a command on a disc. If the drive fails, the disc moves and the command runs again.
     pub fn command<R>(
         &self,
@@ -209,11 +218,16 @@ impl LibraryDriver {
         Ok(drive)
     }
 
-    fn exchange(&self, state: &mut State, slot: Slot, drive: DriveId) -> Result<(), Sense> {
+    fn empty(&self, state: &mut State, drive: DriveId) -> Result<(), Sense> {
         if let Some(old) = state.drives[drive.index()].slot {
             self.library.move_medium(Element::Drive(drive), Element::Slot(old))?;
             state.drives[drive.index()].slot = None;
         }
+        Ok(())
+    }
+
+    fn exchange(&self, state: &mut State, slot: Slot, drive: DriveId) -> Result<(), Sense> {
+        self.empty(state, drive)?;
         let holder = state.holding(slot);
         let from = holder.map_or(Element::Slot(slot), Element::Drive);
         self.library.move_medium(from, Element::Drive(drive))?;

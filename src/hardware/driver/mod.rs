@@ -116,4 +116,17 @@ impl Drivers {
         }
         Some(mount)
     }
+
+    /// Has the pickers put a set back in its slots, unless a request wants it.
+    pub fn unmount(&self, slot: Slot, on_failure: impl Fn(LibraryId, Sense)) {
+        if self.mounts.unmount(slot) {
+            self.env.clock.overlap(|| {
+                for driver in self.iter().filter(|driver| driver.is_online()) {
+                    driver
+                        .unload(slot)
+                        .unwrap_or_else(|sense| on_failure(driver.library.id, sense));
+                }
+            });
+        }
+    }
 }

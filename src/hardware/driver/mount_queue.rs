@@ -167,6 +167,16 @@ impl MountQueue {
             current = conditions();
         }
     }
+
+    /// Forgets a set that nobody uses or waits for, and says so. The caller makes the moves.
+    pub fn unmount(&self, slot: Slot) -> bool {
+        let mut queue = self.state.lock();
+        let is_used = queue.mounted.iter().any(|set| set.slot == slot && set.users > 0)
+            || queue.waiting.iter().any(|waiter| waiter.slot == slot);
+        queue.mounted.retain(|set| is_used || set.slot != slot);
+        self.changed.notify_all();
+        !is_used
+    }
 }
 
 impl Drop for Mount<'_> {

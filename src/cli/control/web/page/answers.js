@@ -59,6 +59,9 @@ export function showAnswers(picture) {
     ["snapshot", "Last snapshot", when(status.last_snapshot?.created)],
     ["backup", "Last backup", when(status.backups[0]?.created, ...status.backups.slice(0, 1).map((it) => it.target))],
   ];
+  for (const { drive, storage_element: from, volume_tag: tag } of status.loaded_cartridges) {
+    answers.push(["cartridge", `Loaded in drive/${drive}`, ["", tag, `It is from storage element ${from}.`]]);
+  }
   const cards = answers.map(([name, question, [tone, headline, ...details]]) => {
     const parts = [element("h2", "", question), element("b", "", headline), element("small", "", details.join(" "))];
     return element("div", `answer ${name} ${tone}`, ...parts);

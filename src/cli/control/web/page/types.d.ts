@@ -24,6 +24,7 @@ export interface Status {
   /** Inclusive ranges. */
   written_slots: [number, number][];
   libraries: Library[];
+  loaded_cartridges: { drive: number; storage_element: number; volume_tag: string }[];
   write_mode: string;
   timing_mode: string;
   buffered_bytes: number;
