@@ -71,6 +71,17 @@ pub fn run(
     now: u64,
     bytes: u64,
 ) -> anyhow::Result<BackupReport> {
+    let report = run_past_failures(source, target, options, now, bytes)?;
+    report.failure.clone().map_or(Ok(report), |why| Err(anyhow::anyhow!(why)))
+}
+
+pub fn run_past_failures(
+    source: &Rig,
+    target: &Rig,
+    options: &BackupOptions,
+    now: u64,
+    bytes: u64,
+) -> anyhow::Result<BackupReport> {
     let [(sent, entering), (leaving, received), (answered, answers)] =
         [(); 3].map(|()| UnixStream::pair().unwrap());
     let link =

@@ -1,7 +1,7 @@
 //! Backups of an array with volumes and clones.
 
 use super::Rig;
-use super::nightly::{options, pair, run};
+use super::nightly::{options, pair, run, run_past_failures};
 use super::volume_limits::{clone, create, expect, put, snap};
 use super::volume_model::{Model, name};
 use crate::base::VolumeBlock;
@@ -85,7 +85,9 @@ fn a_volume_that_fails_keeps_no_other_from_its_backup() {
     let damaged = source.stack().volume_named(Some(&name("damaged"))).unwrap();
     damaged.layout.mark_lost(VolumeBlock(LARGE - 1)..VolumeBlock(LARGE)).unwrap();
 
-    let error = run(&source, &target, &nightly(), 2, u64::MAX).unwrap_err().to_string();
+    let report = run_past_failures(&source, &target, &nightly(), 2, u64::MAX).unwrap();
+    assert!(report.sent.iter().any(|it| it.name.to_string().starts_with("sound@")));
+    let error = report.failure.unwrap();
     for part in ["volume changed: the target says", "--skip-lost", "Done: 2 of 4"] {
         assert!(error.contains(part), "{error}");
     }

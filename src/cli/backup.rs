@@ -7,7 +7,7 @@ use std::path::Path;
 use std::process::{Child, Command, ExitCode};
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use super::terminal::{
@@ -217,6 +217,9 @@ impl BackupArgs {
         } else {
             say_report(report);
         }
+        if let Some(why) = &report.failure {
+            bail!("the backup to {} has failed: {why}", self.target);
+        }
         let are_equal = report.verified.iter().all(|it| it.differences.is_empty());
         let are_whole = self.skip_lost || report.sent.iter().all(|it| it.lost.is_empty());
         Ok(success_if(are_equal && are_whole && !report.target_has_changed))
@@ -278,7 +281,7 @@ fn say_report(report: &BackupReport) {
     if report.target_has_changed {
         say("The target's drive differs from its last backup. A backup with --force gives that up");
     }
-    if report.sent.is_empty() && report.verified.is_empty() {
+    if report.sent.is_empty() && report.verified.is_empty() && report.failure.is_none() {
         say("The target has the newest snapshot already");
     }
 }

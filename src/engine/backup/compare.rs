@@ -113,7 +113,9 @@ pub fn differences(
             }
             // Both sides read at once.
             tell(link, &Query::Sums { snapshot: pair[1].clone(), pieces: some.clone() });
-            let (ours, others) = (sums(stack, pair[0], &some)?, await_answer::<Vec<Sum>>(link)?);
+            let ours = sums(stack, pair[0], &some);
+            // An answer that was left on the link would be taken for the next volume's.
+            let (others, ours) = (await_answer::<Vec<Sum>>(link)?, ours?);
             for (index, piece) in some.into_iter().enumerate() {
                 done += piece.end - piece.start;
                 if ours.get(index) != others.get(index) {

@@ -100,13 +100,16 @@ impl Engine {
         });
         self.backups.sending.lock().remove(target);
         if !options.verify {
-            match &outcome {
-                Ok(_) => {
+            match outcome
+                .as_ref()
+                .map_or_else(|it| Some(format!("{it:#}")), |it| it.failure.clone())
+            {
+                None => {
                     info!("the backup to {target} is done");
                     self.upkeep.with(|it| it.failed_backups.remove(target));
                 }
-                Err(error) => {
-                    let mut message = format!("the backup to {target} has failed: {error:#}");
+                Some(why) => {
+                    let mut message = format!("the backup to {target} has failed: {why}");
                     warn!("{message}");
                     message.truncate(message.floor_char_boundary(MAX_FAILURE_BYTES));
                     self.upkeep.with(|it| {

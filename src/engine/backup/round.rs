@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::{bail, ensure};
+use anyhow::ensure;
 
 use super::link::Link;
 use super::protocol::{Listing, Query, VolumeTerms, ask, tell};
@@ -79,7 +79,8 @@ impl Round<'_, '_> {
         }
         if !failures.is_empty() {
             tell(self.link, &Query::Goodbye);
-            bail!(summarize(failures, waiting.len(), volumes.len()));
+            let failure = Some(summarize(failures, waiting.len(), volumes.len()));
+            return Ok(BackupReport { failure, ..report });
         }
         ensure!(any || options.verify, "this array has no snapshot to send");
         ensure!(any, "the target has none of this array's snapshots");

@@ -47,6 +47,9 @@ pub struct BackupReport {
     /// Whether a verification has found that the target's drive differs from its last backup.
     pub target_has_changed: bool,
     pub warnings: Vec<String>,
+    /// Which volumes have failed, and why. The rest is about the others.
+    #[serde(default)]
+    pub failure: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
