@@ -42,6 +42,8 @@ pub struct Buffer {
     layout: Arc<dyn Layout>,
     stripe_blocks: u64,
     memory: Arc<BufferMemory>,
+    /// How much of it may be lent, to anyone, when this buffer has borrowed.
+    limit: usize,
     /// The size of a group while no other buffer is in use.
     group_blocks: usize,
     groups: usize,
@@ -97,16 +99,16 @@ impl BufferState {
 }
 
 impl Buffer {
-    /// It takes up to so many `blocks` of the memory.
+    /// It takes up to `limit` blocks of the memory.
     pub fn new(
         layout: Arc<dyn Layout>,
         memory: Arc<BufferMemory>,
-        blocks: usize,
+        limit: usize,
         stripe_blocks: u64,
     ) -> Self {
         // An overwrite holds the parity and the tags of a whole commit, and a large one pays for it.
-        let working = (blocks.saturating_sub(MAX_GROUP_BLOCKS) / 3).min(MAX_WORKING_BLOCKS);
-        let blocks = if layout.overwrites_in_place() { blocks - working } else { blocks };
+        let working = (limit.saturating_sub(MAX_GROUP_BLOCKS) / 3).min(MAX_WORKING_BLOCKS);
+        let blocks = if layout.overwrites_in_place() { limit - working } else { limit };
         // A group should hold a whole stripe, even if that means having fewer.
         let wanted = (blocks / GROUPS).min(MAX_GROUP_BLOCKS).max(stripe_blocks as usize);
         let group_blocks = wanted.min(blocks).max(1);
@@ -114,6 +116,7 @@ impl Buffer {
             layout,
             stripe_blocks,
             memory,
+            limit,
             group_blocks,
             groups: (blocks / group_blocks).max(1),
             state: Mutex::default(),
@@ -225,9 +228,8 @@ impl Buffer {
             if !claimed && !full && state.failure.is_none() {
                 if state.active.capacity() == 0 {
                     state.share.get_or_insert_with(|| self.memory.share());
-                    let new = || {
-                        WriteGroup::new(self.memory.lend(self.memory.part_of(self.group_blocks)))
-                    };
+                    let wanted = self.memory.part_of(self.group_blocks);
+                    let new = || WriteGroup::new(self.memory.lend(wanted, self.limit));
                     state.active = state.spare.pop().unwrap_or_else(new);
                 }
                 if state.active.room() >= count.min(state.active.capacity()) {

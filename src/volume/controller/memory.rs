@@ -48,8 +48,9 @@ impl BufferMemory {
         (blocks / self.users.load(Relaxed).next_power_of_two()).max(blocks.min(LEAST_GROUP_BLOCKS))
     }
 
-    pub fn lend(self: &Arc<Self>, wanted: usize) -> Loan {
-        let granted = |lent| wanted.min(self.blocks.saturating_sub(lent).max(LEAST_GROUP_BLOCKS));
+    /// It grants less if all the loans would then come to more than `limit`.
+    pub fn lend(self: &Arc<Self>, wanted: usize, limit: usize) -> Loan {
+        let granted = |lent| wanted.min(limit.saturating_sub(lent).max(LEAST_GROUP_BLOCKS));
         let lent = self.lent_blocks.update(Relaxed, Relaxed, |lent| lent + granted(lent));
         Loan { blocks: granted(lent), lender: Some(self.clone()) }
     }
