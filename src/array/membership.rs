@@ -117,11 +117,11 @@ impl Membership {
     }
 
     /// Mounts a set, and takes out of service any library that fails to.
-    pub(super) fn mount(&self, slot: Slot, turn: Wait) -> Option<Mount<'_>> {
+    pub fn mount(&self, slot: Slot, turn: Wait) -> Option<Mount<'_>> {
         self.drivers.mount(slot, turn, |library, sense| self.disable(library, &sense.into()))
     }
 
-    pub(super) fn unmount(&self, slot: Slot) {
+    pub fn unmount(&self, slot: Slot) {
         self.drivers.unmount(slot, |library, sense| self.disable(library, &sense.into()));
     }
 

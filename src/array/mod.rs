@@ -52,7 +52,7 @@ pub use set::AppendState;
 use set::SetContext;
 use set_cache::SetCache;
 
-use crate::base::{self, ArrayId, Geometry, Slot, Wait};
+use crate::base::{ArrayId, Geometry};
 use crate::hardware::library::{Environment, Faults};
 use crate::model::clock::Clock;
 use crate::model::physics::drive::Mechanism;
@@ -198,16 +198,6 @@ impl Array {
     /// What structures are sealed with now.
     pub fn stamp(&self) -> Stamp {
         self.env.stamp()
-    }
-
-    /// Has a set brought into the drives ahead of its requests. It fails if the set is offline.
-    pub fn load(&self, slot: Slot) -> base::Result<()> {
-        drop(self.membership.mount(slot, Wait::Yes));
-        self.geometry().sections_of(slot).try_for_each(|it| self.health.admit(it.blocks()))
-    }
-
-    pub fn unload(&self, slot: Slot) {
-        self.membership.unmount(slot);
     }
 
     pub fn faults(&self) -> &Faults {

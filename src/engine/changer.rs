@@ -188,7 +188,10 @@ impl Changer {
         }
         ensure!(!self.is_out(slot), "Source Element Address {from} is Empty");
         let failed = || format!("MOVE MEDIUM from Element Address {from} to {to} Failed");
-        self.stack.array.load(slot).with_context(failed)?;
+        let array = &self.stack.array;
+        drop(array.membership().mount(slot, Wait::Yes));
+        let mut sections = array.geometry().sections_of(slot);
+        sections.try_for_each(|it| array.health().admit(it.blocks())).with_context(failed)?;
         *count = count.wrapping_add(1);
         let loading = Loading { slot, number: *count, has_ended: false.into() };
         self.record(*count, drive, Some(Arc::new(loading))).with_context(failed)
@@ -220,7 +223,7 @@ impl Changer {
         self.record(*count, drive, None).with_context(failed)?;
         *has_ended = true;
         drop(has_ended);
-        self.stack.array.unload(slot);
+        self.stack.array.membership().unmount(slot);
         Ok(())
     }
 

@@ -20,7 +20,7 @@ use crate::hardware::library::{Modes, Sense};
 use crate::store::Source;
 
 /// A rebuild or a scrub has at least so many rows fetched ahead of it.
-const PASS_FETCH_ROWS: u64 = 2048;
+const PASS_FETCH_ROWS: u64 = 4096;
 
 #[derive(Clone)]
 pub struct View {
