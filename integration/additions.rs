@@ -1,5 +1,6 @@
 //! Adding libraries, through the commands.
 
+use std::collections::BTreeSet;
 use std::fs;
 
 use crate::harness::{MIB, Process, Yard};
@@ -87,4 +88,44 @@ fn a_path_that_will_not_do_is_refused_before_anything_changes() {
     yard.grow("--add-parity").fails(1, "healthy");
     assert_eq!(fs::read(yard.path("array/railyard.toml")).unwrap(), settings);
     assert!(yard.shape() == [2, 1] && !yard.path("array/library-3").exists());
+}
+
+#[test]
+fn a_marker_that_outlives_an_addition_never_has_a_disc_deleted() {
+    let yard = Yard::new(&format!("{SHAPE} {OUTSIDE}"));
+    yard.grow("--add-library new").exits(0);
+    let server = yard.serve("");
+    yard.connect().put(0, MIB, 1);
+    server.stop();
+    let names = || {
+        BTreeSet::from_iter(
+            fs::read_dir(yard.path("new")).unwrap().map(|it| it.unwrap().file_name()),
+        )
+    };
+    let label = fs::read(yard.path("new/label")).unwrap();
+    let id = u128::from_le_bytes(label[24..40].try_into().unwrap());
+    fs::write(yard.path(&format!("new/unfinished-addition-{id:032x}")), "").unwrap();
+    let before = names();
+
+    fs::remove_dir_all(yard.path("array")).unwrap();
+    yard.railyard("recover array a/disk0 a/disk1 a/disk2").exits(0);
+    yard.railyard("replace array 3 --path new").fails(1, "not empty");
+    yard.railyard("replace array 3").exits(0);
+    yard.grow("--add-parity new").fails(1, "not empty");
+    assert_eq!(names(), before);
+
+    // With no disc beside it, it is what a failed attempt has left.
+    let others =
+        before.iter().filter(|it| *it != "label" && !it.to_str().unwrap().starts_with("unf"));
+    others.for_each(|name| fs::remove_file(yard.path("new").join(name)).unwrap());
+    yard.grow("--add-parity new").exits(0);
+}
+
+#[test]
+fn status_says_when_the_settings_are_from_before_an_addition() {
+    let yard = Yard::new(&format!("{SHAPE} {OUTSIDE}"));
+    let settings = fs::read(yard.path("array/railyard.toml")).unwrap();
+    yard.grow("--add-library").exits(0);
+    fs::write(yard.path("array/railyard.toml"), settings).unwrap();
+    assert!(yard.railyard("status array").exits(0).contains("from before library 3 was added"));
 }

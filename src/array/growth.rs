@@ -71,10 +71,22 @@ impl<'a> NewLibrary<'a> {
         if is_whole { Ok(()) } else { Err(GrowthError::NotWhole) }
     }
 
-    /// What an earlier attempt has left there is of no account.
+    fn marker_name(&self) -> String {
+        format!("unfinished-addition-{:032x}", self.array.id().0)
+    }
+
+    /// Whether the directory has nothing but what an earlier attempt has left. A marker may outlive
+    /// the addition, so it never vouches for a disc.
+    fn is_left_over(&self) -> bool {
+        let (names, marker) = (self.array.env.store.list(self.directory), self.marker_name());
+        let is_harmless = |it: &String| *it == marker || it == "label" || store::is_ignorable(it);
+        names.is_ok_and(|names| names.contains(&marker) && names.iter().all(is_harmless))
+    }
+
     fn check_directory(&self) -> Result<(), GrowthError> {
         let is_vacant = store::is_vacant(&*self.array.env.store, self.directory);
-        match is_vacant.map_err(|it| self.place().unusable(it))? || self.place().is_unfinished() {
+        let is_vacant = is_vacant.map_err(|it| self.place().unusable(it))?;
+        match is_vacant || self.is_left_over() || self.place().is_unfinished() {
             true => Ok(()),
             false => Err(GrowthError::Occupied(self.directory.to_owned())),
         }
@@ -83,8 +95,14 @@ impl<'a> NewLibrary<'a> {
     /// Returns once the labels have it. After a failure the next start may find either shape.
     pub fn add(&self) -> Result<(), GrowthError> {
         let (Array { catalog, sets, env, .. }, place) = (self.array, self.place());
+        if self.is_left_over() {
+            for name in ["label".to_owned(), self.marker_name()] {
+                let removed = store::if_present(env.store.remove(&self.directory.join(name)));
+                removed.map_err(|it| place.unusable(it))?;
+            }
+        }
         // Before any client has to wait, since its disk is unproven.
-        let marker = place.begin_unfinished(place.marker_name())?;
+        let marker = place.begin_unfinished(self.marker_name())?;
         catalog
             .label_new_library(self.geometry, self.directory)
             .map_err(|it| place.unusable(it))?;
@@ -92,7 +110,6 @@ impl<'a> NewLibrary<'a> {
             self.check_whole()?;
             Ok::<_, GrowthError>(catalog.add_library(self.geometry, self.directory)?)
         })?;
-        // One that stays does no harm in a library's own directory.
         let _ = env.store.remove(&marker);
         Ok(())
     }

@@ -179,6 +179,13 @@ impl SetCache {
 
     /// Runs `work` while no set is open.
     pub fn quiesce<R>(&self, work: impl FnOnce() -> R) -> R {
+        // One at a time first, so that clients wait only for what they write meanwhile.
+        let open = self.open.lock().clone();
+        for slot in open {
+            let mut writer = self.entries[slot].writer.lock();
+            writer.take_if(|set| set.checkpoint_if_dirty().is_err());
+            self.publish(slot, &writer);
+        }
         let shut = |slot: Slot| {
             let mut writer = self.entries[slot].writer.lock();
             // If this fails, opening the set replays the journal instead.

@@ -102,7 +102,7 @@ fn say_health(directory: &Path, status: &Status) {
         let done = status.array.libraries.get(library.index()).and_then(|it| it.rebuilt);
         let done = done.map(|done| format!(", {:.0}% done", done * 100.0)).unwrap_or_default();
         let until =
-            format!("Until then only {} of the others may be lost", status.array.parity_libraries);
+            format!("Until then the array has a parity of {}", status.array.parity_libraries);
         field("parity", format!("library {library} is being added{done}. {until}"));
     }
     if let Some(left) = status.rebuild_seconds_left.map(Duration::from_secs) {

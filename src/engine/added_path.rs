@@ -46,6 +46,16 @@ pub fn remove(store: &dyn Store, directory: &Path) -> io::Result<()> {
     store::if_present(store.remove(&file))?.map_or(Ok(()), |()| store::sync_name(store, &file))
 }
 
+fn read(store: &dyn Store, array: ArrayId, directory: &Path, config: &Config) -> Option<AddedPath> {
+    let note = read_side_file::<AddedPath>(store, array, &file_in(directory)).ok()??;
+    Some(note).filter(|it| it.library == config.geometry().newest_library())
+}
+
+/// Whether there is a note of a library that the array has.
+pub fn is_left(store: &dyn Store, array: ArrayId, directory: &Path, config: &Config) -> bool {
+    read(store, array, directory, config).is_some()
+}
+
 /// The paths of `config`, and the newest library's if only the note has it.
 pub fn complete(
     store: &dyn Store,
@@ -54,8 +64,7 @@ pub fn complete(
     config: &Config,
 ) -> Vec<PathBuf> {
     let newest = config.geometry().newest_library();
-    let note = read_side_file::<AddedPath>(store, array, &file_in(directory)).ok().flatten();
-    match note.filter(|it| it.library == newest && config.paths.len() <= newest.index()) {
+    match read(store, array, directory, config).filter(|_| config.paths.len() <= newest.index()) {
         None => config.paths.clone(),
         Some(note) => {
             let mut paths = config.library_directories(directory);

@@ -108,6 +108,17 @@ pub fn other_problems(
         failed.map(|why| format!("{why}. Run it again, or forget it with `railyard clear`")),
     );
     all.extend(engine.events.problem());
+    let config = engine.config();
+    let unnamed =
+        config.library_directories(directory).into_iter().enumerate().skip(config.paths.len());
+    let mut unnamed = unnamed.filter(|_| !config.paths.is_empty());
+    let away = unnamed.find(|(_, path)| !stack.libraries_in_service().contains(path));
+    all.extend(away.map(|(library, _)| {
+        format!(
+            "array.paths is from before library {library} was added. Name every library with \
+             `railyard set DIR array.paths=...`"
+        )
+    }));
     let stalled = receive.filter(|it| it.running && it.silent_seconds > STALL_SECONDS);
     all.extend(stalled.map(|ReceiveReport { snapshot, silent_seconds, .. }| {
         format!(

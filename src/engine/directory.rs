@@ -284,6 +284,13 @@ pub fn claim(store: &dyn Store, directory: &Path, array: ArrayId, paths: &[PathB
     }
 }
 
+/// Fails unless the settings file can name a library's directory.
+pub fn check_nameable(directory: &Path, library: &Path) -> anyhow::Result<()> {
+    let is_text = library.strip_prefix(directory).unwrap_or(library).to_str().is_some();
+    ensure!(is_text, "{} is not UTF-8, so the settings cannot name it", library.display());
+    Ok(())
+}
+
 /// Changes values in an array's settings file, atomically. Libraries inside the array's directory
 /// are named from there, so that it can be moved.
 pub fn save(

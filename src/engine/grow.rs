@@ -105,7 +105,7 @@ impl Engine {
                 self.replacer.check_unheld(&path)?;
                 let grown = stack.plan_library((&config, directory), *role, &path)?.1;
                 Ok(GrowthReport {
-                    cautions: Vec::from_iter(site.caution(&path)),
+                    cautions: site.cautions(&path),
                     library: Some((grown.geometry().newest_library(), path)),
                     parity_bytes: room.most_held_bytes,
                     ..GrowthReport::of(&config, &grown)?

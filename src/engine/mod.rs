@@ -295,6 +295,7 @@ impl Engine {
         self.stack.start(&Config { timing, ..config })?;
         if !self.frozen {
             self.replacer.claim_directories();
+            self.settings.finish_addition();
         }
         let writer = self.writer.lock().take();
         Ok(writer.map_or(Ok(()), |writer| background::start(self, writer))?)

@@ -202,6 +202,7 @@ impl Replacer {
     fn check_destination(&self, old: &Path, new: &Path) -> anyhow::Result<()> {
         if new != old {
             self.check_unheld(new)?;
+            directory::check_nameable(self.settings.directory(), new)?;
         }
         for taken in [old, &controller_directory(self.settings.directory())] {
             ensure!(

@@ -56,6 +56,8 @@ pub struct Room {
     /// Every one, with whether it is large enough for all that its libraries can hold.
     pub disks: Vec<(HostDisk, bool)>,
     limits: Vec<Limit>,
+    /// The other disks.
+    ample: Vec<Limit>,
     /// About how much data the discs hold.
     stored_bytes: Option<u64>,
     /// What the smallest library takes of its disk.
@@ -86,9 +88,12 @@ impl Room {
             it.disk.free_bytes.saturating_add(it.held_bytes) >= most
         };
         let mean = data.iter().sum::<u64>().checked_div(data.len() as u64);
+        let disks = by_disk.values().map(|it| (it.disk.clone(), suffices(it))).collect();
+        let (ample, limits) = by_disk.into_values().partition(suffices);
         Self {
-            disks: by_disk.values().map(|it| (it.disk.clone(), suffices(it))).collect(),
-            limits: by_disk.into_values().filter(|it| !suffices(it)).collect(),
+            disks,
+            limits,
+            ample,
             least_held_bytes: data.iter().copied().min().unwrap_or(0),
             most_held_bytes,
             // Each block of 4,096 bytes has a tag of 128.
@@ -97,11 +102,21 @@ impl Room {
     }
 
     /// What the disk of one more library needs. An array that fits its disks is to go on fitting them.
-    pub fn for_library(&self, geometry: &Geometry) -> u64 {
-        match self.limits.is_empty() && !self.disks.is_empty() {
-            true => library_bytes(geometry),
-            false => self.most_held_bytes + 2 * SLACK_BYTES,
+    pub fn for_library(&self, geometry: &Geometry, disk: &HostDisk) -> u64 {
+        if !self.limits.is_empty() || self.disks.is_empty() {
+            return self.most_held_bytes + 2 * SLACK_BYTES;
         }
+        let shared = self.ample.iter().find(|it| it.disk.mount_point == disk.mount_point);
+        let (others, held_bytes) = shared.map_or((0, 0), |it| (it.libraries, it.held_bytes));
+        library_bytes(geometry).saturating_mul(others + 1).saturating_sub(held_bytes)
+    }
+
+    /// The most that each library can come to hold, if a disk limits that.
+    pub fn least_for_each(&self) -> Option<u64> {
+        self.limits
+            .iter()
+            .map(|it| it.disk.free_bytes.saturating_add(it.held_bytes) / it.libraries)
+            .min()
     }
 
     /// The direct layout keeps no count, so its files' sizes stand in for one.

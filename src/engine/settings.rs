@@ -156,6 +156,15 @@ impl Settings {
         Ok(())
     }
 
+    /// Brings the file up to date, if a crash came between the labels and it.
+    pub(super) fn finish_addition(&self) {
+        let config = self.config.lock();
+        if added_path::is_left(self.stack.store(), self.stack.array.id(), &self.directory, &config)
+        {
+            self.note_growth(&config);
+        }
+    }
+
     /// The array has grown even if this fails, and the settings of its earlier shape still fit it.
     fn note_growth(&self, config: &Config) {
         let remove_note = |()| Ok(added_path::remove(self.stack.store(), &self.directory)?);

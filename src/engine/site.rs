@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail, ensure};
 
 use super::config::Config;
+use super::directory;
 use super::disks::{self, HostDisk};
 use super::room::Room;
 use super::stack::{Stack, controller_directory};
@@ -49,7 +50,9 @@ impl Site<'_> {
         let libraries = config.library_directories(self.directory);
         let path = given.map_or_else(|| beside(&libraries), |path| Ok(path.to_owned()))?;
         let (resolved, name) = (store.resolve(&path), path.display());
-        let staging = config.staging_shape(self.directory).into_iter().flat_map(|it| it.paths);
+        directory::check_nameable(self.directory, &path)?;
+        // Also where it would be if it were turned on.
+        let staging = config.staging.paths.iter().cloned().chain([self.directory.join("staging")]);
         let others = libraries.iter().map(|it| (it.clone(), "a library"));
         let others = others
             .chain(staging.map(|it| (it, "staging")))
@@ -74,35 +77,47 @@ impl Site<'_> {
         Ok(path)
     }
 
-    fn check_disk(&self, path: &Path) -> anyhow::Result<()> {
+    /// Its disk, and whether that is read-only.
+    fn disk_of(&self, path: &Path) -> anyhow::Result<(HostDisk, bool)> {
         let (own, name) = (path.to_owned(), path.display());
         let look = move || {
             let there = own.ancestors().take(2).find(|path| path.is_dir())?;
             Some((HostDisk::of(there)?, disks::is_read_only(there)))
         };
         let found = self.watchdog.run(path, look).with_context(|| format!("cannot use {name}"))?;
-        let (disk, is_read_only) =
-            found.with_context(|| format!("neither {name} nor its parent exists"))?;
+        found.with_context(|| format!("neither {name} nor its parent exists"))
+    }
+
+    fn check_disk(&self, path: &Path) -> anyhow::Result<()> {
+        let ((disk, is_read_only), name) = (self.disk_of(path)?, path.display());
         ensure!(!is_read_only, "{name} is on a read-only filesystem");
-        let needed = self.room.for_library(&self.stack.array.geometry());
+        let needed = self.room.for_library(&self.stack.array.geometry(), &disk);
         ensure!(
             disk.free_bytes >= needed,
-            "{name} is too small: it has room for {}, and a library of this array needs {}",
+            "{name} is too small: it has room for {}, and this array needs {} there",
             Size(disk.free_bytes).rounded(),
             Size(needed).rounded()
         );
         Ok(())
     }
 
-    /// Where all libraries share one disk, the owner knows it.
-    pub fn caution(&self, path: &Path) -> Option<String> {
-        let is_apart = !is_remote(path) && self.room.disks.len() > 1;
-        let point = is_apart.then(|| disks::mount_point(path).display().to_string())?;
-        self.room.disks.iter().any(|(disk, _)| disk.mount_point == point).then(|| {
+    pub fn cautions(&self, path: &Path) -> Vec<String> {
+        let disk = (!is_remote(path)).then(|| self.disk_of(path).ok()).flatten();
+        let (Some((disk, _)), name) = (disk, path.display()) else { return Vec::new() };
+        let is_shared = self.room.disks.iter().any(|it| it.0.mount_point == disk.mount_point);
+        // Where all libraries share one disk, the owner knows it.
+        let shares = (is_shared && self.room.disks.len() > 1).then(|| {
+            format!("{name} is on another library's disk, so the two would fail together")
+        });
+        let others = self.room.least_for_each().filter(|it| disk.free_bytes < it / 10 * 9);
+        let limits = others.filter(|_| !is_shared).map(|others| {
             format!(
-                "{} is on another library's disk, so the two would fail together",
-                path.display()
+                "{name} has room for {}, and the other libraries for {} each. The array is full when \
+                 any one is, and a library cannot be taken out again",
+                Size(disk.free_bytes).rounded(),
+                Size(others).rounded()
             )
-        })
+        });
+        shares.into_iter().chain(limits).collect()
     }
 }

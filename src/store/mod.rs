@@ -268,10 +268,15 @@ pub fn is_exhausted(error: &io::Error) -> bool {
 /// An empty file that is there only to be locked.
 pub const LOCK_FILE: &str = "lock";
 
-/// Whether a directory is absent, or holds nothing but that and what a fresh filesystem comes with.
+/// Whether a name is that, or what a fresh filesystem comes with.
+pub fn is_ignorable(name: &str) -> bool {
+    name == "lost+found" || name == LOCK_FILE
+}
+
+/// Whether a directory is absent, or holds nothing else.
 pub fn is_vacant(store: &dyn Store, directory: &Path) -> io::Result<bool> {
     let names = if_present(store.list(directory))?.unwrap_or_default();
-    Ok(names.iter().all(|name| name == "lost+found" || name == LOCK_FILE))
+    Ok(names.iter().all(|name| is_ignorable(name)))
 }
 
 /// Syncs the directory that holds `path`.
