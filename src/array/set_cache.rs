@@ -179,21 +179,21 @@ impl SetCache {
 
     /// Runs `work` while no set is open.
     pub fn quiesce<R>(&self, work: impl FnOnce() -> R) -> R {
-        // One at a time first, so that clients wait only for what they write meanwhile.
-        let open = self.open.lock().clone();
-        for slot in open {
-            let mut writer = self.entries[slot].writer.lock();
-            writer.take_if(|set| set.checkpoint_if_dirty().is_err());
-            self.publish(slot, &writer);
-        }
-        let shut = |slot: Slot| {
+        let checkpoint = |slot: Slot| {
             let mut writer = self.entries[slot].writer.lock();
             // If this fails, opening the set replays the journal instead.
-            let _ = writer.take().map(|mut set| set.checkpoint_if_dirty());
+            writer.take_if(|set| set.checkpoint_if_dirty().is_err());
             self.publish(slot, &writer);
-            writer
+            (slot, writer)
         };
-        let _writers: Vec<_> = self.membership.env().geometry().all_slots().map(shut).collect();
+        let slots = || self.membership.env().geometry().all_slots();
+        // Commits wait only for the second round, which has less to do, and reads for neither.
+        slots().for_each(|slot| drop(checkpoint(slot)));
+        let mut writers: Vec<_> = slots().map(checkpoint).collect();
+        for (slot, writer) in &mut writers {
+            **writer = None;
+            self.publish(*slot, writer);
+        }
         work()
     }
 
