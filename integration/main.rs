@@ -2,6 +2,7 @@
 
 mod additions;
 mod backup;
+mod battery;
 mod changer;
 mod commands;
 mod concurrency;

@@ -38,13 +38,13 @@ readonly CASES=(fsx clones page shingled_faults bench_disks shingled_ext4 shingl
     shingled_tools scrub_reads_device read_only_disk hung_library hung_beyond_parity hung_controller
     hung_staging hung_reload kernel_years rbd dirty_bitmap tls_reload ceph_store ceph ceph_takeover
     dedup crashes blklogwrites traces kernel_systemd full_btrfs shared_filesystem backup_ssh
-    kernel_clone kernel_additions volume_bitmap volume_certificates bacula)
+    kernel_clone kernel_additions kernel_battery volume_bitmap volume_certificates bacula)
 readonly CASE_SECONDS=300
 # qemu-utils comes last, because installing the emulator can remove it.
 readonly PACKAGES=(btrfs-progs busybox-static ceph-common ceph-mon ceph-osd chromium cpio cryptsetup-bin
     curl dpkg-dev e2fsprogs fio fonts-dejavu-core fuse3 iproute2 jq libnbd-bin libwrap0 lintian
     nbd-client nbdkit mergerfs openssh-client openssl procps qemu-block-extra qemu-system-x86 socat
-    systemd udev xfsprogs xz-utils qemu-utils)
+    sqlite3 systemd udev xfsprogs xz-utils qemu-utils)
 
 install_missing_packages() {
     local package updated=

@@ -2,6 +2,7 @@
 
 mod additions;
 mod backup;
+mod battery;
 mod ceph;
 mod changer;
 mod content;

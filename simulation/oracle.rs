@@ -8,6 +8,7 @@ use super::content::Content;
 use super::rig::failed;
 use crate::base::{BLOCK_BYTES, Result, SECTOR_BYTES, Wait};
 use crate::volume::controller::Controller;
+use crate::volume::controller::battery::Lineage;
 use crate::volume::{Volume, VolumeName};
 
 const SECTOR: u64 = SECTOR_BYTES as u64;
@@ -20,12 +21,14 @@ pub struct Oracle {
     start: u64,
     /// For each sector, its last flushed version and all since, oldest first.
     legal: Vec<Vec<Content>>,
+    /// For each sector, how many of those came before the last that was answered, and its lineage.
+    answered: Vec<Option<(usize, Lineage)>>,
 }
 
 impl Oracle {
     pub fn new(bytes: Range<u64>) -> Self {
         let legal = vec![vec![Content::Zeros]; ((bytes.end - bytes.start) / SECTOR) as usize];
-        Self { volume: None, start: bytes.start, legal }
+        Self { volume: None, start: bytes.start, answered: vec![None; legal.len()], legal }
     }
 
     pub fn of_volume(name: VolumeName, bytes: Range<u64>) -> Self {
@@ -47,6 +50,7 @@ impl Oracle {
 
     pub fn reset(&mut self, sectors: &[Content]) {
         self.legal = sectors.iter().map(|content| vec![*content]).collect();
+        self.answered = vec![None; sectors.len()];
     }
 
     /// What the stretch holds if its sectors are these.
@@ -68,12 +72,36 @@ impl Oracle {
         self.allow(&sectors, content);
         let bytes = self.bytes(&sectors);
         self.drive(rig)?.write(bytes.start, &content.bytes(bytes), Wait::Yes)?;
-        if self.drive(rig)?.writes_through() { self.flush_sectors(rig, sectors) } else { Ok(()) }
+        if self.drive(rig)?.writes_through() {
+            return self.flush_sectors(rig, sectors);
+        }
+        self.answer(rig, sectors);
+        Ok(())
+    }
+
+    fn answer(&mut self, rig: &Rig, sectors: Range<usize>) {
+        let lineage = rig.stack().battery().lineage();
+        sectors.for_each(|at| self.answered[at] = Some((self.legal[at].len() - 1, lineage)));
+    }
+
+    /// After a start: while the lineage lasts, an answered change is as good as flushed.
+    pub fn keep_answered(&mut self, rig: &Rig) -> bool {
+        let (lineage, mut is_any) = (rig.stack().battery().lineage(), false);
+        for (legal, answered) in self.legal.iter_mut().zip(&mut self.answered) {
+            if let Some((earlier, _)) = answered.take().filter(|it| it.1 == lineage) {
+                is_any |= legal.drain(..earlier).count() > 0;
+            }
+        }
+        is_any
     }
 
     pub fn trim(&mut self, rig: &Rig, sectors: Range<usize>) -> Result<()> {
         self.allow(&sectors, Content::Zeros);
-        self.drive(rig)?.trim(self.bytes(&sectors))
+        self.drive(rig)?.trim(self.bytes(&sectors))?;
+        if !self.drive(rig)?.writes_through() {
+            self.answer(rig, sectors);
+        }
+        Ok(())
     }
 
     /// Every change so far must have succeeded.
@@ -84,6 +112,7 @@ impl Oracle {
     /// The same where only these are known to hold their last change.
     pub fn flush_sectors(&mut self, rig: &Rig, sectors: Range<usize>) -> Result<()> {
         self.drive(rig)?.flush()?;
+        self.answered[sectors.clone()].fill(None);
         self.legal[sectors].iter_mut().for_each(|legal| drop(legal.drain(..legal.len() - 1)));
         Ok(())
     }
@@ -125,6 +154,7 @@ impl Oracle {
     }
 
     fn observe_sector(&mut self, sector: usize, found: &[u8]) -> Result<(), String> {
+        self.answered[sector] = None;
         let (offset, legal) = (self.start + sector as u64 * SECTOR, &mut self.legal[sector]);
         let content = legal.iter().copied().find(|content| found == content.sector(offset));
         *legal = vec![content.ok_or_else(|| {

@@ -17,6 +17,7 @@ use crate::store::{
     VolatileStore,
 };
 use crate::volume::backup::{SendOptions, StreamReader};
+use crate::volume::controller::battery::{Boot, Host};
 use crate::volume::shingled::VolumeError;
 use crate::volume::{
     Figure, Guid, MAX_VOLUME_BLOCKS, SnapshotError, SnapshotName, Volume, VolumeSpec,
@@ -25,6 +26,9 @@ use crate::volume::{
 const DIRECTORY: &str = "/array";
 const SMALL: &str = "array.data_libraries=3 array.stripe_unit=16K library.slots=3 disc.size=4M \
                      controller.buffer=512K";
+
+pub const ON_TMPFS: &str = "controller.battery=/tmpfs";
+pub const ON_DISK: &str = "controller.battery=/battery";
 
 pub struct Rig {
     pub disk: MemoryStore,
@@ -35,6 +39,7 @@ pub struct Rig {
     pub open_files: usize,
     cuts: bool,
     runs: u64,
+    boots: u128,
     stack: Option<Arc<Stack>>,
 }
 
@@ -116,6 +121,7 @@ impl Rig {
             open_files: 1000,
             cuts: true,
             runs: 0,
+            boots: 0,
             stack: None,
         };
         Stack::create(&*rig.store(false), stamp, &rig.config, Path::new(DIRECTORY)).unwrap();
@@ -166,6 +172,10 @@ impl Rig {
         let found = FoundLabels::read(&*store, &self.controller(), &libraries)?;
         self.config = self.config.grown_to(&found.label.geometry);
         self.runs += 1;
+        let own = store.clone();
+        let volatile = move |path: &Path| path.starts_with("/tmpfs").then(|| own.clone());
+        let host = Host { boot: Boot(self.boots), volatile: Some(Arc::new(volatile)) };
+        let usage = StackOptions { has_writers: true, host, ..StackOptions::default() };
         let options = ArrayOptions {
             nonce: self.runs,
             store,
@@ -173,7 +183,7 @@ impl Rig {
             replayable: true,
             open_files: self.open_files,
         };
-        let stack = Stack::open(&options, found, &self.config, directory, StackOptions::default())?;
+        let stack = Stack::open(&options, found, &self.config, directory, usage)?;
         self.stack.insert(stack.into()).start(&self.config)
     }
 
@@ -199,6 +209,7 @@ impl Rig {
     /// Ends the process and loses what was not synced.
     pub fn cut(&mut self, seed: u64) {
         self.disk.unbroken(|| self.power.cut(seed)).unwrap();
+        self.boots += 1;
         self.crash();
     }
 

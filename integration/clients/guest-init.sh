@@ -5,7 +5,7 @@
 # mounted. `encrypt` puts LUKS on the drive, and `same_host` runs the server here too. So does
 # `years`, which reloads, grows and backs up the drive under a busy filesystem, and `clone`, which
 # gets a file back from a snapshot of a mounted filesystem, and `additions`, which adds libraries
-# under a busy one.
+# under a busy one, and `battery`, which kills the server under a database.
 # `systemd` hands over to the system on the disk.
 # A failure ends init, and with it the guest.
 set -eu
@@ -151,6 +151,82 @@ add_libraries() {
 if [ "$step" = additions ]; then
     add_libraries direct /dev/nbd0
     add_libraries shingled /dev/nbd1
+    pass
+fi
+
+serve() {
+    /tools/railyard serve /host/array --unix /array.sock "$@" >>/server.log 2>&1 &
+    server=$!
+}
+
+# signal_server SIGNAL
+signal_server() {
+    kill "-$1" "$server"
+    wait "$server" || true
+}
+
+# Commits one row after another. Each is in /round once it is committed, and holds its own checksum.
+transact() {
+    local round=0
+    until [ -e /finish ]; do
+        round=$((round + 1))
+        /tools/sqlite3 -bail /mnt/data.db "INSERT INTO rows SELECT $round, data, sha3(data)
+            FROM (SELECT randomblob(30000) AS data LIMIT 1)"
+        # Answered, and never flushed by the writer.
+        printf '%4095d\n' $round | dd of=/mnt/rounds bs=4k seek=$round iflag=fullblock oflag=direct conv=notrunc status=none
+        echo $round >/round
+    done
+}
+
+if [ "$step" = battery ]; then
+    mkdir /host /battery
+    mount -t ext4 /dev/vda /host
+    mount -t tmpfs tmpfs /battery
+    /tools/railyard init /host/array --set disc.size=16MiB --set library.slots=2 \
+        --set controller.buffer=8MiB --set controller.battery=/battery
+    serve
+    [ "$(/tools/railyard attach /host/array --timeout 2s)" = /dev/nbd0 ]
+    /tools/mkfs.ext4 -q -b 4096 /dev/nbd0
+    mount -t ext4 /dev/nbd0 /mnt
+    /tools/sqlite3 /mnt/data.db 'CREATE TABLE rows (round INTEGER PRIMARY KEY, data, sum)'
+    transact &
+    worker=$!
+    for signal in $(yes KILL | head -n 20) TERM; do
+        await_work
+        usleep $((RANDOM * 5))
+        signal_server "$signal"
+        serve
+    done
+    await_work
+    /tools/railyard reload /host/array
+    small=$(blockdev --getsize64 /dev/nbd0)
+    /tools/railyard grow /host/array --slots 4
+    [ "$(blockdev --getsize64 /dev/nbd0)" = $((2 * small)) ]
+    /tools/resize2fs /dev/nbd0
+    await_work
+    touch /finish
+    wait "$worker"
+    grep -q 'replaying the battery.*blocks=[1-9]' /server.log
+
+    if /tools/railyard detach /host/array; then false; fi
+    umount /mnt
+    /tools/railyard detach /host/array
+    until [ "$(pidof railyard)" = "$server" ]; do sleep 0.1; done
+    /tools/railyard attach /host/array /dev/nbd20 --timeout 2s
+    /tools/e2fsck -fn /dev/nbd20
+    mount -t ext4 /dev/nbd20 /mnt
+    [ "$(/tools/sqlite3 /mnt/data.db 'PRAGMA integrity_check')" = ok ]
+    [ "$(/tools/sqlite3 /mnt/data.db 'SELECT count(*) FROM rows WHERE sum = sha3(data)')" = "$(cat /round)" ]
+    [ "$(tail -c +4097 /mnt/rounds | tr -d ' ')" = "$(seq "$(cat /round)")" ]
+    umount /mnt
+
+    echo "guest: errors are due"
+    signal_server KILL
+    /tools/railyard-fault /host/array drain
+    serve
+    if dd if=/dev/nbd20 of=/dev/null count=1 iflag=direct; then false; fi
+    dmesg | grep 'railyard: /dev/nbd20 .* may have lost writes'
+    /tools/railyard attach /host/array /dev/nbd0
     pass
 fi
 

@@ -6,7 +6,7 @@
 readonly GUEST_MODULES=(virtio_pci virtio_console virtio_blk crc32c_generic nbd ext4 xfs btrfs dm-crypt
     xts ecb)
 readonly GUEST_PROGRAMS=(nbd-client socat railyard railyard-fault cryptsetup mkfs.ext4 mkfs.xfs
-    mkfs.btrfs resize2fs e2fsck fsfreeze)
+    mkfs.btrfs resize2fs e2fsck fsfreeze sqlite3)
 
 # Puts Debian's kernel in DIRECTORY, with the modules that the guest needs and the order to load them.
 fetch_kernel() {
@@ -79,7 +79,7 @@ boot() {
 
 expect_guest_passed() {
     grep -q 'guest: passed' console.log
-    if grep -E 'I/O error|EXT4-fs error|BTRFS error|Corruption' console.log; then
+    if sed '/guest: errors are due/q' console.log | grep -E 'I/O error|EXT4-fs error|BTRFS error|Corruption'; then
         fail "the guest's kernel reported errors"
     fi
 }
@@ -138,4 +138,8 @@ case_kernel_years() {
 
 case_kernel_additions() {
     boot_with_disk additions 1024
+}
+
+case_kernel_battery() {
+    boot_with_disk battery 1024
 }

@@ -46,7 +46,7 @@ case_package() {
 
     for name in root/lib/systemd/system/*; do sed "s|/usr/|$scratch/root&|" "$name" >"${name##*/}"; done
     # Many mistakes only make it print a warning.
-    systemd-analyze verify --man=no ./railyard{.service,.socket,-backup.service,-backup.timer} 2>&1 | tee verify.log
+    systemd-analyze verify --man=no ./railyard{.service,.socket,-attach@.service,-backup.service,-backup.timer} 2>&1 | tee verify.log
     if grep railyard verify.log; then fail "systemd finds fault with the units"; fi
 
     "${dpkg[@]}" --purge railyard

@@ -20,10 +20,7 @@ END
     systemctl start busy.service
 
     # The recipe for mounting at boot, which takes effect at the next.
-    mkdir $UNITS/nbd@nbd0.service.d
-    cp $EXAMPLES/{fstab,nbdtab} /etc
-    cp $EXAMPLES/nbd0.conf $UNITS/nbd@nbd0.service.d
-    systemctl enable --quiet --no-reload nbd@nbd0
+    cp $EXAMPLES/fstab /etc
 else
     until findmnt /mnt/railyard; do
         ((SECONDS < 40)) || { journalctl --lines 14 --no-pager && exit 1; }
@@ -31,6 +28,10 @@ else
     done
     cmp /expected /mnt/railyard/by_hand
     systemctl reload railyard
-    cp /expected /mnt/railyard/at_boot
+    dd if=/expected of=/mnt/railyard/at_boot bs=100k oflag=direct
+    systemctl kill --signal KILL railyard
+    dd if=/mnt/railyard/at_boot bs=100k iflag=direct | cmp /expected
+    systemctl restart railyard
+    cp /expected /mnt/railyard/at_restart
 fi
 echo "guest: passed"

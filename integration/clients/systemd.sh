@@ -2,7 +2,7 @@
 # The package under a booted systemd, in a guest whose root is made of this machine's own files.
 
 readonly SYSTEMD_PACKAGES=(systemd libsystemd-shared udev nbd-client)
-readonly SYSTEMD_PROGRAMS=(bash sh cat cmp cp grep ln mkdir sleep stat sync true mount umount findmnt
+readonly SYSTEMD_PROGRAMS=(bash sh cat cmp cp dd grep ln mkdir sleep stat sync true mount umount findmnt
     lsblk nsenter fsck fsck.ext4 mkfs.ext4)
 
 make_systemd_root() {
@@ -65,7 +65,8 @@ case_kernel_systemd() {
     [[ -d $kernel ]] || fetch_kernel "$kernel"
     make_systemd_root
     head -c 300K /dev/urandom >root/expected
-    railyard init "root/$array" --set library.slots=1 --set disc.size=8MiB --set array.parity_libraries=2 "$@"
+    railyard init "root/$array" --set library.slots=1 --set disc.size=8MiB --set array.parity_libraries=2 \
+        --set controller.buffer=8MiB --set controller.battery=/run/railyard "$@"
     chown -R "$(awk -F : '$1 == "railyard" { print $3 }' root/etc/passwd)" root/var/lib/railyard
     truncate -s 1G image
     mkfs.ext4 -q -F -d root image
@@ -80,8 +81,8 @@ case_kernel_systemd() {
     debugfs -R "rdump $array ." image
     debugfs -R "dump expected expected" image
     rm -r array/library-{0,1}
-    railyard serve array --run "nbdcopy \"\$uri\" drive"
+    railyard serve array --set controller.battery=off --run "nbdcopy \"\$uri\" drive"
     dumpe2fs -h drive | grep 'Filesystem features' | grep -v needs_recovery
     e2fsck -fn drive
-    for name in by_hand at_stop at_boot; do debugfs -R "cat $name" drive | cmp expected; done
+    for name in by_hand at_stop at_boot at_restart; do debugfs -R "cat $name" drive | cmp expected; done
 }

@@ -69,6 +69,8 @@ case_bench() {
         jq -e '[.rows[].result.median | select(. > 0)] | length == 2'
     railyard-bench volumes --volumes 8 --chain 5 --rounds 1 --seconds 0.1 --size 64MiB --json |
         jq -e '[.rows[].result.median | select(. > 0)] | length == 11'
+    railyard-bench battery --rounds 1 --seconds 0.1 --size 16MiB --json |
+        jq -e '[.rows[].result.median | select(. > 0)] | length == 6'
 }
 
 case_bench_disks() {

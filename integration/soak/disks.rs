@@ -27,6 +27,12 @@ impl Disk {
         Self(yard.path(name))
     }
 
+    pub fn in_memory(yard: &Yard, name: &str) -> Self {
+        fs::create_dir(yard.path(name)).unwrap();
+        yard.spawn("mount", ["-t", "tmpfs", "-o", "size=256M", "tmpfs", name]).exits(0);
+        Self(yard.path(name))
+    }
+
     fn run(&self, program: &str, option: &str) -> bool {
         Command::new(program).arg(option).arg(&self.0).output().is_ok_and(|it| it.status.success())
     }

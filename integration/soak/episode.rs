@@ -45,7 +45,9 @@ pub struct Episode {
     pub server: Mutex<Option<Process>>,
     pub main: Disk,
     pub side: Disk,
+    _tmpfs: Disk,
     pub yard: Yard,
+    pub has_battery: bool,
     pub has_snapshots: bool,
     pub is_write_once: bool,
     pub can_cut_power: bool,
@@ -104,6 +106,7 @@ impl Episode {
     fn new(settings: &str, length: Duration) -> Self {
         let yard = Yard::empty();
         let [main, side] = ["main", "side"].map(|name| Disk::mount(&yard, name));
+        let tmpfs = Disk::in_memory(&yard, "tmpfs");
         let options: Vec<_> = settings.split_whitespace().flat_map(|it| ["--set", it]).collect();
         yard.railyard(&format!("init {ARRAY} {}", options.join(" "))).exits(0);
         let shape =
@@ -115,7 +118,9 @@ impl Episode {
             server: Mutex::default(),
             main,
             side,
+            _tmpfs: tmpfs,
             yard,
+            has_battery: !settings.contains("battery=off"),
             has_snapshots: !settings.contains("layout=direct"),
             is_write_once: settings.contains("layout=worm"),
             can_cut_power: settings.contains("power_cut=true"),
@@ -252,6 +257,14 @@ impl Episode {
 
     pub fn server_output(&self) -> String {
         self.server.lock().as_ref().map(Process::output).unwrap_or_default()
+    }
+
+    /// Whether any server has logged `text`.
+    pub fn has_said(&self, text: &str, since: Instant) -> bool {
+        let since =
+            humantime::format_rfc3339_millis(SystemTime::now() - since.elapsed()).to_string();
+        let log = self.server_output() + &self.log.lock();
+        log.lines().any(|line| line.contains(text) && line >= since.trim_end_matches('Z'))
     }
 
     pub fn has_server_ended(&self) -> bool {

@@ -43,8 +43,9 @@ fn settings(seed: u64, random: &mut Rng) -> String {
     let path = |at| format!("{}/library-{at}", if at == side { "side" } else { "main" });
     let paths: Vec<_> = (0..data + parity).map(path).collect();
     let buffer = ["256KiB", "2MiB", "128MiB"][random.usize(..3)];
+    let battery = ["off", "side/battery", "tmpfs", "tmpfs"][random.usize(..4)];
     format!(
-        "array.data_libraries={data} array.parity_libraries={parity} array.paths={} \
+        "controller.battery={battery} array.data_libraries={data} array.parity_libraries={parity} array.paths={} \
          array.stripe_unit=16KiB array.timeout=1s library.slots={} disc.size=4MiB \
          controller.buffer={buffer} faults.power_cut={} {}",
         paths.join(","),

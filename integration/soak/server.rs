@@ -45,11 +45,25 @@ pub fn end_and_restart(episode: &Episode, way: u8, seed: u64) {
         let is_clean = end(episode, way, seed);
         (is_clean, episode.keep_all_out())
     });
-    if !is_clean {
+    start(episode);
+    if !is_clean && !has_battery_held(episode, began) {
         episode.model.lock().crash();
     }
-    start(episode);
     verify(episode, began);
+}
+
+/// It must have, unless the power was cut or a disk has had trouble. Then the server says so.
+fn has_battery_held(episode: &Episode, since: Instant) -> bool {
+    if !episode.has_battery || episode.has_met(Trouble::PowerCut, since) {
+        return false;
+    }
+    let has_held = !episode.has_said("and not flushed may be lost", since);
+    let lately = since - Duration::from_secs(10);
+    assert!(has_held || episode.has_met_disk_trouble(lately), "the battery has not held");
+    if has_held {
+        episode.count("kills that the battery has covered");
+    }
+    has_held
 }
 
 /// Says whether every answered write must have been kept.

@@ -31,7 +31,7 @@ for name in railyard railyard-fault railyard-bench; do
     "$binaries/$name" --completions fish >"$share/fish/vendor_completions.d/$name.fish"
 done
 gzip -9n "$share"/man/man1/*
-install -D -m 644 -t "$root/lib/systemd/system" packaging/systemd/railyard{.service,.socket,-backup.service,-backup.timer}
+install -D -m 644 -t "$root/lib/systemd/system" packaging/systemd/railyard{.service,.socket,-attach@.service,-backup.service,-backup.timer}
 install -D -t "$root/usr/libexec/railyard" packaging/systemd/release-devices
 install -D -m 644 packaging/systemd/sysusers.conf "$root/usr/lib/sysusers.d/railyard.conf"
 install -D -m 644 -t "$share/doc/railyard" README.md

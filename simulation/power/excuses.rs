@@ -97,6 +97,9 @@ impl History {
         let is_needed = |Failure { path, .. }: &Failure| {
             if self.library_under(path).is_some() {
                 (*away | *behind).len() > geometry.parity().len()
+            } else if self.rig.config.battery.as_ref().is_some_and(|it| path.starts_with(it)) {
+                // With both gone, nothing keeps the battery from being replayed over a flush.
+                failures.iter().any(|it| it.path.starts_with(self.rig.controller()))
             } else if path.starts_with(self.rig.controller()) {
                 // Without the witness and staging's registration, stale copies pass for current.
                 !halves.is_empty() || geometry.data().len() <= geometry.parity().len()

@@ -12,7 +12,7 @@ use crate::array::{ArrayState, Scrub};
 use crate::base::{Place, Progress, Wait, bytes_in, runs};
 use crate::simulation::content::Content;
 use crate::simulation::oracle::Oracle;
-use crate::simulation::rig::pattern;
+use crate::simulation::rig::{ON_DISK, ON_TMPFS, pattern};
 use crate::simulation::{LAYOUTS, Rig};
 use crate::store::Format;
 use crate::volume::{Era, Guid, SnapshotName};
@@ -61,6 +61,8 @@ pub enum Hazard {
     Volumes,
     /// Data and parity libraries are added.
     Additions,
+    /// The buffer has a battery, which fails and is put back like any other part.
+    Battery,
 }
 
 /// A snapshot that must exist.
@@ -123,16 +125,18 @@ fn choose_hazards(random: &mut Rng) -> Vec<Hazard> {
 
     let all = [
         Sums, Hiccups, WriteBack, Late, Copies, Upgrade, Moves, Hangs, Ruin, Years, Rewinds,
-        Volumes, Additions,
+        Volumes, Additions, Battery,
     ];
     let all = all.into_iter();
     match std::env::var("RAILYARD_HAZARDS") {
         Ok(wanted) => {
             all.filter(|hazard| wanted.contains(&format!("{hazard:?}").to_lowercase())).collect()
         }
-        Err(_) => {
-            all.filter(|hazard| random.u8(..6) < if *hazard == Upgrade { 2 } else { 4 }).collect()
-        }
+        Err(_) => all
+            .filter(|hazard| {
+                random.u8(..6) < if matches!(hazard, Upgrade | Battery) { 2 } else { 4 }
+            })
+            .collect(),
     }
 }
 
@@ -145,10 +149,10 @@ impl History {
         let (layout, shape, mode) = (pick(&layouts), pick(&SHAPES), pick(&MODES));
         let crowded = layout.contains("shingled") && random.bool();
         let slots = if crowded { "library.slots=1 shingled.spare=0.45" } else { "" };
-        let (settings, hazards) = (
-            format!("{layout} {shape} {slots} controller.write_mode={mode}"),
-            choose_hazards(&mut random),
-        );
+        let hazards = choose_hazards(&mut random);
+        let battery = [ON_TMPFS, ON_DISK][random.usize(..2)];
+        let battery = if hazards.contains(&Hazard::Battery) { battery } else { "" };
+        let settings = format!("{layout} {shape} {slots} controller.write_mode={mode} {battery}");
         let format = if hazards.contains(&Hazard::Upgrade) { Format::V1 } else { Format::NEWEST };
         let mut rig = Rig::in_format(&settings, format);
         // Sometimes so few that sets are closed and opened all the time.
@@ -211,7 +215,7 @@ impl History {
     }
 
     pub fn end_process(&mut self) {
-        if self.random.u8(..8) == 0 {
+        if self.random.u8(..if self.has(Hazard::Battery) { 2 } else { 8 }) == 0 {
             self.rig.crash();
             self.count("kills");
         } else {

@@ -46,6 +46,7 @@ impl History {
         let in_place = self.rig.config.shown("array.layout") == "direct"
             && (self.staging_directories().is_empty() || self.damage.staging_was_full);
         let torn = if lost && in_place { self.oracle.unflushed() } else { Vec::new() };
+        self.keep_answered();
         let failed = self.verify(&Allowance::on_drive(torn))?;
         if !failed.is_empty() && self.has(Hazard::Late) && self.random.bool() {
             // Only a library that is lost for good may cost those blocks.

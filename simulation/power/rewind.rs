@@ -16,6 +16,11 @@ impl History {
         if !self.is_whole_and_calm() {
             return Ok(());
         }
+        let battery = self.rig.config.battery.clone();
+        if battery.is_some() {
+            let sectors = self.sectors();
+            self.write(sectors).map_err(text)?;
+        }
         let earlier = self.rig.fork();
         self.write_and_let_time_pass().map_err(text)?;
         let is_mirrored = self.rig.figure("copies").is_some() && self.rig.number("copies") == 2;
@@ -45,6 +50,9 @@ impl History {
         };
         tracing::info!("{} is put back", part.display());
         self.rig.disk.copy_from(&earlier.disk, &part, &part);
+        for battery in battery.iter().filter(|_| self.random.bool()) {
+            self.rig.disk.copy_from(&earlier.disk, battery, battery);
+        }
         self.damage.behind.insert(library);
         self.rig.try_start().map_err(|error| format!("at the start: {error:#}"))?;
         if self.random.bool() {

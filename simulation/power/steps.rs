@@ -33,6 +33,7 @@ impl History {
             34 if sectors.start.is_multiple_of(3) => self.persist(|it| it.rig.migrate()),
             34 => {
                 self.rig.stack().poll();
+                self.rig.stack().tend_battery();
                 Ok(())
             }
             35 => Ok(_ = self.lose_library(sectors.start.is_multiple_of(3))),
@@ -162,6 +163,7 @@ impl History {
         };
         let (library, mut others) = (self.any_library(), self.staging_directories());
         others.push(self.rig.controller());
+        others.extend(self.rig.config.battery.clone());
         let directory = if self.random.u8(..4) == 0 {
             others.swap_remove(self.random.usize(..others.len()))
         } else if self.spoiled.is_none() {

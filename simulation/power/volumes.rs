@@ -85,6 +85,14 @@ impl History {
         self.persist(|it| it.volumes.values_mut().try_for_each(|kept| kept.oracle.flush(&it.rig)))
     }
 
+    /// On the drive too.
+    pub fn keep_answered(&mut self) {
+        let oracles = self.volumes.values_mut().map(|it| &mut it.oracle).chain([&mut self.oracle]);
+        if oracles.fold(false, |is_any, it| it.keep_answered(&self.rig) | is_any) {
+            self.count("crashes that had to keep unflushed writes");
+        }
+    }
+
     fn make_volume(&mut self) -> Result<()> {
         let name = VolumeName::try_from(format!("v{}", self.random.u32(..))).unwrap();
         let own = self.snapshots.iter().map(|it| (None, it.name.clone(), it.sectors.clone()));

@@ -68,6 +68,9 @@ enum Action {
         #[arg(long, global = true, value_name = "TIME", value_parser = humantime::parse_duration)]
         by: Option<Duration>,
     },
+    /// Empty the battery. The server then flushes each write, until the faults are cleared. One that has
+    /// died loses the writes that it had not flushed
+    Drain,
     /// Lose a seeded choice of the unsynced writes, and stop the server. It must be running with
     /// faults.power_cut=true
     PowerCut(Seed),
@@ -223,16 +226,21 @@ fn run(directory: &Path, action: Action) -> anyhow::Result<()> {
         }
         Action::Garble { operation, filter } => filter.request(Effect::Garble, operation)?,
         Action::Mark { name } => Request::Mark(name),
+        Action::Drain => Request::DrainBattery,
         Action::List => Request::ListFaults,
         Action::Clear => Request::ClearFaults,
         Action::PowerCut(seed) => return cut_power(directory, seed.get()),
         Action::Chaos { duration, seed } => return chaos::run(directory, duration, seed.get()),
     };
-    match call(directory, request)? {
+    let reply = call(directory, request)?;
+    if matches!(reply, Reply::DrainedAndFaults(..)) {
+        say("drain");
+    }
+    match reply {
         Reply::Done => {}
         Reply::Count(blocks) => say(format!("Hit {}", counted(blocks, "block"))),
         Reply::Faults(faults) => faults.iter().for_each(say),
-        Reply::AllFaults(faults, at_front) => {
+        Reply::AllFaults(faults, at_front) | Reply::DrainedAndFaults(faults, at_front) => {
             faults.iter().for_each(say);
             at_front.iter().for_each(say);
         }

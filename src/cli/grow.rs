@@ -3,12 +3,14 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::ArrayArg;
+use anyhow::Context;
+
 use super::commands::end_with_losses;
 use super::control::text::counted;
 use super::control::{self, Reply, Request};
 use super::device::Device;
 use super::terminal::{call, call_with_progress, library_path, say, say_warning, unexpected};
+use super::{ArrayArg, attach};
 use crate::base::{Role, Size};
 use crate::engine::{Growth, GrowthReport};
 
@@ -35,7 +37,7 @@ pub struct GrowArgs {
     /// Add a parity library, so that one more library may be lost
     #[arg(long, value_name = "PATH", group = "growth")]
     add_parity: Option<Option<PathBuf>>,
-    /// Also resize this device, which is attached to the drive
+    /// Also resize this device, which nbd-client has attached. Those of `railyard attach` follow by themselves
     #[arg(long, value_name = "/dev/nbdX")]
     device: Option<PathBuf>,
     /// Say what would happen, and change nothing
@@ -60,7 +62,7 @@ impl GrowArgs {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         let (directory, growth) = (&self.array.directory, self.growth()?);
         let device = self.device.as_deref().map(Device::find).transpose()?;
-        let device_bytes = device.as_ref().map(|device| device.bytes);
+        let device_bytes = device.map(Device::bytes);
         anyhow::ensure!(
             device.is_none() || control::is_served(directory),
             "no server is running on {}, so the device is attached to another drive",
@@ -87,7 +89,18 @@ impl GrowArgs {
             }
             (other, _) => return Err(unexpected(other)),
         };
-        device.filter(|_| !self.dry_run).map(|device| device.resize(bytes)).transpose()?;
+        if let Some(device) = device.filter(|_| !self.dry_run) {
+            device.resize(bytes).with_context(|| {
+                format!(
+                    "the drive has grown, but the kernel did not resize {}. That takes root, and a \
+                     device that was attached through netlink. The same command can be run again",
+                    device.path().display()
+                )
+            })?;
+        }
+        if !self.dry_run {
+            attach::await_size(directory, "", bytes);
+        }
         Ok(code)
     }
 }

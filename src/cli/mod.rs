@@ -1,5 +1,6 @@
 //! The commands of `railyard` and `railyard-fault`.
 
+mod attach;
 mod backup;
 mod changer;
 mod chaos;
@@ -69,6 +70,14 @@ Examples:
         #[arg(long, value_name = "N", requires = "disks", value_parser = clap::value_parser!(u8).range(1..=3))]
         parity: Option<u8>,
     },
+    /// Make the drive a block device of this machine, which outlasts restarts of the server
+    #[command(after_help = attach::EXAMPLES)]
+    Attach(attach::AttachArgs),
+    /// Flush and disconnect the devices that are attached to an array
+    #[command(
+        after_help = "Examples:\n  sudo railyard detach ./array\n  sudo railyard detach /dev/nbd3"
+    )]
+    Detach(attach::DetachArgs),
     /// Show the libraries, their pickers, drives and slots, and the counters
     #[command(after_help = "\
 Examples:
@@ -284,7 +293,7 @@ impl SettingArgs {
 pub fn main() -> ExitCode {
     crate::engine::bound_allocator();
     let command = changer::ChangerArgs::of_mtx().map_or_else(manual::parse, Railyard::Changer);
-    terminal::start_log(matches!(command, Railyard::Serve(_)));
+    terminal::start_log(matches!(command, Railyard::Serve(_) | Railyard::Attach(_)));
     terminal::exit_code("railyard", run(command))
 }
 
@@ -300,6 +309,8 @@ fn run(command: Railyard) -> anyhow::Result<ExitCode> {
             &disks,
             parity.unwrap_or(1),
         ),
+        Railyard::Attach(attach) => attach.run(),
+        Railyard::Detach(detach) => detach.run(),
         Railyard::Clear { array, library } => commands::clear(&array.directory, library),
         Railyard::TestEvent { array } => commands::test_event(&array.directory),
         Railyard::Status { array, json, check } => status::run(&array.directory, json, check),

@@ -182,6 +182,12 @@ fn say_shape(directory: &Path, status: &Status) {
         mode => format!("timing {mode} ({:.1} s modelled)", status.modelled_seconds),
     };
     field("modes", format!("write {}, read {}, {timing}", status.write_mode, status.read_mode));
+    if let Some(file) = &status.battery.file {
+        field(
+            "battery",
+            if status.serving { file.clone() } else { format!("{file} is to be replayed") },
+        );
+    }
     if let Some(space) = status.space {
         let (used, free) = (size(space.used_bytes), size(space.free_bytes));
         let held = space.snapshot_bytes.filter(|bytes| *bytes > 0).map(size);

@@ -193,11 +193,18 @@ pub fn run(directory: &Path, action: Action) -> anyhow::Result<ExitCode> {
         Action::Evict { name, client } => VolumeRequest::Evict { name, client },
         Action::Admit { name, client } => VolumeRequest::Admit { name, client },
     };
+    let resized = match &request {
+        VolumeRequest::Resize { name, .. } => name.to_string(),
+        _ => String::new(),
+    };
     match call(directory, Request::Volume(request))? {
         Reply::Done => {}
         Reply::Volumes(all) if is_json => say_json(&all)?,
         Reply::Volumes(all) => say_volumes(&all),
-        Reply::Count(bytes) => say(format!("The volume has {}", Size(bytes).rounded())),
+        Reply::Count(bytes) => {
+            say(format!("The volume has {}", Size(bytes).rounded()));
+            super::attach::await_size(directory, &resized, bytes);
+        }
         Reply::Clients(all) if is_evicting => {
             all.iter().for_each(|it| say(format!("Evicted {it}. `admit` lets it in again")));
         }

@@ -52,6 +52,7 @@ fn write_back() -> impl FnMut(&Engine) -> Duration + Send {
             more |= write_back.step(&controller);
             all.insert(volume, write_back);
         }
+        engine.stack.tend_battery();
         if more { Duration::ZERO } else { POLL_INTERVAL }
     }
 }

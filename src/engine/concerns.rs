@@ -90,6 +90,14 @@ pub fn other_problems(
     let mut all = Vec::from_iter(
         stuck.map(|error| format!("buffered writes cannot be put on the discs: {error}")),
     );
+    let battery = stack.battery().report();
+    let drained =
+        battery.drained.then(|| "it is drained. `railyard-fault DIR clear` charges it".to_owned());
+    all.extend(
+        drained
+            .or(battery.failure)
+            .map(|why| format!("the battery cannot be used, so each write is flushed: {why}")),
+    );
     for (_, figure) in sections.iter().flat_map(|section| &section.figures) {
         if let Figure::Note(note) = figure {
             all.push(note.clone());
@@ -134,6 +142,9 @@ pub fn warnings(engine: &Engine, spares: &[SpareReport]) -> Vec<String> {
     let frozen = "the array is on a read-only filesystem, so nothing is repaired or rebuilt";
     let mut all = Vec::from_iter((engine.frozen && engine.serving).then(|| frozen.to_owned()));
     all.extend(engine.events.warning());
+    all.extend(engine.stack.battery().report().loss.map(|why| {
+        format!("writes that were answered and not flushed may have been lost: {why}. `railyard clear` forgets this")
+    }));
     for path in spares.iter().filter(|it| it.shares_disk).map(|it| it.path.display()) {
         all.push(format!(
             "the spare {path} is on a library's disk, so the two would fail together"
@@ -170,13 +181,14 @@ fn erring_disk(engine: &Engine, library: LibraryId, report: &LibraryReport) -> O
 
 impl Engine {
     /// Starts a library's record afresh. With none it does so for all, and also forgets the backups
-    /// and hooks that have failed, and accepts what snapshots have lost so far.
+    /// and hooks that have failed and what a battery has lost, and accepts what snapshots have lost so far.
     pub fn clear(&self, library: Option<LibraryId>) -> anyhow::Result<()> {
         library.iter().try_for_each(|it| self.stack.check_part(Part::Library(*it)))?;
         let all = self.stack.array.geometry().libraries();
         library.map_or(all, Libraries::only).iter().for_each(|it| self.upkeep.clear(it));
         if library.is_none() {
             self.events.clear();
+            self.stack.battery().clear_loss()?;
             let losses = self.stack.losses(&self.stack.array.logbook().lost()).unwrap_or_default();
             self.upkeep.with(|it| {
                 it.failed_backups.clear();

@@ -3,13 +3,16 @@
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::Engine;
 use super::clients::{ExportId, Session};
 use super::volume_stack::VolumeStack;
 use crate::base::VolumeId;
+use crate::volume::controller::battery::Lineage;
 use crate::volume::{
-    Access, Attachment, Denial, Exports, Gated, Offer, Peer, Snapshot, SnapshotId, SnapshotPath,
-    Volume, VolumeName,
+    Access, Attachment, Denial, Era, Exports, Gated, Offer, Peer, Snapshot, SnapshotId,
+    SnapshotPath, Volume, VolumeName,
 };
 
 /// Why a peer may not use a volume or its snapshots, if so.
@@ -26,7 +29,29 @@ pub fn check_access(access: &Access, peer: &Peer) -> Result<(), String> {
     }
 }
 
+/// While it stays the same, an export holds every write that has been answered.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Identity {
+    pub lineage: Lineage,
+    serial: Option<u64>,
+    era: Option<Era>,
+}
+
 impl Engine {
+    /// With the export's size. It fails if that cannot be told for now.
+    pub fn identify(&self, name: &str) -> anyhow::Result<Result<(Identity, u64), Denial>> {
+        anyhow::ensure!(self.serving, "no server is running on {}", self.directory.display());
+        let era_of = |it: &VolumeStack| it.layout.snapshots().map(|it| it.era()).transpose();
+        // Without the map, a name would seem unknown.
+        era_of(&self.stack.drive)?;
+        let volume = self.find_export(name).filter(|(_, snapshot)| snapshot.is_none());
+        let era = volume.map_or(Ok(None), |(volume, _)| era_of(&volume))?;
+        let lineage = self.stack.battery().lineage();
+        let describe =
+            |Offer { volume, serial }| (Identity { lineage, serial, era }, volume.size());
+        Ok(self.open(name, &Peer::default()).map(describe))
+    }
+
     fn find_export(&self, name: &str) -> Option<(VolumeStack, Option<SnapshotId>)> {
         // The drive must open without its map.
         if self.canonical_name(name).is_empty() {

@@ -128,11 +128,24 @@ impl Injector {
         Ok(count)
     }
 
+    /// Empties the battery, and keeps it so until the faults are cleared.
+    pub fn drain_battery(&self, is_wanted: bool) -> anyhow::Result<()> {
+        let battery = self.stack.battery();
+        ensure!(
+            is_wanted || battery.report().file.is_some(),
+            "the array has no battery. Set controller.battery"
+        );
+        battery.set_drained(true).context("the battery's label cannot be written")?;
+        self.jobs.wake();
+        Ok(())
+    }
+
     /// Ends every fault, and restores the corrupted blocks that are still so.
     pub fn clear_faults(&self) -> anyhow::Result<()> {
         self.front.faults.clear();
         let cleared = self.stack.array.faults().change(std::mem::take);
         self.faults_changed().and(self.save_front_faults())?;
+        self.stack.battery().set_drained(false)?;
         for Flaw { library, slot, rows, .. } in
             flaws(cleared).filter(|flaw| flaw.kind == FlawKind::Corrupt)
         {
@@ -161,6 +174,7 @@ impl Injector {
         };
         self.stack.clock().stop();
         self.front.close();
+        self.stack.battery().lose_power().context("the battery's label cannot be written")?;
         let mut random = fastrand::Rng::with_seed(seed);
         // Losing every unflushed write is a possible outcome too.
         self.stack.controllers().iter().for_each(|(_, it)| _ = it.spill(&mut random));

@@ -38,7 +38,8 @@ impl Engine {
 
     pub fn abandon_staging(&self) -> anyhow::Result<()> {
         HostStore.create_directory(&super::controller_directory(&self.directory))?;
-        Ok(self.staging()?.lifecycle().abandon()?)
+        self.staging()?.lifecycle().abandon()?;
+        Ok(self.stack.battery().end_lineage()?)
     }
 }
 

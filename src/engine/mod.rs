@@ -67,6 +67,7 @@ pub use changer::{Changer, ChangerRequest, HostDrive, Inventory, LoadedCartridge
 pub use clients::Clients;
 pub use directory::{check, create, is_vacant};
 use events::Events;
+pub use exports::Identity;
 use fence::Intent;
 pub use fence::{is_in_use, lock};
 use gauges::Gauges;
@@ -145,10 +146,10 @@ pub struct Engine {
     pub addresses: Mutex<Vec<String>>,
     /// Taken by the write-back thread when the engine starts.
     writer: Mutex<Option<Parker>>,
-    stack: Arc<Stack>,
+    pub stack: Arc<Stack>,
     watchdog: Arc<Watchdog>,
     jobs: Arc<Jobs>,
-    hangs: Arc<HangPolicy>,
+    pub hangs: Arc<HangPolicy>,
     clients: Arc<Clients>,
     rebuild_timer: RebuildTimer,
     pub front: Arc<Front>,
@@ -234,6 +235,8 @@ impl Engine {
         let (writer, clients) = (Parker::new(), Arc::<Clients>::default());
         let usage = StackOptions {
             read_only: purpose == Purpose::Serve { read_only: true },
+            has_writers: purpose == Purpose::Serve { read_only: false },
+            host: process::host((!frozen).then(|| watchdog.clone())),
             writer: Some(writer.unparker().clone()),
             clients: clients.clone(),
         };
@@ -342,13 +345,5 @@ impl Engine {
             self.front.close();
             closed
         })
-    }
-
-    pub fn libraries_in_service(&self) -> Vec<PathBuf> {
-        self.stack.libraries_in_service()
-    }
-
-    pub fn check_disks(&self) -> anyhow::Result<()> {
-        self.hangs.check_disks()
     }
 }

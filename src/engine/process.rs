@@ -1,8 +1,13 @@
 //! This process's share of the machine.
 
+use std::path::Path;
+use std::sync::Arc;
+
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::nbd::MAX_CONNECTIONS;
+use crate::store::{HostStore, Store, Watchdog};
+use crate::volume::controller::battery::{Boot, Host};
 
 /// For the runtime, the listeners and the control socket.
 const FIXED_FILES: usize = 20;
@@ -22,6 +27,19 @@ pub fn disc_file_allowance(libraries: usize) -> anyhow::Result<usize> {
         "{libraries} libraries need {least} open files, and the limit is {limit}. Raise it with `ulimit -n`"
     );
     Ok(limit.saturating_sub(reserved + (limit / 4).min(3 * MAX_CONNECTIONS)))
+}
+
+/// Without a watchdog, no directory is reached past the array's own store.
+pub fn host(watchdog: Option<Arc<Watchdog>>) -> Host {
+    let id = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    let boot = Boot(u128::from_str_radix(&id.trim().replace('-', ""), 16).unwrap_or_default());
+    let volatile = move |directory: &Path| {
+        let own = directory.to_owned();
+        let found =
+            watchdog.as_ref()?.run(directory, move || rustix::fs::statfs(&own)).ok()?.ok()?;
+        (found.f_type == libc::TMPFS_MAGIC).then(|| Arc::new(HostStore) as Arc<dyn Store>)
+    };
+    Host { boot, volatile: Some(Arc::new(volatile)) }
 }
 
 /// Keeps the allocator from holding a batch's worth of freed memory for each thread, and from

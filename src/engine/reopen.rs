@@ -21,7 +21,7 @@ impl Engine {
     /// Fails if a disk hangs, which one that is idle has had no occasion to show.
     pub fn touch_disks(&self) -> anyhow::Result<()> {
         let staging = self.config().staging_shape(&self.directory).map(|shape| shape.paths);
-        let mut directories = self.libraries_in_service();
+        let mut directories = self.stack.libraries_in_service();
         directories.extend(staging.into_iter().flatten());
         directories.push(controller_directory(&self.directory));
         directories.retain(|path| !is_remote(path));

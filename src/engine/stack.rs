@@ -19,7 +19,8 @@ use crate::engine::config::{self, Config, ConfigError, LayoutKind, Mutability};
 use crate::hardware::library::Part;
 use crate::model::clock::Clock;
 use crate::store::{Stamp, Store};
-use crate::volume::controller::{BufferMemory, Controller, ControllerOptions};
+use crate::volume::controller::battery::{Battery, Duty, Host};
+use crate::volume::controller::{BufferMemory, Controller, ControllerOptions, WriteMode};
 use crate::volume::direct::Direct;
 use crate::volume::shingled::{Expendable, Shingled, Volumes};
 use crate::volume::staging::{ArrayPaths, Staging};
@@ -39,6 +40,9 @@ pub struct Stack {
     /// Also when it has been turned off, for the start to empty it.
     pub staging: Option<Arc<Staging>>,
     controller_options: ControllerOptions,
+    has_writers: bool,
+    /// Whether the libraries have labels that the controller's directory has not seen.
+    controller_is_behind: bool,
     /// Whether it has recovered from the last stop.
     started: AtomicBool,
     polls: AtomicU64,
@@ -53,6 +57,9 @@ pub struct OutOfRange(pub(super) String);
 #[derive(Default)]
 pub struct StackOptions {
     pub read_only: bool,
+    /// Whether clients may write.
+    pub has_writers: bool,
+    pub host: Host,
     pub writer: Option<Unparker>,
     pub clients: Arc<Clients>,
 }
@@ -103,6 +110,7 @@ impl Stack {
         );
         let controller = controller_directory(directory);
         let libraries = config.library_directories(directory);
+        let controller_is_behind = found.is_witness_behind();
         let array =
             Arc::new(Array::open(options, found, config.mechanism()?, &controller, libraries)?);
         let mut volumes = None;
@@ -115,6 +123,9 @@ impl Stack {
             }
             LayoutKind::Worm => Worm::new(array.clone(), config.worm_settings()),
         };
+        let buffer_blocks = (config.buffer.0 / bytes_in(1)) as usize;
+        let wanted = config.battery.clone().map(|directory| (directory, buffer_blocks));
+        let battery = Arc::new(Battery::open(array.env().clone(), &controller, usage.host, wanted));
         let places = ArrayPaths { array: directory.to_owned(), controller };
         let shape = config.staging_shape(directory);
         let policy = config.staging_policy();
@@ -122,7 +133,8 @@ impl Stack {
         let staging = staging.map(Arc::new);
         let layout = staging.clone().filter(|_| shape.is_some()).map_or(layout, |staging| staging);
         let controller_options = ControllerOptions {
-            memory: BufferMemory::new((config.buffer.0 / bytes_in(1)) as usize),
+            memory: BufferMemory::new(buffer_blocks),
+            battery,
             stripe_blocks: config.first_geometry().stripe_blocks(),
             read_only: usage.read_only,
             clock: options.clock.clone(),
@@ -143,6 +155,8 @@ impl Stack {
             open_volumes: Mutex::default(),
             staging,
             controller_options,
+            has_writers: usage.has_writers,
+            controller_is_behind,
             started: false.into(),
             polls: 0.into(),
         })
@@ -152,6 +166,13 @@ impl Stack {
     /// and recovers when its libraries return.
     pub fn start(&self, config: &Config) -> anyhow::Result<()> {
         self.array.env().modes.store(config.modes());
+        let duty = match config.write_mode {
+            _ if !self.has_writers => Duty::None,
+            WriteMode::Bufferless => Duty::WriteThrough,
+            WriteMode::Buffered | WriteMode::Verified => Duty::Buffering,
+        };
+        self.battery().start(duty, self.controller_is_behind);
+        self.drive.controller.restore();
         self.array.recover();
         match self
             .staging
@@ -160,6 +181,7 @@ impl Stack {
         {
             Ok(())
             | Err(Error::Offline { .. } | Error::SetOffline { .. } | Error::Unavailable { .. }) => {
+                self.tend_battery();
                 self.configure(config)?;
                 self.started.store(true, Ordering::Release);
                 Ok(())
@@ -188,6 +210,10 @@ impl Stack {
         &self.controller_options.clock
     }
 
+    pub fn battery(&self) -> &Battery {
+        &self.controller_options.battery
+    }
+
     pub fn counters(&self) -> &Counters {
         &self.controller_options.counters
     }
@@ -200,6 +226,9 @@ impl Stack {
     pub fn configure(&self, config: &Config) -> Result<(), ConfigError> {
         *self.array.env().mechanism.write() = config.mechanism()?;
         self.array.env().modes.store(config.modes());
+        if config.write_mode != WriteMode::Bufferless {
+            self.battery().begin_buffering();
+        }
         // The drive first, since a volume that is opened takes its settings from that.
         self.drive.controller.configure(config.write_mode, config.physics);
         let open = self.open_volumes.lock();
@@ -212,6 +241,10 @@ impl Stack {
     /// else is left undone, the next start recovers.
     pub fn close(&self) -> base::Result<()> {
         let flushed = self.controllers().iter().map(|(_, it)| it.close()).fold(Ok(()), Result::and);
+        if flushed.is_ok() {
+            self.tend_battery();
+            self.battery().close();
+        }
         if let Err(error) = self.drive.layout.close().and(self.array.close()) {
             tracing::warn!("the next start will recover the array, which was not closed: {error}");
         }

@@ -24,6 +24,7 @@ use crate::array::{ArrayReport, ArrayState, ScrubRecord};
 use crate::base::{Counters, LibraryId, Slot, bytes_in};
 use crate::engine::config::LayoutKind;
 use crate::store::Format;
+use crate::volume::controller::battery::BatteryReport;
 use crate::volume::{Figure, Section, Snapshot, Space, Volume};
 
 const FORMAT_1_LACKS: &str = "its CRC-32C checksums cannot tell apart the versions of a block that \
@@ -61,6 +62,8 @@ pub struct Status {
     pub buffer_bytes: u64,
     /// Answered, but not yet on the discs.
     pub buffered_bytes: u64,
+    #[serde(default)]
+    pub battery: BatteryReport,
     /// How far the scrub that is running has come, from 0 to 1.
     pub scrubbed: Option<f64>,
     pub last_scrub: Option<ScrubRecord>,
@@ -238,6 +241,7 @@ impl Engine {
             read_mode: config.shown("controller.read_mode"),
             timing_mode: config.shown("timing.mode"),
             modelled_seconds: stack.clock().modelled_seconds(),
+            battery: stack.battery().report(),
             buffer_bytes: config.buffer.0,
             buffered_bytes: bytes_in(
                 stack.controllers().iter().map(|(_, it)| it.buffered_blocks()).sum(),

@@ -233,7 +233,9 @@ impl VolumeAdmin {
             Size(bytes_in(spec.blocks)).rounded()
         );
         let _alone = self.snapshots(volume.clone()).take_volume("resize")?;
-        volume.controller.trim(bytes_in(blocks)..volume.controller.size())?;
+        let cut_off = bytes_in(blocks)..volume.controller.size();
+        volume.controller.trim(cut_off.clone())?;
+        volume.controller.flush_range(cut_off)?;
         volumes.change(volume.id, |it| it.blocks = blocks)?;
         Ok(bytes_in(blocks))
     }

@@ -54,6 +54,6 @@ impl VolumeStack {
     /// A snapshot as a drive of its own, which refuses writes.
     pub fn open_snapshot(&self, name: &SnapshotName) -> Option<Controller> {
         let snapshot = ReadOnly(self.layout.snapshots()?.open(name)?);
-        Some(self.controller.sibling(Arc::new(snapshot), true))
+        Some(self.controller.sibling(Arc::new(snapshot), None))
     }
 }

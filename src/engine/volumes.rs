@@ -33,7 +33,7 @@ impl Stack {
         };
         let spec = Some(volumes.spec(id).ok_or(Error::VolumeDeleted)?);
         let layout = Arc::new(Shingled::new(volumes.clone(), id));
-        let new = || self.drive.controller.sibling(layout.clone(), self.is_read_only()).into();
+        let new = || self.drive.controller.sibling(layout.clone(), Some(id)).into();
         let controller = self.open_volumes.lock().entry(id).or_insert_with(new).clone();
         Ok(VolumeStack { id, spec, array: self.array.clone(), layout, controller })
     }
@@ -95,6 +95,22 @@ impl Stack {
         self.controllers().iter().map(|(_, it)| it.flush()).fold(Ok(()), Result::and)
     }
 
+    /// Frees the battery's cells, and replaces a battery that has been replayed or has failed.
+    pub fn tend_battery(&self) {
+        let battery = self.battery();
+        for id in battery.volumes() {
+            let named = self.volumes.as_ref().filter(|_| id != VolumeId::DRIVE);
+            if named.is_none_or(|it| it.load().is_ok()) {
+                match self.volume(id) {
+                    Ok(volume) => volume.controller.release_committed(),
+                    Err(_) => _ = battery.forget(id),
+                }
+            }
+        }
+        let _ = battery.seal();
+        battery.renew(|| self.flush());
+    }
+
     /// Gives each of some volumes a snapshot, at one instant. It holds every write that was answered
     /// before the call.
     pub fn freeze(&self, mut all: Vec<(VolumeStack, Snapshot)>) -> anyhow::Result<()> {
@@ -137,7 +153,11 @@ impl Stack {
             }
         };
         // The first also tells whether one that has failed took effect.
-        let buffering = all.iter().skip(1).filter(|it| it.controller.buffered_blocks() > 0);
+        // A flush of nothing takes the volume's committed blocks out of the battery.
+        let has_writes = |it: &&VolumeStack| {
+            it.controller.buffered_blocks() > 0 || it.controller.flush().is_err()
+        };
+        let buffering = all.iter().skip(1).filter(has_writes);
         Ok(replace_content_of(&Vec::from_iter(all.iter().take(1).chain(buffering)), &roll_back)?)
     }
 

@@ -54,6 +54,7 @@ pub fn transmit(
     let client = Arc::new(Client {
         id: shared.front.add_client(),
         peer: socket.peer.address,
+        link,
         order,
         export,
         account: Account::new(&shared.pool),
@@ -61,10 +62,9 @@ pub fn transmit(
         shared,
     });
     let connection = Connection {
-        inbox: Inbox::new(socket.reader, link.clone(), unread),
+        inbox: Inbox::new(socket.reader, client.link.clone(), unread),
         batch: ReplyBatch::new(&client.shared.pool),
         deferred: JoinSet::new(),
-        link,
         predecessors: predecessors.unwrap_or_default(),
         hang_up_watch: JoinSet::new(),
         phase: client.shared.phase.subscribe(),
@@ -85,7 +85,6 @@ struct Connection {
     inbox: Inbox,
     batch: ReplyBatch,
     deferred: JoinSet<()>,
-    link: Arc<Link>,
     predecessors: Predecessors,
     /// Holds the task of `watch_for_hang_up`, if that has begun.
     hang_up_watch: JoinSet<()>,
@@ -197,10 +196,10 @@ impl Connection {
             self.send_batch().await?;
             tokio::select! {
                 () = self.client.order.wait_for(&earlier) => {}
-                cause = self.link.death() => return Err(cause),
+                cause = self.client.link.death() => return Err(cause),
             }
         }
-        check_client(&self.link, request).await
+        check_client(&self.client.link, request).await
     }
 
     /// Answers what is under way and reports that. It returns when the pause ends.
@@ -328,7 +327,7 @@ impl Connection {
             rest.start = piece.end;
             let data = &mut buffer[..bytes_of(&piece)];
             self.inbox.read_long(data).await?;
-            check_client(&self.link, &request).await?;
+            check_client(&self.client.link, &request).await?;
             match self.client.volume(&request).write(piece.start, data, Wait::No) {
                 Ok(()) => {}
                 Err(Error::WouldWait) => unwritten.piece = Some((piece, buffer)),
@@ -357,7 +356,7 @@ impl Connection {
         work: impl FnOnce(Arc<Client>, PendingChange) -> F,
     ) -> io::Result<()> {
         let share = self.await_share().await?;
-        check_client(&self.link, request).await?;
+        check_client(&self.client.link, request).await?;
         let pending = self.client.order.add(self.client.id, bytes);
         self.spawn(share, work(self.client.clone(), pending));
         Ok(())
@@ -406,9 +405,9 @@ impl Connection {
 
     /// Stalled requests may use up the limits, and the socket is then not read to its end.
     fn watch_for_hang_up(&mut self) {
-        let (link, client) = (self.link.clone(), self.client.clone());
+        let client = self.client.clone();
         self.hang_up_watch.spawn(async move {
-            if link.hang_up().await.is_ok() {
+            if client.link.hang_up().await.is_ok() {
                 client.shared.front.faults.abandon(client.id);
             }
         });

@@ -13,6 +13,7 @@ use tokio::sync::oneshot;
 
 use super::export::Export;
 use super::failure::Failure;
+use super::liveness::Link;
 use super::memory::{Account, Reservation, bytes_of, first_piece};
 use super::order::WriteOrder;
 use super::outbox::{BATCH_BYTES, Outbox};
@@ -33,6 +34,7 @@ pub struct Client {
     pub shared: Arc<Shared>,
     pub id: ClientId,
     pub peer: String,
+    pub link: Arc<Link>,
     pub export: Export,
     pub order: Arc<WriteOrder>,
     pub account: Arc<Account>,
@@ -60,7 +62,13 @@ impl Client {
         request.has(FUA) || self.export.volume.writes_through()
     }
 
+    /// It comes before the reply.
     pub fn record(&self, request: &Request, outcome: &Result<(), Failure>) {
+        if let (Err(failure), true) = (outcome, self.export.terms.reconnects)
+            && (matches!(failure, Failure::Volume(Error::Stopping)) || self.shared.is_stopping())
+        {
+            return self.link.shut_down();
+        }
         self.shared.observer.finished(&self.peer, request, outcome);
         if let Some(began) = request.traced {
             let error = outcome.as_ref().err().map_or(0, Failure::code);

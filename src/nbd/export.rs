@@ -9,7 +9,7 @@ use super::socket::Socket;
 use crate::volume::{Attachment, Denial, Exports, Offer, SnapshotId, Volume};
 
 /// What a client and the server agreed on. A reload hands it over as it is.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Terms {
     pub name: String,
     /// That of the named volume or the snapshot, if it is one.
@@ -17,6 +17,9 @@ pub struct Terms {
     pub structured: bool,
     /// Their ids count from 1.
     pub contexts: Vec<MetaContext>,
+    /// The client sends again what is unanswered, once a server is back. So a stop gives it no error.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub reconnects: bool,
 }
 
 impl Terms {
@@ -60,11 +63,14 @@ impl Export {
     }
 
     pub fn size_and_flags(&self) -> Vec<u8> {
+        [&self.size.to_be_bytes()[..], &self.flags().to_be_bytes()].concat()
+    }
+
+    pub fn flags(&self) -> u16 {
         use super::wire::export_flag::*;
         let changes = SEND_FUA | SEND_TRIM | SEND_WRITE_ZEROES | SEND_FAST_ZERO;
         let mut flags = HAS_FLAGS | SEND_FLUSH | SEND_CACHE | CAN_MULTI_CONN;
         flags |= if self.read_only { READ_ONLY } else { changes };
-        flags |= if self.terms.structured { SEND_DF } else { 0 };
-        [&self.size.to_be_bytes()[..], &flags.to_be_bytes()].concat()
+        flags | if self.terms.structured { SEND_DF } else { 0 }
     }
 }

@@ -236,7 +236,10 @@ impl Negotiation<'_> {
         let offer = self.shared.exports.open(&name, &socket.peer)?;
         let selected = self.selected.clone().filter(|(selected, _)| *selected == name);
         let contexts = selected.map_or(Vec::new(), |(_, contexts)| contexts);
-        Ok(Export::new(offer, Terms { name, serial: None, structured: self.structured, contexts }))
+        Ok(Export::new(
+            offer,
+            Terms { name, structured: self.structured, contexts, ..Terms::default() },
+        ))
     }
 
     fn take_place(&self, terms: Terms, socket: &Socket) -> Result<(Export, Permits), Refusal> {

@@ -88,8 +88,12 @@ impl Link {
             && tcp_info(socket).is_some_and(|tcp| tcp.tcpi_retransmits >= VANISHED_RETRANSMISSIONS)
         {
             tracing::warn!("closed a connection whose host is silent, since a new client waits");
-            let _ = rustix::net::shutdown(socket, Shutdown::Both);
+            self.shut_down();
         }
+    }
+
+    pub fn shut_down(&self) {
+        self.socket.iter().for_each(|socket| _ = rustix::net::shutdown(socket, Shutdown::Both));
     }
 
     /// Returns once the client has hung up, even if some of what it sent is still unread.

@@ -3,6 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::future::poll_fn;
 use std::io;
+use std::os::unix::net::UnixStream;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
@@ -12,7 +13,7 @@ use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, MissedTickBehavior, interval, sleep_until, timeout};
 
-use super::export::Export;
+use super::export::{Export, Terms};
 use super::handshake::{self, Admitted};
 use super::observer::Observer;
 use super::order::WriteOrders;
@@ -20,7 +21,7 @@ use super::shared::{MAX_CONNECTIONS, Parked, Phase, Shared};
 use super::socket::{Listener, Socket};
 use super::{Tls, connection};
 use crate::nbd::front::Front;
-use crate::volume::Exports;
+use crate::volume::{Denial, Exports, Offer};
 
 /// The most clients that are still in the handshake. One more displaces the oldest.
 pub(super) const MAX_HANDSHAKES: usize = 128;
@@ -111,6 +112,41 @@ impl Server {
             Export::attach(exports, terms, &socket).map_err(io::Error::other)?;
         let place = self.shared.places.clone().try_acquire_owned().map_err(io::Error::other)?;
         self.admit(Admitted { socket, export, place: (place, attachment), unread });
+        Ok(())
+    }
+
+    /// Serves a client that reconnects, and has had no handshake. First `greet` tells it the export's
+    /// flags, or why it cannot have that.
+    pub fn admit_attached(
+        &mut self,
+        stream: UnixStream,
+        name: String,
+        greet: impl FnOnce(Result<u16, Denial>),
+    ) -> io::Result<()> {
+        let place = self.shared.places.clone().try_acquire_owned();
+        let place = place
+            .map_err(|_| io::Error::other("the server has as many connections as it allows"))?;
+        stream.set_nonblocking(true)?;
+        let (socket, exports) = (Socket::inherit(stream.into())?, self.shared.exports.clone());
+        let attached = exports.open(&name, &socket.peer).and_then(|Offer { serial, .. }| {
+            Export::attach(
+                &*exports,
+                Terms { name, serial, reconnects: true, ..Terms::default() },
+                &socket,
+            )
+        });
+        match attached {
+            Ok((export, attachment)) => {
+                greet(Ok(export.flags()));
+                self.admit(Admitted {
+                    socket,
+                    export,
+                    place: (place, attachment),
+                    unread: Vec::new(),
+                });
+            }
+            Err(denial) => greet(Err(denial)),
+        }
         Ok(())
     }
 

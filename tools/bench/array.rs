@@ -19,6 +19,12 @@ pub struct Status {
     pub libraries: Vec<IgnoredAny>,
     pub modelled_seconds: f64,
     pub counters: Counters,
+    pub battery: Battery,
+}
+
+#[derive(Deserialize)]
+pub struct Battery {
+    pub file: Option<String>,
 }
 
 #[derive(Deserialize)]

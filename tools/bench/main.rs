@@ -5,6 +5,7 @@ mod backup;
 #[expect(dead_code, reason = "the server uses the rest")]
 #[path = "../../src/base/address.rs"]
 mod base;
+mod battery;
 mod bench;
 mod ceph;
 #[expect(dead_code, reason = "the server uses the rest")]
@@ -81,6 +82,8 @@ enum Command {
     Shingled,
     /// The cost of many volumes, of a long chain of clones, and of volumes that are busy at once
     Volumes(volumes::Arguments),
+    /// Writes with a battery on tmpfs, as ratios to those without
+    Battery(battery::Arguments),
     /// Table 1 and figures 4 to 11 of the RAIL paper, in virtual time
     Paper(paper::Arguments),
     /// The drives' and the robot's scheduling, against first-come order
@@ -106,6 +109,7 @@ fn run(Cli { command, options }: Cli) -> anyhow::Result<()> {
         Command::Scale(arguments) => scale::run(&bench, &arguments),
         Command::Shingled => shingled::run(&bench),
         Command::Volumes(arguments) => volumes::run(&bench, &arguments),
+        Command::Battery(arguments) => battery::run(&bench, &arguments),
         Command::Dedup(arguments) => savings::run(&bench, &arguments),
         Command::Paper(arguments) => return paper::run(&bench, &arguments),
         Command::Order(arguments) => return order::run(&bench, &arguments),

@@ -89,6 +89,14 @@ impl FoundLabels {
         Ok(Self { id: array, format, label: body, witness })
     }
 
+    /// Whether the controller's directory is lost, or older than a library.
+    pub fn is_witness_behind(&self) -> bool {
+        let Label { revision, history, .. } = &self.label;
+        self.witness
+            .as_ref()
+            .is_none_or(|it| (&it.body.revision, &it.body.history) != (revision, history))
+    }
+
     /// Makes these labels the array's truth, by writing a new witness from them.
     pub fn adopt(mut self, store: &dyn Store, controller: &Path) -> Result<(), OpenError> {
         if self.label.geometry.data_libraries <= self.label.geometry.parity_libraries {

@@ -66,6 +66,21 @@ pub fn call_with_link(
     }
 }
 
+/// Asks the server, and fails if there is none. Returns the socket too.
+pub fn call_server(directory: &Path, request: &Request) -> anyhow::Result<(Reply, UnixStream)> {
+    let absent = || format!("no server is running on {}", directory.display());
+    let stream = match connect(directory) {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+            bail!("only its owner can use the array in {}", directory.display())
+        }
+        other => other.ok().with_context(absent)?,
+    };
+    stream.set_read_timeout(Some(STATUS_PATIENCE))?;
+    let reply = ask(&stream, request, None, Progress::UNWATCHED)?.with_context(absent)?;
+    stream.set_read_timeout(None)?;
+    Ok((reply, stream))
+}
+
 /// Carries out a request on an array that no server has open.
 fn execute_here(
     engine: &Arc<Engine>,

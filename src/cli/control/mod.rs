@@ -20,11 +20,11 @@ pub mod text;
 mod volume_request;
 mod web;
 
-pub use client::{call, call_with_link, is_served};
+pub use client::{call, call_server, call_with_link, is_served};
 pub use log::start_log;
 pub use message::CommandError;
 pub use request::{Reply, Request};
-pub use server::{ControlServer, Reload, Requester};
+pub use server::{ControlServer, Errand, Reload, Requester};
 pub use socket::PrivateSocket;
 pub use volume_request::VolumeRequest;
 pub use web::WebServer;

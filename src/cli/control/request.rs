@@ -14,7 +14,7 @@ use crate::base::{LibraryId, Progress, Role};
 use crate::engine::backup::{BackupOptions, BackupReport};
 use crate::engine::config::Setting;
 use crate::engine::{
-    self, ByteRange, ChangerRequest, Deletion, Engine, Growth, GrowthReport, Inventory,
+    self, ByteRange, ChangerRequest, Deletion, Engine, Growth, GrowthReport, Identity, Inventory,
     ListedSnapshot, Losses, Purpose, Salvage, Scrubbed, Status, StreamForm, VolumeAdmin,
     VolumeReport,
 };
@@ -119,6 +119,11 @@ pub enum Request {
     Reload {
         force: bool,
     },
+    /// These two come from `attach`, which outlives a version, so their form and outcome never change.
+    /// Both name an export.
+    Describe(String),
+    /// After its outcome the socket carries NBD requests, with no handshake.
+    Connect(String),
     Inject(Fault),
     InjectAtFront(FrontFault),
     Mark(String),
@@ -126,6 +131,7 @@ pub enum Request {
     Spoil(FlawKind, ByteRange),
     ListFaults,
     ClearFaults,
+    DrainBattery,
     VisitFlaws,
     /// The first runs of the drive that hold data.
     Stored,
@@ -149,6 +155,15 @@ pub enum Reply {
     Volumes(Vec<VolumeReport>),
     Clients(Vec<String>),
     Inventory(Inventory),
+    Export {
+        identity: Identity,
+        bytes: u64,
+    },
+    Connected {
+        flags: u16,
+    },
+    /// Why the export is not to be had, however long one waits.
+    Denied(String),
     /// It is done, and the user may have meant something else.
     Warning(String),
     /// The volumes that were rolled back, and those that have no such snapshot.
@@ -161,6 +176,8 @@ pub enum Reply {
     Faults(Vec<Fault>),
     /// The same, if some are at the front.
     AllFaults(Vec<Fault>, Vec<FrontFault>),
+    /// The same, if the battery is drained too.
+    DrainedAndFaults(Vec<Fault>, Vec<FrontFault>),
     Count(u64),
 }
 
@@ -213,6 +230,7 @@ impl Request {
                 | Self::Repair(_)
                 | Self::ListFaults
                 | Self::ClearFaults
+                | Self::DrainBattery
         )
     }
 
@@ -338,16 +356,27 @@ impl Request {
                 engine.grow(&Growth::Library(role, path), device_bytes, progress).map(Reply::Grown)
             }
             Self::Reload { .. } => anyhow::bail!("only a server can reload"),
+            Self::Describe(export) => Ok(match engine.identify(&export)? {
+                Ok((identity, bytes)) => Reply::Export { identity, bytes },
+                Err(denial) => Reply::Denied(denial.to_string()),
+            }),
+            Self::Connect(_) => anyhow::bail!("only a server has exports"),
             Self::Inject(fault) => engine.injector.inject(fault).map(done),
             Self::InjectAtFront(fault) => engine.injector.inject_at_front(fault).map(done),
             Self::Mark(name) => engine.mark(&name).map(done),
             Self::Repair(part) => engine.injector.repair(part).map(done),
             Self::Spoil(kind, bytes) => engine.injector.spoil(kind, bytes).map(Reply::Count),
             Self::ListFaults => Ok(match engine.front.faults.list() {
+                some if engine.stack.battery().report().drained => {
+                    Reply::DrainedAndFaults(engine.injector.faults(), some)
+                }
                 none if none.is_empty() => Reply::Faults(engine.injector.faults()),
                 some => Reply::AllFaults(engine.injector.faults(), some),
             }),
             Self::ClearFaults => engine.injector.clear_faults().map(done),
+            Self::DrainBattery => {
+                engine.injector.drain_battery(engine.config().battery.is_some()).map(done)
+            }
             Self::VisitFlaws => engine.injector.visit_flaws().map(done),
             Self::Stored => stored_runs(engine.drive()).map(Reply::Ranges),
             Self::PowerCut { seed } => engine.injector.cut_power(seed).map(done),

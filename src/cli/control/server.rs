@@ -28,19 +28,28 @@ pub struct ControlServer {
 }
 
 /// A request that only the owner of the process can carry out.
+pub enum Errand {
+    Reload(Reload),
+    /// With the export's name.
+    Connect(String, Requester),
+}
+
 pub struct Reload {
     pub force: bool,
     pub requester: Requester,
 }
 
-/// Whoever waits for the outcome of a reload.
+/// Whoever waits for the outcome of one.
 pub struct Requester(pub UnixStream);
 
 impl Requester {
     pub fn answer(self, outcome: anyhow::Result<()>) {
-        let outcome = outcome.map(|()| Reply::Done).map_err(CommandError::from);
+        self.reply(outcome.map(|()| Reply::Done));
+    }
+
+    pub fn reply(&self, outcome: anyhow::Result<Reply>) {
         // They may have given up waiting.
-        let _ = send(&self.0, &Message::Outcome(outcome));
+        let _ = send(&self.0, &Message::Outcome(outcome.map_err(CommandError::from)));
     }
 }
 
@@ -51,7 +60,7 @@ struct Dispatcher {
     open: RwLock<bool>,
     admission: Mutex<Admission>,
     changed: Condvar,
-    reloads: UnboundedSender<Reload>,
+    errands: UnboundedSender<Errand>,
     /// Called once that command has been answered. It must end the process at once.
     cut_power: Box<dyn Fn() + Send + Sync>,
 }
@@ -69,7 +78,7 @@ impl ControlServer {
     pub fn start(
         engine: Arc<Engine>,
         inherited: Option<UnixListener>,
-        reloads: UnboundedSender<Reload>,
+        errands: UnboundedSender<Errand>,
         cut_power: impl Fn() + Send + Sync + 'static,
     ) -> io::Result<Self> {
         let (socket, listener) = match inherited {
@@ -83,7 +92,7 @@ impl ControlServer {
             open: true.into(),
             admission: Mutex::default(),
             changed: Condvar::new(),
-            reloads,
+            errands,
             cut_power: Box::new(cut_power),
         });
         let is_private = socket.is_some();
@@ -170,10 +179,17 @@ impl Dispatcher {
         if !*open {
             return send(&stream, &Message::Closing);
         }
-        if let Request::Reload { force } = request {
-            if let Err(unheard) = self.reloads.send(Reload { force, requester: Requester(stream) })
-            {
-                unheard.0.requester.answer(Err(anyhow::anyhow!("no server is running")));
+        if matches!(request, Request::Reload { .. } | Request::Connect(_)) {
+            let requester = Requester(stream.try_clone()?);
+            let errand = match request {
+                Request::Connect(export) => Errand::Connect(export, requester),
+                _ => Errand::Reload(Reload {
+                    force: matches!(request, Request::Reload { force: true }),
+                    requester,
+                }),
+            };
+            if self.errands.send(errand).is_err() {
+                Requester(stream).answer(Err(anyhow::anyhow!("no server is running")));
             }
             return Ok(());
         }

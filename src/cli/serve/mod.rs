@@ -17,7 +17,7 @@ use tracing::{info, warn};
 
 use super::terminal::say;
 use super::{ArrayArg, SettingArgs, status};
-use crate::cli::control::{self, PrivateSocket, Requester};
+use crate::cli::control::{self, Errand, PrivateSocket, Requester};
 use crate::engine::config::{self, Config, Setting};
 use crate::engine::{self, Engine, Purpose, is_in_use};
 use crate::nbd::{self, Parked, Tls};
@@ -25,8 +25,7 @@ pub(super) use address::{Address, DEFAULT_ADDRESS, Endpoint, bind};
 use captive::Captive;
 use handover::{GivenSettings, Handover, PassedClient, PassedListener};
 use running::{Addresses, Location, PrivateDirectory, Running, ServerEvent};
-pub(super) use supervisor::StopSignals;
-use supervisor::notify;
+pub(super) use supervisor::{StopSignals, notify};
 
 pub const EXAMPLES: &str = "\
 Examples:
@@ -222,7 +221,8 @@ impl Serve {
         };
         let engine = self.open(&settings)?;
         // A slip in array.paths must not cost the array its libraries.
-        let (found, before) = (engine.libraries_in_service().len(), fallback.libraries_in_service);
+        let (found, before) =
+            (engine.stack.libraries_in_service().len(), fallback.libraries_in_service);
         let started = if found < before && fallback.reason.is_none() {
             Err(anyhow!("it finds only {found} of the {before} libraries that were in service"))
         } else {
@@ -277,7 +277,10 @@ async fn serve(engine: &Engine, running: anyhow::Result<Running>) -> anyhow::Res
         let mut running = running?;
         let outcome = loop {
             match running.next_event().await {
-                ServerEvent::Reload(reload) => {
+                ServerEvent::Errand(Errand::Connect(export, requester)) => {
+                    running.connect(export, requester)
+                }
+                ServerEvent::Errand(Errand::Reload(reload)) => {
                     if let Err(error) = running.reload(reload).await {
                         break Err(error);
                     }
@@ -289,7 +292,12 @@ async fn serve(engine: &Engine, running: anyhow::Result<Running>) -> anyhow::Res
         outcome
     };
     let served = served.await;
-    engine.stop().context("answered writes could not be put on the discs, and are lost")?;
+    engine.stop().with_context(|| match engine.stack.battery().report().file {
+        Some(file) => {
+            format!("answered writes could not be put on the discs, and are only in {file}")
+        }
+        None => "answered writes could not be put on the discs, and are lost".to_owned(),
+    })?;
     engine.front.failures().next().map_or(served, |failure| Err(anyhow!(failure)))
 }
 

@@ -18,7 +18,7 @@ use tracing::{info, warn};
 
 use super::handover::{self, Fallback, Handover, Passed, PassedClient, PassedListener};
 use super::running::Running;
-use crate::cli::control::{PrivateSocket, Reload, Requester};
+use crate::cli::control::{Errand, PrivateSocket, Reload, Requester};
 use crate::engine::{Engine, config};
 use crate::nbd::Parked;
 use crate::store::is_remote;
@@ -89,7 +89,7 @@ async fn unless_hung(
     loop {
         match tokio::time::timeout(DISK_CHECK_INTERVAL, &mut work).await {
             Ok(outcome) => return outcome?,
-            Err(_) => engine.check_disks()?,
+            Err(_) => engine.hangs.check_disks()?,
         }
     }
 }
@@ -130,7 +130,7 @@ impl Running {
 
     async fn prepare(&mut self, force: bool, requester: &Requester) -> anyhow::Result<Handover> {
         let (engine, program) = (self.engine.clone(), self.program.clone());
-        let libraries = engine.libraries_in_service();
+        let libraries = engine.stack.libraries_in_service();
         let version = self.serve_during(agree_on_version(&program, &libraries)).await?;
         let version = version.with_context(|| format!("{} cannot take over", program.display()))?;
 
@@ -145,7 +145,9 @@ impl Running {
             is_quiet || force,
             "another command is running. Wait for it, or end it with --force"
         );
-        while let Ok(Reload { requester, .. }) = self.reloads.try_recv() {
+        while let Ok(Errand::Reload(Reload { requester, .. }) | Errand::Connect(_, requester)) =
+            self.errands.try_recv()
+        {
             requester.answer(Err(anyhow::anyhow!("another reload is under way")));
         }
 
@@ -184,7 +186,7 @@ impl Running {
             fallback: Fallback {
                 program: Passed(File::open(OWN_PROGRAM)?.into()),
                 settings: config::edit(None, self.engine.config().values(|_| true))?,
-                libraries_in_service: self.engine.libraries_in_service().len(),
+                libraries_in_service: self.engine.stack.libraries_in_service().len(),
                 reason: None,
             },
             listeners: listeners.collect::<anyhow::Result<_>>()?,

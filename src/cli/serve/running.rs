@@ -14,10 +14,11 @@ use super::address::{Address, Endpoint};
 use super::captive::Captive;
 use super::handover::GivenSettings;
 use super::supervisor::{StopSignals, notify};
-use crate::cli::control::{ControlServer, PrivateSocket, Reload, WebServer};
+use crate::cli::control::{ControlServer, Errand, PrivateSocket, Reply, Requester, WebServer};
 use crate::engine::Engine;
 use crate::nbd::{self, Tls};
 use crate::store::drop_or_abandon;
+use crate::volume::Denial;
 
 /// The directory of `--run`'s socket, which is removed when this is dropped.
 pub struct PrivateDirectory(pub PathBuf);
@@ -44,7 +45,7 @@ pub struct Running {
     pub names: Arc<Mutex<Vec<Option<PrivateSocket>>>>,
     pub web: Option<WebServer>,
     pub control: Arc<ControlServer>,
-    pub reloads: mpsc::UnboundedReceiver<Reload>,
+    pub errands: mpsc::UnboundedReceiver<Errand>,
     pub signals: StopSignals,
     /// Where a reload looks for the program.
     pub program: PathBuf,
@@ -70,7 +71,7 @@ impl Running {
         program: PathBuf,
     ) -> anyhow::Result<(Self, Location)> {
         let names = Arc::new(Mutex::new(Vec::new()));
-        let (sender, reloads) = mpsc::unbounded_channel();
+        let (sender, errands) = mpsc::unbounded_channel();
         let names_to_remove = names.clone();
         let cut_power = move || {
             warn!("the power is cut");
@@ -105,7 +106,7 @@ impl Running {
             names,
             web,
             control: control.into(),
-            reloads,
+            errands,
             signals,
             program,
             given: GivenSettings::default(),
@@ -115,9 +116,9 @@ impl Running {
         Ok((running, location))
     }
 
-    /// Serves clients until a signal comes, the `--run` command ends, or a reload is asked for.
+    /// Serves clients until a signal comes, the `--run` command ends, or there is an errand.
     pub async fn next_event(&mut self) -> ServerEvent {
-        let Self { nbd, signals, reloads, captive, .. } = self;
+        let Self { nbd, signals, errands, captive, .. } = self;
         let event = async {
             loop {
                 let ended = async { captive.as_ref()?.end().await.into() };
@@ -130,18 +131,30 @@ impl Running {
                             return ServerEvent::Stop(Ok(ExitCode::SUCCESS));
                         }
                     },
-                    Some(reload) = reloads.recv() => return ServerEvent::Reload(reload),
+                    Some(errand) = errands.recv() => return ServerEvent::Errand(errand),
                 }
             }
         };
         nbd.serve_until(event).await
     }
 
+    /// Makes an NBD connection of a command's.
+    pub fn connect(&mut self, export: String, requester: Requester) {
+        let greet = |flags: Result<_, Denial>| {
+            let denied = |denial: Denial| Reply::Denied(denial.to_string());
+            requester.reply(Ok(flags.map_or_else(denied, |flags| Reply::Connected { flags })));
+        };
+        let stream = requester.0.try_clone();
+        if let Err(error) = stream.and_then(|it| self.nbd.admit_attached(it, export, greet)) {
+            requester.reply(Err(error.into()));
+        }
+    }
+
     /// Ends every connection and command. The engine is left to be stopped.
     pub async fn stop(self) {
         notify("STOPPING=1\n");
         self.engine.begin_stopping();
-        drop(self.reloads);
+        drop(self.errands);
         self.nbd.stop().await;
         if let Some(web) = self.web {
             web.stop().await;
@@ -153,5 +166,5 @@ impl Running {
 
 pub enum ServerEvent {
     Stop(anyhow::Result<ExitCode>),
-    Reload(Reload),
+    Errand(Errand),
 }

@@ -94,6 +94,7 @@ pub const KEYS: &[Key] = keys! {
     "controller.write_mode", Live, write_mode, WRITE_MODES;
     "controller.read_mode", Live, read_mode, READ_MODES;
     "controller.buffer", Restart, buffer, Bytes(64 * KIB..=64 * GIB, 1);
+    "controller.battery", Restart, battery, or_off(DirectoryPath);
     "timing.mode", Live, timing, TIMING_MODES;
     "timing.speedup", Live, speedup, Number(0.001..=1e9);
     "timing.picker_travel", Live, physics.picker_travel, TIME;
@@ -156,8 +157,14 @@ pub const KEYS: &[Key] = keys! {
 impl Key {
     /// Whether it names a path or a command, or goes with one that does.
     pub fn is_about_host(&self) -> bool {
-        const NAMES: [&str; 5] =
-            ["array.paths", "array.spares", "staging.paths", "staging.size", "tls."];
+        const NAMES: [&str; 6] = [
+            "array.paths",
+            "array.spares",
+            "controller.battery",
+            "staging.paths",
+            "staging.size",
+            "tls.",
+        ];
         (self.is_free_text)() || NAMES.iter().any(|name| self.name.starts_with(name))
     }
 }

@@ -23,6 +23,7 @@ use crate::hardware::library::Modes;
 use crate::model::clock::TimingMode;
 use crate::model::physics::Physics;
 use crate::model::physics::drive::Mechanism;
+use crate::store::is_remote;
 use crate::volume::controller::{ReadMode, WriteMode};
 use crate::volume::shingled;
 
@@ -85,6 +86,7 @@ pub struct Config {
     pub write_mode: WriteMode,
     pub read_mode: ReadMode,
     pub buffer: Size,
+    pub battery: Option<PathBuf>,
     pub timing: TimingMode,
     pub speedup: f64,
     pub physics: Physics,
@@ -123,6 +125,7 @@ impl Default for Config {
             write_mode: WriteMode::Buffered,
             read_mode: ReadMode::Buffered,
             buffer: Size(128 << 20),
+            battery: None,
             timing: TimingMode::Off,
             speedup: 1.0,
             physics: Physics::default(),
@@ -271,6 +274,9 @@ impl Config {
         }
         if self.layout == LayoutKind::Shingled {
             self.shingled_shape()?;
+        }
+        if self.battery.as_deref().is_some_and(is_remote) {
+            return conflict("controller.battery must be a directory on this machine".into());
         }
         if self.verify_peer && self.certificates.is_none() {
             return conflict("tls.verify_peer needs tls.certificates".into());

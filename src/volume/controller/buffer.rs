@@ -12,7 +12,7 @@
 //! - While a block is being discarded, or its old content fetched for a partial write, no other
 //!   change touches it.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,6 +20,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 use rustc_hash::FxHashSet;
 
+use super::battery::Buffered;
 use super::memory::{BufferMemory, Share};
 use super::stranded::{Stranded, commit_most};
 use super::write_group::{WriteGroup, in_order};
@@ -34,6 +35,9 @@ const MAX_COMMIT_BLOCKS: usize = 2 * MAX_GROUP_BLOCKS;
 
 /// The most of the buffer's memory that is left for a commit to work in.
 const MAX_WORKING_BLOCKS: usize = 14 << 10;
+
+/// The stranded blocks that are tried at once.
+const RETRY_BLOCKS: usize = 4 << 10;
 
 const SPILL_PATIENCE: Duration = Duration::from_secs(1);
 const ALL: Range<VolumeBlock> = VolumeBlock(0)..VolumeBlock(u64::MAX);
@@ -91,6 +95,11 @@ impl BufferState {
         copy(&self.active)
             || self.sealed.iter().rev().any(|group| copy(&group.read()))
             || self.stranded.get(at).map(|block| out.copy_from_slice(block)).is_some()
+    }
+
+    fn has(&self, at: VolumeBlock) -> bool {
+        self.active.get(at).or(self.stranded.get(at)).is_some()
+            || self.sealed.iter().any(|group| group.read().get(at).is_some())
     }
 
     fn is_empty(&self) -> bool {
@@ -269,16 +278,26 @@ impl Buffer {
         }
         drop(state);
         self.commit_until(target)?;
-        if self.state.lock().stranded.failure(blocks).is_none() {
+        if self.state.lock().stranded.within(blocks).next().is_none() {
             return Ok(());
         }
-        let _layout_lock = self.layout_lock.lock();
-        let copies = self.state.lock().stranded.copies();
-        let copies: Vec<_> = copies.iter().map(|(at, block)| (*at, &**block)).collect();
-        let left = commit_most(&*self.layout, &copies)?;
-        let stranded = &mut self.state.lock().stranded;
-        stranded.update(&copies, left);
-        stranded.failure(blocks).map_or(Ok(()), Err)
+        let (_layout_lock, mut rest) = (self.layout_lock.lock(), ALL);
+        loop {
+            let copies = self.state.lock().stranded.copies(&rest, RETRY_BLOCKS);
+            let Some((last, _)) = copies.last() else { break };
+            rest.start = *last + 1;
+            let copies: Vec<_> = copies.iter().map(|(at, block)| (*at, &**block)).collect();
+            let left = commit_most(&*self.layout, &copies)?;
+            self.state.lock().stranded.update(&copies, left);
+        }
+        self.state.lock().stranded.failure(blocks).map_or(Ok(()), Err)
+    }
+
+    /// Takes in the blocks of a battery, before any write. They need no room, and the next flush
+    /// commits them.
+    pub fn restore(&self, mut blocks: BTreeMap<VolumeBlock, Box<Block>>) {
+        blocks.retain(|at, _| at.0 < self.layout.blocks());
+        self.state.lock().stranded.append(blocks);
     }
 
     /// Commits the groups that have filled up, and says whether there were any.
@@ -484,5 +503,21 @@ impl Buffer {
     fn keep_to_share(&self, state: &mut BufferState) {
         let wanted = self.memory.part_of(self.group_blocks);
         state.spare.retain(|group| group.capacity() == wanted);
+    }
+}
+
+impl Buffered for Buffer {
+    fn copy(&self, blocks: &[VolumeBlock], out: &mut [Block]) -> [Vec<VolumeBlock>; 2] {
+        let (state, mut present, mut absent) = (self.state.lock(), Vec::new(), Vec::new());
+        for at in blocks {
+            if state.copy(*at, &mut out[present.len()]) { &mut present } else { &mut absent }
+                .push(*at);
+        }
+        [present, absent]
+    }
+
+    fn retain_absent(&self, blocks: &mut Vec<VolumeBlock>) {
+        let state = self.state.lock();
+        blocks.retain(|at| !state.has(*at));
     }
 }

@@ -1,5 +1,6 @@
 //! The drive that clients see: bytes at any offset, over a buffer of whole blocks.
 
+pub mod battery;
 mod buffer;
 mod bus;
 mod memory;
@@ -14,6 +15,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use crossbeam::sync::Unparker;
 
+use battery::{Battery, Protection};
 use buffer::Buffer;
 use bus::HostBus;
 pub use memory::BufferMemory;
@@ -21,8 +23,8 @@ use quota::Admission;
 pub use write_back::WriteBack;
 
 use crate::base::{
-    BLOCK_BYTES, Counters, Error, Extent, Result, VolumeBlock, Wait, ZERO_BLOCK, bytes_in, cut,
-    split,
+    BLOCK_BYTES, Counters, Error, Extent, Result, VolumeBlock, VolumeId, Wait, ZERO_BLOCK,
+    bytes_in, cut, runs, split,
 };
 use crate::model::clock::Clock;
 use crate::model::physics::Physics;
@@ -48,6 +50,7 @@ pub enum ReadMode {
 #[derive(Clone)]
 pub struct ControllerOptions {
     pub memory: Arc<BufferMemory>,
+    pub battery: Arc<Battery>,
     pub stripe_blocks: u64,
     pub read_only: bool,
     pub clock: Arc<Clock>,
@@ -57,6 +60,8 @@ pub struct ControllerOptions {
 }
 
 pub struct Controller {
+    /// None for a snapshot.
+    volume: Option<VolumeId>,
     layout: Arc<dyn Layout>,
     buffer: Buffer,
     admission: Admission,
@@ -81,12 +86,19 @@ fn parts(offset: u64, length: usize) -> impl Iterator<Item = (VolumeBlock, usize
 }
 
 impl Controller {
+    /// That of the drive.
     pub fn new(layout: Arc<dyn Layout>, options: ControllerOptions) -> Self {
-        Self::with_buffer_of(options.memory.blocks, layout, options)
+        Self::with_buffer_of(options.memory.blocks, Some(VolumeId::DRIVE), layout, options)
     }
 
-    fn with_buffer_of(blocks: usize, layout: Arc<dyn Layout>, options: ControllerOptions) -> Self {
+    fn with_buffer_of(
+        blocks: usize,
+        volume: Option<VolumeId>,
+        layout: Arc<dyn Layout>,
+        options: ControllerOptions,
+    ) -> Self {
         Self {
+            volume,
             buffer: Buffer::new(
                 layout.clone(),
                 options.memory.clone(),
@@ -101,13 +113,54 @@ impl Controller {
         }
     }
 
-    /// One that has the same settings and shares its memory, for another volume or a snapshot.
-    pub fn sibling(&self, layout: Arc<dyn Layout>, read_only: bool) -> Self {
+    /// One that has the same settings and shares its memory, for another volume or else a snapshot.
+    pub fn sibling(&self, layout: Arc<dyn Layout>, volume: Option<VolumeId>) -> Self {
+        let read_only = self.options.read_only || volume.is_none();
         let options = ControllerOptions { read_only, ..self.options.clone() };
-        let sibling = Self::with_buffer_of(options.memory.blocks_for_volumes(), layout, options);
+        let sibling =
+            Self::with_buffer_of(options.memory.blocks_for_volumes(), volume, layout, options);
+        sibling.restore();
         sibling.bufferless.store(self.writes_through(), Ordering::Relaxed);
         sibling.bus.set_physics(self.bus.physics());
         sibling
+    }
+
+    /// Buffers again what the battery has kept of this volume through a crash.
+    pub fn restore(&self) {
+        self.volume
+            .iter()
+            .for_each(|it| self.buffer.restore(self.options.battery.take_recovered(*it)));
+    }
+
+    /// The battery and this volume's name in it, unless writes go unprotected.
+    fn battery(&self) -> Option<(&Battery, VolumeId)> {
+        let battery = &*self.options.battery;
+        (battery.contents.protection.load() != Protection::None).then_some(battery).zip(self.volume)
+    }
+
+    /// Frees the battery's cells of the blocks that have been committed.
+    pub fn release_committed(&self) {
+        self.battery()
+            .inspect(|(battery, volume)| battery.contents.release((*volume, &self.buffer)));
+    }
+
+    /// Makes a change that has reached the buffer survive the server: by the battery, or else by a flush.
+    fn protect(
+        &self,
+        bytes: Range<u64>,
+        blocks: impl Iterator<Item = VolumeBlock>,
+        wait: Wait,
+    ) -> Result<()> {
+        match self.battery() {
+            Some((battery, volume)) if !battery.contents.follow((volume, &self.buffer), blocks) => {
+                if wait == Wait::No {
+                    Err(Error::WouldWait)
+                } else {
+                    self.flush_range(bytes)
+                }
+            }
+            _ => Ok(()),
+        }
     }
 
     pub fn configure(&self, mode: WriteMode, physics: Physics) {
@@ -136,8 +189,20 @@ impl Controller {
     }
 
     /// Runs a change of the layout's whole content. If it works, the buffered writes go with the rest.
-    pub fn replace<E>(&self, change: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
-        self.buffer.replace(change)
+    pub fn replace<E: From<Error>>(&self, change: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
+        let Some((battery, volume)) = self.battery() else { return self.buffer.replace(change) };
+        // Nothing may be replayed over the new content, so the battery lets go first.
+        let _ = self.flush();
+        let outcome = self.buffer.replace(|| {
+            if battery.forget(volume) {
+                battery.end_lineage().map_err(Error::host)?;
+            }
+            battery.seal()?;
+            change()
+        });
+        let left = self.buffer.within(&blocks_of(&(0..self.size())));
+        battery.contents.follow((volume, &self.buffer), left.iter().flat_map(runs::each));
+        outcome
     }
 
     /// Flushes for the last time. If that fails, it still commits all that it can.
@@ -180,6 +245,10 @@ impl Controller {
     }
 
     fn write_bytes(&self, offset: u64, data: &[u8], wait: Wait) -> Result<()> {
+        let protection = self.options.battery.contents.protection.load();
+        if wait == Wait::No && matches!(protection, Protection::WriteThrough | Protection::Disk) {
+            return Err(Error::WouldWait);
+        }
         let write = || {
             parts(offset, data.len()).try_for_each(|(first, within, place)| {
                 match data[place].as_chunks() {
@@ -188,15 +257,16 @@ impl Controller {
                 }
             })
         };
-        let blocks = blocks_of(&(offset..offset + data.len() as u64));
+        let bytes = offset..offset + data.len() as u64;
+        let blocks = blocks_of(&bytes);
         let written = match self.layout.quota() {
-            Some(quota) => self.admission.admit((quota, &self.buffer), blocks, wait, write),
+            Some(quota) => self.admission.admit((quota, &self.buffer), blocks.clone(), wait, write),
             None => write(),
         };
         if let Some(writer) = self.options.writer.as_ref().filter(|_| self.buffer.has_sealed()) {
             writer.unpark();
         }
-        written
+        written.and_then(|()| self.protect(bytes, runs::each(&blocks), wait))
     }
 }
 
@@ -246,7 +316,12 @@ impl Volume for Controller {
         }
         let [head, whole, tail] = split(&bytes);
         if !whole.is_empty() {
-            self.buffer.discard(blocks_of(&whole))?;
+            let blocks = blocks_of(&whole);
+            self.buffer.discard(blocks.clone())?;
+            let held = self
+                .battery()
+                .map(|(battery, volume)| battery.contents.blocks_among(volume, &blocks));
+            self.protect(whole, held.into_iter().flatten(), Wait::Yes)?;
         }
         for edge in [head, tail].into_iter().filter(|edge| !edge.is_empty()) {
             if self.extents(edge.clone())?.iter().any(|extent| extent.stored) {
@@ -262,6 +337,8 @@ impl Volume for Controller {
 
     fn flush_range(&self, bytes: Range<u64>) -> Result<()> {
         self.buffer.flush_range(&blocks_of(&bytes))?;
+        self.release_committed();
+        self.battery().map(|(battery, _)| battery.seal()).transpose()?;
         if self.options.clock.is_on() {
             self.layout.await_recording();
             self.bus.drain();

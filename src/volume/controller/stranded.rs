@@ -1,4 +1,5 @@
 //! Buffered blocks that the discs cannot take for now, set aside so that they hold up no others.
+//! Those that a battery has kept through a crash begin here too.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -88,8 +89,17 @@ impl Stranded {
         self.within(blocks).next().and(self.cause.clone())
     }
 
-    pub fn copies(&self) -> Vec<(VolumeBlock, Box<Block>)> {
-        self.blocks.clone().into_iter().collect()
+    /// The first `most` among `blocks`.
+    pub fn copies(
+        &self,
+        blocks: &Range<VolumeBlock>,
+        most: usize,
+    ) -> Vec<(VolumeBlock, Box<Block>)> {
+        self.blocks.range(blocks.clone()).take(most).map(|(at, it)| (*at, it.clone())).collect()
+    }
+
+    pub fn append(&mut self, mut blocks: BTreeMap<VolumeBlock, Box<Block>>) {
+        self.blocks.append(&mut blocks);
     }
 
     pub fn discard(&mut self, blocks: &Range<VolumeBlock>) {

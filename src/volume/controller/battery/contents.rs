@@ -1,0 +1,141 @@
+//! What a battery holds, and keeping that in step with the buffers.
+//!
+//! Each block in it is the newest version that has been answered. So any part of it may be replayed,
+//! any number of times, and undoes no flush. A block that has been committed may stay until its cell
+//! is wanted.
+
+use std::io;
+use std::ops::Range;
+
+use crossbeam::atomic::AtomicCell;
+use parking_lot::Mutex;
+use tracing::warn;
+
+use super::file::{Cells, STEP_BLOCKS};
+use crate::base::{Block, VolumeBlock, VolumeId, ZERO_BLOCK};
+
+/// How a write is made to survive the server.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Protection {
+    /// It is not.
+    #[default]
+    None,
+    /// It is flushed, while the battery has failed or is being emptied.
+    WriteThrough,
+    /// It is copied to a battery on a disk, which may take any time.
+    Disk,
+    /// It is copied to a battery on tmpfs.
+    Memory,
+}
+
+/// What a battery needs of one volume's buffer.
+pub trait Buffered {
+    /// Copies those of `blocks` that are here to the start of `out`. Returns them, and the others.
+    fn copy(&self, blocks: &[VolumeBlock], out: &mut [Block]) -> [Vec<VolumeBlock>; 2];
+
+    /// Leaves in `blocks` those that are not here.
+    fn retain_absent(&self, blocks: &mut Vec<VolumeBlock>);
+}
+
+#[derive(Default)]
+pub struct Contents {
+    pub protection: AtomicCell<Protection>,
+    /// With room for one step's blocks.
+    cells: Mutex<Option<(Cells, Vec<Block>)>>,
+    /// Why there is no battery though one is wanted.
+    pub failure: Mutex<Option<String>>,
+}
+
+impl Contents {
+    pub fn install(&self, cells: Option<Cells>, protection: Protection) {
+        let mut installed = self.cells.lock();
+        *installed = cells.map(|it| (it, vec![ZERO_BLOCK; STEP_BLOCKS]));
+        self.protection.store(protection);
+    }
+
+    pub fn is_installed(&self) -> bool {
+        self.cells.lock().is_some()
+    }
+
+    pub fn fail(&self, error: io::Error) {
+        self.with(|_| Err::<(), _>(error));
+    }
+
+    pub fn note_failure(&self, why: String) {
+        if self.failure.lock().replace(why.clone()).is_none() {
+            warn!("the battery cannot be used, so each write is flushed: {why}");
+        }
+    }
+
+    /// Runs `work` if there is a battery. One that fails it is used no more.
+    pub fn with<R>(&self, work: impl FnOnce(&mut Cells) -> io::Result<R>) -> Option<R> {
+        self.with_room(|cells, _| work(cells))
+    }
+
+    fn with_room<R>(
+        &self,
+        work: impl FnOnce(&mut Cells, &mut [Block]) -> io::Result<R>,
+    ) -> Option<R> {
+        let mut installed = self.cells.lock();
+        let (cells, room) = installed.as_mut()?;
+        let outcome = work(cells, room);
+        if let Err(error) = &outcome {
+            self.note_failure(format!("{}: {error}", cells.file.path.display()));
+            self.protection.store(Protection::WriteThrough);
+            *installed = None;
+        }
+        outcome.ok()
+    }
+
+    /// Makes the battery agree with the buffer about some blocks that have just been changed. Unless
+    /// it says that it has, the change must be flushed before it is answered.
+    pub fn follow(
+        &self,
+        (volume, buffer): (VolumeId, &dyn Buffered),
+        mut blocks: impl Iterator<Item = VolumeBlock>,
+    ) -> bool {
+        let mut is_kept = true;
+        loop {
+            let mut step = Vec::from_iter(blocks.by_ref().take(STEP_BLOCKS));
+            let wanted = step.len();
+            let kept = self.with_room(|cells, data| {
+                let takes_more = self.protection.load() != Protection::WriteThrough;
+                if takes_more && cells.room() < wanted {
+                    release(cells, volume, buffer)?;
+                }
+                if !takes_more || cells.room() < wanted {
+                    step.retain(|at| cells.holds(volume, *at));
+                }
+                let [present, absent] = buffer.copy(&step, data);
+                cells.put(volume, &present, data).and_then(|()| cells.remove(volume, &absent))
+            });
+            is_kept &= kept.is_some() && step.len() == wanted;
+            if wanted < STEP_BLOCKS {
+                return is_kept;
+            }
+        }
+    }
+
+    /// Lets go of the blocks that have left the buffer.
+    pub fn release(&self, (volume, buffer): (VolumeId, &dyn Buffered)) {
+        self.with(|cells| release(cells, volume, buffer));
+    }
+
+    /// Those that it holds.
+    pub fn blocks_among(&self, volume: VolumeId, blocks: &Range<VolumeBlock>) -> Vec<VolumeBlock> {
+        let among = |cells: &mut Cells| {
+            Ok(cells.blocks_of(volume).filter(|at| blocks.contains(at)).collect())
+        };
+        self.with(among).unwrap_or_default()
+    }
+
+    pub fn volumes(&self) -> Vec<VolumeId> {
+        self.with(|cells| Ok(cells.volumes())).unwrap_or_default()
+    }
+}
+
+fn release(cells: &mut Cells, volume: VolumeId, buffer: &dyn Buffered) -> io::Result<()> {
+    let mut blocks = cells.blocks_of(volume).collect();
+    buffer.retain_absent(&mut blocks);
+    cells.remove(volume, &blocks)
+}

@@ -1,0 +1,422 @@
+//! The battery: a file that has a copy of the buffers, so that answered writes outlive the server.
+//!
+//! Invariants:
+//!
+//! - A battery is replayed only if the buffer's label names its charge and its moment, and that
+//!   label is from a controller's directory that is not behind the libraries.
+//! - Before a flush is answered, the label names a new moment, or else no battery. So a copy from
+//!   before the flush is never replayed over it.
+//! - A battery that fails once is used no more. Each write is then flushed, until the buffers have
+//!   been emptied and a new file is made.
+//! - The label's lineage changes whenever an answered write may have been lost.
+
+mod contents;
+mod file;
+mod label;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tracing::{info, warn};
+
+use contents::Contents;
+pub(super) use contents::{Buffered, Protection};
+use file::{Cells, Recovered};
+use label::{Answered, BatteryName, BufferLabel, Charge, LabelFile, Moment, path_of};
+pub use label::{Boot, Lineage};
+
+use crate::base::{Block, Error, Result, VolumeBlock, VolumeId};
+use crate::hardware::library::Environment;
+use crate::store::{self, Format, Store};
+
+const DRAINED: &str = "it is drained. `railyard-fault DIR clear` charges it";
+
+/// For a directory on tmpfs, a store that reaches it with no queue in between.
+pub type VolatileStores = Arc<dyn Fn(&Path) -> Option<Arc<dyn Store>> + Send + Sync>;
+
+/// What a battery must know of the machine.
+#[derive(Clone, Default)]
+pub struct Host {
+    pub boot: Boot,
+    pub volatile: Option<VolatileStores>,
+}
+
+/// Whether a run answers writes that it has not flushed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Duty {
+    /// It has no clients that write, and so needs no battery.
+    None,
+    WriteThrough,
+    Buffering,
+}
+
+/// The names here are those of `status --json`, so they never change.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct BatteryReport {
+    /// The file that holds the answered writes, if one does.
+    pub file: Option<String>,
+    pub drained: bool,
+    /// Why it is not in use.
+    pub failure: Option<String>,
+    /// Why it has not kept all writes through a crash.
+    pub loss: Option<String>,
+}
+
+pub struct Battery {
+    env: Arc<Environment>,
+    controller: PathBuf,
+    host: Host,
+    /// The directory of the settings, and the size in blocks.
+    wanted: Option<(PathBuf, usize)>,
+    label_was_lost: bool,
+    pub(super) contents: Contents,
+    /// As it is to be. It is read without waiting for a disk.
+    label: Mutex<BufferLabel>,
+    /// Taken before the lock on the contents.
+    state: Mutex<State>,
+    /// Each volume's buffer takes its part.
+    recovered: Mutex<Recovered>,
+}
+
+struct State {
+    file: LabelFile,
+    /// None until the start.
+    duty: Option<Duty>,
+    /// The array's own file and its store, for as long as the stored label may name it.
+    own: Option<(PathBuf, Arc<dyn Store>)>,
+    /// How many numbers have been drawn in this run.
+    drawn: u64,
+}
+
+impl Battery {
+    /// Writes nothing.
+    pub fn open(
+        env: Arc<Environment>,
+        controller: &Path,
+        host: Host,
+        wanted: Option<(PathBuf, usize)>,
+    ) -> Self {
+        let saved = BufferLabel::read(&*env.store, env.array, controller).ok().flatten();
+        let new = BufferLabel { lineage: Lineage(env.nonce), ..BufferLabel::default() };
+        let (label, label_was_lost) = (saved.clone().unwrap_or(new), saved.is_none());
+        let file = LabelFile::new(env.store.clone(), controller, saved);
+        Self {
+            controller: env.store.resolve(controller),
+            env,
+            host,
+            wanted,
+            label_was_lost,
+            contents: Contents::default(),
+            label: label.into(),
+            state: State { file, duty: None, own: None, drawn: 0 }.into(),
+            recovered: Mutex::default(),
+        }
+    }
+
+    pub fn lineage(&self) -> Lineage {
+        self.label.lock().lineage
+    }
+
+    pub fn report(&self) -> BatteryReport {
+        let mut label = self.label.lock().clone();
+        BatteryReport {
+            file: label.battery().map(|it| path_of(&it.path).display().to_string()),
+            drained: label.is_drained,
+            failure: self.contents.failure.lock().clone(),
+            loss: label.loss,
+        }
+    }
+
+    fn draw(&self, state: &mut State) -> u64 {
+        state.drawn += 1;
+        store::hash(
+            self.env.array,
+            [self.env.nonce, state.drawn].map(u64::to_le_bytes).as_flattened(),
+        )
+    }
+
+    /// A copy of the array has a name of its own.
+    fn path_in(&self, directory: &Path) -> PathBuf {
+        let (array, place) = (self.env.array, self.controller.as_os_str().as_bytes());
+        directory.join(format!("battery-{:032x}-{:016x}", array.0, store::hash(array, place)))
+    }
+
+    fn volatile_store(&self, path: &Path) -> Option<Arc<dyn Store>> {
+        self.host.volatile.as_ref()?(path.parent()?)
+    }
+
+    fn with_store(&self, path: &Path) -> (PathBuf, Arc<dyn Store>) {
+        (path.to_owned(), self.volatile_store(path).unwrap_or(self.env.store.clone()))
+    }
+
+    fn save(&self, state: &mut State, syncs: bool) -> io::Result<()> {
+        let label = self.label.lock().clone();
+        state.file.save(self.env.stamp(), label, syncs)
+    }
+
+    fn note_loss(&self, state: &mut State, why: Option<String>) {
+        why.iter()
+            .for_each(|why| warn!("writes that were answered and not flushed may be lost: {why}"));
+        let (lineage, mut label) = (Lineage(self.draw(state)), self.label.lock());
+        (label.lineage, label.loss) = (lineage, why.or(label.loss.take()));
+    }
+
+    /// Finds out what the last run has left. It comes before any other change to the array, since
+    /// one could bring a controller's directory that `is_behind` up to date.
+    pub fn start(&self, duty: Duty, is_behind: bool) {
+        let state = &mut *self.state.lock();
+        if state.duty.replace(duty).is_some() {
+            return;
+        }
+        let answered = self.label.lock().answered.clone();
+        match answered {
+            // The label that is lost may have named the battery, and may yet come back.
+            _ if self.label_was_lost => {
+                state.own = self.wanted.as_ref().map(|it| self.with_store(&self.path_in(&it.0)));
+                if state.own.as_ref().is_some_and(|(path, store)| store.stat(path).is_ok()) {
+                    self.note_loss(state, Some("the battery's label is lost".to_owned()));
+                }
+            }
+            Answered::OnDiscs => {}
+            Answered::InMemory => self.note_loss(state, None),
+            Answered::Exposed => self.note_loss(state, Some("the battery had failed".to_owned())),
+            Answered::InBattery(name) => {
+                if let Err(why) = self.inherit(state, &name, is_behind) {
+                    let path = path_of(&name.path).display();
+                    self.note_loss(
+                        state,
+                        Some(format!("the battery {path} was not replayed: {why}")),
+                    );
+                }
+            }
+        }
+        self.contents.protection.store(Protection::WriteThrough);
+        if !self.contents.is_installed() {
+            // Each flush tries again.
+            let _ = self.revoke(state, Answered::OnDiscs);
+        }
+    }
+
+    fn inherit(&self, state: &mut State, name: &BatteryName, is_behind: bool) -> io::Result<()> {
+        let refuse = |why: &str| Err(io::Error::other(why));
+        let (path, store) = self.with_store(path_of(&name.path));
+        let home = path_of(&name.controller);
+        if home == self.controller {
+            state.own = Some((path.clone(), store.clone()));
+        } else if BufferLabel::read(&*self.env.store, self.env.array, home)?.is_some() {
+            return refuse("it belongs to the array that this one is a copy of");
+        }
+        let is_same_boot = name.boot == Some(self.host.boot);
+        if is_behind {
+            return refuse("the libraries have been written since");
+        } else if name.is_volatile && !is_same_boot {
+            return refuse("it was in memory, and the machine has been down");
+        }
+        let (cells, recovered, is_whole) =
+            Cells::open(&*store, &path, (self.env.stamp(), name.charge), name.moment)?;
+        let blocks: usize = recovered.values().map(BTreeMap::len).sum();
+        info!(blocks, "replaying the battery {}", path.display());
+        if !is_same_boot || !is_whole {
+            let why = if is_same_boot {
+                "was damaged"
+            } else {
+                "was not synced when the machine went down"
+            };
+            self.note_loss(state, Some(format!("some of the battery {} {why}", path.display())));
+        }
+        state.own = Some((path, store));
+        *self.recovered.lock() = recovered;
+        self.contents.install(Some(cells), Protection::WriteThrough);
+        // A damaged cell has just been vacated, and could not tell the next start.
+        let _ = self.save(state, true);
+        Ok(())
+    }
+
+    pub(super) fn take_recovered(&self, volume: VolumeId) -> BTreeMap<VolumeBlock, Box<Block>> {
+        self.recovered.lock().remove(&volume).unwrap_or_default()
+    }
+
+    /// The volumes that it has blocks of.
+    pub fn volumes(&self) -> Vec<VolumeId> {
+        let waiting = Vec::from_iter(self.recovered.lock().keys().copied());
+        [self.contents.volumes(), waiting].concat()
+    }
+
+    /// Lets go of all that it has of a volume, whose content is to be replaced or is gone. Says whether
+    /// there was any.
+    pub fn forget(&self, volume: VolumeId) -> bool {
+        let had_any = self.contents.with(|cells| {
+            let blocks = Vec::from_iter(cells.blocks_of(volume));
+            cells.remove(volume, &blocks).map(|()| !blocks.is_empty())
+        });
+        !self.take_recovered(volume).is_empty() || had_any == Some(true)
+    }
+
+    /// Keeps the next start from replaying anything. Either the label or the file's removal does.
+    fn revoke(&self, state: &mut State, answered: Answered) -> io::Result<()> {
+        self.label.lock().answered = answered;
+        let saved = self.save(state, true);
+        let Some((path, store)) = &state.own else { return Ok(()) };
+        let removed =
+            store::if_present(store.remove(path).and_then(|()| store::sync_name(&**store, path)));
+        saved.or(removed.map(drop)).map(|()| state.own = None)
+    }
+
+    /// Ends a flush: nothing that the battery held before is ever replayed from here on.
+    pub fn seal(&self) -> Result<()> {
+        if self.contents.protection.load() == Protection::None {
+            return Ok(());
+        }
+        let state = &mut *self.state.lock();
+        if let Err(error) = self.begin_moment(state) {
+            self.contents.fail(error);
+        }
+        if state.own.is_some() && !self.contents.is_installed() {
+            self.revoke(state, Answered::Exposed).map_err(Error::host)?;
+        }
+        Ok(())
+    }
+
+    fn begin_moment(&self, state: &mut State) -> io::Result<()> {
+        let found =
+            self.contents.with(|it| Ok((it.file.clone(), std::mem::take(&mut it.has_changed))));
+        let name = self.label.lock().battery().map(|it| (it.moment, !it.is_volatile));
+        let (Some((file, has_changed)), Some((moment, syncs)), Some((_, store))) =
+            (found, name, &state.own)
+        else {
+            return Ok(());
+        };
+        file.check(&**store, moment)?;
+        if has_changed {
+            file.write_header(moment..=moment.next())?;
+            syncs.then(|| file.sync()).transpose()?;
+            self.label.lock().battery().into_iter().for_each(|it| it.moment = moment.next());
+            self.save(state, syncs)?;
+            file.write_header(moment.next()..=moment.next())?;
+        }
+        Ok(())
+    }
+
+    /// While each write is being flushed, it replaces the battery with the one that is wanted, if any.
+    /// `flush` empties every buffer.
+    pub fn renew(&self, flush: impl FnOnce() -> Result<()>) {
+        let is_due = || self.contents.protection.load() == Protection::WriteThrough;
+        if !is_due() || flush().is_err() || !self.volumes().is_empty() {
+            return;
+        }
+        let state = &mut *self.state.lock();
+        if !is_due() {
+            return;
+        }
+        self.contents.install(None, Protection::WriteThrough);
+        let wanted = self.wanted.as_ref().filter(|_| state.duty != Some(Duty::None));
+        let renewed = self.revoke(state, Answered::OnDiscs).and_then(|()| match wanted {
+            Some((directory, blocks)) => self.charge(state, directory, *blocks),
+            None => {
+                self.do_without(state);
+                Ok(())
+            }
+        });
+        let place = wanted.map(|it| format!("{}: ", it.0.display())).unwrap_or_default();
+        if let Err(error) = renewed {
+            let _ = self.revoke(state, Answered::OnDiscs);
+            self.contents.note_failure(format!("{place}{error}"));
+        } else if self.contents.failure.lock().take().is_some() && wanted.is_some() {
+            info!("the battery works again");
+        }
+    }
+
+    fn do_without(&self, state: &mut State) {
+        if state.duty == Some(Duty::Buffering) {
+            self.label.lock().answered = Answered::InMemory;
+        }
+        // The stored lineage must then not be this run's.
+        if self.save(state, true).is_err() {
+            self.note_loss(state, None);
+        }
+        self.contents.protection.store(Protection::None);
+    }
+
+    fn charge(&self, state: &mut State, directory: &Path, blocks: usize) -> io::Result<()> {
+        if self.label.lock().is_drained {
+            return Err(io::Error::other(DRAINED));
+        } else if self.env.stamp().format < Format::V3 {
+            // An older release could write to the array, and leave the label as it is.
+            return Err(io::Error::other("it needs format 3. Run `railyard upgrade`"));
+        }
+        self.env.store.create_directory(directory)?;
+        let (path, charge) = (self.path_in(directory), Charge(self.draw(state)));
+        let is_volatile = self.volatile_store(&path).is_some();
+        let (_, store) = state.own.insert(self.with_store(&path));
+        store::if_present(store.remove(&path))?;
+        let cells = Cells::create(&**store, &path, (self.env.stamp(), charge), blocks)?;
+        let [path, controller] =
+            [&path, &self.controller].map(|it| it.as_os_str().as_bytes().to_vec());
+        let (moment, boot) = (Moment::FIRST, Some(self.host.boot));
+        let name = BatteryName { moment, charge, boot, is_volatile, path, controller };
+        self.label.lock().answered = Answered::InBattery(name);
+        self.save(state, true)?;
+        self.contents
+            .install(Some(cells), if is_volatile { Protection::Memory } else { Protection::Disk });
+        Ok(())
+    }
+
+    /// Call it before a run that has flushed each write begins to buffer them.
+    pub fn begin_buffering(&self) {
+        let state = &mut *self.state.lock();
+        if state.duty == Some(Duty::WriteThrough) {
+            state.duty = Some(Duty::Buffering);
+            if self.contents.protection.load() == Protection::None {
+                self.do_without(state);
+            }
+        }
+    }
+
+    /// Call it once every buffer has been flushed for the last time.
+    pub fn close(&self) {
+        self.state.lock().duty = Some(Duty::None);
+        self.contents.protection.store(Protection::WriteThrough);
+        self.renew(|| Ok(()));
+    }
+
+    fn edit(&self, change: impl FnOnce(&mut BufferLabel)) -> io::Result<()> {
+        let state = &mut *self.state.lock();
+        let before = self.label.lock().clone();
+        change(&mut self.label.lock());
+        if before == *self.label.lock() { Ok(()) } else { self.save(state, true) }
+    }
+
+    /// Call it before answered writes are given up.
+    pub fn end_lineage(&self) -> io::Result<()> {
+        let state = &mut *self.state.lock();
+        self.note_loss(state, None);
+        self.save(state, true)
+    }
+
+    pub fn clear_loss(&self) -> io::Result<()> {
+        self.edit(|label| label.loss = None)
+    }
+
+    /// A fault: it loses what it holds, and takes nothing until the fault is over.
+    pub fn set_drained(&self, is_drained: bool) -> io::Result<()> {
+        self.edit(|label| label.is_drained = is_drained)?;
+        let state = &mut *self.state.lock();
+        let name = self.label.lock().battery().cloned();
+        let Some(name) = name.filter(|_| is_drained) else { return Ok(()) };
+        if path_of(&name.controller) == self.controller {
+            state.own = Some(self.with_store(path_of(&name.path)));
+        }
+        self.contents.fail(io::Error::other(DRAINED));
+        self.revoke(state, Answered::Exposed)
+    }
+
+    /// The next start is to act as if the machine had been down.
+    pub fn lose_power(&self) -> io::Result<()> {
+        self.edit(|label| label.battery().into_iter().for_each(|it| it.boot = None))
+    }
+}
