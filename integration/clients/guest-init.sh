@@ -206,7 +206,7 @@ if [ "$step" = battery ]; then
     await_work
     touch /finish
     wait "$worker"
-    grep -q 'replaying the battery.*blocks=[1-9]' /server.log
+    grep -q 'replaying the battery.*blocks [1-9]' /server.log
 
     if /tools/railyard detach /host/array; then false; fi
     umount /mnt
