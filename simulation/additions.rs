@@ -1,8 +1,10 @@
 //! Adding data and parity libraries.
 
+use super::content::Content;
+use super::oracle::Oracle;
 use super::{LAYOUTS, Rig, on_each_layout};
 use crate::array::{ArrayState, Label};
-use crate::base::{Libraries, LibraryId, Role, bytes_in};
+use crate::base::{Libraries, LibraryId, Role, Slot, bytes_in};
 use crate::hardware::library::Part;
 use crate::store::{Format, Store};
 
@@ -137,6 +139,36 @@ fn a_cut_at_any_moment_of_adding_leaves_one_shape_or_the_other() {
             let label = Label::read(&rig.disk, &rig.library(library)).unwrap();
             assert_eq!(label.body.geometry, rig.array().geometry());
         }
+    }
+}
+
+#[test]
+fn a_set_is_written_in_its_old_shape_at_no_cost_and_survives_a_cut_then() {
+    let cases =
+        [Role::Data, Role::Parity].into_iter().flat_map(|it| (1..60).map(move |fuse| (it, fuse)));
+    for (role, fuse) in cases {
+        println!("{role:?}, fuse {fuse}");
+        let mut rig = Rig::new("");
+        let mut oracle = Oracle::new(0..100 << 10);
+        let all = 0..oracle.sectors();
+        let mut put = |rig: &Rig, version| {
+            oracle
+                .write(rig, all.clone(), Content::Stamped(version))
+                .and_then(|()| oracle.flush(rig))
+        };
+        put(&rig, 1).unwrap();
+        rig.add_library(role).unwrap();
+        put(&rig, 2).unwrap();
+        assert!(
+            rig.disk.stat(&rig.disc(LibraryId(4), Slot(0))).is_err(),
+            "the set was opened again"
+        );
+        rig.power.set_fuse(Some(fuse));
+        let _ = put(&rig, 3).and_then(|()| rig.read(0..4096));
+        rig.cut(fuse);
+        rig.start();
+        oracle.verify(&rig).unwrap();
+        rig.expect_sound();
     }
 }
 

@@ -180,7 +180,7 @@ impl Catalog {
         Label { geometry: grown, ..label }.install(&*self.env().store, directory, stamp)
     }
 
-    /// Adds that library, and returns once it is synced on the others. No set is open.
+    /// Adds that library, and returns once it is synced on the others. No set is being written.
     pub(super) fn add_library(&self, grown: Geometry, directory: &Path) -> Result<()> {
         let mut state = self.state.lock();
         // In service from its first moment, or a set would go on without it.

@@ -1,6 +1,6 @@
 //! Adding a library while the array serves.
 //!
-//! - One change of the labels adds it, while no set is open. No disc is written for that.
+//! - One change of the labels adds it, while no set is being written. No disc is written for that.
 //! - A blank data disc leaves every parity right. Each set makes its own when it is next opened, and
 //!   that disc is current at once.
 //! - A parity disc begins stale in every set, and is built as a lost one is rebuilt.
@@ -106,7 +106,7 @@ impl<'a> NewLibrary<'a> {
         catalog
             .label_new_library(self.geometry, self.directory)
             .map_err(|it| place.unusable(it))?;
-        sets.quiesce(|| {
+        sets.holding_all_writers(|| {
             self.check_whole()?;
             Ok::<_, GrowthError>(catalog.add_library(self.geometry, self.directory)?)
         })?;

@@ -66,6 +66,12 @@ impl From<Sense> for LibraryFailure {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Epoch(u64);
 
+impl Epoch {
+    pub fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+}
+
 #[derive(Debug, thiserror::Error)]
 #[error("{path}: {sense}")]
 struct DiscFailure {

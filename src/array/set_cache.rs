@@ -18,7 +18,7 @@ use super::label::{SetEntries, SetEntry};
 use super::membership::Membership;
 use super::set::{Assembly, OpenSet, SetAccess, SetContext, View};
 use super::set_error::SetError;
-use crate::base::{Error, MAX_SLOTS, Result, Slot, Wait};
+use crate::base::{Error, Libraries, MAX_SLOTS, Result, Slot, Wait};
 use crate::hardware::disc::Generation;
 
 /// This also bounds the sets that recovery has to look at.
@@ -151,11 +151,22 @@ impl SetCache {
     pub fn write<R>(
         &self,
         slot: Slot,
+        work: impl FnMut(&mut OpenSet, &mut SetAccess<'_>) -> Result<R, SetError>,
+    ) -> Result<R> {
+        self.write_to(slot, None, work)
+    }
+
+    /// The same, with the data libraries that it overwrites, if that is all that it does.
+    pub fn write_to<R>(
+        &self,
+        slot: Slot,
+        libraries: Option<Libraries>,
         mut work: impl FnMut(&mut OpenSet, &mut SetAccess<'_>) -> Result<R, SetError>,
     ) -> Result<R> {
         let cached = &self.entries[slot];
         cached.written.store(true, Relaxed);
         self.with_retries(slot, Wait::Yes, |access| {
+            access.overwrites = libraries;
             self.locked(access, |set, access| cached.change(|| work(set, access)))
         })
     }
@@ -175,6 +186,13 @@ impl SetCache {
         let result = work();
         parking_lot::MutexGuard::unlock_fair(writer);
         result
+    }
+
+    /// Runs `work` while nothing changes any set's files.
+    pub fn holding_all_writers<R>(&self, work: impl FnOnce() -> R) -> R {
+        let slots = self.membership.env().geometry().all_slots();
+        let _writers: Vec<_> = slots.map(|slot| self.entries[slot].writer.lock()).collect();
+        work()
     }
 
     /// Runs `work` while no set is open.
@@ -225,7 +243,9 @@ impl SetCache {
         let cached = &self.entries[slot];
         cached.last_use.store(self.openings.load(Relaxed), Relaxed);
         let mut writer = cached.writer.lock();
-        if let Some(mut old) = writer.take_if(|set| set.view().epoch != self.membership.epoch()) {
+        let mut was_written = false;
+        if let Some(mut old) = writer.take_if(|set| !set.suits(access)) {
+            was_written = old.is_written_in_old_shape();
             // If this fails, opening the set replays the journal instead.
             let _ = old.checkpoint_if_dirty();
         }
@@ -237,6 +257,9 @@ impl SetCache {
                 set.checkpoint_and_free_journal()
             } else if cached.checkpoint_due.swap(false, Relaxed) {
                 set.checkpoint_if_written()
+            } else if was_written {
+                // Now, or one flush could have to do it for hundreds of sets.
+                set.begin()
             } else {
                 Ok(())
             };

@@ -195,7 +195,9 @@ impl Array {
             parity_blocks.max(SMALL_PARITY_BLOCKS) / u64::from(self.geometry().parity_libraries);
         self.transactions(&changes, most_rows.min(self.transaction_rows())).try_for_each(
             |changes| {
-                let written = self.sets.write(slot, |set, access| set.write(access, changes));
+                let libraries = Some(changes.iter().map(|it| it.library).collect());
+                let written =
+                    self.sets.write_to(slot, libraries, |set, access| set.write(access, changes));
                 written.or_if_full(|_| self.change_in_kept_journal(slot, changes))
             },
         )

@@ -12,7 +12,7 @@ use crate::hardware::disc::{Generation, JournalBlock, KEPT_JOURNAL_BLOCKS, Trans
 impl OpenSet {
     /// Checks the discs before a write. Before the first, it also enters the set in the catalog as
     /// open, and starts a new generation.
-    pub(super) fn begin(&mut self) -> Result<(), SetError> {
+    pub fn begin(&mut self) -> Result<(), SetError> {
         self.begin_on(self.view.attached())
     }
 
@@ -36,12 +36,12 @@ impl OpenSet {
     /// can take back.
     pub(super) fn enter_catalog(&self) -> Result<(), SetError> {
         self.view.sync(self.view.current)?;
-        let stale = self.view.all() - self.view.current;
         let oldest = self.view.current.iter().map(|library| self.headers[&library]).min();
         Ok(self.context.catalog.amend(|entries| {
             let new =
                 SetEntry { additions: self.view.geometry.additions.count(), ..SetEntry::default() };
             let entry = entries.entry(self.view.slot).or_insert(new);
+            let stale = self.stale_discs(entry);
             entry.additions = entry.additions_after_write(&self.view.geometry, self.view.current);
             if !entry.open || entry.stale != stale {
                 entry.generation = oldest.unwrap_or(self.generation);
@@ -50,6 +50,11 @@ impl OpenSet {
             }
             entry.unconverted = self.view.unconverted;
         })?)
+    }
+
+    /// The catalog alone knows of a parity library that has been added since the set was opened.
+    fn stale_discs(&self, entry: &SetEntry) -> Libraries {
+        (self.view.all() | entry.stale) - self.view.current
     }
 
     /// Syncs everything in place, and starts the next generation with an empty journal.
@@ -143,7 +148,7 @@ impl OpenSet {
         self.view.sync(self.view.current)?;
         Ok(Some(SetEntry {
             generation: self.generation,
-            stale: all - self.view.current,
+            stale: self.stale_discs(&entry),
             open: false,
             unconverted: self.view.unconverted,
             additions: entry.additions_after_write(&self.view.geometry, self.view.current),

@@ -26,7 +26,7 @@ const PASS_FETCH_ROWS: u64 = 4096;
 pub struct View {
     pub(super) membership: Arc<Membership>,
     pub code: Arc<Code>,
-    /// As the array was when the set was opened. It is opened again when a library is added.
+    /// As the array was when the set was opened. It may lack a library that has been added since.
     pub geometry: Geometry,
     pub slot: Slot,
     pub epoch: Epoch,
@@ -46,11 +46,13 @@ pub struct SetAccess<'a> {
     pub mount: Option<Mount<'a>>,
     /// Whether reads of blocks go past the host's cache.
     pub from_device: bool,
+    /// The data libraries that the request overwrites, if it does nothing else.
+    pub overwrites: Option<Libraries>,
 }
 
 impl<'a> SetAccess<'a> {
     pub fn new(membership: &'a Membership, slot: Slot, wait: Wait) -> Self {
-        Self { membership, slot, wait, mount: None, from_device: false }
+        Self { membership, slot, wait, mount: None, from_device: false, overwrites: None }
     }
 
     pub fn mount(&mut self) -> Result<(), SetError> {
@@ -100,6 +102,10 @@ pub fn columns<'a, B>(
 impl View {
     pub fn all(&self) -> Libraries {
         self.geometry.libraries()
+    }
+
+    pub(super) fn has_old_shape(&self) -> bool {
+        self.geometry.additions != self.membership.env().geometry().additions
     }
 
     pub(super) fn modes(&self) -> Modes {

@@ -38,7 +38,10 @@ impl OpenSet {
         let mut parity = Vec::new();
         let view = self.view.clone();
         let mut plan = Plan::new(&view, changes, &mut parity);
-        plan.choose_intents();
+        // Recovery has the new shape, in which these rows are not whole.
+        if !view.has_old_shape() {
+            plan.choose_intents();
+        }
 
         let mut repairs = Vec::new();
         let mut findings = RepairReport::default();
