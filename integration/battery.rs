@@ -24,10 +24,11 @@ fn ask(yard: &Yard, request: Value) -> (Value, UnixStream) {
     (serde_json::from_str::<Value>(&line).unwrap()["Outcome"]["Ok"].take(), stream)
 }
 
+/// The part of it that lasts through restarts.
 fn identity(yard: &Yard) -> Value {
     let found = ask(yard, json!({"Describe": ""})).0["Export"]["identity"].take();
     assert!(found["lineage"].is_u64(), "{found}");
-    found
+    json!([found["lineage"], found["serial"], found["era"]])
 }
 
 #[test]
@@ -94,7 +95,9 @@ fn a_copy_of_an_array_leaves_the_battery_to_the_original() {
     assert!(yard.railyard("status copy").exits(0).contains("is a copy of"));
 
     yard.rename("array", "moved");
+    std::os::unix::fs::symlink("moved", yard.path("array")).unwrap();
     yard.railyard("scrub moved").exits(0);
+    fs::remove_file(yard.path("array")).unwrap();
     yard.rename("moved", "array");
     let _server = yard.serve("");
     assert_eq!(yard.connect().read(0, 512).unwrap(), [1; 512]);

@@ -7,8 +7,8 @@ use super::content::Content;
 use super::oracle::Oracle;
 use super::rig::{ON_DISK, ON_TMPFS, pattern};
 use super::{LAYOUTS, Rig};
-use crate::base::{LibraryId, Progress, Wait};
-use crate::engine::{PROGRESS_POLLS, VolumeSettings};
+use crate::base::{Error, LibraryId, Progress, Wait};
+use crate::engine::VolumeSettings;
 use crate::hardware::library::Part;
 use crate::store::{DiskFault, Format, Store};
 use crate::volume::controller::battery::{BatteryReport, Lineage};
@@ -96,13 +96,14 @@ fn only_a_server_that_may_have_lost_writes_begins_a_new_lineage() {
 
 #[test]
 fn a_copy_of_the_battery_from_before_a_flush_is_not_replayed() {
-    for (place, with_controller) in [(ON_TMPFS, false), (ON_DISK, false), (ON_DISK, true)] {
+    for (place, with_controller) in [ON_TMPFS, ON_DISK].map(|it| [(it, false), (it, true)]).concat()
+    {
         let mut rig = Rig::new(place);
+        rig.put(SOME, 0);
         write(&rig, SOME, 1);
         let (earlier, path, before) = (rig.fork(), file(&rig), lineage(&rig));
         rig.put(SOME, 2);
         if with_controller {
-            (0..=PROGRESS_POLLS).for_each(|_| rig.stack().poll());
             rig.disk.copy_from(&earlier.disk, &rig.controller(), &rig.controller());
         }
         rig.crash();
@@ -224,6 +225,46 @@ fn writes_wait_in_the_battery_until_their_libraries_are_back() {
         rig.start();
         rig.expect(SOME, 2);
     }
+}
+
+#[test]
+fn a_replacement_that_fails_leaves_the_battery_with_what_cannot_be_flushed() {
+    for is_killed_within in [false, true] {
+        let mut rig = Rig::new(ON_TMPFS);
+        write(&rig, SOME, 1);
+        let before = lineage(&rig);
+        let set_away = |rig: &Rig, is_away| {
+            (0..2).for_each(|it| rig.disk.set_broken(&rig.library(it), is_away))
+        };
+        set_away(&rig, true);
+        kill(&mut rig);
+        let refused = rig.stack().drive.controller.replace(|| {
+            rig.power.set_fuse(is_killed_within.then_some(1));
+            Err(Error::ReadOnly)
+        });
+        assert!(refused.is_err());
+        rig.crash();
+        set_away(&rig, false);
+        if is_killed_within {
+            start_with_loss(&mut rig, before, "died in a rollback");
+        } else {
+            rig.start();
+            assert_eq!((lineage(&rig), report(&rig).loss), (before, None));
+            rig.expect(SOME, 1);
+        }
+    }
+}
+
+#[test]
+fn a_crash_that_takes_the_battery_and_its_label_is_reported() {
+    let mut rig = Rig::new(ON_TMPFS);
+    write(&rig, SOME, 1);
+    let (path, before) = (file(&rig), lineage(&rig));
+    rig.crash();
+    for path in [path, rig.controller().join("buffer-label")] {
+        rig.disk.remove(&path).unwrap();
+    }
+    start_with_loss(&mut rig, before, "label is lost");
 }
 
 #[test]

@@ -165,6 +165,12 @@ signal_server() {
     wait "$server" || true
 }
 
+# await_failure DEVICE REASON
+await_failure() {
+    until dmesg | grep "railyard: $1 .*$2"; do sleep 0.1; done
+    [ "$(dd if="$1" count=1 iflag=direct | wc -c)" = 0 ]
+}
+
 # Commits one row after another. Each is in /round once it is committed, and holds its own checksum.
 transact() {
     local round=0
@@ -220,12 +226,33 @@ if [ "$step" = battery ]; then
     [ "$(tail -c +4097 /mnt/rounds | tr -d ' ')" = "$(seq "$(cat /round)")" ]
     umount /mnt
 
+    /tools/railyard attach /host/array /dev/nbd0 --connections 1 --timeout 1s
+    /tools/railyard-fault /host/array stall read --for 2s --rate 100%
+    dd if=/dev/nbd0 of=/dev/null count=1 iflag=direct
+    /tools/railyard-fault /host/array clear
+    signal_server KILL
+    serve
+    dd if=/dev/nbd0 of=/dev/null count=1 iflag=direct
+
     echo "guest: errors are due"
+    /tools/railyard changer /host/array load 1 0
+    /tools/railyard attach /host/array /dev/nbd1 --export drive/0
+    /tools/railyard changer /host/array next
+    await_failure /dev/nbd1 'has been replaced'
+
     signal_server KILL
     /tools/railyard-fault /host/array drain
     serve
-    if dd if=/dev/nbd20 of=/dev/null count=1 iflag=direct; then false; fi
-    dmesg | grep 'railyard: /dev/nbd20 .* may have lost writes'
+    await_failure /dev/nbd20 'may have lost writes'
+
+    signal_server TERM
+    cp -a /host/array/controller /host/earlier
+    serve
+    /tools/railyard attach /host/array /dev/nbd2
+    signal_server TERM
+    cp -a /host/earlier/buffer-label /host/array/controller
+    serve
+    await_failure /dev/nbd2 'earlier copy'
     /tools/railyard attach /host/array /dev/nbd0
     pass
 fi

@@ -210,11 +210,12 @@ impl Membership {
         driver: &LibraryDriver,
     ) -> Result<Label, LabelError> {
         let theirs = self.check_label(driver)?;
-        if theirs.geometry.additions != ours.geometry.additions && theirs.revision > ours.revision {
-            return Err(LabelError::OtherShape(driver.library.directory()));
+        if ours.has_diverged_from(&theirs) {
+            return Err(LabelError::Diverged(driver.library.directory()));
         }
-        let diverged = ours.has_diverged_from(&theirs);
-        if diverged { Err(LabelError::Diverged(driver.library.directory())) } else { Ok(theirs) }
+        let is_ahead =
+            theirs.geometry.additions != ours.geometry.additions && theirs.revision > ours.revision;
+        if is_ahead { Err(LabelError::OtherShape(driver.library.directory())) } else { Ok(theirs) }
     }
 
     /// Checks that a library's directory is still the library, before a file's absence is believed
@@ -246,7 +247,7 @@ impl Membership {
     }
 
     /// Asks every library how it is, and takes it out of service or back in. Their labels must
-    /// descend from `ours`. Says whether any has an earlier geometry.
+    /// descend from `ours`. Says whether any has another geometry.
     pub(super) fn poll(&self, ours: &Label) -> bool {
         let mut is_outdated = false;
         for library in self.geometry().libraries().iter() {
@@ -256,7 +257,11 @@ impl Membership {
             }
             match self.examine(ours, driver) {
                 Err(failure) if failure.is_passing() => {}
-                Err(failure) => self.disable(library, &failure),
+                Err(failure) => {
+                    is_outdated |=
+                        matches!(failure, LibraryFailure::Label(LabelError::OtherShape(_)));
+                    self.disable(library, &failure);
+                }
                 Ok(theirs) => {
                     is_outdated |= theirs.geometry.slots < ours.geometry.slots
                         || theirs.geometry.additions != ours.geometry.additions;

@@ -15,6 +15,7 @@ mod membership;
 mod parity;
 mod read;
 mod rebuild;
+mod receipts;
 mod replace;
 mod replica;
 mod replica_files;
@@ -41,6 +42,7 @@ use loss_policy::LossPolicy;
 use membership::Membership;
 use read::Reader;
 use rebuild::Rebuilder;
+pub use receipts::Receipts;
 pub use replace::{ReplaceError, Replacement};
 use replica::Replica;
 use replica_files::{LabelVersion, ReplicaFiles};
@@ -147,7 +149,7 @@ impl Array {
         })
     }
 
-    pub fn membership(&self) -> &Membership {
+    pub fn membership(&self) -> &Arc<Membership> {
         &self.membership
     }
 

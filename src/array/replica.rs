@@ -9,22 +9,20 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::catalog::Catalog;
 use super::membership::Membership;
+use super::receipts::Receipts;
 use super::replica_files::{Lookup, Receipt, ReplicaFiles};
 use super::reserve::Reserve;
 use crate::base::{ArrayBlock, Block, Geometry, Result, Row, SECTOR_BYTES, Slot};
-use crate::store::{Hint, Kind, sealed_bytes};
+use crate::store::{Kind, sealed_bytes};
 
 pub struct Replica {
     files: Arc<ReplicaFiles>,
     membership: Arc<Membership>,
     catalog: Arc<Catalog>,
     reserve: Arc<Reserve>,
-    /// How many turns there have been, and the receipts whose turn it is.
-    receipts: Mutex<(usize, Vec<Hint<Receipt>>)>,
+    receipts: Receipts<Receipt>,
 }
 
 impl Replica {
@@ -34,7 +32,7 @@ impl Replica {
         catalog: Arc<Catalog>,
         reserve: Arc<Reserve>,
     ) -> Self {
-        Self { files, membership, catalog, reserve, receipts: Mutex::default() }
+        Self { files, receipts: Receipts::new(membership.clone()), membership, catalog, reserve }
     }
 
     fn geometry(&self) -> Geometry {
@@ -45,32 +43,15 @@ impl Replica {
     pub fn put(&self, blocks: &[(ArrayBlock, &Block)]) -> Result<()> {
         let places = blocks.iter().map(|(at, block)| (self.geometry().place(*at), *block));
         self.files.put(&places.collect::<Vec<_>>());
-        self.files.receipt().inspect(|receipt| self.leave(receipt));
+        self.files
+            .receipt()
+            .inspect(|receipt| self.receipts.leave(receipt, self.geometry().parity().len() + 1));
         self.void_if_failed()
     }
 
-    fn leave(&self, receipt: &Receipt) {
-        let env = self.membership.env();
-        let (turn, hints) = &mut *self.receipts.lock();
-        if hints.is_empty() {
-            let online = self.membership.online();
-            let open = |library| {
-                self.membership.confirm(library).ok()?;
-                Hint::open(&*env.store, &self.membership.driver(library).library.directory())
-            };
-            let first = turn.checked_rem(online.len()).unwrap_or(0);
-            let in_turn = online.iter().skip(first).chain(online.iter().take(first));
-            hints.extend(in_turn.filter_map(open).take(env.geometry().parity().len() + 1));
-        }
-        hints.retain(|hint| hint.write(env.stamp(), receipt));
-    }
-
-    /// Ends the receipts' turn. That closes their files, so that a failed disk can be unmounted.
     pub(super) fn poll(&self) {
         self.files.poll(false);
-        let (turn, hints) = &mut *self.receipts.lock();
-        *turn = turn.wrapping_add(1);
-        hints.clear();
+        self.receipts.end_turn();
     }
 
     pub(super) fn retry_now(&self) {

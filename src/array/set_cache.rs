@@ -243,9 +243,14 @@ impl SetCache {
         let cached = &self.entries[slot];
         cached.last_use.store(self.openings.load(Relaxed), Relaxed);
         let mut writer = cached.writer.lock();
+        let is_begun = |set: &OpenSet| set.reached().is_some();
+        let suits = |set: &OpenSet| {
+            set.view().epoch == self.membership.epoch()
+                || (is_begun(set) && set.view().suits_in_old_shape(access))
+        };
         let mut was_written = false;
-        if let Some(mut old) = writer.take_if(|set| !set.suits(access)) {
-            was_written = old.is_written_in_old_shape();
+        if let Some(mut old) = writer.take_if(|set| !suits(set)) {
+            was_written = is_begun(&old) && old.view().has_old_shape();
             // If this fails, opening the set replays the journal instead.
             let _ = old.checkpoint_if_dirty();
         }

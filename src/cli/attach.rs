@@ -1,7 +1,7 @@
 //! `railyard attach` and `detach`: the kernel's device, kept connected through restarts of the server.
 //!
 //! The kernel sends again what was unanswered when a socket died, and nothing else. So it gets new
-//! sockets only from a server whose export has the [`Identity`] that was last seen over live ones.
+//! sockets only from a server whose export goes on from the [`Identity`] that was last seen over live ones.
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
@@ -48,7 +48,7 @@ pub struct AttachArgs {
     /// A volume, a snapshot or a drive of the changer [default: the drive]
     #[arg(long, value_name = "NAME")]
     export: Option<String>,
-    /// How many connections the device has
+    /// How many connections the device has. With 1, a request may take any time
     #[arg(long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u8).range(1..=16))]
     connections: u8,
     /// Send a request again that has had no answer for so long. A crash stalls the device that long
@@ -104,11 +104,11 @@ impl DetachArgs {
         };
         devices.retain(is_meant);
         ensure!(!devices.is_empty(), "there is nothing to detach from {}", self.target.display());
-        for device in devices {
+        let detach = |device: Device| {
             let detached = if self.force { device.disconnect() } else { device.detach() };
-            detached.with_context(|| format!("cannot detach {}", device.path().display()))?;
-        }
-        Ok(ExitCode::SUCCESS)
+            detached.with_context(|| format!("cannot detach {}", device.path().display()))
+        };
+        devices.into_iter().map(detach).fold(Ok(()), Result::and).map(|()| ExitCode::SUCCESS)
     }
 }
 
@@ -144,8 +144,7 @@ impl AttachArgs {
             }
         };
         let backend = backend_of(&self.array.directory) + self.export();
-        // This process gives up first, and can say why.
-        let timeouts = Timeouts { request: self.timeout, socket: self.wait + POLL_INTERVAL };
+        let timeouts = self.timeouts();
         let device =
             Device::connect(wanted, (offer.bytes, offer.flags, &backend), &offer.sockets, timeouts);
         let device = device.with_context(|| match wanted {
@@ -163,6 +162,7 @@ impl AttachArgs {
             }
             std::process::exit(0);
         })?;
+        self.spare_slow_requests(device, &offer.sockets);
         let owner = device.owner();
         say(device.path().display());
         notify("READY=1\n");
@@ -178,12 +178,30 @@ impl AttachArgs {
         })
     }
 
+    fn timeouts(&self) -> Timeouts {
+        // This process gives up first, and can say why.
+        Timeouts { request: self.timeout, socket: self.wait + POLL_INTERVAL }
+    }
+
+    /// With one connection, the kernel can be kept from giving up a socket that lives.
+    fn spare_slow_requests(&self, device: Device, sockets: &[UnixStream]) {
+        if let (1, [socket]) = (self.connections, sockets)
+            && let Err(error) = device.wait_for_ever(socket, self.timeouts())
+        {
+            warn!("slow requests will be sent again: {error:#}");
+        }
+    }
+
     fn export(&self) -> &str {
         self.export.as_deref().unwrap_or_default()
     }
 
     fn ask(&self, request: fn(String) -> Request) -> Result<(Reply, UnixStream), Obstacle> {
-        match control::call_server(&self.array.directory, &request(self.export().to_owned())) {
+        match control::call_server(
+            &self.array.directory,
+            &request(self.export().to_owned()),
+            self.wait,
+        ) {
             Ok((Reply::Denied(why), _)) => Err(Obstacle::Final(anyhow!(why))),
             other => other.map_err(Obstacle::Passing),
         }
@@ -254,6 +272,10 @@ impl Attached<'_> {
             }
             match offer {
                 _ if self.device.owner() != self.owner => return Ok(()),
+                // The kernel may have failed requests by now.
+                Ok(_) if last_seen.elapsed() >= args.wait => {
+                    bail!("the server was away for too long")
+                }
                 Ok(offer) => {
                     if !self.take(offer)? {
                         return Ok(());
@@ -270,18 +292,16 @@ impl Attached<'_> {
 
     /// Says whether the device is still attached.
     fn take(&mut self, offer: Offer) -> anyhow::Result<bool> {
-        if self.sockets.is_empty() && (offer.identity != self.identity || offer.bytes < self.bytes)
-        {
-            bail!(match offer.identity.lineage == self.identity.lineage {
-                true => "its content has been replaced while it was not connected",
-                false => "the server may have lost writes that it had answered",
-            });
-        }
+        let why = offer.identity.break_from(&self.identity, !self.sockets.is_empty());
+        why.map_or(Ok(()), |why| Err(anyhow!(why)))?;
         self.identity = offer.identity;
         if !offer.sockets.is_empty() {
             // A device that has been disconnected takes none, though it lasts while it is open.
-            let Ok(taken) = self.device.reconnect(offer.sockets) else { return Ok(false) };
+            let Ok(taken) = self.device.reconnect(offer.sockets, self.args.timeouts()) else {
+                return Ok(false);
+            };
             info!("{} has {} new connections", self.device.path().display(), taken.len());
+            self.args.spare_slow_requests(self.device, &taken);
             self.sockets.extend(taken);
         }
         if offer.bytes > self.bytes && self.device.resize(offer.bytes).is_ok() {

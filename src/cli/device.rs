@@ -220,11 +220,24 @@ impl Device {
     }
 
     /// Offers sockets in place of dead ones, and returns those that the kernel has taken.
-    pub fn reconnect(self, mut sockets: Vec<UnixStream>) -> anyhow::Result<Vec<UnixStream>> {
-        self.reconfigure([socket_list(&sockets)])?;
+    pub fn reconnect(
+        self,
+        mut sockets: Vec<UnixStream>,
+        timeouts: Timeouts,
+    ) -> anyhow::Result<Vec<UnixStream>> {
+        self.reconfigure(timeouts.attributes().into_iter().chain([socket_list(&sockets)]))?;
         // It reports no error for one that it has no use for yet. But it sets this on all that it takes.
         sockets.retain(|it| it.write_timeout().is_ok_and(|it| it.is_some()));
         Ok(sockets)
+    }
+
+    /// For a device of one socket: a request that is due is sent again only if that has been replaced.
+    pub fn wait_for_ever(self, socket: &UnixStream, timeouts: Timeouts) -> anyhow::Result<()> {
+        socket.set_write_timeout(None)?;
+        // That also makes requests due after 30 s, which only the queue's own setting changes.
+        self.set_timeouts(Timeouts { request: Duration::ZERO, ..timeouts })?;
+        let setting = format!("/sys/block/nbd{}/queue/io_timeout", self.0);
+        Ok(fs::write(setting, timeouts.request.as_millis().to_string())?)
     }
 
     pub fn set_timeouts(self, timeouts: Timeouts) -> anyhow::Result<()> {
@@ -248,7 +261,7 @@ impl Device {
             }
             other => other?,
         };
-        claim.sync_all().context("it cannot be flushed")?;
+        claim.sync_all().context("it cannot be flushed, so that takes --force")?;
         self.disconnect()
     }
 }

@@ -29,12 +29,32 @@ pub fn check_access(access: &Access, peer: &Peer) -> Result<(), String> {
     }
 }
 
-/// While it stays the same, an export holds every write that has been answered.
+/// What a client that reconnects must compare, to be sure that an export is as it has left it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Identity {
-    pub lineage: Lineage,
+    /// These two say which content the name stands for.
     serial: Option<u64>,
     era: Option<Era>,
+    lineage: Lineage,
+    /// These say which server has it, and how far the array has come.
+    run: u64,
+    age: u64,
+    is_read_only: bool,
+}
+
+impl Identity {
+    /// Why a client that has seen `earlier` must not go on. It `stayed` if a connection has lasted since.
+    pub fn break_from(&self, earlier: &Self, stayed: bool) -> Option<&'static str> {
+        let is_later = self.age > earlier.age
+            || (self.age == earlier.age && (self.run == earlier.run || self.is_read_only));
+        if (self.serial, self.era) != (earlier.serial, earlier.era) {
+            Some("its content has been replaced")
+        } else if !stayed && self.lineage != earlier.lineage {
+            Some("the server may have lost writes that it had answered")
+        } else {
+            (!stayed && !is_later).then_some("the array has been put back from an earlier copy")
+        }
+    }
 }
 
 impl Engine {
@@ -46,9 +66,12 @@ impl Engine {
         era_of(&self.stack.drive)?;
         let volume = self.find_export(name).filter(|(_, snapshot)| snapshot.is_none());
         let era = volume.map_or(Ok(None), |(volume, _)| era_of(&volume))?;
-        let lineage = self.stack.battery().lineage();
-        let describe =
-            |Offer { volume, serial }| (Identity { lineage, serial, era }, volume.size());
+        let (battery, run) = (self.stack.battery(), self.stack.array.env().nonce);
+        let (lineage, age, is_read_only) =
+            (battery.lineage(), battery.age(), self.stack.is_read_only());
+        let describe = |Offer { volume, serial }| {
+            (Identity { serial, era, lineage, run, age, is_read_only }, volume.size())
+        };
         Ok(self.open(name, &Peer::default()).map(describe))
     }
 

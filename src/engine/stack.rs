@@ -125,7 +125,7 @@ impl Stack {
         };
         let buffer_blocks = (config.buffer.0 / bytes_in(1)) as usize;
         let wanted = config.battery.clone().map(|directory| (directory, buffer_blocks));
-        let battery = Arc::new(Battery::open(array.env().clone(), &controller, usage.host, wanted));
+        let battery = Arc::new(Battery::open(&array, &controller, usage.host, wanted)?);
         let places = ArrayPaths { array: directory.to_owned(), controller };
         let shape = config.staging_shape(directory);
         let policy = config.staging_policy();
@@ -196,6 +196,7 @@ impl Stack {
     /// record how far the others have come, so that one which is put back from a copy is noticed.
     pub fn poll(&self) {
         self.array.poll();
+        self.battery().poll();
         match self.polls.fetch_add(1, Ordering::Relaxed) % PROGRESS_POLLS {
             0 => self.array.request_checkpoints(),
             1 => {

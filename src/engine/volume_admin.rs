@@ -234,6 +234,8 @@ impl VolumeAdmin {
         );
         let _alone = self.snapshots(volume.clone()).take_volume("resize")?;
         let cut_off = bytes_in(blocks)..volume.controller.size();
+        // A device that is waiting to reconnect may use that part.
+        self.stack.battery().end_lineage()?;
         volume.controller.trim(cut_off.clone())?;
         volume.controller.flush_range(cut_off)?;
         volumes.change(volume.id, |it| it.blocks = blocks)?;

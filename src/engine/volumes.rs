@@ -103,12 +103,12 @@ impl Stack {
             if named.is_none_or(|it| it.load().is_ok()) {
                 match self.volume(id) {
                     Ok(volume) => volume.controller.release_committed(),
-                    Err(_) => _ = battery.forget(id),
+                    Err(_) => battery.forget(id),
                 }
             }
         }
-        let _ = battery.seal();
         battery.renew(|| self.flush());
+        let _ = battery.seal();
     }
 
     /// Gives each of some volumes a snapshot, at one instant. It holds every write that was answered

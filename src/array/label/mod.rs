@@ -98,7 +98,7 @@ pub enum LabelError {
          others have been put back from an older copy instead, it holds later writes than they do"
     )]
     Diverged(PathBuf),
-    #[error("{0} shows other libraries than the labels that this server began with. Restart it")]
+    #[error("{0} shows an added library that a crash has kept from the other labels")]
     OtherShape(PathBuf),
 }
 

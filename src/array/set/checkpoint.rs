@@ -41,7 +41,7 @@ impl OpenSet {
             let new =
                 SetEntry { additions: self.view.geometry.additions.count(), ..SetEntry::default() };
             let entry = entries.entry(self.view.slot).or_insert(new);
-            let stale = self.stale_discs(entry);
+            let stale = self.view.stale_discs(entry);
             entry.additions = entry.additions_after_write(&self.view.geometry, self.view.current);
             if !entry.open || entry.stale != stale {
                 entry.generation = oldest.unwrap_or(self.generation);
@@ -50,11 +50,6 @@ impl OpenSet {
             }
             entry.unconverted = self.view.unconverted;
         })?)
-    }
-
-    /// The catalog alone knows of a parity library that has been added since the set was opened.
-    fn stale_discs(&self, entry: &SetEntry) -> Libraries {
-        (self.view.all() | entry.stale) - self.view.current
     }
 
     /// Syncs everything in place, and starts the next generation with an empty journal.
@@ -148,7 +143,7 @@ impl OpenSet {
         self.view.sync(self.view.current)?;
         Ok(Some(SetEntry {
             generation: self.generation,
-            stale: self.stale_discs(&entry),
+            stale: self.view.stale_discs(&entry),
             open: false,
             unconverted: self.view.unconverted,
             additions: entry.additions_after_write(&self.view.geometry, self.view.current),

@@ -92,18 +92,6 @@ impl OpenSet {
         &self.dirty_logs
     }
 
-    pub fn is_written_in_old_shape(&self) -> bool {
-        self.begun && self.view.has_old_shape()
-    }
-
-    /// Whether a request can use it without opening it again. An added library alone is no reason for
-    /// that while a write keeps to the others: its disc is blank or stale, and is made by that opening.
-    pub fn suits(&self, access: &SetAccess<'_>) -> bool {
-        let (opened, now) = (self.view.epoch, self.context.membership.epoch());
-        let keeps_to_old = access.overwrites.is_some_and(|it| (it - self.view.all()).is_empty());
-        opened == now || (opened.next() == now && keeps_to_old && self.is_written_in_old_shape())
-    }
-
     /// Whether a disc is in reach and holds the current content of `row`.
     fn usable(&self, library: LibraryId, row: Row) -> bool {
         self.view.members[library.index()].is_some() && !self.dirty_logs.is_dirty(library, row)

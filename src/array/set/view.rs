@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::member::{Member, RowRead};
+use crate::array::label::SetEntry;
 use crate::array::membership::{Epoch, Membership};
 use crate::array::parity::Code;
 use crate::array::set_error::SetError;
@@ -104,8 +105,20 @@ impl View {
         self.geometry.libraries()
     }
 
-    pub(super) fn has_old_shape(&self) -> bool {
+    pub fn has_old_shape(&self) -> bool {
         self.geometry.additions != self.membership.env().geometry().additions
+    }
+
+    /// Whether nothing has changed but that a library was added, which the request does not need. Its
+    /// disc is blank or stale, and is made only when the set is opened again.
+    pub fn suits_in_old_shape(&self, access: &SetAccess<'_>) -> bool {
+        let keeps_to_old = access.overwrites.is_some_and(|it| (it - self.all()).is_empty());
+        keeps_to_old && self.has_old_shape() && self.epoch.next() == self.membership.epoch()
+    }
+
+    /// The catalog alone knows of a parity library that has been added since the set was opened.
+    pub(super) fn stale_discs(&self, entry: &SetEntry) -> Libraries {
+        (self.all() | entry.stale) - self.current
     }
 
     pub(super) fn modes(&self) -> Modes {

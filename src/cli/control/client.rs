@@ -67,7 +67,11 @@ pub fn call_with_link(
 }
 
 /// Asks the server, and fails if there is none. Returns the socket too.
-pub fn call_server(directory: &Path, request: &Request) -> anyhow::Result<(Reply, UnixStream)> {
+pub fn call_server(
+    directory: &Path,
+    request: &Request,
+    patience: Duration,
+) -> anyhow::Result<(Reply, UnixStream)> {
     let absent = || format!("no server is running on {}", directory.display());
     let stream = match connect(directory) {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
@@ -75,7 +79,7 @@ pub fn call_server(directory: &Path, request: &Request) -> anyhow::Result<(Reply
         }
         other => other.ok().with_context(absent)?,
     };
-    stream.set_read_timeout(Some(STATUS_PATIENCE))?;
+    stream.set_read_timeout(Some(patience.min(STATUS_PATIENCE)))?;
     let reply = ask(&stream, request, None, Progress::UNWATCHED)?.with_context(absent)?;
     stream.set_read_timeout(None)?;
     Ok((reply, stream))
@@ -136,7 +140,10 @@ fn ask(
     let mut replies = BufReader::new(stream);
     while let Some(line) = replies.by_ref().lines().next() {
         if line.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
-            bail!("the server has not answered in {STATUS_PATIENCE:?}");
+            bail!(
+                "the server has not answered in {:?}",
+                stream.read_timeout()?.unwrap_or_default()
+            );
         }
         match serde_json::from_str(&line.context(GONE)?)
             .context("the server is of another version")?

@@ -191,18 +191,12 @@ impl Controller {
     /// Runs a change of the layout's whole content. If it works, the buffered writes go with the rest.
     pub fn replace<E: From<Error>>(&self, change: impl FnOnce() -> Result<(), E>) -> Result<(), E> {
         let Some((battery, volume)) = self.battery() else { return self.buffer.replace(change) };
-        // Nothing may be replayed over the new content, so the battery lets go first.
         let _ = self.flush();
-        let outcome = self.buffer.replace(|| {
-            if battery.forget(volume) {
-                battery.end_lineage().map_err(Error::host)?;
-            }
-            battery.seal()?;
-            change()
-        });
-        let left = self.buffer.within(&blocks_of(&(0..self.size())));
-        battery.contents.follow((volume, &self.buffer), left.iter().flat_map(runs::each));
-        outcome
+        let put_back = || {
+            let left = self.buffer.within(&blocks_of(&(0..self.size())));
+            battery.contents.put_back((volume, &self.buffer), left.iter().flat_map(runs::each))
+        };
+        self.buffer.replace(|| battery.without(volume, change, put_back))
     }
 
     /// Flushes for the last time. If that fails, it still commits all that it can.

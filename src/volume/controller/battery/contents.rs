@@ -91,15 +91,33 @@ impl Contents {
     /// it says that it has, the change must be flushed before it is answered.
     pub fn follow(
         &self,
+        buffer: (VolumeId, &dyn Buffered),
+        blocks: impl Iterator<Item = VolumeBlock>,
+    ) -> bool {
+        self.store(buffer, blocks, || self.protection.load() != Protection::WriteThrough)
+    }
+
+    /// The same for blocks that it has let go of, even while it is being emptied.
+    pub fn put_back(
+        &self,
+        buffer: (VolumeId, &dyn Buffered),
+        blocks: impl Iterator<Item = VolumeBlock>,
+    ) -> bool {
+        self.store(buffer, blocks, || true)
+    }
+
+    fn store(
+        &self,
         (volume, buffer): (VolumeId, &dyn Buffered),
         mut blocks: impl Iterator<Item = VolumeBlock>,
+        takes_more: impl Fn() -> bool,
     ) -> bool {
         let mut is_kept = true;
         loop {
             let mut step = Vec::from_iter(blocks.by_ref().take(STEP_BLOCKS));
             let wanted = step.len();
             let kept = self.with_room(|cells, data| {
-                let takes_more = self.protection.load() != Protection::WriteThrough;
+                let takes_more = takes_more();
                 if takes_more && cells.room() < wanted {
                     release(cells, volume, buffer)?;
                 }

@@ -75,6 +75,15 @@ pub struct Cells {
     pub has_changed: bool,
 }
 
+/// A battery that may be replayed.
+pub struct Found {
+    pub blocks: Recovered,
+    /// Whether none of its entries and cells is damaged.
+    pub is_whole: bool,
+    /// None if it can only be read.
+    pub cells: Option<Cells>,
+}
+
 fn entry_offset(cell: Cell) -> u64 {
     bytes_in(1) + u64::from(cell.0) * ENTRY_BYTES
 }
@@ -143,7 +152,7 @@ impl Cells {
         store: &dyn Store,
         path: &Path,
         (stamp, charge): (Stamp, Charge),
-        blocks: usize,
+        (blocks, moment): (usize, Moment),
     ) -> io::Result<Self> {
         let cells = (blocks + STEP_BLOCKS) as u32;
         let bytes = block_offset(cells, Cell(cells));
@@ -151,21 +160,22 @@ impl Cells {
         file.reserve(0..bytes)?;
         let mut made = Self::of(BatteryFile { path: path.to_owned(), file, stamp, charge, cells });
         made.vacate((0..cells).map(Cell).collect())?;
-        made.file.write_header(Moment::FIRST..=Moment::FIRST)?;
+        made.file.write_header(moment..=moment)?;
         made.file.sync()?;
         store::sync_name(store, path).map(|()| made)
     }
 
-    /// Returns its blocks too, and whether all of them were whole.
     pub fn open(
         store: &dyn Store,
         path: &Path,
         (stamp, charge): (Stamp, Charge),
         moment: Moment,
-    ) -> io::Result<(Self, Recovered, bool)> {
-        let file = store.open(path)?;
-        // Only this tells of entries that the host has failed to write back, and has dropped.
-        file.sync()?;
+    ) -> io::Result<Found> {
+        // Only the sync tells of entries that the host has failed to write back, and has dropped.
+        let (file, is_writable) = match store.open(path) {
+            Ok(file) => file.sync().map(|()| (file, true))?,
+            Err(_) => (store.open_read_only(path)?, false),
+        };
         let cells = match read_header(&*file, stamp)? {
             Some(it) if it.charge != charge || !it.moments.contains(&moment) => {
                 return Err(io::Error::other("it is from another moment"));
@@ -202,7 +212,8 @@ impl Cells {
             recovered.entry(volume).or_default().insert(at, data);
             found.version = names[2];
         }
-        found.vacate(unwanted).map(|()| (found, recovered, is_whole))
+        let cells = (is_writable && found.vacate(unwanted).is_ok()).then_some(found);
+        Ok(Found { blocks: recovered, is_whole, cells })
     }
 
     /// How many more blocks it takes, besides new versions of those that it holds.

@@ -10,9 +10,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::base::ArrayId;
-use crate::store::{self, File, Format, Kind, Plain, Stamp, Store};
+use crate::store::{self, File, Filed, Format, Kind, Plain, SealError, Stamp, Store};
 
-const NAME: &str = "buffer-label";
 /// Room for two paths and a sentence.
 const FILE_BYTES: u64 = 16 << 10;
 
@@ -28,22 +27,43 @@ pub struct Boot(pub u128);
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Charge(pub u64);
 
-/// Counts the flushes that have found a battery changed. It tells the file from its earlier copies.
-#[derive(Clone, Copy, PartialEq, PartialOrd, Serialize, Deserialize)]
-pub struct Moment(u64);
+/// Counts the batteries that were made or given up, and the flushes that found one changed. It tells
+/// a file and a label from their earlier copies.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Moment(pub u64);
 
 impl Moment {
-    pub const FIRST: Self = Self(0);
-
     pub fn next(self) -> Self {
         Self(self.0.wrapping_add(1))
     }
 }
 
+/// What the libraries are told of a moment, once the label has it.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Receipt {
+    pub moment: Moment,
+    pub has_battery: bool,
+}
+
+impl Kind for Receipt {
+    const MAGIC: [u8; 8] = *b"RYBATRC\0";
+    const SINCE: Format = Format::V3;
+    type InFormat1 = Plain;
+}
+
+impl Filed for Receipt {
+    const NAME: &str = "battery-receipt";
+}
+
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct BufferLabel {
     pub lineage: Lineage,
+    pub moment: Moment,
+    /// Counts the runs that have let clients write.
+    pub starts: u64,
     pub answered: Answered,
+    /// The volumes whose answered writes have been taken out of the battery, and not put back.
+    pub gaps: u32,
     /// By the fault tool.
     pub is_drained: bool,
     /// Why the battery last failed to keep writes, until the operator has cleared that.
@@ -70,7 +90,6 @@ pub enum Answered {
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct BatteryName {
-    pub moment: Moment,
     pub charge: Charge,
     /// The start of the host under which it is known to be complete.
     pub boot: Option<Boot>,
@@ -86,14 +105,23 @@ pub fn path_of(bytes: &[u8]) -> &Path {
 }
 
 impl BufferLabel {
-    /// One that is damaged, torn or another array's counts as absent: it names no battery.
-    pub fn read(store: &dyn Store, array: ArrayId, controller: &Path) -> io::Result<Option<Self>> {
-        let Some(file) = store::if_present(store.open_read_only(&controller.join(NAME)))? else {
-            return Ok(None);
+    pub fn path_in(controller: &Path) -> PathBuf {
+        controller.join("buffer-label")
+    }
+
+    /// One that is damaged, another array's or not to be read counts as absent: it names no battery.
+    pub fn read(
+        store: &dyn Store,
+        array: ArrayId,
+        controller: &Path,
+    ) -> Result<Option<Self>, SealError> {
+        let read = || {
+            let file = store.open_read_only(&Self::path_in(controller))?;
+            let mut bytes = vec![0; file.stat().bytes.min(FILE_BYTES) as usize];
+            file.read_at(0, &mut bytes).map(|()| bytes)
         };
-        let mut bytes = vec![0; file.stat().bytes.min(FILE_BYTES) as usize];
-        file.read_at(0, &mut bytes)?;
-        Ok(store::unseal_next(array, &bytes).ok().flatten())
+        // A disk that fails just once must not cost the battery.
+        read().or_else(|_| read()).map_or(Ok(None), |bytes| store::unseal_next(array, &bytes))
     }
 
     pub fn battery(&mut self) -> Option<&mut BatteryName> {
@@ -115,7 +143,7 @@ pub struct LabelFile {
 
 impl LabelFile {
     pub fn new(store: Arc<dyn Store>, controller: &Path, saved: Option<BufferLabel>) -> Self {
-        Self { store, path: controller.join(NAME), open: None, saved }
+        Self { store, path: BufferLabel::path_in(controller), open: None, saved }
     }
 
     pub fn save(&mut self, stamp: Stamp, label: BufferLabel, syncs: bool) -> io::Result<()> {
@@ -138,4 +166,5 @@ impl LabelFile {
 #[test]
 fn the_stored_fields_keep_their_order() {
     store::expect_schema::<BufferLabel>("buffer-label");
+    store::expect_schema::<Receipt>("battery-receipt");
 }

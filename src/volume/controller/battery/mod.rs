@@ -2,8 +2,8 @@
 //!
 //! Invariants:
 //!
-//! - A battery is replayed only if the buffer's label names its charge and its moment, and that
-//!   label is from a controller's directory that is not behind the libraries.
+//! - A battery is replayed only if the buffer's label names its charge and its moment, and the
+//!   libraries know of nothing later: by a receipt, or by their own labels.
 //! - Before a flush is answered, the label names a new moment, or else no battery. So a copy from
 //!   before the flush is never replayed over it.
 //! - A battery that fails once is used no more. Each write is then flushed, until the buffers have
@@ -13,6 +13,7 @@
 mod contents;
 mod file;
 mod label;
+mod replay;
 
 use std::collections::BTreeMap;
 use std::io;
@@ -27,9 +28,10 @@ use tracing::{info, warn};
 use contents::Contents;
 pub(super) use contents::{Buffered, Protection};
 use file::{Cells, Recovered};
-use label::{Answered, BatteryName, BufferLabel, Charge, LabelFile, Moment, path_of};
+use label::{Answered, BatteryName, BufferLabel, Charge, LabelFile, Receipt, path_of};
 pub use label::{Boot, Lineage};
 
+use crate::array::{Array, Receipts};
 use crate::base::{Block, Error, Result, VolumeBlock, VolumeId};
 use crate::hardware::library::Environment;
 use crate::store::{self, Format, Store};
@@ -71,6 +73,7 @@ pub struct Battery {
     env: Arc<Environment>,
     controller: PathBuf,
     host: Host,
+    receipts: Receipts<Receipt>,
     /// The directory of the settings, and the size in blocks.
     wanted: Option<(PathBuf, usize)>,
     label_was_lost: bool,
@@ -96,30 +99,43 @@ struct State {
 impl Battery {
     /// Writes nothing.
     pub fn open(
-        env: Arc<Environment>,
+        array: &Array,
         controller: &Path,
         host: Host,
         wanted: Option<(PathBuf, usize)>,
-    ) -> Self {
-        let saved = BufferLabel::read(&*env.store, env.array, controller).ok().flatten();
+    ) -> Result<Self> {
+        let env = array.env().clone();
+        let saved = BufferLabel::read(&*env.store, env.array, controller);
+        let saved = saved.map_err(|error| error.of("the buffer's label"))?;
         let new = BufferLabel { lineage: Lineage(env.nonce), ..BufferLabel::default() };
         let (label, label_was_lost) = (saved.clone().unwrap_or(new), saved.is_none());
         let file = LabelFile::new(env.store.clone(), controller, saved);
-        Self {
+        Ok(Self {
             controller: env.store.resolve(controller),
             env,
             host,
+            receipts: Receipts::new(array.membership().clone()),
             wanted,
             label_was_lost,
             contents: Contents::default(),
             label: label.into(),
             state: State { file, duty: None, own: None, drawn: 0 }.into(),
             recovered: Mutex::default(),
-        }
+        })
     }
 
     pub fn lineage(&self) -> Lineage {
         self.label.lock().lineage
+    }
+
+    /// It grows with each run that lets clients write, and so is less in an earlier copy of the array.
+    pub fn age(&self) -> u64 {
+        let label = self.label.lock();
+        label.starts.wrapping_add(label.moment.0)
+    }
+
+    pub fn poll(&self) {
+        self.receipts.end_turn();
     }
 
     pub fn report(&self) -> BatteryReport {
@@ -166,75 +182,16 @@ impl Battery {
         (label.lineage, label.loss) = (lineage, why.or(label.loss.take()));
     }
 
-    /// Finds out what the last run has left. It comes before any other change to the array, since
-    /// one could bring a controller's directory that `is_behind` up to date.
-    pub fn start(&self, duty: Duty, is_behind: bool) {
-        let state = &mut *self.state.lock();
-        if state.duty.replace(duty).is_some() {
-            return;
-        }
-        let answered = self.label.lock().answered.clone();
-        match answered {
-            // The label that is lost may have named the battery, and may yet come back.
-            _ if self.label_was_lost => {
-                state.own = self.wanted.as_ref().map(|it| self.with_store(&self.path_in(&it.0)));
-                if state.own.as_ref().is_some_and(|(path, store)| store.stat(path).is_ok()) {
-                    self.note_loss(state, Some("the battery's label is lost".to_owned()));
-                }
-            }
-            Answered::OnDiscs => {}
-            Answered::InMemory => self.note_loss(state, None),
-            Answered::Exposed => self.note_loss(state, Some("the battery had failed".to_owned())),
-            Answered::InBattery(name) => {
-                if let Err(why) = self.inherit(state, &name, is_behind) {
-                    let path = path_of(&name.path).display();
-                    self.note_loss(
-                        state,
-                        Some(format!("the battery {path} was not replayed: {why}")),
-                    );
-                }
-            }
-        }
-        self.contents.protection.store(Protection::WriteThrough);
-        if !self.contents.is_installed() {
-            // Each flush tries again.
-            let _ = self.revoke(state, Answered::OnDiscs);
-        }
-    }
-
-    fn inherit(&self, state: &mut State, name: &BatteryName, is_behind: bool) -> io::Result<()> {
-        let refuse = |why: &str| Err(io::Error::other(why));
-        let (path, store) = self.with_store(path_of(&name.path));
-        let home = path_of(&name.controller);
-        if home == self.controller {
-            state.own = Some((path.clone(), store.clone()));
-        } else if BufferLabel::read(&*self.env.store, self.env.array, home)?.is_some() {
-            return refuse("it belongs to the array that this one is a copy of");
-        }
-        let is_same_boot = name.boot == Some(self.host.boot);
-        if is_behind {
-            return refuse("the libraries have been written since");
-        } else if name.is_volatile && !is_same_boot {
-            return refuse("it was in memory, and the machine has been down");
-        }
-        let (cells, recovered, is_whole) =
-            Cells::open(&*store, &path, (self.env.stamp(), name.charge), name.moment)?;
-        let blocks: usize = recovered.values().map(BTreeMap::len).sum();
-        info!(blocks, "replaying the battery {}", path.display());
-        if !is_same_boot || !is_whole {
-            let why = if is_same_boot {
-                "was damaged"
-            } else {
-                "was not synced when the machine went down"
-            };
-            self.note_loss(state, Some(format!("some of the battery {} {why}", path.display())));
-        }
-        state.own = Some((path, store));
-        *self.recovered.lock() = recovered;
-        self.contents.install(Some(cells), Protection::WriteThrough);
-        // A damaged cell has just been vacated, and could not tell the next start.
-        let _ = self.save(state, true);
-        Ok(())
+    /// Saves the label with the next moment. The libraries are told even if that fails.
+    fn advance(&self, state: &mut State, syncs: bool) -> io::Result<()> {
+        let mut label = self.label.lock();
+        label.moment = label.moment.next();
+        let receipt =
+            Receipt { moment: label.moment, has_battery: label.answered != Answered::OnDiscs };
+        drop(label);
+        let saved = self.save(state, syncs);
+        self.receipts.leave(&receipt, 1);
+        saved
     }
 
     pub(super) fn take_recovered(&self, volume: VolumeId) -> BTreeMap<VolumeBlock, Box<Block>> {
@@ -247,20 +204,45 @@ impl Battery {
         [self.contents.volumes(), waiting].concat()
     }
 
-    /// Lets go of all that it has of a volume, whose content is to be replaced or is gone. Says whether
-    /// there was any.
-    pub fn forget(&self, volume: VolumeId) -> bool {
-        let had_any = self.contents.with(|cells| {
-            let blocks = Vec::from_iter(cells.blocks_of(volume));
-            cells.remove(volume, &blocks).map(|()| !blocks.is_empty())
+    /// Lets go of all that it has of a volume, whose content is to be replaced or is gone.
+    pub fn forget(&self, volume: VolumeId) {
+        self.take_recovered(volume);
+        self.contents.with(|cells| cells.remove(volume, &Vec::from_iter(cells.blocks_of(volume))));
+    }
+
+    /// Runs a `change` of a volume's whole content, over which nothing may be replayed. So the battery
+    /// lets go of the volume first, and the label owns to that loss until `put_back` has worked.
+    pub(super) fn without<E: From<Error>>(
+        &self,
+        volume: VolumeId,
+        change: impl FnOnce() -> Result<(), E>,
+        put_back: impl FnOnce() -> bool,
+    ) -> Result<(), E> {
+        let is_lossy = self.volumes().contains(&volume);
+        let pending = |is_on| {
+            self.edit(|label| {
+                label.gaps =
+                    if is_on { label.gaps.saturating_add(1) } else { label.gaps.saturating_sub(1) }
+            })
+        };
+        let noted = if is_lossy { pending(true) } else { Ok(()) };
+        let outcome = noted.map_err(Error::host).and_then(|()| {
+            self.forget(volume);
+            self.seal()
         });
-        !self.take_recovered(volume).is_empty() || had_any == Some(true)
+        let outcome = outcome.map_err(E::from).and_then(|()| change());
+        if is_lossy && (outcome.is_ok() || put_back()) {
+            let _ = pending(false);
+        }
+        outcome
     }
 
     /// Keeps the next start from replaying anything. Either the label or the file's removal does.
     fn revoke(&self, state: &mut State, answered: Answered) -> io::Result<()> {
-        self.label.lock().answered = answered;
-        let saved = self.save(state, true);
+        let before = std::mem::replace(&mut self.label.lock().answered, answered.clone());
+        let had_battery =
+            matches!(before, Answered::InBattery(_) | Answered::Exposed) && before != answered;
+        let saved = if had_battery { self.advance(state, true) } else { self.save(state, true) };
         let Some((path, store)) = &state.own else { return Ok(()) };
         let removed =
             store::if_present(store.remove(path).and_then(|()| store::sync_name(&**store, path)));
@@ -285,9 +267,9 @@ impl Battery {
     fn begin_moment(&self, state: &mut State) -> io::Result<()> {
         let found =
             self.contents.with(|it| Ok((it.file.clone(), std::mem::take(&mut it.has_changed))));
-        let name = self.label.lock().battery().map(|it| (it.moment, !it.is_volatile));
-        let (Some((file, has_changed)), Some((moment, syncs)), Some((_, store))) =
-            (found, name, &state.own)
+        let syncs = self.label.lock().battery().map(|it| !it.is_volatile);
+        let moment = self.label.lock().moment;
+        let (Some((file, has_changed)), Some(syncs), Some((_, store))) = (found, syncs, &state.own)
         else {
             return Ok(());
         };
@@ -295,8 +277,7 @@ impl Battery {
         if has_changed {
             file.write_header(moment..=moment.next())?;
             syncs.then(|| file.sync()).transpose()?;
-            self.label.lock().battery().into_iter().for_each(|it| it.moment = moment.next());
-            self.save(state, syncs)?;
+            self.advance(state, syncs)?;
             file.write_header(moment.next()..=moment.next())?;
         }
         Ok(())
@@ -354,13 +335,14 @@ impl Battery {
         let is_volatile = self.volatile_store(&path).is_some();
         let (_, store) = state.own.insert(self.with_store(&path));
         store::if_present(store.remove(&path))?;
-        let cells = Cells::create(&**store, &path, (self.env.stamp(), charge), blocks)?;
+        let moment = self.label.lock().moment.next();
+        let cells = Cells::create(&**store, &path, (self.env.stamp(), charge), (blocks, moment))?;
         let [path, controller] =
             [&path, &self.controller].map(|it| it.as_os_str().as_bytes().to_vec());
-        let (moment, boot) = (Moment::FIRST, Some(self.host.boot));
-        let name = BatteryName { moment, charge, boot, is_volatile, path, controller };
+        let name =
+            BatteryName { charge, boot: Some(self.host.boot), is_volatile, path, controller };
         self.label.lock().answered = Answered::InBattery(name);
-        self.save(state, true)?;
+        self.advance(state, true)?;
         self.contents
             .install(Some(cells), if is_volatile { Protection::Memory } else { Protection::Disk });
         Ok(())
@@ -408,7 +390,7 @@ impl Battery {
         let state = &mut *self.state.lock();
         let name = self.label.lock().battery().cloned();
         let Some(name) = name.filter(|_| is_drained) else { return Ok(()) };
-        if path_of(&name.controller) == self.controller {
+        if self.is_own(&name) {
             state.own = Some(self.with_store(path_of(&name.path)));
         }
         self.contents.fail(io::Error::other(DRAINED));
