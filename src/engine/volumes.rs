@@ -157,8 +157,10 @@ impl Stack {
         let has_writes = |it: &&VolumeStack| {
             it.controller.buffered_blocks() > 0 || it.controller.flush().is_err()
         };
-        let buffering = all.iter().skip(1).filter(has_writes);
-        Ok(replace_content_of(&Vec::from_iter(all.iter().take(1).chain(buffering)), &roll_back)?)
+        let buffering =
+            Vec::from_iter(all.iter().take(1).chain(all.iter().skip(1).filter(has_writes)));
+        self.battery().seal()?;
+        Ok(replace_content_of(&buffering, &roll_back)?)
     }
 
     fn staging_over<'a>(

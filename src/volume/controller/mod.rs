@@ -330,9 +330,9 @@ impl Volume for Controller {
     }
 
     fn flush_range(&self, bytes: Range<u64>) -> Result<()> {
-        self.buffer.flush_range(&blocks_of(&bytes))?;
+        let flush = || self.buffer.flush_range(&blocks_of(&bytes));
+        self.battery().map_or_else(flush, |(battery, _)| battery.sealing(flush))?;
         self.release_committed();
-        self.battery().map(|(battery, _)| battery.seal()).transpose()?;
         if self.options.clock.is_on() {
             self.layout.await_recording();
             self.bus.drain();

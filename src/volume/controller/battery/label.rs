@@ -10,7 +10,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::base::ArrayId;
-use crate::store::{self, File, Filed, Format, Kind, Plain, SealError, Stamp, Store};
+use crate::store::{self, Batch, File, Filed, Format, Kind, Plain, SealError, Stamp, Store};
 
 /// Room for two paths and a sentence.
 const FILE_BYTES: u64 = 16 << 10;
@@ -146,6 +146,13 @@ impl LabelFile {
         Self { store, path: BufferLabel::path_in(controller), open: None, saved }
     }
 
+    /// Returns once the last write has been made.
+    pub fn await_write(&mut self) -> io::Result<()> {
+        let read = self.open.iter().try_for_each(|file| file.read_at(0, &mut [0]));
+        read.inspect_err(|_| (self.open, self.saved) = (None, None))
+    }
+
+    /// Unless it syncs, it may return first.
     pub fn save(&mut self, stamp: Stamp, label: BufferLabel, syncs: bool) -> io::Result<()> {
         if self.saved.take().as_ref() != Some(&label) {
             let is_current = |it: &dyn File| self.store.stat(&self.path).ok() == Some(it.stat());
@@ -154,8 +161,11 @@ impl LabelFile {
                 None => store::open_sized(&*self.store, &self.path, FILE_BYTES)
                     .and_then(|it| store::sync_name(&*self.store, &self.path).map(|()| it))?,
             };
-            file.write_at(0, &store::seal(stamp, &label))?;
-            syncs.then(|| file.sync()).transpose()?;
+            let bytes = store::seal(stamp, &label);
+            match syncs {
+                true => file.write_at(0, &bytes).and_then(|()| file.sync())?,
+                false => file.write_behind(Batch::of(|batch| batch.write(0, [&bytes[..]])))?,
+            }
             self.open = Some(file);
         }
         self.saved = Some(label);

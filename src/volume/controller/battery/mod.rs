@@ -27,7 +27,7 @@ use tracing::{info, warn};
 
 use contents::Contents;
 pub(super) use contents::{Buffered, Protection};
-use file::{Cells, Recovered};
+use file::{BatteryFile, Cells, Recovered};
 use label::{Answered, BatteryName, BufferLabel, Charge, LabelFile, Receipt, path_of};
 pub use label::{Boot, Lineage};
 
@@ -92,6 +92,8 @@ struct State {
     duty: Option<Duty>,
     /// The array's own file and its store, for as long as the stored label may name it.
     own: Option<(PathBuf, Arc<dyn Store>)>,
+    /// The file whose header has two moments, while the label may still be on its way to the second.
+    unconfirmed: Option<Arc<BatteryFile>>,
     /// How many numbers have been drawn in this run.
     drawn: u64,
 }
@@ -119,7 +121,7 @@ impl Battery {
             label_was_lost,
             contents: Contents::default(),
             label: label.into(),
-            state: State { file, duty: None, own: None, drawn: 0 }.into(),
+            state: State { file, duty: None, own: None, unconfirmed: None, drawn: 0 }.into(),
             recovered: Mutex::default(),
         })
     }
@@ -183,13 +185,14 @@ impl Battery {
     }
 
     /// Saves the label with the next moment. The libraries are told even if that fails.
-    fn advance(&self, state: &mut State, syncs: bool) -> io::Result<()> {
+    fn advance(&self, state: &mut State) -> io::Result<()> {
+        state.unconfirmed = None;
         let mut label = self.label.lock();
         label.moment = label.moment.next();
         let receipt =
             Receipt { moment: label.moment, has_battery: label.answered != Answered::OnDiscs };
         drop(label);
-        let saved = self.save(state, syncs);
+        let saved = self.save(state, true);
         self.receipts.leave(&receipt, 1);
         saved
     }
@@ -242,33 +245,40 @@ impl Battery {
         let before = std::mem::replace(&mut self.label.lock().answered, answered.clone());
         let had_battery =
             matches!(before, Answered::InBattery(_) | Answered::Exposed) && before != answered;
-        let saved = if had_battery { self.advance(state, true) } else { self.save(state, true) };
+        let saved = if had_battery { self.advance(state) } else { self.save(state, true) };
         let Some((path, store)) = &state.own else { return Ok(()) };
         let removed =
             store::if_present(store.remove(path).and_then(|()| store::sync_name(&**store, path)));
         saved.or(removed.map(drop)).map(|()| state.own = None)
     }
 
-    /// Ends a flush: nothing that the battery held before is ever replayed from here on.
-    pub fn seal(&self) -> Result<()> {
+    /// Runs a flush. Once that has worked, no version that was older than an answered one when it began
+    /// is ever replayed. The label is written meanwhile, so that the flush does not wait for it too.
+    pub fn sealing(&self, flush: impl FnOnce() -> Result<()>) -> Result<()> {
         if self.contents.protection.load() == Protection::None {
-            return Ok(());
+            return flush();
         }
+        let begun = self.begin_moment(&mut self.state.lock());
+        begun.unwrap_or_else(|error| self.contents.fail(error));
+        let flushed = flush();
         let state = &mut *self.state.lock();
-        if let Err(error) = self.begin_moment(state) {
-            self.contents.fail(error);
-        }
+        self.confirm_moment(state).unwrap_or_else(|error| self.contents.fail(error));
         if state.own.is_some() && !self.contents.is_installed() {
             self.revoke(state, Answered::Exposed).map_err(Error::host)?;
         }
-        Ok(())
+        flushed
+    }
+
+    pub fn seal(&self) -> Result<()> {
+        self.sealing(|| Ok(()))
     }
 
     fn begin_moment(&self, state: &mut State) -> io::Result<()> {
+        self.confirm_moment(state)?;
         let found =
             self.contents.with(|it| Ok((it.file.clone(), std::mem::take(&mut it.has_changed))));
-        let syncs = self.label.lock().battery().map(|it| !it.is_volatile);
-        let moment = self.label.lock().moment;
+        let mut label = self.label.lock().clone();
+        let (moment, syncs) = (label.moment, label.battery().map(|it| !it.is_volatile));
         let (Some((file, has_changed)), Some(syncs), Some((_, store))) = (found, syncs, &state.own)
         else {
             return Ok(());
@@ -277,10 +287,19 @@ impl Battery {
         if has_changed {
             file.write_header(moment..=moment.next())?;
             syncs.then(|| file.sync()).transpose()?;
-            self.advance(state, syncs)?;
-            file.write_header(moment.next()..=moment.next())?;
+            self.label.lock().moment = moment.next();
+            self.save(state, syncs)?;
+            state.unconfirmed = Some(file);
         }
         Ok(())
+    }
+
+    fn confirm_moment(&self, state: &mut State) -> io::Result<()> {
+        let Some(file) = state.unconfirmed.take() else { return Ok(()) };
+        state.file.await_write()?;
+        let moment = self.label.lock().moment;
+        self.receipts.leave(&Receipt { moment, has_battery: true }, 1);
+        file.write_header(moment..=moment)
     }
 
     /// While each write is being flushed, it replaces the battery with the one that is wanted, if any.
@@ -342,7 +361,7 @@ impl Battery {
         let name =
             BatteryName { charge, boot: Some(self.host.boot), is_volatile, path, controller };
         self.label.lock().answered = Answered::InBattery(name);
-        self.advance(state, true)?;
+        self.advance(state)?;
         self.contents
             .install(Some(cells), if is_volatile { Protection::Memory } else { Protection::Disk });
         Ok(())
