@@ -1,5 +1,9 @@
 //! Adding data and parity libraries.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
 use super::content::Content;
 use super::oracle::Oracle;
 use super::{LAYOUTS, Rig, on_each_layout};
@@ -170,6 +174,32 @@ fn a_set_is_written_in_its_old_shape_at_no_cost_and_survives_a_cut_then() {
         oracle.verify(&rig).unwrap();
         rig.expect_sound();
     }
+}
+
+#[test]
+fn readers_that_wait_for_room_in_the_cache_of_sets_do_not_hold_an_addition_up_for_ever() {
+    let mut rig = Rig::without_cuts("library.slots=8");
+    let set_bytes = size(&rig) / 8;
+    (0..8).for_each(|set| rig.put(set * set_bytes..set * set_bytes + 4096, 1));
+    rig.open_files = 1;
+    rig.restart();
+    let (stack, is_done) = (rig.stack().clone(), Arc::new(AtomicBool::new(false)));
+    let (sender, ended) = std::sync::mpsc::channel();
+    for set in 0..8 {
+        let (stack, is_done) = (stack.clone(), is_done.clone());
+        std::thread::spawn(move || {
+            while !is_done.load(Relaxed) {
+                let _ =
+                    Rig::read_from(&*stack.drive.controller, set * set_bytes..set * set_bytes + 1);
+            }
+        });
+    }
+    // One is refused while a read from before the last is still under way.
+    let additions = std::iter::repeat_with(move || rig.add_library(Role::Data)).flatten();
+    std::thread::spawn(move || sender.send(additions.take(20).count()));
+    let outcome = ended.recv_timeout(Duration::from_secs(60));
+    is_done.store(true, Relaxed);
+    assert_eq!(outcome, Ok(20), "it is stuck");
 }
 
 #[test]

@@ -268,6 +268,20 @@ fn a_crash_that_takes_the_battery_and_its_label_is_reported() {
 }
 
 #[test]
+fn a_receipt_that_was_away_when_the_label_was_lost_spoils_no_later_battery() {
+    let mut rig = Rig::new(ON_TMPFS);
+    (1..9).for_each(|version| rig.put(SOME, version));
+    rig.crash();
+    rig.disk.remove(&rig.controller().join("buffer-label")).unwrap();
+    rig.disk.set_broken(&rig.library(0), true);
+    rig.start();
+    rig.disk.set_broken(&rig.library(0), false);
+    write(&rig, SOME, 9);
+    kill(&mut rig);
+    rig.expect(SOME, 9);
+}
+
+#[test]
 fn a_run_that_has_no_battery_replays_the_last_and_leaves_no_file() {
     let mut rig = Rig::new(ON_TMPFS);
     write(&rig, SOME, 1);

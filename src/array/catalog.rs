@@ -186,9 +186,10 @@ impl Catalog {
         // In service from its first moment, or a set would go on without it.
         self.membership.prepare(grown.newest_library(), directory);
         let current = self.entries.read().clone();
-        self.commit(&mut state, &current, self.entries_with_library(&grown), grown)?;
+        let added = self.commit(&mut state, &current, self.entries_with_library(&grown), grown);
+        // After a failure too: each set then settles the labels before it is written again.
         self.membership.note_change();
-        Ok(())
+        added
     }
 
     /// Renews a witness that is lost, and tells the libraries of growth that came while they were

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use super::catalog::Catalog;
 use super::health::{Health, MissingDiscs};
@@ -37,8 +37,12 @@ pub struct SetCache {
     open: Mutex<BTreeSet<Slot>>,
     open_files: usize,
     openings: AtomicU64,
+    /// How many threads are gathering all the writers.
+    sweeps: AtomicU64,
     journal_blocks: AtomicU64,
 }
+
+type Writer<'a> = MutexGuard<'a, Option<Box<OpenSet>>>;
 
 #[derive(Default)]
 struct CachedSet {
@@ -105,6 +109,7 @@ impl SetCache {
             open_files,
             open: Mutex::default(),
             openings: AtomicU64::default(),
+            sweeps: AtomicU64::default(),
             journal_blocks: AtomicU64::default(),
         }
     }
@@ -184,33 +189,43 @@ impl SetCache {
     pub fn holding_writer<R>(&self, slot: Slot, work: impl FnOnce() -> R) -> R {
         let writer = self.entries[slot].writer.lock();
         let result = work();
-        parking_lot::MutexGuard::unlock_fair(writer);
+        MutexGuard::unlock_fair(writer);
         result
+    }
+
+    /// Takes every set's writer in turn, and hands it to `each`.
+    fn sweep(&self, each: impl Fn(Slot, &mut Writer<'_>)) -> Vec<Writer<'_>> {
+        self.sweeps.fetch_add(1, SeqCst);
+        let take = |slot| {
+            let mut writer = self.entries[slot].writer.lock();
+            each(slot, &mut writer);
+            writer
+        };
+        let writers = self.membership.env().geometry().all_slots().map(take).collect();
+        self.sweeps.fetch_sub(1, SeqCst);
+        writers
     }
 
     /// Runs `work` while nothing changes any set's files.
     pub fn holding_all_writers<R>(&self, work: impl FnOnce() -> R) -> R {
-        let slots = self.membership.env().geometry().all_slots();
-        let _writers: Vec<_> = slots.map(|slot| self.entries[slot].writer.lock()).collect();
+        let _writers = self.sweep(|_, _| ());
         work()
     }
 
     /// Runs `work` while no set is open.
     pub fn quiesce<R>(&self, work: impl FnOnce() -> R) -> R {
-        let checkpoint = |slot: Slot| {
-            let mut writer = self.entries[slot].writer.lock();
+        let checkpoint = |slot: Slot, writer: &mut Writer<'_>| {
             // If this fails, opening the set replays the journal instead.
             writer.take_if(|set| set.checkpoint_if_dirty().is_err());
-            self.publish(slot, &writer);
-            (slot, writer)
+            self.publish(slot, writer);
         };
         let slots = || self.membership.env().geometry().all_slots();
         // Commits wait only for the second round, which has less to do, and reads for neither.
-        slots().for_each(|slot| drop(checkpoint(slot)));
-        let mut writers: Vec<_> = slots().map(checkpoint).collect();
-        for (slot, writer) in &mut writers {
+        slots().for_each(|slot| checkpoint(slot, &mut self.entries[slot].writer.lock()));
+        let mut writers = self.sweep(checkpoint);
+        for (slot, writer) in slots().zip(&mut writers) {
             **writer = None;
-            self.publish(*slot, writer);
+            self.publish(slot, writer);
         }
         work()
     }
@@ -327,9 +342,10 @@ impl SetCache {
     fn make_room(&self, slot: Slot) {
         let libraries = self.membership.env().geometry().libraries().len();
         let capacity = (self.open_files / libraries).clamp(1, MAX_OPEN_SETS);
+        let mut may_exceed = false;
         loop {
             let mut open = self.open.lock();
-            if open.len() < capacity || open.contains(&slot) {
+            if open.len() < capacity || may_exceed || open.contains(&slot) {
                 open.insert(slot);
                 self.openings.fetch_add(1, Relaxed);
                 return;
@@ -338,7 +354,8 @@ impl SetCache {
             drop(open);
             oldest_first.sort_by_cached_key(|slot| self.entries[*slot].last_use.load(Relaxed));
             if !oldest_first.into_iter().any(|victim| self.evict(victim)) {
-                // Every open set is in use, by work that needs no other.
+                // Every open set is in use. Only a sweep would keep them until it has this one too.
+                may_exceed = self.sweeps.load(SeqCst) > 0;
                 std::thread::sleep(Duration::from_millis(1));
             }
         }

@@ -38,7 +38,7 @@ pub struct Identity {
     lineage: Lineage,
     /// These say which server has it, and how far the array has come.
     run: u64,
-    age: u64,
+    age: u128,
     is_read_only: bool,
 }
 

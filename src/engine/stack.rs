@@ -19,7 +19,7 @@ use crate::engine::config::{self, Config, ConfigError, LayoutKind, Mutability};
 use crate::hardware::library::Part;
 use crate::model::clock::Clock;
 use crate::store::{Stamp, Store};
-use crate::volume::controller::battery::{Battery, Duty, Host};
+use crate::volume::controller::battery::{Battery, Duty, Host, Opening};
 use crate::volume::controller::{BufferMemory, Controller, ControllerOptions, WriteMode};
 use crate::volume::direct::Direct;
 use crate::volume::shingled::{Expendable, Shingled, Volumes};
@@ -41,8 +41,6 @@ pub struct Stack {
     pub staging: Option<Arc<Staging>>,
     controller_options: ControllerOptions,
     has_writers: bool,
-    /// Whether the libraries have labels that the controller's directory has not seen.
-    controller_is_behind: bool,
     /// Whether it has recovered from the last stop.
     started: AtomicBool,
     polls: AtomicU64,
@@ -110,7 +108,10 @@ impl Stack {
         );
         let controller = controller_directory(directory);
         let libraries = config.library_directories(directory);
-        let controller_is_behind = found.is_witness_behind();
+        let opening = Opening {
+            revision: found.label.revision.0,
+            is_witness_behind: found.is_witness_behind(),
+        };
         let array =
             Arc::new(Array::open(options, found, config.mechanism()?, &controller, libraries)?);
         let mut volumes = None;
@@ -125,7 +126,7 @@ impl Stack {
         };
         let buffer_blocks = (config.buffer.0 / bytes_in(1)) as usize;
         let wanted = config.battery.clone().map(|directory| (directory, buffer_blocks));
-        let battery = Arc::new(Battery::open(&array, &controller, usage.host, wanted)?);
+        let battery = Arc::new(Battery::open(&array, &controller, (usage.host, opening), wanted)?);
         let places = ArrayPaths { array: directory.to_owned(), controller };
         let shape = config.staging_shape(directory);
         let policy = config.staging_policy();
@@ -156,7 +157,6 @@ impl Stack {
             staging,
             controller_options,
             has_writers: usage.has_writers,
-            controller_is_behind,
             started: false.into(),
             polls: 0.into(),
         })
@@ -171,7 +171,7 @@ impl Stack {
             WriteMode::Bufferless => Duty::WriteThrough,
             WriteMode::Buffered | WriteMode::Verified => Duty::Buffering,
         };
-        self.battery().start(duty, self.controller_is_behind);
+        self.battery().start(duty);
         self.drive.controller.restore();
         self.array.recover();
         match self

@@ -108,7 +108,7 @@ impl Stack {
             }
         }
         battery.renew(|| self.flush());
-        let _ = battery.seal();
+        battery.note_progress();
     }
 
     /// Gives each of some volumes a snapshot, at one instant. It holds every write that was answered

@@ -30,9 +30,14 @@ pub struct Charge(pub u64);
 /// Counts the batteries that were made or given up, and the flushes that found one changed. It tells
 /// a file and a label from their earlier copies.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Moment(pub u64);
+pub struct Moment(pub u128);
 
 impl Moment {
+    /// Later than any of a run that began at an earlier revision of the libraries' labels.
+    pub fn first_at(revision: u64) -> Self {
+        Self(u128::from(revision) << 64)
+    }
+
     pub fn next(self) -> Self {
         Self(self.0.wrapping_add(1))
     }

@@ -28,7 +28,7 @@ use tracing::{info, warn};
 use contents::Contents;
 pub(super) use contents::{Buffered, Protection};
 use file::{BatteryFile, Cells, Recovered};
-use label::{Answered, BatteryName, BufferLabel, Charge, LabelFile, Receipt, path_of};
+use label::{Answered, BatteryName, BufferLabel, Charge, LabelFile, Moment, Receipt, path_of};
 pub use label::{Boot, Lineage};
 
 use crate::array::{Array, Receipts};
@@ -46,6 +46,13 @@ pub type VolatileStores = Arc<dyn Fn(&Path) -> Option<Arc<dyn Store>> + Send + S
 pub struct Host {
     pub boot: Boot,
     pub volatile: Option<VolatileStores>,
+}
+
+/// The libraries' labels as the array was opened.
+pub struct Opening {
+    pub revision: u64,
+    /// Whether the controller's directory has not seen that one.
+    pub is_witness_behind: bool,
 }
 
 /// Whether a run answers writes that it has not flushed.
@@ -73,6 +80,7 @@ pub struct Battery {
     env: Arc<Environment>,
     controller: PathBuf,
     host: Host,
+    opening: Opening,
     receipts: Receipts<Receipt>,
     /// The directory of the settings, and the size in blocks.
     wanted: Option<(PathBuf, usize)>,
@@ -103,7 +111,7 @@ impl Battery {
     pub fn open(
         array: &Array,
         controller: &Path,
-        host: Host,
+        (host, opening): (Host, Opening),
         wanted: Option<(PathBuf, usize)>,
     ) -> Result<Self> {
         let env = array.env().clone();
@@ -116,6 +124,7 @@ impl Battery {
             controller: env.store.resolve(controller),
             env,
             host,
+            opening,
             receipts: Receipts::new(array.membership().clone()),
             wanted,
             label_was_lost,
@@ -131,9 +140,9 @@ impl Battery {
     }
 
     /// It grows with each run that lets clients write, and so is less in an earlier copy of the array.
-    pub fn age(&self) -> u64 {
+    pub fn age(&self) -> u128 {
         let label = self.label.lock();
-        label.starts.wrapping_add(label.moment.0)
+        label.moment.0.wrapping_add(label.starts.into())
     }
 
     pub fn poll(&self) {
@@ -263,14 +272,20 @@ impl Battery {
         let flushed = flush();
         let state = &mut *self.state.lock();
         self.confirm_moment(state).unwrap_or_else(|error| self.contents.fail(error));
+        flushed?;
         if state.own.is_some() && !self.contents.is_installed() {
             self.revoke(state, Answered::Exposed).map_err(Error::host)?;
         }
-        flushed
+        Ok(())
     }
 
     pub fn seal(&self) -> Result<()> {
         self.sealing(|| Ok(()))
+    }
+
+    /// Notes how far a battery that works has come, so that its copies age without a flush too.
+    pub fn note_progress(&self) {
+        let _ = self.contents.is_installed().then(|| self.seal());
     }
 
     fn begin_moment(&self, state: &mut State) -> io::Result<()> {
@@ -354,7 +369,11 @@ impl Battery {
         let is_volatile = self.volatile_store(&path).is_some();
         let (_, store) = state.own.insert(self.with_store(&path));
         store::if_present(store.remove(&path))?;
-        let moment = self.label.lock().moment.next();
+        let mut label = self.label.lock();
+        // The label may have fallen behind a receipt in a library that is away.
+        label.moment = label.moment.max(Moment::first_at(self.opening.revision));
+        let moment = label.moment.next();
+        drop(label);
         let cells = Cells::create(&**store, &path, (self.env.stamp(), charge), (blocks, moment))?;
         let [path, controller] =
             [&path, &self.controller].map(|it| it.as_os_str().as_bytes().to_vec());

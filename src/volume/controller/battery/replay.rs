@@ -12,8 +12,8 @@ use super::{Battery, Duty, State};
 
 impl Battery {
     /// It comes before any other change to the array, since one could bring a controller's directory
-    /// that `is_behind` up to date.
-    pub fn start(&self, duty: Duty, mut is_behind: bool) {
+    /// that is behind up to date.
+    pub fn start(&self, duty: Duty) {
         let state = &mut *self.state.lock();
         if state.duty.replace(duty).is_some() {
             return;
@@ -21,7 +21,7 @@ impl Battery {
         let BufferLabel { answered, moment, .. } = self.label.lock().clone();
         let newest = self.receipts.read_all().into_iter().max_by_key(|it| it.moment);
         let missed = newest.filter(|it| it.moment > moment);
-        is_behind |= missed.is_some();
+        let is_behind = self.opening.is_witness_behind || missed.is_some();
         if self.label_was_lost {
             // It may have named the battery, and may yet come back.
             state.own = self.wanted.as_ref().map(|it| self.with_store(&self.path_in(&it.0)));
