@@ -155,7 +155,7 @@ if [ "$step" = additions ]; then
 fi
 
 serve() {
-    /tools/railyard serve /host/array --unix /array.sock "$@" >>/server.log 2>&1 &
+    /tools/railyard serve /host/array --unix /array.sock >>/server.log 2>&1 &
     server=$!
 }
 
@@ -199,7 +199,7 @@ if [ "$step" = battery ]; then
     worker=$!
     for signal in $(yes KILL | head -n 20) TERM; do
         await_work
-        usleep $((RANDOM * 5))
+        usleep $(($(od -An -N1 -tu1 /dev/urandom) * 600))
         signal_server "$signal"
         serve
     done
