@@ -93,7 +93,10 @@ fn add_library(episode: &Episode, random: &mut Rng) {
         false => ("added data libraries", "--add-library"),
     };
     let line = format!("grow {ARRAY} {flag} main/added-{}", random.u32(..));
-    let refusals = ["is being moved", "only to a healthy array", "at most", "all its parity yet"];
+    let mut refusals =
+        vec!["is being moved", "only to a healthy array", "at most", "all its parity yet"];
+    // Such libraries are so large that the disk may not hold one more in full.
+    refusals.extend(episode.is_write_once.then_some("is too small"));
     if episode.command(what, &line, &refusals) {
         note_size(episode);
     }
