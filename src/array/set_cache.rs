@@ -37,8 +37,8 @@ pub struct SetCache {
     open: Mutex<BTreeSet<Slot>>,
     open_files: usize,
     openings: AtomicU64,
-    /// How many threads are gathering all the writers.
-    sweeps: AtomicU64,
+    /// Held by a thread that is gathering all the writers. Requests wait for it before they take one.
+    sweeping: RwLock<()>,
     journal_blocks: AtomicU64,
 }
 
@@ -109,7 +109,7 @@ impl SetCache {
             open_files,
             open: Mutex::default(),
             openings: AtomicU64::default(),
-            sweeps: AtomicU64::default(),
+            sweeping: RwLock::default(),
             journal_blocks: AtomicU64::default(),
         }
     }
@@ -195,15 +195,13 @@ impl SetCache {
 
     /// Takes every set's writer in turn, and hands it to `each`.
     fn sweep(&self, each: impl Fn(Slot, &mut Writer<'_>)) -> Vec<Writer<'_>> {
-        self.sweeps.fetch_add(1, SeqCst);
+        let _sweeping = self.sweeping.write();
         let take = |slot| {
             let mut writer = self.entries[slot].writer.lock();
             each(slot, &mut writer);
             writer
         };
-        let writers = self.membership.env().geometry().all_slots().map(take).collect();
-        self.sweeps.fetch_sub(1, SeqCst);
-        writers
+        self.membership.env().geometry().all_slots().map(take).collect()
     }
 
     /// Runs `work` while nothing changes any set's files.
@@ -257,6 +255,7 @@ impl SetCache {
         let slot = access.slot;
         let cached = &self.entries[slot];
         cached.last_use.store(self.openings.load(Relaxed), Relaxed);
+        drop(self.sweeping.read());
         let mut writer = cached.writer.lock();
         let is_begun = |set: &OpenSet| set.reached().is_some();
         let suits = |set: &OpenSet| {
@@ -313,7 +312,7 @@ impl SetCache {
     fn open_set(&self, access: &mut SetAccess<'_>) -> Result<Box<OpenSet>, SetError> {
         let slot = access.slot;
         *self.entries[slot].view.write() = None;
-        self.make_room(slot);
+        self.make_room(slot)?;
         if self.catalog.entry(slot).is_none() {
             return OpenSet::create(&self.context, slot).map(Box::new);
         }
@@ -339,23 +338,25 @@ impl SetCache {
         }
     }
 
-    fn make_room(&self, slot: Slot) {
+    fn make_room(&self, slot: Slot) -> Result<(), SetError> {
         let libraries = self.membership.env().geometry().libraries().len();
         let capacity = (self.open_files / libraries).clamp(1, MAX_OPEN_SETS);
-        let mut may_exceed = false;
         loop {
             let mut open = self.open.lock();
-            if open.len() < capacity || may_exceed || open.contains(&slot) {
+            if open.len() < capacity || open.contains(&slot) {
                 open.insert(slot);
                 self.openings.fetch_add(1, Relaxed);
-                return;
+                return Ok(());
             }
             let mut oldest_first = Vec::from_iter(open.iter().copied());
             drop(open);
             oldest_first.sort_by_cached_key(|slot| self.entries[*slot].last_use.load(Relaxed));
             if !oldest_first.into_iter().any(|victim| self.evict(victim)) {
-                // Every open set is in use. Only a sweep would keep them until it has this one too.
-                may_exceed = self.sweeps.load(SeqCst) > 0;
+                // Every open set is in use. A sweep keeps them until it has this writer too, so the
+                // request lets go of that, and begins again.
+                if self.sweeping.is_locked_exclusive() {
+                    return Err(SetError::DiscDropped);
+                }
                 std::thread::sleep(Duration::from_millis(1));
             }
         }
