@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use crate::harness::{MIB, Process, Yard};
+use crate::harness::{KIB, MIB, Process, Yard, ready};
 
 const SHAPE: &str = "--set array.data_libraries=2";
 const OUTSIDE: &str = "--set array.paths=a/disk0,a/disk1,a/disk2";
@@ -128,4 +128,33 @@ fn status_says_when_the_settings_are_from_before_an_addition() {
     yard.grow("--add-library").exits(0);
     fs::write(yard.path("array/railyard.toml"), settings).unwrap();
     assert!(yard.railyard("status array").exits(0).contains("from before library 3 was added"));
+}
+
+#[test]
+fn libraries_are_added_within_the_limit_on_open_files() {
+    let yard = Yard::new(&format!("{SHAPE} --set library.slots=30"));
+    let server = ready(yard.serve_with_files(100));
+    let mut drive = yard.connect();
+    let sets = (0..drive.size).step_by(drive.size as usize / 30);
+    sets.clone().for_each(|offset| drive.put(offset, 4 * KIB, 1));
+    for _ in 0..6 {
+        yard.grow("--add-library").exits(0);
+        sets.clone().rev().chain(sets.clone()).for_each(|at| drive.assert_holds(at, 4 * KIB, 1));
+    }
+    server.stop();
+
+    let _server = ready(yard.serve_with_files(56));
+    yard.grow("--add-library").fails(1, "10 libraries need 60 open files");
+    assert_eq!(yard.shape(), [8, 1]);
+}
+
+#[test]
+fn additions_that_are_asked_for_together_take_turns() {
+    let yard = Yard::new(SHAPE);
+    let _server = yard.serve("");
+    yard.connect().put(0, MIB, 1);
+    let commands = ["--add-library", "--slots 5"].repeat(4).into_iter().map(|it| yard.grow(it));
+    Vec::from_iter(commands).into_iter().for_each(|command| _ = command.exits(0));
+    assert_eq!(yard.shape(), [6, 1]);
+    yard.connect().assert_holds(0, MIB, 1);
 }

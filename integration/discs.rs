@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use crate::harness::{KIB, MIB, RAILYARD, SET_BYTES, Yard, ready};
+use crate::harness::{KIB, MIB, SET_BYTES, Yard, ready};
 use crate::ledger::stamped;
 
 fn bytes_used(path: &Path) -> u64 {
@@ -60,19 +60,15 @@ fn only_written_space_takes_disk() {
 #[test]
 fn every_disc_set_is_written_under_a_low_limit_on_open_files() {
     let yard = Yard::new("--set library.slots=40");
-    let serve = |files: u32| {
-        let script = format!(r#"ulimit -n {files} && exec "$0" serve array --unix nbd.sock"#);
-        yard.spawn("/bin/sh", ["-c", &script, RAILYARD])
-    };
-    serve(24).fails(1, "ulimit -n");
+    yard.serve_with_files(24).fails(1, "ulimit -n");
 
-    let server = ready(serve(64));
+    let server = ready(yard.serve_with_files(64));
     let mut drive = yard.connect();
     let sets = || (0..40).map(|set| set * SET_BYTES);
     sets().for_each(|offset| drive.write(offset, &stamped(offset, 4 * KIB, 1)).unwrap());
     server.stop();
 
-    let _server = ready(serve(64));
+    let _server = ready(yard.serve_with_files(64));
     let mut drive = yard.connect();
     sets().for_each(|offset| drive.assert_holds(offset, 4 * KIB, 1));
     assert_eq!(yard.status()["state"], "healthy");

@@ -158,6 +158,12 @@ impl Yard {
         ready(self.railyard(&format!("serve array --unix nbd.sock {options}")))
     }
 
+    /// Starts a server that may have only so many files open.
+    pub fn serve_with_files(&self, limit: u32) -> Process {
+        let script = format!(r#"ulimit -n {limit} && exec "$0" serve array --unix nbd.sock"#);
+        self.spawn("/bin/sh", ["-c", &script, RAILYARD])
+    }
+
     pub fn connect(&self) -> Drive {
         self.connect_to("")
     }

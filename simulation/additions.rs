@@ -194,12 +194,11 @@ fn readers_that_wait_for_room_in_the_cache_of_sets_do_not_hold_an_addition_up_fo
             }
         });
     }
-    // One is refused while a read from before the last is still under way.
-    let additions = std::iter::repeat_with(move || rig.add_library(Role::Data)).flatten();
-    std::thread::spawn(move || sender.send(additions.take(20).count()));
+    let add = move |_: &u32| rig.add_library(Role::Data).is_ok();
+    std::thread::spawn(move || sender.send((0..20).filter(add).count()));
     let outcome = ended.recv_timeout(Duration::from_secs(60));
     is_done.store(true, Relaxed);
-    assert_eq!(outcome, Ok(20), "it is stuck");
+    assert_eq!(outcome, Ok(20));
 }
 
 #[test]

@@ -52,6 +52,7 @@ pub use salvage::Salvager;
 pub use scrub::{Scrub, ScrubCursor, ScrubReport};
 pub use set::AppendState;
 use set::SetContext;
+pub use set_cache::FILES_BESIDE_DISCS;
 use set_cache::SetCache;
 
 use crate::base::{ArrayId, Geometry};
@@ -67,7 +68,7 @@ pub struct ArrayOptions {
     pub clock: Arc<Clock>,
     /// Whether a seed must replay the run. The libraries then get no threads.
     pub replayable: bool,
-    /// How many disc files may be open at once.
+    /// How many files the libraries may have open at once. One set is opened whatever this says.
     pub open_files: usize,
     /// Drawn at random for each run.
     pub nonce: u64,

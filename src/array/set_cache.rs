@@ -3,7 +3,7 @@
 //! Locks are taken in this order: a mount, a set's writer, the labels. Nobody waits for a
 //! mount while holding a writer or a view.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::ops::Index;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -23,6 +23,8 @@ use crate::hardware::disc::Generation;
 
 /// This also bounds the sets that recovery has to look at.
 const MAX_OPEN_SETS: usize = 512;
+/// What a library has open beside its discs: two locks, and its label while that is written.
+pub const FILES_BESIDE_DISCS: usize = 3;
 /// Bounds what recovery has to replay, over all sets.
 const MAX_JOURNAL_BLOCKS: u64 = 96 << 10;
 /// More discs than an array has, so it is only reached by one that fails and returns at once.
@@ -34,7 +36,8 @@ pub struct SetCache {
     catalog: Arc<Catalog>,
     health: Arc<Health>,
     entries: CachedSets,
-    open: Mutex<BTreeSet<Slot>>,
+    /// With the number of discs of each, since one that is open keeps its shape when a library is added.
+    open: Mutex<BTreeMap<Slot, usize>>,
     open_files: usize,
     openings: AtomicU64,
     /// Held by a thread that is gathering all the writers. Requests wait for it before they take one.
@@ -276,12 +279,11 @@ impl SetCache {
                 set.checkpoint_and_free_journal()
             } else if cached.checkpoint_due.swap(false, Relaxed) {
                 set.checkpoint_if_written()
-            } else if was_written {
-                // Now, or one flush could have to do it for hundreds of sets.
-                set.begin()
             } else {
                 Ok(())
             };
+            // Now, or one flush could have to do it for hundreds of sets.
+            let ended = ended.and_then(|()| if was_written { set.begin() } else { Ok(()) });
             if ended.is_err() {
                 *writer = None;
             }
@@ -311,7 +313,7 @@ impl SetCache {
 
     fn open_set(&self, access: &mut SetAccess<'_>) -> Result<Box<OpenSet>, SetError> {
         let slot = access.slot;
-        *self.entries[slot].view.write() = None;
+        self.publish(slot, &None);
         self.make_room(slot)?;
         if self.catalog.entry(slot).is_none() {
             return OpenSet::create(&self.context, slot).map(Box::new);
@@ -339,16 +341,16 @@ impl SetCache {
     }
 
     fn make_room(&self, slot: Slot) -> Result<(), SetError> {
-        let libraries = self.membership.env().geometry().libraries().len();
-        let capacity = (self.open_files / libraries).clamp(1, MAX_OPEN_SETS);
+        let discs = self.membership.env().geometry().libraries().len();
         loop {
             let mut open = self.open.lock();
-            if open.len() < capacity || open.contains(&slot) {
-                open.insert(slot);
+            let files = open.values().sum::<usize>() + (1 + FILES_BESIDE_DISCS) * discs;
+            if open.is_empty() || (open.len() < MAX_OPEN_SETS && files <= self.open_files) {
+                open.insert(slot, discs);
                 self.openings.fetch_add(1, Relaxed);
                 return Ok(());
             }
-            let mut oldest_first = Vec::from_iter(open.iter().copied());
+            let mut oldest_first = Vec::from_iter(open.keys().copied());
             drop(open);
             oldest_first.sort_by_cached_key(|slot| self.entries[*slot].last_use.load(Relaxed));
             if !oldest_first.into_iter().any(|victim| self.evict(victim)) {
@@ -379,7 +381,7 @@ impl SetCache {
     /// Drops each open set that is not in use and that `keep` finds fault with.
     fn retain(&self, keep: impl Fn(Slot, &mut OpenSet) -> bool) {
         let open = self.open.lock().clone();
-        for slot in open {
+        for slot in open.into_keys() {
             if let Some(mut writer) = self.entries[slot].writer.try_lock() {
                 writer.take_if(|set| !keep(slot, set));
                 self.publish(slot, &writer);
@@ -411,7 +413,7 @@ impl SetCache {
     /// Has the sets that are never idle take a checkpoint too.
     pub fn request_checkpoints(&self) {
         let open = self.open.lock();
-        open.iter().for_each(|slot| self.entries[*slot].checkpoint_due.store(true, Relaxed));
+        open.keys().for_each(|slot| self.entries[*slot].checkpoint_due.store(true, Relaxed));
     }
 
     /// Enters in the catalog how far the open sets have come.

@@ -8,9 +8,9 @@ use tracing::info;
 
 use super::room::Room;
 use super::site::Site;
-use super::{Engine, Losses, Stack, directory};
+use super::{Engine, Losses, Stack, directory, process};
 use crate::array::{ArrayState, GrowthError, NewLibrary};
-use crate::base::{Geometry, LibraryId, MAX_SLOTS, Progress, Role, Size};
+use crate::base::{Geometry, LibraryId, MAX_SLOTS, Progress, Role, Size, Wait};
 use crate::engine::config::{Config, ConfigError};
 use crate::store::Format;
 
@@ -76,7 +76,13 @@ impl Stack {
     ) -> anyhow::Result<(NewLibrary<'a>, Config)> {
         self.drive.check_can_change("added library", Format::V3)?;
         ensure!(self.format() == Format::V3, "the upgrade is unfinished. Run `railyard upgrade`");
-        ensure!(self.refreshed_report().state == ArrayState::Healthy, GrowthError::NotWhole);
+        // An array also shows as rebuilding while a request from before the last addition goes on.
+        // `NewLibrary` refuses a real rebuild.
+        let state = self.refreshed_report().state;
+        ensure!(
+            matches!(state, ArrayState::Healthy | ArrayState::Rebuilding),
+            GrowthError::NotWhole
+        );
         let new = NewLibrary::plan(&self.array, role, path)?;
         let mut grown = config.grown_to(&new.geometry);
         let paths = [config.library_directories(directory), vec![path.to_owned()]].concat();
@@ -104,6 +110,7 @@ impl Engine {
                 let path = site.choose(path.as_deref())?;
                 self.replacer.check_unheld(&path)?;
                 let grown = stack.plan_library((&config, directory), *role, &path)?.1;
+                process::file_allowance(grown.geometry().libraries().len())?;
                 Ok(GrowthReport {
                     cautions: site.cautions(&path),
                     library: Some((grown.geometry().newest_library(), path)),
@@ -122,8 +129,8 @@ impl Engine {
         device_bytes: Option<u64>,
         progress: Progress<'_>,
     ) -> anyhow::Result<GrowthReport> {
-        let no_moves = (self.replacer.hold_moves())
-            .context("a library is being moved, replaced or added. Grow when that has ended")?;
+        let no_moves = (self.replacer.hold_moves(Wait::Yes))
+            .context("a library is being moved or rebuilt on a spare. Grow when that has ended")?;
         ensure!(
             device_bytes.is_none_or(|bytes| has_had(&self.config(), bytes)),
             "the device is attached to another drive, since this one never had its size"

@@ -213,7 +213,7 @@ impl Engine {
         let store: Arc<dyn Store> = if frozen { Arc::new(OverlayStore::new(host)) } else { host };
         let (found, config) = directory::find(&*store, directory, given)?;
         let lock = lock.map_or_else(|| fence::lock_for(directory, intent), Ok)?;
-        let open_files = process::disc_file_allowance(config.geometry().libraries().len())?;
+        let open_files = process::file_allowance(config.geometry().libraries().len())?;
         if purpose != Purpose::Settings {
             directory::check_claims(&*store, directory, found.id, &config)?;
         }

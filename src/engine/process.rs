@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use crate::array::FILES_BESIDE_DISCS;
 use crate::nbd::MAX_CONNECTIONS;
 use crate::store::{HostStore, Store, Watchdog};
 use crate::volume::controller::battery::{Boot, Host};
@@ -12,21 +13,20 @@ use crate::volume::controller::battery::{Boot, Host};
 /// For the runtime, the listeners and the control socket.
 const FIXED_FILES: usize = 20;
 
-/// Raises the limit on open files as far as allowed, and returns how many may be discs.
-pub fn disc_file_allowance(libraries: usize) -> anyhow::Result<usize> {
+/// Raises the limit on open files as far as allowed, and returns how many the libraries may have.
+/// Fails if that is too few for so many libraries.
+pub fn file_allowance(libraries: usize) -> anyhow::Result<usize> {
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let wanted = maximum.map_or(1 << 16, |maximum| maximum.min(1 << 16)).max(current.unwrap_or(0));
     let raised = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum }).is_ok();
     let limit = if raised { wanted } else { current.unwrap_or(wanted) } as usize;
-    // Each library also has two locks, and its label while that is written.
-    let reserved = FIXED_FILES + 3 * libraries;
     // With less than one set of discs, writes would be answered that could never be recorded.
-    let least = reserved + libraries;
+    let least = FIXED_FILES + (1 + FILES_BESIDE_DISCS) * libraries;
     anyhow::ensure!(
         limit >= least,
         "{libraries} libraries need {least} open files, and the limit is {limit}. Raise it with `ulimit -n`"
     );
-    Ok(limit.saturating_sub(reserved + (limit / 4).min(3 * MAX_CONNECTIONS)))
+    Ok(limit.saturating_sub(FIXED_FILES + (limit / 4).min(3 * MAX_CONNECTIONS)))
 }
 
 /// Without a watchdog, no directory is reached past the array's own store.

@@ -19,7 +19,7 @@ use super::stack::Stack;
 use super::upkeep::Upkeep;
 use super::{Losses, controller_directory, directory, disks};
 use crate::array::{LibraryReport, LibraryState, ReplaceError, Replacement, Scrub};
-use crate::base::{LibraryId, Progress};
+use crate::base::{LibraryId, Progress, Wait};
 use crate::engine::config::Config;
 use crate::hardware::library::Part;
 use crate::store::{Held, Watchdog, is_remote};
@@ -51,9 +51,14 @@ impl Replacer {
         Self { stack, settings, jobs, watchdog, locks, injector, upkeep, destinations }
     }
 
-    /// Keeps any library from being given a directory, unless one is being moved or replaced.
-    pub(super) fn hold_moves(&self) -> Option<impl Sized> {
-        self.destinations.try_lock().filter(|moving| moving.is_empty())
+    /// Keeps any library from being given a directory, unless one is being moved. The monitor does
+    /// this each second, so a command must wait for its turn.
+    pub(super) fn hold_moves(&self, wait: Wait) -> Option<impl Sized> {
+        let moving = match wait {
+            Wait::Yes => self.destinations.lock(),
+            Wait::No => self.destinations.try_lock()?,
+        };
+        moving.is_empty().then_some(moving)
     }
 
     /// Puts a library in an empty directory, and returns the ranges that turned out lost. One that
@@ -409,7 +414,7 @@ impl Replacer {
 
     pub(super) fn relock_libraries(&self) {
         self.locks.follow(&self.stack.libraries_in_service());
-        if let Some(_no_moves) = self.hold_moves() {
+        if let Some(_no_moves) = self.hold_moves(Wait::No) {
             self.locks.remote().keep_only(&self.stack.array.membership().directories());
         }
     }

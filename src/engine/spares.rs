@@ -14,7 +14,7 @@ use super::Engine;
 use super::disks::{self, HostDisk};
 use super::retention::now;
 use crate::array::{ArrayReport, ArrayState, LibraryState, Replacement};
-use crate::base::{LibraryId, Progress, Size};
+use crate::base::{LibraryId, Progress, Size, Wait};
 use crate::store;
 
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
@@ -179,7 +179,7 @@ pub(super) fn use_spares(engine: &Engine) -> Duration {
     if report.libraries.iter().all(|it| it.state != LibraryState::Failed) {
         spares.attempts.lock().clear();
         // What was begun for a library that has returned is of no more use.
-        let _no_moves = engine.replacer.hold_moves().inspect(|_| {
+        let _no_moves = engine.replacer.hold_moves(Wait::No).inspect(|_| {
             for spare in all.iter().filter(|it| it.is_begun) {
                 let _ = Replacement::new(array, LibraryId(0), &spare.path).claim_directory();
             }
