@@ -24,6 +24,9 @@ fi
 
 pass() {
     /tools/nbd-client -d /dev/nbd0
+    # Powering off resets the disk, and the kernel would report what a server still writes to it.
+    killall -q -KILL railyard || true
+    while grep -q ' /host ' /proc/mounts && ! umount /host; do sleep 0.1; done
     echo "guest: passed"
     poweroff -f
 }
