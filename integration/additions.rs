@@ -135,7 +135,8 @@ fn libraries_are_added_within_the_limit_on_open_files() {
     let yard = Yard::new(&format!("{SHAPE} --set library.slots=30"));
     let server = ready(yard.serve_with_files(100));
     let mut drive = yard.connect();
-    let sets = (0..drive.size).step_by(drive.size as usize / 30);
+    let set_bytes = drive.size / 30;
+    let sets = (0..30).map(|set| set * set_bytes);
     sets.clone().for_each(|offset| drive.put(offset, 4 * KIB, 1));
     for _ in 0..6 {
         yard.grow("--add-library").exits(0);
