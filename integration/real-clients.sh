@@ -4,7 +4,8 @@
 #   integration/real-clients.sh [CASE]... [--set KEY=VALUE]...
 #
 # Runs the named cases, or all, with the settings added to every array. Needs root on Debian, Cargo and
-# npm, and installs the packages that are missing. With only --install, it does no more than that.
+# npm. It installs the packages that are missing, and fetches a kernel for the guests. With only
+# --install, it does no more than that.
 # RAILYARD_BIN names the directory of the binaries. Without it, they are built in target/release.
 set -euo pipefail
 
@@ -32,13 +33,13 @@ repository=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 }
 
 # Each is a function, case_NAME, that takes options for `railyard serve`. The long ones come first.
-readonly CASES=(fsx clones page shingled_faults bench_disks shingled_ext4 shingled_snapshot package faults
-    shingled_xfs upgrade shingled_btrfs ext4 nbdinfo nbdcopy qemu_img fio tls tls_verify_peer xfs btrfs
-    kernel kernel_exchange kernel_same_host worm_snapshot bench promtool activation readme recipes
-    shingled_tools scrub_reads_device read_only_disk hung_library hung_beyond_parity hung_controller
-    hung_staging hung_reload kernel_years rbd dirty_bitmap tls_reload ceph_store ceph ceph_takeover
-    dedup crashes blklogwrites traces kernel_systemd full_btrfs shared_filesystem backup_ssh
-    kernel_clone kernel_additions kernel_battery volume_bitmap volume_certificates bacula)
+readonly CASES=(kernel_battery kernel_additions kernel kernel_years kernel_systemd kernel_same_host
+    kernel_exchange kernel_clone ceph ceph_takeover rbd ceph_store fsx bench clones page shingled_faults
+    bench_disks shingled_ext4 shingled_snapshot package faults shingled_xfs upgrade shingled_btrfs ext4
+    dedup hung_library nbdinfo nbdcopy qemu_img fio tls tls_verify_peer xfs btrfs worm_snapshot promtool
+    activation readme recipes shingled_tools scrub_reads_device read_only_disk hung_beyond_parity
+    hung_controller hung_staging hung_reload dirty_bitmap tls_reload crashes blklogwrites traces
+    full_btrfs shared_filesystem backup_ssh volume_bitmap volume_certificates bacula)
 readonly CASE_SECONDS=300
 # qemu-utils comes last, because installing the emulator can remove it.
 readonly PACKAGES=(btrfs-progs busybox-static ceph-common ceph-mon ceph-osd chromium cpio cryptsetup-bin
@@ -56,33 +57,33 @@ install_missing_packages() {
     done
 }
 
+install_guest_kernel() {
+    [[ -d $KERNEL ]] || PATH=$PATH:/usr/sbin:/sbin bash "${BASH_SOURCE[0]}" --in-scratch fetch_kernel
+}
+
 # run_in_turn CASE...: runs those that no other lane has taken.
 # Each case gets a process of its own, so that one that fails or hangs leaves the rest alone.
 run_in_turn() {
-    local name started log failed=0
-    log=$(mktemp)
-    trap 'jobs -p | xargs -r kill; wait; rm -f "$log"; exit 130' TERM
+    local name started
+    trap 'jobs -p | xargs -r kill; wait; exit 130' TERM
     for name; do
         mkdir "$taken/$name" 2>/dev/null || continue
         started=$SECONDS
         timeout --verbose --kill-after=30 "$CASE_SECONDS" \
-            bash "${BASH_SOURCE[0]}" --in-scratch "case_$name" "${settings[@]}" >"$log" 2>&1 &
+            bash "${BASH_SOURCE[0]}" --in-scratch "case_$name" "${settings[@]}" >"$taken/$name/log" 2>&1 &
         if wait $!; then
+            touch "$taken/$name/passed"
             echo "ok     $name ($((SECONDS - started)) s)"
         else
             echo "FAILED $name ($((SECONDS - started)) s)"
-            tail -n 80 "$log" | sed 's/^/    /'
-            failed=$((failed + 1))
         fi
     done
-    rm -f "$log"
-    return "$failed"
 }
 
-# The cases mostly wait, so four lanes run side by side. The guests have one and the clusters
-# another, since two of a kind would get in each other's way. Each lane then helps with the rest.
+# The cases mostly wait, so four lanes run side by side. The clusters have one, since two would get in
+# each other's way. The guests, which keep a core busy, have another, and a second once the rest is done.
 run_cases() {
-    local name job jobs=() guests=() clusters=() others=() failed=0
+    local name guests=() clusters=() others=() failed=0
     for name in "${cases[@]}"; do
         case $name in
             kernel*) guests+=("$name") ;;
@@ -94,15 +95,15 @@ run_cases() {
     trap 'rm -r "$taken"' EXIT
     trap 'jobs -p | xargs -r kill; wait; exit 130' INT TERM
     run_in_turn "${guests[@]}" "${others[@]}" &
-    jobs+=($!)
     run_in_turn "${clusters[@]}" "${others[@]}" &
-    jobs+=($!)
-    for _ in 1 2; do
-        run_in_turn "${others[@]}" &
-        jobs+=($!)
-    done
-    for job in "${jobs[@]}"; do
-        wait "$job" || failed=$((failed + $?))
+    run_in_turn "${others[@]}" &
+    run_in_turn "${others[@]}" "${guests[@]}" &
+    wait
+    for name in "${cases[@]}"; do
+        [[ -e $taken/$name/passed ]] && continue
+        echo "FAILED $name, whose log ends:"
+        tail -n 60 "$taken/$name/log" | sed 's/^/    /'
+        failed=$((failed + 1))
     done
     echo "$((${#cases[@]} - failed)) passed, $failed failed"
     ((failed == 0))
@@ -115,6 +116,7 @@ fi
 
 if [[ $* == --install ]]; then
     install_missing_packages
+    install_guest_kernel
     exit
 fi
 
@@ -136,6 +138,7 @@ done
 
 ((EUID == 0)) || fail "run this as root: it installs packages and mounts filesystems"
 install_missing_packages
+[[ ${cases[*]} != *kernel* ]] || install_guest_kernel
 if [[ -z ${RAILYARD_BIN-} ]]; then
     (cd "$repository" && cargo build --release --locked --target-dir target)
     RAILYARD_BIN=$repository/target/release

@@ -3,12 +3,13 @@
 #
 # The guest has no network. The server's socket is joined to one of its serial ports.
 
+readonly KERNEL=$repository/target/guest-kernel
 readonly GUEST_MODULES=(virtio_pci virtio_console virtio_blk crc32c_generic nbd ext4 xfs btrfs dm-crypt
     xts ecb)
 readonly GUEST_PROGRAMS=(nbd-client socat railyard railyard-fault cryptsetup mkfs.ext4 mkfs.xfs
     mkfs.btrfs resize2fs e2fsck fsfreeze sqlite3)
 
-# Puts Debian's kernel in DIRECTORY, with the modules that the guest needs and the order to load them.
+# Puts Debian's kernel in $KERNEL, with the modules that the guest needs and the order to load them.
 fetch_kernel() {
     local package release module
     update_package_lists
@@ -28,14 +29,14 @@ fetch_kernel() {
         cp "package/lib/modules/$release/$module" kernel/modules
         basename "$module" >>kernel/modules/order
     done
-    mkdir -p "$(dirname "$1")"
-    mv -T kernel "$1"
+    mkdir -p "$(dirname "$KERNEL")"
+    mv -T kernel "$KERNEL"
 }
 
-# make_bare_initramfs KERNEL: puts in ./root what every guest needs.
+# Puts in ./root what every guest needs.
 make_bare_initramfs() {
     mkdir -p root/{bin,tools,dev,etc,proc,sys,mnt}
-    cp -r "$1/modules" root
+    cp -r "$KERNEL/modules" root
     cp "$(command -v busybox)" root/bin
     install "$repository/integration/clients/guest-init.sh" root/init
 }
@@ -46,7 +47,7 @@ pack_initramfs() {
 
 make_initramfs() {
     local program path
-    make_bare_initramfs "$1"
+    make_bare_initramfs
     cp "$repository/packaging/examples/nbdtab" root/etc
     for program in "${GUEST_PROGRAMS[@]}"; do
         path=$(command -v "$program")
@@ -60,13 +61,13 @@ make_initramfs() {
     pack_initramfs
 }
 
-# boot KERNEL STEP: runs one step of guest-init.sh.
+# boot STEP: runs one step of guest-init.sh.
 boot() {
     local guest
     rm -f port
     : >console.log
     qemu-system-x86_64 -accel tcg -m 1024 -nodefaults -nic none -display none -no-reboot \
-        -kernel "$1/vmlinuz" -initrd initramfs -append "console=ttyS0 quiet panic=-1 step=$2" \
+        -kernel "$KERNEL/vmlinuz" -initrd initramfs -append "console=ttyS0 quiet panic=-1 step=$1" \
         -serial file:console.log -device virtio-serial-pci -device virtserialport,chardev=nbd \
         -chardev socket,id=nbd,path=port,reconnect=1 2>qemu.log &
     guest=$!
@@ -85,28 +86,24 @@ expect_guest_passed() {
 }
 
 case_kernel() {
-    local kernel=$repository/target/guest-kernel
-    [[ -d $kernel ]] || fetch_kernel "$kernel"
-    make_initramfs "$kernel"
+    make_initramfs
     start_server "$@"
     (($# > 0)) || status_is '(.size / 1e9 | round) == 1950'
-    boot "$kernel" fill
+    boot fill
     grep "guest: attached $(nbdinfo --size "$uri") bytes" console.log
     restart_server
-    boot "$kernel" check
-    boot "$kernel" encrypt
+    boot check
+    boot encrypt
     stop_server
 }
 
 # With one drive, the partition scan loads the first set, and the guest's read must exchange it.
 case_kernel_exchange() {
-    local kernel=$repository/target/guest-kernel
-    [[ -d $kernel ]] || fetch_kernel "$kernel"
-    make_initramfs "$kernel"
+    make_initramfs
     start_server "${SMALL_ARRAY[@]}" --set library.drives=1 "$@"
     qemu-io -f raw -c 'write -P 0 0 64M' -c 'write -P 7 64M 64K' "$uri"
     restart_server --set timing.mode=real
-    boot "$kernel" exchange
+    boot exchange
     # A load and an exchange take over nine seconds.
     status_is '.counters.mounts >= 2 * (.libraries | length) and .modelled_seconds > 9'
     qemu-io -f raw -c 'read -P 7 64M 128K' "$uri"
@@ -115,13 +112,11 @@ case_kernel_exchange() {
 
 # boot_with_disk STEP MEBIBYTES: runs a step in which the server is in the guest too.
 boot_with_disk() {
-    local kernel=$repository/target/guest-kernel
-    [[ -d $kernel ]] || fetch_kernel "$kernel"
-    make_initramfs "$kernel"
+    make_initramfs
     truncate -s 2G image
     mkfs.ext4 -q -F image
     qemu-system-x86_64 -accel tcg -m "$2" -nodefaults -nic none -display none -no-reboot \
-        -kernel "$kernel/vmlinuz" -initrd initramfs -append "console=ttyS0 quiet panic=-1 step=$1" \
+        -kernel "$KERNEL/vmlinuz" -initrd initramfs -append "console=ttyS0 quiet panic=-1 step=$1" \
         -serial file:console.log -drive file=image,format=raw,if=virtio,cache=unsafe 2>qemu.log &
     wait $!
     expect_guest_passed

@@ -48,11 +48,11 @@ END
     systemctl --root root enable remote-fs.target railyard.service steps.service
 }
 
-# boot_systemd KERNEL STEP: runs one step of systemd-steps.sh.
+# boot_systemd STEP: runs one step of systemd-steps.sh.
 boot_systemd() {
     qemu-system-x86_64 -accel tcg -cpu qemu64 -m 512 -nodefaults -nic none -display none -no-reboot \
-        -kernel "$1/vmlinuz" -initrd initramfs -serial file:console.log \
-        -append "console=ttyS0 quiet panic=-1 step=systemd then=$2 systemd.unit=multi-user.target" \
+        -kernel "$KERNEL/vmlinuz" -initrd initramfs -serial file:console.log \
+        -append "console=ttyS0 quiet panic=-1 step=systemd then=$1 systemd.unit=multi-user.target" \
         -drive file=image,format=raw,if=virtio,cache=unsafe 2>qemu.log &
     wait $!
     expect_guest_passed
@@ -61,8 +61,7 @@ boot_systemd() {
 
 # Nothing is flushed before either power-off. The guest's processor also lacks AVX2.
 case_kernel_systemd() {
-    local kernel=$repository/target/guest-kernel array=var/lib/railyard/array name
-    [[ -d $kernel ]] || fetch_kernel "$kernel"
+    local array=var/lib/railyard/array name
     make_systemd_root
     head -c 300K /dev/urandom >root/expected
     railyard init "root/$array" --set library.slots=1 --set disc.size=8MiB --set array.parity_libraries=2 \
@@ -71,12 +70,12 @@ case_kernel_systemd() {
     truncate -s 1G image
     mkfs.ext4 -q -F -d root image
     rm -r root
-    make_bare_initramfs "$kernel"
+    make_bare_initramfs
     sed -i -E '/xfs|btrfs|raid6|xor|zstd|dm-/d' root/modules/order
     pack_initramfs
 
-    boot_systemd "$kernel" by_hand
-    boot_systemd "$kernel" at_boot
+    boot_systemd by_hand
+    boot_systemd at_boot
 
     debugfs -R "rdump $array ." image
     debugfs -R "dump expected expected" image
