@@ -32,16 +32,18 @@ pub fn is_low_on_discs(stack: &Stack) -> bool {
         .is_some_and(|space| space.free_bytes < stack.drive.controller.size() / LOW_SHARE)
 }
 
-/// A disk that would fill before its libraries do.
+/// A disk of the host, and the libraries that are on it.
 #[derive(Clone)]
-struct Limit {
-    disk: HostDisk,
+pub struct LibraryDisk {
+    pub disk: HostDisk,
     libraries: u64,
     /// What they take of it now.
     held_bytes: u64,
+    /// Whether it has room for all that they can come to hold.
+    pub is_large_enough: bool,
 }
 
-impl Limit {
+impl LibraryDisk {
     fn is_low(&self) -> bool {
         let HostDisk { used_bytes, free_bytes, .. } = self.disk;
         let of_disk = (used_bytes.saturating_add(free_bytes) / LOW_SHARE).min(AMPLE_BYTES);
@@ -53,11 +55,7 @@ impl Limit {
 /// What the disks under the libraries were found to have.
 #[derive(Clone, Default)]
 pub struct Room {
-    /// Every one, with whether it is large enough for all that its libraries can hold.
-    pub disks: Vec<(HostDisk, bool)>,
-    limits: Vec<Limit>,
-    /// The other disks.
-    ample: Vec<Limit>,
+    pub disks: Vec<LibraryDisk>,
     /// About how much data the discs hold.
     stored_bytes: Option<u64>,
     /// What the smallest library takes of its disk.
@@ -69,8 +67,7 @@ pub struct Room {
 impl Room {
     pub fn measure(stack: &Stack, watchdog: &Watchdog) -> Self {
         let geometry = stack.array.geometry();
-        let (mut by_disk, mut data, mut most_held_bytes) =
-            (BTreeMap::<_, Limit>::new(), Vec::new(), 0);
+        let (mut by_disk, mut data, mut most_held_bytes) = (BTreeMap::new(), Vec::new(), 0);
         for library in stack.array.report().libraries {
             let path = library.path.clone();
             let look = move || HostDisk::of(&path).zip(disks::disc_bytes(&path));
@@ -79,21 +76,17 @@ impl Room {
             let Some((disk, bytes)) = found.flatten() else { continue };
             data.extend((!library.parity).then_some(bytes));
             most_held_bytes = bytes.max(most_held_bytes);
-            let blank = Limit { disk, libraries: 0, held_bytes: 0 };
-            let limit = by_disk.entry(blank.disk.mount_point.clone()).or_insert(blank);
-            (limit.libraries, limit.held_bytes) = (limit.libraries + 1, limit.held_bytes + bytes);
+            let blank = LibraryDisk { disk, libraries: 0, held_bytes: 0, is_large_enough: false };
+            let shared = by_disk.entry(blank.disk.mount_point.clone()).or_insert(blank);
+            shared.libraries += 1;
+            shared.held_bytes += bytes;
+            let most = library_bytes(&geometry).saturating_mul(shared.libraries);
+            shared.is_large_enough =
+                shared.disk.free_bytes.saturating_add(shared.held_bytes) >= most;
         }
-        let suffices = |it: &Limit| {
-            let most = library_bytes(&geometry).saturating_mul(it.libraries);
-            it.disk.free_bytes.saturating_add(it.held_bytes) >= most
-        };
         let mean = data.iter().sum::<u64>().checked_div(data.len() as u64);
-        let disks = by_disk.values().map(|it| (it.disk.clone(), suffices(it))).collect();
-        let (ample, limits) = by_disk.into_values().partition(suffices);
         Self {
-            disks,
-            limits,
-            ample,
+            disks: by_disk.into_values().collect(),
             least_held_bytes: data.iter().copied().min().unwrap_or(0),
             most_held_bytes,
             // Each block of 4,096 bytes has a tag of 128.
@@ -101,20 +94,29 @@ impl Room {
         }
     }
 
+    /// With nothing if no library is on that disk.
+    pub fn find(&self, disk: &HostDisk) -> Option<&LibraryDisk> {
+        self.disks.iter().find(|it| it.disk.mount_point == disk.mount_point)
+    }
+
+    /// The disks that would fill before their libraries do.
+    fn limits(&self) -> impl Iterator<Item = &LibraryDisk> {
+        self.disks.iter().filter(|it| !it.is_large_enough)
+    }
+
     /// What the disk of one more library needs. An array that fits its disks is to go on fitting them.
     pub fn for_library(&self, geometry: &Geometry, disk: &HostDisk) -> u64 {
-        if !self.limits.is_empty() || self.disks.is_empty() {
+        if self.limits().next().is_some() || self.disks.is_empty() {
             return self.most_held_bytes + 2 * SLACK_BYTES;
         }
-        let shared = self.ample.iter().find(|it| it.disk.mount_point == disk.mount_point);
-        let (others, held_bytes) = shared.map_or((0, 0), |it| (it.libraries, it.held_bytes));
+        let (others, held_bytes) =
+            self.find(disk).map_or((0, 0), |it| (it.libraries, it.held_bytes));
         library_bytes(geometry).saturating_mul(others + 1).saturating_sub(held_bytes)
     }
 
     /// The most that each library can come to hold, if a disk limits that.
     pub fn least_for_each(&self) -> Option<u64> {
-        self.limits
-            .iter()
+        self.limits()
             .map(|it| it.disk.free_bytes.saturating_add(it.held_bytes) / it.libraries)
             .min()
     }
@@ -130,11 +132,11 @@ impl Room {
             _ => stack.drive.layout.space()?,
         };
         // Tags, records and the host's own bookkeeping take a sixteenth at most.
-        let on_disk = |it: &Limit| {
+        let on_disk = |it: &LibraryDisk| {
             let each = (it.disk.free_bytes / it.libraries).saturating_sub(SLACK_BYTES) / 16 * 15;
             each.saturating_mul(config.data_libraries.into())
         };
-        let free_bytes = self.limits.iter().map(on_disk).fold(space.free_bytes, u64::min);
+        let free_bytes = self.limits().map(on_disk).fold(space.free_bytes, u64::min);
         Some(Space { free_bytes, ..space })
     }
 
@@ -153,7 +155,7 @@ impl Room {
             (_, true) => "Make room there, or delete a snapshot that `railyard snapshot` lists",
             (_, false) => "Make room there, or run fstrim on the drive's filesystem",
         };
-        let low = self.limits.iter().filter(|it| it.is_low()).map(|Limit { disk, .. }| {
+        let low = self.limits().filter(|it| it.is_low()).map(|LibraryDisk { disk, .. }| {
             let (point, free) = (&disk.mount_point, Size(disk.free_bytes).rounded());
             format!("the disk at {point} has only {free} free. {remedy}")
         });

@@ -104,7 +104,7 @@ impl Site<'_> {
     pub fn cautions(&self, path: &Path) -> Vec<String> {
         let disk = (!is_remote(path)).then(|| self.disk_of(path).ok()).flatten();
         let (Some((disk, _)), name) = (disk, path.display()) else { return Vec::new() };
-        let is_shared = self.room.disks.iter().any(|it| it.0.mount_point == disk.mount_point);
+        let is_shared = self.room.find(&disk).is_some();
         // Where all libraries share one disk, the owner knows it.
         let shares = (is_shared && self.room.disks.len() > 1).then(|| {
             format!("{name} is on another library's disk, so the two would fail together")

@@ -152,7 +152,7 @@ fn check(engine: &Engine, spare: &mut SpareReport) -> anyhow::Result<()> {
         "it has room for {has_text}, and a library holds {needs}"
     );
     spare.shares_disk = room.disks.len() >= engine.stack.libraries_in_service().len().max(2)
-        && room.disks.iter().any(|(other, _)| other.mount_point == disk.mount_point);
+        && room.find(&disk).is_some();
     Ok(())
 }
 

@@ -223,7 +223,7 @@ impl Engine {
             rebuild_seconds_left: self.rebuild_timer.seconds_left(&array),
             addresses: self.addresses.lock().clone(),
             clients: self.clients.peers(),
-            disks: room.disks.iter().map(|it| it.0.clone()).collect(),
+            disks: room.disks.iter().map(|it| it.disk.clone()).collect(),
             space: room.space(stack, &config).map(|space| Space { snapshot_bytes, ..space }),
             warnings,
             array,
@@ -296,11 +296,9 @@ impl Engine {
         paths.push(controller_directory(&self.directory));
         status.disks = HostDisk::under(&self.watchdog, paths);
         // The libraries' own disks have been judged by what those can come to need.
-        let judged = self.gauges.room.get().unwrap_or_default().disks;
+        let room = self.gauges.room.get().unwrap_or_default();
         let is_unjudged = |disk: &&HostDisk| {
-            judged.iter().all(|(it, suffices)| {
-                it.mount_point != disk.mount_point || !(*suffices || status.room_is_low)
-            })
+            room.find(disk).is_none_or(|it| !(it.is_large_enough || status.room_is_low))
         };
         let warnings =
             Vec::from_iter(status.disks.iter().filter(is_unjudged).filter_map(HostDisk::warning));
