@@ -168,7 +168,7 @@ impl Membership {
         self.confirm(library).is_ok()
     }
 
-    pub(super) fn online(&self) -> Libraries {
+    pub fn online(&self) -> Libraries {
         self.geometry().libraries().filter(|library| self.driver(library).is_online())
     }
 

@@ -17,6 +17,16 @@ use crate::store::{HostStore, Store, Watchdog, is_remote};
 /// A disk with less than this share free is nearly full.
 const LOW_SHARE: u64 = 20;
 
+/// Looks at a directory from its own queue, so that a disk that hangs can be given up.
+pub fn probe<R: Send + 'static>(
+    watchdog: &Watchdog,
+    directory: &Path,
+    look: impl FnOnce(&Path) -> R + Send + 'static,
+) -> std::io::Result<R> {
+    let path = directory.to_owned();
+    watchdog.run(directory, move || look(&path))
+}
+
 /// A filesystem. The names here are those of `status --json`, so they never change.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct HostDisk {

@@ -399,11 +399,9 @@ impl Replacer {
     pub(super) fn claim_directories(&self) {
         let Stack { array, staging, .. } = &*self.stack;
         let mut paths = Vec::new();
-        for (id, library) in array.geometry().libraries().iter().zip(array.report().libraries) {
-            if library.state != LibraryState::Failed {
-                self.note_mount_point(id, &library.path);
-                paths.push(library.path);
-            }
+        for (library, path) in self.stack.online_libraries() {
+            self.note_mount_point(library, &path);
+            paths.push(path);
         }
         if let Some(staging) = staging {
             let halves = staging.copies().last_shape().into_iter().flat_map(|shape| shape.paths);

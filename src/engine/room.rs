@@ -1,11 +1,11 @@
 //! How much can still be written, which the layout and the host's disks both limit.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use super::config::{Config, LayoutKind};
 use super::disks::{self, HostDisk};
 use super::stack::Stack;
-use crate::array::LibraryState;
 use crate::base::{Geometry, Size, bytes_in};
 use crate::hardware::disc::Areas;
 use crate::store::{Watchdog, is_remote};
@@ -68,13 +68,11 @@ impl Room {
     pub fn measure(stack: &Stack, watchdog: &Watchdog) -> Self {
         let geometry = stack.array.geometry();
         let (mut by_disk, mut data, mut most_held_bytes) = (BTreeMap::new(), Vec::new(), 0);
-        for library in stack.array.report().libraries {
-            let path = library.path.clone();
-            let look = move || HostDisk::of(&path).zip(disks::disc_bytes(&path));
-            let is_there = library.state != LibraryState::Failed && !is_remote(&library.path);
-            let found = is_there.then(|| watchdog.run(&library.path, look).ok()?);
+        for (library, path) in stack.online_libraries() {
+            let look = |path: &Path| HostDisk::of(path).zip(disks::disc_bytes(path));
+            let found = (!is_remote(&path)).then(|| disks::probe(watchdog, &path, look).ok()?);
             let Some((disk, bytes)) = found.flatten() else { continue };
-            data.extend((!library.parity).then_some(bytes));
+            data.extend((!geometry.parity().contains(library)).then_some(bytes));
             most_held_bytes = bytes.max(most_held_bytes);
             let blank = LibraryDisk { disk, libraries: 0, held_bytes: 0, is_large_enough: false };
             let shared = by_disk.entry(blank.disk.mount_point.clone()).or_insert(blank);

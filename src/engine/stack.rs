@@ -13,8 +13,8 @@ use parking_lot::Mutex;
 use super::clients::{Clients, ExportId};
 use super::retention::is_own;
 use super::volume_stack::VolumeStack;
-use crate::array::{Array, ArrayOptions, ArrayReport, ArrayState, FoundLabels, LibraryState};
-use crate::base::{self, Counters, Error, Result, VolumeId, bytes_in};
+use crate::array::{Array, ArrayOptions, ArrayReport, ArrayState, FoundLabels};
+use crate::base::{self, Counters, Error, LibraryId, Result, VolumeId, bytes_in};
 use crate::engine::config::{self, Config, ConfigError, LayoutKind, Mutability};
 use crate::hardware::library::Part;
 use crate::model::clock::Clock;
@@ -273,13 +273,15 @@ impl Stack {
         &*self.array.env().store
     }
 
+    /// Each with its directory.
+    pub(super) fn online_libraries(&self) -> Vec<(LibraryId, PathBuf)> {
+        let membership = self.array.membership();
+        let (directories, online) = (membership.directories(), membership.online());
+        (0..).map(LibraryId).zip(directories).filter(|(id, _)| online.contains(*id)).collect()
+    }
+
     pub fn libraries_in_service(&self) -> Vec<PathBuf> {
-        let libraries = self.array.report().libraries;
-        libraries
-            .into_iter()
-            .filter(|it| it.state != LibraryState::Failed)
-            .map(|it| it.path)
-            .collect()
+        self.online_libraries().into_iter().map(|(_, path)| path).collect()
     }
 
     pub(super) fn check_part(&self, part: Part) -> anyhow::Result<()> {

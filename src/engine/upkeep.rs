@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::retention::now;
 use super::stack::Stack;
-use crate::array::{LibraryState, ScrubCursor};
+use crate::array::ScrubCursor;
 use crate::base::{Calls, LibraryId};
 use crate::store::{Filed, Format, Kind, Plain, SideFile, Watchdog};
 
@@ -105,12 +105,15 @@ impl Upkeep {
 
     /// Takes in what has happened to the libraries since the last call.
     pub fn collect(&self) {
-        let array = &self.stack.array;
-        for (library, report) in array.geometry().libraries().iter().zip(array.report().libraries) {
-            let mut calls = self.watchdog.take_calls(&report.path);
-            calls += array.membership().take_calls(library);
+        let (membership, logbook) = (self.stack.array.membership(), self.stack.array.logbook());
+        for (library, path) in (0..).map(LibraryId).zip(membership.directories()) {
+            let is_online = membership.online().contains(library);
+            let damaged =
+                logbook.read(|it| it.errors.get(&library).map_or(0, |it| it.damaged_blocks));
+            let mut calls = self.watchdog.take_calls(&path);
+            calls += membership.take_calls(library);
             let (mut recent, mut entries) = (self.recent.lock(), self.entries.lock());
-            if report.state != LibraryState::Failed {
+            if is_online {
                 entries.gone_since.remove(&library);
             } else if let Entry::Vacant(first) = entries.gone_since.entry(library) {
                 first.insert(now());
@@ -122,7 +125,7 @@ impl Upkeep {
             let is_news = calls.errors() > 0 || calls.slow > 0;
             *(if is_news { &mut record.calls } else { recent.0.entry(library).or_default() }) +=
                 calls;
-            let errors = record.calls.errors().saturating_add(report.errors.damaged_blocks);
+            let errors = record.calls.errors().saturating_add(damaged);
             if std::mem::replace(&mut record.errors, errors) < errors {
                 let was_quiet = std::mem::replace(&mut record.last_error, now()).abs_diff(now());
                 record.occasions =
