@@ -256,8 +256,8 @@ pub fn suspect_copy(
     config: &Config,
 ) -> Option<String> {
     let is_copy = |directory: &Path| {
-        let label = directory.join("label");
-        let label = watchdog.run(directory, move || label.metadata()).ok()?.ok()?;
+        let label =
+            disks::probe(watchdog, directory, |it| it.join("label").metadata()).ok()?.ok()?;
         Some(label.created().ok()? > label.modified().ok()?)
     };
     let controller = &controller_directory(directory);

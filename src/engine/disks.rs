@@ -39,7 +39,7 @@ impl HostDisk {
     /// The disks that hold those of `directories` that exist.
     pub fn under(watchdog: &Watchdog, mut directories: Vec<PathBuf>) -> Vec<Self> {
         directories.retain(|path| !is_remote(path));
-        let measure = |path: PathBuf| watchdog.run(&path.clone(), move || Self::of(&path)).ok()?;
+        let measure = |path: PathBuf| probe(watchdog, &path, Self::of).ok()?;
         let mut disks: Vec<_> = directories.into_iter().filter_map(measure).collect();
         disks.sort_by(|a, b| a.mount_point.cmp(&b.mount_point));
         disks.dedup_by(|a, b| a.mount_point == b.mount_point);
@@ -53,6 +53,13 @@ impl HostDisk {
             used_bytes: found.f_blocks.saturating_sub(found.f_bfree).saturating_mul(found.f_frsize),
             free_bytes: found.f_bavail.saturating_mul(found.f_frsize),
         })
+    }
+
+    /// The disk that a directory is on or would be made on, and whether that is read-only. With
+    /// nothing if not even its parent exists.
+    pub fn for_new_directory(path: &Path) -> Option<(Self, bool)> {
+        let there = path.ancestors().take(2).find(|path| path.is_dir())?;
+        Some((Self::of(there)?, is_read_only(there)))
     }
 
     pub fn warning(&self) -> Option<String> {
@@ -109,17 +116,12 @@ pub fn is_read_only(path: &Path) -> bool {
 
 /// Whether read-only filesystems leave too little of an array to run on.
 pub fn is_frozen(watchdog: &Watchdog, directory: &Path, config: &Config) -> bool {
-    let ask = |directory: &Path, question: fn(&Path) -> bool| {
-        let path = directory.to_owned();
-        watchdog.run(directory, move || question(&path)).unwrap_or(false)
-    };
-    let is_read_only = |directory: &Path| ask(directory, is_read_only);
+    let is_read_only = |directory: &Path| probe(watchdog, directory, is_read_only).unwrap_or(false);
+    let is_there = |library: &Path| is_remote(library) || library.join("label").exists();
     let mut libraries = config.library_directories(directory);
-    libraries.retain(|library| {
-        ask(library, |library| is_remote(library) || library.join("label").exists())
-    });
+    libraries.retain(|library| probe(watchdog, library, is_there).unwrap_or(false));
     let writable = libraries.iter().filter(|library| !is_read_only(library)).count();
-    let staging = config.staging_shape(directory).map(|shape| shape.paths).unwrap_or_default();
+    let staging = config.staging_directories(directory);
     is_read_only(&controller_directory(directory))
         || (writable < libraries.len() && writable < config.data_libraries.into())
         || (!staging.is_empty() && staging.iter().all(|half| is_read_only(half)))

@@ -11,6 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tempfile::TempPath;
 
+use super::disks::probe;
 use super::fence::{self, Intent, Lock, LockError};
 use super::remote::RemoteLibraries;
 use crate::base::{self, Geometry};
@@ -55,9 +56,8 @@ impl Locks {
     }
 
     fn lock(&self, directory: &Path) -> Result<Lock, LockError> {
-        let (path, intent) = (directory.to_owned(), self.intent);
-        self.watchdog
-            .run(directory, move || fence::lock_for(&path, intent))
+        let intent = self.intent;
+        probe(&self.watchdog, directory, move |path| fence::lock_for(path, intent))
             .map_err(|error| LockError::Open(directory.to_owned(), error))?
     }
 

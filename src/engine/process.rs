@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use super::disks::probe;
 use crate::array::FILES_BESIDE_DISCS;
 use crate::nbd::MAX_CONNECTIONS;
 use crate::store::{HostStore, Store, Watchdog};
@@ -34,9 +35,7 @@ pub fn host(watchdog: Option<Arc<Watchdog>>) -> Host {
     let id = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
     let boot = Boot(u128::from_str_radix(&id.trim().replace('-', ""), 16).unwrap_or_default());
     let volatile = move |directory: &Path| {
-        let own = directory.to_owned();
-        let found =
-            watchdog.as_ref()?.run(directory, move || rustix::fs::statfs(&own)).ok()?.ok()?;
+        let found = probe(watchdog.as_ref()?, directory, |it| rustix::fs::statfs(it)).ok()?.ok()?;
         (found.f_type == libc::TMPFS_MAGIC).then(|| Arc::new(HostStore) as Arc<dyn Store>)
     };
     Host { boot, volatile: Some(Arc::new(volatile)) }

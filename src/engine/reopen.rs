@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
 
+use super::disks::probe;
 use super::{Engine, controller_directory};
 use crate::store::is_remote;
 
@@ -20,13 +21,12 @@ fn touch(directory: &Path) -> io::Result<()> {
 impl Engine {
     /// Fails if a disk hangs, which one that is idle has had no occasion to show.
     pub fn touch_disks(&self) -> anyhow::Result<()> {
-        let staging = self.config().staging_shape(&self.directory).map(|shape| shape.paths);
         let mut directories = self.stack.libraries_in_service();
-        directories.extend(staging.into_iter().flatten());
+        directories.extend(self.config().staging_directories(&self.directory));
         directories.push(controller_directory(&self.directory));
         directories.retain(|path| !is_remote(path));
         // All at once, since clients may be waiting. A disk that refuses has answered too.
-        let ask = |path: PathBuf| self.watchdog.run(&path.clone(), move || _ = touch(&path));
+        let ask = |path: PathBuf| probe(&self.watchdog, &path, touch);
         std::thread::scope(|scope| {
             directories.into_iter().try_for_each(|path| {
                 std::thread::Builder::new().spawn_scoped(scope, move || ask(path)).map(drop)

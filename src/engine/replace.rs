@@ -232,18 +232,13 @@ impl Replacer {
         let Some(before) = before.map(|bytes| PathBuf::from(OsString::from_vec(bytes))) else {
             return Ok(());
         };
-        let now = self.mount_point(path)?;
+        let now = disks::probe(&self.watchdog, path, disks::mount_point)?;
         ensure!(
             now == before || !before.starts_with(&now),
             "library {library} was on a disk of its own, and nothing is mounted at {} now. Mount a disk there, or say where to rebuild it with --path",
             before.display()
         );
         Ok(())
-    }
-
-    fn mount_point(&self, directory: &Path) -> io::Result<PathBuf> {
-        let path = directory.to_owned();
-        self.watchdog.run(directory, move || disks::mount_point(&path))
     }
 
     /// Remembers the disk that a library in service is on.
@@ -255,7 +250,7 @@ impl Replacer {
             }
             return;
         }
-        let Ok(point) = self.mount_point(path) else { return };
+        let Ok(point) = disks::probe(&self.watchdog, path, disks::mount_point) else { return };
         let point = point.into_os_string().into_vec();
         if logbook.read(|it| it.mount_points.get(&library) != Some(&point)) {
             logbook.change(|it| it.mount_points.insert(library, point));

@@ -79,12 +79,9 @@ impl Site<'_> {
 
     /// Its disk, and whether that is read-only.
     fn disk_of(&self, path: &Path) -> anyhow::Result<(HostDisk, bool)> {
-        let (own, name) = (path.to_owned(), path.display());
-        let look = move || {
-            let there = own.ancestors().take(2).find(|path| path.is_dir())?;
-            Some((HostDisk::of(there)?, disks::is_read_only(there)))
-        };
-        let found = self.watchdog.run(path, look).with_context(|| format!("cannot use {name}"))?;
+        let name = path.display();
+        let found = disks::probe(self.watchdog, path, HostDisk::for_new_directory)
+            .with_context(|| format!("cannot use {name}"))?;
         found.with_context(|| format!("neither {name} nor its parent exists"))
     }
 

@@ -119,19 +119,12 @@ impl Spares {
 
 /// Fills in the rest of the report, and fails if the spare cannot be used.
 fn check(engine: &Engine, spare: &mut SpareReport) -> anyhow::Result<()> {
-    let (array, path, own) = (&engine.stack.array, &spare.path, spare.path.clone());
+    let (array, path) = (&engine.stack.array, &spare.path);
     spare.is_begun = Replacement::new(array, LibraryId(0), path).is_unfinished();
     ensure!(spare.is_begun || store::is_vacant(engine.stack.store(), path)?, "it is not empty");
-    let look = move || {
-        let there = own.ancestors().take(2).find(|path| path.is_dir())?;
-        Some((
-            HostDisk::of(there)?,
-            disks::is_read_only(there),
-            disks::disc_bytes(&own).unwrap_or(0),
-        ))
-    };
-    let (disk, is_read_only, begun_bytes) =
-        engine.watchdog.run(path, look)?.context("neither it nor its parent exists")?;
+    let look = |path: &Path| Some((HostDisk::for_new_directory(path)?, disks::disc_bytes(path)));
+    let ((disk, is_read_only), begun_bytes) =
+        disks::probe(&engine.watchdog, path, look)?.context("neither it nor its parent exists")?;
     ensure!(!is_read_only, "it is read-only");
     // Or the rebuild would fill the filesystem beneath.
     engine.upkeep.with(|entries| {
@@ -145,7 +138,7 @@ fn check(engine: &Engine, spare: &mut SpareReport) -> anyhow::Result<()> {
         Ok(())
     })?;
     let room = engine.gauges.room.get().unwrap_or_default();
-    let has = disk.free_bytes.saturating_add(begun_bytes);
+    let has = disk.free_bytes.saturating_add(begun_bytes.unwrap_or(0));
     let [has_text, needs] = [has, room.least_held_bytes].map(|bytes| Size(bytes).rounded());
     ensure!(
         has >= room.least_held_bytes,

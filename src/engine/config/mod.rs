@@ -242,10 +242,12 @@ impl Config {
         self.paths.iter().cloned().chain(own).collect()
     }
 
-    /// Those, and staging's.
+    pub fn staging_directories(&self, directory: &Path) -> Vec<PathBuf> {
+        self.staging_shape(directory).map(|shape| shape.paths).unwrap_or_default()
+    }
+
     pub fn data_directories(&self, directory: &Path) -> Vec<PathBuf> {
-        let staging = self.staging_shape(directory).into_iter().flat_map(|shape| shape.paths);
-        self.library_directories(directory).into_iter().chain(staging).collect()
+        [self.library_directories(directory), self.staging_directories(directory)].concat()
     }
 
     /// Checks the settings against one another.
