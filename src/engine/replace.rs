@@ -20,7 +20,7 @@ use super::upkeep::Upkeep;
 use super::{Losses, controller_directory, directory, disks};
 use crate::array::{LibraryReport, LibraryState, ReplaceError, Replacement, Scrub};
 use crate::base::{LibraryId, Progress, Wait};
-use crate::engine::config::Config;
+use crate::engine::config::{Config, ConfigError};
 use crate::hardware::library::Part;
 use crate::store::{Held, Watchdog, is_remote};
 
@@ -35,6 +35,18 @@ pub struct Replacer {
     /// Where libraries are moving to. Locked while one is given a directory, so that no two get the
     /// same.
     destinations: Mutex<Vec<PathBuf>>,
+}
+
+/// Runs `work` without the lock, and keeps other libraries from `destination` meanwhile.
+fn while_moving_to<R>(
+    destinations: &mut MutexGuard<'_, Vec<PathBuf>>,
+    destination: &Path,
+    work: impl FnOnce() -> R,
+) -> R {
+    destinations.push(destination.to_owned());
+    let outcome = MutexGuard::unlocked(destinations, work);
+    destinations.retain(|other| other != destination);
+    outcome
 }
 
 impl Replacer {
@@ -95,12 +107,9 @@ impl Replacer {
             }
             (LibraryState::Failed, _) => self.install(library, &path)?,
             (_, false) => {
-                destinations.push(new.clone());
-                let moved = MutexGuard::unlocked(&mut destinations, || {
+                while_moving_to(&mut destinations, &new, || {
                     self.jobs.run(Job::Move, progress, |it| self.relocate(library, &path, it))
-                });
-                destinations.retain(|other| *other != new);
-                moved?;
+                })?;
             }
             (LibraryState::Rebuilding, true) => {}
             (LibraryState::Online, true) => bail!(
@@ -157,28 +166,21 @@ impl Replacer {
         spare: &Path,
         progress: Progress<'_>,
     ) -> anyhow::Result<()> {
-        let (store, array) = (self.stack.store(), &self.stack.array);
-        let old = array.membership().directories().swap_remove(library.index());
-        let new = store.resolve(spare);
+        let (old, new) = (self.directory_of(library), self.stack.store().resolve(spare));
         let mut destinations = self.destinations.lock();
         ensure!(destinations.is_empty(), "a library is being moved");
         self.check_destination(&old, spare)?;
-        directory::check_apart(store, &self.config_with(library, spare))?;
-        destinations.push(new.clone());
-        drop(destinations);
-        let replacement = Replacement::new(array, library, spare);
+        self.check_apart(library, spare)?;
+        let replacement = Replacement::new(&self.stack.array, library, spare);
         let commit =
             || self.save_path(&old, spare).map(|()| self.upkeep.note_former_path(library, &old));
-        let rebuilt = self.jobs.run(Job::Rebuild, progress, |progress| {
-            match replacement.rebuild_on_spare(progress, commit) {
-                Err(ReplaceError::Returned(_)) => Ok(()),
-                other => {
-                    other.map_err(Into::into).and_then(|()| self.note_replacement(library, spare))
-                }
-            }
-        });
-        self.destinations.lock().retain(|other| *other != new);
-        rebuilt
+        let rebuild = |progress: Progress<'_>| match replacement.rebuild_on_spare(progress, commit)
+        {
+            Ok(()) => self.note_replacement(library, spare),
+            Err(ReplaceError::Returned(_)) => Ok(()),
+            Err(error) => Err(error.into()),
+        };
+        while_moving_to(&mut destinations, &new, || self.jobs.run(Job::Rebuild, progress, rebuild))
     }
 
     /// Where a library was before its spare, if that still holds it.
@@ -205,18 +207,15 @@ impl Replacer {
 
     /// Fails if a library's new directory is another array's, or lies in its old one or the controller's.
     fn check_destination(&self, old: &Path, new: &Path) -> anyhow::Result<()> {
-        if new != old {
-            self.check_unheld(new)?;
-            directory::check_nameable(self.settings.directory(), new)?;
+        if new == old {
+            return Ok(());
         }
-        for taken in [old, &controller_directory(self.settings.directory())] {
+        let (store, directory) = (self.stack.store(), self.settings.directory());
+        self.check_unheld(new)?;
+        directory::check_nameable(directory, new)?;
+        for taken in [old, &controller_directory(directory)] {
             ensure!(
-                new == old
-                    || !self
-                        .stack
-                        .store()
-                        .resolve(new)
-                        .starts_with(self.stack.store().resolve(taken)),
+                !store.resolve(new).starts_with(store.resolve(taken)),
                 "{} lies in {}. Name a directory elsewhere",
                 new.display(),
                 taken.display()
@@ -259,9 +258,9 @@ impl Replacer {
 
     fn install(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
         let array = &self.stack.array;
-        directory::check_apart(self.stack.store(), &self.config_with(library, path))?;
+        self.check_apart(library, path)?;
         Replacement::new(array, library, path).check()?;
-        let old = array.membership().directories().swap_remove(library.index());
+        let old = self.directory_of(library);
         Replacement::new(array, library, path).begin_rebuild()?;
         if old != path {
             self.settings.save_path(&old, path)?;
@@ -275,8 +274,8 @@ impl Replacer {
         path: &Path,
         progress: Progress<'_>,
     ) -> anyhow::Result<()> {
-        directory::check_apart(self.stack.store(), &self.config_with(library, path))?;
-        let old = self.stack.array.membership().directories().swap_remove(library.index());
+        self.check_apart(library, path)?;
+        let old = self.directory_of(library);
         let commit = || self.save_path(&old, path);
         Replacement::new(&self.stack.array, library, path).relocate(progress.part(0, 2), commit)?;
         // Enough directories that were left behind would pass for the array, with its old data.
@@ -290,11 +289,15 @@ impl Replacer {
         Ok(())
     }
 
-    /// The settings with a library in another directory.
-    fn config_with(&self, library: LibraryId, path: &Path) -> Config {
+    fn directory_of(&self, library: LibraryId) -> PathBuf {
+        self.stack.array.membership().directories().swap_remove(library.index())
+    }
+
+    /// Checks the settings as they would be with a library in another directory.
+    fn check_apart(&self, library: LibraryId, path: &Path) -> Result<(), ConfigError> {
         let mut paths = self.stack.array.membership().directories();
         paths[library.index()] = path.to_owned();
-        Config { paths, ..self.settings.get() }
+        directory::check_apart(self.stack.store(), &Config { paths, ..self.settings.get() })
     }
 
     fn note_replacement(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
@@ -305,20 +308,11 @@ impl Replacer {
     /// Gives a library's new directory all that the others have beside their discs.
     pub(super) fn take_in(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
         self.relock_libraries();
-        directory::claim(
-            self.stack.store(),
-            self.settings.directory(),
-            self.stack.array.id(),
-            &[path.to_owned()],
-        );
+        self.claim(&[path.to_owned()]);
         self.upkeep.clear(library);
         self.note_mount_point(library, path);
         self.injector.faults_changed()?;
-        Ok(self
-            .stack
-            .staging
-            .as_ref()
-            .map_or(Ok(()), |staging| staging.staged().spread_registration())?)
+        Ok(self.stack.staging.iter().try_for_each(|it| it.staged().spread_registration())?)
     }
 
     /// Puts a blank library in the place of each that is out of service, or else changes nothing.
@@ -392,17 +386,25 @@ impl Replacer {
     }
 
     pub(super) fn claim_directories(&self) {
-        let Stack { array, staging, .. } = &*self.stack;
         let mut paths = Vec::new();
         for (library, path) in self.stack.online_libraries() {
             self.note_mount_point(library, &path);
             paths.push(path);
         }
-        if let Some(staging) = staging {
+        if let Some(staging) = &self.stack.staging {
             let halves = staging.copies().last_shape().into_iter().flat_map(|shape| shape.paths);
             paths.extend(halves.filter(|path| staging.copies().has_file_in(path)));
         }
-        directory::claim(&*array.env().store, self.settings.directory(), array.id(), &paths);
+        self.claim(&paths);
+    }
+
+    fn claim(&self, paths: &[PathBuf]) {
+        directory::claim(
+            self.stack.store(),
+            self.settings.directory(),
+            self.stack.array.id(),
+            paths,
+        );
     }
 
     pub(super) fn relock_libraries(&self) {
