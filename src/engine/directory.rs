@@ -74,13 +74,13 @@ fn discard_unfinished(directory: &Path, libraries: &[PathBuf]) -> anyhow::Result
     Ok(fs::remove_file(marker_path(directory, array))?)
 }
 
-/// Finds an array's labels, and its settings with `given` laid over them.
+/// Finds an array's labels, and checks against them what [`read_settings`] has returned.
 pub fn find(
     store: &dyn Store,
     directory: &Path,
-    given: &[Setting],
+    settings: &[Setting],
+    unchecked: &Config,
 ) -> anyhow::Result<(FoundLabels, Config)> {
-    let (settings, unchecked) = read_settings(directory, given)?;
     let libraries = unchecked.library_directories(directory);
     let found = FoundLabels::read(store, &controller_directory(directory), &libraries)?;
     let mut config = stored(&found.label)?;
@@ -89,7 +89,7 @@ pub fn find(
         config.paths = read_settings(directory, &[])?.1.paths;
         config.paths = added_path::complete(store, found.id, directory, &config);
     }
-    let config = config.changed_by(&settings)?;
+    let config = config.changed_by(settings)?;
     Ok((found, config))
 }
 
@@ -98,14 +98,14 @@ pub fn find(
 /// It fails unless the `needed` libraries are in reach, since that server's own connection to Ceph
 /// may work when no new one can be made.
 pub fn check(directory: &Path, given: &[Setting], needed: &[PathBuf]) -> anyhow::Result<Config> {
-    let paths = read_settings(directory, given)?.1.paths;
+    let (settings, unchecked) = read_settings(directory, given)?;
     let libraries = reach(directory, LeaseMode::Look);
-    libraries.take(&paths)?;
+    libraries.take(&unchecked.paths)?;
     let store = &*libraries.store;
     for path in needed {
         store.list(path).with_context(|| format!("cannot reach {}", path.display()))?;
     }
-    let (found, config) = find(store, directory, given)?;
+    let (found, config) = find(store, directory, &settings, &unchecked)?;
     check_claims(store, directory, found.id, &config).map(|()| config)
 }
 

@@ -186,7 +186,7 @@ impl Engine {
                 fence::leave_note(directory)?
             }
         };
-        let unchecked = directory::read_settings(directory, given)?.1;
+        let (settings, unchecked) = directory::read_settings(directory, given)?;
         let watchdog = Arc::new(Watchdog::new(Duration::from_secs_f64(unchecked.timeout)));
         let frozen = match purpose {
             Purpose::Look => true,
@@ -211,7 +211,7 @@ impl Engine {
         remote.take(&unchecked.paths)?;
         let host = remote.store.clone();
         let store: Arc<dyn Store> = if frozen { Arc::new(OverlayStore::new(host)) } else { host };
-        let (found, config) = directory::find(&*store, directory, given)?;
+        let (found, config) = directory::find(&*store, directory, &settings, &unchecked)?;
         let lock = lock.map_or_else(|| fence::lock_for(directory, intent), Ok)?;
         let open_files = process::file_allowance(config.geometry().libraries().len())?;
         if purpose != Purpose::Settings {
