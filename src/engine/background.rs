@@ -74,12 +74,7 @@ fn monitor(engine: &Engine) -> Duration {
 fn read_gauges(engine: &Engine) -> Duration {
     engine.settings.spread();
     if engine.serving {
-        let _ = engine.gauges.refresh(
-            &engine.stack,
-            &engine.watchdog,
-            Reader::Background,
-            &engine.jobs,
-        );
+        let _ = engine.gauges.refresh(engine, Reader::Background);
     }
     POLL_INTERVAL
 }

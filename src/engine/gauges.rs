@@ -6,12 +6,11 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::jobs::Jobs;
+use super::Engine;
 use super::losses::Losses;
 use super::room::Room;
 use super::stack::Stack;
 use crate::base::{Progress, Result, VolumeId, bytes_in};
-use crate::store::Watchdog;
 use crate::volume::Snapshot;
 
 /// Unasked readings take at most one part in so many of the time.
@@ -66,20 +65,15 @@ pub struct Gauges {
 
 impl Gauges {
     /// It fails if blocks are lost, and what they held cannot be told.
-    pub fn refresh(
-        &self,
-        stack: &Stack,
-        watchdog: &Watchdog,
-        reader: Reader,
-        jobs: &Jobs,
-    ) -> Result<()> {
+    pub fn refresh(&self, engine: &Engine, reader: Reader) -> Result<()> {
+        let Engine { stack, watchdog, .. } = engine;
         let rest = |cost| match reader {
             Reader::Command => Duration::ZERO,
             Reader::Background => MAX_REST.min(cost * REST_FACTOR),
         };
         self.room.refresh(rest, || Ok(Room::measure(stack, watchdog)))?;
         // A map that cannot be read is told of elsewhere.
-        let _ = self.refresh_snapshots(stack, reader, Progress::new(&|_| !jobs.is_stopping()));
+        let _ = self.refresh_snapshots(stack, reader, Progress::new(&|_| !engine.is_stopping()));
         let logbook = stack.array.logbook();
         let outcome = logbook
             .has_any_loss()
@@ -104,11 +98,10 @@ impl Gauges {
             _ => cost * REST_FACTOR,
         };
         // It reads their maps, for which no modelled robot should have to move.
-        let (all, is_timed) = (snapshots.list()?, stack.clock().is_on());
-        let volumes = stack.volumes.as_deref();
-        let has_others = stack.known_volumes().iter().any(|it| it.snapshots > 0);
-        self.snapshot_bytes.refresh(rest, || match (volumes, &all[..]) {
-            (_, []) if !has_others => Ok(Some(0)),
+        let (volumes, is_timed) = (stack.volumes.as_deref(), stack.clock().is_on());
+        let has_others = || stack.known_volumes().iter().any(|it| it.snapshots > 0);
+        self.snapshot_bytes.refresh(rest, || match (volumes, &snapshots.list()?[..]) {
+            (_, []) if !has_others() => Ok(Some(0)),
             _ if is_timed => Ok(None),
             (Some(volumes), _) => Ok(Some(bytes_in(volumes.freed_by_all_snapshots(progress)?))),
             (None, all) => {

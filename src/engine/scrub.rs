@@ -79,7 +79,7 @@ impl Engine {
             parity_checked: report.degraded_sets.is_empty() && !earlier.lacked_discs,
         };
         self.upkeep.with(|it| it.scrub = None);
-        let _ = self.gauges.refresh(&self.stack, &self.watchdog, Reader::Command, &self.jobs);
+        let _ = self.gauges.refresh(self, Reader::Command);
         let ScrubRecord { blocks_repaired: repaired, lost_ranges: lost, .. } = record;
         let message =
             format!("the scrub is done. Blocks repaired: {repaired}. Ranges lost: {lost}");

@@ -273,8 +273,7 @@ impl Engine {
     fn full_status(&self) -> Status {
         self.stack.refreshed_report();
         self.upkeep.collect();
-        let measured =
-            self.gauges.refresh(&self.stack, &self.watchdog, Reader::Command, &self.jobs);
+        let measured = self.gauges.refresh(self, Reader::Command);
         self.spares.inspect(self);
         let mut status = self.status();
         for (library, report) in (0..).map(LibraryId).zip(&status.array.libraries) {
