@@ -10,6 +10,7 @@ use super::{Engine, controller_directory};
 use crate::array::{ArrayReport, LibraryReport, LibraryState};
 use crate::base::{Libraries, LibraryId, Size};
 use crate::hardware::library::Part;
+use crate::volume::controller::battery::DRAINED;
 use crate::volume::{Figure, Section};
 
 /// A disk keeps erring once it has reached any of these. One accident to a file damages many blocks.
@@ -91,12 +92,9 @@ pub fn other_problems(
         stuck.map(|error| format!("buffered writes cannot be put on the discs: {error}")),
     );
     let battery = stack.battery().report();
-    let drained =
-        battery.drained.then(|| "it is drained. `railyard-fault DIR clear` charges it".to_owned());
+    let failure = if battery.drained { Some(DRAINED) } else { battery.failure.as_deref() };
     all.extend(
-        drained
-            .or(battery.failure)
-            .map(|why| format!("the battery cannot be used, so each write is flushed: {why}")),
+        failure.map(|why| format!("the battery cannot be used, so each write is flushed: {why}")),
     );
     for (_, figure) in sections.iter().flat_map(|section| &section.figures) {
         if let Figure::Note(note) = figure {
@@ -189,7 +187,7 @@ impl Engine {
         if library.is_none() {
             self.events.clear();
             self.stack.battery().clear_loss()?;
-            let losses = self.stack.losses(&self.stack.array.logbook().lost()).unwrap_or_default();
+            let losses = self.stack.known_losses().unwrap_or_default();
             self.upkeep.with(|it| {
                 it.failed_backups.clear();
                 it.accepted_loss_bytes = losses.bytes_in_snapshots();

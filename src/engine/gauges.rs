@@ -74,10 +74,8 @@ impl Gauges {
         self.room.refresh(rest, || Ok(Room::measure(stack, watchdog)))?;
         // A map that cannot be read is told of elsewhere.
         let _ = self.refresh_snapshots(stack, reader, Progress::new(&|_| !engine.is_stopping()));
-        let logbook = stack.array.logbook();
-        let outcome = logbook
-            .has_any_loss()
-            .then(|| self.losses.refresh(rest, || stack.losses(&logbook.lost())));
+        let has_any_loss = stack.array.logbook().has_any_loss();
+        let outcome = has_any_loss.then(|| self.losses.refresh(rest, || stack.known_losses()));
         if !matches!(outcome, Some(Ok(()))) {
             *self.losses.0.lock() = None;
         }

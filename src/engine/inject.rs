@@ -19,6 +19,7 @@ use crate::volume::Volume;
 
 /// The most that one command spoils.
 const MAX_FLAW_BYTES: u64 = 64 << 20;
+const UNSAVED: &str = "the change holds only until the server stops, because it could not be saved";
 
 pub struct Injector {
     controller: PathBuf,
@@ -51,14 +52,8 @@ impl Injector {
     }
 
     pub fn inject_at_front(&self, fault: FrontFault) -> anyhow::Result<()> {
-        let size = self.stack.drive.controller.size();
         ensure!(fault.is_sound(), OutOfRange("that fault's values make no sense".into()));
-        ensure!(
-            fault.bytes.as_ref().is_none_or(|bytes| bytes.end <= size),
-            OutOfRange(format!(
-                "that range runs past the end of the drive, which has {size} bytes"
-            ))
-        );
+        fault.bytes.iter().try_for_each(|bytes| self.check_end(bytes.end))?;
         self.front.faults.add(fault)?;
         self.save_front_faults()
     }
@@ -66,7 +61,7 @@ impl Injector {
     pub(super) fn save_front_faults(&self) -> anyhow::Result<()> {
         let saved =
             self.front_faults.save(self.stack.array.stamp(), || self.front.faults.unspent());
-        saved.context("the change holds only until the server stops, because it could not be saved")
+        saved.context(UNSAVED)
     }
 
     /// The faults in force.
@@ -185,16 +180,19 @@ impl Injector {
         &self,
         ByteRange { offset, length }: ByteRange,
     ) -> anyhow::Result<Range<VolumeBlock>> {
-        let size = self.stack.drive.controller.size();
         ensure!(
             (1..=MAX_FLAW_BYTES).contains(&length),
             OutOfRange(format!("the length must be from 1 to {}", Size(MAX_FLAW_BYTES)))
         );
-        let end = offset.checked_add(length).filter(|end| *end <= size);
-        let end = end.ok_or_else(|| {
-            OutOfRange(format!("that range runs past the end of the drive, which has {size} bytes"))
-        })?;
+        let end = offset.saturating_add(length);
+        self.check_end(end)?;
         Ok(VolumeBlock::containing(offset)..VolumeBlock(end.div_ceil(BLOCK_BYTES as u64)))
+    }
+
+    fn check_end(&self, end: u64) -> Result<(), OutOfRange> {
+        let size = self.stack.drive.controller.size();
+        let why = || format!("that range runs past the end of the drive, which has {size} bytes");
+        if end <= size { Ok(()) } else { Err(OutOfRange(why())) }
     }
 
     fn change_faults(&self, change: impl FnOnce(&mut Vec<Fault>)) -> anyhow::Result<()> {
@@ -218,7 +216,7 @@ impl Injector {
             array.poll_now();
             self.jobs.wake();
         }
-        saved.context("the change holds only until the server stops, because it could not be saved")
+        saved.context(UNSAVED)
     }
 }
 

@@ -70,6 +70,11 @@ impl Stack {
         Ok(losses)
     }
 
+    /// What was stored in the blocks that are on record as lost.
+    pub(super) fn known_losses(&self) -> Result<Losses> {
+        self.losses(&self.array.logbook().lost())
+    }
+
     /// What was stored in `blocks`. It may mount discs, to read the snapshots' maps.
     pub fn losses(&self, blocks: &[Range<ArrayBlock>]) -> Result<Losses> {
         // Even with no blocks to ask about, a map may have losses of its own on record.

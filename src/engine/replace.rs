@@ -144,7 +144,7 @@ impl Replacer {
                     "library {library} is rebuilt, except in the disc sets that are offline. `railyard status` shows which"
                 ),
                 (LibraryState::Online, _) if report.stale_discs == 0 => {
-                    return Ok(self.stack.losses(&array.logbook().lost())?);
+                    return Ok(self.stack.known_losses()?);
                 }
                 (LibraryState::Online, _) => bail!(
                     "the rebuild waits for other discs to return. `railyard status` shows which"

@@ -15,7 +15,7 @@ use crate::engine::config::{Retention, SnapshotConfig};
 use crate::nbd::front::Front;
 use crate::volume::{
     Attachment, Holder, Snapshot, SnapshotError, SnapshotName, SnapshotPath, SnapshotReport,
-    Snapshots, VolumeName,
+    VolumeName,
 };
 
 /// The names here are those of `snapshot list --json`, so they never change.
@@ -54,12 +54,6 @@ impl SnapshotAdmin {
 
     fn export(&self, name: &SnapshotName) -> ExportId {
         ExportId(self.stack.id, Some(name.clone()))
-    }
-
-    /// The snapshots, for a change that a rollback or a receive would hold up.
-    fn snapshots_to_change(&self) -> anyhow::Result<&dyn Snapshots> {
-        ensure!(!self.clients.is_replacing(self.stack.id), REPLACING);
-        Ok(self.stack.snapshots()?)
     }
 
     pub fn survey(&self) -> anyhow::Result<Vec<ListedSnapshot>> {
@@ -161,7 +155,9 @@ impl SnapshotAdmin {
 
     /// Unless it is forced, it deletes none if one is held or in use.
     pub fn delete(&self, names: &[SnapshotName], force: bool) -> anyhow::Result<()> {
-        let snapshots = self.snapshots_to_change()?;
+        // A rollback or a receive would hold it up.
+        ensure!(!self.clients.is_replacing(self.stack.id), REPLACING);
+        let snapshots = self.stack.snapshots()?;
         let _closed =
             self.close_unheld(if force || snapshots.are_permanent() { &[] } else { names })?;
         for name in names {

@@ -43,7 +43,7 @@ impl Engine {
         ensure!(!self.stack.is_read_only(), "the server is read-only. Stop it, and upgrade then");
         self.jobs.run(Job::Upgrade, progress, |progress| self.upgrade_while_whole(progress))?;
         info!("the array is in format {}", Format::NEWEST.number());
-        Ok(Some(self.stack.losses(&self.stack.array.logbook().lost())?))
+        Ok(Some(self.stack.known_losses()?))
     }
 
     fn upgrade_while_whole(&self, progress: Progress<'_>) -> anyhow::Result<()> {

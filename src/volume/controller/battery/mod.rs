@@ -36,7 +36,7 @@ use crate::base::{Block, Error, Result, VolumeBlock, VolumeId};
 use crate::hardware::library::Environment;
 use crate::store::{self, Format, Store};
 
-const DRAINED: &str = "it is drained. `railyard-fault DIR clear` charges it";
+pub const DRAINED: &str = "it is drained. `railyard-fault DIR clear` charges it";
 
 /// For a directory on tmpfs, a store that reaches it with no queue in between.
 pub type VolatileStores = Arc<dyn Fn(&Path) -> Option<Arc<dyn Store>> + Send + Sync>;
