@@ -26,14 +26,14 @@ pub fn start(engine: &Arc<Engine>, writer: Parker) -> io::Result<()> {
         ("rebuild", Parker::new(), Box::new(rebuild)),
         ("layout", Parker::new(), Box::new(maintain_layout())),
         ("migration", Parker::new(), Box::new(super::migrate::migrate_when_idle())),
-        ("snapshots", Parker::new(), Box::new(super::schedule::take_snapshots())),
+        ("snapshots", Parker::new(), Box::new(super::schedule::run_snapshot_schedules())),
         ("scrub", Parker::new(), Box::new(super::schedule::run_scrubs())),
         ("spares", Parker::new(), Box::new(super::spares::use_spares)),
     ];
     let watching: [(_, _, Task); _] = [
         ("monitor", Parker::new(), Box::new(monitor)),
         ("gauges", Parker::new(), Box::new(read_gauges)),
-        ("events", Parker::new(), Box::new(super::watch::tell_of_changes())),
+        ("events", Parker::new(), Box::new(super::watch::emit_events())),
     ];
     for (name, parker, mut task) in changing.into_iter().filter(|_| !engine.frozen).chain(watching)
     {
@@ -72,7 +72,7 @@ fn monitor(engine: &Engine) -> Duration {
 }
 
 fn read_gauges(engine: &Engine) -> Duration {
-    engine.settings.spread();
+    engine.settings.copy_to_libraries();
     if engine.serving {
         let _ = engine.gauges.refresh(engine, Reader::Background);
     }

@@ -99,7 +99,7 @@ pub fn find(
 /// may work when no new one can be made.
 pub fn check(directory: &Path, given: &[Setting], needed: &[PathBuf]) -> anyhow::Result<Config> {
     let (settings, unchecked) = read_settings(directory, given)?;
-    let libraries = reach(directory, LeaseMode::Look);
+    let libraries = connect(directory, LeaseMode::Look);
     libraries.take(&unchecked.paths)?;
     let store = &*libraries.store;
     for path in needed {
@@ -110,9 +110,9 @@ pub fn check(directory: &Path, given: &[Setting], needed: &[PathBuf]) -> anyhow:
 }
 
 /// The way to the libraries for a command that opens no engine.
-pub(super) fn reach(directory: &Path, claim: LeaseMode) -> RemoteLibraries {
+pub(super) fn connect(directory: &Path, mode: LeaseMode) -> RemoteLibraries {
     let timeout = Duration::from_secs_f64(Config::default().timeout);
-    RemoteLibraries::new(directory, claim, Watchdog::new(timeout).into())
+    RemoteLibraries::new(directory, mode, Watchdog::new(timeout).into())
 }
 
 /// The settings file with `given` laid over it, not yet checked against the labels.
@@ -169,7 +169,7 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<Vec<String>
             "array.paths must not take in the array's own directory or its controller".into()
         )
     );
-    let inspected = reach(directory, LeaseMode::Inspect);
+    let inspected = connect(directory, LeaseMode::Inspect);
     check_apart(&*inspected.store, &config)?;
     let is_labelled = |path: &Path| Label::read(&HostStore, path).is_ok();
     if let Some(outer) =
@@ -198,7 +198,7 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<Vec<String>
     let _lock = lock(directory)?;
     ensure!(store::is_vacant(&HostStore, directory)?, "{} is not empty", directory.display());
 
-    let libraries = reach(directory, LeaseMode::Recover);
+    let libraries = connect(directory, LeaseMode::Recover);
     let (store, array) = (&*libraries.store, ArrayId(random()?));
     let make = || {
         fs::File::create(marker_path(directory, array))?;
@@ -207,7 +207,7 @@ pub fn create(directory: &Path, given: &[Setting]) -> anyhow::Result<Vec<String>
             (Stamp { array, format: Format::NEWEST }, config.library_directories(directory));
         Stack::create(store, stamp, &config, directory)?;
         claim(store, directory, array, &paths);
-        stored_settings::spread(store, stamp, &config, &paths);
+        stored_settings::write(store, stamp, &config, &paths);
         save(directory, config.notable(), &config.paths)
     };
     let result = make();

@@ -2,11 +2,11 @@
 
 mod added_path;
 mod advice;
+mod alerts;
 mod background;
 pub mod backup;
 mod changer;
 mod clients;
-mod concerns;
 pub mod config;
 mod directory;
 mod disks;
@@ -202,12 +202,12 @@ impl Engine {
                 false
             }
         };
-        let claim = match purpose {
+        let lease_mode = match purpose {
             Purpose::Settings => LeaseMode::Inspect,
             _ if frozen => LeaseMode::Look,
             _ => LeaseMode::Own,
         };
-        let remote = RemoteLibraries::new(directory, claim, watchdog.clone());
+        let remote = RemoteLibraries::new(directory, lease_mode, watchdog.clone());
         remote.take(&unchecked.paths)?;
         let host = remote.store.clone();
         let store: Arc<dyn Store> = if frozen { Arc::new(OverlayStore::new(host)) } else { host };

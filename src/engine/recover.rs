@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail, ensure};
 
-use super::directory::{claim, reach, save, settings_path, stored};
+use super::directory::{claim, connect, save, settings_path, stored};
 use super::fence::{check_unheld, leave_note, lock};
 use super::stack::controller_directory;
 use super::stored_settings;
@@ -150,7 +150,7 @@ pub fn recover(
 ) -> anyhow::Result<Recovered> {
     // Every refusal comes before any library is taken.
     let inspected =
-        reach(directory, takeover.map_or(LeaseMode::InspectStopped, |_| LeaseMode::Inspect));
+        connect(directory, takeover.map_or(LeaseMode::InspectStopped, |_| LeaseMode::Inspect));
     inspected.take(given)?;
     let first_look = survey(&*inspected.store, directory, given)?;
     let local = first_look.config.paths.iter().filter(|path| !is_remote(path) && path.exists());
@@ -172,7 +172,8 @@ pub fn recover(
     let _lock = lock(directory)?;
     let note = leave_note(directory)?;
 
-    let libraries = reach(directory, takeover.map_or(LeaseMode::Recover, |_| LeaseMode::TakeOver));
+    let libraries =
+        connect(directory, takeover.map_or(LeaseMode::Recover, |_| LeaseMode::TakeOver));
     let store = &*libraries.store;
     let present = first_look.present_paths();
     let taken = libraries.take(&present).map_err(anyhow::Error::from).and_then(|()| {

@@ -33,9 +33,9 @@ impl Drop for Release {
 }
 
 impl RemoteLibraries {
-    /// For the array in `directory`, which must exist unless the claim is to inspect.
-    pub fn new(directory: &Path, claim: LeaseMode, watchdog: Arc<Watchdog>) -> Self {
-        let rados = Arc::new(RadosStore::new(ControllerId::in_directory(directory), claim));
+    /// For the array in `directory`, which must exist unless the mode is to inspect.
+    pub fn new(directory: &Path, mode: LeaseMode, watchdog: Arc<Watchdog>) -> Self {
+        let rados = Arc::new(RadosStore::new(ControllerId::in_directory(directory), mode));
         let routed = RoutedStore { remote: rados.clone(), local: Arc::new(HostStore) };
         let store = WatchedStore::new(Arc::new(routed), watchdog.clone());
         Self { rados, watchdog, store: Arc::new(store) }

@@ -57,7 +57,7 @@ impl Age {
 }
 
 /// The array's schedule goes by the drive's id, and a volume's own by that volume's.
-pub(super) fn take_snapshots() -> impl FnMut(&Engine) -> Duration + Send {
+pub(super) fn run_snapshot_schedules() -> impl FnMut(&Engine) -> Duration + Send {
     let mut ages = BTreeMap::new();
     move |engine| {
         if !engine.serving || engine.stack.is_read_only() {
@@ -200,7 +200,7 @@ pub(super) fn run_scrubs() -> impl FnMut(&Engine) -> Duration + Send {
         // A rebuild reads everything too, and is more urgent.
         let is_wanted = (is_due || engine.upkeep.with(|it| it.scrub.is_some()))
             && !engine.rebuild_timer.is_running();
-        let failure = is_wanted.then(|| engine.scrub_unasked().err()).flatten();
+        let failure = is_wanted.then(|| engine.scrub_in_background().err()).flatten();
         let failure = failure.map(|error| format!("the scrub cannot go on: {error}"));
         let last = std::mem::replace(&mut *engine.schedule.scrub_failure.lock(), failure.clone());
         failure.iter().filter(|_| last.is_none()).for_each(|failure| warn!("{failure}"));

@@ -33,29 +33,30 @@ pub struct Scrubbed {
 /// Lets a scrub that someone asks for take over from one that runs by itself.
 #[derive(Default)]
 pub struct ScrubTurns {
-    asked: AtomicUsize,
+    requests: AtomicUsize,
     /// Held by the one that runs by itself.
-    unasked: Mutex<()>,
+    background: Mutex<()>,
 }
 
 impl Engine {
     /// Begins afresh. If the server stops first, its next run goes on from there.
     pub fn scrub(&self, progress: Progress<'_>) -> anyhow::Result<Scrubbed> {
-        let ScrubTurns { asked, unasked } = &self.scrub_turns;
-        asked.fetch_add(1, SeqCst);
-        drop(unasked.lock());
+        let ScrubTurns { requests, background } = &self.scrub_turns;
+        requests.fetch_add(1, SeqCst);
+        drop(background.lock());
         let outcome = self.scrub_from(None, progress);
         if progress.reach(1.0).is_err() && !self.is_stopping() {
             self.upkeep.with(|it| it.scrub = None);
         }
-        asked.fetch_sub(1, SeqCst);
+        requests.fetch_sub(1, SeqCst);
         outcome
     }
 
     /// Goes on from where the last scrub was interrupted, if it was. Making way is no failure.
-    pub(super) fn scrub_unasked(&self) -> anyhow::Result<()> {
-        let ScrubTurns { asked, unasked } = &self.scrub_turns;
-        let (_turn, go_on) = (unasked.lock(), |_| asked.load(SeqCst) == 0 && !self.is_stopping());
+    pub(super) fn scrub_in_background(&self) -> anyhow::Result<()> {
+        let ScrubTurns { requests, background } = &self.scrub_turns;
+        let (_turn, go_on) =
+            (background.lock(), |_| requests.load(SeqCst) == 0 && !self.is_stopping());
         let scrub = || self.scrub_from(self.upkeep.with(|it| it.scrub), Progress::new(&go_on));
         match go_on(0.0).then(scrub) {
             Some(Err(error)) if go_on(0.0) => Err(error),

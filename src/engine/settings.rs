@@ -22,7 +22,7 @@ pub struct Settings {
     serving: bool,
     config: Mutex<Config>,
     /// The libraries that are known to have what the file holds.
-    spread_to: Mutex<Vec<PathBuf>>,
+    copied_to: Mutex<Vec<PathBuf>>,
 }
 
 impl Settings {
@@ -33,8 +33,8 @@ impl Settings {
         serving: bool,
         config: Config,
     ) -> Self {
-        let (config, spread_to) = (config.into(), Mutex::default());
-        Self { directory: directory.to_owned(), stack, watchdog, serving, config, spread_to }
+        let (config, copied_to) = (config.into(), Mutex::default());
+        Self { directory: directory.to_owned(), stack, watchdog, serving, config, copied_to }
     }
 
     pub(super) fn directory(&self) -> &Path {
@@ -70,16 +70,16 @@ impl Settings {
         keys.iter().for_each(|key| info!("{} is now {}", key.name, changed.shown(key.name)));
         *config = changed;
         drop(config);
-        self.spread_to.lock().clear();
-        self.spread();
+        self.copied_to.lock().clear();
+        self.copy_to_libraries();
         Ok(())
     }
 
     /// Stores the file's settings with the libraries in service, if either has changed.
-    pub(super) fn spread(&self) {
+    pub(super) fn copy_to_libraries(&self) {
         let (store, stamp) = (self.stack.store(), self.stack.array.stamp());
-        let (libraries, mut spread_to) = (self.stack.libraries_in_service(), self.spread_to.lock());
-        if *spread_to == libraries {
+        let (libraries, mut copied_to) = (self.stack.libraries_in_service(), self.copied_to.lock());
+        if *copied_to == libraries {
             return;
         }
         let (own, controller) = (self.directory.clone(), controller_directory(&self.directory));
@@ -96,8 +96,8 @@ impl Settings {
                 &config,
             )
             .is_none();
-        if !are_own || stored_settings::spread(store, stamp, &config, &libraries) {
-            *spread_to = libraries;
+        if !are_own || stored_settings::write(store, stamp, &config, &libraries) {
+            *copied_to = libraries;
         }
     }
 

@@ -8,9 +8,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::advice::{complete, quoted};
+use super::alerts::{self, Alert};
 use super::backup::LastBackup;
 use super::changer::LoadedCartridge;
-use super::concerns::{self, Concern};
 use super::disks::HostDisk;
 use super::events::EventKind;
 use super::gauges::Reader;
@@ -116,7 +116,7 @@ pub struct Status {
     pub erring_libraries: Vec<LibraryId>,
     /// They are among the problems too.
     #[serde(skip)]
-    pub(super) concerns: Vec<Concern>,
+    pub(super) alerts: Vec<Alert>,
     pub counters: Counters,
     /// Each becomes an object of its own in the JSON.
     pub sections: Vec<Section>,
@@ -179,16 +179,16 @@ impl Engine {
         let (spares, backups) = (self.spares.describe(&mut array), self.last_backups());
         let (sections, receive) = (stack.drive.layout.report(), self.streams.report());
         let volumes = self.volumes.reports(self.gauges.freed_by_volume.get().flatten().as_ref());
-        let concerns = concerns::gather(self, &array, &backups, &spares, &volumes);
-        array.problems.extend(concerns::other_problems(self, &sections, receive.as_ref()));
-        array.problems.extend(concerns.iter().map(|it| it.event.message.clone()));
+        let alerts = alerts::gather(self, &array, &backups, &spares, &volumes);
+        array.problems.extend(alerts::other_problems(self, &sections, receive.as_ref()));
+        array.problems.extend(alerts.iter().map(|it| it.event.message.clone()));
         let format = stack.format();
         let format_lacks = match format {
             Format::V1 => Some(FORMAT_1_LACKS),
             Format::V2 if config.layout != LayoutKind::Direct => Some(FORMAT_2_LACKS),
             _ => None,
         };
-        let mut warnings = concerns::warnings(self, &spares);
+        let mut warnings = alerts::warnings(self, &spares);
         for (sentence, overdue) in self.hangs.slow_disks() {
             if overdue {
                 array.state = ArrayState::Offline;
@@ -207,7 +207,7 @@ impl Engine {
         let (lost_ranges, Losses { lost, lost_in_volumes, lost_in_snapshots }) = self.losses();
         let room = self.gauges.room.get().unwrap_or_default();
         let snapshot_bytes = self.gauges.snapshot_bytes.get().flatten();
-        let of_kind = |kind| concerns.iter().map(|it| &it.event).filter(move |it| it.kind == kind);
+        let of_kind = |kind| alerts.iter().map(|it| &it.event).filter(move |it| it.kind == kind);
         Status {
             room_is_low: of_kind(EventKind::RoomLow).count() > 0,
             erring_libraries: of_kind(EventKind::DiskErring)
@@ -215,7 +215,7 @@ impl Engine {
                 .map(|it| it.0)
                 .collect(),
             last_snapshot: self.gauges.newest_snapshot.get().flatten(),
-            concerns,
+            alerts,
             spares,
             deposed,
             front_faults: self.front.faults.list().iter().map(ToString::to_string).collect(),

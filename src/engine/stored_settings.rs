@@ -35,7 +35,7 @@ fn read(store: &dyn Store, array: ArrayId, library: &Path) -> StoredSettings {
 }
 
 /// Gives each of these libraries the settings, unless it has them. Says whether all do now.
-pub fn spread(store: &dyn Store, stamp: Stamp, config: &Config, libraries: &[PathBuf]) -> bool {
+pub fn write(store: &dyn Store, stamp: Stamp, config: &Config, libraries: &[PathBuf]) -> bool {
     let values = config.values(|key| {
         key.mutability != Mutability::Fixed && key.name != "array.paths" && !config.is_default(key)
     });

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Engine;
-use super::concerns::Concern;
+use super::alerts::Alert;
 use super::events::{Event, EventKind};
 use super::status::Status;
 use crate::array::{ArrayState, LibraryReport, LibraryState};
@@ -15,22 +15,22 @@ const INTERVAL: Duration = Duration::from_millis(500);
 
 /// What the owner has been told. At the start that is nothing, so whatever is wrong is news.
 #[derive(Default)]
-struct Told {
+struct Reported {
     /// The libraries that are not whole: whether each is out of service, where it was, and how many
     /// blocks had been rebuilt before.
     troubled: BTreeMap<LibraryId, (bool, PathBuf, u64)>,
     rebuilt_blocks: u64,
-    concerns: Vec<Concern>,
+    alerts: Vec<Alert>,
     is_offline: bool,
     lost_ranges: usize,
     snapshots_given_up: u64,
 }
 
-impl Told {
-    fn news(&mut self, status: Status) -> Vec<Event> {
+impl Reported {
+    fn update(&mut self, status: Status) -> Vec<Event> {
         let (mut events, rebuilt) = (Vec::new(), status.counters.blocks_rebuilt.get());
         for (library, report) in (0..).map(LibraryId).zip(&status.array.libraries) {
-            events.extend(self.news_of(library, report, rebuilt));
+            events.extend(self.update_library(library, report, rebuilt));
         }
         self.rebuilt_blocks = rebuilt;
 
@@ -52,18 +52,23 @@ impl Told {
                 "automatic snapshots have been deleted, since the drive needed their room";
             events.push(Event::new(EventKind::SnapshotsGivenUp, message.to_owned()));
         }
-        let is_new = |it: &&Concern| {
+        let is_new = |it: &&Alert| {
             !self
-                .concerns
+                .alerts
                 .iter()
                 .any(|old| (old.event.kind, &old.subject) == (it.event.kind, &it.subject))
         };
-        events.extend(status.concerns.iter().filter(is_new).map(|it| it.event.clone()));
-        self.concerns = status.concerns;
+        events.extend(status.alerts.iter().filter(is_new).map(|it| it.event.clone()));
+        self.alerts = status.alerts;
         events
     }
 
-    fn news_of(&mut self, library: LibraryId, report: &LibraryReport, rebuilt: u64) -> Vec<Event> {
+    fn update_library(
+        &mut self,
+        library: LibraryId,
+        report: &LibraryReport,
+        rebuilt: u64,
+    ) -> Vec<Event> {
         let (path, is_out) = (&report.path, report.state == LibraryState::Failed);
         let event = |kind, what: &str| Event {
             kind,
@@ -94,13 +99,16 @@ impl Told {
     }
 }
 
-pub(super) fn tell_of_changes() -> impl FnMut(&Engine) -> Duration + Send {
-    let mut told = Told::default();
+pub(super) fn emit_events() -> impl FnMut(&Engine) -> Duration + Send {
+    let mut reported = Reported::default();
     move |engine| {
         if engine.config().events_command.is_none() {
-            told = Told::default();
+            reported = Reported::default();
         } else if engine.serving {
-            told.news(engine.status()).into_iter().for_each(|event| engine.events.emit(event));
+            reported
+                .update(engine.status())
+                .into_iter()
+                .for_each(|event| engine.events.emit(event));
         }
         engine.events.poll();
         INTERVAL

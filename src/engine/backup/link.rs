@@ -32,9 +32,9 @@ const DATA_BYTES: usize = 256 << 10;
 /// So many frames are read while the receiver commits. A crash loses them.
 const FRAMES_AHEAD: usize = 48;
 const TICK: Duration = Duration::from_millis(50);
-const BEAT_INTERVAL: Duration = Duration::from_millis(250);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(250);
 
-const BEAT: u8 = b'B';
+const HEARTBEAT: u8 = b'B';
 const MESSAGE: u8 = b'M';
 const DATA: u8 = b'D';
 /// Of a stream.
@@ -96,7 +96,7 @@ struct Shared {
 struct Listener {
     shared: Arc<Shared>,
     input: File,
-    last_beat: Instant,
+    last_heartbeat: Instant,
 }
 
 impl Listener {
@@ -105,14 +105,14 @@ impl Listener {
         loop {
             let mut frame =
                 match self.read_frame(std::mem::replace(&mut damage, LinkError::Damaged)) {
-                    Ok((BEAT, _)) => continue,
+                    Ok((HEARTBEAT, _)) => continue,
                     other => other,
                 };
             let is_last = frame.is_err();
             while let Err(SendTimeoutError::Timeout(waiting)) = frames.send_timeout(frame, TICK) {
                 *self.shared.heard.lock() = Instant::now();
                 frame = waiting;
-                if self.beat().is_err() {
+                if self.heartbeat().is_err() {
                     return;
                 }
             }
@@ -122,13 +122,13 @@ impl Listener {
         }
     }
 
-    fn beat(&mut self) -> Result<(), LinkError> {
-        if self.last_beat.elapsed() >= BEAT_INTERVAL
+    fn heartbeat(&mut self) -> Result<(), LinkError> {
+        if self.last_heartbeat.elapsed() >= HEARTBEAT_INTERVAL
             && let Some(mut output) = self.shared.output.try_lock()
         {
             // So few bytes go whole or not at all.
-            let _ = output.write(&header(BEAT, &[]));
-            self.last_beat = Instant::now();
+            let _ = output.write(&header(HEARTBEAT, &[]));
+            self.last_heartbeat = Instant::now();
         }
         if self.shared.is_closed.load(Relaxed) { Err(LinkError::Stopped) } else { Ok(()) }
     }
@@ -146,7 +146,7 @@ impl Listener {
     fn read(&mut self, length: usize) -> io::Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(length);
         while bytes.len() < length {
-            self.beat()?;
+            self.heartbeat()?;
             let before = bytes.len();
             let outcome = (&self.input).take((length - before) as u64).read_to_end(&mut bytes);
             if bytes.len() > before {
@@ -187,8 +187,11 @@ impl<'a> Link<'a> {
         [&input, &output].into_iter().try_for_each(|it| rustix::io::ioctl_fionbio(it, true))?;
         let (output, heard) = (Mutex::new(output.into()), Instant::now().into());
         let shared = Arc::new(Shared { output, heard, is_closed: false.into() });
-        let listener =
-            Listener { shared: shared.clone(), input: input.into(), last_beat: Instant::now() };
+        let listener = Listener {
+            shared: shared.clone(),
+            input: input.into(),
+            last_heartbeat: Instant::now(),
+        };
         let (sender, frames) = bounded(FRAMES_AHEAD);
         let thread = std::thread::Builder::new().name("link".to_owned());
         let listener = Some(thread.spawn(move || listener.run(&sender))?);

@@ -1,4 +1,4 @@
-//! What the owner relies on, and has stopped or soon will. A *concern* is a problem in `status`
+//! What the owner relies on, and has stopped or soon will. An *alert* is a problem in `status`
 //! while it lasts, and an event when it begins.
 
 use super::backup::LastBackup;
@@ -21,14 +21,14 @@ const MANY_OCCASIONS: u64 = 3;
 const STALL_SECONDS: u64 = 600;
 
 #[derive(Clone, Debug)]
-pub struct Concern {
+pub struct Alert {
     /// Tells it from others of its kind, while its message changes.
     pub subject: String,
     pub event: Event,
 }
 
-fn concern(kind: EventKind, subject: impl ToString, message: String) -> Concern {
-    Concern { subject: subject.to_string(), event: Event::new(kind, message) }
+fn alert(kind: EventKind, subject: impl ToString, message: String) -> Alert {
+    Alert { subject: subject.to_string(), event: Event::new(kind, message) }
 }
 
 pub fn gather(
@@ -37,7 +37,7 @@ pub fn gather(
     backups: &[LastBackup],
     spares: &[SpareReport],
     volumes: &[VolumeReport],
-) -> Vec<Concern> {
+) -> Vec<Alert> {
     let config = engine.config();
     let libraries = (0..).map(LibraryId).zip(&array.libraries);
     let mut all = Vec::from_iter(libraries.filter_map(|(id, it)| erring_disk(engine, id, it)));
@@ -46,18 +46,18 @@ pub fn gather(
     let room = engine.gauges.room.get().unwrap_or_default();
     let shortages =
         room.shortages(&engine.stack, &config, (has_snapshots, !volumes.is_empty())).into_iter();
-    all.extend(shortages.map(|message| concern(EventKind::RoomLow, "", message)));
+    all.extend(shortages.map(|message| alert(EventKind::RoomLow, "", message)));
     all.extend(volumes.iter().filter(|it| it.is_near_quota()).map(|it| {
         let (name, used) = (&it.name, Size(it.used_bytes).rounded());
         let message = format!(
             "volume {name} uses {used}, and has little or nothing left of its quota. Trim it, delete one of its snapshots, \
              or raise that with `railyard volume DIR set {name} --quota SIZE`"
         );
-        concern(EventKind::RoomLow, name, message)
+        alert(EventKind::RoomLow, name, message)
     }));
 
     for (schedule, failure) in engine.schedule.failures().into_iter().enumerate() {
-        all.extend(failure.map(|message| concern(EventKind::ScheduleFailed, schedule, message)));
+        all.extend(failure.map(|message| alert(EventKind::ScheduleFailed, schedule, message)));
     }
 
     let is_old =
@@ -68,13 +68,13 @@ pub fn gather(
             "the backup to {target} is older than backup.max_age. Back up again, or release the \
              hold on snapshot {snapshot} if that target is retired"
         );
-        concern(EventKind::BackupFailed, target, message)
+        alert(EventKind::BackupFailed, target, message)
     }));
 
     for SpareReport { path, problem, .. } in spares {
         let message = |why| format!("the spare {} cannot be used: {why}", path.display());
         all.extend(
-            problem.iter().map(|why| concern(EventKind::SpareFailed, path.display(), message(why))),
+            problem.iter().map(|why| alert(EventKind::SpareFailed, path.display(), message(why))),
         );
     }
     all
@@ -157,7 +157,7 @@ pub fn warnings(engine: &Engine, spares: &[SpareReport]) -> Vec<String> {
     all
 }
 
-fn erring_disk(engine: &Engine, library: LibraryId, report: &LibraryReport) -> Option<Concern> {
+fn erring_disk(engine: &Engine, library: LibraryId, report: &LibraryReport) -> Option<Alert> {
     let LibraryReport { calls, errors, path, state, .. } = report;
     let keeps_erring = calls.errors() >= MANY_ERRORS
         || errors.damaged_blocks >= MANY_DAMAGED_BLOCKS
@@ -174,7 +174,7 @@ fn erring_disk(engine: &Engine, library: LibraryId, report: &LibraryReport) -> O
     })?;
     let event =
         Event { kind: EventKind::DiskErring, library: Some((library, path.clone())), message };
-    Some(Concern { subject: library.to_string(), event })
+    Some(Alert { subject: library.to_string(), event })
 }
 
 impl Engine {
