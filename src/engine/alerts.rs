@@ -46,7 +46,7 @@ pub fn gather(
     let room = engine.gauges.room.get().unwrap_or_default();
     let shortages =
         room.shortages(&engine.stack, &config, (has_snapshots, !volumes.is_empty())).into_iter();
-    all.extend(shortages.map(|message| alert(EventKind::RoomLow, "", message)));
+    all.extend(shortages.map(|(subject, message)| alert(EventKind::RoomLow, subject, message)));
     all.extend(volumes.iter().filter(|it| it.is_near_quota()).map(|it| {
         let (name, used) = (&it.name, Size(it.used_bytes).rounded());
         let message = format!(

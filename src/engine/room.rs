@@ -138,13 +138,14 @@ impl Room {
         Some(Space { free_bytes, ..space })
     }
 
-    /// What is nearly used up, each with what helps in this layout.
+    /// What is nearly used up: a disk, by its mount point, or else the discs. Each comes with a
+    /// sentence that says what helps in this layout.
     pub fn shortages(
         &self,
         stack: &Stack,
         config: &Config,
         (has_snapshots, has_volumes): (bool, bool),
-    ) -> Vec<String> {
+    ) -> Vec<(&str, String)> {
         let remedy = match (config.layout, has_snapshots) {
             (LayoutKind::Worm, _) => "Make room there, or move its libraries to a larger disk",
             _ if has_volumes => {
@@ -153,10 +154,7 @@ impl Room {
             (_, true) => "Make room there, or delete a snapshot that `railyard snapshot` lists",
             (_, false) => "Make room there, or run fstrim on the drive's filesystem",
         };
-        let low = self.limits().filter(|it| it.is_low()).map(|LibraryDisk { disk, .. }| {
-            let (point, free) = (&disk.mount_point, Size(disk.free_bytes).rounded());
-            format!("the disk at {point} has only {free} free. {remedy}")
-        });
+        let low = self.low_disks(remedy);
         // A drive that is merely full can still be written, unless what it overwrites is kept.
         let remedy = match config.layout {
             LayoutKind::Worm => Some("`railyard grow` adds blank discs"),
@@ -174,6 +172,23 @@ impl Room {
                 )
             },
         );
-        low.chain(discs).collect()
+        low.chain(discs.map(|message| ("", message))).collect()
     }
+
+    fn low_disks(&self, remedy: &str) -> impl Iterator<Item = (&str, String)> {
+        self.limits().filter(|it| it.is_low()).map(move |LibraryDisk { disk, .. }| {
+            let (point, free) = (&*disk.mount_point, Size(disk.free_bytes).rounded());
+            (point, format!("the disk at {point} has only {free} free. {remedy}"))
+        })
+    }
+}
+
+#[test]
+fn each_disk_that_is_low_is_a_shortage_of_its_own() {
+    let disks = [("/a", 0), ("/b", AMPLE_BYTES), ("/c", 1)].map(|(point, free_bytes)| {
+        let disk = HostDisk { mount_point: point.to_owned(), used_bytes: AMPLE_BYTES, free_bytes };
+        LibraryDisk { disk, libraries: 1, held_bytes: 0, is_large_enough: false }
+    });
+    let room = Room { disks: disks.into(), ..Room::default() };
+    assert_eq!(Vec::from_iter(room.low_disks("").map(|it| it.0)), ["/a", "/c"]);
 }
