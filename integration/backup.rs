@@ -74,6 +74,7 @@ fn one_command_makes_the_target_keeps_it_up_to_date_and_verifies_it() {
     drive.put(0, MIB, 3);
     drop(drive);
     back_up(&source, &target, "--verify").fails(1, "differs from its last backup");
+    source.railyard("status array --check").fails(1, "differs from its last backup");
     back_up(&source, &target, "").fails(1, "--force");
     back_up(&source, &target, "--force").exits(0);
     target.connect().assert_holds(0, MIB, 1);

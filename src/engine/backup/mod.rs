@@ -99,26 +99,30 @@ impl Engine {
             round.run(&|| self.take_snapshot(Taker::Backup, volumes), Progress::new(&note))
         });
         self.backups.sending.lock().remove(target);
-        if !options.verify {
-            match outcome
-                .as_ref()
-                .map_or_else(|it| Some(format!("{it:#}")), |it| it.failure.clone())
-            {
-                None => {
-                    info!("the backup to {target} is done");
-                    self.upkeep.with(|it| it.failed_backups.remove(target));
-                }
-                Some(why) => {
-                    let mut message = format!("the backup to {target} has failed: {why}");
-                    warn!("{message}");
-                    message.truncate(message.floor_char_boundary(MAX_FAILURE_BYTES));
-                    self.upkeep.with(|it| {
-                        let room = it.failed_backups.len() < MAX_FAILURES;
-                        it.failed_backups.extend(room.then(|| (target.clone(), message.clone())));
-                    });
-                    self.events.emit(Event::new(EventKind::BackupFailed, message));
-                }
+        let failure = match &outcome {
+            Ok(report) if options.verify => report.damage_on_target(options.skip_lost),
+            Ok(report) => report.failure.clone().or(report.damage_on_target(options.skip_lost)),
+            Err(error) => (!options.verify).then(|| format!("{error:#}")),
+        };
+        match failure {
+            // A verification that finds nothing, or cannot run, says nothing of the last backup.
+            None if options.verify => {}
+            None => {
+                info!("the backup to {target} is done");
+                self.upkeep.with(|it| it.failed_backups.remove(target));
             }
+            Some(why) => {
+                let mut message = format!("the backup to {target} has failed: {why}");
+                warn!("{message}");
+                message.truncate(message.floor_char_boundary(MAX_FAILURE_BYTES));
+                self.upkeep.with(|it| {
+                    let room = it.failed_backups.len() < MAX_FAILURES;
+                    it.failed_backups.extend(room.then(|| (target.clone(), message.clone())));
+                });
+                self.events.emit(Event::new(EventKind::BackupFailed, message));
+            }
+        }
+        if !options.verify {
             // Also after a failure, or each night without a link would leave a snapshot behind.
             if let Err(error) = self.prune(&volumes) {
                 warn!("the earlier snapshots are not pruned: {error}");

@@ -52,6 +52,21 @@ pub struct BackupReport {
     pub failure: Option<String>,
 }
 
+impl BackupReport {
+    /// What this run has found the target to lack, so that the owner cannot rely on it.
+    pub(super) fn damage_on_target(&self, skip_lost: bool) -> Option<String> {
+        if let Some(sent) = self.sent.iter().find(|it| !skip_lost && !it.lost.is_empty()) {
+            return Some(format!("parts of snapshot {} read as errors there", sent.name));
+        }
+        // What this array has lost is among its own losses, and another backup would not mend it.
+        let differs = |it: &&VerifiedSnapshot| !it.differences.is_empty() && !it.lost_on_source;
+        if let Some(verified) = self.verified.iter().find(differs) {
+            return Some(format!("its copy of snapshot {} is damaged", verified.name));
+        }
+        self.target_has_changed.then(|| "its drive differs from its last backup".to_owned())
+    }
+}
+
 #[derive(Debug, Serialize, Deserialize)]
 pub struct SentSnapshot {
     pub name: SnapshotPath,
@@ -351,5 +366,28 @@ impl Source<'_, '_> {
             sent_bytes: self.link.sent_bytes() - before,
             lost: lost.iter().map(ByteRange::of).collect(),
         })
+    }
+}
+
+#[test]
+fn only_what_the_target_lacks_against_the_owner_s_will_is_its_damage() {
+    let name = || SnapshotPath::try_from("monday".to_owned()).unwrap();
+    let ranges = || vec![ByteRange { offset: 0, length: 4096 }];
+    let sent = vec![SentSnapshot {
+        name: name(),
+        name_on_target: name(),
+        base: None,
+        is_origin: false,
+        resumed: true,
+        sent_bytes: 0,
+        lost: ranges(),
+    }];
+    let report = BackupReport { sent, ..BackupReport::default() };
+    assert!(report.damage_on_target(false).is_some() && report.damage_on_target(true).is_none());
+    for lost_on_source in [false, true] {
+        let verified =
+            vec![VerifiedSnapshot { name: name(), differences: ranges(), lost_on_source }];
+        let report = BackupReport { verified, ..BackupReport::default() };
+        assert_eq!(report.damage_on_target(false).is_none(), lost_on_source);
     }
 }
