@@ -18,7 +18,10 @@ fn a_copy_of_the_directory_keeps_off_the_original_s_libraries() {
     yard.railyard("scrub copy").fails(1, "of which this is a copy");
 
     ["a", "b", "c"].iter().for_each(|name| copy(&yard, name, &format!("{name}2")));
-    yard.railyard("set copy array.paths=a2,b2,c2").exits(0);
+    let stored_settings = || fs::read(yard.path("a/settings")).ok();
+    let before = stored_settings();
+    yard.railyard("set copy array.paths=a2,b2,c2 scrub.every=7d").exits(0);
+    assert!(stored_settings() == before, "the copy has written to the original's library");
     let server = ready(yard.railyard("serve copy --unix nbd.sock"));
     yard.connect().put(0, MIB, 2);
     server.stop();

@@ -85,17 +85,11 @@ impl Settings {
         let (own, controller) = (self.directory.clone(), controller_directory(&self.directory));
         let read = self.watchdog.run(&controller, move || directory::read_settings(&own, &[]));
         let Ok(Ok((_, config))) = read else { return };
-        // A copy of the array may still name the original's libraries.
-        let are_own = directory::check_claims(store, &self.directory, stamp.array, &self.get())
-            .is_ok()
-            && directory::suspect_copy(
-                store,
-                &self.watchdog,
-                &self.directory,
-                stamp.array,
-                &config,
-            )
-            .is_none();
+        // A copy of the array may have the original's libraries open, even if it now names others.
+        let open = Config { paths: self.stack.array.membership().directories(), ..self.get() };
+        let Self { directory, watchdog, .. } = self;
+        let are_own = directory::check_claims(store, directory, stamp.array, &open).is_ok()
+            && directory::suspect_copy(store, watchdog, directory, stamp.array, &open).is_none();
         if !are_own || stored_settings::write(store, stamp, &config, &libraries) {
             *copied_to = libraries;
         }
