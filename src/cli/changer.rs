@@ -24,7 +24,7 @@ Through a link named mtx, the program is this command, and takes -f DIR.
 Examples:
   railyard changer ./array load 3 0
   railyard changer ./array unload status
-  ln -s /usr/bin/railyard /usr/sbin/mtx && mtx -f ./array status";
+  ln -s /usr/bin/railyard /usr/local/sbin/mtx && mtx -f ./array status";
 
 const USAGE: &str = "Usage: mtx -f DIR inquiry | inventory | status | load SLOT [DRIVE] | unload [SLOT [DRIVE]] | \
                      first | next | previous | last [DRIVE]";
