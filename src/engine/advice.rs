@@ -14,18 +14,21 @@ pub fn quoted(path: &Path) -> String {
     shlex::try_quote(&text).unwrap_or(text.clone()).into_owned()
 }
 
+/// A command is between backticks. The rest is left alone, since it may hold any path.
 pub fn complete(sentence: &str, directory: &Path, config: &Config) -> String {
     let name = quoted(directory);
-    let more_slots = format!(" --slots {}", config.slots.saturating_mul(2).min(MAX_SLOTS));
+    let more_slots = config.slots.saturating_mul(2).min(MAX_SLOTS);
     let bare = ["status", "scrub", "salvage", "upgrade", "migrate", "clear", "test-event"];
-    let commands =
-        bare.map(|it| (it, "")).into_iter().chain([("snapshot", " list"), ("grow", &more_slots)]);
-    commands.fold(sentence.replace(" DIR ", &format!(" {name} ")), |sentence, (command, rest)| {
-        sentence.replace(
-            &format!("`railyard {command}`"),
-            &format!("`railyard {command} {name}{rest}`"),
-        )
-    })
+    let pieces = sentence.split('`').map(|text| match Vec::from_iter(text.split(' '))[..] {
+        ["railyard-fault", "DIR", ..] | ["railyard", _, "DIR", ..] => {
+            text.replacen("DIR", &name, 1)
+        }
+        ["railyard", "snapshot"] => format!("{text} {name} list"),
+        ["railyard", "grow"] => format!("{text} {name} --slots {more_slots}"),
+        ["railyard", command] if bare.contains(&command) => format!("{text} {name}"),
+        _ => text.to_owned(),
+    });
+    Vec::from_iter(pieces).join("`")
 }
 
 #[test]
@@ -34,5 +37,19 @@ fn a_command_gets_its_array_and_its_arguments() {
     assert_eq!(
         complete(sentence, Path::new("/a b"), &Config::default()),
         "`railyard grow '/a b' --slots 300`, `railyard scrub '/a b'` or `railyard-fault '/a b' clear`"
+    );
+}
+
+#[test]
+fn no_path_is_altered() {
+    let sentence = "the spare /my DIR 2 is gone: `railyard replace DIR 1 --path '/my DIR 3'`";
+    assert_eq!(
+        complete(sentence, Path::new("/a"), &Config::default()),
+        "the spare /my DIR 2 is gone: `railyard replace /a 1 --path '/my DIR 3'`"
+    );
+    let directory = Path::new("/`railyard scrub`");
+    assert_eq!(
+        complete("`railyard clear DIR 1`", directory, &Config::default()),
+        format!("`railyard clear {} 1`", quoted(directory))
     );
 }
