@@ -140,12 +140,7 @@ impl BackupArgs {
             timeout,
         });
         let reply = with_progress(if verify { "Verifying" } else { "Backing up" }, |progress| {
-            control::call_with_link(
-                directory,
-                request,
-                Some(link.each_ref().map(AsFd::as_fd)),
-                progress,
-            )
+            control::call(directory, request, Some(link.each_ref().map(AsFd::as_fd)), progress)
         });
         drop(link);
         // A target that has no server is closed now, and should be free when this returns.
@@ -304,7 +299,7 @@ impl TargetArgs {
         let (verify, base) = (self.verify, std::env::current_dir().unwrap_or_default());
         let answer = |arguments| {
             let request = Request::BeBackupTarget { verify, timeout: *timeout, arguments, base };
-            control::call_with_link(directory, request, link, Progress::UNWATCHED)
+            control::call(directory, request, link, Progress::UNWATCHED)
         };
         self.make_if_vacant(directory).and_then(answer).context("on the target")?;
         Ok(ExitCode::SUCCESS)

@@ -94,7 +94,7 @@ pub fn library_path(path: &Path) -> anyhow::Result<PathBuf> {
 }
 
 pub fn call(directory: &Path, request: Request) -> anyhow::Result<Reply> {
-    control::call(directory, request, Progress::UNWATCHED)
+    control::call(directory, request, None, Progress::UNWATCHED)
 }
 
 pub fn call_with_progress(
@@ -102,7 +102,7 @@ pub fn call_with_progress(
     request: Request,
     doing: &str,
 ) -> anyhow::Result<Reply> {
-    with_progress(doing, |progress| control::call(directory, request, progress))
+    with_progress(doing, |progress| control::call(directory, request, None, progress))
 }
 
 /// Shows a bar meanwhile, if standard error is a terminal.

@@ -27,11 +27,7 @@ const STATUS_PATIENCE: Duration = Duration::from_secs(60);
 type BorrowedLink<'a> = Option<[BorrowedFd<'a>; 2]>;
 
 /// Has the array in `directory`, which is absolute, carry out a request.
-pub fn call(directory: &Path, request: Request, progress: Progress<'_>) -> anyhow::Result<Reply> {
-    call_with_link(directory, request, None, progress)
-}
-
-pub fn call_with_link(
+pub fn call(
     directory: &Path,
     request: Request,
     link: BorrowedLink<'_>,
@@ -39,16 +35,10 @@ pub fn call_with_link(
 ) -> anyhow::Result<Reply> {
     let began = Instant::now();
     loop {
-        match connect(directory) {
-            Ok(stream) => {
-                if let Some(reply) = ask(&stream, &request, link, progress)? {
-                    return Ok(reply);
-                }
-            }
-            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-                bail!("only its owner can use the array in {}", directory.display())
-            }
-            Err(_) => {}
+        if let Some(stream) = find_server(directory)?
+            && let Some(reply) = ask(&stream, &request, link, progress)?
+        {
+            return Ok(reply);
         }
         match Engine::open(directory, &[], request.purpose()) {
             Ok(_) if matches!(request, Request::PowerCut { .. } | Request::Reload { .. }) => {
@@ -73,16 +63,21 @@ pub fn call_server(
     patience: Duration,
 ) -> anyhow::Result<(Reply, UnixStream)> {
     let absent = || format!("no server is running on {}", directory.display());
-    let stream = match connect(directory) {
-        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-            bail!("only its owner can use the array in {}", directory.display())
-        }
-        other => other.ok().with_context(absent)?,
-    };
+    let stream = find_server(directory)?.with_context(absent)?;
     stream.set_read_timeout(Some(patience.min(STATUS_PATIENCE)))?;
     let reply = ask(&stream, request, None, Progress::UNWATCHED)?.with_context(absent)?;
     stream.set_read_timeout(None)?;
     Ok((reply, stream))
+}
+
+/// Returns none if no server listens.
+fn find_server(directory: &Path) -> anyhow::Result<Option<UnixStream>> {
+    match connect(directory) {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+            bail!("only its owner can use the array in {}", directory.display())
+        }
+        other => Ok(other.ok()),
+    }
 }
 
 /// Carries out a request on an array that no server has open.

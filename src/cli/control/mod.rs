@@ -20,7 +20,7 @@ pub mod text;
 mod volume_request;
 mod web;
 
-pub use client::{call, call_server, call_with_link, is_served};
+pub use client::{call, call_server, is_served};
 pub use log::start_log;
 pub use message::CommandError;
 pub use request::{Reply, Request};
