@@ -24,7 +24,7 @@ pub use client::{call, call_server, is_served};
 pub use log::start_log;
 pub use message::CommandError;
 pub use request::{Reply, Request};
-pub use server::{ControlServer, Errand, Reload, Requester};
+pub use server::{ControlServer, Requester, ServerRequest};
 pub use socket::PrivateSocket;
 pub use volume_request::VolumeRequest;
 pub use web::WebServer;

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, RwLock};
 use rustix::event::{PollFd, PollFlags, poll};
 use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::mpsc::error::SendError;
 
 use super::message::{CommandError, Message};
 use super::request::Channels;
@@ -27,26 +28,19 @@ pub struct ControlServer {
     dispatcher: Arc<Dispatcher>,
 }
 
-/// A request that only the owner of the process can carry out.
-pub enum Errand {
-    Reload(Reload),
+/// A request that the engine cannot carry out, and that is passed on to the server's main loop.
+pub enum ServerRequest {
+    Reload {
+        force: bool,
+    },
     /// With the export's name.
-    Connect(String, Requester),
-}
-
-pub struct Reload {
-    pub force: bool,
-    pub requester: Requester,
+    Connect(String),
 }
 
 /// Whoever waits for the outcome of one.
 pub struct Requester(pub UnixStream);
 
 impl Requester {
-    pub fn answer(self, outcome: anyhow::Result<()>) {
-        self.reply(outcome.map(|()| Reply::Done));
-    }
-
     pub fn reply(&self, outcome: anyhow::Result<Reply>) {
         // They may have given up waiting.
         let _ = send(&self.0, &Message::Outcome(outcome.map_err(CommandError::from)));
@@ -60,7 +54,7 @@ struct Dispatcher {
     open: RwLock<bool>,
     admission: Mutex<Admission>,
     changed: Condvar,
-    errands: UnboundedSender<Errand>,
+    main_loop: UnboundedSender<(ServerRequest, Requester)>,
     /// Called once that command has been answered. It must end the process at once.
     cut_power: Box<dyn Fn() + Send + Sync>,
 }
@@ -78,7 +72,7 @@ impl ControlServer {
     pub fn start(
         engine: Arc<Engine>,
         inherited: Option<UnixListener>,
-        errands: UnboundedSender<Errand>,
+        main_loop: UnboundedSender<(ServerRequest, Requester)>,
         cut_power: impl Fn() + Send + Sync + 'static,
     ) -> io::Result<Self> {
         let (socket, listener) = match inherited {
@@ -92,7 +86,7 @@ impl ControlServer {
             open: true.into(),
             admission: Mutex::default(),
             changed: Condvar::new(),
-            errands,
+            main_loop,
             cut_power: Box::new(cut_power),
         });
         let is_private = socket.is_some();
@@ -179,20 +173,15 @@ impl Dispatcher {
         if !*open {
             return send(&stream, &Message::Closing);
         }
-        if matches!(request, Request::Reload { .. } | Request::Connect(_)) {
-            let requester = Requester(stream.try_clone()?);
-            let errand = match request {
-                Request::Connect(export) => Errand::Connect(export, requester),
-                _ => Errand::Reload(Reload {
-                    force: matches!(request, Request::Reload { force: true }),
-                    requester,
-                }),
-            };
-            if self.errands.send(errand).is_err() {
-                Requester(stream).answer(Err(anyhow::anyhow!("no server is running")));
+        let request = match request {
+            Request::Reload { force } => {
+                return self.forward(ServerRequest::Reload { force }, stream);
             }
-            return Ok(());
-        }
+            Request::Connect(export) => {
+                return self.forward(ServerRequest::Connect(export), stream);
+            }
+            other => other,
+        };
         let is_streaming = matches!(request, Request::Send { .. } | Request::Receive(_));
         if is_streaming {
             set_timeouts(&stream, PROGRESS_INTERVAL)?;
@@ -216,6 +205,13 @@ impl Dispatcher {
             (self.cut_power)();
         }
         sent
+    }
+
+    fn forward(&self, request: ServerRequest, stream: UnixStream) -> io::Result<()> {
+        if let Err(SendError((_, requester))) = self.main_loop.send((request, Requester(stream))) {
+            requester.reply(Err(anyhow::anyhow!("no server is running")));
+        }
+        Ok(())
     }
 }
 

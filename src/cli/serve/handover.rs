@@ -167,7 +167,7 @@ impl Handover {
     /// Tells the requester that no program goes on, and returns the same.
     pub fn give_up(self, error: anyhow::Error) -> anyhow::Error {
         let error = error.context("the reload has failed, and the server has stopped");
-        Requester(self.requester.0.into()).answer(Err(anyhow::anyhow!("{error:#}")));
+        Requester(self.requester.0.into()).reply(Err(anyhow::anyhow!("{error:#}")));
         error
     }
 

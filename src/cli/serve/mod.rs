@@ -17,7 +17,7 @@ use tracing::{info, warn};
 
 use super::terminal::say;
 use super::{ArrayArg, SettingArgs, status};
-use crate::cli::control::{self, Errand, PrivateSocket, Requester};
+use crate::cli::control::{self, PrivateSocket, Reply, Requester, ServerRequest};
 use crate::engine::config::{self, Config, Setting};
 use crate::engine::{self, Engine, Purpose, is_in_use};
 use crate::nbd::{self, Parked, Tls};
@@ -200,7 +200,7 @@ impl Serve {
                 Ok(()) => info!("reloaded"),
                 Err(error) => warn!("{error}"),
             }
-            Requester(handover.requester.0.into()).answer(outcome);
+            Requester(handover.requester.0.into()).reply(outcome.map(|()| Reply::Done));
             Ok(running)
         };
         serve(&engine, listen()).await
@@ -277,11 +277,11 @@ async fn serve(engine: &Engine, running: anyhow::Result<Running>) -> anyhow::Res
         let mut running = running?;
         let outcome = loop {
             match running.next_event().await {
-                ServerEvent::Errand(Errand::Connect(export, requester)) => {
+                ServerEvent::Request(ServerRequest::Connect(export), requester) => {
                     running.connect(export, requester)
                 }
-                ServerEvent::Errand(Errand::Reload(reload)) => {
-                    if let Err(error) = running.reload(reload).await {
+                ServerEvent::Request(ServerRequest::Reload { force }, requester) => {
+                    if let Err(error) = running.reload(force, requester).await {
                         break Err(error);
                     }
                 }

@@ -18,7 +18,7 @@ use tracing::{info, warn};
 
 use super::handover::{self, Fallback, Handover, Passed, PassedClient, PassedListener};
 use super::running::Running;
-use crate::cli::control::{Errand, PrivateSocket, Reload, Requester};
+use crate::cli::control::{PrivateSocket, Requester};
 use crate::engine::{Engine, config};
 use crate::nbd::Parked;
 use crate::store::is_remote;
@@ -96,10 +96,7 @@ async fn unless_hung(
 
 impl Running {
     /// It returns only if this program goes on, or if no program can.
-    pub(super) async fn reload(
-        &mut self,
-        Reload { force, requester }: Reload,
-    ) -> anyhow::Result<()> {
+    pub(super) async fn reload(&mut self, force: bool, requester: Requester) -> anyhow::Result<()> {
         let mut handover = match self.prepare(force, &requester).await {
             Ok(handover) => handover,
             Err(error) => {
@@ -109,7 +106,7 @@ impl Running {
                     false => "the server has not reloaded, and goes on",
                 });
                 warn!("{error:#}");
-                requester.answer(Err(error));
+                requester.reply(Err(error));
                 return Ok(());
             }
         };
@@ -145,10 +142,8 @@ impl Running {
             is_quiet || force,
             "another command is running. Wait for it, or end it with --force"
         );
-        while let Ok(Errand::Reload(Reload { requester, .. }) | Errand::Connect(_, requester)) =
-            self.errands.try_recv()
-        {
-            requester.answer(Err(anyhow::anyhow!("another reload is under way")));
+        while let Ok((_, requester)) = self.requests.try_recv() {
+            requester.reply(Err(anyhow::anyhow!("another reload is under way")));
         }
 
         let mut paused = self.signals.unless_stopped(self.nbd.pause(REQUEST_TIME)).await?;

@@ -14,7 +14,9 @@ use super::address::{Address, Endpoint};
 use super::captive::Captive;
 use super::handover::GivenSettings;
 use super::supervisor::{StopSignals, notify};
-use crate::cli::control::{ControlServer, Errand, PrivateSocket, Reply, Requester, WebServer};
+use crate::cli::control::{
+    ControlServer, PrivateSocket, Reply, Requester, ServerRequest, WebServer,
+};
 use crate::engine::Engine;
 use crate::nbd::{self, Tls};
 use crate::store::drop_or_abandon;
@@ -45,7 +47,7 @@ pub struct Running {
     pub names: Arc<Mutex<Vec<Option<PrivateSocket>>>>,
     pub web: Option<WebServer>,
     pub control: Arc<ControlServer>,
-    pub errands: mpsc::UnboundedReceiver<Errand>,
+    pub requests: mpsc::UnboundedReceiver<(ServerRequest, Requester)>,
     pub signals: StopSignals,
     /// Where a reload looks for the program.
     pub program: PathBuf,
@@ -71,7 +73,7 @@ impl Running {
         program: PathBuf,
     ) -> anyhow::Result<(Self, Location)> {
         let names = Arc::new(Mutex::new(Vec::new()));
-        let (sender, errands) = mpsc::unbounded_channel();
+        let (sender, requests) = mpsc::unbounded_channel();
         let names_to_remove = names.clone();
         let cut_power = move || {
             warn!("the power is cut");
@@ -106,7 +108,7 @@ impl Running {
             names,
             web,
             control: control.into(),
-            errands,
+            requests,
             signals,
             program,
             given: GivenSettings::default(),
@@ -116,9 +118,9 @@ impl Running {
         Ok((running, location))
     }
 
-    /// Serves clients until a signal comes, the `--run` command ends, or there is an errand.
+    /// Serves clients until a signal comes, the `--run` command ends, or there is a request.
     pub async fn next_event(&mut self) -> ServerEvent {
-        let Self { nbd, signals, errands, captive, .. } = self;
+        let Self { nbd, signals, requests, captive, .. } = self;
         let event = async {
             loop {
                 let ended = async { captive.as_ref()?.end().await.into() };
@@ -131,7 +133,9 @@ impl Running {
                             return ServerEvent::Stop(Ok(ExitCode::SUCCESS));
                         }
                     },
-                    Some(errand) = errands.recv() => return ServerEvent::Errand(errand),
+                    Some((request, requester)) = requests.recv() => {
+                        return ServerEvent::Request(request, requester);
+                    }
                 }
             }
         };
@@ -154,7 +158,7 @@ impl Running {
     pub async fn stop(self) {
         notify("STOPPING=1\n");
         self.engine.begin_stopping();
-        drop(self.errands);
+        drop(self.requests);
         self.nbd.stop().await;
         if let Some(web) = self.web {
             web.stop().await;
@@ -166,5 +170,5 @@ impl Running {
 
 pub enum ServerEvent {
     Stop(anyhow::Result<ExitCode>),
-    Errand(Errand),
+    Request(ServerRequest, Requester),
 }
