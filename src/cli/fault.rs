@@ -232,15 +232,14 @@ fn run(directory: &Path, action: Action) -> anyhow::Result<()> {
         Action::PowerCut(seed) => return cut_power(directory, seed.get()),
         Action::Chaos { duration, seed } => return chaos::run(directory, duration, seed.get()),
     };
-    let reply = call(directory, request)?;
-    if matches!(reply, Reply::DrainedAndFaults(..)) {
-        say("drain");
-    }
-    match reply {
+    match call(directory, request)? {
         Reply::Done => {}
         Reply::Count(blocks) => say(format!("Hit {}", counted(blocks, "block"))),
         Reply::Faults(faults) => faults.iter().for_each(say),
-        Reply::AllFaults(faults, at_front) | Reply::DrainedAndFaults(faults, at_front) => {
+        Reply::AllFaults(faults, at_front, is_drained) => {
+            if is_drained {
+                say("drain");
+            }
             faults.iter().for_each(say);
             at_front.iter().for_each(say);
         }

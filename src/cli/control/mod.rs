@@ -2,7 +2,10 @@
 //!
 //! The socket carries one request as a line of JSON, and answers with lines of progress and then
 //! the outcome. A stream of snapshots follows the request, or comes in pieces among the answers.
-//! A backup's link comes with the request, as two descriptors. All that is private to one version of Railyard.
+//! A backup's link comes with the request, as two descriptors.
+//!
+//! A command may meet a server of an earlier release. So what that release could do is still asked and
+//! answered in its form, which is why some requests and replies have a simple twin.
 //!
 //! `log`, `metrics` and `web` are for watching a server, and change nothing.
 

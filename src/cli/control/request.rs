@@ -174,10 +174,13 @@ pub enum Reply {
     BackedUp(BackupReport),
     Grown(GrowthReport),
     Faults(Vec<Fault>),
-    /// The same, if some are at the front.
-    AllFaults(Vec<Fault>, Vec<FrontFault>),
-    /// The same, if the battery is drained too.
-    DrainedAndFaults(Vec<Fault>, Vec<FrontFault>),
+    /// The same if there is more: the faults at the front, and whether the battery is drained. The
+    /// release of format 2 knows it without the last.
+    AllFaults(
+        Vec<Fault>,
+        Vec<FrontFault>,
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")] bool,
+    ),
     Count(u64),
 }
 
@@ -201,8 +204,11 @@ impl Request {
             | Self::PlanGrowth(_)
             | Self::Changer(ChangerRequest::Status)
             | Self::TestEvent => Purpose::Look,
-            Self::Scrub | Self::Assess | Self::ListSnapshots | Self::Send { .. } => Purpose::Check,
-            Self::WeighSnapshots(..)
+            Self::Scrub
+            | Self::Assess
+            | Self::ListSnapshots
+            | Self::Send { .. }
+            | Self::WeighSnapshots(..)
             | Self::ListSnapshotsOf(_)
             | Self::Volume(VolumeRequest::List)
             | Self::BackUp(BackupOptions { verify: true, .. })
@@ -366,13 +372,14 @@ impl Request {
             Self::Mark(name) => engine.mark(&name).map(done),
             Self::Repair(part) => engine.injector.repair(part).map(done),
             Self::Spoil(kind, bytes) => engine.injector.spoil(kind, bytes).map(Reply::Count),
-            Self::ListFaults => Ok(match engine.front.faults.list() {
-                some if engine.stack.battery().report().drained => {
-                    Reply::DrainedAndFaults(engine.injector.faults(), some)
-                }
-                none if none.is_empty() => Reply::Faults(engine.injector.faults()),
-                some => Reply::AllFaults(engine.injector.faults(), some),
-            }),
+            Self::ListFaults => {
+                let at_front = engine.front.faults.list();
+                let is_drained = engine.stack.battery().report().drained;
+                Ok(match at_front.is_empty() && !is_drained {
+                    true => Reply::Faults(engine.injector.faults()),
+                    false => Reply::AllFaults(engine.injector.faults(), at_front, is_drained),
+                })
+            }
             Self::ClearFaults => engine.injector.clear_faults().map(done),
             Self::DrainBattery => {
                 engine.injector.drain_battery(engine.config().battery.is_some()).map(done)
@@ -436,4 +443,15 @@ fn stored_runs(volume: &dyn Volume) -> anyhow::Result<Vec<ByteRange>> {
         }
     }
     Ok(runs)
+}
+
+#[test]
+fn the_list_of_faults_keeps_its_form_unless_the_battery_is_drained() {
+    for (text, drained) in
+        [(r#"{"AllFaults":[[],[]]}"#, false), (r#"{"AllFaults":[[],[],true]}"#, true)]
+    {
+        let reply: Reply = serde_json::from_str(text).unwrap();
+        assert!(matches!(reply, Reply::AllFaults(_, _, found) if found == drained));
+        assert_eq!(serde_json::to_string(&reply).unwrap(), text);
+    }
 }
