@@ -46,7 +46,7 @@ pub fn transmit(
     shared: Arc<Shared>,
     busy: mpsc::Sender<()>,
 ) -> impl Future<Output = ()> {
-    let Admitted { mut socket, export, place, unread } = admitted;
+    let Admitted { mut socket, export, permits, unread } = admitted;
     let beneath = socket.beneath.take().or_else(|| socket.duplicate());
     let link = Arc::new(Link::new(beneath));
     let order = shared.orders.of(shared.exports.canonical_name(&export.terms.name));
@@ -72,7 +72,7 @@ pub fn transmit(
         busy_at_stop: false,
         client,
     };
-    connection.run(place)
+    connection.run(permits)
 }
 
 /// What a deferred request does. An error is that of the connection.
@@ -95,7 +95,7 @@ struct Connection {
 }
 
 impl Connection {
-    async fn run(mut self, place: impl Send) {
+    async fn run(mut self, permits: impl Send) {
         let client = self.client.clone();
         let ended = self.serve().await;
         self.hang_up_watch.shutdown().await;
@@ -105,7 +105,7 @@ impl Connection {
         }
         while self.deferred.join_next().await.is_some() {}
         // A client that sees the close may reconnect at once.
-        drop((place, self.busy.take()));
+        drop((permits, self.busy.take()));
         client.outbox.turn().await.close().await;
         if self.busy_at_stop {
             // TCP answers a request to a closed socket with a reset, which drops the replies on

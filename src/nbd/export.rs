@@ -42,8 +42,12 @@ pub struct Export {
 }
 
 impl Export {
-    /// It can only be described.
-    pub fn new(Offer { volume, serial }: Offer, terms: Terms) -> Self {
+    /// It can only be described, until it is attached with its terms.
+    pub fn open(exports: &dyn Exports, terms: Terms, socket: &Socket) -> Result<Self, Denial> {
+        Ok(Self::new(exports.open(&terms.name, &socket.peer)?, terms))
+    }
+
+    fn new(Offer { volume, serial }: Offer, terms: Terms) -> Self {
         let terms = Terms { serial, ..terms };
         Self { size: volume.size(), read_only: volume.read_only(), terms, volume }
     }

@@ -27,7 +27,7 @@ pub type Permits = (OwnedSemaphorePermit, Attachment);
 pub struct Admitted {
     pub socket: Socket,
     pub export: Export,
-    pub place: Permits,
+    pub permits: Permits,
     /// What has been read from the socket already.
     pub unread: Vec<u8>,
 }
@@ -66,8 +66,8 @@ pub async fn negotiate(mut socket: Socket, shared: &Shared) -> io::Result<Option
         };
         socket::send(&mut socket.writer, &std::mem::take(&mut negotiation.output)).await?;
         match (next, &shared.tls) {
-            (Next::Transmit(export, place), _) => {
-                return Ok(Some(Admitted { socket, export, place, unread: Vec::new() }));
+            (Next::Transmit(export, permits), _) => {
+                return Ok(Some(Admitted { socket, export, permits, unread: Vec::new() }));
             }
             (Next::Close, _) => return socket.writer.shutdown().await.map(|()| None),
             (Next::StartTls, Some(tls)) => {
@@ -178,12 +178,12 @@ impl Negotiation<'_> {
     }
 
     fn export_name(&mut self, name: &[u8], socket: &Socket) -> Result<Next, Refusal> {
-        let (export, place) = self.take_place(self.open(name, socket)?.terms, socket)?;
+        let (export, permits) = self.attach(self.open(name, socket)?.terms, socket)?;
         self.output = export.size_and_flags();
         if self.pads_export {
             self.output.extend([0; 124]);
         }
-        Ok(Next::Transmit(export, place))
+        Ok(Next::Transmit(export, permits))
     }
 
     fn describe(&mut self, mut fields: Fields<'_>, socket: &Socket) -> Result<Next, Refusal> {
@@ -193,9 +193,9 @@ impl Negotiation<'_> {
             wants_name |= u16::from_be_bytes(fields.array()?) == info::NAME;
         }
         fields.end()?;
-        let (export, place) = match self.open(name, socket)? {
+        let (export, permits) = match self.open(name, socket)? {
             export if self.option == option::INFO => (export, None),
-            export => self.take_place(export.terms, socket).map(|(it, place)| (it, Some(place)))?,
+            export => self.attach(export.terms, socket).map(|(it, permits)| (it, Some(permits)))?,
         };
 
         self.reply(reply::INFO, &[&info::EXPORT.to_be_bytes(), &export.size_and_flags()]);
@@ -206,7 +206,7 @@ impl Negotiation<'_> {
             let name = self.shared.exports.canonical_name(&name);
             self.reply(reply::INFO, &[&info::NAME.to_be_bytes(), name.as_bytes()]);
         }
-        Ok(place.map_or(Next::Haggle, |place| Next::Transmit(export, place)))
+        Ok(permits.map_or(Next::Haggle, |permits| Next::Transmit(export, permits)))
     }
 
     fn contexts(&mut self, mut fields: Fields<'_>, socket: &Socket) -> Result<(), Refusal> {
@@ -233,23 +233,20 @@ impl Negotiation<'_> {
 
     fn open(&self, name: &[u8], socket: &Socket) -> Result<Export, Refusal> {
         let name = str::from_utf8(name).map_err(|_| Denial::Unknown)?.to_owned();
-        let offer = self.shared.exports.open(&name, &socket.peer)?;
         let selected = self.selected.clone().filter(|(selected, _)| *selected == name);
         let contexts = selected.map_or(Vec::new(), |(_, contexts)| contexts);
-        Ok(Export::new(
-            offer,
-            Terms { name, structured: self.structured, contexts, ..Terms::default() },
-        ))
+        let terms = Terms { name, structured: self.structured, contexts, ..Terms::default() };
+        Ok(Export::open(&*self.shared.exports, terms, socket)?)
     }
 
-    fn take_place(&self, terms: Terms, socket: &Socket) -> Result<(Export, Permits), Refusal> {
-        let Shared { places, observer, exports, .. } = self.shared;
-        let place = places.clone().try_acquire_owned().map_err(|_| {
+    fn attach(&self, terms: Terms, socket: &Socket) -> Result<(Export, Permits), Refusal> {
+        let Shared { observer, exports, .. } = self.shared;
+        let permit = self.shared.connection_permit().map_err(|why| {
             observer.warn(format_args!("refused a client: {MAX_CONNECTIONS} are connected"));
-            refusal(reply::ERR_POLICY, "the server has as many connections as it allows")
+            refusal(reply::ERR_POLICY, why)
         })?;
         let (export, attachment) = Export::attach(&**exports, terms, socket)?;
-        Ok((export, (place, attachment)))
+        Ok((export, (permit, attachment)))
     }
 
     fn reply(&mut self, kind: u32, parts: &[&[u8]]) {

@@ -21,7 +21,7 @@ use super::shared::{MAX_CONNECTIONS, Parked, Phase, Shared};
 use super::socket::{Listener, Socket};
 use super::{Tls, connection};
 use crate::nbd::front::Front;
-use crate::volume::{Denial, Exports, Offer};
+use crate::volume::{Denial, Exports};
 
 /// The most clients that are still in the handshake. One more displaces the oldest.
 pub(super) const MAX_HANDSHAKES: usize = 128;
@@ -83,7 +83,7 @@ impl Server {
             exports,
             front,
             tls,
-            places: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+            connection_permits: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
             deferrals: Arc::new(Semaphore::new(SHARED_DEFERRED)),
             pool: Arc::default(),
             observer: Observer::register(),
@@ -110,8 +110,8 @@ impl Server {
         let exports = &*self.shared.exports;
         let (export, attachment) =
             Export::attach(exports, terms, &socket).map_err(io::Error::other)?;
-        let place = self.shared.places.clone().try_acquire_owned().map_err(io::Error::other)?;
-        self.admit(Admitted { socket, export, place: (place, attachment), unread });
+        let permit = self.shared.connection_permit().map_err(io::Error::other)?;
+        self.admit(Admitted { socket, export, permits: (permit, attachment), unread });
         Ok(())
     }
 
@@ -123,27 +123,16 @@ impl Server {
         name: String,
         greet: impl FnOnce(Result<u16, Denial>),
     ) -> io::Result<()> {
-        let place = self.shared.places.clone().try_acquire_owned();
-        let place = place
-            .map_err(|_| io::Error::other("the server has as many connections as it allows"))?;
+        let permit = self.shared.connection_permit().map_err(io::Error::other)?;
         stream.set_nonblocking(true)?;
-        let (socket, exports) = (Socket::inherit(stream.into())?, self.shared.exports.clone());
-        let attached = exports.open(&name, &socket.peer).and_then(|Offer { serial, .. }| {
-            Export::attach(
-                &*exports,
-                Terms { name, serial, reconnects: true, ..Terms::default() },
-                &socket,
-            )
-        });
-        match attached {
+        let (socket, exports) = (Socket::inherit(stream.into())?, &*self.shared.exports);
+        let terms = Terms { name, reconnects: true, ..Terms::default() };
+        let opened = Export::open(exports, terms, &socket);
+        match opened.and_then(|it| Export::attach(exports, it.terms, &socket)) {
             Ok((export, attachment)) => {
                 greet(Ok(export.flags()));
-                self.admit(Admitted {
-                    socket,
-                    export,
-                    place: (place, attachment),
-                    unread: Vec::new(),
-                });
+                let permits = (permit, attachment);
+                self.admit(Admitted { socket, export, permits, unread: Vec::new() });
             }
             Err(denial) => greet(Err(denial)),
         }

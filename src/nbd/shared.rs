@@ -3,7 +3,7 @@
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
-use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tokio::task::Id;
 
 use super::export::Terms;
@@ -22,7 +22,7 @@ pub(super) struct Shared {
     pub exports: Arc<dyn Exports>,
     pub front: Arc<Front>,
     pub tls: Option<Tls>,
-    pub places: Arc<Semaphore>,
+    pub connection_permits: Arc<Semaphore>,
     pub deferrals: Arc<Semaphore>,
     pub pool: Arc<Pool>,
     pub observer: Observer,
@@ -49,6 +49,11 @@ pub(super) enum Phase {
 }
 
 impl Shared {
+    pub fn connection_permit(&self) -> Result<OwnedSemaphorePermit, &'static str> {
+        let permit = self.connection_permits.clone().try_acquire_owned();
+        permit.map_err(|_| "the server has as many connections as it allows")
+    }
+
     pub fn is_stopping(&self) -> bool {
         matches!(*self.phase.borrow(), Phase::Stopping | Phase::Closing)
     }
