@@ -26,16 +26,15 @@ pub fn fetch(directory: &Path) -> anyhow::Result<Status> {
 
 pub fn run(directory: &Path, json: bool, check: bool) -> anyhow::Result<ExitCode> {
     let status = fetch(directory)?;
+    let advice = advice(directory, &status);
+    let well = status.serving && status.array.state == ArrayState::Healthy && advice.is_empty();
     if json {
         let mut json = status.to_json();
-        json["advice"] = advice(directory, &status).into();
+        json["advice"] = advice.into();
         say_json(&json)?;
     } else {
-        say_status(directory, &status);
+        say_status(directory, &status, &advice);
     }
-    let well = status.serving
-        && status.array.state == ArrayState::Healthy
-        && advice(directory, &status).is_empty();
     Ok(success_if(well || !check))
 }
 
@@ -61,8 +60,8 @@ fn field(name: &str, value: impl Display) {
     say(format!("{name:>8}: {value}"));
 }
 
-fn say_status(directory: &Path, status: &Status) {
-    say_health(directory, status);
+fn say_status(directory: &Path, status: &Status, advice: &[String]) {
+    say_health(directory, status, advice);
     say_shape(directory, status);
     if status.serving {
         say_clients(status);
@@ -92,11 +91,11 @@ fn say_status(directory: &Path, status: &Status) {
     }
 }
 
-fn say_health(directory: &Path, status: &Status) {
+fn say_health(directory: &Path, status: &Status, advice: &[String]) {
     let serving = if status.serving { "serving" } else { "stopped" };
     field("array", format!("{} ({serving})", directory.display()));
     field("state", word(status.array.state));
-    advice(directory, status).iter().for_each(|advice| field("action", advice));
+    advice.iter().for_each(|advice| field("action", advice));
     status.warnings.iter().for_each(|warning| field("warning", warning));
     if let Some(library) = status.array.adding_parity {
         let done = status.array.libraries.get(library.index()).and_then(|it| it.rebuilt);
@@ -116,7 +115,7 @@ fn say_health(directory: &Path, status: &Status) {
         let (drive, element, tag) = (it.drive.0, it.storage_element.0, &it.volume_tag);
         field("changer", format!("drive/{drive} has {tag}, from storage element {element}"));
     }
-    for spare in status.spares.iter().filter(|it| it.problem.is_none() && it.library.is_none()) {
+    for spare in status.spares.iter().filter(|it| it.is_ready()) {
         field("spare", format!("{} is ready", spare.path.display()));
     }
     for backup in &status.backups {

@@ -36,6 +36,12 @@ pub struct SpareReport {
     is_begun: bool,
 }
 
+impl SpareReport {
+    pub fn is_ready(&self) -> bool {
+        self.problem.is_none() && self.library.is_none()
+    }
+}
+
 #[derive(Default)]
 pub struct Spares {
     /// As they were last found.

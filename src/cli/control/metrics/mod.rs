@@ -80,7 +80,7 @@ fn record_array(status: &Status) {
 
 fn record_upkeep(status: &Status) {
     let (space, spares) = (status.space, status.spares.iter());
-    let ready = spares.filter(|it| it.problem.is_none() && it.library.is_none()).count();
+    let ready = spares.filter(|it| it.is_ready()).count();
     for (name, value, help) in [
         ("used_bytes", space.map(|it| it.used_bytes), "What the drive and its snapshots hold."),
         ("free_bytes", space.map(|it| it.free_bytes), "What can still be written."),
