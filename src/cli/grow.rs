@@ -6,12 +6,12 @@ use std::process::ExitCode;
 use anyhow::Context;
 
 use super::commands::end_with_losses;
-use super::control::text::counted;
+use super::control::text::{counted, size};
 use super::control::{self, Reply, Request};
 use super::device::Device;
 use super::terminal::{call, call_with_progress, library_path, say, say_warning, unexpected};
 use super::{ArrayArg, attach};
-use crate::base::{Role, Size};
+use crate::base::Role;
 use crate::engine::{Growth, GrowthReport};
 
 pub const EXAMPLES: &str = "\
@@ -43,10 +43,6 @@ pub struct GrowArgs {
     /// Say what would happen, and change nothing
     #[arg(long)]
     dry_run: bool,
-}
-
-fn size(bytes: u64) -> String {
-    Size(bytes).rounded()
 }
 
 impl GrowArgs {

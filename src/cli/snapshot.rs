@@ -8,8 +8,7 @@ use super::terminal::{
     bad_usage, call, call_with_progress, date, say, say_json, say_warning, unexpected,
 };
 use super::volume::name_or_drive;
-use crate::base::Size;
-use crate::cli::control::text::counted;
+use crate::cli::control::text::{counted, size};
 use crate::cli::control::{Reply, Request};
 use crate::engine::{Deletion, ListedSnapshot, StreamForm};
 use crate::volume::{SnapshotName, SnapshotPath, SnapshotReport};
@@ -210,7 +209,7 @@ pub fn run(directory: &Path, action: Action) -> anyhow::Result<ExitCode> {
 }
 
 fn amount(bytes: Option<u64>) -> String {
-    bytes.map_or("unknown".to_owned(), |bytes| Size(bytes).rounded())
+    bytes.map_or("unknown".to_owned(), size)
 }
 
 /// Shows what deleting a range would do, and returns its snapshots.

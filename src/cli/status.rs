@@ -10,7 +10,7 @@ use super::volume::say_volumes;
 use crate::array::{ArrayState, LibraryReport, LibraryState, PartState};
 use crate::base::{Counters, Size, Slot};
 use crate::cli::control::advice::advice;
-use crate::cli::control::text::{counted, quoted, ranges, word};
+use crate::cli::control::text::{counted, quoted, ranges, size, word};
 use crate::cli::control::{Reply, Request};
 use crate::engine::{ReceiveReport, Status};
 use crate::volume::Snapshot;
@@ -50,10 +50,6 @@ pub fn summary(status: &Status) -> String {
         array.parity_libraries,
         counted(array.slots.into(), "slot")
     )
-}
-
-fn size(bytes: u64) -> String {
-    Size(bytes).rounded()
 }
 
 fn field(name: &str, value: impl Display) {

@@ -9,6 +9,7 @@ use clap::builder::BoolishValueParser;
 
 use super::terminal::{bad_usage, call, say, say_json, say_table, unexpected};
 use crate::base::Size;
+use crate::cli::control::text::size;
 use crate::cli::control::{Reply, Request, VolumeRequest};
 use crate::engine::config::MAX_KEPT;
 use crate::engine::{VolumeReport, VolumeSettings};
@@ -202,7 +203,7 @@ pub fn run(directory: &Path, action: Action) -> anyhow::Result<ExitCode> {
         Reply::Volumes(all) if is_json => say_json(&all)?,
         Reply::Volumes(all) => say_volumes(&all),
         Reply::Count(bytes) => {
-            say(format!("The volume has {}", Size(bytes).rounded()));
+            say(format!("The volume has {}", size(bytes)));
             super::attach::await_size(directory, &resized, bytes);
         }
         Reply::Clients(all) if is_evicting => {
@@ -223,9 +224,7 @@ pub fn say_volumes(all: &[VolumeReport]) {
 }
 
 fn row(volume: &VolumeReport) -> Vec<String> {
-    let amount = |bytes: Option<u64>, otherwise: &str| {
-        bytes.map_or(otherwise.to_owned(), |bytes| Size(bytes).rounded())
-    };
+    let size_or = |bytes: Option<u64>, otherwise: &str| bytes.map_or(otherwise.to_owned(), size);
     let mut notes = Vec::from_iter(volume.origin.iter().map(|it| format!("clone of {it}")));
     notes.extend(volume.one_writer.then(|| "one writer".to_owned()));
     notes.extend(volume.snapshot_every_seconds.map(|seconds| match seconds {
@@ -244,11 +243,11 @@ fn row(volume: &VolumeReport) -> Vec<String> {
     notes.extend(lists.map(|(words, names)| format!("{words} {}", names.join(", "))));
     vec![
         volume.name.to_string(),
-        amount(Some(volume.size), ""),
-        amount(Some(volume.used_bytes), ""),
-        amount(volume.freed_bytes, "unknown"),
-        amount(volume.quota_bytes, "-"),
-        amount(Some(volume.reservation_bytes).filter(|it| *it > 0), "-"),
+        size(volume.size),
+        size(volume.used_bytes),
+        size_or(volume.freed_bytes, "unknown"),
+        size_or(volume.quota_bytes, "-"),
+        size_or(Some(volume.reservation_bytes).filter(|it| *it > 0), "-"),
         volume.snapshots.to_string(),
         notes.join("; "),
     ]

@@ -1,6 +1,6 @@
-//! Counts, slots, states and paths as an operator reads and writes them.
+//! Counts, sizes, slots, states and paths as an operator reads and writes them.
 
-use crate::base::Slot;
+use crate::base::{Size, Slot};
 pub use crate::engine::quoted;
 
 /// `slot 50` or `slots 1-3, 7`.
@@ -28,6 +28,10 @@ pub fn counted(count: u64, noun: &str) -> String {
         _ => "s",
     };
     format!("{count} {noun}{ending}")
+}
+
+pub fn size(bytes: u64) -> String {
+    Size(bytes).rounded()
 }
 
 /// A state as the JSON spells it.

@@ -12,6 +12,7 @@ use serde::Serialize;
 use super::report::{OutputFlags, table};
 use super::values;
 use crate::base::{ArrayId, BLOCK_BYTES, Block, Size, ZERO_BLOCK, bytes_in};
+use crate::cli::control::text::size;
 use crate::cli::terminal::bad_usage;
 use crate::engine::config::WormConfig;
 use crate::store;
@@ -148,7 +149,6 @@ impl DedupArgs {
 impl fmt::Display for DedupPlan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let rows = self.images.iter().chain([&self.total]).map(|row| {
-            let size = |bytes| Size(bytes).rounded();
             [
                 row.name.clone(),
                 size(row.bytes),
@@ -163,6 +163,6 @@ impl fmt::Display for DedupPlan {
         let ImageRow { bytes, stored_bytes, .. } = self.total;
         let saved = bytes - stored_bytes;
         let share = 100.0 * saved as f64 / bytes.max(1) as f64;
-        writeln!(f, "\nworm.dedup would save about {}, or {share:.1}%.", Size(saved).rounded())
+        writeln!(f, "\nworm.dedup would save about {}, or {share:.1}%.", size(saved))
     }
 }

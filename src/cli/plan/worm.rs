@@ -7,7 +7,8 @@ use serde::Serialize;
 
 use super::report::{OutputFlags, figure, table};
 use super::values;
-use crate::base::{BLOCK_BYTES, Size, bytes_in};
+use crate::base::{BLOCK_BYTES, bytes_in};
+use crate::cli::control::text::size;
 use crate::cli::terminal::bad_usage;
 use crate::model::planning::worm::{Merge, MergePolicy, Workload};
 
@@ -109,20 +110,19 @@ impl WormArgs {
 
 impl fmt::Display for WormPlan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let rounded = |bytes| Size(bytes).rounded();
-        write!(f, "Writing {} at random to {} buckets", rounded(self.written_bytes), self.buckets)?;
+        write!(f, "Writing {} at random to {} buckets", size(self.written_bytes), self.buckets)?;
         if let Some(goal) = self.max_space_bytes {
-            write!(f, ", with the least staging that consumes at most {}", rounded(goal))?;
+            write!(f, ", with the least staging that consumes at most {}", size(goal))?;
         }
         writeln!(f, ":\n")?;
         let rows = self.policies.iter().map(|row| {
             [
                 row.merge.to_string(),
                 row.max_groups.to_string(),
-                rounded(row.staging_bytes),
+                size(row.staging_bytes),
                 figure(row.flush_blocks),
                 figure(row.flushes_per_bucket),
-                rounded(row.consumed_bytes),
+                size(row.consumed_bytes),
                 figure(row.amplification),
             ]
         });
