@@ -12,7 +12,7 @@ use super::terminal::{self, bad_usage, call, say, unexpected};
 use super::{ArrayArg, chaos, manual};
 use crate::base::{DriveId, LibraryId, Size, Slot};
 use crate::cli::control::text::counted;
-use crate::cli::control::{Reply, Request};
+use crate::cli::control::{self, Reply, Request};
 use crate::engine::{self, ByteRange};
 use crate::hardware::library::{Fault, FlawKind, Part};
 use crate::nbd::front::{Effect, Errno, Operation};
@@ -197,7 +197,7 @@ impl From<Target> for Part {
 /// Runs `railyard-fault` on this process's arguments.
 pub fn main() -> ExitCode {
     let RailyardFault { array, action } = manual::parse();
-    terminal::start_log(false);
+    control::start_log(false);
     terminal::exit_code("railyard-fault", run(&array.directory, action).map(|()| ExitCode::SUCCESS))
 }
 

@@ -293,7 +293,7 @@ impl SettingArgs {
 pub fn main() -> ExitCode {
     crate::engine::bound_allocator();
     let command = changer::ChangerArgs::of_mtx().map_or_else(manual::parse, Railyard::Changer);
-    terminal::start_log(matches!(command, Railyard::Serve(_) | Railyard::Attach(_)));
+    control::start_log(matches!(command, Railyard::Serve(_) | Railyard::Attach(_)));
     terminal::exit_code("railyard", run(command))
 }
 

@@ -1,4 +1,4 @@
-//! Output, progress, the log and exit codes.
+//! Output, progress and exit codes.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -7,7 +7,6 @@ use std::process::ExitCode;
 use std::time::{Duration, SystemTime};
 
 use indicatif::{ProgressBar, ProgressStyle};
-use tracing::level_filters::LevelFilter;
 
 use crate::base::Progress;
 use crate::cli::control::text::one_line;
@@ -45,13 +44,6 @@ pub fn date(seconds: u64) -> impl Display {
     humantime::format_rfc3339_seconds(
         SystemTime::UNIX_EPOCH + Duration::from_secs(seconds.min(LAST)),
     )
-}
-
-/// A server logs what happens. Any other command says that itself.
-pub fn start_log(serving: bool) {
-    let default = if serving { LevelFilter::INFO } else { LevelFilter::OFF };
-    let level = std::env::var("RAILYARD_LOG").ok().and_then(|level| level.parse().ok());
-    control::start_log(level.unwrap_or(default));
 }
 
 pub fn exit_code(program: &str, result: anyhow::Result<ExitCode>) -> ExitCode {

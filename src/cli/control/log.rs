@@ -34,7 +34,11 @@ pub struct LogLine {
     text: String,
 }
 
-pub fn start_log(level: LevelFilter) {
+/// A server logs what happens. Any other command says that itself.
+pub fn start_log(serving: bool) {
+    let default = if serving { LevelFilter::INFO } else { LevelFilter::OFF };
+    let level = std::env::var("RAILYARD_LOG").ok().and_then(|level| level.parse().ok());
+    let level = level.unwrap_or(default);
     tracing_subscriber::registry().with(level).with(LogLayer::default()).init();
 }
 

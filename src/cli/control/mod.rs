@@ -20,14 +20,12 @@ mod request;
 mod server;
 mod socket;
 pub mod text;
-mod volume_request;
 mod web;
 
 pub use client::{call, call_server, is_served};
 pub use log::start_log;
 pub use message::CommandError;
-pub use request::{Reply, Request};
+pub use request::{Reply, Request, VolumeRequest};
 pub use server::{ControlServer, Requester, ServerRequest};
 pub use socket::PrivateSocket;
-pub use volume_request::VolumeRequest;
 pub use web::WebServer;

@@ -9,14 +9,13 @@ use std::time::Duration;
 use anyhow::Context;
 use serde::{Deserialize, Serialize};
 
-use super::volume_request::VolumeRequest;
 use crate::base::{LibraryId, Progress, Role};
 use crate::engine::backup::{BackupOptions, BackupReport};
 use crate::engine::config::Setting;
 use crate::engine::{
     self, ByteRange, ChangerRequest, Deletion, Engine, Growth, GrowthReport, Identity, Inventory,
     ListedSnapshot, Losses, Purpose, Salvage, Scrubbed, Status, StreamForm, VolumeAdmin,
-    VolumeReport,
+    VolumeReport, VolumeSettings,
 };
 use crate::hardware::library::{Fault, FlawKind, Part};
 use crate::nbd::front::FrontFault;
@@ -138,6 +137,19 @@ pub enum Request {
     PowerCut {
         seed: u64,
     },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum VolumeRequest {
+    Create { name: VolumeName, bytes: u64, settings: VolumeSettings },
+    Clone { origin: SnapshotPath, name: VolumeName, settings: VolumeSettings },
+    List,
+    Set { name: VolumeName, settings: VolumeSettings },
+    Resize { name: VolumeName, bytes: u64, shrink: bool },
+    Rename { name: VolumeName, new_name: VolumeName },
+    Delete { name: VolumeName, force: bool },
+    Evict { name: VolumeName, client: Option<String> },
+    Admit { name: VolumeName, client: Option<String> },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
