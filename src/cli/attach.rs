@@ -113,9 +113,9 @@ impl DetachArgs {
 }
 
 /// Why there are no new sockets.
-enum Obstacle {
-    Passing(anyhow::Error),
-    Final(anyhow::Error),
+enum ConnectError {
+    Transient(anyhow::Error),
+    Permanent(anyhow::Error),
 }
 
 impl AttachArgs {
@@ -134,19 +134,21 @@ impl AttachArgs {
         let mut signals = runtime.block_on(async { StopSignals::catch() })?;
 
         let began = Instant::now();
-        let offer = loop {
+        let fresh = loop {
             match self.connect(self.connections.into()) {
-                Err(Obstacle::Passing(_)) if began.elapsed() < START_TIME => {
+                Err(ConnectError::Transient(_)) if began.elapsed() < START_TIME => {
                     std::thread::sleep(RETRY_INTERVAL)
                 }
-                Err(Obstacle::Passing(error) | Obstacle::Final(error)) => return Err(error),
-                Ok(offer) => break offer,
+                Err(ConnectError::Transient(error) | ConnectError::Permanent(error)) => {
+                    return Err(error);
+                }
+                Ok(fresh) => break fresh,
             }
         };
         let backend = backend_of(&self.array.directory) + self.export();
         let timeouts = self.timeouts();
         let device =
-            Device::connect(wanted, (offer.bytes, offer.flags, &backend), &offer.sockets, timeouts);
+            Device::connect(wanted, (fresh.bytes, fresh.flags, &backend), &fresh.sockets, timeouts);
         let device = device.with_context(|| match wanted {
             Some(wanted) => format!("cannot attach {}", wanted.path().display()),
             None => "cannot attach a device".to_owned(),
@@ -162,11 +164,11 @@ impl AttachArgs {
             }
             std::process::exit(0);
         })?;
-        self.spare_slow_requests(device, &offer.sockets);
+        self.allow_slow_requests(device, &fresh.sockets);
         let owner = device.owner();
         say(device.path().display());
         notify("READY=1\n");
-        let Offer { sockets, identity, bytes, .. } = offer;
+        let Connections { sockets, identity, bytes, .. } = fresh;
         let mut attached = Attached { args: &self, device, owner, sockets, identity, bytes };
         attached.keep().map(|()| ExitCode::SUCCESS).map_err(|error| {
             let error = error.context(format!("{} has been made to fail", device.path().display()));
@@ -184,7 +186,7 @@ impl AttachArgs {
     }
 
     /// With one connection, the kernel can be kept from giving up a socket that lives.
-    fn spare_slow_requests(&self, device: Device, sockets: &[UnixStream]) {
+    fn allow_slow_requests(&self, device: Device, sockets: &[UnixStream]) {
         if let (1, [socket]) = (self.connections, sockets)
             && let Err(error) = device.wait_for_ever(socket, self.timeouts())
         {
@@ -196,25 +198,25 @@ impl AttachArgs {
         self.export.as_deref().unwrap_or_default()
     }
 
-    fn ask(&self, request: fn(String) -> Request) -> Result<(Reply, UnixStream), Obstacle> {
+    fn ask(&self, request: fn(String) -> Request) -> Result<(Reply, UnixStream), ConnectError> {
         match control::call_server(
             &self.array.directory,
             &request(self.export().to_owned()),
             self.wait,
         ) {
-            Ok((Reply::Denied(why), _)) => Err(Obstacle::Final(anyhow!(why))),
-            other => other.map_err(Obstacle::Passing),
+            Ok((Reply::Denied(why), _)) => Err(ConnectError::Permanent(anyhow!(why))),
+            other => other.map_err(ConnectError::Transient),
         }
     }
 
-    fn describe(&self) -> Result<(Identity, u64), Obstacle> {
+    fn describe(&self) -> Result<(Identity, u64), ConnectError> {
         match self.ask(Request::Describe)?.0 {
             Reply::Export { identity, bytes } => Ok((identity, bytes)),
-            other => Err(Obstacle::Final(unexpected(other))),
+            other => Err(ConnectError::Permanent(unexpected(other))),
         }
     }
 
-    fn connect(&self, count: usize) -> Result<Offer, Obstacle> {
+    fn connect(&self, count: usize) -> Result<Connections, ConnectError> {
         // The server may have to read its map, which it must not do while it takes a connection.
         (count > 0).then(|| self.describe()).transpose()?;
         let (mut sockets, mut flags) = (Vec::new(), 0);
@@ -224,20 +226,20 @@ impl AttachArgs {
                     flags = found;
                     sockets.push(socket);
                 }
-                (other, _) => return Err(Obstacle::Final(unexpected(other))),
+                (other, _) => return Err(ConnectError::Permanent(unexpected(other))),
             }
         }
         // While the sockets live, it is their server that answers, and it allows no rollback.
         let (identity, bytes) = self.describe()?;
         drop_dead(&mut sockets, Duration::ZERO);
         match sockets.len() == count {
-            true => Ok(Offer { sockets, flags, identity, bytes }),
-            false => Err(Obstacle::Passing(anyhow!("the server has closed a connection"))),
+            true => Ok(Connections { sockets, flags, identity, bytes }),
+            false => Err(ConnectError::Transient(anyhow!("the server has closed a connection"))),
         }
     }
 }
 
-struct Offer {
+struct Connections {
     sockets: Vec<UnixStream>,
     flags: u16,
     identity: Identity,
@@ -265,24 +267,26 @@ impl Attached<'_> {
             if self.device.owner() != self.owner {
                 return Ok(());
             }
-            let offer = args.connect(usize::from(args.connections) - self.sockets.len());
+            let fresh = args.connect(usize::from(args.connections) - self.sockets.len());
             drop_dead(&mut self.sockets, Duration::ZERO);
             if !self.sockets.is_empty() {
                 last_seen = Instant::now();
             }
-            match offer {
+            match fresh {
                 _ if self.device.owner() != self.owner => return Ok(()),
                 // The kernel may have failed requests by now.
                 Ok(_) if last_seen.elapsed() >= args.wait => {
                     bail!("the server was away for too long")
                 }
-                Ok(offer) => {
-                    if !self.take(offer)? {
+                Ok(fresh) => {
+                    if !self.take(fresh)? {
                         return Ok(());
                     }
                 }
-                Err(Obstacle::Final(error)) if self.sockets.is_empty() => return Err(error),
-                Err(Obstacle::Passing(error)) if last_seen.elapsed() >= args.wait => {
+                Err(ConnectError::Permanent(error)) if self.sockets.is_empty() => {
+                    return Err(error);
+                }
+                Err(ConnectError::Transient(error)) if last_seen.elapsed() >= args.wait => {
                     return Err(error);
                 }
                 Err(_) => {}
@@ -291,21 +295,21 @@ impl Attached<'_> {
     }
 
     /// Says whether the device is still attached.
-    fn take(&mut self, offer: Offer) -> anyhow::Result<bool> {
-        let why = offer.identity.break_from(&self.identity, !self.sockets.is_empty());
+    fn take(&mut self, fresh: Connections) -> anyhow::Result<bool> {
+        let why = fresh.identity.break_from(&self.identity, !self.sockets.is_empty());
         why.map_or(Ok(()), |why| Err(anyhow!(why)))?;
-        self.identity = offer.identity;
-        if !offer.sockets.is_empty() {
+        self.identity = fresh.identity;
+        if !fresh.sockets.is_empty() {
             // A device that has been disconnected takes none, though it lasts while it is open.
-            let Ok(taken) = self.device.reconnect(offer.sockets, self.args.timeouts()) else {
+            let Ok(taken) = self.device.reconnect(fresh.sockets, self.args.timeouts()) else {
                 return Ok(false);
             };
             info!("{} has {} new connections", self.device.path().display(), taken.len());
-            self.args.spare_slow_requests(self.device, &taken);
+            self.args.allow_slow_requests(self.device, &taken);
             self.sockets.extend(taken);
         }
-        if offer.bytes > self.bytes && self.device.resize(offer.bytes).is_ok() {
-            self.bytes = offer.bytes;
+        if fresh.bytes > self.bytes && self.device.resize(fresh.bytes).is_ok() {
+            self.bytes = fresh.bytes;
         }
         Ok(true)
     }

@@ -32,7 +32,7 @@ Examples:
   railyard backup ./array vault:/srv/backup --verify";
 
 /// How long the far side may take to end after a failure.
-const PARTING_TIME: Duration = Duration::from_secs(5);
+const GRACE_TIME: Duration = Duration::from_secs(5);
 /// How much longer than the timeout the far side waits for the source to open its array.
 const OPENING_TIME: Duration = Duration::from_secs(60);
 
@@ -144,8 +144,7 @@ impl BackupArgs {
         });
         drop(link);
         // A target that has no server is closed now, and should be free when this returns.
-        let ended =
-            engine::wait_for(&mut child, if reply.is_ok() { timeout } else { PARTING_TIME })?;
+        let ended = engine::wait_for(&mut child, if reply.is_ok() { timeout } else { GRACE_TIME })?;
         if ended.is_none() {
             let _ = child.kill();
         }

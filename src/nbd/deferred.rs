@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 use super::export::Export;
 use super::failure::Failure;
 use super::liveness::Link;
-use super::memory::{Account, Reservation, bytes_of, first_piece};
+use super::memory::{Account, LeasedBuffer, bytes_of, first_piece};
 use super::order::WriteOrder;
 use super::outbox::{BATCH_BYTES, Outbox};
 use super::reply::{DATA_HEADER_BYTES, Replies, STATUS_BYTES};
@@ -45,7 +45,7 @@ pub struct Client {
 #[derive(Default)]
 pub struct Unwritten {
     /// The last piece that had to wait.
-    pub piece: Option<(Range<u64>, Reservation)>,
+    pub piece: Option<(Range<u64>, LeasedBuffer)>,
     /// How the pieces before it fared, once they have all ended.
     pub earlier: Option<oneshot::Receiver<base::Result<()>>>,
 }

@@ -120,7 +120,7 @@ impl Account {
     }
 
     /// A buffer of at least one block, and of `wanted` bytes if memory allows.
-    pub async fn lease(self: &Arc<Self>, wanted: usize) -> Reservation {
+    pub async fn lease(self: &Arc<Self>, wanted: usize) -> LeasedBuffer {
         let _turn = self.queue.lock().await;
         loop {
             if let Some(lease) = self.try_lease(wanted) {
@@ -130,7 +130,7 @@ impl Account {
         }
     }
 
-    fn try_lease(self: &Arc<Self>, wanted: usize) -> Option<Reservation> {
+    fn try_lease(self: &Arc<Self>, wanted: usize) -> Option<LeasedBuffer> {
         let mut free_list = self.pool.0.lock();
         let own_room = ACCOUNT_BYTES - self.borrowed_bytes.load(Ordering::Relaxed);
         let room = own_room.min(POOL_BYTES - free_list.lent_bytes);
@@ -146,25 +146,25 @@ impl Account {
         };
         drop(free_list);
         let buffer = spare.unwrap_or_else(|| vec![0; capacity + HEADROOM_BYTES].into());
-        Some(Reservation { buffer, pooled, account: self.clone() })
+        Some(LeasedBuffer { buffer, pooled, account: self.clone() })
     }
 }
 
 /// A buffer that goes back when it is dropped.
-pub struct Reservation {
+pub struct LeasedBuffer {
     buffer: Box<[u8]>,
     pooled: bool,
     account: Arc<Account>,
 }
 
-impl Reservation {
+impl LeasedBuffer {
     /// The bytes of data that fit beside a reply's header.
     pub fn capacity(&self) -> usize {
         self.buffer.len() - HEADROOM_BYTES
     }
 }
 
-impl Drop for Reservation {
+impl Drop for LeasedBuffer {
     fn drop(&mut self) {
         if self.pooled {
             let mut free_list = self.account.pool.0.lock();
@@ -177,14 +177,14 @@ impl Drop for Reservation {
     }
 }
 
-impl Deref for Reservation {
+impl Deref for LeasedBuffer {
     type Target = [u8];
     fn deref(&self) -> &[u8] {
         &self.buffer
     }
 }
 
-impl DerefMut for Reservation {
+impl DerefMut for LeasedBuffer {
     fn deref_mut(&mut self) -> &mut [u8] {
         &mut self.buffer
     }
@@ -194,7 +194,7 @@ impl DerefMut for Reservation {
 mod tests {
     use super::*;
 
-    fn take_all(account: &Arc<Account>, wanted: usize) -> Vec<Reservation> {
+    fn take_all(account: &Arc<Account>, wanted: usize) -> Vec<LeasedBuffer> {
         std::iter::from_fn(|| account.try_lease(wanted)).collect()
     }
 
@@ -219,7 +219,7 @@ mod tests {
         assert!(leases.len() >= 128);
         assert_eq!(leases[7].capacity(), LARGEST_LEASE_BYTES);
         assert!(
-            leases.iter().map(Reservation::capacity).sum::<usize>()
+            leases.iter().map(LeasedBuffer::capacity).sum::<usize>()
                 <= ACCOUNT_BYTES + RESERVE_BYTES
         );
     }
@@ -232,7 +232,7 @@ mod tests {
             let leases: Vec<_> = (0..128).map(|_| take_all(&Account::new(&pool), wanted)).collect();
             assert!(leases.iter().all(|leases| !leases.is_empty()));
             assert!(held_bytes(&pool) <= POOL_BYTES);
-            let lent: usize = leases.iter().flatten().map(Reservation::capacity).sum();
+            let lent: usize = leases.iter().flatten().map(LeasedBuffer::capacity).sum();
             assert!(lent <= POOL_BYTES + 128 * RESERVE_BYTES);
         }
         pool.shrink_if_idle();

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::failure::Failure;
-use super::memory::{Reservation, bytes_of, first_piece};
+use super::memory::{LeasedBuffer, bytes_of, first_piece};
 use super::request::Request;
 use super::wire::command_flag::DF;
 use super::wire::{chunk, magic};
@@ -39,12 +39,12 @@ impl Framing {
 
 /// Replies that are ready to send. Callers check `room` before they add one.
 pub struct Replies {
-    buffer: Reservation,
+    buffer: LeasedBuffer,
     filled: usize,
 }
 
 impl Replies {
-    pub fn new(buffer: Reservation) -> Self {
+    pub fn new(buffer: LeasedBuffer) -> Self {
         Self { buffer, filled: 0 }
     }
 

@@ -183,7 +183,7 @@ impl Server {
                         Ok(socket) => self.handshakes.enter(socket, self.shared.clone()),
                         Err(cause) => {
                             self.shared.observer.warn(format_args!("cannot accept clients: {cause}"));
-                            self.handshakes.expel_slow();
+                            self.handshakes.abort_slow();
                             accept_after = Some(Instant::now() + ACCEPT_RETRY_TIME);
                         }
                     }
@@ -196,23 +196,23 @@ impl Server {
 
     /// Has every connection answer the requests that it has begun, and begin no more. New clients
     /// wait at the listeners. Those that linger in their handshake are dropped.
-    pub async fn pause(&mut self, patience: Duration) -> Paused {
+    pub async fn pause(&mut self, time_limit: Duration) -> Paused {
         let (sender, mut reports) = mpsc::unbounded_channel();
         self.shared.phase.send_replace(Phase::Paused(sender));
         let began = Instant::now();
         let mut reported = HashMap::new();
         while reported.len() < self.peers.len() || !self.handshakes.tasks.is_empty() {
-            let is_greeting = !self.handshakes.tasks.is_empty();
+            let has_handshakes = !self.handshakes.tasks.is_empty();
             tokio::select! {
                 () = self.follow_clients() => {}
                 Some((id, report)) = reports.recv() => drop(reported.insert(id, report)),
-                () = sleep_until(began + NOTICE_TIME), if is_greeting => self.handshakes = Handshakes::default(),
-                () = sleep_until(began + patience) => break,
+                () = sleep_until(began + NOTICE_TIME), if has_handshakes => self.handshakes = Handshakes::default(),
+                () = sleep_until(began + time_limit) => break,
             }
         }
         let mut paused = Paused::default();
         for (peer, task) in &self.peers {
-            let late = || Err(format!("its requests have not ended in {patience:?}"));
+            let late = || Err(format!("its requests have not ended in {time_limit:?}"));
             match reported.remove(&task.id()).unwrap_or_else(late) {
                 Ok(parked) => paused.parked.push(parked),
                 Err(why) => {
@@ -300,7 +300,7 @@ impl Handshakes {
         self.arrivals.push_back((Instant::now(), handshake));
     }
 
-    fn expel_slow(&mut self) {
+    fn abort_slow(&mut self) {
         let is_slow = |(arrived, _): &mut (Instant, _)| arrived.elapsed() >= SLOW_HANDSHAKE_TIME;
         while let Some((_, handshake)) = self.arrivals.pop_front_if(is_slow) {
             handshake.abort();

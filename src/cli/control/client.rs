@@ -21,8 +21,8 @@ use crate::store::spawn_detached;
 use crate::volume::backup::StreamError;
 
 /// How long a command waits for a server that is starting or stopping, or for another command.
-const PATIENCE: Duration = Duration::from_secs(30);
-const STATUS_PATIENCE: Duration = Duration::from_secs(60);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(30);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(60);
 
 type BorrowedLink<'a> = Option<[BorrowedFd<'a>; 2]>;
 
@@ -45,7 +45,7 @@ pub fn call(
                 bail!("no server is running on {}", directory.display())
             }
             Ok(engine) => return execute_here(&engine, request, link, progress),
-            Err(error) if is_in_use(&error) && began.elapsed() < PATIENCE => {
+            Err(error) if is_in_use(&error) && began.elapsed() < LOCK_TIMEOUT => {
                 std::thread::sleep(Duration::from_millis(20));
             }
             Err(error) if is_in_use(&error) => {
@@ -60,11 +60,11 @@ pub fn call(
 pub fn call_server(
     directory: &Path,
     request: &Request,
-    patience: Duration,
+    timeout: Duration,
 ) -> anyhow::Result<(Reply, UnixStream)> {
     let absent = || format!("no server is running on {}", directory.display());
     let stream = find_server(directory)?.with_context(absent)?;
-    stream.set_read_timeout(Some(patience.min(STATUS_PATIENCE)))?;
+    stream.set_read_timeout(Some(timeout.min(STATUS_TIMEOUT)))?;
     let reply = ask(&stream, request, None, Progress::UNWATCHED)?.with_context(absent)?;
     stream.set_read_timeout(None)?;
     Ok((reply, stream))
@@ -122,7 +122,7 @@ fn ask(
     descriptors::send(stream, line.as_bytes(), link).context(GONE)?;
     if matches!(request, Request::Status) {
         // A health check must end even if the server is frozen.
-        stream.set_read_timeout(Some(STATUS_PATIENCE))?;
+        stream.set_read_timeout(Some(STATUS_TIMEOUT))?;
     }
     if matches!(request, Request::Receive(_)) {
         let mut stream = stream.try_clone()?;

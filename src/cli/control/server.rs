@@ -106,10 +106,10 @@ impl ControlServer {
     }
 
     /// Leaves new commands waiting, and says whether those under way have ended in time.
-    pub fn pause(&self, patience: Duration) -> bool {
+    pub fn pause(&self, timeout: Duration) -> bool {
         let mut admission = self.dispatcher.admission.lock();
         admission.paused = true;
-        self.dispatcher.changed.wait_while_for(&mut admission, |it| it.running > 0, patience);
+        self.dispatcher.changed.wait_while_for(&mut admission, |it| it.running > 0, timeout);
         admission.running == 0
     }
 

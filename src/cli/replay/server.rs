@@ -35,7 +35,7 @@ impl Exports for CurrentState {
 }
 
 /// How long a check has to tidy up once its time is over.
-const PARTING_TIME: Duration = Duration::from_secs(5);
+const GRACE_TIME: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy)]
 pub struct Check<'a> {
@@ -106,7 +106,7 @@ impl ReplayServer {
             tokio::select! {
                 () = signals.next() => {}
                 _ = child.wait() => {}
-                () = sleep(PARTING_TIME), if !is_interrupted => {}
+                () = sleep(GRACE_TIME), if !is_interrupted => {}
             }
             ensure!(!is_interrupted, "interrupted, in state {state}");
             pid.map(|pid| kill(pid, Signal::KILL));

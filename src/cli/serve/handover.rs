@@ -129,7 +129,7 @@ pub struct Handover {
 }
 
 /// What a program prints when it is asked whether it could take over.
-pub fn consent(version: u32) -> anyhow::Result<String> {
+pub fn ready_line(version: u32) -> anyhow::Result<String> {
     ensure!(VERSIONS.contains(&version), "it does not take version {version} of the handover");
     Ok(format!("Ready for version {version} of the handover"))
 }
@@ -145,7 +145,7 @@ impl Handover {
             let mut text = String::new();
             File::from(Passed::try_from(number.parse::<RawFd>()?)?.0).read_to_string(&mut text)?;
             let handover: Self = serde_json::from_str(&text)?;
-            consent(handover.version)?;
+            ready_line(handover.version)?;
             handover.set_flags(FdFlags::CLOEXEC)?;
             anyhow::Ok(handover)
         };

@@ -38,7 +38,7 @@ Settings given here are kept when they make the array, and otherwise last for th
 Sockets that systemd passes take the place of the default address.";
 
 /// How long to wait for a short command that has the array open.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(clap::Args)]
 pub struct Serve {
@@ -82,10 +82,10 @@ fn load_tls(config: &Config) -> anyhow::Result<Option<Tls>> {
 impl Serve {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         if let Some(version) = self.check_handover {
-            let consent = handover::consent(version)?;
+            let ready_line = handover::ready_line(version)?;
             let settings = self.settings.read()?;
             load_tls(&engine::check(&self.array.directory, &settings, &self.check_library)?)?;
-            say(consent);
+            say(ready_line);
             return Ok(ExitCode::SUCCESS);
         }
         let handover = Handover::receive()?;
@@ -256,7 +256,7 @@ impl Serve {
         let (began, purpose) = (Instant::now(), Purpose::Serve { read_only: self.read_only });
         loop {
             match Engine::open(&self.array.directory, settings, purpose) {
-                Err(error) if is_in_use(&error) && began.elapsed() < LOCK_PATIENCE => {
+                Err(error) if is_in_use(&error) && began.elapsed() < LOCK_TIMEOUT => {
                     std::thread::sleep(Duration::from_millis(10));
                 }
                 other => return other,

@@ -65,7 +65,7 @@ async fn check_program(program: &Path, version: u32, libraries: &[PathBuf]) -> a
     let run = command.stdin(Stdio::null()).kill_on_drop(true).output();
     let output = tokio::time::timeout(CHECK_TIME, run).await.context("it has not answered")??;
     if output.status.success()
-        && output.stdout.trim_ascii() == handover::consent(version)?.as_bytes()
+        && output.stdout.trim_ascii() == handover::ready_line(version)?.as_bytes()
     {
         return Ok(());
     }

@@ -33,7 +33,7 @@ const CONNECTION_TIME: Duration = Duration::from_secs(10);
 const MAX_REQUEST_BYTES: usize = 32 << 10;
 const ACCEPT_RETRY_TIME: Duration = Duration::from_millis(100);
 
-const GUARDS: [(HeaderName, &str); 3] = [
+const SECURITY_HEADERS: [(HeaderName, &str); 3] = [
     (
         header::CONTENT_SECURITY_POLICY,
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
@@ -126,7 +126,7 @@ fn routes(sources: Arc<Sources>) -> Router {
         .route("/text.js", file(SCRIPT, include_str!("page/text.js")))
         .route("/picture.json", get(picture))
         .route("/metrics", get(metrics))
-        .layer(middleware::map_response(async |response: Response| (GUARDS, response)))
+        .layer(middleware::map_response(async |response: Response| (SECURITY_HEADERS, response)))
         .with_state(sources)
 }
 
