@@ -20,7 +20,6 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 use rustc_hash::FxHashSet;
 
-use super::battery::Buffered;
 use super::memory::{BufferMemory, Share};
 use super::stranded::{Stranded, commit_most};
 use super::write_group::{WriteGroup, in_order};
@@ -504,10 +503,9 @@ impl Buffer {
         let wanted = self.memory.part_of(self.group_blocks);
         state.spare.retain(|group| group.capacity() == wanted);
     }
-}
 
-impl Buffered for Buffer {
-    fn copy(&self, blocks: &[VolumeBlock], out: &mut [Block]) -> [Vec<VolumeBlock>; 2] {
+    /// Copies those of `blocks` that are here to the start of `out`. Returns them, and the others.
+    pub fn copy(&self, blocks: &[VolumeBlock], out: &mut [Block]) -> [Vec<VolumeBlock>; 2] {
         let (state, mut present, mut absent) = (self.state.lock(), Vec::new(), Vec::new());
         for at in blocks {
             if state.copy(*at, &mut out[present.len()]) { &mut present } else { &mut absent }
@@ -516,7 +514,8 @@ impl Buffered for Buffer {
         [present, absent]
     }
 
-    fn retain_absent(&self, blocks: &mut Vec<VolumeBlock>) {
+    /// Leaves in `blocks` those that are not here.
+    pub fn retain_absent(&self, blocks: &mut Vec<VolumeBlock>) {
         let state = self.state.lock();
         blocks.retain(|at| !state.has(*at));
     }

@@ -13,6 +13,7 @@ use tracing::warn;
 
 use super::file::{Cells, STEP_BLOCKS};
 use crate::base::{Block, VolumeBlock, VolumeId, ZERO_BLOCK};
+use crate::volume::controller::buffer::Buffer;
 
 /// How a write is made to survive the server.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -26,15 +27,6 @@ pub enum Protection {
     Disk,
     /// It is copied to a battery on tmpfs.
     Memory,
-}
-
-/// What a battery needs of one volume's buffer.
-pub trait Buffered {
-    /// Copies those of `blocks` that are here to the start of `out`. Returns them, and the others.
-    fn copy(&self, blocks: &[VolumeBlock], out: &mut [Block]) -> [Vec<VolumeBlock>; 2];
-
-    /// Leaves in `blocks` those that are not here.
-    fn retain_absent(&self, blocks: &mut Vec<VolumeBlock>);
 }
 
 #[derive(Default)]
@@ -91,7 +83,7 @@ impl Contents {
     /// it says that it has, the change must be flushed before it is answered.
     pub fn follow(
         &self,
-        buffer: (VolumeId, &dyn Buffered),
+        buffer: (VolumeId, &Buffer),
         blocks: impl Iterator<Item = VolumeBlock>,
     ) -> bool {
         self.store(buffer, blocks, || self.protection.load() != Protection::WriteThrough)
@@ -100,7 +92,7 @@ impl Contents {
     /// The same for blocks that it has let go of, even while it is being emptied.
     pub fn put_back(
         &self,
-        buffer: (VolumeId, &dyn Buffered),
+        buffer: (VolumeId, &Buffer),
         blocks: impl Iterator<Item = VolumeBlock>,
     ) -> bool {
         self.store(buffer, blocks, || true)
@@ -108,7 +100,7 @@ impl Contents {
 
     fn store(
         &self,
-        (volume, buffer): (VolumeId, &dyn Buffered),
+        (volume, buffer): (VolumeId, &Buffer),
         mut blocks: impl Iterator<Item = VolumeBlock>,
         takes_more: impl Fn() -> bool,
     ) -> bool {
@@ -135,7 +127,7 @@ impl Contents {
     }
 
     /// Lets go of the blocks that have left the buffer.
-    pub fn release(&self, (volume, buffer): (VolumeId, &dyn Buffered)) {
+    pub fn release(&self, (volume, buffer): (VolumeId, &Buffer)) {
         self.with(|cells| release(cells, volume, buffer));
     }
 
@@ -152,7 +144,7 @@ impl Contents {
     }
 }
 
-fn release(cells: &mut Cells, volume: VolumeId, buffer: &dyn Buffered) -> io::Result<()> {
+fn release(cells: &mut Cells, volume: VolumeId, buffer: &Buffer) -> io::Result<()> {
     let mut blocks = cells.blocks_of(volume).collect();
     buffer.retain_absent(&mut blocks);
     cells.remove(volume, &blocks)

@@ -26,7 +26,7 @@ use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
 use contents::Contents;
-pub(super) use contents::{Buffered, Protection};
+pub(super) use contents::Protection;
 use file::{BatteryFile, Cells, Recovered};
 use label::{Answered, BatteryName, BufferLabel, Charge, LabelFile, Moment, Receipt, path_of};
 pub use label::{Boot, Lineage};
