@@ -36,6 +36,18 @@ pub fn in_order<'a>(
     blocks
 }
 
+/// The keys of `map` among `blocks`, in no order. It goes through whichever of the two is smaller.
+pub fn keys_within<T>(
+    map: &FxHashMap<VolumeBlock, T>,
+    blocks: &Range<VolumeBlock>,
+) -> Vec<VolumeBlock> {
+    if blocks.end - blocks.start < map.len() as u64 {
+        runs::each(blocks).filter(|at| map.contains_key(at)).collect()
+    } else {
+        map.keys().copied().filter(|at| blocks.contains(at)).collect()
+    }
+}
+
 impl WriteGroup {
     pub fn new(loan: Loan) -> Self {
         Self { loan, ..Self::default() }
@@ -77,11 +89,7 @@ impl WriteGroup {
 
     /// The blocks that are here among `blocks`, in no order.
     pub fn within(&self, blocks: &Range<VolumeBlock>) -> Vec<VolumeBlock> {
-        if blocks.end - blocks.start < self.len() as u64 {
-            runs::each(blocks).filter(|at| self.places.contains_key(at)).collect()
-        } else {
-            self.places.keys().copied().filter(|at| blocks.contains(at)).collect()
-        }
+        keys_within(&self.places, blocks)
     }
 
     pub fn discard(&mut self, blocks: &Range<VolumeBlock>) {

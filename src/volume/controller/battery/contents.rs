@@ -133,10 +133,7 @@ impl Contents {
 
     /// Those that it holds.
     pub fn blocks_among(&self, volume: VolumeId, blocks: &Range<VolumeBlock>) -> Vec<VolumeBlock> {
-        let among = |cells: &mut Cells| {
-            Ok(cells.blocks_of(volume).filter(|at| blocks.contains(at)).collect())
-        };
-        self.with(among).unwrap_or_default()
+        self.with(|cells| Ok(cells.within(volume, blocks))).unwrap_or_default()
     }
 
     pub fn volumes(&self) -> Vec<VolumeId> {

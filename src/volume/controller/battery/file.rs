@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -19,6 +19,7 @@ use crate::base::{
     BLOCK_BYTES, Block, SECTOR_BYTES, VolumeBlock, VolumeId, ZERO_BLOCK, bytes_in, cut,
 };
 use crate::store::{self, File, Format, Kind, Plain, Stamp, Store};
+use crate::volume::controller::write_group::keys_within;
 
 /// The most blocks that are stored in one call. So many cells are kept for replacing others.
 pub const STEP_BLOCKS: usize = 64;
@@ -231,6 +232,11 @@ impl Cells {
 
     pub fn blocks_of(&self, volume: VolumeId) -> impl Iterator<Item = VolumeBlock> {
         self.held.get(&volume).into_iter().flat_map(|held| held.keys().copied())
+    }
+
+    /// Those of `blocks` that it holds, in no order.
+    pub fn within(&self, volume: VolumeId, blocks: &Range<VolumeBlock>) -> Vec<VolumeBlock> {
+        self.held.get(&volume).map_or(Vec::new(), |held| keys_within(held, blocks))
     }
 
     /// Stores up to [`STEP_BLOCKS`], for which there is room.
