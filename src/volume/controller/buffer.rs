@@ -21,9 +21,10 @@ use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 use rustc_hash::FxHashSet;
 
 use super::memory::{BufferMemory, Share};
+use super::spill::spill;
 use super::stranded::{Stranded, commit_most};
 use super::write_group::{WriteGroup, in_order};
-use crate::base::{Block, Error, Result, SECTOR_BYTES, VolumeBlock, Wait, ZERO_BLOCK, runs};
+use crate::base::{Block, Error, Result, VolumeBlock, Wait, ZERO_BLOCK, runs};
 use crate::volume::Layout;
 
 /// One is filled while the others are written.
@@ -103,6 +104,11 @@ impl BufferState {
 
     fn is_empty(&self) -> bool {
         self.active.is_empty() && self.sealed.is_empty() && self.stranded.is_empty()
+    }
+
+    fn seal(&mut self) {
+        let sealed = std::mem::take(&mut self.active);
+        self.sealed.push_back(Arc::new(sealed.into()));
     }
 }
 
@@ -244,7 +250,7 @@ impl Buffer {
                     state.writes += 1;
                     return Ok(());
                 }
-                self.seal(state);
+                state.seal();
             } else if wait == Wait::No {
                 return Err(Error::WouldWait);
             } else if claimed {
@@ -254,11 +260,6 @@ impl Buffer {
                 MutexGuard::unlocked(state, || self.commit_until(oldest))?;
             }
         }
-    }
-
-    fn seal(&self, state: &mut BufferState) {
-        let sealed = std::mem::take(&mut state.active);
-        state.sealed.push_back(Arc::new(sealed.into()));
     }
 
     /// Commits everything that has been written so far. Flushes that come while another is under
@@ -333,7 +334,7 @@ impl Buffer {
             return Ok(());
         }
         if state.committed + (state.sealed.len() as u64) < target {
-            self.seal(&mut state);
+            state.seal();
         }
         // Half of the memory is filled meanwhile, be that this buffer's or the others'.
         let half = self.groups.div_ceil(2) * self.group_blocks;
@@ -469,25 +470,8 @@ impl Buffer {
         };
         std::mem::forget(layout_lock);
         let mut state = self.state.lock();
-        self.seal(&mut state);
-        for group in &state.sealed {
-            let group = group.read();
-            let mut kept = in_order([&*group]);
-            let mut torn = Vec::new();
-            kept.retain(|_| random.bool());
-            let tearing: Vec<_> = kept.extract_if(.., |_| random.u8(..16) == 0).collect();
-            for (at, new) in tearing {
-                let mut block = [ZERO_BLOCK];
-                self.layout.read(at, &mut block, Wait::Yes)?;
-                let sectors = block[0].chunks_mut(SECTOR_BYTES).zip(new.chunks(SECTOR_BYTES));
-                sectors.filter(|_| random.bool()).for_each(|(old, new)| old.copy_from_slice(new));
-                torn.push((at, block[0]));
-            }
-            kept.extend(torn.iter().map(|(at, block)| (*at, block)));
-            kept.sort_unstable_by_key(|(at, _)| *at);
-            self.layout.commit(&kept)?;
-        }
-        Ok(())
+        state.seal();
+        state.sealed.iter().try_for_each(|group| spill(&*self.layout, &group.read(), random))
     }
 
     /// Gives back the memory that is beyond its share, or all of it if it is idle and empty.

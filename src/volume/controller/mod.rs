@@ -5,6 +5,7 @@ mod buffer;
 mod bus;
 mod memory;
 mod quota;
+mod spill;
 mod stranded;
 mod write_back;
 mod write_group;
