@@ -15,7 +15,6 @@ use crate::volume::dedup::Savings;
 
 pub struct Appender<'a> {
     chain: MutexGuard<'a, Chain>,
-    live: &'a RwLock<WormState>,
     draft: Option<Draft>,
 }
 
@@ -30,27 +29,27 @@ struct Draft {
 }
 
 impl<'a> Appender<'a> {
-    pub fn new(chain: MutexGuard<'a, Chain>, live: &'a RwLock<WormState>) -> Self {
-        Self { chain, live, draft: None }
+    pub fn new(chain: MutexGuard<'a, Chain>) -> Self {
+        Self { chain, draft: None }
     }
 
     /// What it appends to.
     pub fn state(&self) -> &RwLock<WormState> {
-        self.draft.as_ref().map_or(self.live, |draft| &draft.state)
+        self.draft.as_ref().map_or(self.live(), |draft| &draft.state)
     }
 
     /// The drive's state, which alone has the hash file and the savings.
     pub fn live(&self) -> &RwLock<WormState> {
-        self.live
+        self.chain.state()
     }
 
     pub fn begin_draft(&mut self, start: LogBlock) {
-        let state = self.live.read().without_hash_file().into();
+        let state = self.live().read().without_hash_file().into();
         self.draft = Some(Draft { state, waiting: Vec::new(), has_saved: false, start });
     }
 
     pub fn resume_draft(&mut self, point: &ResumePoint) -> Result<()> {
-        let live = self.live.read();
+        let live = self.chain.state().read();
         let saved = live.draft.as_ref().filter(|saved| saved.point == *point);
         let SavedDraft { start, changes, .. } = saved.ok_or(Error::ReceiveInterrupted)?;
         let mut state = live.without_hash_file();
@@ -64,7 +63,7 @@ impl<'a> Appender<'a> {
         let Some(draft) = &mut self.draft else { return Ok(()) };
         let saved = SavedDraft { point, start: draft.start, changes: draft.waiting.clone() };
         let change = if draft.has_saved { Change::MoreDraft(saved) } else { Change::Draft(saved) };
-        self.chain.append(self.live, &[], |_| vec![change])?;
+        self.chain.append(&[], |_| vec![change])?;
         (draft.waiting, draft.has_saved) = (Vec::new(), true);
         Ok(())
     }
@@ -80,7 +79,7 @@ impl<'a> Appender<'a> {
         changes: impl FnOnce(LogBlock) -> Vec<Change>,
     ) -> Result<()> {
         let Some(Draft { state: draft, waiting, .. }) = &mut self.draft else {
-            return self.chain.append(self.live, data, changes);
+            return self.chain.append(data, changes);
         };
         let mut drafted = Vec::new();
         let part = |start| {
@@ -89,9 +88,9 @@ impl<'a> Appender<'a> {
             at_once
         };
         if data.is_empty() {
-            self.live.write().apply(part(LogBlock(0)));
+            self.chain.state().write().apply(part(LogBlock(0)));
         } else {
-            self.chain.append(self.live, data, part)?;
+            self.chain.append(data, part)?;
         }
         draft.get_mut().apply(drafted.iter().cloned());
         waiting.extend(drafted);
@@ -100,15 +99,15 @@ impl<'a> Appender<'a> {
 
     /// For a flush that changes nothing. It must still stand over one that has failed before it.
     pub fn append_nothing(&mut self, savings: Savings) -> Result<()> {
-        self.chain.settle(self.live)?;
-        self.live.write().savings += savings;
+        self.chain.settle()?;
+        self.live().write().savings += savings;
         Ok(())
     }
 
     /// Makes the draft the drive, with some `last` changes.
     pub fn publish_draft(mut self, last: impl IntoIterator<Item = Change>) -> Result<()> {
         let Some(Draft { waiting, has_saved, .. }) = self.draft.take() else { return Ok(()) };
-        let saved = self.live.read().draft.clone().filter(|_| has_saved);
+        let saved = self.live().read().draft.clone().filter(|_| has_saved);
         let saved = saved.into_iter().flat_map(|saved| saved.changes);
         self.append(&[], |_| saved.chain(waiting).chain(last).collect())
     }

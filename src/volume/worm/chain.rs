@@ -7,6 +7,7 @@
 //! - The newest anchor is given up only once a newer one is synced.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use parking_lot::RwLock;
 use tracing::{info, warn};
@@ -44,6 +45,8 @@ enum LogEnd {
 
 pub struct Chain {
     log: WormLog,
+    /// What its newest record says. Readers share it, and only the chain's holder changes it.
+    state: Arc<RwLock<WormState>>,
     phase: LogEnd,
     /// The newest that leads to a record.
     anchor: Option<Anchor>,
@@ -127,7 +130,7 @@ fn check_data_after(log: &WormLog, anchor: Option<Anchor>, state: &WormState) ->
 
 impl Chain {
     /// Reads the newest state. It writes nothing.
-    pub fn find(log: WormLog) -> Result<(Self, WormState)> {
+    pub fn find(log: WormLog) -> Result<Self> {
         let (end, newest) = find_tail(&log)?;
         let read = |anchor: Option<Anchor>| {
             Ok((anchor, WormState::at(&log, anchor.and_then(|it| it.root))?))
@@ -147,8 +150,7 @@ impl Chain {
             }
             (other, _) => other?,
         };
-        let chain = Self { blocks_since_checkpoint, ..Self::resume(log, end, anchor, &state)? };
-        Ok((chain, state))
+        Ok(Self { blocks_since_checkpoint, ..Self::resume(log, end, anchor, state)? })
     }
 
     /// A chain whose `state` no record leads to, so that its next must be a checkpoint.
@@ -156,7 +158,7 @@ impl Chain {
         log: WormLog,
         end: LogRow,
         anchor: Option<Anchor>,
-        state: &WormState,
+        state: WormState,
     ) -> Result<Self> {
         let mut chain = Self::resume(log.clone(), None, anchor, state)?;
         // The rows before the end may hold what is still wanted, so they are not void.
@@ -171,7 +173,7 @@ impl Chain {
         log: WormLog,
         end: Option<LogRow>,
         anchor: Option<Anchor>,
-        state: &WormState,
+        state: WormState,
     ) -> Result<Self> {
         let rows = anchor.map(|anchor| log.rows_of(&anchor));
         let Range { start, end: after } = rows.clone().unwrap_or_default();
@@ -194,6 +196,7 @@ impl Chain {
         let doubtful = rows.filter(|_| !closed);
         Ok(Self {
             log,
+            state: Arc::new(state.into()),
             phase,
             anchor,
             replica_behind: !closed,
@@ -207,7 +210,7 @@ impl Chain {
     }
 
     /// After a crash, anchors the newest record again. After a failed append, gives up its rows.
-    pub fn recover(&mut self, state: &RwLock<WormState>) -> Result<()> {
+    pub fn recover(&mut self) -> Result<()> {
         // Only a write is worth giving up the rest of a set that may return.
         if self.log.next_online(self.log.head()).ok() != Some(self.log.head()) {
             return Ok(());
@@ -223,7 +226,7 @@ impl Chain {
         }
         if self.phase == LogEnd::Crashed || self.doubtful.is_some() {
             let skipped = bytes_in((self.log.head().0 - self.void_from.0) * self.log.width());
-            self.append_empty(state)?;
+            self.append_empty()?;
             info!("the log was not closed: {skipped} bytes of the discs are passed over");
             // Or a server that crashes again and again would use up the discs.
             self.close()?;
@@ -245,9 +248,13 @@ impl Chain {
     }
 
     /// Appends a record that needs no earlier one.
-    pub fn checkpoint(&mut self, state: &RwLock<WormState>) -> Result<()> {
+    pub fn checkpoint(&mut self) -> Result<()> {
         self.needs_checkpoint = true;
-        self.append_empty(state)
+        self.append_empty()
+    }
+
+    pub fn state(&self) -> &Arc<RwLock<WormState>> {
+        &self.state
     }
 
     pub fn anchor(&self) -> Option<Anchor> {
@@ -263,22 +270,20 @@ impl Chain {
     }
 
     /// Appends data, and the record of the changes that it makes once it is known where it goes.
-    /// Returns once that is synced and in `state`.
+    /// Returns once that is synced and in the state.
     pub fn append(
         &mut self,
-        state: &RwLock<WormState>,
         data: &[&Block],
         changes: impl FnOnce(LogBlock) -> Vec<Change>,
     ) -> Result<()> {
         let recoveries = if data.is_empty() { LAST_RECOVERIES } else { RESERVED_RECOVERIES };
-        self.append_after(self.root(), recoveries, state, data, changes)
+        self.append_after(self.root(), recoveries, &self.state.clone(), data, changes)
     }
 
     /// Appends a record that goes on from an earlier `root`, with the changes that are wanted of the
     /// state there. It may take the last rows, since it is a way out of a full log.
     pub fn fork(
         &mut self,
-        state: &RwLock<WormState>,
         root: Root,
         changes: impl FnOnce(&WormState) -> Vec<Change>,
     ) -> Result<()> {
@@ -288,22 +293,22 @@ impl Chain {
         self.blocks_since_checkpoint = self.blocks_since_checkpoint.max(distance);
         let appended = self.append_after(root, 0, &then, &[], |_| changes);
         if self.root() != before {
-            *state.write() = then.into_inner();
+            *self.state.write() = then.into_inner();
         }
         appended
     }
 
     /// Makes sure that no crash can bring an append to light that failed, or undo the newest.
-    pub fn settle(&mut self, state: &RwLock<WormState>) -> Result<()> {
+    pub fn settle(&mut self) -> Result<()> {
         if matches!(self.phase, LogEnd::Closed | LogEnd::Anchored) {
             return Ok(());
         }
-        self.append_empty(state)
+        self.append_empty()
     }
 
     /// Appends a record that changes nothing. It may take the last rows.
-    fn append_empty(&mut self, state: &RwLock<WormState>) -> Result<()> {
-        self.append_after(self.root(), 0, state, &[], |_| Vec::new())
+    fn append_empty(&mut self) -> Result<()> {
+        self.append_after(self.root(), 0, &self.state.clone(), &[], |_| Vec::new())
     }
 
     /// `state` is that of `previous`.

@@ -24,7 +24,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use appender::Appender;
 use chain::Chain;
@@ -109,17 +109,13 @@ pub struct Worm {
 
 struct OpenLog {
     chain: Mutex<Chain>,
-    /// What the chain's newest record says. Only the chain's holder changes it.
-    state: RwLock<WormState>,
+    /// The chain's, for readers, who do not wait for its lock.
+    state: Arc<RwLock<WormState>>,
 }
 
 impl OpenLog {
-    fn new((chain, state): (Chain, WormState)) -> Self {
-        Self { chain: chain.into(), state: state.into() }
-    }
-
-    fn appender(&self) -> Appender<'_> {
-        Appender::new(self.chain.lock(), &self.state)
+    fn new(chain: Chain) -> Self {
+        Self { state: chain.state().clone(), chain: chain.into() }
     }
 }
 
@@ -150,12 +146,16 @@ impl Worm {
     }
 
     fn recover(&self) -> Result<&OpenLog> {
-        let loaded @ OpenLog { chain, state } = self.loaded(Wait::Yes)?;
+        let loaded = self.loaded(Wait::Yes)?;
         // A writer that holds the chain does the same, and may be waiting for a robot.
-        match chain.try_lock().map_or(Ok(()), |mut chain| chain.recover(state)) {
+        match loaded.chain.try_lock().map_or(Ok(()), |mut chain| chain.recover()) {
             Ok(()) | Err(Error::NoSpace(_)) => Ok(loaded),
             Err(error) => Err(error),
         }
+    }
+
+    fn chain(&self) -> Result<MutexGuard<'_, Chain>> {
+        Ok(self.loaded(Wait::Yes)?.chain.lock())
     }
 
     fn state(&self, wait: Wait) -> Result<&RwLock<WormState>> {
@@ -200,7 +200,7 @@ impl BlockReader for Worm {
 
 impl Layout for Worm {
     fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
-        self.flush(&mut self.loaded(Wait::Yes)?.appender(), blocks)
+        self.flush(&mut Appender::new(self.chain()?), blocks)
     }
 
     fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
@@ -251,8 +251,7 @@ impl LayoutAdmin for Worm {
     }
 
     fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        let OpenLog { chain, state } = self.loaded(Wait::Yes)?;
-        chain.lock().append(state, &[], |_| vec![Change::Lost(blocks)])?;
+        self.chain()?.append(&[], |_| vec![Change::Lost(blocks)])?;
         self.log.array.logbook().note_loss_in_map();
         Ok(())
     }
@@ -263,7 +262,7 @@ impl LayoutAdmin for Worm {
         for ranges in ranges.chunks(TRIMS_PER_RECORD) {
             // A commit that failed may still be found after a crash, until another record follows it.
             if ranges.iter().any(|it| state.read().map.holds_any(it.clone())) || chain.is_torn() {
-                chain.append(state, &[], |_| ranges.iter().cloned().map(Change::Trim).collect())?;
+                chain.append(&[], |_| ranges.iter().cloned().map(Change::Trim).collect())?;
             }
         }
         Ok(())
@@ -271,23 +270,22 @@ impl LayoutAdmin for Worm {
 
     fn salvage(&self) -> Result<Vec<String>> {
         let mut note = None;
-        let OpenLog { chain, state } =
-            self.loaded.get(Wait::Yes, || match Chain::find(self.log.clone()) {
-                Err(error) if is_broken(&error) => {
-                    let (chain, state, kept) = salvage::find(&self.log, self.blocks())?;
-                    note = Some(Snapshot::salvage_note(kept.as_ref()));
-                    Ok(OpenLog::new((chain, state)))
-                }
-                other => other.map(OpenLog::new),
-            })?;
-        let mut chain = chain.lock();
+        let loaded = self.loaded.get(Wait::Yes, || match Chain::find(self.log.clone()) {
+            Err(error) if is_broken(&error) => {
+                let (chain, kept) = salvage::find(&self.log, self.blocks())?;
+                note = Some(Snapshot::salvage_note(kept.as_ref()));
+                Ok(OpenLog::new(chain))
+            }
+            other => other.map(OpenLog::new),
+        })?;
+        let mut chain = loaded.chain.lock();
         if note.is_some()
             || WormState::at(&self.log, chain.root()).is_err()
             || !self.log.array.replica().is_current()
         {
-            chain.checkpoint(state)?;
+            chain.checkpoint()?;
         }
-        chain.recover(state)?;
+        chain.recover()?;
         Ok(Vec::from_iter(note))
     }
 

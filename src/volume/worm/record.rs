@@ -324,6 +324,11 @@ impl WormState {
         self.snapshots.last().and_then(|kept| kept.root).map_or(LogBlock(0), |root| root.first)
     }
 
+    /// Those of a snapshot of so many `blocks` that is taken now.
+    pub fn measures(&self, blocks: u64) -> Measures {
+        Measures { blocks, written_blocks: self.map.written_from(self.snapshots_end()) }
+    }
+
     pub fn apply(&mut self, changes: impl IntoIterator<Item = Change>) {
         let mut moves = MapMoves::default();
         changes.into_iter().for_each(|change| self.apply_one(change, &mut moves));

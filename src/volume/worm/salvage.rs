@@ -6,7 +6,7 @@
 use super::chain::Chain;
 use super::is_broken;
 use super::log::{LogRow, WormLog};
-use super::record::{Change, Kept, Measures, RecordPlace, Root, WormRecord, WormState};
+use super::record::{Change, Kept, RecordPlace, Root, WormRecord, WormState};
 use crate::base::{Result, VolumeBlock};
 use crate::volume::Snapshot;
 
@@ -36,9 +36,9 @@ fn last_whole_root(log: &WormLog, mut end: LogRow) -> Result<Root> {
     }
 }
 
-/// The state of a drive of `blocks`, and the snapshot that keeps an older one. It writes nothing,
+/// The chain of a drive of `blocks`, and the snapshot that keeps an older one. It writes nothing,
 /// and the chain's next record must be a checkpoint.
-pub fn find(log: &WormLog, blocks: u64) -> Result<(Chain, WormState, Option<Snapshot>)> {
+pub fn find(log: &WormLog, blocks: u64) -> Result<(Chain, Option<Snapshot>)> {
     let end = log.find_end()?;
     let (anchor, later) = match log.last_anchor(LogRow(0)..end, true) {
         Err(error) if is_broken(&error) => (None, Vec::new()),
@@ -51,14 +51,13 @@ pub fn find(log: &WormLog, blocks: u64) -> Result<(Chain, WormState, Option<Snap
     let mut state = WormState::at(log, whole)?.0;
     let earlier: Vec<_> = state.snapshots.iter().map(|kept| kept.snapshot.clone()).collect();
     let kept = whole.map(|_| Snapshot::salvaged(&earlier, |_| false));
-    let written_blocks = state.map.written_from(state.snapshots_end());
-    let measures = Some(Measures { blocks, written_blocks });
+    let measures = Some(state.measures(blocks));
     state.snapshots.extend(kept.clone().map(|snapshot| Kept { snapshot, root: whole, measures }));
     state.apply([Change::Lost(VolumeBlock(0)..VolumeBlock(blocks))]);
     state.apply(later.into_iter().rev().flat_map(|record| record.changes));
     state.draft = None;
-    let chain = Chain::resume_after_loss(log.clone(), end, anchor, &state)?;
+    let chain = Chain::resume_after_loss(log.clone(), end, anchor, state)?;
     log.array.logbook().note_loss_in_map();
     log.array.logbook().save();
-    Ok((chain, state, kept))
+    Ok((chain, kept))
 }

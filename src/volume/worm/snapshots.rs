@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::appender::Appender;
 use super::map::{self, BucketMap};
-use super::record::{Change, Kept, Measures, Root, WormState, WormTotals};
+use super::record::{Change, Kept, Root, WormState, WormTotals};
 use super::{OpenLog, Worm, WormSettings};
 use crate::base::{
     ArrayBlock, Block, Error, Extent, Geometry, Result, Shortage, VolumeBlock, Wait, bytes_in,
@@ -66,7 +66,7 @@ impl Snapshots for Worm {
         let mut changes =
             vec![Change::Snapshot(snapshot, chain.root()), measure(&state.read(), self.blocks())];
         changes.extend(annotation.into_iter().chain(state.read().savings_change()));
-        Ok(chain.append(state, &[], |_| changes)?)
+        Ok(chain.append(&[], |_| changes)?)
     }
 
     fn delete(&self, _: &SnapshotName) -> Result<(), SnapshotError> {
@@ -78,13 +78,12 @@ impl Snapshots for Worm {
         name: &SnapshotName,
         change: &dyn Fn(&mut Annotation),
     ) -> Result<(), SnapshotError> {
-        let OpenLog { chain, state } = self.loaded(Wait::Yes)?;
-        let mut chain = chain.lock();
+        let mut chain = self.chain()?;
         let before = self.find(name)?.snapshot;
         let mut after = before.clone();
         change(&mut after.annotation);
         if after != before {
-            chain.append(state, &[], |_| Vec::from_iter(Change::annotating([&after])))?;
+            chain.append(&[], |_| Vec::from_iter(Change::annotating([&after])))?;
         }
         Ok(())
     }
@@ -104,7 +103,7 @@ impl Snapshots for Worm {
         let root = self.find(name)?.root;
         let mut chain = chain.lock();
         let mut fork = |keeps_hash_file: bool| {
-            chain.fork(state, root, |then| {
+            chain.fork(root, |then| {
                 let now = state.read();
                 let mut changes = now.all_but_the_map_since(then);
                 changes.push(Change::Totals(WormTotals { era: now.era.next(), ..now.totals() }));
@@ -127,7 +126,7 @@ impl Snapshots for Worm {
         resume: Option<&ResumePoint>,
         fill: Fill<'_>,
     ) -> Result<(), SnapshotError> {
-        let mut appender = self.loaded(Wait::Yes)?.appender();
+        let mut appender = Appender::new(self.chain()?);
         check_room_for(&appender.state().read(), &snapshot.name)?;
         match resume {
             Some(point) => appender.resume_draft(point)?,
@@ -144,10 +143,9 @@ impl Snapshots for Worm {
     }
 
     fn abandon_receive(&self) -> Result<()> {
-        let OpenLog { chain, state } = self.loaded(Wait::Yes)?;
-        let mut chain = chain.lock();
-        let totals = state.read().totals();
-        chain.append(state, &[], |_| vec![Change::Totals(totals)])
+        let mut chain = self.chain()?;
+        let totals = chain.state().read().totals();
+        chain.append(&[], |_| vec![Change::Totals(totals)])
     }
 
     fn era(&self) -> Result<Era> {
@@ -155,16 +153,14 @@ impl Snapshots for Worm {
     }
 
     fn settle(&self) -> Result<Era> {
-        let OpenLog { chain, state } = self.loaded(Wait::Yes)?;
-        chain.lock().settle(state)?;
+        self.chain()?.settle()?;
         self.era()
     }
 }
 
 /// The measures of a snapshot of so many `blocks` that is taken of `state`.
 fn measure(state: &WormState, blocks: u64) -> Change {
-    let written_blocks = state.map.written_from(state.snapshots_end());
-    Change::Measures(vec![Some(Measures { blocks, written_blocks })])
+    Change::Measures(vec![Some(state.measures(blocks))])
 }
 
 fn check_room_for(state: &WormState, name: &SnapshotName) -> Result<(), SnapshotError> {
