@@ -108,14 +108,7 @@ pub trait Snapshots {
     fn ids(&self) -> Result<Vec<SnapshotId>, Error>;
 
     /// The snapshots and the [origins](Snapshot::origin) among them, oldest first. `open` takes all.
-    fn history(&self) -> Result<Vec<(SnapshotId, Snapshot)>, Error> {
-        let mut all = self.list()?;
-        let with_snapshot = |id: SnapshotId| {
-            let at = all.iter().position(|it| it.name == id.name)?;
-            Some((id, all.remove(at)))
-        };
-        Ok(self.ids()?.into_iter().filter_map(with_snapshot).collect())
-    }
+    fn history(&self) -> Result<Vec<(SnapshotId, Snapshot)>, Error>;
 
     /// The snapshots with their figures, for which it may read the discs.
     fn survey(&self) -> Result<Vec<SnapshotReport>, Error>;

@@ -18,15 +18,23 @@ use crate::volume::{
 /// Hourly for ten years. Each costs only its name and its id, in memory and in every checkpoint.
 const MAX_WORM_SNAPSHOTS: usize = 100_000;
 
+/// No name is ever used again, so that is enough.
+fn id_of(snapshot: &Snapshot) -> SnapshotId {
+    SnapshotId { name: snapshot.name.clone(), serial: 0 }
+}
+
 impl Snapshots for Worm {
     fn list(&self) -> Result<Vec<Snapshot>> {
         let state = self.state(Wait::Yes)?.read();
         Ok(state.snapshots.iter().map(|kept| kept.snapshot.clone()).collect())
     }
 
-    /// No name is ever used again, so that is enough.
     fn ids(&self) -> Result<Vec<SnapshotId>> {
-        Ok(self.list()?.into_iter().map(|it| SnapshotId { name: it.name, serial: 0 }).collect())
+        Ok(self.list()?.iter().map(id_of).collect())
+    }
+
+    fn history(&self) -> Result<Vec<(SnapshotId, Snapshot)>> {
+        Ok(self.list()?.into_iter().map(|it| (id_of(&it), it)).collect())
     }
 
     fn survey(&self) -> Result<Vec<SnapshotReport>> {
