@@ -6,6 +6,7 @@
 
 mod annotation;
 pub mod backup;
+mod cache;
 mod cartridge;
 pub mod controller;
 pub mod dedup;

@@ -1,13 +1,15 @@
 //! The maps of snapshots. Each is read from the log when it is wanted, and kept while there is room.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
 use super::map::BucketMap;
 use super::record::Root;
 use crate::base::{Error, Result, Wait};
+use crate::volume::cache::BoundedCache;
 
 const CACHE_BYTES: u64 = 12 << 20;
 /// A comparison needs two, whatever their size.
@@ -15,39 +17,20 @@ const MIN_MAPS: usize = 2;
 /// With no snapshot open, the maps go after so many calls of `age`.
 const IDLE_STEPS: u32 = 600;
 
-#[derive(Default)]
 pub struct MapCache {
-    state: Mutex<CachedMaps>,
+    maps: BoundedCache<Root, BucketMap>,
+    idle_steps: AtomicU32,
     /// Reading a map takes several times its size, so one is read at a time.
     loading: Mutex<()>,
     /// Each open snapshot holds a clone.
     pub users: Arc<()>,
 }
 
-#[derive(Default)]
-struct CachedMaps {
-    /// The most recently used first, each with its size.
-    maps: VecDeque<(Root, Arc<BucketMap>, u64)>,
-    idle_steps: u32,
-}
-
-impl CachedMaps {
-    fn find(&mut self, root: Root) -> Option<Arc<BucketMap>> {
-        let found = self.maps.remove(self.maps.iter().position(|it| it.0 == root)?)?;
-        self.idle_steps = 0;
-        self.maps.push_front(found.clone());
-        Some(found.1)
-    }
-
-    fn insert(&mut self, root: Root, map: Arc<BucketMap>) {
-        self.idle_steps = 0;
-        self.maps.push_front((root, map.clone(), map.memory_bytes()));
-        let mut bytes = 0;
-        let fitting = self.maps.iter().take_while(|(.., size)| {
-            bytes += size;
-            bytes <= CACHE_BYTES
-        });
-        self.maps.truncate(fitting.count().max(MIN_MAPS));
+impl Default for MapCache {
+    fn default() -> Self {
+        let bytes_of = |map: &BucketMap| map.memory_bytes() as usize;
+        let maps = BoundedCache::new(CACHE_BYTES as usize, MIN_MAPS, bytes_of);
+        Self { maps, idle_steps: 0.into(), loading: Mutex::default(), users: Arc::default() }
     }
 }
 
@@ -59,10 +42,7 @@ impl MapCache {
         wait: Wait,
         load: impl Fn(Root) -> Result<BucketMap>,
     ) -> Result<[Arc<BucketMap>; N]> {
-        let cached = || {
-            let mut state = self.state.lock();
-            roots.map(|root| state.find(root))
-        };
+        let cached = || roots.map(|root| self.maps.get(&root));
         let mut maps = cached();
         if maps.iter().any(Option::is_none) {
             if wait == Wait::No {
@@ -73,17 +53,17 @@ impl MapCache {
             maps = cached();
             for (root, map) in roots.into_iter().zip(&mut maps).filter(|it| it.1.is_none()) {
                 let loaded = map.insert(Arc::new(load(root)?));
-                self.state.lock().insert(root, loaded.clone());
+                self.maps.keep(root, loaded.clone());
             }
         }
+        self.idle_steps.store(0, Relaxed);
         Ok(maps.map(Option::unwrap_or_default))
     }
 
     pub fn age(&self) {
-        let mut state = self.state.lock();
-        state.idle_steps = state.idle_steps.saturating_add(1);
-        if state.idle_steps >= IDLE_STEPS && Arc::strong_count(&self.users) == 1 {
-            state.maps.clear();
+        let before = self.idle_steps.update(Relaxed, Relaxed, |steps| IDLE_STEPS.min(steps + 1));
+        if before + 1 >= IDLE_STEPS && Arc::strong_count(&self.users) == 1 {
+            self.maps.clear();
         }
     }
 }

@@ -15,7 +15,7 @@ use crate::volume::dedup::index::{HashFile, IndexEntry, Rewritten};
 use crate::volume::{Annotation, Era, ResumePoint, Snapshot, SnapshotName};
 
 /// Where a record is. A second copy follows in other rows, so that no bad row costs the drive.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RecordPlace {
     pub first: LogBlock,
     pub blocks: u32,

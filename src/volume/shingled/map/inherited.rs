@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::cache::Cache;
 use super::{LayerId, Span};
 use crate::base::VolumeBlock;
+use crate::volume::cache::{BoundedCache, ENTRY_BYTES};
 
 pub const CHUNK_BLOCKS: u64 = 512;
 const CACHE_BYTES: usize = 8 << 20;
@@ -22,7 +22,7 @@ pub struct Chunk {
 }
 
 pub struct Inherited {
-    cache: Cache<Chunk, [Span]>,
+    cache: BoundedCache<Chunk, [Span]>,
     /// Each is shared by the chunks of some numbers. The map's lock orders their use.
     versions: Box<[AtomicU64]>,
 }
@@ -40,7 +40,8 @@ impl Chunk {
 impl Default for Inherited {
     fn default() -> Self {
         let versions = (0..VERSIONS).map(|_| 0.into()).collect();
-        Self { cache: Cache::new(CACHE_BYTES, size_of_val), versions }
+        let bytes_of = |spans: &[Span]| ENTRY_BYTES + size_of_val(spans);
+        Self { cache: BoundedCache::new(CACHE_BYTES, 0, bytes_of), versions }
     }
 }
 

@@ -4,7 +4,6 @@
 //! child, and a clone starts another child. So every stored block belongs to exactly one layer. Each
 //! layer is a B+-tree as of the last checkpoint, under the changes since then.
 
-mod cache;
 mod inherited;
 mod node;
 mod outline;

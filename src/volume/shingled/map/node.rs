@@ -8,11 +8,11 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::cache::Cache;
 use super::{LayerId, Span, Target};
 use crate::array::Array;
 use crate::base::{ArrayBlock, BLOCK_BYTES, Block, Error, Result, VolumeBlock, Wait, ZERO_BLOCK};
 use crate::store::{self, Kind, Plain, SEAL_BYTES};
+use crate::volume::cache::{BoundedCache, ENTRY_BYTES};
 
 /// What is left of a block for a node's spans.
 pub const SPAN_ROOM_BYTES: usize = BLOCK_BYTES - SEAL_BYTES - 48;
@@ -96,12 +96,13 @@ impl Node {
 
 pub struct Nodes {
     array: Arc<Array>,
-    cache: Cache<ArrayBlock, Node>,
+    cache: BoundedCache<ArrayBlock, Node>,
 }
 
 impl Nodes {
     pub fn new(array: Arc<Array>) -> Self {
-        Self { array, cache: Cache::new(CACHE_BYTES, |node| size_of_val(&node.spans[..])) }
+        let bytes_of = |node: &Node| ENTRY_BYTES + size_of_val(&node.spans[..]);
+        Self { array, cache: BoundedCache::new(CACHE_BYTES, 0, bytes_of) }
     }
 
     /// Every node that is written comes here, so no address keeps an earlier node.
