@@ -85,6 +85,11 @@ impl LogHandle {
         Census { map: &self.first.map, nodes: self.nodes(), layers, seer_of }.count(progress)
     }
 
+    /// That with which the array was made.
+    pub fn first_shape(&self) -> &Shape {
+        &self.first.shape
+    }
+
     pub fn shape(&self) -> Shape {
         self.first.shape.grown_to(self.array().geometry())
     }

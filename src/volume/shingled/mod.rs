@@ -126,7 +126,7 @@ impl Layout for Shingled {
     }
 
     fn admit(&self, _: Range<VolumeBlock>) -> Result<()> {
-        let (array, shape) = (self.log().array(), &self.volumes.first_shape);
+        let (array, shape) = (self.log().array(), self.log().first_shape());
         if array.replica().is_current()
             && array.catalog().can_move_root()
             && array.geometry().slots > 1

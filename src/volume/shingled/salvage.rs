@@ -43,7 +43,8 @@ pub fn restart(shared: &Arc<SharedLog>) -> Result<Option<Snapshot>> {
     let reused_from = manifest.point.sequence;
     let begin = |volume| {
         let last = outline.last_layer(volume).ok().map(|it| it.id());
-        (outline.begin_layer(volume, last), outline.blocks_of(volume, shape))
+        let layer = outline.begin_layer(volume, last);
+        (layer, VolumeBlock(0)..VolumeBlock(outline.blocks_of(volume, shape)))
     };
     let tops = Vec::from_iter(volumes.into_iter().map(begin));
     (manifest.layers, manifest.marks) = marks::encode(outline, &map.used, shape);
@@ -65,11 +66,7 @@ pub fn restart(shared: &Arc<SharedLog>) -> Result<Option<Snapshot>> {
             gone.extend(runs::of(blocks).into_iter().map(|blocks| (layer, blocks)));
         }
     })?;
-    for (layer, blocks) in gone {
-        log.change(layer, vec![Span { blocks, target: Target::LOST }]);
-    }
-    for (layer, blocks) in tops {
-        let blocks = VolumeBlock(0)..VolumeBlock(blocks);
+    for (layer, blocks) in gone.into_iter().chain(tops) {
         log.change(layer, vec![Span { blocks, target: Target::LOST }]);
     }
     shared.array.logbook().note_loss_in_map();

@@ -185,7 +185,7 @@ impl Shingled {
         // not given up for less than would help.
         let least = match shortage {
             Shortage::Host(_) | Shortage::Reserve(_) | Shortage::BlankDisc(_) => {
-                self.volumes.first_shape.band_blocks().max(SMALL_BATCH_BLOCKS as u64)
+                self.log().first_shape().band_blocks().max(SMALL_BATCH_BLOCKS as u64)
             }
             _ => 0,
         };
@@ -217,7 +217,7 @@ impl Shingled {
     fn blocks_of(&self, layer: LayerId) -> u64 {
         let size = self.log().map().outline.layers.get(&layer).and_then(|it| it.blocks);
         let most = self.log().shape().most_blocks(layer.volume());
-        size.unwrap_or(self.volumes.first_shape.exported_blocks).min(most)
+        size.unwrap_or(self.log().first_shape().exported_blocks).min(most)
     }
 
     /// Makes a change that may lead to free space, to the layer of a snapshot.

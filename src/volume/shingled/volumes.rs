@@ -31,8 +31,7 @@ pub type Expendable =
 
 pub struct Volumes {
     pub(super) log: Arc<LogHandle>,
-    /// That with which the array was made.
-    pub(super) first_shape: Shape,
+
     /// Those that a receive is running for. A layer that a crash has left of one is nobody's.
     pub(super) receiving: Mutex<BTreeSet<VolumeId>>,
     /// What refused the last write, if only the operator can end that.
@@ -99,7 +98,7 @@ impl Volumes {
         let receipt = Arc::new(LogReceipt::new(array.clone(), controller));
         let log = LogHandle::new(SharedLog::new(array, shape, receipt));
         let (receiving, shortage, idle_steps, turns) = Default::default();
-        Self { log, first_shape: shape, receiving, shortage, idle_steps, turns, expendable }
+        Self { log, receiving, shortage, idle_steps, turns, expendable }
     }
 
     /// Reads the map, if that has not been done. Until then, the methods that cannot fail know of no
