@@ -15,7 +15,7 @@ pub const EVERYWHERE: Range<VolumeBlock> = VolumeBlock(0)..VolumeBlock(u64::MAX)
 pub type Run = (Range<VolumeBlock>, RunContent);
 
 /// Where a copy goes.
-pub trait Sink {
+pub trait CopySink {
     fn write(&mut self, first: VolumeBlock, data: &[Block]) -> Result<()>;
 
     fn zero(&mut self, blocks: Range<VolumeBlock>) -> Result<()>;
@@ -83,7 +83,7 @@ impl<'a> Copier<'a> {
     pub fn copy(
         &mut self,
         (blocks, content): Run,
-        sink: &mut dyn Sink,
+        sink: &mut dyn CopySink,
         mut on_piece: impl FnMut(u64) -> Result<()>,
     ) -> Result<()> {
         if !matches!(content, RunContent::OnSet(_)) {
@@ -101,11 +101,11 @@ impl<'a> Copier<'a> {
     }
 
     /// Returns what was passed on as lost.
-    pub fn finish(mut self, sink: &mut dyn Sink) -> Result<Vec<Range<VolumeBlock>>> {
+    pub fn finish(mut self, sink: &mut dyn CopySink) -> Result<Vec<Range<VolumeBlock>>> {
         self.empty_window(sink).map(|()| runs::merged(self.lost))
     }
 
-    fn push(&mut self, run: Run, stored: usize, sink: &mut dyn Sink) -> Result<()> {
+    fn push(&mut self, run: Run, stored: usize, sink: &mut dyn CopySink) -> Result<()> {
         let last_stored = self.window.iter().rfind(|(_, place)| !place.is_empty());
         self.spans_sets |= stored > 0 && last_stored.is_some_and(|((_, set), _)| *set != run.1);
         let start = self.window.last().map_or(0, |(_, place)| place.end);
@@ -118,7 +118,7 @@ impl<'a> Copier<'a> {
         }
     }
 
-    fn empty_window(&mut self, sink: &mut dyn Sink) -> Result<()> {
+    fn empty_window(&mut self, sink: &mut dyn CopySink) -> Result<()> {
         let window = std::mem::take(&mut self.window);
         let length = window.last().map_or(0, |(_, place)| place.end);
         self.data.resize(length.max(self.data.len()), ZERO_BLOCK);
@@ -151,7 +151,7 @@ impl<'a> Copier<'a> {
         blocks: Range<VolumeBlock>,
         place: Range<usize>,
         lost: &[Range<VolumeBlock>],
-        sink: &mut dyn Sink,
+        sink: &mut dyn CopySink,
     ) -> Result<()> {
         let mut next = blocks.start;
         for read in runs::without(&blocks, lost) {
@@ -163,7 +163,7 @@ impl<'a> Copier<'a> {
         self.lose(next..blocks.end, sink)
     }
 
-    fn lose(&mut self, blocks: Range<VolumeBlock>, sink: &mut dyn Sink) -> Result<()> {
+    fn lose(&mut self, blocks: Range<VolumeBlock>, sink: &mut dyn CopySink) -> Result<()> {
         if blocks.is_empty() {
             return Ok(());
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::Read;
 use std::ops::Range;
 
-use super::copy::{Copier, EVERYWHERE, Sink, all_runs};
+use super::copy::{Copier, CopySink, EVERYWHERE, all_runs};
 use super::stream::{StreamReader, StreamRecord};
 use crate::base::{Block, Error, Result, VolumeBlock, ZERO_BLOCK, bytes_in, cut, runs, split};
 use crate::volume::{BlockReader, Incoming, ResumePoint, SnapshotId};
@@ -47,7 +47,9 @@ impl<'a> Applier<'a> {
             let difference = drive.changes(base.map(|it| it.0), rest.clone())?;
             match base {
                 Some((_, base)) => self.copy_from(base, difference.runs())?,
-                None => difference.runs().into_iter().try_for_each(|it| Sink::zero(self, it))?,
+                None => {
+                    difference.runs().into_iter().try_for_each(|it| CopySink::zero(self, it))?
+                }
             }
             rest.start = difference.end;
         }
@@ -170,7 +172,7 @@ impl<'a> Applier<'a> {
     }
 }
 
-impl Sink for Applier<'_> {
+impl CopySink for Applier<'_> {
     fn write(&mut self, first: VolumeBlock, data: &[Block]) -> Result<()> {
         self.add(first..first + data.len() as u64, |out| {
             out.copy_from_slice(data);

@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::ops::Range;
 
-use super::copy::{Copier, EVERYWHERE, Sink, all_runs, mount_order};
+use super::copy::{Copier, CopySink, EVERYWHERE, all_runs, mount_order};
 use super::stream::{Preamble, StreamWriter};
 use crate::base::index::join_neighbours;
 use crate::base::{Block, Progress, Result, Slot, VolumeBlock, bytes_in, cut};
@@ -93,7 +93,7 @@ impl Sender<'_> {
     }
 }
 
-impl<W: Write> Sink for StreamWriter<W> {
+impl<W: Write> CopySink for StreamWriter<W> {
     fn write(&mut self, first: VolumeBlock, data: &[Block]) -> Result<()> {
         Ok(self.write(first.offset(), data.as_flattened())?)
     }

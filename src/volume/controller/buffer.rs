@@ -20,7 +20,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex, MutexGuard, RwLock};
 use rustc_hash::FxHashSet;
 
-use super::memory::{BufferMemory, Share};
+use super::memory::{BufferMemory, MemoryShare};
 use super::spill::spill;
 use super::stranded::{Stranded, commit_most};
 use super::write_group::{WriteGroup, in_order};
@@ -65,7 +65,7 @@ struct BufferState {
     sealed: VecDeque<Arc<RwLock<WriteGroup>>>,
     spare: Vec<WriteGroup>,
     stranded: Stranded,
-    share: Option<Share>,
+    share: Option<MemoryShare>,
     /// How many groups have left the buffer.
     committed: u64,
     /// What that has yet to reach, for each flush.
@@ -79,9 +79,9 @@ struct BufferState {
 }
 
 /// Keeps every other change from some blocks, until it is dropped.
-pub struct Claim<'a>(&'a Buffer);
+pub struct BlockClaim<'a>(&'a Buffer);
 
-impl Drop for Claim<'_> {
+impl Drop for BlockClaim<'_> {
     fn drop(&mut self) {
         self.0.state.lock().claimed = None;
         self.0.changed.notify_all();
@@ -406,18 +406,18 @@ impl Buffer {
     }
 
     /// Keeps every write and trim waiting.
-    pub fn pause(&self) -> Claim<'_> {
+    pub fn pause(&self) -> BlockClaim<'_> {
         self.claim(&ALL)
     }
 
-    fn claim(&self, blocks: &Range<VolumeBlock>) -> Claim<'_> {
+    fn claim(&self, blocks: &Range<VolumeBlock>) -> BlockClaim<'_> {
         // Fetches end first, or one could bring back bytes from before a hole.
         let mut state = self.state.lock();
         while state.claimed.is_some() || state.fetching.iter().any(|at| blocks.contains(at)) {
             self.changed.wait(&mut state);
         }
         state.claimed = Some(blocks.clone());
-        Claim(self)
+        BlockClaim(self)
     }
 
     /// Drops `blocks` from the buffer, once a change to the layout has worked.

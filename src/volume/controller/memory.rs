@@ -19,7 +19,7 @@ pub struct BufferMemory {
 }
 
 /// Counts a buffer as in use, until it is dropped.
-pub struct Share(Arc<BufferMemory>);
+pub struct MemoryShare(Arc<BufferMemory>);
 
 /// The memory of one group.
 #[derive(Default)]
@@ -38,9 +38,9 @@ impl BufferMemory {
         self.blocks - (self.blocks / 3).min(MAX_LEFT_BLOCKS)
     }
 
-    pub fn share(self: &Arc<Self>) -> Share {
+    pub fn share(self: &Arc<Self>) -> MemoryShare {
         self.users.fetch_add(1, Relaxed);
-        Share(self.clone())
+        MemoryShare(self.clone())
     }
 
     /// A buffer's part of what it could have alone. It changes only as the users double.
@@ -56,7 +56,7 @@ impl BufferMemory {
     }
 }
 
-impl Drop for Share {
+impl Drop for MemoryShare {
     fn drop(&mut self) {
         self.0.users.fetch_sub(1, Relaxed);
     }

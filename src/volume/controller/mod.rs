@@ -20,7 +20,7 @@ use battery::{Battery, Protection};
 use buffer::Buffer;
 use bus::HostBus;
 pub use memory::BufferMemory;
-use quota::Admission;
+use quota::QuotaAdmission;
 pub use write_back::WriteBack;
 
 use crate::base::{
@@ -65,7 +65,7 @@ pub struct Controller {
     volume: Option<VolumeId>,
     layout: Arc<dyn Layout>,
     buffer: Buffer,
-    admission: Admission,
+    admission: QuotaAdmission,
     bus: HostBus,
     bufferless: AtomicBool,
     options: ControllerOptions,
@@ -106,7 +106,7 @@ impl Controller {
                 blocks,
                 options.stripe_blocks,
             ),
-            admission: Admission::default(),
+            admission: QuotaAdmission::default(),
             layout,
             bus: HostBus::new(options.clock.clone()),
             bufferless: false.into(),

@@ -11,14 +11,14 @@ use crate::base::{Error, Result, Shortage, VolumeBlock, Wait};
 use crate::volume::Quota;
 
 #[derive(Default)]
-pub struct Admission {
+pub struct QuotaAdmission {
     /// The blocks of the writes that are on their way to the buffer.
     entering: AtomicU64,
     /// Writes share it. One that may not fit has it alone, and so finds the exact figure.
     turn: RwLock<()>,
 }
 
-impl Admission {
+impl QuotaAdmission {
     /// Runs a `write` of `blocks` to the buffer if the quota allows it.
     pub fn admit(
         &self,

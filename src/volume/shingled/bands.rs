@@ -14,7 +14,7 @@ use crate::base::{ArrayBlock, Slot};
 
 /// Counts the rows appended to the log, as a measure of age.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Age(pub u64);
+pub struct LogAge(pub u64);
 
 /// Each stream fills bands of its own, so that blocks of like lifetime lie together.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,7 +46,7 @@ pub struct Band {
     /// Absent while the band is free, and then it is blank.
     pub stream: Option<Stream>,
     pub live_blocks: u64,
-    pub written: Age,
+    pub written: LogAge,
 }
 
 pub struct Bands {

@@ -32,7 +32,7 @@ pub struct Census<'a, T> {
 }
 
 /// A layer that takes part, its parent if that is looked at, and its own seer.
-type Entry<T> = (LayerId, Option<LayerId>, Option<Seer<T>>);
+type CensusLayer<T> = (LayerId, Option<LayerId>, Option<Seer<T>>);
 
 impl<T: Copy + Ord> Census<'_, T> {
     /// How many blocks each alone can see.
@@ -87,7 +87,7 @@ impl<T: Copy + Ord> Census<'_, T> {
     }
 
     /// Children come before their parents.
-    fn entries(&self, outline: &Outline) -> Vec<Entry<T>> {
+    fn entries(&self, outline: &Outline) -> Vec<CensusLayer<T>> {
         let mut waiting = BTreeSet::new();
         for layer in self.layers.iter().filter_map(|id| outline.layers.get(id)) {
             waiting.insert(layer.id());

@@ -8,7 +8,7 @@ use super::manifest::Manifest;
 use super::map::{LayerId, Map, Node, NodeStore, Outline};
 use super::marks;
 use super::raz::{self, NodeSlots};
-use super::record::Point;
+use super::record::LogPoint;
 use super::shape::{BandId, RazBlock};
 use super::shared::SharedLog;
 use crate::base::{ArrayBlock, Error, Result, Shortage, VolumeBlock};
@@ -98,7 +98,7 @@ impl Checkpointer {
     }
 
     /// Where the last checkpoint was taken. No band that has been written since may be freed.
-    pub fn point(&self) -> Point {
+    pub fn point(&self) -> LogPoint {
         self.manifest.point
     }
 

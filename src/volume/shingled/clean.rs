@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::bands::Stream;
 use super::log::Log;
 use super::map::{LayerId, Span, Target};
-use super::record::{HeaderRead, Position};
+use super::record::{HeaderRead, LogPosition};
 use super::shape::BandId;
 use crate::base::{Block, Error, Result, VolumeBlock, Wait, ZERO_BLOCK, runs};
 
@@ -19,13 +19,13 @@ const STEP_SPANS: usize = 8192;
 const CHANGES_PER_SEEK: u64 = 256;
 
 /// The cleaning of some bands, whose survivors go to one stream.
-struct Round {
+struct CleaningRound {
     stream: Stream,
     victims: Vec<BandId>,
     /// If the host has room for only so many of the one victim's survivors at a time.
     piece_blocks: Option<u64>,
     /// Where the records that have not been read yet begin.
-    unread: Vec<Position>,
+    unread: Vec<LogPosition>,
     /// What was written to the victims, in logical order.
     written: VecDeque<(LayerId, Span)>,
     /// Whether the map has been told of lost blocks. A record for each run of them could take more
@@ -35,7 +35,7 @@ struct Round {
 
 #[derive(Default)]
 pub struct Cleaner {
-    round: Option<Round>,
+    round: Option<CleaningRound>,
     /// Bands that the next checkpoint leaves empty.
     emptied: Vec<BandId>,
     /// Whether room has been spent on the survivors of some of those.
@@ -89,15 +89,21 @@ impl Cleaner {
         let shape = &log.shared().shape;
         let unread = match are_proven_empty(log, &victims, leaves) {
             true => Vec::new(),
-            false => victims.iter().map(|band| Position::start_of(shape, *band)).collect(),
+            false => victims.iter().map(|band| LogPosition::start_of(shape, *band)).collect(),
         };
         let piece_blocks = match victims[..] {
             [band] if log.bands().get(band).live_blocks > most_moved => Some(most_moved),
             _ => None,
         };
         let written = VecDeque::new();
-        self.round =
-            Some(Round { stream, victims, piece_blocks, unread, written, found_losses: false });
+        self.round = Some(CleaningRound {
+            stream,
+            victims,
+            piece_blocks,
+            unread,
+            written,
+            found_losses: false,
+        });
     }
 
     /// Does a step of the round that is under way, and says whether there was one.
@@ -148,7 +154,7 @@ fn are_proven_empty(log: &Log, bands: &[BandId], leaves: u64) -> bool {
     scanned.is_ok() && is_empty
 }
 
-fn examine(log: &mut Log, round: &mut Round) -> Result<()> {
+fn examine(log: &mut Log, round: &mut CleaningRound) -> Result<()> {
     if round.written.is_empty() {
         read_records(log, round)?;
     }
@@ -159,7 +165,7 @@ fn examine(log: &mut Log, round: &mut Round) -> Result<()> {
     }
 }
 
-fn read_records(log: &Log, round: &mut Round) -> Result<()> {
+fn read_records(log: &Log, round: &mut CleaningRound) -> Result<()> {
     let array = &log.shared().array;
     let shape = &log.shared().shape;
     while let Some(position) = round.unread.pop_if(|_| round.written.len() < SORTED_SPANS) {
@@ -221,7 +227,7 @@ fn survivors(log: &Log, layer: LayerId, written: &Span) -> Result<Vec<(LayerId, 
     Ok(found)
 }
 
-fn move_survivors(log: &mut Log, round: &mut Round) -> Result<()> {
+fn move_survivors(log: &mut Log, round: &mut CleaningRound) -> Result<()> {
     let (mut moving, mut blocks) = (Vec::new(), 0);
     for _ in 0..STEP_SPANS {
         let Some((layer, mut written)) = round.written.pop_front_if(|_| blocks < STEP_BLOCKS)
@@ -261,7 +267,7 @@ fn move_survivors(log: &mut Log, round: &mut Round) -> Result<()> {
 }
 
 /// Empties a band from its end, and wipes as it goes, so that each piece makes room for the next.
-fn move_in_pieces(log: &mut Log, round: &mut Round, piece_blocks: u64) -> Result<()> {
+fn move_in_pieces(log: &mut Log, round: &mut CleaningRound, piece_blocks: u64) -> Result<()> {
     let shape = log.shared().shape;
     let mut live = Vec::new();
     while !round.written.is_empty() {
@@ -322,7 +328,7 @@ fn fetch<'a>(
 }
 
 /// Changes the first block of each live node to what it is already, so that the next checkpoint writes it anew.
-fn touch_leaves(log: &mut Log, round: &mut Round) -> Result<()> {
+fn touch_leaves(log: &mut Log, round: &mut CleaningRound) -> Result<()> {
     let shared = log.shared().clone();
     for (layer, leaf) in round.written.drain(..round.written.len().min(STEP_SPANS)) {
         let tree = shared.map.read().outline.layers.get(&layer).map(|it| it.tree.clone());

@@ -9,7 +9,7 @@ use super::bands::{Band, Stream};
 use super::map::{LayerId, Map, Target};
 use super::marks::{self, Marks, Roots};
 use super::raz::{self, NodeSlots};
-use super::record::{Point, Position};
+use super::record::{LogPoint, LogPosition};
 use super::shape::{BandId, RazBlock, Shape};
 use super::shared::SharedLog;
 use crate::base::{
@@ -20,8 +20,8 @@ use crate::store::{self, Format1, Kind, Plain, SealError};
 /// All that the log had come to at a checkpoint.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Manifest {
-    pub point: Point,
-    pub heads: [Position; 4],
+    pub point: LogPoint,
+    pub heads: [LogPosition; 4],
     pub layers: Roots,
     pub leaves: u64,
     /// One bit for each inner node's place that is taken.
@@ -79,8 +79,8 @@ impl Manifest {
     pub fn first(shape: &Shape) -> Self {
         let band = |stream: Stream| BandId(stream as u32);
         Self {
-            point: Point::default(),
-            heads: Stream::ALL.map(|stream| Position::start_of(shape, band(stream))),
+            point: LogPoint::default(),
+            heads: Stream::ALL.map(|stream| LogPosition::start_of(shape, band(stream))),
             layers: vec![(LayerId(0), Target::ABSENT, None)],
             leaves: 0,
             slots: Vec::new(),
@@ -220,7 +220,7 @@ impl Manifest {
                 && band.live_blocks < LIMIT / shape.bands
                 && band.written <= self.point.age
         };
-        let is_used = |head: &Position| {
+        let is_used = |head: &LogPosition| {
             self.bands.iter().any(|(id, band)| *id == head.band && band.stream.is_some())
         };
         self.point.sequence.0.max(self.point.age.0).max(self.leaves) < LIMIT

@@ -6,7 +6,7 @@
 //!
 //! No reader can tell the difference, so the steps are not logged: a crash only repeats them.
 
-use super::bands::Age;
+use super::bands::LogAge;
 use super::census::{Census, SHORT_STEP, Seer};
 use super::log::Log;
 use super::map::{ALL_BLOCKS, Layer, LayerId, Outline, Span, Target, gaps, overlapping};
@@ -27,7 +27,7 @@ pub struct Merger {
     /// The fork that is being pruned, and how far that has come.
     pruning: Option<(LayerId, VolumeBlock)>,
     /// When clients had last changed anything, as the last pass over the forks began.
-    pruned: Option<Age>,
+    pruned: Option<LogAge>,
 }
 
 /// What a step of pruning has found.

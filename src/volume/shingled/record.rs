@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::bands::{Age, Stream};
+use super::bands::{LogAge, Stream};
 use super::map::{LayerId, Span, Target};
 use super::shape::{BandId, Shape};
 use crate::array::Array;
@@ -29,15 +29,15 @@ pub struct LogSequence(pub u64);
 
 /// A point of the log.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Point {
+pub struct LogPoint {
     /// That of the next record.
     pub sequence: LogSequence,
-    pub age: Age,
+    pub age: LogAge,
 }
 
 /// Where a record begins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Position {
+pub struct LogPosition {
     pub band: BandId,
     pub row: Row,
 }
@@ -51,7 +51,7 @@ pub struct BandRecord {
     pub layer: LayerId,
     pub body: Body,
     /// Where the stream's next record goes.
-    pub next: Position,
+    pub next: LogPosition,
     /// How many data libraries it spans beyond those that the array was made with.
     pub added_libraries: u8,
 }
@@ -99,7 +99,7 @@ pub enum HeaderRead {
     Record(BandRecord),
 }
 
-impl Position {
+impl LogPosition {
     pub fn start_of(shape: &Shape, band: BandId) -> Self {
         Self { band, row: shape.rows_of(band).start }
     }
@@ -166,7 +166,7 @@ impl BandRecord {
     }
 
     /// Where the blocks of a record at `position` lie, in their order, header included.
-    pub fn runs(&self, shape: &Shape, position: Position) -> Vec<Range<ArrayBlock>> {
+    pub fn runs(&self, shape: &Shape, position: LogPosition) -> Vec<Range<ArrayBlock>> {
         let (geometry, slot) = (&shape.geometry, shape.slot_of(position.band));
         let (mut runs, mut left) = (Vec::<Range<ArrayBlock>>::new(), self.blocks());
         for rows in cut(position.row.0..position.row.0 + self.rows(shape), geometry.unit_rows) {
@@ -184,7 +184,7 @@ impl BandRecord {
     }
 
     /// Where the content of a record at `position` lies.
-    pub fn spans(&self, shape: &Shape, position: Position) -> Vec<Span> {
+    pub fn spans(&self, shape: &Shape, position: LogPosition) -> Vec<Span> {
         let Body::Blocks(runs) = &self.body else { return Vec::new() };
         let mut places = self.runs(shape, position);
         places[0].start += 1;
@@ -204,7 +204,7 @@ impl BandRecord {
     }
 
     /// Whether a record read from `position` stays within its band and the volume.
-    fn fits(&self, shape: &Shape, position: &Position) -> bool {
+    fn fits(&self, shape: &Shape, position: &LogPosition) -> bool {
         let (volume, most) = (self.layer.volume(), shape.most_blocks(self.layer.volume()));
         let within =
             |start: VolumeBlock, length: u64| length > 0 && start.0.saturating_add(length) <= most;

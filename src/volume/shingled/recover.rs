@@ -14,7 +14,7 @@ use tracing::info;
 use super::bands::Stream;
 use super::log::Log;
 use super::manifest::Manifest;
-use super::record::{BandRecord, HeaderRead, LogSequence, Position};
+use super::record::{BandRecord, HeaderRead, LogPosition, LogSequence};
 use super::shared::SharedLog;
 use crate::array::AppendState;
 use crate::base::{ArrayBlock, Block, BrokenLog, Error, Result, ZERO_BLOCK, runs};
@@ -28,7 +28,7 @@ pub struct LogReplay {
     manifest: Manifest,
     /// The copy that the manifest was read from.
     source: u64,
-    records: Vec<(Position, BandRecord)>,
+    records: Vec<(LogPosition, BandRecord)>,
     /// The blocks of the last batch's records, unless it is damaged or known to be synced.
     tail: Option<Vec<(ArrayBlock, Block)>>,
 }
@@ -43,7 +43,7 @@ impl LogReplay {
         let mut records = read_chain(shared, &manifest, synced)?;
         let first = start_of_last_batch(&records);
         records.truncate(first + plausible_records(shared, &records[first..]));
-        let is_synced = |(position, record): &(Position, BandRecord)| {
+        let is_synced = |(position, record): &(LogPosition, BandRecord)| {
             record.sequence < synced
                 || shared.array.replica().holds(position.header_block(&shared.shape))
         };
@@ -151,7 +151,7 @@ impl LogReplay {
         }
         // A crash may have come before the replica had it. Its leaves, if any, are in no tree.
         let stamp = array.stamp();
-        let header = |(position, record): &(Position, BandRecord)| {
+        let header = |(position, record): &(LogPosition, BandRecord)| {
             (position.header_block(shape), store::seal_block(stamp, record))
         };
         let headers: Vec<_> = batch.map(header).collect();
@@ -159,16 +159,16 @@ impl LogReplay {
     }
 }
 
-fn start_of_last_batch(records: &[(Position, BandRecord)]) -> usize {
+fn start_of_last_batch(records: &[(LogPosition, BandRecord)]) -> usize {
     let last_batch = records.last().map(|(_, record)| record.batch);
     records.partition_point(|(_, record)| Some(record.batch) < last_batch)
 }
 
 /// How many records make a batch that the log can have written: in one set, and one transaction.
-fn plausible_records(shared: &SharedLog, batch: &[(Position, BandRecord)]) -> usize {
+fn plausible_records(shared: &SharedLog, batch: &[(LogPosition, BandRecord)]) -> usize {
     let shape = &shared.shape;
     let mut rows = 0;
-    let fits = |(position, record): &&(Position, BandRecord)| {
+    let fits = |(position, record): &&(LogPosition, BandRecord)| {
         rows += record.rows(shape);
         shape.slot_of(position.band) == shape.slot_of(batch[0].0.band)
             && rows <= shared.array.transaction_rows()
@@ -176,13 +176,13 @@ fn plausible_records(shared: &SharedLog, batch: &[(Position, BandRecord)]) -> us
     batch.iter().take_while(fits).count()
 }
 
-fn examine(shared: &SharedLog, records: &[(Position, BandRecord)]) -> Result<AppendState> {
+fn examine(shared: &SharedLog, records: &[(LogPosition, BandRecord)]) -> Result<AppendState> {
     let runs = records.iter().flat_map(|(position, record)| record.runs(&shared.shape, *position));
     shared.array.examine_append(&runs.flat_map(|run| runs::each(&run)).collect::<Vec<_>>())
 }
 
 /// Whether a crash cut a batch short, of which some block has failed to be read with `error`.
-fn is_torn(shared: &SharedLog, batch: &[(Position, BandRecord)], error: Error) -> Result<bool> {
+fn is_torn(shared: &SharedLog, batch: &[(LogPosition, BandRecord)], error: Error) -> Result<bool> {
     match examine(shared, batch)? {
         AppendState::Torn => Ok(true),
         AppendState::Whole | AppendState::Damaged => Ok(false),
@@ -192,7 +192,7 @@ fn is_torn(shared: &SharedLog, batch: &[(Position, BandRecord)], error: Error) -
 
 /// The same for a header that cannot be read. Which other blocks of its row should have been
 /// written is not known, so it is also torn if nothing else is wrong.
-fn is_header_torn(shared: &SharedLog, head: Position, error: &Error) -> Result<bool> {
+fn is_header_torn(shared: &SharedLog, head: LogPosition, error: &Error) -> Result<bool> {
     Ok(match shared.array.examine_append(&[head.header_block(&shared.shape)])? {
         AppendState::Torn => true,
         AppendState::Whole => !error.is_read_error(),
@@ -206,7 +206,7 @@ fn read_chain(
     shared: &SharedLog,
     manifest: &Manifest,
     synced: LogSequence,
-) -> Result<Vec<(Position, BandRecord)>> {
+) -> Result<Vec<(LogPosition, BandRecord)>> {
     let SharedLog { array, shape, .. } = shared;
     let mut heads = manifest.heads;
     let mut sequence = manifest.point.sequence;
@@ -262,11 +262,15 @@ fn read_chain(
 
 /// Where the record after an unreadable one can be: further on in its band, or at the start of a
 /// band up to the first that has been free all along.
-fn places_after(shared: &SharedLog, manifest: &Manifest, head: Position) -> Result<Vec<Position>> {
+fn places_after(
+    shared: &SharedLog,
+    manifest: &Manifest,
+    head: LogPosition,
+) -> Result<Vec<LogPosition>> {
     let SharedLog { array, shape, .. } = shared;
     let mut places: Vec<_> = places_in_band(shared, head).collect();
     for band in shape.bands_after(head.band).take(SEARCHED_BANDS) {
-        let start = Position::start_of(shape, band);
+        let start = LogPosition::start_of(shape, band);
         let was_free = manifest.bands.binary_search_by_key(&band, |(id, _)| *id).is_err();
         if was_free && matches!(start.read(array, shape)?, HeaderRead::Blank) {
             break;
@@ -276,25 +280,26 @@ fn places_after(shared: &SharedLog, manifest: &Manifest, head: Position) -> Resu
     Ok(places)
 }
 
-fn places_in_band(shared: &SharedLog, head: Position) -> impl Iterator<Item = Position> {
+fn places_in_band(shared: &SharedLog, head: LogPosition) -> impl Iterator<Item = LogPosition> {
     let rows = runs::each(&head.remaining_rows(&shared.shape));
-    rows.take(2 * shared.array.transaction_rows() as usize).map(move |row| Position { row, ..head })
+    rows.take(2 * shared.array.transaction_rows() as usize)
+        .map(move |row| LogPosition { row, ..head })
 }
 
 /// Whether the discs cannot show what is at `head`, and the replica has a later batch beyond it.
-fn goes_on_in_replica(shared: &SharedLog, head: Position, sequence: LogSequence) -> bool {
+fn goes_on_in_replica(shared: &SharedLog, head: LogPosition, sequence: LogSequence) -> bool {
     let SharedLog { array, shape, .. } = shared;
     let bands = shape.bands_after(head.band).take(SEARCHED_BANDS);
     !matches!(head.read(array, shape), Ok(HeaderRead::Blank))
         && places_in_band(shared, head)
-            .chain(bands.map(|band| Position::start_of(shape, band)))
+            .chain(bands.map(|band| LogPosition::start_of(shape, band)))
             .filter(|start| array.replica().holds(start.header_block(shape)))
             .any(|start| leads_to_later_batch(shared, start, sequence).unwrap_or(false))
 }
 
 fn leads_to_later_batch(
     shared: &SharedLog,
-    mut position: Position,
+    mut position: LogPosition,
     sequence: LogSequence,
 ) -> Result<bool> {
     let mut last = sequence;
@@ -310,7 +315,7 @@ fn leads_to_later_batch(
 
 fn read_whole(
     shared: &SharedLog,
-    position: Position,
+    position: LogPosition,
     record: &BandRecord,
 ) -> Result<Vec<(ArrayBlock, Block)>> {
     let mut blocks = Vec::new();

@@ -9,7 +9,7 @@ use super::manifest::Manifest;
 use super::map::{Outline, Span, Target};
 use super::marks;
 use super::raz::NodeSlots;
-use super::record::{HeaderRead, LogSequence, Position};
+use super::record::{HeaderRead, LogPosition, LogSequence};
 use super::shape::{BandId, Shape};
 use super::shared::SharedLog;
 use super::writer::LogWriter;
@@ -95,7 +95,7 @@ fn intact_rows(log: &Log, sequence: LogSequence) -> Result<BTreeMap<BandId, Rang
     for (band, _) in log.bands().used() {
         let rows = shape.rows_of(band);
         let mut end = rows.start;
-        let first = Position::start_of(shape, band).read(array, shape)?;
+        let first = LogPosition::start_of(shape, band).read(array, shape)?;
         if matches!(first, HeaderRead::Record(record) if record.sequence < sequence) {
             array
                 .reader()

@@ -9,7 +9,7 @@ use super::map::{ALL_BLOCKS, Layer, LayerId, Top};
 use super::read::MapReader;
 use super::record::Body;
 use super::write::SMALL_BATCH_BLOCKS;
-use super::writer::{Entry, LogWriter};
+use super::writer::{LogWriter, ManifestEntry};
 use crate::base::{
     Block, Error, Progress, Result, Shortage, VolumeBlock, VolumeId, Wait, bytes_in,
 };
@@ -112,7 +112,7 @@ impl Snapshots for Shingled {
             let bytes = |it: &Annotation| it.holds.iter().map(Holder::bytes).sum::<usize>();
             let before = bytes(&annotation);
             change(&mut annotation);
-            if !writer.can_list(Entry::Bytes(bytes(&annotation).saturating_sub(before)))? {
+            if !writer.can_list(ManifestEntry::Bytes(bytes(&annotation).saturating_sub(before)))? {
                 return Ok(Err(SnapshotError::MapFull));
             }
             writer.annotate(layer, annotation).map(Ok)

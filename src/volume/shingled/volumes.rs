@@ -16,7 +16,7 @@ use super::record::Body;
 use super::shape::Shape;
 use super::shared::SharedLog;
 use super::turns::Turns;
-use super::writer::{Entry, LogWriter};
+use super::writer::{LogWriter, ManifestEntry};
 use crate::array::Array;
 use crate::base::{Error, Progress, Result, Shortage, Size, VolumeId, Wait, bytes_in};
 use crate::volume::{
@@ -272,8 +272,10 @@ impl Volumes {
             return Ok(Some(VolumeError::CannotReserve(most(writer))));
         }
         let entry = match &old {
-            None => Entry::Volume(spec),
-            Some(old) => Entry::Bytes(spec.access.bytes().saturating_sub(old.access.bytes())),
+            None => ManifestEntry::Volume(spec),
+            Some(old) => {
+                ManifestEntry::Bytes(spec.access.bytes().saturating_sub(old.access.bytes()))
+            }
         };
         Ok((!writer.can_list(entry)?).then_some(SnapshotError::MapFull.into()))
     }
@@ -318,7 +320,8 @@ impl Volumes {
             };
             return Ok(Some(refusal));
         }
-        Ok((!writer.can_list(Entry::Layers(wanted.len()))?).then_some(SnapshotError::MapFull))
+        Ok((!writer.can_list(ManifestEntry::Layers(wanted.len()))?)
+            .then_some(SnapshotError::MapFull))
     }
 
     /// Gives each of some volumes a snapshot, or none of them. The caller makes no change to those

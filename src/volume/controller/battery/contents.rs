@@ -11,7 +11,7 @@ use crossbeam::atomic::AtomicCell;
 use parking_lot::Mutex;
 use tracing::warn;
 
-use super::file::{Cells, STEP_BLOCKS};
+use super::file::{CellTable, STEP_BLOCKS};
 use crate::base::{Block, VolumeBlock, VolumeId, ZERO_BLOCK};
 use crate::volume::controller::buffer::Buffer;
 
@@ -33,13 +33,13 @@ pub enum Protection {
 pub struct Contents {
     pub protection: AtomicCell<Protection>,
     /// With room for one step's blocks.
-    cells: Mutex<Option<(Cells, Vec<Block>)>>,
+    cells: Mutex<Option<(CellTable, Vec<Block>)>>,
     /// Why there is no battery though one is wanted.
     pub failure: Mutex<Option<String>>,
 }
 
 impl Contents {
-    pub fn install(&self, cells: Option<Cells>, protection: Protection) {
+    pub fn install(&self, cells: Option<CellTable>, protection: Protection) {
         let mut installed = self.cells.lock();
         *installed = cells.map(|it| (it, vec![ZERO_BLOCK; STEP_BLOCKS]));
         self.protection.store(protection);
@@ -60,13 +60,13 @@ impl Contents {
     }
 
     /// Runs `work` if there is a battery. One that fails it is used no more.
-    pub fn with<R>(&self, work: impl FnOnce(&mut Cells) -> io::Result<R>) -> Option<R> {
+    pub fn with<R>(&self, work: impl FnOnce(&mut CellTable) -> io::Result<R>) -> Option<R> {
         self.with_room(|cells, _| work(cells))
     }
 
     fn with_room<R>(
         &self,
-        work: impl FnOnce(&mut Cells, &mut [Block]) -> io::Result<R>,
+        work: impl FnOnce(&mut CellTable, &mut [Block]) -> io::Result<R>,
     ) -> Option<R> {
         let mut installed = self.cells.lock();
         let (cells, room) = installed.as_mut()?;
@@ -141,7 +141,7 @@ impl Contents {
     }
 }
 
-fn release(cells: &mut Cells, volume: VolumeId, buffer: &Buffer) -> io::Result<()> {
+fn release(cells: &mut CellTable, volume: VolumeId, buffer: &Buffer) -> io::Result<()> {
     let mut blocks = cells.blocks_of(volume).collect();
     buffer.retain_absent(&mut blocks);
     cells.remove(volume, &blocks)

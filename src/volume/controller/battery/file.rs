@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::label::{Charge, Moment};
+use super::label::{BatteryMoment, Charge};
 use crate::base::{
     BLOCK_BYTES, Block, SECTOR_BYTES, VolumeBlock, VolumeId, ZERO_BLOCK, bytes_in, cut,
 };
@@ -23,25 +23,25 @@ use crate::volume::controller::write_group::keys_within;
 
 /// The most blocks that are stored in one call. So many cells are kept for replacing others.
 pub const STEP_BLOCKS: usize = 64;
-const ENTRY_BYTES: u64 = size_of::<Entry>() as u64;
+const ENTRY_BYTES: u64 = size_of::<CellEntry>() as u64;
 /// The entries that are read or cleared at once.
 const PIECE_ENTRIES: u64 = 4096;
 
 /// The blocks that a battery was found with.
-pub type Recovered = BTreeMap<VolumeId, BTreeMap<VolumeBlock, Box<Block>>>;
+pub type RecoveredBlocks = BTreeMap<VolumeId, BTreeMap<VolumeBlock, Box<Block>>>;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Cell(u32);
+struct CellNumber(u32);
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-struct Header {
+struct BatteryHeader {
     charge: Charge,
     cells: u32,
     /// It has two while the label goes from one to the next.
-    moments: RangeInclusive<Moment>,
+    moments: RangeInclusive<BatteryMoment>,
 }
 
-impl Kind for Header {
+impl Kind for BatteryHeader {
     const MAGIC: [u8; 8] = *b"RYBATT\0\0";
     const SINCE: Format = Format::V3;
     type InFormat1 = Plain;
@@ -49,7 +49,7 @@ impl Kind for Header {
 
 #[derive(Clone, Copy, PartialEq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-struct Entry {
+struct CellEntry {
     volume: U64,
     block: U64,
     /// Of two versions, the higher is the newer.
@@ -57,7 +57,7 @@ struct Entry {
     hash: U64,
 }
 
-/// The part that is used without the lock on the [`Cells`].
+/// The part that is used without the lock on the [`CellTable`].
 pub struct BatteryFile {
     pub path: PathBuf,
     file: Box<dyn File>,
@@ -66,38 +66,38 @@ pub struct BatteryFile {
     cells: u32,
 }
 
-pub struct Cells {
+pub struct CellTable {
     pub file: Arc<BatteryFile>,
-    held: BTreeMap<VolumeId, FxHashMap<VolumeBlock, Cell>>,
+    held: BTreeMap<VolumeId, FxHashMap<VolumeBlock, CellNumber>>,
     /// The last is used first.
-    vacant: Vec<Cell>,
+    vacant: Vec<CellNumber>,
     version: u64,
     /// Whether an entry has changed since the last moment began.
     pub has_changed: bool,
 }
 
 /// A battery that may be replayed.
-pub struct Found {
-    pub blocks: Recovered,
+pub struct FoundBattery {
+    pub blocks: RecoveredBlocks,
     /// Whether none of its entries and cells is damaged.
     pub is_whole: bool,
     /// None if it can only be read.
-    pub cells: Option<Cells>,
+    pub cells: Option<CellTable>,
 }
 
-fn entry_offset(cell: Cell) -> u64 {
+fn entry_offset(cell: CellNumber) -> u64 {
     bytes_in(1) + u64::from(cell.0) * ENTRY_BYTES
 }
 
-fn block_offset(cells: u32, cell: Cell) -> u64 {
-    entry_offset(Cell(cells)).next_multiple_of(BLOCK_BYTES as u64) + bytes_in(cell.0.into())
+fn block_offset(cells: u32, cell: CellNumber) -> u64 {
+    entry_offset(CellNumber(cells)).next_multiple_of(BLOCK_BYTES as u64) + bytes_in(cell.0.into())
 }
 
-fn runs_of(cells: &[Cell]) -> impl Iterator<Item = &[Cell]> {
+fn runs_of(cells: &[CellNumber]) -> impl Iterator<Item = &[CellNumber]> {
     cells.chunk_by(|a, b| a.0 + 1 == b.0).flat_map(|run| run.chunks(PIECE_ENTRIES as usize))
 }
 
-fn read_header(file: &dyn File, stamp: Stamp) -> io::Result<Option<Header>> {
+fn read_header(file: &dyn File, stamp: Stamp) -> io::Result<Option<BatteryHeader>> {
     let mut bytes = [0; SECTOR_BYTES];
     file.read_at(0, &mut bytes)?;
     Ok(store::unseal_next(stamp.array, &bytes).ok().flatten())
@@ -105,8 +105,8 @@ fn read_header(file: &dyn File, stamp: Stamp) -> io::Result<Option<Header>> {
 
 impl BatteryFile {
     /// Not zeros, so that a hole in the file counts as damage.
-    fn vacancy(&self) -> Entry {
-        Entry {
+    fn vacancy(&self) -> CellEntry {
+        CellEntry {
             volume: U64::MAX_VALUE,
             block: 0.into(),
             version: 0.into(),
@@ -114,20 +114,25 @@ impl BatteryFile {
         }
     }
 
-    fn entry(&self, [volume, block, version]: [u64; 3], data: &Block) -> Entry {
+    fn entry(&self, [volume, block, version]: [u64; 3], data: &Block) -> CellEntry {
         let hash = |bytes: &[u8]| store::hash(self.stamp.array, bytes);
         let all = [volume, block, version, self.charge.0, hash(data)].map(U64::new);
-        Entry { volume: all[0], block: all[1], version: all[2], hash: hash(all.as_bytes()).into() }
+        CellEntry {
+            volume: all[0],
+            block: all[1],
+            version: all[2],
+            hash: hash(all.as_bytes()).into(),
+        }
     }
 
-    pub fn write_header(&self, moments: RangeInclusive<Moment>) -> io::Result<()> {
-        let header = Header { charge: self.charge, cells: self.cells, moments };
+    pub fn write_header(&self, moments: RangeInclusive<BatteryMoment>) -> io::Result<()> {
+        let header = BatteryHeader { charge: self.charge, cells: self.cells, moments };
         self.file.write_at(0, &store::seal(self.stamp, &header))
     }
 
     /// Fails if the file has been removed, cut short or written over.
-    pub fn check(&self, store: &dyn Store, moment: Moment) -> io::Result<()> {
-        let is_own = |it: Header| it.charge == self.charge && it.moments.contains(&moment);
+    pub fn check(&self, store: &dyn Store, moment: BatteryMoment) -> io::Result<()> {
+        let is_own = |it: BatteryHeader| it.charge == self.charge && it.moments.contains(&moment);
         let is_there = store.stat(&self.path)? == self.file.stat()
             && read_header(&*self.file, self.stamp)?.is_some_and(is_own);
         if is_there {
@@ -142,7 +147,7 @@ impl BatteryFile {
     }
 }
 
-impl Cells {
+impl CellTable {
     fn of(file: BatteryFile) -> Self {
         let (held, vacant) = Default::default();
         Self { file: file.into(), held, vacant, version: 0, has_changed: false }
@@ -153,14 +158,14 @@ impl Cells {
         store: &dyn Store,
         path: &Path,
         (stamp, charge): (Stamp, Charge),
-        (blocks, moment): (usize, Moment),
+        (blocks, moment): (usize, BatteryMoment),
     ) -> io::Result<Self> {
         let cells = (blocks + STEP_BLOCKS) as u32;
-        let bytes = block_offset(cells, Cell(cells));
+        let bytes = block_offset(cells, CellNumber(cells));
         let file = store.create(path, bytes)?;
         file.reserve(0..bytes)?;
         let mut made = Self::of(BatteryFile { path: path.to_owned(), file, stamp, charge, cells });
-        made.vacate((0..cells).map(Cell).collect())?;
+        made.vacate((0..cells).map(CellNumber).collect())?;
         made.file.write_header(moment..=moment)?;
         made.file.sync()?;
         store::sync_name(store, path).map(|()| made)
@@ -170,8 +175,8 @@ impl Cells {
         store: &dyn Store,
         path: &Path,
         (stamp, charge): (Stamp, Charge),
-        moment: Moment,
-    ) -> io::Result<Found> {
+        moment: BatteryMoment,
+    ) -> io::Result<FoundBattery> {
         // Only the sync tells of entries that the host has failed to write back, and has dropped.
         let (file, is_writable) = match store.open(path) {
             Ok(file) => file.sync().map(|()| (file, true))?,
@@ -181,15 +186,18 @@ impl Cells {
             Some(it) if it.charge != charge || !it.moments.contains(&moment) => {
                 return Err(io::Error::other("it is from another moment"));
             }
-            Some(it) if block_offset(it.cells, Cell(it.cells)) == file.stat().bytes => it.cells,
+            Some(it) if block_offset(it.cells, CellNumber(it.cells)) == file.stat().bytes => {
+                it.cells
+            }
             _ => return Err(io::Error::other("it is damaged, or another array's")),
         };
         let mut found = Self::of(BatteryFile { path: path.to_owned(), file, stamp, charge, cells });
         let (file, mut used) = (found.file.clone(), Vec::new());
         for piece in cut(0..cells.into(), PIECE_ENTRIES) {
             let mut entries = vec![file.vacancy(); (piece.end - piece.start) as usize];
-            file.file.read_at(entry_offset(Cell(piece.start as u32)), entries.as_mut_bytes())?;
-            for (cell, entry) in piece.map(|it| Cell(it as u32)).zip(entries) {
+            file.file
+                .read_at(entry_offset(CellNumber(piece.start as u32)), entries.as_mut_bytes())?;
+            for (cell, entry) in piece.map(|it| CellNumber(it as u32)).zip(entries) {
                 if entry == file.vacancy() {
                     found.vacant.push(cell)
                 } else {
@@ -198,7 +206,8 @@ impl Cells {
             }
         }
         used.sort_by_key(|(entry, _)| entry.version.get());
-        let (mut recovered, mut unwanted, mut is_whole) = (Recovered::new(), Vec::new(), true);
+        let (mut recovered, mut unwanted, mut is_whole) =
+            (RecoveredBlocks::new(), Vec::new(), true);
         for (entry, cell) in used {
             let mut data = Box::new(ZERO_BLOCK);
             let names = [entry.volume, entry.block, entry.version].map(U64::get);
@@ -214,7 +223,7 @@ impl Cells {
             found.version = names[2];
         }
         let cells = (is_writable && found.vacate(unwanted).is_ok()).then_some(found);
-        Ok(Found { blocks: recovered, is_whole, cells })
+        Ok(FoundBattery { blocks: recovered, is_whole, cells })
     }
 
     /// How many more blocks it takes, besides new versions of those that it holds.
@@ -277,7 +286,7 @@ impl Cells {
         self.vacate(cells)
     }
 
-    fn vacate(&mut self, mut cells: Vec<Cell>) -> io::Result<()> {
+    fn vacate(&mut self, mut cells: Vec<CellNumber>) -> io::Result<()> {
         cells.sort_unstable();
         for run in runs_of(&cells) {
             self.has_changed = true;
@@ -291,5 +300,5 @@ impl Cells {
 
 #[test]
 fn the_stored_fields_keep_their_order() {
-    store::expect_schema::<Header>("battery");
+    store::expect_schema::<BatteryHeader>("battery");
 }

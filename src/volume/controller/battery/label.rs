@@ -30,9 +30,9 @@ pub struct Charge(pub u64);
 /// Counts the batteries that were made or given up, and the flushes that found one changed. It tells
 /// a file and a label from their earlier copies.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Moment(pub u128);
+pub struct BatteryMoment(pub u128);
 
-impl Moment {
+impl BatteryMoment {
     /// Later than any of a run that began at an earlier revision of the libraries' labels.
     pub fn first_at(revision: u64) -> Self {
         Self(u128::from(revision) << 64)
@@ -45,25 +45,25 @@ impl Moment {
 
 /// What the libraries are told of a moment, once the label has it.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Receipt {
-    pub moment: Moment,
+pub struct BatteryReceipt {
+    pub moment: BatteryMoment,
     pub has_battery: bool,
 }
 
-impl Kind for Receipt {
+impl Kind for BatteryReceipt {
     const MAGIC: [u8; 8] = *b"RYBATRC\0";
     const SINCE: Format = Format::V3;
     type InFormat1 = Plain;
 }
 
-impl Filed for Receipt {
+impl Filed for BatteryReceipt {
     const NAME: &str = "battery-receipt";
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct BufferLabel {
     pub lineage: Lineage,
-    pub moment: Moment,
+    pub moment: BatteryMoment,
     /// Counts the runs that have let clients write.
     pub starts: u64,
     pub answered: Answered,
@@ -181,5 +181,5 @@ impl LabelFile {
 #[test]
 fn the_stored_fields_keep_their_order() {
     store::expect_schema::<BufferLabel>("buffer-label");
-    store::expect_schema::<Receipt>("battery-receipt");
+    store::expect_schema::<BatteryReceipt>("battery-receipt");
 }

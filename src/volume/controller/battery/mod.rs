@@ -27,8 +27,10 @@ use tracing::{info, warn};
 
 use contents::Contents;
 pub(super) use contents::Protection;
-use file::{BatteryFile, Cells, Recovered};
-use label::{Answered, BatteryName, BufferLabel, Charge, LabelFile, Moment, Receipt, path_of};
+use file::{BatteryFile, CellTable, RecoveredBlocks};
+use label::{
+    Answered, BatteryMoment, BatteryName, BatteryReceipt, BufferLabel, Charge, LabelFile, path_of,
+};
 pub use label::{Boot, Lineage};
 
 use crate::array::{Array, Receipts};
@@ -81,7 +83,7 @@ pub struct Battery {
     controller: PathBuf,
     host: Host,
     opening: Opening,
-    receipts: Receipts<Receipt>,
+    receipts: Receipts<BatteryReceipt>,
     /// The directory of the settings, and the size in blocks.
     wanted: Option<(PathBuf, usize)>,
     label_was_lost: bool,
@@ -89,12 +91,12 @@ pub struct Battery {
     /// As it is to be. It is read without waiting for a disk.
     label: Mutex<BufferLabel>,
     /// Taken before the lock on the contents.
-    state: Mutex<State>,
+    state: Mutex<BatteryState>,
     /// Each volume's buffer takes its part.
-    recovered: Mutex<Recovered>,
+    recovered: Mutex<RecoveredBlocks>,
 }
 
-struct State {
+struct BatteryState {
     file: LabelFile,
     /// None until the start.
     duty: Option<Duty>,
@@ -130,7 +132,7 @@ impl Battery {
             label_was_lost,
             contents: Contents::default(),
             label: label.into(),
-            state: State { file, duty: None, own: None, unconfirmed: None, drawn: 0 }.into(),
+            state: BatteryState { file, duty: None, own: None, unconfirmed: None, drawn: 0 }.into(),
             recovered: Mutex::default(),
         })
     }
@@ -159,7 +161,7 @@ impl Battery {
         }
     }
 
-    fn draw(&self, state: &mut State) -> u64 {
+    fn draw(&self, state: &mut BatteryState) -> u64 {
         state.drawn += 1;
         store::hash(
             self.env.array,
@@ -181,12 +183,12 @@ impl Battery {
         (path.to_owned(), self.volatile_store(path).unwrap_or(self.env.store.clone()))
     }
 
-    fn save(&self, state: &mut State, syncs: bool) -> io::Result<()> {
+    fn save(&self, state: &mut BatteryState, syncs: bool) -> io::Result<()> {
         let label = self.label.lock().clone();
         state.file.save(self.env.stamp(), label, syncs)
     }
 
-    fn note_loss(&self, state: &mut State, why: Option<String>) {
+    fn note_loss(&self, state: &mut BatteryState, why: Option<String>) {
         why.iter()
             .for_each(|why| warn!("writes that were answered and not flushed may be lost: {why}"));
         let (lineage, mut label) = (Lineage(self.draw(state)), self.label.lock());
@@ -194,12 +196,14 @@ impl Battery {
     }
 
     /// Saves the label with the next moment. The libraries are told even if that fails.
-    fn advance(&self, state: &mut State) -> io::Result<()> {
+    fn advance(&self, state: &mut BatteryState) -> io::Result<()> {
         state.unconfirmed = None;
         let mut label = self.label.lock();
         label.moment = label.moment.next();
-        let receipt =
-            Receipt { moment: label.moment, has_battery: label.answered != Answered::OnDiscs };
+        let receipt = BatteryReceipt {
+            moment: label.moment,
+            has_battery: label.answered != Answered::OnDiscs,
+        };
         drop(label);
         let saved = self.save(state, true);
         self.receipts.leave(&receipt, 1);
@@ -250,7 +254,7 @@ impl Battery {
     }
 
     /// Keeps the next start from replaying anything. Either the label or the file's removal does.
-    fn revoke(&self, state: &mut State, answered: Answered) -> io::Result<()> {
+    fn revoke(&self, state: &mut BatteryState, answered: Answered) -> io::Result<()> {
         let before = std::mem::replace(&mut self.label.lock().answered, answered.clone());
         let had_battery =
             matches!(before, Answered::InBattery(_) | Answered::Exposed) && before != answered;
@@ -288,7 +292,7 @@ impl Battery {
         let _ = self.contents.is_installed().then(|| self.seal());
     }
 
-    fn begin_moment(&self, state: &mut State) -> io::Result<()> {
+    fn begin_moment(&self, state: &mut BatteryState) -> io::Result<()> {
         self.confirm_moment(state)?;
         let found =
             self.contents.with(|it| Ok((it.file.clone(), std::mem::take(&mut it.has_changed))));
@@ -309,11 +313,11 @@ impl Battery {
         Ok(())
     }
 
-    fn confirm_moment(&self, state: &mut State) -> io::Result<()> {
+    fn confirm_moment(&self, state: &mut BatteryState) -> io::Result<()> {
         let Some(file) = state.unconfirmed.take() else { return Ok(()) };
         state.file.await_write()?;
         let moment = self.label.lock().moment;
-        self.receipts.leave(&Receipt { moment, has_battery: true }, 1);
+        self.receipts.leave(&BatteryReceipt { moment, has_battery: true }, 1);
         file.write_header(moment..=moment)
     }
 
@@ -346,7 +350,7 @@ impl Battery {
         }
     }
 
-    fn do_without(&self, state: &mut State) {
+    fn do_without(&self, state: &mut BatteryState) {
         if state.duty == Some(Duty::Buffering) {
             self.label.lock().answered = Answered::InMemory;
         }
@@ -357,7 +361,7 @@ impl Battery {
         self.contents.protection.store(Protection::None);
     }
 
-    fn charge(&self, state: &mut State, directory: &Path, blocks: usize) -> io::Result<()> {
+    fn charge(&self, state: &mut BatteryState, directory: &Path, blocks: usize) -> io::Result<()> {
         if self.label.lock().is_drained {
             return Err(io::Error::other(DRAINED));
         } else if self.env.stamp().format < Format::V3 {
@@ -371,10 +375,11 @@ impl Battery {
         store::if_present(store.remove(&path))?;
         let mut label = self.label.lock();
         // The label may have fallen behind a receipt in a library that is away.
-        label.moment = label.moment.max(Moment::first_at(self.opening.revision));
+        label.moment = label.moment.max(BatteryMoment::first_at(self.opening.revision));
         let moment = label.moment.next();
         drop(label);
-        let cells = Cells::create(&**store, &path, (self.env.stamp(), charge), (blocks, moment))?;
+        let cells =
+            CellTable::create(&**store, &path, (self.env.stamp(), charge), (blocks, moment))?;
         let [path, controller] =
             [&path, &self.controller].map(|it| it.as_os_str().as_bytes().to_vec());
         let name =

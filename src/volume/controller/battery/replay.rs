@@ -6,9 +6,9 @@ use std::io;
 use tracing::info;
 
 use super::contents::Protection;
-use super::file::Cells;
+use super::file::CellTable;
 use super::label::{Answered, BatteryName, BufferLabel, path_of};
-use super::{Battery, Duty, State};
+use super::{Battery, BatteryState, Duty};
 
 impl Battery {
     /// It comes before any other change to the array, since one could bring a controller's directory
@@ -66,7 +66,12 @@ impl Battery {
         };
     }
 
-    fn inherit(&self, state: &mut State, name: &BatteryName, is_behind: bool) -> io::Result<()> {
+    fn inherit(
+        &self,
+        state: &mut BatteryState,
+        name: &BatteryName,
+        is_behind: bool,
+    ) -> io::Result<()> {
         let refuse = |why: &str| Err(io::Error::other(why));
         if !self.is_own(name) {
             return refuse("it belongs to the array that this one is a copy of");
@@ -79,7 +84,7 @@ impl Battery {
             return refuse("the libraries have been written since");
         }
         let moment = self.label.lock().moment;
-        let found = Cells::open(&**store, path, (self.env.stamp(), name.charge), moment)?;
+        let found = CellTable::open(&**store, path, (self.env.stamp(), name.charge), moment)?;
         let blocks: usize = found.blocks.values().map(BTreeMap::len).sum();
         info!(blocks, "replaying the battery {}", path.display());
         if !is_same_boot || !found.is_whole {

@@ -6,7 +6,7 @@ use crate::store;
 use crate::volume::shingled::bands::Stream;
 use crate::volume::shingled::map::LayerId;
 use crate::volume::shingled::record::{
-    BandRecord, Body, LogSequence, MAX_RECORD_BLOCKS, MAX_RUNS, Position,
+    BandRecord, Body, LogPosition, LogSequence, MAX_RECORD_BLOCKS, MAX_RUNS,
 };
 use crate::volume::shingled::shape::BandId;
 use crate::volume::shingled::shared::SharedLog;
@@ -18,7 +18,7 @@ const FORMAT_1_BATCH_BLOCKS: u64 = 8192;
 
 /// Records that are laid out, but not yet written.
 struct RecordBatch {
-    records: Vec<(Position, BandRecord)>,
+    records: Vec<(LogPosition, BandRecord)>,
     blocks: usize,
 }
 
@@ -64,17 +64,17 @@ impl Log {
 
     fn position_after(
         &self,
-        position: Position,
+        position: LogPosition,
         rows: u64,
         free: &mut impl Iterator<Item = BandId>,
-    ) -> Result<Position> {
+    ) -> Result<LogPosition> {
         let shape = &self.shared.shape;
         let rest = position.remaining_rows(&self.shared.shape);
         // A row that has room for a header alone is left out.
         if (rest.end - rest.start).saturating_sub(rows) * shape.width() > 1 {
-            return Ok(Position { row: position.row + rows, ..position });
+            return Ok(LogPosition { row: position.row + rows, ..position });
         }
-        Ok(Position::start_of(shape, free.next().ok_or(Error::NoSpace(Shortage::Log))?))
+        Ok(LogPosition::start_of(shape, free.next().ok_or(Error::NoSpace(Shortage::Log))?))
     }
 
     /// Lays out as many of `blocks` as make one batch, all in one disc set.

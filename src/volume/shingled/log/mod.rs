@@ -8,10 +8,10 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::bands::{Age, Band, Bands, Stream};
+use super::bands::{Band, Bands, LogAge, Stream};
 use super::manifest::Manifest;
 use super::map::{LayerId, Outline, Span, Target, VolumeState};
-use super::record::{BandRecord, Body, LogSequence, Point, Position};
+use super::record::{BandRecord, Body, LogPoint, LogPosition, LogSequence};
 use super::shape::BandId;
 use super::shared::SharedLog;
 use crate::base::{Error, Result, Row, Shortage, Slot, VolumeBlock, runs};
@@ -20,14 +20,14 @@ pub struct Log {
     shared: Arc<SharedLog>,
     bands: Bands,
     /// Where each stream's next record goes. The rest of that band is blank.
-    heads: [Position; 4],
-    now: Point,
+    heads: [LogPosition; 4],
+    now: LogPoint,
     /// Blocks that have been changed, and whose places in the trees still count as live. Writes
     /// leave the counting for later, so that they need not read the map.
     uncounted: VecDeque<(LayerId, Range<VolumeBlock>)>,
     /// Whether a later record or a checkpoint shows that the last batch was complete.
     sealed: bool,
-    last_client_change: Age,
+    last_client_change: LogAge,
     /// Bands that have been freed since the checkpoint. A replay takes them for used and would not
     /// wipe a torn batch there, so a batch may begin in one but never runs on into one.
     recycled: BTreeSet<BandId>,
@@ -84,11 +84,11 @@ impl Log {
         &self.bands
     }
 
-    pub fn heads(&self) -> [Position; 4] {
+    pub fn heads(&self) -> [LogPosition; 4] {
         self.heads
     }
 
-    pub fn now(&self) -> Point {
+    pub fn now(&self) -> LogPoint {
         self.now
     }
 
@@ -96,7 +96,7 @@ impl Log {
         self.sealed
     }
 
-    pub fn last_client_change(&self) -> Age {
+    pub fn last_client_change(&self) -> LogAge {
         self.last_client_change
     }
 
@@ -135,7 +135,7 @@ impl Log {
         {
             self.bands.set(band, used);
         }
-        self.heads[stream as usize] = Position::start_of(&self.shared.shape, new);
+        self.heads[stream as usize] = LogPosition::start_of(&self.shared.shape, new);
         Ok(new)
     }
 
@@ -153,21 +153,21 @@ impl Log {
     /// The rows of a set that no record lies in.
     pub fn unused_rows(&self, slot: Slot) -> Vec<Range<Row>> {
         let shape = &self.shared.shape;
-        let free = self.bands.unused().map(|band| Position::start_of(shape, band));
+        let free = self.bands.unused().map(|band| LogPosition::start_of(shape, band));
         let on_set = free.chain(self.heads).filter(|at| shape.slot_of(at.band) == slot);
         runs::merged(on_set.map(|at| at.remaining_rows(shape)))
     }
 
-    pub fn head(&self, stream: Stream) -> Position {
+    pub fn head(&self, stream: Stream) -> LogPosition {
         self.heads[stream as usize]
     }
 
     /// Does what a record says. Recovery comes here too.
-    pub fn apply(&mut self, position: Position, record: &BandRecord) {
+    pub fn apply(&mut self, position: LogPosition, record: &BandRecord) {
         let shape = self.shared.shape;
-        self.now = Point {
+        self.now = LogPoint {
             sequence: LogSequence(record.sequence.0 + 1),
-            age: Age(self.now.age.0 + record.rows(&shape)),
+            age: LogAge(self.now.age.0 + record.rows(&shape)),
         };
         self.heads[record.stream as usize] = record.next;
         self.sealed = record.body == Body::Nothing;

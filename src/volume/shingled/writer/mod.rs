@@ -4,7 +4,7 @@
 mod room;
 mod space;
 
-pub use room::Entry;
+pub use room::ManifestEntry;
 
 use std::sync::Arc;
 

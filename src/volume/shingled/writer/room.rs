@@ -19,7 +19,7 @@ const MAX_MANIFEST_BYTES: u64 = 8 << 20;
 
 /// Something more for the manifest.
 #[derive(Clone, Copy)]
-pub enum Entry<'a> {
+pub enum ManifestEntry<'a> {
     Volume(&'a VolumeSpec),
     Layers(usize),
     Bytes(usize),
@@ -48,13 +48,13 @@ impl LogWriter {
     }
 
     /// Makes sure that the manifest has room for one more entry, and says whether it has.
-    pub fn can_list(&mut self, entry: Entry<'_>) -> Result<bool> {
+    pub fn can_list(&mut self, entry: ManifestEntry<'_>) -> Result<bool> {
         let shared = self.log.shared().clone();
         let has_volumes = shared.map.read().outline.last_volume != VolumeId::DRIVE;
         let added = match entry {
-            Entry::Volume(spec) => volume_bytes(spec) + LAYER_BYTES + SPARE_BYTES,
-            Entry::Layers(count) if has_volumes => count * LAYER_BYTES + SPARE_BYTES,
-            Entry::Bytes(bytes @ 1..) if has_volumes => bytes,
+            ManifestEntry::Volume(spec) => volume_bytes(spec) + LAYER_BYTES + SPARE_BYTES,
+            ManifestEntry::Layers(count) if has_volumes => count * LAYER_BYTES + SPARE_BYTES,
+            ManifestEntry::Bytes(bytes @ 1..) if has_volumes => bytes,
             // It was sized for all that the drive can have.
             _ => return Ok(true),
         };

@@ -8,7 +8,7 @@ use super::LogWriter;
 use crate::base::{Error, Result, Shortage, VolumeId};
 use crate::volume::shingled::bands::{Band, Candidate, Stream};
 use crate::volume::shingled::clean::STEP_BLOCKS;
-use crate::volume::shingled::record::{Body, Position};
+use crate::volume::shingled::record::{Body, LogPosition};
 use crate::volume::shingled::shape::BandId;
 use crate::volume::shingled::shared::SharedLog;
 
@@ -260,7 +260,7 @@ impl LogWriter {
         old.sort_by_key(|(_, band)| band.live_blocks);
         let mut blank = Vec::new();
         for (id, _) in old.into_iter().take(RECLAIM_BANDS) {
-            let header = Position::start_of(shape, id).header_block(shape);
+            let header = LogPosition::start_of(shape, id).header_block(shape);
             if array.reader().extents(header..header + 1)?.iter().all(|extent| !extent.stored) {
                 blank.push(id);
             }
