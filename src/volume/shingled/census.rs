@@ -17,7 +17,7 @@ const LONG_STEP: usize = 1 << 20;
 
 /// Whose a block is. The caller gives each visible layer one of these.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Seer<T> {
+pub enum Referrer<T> {
     Only(T),
     /// More than one of those, or anyone else.
     Others,
@@ -28,11 +28,11 @@ pub struct Census<'a, T> {
     pub nodes: &'a Nodes,
     /// It looks at these, and at the hidden layers that they descend from directly.
     pub layers: &'a [LayerId],
-    pub seer_of: &'a dyn Fn(&Layer) -> Seer<T>,
+    pub referrer_of: &'a dyn Fn(&Layer) -> Referrer<T>,
 }
 
-/// A layer that takes part, its parent if that is looked at, and its own seer.
-type CensusLayer<T> = (LayerId, Option<LayerId>, Option<Seer<T>>);
+/// A layer that takes part, its parent if that is looked at, and its own referrer.
+type CensusLayer<T> = (LayerId, Option<LayerId>, Option<Referrer<T>>);
 
 impl<T: Copy + Ord> Census<'_, T> {
     /// How many blocks each alone can see.
@@ -40,9 +40,9 @@ impl<T: Copy + Ord> Census<'_, T> {
         let (mut counts, mut from) = (BTreeMap::new(), ALL_BLOCKS.start);
         while from < ALL_BLOCKS.end {
             progress.reach(0.0)?;
-            from = self.step(from, LONG_STEP, &mut |_, span, seer| {
-                if let (Some(seer), Some(_)) = (seer, span.target.stored()) {
-                    *counts.entry(seer).or_default() += span.len();
+            from = self.step(from, LONG_STEP, &mut |_, span, referrer| {
+                if let (Some(referrer), Some(_)) = (referrer, span.target.stored()) {
+                    *counts.entry(referrer).or_default() += span.len();
                 }
             })?;
         }
@@ -65,22 +65,23 @@ impl<T: Copy + Ord> Census<'_, T> {
         view.limit(self.nodes, limit)?;
 
         // For each layer, who looks through its children at which blocks.
-        let mut through = BTreeMap::<LayerId, RangeMap<VolumeBlock, Seer<T>>>::new();
-        for (index, (id, parent, seer)) in entries.into_iter().enumerate() {
+        let mut through = BTreeMap::<LayerId, RangeMap<VolumeBlock, Referrer<T>>>::new();
+        for (index, (id, parent, referrer)) in entries.into_iter().enumerate() {
             let mut seen = through.remove(&id).unwrap_or_default();
-            seer.into_iter().for_each(|seer| add(&mut seen, view.blocks.clone(), seer));
+            referrer.into_iter().for_each(|referrer| add(&mut seen, view.blocks.clone(), referrer));
             for span in view.spans_of(index, &view.blocks, self.nodes, Wait::Yes)? {
                 seen.gaps(&span.blocks).for_each(|unseen| visit(id, span.part(unseen), None));
-                for (blocks, seer) in seen.overlapping(&span.blocks) {
-                    if let (Seer::Only(seer), Some(part)) = (seer, span.within(blocks)) {
-                        visit(id, part, Some(*seer));
+                for (blocks, referrer) in seen.overlapping(&span.blocks) {
+                    if let (Referrer::Only(referrer), Some(part)) = (referrer, span.within(blocks))
+                    {
+                        visit(id, part, Some(*referrer));
                     }
                 }
                 seen.remove(span.blocks);
             }
             if let Some(parent) = parent {
                 let above = through.entry(parent).or_default();
-                seen.into_iter().for_each(|(blocks, seer)| add(above, blocks, seer));
+                seen.into_iter().for_each(|(blocks, referrer)| add(above, blocks, referrer));
             }
         }
         Ok(view.blocks.end)
@@ -96,13 +97,13 @@ impl<T: Copy + Ord> Census<'_, T> {
         }
         let (mut entries, mut open) = (Vec::new(), BTreeSet::new());
         while let Some(layer) = waiting.pop_first().map(|id| &outline.layers[&id]) {
-            let seer = (!outline.is_hidden(layer)).then(|| (self.seer_of)(layer));
+            let referrer = (!outline.is_hidden(layer)).then(|| (self.referrer_of)(layer));
             // What others see whole needs no look at who else does.
-            if seer != Some(Seer::Others) {
+            if referrer != Some(Referrer::Others) {
                 open.insert(layer.id());
                 waiting.extend(&layer.children);
             }
-            entries.push((layer.id(), layer.parent.filter(|it| open.contains(it)), seer));
+            entries.push((layer.id(), layer.parent.filter(|it| open.contains(it)), referrer));
         }
         entries.reverse();
         entries
@@ -110,13 +111,13 @@ impl<T: Copy + Ord> Census<'_, T> {
 }
 
 fn add<T: Copy + Eq>(
-    seen: &mut RangeMap<VolumeBlock, Seer<T>>,
+    seen: &mut RangeMap<VolumeBlock, Referrer<T>>,
     blocks: Range<VolumeBlock>,
-    seer: Seer<T>,
+    referrer: Referrer<T>,
 ) {
-    let shared = seen.overlapping(&blocks).filter(|it| *it.1 != seer);
+    let shared = seen.overlapping(&blocks).filter(|it| *it.1 != referrer);
     let shared = shared.map(|(it, _)| it.start.max(blocks.start)..it.end.min(blocks.end));
     let shared = Vec::from_iter(shared);
-    seen.insert(blocks, seer);
-    shared.into_iter().for_each(|blocks| seen.insert(blocks, Seer::Others));
+    seen.insert(blocks, referrer);
+    shared.into_iter().for_each(|blocks| seen.insert(blocks, Referrer::Others));
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use crossbeam::atomic::AtomicCell;
 use parking_lot::{Mutex, MutexGuard, RwLockReadGuard};
 
-use super::census::{Census, Seer};
+use super::census::{Census, Referrer};
 use super::log::Log;
 use super::map::{Layer, LayerId, Map, Nodes};
 use super::recover::LogReplay;
@@ -76,13 +76,13 @@ impl LogHandle {
     }
 
     /// As [`Census::count`].
-    pub fn count_by_seer<T: Copy + Ord>(
+    pub fn count_by_referrer<T: Copy + Ord>(
         &self,
         layers: &[LayerId],
-        seer_of: &dyn Fn(&Layer) -> Seer<T>,
+        referrer_of: &dyn Fn(&Layer) -> Referrer<T>,
         progress: Progress<'_>,
     ) -> Result<BTreeMap<T, u64>> {
-        Census { map: &self.first.map, nodes: self.nodes(), layers, seer_of }.count(progress)
+        Census { map: &self.first.map, nodes: self.nodes(), layers, referrer_of }.count(progress)
     }
 
     /// That with which the array was made.

@@ -7,7 +7,7 @@
 //! No reader can tell the difference, so the steps are not logged: a crash only repeats them.
 
 use super::bands::LogAge;
-use super::census::{Census, SHORT_STEP, Seer};
+use super::census::{Census, Referrer, SHORT_STEP};
 use super::log::Log;
 use super::map::{ALL_BLOCKS, Layer, LayerId, Outline, Span, Target, gaps, overlapping};
 use super::shared::SharedLog;
@@ -131,10 +131,11 @@ impl Merger {
         };
         drop(map);
 
-        let (map, nodes, seer_of) = (&*shared.map, &*shared.nodes, &|_: &_| Seer::<()>::Others);
+        let (map, nodes, referrer_of) =
+            (&*shared.map, &*shared.nodes, &|_: &_| Referrer::<()>::Others);
         let mut unseen = Vec::new();
         let from = if fork == first { from } else { VolumeBlock(0) };
-        let end = Census { map, nodes, layers: &[fork], seer_of }.step(
+        let end = Census { map, nodes, layers: &[fork], referrer_of }.step(
             from,
             SHORT_STEP,
             &mut |id, span, _| {

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Shingled;
-use super::census::Seer;
+use super::census::Referrer;
 use super::map::{ALL_BLOCKS, Layer, LayerId, Top};
 use super::read::MapReader;
 use super::record::Body;
@@ -50,11 +50,11 @@ impl Snapshots for Shingled {
     fn survey(&self) -> Result<Vec<SnapshotReport>> {
         let all = self.own()?;
         let layers = Vec::from_iter(all.iter().map(|it| it.0));
-        let seer_of = |it: &Layer| match layers.binary_search(&it.id()) {
-            Ok(_) => Seer::Only(it.id()),
-            Err(_) => Seer::Others,
+        let referrer_of = |it: &Layer| match layers.binary_search(&it.id()) {
+            Ok(_) => Referrer::Only(it.id()),
+            Err(_) => Referrer::Others,
         };
-        let freed = self.log().count_by_seer(&layers, &seer_of, Progress::UNWATCHED).ok();
+        let freed = self.log().count_by_referrer(&layers, &referrer_of, Progress::UNWATCHED).ok();
         let report = |(layer, snapshot)| SnapshotReport {
             snapshot,
             size: Some(bytes_in(self.blocks_of(layer))),

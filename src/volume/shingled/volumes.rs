@@ -8,14 +8,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::census::Seer;
+use super::census::Referrer;
 use super::handle::LogHandle;
 use super::map::{Layer, LayerId, Outline, Top, VolumeState};
 use super::receipt::LogReceipt;
 use super::record::Body;
+use super::scheduler::CommitScheduler;
 use super::shape::Shape;
 use super::shared::SharedLog;
-use super::turns::Turns;
 use super::writer::{LogWriter, ManifestEntry};
 use crate::array::Array;
 use crate::base::{Error, Progress, Result, Shortage, Size, VolumeId, Wait, bytes_in};
@@ -38,7 +38,7 @@ pub struct Volumes {
     pub(super) shortage: Mutex<Option<Shortage>>,
     /// How often background work has found nothing to do since the last change.
     pub(super) idle_steps: AtomicU32,
-    pub(super) turns: Turns,
+    pub(super) scheduler: CommitScheduler,
     pub(super) expendable: Expendable,
 }
 
@@ -97,8 +97,8 @@ impl Volumes {
     pub fn new(array: Arc<Array>, shape: Shape, controller: &Path, expendable: Expendable) -> Self {
         let receipt = Arc::new(LogReceipt::new(array.clone(), controller));
         let log = LogHandle::new(SharedLog::new(array, shape, receipt));
-        let (receiving, shortage, idle_steps, turns) = Default::default();
-        Self { log, receiving, shortage, idle_steps, turns, expendable }
+        let (receiving, shortage, idle_steps, scheduler) = Default::default();
+        Self { log, receiving, shortage, idle_steps, scheduler, expendable }
     }
 
     /// Reads the map, if that has not been done. Until then, the methods that cannot fail know of no
@@ -169,11 +169,11 @@ impl Volumes {
     pub fn freed_by_each(&self, progress: Progress<'_>) -> Result<BTreeMap<VolumeId, u64>> {
         let mut layers = Vec::from_iter(self.log.map().outline.layers.keys().copied());
         layers.retain(|id| id.volume() != VolumeId::DRIVE);
-        let seer_of = |layer: &Layer| match layer.id().volume() {
-            VolumeId::DRIVE => Seer::Others,
-            volume => Seer::Only(volume),
+        let referrer_of = |layer: &Layer| match layer.id().volume() {
+            VolumeId::DRIVE => Referrer::Others,
+            volume => Referrer::Only(volume),
         };
-        let mut freed = self.log.count_by_seer(&layers, &seer_of, progress)?;
+        let mut freed = self.log.count_by_referrer(&layers, &referrer_of, progress)?;
         layers.iter().for_each(|id| _ = freed.entry(id.volume()).or_default());
         Ok(freed)
     }
@@ -189,11 +189,11 @@ impl Volumes {
 
     /// The same for the snapshots of some layers, which are ascending.
     pub(super) fn freed_by(&self, layers: &[LayerId], progress: Progress<'_>) -> Result<u64> {
-        let seer_of = |it: &Layer| match layers.binary_search(&it.id()) {
-            Ok(_) => Seer::Only(()),
-            Err(_) => Seer::Others,
+        let referrer_of = |it: &Layer| match layers.binary_search(&it.id()) {
+            Ok(_) => Referrer::Only(()),
+            Err(_) => Referrer::Others,
         };
-        Ok(self.log.count_by_seer(layers, &seer_of, progress)?.values().sum())
+        Ok(self.log.count_by_referrer(layers, &referrer_of, progress)?.values().sum())
     }
 
     /// Makes a volume that is empty, or else a clone. It needs format 3.

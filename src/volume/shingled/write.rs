@@ -17,8 +17,8 @@ impl Volumes {
     pub(super) fn commit_to(&self, top: Top, mut blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
         let (all, mut most) = (blocks.len(), blocks.len());
         let commit = |batch: &[_]| {
-            let write = |turn: usize| self.commit_batch(top, &batch[..turn.min(batch.len())]);
-            self.turns.take(top.volume(), all, write)
+            let write = |allowed: usize| self.commit_batch(top, &batch[..allowed.min(batch.len())]);
+            self.scheduler.run_batch(top.volume(), all, write)
         };
         while !blocks.is_empty() {
             let batch = &blocks[..most.min(blocks.len())];

@@ -46,8 +46,8 @@ impl DiscIndex {
         &self.0
     }
 
-    pub fn note(&mut self, blocks: Range<VolumeBlock>, location: HomeSet) {
-        self.0.assign(blocks, Some(location.map_or(0, |slot| u64::from(slot.0) + 1)));
+    pub fn note(&mut self, blocks: Range<VolumeBlock>, home: HomeSet) {
+        self.0.assign(blocks, Some(home.map_or(0, |slot| u64::from(slot.0) + 1)));
     }
 
     pub fn remove(&mut self, blocks: Range<VolumeBlock>) {
@@ -59,8 +59,8 @@ impl DiscIndex {
         &self,
         blocks: Range<VolumeBlock>,
     ) -> impl Iterator<Item = (Range<VolumeBlock>, HomeSet)> {
-        let location = |number: u64| number.checked_sub(1).map(|slot| Slot(slot as u16));
-        self.0.within(blocks).map(move |(blocks, number)| (blocks, location(number)))
+        let home = |number: u64| number.checked_sub(1).map(|slot| Slot(slot as u16));
+        self.0.within(blocks).map(move |(blocks, number)| (blocks, home(number)))
     }
 
     /// Leaves the first extents to the layout below, until the rest fit in `bytes`.

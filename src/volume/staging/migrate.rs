@@ -149,7 +149,7 @@ impl Migrator {
     fn mark_migrated(&self, mut staged: Vec<Staged>) -> Result<()> {
         let mut disc_index = Vec::new();
         runs::of(staged.iter().map(|at| at.block)).into_iter().for_each(|run| {
-            self.find_locations(run, &mut disc_index);
+            self.find_homes(run, &mut disc_index);
         });
         let mut journal = self.staged.journal();
         let table = self.staged.table();
@@ -160,29 +160,27 @@ impl Migrator {
             let run = same[0].block..same[0].block + same.len() as u64;
             let first = disc_index.partition_point(|(blocks, _)| blocks.end <= run.start);
             let parts = disc_index[first..].iter();
-            migrated.extend(
-                parts.map_while(|(at, location)| Some((runs::overlap(at, &run)?, *location))),
-            );
+            migrated.extend(parts.map_while(|(at, home)| Some((runs::overlap(at, &run)?, *home))));
         }
         journal.record(TableChange::Migrated(migrated))?;
         journal.note_if_clean()
     }
 
     /// Cuts blocks that were committed together where they pass from one set to the next.
-    fn find_locations(
+    fn find_homes(
         &self,
         blocks: Range<VolumeBlock>,
         disc_index: &mut Vec<(Range<VolumeBlock>, HomeSet)>,
     ) {
-        let location =
+        let home =
             |block| Some(self.staged.array().geometry().slot_of(self.inner.locate(block).ok()??));
-        let first = location(blocks.start);
+        let first = home(blocks.start);
         let length = blocks.end - blocks.start;
-        if length == 1 || first == location(blocks.start + (length - 1)) {
+        if length == 1 || first == home(blocks.start + (length - 1)) {
             disc_index.push((blocks, first));
         } else {
-            self.find_locations(blocks.start..blocks.start + length / 2, disc_index);
-            self.find_locations(blocks.start + length / 2..blocks.end, disc_index);
+            self.find_homes(blocks.start..blocks.start + length / 2, disc_index);
+            self.find_homes(blocks.start + length / 2..blocks.end, disc_index);
         }
     }
 

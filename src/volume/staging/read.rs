@@ -76,9 +76,8 @@ impl StagingReader {
         // The sets that are in drives first, before another takes their place.
         if off_line.len() > 1 {
             let mounted = self.staged.array().membership().mounted();
-            off_line.sort_by_key(|(_, location)| {
-                (!location.is_some_and(|at| mounted.contains(&at)), *location)
-            });
+            off_line
+                .sort_by_key(|(_, home)| (!home.is_some_and(|at| mounted.contains(&at)), *home));
         }
         off_line.iter().try_for_each(|(blocks, _)| self.recall(blocks, part(out, first, blocks)))
     }
@@ -194,8 +193,8 @@ impl StagingReader {
         // A clean block may be a hole that was recalled.
         let dirty = staged.iter().filter(|(_, dirty)| *dirty);
         let mut stored = runs::of(dirty.map(|(staged, _)| staged.block));
-        for (extent, location) in disc_index {
-            if location.is_some() {
+        for (extent, home) in disc_index {
+            if home.is_some() {
                 stored.push(extent);
                 continue;
             }

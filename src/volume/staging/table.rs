@@ -169,11 +169,11 @@ impl Table {
                 }
             }
             TableChange::Migrated(all) => {
-                for (blocks, location) in all {
+                for (blocks, home) in all {
                     for staged in self.dirty_within(blocks.clone()).collect::<Vec<_>>() {
                         self.update(staged.block, |entry, _| entry.dirty = false);
                     }
-                    self.disc_index.note(blocks.clone(), *location);
+                    self.disc_index.note(blocks.clone(), *home);
                 }
             }
             TableChange::Trimmed(blocks) => {

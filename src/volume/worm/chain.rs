@@ -341,16 +341,16 @@ impl Chain {
         }
         let bytes = sealed_blocks(&log, checkpoint.as_ref().unwrap_or(&record));
         let copy = bytes.as_chunks().0;
-        let span = RecordPlace { first: start + data.len() as u64, blocks: copy.len() as u32 };
-        if !fits(span.blocks.into()) {
+        let place = RecordPlace { first: start + data.len() as u64, blocks: copy.len() as u32 };
+        if !fits(place.blocks.into()) {
             return Err(Error::NoSpace(Shortage::WriteOnce));
         }
         let padded = copy.iter().chain(std::iter::repeat(&ZERO_BLOCK));
-        let copies = padded.take(span.stride(&log) as usize).chain(copy);
+        let copies = padded.take(place.stride(&log) as usize).chain(copy);
         let written = log.append(&data.iter().copied().chain(copies).collect::<Vec<_>>());
         let anchored = written.and_then(|()| {
-            let anchor = self.write_anchor(Some(span), false)?;
-            span.replicate_blocks(&log, copy)?;
+            let anchor = self.write_anchor(Some(place), false)?;
+            place.replicate_blocks(&log, copy)?;
             log.replicate_anchor(&anchor).map(|()| anchor)
         });
         // Now if possible, so that no scrub or rebuild takes the torn rows for damage.
@@ -362,9 +362,9 @@ impl Chain {
         self.void_from = log.head();
         self.abandoned_until = log.head();
         self.blocks_since_checkpoint =
-            if checkpoints { 0 } else { self.blocks_since_checkpoint + u64::from(span.blocks) };
+            if checkpoints { 0 } else { self.blocks_since_checkpoint + u64::from(place.blocks) };
         let mut state = state.write();
-        state.apply(record.placed_at(span).changes);
+        state.apply(record.placed_at(place).changes);
         self.doubtful.take().map_or(Ok(()), |rows| log.abandon(&rows))
     }
 

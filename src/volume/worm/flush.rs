@@ -8,7 +8,7 @@ use super::appender::Appender;
 use super::log::LogBlock;
 use super::map::{self, Bucket, Flush, Group, Placed};
 use super::record::Change;
-use super::share::{Data, Sharing, Sifted};
+use super::share::{Data, Deduplicated, Sharing};
 use super::{Worm, seeks};
 use crate::base::index::{Index, Mapped};
 use crate::base::{Block, Error, Result, Shortage, VolumeBlock, runs};
@@ -81,9 +81,10 @@ impl Worm {
         drop(state);
         let old: Vec<_> = map::each(&placed).collect();
         let sharing = self.sharing();
-        let Sifted { mut written, shared, zeroed, unchanged, kept, savings } = match &sharing {
-            Some(sharing) => sharing.sift(appender, new, old, &mut pending.batch)?,
-            None => Sifted::whole(new, old, &mut pending.batch),
+        let Deduplicated { mut written, shared, zeroed, unchanged, kept, savings } = match &sharing
+        {
+            Some(sharing) => sharing.deduplicate(appender, new, old, &mut pending.batch)?,
+            None => Deduplicated::whole(new, old, &mut pending.batch),
         };
         pending.shared.extend(map::join(&shared));
         pending.zeroed.extend(zeroed);

@@ -28,7 +28,7 @@ pub type Root = Option<RecordPlace>;
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct WormState {
     pub map: BucketMap,
-    pub snapshots: Vec<Kept>,
+    pub snapshots: Vec<SnapshotEntry>,
     /// Rows that may be torn, and that nothing refers to.
     pub voids: Vec<Range<LogRow>>,
     pub data_blocks: u64,
@@ -55,7 +55,7 @@ pub struct SavedDraft {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Kept {
+pub struct SnapshotEntry {
     pub snapshot: Snapshot,
     pub root: Root,
     /// Format 1 took none.
@@ -63,7 +63,7 @@ pub struct Kept {
     pub measures: Option<Measures>,
 }
 
-impl Kept {
+impl SnapshotEntry {
     /// Whether they differ in their annotations at most.
     fn is(&self, other: &Self) -> bool {
         (&self.snapshot.name, self.root, self.measures)
@@ -166,10 +166,10 @@ pub struct WormRecord {
 
 impl WormRecord {
     /// Fills in what it could not say before its own place was known.
-    pub fn placed_at(mut self, span: RecordPlace) -> Self {
+    pub fn placed_at(mut self, place: RecordPlace) -> Self {
         for change in &mut self.changes {
             if let Change::Received(snapshot) = change {
-                *change = Change::Snapshot(snapshot.clone(), Some(span));
+                *change = Change::Snapshot(snapshot.clone(), Some(place));
             }
         }
         self
@@ -244,10 +244,10 @@ impl WormState {
     /// The state at `root`, and how many blocks of records have come since its checkpoint.
     pub fn at(log: &WormLog, mut root: Root) -> Result<(Self, u64)> {
         let (mut records, mut blocks) = (Vec::new(), 0);
-        while let Some(span) = root {
-            let record = span.read(log)?;
+        while let Some(place) = root {
+            let record = place.read(log)?;
             root = record.previous;
-            blocks += root.map_or(0, |_| u64::from(span.blocks));
+            blocks += root.map_or(0, |_| u64::from(place.blocks));
             records.push(record);
         }
         let mut state = Self::default();
@@ -265,11 +265,11 @@ impl WormState {
         let mut changes = vec![
             Change::Checkpoint(Box::new(self.without_hash_file())),
             Change::Origins(self.map.origins.clone()),
-            Change::Measures(self.snapshots.iter().map(|kept| kept.measures).collect()),
+            Change::Measures(self.snapshots.iter().map(|entry| entry.measures).collect()),
             Change::Totals(self.totals()),
         ];
         changes.extend(self.hash_file_change().into_iter().chain(self.savings_change()));
-        let snapshots = self.snapshots.iter().map(|kept| &kept.snapshot);
+        let snapshots = self.snapshots.iter().map(|entry| &entry.snapshot);
         changes.extend(Change::annotating(
             snapshots.filter(|it| it.annotation != Annotation::default()),
         ));
@@ -308,9 +308,9 @@ impl WormState {
             // A salvage has come between.
             return Self { map: then.map.clone(), ..self.without_hash_file() }.as_changes();
         };
-        let measures = Change::Measures(snapshots.iter().map(|kept| kept.measures).collect());
+        let measures = Change::Measures(snapshots.iter().map(|entry| entry.measures).collect());
         let changed = pairs().filter(|(now, then)| now.snapshot != then.snapshot).map(|it| it.0);
-        let annotations = Change::annotating(changed.chain(snapshots).map(|kept| &kept.snapshot));
+        let annotations = Change::annotating(changed.chain(snapshots).map(|entry| &entry.snapshot));
         let snapshots = snapshots.iter().map(|it| Change::Snapshot(it.snapshot.clone(), it.root));
         snapshots
             .chain([measures])
@@ -321,7 +321,7 @@ impl WormState {
 
     /// No snapshot has a block that lies beyond this.
     pub fn snapshots_end(&self) -> LogBlock {
-        self.snapshots.last().and_then(|kept| kept.root).map_or(LogBlock(0), |root| root.first)
+        self.snapshots.last().and_then(|entry| entry.root).map_or(LogBlock(0), |root| root.first)
     }
 
     /// Those of a snapshot of so many `blocks` that is taken now.
@@ -352,7 +352,7 @@ impl WormState {
             Change::Snapshot(snapshot, root) => {
                 // As it is stored, whether or not this is a replay.
                 let snapshot = Snapshot::new(snapshot.name, snapshot.created);
-                self.snapshots.push(Kept { snapshot, root, measures: None })
+                self.snapshots.push(SnapshotEntry { snapshot, root, measures: None })
             }
             Change::Void(rows) => self.voids.push(rows),
             Change::Lost(blocks) => self.map.mark_lost(blocks, moves),
@@ -360,7 +360,7 @@ impl WormState {
             Change::Origins(more) => self.map.origins.extend(more.within(Index::ALL)),
             Change::Measures(all) => {
                 let last = self.snapshots.iter_mut().rev().zip(all.into_iter().rev());
-                last.for_each(|(kept, measures)| kept.measures = measures);
+                last.for_each(|(entry, measures)| entry.measures = measures);
             }
             Change::Totals(WormTotals { data_blocks, flushes, merges, era }) => {
                 *self = Self { data_blocks, flushes, merges, era, ..std::mem::take(self) }
@@ -375,7 +375,7 @@ impl WormState {
             Change::Buckets(rewritten) => self.hash_file.note(rewritten),
             Change::Savings(savings) => self.savings = savings,
             Change::Annotations(all) => {
-                let mut earlier = self.snapshots.iter_mut().rev().map(|kept| &mut kept.snapshot);
+                let mut earlier = self.snapshots.iter_mut().rev().map(|entry| &mut entry.snapshot);
                 for (name, annotation) in all.into_iter().rev() {
                     if let Some(snapshot) = earlier.find(|it| it.name == name) {
                         snapshot.annotation = annotation;

@@ -32,7 +32,7 @@ impl Worm {
                 state
                     .snapshots
                     .iter()
-                    .map(|kept| kept.root)
+                    .map(|entry| entry.root)
                     .chain([chain.root()])
                     .flatten()
                     .collect()
@@ -40,11 +40,11 @@ impl Worm {
         };
         // The newest first, so that chains which meet are followed only once.
         for _ in 0..STEP_RECORDS {
-            let Some(span) = records.pop_last() else {
+            let Some(place) = records.pop_last() else {
                 array.replica().finish_filling();
                 return Ok(true);
             };
-            match span.replicate(&self.log) {
+            match place.replicate(&self.log) {
                 Err(error) if is_broken(&error) => {}
                 other => records.extend(other?),
             }

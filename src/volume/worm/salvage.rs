@@ -6,16 +6,16 @@
 use super::chain::Chain;
 use super::is_broken;
 use super::log::{LogRow, WormLog};
-use super::record::{Change, Kept, RecordPlace, Root, WormRecord, WormState};
+use super::record::{Change, RecordPlace, Root, SnapshotEntry, WormRecord, WormState};
 use crate::base::{Result, VolumeBlock};
 use crate::volume::Snapshot;
 
 /// The records from `root` back, and the one that is lost, if they end at such a one.
 fn follow(log: &WormLog, mut root: Root) -> Result<(Vec<WormRecord>, Option<RecordPlace>)> {
     let mut records = Vec::new();
-    while let Some(span) = root {
-        match span.read(log) {
-            Err(error) if is_broken(&error) => return Ok((records, Some(span))),
+    while let Some(place) = root {
+        match place.read(log) {
+            Err(error) if is_broken(&error) => return Ok((records, Some(place))),
             other => records.push(other?),
         }
         root = records.last().and_then(|record| record.previous);
@@ -52,7 +52,11 @@ pub fn find(log: &WormLog, blocks: u64) -> Result<(Chain, Option<Snapshot>)> {
     let earlier: Vec<_> = state.snapshots.iter().map(|kept| kept.snapshot.clone()).collect();
     let kept = whole.map(|_| Snapshot::salvaged(&earlier, |_| false));
     let measures = Some(state.measures(blocks));
-    state.snapshots.extend(kept.clone().map(|snapshot| Kept { snapshot, root: whole, measures }));
+    state.snapshots.extend(kept.clone().map(|snapshot| SnapshotEntry {
+        snapshot,
+        root: whole,
+        measures,
+    }));
     state.apply([Change::Lost(VolumeBlock(0)..VolumeBlock(blocks))]);
     state.apply(later.into_iter().rev().flat_map(|record| record.changes));
     state.draft = None;

@@ -30,7 +30,7 @@ pub type Data<'a> = Cow<'a, [Block]>;
 
 /// What becomes of a bucket's blocks. Each list ascends.
 #[derive(Default)]
-pub struct Sifted {
+pub struct Deduplicated {
     /// Their data has been added to the batch.
     pub written: Vec<VolumeBlock>,
     pub shared: Vec<(VolumeBlock, LogBlock)>,
@@ -73,7 +73,7 @@ fn place_in(all: &[(VolumeBlock, LogBlock)], block: VolumeBlock) -> Option<LogBl
     Some(all[all.binary_search_by_key(&block, |(block, _)| *block).ok()?].1)
 }
 
-impl Sifted {
+impl Deduplicated {
     /// With dedup off.
     pub fn whole<'a>(
         new: &[(VolumeBlock, &'a Block)],
@@ -121,25 +121,25 @@ impl Worm {
 
 impl Sharing<'_> {
     /// Adds to `batch` those of a bucket's `new` blocks that must be written. `old` is what it has.
-    pub fn sift<'a>(
+    pub fn deduplicate<'a>(
         &self,
         appender: &Appender<'_>,
         new: &[(VolumeBlock, &'a Block)],
         mut old: Vec<(VolumeBlock, LogBlock)>,
         batch: &mut NewBlocks<Data<'a>>,
-    ) -> Result<Sifted> {
-        let mut sifted = Sifted::default();
+    ) -> Result<Deduplicated> {
+        let mut outcome = Deduplicated::default();
         let (zeros, mut rest): (Vec<_>, Vec<_>) = new.iter().partition(|it| *it.1 == ZERO_BLOCK);
-        sifted.savings.zero_blocks = zeros.len() as u64;
-        sifted.zeroed = zeros.iter().map(|it: &(VolumeBlock, &Block)| it.0).collect();
-        sifted.zeroed.retain(|block| place_in(&old, *block).is_some());
+        outcome.savings.zero_blocks = zeros.len() as u64;
+        outcome.zeroed = zeros.iter().map(|it: &(VolumeBlock, &Block)| it.0).collect();
+        outcome.zeroed.retain(|block| place_in(&old, *block).is_some());
 
         let stored = |(block, data): &(VolumeBlock, &'a Block)| {
             Some((*block, place_in(&old, *block).filter(|at| !map::is_lost(*at))?, *data))
         };
-        sifted.unchanged = self.find_unchanged(rest.iter().filter_map(stored).collect())?;
-        sifted.savings.unchanged_blocks = sifted.unchanged.len() as u64;
-        rest.retain(|(block, _)| sifted.unchanged.binary_search(block).is_err());
+        outcome.unchanged = self.find_unchanged(rest.iter().filter_map(stored).collect())?;
+        outcome.savings.unchanged_blocks = outcome.unchanged.len() as u64;
+        rest.retain(|(block, _)| outcome.unchanged.binary_search(block).is_err());
 
         let array = self.log.array.id();
         let keys: Vec<_> = rest.iter().map(|it| Fingerprint(store::hash(array, it.1))).collect();
@@ -150,16 +150,16 @@ impl Sharing<'_> {
         let places = batch.add(&blocks, &keys, self.run_blocks as usize, &mut candidates)?;
         for ((block, _), place) in rest.iter().zip(places) {
             match place {
-                Some(place) => sifted.shared.push((*block, place)),
-                None => sifted.written.push(*block),
+                Some(place) => outcome.shared.push((*block, place)),
+                None => outcome.written.push(*block),
             }
         }
-        sifted.savings.shared_blocks = sifted.shared.len() as u64;
+        outcome.savings.shared_blocks = outcome.shared.len() as u64;
         old.retain(|(block, _)| {
             rest.binary_search_by_key(block, |(block, _)| *block).is_err()
-                && sifted.zeroed.binary_search(block).is_err()
+                && outcome.zeroed.binary_search(block).is_err()
         });
-        Ok(Sifted { kept: old, ..sifted })
+        Ok(Deduplicated { kept: old, ..outcome })
     }
 
     /// Those blocks whose places hold their data already. Only what fits its checksum is read.

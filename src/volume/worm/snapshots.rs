@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::appender::Appender;
 use super::map::{self, BucketMap};
-use super::record::{Change, Kept, Root, WormState, WormTotals};
+use super::record::{Change, Root, SnapshotEntry, WormState, WormTotals};
 use super::{OpenLog, Worm, WormSettings};
 use crate::base::{
     ArrayBlock, Block, Error, Extent, Geometry, Result, Shortage, VolumeBlock, Wait, bytes_in,
@@ -26,7 +26,7 @@ fn id_of(snapshot: &Snapshot) -> SnapshotId {
 impl Snapshots for Worm {
     fn list(&self) -> Result<Vec<Snapshot>> {
         let state = self.state(Wait::Yes)?.read();
-        Ok(state.snapshots.iter().map(|kept| kept.snapshot.clone()).collect())
+        Ok(state.snapshots.iter().map(|entry| entry.snapshot.clone()).collect())
     }
 
     fn ids(&self) -> Result<Vec<SnapshotId>> {
@@ -38,10 +38,10 @@ impl Snapshots for Worm {
     }
 
     fn survey(&self) -> Result<Vec<SnapshotReport>> {
-        let report = |kept: &Kept| SnapshotReport {
-            snapshot: kept.snapshot.clone(),
-            size: Some(bytes_in(kept.blocks(&self.settings, &self.log.array.geometry()))),
-            changed_bytes: kept.measures.map(|it| bytes_in(it.written_blocks.min(self.blocks()))),
+        let report = |entry: &SnapshotEntry| SnapshotReport {
+            snapshot: entry.snapshot.clone(),
+            size: Some(bytes_in(entry.blocks(&self.settings, &self.log.array.geometry()))),
+            changed_bytes: entry.measures.map(|it| bytes_in(it.written_blocks.min(self.blocks()))),
             freed_bytes: Some(0),
         };
         Ok(self.state(Wait::Yes)?.read().snapshots.iter().map(report).collect())
@@ -54,7 +54,7 @@ impl Snapshots for Worm {
     fn held(&self) -> Vec<Snapshot> {
         let Ok(state) = self.state(Wait::No) else { return Vec::new() };
         let state = state.read();
-        let all = state.snapshots.iter().map(|kept| &kept.snapshot);
+        let all = state.snapshots.iter().map(|entry| &entry.snapshot);
         all.filter(|it| !it.annotation.holds.is_empty()).cloned().collect()
     }
 
@@ -97,11 +97,11 @@ impl Snapshots for Worm {
     }
 
     fn open(&self, name: &SnapshotName) -> Option<Arc<dyn BlockReader>> {
-        let kept = self.find(name).ok()?;
+        let entry = self.find(name).ok()?;
         Some(Arc::new(WormSnapshot {
             worm: self.this.upgrade()?,
-            blocks: kept.blocks(&self.settings, &self.log.array.geometry()),
-            root: kept.root,
+            blocks: entry.blocks(&self.settings, &self.log.array.geometry()),
+            root: entry.root,
             _user: self.maps.users.clone(),
         }))
     }
@@ -172,7 +172,7 @@ fn measure(state: &WormState, blocks: u64) -> Change {
 }
 
 fn check_room_for(state: &WormState, name: &SnapshotName) -> Result<(), SnapshotError> {
-    if state.snapshots.iter().any(|kept| kept.snapshot.name == *name) {
+    if state.snapshots.iter().any(|entry| entry.snapshot.name == *name) {
         return Err(SnapshotError::Exists(name.clone()));
     }
     if state.snapshots.len() >= MAX_WORM_SNAPSHOTS {
@@ -181,7 +181,7 @@ fn check_room_for(state: &WormState, name: &SnapshotName) -> Result<(), Snapshot
     Ok(())
 }
 
-impl Kept {
+impl SnapshotEntry {
     /// One without measures is from format 1, in which no array grew.
     fn blocks(&self, settings: &WormSettings, geometry: &Geometry) -> u64 {
         let first_blocks = settings.first_blocks(geometry);
@@ -190,10 +190,10 @@ impl Kept {
 }
 
 impl Worm {
-    fn find(&self, name: &SnapshotName) -> Result<Kept, SnapshotError> {
+    fn find(&self, name: &SnapshotName) -> Result<SnapshotEntry, SnapshotError> {
         let state = self.state(Wait::Yes)?.read();
-        let kept = state.snapshots.iter().find(|kept| kept.snapshot.name == *name);
-        kept.cloned().ok_or_else(|| SnapshotError::Unknown(name.clone()))
+        let entry = state.snapshots.iter().find(|entry| entry.snapshot.name == *name);
+        entry.cloned().ok_or_else(|| SnapshotError::Unknown(name.clone()))
     }
 
     pub(super) fn maps_at<const N: usize>(
@@ -206,11 +206,11 @@ impl Worm {
 
     /// That of a snapshot, or else of an empty drive.
     pub(super) fn root_of(&self, snapshot: Option<&SnapshotId>) -> Result<Root> {
-        let kept = snapshot
+        let entry = snapshot
             .map(|id| self.find(&id.name))
             .transpose()
             .map_err(|_| Error::SnapshotDeleted)?;
-        Ok(kept.and_then(|kept| kept.root))
+        Ok(entry.and_then(|entry| entry.root))
     }
 }
 

@@ -17,7 +17,7 @@ const SHARE: usize = 8;
 const MAX_REST: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
-pub struct Turns {
+pub struct CommitScheduler {
     /// How long the last batch took, if it was of the smallest.
     streams: FairMutex<Duration>,
     last: Mutex<LastStream>,
@@ -31,10 +31,10 @@ struct LastStream {
     streamed: Option<usize>,
 }
 
-impl Turns {
+impl CommitScheduler {
     /// Lets `write` store the next batch of a commit of so many `blocks`. It is told the most that
     /// it may, and says how many it has.
-    pub fn take<E>(
+    pub fn run_batch<E>(
         &self,
         volume: VolumeId,
         blocks: usize,
@@ -73,8 +73,9 @@ impl Turns {
 
 #[test]
 fn a_stream_goes_on_in_batches_no_longer_than_anothers_short_commit() {
-    let turns = Turns::default();
-    let batch = |volume, blocks| turns.take(VolumeId(volume), blocks, Ok::<_, ()>).unwrap();
+    let scheduler = CommitScheduler::default();
+    let batch =
+        |volume, blocks| scheduler.run_batch(VolumeId(volume), blocks, Ok::<_, ()>).unwrap();
     assert_eq!(batch(1, 10_000), 10_000);
     assert_eq!([batch(2, 1000), batch(1, 10_000), batch(1, 9000)], [1000, 1000, 1125]);
     assert_eq!([batch(2, 1), batch(1, 7000)], [1, SHORT_BLOCKS]);
