@@ -24,7 +24,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
-use parking_lot::{Mutex, MutexGuard, RwLock};
+use parking_lot::{Mutex, RwLock};
 
 use appender::Appender;
 use chain::Chain;
@@ -104,7 +104,7 @@ pub struct Worm {
     full_at_rows: AtomicU64,
     maps: MapCache,
     index: DedupIndex,
-    uncopied: Mutex<replicate::Uncopied>,
+    uncopied: replicate::Uncopied,
 }
 
 struct OpenLog {
@@ -130,7 +130,7 @@ impl Worm {
             full_at_rows: 0.into(),
             maps: MapCache::default(),
             index: DedupIndex::new(settings.dedup.map_or(0, |dedup| dedup.memory_bytes)),
-            uncopied: Mutex::default(),
+            uncopied: replicate::Uncopied::default(),
         })
     }
 
@@ -152,10 +152,6 @@ impl Worm {
             Ok(()) | Err(Error::NoSpace(_)) => Ok(loaded),
             Err(error) => Err(error),
         }
-    }
-
-    fn chain(&self) -> Result<MutexGuard<'_, Chain>> {
-        Ok(self.loaded(Wait::Yes)?.chain.lock())
     }
 
     fn state(&self, wait: Wait) -> Result<&RwLock<WormState>> {
@@ -200,7 +196,7 @@ impl BlockReader for Worm {
 
 impl Layout for Worm {
     fn commit(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
-        self.flush(&mut Appender::new(self.chain()?), blocks)
+        self.flush(&mut Appender::new(self.loaded(Wait::Yes)?.chain.lock()), blocks)
     }
 
     fn discard(&self, blocks: Range<VolumeBlock>) -> Result<()> {
@@ -224,7 +220,7 @@ impl LayoutAdmin for Worm {
     fn start(&self) -> Result<()> {
         let loaded = self.recover()?;
         // `maintain` goes on with it, and reports a failure.
-        let _ = self.fill_replica(loaded);
+        let _ = self.uncopied.fill_replica(&self.log, loaded);
         Ok(())
     }
 
@@ -251,7 +247,7 @@ impl LayoutAdmin for Worm {
     }
 
     fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.chain()?.append(&[], |_| vec![Change::Lost(blocks)])?;
+        self.loaded(Wait::Yes)?.chain.lock().append(&[], |_| vec![Change::Lost(blocks)])?;
         self.log.array.logbook().note_loss_in_map();
         Ok(())
     }
@@ -297,7 +293,7 @@ impl LayoutAdmin for Worm {
 
     fn maintain(&self) -> Result<bool> {
         self.maps.age();
-        self.fill_replica(self.recover()?)
+        self.uncopied.fill_replica(&self.log, self.recover()?)
     }
 
     fn snapshots(&self) -> Option<&dyn Snapshots> {

@@ -2,21 +2,25 @@
 
 use std::collections::BTreeSet;
 
+use parking_lot::Mutex;
+
+use super::log::WormLog;
 use super::record::RecordPlace;
-use super::{OpenLog, Worm, is_broken};
+use super::{OpenLog, is_broken};
 use crate::base::Result;
 
 /// The records that one step copies.
 const STEP_RECORDS: usize = 256;
 
 /// The records that are still to be copied, while a replica is being filled.
-pub type Uncopied = Option<BTreeSet<RecordPlace>>;
+#[derive(Default)]
+pub struct Uncopied(Mutex<Option<BTreeSet<RecordPlace>>>);
 
-impl Worm {
+impl Uncopied {
     /// Does a step of that if a replica is due, and says whether there was one.
-    pub(super) fn fill_replica(&self, loaded: &OpenLog) -> Result<bool> {
-        let array = &self.log.array;
-        let mut uncopied = self.uncopied.lock();
+    pub(super) fn fill_replica(&self, log: &WormLog, loaded: &OpenLog) -> Result<bool> {
+        let array = &log.array;
+        let mut uncopied = self.0.lock();
         let mut records = match uncopied.take() {
             Some(records) => records,
             None if array.replica().is_current() || !array.health().offline_sets().is_empty() => {
@@ -27,7 +31,7 @@ impl Worm {
                 if !array.replica().begin_filling()? {
                     return Ok(false);
                 }
-                chain.anchor().map(|anchor| self.log.replicate_anchor(&anchor)).transpose()?;
+                chain.anchor().map(|anchor| log.replicate_anchor(&anchor)).transpose()?;
                 let state = loaded.state.read();
                 state
                     .snapshots
@@ -44,7 +48,7 @@ impl Worm {
                 array.replica().finish_filling();
                 return Ok(true);
             };
-            match place.replicate(&self.log) {
+            match place.replicate(log) {
                 Err(error) if is_broken(&error) => {}
                 other => records.extend(other?),
             }

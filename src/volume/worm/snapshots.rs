@@ -86,7 +86,7 @@ impl Snapshots for Worm {
         name: &SnapshotName,
         change: &dyn Fn(&mut Annotation),
     ) -> Result<(), SnapshotError> {
-        let mut chain = self.chain()?;
+        let mut chain = self.loaded(Wait::Yes)?.chain.lock();
         let before = self.find(name)?.snapshot;
         let mut after = before.clone();
         change(&mut after.annotation);
@@ -134,7 +134,7 @@ impl Snapshots for Worm {
         resume: Option<&ResumePoint>,
         fill: Fill<'_>,
     ) -> Result<(), SnapshotError> {
-        let mut appender = Appender::new(self.chain()?);
+        let mut appender = Appender::new(self.loaded(Wait::Yes)?.chain.lock());
         check_room_for(&appender.state().read(), &snapshot.name)?;
         match resume {
             Some(point) => appender.resume_draft(point)?,
@@ -151,7 +151,7 @@ impl Snapshots for Worm {
     }
 
     fn abandon_receive(&self) -> Result<()> {
-        let mut chain = self.chain()?;
+        let mut chain = self.loaded(Wait::Yes)?.chain.lock();
         let totals = chain.state().read().totals();
         chain.append(&[], |_| vec![Change::Totals(totals)])
     }
@@ -161,7 +161,7 @@ impl Snapshots for Worm {
     }
 
     fn settle(&self) -> Result<Era> {
-        self.chain()?.settle()?;
+        self.loaded(Wait::Yes)?.chain.lock().settle()?;
         self.era()
     }
 }
