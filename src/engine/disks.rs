@@ -1,7 +1,8 @@
 //! The host's disks under an array: which they are, how full, and whether they can be written.
 
 use std::collections::BTreeMap;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
@@ -110,6 +111,12 @@ fn passes_locks_on(filesystem: &str) -> bool {
     !["fuse", "9p", "virtiofs"].contains(&kind) && !options.any(|it| KEEPS_LOCKS.contains(&it))
 }
 
+/// Whether a directory that was under the mount point `before` now lies on a filesystem beneath that.
+pub fn was_unmounted(before: &[u8], now: &Path) -> bool {
+    let before = Path::new(OsStr::from_bytes(before));
+    before != now && before.starts_with(now)
+}
+
 pub fn is_read_only(path: &Path) -> bool {
     rustix::fs::access(path, Access::WRITE_OK) == Err(Errno::ROFS)
 }
@@ -207,4 +214,11 @@ fn filesystems_that_may_keep_locks_to_themselves_are_known() {
     ] {
         assert_eq!(passes_locks_on(filesystem), passes, "{filesystem}");
     }
+}
+
+#[test]
+fn only_a_mount_point_further_up_shows_an_unmounted_disk() {
+    let found = ["/", "/mnt", "/mnt/d1", "/mnt/d10", "/mnt/d10/a"];
+    let unmounted = found.map(|now| was_unmounted(b"/mnt/d10", now.as_ref()));
+    assert_eq!(unmounted, [true, true, false, false, false]);
 }

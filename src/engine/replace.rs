@@ -1,6 +1,5 @@
 //! `railyard replace`.
 
-use std::ffi::OsString;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
@@ -228,14 +227,12 @@ impl Replacer {
     /// beneath.
     fn check_mounted(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
         let before = self.stack.array.logbook().read(|it| it.mount_points.get(&library).cloned());
-        let Some(before) = before.map(|bytes| PathBuf::from(OsString::from_vec(bytes))) else {
-            return Ok(());
-        };
+        let Some(before) = before else { return Ok(()) };
         let now = disks::probe(&self.watchdog, path, disks::mount_point)?;
         ensure!(
-            now == before || !before.starts_with(&now),
+            !disks::was_unmounted(&before, &now),
             "library {library} was on a disk of its own, and nothing is mounted at {} now. Mount a disk there, or say where to rebuild it with --path",
-            before.display()
+            String::from_utf8_lossy(&before)
         );
         Ok(())
     }

@@ -134,13 +134,11 @@ fn check(engine: &Engine, spare: &mut SpareReport) -> anyhow::Result<()> {
     ensure!(!is_read_only, "it is read-only");
     // Or the rebuild would fill the filesystem beneath.
     engine.upkeep.with(|entries| {
-        let (key, now) = (path.as_os_str().as_bytes().to_vec(), disk.mount_point.as_bytes());
+        let key = path.as_os_str().as_bytes().to_vec();
         let known = entries.spare_mount_points.entry(key).or_default();
-        ensure!(
-            known.len() <= now.len() || !known.starts_with(now),
-            "its disk is no longer mounted"
-        );
-        now.clone_into(known);
+        let is_gone = disks::was_unmounted(known, disk.mount_point.as_ref());
+        ensure!(!is_gone, "its disk is no longer mounted");
+        disk.mount_point.as_bytes().clone_into(known);
         Ok(())
     })?;
     let room = engine.gauges.room.get().unwrap_or_default();
