@@ -187,9 +187,9 @@ pub fn recover(
         libraries.iter().map(|it| library_path(it)).collect::<Result<_, _>>()?;
     let Recovered { libraries: found, of: all, left_out, mut unrestored } =
         engine::recover(directory, &libraries, takeover)?;
-    let name = directory.display();
+    let name = quoted(directory);
     left_out.iter().for_each(|why| say(format!("Left out: {why}")));
-    say(format!("Recovered {name} from {found} of its {all} libraries"));
+    say(format!("Recovered {} from {found} of its {all} libraries", directory.display()));
     // With libraries in Ceph, staging is more likely on another machine than lost.
     let may_abandon =
         takeover.is_some_and(|it| it.abandon_staging) || !libraries.iter().any(|it| is_remote(it));
@@ -209,7 +209,7 @@ pub fn recover(
         say(
             "Its settings are restored, except those that name this host's paths or commands. To have those too:",
         );
-        say(format!("  railyard set {} {}", quoted(directory), words.join(" ")));
+        say(format!("  railyard set {name} {}", words.join(" ")));
     }
     if found < all {
         say(format!(

@@ -201,7 +201,8 @@ impl Engine {
         if let Some(why) = &deposed {
             (array.state, array.problems) = (ArrayState::Offline, vec![why.clone()]);
         }
-        for sentence in array.problems.iter_mut().chain(&mut array.rebuild_paused) {
+        let problems = array.problems.iter_mut().chain(&mut array.rebuild_paused);
+        for sentence in problems.chain(&mut warnings) {
             *sentence = complete(sentence, &self.directory, &config);
         }
         let (lost_ranges, Losses { lost, lost_in_volumes, lost_in_snapshots }) = self.losses();
