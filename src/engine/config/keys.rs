@@ -8,12 +8,12 @@ use super::value::{
     ValueKind, or_auto, or_off,
 };
 use super::worm::WormConfig;
-use super::{Config, ConfigError, LayoutKind, Setting};
+use super::{Config, ConfigError, LayoutKind, ReadMode, Setting};
 use crate::base::{MAX_DATA_LIBRARIES, MAX_DRIVES, MAX_PARITY_LIBRARIES, MAX_SLOTS};
 use crate::model::clock::TimingMode;
 use crate::model::physics::Order;
 use crate::model::planning::worm::Merge;
-use crate::volume::controller::{ReadMode, WriteMode};
+use crate::volume::controller::WriteMode;
 use crate::volume::staging::{Evict, MAX_STAGING_BYTES, MIN_STAGING_BYTES};
 
 /// When a setting can change.

@@ -24,12 +24,18 @@ use crate::model::clock::TimingMode;
 use crate::model::physics::Physics;
 use crate::model::physics::drive::Mechanism;
 use crate::store::is_remote;
-use crate::volume::controller::{ReadMode, WriteMode};
+use crate::volume::controller::WriteMode;
 use crate::volume::shingled;
 
 /// The fixed settings that `railyard grow` adds to.
 pub const GROWING_KEYS: [&str; 3] =
     ["array.data_libraries", "array.parity_libraries", "library.slots"];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ReadMode {
+    Buffered,
+    Bufferless,
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum ConfigError {

@@ -41,12 +41,6 @@ pub enum WriteMode {
     Bufferless,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ReadMode {
-    Buffered,
-    Bufferless,
-}
-
 /// What a controller is made with, besides its layout.
 #[derive(Clone)]
 pub struct ControllerOptions {
