@@ -147,6 +147,32 @@ fn a_cut_at_any_moment_of_adding_leaves_one_shape_or_the_other() {
 }
 
 #[test]
+fn a_late_library_that_alone_knows_of_an_addition_returns_to_an_array_that_is_idle() {
+    let mut reached = 0;
+    for fuse in 1..60 {
+        println!("fuse {fuse}");
+        let mut rig = Rig::new(SMALL);
+        rig.put(0..256 * KIB, 1);
+        rig.restart();
+        // The witness misses the addition.
+        rig.disk.set_broken(&rig.controller(), true);
+        rig.power.set_fuse(Some(fuse));
+        let _ = rig.add_library(Role::Data);
+        rig.cut(fuse);
+        rig.disk.set_broken(&rig.controller(), false);
+        set_away(&rig, Libraries::only(LibraryId(0)), true);
+        rig.start();
+        set_away(&rig, Libraries::only(LibraryId(0)), false);
+        rig.array().poll_now();
+        let reason = rig.array().report().libraries.swap_remove(0).reason;
+        reached += usize::from(reason.is_some_and(|it| it.contains("an added library")));
+        rig.expect_sound();
+        rig.expect(0..256 * KIB, 1);
+    }
+    assert!(reached > 0);
+}
+
+#[test]
 fn a_set_is_written_in_its_old_shape_at_no_cost_and_survives_a_cut_then() {
     let cases =
         [Role::Data, Role::Parity].into_iter().flat_map(|it| (1..60).map(move |fuse| (it, fuse)));
