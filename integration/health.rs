@@ -90,6 +90,23 @@ fn an_owner_starts_from_disks_loses_one_and_is_healthy_again_without_typing() {
 }
 
 #[test]
+fn each_trouble_without_an_event_of_its_own_is_told_once() {
+    let battery = tempfile::tempdir().unwrap();
+    let yard = Yard::new(&format!("--set controller.battery={}", battery.path().display()));
+    let _server = yard.serve("");
+    record_events(&yard);
+    let told = |words| {
+        let events = fs::read_to_string(yard.path("events")).unwrap_or_default();
+        events.lines().filter(|it| it.contains("needs-attention") && it.contains(words)).count()
+    };
+    yard.fault("drain");
+    wait_until("the battery's event", || told("battery cannot be used") > 0);
+    yard.fault("fail flush");
+    wait_until("the fault's event", || told("injected fault") > 0);
+    assert_eq!(told("battery cannot be used"), 1);
+}
+
+#[test]
 fn a_hook_that_fails_or_hangs_holds_up_nothing_and_shows() {
     let yard = Yard::new("--set hook.timeout=1s");
     yard.railyard("test-event array").fails(1, "not set");

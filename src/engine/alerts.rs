@@ -80,59 +80,75 @@ pub fn gather(
     all
 }
 
-/// What needs attention too, and is no event of its own.
-pub fn other_problems(
+/// What needs attention too, and has no kind of event to itself.
+pub fn others(
     engine: &Engine,
     sections: &[Section],
     receive: Option<&ReceiveReport>,
-) -> Vec<String> {
+) -> Vec<Alert> {
     let Engine { stack, front, directory, .. } = engine;
+    let mut all = Vec::new();
+    let mut add = |subject: &str, message: Option<String>| {
+        all.extend(message.map(|it| alert(EventKind::NeedsAttention, subject, it)));
+    };
+
     let stuck = stack.controllers().iter().find_map(|(_, it)| it.failure());
-    let mut all = Vec::from_iter(
-        stuck.map(|error| format!("buffered writes cannot be put on the discs: {error}")),
-    );
+    add("buffer", stuck.map(|why| format!("buffered writes cannot be put on the discs: {why}")));
+
     let battery = stack.battery().report();
     let failure = if battery.drained { Some(DRAINED) } else { battery.failure.as_deref() };
-    all.extend(
-        failure.map(|why| format!("the battery cannot be used, so each write is flushed: {why}")),
-    );
-    for (_, figure) in sections.iter().flat_map(|section| &section.figures) {
+    let message = |why| format!("the battery cannot be used, so each write is flushed: {why}");
+    add("battery", failure.map(message));
+
+    for (name, figure) in sections.iter().flat_map(|section| &section.figures) {
         if let Figure::Note(note) = figure {
-            all.push(note.clone());
+            add(name, Some(note.clone()));
         }
     }
-    all.extend(stack.staging.as_ref().and_then(|staging| staging.lifecycle().problem()));
-    if engine.watchdog.is_hung(&controller_directory(directory)) {
-        all.push(format!("the disk under {} hangs. Check that disk", directory.display()));
+    add("staging", stack.staging.as_ref().and_then(|staging| staging.lifecycle().problem()));
+
+    let hangs = engine.watchdog.is_hung(&controller_directory(directory));
+    let message = || format!("the disk under {} hangs. Check that disk", directory.display());
+    add("controller", hangs.then(message));
+
+    for fault in front.faults.list().iter().map(ToString::to_string) {
+        let message = format!(
+            "clients meet an injected fault, `{fault}`. `railyard-fault DIR clear` ends it"
+        );
+        add(&fault, Some(message));
     }
-    all.extend(front.faults.list().iter().map(|fault| {
-        format!("clients meet an injected fault, `{fault}`. `railyard-fault DIR clear` ends it")
-    }));
-    all.extend(front.failures());
-    let failed = engine.upkeep.with(|it| it.failed_backups.clone()).into_values();
-    all.extend(
-        failed.map(|why| format!("{why}. Run it again, or forget it with `railyard clear`")),
-    );
-    all.extend(engine.events.problem());
+    front.failures().for_each(|failure| add(&failure, Some(failure.clone())));
+
     let config = engine.config();
     let unnamed =
         config.library_directories(directory).into_iter().enumerate().skip(config.paths.len());
     let mut unnamed = unnamed.filter(|_| !config.paths.is_empty());
     let away = unnamed.find(|(_, path)| !stack.libraries_in_service().contains(path));
-    all.extend(away.map(|(library, _)| {
+    let message = |(library, _)| {
         format!(
             "array.paths is from before library {library} was added. Name every library with \
              `railyard set DIR array.paths=...`"
         )
-    }));
+    };
+    add("paths", away.map(message));
+
     let stalled = receive.filter(|it| it.running && it.silent_seconds > STALL_SECONDS);
-    all.extend(stalled.map(|ReceiveReport { snapshot, silent_seconds, .. }| {
+    let message = |ReceiveReport { snapshot, silent_seconds, .. }: &_| {
         format!(
             "the receive of snapshot {snapshot} has had nothing for {silent_seconds} s, and keeps \
              clients out. Check its sender, or end it"
         )
-    }));
+    };
+    add("receive", stalled.map(message));
     all
+}
+
+/// These are no alerts. A backup sends an event each time that it fails, and an event about
+/// `events.command` would run that again, which could hide its failure.
+pub fn failed_commands(engine: &Engine) -> impl Iterator<Item = String> {
+    let backups = engine.upkeep.with(|it| it.failed_backups.clone()).into_values();
+    let advise = |why| format!("{why}. Run it again, or forget it with `railyard clear`");
+    backups.map(advise).chain(engine.events.problem())
 }
 
 /// What may come to need attention.

@@ -41,6 +41,7 @@ pub enum EventKind {
     ScheduleFailed,
     BackupFailed,
     SpareFailed,
+    NeedsAttention,
     Test,
 }
 

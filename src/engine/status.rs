@@ -179,9 +179,10 @@ impl Engine {
         let (spares, backups) = (self.spares.describe(&mut array), self.last_backups());
         let (sections, receive) = (stack.drive.layout.report(), self.streams.report());
         let volumes = self.volumes.reports(self.gauges.freed_by_volume.get().flatten().as_ref());
-        let alerts = alerts::gather(self, &array, &backups, &spares, &volumes);
-        array.problems.extend(alerts::other_problems(self, &sections, receive.as_ref()));
+        let mut alerts = alerts::others(self, &sections, receive.as_ref());
+        alerts.extend(alerts::gather(self, &array, &backups, &spares, &volumes));
         array.problems.extend(alerts.iter().map(|it| it.event.message.clone()));
+        array.problems.extend(alerts::failed_commands(self));
         let format = stack.format();
         let format_lacks = match format {
             Format::V1 => Some(FORMAT_1_LACKS),
