@@ -75,6 +75,23 @@ fn every_disc_set_is_written_under_a_low_limit_on_open_files() {
 }
 
 #[test]
+fn discs_are_closed_as_clients_come_to_need_their_files() {
+    let yard = Yard::new("--set library.slots=20");
+    let _server = ready(yard.serve_with_files(128));
+    let sets = || (0..20).map(|set| set * SET_BYTES);
+    let mut clients = vec![yard.connect()];
+    sets().for_each(|offset| clients[0].put(offset, 4 * KIB, 1));
+
+    // They need more than the margin, and no set is opened meanwhile.
+    clients.extend((1..32).map(|_| yard.connect()));
+    for (offset, client) in sets().chain(sets()).zip(&mut clients) {
+        client.assert_holds(offset, 4 * KIB, 1);
+        client.put(offset + 8192, 4 * KIB, 2);
+    }
+    assert_eq!(yard.status()["state"], "healthy");
+}
+
+#[test]
 fn a_newer_format_is_refused_by_name() {
     for (field, value, message) in [(16, 99, "format version 99"), (23, 128, "feature flag 31")] {
         let yard = Yard::new("");

@@ -7,7 +7,8 @@ use std::sync::{Arc, LazyLock};
 use super::meter::{Meter, MeteredStore};
 use crate::array::{Array, ArrayOptions, ArrayState, FoundLabels, Scrub};
 use crate::base::{
-    ArrayId, Counters, Error, LibraryId, Place, Progress, Result, Role, Slot, VolumeBlock, Wait,
+    ArrayId, Counters, Error, FileBudget, LibraryId, Place, Progress, Result, Role, Slot,
+    VolumeBlock, Wait,
 };
 use crate::engine::config::{Config, Setting};
 use crate::engine::{Arrival, BackupTerms, Stack, StackOptions, VolumeAdmin, controller_directory};
@@ -181,7 +182,7 @@ impl Rig {
             store,
             clock: Arc::default(),
             replayable: true,
-            open_files: self.open_files,
+            files: FileBudget::new(self.open_files),
         };
         let stack = Stack::open(&options, found, &self.config, directory, usage)?;
         self.stack.insert(stack.into()).start(&self.config)

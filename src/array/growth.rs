@@ -77,16 +77,17 @@ impl<'a> NewLibrary<'a> {
 
     /// Whether the directory has nothing but what an earlier attempt has left. A marker may outlive
     /// the addition, so it never vouches for a disc.
-    fn is_left_over(&self) -> bool {
-        let (names, marker) = (self.array.env.store.list(self.directory), self.marker_name());
+    fn is_left_over(&self) -> Result<bool, GrowthError> {
+        let names = store::if_present(self.array.env.store.list(self.directory));
+        let (names, marker) = (names.map_err(|it| self.place().unusable(it))?, self.marker_name());
         let is_harmless = |it: &String| *it == marker || it == "label" || store::is_ignorable(it);
-        names.is_ok_and(|names| names.contains(&marker) && names.iter().all(is_harmless))
+        Ok(names.is_some_and(|names| names.contains(&marker) && names.iter().all(is_harmless)))
     }
 
     fn check_directory(&self) -> Result<(), GrowthError> {
         let is_vacant = store::is_vacant(&*self.array.env.store, self.directory);
         let is_vacant = is_vacant.map_err(|it| self.place().unusable(it))?;
-        match is_vacant || self.is_left_over() || self.place().is_unfinished() {
+        match is_vacant || self.is_left_over()? || self.place().is_unfinished() {
             true => Ok(()),
             false => Err(GrowthError::Occupied(self.directory.to_owned())),
         }
@@ -95,7 +96,7 @@ impl<'a> NewLibrary<'a> {
     /// Returns once the labels have it. After a failure the next start may find either shape.
     pub fn add(&self) -> Result<(), GrowthError> {
         let (Array { catalog, sets, env, .. }, place) = (self.array, self.place());
-        if self.is_left_over() {
+        if self.is_left_over()? {
             for name in ["label".to_owned(), self.marker_name()] {
                 let removed = store::if_present(env.store.remove(&self.directory.join(name)));
                 removed.map_err(|it| place.unusable(it))?;

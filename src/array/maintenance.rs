@@ -29,6 +29,7 @@ impl Array {
     pub fn poll(&self) {
         self.check();
         if self.membership.require_quorum().is_ok() {
+            self.sets.keep_to_budget();
             self.sets.checkpoint_idle_sets();
             self.catalog.renew_witness();
         }

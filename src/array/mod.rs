@@ -55,7 +55,7 @@ use set::SetContext;
 pub use set_cache::FILES_BESIDE_DISCS;
 use set_cache::SetCache;
 
-use crate::base::{ArrayId, Geometry};
+use crate::base::{ArrayId, FileBudget, Geometry};
 use crate::hardware::library::{Environment, Faults};
 use crate::model::clock::Clock;
 use crate::model::physics::drive::Mechanism;
@@ -68,8 +68,8 @@ pub struct ArrayOptions {
     pub clock: Arc<Clock>,
     /// Whether a seed must replay the run. The libraries then get no threads.
     pub replayable: bool,
-    /// How many files the libraries may have open at once. One set is opened whatever this says.
-    pub open_files: usize,
+    /// One set is opened whatever this says.
+    pub files: Arc<FileBudget>,
     /// Drawn at random for each run.
     pub nonce: u64,
 }
@@ -132,7 +132,7 @@ impl Array {
         let replica =
             Arc::new(Replica::new(files, membership.clone(), catalog.clone(), reserve.clone()));
         let health = Arc::new(Health::new(membership.clone(), catalog.clone()));
-        let sets = Arc::new(SetCache::new(context.clone(), health.clone(), options.open_files));
+        let sets = Arc::new(SetCache::new(context.clone(), health.clone(), options.files.clone()));
         let reader = Reader::new(env.clone(), context.clone(), sets.clone(), replica.clone());
         let rebuilder = Rebuilder::new(context, health.clone(), sets.clone());
         Ok(Self {

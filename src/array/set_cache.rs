@@ -18,7 +18,7 @@ use super::label::{SetEntries, SetEntry};
 use super::membership::Membership;
 use super::set::{Assembly, OpenSet, SetAccess, SetContext, View};
 use super::set_error::SetError;
-use crate::base::{Error, Libraries, MAX_SLOTS, Result, Slot, Wait};
+use crate::base::{Error, FileBudget, Libraries, MAX_SLOTS, Result, Slot, Wait};
 use crate::hardware::disc::Generation;
 
 /// This also bounds the sets that recovery has to look at.
@@ -38,7 +38,7 @@ pub struct SetCache {
     entries: CachedSets,
     /// With the number of discs of each, since one that is open keeps its shape when a library is added.
     open: Mutex<BTreeMap<Slot, usize>>,
-    open_files: usize,
+    files: Arc<FileBudget>,
     openings: AtomicU64,
     /// Held by a thread that is gathering all the writers. Requests wait for it before they take one.
     sweeping: RwLock<()>,
@@ -102,14 +102,14 @@ fn enter_closed(catalog: &mut SetEntries, slot: Slot, closed: SetEntry) {
 }
 
 impl SetCache {
-    pub fn new(context: SetContext, health: Arc<Health>, open_files: usize) -> Self {
+    pub fn new(context: SetContext, health: Arc<Health>, files: Arc<FileBudget>) -> Self {
         Self {
             membership: context.membership.clone(),
             catalog: context.catalog.clone(),
             context: context.into(),
             health,
             entries: CachedSets::new(),
-            open_files,
+            files,
             open: Mutex::default(),
             openings: AtomicU64::default(),
             sweeping: RwLock::default(),
@@ -340,20 +340,31 @@ impl SetCache {
         }
     }
 
+    fn discs_per_set(&self) -> usize {
+        self.membership.env().geometry().libraries().len()
+    }
+
+    /// The files that the libraries need, with `more` discs beside those of the open sets.
+    fn files_with(&self, open: &BTreeMap<Slot, usize>, more: usize) -> usize {
+        let discs = self.discs_per_set();
+        (open.values().sum::<usize>() + more).max(discs) + FILES_BESIDE_DISCS * discs
+    }
+
     fn make_room(&self, slot: Slot) -> Result<(), SetError> {
-        let discs = self.membership.env().geometry().libraries().len();
+        let discs = self.discs_per_set();
         loop {
             let mut open = self.open.lock();
-            let files = open.values().sum::<usize>() + (1 + FILES_BESIDE_DISCS) * discs;
-            if open.is_empty() || (open.len() < MAX_OPEN_SETS && files <= self.open_files) {
+            let files = self.files_with(&open, discs);
+            if open.is_empty()
+                || (open.len() < MAX_OPEN_SETS && files <= self.files.for_libraries())
+            {
                 open.insert(slot, discs);
+                self.files.note_libraries(files);
                 self.openings.fetch_add(1, Relaxed);
                 return Ok(());
             }
-            let mut oldest_first = Vec::from_iter(open.keys().copied());
             drop(open);
-            oldest_first.sort_by_cached_key(|slot| self.entries[*slot].last_use.load(Relaxed));
-            if !oldest_first.into_iter().any(|victim| self.evict(victim)) {
+            if !self.evict_oldest() {
                 // Every open set is in use. A sweep keeps them until it has this writer too, so the
                 // request lets go of that, and begins again.
                 if self.sweeping.is_locked_exclusive() {
@@ -362,6 +373,24 @@ impl SetCache {
                 std::thread::sleep(Duration::from_millis(1));
             }
         }
+    }
+
+    /// Closes the sets whose files new clients have come to need.
+    pub fn keep_to_budget(&self) {
+        let is_over = || {
+            let open = self.open.lock();
+            let files = self.files_with(&open, 0);
+            self.files.note_libraries(files);
+            open.len() > 1 && files > self.files.for_libraries()
+        };
+        while is_over() && self.evict_oldest() {}
+    }
+
+    /// Closes the set that has been unused for longest, unless all are in use.
+    fn evict_oldest(&self) -> bool {
+        let mut oldest_first = Vec::from_iter(self.open.lock().keys().copied());
+        oldest_first.sort_by_cached_key(|slot| self.entries[*slot].last_use.load(Relaxed));
+        oldest_first.into_iter().any(|victim| self.evict(victim))
     }
 
     fn evict(&self, slot: Slot) -> bool {

@@ -46,14 +46,14 @@ struct User {
 pub struct Session {
     pub peer: Peer,
     export: ExportId,
-    socket: Option<OwnedFd>,
+    socket: Option<Arc<OwnedFd>>,
     is_evicted: AtomicBool,
     /// Each request shares it while it runs.
     requests: RwLock<()>,
 }
 
 impl Session {
-    pub fn new(peer: Peer, export: ExportId, socket: Option<OwnedFd>) -> Arc<Self> {
+    pub fn new(peer: Peer, export: ExportId, socket: Option<Arc<OwnedFd>>) -> Arc<Self> {
         Arc::new(Self { peer, export, socket, is_evicted: false.into(), requests: RwLock::new(()) })
     }
 }

@@ -165,7 +165,7 @@ impl Exports for Engine {
         name: &str,
         bases: &[SnapshotId],
         peer: &Peer,
-        socket: Option<OwnedFd>,
+        socket: Option<Arc<OwnedFd>>,
     ) -> Result<(Offer, Attachment), Denial> {
         if let Some(cartridge) = self.changer.offer(name) {
             let offer = self.guarded(cartridge?);

@@ -110,7 +110,7 @@ impl Engine {
                 let path = site.choose(path.as_deref())?;
                 self.replacer.check_unheld(&path)?;
                 let grown = stack.plan_library((&config, directory), *role, &path)?.1;
-                process::file_allowance(grown.geometry().libraries().len())?;
+                process::check_files(&self.files, grown.geometry().libraries().len())?;
                 Ok(GrowthReport {
                     cautions: site.cautions(&path),
                     library: Some((grown.geometry().newest_library(), path)),

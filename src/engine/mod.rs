@@ -151,6 +151,7 @@ pub struct Engine {
     jobs: Arc<Jobs>,
     pub hangs: Arc<HangPolicy>,
     clients: Arc<Clients>,
+    pub files: Arc<base::FileBudget>,
     rebuild_timer: RebuildTimer,
     pub front: Arc<Front>,
     pub settings: Arc<Settings>,
@@ -213,7 +214,8 @@ impl Engine {
         let store: Arc<dyn Store> = if frozen { Arc::new(OverlayStore::new(host)) } else { host };
         let (found, config) = directory::find(&*store, directory, &settings, &unchecked)?;
         let lock = lock.map_or_else(|| fence::lock_for(directory, intent), Ok)?;
-        let open_files = process::file_allowance(config.geometry().libraries().len())?;
+        let files = process::file_budget();
+        process::check_files(&files, config.geometry().libraries().len())?;
         if purpose != Purpose::Settings {
             directory::check_claims(&*store, directory, found.id, &config)?;
         }
@@ -229,7 +231,7 @@ impl Engine {
             store: volatile.clone().map_or(store, |store| Arc::new(store)),
             clock: Arc::default(),
             replayable: false,
-            open_files,
+            files: files.clone(),
             nonce: directory::random()? as u64 | 1,
         };
         let (writer, clients) = (Parker::new(), Arc::<Clients>::default());
@@ -283,6 +285,7 @@ impl Engine {
             locks,
             jobs,
             clients,
+            files,
             front,
             settings,
             injector,

@@ -7,27 +7,35 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use super::disks::probe;
 use crate::array::FILES_BESIDE_DISCS;
-use crate::nbd::MAX_CONNECTIONS;
+use crate::base::FileBudget;
 use crate::store::{HostStore, Store, Watchdog};
 use crate::volume::controller::battery::{Boot, Host};
 
 /// For the runtime, the listeners and the control socket.
 const FIXED_FILES: usize = 20;
 
-/// Raises the limit on open files as far as allowed, and returns how many the libraries may have.
-/// Fails if that is too few for so many libraries.
-pub fn file_allowance(libraries: usize) -> anyhow::Result<usize> {
+/// Raises the limit on open files as far as allowed, and returns it.
+fn raise_file_limit() -> usize {
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let wanted = maximum.map_or(1 << 16, |maximum| maximum.min(1 << 16)).max(current.unwrap_or(0));
     let raised = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum }).is_ok();
-    let limit = if raised { wanted } else { current.unwrap_or(wanted) } as usize;
+    (if raised { wanted } else { current.unwrap_or(wanted) }) as usize
+}
+
+pub fn file_budget() -> Arc<FileBudget> {
+    FileBudget::new(raise_file_limit().saturating_sub(FIXED_FILES))
+}
+
+/// Fails if there are too few files for so many libraries, beside the clients that are connected.
+pub fn check_files(files: &FileBudget, libraries: usize) -> anyhow::Result<()> {
     // With less than one set of discs, writes would be answered that could never be recorded.
-    let least = FIXED_FILES + (1 + FILES_BESIDE_DISCS) * libraries;
+    let least = FIXED_FILES + (1 + FILES_BESIDE_DISCS) * libraries + files.of_clients();
+    let limit = raise_file_limit();
     anyhow::ensure!(
         limit >= least,
         "{libraries} libraries need {least} open files, and the limit is {limit}. Raise it with `ulimit -n`"
     );
-    Ok(limit.saturating_sub(FIXED_FILES + (limit / 4).min(3 * MAX_CONNECTIONS)))
+    Ok(())
 }
 
 /// Without a watchdog, no directory is reached past the array's own store.

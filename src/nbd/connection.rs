@@ -46,9 +46,8 @@ pub fn transmit(
     shared: Arc<Shared>,
     busy: mpsc::Sender<()>,
 ) -> impl Future<Output = ()> {
-    let Admitted { mut socket, export, permits, unread } = admitted;
-    let beneath = socket.beneath.take().or_else(|| socket.duplicate());
-    let link = Arc::new(Link::new(beneath));
+    let Admitted { socket, export, permits, unread } = admitted;
+    let link = Arc::new(Link::new(socket.handle));
     let order = shared.orders.of(shared.exports.canonical_name(&export.terms.name));
     let predecessors = (!export.read_only).then(|| order.enter(&link));
     let client = Arc::new(Client {

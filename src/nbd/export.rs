@@ -59,7 +59,7 @@ impl Export {
         socket: &Socket,
     ) -> Result<(Self, Attachment), Denial> {
         let (offer, attachment) =
-            exports.attach(&terms.name, &terms.bases(), &socket.peer, socket.duplicate())?;
+            exports.attach(&terms.name, &terms.bases(), &socket.peer, socket.handle.clone())?;
         match offer.serial == terms.serial {
             true => Ok((Self::new(offer, terms), attachment)),
             false => Err(Denial::Unknown),

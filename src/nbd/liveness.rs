@@ -5,24 +5,24 @@
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::net::Shutdown;
-use tokio::io::Interest;
-use tokio::net::UnixStream;
 
 /// How often a socket is looked at by one who waits for it to tell.
 pub const LIVENESS_INTERVAL: Duration = Duration::from_millis(2);
+/// The same for a watch that lasts as long as its connection.
+const HANG_UP_INTERVAL: Duration = Duration::from_millis(20);
 /// A host that has ignored so many retransmissions has vanished. That takes 6 s on a local network.
 const VANISHED_RETRANSMISSIONS: u8 = 5;
 
 /// A connection, as the others see it.
 pub struct Link {
-    /// A descriptor of its own, unless the process had none to spare.
-    socket: Option<OwnedFd>,
+    socket: Option<Arc<OwnedFd>>,
     /// Whether the connection has begun all that it has read, and is waiting for more.
     is_starved: AtomicBool,
 }
@@ -32,7 +32,7 @@ pub struct Link {
 pub struct Sent(u64);
 
 impl Link {
-    pub fn new(socket: Option<OwnedFd>) -> Self {
+    pub fn new(socket: Option<Arc<OwnedFd>>) -> Self {
         Self { socket, is_starved: false.into() }
     }
 
@@ -44,7 +44,7 @@ impl Link {
         let sent = |it: libc::tcp_info| {
             it.tcpi_bytes_sent.saturating_sub(it.tcpi_bytes_retrans).max(it.tcpi_bytes_acked)
         };
-        Sent(self.socket.as_ref().and_then(tcp_info).map_or(0, sent))
+        Sent(self.socket.as_deref().and_then(tcp_info).map_or(0, sent))
     }
 
     /// Whether the client was alive at some time after `sent`, or else has left nothing unread.
@@ -98,13 +98,9 @@ impl Link {
 
     /// Returns once the client has hung up, even if some of what it sent is still unread.
     pub async fn hang_up(&self) -> io::Result<()> {
-        let socket = self.socket.as_ref().ok_or(io::ErrorKind::NotFound)?.try_clone()?;
-        // Only its readiness is used, so it may be of either family.
-        let socket = UnixStream::from_std(socket.into())?;
-        while !socket.ready(Interest::READABLE).await?.is_read_closed() {
-            // Waits for the next event, and leaves the bytes to the reader.
-            let _ = socket
-                .try_io(Interest::READABLE, || Err::<(), _>(io::ErrorKind::WouldBlock.into()));
+        let socket = self.socket.as_ref().ok_or(io::ErrorKind::NotFound)?;
+        while events_of(socket).is_ok_and(|events| !events.contains(PollFlags::RDHUP)) {
+            tokio::time::sleep(HANG_UP_INTERVAL).await;
         }
         Ok(())
     }

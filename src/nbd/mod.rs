@@ -29,6 +29,6 @@ pub mod write_log;
 
 pub use export::Terms;
 pub use server::{MAX_WAITING_CALLS, Server};
-pub use shared::{MAX_CONNECTIONS, Parked};
+pub use shared::Parked;
 pub use socket::Listener;
 pub use tls::Tls;

@@ -20,6 +20,7 @@ use super::order::WriteOrders;
 use super::shared::{MAX_CONNECTIONS, Parked, Phase, Shared};
 use super::socket::{Listener, Socket};
 use super::{Tls, connection};
+use crate::base::{ClientFiles, FileBudget};
 use crate::nbd::front::Front;
 use crate::volume::{Denial, Exports};
 
@@ -44,6 +45,7 @@ pub const MAX_WAITING_CALLS: usize =
 pub struct Server {
     shared: Arc<Shared>,
     listeners: Vec<Listener>,
+    files: Arc<FileBudget>,
     handshakes: Handshakes,
     connections: JoinSet<()>,
     /// Each connection's client and the way to end it, oldest first.
@@ -77,6 +79,7 @@ impl Server {
         listeners: Vec<Listener>,
         exports: Arc<dyn Exports>,
         front: Arc<Front>,
+        files: Arc<FileBudget>,
         tls: Option<Tls>,
     ) -> Self {
         let shared = Arc::new(Shared {
@@ -93,6 +96,7 @@ impl Server {
         Self {
             shared,
             listeners,
+            files,
             handshakes: Handshakes::default(),
             connections: JoinSet::new(),
             peers: Vec::new(),
@@ -111,7 +115,10 @@ impl Server {
         let (export, attachment) =
             Export::attach(exports, terms, &socket).map_err(io::Error::other)?;
         let permit = self.shared.connection_permit().map_err(io::Error::other)?;
-        self.admit(Admitted { socket, export, permits: (permit, attachment), unread });
+        self.admit(
+            Admitted { socket, export, permits: (permit, attachment), unread },
+            self.files.count_client(),
+        );
         Ok(())
     }
 
@@ -132,17 +139,23 @@ impl Server {
             Ok((export, attachment)) => {
                 greet(Ok(export.flags()));
                 let permits = (permit, attachment);
-                self.admit(Admitted { socket, export, permits, unread: Vec::new() });
+                self.admit(
+                    Admitted { socket, export, permits, unread: Vec::new() },
+                    self.files.count_client(),
+                );
             }
             Err(denial) => greet(Err(denial)),
         }
         Ok(())
     }
 
-    fn admit(&mut self, admitted: Admitted) {
+    fn admit(&mut self, admitted: Admitted, files: ClientFiles) {
         let peer = admitted.socket.peer.address.clone();
         let transmit = connection::transmit(admitted, self.shared.clone(), self.busy.0.clone());
-        let task = self.connections.spawn(transmit);
+        let task = self.connections.spawn(async move {
+            transmit.await;
+            drop(files);
+        });
         self.peers.push((peer, task));
     }
 
@@ -155,7 +168,7 @@ impl Server {
                 self.peers.retain(|(_, task)| task.id() != id);
             }
             Some(ended) = self.handshakes.tasks.join_next() => {
-                ended.ok().flatten().into_iter().for_each(|admitted| self.admit(admitted));
+                ended.ok().flatten().into_iter().for_each(|(admitted, files)| self.admit(admitted, files));
             }
             else => std::future::pending().await,
         }
@@ -166,7 +179,7 @@ impl Server {
     pub async fn serve_until<T>(&mut self, event: impl Future<Output = T>) -> T {
         self.shared.phase.send_replace(Phase::Serving);
         self.shared.observer.connections.set(self.connections.len() as f64);
-        let listeners = std::mem::take(&mut self.listeners);
+        let (listeners, files) = (std::mem::take(&mut self.listeners), self.files.clone());
         let (mut turn, mut accept_after) = (0, None);
         let mut idle_check = interval(IDLE_TIME);
         idle_check.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -177,10 +190,10 @@ impl Server {
                 outcome = &mut event => break outcome,
                 () = self.follow_clients() => {}
                 _ = idle_check.tick() => self.shared.pool.shrink_if_idle(),
-                accepted = accept(&listeners, &mut turn, accept_after) => {
+                accepted = accept(&listeners, &files, &mut turn, accept_after) => {
                     accept_after = None;
                     match accepted {
-                        Ok(socket) => self.handshakes.enter(socket, self.shared.clone()),
+                        Ok(socket) => self.handshakes.enter(socket, files.count_client(), self.shared.clone()),
                         Err(cause) => {
                             self.shared.observer.warn(format_args!("cannot accept clients: {cause}"));
                             self.handshakes.abort_slow();
@@ -255,6 +268,7 @@ impl Server {
 /// The next client of any listener. They take turns at being asked first.
 async fn accept(
     listeners: &[Listener],
+    files: &FileBudget,
     turn: &mut usize,
     after: Option<Instant>,
 ) -> io::Result<Socket> {
@@ -262,6 +276,10 @@ async fn accept(
         sleep_until(after).await;
     }
     poll_fn(|context| {
+        if !files.has_room_for_client() {
+            let why = "the limit on open files is reached. Raise it with `ulimit -n`";
+            return Poll::Ready(Err(io::Error::other(why)));
+        }
         for _ in listeners {
             *turn = (*turn + 1) % listeners.len();
             if let ready @ Poll::Ready(_) = listeners[*turn].poll_accept(context) {
@@ -276,13 +294,13 @@ async fn accept(
 /// Clients that are in the handshake.
 #[derive(Default)]
 struct Handshakes {
-    tasks: JoinSet<Option<Admitted>>,
+    tasks: JoinSet<Option<(Admitted, ClientFiles)>>,
     /// Oldest first.
     arrivals: VecDeque<(Instant, AbortHandle)>,
 }
 
 impl Handshakes {
-    fn enter(&mut self, socket: Socket, shared: Arc<Shared>) {
+    fn enter(&mut self, socket: Socket, files: ClientFiles, shared: Arc<Shared>) {
         self.arrivals.retain(|(_, handshake)| !handshake.is_finished());
         if self.arrivals.len() == MAX_HANDSHAKES
             && let Some((_, oldest)) = self.arrivals.pop_front()
@@ -292,10 +310,11 @@ impl Handshakes {
         let handshake = self.tasks.spawn(async move {
             let peer = socket.peer.address.clone();
             let ended = timeout(HANDSHAKE_TIME, handshake::negotiate(socket, &shared)).await;
-            ended.unwrap_or_else(|late| Err(late.into())).unwrap_or_else(|cause| {
+            let admitted = ended.unwrap_or_else(|late| Err(late.into())).unwrap_or_else(|cause| {
                 shared.observer.dropped(&peer, &cause);
                 None
-            })
+            });
+            Some((admitted?, files))
         });
         self.arrivals.push_back((Instant::now(), handshake));
     }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use rustix::net::{AddressFamily, sockopt};
@@ -70,8 +71,9 @@ impl Listener {
 pub struct Socket {
     pub reader: Reader,
     pub writer: Writer,
-    /// The socket beneath TLS, which an encrypted reader does not show.
-    pub beneath: Option<OwnedFd>,
+    /// Another descriptor of it, beneath any TLS, through which others watch and end it. There is none
+    /// if the process had none to spare.
+    pub handle: Option<Arc<OwnedFd>>,
     pub peer: Peer,
 }
 
@@ -86,14 +88,9 @@ impl Socket {
         Ok(Self::tcp(stream, peer))
     }
 
-    /// Another descriptor of it, unless the process has none to spare.
-    pub fn duplicate(&self) -> Option<OwnedFd> {
-        let beneath = self.beneath.as_ref().map(AsFd::as_fd);
-        beneath.or_else(|| self.reader.descriptor())?.try_clone_to_owned().ok()
-    }
-
     fn plain(reader: Reader, writer: Writer, address: String) -> Self {
-        Self { reader, writer, beneath: None, peer: Peer { address, ..Peer::default() } }
+        let handle = reader.descriptor().and_then(|it| it.try_clone_to_owned().ok()).map(Arc::new);
+        Self { reader, writer, handle, peer: Peer { address, ..Peer::default() } }
     }
 
     /// Leaves the buffers alone, since a set size would turn off TCP's own, larger, tuning.

@@ -93,14 +93,18 @@ impl Tls {
     }
 
     pub(super) async fn accept(&self, socket: Socket) -> io::Result<Socket> {
-        let beneath = socket.duplicate();
         let plain = tokio::io::join(socket.reader, socket.writer);
         let mut stream = self.0.accept(plain).await.map_err(explain)?;
         stream.get_mut().1.set_buffer_limit(Some(SEND_BUFFER_BYTES));
         let own = stream.get_ref().1.peer_certificates().and_then(<[_]>::first);
         let peer = Peer { certificate: own.and_then(names_in).unwrap_or_default(), ..socket.peer };
         let (reader, writer) = tokio::io::split(stream);
-        Ok(Socket { reader: Box::new(reader), writer: Box::new(writer), beneath, peer })
+        Ok(Socket {
+            reader: Box::new(reader),
+            writer: Box::new(writer),
+            handle: socket.handle,
+            peer,
+        })
     }
 }
 

@@ -86,7 +86,7 @@ pub trait Exports: Send + Sync {
         name: &str,
         _bases: &[SnapshotId],
         peer: &Peer,
-        _socket: Option<OwnedFd>,
+        _socket: Option<Arc<OwnedFd>>,
     ) -> Result<(Offer, Attachment), Denial> {
         Ok((self.open(name, peer)?, Box::new(())))
     }

@@ -13,6 +13,7 @@ use tokio::process::Command;
 use tokio::runtime::Runtime;
 use tokio::time::sleep;
 
+use crate::base::FileBudget;
 use crate::cli::control::PrivateSocket;
 use crate::cli::serve::{Address, Endpoint, StopSignals};
 use crate::nbd;
@@ -65,7 +66,13 @@ impl ReplayServer {
         let current = Arc::new(CurrentState::default());
         let (Endpoint { listener, name, uri, .. }, signals) = runtime
             .block_on(async { anyhow::Ok((address()?.open(false)?, StopSignals::catch()?)) })?;
-        let server = nbd::Server::new(vec![listener], current.clone(), Arc::default(), None);
+        let server = nbd::Server::new(
+            vec![listener],
+            current.clone(),
+            Arc::default(),
+            FileBudget::unlimited(),
+            None,
+        );
         Ok(Self { uri, current, server, signals, _name: name, runtime })
     }
 

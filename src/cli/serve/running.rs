@@ -103,7 +103,13 @@ impl Running {
         let (listeners, made) = endpoints.into_iter().map(|it| (it.listener, it.name)).unzip();
         *names.lock() = made;
         let running = Self {
-            nbd: nbd::Server::new(listeners, engine.clone(), engine.front.clone(), tls),
+            nbd: nbd::Server::new(
+                listeners,
+                engine.clone(),
+                engine.front.clone(),
+                engine.files.clone(),
+                tls,
+            ),
             engine,
             names,
             web,

@@ -12,7 +12,7 @@ use tokio::runtime::Runtime;
 use tokio::sync::oneshot;
 
 use super::client::Client;
-use crate::base::{BLOCK_BYTES, Error, Extent, Result, VolumeBlock, Wait, ZERO_BLOCK};
+use crate::base::{BLOCK_BYTES, Error, Extent, FileBudget, Result, VolumeBlock, Wait, ZERO_BLOCK};
 use crate::nbd::{self, Listener, Tls};
 use crate::volume::{self, Denial, Difference, Exports, Peer, SnapshotId, Volume};
 
@@ -217,6 +217,7 @@ impl Server {
                 vec![Listener::Unix(listener), Listener::Tcp(tcp)],
                 exports,
                 Arc::default(),
+                FileBudget::unlimited(),
                 tls,
             );
             server.serve_until(stopped).await;

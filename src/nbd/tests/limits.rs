@@ -4,9 +4,9 @@ use std::os::unix::net::UnixStream;
 
 use super::client::*;
 use super::fixture::{MIB, Server, stamped};
-use crate::nbd::MAX_CONNECTIONS;
 use crate::nbd::connection::MAX_DEFERRED;
 use crate::nbd::server::MAX_HANDSHAKES;
+use crate::nbd::shared::MAX_CONNECTIONS;
 
 #[test]
 fn a_client_past_the_limit_is_refused_until_another_leaves() {
