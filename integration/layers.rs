@@ -1,5 +1,5 @@
-//! Imports point down the layers, the files of a folder never import each other in a circle, and no
-//! type has too many methods.
+//! Imports point down the layers, the files of a folder never import each other in a circle, no
+//! type has too many methods, and no two share a name.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -98,6 +98,22 @@ fn no_type_does_everything() {
     }
     methods.retain(|_, count| *count > MAX_METHODS);
     assert!(methods.is_empty(), "{methods:#?}");
+}
+
+#[test]
+fn no_two_types_that_other_files_see_share_a_name() {
+    let mut homes = BTreeMap::<_, Vec<_>>::new();
+    for (path, text) in sources(&source_root()) {
+        for line in text.lines().filter(|line| line.starts_with("pub")) {
+            if let [_, "struct" | "enum" | "trait" | "type", name, ..] =
+                Vec::from_iter(line.split(' '))[..]
+            {
+                homes.entry(first_word(name).to_owned()).or_default().push(path.clone());
+            }
+        }
+    }
+    homes.retain(|_, files| files.len() > 1);
+    assert!(homes.is_empty(), "{homes:#?}");
 }
 
 #[test]

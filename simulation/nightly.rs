@@ -11,7 +11,7 @@ use fastrand::Rng;
 
 use super::Rig;
 use crate::base::{LibraryId, Place, Progress, bytes_in};
-use crate::engine::backup::{BackupOptions, BackupReport, Link, Round, Target};
+use crate::engine::backup::{BackupLink, BackupOptions, BackupReport, Round, TargetSide};
 use crate::engine::{ByteRange, SnapshotAdmin, Streams, Taker};
 use crate::hardware::library::FlawKind;
 use crate::store::Format;
@@ -84,8 +84,9 @@ pub fn run_past_failures(
 ) -> anyhow::Result<BackupReport> {
     let [(sent, entering), (leaving, received), (answered, answers)] =
         [(); 3].map(|()| UnixStream::pair().unwrap());
-    let link =
-        |ends: [UnixStream; 2]| Link::new(ends.map(OwnedFd::from), TIMEOUT, &|| true).unwrap();
+    let link = |ends: [UnixStream; 2]| {
+        BackupLink::new(ends.map(OwnedFd::from), TIMEOUT, &|| true).unwrap()
+    };
     let (admin, config) = (&target.admin(), &target.config.snapshot);
     let streams = Streams::new(target.stack().clone());
     std::thread::scope(|scope| {
@@ -95,7 +96,7 @@ pub fn run_past_failures(
         });
         scope.spawn(|| {
             let prepare = &|_| Ok(config.clone());
-            let target = Target { id: TargetId(1), admin, streams: &streams, prepare };
+            let target = TargetSide { id: TargetId(1), admin, streams: &streams, prepare };
             target.serve(&mut link([received, answered]))
         });
         let (admin, volumes) = (&source.admin(), &source.stack().chosen_volumes(&options.volumes)?);

@@ -11,7 +11,9 @@ use crate::base::{
     VolumeBlock, Wait,
 };
 use crate::engine::config::{Config, Setting};
-use crate::engine::{Arrival, BackupTerms, Stack, StackOptions, VolumeAdmin, controller_directory};
+use crate::engine::{
+    BackupTerms, IncomingStream, Stack, StackOptions, VolumeAdmin, controller_directory,
+};
 use crate::hardware::library::{Fault, Flaw, FlawKind, Part};
 use crate::store::{
     ControllerId, Format, LeaseMode, MemoryCluster, MemoryStore, RoutedStore, Stamp, Store,
@@ -263,7 +265,8 @@ impl Rig {
         name: &SnapshotName,
     ) -> anyhow::Result<Vec<String>> {
         let (mut reader, preamble) = StreamReader::open(stream)?;
-        let arrival = Arrival { preamble: &preamble, name: name.clone(), clock: &|| 0, backup };
+        let arrival =
+            IncomingStream { preamble: &preamble, name: name.clone(), clock: &|| 0, backup };
         self.stack().drive.receive(&mut reader, &arrival)
     }
 

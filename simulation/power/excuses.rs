@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use super::history::History;
 use crate::base::{Error, Libraries, LibraryId, Result};
-use crate::store::Failure;
+use crate::store::DiskFailure;
 
 /// What the test has done to the array, and the array is not yet known to have got over.
 #[derive(Default)]
@@ -23,7 +23,7 @@ pub struct Damage {
     /// Staging's directories that have failed.
     halves: BTreeSet<PathBuf>,
     /// Since the last poll.
-    failures: Vec<Failure>,
+    failures: Vec<DiskFailure>,
     /// Whether staging's disk has been full since the last flush, which sends writes to the discs.
     pub staging_was_full: bool,
 }
@@ -94,7 +94,7 @@ impl History {
         self.note_failures();
         let (geometry, halves) = (self.rig.config.geometry(), self.staging_directories());
         let Damage { away, behind, halves: failed_halves, failures, .. } = &self.damage;
-        let is_needed = |Failure { path, .. }: &Failure| {
+        let is_needed = |DiskFailure { path, .. }: &DiskFailure| {
             if self.library_under(path).is_some() {
                 (*away | *behind).len() > geometry.parity().len()
             } else if self.rig.config.battery.as_ref().is_some_and(|it| path.starts_with(it)) {
@@ -117,7 +117,8 @@ impl History {
         let staging = self.rig.opened().and_then(|stack| stack.staging.as_ref());
         let sole = staging.map(|it| it.copies().directories_in_use()).filter(|it| it.len() == 1);
         let needed = [sole.unwrap_or_default(), vec![controller]].concat();
-        let is_fatal = |it: &Failure| it.is_full || needed.iter().any(|at| it.path.starts_with(at));
+        let is_fatal =
+            |it: &DiskFailure| it.is_full || needed.iter().any(|at| it.path.starts_with(at));
         self.has_lost_a_needed_disk() || self.damage.failures.iter().any(is_fatal)
     }
 

@@ -1,7 +1,7 @@
 //! `railyard attach` and `detach`: the kernel's device, kept connected through restarts of the server.
 //!
 //! The kernel sends again what was unanswered when a socket died, and nothing else. So it gets new
-//! sockets only from a server whose export goes on from the [`Identity`] that was last seen over live ones.
+//! sockets only from a server whose export goes on from the [`ExportIdentity`] that was last seen over live ones.
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
@@ -13,12 +13,12 @@ use anyhow::{Context, anyhow, bail, ensure};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tracing::{info, warn};
 
-use super::control::{self, Reply, Request};
+use super::control::{self, ControlRequest, Reply};
 use super::device::{Device, Timeouts};
 use super::serve::{StopSignals, notify};
 use super::terminal::{parse_timeout, say, unexpected};
 use super::{ArrayArg, array_directory};
-use crate::engine::{self, Identity};
+use crate::engine::{self, ExportIdentity};
 use crate::store::spawn_detached;
 
 pub const EXAMPLES: &str = "\
@@ -198,7 +198,10 @@ impl AttachArgs {
         self.export.as_deref().unwrap_or_default()
     }
 
-    fn ask(&self, request: fn(String) -> Request) -> Result<(Reply, UnixStream), ConnectError> {
+    fn ask(
+        &self,
+        request: fn(String) -> ControlRequest,
+    ) -> Result<(Reply, UnixStream), ConnectError> {
         match control::call_server(
             &self.array.directory,
             &request(self.export().to_owned()),
@@ -209,8 +212,8 @@ impl AttachArgs {
         }
     }
 
-    fn describe(&self) -> Result<(Identity, u64), ConnectError> {
-        match self.ask(Request::Describe)?.0 {
+    fn describe(&self) -> Result<(ExportIdentity, u64), ConnectError> {
+        match self.ask(ControlRequest::Describe)?.0 {
             Reply::Export { identity, bytes } => Ok((identity, bytes)),
             other => Err(ConnectError::Permanent(unexpected(other))),
         }
@@ -221,7 +224,7 @@ impl AttachArgs {
         (count > 0).then(|| self.describe()).transpose()?;
         let (mut sockets, mut flags) = (Vec::new(), 0);
         for _ in 0..count {
-            match self.ask(Request::Connect)? {
+            match self.ask(ControlRequest::Connect)? {
                 (Reply::Connected { flags: found }, socket) => {
                     flags = found;
                     sockets.push(socket);
@@ -242,7 +245,7 @@ impl AttachArgs {
 struct Connections {
     sockets: Vec<UnixStream>,
     flags: u16,
-    identity: Identity,
+    identity: ExportIdentity,
     bytes: u64,
 }
 
@@ -253,7 +256,7 @@ struct Attached<'a> {
     owner: Option<String>,
     /// Copies of those that the kernel has, to see them die.
     sockets: Vec<UnixStream>,
-    identity: Identity,
+    identity: ExportIdentity,
     bytes: u64,
 }
 

@@ -16,7 +16,7 @@ use super::terminal::{
 use super::volume::name_or_drive;
 use super::{ArrayArg, commands, status};
 use crate::base::{Error, Progress, Size};
-use crate::cli::control::{self, Reply, Request};
+use crate::cli::control::{self, ControlRequest, Reply};
 use crate::engine::backup::{BackupOptions, BackupReport};
 use crate::engine::config::{Config, LayoutKind, Setting};
 use crate::engine::{self, Status};
@@ -128,7 +128,7 @@ impl BackupArgs {
         let (mut child, link) = spawn(command)?;
         let Self { verify, no_snapshot, full, force, skip_lost, rate, .. } = self;
         let timeout = self.shared.timeout;
-        let request = Request::BackUp(BackupOptions {
+        let request = ControlRequest::BackUp(BackupOptions {
             target: label,
             volumes,
             verify,
@@ -297,7 +297,8 @@ impl TargetArgs {
         let link = Some([input.as_fd(), output.as_fd()]);
         let (verify, base) = (self.verify, std::env::current_dir().unwrap_or_default());
         let answer = |arguments| {
-            let request = Request::BeBackupTarget { verify, timeout: *timeout, arguments, base };
+            let request =
+                ControlRequest::BeBackupTarget { verify, timeout: *timeout, arguments, base };
             control::call(directory, request, link, Progress::UNWATCHED)
         };
         self.make_if_vacant(directory).and_then(answer).context("on the target")?;

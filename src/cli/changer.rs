@@ -9,7 +9,7 @@ use anyhow::{Context, bail, ensure};
 
 use super::array_directory;
 use super::control::text::one_line;
-use super::control::{Reply, Request};
+use super::control::{ControlRequest, Reply};
 use super::terminal::{call, say, unexpected};
 use crate::engine::{ChangerRequest, HostDrive, Inventory, LoadedCartridge, StorageElement};
 
@@ -61,7 +61,7 @@ impl ChangerArgs {
         let words: Vec<_> = words.collect::<Result<_, _>>()?;
         let (["-f", device, rest @ ..] | [device, rest @ ..]) = &words[..] else { bail!(USAGE) };
         ensure!(!rest.is_empty(), USAGE);
-        let changer = Changer { device, directory: array_directory(device)? };
+        let changer = ChangerClient { device, directory: array_directory(device)? };
         let is_number = |word: &str| word.starts_with(|it: char| it.is_ascii_digit());
         let mut has_tags = true;
         for command in rest.chunk_by(|_, next| is_number(next)) {
@@ -95,7 +95,7 @@ enum Direction {
     Down,
 }
 
-struct Changer<'a> {
+struct ChangerClient<'a> {
     /// As it was typed.
     device: &'a str,
     directory: PathBuf,
@@ -109,9 +109,9 @@ fn is_full(inventory: &Inventory, element: StorageElement) -> bool {
     inventory.loaded.iter().all(|it| it.storage_element != element)
 }
 
-impl Changer<'_> {
+impl ChangerClient<'_> {
     fn ask(&self, request: ChangerRequest) -> anyhow::Result<Inventory> {
-        match call(&self.directory, Request::Changer(request))? {
+        match call(&self.directory, ControlRequest::Changer(request))? {
             Reply::Inventory(inventory) => Ok(inventory),
             other => Err(unexpected(other)),
         }

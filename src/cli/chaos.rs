@@ -14,7 +14,7 @@ use super::status;
 use super::terminal::{call, say, unexpected};
 use crate::array::{ArrayReport, ArrayState};
 use crate::base::{BLOCK_BYTES, DriveId, LibraryId, Slot};
-use crate::cli::control::{Reply, Request};
+use crate::cli::control::{ControlRequest, Reply};
 use crate::engine::ByteRange;
 use crate::hardware::library::{Fault, FlawKind, Part};
 
@@ -57,8 +57,7 @@ fn episode(random: &mut Rng, array: &ArrayReport) -> (Harm, Duration) {
 pub fn run(directory: &Path, duration: Duration, seed: u64) -> anyhow::Result<()> {
     let status = status::fetch(directory)?;
     ensure!(status.serving, "chaos needs a running server");
-    let faultless =
-        matches!(call(directory, Request::ListFaults)?, Reply::Faults(faults) if faults.is_empty());
+    let faultless = matches!(call(directory, ControlRequest::ListFaults)?, Reply::Faults(faults) if faults.is_empty());
     ensure!(
         faultless,
         "there are faults in force, and more could exceed the parity. `clear` ends them"
@@ -81,25 +80,25 @@ pub fn run(directory: &Path, duration: Duration, seed: u64) -> anyhow::Result<()
             Harm::Parts(faults) => {
                 for fault in &faults {
                     say(fault);
-                    call(directory, Request::Inject(fault.clone()))?;
+                    call(directory, ControlRequest::Inject(fault.clone()))?;
                 }
                 hold();
                 for part in faults.iter().filter_map(Fault::part) {
                     say(format!("repair {part}"));
-                    call(directory, Request::Repair(part))?;
+                    call(directory, ControlRequest::Repair(part))?;
                 }
             }
             Harm::Block(kind, number) => {
                 // A client may trim the block first, and then there is nothing to spoil.
                 if let Some(offset) = stored_offset(directory, number)?
-                    && call(directory, Request::Spoil(kind, ByteRange { offset, length: 1 }))
+                    && call(directory, ControlRequest::Spoil(kind, ByteRange { offset, length: 1 }))
                         .is_ok()
                 {
                     say(format!("{} --offset {offset}", format!("{kind:?}").to_lowercase()));
                 }
                 hold();
-                call(directory, Request::VisitFlaws)?;
-                call(directory, Request::ClearFaults)?;
+                call(directory, ControlRequest::VisitFlaws)?;
+                call(directory, ControlRequest::ClearFaults)?;
             }
         }
     }
@@ -123,7 +122,7 @@ fn await_health(directory: &Path) -> anyhow::Result<()> {
 }
 
 fn stored_offset(directory: &Path, number: u64) -> anyhow::Result<Option<u64>> {
-    let reply = call(directory, Request::Stored)?;
+    let reply = call(directory, ControlRequest::Stored)?;
     let Reply::Ranges(runs) = reply else { return Err(unexpected(reply)) };
     let mut random = Rng::with_seed(number);
     let block = BLOCK_BYTES as u64;

@@ -11,7 +11,7 @@ use super::terminal::{
 use crate::array::{LibraryReport, LibraryState};
 use crate::base::{LibraryId, Size};
 use crate::cli::control::text::{counted, named_slots, quoted};
-use crate::cli::control::{Reply, Request};
+use crate::cli::control::{ControlRequest, Reply};
 use crate::engine::config::{Config, Setting};
 use crate::engine::{self, ByteRange, Losses, Recovered, Takeover};
 use crate::store::{Format, is_remote};
@@ -66,11 +66,11 @@ pub fn init_on_disks(
 }
 
 pub fn clear(directory: &Path, library: Option<u8>) -> anyhow::Result<ExitCode> {
-    call(directory, Request::Clear(library.map(LibraryId))).map(|_| ExitCode::SUCCESS)
+    call(directory, ControlRequest::Clear(library.map(LibraryId))).map(|_| ExitCode::SUCCESS)
 }
 
 pub fn test_event(directory: &Path) -> anyhow::Result<ExitCode> {
-    call(directory, Request::TestEvent)?;
+    call(directory, ControlRequest::TestEvent)?;
     say("events.command has run, and succeeded");
     Ok(ExitCode::SUCCESS)
 }
@@ -92,7 +92,10 @@ pub fn create(
 }
 
 pub fn set(directory: &Path, arguments: Vec<String>) -> anyhow::Result<ExitCode> {
-    call(directory, Request::Set { arguments, base: std::env::current_dir().unwrap_or_default() })?;
+    call(
+        directory,
+        ControlRequest::Set { arguments, base: std::env::current_dir().unwrap_or_default() },
+    )?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -114,7 +117,7 @@ pub fn say_losses(losses: &Losses, heading: &str) {
 }
 
 pub fn scrub(directory: &Path, json: bool) -> anyhow::Result<ExitCode> {
-    let reply = call_with_progress(directory, Request::Scrub, "Scrubbing")?;
+    let reply = call_with_progress(directory, ControlRequest::Scrub, "Scrubbing")?;
     let Reply::Scrubbed(report) = reply else { return Err(unexpected(reply)) };
     if json {
         say_json(&report)?;
@@ -149,7 +152,7 @@ pub fn replace(directory: &Path, library: u8, path: Option<PathBuf>) -> anyhow::
         old.state != LibraryState::Failed && path.as_ref().is_some_and(|new| *new != old.path)
     };
     let moved_from = before.filter(moves).map(|old| old.path);
-    let request = Request::Replace { library: LibraryId(library), path };
+    let request = ControlRequest::Replace { library: LibraryId(library), path };
     let reply = call_with_progress(directory, request, &format!("Rebuilding library {library}"))?;
     let Reply::Rebuilt(lost) = reply else { return Err(unexpected(reply)) };
     say(format!("Library {library} is rebuilt"));
@@ -166,7 +169,7 @@ pub fn upgrade(directory: &Path) -> anyhow::Result<ExitCode> {
         before.format > Format::V1.number() || before.format_lacks.is_some(),
         "the server is of an older version. Restart it with this one, and upgrade then"
     );
-    let reply = call_with_progress(directory, Request::Upgrade, "Upgrading")?;
+    let reply = call_with_progress(directory, ControlRequest::Upgrade, "Upgrading")?;
     let Reply::Upgraded(lost) = reply else { return Err(unexpected(reply)) };
     let when = if lost.is_some() { "now" } else { "already" };
     say(format!("{} is {when} in format {}", directory.display(), Format::NEWEST.number()));
@@ -221,18 +224,18 @@ pub fn recover(
 
 pub fn migrate(directory: &Path, abandon_staging: bool) -> anyhow::Result<ExitCode> {
     if abandon_staging {
-        call(directory, Request::AbandonStaging)?;
+        call(directory, ControlRequest::AbandonStaging)?;
         say(ABANDONED);
         return Ok(ExitCode::SUCCESS);
     }
-    let reply = call_with_progress(directory, Request::Migrate, "Migrating")?;
+    let reply = call_with_progress(directory, ControlRequest::Migrate, "Migrating")?;
     let Reply::Count(bytes) = reply else { return Err(unexpected(reply)) };
     say(format!("Moved {} to the discs", Size(bytes).rounded()));
     Ok(ExitCode::SUCCESS)
 }
 
 pub fn reload(directory: &Path, force: bool) -> anyhow::Result<ExitCode> {
-    call(directory, Request::Reload { force })?;
+    call(directory, ControlRequest::Reload { force })?;
     say("The server has reloaded");
     Ok(ExitCode::SUCCESS)
 }

@@ -12,7 +12,7 @@ use super::terminal::{self, bad_usage, call, say, unexpected};
 use super::{ArrayArg, chaos, manual};
 use crate::base::{DriveId, LibraryId, Size, Slot};
 use crate::cli::control::text::counted;
-use crate::cli::control::{self, Reply, Request};
+use crate::cli::control::{self, ControlRequest, Reply};
 use crate::engine::{self, ByteRange};
 use crate::hardware::library::{Fault, FlawKind, Part};
 use crate::nbd::front::{Effect, Errno, Operation};
@@ -39,17 +39,17 @@ pub(super) struct RailyardFault {
     #[command(flatten)]
     array: ArrayArg,
     #[command(subcommand)]
-    action: Action,
+    action: FaultAction,
 }
 
 #[derive(Subcommand)]
-enum Action {
+enum FaultAction {
     /// Make a part fail, until it is repaired
     #[command(subcommand)]
-    Kill(Target),
+    Kill(FaultTarget),
     /// Make a part as good as new. A library is repaired with all its parts
     #[command(subcommand)]
-    Repair(Target),
+    Repair(FaultTarget),
     /// Make a picker fail in its next move, with the disc in its hand
     #[command(subcommand)]
     Jam(Picker),
@@ -135,7 +135,7 @@ enum Picker {
 }
 
 #[derive(Subcommand)]
-enum Target {
+enum FaultTarget {
     #[command(flatten)]
     Drive(Drive),
     #[command(flatten)]
@@ -181,15 +181,17 @@ fn pair<T: FromStr>(text: &str) -> Result<(u8, T), &'static str> {
         .ok_or("expected the library, a dot and a number, such as 2.0")
 }
 
-impl From<Target> for Part {
-    fn from(target: Target) -> Self {
+impl From<FaultTarget> for Part {
+    fn from(target: FaultTarget) -> Self {
         match target {
-            Target::Drive(Drive::Drive { drive: (library, drive) }) => {
+            FaultTarget::Drive(Drive::Drive { drive: (library, drive) }) => {
                 Self::Drive(LibraryId(library), DriveId(drive))
             }
-            Target::Picker(Picker::Picker { library }) => Self::Picker(LibraryId(library)),
-            Target::Library { library } => Self::Library(LibraryId(library)),
-            Target::Disc { disc: (library, slot) } => Self::Disc(LibraryId(library), Slot(slot)),
+            FaultTarget::Picker(Picker::Picker { library }) => Self::Picker(LibraryId(library)),
+            FaultTarget::Library { library } => Self::Library(LibraryId(library)),
+            FaultTarget::Disc { disc: (library, slot) } => {
+                Self::Disc(LibraryId(library), Slot(slot))
+            }
         }
     }
 }
@@ -201,36 +203,40 @@ pub fn main() -> ExitCode {
     terminal::exit_code("railyard-fault", run(&array.directory, action).map(|()| ExitCode::SUCCESS))
 }
 
-fn run(directory: &Path, action: Action) -> anyhow::Result<()> {
+fn run(directory: &Path, action: FaultAction) -> anyhow::Result<()> {
     let spoil = |kind, RangeArgs { offset, length }| {
-        Request::Spoil(kind, ByteRange { offset: offset.0, length: length.0 })
+        ControlRequest::Spoil(kind, ByteRange { offset: offset.0, length: length.0 })
     };
     let request = match action {
-        Action::Kill(target) => Request::Inject(Fault::Dead(target.into())),
-        Action::Repair(target) => Request::Repair(target.into()),
-        Action::Jam(Picker::Picker { library }) => Request::Inject(Fault::Jam(LibraryId(library))),
-        Action::Slow { drive: Drive::Drive { drive: (library, drive) }, by } => {
+        FaultAction::Kill(target) => ControlRequest::Inject(Fault::Dead(target.into())),
+        FaultAction::Repair(target) => ControlRequest::Repair(target.into()),
+        FaultAction::Jam(Picker::Picker { library }) => {
+            ControlRequest::Inject(Fault::Jam(LibraryId(library)))
+        }
+        FaultAction::Slow { drive: Drive::Drive { drive: (library, drive) }, by } => {
             let by = by.filter(|by| *by <= MAX_DELAY).ok_or_else(|| {
                 bad_usage("expected `slow drive L.D --by TIME`, with a time of up to 60s")
             })?;
-            Request::Inject(Fault::Slow(LibraryId(library), DriveId(drive), by))
+            ControlRequest::Inject(Fault::Slow(LibraryId(library), DriveId(drive), by))
         }
-        Action::Corrupt(bytes) => spoil(FlawKind::Corrupt, bytes),
-        Action::Unreadable(bytes) => spoil(FlawKind::Unreadable, bytes),
-        Action::Miswrite(bytes) => spoil(FlawKind::Miswrite, bytes),
-        Action::Fail { operation, error, filter } => {
+        FaultAction::Corrupt(bytes) => spoil(FlawKind::Corrupt, bytes),
+        FaultAction::Unreadable(bytes) => spoil(FlawKind::Unreadable, bytes),
+        FaultAction::Miswrite(bytes) => spoil(FlawKind::Miswrite, bytes),
+        FaultAction::Fail { operation, error, filter } => {
             filter.request(Effect::Fail(error), operation)?
         }
-        Action::Stall { operation, time, filter } => {
+        FaultAction::Stall { operation, time, filter } => {
             filter.request(Effect::Stall(time), operation)?
         }
-        Action::Garble { operation, filter } => filter.request(Effect::Garble, operation)?,
-        Action::Mark { name } => Request::Mark(name),
-        Action::Drain => Request::DrainBattery,
-        Action::List => Request::ListFaults,
-        Action::Clear => Request::ClearFaults,
-        Action::PowerCut(seed) => return cut_power(directory, seed.get()),
-        Action::Chaos { duration, seed } => return chaos::run(directory, duration, seed.get()),
+        FaultAction::Garble { operation, filter } => filter.request(Effect::Garble, operation)?,
+        FaultAction::Mark { name } => ControlRequest::Mark(name),
+        FaultAction::Drain => ControlRequest::DrainBattery,
+        FaultAction::List => ControlRequest::ListFaults,
+        FaultAction::Clear => ControlRequest::ClearFaults,
+        FaultAction::PowerCut(seed) => return cut_power(directory, seed.get()),
+        FaultAction::Chaos { duration, seed } => {
+            return chaos::run(directory, duration, seed.get());
+        }
     };
     match call(directory, request)? {
         Reply::Done => {}
@@ -249,7 +255,7 @@ fn run(directory: &Path, action: Action) -> anyhow::Result<()> {
 }
 
 fn cut_power(directory: &Path, seed: u64) -> anyhow::Result<()> {
-    call(directory, Request::PowerCut { seed })?;
+    call(directory, ControlRequest::PowerCut { seed })?;
     // The next command may start a server, so wait until this one has let go of the array.
     for _ in (0..500).take_while(|_| engine::lock(directory).is_err()) {
         std::thread::sleep(Duration::from_millis(10));

@@ -9,7 +9,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::terminal::{bad_usage, say};
 use crate::base::Size;
-use crate::cli::control::Request;
+use crate::cli::control::ControlRequest;
 use crate::cli::control::text::parse_share;
 use crate::nbd::front::{Effect, FrontFault, Operation};
 
@@ -59,7 +59,7 @@ pub fn random_seed() -> u64 {
 }
 
 impl RequestFilter {
-    pub fn request(self, effect: Effect, operation: Operation) -> anyhow::Result<Request> {
+    pub fn request(self, effect: Effect, operation: Operation) -> anyhow::Result<ControlRequest> {
         let (start, length) = (self.offset.map_or(0, |it| it.0), self.length.map_or(1, |it| it.0));
         ensure!(length > 0, bad_usage("the length must be at least 1"));
         let bytes = self.offset.or(self.length).map(|_| start..start.saturating_add(length));
@@ -68,7 +68,7 @@ impl RequestFilter {
             say(format!("The seed is {seed}"));
             seed
         };
-        Ok(Request::InjectAtFront(FrontFault {
+        Ok(ControlRequest::InjectAtFront(FrontFault {
             effect,
             operation,
             bytes,

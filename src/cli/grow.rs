@@ -7,7 +7,7 @@ use anyhow::Context;
 
 use super::commands::end_with_losses;
 use super::control::text::{counted, size};
-use super::control::{self, Reply, Request};
+use super::control::{self, ControlRequest, Reply};
 use super::device::Device;
 use super::terminal::{call, call_with_progress, library_path, say, say_warning, unexpected};
 use super::{ArrayArg, attach};
@@ -65,10 +65,10 @@ impl GrowArgs {
             directory.display()
         );
         let reply = match growth.clone() {
-            _ if self.dry_run => call(directory, Request::PlanGrowth(growth.clone()))?,
-            Growth::Slots(slots) => call(directory, Request::Grow { slots, device_bytes })?,
+            _ if self.dry_run => call(directory, ControlRequest::PlanGrowth(growth.clone()))?,
+            Growth::Slots(slots) => call(directory, ControlRequest::Grow { slots, device_bytes })?,
             Growth::Library(role, path) => {
-                let request = Request::AddLibrary { role, path, device_bytes };
+                let request = ControlRequest::AddLibrary { role, path, device_bytes };
                 call_with_progress(directory, request, "Building the parity")?
             }
         };

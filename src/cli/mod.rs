@@ -182,7 +182,7 @@ Examples:
         #[command(flatten)]
         array: ArrayArg,
         #[command(subcommand)]
-        action: volume::Action,
+        action: volume::VolumeAction,
     },
     /// Create, list, hold, delete, roll back, send and receive snapshots. Each is a read-only export
     #[command(after_help = snapshot::EXAMPLES)]
@@ -190,7 +190,7 @@ Examples:
         #[command(flatten)]
         array: ArrayArg,
         #[command(subcommand)]
-        action: snapshot::Action,
+        action: snapshot::SnapshotAction,
     },
     /// Load and unload disc sets as the cartridges of one library, as mtx does
     #[command(after_help = changer::EXAMPLES)]

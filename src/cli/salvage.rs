@@ -9,7 +9,7 @@ use super::{ArrayArg, status};
 use crate::base::LibraryId;
 use crate::cli::control::advice::remedies;
 use crate::cli::control::text::quoted;
-use crate::cli::control::{Reply, Request};
+use crate::cli::control::{ControlRequest, Reply};
 
 #[derive(clap::Args)]
 pub struct SalvageArgs {
@@ -37,8 +37,8 @@ impl SalvageArgs {
         let directory = &self.array.directory;
         let paths = self.path.iter().map(|(library, path)| Ok((*library, library_path(path)?)));
         let (request, doing) = match self.yes {
-            true => (Request::Salvage(paths.collect::<anyhow::Result<_>>()?), "Salvaging"),
-            false => (Request::Assess, "Checking"),
+            true => (ControlRequest::Salvage(paths.collect::<anyhow::Result<_>>()?), "Salvaging"),
+            false => (ControlRequest::Assess, "Checking"),
         };
         let reply = call_with_progress(directory, request, doing)?;
         let Reply::Salvaged(found) = reply else { return Err(unexpected(reply)) };

@@ -9,7 +9,7 @@ use super::terminal::{
 };
 use super::volume::name_or_drive;
 use crate::cli::control::text::{counted, size};
-use crate::cli::control::{Reply, Request};
+use crate::cli::control::{ControlRequest, Reply};
 use crate::engine::{Deletion, ListedSnapshot, StreamForm};
 use crate::volume::{SnapshotName, SnapshotPath, SnapshotReport};
 
@@ -28,7 +28,7 @@ Examples:
   railyard snapshot ./array send tuesday --since monday | ssh backup railyard snapshot ./array receive";
 
 #[derive(clap::Subcommand)]
-pub enum Action {
+pub enum SnapshotAction {
     /// Keep the drive or other volumes as they are now, all at one instant
     Create {
         #[arg(value_name = "NAME", required = true)]
@@ -115,13 +115,13 @@ fn checked<T: TryFrom<String, Error: std::fmt::Display>>(name: String) -> anyhow
     name.try_into().map_err(bad_usage)
 }
 
-pub fn run(directory: &Path, action: Action) -> anyhow::Result<ExitCode> {
+pub fn run(directory: &Path, action: SnapshotAction) -> anyhow::Result<ExitCode> {
     match action {
-        Action::Create { mut names, all } => {
+        SnapshotAction::Create { mut names, all } => {
             let request = match (names.len(), all) {
-                (1, false) => Request::CreateSnapshot(checked(names.remove(0))?),
-                (1, true) => Request::SnapshotAll(checked(names.remove(0))?),
-                (_, false) => Request::CreateSnapshots(
+                (1, false) => ControlRequest::CreateSnapshot(checked(names.remove(0))?),
+                (1, true) => ControlRequest::SnapshotAll(checked(names.remove(0))?),
+                (_, false) => ControlRequest::CreateSnapshots(
                     names.into_iter().map(checked).collect::<Result<_, _>>()?,
                 ),
                 (_, true) => return Err(bad_usage("--all takes one name")),
@@ -130,30 +130,36 @@ pub fn run(directory: &Path, action: Action) -> anyhow::Result<ExitCode> {
                 say_warning(warning);
             }
         }
-        Action::Delete { name, through: None, force: false, .. } => {
-            call(directory, Request::DeleteSnapshot(checked(name)?))?;
+        SnapshotAction::Delete { name, through: None, force: false, .. } => {
+            call(directory, ControlRequest::DeleteSnapshot(checked(name)?))?;
         }
-        Action::Delete { name, through: None, force, .. } => {
-            call(directory, Request::DeleteSnapshots { names: vec![checked(name)?], force })?;
+        SnapshotAction::Delete { name, through: None, force, .. } => {
+            call(
+                directory,
+                ControlRequest::DeleteSnapshots { names: vec![checked(name)?], force },
+            )?;
         }
-        Action::Delete { name, through: Some(last), yes, force } => {
+        SnapshotAction::Delete { name, through: Some(last), yes, force } => {
             let names = say_deletion(directory, checked(name)?, checked(last)?)?;
             if !yes {
                 say("Nothing is deleted yet. To delete them, add --yes");
                 return Ok(ExitCode::FAILURE);
             }
-            call(directory, Request::DeleteSnapshots { names, force })?;
+            call(directory, ControlRequest::DeleteSnapshots { names, force })?;
         }
-        Action::Hold { name, holder } => {
-            call(directory, Request::Hold { name: checked(name)?, holder: checked(holder)? })?;
+        SnapshotAction::Hold { name, holder } => {
+            call(
+                directory,
+                ControlRequest::Hold { name: checked(name)?, holder: checked(holder)? },
+            )?;
         }
-        Action::Release { name, holder } => {
-            call(directory, Request::Release { name: checked(name)?, holder })?;
+        SnapshotAction::Release { name, holder } => {
+            call(directory, ControlRequest::Release { name: checked(name)?, holder })?;
         }
-        Action::List { volume, all, json } => {
+        SnapshotAction::List { volume, all, json } => {
             let request = match name_or_drive(&volume.unwrap_or_default())? {
-                None if !all => Request::ListSnapshots,
-                volume => Request::ListSnapshotsOf(volume),
+                None if !all => ControlRequest::ListSnapshots,
+                volume => ControlRequest::ListSnapshotsOf(volume),
             };
             match call(directory, request)? {
                 Reply::Snapshots(list) if json => say_json(&list)?,
@@ -161,42 +167,46 @@ pub fn run(directory: &Path, action: Action) -> anyhow::Result<ExitCode> {
                 other => return Err(unexpected(other)),
             }
         }
-        Action::Rollback { name, all: true, delete_later, force } => {
+        SnapshotAction::Rollback { name, all: true, delete_later, force } => {
             let name: SnapshotName = checked(name)?;
-            let reply =
-                call(directory, Request::RollBackAll { name: name.clone(), delete_later, force })?;
+            let reply = call(
+                directory,
+                ControlRequest::RollBackAll { name: name.clone(), delete_later, force },
+            )?;
             let Reply::RolledBack(count, others) = reply else { return Err(unexpected(reply)) };
             say(format!("Rolled {} back to snapshot {name}", counted(count as u64, "volume")));
             others
                 .iter()
                 .for_each(|it| say_warning(format!("{it} has no such snapshot, and is as it was")));
         }
-        Action::Rollback { name, delete_later, force, .. } => {
+        SnapshotAction::Rollback { name, delete_later, force, .. } => {
             let name: SnapshotPath = checked(name)?;
-            call(directory, Request::RollBack { name: name.clone(), delete_later, force })?;
+            call(directory, ControlRequest::RollBack { name: name.clone(), delete_later, force })?;
             say(match name.in_volume() {
                 Some(_) => format!("Rolled back to snapshot {name}"),
                 None => format!("The drive is as it was in snapshot {name}"),
             });
         }
-        Action::Send { .. } if io::stdout().is_terminal() => {
+        SnapshotAction::Send { .. } if io::stdout().is_terminal() => {
             return Err(bad_usage("the stream is not for a terminal. Send it to a file or a pipe"));
         }
-        Action::Send { name, since, plain, by_set } => {
+        SnapshotAction::Send { name, since, plain, by_set } => {
             let (name, since) = (checked(name)?, since.map(checked).transpose()?);
             let form = StreamForm { plain, by_set };
-            call_with_progress(directory, Request::Send { name, since, form }, "Sending")?;
+            call_with_progress(directory, ControlRequest::Send { name, since, form }, "Sending")?;
         }
-        Action::Receive { abort: true, .. } => match call(directory, Request::AbandonReceive)? {
-            Reply::Count(0) => say("No receive waits to be resumed"),
-            _ => say("What had arrived is given up"),
-        },
-        Action::Receive { .. } if io::stdin().is_terminal() => {
+        SnapshotAction::Receive { abort: true, .. } => {
+            match call(directory, ControlRequest::AbandonReceive)? {
+                Reply::Count(0) => say("No receive waits to be resumed"),
+                _ => say("What had arrived is given up"),
+            }
+        }
+        SnapshotAction::Receive { .. } if io::stdin().is_terminal() => {
             return Err(bad_usage("the stream must come from a file or a pipe"));
         }
-        Action::Receive { name, .. } => {
+        SnapshotAction::Receive { name, .. } => {
             let (name, doubts) =
-                match call(directory, Request::Receive(name.map(checked).transpose()?))? {
+                match call(directory, ControlRequest::Receive(name.map(checked).transpose()?))? {
                     Reply::Received(name) => (name, Vec::new()),
                     Reply::ReceivedInDoubt(name, doubts) => (name, doubts),
                     other => return Err(unexpected(other)),
@@ -218,7 +228,7 @@ fn say_deletion(
     first: SnapshotPath,
     last: SnapshotPath,
 ) -> anyhow::Result<Vec<SnapshotPath>> {
-    let reply = call(directory, Request::WeighSnapshots(first, last))?;
+    let reply = call(directory, ControlRequest::WeighSnapshots(first, last))?;
     let Reply::Deletion(Deletion { names, freed_bytes }) = reply else {
         return Err(unexpected(reply));
     };

@@ -11,7 +11,7 @@ use crate::array::{ArrayState, LibraryReport, LibraryState, PartState};
 use crate::base::{Counters, Size, Slot};
 use crate::cli::control::advice::advice;
 use crate::cli::control::text::{counted, quoted, ranges, size, word};
-use crate::cli::control::{Reply, Request};
+use crate::cli::control::{ControlRequest, Reply};
 use crate::engine::{ReceiveReport, Status};
 use crate::volume::Snapshot;
 
@@ -19,7 +19,7 @@ use crate::volume::Snapshot;
 const SHOWN_VOLUMES: usize = 20;
 
 pub fn fetch(directory: &Path) -> anyhow::Result<Status> {
-    let reply = call(directory, Request::Status)?;
+    let reply = call(directory, ControlRequest::Status)?;
     let Reply::Status(status) = reply else { return Err(unexpected(reply)) };
     Ok(*status)
 }

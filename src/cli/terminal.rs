@@ -10,7 +10,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::base::Progress;
 use crate::cli::control::text::one_line;
-use crate::cli::control::{self, CommandError, Reply, Request};
+use crate::cli::control::{self, CommandError, ControlRequest, Reply};
 use crate::store::parse_url;
 
 /// Prints a line, with its control characters spelt out. A reader that has gone away is no failure.
@@ -85,13 +85,13 @@ pub fn library_path(path: &Path) -> anyhow::Result<PathBuf> {
     Ok(url.map_or_else(|| std::path::absolute(path), Ok)?)
 }
 
-pub fn call(directory: &Path, request: Request) -> anyhow::Result<Reply> {
+pub fn call(directory: &Path, request: ControlRequest) -> anyhow::Result<Reply> {
     control::call(directory, request, None, Progress::UNWATCHED)
 }
 
 pub fn call_with_progress(
     directory: &Path,
-    request: Request,
+    request: ControlRequest,
     doing: &str,
 ) -> anyhow::Result<Reply> {
     with_progress(doing, |progress| control::call(directory, request, None, progress))

@@ -10,7 +10,7 @@ use clap::builder::BoolishValueParser;
 use super::terminal::{bad_usage, call, say, say_json, say_table, unexpected};
 use crate::base::Size;
 use crate::cli::control::text::size;
-use crate::cli::control::{Reply, Request, VolumeRequest};
+use crate::cli::control::{ControlRequest, Reply, VolumeRequest};
 use crate::engine::config::MAX_KEPT;
 use crate::engine::{VolumeReport, VolumeSettings};
 use crate::volume::{Schedule, SnapshotPath, VolumeName};
@@ -24,7 +24,7 @@ Examples:
   railyard volume ./array list";
 
 #[derive(clap::Subcommand)]
-pub enum Action {
+pub enum VolumeAction {
     /// Make an empty volume. It takes room only as it is written
     Create {
         #[arg(value_parser = name)]
@@ -33,7 +33,7 @@ pub enum Action {
         #[arg(long)]
         size: Size,
         #[command(flatten)]
-        settings: SettingArgs,
+        settings: VolumeSettingArgs,
     },
     /// Make a volume that begins as a snapshot is, and shares its blocks
     Clone {
@@ -43,7 +43,7 @@ pub enum Action {
         #[arg(value_parser = name)]
         name: VolumeName,
         #[command(flatten)]
-        settings: SettingArgs,
+        settings: VolumeSettingArgs,
     },
     /// Show the volumes, with what each uses and what deleting it would free
     List {
@@ -55,7 +55,7 @@ pub enum Action {
         #[arg(value_parser = name)]
         name: VolumeName,
         #[command(flatten)]
-        settings: SettingArgs,
+        settings: VolumeSettingArgs,
     },
     /// Give a volume another size. Clients see it when they next connect
     Resize {
@@ -99,7 +99,7 @@ pub enum Action {
 }
 
 #[derive(clap::Args)]
-pub struct SettingArgs {
+pub struct VolumeSettingArgs {
     /// The most that it and its snapshots may store, or none
     #[arg(long, value_name = "SIZE", value_parser = size_or_none)]
     quota: Option<u64>,
@@ -159,9 +159,9 @@ fn kept(text: &str) -> anyhow::Result<u8> {
     count.ok_or_else(|| anyhow::anyhow!("it must be from 1 to {MAX_KEPT}, or array"))
 }
 
-impl From<SettingArgs> for VolumeSettings {
-    fn from(given: SettingArgs) -> Self {
-        let SettingArgs { quota, reservation, one_writer, certificates, .. } = given;
+impl From<VolumeSettingArgs> for VolumeSettings {
+    fn from(given: VolumeSettingArgs) -> Self {
+        let VolumeSettingArgs { quota, reservation, one_writer, certificates, .. } = given;
         let certificates =
             certificates.map(|names| if names == ["any"] { Vec::new() } else { names });
         let (schedule, keep) = (given.snapshot_every, given.snapshot_keep);
@@ -169,36 +169,38 @@ impl From<SettingArgs> for VolumeSettings {
     }
 }
 
-pub fn run(directory: &Path, action: Action) -> anyhow::Result<ExitCode> {
-    let (is_json, is_evicting) =
-        (matches!(action, Action::List { json: true }), matches!(action, Action::Evict { .. }));
+pub fn run(directory: &Path, action: VolumeAction) -> anyhow::Result<ExitCode> {
+    let (is_json, is_evicting) = (
+        matches!(action, VolumeAction::List { json: true }),
+        matches!(action, VolumeAction::Evict { .. }),
+    );
     let request = match action {
-        Action::Create { name, size, settings } => {
+        VolumeAction::Create { name, size, settings } => {
             VolumeRequest::Create { name, bytes: size.0, settings: settings.into() }
         }
-        Action::Clone { snapshot, name, settings } => {
+        VolumeAction::Clone { snapshot, name, settings } => {
             VolumeRequest::Clone { origin: snapshot, name, settings: settings.into() }
         }
-        Action::List { .. } => VolumeRequest::List,
-        Action::Set { name, settings } => match settings.into() {
+        VolumeAction::List { .. } => VolumeRequest::List,
+        VolumeAction::Set { name, settings } => match settings.into() {
             none if none == VolumeSettings::default() => {
                 return Err(bad_usage("give a setting. --help lists them"));
             }
             settings => VolumeRequest::Set { name, settings },
         },
-        Action::Resize { name, size, shrink } => {
+        VolumeAction::Resize { name, size, shrink } => {
             VolumeRequest::Resize { name, bytes: size.0, shrink }
         }
-        Action::Rename { name, new_name } => VolumeRequest::Rename { name, new_name },
-        Action::Delete { name, force } => VolumeRequest::Delete { name, force },
-        Action::Evict { name, client } => VolumeRequest::Evict { name, client },
-        Action::Admit { name, client } => VolumeRequest::Admit { name, client },
+        VolumeAction::Rename { name, new_name } => VolumeRequest::Rename { name, new_name },
+        VolumeAction::Delete { name, force } => VolumeRequest::Delete { name, force },
+        VolumeAction::Evict { name, client } => VolumeRequest::Evict { name, client },
+        VolumeAction::Admit { name, client } => VolumeRequest::Admit { name, client },
     };
     let resized = match &request {
         VolumeRequest::Resize { name, .. } => name.to_string(),
         _ => String::new(),
     };
-    match call(directory, Request::Volume(request))? {
+    match call(directory, ControlRequest::Volume(request))? {
         Reply::Done => {}
         Reply::Volumes(all) if is_json => say_json(&all)?,
         Reply::Volumes(all) => say_volumes(&all),

@@ -11,7 +11,7 @@ use crate::array::{ArrayReport, LibraryReport, LibraryState};
 use crate::base::{Libraries, LibraryId, Size};
 use crate::hardware::library::Part;
 use crate::volume::controller::battery::DRAINED;
-use crate::volume::{Figure, Section};
+use crate::volume::{Figure, StatusSection};
 
 /// A disk keeps erring once it has reached any of these. One accident to a file damages many blocks.
 const MANY_ERRORS: u64 = 100;
@@ -83,7 +83,7 @@ pub fn gather(
 /// What needs attention too, and has no kind of event to itself.
 pub fn others(
     engine: &Engine,
-    sections: &[Section],
+    sections: &[StatusSection],
     receive: Option<&ReceiveReport>,
 ) -> Vec<Alert> {
     let Engine { stack, front, directory, .. } = engine;

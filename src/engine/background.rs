@@ -9,7 +9,7 @@ use crossbeam::sync::Parker;
 use tracing::warn;
 
 use super::Engine;
-use super::gauges::Reader;
+use super::gauges::GaugeReader;
 use super::jobs::Job;
 use crate::base::Progress;
 use crate::volume::controller::WriteBack;
@@ -74,7 +74,7 @@ fn monitor(engine: &Engine) -> Duration {
 fn read_gauges(engine: &Engine) -> Duration {
     engine.settings.copy_to_libraries();
     if engine.serving {
-        let _ = engine.gauges.refresh(engine, Reader::Background);
+        let _ = engine.gauges.refresh(engine, GaugeReader::Background);
     }
     POLL_INTERVAL
 }

@@ -13,7 +13,7 @@ use serde_json::json;
 use tracing::warn;
 
 use super::advice::complete;
-use super::hook::{Hook, Running};
+use super::hook::{Hook, RunningHook};
 use super::retention::now;
 use super::settings::Settings;
 use crate::base::LibraryId;
@@ -62,7 +62,7 @@ pub struct Events {
     settings: Arc<Settings>,
     /// Each with its time.
     waiting: Mutex<VecDeque<(Event, u64)>>,
-    running: Mutex<Vec<Running>>,
+    running: Mutex<Vec<RunningHook>>,
     /// The command that failed last, and how.
     failure: Mutex<Option<(String, String)>>,
 }
@@ -117,7 +117,7 @@ impl Events {
         *self.failure.lock() = failure;
     }
 
-    fn start(&self, event: &Event, time: u64) -> anyhow::Result<Option<Running>> {
+    fn start(&self, event: &Event, time: u64) -> anyhow::Result<Option<RunningHook>> {
         let (config, directory) = (self.settings.get(), self.settings.directory());
         let Some(command) = &config.events_command else { return Ok(None) };
         let mut message = complete(&event.message, directory, &config).replace('\0', "");

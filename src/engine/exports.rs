@@ -31,7 +31,7 @@ pub fn check_access(access: &Access, peer: &Peer) -> Result<(), String> {
 
 /// What a client that reconnects must compare, to be sure that an export is as it has left it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Identity {
+pub struct ExportIdentity {
     /// These two say which content the name stands for.
     serial: Option<u64>,
     era: Option<Era>,
@@ -42,7 +42,7 @@ pub struct Identity {
     is_read_only: bool,
 }
 
-impl Identity {
+impl ExportIdentity {
     /// Why a client that has seen `earlier` must not go on. It `stayed` if a connection has lasted since.
     pub fn break_from(&self, earlier: &Self, stayed: bool) -> Option<&'static str> {
         let is_later = self.age > earlier.age
@@ -59,7 +59,7 @@ impl Identity {
 
 impl Engine {
     /// With the export's size. It fails if that cannot be told for now.
-    pub fn identify(&self, name: &str) -> anyhow::Result<Result<(Identity, u64), Denial>> {
+    pub fn identify(&self, name: &str) -> anyhow::Result<Result<(ExportIdentity, u64), Denial>> {
         anyhow::ensure!(self.serving, "no server is running on {}", self.directory.display());
         let era_of = |it: &VolumeStack| it.layout.snapshots().map(|it| it.era()).transpose();
         // Without the map, a name would seem unknown.
@@ -70,7 +70,7 @@ impl Engine {
         let (lineage, age, is_read_only) =
             (battery.lineage(), battery.age(), self.stack.is_read_only());
         let describe = |Offer { volume, serial }| {
-            (Identity { serial, era, lineage, run, age, is_read_only }, volume.size())
+            (ExportIdentity { serial, era, lineage, run, age, is_read_only }, volume.size())
         };
         Ok(self.open(name, &Peer::default()).map(describe))
     }

@@ -21,7 +21,7 @@ const MAX_REST: Duration = Duration::from_secs(30);
 const QUICK: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Reader {
+pub enum GaugeReader {
     Command,
     Background,
 }
@@ -65,11 +65,11 @@ pub struct Gauges {
 
 impl Gauges {
     /// It fails if blocks are lost, and what they held cannot be told.
-    pub fn refresh(&self, engine: &Engine, reader: Reader) -> Result<()> {
+    pub fn refresh(&self, engine: &Engine, reader: GaugeReader) -> Result<()> {
         let Engine { stack, watchdog, .. } = engine;
         let rest = |cost| match reader {
-            Reader::Command => Duration::ZERO,
-            Reader::Background => MAX_REST.min(cost * REST_FACTOR),
+            GaugeReader::Command => Duration::ZERO,
+            GaugeReader::Background => MAX_REST.min(cost * REST_FACTOR),
         };
         self.room.refresh(rest, || Ok(Room::measure(stack, watchdog)))?;
         // A map that cannot be read is told of elsewhere.
@@ -85,14 +85,14 @@ impl Gauges {
     fn refresh_snapshots(
         &self,
         stack: &Stack,
-        reader: Reader,
+        reader: GaugeReader,
         progress: Progress<'_>,
     ) -> Result<()> {
         let Some(snapshots) = stack.drive.layout.snapshots() else { return Ok(()) };
         self.newest_snapshot.refresh(|_| Duration::ZERO, || Ok(snapshots.list()?.pop()))?;
         let Some(_alone) = self.weighing.try_lock_for(QUICK) else { return Ok(()) };
         let rest = |cost| match reader {
-            Reader::Command if cost < QUICK => Duration::ZERO,
+            GaugeReader::Command if cost < QUICK => Duration::ZERO,
             _ => cost * REST_FACTOR,
         };
         // It reads their maps, for which no modelled robot should have to move.

@@ -25,7 +25,7 @@ pub struct Hook<'a> {
 }
 
 /// A hook's process. What it prints goes to the log.
-pub struct Running {
+pub struct RunningHook {
     key: &'static str,
     child: Option<Child>,
     began: Instant,
@@ -39,7 +39,7 @@ impl Hook<'_> {
         prelude: &str,
         input: Stdio,
         variables: &[(&str, &str)],
-    ) -> anyhow::Result<Running> {
+    ) -> anyhow::Result<RunningHook> {
         let Self { key, directory, timeout, .. } = *self;
         let mut command = Command::new("sh");
         command.args(["-c", &format!("{prelude}\n{}", self.command)]);
@@ -53,7 +53,7 @@ impl Hook<'_> {
             command.uid(owner.uid()).gid(owner.gid());
         }
         let child = Some(command.spawn().with_context(|| format!("cannot run {key}"))?);
-        Ok(Running { key, child, began: Instant::now(), timeout })
+        Ok(RunningHook { key, child, began: Instant::now(), timeout })
     }
 }
 
@@ -73,11 +73,11 @@ pub fn between(
     };
     let done = before.map_or(Ok(()), run).and_then(|()| work());
     let _ = signal.write_all(b"\n");
-    let ended = after.map_or(Ok(()), |after| Running { began: Instant::now(), ..after }.wait());
+    let ended = after.map_or(Ok(()), |after| RunningHook { began: Instant::now(), ..after }.wait());
     done.and(ended)
 }
 
-impl Running {
+impl RunningHook {
     pub fn age(&self) -> Duration {
         self.began.elapsed()
     }

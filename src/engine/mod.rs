@@ -67,7 +67,7 @@ pub use changer::{Changer, ChangerRequest, HostDrive, Inventory, LoadedCartridge
 pub use clients::Clients;
 pub use directory::{check, create, is_vacant};
 use events::Events;
-pub use exports::Identity;
+pub use exports::ExportIdentity;
 use fence::Intent;
 pub use fence::{is_in_use, lock};
 use gauges::Gauges;
@@ -85,7 +85,7 @@ use remote::RemoteLibraries;
 use replace::Replacer;
 pub use retention::{by_hand, now};
 pub use salvage::Salvage;
-use schedule::Schedule;
+use schedule::ScheduledJobs;
 use scrub::ScrubTurns;
 pub use scrub::Scrubbed;
 use settings::Settings;
@@ -104,7 +104,7 @@ pub use volume_report::VolumeReport;
 pub use volume_stack::VolumeStack;
 #[cfg(test)]
 pub use {
-    receive::{Arrival, BackupTerms},
+    receive::{BackupTerms, IncomingStream},
     retention::Taker,
     snapshot_admin::SnapshotAdmin,
 };
@@ -160,7 +160,7 @@ pub struct Engine {
     pub volumes: VolumeAdmin,
     pub streams: Streams,
     pub changer: Changer,
-    schedule: Schedule,
+    schedule: ScheduledJobs,
     backups: Backups,
     scrub_turns: ScrubTurns,
     spares: Spares,
@@ -255,7 +255,7 @@ impl Engine {
         Ok(Arc::new(Self {
             hangs: HangPolicy::install(controller, stack.clone(), jobs.clone(), watchdog.clone()),
             streams: Streams::new(stack.clone()),
-            schedule: Schedule::default(),
+            schedule: ScheduledJobs::default(),
             backups: Backups::default(),
             scrub_turns: ScrubTurns::default(),
             spares: Spares::default(),

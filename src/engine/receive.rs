@@ -26,7 +26,7 @@ pub struct BackupTerms {
 }
 
 /// A stream whose preamble has been read, and the snapshot that it is to make.
-pub struct Arrival<'a> {
+pub struct IncomingStream<'a> {
     pub preamble: &'a Preamble,
     pub name: SnapshotName,
     /// In seconds since 1970.
@@ -40,9 +40,9 @@ impl VolumeStack {
     pub fn receive(
         &self,
         reader: &mut StreamReader<impl Read>,
-        arrival: &Arrival<'_>,
+        arrival: &IncomingStream<'_>,
     ) -> anyhow::Result<Vec<String>> {
-        let Arrival { preamble, name, backup, .. } = arrival;
+        let IncomingStream { preamble, name, backup, .. } = arrival;
         let snapshots = self.snapshots()?;
         self.check_can_change("receive", Format::V2)?;
         let blocks = self.layout.blocks();
@@ -93,7 +93,10 @@ impl VolumeStack {
         Ok(unchecked.into_iter().chain(doubt.flatten()).collect())
     }
 
-    fn snapshot_of(&self, Arrival { preamble, name, clock, backup }: &Arrival<'_>) -> Snapshot {
+    fn snapshot_of(
+        &self,
+        IncomingStream { preamble, name, clock, backup }: &IncomingStream<'_>,
+    ) -> Snapshot {
         let Some(original) = preamble.provenance.map(|it| it.to).filter(|_| self.annotates())
         else {
             // Rounded up, since `find_base` has only this to tell a copy from an older namesake.

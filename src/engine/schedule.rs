@@ -25,7 +25,7 @@ const RETRY_SECONDS: f64 = 600.0;
 const SCRUB_RETRY_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-pub struct Schedule {
+pub struct ScheduledJobs {
     /// Held from the command before a snapshot to the one after it.
     taking: Mutex<()>,
     failures: Mutex<BTreeMap<VolumeId, String>>,
@@ -132,7 +132,7 @@ fn last_taken(engine: &Engine, volume: VolumeId) -> Option<u64> {
     Some(all.iter().rfind(is_own)?.created)
 }
 
-impl Schedule {
+impl ScheduledJobs {
     /// Why a scheduled snapshot or its pruning has last failed, and why the last scrub has.
     pub fn failures(&self) -> [Option<String>; 2] {
         [self.failures.lock().values().next().cloned(), self.scrub_failure.lock().clone()]

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use tracing::info;
 
 use super::events::{Event, EventKind};
-use super::gauges::Reader;
+use super::gauges::GaugeReader;
 use super::jobs::Job;
 use super::losses::{ByteRange, Losses};
 use super::upkeep::{UnfinishedScrub, Upkeep};
@@ -80,7 +80,7 @@ impl Engine {
             parity_checked: report.degraded_sets.is_empty() && !earlier.lacked_discs,
         };
         self.upkeep.with(|it| it.scrub = None);
-        let _ = self.gauges.refresh(self, Reader::Command);
+        let _ = self.gauges.refresh(self, GaugeReader::Command);
         let ScrubRecord { blocks_repaired: repaired, lost_ranges: lost, .. } = record;
         let message =
             format!("the scrub is done. Blocks repaired: {repaired}. Ranges lost: {lost}");

@@ -13,7 +13,7 @@ use super::backup::LastBackup;
 use super::changer::LoadedCartridge;
 use super::disks::HostDisk;
 use super::events::EventKind;
-use super::gauges::Reader;
+use super::gauges::GaugeReader;
 use super::jobs::Job;
 use super::losses::{ByteRange, Losses, SnapshotLoss, VolumeLoss};
 use super::spares::SpareReport;
@@ -25,7 +25,7 @@ use crate::base::{Counters, LibraryId, Slot, bytes_in};
 use crate::engine::config::LayoutKind;
 use crate::store::Format;
 use crate::volume::controller::battery::BatteryReport;
-use crate::volume::{Figure, Section, Snapshot, Space, Volume};
+use crate::volume::{Figure, Snapshot, Space, StatusSection, Volume};
 
 const FORMAT_1_LACKS: &str = "its CRC-32C checksums cannot tell apart the versions of a block that \
 holds its own CRC, as ext4's superblock does, and a disc file from a copy of the array may pass for its own";
@@ -119,14 +119,14 @@ pub struct Status {
     pub(super) alerts: Vec<Alert>,
     pub counters: Counters,
     /// Each becomes an object of its own in the JSON.
-    pub sections: Vec<Section>,
+    pub sections: Vec<StatusSection>,
 }
 
 impl Status {
     pub fn to_json(&self) -> Value {
         let Value::Object(mut status) = json!(self) else { return Value::Null };
         status.remove("sections");
-        for Section { name, figures } in &self.sections {
+        for StatusSection { name, figures } in &self.sections {
             let figures = figures.iter().map(|(name, figure)| match figure {
                 Figure::Bytes(number) | Figure::Count(number) => (name.clone(), json!(number)),
                 Figure::Ratio(ratio) => (name.clone(), json!(ratio)),
@@ -275,7 +275,7 @@ impl Engine {
     fn full_status(&self) -> Status {
         self.stack.refreshed_report();
         self.upkeep.collect();
-        let measured = self.gauges.refresh(self, Reader::Command);
+        let measured = self.gauges.refresh(self, GaugeReader::Command);
         self.spares.inspect(self);
         let mut status = self.status();
         for (library, report) in (0..).map(LibraryId).zip(&status.array.libraries) {

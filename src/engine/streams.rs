@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
-use super::receive::{Arrival, BackupTerms};
+use super::receive::{BackupTerms, IncomingStream};
 use super::retention::{Taker, now};
 use super::snapshot_admin::SnapshotAdmin;
 use super::stack::Stack;
@@ -164,7 +164,8 @@ impl Streams {
         };
         self.receiving.lock().insert(volume.id, (report, Instant::now()));
         is_counted.set(true);
-        let arrival = Arrival { preamble: &preamble, name: name.clone(), clock: &now, backup };
+        let arrival =
+            IncomingStream { preamble: &preamble, name: name.clone(), clock: &now, backup };
         let outcome = volume.receive(&mut reader, &arrival);
         self.receiving.lock().remove(&volume.id);
         drop(alone);

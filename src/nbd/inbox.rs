@@ -13,14 +13,14 @@ use tokio::io::{AsyncRead, AsyncReadExt, ReadBuf};
 use super::liveness::Link;
 use super::memory::RESERVE_BYTES;
 use super::request::HEADER_BYTES;
-use super::socket::Reader;
+use super::socket::ReadHalf;
 
 const BUFFER_BYTES: usize = 33 << 10;
 /// The longest payload that is used where it lies. Longer ones go straight to a lease.
 pub const SMALL_PAYLOAD_BYTES: usize = RESERVE_BYTES;
 
 /// Tells the link whenever it waits for the client.
-struct LinkedReader(Reader, Arc<Link>);
+struct LinkedReader(ReadHalf, Arc<Link>);
 
 impl AsyncRead for LinkedReader {
     fn poll_read(
@@ -46,7 +46,7 @@ pub struct Inbox {
 }
 
 impl Inbox {
-    pub fn new(reader: Reader, link: Arc<Link>, mut unread: Vec<u8>) -> Self {
+    pub fn new(reader: ReadHalf, link: Arc<Link>, mut unread: Vec<u8>) -> Self {
         let held = unread.len();
         unread.resize(held.max(BUFFER_BYTES), 0);
         Self {

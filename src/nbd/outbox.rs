@@ -8,19 +8,19 @@ use tokio::sync::{Mutex, MutexGuard, SetOnce};
 
 use super::memory::{Account, Pool};
 use super::reply::{DATA_HEADER_BYTES, Replies};
-use super::socket::{self, Writer};
+use super::socket::{self, WriteHalf};
 
 /// Replies are gathered up to this size, which a processor's cache still holds.
 pub const BATCH_BYTES: usize = 256 << 10;
 
 pub struct Outbox {
-    writer: Mutex<Writer>,
+    writer: Mutex<WriteHalf>,
     /// Set once a reply has been cut short, since whatever followed would pass for its data.
     closed: SetOnce<()>,
 }
 
 impl Outbox {
-    pub fn new(writer: Writer) -> Self {
+    pub fn new(writer: WriteHalf) -> Self {
         Self { writer: Mutex::new(writer), closed: SetOnce::new() }
     }
 
@@ -45,7 +45,7 @@ impl Outbox {
 /// The sole right to send.
 pub struct Turn<'a> {
     outbox: &'a Outbox,
-    writer: MutexGuard<'a, Writer>,
+    writer: MutexGuard<'a, WriteHalf>,
 }
 
 impl Turn<'_> {

@@ -14,8 +14,8 @@ use crate::volume::Peer;
 /// Lets a large reply leave in one call. The kernel caps it at `net.core.wmem_max`.
 const UNIX_SEND_BUFFER_BYTES: usize = 2 << 20;
 
-pub type Reader = Box<dyn SocketReader>;
-pub type Writer = Box<dyn AsyncWrite + Send + Sync + Unpin>;
+pub type ReadHalf = Box<dyn SocketReader>;
+pub type WriteHalf = Box<dyn AsyncWrite + Send + Sync + Unpin>;
 
 pub trait SocketReader: AsyncRead + Send + Sync + Unpin {
     /// The socket, if that is all there is to the connection.
@@ -69,8 +69,8 @@ impl Listener {
 
 /// A client's connection. It works without its tuning, so failures to tune are ignored.
 pub struct Socket {
-    pub reader: Reader,
-    pub writer: Writer,
+    pub reader: ReadHalf,
+    pub writer: WriteHalf,
     /// Another descriptor of it, beneath any TLS, through which others watch and end it. There is none
     /// if the process had none to spare.
     pub handle: Option<Arc<OwnedFd>>,
@@ -88,7 +88,7 @@ impl Socket {
         Ok(Self::tcp(stream, peer))
     }
 
-    fn plain(reader: Reader, writer: Writer, address: String) -> Self {
+    fn plain(reader: ReadHalf, writer: WriteHalf, address: String) -> Self {
         let handle = reader.descriptor().and_then(|it| it.try_clone_to_owned().ok()).map(Arc::new);
         Self { reader, writer, handle, peer: Peer { address, ..Peer::default() } }
     }
@@ -113,13 +113,13 @@ impl Socket {
 }
 
 /// Writes all of `bytes`, and leaves none of them waiting in the TLS layer.
-pub async fn send(writer: &mut Writer, bytes: &[u8]) -> io::Result<()> {
+pub async fn send(writer: &mut WriteHalf, bytes: &[u8]) -> io::Result<()> {
     writer.write_all(bytes).await?;
     writer.flush().await
 }
 
 /// Reads past a payload that will not be used, in constant memory.
-pub async fn discard(reader: &mut Reader, bytes: u64) -> io::Result<()> {
+pub async fn discard(reader: &mut ReadHalf, bytes: u64) -> io::Result<()> {
     let mut payload = tokio::io::AsyncReadExt::take(reader, bytes);
     if tokio::io::copy(&mut payload, &mut tokio::io::sink()).await? < bytes {
         return Err(io::ErrorKind::UnexpectedEof.into());

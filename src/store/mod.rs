@@ -59,7 +59,7 @@ pub use seal::{
 pub use side_file::{Filed, Hint, SideFile, read_side_file};
 pub use volatile::VolatileStore;
 #[cfg(test)]
-pub use volatile::{DiskFault, Failure, SyncKind};
+pub use volatile::{DiskFailure, DiskFault, SyncKind};
 pub use watchdog::Watchdog;
 pub use watched::WatchedStore;
 

@@ -17,7 +17,7 @@ pub enum Figure {
 
 /// Names are in snake case. They are keys of `status --json`, so they never change.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Section {
+pub struct StatusSection {
     pub name: String,
     pub figures: Vec<(String, Figure)>,
 }
@@ -32,7 +32,7 @@ pub struct Space {
     pub snapshot_bytes: Option<u64>,
 }
 
-impl Section {
+impl StatusSection {
     pub fn new<'a>(name: &str, figures: impl IntoIterator<Item = (&'a str, Figure)>) -> Self {
         let figures = figures.into_iter().map(|(name, figure)| (name.to_owned(), figure));
         Self { name: name.to_owned(), figures: figures.collect() }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{BlockReader, Difference, Section, SnapshotId, Snapshots, Space, extents};
+use super::{BlockReader, Difference, SnapshotId, Snapshots, Space, StatusSection, extents};
 use crate::base::{ArrayBlock, Block, Error, Extent, Result, Row, Slot, VolumeBlock, Wait};
 
 /// The data path of a layout, which places the drive's blocks on the array.
@@ -89,7 +89,7 @@ pub trait LayoutAdmin: Layout {
     }
 
     /// What `status` shows of this layout. It waits for no disc.
-    fn report(&self) -> Vec<Section> {
+    fn report(&self) -> Vec<StatusSection> {
         Vec::new()
     }
 

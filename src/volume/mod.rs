@@ -32,7 +32,7 @@ pub use annotation::{Annotation, BackupTarget, Guid, Holder, MAX_HOLDS_OF_SNAPSH
 pub use cartridge::Cartridge;
 pub use difference::{Difference, RunContent};
 pub use exports::{Attachment, Denial, Exports, Offer, Peer};
-pub use figures::{Figure, Section, Space};
+pub use figures::{Figure, Space, StatusSection};
 pub use gate::{Gate, Gated};
 pub use layout::{Layout, LayoutAdmin, Quota, ReadOnly};
 pub use reader::BlockReader;

@@ -14,7 +14,7 @@ use tokio::sync::mpsc::unbounded_channel;
 use super::address::{connect, socket_path};
 use super::message::Message;
 use super::request::Channels;
-use super::{ControlServer, Reply, Request, descriptors};
+use super::{ControlRequest, ControlServer, Reply, descriptors};
 use crate::base::Progress;
 use crate::engine::{Engine, is_in_use};
 use crate::store::spawn_detached;
@@ -29,7 +29,7 @@ type BorrowedLink<'a> = Option<[BorrowedFd<'a>; 2]>;
 /// Has the array in `directory`, which is absolute, carry out a request.
 pub fn call(
     directory: &Path,
-    request: Request,
+    request: ControlRequest,
     link: BorrowedLink<'_>,
     progress: Progress<'_>,
 ) -> anyhow::Result<Reply> {
@@ -41,7 +41,12 @@ pub fn call(
             return Ok(reply);
         }
         match Engine::open(directory, &[], request.purpose()) {
-            Ok(_) if matches!(request, Request::PowerCut { .. } | Request::Reload { .. }) => {
+            Ok(_)
+                if matches!(
+                    request,
+                    ControlRequest::PowerCut { .. } | ControlRequest::Reload { .. }
+                ) =>
+            {
                 bail!("no server is running on {}", directory.display())
             }
             Ok(engine) => return execute_here(&engine, request, link, progress),
@@ -59,7 +64,7 @@ pub fn call(
 /// Asks the server, and fails if there is none. Returns the socket too.
 pub fn call_server(
     directory: &Path,
-    request: &Request,
+    request: &ControlRequest,
     timeout: Duration,
 ) -> anyhow::Result<(Reply, UnixStream)> {
     let absent = || format!("no server is running on {}", directory.display());
@@ -83,7 +88,7 @@ fn find_server(directory: &Path) -> anyhow::Result<Option<UnixStream>> {
 /// Carries out a request on an array that no server has open.
 fn execute_here(
     engine: &Arc<Engine>,
-    request: Request,
+    request: ControlRequest,
     link: BorrowedLink<'_>,
     progress: Progress<'_>,
 ) -> anyhow::Result<Reply> {
@@ -94,7 +99,7 @@ fn execute_here(
     if request.needs_recovery() {
         if let Some(doubt) = &engine.doubt {
             ensure!(
-                !matches!(request, Request::Upgrade),
+                !matches!(request, ControlRequest::Upgrade),
                 "{doubt}. If it does not, run `railyard scrub` first, which takes the directories over"
             );
             let _ = writeln!(io::stderr(), "warning: {doubt}");
@@ -113,18 +118,18 @@ fn execute_here(
 /// Returns none if the array was being closed.
 fn ask(
     stream: &UnixStream,
-    request: &Request,
+    request: &ControlRequest,
     link: BorrowedLink<'_>,
     progress: Progress<'_>,
 ) -> anyhow::Result<Option<Reply>> {
     const GONE: &str = "the server stopped before it answered";
     let line = serde_json::to_string(request)? + "\n";
     descriptors::send(stream, line.as_bytes(), link).context(GONE)?;
-    if matches!(request, Request::Status) {
+    if matches!(request, ControlRequest::Status) {
         // A health check must end even if the server is frozen.
         stream.set_read_timeout(Some(STATUS_TIMEOUT))?;
     }
-    if matches!(request, Request::Receive(_)) {
+    if matches!(request, ControlRequest::Receive(_)) {
         let mut stream = stream.try_clone()?;
         // The server finds a stream cut short that ends early, whatever the reason.
         spawn_detached("input", move || {
@@ -156,7 +161,7 @@ fn ask(
             }
             Message::Outcome(outcome) => return Ok(Some(outcome?)),
             // Part of the input is gone.
-            Message::Closing if matches!(request, Request::Receive(_)) => break,
+            Message::Closing if matches!(request, ControlRequest::Receive(_)) => break,
             Message::Closing => return Ok(None),
         }
     }

@@ -25,7 +25,7 @@ mod web;
 pub use client::{call, call_server, is_served};
 pub use log::start_log;
 pub use message::CommandError;
-pub use request::{Reply, Request, VolumeRequest};
+pub use request::{ControlRequest, Reply, VolumeRequest};
 pub use server::{ControlServer, Requester, ServerRequest};
 pub use socket::PrivateSocket;
 pub use web::WebServer;

@@ -13,19 +13,19 @@ use crate::base::{LibraryId, Progress, Role};
 use crate::engine::backup::{BackupOptions, BackupReport};
 use crate::engine::config::Setting;
 use crate::engine::{
-    self, ByteRange, ChangerRequest, Deletion, Engine, Growth, GrowthReport, Identity, Inventory,
-    ListedSnapshot, Losses, Purpose, Salvage, Scrubbed, Status, StreamForm, VolumeAdmin,
+    self, ByteRange, ChangerRequest, Deletion, Engine, ExportIdentity, Growth, GrowthReport,
+    Inventory, ListedSnapshot, Losses, Purpose, Salvage, Scrubbed, Status, StreamForm, VolumeAdmin,
     VolumeReport, VolumeSettings,
 };
 use crate::hardware::library::{Fault, FlawKind, Part};
 use crate::nbd::front::FrontFault;
 use crate::volume::{SnapshotName, SnapshotPath, Volume, VolumeName};
 
-/// The most runs of stored data that `Request::Stored` lists, and the most steps it takes.
+/// The most runs of stored data that `ControlRequest::Stored` lists, and the most steps it takes.
 const MAX_STORED_RUNS: usize = 256;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Request {
+pub enum ControlRequest {
     Status,
     /// `base` is what relative paths start from.
     Set {
@@ -168,7 +168,7 @@ pub enum Reply {
     Clients(Vec<String>),
     Inventory(Inventory),
     Export {
-        identity: Identity,
+        identity: ExportIdentity,
         bytes: u64,
     },
     Connected {
@@ -205,7 +205,7 @@ pub struct Channels<'a> {
     pub link: Option<[OwnedFd; 2]>,
 }
 
-impl Request {
+impl ControlRequest {
     /// What a stopped array is opened for.
     pub(super) fn purpose(&self) -> Purpose {
         match self {

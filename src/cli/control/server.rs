@@ -13,7 +13,7 @@ use tokio::sync::mpsc::error::SendError;
 
 use super::message::{CommandError, Message};
 use super::request::Channels;
-use super::{PrivateSocket, Reply, Request, address, descriptors};
+use super::{ControlRequest, PrivateSocket, Reply, address, descriptors};
 use crate::base::Progress;
 use crate::engine::Engine;
 use crate::store::{drop_or_abandon, spawn_detached};
@@ -160,7 +160,7 @@ impl Dispatcher {
         let (first, link) = descriptors::receive(&stream)?;
         let mut reader = BufReader::new(first.chain(&stream));
         reader.by_ref().take(MAX_REQUEST_BYTES).read_line(&mut line)?;
-        let request: Request = match serde_json::from_str(&line) {
+        let request: ControlRequest = match serde_json::from_str(&line) {
             Ok(request) => request,
             Err(error) => {
                 let error = anyhow::anyhow!(
@@ -174,20 +174,21 @@ impl Dispatcher {
             return send(&stream, &Message::Closing);
         }
         let request = match request {
-            Request::Reload { force } => {
+            ControlRequest::Reload { force } => {
                 return self.forward(ServerRequest::Reload { force }, stream);
             }
-            Request::Connect(export) => {
+            ControlRequest::Connect(export) => {
                 return self.forward(ServerRequest::Connect(export), stream);
             }
             other => other,
         };
-        let is_streaming = matches!(request, Request::Send { .. } | Request::Receive(_));
+        let is_streaming =
+            matches!(request, ControlRequest::Send { .. } | ControlRequest::Receive(_));
         if is_streaming {
             set_timeouts(&stream, PROGRESS_INTERVAL)?;
         }
-        let peer = Peer { stream: &stream, engine: &self.engine, is_streaming };
-        let cuts_power = matches!(request, Request::PowerCut { .. });
+        let peer = Caller { stream: &stream, engine: &self.engine, is_streaming };
+        let cuts_power = matches!(request, ControlRequest::PowerCut { .. });
         let mut last = Instant::now();
         let (mut input, mut output) = (reader.buffer().chain(peer), OutputMessages(peer));
         let report = |done| {
@@ -221,14 +222,14 @@ fn set_timeouts(stream: &UnixStream, timeout: Duration) -> io::Result<()> {
 
 /// A command's process.
 #[derive(Clone, Copy)]
-struct Peer<'a> {
+struct Caller<'a> {
     stream: &'a UnixStream,
     engine: &'a Engine,
     /// Whether to wait for it until the server stops, as a pipe may be slow for any time.
     is_streaming: bool,
 }
 
-impl Peer<'_> {
+impl Caller<'_> {
     fn retry(self, mut call: impl FnMut(&UnixStream) -> io::Result<usize>) -> io::Result<usize> {
         loop {
             match call(self.stream) {
@@ -248,14 +249,14 @@ impl Peer<'_> {
     }
 }
 
-impl Read for Peer<'_> {
+impl Read for Caller<'_> {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         self.check_running()?;
         self.retry(|mut stream| stream.read(out))
     }
 }
 
-impl Write for Peer<'_> {
+impl Write for Caller<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let written = self.retry(|mut stream| stream.write(bytes));
         // Whatever came after half a piece would pass for the rest of it.
@@ -268,7 +269,7 @@ impl Write for Peer<'_> {
 }
 
 /// A command's standard output, as messages.
-struct OutputMessages<'a>(Peer<'a>);
+struct OutputMessages<'a>(Caller<'a>);
 
 impl Write for OutputMessages<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {

@@ -14,14 +14,16 @@ use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
-use search::{End, Search};
-use server::{Check, Failure, ReplayServer};
+use search::{Search, SearchEnd};
+use server::{Check, FailedCheck, ReplayServer};
 
 use super::serve::{Address, DEFAULT_ADDRESS, bind};
 use super::terminal::{bad_usage, parse_timeout, say, say_json};
 use crate::base::{MAX_DRIVE_BYTES, Size};
 use crate::cli::control::text::{counted, quoted};
-use crate::nbd::write_log::{Choice, Flushed, Point, Position, Sampling, State, Walk, WriteLog};
+use crate::nbd::write_log::{
+    Choice, CrashState, Flushed, Point, Position, Sampling, Walk, WriteLog,
+};
 
 pub const EXAMPLES: &str = "\
 Exits with 1 if a check fails.
@@ -77,7 +79,7 @@ pub struct Replay {
     seed: u64,
     /// Take only this state. Without --check, serve it until interrupted
     #[arg(long, group = "work", conflicts_with_all = ["from", "to", "samples", "limit", "seed"])]
-    state: Option<State>,
+    state: Option<CrashState>,
     /// Serve that state on this TCP address [default: 127.0.0.1:10809]
     #[arg(long, value_name = "HOST:PORT", conflicts_with_all = ["unix", "check"])]
     listen: Option<String>,
@@ -200,12 +202,12 @@ impl Replay {
             servers.iter_mut().map(|server| Ok((Walk::new(log, first.try_clone()?), server)));
         let jobs = jobs.collect::<io::Result<_>>()?;
         let (count, end) = Search { log, range, sampling, check, limit, bar }.run(jobs)?;
-        let End::Failed(mut state, mut failure) = end else {
+        let SearchEnd::Failed(mut state, mut failure) = end else {
             bar.finish_and_clear();
-            if let (End::Limit(at), false) = (&end, self.json) {
+            if let (SearchEnd::Limit(at), false) = (&end, self.json) {
                 say(format!("The limit is reached, at entry {at} of {last}"));
             }
-            return self.passed(count, matches!(end, End::Limit(_)));
+            return self.passed(count, matches!(end, SearchEnd::Limit(_)));
         };
         bar.set_message("Shrinking the state that fails");
         let (mut walk, at) = (Walk::new(log, first), state.point);
@@ -213,7 +215,7 @@ impl Replay {
         state.shrink(|kept| {
             bar.tick();
             let (image, state) =
-                (walk.image(&point, kept)?, State { point: at, kept: kept.to_vec() });
+                (walk.image(&point, kept)?, CrashState { point: at, kept: kept.to_vec() });
             let found = servers[0].check(check, (&state, point.mark), image)?;
             anyhow::Ok(found.map(|found| failure = found).is_some())
         })?;
@@ -237,9 +239,9 @@ impl Replay {
     fn report(
         &self,
         log: &WriteLog,
-        (point, state): (&Point<'_>, &State),
+        (point, state): (&Point<'_>, &CrashState),
         passed: u64,
-        Failure { mut output, timed_out }: Failure,
+        FailedCheck { mut output, timed_out }: FailedCheck,
     ) -> anyhow::Result<ExitCode> {
         if self.json {
             let mut said = Vec::new();

@@ -9,8 +9,8 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use indicatif::ProgressBar;
 
-use super::server::{Check, Failure, ReplayServer};
-use crate::nbd::write_log::{Position, Sampling, State, Walk, WriteLog};
+use super::server::{Check, FailedCheck, ReplayServer};
+use crate::nbd::write_log::{CrashState, Position, Sampling, Walk, WriteLog};
 
 pub struct Search<'a> {
     pub log: &'a WriteLog,
@@ -21,15 +21,18 @@ pub struct Search<'a> {
     pub bar: &'a ProgressBar,
 }
 
-pub enum End {
+pub enum SearchEnd {
     Complete,
     Limit(Position),
-    Failed(State, Failure),
+    Failed(CrashState, FailedCheck),
 }
 
 impl Search<'_> {
     /// Returns how many states passed before the end.
-    pub fn run(&self, jobs: Vec<(Walk<'_>, &mut ReplayServer)>) -> anyhow::Result<(u64, End)> {
+    pub fn run(
+        &self,
+        jobs: Vec<(Walk<'_>, &mut ReplayServer)>,
+    ) -> anyhow::Result<(u64, SearchEnd)> {
         let (next, end) = (&AtomicU64::new(0), &AtomicU64::new(u64::MAX));
         let ends = std::thread::scope(|scope| {
             let start = |(walk, server)| {
@@ -48,7 +51,7 @@ impl Search<'_> {
             };
             threads.into_iter().map(join).collect::<anyhow::Result<Vec<_>>>()
         })?;
-        Ok(ends.into_iter().flatten().min_by_key(|it| it.0).unwrap_or((0, End::Complete)))
+        Ok(ends.into_iter().flatten().min_by_key(|it| it.0).unwrap_or((0, SearchEnd::Complete)))
     }
 
     /// Returns none once another job has come to an `end` before the `next` state.
@@ -58,27 +61,28 @@ impl Search<'_> {
         server: &mut ReplayServer,
         next: &AtomicU64,
         end: &AtomicU64,
-    ) -> anyhow::Result<Option<(u64, End)>> {
+    ) -> anyhow::Result<Option<(u64, SearchEnd)>> {
         let (mut count, mut drawn) = (0, next.fetch_add(1, SeqCst));
         for at in Walk::points(self.log, self.range.clone()) {
             let point = walk.advance(at, at == self.range.end);
             for kept in point.choices(self.sampling) {
                 if count == self.limit {
-                    return Ok(Some((count, End::Limit(at))));
+                    return Ok(Some((count, SearchEnd::Limit(at))));
                 } else if count >= end.load(SeqCst) {
                     return Ok(None);
                 } else if count == drawn {
                     self.bar.set_position(at.0 as u64);
                     self.bar.set_message(format!("Checking state {}", count + 1));
-                    let (image, state) = (walk.image(&point, &kept)?, State { point: at, kept });
+                    let (image, state) =
+                        (walk.image(&point, &kept)?, CrashState { point: at, kept });
                     if let Some(failure) = server.check(self.check, (&state, point.mark), image)? {
-                        return Ok(Some((count, End::Failed(state, failure))));
+                        return Ok(Some((count, SearchEnd::Failed(state, failure))));
                     }
                     drawn = next.fetch_add(1, SeqCst);
                 }
                 count += 1;
             }
         }
-        Ok(Some((count, End::Complete)))
+        Ok(Some((count, SearchEnd::Complete)))
     }
 }

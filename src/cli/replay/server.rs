@@ -17,7 +17,7 @@ use crate::base::FileBudget;
 use crate::cli::control::PrivateSocket;
 use crate::cli::serve::{Address, Endpoint, StopSignals};
 use crate::nbd;
-use crate::nbd::write_log::{Image, State};
+use crate::nbd::write_log::{CrashState, Image};
 use crate::volume::{Denial, Exports, Offer, Peer, Volume};
 
 /// The one drive that is on offer.
@@ -44,7 +44,7 @@ pub struct Check<'a> {
     pub timeout: Option<Duration>,
 }
 
-pub struct Failure {
+pub struct FailedCheck {
     /// What the check printed.
     pub output: File,
     pub timed_out: bool,
@@ -84,9 +84,9 @@ impl ReplayServer {
     pub fn check(
         &mut self,
         Check { command, timeout }: Check<'_>,
-        (state, mark): (&State, &str),
+        (state, mark): (&CrashState, &str),
         image: Image,
-    ) -> anyhow::Result<Option<Failure>> {
+    ) -> anyhow::Result<Option<FailedCheck>> {
         *self.current.0.lock() = Some(Arc::new(image));
         let mut output = tempfile::tempfile()?;
         let mut shell = Command::new("/bin/sh");
@@ -123,7 +123,7 @@ impl ReplayServer {
         if matches!(status.and_then(|it| it.code()), Some(126 | 127)) {
             bail!("the check cannot be run: {}", io::read_to_string(output)?.trim());
         }
-        let failure = Failure { output, timed_out: status.is_none() };
+        let failure = FailedCheck { output, timed_out: status.is_none() };
         Ok(status.is_none_or(|it| !it.success()).then_some(failure))
     }
 }

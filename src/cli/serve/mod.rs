@@ -24,7 +24,7 @@ use crate::nbd::{self, Parked, Tls};
 pub(super) use address::{Address, DEFAULT_ADDRESS, Endpoint, bind};
 use captive::Captive;
 use handover::{GivenSettings, Handover, PassedClient, PassedListener};
-use running::{Addresses, Location, PrivateDirectory, Running, ServerEvent};
+use running::{Addresses, PrivateDirectory, Running, ServerEvent, ServerLocation};
 pub(super) use supervisor::{StopSignals, notify};
 
 pub const EXAMPLES: &str = "\
@@ -302,7 +302,7 @@ async fn serve(engine: &Engine, running: anyhow::Result<Running>) -> anyhow::Res
 }
 
 /// Tells a person how to go on.
-fn greet(engine: &Engine, Location { uri, client, page }: &Location, tls: bool) {
+fn greet(engine: &Engine, ServerLocation { uri, client, page }: &ServerLocation, tls: bool) {
     say(format!("Serving {}: {}", engine.directory.display(), status::summary(&engine.status())));
     say(format!("Listening on {uri}"));
     if let Some(page) = page {

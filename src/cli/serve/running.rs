@@ -57,7 +57,7 @@ pub struct Running {
 }
 
 /// Where a person can find the server.
-pub struct Location {
+pub struct ServerLocation {
     pub uri: String,
     /// The arguments for nbd-client.
     pub client: String,
@@ -71,7 +71,7 @@ impl Running {
         tls: Option<Tls>,
         signals: StopSignals,
         program: PathBuf,
-    ) -> anyhow::Result<(Self, Location)> {
+    ) -> anyhow::Result<(Self, ServerLocation)> {
         let names = Arc::new(Mutex::new(Vec::new()));
         let (sender, requests) = mpsc::unbounded_channel();
         let names_to_remove = names.clone();
@@ -99,7 +99,7 @@ impl Running {
         *engine.addresses.lock() = endpoints.iter().map(|endpoint| endpoint.uri.clone()).collect();
         let Endpoint { uri, client, .. } = endpoints.first().context("there is no listener")?;
         let page = page.map(|address| format!("http://{address}/"));
-        let location = Location { uri: uri.clone(), client: client.clone(), page };
+        let location = ServerLocation { uri: uri.clone(), client: client.clone(), page };
         let (listeners, made) = endpoints.into_iter().map(|it| (it.listener, it.name)).unzip();
         *names.lock() = made;
         let running = Self {

@@ -5,8 +5,8 @@ use std::hash::Hasher;
 use anyhow::ensure;
 use twox_hash::XxHash3_64;
 
-use super::link::Link;
-use super::protocol::{Changed, Changes, Query, Runs, Sum, ask, await_answer, tell};
+use super::link::BackupLink;
+use super::protocol::{BackupQuery, Changed, Changes, Runs, Sum, ask, await_answer, tell};
 use crate::base::{Progress, VolumeBlock, ZERO_BLOCK, cut, runs};
 use crate::engine::VolumeStack;
 use crate::volume::SnapshotName;
@@ -75,7 +75,7 @@ pub struct Differences {
 /// It reads only what either has changed since `equal`.
 pub fn differences(
     stack: &VolumeStack,
-    link: &mut Link<'_>,
+    link: &mut BackupLink<'_>,
     pair: Pair<'_>,
     equal: Option<Pair<'_>>,
     progress: Progress<'_>,
@@ -86,7 +86,7 @@ pub fn differences(
             let (snapshot, since) = (pair[side].clone(), equal.map(|it| it[side].clone()));
             Changes { snapshot, since, from }
         });
-        let theirs: Changed = ask(link, &Query::Changes(theirs))?;
+        let theirs: Changed = ask(link, &BackupQuery::Changes(theirs))?;
         let own = changed(stack, &own)?;
         if own.blocks != theirs.blocks {
             let [least, most] =
@@ -112,7 +112,7 @@ pub fn differences(
                 break;
             }
             // Both sides read at once.
-            tell(link, &Query::Sums { snapshot: pair[1].clone(), pieces: some.clone() });
+            tell(link, &BackupQuery::Sums { snapshot: pair[1].clone(), pieces: some.clone() });
             let ours = sums(stack, pair[0], &some);
             // An answer that was left on the link would be taken for the next volume's.
             let (others, ours) = (await_answer::<Vec<Sum>>(link)?, ours?);

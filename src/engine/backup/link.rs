@@ -84,7 +84,7 @@ fn must_wait(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
 }
 
-struct Shared {
+struct LinkState {
     /// Locked for a whole frame.
     output: Mutex<File>,
     /// When the other side last sent anything, or had no chance to.
@@ -93,13 +93,13 @@ struct Shared {
 }
 
 /// The thread that reads.
-struct Listener {
-    shared: Arc<Shared>,
+struct FrameReader {
+    shared: Arc<LinkState>,
     input: File,
     last_heartbeat: Instant,
 }
 
-impl Listener {
+impl FrameReader {
     fn run(mut self, frames: &Sender<io::Result<Frame>>) {
         let mut damage = LinkError::Foreign;
         loop {
@@ -163,8 +163,8 @@ impl Listener {
 }
 
 /// As a reader and a writer, it carries one stream at a time.
-pub struct Link<'a> {
-    shared: Arc<Shared>,
+pub struct BackupLink<'a> {
+    shared: Arc<LinkState>,
     listener: Option<JoinHandle<()>>,
     frames: Receiver<io::Result<Frame>>,
     /// What is left of the stream's last frame.
@@ -177,7 +177,7 @@ pub struct Link<'a> {
     go_on: &'a dyn Fn() -> bool,
 }
 
-impl<'a> Link<'a> {
+impl<'a> BackupLink<'a> {
     /// `go_on` is asked often, also during every wait.
     pub fn new(
         [input, output]: [OwnedFd; 2],
@@ -186,8 +186,8 @@ impl<'a> Link<'a> {
     ) -> io::Result<Self> {
         [&input, &output].into_iter().try_for_each(|it| rustix::io::ioctl_fionbio(it, true))?;
         let (output, heard) = (Mutex::new(output.into()), Instant::now().into());
-        let shared = Arc::new(Shared { output, heard, is_closed: false.into() });
-        let listener = Listener {
+        let shared = Arc::new(LinkState { output, heard, is_closed: false.into() });
+        let listener = FrameReader {
             shared: shared.clone(),
             input: input.into(),
             last_heartbeat: Instant::now(),
@@ -279,7 +279,7 @@ impl<'a> Link<'a> {
     }
 }
 
-impl Read for Link<'_> {
+impl Read for BackupLink<'_> {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         while self.unread.position() == self.unread.get_ref().len() as u64 {
             match self.next_frame()? {
@@ -292,7 +292,7 @@ impl Read for Link<'_> {
     }
 }
 
-impl Write for Link<'_> {
+impl Write for BackupLink<'_> {
     /// It fails as soon as the other side has something to say, which is that it has given up.
     fn write(&mut self, data: &[u8]) -> io::Result<usize> {
         let most =
@@ -318,7 +318,7 @@ impl Write for Link<'_> {
     }
 }
 
-impl Drop for Link<'_> {
+impl Drop for BackupLink<'_> {
     fn drop(&mut self) {
         self.shared.is_closed.store(true, Relaxed);
         self.listener.take().map(JoinHandle::join);

@@ -18,10 +18,10 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tracing::{info, warn};
 
-pub use link::Link;
+pub use link::BackupLink;
 pub use round::Round;
 pub use source::{BackupOptions, BackupReport};
-pub use target::Target;
+pub use target::TargetSide;
 
 use super::Engine;
 use super::config::Setting;
@@ -89,7 +89,7 @@ impl Engine {
             let volumes = &volumes;
             let done = Cell::new(0.0);
             let go_on = || progress.reach(done.get()).is_ok();
-            let mut link = Link::new(link, options.timeout, &go_on)?;
+            let mut link = BackupLink::new(link, options.timeout, &go_on)?;
             options.rate.into_iter().for_each(|rate| link.limit_rate(rate));
             let round = Round { admin: &self.volumes, volumes, options, link: &mut link };
             let note = |share| {
@@ -139,7 +139,7 @@ impl Engine {
         watcher: Progress<'_>,
     ) -> anyhow::Result<()> {
         let go_on = || watcher.reach(0.0).is_ok() && !self.is_stopping();
-        let mut link = Link::new(link, timeout, &go_on)?;
+        let mut link = BackupLink::new(link, timeout, &go_on)?;
         let Some(_alone) = self.backups.answering.try_lock() else {
             return target::refuse(&mut link, anyhow!("a backup to it is already running"));
         };
@@ -152,7 +152,7 @@ impl Engine {
             self.grow_to_hold(bytes).map(|()| self.config().snapshot)
         };
         let (admin, streams) = (&self.volumes, &self.streams);
-        let target = Target { id: self.target_id(), admin, streams, prepare: &prepare };
+        let target = TargetSide { id: self.target_id(), admin, streams, prepare: &prepare };
         // The link has failed, which the source tells its user.
         if let Err(error) = target.serve(&mut link) {
             warn!("a backup to this array has ended early: {error:#}");

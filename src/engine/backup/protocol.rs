@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::link::Link;
+use super::link::BackupLink;
 use crate::base::VolumeBlock;
 use crate::engine::receive::BackupTerms;
 use crate::volume::{Access, Guid, ResumePoint, Snapshot, SnapshotName, TargetId, VolumeName};
@@ -15,7 +15,7 @@ use crate::volume::{Access, Guid, ResumePoint, Snapshot, SnapshotName, TargetId,
 pub type Runs = Vec<Range<VolumeBlock>>;
 
 #[derive(Serialize, Deserialize)]
-pub enum Query {
+pub enum BackupQuery {
     /// The first, with the number of the source's run, so that no array backs up to itself.
     List {
         run: u64,
@@ -119,17 +119,19 @@ impl Listing {
 pub type Outcome<T> = Result<T, String>;
 
 /// If the link has failed, the answer says so, or has the target's reason for ending it.
-pub fn tell(link: &mut Link<'_>, query: &Query) {
+pub fn tell(link: &mut BackupLink<'_>, query: &BackupQuery) {
     let _ = link.send(query);
 }
 
-pub fn await_answer<T: serde::de::DeserializeOwned>(link: &mut Link<'_>) -> anyhow::Result<T> {
+pub fn await_answer<T: serde::de::DeserializeOwned>(
+    link: &mut BackupLink<'_>,
+) -> anyhow::Result<T> {
     link.receive::<Outcome<T>>()?.map_err(|why| anyhow::anyhow!("the target says: {why}"))
 }
 
 pub fn ask<T: serde::de::DeserializeOwned>(
-    link: &mut Link<'_>,
-    query: &Query,
+    link: &mut BackupLink<'_>,
+    query: &BackupQuery,
 ) -> anyhow::Result<T> {
     tell(link, query);
     await_answer(link)

@@ -8,9 +8,9 @@ use std::collections::BTreeSet;
 
 use anyhow::ensure;
 
-use super::link::Link;
-use super::protocol::{Listing, Query, VolumeTerms, ask, tell};
-use super::source::{BackupOptions, BackupReport, Source, ids_of};
+use super::link::BackupLink;
+use super::protocol::{BackupQuery, Listing, VolumeTerms, ask, tell};
+use super::source::{BackupOptions, BackupReport, SourceSide, ids_of};
 use crate::base::Progress;
 use crate::engine::{VolumeAdmin, VolumeStack};
 use crate::volume::{Attachment, Guid, VolumeSpec};
@@ -25,7 +25,7 @@ pub struct Round<'a, 'b> {
     /// Oldest first.
     pub volumes: &'a [VolumeStack],
     pub options: &'a BackupOptions,
-    pub link: &'a mut Link<'b>,
+    pub link: &'a mut BackupLink<'b>,
 }
 
 /// The ids under which the target may have a volume's origins, the newest first.
@@ -55,13 +55,13 @@ impl Round<'_, '_> {
         let (Self { options, volumes, .. }, drive) = (&self, &self.admin.stack.drive);
         let (options, volumes) = (*options, *volumes);
         drive.snapshots()?;
-        let listing: Listing = ask(self.link, &Query::List { run: drive.array.env().nonce })?;
+        let listing: Listing = ask(self.link, &BackupQuery::List { run: drive.array.env().nonce })?;
         let has_named = volumes.iter().any(|it| it.spec.is_some());
         let sends_origins = has_named && listing.takes_volumes && !options.verify;
         if sends_origins {
             let all = volumes.iter().map(origins_of).collect::<anyhow::Result<Vec<_>>>()?;
             let all = BTreeSet::from_iter(all.into_iter().flatten());
-            ask::<()>(self.link, &Query::Origins(Vec::from_iter(all)))?;
+            ask::<()>(self.link, &BackupQuery::Origins(Vec::from_iter(all)))?;
         }
         let _new = (!options.verify && !options.no_snapshot).then(take).transpose()?;
         let (mut report, mut any, mut failures) = (BackupReport::default(), false, Vec::new());
@@ -78,16 +78,16 @@ impl Round<'_, '_> {
             }
         }
         if !failures.is_empty() {
-            tell(self.link, &Query::Goodbye);
+            tell(self.link, &BackupQuery::Goodbye);
             let failure = Some(summarize(failures, waiting.len(), volumes.len()));
             return Ok(BackupReport { failure, ..report });
         }
         ensure!(any || options.verify, "this array has no snapshot to send");
         ensure!(any, "the target has none of this array's snapshots");
         if sends_origins && options.volumes.is_empty() {
-            ask::<()>(self.link, &Query::AllSent)?;
+            ask::<()>(self.link, &BackupQuery::AllSent)?;
         }
-        tell(self.link, &Query::Goodbye);
+        tell(self.link, &BackupQuery::Goodbye);
         for (side, annotates) in
             [("this array", drive.annotates()), ("the target", listing.annotates)]
         {
@@ -117,13 +117,13 @@ impl Round<'_, '_> {
                 let origins = (!options.verify).then(|| origins_of(stack)).transpose()?;
                 let VolumeSpec { name, guid, created, blocks, access, .. } = spec;
                 let terms = VolumeTerms { name, guid, created, blocks, access, origins };
-                ask::<Option<Listing>>(self.link, &Query::Volume(terms))?
+                ask::<Option<Listing>>(self.link, &BackupQuery::Volume(terms))?
             }
             _ => None,
         };
         let listing = if stack.spec.is_some() { own.as_ref() } else { Some(of_drive) };
         let snapshots = &admin.snapshots(stack.clone());
-        let mut source = Source { stack, snapshots, options, sends_origins, link: self.link };
+        let mut source = SourceSide { stack, snapshots, options, sends_origins, link: self.link };
         let any = match listing.filter(|_| has_any) {
             Some(listing) if options.verify => source.verify(listing, report, progress)?,
             Some(listing) => source.back_up(listing, report, progress).map(|()| true)?,

@@ -10,8 +10,8 @@ use anyhow::{bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::compare::{Pair, differences};
-use super::link::Link;
-use super::protocol::{Arriving, Listing, Query, Runs, ask, await_answer, tell};
+use super::link::BackupLink;
+use super::protocol::{Arriving, BackupQuery, Listing, Runs, ask, await_answer, tell};
 use crate::base::{Error, Progress, VolumeBlock, runs};
 use crate::engine::receive::BackupTerms;
 use crate::engine::snapshot_admin::SnapshotAdmin;
@@ -91,12 +91,12 @@ pub struct VerifiedSnapshot {
 
 /// A snapshot of the source, and what may be its copy on the target.
 #[derive(Clone)]
-struct Common {
+struct CommonSnapshot {
     own: Snapshot,
     copy: Snapshot,
 }
 
-impl Common {
+impl CommonSnapshot {
     fn names(&self) -> Pair<'_> {
         [&self.own.name, &self.copy.name]
     }
@@ -112,7 +112,7 @@ pub(super) fn ids_of(snapshot: &Snapshot) -> impl Iterator<Item = Guid> + use<> 
 }
 
 /// Those with one id, and those with one name of which either has no id. Oldest first.
-fn in_common(own: &[Snapshot], theirs: &[Snapshot]) -> Vec<Common> {
+fn in_common(own: &[Snapshot], theirs: &[Snapshot]) -> Vec<CommonSnapshot> {
     let by_guid: HashMap<_, _> =
         theirs.iter().filter_map(|it| Some((it.annotation.guid?.0, it))).collect();
     let by_name: HashMap<_, _> = theirs.iter().map(|it| (it.name.to_string(), it)).collect();
@@ -121,21 +121,21 @@ fn in_common(own: &[Snapshot], theirs: &[Snapshot]) -> Vec<Common> {
         let namesake =
             by_name.get(&own.name.to_string()).filter(|it| guid.and(it.annotation.guid).is_none());
         let copy = ids_of(own).find_map(|guid| by_guid.get(&guid.0)).or(namesake)?;
-        Some(Common { own: own.clone(), copy: (*copy).clone() })
+        Some(CommonSnapshot { own: own.clone(), copy: (*copy).clone() })
     };
     own.iter().filter_map(pair).collect()
 }
 
-pub struct Source<'a, 'b> {
+pub struct SourceSide<'a, 'b> {
     pub stack: &'a VolumeStack,
     pub snapshots: &'a SnapshotAdmin,
     pub options: &'a BackupOptions,
     /// Whether it also sends the origins that the target lacks.
     pub sends_origins: bool,
-    pub link: &'a mut Link<'b>,
+    pub link: &'a mut BackupLink<'b>,
 }
 
-impl Source<'_, '_> {
+impl SourceSide<'_, '_> {
     fn attach<'a>(
         &self,
         all: impl IntoIterator<Item = &'a Snapshot>,
@@ -181,11 +181,11 @@ impl Source<'_, '_> {
         let common = in_common(&own, &theirs);
         let places: HashMap<_, _> =
             theirs.iter().zip(0..).map(|(it, at)| (it.name.to_string(), at)).collect();
-        let place = |it: &Common| places[&it.copy.name.to_string()];
+        let place = |it: &CommonSnapshot| places[&it.copy.name.to_string()];
         report.target_has_changed |= listing.has_changed;
-        let mut equal: Option<&Common> = None;
+        let mut equal: Option<&CommonSnapshot> = None;
         for (index, pair) in common.iter().enumerate() {
-            let since = equal.filter(|equal| place(equal) < place(pair)).map(Common::names);
+            let since = equal.filter(|equal| place(equal) < place(pair)).map(CommonSnapshot::names);
             let progress = progress.part(index, common.len());
             let found = differences(self.stack, self.link, pair.names(), since, progress)?;
             equal = if found.runs.is_empty() { Some(pair) } else { equal };
@@ -201,9 +201,9 @@ impl Source<'_, '_> {
     /// The newest snapshot that both have. Without ids, only its content can tell.
     fn find_base(
         &mut self,
-        common: &[Common],
+        common: &[CommonSnapshot],
         progress: Progress<'_>,
-    ) -> anyhow::Result<Option<Common>> {
+    ) -> anyhow::Result<Option<CommonSnapshot>> {
         for pair in common.iter().rev() {
             if pair.is_certain()
                 || differences(self.stack, self.link, pair.names(), None, progress)?.runs.is_empty()
@@ -220,7 +220,7 @@ impl Source<'_, '_> {
         own: &[Snapshot],
         listing: &'a Listing,
         progress: Progress<'_>,
-    ) -> anyhow::Result<(usize, Option<Common>, Option<&'a ResumePoint>)> {
+    ) -> anyhow::Result<(usize, Option<CommonSnapshot>, Option<&'a ResumePoint>)> {
         let place = |name: &SnapshotName| own.iter().position(|it| it.name == *name);
         let common = in_common(own, &listing.snapshots());
         let newest = common.iter().rfind(|it| it.is_certain()).and_then(|it| place(&it.own.name));
@@ -230,7 +230,7 @@ impl Source<'_, '_> {
             && let Some(first) = own.iter().position(|it| it.annotation.guid == Some(point.guid))
             && (if point.base.is_some() { !self.options.full } else { wants_whole })
         {
-            let is_base = |it: &&Common| {
+            let is_base = |it: &&CommonSnapshot| {
                 Some(&it.copy.name) == point.base.as_ref() && place(&it.own.name) < Some(first)
             };
             let base =
@@ -261,7 +261,7 @@ impl Source<'_, '_> {
         let (has, may_have) = (Holder::Backup(target.clone()), Holder::UnfinishedBackup(target));
         base.iter().try_for_each(|base| self.move_hold(&has, Some(&base.own)))?;
 
-        if let Some(Common { copy, .. }) = base.as_ref().filter(|_| first == own.len()) {
+        if let Some(CommonSnapshot { copy, .. }) = base.as_ref().filter(|_| first == own.len()) {
             self.check_is_current(&copy.name, listing)?;
         }
 
@@ -281,7 +281,7 @@ impl Source<'_, '_> {
             let own = self.stack.snapshot(&snapshot.name)?;
             let mut copy = Snapshot { name: name.clone(), ..own.clone() };
             copy.annotation.guid.take_if(|_| !listing.annotates);
-            base = Some(Common { own, copy });
+            base = Some(CommonSnapshot { own, copy });
             taken.push(name);
         }
         self.move_hold(&may_have, None)
@@ -301,7 +301,7 @@ impl Source<'_, '_> {
     }
 
     fn losses(&mut self, copy: &SnapshotName) -> anyhow::Result<Runs> {
-        ask(self.link, &Query::Losses { snapshot: copy.clone() })
+        ask(self.link, &BackupQuery::Losses { snapshot: copy.clone() })
     }
 
     /// Where no snapshot can be deleted, a hold only feeds `status`, and full discs must not stop a backup.
@@ -320,7 +320,7 @@ impl Source<'_, '_> {
         &mut self,
         snapshot @ Snapshot { name, .. }: &Snapshot,
         (volume_on_target, name_on_target): (Option<&VolumeName>, &SnapshotName),
-        (base, resume): (Option<&Common>, Option<&ResumePoint>),
+        (base, resume): (Option<&CommonSnapshot>, Option<&ResumePoint>),
         progress: Progress<'_>,
     ) -> anyhow::Result<SentSnapshot> {
         let Self { stack, options, .. } = *self;
@@ -338,7 +338,7 @@ impl Source<'_, '_> {
         let size = preamble.size.unwrap_or_default();
         let copy = base.map(|it| it.copy.name.clone());
         let arriving = Arriving { name: name_on_target.clone(), base: copy, size, terms };
-        tell(self.link, &Query::Receive(arriving));
+        tell(self.link, &BackupQuery::Receive(arriving));
 
         let (before, base) = (self.link.sent_bytes(), base.map(|it| it.own.name.clone()));
         let sent = stack.send((name, base.as_ref()), (&preamble, &sending), self.link, progress);

@@ -6,8 +6,8 @@ use anyhow::ensure;
 use serde_json::{Value, json};
 
 use super::compare;
-use super::link::Link;
-use super::protocol::{Arriving, Listing, Outcome, Query, Runs, VolumeTerms};
+use super::link::BackupLink;
+use super::protocol::{Arriving, BackupQuery, Listing, Outcome, Runs, VolumeTerms};
 use crate::base::{VolumeId, bytes_in};
 use crate::engine::config::SnapshotConfig;
 use crate::engine::streams::Streams;
@@ -19,7 +19,7 @@ use crate::volume::{
 /// The most lost ranges that one backup mends, or lists.
 const MAX_MISSING: usize = 4096;
 
-pub struct Target<'a> {
+pub struct TargetSide<'a> {
     pub id: TargetId,
     pub admin: &'a VolumeAdmin,
     pub streams: &'a Streams,
@@ -36,12 +36,12 @@ struct Conversation {
 }
 
 /// Tells the source of a failure. It fails itself only if the source cannot be told.
-pub fn refuse(link: &mut Link<'_>, error: anyhow::Error) -> anyhow::Result<()> {
+pub fn refuse(link: &mut BackupLink<'_>, error: anyhow::Error) -> anyhow::Result<()> {
     link.send(&Outcome::<()>::Err(format!("{error:#}"))).map_err(|_| error)
 }
 
-impl Target<'_> {
-    pub fn serve(&self, link: &mut Link<'_>) -> anyhow::Result<()> {
+impl TargetSide<'_> {
+    pub fn serve(&self, link: &mut BackupLink<'_>) -> anyhow::Result<()> {
         let volume = self.admin.stack.drive.clone();
         let mut state = Conversation { volume, origins: BTreeSet::new(), in_use: Vec::new() };
         let mut has_refused = false;
@@ -64,31 +64,33 @@ impl Target<'_> {
 
     fn answer(
         &self,
-        query: Query,
+        query: BackupQuery,
         state: &mut Conversation,
-        link: &mut Link<'_>,
+        link: &mut BackupLink<'_>,
     ) -> anyhow::Result<Option<Value>> {
         let stack = &state.volume;
         Ok(Some(match query {
-            Query::List { run } => {
+            BackupQuery::List { run } => {
                 ensure!(run != stack.array.env().nonce, "an array cannot be its own backup");
                 json!(self.list(stack)?)
             }
-            Query::Losses { snapshot } => {
+            BackupQuery::Losses { snapshot } => {
                 json!(Runs::from_iter(stack.known_losses(&snapshot)?.into_iter().take(MAX_MISSING)))
             }
-            Query::Receive(arriving) => json!(self.receive(arriving, state, link)?),
-            Query::Changes(changes) => json!(compare::changed(stack, &changes)?),
-            Query::Sums { snapshot, pieces } => json!(compare::sums(stack, &snapshot, &pieces)?),
-            Query::Goodbye => return Ok(None),
-            Query::Origins(origins) => json!(state.origins.extend(origins)),
-            Query::Volume(terms) => {
+            BackupQuery::Receive(arriving) => json!(self.receive(arriving, state, link)?),
+            BackupQuery::Changes(changes) => json!(compare::changed(stack, &changes)?),
+            BackupQuery::Sums { snapshot, pieces } => {
+                json!(compare::sums(stack, &snapshot, &pieces)?)
+            }
+            BackupQuery::Goodbye => return Ok(None),
+            BackupQuery::Origins(origins) => json!(state.origins.extend(origins)),
+            BackupQuery::Volume(terms) => {
                 let found = self.find_or_make(&terms)?;
                 let listing = found.as_ref().map(|it| self.list(it)).transpose()?;
                 found.into_iter().for_each(|it| state.volume = it);
                 json!(listing)
             }
-            Query::AllSent => {
+            BackupQuery::AllSent => {
                 state.in_use.clear();
                 json!(self.delete_copies_of_origins()?)
             }
@@ -181,7 +183,7 @@ impl Target<'_> {
         &self,
         arriving: Arriving,
         state: &mut Conversation,
-        link: &mut Link<'_>,
+        link: &mut BackupLink<'_>,
     ) -> anyhow::Result<SnapshotName> {
         let Arriving { name, base, size, terms } = arriving;
         let snapshots = &self.admin.snapshots(state.volume.clone());

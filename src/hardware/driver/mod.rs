@@ -15,7 +15,7 @@ use parallel::Threads;
 
 use crate::base::{Libraries, LibraryId, MAX_LIBRARIES, Slot, Wait};
 use crate::hardware::library::{Environment, Library, Sense};
-use crate::model::clock::Track;
+use crate::model::clock::TraceTrack;
 use crate::model::physics::Seconds;
 
 /// In real time, even a request that does not wait takes a moment.
@@ -111,7 +111,7 @@ impl Drivers {
         if let Some((trace, asked)) = clock.trace().zip(asked) {
             let time = asked..clock.trace_now();
             if moves != PickerMoves::None || time.end - time.start > SHORTEST_TRACED_WAIT {
-                trace.span(Track::Mounts, "wait", time, serde_json::json!({"set": slot}));
+                trace.span(TraceTrack::Mounts, "wait", time, serde_json::json!({"set": slot}));
             }
         }
         Some(mount)

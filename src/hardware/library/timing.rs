@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::{Element, Environment};
 use crate::base::{DriveId, LibraryId, Row, bytes_in};
-use crate::model::clock::{Clock, Track};
+use crate::model::clock::{Clock, TraceTrack};
 use crate::model::physics::Moment;
 use crate::model::physics::drive::{Activity, DriveQueue, Mechanism, Ticket};
 use crate::model::physics::picker::{self, PickerModel};
@@ -38,7 +38,7 @@ impl Timing {
     }
 
     pub fn carry(&self, from: Element, to: Element) {
-        let picker = Track::Picker(self.library);
+        let picker = TraceTrack::Picker(self.library);
         let way = || json!({"from": from.to_string(), "to": to.to_string()});
         self.note_untimed(picker, "exchange", way);
         self.book(Duration::ZERO, |state, mechanism, now| {
@@ -67,7 +67,7 @@ impl Timing {
     }
 
     pub fn write(&self, drive: DriveId, rows: &Range<Row>, verify: bool, delay: Duration) {
-        self.note_untimed(Track::Drive(self.library, drive), "transfer", || json!({}));
+        self.note_untimed(TraceTrack::Drive(self.library, drive), "transfer", || json!({}));
         self.book(delay, |state, mechanism, now| {
             let drive = state.drives[drive.index()].drained(mechanism);
             if !delay.is_zero() {
@@ -84,7 +84,7 @@ impl Timing {
     }
 
     pub fn read(&self, drive: DriveId, rows: &Range<Row>, ahead: bool, delay: Duration) {
-        self.note_untimed(Track::Drive(self.library, drive), "transfer", || json!({}));
+        self.note_untimed(TraceTrack::Drive(self.library, drive), "transfer", || json!({}));
         let clock = &self.env.clock;
         if !clock.is_on() {
             return clock.pause(delay);
@@ -124,7 +124,12 @@ impl Timing {
     }
 
     /// With timing off, the hardware's work shows in a trace as taking no time.
-    fn note_untimed(&self, track: Track, name: &str, args: impl FnOnce() -> serde_json::Value) {
+    fn note_untimed(
+        &self,
+        track: TraceTrack,
+        name: &str,
+        args: impl FnOnce() -> serde_json::Value,
+    ) {
         let clock = &self.env.clock;
         if clock.trace().is_some() && !clock.is_on() {
             clock.note(track, name, clock.now()..clock.now(), args);
@@ -135,7 +140,8 @@ impl Timing {
         let traced = state.drives.iter_mut().filter(|_| self.env.clock.trace().is_some());
         for (drive, queue) in (0..).map(DriveId).zip(traced) {
             for (activity, time) in queue.take_activities() {
-                let track = if activity == Activity::Wait { Track::Queue } else { Track::Drive };
+                let track =
+                    if activity == Activity::Wait { TraceTrack::Queue } else { TraceTrack::Drive };
                 let name = format!("{activity:?}").to_lowercase();
                 self.env.clock.note(track(self.library, drive), &name, time, || json!({}));
             }

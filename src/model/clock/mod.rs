@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use idle::{IdleDetector, Sleeper};
-pub use trace::{ClientId, Trace, Track};
+pub use trace::{ClientId, Trace, TraceTrack};
 
 use crate::model::physics::{Moment, Seconds};
 
@@ -219,7 +219,7 @@ impl Clock {
     /// Adds an event to the trace, if there is one.
     pub fn note(
         &self,
-        track: Track,
+        track: TraceTrack,
         name: &str,
         time: Range<Moment>,
         args: impl FnOnce() -> serde_json::Value,

@@ -26,7 +26,7 @@ const FIRST_THREAD: u64 = 100;
 pub struct ClientId(pub u64);
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Track {
+pub enum TraceTrack {
     Client(ClientId),
     /// Those who wait for their turn with a disc set.
     Mounts,
@@ -44,7 +44,7 @@ pub struct Trace {
 struct TraceState {
     out: Sink,
     /// Each lane's thread, and the nanosecond that it is free from.
-    lanes: HashMap<Track, Vec<(u64, u64)>>,
+    lanes: HashMap<TraceTrack, Vec<(u64, u64)>>,
     threads: u64,
 }
 
@@ -54,7 +54,7 @@ enum Sink {
     Failed(String),
 }
 
-impl Track {
+impl TraceTrack {
     /// Its process's number and name, its own name, and the category of its events.
     fn describe(self) -> (u32, String, String, &'static str) {
         let of = |id: LibraryId, name, category| {
@@ -103,7 +103,7 @@ impl Trace {
         }
     }
 
-    pub fn span(&self, track: Track, name: &str, time: Range<Seconds>, args: Value) {
+    pub fn span(&self, track: TraceTrack, name: &str, time: Range<Seconds>, args: Value) {
         let (pid, process, thread, category) = track.describe();
         let [start, end] = [time.start, time.end.max(time.start)].map(|at| (at * 1e9) as u64);
         let state = &mut *self.state.lock();
@@ -128,7 +128,7 @@ impl Trace {
     }
 
     /// No more events come on this track.
-    pub fn end(&self, track: Track) {
+    pub fn end(&self, track: TraceTrack) {
         self.state.lock().lanes.remove(&track);
     }
 

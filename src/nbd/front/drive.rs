@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::{Front, Injection, Operation, Verdict};
 use crate::base::runs::overlap;
 use crate::base::{Error, Extent, Result, Wait};
-use crate::nbd::write_log::{Content, Recorder};
+use crate::nbd::write_log::{LoggedContent, Recorder};
 use crate::volume::{Difference, SnapshotId, Volume};
 
 pub struct FrontedDrive {
@@ -28,7 +28,7 @@ impl FrontedDrive {
 
     fn change(
         &self,
-        (bytes, content): (Range<u64>, Content<'_>),
+        (bytes, content): (Range<u64>, LoggedContent<'_>),
         wait: Wait,
         work: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
@@ -65,18 +65,18 @@ impl Volume for FrontedDrive {
     }
 
     fn write(&self, offset: u64, data: &[u8], wait: Wait) -> Result<()> {
-        let change = (offset..offset + data.len() as u64, Content::Data(data));
+        let change = (offset..offset + data.len() as u64, LoggedContent::Data(data));
         self.change(change, wait, || self.drive.write(offset, data, wait))
     }
 
     fn zero(&self, bytes: Range<u64>) -> Result<()> {
-        self.change((bytes.clone(), Content::Zeros), Wait::Yes, || self.drive.zero(bytes))
+        self.change((bytes.clone(), LoggedContent::Zeros), Wait::Yes, || self.drive.zero(bytes))
     }
 
     fn trim(&self, bytes: Range<u64>) -> Result<()> {
         // To other tools a discard need not leave zeros, and writing zeros must.
         let is_trim = self.verdict.operation == Some(Operation::Trim);
-        let content = if is_trim { Content::Discard } else { Content::Zeros };
+        let content = if is_trim { LoggedContent::Discard } else { LoggedContent::Zeros };
         self.change((bytes.clone(), content), Wait::Yes, || self.drive.trim(bytes))
     }
 

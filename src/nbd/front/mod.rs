@@ -17,7 +17,7 @@ pub use faults::FrontFaults;
 use faults::Injection;
 
 use crate::base::Error;
-use crate::model::clock::{ClientId, Clock, Track};
+use crate::model::clock::{ClientId, Clock, TraceTrack};
 use crate::model::physics::Seconds;
 use crate::nbd::write_log::{Position, Recorder};
 use crate::volume::Volume;
@@ -77,7 +77,7 @@ impl Front {
 
     pub fn remove_client(&self, client: ClientId) {
         self.faults.forget(client);
-        self.clock.trace().inspect(|trace| trace.end(Track::Client(client)));
+        self.clock.trace().inspect(|trace| trace.end(TraceTrack::Client(client)));
     }
 
     /// None unless a trace is being written.
@@ -95,7 +95,7 @@ impl Front {
         let Some(trace) = self.clock.trace() else { return };
         let (offset, length) = (bytes.start, bytes.end - bytes.start);
         let args = json!({"offset": offset, "length": length, "error": error, "peer": peer});
-        trace.span(Track::Client(client), name, began..self.clock.trace_now(), args);
+        trace.span(TraceTrack::Client(client), name, began..self.clock.trace_now(), args);
     }
 
     /// What the operator must know of the log and the trace.

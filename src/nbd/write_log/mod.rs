@@ -11,5 +11,5 @@ mod tests;
 
 pub use image::{Flushed, Image};
 pub use reader::{Position, WriteLog};
-pub use recorder::{Content, Recorder};
-pub use states::{Choice, Point, Sampling, State, Walk};
+pub use recorder::{LoggedContent, Recorder};
+pub use states::{Choice, CrashState, Point, Sampling, Walk};

@@ -29,7 +29,7 @@ const MAX_ZERO_BYTES: u64 = 32 << 20;
 const MAX_NAME_BYTES: usize = SECTOR_BYTES - size_of::<Header>() - 1;
 
 #[derive(Clone, Copy)]
-pub enum Content<'a> {
+pub enum LoggedContent<'a> {
     Data(&'a [u8]),
     Zeros,
     Discard,
@@ -76,17 +76,17 @@ impl Open {
         &mut self,
         flags: u64,
         bytes: Range<u64>,
-        content: Content<'_>,
+        content: LoggedContent<'_>,
     ) -> io::Result<()> {
         match content {
             _ if bytes.is_empty() => Ok(()),
-            Content::Discard => self.add(flags | DISCARD, bytes, ""),
-            Content::Data(data) => {
+            LoggedContent::Discard => self.add(flags | DISCARD, bytes, ""),
+            LoggedContent::Data(data) => {
                 self.add(flags, bytes, "")?;
                 self.file.write_all_at(data, self.end).map(|()| self.end += data.len() as u64)
             }
             // They are holes in the file.
-            Content::Zeros => cut(bytes, MAX_ZERO_BYTES).try_for_each(|piece| {
+            LoggedContent::Zeros => cut(bytes, MAX_ZERO_BYTES).try_for_each(|piece| {
                 self.add(flags, piece.clone(), "")?;
                 self.end += piece.end - piece.start;
                 self.file.set_len(self.end)
@@ -151,7 +151,7 @@ impl Recorder {
         &self,
         drive: &dyn Volume,
         bytes: Range<u64>,
-        content: Content<'_>,
+        content: LoggedContent<'_>,
         fua: bool,
         work: impl FnOnce() -> base::Result<()>,
     ) -> base::Result<()> {
@@ -160,7 +160,7 @@ impl Recorder {
         let start = bytes.start.next_multiple_of(SECTOR);
         let whole = start..(bytes.end / SECTOR * SECTOR).max(start);
         let content = match content {
-            Content::Data(data) if !whole.is_empty() => Content::Data(
+            LoggedContent::Data(data) if !whole.is_empty() => LoggedContent::Data(
                 &data[(start - bytes.start) as usize..(whole.end - bytes.start) as usize],
             ),
             other => other,
@@ -182,7 +182,7 @@ impl Recorder {
                 open.put_sector(0, &[open.superblock.as_bytes()])?;
             }
             for (sector, data) in edges.map_err(io::Error::other)? {
-                open.add_change(flags, sector, Content::Data(&data))?;
+                open.add_change(flags, sector, LoggedContent::Data(&data))?;
             }
             open.add_change(flags, whole, content)
         });

@@ -26,7 +26,7 @@ pub struct Choice {
 
 /// It is written as `40`, or as `40+31,33-35,37:0-3` with entries, runs of them, and sectors of one.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct State {
+pub struct CrashState {
     pub point: Position,
     /// Ascending.
     pub kept: Vec<Choice>,
@@ -202,14 +202,14 @@ impl Point<'_> {
             |kept: &[Choice]| kept.len() == all.len() && kept.iter().all(|it| it.sectors.is_none());
         let mut seen = BTreeSet::new();
         choices.retain(|kept| {
-            let state = State { point: self.at, kept: kept.clone() };
+            let state = CrashState { point: self.at, kept: kept.clone() };
             !(self.is_repeated && is_all(kept)) && seen.insert(state.to_string())
         });
         choices
     }
 }
 
-impl State {
+impl CrashState {
     /// Leaves out changes for as long as it still `fails`, until no single one can go. Then it makes
     /// whole those that need not be torn.
     pub fn shrink<E>(
@@ -236,7 +236,7 @@ impl State {
     }
 }
 
-impl fmt::Display for State {
+impl fmt::Display for CrashState {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let follows = |a: &Choice, b: &Choice| {
             a.entry.0 + 1 == b.entry.0 && a.sectors.is_none() && b.sectors.is_none()
@@ -256,7 +256,7 @@ impl fmt::Display for State {
     }
 }
 
-impl FromStr for State {
+impl FromStr for CrashState {
     type Err = BadState;
 
     fn from_str(text: &str) -> Result<Self, BadState> {

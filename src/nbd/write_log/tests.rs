@@ -34,7 +34,9 @@ fn record(path: &Path, script: &str) -> WriteLog {
                 let bytes = offset..offset + data.len() as u64;
                 offset = bytes.end;
                 recorder
-                    .change(&drive, bytes, Content::Data(&data), word.ends_with('!'), || Ok(()))
+                    .change(&drive, bytes, LoggedContent::Data(&data), word.ends_with('!'), || {
+                        Ok(())
+                    })
                     .unwrap();
             }
             Err(_) if word == "f" => recorder.flush(recorder.position()),
@@ -58,8 +60,8 @@ fn states(script: &str, samples: usize, sectors: usize) -> BTreeSet<String> {
     for at in Walk::points(&log, Position(0)..log.end()) {
         let point = walk.advance(at, at == log.end());
         for kept in point.choices(Sampling { samples, atomic_bytes: 512, seed: 1 }) {
-            let state = State { point: at, kept };
-            assert_eq!(state.to_string().parse::<State>().unwrap(), state);
+            let state = CrashState { point: at, kept };
+            assert_eq!(state.to_string().parse::<CrashState>().unwrap(), state);
             assert!(point.allows(&state.kept));
             let bytes = content(&walk.image(&point, &state.kept).unwrap());
             let firsts = bytes.iter().step_by(512).take(sectors).map(u8::to_string);
@@ -99,14 +101,14 @@ fn among_many_writes_a_choice_is_made_and_some_are_torn() {
 
 #[test]
 fn a_failure_shrinks_to_the_writes_that_cause_it() {
-    let mut state: State = "99+0-40,41:1-2,42-60,61:0-0,62-98".parse().unwrap();
+    let mut state: CrashState = "99+0-40,41:1-2,42-60,61:0-0,62-98".parse().unwrap();
     let Ok(()) = state.shrink(|kept| {
         let has = |entry| kept.iter().find(|choice| choice.entry == Position(entry));
         Ok::<_, Infallible>(has(7).and(has(41)).and(has(61)).is_some_and(|it| it.sectors.is_some()))
     });
     assert_eq!(state.to_string(), "99+7,41,61:0-0");
     for bad in ["", "1+", "1+3,2", "1+2-1", "1+0-99999999999", "x"] {
-        assert!(bad.parse::<State>().is_err(), "{bad}");
+        assert!(bad.parse::<CrashState>().is_err(), "{bad}");
     }
 }
 
@@ -124,10 +126,10 @@ fn a_log_of_changes_at_any_offset_ends_as_its_drive_did() {
             let data = &mut model[bytes.start as usize..bytes.end as usize];
             let kind = random.usize(..5);
             data.fill_with(|| if kind < 2 { 0 } else { random.u8(..) });
-            let change = [Content::Zeros, Content::Discard]
+            let change = [LoggedContent::Zeros, LoggedContent::Discard]
                 .get(kind)
                 .copied()
-                .unwrap_or(Content::Data(data));
+                .unwrap_or(LoggedContent::Data(data));
             let work = || {
                 if kind < 2 {
                     drive.trim(bytes.clone())

@@ -22,20 +22,20 @@ pub type Page = Bytes;
 
 /// Tells one opening of a file from every other, so that none finds the pages of an earlier one.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Opening(pub u64);
+pub struct OpeningId(pub u64);
 
 pub struct Cache(Mutex<CacheState>);
 
 struct CacheState {
     /// Each with the tick of its last use.
-    pages: LruCache<(Opening, u64), (Page, u64), rustc_hash::FxBuildHasher>,
+    pages: LruCache<(OpeningId, u64), (Page, u64), rustc_hash::FxBuildHasher>,
     /// Newest first.
     runs: VecDeque<CachedRun>,
     tick: u64,
 }
 
 struct CachedRun {
-    file: Opening,
+    file: OpeningId,
     numbers: Range<u64>,
     data: Bytes,
     tick: u64,
@@ -54,13 +54,13 @@ pub fn page_of(data: &Bytes, index: u64) -> Page {
 }
 
 impl CacheState {
-    fn forget_runs(&mut self, file: Opening, numbers: &Range<u64>) {
+    fn forget_runs(&mut self, file: OpeningId, numbers: &Range<u64>) {
         self.runs.retain(|run| run.file != file || overlap(&run.numbers, numbers).is_none());
     }
 }
 
 impl Cache {
-    pub fn get(&self, file: Opening, number: u64) -> Option<Page> {
+    pub fn get(&self, file: OpeningId, number: u64) -> Option<Page> {
         let CacheState { pages, runs, tick } = &mut *self.0.lock();
         if let Some(run) = runs.iter().find(|run| run.file == file && run.numbers.contains(&number))
         {
@@ -72,7 +72,7 @@ impl Cache {
     }
 
     /// The page must have its memory to itself.
-    pub fn keep_page(&self, file: Opening, number: u64, page: Page) {
+    pub fn keep_page(&self, file: OpeningId, number: u64, page: Page) {
         let mut cache = self.0.lock();
         cache.forget_runs(file, &(number..number + 1));
         let tick = cache.tick;
@@ -80,7 +80,7 @@ impl Cache {
     }
 
     /// Keeps what has been read.
-    pub fn keep(&self, file: Opening, numbers: Range<u64>, data: &Bytes) {
+    pub fn keep(&self, file: OpeningId, numbers: Range<u64>, data: &Bytes) {
         let CacheState { pages, runs, tick } = &mut *self.0.lock();
         if numbers.end - numbers.start < RUN_PAGES {
             for (number, page) in numbers.zip(data.chunks(BLOCK_BYTES)) {
@@ -105,13 +105,13 @@ impl Cache {
         }
     }
 
-    pub fn forget(&self, file: Opening, numbers: Range<u64>) {
+    pub fn forget(&self, file: OpeningId, numbers: Range<u64>) {
         let mut cache = self.0.lock();
         cache.forget_runs(file, &numbers);
         if numbers.end.saturating_sub(numbers.start) <= SINGLE_PAGES as u64 {
             return numbers.for_each(|number| _ = cache.pages.remove(&(file, number)));
         }
-        let within = |(of, number): &(Opening, u64)| *of == file && numbers.contains(number);
+        let within = |(of, number): &(OpeningId, u64)| *of == file && numbers.contains(number);
         let keys: Vec<_> = cache.pages.iter().map(|(key, _)| *key).filter(within).collect();
         keys.iter().for_each(|key| _ = cache.pages.remove(key));
     }
@@ -123,7 +123,7 @@ mod tests {
 
     #[test]
     fn only_what_is_in_use_stays() {
-        let (cache, file) = (Cache::default(), Opening(0));
+        let (cache, file) = (Cache::default(), OpeningId(0));
         cache.keep(file, 0..2, &vec![1; 2 * BLOCK_BYTES].into());
         cache.keep(file, 100..164, &vec![2; 64 * BLOCK_BYTES].into());
         for _ in 0..=KEPT_TICKS {

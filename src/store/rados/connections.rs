@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::cluster::Cluster;
 use super::librados;
-use super::url::Access;
+use super::url::ClusterAccess;
 use crate::store::spawn_detached;
 
 /// After a failure, calls fail at once, and one in so long starts another attempt behind them.
@@ -22,9 +22,10 @@ enum ClusterState {
     Failed(String, Option<Instant>),
 }
 
-static CONNECTIONS: Mutex<BTreeMap<Access, Arc<Mutex<ClusterState>>>> = Mutex::new(BTreeMap::new());
+static CONNECTIONS: Mutex<BTreeMap<ClusterAccess, Arc<Mutex<ClusterState>>>> =
+    Mutex::new(BTreeMap::new());
 
-fn attempt(Access { conf, user }: &Access) -> ClusterState {
+fn attempt(ClusterAccess { conf, user }: &ClusterAccess) -> ClusterState {
     // An operation that timed out could still land, after a later one. The watchdog gives up on
     // calls instead, and allows no later one until they have ended.
     let options = [(c"client_mount_timeout", c"5"), (c"rados_osd_op_timeout", c"0")];
@@ -34,7 +35,7 @@ fn attempt(Access { conf, user }: &Access) -> ClusterState {
     }
 }
 
-pub fn connect(access: &Access) -> io::Result<Arc<dyn Cluster>> {
+pub fn connect(access: &ClusterAccess) -> io::Result<Arc<dyn Cluster>> {
     let untried = || Arc::new(Mutex::new(ClusterState::Untried));
     let shared = CONNECTIONS.lock().entry(access.clone()).or_insert_with(untried).clone();
     let mut connection = shared.lock();

@@ -14,7 +14,7 @@ use super::file::RadosFile;
 use super::lease::{DIRECTORY, Lease};
 use super::objects::Inode;
 use super::open_file::{Common, OpenFile};
-use super::room::Room;
+use super::room::PoolRoom;
 
 const FILE: &str = "file/";
 /// A file that has been removed, until its objects are too.
@@ -40,7 +40,7 @@ impl Directory {
     pub fn read(lease: Arc<Lease>, cache: Arc<Cache>) -> io::Result<Self> {
         let names = entries(&lease, FILE)?.into();
         let common =
-            Arc::new(Common { lease, cache, room: Room::default(), unsynced_pages: 0.into() });
+            Arc::new(Common { lease, cache, room: PoolRoom::default(), unsynced_pages: 0.into() });
         let directory = Self { common, names, open: Mutex::default() };
         // What cannot be removed now is tried again by the next holder.
         entries(directory.lease(), TRASH)?

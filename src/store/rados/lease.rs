@@ -73,7 +73,7 @@ impl ControllerId {
 
 /// Stored as JSON, so that `rados listomapvals` shows it.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-struct Holder {
+struct LeaseHolder {
     #[serde(flatten)]
     controller: ControllerId,
     process: u32,
@@ -90,7 +90,7 @@ struct Holder {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Process(ControllerId, u32);
 
-impl Holder {
+impl LeaseHolder {
     fn process(&self) -> Process {
         Process(self.controller.clone(), self.process)
     }
@@ -133,7 +133,7 @@ impl LeaseMode {
 )]
 pub struct Held {
     url: String,
-    holder: Box<Holder>,
+    holder: Box<LeaseHolder>,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -145,7 +145,7 @@ pub struct Deposed(String);
 
 /// Why a lease has ended for good.
 #[derive(Clone)]
-pub enum End {
+pub enum LeaseEnd {
     Deposed(Deposed),
     /// The library has been deleted, or let go.
     Gone,
@@ -155,11 +155,11 @@ pub struct Lease {
     pub objects: Box<dyn Namespace>,
     url: String,
     /// What the directory says while this holds it. A lease for looking has none.
-    holder: Option<(Holder, Vec<u8>)>,
+    holder: Option<(LeaseHolder, Vec<u8>)>,
     pub predecessor: Option<Process>,
     /// When the last renewal that worked began.
     renewed: Mutex<Duration>,
-    end: OnceLock<End>,
+    end: OnceLock<LeaseEnd>,
 }
 
 /// This clock goes on while the machine sleeps.
@@ -190,7 +190,7 @@ impl Lease {
                 _ => error,
             })?;
         let own = cluster.address()?;
-        let mut holder = Holder {
+        let mut holder = LeaseHolder {
             controller: controller.clone(),
             process: std::process::id(),
             address: Some(own.clone()),
@@ -204,7 +204,7 @@ impl Lease {
         let (renewed, record) = loop {
             let before = if_present(read_holder(&*objects))?;
             let before = before.or(create.then(Vec::new)).ok_or(ErrorKind::NotFound)?;
-            let former = serde_json::from_slice::<Holder>(&before).ok();
+            let former = serde_json::from_slice::<LeaseHolder>(&before).ok();
             let is_ours = former.as_ref().is_none_or(|it| it.controller.is(controller));
             let running = former.as_ref().and_then(|it| it.address.clone()).filter(|it| *it != own);
             let is_same_boot =
@@ -239,7 +239,7 @@ impl Lease {
                 })?;
             }
             let record = serde_json::to_vec(&holder)?;
-            let waiting = serde_json::to_vec(&Holder { waiting: true, ..holder.clone() })?;
+            let waiting = serde_json::to_vec(&LeaseHolder { waiting: true, ..holder.clone() })?;
             let mut began = now();
             let swapped = match may_wake {
                 false => swap(&before, &record),
@@ -277,9 +277,9 @@ impl Lease {
         let began = now();
         let found = self.explain(if_present(read_holder(&*self.objects)))?;
         match (found, &self.holder) {
-            (None, _) => _ = self.end.set(End::Gone),
+            (None, _) => _ = self.end.set(LeaseEnd::Gone),
             (Some(found), Some((_, own))) if found != *own => {
-                if serde_json::from_slice::<Holder>(&found).is_ok() {
+                if serde_json::from_slice::<LeaseHolder>(&found).is_ok() {
                     self.depose();
                 } else {
                     // That is damage. A successor would have had this change refused.
@@ -298,20 +298,20 @@ impl Lease {
 
     fn depose(&self) {
         let deposed = Deposed(self.url.clone());
-        if self.end.set(End::Deposed(deposed.clone())).is_ok() {
+        if self.end.set(LeaseEnd::Deposed(deposed.clone())).is_ok() {
             tracing::error!("{deposed}");
         }
     }
 
-    pub fn end(&self) -> Option<&End> {
+    pub fn end(&self) -> Option<&LeaseEnd> {
         self.end.get()
     }
 
     fn check_end(&self) -> io::Result<()> {
         match self.end() {
             None => Ok(()),
-            Some(End::Deposed(deposed)) => Err(io::Error::other(deposed.clone())),
-            Some(End::Gone) => Err(io::Error::other(format!("{} is gone", self.url))),
+            Some(LeaseEnd::Deposed(deposed)) => Err(io::Error::other(deposed.clone())),
+            Some(LeaseEnd::Gone) => Err(io::Error::other(format!("{} is gone", self.url))),
         }
     }
 
@@ -352,11 +352,11 @@ impl Lease {
     /// No change may be under way, since the next holder will not fence this one.
     pub fn let_go(&self) -> io::Result<()> {
         let Some((holder, record)) =
-            self.holder.as_ref().filter(|_| self.end.set(End::Gone).is_ok())
+            self.holder.as_ref().filter(|_| self.end.set(LeaseEnd::Gone).is_ok())
         else {
             return Ok(());
         };
-        let stopped = serde_json::to_vec(&Holder { address: None, ..holder.clone() })?;
+        let stopped = serde_json::to_vec(&LeaseHolder { address: None, ..holder.clone() })?;
         self.objects
             .change(DIRECTORY, &[Step::ExpectKey(HOLDER, record), Step::SetKey(HOLDER, &stopped)])?
             .wait()
@@ -364,7 +364,7 @@ impl Lease {
 
     /// Ends the lease, but leaves the next holder to fence this one.
     pub fn abandon(&self) {
-        let _ = self.end.set(End::Gone);
+        let _ = self.end.set(LeaseEnd::Gone);
     }
 }
 

@@ -26,15 +26,15 @@ use cache::Cache;
 use cluster::Cluster;
 use directory::Directory;
 pub use lease::{ControllerId, Deposed, Held, LEASE_TIME, LeaseMode};
-use lease::{End, Lease, Process};
+use lease::{Lease, LeaseEnd, Process};
 #[cfg(test)]
 pub use memory::MemoryCluster;
-use url::{Access, Url};
+use url::{ClusterAccess, Url};
 pub use url::{is_remote, parse_url, sibling_url};
 
 use super::{File, Stat, Store};
 
-type Connect = Box<dyn Fn(&Access) -> io::Result<Arc<dyn Cluster>> + Send + Sync>;
+type Connect = Box<dyn Fn(&ClusterAccess) -> io::Result<Arc<dyn Cluster>> + Send + Sync>;
 
 /// It takes each library at the first call on it, and holds it until it is released.
 pub struct RadosStore {
@@ -66,7 +66,7 @@ impl RadosStore {
 
     fn known(&self, path: &Path) -> Option<Arc<Directory>> {
         let held = self.held.read().get(path).cloned();
-        held.filter(|directory| !matches!(directory.lease().end(), Some(End::Gone)))
+        held.filter(|directory| !matches!(directory.lease().end(), Some(LeaseEnd::Gone)))
     }
 
     fn directory(&self, path: &Path, create: bool) -> io::Result<Arc<Directory>> {
@@ -123,8 +123,8 @@ impl RadosStore {
     /// How many of its libraries another controller may have taken by now. It fails if one has.
     pub fn count_unconfirmed(&self) -> Result<usize, Deposed> {
         let count = |directory: &Arc<Directory>| match directory.lease().end() {
-            Some(End::Deposed(deposed)) => Err(deposed.clone()),
-            Some(End::Gone) => Ok(0),
+            Some(LeaseEnd::Deposed(deposed)) => Err(deposed.clone()),
+            Some(LeaseEnd::Gone) => Ok(0),
             None => Ok(usize::from(!directory.lease().is_fresh())),
         };
         self.held.read().values().map(count).sum()

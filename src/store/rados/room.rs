@@ -23,7 +23,7 @@ const RESERVE_OVERDRAFT_PAGES: i64 = 512;
 const WRITE_OVERDRAFT_PAGES: i64 = 1 << 16;
 
 #[derive(Default)]
-pub struct Room(Mutex<State>);
+pub struct PoolRoom(Mutex<State>);
 
 #[derive(Default)]
 struct State {
@@ -68,7 +68,7 @@ fn ask_for_room(lease: &Lease) -> io::Result<()> {
     lease.explain(emptied.wait()).and(grown)
 }
 
-impl Room {
+impl PoolRoom {
     pub fn reserve(&self, lease: &Lease, file: u64, blank: &[Range<u64>]) -> io::Result<()> {
         let mut state = self.0.lock();
         state.add(lease, (file, blank), RESERVE_OVERDRAFT_PAGES)?;

@@ -20,7 +20,7 @@ pub enum BadUrl {
 
 /// How to reach a cluster. What is absent comes from Ceph's usual files and variables.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Access {
+pub struct ClusterAccess {
     pub conf: Option<String>,
     pub user: Option<String>,
 }
@@ -29,7 +29,7 @@ pub struct Access {
 pub struct Url {
     pub pool: String,
     pub name: String,
-    pub access: Access,
+    pub access: ClusterAccess,
 }
 
 fn is_plain(word: &str) -> bool {
@@ -75,7 +75,7 @@ impl Url {
         let place = place.trim_end_matches('/').split_once('/');
         let (pool, name) =
             place.filter(|it| is_plain(it.0) && is_plain(it.1)).ok_or(BadUrl::Form)?;
-        let mut access = Access::default();
+        let mut access = ClusterAccess::default();
         for option in query.split_terminator('&') {
             let earlier = match option.split_once('=') {
                 Some(("conf", path)) if Path::new(path).file_name().is_some() => {

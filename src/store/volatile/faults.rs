@@ -30,13 +30,13 @@ pub enum DiskFault {
 
 /// A call or a write-back that has failed on schedule, or the sync that reports the latter.
 #[derive(Clone, Debug)]
-pub struct Failure {
+pub struct DiskFailure {
     pub path: PathBuf,
     pub is_full: bool,
 }
 
 #[derive(Default)]
-pub struct Faults {
+pub struct DiskFaults {
     /// Syncs under this directory fail.
     failing: Option<PathBuf>,
     /// Syncs of this kind succeed and do nothing.
@@ -46,7 +46,7 @@ pub struct Faults {
     /// The failed write-backs that no sync has reported yet.
     unreported: BTreeMap<PathBuf, Errno>,
     /// Since they were last taken.
-    failures: Vec<Failure>,
+    failures: Vec<DiskFailure>,
     is_hung: bool,
     /// Whether the call that has just timed out is the one that hangs.
     write_lands: bool,
@@ -57,9 +57,9 @@ pub struct Faults {
 }
 
 /// Dropping it lets the calls go on.
-pub struct Stall<'a>(&'a VolatileStore);
+pub struct StallGuard<'a>(&'a VolatileStore);
 
-impl Stall<'_> {
+impl StallGuard<'_> {
     pub fn await_call(&self) {
         let is_waiting = || matches!(self.0.0.state.lock().faults.stalled, Some((_, true)));
         let came = (0..60_000).any(|_| {
@@ -72,13 +72,13 @@ impl Stall<'_> {
     }
 }
 
-impl Drop for Stall<'_> {
+impl Drop for StallGuard<'_> {
     fn drop(&mut self) {
         self.0.0.state.lock().faults.stalled = None;
     }
 }
 
-impl Faults {
+impl DiskFaults {
     pub fn reboot(&mut self) {
         self.unreported.clear();
     }
@@ -101,7 +101,7 @@ impl Faults {
     }
 
     fn fail(&mut self, path: &Path, errno: Errno) -> Errno {
-        self.failures.push(Failure { path: path.to_owned(), is_full: errno == Errno::NOSPC });
+        self.failures.push(DiskFailure { path: path.to_owned(), is_full: errno == Errno::NOSPC });
         errno
     }
 }
@@ -142,9 +142,9 @@ impl VolatileStore {
     }
 
     /// Makes every call under `path` hang.
-    pub fn stall(&self, path: PathBuf) -> Stall<'_> {
+    pub fn stall(&self, path: PathBuf) -> StallGuard<'_> {
         self.0.state.lock().faults.stalled = Some((path, false));
-        Stall(self)
+        StallGuard(self)
     }
 
     pub(super) fn wait_while_stalled(&self, path: &Path) {
@@ -162,7 +162,7 @@ impl VolatileStore {
     }
 
     /// What has failed on schedule since the last call.
-    pub fn take_failures(&self) -> Vec<Failure> {
+    pub fn take_failures(&self) -> Vec<DiskFailure> {
         std::mem::take(&mut self.0.state.lock().faults.failures)
     }
 

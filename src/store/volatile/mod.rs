@@ -18,7 +18,7 @@ use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
 #[cfg(test)]
-pub use faults::{DiskFault, Failure};
+pub use faults::{DiskFailure, DiskFault};
 
 use super::{Advice, Batch, File, FileId, Pending, Source, Stat, Store, if_present};
 use crate::base::SECTOR_BYTES;
@@ -46,7 +46,7 @@ struct State {
     /// How many have been submitted.
     batches: u64,
     #[cfg(test)]
-    faults: faults::Faults,
+    faults: faults::DiskFaults,
 }
 
 /// What a call does, for the faults to choose by.

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::bands::Stream;
 use super::log::Log;
-use super::map::{LayerId, Span, Target};
+use super::map::{LayerId, Span, SpanTarget};
 use super::record::{HeaderRead, LogPosition};
 use super::shape::BandId;
 use crate::base::{Block, Error, Result, VolumeBlock, Wait, ZERO_BLOCK, runs};
@@ -259,7 +259,7 @@ fn move_survivors(log: &mut Log, round: &mut CleaningRound) -> Result<()> {
         if !lost.is_empty() {
             round.found_losses = true;
             log.shared().array.logbook().note_loss_in_map();
-            let gone = lost.into_iter().map(|blocks| Span { blocks, target: Target::LOST });
+            let gone = lost.into_iter().map(|blocks| Span { blocks, target: SpanTarget::LOST });
             log.change(layer, gone.collect());
         }
     }
@@ -341,7 +341,7 @@ fn touch_leaves(log: &mut Log, round: &mut CleaningRound) -> Result<()> {
         if live {
             let view = shared.map.read().view_of(layer, blocks.clone(), usize::MAX);
             let same = view.spans(&shared.nodes, Wait::Yes)?.pop();
-            log.change(layer, vec![same.unwrap_or(Span { blocks, target: Target::ABSENT })]);
+            log.change(layer, vec![same.unwrap_or(Span { blocks, target: SpanTarget::ABSENT })]);
         }
     }
     Ok(())

@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::bands::{Band, Stream};
-use super::map::{LayerId, Map, Target};
+use super::map::{LayerId, Map, SpanTarget};
 use super::marks::{self, Marks, Roots};
 use super::raz::{self, NodeSlots};
 use super::record::{LogPoint, LogPosition};
@@ -81,7 +81,7 @@ impl Manifest {
         Self {
             point: LogPoint::default(),
             heads: Stream::ALL.map(|stream| LogPosition::start_of(shape, band(stream))),
-            layers: vec![(LayerId(0), Target::ABSENT, None)],
+            layers: vec![(LayerId(0), SpanTarget::ABSENT, None)],
             leaves: 0,
             slots: Vec::new(),
             bands: Stream::ALL

@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::map::{LayerId, Map, Outline, Span, Target, Tree, VolumeState};
+use super::map::{LayerId, Map, Outline, Span, SpanTarget, Tree, VolumeState};
 use super::shape::Shape;
 use crate::base::{VolumeBlock, VolumeId};
 use crate::volume::{Annotation, Era, ResumePoint, Snapshot};
 
 /// Each layer's root and snapshot, in the order of their ids.
-pub type Roots = Vec<(LayerId, Target, Option<Snapshot>)>;
+pub type Roots = Vec<(LayerId, SpanTarget, Option<Snapshot>)>;
 
 /// All the rest. The first two and the resume point are the drive's.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,7 +53,7 @@ pub fn encode(outline: &Outline, used: &BTreeMap<VolumeId, u64>, shape: &Shape) 
         if layer.parent != usual_parent(roots.last().map(|it| it.0), id) {
             parents.insert(id, layer.parent);
         }
-        if *target != Target::ABSENT && blocks.end.0 != shape.first_blocks {
+        if *target != SpanTarget::ABSENT && blocks.end.0 != shape.first_blocks {
             marks.tree_ends.insert(id, blocks.end);
         }
         if layer.annotation != Annotation::default() {

@@ -9,7 +9,7 @@
 use super::bands::LogAge;
 use super::census::{Census, Referrer, SHORT_STEP};
 use super::log::Log;
-use super::map::{ALL_BLOCKS, Layer, LayerId, Outline, Span, Target, gaps, overlapping};
+use super::map::{ALL_BLOCKS, Layer, LayerId, Outline, Span, SpanTarget, gaps, overlapping};
 use super::shared::SharedLog;
 use crate::base::{Result, VolumeBlock, Wait};
 
@@ -108,7 +108,7 @@ impl Merger {
             }
             log.change(child, showing);
         }
-        log.change(id, vec![Span { blocks: both.blocks.clone(), target: Target::ABSENT }]);
+        log.change(id, vec![Span { blocks: both.blocks.clone(), target: SpanTarget::ABSENT }]);
         self.merged =
             Some((id, if both.blocks.end < end { both.blocks.end } else { ALL_BLOCKS.end }));
         self.steps += 1;
@@ -139,7 +139,7 @@ impl Merger {
             from,
             SHORT_STEP,
             &mut |id, span, _| {
-                unseen.extend((id == fork).then_some(Span { target: Target::ABSENT, ..span }));
+                unseen.extend((id == fork).then_some(Span { target: SpanTarget::ABSENT, ..span }));
             },
         );
         self.pruning = Some(match end {

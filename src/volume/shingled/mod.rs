@@ -56,8 +56,8 @@ use crate::base::{
     ArrayBlock, Block, Error, Extent, Result, Row, Slot, VolumeBlock, VolumeId, Wait, bytes_in,
 };
 use crate::volume::{
-    BlockReader, Difference, Figure, Layout, LayoutAdmin, Quota, Section, Snapshot, SnapshotId,
-    Snapshots, Space,
+    BlockReader, Difference, Figure, Layout, LayoutAdmin, Quota, Snapshot, SnapshotId, Snapshots,
+    Space, StatusSection,
 };
 
 /// The log is idle once `maintain` has found nothing to do so many times since the last change.
@@ -224,7 +224,7 @@ impl LayoutAdmin for Shingled {
         Some(self)
     }
 
-    fn report(&self) -> Vec<Section> {
+    fn report(&self) -> Vec<StatusSection> {
         let (array, totals) = (self.log().array(), self.log().totals());
         let shape = self.log().shape();
         let blocks = |count| Figure::Bytes(bytes_in(count));
@@ -260,7 +260,7 @@ impl LayoutAdmin for Shingled {
         }
         let shortage = self.volumes.shortage.lock().clone();
         figures.extend(shortage.map(|shortage| ("full", Figure::Note(shortage.to_string()))));
-        vec![Section::new("shingled", figures)]
+        vec![StatusSection::new("shingled", figures)]
     }
 
     fn close(&self) -> Result<()> {

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::handle::LogHandle;
-use super::map::{ChainView, Layer, LayerId, MapView, Span, Target, Top, gaps};
+use super::map::{ChainView, Layer, LayerId, MapView, Span, SpanTarget, Top, gaps};
 use crate::base::{
     ArrayBlock, Block, Error, Extent, Result, VolumeBlock, VolumeId, Wait, ZERO_BLOCK, runs,
 };
@@ -60,7 +60,7 @@ impl MapReader {
         let geometry = self.log.array().geometry();
         let change = |Span { blocks, target }| match target.stored() {
             Some(place) => Some((blocks, RunContent::OnSet(geometry.slot_of(place)))),
-            None if target == Target::LOST => Some((blocks, RunContent::Elsewhere)),
+            None if target == SpanTarget::LOST => Some((blocks, RunContent::Elsewhere)),
             None => base.map(|_| (blocks, RunContent::Hole)),
         };
         Ok(Difference {
@@ -83,12 +83,12 @@ impl MapReader {
         wait: Wait,
     ) -> Result<()> {
         let (first, holes) = (blocks.start, gaps(blocks, &spans).into_iter());
-        let holes = holes.map(|blocks| Span { blocks, target: Target::ZERO });
+        let holes = holes.map(|blocks| Span { blocks, target: SpanTarget::ZERO });
         for Span { blocks, target } in holes.chain(spans) {
             let out = &mut out[(blocks.start - first) as usize..(blocks.end - first) as usize];
             match target.stored() {
                 Some(place) => self.log.array().reader().read_written(place, out, wait)?,
-                None if target == Target::LOST => return Err(Error::LostInMap(blocks.start)),
+                None if target == SpanTarget::LOST => return Err(Error::LostInMap(blocks.start)),
                 None => out.fill(ZERO_BLOCK),
             }
         }
@@ -130,7 +130,7 @@ impl BlockReader for MapReader {
     fn extents(&self, blocks: Range<VolumeBlock>) -> Result<Vec<Extent>> {
         let mut view = self.view(blocks, EXTENT_SPANS, Wait::Yes)?;
         let spans = view.first_spans(self.log.nodes(), EXTENT_SPANS)?.into_iter();
-        let runs = spans.map(|span| (span.blocks, span.target != Target::ZERO));
+        let runs = spans.map(|span| (span.blocks, span.target != SpanTarget::ZERO));
         Ok(extents::describe(&view.blocks, runs, usize::MAX))
     }
 
@@ -142,7 +142,7 @@ impl BlockReader for MapReader {
             let mut view = self.view(rest.clone(), EXTENT_SPANS, Wait::Yes)?;
             for span in view.first_spans(self.log.nodes(), EXTENT_SPANS)? {
                 let Some(first) = span.target.stored() else {
-                    owners.extend((span.target == Target::LOST).then_some(span.blocks));
+                    owners.extend((span.target == SpanTarget::LOST).then_some(span.blocks));
                     continue;
                 };
                 let stored = first..first + span.len();

@@ -8,7 +8,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::bands::{LogAge, Stream};
-use super::map::{LayerId, Span, Target};
+use super::map::{LayerId, Span, SpanTarget};
 use super::shape::{BandId, Shape};
 use crate::array::Array;
 use crate::base::{
@@ -194,7 +194,7 @@ impl BandRecord {
             let end = at + length;
             while let Some(place) = places.peek_mut().filter(|_| at < end) {
                 let count = (end - at).min(place.end - place.start);
-                spans.push(Span { blocks: at..at + count, target: Target::at(place.start) });
+                spans.push(Span { blocks: at..at + count, target: SpanTarget::at(place.start) });
                 at += count;
                 place.start += count;
                 places.next_if(Range::is_empty);

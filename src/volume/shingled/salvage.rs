@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::log::Log;
 use super::manifest::Manifest;
-use super::map::{Outline, Span, Target};
+use super::map::{Outline, Span, SpanTarget};
 use super::marks;
 use super::raz::NodeSlots;
 use super::record::{HeaderRead, LogPosition, LogSequence};
@@ -67,7 +67,7 @@ pub fn restart(shared: &Arc<SharedLog>) -> Result<Option<Snapshot>> {
         }
     })?;
     for (layer, blocks) in gone.into_iter().chain(tops) {
-        log.change(layer, vec![Span { blocks, target: Target::LOST }]);
+        log.change(layer, vec![Span { blocks, target: SpanTarget::LOST }]);
     }
     shared.array.logbook().note_loss_in_map();
     shared.array.logbook().save();

@@ -51,7 +51,7 @@ use crate::base::{
     ArrayBlock, Block, Extent, Result, Row, Slot, VolumeBlock, Wait, bytes_in, runs,
 };
 use crate::volume::{
-    BlockReader, Difference, Figure, LayoutAdmin, Section, SnapshotId, Snapshots, Space,
+    BlockReader, Difference, Figure, LayoutAdmin, SnapshotId, Snapshots, Space, StatusSection,
 };
 
 pub const MIN_STAGING_BYTES: u64 = 64 << 10;
@@ -238,7 +238,7 @@ impl LayoutAdmin for Staging {
         self.inner.snapshots().map(|_| &self.snapshots as _)
     }
 
-    fn report(&self) -> Vec<Section> {
+    fn report(&self) -> Vec<StatusSection> {
         let files: BTreeSet<_> =
             self.staged.mirror().files().iter().map(|file| file.id()).collect();
         let copies = files.len() as u64;
@@ -257,7 +257,7 @@ impl LayoutAdmin for Staging {
         ];
         drop(table);
         let mut sections = self.inner.report();
-        sections.push(Section::new("staging", figures));
+        sections.push(StatusSection::new("staging", figures));
         sections
     }
 

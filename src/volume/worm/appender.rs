@@ -8,7 +8,7 @@ use parking_lot::{MutexGuard, RwLock};
 
 use super::chain::Chain;
 use super::log::LogBlock;
-use super::record::{Change, SavedDraft, WormState};
+use super::record::{MapChange, SavedDraft, WormState};
 use crate::base::{Block, Error, Result};
 use crate::volume::ResumePoint;
 use crate::volume::dedup::Savings;
@@ -21,7 +21,7 @@ pub struct Appender<'a> {
 struct Draft {
     state: RwLock<WormState>,
     /// The changes that have made it, since those that it has saved.
-    waiting: Vec<Change>,
+    waiting: Vec<MapChange>,
     /// Whether the drive's saved draft is this one.
     has_saved: bool,
     /// The log's head when it was begun.
@@ -62,7 +62,8 @@ impl<'a> Appender<'a> {
     pub fn save_draft(&mut self, point: ResumePoint) -> Result<()> {
         let Some(draft) = &mut self.draft else { return Ok(()) };
         let saved = SavedDraft { point, start: draft.start, changes: draft.waiting.clone() };
-        let change = if draft.has_saved { Change::MoreDraft(saved) } else { Change::Draft(saved) };
+        let change =
+            if draft.has_saved { MapChange::MoreDraft(saved) } else { MapChange::Draft(saved) };
         self.chain.append(&[], |_| vec![change])?;
         (draft.waiting, draft.has_saved) = (Vec::new(), true);
         Ok(())
@@ -76,7 +77,7 @@ impl<'a> Appender<'a> {
     pub fn append(
         &mut self,
         data: &[&Block],
-        changes: impl FnOnce(LogBlock) -> Vec<Change>,
+        changes: impl FnOnce(LogBlock) -> Vec<MapChange>,
     ) -> Result<()> {
         let Some(Draft { state: draft, waiting, .. }) = &mut self.draft else {
             return self.chain.append(data, changes);
@@ -84,7 +85,7 @@ impl<'a> Appender<'a> {
         let mut drafted = Vec::new();
         let part = |start| {
             let at_once;
-            (at_once, drafted) = changes(start).into_iter().partition(Change::is_of_the_log);
+            (at_once, drafted) = changes(start).into_iter().partition(MapChange::is_of_the_log);
             at_once
         };
         if data.is_empty() {
@@ -105,7 +106,7 @@ impl<'a> Appender<'a> {
     }
 
     /// Makes the draft the drive, with some `last` changes.
-    pub fn publish_draft(mut self, last: impl IntoIterator<Item = Change>) -> Result<()> {
+    pub fn publish_draft(mut self, last: impl IntoIterator<Item = MapChange>) -> Result<()> {
         let Some(Draft { waiting, has_saved, .. }) = self.draft.take() else { return Ok(()) };
         let saved = self.live().read().draft.clone().filter(|_| has_saved);
         let saved = saved.into_iter().flat_map(|saved| saved.changes);

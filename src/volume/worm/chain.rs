@@ -13,7 +13,7 @@ use parking_lot::RwLock;
 use tracing::{info, warn};
 
 use super::log::{LogBlock, LogRow, WormLog};
-use super::record::{Anchor, Change, RecordPlace, Root, WormRecord, WormState};
+use super::record::{Anchor, MapChange, RecordPlace, Root, WormRecord, WormState};
 use super::{is_broken, map};
 use crate::base::{BLOCK_BYTES, Block, Error, Result, Shortage, Wait, ZERO_BLOCK, bytes_in};
 use crate::store::{Kind, seal};
@@ -71,7 +71,7 @@ fn sealed_blocks(log: &WormLog, body: &impl Kind) -> Vec<u8> {
     bytes
 }
 
-fn storable(log: &WormLog, mut changes: Vec<Change>) -> Vec<Change> {
+fn storable(log: &WormLog, mut changes: Vec<MapChange>) -> Vec<MapChange> {
     let format = log.array.stamp().format;
     changes.retain(|change| change.first_format() <= format);
     changes
@@ -274,7 +274,7 @@ impl Chain {
     pub fn append(
         &mut self,
         data: &[&Block],
-        changes: impl FnOnce(LogBlock) -> Vec<Change>,
+        changes: impl FnOnce(LogBlock) -> Vec<MapChange>,
     ) -> Result<()> {
         let recoveries = if data.is_empty() { LAST_RECOVERIES } else { RESERVED_RECOVERIES };
         self.append_after(self.root(), recoveries, &self.state.clone(), data, changes)
@@ -285,7 +285,7 @@ impl Chain {
     pub fn fork(
         &mut self,
         root: Root,
-        changes: impl FnOnce(&WormState) -> Vec<Change>,
+        changes: impl FnOnce(&WormState) -> Vec<MapChange>,
     ) -> Result<()> {
         let (then, distance) = WormState::at(&self.log, root)?;
         let changes = changes(&then);
@@ -318,7 +318,7 @@ impl Chain {
         recoveries: u64,
         state: &RwLock<WormState>,
         data: &[&Block],
-        changes: impl FnOnce(LogBlock) -> Vec<Change>,
+        changes: impl FnOnce(LogBlock) -> Vec<MapChange>,
     ) -> Result<()> {
         let log = self.log.clone();
         let fits = |record_blocks| fits(&log, data.len() as u64, record_blocks, recoveries);
@@ -332,7 +332,7 @@ impl Chain {
         let start = log.start_of(log.head());
         let voids = self.doubtful.iter().cloned().chain([self.void_from..log.head()]);
         let mut changes = changes(start);
-        changes.extend(voids.filter(|rows| !rows.is_empty()).map(Change::Void));
+        changes.extend(voids.filter(|rows| !rows.is_empty()).map(MapChange::Void));
         let record = WormRecord { previous, changes: storable(&log, changes) };
         let checkpoint = self.checkpoint_if_due(state, &record, fits);
         let checkpoints = checkpoint.is_some();

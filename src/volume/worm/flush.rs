@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 use super::appender::Appender;
 use super::log::LogBlock;
 use super::map::{self, Bucket, Flush, Group, Placed};
-use super::record::Change;
+use super::record::MapChange;
 use super::share::{Data, Deduplicated, Sharing};
 use super::{Worm, seeks};
 use crate::base::index::{Index, Mapped};
@@ -155,21 +155,21 @@ impl Worm {
             self.sharing().map(|sharing| sharing.index_changes(appender, &batch, savings));
         let time = self.log.start_of(self.log.head());
         let changes = |start: LogBlock| {
-            let mut changes = Vec::from_iter(runs::of(zeroed).into_iter().map(Change::Trim));
+            let mut changes = Vec::from_iter(runs::of(zeroed).into_iter().map(MapChange::Trim));
             let runs =
                 Vec::from_iter(shared.into_iter().map(|(run, at)| (run, resolve(at, start))));
-            changes.extend((!runs.is_empty()).then_some(Change::Share { time, runs }));
+            changes.extend((!runs.is_empty()).then_some(MapChange::Share { time, runs }));
             for mut flush in flushes {
                 let place = &mut flush.group.place;
                 *place = resolve(place.start, start)..resolve(place.end, start);
                 for (block, at) in flush.blocks.iter().flat_map(runs::each).zip(runs::each(place)) {
                     self.log.array.faults().note_placement(block, || self.log.place(at));
                 }
-                changes.push(Change::Flush(flush));
+                changes.push(MapChange::Flush(flush));
             }
             let mut moved = Index::default();
             moved.extend(origins);
-            changes.extend((moved.extents() > 0).then_some(Change::Origins(moved)));
+            changes.extend((moved.extents() > 0).then_some(MapChange::Origins(moved)));
             changes.extend(indexing.into_iter().flat_map(|changes_from| changes_from(start)));
             changes
         };

@@ -31,7 +31,7 @@ use chain::Chain;
 use lazy::Lazy;
 use log::{LogRow, WormLog};
 use map_cache::MapCache;
-use record::{Change, WormState};
+use record::{MapChange, WormState};
 
 use crate::array::Array;
 use crate::base::{
@@ -42,8 +42,8 @@ use crate::model::planning::worm::MergePolicy;
 use crate::store::SealError;
 use crate::volume::dedup::index::DedupIndex;
 use crate::volume::{
-    BlockReader, Difference, Figure, Layout, LayoutAdmin, Section, Snapshot, SnapshotId, Snapshots,
-    Space,
+    BlockReader, Difference, Figure, Layout, LayoutAdmin, Snapshot, SnapshotId, Snapshots, Space,
+    StatusSection,
 };
 
 /// So many make a record of about one block.
@@ -247,7 +247,7 @@ impl LayoutAdmin for Worm {
     }
 
     fn mark_lost(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.loaded(Wait::Yes)?.chain.lock().append(&[], |_| vec![Change::Lost(blocks)])?;
+        self.loaded(Wait::Yes)?.chain.lock().append(&[], |_| vec![MapChange::Lost(blocks)])?;
         self.log.array.logbook().note_loss_in_map();
         Ok(())
     }
@@ -258,7 +258,7 @@ impl LayoutAdmin for Worm {
         for ranges in ranges.chunks(TRIMS_PER_RECORD) {
             // A commit that failed may still be found after a crash, until another record follows it.
             if ranges.iter().any(|it| state.read().map.holds_any(it.clone())) || chain.is_torn() {
-                chain.append(&[], |_| ranges.iter().cloned().map(Change::Trim).collect())?;
+                chain.append(&[], |_| ranges.iter().cloned().map(MapChange::Trim).collect())?;
             }
         }
         Ok(())
@@ -300,7 +300,7 @@ impl LayoutAdmin for Worm {
         Some(self)
     }
 
-    fn report(&self) -> Vec<Section> {
+    fn report(&self) -> Vec<StatusSection> {
         let Ok(state) = self.state(Wait::No) else { return Vec::new() };
         let state = state.read();
         let used = self.log.head().0 * self.log.width();
@@ -316,7 +316,7 @@ impl LayoutAdmin for Worm {
             ("snapshots", Figure::Count(state.snapshots.len() as u64)),
         ];
         let full = full.map(|full| ("full", Figure::Note(full)));
-        let worm = Section::new("worm", figures.into_iter().chain(full));
+        let worm = StatusSection::new("worm", figures.into_iter().chain(full));
         [worm].into_iter().chain(self.report_dedup(&state)).collect()
     }
 

@@ -51,7 +51,7 @@ pub struct SavedDraft {
     pub point: ResumePoint,
     /// The log's head when it was begun.
     pub start: LogBlock,
-    pub changes: Vec<Change>,
+    pub changes: Vec<MapChange>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -89,7 +89,7 @@ pub struct WormTotals {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub enum Change {
+pub enum MapChange {
     /// All that came before, so that the chain can end here.
     Checkpoint(Box<WormState>),
     Flush(Flush),
@@ -124,7 +124,7 @@ pub enum Change {
     MoreDraft(SavedDraft),
 }
 
-impl Change {
+impl MapChange {
     /// An array in an older format goes without it, and allows nothing that depends on it.
     pub fn first_format(&self) -> Format {
         match self {
@@ -145,7 +145,7 @@ impl Change {
 
     /// Whether a draft that was made before it no longer fits the drive. Totals come with a new era.
     fn ends_draft(&self) -> bool {
-        use Change::{Flush, Lost, Share, Snapshot, Totals, Trim};
+        use MapChange::{Flush, Lost, Share, Snapshot, Totals, Trim};
         matches!(self, Flush(_) | Trim(_) | Lost(_) | Share { .. } | Snapshot(..) | Totals(_))
     }
 
@@ -161,15 +161,15 @@ impl Change {
 #[derive(Serialize, Deserialize)]
 pub struct WormRecord {
     pub previous: Root,
-    pub changes: Vec<Change>,
+    pub changes: Vec<MapChange>,
 }
 
 impl WormRecord {
     /// Fills in what it could not say before its own place was known.
     pub fn placed_at(mut self, place: RecordPlace) -> Self {
         for change in &mut self.changes {
-            if let Change::Received(snapshot) = change {
-                *change = Change::Snapshot(snapshot.clone(), Some(place));
+            if let MapChange::Received(snapshot) = change {
+                *change = MapChange::Snapshot(snapshot.clone(), Some(place));
             }
         }
         self
@@ -261,19 +261,19 @@ impl WormState {
     }
 
     /// The changes that make this state from any other.
-    pub fn as_changes(&self) -> Vec<Change> {
+    pub fn as_changes(&self) -> Vec<MapChange> {
         let mut changes = vec![
-            Change::Checkpoint(Box::new(self.without_hash_file())),
-            Change::Origins(self.map.origins.clone()),
-            Change::Measures(self.snapshots.iter().map(|entry| entry.measures).collect()),
-            Change::Totals(self.totals()),
+            MapChange::Checkpoint(Box::new(self.without_hash_file())),
+            MapChange::Origins(self.map.origins.clone()),
+            MapChange::Measures(self.snapshots.iter().map(|entry| entry.measures).collect()),
+            MapChange::Totals(self.totals()),
         ];
         changes.extend(self.hash_file_change().into_iter().chain(self.savings_change()));
         let snapshots = self.snapshots.iter().map(|entry| &entry.snapshot);
-        changes.extend(Change::annotating(
+        changes.extend(MapChange::annotating(
             snapshots.filter(|it| it.annotation != Annotation::default()),
         ));
-        changes.extend(self.draft.clone().map(Change::Draft));
+        changes.extend(self.draft.clone().map(MapChange::Draft));
         changes
     }
 
@@ -289,17 +289,17 @@ impl WormState {
         }
     }
 
-    pub fn hash_file_change(&self) -> Option<Change> {
-        (!self.hash_file.is_empty()).then(|| Change::HashFile(self.hash_file.clone()))
+    pub fn hash_file_change(&self) -> Option<MapChange> {
+        (!self.hash_file.is_empty()).then(|| MapChange::HashFile(self.hash_file.clone()))
     }
 
     /// A flush that changes nothing has no record, so any other takes its savings along.
-    pub fn savings_change(&self) -> Option<Change> {
-        (self.savings.blocks() > 0).then_some(Change::Savings(self.savings))
+    pub fn savings_change(&self) -> Option<MapChange> {
+        (self.savings.blocks() > 0).then_some(MapChange::Savings(self.savings))
     }
 
     /// The changes that give an earlier state the snapshots and voids of this one.
-    pub fn all_but_the_map_since(&self, then: &Self) -> Vec<Change> {
+    pub fn all_but_the_map_since(&self, then: &Self) -> Vec<MapChange> {
         let pairs = || self.snapshots.iter().zip(&then.snapshots);
         let snapshots = self.snapshots.get(then.snapshots.len()..);
         let snapshots = snapshots.filter(|_| pairs().all(|(now, then)| now.is(then)));
@@ -308,14 +308,16 @@ impl WormState {
             // A salvage has come between.
             return Self { map: then.map.clone(), ..self.without_hash_file() }.as_changes();
         };
-        let measures = Change::Measures(snapshots.iter().map(|entry| entry.measures).collect());
+        let measures = MapChange::Measures(snapshots.iter().map(|entry| entry.measures).collect());
         let changed = pairs().filter(|(now, then)| now.snapshot != then.snapshot).map(|it| it.0);
-        let annotations = Change::annotating(changed.chain(snapshots).map(|entry| &entry.snapshot));
-        let snapshots = snapshots.iter().map(|it| Change::Snapshot(it.snapshot.clone(), it.root));
+        let annotations =
+            MapChange::annotating(changed.chain(snapshots).map(|entry| &entry.snapshot));
+        let snapshots =
+            snapshots.iter().map(|it| MapChange::Snapshot(it.snapshot.clone(), it.root));
         snapshots
             .chain([measures])
             .chain(annotations)
-            .chain(voids.iter().cloned().map(Change::Void))
+            .chain(voids.iter().cloned().map(MapChange::Void))
             .collect()
     }
 
@@ -329,52 +331,52 @@ impl WormState {
         Measures { blocks, written_blocks: self.map.written_from(self.snapshots_end()) }
     }
 
-    pub fn apply(&mut self, changes: impl IntoIterator<Item = Change>) {
+    pub fn apply(&mut self, changes: impl IntoIterator<Item = MapChange>) {
         let mut moves = MapMoves::default();
         changes.into_iter().for_each(|change| self.apply_one(change, &mut moves));
         self.map.finish(moves);
     }
 
-    fn apply_one(&mut self, change: Change, moves: &mut MapMoves) {
+    fn apply_one(&mut self, change: MapChange, moves: &mut MapMoves) {
         if change.ends_draft() {
             self.draft = None;
         }
         match change {
-            Change::Checkpoint(state) => (*self, *moves) = (*state, MapMoves::default()),
-            Change::Flush(flush) => {
+            MapChange::Checkpoint(state) => (*self, *moves) = (*state, MapMoves::default()),
+            MapChange::Flush(flush) => {
                 let Range { start, end } = flush.group.place;
                 self.data_blocks = self.data_blocks.saturating_add(end.0.saturating_sub(start.0));
                 self.flushes = self.flushes.saturating_add(1);
                 self.merges = self.merges.saturating_add((!flush.absorbs.is_empty()).into());
                 self.map.add(flush, moves);
             }
-            Change::Trim(blocks) => self.map.trim(blocks, moves),
-            Change::Snapshot(snapshot, root) => {
+            MapChange::Trim(blocks) => self.map.trim(blocks, moves),
+            MapChange::Snapshot(snapshot, root) => {
                 // As it is stored, whether or not this is a replay.
                 let snapshot = Snapshot::new(snapshot.name, snapshot.created);
                 self.snapshots.push(SnapshotEntry { snapshot, root, measures: None })
             }
-            Change::Void(rows) => self.voids.push(rows),
-            Change::Lost(blocks) => self.map.mark_lost(blocks, moves),
-            Change::Origins(all) if self.map.origins.extents() == 0 => self.map.origins = all,
-            Change::Origins(more) => self.map.origins.extend(more.within(Index::ALL)),
-            Change::Measures(all) => {
+            MapChange::Void(rows) => self.voids.push(rows),
+            MapChange::Lost(blocks) => self.map.mark_lost(blocks, moves),
+            MapChange::Origins(all) if self.map.origins.extents() == 0 => self.map.origins = all,
+            MapChange::Origins(more) => self.map.origins.extend(more.within(Index::ALL)),
+            MapChange::Measures(all) => {
                 let last = self.snapshots.iter_mut().rev().zip(all.into_iter().rev());
                 last.for_each(|(entry, measures)| entry.measures = measures);
             }
-            Change::Totals(WormTotals { data_blocks, flushes, merges, era }) => {
+            MapChange::Totals(WormTotals { data_blocks, flushes, merges, era }) => {
                 *self = Self { data_blocks, flushes, merges, era, ..std::mem::take(self) }
             }
             // It has become a `Snapshot` by now.
-            Change::Received(_) => {}
-            Change::Share { time, runs } => {
+            MapChange::Received(_) => {}
+            MapChange::Share { time, runs } => {
                 runs.into_iter().for_each(|run| self.map.share(run, time, moves))
             }
-            Change::HashFile(file) => self.hash_file = file,
-            Change::Fingerprints(entries) => self.hash_file.insert(entries),
-            Change::Buckets(rewritten) => self.hash_file.note(rewritten),
-            Change::Savings(savings) => self.savings = savings,
-            Change::Annotations(all) => {
+            MapChange::HashFile(file) => self.hash_file = file,
+            MapChange::Fingerprints(entries) => self.hash_file.insert(entries),
+            MapChange::Buckets(rewritten) => self.hash_file.note(rewritten),
+            MapChange::Savings(savings) => self.savings = savings,
+            MapChange::Annotations(all) => {
                 let mut earlier = self.snapshots.iter_mut().rev().map(|entry| &mut entry.snapshot);
                 for (name, annotation) in all.into_iter().rev() {
                     if let Some(snapshot) = earlier.find(|it| it.name == name) {
@@ -382,8 +384,8 @@ impl WormState {
                     }
                 }
             }
-            Change::Draft(draft) => self.draft = Some(draft),
-            Change::MoreDraft(more) => {
+            MapChange::Draft(draft) => self.draft = Some(draft),
+            MapChange::MoreDraft(more) => {
                 if let Some(draft) = &mut self.draft {
                     draft.point = more.point;
                     draft.changes.extend(more.changes);

@@ -6,7 +6,7 @@
 use super::chain::Chain;
 use super::is_broken;
 use super::log::{LogRow, WormLog};
-use super::record::{Change, RecordPlace, Root, SnapshotEntry, WormRecord, WormState};
+use super::record::{MapChange, RecordPlace, Root, SnapshotEntry, WormRecord, WormState};
 use crate::base::{Result, VolumeBlock};
 use crate::volume::Snapshot;
 
@@ -57,7 +57,7 @@ pub fn find(log: &WormLog, blocks: u64) -> Result<(Chain, Option<Snapshot>)> {
         root: whole,
         measures,
     }));
-    state.apply([Change::Lost(VolumeBlock(0)..VolumeBlock(blocks))]);
+    state.apply([MapChange::Lost(VolumeBlock(0)..VolumeBlock(blocks))]);
     state.apply(later.into_iter().rev().flat_map(|record| record.changes));
     state.draft = None;
     let chain = Chain::resume_after_loss(log.clone(), end, anchor, state)?;

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::appender::Appender;
 use super::log::{LogBlock, WormLog};
-use super::record::{Change, WormState};
+use super::record::{MapChange, WormState};
 use super::{Worm, map};
 use crate::base::{Block, Error, Result, Slot, VolumeBlock, ZERO_BLOCK, bytes_in, runs};
 use crate::store::{self, Format, Kind, Plain};
@@ -20,7 +20,7 @@ use crate::volume::dedup::index::{
     DedupIndex, Discs, Fingerprint, HashFile, IndexEntry, Location, Rewritten,
 };
 use crate::volume::dedup::matching::{NewBlocks, Stored};
-use crate::volume::{Figure, Section};
+use crate::volume::{Figure, StatusSection};
 
 /// A match is followed in reads of so many blocks, which double as long as it goes on.
 const READ_BLOCKS: Range<u64> = 8..256;
@@ -97,7 +97,7 @@ impl Worm {
     pub(super) fn report_dedup(
         &self,
         WormState { savings, hash_file, .. }: &WormState,
-    ) -> Option<Section> {
+    ) -> Option<StatusSection> {
         let size = |blocks: u64| Figure::Bytes(blocks.saturating_mul(bytes_in(1)));
         let figures = [
             ("saved_bytes", size(savings.blocks())),
@@ -114,7 +114,7 @@ impl Worm {
         let waiting = (is_wanted && self.sharing().is_none()).then(|| {
             ("waiting", Figure::Note("worm.dedup does nothing until `railyard upgrade`".to_owned()))
         });
-        let section = Section::new("dedup", figures.into_iter().chain(waiting));
+        let section = StatusSection::new("dedup", figures.into_iter().chain(waiting));
         (is_wanted || savings.blocks() > 0).then_some(section)
     }
 }
@@ -184,7 +184,7 @@ impl Sharing<'_> {
         appender: &Appender<'_>,
         batch: &NewBlocks<Data<'_>>,
         mut savings: Savings,
-    ) -> impl FnOnce(LogBlock) -> Vec<Change> + use<> {
+    ) -> impl FnOnce(LogBlock) -> Vec<MapChange> + use<> {
         let live = appender.live().read();
         savings += live.savings;
         let has_a_run = batch.blocks.len() as u64 >= self.run_blocks;
@@ -193,7 +193,7 @@ impl Sharing<'_> {
         let mut entries: Vec<_> = batch.entries(LogBlock(0)).filter(is_wanted).collect();
         move |start| {
             entries.iter_mut().for_each(|(_, location)| location.at = start + location.at.0);
-            vec![Change::Fingerprints(entries), Change::Savings(savings)]
+            vec![MapChange::Fingerprints(entries), MapChange::Savings(savings)]
         }
     }
 
@@ -208,7 +208,7 @@ impl Sharing<'_> {
         };
         let blocks: Vec<_> = due.iter().map(seal).collect();
         appender.append(&Vec::from_iter(&blocks), |at| {
-            vec![Change::Buckets(Rewritten::new(at, &due))]
+            vec![MapChange::Buckets(Rewritten::new(at, &due))]
         })?;
         let file = &appender.live().read().hash_file;
         due.iter().for_each(|(bucket, entries)| self.index.learn(file, *bucket, entries, self.log));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::appender::Appender;
 use super::map::{self, BucketMap};
-use super::record::{Change, Root, SnapshotEntry, WormState, WormTotals};
+use super::record::{MapChange, Root, SnapshotEntry, WormState, WormTotals};
 use super::{OpenLog, Worm, WormSettings};
 use crate::base::{
     ArrayBlock, Block, Error, Extent, Geometry, Result, Shortage, VolumeBlock, Wait, bytes_in,
@@ -70,9 +70,11 @@ impl Snapshots for Worm {
         let OpenLog { chain, state } = self.loaded(Wait::Yes)?;
         let mut chain = chain.lock();
         check_room_for(&state.read(), &snapshot.name)?;
-        let annotation = Change::annotating([&snapshot]);
-        let mut changes =
-            vec![Change::Snapshot(snapshot, chain.root()), measure(&state.read(), self.blocks())];
+        let annotation = MapChange::annotating([&snapshot]);
+        let mut changes = vec![
+            MapChange::Snapshot(snapshot, chain.root()),
+            measure(&state.read(), self.blocks()),
+        ];
         changes.extend(annotation.into_iter().chain(state.read().savings_change()));
         Ok(chain.append(&[], |_| changes)?)
     }
@@ -91,7 +93,7 @@ impl Snapshots for Worm {
         let mut after = before.clone();
         change(&mut after.annotation);
         if after != before {
-            chain.append(&[], |_| Vec::from_iter(Change::annotating([&after])))?;
+            chain.append(&[], |_| Vec::from_iter(MapChange::annotating([&after])))?;
         }
         Ok(())
     }
@@ -114,7 +116,7 @@ impl Snapshots for Worm {
             chain.fork(root, |then| {
                 let now = state.read();
                 let mut changes = now.all_but_the_map_since(then);
-                changes.push(Change::Totals(WormTotals { era: now.era.next(), ..now.totals() }));
+                changes.push(MapChange::Totals(WormTotals { era: now.era.next(), ..now.totals() }));
                 changes.extend(now.savings_change());
                 changes.extend(keeps_hash_file.then(|| now.hash_file_change()).flatten());
                 changes
@@ -143,8 +145,9 @@ impl Snapshots for Worm {
         fill(&mut IncomingDraft { worm: self, appender: &mut appender })?;
         let draft = appender.state().read();
         let totals = WormTotals { era: draft.era.next(), ..draft.totals() };
-        let annotation = Change::annotating([&snapshot]);
-        let last = [Change::Received(snapshot), measure(&draft, blocks), Change::Totals(totals)];
+        let annotation = MapChange::annotating([&snapshot]);
+        let last =
+            [MapChange::Received(snapshot), measure(&draft, blocks), MapChange::Totals(totals)];
         drop(draft);
         let savings = appender.live().read().savings_change();
         Ok(appender.publish_draft(last.into_iter().chain(annotation).chain(savings))?)
@@ -153,7 +156,7 @@ impl Snapshots for Worm {
     fn abandon_receive(&self) -> Result<()> {
         let mut chain = self.loaded(Wait::Yes)?.chain.lock();
         let totals = chain.state().read().totals();
-        chain.append(&[], |_| vec![Change::Totals(totals)])
+        chain.append(&[], |_| vec![MapChange::Totals(totals)])
     }
 
     fn era(&self) -> Result<Era> {
@@ -167,8 +170,8 @@ impl Snapshots for Worm {
 }
 
 /// The measures of a snapshot of so many `blocks` that is taken of `state`.
-fn measure(state: &WormState, blocks: u64) -> Change {
-    Change::Measures(vec![Some(state.measures(blocks))])
+fn measure(state: &WormState, blocks: u64) -> MapChange {
+    MapChange::Measures(vec![Some(state.measures(blocks))])
 }
 
 fn check_room_for(state: &WormState, name: &SnapshotName) -> Result<(), SnapshotError> {
@@ -282,14 +285,14 @@ impl Incoming for IncomingDraft<'_, '_> {
     fn discard(&mut self, ranges: &[Range<VolumeBlock>]) -> Result<()> {
         let state = self.appender.state().read();
         let stored = ranges.iter().filter(|blocks| state.map.holds_any((*blocks).clone()));
-        let trims = stored.cloned().map(Change::Trim).collect();
+        let trims = stored.cloned().map(MapChange::Trim).collect();
         drop(state);
         self.appender.append(&[], |_| trims)
     }
 
     fn mark_lost(&mut self, blocks: Range<VolumeBlock>) -> Result<()> {
         self.worm.log.array.logbook().note_loss_in_map();
-        self.appender.append(&[], |_| vec![Change::Lost(blocks)])
+        self.appender.append(&[], |_| vec![MapChange::Lost(blocks)])
     }
 
     fn save(&mut self, point: ResumePoint) -> Result<()> {

@@ -9,7 +9,7 @@ use super::text::word;
 use crate::array::{ArrayState, LibraryReport, LibraryState, PartState};
 use crate::base::Counters;
 use crate::engine::{Engine, Status, VolumeReport};
-use crate::volume::{Figure, Section};
+use crate::volume::{Figure, StatusSection};
 use registry::Registry;
 
 pub struct Metrics {
@@ -211,7 +211,7 @@ fn record_library((number, library): (usize, &LibraryReport)) {
     }
 }
 
-fn record_section(Section { name: section, figures }: &Section) {
+fn record_section(StatusSection { name: section, figures }: &StatusSection) {
     for (key, figure) in figures {
         let (unit, value) = match figure {
             Figure::Bytes(bytes) => ("_bytes", *bytes as f64),

@@ -22,13 +22,13 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use send::{Payload, SentWrite};
 
-use super::cache::{Cache, Opening, Page, RUN_PAGES};
+use super::cache::{Cache, OpeningId, Page, RUN_PAGES};
 use super::cluster::Step;
 use super::lease::Lease;
 use super::objects::{
     Inode, OBJECT_PAGES, ObjectMap, PAGES_ATTRIBUTE, PageBits, locate, pages_of, pieces,
 };
-use super::room::Room;
+use super::room::PoolRoom;
 use crate::base::{BLOCK_BYTES, ZERO_BLOCK, bytes_in, runs};
 use crate::store::{Source, if_present};
 
@@ -38,7 +38,7 @@ const KNOWN_OBJECTS: usize = 128;
 pub struct Common {
     pub lease: Arc<Lease>,
     pub cache: Arc<Cache>,
-    pub room: Room,
+    pub room: PoolRoom,
     /// Dirty, or in flight.
     pub unsynced_pages: AtomicUsize,
 }
@@ -46,7 +46,7 @@ pub struct Common {
 /// All the handles of one file share this.
 pub struct OpenFile {
     common: Arc<Common>,
-    opening: Opening,
+    opening: OpeningId,
     state: Mutex<State>,
     read_ended: Condvar,
     /// Held while objects are made, removed or looked up.
@@ -108,7 +108,7 @@ impl OpenFile {
     pub fn new(common: Arc<Common>, inode: Inode, map: ObjectMap) -> Self {
         static OPENINGS: AtomicU64 = AtomicU64::new(0);
         let state = State { inode, map, ..State::default() }.into();
-        let opening = Opening(OPENINGS.fetch_add(1, Relaxed));
+        let opening = OpeningId(OPENINGS.fetch_add(1, Relaxed));
         Self { common, opening, state, read_ended: Condvar::new(), map_lock: Mutex::new(()) }
     }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::Log;
 use crate::base::{ArrayBlock, Error, Result, VolumeId, Wait};
 use crate::volume::shingled::bands::{Band, Bands};
-use crate::volume::shingled::map::{LayerId, Map, Span, Target, gaps};
+use crate::volume::shingled::map::{LayerId, Map, Span, SpanTarget, gaps};
 
 /// Spans that are counted out in one step.
 const ACCOUNT_SPANS: usize = 4096;
@@ -48,7 +48,7 @@ impl Log {
             replaced
                 .iter()
                 .for_each(|old| count(&mut self.bands, &mut map.used, layer, old, false));
-            if root != Target::ABSENT {
+            if root != SpanTarget::ABSENT {
                 self.uncounted.extend(gaps(&blocks, &replaced).into_iter().map(|it| (layer, it)));
             }
         }

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::bands::{Band, Bands, LogAge, Stream};
 use super::manifest::Manifest;
-use super::map::{LayerId, Outline, Span, Target, VolumeState};
+use super::map::{LayerId, Outline, Span, SpanTarget, VolumeState};
 use super::record::{BandRecord, Body, LogPoint, LogPosition, LogSequence};
 use super::shape::BandId;
 use super::shared::SharedLog;
@@ -192,14 +192,14 @@ impl Log {
         let layer = record.layer;
         let parent = self.shared.map.read().outline.layers.get(&layer).and_then(|it| it.parent);
         // A layer without a parent has nothing to hide.
-        let zero = if parent.is_none() { Target::ABSENT } else { Target::ZERO };
+        let zero = if parent.is_none() { SpanTarget::ABSENT } else { SpanTarget::ZERO };
         match &record.body {
             Body::Blocks(_) => self.change(layer, record.spans(&shape, position)),
             Body::Zero(blocks) => self.change(layer, hole(blocks, zero)),
             Body::Zeros(ranges) => ranges.iter().for_each(|it| self.change(layer, hole(it, zero))),
             Body::Lost(blocks) => {
                 self.shared.array.logbook().note_loss_in_map();
-                self.change(layer, hole(blocks, Target::LOST));
+                self.change(layer, hole(blocks, SpanTarget::LOST));
             }
             _ => change_outline(&mut self.shared.map.write().outline, record),
         }

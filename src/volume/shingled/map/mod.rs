@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use inherited::{CHUNK_BLOCKS, Chunk, Inherited};
 pub use node::{Node, Nodes};
 pub use outline::{Layer, Outline, Top, VolumeState};
-pub use span::{LayerChanges, Span, Target, gaps, overlapping};
+pub use span::{LayerChanges, Span, SpanTarget, gaps, overlapping};
 pub use tree::{NodeStore, Tree};
 
 use crate::base::{Result, VolumeBlock, VolumeId, Wait, runs};
@@ -247,7 +247,7 @@ impl MapView {
 
     /// The same as `spans`, with one search of each layer however many gaps the others leave.
     fn flatten_chunk(&self, nodes: &Nodes, wait: Wait) -> Result<Vec<Span>> {
-        let mut targets = [Target::ABSENT; CHUNK_BLOCKS as usize];
+        let mut targets = [SpanTarget::ABSENT; CHUNK_BLOCKS as usize];
         for index in (0..self.layers.len()).rev() {
             for span in self.spans_of(index, &self.blocks, nodes, wait)? {
                 for at in runs::each(&span.blocks) {
@@ -256,7 +256,7 @@ impl MapView {
             }
         }
         let mut spans = Vec::new();
-        let said = runs::each(&self.blocks).zip(targets).filter(|it| it.1 != Target::ABSENT);
+        let said = runs::each(&self.blocks).zip(targets).filter(|it| it.1 != SpanTarget::ABSENT);
         said.for_each(|(at, target)| Span { blocks: at..at + 1, target }.push_onto(&mut spans));
         Ok(spans)
     }

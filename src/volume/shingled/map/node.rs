@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{LayerId, Span, Target};
+use super::{LayerId, Span, SpanTarget};
 use crate::array::Array;
 use crate::base::{ArrayBlock, BLOCK_BYTES, Block, Error, Result, VolumeBlock, Wait, ZERO_BLOCK};
 use crate::store::{self, Kind, Plain, SEAL_BYTES};
@@ -35,7 +35,7 @@ struct StoredNode {
     height: u8,
     fences: Range<VolumeBlock>,
     /// The gap since the span before, the length, and the target.
-    spans: Vec<(u64, u64, Target)>,
+    spans: Vec<(u64, u64, SpanTarget)>,
 }
 
 impl Kind for StoredNode {
@@ -127,7 +127,7 @@ impl Nodes {
         let fits = |node: &Arc<Node>| {
             (node.layer, &node.fences) == (layer, &child.blocks) && node.height < above
         };
-        let lost = Span { blocks: child.blocks.clone(), target: Target::LOST };
+        let lost = Span { blocks: child.blocks.clone(), target: SpanTarget::LOST };
         Ok(node.filter(fits).unwrap_or_else(|| leaf(vec![lost])))
     }
 

@@ -13,7 +13,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{LayerId, Span, Target, Tree};
+use super::{LayerId, Span, SpanTarget, Tree};
 use crate::base::{Error, Result, VolumeBlock, VolumeId};
 use crate::volume::shingled::shape::Shape;
 use crate::volume::{Annotation, Era, ResumePoint, Snapshot, SnapshotName, VolumeName, VolumeSpec};
@@ -181,7 +181,7 @@ impl Outline {
     pub fn begin_layer(&mut self, volume: VolumeId, parent: Option<LayerId>) -> LayerId {
         let last = self.layers_of(volume).next_back();
         let layer = last.map_or(*LayerId::all_of(volume).start(), |it| LayerId(it.id().0 + 1));
-        let root = Span { blocks: VolumeBlock(0)..VolumeBlock(1), target: Target::ABSENT };
+        let root = Span { blocks: VolumeBlock(0)..VolumeBlock(1), target: SpanTarget::ABSENT };
         self.insert(Tree { layer, root }, parent).id()
     }
 
@@ -241,7 +241,7 @@ impl Outline {
 
     /// Removes the hidden layers whose trees are empty. No layer may have changes.
     pub fn remove_emptied(&mut self) {
-        let emptied = self.hidden().filter(|it| it.tree.root.target == Target::ABSENT);
+        let emptied = self.hidden().filter(|it| it.tree.root.target == SpanTarget::ABSENT);
         for id in Vec::from_iter(emptied.map(Layer::id)) {
             self.remove(id);
         }

@@ -9,9 +9,9 @@ use crate::base::{ArrayBlock, VolumeBlock, runs};
 
 /// What a run's first block maps to, in one word because there are so many.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Target(u64);
+pub struct SpanTarget(u64);
 
-impl Target {
+impl SpanTarget {
     /// This layer says nothing, so the one below decides.
     pub const ABSENT: Self = Self(0);
     pub const ZERO: Self = Self(1);
@@ -39,7 +39,7 @@ impl Target {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Span {
     pub blocks: Range<VolumeBlock>,
-    pub target: Target,
+    pub target: SpanTarget,
 }
 
 impl Span {
@@ -99,7 +99,7 @@ pub fn overlay(lower: &[Span], upper: &[Span]) -> Vec<Span> {
         }
         if let Some(top) = top {
             from = top.blocks.end;
-            if top.target != Target::ABSENT {
+            if top.target != SpanTarget::ABSENT {
                 top.clone().push_onto(&mut spans);
             }
         }
@@ -109,7 +109,7 @@ pub fn overlay(lower: &[Span], upper: &[Span]) -> Vec<Span> {
 
 /// What has changed in a layer since its tree was written.
 #[derive(Default)]
-pub struct LayerChanges(BTreeMap<VolumeBlock, (VolumeBlock, Target)>);
+pub struct LayerChanges(BTreeMap<VolumeBlock, (VolumeBlock, SpanTarget)>);
 
 impl LayerChanges {
     pub fn len(&self) -> usize {
@@ -156,27 +156,28 @@ impl LayerChanges {
 mod tests {
     use super::*;
 
-    fn flat(spans: &[Span]) -> Vec<Target> {
+    fn flat(spans: &[Span]) -> Vec<SpanTarget> {
         let target =
             |at| spans.iter().find_map(|span| span.within(&(at..at + 1))).map(|part| part.target);
-        (0..64).map(|at| target(VolumeBlock(at)).unwrap_or(Target::ABSENT)).collect()
+        (0..64).map(|at| target(VolumeBlock(at)).unwrap_or(SpanTarget::ABSENT)).collect()
     }
 
     #[test]
     fn changes_and_overlays_agree_with_a_flat_map() {
         let all = VolumeBlock(0)..VolumeBlock(64);
         let mut random = fastrand::Rng::with_seed(1);
-        let (mut tree, mut model) = (Vec::new(), vec![Target::ABSENT; 64]);
+        let (mut tree, mut model) = (Vec::new(), vec![SpanTarget::ABSENT; 64]);
         for _ in 0..500 {
             let mut changes = LayerChanges::default();
             for _ in 0..random.u8(..6) {
                 let start = random.u64(..64);
                 let blocks =
                     VolumeBlock(start)..VolumeBlock(random.u64(start + 1..=64.min(start + 20)));
-                let stored = Target::at(ArrayBlock(start + random.u64(..3)));
+                let stored = SpanTarget::at(ArrayBlock(start + random.u64(..3)));
                 let span = Span {
                     blocks,
-                    target: [Target::ABSENT, Target::ZERO, stored, stored][random.usize(..4)],
+                    target: [SpanTarget::ABSENT, SpanTarget::ZERO, stored, stored]
+                        [random.usize(..4)],
                 };
                 runs::each(&span.blocks)
                     .for_each(|at| model[at.0 as usize] = span.part(at..at + 1).target);

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::node::{Node, Nodes, SPAN_ROOM_BYTES, span_bytes};
 use super::span::{LayerChanges, overlapping, overlay};
-use super::{LayerId, Span, Target};
+use super::{LayerId, Span, SpanTarget};
 use crate::base::{ArrayBlock, Result, VolumeBlock, Wait};
 
 /// New nodes are handed over so many at a time.
@@ -47,7 +47,7 @@ impl Tree {
         wait: Wait,
         visit: &mut dyn FnMut(&Span, &Node) -> bool,
     ) -> Result<bool> {
-        if pointer.target == Target::ABSENT {
+        if pointer.target == SpanTarget::ABSENT {
             return Ok(true);
         }
         let node = nodes.get(self.layer, pointer, above, wait)?;
@@ -100,7 +100,7 @@ impl Tree {
         loop {
             let node = nodes.get(self.layer, &root, u8::MAX, Wait::Yes)?;
             let below = match &node.spans[..] {
-                [] => Span { target: Target::ABSENT, ..root.clone() },
+                [] => Span { target: SpanTarget::ABSENT, ..root.clone() },
                 [only] if node.height > 0 => only.clone(),
                 _ => return Ok(root),
             };
@@ -220,7 +220,7 @@ impl Packer {
             self.level.len(),
             Node { layer: self.layer, height: self.height, fences: fences.clone(), spans },
         ));
-        self.level.push(Span { blocks: fences, target: Target::ABSENT });
+        self.level.push(Span { blocks: fences, target: SpanTarget::ABSENT });
     }
 
     /// Shares the pending spans evenly among as few nodes as hold them.
@@ -241,7 +241,7 @@ impl Packer {
     fn store(&mut self, store: &mut dyn NodeStore) -> Result<()> {
         let (places, nodes): (Vec<_>, Vec<_>) = self.unstored.drain(..).unzip();
         for (place, address) in places.into_iter().zip(store.store(nodes)?) {
-            self.level[place].target = Target::at(address);
+            self.level[place].target = SpanTarget::at(address);
         }
         Ok(())
     }
