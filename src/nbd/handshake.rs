@@ -240,12 +240,11 @@ impl Negotiation<'_> {
     }
 
     fn attach(&self, terms: Terms, socket: &Socket) -> Result<(Export, Permits), Refusal> {
-        let Shared { observer, exports, .. } = self.shared;
         let permit = self.shared.connection_permit().map_err(|why| {
-            observer.warn(format_args!("refused a client: {MAX_CONNECTIONS} are connected"));
+            tracing::warn!("refused a client: {MAX_CONNECTIONS} are connected");
             refusal(reply::ERR_POLICY, why)
         })?;
-        let (export, attachment) = Export::attach(&**exports, terms, socket)?;
+        let (export, attachment) = Export::attach(&*self.shared.exports, terms, socket)?;
         Ok((export, (permit, attachment)))
     }
 

@@ -191,11 +191,13 @@ impl Server {
                 () = self.follow_clients() => {}
                 _ = idle_check.tick() => self.shared.pool.shrink_if_idle(),
                 accepted = accept(&listeners, &files, &mut turn, accept_after) => {
-                    accept_after = None;
+                    let is_retry = accept_after.take().is_some();
                     match accepted {
                         Ok(socket) => self.handshakes.enter(socket, files.count_client(), self.shared.clone()),
                         Err(cause) => {
-                            self.shared.observer.warn(format_args!("cannot accept clients: {cause}"));
+                            if !is_retry {
+                                tracing::warn!("cannot accept clients: {cause}");
+                            }
                             self.handshakes.abort_slow();
                             accept_after = Some(Instant::now() + ACCEPT_RETRY_TIME);
                         }
