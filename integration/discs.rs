@@ -83,11 +83,13 @@ fn discs_are_closed_as_clients_come_to_need_their_files() {
     sets().for_each(|offset| clients[0].put(offset, 4 * KIB, 1));
 
     // They need more than the margin, and no set is opened meanwhile.
-    clients.extend((1..32).map(|_| yard.connect()));
+    clients.extend((1..34).map(|_| yard.connect()));
     for (offset, client) in sets().chain(sets()).zip(&mut clients) {
         client.assert_holds(offset, 4 * KIB, 1);
         client.put(offset + 8192, 4 * KIB, 2);
     }
+    yard.railyard("reload array").exits(0);
+    sets().zip(&mut clients).for_each(|(offset, it)| it.assert_holds(offset + 8192, 4 * KIB, 2));
     assert_eq!(yard.status()["state"], "healthy");
 }
 

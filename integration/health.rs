@@ -101,9 +101,25 @@ fn each_trouble_without_an_event_of_its_own_is_told_once() {
     };
     yard.fault("drain");
     wait_until("the battery's event", || told("battery cannot be used") > 0);
-    yard.fault("fail flush");
+    yard.fault("fail write --after 100");
     wait_until("the fault's event", || told("injected fault") > 0);
-    assert_eq!(told("battery cannot be used"), 1);
+    yard.connect().put(0, 4 * KIB, 1);
+    yard.fault("kill library 1");
+    await_event(&yard, "library-lost");
+    assert_eq!([told("battery cannot be used"), told("injected fault")], [1, 1]);
+}
+
+#[test]
+fn a_battery_that_is_gone_after_a_crash_is_told_of_as_lost_data() {
+    let battery = tempfile::tempdir().unwrap();
+    let yard = Yard::new(&format!("--set controller.battery={}", battery.path().display()));
+    let mut server = yard.serve("");
+    record_events(&yard);
+    yard.connect().write(0, &[1; 512]).unwrap();
+    server.kill();
+    fs::read_dir(&battery).unwrap().for_each(|it| fs::remove_file(it.unwrap().path()).unwrap());
+    let _server = yard.serve("");
+    assert!(await_event(&yard, "data-lost")["message"].as_str().unwrap().contains("not flushed"));
 }
 
 #[test]

@@ -2,7 +2,7 @@
 //!
 //! The libraries use what the clients do not, less a margin, and close discs as clients connect. New
 //! clients may take half of that margin meanwhile. The other half is for files that nobody counts, such as
-//! those of commands, receipts and the status page.
+//! those of commands, receipts and the battery.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;

@@ -180,7 +180,11 @@ fn say_shape(directory: &Path, status: &Status) {
     if let Some(file) = &status.battery.file {
         field(
             "battery",
-            if status.serving { file.clone() } else { format!("{file} is to be replayed") },
+            if status.serving {
+                file.clone()
+            } else {
+                format!("{file} is to be replayed, if the next start finds it sound")
+            },
         );
     }
     if let Some(space) = status.space {

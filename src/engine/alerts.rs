@@ -111,11 +111,12 @@ pub fn others(
     let message = || format!("the disk under {} hangs. Check that disk", directory.display());
     add("controller", hangs.then(message));
 
-    for fault in front.faults.list().iter().map(ToString::to_string) {
+    for fault in front.faults.list() {
         let message = format!(
             "clients meet an injected fault, `{fault}`. `railyard-fault DIR clear` ends it"
         );
-        add(&fault, Some(message));
+        // A fault's words change as it counts down.
+        add("injected", Some(message));
     }
     front.failures().for_each(|failure| add(&failure, Some(failure.clone())));
 
@@ -156,9 +157,7 @@ pub fn warnings(engine: &Engine, spares: &[SpareReport]) -> Vec<String> {
     let frozen = "the array is on a read-only filesystem, so nothing is repaired or rebuilt";
     let mut all = Vec::from_iter((engine.frozen && engine.serving).then(|| frozen.to_owned()));
     all.extend(engine.events.warning());
-    all.extend(engine.stack.battery().report().loss.map(|why| {
-        format!("writes that were answered and not flushed may have been lost: {why}. `railyard clear` forgets this")
-    }));
+    all.extend(engine.stack.battery().report().loss.as_deref().map(battery_loss));
     for path in spares.iter().filter(|it| it.shares_disk).map(|it| it.path.display()) {
         all.push(format!(
             "the spare {path} is on a library's disk, so the two would fail together"
@@ -171,6 +170,12 @@ pub fn warnings(engine: &Engine, spares: &[SpareReport]) -> Vec<String> {
         ));
     }
     all
+}
+
+pub fn battery_loss(why: &str) -> String {
+    format!(
+        "writes that were answered and not flushed may have been lost: {why}. `railyard clear` forgets this"
+    )
 }
 
 fn erring_disk(engine: &Engine, library: LibraryId, report: &LibraryReport) -> Option<Alert> {

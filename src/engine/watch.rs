@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::Engine;
-use super::alerts::Alert;
+use super::alerts::{Alert, battery_loss};
 use super::events::{Event, EventKind};
 use super::status::Status;
 use crate::array::{ArrayState, LibraryReport, LibraryState};
@@ -23,6 +23,7 @@ struct Reported {
     alerts: Vec<Alert>,
     is_offline: bool,
     lost_ranges: usize,
+    has_battery_loss: bool,
     snapshots_given_up: u64,
 }
 
@@ -45,6 +46,10 @@ impl Reported {
         if std::mem::replace(&mut self.lost_ranges, lost) < lost {
             let message = "data is lost. `railyard scrub` shows where";
             events.push(Event::new(EventKind::DataLost, message.to_owned()));
+        }
+        let loss = status.battery.loss.as_deref();
+        if !std::mem::replace(&mut self.has_battery_loss, loss.is_some()) {
+            events.extend(loss.map(|why| Event::new(EventKind::DataLost, battery_loss(why))));
         }
         let given_up = status.counters.snapshots_given_up.get();
         if std::mem::replace(&mut self.snapshots_given_up, given_up) < given_up {

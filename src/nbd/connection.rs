@@ -215,8 +215,7 @@ impl Connection {
         }
         self.client.outbox.check()?;
         let terms = self.client.export.terms.clone();
-        let parked =
-            self.inbox.duplicate().map(|(socket, unread)| Parked { socket, terms, unread });
+        let parked = self.inbox.share().map(|(socket, unread)| Parked { socket, terms, unread });
         // Nobody listens if the pause has been given up.
         let _ = reports.send((tokio::task::id(), parked));
         self.phase.changed().await.map_err(io::Error::other)

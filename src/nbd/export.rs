@@ -8,6 +8,8 @@ use super::context::MetaContext;
 use super::socket::Socket;
 use crate::volume::{Attachment, Denial, Exports, Offer, SnapshotId, Volume};
 
+const SUPERSEDED: &str = "its export now has another volume, snapshot or cartridge";
+
 /// What a client and the server agreed on. A reload hands it over as it is.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Terms {
@@ -52,7 +54,7 @@ impl Export {
         Self { size: volume.size(), read_only: volume.read_only(), terms, volume }
     }
 
-    /// It fails if the name has passed to another volume or snapshot since the terms were agreed.
+    /// It fails if the name has passed to something else since the terms were agreed.
     pub fn attach(
         exports: &dyn Exports,
         terms: Terms,
@@ -62,7 +64,7 @@ impl Export {
             exports.attach(&terms.name, &terms.bases(), &socket.peer, socket.handle.clone())?;
         match offer.serial == terms.serial {
             true => Ok((Self::new(offer, terms), attachment)),
-            false => Err(Denial::Unknown),
+            false => Err(Denial::Policy(SUPERSEDED.to_owned())),
         }
     }
 

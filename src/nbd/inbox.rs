@@ -59,9 +59,9 @@ impl Inbox {
     }
 
     /// The socket and what is held, with which another server could read on.
-    pub fn duplicate(&self) -> Result<(OwnedFd, Vec<u8>), String> {
-        let socket = self.reader.0.descriptor().ok_or("it uses TLS")?;
-        let socket = socket.try_clone_to_owned().map_err(|error| error.to_string())?;
+    pub fn share(&self) -> Result<(Arc<OwnedFd>, Vec<u8>), String> {
+        self.reader.0.descriptor().ok_or("it uses TLS")?;
+        let socket = self.reader.1.socket().ok_or("too many files were open when it connected")?;
         Ok((socket, self.buffer[self.unread.clone()].to_vec()))
     }
 

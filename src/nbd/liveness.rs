@@ -36,6 +36,10 @@ impl Link {
         Self { socket, is_starved: false.into() }
     }
 
+    pub fn socket(&self) -> Option<Arc<OwnedFd>> {
+        self.socket.clone()
+    }
+
     pub fn set_starved(&self, is_starved: bool) {
         self.is_starved.store(is_starved, SeqCst);
     }

@@ -110,7 +110,7 @@ impl Server {
 
     /// Goes on with a connection that another server has parked.
     pub fn adopt(&mut self, Parked { socket, terms, unread }: Parked) -> io::Result<()> {
-        let socket = Socket::inherit(socket)?;
+        let socket = Socket::inherit(socket.try_clone()?)?;
         let exports = &*self.shared.exports;
         let (export, attachment) =
             Export::attach(exports, terms, &socket).map_err(io::Error::other)?;

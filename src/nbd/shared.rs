@@ -32,7 +32,7 @@ pub(super) struct Shared {
 
 /// A connection between two requests, as another server needs it to go on.
 pub struct Parked {
-    pub socket: OwnedFd,
+    pub socket: Arc<OwnedFd>,
     pub terms: Terms,
     pub unread: Vec<u8>,
 }

@@ -12,6 +12,7 @@ use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use rustix::fs::{MemfdFlags, memfd_create};
@@ -30,8 +31,8 @@ const VARIABLE: &str = "RAILYARD_HANDOVER";
 
 /// A descriptor that is passed by its number.
 #[derive(Deserialize)]
-#[serde(try_from = "RawFd")]
-pub struct Passed(pub OwnedFd);
+#[serde(try_from = "RawFd", bound = "F: From<OwnedFd>")]
+pub struct Passed<F = OwnedFd>(pub F);
 
 impl Passed {
     pub fn copy_of(open: impl AsFd) -> io::Result<Self> {
@@ -47,13 +48,13 @@ fn path_of(descriptor: RawFd) -> PathBuf {
     format!("/proc/self/fd/{descriptor}").into()
 }
 
-impl Serialize for Passed {
+impl<F: AsRawFd> Serialize for Passed<F> {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         self.0.as_raw_fd().serialize(serializer)
     }
 }
 
-impl TryFrom<RawFd> for Passed {
+impl<F: From<OwnedFd>> TryFrom<RawFd> for Passed<F> {
     type Error = io::Error;
 
     fn try_from(descriptor: RawFd) -> io::Result<Self> {
@@ -61,7 +62,7 @@ impl TryFrom<RawFd> for Passed {
         #[expect(unsafe_code, reason = "an inherited descriptor is known only by its number")]
         // SAFETY: it is open. The program before this one left it open for no other purpose and
         // names it once, and this one reads the handover before it opens anything.
-        Ok(Self(unsafe { OwnedFd::from_raw_fd(descriptor) }))
+        Ok(Self(unsafe { OwnedFd::from_raw_fd(descriptor) }.into()))
     }
 }
 
@@ -74,7 +75,7 @@ pub struct PassedListener {
 
 #[derive(Serialize, Deserialize)]
 pub struct PassedClient {
-    pub socket: Passed,
+    pub socket: Passed<Arc<OwnedFd>>,
     pub terms: Terms,
     pub unread: Vec<u8>,
 }
@@ -143,7 +144,8 @@ impl Handover {
         };
         let read = || {
             let mut text = String::new();
-            File::from(Passed::try_from(number.parse::<RawFd>()?)?.0).read_to_string(&mut text)?;
+            File::from(<Passed>::try_from(number.parse::<RawFd>()?)?.0)
+                .read_to_string(&mut text)?;
             let handover: Self = serde_json::from_str(&text)?;
             ready_line(handover.version)?;
             handover.set_flags(FdFlags::CLOEXEC)?;
@@ -159,9 +161,10 @@ impl Handover {
 
     fn set_flags(&self, flags: FdFlags) -> io::Result<()> {
         let listeners = self.listeners.iter().map(|it| &it.socket);
-        let sockets = listeners.chain(self.clients.iter().map(|it| &it.socket)).chain(&self.http);
-        let mut all = sockets.chain([&self.fallback.program, &self.control, &self.requester]);
-        Ok(all.try_for_each(|passed| fcntl_setfd(&passed.0, flags))?)
+        let others = [&self.fallback.program, &self.control, &self.requester];
+        let own = listeners.chain(&self.http).chain(others).map(|it| &it.0);
+        let mut all = own.chain(self.clients.iter().map(|it| &*it.socket.0));
+        Ok(all.try_for_each(|descriptor| fcntl_setfd(descriptor, flags))?)
     }
 
     /// Tells the requester that no program goes on, and returns the same.

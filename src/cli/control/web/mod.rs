@@ -23,7 +23,7 @@ use tokio::time::{sleep, timeout};
 use super::advice::advice;
 use super::log::{LogLine, recent_events};
 use super::metrics::Metrics;
-use crate::base::Slot;
+use crate::base::{FileBudget, Slot};
 use crate::engine::{Engine, Status, now};
 
 /// One more displaces the oldest, so that stalled clients cannot keep a scrape out.
@@ -68,9 +68,10 @@ struct PageData {
 impl WebServer {
     /// Call this before serving NBD, whose requests are otherwise not recorded.
     pub fn start(listener: TcpListener, engine: Arc<Engine>) -> anyhow::Result<Self> {
+        let files = engine.files.clone();
         let sources = Arc::new(Sources { engine, metrics: Metrics::install()? });
         let listener = Arc::new(listener);
-        Ok(Self(tokio::spawn(accept(listener.clone(), routes(sources))), listener))
+        Ok(Self(tokio::spawn(accept(listener.clone(), files, routes(sources))), listener))
     }
 
     /// Returns once the listener is closed, which the exit would not do while a thread hangs.
@@ -92,7 +93,7 @@ impl Drop for WebServer {
     }
 }
 
-async fn accept(listener: Arc<TcpListener>, routes: Router) {
+async fn accept(listener: Arc<TcpListener>, files: Arc<FileBudget>, routes: Router) {
     let mut connections = VecDeque::<AbortHandle>::new();
     loop {
         let Ok((stream, _)) = listener.accept().await else {
@@ -100,7 +101,7 @@ async fn accept(listener: Arc<TcpListener>, routes: Router) {
             continue;
         };
         connections.retain(|connection| !connection.is_finished());
-        if connections.len() == MAX_CONNECTIONS
+        if (connections.len() == MAX_CONNECTIONS || !files.has_room_for_client())
             && let Some(oldest) = connections.pop_front()
         {
             oldest.abort();
@@ -109,7 +110,12 @@ async fn accept(listener: Arc<TcpListener>, routes: Router) {
             .keep_alive(false)
             .max_buf_size(MAX_REQUEST_BYTES)
             .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes.clone()));
-        connections.push_back(tokio::spawn(timeout(CONNECTION_TIME, connection)).abort_handle());
+        let counted = files.count_client();
+        let served = async move {
+            let _ = timeout(CONNECTION_TIME, connection).await;
+            drop(counted);
+        };
+        connections.push_back(tokio::spawn(served).abort_handle());
     }
 }
 
