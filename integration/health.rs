@@ -267,6 +267,25 @@ fn a_backup_that_has_failed_or_is_old_needs_attention_until_one_works() {
 }
 
 #[test]
+fn the_backup_of_one_volume_does_not_hide_the_failure_of_another() {
+    let yard = Yard::new(SHINGLED);
+    let _server = yard.serve("");
+    for volume in ["a", "b"] {
+        yard.railyard(&format!("volume array create {volume} --size 1MiB")).exits(0);
+    }
+    for mending in ["--volume a", ""] {
+        fs::write(yard.path("usb"), "").unwrap();
+        yard.railyard("backup array usb/copy --volume a").fails(1, "Not a directory");
+        fs::remove_file(yard.path("usb")).unwrap();
+        yard.railyard("backup array usb/copy --volume b").exits(0);
+        check(&yard).fails(1, "usb/copy has failed");
+        yard.railyard(&format!("backup array usb/copy {mending}")).exits(0);
+        check(&yard).exits(0);
+        fs::remove_dir_all(yard.path("usb")).unwrap();
+    }
+}
+
+#[test]
 fn a_scrub_goes_on_from_where_a_restart_left_it() {
     let yard = Yard::new("");
     let server = yard.serve("");

@@ -96,6 +96,43 @@ fn a_volume_that_fails_keeps_no_other_from_its_backup() {
 }
 
 #[test]
+fn an_origin_that_every_clone_has_begun_to_bring_is_stored_once() {
+    const LARGE: u64 = 400;
+    let (source, target) = pair(SHINGLED, "array.layout=shingled library.slots=30");
+    create(&source, "image", LARGE);
+    put(&source, "image", 0..LARGE, 1).unwrap();
+    let image = source.stack().volume_named(Some(&name("image"))).unwrap();
+    image.layout.mark_lost(VolumeBlock(LARGE - 1)..VolumeBlock(LARGE)).unwrap();
+    snap(&source, "image@ready");
+    ["a", "b", "c"].iter().for_each(|volume| clone(&source, "image@ready", volume));
+    assert!(run(&source, &target, &nightly(), 1, u64::MAX).is_err());
+    assert_eq!(target.stack().volumes().unwrap().resume_points().len(), 4);
+
+    run(&source, &target, &BackupOptions { skip_lost: true, ..nightly() }, 2, u64::MAX).unwrap();
+    assert_eq!(target.stored_blocks(), source.stored_blocks());
+    ["a", "b", "c"].iter().for_each(|volume| expect(&target, volume, 0..LARGE - 1, 1));
+}
+
+#[test]
+fn the_first_backup_of_a_clone_goes_on_after_its_origin_is_deleted() {
+    const LARGE: u64 = 400;
+    let (source, target) = pair(SHINGLED, SHINGLED);
+    create(&source, "image", LARGE);
+    put(&source, "image", 0..BLOCKS, 1).unwrap();
+    snap(&source, "image@ready");
+    run(&source, &target, &nightly(), 1, u64::MAX).unwrap();
+    clone(&source, "image@ready", "clone");
+    put(&source, "clone", BLOCKS..LARGE, 2).unwrap();
+    assert!(run(&source, &target, &nightly(), 2, 1 << 20).is_err());
+    assert_eq!(target.stack().volumes().unwrap().resume_points().len(), 1);
+
+    source.admin().delete(&name("image"), false).unwrap();
+    run(&source, &target, &nightly(), 3, u64::MAX).unwrap();
+    expect(&target, "clone", 0..BLOCKS, 1);
+    expect(&target, "clone", BLOCKS..LARGE, 2);
+}
+
+#[test]
 fn every_night_of_random_changes_and_cut_links_ends_with_a_copy() {
     for seed in 0..super::cases("RAILYARD_VOLUME_CASES", 3) {
         println!("seed {seed}");
@@ -106,11 +143,15 @@ fn every_night_of_random_changes_and_cut_links_ends_with_a_copy() {
             (0..40).for_each(|_| model.step(&source, 2500));
             let options = BackupOptions { force: true, ..nightly() };
             if model.random.bool() {
-                let _ = run(&source, &target, &options, 2 * night, model.random.u64(..3 << 20));
+                let _ = run(&source, &target, &options, 3 * night, model.random.u64(..3 << 20));
                 (0..10).for_each(|_| model.step(&source, 2500));
                 target.stored_blocks();
             }
-            run(&source, &target, &options, 2 * night + 1, u64::MAX).unwrap();
+            // Only the model's deletion of a base calls for an option, since nobody writes to the target.
+            if let Err(error) = run(&source, &target, &nightly(), 3 * night + 1, u64::MAX) {
+                assert!(!error.to_string().contains("--force"), "{error}");
+                run(&source, &target, &options, 3 * night + 2, u64::MAX).unwrap();
+            }
             model.expect_content(&target, false);
             let verify = BackupOptions { verify: true, ..nightly() };
             let report = run(&source, &target, &verify, 0, u64::MAX).unwrap();

@@ -110,6 +110,19 @@ fn a_volume_that_fills_the_array_starves_none_that_has_a_reservation() {
 }
 
 #[test]
+fn a_volume_whose_writes_wait_for_room_can_be_shrunk() {
+    const LARGE: u64 = 1 << 20;
+    let rig = Rig::new(SHINGLED);
+    create(&rig, "full", LARGE);
+    put(&rig, "full", LARGE - 1..LARGE, 1).unwrap();
+    assert!((0..LARGE / 2).any(|block| write(&rig, "full", block..block + 1, 1).is_err()));
+    assert!(open(&rig, "full").controller.flush().is_err());
+    let size = rig.admin().resize(&name("full"), bytes_in(LARGE / 2), true).unwrap();
+    assert_eq!(open(&rig, "full").controller.size(), size);
+    expect(&rig, "full", 0..100, 1);
+}
+
+#[test]
 fn the_leaves_of_other_volumes_take_nothing_from_a_reservation() {
     let mut rig = Rig::without_cuts(SHINGLED);
     for volume in ["first", "second"] {

@@ -1,6 +1,6 @@
 //! How long work says how far it has come, and learns that it should stop.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 use super::{Error, Result};
 
@@ -20,10 +20,13 @@ impl<'a> Progress<'a> {
         Self { watcher, start: 0.0, length: 1.0 }
     }
 
-    /// Runs `job` with a watcher that has state.
+    /// Runs `job` with a watcher that has state. Once that has said to stop, it is not asked again.
     pub fn watched<R>(watcher: impl FnMut(f64) -> bool, job: impl FnOnce(Progress<'_>) -> R) -> R {
-        let watcher = RefCell::new(watcher);
-        job(Progress::new(&|done| watcher.borrow_mut()(done)))
+        let (watcher, goes_on) = (RefCell::new(watcher), Cell::new(true));
+        job(Progress::new(&|done| {
+            goes_on.set(goes_on.get() && watcher.borrow_mut()(done));
+            goes_on.get()
+        }))
     }
 
     /// One of `count` equal parts. One past the last stays at the end, and has no length.
@@ -42,8 +45,6 @@ impl<'a> Progress<'a> {
 
 #[cfg(test)]
 mod tests {
-    use std::cell::Cell;
-
     use super::*;
 
     #[test]
@@ -56,5 +57,11 @@ mod tests {
         assert!(second_half.part(4, 4).reach(0.5).is_ok());
         assert_eq!(seen.get(), 1.0);
         assert!(matches!(second_half.reach(0.0), Err(Error::Stopping)));
+    }
+
+    #[test]
+    fn a_job_that_was_told_to_stop_is_never_told_to_go_on() {
+        let answers = |progress: Progress<'_>| [0.1, 0.5, 0.9].map(|it| progress.reach(it).is_ok());
+        assert_eq!(Progress::watched(|done| done != 0.5, answers), [true, false, false]);
     }
 }

@@ -126,7 +126,8 @@ impl VolumeStack {
             (Some(terms), base) if is_kept && (base.is_some() || terms.full) => Ok(()),
             (Some(_), None) if is_kept => bail!(
                 "it holds a backup, but none of its snapshots is on this array. If it is the right \
-                 target, --full sends the whole drive again, and keeps its snapshots"
+                 target, --full{} sends the whole drive again, and keeps its snapshots",
+                self.name().map_or("", |_| ", with --volume for this one alone,")
             ),
             (Some(_), _) => bail!(
                 "its drive holds data that is not known to be from the last backup. --force gives that \

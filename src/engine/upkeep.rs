@@ -34,7 +34,7 @@ pub struct UpkeepEntries {
     /// Where each library was before a spare took its place.
     pub former_paths: BTreeMap<LibraryId, Vec<u8>>,
     pub scrub: Option<UnfinishedScrub>,
-    /// Why the last backup to each of these targets has failed.
+    /// Why the last backup has failed, for each target and choice of volumes.
     pub failed_backups: BTreeMap<String, String>,
     /// So much damage in snapshots is known to the owner, who keeps them all the same.
     pub accepted_loss_bytes: u64,

@@ -236,9 +236,15 @@ impl VolumeAdmin {
         let cut_off = bytes_in(blocks)..volume.controller.size();
         // A device that is waiting to reconnect may use that part.
         self.stack.battery().end_lineage()?;
-        volume.controller.trim(cut_off.clone())?;
-        volume.controller.flush_range(cut_off)?;
-        volumes.change(volume.id, |it| it.blocks = blocks)?;
+        // It flushes nothing, since writes that wait for room must not keep it from making some.
+        let shrink = || {
+            volume.controller.trim(cut_off)?;
+            self.stack.battery().seal()?;
+            anyhow::Ok(volumes.change(volume.id, |it| it.blocks = blocks)?)
+        };
+        shrink().with_context(|| {
+            format!("volume {name} keeps its size, but what lay beyond the new end may be gone")
+        })?;
         Ok(bytes_in(blocks))
     }
 

@@ -132,8 +132,7 @@ impl TargetSide<'_> {
         };
         let (name, access) = (terms.name.or_numbered(is_taken), terms.access.for_a_copy());
         match copy {
-            // An interrupted backup has left it blank, and its origin may be gone by now.
-            Some(copy) if self.is_blank(&stack.volume(copy.id)?)? => {
+            Some(copy) if self.is_false_start(&stack.volume(copy.id)?, origins)? => {
                 self.admin.delete(&copy.spec.name, false)?
             }
             Some(copy) => {
@@ -151,31 +150,35 @@ impl TargetSide<'_> {
         }
         let spec =
             VolumeSpec { access, ..VolumeSpec::new(name, terms.guid, terms.created, terms.blocks) };
-        let Some((parent, origin)) = self.find_snapshot(origins)? else {
+        let Some((parent, Snapshot { name: origin, .. })) = self.find_snapshot(origins)? else {
             return self.admin.make(spec, None).map(Some);
         };
         let blocks = spec.blocks.max(parent.snapshot_reader(&origin)?.blocks());
         self.admin.make(VolumeSpec { blocks, ..spec }, Some((&parent, &origin))).map(Some)
     }
 
-    fn is_blank(&self, volume: &VolumeStack) -> anyhow::Result<bool> {
-        volume.controller.flush()?;
-        let snapshots = volume.snapshots()?;
-        let origin = snapshots.history()?.pop().map(|it| it.1);
-        Ok(snapshots.list()?.is_empty()
-            && snapshots.resume_point().is_none()
-            && volume.drive_is(origin.as_ref())?)
+    /// Whether an interrupted backup has left a copy with nothing of its own, and not on the origin that
+    /// it would be given now. Either side may have lost that origin since, and this one may have gained a better.
+    fn is_false_start(&self, copy: &VolumeStack, origins: &[Guid]) -> anyhow::Result<bool> {
+        copy.controller.flush()?;
+        let snapshots = copy.snapshots()?;
+        let newest = snapshots.history()?.pop().map(|it| it.1);
+        if !snapshots.list()?.iter().all(Snapshot::is_origin) || !copy.drive_is(newest.as_ref())? {
+            return Ok(false);
+        }
+        let Some((_, best)) = self.find_snapshot(origins)? else { return Ok(newest.is_some()) };
+        Ok(copy.bases()?.iter().all(|it| it.annotation.guid != best.annotation.guid))
     }
 
     /// That with the first of these ids that any snapshot has.
-    fn find_snapshot(&self, ids: &[Guid]) -> anyhow::Result<Option<(VolumeStack, SnapshotName)>> {
+    fn find_snapshot(&self, ids: &[Guid]) -> anyhow::Result<Option<(VolumeStack, Snapshot)>> {
         let stack = &self.admin.stack;
         let rank = |it: &Snapshot| ids.iter().position(|id| Some(*id) == it.annotation.guid);
         let named = stack.volumes()?.snapshots(|_, it| rank(it).is_some()).into_iter();
-        let own = stack.drive.snapshots()?.list()?.into_iter().map(|it| (None, it));
-        let all = own.chain(named.map(|(volume, it)| (Some(volume), it)));
-        let best = all.filter_map(|(volume, it)| Some((rank(&it)?, volume, it.name))).min();
-        best.map(|(_, volume, name)| Ok((stack.volume_named(volume.as_ref())?, name))).transpose()
+        let own = stack.drive.snapshots()?.list()?.into_iter().filter(|it| rank(it).is_some());
+        let all = own.map(|it| (None, it)).chain(named.map(|(volume, it)| (Some(volume), it)));
+        let best = all.min_by_key(|(_, it)| rank(it));
+        best.map(|(volume, it)| Ok((stack.volume_named(volume.as_ref())?, it))).transpose()
     }
 
     /// Nothing is changed for a stream that would be refused.
