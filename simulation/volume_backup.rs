@@ -149,7 +149,8 @@ fn every_night_of_random_changes_and_cut_links_ends_with_a_copy() {
             }
             // Only the model's deletion of a base calls for an option, since nobody writes to the target.
             if let Err(error) = run(&source, &target, &nightly(), 3 * night + 1, u64::MAX) {
-                assert!(!error.to_string().contains("--force"), "{error}");
+                let error = error.to_string();
+                assert!(error.contains("--full") && !error.contains("--force"), "{error}");
                 run(&source, &target, &options, 3 * night + 2, u64::MAX).unwrap();
             }
             model.expect_content(&target, false);
