@@ -114,22 +114,39 @@ fn an_origin_that_every_clone_has_begun_to_bring_is_stored_once() {
 }
 
 #[test]
-fn the_first_backup_of_a_clone_goes_on_after_its_origin_is_deleted() {
+fn the_first_backup_of_a_clone_goes_on_after_either_side_deletes_its_origin() {
     const LARGE: u64 = 400;
+    for sides in [0..1, 1..2, 0..2] {
+        let (source, target) = pair(SHINGLED, SHINGLED);
+        create(&source, "image", LARGE);
+        put(&source, "image", 0..BLOCKS, 1).unwrap();
+        snap(&source, "image@ready");
+        run(&source, &target, &nightly(), 1, u64::MAX).unwrap();
+        clone(&source, "image@ready", "clone");
+        put(&source, "clone", BLOCKS..LARGE, 2).unwrap();
+        assert!(run(&source, &target, &nightly(), 2, 1 << 20).is_err());
+        assert_eq!(target.stack().volumes().unwrap().resume_points().len(), 1);
+
+        for rig in &[&source, &target][sides] {
+            rig.admin().delete(&name("image"), false).unwrap();
+            rig.stored_blocks();
+        }
+        run(&source, &target, &nightly(), 3, u64::MAX).unwrap();
+        expect(&target, "clone", 0..BLOCKS, 1);
+        expect(&target, "clone", BLOCKS..LARGE, 2);
+    }
+}
+
+#[test]
+fn a_new_clone_can_be_sent_whole() {
     let (source, target) = pair(SHINGLED, SHINGLED);
-    create(&source, "image", LARGE);
+    create(&source, "image", BLOCKS);
     put(&source, "image", 0..BLOCKS, 1).unwrap();
     snap(&source, "image@ready");
     run(&source, &target, &nightly(), 1, u64::MAX).unwrap();
     clone(&source, "image@ready", "clone");
-    put(&source, "clone", BLOCKS..LARGE, 2).unwrap();
-    assert!(run(&source, &target, &nightly(), 2, 1 << 20).is_err());
-    assert_eq!(target.stack().volumes().unwrap().resume_points().len(), 1);
-
-    source.admin().delete(&name("image"), false).unwrap();
-    run(&source, &target, &nightly(), 3, u64::MAX).unwrap();
+    run(&source, &target, &BackupOptions { full: true, ..nightly() }, 2, u64::MAX).unwrap();
     expect(&target, "clone", 0..BLOCKS, 1);
-    expect(&target, "clone", BLOCKS..LARGE, 2);
 }
 
 #[test]

@@ -120,17 +120,22 @@ impl VolumeStack {
         if backup.is_some_and(|it| it.force) || self.drive_is(base)? {
             return Ok(());
         }
-        let received = all.iter().rfind(|it| it.annotation.is_received);
-        let is_kept = received.is_some() && self.drive_is(received)?;
+        let last = all.iter().rfind(|it| it.annotation.is_received || it.is_origin());
+        // Any change since a backup was let begin would have dropped its resume point.
+        let is_kept =
+            self.snapshots()?.resume_point().is_some() || last.is_some() && self.drive_is(last)?;
+        let has_no_backup = all.iter().all(Snapshot::is_origin);
+        let alone = self.name().map_or("", |_| ", with --volume for this one alone,");
         match (backup, base.map(|it| &it.name)) {
-            (Some(terms), base) if is_kept && (base.is_some() || terms.full) => Ok(()),
+            (Some(terms), base) if is_kept && (base.is_some() || terms.full || has_no_backup) => {
+                Ok(())
+            }
             (Some(_), None) if is_kept => bail!(
                 "it holds a backup, but none of its snapshots is on this array. If it is the right \
-                 target, --full{} sends the whole drive again, and keeps its snapshots",
-                self.name().map_or("", |_| ", with --volume for this one alone,")
+                 target, --full{alone} sends the whole drive again, and keeps its snapshots"
             ),
             (Some(_), _) => bail!(
-                "its drive holds data that is not known to be from the last backup. --force gives that \
+                "its drive holds data that is not known to be from the last backup. --force{alone} gives that \
                  up, and keeps its snapshots"
             ),
             (None, Some(base)) => bail!(

@@ -148,8 +148,9 @@ impl TargetSide<'_> {
             }
             None => {}
         }
-        let spec =
-            VolumeSpec { access, ..VolumeSpec::new(name, terms.guid, terms.created, terms.blocks) };
+        let new = || VolumeSpec::new(name.clone(), terms.guid, terms.created, terms.blocks);
+        let earlier = copy.map_or_else(new, |it| it.spec.clone());
+        let spec = VolumeSpec { name, access, blocks: terms.blocks, ..earlier };
         let Some((parent, Snapshot { name: origin, .. })) = self.find_snapshot(origins)? else {
             return self.admin.make(spec, None).map(Some);
         };
@@ -163,7 +164,8 @@ impl TargetSide<'_> {
         copy.controller.flush()?;
         let snapshots = copy.snapshots()?;
         let newest = snapshots.history()?.pop().map(|it| it.1);
-        if !snapshots.list()?.iter().all(Snapshot::is_origin) || !copy.drive_is(newest.as_ref())? {
+        let is_unwritten = snapshots.resume_point().is_some() || copy.drive_is(newest.as_ref())?;
+        if !is_unwritten || !snapshots.list()?.is_empty() {
             return Ok(false);
         }
         let Some((_, best)) = self.find_snapshot(origins)? else { return Ok(newest.is_some()) };
