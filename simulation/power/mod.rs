@@ -73,6 +73,27 @@ fn every_sector_survives_power_cuts_in_a_whole_stripe() {
     }
 }
 
+/// Format 1 cannot rebuild such a block from parity, so it must take it back from the disc.
+#[test]
+fn a_library_that_comes_late_after_a_crash_in_a_whole_stripe_costs_no_block() {
+    for (fuse, late) in (1..50).flat_map(|fuse| (0..2).map(move |late| (fuse, late))) {
+        println!("fuse {fuse}, library {late}");
+        let mut rig = Rig::in_format("", Format::V1);
+        let mut oracle = Oracle::new(0..bytes_in(rig.config.geometry().stripe_blocks()));
+        let all = 0..oracle.sectors();
+        oracle.write(&rig, all.clone(), Content::Stamped(1)).and(oracle.flush(&rig)).unwrap();
+        rig.power.set_fuse(Some(fuse));
+        let _ = oracle.write(&rig, all, Content::Stamped(2)).and_then(|()| oracle.flush(&rig));
+        rig.crash();
+        rig.disk.set_broken(&rig.library(late), true);
+        rig.start();
+        rig.disk.set_broken(&rig.library(late), false);
+        rig.array().poll_now();
+        rig.run_until_idle();
+        oracle.verify(&rig).unwrap();
+    }
+}
+
 #[test]
 fn a_catalog_that_a_killed_process_left_unsynced_is_not_relied_on() {
     for (fuse, seed) in (1..80).flat_map(|fuse| (0..4).map(move |seed| (fuse, seed))) {

@@ -24,10 +24,18 @@ impl Assembly {
         let mut late = Vec::new();
         for (&library, (disc, header)) in &self.discs {
             // An older copy may have a record of a block that has been written and lost since.
-            let is_late = self.geometry.medium == Medium::Rewritable
-                && self.entry.stale.contains(library)
-                && dirty_logs.since(library).is_some_and(|since| header.generation >= since);
-            let journal = match is_late.then(|| disc.read_journal(header.generation)) {
+            let is_late = |generation| {
+                self.geometry.medium == Medium::Rewritable
+                    && self.entry.stale.contains(library)
+                    && dirty_logs.since(library).is_some_and(|since| generation >= since)
+            };
+            let read = |generation| is_late(generation).then(|| disc.read_journal(generation));
+            let journal = match read(header.generation) {
+                // It alone may have got the header that was to end that write.
+                Some(Ok(journal)) if journal.is_empty() => read(header.generation.previous()),
+                other => other,
+            };
+            let journal = match journal {
                 Some(Ok(journal)) => journal,
                 Some(Err(DiscError::Io(error))) => {
                     return Err(self.context.membership.handle_failure(
