@@ -115,8 +115,12 @@ impl History {
         let controller = self.rig.controller();
         // A crash between the halves' writes leaves only one of them current.
         let staging = self.rig.opened().and_then(|stack| stack.staging.as_ref());
-        let sole = staging.map(|it| it.copies().directories_in_use()).filter(|it| it.len() == 1);
-        let needed = [sole.unwrap_or_default(), vec![controller]].concat();
+        let halves = match staging.map(|it| it.copies().directories_in_use()) {
+            // That one may fail even as it is opened.
+            Some(in_use) if in_use.is_empty() => self.staging_directories(),
+            in_use => in_use.filter(|it| it.len() == 1).unwrap_or_default(),
+        };
+        let needed = [halves, vec![controller]].concat();
         let is_fatal =
             |it: &DiskFailure| it.is_full || needed.iter().any(|at| it.path.starts_with(at));
         self.has_lost_a_needed_disk() || self.damage.failures.iter().any(is_fatal)
