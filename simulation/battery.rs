@@ -174,6 +174,25 @@ fn damage_to_the_battery_costs_only_unflushed_writes_and_is_reported() {
 }
 
 #[test]
+fn a_sync_that_drops_writes_from_the_battery_is_on_record_with_the_next_call() {
+    let is_unnoticed = |fuse: &u64| {
+        let mut rig = Rig::new(ON_DISK);
+        rig.put(SOME, 1);
+        let before = lineage(&rig);
+        write(&rig, SOME, 2);
+        let fault = DiskFault::WriteBack { full: false, evict: true, seed: 0 };
+        rig.power.schedule(file(&rig), 0, fault);
+        rig.power.set_fuse(Some(*fuse));
+        let _ = rig.volume().flush();
+        rig.power.cancel_scheduled();
+        kill(&mut rig);
+        lineage(&rig) == before && rig.read(SOME).unwrap() != pattern(SOME, 2)
+    };
+    let unnoticed = Vec::from_iter((1..40).filter(is_unnoticed));
+    assert!(unnoticed.len() <= 1, "{unnoticed:?}");
+}
+
+#[test]
 fn writes_are_flushed_while_the_battery_fails_or_is_drained() {
     let faults: [fn(&Rig, bool); 3] = [
         |rig, is_on| rig.stack().battery().set_drained(is_on).unwrap(),

@@ -18,7 +18,7 @@ use super::label::{BatteryMoment, Charge};
 use crate::base::{
     BLOCK_BYTES, Block, SECTOR_BYTES, VolumeBlock, VolumeId, ZERO_BLOCK, bytes_in, cut,
 };
-use crate::store::{self, File, Format, Kind, Plain, Stamp, Store};
+use crate::store::{self, Advice, File, Format, Kind, Plain, Stamp, Store};
 use crate::volume::controller::write_group::keys_within;
 
 /// The most blocks that are stored in one call. So many cells are kept for replacing others.
@@ -142,8 +142,9 @@ impl BatteryFile {
         }
     }
 
+    /// After a failure the file is of no more use, so its cache is not put right.
     pub fn sync(&self) -> io::Result<()> {
-        self.file.sync()
+        self.file.sync_once()
     }
 }
 
@@ -179,9 +180,11 @@ impl CellTable {
     ) -> io::Result<FoundBattery> {
         // Only the sync tells of entries that the host has failed to write back, and has dropped.
         let (file, is_writable) = match store.open(path) {
-            Ok(file) => file.sync().map(|()| (file, true))?,
+            Ok(file) => file.sync_once().map(|()| (file, true))?,
             Err(_) => (store.open_read_only(path)?, false),
         };
+        // The last run may have been told, and died. A later cut would then bring old entries back.
+        file.advise(Advice::Forget(0..file.stat().bytes));
         let cells = match read_header(&*file, stamp)? {
             Some(it) if it.charge != charge || !it.moments.contains(&moment) => {
                 return Err(io::Error::other("it is from another moment"));

@@ -305,7 +305,11 @@ impl Battery {
         file.check(&**store, moment)?;
         if has_changed {
             file.write_header(moment..=moment.next())?;
-            syncs.then(|| file.sync()).transpose()?;
+            if let Some(Err(error)) = syncs.then(|| file.sync()) {
+                // The host may have dropped answered writes from the file, and tells that only once.
+                self.contents.fail(error);
+                return self.revoke(state, Answered::Exposed);
+            }
             self.label.lock().moment = moment.next();
             self.save(state, syncs)?;
             state.unconfirmed = Some(file);
