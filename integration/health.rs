@@ -286,6 +286,18 @@ fn the_backup_of_one_volume_does_not_hide_the_failure_of_another() {
 }
 
 #[test]
+fn a_volume_that_is_deleted_as_a_backup_begins_costs_the_others_nothing() {
+    let yard = Yard::new(SHINGLED);
+    let _server = yard.serve("");
+    for volume in ["gone", "kept"] {
+        yard.railyard(&format!("volume array create {volume} --size 1MiB")).exits(0);
+    }
+    set(&yard, &format!("snapshot.before='{RAILYARD}' volume \"$RAILYARD_ARRAY\" delete gone"));
+    let said = yard.railyard("backup array copy").exits(0);
+    assert!(said.contains("Sent kept@") && !said.contains("gone"), "{said}");
+}
+
+#[test]
 fn a_scrub_goes_on_from_where_a_restart_left_it() {
     let yard = Yard::new("");
     let server = yard.serve("");

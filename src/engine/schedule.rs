@@ -161,12 +161,20 @@ impl Engine {
             [("snapshot.before", before), ("snapshot.after", after)].map(|(key, command)| {
                 command.as_deref().map(|command| Hook { key, command, directory, timeout })
             });
-        let all = volumes.iter().map(|it| (it.clone(), Snapshot::new(name.clone(), created)));
         let shown = match volumes {
             [only] => only.path(&name).to_string(),
             _ => name.to_string(),
         };
-        let create = || self.volumes.take_snapshots(all.collect());
+        // One that has been deleted meanwhile costs the others nothing.
+        let remaining = || volumes.iter().filter(|it| self.stack.has(it));
+        let create = || loop {
+            let all = remaining().map(|it| (it.clone(), Snapshot::new(name.clone(), created)));
+            let all = Vec::from_iter(all);
+            match (all.len(), self.volumes.take_snapshots(all)) {
+                (tried, Err(_)) if remaining().count() < tried => {}
+                (_, outcome) => return outcome,
+            }
+        };
         hook::between(hooks, &[("RAILYARD_SNAPSHOT", &shown)], create).map(|()| in_use)
     }
 

@@ -38,6 +38,11 @@ impl Stack {
         Ok(VolumeStack { id, spec, array: self.array.clone(), layout, controller })
     }
 
+    /// Whether it has not been deleted.
+    pub fn has(&self, volume: &VolumeStack) -> bool {
+        self.volumes.as_ref().is_none_or(|it| volume.id == VolumeId::DRIVE || it.exists(volume.id))
+    }
+
     /// With no name it is the drive.
     pub fn volume_named(&self, name: Option<&VolumeName>) -> anyhow::Result<VolumeStack> {
         let Some(name) = name else { return Ok(self.drive.clone()) };

@@ -117,7 +117,8 @@ impl Engine {
             None if options.verify => {}
             None => {
                 info!("the backup to {target} is done");
-                let is_of_all = volumes.len() == self.stack.known_volumes().len() + 1;
+                let is_of_all = options.volumes.is_empty()
+                    || volumes.len() == self.stack.known_volumes().len() + 1;
                 let is_mended = |failed: &str| {
                     failed == run || is_of_all && failed.split('\0').next() == Some(target)
                 };

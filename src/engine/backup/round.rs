@@ -59,8 +59,8 @@ impl Round<'_, '_> {
         let has_named = volumes.iter().any(|it| it.spec.is_some());
         let sends_origins = has_named && listing.takes_volumes && !options.verify;
         if sends_origins {
-            let all = volumes.iter().map(origins_of).collect::<anyhow::Result<Vec<_>>>()?;
-            let all = BTreeSet::from_iter(all.into_iter().flatten());
+            // A volume that cannot tell, as when it has been deleted, is dealt with in its turn.
+            let all = BTreeSet::from_iter(volumes.iter().flat_map(origins_of).flatten());
             ask::<()>(self.link, &BackupQuery::Origins(Vec::from_iter(all)))?;
         }
         let _new = (!options.verify && !options.no_snapshot).then(take).transpose()?;
@@ -70,6 +70,7 @@ impl Round<'_, '_> {
             let progress = progress.part(index, volumes.len());
             match self.turn(volume, (&listing, sends_origins), &mut report, progress) {
                 Ok(done) => any |= done,
+                Err(_) if !self.admin.stack.has(volume) && self.link.is_open() => {}
                 Err(error) if volumes.len() == 1 && volume.spec.is_none() => return Err(error),
                 Err(error) => failures.push(format!("{}: {error:#}", volume.title())),
             }
@@ -110,8 +111,7 @@ impl Round<'_, '_> {
         let Self { admin, options, .. } = *self;
         let has_any = !stack.snapshots()?.ids()?.is_empty();
         let own = match stack.spec.clone() {
-            // It has been deleted meanwhile.
-            _ if admin.stack.volume(stack.id).is_err() => return Ok(false),
+            _ if !admin.stack.has(stack) => return Ok(false),
             Some(spec) if has_any => {
                 ensure!(of_drive.takes_volumes, TAKES_NO_VOLUMES);
                 let origins = (!options.verify).then(|| origins_of(stack)).transpose()?;
