@@ -52,8 +52,18 @@ impl Round<'_, '_> {
         take: &dyn Fn() -> anyhow::Result<Vec<Attachment>>,
         progress: Progress<'_>,
     ) -> anyhow::Result<BackupReport> {
-        let (Self { options, volumes, .. }, drive) = (&self, &self.admin.stack.drive);
-        let (options, volumes) = (*options, *volumes);
+        let outcome = self.converse(take, progress);
+        tell(self.link, &BackupQuery::Goodbye);
+        outcome
+    }
+
+    fn converse(
+        &mut self,
+        take: &dyn Fn() -> anyhow::Result<Vec<Attachment>>,
+        progress: Progress<'_>,
+    ) -> anyhow::Result<BackupReport> {
+        let Self { admin, options, volumes, .. } = *self;
+        let drive = &admin.stack.drive;
         drive.snapshots()?;
         let listing: Listing = ask(self.link, &BackupQuery::List { run: drive.array.env().nonce })?;
         let has_named = volumes.iter().any(|it| it.spec.is_some());
@@ -70,7 +80,7 @@ impl Round<'_, '_> {
             let progress = progress.part(index, volumes.len());
             match self.turn(volume, (&listing, sends_origins), &mut report, progress) {
                 Ok(done) => any |= done,
-                Err(_) if !self.admin.stack.has(volume) && self.link.is_open() => {}
+                Err(_) if !admin.stack.has(volume) && self.link.is_open() => {}
                 Err(error) if volumes.len() == 1 && volume.spec.is_none() => return Err(error),
                 Err(error) => failures.push(format!("{}: {error:#}", volume.title())),
             }
@@ -79,7 +89,6 @@ impl Round<'_, '_> {
             }
         }
         if !failures.is_empty() {
-            tell(self.link, &BackupQuery::Goodbye);
             let failure = Some(summarize(failures, waiting.len(), volumes.len()));
             return Ok(BackupReport { failure, ..report });
         }
@@ -88,7 +97,6 @@ impl Round<'_, '_> {
         if sends_origins && options.volumes.is_empty() {
             ask::<()>(self.link, &BackupQuery::AllSent)?;
         }
-        tell(self.link, &BackupQuery::Goodbye);
         for (side, annotates) in
             [("this array", drive.annotates()), ("the target", listing.annotates)]
         {
