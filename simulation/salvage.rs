@@ -1,6 +1,7 @@
 //! Damage beyond parity that the random histories do not reach.
 
 use super::rig::pattern;
+use super::volume_limits;
 use super::{Rig, on_each_layout};
 use crate::array::{ArrayState, Replacement, Salvager, Scrub};
 use crate::base::{LibraryId, Medium, Place, Progress, Row, Slot, Wait, bytes_in};
@@ -417,13 +418,21 @@ fn a_full_log_with_scattered_losses_can_be_written_again() {
 /// Freeing a band is not logged, so a replay takes it for used, and a salvage then marks it as lost.
 #[test]
 fn a_crowded_log_has_bands_to_work_in_after_a_crash_and_after_a_salvage() {
+    // With volumes, the salvage's own checkpoint takes several bands.
+    [0, 30].into_iter().for_each(crash_and_ruin_a_crowded_log);
+}
+
+fn crash_and_ruin_a_crowded_log(volumes: u64) {
     let mut rig = Rig::new(
         "array.layout=shingled array.data_libraries=2 array.stripe_unit=12K controller.buffer=64K \
          library.slots=1 shingled.spare=0.45",
     );
-    let (size, mut random) = (rig.volume().size(), fastrand::Rng::with_seed(1));
+    let (size, mut random) = (rig.volume().size() - 8192 * volumes, fastrand::Rng::with_seed(1));
+    let volumes = Vec::from_iter((0..volumes).map(|it| format!("v{it}")));
+    volumes.iter().for_each(|it| volume_limits::create(&rig, it, 1));
     rig.put(0..size, 1);
     for round in 0..24 {
+        volumes.iter().for_each(|it| volume_limits::put(&rig, it, 0..1, 1).unwrap());
         for offset in (0..100).map(|_| random.u64(..size / 4096) * 4096) {
             rig.volume().write(offset, &pattern(offset..offset + 4096, 1), Wait::Yes).unwrap();
         }

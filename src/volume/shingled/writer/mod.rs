@@ -291,6 +291,8 @@ impl LogWriter {
             shared.array.wipe(slot, &self.log.unused_rows(slot))?;
         }
         self.log.recount()?;
+        // The checkpoint needs some bands, and then lets the young ones go.
+        self.free_dead_bands()?;
         self.write_checkpoint(|_| ())?;
         self.free_dead_bands()
     }
