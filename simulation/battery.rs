@@ -174,6 +174,21 @@ fn damage_to_the_battery_costs_only_unflushed_writes_and_is_reported() {
 }
 
 #[test]
+fn damage_to_the_battery_is_reported_however_the_first_start_ends() {
+    for fuse in 1..30 {
+        let mut rig = Rig::new(ON_TMPFS);
+        write(&rig, 0..4096, 1);
+        let (path, before) = (file(&rig), lineage(&rig));
+        rig.crash();
+        rig.disk.open(&path).unwrap().write_at(4096 + 8, &[0x55; 8]).unwrap();
+        rig.power.set_fuse(Some(fuse));
+        let _ = rig.try_start();
+        rig.crash();
+        start_with_loss(&mut rig, before, "");
+    }
+}
+
+#[test]
 fn a_sync_that_drops_writes_from_the_battery_is_on_record_with_the_next_call() {
     let is_unnoticed = |fuse: &u64| {
         let mut rig = Rig::new(ON_DISK);

@@ -81,7 +81,7 @@ pub struct FoundBattery {
     pub blocks: RecoveredBlocks,
     /// Whether none of its entries and cells is damaged.
     pub is_whole: bool,
-    /// None if it can only be read.
+    /// None if it is damaged, or can only be read.
     pub cells: Option<CellTable>,
 }
 
@@ -217,7 +217,6 @@ impl CellTable {
             let read = file.file.read_at(block_offset(cells, cell), &mut *data);
             if read.is_err() || entry != file.entry(names, &data) {
                 is_whole = false;
-                unwanted.push(cell);
                 continue;
             }
             let (volume, at) = (VolumeId(names[0] as u32), VolumeBlock(names[1]));
@@ -225,7 +224,8 @@ impl CellTable {
             recovered.entry(volume).or_default().insert(at, data);
             found.version = names[2];
         }
-        let cells = (is_writable && found.vacate(unwanted).is_ok()).then_some(found);
+        // A damaged one stays as it is, so that it tells a later start too if this one is cut short.
+        let cells = (is_writable && is_whole && found.vacate(unwanted).is_ok()).then_some(found);
         Ok(FoundBattery { blocks: recovered, is_whole, cells })
     }
 

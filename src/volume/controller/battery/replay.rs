@@ -58,7 +58,7 @@ impl Battery {
         label.starts = label.starts.wrapping_add((duty != Duty::None).into());
         drop(label);
         self.contents.protection.store(Protection::WriteThrough);
-        // Each flush tries again. A damaged cell has been vacated, and could not tell the next start.
+        // Each flush tries again.
         let _ = if is_replayed {
             self.save(state, true)
         } else {
