@@ -4,8 +4,9 @@ use super::Rig;
 use super::nightly::{options, pair, run, run_past_failures};
 use super::volume_limits::{clone, create, expect, put, snap};
 use super::volume_model::{Model, name};
-use crate::base::VolumeBlock;
+use crate::base::{VolumeBlock, Wait};
 use crate::engine::backup::BackupOptions;
+use crate::volume::Volume;
 
 const SHINGLED: &str = "array.layout=shingled library.slots=6";
 const BLOCKS: u64 = 100;
@@ -134,6 +135,24 @@ fn the_first_backup_of_a_clone_goes_on_after_either_side_deletes_its_origin() {
         run(&source, &target, &nightly(), 3, u64::MAX).unwrap();
         expect(&target, "clone", 0..BLOCKS, 1);
         expect(&target, "clone", BLOCKS..LARGE, 2);
+    }
+}
+
+#[test]
+fn what_is_written_to_a_copy_that_waits_to_be_resumed_is_given_up_only_by_force() {
+    const LARGE: u64 = 400;
+    let (source, target) = pair(SHINGLED, &format!("{SHINGLED} staging.size=192K"));
+    create(&source, "data", LARGE);
+    put(&source, "data", 0..LARGE, 1).unwrap();
+    source.put(0..LARGE * 4096, 1);
+    for (night, volume) in (1..).zip([None, Some(name("data"))]) {
+        let only = BackupOptions { volumes: vec![volume.clone()], ..nightly() };
+        assert!(run(&source, &target, &only, night, 1 << 20).is_err());
+        let copy = target.stack().volume_named(volume.as_ref()).unwrap();
+        assert!(copy.snapshots().unwrap().resume_point().is_some());
+        copy.controller.write(0, &[2; 4096], Wait::Yes).unwrap();
+        let error = run(&source, &target, &only, night + 10, u64::MAX).unwrap_err();
+        assert!(error.to_string().contains("--force"), "{error}");
     }
 }
 

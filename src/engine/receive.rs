@@ -121,9 +121,9 @@ impl VolumeStack {
             return Ok(());
         }
         let last = all.iter().rfind(|it| it.annotation.is_received || it.is_origin());
-        // Any change since a backup was let begin would have dropped its resume point.
-        let is_kept =
-            self.snapshots()?.resume_point().is_some() || last.is_some() && self.drive_is(last)?;
+        // A change drops the resume point of a named volume. The drive's changes may wait in staging.
+        let is_begun = self.name().is_some() && self.snapshots()?.resume_point().is_some();
+        let is_kept = is_begun || last.is_some() && self.drive_is(last)?;
         let has_no_backup = all.iter().all(Snapshot::is_origin);
         let alone = self.name().map_or("", |_| ", with --volume for this one alone,");
         match (backup, base.map(|it| &it.name)) {
