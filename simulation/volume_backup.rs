@@ -10,6 +10,7 @@ use crate::volume::Volume;
 
 const SHINGLED: &str = "array.layout=shingled library.slots=6";
 const BLOCKS: u64 = 100;
+const LARGE: u64 = 400;
 
 fn nightly() -> BackupOptions {
     BackupOptions { no_snapshot: false, ..options() }
@@ -76,7 +77,6 @@ fn a_copy_follows_its_volume_and_is_never_taken_for_a_namesake() {
 
 #[test]
 fn a_volume_that_fails_keeps_no_other_from_its_backup() {
-    const LARGE: u64 = 400;
     let (source, target) = pair(SHINGLED, SHINGLED);
     let all = ["changed", "damaged", "sound"];
     all.iter().for_each(|volume| create(&source, volume, LARGE));
@@ -98,7 +98,6 @@ fn a_volume_that_fails_keeps_no_other_from_its_backup() {
 
 #[test]
 fn an_origin_that_every_clone_has_begun_to_bring_is_stored_once() {
-    const LARGE: u64 = 400;
     let (source, target) = pair(SHINGLED, "array.layout=shingled library.slots=30");
     create(&source, "image", LARGE);
     put(&source, "image", 0..LARGE, 1).unwrap();
@@ -116,7 +115,6 @@ fn an_origin_that_every_clone_has_begun_to_bring_is_stored_once() {
 
 #[test]
 fn the_first_backup_of_a_clone_goes_on_after_either_side_deletes_its_origin() {
-    const LARGE: u64 = 400;
     for sides in [0..1, 1..2, 0..2] {
         let (source, target) = pair(SHINGLED, SHINGLED);
         create(&source, "image", LARGE);
@@ -140,7 +138,6 @@ fn the_first_backup_of_a_clone_goes_on_after_either_side_deletes_its_origin() {
 
 #[test]
 fn what_is_written_to_a_copy_that_waits_to_be_resumed_is_given_up_only_by_force() {
-    const LARGE: u64 = 400;
     let (source, target) = pair(SHINGLED, &format!("{SHINGLED} staging.size=192K"));
     create(&source, "data", LARGE);
     put(&source, "data", 0..LARGE, 1).unwrap();

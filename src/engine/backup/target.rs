@@ -163,9 +163,11 @@ impl TargetSide<'_> {
     fn is_false_start(&self, copy: &VolumeStack, origins: &[Guid]) -> anyhow::Result<bool> {
         copy.controller.flush()?;
         let snapshots = copy.snapshots()?;
+        if !snapshots.list()?.is_empty() {
+            return Ok(false);
+        }
         let newest = snapshots.history()?.pop().map(|it| it.1);
-        let is_unwritten = snapshots.resume_point().is_some() || copy.drive_is(newest.as_ref())?;
-        if !is_unwritten || !snapshots.list()?.is_empty() {
+        if snapshots.resume_point().is_none() && !copy.drive_is(newest.as_ref())? {
             return Ok(false);
         }
         let Some((_, best)) = self.find_snapshot(origins)? else { return Ok(newest.is_some()) };

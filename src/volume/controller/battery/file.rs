@@ -142,7 +142,7 @@ impl BatteryFile {
         }
     }
 
-    /// After a failure the file is of no more use, so its cache is not put right.
+    /// After a failure the file is of no more use, so its cache need not be put right.
     pub fn sync(&self) -> io::Result<()> {
         self.file.sync_once()
     }
