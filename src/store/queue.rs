@@ -18,9 +18,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::base::Calls;
 
@@ -53,7 +54,6 @@ struct QueuedCall {
 
 pub(super) struct Queue {
     directory: PathBuf,
-    job_queued: Condvar,
     /// It changes only under the lock.
     hung: AtomicBool,
     state: Mutex<State>,
@@ -67,6 +67,8 @@ struct State {
     in_barrier: bool,
     last_call: u64,
     workers: usize,
+    /// Those that sleep. The last is woken first, since its processor may still have it cached.
+    idle: Vec<Thread>,
     /// Those that have ended since they were last taken.
     ended: Calls,
     /// Whether the log has been told of this stall.
@@ -99,7 +101,7 @@ pub fn drop_or_abandon(value: impl Send + 'static) -> bool {
 impl Queue {
     pub fn new(directory: &Path) -> Self {
         let directory = directory.to_owned();
-        Self { directory, job_queued: Condvar::new(), hung: false.into(), state: Mutex::default() }
+        Self { directory, hung: false.into(), state: Mutex::default() }
     }
 
     pub fn error(&self) -> io::Error {
@@ -183,8 +185,9 @@ impl Queue {
         let number = state.last_call;
         state.calls.insert(number, Instant::now());
         state.jobs.push_back(QueuedCall { number, call, is_barrier });
+        let worker = if state.in_barrier { None } else { state.idle.pop() };
         drop(state);
-        self.job_queued.notify_one();
+        worker.inspect(|worker| worker.unpark());
         Ok(())
     }
 
@@ -192,7 +195,11 @@ impl Queue {
     fn next_job(&self) -> Option<QueuedCall> {
         let mut state = self.state.lock();
         while state.jobs.is_empty() || state.in_barrier {
-            let is_idle = self.job_queued.wait_for(&mut state, WORKER_IDLE_TIME).timed_out();
+            let (own, since) = (thread::current(), Instant::now());
+            state.idle.push(own.clone());
+            MutexGuard::unlocked(&mut state, || thread::park_timeout(WORKER_IDLE_TIME));
+            state.idle.retain(|worker| worker.id() != own.id());
+            let is_idle = since.elapsed() >= WORKER_IDLE_TIME;
             if is_idle && state.workers > state.calls.len() && state.jobs.is_empty() {
                 state.workers -= 1;
                 return None;
@@ -210,7 +217,7 @@ impl Queue {
             state.in_barrier &= !is_barrier;
             // This worker takes the first of the calls that have waited.
             if is_barrier && state.jobs.len() > 1 {
-                self.job_queued.notify_all();
+                state.idle.drain(..).for_each(|worker| worker.unpark());
             }
             state.calls.remove(&number).inspect(|began| state.ended.note(began.elapsed()));
             if state.calls.is_empty() {
