@@ -147,7 +147,8 @@ pub fn others(
 /// These are no alerts. A backup sends an event each time that it fails, and an event about
 /// `events.command` would run that again, which could hide its failure.
 pub fn failed_commands(engine: &Engine) -> impl Iterator<Item = String> {
-    let backups = engine.upkeep.with(|it| it.failed_backups.clone()).into_values();
+    let backups =
+        engine.upkeep.with(|it| it.failed_backups.clone()).into_iter().map(|(_, why)| why);
     let advise = |why| format!("{why}. Run it again, or forget it with `railyard clear`");
     backups.map(advise).chain(engine.events.problem())
 }

@@ -34,10 +34,18 @@ pub struct UpkeepEntries {
     /// Where each library was before a spare took its place.
     pub former_paths: BTreeMap<LibraryId, Vec<u8>>,
     pub scrub: Option<UnfinishedScrub>,
-    /// Why the last backup has failed, for each target and choice of volumes.
-    pub failed_backups: BTreeMap<String, String>,
+    /// Why the last backup of each scope has failed.
+    pub failed_backups: Vec<(BackupScope, String)>,
     /// So much damage in snapshots is known to the owner, who keeps them all the same.
     pub accepted_loss_bytes: u64,
+}
+
+/// What a backup was asked to cover. It says nothing of the volumes that it leaves out.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct BackupScope {
+    pub target: String,
+    /// A hash of the names that were chosen.
+    pub volumes: u64,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]

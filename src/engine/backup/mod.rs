@@ -28,6 +28,7 @@ use super::config::Setting;
 use super::events::{Event, EventKind};
 use super::jobs::Job;
 use super::retention::{Taker, now};
+use super::upkeep::BackupScope;
 use crate::base::{ArrayId, Progress};
 use crate::store::hash;
 use crate::volume::{
@@ -66,11 +67,9 @@ pub struct Backups {
     answering: Mutex<()>,
 }
 
-/// The target, and after a zero byte a sum of the volumes that were chosen. A run says nothing of the
-/// volumes that it leaves out.
-fn name_of_run(array: ArrayId, BackupOptions { target, volumes, .. }: &BackupOptions) -> String {
+fn scope_of(array: ArrayId, BackupOptions { target, volumes, .. }: &BackupOptions) -> BackupScope {
     let names = BTreeSet::from_iter(volumes.iter().map(|it| it.as_ref().map(VolumeName::as_str)));
-    format!("{target}\0{:x}", hash(array, format!("{names:?}").as_bytes()))
+    BackupScope { target: target.clone(), volumes: hash(array, format!("{names:?}").as_bytes()) }
 }
 
 impl Engine {
@@ -111,7 +110,7 @@ impl Engine {
             Ok(report) => report.failure.clone().or(report.damage_on_target(options.skip_lost)),
             Err(error) => (!options.verify).then(|| format!("{error:#}")),
         };
-        let run = name_of_run(self.stack.array.id(), options);
+        let scope = scope_of(self.stack.array.id(), options);
         match failure {
             // A verification that finds nothing, or cannot run, says nothing of the last backup.
             None if options.verify => {}
@@ -119,18 +118,19 @@ impl Engine {
                 info!("the backup to {target} is done");
                 let is_of_all = options.volumes.is_empty()
                     || volumes.len() == self.stack.known_volumes().len() + 1;
-                let is_mended = |failed: &str| {
-                    failed == run || is_of_all && failed.split('\0').next() == Some(target)
+                let is_mended = |failed: &BackupScope| {
+                    *failed == scope || is_of_all && failed.target == *target
                 };
-                self.upkeep.with(|it| it.failed_backups.retain(|failed, _| !is_mended(failed)));
+                self.upkeep.with(|it| it.failed_backups.retain(|(failed, _)| !is_mended(failed)));
             }
             Some(why) => {
                 let mut message = format!("the backup to {target} has failed: {why}");
                 warn!("{message}");
                 message.truncate(message.floor_char_boundary(MAX_FAILURE_BYTES));
                 self.upkeep.with(|it| {
+                    it.failed_backups.retain(|(failed, _)| *failed != scope);
                     let room = it.failed_backups.len() < MAX_FAILURES;
-                    it.failed_backups.extend(room.then(|| (run, message.clone())));
+                    it.failed_backups.extend(room.then(|| (scope, message.clone())));
                 });
                 self.events.emit(Event::new(EventKind::BackupFailed, message));
             }
