@@ -4,6 +4,7 @@ use std::io::{self, IoSlice, IoSliceMut};
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
@@ -21,12 +22,18 @@ pub struct Costs {
     pub lookups: u64,
     /// What is copied into batches.
     pub copied_bytes: u64,
+    /// The ranges that the host is asked to read ahead.
+    pub fetches: u64,
+    /// What the host is told to drop from its cache.
+    pub forgotten_bytes: u64,
 }
 
 #[derive(Default)]
 pub struct Meter {
     /// With the batches that are under way.
     state: Mutex<(Costs, u64)>,
+    /// Whether the host is to have nothing cached.
+    pub is_cold: AtomicBool,
 }
 
 impl Meter {
@@ -136,6 +143,9 @@ impl File for MeteredFile {
     ) -> io::Result<()> {
         match source {
             Source::Device => self.meter.call(),
+            Source::CacheOnly if self.meter.is_cold.load(Ordering::Relaxed) => {
+                return Err(io::ErrorKind::WouldBlock.into());
+            }
             Source::CacheOnly | Source::Any => self.meter.count(|it| it.lookups += 1),
         }
         self.file.read_once(offset, buffers, source)
@@ -166,6 +176,11 @@ impl File for MeteredFile {
     }
 
     fn advise(&self, advice: Advice) {
+        self.meter.count(|it| match &advice {
+            Advice::Fetch(ranges) => it.fetches += ranges.len() as u64,
+            Advice::Forget(bytes) => it.forgotten_bytes += bytes.end - bytes.start,
+            Advice::ReadAhead(_) | Advice::WriteBack(_) => {}
+        });
         self.file.advise(advice);
     }
 

@@ -35,7 +35,7 @@ enum FileChange {
     Sync,
     Reserve(Range<u64>),
     Punch(Range<u64>),
-    WriteBack(Range<u64>),
+    Advise(Advice),
 }
 
 /// A batch that has been submitted. It must be waited for before the file is changed again.
@@ -113,9 +113,8 @@ impl Batch {
         self.push(FileChange::Punch(bytes));
     }
 
-    /// Has the host begin writing bytes out, so that the next sync finds less to do.
-    pub fn start_write_back(&mut self, bytes: Range<u64>) {
-        self.push(FileChange::WriteBack(bytes));
+    pub fn advise(&mut self, advice: Advice) {
+        self.push(FileChange::Advise(advice));
     }
 
     /// The same changes, for a file that is synced some other time.
@@ -149,8 +148,8 @@ impl Batch {
             FileChange::Sync => file.sync(),
             FileChange::Reserve(bytes) => file.reserve(bytes),
             FileChange::Punch(bytes) => file.punch(bytes),
-            FileChange::WriteBack(bytes) => {
-                file.advise(Advice::WriteBack(bytes));
+            FileChange::Advise(advice) => {
+                file.advise(advice);
                 Ok(())
             }
         }

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::Reader;
-use crate::base::{ArrayBlock, Role, Row, Slot, Wait};
+use crate::base::{ArrayBlock, Role, Wait};
 use crate::hardware::disc::Fetch;
 
 /// A stream in a log counts as one more for each data library that has been added.
@@ -74,13 +74,6 @@ impl SequentialReaders {
 }
 
 impl Reader {
-    /// Says that nobody will read `rows` again.
-    pub fn forget_cached(&self, slot: Slot, rows: &Range<Row>) {
-        if let Ok(view) = self.sets.view(&mut self.sets.access(slot, Wait::No)) {
-            view.reachable(view.attached()).for_each(|disc| disc.forget_cached_blocks(rows));
-        }
-    }
-
     pub(super) fn read_ahead(&self, first: ArrayBlock, count: usize, wait: Wait) {
         let geometry = self.geometry();
         let width = geometry.section_of(first).libraries.len() as u64;

@@ -46,7 +46,7 @@ impl OpenSet {
         }
         let takers = self.prepare_append(changes, &rows)?;
         self.journal.note_append();
-        self.append_in_pieces(takers, changes)
+        self.append_in_pieces(takers, changes, &rows)
     }
 
     /// Returns the discs that take any of it.
@@ -86,7 +86,11 @@ impl OpenSet {
         &mut self,
         takers: Libraries,
         changes: &[Change<'_>],
+        rows: &[Range<Row>],
     ) -> Result<Libraries, SetError> {
+        // A log never writes the same place twice, so a stream would push all else out of the host's
+        // cache. Its client has a cache of its own.
+        let streamed = rows.iter().filter(|rows| rows.end - rows.start >= PIECE_ROWS);
         let view = self.view.clone();
         let work = Work::of(&view, BATCH_BLOCKS);
         let mut writers = view.writers(takers);
@@ -99,6 +103,7 @@ impl OpenSet {
                 member.put(writer, &cells[library.index()], PutMode::Appending)?;
                 if is_last {
                     writer.sync();
+                    streamed.clone().for_each(|rows| writer.forget_cached_blocks(rows));
                 }
                 Ok(())
             });

@@ -153,6 +153,13 @@ impl Member {
         reads: &mut [RowRead<'_, &mut Block>],
         source: Source,
     ) -> Result<(), Sense> {
+        if source == Source::Any {
+            // All at once, so that the disk does not wait between one run and the next.
+            let written = runs::of(reads.iter().filter(|it| it.tag.is_written()).map(|it| it.row));
+            if written.len() > 1 {
+                self.disc.fetch_blocks(&written);
+            }
+        }
         let alike = |a: &RowRead<_>, b: &RowRead<_>| {
             a.row + 1 == b.row && a.tag.is_written() == b.tag.is_written()
         };

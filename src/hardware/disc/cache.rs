@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 
-use super::Disc;
 use super::medium::Segment;
+use super::{Disc, DiscWriter};
 use crate::base::Row;
 use crate::store::Advice;
 
@@ -37,6 +37,13 @@ impl Disc {
         self.file.advise(Advice::Fetch(ranges));
     }
 
+    /// The same for the blocks of scattered rows.
+    pub fn fetch_blocks(&self, rows: &[Range<Row>]) {
+        let segments = rows.iter().flat_map(|rows| self.segments(rows));
+        let ranges = segments.map(|segment| self.areas.blocks(&segment.physical_blocks));
+        self.file.advise(Advice::Fetch(ranges.collect()));
+    }
+
     /// Has the tags come from the device when they are next read.
     pub fn forget_cached_tags(&self) {
         // The host drops only whole pages, which may reach beyond the tags on either side.
@@ -47,16 +54,19 @@ impl Disc {
         }
     }
 
-    pub fn forget_cached_blocks(&self, rows: &Range<Row>) {
-        for Segment { physical_blocks, .. } in self.segments(rows) {
-            self.file.advise(Advice::Forget(self.areas.blocks(&physical_blocks)));
-        }
-    }
-
     pub fn set_read_ahead(&self, ahead: bool) {
         if self.read_ahead.load(Ordering::Relaxed) != ahead {
             self.read_ahead.store(ahead, Ordering::Relaxed);
             self.file.advise(Advice::ReadAhead(ahead));
+        }
+    }
+}
+
+impl DiscWriter<'_> {
+    /// Lets the host use the memory of some blocks again, which have been synced.
+    pub fn forget_cached_blocks(&mut self, rows: &Range<Row>) {
+        for Segment { physical_blocks, .. } in self.disc.segments(rows) {
+            self.batch.advise(Advice::Forget(self.disc.areas.blocks(&physical_blocks)));
         }
     }
 }

@@ -14,7 +14,7 @@ use super::areas::JOURNAL_START;
 use super::signature::Landmark;
 use super::{Disc, DiscError, DiscWriter, Generation, Tag};
 use crate::base::{BLOCK_BYTES, Block, Libraries, Row, ZERO_BLOCK, bytes_in};
-use crate::store::{self, Format1, Kind, SEAL_BYTES, SealError};
+use crate::store::{self, Advice, Format1, Kind, SEAL_BYTES, SealError};
 
 /// The most that postcard makes of a [`JournalEntry`] or a wipe, and of the rest of a [`JournalRecord`].
 const MAX_ENTRY_BYTES: usize = 112;
@@ -177,7 +177,7 @@ impl DiscWriter<'_> {
 
     /// Has the host write a mark out now, while the disk's head is at the journal.
     pub fn start_mark_write_back(&mut self, at: JournalBlock) {
-        self.batch.start_write_back(offset(at)..offset(at) + bytes_in(1));
+        self.batch.advise(Advice::WriteBack(offset(at)..offset(at) + bytes_in(1)));
     }
 
     /// Frees the journal's space, but for its kept blocks.

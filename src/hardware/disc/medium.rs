@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::alternates::PhysicalBlock;
 use super::{Disc, DiscError, DiscWriter, Tag};
 use crate::base::{BLOCK_BYTES, Block, Medium, Row, Shingles, ZERO_BLOCK, bytes_in, runs};
-use crate::store::Source;
+use crate::store::{Advice, Source};
 
 /// What is left of a track that a later write has shingled over.
 const RUIN: Block = [0xdb; BLOCK_BYTES];
@@ -133,6 +133,8 @@ impl Disc {
 impl DiscWriter<'_> {
     /// Writes blocks to ascending rows.
     pub fn write_blocks(&mut self, blocks: &[(Row, &Block)]) -> Result<(), DiscError> {
+        // Not afterwards, or the tags of these blocks would have to wait for them to be written.
+        self.send_if_long()?;
         let disc = self.disc;
         for (segment, blocks) in disc.scattered_segments(blocks) {
             if disc.geometry.medium == Medium::WriteOnce && disc.is_recorded(&segment)? {
@@ -141,7 +143,7 @@ impl DiscWriter<'_> {
             let bytes = disc.areas.blocks(&segment.physical_blocks);
             self.batch.write(bytes.start, blocks.iter().map(|(_, block)| &block[..]));
             if blocks.len() >= LONG_RUN_BLOCKS {
-                self.batch.start_write_back(bytes);
+                self.batch.advise(Advice::WriteBack(bytes));
             }
             // What a segment ruins may be written again by the next.
             if let Medium::Shingled(shingles) = disc.geometry.medium {
@@ -149,7 +151,7 @@ impl DiscWriter<'_> {
             }
         }
         disc.counters.disc_bytes_written.add(bytes_in(blocks.len() as u64));
-        Ok(self.send_if_long()?)
+        Ok(())
     }
 
     /// Makes rows blank, and gives their space back.

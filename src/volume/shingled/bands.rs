@@ -4,8 +4,6 @@
 //! a band before it frees it, so a wrong count never costs data. The blocks are counted anew
 //! before a write is refused for want of room.
 
-use std::collections::BTreeSet;
-
 use serde::{Deserialize, Serialize};
 
 use super::map::Span;
@@ -54,8 +52,6 @@ pub struct Bands {
     table: Vec<Band>,
     /// The sets whose bands are not taken, and do not count as free.
     offline: Vec<Slot>,
-    /// Those whose last live block has gone since `take_dead`.
-    dead: BTreeSet<BandId>,
     pub free: u64,
     pub live_blocks: u64,
 }
@@ -84,7 +80,6 @@ impl Bands {
             shape,
             table: vec![Band::default(); shape.bands as usize],
             offline: Vec::new(),
-            dead: BTreeSet::new(),
             free: shape.bands,
             live_blocks: 0,
         };
@@ -113,10 +108,6 @@ impl Bands {
 
     pub fn used(&self) -> impl Iterator<Item = (BandId, Band)> {
         (0..).map(BandId).zip(self.table.iter().copied()).filter(|(_, band)| band.stream.is_some())
-    }
-
-    pub fn take_dead(&mut self) -> BTreeSet<BandId> {
-        std::mem::take(&mut self.dead)
     }
 
     pub fn is_offline(&self, id: BandId) -> bool {
@@ -175,7 +166,6 @@ impl Bands {
                 band.live_blocks.saturating_sub(blocks)
             };
             self.set(id, Band { live_blocks, ..band });
-            self.dead.extend((live_blocks == 0).then_some(id));
         }
     }
 }

@@ -205,16 +205,6 @@ impl Log {
         }
     }
 
-    /// Lets the host use the memory of dead bands for new ones, long before they are freed.
-    pub fn forget_dead_bands(&mut self) {
-        let SharedLog { array, shape, .. } = &*self.shared;
-        for band in self.bands.take_dead() {
-            if self.bands.get(band).live_blocks == 0 {
-                array.reader().forget_cached(shape.slot_of(band), &shape.rows_of(band));
-            }
-        }
-    }
-
     /// Waits until no reader can still hold a place that the map has given up.
     pub fn await_readers(&self) {
         let earlier = std::mem::take(&mut self.shared.map.write().readers);

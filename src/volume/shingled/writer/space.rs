@@ -116,7 +116,6 @@ impl LogWriter {
     pub fn maintain(&mut self, idle: bool) -> Result<bool> {
         let shape = self.log.shared().shape;
         self.log.note_returned_sets();
-        self.log.forget_dead_bands();
         if self.log.account()? || self.fill_replica()? {
             return Ok(true);
         }
