@@ -61,7 +61,8 @@ impl History {
         if was_disturbed {
             self.persist(|it| it.rig.stack().drive.layout.maintain()).map_err(text)?;
         }
-        self.flush().map_err(text)
+        // What has been read may have come from the battery, and not be flushed yet.
+        self.flush().and_then(|()| self.flush_volumes()).map_err(text)
     }
 
     /// That is more than parity covers, so reads of that row may fail until the libraries are there. But the

@@ -96,9 +96,10 @@ impl History {
             self.rig.try_start().map_err(|error| format!("after a salvage: {error:#}"))?;
         }
         if !has_map {
-            // With the map, the snapshots' names may be lost, and a deletion undone.
+            // With the map, the snapshots' names and holds may be lost, and a deletion undone.
             let snapshots = self.rig.stack().drive.snapshots().unwrap();
             self.snapshots.retain(|kept| snapshots.open(&kept.name).is_some());
+            self.snapshots.iter_mut().for_each(|kept| kept.is_held = false);
             self.deleted.clear();
             self.forget_what_the_map_has_lost().map_err(text)?;
         }

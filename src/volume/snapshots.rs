@@ -210,7 +210,7 @@ impl Snapshot {
         match kept {
             Some(Self { name, .. }) => format!(
                 "Part of the map is lost, so nobody can tell which blocks it changed. The snapshot \
-                 {name} holds the drive as it was before that. Snapshots that were taken later may be gone"
+                 {name} holds the drive as it was before that. Later snapshots and holds may be gone"
             ),
             None => "The map is lost, and with it any snapshots".to_owned(),
         }
