@@ -19,6 +19,14 @@ const JOURNALLED_BLOCKS: usize = 20;
 /// A longer one is summed and written so many rows at a time, so that the disks can start early.
 const PIECE_ROWS: u64 = BATCH_BLOCKS as u64;
 
+/// Whether the host's cache is to keep the blocks of a long append.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Caching {
+    Keep,
+    /// They leave it once they are synced, and the next append takes their memory.
+    Forget,
+}
+
 impl OpenSet {
     /// Returns once the changes are durable, with the discs that dropped out meanwhile. The caller
     /// must report those as having `missed` it.
@@ -26,9 +34,10 @@ impl OpenSet {
         &mut self,
         access: &mut SetAccess<'_>,
         changes: &[Change<'_>],
+        caching: Caching,
     ) -> Result<Libraries, SetError> {
         access.mount()?;
-        let rows = runs::of(changes.chunk_by(|a, b| a.row == b.row).map(|row| row[0].row));
+        let mut rows = runs::of(changes.chunk_by(|a, b| a.row == b.row).map(|row| row[0].row));
         if let (..=JOURNALLED_BLOCKS, Medium::Shingled(shingles)) =
             (changes.len(), self.view.geometry.medium)
         {
@@ -46,6 +55,7 @@ impl OpenSet {
         }
         let takers = self.prepare_append(changes, &rows)?;
         self.journal.note_append();
+        rows.retain(|rows| caching == Caching::Forget && rows.end - rows.start >= PIECE_ROWS);
         self.append_in_pieces(takers, changes, &rows)
     }
 
@@ -86,11 +96,8 @@ impl OpenSet {
         &mut self,
         takers: Libraries,
         changes: &[Change<'_>],
-        rows: &[Range<Row>],
+        forgotten: &[Range<Row>],
     ) -> Result<Libraries, SetError> {
-        // A log never writes the same place twice, so a stream would push all else out of the host's
-        // cache. Its client has a cache of its own.
-        let streamed = rows.iter().filter(|rows| rows.end - rows.start >= PIECE_ROWS);
         let view = self.view.clone();
         let work = Work::of(&view, BATCH_BLOCKS);
         let mut writers = view.writers(takers);
@@ -103,7 +110,7 @@ impl OpenSet {
                 member.put(writer, &cells[library.index()], PutMode::Appending)?;
                 if is_last {
                     writer.sync();
-                    streamed.clone().for_each(|rows| writer.forget_cached_blocks(rows));
+                    forgotten.iter().for_each(|rows| writer.forget_cached_blocks(rows));
                 }
                 Ok(())
             });

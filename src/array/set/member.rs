@@ -156,8 +156,8 @@ impl Member {
         if source == Source::Any {
             // All at once, so that the disk does not wait between one run and the next.
             let written = runs::of(reads.iter().filter(|it| it.tag.is_written()).map(|it| it.row));
-            if written.len() > 1 {
-                self.disc.fetch_blocks(&written);
+            if let (2.., Ok(disc)) = (written.len(), self.reach()) {
+                disc.fetch_blocks(&written);
             }
         }
         let alike = |a: &RowRead<_>, b: &RowRead<_>| {

@@ -37,6 +37,7 @@ mod writers;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+pub use append::Caching;
 pub use assemble::{Assembly, DiscStatus};
 use dirty_logs::DirtyLogs;
 use journal::SetJournal;

@@ -1,6 +1,7 @@
 //! Laying records out in batches, and writing those.
 
 use super::Log;
+use crate::array::Caching;
 use crate::base::{ArrayBlock, Block, Error, Result, Shortage, VolumeBlock, VolumeId, runs};
 use crate::store;
 use crate::volume::shingled::bands::Stream;
@@ -164,7 +165,10 @@ impl Log {
             let end = if record.stream == Stream::Leaves { blocks.len() } else { first + 1 };
             metadata.extend_from_slice(&blocks[first..end]);
         }
-        array.append(&blocks)?;
+        // A log writes each version to a new place, so a stream would push all else out of the host's
+        // cache. Clients have caches of their own, but only the log reads its leaves.
+        let is_map = metadata.len() == blocks.len();
+        array.append(&blocks, if is_map { Caching::Keep } else { Caching::Forget })?;
         array.replica().put(&metadata)?;
         batch.records.iter().for_each(|(position, record)| self.apply(*position, record));
         self.shared.receipt.note(self.now.sequence);
