@@ -58,8 +58,8 @@ pub fn bound_allocator() {
     // SAFETY: the calls take only integers, and are safe from any thread.
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 1);
-        libc::mallopt(libc::M_MMAP_THRESHOLD, 16 << 20);
-        libc::mallopt(libc::M_TRIM_THRESHOLD, 24 << 20);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 6 << 20);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 12 << 20);
     }
 }
 
