@@ -91,7 +91,10 @@ fn a_backup_is_resumed_after_a_kill_a_silence_and_a_power_cut() {
     await_arrival(&target, 2 * MIB);
     back_up(&source, &target, "").fails(1, "already running");
     back_up(&Yard::new(SHINGLED), &target, "").fails(1, "already running");
+    let is_told = || source.status().to_string().contains("ended before it was done");
+    assert!(!is_told());
     first.kill();
+    assert!(is_told());
     wait_until("the target notices", || target.status()["receive"]["running"] == false);
 
     let mut server = target.serve("--set faults.power_cut=true");
@@ -114,8 +117,21 @@ fn a_backup_is_resumed_after_a_kill_a_silence_and_a_power_cut() {
         "{last:?}"
     );
     assert_eq!(source.snapshots().len(), 1);
+    assert!(!source.status().to_string().contains("has failed"));
     let _server = target.serve("");
     (0..5).for_each(|at| target.connect().assert_holds(at * 8 * MIB, 8 * MIB, 1));
+}
+
+#[test]
+fn a_backup_of_one_volume_says_that_it_was_deleted_meanwhile() {
+    let (source, target) = (Yard::new(SHINGLED), Yard::new(SHINGLED));
+    let _server = source.serve("");
+    source.railyard("volume array create a --size 64MiB").exits(0);
+    source.connect_to("a").put(0, 32 * MIB, 1);
+    let backup = back_up(&source, &target, "--volume a --rate 4MiB");
+    await_arrival(&target, 1);
+    source.railyard("volume array delete a --force").exits(0);
+    backup.fails(1, "volume a has been deleted");
 }
 
 #[test]

@@ -23,6 +23,9 @@ use crate::store::{Filed, Format, Kind, Plain, SideFile, Watchdog};
 const SAVE_INTERVAL: Duration = Duration::from_secs(600);
 /// Errors after so many seconds without any are a new occasion.
 const QUIET_SECONDS: u64 = 60;
+/// These bound what is remembered of the backups that have failed.
+const MAX_FAILURES: usize = 16;
+const MAX_FAILURE_BYTES: usize = 1000;
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct UpkeepEntries {
@@ -36,6 +39,8 @@ pub struct UpkeepEntries {
     pub scrub: Option<UnfinishedScrub>,
     /// Why the last backup of each scope has failed.
     pub failed_backups: Vec<(BackupScope, String)>,
+    /// If the process dies, the next one counts these as failed.
+    pub running_backups: Vec<BackupScope>,
     /// So much damage in snapshots is known to the owner, who keeps them all the same.
     pub accepted_loss_bytes: u64,
 }
@@ -65,6 +70,19 @@ pub struct UnfinishedScrub {
     pub lacked_discs: bool,
 }
 
+impl UpkeepEntries {
+    /// Returns the sentence that `status` will have.
+    pub fn note_failed_backup(&mut self, scope: BackupScope, why: &str) -> String {
+        let mut message = format!("the backup to {} has failed: {why}", scope.target);
+        message.truncate(message.floor_char_boundary(MAX_FAILURE_BYTES));
+        self.failed_backups.retain(|(failed, _)| *failed != scope);
+        if self.failed_backups.len() < MAX_FAILURES {
+            self.failed_backups.push((scope, message.clone()));
+        }
+        message
+    }
+}
+
 impl Kind for UpkeepEntries {
     const MAGIC: [u8; 8] = *b"RYUPKEP\0";
     const SINCE: Format = Format::V3;
@@ -88,7 +106,12 @@ pub struct Upkeep {
 impl Upkeep {
     pub fn load(stack: Arc<Stack>, watchdog: Arc<Watchdog>, controller: &Path) -> Self {
         let file = SideFile::new(stack.array.env().store.clone(), controller);
-        let entries = Mutex::new(file.load(stack.array.id()).ok().flatten().unwrap_or_default());
+        let mut entries: UpkeepEntries =
+            file.load(stack.array.id()).ok().flatten().unwrap_or_default();
+        for scope in std::mem::take(&mut entries.running_backups) {
+            entries.note_failed_backup(scope, "Railyard was ended before it was done");
+        }
+        let entries = Mutex::new(entries);
         Self { stack, watchdog, file, entries, recent: (BTreeMap::new(), Instant::now()).into() }
     }
 
@@ -154,6 +177,10 @@ impl Upkeep {
             }
         }
         drop(recent);
+        self.save_if_possible();
+    }
+
+    pub fn save_if_possible(&self) {
         if let Err(error) = self.save() {
             tracing::debug!("cannot save the record of upkeep: {error}");
         }

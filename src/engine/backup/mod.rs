@@ -35,10 +35,6 @@ use crate::volume::{
     BackupTarget, Holder, Snapshot, SnapshotName, SnapshotPath, TargetId, VolumeName,
 };
 
-/// These bound what is remembered of the backups that have failed.
-const MAX_FAILURES: usize = 16;
-const MAX_FAILURE_BYTES: usize = 1000;
-
 /// The names here are those of `status --json`, so they never change.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct LastBackup {
@@ -90,6 +86,11 @@ impl Engine {
             self.backups.sending.lock().insert(target.clone()),
             "a backup to {target} is already running"
         );
+        let scope = scope_of(self.stack.array.id(), options);
+        if !options.verify {
+            self.upkeep.with(|it| it.running_backups.push(scope.clone()));
+            self.upkeep.save_if_possible();
+        }
         let outcome = self.jobs.run(Job::Backup, watcher, |progress| {
             volumes = self.stack.chosen_volumes(&options.volumes)?;
             let volumes = &volumes;
@@ -104,13 +105,11 @@ impl Engine {
             };
             round.run(&|| self.take_snapshot(Taker::Backup, volumes), Progress::new(&note))
         });
-        self.backups.sending.lock().remove(target);
         let failure = match &outcome {
             Ok(report) if options.verify => report.damage_on_target(options.skip_lost),
             Ok(report) => report.failure.clone().or(report.damage_on_target(options.skip_lost)),
             Err(error) => (!options.verify).then(|| format!("{error:#}")),
         };
-        let scope = scope_of(self.stack.array.id(), options);
         match failure {
             // A verification that finds nothing, or cannot run, says nothing of the last backup.
             None if options.verify => {}
@@ -124,17 +123,14 @@ impl Engine {
                 self.upkeep.with(|it| it.failed_backups.retain(|(failed, _)| !is_mended(failed)));
             }
             Some(why) => {
-                let mut message = format!("the backup to {target} has failed: {why}");
-                warn!("{message}");
-                message.truncate(message.floor_char_boundary(MAX_FAILURE_BYTES));
-                self.upkeep.with(|it| {
-                    it.failed_backups.retain(|(failed, _)| *failed != scope);
-                    let room = it.failed_backups.len() < MAX_FAILURES;
-                    it.failed_backups.extend(room.then(|| (scope, message.clone())));
-                });
+                warn!("the backup to {target} has failed: {why}");
+                let message = self.upkeep.with(|it| it.note_failed_backup(scope.clone(), &why));
                 self.events.emit(Event::new(EventKind::BackupFailed, message));
             }
         }
+        self.upkeep.with(|it| it.running_backups.retain(|running| *running != scope));
+        self.upkeep.save_if_possible();
+        self.backups.sending.lock().remove(target);
         if !options.verify {
             // Also after a failure, or each night without a link would leave a snapshot behind.
             if let Err(error) = self.prune(&volumes) {

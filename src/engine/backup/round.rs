@@ -92,6 +92,9 @@ impl Round<'_, '_> {
             let failure = Some(summarize(failures, waiting.len(), volumes.len()));
             return Ok(BackupReport { failure, ..report });
         }
+        if let ([only], false) = (volumes, any) {
+            ensure!(admin.stack.has(only), "{} has been deleted", only.title());
+        }
         ensure!(any || options.verify, "this array has no snapshot to send");
         ensure!(any, "the target has none of this array's snapshots");
         if sends_origins && options.volumes.is_empty() {
