@@ -46,10 +46,18 @@ pub struct Stall {
     pub hung: bool,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum CallKind {
+    Awaited,
+    Barrier,
+    /// It may stand for a hundred reads, so its time says nothing of the disk.
+    Advice,
+}
+
 struct QueuedCall {
     number: u64,
     call: Box<dyn FnOnce() + Send>,
-    is_barrier: bool,
+    kind: CallKind,
 }
 
 pub(super) struct Queue {
@@ -138,18 +146,18 @@ impl Queue {
         call: impl FnOnce() -> R + Send + 'static,
     ) -> io::Result<Receiver<R>> {
         let (reply, outcome) = mpsc::sync_channel(1);
-        self.submit(Box::new(move || _ = reply.send(call())), false).map(|()| outcome)
+        self.submit(Box::new(move || _ = reply.send(call())), CallKind::Awaited).map(|()| outcome)
     }
 
     /// Starts a call that every later one waits for. It is made even if the queue is given up.
     pub fn start_barrier(self: &Arc<Self>, call: impl FnOnce() + Send + 'static) -> io::Result<()> {
-        self.submit(Box::new(call), true)
+        self.submit(Box::new(call), CallKind::Barrier)
     }
 
     /// Starts a call that nobody waits for, unless the queue is long.
     pub fn try_detach(self: &Arc<Self>, call: impl FnOnce() + Send + 'static) {
         if self.state.lock().calls.len() < MAX_CALLS_FOR_ADVICE {
-            let _ = self.submit(Box::new(call), false);
+            let _ = self.submit(Box::new(call), CallKind::Advice);
         }
     }
 
@@ -166,11 +174,7 @@ impl Queue {
         self.state.lock().workers
     }
 
-    fn submit(
-        self: &Arc<Self>,
-        call: Box<dyn FnOnce() + Send>,
-        is_barrier: bool,
-    ) -> io::Result<()> {
+    fn submit(self: &Arc<Self>, call: Box<dyn FnOnce() + Send>, kind: CallKind) -> io::Result<()> {
         let mut state = self.state.lock();
         self.check()?;
         if state.workers <= state.calls.len() && state.workers < MAX_WORKERS {
@@ -184,7 +188,7 @@ impl Queue {
         state.last_call += 1;
         let number = state.last_call;
         state.calls.insert(number, Instant::now());
-        state.jobs.push_back(QueuedCall { number, call, is_barrier });
+        state.jobs.push_back(QueuedCall { number, call, kind });
         let worker = if state.in_barrier { None } else { state.idle.pop() };
         drop(state);
         worker.inspect(|worker| worker.unpark());
@@ -205,11 +209,12 @@ impl Queue {
                 return None;
             }
         }
-        state.jobs.pop_front().inspect(|job| state.in_barrier = job.is_barrier)
+        state.jobs.pop_front().inspect(|job| state.in_barrier = job.kind == CallKind::Barrier)
     }
 
     fn work(&self) {
-        while let Some(QueuedCall { number, call, is_barrier }) = self.next_job() {
+        while let Some(QueuedCall { number, call, kind }) = self.next_job() {
+            let is_barrier = kind == CallKind::Barrier;
             if is_barrier || self.check().is_ok() {
                 call();
             }
@@ -219,7 +224,8 @@ impl Queue {
             if is_barrier && state.jobs.len() > 1 {
                 state.idle.drain(..).for_each(|worker| worker.unpark());
             }
-            state.calls.remove(&number).inspect(|began| state.ended.note(began.elapsed()));
+            let began = state.calls.remove(&number).filter(|_| kind != CallKind::Advice);
+            began.inspect(|began| state.ended.note(began.elapsed()));
             if state.calls.is_empty() {
                 self.hung.store(false, Ordering::Release);
                 state.overdue = false;
@@ -229,4 +235,15 @@ impl Queue {
             }
         }
     }
+}
+
+#[test]
+fn advice_is_left_out_of_the_disks_record() {
+    let queue = Arc::new(Queue::new(Path::new("/disk")));
+    queue.try_detach(|| ());
+    queue.start(|| ()).unwrap().recv().unwrap();
+    while queue.stall().is_some() {
+        thread::yield_now();
+    }
+    assert_eq!(queue.tally(|calls| calls.count), 1);
 }
