@@ -58,15 +58,15 @@ fn a_small_flush_on_shingled_waits_once_for_the_discs_and_once_for_the_replica()
 }
 
 #[test]
-fn a_stream_is_copied_once_and_handed_over_a_megabyte_at_a_time() {
+fn a_stream_is_copied_once_and_handed_over_in_long_batches() {
     let stream = 0..64 * STRIPE_BYTES;
     let with_parity = stream.end / 5 * 6;
     // Whole stripes on `direct` sync their record, their blocks, their tags and the header in turn.
-    for (layout, syncs, hand_overs) in [("direct", 4 * 6, 48), ("shingled", 6 + 1, 40)] {
+    for (layout, syncs, hand_overs) in [("direct", 4 * 6, 48), ("shingled", 6 + 1, 64)] {
         let costs = cost_of(layout, stream.clone(), 2);
         println!("{layout}: {costs:?}");
         assert_eq!((costs.syncs, costs.hand_overs), (syncs, hand_overs), "{layout}");
-        assert!(costs.writes <= 80, "{layout}");
+        assert!(costs.writes <= 2 * hand_overs, "{layout}");
         assert!((with_parity..with_parity / 100 * 107).contains(&costs.copied_bytes), "{layout}");
     }
 }
@@ -76,7 +76,7 @@ fn only_a_stream_into_a_log_leaves_the_hosts_cache() {
     let forgotten = |layout, stripes| cost_of(layout, 0..stripes * STRIPE_BYTES, 2).forgotten_bytes;
     // The record's header takes one more row.
     assert_eq!(forgotten("shingled", 64), 6 * (64 * 16 + 1) * 4096);
-    assert_eq!([forgotten("shingled", 8), forgotten("direct", 64)], [0, 0]);
+    assert_eq!([forgotten("shingled", 4), forgotten("direct", 64)], [0, 0]);
 }
 
 #[test]

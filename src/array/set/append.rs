@@ -17,7 +17,8 @@ use crate::base::{Libraries, Medium, Row, runs};
 /// that the host has allocated. In place it takes three: its blocks, its tags and the host's own.
 const JOURNALLED_BLOCKS: usize = 20;
 /// A longer one is summed and written so many rows at a time, so that the disks can start early.
-const PIECE_ROWS: u64 = BATCH_BLOCKS as u64;
+/// Each disc has two pieces in memory.
+const PIECE_ROWS: u64 = BATCH_BLOCKS as u64 / 2;
 
 /// Whether the host's cache is to keep the blocks of a long append.
 #[derive(Clone, Copy, PartialEq, Eq)]

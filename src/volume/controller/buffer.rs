@@ -121,8 +121,9 @@ impl Buffer {
         stripe_blocks: u64,
     ) -> Self {
         // An overwrite holds the parity and the tags of a whole commit, and a large one pays for it.
+        // A log holds only some pieces of it, and the changes to its map.
         let working = (limit.saturating_sub(MAX_GROUP_BLOCKS) / 3).min(MAX_WORKING_BLOCKS);
-        let blocks = if layout.overwrites_in_place() { limit - working } else { limit };
+        let blocks = limit - if layout.overwrites_in_place() { working } else { working / 2 };
         // A group should hold a whole stripe, even if that means having fewer.
         let wanted = (blocks / GROUPS).min(MAX_GROUP_BLOCKS).max(stripe_blocks as usize);
         let group_blocks = wanted.min(blocks).max(1);
