@@ -56,6 +56,13 @@ fn every_sector_survives_power_cuts() {
     println!("No sector held anything but a legal version, in {total:#?}");
 }
 
+/// A trim is cut off, and the log starts without its set and has no room to leave that. The block is
+/// read when the set is back, and the log is then replayed once more.
+#[test]
+fn a_write_that_was_never_answered_does_not_appear_after_its_block_has_been_read() {
+    History::new(317_877).run().unwrap();
+}
+
 /// Few random histories are cut between a stripe's blocks and its tags, so this tries every point.
 #[test]
 fn every_sector_survives_power_cuts_in_a_whole_stripe() {

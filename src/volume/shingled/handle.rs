@@ -10,6 +10,7 @@ use parking_lot::{Mutex, MutexGuard, RwLockReadGuard};
 use super::census::{Census, Referrer};
 use super::log::Log;
 use super::map::{Layer, LayerId, Map, Nodes};
+use super::record::LogSequence;
 use super::recover::LogReplay;
 use super::salvage;
 use super::shape::Shape;
@@ -38,6 +39,9 @@ enum LogState {
     /// Readers have been shown this replay, which is still to be made good on the discs. Reading the
     /// log again could end it elsewhere.
     Unrepaired(Box<LogReplay>),
+    /// Readers have been shown the log up to here, and it has then failed to leave an offline set. That
+    /// set may hold a later record, which was never answered.
+    Shown(LogSequence),
     Writable(Box<LogWriter>),
 }
 
@@ -118,8 +122,8 @@ impl LogHandle {
         let mut writer = match std::mem::take(&mut *guard) {
             LogState::Writable(writer) if !writer.is_outdated() => writer,
             LogState::Writable(_) | LogState::Unread => self.recover(&mut guard)?,
-            unrepaired => {
-                *guard = unrepaired;
+            shown => {
+                *guard = shown;
                 self.recover(&mut guard)?
             }
         };
@@ -147,7 +151,11 @@ impl LogHandle {
         let shared = self.share();
         let (mut replay, was_shown) = match std::mem::take(state) {
             LogState::Unrepaired(replay) => (replay, true),
-            _ => (LogReplay::read(&shared)?.into(), false),
+            LogState::Shown(end) => {
+                *state = LogState::Shown(end);
+                (LogReplay::read(&shared, Some(end))?.into(), false)
+            }
+            _ => (LogReplay::read(&shared, None)?.into(), false),
         };
         let mut log = replay.apply(&shared);
         let mut repaired = replay.repair(&mut log);
@@ -166,8 +174,11 @@ impl LogHandle {
             return Err(error);
         }
         self.array().loss_policy().end_recovery();
+        *state = LogState::Shown(writer.log().now().sequence);
         writer.reclaim_if_short()?;
-        writer.leave_offline_sets().map(|()| writer.into())
+        writer.leave_offline_sets()?;
+        *state = LogState::Unread;
+        Ok(writer.into())
     }
 
     fn publish(&self, writer: &LogWriter) {
@@ -183,7 +194,7 @@ impl LogHandle {
     pub fn preview(&self) -> Result<(Arc<Self>, Log)> {
         let apart = Self::new(self.first.unread());
         let shared = apart.share();
-        let log = LogReplay::read(&shared)?.apply(&shared);
+        let log = LogReplay::read(&shared, None)?.apply(&shared);
         apart.map_state.store(MapState::Current);
         Ok((apart, log))
     }
@@ -197,7 +208,8 @@ impl LogHandle {
 
     /// As [`salvage::restart`].
     pub fn restart(&self) -> Result<Option<Snapshot>> {
-        let _writer = self.state.lock();
+        let mut state = self.state.lock();
+        *state = LogState::Unread;
         salvage::restart(&self.share()).inspect(|_| self.nodes().forget_all())
     }
 }

@@ -34,13 +34,18 @@ pub struct LogReplay {
 }
 
 impl LogReplay {
-    pub fn read(shared: &SharedLog) -> Result<Self> {
+    /// Changes from `end` on are left out, and a repair wipes them.
+    pub fn read(shared: &SharedLog, end: Option<LogSequence>) -> Result<Self> {
         let (manifest, source) = Manifest::read(shared)?;
         if !manifest.is_open() {
             return Err(Error::BrokenLog(BrokenLog::Manifest));
         }
         let synced = shared.receipt.read();
         let mut records = read_chain(shared, &manifest, synced)?;
+        let is_late = |(_, record): &(_, BandRecord)| {
+            end.is_some_and(|end| record.sequence >= end) && record.stream != Stream::Leaves
+        };
+        records.truncate(records.iter().position(is_late).unwrap_or(records.len()));
         let first = start_of_last_batch(&records);
         records.truncate(first + plausible_records(shared, &records[first..]));
         let is_synced = |(position, record): &(LogPosition, BandRecord)| {
