@@ -62,11 +62,10 @@ fn a_stream_is_copied_once_and_handed_over_in_long_batches() {
     let stream = 0..64 * STRIPE_BYTES;
     let with_parity = stream.end / 5 * 6;
     // Whole stripes on `direct` sync their record, their blocks, their tags and the header in turn.
-    for (layout, syncs, hand_overs) in [("direct", 4 * 6, 48), ("shingled", 6 + 1, 64)] {
+    for (layout, expected) in [("direct", (4 * 6, 48, 54)), ("shingled", (6 + 1, 64, 122))] {
         let costs = cost_of(layout, stream.clone(), 2);
         println!("{layout}: {costs:?}");
-        assert_eq!((costs.syncs, costs.hand_overs), (syncs, hand_overs), "{layout}");
-        assert!(costs.writes <= 2 * hand_overs, "{layout}");
+        assert_eq!((costs.syncs, costs.hand_overs, costs.writes), expected, "{layout}");
         assert!((with_parity..with_parity / 100 * 107).contains(&costs.copied_bytes), "{layout}");
     }
 }
