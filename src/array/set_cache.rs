@@ -3,7 +3,7 @@
 //! Locks are taken in this order: a mount, a set's writer, the labels. Nobody waits for a
 //! mount while holding a writer or a view.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Index;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -38,6 +38,8 @@ pub struct SetCache {
     entries: CachedSets,
     /// With the number of discs of each, since one that is open keeps its shape when a library is added.
     open: Mutex<BTreeMap<Slot, usize>>,
+    /// Those whose last writer left them [unsettled](OpenSet::is_settled), be they still open or not.
+    unsettled: Mutex<BTreeSet<Slot>>,
     files: Arc<FileBudget>,
     openings: AtomicU64,
     /// Held by a thread that is gathering all the writers. Requests wait for it before they take one.
@@ -111,6 +113,7 @@ impl SetCache {
             entries: CachedSets::new(),
             files,
             open: Mutex::default(),
+            unsettled: Mutex::default(),
             openings: AtomicU64::default(),
             sweeping: RwLock::default(),
             journal_blocks: AtomicU64::default(),
@@ -176,6 +179,18 @@ impl SetCache {
         self.with_retries(slot, Wait::Yes, |access| {
             access.overwrites = libraries;
             self.locked(access, |set, access| cached.change(|| work(set, access)))
+        })
+    }
+
+    /// Settles those of the sets that are `wanted`.
+    pub fn settle(&self, wanted: impl Fn(Slot) -> bool) -> Result<()> {
+        let unsettled = Vec::from_iter(self.unsettled.lock().iter().copied());
+        unsettled.into_iter().filter(|slot| wanted(*slot)).try_for_each(|slot| {
+            let settle = |set: &mut OpenSet| match set.is_settled() {
+                true => Ok(()),
+                false => set.checkpoint_if_dirty(),
+            };
+            self.write(slot, |set, _| settle(set))
         })
     }
 
@@ -275,6 +290,10 @@ impl SetCache {
         let result = set.and_then(|set| {
             let set = writer.insert(set);
             let result = work(set, access)?;
+            // Already, since the set is dropped if what follows fails.
+            if !set.is_settled() {
+                self.unsettled.lock().insert(slot);
+            }
             let ended = if self.journal_blocks.load(Relaxed) > MAX_JOURNAL_BLOCKS {
                 set.checkpoint_and_free_journal()
             } else if cached.checkpoint_due.swap(false, Relaxed) {
@@ -306,8 +325,10 @@ impl SetCache {
         let blocks = set.as_ref().map_or(0, |set| set.journal_blocks());
         self.journal_blocks
             .fetch_add(blocks.wrapping_sub(cached.journal_blocks.swap(blocks, Relaxed)), Relaxed);
-        if set.is_none() {
-            self.open.lock().remove(&slot);
+        match set {
+            None => _ = self.open.lock().remove(&slot),
+            Some(set) if set.is_settled() => _ = self.unsettled.lock().remove(&slot),
+            Some(_) => {}
         }
     }
 
@@ -401,6 +422,7 @@ impl SetCache {
         };
         // A set that cannot be closed stays open in the catalog, and is recovered when next used.
         if let Ok(Some(entry)) = set.close() {
+            self.unsettled.lock().remove(&slot);
             let _ = self.catalog.amend(|catalog| enter_closed(catalog, slot, entry));
         }
         self.publish(slot, &writer);

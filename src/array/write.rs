@@ -18,6 +18,7 @@ const TRANSACTION_WIPES: usize = 1024;
 
 impl Array {
     /// Overwrites blocks, given with those of each set together. A crash leaves each sector old or new.
+    /// They are synced when it returns, but only `settle` rules their old content out for good.
     pub fn write(&self, blocks: &[(ArrayBlock, &Block)]) -> Result<()> {
         let geometry = self.geometry();
         let mut sets: Vec<_> =
@@ -36,6 +37,15 @@ impl Array {
         offline?;
         self.logbook.forget_losses(blocks.iter().map(|(at, _)| *at..*at + 1));
         Ok(())
+    }
+
+    /// Has the sets that hold any of `blocks` record that their overwrites are complete. That costs
+    /// each disk some seeks, so a stream does it only at its flush.
+    pub fn settle(&self, blocks: Range<ArrayBlock>) -> Result<()> {
+        self.sets.settle(|slot| {
+            let mut sections = self.geometry().sections_of(slot);
+            sections.any(|section| runs::overlap(&section.blocks(), &blocks).is_some())
+        })
     }
 
     /// Writes blocks of one set, in any order, to rows that are blank on every disc and that

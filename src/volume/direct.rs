@@ -63,8 +63,10 @@ impl Layout for Direct {
         true
     }
 
-    fn await_recording(&self) {
+    fn settle(&self, blocks: Range<VolumeBlock>) -> Result<()> {
+        self.array.settle(on_array(blocks))?;
         self.array.membership().synchronize_caches();
+        Ok(())
     }
 }
 

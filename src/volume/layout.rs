@@ -21,8 +21,11 @@ pub trait Layout: BlockReader {
     /// Refuses at once a write that `commit` is known to fail, before the buffer accepts it.
     fn admit(&self, blocks: Range<VolumeBlock>) -> Result<()>;
 
-    /// Waits, in modelled time, until what has been committed has left the drives' buffers.
-    fn await_recording(&self) {}
+    /// Finishes the commits of `blocks`, before a flush is answered or their other copy is given up.
+    /// It also waits, in modelled time, until they have left the drives' buffers.
+    fn settle(&self, _blocks: Range<VolumeBlock>) -> Result<()> {
+        Ok(())
+    }
 
     /// Whether a block that is stored can be written again without taking more of the host's disk.
     fn overwrites_in_place(&self) -> bool {

@@ -95,6 +95,13 @@ impl OpenSet {
         Ok(())
     }
 
+    /// Whether a recovery would know that every write is complete. Of the last intents it could not
+    /// tell, so a damaged sector there might pass for one that the write never reached. A checkpoint
+    /// settles that, and so does the next transaction.
+    pub fn is_settled(&self) -> bool {
+        !self.journal.ends_in_intents()
+    }
+
     /// Ends the generation, if anything has been written in it.
     pub fn checkpoint_if_dirty(&mut self) -> Result<(), SetError> {
         if self.journal.is_empty() { Ok(()) } else { self.checkpoint() }

@@ -7,7 +7,7 @@ use super::member::{self, Cell, PutMode};
 use super::writers::Work;
 use crate::array::set_error::SetError;
 use crate::base::{Libraries, LibraryId, Row, runs};
-use crate::hardware::disc::{self, JournalEntry, JournalRecord, Method};
+use crate::hardware::disc::{self, DiscWriter, JournalEntry, JournalRecord, Method};
 
 /// A trim gives the journal's space back too, once it is this many blocks.
 const TRIM_JOURNAL_BLOCKS: u64 = 64;
@@ -39,6 +39,10 @@ fn rows_of(cells: &[Cell<'_>]) -> Vec<Range<Row>> {
     runs::of(cells.iter().map(|cell| cell.row))
 }
 
+fn rows_by(method: Method, cells: &[Cell<'_>]) -> Vec<Range<Row>> {
+    runs::of(cells.iter().filter(|cell| cell.method == method).map(|cell| cell.row))
+}
+
 fn entry(cell: &Cell<'_>) -> JournalEntry {
     JournalEntry { row: cell.row, tag: cell.tag, method: cell.method }
 }
@@ -61,7 +65,8 @@ impl OpenSet {
         }
     }
 
-    /// Makes one atomic change, and returns once it is durable.
+    /// Makes one atomic change, and returns once it is durable. If it has intents, nothing shows that
+    /// yet: see [`Self::is_settled`].
     pub(super) fn transact(
         &mut self,
         mode: RowMode<'_>,
@@ -73,8 +78,7 @@ impl OpenSet {
             RowMode::Overwrite | RowMode::Append(_) => with_cells(&cells),
         })?;
         let view = self.view.clone();
-        let intents = cells[0].iter().filter(|cell| cell.method == Method::Intent);
-        let intents = runs::of(intents.map(|cell| cell.row));
+        let intents = rows_by(Method::Intent, &cells[0]);
         let blocks_needed = |library: LibraryId| {
             let cells = &cells[library.index()];
             let content = cells.iter().filter(|cell| entry(cell).has_content()).count();
@@ -85,13 +89,33 @@ impl OpenSet {
         {
             self.checkpoint()?;
         }
-        let mut touched = runs::merged(cells.iter().flat_map(|cells| rows_of(cells)));
-        touched.extend_from_slice(wipes);
+        let mut redone = runs::merged(cells.iter().flat_map(|it| rows_by(Method::Redo, it)));
+        redone.extend_from_slice(wipes);
         self.leave_out_stale(&mut cells);
         let writers = match mode {
             RowMode::Wipe([_, ..]) => view.attached(),
             _ => with_cells(&cells),
         };
+
+        // Before the record, since a replay must find all the space that it needs.
+        let reserve = |library: LibraryId, writer: &mut DiscWriter<'_>| {
+            let cells = &cells[library.index()];
+            match (mode, cells.first().zip(cells.last())) {
+                (RowMode::Append([_]), Some((first, last))) => {
+                    writer.reserve_ahead(&(first.row..last.row + 1))?
+                }
+                _ => member::reserve(writer, cells),
+            }
+            Ok(())
+        };
+        // Recovery repairs only the last transaction's intents, so their tags are synced before
+        // another can be the last. The host then records the new space in the same visit to its journal.
+        let follows_intents = self.journal.ends_in_intents();
+        if follows_intents {
+            view.write(view.attached(), Work::Brief, |library, _, writer| {
+                reserve(library, writer).map(|()| writer.sync())
+            })?;
+        }
 
         let participants = writers & view.current;
         let generation = self.generation;
@@ -99,12 +123,8 @@ impl OpenSet {
         let work = Work::of(&self.view, most_cells(&cells));
         let ends = view.write(writers, work, |library, _, writer| {
             let cells = &cells[library.index()];
-            // Before the record, since a replay must find all the space that it needs.
-            match (mode, cells.first().zip(cells.last())) {
-                (RowMode::Append([_]), Some((first, last))) => {
-                    writer.reserve_ahead(&(first.row..last.row + 1))?
-                }
-                _ => member::reserve(writer, cells),
+            if !follows_intents {
+                reserve(library, writer)?;
             }
             if !participants.contains(library) {
                 return Ok(None);
@@ -125,18 +145,16 @@ impl OpenSet {
 
         // Committed.
         let ends = ends.into_iter().filter_map(|(library, end)| Some((library, end?)));
-        self.journal.note_commit(ends, &touched);
+        self.journal.note_commit(ends, &redone, !intents.is_empty());
         self.journal.note_unsynced(writers);
         wipes.iter().for_each(|rows| _ = self.dirty_logs.mark(view.all() - view.attached(), rows));
         let work = if matches!(mode, RowMode::Wipe(_)) { Work::Waiting } else { work };
         self.apply(writers, work, mode, &cells)?;
-
-        // Only its tags say what an intent wrote, so it is not durable until they are synced.
-        if !intents.is_empty() || self.view.modes().sync_in_place {
-            self.checkpoint()
-        } else {
-            Ok(())
+        // With the tags of format 1, parity cannot stand in for a disc in a row that may be torn.
+        if self.view.modes().sync_in_place || (self.view.unconverted && !self.is_settled()) {
+            self.checkpoint()?;
         }
+        Ok(())
     }
 
     fn apply(

@@ -27,8 +27,10 @@ pub struct SetJournal {
     sequence: TransactionId,
     /// Where each disc's next record goes.
     ends: BTreeMap<LibraryId, JournalBlock>,
-    /// The rows that a replay would write.
+    /// The rows that a replay would write from the journal.
     zones: Zones,
+    /// Whether the last transaction has intents, which a recovery would take to be under way.
+    ends_in_intents: bool,
     unsynced: Libraries,
     /// Whether rows have been appended, which no record shows.
     has_appends: bool,
@@ -37,8 +39,18 @@ pub struct SetJournal {
 
 impl SetJournal {
     pub fn new(geometry: Geometry) -> Self {
-        let (sequence, ends, zones, unsynced) = Default::default();
-        Self { geometry, sequence, ends, zones, unsynced, has_appends: false, rebuilt_rows: 0 }
+        let (sequence, ends, zones, unsynced, rebuilt_rows) = Default::default();
+        let (ends_in_intents, has_appends) = (false, false);
+        Self {
+            geometry,
+            sequence,
+            ends,
+            zones,
+            ends_in_intents,
+            unsynced,
+            has_appends,
+            rebuilt_rows,
+        }
     }
 
     /// That of the next transaction.
@@ -59,6 +71,10 @@ impl SetJournal {
         self.unsynced
     }
 
+    pub fn ends_in_intents(&self) -> bool {
+        self.ends_in_intents
+    }
+
     pub fn is_empty(&self) -> bool {
         self.unsynced.is_empty() && self.ends.is_empty() && !self.has_appends
     }
@@ -75,13 +91,15 @@ impl SetJournal {
         rows.iter().any(|rows| Zoning::of(&self.geometry).overlaps(&self.zones, rows))
     }
 
-    /// A transaction on `rows` is committed, with records that have these `ends`.
+    /// A transaction is committed, with records that have these `ends`. A replay would write `rows`.
     pub fn note_commit(
         &mut self,
         ends: impl Iterator<Item = (LibraryId, JournalBlock)>,
         rows: &[Range<Row>],
+        has_intents: bool,
     ) {
         self.sequence.0 += 1;
+        self.ends_in_intents = has_intents;
         self.ends.extend(ends);
         rows.iter().for_each(|rows| Zoning::of(&self.geometry).insert(&mut self.zones, rows));
     }

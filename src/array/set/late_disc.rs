@@ -16,7 +16,7 @@ use crate::hardware::library::Sense;
 use crate::store::Source;
 
 impl Assembly {
-    /// The whole-stripe write that each stale disc was last part of, if any.
+    /// The last transaction that each stale disc was part of, if that wrote whole stripes.
     pub(super) fn late_records(
         &self,
         dirty_logs: &DirtyLogs,
@@ -49,8 +49,9 @@ impl Assembly {
             let has_intents = |record: &JournalRecord| {
                 record.entries.iter().any(|entry| entry.method == Method::Intent)
             };
-            let last = journal.into_iter().map(|logged| logged.record).rfind(has_intents);
-            late.extend(last.map(|record| (library, record)));
+            let mut records = journal.into_iter().map(|logged| logged.record);
+            let last = records.rfind(|record| !record.participants.is_empty());
+            late.extend(last.filter(has_intents).map(|record| (library, record)));
         }
         Ok(late)
     }

@@ -211,8 +211,9 @@ impl Layout for Worm {
         self.log.next_online(self.log.head()).map(drop)
     }
 
-    fn await_recording(&self) {
+    fn settle(&self, _: Range<VolumeBlock>) -> Result<()> {
         self.log.array.membership().synchronize_caches();
+        Ok(())
     }
 }
 
