@@ -71,11 +71,15 @@ fn a_stream_is_copied_once_and_handed_over_in_long_batches() {
 }
 
 #[test]
-fn only_a_stream_into_a_log_leaves_the_hosts_cache() {
-    let forgotten = |layout, stripes| cost_of(layout, 0..stripes * STRIPE_BYTES, 2).forgotten_bytes;
-    // The record's header takes one more row.
-    assert_eq!(forgotten("shingled", 64), 6 * (64 * 16 + 1) * 4096);
-    assert_eq!([forgotten("shingled", 4), forgotten("direct", 64)], [0, 0]);
+fn only_what_a_stream_replaces_in_a_log_leaves_the_hosts_cache() {
+    let evicted =
+        |layout, stripes, times| cost_of(layout, 0..stripes * STRIPE_BYTES, times).evicted_bytes;
+    // The record's header keeps the first stripe, and pushes one block into a further one.
+    assert_eq!(evicted("shingled", 64, 2), 63 * STRIPE_BYTES / 5 * 6);
+    assert_eq!(
+        [evicted("shingled", 64, 1), evicted("shingled", 3, 2), evicted("direct", 64, 2)],
+        [0; 3]
+    );
 }
 
 #[test]

@@ -25,7 +25,7 @@ pub struct Costs {
     /// The ranges that the host is asked to read ahead.
     pub fetches: u64,
     /// What the host is told to drop from its cache.
-    pub forgotten_bytes: u64,
+    pub evicted_bytes: u64,
 }
 
 #[derive(Default)]
@@ -178,8 +178,10 @@ impl File for MeteredFile {
     fn advise(&self, advice: Advice) {
         self.meter.count(|it| match &advice {
             Advice::Fetch(ranges) => it.fetches += ranges.len() as u64,
-            Advice::Forget(bytes) => it.forgotten_bytes += bytes.end - bytes.start,
-            Advice::ReadAhead(_) | Advice::WriteBack(_) => {}
+            Advice::Evict(ranges) => {
+                it.evicted_bytes += ranges.iter().map(|it| it.end - it.start).sum::<u64>()
+            }
+            Advice::Forget(_) | Advice::ReadAhead(_) | Advice::WriteBack(_) => {}
         });
         self.file.advise(advice);
     }

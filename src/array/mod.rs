@@ -50,8 +50,8 @@ pub use report::{ArrayReport, ArrayState, LibraryReport, LibraryState, PartState
 use reserve::Reserve;
 pub use salvage::Salvager;
 pub use scrub::{Scrub, ScrubCursor, ScrubReport};
+pub use set::AppendState;
 use set::SetContext;
-pub use set::{AppendState, Caching};
 pub use set_cache::FILES_BESIDE_DISCS;
 use set_cache::SetCache;
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::Array;
-use super::set::{AppendState, Caching, Change, Content};
+use super::set::{AppendState, Change, Content};
 use crate::base::{
     ArrayBlock, Block, Error, Libraries, Medium, OrIfFull, Result, Row, Slot, bytes_in, runs,
 };
@@ -51,14 +51,13 @@ impl Array {
     /// Writes blocks of one set, in any order, to rows that are blank on every disc and that
     /// nothing refers to yet. It reads nothing and writes nothing twice. After a crash or an error
     /// the rows hold anything, and must be given to `abandon`.
-    pub fn append(&self, blocks: &[(ArrayBlock, &Block)], caching: Caching) -> Result<()> {
+    pub fn append(&self, blocks: &[(ArrayBlock, &Block)]) -> Result<()> {
         let Some((first, _)) = blocks.first() else { return Ok(()) };
         let slot = self.geometry().slot_of(*first);
         let changes =
             self.in_row_order(blocks.iter().map(|(at, block)| (*at, Content::Data(block))));
         let append = |changes: &[Change<'_>]| {
-            let missed =
-                self.sets.write(slot, |set, access| set.append(access, changes, caching))?;
+            let missed = self.sets.write(slot, |set, access| set.append(access, changes))?;
             if missed.is_empty() {
                 return Ok(());
             }

@@ -21,7 +21,15 @@ pub fn merged<T: Ord + Copy>(ranges: impl IntoIterator<Item = Range<T>>) -> Vec<
 
 /// The fewest ranges that cover exactly these positions.
 pub fn of<T: Ord + Copy + Add<u64, Output = T>>(all: impl IntoIterator<Item = T>) -> Vec<Range<T>> {
-    merged(all.into_iter().map(|position| position..position + 1))
+    // They mostly come in order, which leaves little to sort.
+    let mut runs = Vec::<Range<T>>::new();
+    for position in all {
+        match runs.last_mut() {
+            Some(last) if last.end == position => last.end = position + 1,
+            _ => runs.push(position..position + 1),
+        }
+    }
+    merged(runs)
 }
 
 /// What two ranges share, if anything.

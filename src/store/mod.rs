@@ -229,6 +229,8 @@ pub enum Advice {
     ReadAhead(bool),
     /// Begin reading these bytes into the cache, without waiting.
     Fetch(Vec<Range<u64>>),
+    /// Begin dropping these bytes from the cache, without waiting.
+    Evict(Vec<Range<u64>>),
     /// Begin writing these bytes to the disk, without waiting.
     WriteBack(Range<u64>),
     /// Drop what is cached of these bytes and not waiting to be written, so that reads show what

@@ -247,7 +247,7 @@ impl File for WatchedFile {
         let handle = self.inner().clone();
         match advice {
             Advice::ReadAhead(_) => handle.file.advise(advice),
-            Advice::Fetch(_) | Advice::WriteBack(_) => {
+            Advice::Fetch(_) | Advice::Evict(_) | Advice::WriteBack(_) => {
                 self.queue.try_detach(move || handle.file.advise(advice));
             }
             Advice::Forget(_) => {

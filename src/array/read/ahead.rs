@@ -3,10 +3,11 @@
 //! The host's own read-ahead sees only one disc's pieces, in the order that threads happen to ask
 //! for them, and so keeps neither all disks busy nor any from seeking.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::Reader;
-use crate::base::{ArrayBlock, Role, Wait};
+use crate::base::{ArrayBlock, Role, Wait, runs};
 use crate::hardware::disc::Fetch;
 
 /// A stream in a log counts as one more for each data library that has been added.
@@ -74,6 +75,26 @@ impl SequentialReaders {
 }
 
 impl Reader {
+    /// Lets the host use the memory of blocks that nobody will read again, and of their parity. Those
+    /// that share a stripe with other blocks stay.
+    pub fn evict(&self, blocks: Vec<Range<ArrayBlock>>) {
+        let geometry = self.geometry();
+        let mut rows = BTreeMap::<_, Vec<_>>::new();
+        for (section, blocks) in
+            runs::merged(blocks).into_iter().flat_map(|it| geometry.by_section(it))
+        {
+            let stripes = section.whole_stripes(&blocks);
+            if !stripes.is_empty() {
+                rows.entry(section.slot).or_default().push(section.rows_of(&stripes));
+            }
+        }
+        for (slot, rows) in rows {
+            if let Ok(view) = self.sets.view(&mut self.sets.access(slot, Wait::No)) {
+                view.reachable(view.attached()).for_each(|disc| disc.evict_blocks(&rows));
+            }
+        }
+    }
+
     pub(super) fn read_ahead(&self, first: ArrayBlock, count: usize, wait: Wait) {
         let geometry = self.geometry();
         let width = geometry.section_of(first).libraries.len() as u64;

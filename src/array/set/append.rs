@@ -20,14 +20,6 @@ const JOURNALLED_BLOCKS: usize = 20;
 /// Each disc has two pieces in memory.
 const PIECE_ROWS: u64 = BATCH_BLOCKS as u64 / 2;
 
-/// Whether the host's cache is to keep the blocks of a long append.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Caching {
-    Keep,
-    /// They leave it once they are synced, and the next append takes their memory.
-    Forget,
-}
-
 impl OpenSet {
     /// Returns once the changes are durable, with the discs that dropped out meanwhile. The caller
     /// must report those as having `missed` it.
@@ -35,10 +27,9 @@ impl OpenSet {
         &mut self,
         access: &mut SetAccess<'_>,
         changes: &[Change<'_>],
-        caching: Caching,
     ) -> Result<Libraries, SetError> {
         access.mount()?;
-        let mut rows = runs::of(changes.chunk_by(|a, b| a.row == b.row).map(|row| row[0].row));
+        let rows = runs::of(changes.chunk_by(|a, b| a.row == b.row).map(|row| row[0].row));
         if let (..=JOURNALLED_BLOCKS, Medium::Shingled(shingles)) =
             (changes.len(), self.view.geometry.medium)
         {
@@ -56,8 +47,7 @@ impl OpenSet {
         }
         let takers = self.prepare_append(changes, &rows)?;
         self.journal.note_append();
-        rows.retain(|rows| caching == Caching::Forget && rows.end - rows.start >= PIECE_ROWS);
-        self.append_in_pieces(takers, changes, &rows)
+        self.append_in_pieces(takers, changes)
     }
 
     /// Returns the discs that take any of it.
@@ -97,7 +87,6 @@ impl OpenSet {
         &mut self,
         takers: Libraries,
         changes: &[Change<'_>],
-        forgotten: &[Range<Row>],
     ) -> Result<Libraries, SetError> {
         let view = self.view.clone();
         let work = Work::of(&view, BATCH_BLOCKS);
@@ -111,7 +100,6 @@ impl OpenSet {
                 member.put(writer, &cells[library.index()], PutMode::Appending)?;
                 if is_last {
                     writer.sync();
-                    forgotten.iter().for_each(|rows| writer.forget_cached_blocks(rows));
                 }
                 Ok(())
             });

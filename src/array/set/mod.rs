@@ -38,7 +38,6 @@ mod writers;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-pub use append::Caching;
 pub use assemble::{Assembly, DiscStatus};
 use dirty_logs::DirtyLogs;
 use journal::SetJournal;

@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 
+use super::Disc;
 use super::medium::Segment;
-use super::{Disc, DiscWriter};
 use crate::base::Row;
 use crate::store::Advice;
 
@@ -39,9 +39,17 @@ impl Disc {
 
     /// The same for the blocks of scattered rows.
     pub fn fetch_blocks(&self, rows: &[Range<Row>]) {
+        self.file.advise(Advice::Fetch(self.bytes_of(rows)));
+    }
+
+    /// Lets the host use the memory of the blocks of some rows for something else.
+    pub fn evict_blocks(&self, rows: &[Range<Row>]) {
+        self.file.advise(Advice::Evict(self.bytes_of(rows)));
+    }
+
+    fn bytes_of(&self, rows: &[Range<Row>]) -> Vec<Range<u64>> {
         let segments = rows.iter().flat_map(|rows| self.segments(rows));
-        let ranges = segments.map(|segment| self.areas.blocks(&segment.physical_blocks));
-        self.file.advise(Advice::Fetch(ranges.collect()));
+        segments.map(|segment| self.areas.blocks(&segment.physical_blocks)).collect()
     }
 
     /// Has the tags come from the device when they are next read.
@@ -58,15 +66,6 @@ impl Disc {
         if self.read_ahead.load(Ordering::Relaxed) != ahead {
             self.read_ahead.store(ahead, Ordering::Relaxed);
             self.file.advise(Advice::ReadAhead(ahead));
-        }
-    }
-}
-
-impl DiscWriter<'_> {
-    /// Lets the host use the memory of some blocks again, which have been synced.
-    pub fn forget_cached_blocks(&mut self, rows: &Range<Row>) {
-        for Segment { physical_blocks, .. } in self.disc.segments(rows) {
-            self.batch.advise(Advice::Forget(self.disc.areas.blocks(&physical_blocks)));
         }
     }
 }

@@ -371,6 +371,7 @@ impl File for HostFile {
                 let _ = rustix::fs::fadvise(part, 0, None, if ahead { Normal } else { Random });
             }),
             Advice::Forget(bytes) => self.advise_on(bytes, DontNeed),
+            Advice::Evict(ranges) => ranges.into_iter().for_each(|it| self.advise_on(it, DontNeed)),
             Advice::Fetch(ranges) => self.fetch(ranges),
             Advice::WriteBack(bytes) => {
                 let Ok((part, within)) = self.part(bytes.start) else { return };

@@ -397,7 +397,7 @@ impl File for VolatileFile {
 
     fn advise(&self, advice: Advice) {
         let mut state = self.store.0.state.lock();
-        if matches!(advice, Advice::Forget(_)) && state.fuse != Some(0) {
+        if matches!(advice, Advice::Forget(_) | Advice::Evict(_)) && state.fuse != Some(0) {
             self.unsynced(&mut state).evict(&*self.inner);
         }
         drop(state);

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use serde::{Deserialize, Serialize};
 
 use super::is_broken;
-use crate::array::{Array, Caching};
+use crate::array::Array;
 pub use crate::base::LogBlock;
 use crate::base::{
     ArrayBlock, Block, BrokenLog, Error, LibraryId, Place, Result, Row, Shortage, Slot, Wait,
@@ -187,7 +187,7 @@ impl WormLog {
         for rows in sets.flat_map(|rows| cut(rows, self.window_rows())) {
             let places = self.start_of(LogRow(rows.start))..self.start_of(LogRow(rows.end));
             let places = runs::each(&places).map(|at| self.array.geometry().block(self.place(at)));
-            self.array.append(&places.zip(&mut blocks).collect::<Vec<_>>(), Caching::Keep)?;
+            self.array.append(&places.zip(&mut blocks).collect::<Vec<_>>())?;
             self.skip_to(LogRow(rows.end));
         }
         Ok(())

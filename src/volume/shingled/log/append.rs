@@ -1,8 +1,7 @@
 //! Laying records out in batches, and writing those.
 
 use super::Log;
-use crate::array::Caching;
-use crate::base::{ArrayBlock, Block, Error, Result, Shortage, VolumeBlock, VolumeId, runs};
+use crate::base::{ArrayBlock, Block, Error, Result, Shortage, VolumeBlock, VolumeId, Wait, runs};
 use crate::store;
 use crate::volume::shingled::bands::Stream;
 use crate::volume::shingled::map::LayerId;
@@ -16,6 +15,9 @@ use crate::volume::shingled::shared::SharedLog;
 const MAX_BATCH_BLOCKS: u64 = 33 << 10;
 /// The release of format 1 wipes no more after a crash.
 const FORMAT_1_BATCH_BLOCKS: u64 = 8192;
+
+/// Only runs this long are looked up, to have the host's cache let go of what they replace.
+const LONG_RUN_BLOCKS: u64 = 256;
 
 /// Records that are laid out, but not yet written.
 struct RecordBatch {
@@ -46,6 +48,22 @@ impl Log {
             places.extend(self.write(batch, content)?);
         }
         Ok(places)
+    }
+
+    /// A log writes each version to a new place. So a stream would keep taking new memory of the host,
+    /// and push out what clients read, unless the versions that it is about to replace left the cache.
+    pub fn evict_replaced(&self, layer: LayerId, blocks: &[(VolumeBlock, &Block)]) {
+        let SharedLog { array, map, nodes, .. } = &*self.shared;
+        let mut replaced = Vec::new();
+        for run in runs::of(blocks.iter().map(|(at, _)| *at)) {
+            if run.end - run.start >= LONG_RUN_BLOCKS {
+                let view = map.read().view_of(layer, run, usize::MAX);
+                for span in view.spans(nodes, Wait::No).unwrap_or_default() {
+                    replaced.extend(span.target.stored().map(|first| first..first + span.len()));
+                }
+            }
+        }
+        array.reader().evict(replaced);
     }
 
     /// Appends a record without content. With `close` the stream then leaves its band.
@@ -165,10 +183,7 @@ impl Log {
             let end = if record.stream == Stream::Leaves { blocks.len() } else { first + 1 };
             metadata.extend_from_slice(&blocks[first..end]);
         }
-        // A log writes each version to a new place, so a stream would push all else out of the host's
-        // cache. Clients have caches of their own, but only the log reads its leaves.
-        let is_map = metadata.len() == blocks.len();
-        array.append(&blocks, if is_map { Caching::Keep } else { Caching::Forget })?;
+        array.append(&blocks)?;
         array.replica().put(&metadata)?;
         batch.records.iter().for_each(|(position, record)| self.apply(*position, record));
         self.shared.receipt.note(self.now.sequence);

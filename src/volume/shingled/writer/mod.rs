@@ -82,6 +82,7 @@ impl LogWriter {
     /// Appends a client's blocks, and returns once they are synced.
     pub fn append(&mut self, layer: LayerId, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
         self.make_room(blocks.len() as u64)?;
+        self.log.evict_replaced(layer, blocks);
         self.log.append(Stream::Hot, layer, blocks).map(drop)
     }
 
