@@ -12,8 +12,8 @@ const STRIPE_BYTES: u64 = 5 * (64 << 10);
 
 fn rig_of(layout: &str) -> Rig {
     Rig::new(&format!(
-        "array.layout={layout} array.data_libraries=5 array.stripe_unit=64K library.slots=1 \
-         disc.size=1GiB controller.buffer=128MiB"
+        "array.data_libraries=5 array.stripe_unit=64K library.slots=1 disc.size=1GiB \
+         controller.buffer=128MiB array.layout={layout}"
     ))
 }
 
@@ -71,11 +71,25 @@ fn a_stream_is_copied_once_and_handed_over_in_long_batches() {
 }
 
 #[test]
+fn a_stream_on_direct_takes_a_checkpoint_only_at_its_flush() {
+    let syncs = |commits| {
+        let mut rig = rig_of("direct controller.buffer=640K");
+        let meter = rig.restart_metered();
+        rig.put(0..STRIPE_BYTES, 1);
+        meter.take();
+        rig.put(0..commits * STRIPE_BYTES, 2);
+        meter.take().syncs
+    };
+    // Each disc syncs a commit's record, its blocks and its tags. The flush adds the header.
+    assert_eq!([syncs(1), syncs(10)], [6 * (3 + 1), 6 * (10 * 3 + 1)]);
+}
+
+#[test]
 fn only_what_a_stream_replaces_in_a_log_leaves_the_hosts_cache() {
     let evicted =
         |layout, stripes, times| cost_of(layout, 0..stripes * STRIPE_BYTES, times).evicted_bytes;
-    // The record's header keeps the first stripe, and pushes one block into a further one.
-    assert_eq!(evicted("shingled", 64, 2), 63 * STRIPE_BYTES / 5 * 6);
+    // The stripes that have a record's header or its end stay.
+    assert_eq!(evicted("shingled", 64, 2), 60 * STRIPE_BYTES / 5 * 6);
     assert_eq!(
         [evicted("shingled", 64, 1), evicted("shingled", 3, 2), evicted("direct", 64, 2)],
         [0; 3]

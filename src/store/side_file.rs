@@ -85,6 +85,11 @@ impl<T: Filed> Hint<T> {
         Some(Self { file, body: PhantomData })
     }
 
+    /// For when what it says is true no more.
+    pub fn retract(&self, stamp: Stamp, body: &T) -> io::Result<()> {
+        self.file.write_synced(0, &[io::IoSlice::new(&super::seal(stamp, body))])
+    }
+
     /// Says whether it can be written again without being opened anew.
     pub fn write(&self, stamp: Stamp, body: &T) -> bool {
         let bytes = super::seal(stamp, body);

@@ -123,8 +123,8 @@ impl Engine {
                 self.upkeep.with(|it| it.failed_backups.retain(|(failed, _)| !is_mended(failed)));
             }
             Some(why) => {
-                warn!("the backup to {target} has failed: {why}");
                 let message = self.upkeep.with(|it| it.note_failed_backup(scope.clone(), &why));
+                warn!("{message}");
                 self.events.emit(Event::new(EventKind::BackupFailed, message));
             }
         }

@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 
 use super::link::BackupLink;
 use super::protocol::{BackupQuery, Listing, VolumeTerms, ask, tell};
@@ -92,8 +92,8 @@ impl Round<'_, '_> {
             let failure = Some(summarize(failures, waiting.len(), volumes.len()));
             return Ok(BackupReport { failure, ..report });
         }
-        if let ([only], false) = (volumes, any) {
-            ensure!(admin.stack.has(only), "{} has been deleted", only.title());
+        if let Some(gone) = volumes.iter().find(|it| !any && !admin.stack.has(it)) {
+            bail!("{} has been deleted", gone.title());
         }
         ensure!(any || options.verify, "this array has no snapshot to send");
         ensure!(any, "the target has none of this array's snapshots");

@@ -113,12 +113,15 @@ impl DiscWriter<'_> {
         let mut descriptor = store::seal(self.disc.stamp, record);
         descriptor.resize(descriptor.len().next_multiple_of(BLOCK_BYTES), 0);
         let end = JournalBlock(start.0 + (descriptor.len() / BLOCK_BYTES + content.len()) as u64);
-        self.allocate_journal(end, (1..=SHORT_RECORD_BLOCKS).contains(&(content.len() as u64)))?;
+        let is_short = (1..=SHORT_RECORD_BLOCKS).contains(&(content.len() as u64));
+        let ahead = self.allocate_journal(end, is_short)?;
         // A sync of the whole file would also write out what earlier transactions have scattered.
         let runs = record.entries.chunk_by(|a, b| a.row + 1 == b.row).count();
         let is_stream = content.len() > PIECE_BLOCKS && runs * STREAM_RUN_BLOCKS <= content.len();
+        let blocks =
+            content.iter().copied().chain(std::iter::repeat_n(&ZERO_BLOCK, ahead as usize));
         let parts: Vec<_> =
-            descriptor.chunks(BLOCK_BYTES).chain(content.iter().map(|block| &block[..])).collect();
+            descriptor.chunks(BLOCK_BYTES).chain(blocks.map(|block| &block[..])).collect();
         for (at, piece) in (start.0..).step_by(PIECE_BLOCKS).zip(parts.chunks(PIECE_BLOCKS)) {
             match (offset(JournalBlock(at)), piece.iter().copied()) {
                 (offset, piece) if is_stream => self.batch.write(offset, piece),
@@ -130,19 +133,20 @@ impl DiscWriter<'_> {
             self.sync();
         }
         self.unwaited.landmark = Some(Landmark::of(offset(start), &descriptor));
-        self.count_journal_bytes(bytes_in(end.0 - start.0));
+        self.count_journal_bytes(bytes_in(end.0 - start.0 + ahead));
         Ok(end)
     }
 
     /// A sync costs the host twice as much where it must also allocate. So once short records
     /// follow one another, the journal ahead of them is filled with zeros, further each time.
-    fn allocate_journal(&mut self, end: JournalBlock, is_short: bool) -> io::Result<()> {
+    /// Returns how many blocks of those go with a record that has this `end`.
+    fn allocate_journal(&mut self, end: JournalBlock, is_short: bool) -> io::Result<u64> {
         let mut space = self.disc.journal_space.lock();
         space.short_records = if is_short { space.short_records + 1 } else { 0 };
         let has_space = end < space.allocated;
         space.allocated = space.allocated.max(end);
         if has_space || space.short_records < MIN_SHORT_RECORDS {
-            return Ok(());
+            return Ok(0);
         }
         let ahead = (AHEAD_BLOCKS_PER_RECORD * space.short_records)
             .min(MAX_AHEAD_BLOCKS)
@@ -152,12 +156,9 @@ impl DiscWriter<'_> {
         // The zeros can be done without. The write's own failure cannot be passed over, since it
         // may be reporting that an earlier one was not written back.
         match self.wait()?.file.reserve(offset(end)..offset(end) + bytes_in(ahead)) {
-            Err(error) if store::is_full(&error) => return Ok(()),
-            other => other?,
+            Err(error) if store::is_full(&error) => Ok(0),
+            other => other.map(|()| ahead),
         }
-        self.count_journal_bytes(bytes_in(ahead));
-        self.batch.write_synced(offset(end), std::iter::repeat_n(&ZERO_BLOCK[..], ahead as usize));
-        Ok(())
     }
 
     fn count_journal_bytes(&self, bytes: u64) {

@@ -38,6 +38,15 @@ impl LogReceipt {
         Hint::read(&*self.array.env().store, self.array.id(), &self.directory).unwrap_or_default()
     }
 
+    /// A replay has ended the log before `next`. Records that it did not find, such as the leaves of a
+    /// checkpoint that was cut short, must not vouch for those that take their numbers.
+    pub fn end_at(&self, next: LogSequence) {
+        if self.read() > next {
+            let hint = Hint::open(&*self.array.env().store, &self.directory);
+            let _ = hint.map(|hint| hint.retract(self.array.stamp(), &next));
+        }
+    }
+
     pub fn note(&self, next: LogSequence) {
         let mut hint = self.hint.lock();
         let opened = hint.take().or_else(|| Hint::open(&*self.array.env().store, &self.directory));

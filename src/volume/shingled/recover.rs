@@ -131,6 +131,7 @@ impl LogReplay {
         for set in torn.chunk_by(|a, b| a.0 == b.0) {
             array.wipe(set[0].0, &set.iter().map(|(_, rows)| rows.clone()).collect::<Vec<_>>())?;
         }
+        shared.receipt.end_at(log.now().sequence);
         if !self.records.is_empty() {
             info!("replayed {} records of the log", self.records.len());
         }
