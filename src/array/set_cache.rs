@@ -38,8 +38,8 @@ pub struct SetCache {
     entries: CachedSets,
     /// With the number of discs of each, since one that is open keeps its shape when a library is added.
     open: Mutex<BTreeMap<Slot, usize>>,
-    /// Those whose last writer left them [unsettled](OpenSet::is_settled), be they still open or not.
-    unsettled: Mutex<BTreeSet<Slot>>,
+    /// Those whose journals [end in intents](OpenSet::ends_in_intents), even if they have been dropped.
+    with_intents: Mutex<BTreeSet<Slot>>,
     files: Arc<FileBudget>,
     openings: AtomicU64,
     /// Held by a thread that is gathering all the writers. Requests wait for it before they take one.
@@ -113,7 +113,7 @@ impl SetCache {
             entries: CachedSets::new(),
             files,
             open: Mutex::default(),
-            unsettled: Mutex::default(),
+            with_intents: Mutex::default(),
             openings: AtomicU64::default(),
             sweeping: RwLock::default(),
             journal_blocks: AtomicU64::default(),
@@ -182,16 +182,11 @@ impl SetCache {
         })
     }
 
-    /// Settles those of the sets that are `wanted`.
-    pub fn settle(&self, wanted: impl Fn(Slot) -> bool) -> Result<()> {
-        let unsettled = Vec::from_iter(self.unsettled.lock().iter().copied());
-        unsettled.into_iter().filter(|slot| wanted(*slot)).try_for_each(|slot| {
-            let settle = |set: &mut OpenSet| match set.is_settled() {
-                true => Ok(()),
-                false => set.checkpoint_if_dirty(),
-            };
-            self.write(slot, |set, _| settle(set))
-        })
+    /// Takes a checkpoint of each set that is `wanted`, and whose journal ends in intents.
+    pub fn checkpoint_intents(&self, wanted: impl Fn(Slot) -> bool) -> Result<()> {
+        let slots = self.with_intents.lock().clone();
+        let checkpoint = |slot| self.write(slot, |set, _| set.checkpoint_if_dirty());
+        slots.into_iter().filter(|slot| wanted(*slot)).try_for_each(checkpoint)
     }
 
     /// Runs `read`, and also says whether the set was as `view` shows it all the while.
@@ -291,8 +286,8 @@ impl SetCache {
             let set = writer.insert(set);
             let result = work(set, access)?;
             // Already, since the set is dropped if what follows fails.
-            if !set.is_settled() {
-                self.unsettled.lock().insert(slot);
+            if set.ends_in_intents() {
+                self.with_intents.lock().insert(slot);
             }
             let ended = if self.journal_blocks.load(Relaxed) > MAX_JOURNAL_BLOCKS {
                 set.checkpoint_and_free_journal()
@@ -327,7 +322,7 @@ impl SetCache {
             .fetch_add(blocks.wrapping_sub(cached.journal_blocks.swap(blocks, Relaxed)), Relaxed);
         match set {
             None => _ = self.open.lock().remove(&slot),
-            Some(set) if set.is_settled() => _ = self.unsettled.lock().remove(&slot),
+            Some(set) if !set.ends_in_intents() => _ = self.with_intents.lock().remove(&slot),
             Some(_) => {}
         }
     }
@@ -422,7 +417,7 @@ impl SetCache {
         };
         // A set that cannot be closed stays open in the catalog, and is recovered when next used.
         if let Ok(Some(entry)) = set.close() {
-            self.unsettled.lock().remove(&slot);
+            self.with_intents.lock().remove(&slot);
             let _ = self.catalog.amend(|catalog| enter_closed(catalog, slot, entry));
         }
         self.publish(slot, &writer);

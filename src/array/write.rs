@@ -18,7 +18,7 @@ const TRANSACTION_WIPES: usize = 1024;
 
 impl Array {
     /// Overwrites blocks, given with those of each set together. A crash leaves each sector old or new.
-    /// They are synced when it returns, but only `settle` rules their old content out for good.
+    /// They are synced when it returns, but only `flush` rules their old content out for good.
     pub fn write(&self, blocks: &[(ArrayBlock, &Block)]) -> Result<()> {
         let geometry = self.geometry();
         let mut sets: Vec<_> =
@@ -41,8 +41,8 @@ impl Array {
 
     /// Has the sets that hold any of `blocks` record that their overwrites are complete. That costs
     /// each disk some seeks, so a stream does it only at its flush.
-    pub fn settle(&self, blocks: Range<ArrayBlock>) -> Result<()> {
-        self.sets.settle(|slot| {
+    pub fn flush(&self, blocks: Range<ArrayBlock>) -> Result<()> {
+        self.sets.checkpoint_intents(|slot| {
             let mut sections = self.geometry().sections_of(slot);
             sections.any(|section| runs::overlap(&section.blocks(), &blocks).is_some())
         })

@@ -63,8 +63,8 @@ impl Layout for Direct {
         true
     }
 
-    fn settle(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.array.settle(on_array(blocks))?;
+    fn flush(&self, blocks: Range<VolumeBlock>) -> Result<()> {
+        self.array.flush(on_array(blocks))?;
         self.array.membership().synchronize_caches();
         Ok(())
     }

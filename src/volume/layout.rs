@@ -23,7 +23,7 @@ pub trait Layout: BlockReader {
 
     /// Finishes the commits of `blocks`, before a flush is answered or their other copy is given up.
     /// It also waits, in modelled time, until they have left the drives' buffers.
-    fn settle(&self, _blocks: Range<VolumeBlock>) -> Result<()> {
+    fn flush(&self, _blocks: Range<VolumeBlock>) -> Result<()> {
         Ok(())
     }
 

@@ -95,11 +95,10 @@ impl OpenSet {
         Ok(())
     }
 
-    /// Whether a recovery would know that every write is complete. Of the last intents it could not
-    /// tell, so a damaged sector there might pass for one that the write never reached. A checkpoint
-    /// settles that, and so does the next transaction.
-    pub fn is_settled(&self) -> bool {
-        !self.journal.ends_in_intents()
+    /// If so, a recovery could not tell that those writes are complete, and might take a damaged
+    /// sector for one that they never reached. So a checkpoint must come before a flush is answered.
+    pub fn ends_in_intents(&self) -> bool {
+        self.journal.ends_in_intents()
     }
 
     /// Ends the generation, if anything has been written in it.

@@ -137,7 +137,7 @@ impl Layout for Shingled {
         array.health().admit(manifest..manifest + 1)
     }
 
-    fn settle(&self, _: Range<VolumeBlock>) -> Result<()> {
+    fn flush(&self, _: Range<VolumeBlock>) -> Result<()> {
         self.log().array().membership().synchronize_caches();
         Ok(())
     }

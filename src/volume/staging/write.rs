@@ -82,7 +82,7 @@ impl Staging {
             let may_exist = written.iter().map(|blocks| (blocks.clone(), None)).collect();
             self.staged.journal().record(TableChange::Migrated(may_exist))?;
             self.inner.commit(blocks)?;
-            self.inner.settle(span)
+            self.inner.flush(span)
         })
     }
 

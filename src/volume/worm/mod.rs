@@ -211,7 +211,7 @@ impl Layout for Worm {
         self.log.next_online(self.log.head()).map(drop)
     }
 
-    fn settle(&self, _: Range<VolumeBlock>) -> Result<()> {
+    fn flush(&self, _: Range<VolumeBlock>) -> Result<()> {
         self.log.array.membership().synchronize_caches();
         Ok(())
     }
