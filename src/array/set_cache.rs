@@ -38,7 +38,7 @@ pub struct SetCache {
     entries: CachedSets,
     /// With the number of discs of each, since one that is open keeps its shape when a library is added.
     open: Mutex<BTreeMap<Slot, usize>>,
-    /// Those whose journals [end in intents](OpenSet::ends_in_intents), even if they have been dropped.
+    /// Those whose journals end in intents, even if they have been dropped.
     with_intents: Mutex<BTreeSet<Slot>>,
     files: Arc<FileBudget>,
     openings: AtomicU64,
@@ -286,7 +286,7 @@ impl SetCache {
             let set = writer.insert(set);
             let result = work(set, access)?;
             // Already, since the set is dropped if what follows fails.
-            if set.ends_in_intents() {
+            if set.journal().ends_in_intents() {
                 self.with_intents.lock().insert(slot);
             }
             let ended = if self.journal_blocks.load(Relaxed) > MAX_JOURNAL_BLOCKS {
@@ -317,12 +317,14 @@ impl SetCache {
         if let Some(reached) = set.as_ref().and_then(|set| set.reached()) {
             *cached.reached.lock() = Some(reached);
         }
-        let blocks = set.as_ref().map_or(0, |set| set.journal_blocks());
+        let blocks = set.as_ref().map_or(0, |set| set.journal().blocks());
         self.journal_blocks
             .fetch_add(blocks.wrapping_sub(cached.journal_blocks.swap(blocks, Relaxed)), Relaxed);
         match set {
             None => _ = self.open.lock().remove(&slot),
-            Some(set) if !set.ends_in_intents() => _ = self.with_intents.lock().remove(&slot),
+            Some(set) if !set.journal().ends_in_intents() => {
+                _ = self.with_intents.lock().remove(&slot)
+            }
             Some(_) => {}
         }
     }

@@ -54,8 +54,10 @@ impl Array {
     pub fn append(&self, blocks: &[(ArrayBlock, &Block)]) -> Result<()> {
         let Some((first, _)) = blocks.first() else { return Ok(()) };
         let slot = self.geometry().slot_of(*first);
-        let changes =
-            self.in_row_order(blocks.iter().map(|(at, block)| (*at, Content::Data(block))));
+        let changes = Change::in_row_order(
+            self.geometry(),
+            blocks.iter().map(|(at, block)| (*at, Content::Data(block))),
+        );
         let append = |changes: &[Change<'_>]| {
             let missed = self.sets.write(slot, |set, access| set.append(access, changes))?;
             if missed.is_empty() {
@@ -154,8 +156,10 @@ impl Array {
         blocks: &[(ArrayBlock, &Block)],
         is_right: impl Fn(Libraries) -> bool,
     ) -> Result<bool> {
-        let changes =
-            self.in_row_order(blocks.iter().map(|(at, block)| (*at, Content::Data(block))));
+        let changes = Change::in_row_order(
+            self.geometry(),
+            blocks.iter().map(|(at, block)| (*at, Content::Data(block))),
+        );
         self.replica.erase(slot, rows)?;
         // A log that has room goes on, and its short appends would only allocate the journal again.
         let keeps_journal = self.reserve.is_held();
@@ -196,7 +200,7 @@ impl Array {
         slot: Slot,
         blocks: impl Iterator<Item = (ArrayBlock, Content<'a>)>,
     ) -> Result<()> {
-        let changes = self.in_row_order(blocks);
+        let changes = Change::in_row_order(self.geometry(), blocks);
         let rows = changes.chunk_by(|a, b| a.row == b.row).count() as u64;
         // The buffer leaves room for parity of about a third of a commit.
         let is_dense = changes.len() as u64 >= 2 * rows;
@@ -231,20 +235,6 @@ impl Array {
             }
         }
         Ok(())
-    }
-
-    fn in_row_order<'a>(
-        &self,
-        blocks: impl Iterator<Item = (ArrayBlock, Content<'a>)>,
-    ) -> Vec<Change<'a>> {
-        let geometry = self.geometry();
-        let change = |(at, content)| {
-            let place = geometry.place(at);
-            Change { row: place.row, library: place.library, content }
-        };
-        let mut changes: Vec<_> = blocks.map(change).collect();
-        changes.sort_by_key(|change| (change.row, change.library));
-        changes
     }
 
     /// Cuts changes, between stripes, into transactions.

@@ -95,12 +95,6 @@ impl OpenSet {
         Ok(())
     }
 
-    /// If so, a recovery could not tell that those writes are complete, and might take a damaged
-    /// sector for one that they never reached. So a checkpoint must come before a flush is answered.
-    pub fn ends_in_intents(&self) -> bool {
-        self.journal.ends_in_intents()
-    }
-
     /// Ends the generation, if anything has been written in it.
     pub fn checkpoint_if_dirty(&mut self) -> Result<(), SetError> {
         if self.journal.is_empty() { Ok(()) } else { self.checkpoint() }

@@ -66,7 +66,7 @@ impl OpenSet {
     }
 
     /// Makes one atomic change, and returns once it is durable. If it has intents, nothing shows that
-    /// yet: see [`Self::ends_in_intents`].
+    /// yet: see `SetJournal::ends_in_intents`.
     pub(super) fn transact(
         &mut self,
         mode: RowMode<'_>,
@@ -110,7 +110,7 @@ impl OpenSet {
         };
         // Recovery repairs only the last transaction's intents, so their tags are synced before
         // another can be the last. The host then records the new space in the same visit to its journal.
-        let follows_intents = self.ends_in_intents();
+        let follows_intents = self.journal.ends_in_intents();
         if follows_intents {
             view.write(view.attached(), Work::Brief, |library, _, writer| {
                 reserve(library, writer).map(|()| writer.sync())
@@ -151,7 +151,9 @@ impl OpenSet {
         let work = if matches!(mode, RowMode::Wipe(_)) { Work::Waiting } else { work };
         self.apply(writers, work, mode, &cells)?;
         // With the tags of format 1, parity cannot stand in for a disc in a row that may be torn.
-        if self.view.modes().sync_in_place || (self.view.unconverted && self.ends_in_intents()) {
+        if self.view.modes().sync_in_place
+            || (self.view.unconverted && self.journal.ends_in_intents())
+        {
             self.checkpoint()?;
         }
         Ok(())

@@ -29,7 +29,6 @@ pub struct SetJournal {
     ends: BTreeMap<LibraryId, JournalBlock>,
     /// The rows that a replay would write from the journal.
     zones: Zones,
-    /// Whether the last transaction has intents, which a recovery would take to be under way.
     ends_in_intents: bool,
     unsynced: Libraries,
     /// Whether rows have been appended, which no record shows.
@@ -71,6 +70,8 @@ impl SetJournal {
         self.unsynced
     }
 
+    /// If so, a recovery could not tell that those writes are complete, and might take a damaged
+    /// sector for one that they never reached. So a checkpoint must come before a flush is answered.
     pub fn ends_in_intents(&self) -> bool {
         self.ends_in_intents
     }

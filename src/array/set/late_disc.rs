@@ -120,8 +120,7 @@ fn retag_own_blocks(
         .map(|(row, (tag, block))| RowRead { row, tag, block })
         .collect();
     let mut writer = member.reach()?.writer();
-    writer.sync();
-    writer.wait()?;
+    writer.sync_and_wait()?;
     member.read_tags(&mut reads, Source::Any)?;
     member.read_raw(&mut reads, Source::Any)?;
 
@@ -135,7 +134,6 @@ fn retag_own_blocks(
         }
         *tag = fitting.unwrap_or(Tag::UNKNOWN);
     }
-    writer.sync();
-    writer.wait()?;
+    writer.sync_and_wait()?;
     Ok(cells)
 }

@@ -103,8 +103,7 @@ impl OpenSet {
         self.view.current.iter().map(|library| self.headers[&library]).min().filter(|_| self.begun)
     }
 
-    /// The journal blocks in use, over all discs.
-    pub fn journal_blocks(&self) -> u64 {
-        self.journal.blocks()
+    pub fn journal(&self) -> &SetJournal {
+        &self.journal
     }
 }

@@ -8,7 +8,7 @@ use super::member::Cell;
 use super::{SetAccess, View};
 use crate::array::parity::parity_tag;
 use crate::array::set_error::SetError;
-use crate::base::{Block, Libraries, LibraryId, Medium, Row, ZERO_BLOCK};
+use crate::base::{ArrayBlock, Block, Geometry, Libraries, LibraryId, Medium, Row, ZERO_BLOCK};
 use crate::hardware::disc::{Method, Tag, TagState};
 
 /// Fewer rows than this are not worth waking other threads to sum.
@@ -28,6 +28,21 @@ pub struct Change<'a> {
     pub row: Row,
     pub library: LibraryId,
     pub content: Content<'a>,
+}
+
+impl<'a> Change<'a> {
+    pub fn in_row_order(
+        geometry: Geometry,
+        blocks: impl Iterator<Item = (ArrayBlock, Content<'a>)>,
+    ) -> Vec<Self> {
+        let change = |(at, content)| {
+            let place = geometry.place(at);
+            Self { row: place.row, library: place.library, content }
+        };
+        let mut changes: Vec<_> = blocks.map(change).collect();
+        changes.sort_by_key(|change| (change.row, change.library));
+        changes
+    }
 }
 
 /// A row's changes, and what is left of its parity without the blocks that they replace.

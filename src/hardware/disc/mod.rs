@@ -255,10 +255,6 @@ impl Disc {
         Ok(())
     }
 
-    pub fn sync(&self) -> io::Result<()> {
-        self.checked(self.file.sync()).inspect(|()| self.unsynced_tags.clear())
-    }
-
     fn read_counted(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
         self.counters.disc_bytes_read.add(out.len() as u64);
         self.file.read_at(offset, out)

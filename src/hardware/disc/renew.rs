@@ -19,7 +19,7 @@ impl Disc {
         for row in std::iter::successors(worn.next_moved(Row(0)), next) {
             self.copy_home(row, &worn.first_segment(&(row..row + 1)))?;
         }
-        self.sync()?;
+        self.writer().sync_and_wait()?;
 
         // No alternate may be handed out again while it still holds an old version of some row.
         self.save_alternates(worn.without_moves())?;
@@ -28,7 +28,7 @@ impl Disc {
             self.file.punch(area.bytes(&used))?;
         }
         self.file.punch(self.areas.blocks(&used))?;
-        self.sync()?;
+        self.writer().sync_and_wait()?;
         self.save_alternates(Alternates::new(self.geometry.rows, self.areas.physical_blocks))
     }
 

@@ -94,6 +94,11 @@ impl<'a> DiscWriter<'a> {
         self.unwaited.syncs_tags = true;
     }
 
+    pub fn sync_and_wait(&mut self) -> io::Result<()> {
+        self.sync();
+        self.wait().map(drop)
+    }
+
     /// Replaces the header, and syncs it. It must be waited for before it is replaced again.
     pub fn write_header(
         &mut self,
