@@ -6,6 +6,7 @@
 
 mod excuses;
 mod history;
+mod intents;
 mod recovery;
 mod rewind;
 mod ruin;
@@ -20,10 +21,9 @@ use history::{CUTS_PER_HISTORY, History, Tally};
 use super::content::Content;
 use super::oracle::Oracle;
 use super::{Rig, cases};
-use crate::base::{LibraryId, Slot, VolumeBlock, Wait, bytes_in, runs};
-use crate::hardware::disc::Areas;
+use crate::base::{LibraryId, Slot, Wait, bytes_in};
 use crate::hardware::library::FlawKind;
-use crate::store::{DiskFault, Format, Store, SyncKind};
+use crate::store::{DiskFault, Format, SyncKind};
 
 #[test]
 fn every_sector_survives_power_cuts() {
@@ -78,53 +78,6 @@ fn every_sector_survives_power_cuts_in_a_whole_stripe() {
         rig.cut(3 * fuse + seed);
         rig.start();
         oracle.verify(&rig).unwrap();
-    }
-}
-
-/// The buffer holds two stripes, so each transaction but the last is followed by another without a
-/// checkpoint. Each row is written twice, and a library is away when the power returns.
-#[test]
-fn every_sector_survives_power_cuts_in_a_stream_of_whole_stripes() {
-    for (fuse, seed) in (1..130).flat_map(|fuse| (0..2).map(move |seed| (fuse, seed))) {
-        println!("fuse {fuse}, seed {seed}");
-        let mut rig = Rig::new("controller.buffer=96K");
-        let mut oracle = Oracle::new(0..3 * bytes_in(rig.config.geometry().stripe_blocks()));
-        let all = 0..oracle.sectors();
-        oracle.write(&rig, all.clone(), Content::Stamped(1)).and(oracle.flush(&rig)).unwrap();
-        rig.power.set_fuse(Some(fuse));
-        let _ = (2..4)
-            .try_for_each(|version| oracle.write(&rig, all.clone(), Content::Stamped(version)))
-            .and_then(|()| oracle.flush(&rig));
-        rig.cut(2 * fuse + seed);
-        let late = rig.library((fuse % 4) as u8);
-        rig.disk.set_broken(&late, seed == 1);
-        rig.start();
-        rig.disk.set_broken(&late, false);
-        rig.run_until_idle();
-        oracle.verify(&rig).unwrap();
-    }
-}
-
-/// Only the flush tells recovery that the stripe was complete, also if the buffer is empty by then.
-#[test]
-fn sectors_of_a_flushed_stripe_that_are_zeroed_after_a_power_cut_do_not_pass_for_unwritten() {
-    for seed in 0..8 {
-        let mut rig = Rig::new("");
-        let blocks =
-            runs::each(&(VolumeBlock(0)..VolumeBlock(rig.config.geometry().stripe_blocks())));
-        rig.stack()
-            .drive
-            .layout
-            .commit(&Vec::from_iter(blocks.map(|at| (at, &[1; 4096]))))
-            .unwrap();
-        rig.volume().flush().unwrap();
-        rig.cut(seed);
-        let first = Areas::of(&rig.config.geometry()).blocks_start;
-        for library in [0, 1].map(LibraryId) {
-            rig.disk.open(&rig.disc(library, Slot(0))).unwrap().write_at(first, &[0; 512]).unwrap();
-        }
-        rig.start();
-        assert!(rig.read(0..4096).is_err(), "seed {seed}");
     }
 }
 

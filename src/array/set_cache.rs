@@ -38,7 +38,7 @@ pub struct SetCache {
     entries: CachedSets,
     /// With the number of discs of each, since one that is open keeps its shape when a library is added.
     open: Mutex<BTreeMap<Slot, usize>>,
-    /// Those whose journals end in intents, even if they have been dropped.
+    /// Those whose journals have intents, even if they have been dropped.
     with_intents: Mutex<BTreeSet<Slot>>,
     files: Arc<FileBudget>,
     openings: AtomicU64,
@@ -182,11 +182,13 @@ impl SetCache {
         })
     }
 
-    /// Takes a checkpoint of each set that is `wanted`, and whose journal ends in intents.
-    pub fn checkpoint_intents(&self, wanted: impl Fn(Slot) -> bool) -> Result<()> {
+    /// Takes a checkpoint of each set that is `wanted`, and whose journal has intents. Their blocks and
+    /// their records are synced, so a set that is out of reach can wait for its recovery.
+    pub fn checkpoint_intents(&self, wanted: impl Fn(Slot) -> bool) {
         let slots = self.with_intents.lock().clone();
-        let checkpoint = |slot| self.write(slot, |set, _| set.checkpoint_if_dirty());
-        slots.into_iter().filter(|slot| wanted(*slot)).try_for_each(checkpoint)
+        for slot in slots.into_iter().filter(|slot| wanted(*slot)) {
+            let _ = self.write(slot, |set, _| set.checkpoint_if_dirty());
+        }
     }
 
     /// Runs `read`, and also says whether the set was as `view` shows it all the while.
@@ -286,7 +288,7 @@ impl SetCache {
             let set = writer.insert(set);
             let result = work(set, access)?;
             // Already, since the set is dropped if what follows fails.
-            if set.journal().ends_in_intents() {
+            if set.journal().has_intents() {
                 self.with_intents.lock().insert(slot);
             }
             let ended = if self.journal_blocks.load(Relaxed) > MAX_JOURNAL_BLOCKS {
@@ -322,9 +324,7 @@ impl SetCache {
             .fetch_add(blocks.wrapping_sub(cached.journal_blocks.swap(blocks, Relaxed)), Relaxed);
         match set {
             None => _ = self.open.lock().remove(&slot),
-            Some(set) if !set.journal().ends_in_intents() => {
-                _ = self.with_intents.lock().remove(&slot)
-            }
+            Some(set) if !set.journal().has_intents() => _ = self.with_intents.lock().remove(&slot),
             Some(_) => {}
         }
     }

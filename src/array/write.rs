@@ -18,7 +18,6 @@ const TRANSACTION_WIPES: usize = 1024;
 
 impl Array {
     /// Overwrites blocks, given with those of each set together. A crash leaves each sector old or new.
-    /// They are synced when it returns, but only `flush` rules their old content out for good.
     pub fn write(&self, blocks: &[(ArrayBlock, &Block)]) -> Result<()> {
         let geometry = self.geometry();
         let mut sets: Vec<_> =
@@ -39,13 +38,15 @@ impl Array {
         Ok(())
     }
 
-    /// Has the sets that hold any of `blocks` record that their overwrites are complete. That costs
-    /// each disk some seeks, so a stream does it only at its flush.
-    pub fn flush(&self, blocks: Range<ArrayBlock>) -> Result<()> {
+    /// What a client's flush needs once `blocks` are written. It has recovery take their whole stripes for
+    /// finished, so that no damaged sector there passes for one that the write never reached. It also
+    /// waits, in modelled time, until they have left the drives' buffers.
+    pub fn flush(&self, blocks: Range<ArrayBlock>) {
         self.sets.checkpoint_intents(|slot| {
             let mut sections = self.geometry().sections_of(slot);
             sections.any(|section| runs::overlap(&section.blocks(), &blocks).is_some())
-        })
+        });
+        self.membership.synchronize_caches();
     }
 
     /// Writes blocks of one set, in any order, to rows that are blank on every disc and that

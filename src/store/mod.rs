@@ -36,7 +36,7 @@ use std::path::{Path, PathBuf};
 
 pub use batch::{BATCH_BYTES, Batch, Pending};
 pub use dual_copy::{DualCopy, DualCopyError, load, replace};
-pub use hash::hash;
+pub use hash::{Hasher, hash};
 pub use host::{HostStore, act_for_owner_of, keep_owner};
 #[cfg(test)]
 pub use memory::MemoryStore;

@@ -66,8 +66,8 @@ pub fn read_side_file<T: Filed>(
     }
 }
 
-/// A structure that is written behind and never synced, so that it costs a flush next to nothing.
-/// It may be old or missing, and so holds only what stays true.
+/// A structure that is written behind and not synced, so that it costs a flush next to nothing. It may
+/// be old or missing, and so holds only what stays true, or is retracted.
 pub struct Hint<T> {
     file: Box<dyn File>,
     body: PhantomData<fn(T)>,
@@ -85,7 +85,7 @@ impl<T: Filed> Hint<T> {
         Some(Self { file, body: PhantomData })
     }
 
-    /// For when what it says is true no more.
+    /// Replaces what is true no more, and returns once that is synced.
     pub fn retract(&self, stamp: Stamp, body: &T) -> io::Result<()> {
         self.file.write_synced(0, &[io::IoSlice::new(&super::seal(stamp, body))])
     }

@@ -63,10 +63,8 @@ impl Layout for Direct {
         true
     }
 
-    fn flush(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.array.flush(on_array(blocks))?;
-        self.array.membership().synchronize_caches();
-        Ok(())
+    fn flush(&self, blocks: Range<VolumeBlock>) {
+        self.array.flush(on_array(blocks));
     }
 }
 

@@ -1,8 +1,14 @@
+use std::sync::LazyLock;
+
 use super::*;
 use crate::base::{ArrayId, BLOCK_BYTES, Medium, Role};
 use crate::hardware::disc::HashedTags;
 
-const FORMAT: &dyn TagFormat = &HashedTags::new(ArrayId(1), Medium::Rewritable);
+fn format() -> &'static dyn TagFormat {
+    static FORMAT: LazyLock<HashedTags> =
+        LazyLock::new(|| HashedTags::new(ArrayId(1), Medium::Rewritable));
+    &*FORMAT
+}
 
 #[derive(Clone, Debug, PartialEq)]
 struct Whole {
@@ -17,12 +23,12 @@ fn code(data_libraries: u8, parity_libraries: u8) -> Code {
 /// A row whose data blocks are filled with these bytes, or blank.
 fn whole(code: &Code, fills: &[Option<u8>]) -> Whole {
     let mut row: Vec<_> = fills.iter().map(|fill| [fill.unwrap_or(0); BLOCK_BYTES]).collect();
-    let tag = |(fill, block): (&Option<u8>, _)| fill.map_or(Tag::BLANK, |_| FORMAT.tag(block));
+    let tag = |(fill, block): (&Option<u8>, _)| fill.map_or(Tag::BLANK, |_| format().tag(block));
     let mut tags: Vec<_> = fills.iter().zip(&row).map(tag).collect();
     let mut parity = vec![ZERO_BLOCK; code.parity.len()];
     code.data.iter().for_each(|at| code.add(at, &row[at.index()], &mut parity));
-    let digest = code.digest(FORMAT, &tags, code.data);
-    tags.extend(parity.iter().map(|block| parity_tag(FORMAT, block, digest, true)));
+    let digest = code.digest(format(), &tags, code.data);
+    tags.extend(parity.iter().map(|block| parity_tag(format(), block, digest, true)));
     row.extend(parity);
     Whole { tags, row }
 }
@@ -47,7 +53,7 @@ impl Whole {
 
     fn solved(mut self, code: &Code, stale: &[u8]) -> (Self, Libraries) {
         let trusted = (code.data | code.parity) - set(stale);
-        let lost = code.solve(FORMAT, &mut self.tags, &mut self.row, trusted);
+        let lost = code.solve(format(), &mut self.tags, &mut self.row, trusted);
         (self, lost)
     }
 }
@@ -177,7 +183,7 @@ fn a_torn_row_keeps_its_sectors_but_not_its_damage() {
     let mixed = torn.row[1];
     assert_eq!(
         code.repair_torn(
-            FORMAT,
+            format(),
             &mut torn.tags,
             &new.tags,
             &mut torn.row,

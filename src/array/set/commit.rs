@@ -7,7 +7,8 @@ use super::member::{self, Cell, PutMode};
 use super::writers::Work;
 use crate::array::set_error::SetError;
 use crate::base::{Libraries, LibraryId, Row, runs};
-use crate::hardware::disc::{self, DiscWriter, JournalEntry, JournalRecord, Method};
+use crate::hardware::disc::{self, JournalEntry, JournalRecord, Method};
+use crate::store::Format;
 
 /// A trim gives the journal's space back too, once it is this many blocks.
 const TRIM_JOURNAL_BLOCKS: u64 = 64;
@@ -65,8 +66,7 @@ impl OpenSet {
         }
     }
 
-    /// Makes one atomic change, and returns once it is durable. If it has intents, nothing shows that
-    /// yet: see `SetJournal::ends_in_intents`.
+    /// Makes one atomic change, and returns once it is durable.
     pub(super) fn transact(
         &mut self,
         mode: RowMode<'_>,
@@ -86,6 +86,7 @@ impl OpenSet {
         };
         if !self.journal.has_room(view.current, blocks_needed)
             || self.journal.would_replay(&intents)
+            || (self.journal.has_intents() && intents.is_empty())
         {
             self.checkpoint()?;
         }
@@ -97,34 +98,22 @@ impl OpenSet {
             _ => with_cells(&cells),
         };
 
-        // Before the record, since a replay must find all the space that it needs.
-        let reserve = |library: LibraryId, writer: &mut DiscWriter<'_>| {
-            let cells = &cells[library.index()];
-            match (mode, cells.first().zip(cells.last())) {
-                (RowMode::Append([_]), Some((first, last))) => {
-                    writer.reserve_ahead(&(first.row..last.row + 1))?
-                }
-                _ => member::reserve(writer, cells),
-            }
-            Ok(())
-        };
-        // Recovery repairs only the last transaction's intents, so their tags are synced before
-        // another can be the last. The host then records the new space in the same visit to its journal.
-        let follows_intents = self.journal.ends_in_intents();
-        if follows_intents {
-            view.write(view.attached(), Work::Brief, |library, _, writer| {
-                reserve(library, writer).map(|()| writer.sync())
-            })?;
-        }
-
         let participants = writers & view.current;
         let generation = self.generation;
         let sequence = self.journal.sequence();
         let work = Work::of(&self.view, most_cells(&cells));
         let ends = view.write(writers, work, |library, _, writer| {
             let cells = &cells[library.index()];
-            if !follows_intents {
-                reserve(library, writer)?;
+            // Before the record, since a replay must find all the space that it needs.
+            match (mode, cells.first().zip(cells.last())) {
+                (RowMode::Append([_]), Some((first, last))) => {
+                    writer.reserve_ahead(&(first.row..last.row + 1))?
+                }
+                _ => member::reserve(writer, cells),
+            }
+            // Once this is committed, recovery repairs no earlier intents, so their tags go first.
+            if self.journal.has_intents() {
+                writer.sync();
             }
             if !participants.contains(library) {
                 return Ok(None);
@@ -150,10 +139,9 @@ impl OpenSet {
         wipes.iter().for_each(|rows| _ = self.dirty_logs.mark(view.all() - view.attached(), rows));
         let work = if matches!(mode, RowMode::Wipe(_)) { Work::Waiting } else { work };
         self.apply(writers, work, mode, &cells)?;
-        // With the tags of format 1, parity cannot stand in for a disc in a row that may be torn.
-        if self.view.modes().sync_in_place
-            || (self.view.unconverted && self.journal.ends_in_intents())
-        {
+        // The releases of older formats repair only the intents of a journal's very last record.
+        let is_old = view.unconverted || view.membership.env().stamp().format < Format::V3;
+        if view.modes().sync_in_place || (is_old && self.journal.has_intents()) {
             self.checkpoint()?;
         }
         Ok(())

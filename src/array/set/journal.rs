@@ -29,7 +29,7 @@ pub struct SetJournal {
     ends: BTreeMap<LibraryId, JournalBlock>,
     /// The rows that a replay would write from the journal.
     zones: Zones,
-    ends_in_intents: bool,
+    has_intents: bool,
     unsynced: Libraries,
     /// Whether rows have been appended, which no record shows.
     has_appends: bool,
@@ -39,17 +39,8 @@ pub struct SetJournal {
 impl SetJournal {
     pub fn new(geometry: Geometry) -> Self {
         let (sequence, ends, zones, unsynced, rebuilt_rows) = Default::default();
-        let (ends_in_intents, has_appends) = (false, false);
-        Self {
-            geometry,
-            sequence,
-            ends,
-            zones,
-            ends_in_intents,
-            unsynced,
-            has_appends,
-            rebuilt_rows,
-        }
+        let (has_intents, has_appends) = (false, false);
+        Self { geometry, sequence, ends, zones, has_intents, unsynced, has_appends, rebuilt_rows }
     }
 
     /// That of the next transaction.
@@ -70,10 +61,9 @@ impl SetJournal {
         self.unsynced
     }
 
-    /// If so, a recovery could not tell that those writes are complete, and might take a damaged
-    /// sector for one that they never reached. So a checkpoint must come before a flush is answered.
-    pub fn ends_in_intents(&self) -> bool {
-        self.ends_in_intents
+    /// Whether the last transaction has intents. Until a checkpoint, recovery takes those for unfinished.
+    pub fn has_intents(&self) -> bool {
+        self.has_intents
     }
 
     pub fn is_empty(&self) -> bool {
@@ -100,7 +90,7 @@ impl SetJournal {
         has_intents: bool,
     ) {
         self.sequence.0 += 1;
-        self.ends_in_intents = has_intents;
+        self.has_intents = has_intents;
         self.ends.extend(ends);
         rows.iter().for_each(|rows| Zoning::of(&self.geometry).insert(&mut self.zones, rows));
     }

@@ -4,6 +4,7 @@
 //! its blocks as lost. But the disc still has them, and its own journal says what was being
 //! written. This must be done before its header is written again, since that voids its journal.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -11,16 +12,16 @@ use super::member::{Member, RowRead};
 use super::{Assembly, Change, Content, DirtyLogs, OpenSet, SetAccess, View};
 use crate::array::set_error::SetError;
 use crate::base::{Block, LibraryId, Medium, Row, ZERO_BLOCK, runs};
-use crate::hardware::disc::{DiscError, JournalEntry, JournalRecord, Method, Tag, TagState};
+use crate::hardware::disc::{DiscError, JournalEntry, Method, Tag, TagState};
 use crate::hardware::library::Sense;
 use crate::store::Source;
 
 impl Assembly {
-    /// The last transaction that each stale disc was part of, if that wrote whole stripes.
-    pub(super) fn late_records(
+    /// The intents of each stale disc that a recovery without it may have found unfinished, in row order.
+    pub(super) fn late_intents(
         &self,
         dirty_logs: &DirtyLogs,
-    ) -> Result<Vec<(LibraryId, JournalRecord)>, SetError> {
+    ) -> Result<Vec<(LibraryId, Vec<JournalEntry>)>, SetError> {
         let mut late = Vec::new();
         for (&library, (disc, header)) in &self.discs {
             // An older copy may have a record of a block that has been written and lost since.
@@ -46,12 +47,15 @@ impl Assembly {
                 }
                 Some(Err(_)) | None => continue,
             };
-            let has_intents = |record: &JournalRecord| {
-                record.entries.iter().any(|entry| entry.method == Method::Intent)
-            };
-            let mut records = journal.into_iter().map(|logged| logged.record);
-            let last = records.rfind(|record| !record.participants.is_empty());
-            late.extend(last.filter(has_intents).map(|record| (library, record)));
+            // The others may lack its last record, and have repaired the one before.
+            let records =
+                journal.iter().map(|it| &it.record).filter(|it| !it.participants.is_empty());
+            let mut latest = BTreeMap::new();
+            for entry in records.rev().take(2).flat_map(|record| &record.entries) {
+                latest.entry(entry.row).or_insert(*entry);
+            }
+            latest.retain(|_, entry| entry.method == Method::Intent);
+            late.extend((!latest.is_empty()).then(|| (library, latest.into_values().collect())));
         }
         Ok(late)
     }
@@ -63,15 +67,13 @@ impl OpenSet {
         &mut self,
         access: &mut SetAccess<'_>,
         member: Arc<Member>,
-        record: &JournalRecord,
+        intents: &[JournalEntry],
     ) -> Result<(), SetError> {
         let library = member.driver.library.id;
         // In any other row, the write was settled with this disc or never begun. The record's tag
         // may fit the block there and be wrong all the same, since other data has the same parity.
-        let was_missed = |entry: &&JournalEntry| {
-            entry.method == Method::Intent && self.dirty_logs.is_dirty(library, entry.row)
-        };
-        let intents: Vec<_> = record.entries.iter().filter(was_missed).collect();
+        let was_missed = |entry: &&JournalEntry| self.dirty_logs.is_dirty(library, entry.row);
+        let intents: Vec<_> = intents.iter().filter(was_missed).collect();
         let most = super::batch_rows(&self.view.geometry) as usize;
         for entries in intents.chunk_by(|a, b| a.row + 1 == b.row).flat_map(|run| run.chunks(most))
         {

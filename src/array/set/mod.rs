@@ -9,7 +9,9 @@
 //! - Whatever a stale disc has missed is in its dirty log, or in the journal of this generation.
 //! - The catalog says that a set has taken in an added data library before anything is written to its disc.
 //! - A generation ends only when all its writes are synced in place.
-//! - A transaction with intents is synced in place, tags and all, before the next has any record.
+//! - Intents are followed by a checkpoint or by more intents, so by something that every disc takes part
+//!   in. A copy of a disc from before they were finished therefore shows its age.
+//! - A disc has synced the blocks and tags of its intents before it gets another record.
 //! - A block is given up only when every disc has been heard, and none has failed to be read.
 //! - After any failure the open set is dropped, and opening it again is crash recovery.
 

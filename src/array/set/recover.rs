@@ -15,16 +15,15 @@ use super::{OpenSet, RepairReport, SetAccess, View, columns};
 use crate::array::set_error::SetError;
 use crate::base::{LibraryId, Obstacle, Row, Wait, ZERO_BLOCK, cut, runs};
 use crate::hardware::disc::{
-    DiscWriter, JournalEntry, Logged, Method, Tag, TagState, TransactionId,
+    DiscWriter, JournalEntry, JournalRecord, Logged, Method, Tag, TagState, TransactionId,
 };
 use crate::hardware::library::Sense;
 
 type Journals = BTreeMap<LibraryId, Vec<Logged>>;
 
 fn find(journals: &Journals, library: LibraryId, sequence: TransactionId) -> Option<&Logged> {
-    let last =
-        journals.get(&library)?.iter().rfind(|logged| !logged.record.participants.is_empty());
-    last.filter(|logged| logged.record.sequence == sequence)
+    let last = journals.get(&library)?.iter().rfind(|logged| logged.record.sequence == sequence);
+    last.filter(|logged| !logged.record.participants.is_empty())
 }
 
 impl OpenSet {
@@ -56,16 +55,13 @@ impl OpenSet {
             let journal = journals.get(&library).map_or(&[][..], Vec::as_slice);
             redo(member, writer, &journal[..journal.partition_point(|it| it.record.sequence < end)])
         })?;
-        if committed {
-            let intents = last.entries.iter().filter(|entry| entry.method == Method::Intent);
+        // The tags of any earlier intents were synced before a later record.
+        let done = records().filter(|it| !it.participants.is_empty() && it.sequence < end);
+        if let Some(JournalRecord { sequence, entries, .. }) = done.max_by_key(|it| it.sequence) {
+            let intents = entries.iter().filter(|entry| entry.method == Method::Intent);
             for rows in runs::of(intents.map(|entry| entry.row)) {
                 for rows in cut(rows.start.0..rows.end.0, super::batch_rows(&self.view.geometry)) {
-                    self.repair_torn(
-                        journals,
-                        last.sequence,
-                        Row(rows.start)..Row(rows.end),
-                        marked,
-                    )?;
+                    self.repair_torn(journals, *sequence, Row(rows.start)..Row(rows.end), marked)?;
                 }
             }
         }

@@ -5,16 +5,15 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::tag::{SECTORS, Tag, TagFormat, TagState};
 use crate::base::{ArrayId, Block, LibraryId, Medium, Place, SECTOR_BYTES};
-use crate::store::{Format, hash};
+use crate::store::{Format, Hasher, hash};
 
 const MAGIC: [u8; 2] = *b"RT";
 /// Tag sizes divide a sector, so that no tag is ever torn.
 const SHORT_TAG_BYTES: usize = 32;
 const LONG_TAG_BYTES: usize = 128;
 
-#[derive(Clone, Copy)]
 pub struct HashedTags {
-    array: ArrayId,
+    hasher: Hasher,
     /// Only a disc that is overwritten in place needs a hash of each sector. On the others, a
     /// sector's sum only says whether it holds anything but zeros.
     long: bool,
@@ -36,7 +35,7 @@ struct StoredTag {
 }
 
 pub fn tag_bytes(medium: Medium) -> usize {
-    HashedTags::new(ArrayId::default(), medium).tag_bytes()
+    if medium == Medium::Rewritable { LONG_TAG_BYTES } else { SHORT_TAG_BYTES }
 }
 
 fn check(stored: &[u8], array: ArrayId, Place { slot, library, row }: Place) -> u64 {
@@ -49,8 +48,8 @@ fn check(stored: &[u8], array: ArrayId, Place { slot, library, row }: Place) -> 
 }
 
 impl HashedTags {
-    pub const fn new(array: ArrayId, medium: Medium) -> Self {
-        Self { array, long: matches!(medium, Medium::Rewritable) }
+    pub fn new(array: ArrayId, medium: Medium) -> Self {
+        Self { hasher: Hasher::new(array), long: tag_bytes(medium) == LONG_TAG_BYTES }
     }
 }
 
@@ -64,13 +63,13 @@ impl TagFormat for HashedTags {
     }
 
     fn checksum(&self, block: &Block) -> u64 {
-        hash(self.array, block)
+        self.hasher.hash(block)
     }
 
     fn sector_sums(&self, block: &Block) -> [u64; SECTORS] {
         let sectors = block.as_chunks::<SECTOR_BYTES>().0;
         std::array::from_fn(|at| match self.long {
-            true => hash(self.array, &sectors[at]),
+            true => self.hasher.hash(&sectors[at]),
             false => u64::from(sectors[at] != [0; SECTOR_BYTES]),
         })
     }
@@ -79,7 +78,7 @@ impl TagFormat for HashedTags {
         let mut bytes = [0; 10];
         bytes[..8].copy_from_slice(&tag.checksum.to_le_bytes());
         (bytes[8], bytes[9]) = (tag.is_written().into(), library.0);
-        if tag.is_blank() { 0 } else { hash(self.array, &bytes) }
+        if tag.is_blank() { 0 } else { self.hasher.hash(&bytes) }
     }
 
     fn encode(&self, tag: &Tag, array: ArrayId, place: Place, out: &mut [u8]) {

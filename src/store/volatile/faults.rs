@@ -225,7 +225,7 @@ impl State {
         evict: bool,
         seed: u64,
     ) {
-        for unsynced in self.files.values_mut().filter(|file| file.path.starts_with(directory)) {
+        for (id, unsynced) in self.files.iter_mut().filter(|it| it.1.path.starts_with(directory)) {
             let fails = |sector: u64| {
                 seed.is_multiple_of(2) || Rng::with_seed(seed ^ (sector / PAGE_SECTORS)).bool()
             };
@@ -241,7 +241,11 @@ impl State {
                 self.faults.unreported.insert(unsynced.path.clone(), errno);
                 self.faults.scheduled = None;
                 self.faults.fail(&unsynced.path, errno);
-                if evict && let Ok(file) = disk.open(&unsynced.path) {
+                // A test may have put another file in its place.
+                if evict
+                    && let Ok(file) = disk.open(&unsynced.path)
+                    && file.stat().id == *id
+                {
                     unsynced.evict(&*file);
                 }
             }

@@ -366,11 +366,14 @@ impl Buffer {
     }
 
     /// Requests that are in flight together arrive in any order, so a stream's last few stripes lie
-    /// partly in the next group. Committing them apart would read the discs twice.
+    /// partly in the next group. Committing them apart would read the discs twice. Short stripes go
+    /// in pairs, which by default fill a page of tags, so that the host need not read that page first.
     fn hold_back_partial_stripes(&self, state: &BufferState, oldest: &[Arc<RwLock<WriteGroup>>]) {
         let Some(next) = state.sealed.get(oldest.len()) else { return };
         let (mut last, mut next) = (oldest[oldest.len() - 1].write(), next.write());
-        let stripe_of = |at: &VolumeBlock| at.0 / self.stripe_blocks;
+        let has_room_for_pairs = 4 * self.stripe_blocks <= next.overflow_room() as u64;
+        let blocks = self.stripe_blocks * if has_room_for_pairs { 2 } else { 1 };
+        let stripe_of = |at: &VolumeBlock| at.0 / blocks;
         let continued: FxHashSet<_> = next.within(&ALL).iter().map(stripe_of).collect();
         let mut parts = last.within(&ALL);
         parts.retain(|at| continued.contains(&stripe_of(at)));

@@ -326,8 +326,7 @@ impl Volume for Controller {
 
     fn flush_range(&self, bytes: Range<u64>) -> Result<()> {
         let blocks = blocks_of(&bytes);
-        let flush =
-            || self.buffer.flush_range(&blocks).and_then(|()| self.layout.flush(blocks.clone()));
+        let flush = || self.buffer.flush_range(&blocks).map(|()| self.layout.flush(blocks.clone()));
         self.battery().map_or_else(flush, |(battery, _)| battery.sealing(flush))?;
         self.release_committed();
         if self.options.clock.is_on() {
