@@ -80,8 +80,8 @@ fn a_stream_on_direct_takes_a_checkpoint_only_at_its_flush() {
         rig.put(0..commits * STRIPE_BYTES, 2);
         meter.take().syncs
     };
-    // Each disc syncs a commit's record, its blocks and its tags. The flush adds the header.
-    assert_eq!([syncs(1), syncs(10)], [6 * (3 + 1), 6 * (10 * 3 + 1)]);
+    // Each disc syncs a commit's record and its blocks. The flush adds the last tags and the header.
+    assert_eq!([syncs(1), syncs(10)], [6 * (2 + 2), 6 * (10 * 2 + 2)]);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Whole stripes on `direct` that no checkpoint has followed yet.
 
-use crate::base::{LibraryId, Result, Slot, VolumeBlock, Wait, bytes_in};
+use crate::base::{LibraryId, Result, Slot, VolumeBlock, bytes_in};
 use crate::hardware::disc::Areas;
 use crate::hardware::library::Part;
 use crate::simulation::Rig;
@@ -36,6 +36,21 @@ fn every_sector_survives_power_cuts_in_a_stream_of_whole_stripes() {
         rig.disk.set_broken(&late, false);
         rig.run_until_idle();
         oracle.verify(&rig).unwrap();
+    }
+}
+
+/// The second commit's record may reach a disk before the tags of the first.
+#[test]
+fn every_sector_survives_power_cuts_between_two_commits_with_nothing_to_repair() {
+    for (fuse, seed) in (1..24).flat_map(|fuse| (0..24).map(move |seed| (fuse, seed))) {
+        println!("fuse {fuse}, seed {seed}");
+        let mut rig = Rig::new("");
+        commit_stripe(&rig, 0, 1).unwrap();
+        rig.power.set_fuse(Some(fuse));
+        let _ = commit_stripe(&rig, 1, 2);
+        rig.cut(seed);
+        rig.start();
+        rig.expect_sound();
     }
 }
 

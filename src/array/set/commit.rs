@@ -111,10 +111,6 @@ impl OpenSet {
                 }
                 _ => member::reserve(writer, cells),
             }
-            // Once this is committed, recovery repairs no earlier intents, so their tags go first.
-            if self.journal.has_intents() {
-                writer.sync();
-            }
             if !participants.contains(library) {
                 return Ok(None);
             }

@@ -11,7 +11,7 @@
 //! - A generation ends only when all its writes are synced in place.
 //! - Intents are followed by a checkpoint or by more intents, so by something that every disc takes part
 //!   in. A copy of a disc from before they were finished therefore shows its age.
-//! - A disc has synced the blocks and tags of its intents before it gets another record.
+//! - The blocks of intents are synced before any later record is written, and their tags with it.
 //! - A block is given up only when every disc has been heard, and none has failed to be read.
 //! - After any failure the open set is dropped, and opening it again is crash recovery.
 

@@ -15,7 +15,7 @@ use super::{OpenSet, RepairReport, SetAccess, View, columns};
 use crate::array::set_error::SetError;
 use crate::base::{LibraryId, Obstacle, Row, Wait, ZERO_BLOCK, cut, runs};
 use crate::hardware::disc::{
-    DiscWriter, JournalEntry, JournalRecord, Logged, Method, Tag, TagState, TransactionId,
+    DiscWriter, JournalEntry, Logged, Method, Tag, TagState, TransactionId,
 };
 use crate::hardware::library::Sense;
 
@@ -55,13 +55,12 @@ impl OpenSet {
             let journal = journals.get(&library).map_or(&[][..], Vec::as_slice);
             redo(member, writer, &journal[..journal.partition_point(|it| it.record.sequence < end)])
         })?;
-        // The tags of any earlier intents were synced before a later record.
         let done = records().filter(|it| !it.participants.is_empty() && it.sequence < end);
-        if let Some(JournalRecord { sequence, entries, .. }) = done.max_by_key(|it| it.sequence) {
-            let intents = entries.iter().filter(|entry| entry.method == Method::Intent);
-            for rows in runs::of(intents.map(|entry| entry.row)) {
+        if let Some(record) = done.max_by_key(|it| it.sequence) {
+            for rows in runs::of(record.intents().map(|entry| entry.row)) {
                 for rows in cut(rows.start.0..rows.end.0, super::batch_rows(&self.view.geometry)) {
-                    self.repair_torn(journals, *sequence, Row(rows.start)..Row(rows.end), marked)?;
+                    let rows = Row(rows.start)..Row(rows.end);
+                    self.repair_torn(journals, record.sequence, rows, marked)?;
                 }
             }
         }
@@ -170,6 +169,10 @@ impl View {
 /// Content that has rotted in the journal is written all the same: it then fails its checksum, and
 /// is repaired from parity.
 fn redo(member: &Member, writer: &mut DiscWriter<'_>, journal: &[Logged]) -> Result<(), Sense> {
+    // These blocks are whole, but the last record may have reached the disk before their tags.
+    if let [.., before, _] = journal {
+        writer.write_tags(&Vec::from_iter(before.record.intents().map(|it| (it.row, it.tag))))?;
+    }
     let is_redo = |entry: &&JournalEntry| entry.method == Method::Redo;
     let mut last_writes = BTreeMap::new();
     for Logged { record, .. } in journal {

@@ -33,6 +33,9 @@ const MAX_GROUP_BLOCKS: usize = 16 << 10;
 /// Larger commits gain little, and make a flush wait longer.
 const MAX_COMMIT_BLOCKS: usize = 2 * MAX_GROUP_BLOCKS;
 
+/// A group of fewer stripes would leave too much unused.
+const MIN_STRIPES_FOR_PAIRS: usize = 64;
+
 /// The most of the buffer's memory that is left for a commit to work in.
 const MAX_WORKING_BLOCKS: usize = 14 << 10;
 
@@ -44,6 +47,7 @@ const ALL: Range<VolumeBlock> = VolumeBlock(0)..VolumeBlock(u64::MAX);
 
 pub struct Buffer {
     layout: Arc<dyn Layout>,
+    /// What is kept in one group: a stripe, or a pair of them.
     stripe_blocks: u64,
     memory: Arc<BufferMemory>,
     /// How much of it may be lent, to anyone, when this buffer has borrowed.
@@ -127,9 +131,11 @@ impl Buffer {
         // A group should hold a whole stripe, even if that means having fewer.
         let wanted = (blocks / GROUPS).min(MAX_GROUP_BLOCKS).max(stripe_blocks as usize);
         let group_blocks = wanted.min(blocks).max(1);
+        // Two stripes of the default size fill a page of tags, which the host then need not read first.
+        let has_pairs = stripe_blocks as usize * MIN_STRIPES_FOR_PAIRS <= group_blocks;
         Self {
             layout,
-            stripe_blocks,
+            stripe_blocks: if has_pairs { 2 * stripe_blocks } else { stripe_blocks },
             memory,
             limit,
             group_blocks,
@@ -366,14 +372,11 @@ impl Buffer {
     }
 
     /// Requests that are in flight together arrive in any order, so a stream's last few stripes lie
-    /// partly in the next group. Committing them apart would read the discs twice. Short stripes go
-    /// in pairs, which by default fill a page of tags, so that the host need not read that page first.
+    /// partly in the next group. Committing them apart would read the discs twice.
     fn hold_back_partial_stripes(&self, state: &BufferState, oldest: &[Arc<RwLock<WriteGroup>>]) {
         let Some(next) = state.sealed.get(oldest.len()) else { return };
         let (mut last, mut next) = (oldest[oldest.len() - 1].write(), next.write());
-        let has_room_for_pairs = 4 * self.stripe_blocks <= next.overflow_room() as u64;
-        let blocks = self.stripe_blocks * if has_room_for_pairs { 2 } else { 1 };
-        let stripe_of = |at: &VolumeBlock| at.0 / blocks;
+        let stripe_of = |at: &VolumeBlock| at.0 / self.stripe_blocks;
         let continued: FxHashSet<_> = next.within(&ALL).iter().map(stripe_of).collect();
         let mut parts = last.within(&ALL);
         parts.retain(|at| continued.contains(&stripe_of(at)));
