@@ -189,7 +189,7 @@ fn damage_to_the_battery_is_reported_however_the_first_start_ends() {
 }
 
 #[test]
-fn a_sync_that_drops_writes_from_the_battery_is_on_record_with_the_next_call() {
+fn a_sync_that_drops_writes_from_the_battery_is_noticed_wherever_the_server_is_killed() {
     let is_unnoticed = |fuse: &u64| {
         let mut rig = Rig::new(ON_DISK);
         rig.put(SOME, 1);
@@ -203,8 +203,7 @@ fn a_sync_that_drops_writes_from_the_battery_is_on_record_with_the_next_call() {
         kill(&mut rig);
         lineage(&rig) == before && rig.read(SOME).unwrap() != pattern(SOME, 2)
     };
-    let unnoticed = Vec::from_iter((1..40).filter(is_unnoticed));
-    assert!(unnoticed.len() <= 1, "{unnoticed:?}");
+    assert_eq!((1..40).find(is_unnoticed), None);
 }
 
 #[test]

@@ -72,6 +72,8 @@ pub struct CellTable {
     /// The last is used first.
     vacant: Vec<CellNumber>,
     version: u64,
+    /// The hash in each cell's entry, or zero if it is vacant.
+    hashes: Vec<u64>,
     /// Whether an entry has changed since the last moment began.
     pub has_changed: bool,
 }
@@ -81,6 +83,8 @@ pub struct FoundBattery {
     pub blocks: RecoveredBlocks,
     /// Whether none of its entries and cells is damaged.
     pub is_whole: bool,
+    /// The [`CellTable::sum`] of what was found.
+    pub sum: u64,
     /// None if it is damaged, or can only be read.
     pub cells: Option<CellTable>,
 }
@@ -150,8 +154,8 @@ impl BatteryFile {
 
 impl CellTable {
     fn of(file: BatteryFile) -> Self {
-        let (held, vacant) = Default::default();
-        Self { file: file.into(), held, vacant, version: 0, has_changed: false }
+        let ((held, vacant), hashes) = (Default::default(), vec![0; file.cells as usize]);
+        Self { file: file.into(), held, vacant, version: 0, hashes, has_changed: false }
     }
 
     /// Takes all of its room at once, so that no write runs out of any.
@@ -204,6 +208,7 @@ impl CellTable {
                 if entry == file.vacancy() {
                     found.vacant.push(cell)
                 } else {
+                    found.hashes[cell.0 as usize] = entry.hash.get();
                     used.push((entry, cell))
                 }
             }
@@ -224,9 +229,15 @@ impl CellTable {
             recovered.entry(volume).or_default().insert(at, data);
             found.version = names[2];
         }
+        let sum = found.sum();
         // A damaged one stays as it is, so that it tells a later start too if this one is cut short.
         let cells = (is_writable && is_whole && found.vacate(unwanted).is_ok()).then_some(found);
-        Ok(FoundBattery { blocks: recovered, is_whole, cells })
+        Ok(FoundBattery { blocks: recovered, is_whole, sum, cells })
+    }
+
+    /// It changes with any entry.
+    pub fn sum(&self) -> u64 {
+        self.hashes.iter().fold(0, |sum, hash| sum.wrapping_add(*hash))
     }
 
     /// How many more blocks it takes, besides new versions of those that it holds.
@@ -271,6 +282,9 @@ impl CellTable {
             let entries = Vec::from_iter(part.clone().map(entry));
             file.file.write_at(block_offset(file.cells, run[0]), data[part].as_flattened())?;
             file.file.write_at(entry_offset(run[0]), entries.as_bytes())?;
+            for (cell, entry) in run.iter().zip(&entries) {
+                self.hashes[cell.0 as usize] = entry.hash.get();
+            }
             done += run.len();
         }
         let held = self.held.entry(volume).or_default();
@@ -296,6 +310,7 @@ impl CellTable {
             let entries = vec![self.file.vacancy(); run.len()];
             self.file.file.write_at(entry_offset(run[0]), entries.as_bytes())?;
         }
+        cells.iter().for_each(|cell| self.hashes[cell.0 as usize] = 0);
         self.vacant.extend(cells.into_iter().rev());
         Ok(())
     }

@@ -103,6 +103,8 @@ pub struct BatteryName {
     pub path: Vec<u8>,
     /// Where this label was written, which tells a copy of the array from the original.
     pub controller: Vec<u8>,
+    /// While the file is being synced, the sum of its entries.
+    pub syncing: Option<u64>,
 }
 
 pub fn path_of(bytes: &[u8]) -> &Path {

@@ -54,6 +54,7 @@ impl Battery {
             self.note_loss(state, Some(why.to_owned()));
         }
         let mut label = self.label.lock();
+        label.battery().into_iter().for_each(|it| it.syncing = None);
         label.moment = missed.map_or(moment, |it| it.moment);
         label.starts = label.starts.wrapping_add((duty != Duty::None).into());
         drop(label);
@@ -87,7 +88,7 @@ impl Battery {
         let found = CellTable::open(&**store, path, (self.env.stamp(), name.charge), moment)?;
         let blocks: usize = found.blocks.values().map(BTreeMap::len).sum();
         info!(blocks, "replaying the battery {}", path.display());
-        if !is_same_boot || !found.is_whole {
+        if !is_same_boot || !found.is_whole || name.syncing.is_some_and(|it| it != found.sum) {
             let why = if is_same_boot {
                 "was damaged"
             } else {
