@@ -71,6 +71,35 @@ fn sectors_of_a_flushed_stripe_that_are_zeroed_after_a_power_cut_do_not_pass_for
     }
 }
 
+/// Losing a library has the set recovered, with no crash.
+#[test]
+fn a_lost_write_beside_a_lost_library_does_not_pass_for_the_commit_before() {
+    let rig = Rig::new("");
+    (1..=2).for_each(|byte| commit_stripe(&rig, 0, byte).unwrap());
+    let first = Areas::of(&rig.config.geometry()).blocks_start;
+    rig.disk.open(&rig.disc(LibraryId(0), Slot(0))).unwrap().write_at(first, &[1; 4096]).unwrap();
+    rig.kill(Part::Library(LibraryId(2)));
+    rig.state();
+    assert!(rig.read(0..4096).is_err());
+    rig.repair(Part::Library(LibraryId(2)));
+    rig.run_until_idle();
+    assert!(rig.read(0..4096).unwrap() == [2; 4096]);
+}
+
+#[test]
+fn a_disc_that_is_overwritten_with_its_state_before_the_last_blocks_is_noticed_while_serving() {
+    let rig = Rig::new("");
+    commit_stripe(&rig, 0, 1).and_then(|()| rig.volume().flush()).unwrap();
+    let (disc, areas) = (rig.disc(LibraryId(0), Slot(0)), Areas::of(&rig.config.geometry()));
+    let (file, start) = (rig.disk.open(&disc).unwrap(), areas.tags.start);
+    let mut earlier = vec![0; (areas.blocks_start - start) as usize + (64 << 10)];
+    file.read_at(start, &mut earlier).unwrap();
+    commit_stripe(&rig, 0, 2).unwrap();
+    file.write_at(start, &earlier).unwrap();
+    rig.volume().flush().unwrap();
+    assert!(rig.read(0..4096).unwrap() == [2; 4096]);
+}
+
 /// The server is killed during the next whole stripe, or after a flushed write that leaves that disc out.
 #[test]
 fn a_disc_that_is_put_back_from_the_middle_of_a_commit_leaves_no_row_out_of_step() {
@@ -106,14 +135,18 @@ fn a_disc_that_is_put_back_from_the_middle_of_a_commit_leaves_no_row_out_of_step
 }
 
 #[test]
-fn a_set_that_goes_offline_after_its_commit_fails_no_flush_and_loses_nothing() {
-    let rig = Rig::new("");
+fn a_set_that_goes_offline_before_its_flush_fails_that_but_not_the_stop_and_loses_nothing() {
+    let mut rig = Rig::new("");
     commit_stripe(&rig, 0, 1).unwrap();
     let discs = [0, 1].map(|library| Part::Disc(LibraryId(library), Slot(0)));
     discs.iter().for_each(|disc| rig.kill(*disc));
     rig.state();
-    rig.volume().flush().unwrap();
+    assert!(rig.volume().flush().is_err());
+    let other_set = bytes_in(rig.config.geometry().set_blocks());
+    rig.volume().flush_range(other_set..other_set + 4096).unwrap();
+    rig.restart();
     rig.repair(discs[0]);
+    rig.volume().flush().unwrap();
     let stripe = 0..bytes_in(rig.config.geometry().stripe_blocks());
     assert!(rig.read(stripe).unwrap().iter().all(|byte| *byte == 1));
 }

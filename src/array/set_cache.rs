@@ -182,13 +182,11 @@ impl SetCache {
         })
     }
 
-    /// Takes a checkpoint of each set that is `wanted`, and whose journal has intents. Their blocks and
-    /// their records are synced, so a set that is out of reach can wait for its recovery.
-    pub fn checkpoint_intents(&self, wanted: impl Fn(Slot) -> bool) {
+    /// Takes a checkpoint of each set that is `wanted`, and whose journal has intents.
+    pub fn checkpoint_intents(&self, wanted: impl Fn(Slot) -> bool) -> Result<()> {
         let slots = self.with_intents.lock().clone();
-        for slot in slots.into_iter().filter(|slot| wanted(*slot)) {
-            let _ = self.write(slot, |set, _| set.checkpoint_if_dirty());
-        }
+        let checkpoint = |slot| self.write(slot, |set, _| set.checkpoint_if_dirty());
+        slots.into_iter().filter(|slot| wanted(*slot)).map(checkpoint).fold(Ok(()), Result::and)
     }
 
     /// Runs `read`, and also says whether the set was as `view` shows it all the while.
@@ -219,9 +217,13 @@ impl SetCache {
         self.membership.env().geometry().all_slots().map(take).collect()
     }
 
-    /// Runs `work` while nothing changes any set's files.
+    /// Runs `work` while nothing changes any set's files. It may add a library, so intents are ended
+    /// first: recovery would see their rows as partial.
     pub fn holding_all_writers<R>(&self, work: impl FnOnce() -> R) -> R {
-        let _writers = self.sweep(|_, _| ());
+        let _writers = self.sweep(|slot, writer| {
+            writer.take_if(|set| set.journal().has_intents() && set.checkpoint_if_dirty().is_err());
+            self.publish(slot, writer);
+        });
         work()
     }
 
@@ -287,7 +289,7 @@ impl SetCache {
         let result = set.and_then(|set| {
             let set = writer.insert(set);
             let result = work(set, access)?;
-            // Already, since the set is dropped if what follows fails.
+            // Not in `publish`, since the set is dropped if what follows fails.
             if set.journal().has_intents() {
                 self.with_intents.lock().insert(slot);
             }

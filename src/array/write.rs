@@ -38,15 +38,15 @@ impl Array {
         Ok(())
     }
 
-    /// What a client's flush needs once `blocks` are written. It has recovery take their whole stripes for
-    /// finished, so that no damaged sector there passes for one that the write never reached. It also
-    /// waits, in modelled time, until they have left the drives' buffers.
-    pub fn flush(&self, blocks: Range<ArrayBlock>) {
+    /// Takes a checkpoint where `blocks` were written in whole stripes, so that recovery will not treat
+    /// those as torn. It also waits, in modelled time, until they have left the drives' buffers.
+    pub fn flush(&self, blocks: Range<ArrayBlock>) -> Result<()> {
         self.sets.checkpoint_intents(|slot| {
             let mut sections = self.geometry().sections_of(slot);
             sections.any(|section| runs::overlap(&section.blocks(), &blocks).is_some())
-        });
+        })?;
         self.membership.synchronize_caches();
+        Ok(())
     }
 
     /// Writes blocks of one set, in any order, to rows that are blank on every disc and that

@@ -23,7 +23,9 @@ pub trait Layout: BlockReader {
 
     /// Follows the commits of `blocks`, before a flush is answered or staging gives up its copy. See
     /// [`Array::flush`](crate::array::Array::flush).
-    fn flush(&self, _blocks: Range<VolumeBlock>) {}
+    fn flush(&self, _blocks: Range<VolumeBlock>) -> Result<()> {
+        Ok(())
+    }
 
     /// Whether a block that is stored can be written again without taking more of the host's disk.
     fn overwrites_in_place(&self) -> bool {

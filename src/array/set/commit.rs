@@ -84,14 +84,13 @@ impl OpenSet {
             let content = cells.iter().filter(|cell| entry(cell).has_content()).count();
             disc::blocks_needed(cells.len() + wipes.len(), content)
         };
+        let mut redone = runs::merged(cells.iter().flat_map(|it| rows_by(Method::Redo, it)));
+        redone.extend_from_slice(wipes);
         if !self.journal.has_room(view.current, blocks_needed)
-            || self.journal.would_replay(&intents)
-            || (self.journal.has_intents() && intents.is_empty())
+            || !self.journal.admits(&intents, &redone)
         {
             self.checkpoint()?;
         }
-        let mut redone = runs::merged(cells.iter().flat_map(|it| rows_by(Method::Redo, it)));
-        redone.extend_from_slice(wipes);
         self.leave_out_stale(&mut cells);
         let writers = match mode {
             RowMode::Wipe([_, ..]) => view.attached(),
@@ -130,7 +129,7 @@ impl OpenSet {
 
         // Committed.
         let ends = ends.into_iter().filter_map(|(library, end)| Some((library, end?)));
-        self.journal.note_commit(ends, &redone, !intents.is_empty());
+        self.journal.note_commit(ends, &redone, intents);
         self.journal.note_unsynced(writers);
         wipes.iter().for_each(|rows| _ = self.dirty_logs.mark(view.all() - view.attached(), rows));
         let work = if matches!(mode, RowMode::Wipe(_)) { Work::Waiting } else { work };

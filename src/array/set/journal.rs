@@ -29,7 +29,8 @@ pub struct SetJournal {
     ends: BTreeMap<LibraryId, JournalBlock>,
     /// The rows that a replay would write from the journal.
     zones: Zones,
-    has_intents: bool,
+    /// The rows of the last transaction's intents.
+    intents: Vec<Range<Row>>,
     unsynced: Libraries,
     /// Whether rows have been appended, which no record shows.
     has_appends: bool,
@@ -38,9 +39,17 @@ pub struct SetJournal {
 
 impl SetJournal {
     pub fn new(geometry: Geometry) -> Self {
-        let (sequence, ends, zones, unsynced, rebuilt_rows) = Default::default();
-        let (has_intents, has_appends) = (false, false);
-        Self { geometry, sequence, ends, zones, has_intents, unsynced, has_appends, rebuilt_rows }
+        let (sequence, ends, zones, intents, unsynced) = Default::default();
+        Self {
+            geometry,
+            sequence,
+            ends,
+            zones,
+            intents,
+            unsynced,
+            has_appends: false,
+            rebuilt_rows: 0,
+        }
     }
 
     /// That of the next transaction.
@@ -63,7 +72,17 @@ impl SetJournal {
 
     /// Whether the last transaction has intents. Until a checkpoint, recovery takes those for unfinished.
     pub fn has_intents(&self) -> bool {
-        self.has_intents
+        !self.intents.is_empty()
+    }
+
+    /// Whether a transaction with these `intents` and `redone` rows can do without a checkpoint first.
+    pub fn admits(&self, intents: &[Range<Row>], redone: &[Range<Row>]) -> bool {
+        let is_apart = |rows: &Range<Row>| {
+            let next = self.intents.partition_point(|it| it.end <= rows.start);
+            self.intents.get(next).is_none_or(|it| it.start >= rows.end)
+        };
+        let may_follow = !intents.is_empty() && intents.iter().chain(redone).all(is_apart);
+        !self.would_replay(intents) && (may_follow || !self.has_intents())
     }
 
     pub fn is_empty(&self) -> bool {
@@ -87,10 +106,10 @@ impl SetJournal {
         &mut self,
         ends: impl Iterator<Item = (LibraryId, JournalBlock)>,
         rows: &[Range<Row>],
-        has_intents: bool,
+        intents: Vec<Range<Row>>,
     ) {
         self.sequence.0 += 1;
-        self.has_intents = has_intents;
+        self.intents = intents;
         self.ends.extend(ends);
         rows.iter().for_each(|rows| Zoning::of(&self.geometry).insert(&mut self.zones, rows));
     }

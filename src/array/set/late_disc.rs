@@ -4,7 +4,6 @@
 //! its blocks as lost. But the disc still has them, and its own journal says what was being
 //! written. This must be done before its header is written again, since that voids its journal.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -12,7 +11,7 @@ use super::member::{Member, RowRead};
 use super::{Assembly, Change, Content, DirtyLogs, OpenSet, SetAccess, View};
 use crate::array::set_error::SetError;
 use crate::base::{Block, LibraryId, Medium, Row, ZERO_BLOCK, runs};
-use crate::hardware::disc::{DiscError, JournalEntry, Method, Tag, TagState};
+use crate::hardware::disc::{DiscError, JournalEntry, Tag, TagState};
 use crate::hardware::library::Sense;
 use crate::store::Source;
 
@@ -50,12 +49,10 @@ impl Assembly {
             // The others may lack its last record, and have repaired the one before.
             let records =
                 journal.iter().map(|it| &it.record).filter(|it| !it.participants.is_empty());
-            let mut latest = BTreeMap::new();
-            for entry in records.rev().take(2).flat_map(|record| &record.entries) {
-                latest.entry(entry.row).or_insert(*entry);
-            }
-            latest.retain(|_, entry| entry.method == Method::Intent);
-            late.extend((!latest.is_empty()).then(|| (library, latest.into_values().collect())));
+            let mut intents =
+                Vec::from_iter(records.rev().take(2).flat_map(|it| it.intents()).copied());
+            intents.sort_by_key(|entry| entry.row);
+            late.extend((!intents.is_empty()).then_some((library, intents)));
         }
         Ok(late)
     }

@@ -9,9 +9,8 @@
 //! - Whatever a stale disc has missed is in its dirty log, or in the journal of this generation.
 //! - The catalog says that a set has taken in an added data library before anything is written to its disc.
 //! - A generation ends only when all its writes are synced in place.
-//! - Intents are followed by a checkpoint or by more intents, so by something that every disc takes part
-//!   in. A copy of a disc from before they were finished therefore shows its age.
-//! - The blocks of intents are synced before any later record is written, and their tags with it.
+//! - Intents are followed by a checkpoint, or by intents for other rows, in which every disc takes part.
+//! - The blocks of intents are synced before any later record. Their tags are synced with the next one.
 //! - A block is given up only when every disc has been heard, and none has failed to be read.
 //! - After any failure the open set is dropped, and opening it again is crash recovery.
 

@@ -169,7 +169,7 @@ impl View {
 /// Content that has rotted in the journal is written all the same: it then fails its checksum, and
 /// is repaired from parity.
 fn redo(member: &Member, writer: &mut DiscWriter<'_>, journal: &[Logged]) -> Result<(), Sense> {
-    // These blocks are whole, but the last record may have reached the disk before their tags.
+    // These blocks are whole, but the next record may have reached the disk before their tags.
     if let [.., before, _] = journal {
         writer.write_tags(&Vec::from_iter(before.record.intents().map(|it| (it.row, it.tag))))?;
     }

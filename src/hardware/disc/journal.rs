@@ -121,8 +121,8 @@ impl DiscWriter<'_> {
         let end = JournalBlock(start.0 + (descriptor.len() / BLOCK_BYTES + content.len()) as u64);
         let is_short = (1..=SHORT_RECORD_BLOCKS).contains(&(content.len() as u64));
         let ahead = self.allocate_journal(end, is_short)?;
-        // A sync of the whole file also writes out what earlier transactions have scattered. But intents
-        // need one anyway, and count on this one for the tags of the intents before them.
+        // A sync of the whole file also writes out what earlier transactions have scattered, so it is
+        // kept for streams. There it takes the tags of the commit before along.
         let runs = record.entries.chunk_by(|a, b| a.row + 1 == b.row).count();
         let is_stream = record.intents().next().is_some()
             || (content.len() > PIECE_BLOCKS && runs * STREAM_RUN_BLOCKS <= content.len());

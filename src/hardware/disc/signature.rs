@@ -1,7 +1,7 @@
 //! Noticing that an open file has been overwritten in place, as `cp` does with an older copy.
 //!
 //! The file keeps its identity and its length, and every old block still matches its old tag. But
-//! it no longer holds the last header or record that was written to it.
+//! it no longer holds the last header, record or tags of intents that were written to it.
 
 use std::io::{self, IoSliceMut};
 use std::time::{Duration, Instant};

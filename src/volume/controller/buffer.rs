@@ -47,7 +47,7 @@ const ALL: Range<VolumeBlock> = VolumeBlock(0)..VolumeBlock(u64::MAX);
 
 pub struct Buffer {
     layout: Arc<dyn Layout>,
-    /// What is kept in one group: a stripe, or a pair of them.
+    /// What is kept together in a group. In large groups, a stripe here means a pair of the array's.
     stripe_blocks: u64,
     memory: Arc<BufferMemory>,
     /// How much of it may be lent, to anyone, when this buffer has borrowed.

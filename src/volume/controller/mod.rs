@@ -194,9 +194,17 @@ impl Controller {
         self.buffer.replace(|| battery.without(volume, change, put_back))
     }
 
-    /// Flushes for the last time. If that fails, it still commits all that it can.
+    /// It fails for stranded blocks only if they are among `bytes`.
+    fn empty_buffer(&self, bytes: &Range<u64>) -> Result<()> {
+        let flush = || self.buffer.flush_range(&blocks_of(bytes));
+        self.battery().map_or_else(flush, |(battery, _)| battery.sealing(flush))?;
+        self.release_committed();
+        Ok(())
+    }
+
+    /// Empties the buffer before the array is closed. If that fails, it still commits all that it can.
     pub fn close(&self) -> Result<()> {
-        self.flush().inspect_err(|_| self.buffer.commit_what_can_be())
+        self.empty_buffer(&(0..self.size())).inspect_err(|_| self.buffer.commit_what_can_be())
     }
 
     /// Keeps a random part of the buffer, as in a power cut. The caller cuts the power next.
@@ -325,10 +333,8 @@ impl Volume for Controller {
     }
 
     fn flush_range(&self, bytes: Range<u64>) -> Result<()> {
-        let blocks = blocks_of(&bytes);
-        let flush = || self.buffer.flush_range(&blocks).map(|()| self.layout.flush(blocks.clone()));
-        self.battery().map_or_else(flush, |(battery, _)| battery.sealing(flush))?;
-        self.release_committed();
+        self.empty_buffer(&bytes)?;
+        self.layout.flush(blocks_of(&bytes))?;
         if self.options.clock.is_on() {
             self.bus.drain();
         }

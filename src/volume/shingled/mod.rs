@@ -137,8 +137,9 @@ impl Layout for Shingled {
         array.health().admit(manifest..manifest + 1)
     }
 
-    fn flush(&self, _: Range<VolumeBlock>) {
+    fn flush(&self, _: Range<VolumeBlock>) -> Result<()> {
         self.log().array().membership().synchronize_caches();
+        Ok(())
     }
 
     fn quota(&self) -> Option<&dyn Quota> {

@@ -81,7 +81,7 @@ impl Staging {
             // First, since the index must never leave out a block that the discs have.
             let may_exist = written.iter().map(|blocks| (blocks.clone(), None)).collect();
             self.staged.journal().record(TableChange::Migrated(may_exist))?;
-            self.inner.commit(blocks).map(|()| self.inner.flush(span))
+            self.inner.commit(blocks).and_then(|()| self.inner.flush(span))
         })
     }
 

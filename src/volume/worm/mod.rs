@@ -211,8 +211,9 @@ impl Layout for Worm {
         self.log.next_online(self.log.head()).map(drop)
     }
 
-    fn flush(&self, _: Range<VolumeBlock>) {
+    fn flush(&self, _: Range<VolumeBlock>) -> Result<()> {
         self.log.array.membership().synchronize_caches();
+        Ok(())
     }
 }
 
