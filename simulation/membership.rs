@@ -416,3 +416,22 @@ fn a_mirror_whose_witness_was_lost_or_put_back_survives_the_loss_of_a_library() 
         rig.expect(0..4096, 1);
     }
 }
+
+/// The libraries alone would take the copy's for the newer half.
+#[test]
+fn a_mirror_does_not_start_while_its_witness_fails_to_be_read() {
+    let mut rig = Rig::new("array.data_libraries=1");
+    rig.put(0..4096, 1);
+    rig.stop();
+    let mut copy = rig.fork();
+    copy.start();
+    copy.put(0..4096, 2);
+    copy.stop();
+    rig.disk.copy_from(&copy.disk, &rig.library(1), &rig.library(1));
+    rig.disk.set_broken(&rig.controller().join("label"), true);
+    let error = rig.try_start().unwrap_err().to_string();
+    assert!(error.contains("cannot read /array/controller/label"), "{error}");
+    rig.disk.set_broken(&rig.controller().join("label"), false);
+    rig.start();
+    rig.expect(0..4096, 1);
+}

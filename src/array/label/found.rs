@@ -66,11 +66,14 @@ impl FoundLabels {
         directories: &[PathBuf],
     ) -> Result<Self, OpenError> {
         let mut labels = Vec::new();
-        let mut problem = None;
+        let (mut problem, mut unread_witness) = (None, None);
         for directory in directories.iter().map(PathBuf::as_path).chain([controller]) {
             match Label::read(store, directory) {
                 Ok(label) => labels.push(label),
                 Err(error) if error.is_newer_format() => return Err(error.into()),
+                Err(error @ LabelError::Io(..)) if directory == controller => {
+                    unread_witness = Some(error)
+                }
                 Err(error) => _ = problem.get_or_insert(error),
             }
         }
@@ -82,9 +85,14 @@ impl FoundLabels {
         labels.retain(|label| Some(label.array) == id);
         let Some(Sealed { array, format, body }) = elect(&labels).cloned() else {
             return Err(OpenError::NoLabels(
-                problem.unwrap_or(LabelError::Unlabelled(controller.into())),
+                problem.or(unread_witness).unwrap_or(LabelError::Unlabelled(controller.into())),
             ));
         };
+        // Here a library of a copy cannot be outvoted, so only a witness that is gone is done without.
+        let is_mirror = body.geometry.data().len() <= body.geometry.parity().len();
+        if let Some(error) = unread_witness.filter(|_| is_mirror) {
+            return Err(error.into());
+        }
         let witness = labels.into_iter().find(|label| label.body.library.is_none());
         Ok(Self { id: array, format, label: body, witness })
     }
