@@ -100,6 +100,23 @@ fn a_disc_that_is_overwritten_with_its_state_before_the_last_blocks_is_noticed_w
     assert!(rig.read(0..4096).unwrap() == [2; 4096]);
 }
 
+#[test]
+fn an_older_copy_of_a_disc_is_noticed_though_the_last_stripe_was_written_unchanged() {
+    let rig = Rig::new("");
+    let other = 1 << 20..2 << 20;
+    commit_stripe(&rig, 0, 1).unwrap();
+    rig.put(other.clone(), 1);
+    let (disc, earlier) = (rig.disc(LibraryId(0), Slot(0)), rig.fork());
+    rig.put(other.clone(), 2);
+    commit_stripe(&rig, 0, 1).unwrap();
+    let earlier = earlier.disk.open(&disc).unwrap();
+    let mut bytes = vec![0; earlier.stat().bytes as usize];
+    earlier.read_at(0, &mut bytes).unwrap();
+    rig.disk.open(&disc).unwrap().write_at(0, &bytes).unwrap();
+    rig.volume().flush().unwrap();
+    rig.expect(other, 2);
+}
+
 /// The server is killed during the next whole stripe, or after a flushed write that leaves that disc out.
 #[test]
 fn a_disc_that_is_put_back_from_the_middle_of_a_commit_leaves_no_row_out_of_step() {

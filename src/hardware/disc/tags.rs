@@ -196,7 +196,7 @@ impl DiscWriter<'_> {
             self.batch.write(offset, [&bytes[..]]);
             // Tags that have waited for a sync are all that tells the file from a copy without their blocks.
             if std::mem::take(&mut self.unwaited.syncs_tags) {
-                self.unwaited.landmark = Some(Landmark::of(offset, &bytes));
+                self.unwaited.tags_landmark = Some(Landmark::of(offset, &bytes));
             }
         }
         Ok(())

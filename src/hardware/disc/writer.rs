@@ -28,6 +28,7 @@ pub(super) struct Unwaited {
     /// Whether any takes tags away.
     pub clears_tags: bool,
     pub landmark: Option<Landmark>,
+    pub tags_landmark: Option<Landmark>,
     has_header: bool,
 }
 
@@ -68,7 +69,7 @@ impl<'a> DiscWriter<'a> {
         if done.has_header {
             self.disc.dual_copies.lock().header.note_written();
         }
-        done.landmark.into_iter().for_each(|landmark| self.disc.signature.advance(landmark));
+        self.disc.signature.advance(done.landmark, done.tags_landmark);
         Ok(self.disc)
     }
 

@@ -194,8 +194,13 @@ impl Controller {
         self.buffer.replace(|| battery.without(volume, change, put_back))
     }
 
-    /// It fails for stranded blocks only if they are among `bytes`.
-    fn empty_buffer(&self, bytes: &Range<u64>) -> Result<()> {
+    /// Puts the answered writes on the discs. Unlike a flush, it needs no set that has none waiting.
+    pub fn empty_buffer(&self) -> Result<()> {
+        self.commit(&(0..self.size()))
+    }
+
+    /// The same, but it fails for stranded blocks only if they are among `bytes`.
+    fn commit(&self, bytes: &Range<u64>) -> Result<()> {
         let flush = || self.buffer.flush_range(&blocks_of(bytes));
         self.battery().map_or_else(flush, |(battery, _)| battery.sealing(flush))?;
         self.release_committed();
@@ -204,7 +209,7 @@ impl Controller {
 
     /// Empties the buffer before the array is closed. If that fails, it still commits all that it can.
     pub fn close(&self) -> Result<()> {
-        self.empty_buffer(&(0..self.size())).inspect_err(|_| self.buffer.commit_what_can_be())
+        self.empty_buffer().inspect_err(|_| self.buffer.commit_what_can_be())
     }
 
     /// Keeps a random part of the buffer, as in a power cut. The caller cuts the power next.
@@ -333,7 +338,7 @@ impl Volume for Controller {
     }
 
     fn flush_range(&self, bytes: Range<u64>) -> Result<()> {
-        self.empty_buffer(&bytes)?;
+        self.commit(&bytes)?;
         self.layout.flush(blocks_of(&bytes))?;
         if self.options.clock.is_on() {
             self.bus.drain();

@@ -305,30 +305,26 @@ impl Battery {
         file.check(&**store, moment)?;
         if has_changed {
             file.write_header(moment..=moment.next())?;
-            if !syncs {
-                self.label.lock().moment = moment.next();
-                self.save(state, false)?;
-            } else if self.contents.with(|cells| self.sync(state, cells)).is_none() {
+            if syncs && self.contents.with(|cells| self.sync(state, cells)).is_none() {
                 return self.revoke(state, Answered::Exposed);
             }
+            self.label.lock().moment = moment.next();
+            self.save(state, syncs)?;
             state.unconfirmed = Some(file);
         }
         Ok(())
     }
 
-    /// Syncs a battery on a disk, and then the label with the next moment. The host may have dropped
-    /// answered writes from the file, and tells that only once. So the label first says what the file
-    /// should hold, in case this process is told and dies.
+    /// The host may have dropped answered writes from the file, and tells that only once. So the label
+    /// says meanwhile what the file should hold, in case this process is told and dies.
     fn sync(&self, state: &mut BatteryState, cells: &CellTable) -> io::Result<()> {
-        let note = |sum| self.label.lock().battery().into_iter().for_each(|it| it.syncing = sum);
-        note(Some(cells.sum()));
-        self.save(state, false).and_then(|()| state.file.await_write())?;
+        let mut note = |sum| {
+            self.label.lock().battery().into_iter().for_each(|it| it.syncing = sum);
+            self.save(state, false).and_then(|()| state.file.await_write())
+        };
+        note(Some(cells.sum()))?;
         cells.file.sync()?;
-        note(None);
-        let mut label = self.label.lock();
-        label.moment = label.moment.next();
-        drop(label);
-        self.save(state, true)
+        note(None)
     }
 
     fn confirm_moment(&self, state: &mut BatteryState) -> io::Result<()> {
