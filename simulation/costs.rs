@@ -12,8 +12,8 @@ const STRIPE_BYTES: u64 = 5 * (64 << 10);
 
 fn rig_of(layout: &str) -> Rig {
     Rig::new(&format!(
-        "array.data_libraries=5 array.stripe_unit=64K library.slots=1 disc.size=1GiB \
-         controller.buffer=128MiB array.layout={layout}"
+        "array.layout={layout} array.data_libraries=5 array.stripe_unit=64K library.slots=1 \
+         disc.size=1GiB controller.buffer=128MiB"
     ))
 }
 
@@ -68,20 +68,6 @@ fn a_stream_is_copied_once_and_handed_over_in_long_batches() {
         assert_eq!((costs.syncs, costs.hand_overs, costs.writes), expected, "{layout}");
         assert!((with_parity..with_parity / 100 * 107).contains(&costs.copied_bytes), "{layout}");
     }
-}
-
-#[test]
-fn a_stream_on_direct_takes_a_checkpoint_only_at_its_flush() {
-    let syncs = |commits| {
-        let mut rig = rig_of("direct controller.buffer=640K");
-        let meter = rig.restart_metered();
-        rig.put(0..STRIPE_BYTES, 1);
-        meter.take();
-        rig.put(0..commits * STRIPE_BYTES, 2);
-        meter.take().syncs
-    };
-    // Each disc syncs a commit's record and its blocks. The flush adds the last tags and the header.
-    assert_eq!([syncs(1), syncs(10)], [6 * (2 + 2), 6 * (10 * 2 + 2)]);
 }
 
 #[test]

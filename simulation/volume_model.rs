@@ -223,7 +223,7 @@ fn volumes_share_just_what_a_model_says_and_hold_nothing_else() {
         for step in 1..=600 {
             model.step(&rig, 3500);
             if step % 7 == 0 && model.random.u8(..4) == 0 {
-                rig.stack().empty_buffers().unwrap();
+                rig.stack().flush().unwrap();
                 moved += rig.number("moved_bytes");
                 rig.cut(step);
                 rig.start();

@@ -6,12 +6,12 @@
 
 mod excuses;
 mod history;
-mod intents;
 mod recovery;
 mod rewind;
 mod ruin;
 mod steps;
 mod streams;
+mod stripes;
 mod verify;
 mod volumes;
 mod years;

@@ -298,7 +298,7 @@ impl History {
         let snapshots = drive.snapshots().unwrap();
         snapshots
             .abandon_receive()
-            .and_then(|()| rig.stack().empty_buffers())
+            .and_then(|()| rig.stack().flush())
             .and_then(|()| rig.migrate())
             .map_err(text)?;
         let counted = rig.stored_blocks();

@@ -3,7 +3,7 @@
 //! Locks are taken in this order: a mount, a set's writer, the labels. Nobody waits for a
 //! mount while holding a writer or a view.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ops::Index;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -38,8 +38,6 @@ pub struct SetCache {
     entries: CachedSets,
     /// With the number of discs of each, since one that is open keeps its shape when a library is added.
     open: Mutex<BTreeMap<Slot, usize>>,
-    /// Those whose journals have intents, even if they have been dropped.
-    with_intents: Mutex<BTreeSet<Slot>>,
     files: Arc<FileBudget>,
     openings: AtomicU64,
     /// Held by a thread that is gathering all the writers. Requests wait for it before they take one.
@@ -113,7 +111,6 @@ impl SetCache {
             entries: CachedSets::new(),
             files,
             open: Mutex::default(),
-            with_intents: Mutex::default(),
             openings: AtomicU64::default(),
             sweeping: RwLock::default(),
             journal_blocks: AtomicU64::default(),
@@ -182,13 +179,6 @@ impl SetCache {
         })
     }
 
-    /// Takes a checkpoint of each set that is `wanted`, and whose journal has intents.
-    pub fn checkpoint_intents(&self, wanted: impl Fn(Slot) -> bool) -> Result<()> {
-        let slots = self.with_intents.lock().clone();
-        let checkpoint = |slot| self.write(slot, |set, _| set.checkpoint_if_dirty());
-        slots.into_iter().filter(|slot| wanted(*slot)).map(checkpoint).fold(Ok(()), Result::and)
-    }
-
     /// Runs `read`, and also says whether the set was as `view` shows it all the while.
     pub fn undisturbed<R>(&self, view: &Arc<View>, read: impl FnOnce() -> R) -> (R, bool) {
         let cached = &self.entries[view.slot];
@@ -217,13 +207,9 @@ impl SetCache {
         self.membership.env().geometry().all_slots().map(take).collect()
     }
 
-    /// Runs `work` while nothing changes any set's files. It may add a library, so intents are ended
-    /// first: recovery would see their rows as partial.
+    /// Runs `work` while nothing changes any set's files.
     pub fn holding_all_writers<R>(&self, work: impl FnOnce() -> R) -> R {
-        let _writers = self.sweep(|slot, writer| {
-            writer.take_if(|set| set.journal().has_intents() && set.checkpoint_if_dirty().is_err());
-            self.publish(slot, writer);
-        });
+        let _writers = self.sweep(|_, _| ());
         work()
     }
 
@@ -289,10 +275,6 @@ impl SetCache {
         let result = set.and_then(|set| {
             let set = writer.insert(set);
             let result = work(set, access)?;
-            // Not in `publish`, since the set is dropped if what follows fails.
-            if set.journal().has_intents() {
-                self.with_intents.lock().insert(slot);
-            }
             let ended = if self.journal_blocks.load(Relaxed) > MAX_JOURNAL_BLOCKS {
                 set.checkpoint_and_free_journal()
             } else if cached.checkpoint_due.swap(false, Relaxed) {
@@ -321,13 +303,11 @@ impl SetCache {
         if let Some(reached) = set.as_ref().and_then(|set| set.reached()) {
             *cached.reached.lock() = Some(reached);
         }
-        let blocks = set.as_ref().map_or(0, |set| set.journal().blocks());
+        let blocks = set.as_ref().map_or(0, |set| set.journal_blocks());
         self.journal_blocks
             .fetch_add(blocks.wrapping_sub(cached.journal_blocks.swap(blocks, Relaxed)), Relaxed);
-        match set {
-            None => _ = self.open.lock().remove(&slot),
-            Some(set) if !set.journal().has_intents() => _ = self.with_intents.lock().remove(&slot),
-            Some(_) => {}
+        if set.is_none() {
+            self.open.lock().remove(&slot);
         }
     }
 
@@ -421,7 +401,6 @@ impl SetCache {
         };
         // A set that cannot be closed stays open in the catalog, and is recovered when next used.
         if let Ok(Some(entry)) = set.close() {
-            self.with_intents.lock().remove(&slot);
             let _ = self.catalog.amend(|catalog| enter_closed(catalog, slot, entry));
         }
         self.publish(slot, &writer);

@@ -113,7 +113,6 @@ impl Replacement<'_> {
             }
             Ok::<_, ReplaceError>(end)
         })?;
-        writer.sync();
-        writer.wait().map(drop).map_err(|error| self.unusable(error))
+        writer.sync_and_wait().map_err(|error| self.unusable(error))
     }
 }

@@ -38,17 +38,6 @@ impl Array {
         Ok(())
     }
 
-    /// Takes a checkpoint where `blocks` were written in whole stripes, so that recovery will not treat
-    /// those as torn. It also waits, in modelled time, until they have left the drives' buffers.
-    pub fn flush(&self, blocks: Range<ArrayBlock>) -> Result<()> {
-        self.sets.checkpoint_intents(|slot| {
-            let mut sections = self.geometry().sections_of(slot);
-            sections.any(|section| runs::overlap(&section.blocks(), &blocks).is_some())
-        })?;
-        self.membership.synchronize_caches();
-        Ok(())
-    }
-
     /// Writes blocks of one set, in any order, to rows that are blank on every disc and that
     /// nothing refers to yet. It reads nothing and writes nothing twice. After a crash or an error
     /// the rows hold anything, and must be given to `abandon`.

@@ -312,6 +312,11 @@ impl Engine {
         &*self.stack.drive.controller
     }
 
+    /// Flushes the drive and every other volume.
+    pub fn flush(&self) -> base::Result<()> {
+        self.stack.flush()
+    }
+
     pub fn config(&self) -> Config {
         self.settings.get()
     }

@@ -88,7 +88,7 @@ impl Stack {
             reviving.reach(1.0)?;
         }
         // Writes that were waiting for their set.
-        self.empty_buffers()?;
+        self.flush()?;
         let lost = Scrub::new(array).all(scrubbing)?.lost;
         if let Some(staging) = self.staging.as_ref().filter(|staging| staging.is_on()) {
             staging.clear_unwritten(&lost, progress)?;

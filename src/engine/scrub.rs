@@ -113,7 +113,7 @@ fn check_everything(
 ) -> base::Result<(ScrubReport, Losses)> {
     stack.array.check();
     // What a client has written is part of what is checked, if there is room for it.
-    let _ = stack.empty_buffers();
+    let _ = stack.flush();
     let start = earlier.unwrap_or_default();
     let note = |cursor, found: &ScrubReport| {
         let repaired_blocks = start.repaired_blocks.saturating_add(found.repaired_blocks);

@@ -78,7 +78,7 @@ impl VolumeAdmin {
     pub fn survey(&self) -> anyhow::Result<Vec<VolumeReport>> {
         let volumes = self.stack.volumes()?;
         // What cannot be done only leaves the figures as they were.
-        let _ = self.stack.empty_buffers().and_then(|()| volumes.settle_counts());
+        let _ = self.stack.flush().and_then(|()| volumes.settle_counts());
         Ok(self.reports(volumes.freed_by_each(Progress::UNWATCHED).ok().as_ref()))
     }
 }

@@ -95,9 +95,9 @@ impl Stack {
         [drive].into_iter().chain(open.iter().map(|(id, it)| (*id, it.clone()))).collect()
     }
 
-    /// Empties every volume's buffer, even if one fails.
-    pub fn empty_buffers(&self) -> Result<()> {
-        self.controllers().iter().map(|(_, it)| it.empty_buffer()).fold(Ok(()), Result::and)
+    /// Flushes every volume, even if one fails.
+    pub fn flush(&self) -> Result<()> {
+        self.controllers().iter().map(|(_, it)| it.flush()).fold(Ok(()), Result::and)
     }
 
     /// Frees the battery's cells, and replaces a battery that has been replayed or has failed.
@@ -112,7 +112,7 @@ impl Stack {
                 }
             }
         }
-        battery.renew(|| self.empty_buffers());
+        battery.renew(|| self.flush());
         battery.note_progress();
     }
 

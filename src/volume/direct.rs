@@ -63,8 +63,8 @@ impl Layout for Direct {
         true
     }
 
-    fn flush(&self, blocks: Range<VolumeBlock>) -> Result<()> {
-        self.array.flush(on_array(blocks))
+    fn await_recording(&self) {
+        self.array.membership().synchronize_caches();
     }
 }
 

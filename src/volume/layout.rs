@@ -21,11 +21,8 @@ pub trait Layout: BlockReader {
     /// Refuses at once a write that `commit` is known to fail, before the buffer accepts it.
     fn admit(&self, blocks: Range<VolumeBlock>) -> Result<()>;
 
-    /// Follows the commits of `blocks`, before a flush is answered or staging gives up its copy. See
-    /// [`Array::flush`](crate::array::Array::flush).
-    fn flush(&self, _blocks: Range<VolumeBlock>) -> Result<()> {
-        Ok(())
-    }
+    /// Waits, in modelled time, until what has been committed has left the drives' buffers.
+    fn await_recording(&self) {}
 
     /// Whether a block that is stored can be written again without taking more of the host's disk.
     fn overwrites_in_place(&self) -> bool {

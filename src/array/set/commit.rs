@@ -8,7 +8,6 @@ use super::writers::Work;
 use crate::array::set_error::SetError;
 use crate::base::{Libraries, LibraryId, Row, runs};
 use crate::hardware::disc::{self, JournalEntry, JournalRecord, Method};
-use crate::store::Format;
 
 /// A trim gives the journal's space back too, once it is this many blocks.
 const TRIM_JOURNAL_BLOCKS: u64 = 64;
@@ -38,10 +37,6 @@ impl<'a> RowMode<'a> {
 
 fn rows_of(cells: &[Cell<'_>]) -> Vec<Range<Row>> {
     runs::of(cells.iter().map(|cell| cell.row))
-}
-
-fn rows_by(method: Method, cells: &[Cell<'_>]) -> Vec<Range<Row>> {
-    runs::of(cells.iter().filter(|cell| cell.method == method).map(|cell| cell.row))
 }
 
 fn entry(cell: &Cell<'_>) -> JournalEntry {
@@ -78,19 +73,20 @@ impl OpenSet {
             RowMode::Overwrite | RowMode::Append(_) => with_cells(&cells),
         })?;
         let view = self.view.clone();
-        let intents = rows_by(Method::Intent, &cells[0]);
+        let intents = cells[0].iter().filter(|cell| cell.method == Method::Intent);
+        let intents = runs::of(intents.map(|cell| cell.row));
         let blocks_needed = |library: LibraryId| {
             let cells = &cells[library.index()];
             let content = cells.iter().filter(|cell| entry(cell).has_content()).count();
             disc::blocks_needed(cells.len() + wipes.len(), content)
         };
-        let mut redone = runs::merged(cells.iter().flat_map(|it| rows_by(Method::Redo, it)));
-        redone.extend_from_slice(wipes);
         if !self.journal.has_room(view.current, blocks_needed)
-            || !self.journal.admits(&intents, &redone)
+            || self.journal.would_replay(&intents)
         {
             self.checkpoint()?;
         }
+        let mut touched = runs::merged(cells.iter().flat_map(|cells| rows_of(cells)));
+        touched.extend_from_slice(wipes);
         self.leave_out_stale(&mut cells);
         let writers = match mode {
             RowMode::Wipe([_, ..]) => view.attached(),
@@ -129,17 +125,18 @@ impl OpenSet {
 
         // Committed.
         let ends = ends.into_iter().filter_map(|(library, end)| Some((library, end?)));
-        self.journal.note_commit(ends, &redone, intents);
+        self.journal.note_commit(ends, &touched);
         self.journal.note_unsynced(writers);
         wipes.iter().for_each(|rows| _ = self.dirty_logs.mark(view.all() - view.attached(), rows));
         let work = if matches!(mode, RowMode::Wipe(_)) { Work::Waiting } else { work };
         self.apply(writers, work, mode, &cells)?;
-        // The releases of older formats repair only the intents of a journal's very last record.
-        let is_old = view.unconverted || view.membership.env().stamp().format < Format::V3;
-        if view.modes().sync_in_place || (is_old && self.journal.has_intents()) {
-            self.checkpoint()?;
+
+        // Only its tags say what an intent wrote, so it is not durable until they are synced.
+        if !intents.is_empty() || self.view.modes().sync_in_place {
+            self.checkpoint()
+        } else {
+            Ok(())
         }
-        Ok(())
     }
 
     fn apply(

@@ -27,10 +27,8 @@ pub struct SetJournal {
     sequence: TransactionId,
     /// Where each disc's next record goes.
     ends: BTreeMap<LibraryId, JournalBlock>,
-    /// The rows that a replay would write from the journal.
+    /// The rows that a replay would write.
     zones: Zones,
-    /// The rows of the last transaction's intents.
-    intents: Vec<Range<Row>>,
     unsynced: Libraries,
     /// Whether rows have been appended, which no record shows.
     has_appends: bool,
@@ -39,17 +37,8 @@ pub struct SetJournal {
 
 impl SetJournal {
     pub fn new(geometry: Geometry) -> Self {
-        let (sequence, ends, zones, intents, unsynced) = Default::default();
-        Self {
-            geometry,
-            sequence,
-            ends,
-            zones,
-            intents,
-            unsynced,
-            has_appends: false,
-            rebuilt_rows: 0,
-        }
+        let (sequence, ends, zones, unsynced) = Default::default();
+        Self { geometry, sequence, ends, zones, unsynced, has_appends: false, rebuilt_rows: 0 }
     }
 
     /// That of the next transaction.
@@ -70,21 +59,6 @@ impl SetJournal {
         self.unsynced
     }
 
-    /// Whether the last transaction has intents. Until a checkpoint, recovery takes those for unfinished.
-    pub fn has_intents(&self) -> bool {
-        !self.intents.is_empty()
-    }
-
-    /// Whether a transaction with these `intents` and `redone` rows can do without a checkpoint first.
-    pub fn admits(&self, intents: &[Range<Row>], redone: &[Range<Row>]) -> bool {
-        let is_apart = |rows: &Range<Row>| {
-            let next = self.intents.partition_point(|it| it.end <= rows.start);
-            self.intents.get(next).is_none_or(|it| it.start >= rows.end)
-        };
-        let may_follow = !intents.is_empty() && intents.iter().chain(redone).all(is_apart);
-        !self.would_replay(intents) && (may_follow || !self.has_intents())
-    }
-
     pub fn is_empty(&self) -> bool {
         self.unsynced.is_empty() && self.ends.is_empty() && !self.has_appends
     }
@@ -101,15 +75,13 @@ impl SetJournal {
         rows.iter().any(|rows| Zoning::of(&self.geometry).overlaps(&self.zones, rows))
     }
 
-    /// A transaction is committed, with records that have these `ends`. A replay would write `rows`.
+    /// A transaction on `rows` is committed, with records that have these `ends`.
     pub fn note_commit(
         &mut self,
         ends: impl Iterator<Item = (LibraryId, JournalBlock)>,
         rows: &[Range<Row>],
-        intents: Vec<Range<Row>>,
     ) {
         self.sequence.0 += 1;
-        self.intents = intents;
         self.ends.extend(ends);
         rows.iter().for_each(|rows| Zoning::of(&self.geometry).insert(&mut self.zones, rows));
     }

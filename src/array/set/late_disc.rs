@@ -11,16 +11,16 @@ use super::member::{Member, RowRead};
 use super::{Assembly, Change, Content, DirtyLogs, OpenSet, SetAccess, View};
 use crate::array::set_error::SetError;
 use crate::base::{Block, LibraryId, Medium, Row, ZERO_BLOCK, runs};
-use crate::hardware::disc::{DiscError, JournalEntry, Tag, TagState};
+use crate::hardware::disc::{DiscError, JournalEntry, JournalRecord, Method, Tag, TagState};
 use crate::hardware::library::Sense;
 use crate::store::Source;
 
 impl Assembly {
-    /// The intents of each stale disc that a recovery without it may have found unfinished, in row order.
-    pub(super) fn late_intents(
+    /// The whole-stripe write that each stale disc was last part of, if any.
+    pub(super) fn late_records(
         &self,
         dirty_logs: &DirtyLogs,
-    ) -> Result<Vec<(LibraryId, Vec<JournalEntry>)>, SetError> {
+    ) -> Result<Vec<(LibraryId, JournalRecord)>, SetError> {
         let mut late = Vec::new();
         for (&library, (disc, header)) in &self.discs {
             // An older copy may have a record of a block that has been written and lost since.
@@ -46,13 +46,11 @@ impl Assembly {
                 }
                 Some(Err(_)) | None => continue,
             };
-            // The others may lack its last record, and have repaired the one before.
-            let records =
-                journal.iter().map(|it| &it.record).filter(|it| !it.participants.is_empty());
-            let mut intents =
-                Vec::from_iter(records.rev().take(2).flat_map(|it| it.intents()).copied());
-            intents.sort_by_key(|entry| entry.row);
-            late.extend((!intents.is_empty()).then_some((library, intents)));
+            let has_intents = |record: &JournalRecord| {
+                record.entries.iter().any(|entry| entry.method == Method::Intent)
+            };
+            let last = journal.into_iter().map(|logged| logged.record).rfind(has_intents);
+            late.extend(last.map(|record| (library, record)));
         }
         Ok(late)
     }
@@ -64,13 +62,15 @@ impl OpenSet {
         &mut self,
         access: &mut SetAccess<'_>,
         member: Arc<Member>,
-        intents: &[JournalEntry],
+        record: &JournalRecord,
     ) -> Result<(), SetError> {
         let library = member.driver.library.id;
         // In any other row, the write was settled with this disc or never begun. The record's tag
         // may fit the block there and be wrong all the same, since other data has the same parity.
-        let was_missed = |entry: &&JournalEntry| self.dirty_logs.is_dirty(library, entry.row);
-        let intents: Vec<_> = intents.iter().filter(was_missed).collect();
+        let was_missed = |entry: &&JournalEntry| {
+            entry.method == Method::Intent && self.dirty_logs.is_dirty(library, entry.row)
+        };
+        let intents: Vec<_> = record.entries.iter().filter(was_missed).collect();
         let most = super::batch_rows(&self.view.geometry) as usize;
         for entries in intents.chunk_by(|a, b| a.row + 1 == b.row).flat_map(|run| run.chunks(most))
         {

@@ -9,8 +9,6 @@
 //! - Whatever a stale disc has missed is in its dirty log, or in the journal of this generation.
 //! - The catalog says that a set has taken in an added data library before anything is written to its disc.
 //! - A generation ends only when all its writes are synced in place.
-//! - Intents are followed by a checkpoint, or by intents for other rows, in which every disc takes part.
-//! - The blocks of intents are synced before any later record. Their tags are synced with the next one.
 //! - A block is given up only when every disc has been heard, and none has failed to be read.
 //! - After any failure the open set is dropped, and opening it again is crash recovery.
 
@@ -104,7 +102,8 @@ impl OpenSet {
         self.view.current.iter().map(|library| self.headers[&library]).min().filter(|_| self.begun)
     }
 
-    pub fn journal(&self) -> &SetJournal {
-        &self.journal
+    /// The journal blocks in use, over all discs.
+    pub fn journal_blocks(&self) -> u64 {
+        self.journal.blocks()
     }
 }

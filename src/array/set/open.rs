@@ -53,7 +53,7 @@ impl Assembly {
         }
         let dirty_logs = self.dirty_logs();
         let converted = self.converted();
-        let late = if self.is_offline() { Vec::new() } else { self.late_intents(&dirty_logs)? };
+        let late = if self.is_offline() { Vec::new() } else { self.late_records(&dirty_logs)? };
         let mut headers: BTreeMap<_, _> =
             self.discs.iter().map(|(library, (_, header))| (*library, header.generation)).collect();
         headers.extend(blanks.iter().map(|(library, _)| (*library, Generation::default())));
@@ -64,7 +64,7 @@ impl Assembly {
         let newly_stale = view.attached() - self.current - self.entry.stale;
         let late: Vec<_> = late
             .into_iter()
-            .filter_map(|(library, intents)| Some((view.members[library.index()].take()?, intents)))
+            .filter_map(|(library, record)| Some((view.members[library.index()].take()?, record)))
             .collect();
         let mut set = OpenSet::new(self.context, view, self.generation, headers, dirty_logs);
         self.journals.retain(|library, _| self.current.contains(*library));
@@ -74,7 +74,7 @@ impl Assembly {
         if !set.recover(&self.journals)? && (unfinished || !newly_stale.is_empty()) {
             set.begin()?;
         }
-        late.into_iter().try_for_each(|(member, intents)| set.readmit(access, member, &intents))?;
+        late.into_iter().try_for_each(|(member, record)| set.readmit(access, member, &record))?;
         Ok(set)
     }
 

@@ -22,8 +22,9 @@ use crate::hardware::library::Sense;
 type Journals = BTreeMap<LibraryId, Vec<Logged>>;
 
 fn find(journals: &Journals, library: LibraryId, sequence: TransactionId) -> Option<&Logged> {
-    let last = journals.get(&library)?.iter().rfind(|logged| logged.record.sequence == sequence);
-    last.filter(|logged| !logged.record.participants.is_empty())
+    let last =
+        journals.get(&library)?.iter().rfind(|logged| !logged.record.participants.is_empty());
+    last.filter(|logged| logged.record.sequence == sequence)
 }
 
 impl OpenSet {
@@ -55,12 +56,16 @@ impl OpenSet {
             let journal = journals.get(&library).map_or(&[][..], Vec::as_slice);
             redo(member, writer, &journal[..journal.partition_point(|it| it.record.sequence < end)])
         })?;
-        let done = records().filter(|it| !it.participants.is_empty() && it.sequence < end);
-        if let Some(record) = done.max_by_key(|it| it.sequence) {
-            for rows in runs::of(record.intents().map(|entry| entry.row)) {
+        if committed {
+            let intents = last.entries.iter().filter(|entry| entry.method == Method::Intent);
+            for rows in runs::of(intents.map(|entry| entry.row)) {
                 for rows in cut(rows.start.0..rows.end.0, super::batch_rows(&self.view.geometry)) {
-                    let rows = Row(rows.start)..Row(rows.end);
-                    self.repair_torn(journals, record.sequence, rows, marked)?;
+                    self.repair_torn(
+                        journals,
+                        last.sequence,
+                        Row(rows.start)..Row(rows.end),
+                        marked,
+                    )?;
                 }
             }
         }
@@ -169,10 +174,6 @@ impl View {
 /// Content that has rotted in the journal is written all the same: it then fails its checksum, and
 /// is repaired from parity.
 fn redo(member: &Member, writer: &mut DiscWriter<'_>, journal: &[Logged]) -> Result<(), Sense> {
-    // These blocks are whole, but the next record may have reached the disk before their tags.
-    if let [.., before, _] = journal {
-        writer.write_tags(&Vec::from_iter(before.record.intents().map(|it| (it.row, it.tag))))?;
-    }
     let is_redo = |entry: &&JournalEntry| entry.method == Method::Redo;
     let mut last_writes = BTreeMap::new();
     for Logged { record, .. } in journal {

@@ -76,7 +76,7 @@ async fn check_program(program: &Path, version: u32, libraries: &[PathBuf]) -> a
 }
 
 fn flush(engine: &Engine) -> anyhow::Result<()> {
-    engine.stack.empty_buffers().context("it cannot flush")
+    engine.flush().context("it cannot flush")
 }
 
 /// Runs `work`, but leaves it behind if a disk hangs meanwhile.

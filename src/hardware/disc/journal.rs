@@ -23,8 +23,8 @@ const MAX_FIXED_BYTES: usize = SEAL_BYTES + 64;
 pub const KEPT_JOURNAL_BLOCKS: u64 = 4;
 /// A record is short if it holds some content, and no more than this.
 const SHORT_RECORD_BLOCKS: u64 = 16;
-/// A record is written in pieces of this size. Each is synced by itself, unless the record has
-/// intents, or is long and its rows lie in runs of this length or more.
+/// A record is written in pieces of this size. Each is synced by itself, unless the record is long
+/// and its rows lie in runs of this length or more.
 const PIECE_BLOCKS: usize = 512;
 const STREAM_RUN_BLOCKS: usize = 8;
 const MIN_SHORT_RECORDS: u64 = 3;
@@ -58,12 +58,6 @@ pub struct JournalRecord {
     pub wipes: Vec<Range<Row>>,
     /// In row order.
     pub entries: Vec<JournalEntry>,
-}
-
-impl JournalRecord {
-    pub fn intents(&self) -> impl Iterator<Item = &JournalEntry> {
-        self.entries.iter().filter(|entry| entry.method == Method::Intent)
-    }
 }
 
 impl Kind for JournalRecord {
@@ -121,11 +115,9 @@ impl DiscWriter<'_> {
         let end = JournalBlock(start.0 + (descriptor.len() / BLOCK_BYTES + content.len()) as u64);
         let is_short = (1..=SHORT_RECORD_BLOCKS).contains(&(content.len() as u64));
         let ahead = self.allocate_journal(end, is_short)?;
-        // A sync of the whole file also writes out what earlier transactions have scattered, so it is
-        // kept for streams. There it takes the tags of the commit before along.
+        // A sync of the whole file would also write out what earlier transactions have scattered.
         let runs = record.entries.chunk_by(|a, b| a.row + 1 == b.row).count();
-        let is_stream = record.intents().next().is_some()
-            || (content.len() > PIECE_BLOCKS && runs * STREAM_RUN_BLOCKS <= content.len());
+        let is_stream = content.len() > PIECE_BLOCKS && runs * STREAM_RUN_BLOCKS <= content.len();
         let blocks =
             content.iter().copied().chain(std::iter::repeat_n(&ZERO_BLOCK, ahead as usize));
         let parts: Vec<_> =

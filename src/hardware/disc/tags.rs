@@ -10,7 +10,6 @@ use super::alternates::PhysicalBlock;
 use super::areas::TagArea;
 use super::cache::NEIGHBOUR_TAG_BYTES;
 use super::medium::Segment;
-use super::signature::Landmark;
 use super::{Disc, DiscError, DiscWriter, Tag, TagFormat, TagState};
 use crate::base::{Medium, Row};
 use crate::store::{Advice, Source};
@@ -194,10 +193,7 @@ impl DiscWriter<'_> {
             disc.unsynced_tags.note(segment.first, &tags);
             let (offset, bytes) = disc.encode_tags(disc.tagging.of(segment.first), &segment, &tags);
             self.batch.write(offset, [&bytes[..]]);
-            // Tags that have waited for a sync are all that tells the file from a copy without their blocks.
-            if std::mem::take(&mut self.unwaited.syncs_tags) {
-                self.unwaited.tags_landmark = Some(Landmark::of(offset, &bytes));
-            }
+            self.unwaited.syncs_tags = false;
         }
         Ok(())
     }

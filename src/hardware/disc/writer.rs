@@ -28,7 +28,6 @@ pub(super) struct Unwaited {
     /// Whether any takes tags away.
     pub clears_tags: bool,
     pub landmark: Option<Landmark>,
-    pub tags_landmark: Option<Landmark>,
     has_header: bool,
 }
 
@@ -69,7 +68,7 @@ impl<'a> DiscWriter<'a> {
         if done.has_header {
             self.disc.dual_copies.lock().header.note_written();
         }
-        self.disc.signature.advance(done.landmark, done.tags_landmark);
+        done.landmark.into_iter().for_each(|landmark| self.disc.signature.advance(landmark));
         Ok(self.disc)
     }
 

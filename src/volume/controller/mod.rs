@@ -194,22 +194,9 @@ impl Controller {
         self.buffer.replace(|| battery.without(volume, change, put_back))
     }
 
-    /// Puts the answered writes on the discs. Unlike a flush, it needs no set that has none waiting.
-    pub fn empty_buffer(&self) -> Result<()> {
-        self.commit(&(0..self.size()))
-    }
-
-    /// The same, but it fails for stranded blocks only if they are among `bytes`.
-    fn commit(&self, bytes: &Range<u64>) -> Result<()> {
-        let flush = || self.buffer.flush_range(&blocks_of(bytes));
-        self.battery().map_or_else(flush, |(battery, _)| battery.sealing(flush))?;
-        self.release_committed();
-        Ok(())
-    }
-
-    /// Empties the buffer before the array is closed. If that fails, it still commits all that it can.
+    /// Flushes for the last time. If that fails, it still commits all that it can.
     pub fn close(&self) -> Result<()> {
-        self.empty_buffer().inspect_err(|_| self.buffer.commit_what_can_be())
+        self.flush().inspect_err(|_| self.buffer.commit_what_can_be())
     }
 
     /// Keeps a random part of the buffer, as in a power cut. The caller cuts the power next.
@@ -338,9 +325,11 @@ impl Volume for Controller {
     }
 
     fn flush_range(&self, bytes: Range<u64>) -> Result<()> {
-        self.commit(&bytes)?;
-        self.layout.flush(blocks_of(&bytes))?;
+        let flush = || self.buffer.flush_range(&blocks_of(&bytes));
+        self.battery().map_or_else(flush, |(battery, _)| battery.sealing(flush))?;
+        self.release_committed();
         if self.options.clock.is_on() {
+            self.layout.await_recording();
             self.bus.drain();
         }
         Ok(())

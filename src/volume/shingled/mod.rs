@@ -137,9 +137,8 @@ impl Layout for Shingled {
         array.health().admit(manifest..manifest + 1)
     }
 
-    fn flush(&self, _: Range<VolumeBlock>) -> Result<()> {
+    fn await_recording(&self) {
         self.log().array().membership().synchronize_caches();
-        Ok(())
     }
 
     fn quota(&self) -> Option<&dyn Quota> {

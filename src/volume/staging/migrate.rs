@@ -136,7 +136,7 @@ impl Migrator {
             // What cannot be recorded would be written to the discs again at every try.
             self.staged.journal().prepare_to_empty(0)?;
             self.inner.commit(&blocks)?;
-            self.inner.flush(blocks[0].0..blocks[blocks.len() - 1].0 + 1)?;
+            self.inner.await_recording();
             self.migrated_blocks.add(blocks.len() as u64);
             self.mark_migrated(intact.iter().map(|at| staged[*at]).collect())?;
         }

@@ -60,6 +60,9 @@ impl Layout for Staging {
         self.inner.admit(blocks)
     }
 
+    /// A commit never enters a drive. Migration does its own waiting.
+    fn await_recording(&self) {}
+
     fn overwrites_in_place(&self) -> bool {
         self.inner.overwrites_in_place()
     }
@@ -77,11 +80,11 @@ impl Staging {
                 self.migrator.move_out(*block)?;
             }
         }
-        self.change_below(span.clone(), || {
+        self.change_below(span, || {
             // First, since the index must never leave out a block that the discs have.
             let may_exist = written.iter().map(|blocks| (blocks.clone(), None)).collect();
             self.staged.journal().record(TableChange::Migrated(may_exist))?;
-            self.inner.commit(blocks).and_then(|()| self.inner.flush(span))
+            self.inner.commit(blocks)
         })
     }
 

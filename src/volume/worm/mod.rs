@@ -211,9 +211,8 @@ impl Layout for Worm {
         self.log.next_online(self.log.head()).map(drop)
     }
 
-    fn flush(&self, _: Range<VolumeBlock>) -> Result<()> {
+    fn await_recording(&self) {
         self.log.array.membership().synchronize_caches();
-        Ok(())
     }
 }
 

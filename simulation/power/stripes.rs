@@ -1,4 +1,4 @@
-//! Whole stripes on `direct` that no checkpoint has followed yet.
+//! Whole stripes on `direct`, which are written in place with only their tags in the journal.
 
 use crate::base::{LibraryId, Result, Slot, VolumeBlock, bytes_in};
 use crate::hardware::disc::Areas;
@@ -15,8 +15,7 @@ fn commit_stripe(rig: &Rig, stripe: u64, byte: u8) -> Result<()> {
     rig.stack().drive.layout.commit(&Vec::from_iter(blocks))
 }
 
-/// The buffer holds two stripes, so each transaction but the last is followed by another without a
-/// checkpoint. Each row is written twice, and a library is away when the power returns.
+/// The buffer holds two stripes. Each row is written twice, and a library is away when the power returns.
 #[test]
 fn every_sector_survives_power_cuts_in_a_stream_of_whole_stripes() {
     for (fuse, seed) in (1..130).flat_map(|fuse| (0..2).map(move |seed| (fuse, seed))) {
@@ -39,22 +38,6 @@ fn every_sector_survives_power_cuts_in_a_stream_of_whole_stripes() {
     }
 }
 
-/// The second commit's record may reach a disk before the tags of the first.
-#[test]
-fn every_sector_survives_power_cuts_between_two_commits_with_nothing_to_repair() {
-    for (fuse, seed) in (1..24).flat_map(|fuse| (0..24).map(move |seed| (fuse, seed))) {
-        println!("fuse {fuse}, seed {seed}");
-        let mut rig = Rig::new("");
-        commit_stripe(&rig, 0, 1).unwrap();
-        rig.power.set_fuse(Some(fuse));
-        let _ = commit_stripe(&rig, 1, 2);
-        rig.cut(seed);
-        rig.start();
-        rig.expect_sound();
-    }
-}
-
-/// Only the flush tells recovery that the stripe was complete, also if the buffer is empty by then.
 #[test]
 fn sectors_of_a_flushed_stripe_that_are_zeroed_after_a_power_cut_do_not_pass_for_unwritten() {
     for seed in 0..8 {
@@ -83,20 +66,6 @@ fn a_lost_write_beside_a_lost_library_does_not_pass_for_the_commit_before() {
     assert!(rig.read(0..4096).is_err());
     rig.repair(Part::Library(LibraryId(2)));
     rig.run_until_idle();
-    assert!(rig.read(0..4096).unwrap() == [2; 4096]);
-}
-
-#[test]
-fn a_disc_that_is_overwritten_with_its_state_before_the_last_blocks_is_noticed_while_serving() {
-    let rig = Rig::new("");
-    commit_stripe(&rig, 0, 1).and_then(|()| rig.volume().flush()).unwrap();
-    let (disc, areas) = (rig.disc(LibraryId(0), Slot(0)), Areas::of(&rig.config.geometry()));
-    let (file, start) = (rig.disk.open(&disc).unwrap(), areas.tags.start);
-    let mut earlier = vec![0; (areas.blocks_start - start) as usize + (64 << 10)];
-    file.read_at(start, &mut earlier).unwrap();
-    commit_stripe(&rig, 0, 2).unwrap();
-    file.write_at(start, &earlier).unwrap();
-    rig.volume().flush().unwrap();
     assert!(rig.read(0..4096).unwrap() == [2; 4096]);
 }
 
@@ -149,21 +118,4 @@ fn a_disc_that_is_put_back_from_the_middle_of_a_commit_leaves_no_row_out_of_step
             assert!(rig.read(stripe).unwrap().iter().all(|byte| *byte == 2));
         }
     }
-}
-
-#[test]
-fn a_set_that_goes_offline_before_its_flush_fails_that_but_not_the_stop_and_loses_nothing() {
-    let mut rig = Rig::new("");
-    commit_stripe(&rig, 0, 1).unwrap();
-    let discs = [0, 1].map(|library| Part::Disc(LibraryId(library), Slot(0)));
-    discs.iter().for_each(|disc| rig.kill(*disc));
-    rig.state();
-    assert!(rig.volume().flush().is_err());
-    let other_set = bytes_in(rig.config.geometry().set_blocks());
-    rig.volume().flush_range(other_set..other_set + 4096).unwrap();
-    rig.restart();
-    rig.repair(discs[0]);
-    rig.volume().flush().unwrap();
-    let stripe = 0..bytes_in(rig.config.geometry().stripe_blocks());
-    assert!(rig.read(stripe).unwrap().iter().all(|byte| *byte == 1));
 }
