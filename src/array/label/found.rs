@@ -71,8 +71,10 @@ impl FoundLabels {
             match Label::read(store, directory) {
                 Ok(label) => labels.push(label),
                 Err(error) if error.is_newer_format() => return Err(error.into()),
-                Err(error @ LabelError::Io(..)) if directory == controller => {
-                    unread_witness = Some(error)
+                Err(LabelError::Io(path, error))
+                    if directory == controller && error.kind() != io::ErrorKind::NotADirectory =>
+                {
+                    unread_witness = Some(LabelError::Io(path, error))
                 }
                 Err(error) => _ = problem.get_or_insert(error),
             }

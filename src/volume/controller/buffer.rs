@@ -33,9 +33,6 @@ const MAX_GROUP_BLOCKS: usize = 16 << 10;
 /// Larger commits gain little, and make a flush wait longer.
 const MAX_COMMIT_BLOCKS: usize = 2 * MAX_GROUP_BLOCKS;
 
-/// A group of fewer stripes would leave too much unused.
-const MIN_STRIPES_FOR_PAIRS: usize = 64;
-
 /// The most of the buffer's memory that is left for a commit to work in.
 const MAX_WORKING_BLOCKS: usize = 14 << 10;
 
@@ -47,7 +44,6 @@ const ALL: Range<VolumeBlock> = VolumeBlock(0)..VolumeBlock(u64::MAX);
 
 pub struct Buffer {
     layout: Arc<dyn Layout>,
-    /// What is kept together in a group. In large groups, a stripe here means a pair of the array's.
     stripe_blocks: u64,
     memory: Arc<BufferMemory>,
     /// How much of it may be lent, to anyone, when this buffer has borrowed.
@@ -131,11 +127,9 @@ impl Buffer {
         // A group should hold a whole stripe, even if that means having fewer.
         let wanted = (blocks / GROUPS).min(MAX_GROUP_BLOCKS).max(stripe_blocks as usize);
         let group_blocks = wanted.min(blocks).max(1);
-        // Two stripes of the default size fill a page of tags, which the host then need not read first.
-        let has_pairs = stripe_blocks as usize * MIN_STRIPES_FOR_PAIRS <= group_blocks;
         Self {
             layout,
-            stripe_blocks: if has_pairs { 2 * stripe_blocks } else { stripe_blocks },
+            stripe_blocks,
             memory,
             limit,
             group_blocks,
