@@ -64,6 +64,12 @@ fn a_write_that_was_never_answered_does_not_appear_after_its_block_has_been_read
     History::new(317_877).run().unwrap();
 }
 
+/// A salvage gives up leaves that it cannot reach, so nothing counts them out.
+#[test]
+fn the_maps_leaves_are_counted_anew_with_its_blocks() {
+    History::new(640_311).run().unwrap();
+}
+
 /// Few random histories are cut between a stripe's blocks and its tags, so this tries every point.
 #[test]
 fn every_sector_survives_power_cuts_in_a_whole_stripe() {

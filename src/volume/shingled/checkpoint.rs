@@ -26,7 +26,6 @@ pub struct Checkpointer {
     /// The last that was written. Recovery starts there.
     manifest: Manifest,
     slots: NodeSlots,
-    leaves: u64,
 }
 
 /// Puts leaves in the log, and inner nodes in the Random Access Zone. That was sized for the drive
@@ -49,7 +48,6 @@ impl NodeStore for NodeWriter<'_> {
             let leaves: Vec<_> = nodes.iter().map(|node| node.fences.start).zip(&blocks).collect();
             let addresses = self.log.append(Stream::Leaves, first.layer, &leaves)?;
             addresses.iter().for_each(|address| self.log.count_leaf(*address, true));
-            self.checkpointer.leaves += addresses.len() as u64;
             addresses
         } else {
             let Checkpointer { slots, manifest, .. } = self.checkpointer;
@@ -71,7 +69,6 @@ impl NodeStore for NodeWriter<'_> {
             return self.released.push(shape.raz_block(address));
         }
         self.log.count_leaf(address, false);
-        self.checkpointer.leaves = self.checkpointer.leaves.saturating_sub(1);
     }
 }
 
@@ -90,20 +87,12 @@ impl NodeWriter<'_> {
 
 impl Checkpointer {
     pub fn new(manifest: Manifest) -> Self {
-        Self {
-            slots: NodeSlots::from_bytes(manifest.slots.clone()),
-            leaves: manifest.leaves,
-            manifest,
-        }
+        Self { slots: NodeSlots::from_bytes(manifest.slots.clone()), manifest }
     }
 
     /// Where the last checkpoint was taken. No band that has been written since may be freed.
     pub fn point(&self) -> LogPoint {
         self.manifest.point
-    }
-
-    pub fn leaves(&self) -> u64 {
-        self.leaves
     }
 
     pub fn inner_nodes(&self) -> u64 {
@@ -126,13 +115,12 @@ impl Checkpointer {
     }
 
     /// The most log blocks that a checkpoint would take now.
-    pub fn blocks_needed(&self, shared: &SharedLog) -> u64 {
-        let map = shared.map.read();
+    pub fn blocks_needed(&self, log: &Log) -> u64 {
+        let (map, shape) = (log.shared().map.read(), &log.shared().shape);
         let (changes, changed_layers) = (map.change_count() as u64, map.changes.len() as u64);
         // After a growth, the last leaf of a tree is written anew too.
-        let leaves = self.leaves.min(2 * changes + changed_layers);
-        let short_rows =
-            (changed_layers + self.slots.taken().min(changes)) * (shared.shape.width() + 1);
+        let leaves = log.leaves().min(2 * changes + changed_layers);
+        let short_rows = (changed_layers + self.slots.taken().min(changes)) * (shape.width() + 1);
         leaves + leaves / 2 + changes / LEAF_SPANS + short_rows
     }
 
@@ -165,7 +153,7 @@ impl Checkpointer {
             point: log.now(),
             heads: log.heads(),
             layers,
-            leaves: self.leaves,
+            leaves: log.leaves(),
             slots: self.slots.to_bytes(),
             bands: log.bands().used().collect(),
             marks,

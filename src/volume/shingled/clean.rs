@@ -83,11 +83,10 @@ impl Cleaner {
         log: &Log,
         stream: Stream,
         victims: Vec<BandId>,
-        leaves: u64,
         most_moved: u64,
     ) {
         let shape = &log.shared().shape;
-        let unread = match are_proven_empty(log, &victims, leaves) {
+        let unread = match are_proven_empty(log, &victims) {
             true => Vec::new(),
             false => victims.iter().map(|band| LogPosition::start_of(shape, *band)).collect(),
         };
@@ -137,11 +136,11 @@ impl Cleaner {
 
 /// Whether the map refers to nothing in `bands`. It is asked only where that is likely, and takes
 /// fewer seeks than reading their records.
-fn are_proven_empty(log: &Log, bands: &[BandId], leaves: u64) -> bool {
+fn are_proven_empty(log: &Log, bands: &[BandId]) -> bool {
     let shared = log.shared();
     // Each has a header to read at least, and that has a tag.
     let seeks = 2 * bands.len() as u64;
-    let size = leaves + shared.map.read().change_count() as u64 / CHANGES_PER_SEEK;
+    let size = log.leaves() + shared.map.read().change_count() as u64 / CHANGES_PER_SEEK;
     if size > seeks || bands.iter().any(|band| log.bands().get(*band).live_blocks > 0) {
         return false;
     }

@@ -29,6 +29,7 @@ impl Log {
     /// Counts a leaf of the map as live, or as live no more.
     pub fn count_leaf(&mut self, address: ArrayBlock, live: bool) {
         self.bands.count_node(address, live);
+        self.leaves = if live { self.leaves + 1 } else { self.leaves.saturating_sub(1) };
     }
 
     /// Counts the blocks of a layer that is being dropped as live no more.
@@ -88,16 +89,21 @@ impl Log {
         Ok(())
     }
 
-    /// Counts the live blocks of every band anew from the map. Those that a leaf described are
-    /// never counted out if it is lost, or out of reach when they are replaced.
+    /// Counts the live blocks and the leaves anew from the map. Those below a node are never
+    /// counted out if it is lost, or out of reach when they are replaced.
     pub fn recount(&mut self) -> Result<()> {
         let emptied = self.bands.used().map(|(id, band)| (id, Band { live_blocks: 0, ..band }));
         let mut bands = Bands::new(self.shared.shape, &emptied.collect::<Vec<_>>());
-        let mut used = BTreeMap::new();
+        let (mut used, mut leaves) = (BTreeMap::new(), 0);
         self.shared.scan(|layer, span, is_node| match is_node {
-            true => bands.count(span, true),
+            true => {
+                let before = bands.live_blocks;
+                bands.count(span, true);
+                leaves += bands.live_blocks - before;
+            }
             false => count(&mut bands, &mut used, layer, span, true),
         })?;
+        self.leaves = leaves;
         self.shared.map.write().used = used;
         bands.used().for_each(|(id, band)| self.bands.set(id, band));
         self.uncounted.clear();

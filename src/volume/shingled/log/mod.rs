@@ -19,6 +19,8 @@ use crate::base::{Error, Result, Row, Shortage, Slot, VolumeBlock, runs};
 pub struct Log {
     shared: Arc<SharedLog>,
     bands: Bands,
+    /// How many of the live blocks are nodes of the map.
+    leaves: u64,
     /// Where each stream's next record goes. The rest of that band is blank.
     heads: [LogPosition; 4],
     now: LogPoint,
@@ -59,6 +61,7 @@ impl Log {
     pub fn new(shared: Arc<SharedLog>, manifest: &Manifest) -> Self {
         Self {
             bands: Bands::new(shared.shape, &manifest.bands),
+            leaves: manifest.leaves,
             shared,
             heads: manifest.heads,
             now: manifest.point,
@@ -82,6 +85,10 @@ impl Log {
 
     pub fn bands(&self) -> &Bands {
         &self.bands
+    }
+
+    pub fn leaves(&self) -> u64 {
+        self.leaves
     }
 
     pub fn heads(&self) -> [LogPosition; 4] {

@@ -70,7 +70,7 @@ impl LogWriter {
         Usage {
             free_bands: self.log.bands().free,
             live_blocks: self.log.bands().live_blocks,
-            leaves: self.checkpointer.leaves(),
+            leaves: self.log.leaves(),
             inner_nodes: self.checkpointer.inner_nodes(),
         }
     }

@@ -50,7 +50,7 @@ impl LogWriter {
 
     /// The free bands that a checkpoint needs.
     pub(super) fn reserve(&self) -> u64 {
-        self.bands_for(self.checkpointer.blocks_needed(self.log.shared())).max(1)
+        self.bands_for(self.checkpointer.blocks_needed(&self.log)).max(1)
     }
 
     /// The free bands that clients leave.
@@ -205,7 +205,7 @@ impl LogWriter {
             >= 32
                 * self
                     .checkpointer
-                    .blocks_needed(self.log.shared())
+                    .blocks_needed(&self.log)
                     .max(shape.log_blocks().min(1 << 20) / 1024)
             && self.log.bands().free > self.reserve();
         let some_wait = !self.cleaner.emptied().is_empty()
@@ -231,8 +231,7 @@ impl LogWriter {
         let Some((stream, victims)) = self.choose_round(&ranked, most_moved) else {
             return Ok(false);
         };
-        let leaves = self.checkpointer.leaves();
-        self.cleaner.begin_round(&self.log, stream, victims, leaves, most_moved);
+        self.cleaner.begin_round(&self.log, stream, victims, most_moved);
         self.cleaner.step(&mut self.log)
     }
 
