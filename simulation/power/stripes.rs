@@ -119,3 +119,23 @@ fn a_disc_that_is_put_back_from_the_middle_of_a_commit_leaves_no_row_out_of_step
         }
     }
 }
+
+/// The cut comes at each step of the checkpoint that follows, when the discs' generations differ anyway.
+#[test]
+fn a_disc_that_is_put_back_is_noticed_though_a_checkpoint_was_cut_short() {
+    for (fuse, seed) in (0..24).flat_map(|fuse| (0..3).map(move |seed| (fuse, seed))) {
+        println!("fuse {fuse}, seed {seed}");
+        let mut rig = Rig::new("");
+        rig.put(0..4096, 1);
+        let (disc, earlier) = (rig.disc(LibraryId(0), Slot(0)), rig.fork());
+        // Without its last transaction, the disc looks as it would had the cut torn that.
+        [0..4096, 4096..8192].into_iter().for_each(|bytes| rig.put(bytes, 2));
+        rig.power.set_fuse(Some(fuse));
+        rig.array().request_checkpoints();
+        let _ = rig.try_put(1 << 20..(1 << 20) + 4096, 3);
+        rig.cut(seed);
+        rig.disk.copy_from(&earlier.disk, &disc, &disc);
+        rig.start();
+        rig.expect(0..4096, 2);
+    }
+}

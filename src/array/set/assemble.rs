@@ -27,6 +27,9 @@ pub enum DiscStatus {
     Unreachable(String),
 }
 
+pub(super) type Journals = BTreeMap<LibraryId, Vec<Logged>>;
+type UselessDisc = (LibraryId, DiscStatus);
+
 /// A set as it was found, before anything is changed.
 pub struct Assembly {
     pub(super) context: Arc<SetContext>,
@@ -40,7 +43,7 @@ pub struct Assembly {
     /// The oldest generation that a disc can have without having missed anything.
     pub(super) oldest_current: Generation,
     pub current: Libraries,
-    pub(super) journals: BTreeMap<LibraryId, Vec<Logged>>,
+    pub(super) journals: Journals,
 }
 
 impl fmt::Display for DiscStatus {
@@ -137,29 +140,17 @@ impl Assembly {
     }
 
     /// Decides which discs are current, unless one turns out to be of no use. That is returned.
-    fn find_current(&mut self) -> Result<Option<(LibraryId, DiscStatus)>, SetError> {
-        let membership = &self.context.membership;
+    fn find_current(&mut self) -> Result<Option<UselessDisc>, SetError> {
         let entry = self.entry;
         let candidates = self.discs.keys().copied().collect::<Libraries>() - entry.stale;
         let (run, newest) = self.leader(candidates - self.blank());
         let generation = newest.max(entry.generation);
 
         let leaders = candidates.filter(|at| entry.open && self.age(at) == (run, generation));
-        let mut journals = Vec::new();
-        for (library, journal) in
-            membership.drivers().each(leaders, |at| self.discs[&at].0.read_journal(generation))
-        {
-            match journal {
-                Err(error @ DiscError::HeaderBehind) => {
-                    return Ok(Some((library, DiscStatus::Lost(error.to_string()))));
-                }
-                Err(error @ DiscError::Journal(_)) => {
-                    return Ok(Some((library, DiscStatus::Unreachable(error.to_string()))));
-                }
-                other => journals.push((library, other.map_err(Sense::from))),
-            }
-        }
-        self.journals = membership.handle_results(self.slot, journals)?.into_iter().collect();
+        self.journals = match self.read_journals(leaders, generation)? {
+            Ok(journals) => journals,
+            Err(useless) => return Ok(Some(useless)),
+        };
         // A checkpoint may have been cut short, unless the next generation has begun anywhere.
         let unfinished = entry.open && self.journals.values().all(Vec::is_empty);
         let oldest = if unfinished { generation.previous() } else { generation };
@@ -170,13 +161,45 @@ impl Assembly {
             (self.oldest_current..=generation).contains(&its_generation)
                 && (unfinished || its_run == run)
         };
-        self.current = candidates.filter(is_current) - self.short_journals();
+        self.current = candidates.filter(is_current) - short_journals(&self.journals);
+
+        // A disc that the checkpoint did not reach must have all of the generation that it was ending.
+        let behind = self.current.filter(|at| self.age(at).1 < generation);
+        if !behind.is_empty() {
+            match self.read_journals(self.current, oldest)? {
+                Ok(ended) => self.current = self.current - (short_journals(&ended) & behind),
+                Err(useless) => return Ok(Some(useless)),
+            }
+        }
 
         let converted = self.converted().unwrap_or(Row(self.geometry.rows));
         let unsuited = self.discs.iter().find(|(_, (disc, _))| !disc.suits(converted));
         Ok(unsuited.map(|(library, _)| {
             (*library, DiscStatus::Lost("it is from before the upgrade".to_owned()))
         }))
+    }
+
+    fn read_journals(
+        &self,
+        libraries: Libraries,
+        generation: Generation,
+    ) -> Result<Result<Journals, UselessDisc>, SetError> {
+        let membership = &self.context.membership;
+        let mut journals = Vec::new();
+        for (library, journal) in
+            membership.drivers().each(libraries, |at| self.discs[&at].0.read_journal(generation))
+        {
+            match journal {
+                Err(error @ DiscError::HeaderBehind) => {
+                    return Ok(Err((library, DiscStatus::Lost(error.to_string()))));
+                }
+                Err(error @ DiscError::Journal(_)) => {
+                    return Ok(Err((library, DiscStatus::Unreachable(error.to_string()))));
+                }
+                other => journals.push((library, other.map_err(Sense::from))),
+            }
+        }
+        Ok(Ok(membership.handle_results(self.slot, journals)?.into_iter().collect()))
     }
 
     /// The data libraries that have been added since the set was last written.
@@ -224,22 +247,6 @@ impl Assembly {
         self.entry.unconverted.then(|| furthest.unwrap_or_default())
     }
 
-    /// The discs that lack a record of a transaction that is known to have been committed.
-    fn short_journals(&self) -> Libraries {
-        let records = || self.journals.values().flatten().map(|logged| &logged.record);
-        let Some(latest) = records().map(|record| record.sequence).max() else {
-            return Libraries::NONE;
-        };
-        let last = |at| {
-            self.journals.get(&at)?.iter().rfind(|logged| !logged.record.participants.is_empty())
-        };
-        let lacking = records().filter(|record| record.sequence < latest).flat_map(|record| {
-            let has = |at| last(at).is_some_and(|logged| logged.record.sequence >= record.sequence);
-            record.participants.filter(|at| !has(at)).iter()
-        });
-        lacking.collect()
-    }
-
     /// Sends stray discs to their own slots, and says whether any moved.
     pub fn reshelve(&self) -> bool {
         let membership = &self.context.membership;
@@ -259,4 +266,19 @@ impl Assembly {
             moved
         })
     }
+}
+
+/// The discs that lack a record of a transaction that is known to have been committed.
+fn short_journals(journals: &Journals) -> Libraries {
+    let records = || journals.values().flatten().map(|logged| &logged.record);
+    let Some(latest) = records().map(|record| record.sequence).max() else {
+        return Libraries::NONE;
+    };
+    let last =
+        |at| journals.get(&at)?.iter().rfind(|logged| !logged.record.participants.is_empty());
+    let lacking = records().filter(|record| record.sequence < latest).flat_map(|record| {
+        let has = |at| last(at).is_some_and(|logged| logged.record.sequence >= record.sequence);
+        record.participants.filter(|at| !has(at)).iter()
+    });
+    lacking.collect()
 }

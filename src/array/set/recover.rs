@@ -9,6 +9,7 @@ use std::ops::Range;
 
 use tracing::info;
 
+use super::assemble::Journals;
 use super::member::{self, Cell, Member, PutMode};
 use super::writers::Work;
 use super::{OpenSet, RepairReport, SetAccess, View, columns};
@@ -18,8 +19,6 @@ use crate::hardware::disc::{
     DiscWriter, JournalEntry, Logged, Method, Tag, TagState, TransactionId,
 };
 use crate::hardware::library::Sense;
-
-type Journals = BTreeMap<LibraryId, Vec<Logged>>;
 
 fn find(journals: &Journals, library: LibraryId, sequence: TransactionId) -> Option<&Logged> {
     let last =
