@@ -209,7 +209,7 @@ fn the_index_outlasts_a_rollback_and_is_found_from_the_libraries_alone() {
         rig.disk.erase(&directory);
     }
     let found =
-        FoundLabels::read(&rig.disk, &rig.controller(), &[0, 2, 3].map(|at| rig.library(at)));
+        FoundLabels::read(&rig.disk, Some(&rig.controller()), &[0, 2, 3].map(|at| rig.library(at)));
     found.unwrap().adopt(&rig.disk, &rig.controller()).unwrap();
     rig.start();
     assert!(store(&rig, 30 * MIB, &data) < MIB / 2);

@@ -388,7 +388,7 @@ fn the_libraries_are_enough() {
         rig.disk.erase(&rig.controller());
         rig.disk.erase(&rig.library(0));
         let libraries = [1, 2, 3].map(|library| rig.library(library));
-        FoundLabels::read(&rig.disk, &rig.controller(), &libraries)
+        FoundLabels::read(&rig.disk, Some(&rig.controller()), &libraries)
             .unwrap()
             .adopt(&rig.disk, &rig.controller())
             .unwrap();

@@ -172,7 +172,7 @@ impl Rig {
     fn start_on(&mut self, store: Arc<dyn Store>) -> anyhow::Result<()> {
         let directory = Path::new(DIRECTORY);
         let libraries = self.config.library_directories(directory);
-        let found = FoundLabels::read(&*store, &self.controller(), &libraries)?;
+        let found = FoundLabels::read(&*store, Some(&self.controller()), &libraries)?;
         self.config = self.config.grown_to(&found.label.geometry);
         self.runs += 1;
         let own = store.clone();

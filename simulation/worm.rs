@@ -83,7 +83,7 @@ fn a_snapshot_is_permanent_and_needs_only_the_data_s_worth_of_libraries() {
         rig.disk.erase(&directory);
     }
     let found =
-        FoundLabels::read(&rig.disk, &rig.controller(), &[0, 2, 3].map(|at| rig.library(at)));
+        FoundLabels::read(&rig.disk, Some(&rig.controller()), &[0, 2, 3].map(|at| rig.library(at)));
     found.unwrap().adopt(&rig.disk, &rig.controller()).unwrap();
     assert!(rig.try_start().is_err());
     rig.stack().staging.as_ref().unwrap().lifecycle().abandon().unwrap();

@@ -289,7 +289,7 @@ impl Catalog {
         match self.write_witness(state, &witness) {
             Ok(()) => {}
             // Without a witness, a stale minority could later pass for the whole array.
-            Err(error) if geometry.data().len() <= geometry.parity().len() => {
+            Err(error) if geometry.is_mirror() => {
                 return Err(Error::host(LabelError::Io(self.controller.clone(), error)));
             }
             Err(error) if state.witness == WitnessState::InStep => {

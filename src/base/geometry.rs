@@ -203,6 +203,11 @@ impl Geometry {
         (first.libraries() - Libraries::first(first.data_libraries)) | added
     }
 
+    /// Whether the libraries that parity can do without would be enough to serve on their own.
+    pub fn is_mirror(&self) -> bool {
+        self.data_libraries <= self.parity_libraries
+    }
+
     pub fn all_slots(&self) -> impl Iterator<Item = Slot> + use<> {
         (0..self.slots).map(Slot)
     }

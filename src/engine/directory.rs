@@ -82,7 +82,7 @@ pub fn find(
     unchecked: &Config,
 ) -> anyhow::Result<(FoundLabels, Config)> {
     let libraries = unchecked.library_directories(directory);
-    let found = FoundLabels::read(store, &controller_directory(directory), &libraries)?;
+    let found = FoundLabels::read(store, Some(&controller_directory(directory)), &libraries)?;
     let mut config = stored(&found.label)?;
     if config.additions.count() > 0 {
         // The command line may name only the libraries that the array once had, and so may the file.

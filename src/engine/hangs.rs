@@ -79,10 +79,8 @@ impl HangPolicy {
         let is_last_half = halves == [directory];
 
         // Staging cannot do without its registration, nor a mirror without the witness.
-        let geometry = array.geometry();
         let is_needed_controller = directory == self.controller
-            && (staging.is_some_and(|staging| staging.is_on())
-                || geometry.data_libraries <= geometry.parity_libraries);
+            && (staging.is_some_and(|staging| staging.is_on()) || array.geometry().is_mirror());
         !(is_needed_library || is_last_half || is_needed_controller)
     }
 

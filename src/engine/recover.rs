@@ -48,8 +48,8 @@ impl Survey {
 }
 
 fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Result<Survey> {
-    // A path that is no directory stands for the controller, which is not to be believed.
-    let found = FoundLabels::read(store, Path::new("/dev/null"), given)?;
+    // The controller is not to be believed.
+    let found = FoundLabels::read(store, None, given)?;
     given
         .iter()
         .map(|library| library.join("label"))

@@ -62,19 +62,17 @@ impl FoundLabels {
     /// Reads the labels. The witness names the array, and without one most libraries do.
     pub fn read(
         store: &dyn Store,
-        controller: &Path,
+        controller: Option<&Path>,
         directories: &[PathBuf],
     ) -> Result<Self, OpenError> {
         let mut labels = Vec::new();
         let (mut problem, mut unread_witness) = (None, None);
-        for directory in directories.iter().map(PathBuf::as_path).chain([controller]) {
+        for directory in directories.iter().map(PathBuf::as_path).chain(controller) {
             match Label::read(store, directory) {
                 Ok(label) => labels.push(label),
                 Err(error) if error.is_newer_format() => return Err(error.into()),
-                Err(LabelError::Io(path, error))
-                    if directory == controller && error.kind() != io::ErrorKind::NotADirectory =>
-                {
-                    unread_witness = Some(LabelError::Io(path, error))
+                Err(error @ LabelError::Io(..)) if Some(directory) == controller => {
+                    unread_witness = Some(error)
                 }
                 Err(error) => _ = problem.get_or_insert(error),
             }
@@ -86,13 +84,12 @@ impl FoundLabels {
         let id = labels.iter().rev().map(|label| label.array).max_by_key(|id| votes(*id));
         labels.retain(|label| Some(label.array) == id);
         let Some(Sealed { array, format, body }) = elect(&labels).cloned() else {
-            return Err(OpenError::NoLabels(
-                problem.or(unread_witness).unwrap_or(LabelError::Unlabelled(controller.into())),
-            ));
+            let unlabelled =
+                LabelError::Unlabelled(directories.first().cloned().unwrap_or_default());
+            return Err(OpenError::NoLabels(problem.or(unread_witness).unwrap_or(unlabelled)));
         };
         // Here a library of a copy cannot be outvoted, so only a witness that is gone is done without.
-        let is_mirror = body.geometry.data().len() <= body.geometry.parity().len();
-        if let Some(error) = unread_witness.filter(|_| is_mirror) {
+        if let Some(error) = unread_witness.filter(|_| body.geometry.is_mirror()) {
             return Err(error.into());
         }
         let witness = labels.into_iter().find(|label| label.body.library.is_none());
@@ -109,7 +106,7 @@ impl FoundLabels {
 
     /// Makes these labels the array's truth, by writing a new witness from them.
     pub fn adopt(mut self, store: &dyn Store, controller: &Path) -> Result<(), OpenError> {
-        if self.label.geometry.data_libraries <= self.label.geometry.parity_libraries {
+        if self.label.geometry.is_mirror() {
             self.label.revision.0 += RECOVERY_REVISIONS;
         }
         let stamp = Stamp { array: self.id, format: self.format };
