@@ -17,6 +17,11 @@ pub enum OpenError {
     Label(#[from] LabelError),
     #[error("no library of the array was found: {0}")]
     NoLabels(LabelError),
+    #[error(
+        "{0}. A mirror needs that label to tell which library is current. If it cannot be mended, \
+         give `railyard recover` a new directory and every library"
+    )]
+    UnreadWitness(LabelError),
     #[error("cannot write the label in {0}: {1}")]
     Write(PathBuf, io::Error),
     #[error(transparent)]
@@ -90,7 +95,7 @@ impl FoundLabels {
         };
         // Here a library of a copy cannot be outvoted, so only a witness that is gone is done without.
         if let Some(error) = unread_witness.filter(|_| body.geometry.is_mirror()) {
-            return Err(error.into());
+            return Err(OpenError::UnreadWitness(error));
         }
         let witness = labels.into_iter().find(|label| label.body.library.is_none());
         Ok(Self { id: array, format, label: body, witness })
