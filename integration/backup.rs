@@ -157,3 +157,17 @@ fn the_far_side_gets_its_arguments_whole_and_its_failures_are_named() {
     source.railyard("backup array other --set receive.kep=1").fails(2, "receive.keep");
     Yard::new("").railyard("backup array other").fails(1, "railyard init NEW");
 }
+
+#[test]
+fn a_read_only_array_is_restored_from() {
+    let (source, target) = (Yard::new(SHINGLED), Yard::empty());
+    let server = source.serve("");
+    source.connect().put(0, MIB, 1);
+    source.railyard("snapshot array create last").exits(0);
+    server.stop();
+    let _server = source.serve("--read-only");
+    back_up(&source, &target, "").fails(1, "--no-snapshot");
+    back_up(&source, &target, "--no-snapshot").fails(0, "no snapshot is held");
+    let _target = target.serve("");
+    target.connect().assert_holds(0, MIB, 1);
+}

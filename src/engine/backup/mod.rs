@@ -78,8 +78,8 @@ impl Engine {
     ) -> anyhow::Result<BackupReport> {
         let target = &options.target;
         ensure!(
-            options.verify || !self.stack.is_read_only(),
-            "the server is read-only, and a backup must take and hold a snapshot"
+            options.verify || options.no_snapshot || !self.stack.is_read_only(),
+            "the array is read-only, so it can take no snapshot. --no-snapshot sends those that it has"
         );
         let mut volumes = Vec::new();
         ensure!(
@@ -131,7 +131,7 @@ impl Engine {
         self.upkeep.with(|it| it.running_backups.retain(|running| *running != scope));
         self.upkeep.save_if_possible();
         self.backups.sending.lock().remove(target);
-        if !options.verify {
+        if !options.verify && !self.stack.is_read_only() {
             // Also after a failure, or each night without a link would leave a snapshot behind.
             if let Err(error) = self.prune(&volumes) {
                 warn!("the earlier snapshots are not pruned: {error}");

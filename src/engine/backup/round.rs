@@ -100,6 +100,10 @@ impl Round<'_, '_> {
         if sends_origins && options.volumes.is_empty() {
             ask::<()>(self.link, &BackupQuery::AllSent)?;
         }
+        if drive.is_read_only() && !options.verify {
+            let unheld = "this array is read-only, so no snapshot is held for the next backup";
+            report.warnings.push(unheld.to_owned());
+        }
         for (side, annotates) in
             [("this array", drive.annotates()), ("the target", listing.annotates)]
         {

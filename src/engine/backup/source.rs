@@ -310,6 +310,7 @@ impl SourceSide<'_, '_> {
         match (self.stack.annotates(), self.stack.snapshots()?.are_permanent(), holder) {
             // The clones keep what they share.
             _ if to.is_some_and(Snapshot::is_origin) => Ok(()),
+            _ if self.stack.is_read_only() => Ok(()),
             (true, false, _) => self.stack.move_hold(holder, names),
             (true, true, Holder::Backup(_)) => self.stack.move_hold(holder, names).or(Ok(())),
             _ => Ok(()),
