@@ -103,3 +103,15 @@ fn recalls_that_race_with_changes_stage_nothing_stale() {
         outcome.unwrap();
     });
 }
+
+#[test]
+fn staged_writes_are_taken_off_the_room_before_they_migrate() {
+    for layout in ["shingled", "worm"] {
+        let rig = Rig::new(&format!("{SINGLE} array.layout={layout}"));
+        rig.put(block(1000), 1);
+        let room = || rig.stack().drive.layout.space().unwrap().free_bytes;
+        let before = room();
+        stage(&rig, DATA, 1);
+        assert_eq!(before - room(), DATA.end, "{layout}");
+    }
+}

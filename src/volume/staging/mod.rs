@@ -222,7 +222,10 @@ impl LayoutAdmin for Staging {
     }
 
     fn space(&self) -> Option<Space> {
-        self.inner.space()
+        // Which of them only replace others cannot be told without the discs.
+        let waiting = bytes_in(self.staged.table().dirty_blocks());
+        let space = self.inner.space()?;
+        Some(Space { free_bytes: space.free_bytes.saturating_sub(waiting), ..space })
     }
 
     fn maintain(&self) -> Result<bool> {
