@@ -108,8 +108,10 @@ pub fn others(
     add("staging", stack.staging.as_ref().and_then(|staging| staging.lifecycle().problem()));
 
     let hangs = engine.watchdog.is_hung(&controller_directory(directory));
-    let message = || format!("the disk under {} hangs. Check that disk", directory.display());
-    add("controller", hangs.then(message));
+    let is_read_only = engine.gauges.has_turned_read_only.get() == Some(true);
+    let trouble = hangs.then_some("hangs").or(is_read_only.then_some("has turned read-only"));
+    let message = |it| format!("the disk under {} {it}. Check that disk", directory.display());
+    add("controller", trouble.map(message));
 
     for fault in front.faults.list() {
         let message = format!(

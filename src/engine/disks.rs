@@ -121,6 +121,13 @@ pub fn is_read_only(path: &Path) -> bool {
     rustix::fs::access(path, Access::WRITE_OK) == Err(Errno::ROFS)
 }
 
+/// The same for the directory of an array that is open. A filesystem that ext4 has given up on shows it
+/// only when a file is opened.
+pub fn has_turned_read_only(store: &dyn Store, directory: &Path) -> bool {
+    let label = store.open(&controller_directory(directory).join("label"));
+    label.is_err_and(|error| error.kind() == std::io::ErrorKind::ReadOnlyFilesystem)
+}
+
 /// Whether read-only filesystems leave too little of an array to run on.
 pub fn is_frozen(watchdog: &Watchdog, directory: &Path, config: &Config) -> bool {
     let is_read_only = |directory: &Path| probe(watchdog, directory, is_read_only).unwrap_or(false);

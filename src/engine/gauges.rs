@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::Engine;
+use super::disks::has_turned_read_only;
 use super::losses::Losses;
 use super::room::Room;
 use super::stack::Stack;
@@ -60,6 +61,8 @@ pub struct Gauges {
     /// The blocks that deleting each volume would free.
     pub freed_by_volume: Gauge<Option<BTreeMap<VolumeId, u64>>>,
     pub losses: Gauge<Losses>,
+    /// Of the array's directory.
+    pub has_turned_read_only: Gauge<bool>,
     weighing: Mutex<()>,
 }
 
@@ -72,6 +75,11 @@ impl Gauges {
             GaugeReader::Background => MAX_REST.min(cost * REST_FACTOR),
         };
         self.room.refresh(rest, || Ok(Room::measure(stack, watchdog)))?;
+        // Not for a command, which must answer even if that disk hangs.
+        if reader == GaugeReader::Background {
+            let look = || Ok(has_turned_read_only(stack.store(), &engine.directory));
+            self.has_turned_read_only.refresh(rest, look)?;
+        }
         // A map that cannot be read is told of elsewhere.
         let _ = self.refresh_snapshots(stack, reader, Progress::new(&|_| !engine.is_stopping()));
         let has_any_loss = stack.array.logbook().has_any_loss();

@@ -78,9 +78,7 @@ impl HangPolicy {
         halves.retain(|half| !hung.contains(half));
         let is_last_half = halves == [directory];
 
-        // Staging cannot do without its registration, nor a mirror without the witness.
-        let is_needed_controller = directory == self.controller
-            && (staging.is_some_and(|staging| staging.is_on()) || array.geometry().is_mirror());
+        let is_needed_controller = directory == self.controller && self.stack.needs_controller();
         !(is_needed_library || is_last_half || is_needed_controller)
     }
 

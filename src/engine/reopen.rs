@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{anyhow, ensure};
 
-use super::disks::probe;
+use super::disks::{has_turned_read_only, probe};
 use super::{Engine, controller_directory};
 use crate::store::is_remote;
 
@@ -43,6 +43,12 @@ impl Engine {
         ensure!(
             self.stack.staging.as_ref().is_none_or(|staging| staging.copies().can_be_found_again()),
             "staging's file is no longer at its path. Put it back, or run `railyard migrate`"
+        );
+        ensure!(
+            !(self.stack.needs_controller()
+                && has_turned_read_only(self.stack.store(), &self.directory)),
+            "the disk under {} has turned read-only, so the array could not be closed",
+            self.directory.display()
         );
         self.locks.remote().deposed().map_or(Ok(()), |why| Err(anyhow!(why)))
     }

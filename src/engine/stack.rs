@@ -207,6 +207,12 @@ impl Stack {
         }
     }
 
+    /// Whether the controller's directory must take writes. Staging cannot do without its registration,
+    /// nor a mirror without the witness.
+    pub fn needs_controller(&self) -> bool {
+        self.staging.as_ref().is_some_and(|it| it.is_on()) || self.array.geometry().is_mirror()
+    }
+
     pub fn clock(&self) -> &Clock {
         &self.controller_options.clock
     }
