@@ -137,3 +137,62 @@ fn recover_keeps_the_path_of_a_library_that_is_away() {
     let _server = yard.serve("");
     assert_redundant(&yard, 1);
 }
+
+#[test]
+fn a_replacement_that_the_settings_cannot_record_changes_nothing() {
+    let (yard, _server, _) = filled("");
+    fs::remove_dir_all(yard.path("array/library-2")).unwrap();
+    yard.rename("array/railyard.toml", "settings");
+    fs::create_dir(yard.path("array/railyard.toml")).unwrap();
+    yard.railyard("replace array 2 --path new").fails(1, "railyard.toml");
+    assert_eq!(yard.status()["libraries"][2]["state"], "failed");
+
+    fs::remove_dir(yard.path("array/railyard.toml")).unwrap();
+    yard.rename("settings", "array/railyard.toml");
+    yard.railyard("replace array 2 --path new").exits(0);
+    assert_redundant(&yard, 1);
+}
+
+#[test]
+fn too_few_libraries_are_recovered_for_a_salvage() {
+    let (yard, server, _) = filled("--set array.paths=a,b,c,d,e,f");
+    server.stop();
+    ["array", "e", "f"].iter().for_each(|it| fs::remove_dir_all(yard.path(it)).unwrap());
+    yard.railyard("recover array a b c d").fails(1, "--beyond-parity");
+    yard.railyard("recover array a b c d --beyond-parity").fails(0, "railyard salvage");
+    yard.railyard("salvage array --yes").fails(0, "The array is healthy");
+    let _server = yard.serve("");
+    yard.connect().assert_holds(0, 4 * KIB, 1);
+}
+
+#[test]
+fn a_salvage_takes_the_spare_that_has_part_of_a_library() {
+    let (yard, server, _) = filled("--set array.paths=a,b,c,d,e,f --set array.spares=spare");
+    server.stop();
+    // As a rebuild leaves it when its first disc is finished.
+    let names = fs::read_dir(yard.path("a")).unwrap().map(|it| it.unwrap().file_name());
+    let id = names.filter_map(|it| Some(it.to_str()?.strip_prefix("claim-")?.to_owned())).last();
+    fs::create_dir(yard.path("spare")).unwrap();
+    fs::write(yard.path(&format!("spare/unfinished-copy-{}-for-0", id.unwrap())), "").unwrap();
+    yard.rename("a/disc-0000", "spare/disc-0000");
+    ["a", "b"].iter().for_each(|it| fs::remove_dir_all(yard.path(it)).unwrap());
+
+    yard.railyard("salvage array").fails(1, "has part of library 0");
+    yard.railyard("salvage array --yes --path 0=new").fails(1, "Leave out --path 0");
+    yard.railyard("salvage array --yes").fails(0, "The array is healthy");
+    let _server = yard.serve("");
+    let mut drive = yard.connect();
+    drive.assert_holds(0, MIB, 1);
+    assert!(drive.read(SET_BYTES, MIB).is_err());
+}
+
+#[test]
+fn the_listing_of_an_offline_array_names_its_volumes() {
+    let yard = Yard::new("--set array.layout=shingled");
+    yard.railyard("volume array create home --size 4MiB").exits(0);
+    let server = yard.serve("");
+    yard.connect_to("home").put(0, MIB, 1);
+    server.stop();
+    (0..2).for_each(|at| fs::remove_dir_all(yard.path(&format!("array/library-{at}"))).unwrap());
+    yard.railyard("salvage array").fails(1, "home");
+}

@@ -107,7 +107,7 @@ fn a_bad_sector_on_a_survivor_costs_only_its_row_s_missing_blocks() {
         rig.spoil(FlawKind::Unreadable, place);
         rig.disk.erase(&rig.library(gone.0));
         Replacement::new(rig.array(), gone, &rig.library(gone.0)).check().unwrap();
-        Replacement::new(rig.array(), gone, &rig.library(gone.0)).begin_rebuild().unwrap();
+        Replacement::new(rig.array(), gone, &rig.library(gone.0)).begin_rebuild(|| Ok(())).unwrap();
         assert_eq!(rig.run_until_idle(), ArrayState::Healthy);
 
         let lost = rig.stack().drive.layout.owners(&rig.array().logbook().lost()).unwrap();

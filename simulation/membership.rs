@@ -129,7 +129,7 @@ fn nothing_is_written_to_an_empty_mount_point_until_replace() {
             assert_eq!(rig.disk.list(&path).unwrap(), [""; 0]);
 
             Replacement::new(rig.array(), library, &path).check().unwrap();
-            Replacement::new(rig.array(), library, &path).begin_rebuild().unwrap();
+            Replacement::new(rig.array(), library, &path).begin_rebuild(|| Ok(())).unwrap();
             rig.expect_sound();
             // Only what is allocated, of over 3000 rows.
             assert!(
@@ -334,7 +334,7 @@ fn a_dead_set_keeps_no_other_from_being_written_or_rebuilt() {
     rig.start();
 
     Replacement::new(rig.array(), LibraryId(0), &rig.library(0)).check().unwrap();
-    Replacement::new(rig.array(), LibraryId(0), &rig.library(0)).begin_rebuild().unwrap();
+    Replacement::new(rig.array(), LibraryId(0), &rig.library(0)).begin_rebuild(|| Ok(())).unwrap();
     rig.run_until_idle();
     assert_eq!(rig.array().report().offline_sets, [Slot(0)]);
     set_away(&rig, 2, true);
@@ -370,7 +370,7 @@ fn a_rebuild_resumes_where_it_was() {
     let mut rig = Rig::new("");
     rig.put(0..12 << 20, 1);
     rig.disk.erase(&rig.library(1));
-    Replacement::new(rig.array(), LibraryId(1), &rig.library(1)).begin_rebuild().unwrap();
+    Replacement::new(rig.array(), LibraryId(1), &rig.library(1)).begin_rebuild(|| Ok(())).unwrap();
     while rig.counters().blocks_rebuilt.get() < 768 {
         assert!(rig.array().rebuilder().step());
     }

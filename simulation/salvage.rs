@@ -538,7 +538,7 @@ fn lost_rows_beyond_a_long_void_still_belong_to_the_log() {
         let (parity, directory) = (LibraryId(2), rig.library(2));
         rig.disk.erase(&directory);
         Replacement::new(rig.array(), parity, &directory).check().unwrap();
-        Replacement::new(rig.array(), parity, &directory).begin_rebuild().unwrap();
+        Replacement::new(rig.array(), parity, &directory).begin_rebuild(|| Ok(())).unwrap();
         assert_eq!(rig.run_until_idle(), ArrayState::Healthy);
         rig.stop();
         (0..2).for_each(|library| rig.disk.erase(&rig.disc(LibraryId(library), Slot(0))));

@@ -334,7 +334,7 @@ fn a_rebuild_onto_too_small_a_disk_pauses_and_says_why() {
         let directory = rig.array().membership().directories().remove(1);
         rig.disk.erase(&directory);
         rig.array().poll();
-        Replacement::new(rig.array(), LibraryId(1), &directory).begin_rebuild().unwrap();
+        Replacement::new(rig.array(), LibraryId(1), &directory).begin_rebuild(|| Ok(())).unwrap();
         rig.disk.limit_free_bytes(Some(900 << 10));
         assert!(
             (0..1000).any(|_| !rig.array().rebuilder().step()),

@@ -6,6 +6,7 @@ use super::{Rig, on_each_layout};
 use crate::array::{ArrayState, ReplaceError, Replacement};
 use crate::base::{LibraryId, Progress, bytes_in};
 use crate::hardware::library::{FlawKind, Part};
+use crate::store::Store;
 
 const BLOCK: u64 = bytes_in(1);
 const MIB: u64 = 1 << 20;
@@ -105,4 +106,29 @@ fn discs_that_a_spare_has_from_an_earlier_absence_are_not_believed() {
     rig.expect_sound();
     rig.kill(Part::Library(LibraryId(0)));
     rig.expect(0..MIB, 2);
+}
+
+#[test]
+fn a_salvage_keeps_the_discs_that_a_spare_has_finished() {
+    for layout in ["direct", "shingled"] {
+        let rig = Rig::new(&format!("array.layout={layout}"));
+        let set_bytes = bytes_in(rig.config.geometry().set_blocks());
+        rig.put(0..set_bytes * 3 / 2, 1);
+        set_away(&rig, 1, true);
+        let first_disc = Path::new(SPARE).join("disc-0000");
+        rebuild(&rig, 1, |_| rig.disk.stat(&first_disc).is_err()).unwrap_err();
+        rig.disk.erase(&rig.library(2));
+        rig.array().poll_now();
+
+        for (library, directory) in [(1, SPARE.into()), (2, rig.library(2))] {
+            Replacement::new(rig.array(), LibraryId(library), &directory)
+                .install(|| Ok(()))
+                .unwrap();
+        }
+        rig.array().poll_now();
+        assert!(rig.stack().salvage(Progress::UNWATCHED).unwrap().losses.ranges() > 0);
+        rig.expect(0..set_bytes / 4, 1);
+        let names = rig.disk.list(SPARE.as_ref()).unwrap();
+        assert!(names.iter().all(|it| !it.ends_with("partial") && !it.starts_with("unfinished")));
+    }
 }

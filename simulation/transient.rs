@@ -20,7 +20,7 @@ fn a_rebuild_pauses_at_a_read_error_and_then_loses_nothing() {
             (areas.blocks_start + bytes_in(place.row.0), LibraryId((place.library.0 + 1) % 3));
         rig.power.fail_reads_of(Some((rig.disc(place.library, place.slot), bad..bad + 512)));
         rig.disk.erase(&rig.library(gone.0));
-        Replacement::new(rig.array(), gone, &rig.library(gone.0)).begin_rebuild().unwrap();
+        Replacement::new(rig.array(), gone, &rig.library(gone.0)).begin_rebuild(|| Ok(())).unwrap();
         assert_eq!(rig.run_until_idle(), ArrayState::Rebuilding);
         let why = rig.array().report().rebuild_paused.unwrap();
         assert!(why.contains(&format!("read its row on library {}", place.library)), "{why}");

@@ -154,6 +154,27 @@ case_read_only_disk() {
     done
 }
 
+# The array's directory has a disk of its own. No library belongs there, and staging needs it.
+case_directory_on_its_own_disk() {
+    mkdir mnt
+    truncate -s 40M image
+    mkfs.ext4 -q -F image
+    mount -o loop image mnt
+    ln -s mnt/array array
+    railyard init mnt/array "${SMALL_ARRAY[@]}" --set array.data_libraries=2 \
+        --set "array.paths=$scratch/a,$scratch/b,$scratch/c"
+    rm -r mnt/array b
+    railyard recover mnt/array a c
+    refused 'where no other library is' railyard replace mnt/array 1
+    railyard replace mnt/array 1 --path b
+
+    start_server --set staging.size=1MiB --set "staging.paths=$scratch/staging"
+    mount -o remount,abort mnt
+    await "$server" status_is 'any(.advice[]; contains("has turned read-only"))'
+    refused 'has not reloaded, and goes on' railyard reload array
+    nbdinfo "$uri"
+}
+
 # Btrfs copies on write unless it is told not to, and then a full disk takes no overwrite at all.
 case_full_btrfs() {
     local layout size

@@ -7,7 +7,9 @@ use super::history::{BACKGROUND, History};
 use super::recovery::text;
 use super::verify::{Allowance, blocks};
 use crate::array::{ArrayState, Label, Replacement};
-use crate::base::{ArrayBlock, Error, Libraries, Place, Progress, Row, Slot, bytes_in, runs};
+use crate::base::{
+    ArrayBlock, Error, Libraries, Place, Progress, Row, Slot, Wait, ZERO_BLOCK, bytes_in, runs,
+};
 use crate::engine::{ByteRange, Salvage};
 use crate::hardware::disc::Areas;
 use crate::simulation::Rig;
@@ -50,14 +52,18 @@ impl History {
             self.rig.disk.erase(&self.rig.controller().join("replica"));
         }
         let has_map = !is_log || (had_replica && keeps_replica);
-        let exposed = match self.ruin(slot) {
-            Ruined::Blocks(blocks) if has_map => Some(self.exposed_by(unharmed, &blocks)?),
+        let ruined = self.ruin(slot);
+        tracing::info!(has_map, "disc set {slot} is ruined");
+        let (started, mut unsettled) = (self.rig.try_start(), Some(self.oracle.clone()));
+        let exposed = match ruined {
+            Ruined::Blocks(blocks) if has_map => {
+                started.as_ref().map_err(|error| format!("at the start: {error:#}"))?;
+                Some(self.exposed_by(unharmed, &blocks)?)
+            }
             _ => None,
         };
-        tracing::info!(has_map, ?exposed, "disc set {slot} is ruined");
-        let (started, mut unsettled) = (self.rig.try_start(), Some(self.oracle.clone()));
         if let Some(exposed) = &exposed {
-            started.map_err(|error| format!("at the start: {error:#}"))?;
+            tracing::info!(?exposed);
             self.count("dead sets that cost no others");
             self.verify(exposed).map_err(|error| format!("beside a dead set: {error}"))?;
             // A log goes on in the other sets, unless it is crowded and has no room there.
@@ -117,7 +123,32 @@ impl History {
         copy.start();
         let mut exposed = Allowance::of(&copy.stack().losses(blocks).map_err(text)?);
         exposed.drive.extend(self.oracle.unflushed());
+        if self.rig.is_worm() {
+            let moved = self.moved_only_in(&copy, blocks, &exposed).map_err(text)?;
+            exposed.drive.extend(moved);
+        }
         Ok(exposed)
+    }
+
+    /// Such a write may also have merged other blocks. They still lie among the `ruined` ones here, where
+    /// `copy` shows that they had their present content.
+    fn moved_only_in(
+        &self,
+        copy: &Rig,
+        ruined: &[Range<ArrayBlock>],
+        exposed: &Allowance,
+    ) -> Result<Vec<Range<u64>>, Error> {
+        let (layout, mut moved) = (&self.rig.stack().drive.layout, Vec::new());
+        for block in layout.owners(ruined)?.iter().flat_map(runs::each) {
+            let (bytes, mut former) = (block.offset()..(block + 1).offset(), [ZERO_BLOCK]);
+            if !exposed.covers(&bytes)
+                && let Some(place) = layout.locate(block)?
+            {
+                copy.array().reader().read(place, &mut former, Wait::Yes)?;
+                moved.extend((copy.read(bytes.clone())? == former[0]).then_some(bytes));
+            }
+        }
+        Ok(moved)
     }
 
     fn work_until_cut(&mut self) -> Result<(), String> {
@@ -226,7 +257,7 @@ impl History {
             array.geometry().libraries().iter().zip(array.membership().directories())
         {
             if Label::read(&self.rig.disk, &directory).is_err() {
-                Replacement::new(array, library, &directory).install_blank().unwrap();
+                Replacement::new(array, library, &directory).install(|| Ok(())).unwrap();
             }
         }
         array.poll_now();

@@ -127,9 +127,10 @@ impl History {
             if !labelled() || foreign.contains(library) {
                 rig.disk.erase(&directory);
                 let array = rig.array();
-                let replaced = Replacement::new(array, library, &directory)
-                    .check()
-                    .and_then(|()| Replacement::new(array, library, &directory).begin_rebuild());
+                let replaced =
+                    Replacement::new(array, library, &directory).check().and_then(|()| {
+                        Replacement::new(array, library, &directory).begin_rebuild(|| Ok(()))
+                    });
                 foreign.remove(library);
                 if replaced.is_err() {
                     // Its label may not be synced, so the operator starts again.

@@ -358,12 +358,7 @@ impl Catalog {
         label.install(&*self.env().store, directory, self.stamp(&state))
     }
 
-    /// Makes `directory` a blank `library`, which is out of service until the next poll.
-    pub(super) fn install(&self, library: LibraryId, directory: &Path) -> std::io::Result<()> {
-        self.label_as(library, directory).map(|()| self.begin_replacing(library, directory))
-    }
-
-    /// The same for a directory that has its label.
+    /// Has `library` be in a directory that has its label. It is out of service until the next poll.
     pub(super) fn begin_replacing(&self, library: LibraryId, directory: &Path) {
         let _no_poll = self.state.lock();
         self.membership.begin_replacing(library, directory);

@@ -56,10 +56,21 @@ impl<'a> Replacement<'a> {
         ReplaceError::Io(self.directory.to_owned(), error)
     }
 
-    /// Makes the directory a blank library, whether or not the others can rebuild it.
-    pub fn install_blank(&self) -> Result<(), ReplaceError> {
-        self.array.catalog.install(self.library, self.directory).map_err(|it| self.unusable(it))?;
+    /// Makes the directory the library, whether or not the others can rebuild it. It is blank, but for
+    /// the discs that a spare has finished. `commit` records the new directory.
+    pub fn install(&self, commit: impl FnOnce() -> io::Result<()>) -> Result<(), ReplaceError> {
+        self.take_place(commit)?;
         self.array.faults().clear_library(self.library);
+        self.remove_unfinished(|name| name.ends_with(".partial")).map_err(|it| self.unusable(it))
+    }
+
+    fn take_place(&self, commit: impl FnOnce() -> io::Result<()>) -> Result<(), ReplaceError> {
+        let Self { array, library, directory } = *self;
+        // Without a label the directory is free for another attempt.
+        let withdraw = |_: &io::Error| _ = array.env.store.remove(&directory.join("label"));
+        let labelled = array.catalog.label_as(library, directory);
+        labelled.and_then(|()| commit().inspect_err(withdraw)).map_err(|it| self.unusable(it))?;
+        array.catalog.begin_replacing(library, directory);
         Ok(())
     }
 
@@ -82,9 +93,12 @@ impl<'a> Replacement<'a> {
     }
 
     /// Makes a checked directory a new, blank library. The rebuilder does the rest.
-    pub fn begin_rebuild(&self) -> Result<(), ReplaceError> {
+    pub fn begin_rebuild(
+        &self,
+        commit: impl FnOnce() -> io::Result<()>,
+    ) -> Result<(), ReplaceError> {
         let Array { catalog, health, .. } = self.array;
-        catalog.install(self.library, self.directory).map_err(|it| self.unusable(it))?;
+        self.take_place(commit)?;
         let mut rebuildable = catalog.written();
         rebuildable.retain(|slot| !health.is_offline(*slot));
         let stale = catalog.amend(|entries| {
@@ -230,13 +244,19 @@ impl<'a> Replacement<'a> {
     }
 
     fn clear_unfinished_copy(&self) -> io::Result<()> {
+        self.remove_unfinished(|name| name.starts_with("disc-") || name == "label")
+    }
+
+    /// Removes some files of a copy that is not whole, and then its marker.
+    fn remove_unfinished(&self, is_unwanted: impl Fn(&str) -> bool) -> io::Result<()> {
         let (store, directory) = (&*self.array.env.store, self.directory);
         let names = store::if_present(store.list(directory))?.unwrap_or_default();
         let Some(marker) = names.iter().find(|it| it.starts_with(&self.marker_name())) else {
             return Ok(());
         };
-        let ours = names.iter().filter(|name| name.starts_with("disc-") || *name == "label");
-        ours.chain([marker])
+        let unwanted = names.iter().filter(|name| is_unwanted(name));
+        unwanted
+            .chain([marker])
             .try_for_each(|name| store::if_present(store.remove(&directory.join(name))).map(drop))
     }
 }

@@ -5,7 +5,7 @@
 //! - Each has the header that its set had when it was begun. It so passes for a disc that went away
 //!   then, and the dirty log has whatever was written since.
 //! - A row that the old disc might restore is never left out. The spare takes the library's place
-//!   only when it has all that the old one could give.
+//!   only when it has all that the old one could give, or when a salvage gives the old one up.
 
 use std::io;
 use std::path::Path;
@@ -26,10 +26,9 @@ impl Replacement<'_> {
     ) -> Result<(), ReplaceError> {
         let Self { array, library, directory } = *self;
         let (store, io) = (&*array.env.store, |error| self.unusable(error));
-        let name = format!("{}-for-{library}", self.marker_name());
-        let marker = directory.join(&name);
+        let marker = directory.join(self.spare_marker_name());
         if store::if_present(store.stat(&marker)).map_err(io)?.is_none() {
-            self.begin_unfinished(name)?;
+            self.begin_unfinished(self.spare_marker_name())?;
         }
         let written = array.catalog.written();
         for (index, slot) in written.iter().copied().enumerate() {
@@ -53,6 +52,17 @@ impl Replacement<'_> {
         store.remove(&marker).map_err(io)?;
         // The old directory's label must be the older one.
         Ok(array.catalog.republish(array.stamp().format)?)
+    }
+
+    fn spare_marker_name(&self) -> String {
+        format!("{}-for-{}", self.marker_name(), self.library)
+    }
+
+    /// Whether the directory is a spare that has finished some of this library's discs.
+    pub fn has_finished_discs(&self) -> bool {
+        let names = self.array.env.store.list(self.directory).unwrap_or_default();
+        names.contains(&self.spare_marker_name())
+            && names.iter().any(|name| name.starts_with("disc-") && !name.ends_with(".partial"))
     }
 
     /// Has the library be in a directory that it had before. What it has missed there is rebuilt.

@@ -185,11 +185,12 @@ pub fn recover(
     directory: &Path,
     libraries: &[PathBuf],
     takeover: Option<Takeover>,
+    beyond_parity: bool,
 ) -> anyhow::Result<ExitCode> {
     let libraries: Vec<_> =
         libraries.iter().map(|it| library_path(it)).collect::<Result<_, _>>()?;
-    let Recovered { libraries: found, of: all, left_out, mut unrestored } =
-        engine::recover(directory, &libraries, takeover)?;
+    let Recovered { libraries: found, of: all, needed, left_out, mut unrestored } =
+        engine::recover(directory, &libraries, takeover, beyond_parity)?;
     let name = quoted(directory);
     left_out.iter().for_each(|why| say(format!("Left out: {why}")));
     say(format!("Recovered {} from {found} of its {all} libraries", directory.display()));
@@ -214,7 +215,11 @@ pub fn recover(
         );
         say(format!("  railyard set {name} {}", words.join(" ")));
     }
-    if found < all {
+    if found < needed {
+        say(format!(
+            "The array is offline until more return. `railyard salvage {name}` lists what is lost without them"
+        ));
+    } else if found < all {
         say(format!(
             "`railyard status {name}` shows which is missing, and `railyard replace` rebuilds it"
         ));

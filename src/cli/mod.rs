@@ -175,6 +175,9 @@ Examples:
         /// Take over although staging is left behind, and give up the writes that only it holds
         #[arg(long, requires = "take_over")]
         abandon_staging: bool,
+        /// Go on though more libraries are missing than parity covers, for `railyard salvage`
+        #[arg(long, conflicts_with = "take_over")]
+        beyond_parity: bool,
     },
     /// Create, clone, list, resize, rename and delete volumes. Each is an export of its own
     #[command(after_help = volume::EXAMPLES)]
@@ -320,9 +323,9 @@ fn run(command: Railyard) -> anyhow::Result<ExitCode> {
             commands::replace(&array.directory, library, path)
         }
         Railyard::Salvage(salvage) => salvage.run(),
-        Railyard::Recover { array, libraries, take_over, abandon_staging } => {
+        Railyard::Recover { array, libraries, take_over, abandon_staging, beyond_parity } => {
             let takeover = take_over.then_some(Takeover { abandon_staging });
-            commands::recover(&array.directory, &libraries, takeover)
+            commands::recover(&array.directory, &libraries, takeover, beyond_parity)
         }
         Railyard::Volume { array, action } => volume::run(&array.directory, action),
         Railyard::Snapshot { array, action } => snapshot::run(&array.directory, action),

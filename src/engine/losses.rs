@@ -105,7 +105,7 @@ impl Stack {
     }
 }
 
-fn in_bytes(owners: Vec<Range<VolumeBlock>>) -> Vec<ByteRange> {
+pub(super) fn in_bytes(owners: Vec<Range<VolumeBlock>>) -> Vec<ByteRange> {
     owners.iter().map(ByteRange::of).collect()
 }
 

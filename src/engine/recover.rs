@@ -35,6 +35,8 @@ struct Survey {
 pub struct Recovered {
     pub libraries: usize,
     pub of: usize,
+    /// How many it takes to be on line.
+    pub needed: usize,
     /// Why each of the other paths was of no use.
     pub left_out: Vec<String>,
     /// The settings that are not restored, since they were about the old host, as `KEY=VALUE`.
@@ -42,6 +44,18 @@ pub struct Recovered {
 }
 
 impl Survey {
+    fn require_quorum(&self) -> anyhow::Result<()> {
+        let (count, needed) = (self.present.len(), usize::from(self.config.data_libraries));
+        ensure!(
+            count >= needed,
+            "only {count} libraries were found, and the array needs {needed} of its {}{}. If the \
+             others are lost for good, --beyond-parity leads on to a salvage",
+            self.config.paths.len(),
+            self.left_out.iter().flat_map(|why| [". Left out: ", why]).collect::<String>()
+        );
+        Ok(())
+    }
+
     fn present_paths(&self) -> Vec<PathBuf> {
         self.present.iter().map(|library| self.config.paths[library.index()].clone()).collect()
     }
@@ -96,14 +110,6 @@ fn survey(store: &dyn Store, directory: &Path, given: &[PathBuf]) -> anyhow::Res
     }
     let numbered = (0..).map(LibraryId).zip(&revisions).filter(|(_, it)| it.is_some());
     let present: Libraries = numbered.map(|(library, _)| library).collect();
-    let count = present.len();
-    let needed = usize::from(config.data_libraries);
-    ensure!(
-        count >= needed,
-        "only {count} libraries were found, and the array needs {needed} of its {}{}",
-        paths.len(),
-        left_out.iter().flat_map(|why| [". Left out: ", why]).collect::<String>()
-    );
     // A missing library's usual place may hold one of the others.
     for missing in (0..paths.len()).filter(|at| revisions[*at].is_none()) {
         if given.contains(&paths[missing])
@@ -147,12 +153,17 @@ pub fn recover(
     directory: &Path,
     given: &[PathBuf],
     takeover: Option<Takeover>,
+    beyond_parity: bool,
 ) -> anyhow::Result<Recovered> {
+    let look = |store: &dyn Store, given: &[PathBuf]| {
+        let survey = survey(store, directory, given)?;
+        if beyond_parity { Ok(survey) } else { survey.require_quorum().map(|()| survey) }
+    };
     // Every refusal comes before any library is taken.
     let inspected =
         connect(directory, takeover.map_or(LeaseMode::InspectStopped, |_| LeaseMode::Inspect));
     inspected.take(given)?;
-    let first_look = survey(&*inspected.store, directory, given)?;
+    let first_look = look(&*inspected.store, given)?;
     let local = first_look.config.paths.iter().filter(|path| !is_remote(path) && path.exists());
     let _libraries = local.clone().map(|path| lock(path)).collect::<Result<Vec<_>, _>>()?;
     let controller = controller_directory(directory);
@@ -189,7 +200,7 @@ pub fn recover(
     // The labels may have changed until the old controller was fenced.
     let is_taken = |path: &&PathBuf| !is_remote(path) || present.contains(path);
     let given: Vec<_> = given.iter().filter(is_taken).cloned().collect();
-    let second_look = survey(store, directory, &given)?;
+    let second_look = look(store, &given)?;
     let present = second_look.present_paths();
     let Survey { found, mut config, .. } = second_look;
     // Any order will do, since the labels decide when they return.
@@ -217,6 +228,7 @@ pub fn recover(
     Ok(Recovered {
         libraries: present.len(),
         of: config.paths.len(),
+        needed: config.data_libraries.into(),
         left_out: first_look.left_out,
         unrestored: others.iter().map(|it| format!("{}={}", it.key, it.value)).collect(),
     })

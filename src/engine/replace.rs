@@ -23,6 +23,8 @@ use crate::engine::config::{Config, ConfigError};
 use crate::hardware::library::Part;
 use crate::store::{Held, Watchdog, is_remote};
 
+const WAIT_STEP: Duration = Duration::from_millis(10);
+
 pub struct Replacer {
     stack: Arc<Stack>,
     settings: Arc<Settings>,
@@ -153,7 +155,7 @@ impl Replacer {
                 }
                 _ => progress.reach(report.rebuilt.unwrap_or(0.0))?,
             }
-            std::thread::sleep(Duration::from_millis(10));
+            std::thread::sleep(WAIT_STEP);
         }
     }
 
@@ -190,6 +192,9 @@ impl Replacer {
     }
 
     fn save_path(&self, old: &Path, new: &Path) -> io::Result<()> {
+        if old == new {
+            return Ok(());
+        }
         self.settings.save_path(old, new).map_err(|error| io::Error::other(format!("{error:#}")))
     }
 
@@ -223,16 +228,27 @@ impl Replacer {
         Ok(())
     }
 
-    /// Fails if a library's filesystem has been unmounted, so that a rebuild would fill the one
-    /// beneath.
+    /// Fails if a rebuild would fill a filesystem that is not the library's, as when that has been
+    /// unmounted.
     fn check_mounted(&self, library: LibraryId, path: &Path) -> anyhow::Result<()> {
-        let before = self.stack.array.logbook().read(|it| it.mount_points.get(&library).cloned());
-        let Some(before) = before else { return Ok(()) };
-        let now = disks::probe(&self.watchdog, path, disks::mount_point)?;
+        let known = self.stack.array.logbook().read(|it| it.mount_points.clone());
+        let look = || disks::probe(&self.watchdog, path, disks::mount_point);
+        let Some(before) = known.get(&library) else {
+            // `recover` has made the path up.
+            if path.starts_with(self.settings.directory()) && !known.is_empty() {
+                let own = look()?.into_os_string().into_vec();
+                ensure!(
+                    known.values().any(|other| *other == own),
+                    "{} is on the disk of the array's directory, where no other library is. Say where to rebuild library {library} with --path",
+                    path.display()
+                );
+            }
+            return Ok(());
+        };
         ensure!(
-            !disks::was_unmounted(&before, &now),
+            !disks::was_unmounted(before, &look()?),
             "library {library} was on a disk of its own, and nothing is mounted at {} now. Mount a disk there, or say where to rebuild it with --path",
-            String::from_utf8_lossy(&before)
+            String::from_utf8_lossy(before)
         );
         Ok(())
     }
@@ -258,10 +274,7 @@ impl Replacer {
         self.check_apart(library, path)?;
         Replacement::new(array, library, path).check()?;
         let old = self.directory_of(library);
-        Replacement::new(array, library, path).begin_rebuild()?;
-        if old != path {
-            self.settings.save_path(&old, path)?;
-        }
+        Replacement::new(array, library, path).begin_rebuild(|| self.save_path(&old, path))?;
         self.note_replacement(library, path)
     }
 
@@ -312,13 +325,29 @@ impl Replacer {
         Ok(self.stack.staging.iter().try_for_each(|it| it.staged().spread_registration())?)
     }
 
-    /// Puts a blank library in the place of each that is out of service, or else changes nothing.
+    /// The spare that has finished some discs of a library, if that is out of service.
+    pub(super) fn begun_spare(&self, library: LibraryId) -> Option<PathBuf> {
+        let array = &self.stack.array;
+        let is_begun = |path: &PathBuf| Replacement::new(array, library, path).has_finished_discs();
+        let mut spares = self.settings.get().spares.into_iter().chain([self.directory_of(library)]);
+        (!array.membership().online().contains(library)).then(|| spares.find(is_begun))?
+    }
+
+    /// Puts its spare or a blank library in the place of each that is out of service, or else changes
+    /// nothing.
     pub(super) fn replace_failed_libraries(
         &self,
         paths: &[(LibraryId, PathBuf)],
+        progress: Progress<'_>,
     ) -> anyhow::Result<()> {
         let array = &self.stack.array;
-        let _destinations = self.destinations.lock();
+        let mut destinations = self.destinations.lock();
+        // A spare that is still being built may yet get further.
+        let has_spare = |library| self.begun_spare(library).is_some();
+        while !destinations.is_empty() && array.geometry().libraries().iter().any(has_spare) {
+            progress.reach(0.0)?;
+            MutexGuard::unlocked(&mut destinations, || std::thread::sleep(WAIT_STEP));
+        }
         let libraries = self.stack.refreshed_report().libraries;
         for (library, _) in paths {
             self.stack.check_part(Part::Library(*library))?;
@@ -340,14 +369,12 @@ impl Replacer {
         }
         directory::check_apart(self.stack.store(), &config)?;
         for (library, path) in &plan {
-            match path {
-                Some(path) => Replacement::new(array, *library, path).install_blank()?,
-                None => array.renew_library(*library)?,
-            }
             let old = &libraries[library.index()].path;
-            let new = &config.paths[library.index()];
-            if old != new {
-                self.settings.save_path(old, new)?;
+            match path {
+                Some(new) => {
+                    Replacement::new(array, *library, new).install(|| self.save_path(old, new))?
+                }
+                None => array.renew_library(*library)?,
             }
         }
         for (library, _) in plan {
@@ -357,7 +384,7 @@ impl Replacer {
         Ok(())
     }
 
-    /// The empty directory for a blank library, or none if an injected fault is all that ails it.
+    /// The library's spare, or an empty directory, or none if an injected fault is all that ails it.
     fn choose_directory(
         &self,
         library: LibraryId,
@@ -365,6 +392,15 @@ impl Replacer {
         given: Option<&PathBuf>,
     ) -> anyhow::Result<Option<PathBuf>> {
         let array = &self.stack.array;
+        if let Some(spare) = self.begun_spare(library) {
+            ensure!(
+                given.is_none_or(|path| *path == spare),
+                "the spare {} has part of library {library}, and takes its place. Leave out --path \
+                 {library}, or empty that directory to give those discs up",
+                spare.display()
+            );
+            return Ok(Some(spare));
+        }
         if given.is_none() && report.is_stopped_by_fault() && array.membership().has_label(library)
         {
             return Ok(None);

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 use super::jobs::Job;
+use super::losses::{VolumeLoss, in_bytes};
 use super::{ByteRange, Engine, Losses, Stack};
 use crate::array::{ArrayState, Salvager, Scrub};
 use crate::base::{Error, LibraryId, Progress, Result, VolumeBlock};
@@ -38,16 +39,21 @@ impl Stack {
         match self.losses(&blocks) {
             Ok(losses) => salvage.losses = losses,
             Err(error) => {
-                let (whole, why) = match self.drive.layout.owners(&blocks) {
-                    Ok(owners) => {
-                        (owners, "Snapshots and volumes that share those blocks lose them too")
+                let (layout, volumes) = (&self.drive.layout, self.volumes.as_ref());
+                let on_drive = layout.owners(&blocks);
+                let in_volumes = volumes.map_or(Ok(Vec::new()), |it| it.preview_owners(&blocks));
+                let why = match (&on_drive, &in_volumes) {
+                    (Ok(_), Ok(_)) => "Snapshots that share those blocks lose them too",
+                    (Ok(_), Err(_)) => "Any range of a volume or a snapshot may be lost too",
+                    (Err(_), _) => {
+                        "The map cannot be read, so any range of the drive, a volume or a snapshot may be lost"
                     }
-                    Err(_) => (
-                        vec![VolumeBlock(0)..VolumeBlock(self.drive.layout.blocks())],
-                        "The map cannot be read, so any range of the drive, a volume or a snapshot may be lost",
-                    ),
                 };
-                salvage.losses.lost = whole.iter().map(ByteRange::of).collect();
+                let whole = vec![VolumeBlock(0)..VolumeBlock(layout.blocks())];
+                salvage.losses.lost = in_bytes(on_drive.unwrap_or(whole));
+                let loss = |(volume, owners)| VolumeLoss { volume, lost: in_bytes(owners) };
+                salvage.losses.lost_in_volumes =
+                    in_volumes.into_iter().flatten().map(loss).collect();
                 salvage.notes.push(format!("{why}: {error}"));
             }
         }
@@ -102,7 +108,18 @@ impl Engine {
     pub fn assess(self: &Arc<Self>, progress: Progress<'_>) -> anyhow::Result<Salvage> {
         self.start_if_possible();
         self.stack.refreshed_report();
-        self.jobs.run(Job::Salvage, progress, |progress| Ok(self.stack.assess(progress)?))
+        let mut salvage =
+            self.jobs.run(Job::Salvage, progress, |progress| Ok(self.stack.assess(progress)?))?;
+        for library in self.stack.array.geometry().libraries().iter() {
+            let spare = self.replacer.begun_spare(library).filter(|_| salvage.losses.ranges() > 0);
+            salvage.notes.extend(spare.map(|spare| {
+                format!(
+                    "The spare {} has part of library {library}. A salvage keeps that, so it may lose less",
+                    spare.display()
+                )
+            }));
+        }
+        Ok(salvage)
     }
 
     /// `paths` gives new directories to libraries that are out of service.
@@ -113,7 +130,7 @@ impl Engine {
     ) -> anyhow::Result<Salvage> {
         ensure!(!self.stack.is_read_only(), "the server is read-only. Stop it, and salvage then");
         self.start_if_possible();
-        self.replacer.replace_failed_libraries(paths)?;
+        self.replacer.replace_failed_libraries(paths, progress)?;
         self.jobs.run(Job::Salvage, progress, |progress| {
             let salvage = self.stack.salvage(progress)?;
             warn!(lost_ranges = salvage.losses.ranges(), "the array is salvaged");

@@ -1,6 +1,7 @@
 //! The volumes that share one log: making, changing and deleting them, and what concerns several.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
@@ -11,6 +12,7 @@ use parking_lot::Mutex;
 use super::census::Referrer;
 use super::handle::LogHandle;
 use super::map::{Layer, LayerId, Outline, Top, VolumeState};
+use super::read::MapReader;
 use super::receipt::LogReceipt;
 use super::record::Body;
 use super::scheduler::CommitScheduler;
@@ -18,10 +20,12 @@ use super::shape::Shape;
 use super::shared::SharedLog;
 use super::writer::{LogWriter, ManifestEntry};
 use crate::array::Array;
-use crate::base::{Error, Progress, Result, Shortage, Size, VolumeId, Wait, bytes_in};
+use crate::base::{
+    ArrayBlock, Error, Progress, Result, Shortage, Size, VolumeBlock, VolumeId, Wait, bytes_in,
+};
 use crate::volume::{
-    Attachment, MAX_SNAPSHOTS, MAX_VOLUMES, ResumePoint, Snapshot, SnapshotError, SnapshotId,
-    SnapshotName, SnapshotPath, VolumeName, VolumeSpec,
+    Attachment, BlockReader, MAX_SNAPSHOTS, MAX_VOLUMES, ResumePoint, Snapshot, SnapshotError,
+    SnapshotId, SnapshotName, SnapshotPath, VolumeName, VolumeSpec,
 };
 
 /// Chooses one of a volume's snapshots that may be deleted to make room, and keeps everyone from it
@@ -158,6 +162,20 @@ impl Volumes {
             Some((*id, Some(state.spec.as_ref()?.name.clone()), point))
         };
         outline.volumes.iter().filter_map(point).collect()
+    }
+
+    /// The named volumes that have blocks in `lost`, and which. It works while the array is offline.
+    pub fn preview_owners(
+        &self,
+        lost: &[Range<ArrayBlock>],
+    ) -> Result<Vec<(VolumeName, Vec<Range<VolumeBlock>>)>> {
+        let (log, mut found) = (self.log.preview()?.0, Vec::new());
+        let named = Vec::from_iter(log.map().outline.specs().map(|(id, it)| (id, it.name.clone())));
+        for (id, name) in named {
+            let owners = MapReader::new(log.clone(), Top::Volume(id)).owners(lost)?;
+            found.extend((!owners.is_empty()).then_some((name, owners)));
+        }
+        Ok(found)
     }
 
     /// Counts out the blocks that have been replaced, so that `list` is exact.
