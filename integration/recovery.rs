@@ -165,18 +165,23 @@ fn too_few_libraries_are_recovered_for_a_salvage() {
     yard.connect().assert_holds(0, 4 * KIB, 1);
 }
 
-#[test]
-fn a_salvage_takes_the_spare_that_has_part_of_a_library() {
+/// Library 0 is gone, and its spare is as a rebuild leaves it when the first disc is finished.
+fn with_begun_spare() -> Yard {
     let (yard, server, _) = filled("--set array.paths=a,b,c,d,e,f --set array.spares=spare");
     server.stop();
-    // As a rebuild leaves it when its first disc is finished.
     let names = fs::read_dir(yard.path("a")).unwrap().map(|it| it.unwrap().file_name());
     let id = names.filter_map(|it| Some(it.to_str()?.strip_prefix("claim-")?.to_owned())).last();
     fs::create_dir(yard.path("spare")).unwrap();
     fs::write(yard.path(&format!("spare/unfinished-copy-{}-for-0", id.unwrap())), "").unwrap();
     yard.rename("a/disc-0000", "spare/disc-0000");
-    ["a", "b"].iter().for_each(|it| fs::remove_dir_all(yard.path(it)).unwrap());
+    fs::remove_dir_all(yard.path("a")).unwrap();
+    yard
+}
 
+#[test]
+fn a_salvage_takes_the_spare_that_has_part_of_a_library() {
+    let yard = with_begun_spare();
+    fs::remove_dir_all(yard.path("b")).unwrap();
     yard.railyard("salvage array").fails(1, "has part of library 0");
     yard.railyard("salvage array --yes --path 0=new").fails(1, "Leave out --path 0");
     yard.railyard("salvage array --yes").fails(0, "The array is healthy");
@@ -195,4 +200,16 @@ fn the_listing_of_an_offline_array_names_its_volumes() {
     server.stop();
     (0..2).for_each(|at| fs::remove_dir_all(yard.path(&format!("array/library-{at}"))).unwrap());
     yard.railyard("salvage array").fails(1, "home");
+}
+
+#[test]
+fn a_spare_that_may_have_the_last_copy_of_a_disc_is_not_emptied() {
+    let yard = with_begun_spare();
+    fs::remove_file(yard.path("b/disc-0000")).unwrap();
+    for path in ["spare", "new"] {
+        yard.railyard(&format!("replace array 0 --path {path}")).fails(1, "their last copies");
+    }
+    fs::remove_dir_all(yard.path("b")).unwrap();
+    yard.railyard("salvage array --yes --path 1=spare").fails(1, "their last copies");
+    assert!(yard.path("spare/disc-0000").exists());
 }

@@ -606,3 +606,46 @@ fn a_salvage_that_is_cut_short_still_puts_the_last_anchor_on_the_discs() {
         rig.start();
     }
 }
+
+/// One library has missed flushed writes, and may be half way through its catch-up. Then the only other
+/// that knows of the last of them is lost.
+#[test]
+fn a_stale_disc_does_not_pass_its_older_blocks_off_as_current() {
+    for (layout, seed) in ["direct", "shingled"].iter().flat_map(|it| (0..16).map(move |n| (it, n)))
+    {
+        println!("{layout}, seed {seed}");
+        let mut rig = Rig::new(&format!("array.layout={layout}"));
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (stale, lost) = if seed % 2 == 0 { (0, 3) } else { (3, 0) };
+        let mut versions = [1; (DATA.end / 4096) as usize];
+        let mut overwrite = |rig: &Rig, version| {
+            for at in Vec::from_iter((0..12).map(|_| random.usize(..versions.len()))) {
+                rig.put(bytes_in(at as u64)..bytes_in(at as u64 + 1), version);
+                versions[at] = version;
+            }
+        };
+        rig.put(DATA, 1);
+        rig.restart();
+        rig.disk.set_broken(&rig.library(stale), true);
+        overwrite(&rig, 2);
+        if seed % 4 >= 2 {
+            rig.disk.set_broken(&rig.library(stale), false);
+            rig.array().poll_now();
+            rig.array().rebuilder().step();
+            overwrite(&rig, 3);
+        }
+        rig.cut(seed);
+        rig.disk.set_broken(&rig.library(stale), false);
+        rig.disk.erase(&rig.library(lost));
+        let _ = rig.try_start();
+        Replacement::new(rig.array(), LibraryId(lost), &rig.library(lost))
+            .install(|| Ok(()))
+            .unwrap();
+        rig.array().poll_now();
+        salvage(&rig);
+        for (bytes, version) in crate::base::cut(DATA, 4096).zip(versions) {
+            let read = rig.read(bytes.clone());
+            assert!(read.ok().is_none_or(|it| it == pattern(bytes.clone(), version)), "{bytes:?}");
+        }
+    }
+}

@@ -18,6 +18,11 @@ pub enum ReplaceError {
     Occupied(PathBuf),
     #[error("{0} is the directory of library {1}")]
     Taken(PathBuf, LibraryId),
+    #[error(
+        "the spare {0} has discs of library {1} that may be their last copies. Bring back what is \
+         missing, or see what `railyard salvage` would keep"
+    )]
+    Precious(PathBuf, LibraryId),
     #[error("cannot use {0}: {1}")]
     Io(PathBuf, io::Error),
     #[error(
@@ -215,7 +220,10 @@ impl<'a> Replacement<'a> {
                 return Err(ReplaceError::Taken(directory.to_owned(), owner));
             }
             Some(_) => {}
-            None => self.clear_unfinished_copy().map_err(|it| self.unusable(it))?,
+            None => {
+                self.check_spare_is_needless()?;
+                self.clear_unfinished_copy().map_err(|it| self.unusable(it))?
+            }
         }
         match store::is_vacant(&*array.env.store, directory).map_err(|it| self.unusable(it))? {
             true => Ok(()),

@@ -10,9 +10,10 @@
 use std::io;
 use std::path::Path;
 
+use super::Array;
 use super::replace::{ReplaceError, Replacement};
 use super::set::walk;
-use crate::base::{Error, Progress, Row, Slot};
+use crate::base::{Error, LibraryId, Progress, Row, Slot};
 use crate::hardware::disc::{Disc, DiscError};
 use crate::hardware::library::disc_path;
 use crate::store;
@@ -58,11 +59,27 @@ impl Replacement<'_> {
         format!("{}-for-{}", self.marker_name(), self.library)
     }
 
-    /// Whether the directory is a spare that has finished some of this library's discs.
-    pub fn has_finished_discs(&self) -> bool {
-        let names = self.array.env.store.list(self.directory).unwrap_or_default();
-        names.contains(&self.spare_marker_name())
-            && names.iter().any(|name| name.starts_with("disc-") && !name.ends_with(".partial"))
+    /// The library of which the directory, as a spare, has finished some discs.
+    pub fn begun_for(&self) -> Option<LibraryId> {
+        let names = self.array.env.store.list(self.directory).ok()?;
+        names.iter().find(|name| name.starts_with("disc-") && !name.ends_with(".partial"))?;
+        let has_marker = |library: &LibraryId| {
+            names.contains(&Self { library: *library, ..*self }.spare_marker_name())
+        };
+        self.array.geometry().libraries().iter().find(has_marker)
+    }
+
+    /// Fails if the directory has such discs, unless their library is back or is the one to be rebuilt,
+    /// and no set is offline.
+    pub fn check_spare_is_needless(&self) -> Result<(), ReplaceError> {
+        let Array { membership, health, .. } = self.array;
+        let is_needed = |library: &LibraryId| {
+            *library != self.library && !membership.online().contains(*library)
+                || membership.require_quorum().is_err()
+                || !health.offline_sets().is_empty()
+        };
+        let precious = |library| ReplaceError::Precious(self.directory.to_owned(), library);
+        self.begun_for().filter(is_needed).map(precious).map_or(Ok(()), Err)
     }
 
     /// Has the library be in a directory that it had before. What it has missed there is rebuilt.

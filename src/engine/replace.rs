@@ -273,6 +273,9 @@ impl Replacer {
         let array = &self.stack.array;
         self.check_apart(library, path)?;
         Replacement::new(array, library, path).check()?;
+        if let Some(spare) = self.begun_spare(library) {
+            Replacement::new(array, library, &spare).check_spare_is_needless()?;
+        }
         let old = self.directory_of(library);
         Replacement::new(array, library, path).begin_rebuild(|| self.save_path(&old, path))?;
         self.note_replacement(library, path)
@@ -327,10 +330,13 @@ impl Replacer {
 
     /// The spare that has finished some discs of a library, if that is out of service.
     pub(super) fn begun_spare(&self, library: LibraryId) -> Option<PathBuf> {
-        let array = &self.stack.array;
-        let is_begun = |path: &PathBuf| Replacement::new(array, library, path).has_finished_discs();
         let mut spares = self.settings.get().spares.into_iter().chain([self.directory_of(library)]);
-        (!array.membership().online().contains(library)).then(|| spares.find(is_begun))?
+        let is_out = !self.stack.array.membership().online().contains(library);
+        is_out.then(|| spares.find(|path| self.has_part_of(library, path)))?
+    }
+
+    fn has_part_of(&self, library: LibraryId, path: &Path) -> bool {
+        Replacement::new(&self.stack.array, library, path).begun_for() == Some(library)
     }
 
     /// Puts its spare or a blank library in the place of each that is out of service, or else changes
@@ -392,14 +398,15 @@ impl Replacer {
         given: Option<&PathBuf>,
     ) -> anyhow::Result<Option<PathBuf>> {
         let array = &self.stack.array;
-        if let Some(spare) = self.begun_spare(library) {
-            ensure!(
-                given.is_none_or(|path| *path == spare),
+        match (given, self.begun_spare(library)) {
+            (Some(path), _) if self.has_part_of(library, path) => return Ok(Some(path.clone())),
+            (Some(_), Some(spare)) => bail!(
                 "the spare {} has part of library {library}, and takes its place. Leave out --path \
-                 {library}, or empty that directory to give those discs up",
+                 {library}, or name a copy of that directory there",
                 spare.display()
-            );
-            return Ok(Some(spare));
+            ),
+            (None, Some(spare)) => return Ok(Some(spare)),
+            (_, None) => {}
         }
         if given.is_none() && report.is_stopped_by_fault() && array.membership().has_label(library)
         {

@@ -34,6 +34,9 @@ pub struct SpareReport {
     /// Whether it holds part of a rebuild.
     #[serde(skip)]
     is_begun: bool,
+    /// The library of which it has finished some discs.
+    #[serde(skip)]
+    begun_for: Option<LibraryId>,
 }
 
 impl SpareReport {
@@ -126,7 +129,8 @@ impl Spares {
 /// Fills in the rest of the report, and fails if the spare cannot be used.
 fn check(engine: &Engine, spare: &mut SpareReport) -> anyhow::Result<()> {
     let (array, path) = (&engine.stack.array, &spare.path);
-    spare.is_begun = Replacement::new(array, LibraryId(0), path).is_unfinished();
+    let any = Replacement::new(array, LibraryId(0), path);
+    (spare.is_begun, spare.begun_for) = (any.is_unfinished(), any.begun_for());
     ensure!(spare.is_begun || store::is_vacant(engine.stack.store(), path)?, "it is not empty");
     let look = |path: &Path| Some((HostDisk::for_new_directory(path)?, disks::disc_bytes(path)));
     let ((disk, is_read_only), begun_bytes) =
@@ -153,8 +157,9 @@ fn check(engine: &Engine, spare: &mut SpareReport) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// A library that has been gone for long enough, if the others can rebuild it.
-fn overdue(engine: &Engine, array: &ArrayReport) -> Option<LibraryId> {
+/// A library that has been gone for long enough, if the others can rebuild it. One whose spare is
+/// begun comes first.
+fn overdue(engine: &Engine, array: &ArrayReport, spares: &[SpareReport]) -> Option<LibraryId> {
     let after = engine.config().spare_after;
     let is_overdue = |(library, since): &(&LibraryId, &u64)| {
         let is_gone =
@@ -162,7 +167,10 @@ fn overdue(engine: &Engine, array: &ArrayReport) -> Option<LibraryId> {
         // The time on record is rounded down.
         is_gone && now().abs_diff(**since) as f64 > after
     };
-    let found = engine.upkeep.with(|it| it.gone_since.iter().find(is_overdue).map(|it| *it.0));
+    let is_new = |library: &LibraryId| spares.iter().all(|it| it.begun_for != Some(*library));
+    let found = engine
+        .upkeep
+        .with(|it| it.gone_since.iter().filter(is_overdue).map(|it| *it.0).min_by_key(is_new));
     found.filter(|_| array.state != ArrayState::Offline)
 }
 
@@ -181,11 +189,13 @@ pub(super) fn use_spares(engine: &Engine) -> Duration {
                 let _ = Replacement::new(array, LibraryId(0), &spare.path).claim_directory();
             }
         });
-    } else if let Some(library) = overdue(engine, &report) {
+    } else if let Some(library) = overdue(engine, &report, &all) {
         let attempts = spares.attempts.lock();
         let is_due = |it: &Attempt| it.ended.elapsed() >= it.pause;
         all.retain(|it| it.problem.is_none() && attempts.get(&it.path).is_none_or(is_due));
-        all.sort_by_key(|it| (attempts.contains_key(&it.path), it.shares_disk, !it.is_begun));
+        all.sort_by_key(|it| {
+            (attempts.contains_key(&it.path), it.begun_for != Some(library), it.shares_disk)
+        });
         drop(attempts);
         all.first().inspect(|spare| spares.rebuild(engine, library, &spare.path));
     }

@@ -57,7 +57,6 @@ impl OpenSet {
         rows: &[Range<Row>],
     ) -> Result<Libraries, SetError> {
         self.begin()?;
-        let mut has_news = false;
         let mut reserved = Vec::new();
         for library in self.view.all().iter() {
             let is_parity = self.view.code.parity.contains(library);
@@ -66,11 +65,11 @@ impl OpenSet {
                 own.map(|change| change.row).partition(|row| self.usable(library, *row));
             runs::of(missed)
                 .iter()
-                .for_each(|rows| has_news |= self.dirty_logs.mark(Libraries::only(library), rows));
+                .for_each(|rows| self.dirty_logs.mark(Libraries::only(library), rows));
             reserved.push(runs::of(taken));
         }
         // No record will name these rows, so the headers must list them as dirty first.
-        if has_news || self.journal.would_replay(rows) {
+        if self.dirty_logs.has_news || self.journal.would_replay(rows) {
             self.checkpoint()?;
         }
         let takers = self.view.attached().filter(|at| !reserved[at.index()].is_empty());

@@ -71,7 +71,7 @@ impl OpenSet {
         // Last, because a stale disc that looks recent must already have its dirty log on record.
         self.write_headers(stale, self.generation)?;
 
-        self.journal = SetJournal::new(view.geometry);
+        (self.journal, self.dirty_logs.has_news) = (SetJournal::new(view.geometry), false);
         view.members
             .iter()
             .flatten()

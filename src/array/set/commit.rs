@@ -80,14 +80,16 @@ impl OpenSet {
             let content = cells.iter().filter(|cell| entry(cell).has_content()).count();
             disc::blocks_needed(cells.len() + wipes.len(), content)
         };
-        if !self.journal.has_room(view.current, blocks_needed)
-            || self.journal.would_replay(&intents)
-        {
-            self.checkpoint()?;
-        }
+        let is_full = !self.journal.has_room(view.current, blocks_needed);
         let mut touched = runs::merged(cells.iter().flat_map(|cells| rows_of(cells)));
         touched.extend_from_slice(wipes);
         self.leave_out_stale(&mut cells);
+        // Every header must show what a stale disc misses of an overwrite. The few discs that get a
+        // record may be lost, and a salvage would then take its older blocks for current.
+        let is_news = self.dirty_logs.has_news && matches!(mode, RowMode::Overwrite);
+        if is_full || is_news || self.journal.would_replay(&intents) {
+            self.checkpoint()?;
+        }
         let writers = match mode {
             RowMode::Wipe([_, ..]) => view.attached(),
             _ => with_cells(&cells),
@@ -127,7 +129,7 @@ impl OpenSet {
         let ends = ends.into_iter().filter_map(|(library, end)| Some((library, end?)));
         self.journal.note_commit(ends, &touched);
         self.journal.note_unsynced(writers);
-        wipes.iter().for_each(|rows| _ = self.dirty_logs.mark(view.all() - view.attached(), rows));
+        wipes.iter().for_each(|rows| self.dirty_logs.mark(view.all() - view.attached(), rows));
         let work = if matches!(mode, RowMode::Wipe(_)) { Work::Waiting } else { work };
         self.apply(writers, work, mode, &cells)?;
 
@@ -168,8 +170,11 @@ impl OpenSet {
                     member.put(writer, cells, PutMode::Appending)?;
                 }
             }
-            // The journal has made it durable, so the answer need not wait.
-            if work == Work::Brief && !has_intents {
+            if matches!(mode, RowMode::Overwrite) && !self.view.current.contains(library) {
+                // A stale disc has no record, and its dirty log calls these rows clean.
+                writer.sync();
+            } else if work == Work::Brief && !has_intents {
+                // The journal has made it durable, so the answer need not wait.
                 writer.write_behind()?;
             }
             Ok(())
@@ -185,7 +190,7 @@ impl OpenSet {
                 cells.extract_if(.., |cell| !self.usable(library, cell.row)).collect();
             rows_of(&missed)
                 .iter()
-                .for_each(|rows| _ = self.dirty_logs.mark(Libraries::only(library), rows));
+                .for_each(|rows| self.dirty_logs.mark(Libraries::only(library), rows));
         }
     }
 }

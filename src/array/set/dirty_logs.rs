@@ -9,11 +9,13 @@ use crate::hardware::disc::{DirtyLog, Generation, Zoning};
 pub struct DirtyLogs {
     zoning: Zoning,
     logs: BTreeMap<LibraryId, DirtyLog>,
+    /// Whether a zone has been marked that the headers do not have as dirty yet.
+    pub(super) has_news: bool,
 }
 
 impl DirtyLogs {
     pub(super) fn new(geometry: &Geometry) -> Self {
-        Self { zoning: Zoning::of(geometry), logs: BTreeMap::new() }
+        Self { zoning: Zoning::of(geometry), logs: BTreeMap::new(), has_news: false }
     }
 
     pub(super) fn insert(&mut self, library: LibraryId, log: DirtyLog) {
@@ -51,10 +53,10 @@ impl DirtyLogs {
         self.logs.get(&library).map_or(0.0, |log| self.zoning.dirty_share(log))
     }
 
-    /// Notes that the stale discs among `libraries` have missed `rows`, and says whether that is news.
-    pub(super) fn mark(&mut self, libraries: Libraries, rows: &Range<Row>) -> bool {
+    /// Notes that the stale discs among `libraries` have missed `rows`.
+    pub(super) fn mark(&mut self, libraries: Libraries, rows: &Range<Row>) {
         let logs = self.logs.iter_mut().filter(|(library, _)| libraries.contains(**library));
-        logs.fold(false, |is_news, (_, log)| self.zoning.mark_dirty(log, rows) | is_news)
+        logs.for_each(|(_, log)| self.has_news |= self.zoning.mark_dirty(log, rows));
     }
 
     pub(super) fn mark_all(&mut self, library: LibraryId) {
