@@ -241,8 +241,12 @@ impl History {
         match self.random.u8(..6) {
             0 if self.has(Hazard::Late) => self.crash_with_a_bad_sector_and_a_late_library(),
             1 if self.has(Hazard::Copies) => self.take_part_of_a_copy(),
-            2 if self.has(Hazard::Ruin) => self.ruin_and_salvage(),
+            2 if self.has(Hazard::Ruin) => self.ruin_and_salvage(None),
             3 if self.has(Hazard::Rewinds) => self.put_back_a_part(),
+            4 if self.has(Hazard::Ruin) && self.has(Hazard::Moves) => {
+                let stale = self.any_library();
+                self.ruin_and_salvage(Some(stale))
+            }
             _ => Ok(()),
         }
     }

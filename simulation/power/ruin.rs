@@ -8,7 +8,8 @@ use super::recovery::text;
 use super::verify::{Allowance, blocks};
 use crate::array::{ArrayState, Label, Replacement};
 use crate::base::{
-    ArrayBlock, Error, Libraries, Place, Progress, Row, Slot, Wait, ZERO_BLOCK, bytes_in, runs,
+    ArrayBlock, Error, Libraries, LibraryId, Place, Progress, Row, Slot, Wait, ZERO_BLOCK,
+    bytes_in, runs,
 };
 use crate::engine::{ByteRange, Salvage};
 use crate::hardware::disc::Areas;
@@ -23,7 +24,8 @@ enum Ruined {
 }
 
 impl History {
-    pub fn ruin_and_salvage(&mut self) -> Result<(), String> {
+    /// A `stale` library first misses some writes, and then counts as one of the lost.
+    pub fn ruin_and_salvage(&mut self, stale: Option<LibraryId>) -> Result<(), String> {
         self.heal()?;
         self.flush().and_then(|()| self.flush_volumes()).map_err(text)?;
         let written = self.rig.array().catalog().written();
@@ -40,11 +42,13 @@ impl History {
         let can_move = self.rig.stack().format() > Format::V1;
         let is_log = self.rig.config.shown("array.layout") != "direct";
         let had_replica = self.rig.array().replica().is_current();
+        stale.map(|it| self.write_without(it)).transpose().map_err(text)?;
         match self.random.u8(..3) {
             0 => self.rig.stop(),
             1 => self.end_process(),
             _ => self.work_until_cut()?,
         }
+        stale.inspect(|it| self.rig.disk.set_broken(&self.rig.library(it.0), false));
 
         let unharmed = self.rig.fork();
         let keeps_replica = self.random.u8(..4) > 0;
@@ -52,11 +56,11 @@ impl History {
             self.rig.disk.erase(&self.rig.controller().join("replica"));
         }
         let has_map = !is_log || (had_replica && keeps_replica);
-        let ruined = self.ruin(slot);
+        let ruined = self.ruin(slot, stale);
         tracing::info!(has_map, "disc set {slot} is ruined");
         let (started, mut unsettled) = (self.rig.try_start(), Some(self.oracle.clone()));
         let exposed = match ruined {
-            Ruined::Blocks(blocks) if has_map => {
+            Ruined::Blocks(blocks) if has_map && stale.is_none() => {
                 started.as_ref().map_err(|error| format!("at the start: {error:#}"))?;
                 Some(self.exposed_by(unharmed, &blocks)?)
             }
@@ -151,6 +155,23 @@ impl History {
         Ok(moved)
     }
 
+    /// The library may then return, and begin to catch up.
+    fn write_without(&mut self, library: LibraryId) -> Result<(), Error> {
+        self.count("ruins beside a stale library");
+        for is_away in [true, self.random.bool()] {
+            self.rig.disk.set_broken(&self.rig.library(library.0), is_away);
+            self.rig.array().poll_now();
+            (0..self.random.u8(..3)).for_each(|_| _ = self.rig.array().rebuilder().step());
+            for _ in 0..self.random.u8(1..4) {
+                let sectors = self.sectors();
+                self.write(sectors)
+                    .and_then(|()| self.flush())
+                    .and_then(|()| self.rig.migrate())?;
+            }
+        }
+        Ok(())
+    }
+
     fn work_until_cut(&mut self) -> Result<(), String> {
         self.rig.power.set_fuse(Some(self.random.u64(1..100)));
         while self.rig.power.has_power() {
@@ -165,9 +186,10 @@ impl History {
         Ok(())
     }
 
-    fn ruin(&mut self, slot: Slot) -> Ruined {
+    fn ruin(&mut self, slot: Slot, stale: Option<LibraryId>) -> Ruined {
         let geometry = self.rig.config.geometry();
-        let (mut victims, all) = (Libraries::NONE, geometry.libraries().len());
+        let (spared, all) = (Libraries::from_iter(stale), geometry.libraries().len());
+        let mut victims = spared;
         let count = match self.random.bool() {
             true => geometry.parity().len() + 1,
             false => self.random.usize(geometry.parity().len() + 1..=all),
@@ -180,7 +202,7 @@ impl History {
             .map(|_| Row(self.random.u64(..geometry.rows).min(self.random.u64(..geometry.rows))))
             .collect();
         let mut rotten = Vec::new();
-        for library in victims.iter() {
+        for library in (victims - spared).iter() {
             let disc = self.rig.disc(library, slot);
             match kind {
                 0 => self.rig.disk.erase(&self.rig.library(library.0)),
