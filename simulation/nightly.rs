@@ -96,7 +96,9 @@ pub fn run_past_failures(
         });
         scope.spawn(|| {
             let prepare = &|_| Ok(config.clone());
-            let target = TargetSide { id: TargetId(1), admin, streams: &streams, prepare };
+            let complete = &str::to_owned;
+            let target =
+                TargetSide { id: TargetId(1), admin, streams: &streams, prepare, complete };
             target.serve(&mut link([received, answered]))
         });
         let (admin, volumes) = (&source.admin(), &source.stack().chosen_volumes(&options.volumes)?);

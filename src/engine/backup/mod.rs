@@ -24,6 +24,7 @@ pub use source::{BackupOptions, BackupReport};
 pub use target::TargetSide;
 
 use super::Engine;
+use super::advice;
 use super::config::Setting;
 use super::events::{Event, EventKind};
 use super::jobs::Job;
@@ -161,7 +162,10 @@ impl Engine {
             self.grow_to_hold(bytes).map(|()| self.config().snapshot)
         };
         let (admin, streams) = (&self.volumes, &self.streams);
-        let target = TargetSide { id: self.target_id(), admin, streams, prepare: &prepare };
+        let complete =
+            &|sentence: &str| advice::complete(sentence, &self.directory, &self.config());
+        let target =
+            TargetSide { id: self.target_id(), admin, streams, prepare: &prepare, complete };
         // The link has failed, which the source tells its user.
         if let Err(error) = target.serve(&mut link) {
             warn!("a backup to this array has ended early: {error:#}");

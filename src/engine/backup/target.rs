@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::ensure;
+use anyhow::{anyhow, ensure};
 use serde_json::{Value, json};
 
 use super::compare;
@@ -25,6 +25,8 @@ pub struct TargetSide<'a> {
     pub streams: &'a Streams,
     /// Makes sure that the drive has so many bytes, and can be written. Returns the settings to go by.
     pub prepare: &'a dyn Fn(u64) -> anyhow::Result<SnapshotConfig>,
+    /// Gives the commands in a sentence this array's path, or the source would put its own there.
+    pub complete: &'a dyn Fn(&str) -> String,
 }
 
 /// What the queries so far have settled.
@@ -57,7 +59,7 @@ impl TargetSide<'_> {
             match answer {
                 Ok(Some(answer)) => link.send(&Outcome::Ok(answer))?,
                 Ok(None) => return Ok(()),
-                Err(error) => refuse(link, error)?,
+                Err(error) => refuse(link, anyhow!((self.complete)(&format!("{error:#}"))))?,
             }
         }
     }
