@@ -38,7 +38,7 @@ readonly CASES=(kernel_battery kernel_additions kernel kernel_years kernel_syste
     bench_disks shingled_ext4 shingled_snapshot package faults shingled_xfs upgrade shingled_btrfs ext4
     dedup hung_library nbdinfo nbdcopy qemu_img fio tls tls_verify_peer xfs btrfs worm_snapshot promtool
     activation readme recipes shingled_tools scrub_reads_device read_only_disk hung_beyond_parity
-    directory_on_its_own_disk
+    directory_on_its_own_disk staging_on_its_own_disk
     hung_controller hung_staging hung_reload dirty_bitmap tls_reload crashes blklogwrites traces
     full_btrfs shared_filesystem backup_ssh volume_bitmap volume_certificates bacula)
 readonly CASE_SECONDS=300

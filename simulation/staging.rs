@@ -28,7 +28,7 @@ pub fn block(number: u64) -> Range<u64> {
     bytes_in(number)..bytes_in(number + 1)
 }
 
-fn file_in(rig: &Rig, directory: &str) -> PathBuf {
+pub fn file_in(rig: &Rig, directory: &str) -> PathBuf {
     Path::new(directory).join(&rig.disk.list(directory.as_ref()).unwrap()[0])
 }
 
@@ -307,4 +307,21 @@ fn a_scrub_of_staging_ends_when_it_is_told_to() {
     };
     let outcome = Progress::watched(goes_on, |progress| staging(&rig).staged().scrub(progress));
     assert!(matches!(outcome, Err(crate::base::Error::Stopping)) && steps == 2);
+}
+
+#[test]
+fn what_is_staged_in_a_removed_directory_reaches_the_discs() {
+    for ending in ["flush", "idle", "stop"] {
+        let mut rig = Rig::new(SINGLE);
+        stage(&rig, DATA, 1);
+        rig.disk.erase("/a".as_ref());
+        match ending {
+            "flush" => stage(&rig, block(1000), 2),
+            "idle" => (0..2).for_each(|_| _ = rig.run_until_idle()),
+            _ => rig.restart(),
+        }
+        rig.cut(1);
+        rig.start();
+        rig.expect(DATA, 1);
+    }
 }

@@ -2,7 +2,7 @@
 
 use super::Rig;
 use super::rig::pattern;
-use super::staging::{DATA, SINGLE, block, stage, staging};
+use super::staging::{DATA, SINGLE, block, file_in, stage, staging};
 use crate::base::{LibraryId, Slot, VolumeBlock, Wait, bytes_in};
 use crate::hardware::library::Part;
 use crate::store::Store;
@@ -114,4 +114,30 @@ fn staged_writes_are_taken_off_the_room_before_they_migrate() {
         stage(&rig, DATA, 1);
         assert_eq!(before - room(), DATA.end, "{layout}");
     }
+}
+
+#[test]
+fn clean_copies_give_up_a_disk_that_they_have_filled() {
+    for layout in ["shingled", "worm"] {
+        let rig = Rig::without_cuts(&format!("staging.size=8M array.layout={layout}"));
+        rig.put(0..2 << 20, 1);
+        rig.expect(0..2 << 20, 1);
+        assert!(rig.number("staged_bytes") > 1 << 20);
+        rig.disk.limit_free_bytes(Some(0));
+        stage(&rig, DATA, 2);
+        rig.expect(DATA, 2);
+    }
+}
+
+#[test]
+fn stored_blocks_are_overwritten_on_a_full_disk_though_nothing_can_migrate() {
+    let rig = Rig::without_cuts(SINGLE);
+    rig.put(DATA, 1);
+    stage(&rig, 4 << 20..5 << 20, 1);
+    // Otherwise staging itself would find no space, and pass the write on at once.
+    let file = rig.disk.open(&file_in(&rig, "/a")).unwrap();
+    file.reserve(0..file.stat().bytes).unwrap();
+    rig.disk.fill_up();
+    stage(&rig, DATA, 2);
+    rig.expect(DATA, 2);
 }

@@ -175,6 +175,24 @@ case_directory_on_its_own_disk() {
     nbdinfo "$uri"
 }
 
+# Staging has a disk of its own, which fills and is then unmounted.
+case_staging_on_its_own_disk() {
+    mkdir mnt
+    mount -t tmpfs -o size=8M staging mnt
+    railyard init array "${SMALL_ARRAY[@]}" --set array.layout=shingled --set staging.size=2MiB \
+        --set "staging.paths=$scratch/mnt"
+    start_server
+    railyard status array --check
+    head -c 6M /dev/zero >mnt/other
+    refused "staging's disk, under .* has only" railyard status array --check
+    stop_server
+    umount mnt
+    start_server
+    refused 'not mounted now' railyard status array --check
+    railyard clear array
+    railyard status array --check
+}
+
 # Btrfs copies on write unless it is told not to, and then a full disk takes no overwrite at all.
 case_full_btrfs() {
     local layout size

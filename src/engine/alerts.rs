@@ -2,7 +2,9 @@
 //! while it lasts, and an event when it begins.
 
 use super::backup::LastBackup;
+use super::config::LayoutKind;
 use super::events::{Event, EventKind};
+use super::gauges::StagingDisk;
 use super::spares::SpareReport;
 use super::streams::ReceiveReport;
 use super::volume_report::VolumeReport;
@@ -19,6 +21,8 @@ const MANY_DAMAGED_BLOCKS: u64 = 1000;
 const MANY_OCCASIONS: u64 = 3;
 /// A receive that has had nothing for so many seconds needs the operator.
 const STALL_SECONDS: u64 = 600;
+/// With less free than this, staging may be unable to take a write.
+const LEAST_STAGING_ROOM: u64 = 4 << 20;
 
 #[derive(Clone, Debug)]
 pub struct Alert {
@@ -47,6 +51,27 @@ pub fn gather(
     let shortages =
         room.shortages(&engine.stack, &config, (has_snapshots, !volumes.is_empty())).into_iter();
     all.extend(shortages.map(|(subject, message)| alert(EventKind::RoomLow, subject, message)));
+    for StagingDisk { directory, disk, is_bare } in
+        engine.gauges.staging_disks.get().unwrap_or_default()
+    {
+        let (half, free) = (directory.display(), Size(disk.free_bytes).rounded());
+        if is_bare {
+            let message = format!(
+                "staging in {half} was on a disk of its own, which is not mounted now. Run `railyard \
+                 migrate` and mount it, or accept that with `railyard clear`"
+            );
+            all.push(alert(EventKind::NeedsAttention, &half, message));
+        }
+        // On `direct`, a write that cannot be staged goes to the discs.
+        if disk.free_bytes < LEAST_STAGING_ROOM
+            && config.layout != LayoutKind::Direct
+            && room.find(&disk).is_none()
+        {
+            let message =
+                format!("staging's disk, under {half}, has only {free} free. Make room there");
+            all.push(alert(EventKind::RoomLow, &half, message));
+        }
+    }
     all.extend(volumes.iter().filter(|it| it.is_near_quota()).map(|it| {
         let (name, used) = (&it.name, Size(it.used_bytes).rounded());
         let message = format!(
@@ -203,7 +228,8 @@ fn erring_disk(engine: &Engine, library: LibraryId, report: &LibraryReport) -> O
 
 impl Engine {
     /// Starts a library's record afresh. With none it does so for all, and also forgets the backups
-    /// and hooks that have failed and what a battery has lost, and accepts what snapshots have lost so far.
+    /// and hooks that have failed and what a battery has lost, and accepts what snapshots have lost so far
+    /// and where staging lies.
     pub fn clear(&self, library: Option<LibraryId>) -> anyhow::Result<()> {
         library.iter().try_for_each(|it| self.stack.check_part(Part::Library(*it)))?;
         let all = self.stack.array.geometry().libraries();
@@ -212,7 +238,9 @@ impl Engine {
             self.events.clear();
             self.stack.battery().clear_loss()?;
             let losses = self.stack.known_losses().unwrap_or_default();
+            let spares = self.config().spares;
             self.upkeep.with(|it| {
+                it.keep_mount_points_of(&spares);
                 it.failed_backups.clear();
                 it.accepted_loss_bytes = losses.bytes_in_snapshots();
             });

@@ -2,12 +2,13 @@
 //! page and the metrics wait for none.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
 use super::Engine;
-use super::disks::has_turned_read_only;
+use super::disks::{HostDisk, has_turned_read_only, probe};
 use super::losses::Losses;
 use super::room::Room;
 use super::stack::Stack;
@@ -53,6 +54,28 @@ impl<T: Clone> Gauge<T> {
     }
 }
 
+/// The disk under a half of staging.
+#[derive(Clone)]
+pub struct StagingDisk {
+    pub directory: PathBuf,
+    pub disk: HostDisk,
+    /// Whether the directory was on another before, which has since been unmounted.
+    pub is_bare: bool,
+}
+
+impl StagingDisk {
+    fn measure(engine: &Engine) -> Vec<Self> {
+        let measure = |directory: PathBuf| {
+            let disk = probe(&engine.watchdog, &directory, HostDisk::of).ok()??;
+            let is_mounted =
+                engine.upkeep.with(|it| it.is_still_mounted(&directory, &disk.mount_point));
+            Some(Self { directory, disk, is_bare: !is_mounted })
+        };
+        let halves = engine.config().staging_directories(&engine.directory);
+        halves.into_iter().filter_map(measure).collect()
+    }
+}
+
 #[derive(Default)]
 pub struct Gauges {
     pub room: Gauge<Room>,
@@ -61,6 +84,7 @@ pub struct Gauges {
     /// The blocks that deleting each volume would free.
     pub freed_by_volume: Gauge<Option<BTreeMap<VolumeId, u64>>>,
     pub losses: Gauge<Losses>,
+    pub staging_disks: Gauge<Vec<StagingDisk>>,
     /// Of the array's directory.
     pub has_turned_read_only: Gauge<bool>,
     weighing: Mutex<()>,
@@ -75,6 +99,7 @@ impl Gauges {
             GaugeReader::Background => MAX_REST.min(cost * REST_FACTOR),
         };
         self.room.refresh(rest, || Ok(Room::measure(stack, watchdog)))?;
+        self.staging_disks.refresh(rest, || Ok(StagingDisk::measure(engine)))?;
         // Not for a command, which must answer even if that disk hangs.
         if reader == GaugeReader::Background {
             let look = || Ok(has_turned_read_only(stack.store(), &engine.directory));

@@ -24,15 +24,19 @@ impl Engine {
 
     /// Moves every write that was answered before the call to the discs, and counts the bytes.
     pub fn migrate(&self, progress: Progress<'_>) -> anyhow::Result<u64> {
-        // Staging may be what keeps the buffer from emptying, so its failure comes second.
+        // Staging may be what keeps the buffer from emptying, so that is tried again afterwards.
         let flushed = self.stack.drive.controller.flush();
         let Some(staging) = self.stack.staging.as_ref().filter(|staging| staging.is_on()) else {
             return Ok(flushed.map(|()| 0)?);
         };
-        let blocks = self
-            .jobs
-            .run(Job::Migration, progress, |it| Ok(staging.migrator().migrate_all(it)?))?;
-        flushed?;
+        let migrate = || {
+            self.jobs.run(Job::Migration, progress, |it| Ok(staging.migrator().migrate_all(it)?))
+        };
+        let mut blocks = migrate()?;
+        if flushed.is_err() {
+            self.stack.drive.controller.flush()?;
+            blocks += migrate()?;
+        }
         Ok(bytes_in(blocks))
     }
 

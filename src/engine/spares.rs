@@ -1,7 +1,6 @@
 //! Hot spares: when one is used, and whether each is ready.
 
 use std::collections::BTreeMap;
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -90,8 +89,8 @@ impl Spares {
             (engine.config().spares, engine.stack.array.membership().directories());
         // The server's arguments may still list one that has become a library.
         spares.retain(|spare| !in_use.contains(spare));
-        let is_listed = |path: &Vec<u8>| spares.iter().any(|it| it.as_os_str().as_bytes() == path);
-        engine.upkeep.with(|it| it.spare_mount_points.retain(|path, _| is_listed(path)));
+        let watched = [spares.clone(), engine.config().staging_directories(&engine.directory)];
+        engine.upkeep.with(|it| it.keep_mount_points_of(&watched.concat()));
         let report = |path| {
             let mut spare = SpareReport { path, ..SpareReport::default() };
             spare.problem = check(engine, &mut spare).err().map(|error| format!("{error:#}"));
@@ -137,14 +136,8 @@ fn check(engine: &Engine, spare: &mut SpareReport) -> anyhow::Result<()> {
         disks::probe(&engine.watchdog, path, look)?.context("neither it nor its parent exists")?;
     ensure!(!is_read_only, "it is read-only");
     // Or the rebuild would fill the filesystem beneath.
-    engine.upkeep.with(|entries| {
-        let key = path.as_os_str().as_bytes().to_vec();
-        let known = entries.spare_mount_points.entry(key).or_default();
-        let is_gone = disks::was_unmounted(known, disk.mount_point.as_ref());
-        ensure!(!is_gone, "its disk is no longer mounted");
-        disk.mount_point.as_bytes().clone_into(known);
-        Ok(())
-    })?;
+    let is_mounted = engine.upkeep.with(|it| it.is_still_mounted(path, &disk.mount_point));
+    ensure!(is_mounted, "its disk is no longer mounted");
     let room = engine.gauges.room.get().unwrap_or_default();
     let has = disk.free_bytes.saturating_add(begun_bytes.unwrap_or(0));
     let [has_text, needs] = [has, room.least_held_bytes].map(|bytes| Size(bytes).rounded());

@@ -32,8 +32,8 @@ pub struct UpkeepEntries {
     pub disks: BTreeMap<LibraryId, DiskRecord>,
     /// Since when each library has been out of service, in seconds since 1970.
     pub gone_since: BTreeMap<LibraryId, u64>,
-    /// Where each spare's filesystem was mounted when it was first seen.
-    pub spare_mount_points: BTreeMap<Vec<u8>, Vec<u8>>,
+    /// Where the filesystem of each spare, and each half of staging, was last seen to be mounted.
+    pub mount_points: BTreeMap<Vec<u8>, Vec<u8>>,
     /// Where each library was before a spare took its place.
     pub former_paths: BTreeMap<LibraryId, Vec<u8>>,
     pub scrub: Option<UnfinishedScrub>,
@@ -71,6 +71,22 @@ pub struct UnfinishedScrub {
 }
 
 impl UpkeepEntries {
+    /// Notes where a directory's filesystem is mounted, unless it now lies on one beneath that.
+    pub fn is_still_mounted(&mut self, directory: &Path, mount_point: &str) -> bool {
+        let known = self.mount_points.entry(directory.as_os_str().as_bytes().to_vec()).or_default();
+        let is_mounted = !super::disks::was_unmounted(known, mount_point.as_ref());
+        if is_mounted {
+            mount_point.as_bytes().clone_into(known);
+        }
+        is_mounted
+    }
+
+    /// Forgets that of the other directories.
+    pub fn keep_mount_points_of(&mut self, directories: &[PathBuf]) {
+        self.mount_points
+            .retain(|key, _| directories.iter().any(|it| it.as_os_str().as_bytes() == key));
+    }
+
     /// Returns the sentence that `status` will have.
     pub fn note_failed_backup(&mut self, scope: BackupScope, why: &str) -> String {
         let mut message = format!("the backup to {} has failed: {why}", scope.target);

@@ -61,6 +61,14 @@ impl CopyKeeper {
             || self.staged.mirror().files().iter().any(|file| file.is_in_place().unwrap_or(false))
     }
 
+    /// Whether blocks are dirty, and every file is known to have been removed. They must then migrate
+    /// while those are still open.
+    pub(super) fn is_orphaned(&self) -> bool {
+        let is_gone = |file: &Arc<StagingFile>| matches!(file.is_in_place(), Ok(false));
+        let is_dirty = self.staged.table().dirty_blocks() > 0;
+        is_dirty && self.staged.mirror().files().iter().all(is_gone)
+    }
+
     /// Puts a current file in each wanted directory that is `worth_trying`, and lets any others go.
     /// Says whether all that it tried worked.
     pub(super) fn refresh(

@@ -11,7 +11,8 @@ use crate::store::{self, DualCopyError, SealError};
 pub enum StagingError {
     #[error(
         "staging held writes that are not on the discs, and no current copy of it is left: {why}. \
-         Bring it back, or give those writes up and go on from the discs alone with \
+         Bring it back, or copy it to a disk that works and name that in staging.paths. Otherwise \
+         give those writes up and go on from the discs alone with \
          `railyard migrate {} --abandon-staging`", array.display()
     )]
     Lost { array: PathBuf, why: String },

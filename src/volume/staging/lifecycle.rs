@@ -220,9 +220,14 @@ impl Lifecycle {
 
     pub(super) fn end(&self) -> Result<()> {
         match *self.phase.lock() {
-            LifecyclePhase::Running => self.staged.journal().close(),
+            LifecyclePhase::Running => self.drain_if_orphaned().and(self.staged.journal().close()),
             _ => Ok(()),
         }
+    }
+
+    pub(super) fn drain_if_orphaned(&self) -> Result<()> {
+        let is_orphaned = self.copies.is_orphaned();
+        is_orphaned.then(|| self.migrator.drain(Progress::UNWATCHED)).transpose().map(drop)
     }
 
     /// Renames a file that is left from another staging, unless it is known to hold nothing dirty.

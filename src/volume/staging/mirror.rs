@@ -1,6 +1,6 @@
 //! The staging files that are current, read and written as one.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -38,6 +38,13 @@ impl Mirror {
     pub fn set_files(&self, files: Vec<Arc<StagingFile>>) {
         self.problems.lock().retain(|path, _| files.iter().all(|file| file.path != *path));
         *self.files.write() = files.into();
+    }
+
+    /// A file that has been removed stays in use while there is no other, and does not count.
+    pub fn copies(&self) -> u64 {
+        let (files, problems) = (self.files(), self.problems.lock());
+        let sound = files.iter().filter(|file| !problems.contains_key(&file.path));
+        BTreeSet::from_iter(sound.map(|file| file.id())).len() as u64
     }
 
     pub fn problem(&self) -> Option<String> {

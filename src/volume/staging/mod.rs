@@ -29,7 +29,6 @@ mod table;
 mod upgrade;
 mod write;
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -232,7 +231,7 @@ impl LayoutAdmin for Staging {
         self.copies.watch()?;
         let resolved = self.migrator.try_resolve_doubt();
         let crowded = std::mem::take(&mut self.staged.table().crowded);
-        let migrated = crowded && self.migrator.migrate_next()?;
+        let migrated = (crowded || self.copies.is_orphaned()) && self.migrator.migrate_next()?;
         let worked = self.inner.maintain()?;
         resolved.map(|()| worked || migrated)
     }
@@ -242,9 +241,7 @@ impl LayoutAdmin for Staging {
     }
 
     fn report(&self) -> Vec<StatusSection> {
-        let files: BTreeSet<_> =
-            self.staged.mirror().files().iter().map(|file| file.id()).collect();
-        let copies = files.len() as u64;
+        let copies = self.staged.mirror().copies();
         let table = self.staged.table();
         let dirty = bytes_in(table.dirty_blocks());
         let figures = [

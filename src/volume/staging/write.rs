@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use super::Staging;
 use super::record::TableChange;
-use crate::base::{Block, Error, OrIfFull, Result, VolumeBlock, runs};
+use crate::base::index::Index;
+use crate::base::{Block, Error, OrIfFull, Progress, Result, VolumeBlock, runs};
 use crate::volume::Layout;
 
 /// A write fails once so many batches in a row have failed to make room for it.
@@ -16,11 +17,19 @@ impl Layout for Staging {
         let mut failures = 0;
         while !blocks.is_empty() {
             // If the blocks that are due cannot go, clean ones go out of turn.
-            let staged = self.staged.stage_some(&mut self.staged.journal(), blocks, failures == 0);
-            let count = staged.or_if_full(|refusal| match self.inner.overwrites_in_place() {
-                true => self.write_through(blocks).map(|()| blocks.len()),
-                false => refusal,
-            })?;
+            let stage =
+                || self.staged.stage_some(&mut self.staged.journal(), blocks, failures == 0);
+            let count = match self.inner.overwrites_in_place() {
+                true => stage().or_if_full(|_| self.write_through(blocks).map(|()| blocks.len())),
+                // Staging may have filled its disk itself.
+                false => stage()
+                    .or_if_full(|refusal| {
+                        self.staged.drop_clean(Index::ALL).map_or(refusal, |()| stage())
+                    })
+                    .or_if_full(|refusal| {
+                        self.migrator.migrate_all(Progress::UNWATCHED).map_or(refusal, |_| stage())
+                    }),
+            }?;
             blocks = &blocks[count..];
             if count == 0 {
                 match self.migrator.migrate_next() {
@@ -29,12 +38,15 @@ impl Layout for Staging {
                     Err(Error::SetOffline { .. }) if failures < self.staged.table().batches() => {
                         failures += 1;
                     }
-                    Err(error) if failures >= MAX_FAILED_BATCHES => return Err(error),
-                    Err(_) => failures += 1,
+                    Err(_) if failures < MAX_FAILED_BATCHES => failures += 1,
+                    Err(Error::NoSpace(_)) if self.inner.overwrites_in_place() => {
+                        self.write_through(std::mem::take(&mut blocks))?
+                    }
+                    Err(error) => return Err(error),
                 }
             }
         }
-        Ok(())
+        self.lifecycle.drain_if_orphaned()
     }
 
     /// A trim is written to the discs first. If a dirty block were dropped before that, a crash
