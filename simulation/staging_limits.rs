@@ -141,3 +141,18 @@ fn stored_blocks_are_overwritten_on_a_full_disk_though_nothing_can_migrate() {
     stage(&rig, DATA, 2);
     rig.expect(DATA, 2);
 }
+
+#[test]
+fn a_long_write_passes_through_what_little_room_staging_has() {
+    let rig = Rig::without_cuts("staging.size=8M array.layout=shingled controller.buffer=8M");
+    rig.put(DATA, 1);
+    stage(&rig, DATA, 2);
+    // The discs share the disk, so they get their space beforehand.
+    for library in (0..4).map(LibraryId) {
+        let disc = rig.disk.open(&rig.disc(library, Slot(0))).unwrap();
+        disc.reserve(0..disc.stat().bytes).unwrap();
+    }
+    rig.disk.limit_free_bytes(Some(64 << 10));
+    stage(&rig, 0..1 << 20, 3);
+    rig.expect(0..1 << 20, 3);
+}

@@ -58,7 +58,7 @@ pub fn gather(
         if is_bare {
             let message = format!(
                 "staging in {half} was on a disk of its own, which is not mounted now. Run `railyard \
-                 migrate` and mount it, or accept that with `railyard clear`"
+                 migrate`, stop the server and mount it, or accept that with `railyard clear`"
             );
             all.push(alert(EventKind::NeedsAttention, &half, message));
         }

@@ -16,7 +16,7 @@ use super::record::{Staged, TableChange};
 use super::registration::{Registrar, Update};
 use super::table::Table;
 use crate::array::Array;
-use crate::base::{Block, Result, VolumeBlock, ZERO_BLOCK};
+use crate::base::{Block, OrIfFull, Result, VolumeBlock, ZERO_BLOCK};
 use crate::store::Source;
 
 /// Longer than a write holds the journal, unless its disk hangs.
@@ -85,7 +85,10 @@ impl StagedBlocks {
             .map(|(&(block, data), &cell)| (Staged::new(block, cell, stamp, data), data))
             .collect();
         let change = TableChange::Staged(filled.iter().map(|(staged, _)| *staged).collect());
-        let kept = journal.fill(&filled, true).and_then(|()| journal.record(change));
+        // Nothing refers to the cells yet, and a full disk needs their space back.
+        let is_filled =
+            journal.fill(&filled, true).or_if_full(|refusal| journal.punch(&places).and(refusal));
+        let kept = is_filled.and_then(|()| journal.record(change));
         if kept.is_err() {
             places.iter().for_each(|cell| self.table.lock().release(*cell));
         }

@@ -10,6 +10,8 @@ use crate::volume::Layout;
 
 /// A write fails once so many batches in a row have failed to make room for it.
 const MAX_FAILED_BATCHES: usize = 3;
+/// If a full disk has no room for so many blocks, no fewer are tried.
+const SMALL_BATCH_BLOCKS: usize = 32;
 
 impl Layout for Staging {
     fn commit(&self, mut blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
@@ -17,19 +19,7 @@ impl Layout for Staging {
         let mut failures = 0;
         while !blocks.is_empty() {
             // If the blocks that are due cannot go, clean ones go out of turn.
-            let stage =
-                || self.staged.stage_some(&mut self.staged.journal(), blocks, failures == 0);
-            let count = match self.inner.overwrites_in_place() {
-                true => stage().or_if_full(|_| self.write_through(blocks).map(|()| blocks.len())),
-                // Staging may have filled its disk itself.
-                false => stage()
-                    .or_if_full(|refusal| {
-                        self.staged.drop_clean(Index::ALL).map_or(refusal, |()| stage())
-                    })
-                    .or_if_full(|refusal| {
-                        self.migrator.migrate_all(Progress::UNWATCHED).map_or(refusal, |_| stage())
-                    }),
-            }?;
+            let count = self.stage(blocks, failures == 0)?;
             blocks = &blocks[count..];
             if count == 0 {
                 match self.migrator.migrate_next() {
@@ -81,6 +71,28 @@ impl Layout for Staging {
 }
 
 impl Staging {
+    /// Takes as many of the first blocks as there is room for, and counts them.
+    fn stage(&self, blocks: &[(VolumeBlock, &Block)], in_turn: bool) -> Result<usize> {
+        let stage =
+            |count| self.staged.stage_some(&mut self.staged.journal(), &blocks[..count], in_turn);
+        let mut count = blocks.len();
+        if self.inner.overwrites_in_place() {
+            return stage(count).or_if_full(|_| self.write_through(blocks).map(|()| count));
+        }
+        // Staging may have filled its disk itself.
+        let migrate = || self.migrator.migrate_all(Progress::UNWATCHED);
+        let mut staged = stage(count)
+            .or_if_full(|refusal| {
+                self.staged.drop_clean(Index::ALL).map_or(refusal, |()| stage(count))
+            })
+            .or_if_full(|refusal| migrate().map_or(refusal, |_| stage(count)));
+        while count > SMALL_BATCH_BLOCKS {
+            count /= 4;
+            staged = staged.or_if_full(|_| stage(count));
+        }
+        staged
+    }
+
     /// On a full disk, writes to the layout below, which may have the space already.
     fn write_through(&self, blocks: &[(VolumeBlock, &Block)]) -> Result<()> {
         let written = runs::of(blocks.iter().map(|(block, _)| *block));
