@@ -174,7 +174,7 @@ fn with_begun_spare() -> Yard {
     fs::create_dir(yard.path("spare")).unwrap();
     fs::write(yard.path(&format!("spare/unfinished-copy-{}-for-0", id.unwrap())), "").unwrap();
     yard.rename("a/disc-0000", "spare/disc-0000");
-    fs::remove_dir_all(yard.path("a")).unwrap();
+    yard.rename("a", "away");
     yard
 }
 
@@ -212,4 +212,14 @@ fn a_spare_that_may_have_the_last_copy_of_a_disc_is_not_emptied() {
     fs::remove_dir_all(yard.path("b")).unwrap();
     yard.railyard("salvage array --yes --path 1=spare").fails(1, "their last copies");
     assert!(yard.path("spare/disc-0000").exists());
+}
+
+#[test]
+fn a_salvage_waits_for_a_disc_that_a_spare_has_and_its_returned_library_lacks() {
+    let yard = with_begun_spare();
+    yard.rename("away", "a");
+    fs::remove_file(yard.path("b/disc-0000")).unwrap();
+    yard.railyard("salvage array --yes").fails(1, "Put it back first");
+    yard.rename("spare/disc-0000", "a/disc-0000");
+    yard.railyard("salvage array --yes").fails(0, "No data is beyond repair");
 }

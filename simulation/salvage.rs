@@ -4,7 +4,7 @@ use super::rig::pattern;
 use super::volume_limits;
 use super::{Rig, on_each_layout};
 use crate::array::{ArrayState, Replacement, Salvager, Scrub};
-use crate::base::{LibraryId, Medium, Place, Progress, Row, Slot, Wait, bytes_in};
+use crate::base::{LibraryId, Medium, Place, Progress, Row, Slot, Wait, bytes_in, cut};
 use crate::engine::{ByteRange, Salvage};
 use crate::hardware::disc::Areas;
 use crate::hardware::library::{FlawKind, Part};
@@ -607,6 +607,15 @@ fn a_salvage_that_is_cut_short_still_puts_the_last_anchor_on_the_discs() {
     }
 }
 
+/// Starts an array that has lost a library, and salvages it.
+fn salvage_without(rig: &mut Rig, lost: u8) {
+    rig.disk.erase(&rig.library(lost));
+    let _ = rig.try_start();
+    Replacement::new(rig.array(), LibraryId(lost), &rig.library(lost)).install(|| Ok(())).unwrap();
+    rig.array().poll_now();
+    salvage(rig);
+}
+
 /// One library has missed flushed writes, and may be half way through its catch-up. Then the only other
 /// that knows of the last of them is lost.
 #[test]
@@ -636,16 +645,31 @@ fn a_stale_disc_does_not_pass_its_older_blocks_off_as_current() {
         }
         rig.cut(seed);
         rig.disk.set_broken(&rig.library(stale), false);
-        rig.disk.erase(&rig.library(lost));
-        let _ = rig.try_start();
-        Replacement::new(rig.array(), LibraryId(lost), &rig.library(lost))
-            .install(|| Ok(()))
-            .unwrap();
-        rig.array().poll_now();
-        salvage(&rig);
-        for (bytes, version) in crate::base::cut(DATA, 4096).zip(versions) {
+        salvage_without(&mut rig, lost);
+        for (bytes, version) in cut(DATA, 4096).zip(versions) {
             let read = rig.read(bytes.clone());
             assert!(read.ok().is_none_or(|it| it == pattern(bytes.clone(), version)), "{bytes:?}");
+        }
+    }
+}
+
+/// Its flushed writes are only in its own journal, and in that of the parity.
+#[test]
+fn a_disc_that_an_interrupted_recovery_has_left_out_gives_no_older_blocks() {
+    for fuse in 0..40 {
+        println!("fuse {fuse}");
+        let (mut rig, written) = (Rig::new(""), 0..bytes_in(4));
+        rig.put(DATA, 1);
+        rig.put(written.clone(), 2);
+        rig.cut(fuse);
+        rig.disk.set_broken(&rig.library(0), true);
+        rig.power.set_fuse(Some(fuse));
+        let _ = rig.try_start();
+        rig.cut(fuse);
+        rig.disk.set_broken(&rig.library(0), false);
+        salvage_without(&mut rig, 3);
+        for bytes in cut(written, 4096) {
+            assert!(rig.read(bytes.clone()).ok().is_none_or(|it| it == pattern(bytes, 2)));
         }
     }
 }

@@ -119,6 +119,7 @@ impl Engine {
                 )
             }));
         }
+        salvage.notes.extend(self.replacer.discs_on_spares());
         Ok(salvage)
     }
 
@@ -130,6 +131,9 @@ impl Engine {
     ) -> anyhow::Result<Salvage> {
         ensure!(!self.stack.is_read_only(), "the server is read-only. Stop it, and salvage then");
         self.start_if_possible();
+        self.stack.refreshed_report();
+        let advice = self.replacer.discs_on_spares();
+        ensure!(advice.is_empty(), "nothing is given up yet. {}", advice.join("\n"));
         self.replacer.replace_failed_libraries(paths, progress)?;
         self.jobs.run(Job::Salvage, progress, |progress| {
             let salvage = self.stack.salvage(progress)?;

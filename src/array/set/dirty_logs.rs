@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use crate::base::{Geometry, Libraries, LibraryId, MAX_PARITY_LIBRARIES, Row};
-use crate::hardware::disc::{DirtyLog, Generation, Zoning};
+use super::assemble::Journals;
+use crate::base::{Geometry, Libraries, LibraryId, MAX_PARITY_LIBRARIES, Row, runs};
+use crate::hardware::disc::{DirtyLog, Generation, Logged, Zoning};
 
 pub struct DirtyLogs {
     zoning: Zoning,
@@ -57,6 +58,14 @@ impl DirtyLogs {
     pub(super) fn mark(&mut self, libraries: Libraries, rows: &Range<Row>) {
         let logs = self.logs.iter_mut().filter(|(library, _)| libraries.contains(**library));
         logs.for_each(|(_, log)| self.has_news |= self.zoning.mark_dirty(log, rows));
+    }
+
+    /// Stale discs keep no journal, so a crash may have kept them from any write that the others' name.
+    pub(super) fn mark_journalled(&mut self, libraries: Libraries, journals: &Journals) {
+        for Logged { record, .. } in journals.values().flatten() {
+            let written = runs::of(record.entries.iter().map(|entry| entry.row));
+            written.iter().chain(&record.wipes).for_each(|rows| self.mark(libraries, rows));
+        }
     }
 
     pub(super) fn mark_all(&mut self, library: LibraryId) {

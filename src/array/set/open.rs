@@ -151,6 +151,9 @@ impl Assembly {
         let mut dirty_logs = DirtyLogs::new(&self.geometry);
         for library in (self.geometry.libraries() - self.current).iter() {
             let recorded = leader.and_then(|header| header.dirty_logs.get(&library)).cloned();
+            // A recovery may have left the disc out, and stopped before it had put that on record. Only
+            // the journals then know what the disc lacks, and an offline set may have lost them.
+            let is_known = recorded.is_some() || !self.is_offline();
             let dirty_log =
                 recorded.unwrap_or(DirtyLog { since: self.oldest_current, ..DirtyLog::default() });
             let explained = match self.statuses.get(&library) {
@@ -161,7 +164,7 @@ impl Assembly {
                     false
                 }
                 Some(DiscStatus::Disc(found)) => {
-                    (dirty_log.since..=self.generation.next()).contains(found)
+                    is_known && (dirty_log.since..=self.generation.next()).contains(found)
                 }
             };
             dirty_logs.insert(library, dirty_log);

@@ -43,13 +43,7 @@ impl OpenSet {
             marked || view.is_whole(journals, last.sequence, last.participants.iter())?;
         let end = TransactionId(last.sequence.0.saturating_add(committed.into()));
 
-        // Stale discs keep no journal, so they may have missed any of this.
-        for record in records() {
-            let rows = runs::of(record.entries.iter().map(|entry| entry.row));
-            for rows in rows.iter().chain(&record.wipes) {
-                self.dirty_logs.mark(view.all() - view.current, rows);
-            }
-        }
+        self.dirty_logs.mark_journalled(view.all() - view.current, journals);
         self.journal.note_unsynced(view.current);
         view.write(view.current, Work::Waiting, |library, member, writer| {
             let journal = journals.get(&library).map_or(&[][..], Vec::as_slice);

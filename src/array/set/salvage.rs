@@ -26,7 +26,7 @@ impl Assembly {
     /// Tells `lost` of every data block that reviving the set may cost, and changes nothing. Rows
     /// in `voids` hold nothing that anyone refers to.
     pub fn assess(
-        self,
+        mut self,
         access: &mut SetAccess<'_>,
         voids: &[Range<Row>],
         progress: Progress<'_>,
@@ -44,7 +44,9 @@ impl Assembly {
             }
             return Ok(());
         }
+        let journals = std::mem::take(&mut self.journals);
         let mut set = self.into_unrecovered();
+        set.dirty_logs.mark_journalled(set.view.all() - set.view.current, &journals);
         walk(all_rows, progress, |rest| {
             let rows = set.view.next_stretch(rest, voids)?.rows;
             if !rows.is_empty() {

@@ -1,12 +1,14 @@
 //! `railyard replace`.
 
+mod salvage;
+
 use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{bail, ensure};
 use parking_lot::{Mutex, MutexGuard};
 use tracing::{info, warn};
 
@@ -17,7 +19,7 @@ use super::settings::Settings;
 use super::stack::Stack;
 use super::upkeep::Upkeep;
 use super::{Losses, controller_directory, directory, disks};
-use crate::array::{LibraryReport, LibraryState, ReplaceError, Replacement, Scrub};
+use crate::array::{LibraryState, ReplaceError, Replacement, Scrub};
 use crate::base::{LibraryId, Progress, Wait};
 use crate::engine::config::{Config, ConfigError};
 use crate::hardware::library::Part;
@@ -337,92 +339,6 @@ impl Replacer {
 
     fn has_part_of(&self, library: LibraryId, path: &Path) -> bool {
         Replacement::new(&self.stack.array, library, path).begun_for() == Some(library)
-    }
-
-    /// Puts its spare or a blank library in the place of each that is out of service, or else changes
-    /// nothing.
-    pub(super) fn replace_failed_libraries(
-        &self,
-        paths: &[(LibraryId, PathBuf)],
-        progress: Progress<'_>,
-    ) -> anyhow::Result<()> {
-        let array = &self.stack.array;
-        let mut destinations = self.destinations.lock();
-        // A spare that is still being built may yet get further.
-        let has_spare = |library| self.begun_spare(library).is_some();
-        while !destinations.is_empty() && array.geometry().libraries().iter().any(has_spare) {
-            progress.reach(0.0)?;
-            MutexGuard::unlocked(&mut destinations, || std::thread::sleep(WAIT_STEP));
-        }
-        let libraries = self.stack.refreshed_report().libraries;
-        for (library, _) in paths {
-            self.stack.check_part(Part::Library(*library))?;
-            ensure!(
-                libraries[library.index()].state == LibraryState::Failed,
-                "library {library} is in service. `railyard replace` moves it"
-            );
-        }
-        let mut config = self.settings.get();
-        config.paths = array.membership().directories();
-        let mut plan = Vec::new();
-        for (library, report) in array.geometry().libraries().iter().zip(&libraries) {
-            if report.state == LibraryState::Failed {
-                let given = paths.iter().rfind(|(named, _)| *named == library);
-                let path = self.choose_directory(library, report, given.map(|(_, path)| path))?;
-                config.paths[library.index()] = path.clone().unwrap_or(report.path.clone());
-                plan.push((library, path));
-            }
-        }
-        directory::check_apart(self.stack.store(), &config)?;
-        for (library, path) in &plan {
-            let old = &libraries[library.index()].path;
-            match path {
-                Some(new) => {
-                    Replacement::new(array, *library, new).install(|| self.save_path(old, new))?
-                }
-                None => array.renew_library(*library)?,
-            }
-        }
-        for (library, _) in plan {
-            self.note_replacement(library, &config.paths[library.index()])?;
-        }
-        array.poll_now();
-        Ok(())
-    }
-
-    /// The library's spare, or an empty directory, or none if an injected fault is all that ails it.
-    fn choose_directory(
-        &self,
-        library: LibraryId,
-        report: &LibraryReport,
-        given: Option<&PathBuf>,
-    ) -> anyhow::Result<Option<PathBuf>> {
-        let array = &self.stack.array;
-        match (given, self.begun_spare(library)) {
-            (Some(path), _) if self.has_part_of(library, path) => return Ok(Some(path.clone())),
-            (Some(_), Some(spare)) => bail!(
-                "the spare {} has part of library {library}, and takes its place. Leave out --path \
-                 {library}, or name a copy of that directory there",
-                spare.display()
-            ),
-            (None, Some(spare)) => return Ok(Some(spare)),
-            (_, None) => {}
-        }
-        if given.is_none() && report.is_stopped_by_fault() && array.membership().has_label(library)
-        {
-            return Ok(None);
-        }
-        let path = given.unwrap_or(&report.path);
-        let checked = match given {
-            Some(_) => self.check_destination(&report.path, path),
-            None => self.check_mounted(library, path),
-        };
-        checked
-            .and_then(|()| Ok(Replacement::new(array, library, path).claim_directory()?))
-            .with_context(|| {
-                format!("library {library} needs an empty directory (--path {library}=DIR)")
-            })?;
-        Ok(Some(path.clone()))
     }
 
     pub(super) fn claim_directories(&self) {
