@@ -97,7 +97,7 @@ impl Health {
     }
 
     /// The discs of a set that are in service and have missed nothing, as far as is known.
-    pub fn current(&self, slot: Slot) -> Libraries {
+    pub(super) fn current(&self, slot: Slot) -> Libraries {
         self.in_reach(slot)
             - self.missing_discs(slot)
             - self.catalog.entry(slot).unwrap_or_default().stale

@@ -12,7 +12,7 @@ use std::path::Path;
 
 use super::Array;
 use super::replace::{ReplaceError, Replacement};
-use super::set::walk;
+use super::set::{Assembly, DiscStatus, walk};
 use crate::base::{Error, LibraryId, Progress, Row, Slot};
 use crate::hardware::disc::{Disc, DiscError};
 use crate::hardware::library::disc_path;
@@ -69,7 +69,19 @@ impl Replacement<'_> {
         self.array.geometry().libraries().iter().find(has_marker)
     }
 
-    /// Fails if the directory has such discs, unless their library is back or is the one to be rebuilt,
+    /// The offline sets of which the directory has a disc, while the library has none that can be used.
+    pub fn sets_to_restore(&self) -> Vec<Slot> {
+        let Self { array, library, directory } = *self;
+        let is_lacking = |set: Assembly| {
+            set.statuses.get(&library).is_some_and(|it| !matches!(it, DiscStatus::Disc(_)))
+        };
+        let mut slots = array.health.offline_sets();
+        slots.retain(|slot| array.env.store.stat(&disc_path(directory, *slot)).is_ok());
+        slots.retain(|slot| array.sets.assemble(*slot).is_ok_and(is_lacking));
+        slots
+    }
+
+    /// Fails if the directory has finished discs, unless their library is back or is the one to be rebuilt,
     /// and no set is offline.
     pub fn check_spare_is_needless(&self) -> Result<(), ReplaceError> {
         let Array { membership, health, .. } = self.array;

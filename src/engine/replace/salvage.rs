@@ -18,20 +18,15 @@ impl Replacer {
     pub(in crate::engine) fn discs_on_spares(&self) -> Vec<String> {
         let (array, mut advice) = (&self.stack.array, Vec::new());
         for spare in self.settings.get().spares {
-            let library = Replacement::new(array, LibraryId(0), &spare).begun_for();
-            let Some(library) = library.filter(|it| array.membership().online().contains(*it))
-            else {
+            let Some(library) = Replacement::new(array, LibraryId(0), &spare).begun_for() else {
                 continue;
             };
-            for slot in array.health().offline_sets() {
+            for slot in Replacement::new(array, library, &spare).sets_to_restore() {
                 let [from, to] =
-                    [&spare, &self.directory_of(library)].map(|it| disc_path(it, slot));
-                if self.stack.store().stat(&from).is_ok()
-                    && !array.health().current(slot).contains(library)
-                {
-                    let [from, to] = [from, to].map(|it| quoted(&it));
-                    advice.push(format!("A spare has a disc that set {slot} lacks. Put it back first: mv {from} {to}"));
-                }
+                    [&spare, &self.directory_of(library)].map(|it| quoted(&disc_path(it, slot)));
+                advice.push(format!(
+                    "A spare has a disc that set {slot} lacks. Put it back first: mv {from} {to}"
+                ));
             }
         }
         advice
