@@ -655,11 +655,12 @@ fn a_stale_disc_does_not_pass_its_older_blocks_off_as_current() {
 
 /// Its flushed writes are only in its own journal, and in that of the parity.
 #[test]
-fn a_disc_that_an_interrupted_recovery_has_left_out_gives_no_older_blocks() {
+fn a_disc_that_an_interrupted_recovery_has_left_out_loses_only_what_it_had_not_synced() {
     for fuse in 0..40 {
         println!("fuse {fuse}");
         let (mut rig, written) = (Rig::new(""), 0..bytes_in(4));
         rig.put(DATA, 1);
+        rig.restart();
         rig.put(written.clone(), 2);
         rig.cut(fuse);
         rig.disk.set_broken(&rig.library(0), true);
@@ -671,5 +672,6 @@ fn a_disc_that_an_interrupted_recovery_has_left_out_gives_no_older_blocks() {
         for bytes in cut(written, 4096) {
             assert!(rig.read(bytes.clone()).ok().is_none_or(|it| it == pattern(bytes, 2)));
         }
+        rig.expect(DATA.end / 2..DATA.end, 1);
     }
 }

@@ -69,12 +69,11 @@ impl Replacement<'_> {
         self.array.geometry().libraries().iter().find(has_marker)
     }
 
-    /// The offline sets of which the directory has a disc, while the library has none that can be used.
+    /// The offline sets of which the directory has a disc, while the library's own is lost.
     pub fn sets_to_restore(&self) -> Vec<Slot> {
         let Self { array, library, directory } = *self;
-        let is_lacking = |set: Assembly| {
-            set.statuses.get(&library).is_some_and(|it| !matches!(it, DiscStatus::Disc(_)))
-        };
+        let is_lacking =
+            |set: Assembly| matches!(set.statuses.get(&library), Some(DiscStatus::Lost(_)));
         let mut slots = array.health.offline_sets();
         slots.retain(|slot| array.env.store.stat(&disc_path(directory, *slot)).is_ok());
         slots.retain(|slot| array.sets.assemble(*slot).is_ok_and(is_lacking));

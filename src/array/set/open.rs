@@ -151,9 +151,7 @@ impl Assembly {
         let mut dirty_logs = DirtyLogs::new(&self.geometry);
         for library in (self.geometry.libraries() - self.current).iter() {
             let recorded = leader.and_then(|header| header.dirty_logs.get(&library)).cloned();
-            // A recovery may have left the disc out, and stopped before it had put that on record. Only
-            // the journals then know what the disc lacks, and an offline set may have lost them.
-            let is_known = recorded.is_some() || !self.is_offline();
+            let is_unrecorded = recorded.is_none() && self.is_offline();
             let dirty_log =
                 recorded.unwrap_or(DirtyLog { since: self.oldest_current, ..DirtyLog::default() });
             let explained = match self.statuses.get(&library) {
@@ -164,12 +162,21 @@ impl Assembly {
                     false
                 }
                 Some(DiscStatus::Disc(found)) => {
-                    is_known && (dirty_log.since..=self.generation.next()).contains(found)
+                    (dirty_log.since..=self.generation.next()).contains(found)
                 }
             };
             dirty_logs.insert(library, dirty_log);
             if !explained || leader.is_none() {
                 dirty_logs.mark_all(library);
+            } else if let Some((disc, header)) = self.discs.get(&library).filter(|_| is_unrecorded)
+            {
+                // A recovery has left the disc out, and has stopped before it put that on record. The
+                // other journals may be lost, but its own shows what it has not had in place.
+                match disc.read_journal(header.generation) {
+                    Ok(own) => dirty_logs
+                        .mark_journalled(Libraries::only(library), &[(library, own)].into()),
+                    Err(_) => dirty_logs.mark_all(library),
+                }
             }
         }
         dirty_logs

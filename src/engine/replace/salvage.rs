@@ -25,7 +25,7 @@ impl Replacer {
                 let [from, to] =
                     [&spare, &self.directory_of(library)].map(|it| quoted(&disc_path(it, slot)));
                 advice.push(format!(
-                    "A spare has a disc that set {slot} lacks. Put it back first: mv {from} {to}"
+                    "A spare has a disc that set {slot} lacks. Put it back first: mv --backup=numbered {from} {to}"
                 ));
             }
         }
