@@ -8,6 +8,14 @@ use crate::hardware::library::Part;
 use crate::store::Store;
 use crate::volume::Volume;
 
+/// The discs share staging's disk, so they get their space before that fills.
+fn reserve_first_set(rig: &Rig) {
+    for library in (0..4).map(LibraryId) {
+        let disc = rig.disk.open(&rig.disc(library, Slot(0))).unwrap();
+        disc.reserve(0..disc.stat().bytes).unwrap();
+    }
+}
+
 #[test]
 fn a_set_that_is_offline_holds_up_no_other() {
     for evict in ["lru", "largest"] {
@@ -39,11 +47,7 @@ fn it_can_be_emptied_on_a_full_disk_and_migrates_each_block_once() {
     for writes in [125, 126, 254, 1000] {
         let rig = Rig::without_cuts("staging.size=32M");
         rig.put(block(0), 1);
-        // The discs share the disk, so they get their space beforehand.
-        for library in (0..4).map(LibraryId) {
-            let disc = rig.disk.open(&rig.disc(library, Slot(0))).unwrap();
-            disc.reserve(0..disc.stat().bytes).unwrap();
-        }
+        reserve_first_set(&rig);
         (0..writes).for_each(|at| stage(&rig, block(2 * at), 2));
         rig.disk.limit_free_bytes(Some(0));
         while staging(&rig).migrator().migrate_next().unwrap() {}
@@ -147,11 +151,7 @@ fn a_long_write_passes_through_what_little_room_staging_has() {
     let rig = Rig::without_cuts("staging.size=8M array.layout=shingled controller.buffer=8M");
     rig.put(DATA, 1);
     stage(&rig, DATA, 2);
-    // The discs share the disk, so they get their space beforehand.
-    for library in (0..4).map(LibraryId) {
-        let disc = rig.disk.open(&rig.disc(library, Slot(0))).unwrap();
-        disc.reserve(0..disc.stat().bytes).unwrap();
-    }
+    reserve_first_set(&rig);
     rig.disk.limit_free_bytes(Some(64 << 10));
     stage(&rig, 0..1 << 20, 3);
     rig.expect(0..1 << 20, 3);

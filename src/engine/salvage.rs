@@ -110,14 +110,15 @@ impl Engine {
         self.stack.refreshed_report();
         let mut salvage =
             self.jobs.run(Job::Salvage, progress, |progress| Ok(self.stack.assess(progress)?))?;
-        for library in self.stack.array.geometry().libraries().iter() {
-            let spare = self.replacer.begun_spare(library).filter(|_| salvage.losses.ranges() > 0);
-            salvage.notes.extend(spare.map(|spare| {
-                format!(
+        if salvage.losses.ranges() > 0 {
+            let note = |library| {
+                let spare = self.replacer.begun_spare(library)?;
+                Some(format!(
                     "The spare {} has part of library {library}. A salvage keeps that, so it may lose less",
                     spare.display()
-                )
-            }));
+                ))
+            };
+            salvage.notes.extend(self.stack.array.geometry().libraries().iter().filter_map(note));
         }
         salvage.notes.extend(self.replacer.discs_on_spares());
         Ok(salvage)

@@ -129,7 +129,8 @@ impl Spares {
 fn check(engine: &Engine, spare: &mut SpareReport) -> anyhow::Result<()> {
     let (array, path) = (&engine.stack.array, &spare.path);
     let any = Replacement::new(array, LibraryId(0), path);
-    (spare.is_begun, spare.begun_for) = (any.is_unfinished(), any.begun_for());
+    spare.is_begun = any.is_unfinished();
+    spare.begun_for = spare.is_begun.then(|| any.begun_for()).flatten();
     ensure!(spare.is_begun || store::is_vacant(engine.stack.store(), path)?, "it is not empty");
     let look = |path: &Path| Some((HostDisk::for_new_directory(path)?, disks::disc_bytes(path)));
     let ((disk, is_read_only), begun_bytes) =

@@ -11,7 +11,7 @@ use super::member::{Member, RowRead};
 use super::{Assembly, Change, Content, DirtyLogs, OpenSet, SetAccess, View};
 use crate::array::set_error::SetError;
 use crate::base::{Block, LibraryId, Medium, Row, ZERO_BLOCK, runs};
-use crate::hardware::disc::{DiscError, JournalEntry, JournalRecord, Method, Tag, TagState};
+use crate::hardware::disc::{DiscError, JournalEntry, JournalRecord, Tag, TagState};
 use crate::hardware::library::Sense;
 use crate::store::Source;
 
@@ -46,9 +46,7 @@ impl Assembly {
                 }
                 Some(Err(_)) | None => continue,
             };
-            let has_intents = |record: &JournalRecord| {
-                record.entries.iter().any(|entry| entry.method == Method::Intent)
-            };
+            let has_intents = |record: &JournalRecord| record.intents().next().is_some();
             let last = journal.into_iter().map(|logged| logged.record).rfind(has_intents);
             late.extend(last.map(|record| (library, record)));
         }
@@ -67,10 +65,8 @@ impl OpenSet {
         let library = member.driver.library.id;
         // In any other row, the write was settled with this disc or never begun. The record's tag
         // may fit the block there and be wrong all the same, since other data has the same parity.
-        let was_missed = |entry: &&JournalEntry| {
-            entry.method == Method::Intent && self.dirty_logs.is_dirty(library, entry.row)
-        };
-        let intents: Vec<_> = record.entries.iter().filter(was_missed).collect();
+        let was_missed = |entry: &&JournalEntry| self.dirty_logs.is_dirty(library, entry.row);
+        let intents: Vec<_> = record.intents().filter(was_missed).collect();
         let most = super::batch_rows(&self.view.geometry) as usize;
         for entries in intents.chunk_by(|a, b| a.row + 1 == b.row).flat_map(|run| run.chunks(most))
         {

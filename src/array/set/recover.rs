@@ -50,8 +50,7 @@ impl OpenSet {
             redo(member, writer, &journal[..journal.partition_point(|it| it.record.sequence < end)])
         })?;
         if committed {
-            let intents = last.entries.iter().filter(|entry| entry.method == Method::Intent);
-            for rows in runs::of(intents.map(|entry| entry.row)) {
+            for rows in runs::of(last.intents().map(|entry| entry.row)) {
                 for rows in cut(rows.start.0..rows.end.0, super::batch_rows(&self.view.geometry)) {
                     self.repair_torn(
                         journals,

@@ -60,6 +60,12 @@ pub struct JournalRecord {
     pub entries: Vec<JournalEntry>,
 }
 
+impl JournalRecord {
+    pub fn intents(&self) -> impl Iterator<Item = &JournalEntry> {
+        self.entries.iter().filter(|entry| entry.method == Method::Intent)
+    }
+}
+
 impl Kind for JournalRecord {
     const MAGIC: [u8; 8] = *b"RYRECORD";
     type InFormat1 = Format1;

@@ -62,9 +62,6 @@ impl Layout for Staging {
         self.inner.admit(blocks)
     }
 
-    /// A commit never enters a drive. Migration does its own waiting.
-    fn await_recording(&self) {}
-
     fn overwrites_in_place(&self) -> bool {
         self.inner.overwrites_in_place()
     }
